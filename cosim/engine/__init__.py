@@ -1,0 +1,1 @@
+"""The clock, the signals, the device contracts and the step loop."""

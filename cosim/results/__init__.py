@@ -1,0 +1,1 @@
+"""What a run leaves behind: summary, HDF5 file, comparison and report."""

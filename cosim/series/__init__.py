@@ -1,0 +1,1 @@
+"""Time series and weather: reading files, and laying them on the clock."""
