@@ -1,0 +1,114 @@
+"""The base of every section and entry of a scenario, and the value types that they share."""
+
+import re
+from collections.abc import Mapping
+from fractions import Fraction
+from typing import Annotated, Any
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from cosim.errors import suggest
+
+_MEGA = {"mw": "kw", "mwh": "kwh", "mvar": "kvar", "mva": "kva"}
+_SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86400}
+_DURATION = re.compile(r"(\d{1,12}(?:\.\d{1,12})?) ?(s|min|h|d) ?", re.ASCII)
+
+
+class Spec(BaseModel):
+    """Checked, immutable input. A key in kW, kWh, kvar or kVA may be spelled in MW, MWh, Mvar or MVA."""
+
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, arbitrary_types_allowed=True, defer_build=True
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _convert_mega(cls, given: Any) -> Any:
+        if not isinstance(given, Mapping):
+            return given
+        converted = {}
+        for key, value in given.items():
+            if key not in cls.model_fields and isinstance(key, str):
+                name, factor = kilo_spelling(key)
+                if name in cls.model_fields:
+                    if name in given:
+                        raise ValueError(f"both {key} and {name} are given. Keep one")
+                    key, value = name, _scaled(value, factor)
+            converted[key] = value
+        return converted
+
+    def _one_of(self, *names: str) -> str:
+        """For validators: the one key among `names` that is set."""
+        given = [name for name in names if getattr(self, name) is not None]
+        if len(given) != 1:
+            raise ValueError(f"give exactly one of {', '.join(names)}" + (f", not {' and '.join(given)}" * bool(given)))
+        return given[0]
+
+
+class Scaled(Spec):
+    """A series times a factor."""
+
+    series: Any = Field(description="The name of a series.")
+    scale: float = Field(1.0, description="Multiplies its values.")
+    unit_factor: float = Field(1.0, description="Set by a key spelled in MW: applies if the series states no unit.")
+
+
+def kilo_spelling(key: str) -> tuple[str, float]:
+    """`energy_mwh` gives (`energy_kwh`, 1000), `price_per_mwh` gives (`price_per_kwh`, 0.001)."""
+    words, factor = key.split("_"), 1.0
+    for place, word in enumerate(words):
+        if base := _MEGA.get(word.removesuffix("2")):
+            power = 2 if word.endswith("2") else 1
+            words[place] = base + "2" * (power == 2)
+            factor *= 1000.0 ** (-power if "per" in words[:place] else power)
+    return "_".join(words), factor
+
+
+def _scaled(value: Any, factor: float) -> Any:
+    if value is None or isinstance(value, bool):
+        return value
+    if isinstance(value, int | float):
+        return value * factor if factor >= 1 else value / round(1 / factor)
+    if isinstance(value, list | tuple):
+        return [_scaled(item, factor) for item in value]
+    if isinstance(value, Mapping):
+        return {**value, "unit_factor": factor}
+    return {"series": value, "unit_factor": factor}
+
+
+def split_duration(text: object) -> tuple[int, int]:
+    """A duration such as `1d 12h` as whole days and seconds, kept apart because a calendar day's length varies."""
+    remedy = "Write a number and a unit (s, min, h or d), such as 15min or 365d"
+    if not isinstance(text, str) or not text.strip() or _DURATION.sub("", text.strip()):
+        raise ValueError(f"{text!r} is not a duration. {remedy}")
+    days, seconds = 0, Fraction(0)
+    for number, unit in _DURATION.findall(text):
+        amount = Fraction(number)
+        whole_days = int(amount) if unit == "d" else 0
+        days += whole_days
+        seconds += (amount - whole_days) * _SECONDS[unit]
+    if seconds.denominator != 1:
+        raise ValueError(f"{text!r} is not a whole number of seconds")
+    return days, int(seconds)
+
+
+def seconds_of(duration: str) -> int:
+    days, seconds = split_duration(duration)
+    return days * _SECONDS["d"] + seconds
+
+
+def _duration(value: Any) -> Any:
+    if hasattr(value, "total_seconds"):
+        value = f"{value.total_seconds():f}s"
+    split_duration(value)
+    return value
+
+
+def known(name: str, names: Any, what: str) -> str:
+    """For validators: `name`, if it is one of `names`."""
+    if name not in names:
+        raise ValueError(f"there is no {what} '{name}'. {suggest(name, names)}")
+    return name
+
+
+Duration = Annotated[str, BeforeValidator(_duration)]
