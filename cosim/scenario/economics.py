@@ -1,0 +1,132 @@
+"""What devices cost, how batteries age, and the `economics` section."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar, Literal, Self, TypeVar
+
+from pydantic import Field, field_validator, model_validator
+
+from cosim.scenario.technologies import GENERATION_TECHNOLOGIES, STORAGE_TECHNOLOGIES, Technology
+from cosim.spec import Spec, known
+
+_Entry = TypeVar("_Entry", bound=Spec)
+
+
+class EconomicsSpec(Spec):
+    """The terms on which money of different years is compared. All prices are in today's money."""
+
+    interest_rate: float = Field(0.05, ge=0, lt=1, description="Nominal yearly interest: 0.05 is 5%.")
+    inflation_rate: float = Field(0.0, gt=-0.5, lt=1, description="Yearly rise of all prices.")
+    horizon_years: float | None = Field(
+        None, ge=1, le=200, description="The years that NPV covers. Default: the life of what is built."
+    )
+    loss_growth_rate: float = Field(
+        0.0, gt=-0.5, lt=1, description="Yearly growth of the cost of network losses over `horizon_years`."
+    )
+    unserved_cost_per_kwh: float = Field(0.0, ge=0, description="The price of demand that is not served.")
+    upgrade_cost_per_kw: float = Field(
+        0.0, ge=0, description="Network investment that each kW shaved off the peak by priced storage defers."
+    )
+    upgrade_peak: Literal["run", "daily"] = Field(
+        "run", description="The peak that counts for deferral: the highest of the run, or each day's on average."
+    )
+
+    @model_validator(mode="after")
+    def _growth_has_a_horizon(self) -> Self:
+        if self.loss_growth_rate and self.horizon_years is None:
+            raise ValueError("loss_growth_rate needs the years over which losses grow. Give horizon_years")
+        return self
+
+
+class Costs(Spec):
+    """A device's prices. `per_kw` is per kW of its rating, `per_kwh` per kWh of its capacity."""
+
+    capital_per_kw: float = Field(0.0, ge=0, description="Investment per kW of rating.")
+    capital_per_kwh: float = Field(0.0, ge=0, description="Investment per kWh of capacity.")
+    capital_fixed: float = Field(0.0, ge=0, description="Investment in any size above zero: site and connection.")
+    life_years: float = Field(20.0, ge=0.1, le=200, description="The years over which the investment is recovered.")
+    om_per_kw_year: float = Field(0.0, ge=0, description="Fixed operation and maintenance per kW and year.")
+    om_per_kwh_year: float = Field(0.0, ge=0, description="Fixed operation and maintenance per kWh and year.")
+    om_per_kw_hour: float = Field(0.0, ge=0, description="Variable O&M per kW of rating and hour of operation.")
+    om_per_kwh_delivered: float = Field(0.0, ge=0, description="Variable O&M per kWh discharged or generated.")
+    replacement_per_kw: float = Field(0.0, ge=0, description="The price of one replacement, per kW.")
+    replacement_per_kwh: float | None = Field(
+        None, ge=0, description="The price of one replacement, per kWh. Default: `capital_per_kwh`."
+    )
+    replacement_years: tuple[Annotated[float, Field(gt=0)], ...] = Field(
+        (), description="The ages at which parts are replaced. Default: whenever `ageing` wears the cells out."
+    )
+
+
+class Ageing(Spec):
+    """How a battery's cells wear. Time and cycles each use up a share of their life, and the shares add."""
+
+    calendar_life_years: float | None = Field(
+        None, ge=0.1, description="The cells' life when never cycled. Default: time does not age them."
+    )
+    cycle_life: float | None = Field(
+        None, ge=1, description="The cycles of `cycle_depth` that end their life. Default: cycles do not age them."
+    )
+    cycle_depth: float = Field(0.8, gt=0, le=1, description="The swing of state of charge that `cycle_life` is for.")
+    depth_exponent: float = Field(1.0, gt=0, le=5, description="A cycle's wear grows with its depth to this power.")
+    end_of_life_capacity: float = Field(
+        1.0, gt=0, le=1, description="The share of capacity left when worn out. Below 1, it fades during a run."
+    )
+
+    @model_validator(mode="after")
+    def _something_ages(self) -> Self:
+        if self.calendar_life_years is None and self.cycle_life is None:
+            raise ValueError("nothing ages the cells. Give calendar_life_years, cycle_life or both")
+        return self
+
+
+class Priced(Spec):
+    """The base of a device that can be bought. Its rating is its `rated_kw`."""
+
+    technologies: ClassVar[Mapping[str, Technology]] = GENERATION_TECHNOLOGIES
+
+    technology: str | None = Field(None, description="A preset of prices and properties. Keys given here win.")
+    costs: Costs | None = Field(None, description="Its prices. Without them or a technology, it costs nothing.")
+
+    @property
+    def priced_kw(self) -> float:
+        return float(vars(self)["rated_kw"])
+
+    @property
+    def priced_kwh(self) -> float:
+        return 0.0
+
+    @field_validator("technology")
+    @classmethod
+    def _known_technology(cls, name: str | None) -> str | None:
+        return None if name is None else known(name, cls.technologies, "technology")
+
+    @model_validator(mode="after")
+    def _apply_technology(self) -> Self:
+        # The preset's values stay "unset", so that a copy with another technology does not inherit them.
+        if self.technology is not None:
+            preset = self.technologies[self.technology]
+            vars(self).update({key: v for key, v in preset.properties.items() if key not in self.model_fields_set})
+            vars(self)["costs"] = _over(Costs, preset.costs, self.costs)
+        return self
+
+
+class PricedStorage(Priced):
+    """The base of a battery that can be bought. Its ratings are its `power_kw` and `energy_kwh`."""
+
+    technologies: ClassVar[Mapping[str, Technology]] = STORAGE_TECHNOLOGIES
+
+    ageing: Ageing | None = Field(None, description="How its cells wear. Without it they last `costs.life_years`.")
+
+    @property
+    def priced_kw(self) -> float:
+        return float(vars(self)["power_kw"])
+
+    @property
+    def priced_kwh(self) -> float:
+        return float(vars(self)["energy_kwh"])
+
+
+def _over(kind: type[_Entry], preset: Mapping[str, Any], given: _Entry | None) -> _Entry:
+    """The keys of `given` laid over a preset's."""
+    own = {} if given is None else {key: getattr(given, key) for key in given.model_fields_set}
+    return kind.model_construct(set(own), **{**preset, **own})
