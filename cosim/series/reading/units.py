@@ -1,0 +1,125 @@
+"""Units: what a symbol means, and finding one in a column's name."""
+
+import re
+from dataclasses import dataclass
+
+from cosim.errors import Fault, InputError
+
+_PREFIXES = {"": 1e-3, "k": 1.0, "M": 1e3, "G": 1e6, "T": 1e9}
+_BASES = {"w": "W", "var": "var", "va": "VA"}
+_ELECTRIC = re.compile(r"([kmgt]?)(w|var|va)[-·*]?(h|hr)?(?:_?(?:el?|ac|dc))?", re.I | re.A)
+_HUNDREDTHS = {"c", "ct", "cts", "cent", "cents", "¢", "p", "pence", "öre", "øre", "ore", "rp", "gr", "snt"}
+_MONEY = re.compile(r"[A-Z]{3}|(?i:eur|euros?|usd|gbp|aud|cad|chf|sek|nok|dkk|kr|zł|dollars?|1|)|[A-Za-z]{0,2}[$€£¥₹]")
+_INTERVALS = {"hh": 1800, "halfhour": 1800, "15min": 900, "30min": 1800, "h": 3600, "d": 86400, "day": 86400}
+_OTHERS = {
+    "degC": ("degc", "°c"),
+    "degF": ("degf", "°f"),
+    "m/s": ("m/s",),
+    "W/m2": ("w/m2", "w/m²", "w/m^2"),
+    "A": ("a",),
+    "V": ("v",),
+    "kV": ("kv",),
+    "Hz": ("hz",),
+    "g/kWh": ("g/kwh", "gco2/kwh", "gco2eq/kwh"),
+    "kg/kWh": ("kg/kwh", "kgco2/kwh"),
+    "kg/MWh": ("kg/mwh", "kgco2/mwh"),
+}
+_BRACKETED = re.compile(r"[\[({]([^\[\](){}]{1,40})[\])}]")
+
+
+@dataclass(frozen=True)
+class Unit:
+    symbol: str
+    base: str  # kW, kvar, kVA, "per kWh", "p.u.", or the symbol of a unit that is never converted
+    scale: float = 1.0
+    per_interval: bool = False  # an energy, which a step's length turns into a power
+
+    def factor(self, step_s: float) -> float:
+        """Multiplies a value in this unit to give one in `base`."""
+        return self.scale * 3600 / step_s if self.per_interval else self.scale
+
+
+def parse_unit(text: str) -> Unit:
+    if unit := match_unit(text):
+        return unit
+    remedy = "Use W, kW, MW, kvar, an energy per interval such as kWh, a price such as EUR/MWh or ct/kWh, p.u. or %"
+    raise InputError(Fault(f"'{text}' is not a known unit", remedy))
+
+
+def match_unit(text: str) -> Unit | None:
+    """The unit that the whole of `text` spells, if any."""
+    text = re.sub(r"(?i)(?:^|[ _])(?:per|pro)[ _]", "/", text.strip().strip("[]()")).replace(" ", "")
+    folded = text.lower()
+    if folded in ("pu", "p.u.", "p.u", "perunit", "/unit", "kw/kwp", "kw/kw", "mw/mw"):
+        return Unit("p.u.", "p.u.")
+    if folded in ("%", "percent"):
+        return Unit("%", "p.u.", 0.01)
+    if other := next((symbol for symbol, spellings in _OTHERS.items() if folded in spellings), None):
+        return Unit(other, other)
+    above, slash, below = text.partition("/")
+    return _quotient(above, below) if slash else _electric(text)
+
+
+def unit_in_name(name: str) -> Unit | None:
+    """The unit of a column called `Load [MW]`, `load_kw`, `Price in ct/kWh` or the like."""
+    bracketed = {unit for text in _BRACKETED.findall(name) if (unit := match_unit(text))}
+    if bracketed:
+        return bracketed.pop() if len(bracketed) == 1 else None
+    spaced = re.sub(r"(?i)[ _]+(?:per|pro)[ _]+| */ *", "/", name)
+    spaced = re.sub(r"(?i)(?<![a-z])(eur|usd|gbp|aud|ct|cents?)[ _]([km]wh)", r"\1/\2", spaced)
+    # A rating, as in "PV 5 kW", is no unit.
+    spaced = re.sub(r"(?i)(?<![^ _(\[])\d[\d.,]* ?[kmg]wh?(?![a-z/])", " ", spaced)
+    words = re.findall(r"[^\s_,;:\[\](){}-]+", spaced)
+    found = {unit for place, word in enumerate(words) if (unit := _unit_in_word(word, 0 < place == len(words) - 1))}
+    unit = found.pop() if len(found) == 1 else None
+    if unit and unit.per_interval and re.search(r"(?i)price|preis|prix|tariff?(?!.)|lmp", name):
+        return match_unit(f"/{unit.symbol}")
+    return unit
+
+
+def without_unit(name: str) -> str:
+    return _BRACKETED.sub(lambda found: "" if match_unit(found[1]) else found[0], name).strip()
+
+
+def _unit_in_word(word: str, is_last: bool) -> Unit | None:
+    if len(word) == 1:
+        return match_unit(word) if is_last and word in "Ww%" else None
+    if word.lower() in ("va", "var", "tw", "kva") and word not in ("kVA", "kva"):
+        return None  # more often Virginia, a variable or a country
+    if unit := match_unit(word):
+        return unit
+    label, slash, rest = word.partition("/")
+    if slash and not _electric(label) and (unit := match_unit(rest)):
+        is_price = re.fullmatch(r"(?i)price|preis|prix|cost|rate|tariff?", label)
+        if is_price and unit.per_interval:
+            return match_unit(f"/{rest}")
+        # "Load / kW" names a unit, but "t/MWh" is a ratio.
+        return unit if len(label) > 3 else None
+    joined = re.fullmatch(r"[A-Za-z]*[a-z](kWh?|KWh?|MWh?)", word)
+    return match_unit(joined[1]) if joined and "per" not in word.lower() else None
+
+
+def _electric(text: str) -> Unit | None:
+    found = _ELECTRIC.fullmatch(text)
+    if not found or text.startswith("mW"):  # milliwatts, or a slip for megawatts
+        return None
+    prefix = "k" if found[1] in ("k", "K") else found[1].upper()
+    base = _BASES[found[2].lower()]
+    return Unit(prefix + base + "h" * bool(found[3]), f"k{base}", _PREFIXES[prefix], bool(found[3]))
+
+
+def _quotient(above: str, below: str) -> Unit | None:
+    energy, interval = _electric(above), below.lower().replace("-", "")
+    if energy and energy.per_interval:
+        if interval in ("interval", "step"):
+            return energy
+        if interval in _INTERVALS:
+            return Unit(f"{energy.symbol}/{interval}", energy.base, energy.factor(_INTERVALS[interval]))
+    energy = _electric(below)
+    if not energy or not energy.per_interval or energy.base != "kW":
+        return None
+    if above.lower().rstrip(".") in _HUNDREDTHS:
+        return Unit(f"{above}/{energy.symbol}", "per kWh", 0.01 / energy.scale)
+    if _MONEY.fullmatch(above):
+        return Unit(f"{above or 1}/{energy.symbol}", "per kWh", 1 / energy.scale)
+    return None
