@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
-from cosim.spec import Duration, Spec
+from cosim.spec import Duration, Spec, known
 
 FULL_YEAR = "full"
 
@@ -23,11 +23,18 @@ class Range(Spec):
         return self
 
 
-def _range_or_list(given: Any) -> Any:
-    """Settles which of the two is meant, so that a fault is reported once."""
+class Follower(Spec):
+    """A value in fixed proportion to another, such as the power of a two-hour battery."""
+
+    follows: str = Field(description="Another path under `vary`.")
+    times: float = Field(1.0, description="Multiplies its value.")
+
+
+def _values(given: Any) -> Any:
+    """Settles which form is meant, so that a fault is reported once."""
     if isinstance(given, dict):
-        return Range.model_validate(given)
-    if isinstance(given, Range) or (isinstance(given, list | tuple | range) and len(given)):
+        return (Follower if "follows" in given else Range).model_validate(given)
+    if isinstance(given, Range | Follower) or (isinstance(given, list | tuple | range) and len(given)):
         return tuple(given) if isinstance(given, range) else given
     raise ValueError("give a list of at least one value, or a range such as {min: 0, max: 3000, step: 500}")
 
@@ -38,8 +45,11 @@ _Keys = str | Annotated[tuple[str, ...], Field(min_length=1, max_length=2)]
 class SizeSpec(Spec):
     """A search for the best values of some entries of the scenario. Its `expect` rules are the constraints."""
 
-    vary: dict[str, Annotated[Range | tuple[Any, ...], BeforeValidator(_range_or_list)]] = Field(
+    vary: dict[str, Annotated[Range | Follower | tuple[Any, ...], BeforeValidator(_values)]] = Field(
         min_length=1, description="Dotted paths of the scenario, each with a range or a list of values."
+    )
+    for_each: tuple[str, ...] = Field(
+        (), description="Paths under `vary` whose values each get a search and a best of their own."
     )
     minimize: _Keys | None = Field(
         None, description="A summary key, or two for their trade-off front. Default: `total_cost`."
@@ -82,4 +92,18 @@ class SizeSpec(Spec):
         keys = [key for key, _ in self.objectives]
         if len(keys) > 2 or len(set(keys)) < len(keys):
             raise ValueError(f"the objectives are {', '.join(keys)}. Give one, or two different ones")
+        return self
+
+    @model_validator(mode="after")
+    def _paths_are_varied(self) -> Self:
+        free = {path: values for path, values in self.vary.items() if not isinstance(values, Follower)}
+        for path in self.for_each:
+            values = free[known(path, free, "varied path")]
+            if isinstance(values, Range) and values.step is None:
+                raise ValueError(f"for_each needs separate values of {path}. Give its range a step")
+        for follower in self.vary.values():
+            if isinstance(follower, Follower):
+                values = free[known(follower.follows, free, "varied path")]
+                if isinstance(values, tuple) and not all(isinstance(value, int | float) for value in values):
+                    raise ValueError(f"{follower.follows} has values that are not numbers. Follow another path")
         return self
