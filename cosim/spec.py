@@ -24,18 +24,23 @@ class Spec(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _convert_mega(cls, given: Any) -> Any:
-        if not isinstance(given, Mapping):
+        if type(given) is not dict:
             return given
-        converted = {}
+        converted, keys = {}, cls.keys_to_fields()
         for key, value in given.items():
-            if key not in cls.model_fields and isinstance(key, str):
+            if key not in keys and isinstance(key, str):
                 name, factor = kilo_spelling(key)
-                if name in cls.model_fields:
+                if name in keys:
                     if name in given:
                         raise ValueError(f"both {key} and {name} are given. Keep one")
                     key, value = name, _scaled(value, factor)
             converted[key] = value
         return converted
+
+    @classmethod
+    def keys_to_fields(cls) -> dict[str, str]:
+        """A key differs from its field's name only where a signal has taken that name."""
+        return {field.alias or name: name for name, field in cls.model_fields.items()}
 
     def _one_of(self, *names: str) -> str:
         """For validators: the one key among `names` that is set."""

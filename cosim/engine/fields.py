@@ -1,0 +1,120 @@
+"""How a device declares its signals. Each is one number (or a short table) on the signal board."""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import Annotated, Any, cast
+
+import pandas as pd
+from pydantic import GetCoreSchemaHandler, GetJsonSchemaHandler
+from pydantic_core import core_schema
+
+from cosim.arrays import Floats
+from cosim.spec import Scaled
+
+_UNITS = {
+    "per_kwh": "1/kWh",
+    "kw": "kW",
+    "kwh": "kWh",
+    "kvar": "kvar",
+    "kva": "kVA",
+    "pu": "p.u.",
+    "percent": "%",
+    "m_s": "m/s",
+    "h": "h",
+    "hours": "h",
+}
+
+
+class Kind(Enum):
+    SIGNAL = auto()
+    STATE = auto()
+    SCRATCH = auto()
+    REQUEST = auto()
+    READS = auto()
+    WRITES = auto()
+    MIRRORS = auto()
+    FORECAST = auto()
+
+
+@dataclass(frozen=True)
+class Declared:
+    kind: Kind
+    initial: float = 0.0
+    meaning: str = ""
+    path: str = ""  # of another device's signal; `{name}` stands for a parameter
+    length: int = 0  # of a table; 0 is one number
+
+
+def signal(meaning: str = "", initial: float = 0.0) -> float:
+    """A value that others can read and that is recorded. It keeps its value from step to step."""
+    return cast(float, Declared(Kind.SIGNAL, initial, meaning))
+
+
+def state(initial: float = 0.0) -> float:
+    """A value that the device keeps for itself from step to step. It is not recorded."""
+    return cast(float, Declared(Kind.STATE, initial))
+
+
+def scratch(initial: float = 0.0) -> float:
+    """State that is not put back when a settling rule runs again within a step."""
+    return cast(float, Declared(Kind.SCRATCH, initial))
+
+
+def table(length: int) -> Floats:
+    """State that is a fixed number of values, such as a curve."""
+    return cast(Floats, Declared(Kind.SCRATCH, length=length))
+
+
+def request(meaning: str = "", default: float = 0.0) -> float:
+    """What a component lets controllers ask of it. It returns to its default at each step."""
+    return cast(float, Declared(Kind.REQUEST, default, meaning))
+
+
+def reads(path: str) -> float:
+    """Another signal, such as `grid.price_per_kwh` or `{target}.soc`. NaN if a parameter in the path is None."""
+    return cast(float, Declared(Kind.READS, float("nan"), path=path))
+
+
+def writes(path: str) -> float:
+    """A component's request or a network setting. It arrives holding what rules of lower priority asked."""
+    return cast(float, Declared(Kind.WRITES, path=path))
+
+
+def mirrors(path: str, meaning: str = "") -> float:
+    """Another signal, recorded under this device's name too. The step's hooks cannot use it."""
+    return cast(float, Declared(Kind.MIRRORS, meaning=meaning, path=path))
+
+
+def forecast(path: str, steps: int) -> Floats:
+    """What the controller's `forecast` expects of a signal in this step and the `steps - 1` after it."""
+    return cast(Floats, Declared(Kind.FORECAST, path=path, length=steps))
+
+
+def unit_of(name: str) -> str:
+    """The unit that ends a name; "1" for a pure number."""
+    last = "_" + name.rpartition(".")[2]
+    return next((unit for ending, unit in _UNITS.items() if last.endswith("_" + ending)), "1")
+
+
+class NumberOrSeries:
+    """Tells pydantic that a parameter takes a number, a series' name or a pandas Series."""
+
+    def __get_pydantic_core_schema__(self, source: Any, handler: GetCoreSchemaHandler) -> core_schema.CoreSchema:
+        def validate(value: Any, as_number: Any) -> Any:
+            if isinstance(value, dict):
+                return Scaled(**value)
+            return value if isinstance(value, str | Scaled | pd.Series) else as_number(value)
+
+        def dump(value: Any) -> Any:
+            return value.model_dump(exclude_unset=True) if isinstance(value, Scaled) else value
+
+        serialization = core_schema.plain_serializer_function_ser_schema(dump)
+        return core_schema.no_info_wrap_validator_function(validate, handler(source), serialization=serialization)
+
+    def __get_pydantic_json_schema__(self, schema: core_schema.CoreSchema, handler: GetJsonSchemaHandler) -> Any:
+        scaled = {"type": "object", "properties": {"series": {"type": "string"}, "scale": {"type": "number"}}}
+        return {"anyOf": [{"type": "number"}, {"type": "string"}, scaled]}
+
+
+# In a hook it is a number: the value in the present step.
+Varying = Annotated[float, NumberOrSeries()]

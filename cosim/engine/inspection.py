@@ -1,0 +1,66 @@
+"""What a hook's code uses, found before it runs."""
+
+import dis
+import itertools
+import types
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+
+class Use(NamedTuple):
+    """An attribute of one of a function's arguments."""
+
+    name: str
+    stored: bool
+    line: int | None
+
+
+def names_used(function: Any) -> list[str]:
+    def within(code: types.CodeType) -> Iterator[str]:
+        yield from code.co_names
+        for constant in code.co_consts:
+            if isinstance(constant, types.CodeType):
+                yield from within(constant)
+
+    return list(within(function.__code__))
+
+
+def values_used(function: Any) -> list[Any]:
+    """The globals, modules' attributes and enclosed variables that the function names."""
+    names = names_used(function)
+    values = [function.__globals__[name] for name in names if name in function.__globals__]
+    values += [cell.cell_contents for cell in function.__closure__ or ()]
+    # A library's namespace fills as it loads lazily, so only its numbers count.
+    for module in [value for value in values if isinstance(value, types.ModuleType)]:
+        members = [vars(module)[name] for name in names if name in vars(module)]
+        values += [m for m in members if not (callable(m) or isinstance(m, types.ModuleType)) or _is_kernel(m)]
+    return values
+
+
+def reached(function: Any) -> list[Any]:
+    """The function, and every compiled function that it calls, however indirectly."""
+    found = [function]
+    for caller in found:
+        for value in filter(_is_kernel, values_used(caller)):
+            callee = getattr(value, "py_func", value)
+            if callee not in found:
+                found.append(callee)
+    return found
+
+
+def attributes_used(function: Any, argument: int) -> list[Use]:
+    """What the function gets from or sets on its argument at a position, such as `self`."""
+    code = function.__code__
+    if code.co_argcount <= argument:
+        return []
+    uses = []
+    for load, access in itertools.pairwise(i for i in dis.get_instructions(code) if i.opname != "EXTENDED_ARG"):
+        loaded = load.argval[-1] if isinstance(load.argval, tuple) and load.argval else load.argval
+        is_argument = ("LOAD_FAST" in load.opname or load.opname == "LOAD_DEREF") and loaded == code.co_varnames[argument]
+        if is_argument and access.opname in ("LOAD_ATTR", "LOAD_METHOD", "STORE_ATTR"):
+            uses.append(Use(access.argval, access.opname == "STORE_ATTR", access.positions and access.positions.lineno))
+    return uses
+
+
+def _is_kernel(value: Any) -> bool:
+    return callable(value) and (getattr(value, "is_compiled", False) is True or hasattr(value, "py_func"))

@@ -1,0 +1,103 @@
+"""Calls to compiled functions by address. With `native`, the only file that handles pointers.
+
+Every compiled function takes (its data, the clock). The data is a device's record on the signal board, or a NamedTuple
+of arrays and numbers. The step loop therefore knows no device type, and is compiled once for all scenarios.
+"""
+
+import ctypes
+import functools
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cosim.engine.clock import Clock
+
+F = TypeVar("F", bound=Callable[..., Any])
+_ENTRY = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_void_p] * 4)
+
+
+def compiled(function: F) -> F:
+    """Compile a hook, or a function that hooks call, with numba. It stays a plain function when called from Python."""
+    function.is_compiled = True  # type: ignore[attr-defined]
+    return function
+
+
+def is_compiled(function: object) -> bool:
+    return getattr(function, "is_compiled", False) is True
+
+
+def enabled() -> bool:
+    return os.environ.get("NUMBA_DISABLE_JIT", "0") in ("", "0")
+
+
+@dataclass(frozen=True)
+class Call:
+    """A function bound to its data. An `address` of 0 means that it runs in Python."""
+
+    python: Callable[[Clock], None]
+    address: int = 0
+    data: int = 0
+    keep_alive: object = None
+    owner: str = ""  # the device, for error messages
+
+    def on(self, clock: Clock) -> Callable[[], object]:
+        """Ready to call from Python. Compiled code runs without the interpreter's lock."""
+        if not self.address:
+            return functools.partial(self.python, clock)
+        result, error = (ctypes.byref(ctypes.c_void_p()) for _ in range(2))
+        return functools.partial(_ENTRY(self.address), result, error, ctypes.c_void_p(self.data), ctypes.byref(clock))
+
+
+def bind(function: Callable[[Any, Clock], None], job: tuple[Any, ...]) -> Call:
+    """One of the engine's own functions, on a NamedTuple of arrays, ints and floats."""
+    python = functools.partial(function, job)
+    if not enabled():
+        return Call(python)
+    words = np.array([word for item in job for word in _words(item)], dtype=np.int64)
+    layout = (type(job), *((item.dtype, item.ndim) if isinstance(item, np.ndarray) else type(item) for item in job))
+    return Call(python, _address(function, layout), _data(words), words)
+
+
+def bind_hook(function: Callable[[Any, Clock], None], twin: object, record: NDArray[Any], owner: str) -> Call:
+    """A device's hook. Compiled, it gets the record as `self`; in Python, the twin."""
+    python = functools.partial(function, twin)
+    if not (enabled() and is_compiled(function)):
+        return Call(python, owner=owner)
+    return Call(python, _address(function, record.dtype), _data(record), record, owner)
+
+
+def call(address: int, data: int, clock: Clock) -> bool:
+    """In compiled code, call a function by its address. False if it raised an exception."""
+    raise RuntimeError("Addresses are handed out only when the JIT is on")
+
+
+def rows(dtype: list[tuple[str, Any]], *columns: Any) -> Any:
+    """A table for a compiled function, whose rows have named fields with the JIT on or off."""
+    filled = np.empty(len(columns[0]), dtype)
+    for (name, _), column in zip(dtype, columns, strict=True):
+        filled[name] = column
+    return filled if enabled() else filled.view(np.recarray)
+
+
+@functools.cache
+def _address(function: Callable[..., Any], layout: Any) -> int:
+    from cosim.engine import native
+
+    return native.address_of(function, layout)
+
+
+def _data(array: NDArray[Any]) -> int:
+    return int(array.__array_interface__["data"][0])
+
+
+def _words(item: NDArray[Any] | int | float) -> tuple[int, ...]:
+    """The value as numba lays it out. An array is: owner, Python object, size, item size, data, shape, strides."""
+    if isinstance(item, np.ndarray):
+        if not item.flags.c_contiguous:
+            raise ValueError("Compiled code takes contiguous arrays")
+        return (0, 0, item.size, item.itemsize, _data(item), *item.shape, *item.strides)
+    return (int(np.float64(item).view(np.int64)) if isinstance(item, float) else int(item),)

@@ -1,0 +1,40 @@
+"""What a component promises by naming a `role`. Rules, islands and studies rely on nothing else.
+
+LOAD       signals `demand_kw`, `unserved_kw`; parameter `priority` (the lowest is shed first)
+SOURCE     signals `available_kw`, `generation_kw`; requests `limit_kw`, `request_kvar`
+STORAGE    signals `soc`, `stored_kwh`, `charge_limit_kw`, `discharge_limit_kw`; request `request_kw`; see `Storage`
+GENERATOR  signals `generation_kw`, `running`, `available_kw`, `must_run_kw`; parameter `p_min_kw`; request `request_kw`
+GRID       signals `import_kw`, `price_per_kwh`, `export_price_per_kwh`; parameter `connected`
+
+Storage and generators may have a parameter `grid_forming`.
+"""
+
+from typing import Protocol
+
+LOAD = "load"
+SOURCE = "source"
+STORAGE = "storage"
+GENERATOR = "generator"
+GRID = "grid"
+
+
+class Storage(Protocol):
+    """The configuration of a component whose role is STORAGE."""
+
+    bus: int | str | None
+    power_kw: float
+    energy_kwh: float
+    soc_min: float
+    soc_max: float
+    charge_efficiency: float
+    discharge_efficiency: float
+    self_discharge_per_day: float
+
+    @property
+    def soc_start(self) -> float:
+        """The state of charge at the start of a run."""
+        ...
+
+    def stage_limits(self) -> list[tuple[float, float]]:
+        """(until_soc, most charging power in kW) of each stage, within the power rating; the last ends at 1."""
+        ...

@@ -1,0 +1,89 @@
+"""The `time` section, and local times in a scenario."""
+
+import datetime as dt
+import functools
+import zoneinfo
+from typing import Annotated, Any, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from cosim.errors import suggest
+from cosim.spec import Duration, Spec, seconds_of, split_duration
+from cosim.timeline import DAY_S, Timeline
+
+MAX_STEPS = 100_000_000
+_YEARS = range(1900, 2200)
+
+
+def _stamp(value: Any) -> Any:
+    try:
+        stamp = dt.datetime.fromisoformat(value.isoformat() if isinstance(value, dt.date) else value)
+    except (TypeError, ValueError):
+        raise ValueError(f"{value!r} is not a time. Write it as 2023-07-01 or 2023-07-01 14:00") from None
+    if stamp.microsecond or stamp.year not in _YEARS:
+        raise ValueError(f"{value} is out of range. Use whole seconds, in the years {_YEARS[0]} to {_YEARS[-1]}")
+    return stamp
+
+
+def _zone(name: str) -> str:
+    try:
+        zoneinfo.ZoneInfo(name)
+    except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
+        raise ValueError(f"there is no time zone '{name}'. {suggest(name, zoneinfo.available_timezones())}") from None
+    return name
+
+
+Stamp = Annotated[dt.datetime, BeforeValidator(_stamp)]
+
+
+def seconds_at(stamp: dt.datetime, timezone: str) -> int:
+    """Since 1970 UTC. A stamp with no offset is local time, and must happen exactly once."""
+    if stamp.tzinfo is None:
+        early, late = (stamp.replace(tzinfo=zoneinfo.ZoneInfo(timezone), fold=fold) for fold in (0, 1))
+        if early.utcoffset() != late.utcoffset():
+            raise ValueError(f"the clocks change at {stamp} in {timezone}. Add the offset, as in {early.isoformat(' ')}")
+        stamp = early
+    return int(stamp.timestamp())
+
+
+def seconds_after(start_s: int, duration: str, timezone: str) -> int:
+    """Days count on the local calendar, so one of them may have 23 or 25 hours."""
+    days, seconds = split_duration(duration)
+    if days + seconds / DAY_S > 366 * len(_YEARS):
+        raise ValueError(f"a duration of {duration} is too long. The most is {len(_YEARS)} years")
+    if days:
+        local = dt.datetime.fromtimestamp(start_s, zoneinfo.ZoneInfo(timezone))
+        start_s = int((local + dt.timedelta(days=days)).timestamp())
+    return start_s + seconds
+
+
+class TimeSpec(Spec):
+    """The steps of a run."""
+
+    start: Stamp = Field(description="The start of the first step, in local time unless it has an offset.")
+    duration: Duration = Field(description="Such as 365d or 6h. Days are calendar days.")
+    step: Duration = Field("1h", description="From 1s to 1d.")
+    timezone: Annotated[str, AfterValidator(_zone)] = Field("UTC", description="For tariffs, calendars and stamps.")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        self.timeline()
+        return self
+
+    def timeline(self) -> Timeline:
+        return _timeline(seconds_at(self.start, self.timezone), self.duration, self.step, self.timezone)
+
+
+@functools.lru_cache(maxsize=4)  # a timeline holds its calendar, which the candidates of a study share
+def _timeline(start_s: int, duration: str, step: str, timezone: str) -> Timeline:
+    step_s = seconds_of(step)
+    if not 1 <= step_s <= DAY_S:
+        raise ValueError(f"a step of {step} is out of range. Use 1s to 1d")
+    length_s = seconds_after(start_s, duration, timezone) - start_s
+    steps, rest = divmod(length_s, step_s)
+    if rest or not steps:
+        problem = f"{duration} lasts {length_s / 3600:g} h here, which is not a whole number of {step} steps"
+        raise ValueError(f"{problem}. Change the step, or give the duration in hours")
+    if steps > MAX_STEPS:
+        raise ValueError(f"{steps:,} steps are more than the limit of {MAX_STEPS:,}. Use a longer step")
+    return Timeline(start_s, step_s, steps, timezone)
