@@ -1,0 +1,114 @@
+"""A `Network` made of arrays alone. It imports pandapower only for a topology that no cache holds."""
+
+import functools
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cosim import cache
+from cosim.errors import Fault, InputError, suggest
+from cosim.network.model import Branches, Buses, Injections, Profiles, Settings, Topology
+
+Arrays = dict[str, NDArray[Any]]
+Changes = tuple[tuple[str, float], ...]
+_Part = TypeVar("_Part")
+
+_TOPOLOGIES_IN_MEMORY = 256
+_BUILDERS = (
+    *("adapter", "conversion", "description", "energise", "limits", "model", "ratings"),
+    *("start", "stored", "support", "tables"),
+)
+
+
+def code_version(*modules: str) -> str:
+    """Changes with pandapower, with the code that builds networks, and with any other modules of this package."""
+    return cache.code_version("pandapower", *(str(Path(__file__).with_name(f"{m}.py")) for m in (*_BUILDERS, *modules)))
+
+
+def flatten(prefix: str, part: Any) -> Arrays:
+    return {f"{prefix}.{item.name}": np.asarray(getattr(part, item.name)) for item in fields(part)}
+
+
+def restore(kind: type[_Part], prefix: str, arrays: Arrays) -> _Part:
+    found = {name.partition(".")[2]: array for name, array in arrays.items() if name.startswith(f"{prefix}.")}
+    return kind(**{name: array if array.ndim else array.item() for name, array in found.items()})
+
+
+@dataclass(eq=False)
+class StoredNetwork:
+    buses: Buses
+    branches: Branches
+    injections: Injections
+    settings: Settings
+    profiles: Profiles | None
+    digest: str
+    notes: tuple[str, ...]
+    packed: bytes = field(repr=False)  # see `tables`
+    _topologies: dict[tuple[Changes, tuple[int, ...]], Topology] = field(default_factory=dict, repr=False)
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays) -> "StoredNetwork":
+        return cls(
+            buses=restore(Buses, "buses", arrays),
+            branches=restore(Branches, "branches", arrays),
+            injections=restore(Injections, "injections", arrays),
+            settings=restore(Settings, "settings", arrays),
+            profiles=restore(Profiles, "profiles", arrays) if "profiles.name" in arrays else None,
+            digest=str(arrays["digest"]),
+            notes=tuple(arrays["notes"].tolist()),
+            packed=arrays["packed"].tobytes(),
+            _topologies={((), ()): restore(Topology, "topology", arrays)},
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker gets the topologies without changes, which every run needs, and no pandapower object."""
+        state = {item.name: getattr(self, item.name) for item in fields(self)}
+        return state | {"_topologies": {key: value for key, value in self._topologies.items() if not key[0]}}
+
+    def topology(self, changes: Changes = (), formers: tuple[int, ...] = ()) -> Topology:
+        key = self.effective(changes), tuple(map(int, formers))
+        if key not in self._topologies:
+            if len(self._topologies) >= _TOPOLOGIES_IN_MEMORY:
+                del self._topologies[list(self._topologies)[1]]  # the oldest but for the base case
+            name = cache.digest(code_version(), self.digest, key)
+            arrays = cache.cached_arrays("topology", name, lambda: flatten("topology", self._build(*key)))
+            self._topologies[key] = restore(Topology, "topology", arrays)
+        return self._topologies[key]
+
+    def effective(self, changes: Changes) -> Changes:
+        """The changes that differ from the network's own settings, checked and in one order."""
+        kept = []
+        for name, value in sorted(dict(changes).items()):
+            if name not in self._setting_rows:
+                raise InputError(Fault(f"The network has no setting '{name}'", suggest(name, self._setting_rows)))
+            row = self._setting_rows[name]
+            lowest, highest = self.settings.lowest[row], self.settings.highest[row]
+            if not lowest <= value <= highest or (name.endswith(("in_service", "closed")) and value not in (0, 1)):
+                raise InputError(Fault(f"{name} cannot be {value:g}", f"Its steps run from {lowest:g} to {highest:g}"))
+            if value != self.settings.value[row]:
+                kept.append((str(name), float(value)))
+        return tuple(kept)
+
+    @functools.cached_property
+    def _setting_rows(self) -> dict[str, int]:
+        return {name: row for row, name in enumerate(self.settings.name.tolist())}
+
+    @functools.cached_property
+    def _net(self) -> Any:
+        from cosim.network import tables
+
+        return tables.unpack(self.packed)
+
+    def changed_net(self, changes: Changes) -> Any:
+        """A pandapower net without injections, numbered by position. Replace its tables, never write into them."""
+        from cosim.network import tables
+
+        return tables.with_changes(self._net, self.effective(changes))
+
+    def _build(self, changes: Changes, formers: tuple[int, ...]) -> Topology:
+        from cosim.network.energise import energise
+
+        return energise(self.changed_net(changes), formers, self.buses, self.branches, self.injections)
