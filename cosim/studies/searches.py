@@ -13,6 +13,8 @@ from numpy.random import Generator
 from cosim.arrays import Bools, Floats, Ints
 
 Cost = Callable[[Floats], Floats]  # [point, dimension] -> [point]
+# A cost from here up marks a point that breaks a constraint: INFEASIBLE * (1 + violation).
+INFEASIBLE = 1e100
 
 # Table A3.
 _ACCELERATION = 2.05
@@ -104,7 +106,7 @@ class _Population:
         self._cost, self._rng = cost, rng
         self.points, self.values = points, np.array(cost(points), dtype=np.float64)
         self._positions, self._speeds = points.copy(), np.zeros_like(points)
-        self._first_spread = _spread(self.values)
+        self._widest_spread = _spread(self.values)
 
     def best(self) -> tuple[Floats, float]:
         leader = self.values.argmin()
@@ -132,7 +134,9 @@ class _Population:
 
     def mutate_if_premature(self) -> None:
         """When the values have drawn together, the worse half starts again from chaotic points."""
-        if _spread(self.values) > _PREMATURE_SPREAD * self._first_spread:
+        spread = _spread(self.values)
+        self._widest_spread = max(self._widest_spread, spread)
+        if spread > _PREMATURE_SPREAD * self._widest_spread:
             return
         worse = np.argsort(self.values, kind="stable")[(len(self.values) + 1) // 2 :]
         fresh = tent_points(self._rng, len(worse), self.points.shape[1])
@@ -148,8 +152,8 @@ class _Population:
 
 def _spread(values: Floats) -> float:
     """The median's lead over the least. It stands for the paper's variance, which a few penalties would swamp."""
-    finite = values[np.isfinite(values)]
-    return float(np.median(finite) - finite.min()) if len(finite) else 0.0
+    feasible = values[values < INFEASIBLE]
+    return float(np.median(feasible) - feasible.min()) if len(feasible) else 0.0
 
 
 def _joined(points: Floats, start: Floats | None) -> Floats:

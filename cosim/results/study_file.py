@@ -1,0 +1,122 @@
+"""The HDF5 file of a study: plain columns that h5py and xarray read, and the printed result as JSON."""
+
+import contextlib
+import json
+import os
+from collections.abc import Iterator, Mapping
+from importlib.metadata import version
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import h5py
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from cosim.errors import Fault, InputError
+from cosim.results.atomic import replacing
+
+if TYPE_CHECKING:
+    from cosim.engine.inputs import Inputs
+    from cosim.scenario.schema import Scenario
+
+FORMAT = "cosim-results"
+FORMAT_VERSION = 1
+
+
+def provenance(scenario: "Scenario", inputs: "Inputs") -> dict[str, str]:
+    """The root attributes that say what a result was made from."""
+    return {
+        "scenario": scenario.model_dump_json(fallback=repr),
+        "versions": json.dumps({"cosim": version("grid-cosim")}),
+        "input_hashes": json.dumps(inputs.hashes, sort_keys=True),
+    }
+
+
+@contextlib.contextmanager
+def writing(
+    path: str | os.PathLike[str], kind: str, scenario: "Scenario", inputs: "Inputs", complete: bool = True
+) -> Iterator[h5py.File]:
+    """A new file, which takes the place of `path` only when the block ends well."""
+    with replacing(Path(path)) as temporary, h5py.File(temporary, "w", track_order=True) as file:
+        file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, kind=kind, complete=int(complete))
+        file.attrs.update(provenance(scenario, inputs))
+        yield file
+
+
+@contextlib.contextmanager
+def reading(path: str | os.PathLike[str], kind: str | None = None) -> Iterator[h5py.File]:
+    """A study's file. Whatever turns out to be missing or damaged in it is an InputError."""
+
+    def refusal(problem: str, remedy: str) -> InputError:
+        return InputError(Fault(problem, remedy, file=str(path)))
+
+    if not Path(path).is_file():
+        raise refusal("there is no such file", "Check the path")
+    try:
+        with h5py.File(path, "r") as file:
+            if str(file.attrs.get("format")) != FORMAT:
+                raise refusal("this is not a result file of cosim", "Give a file that cosim wrote")
+            if file.attrs["format_version"] > FORMAT_VERSION:
+                raise refusal("a newer cosim wrote this file", "Upgrade cosim")
+            if kind and (found := file.attrs.get("kind", "run")) != kind:
+                raise refusal(f"this is a result of `cosim {found}`, not of `cosim {kind}`", "Give another file")
+            yield file
+    except InputError:
+        raise
+    except (OSError, KeyError, IndexError, TypeError, ValueError, RuntimeError) as error:
+        raise refusal(f"the file is damaged or is not HDF5 ({error})", "Run the study again") from error
+
+
+def write_table(
+    file: h5py.File,
+    name: str,
+    dimension: str,
+    columns: Mapping[str, ArrayLike],
+    units: Mapping[str, str] | None = None,
+) -> None:
+    """A group of equally long columns. A group within another shares its parent's dimension of the same name."""
+    group = file.require_group(name)
+    arrays = {key: _storable(values) for key, values in columns.items()}
+    if dimension in group.parent and isinstance(group.parent[dimension], h5py.Dataset):
+        scale = group.parent[dimension]
+    else:
+        rows = len(next(iter(arrays.values()), ()))
+        scale = group.create_dataset(dimension, data=arrays.pop(dimension, np.arange(rows)))
+        scale.make_scale(dimension)
+    for key, values in arrays.items():
+        dataset = group.create_dataset(key.replace("%", "%25").replace("/", "%2F"), data=values)
+        dataset.dims[0].attach_scale(scale)
+        if unit := (units or {}).get(key):
+            dataset.attrs["units"] = unit
+
+
+def read_table(file: h5py.File, name: str) -> dict[str, NDArray[Any]]:
+    return {
+        key.replace("%2F", "/").replace("%25", "%"): _loaded(item)
+        for key, item in file[name].items()
+        if isinstance(item, h5py.Dataset)
+    }
+
+
+def write_json(file: h5py.File, name: str, value: Any) -> None:
+    file.create_dataset(name, data=json.dumps(value, default=_jsonable), dtype=h5py.string_dtype())
+
+
+def read_json(file: h5py.File, name: str) -> Any:
+    return json.loads(file[name][()])
+
+
+def _storable(values: ArrayLike) -> NDArray[Any]:
+    """In the types that netCDF readers know: flags as bytes, text as UTF-8."""
+    array = np.asarray(values)
+    if array.dtype.kind in "UO":
+        return np.array([str(value).replace("\0", "") for value in array.tolist()], dtype=h5py.string_dtype())
+    return array.astype(np.int8) if array.dtype.kind == "b" else array
+
+
+def _loaded(dataset: h5py.Dataset) -> NDArray[Any]:
+    return np.asarray(dataset.asstr()[()] if h5py.check_string_dtype(dataset.dtype) else dataset[()])
+
+
+def _jsonable(value: Any) -> Any:
+    return value.tolist() if isinstance(value, np.generic | np.ndarray) else str(value)

@@ -1,0 +1,99 @@
+"""Draws a study's result from its journal, with what a reader must know before trusting it."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from cosim.scenario.economics import Priced
+from cosim.scenario.size import SizeSpec
+from cosim.studies.economics import appraise
+from cosim.studies.economics.items import YEAR_H
+from cosim.studies.sizing.baseline import varied_components
+from cosim.studies.sizing.evaluation import SpaceTrials
+from cosim.studies.sizing.journal import Journal
+from cosim.studies.sizing.result import Candidate, Sizing, ranked, runners_up, standings
+from cosim.studies.sizing.space import key_of
+
+if TYPE_CHECKING:
+    from cosim.scenario.schema import Scenario
+
+
+def conclude(
+    scenario: "Scenario", spec: SizeSpec, journal: Journal, parts: Sequence[SpaceTrials], search: str, complete: bool
+) -> Sizing:
+    def confirmed(candidate: Candidate) -> Candidate:
+        rerun = key_of(candidate.parameters) in journal.reruns
+        return replace(candidate, full_year=journal.full_year.candidate(candidate.parameters)) if rerun else candidate
+
+    baselines = [confirmed(journal.model.candidates({key_of(p.baseline): p.baseline})[0]) for p in parts]
+
+    def part_of(candidate: Candidate | None) -> int:
+        return next((n for n, p in enumerate(parts) if candidate and p.space.covers(candidate.parameters)), 0)
+
+    def appraised(candidate: Candidate) -> Candidate:
+        return _appraised(scenario, candidate, baselines[part_of(candidate)])
+
+    candidates = [confirmed(candidate) for candidate in journal.candidates()]
+    best, picked = (next(map(appraised, order), None) for order in (standings(candidates), ranked(candidates)))
+    leaders = [standings(c for c in candidates if part.space.covers(c.parameters))[:1] for part in parts]
+    result = Sizing(
+        objectives=spec.objectives,
+        model=spec.model,
+        search=search,
+        candidates=candidates,
+        baseline=baselines[part_of(best)],
+        best=best,
+        picked=picked,
+        runners_up=[appraised(candidate) for candidate in runners_up(candidates)],
+        best_for_each=[appraised(c) for leader in leaders for c in leader] if spec.for_each else [],
+        on_bounds=parts[0].space.on_bounds(best.parameters) if best else {},
+        complete=complete,
+    )
+    return replace(result, notes=[*_notes_on_answer(result), *_notes_on_costs(scenario, spec, result)])
+
+
+def _appraised(scenario: "Scenario", candidate: Candidate, baseline: Candidate) -> Candidate:
+    """On the full year's figures wherever the candidate has them."""
+    if candidate.full_year and baseline.full_year:
+        own, other = candidate.full_year.outcome.summary, baseline.full_year.outcome.summary
+    else:
+        own, other = candidate.outcome.summary, baseline.outcome.summary
+    design = scenario.override(candidate.parameters)
+    if not ("total_cost" in own and "total_cost" in other) or _hours(design) != _hours(scenario):
+        return candidate
+    return replace(candidate, appraisal=appraise(design, own, other, _hours(design)))
+
+
+def _notes_on_answer(result: Sizing) -> Iterator[str]:
+    best, picked, baseline = result.best, result.picked, result.baseline.full_year or result.baseline
+    if not result.complete:
+        yield "The time limit ended the search, so a better design may exist. --resume goes on from here."
+    if picked and picked.full_year and not picked.full_year.feasible:
+        yield f"The choice of model '{result.model}' fails on the full year: {picked.full_year.reason}"
+    if picked and not best:
+        yield "No design that was run again is feasible on the full year. Raise size.rerun, or use a finer model."
+    if infeasible := [candidate.reason for candidate in result.candidates if not candidate.feasible]:
+        commonest = Counter(infeasible).most_common(1)[0][0]
+        yield f"{len(infeasible)} of {len(result.candidates)} candidates are infeasible. For example: {commonest}"
+    if not baseline.feasible:
+        yield f"The baseline is infeasible: {baseline.reason}"
+    elif best and baseline.scores[0] < (best.full_year or best).scores[0]:
+        yield f"The baseline has a better {result.objectives[0][0]} than any feasible candidate."
+
+
+def _notes_on_costs(scenario: "Scenario", spec: SizeSpec, result: Sizing) -> Iterator[str]:
+    if result.best is None:
+        return
+    design = scenario.override(result.best.parameters)
+    for name in varied_components(design, spec):
+        device = design.components[name]
+        if isinstance(device, Priced) and device.costs is None and "total_cost" in dict(spec.objectives):
+            yield f"{name} has no costs and no technology, so any size of it is free."
+    if result.best.appraisal and _hours(design) < YEAR_H - 24:
+        yield f"NPV and payback take the run's {_hours(design):,g} hours as typical of every year."
+
+
+def _hours(scenario: "Scenario") -> float:
+    timeline = scenario.time.timeline()
+    return timeline.steps * timeline.step_h

@@ -1,0 +1,184 @@
+"""Evaluates the points of a study on the workers, once each, and enters their outcomes in the journal."""
+
+import functools
+import math
+import numbers
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from cosim.errors import InputError, SimulationError
+from cosim.studies.full_year import FullYear, judged
+from cosim.studies.pool import Pool
+from cosim.studies.progress import Progress
+from cosim.studies.sizing.journal import Book, Journal
+from cosim.studies.sizing.result import Candidate
+from cosim.studies.sizing.space import Space, key_of
+from cosim.studies.year_model import Outcome, Parameters, YearModel, build_model
+
+if TYPE_CHECKING:
+    from cosim.engine.inputs import Inputs
+    from cosim.scenario.schema import Scenario
+
+_INPUT_SECTIONS = ("time", "network", "series")
+_OWN_INPUTS_AT_ONCE = 32
+
+
+class Models(NamedTuple):
+    year: YearModel
+    full_year: YearModel
+
+
+class Bench(NamedTuple):
+    """What every worker holds."""
+
+    scenario: "Scenario"
+    models: Models
+
+
+class Evaluator:
+    def __init__(
+        self, bench: Bench, model_name: str, pool: Pool, journal: Journal, progress: Progress, time_limit_s: float
+    ) -> None:
+        self.bench, self.journal, self.progress = bench, journal, progress
+        self._model_name, self._pool = model_name, pool
+        self._deadline = time.monotonic() + time_limit_s
+        self._own_models: dict[str, Models] = {}
+        self.cut_short = False
+
+    @property
+    def out_of_time(self) -> bool:
+        self.cut_short = self.cut_short or time.monotonic() > self._deadline
+        return self.cut_short
+
+    def evaluate(self, points: Sequence[Parameters], on_full_year: bool = False, timed: bool = True) -> None:
+        book = self.journal.full_year if on_full_year else self.journal.model
+        unique = {key_of(point): point for point in points}
+        due = [point for key, point in unique.items() if key not in book.outcomes or book.outcomes[key].screened]
+        self.progress.advance(len(unique) - len(due))
+        at_once = _OWN_INPUTS_AT_ONCE if any(map(_input_changes, due)) else max(len(due), 1)
+        for start in range(0, len(due), at_once):
+            some = due[start : start + at_once]
+            tasks = [(point, self.own_models(point), on_full_year) for point in some]
+            for index, outcome in self.spread(_evaluate, tasks, timed):
+                self.enter(book, some[index], outcome)
+
+    def spread(self, function: Callable[[Bench, Any], Any], tasks: Sequence[Any], timed: bool) -> Iterator[Any]:
+        if timed and tasks and self.out_of_time:
+            return
+        for done, finished in enumerate(self._pool.map(function, tasks), start=1):
+            self.progress.advance()
+            yield finished
+            if timed and done < len(tasks) and self.out_of_time:
+                return
+
+    def enter(self, book: Book, parameters: Parameters, outcome: Outcome) -> None:
+        book.outcomes[key_of(parameters)] = outcome
+        self.journal.save_if_due()
+
+    def own_models(self, parameters: Parameters) -> Models | None:
+        """For a point that changes what is read from disk. They are made here, since a worker may have no files."""
+        from cosim.engine.inputs import Inputs
+
+        if not (changes := _input_changes(parameters)):
+            return None
+        if (key := key_of(changes)) not in self._own_models:
+            if len(self._own_models) >= _OWN_INPUTS_AT_ONCE:
+                self._own_models.clear()
+            scenario = self.bench.scenario.override(changes)
+            self._own_models[key] = models_of(self._model_name, scenario, Inputs(scenario))
+        return self._own_models[key]
+
+
+@dataclass
+class SpaceTrials:
+    """The `Trials` of one space: the whole of a study, or its part for one value of `for_each`."""
+
+    evaluator: Evaluator
+    space: Space
+    baseline: Parameters
+
+    def __post_init__(self) -> None:
+        self._journal = self.evaluator.journal
+
+    @property
+    def scenario(self) -> "Scenario":
+        return self.evaluator.bench.scenario
+
+    @property
+    def out_of_time(self) -> bool:
+        return self.evaluator.out_of_time
+
+    def grid(self) -> list[Parameters]:
+        points = self.space.grid()
+        self._ask(points)
+        return points
+
+    def known(self, parameters: Parameters) -> Outcome | None:
+        return self._journal.model.outcomes.get(key_of(parameters))
+
+    def candidates(self, points: Sequence[Parameters]) -> list[Candidate | None]:
+        self._ask(points)
+        self.evaluator.evaluate(points)
+        return [self._journal.model.candidate(point) for point in points]
+
+    def evaluate(self, points: Sequence[Parameters]) -> list[Outcome | None]:
+        self.evaluator.progress.begin("Candidates", len(points))
+        return [c.outcome if c and not c.outcome.screened else None for c in self.candidates(points)]
+
+    def record(self, parameters: Parameters, outcome: Outcome) -> None:
+        self._ask([parameters])
+        earlier = self.known(parameters)
+        if earlier is None or earlier.screened or not outcome.screened:
+            outcome = judged(self.scenario.override(parameters), _tidied(outcome))
+            self.evaluator.enter(self._journal.model, parameters, outcome)
+
+    def map(self, function: Callable[[Any, Any], Any], items: Iterable[Any], label: str) -> Iterator[tuple[int, Any]]:
+        models = self.evaluator.own_models(self.space.fixed)
+        tasks = [(models, item) for item in items]
+        self.evaluator.progress.begin(label, len(tasks))
+        return self.evaluator.spread(functools.partial(_with_model, function), tasks, timed=True)
+
+    def _ask(self, points: Iterable[Parameters]) -> None:
+        """Fixes their place among the candidates, which then does not depend on which worker is faster."""
+        for point in points:
+            self._journal.asked.setdefault(key_of(point), point)
+
+
+def models_of(model: str | YearModel, scenario: "Scenario", inputs: "Inputs") -> Models:
+    return Models(build_model(model, scenario, inputs) if isinstance(model, str) else model, FullYear(inputs))
+
+
+def changes_inputs(path: str) -> bool:
+    return path.split(".")[0] in _INPUT_SECTIONS
+
+
+def _input_changes(parameters: Parameters) -> Parameters:
+    return {path: value for path, value in parameters.items() if changes_inputs(path)}
+
+
+def _evaluate(bench: Bench, task: tuple[Parameters, Models | None, bool]) -> Outcome:
+    parameters, own_models, on_full_year = task
+    models = own_models or bench.models
+    try:
+        scenario = bench.scenario.override(parameters)
+        return judged(scenario, _tidied((models.full_year if on_full_year else models.year).evaluate(scenario)))
+    except (InputError, SimulationError) as error:
+        return Outcome(reason=str(error))
+
+
+def _with_model(function: Callable[[Any, Any], Any], bench: Bench, task: tuple[Models | None, Any]) -> Any:
+    own_models, item = task
+    return function((own_models or bench.models).year, item)
+
+
+def _tidied(outcome: Outcome) -> Outcome:
+    """With plain, finite numbers only: what the file gives back, so that a resumed study sees the same."""
+    summary = {
+        key: int(value) if isinstance(value, numbers.Integral) else float(value)
+        for key, value in outcome.summary.items()
+        if isinstance(value, numbers.Real) and math.isfinite(value)
+    }
+    intervals = {key: (float(low), float(high)) for key, (low, high) in outcome.intervals.items()}
+    return replace(outcome, summary=summary, intervals=intervals)

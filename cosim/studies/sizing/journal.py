@@ -1,0 +1,175 @@
+"""Every outcome of a sizing study, kept in HDF5 so that an interrupted study resumes.
+
+HDF5 does not survive a kill in the middle of a write, so the file is never changed in place: a new one is renamed
+over it. That happens after each candidate, unless candidates come so fast that saving would slow them.
+"""
+
+import json
+import math
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from cosim.cache import digest
+from cosim.errors import Fault, InputError
+from cosim.results import study_file
+from cosim.studies.sizing.result import Candidate, Objectives, Sizing
+from cosim.studies.sizing.space import key_of
+from cosim.studies.year_model import Outcome, Parameters
+
+if TYPE_CHECKING:
+    import h5py
+
+    from cosim.engine.inputs import Inputs
+    from cosim.scenario.schema import Scenario
+
+_SAVING_SHARE = 0.05  # of the study's time, at most
+_KIND = "size"
+
+
+class Book:
+    """The outcomes of one model of the year, by point."""
+
+    def __init__(self, objectives: Objectives) -> None:
+        self._objectives = objectives
+        self.outcomes: dict[str, Outcome] = {}
+
+    def candidate(self, parameters: Parameters) -> Candidate | None:
+        outcome = self.outcomes.get(key_of(parameters))
+        return outcome and Candidate(parameters, outcome, self._objectives)
+
+    def candidates(self, points: Mapping[str, Parameters]) -> list[Candidate]:
+        known = (key for key in points if key in self.outcomes)
+        return [Candidate(points[key], self.outcomes[key], self._objectives) for key in known]
+
+
+class Journal:
+    """The points of a study by key, in the order in which they were asked for, and their outcomes."""
+
+    def __init__(self, scenario: "Scenario", inputs: "Inputs", objectives: Objectives, output: Path | None) -> None:
+        self.model, self.full_year = Book(objectives), Book(objectives)
+        self.baselines: dict[str, Parameters] = {}
+        self.reruns: dict[str, Parameters] = {}
+        self.asked: dict[str, Parameters] = {}
+        self._resumed: dict[str, Parameters] = {}
+        self._scenario, self._inputs, self._output = scenario, inputs, output
+        self._save_after = 0.0
+
+    def candidates(self) -> list[Candidate]:
+        return self.model.candidates(self.asked | self._resumed)
+
+    def resume(self) -> None:
+        """Takes over the outcomes of an unfinished study or, failing that, of a finished one."""
+        if self._output is None:
+            raise InputError(Fault("a study without a result file has nothing to resume", "Give an output"))
+        path = next((path for path in (unfinished_path(self._output), self._output) if path.exists()), None)
+        if path is None:
+            return
+        with study_file.reading(path, _KIND) as file:
+            if file.attrs["fingerprint"] != self._fingerprint():
+                problem = "the scenario, its input files or cosim have changed since this study was saved"
+                raise InputError(Fault(problem, "Start it again, without --resume", file=str(path)))
+            for name, book, points in self._tables():
+                outcomes = _read_outcomes(file, name)
+                book.outcomes |= outcomes
+                points |= {key: json.loads(key) for key in outcomes}
+
+    def save_if_due(self) -> None:
+        if time.monotonic() >= self._save_after:
+            self.save()
+
+    def save(self, result: Sizing | None = None) -> Path | None:
+        """To the output itself only once the result is complete."""
+        if self._output is None:
+            return None
+        started, complete = time.monotonic(), result is not None and result.complete
+        path = self._output if complete else unfinished_path(self._output)
+        with study_file.writing(path, _KIND, self._scenario, self._inputs, complete) as file:
+            file.attrs["fingerprint"] = self._fingerprint()
+            for name, book, points in self._tables():
+                rows = self.candidates() if points is self._resumed else book.candidates(points)
+                _write_candidates(file, name, rows)
+            if result is not None:
+                study_file.write_json(file, "result", result.to_dict())
+        if complete:
+            unfinished_path(self._output).unlink(missing_ok=True)
+        self._save_after = started + (time.monotonic() - started) / _SAVING_SHARE
+        return path
+
+    def _tables(self) -> list[tuple[str, Book, dict[str, Parameters]]]:
+        return [
+            ("candidates", self.model, self._resumed),
+            ("baselines", self.model, self.baselines),
+            ("full_year", self.full_year, self.reruns),
+        ]
+
+    def _fingerprint(self) -> str:
+        scenario = self._scenario
+        untimed = scenario.size and scenario.size.model_copy(update={"time_limit": None})
+        return digest(study_file.provenance(scenario.model_copy(update={"size": untimed}), self._inputs))
+
+
+def unfinished_path(output: Path) -> Path:
+    return output.with_name(f"{output.stem}.partial{output.suffix}")
+
+
+def _write_candidates(file: "h5py.File", name: str, rows: Sequence[Candidate]) -> None:
+    if not rows:
+        return
+    outcomes = [row.outcome for row in rows]
+    columns: dict[str, Any] = {
+        "point": [key_of(row.parameters) for row in rows],
+        "objective": [math.nan if row.objective is None else float(row.objective) for row in rows],
+        "feasible": [row.feasible for row in rows],
+        "reason": [outcome.reason for outcome in outcomes],
+        "violation": [float(outcome.violation) for outcome in outcomes],
+        "screened": [outcome.screened for outcome in outcomes],
+        "memo": ["" if outcome.memo is None else json.dumps(outcome.memo) for outcome in outcomes],
+    }
+    study_file.write_table(file, name, "candidate", columns)
+    parts: dict[str, Iterable[Mapping[str, Any]]] = {
+        "parameters": (row.parameters for row in rows),
+        "summary": (outcome.summary for outcome in outcomes),
+        "low": ({key: low for key, (low, _) in outcome.intervals.items()} for outcome in outcomes),
+        "high": ({key: high for key, (_, high) in outcome.intervals.items()} for outcome in outcomes),
+    }
+    for part, records in parts.items():
+        if table := _columns(list(records)):
+            study_file.write_table(file, f"{name}/{part}", "candidate", table)
+
+
+def _columns(records: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """Numbers with NaN for what is absent; anything else as text."""
+    columns: dict[str, Any] = {}
+    for key in dict.fromkeys(key for record in records for key in record):
+        values = [record.get(key, math.nan) for record in records]
+        numeric = {type(value) for value in values} <= {int, float, bool}
+        columns[key] = values if numeric else [v if isinstance(v, str) else json.dumps(v, default=str) for v in values]
+    return columns
+
+
+def _read_outcomes(file: "h5py.File", name: str) -> dict[str, Outcome]:
+    if name not in file:
+        return {}
+    table = {key: column.tolist() for key, column in study_file.read_table(file, name).items()}
+    summaries, lows, highs = (
+        _records(file, f"{name}/{part}", len(table["point"])) for part in ("summary", "low", "high")
+    )
+    return {
+        point: Outcome(
+            summaries[row],
+            table["reason"][row],
+            table["violation"][row],
+            {key: (low, highs[row][key]) for key, low in lows[row].items()},
+            bool(table["screened"][row]),
+            json.loads(table["memo"][row] or "null"),
+        )
+        for row, point in enumerate(table["point"])
+    }
+
+
+def _records(file: "h5py.File", name: str, count: int) -> list[dict[str, float]]:
+    table = study_file.read_table(file, name) if name in file else {}
+    columns = {key: column.tolist() for key, column in table.items()}
+    return [{key: v[row] for key, v in columns.items() if not math.isnan(v[row])} for row in range(count)]

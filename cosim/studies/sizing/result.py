@@ -1,0 +1,134 @@
+"""What a sizing study found."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from cosim.studies.year_model import Outcome, Parameters
+
+Objectives = Sequence[tuple[str, float]]  # each summary key, and the sign that makes less of it better
+_RUNNERS_UP = 5
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """One design and what the model of the year said of it."""
+
+    parameters: Parameters
+    outcome: Outcome
+    objectives: Objectives
+    full_year: "Candidate | None" = None  # the same design on the full year, after a reduced model
+    appraisal: Mapping[str, float | None] = field(default_factory=dict)  # NPV and payback against the baseline
+
+    @property
+    def objective(self) -> float | None:
+        return self.outcome.summary.get(self.objectives[0][0])
+
+    @property
+    def feasible(self) -> bool:
+        return not self.reason
+
+    @property
+    def reason(self) -> str:
+        absent = [key for key, _ in self.objectives if key not in self.outcome.summary]
+        return self.outcome.reason or (f"its summary has no {absent[0]}" if absent else "")
+
+    @property
+    def scores(self) -> tuple[float, ...]:
+        """Its objectives, signed so that less is better."""
+        return tuple(sign * self.outcome.summary.get(key, sign * math.inf) for key, sign in self.objectives)
+
+    @property
+    def interval(self) -> tuple[float, float] | None:
+        return self.outcome.intervals.get(self.objectives[0][0])
+
+    def to_dict(self, detailed: bool = False) -> dict[str, Any]:
+        summary = self.outcome.summary
+        optional = {
+            "reason": self.reason,
+            "objectives": len(self.objectives) > 1 and {key: summary.get(key) for key, _ in self.objectives},
+            "interval": self.interval and list(self.interval),
+            "screened": self.outcome.screened,
+            "full_year": self.full_year and self.full_year.to_dict(detailed),
+            "summary": detailed and dict(summary),
+        }
+        always = {"parameters": dict(self.parameters), "objective": self.objective, "feasible": self.feasible}
+        return always | dict(self.appraisal) | {key: value for key, value in optional.items() if value}
+
+
+@dataclass(frozen=True)
+class Sizing:
+    """The outcome of `size`. After a reduced model, `best` is the re-run candidate that the full year favours."""
+
+    objectives: Objectives
+    model: str
+    search: str
+    candidates: Sequence[Candidate]  # in the order in which the search asked for them
+    baseline: Candidate
+    best: Candidate | None  # None if no candidate is feasible
+    picked: Candidate | None  # the best by the model of the year alone
+    runners_up: Sequence[Candidate]
+    best_for_each: Sequence[Candidate]
+    on_bounds: Mapping[str, str]  # path -> "min" or "max", where the best lies at an end of a range
+    complete: bool  # False if the time limit ended the search
+    notes: Sequence[str] = ()
+    path: Path | None = None
+
+    @property
+    def front(self) -> list[Candidate]:
+        """With two objectives: the candidates that no other matches in one and beats in the other."""
+        front: list[Candidate] = []
+        for candidate in ranked(self.candidates) if len(self.objectives) == 2 else ():
+            if not front or candidate.scores[1] < front[-1].scores[1]:
+                front.append(candidate)
+        return front
+
+    @property
+    def ties(self) -> list[Candidate]:
+        """The candidates that cannot be told apart from the best, because their intervals overlap."""
+        if self.best is None or self.best.interval is None:
+            return []
+        low, high = self.best.interval
+        others = (c for c in ranked(self.candidates) if c.parameters != self.best.parameters)
+        return [c for c in others if c.interval and c.interval[0] <= high and low <= c.interval[1]]
+
+    def to_dict(self) -> dict[str, Any]:
+        def listed(candidates: Iterable[Candidate]) -> list[dict[str, Any]]:
+            return [candidate.to_dict() for candidate in candidates]
+
+        return {
+            "objectives": {key: "minimize" if sign > 0 else "maximize" for key, sign in self.objectives},
+            "model": self.model,
+            "search": self.search,
+            "complete": self.complete,
+            "best": self.best and self.best.to_dict(detailed=True),
+            "baseline": self.baseline.to_dict(detailed=True),
+            "picked": self.picked and self.picked.to_dict(),
+            "on_bounds": dict(self.on_bounds),
+            "runners_up": listed(self.runners_up),
+            "best_for_each": listed(self.best_for_each),
+            "ties": listed(self.ties),
+            "front": listed(self.front),
+            "notes": list(self.notes),
+            "candidates": listed(self.candidates),
+        }
+
+
+def ranked(candidates: Iterable[Candidate]) -> list[Candidate]:
+    """The feasible ones that were evaluated in full, best first."""
+    return sorted((c for c in candidates if c.feasible and not c.outcome.screened), key=lambda c: c.scores)
+
+
+def standings(candidates: Iterable[Candidate]) -> list[Candidate]:
+    """Best first. Where some were run again on the full year, those alone, as the full year ranks them."""
+    by_model = ranked(candidates)
+    rerun = [(c.full_year, c) for c in by_model if c.full_year]
+    if not rerun:
+        return by_model
+    return [c for full, c in sorted(rerun, key=lambda pair: pair[0].scores) if full.feasible]
+
+
+def runners_up(candidates: Iterable[Candidate]) -> list[Candidate]:
+    return standings(candidates)[1 : 1 + _RUNNERS_UP]

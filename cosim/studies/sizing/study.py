@@ -1,0 +1,133 @@
+"""A sizing study: a search asks for designs, a model of the year scores them, and the best are confirmed."""
+
+import contextlib
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from cosim.errors import Fault, InputError, suggest
+from cosim.scenario.size import SizeSpec
+from cosim.spec import seconds_of
+from cosim.studies.pool import Pool
+from cosim.studies.progress import Progress
+from cosim.studies.sizing.baseline import baseline_overrides
+from cosim.studies.sizing.checks import check_study
+from cosim.studies.sizing.conclusion import conclude
+from cosim.studies.sizing.evaluation import Bench, Evaluator, SpaceTrials, changes_inputs, models_of
+from cosim.studies.sizing.journal import Journal
+from cosim.studies.sizing.result import Sizing, ranked
+from cosim.studies.sizing.space import Space, key_of
+from cosim.studies.sizing.strategies import budget_of, choose_search, run_search
+from cosim.studies.year_model import SearchingModel, YearModel
+
+if TYPE_CHECKING:
+    from cosim.engine.inputs import Inputs
+    from cosim.scenario.schema import Scenario
+
+_MODELS_OWN = "model"
+
+
+def size(
+    scenario: "Scenario",
+    output: str | os.PathLike[str] | None = None,
+    *,
+    inputs: "Inputs | None" = None,
+    model: str | YearModel | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    resume: bool = False,
+    progress: bool = False,
+) -> Sizing:
+    """Runs the scenario's `size` section, on local processes or on the Dask cluster at `scheduler`.
+
+    `model` takes the place of `size.model`. With `output`, candidates are saved as they finish, and `resume` goes on
+    from them. The result does not depend on the workers, nor on interruptions.
+    """
+    from cosim.engine.inputs import Inputs
+
+    spec = _spec_of(scenario, model)
+    scenario = scenario.model_copy(update={"size": spec})
+    inputs = inputs or Inputs(scenario)
+    check_study(scenario, inputs, spec)
+    journal = Journal(scenario, inputs, spec.objectives, None if output is None else Path(output))
+    if resume:
+        journal.resume()
+    bench = Bench(scenario, models_of(model or spec.model, scenario, inputs))
+    time_limit_s = seconds_of(spec.time_limit) if spec.time_limit else math.inf
+    with Pool(bench, workers, scheduler) as pool, Progress(progress) as bar:
+        evaluator = Evaluator(bench, spec.model, pool, journal, bar, time_limit_s)
+        baseline = baseline_overrides(scenario, spec)
+        parts = [SpaceTrials(evaluator, s, {**s.fixed, **baseline}) for s in Space.of(spec).split(spec.for_each)]
+        search = _search_name(spec, bench.models.year, parts[0].space)
+        try:
+            _search(evaluator, parts, spec, search)
+            if bench.models.year.reduced:
+                _rerun_best(evaluator, parts, spec)
+        except BaseException:
+            if journal.candidates():
+                with contextlib.suppress(InputError, OSError):
+                    journal.save()
+            raise
+    result = conclude(scenario, spec, journal, parts, search, complete=not evaluator.cut_short)
+    return replace(result, path=journal.save(result))
+
+
+def _spec_of(scenario: "Scenario", model: str | YearModel | None) -> SizeSpec:
+    if scenario.size is None:
+        remedy = "Add one, such as size: {vary: {components.bess.energy_kwh: {min: 0, max: 3000, step: 500}}}"
+        raise InputError(Fault("the scenario has no size section", remedy))
+    if model is None:
+        return scenario.size
+    return scenario.size.model_copy(update={"model": model if isinstance(model, str) else type(model).__name__})
+
+
+def _search_name(spec: SizeSpec, model: YearModel, space: Space) -> str:
+    if spec.search != "auto":
+        return spec.search
+    if isinstance(model, SearchingModel) and not any(changes_inputs(axis.path) for axis in space.axes):
+        return _MODELS_OWN
+    return choose_search(space, spec.evaluations)
+
+
+def _search(evaluator: Evaluator, parts: Sequence[SpaceTrials], spec: SizeSpec, search: str) -> None:
+    evaluator.journal.baselines |= {key_of(part.baseline): part.baseline for part in parts}
+    evaluator.progress.begin("Baseline", len(parts))
+    evaluator.evaluate([part.baseline for part in parts], timed=False)
+    _check_objectives(evaluator, parts[0], spec)
+    budget = len(parts[0].space.grid()) if search == "grid" else budget_of(parts[0].space, spec.evaluations)
+    evaluator.progress.begin("Candidates", None if search == _MODELS_OWN else budget * len(parts))
+    for part in parts:
+        model = (evaluator.own_models(part.space.fixed) or evaluator.bench.models).year
+        if search == _MODELS_OWN and isinstance(model, SearchingModel):
+            model.search(part)
+        else:
+            run_search(search, part.space, part.candidates, budget, spec.seed, len(spec.objectives))
+
+
+def _check_objectives(evaluator: Evaluator, part: SpaceTrials, spec: SizeSpec) -> None:
+    """A key that the baseline lacks may yet come with a battery, so the largest design is asked too."""
+    keys: set[str] = set()
+    for point in (part.baseline, part.space.diagonal(1.0)):
+        evaluator.evaluate([point], timed=False)
+        summary = evaluator.journal.model.outcomes[key_of(point)].summary
+        keys |= summary.keys()
+        if not (absent := [(key, sign) for key, sign in spec.objectives if key not in keys]):
+            return
+    if keys:
+        key, sign = absent[0]
+        problem = f"the summary of model '{spec.model}' has no '{key}'"
+        raise InputError(Fault(problem, suggest(key, keys), field="size.minimize" if sign > 0 else "size.maximize"))
+
+
+def _rerun_best(evaluator: Evaluator, parts: Sequence[SpaceTrials], spec: SizeSpec) -> None:
+    journal, order = evaluator.journal, ranked(evaluator.journal.candidates())
+    points = [part.baseline for part in parts]
+    for part in parts:
+        points += [c.parameters for c in order if part.space.covers(c.parameters)][: spec.rerun]
+    journal.reruns.clear()
+    journal.reruns |= {key_of(point): point for point in points}
+    evaluator.progress.begin("Full year", len(journal.reruns))
+    evaluator.evaluate(points, on_full_year=True, timed=False)
