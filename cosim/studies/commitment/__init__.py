@@ -1,0 +1,1 @@
+"""Unit commitment: which generators run when, beside storage, renewables and a grid tie."""

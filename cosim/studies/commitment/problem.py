@@ -1,0 +1,166 @@
+"""A commitment problem on one bus, and a plan for it, as plain data. An array's last axis is the step."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+
+import numpy as np
+
+from cosim.arrays import Bools, Floats
+from cosim.cache import digest
+
+
+@dataclass(frozen=True)
+class Unit:
+    """A generator. Running at p costs cost_per_h + cost_per_kwh p + cost_per_kw2_h p^2 an hour."""
+
+    name: str
+    p_min_kw: float
+    p_max_kw: float
+    cost_per_h: float = 0.0
+    cost_per_kwh: float = 0.0
+    cost_per_kw2_h: float = 0.0
+    start_cost: float = 0.0
+    cold_start_cost: float = 0.0
+    cold_after_h: float = math.inf
+    stop_cost: float = 0.0
+    min_up_h: float = 0.0
+    min_down_h: float = 0.0
+    ramp_up_kw_per_h: float = math.inf
+    ramp_down_kw_per_h: float = math.inf
+    start_kw: float = math.inf  # the most that it gives in its first step on
+    stop_kw: float = math.inf  # and in its last
+    initial_on_h: float = -math.inf  # negative: off for so long
+    initial_kw: float | None = None  # if unknown, no ramp binds the first step
+    quick_start: bool = False
+    reserve_kw: float = math.inf  # the most that it can add in ten minutes
+    reserve_cost_per_kwh: float = 0.0
+
+    def fuel_cost_per_h(self, p_kw: Floats) -> Floats:
+        return self.cost_per_h + self.cost_per_kwh * p_kw + self.cost_per_kw2_h * p_kw**2
+
+
+@dataclass(frozen=True)
+class Store:
+    """Storage, with its power limits at the terminals."""
+
+    name: str
+    charge_kw: float
+    discharge_kw: float
+    min_kwh: float
+    max_kwh: float
+    charge_efficiency: float = 1.0
+    discharge_efficiency: float = 1.0
+    retention: float = 1.0  # the share of its energy that survives a step
+    initial_kwh: float | None = None  # None: the plan chooses it
+    final_kwh: float | None = None  # the least at the end. None: exactly what it began with
+    rent: tuple[float, float] | None = None  # of all its power and all its energy. If given, the plan rents a share
+
+
+@dataclass(frozen=True)
+class Tie:
+    """The connection to a market."""
+
+    price_per_kwh: Floats
+    export_price_per_kwh: Floats
+    import_kw: float = math.inf
+    export_kw: float = math.inf
+
+
+@dataclass(frozen=True)
+class Requirement:
+    """Reserve to hold in each step: a power, plus a share of the largest unit's output."""
+
+    kw: Floats
+    largest_unit: float = 0.0
+
+
+@dataclass(frozen=True)
+class Reserves:
+    up: Requirement | None = None
+    down: Requirement | None = None
+    ten_minute: Requirement | None = None  # as `up`, but stopped quick-start units count too
+    backed_by_energy: bool = True  # False credits storage with its power however empty or full it is
+    unit_covers_itself: bool = False  # True counts the largest unit's own reserve towards its loss
+
+
+@dataclass(frozen=True)
+class Problem:
+    load_kw: Floats
+    renewable_kw: Floats  # available, and curtailed freely. A negative value is a demand
+    units: tuple[Unit, ...]
+    stores: tuple[Store, ...] = ()
+    tie: Tie | None = None
+    reserves: Reserves = field(default_factory=Reserves)
+    lost_load_cost_per_kwh: float | None = None  # None: all load must be served
+    step_h: float = 1.0
+    segments: int = 4
+    labels: tuple[str, ...] = ()  # the steps' times, for messages
+
+    @property
+    def steps(self) -> int:
+        return len(self.load_kw)
+
+    def label(self, step: int) -> str:
+        return self.labels[step] if self.labels else f"step {step}"
+
+    def steps_in(self, hours: float) -> int:
+        """The whole steps that it takes for some hours to pass, between none and all."""
+        return math.ceil(min(max(hours / self.step_h - 1e-9, 0), self.steps))
+
+    def same_but_for_renewables(self, other: "Problem") -> bool:
+        return self._fingerprint == other._fingerprint
+
+    @property
+    def key(self) -> str:
+        """Equal for problems with the same solutions."""
+        return digest(self._fingerprint, self.renewable_kw)
+
+    @cached_property
+    def _fingerprint(self) -> str:
+        return digest(*_leaves(replace(self, renewable_kw=np.empty(0), labels=())))
+
+    @property
+    def curve_error(self) -> float:
+        """The most by which the chords overstate any plan's fuel cost: a (width / 2)^2 for each unit and hour."""
+        per_h = sum(u.cost_per_kw2_h * ((u.p_max_kw - u.p_min_kw) / self.segments / 2) ** 2 for u in self.units)
+        return per_h * self.steps * self.step_h
+
+
+@dataclass(frozen=True)
+class Plan:
+    on: Bools  # [unit, step]
+    generation_kw: Floats  # [unit, step]
+    reserve_kw: Floats  # [unit, step] spinning, upwards
+    charge_kw: Floats  # [store, step]
+    discharge_kw: Floats  # [store, step]
+    stored_kwh: Floats  # [store, step + 1], beginning with the initial energy
+    renewable_kw: Floats
+    import_kw: Floats  # negative on export
+    unserved_kw: Floats
+    rented: Floats  # [store, 2] the shares of its power and of its energy
+    objective: float  # the cost with piecewise linear fuel curves
+    bound: float  # no plan has a lower objective; -inf if the commitment was given
+
+
+def _leaves(value: object) -> Iterator[object]:
+    """An array's repr is cut short, so it cannot be digested inside another value."""
+    if isinstance(value, Problem | Tie | Reserves | Requirement):
+        for part in fields(value):
+            yield from _leaves(getattr(value, part.name))
+    else:
+        yield value
+
+
+def carried_over(problem: Problem, plan: Plan, steps: int) -> tuple[tuple[Unit, ...], tuple[Store, ...]]:
+    """The units and stores in the state in which the plan's first steps leave them."""
+    units = []
+    for unit, on, p_kw in zip(problem.units, plan.on[:, :steps], plan.generation_kw, strict=True):
+        changes = np.flatnonzero(on != on[-1])
+        hours = (steps - 1 - int(changes[-1]) if changes.size else steps) * problem.step_h
+        if not changes.size and (unit.initial_on_h > 0) == on[-1]:
+            hours += abs(unit.initial_on_h)
+        units.append(replace(unit, initial_on_h=hours if on[-1] else -hours, initial_kw=float(p_kw[steps - 1])))
+    stores = (replace(s, initial_kwh=float(kwh[steps])) for s, kwh in zip(problem.stores, plan.stored_kwh, strict=True))
+    return tuple(units), tuple(stores)

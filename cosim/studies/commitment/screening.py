@@ -1,0 +1,156 @@
+"""A cheap, close estimate of the optimum of many similar problems, from commitments that are already known.
+
+A problem that differs from the first in a few steps mostly needs another commitment only around those steps, and the
+same few commitments recur from one storage size to the next. So a screen splices pieces of known commitments into
+the first problem's, switches single units, ranks the results at the energy prices of the last dispatch, and
+dispatches the best few. Each cost belongs to a feasible plan, so it is never too low, but it carries no bound.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from cosim.arrays import Bools, Floats
+from cosim.studies.commitment.problem import Plan, Problem
+from cosim.studies.commitment.solver import Effort, InfeasibleError, Solver
+
+_REACHES = (0, 1, 2, 4)  # how many steps a splice extends to either side
+_SPANS = ((0, 0), (1, 0), (0, 1), (1, 1), (2, 0), (0, 2))  # the steps before and after that a switch covers
+_TRIES = 4
+_ROUNDS = 12
+
+
+def screen(problems: Sequence[Problem], effort: Effort, known: Bools) -> list[Plan]:
+    """The first problem is solved tightly. `known` is [neighbour, problem, unit, step]."""
+    solver = Solver(problems[0])
+    first = solver.solve(effort, min(_distinct(known[:, 0]), key=solver.price))
+    solver.price(first.on)
+    prices = solver.energy_prices()
+    ranking = _Ranking(problems[0])
+    plans = [first]
+    for index, problem in enumerate(problems[1:], 1):
+        solver = solver.turn_to(problem)
+        changed = (problem.renewable_kw != problems[0].renewable_kw) | (problem.load_kw != problems[0].load_kw)
+        donors = _distinct(np.concatenate([known[:, index], known[:, 0]]))
+        splices = [np.where(_around(changed, reach), donors, first.on) for reach in _REACHES]
+        search = _Search(solver, ranking, prices)
+        search.consider(np.concatenate([first.on[None], donors, *splices, _moves(first.on, changed)]))
+        if search.best is None:
+            search.best = _repair(solver, effort, first.on, changed)
+        for _ in range(_ROUNDS):
+            if np.array_equal(search.best.on, first.on) or not search.consider(_moves(search.best.on, changed)):
+                break
+        plans.append(search.best)
+    return plans
+
+
+class _Ranking:
+    """Judges commitments without dispatching them."""
+
+    def __init__(self, problem: Problem) -> None:
+        units = problem.units
+        self._p_max_kw = np.array([unit.p_max_kw for unit in units])
+        self._was_on = np.array([unit.initial_on_h > 0 for unit in units], dtype=bool)[:, None]
+        self._up_steps = np.array([problem.steps_in(unit.min_up_h) for unit in units])[:, None]
+        self._down_steps = np.array([problem.steps_in(unit.min_down_h) for unit in units])[:, None]
+        # A unit's state in a step: off, just stopped, on, in its first step, in its last, in both.
+        self._output_kw = np.zeros((problem.segments + 1, 6, len(units), 1))
+        self._cost = np.zeros_like(self._output_kw)
+        for place, unit in enumerate(units):
+            caps = [unit.p_max_kw, unit.start_kw, unit.stop_kw, min(unit.start_kw, unit.stop_kw)]
+            output = np.minimum(np.linspace(unit.p_min_kw, unit.p_max_kw, problem.segments + 1)[:, None], caps)
+            self._output_kw[:, 2:, place, 0] = output
+            self._cost[:, 2:, place, 0] = unit.fuel_cost_per_h(output) * problem.step_h
+            self._cost[:, :, place, 0] += [0, unit.stop_cost, 0, unit.start_cost, 0, unit.start_cost]
+
+    def plausible(self, problem: Problem, candidates: Bools) -> Bools:
+        """Those that have the capacity for load and reserve, and keep the minimum times."""
+        need = problem.load_kw * (problem.lost_load_cost_per_kwh is None) - problem.renewable_kw
+        need -= sum(store.discharge_kw for store in problem.stores) + (problem.tie.import_kw if problem.tie else 0)
+        need += problem.reserves.up.kw if problem.reserves.up else 0
+        candidates = _distinct(candidates[np.all(self._p_max_kw @ candidates >= need - 1e-6, axis=1)])
+        switched, steps = candidates != self._before(candidates), np.arange(problem.steps)
+        held_until = switched * (steps + np.where(candidates, self._up_steps, self._down_steps))
+        too_soon = switched[..., 1:] & (steps[1:] < np.maximum.accumulate(held_until, axis=2)[..., :-1])
+        return np.asarray(candidates[~too_soon.any(axis=(1, 2))])
+
+    def priced(self, candidates: Bools, prices: Floats) -> Floats:
+        """What each commitment's units cost, less what their best output earns at the prices."""
+        net = (self._cost - prices * self._output_kw).min(axis=0)
+        before, after = self._before(candidates), np.concatenate([candidates[..., 1:], candidates[..., -1:]], axis=2)
+        state = np.where(candidates, 2 + ~before + 2 * ~after, before).reshape(len(candidates), -1)
+        return np.asarray(np.take_along_axis(net.reshape(6, -1), state, axis=0).sum(axis=1))
+
+    def _before(self, candidates: Bools) -> Bools:
+        initial = np.broadcast_to(self._was_on, (*candidates.shape[:2], 1))
+        return np.concatenate([initial, candidates[..., :-1]], axis=2)
+
+
+class _Search:
+    """The cheapest plan found so far for one problem."""
+
+    def __init__(self, solver: Solver, ranking: _Ranking, prices: Floats) -> None:
+        self.best: Plan | None = None
+        self._solver, self._ranking, self._prices = solver, ranking, prices
+        self._tried: set[bytes] = set()
+        self._cuts: list[tuple[float, Floats]] = []  # offset and prices: an optimistic cost of any commitment
+
+    def consider(self, candidates: Bools) -> bool:
+        """Dispatch the few that promise most. True if one was better."""
+        candidates = self._ranking.plausible(self._solver.problem, candidates)
+        candidates = candidates[[on.tobytes() not in self._tried for on in candidates]]
+        if not len(candidates):
+            return False
+        before = self.best
+        floor = np.full(len(candidates), -math.inf)
+        for offset, prices in self._cuts:
+            floor = np.maximum(floor, offset + self._ranking.priced(candidates, prices))
+        for _ in range(_TRIES):
+            order = floor if self._cuts else np.maximum(floor, self._ranking.priced(candidates, self._prices))
+            pick = int(np.argmin(order))
+            to_beat = self.best.objective - 1e-9 * abs(self.best.objective) if self.best else math.inf
+            if floor[pick] >= to_beat:
+                break
+            self._tried.add(candidates[pick].tobytes())
+            floor[pick] = math.inf
+            if math.isfinite(cost := self._solver.price(candidates[pick])):
+                prices = self._solver.energy_prices()
+                priced = self._ranking.priced(candidates, prices)
+                self._cuts.append((cost - priced[pick], prices))
+                floor = np.maximum(floor, priced + cost - priced[pick])
+                if cost < to_beat:
+                    self.best = self._solver.plan(cost)
+        return self.best is not before
+
+
+def _moves(on: Bools, changed: Bools) -> Bools:
+    """Switch one unit in a changed step. If only one step changed: also for longer, beside it, or two units at once."""
+    units, steps = np.eye(len(on), dtype=bool)[:, :, None], np.arange(on.shape[1])
+
+    def each_unit(spans: Bools) -> Bools:
+        return (units[:, None] & spans[:, None]).reshape(len(on) * len(spans), *on.shape)
+
+    at = np.flatnonzero(changed)
+    if len(at) != 1:
+        return on ^ each_unit(at[:, None] == steps)
+    blocks = each_unit(np.array([(steps >= at - before) & (steps <= at + after) for before, after in _SPANS]))
+    beside = each_unit(np.array([steps == at - 1, steps == at + 1]))
+    first, second = np.triu_indices(len(on), 1)
+    return np.concatenate([on | blocks, on & ~blocks, on ^ beside, on ^ ((units[first] | units[second]) & changed)])
+
+
+def _repair(solver: Solver, effort: Effort, on: Bools, changed: Bools) -> Plan:
+    try:
+        return solver.solve(effort, on, free=np.broadcast_to(_around(changed, 2), on.shape))
+    except InfeasibleError:
+        return solver.solve(effort)
+
+
+def _around(changed: Bools, reach: int) -> Bools:
+    steps = np.arange(len(changed))
+    return np.asarray(np.any(np.abs(steps[:, None] - steps[changed]) <= reach, axis=1))
+
+
+def _distinct(commitments: Bools) -> Bools:
+    return commitments[list({on.tobytes(): place for place, on in enumerate(commitments)}.values())]

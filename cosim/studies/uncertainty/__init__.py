@@ -1,0 +1,1 @@
+"""Expected values under uncertain inputs: distributions, point estimates and Monte Carlo."""
