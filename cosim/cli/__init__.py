@@ -1,1 +1,16 @@
 """The command line."""
+
+from collections.abc import Sequence
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command, and give its exit status."""
+    try:
+        from cosim.cli.app import build_app
+
+        build_app()(args=arguments, prog_name="cosim")
+    except SystemExit as done:
+        return int(done.code or 0)
+    except KeyboardInterrupt:
+        return 130
+    return 0

@@ -1,0 +1,21 @@
+"""What the running command leaves for its frame."""
+
+from collections.abc import Callable
+from contextvars import ContextVar
+from dataclasses import dataclass
+
+from cosim.errors import InputError
+
+
+@dataclass
+class Invocation:
+    as_json: bool = False
+    json_text: str | None = None
+    locate: Callable[[InputError], InputError] | None = None
+
+
+RUNNING: ContextVar[Invocation] = ContextVar("invocation")
+
+
+def current() -> Invocation:
+    return RUNNING.get(None) or Invocation()

@@ -1,0 +1,62 @@
+"""The arguments and options that commands share."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from cosim.cli.invocation import current
+from cosim.errors import Fault, InputError
+
+if TYPE_CHECKING:
+    from cosim.scenario.schema import Scenario
+
+Source = Annotated[str, typer.Argument(metavar="SCENARIO", help="A scenario file, or a name from `cosim list`.")]
+Output = Annotated[
+    Path | None, typer.Option("--output", "-o", metavar="FILE", help="Where the results go.", readable=False)
+]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set", metavar="PATH=VALUE", help="Change a value, as in components.bess.energy_kwh=2000. Repeatable."
+    ),
+]
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object, and nothing else.")]
+
+# Never a result file, so -o has the wrong name: most likely that of an input.
+_INPUT_SUFFIXES = (".yaml", ".yml", ".py", ".epw", ".m", ".mat", ".xlsx", ".parquet")
+
+
+def parse_settings(settings: Iterable[str] | None) -> dict[str, Any]:
+    from cosim.scenario.overrides import parse_override
+
+    return dict(map(parse_override, settings or ()))
+
+
+def load_scenario(source: str | os.PathLike[str], settings: Iterable[str] | None = None) -> "Scenario":
+    """Faults that the command meets later get their file and line from the scenario that was loaded last."""
+    from cosim.scenario.loading import load_with_origins
+
+    current().locate = None
+    scenario, origins = load_with_origins(source, parse_settings(settings), "--set")
+    current().locate = origins.locate
+    return scenario
+
+
+def output_path(output: Path | None, name: str, suffix: str = ".h5") -> Path:
+    """`-o`, or else NAME.h5; a place that cannot be written is refused before the work starts."""
+    path = Path(os.path.expanduser(output)) if output else Path(name + suffix)
+    if os.path.isdir(path):
+        path /= name + suffix
+    is_input = path.suffix.lower() in _INPUT_SUFFIXES or (suffix == ".h5" and path.suffix.lower() in (".csv", ".json"))
+    if is_input:
+        raise InputError(Fault(f"Results cannot go to a {path.suffix} file", f"End the name in {suffix}", str(path)))
+    if not os.path.isdir(path.parent):
+        raise InputError(Fault(f"There is no folder {path.parent}", "Make it, or change -o", str(path)))
+    if os.path.exists(path) and not os.path.isfile(path):
+        raise InputError(Fault("This is not a plain file", "Change -o", str(path)))
+    if not os.access(path.parent, os.W_OK):
+        raise InputError(Fault("The folder cannot be written", "Choose another with -o", str(path)))
+    return path

@@ -1,0 +1,120 @@
+"""Text, tables and JSON for the terminal. Nothing here reads markup, so a name is always printed as it is."""
+
+import datetime as dt
+import json
+import math
+import numbers
+import os
+import re
+import sys
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TextIO
+
+from cosim.cli.invocation import current
+
+_BOLD, _RED, _YELLOW = "1", "1;31", "33"
+_CONTROLS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
+_NUMBER = re.compile(r"[-+]?[\d,]*\.?\d+(e[-+]\d+)?%?|-")
+
+
+def print_json(result: Mapping[str, Any]) -> None:
+    """Strict JSON: what is not a finite number is null."""
+    text = json.dumps(_strict(result), indent=2, allow_nan=False)
+    if current().as_json:
+        current().json_text = text
+    else:
+        print(text)
+
+
+def print_text(text: str = "") -> None:
+    _write(text, sys.stdout)
+
+
+def print_heading(text: str) -> None:
+    _write(text, sys.stdout, _BOLD)
+
+
+def print_alarm(text: str) -> None:
+    """A result that must not be missed."""
+    _write(f"!! {text}", sys.stdout, _RED)
+
+
+def print_warning(text: str) -> None:
+    _write(f"Warning: {text}", sys.stderr, _YELLOW)
+
+
+def print_error(text: str) -> None:
+    _write(f"Error: {text}", sys.stderr, _RED)
+
+
+def print_table(header: Sequence[str] | None, rows: Iterable[Sequence[Any]], indent: int = 0) -> None:
+    """Columns of numbers are set to the right. Lines are never wrapped or cut."""
+    cells = [[printable(cell if isinstance(cell, str) else formatted(cell)) for cell in row] for row in rows]
+    lines = [list(map(printable, header)), *cells] if header else cells
+    widths = [max(map(_width, column)) for column in zip(*lines, strict=True)]
+    numeric = [all(_NUMBER.fullmatch(row[index]) for row in cells if row[index]) for index in range(len(widths))]
+    for number, line in enumerate(lines):
+        padded = (_padded(*cell) for cell in zip(line, widths, numeric, strict=True))
+        _write((" " * indent + "  ".join(padded)).rstrip(), sys.stdout, _BOLD if header and not number else "")
+
+
+def formatted(value: Any, key: str = "") -> str:
+    """Four significant digits or the whole units; by its `key`, a voltage keeps four decimals and money two."""
+    if value is None:
+        return "-"
+    if isinstance(value, bool) or type(value).__name__ in ("bool", "bool_"):
+        return "yes" if value else "no"
+    if not isinstance(value, numbers.Real):
+        return str(value)
+    if isinstance(value, numbers.Integral):
+        return str(value) if key.endswith(("bus", "_id", "seed", "_line", "_trafo")) else f"{int(value):,}"
+    number = float(value)
+    if not math.isfinite(number):
+        return "-" if math.isnan(number) else str(number)
+    if number == 0:
+        return "0"
+    if key.endswith(("_kw", "_kwh", "_cost")) and "_per_" not in key and abs(number) < 1e-7:
+        return "0"  # rounding error
+    if not 1e-4 <= abs(number) < 1e15:
+        return f"{number:.2e}"
+    if key.endswith("_pu"):
+        return f"{number:.4f}"
+    if key.endswith(("cost", "benefit", "investment", "revenue")) and abs(number) >= 1:
+        return f"{number:,.2f}"
+    text = f"{number:,.{max(0, 3 - math.floor(math.log10(abs(number))))}f}"
+    return text.rstrip("0").rstrip(".") if "." in text else text
+
+
+def printable(text: str) -> str:
+    """Control characters in a name would drive the terminal."""
+    return _CONTROLS.sub(lambda found: repr(found[0])[1:-1], text)
+
+
+def _write(text: str, stream: TextIO, style: str = "") -> None:
+    text = printable(text)
+    is_styled = style and stream.isatty() and not os.environ.get("NO_COLOR") and os.environ.get("TERM") != "dumb"
+    print(f"\x1b[{style}m{text}\x1b[0m" if is_styled and os.name != "nt" else text, file=stream)
+
+
+def _width(text: str) -> int:
+    return sum(1 + (unicodedata.east_asian_width(c) in "WF") for c in text if not unicodedata.combining(c))
+
+
+def _padded(text: str, width: int, to_the_right: bool) -> str:
+    space = " " * (width - _width(text))
+    return space + text if to_the_right else text + space
+
+
+def _strict(value: Any) -> Any:
+    if isinstance(value, dt.date):
+        return None if value != value else value.isoformat()  # pandas' missing time is unequal to itself
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, str | int) else str(value)

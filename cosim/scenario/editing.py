@@ -1,0 +1,148 @@
+"""Changes by dotted path to a scenario's data, which may be raw, checked, or some of each."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from cosim.engine.device import Device
+from cosim.errors import Fault, InputError, suggest
+from cosim.scenario.files import anchored
+from cosim.scenario.merging import kind_keys, surviving
+from cosim.scenario.structure import (
+    child,
+    is_keyed_by_name,
+    is_keyed_by_path,
+    is_mapping,
+    is_net,
+    keys_at,
+    spelled,
+    unfolded,
+)
+from cosim.scenario.yaml_text import MAX_DEPTH, Keys, dotted
+from cosim.spec import Spec, kilo_spelling
+
+_IMPLIED: dict[Keys, dict[str, Any]] = {("components", "grid"): {"type": "grid"}}
+
+
+class Editor:
+    """Copies only what lies on a changed path. A checked entry on such a path turns back into raw data."""
+
+    def __init__(self, data: dict[str, Any], folders: Sequence[Path]) -> None:
+        self.data = data
+        self.faults: list[Fault] = []
+        # The classes of the opened devices, since one made in Python has no `type` to find it by.
+        self.classes: dict[Keys, type[Device]] = {}
+        self._folders = folders
+        self._created: dict[Keys, list[str]] = {}
+
+    def apply(self, changes: Mapping[str, Any]) -> None:
+        for path, value in sorted(changes.items(), key=_kinds_first):
+            try:
+                self.data = self._changed(self.data, (), _words(path), value)
+            except InputError as error:
+                self.faults += error.faults
+        for keys, names in self._created.items():
+            self._check_created(keys, names)
+
+    def _changed(self, node: Any, keys: Keys, words: list[str], value: Any) -> Any:
+        node = self._opened(node, keys)
+        if isinstance(node, list):
+            return self._changed_list(node, keys, words, value)
+        key, rest = _next_key(node, keys, words)
+        place = (*keys, key)
+        old_key = (key if key in node else None) if is_keyed_by_name(keys) else spelled(key, node)
+        if value is None and old_key is None:
+            self._check_removable(node, place, rest)
+        elif rest:
+            if old_key not in (None, key):
+                raise InputError(Fault(f"This value is held as {old_key}", "Use that spelling", field=dotted(place)))
+            if old_key is None and is_keyed_by_name(keys):
+                self._created[place] = list(node)
+            node[key] = self._changed(node.get(key), place, rest, value)
+        else:
+            node = self._replaced(node, place, old_key, value)
+        return node
+
+    def _replaced(self, node: dict[str, Any], place: Keys, old_key: str | None, value: Any) -> dict[str, Any]:
+        keys, key = place[:-1], str(place[-1])
+        value = anchored(value, place, self._folders, self.faults)
+        replaced = keys if key == "type" else place
+        self.classes = {path: cls for path, cls in self.classes.items() if path[: len(replaced)] != replaced}
+        node = surviving(node, {key: value}, keys)
+        if old_key is not None and (value is None or old_key != key):
+            node.pop(old_key, None)
+        return node if value is None else node | {key: value}
+
+    def _changed_list(self, items: list[Any], keys: Keys, words: list[str], value: Any) -> list[Any]:
+        word, rest = words[0], words[1:]
+        appends = word == str(len(items)) and value is not None
+        if not appends and word not in map(str, range(len(items))):
+            remedy = f"Items count from 0, and {len(items)} adds one"
+            raise InputError(Fault(f"The list has no item '{word}'", remedy, field=dotted(keys)))
+        index = int(word)
+        if rest:
+            new = [self._changed(child(items, index), (*keys, index), rest, value)]
+        else:
+            new = [] if value is None else [anchored(value, (*keys, index), self._folders, self.faults)]
+        return items[:index] + new + items[index + 1 :]
+
+    def _opened(self, node: Any, keys: Keys) -> Any:
+        if isinstance(node, Device):
+            self.classes[keys] = type(node)
+        if isinstance(node, Spec):
+            return unfolded(node)
+        if node is None:
+            return [] if keys in (("events",), ("expect",)) else dict(_IMPLIED.get(keys, {}))
+        if is_mapping(node):
+            return dict(node)
+        if isinstance(node, list | tuple):
+            return list(node)
+        if is_net(node) and keys == ("network",):
+            return {"net": node}
+        raise InputError(Fault("This is one value, with no keys under it", "Set it as a whole", field=dotted(keys)))
+
+    def _check_removable(self, node: dict[str, Any], place: Keys, rest: list[str]) -> None:
+        """To remove what is already at its default is no fault; to misspell it is."""
+        whole = (*place, *rest)
+        for depth in range(len(place) - 1, len(whole)):
+            keys, key = whole[:depth], str(whole[depth])
+            known = self.classes[keys].keys_to_fields() if keys in self.classes else keys_at(self.data, keys)
+            if kilo_spelling(key)[0] not in known and (*keys, key) not in _IMPLIED:
+                remedy = suggest(key, known or node)
+                raise InputError(Fault(f"There is no '{key}' to remove", remedy, field=dotted((*keys, key))))
+            if (*keys, key) in _IMPLIED:
+                return
+
+    def _check_created(self, keys: Keys, names: list[str]) -> None:
+        """A new entry that does not say what it is, is a misspelling of an old one."""
+        section, name = str(keys[0]), keys[1]
+        entry, kinds = child(self.data.get(section), name), kind_keys(keys)
+        if kinds and is_mapping(entry) and not any(key in entry for key in kinds):
+            remedy = f"{suggest(name, names)} To add an entry, set its {' or '.join(kinds[:3])}"
+            self.faults.append(Fault(f"There is no '{name}' in {section}", remedy, field=dotted(keys)))
+            del self.data[section][name]
+
+
+def _kinds_first(change: tuple[str, Any]) -> tuple[int, bool]:
+    """Outer paths first, and then what an entry is, so that the order of the changes does not matter."""
+    *keys, last = str(change[0]).split(".")
+    return len(keys), last not in kind_keys(tuple(keys))
+
+
+def _words(path: Any) -> list[str]:
+    words = path.replace("]", "").replace("[", ".").split(".") if isinstance(path, str) else [""]
+    if not all(words) or len(words) > MAX_DEPTH:
+        raise InputError(Fault(f"{path!r} is not a dotted path", "Write it as components.bess.energy_kwh"))
+    if words[0] == "extends":
+        raise InputError(Fault("What a scenario extends cannot be overridden", "Change the file", field="extends"))
+    return words
+
+
+def _next_key(node: dict[str, Any], keys: Keys, words: list[str]) -> tuple[str, list[str]]:
+    """One word, or several where the keys are dotted paths themselves."""
+    if not is_keyed_by_path(keys):
+        return words[0], words[1:]
+    lengths = (length for length in range(len(words), 0, -1) if spelled(".".join(words[:length]), node))
+    is_range = keys == ("size", "vary") and words[-1] in ("min", "max", "step", "follows", "times")
+    length = next(lengths, max(len(words) - is_range, 1))
+    return ".".join(words[:length]), words[length:]

@@ -1,0 +1,180 @@
+"""Pydantic's errors as faults: the dotted field, the problem in plain words, and a remedy."""
+
+import re
+from dataclasses import replace
+from typing import Any
+
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+
+from cosim.errors import Fault, InputError, suggest
+from cosim.scenario.structure import child, is_mapping, keys_at, models_at, spelled
+from cosim.scenario.yaml_text import Keys, dotted
+from cosim.spec import Spec, kilo_spelling
+
+_BOUNDS = {"gt": "above", "ge": "at least", "lt": "below", "le": "at most"}
+_KINDS = {
+    "float": "a number",
+    "finite": "a finite number",
+    "int": "a whole number",
+    "bool": "true or false",
+    "string": "text",
+    "list": "a list",
+    "tuple": "a list",
+    "dict": "a mapping",
+    "model": "a mapping",
+}
+_REMEDIES = {
+    "text": "Put it in quotes",
+    "a list": "Write it in brackets, as [a, b], or as lines that start with a dash",
+    "a mapping": "Write `key: value` pairs, indented below it or in braces",
+}
+
+
+def faults_of(error: ValidationError, data: Any, under: Keys = ()) -> list[Fault]:
+    """`data` is the whole scenario's, and `under` the place in it of what was checked."""
+    by_place: dict[Keys, list[ErrorDetails]] = {}
+    for details in error.errors(include_url=False):
+        by_place.setdefault(_place(details, data, under), []).append(details)
+    outer = {keys[:depth] for keys in by_place for depth in range(len(keys))}
+    faults: list[Fault] = []
+    for keys, group in by_place.items():
+        # Each form of a union reports. The one that got past the kind of value is the one that was meant.
+        specific = [details for details in group if not _kind(details)]
+        if specific and not (keys in outer and specific[0]["type"] == "too_short"):
+            faults += _faults(specific[0], data, keys)
+        elif keys not in outer:
+            faults.append(_wrong_kind(group, keys))
+    meant = {f"{fault.field.rpartition('.')[0]}.{name}" for fault in faults for name in _suggested(fault)}
+    return [fault for fault in faults if not (fault.problem.endswith("is missing") and _is_in(fault.field, meant))]
+
+
+def _suggested(fault: Fault) -> list[str]:
+    return [kilo_spelling(name)[0] for name in re.findall(r"^Did you mean '(\w+)'", fault.remedy)]
+
+
+def _is_in(field: str, meant: set[str]) -> bool:
+    return field in meant or f".{field}" in meant
+
+
+def _place(details: ErrorDetails, data: Any, under: Keys) -> Keys:
+    """The error's location as the user spelled it, without the labels of a union's forms."""
+    keys: list[str | int] = []
+    location = (*under, *details["loc"])
+    for depth, key in enumerate(location, start=1):
+        mapping = is_mapping(data) and (spelled(key, data) if isinstance(key, str) else key in data and key)
+        if mapping not in (None, False) or (isinstance(key, int) and isinstance(data, list | tuple)):
+            keys.append(key if isinstance(key, int) else str(mapping))
+            data = child(data, key)
+        elif depth == len(location) and details["type"] == "missing":
+            keys.append(key)
+    return tuple(keys)
+
+
+def _kind(details: ErrorDetails) -> str:
+    first, _, rest = details["type"].partition("_")
+    is_kind = rest.endswith("type") or rest in ("parsing", "from_float", "number")
+    return _KINDS.get(first, "") if is_kind else ""
+
+
+def _wrong_kind(group: list[ErrorDetails], keys: Keys) -> Fault:
+    kinds, value = list(dict.fromkeys(map(_kind, group))), group[0]["input"]
+    remedy = _REMEDIES.get(kinds[0], "Correct the value")
+    if value is None:
+        remedy = "Give a value, or leave the key out"
+    elif kinds[0] == "text" and isinstance(value, list | dict):
+        remedy = "Give one value"
+    elif "number" in kinds[0] and isinstance(value, str):
+        remedy = _number_remedy(value)
+    return Fault(f"{shown(value)} is not {' or '.join(kinds)}", remedy, field=dotted(keys))
+
+
+def _number_remedy(text: str) -> str:
+    if re.fullmatch(r"[\d.,]+ ?%", text):
+        return "Write it without the sign, and a share as a fraction: 0.95 for 95%"
+    if re.fullmatch(r"[-+]?[\d.,' ]+", text):
+        return "Write a decimal point, and no thousands separator"
+    return "Write the number alone: its unit is in the key" if re.match(r"[-+]?\d", text) else "Write a number"
+
+
+def _faults(details: ErrorDetails, data: Any, keys: Keys) -> list[Fault]:
+    cause = details.get("ctx", {}).get("error")
+    if isinstance(cause, InputError):
+        return [fault if fault.file else _within(fault, keys) for fault in cause.faults]
+    problem, remedy = _split(str(cause)) if isinstance(cause, Exception) else _explained(details, data, keys)
+    return [Fault(problem, remedy, field=dotted(keys))]
+
+
+def _within(fault: Fault, keys: Keys) -> Fault:
+    return replace(fault, field=dotted((*keys, fault.field) if fault.field else keys))
+
+
+def _split(message: str) -> tuple[str, str]:
+    """A validator's message is the problem, a full stop, and the remedy."""
+    problem, _, remedy = message.partition(". ")
+    first = problem.partition(" ")[0]
+    is_prose = first in ("a", "an", "both", "give", "the", "there", "this", "nothing")  # not a key, whose case counts
+    return problem[:1].upper() + problem[1:] if is_prose else problem, remedy
+
+
+def _explained(details: ErrorDetails, data: Any, keys: Keys) -> tuple[str, str]:
+    context, value = details.get("ctx", {}), details["input"]
+    match details["type"]:
+        case "extra_forbidden":
+            return f"There is no key '{keys[-1]}' here", _nearest_key(data, keys)
+        case "missing":
+            return f"'{keys[-1]}' is missing", f"Add it. {_description(data, keys)}".strip()
+        case "literal_error":
+            return f"{shown(value)} is not a choice", suggest(value, re.findall(r"[^', ]+", _listed(context)))
+        case "union_tag_invalid":
+            tag, choices = context["tag"], re.findall(r"[^', ]+", context["expected_tags"])
+            return f"There is no {context['discriminator'].strip(chr(39))} '{tag}'", suggest(tag, choices)
+        case "union_tag_not_found":
+            return f"{context['discriminator']} is not given", "Add it"
+        case "too_short" | "string_too_short":
+            return "It has too few items", f"Give at least {context['min_length']}"
+        case "too_long":
+            return "It has too many items", f"Give at most {context['max_length']}"
+    for name, words in _BOUNDS.items():
+        if name in context:
+            return f"{shown(value)} is out of range", _bound_remedy(words, context[name], value, data, keys)
+    return f"{shown(value)} is not valid", details["msg"]
+
+
+def _listed(context: dict[str, Any]) -> str:
+    return str(context["expected"]).replace(" or ", ", ")
+
+
+def _bound_remedy(words: str, bound: Any, value: Any, data: Any, keys: Keys) -> str:
+    remedy = f"Make it {words} {bound:g}" if isinstance(bound, int | float) else f"Make it {words} {bound}"
+    if bound == 1 and isinstance(value, int | float) and 2 <= value <= 100:
+        return f"{remedy}: for {value:g}%, write {value / 100:g}"
+    return f"{remedy}. {_description(data, keys)}".removesuffix(". ")
+
+
+def _nearest_key(data: Any, keys: Keys) -> str:
+    key, known = str(keys[-1]), keys_at(data, keys[:-1]) | ({"extends"} if len(keys) == 1 else set())
+    if not known:
+        return "Remove it"
+    remedy = suggest(kilo_spelling(key.lower())[0], known)
+    if kilo_spelling(key.lower())[1] != 1 and remedy.startswith("Did"):  # the value is in MW: keep it so
+        return re.sub(r"_k(w|wh|var|va)(?=\b|_)", r"_m\1", remedy)
+    if len(keys) > 1 and key in keys_at(data, keys[:-2]) | keys_at(data, ()):
+        return f"It belongs further out: check its indentation. {remedy}"
+    return remedy
+
+
+def _description(data: Any, keys: Keys) -> str:
+    models: list[type[Spec]] = models_at(data, keys[:-1])
+    names = [(model, model.keys_to_fields().get(str(keys[-1]))) for model in models]
+    return next((model.model_fields[name].description or "" for model, name in names if name), "")
+
+
+def shown(value: Any) -> str:
+    """A value as the scenario spells it, kept short."""
+    if value is None or isinstance(value, bool):
+        return {None: "null", True: "true", False: "false"}[value]
+    if isinstance(value, str | int | float):
+        text = repr(value)
+        return text if len(text) <= 60 else f"{text[:57]}..."
+    return "A mapping" if is_mapping(value) else f"A {type(value).__name__}"

@@ -1,0 +1,46 @@
+"""Makes the paths in a scenario absolute, so that it means the same wherever it is used."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from cosim.errors import Fault
+from cosim.scenario.structure import is_mapping
+from cosim.scenario.yaml_text import MAX_DEPTH, Keys, dotted
+
+
+def anchored(value: Any, keys: Keys, folders: Sequence[Path], faults: list[Fault]) -> Any:
+    """A copy of `value`, which lies at `keys`, with each path under the first of `folders` that holds its file."""
+    if len(keys) > MAX_DEPTH:
+        faults.append(Fault(f"Nesting passes the limit of {MAX_DEPTH} levels", "Remove it", field=dotted(keys[:3])))
+        return None
+    name = next((key for key in reversed(keys) if isinstance(key, str)), "").rpartition(".")[2]
+    if is_mapping(value):
+        if name == "where" and len(keys) > 2:  # its keys are a file's column names
+            return dict(value)
+        return {key: anchored(item, (*keys, str(key)), folders, faults) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [anchored(item, (*keys, index), folders, faults) for index, item in enumerate(value)]
+    if name == "file" and isinstance(value, str | os.PathLike) and value:
+        return _absolute(os.fspath(value), keys, folders, faults)
+    if name == "type" and isinstance(value, str):
+        source, _, class_name = value.rpartition(":")
+        if source.endswith(".py"):
+            return f"{_absolute(source, keys, folders, faults)}:{class_name}"
+    return value
+
+
+def _absolute(path: str, keys: Keys, folders: Sequence[Path], faults: list[Fault]) -> str:
+    if any(character < " " for character in path):
+        remedy = "In double quotes a backslash is an escape: use single quotes, or forward slashes"
+        faults.append(Fault(f"The path {path!r} holds a control character", remedy, field=dotted(keys)))
+        return path
+    spellings = (path, path.replace("\\", "/"))  # a scenario written on Windows runs elsewhere
+    places = [_within(folder, os.path.expanduser(spelling)) for folder in folders for spelling in spellings]
+    return next((place for place in places if os.path.exists(place)), places[0])
+
+
+def _within(folder: Path, path: str) -> str:
+    joined = os.path.join(folder, path)
+    return os.path.realpath(joined) if ".." in path else os.path.abspath(joined)  # `..` of a link is not its folder

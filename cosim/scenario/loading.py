@@ -1,0 +1,141 @@
+"""From a file, a bundled name or a mapping to a checked scenario."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from cosim.errors import Fault, InputError
+from cosim.scenario.bundled import find_scenario
+from cosim.scenario.editing import Editor
+from cosim.scenario.files import anchored
+from cosim.scenario.merging import merged
+from cosim.scenario.origins import Origins, shown_path
+from cosim.scenario.overrides import override
+from cosim.scenario.schema import Scenario
+from cosim.scenario.structure import is_mapping
+from cosim.scenario.validation import Validator
+from cosim.scenario.yaml_text import MAX_CHARACTERS, Document, dotted, read_yaml
+from cosim.series.reading.decode import read_text
+
+MAX_EXTENDS = 20
+
+Source = str | os.PathLike[str] | Mapping[str, Any] | Scenario
+
+
+def load(source: Source, overrides: Mapping[str, Any] | None = None) -> Scenario:
+    """Read and check a scenario: a path, a bundled name, or a mapping laid out like the file.
+
+    `overrides` maps dotted paths to new values; None removes. A relative file path in them starts at the working
+    directory or, if the file is not there, at the scenario's folder. All faults come in one `InputError`.
+    """
+    return load_with_origins(source, overrides)[0]
+
+
+def load_with_origins(
+    source: Source, overrides: Mapping[str, Any] | None = None, label: str = "overrides"
+) -> tuple[Scenario, Origins]:
+    """The origins add file and line to faults that are found later. `label` stands for the file of an override."""
+    if overrides is not None and not isinstance(overrides, Mapping):
+        raise InputError(Fault("The overrides are not a mapping", 'Write {"components.bess.energy_kwh": 2000}'))
+    if isinstance(source, Scenario):
+        return override(source, overrides or {}), Origins()
+    stack = _Stack()
+    data = stack.read(source)
+    stack.origins.add_overrides(label, overrides or {})
+    editor = Editor(data, [Path(), *(file.parent for file in stack.origins.files[-1:])])
+    editor.apply(overrides or {})
+    validator = Validator(editor.data, stack.faults + editor.faults)
+    validator.rebuild_devices(editor.classes)
+    try:
+        return validator.whole(), stack.origins
+    except InputError as error:
+        faults = stack.origins.located(error.faults)
+        raise InputError(*sorted(faults, key=lambda fault: (fault.file, fault.line or 0))) from None
+
+
+class _Stack:
+    """A scenario and those that it extends."""
+
+    def __init__(self) -> None:
+        self.origins = Origins()
+        self.faults: list[Fault] = []
+        self._reading: list[Path] = []
+
+    def read(self, source: Any) -> dict[str, Any]:
+        if is_mapping(source):
+            return self._resolved(Document(dict(source)), None)
+        if not isinstance(source, str | os.PathLike):
+            remedy = "Give a path, a bundled name or a mapping"
+            raise InputError(Fault(f"A {type(source).__name__} is not a scenario", remedy))
+        return self._from_file(find_scenario(source))
+
+    def _from_file(self, file: Path) -> dict[str, Any]:
+        self._reading.append(file.resolve())
+        data = self._resolved(_document(file), file)
+        return {"name": file.stem} | data
+
+    def _resolved(self, document: Document, file: Path | None) -> dict[str, Any]:
+        folder = file.parent if file else Path()
+        faults = document.faults + _drop_blanks(document)
+        own = anchored(document.data, (), [folder], faults)
+        here = Origins()
+        if file:
+            here.add(file, own, document.lines)
+        try:
+            base = self._base(own.get("extends"), folder)
+        except InputError as error:
+            raise here.locate(InputError(*faults, *error.faults)) from None
+        data = merged(base, {key: value for key, value in own.items() if key != "extends"}, (), faults)
+        self.faults += here.located(faults)
+        if file:
+            self.origins.add(file, own, document.lines)
+        return data
+
+    def _base(self, extends: Any, folder: Path) -> dict[str, Any]:
+        if extends is None:
+            return {}
+        if not isinstance(extends, str | os.PathLike):
+            raise InputError(Fault("This is not a scenario's name", "Give one path or bundled name", field="extends"))
+        try:
+            file = find_scenario(extends, folder)
+        except InputError as error:
+            raise error.within("extends") from None
+        if file.resolve() in self._reading:
+            circle = " extends ".join(path.name for path in (*self._reading, file))
+            raise InputError(Fault(f"The files extend each other: {circle}", "Break the circle", field="extends"))
+        if len(self._reading) > MAX_EXTENDS:
+            problem = f"The chain of bases is longer than the limit of {MAX_EXTENDS}"
+            raise InputError(Fault(problem, "Extend an earlier one", field="extends"))
+        data = self._from_file(file)
+        del data["name"]  # or its results would replace its base's
+        return data
+
+
+def _document(file: Path) -> Document:
+    name = shown_path(file)
+    if file.stat().st_size > 4 * MAX_CHARACTERS:
+        raise InputError(Fault("The file is too large to be a scenario", "Give the scenario's .yaml file", name))
+    try:
+        document = read_yaml(read_text(name), name)
+    except InputError as error:
+        if file.suffix.lower() in (".h5", ".hdf5", ".csv", ".xlsx"):
+            raise InputError(Fault("This is not a scenario file", "Give the scenario's .yaml file", name)) from None
+        raise InputError(*(replace(fault, file=name) for fault in error.faults)) from None
+    if not isinstance(document.data, dict):
+        remedy = "A scenario has sections such as `time:` and `components:`. `cosim init my-site` writes one"
+        raise InputError(Fault("This is not a scenario", remedy, name))
+    return document
+
+
+def _drop_blanks(document: Document) -> list[Fault]:
+    """A section whose entries are all commented out says nothing. Any other blank is a value forgotten."""
+    faults = []
+    for keys in document.blanks:
+        if len(keys) == 1:
+            document.data.pop(keys[0], None)
+        else:
+            remedy = "Give it one and check the indentation below it, or write null to remove it"
+            faults.append(Fault(f"'{keys[-1]}' has no value", remedy, field=dotted(keys)))
+    return faults

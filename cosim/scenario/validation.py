@@ -1,0 +1,125 @@
+"""Checks raw data against the schema, and lists all that is wrong with it."""
+
+import functools
+import re
+from collections.abc import Callable, Iterator, Mapping
+from typing import Annotated, Any
+
+from pydantic import ConfigDict, TypeAdapter, ValidationError
+
+from cosim.engine.device import Device
+from cosim.errors import Fault, InputError
+from cosim.scenario.faults import faults_of, shown
+from cosim.scenario.schema import Scenario
+from cosim.scenario.structure import DEVICE_SECTIONS, NAMED_SECTIONS, child, is_mapping
+from cosim.scenario.yaml_text import Keys, dotted
+from cosim.spec import Spec
+
+RESERVED_NAMES = ("network", "bus", "line", "trafo", "trafo3w", "switch", "shunt", "ext_grid")
+_LONGEST_NAME = 100
+_BREAKS_A_PATH = re.compile(r"[./\\\[\]{}*?=\x00-\x1f\x7f\ud800-\udfff]|^\s|\s$")
+
+
+class Validator:
+    """Collects the faults of one scenario's data."""
+
+    def __init__(self, data: dict[str, Any], faults: list[Fault]) -> None:
+        self._data = data
+        self.faults = faults
+
+    def whole(self) -> Scenario:
+        scenario: Scenario = self._checked(Scenario.model_validate, self._data, ())
+        return self._finished(scenario, None)
+
+    def changes_to(self, scenario: Scenario) -> Scenario:
+        """Checks only the sections and entries that are not the very ones of `scenario`."""
+        if self._data.keys() - Scenario.model_fields.keys() or "time" not in self._data:
+            return self.whole()
+        values = {name: self._section(name, value, getattr(scenario, name)) for name, value in self._data.items()}
+        if self.faults:
+            return self._finished(scenario, scenario)
+        changed = scenario.model_copy(update=values)
+        for name in scenario.model_fields_set - values.keys():
+            vars(changed)[name] = Scenario.model_fields[name].get_default(call_default_factory=True)
+            changed.model_fields_set.discard(name)
+        self._checked(Scenario.model_validate, changed, ())  # of an instance: only the checks across sections
+        return self._finished(changed, scenario)
+
+    def rebuild_devices(self, classes: Mapping[Keys, type[Device]]) -> None:
+        """By their classes, which need not be importable here."""
+        built = {keys: self._checked(cls.model_validate, self._at(keys), keys) for keys, cls in classes.items()}
+        for (section, name), device in built.items():
+            if device is None:
+                del self._data[str(section)][name]
+            else:
+                self._data[str(section)][name] = device
+
+    def _at(self, keys: Keys) -> Any:
+        return functools.reduce(child, keys, self._data)
+
+    def _section(self, name: str, value: Any, old: Any) -> Any:
+        if value is old:
+            return old
+        if type(value) is not dict or type(old) is not dict:
+            return self._checked(_adapter(name).validate_python, value, (name,))
+        touched = {key: entry for key, entry in value.items() if key not in old or entry is not old[key]}
+        return value | (self._checked(_adapter(name).validate_python, touched, (name,)) or {})
+
+    def _checked(self, validate: Callable[[Any], Any], raw: Any, keys: Keys) -> Any:
+        try:
+            checked = validate(raw)
+        except ValidationError as error:
+            self.faults += faults_of(error, self._data, keys)
+            return None
+        self.faults += _truths_as_numbers(raw, checked, keys)
+        return checked
+
+    def _finished(self, scenario: Scenario, before: Scenario | None) -> Scenario:
+        self.faults += _name_faults(self._data, before)
+        if self.faults:
+            raise InputError(*dict.fromkeys(self.faults))
+        return scenario
+
+
+@functools.cache
+def _adapter(section: str) -> TypeAdapter[Any]:
+    field = Scenario.model_fields[section]
+    annotation = field.rebuild_annotation()
+    if field.discriminator:
+        annotation = Annotated[annotation, field]
+    is_model = isinstance(annotation, type) and issubclass(annotation, Spec)
+    return TypeAdapter(annotation, config=None if is_model else ConfigDict(**Spec.model_config))
+
+
+def _truths_as_numbers(raw: Any, checked: Any, keys: Keys) -> Iterator[Fault]:
+    """Pydantic would take `power_kw: true` for 1 kW."""
+    if raw is checked:
+        return
+    if isinstance(raw, bool) and isinstance(checked, int | float):
+        yield Fault(f"{shown(raw)} is not a number", "Write a number", field=dotted(keys))
+    elif type(raw) is dict or type(raw) is list:
+        for key, item in raw.items() if isinstance(raw, dict) else enumerate(raw):
+            if isinstance(item, bool | dict | list):
+                yield from _truths_as_numbers(item, child(checked, key), (*keys, key))
+
+
+def _name_faults(data: dict[str, Any], before: Scenario | None) -> Iterator[Fault]:
+    """A name becomes part of dotted paths, of patterns and of paths in the result file."""
+    names = {section: data[section] for section in NAMED_SECTIONS if is_mapping(data.get(section))}
+    for section, entries in names.items():
+        for name in sorted(map(str, entries.keys() - getattr(before, section, {}).keys())):
+            field, is_device = f"{section}.{name}", section in DEVICE_SECTIONS
+            if section == "variants":  # a label only, such as "1.5 MWh"
+                continue
+            if not 0 < len(name) <= _LONGEST_NAME or _BREAKS_A_PATH.search(name):
+                remedy = f"Use up to {_LONGEST_NAME} letters, digits, underscores and hyphens"
+                yield Fault(f"{shown(name)} cannot be a name", remedy, field=field)
+            elif is_device and name in RESERVED_NAMES:
+                yield Fault(f"'{name}' names the network's own signals", "Choose another name", field=field)
+            elif is_device and name in names.get("controllers", ()) and name in ("grid", *names.get("components", ())):
+                yield Fault(f"'{name}' names a component too", "Rename one of them", field=f"controllers.{name}")
+    name = data.get("name")
+    if isinstance(name, str) and (not name.strip(". ") or re.search(r"[/\\\x00-\x1f]", name)):
+        yield Fault(
+            f"{shown(name)} cannot name a result file", "Leave slashes out, and use -o for a folder", field="name"
+        )
