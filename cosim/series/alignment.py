@@ -1,0 +1,87 @@
+"""Lays a series on the steps of a run: place it, fill or refuse its gaps, and resample it."""
+
+import numpy as np
+
+from cosim.arrays import Bools, Floats, Ints
+from cosim.errors import Fault, InputError
+from cosim.series import gaps
+from cosim.series.placement import Placement
+from cosim.series.record import Record
+from cosim.series.resample import check_size, overlaps
+from cosim.timeline import DAY_S, Timeline, time_label
+
+_FILLS = "fill: interpolate, previous, nearest_day or a number"
+
+
+class Alignment:
+    """How one record falls on one run. It serves every column, and whatever is computed from them row by row."""
+
+    def __init__(self, record: Record, placement: Placement, timeline: Timeline, fill: gaps.Fill | None) -> None:
+        self.rule = placement.rule
+        self._record, self._timeline, self._fill = record, timeline, fill
+        self._edges_s, self._rows = record.edges_s, np.arange(len(record.edges_s) - 1)
+        begins_s, ends_s = placement.shifts.source_spans(timeline.end_s)
+        if placement.wraps:
+            self._wrap()
+        elif fill is not None and begins_s.min() < self._edges_s[-1] and ends_s.max() > self._edges_s[0]:
+            self._pad(int(begins_s.min()), int(ends_s.max()))
+        self._overlaps = overlaps(self._edges_s, placement.shifts, timeline)
+
+    def means(self, values: Floats, what: str = "value") -> Floats:
+        """One finite mean for each step, from one value for each interval of the record."""
+        values = np.append(values, np.nan)[self._rows]
+        lacking = self._overlaps.lacking(np.isnan(values))
+        if lacking.any():
+            if self._fill is None or lacking.all():
+                raise InputError(self._fault(lacking, what))
+            values = gaps.filled(values, self._edges_s, self._fill)
+        return self._overlaps.means(values)
+
+    def steps_lacking(self, missing: Bools) -> Bools:
+        """The steps that touch a missing interval, or time that the record does not cover."""
+        return self._overlaps.steps_with(self._overlaps.lacking(np.append(missing, True)[self._rows]))
+
+    def _wrap(self) -> None:
+        """Put the record's last days before its first and its first after its last, for a run on another clock."""
+        edges_s, span_s = self._edges_s, self._record.span_s
+        tail = np.flatnonzero(edges_s[1:] > edges_s[-1] - 2 * DAY_S)
+        head = np.flatnonzero(edges_s[:-1] < edges_s[0] + 2 * DAY_S)
+        self._edges_s = np.concatenate([edges_s[tail] - span_s, edges_s, edges_s[head + 1] + span_s])
+        self._rows = np.concatenate([tail, self._rows, head])
+
+    def _pad(self, begin_s: int, end_s: int) -> None:
+        """Add empty intervals out to the ends of the run, for the fill to work on."""
+        edges_s, step_s = self._edges_s, self._record.step_s
+        before, after = (max(0, -(-int(short_s) // step_s)) for short_s in (edges_s[0] - begin_s, end_s - edges_s[-1]))
+        check_size(before + after)
+        earlier: Ints = edges_s[0] - step_s * np.arange(before, 0, -1)
+        self._edges_s = np.concatenate([earlier, edges_s, edges_s[-1] + step_s * np.arange(1, after + 1)])
+        self._rows = np.pad(self._rows, (before, after), constant_values=-1)
+
+    def _fault(self, lacking: Bools, what: str) -> Fault:
+        pieces, timeline = self._overlaps, self._timeline
+        first = int(lacking.argmax())
+        end = first + int(np.append(lacking[first:], False).argmin())
+        start, stop = self._label(pieces.starts_s[first]), self._label(np.append(pieces.starts_s, timeline.end_s)[end])
+        steps = f"{pieces.steps_with(lacking).sum():,} of the run's {timeline.steps:,} steps"
+        row = pieces.rows[first]
+        if 0 <= row < len(self._rows) and self._rows[row] >= 0:
+            problem = f"{self._record.source} has a gap: no {what} from {start} to {stop}. Gaps touch {steps}"
+            if lacking.all():
+                return Fault(problem, "Mend the data, or move the run")
+            return Fault(problem, f"Mend the data, or choose a {_FILLS}")
+        own_start, own_end = self._record.span_labels()
+        problem = (
+            f"{self._record.source} does not cover the run: it goes from {own_start} to {own_end}, "
+            f"and has no {what} from {start} to {stop} ({steps})"
+        )
+        remedies = ["Change the run's time"]
+        if self._record.rule == "dated":
+            whole_year = 365 * DAY_S <= self._record.span_s <= 367 * DAY_S
+            remedies.append("set typical_year: true to use it in any year" if whole_year else "set repeat: true")
+        if not lacking.all():
+            remedies.append(f"choose a {_FILLS}")
+        return Fault(problem, ", or ".join(remedies))
+
+    def _label(self, time_s: int) -> str:
+        return time_label(time_s, self._timeline.timezone)

@@ -1,0 +1,66 @@
+"""What was understood of a series, for `cosim check` and the report."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cosim.series import sources
+from cosim.series.alignment import Alignment
+from cosim.series.conversion import in_base_unit
+from cosim.series.placement import standard_offset_s
+from cosim.series.record import Record, duration_label
+from cosim.timeline import HOUR_S, Timeline
+
+if TYPE_CHECKING:
+    from cosim.scenario.series import SeriesSpec
+
+_FAR_FROM_THE_SUN_H = 3  # civil time is within this of solar time nearly everywhere
+
+
+def describe(record: Record, spec: "SeriesSpec", alignment: Alignment, timeline: Timeline) -> dict[str, Any]:
+    """Figures are of the whole series, converted and scaled. Those of weather are of its first column, ghi."""
+    names = list(record.columns)
+    if spec.column is not None:
+        names = [sources.one_column(record, spec.column)]
+    shown = names[:1] if record.site else names
+    converted = [in_base_unit(record, name, spec) for name in shown]
+    values = np.array([values for values, _ in converted])
+    known = ~np.isnan(values)
+    lengths_s = np.broadcast_to(np.diff(record.edges_s), values.shape)
+    start, end = record.span_labels()
+    return {
+        "source": record.source,
+        "column": shown[0] if len(shown) == 1 else f"{len(shown)} columns",
+        "columns": names,
+        "unit": _listed([base for _, base in converted]),
+        "stated_unit": _listed([record.units.get(name) for name in shown]),
+        "step": duration_label(record.step_s),
+        "zone": timeline.timezone if record.rule == "iso_weeks" else record.wall_clock or record.zone,
+        "span": f"{start} to {end}",
+        "intervals": values.shape[1],
+        "gaps": int(np.any([np.isnan(record.columns[name]) for name in names], axis=0).sum()),
+        "fill": spec.fill,
+        "minimum": float(values[known].min()) if known.any() else None,
+        "mean": float(np.average(values[known], weights=lengths_s[known])) if known.any() else None,
+        "maximum": float(values[known].max()) if known.any() else None,
+        "rule": alignment.rule,
+        "site": record.site and {"latitude": record.site.latitude, "longitude": record.site.longitude},
+        "notes": list(record.notes),
+        "warnings": [*record.warnings, *_zone_warnings(record, spec, timeline)],
+    }
+
+
+def _listed(units: list[str | None]) -> str | None:
+    return ", ".join(sorted({unit for unit in units if unit})) or None
+
+
+def _zone_warnings(record: Record, spec: "SeriesSpec", timeline: Timeline) -> list[str]:
+    if record.site is None or spec.local_sun is not None or spec.builtin:
+        return []
+    noon_h = (12 + (standard_offset_s(timeline.timezone, timeline) - record.site.solar_offset_s) // HOUR_S) % 24
+    if abs(noon_h - 12) <= _FAR_FROM_THE_SUN_H:
+        return []
+    return [
+        f"The sun is highest near {noon_h:02d}:00 on the scenario's clock ({timeline.timezone}), which tariffs and "
+        "loads follow. Set time.timezone to the site's zone, or local_sun: true to move the weather."
+    ]

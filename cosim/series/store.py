@@ -1,0 +1,198 @@
+"""A scenario's series on the steps of its run, each read once and when first needed."""
+
+import copy
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, TypeVar, cast
+
+import numpy as np
+import pandas as pd
+
+from cosim import cache
+from cosim.arrays import Floats
+from cosim.errors import Fault, InputError, suggest
+from cosim.series import sources
+from cosim.series.alignment import Alignment
+from cosim.series.conversion import factor_for, in_base_unit
+from cosim.series.description import describe
+from cosim.series.placement import place
+from cosim.series.reading.decode import read_bytes
+from cosim.series.record import Record, Site
+from cosim.timeline import Timeline
+
+if TYPE_CHECKING:
+    from cosim.scenario.series import SeriesSpec
+
+T = TypeVar("T")
+
+
+class SeriesStore:
+    """Every array that it gives is read-only, and holds one finite value for each step."""
+
+    def __init__(self, specs: Mapping[str, "SeriesSpec"], timeline: Timeline) -> None:
+        self.specs = dict(specs)
+        self.timeline = timeline
+        self._known: dict[tuple[Hashable, ...], Any] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return SeriesStore, (self.specs, self.timeline)
+
+    def values(self, name: str, unit: str | None = None, unit_factor: float = 1.0) -> Floats:
+        """One series in `unit`: kW, kvar, per_kWh, pu, m/s, or None for any. `unit_factor` serves if it states none."""
+
+        def make() -> Floats:
+            column = sources.one_column(self._record(name, every=False), self.specs[name].column)
+            return self._column(name, False, column, unit, unit_factor)
+
+        return self._once(name, ("values", unit, unit_factor), make)
+
+    def table(self, name: str, unit: str | None = None) -> dict[str, Floats]:
+        """Every column of a series, by name."""
+
+        def make() -> dict[str, Floats]:
+            return {column: self._column(name, True, column, unit) for column in self._record(name, True).columns}
+
+        return dict(self._once(name, ("table", unit), make))
+
+    def weather(self, name: str) -> dict[str, Floats]:
+        """Those of ghi, dni, dhi (W/m2), temp_air (degC) and wind_speed (m/s) that the weather has."""
+        self._once(name, ("site",), lambda: self._site(name))
+        return self.table(name)
+
+    def from_weather(self, name: str, key: Hashable, version: str, compute: Callable[[Record, Site], Floats]) -> Floats:
+        """Compute a value for each of the weather's own intervals, then align it. It is also kept on disk.
+
+        `key` holds the parameters of `compute`, with a faithful `repr`, and `version` changes with its code.
+        """
+
+        def aligned() -> dict[str, Floats]:
+            values = compute(self._record(name, every=True), self._site(name))
+            return {"values": self._alignment(name, True).means(values, "weather")}
+
+        def make() -> Floats:
+            disk_key = cache.digest(self.digest(name), self._options(name), self.timeline, key, version)
+            return _read_only(cache.cached_arrays("from-weather", disk_key, aligned)["values"])
+
+        return self._once(name, ("from_weather", key, version), make)
+
+    def wind_speed(self, name: str) -> tuple[Floats, float | None]:
+        """In m/s, from weather or a plain series, and the height in metres at which it was measured if known."""
+
+        def make() -> tuple[Floats, float | None]:
+            record, height_m = self._record(name, every=False), self.specs[name].wind_height_m
+            if record.site and "wind_speed" not in record.columns:
+                raise InputError(Fault(f"{record.source} has no wind speed", "Use weather that has"))
+            speeds = self._column(name, False, "wind_speed", "m/s") if record.site else self.values(name, "m/s")
+            if (speeds < 0).any():
+                problem = f"the wind speed is negative at {self.timeline.label(int((speeds < 0).argmax()))}"
+                raise InputError(Fault(problem, "If that is a code for no value, list it under `missing`"))
+            return speeds, height_m or (record.site.wind_height_m if record.site else None)
+
+        return self._once(name, ("wind_speed",), make)
+
+    def digest(self, name: str) -> str:
+        """A hash of the content, which is not parsed for it."""
+        return self._once(name, ("digest",), lambda: _content_digest(self.specs[name]))
+
+    def filled(self, name: str) -> int:
+        """The steps that a fill touches, in any column."""
+
+        def make() -> int:
+            if self.specs[name].fill is None:
+                return 0
+            every = self._is_table(name)
+            missing = np.any([np.isnan(values) for values in self._record(name, every).columns.values()], axis=0)
+            return int(self._alignment(name, every).steps_lacking(missing).sum())
+
+        return self._once(name, ("filled",), make)
+
+    def reading(self, name: str) -> dict[str, Any]:
+        """What was understood, in plain values for JSON. A gap is counted here, not refused."""
+
+        def make() -> dict[str, Any]:
+            every = self._is_table(name)
+            facts = describe(self._record(name, every), self.specs[name], self._alignment(name, every), self.timeline)
+            return {**facts, "filled": self.filled(name)}
+
+        return copy.deepcopy(self._once(name, ("reading",), make))
+
+    def _once(self, name: str, what: tuple[Hashable, ...], make: Callable[[], T]) -> T:
+        key = (name, *what)
+        if key not in self._known:
+            if name not in self.specs:
+                raise InputError(Fault(f"there is no series '{name}'", suggest(name, self.specs)))
+            try:
+                self._known[key] = make()
+            except InputError as error:
+                raise _about(name, error) from None
+        return cast(T, self._known[key])
+
+    def _record(self, name: str, every: bool) -> Record:
+        return self._once(name, ("record", every), lambda: sources.load(self.specs[name], self.timeline, every))
+
+    def _is_table(self, name: str) -> bool:
+        """Whether the series is meant as several columns: as it has been used, or else as it can be."""
+        if (name, "record", True) in self._known:
+            return True
+        try:
+            self._record(name, every=False)
+        except InputError:
+            return True
+        return False
+
+    def _site(self, name: str) -> Site:
+        record = self._record(name, every=True)
+        if record.site is None:
+            remedy = (
+                "Give an EPW, TMY3, PVGIS or NSRDB file, or a table of ghi and temp_air with latitude and longitude"
+            )
+            raise InputError(Fault(f"{record.source} is not weather", remedy))
+        if idle := self.specs[name].chosen() & {"scale", "normalize"}:
+            raise InputError(Fault("this applies to one series, not to weather", "Remove it", field=min(idle)))
+        return record.site
+
+    def _alignment(self, name: str, every: bool) -> Alignment:
+        def make() -> Alignment:
+            spec, record = self.specs[name], self._record(name, every)
+            local_sun = spec.builtin is not None if spec.local_sun is None else spec.local_sun
+            placement = place(record, self.timeline, match_weekdays=spec.match_weekdays, local_sun=local_sun)
+            return Alignment(record, placement, self.timeline, spec.fill)
+
+        return self._once(name, ("alignment", every), make)
+
+    def _column(self, name: str, every: bool, column: str, unit: str | None, unit_factor: float = 1.0) -> Floats:
+        record = self._record(name, every)
+        values, base = in_base_unit(record, column, self.specs[name])
+        factor = factor_for(unit, base, unit_factor, record.units.get(column))
+        what = column if len(record.columns) > 1 else "value"
+        return _read_only(self._alignment(name, every).means(values, what) * factor)
+
+    def _options(self, name: str) -> tuple[object, ...]:
+        return self.specs[name].model_dump(exclude={"file", "data", "values"}), sources.code_version()
+
+
+def _content_digest(spec: "SeriesSpec") -> str:
+    if spec.values is not None:
+        return cache.digest(np.array(spec.values, dtype=np.float64))
+    if spec.data is not None:
+        table = spec.data.to_frame() if isinstance(spec.data, pd.Series) else spec.data
+        rows = pd.util.hash_pandas_object(table).to_numpy()
+        return cache.digest(rows, list(table.columns), str(table.index.dtype), spec.data.attrs)
+    path = sources.file_of(spec)
+    return cache.digest(read_bytes(path) if path else spec.builtin)
+
+
+def _about(name: str, error: InputError) -> InputError:
+    """Name the series in each fault, once."""
+    place = f"series.{name}"
+    return InputError(
+        *(
+            fault if fault.field.startswith(place) else replace(fault, field=f"{place}.{fault.field}".rstrip("."))
+            for fault in error.faults
+        )
+    )
+
+
+def _read_only(values: Floats) -> Floats:
+    values.setflags(write=False)
+    return values

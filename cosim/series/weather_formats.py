@@ -1,0 +1,252 @@
+"""What the rows of each weather format mean: their columns, their clock, and the moment that a stamp marks."""
+
+import json
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from cosim.arrays import Floats
+from cosim.errors import Fault, InputError
+from cosim.series.weather_cells import Cells
+from cosim.timeline import DAY_S, HOUR_S
+
+# The columns of an EPW row, from the EnergyPlus weather data dictionary.
+_EPW_COLUMNS = {
+    "ghi": 13, "dni": 14, "dhi": 15, "temp_air": 6, "wind_speed": 21,
+    "wind_direction": 20, "temp_dew": 7, "relative_humidity": 8, "pressure": 9,
+}  # fmt: skip
+_NAMES = {
+    "ghi": ("ghi", "g(h)", "gh"),
+    "dni": ("dni", "gb(n)", "dn"),
+    "dhi": ("dhi", "gd(h)", "df"),
+    "temp_air": ("dry-bulb", "t2m", "temperature", "tdry"),
+    "wind_speed": ("wspd", "ws10m", "wind speed"),
+    "wind_direction": ("wdir", "wd10m", "wind direction"),
+    "temp_dew": ("dew-point", "dew point", "tdew"),
+    "relative_humidity": ("rhum", "rh", "relative humidity"),
+    "pressure": ("pressure", "sp", "pres"),
+}
+_PA_PER_MBAR = 100.0
+_TIME_OFFSET = "Irradiance Time Offset"
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A file's rows, with their dates as written."""
+
+    format: str
+    cells: Cells
+    dates: Floats  # [row, (year, month, day)]
+    seconds: Floats  # from midnight
+    stamps: Literal["start", "instant"]  # of a mean over the interval, or of a sample
+    columns: dict[str, Floats]
+    latitude: float
+    longitude: float
+    altitude_m: float
+    utc_offset_h: float
+    wind_height_m: float = 10.0
+    typical: bool = False  # by its format, whatever its years
+    notes: list[str] = field(default_factory=list)
+
+
+def recognise(cells: Cells) -> Callable[[], Rows] | None:
+    """What reads these cells, if they are weather."""
+    for heading, read in (
+        (r"LOCATION,(?:[^,]*,){5}[-+\u2212.\d]", _epw),
+        (r"Date \(MM/DD/YYYY\),Time \(HH:MM\),.*GHI", _tmy3),
+        (r"time ?(\(UTC\))?,.*\b(G[bd]?\([hin]\)|T2m,.*WS10m)", _pvgis),
+        (r"Year,Month,Day,Hour,.*\b(GHI|DNI|Wind Speed)\b", _nsrdb),
+    ):
+        place = cells.find(heading)
+        if place is not None and _has_site(cells, place, read):
+            return lambda: read(cells, place)  # noqa: B023
+    return None
+
+
+def _has_site(cells: Cells, place: int, read: object) -> bool:
+    """Without one it is a plain table that happens to have the same column names."""
+    if read is _epw:
+        return cells.find("DATA PERIODS|DESIGN CONDITIONS") is not None or len(cells.rows[-1]) > 21
+    return place > 0 if read is _tmy3 else cells.find(r".*\bLat(itude)?\b") is not None
+
+
+def _epw(cells: Cells, place: int) -> Rows:
+    """Hour 1 is the mean from 00:00 to 01:00 in local standard time."""
+    # A comma in the name of the place adds a cell, so the numbers are counted from the end.
+    width = max(len(cells.rows[place]), 10)
+    latitude, longitude, offset_h, altitude_m = (
+        cells.number(place, width - 4 + at, what)
+        for at, what in enumerate(("latitude", "longitude", "time zone", "elevation"))
+    )
+    records = cells.records_after(cells.find("DATA PERIODS") or place)
+    hours, minutes = records.numbers(3), records.numbers(4)
+    seconds = (hours - 1) * HOUR_S
+    marks = np.unique(minutes[hours == hours[0]])
+    if len(marks) > 1 and hours[0] == hours[1]:
+        seconds += (minutes - marks[0]) * 60
+    stamps: Literal["start", "instant"] = "start"
+    notes = []
+    sample_h = cells.stated(_TIME_OFFSET)
+    if sample_h is not None or (
+        cells.find("LOCATION,.*,ECMWF/ERA,") is not None and cells.find("COMMENTS 1,Weather A")
+    ):
+        # PVGIS writes its UTC rows unmoved under a local zone, and counts the offset from the hour's end.
+        stamps, offset_h = "instant", 0.0
+        seconds += 0 if sample_h is None else round((sample_h % 1) * HOUR_S)
+        notes.append("made by PVGIS, whose rows are in UTC whatever zone the heading gives")
+    return Rows(
+        format="EPW",
+        cells=records,
+        dates=np.column_stack([records.numbers(at) for at in range(3)]),
+        seconds=seconds,
+        stamps=stamps,
+        columns={name: records.numbers(at) for name, at in _EPW_COLUMNS.items()},
+        latitude=latitude,
+        longitude=longitude,
+        altitude_m=altitude_m,
+        utc_offset_h=offset_h,
+        typical=True,
+        notes=notes,
+    )
+
+
+def _tmy3(cells: Cells, place: int) -> Rows:
+    """01:00 is the mean from 00:00 to 01:00 in local standard time (Wilcox and Marion, the TMY3 users' manual)."""
+    width = max(len(cells.rows[place - 1]), 7)
+    offset_h, latitude, longitude, altitude_m = (
+        cells.number(place - 1, width - 4 + at, what)
+        for at, what in enumerate(("time zone", "latitude", "longitude", "elevation"))
+    )
+    records = cells.records_after(place)
+    dates, ends_s = _written_dates(records.texts(0)), _written_times_s(records.texts(1))
+    # The day's last hour is 24:00, or 00:00 under either date.
+    midnights = np.flatnonzero((ends_s == 0) & (np.roll(ends_s, 1) == DAY_S - HOUR_S))
+    dates[midnights], ends_s[midnights] = dates[midnights - 1], DAY_S
+    return Rows(
+        format="TMY3",
+        cells=records,
+        dates=dates,
+        seconds=ends_s - HOUR_S,
+        stamps="start",
+        columns=_named_columns(cells.rows[place], records, _PA_PER_MBAR),
+        latitude=latitude,
+        longitude=longitude,
+        altitude_m=altitude_m,
+        utc_offset_h=offset_h,
+        typical=True,
+    )
+
+
+def _pvgis(cells: Cells, place: int) -> Rows:
+    """Stamps are UTC, and irradiance is a sample: at the stamp, plus the offset that a typical year states."""
+    latitude, longitude = cells.stated("Latitude"), cells.stated("Longitude")
+    if latitude is None or longitude is None:
+        raise cells.fault(0, "the heading gives no latitude and longitude", "Download the file again")
+    records = cells.records_after(place)
+    pattern = r"^(\d{4})-?(\d\d)-?(\d\d)[: T](\d\d):?(\d\d)"
+    stamps = pd.Series(records.texts(0)).str.extract(pattern).to_numpy(dtype=np.float64)
+    heading = [name.lower() for name in cells.rows[place]]
+    columns, notes = _named_columns(heading, records, 1.0), []
+    on_plane = [records.numbers(at) for at, name in enumerate(heading) if name in ("g(i)", "gb(i)", "gd(i)", "gr(i)")]
+    if on_plane and cells.stated("Slope") == 0:
+        columns["ghi"] = np.sum(on_plane, axis=0)
+        if "gd(i)" in heading:
+            columns["dhi"] = records.numbers(heading.index("gd(i)"))
+    elif on_plane:
+        notes.append("its irradiance is on a tilted plane, and is left out: download it with a slope of 0")
+    return Rows(
+        format="PVGIS",
+        cells=records,
+        dates=stamps[:, :3],
+        seconds=stamps[:, 3] * HOUR_S + stamps[:, 4] * 60 + round((cells.stated(_TIME_OFFSET) or 0) * HOUR_S),
+        stamps="instant",
+        columns=columns,
+        latitude=latitude,
+        longitude=longitude,
+        altitude_m=cells.stated("Elevation") or 0.0,
+        utc_offset_h=0.0,
+        typical=cells.find("month,year") is not None,
+        notes=notes,
+    )
+
+
+def pvgis_json_cells(text: str, file: str) -> Cells | None:
+    """PVGIS's JSON, as the cells of its CSV."""
+    try:
+        content = json.loads(text)
+        site, outputs = content["inputs"]["location"], content["outputs"]
+        records = outputs.get("tmy_hourly") or outputs["hourly"]
+        plane = content["inputs"].get("mounting_system", {}).get("fixed", {})
+        stated = {
+            **site,
+            _TIME_OFFSET: site.get("irradiance_time_offset"),
+            "Slope": plane.get("slope", {}).get("value"),
+        }
+        rows = [[f"{label}: {value}"] for label, value in stated.items()]
+        rows += [["month", "year"]] * ("tmy_hourly" in outputs)
+        rows += [list(records[0]), *([str(record.get(name)) for name in records[0]] for record in records)]
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
+        return None
+    return Cells(file, rows, [0] * len(rows))
+
+
+def _nsrdb(cells: Cells, place: int) -> Rows:
+    """Samples at their stamps, in the heading's `Time Zone`. With no Minute, as SAM may save it, means of the hour."""
+    at = cells.find(r".*\bLat(itude)?\b") or 0
+    labels = [label.lower() for label in cells.rows[at]]
+
+    def stated(*names: str) -> float:
+        column = next((labels.index(name) for name in names if name in labels), -1)
+        return cells.number(min(at + 1, place), column, names[0])
+
+    records = cells.records_after(place)
+    has_minute = cells.rows[place][4].lower() == "minute"
+    return Rows(
+        format="NSRDB",
+        cells=records,
+        dates=np.column_stack([records.numbers(at) for at in range(3)]),
+        seconds=records.numbers(3) * HOUR_S + (records.numbers(4) * 60 if has_minute else 0),
+        stamps="instant" if has_minute else "start",
+        columns=_named_columns(cells.rows[place], records, _PA_PER_MBAR),
+        latitude=stated("latitude", "lat"),
+        longitude=stated("longitude", "lon"),
+        altitude_m=stated("elevation", "elev"),
+        utc_offset_h=stated("time zone", "tz"),
+        wind_height_m=2.0 if cells.rows[at + 1][0].upper() == "NSRDB" else 10.0,
+    )
+
+
+def _named_columns(heading: list[str], records: Cells, pressure_factor: float) -> dict[str, Floats]:
+    names = [re.sub(r" +\(.*", "", name).lower() for name in heading]
+    columns = {
+        column: records.numbers(names.index(name)) * (pressure_factor if column == "pressure" else 1.0)
+        for column, spellings in _NAMES.items()
+        for name in spellings
+        if name in names
+    }
+    if not columns:
+        raise InputError(Fault("no column holds irradiance, temperature or wind", "Download them", records.file))
+    return columns
+
+
+def _written_dates(texts: list[str]) -> Floats:
+    """Month first, unless a spreadsheet rewrote them and the whole column shows it."""
+    parts: Floats = pd.Series(texts).str.extract(r"^(\d{1,4})\D(\d\d?)\D(\d{1,4})").to_numpy(dtype=np.float64)
+    if (parts[:, 0] > 31).all():
+        return parts
+    day_first = (parts[:, 0] > 12).any() or len(np.unique(parts[:, 0])) > 1 == len(np.unique(parts[:, 1]))
+    dates = parts[:, [2, 1, 0] if day_first else [2, 0, 1]]
+    dates[:, 0] += np.where(dates[:, 0] < 50, 2000, np.where(dates[:, 0] < 100, 1900, 0))
+    return dates
+
+
+def _written_times_s(texts: list[str]) -> Floats:
+    parts = pd.Series(texts).str.extract(r"(?i)(\d\d?):(\d\d)(?::\d\d)? ?([ap]m)?$")
+    hours, minutes = parts[0].to_numpy(dtype=np.float64), parts[1].to_numpy(dtype=np.float64)
+    half = parts[2].fillna("").astype(str).str.lower().to_numpy()
+    hours = np.where(half == "", hours, hours % 12 + 12 * (half == "pm"))
+    return np.asarray(hours * HOUR_S + minutes * 60)
