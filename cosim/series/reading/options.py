@@ -1,11 +1,11 @@
 """What a user can say about a file, where the file itself leaves it open."""
 
 from typing import Literal
-from zoneinfo import ZoneInfo
 
 from pydantic import Field, field_validator
 
 from cosim.series.reading.units import parse_unit
+from cosim.series.reading.zones import zone_name
 from cosim.spec import Duration, Spec, seconds_of
 
 
@@ -58,9 +58,7 @@ class ReadOptions(Spec):
     @field_validator("timezone")
     @classmethod
     def _known_zone(cls, name: str | None) -> str | None:
-        if name is not None:
-            ZoneInfo(name)
-        return name
+        return None if name is None else zone_name(name)
 
     @field_validator("step")
     @classmethod

@@ -1,0 +1,212 @@
+"""From the file's wall clock to UTC, through the skipped hour and the repeated one."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from cosim.arrays import Bools, Floats, Ints
+from cosim.errors import InputError
+from cosim.series.reading.options import ReadOptions
+from cosim.series.reading.stamps import ABSENT
+from cosim.series.reading.table import Report
+from cosim.series.reading.wall_time import WallTime
+from cosim.series.reading.zones import StatedZone, fixed_zone, seasons
+from cosim.timeline import DAY_S
+
+_SKIPPED = np.iinfo(np.int64).min
+
+
+@dataclass(frozen=True)
+class Placed:
+    """The start of each interval in seconds since 1970 UTC, and the row that holds its values."""
+
+    times_s: Ints
+    rows: Ints
+    zone: str | None
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Placer:
+    """Tries each thing that the stamps can mean, and keeps the one under which time runs most evenly."""
+
+    wall: WallTime
+    values: Floats  # [row, column]
+    step_s: int
+    lead_s: int  # from the start of an interval to its stamp
+    options: ReadOptions
+    report: Report
+
+    def place(self, zone: str | None) -> Placed:
+        """`zone` is that of stamps for which the file states none."""
+        wall = self.wall
+        if wall.offset_s is not None:
+            offset_s = wall.offset_s[0] if self.step_s >= DAY_S and not wall.second.any() else wall.offset_s
+            times_s = wall.times_s - offset_s
+            if (bare := wall.offset_s == ABSENT).any():
+                local = replace(self, wall=replace(wall.take(bare), offset_s=None), values=self.values[bare], lead_s=0)
+                placed = local._on_wall_clock(zone, 0)
+                rows = np.concatenate([np.flatnonzero(~bare), np.flatnonzero(bare)[placed.rows]])
+                return Placed(np.concatenate([times_s[~bare], placed.times_s]) - self.lead_s, rows, zone)
+            return Placed(times_s - self.lead_s, np.arange(len(times_s)), "UTC", ["The stamps carry their offset."])
+        if not wall.dated:
+            return self._in_zone(None)
+        if wall.zone and wall.zone.region:
+            return self._in_loose_zone(wall.zone)
+        return self._in_zone(wall.zone.name if wall.zone else zone)
+
+    def _in_loose_zone(self, stated: StatedZone) -> Placed:
+        if self.options.clock_changes:
+            return self._in_zone(stated.region)
+        readings = self._best([lambda: self._in_zone(stated.region), lambda: self._in_zone(stated.name)])
+        if len(readings) == 1 or np.array_equal(readings[0].times_s, readings[1].times_s):
+            return readings[0]
+        given = self.options.timezone
+        if given and min(seasons(given, 2024).values()) == stated.offset_s:
+            return self._in_zone(given)
+        problem = f"'{stated.abbreviation}' may mean standard time all year, or local time with summer time"
+        raise self.report.error(problem, f"Set `timezone` to {stated.name} for the first, or to {stated.region}")
+
+    def _in_zone(self, zone: str | None) -> Placed:
+        if zone and (self.options.clock_changes == "ignored" or self.step_s >= DAY_S):
+            year = pd.Timestamp(int(self.wall.day[0]), unit="D").year
+            standard = fixed_zone(min(seasons(zone, year).values()))
+            placed = self._on_wall_clock(standard, self.lead_s)
+            note = f"The stamps are in the standard time of {zone} all year."
+            return replace(placed, zone=standard if self.step_s >= DAY_S else zone, notes=[note])
+        # The end of the hour before a clock change is written by the old clock, or else by the new.
+        readings = [lambda: self._on_wall_clock(zone, self.lead_s)]
+        if zone and self.lead_s and self.options.clock_changes is None:
+            readings.append(lambda: self._on_wall_clock(zone, 0))
+        if zone and self.wall.counted and self.options.clock_changes is None:
+            readings.append(lambda: self._since_midnight(zone))
+        return self._best(readings)[0]
+
+    def _best(self, readings: list[Callable[[], Placed]]) -> list[Placed]:
+        found, errors = [], []
+        for reading in readings:
+            try:
+                found.append(reading())
+            except InputError as error:
+                errors.append(error)
+        if not found:
+            raise errors[0]
+        if len(found) == 1:
+            return found
+        breaks = [int((np.diff(np.unique(p.times_s)) != self.step_s).sum()) + _repeats(p.times_s) for p in found]
+        return [placed for placed, count in zip(found, breaks, strict=True) if count == min(breaks)]
+
+    def _on_wall_clock(self, zone: str | None, back_s: int) -> Placed:
+        """The stamps, moved back by `back_s`, are readings of the clock in `zone`."""
+        wall = self.wall
+        remedy = "Set `timezone` to the file's zone, and check that this day has 25 hours there"
+        overflowing = (wall.second - self.lead_s >= DAY_S) & (wall.counted | (wall.second > DAY_S))
+        kept = self._without(
+            overflowing & (self.step_s < DAY_S), "this row lies beyond the 24 hours of its day", remedy
+        )
+        local_s = wall.times_s - back_s
+        if zone is None:
+            return Placed(local_s[kept] - self.lead_s + back_s, np.flatnonzero(kept), None)
+        early_s, late_s = _instants(local_s, zone)
+        skipped, notes, warnings = early_s == _SKIPPED, [f"The stamps are in {zone}."], []
+        is_forced = self.options.clock_changes == "forced"
+        if is_forced:
+            kept &= ~skipped
+        else:
+            remedy = (
+                "Check `timezone`. If every day has 24 hours, set `clock_changes` to ignored (the file keeps standard "
+                "time all year) or to forced (it follows the wall clock, and this hour is made up)"
+            )
+            kept &= self._without(skipped & kept, f"this row has a value at a time that clocks in {zone} skip", remedy)
+        if (skipped & ~kept).any():
+            notes.append(f"Rows left out for the hour that the clock skips: {(skipped & ~kept).sum()}.")
+        twofold = np.flatnonzero(kept & (early_s != late_s))
+        is_late, alone = self._second_pass(twofold, local_s, warnings)
+        times_s = early_s.copy()
+        times_s[twofold[is_late]] = late_s[twofold[is_late]]
+        twice = twofold[alone & ~is_late] if is_forced else twofold[:0]
+        if len(twice):
+            notes.append(f"Rows used twice for the hour that the clock repeats: {len(twice)}.")
+        elif len(twofold) and alone.all() and local_s[0] != local_s[twofold[0]] and twofold[-1] != len(local_s) - 1:
+            warnings.append("The hour that the clock repeats is there only once. See `clock_changes`.")
+        times_s, rows = np.append(times_s[kept], late_s[twice]), np.append(np.flatnonzero(kept), twice)
+        return Placed(times_s - self.lead_s + back_s, rows, zone, notes, warnings)
+
+    def _second_pass(self, rows: Ints, local_s: Ints, warnings: list[str]) -> tuple[Bools, Bools]:
+        """Which of these rows in a repeated hour come after the change, and which have no twin."""
+        is_late, alone = np.zeros((2, len(rows)), dtype=bool)
+        if not len(rows):
+            return is_late, alone
+        moves = np.sign(np.diff(local_s))
+        direction = -1 if moves.sum() < 0 else 1
+        marked = self.wall.marked[rows]
+        if self.wall.marked.sum() > 2 * len(rows):  # the mark is on all of summer time, not on the repeat
+            marked = ~marked
+        twins: dict[int, list[int]] = {}
+        latest: dict[int, int] = {}
+        turned = set()
+        for place in range(len(rows))[::direction]:
+            time_s = int(local_s[rows[place]])
+            twins.setdefault(time_s, []).append(place)
+            if time_s < latest.get(time_s // DAY_S, time_s):
+                turned.add(time_s // DAY_S)
+            latest[time_s // DAY_S] = time_s
+            is_late[place] = time_s // DAY_S in turned
+        is_shuffled, is_guessed = (moves == -direction).sum() > 2 + len(moves) / 5, False
+        for places in twins.values():
+            if len(places) == 1:
+                alone[places] = True
+                is_late[places] = marked[places] if marked.any() else is_late[places] & (not is_shuffled)
+            elif marked[places].any() and not marked[places].all():
+                is_late[places] = marked[places]
+            else:
+                contents = [self.values[rows[place]].tobytes() for place in places]
+                differs = [content != contents[0] for content in contents]
+                is_late[places] = differs if any(differs) else np.arange(len(places)) > 0
+                is_guessed |= is_shuffled and any(differs)
+        if is_guessed:
+            warnings.append("The rows are in no order, so the two passes of the repeated hour may be swapped.")
+        return is_late, alone
+
+    def _since_midnight(self, zone: str) -> Placed:
+        """Periods are numbered straight through the day: 46 half-hours in spring and 50 in autumn."""
+        wall = self.wall
+        elapsed_s = wall.second - self.lead_s
+        midnight_s, next_midnight_s = (_day_start_s(wall.day + ahead, zone) for ahead in (0, 1))
+        times_s = midnight_s + elapsed_s
+        kept = self._without(times_s >= next_midnight_s, "this row lies beyond the end of its day", "Check `timezone`")
+        # Some markets call the repeated hour 25 and put it after hour 2.
+        inserted = (elapsed_s[1:-1] >= DAY_S) & (wall.day[2:] == wall.day[:-2]) & (elapsed_s[2:] < DAY_S / 2)
+        if inserted.any():
+            raise self.report.error("hour 25 is out of order", "Number the hours straight through the day")
+        note = f"The periods count from midnight in {zone}."
+        return Placed(times_s[kept], np.flatnonzero(kept), zone, [note])
+
+    def _without(self, impossible: Bools, problem: str, remedy: str) -> Bools:
+        """The other rows. Those for a time that does not exist must be blank."""
+        rows = np.flatnonzero(impossible)
+        if len(filled := rows[~np.isnan(self.values[rows]).all(axis=1)]):
+            raise self.report.error(problem, remedy, self.wall.lines[filled[0]])
+        return ~impossible
+
+
+def _repeats(times_s: Ints) -> int:
+    return int((np.diff(np.sort(times_s)) == 0).sum())
+
+
+def _instants(local_s: Ints, zone: str) -> tuple[Ints, Ints]:
+    """The first and the last instant at which the clock shows each time."""
+    index = pd.DatetimeIndex(local_s.astype("datetime64[s]"))
+    one, other = (
+        index.tz_localize(zone, ambiguous=np.full(len(index), summer), nonexistent="NaT").asi8
+        for summer in (True, False)
+    )
+    return np.minimum(one, other), np.maximum(one, other)
+
+
+def _day_start_s(day: Ints, zone: str) -> Ints:
+    index = pd.DatetimeIndex((day * DAY_S).astype("datetime64[s]"))
+    return np.asarray(index.tz_localize(zone, ambiguous=np.ones(len(day), bool), nonexistent="shift_forward").asi8)

@@ -1,0 +1,103 @@
+"""From text to rows of cells."""
+
+import csv
+import io
+import re
+from collections.abc import Iterable
+from itertools import islice
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from cosim.series.reading.numbers import is_missing, is_number
+from cosim.series.reading.stamps import kind_of
+from cosim.series.reading.table import TEXT, Grid, Report, spread
+
+_ONE_COLUMN = "\0"  # never in decoded text
+_DELIMITERS = ("\t", ";", "|", ",", _ONE_COLUMN)  # the first wins a tie
+_SPACES = re.compile(r"(?<=\S)[ \t]+(?![ \t]|\d\d?:\d\d|[AP]M\b|$)", re.M)  # but for those within a stamp
+_COMMA_DECIMAL = re.compile(r"[-+]?[\d.]+(?:,(\d+(?:[eE][-+]?\d+)?))?")
+_BATCH_ROWS = 500  # few enough that Python's lists die young, which spares the garbage collector
+
+
+def split_text(text: str, decimal: str | None, report: Report) -> Grid:
+    report.check_size(text.count("\n"), 1)
+    lines = pc.split_pattern(pa.array([text.removesuffix("\n")], TEXT), "\n").values
+    sample = [line[:2000] for line in lines.take(spread(len(lines), 80)).to_pylist()]
+    sample = [line for line in sample if line.strip() and not line.startswith("#")]
+    delimiter = min(_DELIMITERS, key=lambda candidate: _unexplained(sample, candidate))
+    if delimiter == "," and _holds_decimal_commas(lines, sample, decimal, report):
+        delimiter = _ONE_COLUMN
+    if not any(is_number(cell) for row in _split(sample, delimiter) for cell in row):
+        spaced = [_SPACES.sub("\t", line) for line in sample]
+        if any(is_number(cell) for row in _split(spaced, "\t") for cell in row) and (
+            _unexplained(spaced, "\t") < _unexplained(sample, delimiter) / 2
+        ):
+            return _split_quoted(_SPACES.sub("\t", text), "\t", report)
+    if delimiter != _ONE_COLUMN:
+        report.check_size(1, pc.max(pc.count_substring(lines, delimiter)).as_py())
+    if '"' in text:
+        return _split_quoted(text, delimiter, report)
+    return Grid(pc.split_pattern(lines, delimiter), np.arange(1, len(lines) + 1), delimiter)
+
+
+def grid_of(rows: list[list[str]]) -> Grid:
+    return Grid(pa.array(rows, pa.list_(TEXT)), np.arange(1, len(rows) + 1))
+
+
+def _split(lines: Iterable[str], delimiter: str) -> list[list[str]]:
+    readers = (csv.reader([line], delimiter=delimiter, skipinitialspace=True) for line in lines)
+    return [[cell.strip() for cell in next(reader, [])] for reader in readers]
+
+
+def _unexplained(sample: list[str], delimiter: str) -> int:
+    """How many digits and delimiters this split leaves in cells that are neither a number nor a stamp."""
+    cells = [cell for row in _split(sample, delimiter) for cell in row]
+    unknown = (cell for cell in cells if not (is_number(cell) or kind_of(cell) or is_missing(cell)))
+    return sum(len(re.findall(r"[\d\t;|,]", cell)) for cell in unknown)
+
+
+def _holds_decimal_commas(lines: pa.Array, sample: list[str], decimal: str | None, report: Report) -> bool:
+    """Whether lines such as `12,5` are one number each, and not two."""
+    data = [line.strip() for line in sample if re.match(r"\s*[-+]?\d", line)]
+    numbers = [found for line in data if (found := _COMMA_DECIMAL.fullmatch(line))]
+    if len(numbers) < 0.9 * len(data) or not any(found[1] for found in numbers):
+        return False
+    head = [line.strip() for line in lines[:50].to_pylist() if line.strip()]
+    titles = [line for line in head if not _COMMA_DECIMAL.fullmatch(line) and not is_missing(line)]
+    if titles:
+        return "," not in titles[-1] or decimal == ","
+    if decimal:
+        return decimal == ","
+    if any(re.match(r"0\d", found[1] or "00") for found in numbers):
+        return True
+    if [line.partition(",")[0] for line in head] in ([str(n + first) for n in range(len(head))] for first in (0, 1)):
+        return False
+    raise report.error(f"'{data[0]}' may be one number or two", 'Set `decimal` to "," for one, or to "." for two')
+
+
+def _split_quoted(text: str, delimiter: str, report: Report) -> Grid:
+    # A quote in a comment opens no cell.
+    text = re.sub(r"(?m)^#.*", lambda line: line[0].replace('"', "'") if line[0].count('"') % 2 else line[0], text)
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    batches, ends = [], [0]
+    remedy = "Close the quotation mark, or remove it"
+    try:
+        while True:
+            rows = []
+            for row in islice(reader, _BATCH_ROWS):
+                if reader.line_num > ends[-1] + 1 and _swallows_rows(row, delimiter):
+                    raise report.error("a quotation mark is not closed on this line", remedy, ends[-1] + 1)
+                rows.append(row)
+                ends.append(reader.line_num)
+            batches.append(pa.array(rows, pa.list_(TEXT)))
+            if not rows:
+                return Grid(pa.concat_arrays(batches), np.array(ends[:-1], dtype=np.int64) + 1, delimiter)
+    except csv.Error:
+        raise report.error("a cell is too long, or its quotation mark is not closed", remedy, ends[-1] + 1) from None
+
+
+def _swallows_rows(row: list[str], delimiter: str) -> bool:
+    inner = (line.split(delimiter) for cell in row for line in cell.split("\n")[1:])
+    return any(kind_of(cell.strip(' "')) or is_number(cell.strip(' "')) for cells in inner for cell in cells)

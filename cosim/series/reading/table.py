@@ -1,0 +1,149 @@
+"""What the stages hand on: rows of cells, then named columns, and a report of what was understood."""
+
+import re
+import unicodedata
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from cosim.arrays import Bools, Ints
+from cosim.errors import Fault, InputError, suggest
+from cosim.series.reading.units import without_unit
+
+MAX_ROWS = 20_000_000
+MAX_COLUMNS = 20_000
+MAX_CELLS = 250_000_000
+TEXT = pa.large_string()
+Cells = Any  # an Arrow array of trimmed text, or of floats where the source has types
+
+
+@dataclass
+class Report:
+    """What was understood about one source, and the maker of its errors."""
+
+    source: str
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def error(self, problem: str, remedy: str, line: int | np.integer[Any] | None = None) -> InputError:
+        return InputError(Fault(problem, remedy, self.source, None if line is None else int(line)))
+
+    def check_size(self, rows: int, columns: int) -> None:
+        sizes = ((rows, MAX_ROWS, "rows"), (columns, MAX_COLUMNS, "columns"), (rows * columns, MAX_CELLS, "cells"))
+        for size, limit, what in sizes:
+            if size > limit:
+                raise self.error(f"{size:,} {what} are over the limit of {limit:,}", "Keep only what is needed")
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Rows of text cells, of any lengths."""
+
+    rows: Any  # an Arrow array of lists
+    lines: Ints
+    delimiter: str = ""
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @cached_property
+    def widths(self) -> Ints:
+        return np.diff(self.rows.offsets.to_numpy()).astype(np.int64)
+
+    def row(self, index: int) -> list[str]:
+        return [cell.strip() for cell in self.rows[int(index)].as_py()]
+
+    def column(self, index: int) -> Cells:
+        places = pa.array(self.rows.offsets.to_numpy()[:-1] + index, mask=self.widths <= index)
+        return pc.utf8_trim_whitespace(self.rows.values.take(places).fill_null(""))
+
+
+@dataclass(frozen=True)
+class Table:
+    names: list[str]
+    columns: list[Cells]
+    lines: Ints
+    preamble: str = ""  # the text around the table, which may state a zone or a unit
+    delimiter: str = ""
+    timezone: str | None = None  # of a typed column of instants
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def text(self, column: int) -> Cells:
+        return pc.cast(self.columns[column], TEXT).fill_null("")
+
+    def cell(self, column: int, row: int | np.integer[Any]) -> str:
+        return shortened(str(self.columns[column][int(row)].as_py()))
+
+    @cached_property
+    def samples(self) -> list[list[str]]:
+        """Of each column, cells that are not empty, from all along it."""
+        samples = []
+        for cells in self.columns:
+            filled = cells.filter(pc.not_equal(cells, "")) if cells.type == TEXT else cells.drop_null()
+            samples.append([str(cell) for cell in filled.take(spread(len(filled), 60)).to_pylist()])
+        return samples
+
+    def take(self, rows: Ints) -> "Table":
+        return replace(self, columns=[cells.take(rows) for cells in self.columns], lines=self.lines[rows])
+
+    def find(self, name: object, report: Report) -> int:
+        return find_name(name, self.names, report)
+
+
+def matching(name: object, names: list[str]) -> list[int]:
+    """The places of `name`: as written, else in any case or padding, else without a unit, else in any code page."""
+    wanted = str(name)
+    for simplify in (str, folded, lambda text: folded(without_unit(text)), _ascii_outline):
+        # A name that is asked for with a unit must not match the same name in another unit.
+        target = _ascii_outline(wanted) if simplify is _ascii_outline else wanted if simplify is str else folded(wanted)
+        if places := [place for place, known in enumerate(names) if simplify(known) == target]:
+            return places
+    return []
+
+
+def find_name(name: object, names: list[str], report: Report) -> int:
+    places = matching(name, names)
+    if not places:
+        raise report.error(f"there is no column '{name}'", suggest(name, names))
+    if len(places) > 1:
+        raise report.error(f"several columns are called '{name}'", f"Name one of {listed([names[p] for p in places])}")
+    return places[0]
+
+
+def folded(name: str) -> str:
+    return "".join(unicodedata.normalize("NFC", name).casefold().split())
+
+
+def words(name: str) -> set[str]:
+    """The words of a name such as `SettlementPeriod` or `hour_ending`."""
+    return set(re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
+
+
+def spread(length: int, count: int) -> Ints:
+    """Up to `count` places from the first to the last, at uneven distances so as not to follow a daily pattern."""
+    if length <= count:
+        return np.arange(length, dtype=np.int64)
+    fractions = np.arange(count - 1) * (5**0.5 - 1) / 2 % 1
+    return np.unique(np.append(fractions * length, length - 1).astype(np.int64))
+
+
+def flags(mask: Any) -> Bools:
+    return np.asarray(mask.to_numpy(zero_copy_only=False), dtype=bool)
+
+
+def listed(names: list[str]) -> str:
+    return ", ".join(f"'{shortened(name)}'" for name in names[:12]) + ", ..." * (len(names) > 12)
+
+
+def shortened(text: str) -> str:
+    return text if len(text) <= 80 else f"{text[:77]}..."
+
+
+def _ascii_outline(name: str) -> str:
+    return re.sub(r"[^\x00-\x7f]", "?", folded(name))

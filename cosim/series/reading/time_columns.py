@@ -1,0 +1,218 @@
+"""Which columns tell the time, and what each one contributes."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from cosim.arrays import Floats
+from cosim.series.reading.numbers import is_missing, is_number, plain_numbers
+from cosim.series.reading.options import ReadOptions
+from cosim.series.reading.stamps import ABSENT, kind_of, month_number, read_stamps
+from cosim.series.reading.table import Report, Table, matching, words
+from cosim.series.reading.units import unit_in_name
+from cosim.series.reading.zones import zone_in
+
+Label = Literal["start", "end"]
+
+_PARTS = {
+    "year": "year yr yyyy jahr année annee año ano anno jaar",
+    "month": "month mon mo monat mois mes mese maand",
+    "day": "day dy dd tag jour día dia giorno dag",
+    "hour": "hour hr he hb stunde heure hora ora uur godzina",
+    "minute": "minute min minuto minuut",
+    "period": "period periode période periodo interval intervall sp hh slot block quarter viertelstunde isp ptu",
+}
+_QUALIFIERS = (
+    "of the day delivery settlement trading trade opr operating market local utc gmt number no nr index id half "
+    "ending end beginning begin start starting calendar time est cst mst pst cet ept"
+)
+_TIME_WORD = re.compile(
+    r"(?i)time|date|datum|zeit|stamp|epoch|unix|fecha|tijd|horodat|^(?:t|ts|dt|data|day|start|end|utc)$"
+)
+_INDEX_WORD = re.compile(
+    r"(?i)^(?:\d+|#|no\.?|nr\.?|n|i|t|id|row|idx|index|unnamed.*)$|step|hour|stunde|period|interval"
+)
+_START = re.compile(r"start|begin|^(?:von|from|ab|hb|début|debut|van|desde|inicio|od)$")
+_END = re.compile(
+    r"ending|^(?:end|ends|ended|ende|bis|to|until|he|fin|tot|hasta|einde?)$|end(?:time|date|zeit)|(?:interval|period|hour|time)end"
+)
+_BOOKKEEPING = re.compile(r"(?i)publi|creat|updat|modif|issued|export|insert|received|run_?date|revis|erstellt")
+
+
+@dataclass
+class TimeColumns:
+    """The place of the column in each role: datetime, date, clock, until, zone, or a part such as year or period."""
+
+    roles: dict[str, int] = field(default_factory=dict)
+    numbers: dict[int, Floats] = field(default_factory=dict)  # of the columns that tell the time in numbers
+    spent: set[int] = field(default_factory=set)  # all that are not values, with a role or without
+
+
+def label_of(name: str) -> Label | None:
+    """Whether a name says that its stamps are starts or ends."""
+    starts, ends = (any(pattern.search(word) for word in words(name)) for pattern in (_START, _END))
+    return None if starts == ends else "start" if starts else "end"
+
+
+def find_time_columns(table: Table, options: ReadOptions, report: Report) -> TimeColumns:
+    found = TimeColumns()
+    values = set(matching(options.column, table.names)) if options.column is not None else set()
+    given = [options.time_column] if isinstance(options.time_column, str) else options.time_column
+    chosen = [table.find(name, report) for name in given or ()]
+    candidates: dict[str, list[int]] = {}
+    for column in range(len(table.names)):
+        role = _spelled_role(table, column)
+        if role is None and column not in values and len(table.names) > 1:
+            role = _counted_role(table, column, column in chosen, found)
+        if role:
+            found.spent.add(column)
+            if not chosen or column in chosen or role == "zone":
+                candidates.setdefault(role, []).append(column)
+        elif column in chosen:
+            raise report.error(f"column '{table.names[column]}' holds no dates or times", "Check `time_column`")
+    _assign(table, candidates, found)
+    if not chosen:
+        _add_unnamed_parts(table, found, values)
+    return found
+
+
+def _spelled_role(table: Table, column: int) -> str | None:
+    sample = [cell for cell in table.samples[column] if not is_missing(cell)]
+    kinds = Counter(kind_of(cell) for cell in sample)
+    if kinds[None] < len(sample) / 2:
+        return "datetime" if kinds["datetime"] else "date" if kinds["date"] else "clock"
+    is_zone = words(table.names[column]) & {"timezone", "zeitzone", "tz"} or words(table.names[column]) == {
+        "time",
+        "zone",
+    }
+    return "zone" if sample and is_zone and all(zone_in(cell, None) for cell in sample) else None
+
+
+def _counted_role(table: Table, column: int, is_chosen: bool, found: TimeColumns) -> str | None:
+    name = table.names[column]
+    part = _named_part(name)
+    is_timely = is_chosen or any(_TIME_WORD.search(word) for word in words(name))
+    if unit_in_name(name) or not (part or is_timely or column == 0) or not table.samples[column]:
+        return None
+    numbers = _part_numbers(table, column, part)
+    if numbers is None:
+        return None
+    low, high, whole = numbers.min(), numbers.max(), not (numbers % 1).any()
+    steps = np.diff(numbers)
+    runs_on = len(steps) > 1 and steps.any() and max((steps >= 0).mean(), (steps <= 0).mean()) > 0.9
+    is_regular = runs_on and np.median(np.abs(np.abs(steps) - np.median(np.abs(steps)))) < 1e-3
+    limits = {"year": (1900, 2200), "month": (1, 12), "day": (1, 31), "hour": (0, 25), "minute": (0, 59)}
+    least, most = limits.get(part or "", (0, 300))
+    role: str | None = None
+    if part and least <= low and high <= most and (whole or part == "hour"):
+        role = part
+    elif (is_timely or part or is_regular) and low >= 1e7 and high < 5e18:
+        role = "date" if high < 1e8 else "datetime"
+    elif low > 1e4 and high < 1.1e5 and (is_timely or part or (is_regular and np.median(np.abs(steps)) <= 1)):
+        role = "date" if whole else "datetime"
+    elif (is_timely or part) and not runs_on_throughout(numbers) and low >= 0 and high <= 2400:
+        role = "clock" if (high <= 1 and not whole) or (whole and high > 300) else "hour" if high <= 25 else None
+    elif is_timely and low >= 0 and high <= 25:
+        role = "clock" if high <= 1 and not whole else "hour"
+    if role is None and (is_timely or _INDEX_WORD.search(name)) and low in (0, 1) and whole and runs_on:
+        role = "counter"
+    if role:
+        found.numbers[column] = numbers
+    return role
+
+
+def runs_on_throughout(numbers: Floats) -> bool:
+    return bool((np.diff(numbers) > 0).all())
+
+
+def _named_part(name: str) -> str | None:
+    for part in ("period", "minute", "hour", "day", "month", "year"):
+        own = set(_PARTS[part].split())
+        name_words = words(re.sub(r"(?i)^(hour|delivery|settlement|trading)(?=[a-z]{4})", r"\1 ", name))
+        if (
+            name_words & own
+            and name_words <= own | set(_QUALIFIERS.split())
+            and not re.search(r"\d\d", name.split("(")[0])
+        ):
+            return "period" if "half" in name_words else part
+    return None
+
+
+def _part_numbers(table: Table, column: int, part: str | None) -> Floats | None:
+    """The numbers of a column, also where a month is spelled out or an hour has a mark, as in HE02 or 2*."""
+    numbers = plain_numbers(table, column)
+    if numbers is not None or part not in ("month", "hour"):
+        return numbers
+    coded = table.text(column).dictionary_encode()
+    texts = coded.dictionary.to_pylist()
+    if part == "month":
+        meanings = [month_number(text) for text in texts]
+    else:
+        hours = [re.fullmatch(r"(?i)(?:HE?)? ?(\d\d?) ?(?:[*abxh]|dst)?", text, re.A) for text in texts]
+        meanings = [int(hour[1]) if hour else None for hour in hours]
+    return None if None in meanings else np.array(meanings, dtype=np.float64)[coded.indices.to_numpy()]
+
+
+def _assign(table: Table, candidates: dict[str, list[int]], found: TimeColumns) -> None:
+    """Of several columns for one role, take a stamp of the data, then an instant, then a start."""
+
+    def preference(column: int) -> tuple[bool, bool, bool, bool]:
+        name, sample = table.names[column], table.samples[column]
+        zone = zone_in(name, None)
+        has_offset = bool(re.search(r"(?:Z|:\d\d ?[-+]\d\d:?\d\d)$", sample[0]))
+        is_fixed = has_offset or (zone is not None and zone.name == "UTC")
+        return (
+            len(set(sample)) == 1 < len(table),
+            bool(_BOOKKEEPING.search(name)),
+            not is_fixed,
+            label_of(name) == "end",
+        )
+
+    for column in list(candidates.get("datetime", ())):
+        # A spreadsheet gives a date a time of midnight, and a time of day a date in 1899 or 1900.
+        if column not in found.numbers and len(candidates) > 1 and _all_midnight(table, column):
+            candidates["datetime"].remove(column)
+            candidates.setdefault("date", []).append(column)
+    ranked = {role: sorted(columns, key=preference) for role, columns in candidates.items() if columns}
+    has_date = "date" in ranked or {"month", "day"} <= ranked.keys()
+    if "datetime" in ranked and has_date and any(preference(ranked["datetime"][0])[:2]):
+        del ranked["datetime"]
+    main = next((role for role in ("datetime", "clock") if role in ranked), None)
+    found.roles = {role: columns[0] for role, columns in ranked.items()}
+    if main and label_of(table.names[found.roles[main]]) != "end":
+        ends = [column for column in ranked[main][1:] if label_of(table.names[column]) == "end"]
+        found.roles |= {"until": column for column in ends[:1] if column not in found.numbers}
+    if main == "datetime":
+        found.roles = {role: column for role, column in found.roles.items() if role in ("datetime", "until", "zone")}
+
+
+def _all_midnight(table: Table, column: int) -> bool:
+    if any(re.search(r"[1-9]:\d\d(?::|$)", cell) for cell in table.samples[column] if not cell.endswith("AM")):
+        return False
+    stamps = read_stamps(table.text(column))
+    return bool(np.isin(stamps.second, (0, ABSENT)).all())
+
+
+def _add_unnamed_parts(table: Table, found: TimeColumns, values: set[int]) -> None:
+    """Year, month and day under no header, and the count within the day beside a date that repeats."""
+    roles = found.roles
+    if not roles.keys() - {"counter"} and len(table.names) > 3 and table.names[:3] == ["1", "2", "3"]:
+        parts = [plain_numbers(table, column) for column in range(3)]
+        limits = {"year": (1900, 2200), "month": (1, 12), "day": (1, 31)}
+        pairs = zip(parts, limits.values(), strict=True)
+        if all(part is not None and np.isin(part, np.arange(low, high + 1)).all() for part, (low, high) in pairs):
+            roles.update(zip(limits, range(3), strict=True))
+            found.numbers |= {column: part for column, part in enumerate(parts) if part is not None}
+            found.spent |= {0, 1, 2}
+    after = roles.get("date", roles.get("day", len(table.names))) + 1
+    if roles.keys() & {"datetime", "clock", "hour", "period"} or after + 1 >= len(table.names) or after in values:
+        return
+    count = plain_numbers(table, after) if all(map(is_number, table.samples[after])) else None
+    if count is not None and len(count) > 20 and 0 <= count.min() <= 1 and 22 < count.max() <= 300:
+        same_day = len(table.text(after - 1).unique()) < len(count) / 10
+        if same_day and (np.abs(np.diff(count)) == 1).mean() > 0.8 and not (count % 1).any():
+            roles["period"], found.numbers[after] = after, count
+            found.spent.add(after)

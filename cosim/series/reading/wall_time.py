@@ -1,0 +1,223 @@
+"""The day and the time of day of each row, as the file's own clock shows them."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow.compute as pc
+
+from cosim.arrays import Bools, Floats, Ints
+from cosim.errors import InputError
+from cosim.series.reading.dates import days_of, parts_of, settle_days
+from cosim.series.reading.options import ReadOptions
+from cosim.series.reading.stamps import ABSENT, NO_DATE, SETTLED, Stamps, read_stamps
+from cosim.series.reading.table import Report, Table, flags
+from cosim.series.reading.time_columns import Label, TimeColumns, label_of
+from cosim.series.reading.year import placeholder_day
+from cosim.series.reading.zones import ABBREVIATIONS, StatedZone, abbreviated, zone_in, zone_stated
+from cosim.spec import seconds_of
+from cosim.timeline import DAY_S, HOUR_S
+
+_SERIAL_OF_1970 = 25569  # spreadsheets count days from 30 December 1899
+_PERIODS_S = (3600, 1800, 900, 600, 300)
+
+
+@dataclass(frozen=True)
+class WallTime:
+    day: Ints  # since 1970
+    second: Ints  # of the day: 86,400 at 24:00, and more on a day of 25 hours
+    lines: Ints
+    marked: Bools  # as the repeated hour
+    offset_s: Ints | None = None
+    zone: StatedZone | None = None
+    label: Label | None = None
+    length_s: int | None = None  # of an interval, where the file says it
+    counted: bool = False  # numbered through the day, so perhaps time elapsed since midnight
+    dated: bool = True
+
+    @property
+    def times_s(self) -> Ints:
+        return self.day * DAY_S + self.second
+
+    def take(self, rows: Bools | Ints) -> "WallTime":
+        arrays = {name: array[rows] for name, array in vars(self).items() if isinstance(array, np.ndarray)}
+        return replace(self, **arrays)
+
+
+def read_wall_time(table: Table, columns: TimeColumns, options: ReadOptions, report: Report) -> WallTime:
+    return _Reader(table, columns, options, report).read()
+
+
+class _Reader:
+    def __init__(self, table: Table, columns: TimeColumns, options: ReadOptions, report: Report) -> None:
+        self.table, self.options, self.report = table, options, report
+        self.roles, self.numbers = columns.roles, columns.numbers
+        self.date_column = next((self.roles[role] for role in ("datetime", "date", "day") if role in self.roles), None)
+
+    def read(self) -> WallTime:
+        dates = self._dates()
+        clock = dates if "datetime" in self.roles else self._clock()
+        second, label, length_s = self._time_of_day(clock)
+        if dates:
+            day = settle_days(dates, self.options.date_order, self._date_error, self.report)
+            day, dated = self._typical_year(day, dates)
+        else:
+            day, dated = np.cumsum(np.diff(second, prepend=0) < 0), False
+            day += placeholder_day(day[-1] + 1)
+        marked = clock.marked if clock else np.zeros(len(day), dtype=bool)
+        counted = clock is None or bool((second > DAY_S).any())
+        wall = WallTime(day, second, self.table.lines, marked, None, None, label, length_s, counted, dated)
+        names = [f"'{self.table.names[column]}'" for column in sorted(self.roles.values())]
+        self.report.notes.append(f"The time is in {', '.join(names)}.")
+        return self._with_zone(wall, clock or Stamps.empty(len(day)))
+
+    def _dates(self) -> Stamps | None:
+        column = self.roles.get("datetime", self.roles.get("date"))
+        if column is not None:
+            return self._numeric_stamps(column) if column in self.numbers else self._stamps(column, needs_date=True)
+        if not {"month", "day"} <= self.roles.keys():
+            if self.roles.keys() & {"year", "month", "day"}:
+                raise self.report.error("the dates lack a month or a day", "Give both, or a column of dates")
+            return None
+        stamps = Stamps.empty(len(self.table))
+        stamps.style[:] = SETTLED
+        for part in {"year", "month", "day"} & self.roles.keys():
+            getattr(stamps, part)[:] = self.numbers[self.roles[part]]
+        return stamps
+
+    def _stamps(self, column: int, needs_date: bool) -> Stamps:
+        cells = self.table.text(column)
+        if needs_date and "datetime" not in self.roles:  # a date may be written on the first row of its day only
+            cells = cells.take(np.maximum.accumulate(flags(pc.not_equal(cells, "")) * np.arange(len(cells))))
+        stamps = read_stamps(cells)
+        good = stamps.valid & (stamps.style != NO_DATE if needs_date else stamps.second != ABSENT)
+        if not good.all():
+            what = "a date with a valid time" if "datetime" in self.roles else "a date" if needs_date else "a time"
+            raise self._error(column, int(good.argmin()), f"is not {what}", "Correct or remove the row")
+        stamps.second[stamps.second == ABSENT] = 0  # a spreadsheet leaves midnight out
+        return stamps
+
+    def _numeric_stamps(self, column: int) -> Stamps:
+        """Spreadsheet serials, YYYYMMDD with or without a time, or Unix time."""
+        numbers, stamps = self.numbers[column], Stamps.empty(len(self.table))
+        stamps.style[:] = SETTLED
+        if (extra := len(str(int(numbers.max()))) - 8) in (0, 2, 4, 6):
+            date, clock = np.divmod(numbers.astype(np.int64) * 10 ** (6 - extra), 10**6)
+            stamps.year, stamps.month, stamps.day = date // 10**4, date // 100 % 100, date % 100
+            stamps.second = clock // 10**4 * HOUR_S + clock // 100 % 100 * 60 + clock % 100
+            plausible = days_of(stamps.year, stamps.month, stamps.day)[1] & (stamps.second <= DAY_S)
+            if plausible.mean() > 0.9 or extra == 0:
+                return stamps
+        if numbers.max() < 1e7:
+            seconds = (numbers - _SERIAL_OF_1970) * DAY_S
+        else:
+            seconds = numbers / 1000.0 ** max(0, int(np.log10(numbers.max() / 1e7) // 3))
+            stamps.offset_s[:] = 0
+        days, stamps.second = np.divmod(np.rint(seconds).astype(np.int64), DAY_S)
+        stamps.year, stamps.month, stamps.day = parts_of(days)
+        return stamps
+
+    def _clock(self) -> Stamps | None:
+        column = self.roles.get("clock")
+        if column is None or column not in self.numbers:
+            return None if column is None else self._stamps(column, needs_date=False)
+        numbers, stamps = self.numbers[column], Stamps.empty(len(self.table))
+        if numbers.max() <= 1:  # a fraction of a day
+            stamps.second = np.rint(numbers * DAY_S).astype(np.int64)
+        elif (numbers % 100 < 60).all():
+            stamps.second = (numbers // 100 * HOUR_S + numbers % 100 * 60).astype(np.int64)
+        else:
+            stamps.second = (numbers * 60).astype(np.int64)
+        return stamps
+
+    def _time_of_day(self, clock: Stamps | None) -> tuple[Ints, Label | None, int | None]:
+        if clock:
+            column = self.roles.get("datetime", self.roles.get("clock", 0))
+            lengths = clock.length_s
+            if "until" in self.roles:
+                ends = read_stamps(self.table.text(self.roles["until"])).second
+                lengths = np.where(ends == ABSENT, ABSENT, (ends - clock.second) % DAY_S)
+            if (lengths > 0).mean() > 0.5:
+                return clock.second, "start", int(np.bincount(lengths[lengths > 0]).argmax())
+            label = label_of(self.table.names[column])
+            return clock.second, label or ("end" if (clock.second == DAY_S).any() else None), None
+        if "hour" in self.roles:
+            return self._hours(self.numbers[self.roles["hour"]])
+        if "period" in self.roles:
+            period = self.numbers[self.roles["period"]]
+            step_s = self._period_s(period)
+            return ((period - (period.min() > 0)) * step_s).astype(np.int64), "start", step_s
+        return np.zeros(len(self.table), dtype=np.int64), None, None
+
+    def _hours(self, hour: Floats) -> tuple[Ints, Label | None, int | None]:
+        name = self.table.names[self.roles["hour"]]
+        second = np.rint(hour * HOUR_S).astype(np.int64)
+        from_one = hour.min() > 0 and hour.max() >= 24
+        label = self.options.stamps or label_of(name) or ("end" if from_one else "start" if hour.min() == 0 else None)
+        if "minute" in self.roles:
+            minute = self.numbers[self.roles["minute"]].astype(np.int64)
+            if from_one and (minute[hour == 24] > 0).any():
+                raise self.report.error("hours count from 1 to 24, with minutes", "Give one column of stamps instead")
+            return second + minute * 60, "end" if from_one else label_of(name), None
+        if label is None:
+            raise self.report.error(f"'{name}' may count from 0 or from 1", "Set `stamps` to start or to end")
+        if "period" in self.roles and (part := self.numbers[self.roles["period"]]).max() in (2, 4, 6, 12):
+            step_s = HOUR_S // int(part.max())
+            return second - HOUR_S * (label == "end") + (part.astype(np.int64) - 1) * step_s, "start", step_s
+        return second, label, None
+
+    def _period_s(self, period: Floats) -> int:
+        if self.options.step:
+            return seconds_of(self.options.step)
+        most = period.max() + (period.min() == 0)
+        for step_s in _PERIODS_S:
+            if most * step_s in (DAY_S - HOUR_S, DAY_S, DAY_S + HOUR_S):
+                return step_s
+        raise self.report.error(f"the periods run to {most:g}, which does not tell their length", "Set `step`")
+
+    def _typical_year(self, day: Ints, dates: Stamps) -> tuple[Ints, bool]:
+        """Months that are taken from different years, in calendar order, make one year with no date."""
+        if (yearless := dates.year == ABSENT).any():
+            if not yearless.all():
+                raise self._date_error(int(yearless.argmax()), "has no year", "Write it like the others")
+            return day, False
+        if (np.abs(np.diff(day)) > 300).sum() < 3:
+            return day, True
+        _, month, day_of_month = parts_of(day)
+        typical, _ = days_of(np.full(len(day), ABSENT), month, day_of_month)
+        if np.isin(np.diff(typical), (0, 1)).all() and np.ptp(typical) >= 364:
+            self.report.notes.append("The months come from different years: a typical year.")
+            return typical, False
+        return day, True
+
+    def _with_zone(self, wall: WallTime, stamps: Stamps) -> WallTime:
+        given = self.options.timezone
+        offset_s, stated = stamps.offset_s.copy(), {}
+        for code in np.unique(stamps.zone[stamps.zone != ABSENT]):
+            stated[abbreviated(list(ABBREVIATIONS)[code], given)] = stamps.zone == code
+        if "zone" in self.roles and (offset_s == ABSENT).all() and not stated:
+            cells = self.table.text(self.roles["zone"])
+            zones = {text: zone_in(text, given) for text in cells.unique().to_pylist()[:20]}
+            stated = {zone: flags(pc.equal(cells, text)) for text, zone in zones.items() if zone}
+        if len(stated) == 1 and (offset_s == ABSENT).all() and (rows := next(iter(stated.values()))).all():
+            return replace(wall, zone=next(iter(stated)))
+        for zone, rows in stated.items():
+            offset_s[rows] = zone.offset_s if zone.offset_s is not None else ABSENT
+        if (known := offset_s != ABSENT).all():
+            return replace(wall, offset_s=offset_s)
+        if known.any():
+            if not given:
+                problem = "has no offset from UTC, as other rows have"
+                raise self._date_error(int(known.argmin()), problem, "Set `timezone` for such rows")
+            return replace(wall, offset_s=offset_s)
+        names = [self.table.names[self.roles[role]] for role in _TIMELY_ROLES if role in self.roles]
+        zones_found = (zone_stated(name, self.table.preamble, given) for name in names)
+        return replace(wall, zone=next(filter(None, zones_found), None))
+
+    def _date_error(self, row: int, problem: str, remedy: str) -> InputError:
+        return self._error(self.date_column or 0, row, problem, remedy)
+
+    def _error(self, column: int, row: int, problem: str, remedy: str) -> InputError:
+        return self.report.error(f"'{self.table.cell(column, row)}' {problem}", remedy, self.table.lines[row])
+
+
+_TIMELY_ROLES = ("datetime", "clock", "hour", "period", "date")
