@@ -5,6 +5,7 @@ Output is counted above the minimum, and each chord of the fuel curve is bounded
 so that the relaxation prices a unit that is partly on at no less than its true cost.
 """
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -64,7 +65,7 @@ def _add_cold_starts(program: Program, problem: Problem, unit: Unit, start: Ints
 def _add_chords(program: Program, problem: Problem, unit: Unit, on: Ints, start: Ints, stop: Ints) -> Terms:
     edges = np.linspace(unit.p_min_kw, unit.p_max_kw, (problem.segments if unit.cost_per_kw2_h else 1) + 1)
     chords: Terms = []
-    for low, high in zip(edges[:-1], edges[1:], strict=True):
+    for low, high in itertools.pairwise(edges):
         slope = unit.cost_per_kwh + unit.cost_per_kw2_h * (low + high)
         chord = program.amounts(upper=high - low, cost=slope * problem.step_h)
         chords.append((1, chord))
