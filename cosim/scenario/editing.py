@@ -8,7 +8,9 @@ from cosim.engine.device import Device
 from cosim.errors import Fault, InputError, suggest
 from cosim.scenario.files import anchored
 from cosim.scenario.merging import kind_keys, surviving
+from cosim.scenario.schema import Scenario
 from cosim.scenario.structure import (
+    NAMED_SECTIONS,
     child,
     is_keyed_by_name,
     is_keyed_by_path,
@@ -38,11 +40,21 @@ class Editor:
     def apply(self, changes: Mapping[str, Any]) -> None:
         for path, value in sorted(changes.items(), key=_kinds_first):
             try:
-                self.data = self._changed(self.data, (), _words(path), value)
+                words = _words(path)
+                self._check_section(words)
+                self.data = self._changed(self.data, (), words, value)
             except InputError as error:
                 self.faults += error.faults
         for keys, names in self._created.items():
             self._check_created(keys, names)
+
+    def _check_section(self, words: list[str]) -> None:
+        """Signals and events name a device without its section, so that is easily left out here too."""
+        if words[0] not in Scenario.model_fields:
+            for section in NAMED_SECTIONS:
+                if child(self.data.get(section), words[0]) is not None:
+                    path = ".".join(words)
+                    raise InputError(Fault("A path starts with its section", f"Write {section}.{path}", field=path))
 
     def _changed(self, node: Any, keys: Keys, words: list[str], value: Any) -> Any:
         node = self._opened(node, keys)

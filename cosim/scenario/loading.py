@@ -51,7 +51,7 @@ def load_with_origins(
     try:
         return validator.whole(), stack.origins
     except InputError as error:
-        faults = stack.origins.located(error.faults)
+        faults = stack.origins.located(fault for fault in error.faults if fault.file or fault.field not in stack.blanks)
         raise InputError(*sorted(faults, key=lambda fault: (fault.file, fault.line or 0))) from None
 
 
@@ -61,6 +61,7 @@ class _Stack:
     def __init__(self) -> None:
         self.origins = Origins()
         self.faults: list[Fault] = []
+        self.blanks: set[str] = set()  # reported already, and what the schema says of them adds nothing
         self._reading: list[Path] = []
 
     def read(self, source: Any) -> dict[str, Any]:
@@ -79,6 +80,7 @@ class _Stack:
     def _resolved(self, document: Document, file: Path | None) -> dict[str, Any]:
         folder = file.parent if file else Path()
         faults = document.faults + _drop_blanks(document)
+        self.blanks |= {dotted(keys) for keys in document.blanks if len(keys) > 1}
         own = anchored(document.data, (), [folder], faults)
         here = Origins()
         if file:

@@ -20,7 +20,7 @@ MAX_ALIASED_VALUES = 200_000
 
 Keys = tuple[str | int, ...]
 
-_DIGITS = r"\d+(?:_\d+)*"
+_DIGITS = r"(?:\d{1,3}(?:_\d{3})+|\d+)"  # 1_000 is a number, and 1_2 a name
 _INTEGER = re.compile(rf"[-+]?{_DIGITS}", re.ASCII)
 _DECIMAL = re.compile(rf"[-+]?(?:{_DIGITS}(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?", re.ASCII)
 _NOT_FINITE = re.compile(r"[-+]?\.(?:inf|nan)", re.IGNORECASE)

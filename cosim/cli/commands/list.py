@@ -1,0 +1,29 @@
+"""`cosim list`."""
+
+from cosim.cli.options import AsJson
+from cosim.cli.printing import print_heading, print_json, print_table, print_text
+
+_TITLES = {
+    "scenarios": "Scenarios: run one with `cosim run NAME`, or copy it with `cosim init NAME`",
+    "components": "Component types",
+    "controllers": "Controller types",
+    "series": "Built-in series",
+    "technologies": "Technology presets",
+}
+
+
+def command(as_json: AsJson = False) -> None:
+    """Show the bundled scenarios, device types, series and presets.
+
+    Example:
+      cosim list
+    """
+    from cosim.scenario.catalogue import catalogue
+
+    if as_json:
+        print_json(catalogue())
+        return
+    for section, entries in catalogue().items():
+        print_heading(_TITLES[section])
+        print_table(None, entries.items(), indent=2)
+        print_text()

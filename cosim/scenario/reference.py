@@ -1,0 +1,157 @@
+"""Writes the scenario reference: `python -m cosim.scenario.reference > docs/scenario-reference.md`."""
+
+import inspect
+import json
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from cosim.engine import registry
+from cosim.engine.device import Device
+from cosim.engine.fields import Kind, unit_of
+from cosim.scenario.json_schema import EXTENDS, Schema, defined_as, definitions
+from cosim.scenario.schema import Scenario
+from cosim.scenario.structure import DEVICE_SECTIONS
+
+_INTRODUCTION = """# Scenario reference
+
+Every key of a scenario file, and every signal of a built-in device. [Scenario files](scenarios.md) explains how a file
+is read. A key in kW, kWh, kvar or kVA may be spelled with `mw`, `mwh`, `mvar` or `mva`.
+
+This page is generated from the schema: `python -m cosim.scenario.reference > docs/scenario-reference.md`.
+"""
+_WORDS = {"string": "text", "integer": "whole number", "boolean": "true or false", "number": "number"}
+_BOUNDS = {"minimum": "≥", "exclusiveMinimum": ">", "maximum": "≤", "exclusiveMaximum": "<"}
+_SIGNAL_KINDS = {
+    Kind.SIGNAL: "signal",
+    Kind.MIRRORS: "signal",
+    Kind.REQUEST: "request",
+    Kind.READS: "reads",
+    Kind.WRITES: "writes",
+    Kind.FORECAST: "forecast",
+}
+
+
+def reference() -> str:
+    return "\n".join(_Page().lines())
+
+
+class _Page:
+    def __init__(self) -> None:
+        self._defined, self._names = definitions()
+        self._linked: list[str] = []
+
+    def lines(self) -> Iterator[str]:
+        yield _INTRODUCTION
+        yield "## Sections\n"
+        root = self._defined[self._names[Scenario]]
+        extends = {"extends": {"type": "string", "description": EXTENDS}}
+        yield from self._keys(root | {"properties": extends | root["properties"]})
+        written = {self._names[base] for base in DEVICE_SECTIONS.values()}
+        yield from self._linked_parts(written)
+        for section, base in DEVICE_SECTIONS.items():
+            yield from self._devices(str(section), base)
+        yield "## Parts of devices\n"
+        yield from self._linked_parts(written)
+
+    def _linked_parts(self, written: set[str]) -> Iterator[str]:
+        for name in self._linked:  # which grows meanwhile
+            if name not in written:
+                written.add(name)
+                yield f"### {_title(name)}\n\n{_first_paragraph(self._defined[name].get('description', ''))}\n"
+                yield from self._keys(self._defined[name])
+
+    def _devices(self, section: str, base: type[Device]) -> Iterator[str]:
+        types = registry.known_types(base)
+        shared = self._defined[self._names[base]]
+        yield f"## {base.__name__}\n"
+        yield f"The types of entries under `{section}`: {', '.join(f'[`{name}`](#type-{name})' for name in types)}."
+        yield "Each has these keys.\n"
+        yield from self._keys(shared)
+        yield from _signals(base, None)
+        for name, cls in types.items():
+            schema = self._defined[self._names[cls]]
+            own = {key: value for key, value in schema["properties"].items() if value != shared["properties"].get(key)}
+            yield f"### Type `{name}`\n\n{_first_paragraph(inspect.getdoc(cls) or '')}\n"
+            yield from self._keys(schema | {"properties": own})
+            yield from _signals(cls, base)
+
+    def _keys(self, schema: Schema) -> Iterator[str]:
+        rows = [
+            (f"`{key}`", self._kind(value), _default(value, key in schema.get("required", ())), _meaning(value))
+            for key, value in schema.get("properties", {}).items()
+        ]
+        return _table(("Key", "Value", "Default", "Meaning"), rows)
+
+    def _kind(self, schema: Any) -> str:
+        if not isinstance(schema, dict):
+            return "any"
+        if "$ref" in schema:
+            self._linked.append(defined_as(schema))
+            title = _title(defined_as(schema))
+            return f"[{title}](#{title.lower().replace(' ', '-')})"
+        if forms := schema.get("anyOf") or schema.get("oneOf"):
+            if any("series" in form.get("properties", ()) for form in forms):
+                return "number or series"
+            return " or ".join(dict.fromkeys(self._kind(form) for form in forms if form.get("type") != "null"))
+        if "enum" in schema or "const" in schema:
+            return ", ".join(f"`{choice}`" for choice in schema.get("enum") or [schema["const"]])
+        return self._kind_by_type(schema)
+
+    def _kind_by_type(self, schema: Schema) -> str:
+        if "prefixItems" in schema:
+            return f"[{', '.join(map(self._kind, schema['prefixItems']))}]"
+        if schema.get("type") == "array":
+            return f"list of {self._kind(schema.get('items'))}"
+        if schema.get("type") == "object":
+            return f"names, each with {self._kind(schema.get('additionalProperties'))}"
+        if schema.get("format") == "date-time":
+            return "time"
+        bounds = ", ".join(f"{sign} {schema[word]:g}" for word, sign in _BOUNDS.items() if word in schema)
+        return f"{_WORDS.get(schema.get('type', ''), 'any')} {bounds}".strip()
+
+
+def _signals(cls: type[Device], base: type[Device] | None) -> Iterator[str]:
+    rows = []
+    for name, declared in cls.declared.items():
+        if declared.kind in _SIGNAL_KINDS and not (base and base.declared.get(name) == declared):
+            is_own = declared.kind in (Kind.SIGNAL, Kind.MIRRORS, Kind.REQUEST)
+            path = name if is_own else declared.path
+            unit = unit_of(path)
+            rows.append((f"`{path}`", _SIGNAL_KINDS[declared.kind], "" if unit == "1" else unit, declared.meaning))
+    return _table(("Signal", "Kind", "Unit", "Meaning"), rows)
+
+
+def _table(header: tuple[str, ...], rows: list[tuple[str, str, str, str]]) -> Iterator[str]:
+    if rows:
+        for row in (header, ("---",) * len(header), *rows):
+            yield "| {} |".format(" | ".join(cell.replace("|", "\\|") for cell in row))
+        yield ""
+
+
+def _title(definition: str) -> str:
+    """`TimeSpec` gives "Time", and `TypicalDays` "Typical days"."""
+    return re.sub(r"(?<=[a-z])(?=[A-Z])", " ", definition.removesuffix("Spec")).replace("__", " ").capitalize()
+
+
+def _default(schema: Schema, required: bool) -> str:
+    default = schema.get("default")
+    if required:
+        return "required"
+    if isinstance(default, dict | None) or default in ("", []):
+        return ""
+    return f"`{default:g}`" if isinstance(default, float) else f"`{json.dumps(default).strip(chr(34))}`"
+
+
+def _meaning(schema: Schema) -> str:
+    return " ".join(schema.get("description", "").split())
+
+
+def _first_paragraph(text: str) -> str:
+    return " ".join(text.partition("\n\n")[0].split())
+
+
+if __name__ == "__main__":
+    import sys
+
+    sys.stdout.buffer.write(reference().encode())
