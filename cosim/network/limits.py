@@ -5,6 +5,7 @@ from cosim.errors import Fault, InputError
 MAX_BUSES = 200_000
 MAX_FILE_BYTES = 256 * 2**20
 MAX_UNPACKED_BYTES = 2**30  # of a compressed file: .xlsx and .mat
+MAX_CELLS = 50_000_000  # in a workbook or a MATPOWER file, with those that its statements compute
 MAX_NESTING = 40
 
 

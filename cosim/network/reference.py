@@ -38,7 +38,7 @@ class Reference:
         self._network = network
 
     def solve(self, changes: Changes, formers: tuple[int, ...], p_kw: Floats, q_kvar: Floats) -> Solution | None:
-        """`p_kw` and `q_kvar` are all that each bus draws, the network's own injections included. None if it diverges."""
+        """`p_kw` and `q_kvar` are all that each bus draws, with the network's own injections. None if it diverges."""
         network = self._network
         topology = network.topology(changes, formers)
         energised = np.isin(np.arange(len(network.branches.id)), topology.port_branch)

@@ -25,7 +25,8 @@ _BUILDERS = (
 
 def code_version(*modules: str) -> str:
     """Changes with pandapower, with the code that builds networks, and with any other modules of this package."""
-    return cache.code_version("pandapower", *(str(Path(__file__).with_name(f"{m}.py")) for m in (*_BUILDERS, *modules)))
+    folder = Path(__file__).parent
+    return cache.code_version("pandapower", *(str(folder / f"{module}.py") for module in (*_BUILDERS, *modules)))
 
 
 def flatten(prefix: str, part: Any) -> Arrays:

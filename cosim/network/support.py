@@ -39,19 +39,27 @@ _NUMBERS = {
     "asymmetric_load": (*_PHASES, "scaling"),
     "asymmetric_sgen": (*_PHASES, "scaling"),
 }
-BUS_COLUMNS: dict[str, tuple[str, ...]] = {name: ("bus",) for name in _NUMBERS} | {
+BUS_COLUMNS: dict[str, tuple[str, ...]] = {
+    **dict.fromkeys(_NUMBERS, ("bus",)),
     "bus": (),
     "line": ("from_bus", "to_bus"),
     "impedance": ("from_bus", "to_bus"),
     "trafo": ("hv_bus", "lv_bus"),
     "trafo3w": ("hv_bus", "lv_bus", "mv_bus"),
 }
+# Columns that may be empty, but never hold text.
+_OPTIONAL_NUMBERS = (
+    *("max_i_ka", "df", "in_ka", "z_ohm", "min_vm_pu", "max_vm_pu", "max_step", "vn_kv"),
+    *("tap_pos", "tap_neutral", "tap_min", "tap_max", "tap_step_percent", "tap_step_degree"),
+    *("const_z_p_percent", "const_i_p_percent", "const_z_q_percent", "const_i_q_percent"),
+)
 SWITCHED_TABLE = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
 
 _REFUSED_TABLES = (
     *("dcline", "xward", "svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar", "b2b_vsc", "bi_vsc"),
     *("bus_dc", "line_dc", "load_dc", "source_dc"),
 )
+TABLES = (*_NUMBERS, *_REFUSED_TABLES)
 _MODEL_OPTIONS = (
     *("calculate_voltage_angles", "trafo_model", "trafo3w_losses", "switch_rx_ratio"),
     *("neglect_open_switch_branches", "consider_line_temperature"),
@@ -75,6 +83,8 @@ def model_options(net: Net) -> dict[str, Any]:
 
 def check(net: Net) -> None:
     """Refuse, all at once and by name, what is malformed or would not act as it does in `runpp`."""
+    if missing := [name for name in _NUMBERS if not isinstance(net.get(name), pd.DataFrame)]:
+        raise InputError(Fault(f"The network has no table {', '.join(missing)}", "Run pandapower.convert_format"))
     check_bus_count(len(net.bus))
     if faults := list(_structure_faults(net)):
         raise InputError(*faults)
@@ -120,7 +130,7 @@ def _structure_faults(net: Net) -> Iterator[Fault]:
             yield Fault(f"The network's {name} is {net.get(name)!r}", "Give it a positive number")
     for name, columns in _NUMBERS.items():
         table = net[name]
-        flags = ("closed",) if name == "switch" else ("in_service", "slack") if name == "gen" else ("in_service",)
+        flags = {"switch": ("closed",), "gen": ("in_service", "slack")}.get(name, ("in_service",))
         others = ("et", "element") if name == "switch" else ()
         needed = (*BUS_COLUMNS[name], *flags, *others, *(column.lstrip("+") for column in columns))
         if table.empty:
@@ -130,9 +140,22 @@ def _structure_faults(net: Net) -> Iterator[Fault]:
             continue
         if table.index.dtype.kind not in "iu" or not table.index.is_unique:
             yield Fault(f"The index of the {name} table is not a set of distinct whole numbers", "Renumber it")
-        for flag in flags:
+    yield from cell_faults(net)
+
+
+def cell_faults(net: Net) -> Iterator[Fault]:
+    """Values that a conversion to the column's type would turn into something else."""
+    for name in _NUMBERS:
+        table = net[name]
+        for flag in table.columns.intersection(["in_service", "closed", "slack"]):
             if len(ids := table.index[~table[flag].isin([True, False, 0, 1])]):
                 yield Fault(f"{listed(name, ids)}: {flag} is neither true nor false", "Set it")
+        for column in table.columns.intersection([*BUS_COLUMNS[name], "element", "parallel"]):
+            if len(ids := table.index[~(numbers(table, column) == np.round(numbers(table, column)))]):
+                yield Fault(f"{listed(name, ids)}: {column} is not a whole number", "Correct it")
+        for column in table.columns.intersection(_OPTIONAL_NUMBERS):
+            if len(ids := table.index[table[column].notna() & np.isnan(numbers(table, column))]):
+                yield Fault(f"{listed(name, ids)}: {column} is not a number", "Correct it, or leave it empty")
 
 
 def _reference_faults(net: Net) -> Iterator[Fault]:
@@ -171,6 +194,11 @@ def _unsupported(net: Net) -> Iterator[Fault]:
         if isinstance(net.get(name), pd.DataFrame) and len(ids := in_service(net[name]).index):
             remedy = "Take it out of service, or replace it with loads, generators and impedances"
             yield Fault(f"{listed(name, ids)}: this kind of element is not supported", remedy)
+    for name in ("trafo", "trafo3w"):
+        flags = net[name].get("tap_dependent_impedance")
+        if flags is not None and len(ids := flags.index[flags.isin([True]) & net[name].in_service.astype(bool)]):
+            remedy = "Move its curves to a trafo_characteristic_table, as pandapower 3 has them"
+            yield Fault(f"{listed(name, ids)}: tap_dependent_impedance is not supported", remedy)
     if _options(net).get("voltage_depend_loads", True):
         loads = in_service(net.load)
         for column in (c for c in loads if str(c).startswith(("const_z", "const_i"))):

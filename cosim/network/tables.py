@@ -1,9 +1,10 @@
-"""The electrical tables of a pandapower net as plain JSON, so that a network can be cached and sent without pickling it.
+"""The electrical tables of a pandapower net as plain JSON, to be cached and sent without pickling the net.
 
 Every table is renumbered by position. Loads and other injections are left out: they are arrays of their own.
 """
 
 import copy
+import functools
 import json
 import zlib
 from typing import Any
@@ -12,18 +13,27 @@ import numpy as np
 import pandapower
 import pandas as pd
 
-from cosim.network.support import BUS_COLUMNS, SWITCHED_TABLE, model_options
+from cosim.network.support import BUS_COLUMNS, SWITCHED_TABLE, model_options, numbers
 
 Net = Any  # a pandapowerNet
 
 _ELEMENTS = ("bus", "line", "trafo", "trafo3w", "impedance", "switch", "shunt", "ward", "ext_grid", "gen")
 _CHARACTERISTICS = ("trafo_characteristic_table", "shunt_characteristic_table")
-_LABELS = ("name", "geo", "std_type", "zone", "type")
+_LABELS = ("name", "geo", "std_type", "zone", "type", "tap_dependent_impedance")
 
 
 def positions(table: pd.DataFrame, ids: Any) -> Any:
     """The rows of a table that have these ids; -1 for an id that it lacks."""
     return table.index.get_indexer(np.asarray(ids)).astype(np.int64)
+
+
+def blank_net() -> Net:
+    return copy.deepcopy(_blank_net())
+
+
+@functools.cache
+def _blank_net() -> Net:
+    return pandapower.create_empty_network(add_stdtypes=False)  # a hundred times as slow as a copy
 
 
 def pack(net: Net) -> bytes:
@@ -35,8 +45,8 @@ def pack(net: Net) -> bytes:
 
 def unpack(packed: bytes) -> Net:
     content = json.loads(zlib.decompress(packed))
-    net = pandapower.create_empty_network(f_hz=content["f_hz"], sn_mva=content["sn_mva"], add_stdtypes=False)
-    net.user_pf_options = content["options"]
+    net = blank_net()
+    net.update(f_hz=content["f_hz"], sn_mva=content["sn_mva"], user_pf_options=content["options"])
     for name, columns in content["tables"].items():
         net[name] = pd.DataFrame({label: pd.Series(values, dtype=dtype) for label, (dtype, values) in columns.items()})
     return net
@@ -70,6 +80,7 @@ def _renumbered(net: Net, name: str) -> pd.DataFrame:
             rows = (table.et == letter).to_numpy()
             element[rows] = positions(net[target], table.element[rows])
         table["element"] = element
+        table["z_ohm"] = np.nan_to_num(numbers(table, "z_ohm"))  # without numba, pandapower opens a switch at NaN
     return table
 
 
