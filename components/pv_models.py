@@ -80,7 +80,7 @@ def _dc_power(
     )
     power = np.maximum(pvlib.pvsystem.pvwatts_dc(effective, cell_c, 1.0, coefficient), 0.0)
     # pvlib turns some missing inputs into zeros, which would pass for darkness.
-    return np.where(np.any([np.isnan(values) for values in weather.columns.values()], axis=0), np.nan, power)
+    return np.where(weather.missing(weather.columns), np.nan, power)
 
 
 def _check_weather(weather: Record) -> None:
@@ -108,8 +108,8 @@ def _irradiance_parts(given: dict[str, Floats], zenith: Floats, times: pd.Dateti
     if "dni" in given:
         return ghi, given["dni"], np.maximum(ghi - given["dni"] * height, 0.0)
     if "dhi" in given:
-        # Dividing by the height of a sun on the horizon would make a beam out of rounding.
-        dni = np.where(zenith < 87, np.maximum(ghi - given["dhi"], 0.0) / np.maximum(height, 0.05), 0.0)
+        # The floor keeps a sun on the horizon from making a beam out of rounding.
+        dni = np.where(zenith < 90, np.maximum(ghi - given["dhi"], 0.0) / np.maximum(height, 0.05), 0.0)
         return ghi, dni, ghi - dni * height
     split = pvlib.irradiance.erbs(ghi, zenith, times.dayofyear.to_numpy())
     return ghi, split["dni"], split["dhi"]
@@ -153,7 +153,7 @@ def module_power_w(module: Module, irradiance_kw_m2: ArrayLike, ambient_c: Array
     """Output at the maximum power point: eq. 7 of Teng et al.
 
     Eq. 7c lowers the voltage from 0 degC, not from the datasheet's 25 degC. It is kept as published,
-    so the output is about a tenth below the datasheet's.
+    so the output is below the datasheet's: by 9% for the paper's module.
     """
     irradiance = np.asarray(irradiance_kw_m2, dtype=np.float64)
     linear, square, cube = _power_polynomial(module, ambient_c)
@@ -167,7 +167,7 @@ def expected_module_power_w(module: Module, mean: ArrayLike, deviation: ArrayLik
     """
     first, spread = np.broadcast_arrays(np.asarray(mean, dtype=np.float64), np.asarray(deviation, dtype=np.float64))
     variance, widest = spread**2, first * (1 - first)
-    possible = (first >= 0) & (spread >= 0) & ((variance < widest) | (spread == 0))
+    possible = (widest >= 0) & (spread >= 0) & ((variance < widest) | (spread == 0))
     if not possible.all():
         pair = f"mean {first[~possible].flat[0]:g} and deviation {spread[~possible].flat[0]:g} kW/m2"
         remedy = "The mean must lie from 0 to 1, and the deviation from 0 to below the root of mean * (1 - mean)"

@@ -5,7 +5,7 @@ from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, field_serializer, field_validator, model_validator
 from pydantic.json_schema import SkipJsonSchema
 
 from cosim.series.builtin import BUILTINS
@@ -32,7 +32,9 @@ class SeriesSpec(ReadOptions):
     repeat: bool = Field(False, description="Start again at the end. Whole days with a `step` follow the local clock.")
     scale: float = Field(1.0, description="Multiplies the values, after `normalize`.")
     fill: Literal["interpolate", "previous", "nearest_day"] | float | None = Field(
-        None, description="What stands in for gaps and for time that is not covered. Without it they are errors."
+        None,
+        description="What stands in for gaps and for time that is not covered; a number is in the series' own unit. "
+        "Without it they are errors.",
     )
     typical_year: bool | None = Field(
         None,
@@ -82,6 +84,10 @@ class SeriesSpec(ReadOptions):
         if data is not None and not isinstance(data, pd.Series | pd.DataFrame):
             raise ValueError("this takes a pandas Series or DataFrame. A list of numbers goes under `values`")
         return None if data is None else data.copy()
+
+    @field_serializer("data", when_used="json-unless-none")
+    def _named_only(self, data: Any) -> str:
+        return f"a pandas {type(data).__name__} of {len(data):,} rows"
 
     @field_validator("fill", mode="before")
     @classmethod

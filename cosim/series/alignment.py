@@ -1,5 +1,7 @@
 """Lays a series on the steps of a run: place it, fill or refuse its gaps, and resample it."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from cosim.arrays import Bools, Floats, Ints
@@ -21,33 +23,46 @@ class Alignment:
         self._record, self._timeline, self._fill = record, timeline, fill
         self._edges_s, self._rows = record.edges_s, np.arange(len(record.edges_s) - 1)
         begins_s, ends_s = placement.shifts.source_spans(timeline.end_s)
-        if placement.wraps:
-            self._wrap()
-        elif fill is not None and begins_s.min() < self._edges_s[-1] and ends_s.max() > self._edges_s[0]:
+        touches = (begins_s < self._edges_s[-1]) & (ends_s > self._edges_s[0])
+        self._is_outside = not (placement.period_s or touches.any())
+        if placement.period_s:
+            self._wrap(placement.period_s)
+        elif fill is not None and not self._is_outside:
             self._pad(int(begins_s.min()), int(ends_s.max()))
         self._overlaps = overlaps(self._edges_s, placement.shifts, timeline)
 
-    def means(self, values: Floats, what: str = "value") -> Floats:
-        """One finite mean for each step, from one value for each interval of the record."""
+    def means(
+        self,
+        values: Floats,
+        what: str = "value",
+        fill_factor: float = 1.0,
+        through: Callable[[Floats], Floats] | None = None,
+    ) -> Floats:
+        """One finite mean for each step, from a value for each interval.
+
+        `fill_factor` converts a number that fills gaps. `through` turns the filled values into what is averaged.
+        """
         values = np.append(values, np.nan)[self._rows]
         lacking = self._overlaps.lacking(np.isnan(values))
         if lacking.any():
-            if self._fill is None or lacking.all():
+            if self._fill is None or np.isnan(values).all() or self._is_outside:
                 raise InputError(self._fault(lacking, what))
-            values = gaps.filled(values, self._edges_s, self._fill)
-        return self._overlaps.means(values)
+            fill = self._fill if isinstance(self._fill, str) else self._fill * fill_factor
+            values = gaps.filled(values, self._edges_s, fill)
+        return self._overlaps.means(through(np.nan_to_num(values)) if through else values)
 
     def steps_lacking(self, missing: Bools) -> Bools:
         """The steps that touch a missing interval, or time that the record does not cover."""
         return self._overlaps.steps_with(self._overlaps.lacking(np.append(missing, True)[self._rows]))
 
-    def _wrap(self) -> None:
-        """Put the record's last days before its first and its first after its last, for a run on another clock."""
-        edges_s, span_s = self._edges_s, self._record.span_s
+    def _wrap(self, period_s: int) -> None:
+        """Put the last days of the period before its first and the first after its last, for a run on another clock."""
+        starts_s = self._edges_s[self._edges_s < self._edges_s[0] + period_s]
+        edges_s = np.append(starts_s, starts_s[0] + period_s)
         tail = np.flatnonzero(edges_s[1:] > edges_s[-1] - 2 * DAY_S)
-        head = np.flatnonzero(edges_s[:-1] < edges_s[0] + 2 * DAY_S)
-        self._edges_s = np.concatenate([edges_s[tail] - span_s, edges_s, edges_s[head + 1] + span_s])
-        self._rows = np.concatenate([tail, self._rows, head])
+        head = np.flatnonzero(starts_s < starts_s[0] + 2 * DAY_S)
+        self._edges_s = np.concatenate([edges_s[tail] - period_s, edges_s, edges_s[head + 1] + period_s])
+        self._rows = np.concatenate([tail, np.arange(len(starts_s)), head])
 
     def _pad(self, begin_s: int, end_s: int) -> None:
         """Add empty intervals out to the ends of the run, for the fill to work on."""
@@ -67,9 +82,7 @@ class Alignment:
         row = pieces.rows[first]
         if 0 <= row < len(self._rows) and self._rows[row] >= 0:
             problem = f"{self._record.source} has a gap: no {what} from {start} to {stop}. Gaps touch {steps}"
-            if lacking.all():
-                return Fault(problem, "Mend the data, or move the run")
-            return Fault(problem, f"Mend the data, or choose a {_FILLS}")
+            return Fault(problem, f"Mend the data, or choose a {_FILLS}" if self._fill is None else "Mend the data")
         own_start, own_end = self._record.span_labels()
         problem = (
             f"{self._record.source} does not cover the run: it goes from {own_start} to {own_end}, "
@@ -79,7 +92,7 @@ class Alignment:
         if self._record.rule == "dated":
             whole_year = 365 * DAY_S <= self._record.span_s <= 367 * DAY_S
             remedies.append("set typical_year: true to use it in any year" if whole_year else "set repeat: true")
-        if not lacking.all():
+        if not self._is_outside:
             remedies.append(f"choose a {_FILLS}")
         return Fault(problem, ", or ".join(remedies))
 

@@ -1,6 +1,6 @@
 """From the values that a source holds to those that a device wants."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -13,28 +13,37 @@ if TYPE_CHECKING:
     from cosim.scenario.series import SeriesSpec
 
 PER_UNIT = "p.u."
+_LARGEST = 1e100  # far beyond any real value, and its square is still a number
 _BASES = {"per_kWh": "per kWh", "pu": PER_UNIT}
 _KINDS = {"kW": "a power", "kvar": "a reactive power", "per kWh": "a price", PER_UNIT: "a per-unit profile"}
 
 
-def in_base_unit(record: Record, column: str, spec: "SeriesSpec") -> tuple[Floats, str | None]:
-    """A column in kW, kvar, money per kWh and so on, normalised and scaled, and that unit if it states one."""
-    values, base = record.columns[column], None
-    if np.isinf(values).any():
-        raise InputError(Fault(f"{record.source} holds an infinite value", "Mend it, or leave a gap"))
+class Converted(NamedTuple):
+    values: Floats
+    unit: str | None  # kW, kvar, "per kWh" and so on, if the source states one
+    factor: float  # from the source's own values
+
+
+def in_base_unit(record: Record, column: str, spec: "SeriesSpec") -> Converted:
+    """A column converted, normalised and scaled."""
+    values, base, factor = record.columns[column], None, 1.0
     if column in record.units:
         unit = parse_unit(record.units[column])
-        base, values = unit.base, values * unit.scale
-        if unit.per_interval:
-            values = values * (3600 / np.diff(record.edges_s))
+        base, factor = unit.base, unit.factor(record.step_s)
     if spec.normalize:
         # An all-zero column, such as an idle plant in a table, stays zero.
-        base, values = PER_UNIT, values / (np.abs(np.nan_to_num(values)).max() or 1.0)
+        peak = float(np.abs(np.nan_to_num(values, posinf=0, neginf=0)).max()) or 1.0
+        base, factor, values = PER_UNIT, 1 / peak, values / peak
     with np.errstate(over="ignore"):
-        values = values * spec.scale
-    if np.isinf(values).any():
-        raise InputError(Fault("the scaled values are too large for a number", "Check it", field="scale"))
-    return values, base
+        values = values * (spec.scale if spec.normalize else factor * spec.scale)
+    if (np.abs(values) > _LARGEST).any():
+        raise InputError(Fault(f"{record.source} holds a value beyond {_LARGEST:g}", "Mend it, or check `scale`"))
+    return Converted(values, base, factor * spec.scale)
+
+
+def unit_key(base: str | None) -> str | None:
+    """A base unit as devices ask for it."""
+    return next((key for key, symbol in _BASES.items() if symbol == base), base)
 
 
 def factor_for(wanted: str | None, base: str | None, unit_factor: float, stated: str | None) -> float:

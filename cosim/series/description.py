@@ -19,29 +19,26 @@ _FAR_FROM_THE_SUN_H = 3  # civil time is within this of solar time nearly everyw
 
 def describe(record: Record, spec: "SeriesSpec", alignment: Alignment, timeline: Timeline) -> dict[str, Any]:
     """Figures are of the whole series, converted and scaled. Those of weather are of its first column, ghi."""
-    names = list(record.columns)
-    if spec.column is not None:
-        names = [sources.one_column(record, spec.column)]
+    names = sources.columns_meant(record, spec.column)
     shown = names[:1] if record.site else names
     converted = [in_base_unit(record, name, spec) for name in shown]
-    values = np.array([values for values, _ in converted])
+    values = np.array([column.values for column in converted])
     known = ~np.isnan(values)
-    lengths_s = np.broadcast_to(np.diff(record.edges_s), values.shape)
     start, end = record.span_labels()
     return {
         "source": record.source,
         "column": shown[0] if len(shown) == 1 else f"{len(shown)} columns",
         "columns": names,
-        "unit": _listed([base for _, base in converted]),
+        "unit": _listed([column.unit for column in converted]),
         "stated_unit": _listed([record.units.get(name) for name in shown]),
         "step": duration_label(record.step_s),
         "zone": timeline.timezone if record.rule == "iso_weeks" else record.wall_clock or record.zone,
         "span": f"{start} to {end}",
         "intervals": values.shape[1],
-        "gaps": int(np.any([np.isnan(record.columns[name]) for name in names], axis=0).sum()),
+        "gaps": int(record.missing(names).sum()),
         "fill": spec.fill,
         "minimum": float(values[known].min()) if known.any() else None,
-        "mean": float(np.average(values[known], weights=lengths_s[known])) if known.any() else None,
+        "mean": float(values[known].mean()) if known.any() else None,
         "maximum": float(values[known].max()) if known.any() else None,
         "rule": alignment.rule,
         "site": record.site and {"latitude": record.site.latitude, "longitude": record.site.longitude},

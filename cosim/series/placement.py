@@ -19,7 +19,7 @@ _THURSDAY = 3
 class Placement:
     shifts: Shifts
     rule: str  # in words, for the user
-    wraps: bool = False  # the source's start follows its end
+    period_s: int | None = None  # if the source is whole, so that its start follows its end
 
 
 def place(record: Record, timeline: Timeline, *, match_weekdays: bool = False, local_sun: bool = False) -> Placement:
@@ -60,7 +60,7 @@ def _daily_cycle(record: Record, timeline: Timeline) -> Placement:
     ticks_s = _ticks_s(timeline)
     wall_s = wall_clock_s(ticks_s, record.wall_clock or record.zone)
     phase_s = (wall_s - record.edges_s[0]) % record.span_s
-    return Placement(_shifts(ticks_s, record.edges_s[0] + phase_s), "repeated by the local clock", wraps=True)
+    return Placement(_shifts(ticks_s, record.edges_s[0] + phase_s), "repeated by the local clock", record.span_s)
 
 
 def _iso_weeks(record: Record, timeline: Timeline) -> Placement:
@@ -79,13 +79,14 @@ def _typical_year(record: Record, timeline: Timeline, match_weekdays: bool, move
     year_s = int((pd.Timestamp(first_s, unit="s") + pd.DateOffset(years=1)).timestamp()) - first_s
     if end_s - first_s > year_s + DAY_S:
         problem = f"a typical year must hold at most one year, and this holds {(end_s - first_s) / DAY_S:.0f} days"
-        raise InputError(Fault(problem, "Cut it to one year, or remove typical_year"))
-    wraps = end_s - first_s >= year_s
-    zone = fixed_zone(record.site.solar_offset_s) if record.site and wraps else record.zone
+        raise InputError(Fault(problem, "Cut it to one year, or set typical_year: false"))
+    is_whole, has_leap_day = end_s - first_s >= year_s, _has_leap_day(record)
+    has_every_day = is_whole and (has_leap_day or year_s == 365 * DAY_S)
+    zone = fixed_zone(record.site.solar_offset_s) if record.site and has_every_day else record.zone
     ticks_s = _ticks_s(timeline)
     wall_s = wall_clock_s(ticks_s + moved_s, record.wall_clock or zone)
     day, second = np.divmod(wall_s, DAY_S)
-    first_day, has_leap_day = first_s // DAY_S, _has_leap_day(record)
+    first_day = first_s // DAY_S
     source_day = _same_dates(day, first_day, has_leap_day)
     if match_weekdays:
         source_day = _same_weekdays(day, source_day, first_day, year_s // DAY_S)
@@ -93,7 +94,7 @@ def _typical_year(record: Record, timeline: Timeline, match_weekdays: bool, move
     dates = "the nearest date with the same weekday" if match_weekdays else "the same date"
     leap_day = "it has a 29 February for leap years" if has_leap_day else "29 February repeats the 28th"
     rule = f"a typical year: {dates} and the same time of day in {record.wall_clock or record.zone}; {leap_day}{moved}"
-    return Placement(_shifts(ticks_s, source_s), rule, wraps)
+    return Placement(_shifts(ticks_s, source_s), rule, min(year_s, record.span_s) if is_whole else None)
 
 
 def _has_leap_day(record: Record) -> bool:
@@ -109,7 +110,7 @@ def _month_and_day(days: Ints) -> Ints:
     """229 for 29 February."""
     dates = days.astype("datetime64[D]")
     months = dates.astype("datetime64[M]")
-    return (months.astype(np.int64) % 12 + 1) * 100 + (dates - months).astype(np.int64) + 1
+    return np.asarray((months.astype(np.int64) % 12 + 1) * 100 + (dates - months).astype(np.int64) + 1)
 
 
 def _same_dates(days: Ints, first_day: int, has_leap_day: bool) -> Ints:

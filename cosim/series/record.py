@@ -1,11 +1,12 @@
 """A series as its source gives it, before it is laid on the clock of a run."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
 
-from cosim.arrays import Floats, Ints
+from cosim.arrays import Bools, Floats, Ints
 from cosim.timeline import DAY_S, index_of
 
 MAX_INTERVALS = 50_000_000
@@ -31,7 +32,7 @@ class Site:
 
 @dataclass(frozen=True)
 class Record:
-    """Means over adjoining intervals, with NaN for gaps."""
+    """Means over equal intervals, with NaN for gaps."""
 
     source: str
     edges_s: Ints  # one more than there are intervals
@@ -46,16 +47,21 @@ class Record:
 
     @property
     def step_s(self) -> int:
-        """The usual length of an interval: days and months vary."""
-        return int(np.median(np.diff(self.edges_s[:1000])))
+        return int(self.edges_s[1] - self.edges_s[0])
 
     @property
     def span_s(self) -> int:
         return int(self.edges_s[-1] - self.edges_s[0])
 
+    def missing(self, names: Iterable[str]) -> Bools:
+        """The intervals with a gap in any of these columns."""
+        return np.asarray(np.any([np.isnan(self.columns[name]) for name in names], axis=0))
+
     def span_labels(self) -> tuple[str, str]:
         if self.rule == "iso_weeks":
             return "Monday of week 1", "the end of week 52"
+        if self.rule == "typical_year" and self.span_s in (365 * DAY_S, 366 * DAY_S):
+            return index_of(self.edges_s[:1], self.zone)[0].strftime("%d %b %H:%M"), "a year later"
         stamps = index_of(self.edges_s[[0, -1]], self.zone)
         date = "%d %b" if self.rule == "typical_year" else "%Y-%m-%d"
         start, end = stamps.strftime(f"{date} %H:%M{':%S' * bool(stamps.second.any())}{' %Z' * (not self.wall_clock)}")

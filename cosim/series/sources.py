@@ -1,6 +1,8 @@
 """From an entry of the scenario to its record."""
 
+import functools
 import json
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,12 +11,14 @@ import numpy as np
 import pandas as pd
 
 from cosim import cache
-from cosim.arrays import Floats, Ints
+from cosim.arrays import Floats
 from cosim.errors import Fault, InputError, suggest
 from cosim.series import builtin, weather
 from cosim.series.placement import standard_offset_s, wall_clock_s
+from cosim.series.reading import read_columns
 from cosim.series.reading.decode import read_bytes
 from cosim.series.reading.units import without_unit
+from cosim.series.reading.year import year_step_s
 from cosim.series.record import Record, Site, even_edges, fixed_zone
 from cosim.spec import seconds_of
 from cosim.timeline import DAY_S, HOUR_S, Timeline, index_of
@@ -27,11 +31,13 @@ _FOR_WEATHER_FILES = {
     "file", "builtin", "column", "scale", "normalize", "fill", "repeat", "typical_year", "match_weekdays", "local_sun",
     "latitude", "longitude", "wind_height_m",
 }  # fmt: skip
+_TIME_WORDS = "(?i)time|date|stamp|year|month|day|hour"
 
 
-def code_version() -> str:
-    """Changes with any code that reads or aligns a series."""
-    return cache.code_version(*sorted(map(str, Path(__file__).parent.rglob("*.py"))))
+@functools.cache
+def _parser_version() -> str:
+    folder = Path(__file__).parent
+    return cache.code_version(*map(str, sorted([*folder.glob("*.py"), folder / "reading" / "decode.py"])))
 
 
 def file_of(spec: "SeriesSpec") -> Path | None:
@@ -44,6 +50,8 @@ def load(spec: "SeriesSpec", timeline: Timeline, every: bool) -> Record:
     if spec.latitude is not None and spec.longitude is not None:
         site = replace(record.site or Site(0, 0), latitude=spec.latitude, longitude=spec.longitude)
         record = _as_weather(record, site)
+    if record.site and spec.column is None and isinstance(spec.fill, float) and spec.fill != 0:
+        raise InputError(Fault("one number cannot stand for sun, air and wind", "Choose another fill", field="fill"))
     if spec.local_sun and not record.site:
         raise InputError(Fault("only weather has a sun to move", "Remove it", field="local_sun"))
     if spec.match_weekdays and record.rule != "dated":
@@ -64,8 +72,9 @@ def _as_given(spec: "SeriesSpec", timeline: Timeline, every: bool) -> Record:
     if path is None:
         return builtin.reliability_test_load()
     data = read_bytes(path)
-    # A weather file's other columns, such as the PV power in one from PVGIS, are plain series.
-    if (spec.builtin or spec.column is None or spec.column in WEATHER_UNITS) and weather.is_weather(data, str(path)):
+    found = weather.weather_format(data, str(path))
+    # Other columns that the file names, such as the PV power in one from PVGIS, are plain series.
+    if found and (spec.builtin or found == "EPW" or spec.column is None or spec.column in WEATHER_UNITS):
         if idle := spec.chosen() - _FOR_WEATHER_FILES:
             problem = f"{', '.join(sorted(idle))} cannot be used: the weather file's format settles it"
             raise InputError(Fault(problem, "Remove it"))
@@ -96,19 +105,15 @@ def _from_pandas(spec: "SeriesSpec", timeline: Timeline, every: bool) -> Record:
     data = spec.data
     if isinstance(data, pd.DataFrame) and {"latitude", "longitude"} <= data.attrs.keys():
         return _weather_record("the DataFrame", data)
-    table = data.to_frame() if isinstance(data, pd.Series) else data
     source = f"the {type(data).__name__}"
-    if len(table) and isinstance(table.index, pd.RangeIndex) and all(kind.kind in "fiu" for kind in table.dtypes):
-        columns = {str(name): values.to_numpy(np.float64, na_value=np.nan) for name, values in table.items()}
-        has_times = spec.time_column or {"year", "month", "day", "hour"} & {name.lower() for name in columns}
-        if not has_times:
-            return _listed(source, columns, spec, timeline)
+    table = data.to_frame() if isinstance(data, pd.Series) else data
+    is_list = isinstance(table.index, pd.RangeIndex) and not re.search(_TIME_WORDS, str(list(table.columns)))
+    if is_list and len(table) and not (spec.step or spec.time_column or year_step_s(len(table))):
+        spec = spec.model_copy(update={"step": f"{timeline.step_s}s"})
     return _from_table(data, source, spec, timeline, every)
 
 
 def _from_table(given: Any, source: str, spec: "SeriesSpec", timeline: Timeline, every: bool) -> Record:
-    from cosim.series.reading import read_columns
-
     is_weather = spec.latitude is not None
     options = spec.model_copy(update={"normalize": False, "column": None if is_weather else spec.column})
     every = is_weather or (every and spec.column is None)
@@ -117,7 +122,7 @@ def _from_table(given: Any, source: str, spec: "SeriesSpec", timeline: Timeline,
     columns = {str(name): values.to_numpy(np.float64) for name, values in table.items()}
     record = Record(
         source=source,
-        edges_s=_edges_s(table.index, facts["step_s"]),
+        edges_s=even_edges(int(table.index[0].timestamp()), facts["step_s"], len(table)),
         columns=columns,
         units={name: unit for name, unit in facts["units"].items() if unit},
         zone=facts["timezone"] or timeline.timezone,
@@ -135,26 +140,13 @@ def _from_table(given: Any, source: str, spec: "SeriesSpec", timeline: Timeline,
     return replace(record, edges_s=record.edges_s - offset_s, zone=fixed_zone(offset_s), rule="typical_year")
 
 
-def _edges_s(index: pd.DatetimeIndex, step_s: int) -> Ints:
-    """A last day, or month, ends where the calendar says."""
-    last = index[-1]
-    if 28 * DAY_S <= step_s <= 31 * DAY_S and (index.day == 1).all():
-        end = last + pd.DateOffset(months=1)
-    elif step_s % DAY_S == 0 and (index.hour == last.hour).all():
-        wall_end = last.tz_localize(None) + pd.Timedelta(seconds=step_s)
-        end = wall_end.tz_localize(last.tz, ambiguous=True, nonexistent="shift_forward")
-    else:
-        end = last + pd.Timedelta(seconds=step_s)
-    return np.append(index.as_unit("s").asi8, int(end.timestamp()))
-
-
 def _cached_weather(data: bytes, file: str) -> pd.DataFrame:
     def parsed() -> dict[str, Any]:
         frame = weather.parse_weather(data, file)
         columns = {name: frame[name].to_numpy() for name in WEATHER_UNITS if name in frame}
         return {"times_s": frame.index.as_unit("s").asi8, "attrs": np.array(json.dumps(frame.attrs)), **columns}
 
-    arrays = cache.cached_arrays("weather", cache.digest(data, code_version()), parsed)
+    arrays = cache.cached_arrays("weather", cache.digest(data, _parser_version()), parsed)
     attrs, times_s = json.loads(str(arrays.pop("attrs"))), arrays.pop("times_s")
     frame = pd.DataFrame(arrays, index=index_of(times_s, attrs["timezone"]))
     frame.attrs = attrs
@@ -215,6 +207,10 @@ def _sun_warnings(record: Record, site: Site) -> tuple[str, ...]:
         return ()
     when = f"{abs(late_h):.1f} h {'after' if late_h > 0 else 'before'}"
     return (f"Its irradiance centres {when} solar noon at the stated site. Check its time zone and longitude.",)
+
+
+def columns_meant(record: Record, column: str | int | None) -> list[str]:
+    return list(record.columns) if column is None else [one_column(record, column)]
 
 
 def one_column(record: Record, column: str | int | None) -> str:

@@ -1,5 +1,6 @@
 """A scenario's series on the steps of its run, each read once and when first needed."""
 
+import contextlib
 import copy
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
@@ -13,7 +14,7 @@ from cosim.arrays import Floats
 from cosim.errors import Fault, InputError, suggest
 from cosim.series import sources
 from cosim.series.alignment import Alignment
-from cosim.series.conversion import factor_for, in_base_unit
+from cosim.series.conversion import factor_for, in_base_unit, unit_key
 from cosim.series.description import describe
 from cosim.series.placement import place
 from cosim.series.reading.decode import read_bytes
@@ -33,9 +34,23 @@ class SeriesStore:
         self.specs = dict(specs)
         self.timeline = timeline
         self._known: dict[tuple[Hashable, ...], Any] = {}
+        self._tables: set[str] = set()
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return SeriesStore, (self.specs, self.timeline)
+    def __getstate__(self) -> dict[str, Any]:
+        """Read every file first, for a copy on a machine that cannot see them."""
+        for name in (name for name, spec in self.specs.items() if spec.file is not None):
+            for every in (False, True):
+                with contextlib.suppress(InputError):
+                    self.digest(name)
+                    self._record(name, every)
+        return self.__dict__
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        for known in self._known.values():
+            for values in known.values() if isinstance(known, dict) else [known]:
+                if isinstance(values, np.ndarray):
+                    _read_only(values)
 
     def values(self, name: str, unit: str | None = None, unit_factor: float = 1.0) -> Floats:
         """One series in `unit`: kW, kvar, per_kWh, pu, m/s, or None for any. `unit_factor` serves if it states none."""
@@ -52,7 +67,17 @@ class SeriesStore:
         def make() -> dict[str, Floats]:
             return {column: self._column(name, True, column, unit) for column in self._record(name, True).columns}
 
+        self._tables.add(name)
         return dict(self._once(name, ("table", unit), make))
+
+    def table_units(self, name: str) -> dict[str, str | None]:
+        """The unit of each column that `table` gives, such as kW, kvar, per_kWh or pu, if it states one."""
+
+        def make() -> dict[str, str | None]:
+            record, spec = self._record(name, every=True), self.specs[name]
+            return {column: unit_key(in_base_unit(record, column, spec).unit) for column in record.columns}
+
+        return dict(self._once(name, ("table_units",), make))
 
     def weather(self, name: str) -> dict[str, Floats]:
         """Those of ghi, dni, dhi (W/m2), temp_air (degC) and wind_speed (m/s) that the weather has."""
@@ -60,35 +85,44 @@ class SeriesStore:
         return self.table(name)
 
     def from_weather(self, name: str, key: Hashable, version: str, compute: Callable[[Record, Site], Floats]) -> Floats:
-        """Compute a value for each of the weather's own intervals, then align it. It is also kept on disk.
+        """Compute a value for each of the weather's own intervals, then align them. The first part is kept on disk.
 
         `key` holds the parameters of `compute`, with a faithful `repr`, and `version` changes with its code.
         """
 
-        def aligned() -> dict[str, Floats]:
-            values = compute(self._record(name, every=True), self._site(name))
-            return {"values": self._alignment(name, True).means(values, "weather")}
-
         def make() -> Floats:
-            disk_key = cache.digest(self.digest(name), self._options(name), self.timeline, key, version)
-            return _read_only(cache.cached_arrays("from-weather", disk_key, aligned)["values"])
+            record, site = self._record(name, every=True), self._site(name)
+            disk_key = cache.digest(record.edges_s, *record.columns, *record.columns.values(), site, key, version)
+            own = cache.cached_arrays("from-weather", disk_key, lambda: {"values": compute(record, site)})["values"]
+            return _read_only(self._alignment(name, True).means(own, "weather"))
 
         return self._once(name, ("from_weather", key, version), make)
 
     def wind_speed(self, name: str) -> tuple[Floats, float | None]:
         """In m/s, from weather or a plain series, and the height in metres at which it was measured if known."""
+        speeds = self.from_wind_speed(name, "speed", lambda speeds, _: speeds)
+        return speeds, self._wind_height_m(name)
 
-        def make() -> tuple[Floats, float | None]:
-            record, height_m = self._record(name, every=False), self.specs[name].wind_height_m
+    def from_wind_speed(self, name: str, key: Hashable, compute: Callable[[Floats, float | None], Floats]) -> Floats:
+        """Compute from the series' own speeds and their height, then align, as a power curve is not linear.
+
+        `key` holds the parameters of `compute`.
+        """
+
+        def make() -> Floats:
+            record, spec = self._record(name, every=False), self.specs[name]
             if record.site and "wind_speed" not in record.columns:
                 raise InputError(Fault(f"{record.source} has no wind speed", "Use weather that has"))
-            speeds = self._column(name, False, "wind_speed", "m/s") if record.site else self.values(name, "m/s")
+            column = "wind_speed" if record.site else sources.one_column(record, spec.column)
+            speeds, base, fill_factor = in_base_unit(record, column, spec)
+            factor_for("m/s", base, 1.0, record.units.get(column))
             if (speeds < 0).any():
-                problem = f"the wind speed is negative at {self.timeline.label(int((speeds < 0).argmax()))}"
+                problem = f"{record.source} holds a wind speed of {np.nanmin(speeds):g}"
                 raise InputError(Fault(problem, "If that is a code for no value, list it under `missing`"))
-            return speeds, height_m or (record.site.wind_height_m if record.site else None)
+            height_m, alignment = self._wind_height_m(name), self._alignment(name, False)
+            return _read_only(alignment.means(speeds, "wind speed", fill_factor, lambda own: compute(own, height_m)))
 
-        return self._once(name, ("wind_speed",), make)
+        return self._once(name, ("from_wind_speed", key), make)
 
     def digest(self, name: str) -> str:
         """A hash of the content, which is not parsed for it."""
@@ -101,7 +135,8 @@ class SeriesStore:
             if self.specs[name].fill is None:
                 return 0
             every = self._is_table(name)
-            missing = np.any([np.isnan(values) for values in self._record(name, every).columns.values()], axis=0)
+            record = self._record(name, every)
+            missing = record.missing(sources.columns_meant(record, self.specs[name].column))
             return int(self._alignment(name, every).steps_lacking(missing).sum())
 
         return self._once(name, ("filled",), make)
@@ -124,15 +159,18 @@ class SeriesStore:
             try:
                 self._known[key] = make()
             except InputError as error:
-                raise _about(name, error) from None
-        return cast(T, self._known[key])
+                self._known[key] = _about(name, error)
+        known = self._known[key]
+        if isinstance(known, InputError):
+            raise InputError(*known.faults)
+        return cast(T, known)
 
     def _record(self, name: str, every: bool) -> Record:
         return self._once(name, ("record", every), lambda: sources.load(self.specs[name], self.timeline, every))
 
     def _is_table(self, name: str) -> bool:
         """Whether the series is meant as several columns: as it has been used, or else as it can be."""
-        if (name, "record", True) in self._known:
+        if name in self._tables:
             return True
         try:
             self._record(name, every=False)
@@ -162,13 +200,14 @@ class SeriesStore:
 
     def _column(self, name: str, every: bool, column: str, unit: str | None, unit_factor: float = 1.0) -> Floats:
         record = self._record(name, every)
-        values, base = in_base_unit(record, column, self.specs[name])
+        values, base, fill_factor = in_base_unit(record, column, self.specs[name])
         factor = factor_for(unit, base, unit_factor, record.units.get(column))
         what = column if len(record.columns) > 1 else "value"
-        return _read_only(self._alignment(name, every).means(values, what) * factor)
+        return _read_only(self._alignment(name, every).means(values, what, fill_factor) * factor)
 
-    def _options(self, name: str) -> tuple[object, ...]:
-        return self.specs[name].model_dump(exclude={"file", "data", "values"}), sources.code_version()
+    def _wind_height_m(self, name: str) -> float | None:
+        site = self._record(name, every=False).site
+        return self.specs[name].wind_height_m or (site.wind_height_m if site else None)
 
 
 def _content_digest(spec: "SeriesSpec") -> str:

@@ -1,7 +1,6 @@
 """Weather files: EPW, TMY3, PVGIS and NSRDB, told apart by their content."""
 
 import os
-from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,7 @@ from cosim.errors import Fault, InputError
 from cosim.series.reading.decode import decode, read_bytes
 from cosim.series.record import fixed_zone
 from cosim.series.weather_cells import cells_of
-from cosim.series.weather_formats import Rows, pvgis_json_cells, recognise
+from cosim.series.weather_formats import Reader, Rows, pvgis_json_cells, recognise
 from cosim.timeline import DAY_S, HOUR_S, index_of
 
 MAX_WEATHER_BYTES = 200_000_000
@@ -46,24 +45,26 @@ def read_weather(path: str | os.PathLike[str]) -> pd.DataFrame:
     return parse_weather(read_bytes(path), str(path))
 
 
-def is_weather(data: bytes, file: str) -> bool:
+def weather_format(data: bytes, file: str) -> str | None:
+    """EPW, TMY3, PVGIS or NSRDB, or None for any other file."""
     try:
-        return _reader(data, file, head_only=True) is not None
+        reader = _reader(data, file, head_only=True)
     except InputError:
-        return False
+        return None
+    return reader.format if reader else None
 
 
 def parse_weather(data: bytes, file: str) -> pd.DataFrame:
     if len(data) > MAX_WEATHER_BYTES:
         problem = f"the file holds more than the limit of {MAX_WEATHER_BYTES:,} bytes for weather"
         raise InputError(Fault(problem, "Keep only the years that are needed", file))
-    read = _reader(data, file, head_only=False)
-    if read is None:
+    reader = _reader(data, file, head_only=False)
+    if reader is None:
         remedy = "Give the file with its heading. In a scenario, a plain table with latitude and longitude also serves"
         raise InputError(Fault("this is not an EPW, TMY3, PVGIS or NSRDB weather file", remedy, file))
-    rows = read()
+    rows = reader.read()
     _check_site(rows)
-    return _regular(rows)
+    return _regular(rows, reader.format)
 
 
 def possible(name: str, values: Floats) -> Floats:
@@ -73,7 +74,7 @@ def possible(name: str, values: Floats) -> Floats:
     return np.maximum(values, 0.0) + 0.0 if name in ("ghi", "dni", "dhi") else values
 
 
-def _reader(data: bytes, file: str, head_only: bool) -> Callable[[], Rows] | None:
+def _reader(data: bytes, file: str, head_only: bool) -> Reader | None:
     if data[:16].lstrip(b"\xef\xbb\xbf\xff\xfe\0 \r\n").startswith(b"{"):
         cells = pvgis_json_cells(decode(data, file), file)
     else:
@@ -92,7 +93,7 @@ def _check_site(rows: Rows) -> None:
             raise InputError(Fault(f"the {what} cannot be {value:g}", "Mend the heading", rows.cells.file))
 
 
-def _regular(rows: Rows) -> pd.DataFrame:
+def _regular(rows: Rows, format_name: str) -> pd.DataFrame:
     years, typical = _years(rows)
     stamps_s = _stamps_s(rows, years)
     step_s = _step_s(rows, stamps_s)
@@ -120,7 +121,7 @@ def _regular(rows: Rows) -> pd.DataFrame:
         "latitude": rows.latitude,
         "longitude": rows.longitude,
         "altitude": rows.altitude_m,
-        "format": rows.format,
+        "format": format_name,
         "timezone": fixed_zone(offset_s),
         "step_s": step_s,
         "typical_year": typical,

@@ -4,7 +4,8 @@ import json
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Literal
+from functools import partial
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -31,6 +32,7 @@ _NAMES = {
     "pressure": ("pressure", "sp", "pres"),
 }
 _PA_PER_MBAR = 100.0
+_LATITUDE = r".*\bLat(itude)?\b"
 _TIME_OFFSET = "Irradiance Time Offset"
 
 
@@ -38,7 +40,6 @@ _TIME_OFFSET = "Irradiance Time Offset"
 class Rows:
     """A file's rows, with their dates as written."""
 
-    format: str
     cells: Cells
     dates: Floats  # [row, (year, month, day)]
     seconds: Floats  # from midnight
@@ -53,25 +54,30 @@ class Rows:
     notes: list[str] = field(default_factory=list)
 
 
-def recognise(cells: Cells) -> Callable[[], Rows] | None:
+class Reader(NamedTuple):
+    format: str
+    read: Callable[[], Rows]
+
+
+def recognise(cells: Cells) -> Reader | None:
     """What reads these cells, if they are weather."""
-    for heading, read in (
-        (r"LOCATION,(?:[^,]*,){5}[-+\u2212.\d]", _epw),
-        (r"Date \(MM/DD/YYYY\),Time \(HH:MM\),.*GHI", _tmy3),
-        (r"time ?(\(UTC\))?,.*\b(G[bd]?\([hin]\)|T2m,.*WS10m)", _pvgis),
-        (r"Year,Month,Day,Hour,.*\b(GHI|DNI|Wind Speed)\b", _nsrdb),
+    for name, heading, read in (
+        ("EPW", r"LOCATION,(?:[^,]*,){5}", _epw),
+        ("TMY3", r"Date \(MM/DD/YYYY\),Time \(HH:MM\),.*GHI", _tmy3),
+        ("PVGIS", r"time ?(\(UTC\))?,.*\b(G[bd]?\([hin]\)|T2m,WS10m)", _pvgis),
+        ("NSRDB", r"Year,Month,Day,Hour,.*\b(GHI|DNI|Wind Speed)\b", _nsrdb),
     ):
         place = cells.find(heading)
-        if place is not None and _has_site(cells, place, read):
-            return lambda: read(cells, place)  # noqa: B023
+        if place is not None and _has_site(cells, place, name):
+            return Reader(name, partial(read, cells, place))
     return None
 
 
-def _has_site(cells: Cells, place: int, read: object) -> bool:
+def _has_site(cells: Cells, place: int, name: str) -> bool:
     """Without one it is a plain table that happens to have the same column names."""
-    if read is _epw:
-        return cells.find("DATA PERIODS|DESIGN CONDITIONS") is not None or len(cells.rows[-1]) > 21
-    return place > 0 if read is _tmy3 else cells.find(r".*\bLat(itude)?\b") is not None
+    if name == "EPW":
+        return cells.find("DATA PERIODS|DESIGN CONDITIONS") is not None
+    return place > 0 if name == "TMY3" else cells.find(_LATITUDE) is not None
 
 
 def _epw(cells: Cells, place: int) -> Rows:
@@ -99,7 +105,6 @@ def _epw(cells: Cells, place: int) -> Rows:
         seconds += 0 if sample_h is None else round((sample_h % 1) * HOUR_S)
         notes.append("made by PVGIS, whose rows are in UTC whatever zone the heading gives")
     return Rows(
-        format="EPW",
         cells=records,
         dates=np.column_stack([records.numbers(at) for at in range(3)]),
         seconds=seconds,
@@ -127,7 +132,6 @@ def _tmy3(cells: Cells, place: int) -> Rows:
     midnights = np.flatnonzero((ends_s == 0) & (np.roll(ends_s, 1) == DAY_S - HOUR_S))
     dates[midnights], ends_s[midnights] = dates[midnights - 1], DAY_S
     return Rows(
-        format="TMY3",
         cells=records,
         dates=dates,
         seconds=ends_s - HOUR_S,
@@ -159,7 +163,6 @@ def _pvgis(cells: Cells, place: int) -> Rows:
     elif on_plane:
         notes.append("its irradiance is on a tilted plane, and is left out: download it with a slope of 0")
     return Rows(
-        format="PVGIS",
         cells=records,
         dates=stamps[:, :3],
         seconds=stamps[:, 3] * HOUR_S + stamps[:, 4] * 60 + round((cells.stated(_TIME_OFFSET) or 0) * HOUR_S),
@@ -196,7 +199,7 @@ def pvgis_json_cells(text: str, file: str) -> Cells | None:
 
 def _nsrdb(cells: Cells, place: int) -> Rows:
     """Samples at their stamps, in the heading's `Time Zone`. With no Minute, as SAM may save it, means of the hour."""
-    at = cells.find(r".*\bLat(itude)?\b") or 0
+    at = cells.find(_LATITUDE) or 0
     labels = [label.lower() for label in cells.rows[at]]
 
     def stated(*names: str) -> float:
@@ -206,7 +209,6 @@ def _nsrdb(cells: Cells, place: int) -> Rows:
     records = cells.records_after(place)
     has_minute = cells.rows[place][4].lower() == "minute"
     return Rows(
-        format="NSRDB",
         cells=records,
         dates=np.column_stack([records.numbers(at) for at in range(3)]),
         seconds=records.numbers(3) * HOUR_S + (records.numbers(4) * 60 if has_minute else 0),
