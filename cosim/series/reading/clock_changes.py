@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from cosim.series.reading.options import ReadOptions
 from cosim.series.reading.stamps import ABSENT
 from cosim.series.reading.table import Report
 from cosim.series.reading.wall_time import WallTime
-from cosim.series.reading.zones import StatedZone, fixed_zone, seasons
+from cosim.series.reading.zones import StatedZone, fixed_zone, standard_offset_s
 from cosim.timeline import DAY_S
 
 _SKIPPED = np.iinfo(np.int64).min
@@ -42,21 +43,33 @@ class Placer:
 
     def place(self, zone: str | None) -> Placed:
         """`zone` is that of stamps for which the file states none."""
-        wall = self.wall
-        if wall.offset_s is not None:
-            offset_s = wall.offset_s[0] if self.step_s >= DAY_S and not wall.second.any() else wall.offset_s
-            times_s = wall.times_s - offset_s
-            if (bare := wall.offset_s == ABSENT).any():
-                local = replace(self, wall=replace(wall.take(bare), offset_s=None), values=self.values[bare], lead_s=0)
-                placed = local._on_wall_clock(zone, 0)
-                rows = np.concatenate([np.flatnonzero(~bare), np.flatnonzero(bare)[placed.rows]])
-                return Placed(np.concatenate([times_s[~bare], placed.times_s]) - self.lead_s, rows, zone)
-            return Placed(times_s - self.lead_s, np.arange(len(times_s)), "UTC", ["The stamps carry their offset."])
-        if not wall.dated:
-            return self._in_zone(None)
-        if wall.zone and wall.zone.region:
-            return self._in_loose_zone(wall.zone)
-        return self._in_zone(wall.zone.name if wall.zone else zone)
+        stated = self.wall.zone
+        if self.wall.offset_s is not None:
+            return self._by_offsets(self.wall.offset_s, stated.region or stated.name if stated else zone)
+        if not self.wall.dated or stated is None:
+            return self._in_zone(zone if self.wall.dated else None)
+        if stated.region:
+            return self._in_loose_zone(stated)
+        # A header may give the winter offset of stamps that plainly follow the user's zone into summer time.
+        zones = [stated.name, *([zone] if zone and standard_offset_s(zone) == stated.offset_s else [])]
+        return self._best([partial(self._in_zone, name) for name in dict.fromkeys(zones)])[0]
+
+    def _by_offsets(self, offset_s: Ints, zone: str | None) -> Placed:
+        wall, bare = self.wall, offset_s == ABSENT
+        rows = np.flatnonzero(~bare)
+        if self.step_s >= DAY_S and not bare.any() and not wall.second.any():
+            first_s = int(offset_s[wall.day.argmin()])
+            return Placed(wall.times_s - first_s - self.lead_s, rows, fixed_zone(first_s))
+        times_s = (wall.times_s - offset_s)[rows]
+        if not bare.any():
+            return Placed(times_s - self.lead_s, rows, "UTC", ["The stamps carry their offset from UTC."])
+        local = replace(self, wall=wall.take(bare), values=self.values[bare])._on_wall_clock(zone, 0)
+        times_s, rows = (
+            np.append(times_s - self.lead_s, local.times_s),
+            np.append(rows, np.flatnonzero(bare)[local.rows]),
+        )
+        order = np.argsort(rows, kind="stable")
+        return Placed(times_s[order], rows[order], zone, local.notes)
 
     def _in_loose_zone(self, stated: StatedZone) -> Placed:
         if self.options.clock_changes:
@@ -65,18 +78,19 @@ class Placer:
         if len(readings) == 1 or np.array_equal(readings[0].times_s, readings[1].times_s):
             return readings[0]
         given = self.options.timezone
-        if given and min(seasons(given, 2024).values()) == stated.offset_s:
+        if given and standard_offset_s(given) == stated.offset_s:
             return self._in_zone(given)
         problem = f"'{stated.abbreviation}' may mean standard time all year, or local time with summer time"
         raise self.report.error(problem, f"Set `timezone` to {stated.name} for the first, or to {stated.region}")
 
     def _in_zone(self, zone: str | None) -> Placed:
-        if zone and (self.options.clock_changes == "ignored" or self.step_s >= DAY_S):
-            year = pd.Timestamp(int(self.wall.day[0]), unit="D").year
-            standard = fixed_zone(min(seasons(zone, year).values()))
-            placed = self._on_wall_clock(standard, self.lead_s)
-            note = f"The stamps are in the standard time of {zone} all year."
-            return replace(placed, zone=standard if self.step_s >= DAY_S else zone, notes=[note])
+        first = pd.Timestamp(int(self.wall.day.min()), unit="D", tz="UTC")
+        if zone and self.step_s >= DAY_S:  # equal steps cannot follow a day of 23 hours
+            offset_s = (first + pd.Timedelta(hours=12)).tz_convert(zone).utcoffset().total_seconds()
+            return self._on_wall_clock(fixed_zone(int(offset_s)), self.lead_s)
+        if zone and self.options.clock_changes == "ignored":
+            placed = self._on_wall_clock(fixed_zone(standard_offset_s(zone, first.year)), self.lead_s)
+            return replace(placed, zone=zone, notes=[f"The stamps are in the standard time of {zone} all year."])
         # The end of the hour before a clock change is written by the old clock, or else by the new.
         readings = [lambda: self._on_wall_clock(zone, self.lead_s)]
         if zone and self.lead_s and self.options.clock_changes is None:

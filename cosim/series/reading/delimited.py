@@ -34,12 +34,22 @@ def split_text(text: str, decimal: str | None, report: Report) -> Grid:
         if any(is_number(cell) for row in _split(spaced, "\t") for cell in row) and (
             _unexplained(spaced, "\t") < _unexplained(sample, delimiter) / 2
         ):
-            return _split_quoted(_SPACES.sub("\t", text), "\t", report)
+            return _split_quoted(_SPACES.sub("\t", re.sub(r"(?m)^[ \t]*(#?)[ \t]*", r"\1", text)), "\t", report)
     if delimiter != _ONE_COLUMN:
         report.check_size(1, pc.max(pc.count_substring(lines, delimiter)).as_py())
     if '"' in text:
         return _split_quoted(text, delimiter, report)
     return Grid(pc.split_pattern(lines, delimiter), np.arange(1, len(lines) + 1), delimiter)
+
+
+def split_again(grid: Grid, decimal: str | None, report: Report) -> Grid:
+    """A spreadsheet that expects another delimiter puts each whole line into one cell."""
+    rows = [row for index in spread(len(grid), 40) if any(row := grid.row(index))]
+    lines = [row[0] for row in rows if not any(row[1:]) and re.search(r"[\t;,]", row[0])]
+    lines = [line for line in lines if not (is_number(line) or kind_of(line))]
+    if len(lines) <= 0.8 * len(rows) or any(pc.any(pc.not_equal(grid.column(i), "")).as_py() for i in (1, 2)):
+        return grid
+    return split_text("\n".join(grid.column(0).to_pylist()).replace("\r", ""), decimal, report)
 
 
 def grid_of(rows: list[list[str]]) -> Grid:

@@ -9,10 +9,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cosim.errors import InputError
+from cosim.series.reading.numbers import with_missing_marked
+from cosim.series.reading.options import ReadOptions
 from cosim.series.reading.table import TEXT, Cells, Report, Table
+from cosim.series.reading.zones import offset_text
 
 
-def read_parquet(data: bytes, report: Report) -> Table:
+def read_parquet(data: bytes, options: ReadOptions, report: Report) -> Table:
     import pyarrow.parquet as pq
 
     try:
@@ -23,10 +26,10 @@ def read_parquet(data: bytes, report: Report) -> Table:
         raise
     except Exception as error:  # Arrow's own errors, and whatever damaged pandas metadata gives rise to
         raise report.error(f"the Parquet file cannot be read ({error})", "Download or save it again") from None
-    return table_of(frame, report)
+    return table_of(frame, options, report)
 
 
-def table_of(source: pd.Series | pd.DataFrame, report: Report) -> Table:
+def table_of(source: pd.Series | pd.DataFrame, options: ReadOptions, report: Report) -> Table:
     frame = source.to_frame("value" if source.name is None else source.name) if source.ndim == 1 else source
     report.check_size(*frame.shape)
     if frame.empty:
@@ -36,7 +39,7 @@ def table_of(source: pd.Series | pd.DataFrame, report: Report) -> Table:
         levels = [frame.index.get_level_values(level) for level in range(frame.index.nlevels)]
         named = [(_name(level.name or "index"), pd.Series(level)) for level in levels] + named
     zones = [str(column.dt.tz) for _, column in named if isinstance(column.dtype, pd.DatetimeTZDtype)]
-    names, columns = [name for name, _ in named], [_cells(column) for _, column in named]
+    names, columns = [name for name, _ in named], [with_missing_marked(_cells(column), options) for _, column in named]
     return Table(names, columns, np.arange(1, len(frame) + 1), timezone=zones[0] if zones else None)
 
 
@@ -49,7 +52,12 @@ def _cells(column: pd.Series) -> Cells:
     if isinstance(column.dtype, pd.PeriodDtype):
         column = column.dt.start_time
     if isinstance(column.dtype, pd.DatetimeTZDtype):
-        return pc.binary_join_element_wise(_cells(column.dt.tz_convert(None)), *pa.array(["Z", ""], TEXT))
+        local = column.dt.tz_localize(None)
+        offsets_s, places = np.unique(
+            (local - column.dt.tz_convert(None)).dt.total_seconds().fillna(0), return_inverse=True
+        )
+        offsets = pa.array([offset_text(int(offset_s)) for offset_s in offsets_s], TEXT)
+        return pc.binary_join_element_wise(_cells(local), offsets.take(places), pa.scalar("", TEXT))
     if column.dtype.kind in "biuf":
         return pa.array(column.to_numpy(dtype=float, na_value=np.nan), from_pandas=True)
     if column.dtype.kind == "M":

@@ -16,24 +16,36 @@ from cosim.timeline import DAY_S, HOUR_S
 
 
 def tidied(wall: WallTime, report: Report) -> WallTime:
-    """Mend the ways of writing the end of a day, and stamps that are a moment off."""
-    second, day = wall.second, wall.day
-    spacing_s = _commonest_spacing(wall.times_s)
-    if spacing_s and spacing_s >= 290 and (off := (second + 30) % 60 - 30).any():
-        rounded = second - off
-        if _commonest_spacing(day * DAY_S + rounded) and np.ptp(off) <= 20 and np.abs(off).max() <= 10:
-            report.notes.append("Stamps were rounded to the minute.")
-            second = rounded
-    if spacing_s and spacing_s >= 290 and (late := second == DAY_S - 60).any() and not (second[~late] % 300).any():
-        return replace(wall, second=np.where(late, DAY_S, second), label=wall.label or "end")
-    # 23:30 followed by 00:00 under the same date: that is 24:00.
-    midnights = np.flatnonzero(second[1:] == 0) + 1
-    midnights = midnights[midnights >= 2]
-    closing = (day[midnights] == day[midnights - 1]) & (second[midnights - 1] > second[midnights - 2])
-    closing &= second[midnights - 1] + (spacing_s or 0) == DAY_S
-    if len(midnights) and closing.mean() > 0.9 and second[0] != 0:
-        return replace(wall, second=np.where(second == 0, DAY_S, second), label=wall.label or "end")
+    """Mend stamps that are a moment off, and the ways of writing the end of an interval or a day."""
+    spacing_s = _commonest_spacing(wall.times_s) or 0
+    if spacing_s < 55:
+        return wall
+    second, ends = wall.second, replace(wall, label=wall.label or "end")
+    if spacing_s % 300 == 0 and not wall.length_s:
+        for short_s in (1, 60):  # the last second or minute of each interval, or of the day alone
+            if ((second + short_s) % spacing_s == 0).all():
+                return replace(ends, second=second + short_s)
+        if (late := second == DAY_S - 60).any() and not (second[~late] % spacing_s).any():
+            return replace(ends, second=np.where(late, DAY_S, second))
+    off = (second + 30) % 60 - 30
+    if 0 < np.abs(off).max() <= min(10, spacing_s / 20):
+        report.notes.append("Stamps were rounded to the minute.")
+        second = second - off
+    if _midnight_closes_its_day(wall.day, second, spacing_s):
+        return replace(ends, second=np.where(second == 0, DAY_S, second))
     return replace(wall, second=second)
+
+
+def _midnight_closes_its_day(day: Ints, second: Ints, spacing_s: int) -> bool:
+    """Whether 23:30 is followed by 00:00 under the same date, which is then 24:00."""
+    if np.sign(np.diff(second)).sum() < 0:  # newest first
+        day, second = day[::-1], second[::-1]
+    midnights = np.flatnonzero(second == 0)
+    if not len(midnights) or midnights[0] < 2:
+        return False
+    before, earlier = second[midnights - 1], second[midnights - 2]
+    closing = (day[midnights] == day[midnights - 1]) & (before + spacing_s == DAY_S) & (earlier + spacing_s == before)
+    return bool(closing.mean() > 0.9)
 
 
 def find_step_s(wall: WallTime, options: ReadOptions, report: Report) -> int:
@@ -61,6 +73,8 @@ def find_label(wall: WallTime, step_s: int, options: ReadOptions, zone: str | No
         return label
     times_s = wall.times_s
     first_s, last_s = int(times_s.min()), int(times_s.max())
+    if step_s <= HOUR_S and first_s % step_s and wall.offset_s is None and options.readings != "held":
+        report.warnings.append("The stamps lie off the round times. They were read as starts, and not as middles.")
     if step_s >= DAY_S or first_s % DAY_S != step_s or last_s % DAY_S:
         return "start"
     # The stamps fill whole days only if they are ends. But so do starts of whole days in a zone one step away.

@@ -2,6 +2,7 @@
 
 import datetime as dt
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 
@@ -35,7 +36,7 @@ def is_nem12(grid: Grid) -> bool:
     rows = [row for index in range(min(len(grid), 30)) if any(row := grid.row(index))]
     if rows and rows[0][0] == "100" and "".join(rows[0][1:2]).upper().startswith("NEM1"):
         return True
-    pairs = zip(rows, rows[1:], strict=False)
+    pairs = pairwise(rows)
     return any(a[0] == "200" and len(a) > 8 and match_unit(a[7]) and b[0] == "300" and len(b) > 24 for a, b in pairs)
 
 

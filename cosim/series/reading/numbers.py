@@ -7,26 +7,25 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cosim.arrays import Bools, Floats
+from cosim.arrays import Bools, Floats, Ints
 from cosim.errors import InputError
 from cosim.series.reading.options import ReadOptions
 from cosim.series.reading.table import TEXT, Cells, Report, Table, flags
 from cosim.series.reading.units import Unit, match_unit
 
-_MISSING = frozenset(
-    ["", "-", "--", "---", "–", "—", "?", ".", "n/a", "na", "n.a.", "n.a", "n/e", "n/d", "nd", "n.v.", "k.a.", "nan", "-nan", "null", "none", "nil", "<na>", "\\n", "missing", "no data", "unknown", "unavailable", "#n/a", "#na", "#nv", "#n/d", "#n/b", "#value!", "#wert!", "#div/0!", "#num!", "#ref!", "#null!"]
+_MISSING = re.compile(
+    r"|[-\u2013\u2014]{1,3}|[?.]|n[./]?[ade]\.?|n\.v\.|k\.a\.|-?nan|null|none|nil|<na>|\\n|missing|no data|unknown|"
+    r"unavailable|#(?:n/?[abdv]|value!|wert!|div/0!|num!|ref!|null!)",
+    re.I,
 )
 _MISSING_CODES = (-999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0, 9999.0, 99999.0, 999999.0)
-_GROUPING = " '\u2019\u00a0\u202f\u2009"
+_SPACES = " \u00a0\u202f\u2009"
+_GROUPING = f"{_SPACES}'\u2019"
 _DIGITS = rf"(?:\d{{1,3}}(?:[{_GROUPING}]\d{{3}})+(?:[.,]\d*)?|[.,]?\d[\d.,]*)(?:[eE][-+]?\d+)?"
+_MINUS = "\u2212\u2013"
 _WRITTEN = (
-    (
-        rf"^(?:=\"|')?(?P<open>\()?(?P<sign>[-+\u2212\u2013]?)[$€£]? ?(?P<inner>-?)(?P<digits>{_DIGITS})(?P<after>-?)"
-        rf"[ \u00a0]?(?P<unit>[^\d\s()\"][^\s()\"]*)?(?P<close>\))?\"?$"
-    )
-    .replace(r"\u2212", "\u2212")
-    .replace(r"\u2013", "\u2013")
-    .replace(r"\u00a0", "\u00a0")
+    rf"^(?:=\"|')?(?P<open>\()?(?P<sign>[-+{_MINUS}]?)[$€£]? ?(?P<inner>-?)(?P<digits>{_DIGITS})(?P<after>-?)"
+    rf"[{_SPACES}]?(?P<unit>[^\d\s()\"][^\s()\"]*)?(?P<close>\))?\"?$"
 )
 _NUMBER = re.compile(_WRITTEN, re.A)
 _CURRENCIES = ("", "€", "$", "£", "EUR")
@@ -39,7 +38,7 @@ _OTHER = {".": ",", ",": "."}
 
 
 def is_missing(cell: str) -> bool:
-    return cell.lower() in _MISSING
+    return _MISSING.fullmatch(cell) is not None
 
 
 def is_number(cell: str) -> bool:
@@ -49,8 +48,17 @@ def is_number(cell: str) -> bool:
     return (found["unit"] or "") in _CURRENCIES or match_unit(found["unit"]) is not None
 
 
+def with_missing_marked(cells: Cells, options: ReadOptions) -> Cells:
+    """The user's own words for no value, replaced by one that every stage knows."""
+    words = [word.strip().lower() for word in options.missing or () if isinstance(word, str)]
+    if not words or cells.type != TEXT:
+        return cells
+    is_word = pc.is_in(pc.utf8_lower(pc.utf8_trim_whitespace(cells)), _texts(words))
+    return pc.if_else(is_word, pa.scalar("N/A", TEXT), cells)
+
+
 def numbers_or_missing(cells: Cells) -> Bools:
-    plain = flags(pc.match_substring_regex(cells, r"^-?\d+(?:[.,]\d+)?$")) | _missing(cells, ())
+    plain = flags(pc.match_substring_regex(cells, r"^-?\d+(?:[.,]\d+)?$")) | _missing(cells)
     rest = np.flatnonzero(~plain)
     plain[rest] = [is_number(cell) for cell in cells.take(rest).to_pylist()]
     return plain
@@ -74,7 +82,7 @@ def read_numbers(table: Table, column: int, options: ReadOptions, report: Report
     if cells.type != TEXT:
         values = _floats(cells)
     else:
-        absent = _missing(cells, [word for word in options.missing or () if isinstance(word, str)])
+        absent = _missing(cells)
         values = np.full(len(cells), np.nan)
         rows = np.flatnonzero(~absent)
         values[rows], unit = _Column(table, column, rows, options, report).read()
@@ -90,7 +98,7 @@ def read_numbers(table: Table, column: int, options: ReadOptions, report: Report
 class _Column:
     """The cells of one column that are not missing."""
 
-    def __init__(self, table: Table, column: int, rows: np.ndarray, options: ReadOptions, report: Report) -> None:
+    def __init__(self, table: Table, column: int, rows: Ints, options: ReadOptions, report: Report) -> None:
         self.table, self.column, self.rows, self.report = table, column, rows, report
         self.decimal = options.decimal
         self.cells = table.columns[column].take(rows)
@@ -185,8 +193,13 @@ def _marks_of(digits: str) -> str:
     return "".join(mark for mark, form in _WITH_MARK.items() if re.match(form, digits, re.A))
 
 
-def _missing(cells: Cells, further: Sequence[str]) -> Bools:
-    return flags(pc.is_in(pc.utf8_lower(cells), _texts([*_MISSING, *(word.strip().lower() for word in further)])))
+def _missing(cells: Cells) -> Bools:
+    absent = np.zeros(len(cells), dtype=bool)
+    # No such word ends in a digit.
+    rows = np.flatnonzero(flags(pc.equal(pc.ascii_rtrim(cells, "0123456789"), cells)))
+    coded = cells.take(rows).dictionary_encode()
+    absent[rows] = np.array([is_missing(word) for word in coded.dictionary.to_pylist()], bool)[coded.indices.to_numpy()]
+    return absent
 
 
 def _refuse_missing_codes(values: Floats, table: Table, report: Report) -> None:

@@ -19,10 +19,10 @@ from cosim.series.reading.numbers import is_number, read_numbers
 from cosim.series.reading.options import ReadOptions
 from cosim.series.reading.regularise import Regular, Rows, differenced, held, in_order, on_steps
 from cosim.series.reading.sources import open_file
-from cosim.series.reading.table import Grid, Report, Table, matching
+from cosim.series.reading.table import Grid, Report, Table, matching, shortened
 from cosim.series.reading.time_columns import TimeColumns, find_time_columns
 from cosim.series.reading.units import Unit, match_unit, parse_unit
-from cosim.series.reading.value_columns import duplicate_remedy, rows_where, unit_of, value_columns
+from cosim.series.reading.value_columns import check_one_source, duplicate_remedy, rows_where, unit_of, value_columns
 from cosim.series.reading.wall_time import read_wall_time
 from cosim.series.reading.wide import unfolded
 from cosim.series.reading.year import placeholder_day, year_step_s
@@ -107,7 +107,9 @@ def _read_pandas(
     if isinstance(source.index, pd.DatetimeIndex | pd.PeriodIndex) and options.stamps is None:
         options = options.model_copy(update={"stamps": "start"})
     dated = source.attrs.get("dated") is not False
-    result = _read_table(table_of(source, report), options, every, default_timezone if dated else None, report)
+    if not dated:
+        options, default_timezone = options.model_copy(update={"timezone": None}), None
+    result = _read_table(table_of(source, options, report), options, every, default_timezone, report)
     known = source.attrs.get("units") if isinstance(source.attrs.get("units"), dict) else {}
     units = {
         name: match_unit(str(source.attrs.get("unit") or known.get(name) or "")) or unit
@@ -122,19 +124,18 @@ def _read_table(
 ) -> _Result:
     table = rows_where(table, options, report)
     time = find_time_columns(table, options, report)
-    has_days_only = time.roles.keys() & {"datetime", "date", "day"} and not time.roles.keys() & {
-        "clock",
-        "hour",
-        "period",
-    }
+    has_days = bool(time.roles.keys() & {"date", "day"})
+    has_days_only = has_days and not time.roles.keys() & {"datetime", "clock", "hour", "period"}
     names_one = options.column is not None and matching(options.column, table.names)
-    if has_days_only and not names_one and _is_daily(table, time) and (long := unfolded(table)):
+    if has_days_only and not names_one and (long := unfolded(table)):
         report.notes.append("One row a day, with a column for each interval.")
         table, options = (
             long,
             options.model_copy(update={"column": options.column or long.names[-1], "time_column": None}),
         )
         time = find_time_columns(table, options, report)
+    if not has_days and "datetime" not in time.roles:
+        _refuse_unread_stamps(table, time, report)
     columns = value_columns(table, time.spent, options, every, report)
     read = [read_numbers(table, column, options, report) for column in columns]
     values = np.column_stack([numbers for numbers, _ in read])
@@ -148,25 +149,16 @@ def _read_table(
     return _on_the_clock(table, time, values, units, options, default_timezone, report)
 
 
-def _is_daily(table: Table, time: TimeColumns) -> bool:
-    column = time.roles.get("datetime")
-    return (
-        column is None
-        or (all(
-            re.search(r"[ T](?:0?0:00(?::00\S*)?|12:00(?::00)? AM)$|^[^:]*$", cell) for cell in table.samples[column]
-        )
-        and column not in time.numbers)
-    )
+def _refuse_unread_stamps(table: Table, time: TimeColumns, report: Report) -> None:
+    """A series has no dates only if no column could be dates in a spelling that is not known."""
+    for column, sample in enumerate(table.samples):
+        codes = [cell for cell in sample if not is_number(cell) and len(re.findall(r"\d+", cell)) > 1]
+        if column not in time.spent and len(codes) > len(sample) / 2:
+            problem = f"column '{table.names[column]}' seems to hold dates, but '{shortened(codes[0])}' cannot be read"
+            raise report.error(problem, "Write them as 2024-01-31 13:00, or remove the column")
 
 
 def _bare_list(table: Table, time: TimeColumns, values: Floats, options: ReadOptions, report: Report) -> Regular:
-    for column, sample in enumerate(table.samples):
-        codes = {cell for cell in sample if not is_number(cell) and len(re.findall(r"\d+", cell)) > 1}
-        if len(codes) > 1 and len(codes) > len(sample) / 2:
-            problem = (
-                f"column '{table.names[column]}' has stamps such as '{table.cell(column, 0)}', which cannot be read"
-            )
-            raise report.error(problem, "Write them as 2024-01-31 13:00", table.lines[0])
     if "counter" in time.roles:
         steps = np.diff(time.numbers[time.roles["counter"]])
         if (uneven := steps != np.median(steps)).any() or steps[0] <= 0:
@@ -205,7 +197,9 @@ def _on_the_clock(
     report.warnings += placed.warnings
     rows = Rows(placed.times_s, values[placed.rows], table.lines[placed.rows])
     remedy = duplicate_remedy(table, time.spent, placed.zone is not None)
-    rows = in_order(rows, remedy, report)
+    if options.readings in ("held", "cumulative"):
+        check_one_source(table, time.spent, report)
+    rows = in_order(rows, remedy, report, last_wins=options.readings == "held" and wall.offset_s is not None)
     if options.readings == "held":
         given = [parse_unit(options.unit) if options.unit else unit for unit in units.values()]
         regular = held(rows, step_s, [bool(unit and unit.per_interval) for unit in given], are_ends, report)

@@ -28,7 +28,7 @@ class Regular:
     values: Floats  # [step, column]
 
 
-def in_order(rows: Rows, remedy: str, report: Report) -> Rows:
+def in_order(rows: Rows, remedy: str, report: Report, last_wins: bool = False) -> Rows:
     """Sorted, one row a stamp. `remedy` is for two rows that disagree."""
     if not len(rows.times_s):
         raise report.error("no rows are left to read", "Check the file and `timezone`")
@@ -38,6 +38,8 @@ def in_order(rows: Rows, remedy: str, report: Report) -> Rows:
     is_new = np.append(True, np.diff(rows.times_s) > 0)
     if is_new.all():
         return rows
+    if last_wins:  # a state that changed twice within a second
+        return rows.take(np.roll(is_new, -1))
     firsts, group = np.flatnonzero(is_new), np.cumsum(is_new) - 1
     merged = np.fmax.reduceat(rows.values, firsts)
     if (differs := (rows.values < merged[group]).any(axis=1)).any():

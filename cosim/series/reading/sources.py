@@ -5,10 +5,11 @@ from dataclasses import replace
 
 from cosim.errors import InputError
 from cosim.series.reading.decode import decode, read_bytes
-from cosim.series.reading.delimited import split_text
+from cosim.series.reading.delimited import split_again, split_text
 from cosim.series.reading.frames import read_parquet
 from cosim.series.reading.layout import find_table
 from cosim.series.reading.nem12 import is_nem12
+from cosim.series.reading.numbers import with_missing_marked
 from cosim.series.reading.options import ReadOptions
 from cosim.series.reading.stamps import kind_of
 from cosim.series.reading.table import Grid, Report, Table, listed, matching
@@ -28,7 +29,7 @@ def open_file(path: str | os.PathLike[str], options: ReadOptions, report: Report
     """The table in a file, told by its contents and not by its name. NEM12 has none, and comes as its records."""
     data = read_bytes(path)
     if data.startswith(b"PAR1"):
-        return read_parquet(data, report)
+        return read_parquet(data, options, report)
     if data.startswith(b"PK\x03\x04"):
         return _sheet_table(read_sheets(data, options.sheet, report), options, report)
     for signature, what in _FOREIGN.items():
@@ -44,20 +45,23 @@ def open_file(path: str | os.PathLike[str], options: ReadOptions, report: Report
         raise report.error("this is a web page, XML or JSON, and not a table", _EXPORT)
     if text.startswith("version https://git-lfs"):
         raise report.error("this is a Git LFS pointer, and not the data", "Fetch the file with `git lfs pull`")
-    return _table(split_text(text, options.decimal, report), report)
+    return _table(split_text(text, options.decimal, report), options, report)
 
 
-def _table(grid: Grid, report: Report) -> Table | Grid:
-    return grid if is_nem12(grid) else find_table(grid, report)
+def _table(grid: Grid, options: ReadOptions, report: Report) -> Table | Grid:
+    grid = split_again(grid, options.decimal, report)
+    if is_nem12(grid):
+        return grid
+    return find_table(grid.with_cells(with_missing_marked(grid.rows.values, options)), report)
 
 
 def _sheet_table(sheets: dict[str, Grid], options: ReadOptions, report: Report) -> Table | Grid:
     """The one sheet that holds a series, beside covers and notes."""
     tables, notes, errors = {}, {}, {}
     for name, grid in sheets.items():
-        notes[name] = replace(report, source=f"{report.source}, sheet '{name}'", notes=[])
+        notes[name] = replace(report, source=f"{report.source}, sheet '{name}'", notes=[], warnings=[])
         try:
-            tables[name] = _table(grid, notes[name])
+            tables[name] = _table(grid, options, notes[name])
         except InputError as error:
             errors[name] = error
     # A long sheet that failed may be the very one that is meant.
@@ -70,6 +74,7 @@ def _sheet_table(sheets: dict[str, Grid], options: ReadOptions, report: Report) 
     if not names or names[0] in errors:
         raise errors.get(next(iter(names or errors), "")) or report.error("no sheet is visible", "Set `sheet`")
     report.notes += [f"Sheet '{names[0]}'.", *notes[names[0]].notes]
+    report.warnings += notes[names[0]].warnings
     return tables[names[0]]
 
 

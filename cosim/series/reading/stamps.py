@@ -36,7 +36,10 @@ _MONTHS = (
     "november novembre noviembre novembro",
     "december dezember décembre diciembre dicembre dezembro",
 )
-_WEEKDAY = r"(?:(?:mo|tu|we|th|fr|sa|su|di|mi|do|so|lu|ma|me|je|ve|wo|vr|za|zo)(?:[a-z]{1,2}|[a-z]*(?:day|tag|di|dag|woch|che))?\.?,? )?"
+_WEEKDAY = (
+    r"(?:(?:mo|tu|we|th|fr|sa|su|di|mi|do|so|lu|ma|me|je|ve|wo|vr|za|zo)"
+    r"(?:[a-z]{0,2}|[a-z]*(?:day|tag|di|dag|woch|che))\.?,? )?"
+)
 _MONTH = r"(?P<name>[^\W\d_]{3,10})"
 _DAY = r"(?P<day>00?)(?:st|nd|rd|th)?"
 _DATES = (
@@ -176,7 +179,8 @@ def _seconds(shape: _Shape, numbers: dict[str, Ints]) -> tuple[Ints, Bools]:
     valid = (hour <= (12 if "half" in shape.words else 25)) & (minute < 60) & (second < 60)
     if "half" in shape.words:
         hour = hour % 12 + 12 * (shape.words["half"] == "p")
-    return hour * 3600 + minute * 60 + second + (tenths >= 5), valid
+    whole_s = hour * 3600 + minute * 60 + second
+    return whole_s + ((tenths >= 5) & (whole_s != DAY_S - 1)), valid  # 24:00 would say that stamps are ends
 
 
 def _numbers(shape: _Shape, data: np.ndarray, starts: Ints) -> dict[str, Ints]:

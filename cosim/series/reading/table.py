@@ -54,6 +54,9 @@ class Grid:
     def widths(self) -> Ints:
         return np.diff(self.rows.offsets.to_numpy()).astype(np.int64)
 
+    def with_cells(self, cells: Cells) -> "Grid":
+        return replace(self, rows=pa.ListArray.from_arrays(self.rows.offsets, cells))
+
     def row(self, index: int) -> list[str]:
         return [cell.strip() for cell in self.rows[int(index)].as_py()]
 

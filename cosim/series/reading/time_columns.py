@@ -20,18 +20,25 @@ Label = Literal["start", "end"]
 _PARTS = {
     "year": "year yr yyyy jahr année annee año ano anno jaar",
     "month": "month mon mo monat mois mes mese maand",
-    "day": "day dy dd tag jour día dia giorno dag",
+    "day": "day dy dd doy tag jour día dia giorno dag",
     "hour": "hour hr he hb stunde heure hora ora uur godzina",
     "minute": "minute min minuto minuut",
     "period": "period periode période periodo interval intervall sp hh slot block quarter viertelstunde isp ptu",
 }
+_RANGES = {
+    "year": (1900, 2200),
+    "month": (1, 12),
+    "day": (1, 366),
+    "hour": (0, 25),
+    "minute": (0, 59),
+    "period": (0, 300),
+}
 _QUALIFIERS = (
     "of the day delivery settlement trading trade opr operating market local utc gmt number no nr index id half "
-    "ending end beginning begin start starting calendar time est cst mst pst cet ept"
+    "ending end beginning begin start starting calendar year time est cst mst pst cet ept"
 )
-_TIME_WORD = re.compile(
-    r"(?i)time|date|datum|zeit|stamp|epoch|unix|fecha|tijd|horodat|^(?:t|ts|dt|data|day|start|end|utc)$"
-)
+_TIME_WORD = re.compile(r"(?:date|time|stamp|datum|uhr|zeit|stempel|punkt|epoch|unix|fecha|tijd|horodate|serial)+")
+_TIME_HINT = re.compile(r"time|date|datum|zeit|stamp|^(?:t|ts|dt|data|start|end|utc)$")
 _INDEX_WORD = re.compile(
     r"(?i)^(?:\d+|#|no\.?|nr\.?|n|i|t|id|row|idx|index|unnamed.*)$|step|hour|stunde|period|interval"
 )
@@ -94,38 +101,47 @@ def _spelled_role(table: Table, column: int) -> str | None:
 def _counted_role(table: Table, column: int, is_chosen: bool, found: TimeColumns) -> str | None:
     name = table.names[column]
     part = _named_part(name)
-    is_timely = is_chosen or any(_TIME_WORD.search(word) for word in words(name))
-    if unit_in_name(name) or not (part or is_timely or column == 0) or not table.samples[column]:
+    own_words = words(name) - (set(_QUALIFIERS.split()) - {"time"})
+    is_named = is_chosen or bool(part) or (bool(own_words) and all(map(_TIME_WORD.fullmatch, own_words)))
+    # A "Real-Time Load" or a first column is the time only if it also runs like time.
+    is_hinted = column == 0 or any(map(_TIME_HINT.search, own_words))
+    if unit_in_name(name) or not (is_named or is_hinted) or not table.samples[column]:
         return None
     numbers = _part_numbers(table, column, part)
-    if numbers is None:
+    if numbers is None or not (is_named or _runs_evenly(numbers)):
         return None
-    low, high, whole = numbers.min(), numbers.max(), not (numbers % 1).any()
-    steps = np.diff(numbers)
-    runs_on = len(steps) > 1 and steps.any() and max((steps >= 0).mean(), (steps <= 0).mean()) > 0.9
-    is_regular = runs_on and np.median(np.abs(np.abs(steps) - np.median(np.abs(steps)))) < 1e-3
-    limits = {"year": (1900, 2200), "month": (1, 12), "day": (1, 31), "hour": (0, 25), "minute": (0, 59)}
-    least, most = limits.get(part or "", (0, 300))
-    role: str | None = None
-    if part and least <= low and high <= most and (whole or part == "hour"):
-        role = part
-    elif (is_timely or part or is_regular) and low >= 1e7 and high < 5e18:
-        role = "date" if high < 1e8 else "datetime"
-    elif low > 1e4 and high < 1.1e5 and (is_timely or part or (is_regular and np.median(np.abs(steps)) <= 1)):
-        role = "date" if whole else "datetime"
-    elif (is_timely or part) and not runs_on_throughout(numbers) and low >= 0 and high <= 2400:
-        role = "clock" if (high <= 1 and not whole) or (whole and high > 300) else "hour" if high <= 25 else None
-    elif is_timely and low >= 0 and high <= 25:
-        role = "clock" if high <= 1 and not whole else "hour"
-    if role is None and (is_timely or _INDEX_WORD.search(name)) and low in (0, 1) and whole and runs_on:
+    role = _role_by_range(numbers, part, is_named)
+    if role is None and (is_named or _INDEX_WORD.search(name)) and numbers[0] in (0, 1) and _runs_on(numbers):
         role = "counter"
     if role:
         found.numbers[column] = numbers
     return role
 
 
-def runs_on_throughout(numbers: Floats) -> bool:
-    return bool((np.diff(numbers) > 0).all())
+def _role_by_range(numbers: Floats, part: str | None, is_named: bool) -> str | None:
+    low, high, whole = numbers.min(), numbers.max(), not (numbers % 1).any()
+    if part and _RANGES[part][0] <= low and high <= _RANGES[part][1] and (whole or part == "hour"):
+        return part
+    if low >= 1e7 and high < 5e18:  # YYYYMMDD, or Unix time
+        return "date" if high < 1e8 else "datetime"
+    if low > 1e4 and high < 1.1e5 and (is_named or np.median(np.abs(np.diff(numbers))) <= 1):  # a spreadsheet's days
+        return "date" if whole else "datetime"
+    if not is_named or low < 0:
+        return None
+    if high <= 25:
+        return "clock" if high <= 1 and not whole else "hour"
+    is_hhmm = whole and 300 < high <= 2400 and (numbers % 100 < 60).all()
+    return "clock" if is_hhmm else None
+
+
+def _runs_on(numbers: Floats) -> bool:
+    steps = np.diff(numbers)
+    return bool(len(steps) > 1 and steps.any() and max((steps >= 0).mean(), (steps <= 0).mean()) > 0.9)
+
+
+def _runs_evenly(numbers: Floats) -> bool:
+    steps = np.abs(np.diff(numbers))
+    return _runs_on(numbers) and bool(np.median(np.abs(steps - np.median(steps))) < 1e-3)
 
 
 def _named_part(name: str) -> str | None:
@@ -172,8 +188,8 @@ def _assign(table: Table, candidates: dict[str, list[int]], found: TimeColumns) 
         )
 
     for column in list(candidates.get("datetime", ())):
-        # A spreadsheet gives a date a time of midnight, and a time of day a date in 1899 or 1900.
-        if column not in found.numbers and len(candidates) > 1 and _all_midnight(table, column):
+        # A spreadsheet gives a date a time of midnight.
+        if column not in found.numbers and _all_midnight(table, column):
             candidates["datetime"].remove(column)
             candidates.setdefault("date", []).append(column)
     ranked = {role: sorted(columns, key=preference) for role, columns in candidates.items() if columns}
@@ -184,16 +200,15 @@ def _assign(table: Table, candidates: dict[str, list[int]], found: TimeColumns) 
     found.roles = {role: columns[0] for role, columns in ranked.items()}
     if main and label_of(table.names[found.roles[main]]) != "end":
         ends = [column for column in ranked[main][1:] if label_of(table.names[column]) == "end"]
-        found.roles |= {"until": column for column in ends[:1] if column not in found.numbers}
+        if ends and ends[0] not in found.numbers:
+            found.roles["until"] = ends[0]
     if main == "datetime":
         found.roles = {role: column for role, column in found.roles.items() if role in ("datetime", "until", "zone")}
 
 
 def _all_midnight(table: Table, column: int) -> bool:
-    if any(re.search(r"[1-9]:\d\d(?::|$)", cell) for cell in table.samples[column] if not cell.endswith("AM")):
-        return False
-    stamps = read_stamps(table.text(column))
-    return bool(np.isin(stamps.second, (0, ABSENT)).all())
+    cells = table.text(column)
+    return all(np.isin(read_stamps(part).second, (0, ABSENT)).all() for part in (cells[:50], cells))
 
 
 def _add_unnamed_parts(table: Table, found: TimeColumns, values: set[int]) -> None:
@@ -201,7 +216,7 @@ def _add_unnamed_parts(table: Table, found: TimeColumns, values: set[int]) -> No
     roles = found.roles
     if not roles.keys() - {"counter"} and len(table.names) > 3 and table.names[:3] == ["1", "2", "3"]:
         parts = [plain_numbers(table, column) for column in range(3)]
-        limits = {"year": (1900, 2200), "month": (1, 12), "day": (1, 31)}
+        limits = {part: _RANGES[part] for part in ("year", "month", "day")}
         pairs = zip(parts, limits.values(), strict=True)
         if all(part is not None and np.isin(part, np.arange(low, high + 1)).all() for part, (low, high) in pairs):
             roles.update(zip(limits, range(3), strict=True))

@@ -24,6 +24,8 @@ _OTHERS = {
     "kg/kWh": ("kg/kwh", "kgco2/kwh"),
     "kg/MWh": ("kg/mwh", "kgco2/mwh"),
 }
+_SPELLED = re.compile(r"(?<![a-z])(kilo|mega|giga|)watt(?:([- _]?(?:hours?|stunden?))|s)?(?![a-z])", re.I | re.A)
+_SPELLED_PREFIXES = {"": "", "kilo": "k", "mega": "M", "giga": "G"}
 _BRACKETED = re.compile(r"[\[({]([^\[\](){}]{1,40})[\])}]")
 
 
@@ -52,6 +54,8 @@ def match_unit(text: str) -> Unit | None:
     folded = text.lower()
     if folded in ("pu", "p.u.", "p.u", "perunit", "/unit", "kw/kwp", "kw/kw", "mw/mw"):
         return Unit("p.u.", "p.u.")
+    if folded == "kwh/kwp":
+        return Unit("kWh/kWp", "p.u.", per_interval=True)
     if folded in ("%", "percent"):
         return Unit("%", "p.u.", 0.01)
     if other := next((symbol for symbol, spellings in _OTHERS.items() if folded in spellings), None):
@@ -62,6 +66,7 @@ def match_unit(text: str) -> Unit | None:
 
 def unit_in_name(name: str) -> Unit | None:
     """The unit of a column called `Load [MW]`, `load_kw`, `Price in ct/kWh` or the like."""
+    name = _SPELLED.sub(lambda found: f"{_SPELLED_PREFIXES[found[1].lower()]}W{'h' * bool(found[2])}", name)
     bracketed = {unit for text in _BRACKETED.findall(name) if (unit := match_unit(text))}
     if bracketed:
         return bracketed.pop() if len(bracketed) == 1 else None
@@ -84,7 +89,7 @@ def without_unit(name: str) -> str:
 def _unit_in_word(word: str, is_last: bool) -> Unit | None:
     if len(word) == 1:
         return match_unit(word) if is_last and word in "Ww%" else None
-    if word.lower() in ("va", "var", "tw", "kva") and word not in ("kVA", "kva"):
+    if word.lower() in ("va", "var", "tw"):
         return None  # more often Virginia, a variable or a country
     if unit := match_unit(word):
         return unit

@@ -1,6 +1,7 @@
 """Which rows and columns hold the values that were asked for, and in what unit."""
 
 import re
+from itertools import pairwise
 
 import numpy as np
 import pyarrow.compute as pc
@@ -13,6 +14,8 @@ from cosim.series.reading.units import Unit, match_unit, unit_in_name
 
 _UNIT_WORDS = {"unit", "units", "uom", "einheit", "unité", "unite", "unidad", "eenheid", "maßeinheit"}
 _IDENTIFIER = {"id", "mpan", "mprn", "nmi", "ean", "serial", "account", "customer", "number", "postcode", "prm", "ptid"}
+_SOURCES = {*_IDENTIFIER, "entity", "sensor", "name", "meter", "device", "channel", "tag"}
+_REACH = 6  # how many columns a unit may stand from its values
 
 
 def rows_where(table: Table, options: ReadOptions, report: Report) -> Table:
@@ -34,10 +37,9 @@ def value_columns(table: Table, spent: set[int], options: ReadOptions, every: bo
         if column in spent:
             raise report.error(f"column '{table.names[column]}' holds the time", "Set `column` to a column of values")
         return [column]
-    codes = {word.lower() for word in options.missing or () if isinstance(word, str)}
     numeric, empty = [], []
     for column, sample in enumerate(table.samples):
-        cells = [cell for cell in sample if not is_missing(cell) and cell.lower() not in codes]
+        cells = [cell for cell in sample if not is_missing(cell)]
         is_identifier = len(set(cells)) == 1 and words(table.names[column]) & _IDENTIFIER
         if column in spent or (is_identifier and len(table.names) > len(spent) + 1):
             continue
@@ -56,41 +58,83 @@ def value_columns(table: Table, spent: set[int], options: ReadOptions, every: bo
 
 
 def unit_of(table: Table, column: int, report: Report) -> Unit | None:
-    """The unit in the column's name, in a column of units beside it, or in the text around the table."""
+    """The unit in the column's name, in a column beside it, or in the text around the table."""
     name = table.names[column]
     if unit := unit_in_name(name):
         return unit
-    for other in (column + 1, column - 1, *range(len(table.names) if len(table.names) < 50 else 0)):
-        if 0 <= other < len(table.names) and _gives_unit(table, other, column):
-            units = {match_unit(text) for text in table.text(other).unique().to_pylist() if not is_missing(text)}
+    if re.search(r"(?i)(?<![a-z])[kmg]wh?(?![a-z])", name):
+        report.warnings.append(f"The name '{name}' gives no clear unit. Set `unit`.")
+        return None
+    unit = _unit_beside(table, column, report) or _unit_around(name, table.preamble)
+    if unit:
+        report.notes.append(f"The unit {unit.symbol} is not in the header, but stated elsewhere in the file.")
+    return unit
+
+
+def _unit_beside(table: Table, column: int, report: Report) -> Unit | None:
+    """From a column of units, or of labels such as `Import (kW)`. It belongs to the nearest column of values."""
+    for other in range(max(0, column - _REACH), min(len(table.names), column + _REACH + 1)):
+        sample = table.samples[other]
+        if not sample or is_number(sample[0]) or not _unit_in_cell(sample[0], table.names[other]):
+            continue
+        nearby = range(max(0, other - _REACH), min(len(table.names), other + _REACH + 1))
+        rivals = [place for place in nearby if place == column or _holds_values(table, place)]
+        if column == min(rivals, key=lambda place: abs(place - other)):
+            texts = [text for text in table.text(other).unique().to_pylist() if not is_missing(text)]
+            units = {_unit_in_cell(text, table.names[other]) for text in texts}
             if len(units) > 1:
-                remedy = "Keep the rows of one unit with `where`"
-                raise report.error(f"column '{table.names[other]}' gives several units", remedy)
-            return units.pop()
-    stated = re.findall(rf"(?i)(?<!\w){re.escape(name)}(?: in |: ?| ?[\[(])([^\s,;\])]+)", table.preamble)
-    stated = stated or re.findall(
-        rf"(?i)\b(?:{'|'.join(_UNIT_WORDS)}|values in|werte in)\b\W{{0,3}}([^\s,;]+)", table.preamble
+                raise report.error(f"column '{table.names[other]}' gives several units", "Keep one with `where`")
+            return units.pop() if units else None
+    return None
+
+
+def _unit_in_cell(text: str, column_name: str) -> Unit | None:
+    if words(column_name) & _UNIT_WORDS:
+        return match_unit(text)
+    unit = unit_in_name(text) if text.endswith((")", "]")) else match_unit(text) if len(text) > 1 else None
+    return unit if unit and unit.base in ("kW", "kvar", "per kWh") else None
+
+
+def _holds_values(table: Table, column: int) -> bool:
+    sample = table.samples[column]
+    return any(map(is_number, sample[:5])) and len(set(sample)) > 1 and not words(table.names[column]) & _IDENTIFIER
+
+
+def _unit_around(name: str, preamble: str) -> Unit | None:
+    """From `Load in MW`, from `Unit: MW`, from the cell under `Unit`, or from a title such as `Prices in EUR/MWh`."""
+    rows = [line.split("\t") for line in preamble.splitlines()]
+    pairs = (pair for above, below in pairwise(rows) for pair in zip(above, below, strict=False))
+    statements = (
+        re.findall(rf"(?i)(?<!\w){re.escape(name)}(?: in |: ?| ?[\[(])([^\s,;\])]+)", preamble),
+        re.findall(rf"(?i)\b(?:{'|'.join(_UNIT_WORDS)}|unit of measure(?:ment)?)\b\W{{0,3}}([^\s,;]+)", preamble),
+        [below for above, below in pairs if above.lower() in _UNIT_WORDS],
+        re.findall(r"(?im)^[^\t\n]* (?:in |[\[(])([^\s\])]{2,})[\])]?$", preamble),
     )
-    units = {match_unit(text.rstrip(".")) for text in stated} - {None}
+    units = next(
+        filter(None, ({match_unit(text.rstrip(".")) for text in texts} - {None} for texts in statements)), set()
+    )
     return units.pop() if len(units) == 1 else None
 
 
-def _gives_unit(table: Table, other: int, column: int) -> bool:
-    sample = table.samples[other]
-    if not sample or not match_unit(sample[0]) or (len(sample[0]) == 1 and not words(table.names[other]) & _UNIT_WORDS):
-        return False
-    # It belongs to the nearest column of numbers, the one before it if there are two.
-    numeric = [place for place, cells in enumerate(table.samples) if any(map(is_number, cells[:5]))]
-    numeric = [place for place in numeric if place == column or not words(table.names[place]) & _IDENTIFIER]
-    return column == min(numeric or [column], key=lambda place: abs(place - other))
+def check_one_source(table: Table, spent: set[int], report: Report) -> None:
+    """Irregular readings of several sensors share no stamps, so nothing else would show that they are mixed."""
+    for column, name in enumerate(table.names):
+        if (
+            column not in spent
+            and words(name) & _SOURCES
+            and 1 < len(labels := table.text(column).unique()) < len(table)
+        ):
+            remedy = f"Pick one with `where`, as {{{name}: {labels[0]}}}"
+            raise report.error(f"column '{name}' tells several series apart", remedy)
 
 
 def duplicate_remedy(table: Table, spent: set[int], has_zone: bool) -> str:
     """What to do about rows that share a time: most often they belong to several meters or places."""
+    zone_remedy = f"{'check' if has_zone else 'set'} `timezone` if this is the hour that the clock repeats"
     for column, sample in enumerate(table.samples):
         labels = sorted(set(sample))
         is_label = not all(map(is_number, labels)) or words(table.names[column]) & _IDENTIFIER
         if column not in spent and len(labels) > 1 and is_label and not any(map(is_missing, labels)):
             name = table.names[column]
-            return f"If the file holds several series, pick one with `where`, as {{{name}: {labels[0]}}}; else check `timezone`"
-    return f"Remove one, or {'check' if has_zone else 'set'} `timezone` if this is the hour that the clock repeats"
+            return f"Pick one series with `where`, as {{{name}: {labels[0]}}}, or {zone_remedy}"
+    return f"Remove one, or {zone_remedy}"

@@ -12,12 +12,13 @@ from cosim.series.reading.options import ReadOptions
 from cosim.series.reading.stamps import ABSENT, NO_DATE, SETTLED, Stamps, read_stamps
 from cosim.series.reading.table import Report, Table, flags
 from cosim.series.reading.time_columns import Label, TimeColumns, label_of
-from cosim.series.reading.year import placeholder_day
+from cosim.series.reading.year import placeholder_day, placeholder_year
 from cosim.series.reading.zones import ABBREVIATIONS, StatedZone, abbreviated, zone_in, zone_stated
 from cosim.spec import seconds_of
 from cosim.timeline import DAY_S, HOUR_S
 
 _SERIAL_OF_1970 = 25569  # spreadsheets count days from 30 December 1899
+_TIMELY_ROLES = ("datetime", "clock", "hour", "period", "date")
 _PERIODS_S = (3600, 1800, 900, 600, 300)
 
 
@@ -63,25 +64,33 @@ class _Reader:
         else:
             day, dated = np.cumsum(np.diff(second, prepend=0) < 0), False
             day += placeholder_day(day[-1] + 1)
+            if day[0] == day[-1]:  # counted on from the first midnight
+                day, second = np.divmod(day * DAY_S + second, DAY_S)
         marked = clock.marked if clock else np.zeros(len(day), dtype=bool)
         counted = clock is None or bool((second > DAY_S).any())
         wall = WallTime(day, second, self.table.lines, marked, None, None, label, length_s, counted, dated)
         names = [f"'{self.table.names[column]}'" for column in sorted(self.roles.values())]
         self.report.notes.append(f"The time is in {', '.join(names)}.")
-        return self._with_zone(wall, clock or Stamps.empty(len(day)))
+        return self._with_zone(wall, clock or dates or Stamps.empty(len(day)))
 
     def _dates(self) -> Stamps | None:
         column = self.roles.get("datetime", self.roles.get("date"))
         if column is not None:
             return self._numeric_stamps(column) if column in self.numbers else self._stamps(column, needs_date=True)
-        if not {"month", "day"} <= self.roles.keys():
-            if self.roles.keys() & {"year", "month", "day"}:
-                raise self.report.error("the dates lack a month or a day", "Give both, or a column of dates")
+        if not (parts := {"year", "month", "day"} & self.roles.keys()):
             return None
         stamps = Stamps.empty(len(self.table))
         stamps.style[:] = SETTLED
-        for part in {"year", "month", "day"} & self.roles.keys():
+        for part in parts:
             getattr(stamps, part)[:] = self.numbers[self.roles[part]]
+        if "day" not in parts or ("month" not in parts and stamps.day.max() <= 31):
+            raise self.report.error("the dates lack a month or a day", "Give both, or a column of dates")
+        if "month" not in parts:  # the day of the year
+            year = (
+                stamps.year if "year" in parts else np.full_like(stamps.day, placeholder_year(stamps.day.max() == 366))
+            )
+            new_year, _ = days_of(year, np.ones_like(year), np.ones_like(year))
+            _, stamps.month, stamps.day = parts_of(new_year + stamps.day - 1)
         return stamps
 
     def _stamps(self, column: int, needs_date: bool) -> Stamps:
@@ -123,10 +132,8 @@ class _Reader:
         numbers, stamps = self.numbers[column], Stamps.empty(len(self.table))
         if numbers.max() <= 1:  # a fraction of a day
             stamps.second = np.rint(numbers * DAY_S).astype(np.int64)
-        elif (numbers % 100 < 60).all():
-            stamps.second = (numbers // 100 * HOUR_S + numbers % 100 * 60).astype(np.int64)
         else:
-            stamps.second = (numbers * 60).astype(np.int64)
+            stamps.second = (numbers // 100 * HOUR_S + numbers % 100 * 60).astype(np.int64)
         return stamps
 
     def _time_of_day(self, clock: Stamps | None) -> tuple[Ints, Label | None, int | None]:
@@ -179,6 +186,8 @@ class _Reader:
         if (yearless := dates.year == ABSENT).any():
             if not yearless.all():
                 raise self._date_error(int(yearless.argmax()), "has no year", "Write it like the others")
+            if len(day) > 1 and day[-2] - day[-1] >= 364:  # the midnight that closes the year
+                day[-1] = day[-2] + 1
             return day, False
         if (np.abs(np.diff(day)) > 300).sum() < 3:
             return day, True
@@ -190,34 +199,40 @@ class _Reader:
         return day, True
 
     def _with_zone(self, wall: WallTime, stamps: Stamps) -> WallTime:
-        given = self.options.timezone
-        offset_s, stated = stamps.offset_s.copy(), {}
-        for code in np.unique(stamps.zone[stamps.zone != ABSENT]):
-            stated[abbreviated(list(ABBREVIATIONS)[code], given)] = stamps.zone == code
-        if "zone" in self.roles and (offset_s == ABSENT).all() and not stated:
-            cells = self.table.text(self.roles["zone"])
-            zones = {text: zone_in(text, given) for text in cells.unique().to_pylist()[:20]}
-            stated = {zone: flags(pc.equal(cells, text)) for text, zone in zones.items() if zone}
-        if len(stated) == 1 and (offset_s == ABSENT).all() and (rows := next(iter(stated.values()))).all():
-            return replace(wall, zone=next(iter(stated)))
-        for zone, rows in stated.items():
-            offset_s[rows] = zone.offset_s if zone.offset_s is not None else ABSENT
-        if (known := offset_s != ABSENT).all():
-            return replace(wall, offset_s=offset_s)
-        if known.any():
-            if not given:
-                problem = "has no offset from UTC, as other rows have"
-                raise self._date_error(int(known.argmin()), problem, "Set `timezone` for such rows")
-            return replace(wall, offset_s=offset_s)
+        """Offsets of single rows come first, then a zone in a header or a title."""
+        offset_s, named = stamps.offset_s.copy(), self._zones_of_rows(stamps)
+        if len(named) == 1 and (offset_s == ABSENT).all() and next(iter(named.values())).all():
+            return replace(wall, zone=next(iter(named)))
+        for zone, rows in named.items():
+            offset_s[rows] = ABSENT if zone.offset_s is None else zone.offset_s
         names = [self.table.names[self.roles[role]] for role in _TIMELY_ROLES if role in self.roles]
-        zones_found = (zone_stated(name, self.table.preamble, given) for name in names)
-        return replace(wall, zone=next(filter(None, zones_found), None))
+        stated = next(
+            filter(None, (zone_stated(name, self.table.preamble, self.options.timezone) for name in names)), None
+        )
+        known = offset_s != ABSENT
+        if known.any() and not known.all() and not (stated or self.options.timezone):
+            problem = "has no offset from UTC, as other rows have"
+            raise self._date_error(int(known.argmin()), problem, "Set `timezone` for such rows")
+        return replace(wall, offset_s=offset_s if known.any() else None, zone=stated)
+
+    def _zones_of_rows(self, stamps: Stamps) -> dict[StatedZone, Bools]:
+        """The zones that are named after the stamps or in a column of their own, and the rows of each."""
+        given, named = self.options.timezone, dict[StatedZone, Bools]()
+        pairs = [
+            (abbreviated(list(ABBREVIATIONS)[code], given), stamps.zone == code)
+            for code in np.unique(stamps.zone)
+            if code != ABSENT
+        ]
+        if "zone" in self.roles and not pairs and (stamps.offset_s == ABSENT).all():
+            cells = self.table.text(self.roles["zone"])
+            texts = cells.unique().to_pylist()[:20]
+            pairs = [(zone, flags(pc.equal(cells, text))) for text in texts if (zone := zone_in(text, given))]
+        for zone, rows in pairs:
+            named[zone] = rows | named.get(zone, False)
+        return named
 
     def _date_error(self, row: int, problem: str, remedy: str) -> InputError:
         return self._error(self.date_column or 0, row, problem, remedy)
 
     def _error(self, column: int, row: int, problem: str, remedy: str) -> InputError:
         return self.report.error(f"'{self.table.cell(column, row)}' {problem}", remedy, self.table.lines[row])
-
-
-_TIMELY_ROLES = ("datetime", "clock", "hour", "period", "date")

@@ -13,7 +13,8 @@ from cosim.series.reading.units import unit_in_name, without_unit
 VALUES = "value"
 _CLOCK = re.compile(r"(\D{0,20}?)[ _]*(\d\d?:\d\d.*?)(?: #\d)?")
 _COUNT = re.compile(
-    r"(?i)(|h|he|hr|hh|hour|hour ?ending|hora|stunde|p|sp|period|interval|v|kwh?|q)[ _.-]*(\d{1,3}(?:[.,]\d+)?) ?[abxh*]?(?: #\d)?"
+    r"(?i)(|h|he|hr|hh|hour|hour ?ending|hora|stunde|p|sp|period|interval|v|kwh?|q)[ _.-]*"
+    r"(\d{1,3}(?:[.,]\d+)?) ?[abxh*]?(?: #\d)?"
 )
 
 

@@ -2,12 +2,11 @@
 
 import re
 from dataclasses import dataclass
+from difflib import get_close_matches
 from functools import cache
 from zoneinfo import available_timezones
 
 import pandas as pd
-
-from cosim.errors import suggest
 
 # Hours from UTC, and for a standard time the region that it may loosely stand for, summer time included.
 ABBREVIATIONS: dict[str, tuple[float, str | None]] = {
@@ -48,8 +47,8 @@ _PREVAILING = {
 }
 _FIXED = r"(?:UTC|GMT) ?([-+]) ?(\d\d?)(?::?(\d\d))?(?!\d)"
 _STATEMENT = re.compile(
-    r"(?i)(?:time ?zone|zeitzone|fuseau horaire|\btz\b|(?:times|stamps|dates|zeiten|zeitangaben)(?: are)?(?: \w+)? in\b)"
-    r"\W{0,4}(.{2,50})"
+    r"(?i)(?:time ?zone|zeitzone|fuseau horaire|\btz\b|"
+    r"(?:times?|stamps?|dates|zeiten|zeitangaben)(?: are| is)?(?: given| shown| sind)? in\b)\W{0,4}(.{2,50})"
 )
 
 
@@ -74,13 +73,20 @@ def zone_name(text: str) -> str:
             return name
     elif name := _zones().get(text.lower()):
         return name
-    raise ValueError(f"'{text}' is not a time zone. {suggest(text, _zones().values())}".split(" Choose")[0])
+    cities = {name.rpartition("/")[2]: name for key, name in _zones().items() if "/" in key}
+    nearest = get_close_matches(text.rpartition("/")[2].title(), cities, n=1)
+    remedy = f"Did you mean '{cities[nearest[0]]}'?" if nearest else "Write one such as Europe/Berlin or UTC+1"
+    raise ValueError(f"'{text}' is not a time zone. {remedy}")
+
+
+def offset_text(offset_s: int) -> str:
+    hours, minutes = divmod(abs(offset_s) // 60, 60)
+    return f"{'-' if offset_s < 0 else '+'}{hours:02}:{minutes:02}"
 
 
 def fixed_zone(offset_s: int) -> str:
-    hours, minutes = divmod(abs(offset_s) // 60, 60)
-    if minutes or not -12 * 3600 <= offset_s <= 14 * 3600:
-        return f"UTC{'-' if offset_s < 0 else '+'}{hours:02}:{minutes:02}"
+    if offset_s % 3600 or not -12 * 3600 <= offset_s <= 14 * 3600:
+        return f"UTC{offset_text(offset_s)}"
     return f"Etc/GMT{-offset_s // 3600:+d}" if offset_s else "UTC"  # these names have the sign reversed
 
 
@@ -88,6 +94,10 @@ def seasons(zone: str, year: int) -> dict[str, int]:
     """The abbreviations that a zone uses in a year, each with its seconds from UTC."""
     stamps = [pd.Timestamp(year, month, 15, tz="UTC").tz_convert(zone) for month in (1, 7)]
     return {stamp.tzname(): int(stamp.utcoffset().total_seconds()) for stamp in stamps}
+
+
+def standard_offset_s(zone: str, year: int = 2024) -> int:
+    return min(seasons(zone, year).values())
 
 
 def abbreviated(abbreviation: str, given: str | None) -> StatedZone:
@@ -106,7 +116,7 @@ def zone_in(text: str, given: str | None) -> StatedZone | None:
             return StatedZone(name)
     text = re.sub(r"_|(?<=[a-z])(?=[A-Z])", " ", text)
     for name, spelling in _PREVAILING.items():
-        if re.search(rf"(?<![a-z])(?:{spelling.replace(' ?/ ?', ' ?[/ ] ?')})(?![a-z])", text, re.I):
+        if re.search(rf"(?<![a-z])(?<!australian )(?:{spelling.replace(' ?/ ?', ' ?[/ ] ?')})(?![a-z])", text, re.I):
             return StatedZone(name)
     if (fixed := re.search(_FIXED, text, re.I | re.A)) and (name := _offset_name(fixed)):
         # Windows names a zone by its winter offset, as in "(UTC+01:00) Amsterdam, Berlin".
@@ -120,7 +130,11 @@ def zone_in(text: str, given: str | None) -> StatedZone | None:
 def zone_stated(column: str, preamble: str, given: str | None) -> StatedZone | None:
     """The zone in a column's name, or in a statement such as `Time zone: UTC` or `time in UTC` around the table."""
     about_column = re.findall(rf"(?<!\w){re.escape(column)} in ([\w/+:-]+)", preamble)
-    texts = [column, *about_column, *_STATEMENT.findall(preamble)]
+    texts = [
+        column,
+        *about_column,
+        *(() if about_column or "local" in column.lower() else _STATEMENT.findall(preamble)),
+    ]
     return next((zone for text in texts if (zone := zone_in(text, given))), None)
 
 
@@ -131,4 +145,4 @@ def _offset_name(fixed: re.Match[str]) -> str | None:
 
 @cache
 def _zones() -> dict[str, str]:
-    return {name.lower(): name for name in available_timezones() - {"Factory", "localtime"}}
+    return {name.lower(): name for name in sorted(available_timezones() - {"Factory", "localtime"})}
