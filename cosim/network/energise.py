@@ -128,7 +128,7 @@ def _ports(net: Net, wiring: Wiring, node_of_point: Ints, branches: Branches) ->
 
 def _check_admittances(wiring: Wiring, energised: Bools, branches: Branches) -> None:
     broken = np.unique(wiring.branch[energised & ~np.isfinite(wiring.y).all(axis=1)])
-    remedy = "Give it an impedance above zero, with vkr_percent below vk_percent, or join the buses with a switch"
+    remedy = "Give it an impedance above zero, or join the buses with a switch"
     faults = [
         Fault(f"{listed(kind, branches.id[broken[branches.kind[broken] == kind]])}: no finite admittance", remedy)
         for kind in np.unique(branches.kind[broken])

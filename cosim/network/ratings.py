@@ -11,6 +11,7 @@ from cosim.network.tables import Net, positions
 # Converted cases mark "no limit" with 9,900 MVA, 99,999 MVA or 99,999 kA. No single circuit is built for as much.
 _PLACEHOLDER_MVA = 9000.0
 _PLACEHOLDER_KA = 99.0
+_PLACEHOLDER_TRAFO_MVA = 99.999  # 99,999 kVA, from the time when pandapower counted in kVA
 
 
 def rated(net: Net, kind: str) -> Bools:
@@ -53,7 +54,9 @@ def rated_ka(net: Net, kind: str) -> Floats:
 
 
 def _real_mva(rating_mva: Floats) -> Floats:
-    return np.where(rating_mva < _PLACEHOLDER_MVA, rating_mva, np.nan)
+    return np.where(
+        (rating_mva < _PLACEHOLDER_MVA) & (abs(rating_mva - _PLACEHOLDER_TRAFO_MVA) > 1e-6), rating_mva, np.nan
+    )
 
 
 def _ka(s_mva: Floats | float, vn_kv: Floats) -> Floats:

@@ -56,7 +56,7 @@ def _simbench(code: str) -> Arrays:
     from cosim.network.formats import simbench_grids
 
     net = simbench_grids.build(code)
-    return convert(net, profiles=lambda injections: simbench_grids.profiles(net, injections))
+    return convert(net, profiles=lambda injections: simbench_grids.profiles(code, net, injections))
 
 
 def _file(path: Path) -> Arrays:

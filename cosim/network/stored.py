@@ -84,7 +84,7 @@ class StoredNetwork:
         kept = []
         for name, value in sorted(dict(changes).items()):
             if name not in self._setting_rows:
-                raise InputError(Fault(f"The network has no setting '{name}'", suggest(name, self._setting_rows)))
+                raise InputError(Fault(f"The network has no setting '{name}'", self._remedy(name)))
             row = self._setting_rows[name]
             lowest, highest = self.settings.lowest[row], self.settings.highest[row]
             if not lowest <= value <= highest or (name.endswith(("in_service", "closed")) and value not in (0, 1)):
@@ -92,6 +92,11 @@ class StoredNetwork:
             if value != self.settings.value[row]:
                 kept.append((str(name), float(value)))
         return tuple(kept)
+
+    def _remedy(self, name: str) -> str:
+        if name.endswith(".tap_pos") and name.replace(".tap_pos", ".in_service") in self._setting_rows:
+            return "pandapower ignores this tap: give the transformer a tap_changer_type, a tap_side and a step size"
+        return suggest(name, self._setting_rows)
 
     @functools.cached_property
     def _setting_rows(self) -> dict[str, int]:

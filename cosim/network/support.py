@@ -185,6 +185,9 @@ def _number_faults(net: Net) -> Iterator[Fault]:
             if len(ids := table.index[~np.isfinite(values) | (positive & (values <= 0))]):
                 problem = f"{listed(name, ids)}: {label} is not a {'positive ' * positive}number"
                 yield Fault(problem, "Correct it, or take the element out of service")
+    vk_percent, vkr_percent = abs(numbers(net.trafo, "vk_percent")), abs(numbers(net.trafo, "vkr_percent"))
+    if len(ids := net.trafo.index[(vk_percent == 0) | (vkr_percent > vk_percent)]):
+        yield Fault(f"{listed('trafo', ids)}: vk_percent is zero or below vkr_percent", "Correct it")
     if len(ids := net.motor.index[net.motor.in_service.astype(bool) & (numbers(net.motor, "cos_phi") > 1)]):
         yield Fault(f"{listed('motor', ids)}: cos_phi is above 1", "Correct it")
 

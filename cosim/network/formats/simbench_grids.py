@@ -1,4 +1,12 @@
-"""SimBench's grids with their year of profiles."""
+"""SimBench's grids with their year of profiles.
+
+simbench would load every profile of the whole collection, several times over. So it is given the other tables alone,
+and only the columns that a grid uses are read here.
+"""
+
+import shutil
+import tempfile
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,12 +20,13 @@ from cosim.network.tables import Net
 
 _ZONE = "Europe/Berlin"
 _STAMP = "%d.%m.%Y %H:%M"
-# Where each kind's profile is found, and the endings of its columns for P and for Q. Without one, Q is constant.
+_PROFILE_FILES = "*Profile.csv"
+# The files that hold each kind's profiles, and their columns' endings for P and for Q. Without one, Q is constant.
 _SOURCES = {
-    "load": (("load",), "_pload", "_qload"),
-    "sgen": (("renewables", "powerplants"), "", None),
-    "gen": (("renewables", "powerplants"), "", None),
-    "storage": (("storage",), "", None),
+    "load": (("Load",), ("_pload", "_qload")),
+    "sgen": (("RES", "PowerPlant"), ("",)),
+    "gen": (("RES", "PowerPlant"), ("",)),
+    "storage": (("Storage",), ("",)),
 }
 
 
@@ -25,31 +34,49 @@ def build(code: str) -> Net:
     codes = simbench.collect_all_simbench_codes()
     if code not in codes:
         raise InputError(Fault(f"SimBench has no grid '{code}'", suggest(code, codes)))
-    with guarded(f"build the SimBench grid '{code}'"):
-        return simbench.get_simbench_net(code)
+    with tempfile.TemporaryDirectory() as folder, guarded(f"build the SimBench grid '{code}'"):
+        shutil.copytree(_data_folder(code), folder, ignore=shutil.ignore_patterns(_PROFILE_FILES), dirs_exist_ok=True)
+        net = simbench.get_simbench_net(code, input_path=folder)
+    # simbench names no type of tap changer, so pandapower ignores them. Those at neutral can work at no cost.
+    types = net.trafo.tap_changer_type.astype(object)
+    net.trafo["tap_changer_type"] = types.mask(types.isna() & (net.trafo.tap_pos == net.trafo.tap_neutral), "Ratio")
+    return net
 
 
-def profiles(net: Net, injections: Injections) -> Profiles:
-    shapes: dict[tuple[str, str], int] = {}  # by table and column
-    p_shape, q_shape = np.full((2, len(injections.id)), -1, dtype=np.int64)
-    for kind, (tables, p_ending, q_ending) in _SOURCES.items():
-        table_of = {column: table for table in tables for column in net.profiles[table]}
+def profiles(code: str, net: Net, injections: Injections) -> Profiles:
+    shapes: list[pd.Series] = []
+    shape_of = np.full((2, len(injections.id)), -1, dtype=np.int64)  # for P and for Q
+    for kind, (files, endings) in _SOURCES.items():
         rows = np.flatnonzero(injections.kind == kind)
         names = net[kind].reindex(columns=["profile"]).profile.loc[injections.id[rows]]
-        for shape, ending in ((p_shape, p_ending), (q_shape, q_ending)):
-            for row, name in zip(rows, names, strict=True):
-                if isinstance(name, str) and ending is not None:
-                    shape[row] = shapes.setdefault((table_of[name + ending], name + ending), len(shapes))
-    times_s = _times_s(net.profiles["load"].time)
-    step_s = int(times_s[1] - times_s[0])
-    same_stamps = all(net.profiles[table].time.equals(net.profiles["load"].time) for table in {t for t, _ in shapes})
-    if np.any(np.diff(times_s) != step_s) or not same_stamps:
-        raise InputError(Fault("SimBench's profiles are not on one regular clock", "Reinstall simbench"))
-    values = np.array([net.profiles[table][column] for table, column in shapes], dtype=np.float64)
-    return Profiles(int(times_s[0]), step_s, np.array([column for _, column in shapes]), values, p_shape, q_shape)
+        rows, names = rows[names.notna()], names.dropna()
+        if len(rows):
+            table = _read_columns(code, files, sorted({name + ending for name in names for ending in endings}))
+            for power, ending in enumerate(endings):
+                shape_of[power, rows] = len(shapes) + table.columns.get_indexer(names + ending)
+            shapes += [column.rename(f"{kind}.{name}") for name, column in table.items()]
+    times_s = _times_s(shapes[0].index)
+    steps_s = np.unique(np.diff(times_s))
+    if len(steps_s) != 1 or any(shape.hasnans or not shape.index.equals(shapes[0].index) for shape in shapes):
+        raise InputError(Fault("SimBench's profiles have gaps", "Reinstall simbench"))
+    labels, values = np.array([shape.name for shape in shapes]), np.array(shapes, dtype=np.float64)
+    return Profiles(int(times_s[0]), int(steps_s[0]), labels, values, shape_of[0], shape_of[1])
 
 
-def _times_s(stamps: pd.Series) -> Ints:
+def _data_folder(code: str) -> Path:
+    _, parameters = simbench.get_simbench_code_and_parameters(code)
+    return Path(simbench.complete_data_path(scenario=parameters[5]))
+
+
+def _read_columns(code: str, files: tuple[str, ...], names: list[str]) -> pd.DataFrame:
+    parts = []
+    with guarded(f"read the profiles of the SimBench grid '{code}'"):
+        for path in (_data_folder(code) / f"{file}Profile.csv" for file in files):
+            if present := pd.read_csv(path, sep=";", nrows=0).columns.intersection(names).tolist():
+                parts.append(pd.read_csv(path, sep=";", usecols=["time", *present], index_col="time"))
+        return pd.concat(parts, axis=1)[names]
+
+
+def _times_s(stamps: pd.Index) -> Ints:
     """The stamps are German local time: an hour is missing in spring and repeated in autumn."""
-    local = pd.DatetimeIndex(pd.to_datetime(stamps, format=_STAMP)).tz_localize(_ZONE, ambiguous="infer")
-    return np.asarray(local.as_unit("s").asi8)
+    return np.asarray(pd.to_datetime(stamps, format=_STAMP).tz_localize(_ZONE, ambiguous="infer").as_unit("s").asi8)
