@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cosim.series import sources
-from cosim.series.alignment import Alignment
 from cosim.series.conversion import in_base_unit
 from cosim.series.placement import standard_offset_s
 from cosim.series.record import Record, duration_label
@@ -14,10 +13,11 @@ from cosim.timeline import HOUR_S, Timeline
 if TYPE_CHECKING:
     from cosim.scenario.series import SeriesSpec
 
+_MUCH_FILLED = 0.1
 _FAR_FROM_THE_SUN_H = 3  # civil time is within this of solar time nearly everywhere
 
 
-def describe(record: Record, spec: "SeriesSpec", alignment: Alignment, timeline: Timeline) -> dict[str, Any]:
+def describe(record: Record, spec: "SeriesSpec", rule: str, filled: int, timeline: Timeline) -> dict[str, Any]:
     """Figures are of the whole series, converted and scaled. Those of weather are of its first column, ghi."""
     names = sources.columns_meant(record, spec.column)
     shown = names[:1] if record.site else names
@@ -37,18 +37,24 @@ def describe(record: Record, spec: "SeriesSpec", alignment: Alignment, timeline:
         "intervals": values.shape[1],
         "gaps": int(record.missing(names).sum()),
         "fill": spec.fill,
+        "filled": filled,
         "minimum": float(values[known].min()) if known.any() else None,
         "mean": float(values[known].mean()) if known.any() else None,
         "maximum": float(values[known].max()) if known.any() else None,
-        "rule": alignment.rule,
+        "rule": rule,
         "site": record.site and {"latitude": record.site.latitude, "longitude": record.site.longitude},
         "notes": list(record.notes),
-        "warnings": [*record.warnings, *_zone_warnings(record, spec, timeline)],
+        "warnings": [*record.warnings, *_zone_warnings(record, spec, timeline), *_fill_warnings(filled, timeline)],
     }
 
 
 def _listed(units: list[str | None]) -> str | None:
     return ", ".join(sorted({unit for unit in units if unit})) or None
+
+
+def _fill_warnings(filled: int, timeline: Timeline) -> list[str]:
+    share = filled / timeline.steps
+    return [f"The fill stands in for {share:.0%} of the run's steps."] if share > _MUCH_FILLED else []
 
 
 def _zone_warnings(record: Record, spec: "SeriesSpec", timeline: Timeline) -> list[str]:

@@ -60,7 +60,8 @@ def load(spec: "SeriesSpec", timeline: Timeline, every: bool) -> Record:
         return replace(record, rule="typical_year")
     if spec.typical_year is False and record.rule == "typical_year":
         return replace(record, rule="dated")
-    return _repeated(record) if spec.repeat and record.rule == "dated" else record
+    is_part_year = record.rule == "typical_year" and record.span_s < 365 * DAY_S
+    return _repeated(record) if spec.repeat and (record.rule == "dated" or is_part_year) else record
 
 
 def _as_given(spec: "SeriesSpec", timeline: Timeline, every: bool) -> Record:
@@ -98,7 +99,7 @@ def _repeated(record: Record) -> Record:
     wall_s = wall_clock_s(record.edges_s, record.zone)
     if record.span_s % DAY_S or np.ptp(wall_s - record.edges_s):
         return replace(record, rule="cycle")
-    return replace(record, edges_s=wall_s, zone="UTC", wall_clock=record.zone, rule="daily_cycle")
+    return replace(record, edges_s=wall_s, zone="UTC", wall_clock=record.wall_clock or record.zone, rule="daily_cycle")
 
 
 def _from_pandas(spec: "SeriesSpec", timeline: Timeline, every: bool) -> Record:
@@ -175,7 +176,7 @@ def _weather_record(source: str, frame: pd.DataFrame) -> Record:
         columns={str(name): frame[name].to_numpy(np.float64) for name in frame.select_dtypes("number")},
         zone=fixed_zone(int(min(stamp.utcoffset() for stamp in index[:: len(index) // 4 + 1]).total_seconds())),
         rule="typical_year" if facts.get("typical_year") else "dated",
-        notes=(*([f"{facts['format']} weather"] if "format" in facts else []), *facts.get("notes", ())),
+        notes=(*([f"{facts['format']} weather."] if "format" in facts else []), *facts.get("notes", ())),
     )
     return _as_weather(record, site)
 
@@ -191,7 +192,8 @@ def _as_weather(record: Record, site: Site) -> Record:
     if not columns:
         raise InputError(Fault(f"{record.source} has no weather", f"Name its columns {', '.join(WEATHER_UNITS)}"))
     record = replace(record, columns=columns, units={name: WEATHER_UNITS[name] for name in columns}, site=site)
-    return replace(record, warnings=_sun_warnings(record, site))
+    absent = [f"It has no {name}." for name in WEATHER_UNITS if name not in columns]
+    return replace(record, notes=(*record.notes, *absent), warnings=_sun_warnings(record, site))
 
 
 def _sun_warnings(record: Record, site: Site) -> tuple[str, ...]:

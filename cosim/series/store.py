@@ -146,8 +146,8 @@ class SeriesStore:
 
         def make() -> dict[str, Any]:
             every = self._is_table(name)
-            facts = describe(self._record(name, every), self.specs[name], self._alignment(name, every), self.timeline)
-            return {**facts, "filled": self.filled(name)}
+            record, alignment = self._record(name, every), self._alignment(name, every)
+            return describe(record, self.specs[name], alignment.rule, self.filled(name), self.timeline)
 
         return copy.deepcopy(self._once(name, ("reading",), make))
 

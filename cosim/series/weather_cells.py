@@ -4,6 +4,7 @@ import csv
 import io
 import itertools
 import re
+import unicodedata
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,7 +17,6 @@ from cosim.series.reading.decode import ARCHIVE_ERRORS, decode
 
 HEAD_ROWS = 60
 _HEAD_BYTES = 65536
-_COMMA_FRACTION = re.compile(r"\d,(\d{1,2}|\d{4,})$", re.M)
 
 
 @dataclass(frozen=True)
@@ -57,29 +57,42 @@ class Cells:
 
     def numbers(self, column: int) -> Floats:
         """NaN where a cell holds no number."""
-        text = re.sub(r"[ \u00a0\u202f'\u2019]", "", "\n".join(self.texts(column))).replace("\u2212", "-")
-        text = text.replace(".", "").replace(",", ".") if self._decimal_comma else text.replace(",", "")
-        return np.asarray(pd.to_numeric(text.split("\n"), errors="coerce"), dtype=np.float64)
+        texts = self.texts(column)
+        text = re.sub(r"[ '\u2019]", "", "\n".join(texts)).replace("\u2212", "-")
+        text = re.sub(r"(?m)^\((.+)\)$|^(.+)-$", r"-\1\2", text)
+        decimal = _decimal_mark(text) or self._usual_decimal_mark
+        text = text.replace(".", "").replace(",", ".") if decimal == "," else text.replace(",", "")
+        numbers = np.asarray(pd.to_numeric(text.split("\n"), errors="coerce"), dtype=np.float64)
+        if np.isnan(numbers).all() and re.search(r"\d", texts[0]):
+            raise self.fault(0, f"column {column + 1} holds '{texts[0][:40]}', not a number", "Save plain numbers")
+        return numbers
 
     def fault(self, place: int, problem: str, remedy: str = "Download the file again, or mend the line") -> InputError:
         return InputError(Fault(problem, remedy, self.file, self.lines[place]))
 
     @cached_property
-    def _decimal_comma(self) -> bool:
-        sample = self.rows[:: len(self.rows) // 500 + 1]
-        return bool(_COMMA_FRACTION.search("\n".join(itertools.chain.from_iterable(sample))))
+    def _usual_decimal_mark(self) -> str | None:
+        return _decimal_mark("\n".join(itertools.chain.from_iterable(self.rows[:: len(self.rows) // 500 + 1])))
 
 
-def cells_of(data: bytes, file: str, encoding: str | None = None, *, head_only: bool = False) -> Cells:
+def _decimal_mark(text: str) -> str | None:
+    """Three digits after a mark settle nothing, since it may separate thousands."""
+    found = re.search(r"(?m)\d([.,])(\d{1,2}|\d{4,})$", text)
+    return found[1] if found else None
+
+
+def cells_of(data: bytes, file: str, *, head_only: bool = False) -> Cells:
     if data.startswith(b"PK\x03\x04"):
         rows = _sheet_rows(data, file, HEAD_ROWS if head_only else None)
     else:
-        rows = _text_rows(decode(data[:_HEAD_BYTES] if head_only else data, file, encoding).split("\n"), file)
+        text = decode(data[:_HEAD_BYTES] if head_only else data, file)
+        rows = _text_rows(unicodedata.normalize("NFKC", text).split("\n"), file)
     rows = [_trimmed(row) for row in rows]
     # A spreadsheet that expected another separator keeps each whole line in one cell.
     if sum(len(row) == 1 and row[0].count(",") > 3 for row in rows) > len(rows) / 2:
         rows = [_trimmed(row) for row in _text_rows([",".join(row) for row in rows], file)]
-    return Cells(file, [row for row in rows if row], [line for line, row in enumerate(rows, start=1) if row])
+    margin = min((next(at for at, cell in enumerate(row) if cell) for row in rows if row), default=0)
+    return Cells(file, [row[margin:] for row in rows if row], [line for line, row in enumerate(rows, start=1) if row])
 
 
 def _text_rows(lines: list[str], file: str) -> list[list[str]]:

@@ -15,7 +15,6 @@ from cosim.errors import Fault, InputError
 from cosim.series.weather_cells import Cells
 from cosim.timeline import DAY_S, HOUR_S
 
-# The columns of an EPW row, from the EnergyPlus weather data dictionary.
 _EPW_COLUMNS = {
     "ghi": 13, "dni": 14, "dhi": 15, "temp_air": 6, "wind_speed": 21,
     "wind_direction": 20, "temp_dew": 7, "relative_humidity": 8, "pressure": 9,
@@ -24,11 +23,11 @@ _NAMES = {
     "ghi": ("ghi", "g(h)", "gh"),
     "dni": ("dni", "gb(n)", "dn"),
     "dhi": ("dhi", "gd(h)", "df"),
-    "temp_air": ("dry-bulb", "t2m", "temperature", "tdry"),
-    "wind_speed": ("wspd", "ws10m", "wind speed"),
-    "wind_direction": ("wdir", "wd10m", "wind direction"),
-    "temp_dew": ("dew-point", "dew point", "tdew"),
-    "relative_humidity": ("rhum", "rh", "relative humidity"),
+    "temp_air": ("drybulb", "t2m", "temperature", "tdry"),
+    "wind_speed": ("wspd", "ws10m", "windspeed"),
+    "wind_direction": ("wdir", "wd10m", "winddirection"),
+    "temp_dew": ("dewpoint", "tdew"),
+    "relative_humidity": ("rhum", "rh", "relativehumidity"),
     "pressure": ("pressure", "sp", "pres"),
 }
 _PA_PER_MBAR = 100.0
@@ -103,7 +102,7 @@ def _epw(cells: Cells, place: int) -> Rows:
         # PVGIS writes its UTC rows unmoved under a local zone, and counts the offset from the hour's end.
         stamps, offset_h = "instant", 0.0
         seconds += 0 if sample_h is None else round((sample_h % 1) * HOUR_S)
-        notes.append("made by PVGIS, whose rows are in UTC whatever zone the heading gives")
+        notes.append("Made by PVGIS, whose rows are in UTC whatever zone the heading gives.")
     return Rows(
         cells=records,
         dates=np.column_stack([records.numbers(at) for at in range(3)]),
@@ -120,10 +119,11 @@ def _epw(cells: Cells, place: int) -> Rows:
 
 
 def _tmy3(cells: Cells, place: int) -> Rows:
-    """01:00 is the mean from 00:00 to 01:00 in local standard time (Wilcox and Marion, the TMY3 users' manual)."""
-    width = max(len(cells.rows[place - 1]), 7)
+    """01:00 is the mean from 00:00 to 01:00 in local standard time."""
+    station = cells.find(r"\d+,") or 0
+    width = max(len(cells.rows[station]), 7)
     offset_h, latitude, longitude, altitude_m = (
-        cells.number(place - 1, width - 4 + at, what)
+        cells.number(station, width - 4 + at, what)
         for at, what in enumerate(("time zone", "latitude", "longitude", "elevation"))
     )
     records = cells.records_after(place)
@@ -161,7 +161,7 @@ def _pvgis(cells: Cells, place: int) -> Rows:
         if "gd(i)" in heading:
             columns["dhi"] = records.numbers(heading.index("gd(i)"))
     elif on_plane:
-        notes.append("its irradiance is on a tilted plane, and is left out: download it with a slope of 0")
+        notes.append("Its irradiance is on a tilted plane, and is left out: download it with a slope of 0.")
     return Rows(
         cells=records,
         dates=stamps[:, :3],
@@ -223,7 +223,7 @@ def _nsrdb(cells: Cells, place: int) -> Rows:
 
 
 def _named_columns(heading: list[str], records: Cells, pressure_factor: float) -> dict[str, Floats]:
-    names = [re.sub(r" +\(.*", "", name).lower() for name in heading]
+    names = [re.sub(r" +\(.*|[-_ ]", "", name).lower() for name in heading]
     columns = {
         column: records.numbers(names.index(name)) * (pressure_factor if column == "pressure" else 1.0)
         for column, spellings in _NAMES.items()

@@ -159,6 +159,7 @@ def test_fills_serve_gaps_and_both_ends_and_are_counted(fill, expected):
     )
     assert list(store.values("x")) == expected
     assert store.filled("x") == 4
+    assert store.reading("x")["warnings"] == ["The fill stands in for 57% of the run's steps."]
 
 
 def test_a_number_fills_in_the_unit_of_the_series():
@@ -202,6 +203,12 @@ def test_a_file_keeps_its_instants_and_warns_of_a_far_clock(tmp_path):
     assert peak_hour(ghi(denver, file=path, local_sun=True)) == 12
     assert store_of(athens, file=path).reading("x")["warnings"] == []
     assert "near 04:00" in store_of(denver, file=path).reading("x")["warnings"][0]
+
+
+def test_a_day_of_weather_can_be_repeated(tmp_path):
+    path = str(files.saved(tmp_path, files.epw(days=1)))
+    got = ghi(timeline("2023-06-20", 48, zone="Etc/GMT-2"), file=path, repeat=True)
+    np.testing.assert_array_equal(got, np.tile(files.hourly_means("2021-06-10", 1)["ghi"], 2))
 
 
 def test_leap_day_of_weather_is_spliced_at_night():

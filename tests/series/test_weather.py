@@ -93,6 +93,7 @@ def with_title_and_blank_rows(text):
         (with_semicolons, "cp1252"),
         (padded, "utf-8-sig"),
         (lambda text: text.replace(",", "\t"), "utf-16"),
+        (lambda text: re.sub("(?m)^", ",", text), "utf-8"),
         (in_one_cell, "utf-8"),
         (with_title_and_blank_rows, "utf-8"),
     ],
@@ -124,6 +125,13 @@ def test_thousands_separator_is_no_decimal_mark(tmp_path):
     text = files.nsrdb(days=1)
     for written in (text.replace(",1000,", ',"1,000",'), with_semicolons(text).replace(";1000;", ";1.000;")):
         assert (read_weather(saved(tmp_path, written))["pressure"] == 100_000).all()
+
+
+@pytest.mark.parametrize("written", ["-4,5", "-4.5", "(4,5)", "4,5-", "\u22124,5"])
+def test_each_column_has_its_own_way_with_numbers(tmp_path, written):
+    text = with_semicolons(files.nsrdb(weather=files.hourly_means("2021-06-10", 1).assign(temp_air=-4.5)))
+    weather = read_weather(saved(tmp_path, text.replace("-4,5", written)))
+    assert (set(weather["temp_air"]), set(weather["wind_speed"])) == ({-4.5}, {3.5})
 
 
 def test_workbook_and_archive(tmp_path):
@@ -183,6 +191,7 @@ def test_new_year_in_a_history_keeps_its_dates(tmp_path):
         ("2021,6,10,5,", "2021,6,10,0,", "line 13: there is no such hour"),
         ("2021,6,10,5,", "2021,June,10,5,", "line 13: the date or time cannot be read"),
         ("2021,6,10,13,", "2021,6,10,12,", "line 21: an earlier row has the same time"),
+        (",3.5,", ",3.5 kn,", "line 9: column 22 holds '3.5 kn'"),
         ("40.0,22.0", "140.0,22.0", "latitude cannot be 140"),
         ("40.0,22.0", "40.0,east", "line 1: the longitude should be a number"),
         ("LOCATION", "PLACE", "not an EPW, TMY3, PVGIS or NSRDB"),
