@@ -12,12 +12,11 @@ import pyarrow.compute as pc
 
 from cosim.series.reading.numbers import is_missing, is_number
 from cosim.series.reading.stamps import kind_of
-from cosim.series.reading.table import TEXT, Grid, Report, spread
+from cosim.series.reading.table import TEXT, Cells, Grid, Report, spread
 
 _ONE_COLUMN = "\0"  # never in decoded text
-_DELIMITERS = ("\t", ";", "|", ",", _ONE_COLUMN)  # the first wins a tie
+_DELIMITERS = ("\t", ";", "|", ",")  # the first wins a tie
 _SPACES = re.compile(r"(?<=\S)[ \t]+(?![ \t]|\d\d?:\d\d|[AP]M\b|$)", re.M)  # but for those within a stamp
-_COMMA_DECIMAL = re.compile(r"[-+]?[\d.]+(?:,(\d+(?:[eE][-+]?\d+)?))?")
 _BATCH_ROWS = 500  # few enough that Python's lists die young, which spares the garbage collector
 
 
@@ -26,8 +25,9 @@ def split_text(text: str, decimal: str | None, report: Report) -> Grid:
     lines = pc.split_pattern(pa.array([text.removesuffix("\n")], TEXT), "\n").values
     sample = [line[:2000] for line in lines.take(spread(len(lines), 80)).to_pylist()]
     sample = [line for line in sample if line.strip() and not line.startswith("#")]
-    delimiter = min(_DELIMITERS, key=lambda candidate: _unexplained(sample, candidate))
-    if delimiter == "," and _holds_decimal_commas(lines, sample, decimal, report):
+    present = [delimiter for delimiter in _DELIMITERS if any(delimiter in line for line in sample)]
+    delimiter = min([*present, _ONE_COLUMN], key=lambda candidate: _unexplained(sample, candidate))
+    if delimiter == "," and _commas_are_in_numbers(lines, sample, decimal, report):
         delimiter = _ONE_COLUMN
     if not any(is_number(cell) for row in _split(sample, delimiter) for cell in row):
         spaced = [_SPACES.sub("\t", line) for line in sample]
@@ -68,28 +68,31 @@ def _unexplained(sample: list[str], delimiter: str) -> int:
     return sum(len(re.findall(r"[\d\t;|,]", cell)) for cell in unknown)
 
 
-def _holds_decimal_commas(lines: pa.Array, sample: list[str], decimal: str | None, report: Report) -> bool:
+def _commas_are_in_numbers(lines: Cells, sample: list[str], decimal: str | None, report: Report) -> bool:
     """Whether lines such as `12,5` are one number each, and not two."""
     data = [line.strip() for line in sample if re.match(r"\s*[-+]?\d", line)]
-    numbers = [found for line in data if (found := _COMMA_DECIMAL.fullmatch(line))]
-    if len(numbers) < 0.9 * len(data) or not any(found[1] for found in numbers):
+    numbers = [line for line in data if is_number(line)]
+    if len(numbers) < 0.9 * len(data) or not any("," in line for line in numbers):
         return False
     head = [line.strip() for line in lines[:50].to_pylist() if line.strip()]
-    titles = [line for line in head if not _COMMA_DECIMAL.fullmatch(line) and not is_missing(line)]
-    if titles:
-        return "," not in titles[-1] or decimal == ","
-    if decimal:
-        return decimal == ","
-    if any(re.match(r"0\d", found[1] or "00") for found in numbers):
+    titles = [line for line in head if not is_number(line) and not is_missing(line)]
+    if decimal == "," or any(re.search(r",0\d", line) for line in numbers):
         return True
-    if [line.partition(",")[0] for line in head] in ([str(n + first) for n in range(len(head))] for first in (0, 1)):
+    if titles and "," in titles[-1]:
         return False
-    raise report.error(f"'{data[0]}' may be one number or two", 'Set `decimal` to "," for one, or to "." for two')
+    firsts = [line.partition(",")[0] for line in head if line not in titles]
+    if not titles and firsts in ([str(n + first) for n in range(len(firsts))] for first in (0, 1)):
+        return False
+    if titles or not all("," in line for line in numbers):
+        return True
+    if decimal:
+        return False
+    raise report.error(f"'{numbers[0]}' may be one number or two", 'Set `decimal` to "," for one, or to "." for two')
 
 
 def _split_quoted(text: str, delimiter: str, report: Report) -> Grid:
     # A quote in a comment opens no cell.
-    text = re.sub(r"(?m)^#.*", lambda line: line[0].replace('"', "'") if line[0].count('"') % 2 else line[0], text)
+    text = re.sub(r"(?m)^#[ #].*", lambda line: line[0].replace('"', ""), text)
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     batches, ends = [], [0]
     remedy = "Close the quotation mark, or remove it"

@@ -123,7 +123,7 @@ def _check_left_out(
         label, values = cell_of(row, anatomy.key), anatomy.values(row)
         has_values = any(map(is_number, values))
         is_footer = index > last and not re.match(r"[-+]?\d[\d.,:/ -]*\w?$|\d.*\d:\d|\d\S*$", label[:100])
-        if anatomy.is_total(row) or is_footer:
+        if anatomy.is_total(row) or is_footer or (kind_of(label) and not has_values):
             totals += has_values
         elif has_values or label[:1].isdigit() or not anatomy.stamped:
             what = "a date or a time" if anatomy.stamped else "a number"

@@ -78,7 +78,7 @@ def _channels(grid: Grid, report: Report) -> dict[tuple[str, str], _Channel]:
         try:
             match row[0] if any(row) else "":
                 case "200":
-                    count, rest = divmod(1440, int(row[8]))
+                    count, rest = divmod(1440, int(row[8]) or -1)
                     channel, day = channels.setdefault((row[1], row[4]), _Channel(match_unit(row[7]))), None
                     if rest or count <= 0 or channel.unit != match_unit(row[7]):
                         raise ValueError("its interval does not divide a day, or its unit has changed")

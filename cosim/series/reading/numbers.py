@@ -158,12 +158,12 @@ class _Column:
             return elsewhere.pop()
         dotted_dates = any(re.match(r"\d\d?\.\d\d?\.\d\d", cell) for cell in cells)
         delimiter = self.table.delimiter
-        if seen == "." and (delimiter == "," or not (dotted_dates or delimiter == ";")):
-            if delimiter == "," or not _looks_grouped(digits):
-                return "."
-        elif _looks_grouped(digits):
+        suggests_comma = dotted_dates or delimiter == ";"
+        if _looks_grouped(digits) and not (seen == "." and delimiter == ","):
             return _OTHER[seen]
-        elif seen == "," and (dotted_dates or delimiter == ";"):
+        if seen == "." and (delimiter == "," or not suggests_comma):
+            return "."
+        if seen == "," and suggests_comma:
             self.report.warnings.append(f"'{example}' was read with a decimal comma. If it is not, set `decimal`.")
             return ","
         problem = "may have a decimal mark or a thousands separator"

@@ -81,4 +81,4 @@ def _sheet_table(sheets: dict[str, Grid], options: ReadOptions, report: Report) 
 def _is_stamped(table: Table | Grid | None) -> bool:
     if not isinstance(table, Table):
         return table is not None
-    return any(len(sample) > 2 and all(map(kind_of, sample)) for sample in table.samples)
+    return len(table) * len(table.names) > 5 and any(sample and all(map(kind_of, sample)) for sample in table.samples)

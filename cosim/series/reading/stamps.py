@@ -74,8 +74,8 @@ _FORMS = (
     *(_WEEKDAY + date for date in _DATES),
     _CLOCK + _MARK + _ZONE,
     rf"(?P<hour>00?){_HALF}",
-    *(_WEEKDAY + date + _JOIN + clock + _MARK + _ZONE for date in _DATES for clock in _CLOCKS_AFTER_A_DATE),
     *(_WEEKDAY + date + _JOIN + _CLOCK + _MARK + _ZONE for date in _DATES_BEFORE_A_CLOCK),
+    *(_WEEKDAY + date + _JOIN + clock + _MARK + _ZONE for date in _DATES for clock in _CLOCKS_AFTER_A_DATE),
     _DATES_BEFORE_A_CLOCK[0] + _JOIN + _CLOCKS_AFTER_A_DATE[2] + _ZONE,
     rf"{_CLOCK},? {_DATES[1]}",
 )

@@ -70,10 +70,13 @@ def find_time_columns(table: Table, options: ReadOptions, report: Report) -> Tim
     given = [options.time_column] if isinstance(options.time_column, str) else options.time_column
     chosen = [table.find(name, report) for name in given or ()]
     candidates: dict[str, list[int]] = {}
-    for column in range(len(table.names)):
-        role = _spelled_role(table, column)
+    spelled = [_spelled_role(table, column) for column in range(len(table.names))]
+    for column, role in enumerate(spelled):
         if role is None and column not in values and len(table.names) > 1:
             role = _counted_role(table, column, column in chosen, found)
+            # Beside full stamps, a column called "Min" or "Day" is a part of the time only if it counts like one.
+            if role and "datetime" in spelled and not chosen and not _counts(found.numbers[column]):
+                role = None
         if role:
             found.spent.add(column)
             if not chosen or column in chosen or role == "zone":
@@ -90,7 +93,9 @@ def _spelled_role(table: Table, column: int) -> str | None:
     sample = [cell for cell in table.samples[column] if not is_missing(cell)]
     kinds = Counter(kind_of(cell) for cell in sample)
     if kinds[None] < len(sample) / 2:
-        return "datetime" if kinds["datetime"] else "date" if kinds["date"] else "clock"
+        if kinds["datetime"] and not _all_midnight(table, column):
+            return "datetime"
+        return "date" if kinds["date"] or kinds["datetime"] else "clock"
     is_zone = words(table.names[column]) & {"timezone", "zeitzone", "tz"} or words(table.names[column]) == {
         "time",
         "zone",
@@ -108,7 +113,7 @@ def _counted_role(table: Table, column: int, is_chosen: bool, found: TimeColumns
     if unit_in_name(name) or not (is_named or is_hinted) or not table.samples[column]:
         return None
     numbers = _part_numbers(table, column, part)
-    if numbers is None or not (is_named or _runs_evenly(numbers)):
+    if numbers is None or not (is_named or (_runs_on(numbers) and _counts(numbers))):
         return None
     role = _role_by_range(numbers, part, is_named)
     if role is None and (is_named or _INDEX_WORD.search(name)) and numbers[0] in (0, 1) and _runs_on(numbers):
@@ -134,14 +139,14 @@ def _role_by_range(numbers: Floats, part: str | None, is_named: bool) -> str | N
     return "clock" if is_hhmm else None
 
 
+def _counts(numbers: Floats) -> bool:
+    steps = np.abs(np.diff(numbers))
+    return not len(steps) or bool(np.isclose(steps, np.median(steps), atol=1e-3).mean() > 0.7)
+
+
 def _runs_on(numbers: Floats) -> bool:
     steps = np.diff(numbers)
     return bool(len(steps) > 1 and steps.any() and max((steps >= 0).mean(), (steps <= 0).mean()) > 0.9)
-
-
-def _runs_evenly(numbers: Floats) -> bool:
-    steps = np.abs(np.diff(numbers))
-    return _runs_on(numbers) and bool(np.median(np.abs(steps - np.median(steps))) < 1e-3)
 
 
 def _named_part(name: str) -> str | None:
@@ -151,7 +156,7 @@ def _named_part(name: str) -> str | None:
         if (
             name_words & own
             and name_words <= own | set(_QUALIFIERS.split())
-            and not re.search(r"\d\d", name.split("(")[0])
+            and not re.search(r"\d", name.split("(")[0])
         ):
             return "period" if "half" in name_words else part
     return None
@@ -187,11 +192,6 @@ def _assign(table: Table, candidates: dict[str, list[int]], found: TimeColumns) 
             label_of(name) == "end",
         )
 
-    for column in list(candidates.get("datetime", ())):
-        # A spreadsheet gives a date a time of midnight.
-        if column not in found.numbers and _all_midnight(table, column):
-            candidates["datetime"].remove(column)
-            candidates.setdefault("date", []).append(column)
     ranked = {role: sorted(columns, key=preference) for role, columns in candidates.items() if columns}
     has_date = "date" in ranked or {"month", "day"} <= ranked.keys()
     if "datetime" in ranked and has_date and any(preference(ranked["datetime"][0])[:2]):
@@ -207,6 +207,7 @@ def _assign(table: Table, candidates: dict[str, list[int]], found: TimeColumns) 
 
 
 def _all_midnight(table: Table, column: int) -> bool:
+    """A spreadsheet gives a date a time of midnight."""
     cells = table.text(column)
     return all(np.isin(read_stamps(part).second, (0, ABSENT)).all() for part in (cells[:50], cells))
 

@@ -67,19 +67,21 @@ def match_unit(text: str) -> Unit | None:
 def unit_in_name(name: str) -> Unit | None:
     """The unit of a column called `Load [MW]`, `load_kw`, `Price in ct/kWh` or the like."""
     name = _SPELLED.sub(lambda found: f"{_SPELLED_PREFIXES[found[1].lower()]}W{'h' * bool(found[2])}", name)
-    bracketed = {unit for text in _BRACKETED.findall(name) if (unit := match_unit(text))}
-    if bracketed:
-        return bracketed.pop() if len(bracketed) == 1 else None
-    spaced = re.sub(r"(?i)[ _]+(?:per|pro)[ _]+| */ *", "/", name)
-    spaced = re.sub(r"(?i)(?<![a-z])(eur|usd|gbp|aud|ct|cents?)[ _]([km]wh)", r"\1/\2", spaced)
-    # A rating, as in "PV 5 kW", is no unit.
-    spaced = re.sub(r"(?i)(?<![^ _(\[])\d[\d.,]* ?[kmg]wh?(?![a-z/])", " ", spaced)
-    words = re.findall(r"[^\s_,;:\[\](){}-]+", spaced)
-    found = {unit for place, word in enumerate(words) if (unit := _unit_in_word(word, 0 < place == len(words) - 1))}
+    found = {unit for text in _BRACKETED.findall(name) if (unit := match_unit(text))} or _units_in_words(name)
     unit = found.pop() if len(found) == 1 else None
-    if unit and unit.per_interval and re.search(r"(?i)price|preis|prix|tariff?(?!.)|lmp", name):
-        return match_unit(f"/{unit.symbol}")
+    if unit and (unit.symbol.startswith("1/") or (unit.per_interval and re.search(r"(?i)price|preis|prix", name))):
+        # The money may be named apart, as in "Price per kWh (p)".
+        money = next((word for word in re.findall(r"[^\W\d_]+|¢", name) if word.lower() in _HUNDREDTHS), "")
+        return match_unit(f"{money}/{unit.symbol.removeprefix('1/')}")
     return unit
+
+
+def _units_in_words(name: str) -> set[Unit]:
+    name = re.sub(r"(?i)[ _]+(?:per|pro)[ _]+| */ *", "/", name)
+    name = re.sub(r"(?i)(?<![a-z])(eur|usd|gbp|aud|ct|cents?)[ _]([km]wh)", r"\1/\2", name)
+    name = re.sub(r"(?i)(?<![^ _(\[])\d[\d.,]* ?[kmg]wh?(?![a-z/])", " ", name)  # a rating, as in "PV 5 kW"
+    words = re.findall(r"[^\s_,;:\[\](){}-]+", name)
+    return {unit for place, word in enumerate(words) if (unit := _unit_in_word(word, 0 < place == len(words) - 1))}
 
 
 def without_unit(name: str) -> str:

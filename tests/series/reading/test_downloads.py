@@ -213,7 +213,8 @@ LAYOUTS = {
         BERLIN, "1h", ",time,load", lambda r: f"{r.number},{r.start},{r.value}",
         states_zone=True),
     "lined up with spaces": Layout(
-        BERLIN, "1h", "# made by a script\n# time    load_kw", lambda r: f"{r.start:%Y-%m-%d %H:%M}  {r.value:8}", "kW"),
+        BERLIN, "1h", "# made by a script\n# time    load_kw", lambda r: f"{r.start:%Y-%m-%d %H:%M}  {r.value:8}",
+        "kW"),
     "zone in a title": Layout(
         BERLIN, "1h", "Site 4\nTime zone: Europe/Berlin\nUnit: MW\n\nTime|Load",
         lambda r: f"{r.start:%Y-%m-%d %H:%M}|{r.value}", "MW", states_zone=True, footer="Total|9999.5\n\nPage 1 of 1"),
