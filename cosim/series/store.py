@@ -14,7 +14,7 @@ from cosim.arrays import Floats
 from cosim.errors import Fault, InputError, suggest
 from cosim.series import sources
 from cosim.series.alignment import Alignment
-from cosim.series.conversion import factor_for, in_base_unit, unit_key
+from cosim.series.conversion import PER_UNIT, factor_for, in_base_unit, unit_key
 from cosim.series.description import describe
 from cosim.series.placement import place
 from cosim.series.reading.decode import read_bytes
@@ -116,6 +116,8 @@ class SeriesStore:
             column = "wind_speed" if record.site else sources.one_column(record, spec.column)
             speeds, base, fill_factor = in_base_unit(record, column, spec)
             factor_for("m/s", base, 1.0, record.units.get(column))
+            if base == PER_UNIT and spec.scale == 1:
+                raise InputError(Fault("a per-unit series is no wind speed", "Give it to the turbine as `profile`"))
             if (speeds < 0).any():
                 problem = f"{record.source} holds a wind speed of {np.nanmin(speeds):g}"
                 raise InputError(Fault(problem, "If that is a code for no value, list it under `missing`"))

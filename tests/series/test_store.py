@@ -209,6 +209,10 @@ def test_wind_power_is_computed_before_it_is_averaged():
     assert store.from_wind_speed("x", "cube", lambda speeds, _: speeds**3) == [(8 + 64) / 2]
 
 
-def test_negative_wind_speed():
-    with pytest.raises(InputError, match="wind speed of -999"):
-        store_of(ONE_HOUR, values=[-999]).wind_speed("x")
+@pytest.mark.parametrize(
+    ("entry", "message"),
+    [({"values": [-999]}, "wind speed of -999"), ({"values": [0.5], "unit": "pu"}, "as `profile`")],
+)
+def test_what_is_no_wind_speed(entry, message):
+    with pytest.raises(InputError, match=message):
+        store_of(ONE_HOUR, **entry).wind_speed("x")
