@@ -1,7 +1,8 @@
 """The errors that users see. Each is rebuilt from its `args`, as SimPy and pickling require."""
 
+import contextlib
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 
@@ -37,8 +38,37 @@ class InputError(CosimError, ValueError):
         return "\n".join(map(str, self.faults))
 
     def within(self, field: str) -> "InputError":
-        """The same faults, with their fields placed under a dotted path of the scenario."""
-        return InputError(*(replace(f, field=".".join(filter(None, (field, f.field)))) for f in self.faults))
+        """The same faults, with their fields placed under a dotted path of the scenario.
+
+        A fault that is already placed at a series stays there, whoever asked for the series.
+        """
+
+        def placed(own: str) -> str:
+            return own if own.startswith("series.") else ".".join(filter(None, (field, own)))
+
+        return InputError(*(replace(fault, field=placed(fault.field)) for fault in self.faults))
+
+
+class Faults:
+    """Gathers the faults of several steps, and raises them together when its block ends."""
+
+    def __init__(self) -> None:
+        self._found: list[Fault] = []
+
+    def __enter__(self) -> "Faults":
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
+        if self._found and kind is None:
+            raise InputError(*dict.fromkeys(self._found))
+
+    @contextlib.contextmanager
+    def at(self, field: str) -> Iterator[None]:
+        """A step whose faults belong under a dotted path of the scenario."""
+        try:
+            yield
+        except InputError as error:
+            self._found += error.within(field).faults
 
 
 class SimulationError(CosimError):

@@ -11,7 +11,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from cosim.arrays import Floats
 from cosim.engine.clock import Clock
-from cosim.engine.fields import Declared, signal, state
+from cosim.engine.fields import Declared, Kind, signal, state
 from cosim.spec import Duration, Spec
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 else:
     _ModelMeta = type(BaseModel)
 
-Entries = dict[str, dict[str, Any]]
+Entries = dict[str, Any]
 
 
 class _DeviceMeta(_ModelMeta):
@@ -42,7 +42,7 @@ class _DeviceMeta(_ModelMeta):
                     elif not any(key in getattr(base, "__class_vars__", ()) for base in bases):
                         annotations[key] = float if type(value) is int else type(value)
         cls: Any = super().__new__(mcs, name, bases, namespace, **options)
-        cls.declared = inherited | own
+        cls.declared = {key: field for key, field in (inherited | own).items() if field.kind is not Kind.ABSENT}
         return cls
 
 
@@ -65,6 +65,10 @@ class Device(_Model):
     def prepare(self, setup: "Setup") -> None:
         """Once, before the run, in Python: derive constants, set the initial state, feed series."""
 
+    def labels(self) -> dict[str, list[str]]:
+        """For a signal that numbers some cases: the name of each case, from 0."""
+        return {}
+
     def tally(self, signals: Mapping[str, Floats], totals: "Totals") -> None:
         """For each chunk of steps, in Python: add this device's signals to the summary."""
 
@@ -79,16 +83,19 @@ class Component(Device):
     role: ClassVar[str] = ""
     # False for a meter or a composite, whose `p_kw` must not be counted again.
     injects: ClassVar[bool] = True
+    # Parameters that are recorded as if they were signals.
+    recorded: ClassVar[tuple[str, ...]] = ()
 
     bus: int | str | None = Field(None, description="A bus id or name. Not needed without a network.")
     in_service: bool = Field(True, description="False takes it off its bus.")
 
     p_kw = signal("Active power drawn from the bus.")
     q_kvar = signal("Reactive power drawn from the bus.")
-    online = state(1.0)  # 0 while it is out of service or its bus is dead
+    outage = state()  # 1 while an event has taken it out
+    online = state(1.0)  # 0 while it is out of service, in an outage or on a dead bus
 
     def parts(self, name: str) -> tuple[Entries, Entries]:
-        """The components and controllers that a composite stands for, as scenario entries by name."""
+        """The components and controllers that a composite stands for, by name: devices, or scenario entries."""
         return {}, {}
 
     def offer(self, clock: Clock) -> None:

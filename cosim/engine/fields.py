@@ -17,6 +17,7 @@ _UNITS = {
     "kwh": "kWh",
     "kvar": "kvar",
     "kva": "kVA",
+    "kv": "kV",
     "pu": "p.u.",
     "percent": "%",
     "m_s": "m/s",
@@ -34,6 +35,7 @@ class Kind(Enum):
     WRITES = auto()
     MIRRORS = auto()
     FORECAST = auto()
+    ABSENT = auto()
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,11 @@ def mirrors(path: str, meaning: str = "") -> float:
     return cast(float, Declared(Kind.MIRRORS, meaning=meaning, path=path))
 
 
+def absent() -> float:
+    """Takes away a signal that a base class declares."""
+    return cast(float, Declared(Kind.ABSENT))
+
+
 def forecast(path: str, steps: int) -> Floats:
     """What the controller's `forecast` expects of a signal in this step and the `steps - 1` after it."""
     return cast(Floats, Declared(Kind.FORECAST, path=path, length=steps))
@@ -102,7 +109,7 @@ class NumberOrSeries:
     def __get_pydantic_core_schema__(self, source: Any, handler: GetCoreSchemaHandler) -> core_schema.CoreSchema:
         def validate(value: Any, as_number: Any) -> Any:
             if isinstance(value, dict):
-                return Scaled(**value)
+                return Scaled.model_validate(value)
             return value if isinstance(value, str | Scaled | pd.Series) else as_number(value)
 
         def dump(value: Any) -> Any:

@@ -56,7 +56,9 @@ def attributes_used(function: Any, argument: int) -> list[Use]:
     uses = []
     for load, access in itertools.pairwise(i for i in dis.get_instructions(code) if i.opname != "EXTENDED_ARG"):
         loaded = load.argval[-1] if isinstance(load.argval, tuple) and load.argval else load.argval
-        is_argument = ("LOAD_FAST" in load.opname or load.opname == "LOAD_DEREF") and loaded == code.co_varnames[argument]
+        is_argument = ("LOAD_FAST" in load.opname or load.opname == "LOAD_DEREF") and loaded == code.co_varnames[
+            argument
+        ]
         if is_argument and access.opname in ("LOAD_ATTR", "LOAD_METHOD", "STORE_ATTR"):
             uses.append(Use(access.argval, access.opname == "STORE_ATTR", access.positions and access.positions.lineno))
     return uses

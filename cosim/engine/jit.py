@@ -53,13 +53,12 @@ class Call:
 
 
 def bind(function: Callable[[Any, Clock], None], job: tuple[Any, ...]) -> Call:
-    """One of the engine's own functions, on a NamedTuple of arrays, ints and floats."""
+    """One of the engine's own functions, on a NamedTuple of arrays, numbers and other such tuples."""
     python = functools.partial(function, job)
     if not enabled():
         return Call(python)
-    words = np.array([word for item in job for word in _words(item)], dtype=np.int64)
-    layout = (type(job), *((item.dtype, item.ndim) if isinstance(item, np.ndarray) else type(item) for item in job))
-    return Call(python, _address(function, layout), _data(words), words)
+    words = np.array(_words(job), dtype=np.int64)
+    return Call(python, _address(function, _layout(job)), _data(words), words)
 
 
 def bind_hook(function: Callable[[Any, Clock], None], twin: object, record: NDArray[Any], owner: str) -> Call:
@@ -94,8 +93,16 @@ def _data(array: NDArray[Any]) -> int:
     return int(array.__array_interface__["data"][0])
 
 
-def _words(item: NDArray[Any] | int | float) -> tuple[int, ...]:
+def _layout(item: Any) -> Any:
+    if isinstance(item, tuple):
+        return (type(item), *map(_layout, item))
+    return (item.dtype, item.ndim) if isinstance(item, np.ndarray) else float if isinstance(item, float) else int
+
+
+def _words(item: Any) -> tuple[int, ...]:
     """The value as numba lays it out. An array is: owner, Python object, size, item size, data, shape, strides."""
+    if isinstance(item, tuple):
+        return tuple(word for part in item for word in _words(part))
     if isinstance(item, np.ndarray):
         if not item.flags.c_contiguous:
             raise ValueError("Compiled code takes contiguous arrays")

@@ -67,7 +67,9 @@ class _Emitter:
         """To the vector in the first argument, an array, at the next `indices` arguments."""
         kind = self.sig.args[0]
         array = self.context.make_array(kind)(self.context, self.builder, self.args[0])
-        where = [self.context.cast(self.builder, self.args[k], self.sig.args[k], types.intp) for k in range(1, 1 + indices)]
+        where = [
+            self.context.cast(self.builder, self.args[k], self.sig.args[k], types.intp) for k in range(1, 1 + indices)
+        ]
         item = cgutils.get_item_pointer(self.context, self.builder, kind, array, where)
         first = self.builder.bitcast(item, ir.DoubleType().as_pointer())
         shifted = self.builder.gep(first, [cgutils.int32_t(part * self.width)])

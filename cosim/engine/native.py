@@ -68,7 +68,7 @@ def _environment() -> str:
 
 
 def _described(layout: Any) -> Any:
-    return (layout[0]._fields, layout[1:]) if isinstance(layout, tuple) else layout
+    return tuple(map(_described, layout)) if isinstance(layout, tuple) else getattr(layout, "_fields", layout)
 
 
 def _fingerprint(function: Any) -> str:
@@ -108,7 +108,7 @@ def _compile(function: Callable[..., Any], layout: Any) -> bytes:
     options: dict[str, Any] = {"_nrt": False, "error_model": "numpy"} if ours else {"boundscheck": True}
     for helper in filter(is_compiled, reached(function)):
         _make_callable(helper, tuple(options.items()))
-    data = _job_pointer(layout) if ours else numba.from_dtype(layout)
+    data = numba.types.CPointer(_job_type(layout)) if ours else numba.from_dtype(layout)
     entry = (lambda job, clock: function(job[0], clock)) if ours else function
     compiler = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **options)(entry)
     try:
@@ -129,11 +129,10 @@ def _compile(function: Callable[..., Any], layout: Any) -> bytes:
     return code
 
 
-def _job_pointer(layout: tuple[Any, ...]) -> Any:
-    def item_type(kind: Any) -> Any:
-        if isinstance(kind, tuple):
-            return numba.types.Array(numba.from_dtype(kind[0]), kind[1], "C")
-        return numba.float64 if issubclass(kind, float) else numba.int64
-
-    job_class, *kinds = layout
-    return numba.types.CPointer(numba.types.BaseTuple.from_types(list(map(item_type, kinds)), job_class))
+def _job_type(layout: Any) -> Any:
+    if not isinstance(layout, tuple):
+        return numba.float64 if layout is float else numba.int64
+    head, *rest = layout
+    if isinstance(head, np.dtype):
+        return numba.types.Array(numba.from_dtype(head), rest[0], "C")
+    return numba.types.BaseTuple.from_types(list(map(_job_type, rest)), head)

@@ -59,7 +59,7 @@ def _locations(group: str) -> dict[str, tuple[str, str | None]]:
             locations.setdefault(entry.name, (entry.module, entry.attr))
         else:
             modules = pkgutil.iter_modules(importlib.import_module(entry.module).__path__)
-            locations |= {module.name: (f"{entry.module}.{module.name}", None) for module in modules}
+            locations |= {m.name: (f"{entry.module}.{m.name}", None) for m in modules if not m.name.startswith("_")}
     return locations
 
 

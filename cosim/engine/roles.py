@@ -3,7 +3,7 @@
 LOAD       signals `demand_kw`, `unserved_kw`; parameter `priority` (the lowest is shed first)
 SOURCE     signals `available_kw`, `generation_kw`; requests `limit_kw`, `request_kvar`
 STORAGE    signals `soc`, `stored_kwh`, `charge_limit_kw`, `discharge_limit_kw`; request `request_kw`; see `Storage`
-GENERATOR  signals `generation_kw`, `running`, `available_kw`, `must_run_kw`; parameter `p_min_kw`; request `request_kw`
+GENERATOR  signals `generation_kw`, `running`, `lowest_kw`, `available_kw`, `must_run`; request `request_kw`
 GRID       signals `import_kw`, `price_per_kwh`, `export_price_per_kwh`; parameter `connected`
 
 Storage and generators may have a parameter `grid_forming`.
@@ -24,6 +24,7 @@ class Storage(Protocol):
     bus: int | str | None
     power_kw: float
     energy_kwh: float
+    soc_initial: float
     soc_min: float
     soc_max: float
     charge_efficiency: float
@@ -31,8 +32,8 @@ class Storage(Protocol):
     self_discharge_per_day: float
 
     @property
-    def soc_start(self) -> float:
-        """The state of charge at the start of a run."""
+    def most_discharge_kw(self) -> float:
+        """At the terminals."""
         ...
 
     def stage_limits(self) -> list[tuple[float, float]]:

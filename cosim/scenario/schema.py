@@ -7,10 +7,17 @@ from pydantic import BeforeValidator, Field, SerializeAsAny
 
 from cosim.engine import registry
 from cosim.engine.device import Component, Controller
+from cosim.scenario.commitment import Commitment
+from cosim.scenario.economics import EconomicsSpec
 from cosim.scenario.events import Event
+from cosim.scenario.expect import Expectation
 from cosim.scenario.network import NetworkSpec
+from cosim.scenario.reduce import ReduceEntry
+from cosim.scenario.schedule import ScheduleSpec
 from cosim.scenario.series import SeriesSpec
+from cosim.scenario.size import SizeSpec
 from cosim.scenario.time import TimeSpec
+from cosim.scenario.uncertainty import Uncertain
 from cosim.spec import Spec
 
 ComponentEntry = Annotated[SerializeAsAny[Component], BeforeValidator(lambda entry: registry.build(entry, Component))]
@@ -29,6 +36,14 @@ class Scenario(Spec):
     controllers: dict[str, ControllerEntry] = Field({}, description="Rules, by name.")
     events: list[Event] = Field([], description="Outages, switching and changes of parameters.")
     record: list[str] = Field(["*"], description="The signals to keep, as names or patterns such as `bess.*`.")
+    expect: list[Expectation] = Field([], description="What must hold of a run. For sizing, the constraints.")
+    variants: dict[str, dict[str, Any]] = Field({}, description="What-if cases by name, each a set of overrides.")
+    economics: EconomicsSpec = Field(EconomicsSpec(), description="Interest, inflation and the price of lost load.")
+    schedule: ScheduleSpec | None = Field(None, description="For `cosim schedule`: what dispatch is optimised for.")
+    size: SizeSpec | None = Field(None, description="For `cosim size`: what is varied, and what is minimised.")
+    reduce: dict[str, ReduceEntry] = Field({}, description="Models of the year, by name.")
+    commitment: Commitment | None = Field(None, description="The terms of unit commitment.")
+    uncertainty: dict[str, Uncertain] = Field({}, description="How series are distributed, by their names.")
 
     def override(self, changes: Mapping[str, Any]) -> "Scenario":
         """A copy with values replaced, by dotted path."""

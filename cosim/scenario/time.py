@@ -41,7 +41,9 @@ def seconds_at(stamp: dt.datetime, timezone: str) -> int:
     if stamp.tzinfo is None:
         early, late = (stamp.replace(tzinfo=zoneinfo.ZoneInfo(timezone), fold=fold) for fold in (0, 1))
         if early.utcoffset() != late.utcoffset():
-            raise ValueError(f"the clocks change at {stamp} in {timezone}. Add the offset, as in {early.isoformat(' ')}")
+            raise ValueError(
+                f"the clocks change at {stamp} in {timezone}. Add the offset, as in {early.isoformat(' ')}"
+            )
         stamp = early
     return int(stamp.timestamp())
 

@@ -1,0 +1,214 @@
+"""A battery with the charging stages of Teng et al., "Optimal Charging/Discharging Scheduling of Battery Storage Systems
+for Distribution Systems Interconnected With Sizeable PV Generation Systems".
+
+The stored energy E follows dE/dt = a - k E, where k is the rate of self-discharge and a is what enters the cells: the
+power times the efficiency when charging (eq. 2a), and divided by it when discharging (eq. 2b, which multiplies). At each
+instant the power is the request, capped by the stage that the state of charge is in (eq. 5). This is integrated exactly
+from one stage to the next, so the length of a step does not matter.
+"""
+
+import itertools
+import math
+from collections.abc import Mapping
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from cosim.arrays import Floats
+from cosim.engine import roles
+from cosim.engine.clock import Clock
+from cosim.engine.device import Component
+from cosim.engine.fields import request, signal, state, table
+from cosim.engine.jit import compiled
+from cosim.engine.setup import Setup
+from cosim.engine.totals import Totals
+from cosim.scenario.economics import PricedStorage
+from cosim.spec import Spec
+
+_MOST_STAGES = 12
+
+
+class Stage(Spec):
+    """Constant current, one step of the constant-voltage taper, or float."""
+
+    until_soc: float = Field(gt=0, le=1, description="The state of charge at which the stage ends.")
+    c_rate: float = Field(gt=0, description="The most charging power at the terminals, per kWh of `energy_kwh`.")
+
+
+class Battery(Component, PricedStorage):
+    """Storage. A positive request charges it."""
+
+    role = roles.STORAGE
+
+    power_kw: float = Field(ge=0, description="The most charging and discharging power.")
+    energy_kwh: float = Field(ge=0, description="Its capacity, from a state of charge of 0 to 1.")
+    rated_at: Literal["terminals", "cells"] = Field("terminals", description="Where `power_kw` holds.")
+    rated_kva: float = Field(math.inf, ge=0, description="For reactive power. By default, `power_kw`.")
+    soc_initial: float = Field(0.5, ge=0, le=1, description="At the start. The default is moved into the window.")
+    soc_min: float = Field(0.0, ge=0, le=1, description="It does not discharge below this.")
+    soc_max: float = Field(1.0, ge=0, le=1, description="It does not charge above this.")
+    charge_efficiency: float = Field(0.95, gt=0, le=1, description="From the terminals into the cells.")
+    discharge_efficiency: float = Field(0.95, gt=0, le=1, description="From the cells to the terminals.")
+    self_discharge_per_day: float = Field(0.0, ge=0, lt=1, description="The share of its charge lost in an idle day.")
+    charge_stages: list[Stage] = Field([], max_length=_MOST_STAGES, description="Limits on charging, by rising charge.")
+    grid_forming: bool = Field(False, description="It can carry an island.")
+
+    request_kw = request("Power to draw: positive charges, negative discharges.")
+    request_kvar = request("Reactive power to draw. Active power comes first.")
+    soc = signal("State of charge at the end of the step.")
+    stored_kwh = signal("Energy in the cells at the end of the step.")
+    charge_limit_kw = signal("The most that it could draw, as a mean over the step.")
+    discharge_limit_kw = signal("The most that it could give, as a mean over the step.")
+    refused_kw = signal("The request less `p_kw`.")
+    stage = signal("The last stage in which it charged during the step, from 1; 0 if it did not charge.")
+
+    capacity_share = state(1.0)  # what ageing has left
+    capacity_kwh = state()
+    decay_per_h = state()
+    charge_scale, discharge_scale = state(1.0), state(1.0)  # from the rating to the terminals
+    until_soc, c_rate = table(_MOST_STAGES + 1), table(_MOST_STAGES + 1)
+    dispatched_kw, dispatched_soc, dispatched_stage = state(), state(), state()
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.soc_min > self.soc_max:
+            raise ValueError("soc_min is above soc_max. Swap them")
+        if "soc_initial" not in self.model_fields_set:
+            vars(self)["soc_initial"] = min(max(self.soc_initial, self.soc_min), self.soc_max)
+        elif not self.soc_min <= self.soc_initial <= self.soc_max:
+            raise ValueError(f"soc_initial is outside the window. Give {self.soc_min:g} to {self.soc_max:g}")
+        ends = [stage.until_soc for stage in self.charge_stages]
+        if any(low >= high for low, high in itertools.pairwise(ends)) or (ends and ends[-1] < self.soc_max):
+            raise ValueError("until_soc must rise from stage to stage, and reach soc_max in the last")
+        return self
+
+    @property
+    def most_discharge_kw(self) -> float:
+        return self.power_kw * (self.discharge_efficiency if self.rated_at == "cells" else 1)
+
+    def stage_limits(self) -> list[tuple[float, float]]:
+        rating_kw = self.power_kw / (self.charge_efficiency if self.rated_at == "cells" else 1)
+        limits = [(stage.until_soc, min(stage.c_rate * self.energy_kwh, rating_kw)) for stage in self.charge_stages]
+        return [*limits[:-1], (1.0, limits[-1][1] if limits else rating_kw)]
+
+    def labels(self) -> dict[str, list[str]]:
+        count = len(self.charge_stages)
+        stages = ["CC", *(f"CV {number}" for number in range(1, count - 1)), "float" if count > 2 else "CV"]
+        return {"stage": ["not charging", *(stages if count > 1 else ["charging"])]}
+
+    def prepare(self, setup: Setup) -> None:
+        self.soc, self.stored_kwh = self.soc_initial, self.soc_initial * self.energy_kwh
+        self.decay_per_h = -math.log1p(-self.self_discharge_per_day) / 24
+        if self.rated_at == "cells":
+            self.charge_scale, self.discharge_scale = 1 / self.charge_efficiency, self.discharge_efficiency
+        self.until_soc[:], self.c_rate[:] = 1.0, 1e30
+        for number, stage in enumerate(self.charge_stages):
+            self.until_soc[number], self.c_rate[number:] = stage.until_soc, stage.c_rate
+
+    @compiled
+    def offer(self, clock: Clock) -> None:
+        self.capacity_kwh = self.energy_kwh * self.capacity_share
+        self.charge_limit_kw = _charge(self, math.inf, clock.step_h)[0] * self.online
+        self.discharge_limit_kw = _discharge(self, math.inf, clock.step_h)[0] * self.online
+
+    @compiled
+    def dispatch(self, clock: Clock) -> None:
+        if self.request_kw > 0:
+            self.p_kw, self.dispatched_soc, self.dispatched_stage = _charge(self, self.request_kw, clock.step_h)
+        else:
+            given_kw, self.dispatched_soc = _discharge(self, -self.request_kw, clock.step_h)
+            self.p_kw, self.dispatched_stage = 0.0 - given_kw, 0.0
+        self.dispatched_kw, self.q_kvar = self.p_kw, 0.0
+        if self.request_kvar:
+            rated_kva = self.rated_kva if self.rated_kva < math.inf else self.power_kw
+            room_kvar = math.sqrt(max(rated_kva**2 - self.p_kw**2, 0.0))
+            self.q_kvar = min(max(self.request_kvar, -room_kvar), room_kvar)
+
+    @compiled
+    def commit(self, clock: Clock) -> None:
+        if self.p_kw == self.dispatched_kw:
+            self.soc, self.stage = self.dispatched_soc, self.dispatched_stage
+        elif self.capacity_kwh > 0:
+            _take_as_steady(self, clock.step_h)
+        self.stored_kwh, self.refused_kw = self.soc * self.capacity_kwh, self.request_kw - self.p_kw
+
+    def tally(self, signals: Mapping[str, Floats], totals: Totals) -> None:
+        totals.integrate("charged_kwh", np.maximum(signals["p_kw"], 0), shared=True)
+        totals.integrate("discharged_kwh", np.maximum(-signals["p_kw"], 0), shared=True)
+        totals.integrate("refused_kwh", abs(signals["refused_kw"]))
+        totals.last("soc_final", signals["soc"])
+
+    def summarise(self, totals: Totals) -> None:
+        from_cells_kwh = totals.own()["discharged_kwh"] / self.discharge_efficiency
+        totals.add("full_cycles", from_cells_kwh / self.energy_kwh if self.energy_kwh else 0.0)
+
+
+@compiled
+def _soc_after(soc: float, inflow: float, decay: float, hours: float) -> float:
+    """`inflow` is into the cells, in state of charge per hour."""
+    return soc + (inflow - decay * soc) * (-math.expm1(-decay * hours) / decay if decay else hours)
+
+
+@compiled
+def _hours_until(target: float, soc: float, inflow: float, decay: float) -> float:
+    final_rate = inflow - decay * target
+    if final_rate * (target - soc) <= 0:
+        return math.inf
+    return math.log1p(decay * (target - soc) / final_rate) / decay if decay else (target - soc) / inflow
+
+
+@compiled
+def _charge(battery: Battery, request_kw: float, step_h: float) -> tuple[float, float, float]:
+    """The mean power, the final state of charge, and the last stage used."""
+    soc, decay, top, left_h, drawn_kwh, used = battery.soc, battery.decay_per_h, battery.soc_max, step_h, 0.0, 0.0
+    if battery.capacity_kwh <= 0:
+        return 0.0, soc, 0.0
+    per_kwh, most_kw = battery.charge_efficiency / battery.capacity_kwh, battery.power_kw * battery.charge_scale
+    for number in range(_MOST_STAGES + 1):
+        end = min(battery.until_soc[number], top)
+        power_kw = min(request_kw, most_kw, battery.c_rate[number] * battery.energy_kwh)
+        if soc < end and power_kw > 0:
+            hours, used = _hours_until(end, soc, power_kw * per_kwh, decay), number + 1.0
+            if hours > left_h:
+                mean_kw = power_kw if left_h == step_h else (drawn_kwh + power_kw * left_h) / step_h
+                return mean_kw, min(_soc_after(soc, power_kw * per_kwh, decay, left_h), end), used
+            soc, left_h, drawn_kwh = end, left_h - hours, drawn_kwh + power_kw * hours
+        if end == top:  # full: it takes only what makes up for self-discharge
+            holding_kw = decay * soc / per_kwh
+            trickle_kw = min(power_kw, holding_kw) if soc <= top else 0.0
+            if trickle_kw < holding_kw:
+                soc = _soc_after(soc, trickle_kw * per_kwh, decay, left_h)
+            return (drawn_kwh + trickle_kw * left_h) / step_h, soc, number + 1.0 if trickle_kw > 0 else used
+    return drawn_kwh / step_h, soc, used
+
+
+@compiled
+def _discharge(battery: Battery, request_kw: float, step_h: float) -> tuple[float, float]:
+    """The mean power given, and the final state of charge. Self-discharge goes on below `soc_min`."""
+    soc, decay, floor = battery.soc, battery.decay_per_h, battery.soc_min
+    power_kw = min(request_kw, battery.power_kw * battery.discharge_scale)
+    if battery.capacity_kwh <= 0:
+        return 0.0, soc
+    if soc <= floor or power_kw <= 0:
+        return 0.0, _soc_after(soc, 0.0, decay, step_h)
+    inflow = -power_kw / (battery.discharge_efficiency * battery.capacity_kwh)
+    hours = _hours_until(floor, soc, inflow, decay)
+    if hours > step_h:
+        return power_kw, max(_soc_after(soc, inflow, decay, step_h), floor)
+    return power_kw * hours / step_h, _soc_after(floor, 0.0, decay, step_h - hours)
+
+
+@compiled
+def _take_as_steady(battery: Battery, step_h: float) -> None:
+    """An outage or an island has set the power, within the limits that were offered."""
+    p_kw = battery.p_kw
+    cells_kw = p_kw * battery.charge_efficiency if p_kw > 0 else p_kw / battery.discharge_efficiency
+    soc = _soc_after(battery.soc, cells_kw / battery.capacity_kwh, battery.decay_per_h, step_h)
+    if p_kw < 0 and p_kw <= -battery.discharge_limit_kw * (1 - 1e-12):  # rounding must not leave a crumb or a debt
+        soc = _discharge(battery, math.inf, step_h)[1]
+    battery.soc, battery.stage = min(soc, max(battery.soc_max, battery.soc)), 0.0
+    if p_kw > 0:
+        battery.stage = 1.0
+        while battery.until_soc[int(battery.stage) - 1] < battery.soc:
+            battery.stage += 1.0

@@ -1,0 +1,132 @@
+"""A dispatchable generator with limits, ramps, minimum up and down times, and costs."""
+
+import math
+from collections.abc import Mapping
+from typing import Self
+
+from pydantic import Field, model_validator
+
+from cosim.arrays import Floats
+from cosim.engine import roles
+from cosim.engine.clock import Clock
+from cosim.engine.device import Component
+from cosim.engine.fields import request, signal, state
+from cosim.engine.jit import compiled
+from cosim.engine.setup import Setup
+from cosim.engine.totals import Totals
+
+_ROUNDING = 1e-6  # in hours and in kW
+
+
+class Generator(Component):
+    """Off until it is asked for power, or an island needs it. Like every request, its own is a draw: negative.
+
+    It may start up to, and stop from, the larger of `p_min_kw` and one step's ramp.
+    """
+
+    role = roles.GENERATOR
+
+    p_max_kw: float = Field(ge=0, description="Its highest output.")
+    p_min_kw: float = Field(0.0, ge=0, description="Its lowest output while it runs.")
+    ramp_up_kw_per_h: float = Field(math.inf, gt=0, description="How fast its output may rise.")
+    ramp_down_kw_per_h: float = Field(math.inf, gt=0, description="How fast its output may fall.")
+    min_up_h: float = Field(0.0, ge=0, description="Once started, it runs at least this long.")
+    min_down_h: float = Field(0.0, ge=0, description="Once stopped, it rests at least this long.")
+    initial_on_h: float = Field(
+        -math.inf, description="How long it has run at the start; negative, how long it has rested."
+    )
+    initial_kw: float | None = Field(
+        None, ge=0, description="Its output before the start. By default no ramp binds at first."
+    )
+    cost_per_h: float = Field(0.0, ge=0, description="Fuel cost of running: a in a + b P + c P^2.")
+    cost_per_kwh: float = Field(0.0, description="b in that cost.")
+    cost_per_kw2_h: float = Field(0.0, ge=0, description="c in that cost.")
+    start_cost: float = Field(0.0, ge=0, description="The cost of a start.")
+    cold_start_cost: float = Field(
+        0.0, ge=0, description="In place of `start_cost` after a rest of `cold_after_h` or more."
+    )
+    cold_after_h: float = Field(math.inf, ge=0, description="The rest after which a start is cold.")
+    stop_cost: float = Field(0.0, ge=0, description="The cost of a stop.")
+    quick_start: bool = Field(False, description="For commitment: it counts as ten-minute reserve while it is off.")
+    reserve_kw: float = Field(math.inf, ge=0, description="For commitment: the most spinning reserve that it can give.")
+    reserve_cost_per_kwh: float = Field(0.0, ge=0, description="For commitment: the price of holding reserve.")
+    grid_forming: bool = Field(False, description="It can carry an island.")
+
+    request_kw = request("Power to draw: negative generates, and 0 stops it.")
+    request_on = request("1 keeps it running even when asked for nothing.")
+    request_kvar = request("Reactive power to draw while it runs, up to `p_max_kw` either way.")
+    generation_kw = signal("What it generates.")
+    running = signal("1 if it runs.")
+    available_kw = signal("The most that it could generate in the step.")
+    lowest_kw = signal("The least that it could generate in the step, if it runs.")
+    refused_kw = signal("The request less `p_kw`.")
+    fuel_cost = signal("In the step.")
+    switching_cost = signal("Of a start or stop in the step.")
+    started = signal("1 if it started in the step.")
+
+    on_h = state()  # how long it has run; negative, how long it has rested
+    last_kw = state(math.nan)
+    must_run = state()
+    idling = state()
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.p_min_kw > self.p_max_kw:
+            raise ValueError("p_min_kw is above p_max_kw. Swap them")
+        if ("cold_start_cost" in self.model_fields_set) != ("cold_after_h" in self.model_fields_set):
+            raise ValueError("give both cold_start_cost and cold_after_h")
+        if self.initial_kw is not None and not (
+            self.initial_on_h > 0 and self.p_min_kw <= self.initial_kw <= self.p_max_kw
+        ):
+            raise ValueError("initial_kw needs initial_on_h above 0, and must lie from p_min_kw to p_max_kw")
+        return self
+
+    def prepare(self, setup: Setup) -> None:
+        self.on_h, self.running = self.initial_on_h, float(self.initial_on_h > 0)
+        if self.initial_kw is not None:
+            self.last_kw = self.initial_kw
+
+    @compiled
+    def offer(self, clock: Clock) -> None:
+        up_kw, down_kw = self.ramp_up_kw_per_h * clock.step_h, self.ramp_down_kw_per_h * clock.step_h
+        self.lowest_kw, self.available_kw, self.must_run = self.p_min_kw, self.p_max_kw, 0.0
+        if not self.online or (self.on_h <= 0 and -self.on_h < self.min_down_h - _ROUNDING):
+            self.lowest_kw = self.available_kw = 0.0
+        elif self.on_h <= 0:
+            self.available_kw = min(self.p_max_kw, max(self.p_min_kw, up_kw))
+        else:
+            self.must_run = (
+                self.on_h < self.min_up_h - _ROUNDING or self.last_kw > max(self.p_min_kw, down_kw) + _ROUNDING
+            )
+            if not math.isnan(self.last_kw):
+                self.available_kw = min(self.p_max_kw, max(self.p_min_kw, self.last_kw + up_kw))
+                self.lowest_kw = min(max(self.p_min_kw, self.last_kw - down_kw), self.available_kw)
+
+    @compiled
+    def dispatch(self, clock: Clock) -> None:
+        if self.request_kw > _ROUNDING:
+            raise ValueError("a generator cannot draw power. Ask for negative kW to generate")
+        runs = self.available_kw > 0 and (self.must_run > 0 or self.request_on > 0 or self.request_kw < -_ROUNDING)
+        self.generation_kw = min(max(-self.request_kw, self.lowest_kw), self.available_kw) if runs else 0.0
+        self.p_kw, self.idling = 0.0 - self.generation_kw, runs and self.generation_kw == 0
+        self.q_kvar = min(max(self.request_kvar, -self.p_max_kw), self.p_max_kw) if runs else 0.0
+
+    @compiled
+    def commit(self, clock: Clock) -> None:
+        output_kw = self.last_kw = self.generation_kw = 0.0 - self.p_kw
+        runs, ran = output_kw > 0 or self.idling * self.online > 0, self.on_h > 0
+        self.running, self.started, self.refused_kw = runs, runs and not ran, self.request_kw - self.p_kw
+        cost_per_h = self.cost_per_h + (self.cost_per_kwh + self.cost_per_kw2_h * output_kw) * output_kw
+        self.fuel_cost = cost_per_h * clock.step_h if runs else 0.0
+        self.switching_cost = self.stop_cost if ran and not runs else 0.0
+        if self.started:
+            is_cold = self.cold_after_h < math.inf and -self.on_h >= self.cold_after_h - _ROUNDING
+            self.switching_cost = self.cold_start_cost if is_cold else self.start_cost
+        self.on_h = max(self.on_h, 0.0) + clock.step_h if runs else min(self.on_h, 0.0) - clock.step_h
+
+    def tally(self, signals: Mapping[str, Floats], totals: Totals) -> None:
+        totals.integrate("generation_kwh", signals["generation_kw"], shared=True)
+        totals.integrate("running_hours", signals["running"])
+        totals.count("starts", signals["started"])
+        totals.count("fuel_cost", signals["fuel_cost"], shared=True)
+        totals.count("start_cost", signals["switching_cost"], shared=True)

@@ -1,0 +1,111 @@
+"""The connection to the upstream grid: its tariff and its limits. It meters all of the network's slack buses."""
+
+import datetime as dt
+import itertools
+import math
+from collections.abc import Mapping
+from typing import Self
+from zoneinfo import ZoneInfo
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from cosim.arrays import Floats
+from cosim.engine import roles
+from cosim.engine.device import Component
+from cosim.engine.fields import Varying, absent, mirrors
+from cosim.engine.setup import Setup
+from cosim.engine.totals import Totals
+from cosim.errors import Fault, InputError
+from cosim.scenario.windows import Window
+
+_ROUNDING = 1e-6  # of a limit, and in kW
+
+
+class Period(Window):
+    """A time-of-use price."""
+
+    price_per_kwh: float = Field(description="The import price within it.")
+    export_price_per_kwh: float | None = Field(None, description="The export price within it. By default, the grid's.")
+
+
+class Grid(Component):
+    """It supplies whatever the network needs. Its limits are counted when broken; rules can keep to them."""
+
+    role = roles.GRID
+    injects = False
+    recorded = ("price_per_kwh", "export_price_per_kwh")
+
+    connected: bool = Field(True, description="False makes the system stand alone.")
+    price_per_kwh: Varying = Field(0.0, description="The import price, outside the periods of `tariff`.")
+    export_price_per_kwh: Varying = Field(0.0, description="What export earns.")
+    tariff: list[Period] = Field([], description="Time-of-use periods, which must not overlap.")
+    demand_charge_per_kw: float = Field(
+        0.0, ge=0, description="On each calendar month's highest import. Part of a month pays its share."
+    )
+    import_limit_kw: float = Field(math.inf, ge=0, description="The most that may be imported.")
+    export_limit_kw: float = Field(math.inf, ge=0, description="The most that may be exported.")
+
+    import_kw = mirrors("network.import_kw", "Negative on export.")
+    import_kvar = mirrors("network.import_kvar", "Reactive power from the grid.")
+    loss_kw = mirrors("network.loss_kw", "The network's losses.")
+    p_kw = q_kvar = absent()  # it would always be 0, and be taken for the import
+
+    @model_validator(mode="after")
+    def _periods_are_apart(self) -> Self:
+        for (first, one), (second, other) in itertools.combinations(enumerate(self.tariff), 2):
+            if one.overlaps(other):
+                raise ValueError(
+                    f"periods {first} and {second} of the tariff overlap. Narrow their hours, weekdays or months"
+                )
+        return self
+
+    def prepare(self, setup: Setup) -> None:
+        if self.tariff:
+            shares = [setup.share_of(period) for period in self.tariff]
+            uncovered = sum(shares, np.zeros(setup.timeline.steps)) < 1 - 1e-9
+            if uncovered.any() and "price_per_kwh" not in self.model_fields_set:
+                problem = f"No period has a price for the step from {setup.timeline.label(int(uncovered.argmax()))}"
+                raise InputError(Fault(problem, "Add one, or give price_per_kwh for all other times", field="tariff"))
+            for key in self.recorded:
+                setup.feed(key, _blended(setup.values(key), [getattr(period, key) for period in self.tariff], shares))
+
+    def tally(self, signals: Mapping[str, Floats], totals: Totals) -> None:
+        import_kw, price, export_price = (signals[key] for key in ("import_kw", *self.recorded))
+        price_at_margin = np.where(import_kw < 0, export_price, price)
+        totals.integrate("energy_cost", import_kw * price_at_margin, shared=True)
+        totals.integrate("loss_cost", signals["loss_kw"] * price, shared=True)
+        for way, limit_kw, flow_kw in (
+            ("import", self.import_limit_kw, import_kw),
+            ("export", self.export_limit_kw, -import_kw),
+        ):
+            if limit_kw < math.inf:
+                over = flow_kw > limit_kw * (1 + _ROUNDING) + _ROUNDING
+                totals.integrate(f"{way}_violation_hours", over, shared=True)
+                totals.integrate(f"{way}_violation_kwh", np.where(over, flow_kw - limit_kw, 0), shared=True)
+        if self.demand_charge_per_kw:
+            months = 12 * totals.calendar.year + totals.calendar.month - 1
+            for month in np.unique(months).tolist():
+                totals.highest(f"_peak_{month}", np.where(months == month, import_kw, np.nan))
+                totals.integrate(f"_hours_{month}", months == month)
+
+    def summarise(self, totals: Totals) -> None:
+        figures = totals.own()
+        for key, peak_kw in figures.items():
+            if key.startswith("_peak_"):
+                month = int(key.removeprefix("_peak_"))
+                share = figures[f"_hours_{month}"] / _hours_in(month, totals.timezone)
+                totals.add("demand_cost", self.demand_charge_per_kw * max(peak_kw, 0) * share, shared=True)
+
+
+def _blended(base: Floats, prices: list[float | None], shares: list[Floats]) -> Floats:
+    """A step that straddles periods pays their mean."""
+    given = [(price, share) for price, share in zip(prices, shares, strict=True) if price is not None]
+    rest = 1 - sum((share for _, share in given), np.zeros(len(base)))
+    return sum((price * share for price, share in given), base * rest)
+
+
+def _hours_in(month: int, timezone: str) -> float:
+    """`month` counts from January of the year 0."""
+    start, end = (dt.datetime(m // 12, m % 12 + 1, 1, tzinfo=ZoneInfo(timezone)) for m in (month, month + 1))
+    return (end.timestamp() - start.timestamp()) / 3600

@@ -1,0 +1,58 @@
+"""A load: constant, measured, or a size times a profile."""
+
+import math
+from collections.abc import Mapping
+from typing import Self
+
+from pydantic import Field, model_validator
+
+from cosim.arrays import Floats
+from cosim.engine import roles
+from cosim.engine.clock import Clock
+from cosim.engine.device import Component
+from cosim.engine.fields import Varying, request, signal
+from cosim.engine.jit import compiled
+from cosim.engine.totals import Totals
+
+
+class Load(Component):
+    """Draws a power that does not depend on the voltage."""
+
+    role = roles.LOAD
+
+    nominal_kw: Varying = Field(alias="p_kw", description="Its demand, before `profile`.")
+    nominal_kvar: Varying = Field(0.0, alias="q_kvar", description="Its reactive demand, in place of a power factor.")
+    profile: Varying = Field(1.0, description="Per unit; multiplies both.")
+    power_factor: float = Field(1.0, gt=0, le=1, description="Lagging, unless `leading` is true.")
+    leading: bool = Field(False, description="It supplies reactive power.")
+    priority: int = Field(0, description="An island sheds the lowest first. The network's own loads have 0.")
+
+    limit_kw = request("The most that it may draw. The rest is unserved.", default=math.inf)
+    demand_kw = signal("What it asks for.")
+    unserved_kw = signal("What it asked for and did not get.")
+
+    @model_validator(mode="after")
+    def _one_reactive_demand(self) -> Self:
+        if {"nominal_kvar", "power_factor"} <= self.model_fields_set:
+            raise ValueError("both q_kvar and power_factor are given. Keep one")
+        return self
+
+    @compiled
+    def offer(self, clock: Clock) -> None:
+        self.demand_kw = self.nominal_kw * self.profile if self.in_service else 0.0
+
+    @compiled
+    def dispatch(self, clock: Clock) -> None:
+        self.p_kw = min(self.demand_kw, max(self.limit_kw, 0.0))
+        served = self.p_kw / self.demand_kw if self.p_kw != self.demand_kw else 1.0
+        self.q_kvar = self.nominal_kvar * self.profile * served
+        if self.power_factor < 1:
+            self.q_kvar += self.p_kw * math.sqrt(1 / self.power_factor**2 - 1) * (-1 if self.leading else 1)
+
+    @compiled
+    def commit(self, clock: Clock) -> None:
+        self.unserved_kw = max(self.demand_kw - self.p_kw, 0.0)
+
+    def tally(self, signals: Mapping[str, Floats], totals: Totals) -> None:
+        totals.integrate("demand_kwh", signals["demand_kw"])
+        totals.integrate("unserved_kwh", signals["unserved_kw"])

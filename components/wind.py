@@ -1,0 +1,86 @@
+"""A wind turbine or farm: from a per-unit profile, or from wind speed and a power curve."""
+
+import itertools
+from typing import Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from cosim.arrays import Floats
+from cosim.engine.fields import Varying
+from cosim.engine.setup import Setup
+from cosim.errors import Fault, InputError
+
+from ._source import Source
+
+_SPEEDS = ("cut_in_m_s", "rated_m_s", "cut_out_m_s")
+_FOR_SPEED = ("curve", *_SPEEDS, "hub_height_m", "measured_height_m", "shear_exponent")
+
+
+class Wind(Source):
+    """Wind turbines. Give one of `profile`, `weather` and `wind_speed_m_s`."""
+
+    weather: str | None = Field(None, description="The name of a weather series.")
+    wind_speed_m_s: Varying | None = Field(None, description="The wind speed.")
+    curve: Literal["linear", "cubic"] | list[tuple[float, float]] = Field(
+        "cubic",
+        description="How output rises from cut-in to rated speed; or a table of [m/s, power], whose highest power "
+        "stands for `rated_kw` and outside which there is no output.",
+    )
+    cut_in_m_s: float = Field(3.0, ge=0, description="Below it there is no output.")
+    rated_m_s: float = Field(12.0, gt=0, description="From it on the output is `rated_kw`.")
+    cut_out_m_s: float = Field(25.0, gt=0, description="Above it the turbine stops.")
+    hub_height_m: float | None = Field(None, gt=0, description="By default, the speed is used as it is.")
+    measured_height_m: float | None = Field(
+        None, gt=0, description="Where the speed holds, if its series does not say."
+    )
+    shear_exponent: float = Field(1 / 7, ge=0, le=1, description="Speed grows with height to this power.")
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        given = self.model_fields_set
+        if self._one_of("profile", "weather", "wind_speed_m_s") == "profile" and (
+            idle := given.intersection(_FOR_SPEED)
+        ):
+            raise ValueError(f"{min(idle)} has no effect with `profile`. Remove it")
+        if self.measured_height_m and not self.hub_height_m:
+            raise ValueError("measured_height_m has no effect without hub_height_m. Give both")
+        if isinstance(self.curve, str):
+            if not self.cut_in_m_s < self.rated_m_s <= self.cut_out_m_s:
+                raise ValueError("the speeds must rise from cut_in_m_s through rated_m_s to cut_out_m_s")
+        elif idle := given.intersection(_SPEEDS):
+            raise ValueError(f"{min(idle)} has no effect with a table. Put it into the table")
+        elif (
+            len(self.curve) < 2
+            or any(low[0] >= high[0] for low, high in itertools.pairwise(self.curve))
+            or not min(power for _, power in self.curve) >= 0 < max(power for _, power in self.curve)
+        ):
+            raise ValueError("a curve's table needs two or more rows of rising speeds, and powers of 0 or more")
+        return self
+
+    def output_at(self, hub_m_s: Floats) -> Floats:
+        """Per unit. Between cut-in and rated speed it is (v^n - cut_in^n) / (rated^n - cut_in^n), with n = 1 or 3."""
+        if not isinstance(self.curve, str):
+            speeds, powers = np.array(self.curve).T
+            return np.asarray(np.interp(hub_m_s, speeds, powers / powers.max(), left=0, right=0))
+        n = 1 if self.curve == "linear" else 3
+        rising = (hub_m_s**n - self.cut_in_m_s**n) / (self.rated_m_s**n - self.cut_in_m_s**n)
+        return np.where(hub_m_s > self.cut_out_m_s, 0.0, np.clip(rising, 0, 1))
+
+    def prepare(self, setup: Setup) -> None:
+        series = self.weather or self.wind_speed_m_s
+        if series is None:
+            output = setup.values("profile")
+        elif isinstance(series, str):
+            key = repr([getattr(self, name) for name in _FOR_SPEED])
+            output = setup.inputs.series.from_wind_speed(series, key, self._output_from)
+        else:
+            output = self._output_from(setup.values("wind_speed_m_s"), None)
+        setup.feed("output_pu", output)
+
+    def _output_from(self, speed_m_s: Floats, height_m: float | None) -> Floats:
+        if not self.hub_height_m:
+            return self.output_at(speed_m_s)
+        if not (measured_m := self.measured_height_m or height_m):
+            raise InputError(Fault("The height of the wind speed is not known", "Give the turbine a measured_height_m"))
+        return self.output_at(speed_m_s * (self.hub_height_m / measured_m) ** self.shear_exponent)

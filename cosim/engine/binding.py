@@ -1,0 +1,159 @@
+"""Puts a device on the signal board, and gives its hooks a `self` whose numbers lie there."""
+
+import abc
+import copy
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from types import FunctionType
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from cosim.engine import jit
+from cosim.engine.board import Board
+from cosim.engine.clock import Clock
+from cosim.engine.device import Component, Controller, Device
+from cosim.engine.fields import Declared, Kind
+from cosim.engine.inspection import attributes_used, names_used, reached
+from cosim.errors import Fault, InputError, suggest
+
+D = TypeVar("D", bound=Device, covariant=True)
+_STEP_HOOKS = ("offer", "dispatch", "commit", "control")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A device class's record: its numeric parameters, then what it declares."""
+
+    dtype: np.dtype[Any]
+    offsets: dict[str, int]
+    parameters: tuple[str, ...]
+    initial: Any
+    hooks: dict[str, Callable[..., None]]  # those that the class overrides
+    twin_class: Any
+
+
+class Live(Generic[D]):
+    """A device in one simulation."""
+
+    def __init__(self, name: str, config: D, board: Board) -> None:
+        self.name, self.config, self.layout = name, config, layout_of(type(config))
+        self.section = "components" if isinstance(config, Component) else "controllers"
+        self.start = board.allocate(length=len(self.layout.initial))
+        self._numbers = board.numbers[self.start : self.start + len(self.layout.initial)]
+        self._numbers[:] = self.layout.initial
+        for offset, key in enumerate(self.layout.parameters):
+            if isinstance(value := getattr(config, key), int | float):
+                self._numbers[offset] = value
+        board.names |= {f"{name}.{key}": self.start + offset for key, offset in self.layout.offsets.items()}
+        self.twin: D = object.__new__(self.layout.twin_class)
+        self.renew_twin()
+
+    def __getitem__(self, field: str) -> int:
+        return self.start + self.layout.offsets[field]
+
+    @property
+    def place(self) -> str:
+        return f"{self.section}.{self.name}"
+
+    @property
+    def runs_in_python(self) -> bool:
+        return not all(map(jit.is_compiled, self.layout.hooks.values()))
+
+    def declared(self, *kinds: Kind) -> Iterator[tuple[str, Declared]]:
+        return ((key, field) for key, field in self.config.declared.items() if field.kind in kinds)
+
+    def hook(self, name: str) -> jit.Call | None:
+        if function := self.layout.hooks.get(name):
+            return jit.bind_hook(function, self.twin, self._numbers.view(self.layout.dtype), self.name)
+        return None
+
+    def renew_twin(self) -> None:
+        """Forget what Python hooks have kept in attributes of their own."""
+        given = {key: copy.copy(v) if isinstance(v, list | dict) else v for key, v in vars(self.config).items()}
+        private = copy.deepcopy(self.config.__pydantic_private__) if self.config.__pydantic_private__ else {}
+        object.__setattr__(self.twin, "__dict__", given | private | {"_numbers": self._numbers.data})
+        for slot in ("__pydantic_fields_set__", "__pydantic_extra__", "__pydantic_private__"):
+            object.__setattr__(self.twin, slot, getattr(self.config, slot))
+
+    def python_state(self) -> dict[str, Any]:
+        """The attributes that Python hooks keep off the board."""
+        return {key: v for key, v in vars(self.twin).items() if key not in vars(self.config) and key != "_numbers"}
+
+    def uses_in_steps(self, field: str) -> bool:
+        """Whether a change of this parameter during the run can have an effect."""
+        functions = list(self.layout.hooks.values())
+        if self.runs_in_python:
+            functions += [f for name, f in _methods(type(self.config)).items() if name != "prepare"]
+        return any(field in names_used(callee) for function in functions for callee in reached(function))
+
+
+@functools.cache
+def layout_of(cls: type[Device]) -> Layout:
+    numeric = {
+        key: field.annotation for key, field in cls.model_fields.items() if field.annotation in (float, int, bool)
+    }
+    declared = {key: field for key, field in cls.declared.items() if field.kind is not Kind.MIRRORS}
+    members: list[Any] = [(key, "f8") for key in numeric]
+    members += [(key, "f8", (field.length,)) if field.length else (key, "f8") for key, field in declared.items()]
+    dtype: Any = np.dtype(members, align=True)
+    offsets = {key: dtype.fields[key][1] // 8 for key in dtype.names}
+    initial = np.zeros(dtype.itemsize // 8)
+    for key, field in declared.items():
+        initial[offsets[key]] = field.initial
+    namespace: dict[str, Any] = {key: _number(offsets[key], kind) for key, kind in numeric.items()}
+    namespace |= {k: _table(offsets[k], f.length) if f.length else _number(offsets[k]) for k, f in declared.items()}
+    namespace |= {"__setattr__": object.__setattr__, "__module__": cls.__module__}
+    # Past pydantic's metaclass, which would make the properties fields again.
+    twin_class = abc.ABCMeta.__new__(type(cls), cls.__name__, (cls,), namespace)
+    base = Component if issubclass(cls, Component) else Controller
+    hooks = {h: getattr(cls, h) for h in _STEP_HOOKS if getattr(cls, h, None) is not getattr(base, h, None)}
+    _check_names(cls, hooks, offsets)
+    return Layout(dtype, offsets, tuple(numeric), initial, hooks, twin_class)
+
+
+def _number(offset: int, kind: Any = float) -> property:
+    def put(self: Any, value: float) -> None:
+        self._numbers[offset] = value
+
+    if kind is float:
+        return property(lambda self: self._numbers[offset], put)
+    return property(lambda self: kind(self._numbers[offset]), put)
+
+
+def _table(offset: int, length: int) -> property:
+    def view(self: Any) -> Any:
+        return np.asarray(self._numbers[offset : offset + length])
+
+    return property(view, lambda self, values: view(self).__setitem__(slice(None), values))
+
+
+def _methods(cls: type[Device]) -> dict[str, Any]:
+    own = [base for base in reversed(cls.__mro__) if base not in (*Component.__mro__, Controller)]
+    return {name: value for base in own for name, value in vars(base).items() if type(value) is FunctionType}
+
+
+def _check_names(cls: type[Device], hooks: dict[str, Any], on_board: dict[str, int]) -> None:
+    """A misspelt signal would otherwise become a new attribute, and the rule would silently do nothing."""
+    if issubclass(cls, Controller) and not hooks:
+        raise InputError(Fault(f"{cls.__name__} has no method control(self, clock)", "Write the rule there"))
+    methods = _methods(cls)
+    stored = {name: {use.name for use in attributes_used(f, 0) if use.stored} for name, f in methods.items()}
+    known = {*on_board, *cls.model_fields, *dir(cls), *cls.__private_attributes__}
+    known = known.union(*(names for method, names in stored.items() if method not in hooks))
+    faults = []
+    for function in hooks.values():
+        allowed = set(on_board) if jit.is_compiled(function) else known
+        uses = [(use, "self", allowed) for use in attributes_used(function, 0)]
+        uses += [(use, "clock", set(Clock.__annotations__)) for use in attributes_used(function, 1)]
+        for use, owner, names in uses:
+            if use.name not in names:
+                nearest = suggest(use.name, on_board if owner == "self" else names)
+                remedy = nearest + " Declare new state in the class, or set it in prepare()." * (owner == "self")
+                problem = f"{cls.__name__} has no {owner}.{use.name}" + " that compiled code can use" * (
+                    use.name in known
+                )
+                faults.append(Fault(problem, remedy, function.__code__.co_filename, use.line))
+    if faults:
+        raise InputError(*faults)

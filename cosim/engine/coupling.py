@@ -1,0 +1,207 @@
+"""Ties the devices to the network: follows its topology, and has it solved within each step or in batches.
+
+While nothing reads the network, steps only leave their draws in the trace, and are solved side by side when the chunk
+ends or the topology changes.
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cosim.arrays import Floats, Ints
+from cosim.engine import jit, roles, transfers
+from cosim.engine.binding import Live
+from cosim.engine.board import Board
+from cosim.engine.clock import Clock
+from cosim.engine.device import Component
+from cosim.engine.inputs import Inputs
+from cosim.engine.jit import Call, compiled
+from cosim.engine.network_signals import NetworkSignals
+from cosim.engine.program import Op, Program
+from cosim.engine.supply import Supply, SupplyCalls
+from cosim.network.flow import FastFlow, Flow
+from cosim.network.flow_reference import ReferenceFlow
+from cosim.network.single_bus import SingleBus
+from cosim.network.solver import STATUS
+from cosim.network.solver_arrays import Draws, Sheets, factorise
+
+Changes = tuple[tuple[str, float], ...]
+_CIRCUITS_KEPT = 128
+
+
+@dataclass(frozen=True)
+class Circuit:
+    changes: Changes
+    formers: tuple[int, ...]
+    island_of_bus: Ints
+    draws: Draws
+    flow: Flow
+
+
+@dataclass(frozen=True)
+class _Situation:
+    circuit: Circuit
+    online: Floats
+    calls: SupplyCalls
+    in_step: bool
+
+
+class _Watch(NamedTuple):
+    addresses: Ints
+    seen: Floats
+    numbers: Floats
+    changed: int
+
+
+@compiled
+def _watch(job: _Watch, clock: Clock) -> None:
+    job.numbers[job.changed] = 0.0
+    for index in range(len(job.addresses)):
+        if job.numbers[job.addresses[index]] != job.seen[index]:
+            job.numbers[job.changed] = 1.0
+
+
+class Coupling:
+    def __init__(
+        self,
+        board: Board,
+        inputs: Inputs,
+        signals: NetworkSignals,
+        supply: Supply,
+        sheets: Sheets,
+        buses: dict[Live[Component], int | None],
+        forming: dict[Live[Component], int],
+        switched: bool,
+        solver: str,
+        threads: int,
+    ) -> None:
+        """`buses` has every component; `forming` the flag of each former; `switched` is whether rules use settings."""
+        self._board, self._inputs, self._signals, self._supply, self._sheets = board, inputs, signals, supply, sheets
+        self._buses, self._forming, self._threads = buses, forming, threads
+        self._by_pandapower = solver == "pandapower" and not isinstance(inputs.network, SingleBus)
+        self._closed_loop = not board.read.isdisjoint(signals.computed)
+        self.may_solve_in_step = self._closed_loop or bool(forming)
+        self.in_step, self.again, self._changed = board.allocate(), board.allocate(), board.allocate()
+        self.failed = signals.computed[STATUS]
+        self._switched, self.may_have_islands = switched, bool(forming)
+        watched = [*forming.values(), *signals.settings.values()]
+        watched += [live[key] for live in buses for key in ("in_service", "outage")]
+        self._watched, self._seen = np.array(watched), np.zeros(len(watched))
+        self._online = np.array([live["online"] for live in buses])
+        count = len(forming) + len(signals.settings)
+        self._watch = _Watch(self._watched[:count], self._seen[:count], board.numbers, self._changed)
+        self._situation = functools.lru_cache(_CIRCUITS_KEPT)(self._new_situation)
+        self._circuit = functools.lru_cache(_CIRCUITS_KEPT)(self._new_circuit)
+        self.add_offers, self.cut_off, self.balance, self.review, self.add_outcome = (
+            Op(swappable=True) for _ in range(5)
+        )
+        self.solve = Op(gate=self.in_step, swappable=True)
+        self.now: _Situation | None = None
+        self.history: list[tuple[int, Circuit]] = []  # the columns of this chunk at which each circuit took over
+        self._solved = 0
+
+    def attach(self, program: Program, on_failure: Callable[[int], None]) -> None:
+        """`on_failure` is told each column that could not be solved."""
+        self._program, self._on_failure = program, on_failure
+
+    def try_forming(self) -> list[Op]:
+        """An island that went dark tries again at each step."""
+        flags = [(self._board.constant(1.0), flag) for flag in self._forming.values()]
+        return [Op(links=flags), *self.follow_islands()]
+
+    def follow(self) -> list[Op]:
+        """Take in the settings that rules have changed."""
+        return self._following() if self._switched else []
+
+    def follow_islands(self) -> list[Op]:
+        return self._following() if self._forming else []
+
+    def _following(self) -> list[Op]:
+        return [Op(jit.bind(_watch, self._watch)), Op(Call(lambda clock: self.refresh()), gate=self._changed)]
+
+    def transfers(self) -> tuple[Call | None, Call | None, Call | None]:
+        """For a solve within the step: the draws to the trace, then its status and what is read back to the board."""
+        board, trace, computed = self._board, self._sheets.trace, self._signals.computed
+        exchange = computed[computed.index(board.names["network.import_kw"]) :][: 2 * self._sheets.islands]
+        read = sorted({*exchange, *board.read.intersection(computed)})
+        return (
+            transfers.to_trace(self._supply.drawn, board, trace),
+            transfers.to_board([self.failed], board, trace),
+            transfers.to_board(read, board, trace),
+        )
+
+    def refresh(self) -> None:
+        """Take in the settings, outages and forming flags that are on the board now."""
+        numbers = self._board.numbers
+        self._seen[:] = numbers[self._watched]
+        situation = self._situation(self._seen.tobytes())
+        numbers[self._online], numbers[self.in_step] = situation.online, situation.in_step
+        if situation is self.now:
+            return
+        if not self.now or situation.circuit is not self.now.circuit:
+            self.catch_up()
+            self.history.append((self._program.clock.column, situation.circuit))
+        self.now = situation
+        for name, call in vars(situation.calls).items():
+            self._program.swap(getattr(self, name), call)
+        if situation.in_step:
+            self._program.swap(self.solve, situation.circuit.flow.in_step)
+
+    def open_chunk(self) -> None:
+        self._solved, self.now, self.history = 0, None, []
+        self.refresh()
+
+    def catch_up(self) -> None:
+        """Solve the steps that are waiting."""
+        first, end = self._solved, self._program.clock.column
+        self._solved = end
+        if self.now and not self.now.in_step and first < end:
+            self.now.circuit.flow.solve(first, end)
+            for column in np.flatnonzero(self._sheets.trace[STATUS, first:end]):
+                self._on_failure(first + int(column))
+
+    def close_chunk(self) -> None:
+        """No warm start crosses a chunk's end, so a run that is resumed there gives the same numbers."""
+        self.catch_up()
+        self.forget()
+
+    def forget(self) -> None:
+        for _, circuit in self.history:
+            circuit.flow.forget()
+
+    def circuit_at(self, column: int) -> Circuit:
+        return next(circuit for start, circuit in reversed(self.history) if start <= column)
+
+    def reference_at(self, column: int) -> ReferenceFlow:
+        circuit = self.circuit_at(column)
+        return ReferenceFlow(self._inputs.network, circuit.changes, circuit.formers, circuit.draws, self._sheets)
+
+    def _new_situation(self, key: bytes) -> _Situation:
+        numbers = self._board.numbers
+        up = {live: bool(numbers[live["in_service"]] and not numbers[live["outage"]]) for live in self._buses}
+        changes = self._signals.changes()
+        if not all(up[live] and numbers[live["connected"]] for live in up if live.config.role == roles.GRID):
+            changes += (("grid.in_service", 0.0),)
+        forming = {live: flag for live, flag in self._forming.items() if up[live] and numbers[flag]}
+        circuit = self._circuit(changes, tuple(self._buses[live] for live in forming))
+        online = {
+            live: up[live] and (bus is None or circuit.island_of_bus[bus] >= 0) for live, bus in self._buses.items()
+        }
+        calls = self._supply.calls(circuit.island_of_bus, changes, online, forming, self.again)
+        return _Situation(
+            circuit, np.array(list(online.values()), float), calls, self._closed_loop or bool(calls.balance)
+        )
+
+    def _new_circuit(self, changes: Changes, formers: Any) -> Circuit:
+        network, remember = self._inputs.network, self._inputs.remember
+        topology = remember(("topology", changes, formers), lambda: network.topology(changes, formers))
+        draws = self._supply.draws(topology.island_of_bus, changes)
+        if self._by_pandapower:
+            flow: Flow = ReferenceFlow(network, changes, formers, draws, self._sheets)
+        else:
+            factors = remember(("factors", changes, formers, jit.enabled()), lambda: factorise(topology))
+            flow = FastFlow(topology, factors, draws, self._sheets, self._threads)
+        return Circuit(changes, formers, topology.island_of_bus, draws, flow)

@@ -1,0 +1,154 @@
+"""Turns a scenario's events into changes of numbers on the board, step by step."""
+
+import math
+import zlib
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from pydantic import ValidationError
+
+from cosim.arrays import Ints
+from cosim.engine.binding import Live
+from cosim.engine.board import Board
+from cosim.engine.device import Component
+from cosim.engine.network_signals import NetworkSignals
+from cosim.errors import Fault, Faults, InputError, suggest
+from cosim.scenario.events import Event
+from cosim.scenario.time import seconds_after, seconds_at
+from cosim.spec import kilo_spelling, seconds_of
+from cosim.timeline import HOUR_S, Timeline
+
+_YEAR_S = 8760 * HOUR_S
+_ELEMENTS = ("line", "trafo", "trafo3w", "impedance", "switch", "shunt", "ext_grid", "gen")
+
+
+class _Spell(NamedTuple):
+    """Where spells overlap, an outage wins, and else the one that began last."""
+
+    is_outage: bool
+    start: int
+    value: float
+    end: float
+
+
+@dataclass(frozen=True)
+class Targets:
+    """What events can change."""
+
+    devices: dict[str, Live[Any]]
+    network: NetworkSignals
+    board: Board
+
+    def of(self, event: Event) -> list[tuple[int, float]]:
+        if event.set is not None:
+            return [change for name, value in event.set.items() for change in self.setting(name, value)]
+        name = event.outage or event.open or event.close or ""
+        if event.outage and (parts := self._with_parts(name)):
+            return [(live["outage"], 1.0) for live in parts]
+        kind = name.partition(".")[0]
+        if kind not in _ELEMENTS or "." not in name:
+            components = [known for known, live in self.devices.items() if isinstance(live.config, Component)]
+            remedy = suggest(name, components) if event.outage else ""
+            raise InputError(Fault(f"There is nothing named '{name}'", f"{remedy} A line is named as line.5".strip()))
+        field = {"switch": "closed", "shunt": "step"}.get(kind, "in_service")
+        return self.setting(f"{name}.{field}", float(event.close is not None))
+
+    def setting(self, name: str, value: float) -> list[tuple[int, float]]:
+        owner, _, key = name.rpartition(".")
+        if owner in self.devices:
+            return self._parameter(self.devices[owner], key, value)
+        address = self.board.find(name)
+        if address not in self.network.settings.values():
+            raise InputError(Fault(f"{name} cannot be set", "Set a device's parameter, or a switch, tap or step"))
+        low, high = self.network.limits_of(address)
+        if not low <= value <= high or (value % 1 and not name.endswith("tap_pos")):
+            raise InputError(Fault(f"{name} cannot be {value:g}", f"Give a whole number from {low:g} to {high:g}"))
+        return [(address, float(value))]
+
+    def _with_parts(self, name: str) -> list[Live[Any]]:
+        named = (live for known, live in self.devices.items() if f"{known}.".startswith(f"{name}."))
+        return [live for live in named if isinstance(live.config, Component)]
+
+    def _parameter(self, live: Live[Any], key: str, value: float) -> list[tuple[int, float]]:
+        cls = type(live.config)
+        fields, (kilo_key, factor) = cls.keys_to_fields(), kilo_spelling(key)
+        if key not in fields and kilo_key in fields:
+            key, value = kilo_key, value * factor
+        if key not in fields:
+            raise InputError(Fault(f"{live.name} has no parameter '{key}'", suggest(key, fields)))
+        if key == "in_service":
+            return [(part["in_service"], float(bool(value))) for part in self._with_parts(live.name)]
+        if fields[key] not in live.layout.parameters or not live.uses_in_steps(fields[key]):
+            raise InputError(Fault(f"{live.name}.{key} is fixed when the run starts", "Compare two runs instead"))
+        if live[fields[key]] in self.board.feeds:
+            raise InputError(Fault(f"{live.name}.{key} follows a series", "Put the change into the series"))
+        given = {k: getattr(live.config, name) for k, name in fields.items() if name in live.config.model_fields_set}
+        try:
+            cls.model_validate(given | {key: value})
+        except ValidationError as error:
+            raise InputError(Fault(f"{live.name}.{key} cannot be {value:g}: {error.errors()[0]['msg']}")) from None
+        return [(live[fields[key]], float(value))]
+
+
+def schedule(
+    events: list[Event], targets: Targets, timeline: Timeline, sampled: Ints | None
+) -> dict[int, list[tuple[int, float]]]:
+    """By step of the run, in order: the addresses that change and their new values."""
+    spells: dict[int, list[_Spell]] = defaultdict(list)
+    with Faults() as faults:
+        for number, event in enumerate(events):
+            with faults.at(f"events.{number}"):
+                times = list(_at(event, timeline) if event.at else _at_random(event, timeline))
+                for address, value in targets.of(event):
+                    new = [_Spell(event.outage is not None, start, value, end) for start, end in times]
+                    if event.at and any(old[:2] == new[0][:2] and old.value != value for old in spells[address]):
+                        raise InputError(Fault("Another event sets the same thing at the same time", "Keep one"))
+                    spells[address] += new
+    changes = defaultdict(list)
+    for address, listed in spells.items():
+        base = float(targets.board.numbers[address])
+        steps, values = map(np.array, zip(*_course(listed, base), strict=True))
+        if sampled is not None:
+            steps, values = np.arange(len(sampled)), values[np.searchsorted(steps, sampled, "right") - 1]
+        for place in np.flatnonzero(values != np.append(base, values[:-1])):
+            changes[int(steps[place])].append((address, float(values[place])))
+    return dict(sorted(changes.items()))
+
+
+def _course(spells: list[_Spell], base: float) -> Iterator[tuple[int, float]]:
+    waiting, active = sorted(spells, key=lambda spell: -spell.start), []
+    for step in sorted({0, *(max(int(edge), 0) for s in spells for edge in (s.start, s.end) if edge < math.inf)}):
+        while waiting and waiting[-1].start <= step:
+            active.append(waiting.pop())
+        active = [spell for spell in active if spell.end > step]
+        yield step, max(active).value if active else base
+
+
+def _at(event: Event, timeline: Timeline) -> Iterator[tuple[int, float]]:
+    def step_at(time_s: int, key: str) -> int:
+        step, rest = divmod(time_s - timeline.start_s, timeline.step_s)
+        if rest and 0 <= step < timeline.steps:
+            problem = f"The event {'begins' if key == 'at' else 'ends'} within the step from {timeline.label(step)}"
+            raise InputError(Fault(problem, "Move it to the edge of a step, or use shorter steps", field=key))
+        return step
+
+    try:
+        start_s = seconds_at(event.at, timeline.timezone) if event.at else timeline.start_s
+        end_s = seconds_after(start_s, event.duration, timeline.timezone) if event.duration else None
+    except ValueError as error:
+        raise InputError(Fault(str(error), field="at")) from None
+    yield step_at(start_s, "at"), math.inf if end_s is None else step_at(end_s, "duration")
+
+
+def _at_random(event: Event, timeline: Timeline) -> Iterator[tuple[int, float]]:
+    """Exponential times to failure and to repair. Both ends go to the nearest edge, which keeps the mean downtime."""
+    random = np.random.default_rng([event.seed, zlib.crc32(str(event.outage).encode())])
+    up_steps = _YEAR_S / (event.failures_per_year or 1.0) / timeline.step_s
+    down_steps = seconds_of(event.repair_time or "0s") / timeline.step_s
+    repaired = 0.0
+    while (failed := repaired + random.exponential(up_steps)) < timeline.steps:
+        repaired = failed + random.exponential(down_steps)
+        yield round(failed), round(repaired)

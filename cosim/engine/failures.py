@@ -1,0 +1,51 @@
+"""What a user is told when a run cannot go on."""
+
+import traceback
+from pathlib import Path
+
+import numpy as np
+
+from cosim.engine.coupling import Circuit
+from cosim.engine.settling import MOST_PASSES, Settled
+from cosim.errors import DeviceError, SolverError
+from cosim.network.flow_reference import draws_by_bus
+from cosim.network.model import Network
+from cosim.network.solver_arrays import Sheets
+
+_ENGINE = Path(__file__).parent
+
+
+def device_error(name: str, when: str, error: Exception) -> DeviceError:
+    """With the traceback from the device's own code on."""
+    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if Path(frame.filename).parent != _ENGINE]
+    lines = [f"{name} failed {when}: {type(error).__name__}: {error}", *map(str.rstrip, traceback.format_list(frames))]
+    return DeviceError("\n".join(lines))
+
+
+def unsettled_error(time: str, moving: list[Settled]) -> DeviceError:
+    if not moving:
+        return DeviceError(
+            f"The losses of an island did not settle at {time}. It is probably loaded close to collapse."
+        )
+    rules = " and ".join(sorted({writer for signal in moving for writer in signal.writers}))
+    return DeviceError(
+        f"{rules} did not settle at {time}: {', '.join(signal.name for signal in moving)} still moved after "
+        f"{MOST_PASSES} power flows. Widen the band, or give the rule a slope in place of a jump."
+    )
+
+
+def solver_error(
+    time: str, network: Network, circuit: Circuit, sheets: Sheets, column: int, powers: dict[str, complex]
+) -> SolverError:
+    """`powers` are the components' draws in the step."""
+    if broken := [name for name, power in powers.items() if not np.isfinite(power)]:
+        return SolverError(f"The power flow has no solution at {time}: the power of {broken[0]} is not a number.")
+    draws = np.where(circuit.island_of_bus >= 0, draws_by_bus(circuit.draws, sheets, column), 0)
+    worst = int(np.argmax(abs(draws)))
+    largest = max(powers, key=lambda name: abs(powers[name]), default=None)
+    suspect = f" The largest device is {largest}, at {powers[largest].real:,.0f} kW." if largest else ""
+    return SolverError(
+        f"The power flow has no solution at {time}. The likely cause is more power than the network can carry: its buses "
+        f"draw {draws.real.sum():,.0f} kW in all, and bus {network.buses.id[worst]} alone {draws[worst].real:,.0f} kW and "
+        f"{draws[worst].imag:,.0f} kvar.{suspect} Check sizes and units, or set network.on_failure: continue."
+    )

@@ -1,0 +1,95 @@
+"""What a scenario reads from outside: its series and its network. Simulations of its variants share them."""
+
+from collections.abc import Callable, Hashable, Mapping
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from cosim.arrays import Floats
+from cosim.errors import Faults
+from cosim.network.model import Network
+from cosim.network.single_bus import SingleBus
+from cosim.scenario.series import SeriesSpec
+from cosim.series.store import SeriesStore
+from cosim.spec import Scaled
+
+if TYPE_CHECKING:
+    from cosim.scenario.schema import Scenario
+
+T = TypeVar("T")
+_MOST_REMEMBERED = 256
+
+
+class Inputs:
+    def __init__(self, scenario: "Scenario") -> None:
+        self.timeline = scenario.time.timeline()
+        self.series = SeriesStore(scenario.series, self.timeline)
+        self._source = scenario.network.source()
+        self._remembered: dict[Hashable, Any] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "network": self.network, "_remembered": {}}
+
+    @cached_property
+    def network(self) -> Network:
+        if not self._source:
+            return SingleBus()
+        from cosim.network.sources import open_network
+
+        with Faults() as faults, faults.at(f"network.{next(iter(self._source))}"):
+            network = open_network(**self._source)
+        return network
+
+    @property
+    def hashes(self) -> dict[str, str]:
+        """Of the content of the network and of each series."""
+        return {"network": self.network.digest} | {f"series.{n}": self.series.digest(n) for n in self.series.specs}
+
+    def serving(self, scenario: "Scenario") -> "Inputs":
+        """These inputs if they are the scenario's too; else new ones that share what they can."""
+        same_network = _same(self._source, scenario.network.source())
+        same_series = self.timeline == scenario.time.timeline() and _same(self.series.specs, scenario.series)
+        if same_network and same_series:
+            return self
+        other = Inputs(scenario)
+        if same_network:
+            other.network = self.network
+        if same_series:
+            other.series = self.series
+        return other
+
+    def values(self, given: Any, unit: str | None = None) -> Floats:
+        """One value for each step, from a number, a series' name, a scaled series or a pandas Series."""
+        scaled = given if isinstance(given, Scaled) else None
+        source, unit_factor = (scaled.series, scaled.unit_factor) if scaled else (given, 1.0)
+        if isinstance(source, pd.Series):
+            store = self.remember(id(source), lambda: (source, self.store_of("given", source)))[1]
+            values: Floats = store.values("given", unit, unit_factor)
+        elif isinstance(source, str):
+            values = self.series.values(source, unit, unit_factor)
+        else:
+            values = np.broadcast_to(float(source) * unit_factor, self.timeline.steps)
+        return values * scaled.scale if scaled and scaled.scale != 1 else values
+
+    def store_of(self, name: str, data: Any) -> SeriesStore:
+        return SeriesStore({name: SeriesSpec.model_validate(data)}, self.timeline)
+
+    def remember(self, key: Hashable, make: Callable[[], T]) -> T:
+        """What is slow to make, and depends only on the key and these inputs."""
+        found: T = self._remembered.pop(key) if key in self._remembered else make()
+        self._remembered[key] = found
+        if len(self._remembered) > _MOST_REMEMBERED:
+            del self._remembered[next(iter(self._remembered))]
+        return found
+
+
+def _same(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> bool:
+    """Tables in memory are the same only if they are one object."""
+
+    def equal(one: Any, other: Any) -> bool:
+        comparable = all(isinstance(x, str) or (isinstance(x, SeriesSpec) and x.data is None) for x in (one, other))
+        return one is other or (comparable and one == other)
+
+    return ours.keys() == theirs.keys() and all(equal(value, theirs[key]) for key, value in ours.items())

@@ -1,0 +1,106 @@
+"""The network's signals and settings on the board. Those of a single bus or branch are added when first named."""
+
+from functools import cached_property
+
+from cosim.engine.board import Board
+from cosim.errors import Fault, InputError, suggest
+from cosim.network.lookup import branch_position, bus_position, id_or_name
+from cosim.network.model import Network
+from cosim.network.solver import OUTPUTS
+from cosim.network.solver_arrays import Probe
+
+TOTALS = {
+    "demand_kw": "All that loads ask for, the network's own included.",
+    "available_kw": "All that PV, wind and the network's own generators could give.",
+    "net_load_kw": "Demand less available generation on the grid's side: the import before storage and losses.",
+    "own_load_kw": "What the network's own loads get.",
+    "own_generation_kw": "What the network's own generators give.",
+    "unserved_kw": "Demand that is not met.",
+}
+_BRANCHES = ("line", "trafo", "trafo3w", "impedance", "switch")
+_BRANCH_QUANTITIES = ("loading_percent", "p_kw", "q_kvar")
+
+
+class NetworkSignals:
+    def __init__(self, network: Network, board: Board, islands: int, writable: set[int]) -> None:
+        """It must come before any other row of the trace, since the solver writes to the first ones."""
+        self._network, self._board, self._writable = network, board, writable
+        self.probes: list[Probe] = []
+        self.settings: dict[str, int] = {}
+        self.bus_of: dict[str, int] = {}  # of each component, for `NAME.vm_pu`
+        exchange = ["network.import_kw", "network.import_kvar", *[""] * (2 * islands - 2)]
+        self.computed = [board.allocate(float("vm_" in name), f"network.{name}") for name in OUTPUTS]
+        self.computed += [board.allocate(0.0, name) for name in exchange]
+        for address in self.computed:
+            board.row(address)
+        for name in TOTALS:
+            board.row(board.allocate(0.0, f"network.{name}"))
+        board.on_demand = self._add
+
+    def locate(self, name: str) -> tuple[str, int] | None:
+        """The quantity and position behind a name such as `bus.17.vm_pu`, `solar.vm_pu` or `line.3.p_kw`."""
+        owner, _, quantity = name.rpartition(".")
+        kind, _, label = owner.partition(".")
+        if quantity == "vm_pu" and owner in self.bus_of:
+            return quantity, self.bus_of[owner]
+        if kind == "bus" and label:
+            if quantity != "vm_pu":
+                raise InputError(Fault(f"There is no signal '{name}'", f"Did you mean '{owner}.vm_pu'?"))
+            return quantity, bus_position(self._network, id_or_name(label))
+        if kind in _BRANCHES and label and quantity in _BRANCH_QUANTITIES:
+            position = branch_position(self._network, kind, id_or_name(label))
+            if quantity == "loading_percent" and not self._network.branches.rated[position]:
+                raise InputError(Fault(f"{owner} has no rating, and so no loading", f"Use {owner}.p_kw"))
+            if kind == "switch":
+                raise InputError(Fault("The flow through a switch is not computed", "Use a line next to it"))
+            return quantity, position
+        return None
+
+    def limits_of(self, address: int) -> tuple[float, float]:
+        name = next(name for name, known in self.settings.items() if known == address)
+        settings, place = self._network.settings, self._setting_place[name]
+        return float(settings.lowest[place]), float(settings.highest[place])
+
+    def changes(self) -> tuple[tuple[str, float], ...]:
+        """The settings that now differ from the network's own."""
+        now = ((name, float(self._board.numbers[address])) for name, address in sorted(self.settings.items()))
+        return tuple((name, x) for name, x in now if x != self._network.settings.value[self._setting_place[name]])
+
+    @cached_property
+    def _setting_place(self) -> dict[str, int]:
+        return {name: place for place, name in enumerate(self._network.settings.name.tolist())}
+
+    def _add(self, name: str) -> int | None:
+        if located := self.locate(name):
+            address = self._board.allocate(float(located[0] == "vm_pu"))
+            self.probes.append(Probe(*located, self._board.row(address)))
+            self.computed.append(address)
+            return address
+        owner, _, quantity = name.rpartition(".")
+        kind, _, label = owner.partition(".")
+        if kind not in (*_BRANCHES, "shunt", "ext_grid", "gen") or not label:
+            return None
+        if kind in _BRANCHES and not label.isdigit():
+            owner = f"{kind}.{self._network.branches.id[branch_position(self._network, kind, label)]}"
+        return self._setting(owner, quantity)
+
+    def _setting(self, owner: str, quantity: str) -> int:
+        name, settings = f"{owner}.{quantity}", self._network.settings
+        stem, _, end = quantity.rpartition("_")
+        moving = f"{owner}.{'tap_pos' if stem == 'tap' else stem}"
+        if end in ("min", "max") and moving in self._setting_place:  # tap_min, tap_max, step_min, step_max
+            return self._board.constant(
+                (settings.lowest if end == "min" else settings.highest)[self._setting_place[moving]]
+            )
+        if name not in self._setting_place:
+            kind, _, label = owner.partition(".")
+            if kind in _BRANCHES[:-1]:
+                branch_position(self._network, kind, int(label))
+            offered = [known for known in self._setting_place if known.startswith(f"{owner}.")]
+            offered += [f"{owner}.{known}" for known in _BRANCH_QUANTITIES if kind in _BRANCHES[:-1]]
+            remedy = f"It has {', '.join(offered)}" if offered else suggest(name, self._setting_place)
+            raise InputError(Fault(f"There is no signal '{name}'", remedy))
+        if name not in self.settings:
+            self.settings[name] = self._board.allocate(settings.value[self._setting_place[name]])
+            self._writable.add(self.settings[name])
+        return self.settings[name]

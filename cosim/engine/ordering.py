@@ -1,0 +1,102 @@
+"""Who runs when: rules are ordered by the signals that they read and write, never by their place in the scenario."""
+
+import graphlib
+import itertools
+import string
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Any
+
+from cosim.engine.binding import Live
+from cosim.engine.board import Board
+from cosim.engine.device import Controller
+from cosim.engine.fields import Kind
+from cosim.errors import Fault, Faults, InputError, suggest
+
+
+@dataclass(eq=False)
+class Rule:
+    """A controller with its paths looked up: for each field, the names and addresses of one signal or a fleet's."""
+
+    live: Live[Controller]
+    reads: dict[str, dict[str, int]]
+    writes: dict[str, dict[str, int]]
+    repeats: bool = False  # it settles, or comes after one that does
+
+    def written(self) -> dict[str, int]:
+        return {name: address for signals in self.writes.values() for name, address in signals.items()}
+
+
+def signal_names(path: str, live: Live[Any]) -> list[str]:
+    """The path with the device's name and parameters put in: none if one is None, several if one is a list."""
+    path, config = path.replace("{name}", live.name), live.config
+    keys = [key for _, key, _, _ in string.Formatter().parse(path) if key]
+    for key in keys:
+        if not hasattr(config, key):
+            raise InputError(Fault(f"The path '{path}' names no parameter", suggest(key, type(config).model_fields)))
+    values = [getattr(config, key) for key in keys]
+    choices = [[] if value is None else sorted(set(value)) if isinstance(value, list) else [value] for value in values]
+    return [path.format(**dict(zip(keys, choice, strict=True))) for choice in itertools.product(*choices)]
+
+
+def order_rules(controllers: list[Live[Controller]], board: Board, writable: set[int]) -> list[Rule]:
+    """`writable` grows as the network's settings are looked up."""
+    rules = []
+    with Faults() as faults:
+        for live in controllers:
+            with faults.at(live.place):
+                rules.append(_look_up(live, board, writable))
+    earlier = _dependencies(rules)
+    try:
+        ordered = list(graphlib.TopologicalSorter(earlier).static_order())
+    except graphlib.CycleError as error:
+        names = " -> ".join(rule.live.name for rule in error.args[1])
+        remedy = "Let one of them read the device's p_kw, which is the step before's, instead of the other's signal"
+        raise InputError(Fault(f"These rules wait for each other: {names}", remedy, field="controllers")) from None
+    for rule in ordered:
+        rule.repeats = rule.live.config.settles or any(other.repeats for other in earlier[rule])
+    return ordered
+
+
+def _look_up(live: Live[Controller], board: Board, writable: set[int]) -> Rule:
+    rule = Rule(live, {}, {})
+    for key, field in live.declared(Kind.WRITES):
+        names = signal_names(field.path, live)
+        if not names and "{target}" in field.path:
+            raise InputError(Fault("The rule has no target", "Name the device that it drives", field="target"))
+        rule.writes[key] = {name: board.find(name) for name in names}
+    for name, address in rule.written().items():
+        if address not in writable:
+            requests = [known for known, place in board.names.items() if place in writable]
+            raise InputError(Fault(f"{name} is not something that a rule can set", suggest(name, requests)))
+    for key, field in live.declared(Kind.READS):
+        rule.reads[key] = {name: board.find_to_read(name) for name in signal_names(field.path, live)}
+    return rule
+
+
+def _dependencies(rules: list[Rule]) -> dict[Rule, list[Rule]]:
+    earlier: dict[Rule, list[Rule]] = {rule: [] for rule in rules}
+    writers: dict[int, list[Rule]] = defaultdict(list)
+    names = {}
+    for rule in rules:
+        for name, address in rule.written().items():
+            writers[address].append(rule)
+            names[address] = name
+    for address, chain in writers.items():
+        priorities = [rule.live.config.priority for rule in chain]
+        if len(chain) > 1 and (None in priorities or len(set(priorities)) < len(chain)):
+            problem = f"{' and '.join(rule.live.name for rule in chain)} each write {names[address]}"
+            remedy = "Give each a different priority: the higher has the last word"
+            raise InputError(Fault(problem, remedy, field=f"{chain[-1].live.place}.priority"))
+        chain.sort(key=lambda rule: rule.live.config.priority or 0)
+        for lower, higher in itertools.pairwise(chain):
+            earlier[higher].append(lower)
+    for rule in rules:
+        for key, _ in rule.live.declared(Kind.SIGNAL, Kind.STATE, Kind.SCRATCH, Kind.WRITES):
+            writers[rule.live[key]].append(rule)
+    for rule in rules:
+        for signals in rule.reads.values():
+            for address in signals.values():
+                if rule not in writers[address]:
+                    earlier[rule] += writers[address]
+    return earlier

@@ -1,0 +1,133 @@
+"""What the network's own loads and generators draw: a few shapes in time, and a scale for each element."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from cosim.arrays import Bools, Complexes, Floats, Ints
+from cosim.engine.inputs import Inputs
+from cosim.errors import Fault, Faults, InputError, suggest
+from cosim.network.model import Injections, Profiles
+from cosim.scenario.network import NetworkSpec
+from cosim.timeline import index_of
+
+_CONSTANT = ""
+
+
+@dataclass(frozen=True)
+class OwnTerms:
+    """Each term is an element's complex power times a shape. An element has two if P and Q differ in shape."""
+
+    shapes: dict[str, Floats]
+    element: Ints  # position in `Injections`
+    shape: Ints  # position in `shapes`; -1 is constant
+    power_kva: Complexes
+    generates: Bools
+
+
+def own_terms(spec: NetworkSpec, inputs: Inputs) -> OwnTerms:
+    own = inputs.network.injections
+    generates = np.isin(own.kind, ("sgen", "gen", "asymmetric_sgen"))
+    is_load = ~generates & (own.kind != "storage")
+    size = np.array([own.p_kw, own.q_kvar])
+    shape = np.full(size.shape, _CONSTANT, object)
+    shapes: dict[str, Floats] = {}
+    with Faults() as faults:
+        if profiles := inputs.network.profiles:
+            with faults.at("network.simbench"):
+                shapes |= inputs.remember("own shapes", lambda: _aligned(profiles, inputs))
+                shape[:] = np.array([*profiles.name.tolist(), _CONSTANT], object)[[profiles.p_shape, profiles.q_shape],]
+        if spec.profiles is not None:
+            with faults.at("network.profiles"):
+                shapes |= _from_table(spec.profiles, inputs, generates, size, shape)
+        for key, chosen in (("load_profile", is_load), ("generation_profile", generates)):
+            if (given := getattr(spec, key)) is not None:
+                with faults.at(f"network.{key}"):
+                    shapes |= _multiplied(key, inputs.values(given, "pu"), chosen, shape, shapes)
+    size[:, is_load] *= spec.load_scale
+    return _as_terms(shapes, size, shape, generates)
+
+
+def _aligned(profiles: Profiles, inputs: Inputs) -> dict[str, Floats]:
+    times = index_of(profiles.start_s + profiles.step_s * np.arange(profiles.shapes.shape[1]), "UTC")
+    table = pd.DataFrame(profiles.shapes.T, times, [f"shape {number}" for number in range(len(profiles.name))])
+    aligned = inputs.store_of("simbench", table).table("simbench")
+    return {name: aligned[column] for name, column in zip(profiles.name.tolist(), table.columns, strict=True)}
+
+
+def _multiplied(
+    key: str, factor: Floats, chosen: Bools, shape: np.ndarray, shapes: dict[str, Floats]
+) -> dict[str, Floats]:
+    products = {name: f"{key}*{name}" if name else key for name in np.unique(shape[:, chosen])}
+    shape[:, chosen] = np.frompyfunc(products.get, 1, 1)(shape[:, chosen])
+    return {product: factor * shapes[name] if name else factor for name, product in products.items()}
+
+
+def _from_table(series: str, inputs: Inputs, generates: Bools, size: Floats, shape: np.ndarray) -> dict[str, Floats]:
+    """A column in kW is the element's power, and one per unit multiplies it. Q follows P unless it has a column."""
+    own = inputs.network.injections
+    table, units = inputs.series.table(series), inputs.series.table_units(series)
+    labels, taken = _labels(own), {}
+    with Faults() as faults:
+        for column in sorted(table, key=lambda column: column.lower().endswith((".q_kvar", ".q_mvar"))):
+            with faults.at(""):
+                element, reactive = _element_of(column, labels)
+                if (element, reactive) in taken:
+                    raise InputError(Fault(f"Columns '{taken[element, reactive]}' and '{column}' are for one element"))
+                if units[column] not in ("pu", "kW", "kvar" if reactive else "kW"):
+                    remedy = f"Give series.{series} a unit: kW or MW for the elements' power, pu for a factor on it"
+                    raise InputError(Fault(f"Column '{column}' has no unit of power", remedy))
+                taken[element, reactive] = column
+                p_kw, q_kvar = own.p_kw[element], own.q_kvar[element]
+                sign = -1.0 if generates[element] else 1.0
+                powers = (
+                    (p_kw, q_kvar) if units[column] == "pu" else (sign, sign * (1 if reactive else _tan(p_kw, q_kvar)))
+                )
+                size[int(reactive) :, element], shape[int(reactive) :, element] = (
+                    powers[int(reactive) :],
+                    f"profiles.{column}",
+                )
+    return {f"profiles.{column}": values for column, values in table.items()}
+
+
+def _tan(p_kw: float, q_kvar: float) -> float:
+    return q_kvar / p_kw if p_kw else 0.0
+
+
+def _labels(own: Injections) -> dict[str, set[int]]:
+    labels = defaultdict(set)
+    for element, (kind, number, name) in enumerate(
+        zip(own.kind.tolist(), own.id.tolist(), own.name.tolist(), strict=True)
+    ):
+        for label in (f"{kind}.{number}", name.strip().lower(), str(number) if kind == "load" else ""):
+            if label:
+                labels[label].add(element)
+    return labels
+
+
+def _element_of(column: str, labels: dict[str, set[int]]) -> tuple[int, bool]:
+    label = column.strip().lower()
+    stem, _, quantity = label.rpartition(".")
+    if quantity in ("p_kw", "p_mw", "q_kvar", "q_mvar"):
+        label = stem
+    if label not in labels:
+        raise InputError(Fault(f"Column '{column}' names no load or generator in service", suggest(label, labels)))
+    if len(labels[label]) > 1:
+        raise InputError(Fault(f"Column '{column}' could mean several elements", "Head it as load.3 or sgen.3"))
+    return next(iter(labels[label])), quantity in ("q_kvar", "q_mvar")
+
+
+def _as_terms(shapes: dict[str, Floats], size: Floats, shape: np.ndarray, generates: Bools) -> OwnTerms:
+    used = {name: shapes[name] for name in np.unique(shape) if name}
+    numbers = {name: number for number, name in enumerate(used)} | {_CONSTANT: -1}
+    p_shape, q_shape = np.array([numbers[name] for name in shape.flat], np.int64).reshape(shape.shape)
+    apart = p_shape != q_shape
+    element = np.concatenate([np.arange(len(generates)), np.flatnonzero(apart)])
+    power = np.concatenate([size[0] + 1j * np.where(apart, 0, size[1]), 1j * size[1][apart]])
+    kept = np.flatnonzero(power)
+    kept = kept[np.argsort(element[kept], kind="stable")]
+    return OwnTerms(
+        used, element[kept], np.concatenate([p_shape, q_shape[apart]])[kept], power[kept], generates[element[kept]]
+    )

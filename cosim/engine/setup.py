@@ -1,0 +1,65 @@
+"""What a device may use in `prepare`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cosim.arrays import Floats
+from cosim.engine.binding import Live
+from cosim.engine.board import Board
+from cosim.engine.fields import unit_of
+from cosim.engine.forecasts import Outlook, outlook
+from cosim.engine.inputs import Inputs
+from cosim.errors import Fault, Faults, InputError, suggest
+from cosim.scenario.windows import Window
+from cosim.timeline import Timeline
+
+if TYPE_CHECKING:
+    from cosim.scenario.schema import Scenario
+
+_SERIES_UNITS = {"kW": "kW", "kvar": "kvar", "1/kWh": "per_kWh", "p.u.": "pu", "m/s": "m/s"}
+
+
+@dataclass(frozen=True)
+class Setup:
+    scenario: "Scenario"  # with composites expanded
+    inputs: Inputs
+    _live: Live[Any]
+    _board: Board
+    _uncontrolled: Callable[[str], Floats]
+
+    @property
+    def name(self) -> str:
+        return self._live.name
+
+    @property
+    def timeline(self) -> Timeline:
+        return self.inputs.timeline
+
+    def values(self, parameter: str) -> Floats:
+        """A parameter that is a number or a series, for each step of the timeline and in the unit of its name."""
+        config = self._live.config
+        unit = "pu" if parameter.endswith("profile") else _SERIES_UNITS.get(unit_of(parameter))
+        with Faults() as faults, faults.at(type(config).model_fields[parameter].alias or parameter):
+            values = self.inputs.values(getattr(config, parameter), unit)
+        return values
+
+    def share_of(self, window: Window) -> Floats:
+        """How much of each step lies within a window of time."""
+        key = ("share", *(tuple(values) for values in (window.hours, window.weekdays, window.months)))
+        return self.inputs.remember(key, lambda: window.share(self.timeline))
+
+    def feed(self, field: str, values: Any) -> None:
+        """Give a signal or a parameter its value at each step of the timeline."""
+        if field not in self._live.layout.offsets:
+            raise InputError(Fault(f"There is no '{field}' to feed", suggest(field, self._live.layout.offsets)))
+        array = np.asarray(values, np.float64)
+        if array.shape != (self.timeline.steps,):
+            raise InputError(Fault(f"{field} is fed {array.size} values", f"Give {self.timeline.steps}: one a step"))
+        self._board.feed(self._live[field], array)
+
+    def outlook(self, signal: str) -> Outlook:
+        """For a controller: its forecast of how a signal would go with no controllers and no events."""
+        return outlook(signal, self._uncontrolled(signal), self._live.config.forecast, self.timeline.step_s)

@@ -1,0 +1,102 @@
+"""The power flow of one topology: which method solves a step, in how many lanes, on how many threads."""
+
+import functools
+import os
+from concurrent.futures import ThreadPoolExecutor
+from typing import Protocol
+
+import numpy as np
+
+from cosim.engine import jit, lanes
+from cosim.engine.clock import Clock
+from cosim.network.model import Topology
+from cosim.network.solver import STATUS, Job, solve_by_currents
+from cosim.network.solver_arrays import Draws, Factors, Sheets, build_job, with_own_lanes
+from cosim.network.solver_newton import Pattern, newton_job, pattern_of, solve_by_newton
+
+_NODE_STEPS_PER_THREAD = 50_000  # less work than this does not repay waking a thread
+
+
+class Flow(Protocol):
+    """Reads the draws from columns of the sheets, and writes the results there."""
+
+    @property
+    def in_step(self) -> jit.Call:
+        """Solves the clock's column."""
+        ...
+
+    def retry(self, column: int) -> None:
+        """Try harder on a column that failed."""
+        ...
+
+    def solve(self, first: int, end: int) -> None: ...
+
+    def forget(self) -> None:
+        """Drop what earlier steps left as a starting point."""
+        ...
+
+
+class FastFlow:
+    def __init__(self, topology: Topology, factors: Factors, draws: Draws, sheets: Sheets, threads: int) -> None:
+        self._topology, self._factors, self._threads = topology, factors, threads
+        self._job = build_job(topology, factors, draws, sheets)
+        self._needs_newton = len(topology.pv_node) > 0
+        self._workers: list[tuple[Job, jit.Call]] = []
+
+    @functools.cached_property
+    def in_step(self) -> jit.Call:
+        return self._newton if self._needs_newton else jit.bind(solve_by_currents, self._job)
+
+    def retry(self, column: int) -> None:
+        if not self._needs_newton:
+            self._newton.on(Clock(column=column))()
+
+    def solve(self, first: int, end: int) -> None:
+        work = (end - first) * len(self._job.no_load_v)
+        threads = max(1, min(self._threads, work // _NODE_STEPS_PER_THREAD))
+        # Cut between blocks of lanes, so that each step has the same neighbours however many threads there are.
+        share = -(-(end - first) // (threads * lanes.WIDTH)) * lanes.WIDTH
+        tasks = []
+        for number, start in enumerate(range(first, end, share)):
+            job, call = self._worker(number)
+            job.steps[0] = min(share, end - start)
+            tasks.append(call.on(Clock(column=start)))
+        others = [_executor(os.getpid()).submit(task) for task in tasks[1:]]
+        try:
+            tasks[0]()
+        finally:  # no thread may outlive the arrays that it writes to
+            for future in others:
+                future.result()
+        for column in np.flatnonzero(self._job.trace[STATUS, first:end]):
+            self.retry(first + int(column))
+
+    def forget(self) -> None:
+        self._job.v["real"] = np.nan
+
+    @functools.cached_property
+    def _pattern(self) -> Pattern:
+        return pattern_of(self._topology, self._factors)
+
+    @functools.cached_property
+    def _newton(self) -> jit.Call:
+        return jit.bind(solve_by_newton, newton_job(self._job, self._pattern))
+
+    def _worker(self, number: int) -> tuple[Job, jit.Call]:
+        if number == len(self._workers):
+            if self._needs_newton:
+                job = with_own_lanes(self._job, 1)
+                self._workers.append((job, jit.bind(solve_by_newton, newton_job(job, self._pattern))))
+            else:
+                job = with_own_lanes(self._job, lanes.WIDTH)
+                self._workers.append((job, jit.bind(solve_by_currents, job)))
+        return self._workers[number]
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def _executor(process: int) -> ThreadPoolExecutor:
+    """One for each process, since a fork does not bring the threads along."""
+    return ThreadPoolExecutor(thread_name_prefix="cosim")

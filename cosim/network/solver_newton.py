@@ -1,0 +1,163 @@
+"""Newton's method, for voltage-controlled buses and for the steps that the current iteration cannot finish.
+
+The unknowns of a node are its change of angle and its relative change of magnitude, held as one complex number; its
+equations are P and Q, held likewise. A 2 x 2 block of the Jacobian is then two complex numbers: its columns.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cosim.arrays import Complexes, Floats, Ints
+from cosim.engine import jit
+from cosim.engine.clock import Clock
+from cosim.engine.jit import compiled
+from cosim.engine.lanes import first, get, put, spread
+from cosim.network.model import Topology
+from cosim.network.solver import TOLERANCE_PU, Job, gather_draws, measure
+from cosim.network.solver_arrays import Factors, matrix_rows
+
+_MOST_ITERATIONS = 30
+_LONGEST_MOVE = 0.5  # radians, or share of the magnitude: keeps a poor start from flying off
+
+
+class Pattern(NamedTuple):
+    """Block k is node k's diagonal. Link p's blocks, below and above the diagonal, follow at free + 2p and + 1."""
+
+    admittances: Any
+    link_start: Ints  # [node + 1]
+    link_node: Ints  # the later nodes that each node is linked to when it is eliminated
+    fill: Ints  # the block that each pair of a node's links updates
+    vm_set: Floats  # 0 where the voltage is not controlled
+    start_v: Complexes
+
+
+class NewtonJob(NamedTuple):
+    flow: Job
+    pattern: Pattern
+    v: Complexes
+    mismatch: Complexes
+    blocks: Complexes
+
+
+def pattern_of(topology: Topology, factors: Factors) -> Pattern:
+    free, place = factors.free, factors.place
+    rows, columns = place[matrix_rows(topology)], place[topology.y_node]
+    later: list[set[int]] = [set() for _ in range(free)]
+    for row, column in zip(rows.tolist(), columns.tolist(), strict=True):
+        if row < column < free:
+            later[row].add(column)
+    for linked in later:
+        if linked:
+            later[min(linked)] |= linked - {min(linked)}
+    links = [sorted(linked) for linked in later]
+    block = {(node, node): node for node in range(free)}
+    for number, (node, other) in enumerate((node, other) for node in range(free) for other in links[node]):
+        block[other, node], block[node, other] = free + 2 * number, free + 2 * number + 1
+    blocks = np.array([block.get(pair, -1) for pair in zip(rows.tolist(), columns.tolist(), strict=True)])
+    vm_set, start_v = np.zeros(len(place)), np.empty(len(place), complex)
+    vm_set[place[topology.pv_node]], start_v[place] = topology.pv_vm, topology.start_v
+    start_v[place[topology.slack_node]] = topology.slack_v
+    kinds = [("row", "i8"), ("column", "i8"), ("block", "i8"), ("y", "c16")]
+    return Pattern(
+        jit.rows(kinds, *(column[rows < free] for column in (rows, columns, blocks, topology.y))),
+        np.cumsum([0, *map(len, links)], dtype=np.int64),
+        np.array([other for linked in links for other in linked], np.int64),
+        np.array([block[row, column] for linked in links for row in linked for column in linked], np.int64),
+        vm_set,
+        start_v,
+    )
+
+
+def newton_job(flow: Job, pattern: Pattern) -> NewtonJob:
+    blocks = np.zeros((flow.free + 2 * len(pattern.link_node), 2), complex)
+    return NewtonJob(flow, pattern, pattern.start_v.copy(), np.zeros(flow.free, complex), blocks)
+
+
+@compiled
+def solve_by_newton(job: NewtonJob, clock: Clock) -> None:
+    flow = job.flow
+    for column in range(clock.column, clock.column + flow.steps[0]):
+        gather_draws(flow, column, column + 1)
+        poison = 0.0 if _converges(job) else math.nan
+        for node in range(len(job.v)):
+            put(flow.v, node, spread(job.v[node], flow.v))
+        measure(flow, column, spread(poison, flow.v))
+
+
+@compiled
+def _converges(job: NewtonJob) -> bool:
+    for node in range(len(job.v)):
+        job.v[node] = job.pattern.start_v[node]
+    for _ in range(_MOST_ITERATIONS):
+        _linearise(job)
+        _eliminate(job)
+        longest = 0.0
+        for move in job.mismatch:
+            if not abs(move.real) + abs(move.imag) < math.inf:
+                return False
+            longest = max(longest, abs(move.real), abs(move.imag))
+        for node in range(job.flow.free):
+            move = job.mismatch[node] * (_LONGEST_MOVE / max(longest, _LONGEST_MOVE))
+            half = 0.5 * move.real  # a rotation with no sine or cosine
+            job.v[node] *= complex(1.0 - half * half, move.real) * ((1.0 + move.imag) / (1.0 + half * half))
+        if longest < TOLERANCE_PU:
+            return True
+    return False
+
+
+@compiled
+def _linearise(job: NewtonJob) -> None:
+    for index in range(len(job.blocks)):
+        job.blocks[index, 0] = job.blocks[index, 1] = 0j
+    for node in range(job.flow.free):
+        job.mismatch[node] = -first(get(job.flow.draw, node))
+    for entry in job.pattern.admittances:
+        power = job.v[entry.row] * (entry.y * job.v[entry.column]).conjugate()
+        if job.pattern.vm_set[entry.row]:
+            by_angle, by_magnitude = complex(-power.imag, 0.0), complex(power.real, 0.0)
+        else:
+            by_angle, by_magnitude = 1j * power, power
+        job.mismatch[entry.row] -= power
+        job.blocks[entry.row, 0] += by_angle
+        job.blocks[entry.row, 1] += by_magnitude
+        if entry.block >= 0:
+            job.blocks[entry.block, 0] -= by_angle
+            job.blocks[entry.block, 1] += by_magnitude
+    for node in range(job.flow.free):
+        if job.pattern.vm_set[node]:  # the equation for Q gives way to one for the magnitude
+            job.blocks[node, 1] += 1j
+            job.mismatch[node] = complex(job.mismatch[node].real, job.pattern.vm_set[node] / abs(job.v[node]) - 1.0)
+
+
+@compiled
+def _apply(blocks: Complexes, index: int, vector: complex) -> Any:
+    return blocks[index, 0] * vector.real + blocks[index, 1] * vector.imag
+
+
+@compiled
+def _eliminate(job: NewtonJob) -> None:
+    """Block Gaussian elimination, in place: `mismatch` becomes the move."""
+    blocks, x, pattern, free = job.blocks, job.mismatch, job.pattern, job.flow.free
+    filled = 0
+    for node in range(free):
+        left, right = blocks[node, 0], blocks[node, 1]
+        scale = 1.0 / (left.real * right.imag - right.real * left.imag)
+        blocks[node, 0] = complex(right.imag, -left.imag) * scale
+        blocks[node, 1] = complex(-right.real, left.real) * scale
+        x[node] = _apply(blocks, node, x[node])
+        start, end = pattern.link_start[node], pattern.link_start[node + 1]
+        for link in range(start, end):
+            for side in range(2):
+                blocks[free + 2 * link + 1, side] = _apply(blocks, node, blocks[free + 2 * link + 1, side])
+        for below in range(start, end):
+            x[pattern.link_node[below]] -= _apply(blocks, free + 2 * below, x[node])
+            for above in range(start, end):
+                for side in range(2):
+                    change = _apply(blocks, free + 2 * below, blocks[free + 2 * above + 1, side])
+                    blocks[pattern.fill[filled], side] -= change
+                filled += 1
+    for node in range(free - 1, -1, -1):
+        for link in range(pattern.link_start[node], pattern.link_start[node + 1]):
+            x[node] -= _apply(blocks, free + 2 * link + 1, x[pattern.link_node[link]])

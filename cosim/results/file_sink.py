@@ -1,0 +1,93 @@
+"""Writes a run's chunks to a file in a folder beside the result, which takes the result's place once it is whole."""
+
+import contextlib
+import os
+import shutil
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import filelock
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from cosim.errors import Fault, InputError
+from cosim.results import run_file
+from cosim.results.atomic import put_in_place, writing_to
+from cosim.results.layout import Recorded
+from cosim.results.results import Results
+
+
+class FileSink:
+    def __init__(self, path: Path, recorded: dict[str, Recorded]) -> None:
+        self._path, self._recorded = path, recorded
+        self.folder = path.with_name(f"{path.name}.partial")
+        self.checkpoint = self.folder / "checkpoint.npz"
+        self._unfinished = self.folder / "results.h5"
+        self._lock = filelock.FileLock(self.folder / "lock", blocking=False)
+        self._file: h5py.File | None = None
+
+    def __enter__(self) -> "FileSink":
+        if self._path.is_dir():
+            raise InputError(Fault("This is a folder", "Name a file for the results", file=str(self._path)))
+        with writing_to(self._path):
+            self.folder.mkdir(exist_ok=True)
+            try:
+                self._lock.acquire()
+            except filelock.Timeout:
+                fault = Fault("Another run is writing this file", "Wait, or choose another name", file=str(self._path))
+                raise InputError(fault) from None
+        return self
+
+    def __exit__(self, *failure: object) -> None:
+        with contextlib.suppress(OSError, RuntimeError):  # on a full disk, closing fails as the writing did
+            if self._file:
+                self._file.close()
+        if not self.checkpoint.exists():
+            shutil.rmtree(self.folder, ignore_errors=True)
+        self._lock.release()
+
+    def begin(self, attributes: Mapping[str, Any], steps: int) -> None:
+        with writing_to(self._path):
+            self.checkpoint.unlink(missing_ok=True)
+            self._file = h5py.File(self._unfinished, "w", locking=False)
+            shapes = {name: (item.path, item.elements) for name, item in self._recorded.items()}
+            run_file.lay_out(self._file, attributes, steps, shapes)
+            self._find_datasets(self._file)
+
+    def reopen(self) -> bool:
+        """Go on in the file that an interrupted run left. False if it is of no use."""
+        try:
+            self._file = h5py.File(self._unfinished, "r+", locking=False)
+            self._find_datasets(self._file)
+        except (OSError, KeyError, RuntimeError):
+            if self._file:
+                self._file.close()
+            return False
+        return True
+
+    def write(self, first: int, times_s: NDArray[np.int64]) -> None:
+        count = len(times_s)
+        with writing_to(self._path):
+            self._time[first : first + count] = times_s
+            for dataset, chunk in self._datasets:
+                dataset[first : first + count] = np.ascontiguousarray(chunk[..., :count].T, dataset.dtype)
+
+    def make_durable(self) -> None:
+        """Before a checkpoint claims that the steps so far are in the file."""
+        with writing_to(self._path):
+            self._time.file.flush()
+            os.fsync(self._time.file.id.get_vfd_handle())
+
+    def finish(self, summary: dict[str, float], elements: dict[str, NDArray[Any]]) -> Results:
+        with writing_to(self._path):
+            self.checkpoint.unlink(missing_ok=True)  # from here on the file's structure changes
+            with self._time.file as file:
+                run_file.complete(file, summary, elements)
+            put_in_place(self._unfinished, self._path)
+        return run_file.open_results(self._path)
+
+    def _find_datasets(self, file: h5py.File) -> None:
+        self._time = file["time"]
+        self._datasets = [(file[item.path], item.chunk) for item in self._recorded.values() if item.chunk is not None]

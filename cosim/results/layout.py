@@ -1,0 +1,131 @@
+"""Where each thing lies in a run's results, in memory and in HDF5 alike. docs/results.md describes it for users."""
+
+import json
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from importlib.metadata import version
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cosim.arrays import Floats
+from cosim.errors import Fault, InputError, suggest
+
+if TYPE_CHECKING:
+    from cosim.engine.inputs import Inputs
+    from cosim.engine.plant import Plant
+    from cosim.scenario.schema import Scenario
+
+FORMAT = "cosim-results"
+FORMAT_VERSION = 1
+TABLES = ("bus.vm_pu", "line.loading_percent", "trafo.loading_percent", "trafo3w.loading_percent")
+STATUS = "network.status"
+_ELEMENTS = ("bus", "line", "trafo", "trafo3w", "impedance", "switch", "shunt", "ext_grid", "gen")
+_LIBRARIES = ("numba", "numpy", "pandapower", "pandas", "pvlib")
+
+
+@dataclass(frozen=True)
+class Recorded:
+    """A signal, or a table of one for each bus or branch, as a view of the chunk that is being computed."""
+
+    path: str
+    chunk: Floats | None  # [step] or [element, step]; None if it is NaN throughout
+    elements: int | None = None
+
+
+def is_pattern(name: str) -> bool:
+    return "*" in name or "?" in name
+
+
+def choose(plant: "Plant", wanted: Iterable[str]) -> dict[str, Recorded]:
+    trace, rows = plant.sheets.trace, plant.board.rows
+    names = [*_tables(plant), *plant.signals]
+    chosen = {STATUS}
+    for pattern in wanted:
+        found = [name for name in names if fnmatchcase(name, pattern)] if is_pattern(pattern) else [pattern]
+        if not found or (pattern in TABLES and pattern not in names):
+            raise InputError(Fault(f"No signal matches '{pattern}'", suggest(pattern, names), field="record"))
+        chosen.update(found)
+    signals = {n: Recorded(_path(n, plant), trace[rows[a]]) for n, a in plant.signals.items() if n in chosen}
+    return {name: table for name, table in _tables(plant).items() if name in chosen} | signals
+
+
+def _tables(plant: "Plant") -> dict[str, Recorded]:
+    sheets, branches = plant.sheets, plant.inputs.network.branches
+    tables = {"bus.vm_pu": Recorded("network/bus/vm_pu", sheets.vm_pu, len(sheets.vm_pu))}
+    for name in TABLES[1:]:
+        kind = name.partition(".")[0]
+        if len(own := np.flatnonzero(branches.kind == kind)):
+            chunk = sheets.loading_percent[own[0] : own[-1] + 1] if branches.rated[own].any() else None
+            tables[name] = Recorded(f"network/{kind}/loading_percent", chunk, len(own))
+    return tables
+
+
+def _path(name: str, plant: "Plant") -> str:
+    owner, _, field = name.replace("%", "%25").replace("/", "%2F").rpartition(".")
+    kind, _, label = owner.partition(".")
+    if owner == "network":
+        return f"network/{field}"
+    if kind in _ELEMENTS and owner not in plant.devices:
+        return f"network/{kind}/{kind}.{label}/{field}"
+    return f"{'controllers' if owner in plant.scenario.controllers else 'components'}/{owner}/{field}"
+
+
+def element_tables(plant: "Plant", extremes: dict[str, Floats]) -> dict[str, NDArray[Any]]:
+    """What describes each bus and branch, with its worst values in the run."""
+    buses, branches, sheets = plant.inputs.network.buses, plant.inputs.network.branches, plant.sheets
+    columns: dict[str, NDArray[Any]] = {key: getattr(buses, key) for key in ("id", "name", "vn_kv", "x", "y")}
+    columns |= {"lower_limit_pu": sheets.vm_min_pu, "upper_limit_pu": sheets.vm_max_pu}
+    columns |= {key: extremes[key] for key in ("vm_min_pu", "vm_max_pu")}
+    tables = {f"network/bus/{key}": values for key, values in columns.items()}
+    for kind in dict.fromkeys(branches.kind.tolist()):
+        own = branches.kind == kind
+        columns = {"id": branches.id, "name": branches.name, "loading_max_percent": extremes["loading_max_percent"]}
+        for end in ("from_bus", "to_bus", "third_bus")[: 3 if kind == "trafo3w" else 2]:
+            columns[end] = buses.id[getattr(branches, end)]
+        tables |= {f"network/{kind}/{key}": values[own] for key, values in columns.items()}
+    return tables
+
+
+def provenance(scenario: "Scenario", inputs: "Inputs", kind: str = "run") -> dict[str, Any]:
+    """The root attributes of every kind of result file."""
+    from cosim.scenario.plain import to_plain
+
+    return {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "kind": kind,
+        "scenario": json.dumps(to_plain(scenario)),
+        "versions": json.dumps({"cosim": version("grid-cosim")} | {name: version(name) for name in _LIBRARIES}),
+        "input_hashes": json.dumps(inputs.hashes, sort_keys=True),
+    }
+
+
+def describer(scenario: "Scenario", plant: "Plant") -> Callable[[], dict[str, Any]]:
+    """A run's root attributes, worked out only if they are asked for."""
+    inputs, expanded, bus_of = plant.inputs, plant.scenario, plant.network.bus_of
+
+    def attributes() -> dict[str, Any]:
+        from cosim.scenario.plain import type_name
+
+        devices = {
+            name: {
+                "type": type_name(device),
+                "role": getattr(device, "role", ""),
+                "injects": getattr(device, "injects", False),
+                "bus": int(inputs.network.buses.id[bus_of[name]]) if name in bus_of else None,
+                "labels": device.labels(),
+            }
+            for name, device in sorted((expanded.components | expanded.controllers).items())
+        }
+        return provenance(scenario, inputs) | {
+            "timezone": inputs.timeline.timezone,
+            "step_s": inputs.timeline.step_s,
+            "devices": json.dumps(devices),
+            "readings": json.dumps({name: inputs.series.reading(name) for name in scenario.series}),
+            "notes": json.dumps(inputs.network.notes),
+        }
+
+    return attributes

@@ -1,0 +1,121 @@
+"""The results of a run, whether they lie in memory or in a file."""
+
+import json
+import os
+from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from cosim.errors import InputError, suggest
+from cosim.network.lookup import id_or_name
+from cosim.results.layout import TABLES
+from cosim.timeline import index_of
+
+
+class Store(Protocol):
+    paths: Mapping[str, str]  # of each recorded signal
+    fixed: list[str]  # the paths of all that is not a signal
+
+    def attributes(self) -> Mapping[str, Any]: ...
+
+    def read(self, path: str, selection: Any = ()) -> NDArray[Any]: ...
+
+
+class NoSuchSignalError(InputError, KeyError):
+    pass
+
+
+class MemoryStore:
+    def __init__(
+        self, arrays: dict[str, NDArray[Any]], paths: Mapping[str, str], attributes: Callable[[], dict[str, Any]]
+    ) -> None:
+        self._arrays, self.paths, self._describe = arrays, paths, attributes
+        self.fixed = sorted(arrays.keys() - paths.values())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_attributes": self._attributes, "_describe": None}
+
+    @cached_property
+    def _attributes(self) -> dict[str, Any]:
+        return self._describe()
+
+    def attributes(self) -> Mapping[str, Any]:
+        return self._attributes
+
+    def read(self, path: str, selection: Any = ()) -> NDArray[Any]:
+        return np.array(self._arrays[path][selection])
+
+
+class Results:
+    """`results.summary` is a dict. `results["bess.soc"]` is a Series, and `results["bus.vm_pu"]` a DataFrame."""
+
+    def __init__(self, summary: dict[str, float], store: Store, timezone: str) -> None:
+        self.summary, self.store, self._timezone = summary, store, timezone
+
+    def __repr__(self) -> str:
+        return f"<Results of {self.summary['steps']} steps and {len(self.signals)} signals>"
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.signals)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.store.paths or self._column(name) is not None
+
+    def __getitem__(self, name: str) -> Any:
+        if name in TABLES and name in self.store.paths:
+            kind = name.partition(".")[0]
+            columns = pd.Index(self.store.read(f"network/{kind}/id"), name=kind)
+            return pd.DataFrame(self.values(name), self.index, columns, copy=False)
+        return pd.Series(self.values(name), self.index, name=name, copy=False)
+
+    @property
+    def signals(self) -> list[str]:
+        """The names of what was recorded."""
+        return list(self.store.paths)
+
+    @cached_property
+    def index(self) -> pd.DatetimeIndex:
+        """The start of each step."""
+        return index_of(self.store.read("time"), self._timezone)
+
+    @property
+    def scenario(self) -> dict[str, Any]:
+        """The scenario that was run, as plain data."""
+        return dict(json.loads(self.store.attributes()["scenario"]))
+
+    def values(self, name: str) -> NDArray[Any]:
+        """A signal as a plain array."""
+        if name in self.store.paths:
+            return self.store.read(self.store.paths[name])
+        if column := self._column(name):
+            return self.store.read(column[0], (slice(None), column[1]))
+        raise NoSuchSignalError(f"No signal '{name}' was recorded. {suggest(name, self.signals)}")
+
+    def elements(self, kind: str = "bus") -> pd.DataFrame:
+        """Each bus, line or trafo by id, with its worst voltage or loading in the run."""
+        prefix = f"network/{kind}/"
+        columns = {
+            path.removeprefix(prefix): self.store.read(path) for path in self.store.fixed if path.startswith(prefix)
+        }
+        return pd.DataFrame(columns or {"id": []}).set_index("id")
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write them as an HDF5 file."""
+        from cosim.results.run_file import save
+
+        save(self, Path(path))
+
+    def _column(self, name: str) -> tuple[str, int] | None:
+        """`bus.17.vm_pu` is a column of `bus.vm_pu`."""
+        kind, _, rest = name.partition(".")
+        label, _, quantity = rest.rpartition(".")
+        if not label or f"{kind}.{quantity}" not in TABLES or f"{kind}.{quantity}" not in self.store.paths:
+            return None
+        key = id_or_name(label)
+        (found,) = np.nonzero(self.store.read(f"network/{kind}/{'id' if isinstance(key, int) else 'name'}") == key)
+        return (self.store.paths[f"{kind}.{quantity}"], int(found[0])) if len(found) == 1 else None

@@ -1,0 +1,119 @@
+"""A run's HDF5 file: written chunk by chunk, and read when asked."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+
+from cosim.engine.fields import unit_of
+from cosim.errors import Fault, InputError
+from cosim.results.atomic import replacing
+from cosim.results.layout import STATUS, TABLES
+from cosim.results.results import Results
+from cosim.results.study_file import reading
+
+_TIME_UNITS = "seconds since 1970-01-01 00:00:00 UTC"
+
+
+def lay_out(
+    group: h5py.Group, attributes: Mapping[str, Any], steps: int, shapes: Mapping[str, tuple[str, int | None]]
+) -> None:
+    """`shapes` gives each signal's path and, for a table, its width. Datasets are contiguous, so that writing a chunk
+    changes none of the file's own structure, and a run that is killed can go on in the same file."""
+    group.attrs.update(attributes, complete=0)
+    time = group.create_dataset("time", (steps,), np.int64)
+    time.attrs["units"] = _TIME_UNITS
+    time.make_scale("time")
+    for name, (path, width) in shapes.items():
+        shape = (steps,) if width is None else (steps, width)
+        unwritten = (
+            {} if name == STATUS else {"fillvalue": np.nan, "fill_time": "ifset" if name in TABLES[1:] else "never"}
+        )
+        dataset = group.create_dataset(path, shape, np.int8 if name == STATUS else np.float64, **unwritten)
+        dataset.attrs.update(units=unit_of(name), signal=name)
+        dataset.dims[0].attach_scale(time)
+
+
+def complete(group: h5py.Group, summary: Mapping[str, float], elements: Mapping[str, NDArray[Any]]) -> None:
+    for path, values in elements.items():
+        data = values.astype(h5py.string_dtype()) if values.dtype.kind in "UO" else values
+        group.create_dataset(path, data=data).attrs["units"] = unit_of(path.replace("/", "."))
+    for path in (path for path in elements if path.endswith("/id")):
+        ids = group[path]
+        ids.make_scale("id")
+        for item in ids.parent.values():
+            if isinstance(item, h5py.Dataset) and item != ids:
+                item.dims[item.ndim - 1].attach_scale(ids)
+    group.create_group("summary", track_order=True).attrs.update(summary)
+    group.file.flush()
+    group.attrs["complete"] = 1
+
+
+def write_results(group: h5py.Group, results: Results) -> None:
+    """A whole run, at the root of a file or in a group of a study's."""
+    store = results.store
+    values = {name: store.read(path) for name, path in store.paths.items()}
+    shapes = {name: (store.paths[name], v.shape[1] if v.ndim > 1 else None) for name, v in values.items()}
+    lay_out(group, store.attributes(), len(results.index), shapes)
+    group["time"][:] = store.read("time")
+    for name, array in values.items():
+        group[store.paths[name]][...] = array
+    complete(group, results.summary, {path: store.read(path) for path in store.fixed if path != "time"})
+
+
+def save(results: Results, path: Path) -> None:
+    with replacing(path) as temporary, h5py.File(temporary, "w") as file:
+        write_results(file, results)
+
+
+def open_results(path: str | os.PathLike[str], group: str = "/") -> Results:
+    """The results of a run, from its file. A study's file may hold runs in groups."""
+    with reading(path) as file:
+        if group not in file or "time" not in file[group]:
+            problem = f"It is the result of `cosim {file.attrs.get('kind')}`, and has no run at {group}"
+            raise InputError(Fault(problem, "Look at it with `cosim report`", file=str(path)))
+        if not file[group].attrs["complete"]:
+            raise InputError(Fault("The run did not finish", "Run it again, with --resume", file=str(path)))
+        summary = {key: value.item() for key, value in file[group]["summary"].attrs.items()}
+        return Results(summary, _FileStore(Path(path).absolute(), file[group]), file[group].attrs["timezone"])
+
+
+class _FileStore:
+    """The file is open only while it is read, so that a later run may replace it."""
+
+    def __init__(self, path: Path, group: h5py.Group) -> None:
+        self._path, self._group, self._attributes = path, group.name, dict(group.attrs)
+        self._identity = _identity(path)
+        self.paths: dict[str, str] = {}
+        self.fixed = ["time"]
+
+        def take(inner: str, item: Any) -> None:
+            if isinstance(item, h5py.Dataset):
+                if "signal" in item.attrs:
+                    self.paths[item.attrs["signal"]] = f"{top}/{inner}"
+                else:
+                    self.fixed.append(f"{top}/{inner}")
+
+        for top in ("network", "components", "controllers"):
+            if top in group:
+                group[top].visititems(take)
+
+    def attributes(self) -> Mapping[str, Any]:
+        return self._attributes
+
+    def read(self, path: str, selection: Any = ()) -> NDArray[Any]:
+        with reading(self._path) as file:
+            if _identity(self._path) != self._identity:
+                remedy = "Open it again, or give each run a file of its own"
+                raise InputError(Fault("The file has been replaced since it was opened", remedy, file=str(self._path)))
+            dataset = file[self._group][path]
+            return np.asarray((dataset.asstr() if h5py.check_string_dtype(dataset.dtype) else dataset)[selection])
+
+
+def _identity(path: Path) -> tuple[int, ...]:
+    status = path.stat()
+    return status.st_ino, status.st_size, status.st_mtime_ns

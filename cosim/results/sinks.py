@@ -1,0 +1,50 @@
+"""Where the chunks of a run go."""
+
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cosim.results.layout import STATUS, Recorded
+from cosim.results.results import MemoryStore, Results
+
+
+class Sink(Protocol):
+    def write(self, first: int, times_s: NDArray[np.int64]) -> None:
+        """Take the chunk that starts at step `first`."""
+        ...
+
+    def finish(self, summary: dict[str, float], elements: dict[str, NDArray[Any]]) -> Results: ...
+
+
+class MemorySink:
+    def __init__(
+        self, recorded: dict[str, Recorded], steps: int, timezone: str, attributes: Callable[[], dict[str, Any]]
+    ) -> None:
+        self._recorded, self._timezone, self._attributes = recorded, timezone, attributes
+        self._times_s = np.empty(steps, np.int64)
+        kept = [item for item in recorded.values() if item.chunk is not None]
+        # One allocation, since fresh memory costs more by the piece. Tables keep the chunk's order, [element, step].
+        block = np.empty((sum(item.elements or 1 for item in kept), steps))
+        parts = np.split(block, np.cumsum([item.elements or 1 for item in kept])[:-1])
+        self._parts = list(zip(kept, parts, strict=True))
+
+    def write(self, first: int, times_s: NDArray[np.int64]) -> None:
+        count = len(times_s)
+        self._times_s[first : first + count] = times_s
+        for item, part in self._parts:
+            part[:, first : first + count] = item.chunk[..., :count]  # type: ignore[index]
+
+    def finish(self, summary: dict[str, float], elements: dict[str, NDArray[Any]]) -> Results:
+        steps = len(self._times_s)
+        arrays = {
+            i.path: np.broadcast_to(np.nan, (steps, i.elements or 1))
+            for i in self._recorded.values()
+            if i.chunk is None
+        }
+        arrays |= {item.path: part.T if item.elements else part[0] for item, part in self._parts}
+        paths = {name: item.path for name, item in self._recorded.items()}
+        arrays[paths[STATUS]] = arrays[paths[STATUS]].astype(np.int8)
+        store = MemoryStore(arrays | elements | {"time": self._times_s}, paths, self._attributes)
+        return Results(summary, store, self._timezone)

@@ -1,0 +1,98 @@
+"""A run's summary, gathered from each chunk of steps."""
+
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cosim.arrays import Floats
+from cosim.engine.device import Device
+from cosim.engine.totals import Totals
+from cosim.timeline import Calendar
+
+if TYPE_CHECKING:
+    from cosim.engine.plant import Plant
+
+# Less than these is rounding, not a violation.
+_VOLTAGE_SLACK_PU, _LOADING_SLACK_PERCENT, _UNSERVED_SLACK_KW = 1e-7, 1e-5, 1e-4
+_ALWAYS = ("demand_kwh", "generation_kwh", "curtailed_kwh", "import_kwh", "export_kwh", "loss_kwh", "unserved_kwh")
+
+
+class ChunkSignals(Mapping[str, Floats]):
+    """The signals whose names start with a prefix, over the steps of one chunk."""
+
+    def __init__(self, plant: "Plant", count: int, prefix: str = "") -> None:
+        self._plant, self._count, self._prefix = plant, count, prefix
+
+    def __getitem__(self, name: str) -> Floats:
+        plant = self._plant
+        return plant.sheets.trace[plant.board.rows[plant.signals[self._prefix + name]], : self._count]
+
+    def __iter__(self) -> Iterator[str]:
+        return (name.removeprefix(self._prefix) for name in self._plant.signals if name.startswith(self._prefix))
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
+
+
+class Summary:
+    def __init__(self, plant: "Plant") -> None:
+        self._plant = plant
+        self.totals = Totals(plant.inputs.timeline)
+        self.totals.figures |= {"steps": 0, "failed_steps": 0, "hours": 0.0} | dict.fromkeys(_ALWAYS, 0.0)
+        buses, branches = len(plant.sheets.vm_pu), len(plant.sheets.rated)
+        sizes = {"vm_min_pu": buses, "vm_max_pu": buses, "loading_max_percent": branches}
+        self.extremes = {key: np.full(size, np.nan) for key, size in sizes.items()}  # of each element
+
+    def add(self, calendar: Calendar, weights: Floats | None) -> None:
+        totals, count = self.totals, len(calendar.day)
+        totals.calendar, totals.weights = calendar, weights
+        self._add_network(ChunkSignals(self._plant, count, "network."), count)
+        self._add_extremes(slice(count) if weights is None else np.flatnonzero(weights))
+        for name, live in self._plant.devices.items():
+            if type(live.config).tally is not Device.tally:
+                with self._plant.blaming(name, "while its signals were added up"):
+                    live.twin.tally(ChunkSignals(self._plant, count, f"{name}."), totals.of(name))
+
+    def finish(self) -> dict[str, float]:
+        for name, live in self._plant.devices.items():
+            with self._plant.blaming(name, "while its summary was made"):
+                live.twin.summarise(self.totals.of(name))
+        figures = {key: value for key, value in self.totals.figures.items() if "._" not in key}
+        series = self._plant.inputs.series
+        if filled := sum(series.filled(name) for name in series.specs):
+            figures["filled_steps"] = filled
+        return figures
+
+    def _add_network(self, network: Mapping[str, Floats], count: int) -> None:
+        totals, figures = self.totals, self.totals.figures
+        figures["steps"] += count
+        figures["failed_steps"] += int(np.count_nonzero(network["status"]))
+        totals.add("hours", totals.step_h * (count if totals.weights is None else float(totals.weights.sum())))
+        drawn, fed_in = np.maximum(network["import_kw"], 0), np.maximum(-network["import_kw"], 0)
+        totals.integrate("demand_kwh", network["demand_kw"])
+        totals.integrate("generation_kwh", network["own_generation_kw"])
+        totals.integrate("import_kwh", drawn)
+        totals.integrate("export_kwh", fed_in)
+        totals.integrate("loss_kwh", network["loss_kw"])
+        totals.integrate("unserved_kwh", network["unserved_kw"])
+        totals.integrate("unserved_hours", network["unserved_kw"] > _UNSERVED_SLACK_KW)
+        if shunt_kwh := totals.weighted(network["shunt_kw"]) * totals.step_h:
+            totals.add("shunt_kwh", shunt_kwh)
+        totals.highest("peak_import_kw", drawn)
+        totals.highest("peak_export_kw", fed_in)
+        totals.lowest("vm_min_pu", network["vm_min_pu"])
+        totals.highest("vm_max_pu", network["vm_max_pu"])
+        totals.integrate("voltage_violation_hours", network["voltage_excess_pu"] > _VOLTAGE_SLACK_PU)
+        if self._plant.sheets.rated.any():
+            most = self._plant.scenario.network.loading_max_percent + _LOADING_SLACK_PERCENT
+            totals.highest("loading_max_percent", network["loading_max_percent"])
+            totals.integrate("overload_hours", network["loading_max_percent"] > most)
+
+    def _add_extremes(self, columns: slice | np.ndarray) -> None:
+        sheets = self._plant.sheets
+        tables = [("vm_min_pu", sheets.vm_pu, np.fmin), ("vm_max_pu", sheets.vm_pu, np.fmax)]
+        if sheets.rated.any():
+            tables.append(("loading_max_percent", sheets.loading_percent, np.fmax))
+        for key, table, choose in tables:
+            self.extremes[key] = choose(self.extremes[key], choose.reduce(table[:, columns], axis=1, initial=np.nan))

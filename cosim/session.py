@@ -1,0 +1,84 @@
+"""One pass through a simulation's steps: hands each solved chunk to the summary, the costs and the sink."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from cosim.engine.driver import Driver
+from cosim.engine.plant import Plant
+from cosim.errors import Fault, InputError, SimulationError
+from cosim.network.solver import STATUS
+from cosim.results.layout import element_tables
+from cosim.results.results import Results
+from cosim.results.sinks import Sink
+from cosim.results.summary import ChunkSignals, Summary
+from cosim.studies.economics import Usage, itemise
+from cosim.timeline import DAY_S, Calendar
+
+_FADE_PERIOD_S = 30 * DAY_S
+
+
+class Session:
+    def __init__(
+        self,
+        plant: Plant,
+        sink: Sink,
+        verify: int = 0,
+        progress: Callable[[int, int], None] | None = None,
+        start: int = 0,
+    ) -> None:
+        if verify < 0 or (verify and not plant.scenario.network.source()):
+            raise InputError(Fault(f"{verify} steps cannot be verified", "It takes a network and a count above 0"))
+        timeline = plant.inputs.timeline
+        self._plant, self._sink, self._progress = plant, sink, progress
+        self.summary, self.usage = Summary(plant), Usage(plant.scenario, timeline.step_h)
+        self.after_chunk: Callable[[int], None] = lambda step: None
+        self._verified = np.unique(np.linspace(0, plant.steps - 1, min(verify, plant.steps)).round().astype(int))
+        every = _FADE_PERIOD_S // timeline.step_s
+        self._fading = range(every, plant.steps, every) if self.usage.fades else range(0)
+        self.driver = Driver(plant, start, self._fading, self._take_chunk)
+        self._results: Results | None = None
+        self._interrupted = False
+
+    def advance(self, stop: int) -> None:
+        if self._interrupted:
+            raise SimulationError("The simulation stopped in the middle of a step. Call reset() or run().")
+        self._interrupted = True
+        with np.errstate(invalid="ignore", divide="ignore", over="ignore"):  # NaN marks a step that failed
+            self.driver.advance(stop)
+        self._interrupted = False
+
+    def finish(self) -> Results:
+        if self._results is None:
+            self.advance(self._plant.steps)
+            summary = self.summary.finish() | self.usage.figures()
+            summary |= itemise(self._plant.scenario, summary, summary["hours"])
+            summary = dict(sorted(summary.items(), key=lambda item: item[0].rpartition(".")[0]))
+            self._results = self._sink.finish(summary, element_tables(self._plant, self.summary.extremes))
+        return self._results
+
+    def _take_chunk(self, first: int, calendar: Calendar) -> None:
+        plant, count = self._plant, len(calendar.day)
+        end = first + count
+        weights = plant.sample.weights[first:end] if plant.sample else None
+        self.summary.add(calendar, weights)
+        if self.usage.signals:
+            self.usage.add(ChunkSignals(plant, count), calendar.day, weights)
+        if end in self._fading:
+            for name, share in self.usage.capacity_shares().items():
+                plant.change(f"{name}.capacity_share", share)
+        for step in self._verified[(self._verified >= first) & (self._verified < end)]:
+            self._verify(int(step) - first)
+        self._sink.write(first, plant.times_s)
+        self.after_chunk(end)
+        if self._progress:
+            self._progress(end, plant.steps)
+
+    def _verify(self, column: int) -> None:
+        figures = self.summary.totals.figures
+        figures.setdefault("verified_steps", 0)
+        if not self._plant.sheets.trace[STATUS, column]:
+            differences = self._plant.coupling.reference_at(column).differences(column)
+            figures["verified_steps"] += 1
+            for key, value in zip(("verify_vm_error_pu", "verify_loss_error_kw"), differences, strict=True):
+                figures[key] = max(figures.get(key, 0.0), value)
