@@ -4,7 +4,6 @@ import contextlib
 import json
 import os
 from collections.abc import Iterator, Mapping
-from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,22 +13,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from cosim.errors import Fault, InputError
 from cosim.results.atomic import replacing
+from cosim.results.layout import FORMAT, FORMAT_VERSION, provenance
 
 if TYPE_CHECKING:
     from cosim.engine.inputs import Inputs
     from cosim.scenario.schema import Scenario
-
-FORMAT = "cosim-results"
-FORMAT_VERSION = 1
-
-
-def provenance(scenario: "Scenario", inputs: "Inputs") -> dict[str, str]:
-    """The root attributes that say what a result was made from."""
-    return {
-        "scenario": scenario.model_dump_json(fallback=repr),
-        "versions": json.dumps({"cosim": version("grid-cosim")}),
-        "input_hashes": json.dumps(inputs.hashes, sort_keys=True),
-    }
 
 
 @contextlib.contextmanager
@@ -38,8 +26,7 @@ def writing(
 ) -> Iterator[h5py.File]:
     """A new file, which takes the place of `path` only when the block ends well."""
     with replacing(Path(path)) as temporary, h5py.File(temporary, "w", track_order=True) as file:
-        file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION, kind=kind, complete=int(complete))
-        file.attrs.update(provenance(scenario, inputs))
+        file.attrs.update(provenance(scenario, inputs, kind), complete=int(complete))
         yield file
 
 

@@ -67,6 +67,7 @@ class SizeSpec(Spec):
     baseline: dict[str, Any] | None = Field(
         None, description="Overrides that give the case to compare with. Default: the varied batteries at size zero."
     )
+    show: tuple[str, ...] = Field((), description="More summary keys to print beside the objective.")
     time_limit: Duration | None = Field(None, description="Stop searching after this long. `--resume` goes on.")
 
     @property

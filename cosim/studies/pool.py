@@ -3,6 +3,7 @@
 import os
 import pickle
 import signal
+import sys
 import threading
 import time
 import uuid
@@ -21,6 +22,7 @@ _Batch = tuple[list[Any], float]  # the results, and the seconds that they took
 
 _ALONE_S = 1.0  # less work than this does not repay starting processes
 _BATCH_S = 0.1  # long enough to hide a message's cost, short enough to lose little when interrupted
+_PLUG_IN_PREFIX = "cosim_plugin_"
 _CONNECT_S = 10
 _NO_WORKERS_S = 120
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
@@ -162,6 +164,9 @@ _held = threading.local()
 def _packed(value: Any) -> bytes:
     import cloudpickle
 
+    for name, module in list(sys.modules.items()):
+        if name.startswith(_PLUG_IN_PREFIX):  # a worker cannot import a user's file by this name, or see it at all
+            cloudpickle.register_pickle_by_value(module)
     return bytes(cloudpickle.dumps(value))
 
 

@@ -22,8 +22,9 @@ if TYPE_CHECKING:
 
 YEAR_H = 8760.0
 # loss_cost is not among them: losses are bought with the rest of the energy.
-_OPERATING_ITEMS = ("energy_cost", "demand_cost", "fuel_cost", "start_cost", "unserved_cost")
+_OPERATING_ITEMS = ("energy_cost", "demand_cost", "fuel_cost", "start_cost", "reserve_cost", "unserved_cost")
 _DEVICE_ITEMS = ("capital_cost", "replacement_cost", "fixed_om_cost", "variable_om_cost")
+COST_ITEMS = (*_OPERATING_ITEMS, "loss_growth_cost", *_DEVICE_ITEMS, "deferral_benefit", "total_cost")
 
 
 def itemise(scenario: "Scenario", summary: Mapping[str, float], hours: float) -> dict[str, float]:

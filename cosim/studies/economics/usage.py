@@ -31,7 +31,7 @@ class Usage:
             if isinstance(device, PricedStorage) and device.ageing
         }
         stores = [name for name, (device, _) in priced.items() if isinstance(device, PricedStorage)]
-        self._peaks = _Peaks(_grid_name(scenario), stores) if scenario.economics.upgrade_cost_per_kw else None
+        self._peaks = _Peaks(stores) if scenario.economics.upgrade_cost_per_kw else None
 
     @property
     def signals(self) -> tuple[str, ...]:
@@ -104,8 +104,8 @@ class _Cells:
 class _Peaks:
     """Each day's peak import, with the priced batteries' power and without it (Li et al., eqs. 20, 21 and 40)."""
 
-    def __init__(self, grid: str, stores: list[str]) -> None:
-        self.signals = [f"{grid}.import_kw", *(f"{name}.p_kw" for name in stores)]
+    def __init__(self, stores: list[str]) -> None:
+        self.signals = ["grid.import_kw", *(f"{name}.p_kw" for name in stores)]
         self.by_day: Floats = np.empty((0, 4))  # day, weight, peak with, peak without
 
     def add(self, values: Mapping[str, Floats], days: Ints, weights: Floats) -> None:
@@ -127,7 +127,3 @@ class _Peaks:
             "daily_peak_shaved_kw": float(np.average(shaved_kw, weights=weights)),
             "daily_peak_shaved_percent": 100 * float(np.average(shares, weights=weights)),
         }
-
-
-def _grid_name(scenario: "Scenario") -> str:
-    return next((name for name, device in scenario.components.items() if device.type == "grid"), "grid")

@@ -1,16 +1,12 @@
 """The case that designs are compared with: the same system without the storage in question."""
 
-from typing import TYPE_CHECKING
-
 from cosim.engine import roles
+from cosim.scenario.schema import Scenario
 from cosim.scenario.size import SizeSpec
 from cosim.studies.year_model import Parameters
 
-if TYPE_CHECKING:
-    from cosim.scenario.schema import Scenario
 
-
-def baseline_overrides(scenario: "Scenario", spec: SizeSpec) -> Parameters:
+def baseline_overrides(scenario: Scenario, spec: SizeSpec) -> Parameters:
     """Size zero for the batteries that are varied; failing those, for all; failing those, for varied PV and wind."""
     if spec.baseline is not None:
         return spec.baseline
@@ -22,5 +18,5 @@ def baseline_overrides(scenario: "Scenario", spec: SizeSpec) -> Parameters:
     return {f"components.{name}.rated_kw": 0 for name in sources if hasattr(scenario.components[name], "rated_kw")}
 
 
-def varied_components(scenario: "Scenario", spec: SizeSpec) -> list[str]:
+def varied_components(scenario: Scenario, spec: SizeSpec) -> list[str]:
     return sorted(name for name in scenario.components if any(p.startswith(f"components.{name}.") for p in spec.vary))

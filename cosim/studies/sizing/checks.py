@@ -1,21 +1,19 @@
 """Finds what is wrong with a study before it spends any time."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from cosim.engine.inputs import Inputs
 from cosim.errors import Fault, InputError
+from cosim.scenario.schema import Scenario
 from cosim.scenario.size import Range, SizeSpec
+from cosim.simulation import Simulation
 from cosim.studies.sizing.baseline import baseline_overrides
-from cosim.studies.sizing.evaluation import changes_inputs
 from cosim.studies.sizing.space import Axis, Space
 from cosim.studies.year_model import Parameters
 
-if TYPE_CHECKING:
-    from cosim.engine.inputs import Inputs
-    from cosim.scenario.schema import Scenario
 
-
-def check_study(scenario: "Scenario", inputs: "Inputs", spec: SizeSpec) -> None:
+def check_study(scenario: Scenario, inputs: Inputs, spec: SizeSpec) -> None:
     """Refuses a value that is wrong whatever it is combined with, such as a bus that does not exist.
 
     Values that only clash with each other make an infeasible candidate instead.
@@ -24,13 +22,13 @@ def check_study(scenario: "Scenario", inputs: "Inputs", spec: SizeSpec) -> None:
     faults = [fault for axis in space.axes for fault in _axis_faults(scenario, inputs, space, axis)]
     for path in space.followers if not faults else ():
         points = [{path: space.diagonal(share)[path]} for share in (1.0, 0.5, 0.0)]
-        faults += _shared_faults(scenario, inputs, points + [space.diagonal(0.5)], f"size.vary.{path}")
+        faults += _shared_faults(scenario, inputs, [*points, space.diagonal(0.5)], f"size.vary.{path}")
     faults += _shared_faults(scenario, inputs, [baseline_overrides(scenario, spec)], "size.baseline")
     if faults:
         raise InputError(*dict.fromkeys(faults))
 
 
-def _axis_faults(scenario: "Scenario", inputs: "Inputs", space: Space, axis: Axis) -> Iterator[Fault]:
+def _axis_faults(scenario: Scenario, inputs: Inputs, space: Space, axis: Axis) -> Iterator[Fault]:
     ends: tuple[Any, ...] = (axis.at(0), axis.at(0.5), axis.at(1))
     for value in ends if isinstance(axis.values, Range) else axis.values:
         points = [{**others, axis.path: value} for others in ({}, *map(space.diagonal, (0.5, 0.0, 1.0)))]
@@ -39,16 +37,13 @@ def _axis_faults(scenario: "Scenario", inputs: "Inputs", space: Space, axis: Axi
             return
 
 
-def _shared_faults(scenario: "Scenario", inputs: "Inputs", points: list[Parameters], field: str) -> list[Fault]:
+def _shared_faults(scenario: Scenario, inputs: Inputs, points: list[Parameters], field: str) -> list[Fault]:
     """The first point's faults, if none of the points can be set up."""
-    from cosim.engine.inputs import Inputs
-    from cosim.engine.simulation import Simulation
-
     errors = []
     for point in points:
         try:
             candidate = scenario.override(point)
-            Simulation(candidate, inputs=Inputs(candidate) if any(map(changes_inputs, point)) else inputs, threads=1)
+            Simulation(candidate, record=[], threads=1, inputs=inputs)
         except InputError as error:
             errors.append(error)
         else:

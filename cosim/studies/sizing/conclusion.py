@@ -3,9 +3,9 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 from cosim.scenario.economics import Priced
+from cosim.scenario.schema import Scenario
 from cosim.scenario.size import SizeSpec
 from cosim.studies.economics import appraise
 from cosim.studies.economics.items import YEAR_H
@@ -15,12 +15,9 @@ from cosim.studies.sizing.journal import Journal
 from cosim.studies.sizing.result import Candidate, Sizing, ranked, runners_up, standings
 from cosim.studies.sizing.space import key_of
 
-if TYPE_CHECKING:
-    from cosim.scenario.schema import Scenario
-
 
 def conclude(
-    scenario: "Scenario", spec: SizeSpec, journal: Journal, parts: Sequence[SpaceTrials], search: str, complete: bool
+    scenario: Scenario, spec: SizeSpec, journal: Journal, parts: Sequence[SpaceTrials], search: str, complete: bool
 ) -> Sizing:
     def confirmed(candidate: Candidate) -> Candidate:
         rerun = key_of(candidate.parameters) in journal.reruns
@@ -53,13 +50,13 @@ def conclude(
     return replace(result, notes=[*_notes_on_answer(result), *_notes_on_costs(scenario, spec, result)])
 
 
-def _appraised(scenario: "Scenario", candidate: Candidate, baseline: Candidate) -> Candidate:
+def _appraised(scenario: Scenario, candidate: Candidate, baseline: Candidate) -> Candidate:
     """On the full year's figures wherever the candidate has them."""
     if candidate.full_year and baseline.full_year:
         own, other = candidate.full_year.outcome.summary, baseline.full_year.outcome.summary
     else:
         own, other = candidate.outcome.summary, baseline.outcome.summary
-    design = scenario.override(candidate.parameters)
+    design, candidate = scenario.override(candidate.parameters), replace(candidate, baseline=baseline)
     if not ("total_cost" in own and "total_cost" in other) or _hours(design) != _hours(scenario):
         return candidate
     return replace(candidate, appraisal=appraise(design, own, other, _hours(design)))
@@ -82,7 +79,7 @@ def _notes_on_answer(result: Sizing) -> Iterator[str]:
         yield f"The baseline has a better {result.objectives[0][0]} than any feasible candidate."
 
 
-def _notes_on_costs(scenario: "Scenario", spec: SizeSpec, result: Sizing) -> Iterator[str]:
+def _notes_on_costs(scenario: Scenario, spec: SizeSpec, result: Sizing) -> Iterator[str]:
     if result.best is None:
         return
     design = scenario.override(result.best.parameters)
@@ -94,6 +91,6 @@ def _notes_on_costs(scenario: "Scenario", spec: SizeSpec, result: Sizing) -> Ite
         yield f"NPV and payback take the run's {_hours(design):,g} hours as typical of every year."
 
 
-def _hours(scenario: "Scenario") -> float:
+def _hours(scenario: Scenario) -> float:
     timeline = scenario.time.timeline()
     return timeline.steps * timeline.step_h

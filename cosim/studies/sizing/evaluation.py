@@ -6,9 +6,11 @@ import numbers
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
+from cosim.engine.inputs import Inputs
 from cosim.errors import InputError, SimulationError
+from cosim.scenario.schema import Scenario
 from cosim.studies.full_year import FullYear, judged
 from cosim.studies.pool import Pool
 from cosim.studies.progress import Progress
@@ -16,10 +18,6 @@ from cosim.studies.sizing.journal import Book, Journal
 from cosim.studies.sizing.result import Candidate
 from cosim.studies.sizing.space import Space, key_of
 from cosim.studies.year_model import Outcome, Parameters, YearModel, build_model
-
-if TYPE_CHECKING:
-    from cosim.engine.inputs import Inputs
-    from cosim.scenario.schema import Scenario
 
 _INPUT_SECTIONS = ("time", "network", "series")
 _OWN_INPUTS_AT_ONCE = 32
@@ -33,7 +31,8 @@ class Models(NamedTuple):
 class Bench(NamedTuple):
     """What every worker holds."""
 
-    scenario: "Scenario"
+    scenario: Scenario
+    inputs: Inputs
     models: Models
 
 
@@ -79,15 +78,13 @@ class Evaluator:
 
     def own_models(self, parameters: Parameters) -> Models | None:
         """For a point that changes what is read from disk. They are made here, since a worker may have no files."""
-        from cosim.engine.inputs import Inputs
-
         if not (changes := _input_changes(parameters)):
             return None
         if (key := key_of(changes)) not in self._own_models:
             if len(self._own_models) >= _OWN_INPUTS_AT_ONCE:
                 self._own_models.clear()
             scenario = self.bench.scenario.override(changes)
-            self._own_models[key] = models_of(self._model_name, scenario, Inputs(scenario))
+            self._own_models[key] = models_of(self._model_name, scenario, self.bench.inputs.serving(scenario))
         return self._own_models[key]
 
 
@@ -103,7 +100,7 @@ class SpaceTrials:
         self._journal = self.evaluator.journal
 
     @property
-    def scenario(self) -> "Scenario":
+    def scenario(self) -> Scenario:
         return self.evaluator.bench.scenario
 
     @property
@@ -146,7 +143,7 @@ class SpaceTrials:
             self._journal.asked.setdefault(key_of(point), point)
 
 
-def models_of(model: str | YearModel, scenario: "Scenario", inputs: "Inputs") -> Models:
+def models_of(model: str | YearModel, scenario: Scenario, inputs: Inputs) -> Models:
     return Models(build_model(model, scenario, inputs) if isinstance(model, str) else model, FullYear(inputs))
 
 

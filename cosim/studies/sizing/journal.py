@@ -4,28 +4,30 @@ HDF5 does not survive a kill in the middle of a write, so the file is never chan
 over it. That happens after each candidate, unless candidates come so fast that saving would slow them.
 """
 
+import functools
 import json
 import math
 import time
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import h5py
 
 from cosim.cache import digest
+from cosim.engine.fields import unit_of
+from cosim.engine.inputs import Inputs
 from cosim.errors import Fault, InputError
 from cosim.results import study_file
+from cosim.results.layout import provenance
+from cosim.scenario.schema import Scenario
 from cosim.studies.sizing.result import Candidate, Objectives, Sizing
 from cosim.studies.sizing.space import key_of
 from cosim.studies.year_model import Outcome, Parameters
 
-if TYPE_CHECKING:
-    import h5py
-
-    from cosim.engine.inputs import Inputs
-    from cosim.scenario.schema import Scenario
-
 _SAVING_SHARE = 0.05  # of the study's time, at most
 _KIND = "size"
+_FREE_TO_CHANGE = ("time_limit", "evaluations", "rerun", "show")
 
 
 class Book:
@@ -47,7 +49,7 @@ class Book:
 class Journal:
     """The points of a study by key, in the order in which they were asked for, and their outcomes."""
 
-    def __init__(self, scenario: "Scenario", inputs: "Inputs", objectives: Objectives, output: Path | None) -> None:
+    def __init__(self, scenario: Scenario, inputs: Inputs, objectives: Objectives, output: Path | None) -> None:
         self.model, self.full_year = Book(objectives), Book(objectives)
         self.baselines: dict[str, Parameters] = {}
         self.reruns: dict[str, Parameters] = {}
@@ -67,7 +69,7 @@ class Journal:
         if path is None:
             return
         with study_file.reading(path, _KIND) as file:
-            if file.attrs["fingerprint"] != self._fingerprint():
+            if file.attrs["fingerprint"] != self._fingerprint:
                 problem = "the scenario, its input files or cosim have changed since this study was saved"
                 raise InputError(Fault(problem, "Start it again, without --resume", file=str(path)))
             for name, book, points in self._tables():
@@ -86,7 +88,7 @@ class Journal:
         started, complete = time.monotonic(), result is not None and result.complete
         path = self._output if complete else unfinished_path(self._output)
         with study_file.writing(path, _KIND, self._scenario, self._inputs, complete) as file:
-            file.attrs["fingerprint"] = self._fingerprint()
+            file.attrs["fingerprint"] = self._fingerprint
             for name, book, points in self._tables():
                 rows = self.candidates() if points is self._resumed else book.candidates(points)
                 _write_candidates(file, name, rows)
@@ -104,17 +106,22 @@ class Journal:
             ("full_year", self.full_year, self.reruns),
         ]
 
+    @functools.cached_property
     def _fingerprint(self) -> str:
-        scenario = self._scenario
-        untimed = scenario.size and scenario.size.model_copy(update={"time_limit": None})
-        return digest(study_file.provenance(scenario.model_copy(update={"size": untimed}), self._inputs))
+        """Of all that outcomes depend on. A study may go on with more time or more evaluations."""
+        made_from = provenance(self._scenario, self._inputs)
+        plain = json.loads(made_from.pop("scenario"))
+        plain["size"] = {key: v for key, v in plain["size"].items() if key not in _FREE_TO_CHANGE}
+        devices = self._scenario.components | self._scenario.controllers
+        plug_ins = sorted(type(device).__module__ for device in devices.values())  # named by their content
+        return digest(made_from, json.dumps(plain, sort_keys=True), plug_ins)
 
 
 def unfinished_path(output: Path) -> Path:
     return output.with_name(f"{output.stem}.partial{output.suffix}")
 
 
-def _write_candidates(file: "h5py.File", name: str, rows: Sequence[Candidate]) -> None:
+def _write_candidates(file: h5py.File, name: str, rows: Sequence[Candidate]) -> None:
     if not rows:
         return
     outcomes = [row.outcome for row in rows]
@@ -136,7 +143,7 @@ def _write_candidates(file: "h5py.File", name: str, rows: Sequence[Candidate]) -
     }
     for part, records in parts.items():
         if table := _columns(list(records)):
-            study_file.write_table(file, f"{name}/{part}", "candidate", table)
+            study_file.write_table(file, f"{name}/{part}", "candidate", table, {key: unit_of(key) for key in table})
 
 
 def _columns(records: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
@@ -149,7 +156,7 @@ def _columns(records: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
     return columns
 
 
-def _read_outcomes(file: "h5py.File", name: str) -> dict[str, Outcome]:
+def _read_outcomes(file: h5py.File, name: str) -> dict[str, Outcome]:
     if name not in file:
         return {}
     table = {key: column.tolist() for key, column in study_file.read_table(file, name).items()}
@@ -169,7 +176,7 @@ def _read_outcomes(file: "h5py.File", name: str) -> dict[str, Outcome]:
     }
 
 
-def _records(file: "h5py.File", name: str, count: int) -> list[dict[str, float]]:
+def _records(file: h5py.File, name: str, count: int) -> list[dict[str, float]]:
     table = study_file.read_table(file, name) if name in file else {}
     columns = {key: column.tolist() for key, column in table.items()}
     return [{key: v[row] for key, v in columns.items() if not math.isnan(v[row])} for row in range(count)]

@@ -20,6 +20,7 @@ class Candidate:
     outcome: Outcome
     objectives: Objectives
     full_year: "Candidate | None" = None  # the same design on the full year, after a reduced model
+    baseline: "Candidate | None" = None  # what `appraisal` compares it with
     appraisal: Mapping[str, float | None] = field(default_factory=dict)  # NPV and payback against the baseline
 
     @property
@@ -50,6 +51,7 @@ class Candidate:
             "reason": self.reason,
             "objectives": len(self.objectives) > 1 and {key: summary.get(key) for key, _ in self.objectives},
             "interval": self.interval and list(self.interval),
+            "baseline": detailed and self.baseline and self.baseline.to_dict(),
             "screened": self.outcome.screened,
             "full_year": self.full_year and self.full_year.to_dict(detailed),
             "summary": detailed and dict(summary),
@@ -108,7 +110,7 @@ class Sizing:
             "picked": self.picked and self.picked.to_dict(),
             "on_bounds": dict(self.on_bounds),
             "runners_up": listed(self.runners_up),
-            "best_for_each": listed(self.best_for_each),
+            "best_for_each": [candidate.to_dict(detailed=True) for candidate in self.best_for_each],
             "ties": listed(self.ties),
             "front": listed(self.front),
             "notes": list(self.notes),

@@ -6,9 +6,10 @@ import os
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
+from cosim.engine.inputs import Inputs
 from cosim.errors import Fault, InputError, suggest
+from cosim.scenario.schema import Scenario
 from cosim.scenario.size import SizeSpec
 from cosim.spec import seconds_of
 from cosim.studies.pool import Pool
@@ -23,18 +24,14 @@ from cosim.studies.sizing.space import Space, key_of
 from cosim.studies.sizing.strategies import budget_of, choose_search, run_search
 from cosim.studies.year_model import SearchingModel, YearModel
 
-if TYPE_CHECKING:
-    from cosim.engine.inputs import Inputs
-    from cosim.scenario.schema import Scenario
-
 _MODELS_OWN = "model"
 
 
 def size(
-    scenario: "Scenario",
+    scenario: Scenario,
     output: str | os.PathLike[str] | None = None,
     *,
-    inputs: "Inputs | None" = None,
+    inputs: Inputs | None = None,
     model: str | YearModel | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -46,8 +43,6 @@ def size(
     `model` takes the place of `size.model`. With `output`, candidates are saved as they finish, and `resume` goes on
     from them. The result does not depend on the workers, nor on interruptions.
     """
-    from cosim.engine.inputs import Inputs
-
     spec = _spec_of(scenario, model)
     scenario = scenario.model_copy(update={"size": spec})
     inputs = inputs or Inputs(scenario)
@@ -55,7 +50,7 @@ def size(
     journal = Journal(scenario, inputs, spec.objectives, None if output is None else Path(output))
     if resume:
         journal.resume()
-    bench = Bench(scenario, models_of(model or spec.model, scenario, inputs))
+    bench = Bench(scenario, inputs, models_of(model or spec.model, scenario, inputs))
     time_limit_s = seconds_of(spec.time_limit) if spec.time_limit else math.inf
     with Pool(bench, workers, scheduler) as pool, Progress(progress) as bar:
         evaluator = Evaluator(bench, spec.model, pool, journal, bar, time_limit_s)
@@ -75,7 +70,7 @@ def size(
     return replace(result, path=journal.save(result))
 
 
-def _spec_of(scenario: "Scenario", model: str | YearModel | None) -> SizeSpec:
+def _spec_of(scenario: Scenario, model: str | YearModel | None) -> SizeSpec:
     if scenario.size is None:
         remedy = "Add one, such as size: {vary: {components.bess.energy_kwh: {min: 0, max: 3000, step: 500}}}"
         raise InputError(Fault("the scenario has no size section", remedy))

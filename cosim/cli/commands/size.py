@@ -1,0 +1,50 @@
+"""`cosim size`."""
+
+from typing import Annotated
+
+import typer
+
+from cosim.cli.options import AsJson, Output, Settings, Source, load_scenario, output_path
+from cosim.cli.printing import print_json
+from cosim.errors import Fault, InputError, suggest
+
+Workers = Annotated[int | None, typer.Option(min=1, metavar="N", help="Local processes. Default: one for each core.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on the workers of a Dask scheduler.")]
+Resume = Annotated[bool, typer.Option("--resume", help="Go on from the candidates that an interrupted study saved.")]
+Variant = Annotated[str | None, typer.Option(metavar="NAME", help="Study this entry of the scenario's variants.")]
+
+
+def command(
+    source: Source,
+    output: Output = None,
+    settings: Settings = None,
+    variant: Variant = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    resume: Resume = False,
+    as_json: AsJson = False,
+) -> None:
+    """Search sizes, sites and technologies.
+
+    Example:
+      cosim size size-battery --set components.bess.costs.capital_per_kwh=200
+    """
+    from cosim.cli.options import parse_settings
+    from cosim.cli.sizing_view import print_sizing
+    from cosim.studies.sizing import size
+
+    scenario = load_scenario(source, settings)
+    name = scenario.name
+    if variant is not None:
+        if variant not in scenario.variants:
+            raise InputError(Fault(f"There is no variant '{variant}'", suggest(variant, scenario.variants)))
+        scenario = scenario.override(scenario.variants[variant]).override(parse_settings(settings))
+        name = f"{name}-{variant}"
+    path = output_path(output, name)
+    result = size(scenario, path, workers=workers, scheduler=scheduler, resume=resume, progress=True)
+    if as_json:
+        print_json(result.to_dict())
+    else:
+        print_sizing(result, scenario.size.show if scenario.size else ())
+    if result.best is None:
+        raise typer.Exit(1)

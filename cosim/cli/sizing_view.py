@@ -1,0 +1,111 @@
+"""A sizing study's result for the terminal."""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+from cosim.cli.printing import formatted, print_alarm, print_heading, print_table, print_text
+from cosim.studies.economics.items import COST_ITEMS
+from cosim.studies.sizing import Candidate, Sizing
+
+_MOST_ROWS = 20
+
+
+def print_sizing(result: Sizing, show: Sequence[str] = ()) -> None:
+    print_heading(f"{len(result.candidates):,} candidates, search: {result.search}, model of the year: {result.model}")
+    keys = list(dict.fromkeys([*(key for key, _ in result.objectives), *show]))
+    if result.best:
+        _print_best(result, result.best, keys)
+    _print_candidates("The best for each case", result.best_for_each, keys, beside_baseline=True)
+    _print_candidates("Runners-up", result.runners_up, keys)
+    _print_candidates("Cannot be told apart from the best", result.ties, keys)
+    _print_candidates("Trade-off front", result.front, keys)
+    print_text()
+    if result.best is None:
+        print_alarm("No candidate is feasible." if result.complete else "No feasible candidate was found in time.")
+    for note in result.notes:
+        print_text(f"Note: {note}")
+    if result.path:
+        print_text(f"Every candidate is in {result.path}")
+
+
+def _print_best(result: Sizing, best: Candidate, keys: Sequence[str]) -> None:
+    _section("Best")
+    ends = {"min": "the lowest value tried", "max": "the highest value tried: a wider range may do better"}
+    rows = [
+        (path, _value(v, path), ends.get(result.on_bounds.get(path, ""), "")) for path, v in best.parameters.items()
+    ]
+    print_table(None, rows, indent=2)
+    columns = {"best": best, "baseline": result.baseline}
+    if best.full_year and result.baseline.full_year:
+        columns = {f"best, {result.model}": best, f"baseline, {result.model}": result.baseline}
+        columns |= {"best, full year": best.full_year, "baseline, full year": result.baseline.full_year}
+    summaries = [candidate.outcome.summary for candidate in columns.values()]
+    items = [key for key in COST_ITEMS if any(summary.get(key) for summary in summaries)]
+    lives = [key for key in summaries[-2] if key.endswith(".cell_life_years")]
+    shown = dict.fromkeys([*items, *keys, *lives])
+    print_text()
+    print_table(["Over the run", *columns], [[k, *(formatted(s.get(k), k) for s in summaries)] for k in shown], 2)
+    if best.interval:
+        print_text(f"  The best's {keys[0]} lies between {' and '.join(formatted(v, keys[0]) for v in best.interval)}.")
+    if best.appraisal.get("investment") or best.appraisal.get("npv"):
+        _print_appraisal(best)
+
+
+def _print_appraisal(best: Candidate) -> None:
+    def years(key: str) -> tuple[str, str]:
+        return ("never", "") if best.appraisal[key] is None else (f"{best.appraisal[key]:.1f}", "years")
+
+    money = {key: formatted(best.appraisal[key], "cost") for key in ("investment", "yearly_saving", "npv")}
+    rows = [
+        ("investment", money["investment"], ""),
+        ("yearly saving", money["yearly_saving"], "after O&M and replacements"),
+        ("NPV", money["npv"], f"over {best.appraisal['horizon_years']:g} years"),
+        ("payback", *years("payback_years")),
+        ("discounted payback", *years("discounted_payback_years")),
+    ]
+    _section("Against the baseline")
+    print_table(None, rows, indent=2)
+
+
+def _print_candidates(
+    title: str, candidates: Sequence[Candidate], keys: Sequence[str], beside_baseline: bool = False
+) -> None:
+    if not candidates:
+        return
+    shown = _thinned(candidates)
+    _section(title + (f" ({len(shown)} of {len(candidates)})" if len(shown) < len(candidates) else ""))
+    rows = [_cells(candidate, keys, beside_baseline) for candidate in shown]
+    header = list(dict.fromkeys(name for row in rows for name in row))
+    print_table(header, [[row.get(name, "-") for name in header] for row in rows], indent=2)
+
+
+def _cells(candidate: Candidate, keys: Sequence[str], beside_baseline: bool) -> dict[str, str]:
+    cells = {path.removeprefix("components."): _value(v, path) for path, v in candidate.parameters.items()}
+    cells |= {key: formatted(candidate.outcome.summary.get(key), key) for key in keys}
+    if candidate.full_year:
+        cells["on the full year"] = formatted(candidate.full_year.objective, keys[0])
+    if beside_baseline and candidate.baseline:
+        cells["baseline"] = formatted((candidate.baseline.full_year or candidate.baseline).objective, keys[0])
+    if candidate.appraisal:
+        cells["NPV"] = formatted(candidate.appraisal["npv"], "cost")
+    return cells
+
+
+def _thinned(candidates: Sequence[Candidate]) -> Sequence[Candidate]:
+    """Evenly, so that a long front keeps both its ends."""
+    if len(candidates) <= _MOST_ROWS:
+        return candidates
+    return [candidates[round(row * (len(candidates) - 1) / (_MOST_ROWS - 1))] for row in range(_MOST_ROWS)]
+
+
+def _value(value: Any, path: str) -> str:
+    """In full, since it is what a user would type to run this design."""
+    if isinstance(value, float):
+        return f"{value:,.10g}"
+    return json.dumps(value, default=str) if isinstance(value, dict | list) else formatted(value, path)
+
+
+def _section(title: str) -> None:
+    print_text()
+    print_heading(title)
