@@ -125,7 +125,7 @@ class Placer:
         if zone is None:
             return Placed(local_s[kept] - self.lead_s + back_s, np.flatnonzero(kept), None)
         early_s, late_s = _instants(local_s, zone)
-        skipped, notes, warnings = early_s == _SKIPPED, [f"The stamps are in {zone}."], []
+        skipped, notes, warnings = early_s == _SKIPPED, [f"The stamps are in {zone}."], list[str]()
         is_forced = self.options.clock_changes == "forced"
         if is_forced:
             kept &= ~skipped

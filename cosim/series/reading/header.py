@@ -110,7 +110,10 @@ def _needs_more(header: list[list[str]], above: list[str], anatomy: Anatomy) -> 
     cells = list(filter(None, anatomy.values(header[0])))
     if len(header) == 1 and named_above == len(anatomy.values(above)):
         is_unit = [bool(match_unit(cell) or re.fullmatch(r"\[.*\]|\(.*\)|-", cell)) for cell in cells]
-        if all(is_unit) or (any(is_unit) and not cell_of(header[0], anatomy.key)):
+        names_time = re.search(r"(?i)time|date|datum|zeit", cell_of(above, anatomy.key)) and all(
+            map(is_text, anatomy.values(above))
+        )
+        if all(is_unit) or ((any(is_unit) or names_time) and not cell_of(header[0], anatomy.key)):
             return True
     names = anatomy.values(names_of(header, max(anatomy.numeric, default=0) + 1))
     return len(set(names) - {""}) < len(names) and named_above > 1

@@ -21,7 +21,9 @@ def find_table(grid: Grid, report: Report) -> Table:
     width = int(grid.widths.max(initial=0))
     report.check_size(len(grid), width)
     columns = [grid.column(index) for index in range(width)]
-    filled = sum((_filled(cells) for cells in columns), np.zeros(len(grid), dtype=np.int64))
+    filled = np.zeros(len(grid), dtype=np.int64)
+    for cells in columns:
+        filled += _filled(cells)
     used = np.flatnonzero(filled)
     anatomy = _anatomy([grid.row(index) for index in used[spread(len(used), 100)]], report)
     body = _body(grid, columns, filled, anatomy, report)

@@ -161,6 +161,8 @@ class _Column:
         suggests_comma = dotted_dates or delimiter == ";"
         if _looks_grouped(digits) and not (seen == "." and delimiter == ","):
             return _OTHER[seen]
+        if delimiter == "," and any(re.search(r"^\d\d?/(?:1[3-9]|[23]\d)/|\d [AP]M$", cell) for cell in cells):
+            return "."  # American stamps
         if seen == "." and (delimiter == "," or not suggests_comma):
             return "."
         if seen == "," and suggests_comma:

@@ -23,7 +23,7 @@ class ReadOptions(Spec):
     )
     normalize: bool = Field(False, description="Divide by the largest magnitude, to give a per-unit profile.")
     sheet: str | int | None = Field(None, description="The name of the sheet in a workbook.")
-    where: dict[str, str | int] | None = Field(
+    where: dict[str, str | int | list[str | int]] | None = Field(
         None, description="Keep only the rows with these values in these columns, such as one meter of many."
     )
     time_column: str | list[str] | None = Field(None, description="The column or columns that hold the stamps.")

@@ -1,9 +1,8 @@
-"""The stages in order, and the pandas objects that come out."""
+"""The stages in order."""
 
 import os
-import re
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,36 +10,26 @@ from pydantic import ValidationError
 
 from cosim.arrays import Floats
 from cosim.errors import Fault, InputError, suggest
+from cosim.series.reading.bare_list import bare_list, refuse_unread_stamps
 from cosim.series.reading.clock_changes import Placer
 from cosim.series.reading.frames import table_of
 from cosim.series.reading.intervals import find_label, find_step_s, tidied
 from cosim.series.reading.nem12 import MARKET_ZONE, read_nem12
-from cosim.series.reading.numbers import is_number, read_numbers
+from cosim.series.reading.numbers import read_numbers
 from cosim.series.reading.options import ReadOptions
-from cosim.series.reading.regularise import Regular, Rows, differenced, held, in_order, on_steps
+from cosim.series.reading.regularise import Rows, differenced, held, in_order, on_steps
+from cosim.series.reading.result import Result, frame_of, series_of
 from cosim.series.reading.sources import open_file
-from cosim.series.reading.table import Grid, Report, Table, matching, shortened
+from cosim.series.reading.table import Grid, Report, Table, matching
 from cosim.series.reading.time_columns import TimeColumns, find_time_columns
 from cosim.series.reading.units import Unit, match_unit, parse_unit
 from cosim.series.reading.value_columns import check_one_source, duplicate_remedy, rows_where, unit_of, value_columns
 from cosim.series.reading.wall_time import read_wall_time
 from cosim.series.reading.wide import unfolded
-from cosim.series.reading.year import placeholder_day, year_step_s
 from cosim.series.reading.zones import zone_name
-from cosim.spec import seconds_of
-from cosim.timeline import DAY_S, index_of
+from cosim.timeline import DAY_S
 
-Source = str | os.PathLike[str] | pd.Series | pd.DataFrame
-_REGISTER = re.compile(r"(?i)cumul|kumul|register|reading|z.{1,2}hlerstand|meterstand|total|lifetime|index|state")
-
-
-@dataclass(frozen=True)
-class _Result:
-    regular: Regular
-    units: dict[str, Unit | None]
-    timezone: str | None
-    dated: bool = True
-    stamped: bool = True
+Source: TypeAlias = str | os.PathLike[str] | pd.Series | pd.DataFrame
 
 
 def read_series(
@@ -71,20 +60,12 @@ def read_columns(
         report = Report(str(source))
         table = open_file(source, options, report)
         if isinstance(table, Grid):
-            result = _Result(*read_nem12(table, options, every, report), options.timezone or MARKET_ZONE)
+            result = Result(*read_nem12(table, options, every, report), options.timezone or MARKET_ZONE)
         else:
             result = _read_table(table, options, every, default_timezone, report)
     else:
         raise InputError(Fault(f"a {type(source).__name__} cannot be read", "Give a path, a Series or a DataFrame"))
-    return _frame(result, options, report)
-
-
-def series_of(frame: pd.DataFrame, name: str | None = None) -> pd.Series:
-    """A column of what `read_columns` gave, by default the first."""
-    series = frame[frame.columns[0] if name is None else name]
-    series.attrs = {key: value for key, value in frame.attrs.items() if key != "units"}
-    series.attrs.update(column=series.name, unit=frame.attrs["units"][series.name], gaps=int(series.isna().sum()))
-    return series
+    return frame_of(result, options, report)
 
 
 def _options(**given: Any) -> ReadOptions:
@@ -102,7 +83,7 @@ def _options(**given: Any) -> ReadOptions:
 
 def _read_pandas(
     source: pd.Series | pd.DataFrame, options: ReadOptions, every: bool, default_timezone: str | None, report: Report
-) -> _Result:
+) -> Result:
     """An index of times holds starts, and what an earlier reading left in `attrs` still holds."""
     if isinstance(source.index, pd.DatetimeIndex | pd.PeriodIndex) and options.stamps is None:
         options = options.model_copy(update={"stamps": "start"})
@@ -121,7 +102,7 @@ def _read_pandas(
 
 def _read_table(
     table: Table, options: ReadOptions, every: bool, default_timezone: str | None, report: Report
-) -> _Result:
+) -> Result:
     table = rows_where(table, options, report)
     time = find_time_columns(table, options, report)
     has_days = bool(time.roles.keys() & {"date", "day"})
@@ -135,7 +116,7 @@ def _read_table(
         )
         time = find_time_columns(table, options, report)
     if not has_days and "datetime" not in time.roles:
-        _refuse_unread_stamps(table, time, report)
+        refuse_unread_stamps(table, time, report)
     columns = value_columns(table, time.spent, options, every, report)
     read = [read_numbers(table, column, options, report) for column in columns]
     values = np.column_stack([numbers for numbers, _ in read])
@@ -145,36 +126,8 @@ def _read_table(
     if np.isnan(values).all():
         raise report.error(f"column '{table.names[columns[0]]}' has no values", "Check `column` and `missing`")
     if not time.roles.keys() - {"counter", "zone", "minute"}:
-        return _Result(_bare_list(table, time, values, options, report), units, options.timezone, False, False)
+        return Result(bare_list(table, time, values, options, report), units, options.timezone, False, False)
     return _on_the_clock(table, time, values, units, options, default_timezone, report)
-
-
-def _refuse_unread_stamps(table: Table, time: TimeColumns, report: Report) -> None:
-    """A series has no dates only if no column could be dates in a spelling that is not known."""
-    for column, sample in enumerate(table.samples):
-        codes = [cell for cell in sample if not is_number(cell) and len(re.findall(r"\d+", cell)) > 1]
-        if column not in time.spent and len(codes) > len(sample) / 2:
-            problem = f"column '{table.names[column]}' seems to hold dates, but '{shortened(codes[0])}' cannot be read"
-            raise report.error(problem, "Write them as 2024-01-31 13:00, or remove the column")
-
-
-def _bare_list(table: Table, time: TimeColumns, values: Floats, options: ReadOptions, report: Report) -> Regular:
-    if "counter" in time.roles:
-        steps = np.diff(time.numbers[time.roles["counter"]])
-        if (uneven := steps != np.median(steps)).any() or steps[0] <= 0:
-            remedy = "Give every step a row, in order, with N/A for a gap"
-            raise report.error("the rows are not numbered evenly", remedy, table.lines[uneven.argmax() + 1])
-    step_s = seconds_of(options.step) if options.step else year_step_s(len(values))
-    if step_s is None:
-        problem = f"there are no stamps, and {len(values):,} values do not make a year as 8,760 or 35,040 would"
-        raise report.error(problem, "Check for missing or extra rows, or set `step` or `time_column`")
-    if len(values) * step_s > 200 * 365 * DAY_S:
-        raise report.error("the list lasts over 200 years", "Check `step`")
-    report.notes.append("A list with no stamps: it starts on 1 January at 00:00.")
-    if options.readings == "cumulative":
-        rows = Rows(np.arange(len(values)) * step_s, values, table.lines)
-        values = differenced(rows, step_s, False, report).values
-    return Regular(placeholder_day(len(values) * step_s / DAY_S) * DAY_S, step_s, values)
 
 
 def _on_the_clock(
@@ -185,7 +138,7 @@ def _on_the_clock(
     options: ReadOptions,
     default_timezone: str | None,
     report: Report,
-) -> _Result:
+) -> Result:
     zone = options.timezone or default_timezone
     wall = tidied(read_wall_time(table, time, options, report), report)
     step_s = find_step_s(wall, options, report)
@@ -208,9 +161,9 @@ def _on_the_clock(
         regular = lay_out(rows, step_s, options.step is not None, report)
     if not wall.dated:
         stated = "UTC" if wall.offset_s is not None else wall.zone.name if wall.zone else options.timezone
-        return _Result(regular, units, stated, dated=False)
+        return Result(regular, units, stated, dated=False)
     shown = placed.zone if step_s >= DAY_S else options.timezone or _own_zone(table) or placed.zone
-    return _Result(regular, units, shown)
+    return Result(regular, units, shown)
 
 
 def _own_zone(table: Table) -> str | None:
@@ -218,52 +171,3 @@ def _own_zone(table: Table) -> str | None:
         return zone_name(table.timezone) if table.timezone else None
     except ValueError:
         return None  # a zone object with no name: the instants are right in UTC too
-
-
-def _frame(result: _Result, options: ReadOptions, report: Report) -> pd.DataFrame:
-    regular, units = result.regular, dict(result.units)
-    values = regular.values
-    if not len(values):
-        raise report.error("a running total needs two readings or more", "Check `readings`")
-    for place, (name, unit) in enumerate(result.units.items()):
-        if options.unit:
-            units[name] = parse_unit(options.unit)
-            if unit and replace(unit, symbol="") != replace(parse_unit(options.unit), symbol=""):
-                report.warnings.append(f"The file gives '{name}' in {unit.symbol}, but `unit` says {options.unit}.")
-        if options.readings is None:
-            _check_not_cumulative(name, values[:, place], units[name], report)
-    if options.normalize:
-        peaks = np.nan_to_num(np.abs(values)).max(axis=0)
-        if not peaks.any():
-            raise report.error("all values are zero, so there is no peak", "Leave `normalize` out")
-        values, units = values / np.where(peaks > 0, peaks, 1), dict.fromkeys(units, parse_unit("p.u."))
-        report.notes.append("Divided by the peak" + (f", {peaks[0]:g}." if len(peaks) == 1 else " of each column."))
-    times_s = regular.start_s + regular.step_s * np.arange(len(values))
-    zone = result.timezone if result.dated else None
-    index = index_of(times_s, zone or "UTC")
-    frame = pd.DataFrame(values, index if zone else index.tz_localize(None), list(units))
-    frame.attrs = {
-        "source": report.source,
-        "units": {name: unit and unit.symbol for name, unit in units.items()},
-        "step_s": regular.step_s,
-        "timezone": result.timezone,
-        "dated": result.dated,
-        "stamped": result.stamped,
-        "notes": list(dict.fromkeys(report.notes)),
-        "warnings": list(dict.fromkeys(report.warnings)),
-    }
-    return frame
-
-
-def _check_not_cumulative(name: str, values: Floats, unit: Unit | None, report: Report) -> None:
-    """An energy that only ever rises is a meter's register, and summing it would be wildly wrong."""
-    is_named = _REGISTER.search(name)
-    if not (unit.per_interval if unit else is_named):
-        return
-    gains = np.diff(values[~np.isnan(values)])
-    if len(gains) >= 20 and (gains >= 0).all() and (gains > 0).mean() > 0.2:
-        problem = f"'{name}' only ever rises, like a meter's running total"
-        remedy = "Set `readings` to cumulative if it is one, or else to intervals"
-        if is_named or (np.nanmin(values) > 100 * gains.max() and np.ptp(gains) > 1e-6 * gains.max()):
-            raise report.error(problem, remedy)
-        report.warnings.append(f"{problem}. {remedy}.")

@@ -65,9 +65,7 @@ _CLOCKS_AFTER_A_DATE = (
 )
 _MARK = r"(?: ?\(?(?P<mark>dst|[*abx])\)?)?"
 _NAMED = rf"(?: ?\(?(?P<zone>{'|'.join(ABBREVIATIONS)})\)?)?"
-_OFFSET = (
-    r"(?: ?\(?(?:utc|gmt)?(?P<sign>[-+])(?P<zone_hour>00?)(?::?(?P<zone_minute>00))?\)?(?: ?\[[\w/+-]+\]| [a-z]{3,4})?)"
-)
+_OFFSET = r"(?: ?\(?(?:utc|gmt)?(?P<sign>[-+])(?P<zone_hour>00?)(?::?(?P<zone_minute>00))?\)?(?: ?\[[\w/+-]+\]| [a-z]{3,4}| \([a-z ]+\))?)"
 _ZONE = rf"(?:{_OFFSET}|{_NAMED})"
 _JOIN = r"(?:[t_:]|,? (?:- |at |klo |kl\.? )?|,|-)"
 _FORMS = (
@@ -157,7 +155,7 @@ def _read(cells: Cells, dash_is_range: bool) -> Stamps:
         if "day" in numbers:
             stamps.style[rows] = {"": SETTLED, ".": DOTTED}.get(shape.words.get("open", ""), SLASHED)
             stamps.day[rows], stamps.year[rows] = numbers["day"], numbers.get("year", ABSENT)
-            stamps.month[rows] = numbers["month"] if "month" in numbers else month_number(shape.words["name"])
+            stamps.month[rows] = numbers.get("month", month_number(shape.words.get("name", "")) or ABSENT)
         if "hour" in numbers:
             stamps.second[rows], stamps.valid[rows] = _seconds(shape, numbers)
         for end in ends:

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -52,7 +53,7 @@ class Grid:
 
     @cached_property
     def widths(self) -> Ints:
-        return np.diff(self.rows.offsets.to_numpy()).astype(np.int64)
+        return np.asarray(np.diff(self.rows.offsets.to_numpy()), dtype=np.int64)
 
     def with_cells(self, cells: Cells) -> "Grid":
         return replace(self, rows=pa.ListArray.from_arrays(self.rows.offsets, cells))
@@ -126,6 +127,13 @@ def folded(name: str) -> str:
 def words(name: str) -> set[str]:
     """The words of a name such as `SettlementPeriod` or `hour_ending`."""
     return set(re.findall(r"[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()))
+
+
+def cells_under(labels: set[str], preamble: str) -> list[str]:
+    """Facts above a table may form a small table themselves: a row of labels, and a row of values."""
+    rows = [line.split("\t") for line in preamble.splitlines()]
+    pairs = (pair for above, below in pairwise(rows) if len(above) > 2 for pair in zip(above, below, strict=False))
+    return [value for label, value in pairs if label.lower() in labels]
 
 
 def spread(length: int, count: int) -> Ints:

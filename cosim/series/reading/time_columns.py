@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Literal
 
 import numpy as np
@@ -13,7 +14,7 @@ from cosim.series.reading.options import ReadOptions
 from cosim.series.reading.stamps import ABSENT, kind_of, month_number, read_stamps
 from cosim.series.reading.table import Report, Table, matching, words
 from cosim.series.reading.units import unit_in_name
-from cosim.series.reading.zones import zone_in
+from cosim.series.reading.zones import zone_in, zone_of_cell
 
 Label = Literal["start", "end"]
 
@@ -35,13 +36,14 @@ _RANGES = {
 }
 _QUALIFIERS = (
     "of the day delivery settlement trading trade opr operating market local utc gmt number no nr index id half "
-    "ending end beginning begin start starting calendar year time est cst mst pst cet ept"
+    "ending end beginning begin start starting calendar year h s sec seconds hours time est cst mst pst cet ept"
 )
 _TIME_WORD = re.compile(r"(?:date|time|stamp|datum|uhr|zeit|stempel|punkt|epoch|unix|fecha|tijd|horodate|serial)+")
 _TIME_HINT = re.compile(r"time|date|datum|zeit|stamp|^(?:t|ts|dt|data|start|end|utc)$")
 _INDEX_WORD = re.compile(
     r"(?i)^(?:\d+|#|no\.?|nr\.?|n|i|t|id|row|idx|index|unnamed.*)$|step|hour|stunde|period|interval"
 )
+_ZONE_NAME = re.compile(r"(?i)time[ _]?zone|zeitzone|^tz$|(?:utc|gmt)[ _-]?offset")
 _START = re.compile(r"start|begin|^(?:von|from|ab|hb|début|debut|van|desde|inicio|od)$")
 _END = re.compile(
     r"ending|^(?:end|ends|ended|ende|bis|to|until|he|fin|tot|hasta|einde?)$|end(?:time|date|zeit)|(?:interval|period|hour|time)end"
@@ -85,22 +87,21 @@ def find_time_columns(table: Table, options: ReadOptions, report: Report) -> Tim
             raise report.error(f"column '{table.names[column]}' holds no dates or times", "Check `time_column`")
     _assign(table, candidates, found)
     if not chosen:
+        _refuse_side_by_side(table, candidates.get("datetime", []), report)
         _add_unnamed_parts(table, found, values)
     return found
 
 
 def _spelled_role(table: Table, column: int) -> str | None:
     sample = [cell for cell in table.samples[column] if not is_missing(cell)]
+    if _ZONE_NAME.search(table.names[column]) and sample and all(zone_of_cell(cell, None) for cell in sample):
+        return "zone"
     kinds = Counter(kind_of(cell) for cell in sample)
-    if kinds[None] < len(sample) / 2:
-        if kinds["datetime"] and not _all_midnight(table, column):
-            return "datetime"
-        return "date" if kinds["date"] or kinds["datetime"] else "clock"
-    is_zone = words(table.names[column]) & {"timezone", "zeitzone", "tz"} or words(table.names[column]) == {
-        "time",
-        "zone",
-    }
-    return "zone" if sample and is_zone and all(zone_in(cell, None) for cell in sample) else None
+    if kinds[None] >= len(sample) / 2:
+        return None
+    if kinds["datetime"] and not _all_midnight(table, column):
+        return "datetime"
+    return "date" if kinds["date"] or kinds["datetime"] else "clock"
 
 
 def _counted_role(table: Table, column: int, is_chosen: bool, found: TimeColumns) -> str | None:
@@ -202,8 +203,19 @@ def _assign(table: Table, candidates: dict[str, list[int]], found: TimeColumns) 
         ends = [column for column in ranked[main][1:] if label_of(table.names[column]) == "end"]
         if ends and ends[0] not in found.numbers:
             found.roles["until"] = ends[0]
+    if found.roles.keys() == {"counter", "month"} and found.numbers[found.roles["month"]][0] == 1:
+        del found.roles["month"]
     if main == "datetime":
         found.roles = {role: column for role, column in found.roles.items() if role in ("datetime", "until", "zone")}
+
+
+def _refuse_side_by_side(table: Table, stamped: list[int], report: Report) -> None:
+    """Several series, each with stamps of its own, as in `time, a, time, b`."""
+    outlines = [re.sub(r"[\W\d_]", "", table.names[column]).lower() for column in stamped]
+    for (first, name), (second, other) in pairwise(zip(stamped, outlines, strict=True)):
+        if name == other and second > first + 1 and not table.columns[first].equals(table.columns[second]):
+            remedy = f"Set `time_column` to '{table.names[first]}' or '{table.names[second]}'"
+            raise report.error("there are several series side by side, with stamps that differ", remedy)
 
 
 def _all_midnight(table: Table, column: int) -> bool:

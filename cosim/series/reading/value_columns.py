@@ -1,7 +1,6 @@
 """Which rows and columns hold the values that were asked for, and in what unit."""
 
 import re
-from itertools import pairwise
 
 import numpy as np
 import pyarrow.compute as pc
@@ -9,25 +8,28 @@ import pyarrow.compute as pc
 from cosim.errors import suggest
 from cosim.series.reading.numbers import is_missing, is_number
 from cosim.series.reading.options import ReadOptions
-from cosim.series.reading.table import Report, Table, flags, folded, listed, words
+from cosim.series.reading.table import Report, Table, cells_under, flags, folded, listed, words
 from cosim.series.reading.units import Unit, match_unit, unit_in_name
 
 _UNIT_WORDS = {"unit", "units", "uom", "einheit", "unité", "unite", "unidad", "eenheid", "maßeinheit"}
 _IDENTIFIER = {"id", "mpan", "mprn", "nmi", "ean", "serial", "account", "customer", "number", "postcode", "prm", "ptid"}
 _SOURCES = {*_IDENTIFIER, "entity", "sensor", "name", "meter", "device", "channel", "tag"}
+_RATING = re.compile(r"(?i)capacity|rated|rating|nominal|size|install|nenn")
 _REACH = 6  # how many columns a unit may stand from its values
 
 
 def rows_where(table: Table, options: ReadOptions, report: Report) -> Table:
     for name, wanted in (options.where or {}).items():
         cells = table.text(table.find(name, report))
-        present = cells.unique().to_pylist()
-        same = [text for text in present if text == str(wanted)] or [
-            t for t in present if folded(t) == folded(str(wanted))
-        ]
-        if not same:
-            raise report.error(f"no row has '{wanted}' in column '{name}'", suggest(wanted, present[:1000]))
-        table = table.take(np.flatnonzero(flags(pc.equal(cells, same[0]))))
+        present, kept = cells.unique().to_pylist(), np.zeros(len(cells), dtype=bool)
+        for label in map(str, wanted if isinstance(wanted, list) else [wanted]):
+            same = [label] if label in present else [text for text in present if folded(text) == folded(label)]
+            if not same:
+                raise report.error(f"no row has '{label}' in column '{name}'", suggest(label, present[:1000]))
+            kept |= flags(pc.equal(cells, same[0]))
+        if not kept.any():
+            raise report.error(f"no rows are kept by column '{name}'", "Give `where` at least one value for it")
+        table = table.take(np.flatnonzero(kept))
     return table
 
 
@@ -101,18 +103,17 @@ def _holds_values(table: Table, column: int) -> bool:
 
 
 def _unit_around(name: str, preamble: str) -> Unit | None:
-    """From `Load in MW`, from `Unit: MW`, from the cell under `Unit`, or from a title such as `Prices in EUR/MWh`."""
-    rows = [line.split("\t") for line in preamble.splitlines()]
-    pairs = (pair for above, below in pairwise(rows) for pair in zip(above, below, strict=False))
+    """From `Load in MW`, `Load: demand (MW)`, `Unit: MW`, or a title such as `Prices in EUR/MWh`."""
+    title = preamble.partition("\n")[0]
     statements = (
         re.findall(rf"(?i)(?<!\w){re.escape(name)}(?: in |: ?| ?[\[(])([^\s,;\])]+)", preamble),
+        re.findall(rf"(?m)^{re.escape(name)}: .*\((\S+)\)$", preamble),
         re.findall(rf"(?i)\b(?:{'|'.join(_UNIT_WORDS)}|unit of measure(?:ment)?)\b\W{{0,3}}([^\s,;]+)", preamble),
-        [below for above, below in pairs if above.lower() in _UNIT_WORDS],
-        re.findall(r"(?im)^[^\t\n]* (?:in |[\[(])([^\s\])]{2,})[\])]?$", preamble),
+        cells_under(_UNIT_WORDS, preamble),
+        [] if _RATING.search(title) else re.findall(r"^[^\t:]* (?:in |[\[(])([^\s\])]{2,})[\])]?$", title),
     )
-    units = next(
-        filter(None, ({match_unit(text.rstrip(".")) for text in texts} - {None} for texts in statements)), set()
-    )
+    stated = ({match_unit(text.rstrip(".")) for text in texts} - {None} for texts in statements)
+    units = next(filter(None, stated), set())
     return units.pop() if len(units) == 1 else None
 
 

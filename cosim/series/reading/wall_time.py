@@ -1,6 +1,7 @@
 """The day and the time of day of each row, as the file's own clock shows them."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pyarrow.compute as pc
@@ -13,7 +14,7 @@ from cosim.series.reading.stamps import ABSENT, NO_DATE, SETTLED, Stamps, read_s
 from cosim.series.reading.table import Report, Table, flags
 from cosim.series.reading.time_columns import Label, TimeColumns, label_of
 from cosim.series.reading.year import placeholder_day, placeholder_year
-from cosim.series.reading.zones import ABBREVIATIONS, StatedZone, abbreviated, zone_in, zone_stated
+from cosim.series.reading.zones import ABBREVIATIONS, StatedZone, abbreviated, zone_of_cell, zone_stated
 from cosim.spec import seconds_of
 from cosim.timeline import DAY_S, HOUR_S
 
@@ -40,7 +41,9 @@ class WallTime:
         return self.day * DAY_S + self.second
 
     def take(self, rows: Bools | Ints) -> "WallTime":
-        arrays = {name: array[rows] for name, array in vars(self).items() if isinstance(array, np.ndarray)}
+        arrays: dict[str, Any] = {
+            name: array[rows] for name, array in vars(self).items() if isinstance(array, np.ndarray)
+        }
         return replace(self, **arrays)
 
 
@@ -226,7 +229,7 @@ class _Reader:
         if "zone" in self.roles and not pairs and (stamps.offset_s == ABSENT).all():
             cells = self.table.text(self.roles["zone"])
             texts = cells.unique().to_pylist()[:20]
-            pairs = [(zone, flags(pc.equal(cells, text))) for text in texts if (zone := zone_in(text, given))]
+            pairs = [(zone, flags(pc.equal(cells, text))) for text in texts if (zone := zone_of_cell(text, given))]
         for zone, rows in pairs:
             named[zone] = rows | named.get(zone, False)
         return named

@@ -8,6 +8,8 @@ from zoneinfo import available_timezones
 
 import pandas as pd
 
+from cosim.series.reading.table import cells_under
+
 # Hours from UTC, and for a standard time the region that it may loosely stand for, summer time included.
 ABBREVIATIONS: dict[str, tuple[float, str | None]] = {
     **dict.fromkeys(("UTC", "GMT", "Z"), (0, None)),
@@ -127,15 +129,19 @@ def zone_in(text: str, given: str | None) -> StatedZone | None:
     return abbreviated(found[0], given) if len(set(found)) == 1 else None
 
 
+def zone_of_cell(text: str, given: str | None) -> StatedZone | None:
+    """Where a zone is expected, a bare offset such as -7 or +01:00 is one too."""
+    is_offset = re.fullmatch(r"[-+]?\d\d?(?::?\d\d)?", text)
+    return zone_in(f"UTC{'+' * text[0].isdigit()}{text}" if is_offset else text, given)
+
+
 def zone_stated(column: str, preamble: str, given: str | None) -> StatedZone | None:
     """The zone in a column's name, or in a statement such as `Time zone: UTC` or `time in UTC` around the table."""
     about_column = re.findall(rf"(?<!\w){re.escape(column)} in ([\w/+:-]+)", preamble)
-    texts = [
-        column,
-        *about_column,
-        *(() if about_column or "local" in column.lower() else _STATEMENT.findall(preamble)),
-    ]
-    return next((zone for text in texts if (zone := zone_in(text, given))), None)
+    texts = about_column
+    if not about_column and "local" not in column.lower():
+        texts += [*cells_under({"timezone", "time zone"}, preamble), *_STATEMENT.findall(preamble)]
+    return zone_in(column, given) or next(filter(None, (zone_of_cell(text, given) for text in texts)), None)
 
 
 def _offset_name(fixed: re.Match[str]) -> str | None:

@@ -218,6 +218,26 @@ LAYOUTS = {
     "zone in a title": Layout(
         BERLIN, "1h", "Site 4\nTime zone: Europe/Berlin\nUnit: MW\n\nTime|Load",
         lambda r: f"{r.start:%Y-%m-%d %H:%M}|{r.value}", "MW", states_zone=True, footer="Total|9999.5\n\nPage 1 of 1"),
+    "zone in a table of facts": Layout(
+        BERLIN, "1h", "latitude,longitude,timezone,timezone_abbreviation\n52.5,13.4,GMT,GMT\n\ntime,wind (m/s)",
+        lambda r: f"{r.utc:%Y-%m-%dT%H:%M},{r.value}", "m/s", states_zone=True),
+    "offset in a column": Layout(
+        NEW_YORK, "1h", "time,UTC offset,kW", lambda r: f"{r.start:%Y-%m-%d %H:%M,%z},{r.value}", "kW",
+        states_zone=True),
+    "legend below": Layout(
+        "UTC", "1h", "Nominal power (kWp):\t1.0\ntime,P,G(i)", lambda r: f"{r.start:%Y%m%d:%H%M},{r.value},1.0",
+        "W", {"column": "P"}, footer="\nP: PV system power (W)\nG(i): Irradiance (W/m2)"),
+    "quantity under the name": Layout(
+        BERLIN, "1h", "Date (GMT+1),Load\n,Power (MW)", lambda r: f"{r.start.isoformat()},{r.value}",
+        "MW", {"column": "Load Power"}, states_zone=True),
+    "day and night registers": Layout(
+        "Europe/Brussels", "15min", "Van (datum);Van (tijdstip);Register;Volume;Eenheid",
+        lambda r: f"{r.start:%d-%m-%Y;%H:%M:%S};Afname {'Dag' if 7 < r.start.hour < 22 else 'Nacht'};{r.comma};kWh\n"
+                  f"{r.start:%d-%m-%Y;%H:%M:%S};Injectie;0,1;kWh",
+        "kWh", {"where": {"Register": ["Afname Dag", "Afname Nacht"]}}),
+    "dates from a browser": Layout(
+        BERLIN, "1h", "time,kW", lambda r: f"{r.start:%a %b %d %Y %H:%M:%S GMT%z} (Central European Time),{r.value}",
+        "kW", states_zone=True),
     "east asian dates": Layout(
         "Asia/Tokyo", "1h", "2023/12/1 5:40 UPDATE\n\nDATE,TIME,実績",
         lambda r: f"{r.start.year}年{r.start.month}月{r.start.day}日,{r.start.hour}:00,{r.value}"),

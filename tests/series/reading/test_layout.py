@@ -121,12 +121,25 @@ def test_the_length_of_a_bare_list_gives_its_step(read, count, step_s, last):
         (["2023", "Last"], "{value},5", []),
         (["Hour,Load"], "{number},{value}.5", ["Total,99"]),
         ([], "{number},{value}.5", []),
+        (["Month,Hour,Load"], "1,{number},{value}.5", []),
         (["Nr;Last"], "{number};{value},5", []),
     ],
 )
 def test_a_list_may_have_a_title_a_count_and_a_total(read, head, row, foot):
     lines = [row.format(number=n + 1, value=n % 7) for n in range(8760)]
     assert list(read([*head, *lines, *foot])) == [n % 7 + 0.5 for n in range(8760)]
+
+
+@pytest.mark.parametrize(("name", "each", "step_s"), [("hour", 1, 3600), ("time_h", 0.25, 900), ("Time [s]", 60, 60)])
+def test_a_count_of_hours_or_seconds_gives_the_step(read, name, each, step_s):
+    assert read([f"{name},kW", *(f"{n * each},1.5" for n in range(168))]).attrs["step_s"] == step_s
+
+
+def test_series_side_by_side_need_their_time_column(read):
+    lines = ["time,a,time,b", *(f"{row},{row.replace('2023', '2024')}" for row in ROWS)]
+    with pytest.raises(InputError, match="`time_column` to 'time #1' or 'time #2'"):
+        read(lines, column="b")
+    assert read(lines, column="b", time_column="time #2").index[0].year == 2024
 
 
 def test_an_empty_line_in_a_list_is_a_gap_only_if_the_year_needs_it(read):
@@ -143,6 +156,7 @@ def test_an_empty_line_in_a_list_is_a_gap_only_if_the_year_needs_it(read):
         (["3,5", "7,25", "2,5"], {"step": "1h"}, "one number or two.*`decimal`"),
         (["n,load", "0,1.5", "1,1.5", "2,2.5", "4,1.5", "5,1.5"], {"step": "1h"}, "line 5: the rows are not numbered"),
         (["when,load", *(f"W27-{n}-00,1.5" for n in range(9))], {"step": "1h"}, "seems to hold dates"),
+        (["hour,load", *(f"{n},1.5" for n in range(17520))], {}, "numbered 3600 s apart.*`step`"),
         (["load", "1.5", "2.5", "oops", "1.5"], {"step": "1h"}, "line 4: 'oops' is not a number"),
     ],
 )

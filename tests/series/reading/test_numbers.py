@@ -66,6 +66,10 @@ def test_other_columns_settle_the_decimal_mark(read):
     assert set(read(column(["1.234;0,5"] * 3, ";", "a;b"), column="a")) == {1234}
 
 
+def test_american_stamps_settle_the_decimal_mark(read):
+    assert list(read(["time,MW", '01/13/2023 00:00,"38,101"', '01/13/2023 01:00,"38,102"'])) == [38101, 38102]
+
+
 def test_codes_for_missing_values(read):
     lines = column(["1.5", "-9999", "bad", "2"])
     np.testing.assert_array_equal(read(lines, missing=[-9999, "BAD"]), [1.5, np.nan, np.nan, 2])
