@@ -1,7 +1,6 @@
 """Runs around each command: errors become a message and an exit status, and `--json` gets standard output to itself."""
 
 import contextlib
-import dataclasses
 import functools
 import inspect
 import io
@@ -11,7 +10,7 @@ import sys
 import sysconfig
 import threading
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from types import FrameType
 from typing import Any
 
@@ -19,11 +18,10 @@ import typer
 
 from cosim.cli.invocation import RUNNING, Invocation, current
 from cosim.cli.options import AsJson
-from cosim.cli.printing import print_error, print_json, printable
-from cosim.errors import CosimError, InputError
+from cosim.cli.printing import listed_faults, print_error, print_json, printable
+from cosim.errors import CosimError, Fault, InputError
 
 BAD_INPUT, RUN_FAILED, INTERRUPTED, PIPE_CLOSED, TERMINATED = 2, 3, 130, 141, 143
-_MOST_FAULTS = 50
 
 
 class _Terminated(KeyboardInterrupt):
@@ -73,7 +71,8 @@ def _reported(error: BaseException) -> int:
     print(own_code, end="", file=sys.stderr)
     if isinstance(error, InputError):
         locate = current().locate
-        return _refuse(locate(error) if locate else error)
+        faults = (locate(error) if locate else error).faults
+        return _fail(BAD_INPUT, listed_faults(faults), faults)
     if isinstance(error, CosimError):
         return _fail(RUN_FAILED, str(error))
     if isinstance(error, MemoryError):
@@ -86,18 +85,10 @@ def _reported(error: BaseException) -> int:
     return _fail(RUN_FAILED, f"This is a defect in cosim, not in your input: {type(error).__name__}: {error}")
 
 
-def _refuse(error: InputError) -> int:
-    lines = [str(fault) for fault in error.faults[:_MOST_FAULTS]]
-    if len(error.faults) > _MOST_FAULTS:
-        lines.append(f"... and {len(error.faults) - _MOST_FAULTS:,} more.")
-    message = lines[0] if len(lines) == 1 else "\n  ".join([f"{len(error.faults):,} faults in the input:", *lines])
-    return _fail(BAD_INPUT, message, [dataclasses.asdict(fault) for fault in error.faults])
-
-
-def _fail(status: int, message: str, faults: list[dict[str, Any]] | None = None) -> int:
+def _fail(status: int, message: str, faults: Sequence[Fault] = ()) -> int:
     print_error(message)
     if current().as_json:
-        print_json({"error": message, "status": status, "faults": faults or []})
+        print_json({"error": message, "status": status, "faults": faults})
     return status
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from cosim.cli.invocation import current
+from cosim.cli.printing import print_warning
 from cosim.errors import Fault, InputError
 
 if TYPE_CHECKING:
@@ -40,9 +41,25 @@ def load_scenario(source: str | os.PathLike[str], settings: Iterable[str] | None
     from cosim.scenario.loading import load_with_origins
 
     current().locate = None
+    warn_of_own_copy(source)
     scenario, origins = load_with_origins(source, parse_settings(settings), "--set")
     current().locate = origins.locate
     return scenario
+
+
+def print_warnings(warnings: Iterable[Fault]) -> None:
+    """Each with its place in the scenario that was loaded last."""
+    found, locate = InputError(*warnings), current().locate
+    for warning in (locate(found) if locate else found).faults:
+        print_warning(str(warning))
+
+
+def warn_of_own_copy(source: str | os.PathLike[str]) -> None:
+    """After `cosim init NAME`, the bare name still means the bundled scenario."""
+    from cosim.scenario.bundled import bundled
+
+    if source in bundled() and os.path.isfile(f"{source}.yaml") and not os.path.isfile(source):
+        print_warning(f"'{source}' is the bundled scenario. For the file in this folder, write {source}.yaml.")
 
 
 def output_path(output: Path | None, name: str, suffix: str = ".h5") -> Path:

@@ -1,5 +1,6 @@
 """Text, tables and JSON for the terminal. Nothing here reads markup, so a name is always printed as it is."""
 
+import dataclasses
 import datetime as dt
 import json
 import math
@@ -12,15 +13,21 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TextIO
 
 from cosim.cli.invocation import current
+from cosim.errors import Fault
 
+_MOST_FAULTS = 50
 _BOLD, _RED, _YELLOW = "1", "1;31", "33"
 _CONTROLS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 _NUMBER = re.compile(r"[-+]?[\d,]*\.?\d+(e[-+]\d+)?%?|-")
 
 
-def print_json(result: Mapping[str, Any]) -> None:
+def json_text(result: Mapping[str, Any]) -> str:
     """Strict JSON: what is not a finite number is null."""
-    text = json.dumps(_strict(result), indent=2, allow_nan=False)
+    return json.dumps(_strict(result), indent=2, allow_nan=False)
+
+
+def print_json(result: Mapping[str, Any]) -> None:
+    text = json_text(result)
     if current().as_json:
         current().json_text = text
     else:
@@ -86,6 +93,13 @@ def formatted(value: Any, key: str = "") -> str:
     return text.rstrip("0").rstrip(".") if "." in text else text
 
 
+def listed_faults(faults: Sequence[Fault]) -> str:
+    lines = [str(fault) for fault in faults[:_MOST_FAULTS]]
+    if len(faults) > _MOST_FAULTS:
+        lines.append(f"... and {len(faults) - _MOST_FAULTS:,} more.")
+    return lines[0] if len(lines) == 1 else "\n  ".join([f"{len(faults):,} faults in the input:", *lines])
+
+
 def printable(text: str) -> str:
     """Control characters in a name would drive the terminal."""
     return _CONTROLS.sub(lambda found: repr(found[0])[1:-1], text)
@@ -94,6 +108,8 @@ def printable(text: str) -> str:
 def _write(text: str, stream: TextIO, style: str = "") -> None:
     text = printable(text)
     is_styled = style and stream.isatty() and not os.environ.get("NO_COLOR") and os.environ.get("TERM") != "dumb"
+    if stream is sys.stderr:
+        sys.stdout.flush()  # so that both keep their order in one file
     print(f"\x1b[{style}m{text}\x1b[0m" if is_styled and os.name != "nt" else text, file=stream)
 
 
@@ -111,6 +127,8 @@ def _strict(value: Any) -> Any:
         return None if value != value else value.isoformat()  # pandas' missing time is unequal to itself
     if hasattr(value, "tolist"):
         value = value.tolist()
+    if isinstance(value, Fault):
+        value = dataclasses.asdict(value)
     if isinstance(value, Mapping):
         return {str(key): _strict(item) for key, item in value.items()}
     if isinstance(value, list | tuple):

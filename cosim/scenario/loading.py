@@ -1,7 +1,7 @@
 """From a file, a bundled name or a mapping to a checked scenario."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -37,34 +37,45 @@ def load_with_origins(
     source: Source, overrides: Mapping[str, Any] | None = None, label: str = "overrides"
 ) -> tuple[Scenario, Origins]:
     """The origins add file and line to faults that are found later. `label` stands for the file of an override."""
+    if isinstance(source, Scenario):
+        return override(source, _changes(overrides)), Origins()
+    draft = Draft(source, overrides, label)
+    return draft.checked(), draft.origins
+
+
+def in_order(faults: Iterable[Fault]) -> list[Fault]:
+    return sorted(dict.fromkeys(faults), key=lambda fault: (fault.file, fault.line or 0))
+
+
+def _changes(overrides: Any) -> Mapping[str, Any]:
     if overrides is not None and not isinstance(overrides, Mapping):
         raise InputError(Fault("The overrides are not a mapping", 'Write {"components.bess.energy_kwh": 2000}'))
-    if isinstance(source, Scenario):
-        return override(source, overrides or {}), Origins()
-    stack = _Stack()
-    data = stack.read(source)
-    stack.origins.add_overrides(label, overrides or {})
-    editor = Editor(data, [Path(), *(file.parent for file in stack.origins.files[-1:])])
-    editor.apply(overrides or {})
-    validator = Validator(editor.data, stack.faults + editor.faults)
-    validator.rebuild_devices(editor.classes)
-    try:
-        return validator.whole(), stack.origins
-    except InputError as error:
-        faults = stack.origins.located(fault for fault in error.faults if fault.file or fault.field not in stack.blanks)
-        raise InputError(*sorted(faults, key=lambda fault: (fault.file, fault.line or 0))) from None
+    return overrides or {}
 
 
-class _Stack:
-    """A scenario and those that it extends."""
+class Draft:
+    """A scenario's raw data, laid over those that it extends and with its overrides applied."""
 
-    def __init__(self) -> None:
+    def __init__(self, source: Any, overrides: Mapping[str, Any] | None, label: str) -> None:
         self.origins = Origins()
-        self.faults: list[Fault] = []
-        self.blanks: set[str] = set()  # reported already, and what the schema says of them adds nothing
+        self._faults: list[Fault] = []
+        self._blanks: set[str] = set()  # reported already, and what the schema says of them adds nothing
         self._reading: list[Path] = []
+        editor = Editor(self._read(source), [Path(), *(file.parent for file in self.origins.files[-1:])])
+        editor.apply(_changes(overrides))
+        self.origins.add_overrides(label, _changes(overrides))
+        self.data = editor.data
+        self._validator = Validator(self.data, self._faults + editor.faults)
+        self._validator.rebuild_devices(editor.classes)
 
-    def read(self, source: Any) -> dict[str, Any]:
+    def checked(self) -> Scenario:
+        try:
+            return self._validator.whole()
+        except InputError as error:
+            faults = (fault for fault in error.faults if fault in self._faults or fault.field not in self._blanks)
+            raise InputError(*in_order(self.origins.located(faults))) from None
+
+    def _read(self, source: Any) -> dict[str, Any]:
         if is_mapping(source):
             return self._resolved(Document(dict(source)), None)
         if not isinstance(source, str | os.PathLike):
@@ -80,7 +91,7 @@ class _Stack:
     def _resolved(self, document: Document, file: Path | None) -> dict[str, Any]:
         folder = file.parent if file else Path()
         faults = document.faults + _drop_blanks(document)
-        self.blanks |= {dotted(keys) for keys in document.blanks if len(keys) > 1}
+        self._blanks |= {dotted(keys) for keys in document.blanks if len(keys) > 1}
         own = anchored(document.data, (), [folder], faults)
         here = Origins()
         if file:
@@ -90,7 +101,7 @@ class _Stack:
         except InputError as error:
             raise here.locate(InputError(*faults, *error.faults)) from None
         data = merged(base, {key: value for key, value in own.items() if key != "extends"}, (), faults)
-        self.faults += here.located(faults)
+        self._faults += here.located(faults)
         if file:
             self.origins.add(file, own, document.lines)
         return data

@@ -19,6 +19,8 @@ def kind_keys(keys: Keys) -> tuple[str, ...]:
             return ("type",)
         case ("reduce", _):
             return ("method",)
+        case ("uncertainty", _):
+            return ("distribution",)
         case ("series", _):
             return SERIES_SOURCES
         case ("network",):

@@ -12,7 +12,7 @@ from cosim.scenario.yaml_text import Keys
 from cosim.spec import Scaled, Spec, kilo_spelling
 
 DEVICE_SECTIONS: dict[str | int, type[Device]] = {"components": Component, "controllers": Controller}
-NAMED_SECTIONS = ("series", "components", "controllers", "reduce", "variants")
+NAMED_SECTIONS = ("series", "components", "controllers", "reduce", "uncertainty", "variants")
 
 
 def is_mapping(value: Any) -> bool:

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from scenario_files import BASE, fault, faults, write, write_base
 
 from cosim.errors import Fault, InputError
 from cosim.scenario.bundled import bundled
 from cosim.scenario.loading import load, load_with_origins
 from cosim.scenario.overrides import to_plain
-from scenario_files import BASE, fault, faults, write, write_base
 
 DAY = {"start": "2023-01-01", "duration": "1d"}
 

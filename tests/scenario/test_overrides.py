@@ -1,12 +1,12 @@
 import random
 
 import pytest
+from scenario_files import fault, faults, write_base
 
 from cosim.errors import InputError
 from cosim.scenario.loading import load
 from cosim.scenario.overrides import override, parse_override, to_plain
 from cosim.spec import seconds_of
-from scenario_files import fault, faults, write_base
 
 
 @pytest.fixture

@@ -3,11 +3,11 @@ import random
 
 import pytest
 import yaml
+from scenario_files import fault
 
 from cosim.errors import InputError
 from cosim.scenario import yaml_text
 from cosim.scenario.yaml_text import read_yaml
-from scenario_files import fault
 
 
 @pytest.mark.parametrize(

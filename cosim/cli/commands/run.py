@@ -1,0 +1,60 @@
+"""`cosim run`."""
+
+from collections.abc import Callable
+from typing import Annotated
+
+import typer
+
+from cosim.cli.options import AsJson, Output, Settings, Source, load_scenario, output_path, print_warnings
+from cosim.cli.printing import print_json, print_text
+from cosim.cli.summary import print_summary
+from cosim.studies.progress import Progress
+
+Verify = Annotated[
+    int, typer.Option(metavar="N", min=0, help="Solve N steps again with pandapower, and show the largest difference.")
+]
+Resume = Annotated[bool, typer.Option("--resume", help="Go on from where an interrupted run to this output stopped.")]
+
+
+def command(
+    source: Source,
+    output: Output = None,
+    settings: Settings = None,
+    verify: Verify = 0,
+    resume: Resume = False,
+    as_json: AsJson = False,
+) -> None:
+    """Simulate a scenario, and print its summary.
+
+    The results go to NAME.h5. An earlier file is replaced only once the new one is complete.
+
+    Example:
+      cosim run feeder-year
+      cosim run my-site.yaml --set components.bess.energy_kwh=600 -o larger.h5
+    """
+    from cosim.scenario.slips import likely_slips
+    from cosim.simulation import Simulation
+
+    scenario = load_scenario(source, settings)
+    path = output_path(output, scenario.name)
+    simulation = Simulation(scenario)
+    print_warnings(likely_slips(simulation))
+    with Progress(enabled=True) as bar:
+        bar.begin("Steps", simulation.steps)
+        results = simulation.run(path, verify=verify, resume=resume, progress=_advancing(bar))
+    if as_json:
+        print_json(results.summary)
+    else:
+        print_summary(results.summary, scenario.name)
+        print_text(f"\nResults: {path}")
+
+
+def _advancing(bar: Progress) -> Callable[[int, int], None]:
+    shown = 0
+
+    def advance(done: int, total: int) -> None:
+        nonlocal shown
+        bar.advance(done - shown)
+        shown = done
+
+    return advance
