@@ -1,0 +1,1 @@
+"""Optimal dispatch of storage."""
