@@ -1,0 +1,1 @@
+"""Reduced models of the year: typical days and Markov states."""
