@@ -1,8 +1,12 @@
 """The full chronological run as a model of the year, and the scenario's expectations as constraints."""
 
+import contextlib
+from collections.abc import Sequence
 from dataclasses import replace
 
 from cosim.engine.inputs import Inputs
+from cosim.errors import InputError
+from cosim.results.expectations import Verdict, judge, judge_summary
 from cosim.scenario.schema import Scenario
 from cosim.simulation import Simulation
 from cosim.studies.year_model import Outcome, YearModel
@@ -20,16 +24,21 @@ class FullYear(YearModel):
             # Totals that leave steps out would flatter the design, so none are given.
             first = self._inputs.timeline.label(int(results.values("network.status").nonzero()[0][0]))
             return Outcome(reason=f"{failed} steps could not be solved, the first at {first}.")
-        return Outcome(results.summary)
+        return _with_verdicts(Outcome(results.summary), judge(scenario.expect, results))
 
 
 def judged(scenario: Scenario, outcome: Outcome) -> Outcome:
-    """The outcome, made infeasible if it breaks an expectation of the summary."""
+    """The outcome, made infeasible if it breaks an expectation on a summary key that its model gives."""
+    if not outcome.feasible:
+        return outcome
+    verdicts = []
     for rule in scenario.expect:
-        if outcome.feasible and rule.summary in outcome.summary:
-            value = outcome.summary[rule.summary]
-            low = value if rule.at_least is None else rule.at_least
-            high = value if rule.at_most is None else rule.at_most
-            if (miss := max(low - value, value - high)) > 0:
-                return replace(outcome, reason=f"{rule.summary} is {value:g}.", violation=miss)
-    return outcome
+        with contextlib.suppress(InputError):  # the model lacks the key
+            verdicts += judge_summary([rule], outcome.summary)
+    return _with_verdicts(outcome, verdicts)
+
+
+def _with_verdicts(outcome: Outcome, verdicts: Sequence[Verdict]) -> Outcome:
+    if not (broken := [verdict for verdict in verdicts if not verdict.holds]):
+        return outcome
+    return replace(outcome, reason=" ".join(v.reason for v in broken), violation=sum(v.violation for v in broken))

@@ -111,6 +111,7 @@ def _device_items(
     items, cell_life = {"investment": investment(costs, power_kw, energy_kwh)}, math.inf
     if isinstance(device, PricedStorage) and device.ageing:
         cell_life = cell_life_years(device.ageing, _cycle_wear(name, device, summary), years)
+        items["cell_life_years"] = min(cell_life, costs.life_years)
     items |= {key: v * years for key, v in yearly_costs(costs, economics, power_kw, energy_kwh, cell_life).items()}
     # A model without a chronology cannot count the hours of operation; the paper's tables take them all.
     operating_hours = summary.get(f"{name}.operating_hours", hours)
@@ -118,7 +119,7 @@ def _device_items(
     items["variable_om_cost"] = (
         costs.om_per_kw_hour * power_kw * operating_hours + costs.om_per_kwh_delivered * delivered_kwh  # eq. 17
     )
-    return items | ({"cell_life_years": cell_life} if math.isfinite(cell_life) else {})
+    return items
 
 
 def _cycle_wear(name: str, device: PricedStorage, summary: Mapping[str, float]) -> float:

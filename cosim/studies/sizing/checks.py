@@ -25,6 +25,7 @@ def check_study(scenario: Scenario, inputs: Inputs, spec: SizeSpec) -> None:
         faults += _shared_faults(scenario, inputs, [*points, space.diagonal(0.5)], f"size.vary.{path}")
     faults += _shared_faults(scenario, inputs, [baseline_overrides(scenario, spec)], "size.baseline")
     if faults:
+        Simulation(scenario, record=[], threads=1, inputs=inputs)  # a fault of the scenario's own is told as that
         raise InputError(*dict.fromkeys(faults))
 
 

@@ -1,12 +1,13 @@
 """Draws a study's result from its journal, with what a reader must know before trusting it."""
 
-from collections import Counter
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
+from cosim.engine import roles
 from cosim.scenario.economics import Priced
 from cosim.scenario.schema import Scenario
-from cosim.scenario.size import SizeSpec
+from cosim.scenario.size import FULL_YEAR, SizeSpec
 from cosim.studies.economics import appraise
 from cosim.studies.economics.items import YEAR_H
 from cosim.studies.sizing.baseline import varied_components
@@ -14,6 +15,8 @@ from cosim.studies.sizing.evaluation import SpaceTrials
 from cosim.studies.sizing.journal import Journal
 from cosim.studies.sizing.result import Candidate, Sizing, ranked, runners_up, standings
 from cosim.studies.sizing.space import key_of
+
+_FREE_ENERGY_SHARE = 0.02  # of what a battery discharges
 
 
 def conclude(
@@ -47,7 +50,8 @@ def conclude(
         on_bounds=parts[0].space.on_bounds(best.parameters) if best else {},
         complete=complete,
     )
-    return replace(result, notes=[*_notes_on_answer(result), *_notes_on_costs(scenario, spec, result)])
+    notes = [*_notes_on_answer(result), *_notes_on_rules(scenario, result), *_notes_on_costs(scenario, spec, result)]
+    return replace(result, notes=notes)
 
 
 def _appraised(scenario: Scenario, candidate: Candidate, baseline: Candidate) -> Candidate:
@@ -71,12 +75,18 @@ def _notes_on_answer(result: Sizing) -> Iterator[str]:
     if picked and not best:
         yield "No design that was run again is feasible on the full year. Raise size.rerun, or use a finer model."
     if infeasible := [candidate.reason for candidate in result.candidates if not candidate.feasible]:
-        commonest = Counter(infeasible).most_common(1)[0][0]
-        yield f"{len(infeasible)} of {len(result.candidates)} candidates are infeasible. For example: {commonest}"
+        yield f"{len(infeasible)} of {len(result.candidates)} candidates are infeasible. For example: {infeasible[0]}"
     if not baseline.feasible:
         yield f"The baseline is infeasible: {baseline.reason}"
     elif best and baseline.scores[0] < (best.full_year or best).scores[0]:
         yield f"The baseline has a better {result.objectives[0][0]} than any feasible candidate."
+
+
+def _notes_on_rules(scenario: Scenario, result: Sizing) -> Iterator[str]:
+    if result.best and result.model != FULL_YEAR and not result.best.full_year:
+        for rule in scenario.expect:
+            if rule.summary not in result.best.outcome.summary:
+                yield f"Model '{result.model}' gives no figure to check this expectation by: {rule}"
 
 
 def _notes_on_costs(scenario: Scenario, spec: SizeSpec, result: Sizing) -> Iterator[str]:
@@ -87,6 +97,13 @@ def _notes_on_costs(scenario: Scenario, spec: SizeSpec, result: Sizing) -> Itera
         device = design.components[name]
         if isinstance(device, Priced) and device.costs is None and "total_cost" in dict(spec.objectives):
             yield f"{name} has no costs and no technology, so any size of it is free."
+    summary = (result.best.full_year or result.best).outcome.summary
+    for name, device in design.components.items():
+        if device.role == roles.STORAGE and f"{name}.soc_final" in summary:
+            drained_kwh = (vars(device)["soc_initial"] - summary[f"{name}.soc_final"]) * vars(device)["energy_kwh"]
+            if drained_kwh > _FREE_ENERGY_SHARE * summary.get(f"{name}.discharged_kwh", math.inf) > 0:
+                problem = f"{name} ends {drained_kwh:,.0f} kWh emptier than it starts, and that energy is free"
+                yield f"{problem}, which favours large sizes. Lower its soc_initial, or run for longer."
     if result.best.appraisal and _hours(design) < YEAR_H - 24:
         yield f"NPV and payback take the run's {_hours(design):,g} hours as typical of every year."
 

@@ -36,6 +36,13 @@ class Bench(NamedTuple):
     models: Models
 
 
+class _Task(NamedTuple):
+    parameters: Parameters
+    own_models: Models | None
+    on_full_year: bool
+    strict: bool
+
+
 class Evaluator:
     def __init__(
         self, bench: Bench, model_name: str, pool: Pool, journal: Journal, progress: Progress, time_limit_s: float
@@ -51,7 +58,10 @@ class Evaluator:
         self.cut_short = self.cut_short or time.monotonic() > self._deadline
         return self.cut_short
 
-    def evaluate(self, points: Sequence[Parameters], on_full_year: bool = False, timed: bool = True) -> None:
+    def evaluate(
+        self, points: Sequence[Parameters], on_full_year: bool = False, timed: bool = True, strict: bool = False
+    ) -> None:
+        """`timed` points are left out once time is up. With `strict`, bad input ends the study, not just the point."""
         book = self.journal.full_year if on_full_year else self.journal.model
         unique = {key_of(point): point for point in points}
         due = [point for key, point in unique.items() if key not in book.outcomes or book.outcomes[key].screened]
@@ -59,7 +69,7 @@ class Evaluator:
         at_once = _OWN_INPUTS_AT_ONCE if any(map(_input_changes, due)) else max(len(due), 1)
         for start in range(0, len(due), at_once):
             some = due[start : start + at_once]
-            tasks = [(point, self.own_models(point), on_full_year) for point in some]
+            tasks = [_Task(point, self.own_models(point), on_full_year, strict) for point in some]
             for index, outcome in self.spread(_evaluate, tasks, timed):
                 self.enter(book, some[index], outcome)
 
@@ -155,13 +165,14 @@ def _input_changes(parameters: Parameters) -> Parameters:
     return {path: value for path, value in parameters.items() if changes_inputs(path)}
 
 
-def _evaluate(bench: Bench, task: tuple[Parameters, Models | None, bool]) -> Outcome:
-    parameters, own_models, on_full_year = task
-    models = own_models or bench.models
+def _evaluate(bench: Bench, task: _Task) -> Outcome:
+    models = task.own_models or bench.models
     try:
-        scenario = bench.scenario.override(parameters)
-        return judged(scenario, _tidied((models.full_year if on_full_year else models.year).evaluate(scenario)))
+        scenario = bench.scenario.override(task.parameters)
+        return judged(scenario, _tidied((models.full_year if task.on_full_year else models.year).evaluate(scenario)))
     except (InputError, SimulationError) as error:
+        if task.strict and isinstance(error, InputError):
+            raise
         return Outcome(reason=str(error))
 
 

@@ -78,7 +78,7 @@ class Journal:
                 points |= {key: json.loads(key) for key in outcomes}
 
     def save_if_due(self) -> None:
-        if time.monotonic() >= self._save_after:
+        if self.asked and time.monotonic() >= self._save_after:
             self.save()
 
     def save(self, result: Sizing | None = None) -> Path | None:

@@ -62,7 +62,7 @@ def size(
             if bench.models.year.reduced:
                 _rerun_best(evaluator, parts, spec)
         except BaseException:
-            if journal.candidates():
+            if journal.asked:
                 with contextlib.suppress(InputError, OSError):
                     journal.save()
             raise
@@ -90,7 +90,8 @@ def _search_name(spec: SizeSpec, model: YearModel, space: Space) -> str:
 def _search(evaluator: Evaluator, parts: Sequence[SpaceTrials], spec: SizeSpec, search: str) -> None:
     evaluator.journal.baselines |= {key_of(part.baseline): part.baseline for part in parts}
     evaluator.progress.begin("Baseline", len(parts))
-    evaluator.evaluate([part.baseline for part in parts], timed=False)
+    for on_full_year in (False, True) if evaluator.bench.models.year.reduced else (False,):
+        evaluator.evaluate([part.baseline for part in parts], on_full_year, timed=False, strict=True)
     _check_objectives(evaluator, parts[0], spec)
     budget = len(parts[0].space.grid()) if search == "grid" else budget_of(parts[0].space, spec.evaluations)
     evaluator.progress.begin("Candidates", None if search == _MODELS_OWN else budget * len(parts))

@@ -1,0 +1,46 @@
+import json
+
+import pytest
+from sizing_cases import BEST, arbitrage_data
+
+from cosim.cli import main
+
+
+@pytest.fixture
+def cosim_size(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    variants = {"dear": {"components.bess.costs.capital_per_kwh": 5000}}
+    (tmp_path / "site.yaml").write_text(json.dumps(arbitrage_data() | {"variants": variants}))
+    return lambda *arguments: (main(["size", "site.yaml", "--workers=1", *arguments]), capsys.readouterr().out)
+
+
+def test_json_has_the_best_the_baseline_and_the_candidates(cosim_size, tmp_path):
+    status, text = cosim_size("--json")
+    result = json.loads(text)
+    assert (status, result["best"]["parameters"], (tmp_path / "site.h5").exists()) == (0, BEST, True)
+    for entry in (result["best"], result["baseline"], *result["candidates"]):
+        assert {"parameters", "objective", "feasible"} <= entry.keys()
+
+
+def test_the_best_equals_cosim_run_with_its_values(cosim_size, capsys):
+    best = json.loads(cosim_size("--json", "--set", "economics.interest_rate=0.06")[1])["best"]
+    settings = [f"--set={path}={value}" for path, value in best["parameters"].items()]
+    assert main(["run", "site.yaml", "--json", "--set=economics.interest_rate=0.06", *settings]) == 0
+    assert json.loads(capsys.readouterr().out)["total_cost"] == best["objective"]
+
+
+def test_the_text_gives_costs_npv_and_the_front(cosim_size):
+    _, text = cosim_size("--set", "size.minimize=[total_cost, peak_import_kw]")
+    for expected in ("370.00", "480.00", "401,500.00", "5.4  years", "Runners-up", "Trade-off front"):
+        assert expected in text
+
+
+def test_a_variant_is_studied_under_its_own_name(cosim_size, tmp_path):
+    status, text = cosim_size("--variant", "dear")
+    assert (status, "the lowest value tried" in text, (tmp_path / "site-dear.h5").exists()) == (0, True, True)
+    assert cosim_size("--variant", "deer")[0] == 2
+
+
+def test_no_feasible_candidate_is_status_1(cosim_size):
+    status, text = cosim_size("--set", "expect=[{summary: peak_import_kw, at_most: 1}]")
+    assert (status, "No candidate is feasible" in text) == (1, True)
