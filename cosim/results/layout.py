@@ -49,7 +49,7 @@ def choose(plant: "Plant", wanted: Iterable[str]) -> dict[str, Recorded]:
             raise InputError(Fault(f"No signal matches '{pattern}'", suggest(pattern, names), field="record"))
         chosen.update(found)
     signals = {n: Recorded(_path(n, plant), trace[rows[a]]) for n, a in plant.signals.items() if n in chosen}
-    return {name: table for name, table in _tables(plant).items() if name in chosen} | signals
+    return dict(sorted(({name: table for name, table in _tables(plant).items() if name in chosen} | signals).items()))
 
 
 def _tables(plant: "Plant") -> dict[str, Recorded]:

@@ -76,7 +76,7 @@ class Results:
     @property
     def signals(self) -> list[str]:
         """The names of what was recorded."""
-        return list(self.store.paths)
+        return sorted(self.store.paths)
 
     @cached_property
     def index(self) -> pd.DatetimeIndex:

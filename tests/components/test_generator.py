@@ -1,0 +1,43 @@
+import pytest
+from builders import run, schedule
+
+import cosim
+
+
+def drive(wanted_kw, **keys):
+    components = {"unit": {"type": "generator", "p_min_kw": 20, "p_max_kw": 100, **keys}}
+    values = {"plan": [-p for p in wanted_kw]}
+    return run(len(wanted_kw), values=values, components=components, controllers={"go": schedule("unit", "plan")})
+
+
+@pytest.mark.parametrize(
+    ("keys", "wanted", "given"),
+    [
+        ({}, [0, 5, 60, 500, 0], [0, 20, 60, 100, 0]),
+        ({"ramp_up_kw_per_h": 30}, [100, 100, 100, 100], [30, 60, 90, 100]),
+        ({"ramp_down_kw_per_h": 35}, [100, 0, 0, 0], [100, 65, 30, 0]),
+        ({"min_up_h": 3}, [50, 0, 0, 0], [50, 20, 20, 0]),
+        ({"min_down_h": 2}, [50, 0, 50, 50], [50, 0, 0, 50]),
+        ({"min_down_h": 3, "initial_on_h": -2}, [50, 50], [0, 50]),
+        ({"min_up_h": 3, "initial_on_h": 2}, [0, 0], [20, 0]),
+        ({"ramp_up_kw_per_h": 10, "initial_on_h": 5, "initial_kw": 40}, [100, 100], [50, 60]),
+    ],
+)
+def test_it_keeps_its_limits(keys, wanted, given):
+    results = drive(wanted, **keys)
+    assert results["unit.generation_kw"].tolist() == given
+    assert results["grid.import_kw"].tolist() == pytest.approx([-p for p in given])
+
+
+def test_fuel_starts_and_stops_are_costed():
+    costs = {"cost_per_h": 7, "cost_per_kwh": 0.2, "cost_per_kw2_h": 0.001, "start_cost": 11, "stop_cost": 3}
+    summary = drive([50, 0, 100, 0, 0, 50], cold_start_cost=40, cold_after_h=2, **costs).summary
+    assert summary["fuel_cost"] == pytest.approx(2 * (7 + 10 + 2.5) + (7 + 20 + 10))
+    assert summary["start_cost"] == 40 + 3 + 11 + 3 + 40
+    assert summary["total_cost"] == pytest.approx(76 + 97)
+    assert (summary["unit.starts"], summary["unit.running_hours"]) == (3, 3)
+
+
+def test_a_request_with_the_wrong_sign_is_an_error():
+    with pytest.raises(cosim.SimulationError, match=r"unit failed at 2023-01-02 01:00 UTC.*negative kW"):
+        drive([50, -50])

@@ -1,0 +1,160 @@
+import numpy as np
+import pandapower as pp
+import pytest
+from builders import FEEDER, Droop, run, scenario
+from networks import CASES, case33bw, random_net, runpp
+
+import cosim
+
+
+def assert_as_runpp(results, net, step=0):
+    runpp(net)
+    np.testing.assert_allclose(
+        results.values("bus.vm_pu")[step], net.res_bus.vm_pu.loc[net.bus.index], atol=1e-6, rtol=0
+    )
+    loss_mw = sum(net[f"res_{kind}"].pl_mw.sum() for kind in ("line", "trafo", "trafo3w", "impedance"))
+    if "p_from_mw" in net.res_switch:
+        loss_mw += (net.res_switch.p_from_mw + net.res_switch.p_to_mw)[net.switch.z_ohm > 0].sum()
+    assert results.values("network.loss_kw")[step] == pytest.approx(1000 * loss_mw, rel=1e-5)
+    supply_mw = net.res_ext_grid.p_mw.sum() + net.res_gen.p_mw[net.gen.slack].sum()
+    assert results.values("grid.import_kw")[step] == pytest.approx(1000 * supply_mw, rel=1e-6)
+    for kind in ("line", "trafo", "trafo3w"):
+        if len(net[kind]):
+            ours = results[f"{kind}.loading_percent"].iloc[step].dropna()
+            np.testing.assert_allclose(ours, net[f"res_{kind}"].loading_percent[ours.index], atol=1e-3)
+
+
+def test_case33bw_gives_the_published_figures():
+    summary = run(network=FEEDER).summary
+    assert summary["loss_kwh"] == pytest.approx(202.677, abs=5e-4)
+    assert summary["vm_min_pu"] == pytest.approx(0.91309, abs=5e-6)
+    assert "loading_max_percent" not in summary  # its ratings are placeholders
+
+
+class Watcher(cosim.Controller):
+    """Reading the network makes each step be solved on its own."""
+
+    vm_pu = cosim.reads("network.vm_min_pu")
+
+    def control(self, clock):
+        pass
+
+
+@pytest.mark.parametrize("controllers", [{}, {"watch": Watcher()}], ids=["in lanes", "step by step"])
+@pytest.mark.parametrize("case", CASES)
+def test_it_agrees_with_runpp(case, controllers):
+    factors = [1.0, 0.3, 1.15]
+    network = {"net": CASES[case](), "load_profile": "demand"}
+    results = run(3, values={"demand": factors}, network=network, controllers=controllers)
+    for step, factor in enumerate(factors):
+        net = CASES[case]()
+        net.load.scaling *= factor
+        assert_as_runpp(results, net, step)
+    if case != "case33bw" and case != "case33bw_meshed":
+        assert results["line.loading_percent"].notna().any().any() or case == "case14"
+
+
+@pytest.mark.parametrize("voltage_control", [True, False])
+@pytest.mark.parametrize("seed", range(4))
+def test_it_agrees_with_runpp_on_nets_with_every_element(seed, voltage_control):
+    net = random_net(seed)
+    net.gen["in_service"] &= net.gen.slack | voltage_control
+    results = run(network={"net": net})
+    assert_as_runpp(results, net)
+    at = {
+        key: results.values(f"network.{key}")[0] for key in ("own_load_kw", "own_generation_kw", "shunt_kw", "loss_kw")
+    }
+    drawn_kw = at["own_load_kw"] - at["own_generation_kw"] + at["shunt_kw"] + at["loss_kw"]
+    assert results.values("grid.import_kw")[0] == pytest.approx(drawn_kw, abs=1e-3)
+
+
+def test_devices_draw_from_their_own_bus_by_id_or_name():
+    net = CASES["cigre_mv"]()
+    components = {
+        "plant": {"type": "load", "bus": 7, "p_kw": 400, "power_factor": 0.8},
+        "solar": {"type": "pv", "bus": "Bus 13", "rated_kw": 900, "profile": 1},
+    }
+    results = run(network={"net": net}, components=components, record=["*", "line.3.p_kw", "trafo.0.q_kvar"])
+    pp.create_load(net, 7, 0.4, 0.3)
+    pp.create_sgen(net, 13, 0.9)
+    assert_as_runpp(results, net)
+    assert results.values("line.3.p_kw")[0] == pytest.approx(1000 * net.res_line.p_from_mw[3], abs=1e-3)
+    assert results.values("trafo.0.q_kvar")[0] == pytest.approx(1000 * net.res_trafo.q_hv_mvar[0], abs=1e-2)
+
+
+@pytest.mark.parametrize("controllers", [{}, {"watch": Watcher()}])
+def test_newton_finishes_a_step_close_to_collapse(controllers):
+    network = FEEDER | {"load_profile": "demand"}
+    results = run(2, values={"demand": [3.6, 1]}, network=network, controllers=controllers)
+    net = case33bw()
+    net.load.scaling = 3.6
+    assert_as_runpp(results, net)
+    assert results.summary["vm_min_pu"] < 0.5
+
+
+@pytest.mark.parametrize("controllers", [{}, {"watch": Watcher()}])
+@pytest.mark.parametrize("solver", ["fast", "pandapower"])
+def test_a_step_with_no_solution_stops_the_run_or_is_nan(controllers, solver):
+    network = FEEDER | {"load_profile": "demand", "solver": solver}
+    overloaded = scenario(3, values={"demand": [1, 9, 1]}, network=network, controllers=controllers)
+    with pytest.raises(cosim.SimulationError, match=r"2023-01-02 01:00 UTC.*more power than.*33,435 kW"):
+        cosim.run(overloaded)
+
+    results = cosim.run(overloaded.override({"network.on_failure": "continue"}))
+    assert results.values("network.status").tolist() == [0, 1, 0]
+    assert results.summary["failed_steps"] == 1
+    for name in ("bus.vm_pu", "network.loss_kw", "grid.import_kw", "network.vm_max_pu"):
+        assert np.isnan(results.values(name)[1]).all()
+    assert results.values("network.loss_kw")[[0, 2]] == pytest.approx(202.677, abs=5e-4)
+    assert results.summary["loss_kwh"] == pytest.approx(2 * 202.677, abs=1e-3)
+
+
+def test_a_request_that_collapsed_one_step_does_not_spoil_the_next():
+    class Follow(cosim.Controller):
+        settles = True
+        wanted_kvar: cosim.Varying = 0.0
+        vm_pu = cosim.reads("solar.vm_pu")
+        request_kvar = cosim.writes("solar.request_kvar")
+
+        def control(self, clock):
+            self.request_kvar = self.wanted_kvar
+
+    results = run(
+        3,
+        values={"wanted": [0, 50000, 0]},
+        network=FEEDER | {"on_failure": "continue"},
+        components={"solar": {"type": "pv", "bus": 17, "rated_kw": 50000, "profile": 0}},
+        controllers={"follow": Follow(wanted_kvar="wanted")},
+    )
+    assert results.values("network.status").tolist() == [0, 1, 0]
+    assert results.values("network.loss_kw")[2] == pytest.approx(202.677, abs=5e-4)
+
+
+def test_the_pandapower_solver_and_verify_agree_with_ours():
+    ours = scenario(
+        4,
+        values={"sun": [0, 0.5, 1, 0.2]},
+        network={"net": CASES["cigre_mv"]()},
+        components={"solar": {"type": "pv", "bus": 9, "rated_kw": 3000, "profile": "sun"}},
+        controllers={"droop": Droop(target="solar")},
+        events=[{"at": "2023-01-02 03:00", "outage": "line.10"}],
+    )
+    fast, slow = cosim.run(ours, verify=4), cosim.run(ours.override({"network.solver": "pandapower"}))
+    for name in ("bus.vm_pu", "line.loading_percent", "solar.q_kvar", "grid.import_kw"):
+        np.testing.assert_allclose(fast.values(name), slow.values(name), rtol=1e-6)
+    assert fast.summary["verified_steps"] == 4
+    assert 0 < fast.summary["verify_vm_error_pu"] < 1e-6
+
+
+def test_violations_are_counted_against_the_limits():
+    network = {"net": CASES["cigre_mv"](), "load_profile": "demand", "vm_min_pu": 0.96, "loading_max_percent": 80}
+    results = run(3, "30min", values={"demand": [1, 0.2, 0.2, 1, 1, 0.2]}, network=network)
+    assert results.summary["voltage_violation_hours"] == results.summary["overload_hours"] == 1.5
+    assert results.elements("bus").vm_min_pu.tolist() == results["bus.vm_pu"].min().tolist()
+
+
+def test_threads_change_no_digit():
+    year = cosim.load("feeder-year")
+    one, two = (cosim.Simulation(year, threads=threads).run() for threads in (1, 3))
+    assert one.summary == two.summary
+    assert np.array_equal(one.values("bus.vm_pu"), two.values("bus.vm_pu"))
