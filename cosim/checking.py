@@ -143,5 +143,4 @@ def _network(scenario: Scenario, inputs: Inputs) -> dict[str, Any] | None:
         "load_kw": float(own.p_kw[loads].sum()),
         "load_kvar": float(own.q_kvar[loads].sum()),
         "generation_kw": 0.0 - float(own.p_kw[generates].sum()),
-        "notes": list(network.notes),
     }

@@ -68,7 +68,8 @@ def _reported(error: BaseException) -> int:
     if interrupt := next((cause for cause in _chain(error) if isinstance(cause, KeyboardInterrupt)), None):
         return _fail(TERMINATED if isinstance(interrupt, _Terminated) else INTERRUPTED, "Interrupted.")
     own_code = _users_traceback(error)
-    print(own_code, end="", file=sys.stderr)
+    if '  File "' not in str(error):  # a device's error brings its frames with it
+        print(own_code, end="", file=sys.stderr)
     if isinstance(error, InputError):
         locate = current().locate
         faults = (locate(error) if locate else error).faults

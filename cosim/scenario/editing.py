@@ -12,6 +12,7 @@ from cosim.scenario.schema import Scenario
 from cosim.scenario.structure import (
     NAMED_SECTIONS,
     child,
+    given,
     is_keyed_by_name,
     is_keyed_by_path,
     is_mapping,
@@ -38,7 +39,7 @@ class Editor:
         self._created: dict[Keys, list[str]] = {}
 
     def apply(self, changes: Mapping[str, Any]) -> None:
-        for path, value in sorted(changes.items(), key=_kinds_first):
+        for path, value in sorted(changes.items(), key=_turn):
             try:
                 words = _words(path)
                 self._check_section(words)
@@ -102,7 +103,7 @@ class Editor:
         if isinstance(node, Device):
             self.classes[keys] = type(node)
         if isinstance(node, Spec):
-            return unfolded(node)
+            return unfolded(given(node))
         if node is None:
             return [] if keys in (("events",), ("expect",)) else dict(_IMPLIED.get(keys, {}))
         if is_mapping(node):
@@ -135,14 +136,25 @@ class Editor:
             del self.data[section][name]
 
 
-def _kinds_first(change: tuple[str, Any]) -> tuple[int, bool]:
-    """Outer paths first, and then what an entry is, so that the order of the changes does not matter."""
-    *keys, last = str(change[0]).split(".")
-    return len(keys), last not in kind_keys(tuple(keys))
+def _turn(change: tuple[str, Any]) -> tuple[bool, int, int]:
+    """So that the order of the changes does not matter.
+
+    Outer paths go first, and among those of one entry what it is. List items are removed last and from the end, so
+    that each index means the item that it meant before.
+    """
+    *keys, last = _split(str(change[0]))
+    index = int(last) if last.isdecimal() and len(last) < 10 else None
+    if index is not None and change[1] is None:
+        return True, -len(keys), -index
+    return False, len(keys), -1 if last in kind_keys(tuple(keys)) else index or 0
+
+
+def _split(path: str) -> list[str]:
+    return path.replace("]", "").replace("[", ".").split(".")
 
 
 def _words(path: Any) -> list[str]:
-    words = path.replace("]", "").replace("[", ".").split(".") if isinstance(path, str) else [""]
+    words = _split(path) if isinstance(path, str) else [""]
     if not all(words) or len(words) > MAX_DEPTH:
         raise InputError(Fault(f"{path!r} is not a dotted path", "Write it as components.bess.energy_kwh"))
     if words[0] == "extends":

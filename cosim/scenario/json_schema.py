@@ -1,5 +1,6 @@
 """The JSON Schema of scenario files, with which editors complete and check them."""
 
+import math
 from typing import Any
 
 from pydantic.json_schema import GenerateJsonSchema, models_json_schema
@@ -46,8 +47,8 @@ def json_schema() -> Schema:
     root["properties"] = {"extends": {"type": "string", "description": EXTENDS}, **root["properties"]}
     for section, base in DEVICE_SECTIONS.items():
         types = {name: names[cls] for name, cls in registry.known_types(base).items()}
-        entry = _device_entry(defined.pop(names[base]), types)
-        root["properties"][section]["additionalProperties"] = entry
+        root["properties"][section]["additionalProperties"] = {"$ref": f"#/$defs/{names[base]}"}
+        defined[names[base]] = _device_entry(defined[names[base]], types)
     return {"$schema": "http://json-schema.org/draft-07/schema#", **root, "title": "cosim scenario", "$defs": defined}
 
 
@@ -56,7 +57,7 @@ def mega_spelling(key: str) -> str:
 
 
 def _device_entry(shared: Schema, types: dict[str, str]) -> Schema:
-    """An entry of a known type takes that type's keys; a user's own type may have any."""
+    """An entry of a known type takes that type's keys; a user's own type, or an inherited one, may have any."""
     description = shared["properties"]["type"]["description"]
     type_key = {"description": description, "anyOf": [{"enum": list(types)}, {"type": "string", "pattern": ".:."}]}
     rules = [
@@ -81,7 +82,7 @@ def _for_one_file(schema: Any) -> Any:
         elif word == "additionalProperties" and isinstance(value, dict):
             result[word] = _nullable(_for_one_file(value))
         elif word == "default":
-            result |= {} if isinstance(value, dict | None) else {word: value}
+            result |= {} if isinstance(value, dict | None) or value in (math.inf, -math.inf) else {word: value}
         elif word not in _LEFT_OUT:
             result["anyOf" if word == "oneOf" else word] = _for_one_file(value)
     return result

@@ -52,7 +52,7 @@ def merged(base: dict[str, Any], over: Mapping[str, Any], keys: Keys, faults: li
     result = dict(inherited)
     for key, value in over.items():
         old_key = _same_key(key, inherited, over, keys)
-        old = result.get(old_key)
+        old: Any = result.get(old_key)
         if old_key != key:
             del result[old_key]
         if value is None:

@@ -49,7 +49,18 @@ class Origins:
         return InputError(*self.located(error.faults))
 
     def located(self, faults: Iterable[Fault]) -> list[Fault]:
-        return [fault if fault.file or not fault.field else self._placed(fault) for fault in faults]
+        return [self._located(fault) if fault.field and self._layers else fault for fault in faults]
+
+    def _located(self, fault: Fault) -> Fault:
+        if not fault.file:
+            return self._placed(fault)
+        if not os.path.isabs(fault.file) or any(fault.file == layer.file for layer in self._layers):
+            return fault
+        if fault.line:
+            return replace(fault, file=shown_path(fault.file))
+        # A data file that is missing, or wrong as a whole: the line to mend is the one that names it.
+        named = self._placed(replace(fault, field=f"{fault.field}.file"))
+        return replace(named, problem=f"{shown_path(fault.file)}: {fault.problem}", field=fault.field)
 
     def _placed(self, fault: Fault) -> Fault:
         most, file, line = 0, shown_path(self.files[-1]) if self.files else "", None
@@ -85,5 +96,5 @@ def _step(node: Any, words: _Words) -> tuple[str | int, int] | None:
         is_item = words[0].isdecimal() and int(words[0]) < len(node)
         return (int(words[0]), 1) if is_item else None
     steps = ((key, _words(key)) for key in node if isinstance(key, str)) if is_mapping(node) else ()
-    fitting = [(key, len(own)) for key, own in steps if words[: len(own)] == own]
+    fitting = [(key, min(len(own), len(words))) for key, own in steps if words[: len(own)] == own[: len(words)]]
     return max(fitting, key=lambda step: step[1], default=None)

@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import math
 import re
 from collections.abc import Iterator
 from typing import Any
@@ -75,6 +76,8 @@ class _Page:
             yield f"### Type `{name}`\n\n{_first_paragraph(inspect.getdoc(cls) or '')}\n"
             yield from self._keys(schema | {"properties": own})
             yield from _signals(cls, base)
+            if lacking := sorted(_recorded(base) - _recorded(cls)):
+                yield f"It has no {' or '.join(f'`{signal}`' for signal in lacking)}.\n"
 
     def _keys(self, schema: Schema) -> Iterator[str]:
         rows = [
@@ -111,6 +114,10 @@ class _Page:
         return f"{_WORDS.get(schema.get('type', ''), 'any')} {bounds}".strip()
 
 
+def _recorded(cls: type[Device]) -> set[str]:
+    return {name for name, declared in cls.declared.items() if _SIGNAL_KINDS.get(declared.kind) == "signal"}
+
+
 def _signals(cls: type[Device], base: type[Device] | None) -> Iterator[str]:
     rows = []
     for name, declared in cls.declared.items():
@@ -138,7 +145,7 @@ def _default(schema: Schema, required: bool) -> str:
     default = schema.get("default")
     if required:
         return "required"
-    if isinstance(default, dict | None) or default in ("", []):
+    if isinstance(default, dict | None) or default in ("", [], math.inf, -math.inf):
         return ""
     return f"`{default:g}`" if isinstance(default, float) else f"`{json.dumps(default).strip(chr(34))}`"
 

@@ -17,6 +17,7 @@ from cosim.scenario.expansion import expanded
 from cosim.scenario.plain import type_name
 from cosim.scenario.structure import given
 from cosim.scenario.time import seconds_after, seconds_at
+from cosim.series.conversion import PER_UNIT
 from cosim.spec import Spec
 from cosim.timeline import HOUR_S
 
@@ -44,9 +45,11 @@ class _Slips:
         self._components = {name: device for name, device in self._scenario.components.items() if device.in_service}
 
     def all(self) -> Iterator[Fault]:
+        yield from (Fault(note, field="network") for note in self._inputs.network.notes)
         yield from self._of_series()
         yield from self._of_sizes()
         yield from self._of_profiles()
+        yield from self._of_unscaled_profiles()
         for name, device in self._components.items():
             for problem, remedy in self._of_component(name, device):
                 yield Fault(problem, remedy, field=f"components.{name}")
@@ -112,6 +115,17 @@ class _Slips:
             if profile is not None and (peak := float(self._inputs.values(profile, "pu").max())) > _HIGHEST_PU:
                 problem = f"A profile is a factor, and this one reaches {peak:,.6g}"
                 yield Fault(problem, "Set normalize: true on its series", field=field)
+
+    def _of_unscaled_profiles(self) -> Iterator[Fault]:
+        series = self._inputs.series
+        for section, devices in (("components", self._components), ("controllers", self._scenario.controllers)):
+            for name, device in devices.items():
+                for key, value in given(device).items():
+                    spec = series.specs.get(value) if key.endswith("_kw") and isinstance(value, str) else None
+                    if spec and spec.scale == 1 and series.reading(value)["unit"] == PER_UNIT:
+                        remedy = f"Give its size, as in {{series: {value}, scale: 500}}"
+                        problem = f"'{value}' is per unit, so this is only about 1 kW"
+                        yield Fault(problem, remedy, field=f"{section}.{name}.{key}")
 
     def _of_component(self, name: str, device: Component) -> Iterator[tuple[str, str]]:
         if device.bus is not None and not self._scenario.network.source() and "." not in name:

@@ -52,8 +52,8 @@ def given(spec: Spec) -> dict[str, Any]:
 
 
 def unfolded(value: Any) -> Any:
-    """Raw data from which the same entry is built again."""
-    if isinstance(value, Spec):
+    """Raw data from which the same entry is built again. A device within it stays whole, and so keeps its class."""
+    if isinstance(value, Spec) and not isinstance(value, Device):
         value = given(value)
     if type(value) is dict:
         return {key: unfolded(item) for key, item in value.items()}
@@ -76,6 +76,8 @@ def models_at(data: Any, keys: Keys) -> list[type[Spec]]:
         else:
             forms = [inner for form in forms for inner in _forms(_annotation_under(form, key))]
             forms = [form for form in forms if _fits(form, data)] or forms
+            if depth > 2 and forms and forms[0] in DEVICE_SECTIONS.values():
+                forms = _part_classes(data, key, forms[0])
     return [form for form in forms if _is_model(form)]
 
 
@@ -96,6 +98,12 @@ def _device_class(entry: Any, base: type[Device]) -> list[Any]:
         return [registry.find(name, base)] if isinstance(name := child(entry, "type"), str) else []
     except InputError:
         return []
+
+
+def _part_classes(entry: Any, key: str | int, base: type[Device]) -> list[Any]:
+    """A composite's part need not state its type: it is then that of its key, or else may be any."""
+    by_key = _device_class(entry, base) or _device_class({"type": key}, base)
+    return by_key or list(registry.known_types(base).values())
 
 
 def _is_model(form: Any) -> bool:

@@ -47,12 +47,14 @@ class Validator:
 
     def rebuild_devices(self, classes: Mapping[Keys, type[Device]]) -> None:
         """By their classes, which need not be importable here."""
-        built = {keys: self._checked(cls.model_validate, self._at(keys), keys) for keys, cls in classes.items()}
-        for (section, name), device in built.items():
-            if device is None:
-                del self._data[str(section)][name]
-            else:
-                self._data[str(section)][name] = device
+        failed: set[Keys] = set()
+        for keys in sorted(classes, key=len, reverse=True):  # a composite's parts before it
+            if keys[:2] not in failed and is_mapping(raw := self._at(keys)):
+                device = self._checked(classes[keys].model_validate, raw, keys)
+                self._at(keys[:-1])[keys[-1]] = raw if device is None else device
+                failed |= {keys[:2]} if device is None else set()
+        for section, name in failed:
+            del self._data[str(section)][name]
 
     def _at(self, keys: Keys) -> Any:
         return functools.reduce(child, keys, self._data)
@@ -75,7 +77,7 @@ class Validator:
         return checked
 
     def _finished(self, scenario: Scenario, before: Scenario | None) -> Scenario:
-        self.faults += _name_faults(self._data, before)
+        self.faults += [*_name_faults(self._data, before), *_title_faults(self._data.get("name"))]
         if self.faults:
             raise InputError(*dict.fromkeys(self.faults))
         return scenario
@@ -118,7 +120,9 @@ def _name_faults(data: dict[str, Any], before: Scenario | None) -> Iterator[Faul
                 yield Fault(f"'{name}' names the network's own signals", "Choose another name", field=field)
             elif is_device and name in names.get("controllers", ()) and name in ("grid", *names.get("components", ())):
                 yield Fault(f"'{name}' names a component too", "Rename one of them", field=f"controllers.{name}")
-    name = data.get("name")
+
+
+def _title_faults(name: Any) -> Iterator[Fault]:
     if isinstance(name, str) and (not name.strip(". ") or re.search(r"[/\\\x00-\x1f]", name)):
         yield Fault(
             f"{shown(name)} cannot name a result file", "Leave slashes out, and use -o for a folder", field="name"

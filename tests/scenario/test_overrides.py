@@ -31,6 +31,13 @@ def test_list_items_are_changed_removed_and_added(base):
     assert override(base, {"events.1": {"at": "2023-01-01", "outage": "bess"}}).events[1].outage == "bess"
 
 
+def test_an_index_means_the_item_that_it_meant_before_the_changes(base):
+    stages = "components.bess.stages"
+    four = override(base, {f"{stages}.3": {"until_soc": 0.3}, f"{stages}.2": {"until_soc": 0.2}})
+    changed = override(four, {f"{stages}.0": None, f"{stages}.1": None, f"{stages}.2.limit_kw": 7})
+    assert [(stage.until_soc, stage.limit_kw) for stage in changed.components["bess"].stages] == [(0.2, 7), (0.3, 0)]
+
+
 def test_none_removes_an_entry_or_a_section_and_restores_a_default(base):
     changed = override(base, {"controllers.rule": None, "events": None, "network.load_scale": None, "time.step": None})
     assert (changed.controllers, changed.events, changed.network.load_scale) == ({}, [], 1)
@@ -171,3 +178,27 @@ def test_a_duration_is_the_sum_of_its_parts_or_is_refused(base):
         noise = "".join(rng.choices([*"019.-e ,:", "d", "h", "min", "s", "m", "9" * 12, "\u0663"], k=rng.randrange(6)))
         changed = outcome(override, base, {"time.duration": noise, "time.step": "1s"})
         assert changed == "refused" or changed.time.timeline().steps == seconds_of(noise) > 0
+
+
+def test_a_composites_part_is_changed_and_its_keys_are_known():
+    feeder = load("feeder-year")
+    homes = override(feeder, {"components.homes.battery.power_kw": 1}).components["homes"]
+    assert (homes.battery.power_kw, homes.battery.energy_kwh) == (1, 280)
+    assert homes.pv is feeder.components["homes"].pv
+    for change in (override, lambda _, changes: load("feeder-year", changes)):
+        assert "'power_kw'" in fault(change, feeder, {"components.homes.battery.powr_kw": 1}).remedy
+
+
+def test_the_implied_grid_can_be_changed(base):
+    assert override(base, {"components.grid.price_per_mwh": 50}).components["grid"].price_per_kwh == 0.05
+
+
+def test_a_device_made_in_python_keeps_its_class(base):
+    store = type(base.components["bess"])(power_kw=1, energy_kwh=2)
+    homes = {"type": "microgrid", "pv": store}
+    changes = {"components.bess.power_kw": 5, "components.homes.pv.power_kw": 6}
+    changed = load({"time": base.time, "components": {"bess": store, "homes": homes}}, changes).components
+    assert [(type(one), one.power_kw) for one in (changed["bess"], changed["homes"].pv)] == [
+        (type(store), 5),
+        (type(store), 6),
+    ]

@@ -83,7 +83,6 @@ def _network(network: dict[str, Any]) -> _Rows:
     yield "ratings", f"{network['rated_branches']:,} branches have one"
     yield "load", f"{formatted(network['load_kw'])} kW and {formatted(network['load_kvar'])} kvar, before profiles"
     yield "feed-in", f"{formatted(network['generation_kw'])} kW" if network["generation_kw"] else ""
-    yield from (("note", note) for note in network["notes"])
 
 
 def _series(reading: dict[str, Any]) -> _Rows:

@@ -8,6 +8,7 @@ import typer
 from cosim.cli.options import AsJson, Output, Settings, Source, load_scenario, output_path, print_warnings
 from cosim.cli.printing import print_json, print_text
 from cosim.cli.summary import print_summary
+from cosim.cli.verdicts import print_verdicts
 from cosim.studies.progress import Progress
 
 Verify = Annotated[
@@ -27,11 +28,13 @@ def command(
     """Simulate a scenario, and print its summary.
 
     The results go to NAME.h5. An earlier file is replaced only once the new one is complete.
+    The exit status is 1 if one of the scenario's `expect` rules fails.
 
     Example:
       cosim run feeder-year
       cosim run my-site.yaml --set components.bess.energy_kwh=600 -o larger.h5
     """
+    from cosim.results.expectations import judge
     from cosim.scenario.slips import likely_slips
     from cosim.simulation import Simulation
 
@@ -42,11 +45,15 @@ def command(
     with Progress(enabled=True) as bar:
         bar.begin("Steps", simulation.steps)
         results = simulation.run(path, verify=verify, resume=resume, progress=_advancing(bar))
+    verdicts = judge(scenario.expect, results)
     if as_json:
         print_json(results.summary)
     else:
         print_summary(results.summary, scenario.name)
         print_text(f"\nResults: {path}")
+    print_verdicts(verdicts)
+    if not all(verdict.holds for verdict in verdicts):
+        raise typer.Exit(1)
 
 
 def _advancing(bar: Progress) -> Callable[[int, int], None]:

@@ -1,9 +1,7 @@
 """`cosim schema`."""
 
-import json
-
 from cosim.cli.options import AsJson, Output, output_path
-from cosim.cli.printing import print_json, print_text
+from cosim.cli.printing import json_text, print_json, print_text
 
 
 def command(output: Output = None, as_json: AsJson = False) -> None:
@@ -21,7 +19,7 @@ def command(output: Output = None, as_json: AsJson = False) -> None:
         print_json(json_schema())
         return
     path = output_path(output, "cosim.schema", ".json")
-    path.write_text(json.dumps(json_schema(), indent=2) + "\n", "utf-8")
+    path.write_text(json_text(json_schema()) + "\n", "utf-8")
     if as_json:
         print_json({"file": path})
     else:

@@ -1,0 +1,130 @@
+import pytest
+from scenario_files import write
+
+from cosim.checking import check
+
+DAY = "time: {start: 2023-01-01, duration: 1d}\n"
+SITE = f"""{DAY}\
+series:
+  meter: {{values: [100, 50], repeat: true}}
+components:
+  plant: {{type: load, p_kw: meter}}
+  solar: {{type: pv, rated_kw: 80, profile: 0.5}}
+  bess: {{type: battery, power_kw: 50, energy_kwh: 100}}
+controllers:
+  rule: {{type: schedule, target: bess, p_kw: 5}}
+"""
+FEEDER = {"network.case": "case33bw", **{f"components.{name}.bus": 5 for name in ("plant", "solar", "bess")}}
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write("site.yaml", SITE)
+
+
+def write_meter(header, values):
+    rows = (f"2023-01-01 {index // 2:02d}:{index % 2 * 30:02d},{value}" for index, value in enumerate(values))
+    write("meter.csv", "\n".join([f"Time,{header}", *rows]))
+
+
+@pytest.mark.parametrize("source", ["site.yaml", "my-site", "feeder-year"])
+def test_a_sound_scenario_has_no_faults_and_no_warnings(source):
+    findings = check(source)
+    assert (findings.faults, findings.warnings) == ([], [])
+
+
+def test_faults_of_every_stage_come_at_once_and_none_that_only_follows():
+    text = """\
+        time: {start: 2023-01-01, duration: 2d}
+        network: {case: case33bw, solvr: fast}
+        series:
+          meter:
+            file: missing.csv
+          other: {values: [1], repet: true}
+          short: {values: [1, 2]}
+        components:
+          plant: {type: load, bus: 24, p_kw: meter, power_factor: 95}
+          shop: {type: load, bus: 77, p_kw: other}
+          mill: {type: load, bus: 7, p_kw: short}
+          solar: {type: solar, bus: 17}
+          bess: {type: battery, bus: 9, power_kw: 750, energy_kwh: 3000}
+          spare: {type: battery, bus: 9, power_kw: -750, energy_kwh: 3000}
+        controllers:
+          first: {type: schedule, target: bes, p_kw: 4}
+          second: {type: schedule, target: spare, p_kw: 4}
+        events:
+          - {at: 14:00, outage: grid}
+          - {at: 2023-01-01 14:00, outage: solar}
+          - {at: 2023-01-01 14:00, outage: line.99}
+        expect:
+          - {signal: bess.sco, at_least: 0}
+        """
+    faults = check(write("bad.yaml", text)).faults
+    assert [fault.line for fault in faults] == [2, 5, 6, 7, 9, 10, 12, 14, 16, 19, 21, 23]
+    assert all(fault.file == "bad.yaml" and fault.field and fault.remedy for fault in faults)
+    assert faults[1].problem.startswith("missing.csv")
+
+
+def test_files_are_looked_for_even_without_a_time():
+    faults = check("site.yaml", {"time.step": 7, "series.meter.file": "missing.csv"}).faults
+    assert {fault.field for fault in faults} == {"time.step", "series.meter.file"}
+
+
+def test_a_series_is_shown_as_it_was_understood_even_if_its_gap_is_a_fault():
+    write_meter("Energy (kWh)", [10, "", *[20] * 45, 30])
+    findings = check("site.yaml", {"series.meter": {"file": "meter.csv"}})
+    reading = findings.series["meter"]
+    assert [reading[key] for key in ("unit", "step", "gaps")] == ["kW", "30min", 1]
+    assert [reading[key] for key in ("minimum", "mean", "maximum")] == pytest.approx([20, 40, 60])
+    assert [fault.field for fault in findings.faults] == ["series.meter"]
+
+
+def test_the_network_is_shown_with_the_figures_of_baran_and_wu():
+    network = check("site.yaml", FEEDER).network
+    assert (network["buses"], network["elements"]) == (33, {"line": 37, "load": 32})
+    assert (network["load_kw"], network["load_kvar"]) == pytest.approx((3715, 2300))
+
+
+def test_variants_and_varied_paths_are_checked():
+    text = """\
+        extends: site.yaml
+        variants:
+          sound: {components.bess.energy_kwh: 50}
+          slip:
+            components.bess.power_kw: 5
+            components.bess.enrgy_kwh: 50
+        size:
+          vary:
+            components.bes.power_kw: [1, 2]
+        """
+    assert [fault.line for fault in check(write("study.yaml", text)).faults] == [6, 9]
+
+
+@pytest.mark.parametrize(
+    ("changes", "field", "words"),
+    [
+        ({**FEEDER, "series.meter.unit": "MW", "series.meter.scale": 37.15}, "components.plant", "1,000 times"),
+        ({"components.bess.power_mw": 50, "components.bess.energy_mwh": 100}, "components.bess", "out of scale"),
+        ({"components.bess.energy_mwh": 100}, "components.bess", "2,000 h"),
+        (
+            {"series.sun": {"values": [0.9] * 3 + [0] * 21}, "components.solar.profile": "sun"},
+            "components.solar",
+            "midnight",
+        ),
+        ({"components.solar.profile": 50}, "components.solar.profile", "normalize"),
+        ({"series.meter": {"builtin": "ieee-rts"}}, "components.plant.p_kw", "per unit"),
+        ({"series.meter.scale": -1}, "components.plant", "feeds in"),
+        ({"components.grid.price_per_kwh": 85}, "components.grid", "price_per_mwh"),
+        ({"components.plant.bus": 3}, "components.plant", "no network"),
+        ({"controllers.rule": None}, "components.bess", "No rule"),
+        ({"series.spare": {"values": [1]}}, "series.spare", "Nothing uses"),
+        ({"series.meter": {"file": "meter.csv"}}, "series.meter", "no unit"),
+        ({"events.0": {"at": "2024-01-01", "outage": "bess"}}, "events.0.at", "outside the run"),
+    ],
+)
+def test_a_likely_slip_is_a_warning(changes, field, words):
+    write_meter("Load", [80] * 48)
+    findings = check("site.yaml", changes)
+    assert (findings.faults, [warning.field for warning in findings.warnings]) == ([], [field])
+    assert words in str(findings.warnings[0])
