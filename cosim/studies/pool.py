@@ -1,5 +1,7 @@
 """Spreads a study's work over local processes or a Dask cluster. Workers get all they need by message, not by disk."""
 
+import contextlib
+import ctypes
 import os
 import pickle
 import signal
@@ -20,7 +22,8 @@ _Result = TypeVar("_Result")
 _Function = Callable[[Any, Any], Any]
 _Batch = tuple[list[Any], float]  # the results, and the seconds that they took
 
-_ALONE_S = 1.0  # less work than this does not repay starting processes
+_QUICK_S = 0.25
+_ALONE_S = 2.0  # less work than this does not repay starting processes
 _BATCH_S = 0.1  # long enough to hide a message's cost, short enough to lose little when interrupted
 _PLUG_IN_PREFIX = "cosim_plugin_"
 _CONNECT_S = 10
@@ -31,7 +34,7 @@ _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM
 class Pool:
     """Calls `function(context, item)` on workers, each with its own copy of the context.
 
-    With `workers=1` all is done in this process. Left open, every core is used once the work has lasted a second.
+    With `workers=1` all is done in this process. Left open, every core is used if the work is long enough.
     """
 
     def __init__(self, context: Any, workers: int | None = None, scheduler: str | None = None) -> None:
@@ -40,9 +43,10 @@ class Pool:
         if workers is not None and scheduler is not None:
             raise InputError(Fault("a Dask scheduler has its own workers", "Give workers or scheduler, not both"))
         self._context, self._count = context, workers
-        self._alone_s = 0.0
+        self._own_s, self._own_items = 0.0, 0
         self._item_s: dict[_Function, float] = {}
         self._workers: _Processes | _Cluster | None = _Cluster(context, scheduler) if scheduler else None
+        self._takes_part = False
 
     def __enter__(self) -> Self:
         return self
@@ -55,24 +59,26 @@ class Pool:
     def map(self, function: Callable[[Any, _Item], _Result], items: Iterable[_Item]) -> Iterator[tuple[int, _Result]]:
         """Yields each item's index and result, in the order in which they finish."""
         waiting = deque(enumerate(items))
-        while waiting and not self._workers:
-            if len(waiting) > 1 and self._start_processes():
-                break
-            index, item = waiting.popleft()
-            started = time.monotonic()
-            result = function(self._context, item)
-            self._alone_s += time.monotonic() - started
-            yield index, result
+        while waiting and not self._workers and not self._start_processes(len(waiting)):
+            yield self._do(function, *waiting.popleft())
         if self._workers:
             yield from self._spread(self._workers, function, waiting)
 
-    def _start_processes(self) -> bool:
-        if self._count is None and self._alone_s >= _ALONE_S:
+    def _do(self, function: _Function, index: int, item: Any) -> tuple[int, Any]:
+        started = time.monotonic()
+        result = function(self._context, item)
+        self._own_s, self._own_items = self._own_s + time.monotonic() - started, self._own_items + 1
+        return index, result
+
+    def _start_processes(self, waiting: int) -> bool:
+        item_s = self._own_s / max(self._own_items, 1)
+        if waiting > 1 and self._count is None and self._own_s + item_s * waiting >= _ALONE_S:
             import loky
 
-            self._count = loky.cpu_count()
-        if self._count is not None and self._count > 1:
-            self._workers = _Processes(self._context, self._count)
+            # Between quick items this process can still feed the others, so it takes the place of one.
+            self._count, self._takes_part = loky.cpu_count(), item_s < _QUICK_S
+        if waiting > 1 and self._count is not None and self._count > 1:
+            self._workers = _Processes(self._context, self._count - self._takes_part)
         return self._workers is not None
 
     def _spread(
@@ -81,18 +87,20 @@ class Pool:
         running: dict[Future[_Batch], list[int]] = {}
         try:
             while waiting or running:
-                slots = workers.slots()
-                share = -(-len(waiting) // slots)
-                size = max(1, min(share, int(_BATCH_S / self._item_s.get(function, _BATCH_S))))
-                while waiting and len(running) < 2 * slots:
-                    batch = [waiting.popleft() for _ in range(min(size, len(waiting)))]
+                slots = workers.slots() if self._takes_part else max(workers.slots(), 1)
+                while len(waiting) > self._takes_part and len(running) < 2 * slots:
+                    share = len(waiting) // (2 * (slots + self._takes_part))
+                    size = max(1, min(share, int(_BATCH_S / self._item_s.get(function, _BATCH_S))))
+                    batch = [waiting.popleft() for _ in range(size)]
                     running[workers.submit(function, [item for _, item in batch])] = [index for index, _ in batch]
-                for future in wait(running, timeout=5, return_when=FIRST_COMPLETED).done:
+                if busy := self._takes_part and bool(waiting):
+                    yield self._do(function, *waiting.popleft())
+                for future in wait(running, timeout=0 if busy else 5, return_when=FIRST_COMPLETED).done:
                     results, seconds = future.result()
                     self._item_s[function] = max(seconds / len(results), 1e-5)
                     yield from zip(running.pop(future), results, strict=True)
         except workers.failures as error:
-            problem = f"the workers were lost ({type(error).__name__}), perhaps for want of memory"
+            problem = f"The workers were lost ({type(error).__name__}), perhaps for want of memory"
             raise SimulationError(f"{problem}. Try again with fewer of them.") from error
 
 
@@ -106,9 +114,10 @@ class _Processes:
         self._executor = loky.ProcessPoolExecutor(
             count, initializer=_start_process, initargs=(_packed(context), os.getpid()), env=_ONE_THREAD
         )
+        self._started = self._executor.submit(os.getpid)
 
     def slots(self) -> int:
-        return self._count
+        return self._count if self._started.done() else 0
 
     def submit(self, function: _Function, items: list[Any]) -> Future[_Batch]:
         future: Future[_Batch] = self._executor.submit(_run_batch, None, function, items)
@@ -146,7 +155,7 @@ class _Cluster:
             self._staffed_at = now
         elif now - self._staffed_at > _NO_WORKERS_S:
             raise SimulationError("The Dask scheduler has no workers. Start some with `dask worker ADDRESS`.")
-        return max(self._slots, 1)
+        return self._slots
 
     def submit(self, function: _Function, items: list[Any]) -> Future[_Batch]:
         # Packed, because Dask would search plain lists and dicts for tasks of its own.
@@ -155,6 +164,15 @@ class _Cluster:
 
     def close(self) -> None:
         self._client.close()
+
+
+def keep_freed_memory() -> None:
+    """For a process of our own. glibc would hand each run's arrays back, and faulting them in again costs a third."""
+    trim_threshold, mmap_threshold = -1, -3
+    with contextlib.suppress(AttributeError, OSError, TypeError):  # another C library
+        library = ctypes.CDLL(None)
+        library.mallopt(trim_threshold, 128 << 20)
+        library.mallopt(mmap_threshold, 32 << 20)
 
 
 # On a worker. A Dask worker runs several threads, and a context may keep state, so each thread unpacks its own.
@@ -177,6 +195,7 @@ def _parcel(token: str, context: bytes) -> tuple[str, bytes]:
 def _start_process(context: bytes, parent: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the whole group; the parent ends the workers
     threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
+    keep_freed_memory()
     _held.context = pickle.loads(context)
 
 

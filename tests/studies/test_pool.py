@@ -1,5 +1,7 @@
 import os
+import time
 
+import loky
 import pytest
 
 from cosim.errors import InputError, SimulationError
@@ -26,3 +28,20 @@ def test_a_little_work_starts_no_processes():
 def test_contradictory_options_are_refused(options):
     with pytest.raises(InputError):
         Pool(None, **options)
+
+
+def test_with_quick_items_this_process_works_beside_the_others(monkeypatch):
+    def work(context, item):
+        time.sleep(0.01)
+        return os.getpid()
+
+    monkeypatch.setattr(loky, "cpu_count", lambda: 2)
+    processes, done = set(), []
+    with Pool(None) as pool:
+        for index, process in pool.map(work, range(10_000)):
+            processes.add(process)
+            done.append(index)
+            if len(processes) == 2:
+                break
+        assert sorted(index for index, _ in pool.map(work, range(30))) == list(range(30))
+    assert (len(processes), os.getpid() in processes, len(set(done))) == (2, True, len(done))

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from cosim.cli.options import AsJson, Output, Settings, Source, load_scenario, output_path
+from cosim.cli.options import AsJson, Output, Settings, Source, load_scenario, output_path, parse_settings
 from cosim.cli.printing import print_json
 from cosim.errors import Fault, InputError, suggest
 
@@ -29,10 +29,11 @@ def command(
     Example:
       cosim size size-battery --set components.bess.costs.capital_per_kwh=200
     """
-    from cosim.cli.options import parse_settings
     from cosim.cli.sizing_view import print_sizing
+    from cosim.studies.pool import keep_freed_memory
     from cosim.studies.sizing import size
 
+    keep_freed_memory()
     scenario = load_scenario(source, settings)
     name = scenario.name
     if variant is not None:
