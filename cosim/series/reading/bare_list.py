@@ -9,7 +9,7 @@ from cosim.series.reading.numbers import is_number
 from cosim.series.reading.options import ReadOptions
 from cosim.series.reading.regularise import Regular, Rows, differenced
 from cosim.series.reading.table import Report, Table, shortened, words
-from cosim.series.reading.time_columns import TimeColumns
+from cosim.series.reading.time_columns import TimeColumns, names_time
 from cosim.series.reading.year import placeholder_day, year_step_s
 from cosim.spec import seconds_of
 from cosim.timeline import DAY_S, HOUR_S
@@ -35,12 +35,16 @@ def bare_list(table: Table, time: TimeColumns, values: Floats, options: ReadOpti
 
 
 def refuse_unread_stamps(table: Table, time: TimeColumns, report: Report) -> None:
-    """A series has no dates only if no column could be dates in a spelling that is not known."""
-    for column, sample in enumerate(table.samples):
+    """A series has no year only if no column could hold one, in an unknown spelling or with a fault in it."""
+    if time.roles.keys() & {"datetime", "date", "year"}:
+        return
+    for column, (name, sample) in enumerate(zip(table.names, table.samples, strict=True)):
+        numbers = [cell for cell in sample if is_number(cell)]
         codes = [cell for cell in sample if not is_number(cell) and len(re.findall(r"\d+", cell)) > 1]
-        if column not in time.spent and len(codes) > len(sample) / 2:
-            problem = f"column '{table.names[column]}' seems to hold dates, but '{shortened(codes[0])}' cannot be read"
-            raise report.error(problem, "Write them as 2024-01-31 13:00, or remove the column")
+        doubtful = numbers if names_time(name) and len(numbers) > len(codes) else codes
+        if column not in time.spent and len(doubtful) > len(sample) / 2:
+            problem = f"column '{name}' seems to hold dates or times, as '{shortened(doubtful[0])}', but cannot be read"
+            raise report.error(problem, "Write every one as 2024-01-31 13:00, or remove the column")
 
 
 def _counted_step_s(table: Table, time: TimeColumns, report: Report) -> int | None:

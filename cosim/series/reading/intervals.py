@@ -15,13 +15,13 @@ from cosim.spec import seconds_of
 from cosim.timeline import DAY_S, HOUR_S
 
 
-def tidied(wall: WallTime, report: Report) -> WallTime:
+def tidied(wall: WallTime, options: ReadOptions, report: Report) -> WallTime:
     """Mend stamps that are a moment off, and the ways of writing the end of an interval or a day."""
     spacing_s = _commonest_spacing(wall.times_s) or 0
     if spacing_s < 55:
         return wall
     second, ends = wall.second, replace(wall, label=wall.label or "end")
-    if spacing_s % 300 == 0 and not wall.length_s:
+    if spacing_s % 300 == 0 and not wall.length_s and options.stamps != "start":
         for short_s in (1, 60):  # the last second or minute of each interval, or of the day alone
             if ((second + short_s) % spacing_s == 0).all():
                 return replace(ends, second=second + short_s)

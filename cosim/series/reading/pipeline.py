@@ -93,7 +93,7 @@ def _read_pandas(
     result = _read_table(table_of(source, options, report), options, every, default_timezone, report)
     known = source.attrs.get("units") if isinstance(source.attrs.get("units"), dict) else {}
     units = {
-        name: match_unit(str(source.attrs.get("unit") or known.get(name) or "")) or unit
+        name: unit or match_unit(str(source.attrs.get("unit") or known.get(name) or ""))
         for name, unit in result.units.items()
     }
     stamped = result.stamped and source.attrs.get("stamped") is not False
@@ -110,13 +110,10 @@ def _read_table(
     names_one = options.column is not None and matching(options.column, table.names)
     if has_days_only and not names_one and (long := unfolded(table)):
         report.notes.append("One row a day, with a column for each interval.")
-        table, options = (
-            long,
-            options.model_copy(update={"column": options.column or long.names[-1], "time_column": None}),
-        )
+        table = long
+        options = options.model_copy(update={"column": options.column or table.names[-1], "time_column": None})
         time = find_time_columns(table, options, report)
-    if not has_days and "datetime" not in time.roles:
-        refuse_unread_stamps(table, time, report)
+    refuse_unread_stamps(table, time, report)
     columns = value_columns(table, time.spent, options, every, report)
     read = [read_numbers(table, column, options, report) for column in columns]
     values = np.column_stack([numbers for numbers, _ in read])
@@ -140,7 +137,7 @@ def _on_the_clock(
     report: Report,
 ) -> Result:
     zone = options.timezone or default_timezone
-    wall = tidied(read_wall_time(table, time, options, report), report)
+    wall = tidied(read_wall_time(table, time, options, report), options, report)
     step_s = find_step_s(wall, options, report)
     are_ends = options.readings != "cumulative" and find_label(wall, step_s, options, zone, report) == "end"
     report.notes.append(f"A stamp marks the {'end' if are_ends else 'start'} of its interval.")

@@ -85,6 +85,7 @@ def _check_not_cumulative(name: str, values: Floats, unit: Unit | None, report: 
     if len(gains) >= 20 and (gains >= 0).all() and (gains > 0).mean() > 0.2:
         problem = f"'{name}' only ever rises, like a meter's running total"
         remedy = "Set `readings` to cumulative if it is one, or else to intervals"
-        if is_named or (np.nanmin(values) > 100 * gains.max() and np.ptp(gains) > 1e-6 * gains.max()):
+        is_ramp = np.ptp(gains) < 1e-6 * gains.max()  # made by hand, as no meter rises so evenly
+        if not is_ramp and (is_named or np.nanmin(values) > 100 * gains.max()):
             raise report.error(problem, remedy)
         report.warnings.append(f"{problem}. {remedy}.")

@@ -65,7 +65,10 @@ _CLOCKS_AFTER_A_DATE = (
 )
 _MARK = r"(?: ?\(?(?P<mark>dst|[*abx])\)?)?"
 _NAMED = rf"(?: ?\(?(?P<zone>{'|'.join(ABBREVIATIONS)})\)?)?"
-_OFFSET = r"(?: ?\(?(?:utc|gmt)?(?P<sign>[-+])(?P<zone_hour>00?)(?::?(?P<zone_minute>00))?\)?(?: ?\[[\w/+-]+\]| [a-z]{3,4}| \([a-z ]+\))?)"
+_OFFSET = (
+    r"(?: ?\(?(?:utc|gmt)?(?P<sign>[-+])(?P<zone_hour>00?)(?::?(?P<zone_minute>00))?\)?"
+    r"(?: ?\[[\w/+-]+\]| [a-z]{3,4}| \([a-z ]+\))?)"
+)
 _ZONE = rf"(?:{_OFFSET}|{_NAMED})"
 _JOIN = r"(?:[t_:]|,? (?:- |at |klo |kl\.? )?|,|-)"
 _FORMS = (

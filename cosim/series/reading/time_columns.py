@@ -66,6 +66,12 @@ def label_of(name: str) -> Label | None:
     return None if starts == ends else "start" if starts else "end"
 
 
+def names_time(name: str) -> bool:
+    """Whether a name speaks of time and of nothing else."""
+    own_words = words(name) - (set(_QUALIFIERS.split()) - {"time"})
+    return bool(_named_part(name) or (own_words and all(map(_TIME_WORD.fullmatch, own_words))))
+
+
 def find_time_columns(table: Table, options: ReadOptions, report: Report) -> TimeColumns:
     found = TimeColumns()
     values = set(matching(options.column, table.names)) if options.column is not None else set()
@@ -107,10 +113,9 @@ def _spelled_role(table: Table, column: int) -> str | None:
 def _counted_role(table: Table, column: int, is_chosen: bool, found: TimeColumns) -> str | None:
     name = table.names[column]
     part = _named_part(name)
-    own_words = words(name) - (set(_QUALIFIERS.split()) - {"time"})
-    is_named = is_chosen or bool(part) or (bool(own_words) and all(map(_TIME_WORD.fullmatch, own_words)))
+    is_named = is_chosen or names_time(name)
     # A "Real-Time Load" or a first column is the time only if it also runs like time.
-    is_hinted = column == 0 or any(map(_TIME_HINT.search, own_words))
+    is_hinted = column == 0 or any(map(_TIME_HINT.search, words(name)))
     if unit_in_name(name) or not (is_named or is_hinted) or not table.samples[column]:
         return None
     numbers = _part_numbers(table, column, part)

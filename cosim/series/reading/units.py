@@ -1,6 +1,7 @@
 """Units: what a symbol means, and finding one in a column's name."""
 
 import re
+import unicodedata
 from dataclasses import dataclass
 
 from cosim.errors import Fault, InputError
@@ -66,6 +67,7 @@ def match_unit(text: str) -> Unit | None:
 
 def unit_in_name(name: str) -> Unit | None:
     """The unit of a column called `Load [MW]`, `load_kw`, `Price in ct/kWh` or the like."""
+    name = unicodedata.normalize("NFKC", name)  # East Asian headers have full-width brackets
     name = _SPELLED.sub(lambda found: f"{_SPELLED_PREFIXES[found[1].lower()]}W{'h' * bool(found[2])}", name)
     found = {unit for text in _BRACKETED.findall(name) if (unit := match_unit(text))} or _units_in_words(name)
     unit = found.pop() if len(found) == 1 else None

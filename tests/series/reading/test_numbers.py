@@ -118,6 +118,8 @@ def test_an_unknown_unit_is_refused(text):
         ("Load [MW] - Bulgaria (BG)", "MW"),
         ("load_kw", "kW"),
         ("LoadMW", "MW"),
+        ("Energy\uff08kWh\uff09", "kWh"),
+        ("実績(万kW)", None),
         ("Power in W", "W"),
         ("Leistung / kW", "kW"),
         ("Energy (kilowatt-hours)", "kWh"),

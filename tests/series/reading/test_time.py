@@ -219,6 +219,14 @@ def test_a_year_that_has_no_date(read, header, stamp):
     assert (list(series), series.attrs["dated"]) == (list(year.hour), False)
 
 
+@pytest.mark.parametrize(("header", "form"), [("year,month,day,hour", "%Y,%m,%d,%H"), ("time", "%Y%m%d%H")])
+def test_one_damaged_year_does_not_make_the_series_undated(read, header, form):
+    stamps = hours("2023", 24, form)
+    stamps[7] = "9" * 20 + stamps[7]
+    with pytest.raises(InputError, match="seems to hold dates"):
+        read(lines_of(stamps, f"{header},value"), column="value", step="1h")
+
+
 def test_time_column_picks_among_several(read):
     stamps = [f"{a},{b}" for a, b in zip(hours("2023-01-01", 3), hours("2023-06-01", 3), strict=True)]
     assert read(lines_of(stamps, "a,b,value"), time_column="b").index[0].month == 6
