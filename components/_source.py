@@ -14,6 +14,8 @@ from cosim.engine.jit import compiled
 from cosim.engine.totals import Totals
 from cosim.scenario.economics import Priced
 
+from ._inverter import active_room_kw, reactive_kvar
+
 
 class Source(Component, Priced):
     role = roles.SOURCE
@@ -23,7 +25,8 @@ class Source(Component, Priced):
     profile: Varying | None = Field(None, description="Its output per unit of `rated_kw`.")
 
     limit_kw = request("The most that it may generate.", default=math.inf)
-    request_kvar = request("Reactive power to draw. Active power comes first within the inverter's rating.")
+    request_kvar = request("Reactive power to draw.")
+    reactive_first = request("1 gives reactive power the first claim on the inverter's rating.")
     available_kw = signal("What it could generate.")
     generation_kw = signal("What it generates.")
     output_pu = state()  # fed by each kind of source
@@ -36,11 +39,9 @@ class Source(Component, Priced):
 
     @compiled
     def dispatch(self, clock: Clock) -> None:
-        self.generation_kw = min(self.available_kw, max(self.limit_kw, 0.0))
-        self.p_kw, self.q_kvar = 0.0 - self.generation_kw, 0.0
-        if self.request_kvar:
-            room_kvar = math.sqrt(max(self.inverter_kva**2 - self.generation_kw**2, 0.0))
-            self.q_kvar = min(max(self.request_kvar, -room_kvar), room_kvar)
+        self.generation_kw = min(self.available_kw, max(self.limit_kw, 0.0), active_room_kw(self))
+        self.p_kw = 0.0 - self.generation_kw
+        self.q_kvar = reactive_kvar(self)
 
     @compiled
     def commit(self, clock: Clock) -> None:

@@ -26,6 +26,8 @@ from cosim.engine.totals import Totals
 from cosim.scenario.economics import PricedStorage
 from cosim.spec import Spec
 
+from ._inverter import active_room_kw, reactive_kvar
+
 _MOST_STAGES = 12
 
 
@@ -55,7 +57,8 @@ class Battery(Component, PricedStorage):
     grid_forming: bool = Field(False, description="It can carry an island.")
 
     request_kw = request("Power to draw: positive charges, negative discharges.")
-    request_kvar = request("Reactive power to draw. Active power comes first.")
+    request_kvar = request("Reactive power to draw.")
+    reactive_first = request("1 gives reactive power the first claim on the inverter's rating.")
     soc = signal("State of charge at the end of the step.")
     stored_kwh = signal("Energy in the cells at the end of the step.")
     charge_limit_kw = signal("The most that it could draw, as a mean over the step.")
@@ -65,6 +68,7 @@ class Battery(Component, PricedStorage):
 
     capacity_share = state(1.0)  # what ageing has left
     capacity_kwh = state()
+    inverter_kva = state()
     decay_per_h = state()
     charge_scale, discharge_scale = state(1.0), state(1.0)  # from the rating to the terminals
     until_soc, c_rate = table(_MOST_STAGES + 1), table(_MOST_STAGES + 1)
@@ -78,6 +82,8 @@ class Battery(Component, PricedStorage):
             vars(self)["soc_initial"] = min(max(self.soc_initial, self.soc_min), self.soc_max)
         elif not self.soc_min <= self.soc_initial <= self.soc_max:
             raise ValueError(f"soc_initial is outside the window. Give {self.soc_min:g} to {self.soc_max:g}")
+        if self.rated_kva < self.power_kw:
+            raise ValueError("rated_kva is below power_kw. Raise it, or leave it out")
         ends = [stage.until_soc for stage in self.charge_stages]
         if any(low >= high for low, high in itertools.pairwise(ends)) or (ends and ends[-1] < self.soc_max):
             raise ValueError("until_soc must rise from stage to stage, and reach soc_max in the last")
@@ -109,21 +115,19 @@ class Battery(Component, PricedStorage):
     @compiled
     def offer(self, clock: Clock) -> None:
         self.capacity_kwh = self.energy_kwh * self.capacity_share
+        self.inverter_kva = self.rated_kva if self.rated_kva < math.inf else self.power_kw
         self.charge_limit_kw = _charge(self, math.inf, clock.step_h)[0] * self.online
         self.discharge_limit_kw = _discharge(self, math.inf, clock.step_h)[0] * self.online
 
     @compiled
     def dispatch(self, clock: Clock) -> None:
+        size_kw = min(abs(self.request_kw), active_room_kw(self))
         if self.request_kw > 0:
-            self.p_kw, self.dispatched_soc, self.dispatched_stage = _charge(self, self.request_kw, clock.step_h)
+            self.p_kw, self.dispatched_soc, self.dispatched_stage = _charge(self, size_kw, clock.step_h)
         else:
-            given_kw, self.dispatched_soc = _discharge(self, -self.request_kw, clock.step_h)
+            given_kw, self.dispatched_soc = _discharge(self, size_kw, clock.step_h)
             self.p_kw, self.dispatched_stage = 0.0 - given_kw, 0.0
-        self.dispatched_kw, self.q_kvar = self.p_kw, 0.0
-        if self.request_kvar:
-            rated_kva = self.rated_kva if self.rated_kva < math.inf else self.power_kw
-            room_kvar = math.sqrt(max(rated_kva**2 - self.p_kw**2, 0.0))
-            self.q_kvar = min(max(self.request_kvar, -room_kvar), room_kvar)
+        self.dispatched_kw, self.q_kvar = self.p_kw, reactive_kvar(self)
 
     @compiled
     def commit(self, clock: Clock) -> None:

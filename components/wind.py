@@ -73,12 +73,13 @@ class Wind(Source):
             output = setup.values("profile")
         elif isinstance(series, str):
             key = repr([getattr(self, name) for name in _FOR_SPEED])
-            output = setup.inputs.series.from_wind_speed(series, key, self._output_from)
+            output = setup.inputs.series.from_wind_speed(series, key, self.output_from)
         else:
-            output = self._output_from(setup.values("wind_speed_m_s"), None)
+            output = self.output_from(setup.values("wind_speed_m_s"), None)
         setup.feed("output_pu", output)
 
-    def _output_from(self, speed_m_s: Floats, height_m: float | None) -> Floats:
+    def output_from(self, speed_m_s: Floats, height_m: float | None) -> Floats:
+        """Per unit, from a speed measured at a height."""
         if not self.hub_height_m:
             return self.output_at(speed_m_s)
         if not (measured_m := self.measured_height_m or height_m):

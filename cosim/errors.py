@@ -71,6 +71,15 @@ class Faults:
             self._found += error.within(field).faults
 
 
+@contextlib.contextmanager
+def under(field: str) -> Iterator[None]:
+    """Faults raised in the block belong under a dotted path of the scenario."""
+    try:
+        yield
+    except InputError as error:
+        raise error.within(field) from None
+
+
 class SimulationError(CosimError):
     """A run could not go on."""
 

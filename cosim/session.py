@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from cosim.engine import access
 from cosim.engine.driver import Driver
 from cosim.engine.plant import Plant
 from cosim.errors import Fault, InputError, SimulationError
@@ -66,7 +67,7 @@ class Session:
             self.usage.add(ChunkSignals(plant, count), calendar.day, weights)
         if end in self._fading:
             for name, share in self.usage.capacity_shares().items():
-                plant.change(f"{name}.capacity_share", share)
+                access.change(plant, f"{name}.capacity_share", share)
         for step in self._verified[(self._verified >= first) & (self._verified < end)]:
             self._verify(int(step) - first)
         self._sink.write(first, plant.times_s)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from cosim.arrays import Floats
+from cosim.engine import access
 from cosim.engine.inputs import Inputs
 from cosim.engine.plant import Plant
 from cosim.engine.sample import Sample
@@ -42,6 +43,7 @@ class Simulation:
         inputs: Inputs | None = None,
         sample: Sample | None = None,
     ) -> None:
+        self._session: Session | None = None
         self.scenario = scenario if isinstance(scenario, Scenario) else load(scenario)
         self.inputs = inputs.serving(self.scenario) if inputs else Inputs(self.scenario)
         whole = expanded(self.scenario)
@@ -60,12 +62,11 @@ class Simulation:
         )
         self._recorded = layout.choose(self._plant, (name for name, _ in wanted))
         self._describe = layout.describer(self.scenario, self._plant)
-        self._session: Session | None = None
 
     def __del__(self) -> None:
         # The engine's parts refer to each other. Left to the collector, a sweep's buffers would pile up.
         if plant := vars(self).get("_plant"):
-            for part in (self._session, plant.coupling, plant.program, plant.board, plant):
+            for part in (self._session, plant.coupling, plant.step, plant.program, plant.board, plant):
                 getattr(part, "__dict__", {}).clear()
 
     @property
@@ -126,11 +127,11 @@ class Simulation:
         return self._session.finish()
 
     def __getitem__(self, name: str) -> float:
-        return self._plant.value(name)
+        return access.value_of(self._plant, name)
 
     def __setitem__(self, name: str, value: float) -> None:
         """Between steps, change a device's state or a parameter, as an event would."""
-        self._plant.change(name, value)
+        access.change(self._plant, name, value)
 
     def _memory_sink(self) -> Sink:
         return MemorySink(self._recorded, self.steps, self.inputs.timeline.timezone, self._describe)

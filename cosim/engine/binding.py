@@ -3,6 +3,8 @@
 import abc
 import copy
 import functools
+import itertools
+import string
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from types import FunctionType
@@ -29,6 +31,7 @@ class Layout:
     dtype: np.dtype[Any]
     offsets: dict[str, int]
     parameters: tuple[str, ...]
+    arrays: tuple[str, ...]  # fields whose length depends on the parameters, and which lie outside the record
     initial: Any
     hooks: dict[str, Callable[..., None]]  # those that the class overrides
     twin_class: Any
@@ -43,15 +46,24 @@ class Live(Generic[D]):
         self.start = board.allocate(length=len(self.layout.initial))
         self._numbers = board.numbers[self.start : self.start + len(self.layout.initial)]
         self._numbers[:] = self.layout.initial
+        self.varying = []  # the parameters that follow a series
         for offset, key in enumerate(self.layout.parameters):
-            if isinstance(value := getattr(config, key), int | float):
+            if isinstance(value := getattr(config, key), (int, float)):
                 self._numbers[offset] = value
+            else:
+                self.varying.append(key)
+        self._offsets, self._arrays = self.layout.offsets, {}
+        for key in self.layout.arrays:
+            slots = self.slots(key)
+            first = board.allocate(length=len(slots))
+            self._arrays[key] = board.numbers[first : first + len(slots)]
+            self._offsets = self._offsets | {slot: first + k - self.start for k, slot in enumerate(slots)}
         board.names |= {f"{name}.{key}": self.start + offset for key, offset in self.layout.offsets.items()}
         self.twin: D = object.__new__(self.layout.twin_class)
         self.renew_twin()
 
     def __getitem__(self, field: str) -> int:
-        return self.start + self.layout.offsets[field]
+        return self.start + self._offsets[field]
 
     @property
     def place(self) -> str:
@@ -64,6 +76,15 @@ class Live(Generic[D]):
     def declared(self, *kinds: Kind) -> Iterator[tuple[str, Declared]]:
         return ((key, field) for key, field in self.config.declared.items() if field.kind in kinds)
 
+    def signal_names(self, path: str) -> list[str]:
+        return signal_names(path, self.name, self.config)
+
+    def slots(self, key: str) -> dict[str, list[str]]:
+        """For a field that is read or written: the signals behind its number, or behind each of its numbers."""
+        field = self.config.declared[key]
+        names = self.signal_names(field.path)
+        return {f"{key}[{k}]": [name] for k, name in enumerate(names)} if field.each else {key: sorted(names)}
+
     def hook(self, name: str) -> jit.Call | None:
         if function := self.layout.hooks.get(name):
             return jit.bind_hook(function, self.twin, self._numbers.view(self.layout.dtype), self.name)
@@ -73,13 +94,16 @@ class Live(Generic[D]):
         """Forget what Python hooks have kept in attributes of their own."""
         given = {key: copy.copy(v) if isinstance(v, list | dict) else v for key, v in vars(self.config).items()}
         private = copy.deepcopy(self.config.__pydantic_private__) if self.config.__pydantic_private__ else {}
-        object.__setattr__(self.twin, "__dict__", given | private | {"_numbers": self._numbers.data})
+        object.__setattr__(
+            self.twin, "__dict__", given | private | {"_numbers": self._numbers.data, "_arrays": self._arrays}
+        )
         for slot in ("__pydantic_fields_set__", "__pydantic_extra__", "__pydantic_private__"):
             object.__setattr__(self.twin, slot, getattr(self.config, slot))
 
     def python_state(self) -> dict[str, Any]:
         """The attributes that Python hooks keep off the board."""
-        return {key: v for key, v in vars(self.twin).items() if key not in vars(self.config) and key != "_numbers"}
+        ours = {*vars(self.config), "_numbers", "_arrays"}
+        return {key: value for key, value in vars(self.twin).items() if key not in ours}
 
     def uses_in_steps(self, field: str) -> bool:
         """Whether a change of this parameter during the run can have an effect."""
@@ -89,28 +113,42 @@ class Live(Generic[D]):
         return any(field in names_used(callee) for function in functions for callee in reached(function))
 
 
+def signal_names(path: str, name: str, config: Device) -> list[str]:
+    """The path with the device's name and parameters put in: none if one is None, several if one is a list."""
+    path = path.replace("{name}", name)
+    keys = [key for _, key, _, _ in string.Formatter().parse(path) if key]
+    for key in keys:
+        if not hasattr(config, key):
+            raise InputError(Fault(f"The path '{path}' names no parameter", suggest(key, type(config).model_fields)))
+    values = [getattr(config, key) for key in keys]
+    choices = [[] if v is None else dict.fromkeys(v) if isinstance(v, list) else [v] for v in values]
+    return [path.format(**dict(zip(keys, choice, strict=True))) for choice in itertools.product(*choices)]
+
+
 @functools.cache
 def layout_of(cls: type[Device]) -> Layout:
     numeric = {
         key: field.annotation for key, field in cls.model_fields.items() if field.annotation in (float, int, bool)
     }
-    declared = {key: field for key, field in cls.declared.items() if field.kind is not Kind.MIRRORS}
+    declared = {key: field for key, field in cls.declared.items() if field.kind is not Kind.MIRRORS and not field.each}
+    arrays = tuple(key for key, field in cls.declared.items() if field.each)
     members: list[Any] = [(key, "f8") for key in numeric]
     members += [(key, "f8", (field.length,)) if field.length else (key, "f8") for key, field in declared.items()]
-    dtype: Any = np.dtype(members, align=True)
+    dtype: Any = np.dtype(members or [("_nothing", "f8")], align=True)
     offsets = {key: dtype.fields[key][1] // 8 for key in dtype.names}
     initial = np.zeros(dtype.itemsize // 8)
     for key, field in declared.items():
         initial[offsets[key]] = field.initial
     namespace: dict[str, Any] = {key: _number(offsets[key], kind) for key, kind in numeric.items()}
     namespace |= {k: _table(offsets[k], f.length) if f.length else _number(offsets[k]) for k, f in declared.items()}
+    namespace |= {key: _array(lambda self, key=key: self._arrays[key]) for key in arrays}  # type: ignore[misc]
     namespace |= {"__setattr__": object.__setattr__, "__module__": cls.__module__}
     # Past pydantic's metaclass, which would make the properties fields again.
     twin_class = abc.ABCMeta.__new__(type(cls), cls.__name__, (cls,), namespace)
     base = Component if issubclass(cls, Component) else Controller
     hooks = {h: getattr(cls, h) for h in _STEP_HOOKS if getattr(cls, h, None) is not getattr(base, h, None)}
     _check_names(cls, hooks, offsets)
-    return Layout(dtype, offsets, tuple(numeric), initial, hooks, twin_class)
+    return Layout(dtype, offsets, tuple(numeric), arrays, initial, hooks, twin_class)
 
 
 def _number(offset: int, kind: Any = float) -> property:
@@ -123,9 +161,10 @@ def _number(offset: int, kind: Any = float) -> property:
 
 
 def _table(offset: int, length: int) -> property:
-    def view(self: Any) -> Any:
-        return np.asarray(self._numbers[offset : offset + length])
+    return _array(lambda self: np.asarray(self._numbers[offset : offset + length]))
 
+
+def _array(view: Callable[[Any], Any]) -> property:
     return property(view, lambda self, values: view(self).__setitem__(slice(None), values))
 
 

@@ -7,26 +7,25 @@ ends or the topology changes.
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from cosim.arrays import Floats, Ints
 from cosim.engine import jit, roles, transfers
 from cosim.engine.binding import Live
-from cosim.engine.board import Board
 from cosim.engine.clock import Clock
 from cosim.engine.device import Component
-from cosim.engine.inputs import Inputs
 from cosim.engine.jit import Call, compiled
-from cosim.engine.network_signals import NetworkSignals
 from cosim.engine.program import Op, Program
 from cosim.engine.supply import Supply, SupplyCalls
 from cosim.network.flow import FastFlow, Flow
 from cosim.network.flow_reference import ReferenceFlow
-from cosim.network.single_bus import SingleBus
 from cosim.network.solver import STATUS
-from cosim.network.solver_arrays import Draws, Sheets, factorise
+from cosim.network.solver_arrays import Draws, factorise
+
+if TYPE_CHECKING:
+    from cosim.engine.plant import Plant
 
 Changes = tuple[tuple[str, float], ...]
 _CIRCUITS_KEPT = 128
@@ -44,7 +43,7 @@ class Circuit:
 @dataclass(frozen=True)
 class _Situation:
     circuit: Circuit
-    online: Floats
+    online: Floats  # and on_grid, of each component
     calls: SupplyCalls
     in_step: bool
 
@@ -67,21 +66,18 @@ def _watch(job: _Watch, clock: Clock) -> None:
 class Coupling:
     def __init__(
         self,
-        board: Board,
-        inputs: Inputs,
-        signals: NetworkSignals,
+        plant: "Plant",
         supply: Supply,
-        sheets: Sheets,
         buses: dict[Live[Component], int | None],
         forming: dict[Live[Component], int],
         switched: bool,
-        solver: str,
         threads: int,
     ) -> None:
         """`buses` has every component; `forming` the flag of each former; `switched` is whether rules use settings."""
-        self._board, self._inputs, self._signals, self._supply, self._sheets = board, inputs, signals, supply, sheets
-        self._buses, self._forming, self._threads = buses, forming, threads
-        self._by_pandapower = solver == "pandapower" and not isinstance(inputs.network, SingleBus)
+        board, signals = plant.board, plant.network
+        self._board, self._inputs, self._signals, self._sheets = board, plant.inputs, signals, plant.sheets
+        self._supply, self._buses, self._forming, self._threads = supply, buses, forming, threads
+        self._by_pandapower = plant.scenario.network.solver == "pandapower" and bool(plant.scenario.network.source())
         self._closed_loop = not board.read.isdisjoint(signals.computed)
         self.may_solve_in_step = self._closed_loop or bool(forming)
         self.in_step, self.again, self._changed = board.allocate(), board.allocate(), board.allocate()
@@ -90,7 +86,7 @@ class Coupling:
         watched = [*forming.values(), *signals.settings.values()]
         watched += [live[key] for live in buses for key in ("in_service", "outage")]
         self._watched, self._seen = np.array(watched), np.zeros(len(watched))
-        self._online = np.array([live["online"] for live in buses])
+        self._online = np.array([live[key] for live in buses for key in ("online", "on_grid")])
         count = len(forming) + len(signals.settings)
         self._watch = _Watch(self._watched[:count], self._seen[:count], board.numbers, self._changed)
         self._situation = functools.lru_cache(_CIRCUITS_KEPT)(self._new_situation)
@@ -112,7 +108,7 @@ class Coupling:
         flags = [(self._board.constant(1.0), flag) for flag in self._forming.values()]
         return [Op(links=flags), *self.follow_islands()]
 
-    def follow(self) -> list[Op]:
+    def follow_settings(self) -> list[Op]:
         """Take in the settings that rules have changed."""
         return self._following() if self._switched else []
 
@@ -190,10 +186,10 @@ class Coupling:
         online = {
             live: up[live] and (bus is None or circuit.island_of_bus[bus] >= 0) for live, bus in self._buses.items()
         }
+        islands = {live: 0 if bus is None else circuit.island_of_bus[bus] for live, bus in self._buses.items()}
+        flags = [(online[live], online[live] and islands[live] == 0) for live in self._buses]
         calls = self._supply.calls(circuit.island_of_bus, changes, online, forming, self.again)
-        return _Situation(
-            circuit, np.array(list(online.values()), float), calls, self._closed_loop or bool(calls.balance)
-        )
+        return _Situation(circuit, np.array(flags, float).ravel(), calls, self._closed_loop or bool(calls.balance))
 
     def _new_circuit(self, changes: Changes, formers: Any) -> Circuit:
         network, remember = self._inputs.network, self._inputs.remember

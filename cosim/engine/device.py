@@ -93,6 +93,7 @@ class Component(Device):
     q_kvar = signal("Reactive power drawn from the bus.")
     outage = state()  # 1 while an event has taken it out
     online = state(1.0)  # 0 while it is out of service, in an outage or on a dead bus
+    on_grid = state(1.0)  # 0 then too, and in an island
 
     def parts(self, name: str) -> tuple[Entries, Entries]:
         """The components and controllers that a composite stands for, by name: devices, or scenario entries."""

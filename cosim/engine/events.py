@@ -22,7 +22,6 @@ from cosim.spec import kilo_spelling, seconds_of
 from cosim.timeline import HOUR_S, Timeline
 
 _YEAR_S = 8760 * HOUR_S
-_ELEMENTS = ("line", "trafo", "trafo3w", "impedance", "switch", "shunt", "ext_grid", "gen")
 
 
 class _Spell(NamedTuple):
@@ -49,7 +48,7 @@ class Targets:
         if event.outage and (parts := self._with_parts(name)):
             return [(live["outage"], 1.0) for live in parts]
         kind = name.partition(".")[0]
-        if kind not in _ELEMENTS or "." not in name:
+        if not self.network.names_an_element(name) or kind == "bus":
             components = [known for known, live in self.devices.items() if isinstance(live.config, Component)]
             remedy = suggest(name, components) if event.outage else ""
             raise InputError(Fault(f"There is nothing named '{name}'", f"{remedy} A line is named as line.5".strip()))

@@ -1,13 +1,15 @@
 """What a user is told when a run cannot go on."""
 
+import contextlib
 import traceback
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from cosim.engine.coupling import Circuit
 from cosim.engine.settling import MOST_PASSES, Settled
-from cosim.errors import DeviceError, SolverError
+from cosim.errors import CosimError, DeviceError, SolverError
 from cosim.network.flow_reference import draws_by_bus
 from cosim.network.model import Network
 from cosim.network.solver_arrays import Sheets
@@ -20,6 +22,16 @@ def device_error(name: str, when: str, error: Exception) -> DeviceError:
     frames = [frame for frame in traceback.extract_tb(error.__traceback__) if Path(frame.filename).parent != _ENGINE]
     lines = [f"{name} failed {when}: {type(error).__name__}: {error}", *map(str.rstrip, traceback.format_list(frames))]
     return DeviceError("\n".join(lines))
+
+
+@contextlib.contextmanager
+def blaming(device: str, when: str) -> Iterator[None]:
+    try:
+        yield
+    except CosimError:
+        raise
+    except Exception as error:
+        raise device_error(device, when, error) from error
 
 
 def unsettled_error(time: str, moving: list[Settled]) -> DeviceError:

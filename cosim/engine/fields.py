@@ -45,6 +45,7 @@ class Declared:
     meaning: str = ""
     path: str = ""  # of another device's signal; `{name}` stands for a parameter
     length: int = 0  # of a table; 0 is one number
+    each: bool = False  # an array with one number for each signal that the path names
 
 
 def signal(meaning: str = "", initial: float = 0.0) -> float:
@@ -80,6 +81,16 @@ def reads(path: str) -> float:
 def writes(path: str) -> float:
     """A component's request or a network setting. It arrives holding what rules of lower priority asked."""
     return cast(float, Declared(Kind.WRITES, path=path))
+
+
+def reads_each(path: str) -> Floats:
+    """For a Python rule with a list in its path, such as `{target}.soc`: an array, in the list's order."""
+    return cast(Floats, Declared(Kind.READS, float("nan"), path=path, each=True))
+
+
+def writes_each(path: str) -> Floats:
+    """For a Python rule with a list in its path: an array of requests, in the list's order."""
+    return cast(Floats, Declared(Kind.WRITES, path=path, each=True))
 
 
 def mirrors(path: str, meaning: str = "") -> float:

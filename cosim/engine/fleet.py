@@ -9,6 +9,7 @@ from cosim.engine.clock import Clock
 from cosim.engine.jit import Call, compiled
 from cosim.errors import Fault, InputError
 
+_BY_CAPACITY = ("soc", "soc_min", "soc_max", "charge_efficiency", "discharge_efficiency", "online", "on_grid")
 _ADDITIVE = ("_kw", "_kwh", "_kvar", "_kva")
 
 
@@ -47,7 +48,7 @@ def weights(names: list[str], board: Board) -> list[float]:
     """How the batteries' signals make the fleet's: powers and energies add, and a state of charge goes by capacity."""
     if names[0].endswith(_ADDITIVE):
         return [1.0] * len(names)
-    if names[0].rpartition(".")[2] not in ("soc", "soc_min", "soc_max", "charge_efficiency", "discharge_efficiency"):
+    if names[0].rpartition(".")[2] not in _BY_CAPACITY:
         remedy = "Give each device a rule of its own"
         raise InputError(Fault(f"{' and '.join(names)} cannot be read as one", remedy, field="target"))
     sizes = [float(board.numbers[board.find(f"{name.rpartition('.')[0]}.energy_kwh")]) for name in names]

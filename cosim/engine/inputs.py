@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cosim.arrays import Floats
-from cosim.errors import Faults
+from cosim.errors import under
 from cosim.network.model import Network
 from cosim.network.single_bus import SingleBus
 from cosim.scenario.series import SeriesSpec
@@ -38,9 +38,8 @@ class Inputs:
             return SingleBus()
         from cosim.network.sources import open_network
 
-        with Faults() as faults, faults.at(f"network.{next(iter(self._source))}"):
-            network = open_network(**self._source)
-        return network
+        with under(f"network.{next(iter(self._source))}"):
+            return open_network(**self._source)
 
     @property
     def hashes(self) -> dict[str, str]:

@@ -18,13 +18,15 @@ TOTALS = {
     "unserved_kw": "Demand that is not met.",
 }
 _BRANCHES = ("line", "trafo", "trafo3w", "impedance", "switch")
+ELEMENTS = ("bus", *_BRANCHES, "shunt", "ext_grid", "gen")
 _BRANCH_QUANTITIES = ("loading_percent", "p_kw", "q_kvar")
 
 
 class NetworkSignals:
-    def __init__(self, network: Network, board: Board, islands: int, writable: set[int]) -> None:
+    def __init__(self, network: Network, board: Board, islands: int) -> None:
         """It must come before any other row of the trace, since the solver writes to the first ones."""
-        self._network, self._board, self._writable = network, board, writable
+        self._network, self._board = network, board
+        self.writable: set[int] = set()  # by rules: the settings, and whatever the plant adds
         self.probes: list[Probe] = []
         self.settings: dict[str, int] = {}
         self.bus_of: dict[str, int] = {}  # of each component, for `NAME.vm_pu`
@@ -35,7 +37,12 @@ class NetworkSignals:
             board.row(address)
         for name in TOTALS:
             board.row(board.allocate(0.0, f"network.{name}"))
+        self.always = {name: address for name, address in board.names.items() if name.startswith("network.")}
         board.on_demand = self._add
+
+    def names_an_element(self, name: str) -> bool:
+        kind, _, label = name.partition(".")
+        return kind in ELEMENTS and bool(label)
 
     def locate(self, name: str) -> tuple[str, int] | None:
         """The quantity and position behind a name such as `bus.17.vm_pu`, `solar.vm_pu` or `line.3.p_kw`."""
@@ -47,6 +54,8 @@ class NetworkSignals:
             if quantity != "vm_pu":
                 raise InputError(Fault(f"There is no signal '{name}'", f"Did you mean '{owner}.vm_pu'?"))
             return quantity, bus_position(self._network, id_or_name(label))
+        if kind in ("trafo", "trafo3w") and label and quantity == "vm_pu":  # on its low-voltage side
+            return quantity, int(self._network.branches.to_bus[branch_position(self._network, kind, id_or_name(label))])
         if kind in _BRANCHES and label and quantity in _BRANCH_QUANTITIES:
             position = branch_position(self._network, kind, id_or_name(label))
             if quantity == "loading_percent" and not self._network.branches.rated[position]:
@@ -78,7 +87,7 @@ class NetworkSignals:
             return address
         owner, _, quantity = name.rpartition(".")
         kind, _, label = owner.partition(".")
-        if kind not in (*_BRANCHES, "shunt", "ext_grid", "gen") or not label:
+        if not self.names_an_element(owner):
             return None
         if kind in _BRANCHES and not label.isdigit():
             owner = f"{kind}.{self._network.branches.id[branch_position(self._network, kind, label)]}"
@@ -102,5 +111,5 @@ class NetworkSignals:
             raise InputError(Fault(f"There is no signal '{name}'", remedy))
         if name not in self.settings:
             self.settings[name] = self._board.allocate(settings.value[self._setting_place[name]])
-            self._writable.add(self.settings[name])
+            self.writable.add(self.settings[name])
         return self.settings[name]

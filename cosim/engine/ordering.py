@@ -2,10 +2,8 @@
 
 import graphlib
 import itertools
-import string
 from collections import defaultdict
 from dataclasses import dataclass
-from typing import Any
 
 from cosim.engine.binding import Live
 from cosim.engine.board import Board
@@ -23,20 +21,13 @@ class Rule:
     writes: dict[str, dict[str, int]]
     repeats: bool = False  # it settles, or comes after one that does
 
+    def own(self) -> list[int]:
+        """The addresses of what it computes."""
+        kept = [key for key, _ in self.live.declared(Kind.SIGNAL, Kind.STATE, Kind.SCRATCH)]
+        return [self.live[key] for key in (*kept, *self.writes)]
+
     def written(self) -> dict[str, int]:
         return {name: address for signals in self.writes.values() for name, address in signals.items()}
-
-
-def signal_names(path: str, live: Live[Any]) -> list[str]:
-    """The path with the device's name and parameters put in: none if one is None, several if one is a list."""
-    path, config = path.replace("{name}", live.name), live.config
-    keys = [key for _, key, _, _ in string.Formatter().parse(path) if key]
-    for key in keys:
-        if not hasattr(config, key):
-            raise InputError(Fault(f"The path '{path}' names no parameter", suggest(key, type(config).model_fields)))
-    values = [getattr(config, key) for key in keys]
-    choices = [[] if value is None else sorted(set(value)) if isinstance(value, list) else [value] for value in values]
-    return [path.format(**dict(zip(keys, choice, strict=True))) for choice in itertools.product(*choices)]
 
 
 def order_rules(controllers: list[Live[Controller]], board: Board, writable: set[int]) -> list[Rule]:
@@ -61,16 +52,17 @@ def order_rules(controllers: list[Live[Controller]], board: Board, writable: set
 def _look_up(live: Live[Controller], board: Board, writable: set[int]) -> Rule:
     rule = Rule(live, {}, {})
     for key, field in live.declared(Kind.WRITES):
-        names = signal_names(field.path, live)
-        if not names and "{target}" in field.path:
+        if "{target}" in field.path and not live.config.target:
             raise InputError(Fault("The rule has no target", "Name the device that it drives", field="target"))
-        rule.writes[key] = {name: board.find(name) for name in names}
+        for slot, names in live.slots(key).items():
+            rule.writes[slot] = {name: board.find(name) for name in names}
     for name, address in rule.written().items():
         if address not in writable:
             requests = [known for known, place in board.names.items() if place in writable]
             raise InputError(Fault(f"{name} is not something that a rule can set", suggest(name, requests)))
-    for key, field in live.declared(Kind.READS):
-        rule.reads[key] = {name: board.find_to_read(name) for name in signal_names(field.path, live)}
+    for key, _ in live.declared(Kind.READS):
+        for slot, names in live.slots(key).items():
+            rule.reads[slot] = {name: board.find_to_read(name) for name in names}
     return rule
 
 
@@ -92,8 +84,8 @@ def _dependencies(rules: list[Rule]) -> dict[Rule, list[Rule]]:
         for lower, higher in itertools.pairwise(chain):
             earlier[higher].append(lower)
     for rule in rules:
-        for key, _ in rule.live.declared(Kind.SIGNAL, Kind.STATE, Kind.SCRATCH, Kind.WRITES):
-            writers[rule.live[key]].append(rule)
+        for address in rule.own():
+            writers[address].append(rule)
     for rule in rules:
         for signals in rule.reads.values():
             for address in signals.values():

@@ -1,13 +1,16 @@
 """Brings rules that react to the network to a fixed point within a step.
 
-A rule maps the request x that the network was solved for to a proposal g(x). Each request moves along the secant of its
-residual g(x) - x, but no further than a bound that halves whenever the residual changes sign. The secant is quick where
-the rule is smooth; the bound turns it into bisection where a curve is steep or flat.
+The rules map the requests x that the network was solved for to proposals g(x). A damped move along the residual
+g(x) - x is safe however steep a curve is, and its weight halves whenever the residual turns around. Anderson's
+extrapolation from the last few passes is far quicker where the curves are smooth, so it is tried whenever it promises
+much, and taken back if it does not deliver. Taps and switches are slower than inverters: they move once those are still.
 """
 
 import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from cosim.arrays import Floats
 from cosim.engine import jit
@@ -16,9 +19,8 @@ from cosim.engine.clock import Clock
 from cosim.engine.jit import compiled
 
 MOST_PASSES = 1000
-# In kW or kvar, and relative. The power flow's own tolerance allows no finer.
-_TOLERANCE, _RELATIVE_TOLERANCE = 1e-6, 1e-7
-_BOUND_GROWTH = 1.2
+_TOLERANCE, _RELATIVE_TOLERANCE = 1e-6, 1e-7  # in kW or kvar, and relative: about the power flow's own
+_PASSES_REMEMBERED = 12
 
 
 @dataclass(frozen=True)
@@ -35,61 +37,129 @@ class Settled:
 
 class _Job(NamedTuple):
     signals: Any
+    search: Any  # one row
+    moves: Floats  # [pass, signal]: changes of x ...
+    effects: Floats  # ... and what they did to the residual, made orthonormal
     numbers: Floats
     again: int
     stuck: int
 
 
 @compiled
-def _relax(job: _Job, clock: Clock) -> None:
-    numbers = job.numbers
+def _settle(job: _Job, clock: Clock) -> None:
+    numbers, search = job.numbers, job.search[0]
+    smooth = jumps = settings = 0
     for signal in job.signals:
         x, proposed = numbers[signal.actual], numbers[signal.proposed]
         signal.moving = not (proposed == x or abs(proposed - x) <= _TOLERANCE + _RELATIVE_TOLERANCE * min(abs(x), 1e9))
-        if signal.moving:
-            numbers[job.again] = 1.0
-    if not numbers[job.again]:
-        return
-    for signal in job.signals:
-        x, proposed = numbers[signal.actual], numbers[signal.proposed]
-        if signal.is_setting or math.isinf(x) or math.isinf(proposed):
-            numbers[signal.actual], signal.step = proposed, -1
-        else:
-            numbers[signal.actual] = x + _move(signal, x, proposed - x, clock.step)
-    clock.passes += 1
-    numbers[job.stuck] = clock.passes >= MOST_PASSES
+        signal.is_smooth = not (signal.is_setting or math.isinf(x) or math.isinf(proposed))
+        signal.x, signal.residual = (x, proposed - x) if signal.is_smooth else (0.0, 0.0)
+        if signal.is_smooth:
+            smooth += signal.moving
+        elif signal.is_setting:
+            settings += signal.moving
+        else:  # a limit is set or lifted
+            numbers[signal.actual], jumps = proposed, jumps + signal.moving
+    if smooth:
+        _move(job, search, search.step == clock.step and not jumps)
+    elif settings and not jumps and not numbers[job.again]:  # `again` is set while an island's losses move
+        for signal in job.signals:
+            if signal.is_setting:
+                numbers[signal.actual] = numbers[signal.proposed]
+    search.step = clock.step if smooth and not jumps else -1
+    if smooth or jumps or settings or numbers[job.again]:
+        clock.passes += 1
+        numbers[job.again], numbers[job.stuck] = 1.0, clock.passes >= MOST_PASSES
 
 
 @compiled
-def _move(signal: Any, x: float, residual: float, step: int) -> float:
-    move = residual
-    if signal.step != step:
-        signal.step, signal.bound = step, math.inf
-    elif x != signal.last_x:
-        slope = (residual - signal.last_residual) / (x - signal.last_x)
-        if slope < -0.5:
-            move = -residual / slope
-        if residual * signal.last_residual < 0:
-            signal.bound = min(signal.bound, 2 * abs(x - signal.last_x)) / 2
+def _move(job: _Job, search: Any, has_history: bool) -> None:
+    size = agreement = 0.0
+    for signal in job.signals:
+        size += signal.residual * signal.residual
+        agreement += signal.residual * signal.last_residual
+    if has_history and search.on_trial and size > 0.9 * search.last_size:
+        search.depth = search.on_trial = 0
+    else:
+        if not has_history:
+            search.weight, search.depth = 1.0, 0
         else:
-            signal.bound *= _BOUND_GROWTH
-    signal.last_x, signal.last_residual = x, residual
-    return max(-signal.bound, min(move, signal.bound))  # type: ignore[no-any-return]
+            if not search.on_trial:
+                search.weight = 0.5 * search.weight if agreement < 0 else min(1.0, 1.2 * search.weight)
+            _remember(job, search)
+        search.last_size = size
+        for signal in job.signals:
+            signal.last_x, signal.last_residual = signal.x, signal.residual
+        search.on_trial = _extrapolate(job, search.depth) < 0.5 * size
+    for signal in job.signals:
+        if signal.is_smooth:
+            x, residual = (signal.x, signal.residual) if search.on_trial else (signal.last_x, signal.last_residual)
+            job.numbers[signal.actual] = x + search.weight * residual
+
+
+@compiled
+def _remember(job: _Job, search: Any) -> None:
+    count, new = len(job.signals), search.depth % len(job.moves)
+    before = 0.0
+    for k in range(count):
+        signal = job.signals[k]
+        job.moves[new, k], job.effects[new, k] = signal.x - signal.last_x, signal.residual - signal.last_residual
+        before += job.effects[new, k] ** 2
+    for old in range(new):
+        shared = _dot(job.effects[old], job.effects[new])
+        for k in range(count):
+            job.moves[new, k] -= shared * job.moves[old, k]
+            job.effects[new, k] -= shared * job.effects[old, k]
+    left = _dot(job.effects[new], job.effects[new])
+    search.depth = new + 1 if left > 1e-16 * before else 0
+    if search.depth:
+        for k in range(count):
+            job.moves[new, k] /= math.sqrt(left)
+            job.effects[new, k] /= math.sqrt(left)
+
+
+@compiled
+def _extrapolate(job: _Job, depth: int) -> float:
+    """Replaces x and the residual by the best mix of the passes remembered. Returns that residual's square."""
+    for old in range(depth):
+        share = 0.0
+        for k in range(len(job.signals)):
+            share += job.effects[old, k] * job.signals[k].residual
+        for k in range(len(job.signals)):
+            job.signals[k].x -= share * job.moves[old, k]
+            job.signals[k].residual -= share * job.effects[old, k]
+    size = 0.0
+    for signal in job.signals:
+        size += signal.residual * signal.residual
+    return size
+
+
+@compiled
+def _dot(one: Floats, other: Floats) -> float:
+    total = 0.0
+    for k in range(len(one)):
+        total += one[k] * other[k]
+    return total
 
 
 class Settling:
     def __init__(self, signals: list[Settled], board: Board, again: int) -> None:
         self.signals, self.stuck, self._numbers = signals, board.allocate(), board.numbers
-        whole = [(name, "i8") for name in ("actual", "proposed", "is_setting", "moving", "step")]
+        given = ("actual", "proposed", "is_setting")
         self._table = jit.rows(
-            whole + [(name, "f8") for name in ("last_x", "last_residual", "bound")],
-            *([getattr(signal, name) for signal in signals] for name, _ in whole[:3]),
-            *[0] * 5,
+            [(name, "i8") for name in (*given, "is_smooth", "moving")]
+            + [(name, "f8") for name in ("x", "residual", "last_x", "last_residual")],
+            *([getattr(signal, name) for signal in signals] for name in given),
+            *[0] * 6,
         )
-        self.call = jit.bind(_relax, _Job(self._table, board.numbers, again, self.stuck))
+        kinds = [("step", "i8"), ("depth", "i8"), ("on_trial", "i8"), ("weight", "f8"), ("last_size", "f8")]
+        self._search = jit.rows(kinds, [-1], 0, 0, 0, 0)
+        depth = min(sum(not signal.is_setting for signal in signals), _PASSES_REMEMBERED)
+        moves, effects = np.zeros((2, max(depth, 1), len(signals)))
+        self.call = jit.bind(_settle, _Job(self._table, self._search, moves, effects, board.numbers, again, self.stuck))
 
     def forget(self) -> None:
-        self._table["step"] = -1
+        self._search["step"] = -1
 
     def moving(self) -> list[Settled]:
         return [signal for signal, moving in zip(self.signals, self._table["moving"], strict=True) if moving]

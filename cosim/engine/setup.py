@@ -12,7 +12,8 @@ from cosim.engine.board import Board
 from cosim.engine.fields import unit_of
 from cosim.engine.forecasts import Outlook, outlook
 from cosim.engine.inputs import Inputs
-from cosim.errors import Fault, Faults, InputError, suggest
+from cosim.engine.sample import Sample
+from cosim.errors import Fault, InputError, suggest, under
 from cosim.scenario.windows import Window
 from cosim.timeline import Timeline
 
@@ -26,6 +27,7 @@ _SERIES_UNITS = {"kW": "kW", "kvar": "kvar", "1/kWh": "per_kWh", "p.u.": "pu", "
 class Setup:
     scenario: "Scenario"  # with composites expanded
     inputs: Inputs
+    sample: Sample | None  # the steps that are run, if not all of them
     _live: Live[Any]
     _board: Board
     _uncontrolled: Callable[[str], Floats]
@@ -42,9 +44,8 @@ class Setup:
         """A parameter that is a number or a series, for each step of the timeline and in the unit of its name."""
         config = self._live.config
         unit = "pu" if parameter.endswith("profile") else _SERIES_UNITS.get(unit_of(parameter))
-        with Faults() as faults, faults.at(type(config).model_fields[parameter].alias or parameter):
-            values = self.inputs.values(getattr(config, parameter), unit)
-        return values
+        with under(type(config).model_fields[parameter].alias or parameter):
+            return self.inputs.values(getattr(config, parameter), unit)
 
     def share_of(self, window: Window) -> Floats:
         """How much of each step lies within a window of time."""

@@ -9,10 +9,10 @@ from cosim.engine.board import Board
 from cosim.engine.clock import Clock
 from cosim.engine.fields import Kind
 from cosim.engine.jit import Call, compiled
-from cosim.engine.ordering import Rule, signal_names
+from cosim.engine.ordering import Rule
 from cosim.engine.program import Link, Op
 from cosim.engine.settling import Settled
-from cosim.errors import InputError
+from cosim.errors import under
 
 
 class _Check(NamedTuple):
@@ -38,18 +38,14 @@ class Wiring:
         self.awake = {rule: board.allocate() for rule in rules if rule.live.config.period}
         self.has_repeats = any(rule.repeats for rule in rules)
         self._settled = self._find_settled(rules, defaults)
-        self._repeated_fields = {
-            rule.live[key] for rule in rules if rule.repeats for key, _ in rule.live.declared(Kind.SIGNAL, Kind.WRITES)
-        }
+        self._repeated_fields = {address for rule in rules if rule.repeats for address in rule.own()}
         written = {address for rule in rules for address in rule.written().values()}
         resets = [(board.constant(defaults[a]), self._view(a, False)) for a in sorted(written) if a in defaults]
         self.once = [Op(links=resets)]
         self.repeated = [Op(links=[(signal.base, signal.proposed) for signal in self.settled])]
         for rule in sorted(rules, key=lambda rule: rule.repeats):
-            try:
+            with under(rule.live.place):
                 self._wire(rule)
-            except InputError as error:
-                raise error.within(rule.live.place) from None
         self.fall_asleep = Op(links=[(board.constant(0.0), flag) for flag in self.awake.values()])
 
     @property
@@ -77,7 +73,7 @@ class Wiring:
         live, gate = rule.live, self.awake.get(rule, -1)
         ops = self.repeated if rule.repeats else self.once
         for key, field in live.declared(Kind.FORECAST):
-            for name in signal_names(field.path, live):
+            for name in live.signal_names(field.path):
                 self.once.append(Op(self._look_ahead(rule, key, name), gate=gate))
         inputs = rule.reads | rule.writes
         links: list[Link] = []

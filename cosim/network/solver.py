@@ -30,6 +30,8 @@ from cosim.engine.lanes import (
 from cosim.network.model import BASE_KW
 
 TOLERANCE_PU = 1e-8
+# Rules that are slow to settle are steep, and would amplify the solver's own error.
+_QUICK_PASSES, _FINE_TOLERANCE_PU = 8, 1e-13
 _MOST_ITERATIONS = 40  # any slower, and a small change no longer means a small error: Newton's method takes over
 
 # The first rows of the trace. Then come P and Q of the slack of each island, from island 0, which is the grid.
@@ -67,7 +69,7 @@ def solve_by_currents(job: Job, clock: Clock) -> None:
     end = clock.column + job.steps[0]
     for column in range(clock.column, end, width(job.v)):
         gather_draws(job, column, end)
-        measure(job, column, _iterate(job))
+        measure(job, column, _iterate(job, TOLERANCE_PU if clock.passes < _QUICK_PASSES else _FINE_TOLERANCE_PU))
 
 
 @compiled
@@ -107,7 +109,7 @@ def _set_current(job: Job, node: int, v: Lanes) -> None:
 
 
 @compiled
-def _iterate(job: Job) -> Lanes:
+def _iterate(job: Job, tolerance: float) -> Lanes:
     """0 in the lanes that converged, and NaN in the others."""
     # A batch starts from no load, so that no result depends on how the steps were shared out. One lane starts warm.
     if width(job.v) > 1 or math.isnan(first(get(job.v, 0)).real):
@@ -126,7 +128,7 @@ def _iterate(job: Job) -> Lanes:
             change, total = larger(change, moved), total + moved  # the sum is there to catch NaN
             put(job.v, node, v)
             _set_current(job, node, v)
-        if not any_less(TOLERANCE_PU**2, change):
+        if not any_less(tolerance * tolerance, change):
             break
     return pick(TOLERANCE_PU**2, change, math.nan, total * 0.0)
 

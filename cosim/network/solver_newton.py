@@ -53,7 +53,7 @@ def pattern_of(topology: Topology, factors: Factors) -> Pattern:
             later[min(linked)] |= linked - {min(linked)}
     links = [sorted(linked) for linked in later]
     block = {(node, node): node for node in range(free)}
-    for number, (node, other) in enumerate((node, other) for node in range(free) for other in links[node]):
+    for number, (node, other) in enumerate((k, far) for k in range(free) for far in links[k]):
         block[other, node], block[node, other] = free + 2 * number, free + 2 * number + 1
     blocks = np.array([block.get(pair, -1) for pair in zip(rows.tolist(), columns.tolist(), strict=True)])
     vm_set, start_v = np.zeros(len(place)), np.empty(len(place), complex)

@@ -22,7 +22,6 @@ FORMAT = "cosim-results"
 FORMAT_VERSION = 1
 TABLES = ("bus.vm_pu", "line.loading_percent", "trafo.loading_percent", "trafo3w.loading_percent")
 STATUS = "network.status"
-_ELEMENTS = ("bus", "line", "trafo", "trafo3w", "impedance", "switch", "shunt", "ext_grid", "gen")
 _LIBRARIES = ("numba", "numpy", "pandapower", "pandas", "pvlib")
 
 
@@ -68,7 +67,7 @@ def _path(name: str, plant: "Plant") -> str:
     kind, _, label = owner.partition(".")
     if owner == "network":
         return f"network/{field}"
-    if kind in _ELEMENTS and owner not in plant.devices:
+    if plant.network.names_an_element(owner) and owner not in plant.devices:
         return f"network/{kind}/{kind}.{label}/{field}"
     return f"{'controllers' if owner in plant.scenario.controllers else 'components'}/{owner}/{field}"
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from cosim.arrays import Floats
 from cosim.engine.device import Device
+from cosim.engine.failures import blaming
 from cosim.engine.totals import Totals
 from cosim.timeline import Calendar
 
@@ -51,12 +52,12 @@ class Summary:
         self._add_extremes(slice(count) if weights is None else np.flatnonzero(weights))
         for name, live in self._plant.devices.items():
             if type(live.config).tally is not Device.tally:
-                with self._plant.blaming(name, "while its signals were added up"):
+                with blaming(name, "while its signals were added up"):
                     live.twin.tally(ChunkSignals(self._plant, count, f"{name}."), totals.of(name))
 
     def finish(self) -> dict[str, float]:
         for name, live in self._plant.devices.items():
-            with self._plant.blaming(name, "while its summary was made"):
+            with blaming(name, "while its summary was made"):
                 live.twin.summarise(self.totals.of(name))
         figures = {key: value for key, value in self.totals.figures.items() if "._" not in key}
         series = self._plant.inputs.series

@@ -184,6 +184,29 @@ def test_one_rule_shares_its_request_among_batteries_by_their_room():
     assert results["small.p_kw"].tolist() == pytest.approx([10, -60])
 
 
+def test_a_python_rule_can_read_and_write_each_of_its_targets():
+    class Level(cosim.Controller):
+        soc = cosim.reads_each("{target}.soc")
+        request_kw = cosim.writes_each("{target}.request_kw")
+
+        def control(self, clock):
+            self.request_kw = 100 * (self.soc.mean() - self.soc)
+            self.request_kw[0] += 1
+
+    fleet = {"a": battery(soc_initial=0.2), "b": battery(soc_initial=0.8)}
+    results = run(components=fleet, controllers={"level": Level(target=["b", "a"])})
+    assert (results["a.p_kw"].item(), results["b.p_kw"].item()) == pytest.approx((30, -29))
+
+
+def test_a_rule_needs_no_fields(capsys):
+    class Talk(cosim.Controller):
+        def control(self, clock):
+            print(clock.hour, clock.weekday, clock.month)
+
+    run(1, "30min", controllers={"talk": Talk()})
+    assert capsys.readouterr().out == "0.0 0 1\n0.5 0 1\n"
+
+
 class Peek(cosim.Controller):
     demand_kw = cosim.forecast("site.demand_kw", 6)
     soon_kw, later_kw = cosim.signal(), cosim.signal()
@@ -249,7 +272,7 @@ def test_misspellings_are_caught_before_the_run():
         cosim.Simulation(scenario(components=BESS, controllers={"mine": Typo()}))
     for rule, message in [
         (Relay(source="bess.sco"), "Did you mean 'soc'"),
-        (Ask(target="bes"), "Did you mean 'bess.request_kw'"),
+        (Ask(target="bes"), "target.*Did you mean 'bess'"),
         (Ask(), "has no target"),
         (Relay(source="bus.7.vm_pu"), "There is no bus 7"),
     ]:

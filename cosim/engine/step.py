@@ -1,0 +1,126 @@
+"""The six phases of a step, as one program."""
+
+from typing import TYPE_CHECKING
+
+from cosim.engine import transfers
+from cosim.engine.clock import Clock
+from cosim.engine.failures import device_error, solver_error, unsettled_error
+from cosim.engine.fields import Kind
+from cosim.engine.jit import Call
+from cosim.engine.program import Op, Program
+from cosim.engine.settling import Settling
+from cosim.network.solver import STATUS
+
+if TYPE_CHECKING:
+    from cosim.engine.plant import Plant
+
+
+class Step:
+    def __init__(self, plant: "Plant") -> None:
+        self._plant, self._retry = plant, plant.board.allocate()
+        self.settling: Settling | None = None
+        self.program = Program(self._phases(), plant.board.numbers, plant.chunk_steps, self._blame)
+        self.program.clock.step_h = plant.inputs.timeline.step_h
+        plant.coupling.attach(self.program, self._failed)
+
+    def _phases(self) -> list[Op]:
+        plant = self._plant
+        board, trace, coupling, wiring = plant.board, plant.sheets.trace, plant.coupling, plant.wiring
+        changing = sorted(board.rows.keys() - {*plant.network.computed, *plant.fed_only})
+        dispatch, commit = self._reading_for("dispatch"), self._reading_for("commit")
+        return [
+            # 1. Events have taken effect between spans, and series take their values.
+            Op(transfers.to_board(board.feeds, board, trace)),
+            *coupling.try_forming(),
+            # 2. Components offer.
+            self._reading_for("offer"),
+            *self._hooks("offer"),
+            coupling.add_offers,
+            # 3. Controllers ask.
+            *wiring.once,
+            # 4. Components do what they can of it.
+            dispatch,
+            *coupling.follow_settings(),
+            *self._hooks("dispatch"),
+            coupling.cut_off,
+            coupling.balance,
+            # 5. The network is solved, and what reacts to it settles.
+            *self._solve(dispatch, commit),
+            coupling.review,
+            *self._settle(dispatch),
+            # 6. Components commit, and the step is recorded.
+            commit,
+            *self._hooks("commit"),
+            coupling.add_outcome,
+            wiring.fall_asleep,
+            Op(transfers.to_trace(changing, board, trace)),
+        ]
+
+    def _solve(self, dispatch: Op, commit: Op) -> list[Op]:
+        """Nothing, if the solve can wait for the end of the chunk."""
+        coupling, zero = self._plant.coupling, self._plant.board.constant(0.0)
+        if not coupling.may_solve_in_step:
+            return []
+        write_draws, read_status, read_results = coupling.transfers()
+        return [
+            *coupling.follow_islands(),
+            Op(links=[(zero, coupling.failed), (zero, self._retry), (zero, coupling.again)]),
+            Op(write_draws, gate=coupling.in_step),
+            coupling.solve,
+            Op(read_status, gate=coupling.in_step),
+            Op(Call(self._rescue), gate=coupling.failed),
+            Op(gate=self._retry, jump=dispatch),
+            Op(gate=coupling.failed, jump=commit),
+            Op(read_results, gate=coupling.in_step),
+        ]
+
+    def _settle(self, dispatch: Op) -> list[Op]:
+        board, coupling, wiring = self._plant.board, self._plant.coupling, self._plant.wiring
+        if not (wiring.has_repeats or coupling.may_have_islands):
+            return []
+        self.settling = Settling(wiring.settled, board, coupling.again)
+        return [
+            Op(links=[] if coupling.may_solve_in_step else [(board.constant(0.0), coupling.again)]),
+            *wiring.repeated,
+            Op(self.settling.call),
+            Op(Call(self._unsettled), gate=self.settling.stuck),
+            Op(gate=coupling.again, jump=dispatch),
+        ]
+
+    def _reading_for(self, hook: str) -> Op:
+        """Before the phase, so that no component sees what another did within it."""
+        plant = self._plant
+        readers = (live for live in plant.components if hook in live.layout.hooks)
+        fields = (live[key] for live in readers for key, _ in live.declared(Kind.READS))
+        return Op(
+            transfers.add_up({field: plant.reads[field] for field in fields if field in plant.reads}, plant.board)
+        )
+
+    def _hooks(self, name: str) -> list[Op]:
+        return [Op(call) for live in self._plant.components if (call := live.hook(name))]
+
+    def _rescue(self, clock: Clock) -> None:
+        numbers, coupling = self._plant.board.numbers, self._plant.coupling
+        coupling.circuit_at(clock.column).flow.retry(clock.column)
+        numbers[coupling.failed] = self._plant.sheets.trace[STATUS, clock.column]
+        if not numbers[coupling.failed]:
+            return
+        if not clock.passes and self.settling and self.settling.drop_guess():
+            clock.passes, numbers[self._retry] = 1, 1
+        else:
+            self._failed(clock.column)
+
+    def _failed(self, column: int) -> None:
+        plant = self._plant
+        if plant.scenario.network.on_failure == "stop":
+            trace, rows = plant.sheets.trace[:, column], plant.board.rows
+            injecting = (live for live in plant.components if live.config.injects)
+            powers = {live.name: complex(trace[rows[live["p_kw"]]], trace[rows[live["q_kvar"]]]) for live in injecting}
+            circuit = plant.coupling.circuit_at(column)
+            raise solver_error(plant.time_at(column), plant.inputs.network, circuit, plant.sheets, column, powers)
+
+    def _unsettled(self, clock: Clock) -> None:
+        raise unsettled_error(self._plant.time_at(clock.column), self.settling.moving() if self.settling else [])
+
+    def _blame(self, owner: str, error: Exception) -> Exception:
+        return device_error(owner, f"at {self._plant.time_at(self.program.clock.column)}", error)
