@@ -1,8 +1,8 @@
 """From a file, a bundled name or a mapping to a checked scenario."""
 
+import logging
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ from cosim.scenario.schema import Scenario
 from cosim.scenario.structure import is_mapping
 from cosim.scenario.validation import Validator
 from cosim.scenario.yaml_text import MAX_CHARACTERS, Document, dotted, read_yaml
-from cosim.series.reading.decode import read_text
+from cosim.series.reading.decode import decode, read_bytes
 
 MAX_EXTENDS = 20
 
@@ -128,18 +128,23 @@ class Draft:
 
 def _document(file: Path) -> Document:
     name = shown_path(file)
+    if file.suffix.lower() in (".h5", ".hdf5", ".csv", ".xlsx"):
+        raise InputError(Fault("This is not a scenario file", "Give the scenario's .yaml file", name))
     if file.stat().st_size > 4 * MAX_CHARACTERS:
         raise InputError(Fault("The file is too large to be a scenario", "Give the scenario's .yaml file", name))
-    try:
-        document = read_yaml(read_text(name), name)
-    except InputError as error:
-        if file.suffix.lower() in (".h5", ".hdf5", ".csv", ".xlsx"):
-            raise InputError(Fault("This is not a scenario file", "Give the scenario's .yaml file", name)) from None
-        raise InputError(*(replace(fault, file=name) for fault in error.faults)) from None
+    document = read_yaml(_text(name), name)
     if not isinstance(document.data, dict):
         remedy = "A scenario has sections such as `time:` and `components:`. `cosim init my-site` writes one"
         raise InputError(Fault("This is not a scenario", remedy, name))
     return document
+
+
+def _text(file: str) -> str:
+    data = read_bytes(file)
+    text = decode(data, file)
+    if b"\0" not in data and "\ufffd" in data.decode(errors="replace"):
+        logging.getLogger("cosim").warning("%s is not UTF-8, and was read as Windows-1252. Check its names.", file)
+    return text
 
 
 def _drop_blanks(document: Document) -> list[Fault]:

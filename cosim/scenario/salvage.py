@@ -22,25 +22,31 @@ class Salvage:
     def news(self, faults: Iterable[Fault]) -> Iterator[Fault]:
         """Those faults of what is left that are not owed to a cut, with the fields that they have in the whole."""
         for fault in faults:
-            section, _, rest = fault.field.partition(".")
-            index, dot, rest = rest.partition(".")
-            if section in self._indices and index.isdecimal():
-                fault = replace(fault, field=f"{section}.{self._indices[section][int(index)]}{dot}{rest}")
+            fault = replace(fault, field=self._in_the_whole(fault.field))
             if not self._follows_from_a_cut(fault):
                 yield fault
 
     def cut(self, faults: Iterable[Fault]) -> bool:
         """False if no scenario is left, or the same one."""
-        fields = [fault.field for fault in faults]
-        self._faulty_fields += fields
-        items = {(words[0], int(words[1])) for field in fields if self._is_item(words := field.split("."))}
-        for section, index in sorted(items, reverse=True):
+        fields = list(dict.fromkeys(fault.field for fault in faults))
+        self._faulty_fields += map(self._in_the_whole, fields)
+        items = {field: item for field in fields if (item := self._item(field))}
+        for section, index in sorted(set(items.values()), reverse=True):
             del self.data[section][index], self._indices[section][index]
-        cuts = [self._cut(field) for field in dict.fromkeys(fields) if not self._is_item(field.split("."))]
+        cuts = [self._cut(field) for field in fields if field not in items]
         return "time" in self.data and (any(cuts) or bool(items))
 
-    def _is_item(self, words: list[str]) -> bool:
-        return words[0] in self._indices and len(words) > 1 and words[1].isdecimal()
+    def _item(self, field: str) -> tuple[str, int] | None:
+        """The list and the index, if the field lies in an item that is still there."""
+        section, index, *_ = (*field.split("."), "")
+        left = self._indices.get(section, []) if section in self.data else []
+        return (section, int(index)) if index in map(str, range(len(left))) else None
+
+    def _in_the_whole(self, field: str) -> str:
+        if item := self._item(field):
+            section, index = item
+            return ".".join([section, str(self._indices[section][index]), *field.split(".")[2:]])
+        return field
 
     def _cut(self, field: str) -> bool:
         section, _, rest = field.partition(".")

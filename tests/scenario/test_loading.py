@@ -35,10 +35,11 @@ def edited(old, new):
     ("mark", "encoding", "line_end"),
     [(codecs.BOM_UTF8, "utf-8", "\r\n"), (b"", "utf-16", "\r\n"), (b"", "utf-16-be", "\n"), (b"", "cp1252", "\r")],
 )
-def test_encodings_and_line_ends_change_nothing(mark, encoding, line_end):
+def test_encodings_and_line_ends_change_nothing(mark, encoding, line_end, caplog):
     text = f"{BASE}description: Größe\n"
     Path("saved.yaml").write_bytes(mark + text.replace("\n", line_end).encode(encoding))
     assert load("saved.yaml") == load("base.yaml", {"name": "saved", "description": "Größe"})
+    assert ("not UTF-8" in caplog.text) == (encoding == "cp1252")
 
 
 def test_paths_start_at_the_file_that_states_them(folder):
@@ -208,6 +209,23 @@ def test_objects_in_memory_are_told_apart_by_content():
 
     assert placeholder([1.0, 2.0]) == placeholder([1.0, 2.0])
     assert len({placeholder([1.0, 2.0]), placeholder([1.0, 3.0]), placeholder([1.0, 2.0], "2023-01-02")}) == 3
+
+
+def test_a_pandapower_net_passes_through_and_is_told_apart_by_content():
+    import pandapower as pp
+
+    def placeholder():
+        scenario = load({"time": DAY, "network": net}, {"network.load_scale": 2})
+        assert scenario.network.net is net
+        return to_plain(scenario)["network"]["net"]
+
+    net = pp.create_empty_network()
+    pp.create_load(net, pp.create_bus(net, 20), 1.0)
+    first = placeholder()
+    net.res_bus.loc[0, "vm_pu"] = 1.0
+    assert placeholder() == first
+    net.load.loc[0, "p_mw"] = 2.0
+    assert placeholder() != first
 
 
 def test_a_mangled_file_loads_or_is_refused_with_its_place():
