@@ -1,10 +1,10 @@
-"""A battery with the charging stages of Teng et al., "Optimal Charging/Discharging Scheduling of Battery Storage Systems
-for Distribution Systems Interconnected With Sizeable PV Generation Systems".
+"""A battery with the charging stages of Teng et al., "Optimal Charging/Discharging Scheduling of Battery Storage
+Systems for Distribution Systems Interconnected With Sizeable PV Generation Systems".
 
 The stored energy E follows dE/dt = a - k E, where k is the rate of self-discharge and a is what enters the cells: the
-power times the efficiency when charging (eq. 2a), and divided by it when discharging (eq. 2b, which multiplies). At each
-instant the power is the request, capped by the stage that the state of charge is in (eq. 5). This is integrated exactly
-from one stage to the next, so the length of a step does not matter.
+power times the efficiency when charging (eq. 2a), and divided by it when discharging (eq. 2b, which multiplies). At
+each instant the power is the request, capped by the stage that the state of charge is in (eq. 5). This is integrated
+exactly from one stage to the next, so the length of a step does not matter.
 """
 
 import itertools

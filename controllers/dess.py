@@ -1,8 +1,8 @@
 """The rules for a microgrid's storage of Li et al., "Optimal planning of energy storage system in active distribution
 system based on fuzzy multi-objective bi-level optimization", eqs. 1 to 6. Eqs. 7 to 11 are the battery's own.
 
-Three things are mended: eqs. 3 and 5 divide by the charging efficiency, as eq. 7 does; eq. 3 never charges less than the
-surplus; and eq. 6, a discharge, is negative.
+Three things are mended: eqs. 3 and 5 divide by the charging efficiency, as eq. 7 does; eq. 3 never charges less than
+the surplus; and eq. 6, a discharge, is negative.
 """
 
 import math

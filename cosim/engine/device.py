@@ -134,7 +134,7 @@ class Controller(Device):
     period: Duration | None = Field(
         None, description="How often it wakes; its requests hold in between. Whole days start at local midnight."
     )
-    forecast: Forecast = Field(Forecast(), description="How well it sees ahead.")
+    forecast: Forecast = Field(Forecast.model_construct(), description="How well it sees ahead.")
 
     def control(self, clock: Clock) -> None:
         """Read signals and write requests."""

@@ -92,7 +92,7 @@ class Driver:
         timeline, sample = self._plant.inputs.timeline, self._plant.sample
         steps = slice(first, end) if sample is None else sample.steps[first:end]
         if timeline.steps <= _CALENDAR_KEPT_STEPS:
-            return timeline.times_s[steps], Calendar(*(column[steps] for column in timeline.calendar))
+            return timeline.times_s[steps], Calendar._make(column[steps] for column in timeline.calendar)
         times_s = timeline.start_s + timeline.step_s * (np.arange(first, end) if sample is None else np.asarray(steps))
         return times_s, calendar_of(times_s, timeline.timezone)
 
@@ -102,4 +102,4 @@ class Driver:
         if days and not seconds:
             first_day = calendar_of(np.array([timeline.start_s]), timeline.timezone).day[0]
             return np.asarray((calendar.day - first_day) // days)
-        return (times_s - timeline.start_s) // seconds_of(period)
+        return np.asarray((times_s - timeline.start_s) // seconds_of(period))

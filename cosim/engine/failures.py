@@ -57,7 +57,8 @@ def solver_error(
     largest = max(powers, key=lambda name: abs(powers[name]), default=None)
     suspect = f" The largest device is {largest}, at {powers[largest].real:,.0f} kW." if largest else ""
     return SolverError(
-        f"The power flow has no solution at {time}. The likely cause is more power than the network can carry: its buses "
-        f"draw {draws.real.sum():,.0f} kW in all, and bus {network.buses.id[worst]} alone {draws[worst].real:,.0f} kW and "
-        f"{draws[worst].imag:,.0f} kvar.{suspect} Check sizes and units, or set network.on_failure: continue."
+        f"The power flow has no solution at {time}. The likely cause is more power than the network can carry: "
+        f"its buses draw {draws.real.sum():,.0f} kW in all, and bus {network.buses.id[worst]} alone "
+        f"{draws[worst].real:,.0f} kW and {draws[worst].imag:,.0f} kvar.{suspect} "
+        "Check sizes and units, or set network.on_failure: continue."
     )

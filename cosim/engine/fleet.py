@@ -34,7 +34,7 @@ def _share_out(job: _Sharing, clock: Clock) -> None:
 
 
 def share_out(total: int, names: list[str], requests: list[int], board: Board) -> Call:
-    """Splits a request in proportion to what each battery can take or give, so that they reach their limits together."""
+    """Splits a request in proportion to what each battery can take or give, so that all reach their limits at once."""
     owners = [name.removesuffix(".request_kw") for name in names]
     if not all(f"{owner}.charge_limit_kw" in board.names for owner in owners):
         remedy = "Only batteries' request_kw can be shared. Give each device a rule of its own"

@@ -23,7 +23,7 @@ def storage(length: int, width: int) -> Storage:
 
 
 def table(rows: int, columns: int) -> Floats:
-    """[row, step], with room for the last lanes to overhang. An odd stride keeps rows out of each other's cache sets."""
+    """[row, step], with room for the last lanes to overhang. An odd stride keeps rows in different cache sets."""
     stride = ((columns + WIDTH) // _ALIGNMENT + 1 | 1) * _ALIGNMENT
     return _aligned(rows * stride).reshape(rows, stride)
 

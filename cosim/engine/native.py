@@ -1,7 +1,7 @@
 """Machine code for a Python function: compiled by numba, cached on disk, and loaded by address.
 
-numba's own cache misses an edit to a function that a kernel calls, and needs a writable folder beside the source. So the
-object code is kept in cosim's cache, under a key made from everything that the function reaches.
+numba's own cache misses an edit to a function that a kernel calls, and needs a writable folder beside the source. So
+the object code is kept in cosim's cache, under a key made from everything that the function reaches.
 """
 
 import functools

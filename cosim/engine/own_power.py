@@ -69,7 +69,8 @@ def _from_table(series: str, inputs: Inputs, generates: Bools, size: Floats, sha
     """A column in kW is the element's power, and one per unit multiplies it. Q follows P unless it has a column."""
     own = inputs.network.injections
     table, units = inputs.series.table(series), inputs.series.table_units(series)
-    labels, taken = _labels(own), {}
+    labels = _labels(own)
+    taken: dict[tuple[int, bool], str] = {}
     with Faults() as faults:
         for column in sorted(table, key=lambda column: column.lower().endswith((".q_kvar", ".q_mvar"))):
             with faults.at(""):

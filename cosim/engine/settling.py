@@ -3,7 +3,8 @@
 The rules map the requests x that the network was solved for to proposals g(x). A damped move along the residual
 g(x) - x is safe however steep a curve is, and its weight halves whenever the residual turns around. Anderson's
 extrapolation from the last few passes is far quicker where the curves are smooth, so it is tried whenever it promises
-much, and taken back if it does not deliver. Taps and switches are slower than inverters: they move once those are still.
+much, and taken back if it does not deliver. Taps and switches are slower than inverters: they move once those are
+still.
 """
 
 import math

@@ -102,7 +102,7 @@ class Supply:
     def _active(self, changes: tuple[tuple[str, float], ...]) -> Bools:
         stopped = [int(name.split(".")[1]) for name, value in changes if name.startswith("gen.") and not value]
         own = self._injections
-        return ~((own.kind == "gen") & np.isin(own.id, stopped))[self._own.element]
+        return np.asarray(~((own.kind == "gen") & np.isin(own.id, stopped))[self._own.element])
 
     def _own_terms(self, chosen: Bools, sign: float = 1.0) -> list[tuple[int, float]]:
         sizes = np.bincount(

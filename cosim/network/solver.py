@@ -1,8 +1,8 @@
 """The power flow: currents, two triangular solves, voltages, until the voltages are still.
 
 With the slack voltages fixed, the other nodes obey V = V0 + Z I, where V0 is the voltage at no load, Z the inverse of
-their admittance matrix, and I = -conj(S / V) for a draw S. The iteration holds for radial and meshed grids alike, and is
-attracted only by the high-voltage solution. It solves one step in each lane.
+their admittance matrix, and I = -conj(S / V) for a draw S. The iteration holds for radial and meshed grids alike, and
+is attracted only by the high-voltage solution. It solves one step in each lane.
 """
 
 import math

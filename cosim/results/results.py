@@ -18,7 +18,7 @@ from cosim.timeline import index_of
 
 
 class Store(Protocol):
-    paths: Mapping[str, str]  # of each recorded signal
+    paths: dict[str, str]  # of each recorded signal
     fixed: list[str]  # the paths of all that is not a signal
 
     def attributes(self) -> Mapping[str, Any]: ...
@@ -32,7 +32,7 @@ class NoSuchSignalError(InputError, KeyError):
 
 class MemoryStore:
     def __init__(
-        self, arrays: dict[str, NDArray[Any]], paths: Mapping[str, str], attributes: Callable[[], dict[str, Any]]
+        self, arrays: dict[str, NDArray[Any]], paths: dict[str, str], attributes: Callable[[], dict[str, Any]]
     ) -> None:
         self._arrays, self.paths, self._describe = arrays, paths, attributes
         self.fixed = sorted(arrays.keys() - paths.values())
@@ -102,7 +102,7 @@ class Results:
         columns = {
             path.removeprefix(prefix): self.store.read(path) for path in self.store.fixed if path.startswith(prefix)
         }
-        return pd.DataFrame(columns or {"id": []}).set_index("id")
+        return pd.DataFrame(columns or {"id": np.array([], int)}).set_index("id")
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write them as an HDF5 file."""

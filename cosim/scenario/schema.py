@@ -30,7 +30,9 @@ class Scenario(Spec):
     name: str = Field("scenario", description="Names the result file. By default, the scenario file's name.")
     description: str = Field("", description="What the scenario is for.")
     time: TimeSpec = Field(description="The run's start, duration and step.")
-    network: NetworkSpec = Field(NetworkSpec(), description="The network. Leave it out for a single bus.")
+    network: NetworkSpec = Field(
+        NetworkSpec.model_construct(), description="The network. Leave it out for a single bus."
+    )
     series: dict[str, SeriesSpec] = Field({}, description="Time series and weather, by name.")
     components: dict[str, ComponentEntry] = Field({}, description="Devices, by name.")
     controllers: dict[str, ControllerEntry] = Field({}, description="Rules, by name.")
@@ -38,7 +40,9 @@ class Scenario(Spec):
     record: list[str] = Field(["*"], description="The signals to keep, as names or patterns such as `bess.*`.")
     expect: list[Expectation] = Field([], description="What must hold of a run. For sizing, the constraints.")
     variants: dict[str, dict[str, Any]] = Field({}, description="What-if cases by name, each a set of overrides.")
-    economics: EconomicsSpec = Field(EconomicsSpec(), description="Interest, inflation and the price of lost load.")
+    economics: EconomicsSpec = Field(
+        EconomicsSpec.model_construct(), description="Interest, inflation and the price of lost load."
+    )
     schedule: ScheduleSpec | None = Field(None, description="For `cosim schedule`: what dispatch is optimised for.")
     size: SizeSpec | None = Field(None, description="For `cosim size`: what is varied, and what is minimised.")
     reduce: dict[str, ReduceEntry] = Field({}, description="Models of the year, by name.")
