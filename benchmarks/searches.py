@@ -28,7 +28,7 @@ Figures = dict[str, dict[str, float]]
 
 
 def measure(seeds: int = SEEDS) -> dict[str, Figures]:
-    """For each problem and search: the mean and worst missed saving in percent, and the runs within 0.1% of the best."""
+    """For each problem and search: the mean and worst missed saving in percent, and the runs within 0.1%."""
     return _one_battery(seeds, (100, 300)) | _two_batteries(seeds, 300)
 
 

@@ -41,6 +41,9 @@ controllers:
 expect:
   - {summary: vm_min_pu, at_least: 0.9} # assumed
 
+reduce:
+  ten_days: {method: combined_days, clusters: 4, days: 10}
+
 size:
   vary:
     components.bess.technology: [lead-acid-cny-2018, sodium-sulfur-cny-2018, lithium-ion-cny-2018]
@@ -49,6 +52,7 @@ size:
     components.bess.energy_kwh: {min: 500, max: 3000, step: 100}
   for_each: [components.bess.technology]
   minimize: total_cost
+  model: ten_days
   search: mhcdepso
   evaluations: 300
   rerun: 2

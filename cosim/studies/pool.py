@@ -133,12 +133,13 @@ class _Cluster:
             import distributed
         except ImportError:
             remedy = "Install it with: pip install 'grid-cosim[dask]'"
-            raise InputError(Fault("Dask is not installed", remedy, field="scheduler")) from None
+            raise InputError(Fault("Dask is not installed", remedy)) from None
         try:
+            distributed.comm.get_address_host_port(address)  # a client that is given nonsense hangs on exit
             self._client = distributed.Client(address, timeout=_CONNECT_S, set_as_default=False)
-        except (OSError, ValueError) as error:
+        except (OSError, ValueError, NotImplementedError) as error:
             remedy = "Give the address that `dask scheduler` prints, such as tcp://127.0.0.1:8786"
-            raise InputError(Fault(f"no Dask scheduler answers at {address}", remedy, field="scheduler")) from error
+            raise InputError(Fault(f"no Dask scheduler answers at {address}", remedy)) from error
         self.failures: tuple[type[BaseException], ...] = (distributed.KilledWorker, CancelledError, ConnectionError)
         self._executor = self._client.get_executor(pure=False)
         self._slots, self._counted_at, self._staffed_at = 1, -float("inf"), time.monotonic()

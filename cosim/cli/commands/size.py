@@ -5,8 +5,8 @@ from typing import Annotated
 import typer
 
 from cosim.cli.options import AsJson, Output, Settings, Source, load_scenario, output_path, parse_settings
-from cosim.cli.printing import print_json
-from cosim.errors import Fault, InputError, suggest
+from cosim.cli.printing import print_json, print_warning
+from cosim.errors import Fault, InputError, SimulationError, suggest
 
 Workers = Annotated[int | None, typer.Option(min=1, metavar="N", help="Local processes. Default: one for each core.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on the workers of a Dask scheduler.")]
@@ -32,6 +32,7 @@ def command(
     from cosim.cli.sizing_view import print_sizing
     from cosim.studies.pool import keep_freed_memory
     from cosim.studies.sizing import size
+    from cosim.studies.sizing.journal import unfinished_path
 
     keep_freed_memory()
     scenario = load_scenario(source, settings)
@@ -42,7 +43,12 @@ def command(
         scenario = scenario.override(scenario.variants[variant]).override(parse_settings(settings))
         name = f"{name}-{variant}"
     path = output_path(output, name)
-    result = size(scenario, path, workers=workers, scheduler=scheduler, resume=resume, progress=True)
+    try:
+        result = size(scenario, path, workers=workers, scheduler=scheduler, resume=resume, progress=True)
+    except (KeyboardInterrupt, SimulationError):
+        if unfinished_path(path).exists():
+            print_warning(f"The candidates so far are in {unfinished_path(path)}. Add --resume to go on from them.")
+        raise
     if as_json:
         print_json(result.to_dict())
     else:

@@ -37,7 +37,7 @@ def count_cycles(values: Floats) -> Cycles:
     return Cycles(*map(np.concatenate, zip(whole, counter.half_cycles(), strict=True)))
 
 
-@numba.njit(cache=True, nogil=True)
+@numba.njit(cache=True, nogil=True)  # type: ignore[untyped-decorator]
 def _close_cycles(open_points: Floats, values: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
     held, found = len(open_points), 0
     point, weight = np.empty(held + len(values)), np.empty(held + len(values))

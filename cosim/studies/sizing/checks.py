@@ -1,6 +1,6 @@
 """Finds what is wrong with a study before it spends any time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from cosim.engine.inputs import Inputs
@@ -38,7 +38,7 @@ def _axis_faults(scenario: Scenario, inputs: Inputs, space: Space, axis: Axis) -
             return
 
 
-def _shared_faults(scenario: Scenario, inputs: Inputs, points: list[Parameters], field: str) -> list[Fault]:
+def _shared_faults(scenario: Scenario, inputs: Inputs, points: Sequence[Parameters], field: str) -> list[Fault]:
     """The first point's faults, if none of the points can be set up."""
     errors = []
     for point in points:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from cosim.engine import roles
+from cosim.errors import suggest
 from cosim.scenario.economics import Priced
 from cosim.scenario.schema import Scenario
 from cosim.scenario.size import FULL_YEAR, SizeSpec
@@ -16,6 +17,13 @@ from cosim.studies.sizing.journal import Journal
 from cosim.studies.sizing.result import Candidate, Sizing, ranked, runners_up, standings
 from cosim.studies.sizing.space import key_of
 
+_BREACHES = (
+    "unserved_kwh",
+    "voltage_violation_hours",
+    "overload_hours",
+    "import_violation_hours",
+    "export_violation_hours",
+)
 _FREE_ENERGY_SHARE = 0.02  # of what a battery discharges
 
 
@@ -50,7 +58,11 @@ def conclude(
         on_bounds=parts[0].space.on_bounds(best.parameters) if best else {},
         complete=complete,
     )
-    notes = [*_notes_on_answer(result), *_notes_on_rules(scenario, result), *_notes_on_costs(scenario, spec, result)]
+    notes = [
+        *_notes_on_answer(result),
+        *_notes_on_rules(scenario, spec, result),
+        *_notes_on_costs(scenario, spec, result),
+    ]
     return replace(result, notes=notes)
 
 
@@ -82,11 +94,21 @@ def _notes_on_answer(result: Sizing) -> Iterator[str]:
         yield f"The baseline has a better {result.objectives[0][0]} than any feasible candidate."
 
 
-def _notes_on_rules(scenario: Scenario, result: Sizing) -> Iterator[str]:
-    if result.best and result.model != FULL_YEAR and not result.best.full_year:
-        for rule in scenario.expect:
-            if rule.summary not in result.best.outcome.summary:
-                yield f"Model '{result.model}' gives no figure to check this expectation by: {rule}"
+def _notes_on_rules(scenario: Scenario, spec: SizeSpec, result: Sizing) -> Iterator[str]:
+    if result.best is None:
+        return
+    summary = (result.best.full_year or result.best).outcome.summary
+    for key in spec.show:
+        if key not in summary and key not in result.best.outcome.summary:
+            yield f"size.show: the summary has no '{key}'. {suggest(key, summary)}"
+    for rule in scenario.expect if result.model != FULL_YEAR and not result.best.full_year else ():
+        if rule.summary not in summary:
+            yield f"Model '{result.model}' gives no figure to check this expectation by: {rule}"
+    watched = {rule.summary for rule in scenario.expect} | dict(spec.objectives).keys()
+    watched |= {"unserved_kwh"} if summary.get("unserved_cost") else set()
+    for key in _BREACHES:
+        if summary.get(key, 0) > 1e-6 and key not in watched:
+            yield f"The best has {key} of {summary[key]:,.6g}. Only what `expect` forbids makes a candidate infeasible."
 
 
 def _notes_on_costs(scenario: Scenario, spec: SizeSpec, result: Sizing) -> Iterator[str]:

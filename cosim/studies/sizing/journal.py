@@ -39,7 +39,7 @@ class Book:
 
     def candidate(self, parameters: Parameters) -> Candidate | None:
         outcome = self.outcomes.get(key_of(parameters))
-        return outcome and Candidate(parameters, outcome, self._objectives)
+        return None if outcome is None else Candidate(parameters, outcome, self._objectives)
 
     def candidates(self, points: Mapping[str, Parameters]) -> list[Candidate]:
         known = (key for key in points if key in self.outcomes)

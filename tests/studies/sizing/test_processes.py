@@ -89,3 +89,5 @@ def test_a_scheduler_that_does_not_answer_is_bad_input(monkeypatch):
         ours.bind(("127.0.0.1", 0))  # held, and not listening
         with pytest.raises(InputError, match="no Dask scheduler answers"):
             size(arbitrage(), scheduler=f"tcp://127.0.0.1:{ours.getsockname()[1]}")
+    with pytest.raises(InputError, match="no Dask scheduler answers"):
+        size(arbitrage(), scheduler="foo://")

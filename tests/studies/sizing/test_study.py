@@ -125,9 +125,11 @@ def test_without_batteries_the_baseline_lacks_the_varied_source():
     assert (result.best.objective, result.baseline.objective) == pytest.approx((200, 480))
 
 
-def test_notes_warn_of_free_storage_and_of_storage_that_does_not_pay():
+def test_notes_warn_of_what_would_mislead():
     assert any("any size of it is free" in note for note in sized({"components.bess.costs": None}).notes)
     assert any("1,200 kWh emptier" in note for note in sized({"components.bess.soc_initial": 1}).notes)
+    limited = sized({"components.grid.import_limit_kw": 150})
+    assert any("import_violation_hours of 12" in note for note in limited.notes)
     dear = sized({"components.bess.costs.capital_per_kwh": 5000})
     assert any("baseline has a better total_cost" in note for note in dear.notes)
 
