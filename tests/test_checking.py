@@ -28,7 +28,7 @@ def write_meter(header, values):
     write("meter.csv", "\n".join([f"Time,{header}", *rows]))
 
 
-@pytest.mark.parametrize("source", ["site.yaml", "my-site", "feeder-year"])
+@pytest.mark.parametrize("source", ["site.yaml", "my-site", "feeder-year", "twenty-six-unit"])
 def test_a_sound_scenario_has_no_faults_and_no_warnings(source):
     findings = check(source)
     assert (findings.faults, findings.warnings) == ([], [])
@@ -106,6 +106,7 @@ def test_variants_and_varied_paths_are_checked():
     [
         ({**FEEDER, "series.meter.unit": "MW", "series.meter.scale": 37.15}, "components.plant", "1,000 times"),
         ({"components.bess.power_mw": 50, "components.bess.energy_mwh": 100}, "components.bess", "out of scale"),
+        ({"components.solar.rated_kw": 0.08}, "components.solar", "out of scale"),
         ({"components.bess.energy_mwh": 100}, "components.bess", "2,000 h"),
         (
             {"series.sun": {"values": [0.9] * 3 + [0] * 21}, "components.solar.profile": "sun"},

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
@@ -86,18 +87,23 @@ class _Slips:
 
     def _of_sizes(self) -> Iterator[Fault]:
         sizes = {name: size for name, device in self._components.items() if (size := self._size_kw(name, device))}
-        load_kw = sum(size for name, size in sizes.items() if self._components[name].role == roles.LOAD)
-        on_network = bool(self._scenario.network.source())
+        by_role_kw: dict[str, float] = defaultdict(float)
+        for name, size_kw in sizes.items():
+            by_role_kw[self._components[name].role] += size_kw
         for name, size_kw in sizes.items():
             device = self._components[name]
-            if problem := self._against_network(device, size_kw) if on_network else _against_load(size_kw, load_kw):
-                yield Fault(f"Its {size_kw:,.6g} kW {problem}", _UNITS_REMEDY, field=f"components.{name}")
+            if self._scenario.network.source():
+                problem = self._against_network(device, size_kw)
+            else:
+                problem = _against_load(size_kw, by_role_kw[device.role], by_role_kw[roles.LOAD])
+            if problem:
+                yield Fault(f"Its {_figure(size_kw)} kW {problem}", _UNITS_REMEDY, field=f"components.{name}")
 
     def _against_network(self, device: Component, size_kw: float) -> str:
         network = self._inputs.network
         feeder_kw = float(abs(network.injections.p_kw).sum())
         if feeder_kw and self._scenario.network.load_scale and size_kw > _TIMES_THE_FEEDER * feeder_kw:
-            return f"are {size_kw / feeder_kw:,.0f} times the network's own {feeder_kw:,.6g} kW"
+            return f"are {size_kw / feeder_kw:,.0f} times the network's own {_figure(feeder_kw)} kW"
         if device.bus is None:
             return ""
         voltage_kv = float(network.buses.vn_kv[bus_position(network, device.bus)])
@@ -113,7 +119,7 @@ class _Slips:
                 profiles[f"components.{name}.profile"] = getattr(device, "profile", None)
         for field, profile in profiles.items():
             if profile is not None and (peak := float(self._inputs.values(profile, "pu").max())) > _HIGHEST_PU:
-                problem = f"A profile is a factor, and this one reaches {peak:,.6g}"
+                problem = f"A profile is a factor, and this one reaches {_figure(peak)}"
                 yield Fault(problem, "Set normalize: true on its series", field=field)
 
     def _of_unscaled_profiles(self) -> Iterator[Fault]:
@@ -176,9 +182,14 @@ class _Slips:
                     yield Fault("The event lies outside the run", remedy, field=f"events.{number}.at")
 
 
-def _against_load(size_kw: float, load_kw: float) -> str:
-    is_odd = load_kw and not 1 / _TIMES_THE_LOAD <= size_kw / load_kw <= _TIMES_THE_LOAD
-    return f"are out of scale with a peak load of {load_kw:,.6g} kW" if is_odd else ""
+def _against_load(size_kw: float, all_alike_kw: float, load_kw: float) -> str:
+    """A small device among larger ones of its kind is no slip."""
+    is_odd = load_kw and (size_kw > load_kw * _TIMES_THE_LOAD or all_alike_kw < load_kw / _TIMES_THE_LOAD)
+    return f"are out of scale with a peak load of {_figure(load_kw)} kW" if is_odd else ""
+
+
+def _figure(value: float) -> str:
+    return f"{value:,.0f}" if 1000 <= value < 1e15 else f"{value:.4g}"
 
 
 def _words(value: Any) -> Iterator[str]:
