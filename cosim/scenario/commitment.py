@@ -4,6 +4,7 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
+from cosim.scenario.tolerance import Toleranced
 from cosim.spec import Duration, Spec
 
 
@@ -52,17 +53,18 @@ class Commitment(Spec):
         "given", description="`free` lets each plan choose the charge that the batteries begin and end with."
     )
     start_at_minimum: bool = Field(False, description="Holds a unit at `p_min_kw` in its first and last step on.")
+    look_ahead: Duration = Field("6h", description="How far into the next day a plan looks, if the run goes on.")
     segments: int = Field(4, ge=1, le=100, description="The chords that stand for a quadratic fuel curve.")
     gap: float = Field(1e-6, ge=0, lt=1, description="The relative distance from its bound at which a solve ends.")
     time_limit: Duration = Field("60s", description="For one solve. Its best plan and bound are then used.")
 
 
-class DayByDay(Spec):
+class DayByDay(Toleranced):
     """Commit each day of the run in turn, knowing its series."""
 
     method: Literal["day_by_day"] = Field(description="Selects this model.")
     carry_state: bool = Field(
-        True, description="Each day begins as the last one ended. False begins every day from the initial state."
+        True, description="Each day begins as the last one ended. False plans each alone, from the initial state."
     )
     average_use: bool = Field(
         False, description="Instead of searching, let each day rent the battery that suits it, and propose the mean."

@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
+from cosim.scenario.tolerance import Toleranced
 from cosim.spec import Spec
 
 HOURS = 24
@@ -59,13 +60,13 @@ class Uncertain(Spec):
         return self
 
 
-class PointEstimate(Spec):
+class PointEstimate(Toleranced):
     """Expected values from 2m + 1 profiles of the m uncertain hours."""
 
     method: Literal["point_estimate"] = Field(description="Selects this model.")
 
 
-class MonteCarlo(Spec):
+class MonteCarlo(Toleranced):
     """Expected values from random profiles. Every candidate meets the same ones."""
 
     method: Literal["monte_carlo"] = Field(description="Selects this model.")

@@ -18,6 +18,7 @@ from cosim.series.conversion import PER_UNIT, factor_for, in_base_unit, unit_key
 from cosim.series.description import describe
 from cosim.series.placement import place
 from cosim.series.reading.decode import read_bytes
+from cosim.series.reading.units import parse_unit
 from cosim.series.record import Record, Site
 from cosim.timeline import Timeline
 
@@ -125,6 +126,18 @@ class SeriesStore:
             return _read_only(alignment.means(speeds, "wind speed", fill_factor, lambda own: compute(own, height_m)))
 
         return self._once(name, ("from_wind_speed", key), make)
+
+    def replacing(self, replacements: Mapping[str, Floats]) -> "SeriesStore":
+        """A store in which some series have other values, as `values` gives them. The rest is not read again."""
+        other = SeriesStore(self.specs, self.timeline)
+        other._known = {key: known for key, known in self._known.items() if key[0] not in replacements}
+        for name, values in replacements.items():
+            spec, record = self.specs[name], self._record(name, every=False)
+            unit = None if spec.normalize else record.units.get(sources.one_column(record, spec.column))
+            factor = parse_unit(unit).factor(self.timeline.step_s) if unit else 1.0
+            given = type(spec).model_validate({"values": values / factor, "unit": unit})
+            other.specs[name] = given.model_copy(update={"wind_height_m": self._wind_height_m(name)})
+        return other
 
     def digest(self, name: str) -> str:
         """A hash of the content, which is not parsed for it."""

@@ -33,7 +33,7 @@ def breaches(problem: Problem, plan: Plan) -> list[str]:
 
 
 def costs(problem: Problem, plan: Plan) -> dict[str, float]:
-    """What the plan really costs: fuel is taken from the quadratic itself."""
+    """What a plan, or its first steps, really costs: fuel is taken from the quadratic itself."""
     fuel = starts = reserve = 0.0
     for unit, on, p_kw, reserve_kw in zip(problem.units, plan.on, plan.generation_kw, plan.reserve_kw, strict=True):
         fuel += unit.fuel_cost_per_h(p_kw[on]).sum() * problem.step_h
@@ -43,7 +43,8 @@ def costs(problem: Problem, plan: Plan) -> dict[str, float]:
             starts += (unit.cold_start_cost if cold else unit.start_cost) if started else unit.stop_cost
     energy = 0.0
     if tie := problem.tie:
-        prices = np.where(plan.import_kw > 0, tie.price_per_kwh, tie.export_price_per_kwh)
+        steps = len(plan.import_kw)
+        prices = np.where(plan.import_kw > 0, tie.price_per_kwh[:steps], tie.export_price_per_kwh[:steps])
         energy = prices @ plan.import_kw * problem.step_h
     unserved = (problem.lost_load_cost_per_kwh or 0) * plan.unserved_kw.sum() * problem.step_h
     items = {"fuel": fuel, "start": starts, "reserve": reserve, "energy": energy, "unserved": unserved}

@@ -1,9 +1,10 @@
 """A commitment problem on one bus, and a plan for it, as plain data. An array's last axis is the step."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -96,14 +97,11 @@ class Problem:
     lost_load_cost_per_kwh: float | None = None  # None: all load must be served
     step_h: float = 1.0
     segments: int = 4
-    labels: tuple[str, ...] = ()  # the steps' times, for messages
+    label: Callable[[int], str] = "step {}".format  # a step's time, for messages
 
     @property
     def steps(self) -> int:
         return len(self.load_kw)
-
-    def label(self, step: int) -> str:
-        return self.labels[step] if self.labels else f"step {step}"
 
     def steps_in(self, hours: float) -> int:
         """The whole steps that it takes for some hours to pass, between none and all."""
@@ -119,7 +117,7 @@ class Problem:
 
     @cached_property
     def _fingerprint(self) -> str:
-        return digest(*_leaves(replace(self, renewable_kw=np.empty(0), labels=())))
+        return digest(*_leaves(replace(self, renewable_kw=np.empty(0), label=str)))
 
     @property
     def curve_error(self) -> float:
@@ -142,6 +140,15 @@ class Plan:
     rented: Floats  # [store, 2] the shares of its power and of its energy
     objective: float  # the cost with piecewise linear fuel curves
     bound: float  # no plan has a lower objective; -inf if the commitment was given
+
+    def first(self, steps: int) -> "Plan":
+        """The plan of the first steps. The objective and the bound stay those of the whole."""
+        cut: dict[str, Any] = {
+            name: values[..., : steps + (name == "stored_kwh")]
+            for name, values in vars(self).items()
+            if isinstance(values, np.ndarray) and name != "rented"
+        }
+        return replace(self, **cut)
 
 
 def _leaves(value: object) -> Iterator[object]:

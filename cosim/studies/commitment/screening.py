@@ -24,8 +24,7 @@ _ROUNDS = 12
 def screen(problems: Sequence[Problem], effort: Effort, known: Bools) -> list[Plan]:
     """The first problem is solved tightly. `known` is [neighbour, problem, unit, step]."""
     solver = Solver(problems[0])
-    first = solver.solve(effort, min(_distinct(known[:, 0]), key=solver.price))
-    solver.price(first.on)
+    first = solver.solve(effort, min(_distinct(known[:, 0]), key=solver.price, default=None))
     prices = solver.energy_prices()
     ranking = _Ranking(problems[0])
     plans = [first]

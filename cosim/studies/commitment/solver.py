@@ -64,7 +64,10 @@ class Solver:
         if found is None:
             raise InfeasibleError(Solver(self.problem)._explain(effort) if free is None else "no plan is this near")
         objective, bound = found
-        return self.plan(objective, bound if free is None else -math.inf)
+        plan = self.plan(objective, bound if free is None else -math.inf)
+        # Within the solver's tolerance a unit can be a millionth on, which would unbalance a replay.
+        exact = self.price(plan.on)
+        return self.plan(exact, min(plan.bound, exact)) if math.isfinite(exact) else plan
 
     def plan(self, objective: float, bound: float = -math.inf) -> Plan:
         """The plan that was last solved or priced."""

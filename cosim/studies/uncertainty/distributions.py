@@ -1,6 +1,6 @@
 """A distribution for each hour of the day, given or fitted."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,6 +30,9 @@ class Hourly:
     fixed: Floats  # the value of an hour that never varies; NaN for the others
     maximum: float = 1.0
     clip: tuple[float, float] | None = None
+
+    def at(self, hour: int) -> "Hourly":
+        return replace(self, first=self.first[[hour]], second=self.second[[hour]], fixed=self.fixed[[hour]])
 
     def moments(self) -> Moments:
         """Of the distribution before clipping."""

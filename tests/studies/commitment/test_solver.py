@@ -250,7 +250,7 @@ LABELS = ("08:00", "09:00", "10:00")
 )
 def test_an_infeasible_day_names_the_requirement_and_the_hour(changes, message):
     with pytest.raises(InfeasibleError) as raised:
-        solved(replace(problem_of([50, 50, 50], [ONE_UNIT], labels=LABELS), **changes))
+        solved(replace(problem_of([50, 50, 50], [ONE_UNIT], label=LABELS.__getitem__), **changes))
     assert str(raised.value).endswith(f"In the nearest plan, {message}.")
 
 

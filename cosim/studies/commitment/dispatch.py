@@ -1,0 +1,85 @@
+"""`cosim schedule` for a scenario with a `commitment` section: each day's plan, and a scenario that follows it."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from cosim.arrays import Floats
+from cosim.engine import registry, roles
+from cosim.engine.device import Controller
+from cosim.engine.inputs import Inputs
+from cosim.scenario.schema import Scenario
+from cosim.studies.commitment.conditions import devices
+from cosim.studies.commitment.day_by_day import priced
+from cosim.studies.commitment.days import DayPlan, Outlook, plan_days
+from cosim.studies.commitment.rolling import requests_of
+from cosim.studies.commitment.solver import InfeasibleError
+from cosim.studies.commitment.system import System
+from cosim.studies.scheduling.dispatch import Dispatch
+from cosim.studies.scheduling.rules import without_rules
+
+_RULE = "commitment"
+_FIGURES = ("solver_gap", "fuel_curve_error", "firm_share", "shortfall_risk", "shortfall_frequency", "total_benefit")
+
+
+def dispatch(scenario: Scenario, inputs: Inputs) -> Dispatch:
+    """Raises InfeasibleError if a day has no plan."""
+    system, outlook = System(scenario, inputs.timeline), Outlook.of(scenario, inputs)
+    days = list(plan_days(system, outlook.conditions, carry_state=True))
+    totals: Counter[str] = Counter()
+    for day in days:
+        totals.update(day.figures(system, outlook.firm))
+    summary = priced(system, dict(totals), 0, 0).summary
+    notes = ["The plan takes no account of the events; the replay meets them."] if scenario.events else []
+    if scenario.network.source():
+        notes.append("The plan is for one bus. The replay adds the network's losses and checks its limits.")
+    try:
+        baseline = _without_storage(scenario, inputs, outlook) if system.stores else None
+    except InfeasibleError as error:
+        baseline = None
+        notes.append(f"Without storage: {error}")
+    return Dispatch(
+        scenario=_following(system, outlook, days),
+        plan={key: np.concatenate([_table(day)[key] for day in days]) for key in _table(days[0])},
+        figures={key: summary[key] for key in _FIGURES if key in summary},
+        baseline=baseline,
+        baseline_name="no storage",
+        notes=notes,
+    )
+
+
+def _without_storage(scenario: Scenario, inputs: Inputs, outlook: Outlook) -> Scenario:
+    system = System(scenario, inputs.timeline)
+    emptied = {
+        name: battery.model_copy(update={"power_kw": 0.0, "energy_kwh": 0.0})
+        for name, battery in devices(system.scenario, roles.STORAGE).items()
+    }
+    bare = system.scenario.model_copy(update={"components": system.scenario.components | emptied, "expect": []})
+    system = System(bare, inputs.timeline)
+    return _following(system, outlook, list(plan_days(system, outlook.conditions, carry_state=True)))
+
+
+def _following(system: System, outlook: Outlook, days: list[DayPlan]) -> Scenario:
+    """The scenario with one rule that asks for what was planned, and batteries that begin where the plan does."""
+    own = {name: rule for name, rule in system.scenario.controllers.items() if rule.type != _RULE}
+    driven = [*devices(system.scenario, roles.GENERATOR), *devices(system.scenario, roles.STORAGE)]
+    scenario = without_rules(system.scenario.model_copy(update={"controllers": own}), driven)
+    components: dict[str, Any] = dict(scenario.components)
+    for store, stored_kwh in zip(system.stores, days[0].plan.stored_kwh, strict=True):
+        if store.initial_kwh is None and (battery := components[store.name]).energy_kwh:
+            soc = float(np.clip(stored_kwh[0] / battery.energy_kwh, battery.soc_min, battery.soc_max))
+            components[store.name] = battery.model_copy(update={"soc_initial": soc})
+    rule: Any = registry.build({"type": _RULE}, Controller)
+    rule = rule.following({day.day.start: requests_of(system, outlook, day) for day in days})
+    return scenario.model_copy(update={"components": components, "controllers": scenario.controllers | {_RULE: rule}})
+
+
+def _table(day: DayPlan) -> dict[str, Floats]:
+    plan, columns = day.plan, {}
+    for unit, on, p_kw in zip(day.problem.units, plan.on, plan.generation_kw, strict=True):
+        columns |= {f"{unit.name}.request_on": on.astype(float), f"{unit.name}.request_kw": 0.0 - np.maximum(p_kw, 0)}
+    for store, p_kw in zip(day.problem.stores, plan.charge_kw - plan.discharge_kw, strict=True):
+        columns[f"{store.name}.request_kw"] = p_kw
+    curtailed_kw = day.problem.renewable_kw[: len(plan.import_kw)] - plan.renewable_kw
+    return columns | {"curtailed_kw": curtailed_kw, "import_kw": plan.import_kw, "unserved_kw": plan.unserved_kw}

@@ -1,0 +1,175 @@
+"""A scenario's generators, batteries and grid tie as commitment problems, and a plan's figures for the summary."""
+
+import math
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+
+from cosim.arrays import Floats
+from cosim.engine import roles
+from cosim.errors import Fault, InputError, SolverError
+from cosim.scenario.commitment import Commitment, ReserveRequirement
+from cosim.scenario.expansion import expanded
+from cosim.scenario.schema import Scenario
+from cosim.spec import seconds_of
+from cosim.studies.commitment.checking import breaches, costs
+from cosim.studies.commitment.conditions import Conditions, Turbine, devices
+from cosim.studies.commitment.problem import Plan, Problem, Requirement, Reserves, Store, Tie, Unit
+from cosim.studies.commitment.solver import Effort
+from cosim.timeline import Timeline
+
+_UNIT_KEYS = [part.name for part in fields(Unit) if part.name not in ("name", "start_kw", "stop_kw")]
+
+
+class System:
+    """Everything is taken to be on one bus: a network's losses and limits are left to the replay."""
+
+    def __init__(self, scenario: Scenario, timeline: Timeline) -> None:
+        self.scenario = scenario = expanded(scenario)
+        self.timeline = timeline
+        self.terms = terms = scenario.commitment or Commitment()
+        self.grid: Any = next(device for device in scenario.components.values() if device.role == roles.GRID)
+        self.connected = self.grid.connected and self.grid.in_service
+        if faults := self._unplannable():
+            raise InputError(*faults)
+        self.effort = Effort(terms.gap, seconds_of(terms.time_limit))
+        self.sources = devices(scenario, roles.SOURCE)
+        generators, batteries = devices(scenario, roles.GENERATOR), devices(scenario, roles.STORAGE)
+        self.units = tuple(self._unit(name, device) for name, device in generators.items() if device.p_max_kw)
+        self.stores = tuple(self._store(name, device) for name, device in batteries.items() if self._acts(device))
+
+    def problem(self, conditions: Conditions, start: int = 0) -> Problem:
+        """From the initial state, for conditions that begin at a step of the timeline."""
+        steps, reserve, grid = len(conditions.demand_kw), self.terms.reserve, self.grid
+        tie = Tie(conditions.price_per_kwh, conditions.export_price_per_kwh, grid.import_limit_kw, grid.export_limit_kw)
+        up, down, ten_minute = (self._need(need, conditions) for need in (reserve.up, reserve.down, reserve.ten_minute))
+        return Problem(
+            load_kw=conditions.demand_kw - conditions.uncurtailable_kw,
+            renewable_kw=sum(conditions.available_kw.values(), np.zeros(steps)),
+            units=self.units,
+            stores=self.stores,
+            tie=tie if self.connected else None,
+            reserves=Reserves(up, down, ten_minute, reserve.storage == "energy", reserve.unit_covers_itself),
+            lost_load_cost_per_kwh=self.scenario.economics.unserved_cost_per_kwh or None,
+            step_h=self.timeline.step_h,
+            segments=self.terms.segments,
+            label=_Labels(self.timeline, start),
+        )
+
+    def figures(self, problem: Problem, conditions: Conditions, plan: Plan) -> dict[str, float]:
+        """The totals of a plan, or of its first steps, under the summary's keys."""
+        steps, step_h = plan.on.shape[1], problem.step_h
+        own = {name: kw[:steps] for name, kw in self.renewable_output(conditions.during(0, steps), plan).items()}
+        own |= {unit.name: kw for unit, kw in zip(problem.units, plan.generation_kw, strict=True)}
+        powers = {
+            "demand_kwh": conditions.demand_kw[:steps],
+            "import_kwh": np.maximum(plan.import_kw, 0),
+            "export_kwh": np.maximum(-plan.import_kw, 0),
+            "unserved_kwh": plan.unserved_kw,
+            "curtailed_kwh": problem.renewable_kw[:steps] - plan.renewable_kw,
+            "charged_kwh": plan.charge_kw,
+            "discharged_kwh": plan.discharge_kw,
+        }
+        powers |= {f"{name}.generation_kwh": kw for name, kw in own.items()}
+        powers |= {f"{s.name}.discharged_kwh": kw for s, kw in zip(problem.stores, plan.discharge_kw, strict=True)}
+        if self.connected:
+            served_kw = conditions.demand_kw[:steps] - plan.unserved_kw
+            powers["demand_value"] = conditions.price_per_kwh[:steps] * served_kw
+        figures = {key: float(kw.sum()) * step_h for key, kw in powers.items()}
+        return figures | costs(problem, plan) | {"fuel_curve_error": problem.curve_error * steps / problem.steps}
+
+    def renewable_output(self, conditions: Conditions, plan: Plan) -> dict[str, Floats]:
+        """What each source gives, if all are curtailed by the same share."""
+        available = conditions.available_kw
+        offered_kw = sum((np.maximum(kw, 0) for kw in available.values()), np.zeros(len(plan.renewable_kw)))
+        curtailed = (sum(available.values()) - plan.renewable_kw) / np.where(offered_kw > 0, offered_kw, 1)
+        return {name: kw - curtailed * np.maximum(kw, 0) for name, kw in available.items()}
+
+    def _need(self, spec: ReserveRequirement | None, conditions: Conditions) -> Requirement | None:
+        if spec is None:
+            return None
+        kw = spec.power_kw + spec.load * conditions.demand_kw
+        for name, device in self.sources.items():
+            is_wind = isinstance(device, Turbine)
+            kw = kw + (
+                spec.wind_rating * device.rated_kw if is_wind else spec.pv_output * conditions.available_kw[name]
+            )
+        return Requirement(kw, spec.largest_unit)
+
+    def _unit(self, name: str, device: Any) -> Unit:
+        unit = Unit(name, **{key: getattr(device, key) for key in _UNIT_KEYS})
+        reach_h = self.timeline.step_h
+        start_kw, stop_kw = (
+            unit.p_min_kw if self.terms.start_at_minimum else max(unit.p_min_kw, ramp * reach_h)
+            for ramp in (unit.ramp_up_kw_per_h, unit.ramp_down_kw_per_h)
+        )
+        return replace(unit, start_kw=start_kw, stop_kw=stop_kw)
+
+    def _acts(self, battery: Any) -> bool:
+        return bool(battery.power_kw and (battery.energy_kwh or self.terms.reserve.storage == "power"))
+
+    def _store(self, name: str, battery: Any) -> Store:
+        decay = -math.log1p(-battery.self_discharge_per_day) / 24 * self.timeline.step_h
+        surviving = -math.expm1(-decay) / decay if decay else 1.0  # of what flows in evenly during a step
+        initial_kwh = None if self.terms.initial_soc == "free" else battery.soc_initial * battery.energy_kwh
+        return Store(
+            name,
+            charge_kw=battery.stage_limits()[0][1],
+            discharge_kw=battery.most_discharge_kw,
+            min_kwh=battery.soc_min * battery.energy_kwh,
+            max_kwh=battery.soc_max * battery.energy_kwh,
+            charge_efficiency=battery.charge_efficiency * surviving,
+            discharge_efficiency=battery.discharge_efficiency / surviving,
+            retention=math.exp(-decay),
+            initial_kwh=initial_kwh,
+            final_kwh=initial_kwh,
+        )
+
+    def _unplannable(self) -> list[Fault]:
+        faults = []
+        for name, component in sorted(self.scenario.components.items()):
+            device: Any = component
+            place = f"components.{name}"
+            if device.in_service and device.injects and not device.role:
+                faults.append(Fault("commitment cannot plan a device that has no role", "Remove it", field=place))
+            elif device.role == roles.STORAGE and len(device.stage_limits()) > 1:
+                remedy = "Remove them, and lower power_kw or soc_max instead"
+                faults.append(Fault("commitment cannot plan charging stages", remedy, field=f"{place}.charge_stages"))
+            elif device.role == roles.GRID and device.demand_charge_per_kw:
+                remedy = "Remove it, and set import_limit_kw to the peak that you would pay for"
+                faults.append(Fault("a day's commitment cannot price a monthly demand charge", remedy, field=place))
+            elif device.role == roles.GENERATOR and (missing := [k for k in _UNIT_KEYS if not hasattr(device, k)]):
+                faults.append(Fault(f"commitment needs its {', '.join(missing)}", "Derive it from ours", field=place))
+            elif (
+                device.role == roles.GENERATOR
+                and device.cold_after_h < math.inf > device.start_cost > device.cold_start_cost
+            ):
+                faults.append(Fault("cold_start_cost is below start_cost", "Swap them", field=place))
+        if not seconds_of(self.terms.time_limit):
+            faults.append(Fault("no solve takes no time", "Allow 1s or more", field="commitment.time_limit"))
+        return faults
+
+
+class _Labels:
+    def __init__(self, timeline: Timeline, start: int) -> None:
+        self._timeline, self._start = replace(timeline), start  # a copy without the calendar is cheap to send
+
+    def __call__(self, step: int) -> str:
+        return self._timeline.label(self._start + step)
+
+
+def checked(problem: Problem, plan: Plan) -> Plan:
+    """The plan, unless the solver's rounding has broken a constraint."""
+    if found := breaches(problem, plan):
+        raise SolverError(
+            f"HiGHS returned a plan that fails the check at {found[0]}. The powers may differ too widely."
+        )
+    return plan
+
+
+def with_benefit(summary: dict[str, float]) -> dict[str, float]:
+    """Eqs. 29 and 30 of Khorramdel et al.: the served load at market prices, less all costs."""
+    if "demand_value" not in summary:
+        return summary
+    return summary | {"total_benefit": summary["demand_value"] - summary["total_cost"]}

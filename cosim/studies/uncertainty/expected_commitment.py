@@ -1,0 +1,182 @@
+"""The expected cost of commitment over weighted profiles, as a model of the year (Xia et al., eqs. 24 to 26).
+
+A weight may be negative, so each profile is a problem of its own, and each solve's gap is carried into the result.
+"""
+
+import base64
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from cosim import cache
+from cosim.arrays import Bools, Floats
+from cosim.engine import roles
+from cosim.engine.inputs import Inputs
+from cosim.errors import Fault, InputError
+from cosim.scenario.schema import Scenario
+from cosim.scenario.uncertainty import MonteCarlo, PointEstimate
+from cosim.studies.commitment.conditions import Conditions, conditions_of, devices
+from cosim.studies.commitment.day_by_day import priced, refuse_events
+from cosim.studies.commitment.days import surroundings_key
+from cosim.studies.commitment.problem import Plan, Problem
+from cosim.studies.commitment.screening import screen
+from cosim.studies.commitment.solver import InfeasibleError, Solver
+from cosim.studies.commitment.system import System, checked
+from cosim.studies.uncertainty.profiles import Profiles
+from cosim.studies.uncertainty.series import profiles_of, under
+from cosim.studies.year_model import Outcome, Parameters, YearModel
+from cosim.timeline import DAY_S, Timeline
+
+_COSTS = ("fuel_cost", "start_cost", "reserve_cost", "energy_cost", "unserved_cost")
+_BATCH = 7  # profiles that share one solver. Fixed, so that the result does not depend on the workers
+_UNCAPPED = 1000  # times the rating
+
+
+@dataclass(frozen=True)
+class Solved:
+    """One profile's plan, in brief."""
+
+    figures: dict[str, float]
+    objective: float
+    bound: float
+    on: Bools
+
+
+@dataclass(frozen=True)
+class Case:
+    """A variant of the scenario: one day's problem under each profile."""
+
+    system: System
+    profiles: Profiles
+    conditions: Sequence[Conditions]
+
+    def problem(self, index: int) -> Problem:
+        return self.system.problem(self.conditions[index])
+
+    @cached_property
+    def key(self) -> str:
+        """Equal for variants that are operated alike, whatever they cost to build."""
+        return cache.digest(self.problem(0).key, surroundings_key(self.system.scenario), self.system.effort)
+
+    def batches(self) -> list[range]:
+        count = len(self.conditions)
+        return [range(start, min(start + _BATCH, count)) for start in range(0, count, _BATCH)]
+
+    def solve(self, batch: range, starts: Bools | None = None) -> list[Solved]:
+        solver, solved = Solver(self.problem(batch[0])), []
+        for index in batch:
+            solver = solver.turn_to(self.problem(index))
+            try:
+                plan = solver.solve(self.system.effort, None if starts is None else starts[index - batch[0]])
+            except InfeasibleError as error:
+                remedy = "Price lost load with economics.unserved_cost_per_kwh if so rare a day may fail."
+                raise InfeasibleError(f"Under profile {index} of the uncertain series: {error} {remedy}") from None
+            solved.append(self._brief(index, solver.problem, checked(solver.problem, plan)))
+        return solved
+
+    def screen(self, known: Bools) -> list[Solved]:
+        problems = [self.problem(index) for index in range(len(self.conditions))]
+        plans = screen(problems, self.system.effort, known)
+        return [self._brief(index, problems[index], plan) for index, plan in enumerate(plans)]
+
+    def outcome(self, solved: Sequence[Solved]) -> Outcome:
+        profiles, days = self.profiles, self.system.timeline.steps / len(self.conditions[0].demand_kw)
+        figures = {
+            key: days * profiles.expectation(np.array([one.figures[key] for one in solved]))
+            for key in solved[0].figures
+        }
+        objectives, bounds = days * np.array([(one.objective, one.bound) for one in solved]).T
+        spread = None
+        if np.isfinite(bounds).all():
+            expected, error = profiles.expectation(objectives), profiles.sampling_error(objectives)
+            low, high = profiles.interval(bounds, objectives)
+            figures |= {"solver_gap": high - low} | ({"sampling_error": error} if profiles.sampled else {})
+            spread = [expected - low + error, high - expected + error]
+        on = _packed(np.array([one.on for one in solved]))
+        return self.priced({"figures": figures, "spread": spread, "objectives": objectives.tolist(), "on": on})
+
+    def priced(self, operation: dict[str, Any]) -> Outcome:
+        """From the memo of a case that is operated alike."""
+        if operation["spread"] is None:
+            return Outcome(priced(self.system, operation["figures"], 0, 0).summary, screened=True, memo=operation)
+        return replace(priced(self.system, operation["figures"], *operation["spread"]), memo=operation)
+
+    def _brief(self, index: int, problem: Problem, plan: Plan) -> Solved:
+        figures = self.system.figures(problem, self.conditions[index], plan)
+        # Fuel is costed on the chords. The quadratic's cost of the same plan is no optimum, and the weights would
+        # magnify how it jumps about.
+        figures["fuel_cost"] += plan.objective - sum(figures[key] for key in _COSTS)
+        return Solved(figures, plan.objective, plan.bound, plan.on)
+
+
+class ExpectedCommitment(YearModel):
+    """A run of more than a day is represented by its mean day."""
+
+    reduced = False
+
+    def __init__(self, entry: PointEstimate | MonteCarlo, scenario: Scenario, inputs: Inputs) -> None:
+        self._entry, self._scenario, self._inputs = entry, scenario, inputs
+        self._operations: dict[str, dict[str, Any]] = {}  # by `Case.key`
+        conditions = self.case(scenario).conditions
+        self.steps = len(conditions) * len(conditions[0].demand_kw)
+
+    def evaluate(self, scenario: Scenario) -> Outcome:
+        case = self.case(scenario)
+        if case.key not in self._operations:
+            solved = [one for batch in case.batches() for one in case.solve(batch)]
+            self._operations[case.key] = case.outcome(solved).memo
+        return case.priced(self._operations[case.key])
+
+    def variant(self, parameters: Parameters) -> Case:
+        return self.case(self._scenario.override(parameters))
+
+    def case(self, scenario: Scenario) -> Case:
+        refuse_events(scenario)
+        if scenario.commitment and scenario.commitment.risk is not None:
+            problem = f"{self._entry.method} plans for each profile, and a risk for one firm power"
+            raise InputError(Fault(problem, "Remove it, or use method day_by_day", field="commitment.risk"))
+        inputs = self._inputs.serving(scenario)
+
+        def make() -> tuple[Profiles, list[Conditions]]:
+            profiles, uncapped = profiles_of(self._entry, scenario, inputs), _uncapped(scenario)
+            runs = (conditions_of(*under(profiles, n, uncapped, inputs)) for n in range(len(profiles.weights)))
+            return profiles, [run.mapped(lambda _, values: _mean_day(values, inputs.timeline)) for run in runs]
+
+        system = System(scenario, inputs.timeline)
+        return Case(system, *inputs.remember((repr(self._entry), surroundings_key(scenario)), make))
+
+
+def commitments_in(outcome: Outcome) -> Bools:
+    shape, text = outcome.memo["on"]
+    bits = np.unpackbits(np.frombuffer(base64.b64decode(text), np.uint8), count=int(np.prod(shape)))
+    return bits.reshape(shape).astype(bool)
+
+
+def _packed(on: Bools) -> list[Any]:
+    return [list(on.shape), base64.b64encode(np.packbits(on).tobytes()).decode()]
+
+
+def _uncapped(scenario: Scenario) -> Scenario:
+    """Cutting a point at a source's rating would change its moments unasked: that is what `clip` is for."""
+    lifted = {
+        name: device.model_copy(update={"rated_kva": _UNCAPPED * device.rated_kw})
+        for name, device in devices(scenario, roles.SOURCE).items()
+        if isinstance(device.profile, str) and device.profile in scenario.uncertainty and np.isinf(device.rated_kva)
+    }
+    return scenario.model_copy(update={"components": scenario.components | lifted})
+
+
+def _mean_day(values: Floats, timeline: Timeline) -> Floats:
+    if timeline.steps * timeline.step_s <= DAY_S:
+        return values
+    if DAY_S % timeline.step_s or timeline.calendar.hour[0]:
+        raise InputError(
+            Fault("the run has no mean day", "Start at midnight, with a step that divides a day", field="time")
+        )
+    slot = np.rint(timeline.calendar.hour / timeline.step_h).astype(int)
+    # Taken about the first day, so that days which are all alike give exactly their own values.
+    first = values[np.unique(slot, return_index=True)[1]]
+    return np.asarray(first + np.bincount(slot, values - first[slot]) / np.bincount(slot))
