@@ -1,0 +1,48 @@
+"""Plan each day on a forecast, with the optimisers of `cosim schedule`."""
+
+from typing import Any, Self
+
+from pydantic import model_validator
+
+from cosim.engine.clock import Clock
+from cosim.engine.device import Controller
+from cosim.engine.fields import reads_each, writes_each
+from cosim.engine.setup import Setup
+from cosim.engine.totals import Totals
+from cosim.errors import Fault, InputError
+from cosim.scenario.schedule import Planning
+
+
+class DayAhead(Controller, Planning):
+    """Plans its batteries together at the start of each horizon, from their present state, and follows the plan."""
+
+    soc = reads_each("{target}.soc")
+    capacity_share = reads_each("{target}.capacity_share")
+    request_kw = writes_each("{target}.request_kw")
+
+    @model_validator(mode="after")
+    def _wakes_at_every_step(self) -> Self:
+        if self.period is not None:
+            raise ValueError("it acts at every step. Give the length of a plan as horizon, not as period")
+        return self
+
+    def prepare(self, setup: Setup) -> None:
+        from cosim.studies.scheduling.planner import Planner
+        from cosim.studies.scheduling.rules import batteries_of
+
+        if self.target is None:
+            raise InputError(Fault("The rule has no target", "Name the batteries that it plans", field="target"))
+        batteries = batteries_of(setup.scenario, self.target)
+        planner = Planner(setup.scenario, setup.inputs, batteries, self, sample=setup.sample, forecast=self.forecast)
+        self.memory: dict[str, Any] = {}
+        # A function, unlike the planner itself, is taken as a constant when a run is checkpointed.
+        self.ask = lambda step: planner.requests_kw(step, self.memory, self.soc, self.capacity_share)
+
+    def control(self, clock: Clock) -> None:
+        self.request_kw = self.ask(clock.step)
+
+    def summarise(self, totals: Totals) -> None:
+        from cosim.studies.scheduling.planner import Planner
+
+        for key, value in Planner.figures(self.memory).items():
+            totals.add(key, value)

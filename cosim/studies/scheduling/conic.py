@@ -1,0 +1,110 @@
+"""A conic program, written a whole row of steps at a time and handed to Clarabel."""
+
+import copy
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cosim.arrays import Floats, Ints
+
+Value = float | Floats
+# A coefficient and its columns. Their last axis runs over the rows, and any axes before it are added up.
+Terms = list[tuple[Value, Ints]]
+
+
+class Solution(NamedTuple):
+    x: Floats
+    value: float
+    duals: Floats  # of the equalities, in order
+
+
+class _Block(NamedTuple):
+    rows: Ints
+    columns: Ints
+    values: Floats
+    bound: Floats
+
+
+class Program:
+    def __init__(self) -> None:
+        self.size = 0
+        self._costs: list[tuple[Ints, Floats]] = []
+        self._squares: list[tuple[Ints, Ints, Floats]] = []
+        self._equal: list[_Block] = []
+        self._at_most: list[_Block] = []
+        self._cones: list[_Block] = []
+
+    def copy(self) -> "Program":
+        other = Program()
+        vars(other).update({key: copy.copy(value) for key, value in vars(self).items()})
+        return other
+
+    def variables(self, *shape: int) -> Ints:
+        columns = self.size + np.arange(int(np.prod(shape))).reshape(shape)
+        self.size += columns.size
+        return columns
+
+    def cost(self, coefficient: Value, columns: Ints) -> None:
+        self._costs.append((columns.ravel(), np.full(columns.shape, coefficient).ravel()))
+
+    def square_cost(self, coefficient: Value, rows: Ints, columns: Ints) -> None:
+        """Adds x'Px / 2, given all entries of the symmetric P."""
+        values, rows, columns = np.broadcast_arrays(coefficient, rows, columns)
+        upper = (rows <= columns) & (values != 0)
+        self._squares.append((rows[upper], columns[upper], values[upper]))
+
+    def equal(self, terms: Terms, value: Value) -> slice:
+        """Returns the place of its rows among the duals."""
+        first = sum(len(block.bound) for block in self._equal)
+        self._equal.append(_block(terms, value))
+        return slice(first, first + len(self._equal[-1].bound))
+
+    def at_most(self, terms: Terms, bound: Value) -> None:
+        self._at_most.append(_block(terms, bound))
+
+    def cone(self, *parts: tuple[Terms, Value]) -> None:
+        """Each part is rows of terms plus a constant. The first row is at least the norm of all the others."""
+        whole = _stacked([_block(terms, constant) for terms, constant in parts])
+        self._cones.append(whole._replace(values=-whole.values))
+
+    def solve(self) -> Solution | None:
+        """None if it is infeasible, or if the solver gives up."""
+        import clarabel
+
+        rows = _stacked([*self._equal, *self._at_most, *self._cones])
+        equalities, inequalities = (sum(len(b.bound) for b in blocks) for blocks in (self._equal, self._at_most))
+        cones = [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(inequalities)]
+        cones += [clarabel.SecondOrderConeT(len(block.bound)) for block in self._cones]
+        columns, coefficients = map(np.concatenate, zip(*self._costs, strict=True))
+        nothing = (columns[:0], columns[:0], coefficients[:0])
+        squares = _matrix(*map(np.concatenate, zip(nothing, *self._squares, strict=True)), shape=(self.size, self.size))
+        matrix = _matrix(rows.rows, rows.columns, rows.values, shape=(len(rows.bound), self.size))
+        settings = clarabel.DefaultSettings()
+        settings.verbose, settings.direct_solve_method = False, "qdldl"
+        settings.tol_gap_abs = settings.tol_gap_rel = 1e-8 if self._cones else 1e-10
+        cost = np.bincount(columns, coefficients, self.size)
+        found = clarabel.DefaultSolver(squares, cost, matrix, rows.bound, cones, settings).solve()
+        if str(found.status) not in ("Solved", "AlmostSolved"):
+            return None
+        return Solution(np.array(found.x), found.obj_val, np.array(found.z[:equalities]))
+
+
+def _block(terms: Terms, bound: Value) -> _Block:
+    count = terms[0][1].shape[-1]
+    columns = [own if own.shape[-1] == count else own.repeat(count, -1) for _, own in terms]
+    values = [np.full(own.shape, coefficient).ravel() for (coefficient, _), own in zip(terms, columns, strict=True)]
+    flat = np.concatenate([own.ravel() for own in columns])
+    return _Block(np.arange(len(flat)) % max(count, 1), flat, np.concatenate(values), np.full(count, bound))
+
+
+def _stacked(blocks: list[_Block]) -> _Block:
+    starts = np.cumsum([0, *(len(block.bound) for block in blocks[:-1])])
+    moved = [(block.rows + start, *block[1:]) for block, start in zip(blocks, starts, strict=True)]
+    return _Block(*map(np.concatenate, zip(*moved, strict=True)))
+
+
+def _matrix(*entries: Any, shape: tuple[int, int]) -> Any:
+    from scipy import sparse
+
+    rows, columns, values = entries
+    return sparse.csc_matrix((values.astype(float), (rows, columns)), shape=shape)

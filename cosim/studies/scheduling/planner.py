@@ -1,0 +1,239 @@
+"""Rolls through a run: at the start of each horizon, plans it from the batteries' present state."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from cosim.arrays import Bools, Floats, Ints
+from cosim.cache import digest
+from cosim.engine import roles
+from cosim.engine.device import Forecast
+from cosim.engine.forecasts import Outlook, outlook
+from cosim.engine.inputs import Inputs
+from cosim.engine.sample import Sample
+from cosim.errors import Fault, InputError, suggest
+from cosim.scenario.schedule import Planning
+from cosim.scenario.schema import Scenario
+from cosim.scenario.windows import Window
+from cosim.spec import seconds_of, split_duration
+from cosim.studies.scheduling import convex, populations
+from cosim.studies.scheduling.corridor import Corridor
+from cosim.studies.scheduling.feeder import Feeder
+from cosim.studies.scheduling.problem import Problem, Tariff
+from cosim.studies.scheduling.storage import Course, Store
+from cosim.studies.scheduling.surroundings import Surroundings, position_of, when_idle
+from cosim.timeline import HOUR_S, Timeline
+
+_PLANS_KEPT = 20_000
+Memory = dict[str, Any]  # what is carried from step to step: plain data, so that a checkpoint can hold it
+
+
+@dataclass(frozen=True)
+class _Planned:
+    request_kw: Floats  # [battery, step]
+    figures: dict[str, float]
+    peaks_kw: dict[int, float]  # by month
+
+
+def horizon_starts(horizon: str, timeline: Timeline, steps: Ints) -> Ints:
+    """Whole days follow the local clock from the first step's time of day. A jump in a sample starts a horizon too."""
+    days, seconds = split_duration(horizon)
+    if seconds_of(horizon) % timeline.step_s:
+        raise InputError(
+            Fault(f"A horizon of {horizon} is not a whole number of steps", "Change either", field="horizon")
+        )
+    if seconds:
+        period = (steps - steps[0]) * timeline.step_s // seconds_of(horizon)
+    else:
+        day, hour = timeline.calendar.day, timeline.calendar.hour
+        turned = np.maximum.accumulate(day - (hour < hour[steps[0]]))  # the clock's going back starts no day
+        period = (turned[steps] - turned[steps[0]]) // days
+    return np.flatnonzero(np.append(True, (np.diff(period) != 0) | (np.diff(steps) != 1)))
+
+
+class Planner:
+    """The scenario is expanded. `seen` replaces what the planner would see of a run with its batteries idle."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        inputs: Inputs,
+        batteries: Sequence[str],
+        options: Planning,
+        *,
+        sample: Sample | None = None,
+        forecast: Forecast | None = None,
+        seen: Surroundings | None = None,
+    ) -> None:
+        self.batteries, self._options, self._scenario, self._inputs = list(batteries), options, scenario, inputs
+        self._configs = [cast(roles.Storage, scenario.components[name]) for name in batteries]
+        timeline, forecast = inputs.timeline, forecast or Forecast()
+        self._steps = np.arange(timeline.steps) if sample is None else np.asarray(sample.steps)
+        self._weights = np.ones(timeline.steps) if sample is None else sample.weights
+        self.starts = horizon_starts(options.horizon, timeline, self._steps)
+        self.end_soc = self._end_socs()
+        self._foresees = forecast.kind == "perfect"
+        known = scenario if self._foresees else scenario.model_copy(update={"events": []})
+        self.seen = _blurred(seen or when_idle(known, inputs, sample, batteries, options.expected_loss), forecast)
+        self._known: Outlook = outlook("", np.zeros(0), forecast, timeline.step_s)._replace(
+            values=np.arange(len(self._steps))
+        )
+        self._net_load_kw = self.seen.net_load_kw()
+        self._buses = [position_of(scenario, inputs, name) for name in batteries]
+        self.available = [
+            self.seen.available(name, bus) & (name in self.seen.online or scenario.components[name].in_service)
+            for name, bus in zip(batteries, self._buses, strict=True)
+        ]
+        self._may_charge, self._may_discharge = map(self._outside, (options.no_charge, options.no_discharge))
+        self._months = (12 * timeline.calendar.year + timeline.calendar.month - 1)[self._steps]
+        grid = next(device for device in scenario.components.values() if device.role == roles.GRID)
+        self._demand_charge_per_kw = float(getattr(grid, "demand_charge_per_kw", 0.0))
+        self.objective = self._objective()
+        self._store = functools.lru_cache(64)(lambda n, share: Store.of(self._configs[n], timeline.step_h, share))
+        self._used = [number for number in range(len(batteries)) if self._store(number, 1.0).is_usable]
+        self._feeder = functools.cache(self._new_feeder)
+
+    def requests_kw(self, step: int, memory: Memory, soc: Floats, capacity_share: Floats) -> Floats:
+        """Of each battery, given the state of each. `memory` starts empty."""
+        if step >= memory.get("end", 0):
+            later = self.starts[np.searchsorted(self.starts, step, "right") :]
+            end = int(later[0]) if len(later) else len(self._steps)
+            planned = self._plan(slice(step, end), soc, capacity_share, memory.get("peaks_kw", {}))
+            sums, weight = memory.setdefault("sums", {}), float(self._weights[step:end].sum())
+            for name, value in planned.figures.items():
+                total, weights = sums.get(name, (0.0, 0.0))
+                sums[name] = (total + weight * value, weights + weight)
+            memory.update(first=step, end=end, request_kw=planned.request_kw, peaks_kw=planned.peaks_kw)
+        requests: Floats = memory["request_kw"][:, step - memory["first"]]
+        return requests
+
+    @staticmethod
+    def figures(memory: Memory) -> dict[str, float]:
+        """Means over the horizons so far."""
+        return {name: total / weight for name, (total, weight) in memory.get("sums", {}).items() if weight}
+
+    def problem(self, span: slice, soc: Floats, capacity_share: Floats, peaks_kw: dict[int, float]) -> Problem:
+        steps = self._known.ahead(span.start, span.stop - span.start).astype(np.int64)
+        corridors = []
+        for number in self._used:
+            name, free = self.batteries[number], self.available[number][steps]
+            store, end_soc = self._store(number, float(capacity_share[number])), self.end_soc[name]
+            start_kwh = float(soc[number]) * store.capacity_kwh
+            end_kwh = None if end_soc is None else end_soc * store.capacity_kwh
+            ways = free & self._may_charge[span], free & self._may_discharge[span]
+            corridors.append(Corridor.between(store, start_kwh, end_kwh, *ways))
+        tariff, keep_limits = self._tariff(span, peaks_kw), self._options.keep_limits
+        return Problem(
+            self.objective, tuple(corridors), self._net_load_kw[steps], tariff, keep_limits, steps, self._feeder
+        )
+
+    def _plan(self, span: slice, soc: Floats, capacity_share: Floats, peaks_kw: dict[int, float]) -> _Planned:
+        request_kw = np.zeros((len(self.batteries), span.stop - span.start))
+        if not self._used:
+            return _Planned(request_kw, {}, {})
+        problem = self.problem(span, soc, capacity_share, peaks_kw)
+        request_kw[self._used], figures, power_kw = self._remembered(problem)
+        if self.objective == "cost" and self._demand_charge_per_kw:
+            import_kw, month = self._feeder().flows(problem.steps, power_kw).import_kw[0], int(self._months[span][-1])
+            peak_kw = np.fmax.reduce(import_kw[self._months[span] == month], initial=peaks_kw.get(month, 0.0))
+            peaks_kw = peaks_kw | {month: float(peak_kw)}
+        return _Planned(request_kw, figures, peaks_kw)
+
+    def _remembered(self, problem: Problem) -> tuple[Floats, dict[str, float], Floats]:
+        """A plan that needs no power flow serves the same batteries at any bus."""
+        if problem.needs_flows:
+            return self._solve(problem)
+        options, plans = self._options, self.seen.plans
+        arrays = [problem.net_load_kw]
+        arrays += [x for c in problem.corridors for x in (c.low_kwh, c.high_kwh, c.charge_kw, c.discharge_kw)]
+        effort = (options.optimiser, options.branches, options.population, options.iterations, options.seed)
+        key = (digest(*arrays), *(corridor.store for corridor in problem.corridors), *effort)
+        if key not in plans:
+            if len(plans) >= _PLANS_KEPT:
+                del plans[next(iter(plans))]
+            plans[key] = self._solve(problem)
+        return cast(tuple[Floats, dict[str, float], Floats], plans[key])
+
+    def _solve(self, problem: Problem) -> tuple[Floats, dict[str, float], Floats]:
+        options, figures = self._options, {}
+        plan: Course
+        if options.optimiser == "convex":
+            plan, bound = convex.optimise(problem, options.branches or 0)
+        else:
+            search, size = (populations.genetic, 200) if options.optimiser == "genetic" else (populations.swarm, 30)
+            plan = search(problem, np.random.default_rng(options.seed), options.population or size, options.iterations)
+        if self.objective == "fuzzy":
+            figures["satisfaction"] = float(problem.memberships.satisfaction(plan)[0])
+            if options.optimiser == "convex":
+                figures["satisfaction_bound"] = max(-bound, figures["satisfaction"])
+        return plan.request_kw[0], figures, plan.power_kw
+
+    def _tariff(self, span: slice, peaks_kw: dict[int, float]) -> Tariff:
+        """Prices are known a day ahead, whatever the forecast."""
+        months, month = np.unique(self._months[span], return_inverse=True)
+        charges, paid_kw = np.zeros((2, len(months)))
+        for place, number in enumerate(months.tolist() if self._demand_charge_per_kw else ()):
+            own = self._months == number
+            days = pd.Period(year=number // 12, month=number % 12 + 1, freq="M").days_in_month
+            share = self._weights[own].sum() * self._inputs.timeline.step_s / (24 * HOUR_S * days)
+            # No plan can bring the month's peak below this, so none need try.
+            unavoidable_kw = self._net_load_kw[own].max() - sum(c.most_discharge_kw for c in self._configs)
+            charges[place] = self._demand_charge_per_kw * min(share, 1.0)
+            paid_kw[place] = max(peaks_kw.get(number, 0.0), unavoidable_kw * self._foresees)
+        prices = (self.seen.grid[key][span] for key in ("price_per_kwh", "export_price_per_kwh"))
+        return Tariff(next(prices), next(prices), month, charges, paid_kw, self._options.wear_cost_per_kwh)
+
+    def _objective(self) -> str:
+        options, has_network = self._options, bool(self._scenario.network.source())
+        chosen = "loss" if options.expected_loss else "cost" if options.wear_cost_per_kwh else options.objective
+        if chosen == "loss" and not has_network:
+            raise InputError(
+                Fault("A single bus has no losses", "Add a network, or plan for cost or peak", field="objective")
+            )
+        grid = self.seen.grid
+        at_margin = np.where(self._net_load_kw < 0, grid["export_price_per_kwh"], grid["price_per_kwh"])
+        if chosen != "auto":
+            return chosen
+        if np.ptp(at_margin) > 1e-12 or self._demand_charge_per_kw:
+            return "cost"
+        return "loss" if has_network else "peak"
+
+    def _end_socs(self) -> dict[str, float | None]:
+        given, ends = self._options.end_soc, {}
+        for name in given if isinstance(given, dict) else ():
+            if name not in self.batteries:
+                raise InputError(
+                    Fault(f"'{name}' is not a planned battery", suggest(name, self.batteries), field="end_soc")
+                )
+        for name, battery in zip(self.batteries, self._configs, strict=True):
+            end = given.get(name, "cyclic") if isinstance(given, dict) else given
+            ends[name] = soc = {"cyclic": battery.soc_initial, "free": None}[end] if isinstance(end, str) else end
+            if soc is not None and not battery.soc_min <= soc <= battery.soc_max:
+                remedy = f"Give {battery.soc_min:g} to {battery.soc_max:g}"
+                raise InputError(Fault(f"{soc:g} is outside the window of {name}", remedy, field="end_soc"))
+        return ends
+
+    def _outside(self, window: Window | None) -> Bools:
+        if window is None:
+            return np.ones(len(self._steps), bool)
+        key = ("share", *(tuple(values) for values in (window.hours, window.weekdays, window.months)))
+        share: Floats = self._inputs.remember(key, lambda: window.share(self._inputs.timeline))
+        return share[self._steps] == 0
+
+    def _new_feeder(self) -> Feeder:
+        rating_kw = sum(self._configs[number].most_discharge_kw for number in self._used)
+        return Feeder(self.seen, self._inputs, self._scenario.network, [self._buses[n] for n in self._used], rating_kw)
+
+
+def _blurred(seen: Surroundings, forecast: Forecast) -> Surroundings:
+    """With a noisy forecast's errors: one for each profile and each device, the same for its P and Q."""
+    if forecast.kind != "noise":
+        return seen
+    ones = np.ones(seen.table.shape[1])
+    sources = [name.removesuffix(".p_kw").removesuffix(".q_kvar") for name in seen.names]
+    errors = np.array([outlook(source, ones, forecast, HOUR_S).values for source in sources])
+    return replace(seen, table=seen.table * errors, skies=[(table * errors, weight) for table, weight in seen.skies])

@@ -1,0 +1,70 @@
+"""The papers' optimisers. Both search over requests, which the battery's stages, window and end state then clip."""
+
+import numpy as np
+from numpy.random import Generator
+
+from cosim.arrays import Bools, Floats
+from cosim.studies.scheduling.problem import Problem
+from cosim.studies.scheduling.storage import Course
+from cosim.studies.searches import particle_swarm
+
+# Table I of Teng et al., in tenths of the rating. The first of the five bits says whether to charge.
+_MAGNITUDES = np.array([0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 2, 2, 1, 1, 0])
+LEVELS = np.concatenate([-_MAGNITUDES, _MAGNITUDES]) / 10
+_BITS = 5
+# Section III-C.
+_CROSSOVER_RATE, _MUTATION_RATE, _PENALTY = 0.5, 0.03, 10_000.0
+
+
+def genetic(problem: Problem, rng: Generator, population: int, iterations: int) -> Course:
+    """The algorithm of Teng et al. What it leaves open: tournaments of two, uniform crossover, and one elite."""
+    shape = (len(problem.corridors), len(problem.steps), _BITS)
+    genes = rng.random((population, *shape)) < 0.5
+    fitness = _fitness(problem, _decoded(genes))
+    for _ in range(iterations):
+        rivals = rng.integers(population, size=(2, population))
+        children = genes[np.where(fitness[rivals[0]] <= fitness[rivals[1]], *rivals)]
+        _cross(children, rng)
+        children ^= rng.random(children.shape, np.float32) < _MUTATION_RATE
+        children[0] = genes[fitness.argmin()]
+        genes, fitness = children, _fitness(problem, _decoded(children))
+    return _plans(problem, _decoded(genes[[fitness.argmin()]]))
+
+
+def swarm(problem: Problem, rng: Generator, population: int, iterations: int) -> Course:
+    """The chaos PSO of Li et al., over each step's power."""
+    shape = (-1, len(problem.corridors), len(problem.steps))
+    best, _ = particle_swarm(
+        lambda points: _fitness(problem, 2 * points.reshape(shape) - 1),
+        shape[1] * shape[2],
+        rng,
+        population,
+        iterations,
+    )
+    return _plans(problem, 2 * best.reshape(shape) - 1)
+
+
+def _cross(children: Bools, rng: Generator) -> None:
+    """Neighbours swap whole hours."""
+    pairs = len(children) // 2
+    mothers, fathers = children[:pairs], children[pairs : 2 * pairs]
+    swapped = (rng.random((pairs, 1, 1)) < _CROSSOVER_RATE) & (rng.random(mothers.shape[:-1]) < 0.5)
+    mothers[swapped], fathers[swapped] = fathers[swapped], mothers[swapped]
+
+
+def _decoded(genes: Bools) -> Floats:
+    return np.asarray(LEVELS[genes @ (1 << np.arange(_BITS, dtype=np.uint8)[::-1])])
+
+
+def _plans(problem: Problem, shares: Floats) -> Course:
+    """`shares` of the ratings are [plan, battery, step]."""
+    charge_kw, discharge_kw = np.array(
+        [[[c.store.charge_kw], [c.store.discharge_kw]] for c in problem.corridors]
+    ).swapaxes(0, 1)
+    return problem.follow(shares * np.where(shares > 0, charge_kw, discharge_kw))
+
+
+def _fitness(problem: Problem, shares: Floats) -> Floats:
+    """Eq. 12. The penalty grows with the excess, so that the search is led to the limit, and with the objective."""
+    value, excess = problem.score(_plans(problem, shares))
+    return np.asarray(value + (_PENALTY + abs(value)) * ((excess > 0) + excess).sum(axis=1))

@@ -1,0 +1,99 @@
+"""Which batteries are planned, and how the rules that drove them make way."""
+
+from collections.abc import Callable, Collection, Sequence
+from typing import cast
+
+from cosim.engine import registry, roles
+from cosim.engine.binding import signal_names
+from cosim.engine.device import Controller
+from cosim.engine.fields import Kind
+from cosim.errors import Fault, InputError, suggest
+from cosim.scenario.expansion import expanded
+from cosim.scenario.schema import Scenario
+
+
+def batteries_of(whole: Scenario, target: str | Sequence[str] | None) -> list[str]:
+    """By default those that stand alone, or if there are none, those within composites. The scenario is expanded."""
+    known = sorted(name for name, device in whole.components.items() if device.role == roles.STORAGE)
+    if not known:
+        raise InputError(Fault("There is no battery to schedule", "Add a component of type battery"))
+    if target is None:
+        return [name for name in known if name.rpartition(".")[0] not in whole.components] or known
+    names = [target] if isinstance(target, str) else list(dict.fromkeys(target))
+    faults = [Fault(f"There is no battery '{n}'", suggest(n, known), field="target") for n in names if n not in known]
+    if faults or not names:
+        raise InputError(*faults or [Fault("The list is empty", "Name a battery", field="target")])
+    return names
+
+
+def rules_driving(scenario: Scenario, devices: Collection[str]) -> list[str]:
+    """The names of the rules that ask these devices for active power, composites' own included."""
+    rules = _own_rules(scenario) | scenario.controllers
+    return sorted(name for name, rule in rules.items() if _driven(name, rule, devices))
+
+
+def without_rules(scenario: Scenario, devices: Collection[str]) -> Scenario:
+    """With the devices left idle. What refers to a rule that is gone goes with it."""
+    controllers, components, own = dict(scenario.controllers), dict(scenario.components), _own_rules(scenario)
+    gone = []
+    for name in rules_driving(scenario, devices):
+        rule = controllers.pop(name, None) or own[name]
+        if isinstance(rule.target, list) and (others := [other for other in rule.target if other not in devices]):
+            controllers[name] = rule.model_copy(update={"target": others})
+            continue
+        gone.append(f"{name}.")
+        if name in own:
+            owner, _, part = name.rpartition(".")
+            gone += [f"{owner}.{key}" for key, f in components[owner].declared.items() if f.kind is Kind.MIRRORS]
+            idle = following(cast(str, rule.target), 0.0).model_copy(update={"priority": 0})
+            components[owner] = components[owner].model_copy(update={part: idle})
+    return _forgetting(scenario, tuple(gone)).model_copy(update={"controllers": controllers, "components": components})
+
+
+def with_rules(scenario: Scenario, batteries: Sequence[str], rule_for: Callable[[str], Controller]) -> Scenario:
+    """With a new rule for each battery, in place of those that drove it."""
+    idle = without_rules(scenario, batteries)
+    controllers, components = dict(idle.controllers), dict(idle.components)
+    for battery in batteries:
+        if own := rules_driving(idle, [battery]):
+            owner, _, part = own[0].rpartition(".")
+            components[owner] = components[owner].model_copy(update={part: rule_for(battery)})
+        else:
+            controllers[plan_name(battery, {*controllers, *components})] = rule_for(battery)
+    return idle.model_copy(update={"controllers": controllers, "components": components})
+
+
+def plan_name(battery: str, taken: Collection[str]) -> str:
+    name = f"{battery.replace('.', '_')}_plan"
+    while name in taken:
+        name += "_"
+    return name
+
+
+def following(battery: str, p_kw: float | str) -> Controller:
+    return registry.build({"type": "schedule", "target": battery, "p_kw": p_kw}, Controller)
+
+
+def _own_rules(scenario: Scenario) -> dict[str, Controller]:
+    return expanded(scenario.model_copy(update={"controllers": {}})).controllers
+
+
+def _driven(name: str, rule: Controller, devices: Collection[str]) -> bool:
+    paths = [field.path for field in rule.declared.values() if field.kind is Kind.WRITES]
+    written = {signal for path in paths for signal in signal_names(path, name, rule)}
+    return any(f"{device}.request_kw" in written for device in devices)
+
+
+def _forgetting(scenario: Scenario, prefixes: tuple[str, ...]) -> Scenario:
+    def is_gone(name: str | None) -> bool:
+        return bool(name and name.startswith(prefixes))
+
+    events = []
+    for event in scenario.events:
+        if event.set is None:
+            events.append(event)
+        elif kept := {name: value for name, value in event.set.items() if not is_gone(name)}:
+            events.append(event.model_copy(update={"set": kept}))
+    expect = [rule for rule in scenario.expect if not any(map(is_gone, (rule.summary, *rule.signals())))]
+    record = [name for name in scenario.record if not is_gone(name)]
+    return scenario.model_copy(update={"events": events, "expect": expect, "record": record})

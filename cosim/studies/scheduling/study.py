@@ -1,0 +1,122 @@
+"""`cosim schedule`: plan, replay, and judge the replay."""
+
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from cosim.engine.inputs import Inputs
+from cosim.errors import Fault, InputError
+from cosim.results.expectations import judge
+from cosim.results.results import Results
+from cosim.scenario.loading import load
+from cosim.scenario.schema import Scenario
+from cosim.simulation import Simulation, Source
+from cosim.studies.progress import Progress
+from cosim.studies.scheduling.dispatch import Dispatch
+from cosim.studies.scheduling.irradiance import under_each_sky
+from cosim.studies.scheduling.result import Schedule, write_schedule
+from cosim.studies.scheduling.rules import rules_driving
+from cosim.studies.scheduling.storage_dispatch import dispatches, options_of
+
+_LIMITS = {
+    "failed_steps": "The power flow has no solution in {failed_steps} steps",
+    "voltage_violation_hours": "A voltage is outside its limits for {voltage_violation_hours:g} h: "
+    "the range is {vm_min_pu:.4f} to {vm_max_pu:.4f} p.u.",
+    "overload_hours": "A line or transformer is overloaded for {overload_hours:g} h, up to {loading_max_percent:.1f}%",
+    "import_violation_hours": "Import is over its limit for {import_violation_hours:g} h, at {peak_import_kw:,.1f} kW",
+    "export_violation_hours": "Export is over its limit for {export_violation_hours:g} h, at {peak_export_kw:,.1f} kW",
+}
+
+
+def schedule(
+    scenario: Source,
+    output: str | os.PathLike[str] | None = None,
+    *,
+    inputs: Inputs | None = None,
+    progress: bool = False,
+) -> Schedule:
+    """Optimise the dispatch of storage, or with a `commitment` section that of the generators too, and replay it.
+
+    With no `output` the results stay in memory.
+    """
+    scenario = scenario if isinstance(scenario, Scenario) else load(scenario)
+    inputs = inputs.serving(scenario) if inputs else Inputs(scenario)
+    with Progress(progress) as bar:
+        result = _commit(scenario, inputs) if scenario.commitment else _plan_storage(scenario, inputs, bar)
+    if output is not None:
+        write_schedule(output, result, inputs)
+    return result
+
+
+def _commit(scenario: Scenario, inputs: Inputs) -> Schedule:
+    from cosim.studies.commitment.dispatch import dispatch
+
+    if scenario.schedule:
+        raise InputError(Fault("The commitment section decides the plan", "Remove one of the two", field="schedule"))
+    planned = dispatch(scenario, inputs)
+    return _with_baseline(_replayed(planned, inputs, keep_limits=True), planned, inputs)
+
+
+def _plan_storage(scenario: Scenario, inputs: Inputs, progress: Progress) -> Schedule:
+    # The scenario's own faults come first, and at their own places.
+    Simulation(scenario.model_copy(update={"expect": []}), inputs=inputs)
+    keep_limits = options_of(scenario)[0].keep_limits
+    passes = [(_replayed(d, inputs, keep_limits), d) for d in dispatches(scenario, inputs, progress)]
+    result, dispatch = min(passes, key=lambda pair: _rank(pair[0], keep_limits))
+    result = _with_baseline(result, dispatch, inputs)
+    if rules_driving(scenario, [name.removesuffix(".request_kw") for name in dispatch.plan]):
+        result = replace(result, own_rules=_beside(scenario, inputs, dispatch.objective))
+    return result
+
+
+def _replayed(dispatch: Dispatch, inputs: Inputs, keep_limits: bool) -> Schedule:
+    replay = _run(dispatch.scenario, inputs, dispatch.objective)
+    replay.summary.update(dispatch.figures)
+    return Schedule(
+        scenario=dispatch.scenario,
+        plan=pd.DataFrame(dict(dispatch.plan), replay.index),
+        objective=dispatch.objective,
+        replay=replay,
+        baseline=None,
+        baseline_name=dispatch.baseline_name,
+        own_rules=None,
+        unmet=[*_broken_limits(replay.summary, keep_limits), *dispatch.unmet],
+        verdicts=judge(dispatch.scenario.expect, replay),
+        notes=dispatch.notes,
+    )
+
+
+def _with_baseline(result: Schedule, dispatch: Dispatch, inputs: Inputs) -> Schedule:
+    return replace(result, baseline=dispatch.baseline and _beside(dispatch.baseline, inputs, dispatch.objective))
+
+
+def _beside(scenario: Scenario, inputs: Inputs, objective: str) -> Results:
+    """A run for comparison, whose failed steps are counted and do not end the study."""
+    network = scenario.network.model_copy(update={"on_failure": "continue"})
+    return _run(scenario.model_copy(update={"network": network, "expect": []}), inputs, objective)
+
+
+def _run(scenario: Scenario, inputs: Inputs, objective: str) -> Results:
+    results = Simulation(scenario, inputs=inputs).run()
+    if objective == "expected_loss_kwh":
+        loss_kw = [
+            weight * Simulation(sky, record=["network.loss_kw"], inputs=inputs).run().values("network.loss_kw")
+            for sky, weight in under_each_sky(scenario, inputs)
+        ]
+        results.summary[objective] = float(np.nansum(loss_kw)) * inputs.timeline.step_h
+    return results
+
+
+def _broken_limits(summary: Mapping[str, float], keep_limits: bool) -> Iterator[str]:
+    for key, text in _LIMITS.items():
+        if summary.get(key) and (keep_limits or key == "failed_steps"):
+            yield text.format_map(summary)
+
+
+def _rank(result: Schedule, keep_limits: bool) -> tuple[float, ...]:
+    broken = sum(result.summary.get(key, 0) for key in _LIMITS) * keep_limits
+    value = result.summary.get(result.objective, 0.0)
+    return not result.feasible, broken, -value if result.objective == "satisfaction" else value

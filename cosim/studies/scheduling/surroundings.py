@@ -1,0 +1,193 @@
+"""What goes on around the planned batteries, taken from a run: other devices' power, the topology and the tariff."""
+
+import json
+from collections.abc import Collection, Hashable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from cosim.arrays import Bools, Floats, Ints
+from cosim.engine.inputs import Inputs
+from cosim.engine.own_power import own_terms
+from cosim.engine.sample import Sample
+from cosim.network.lookup import bus_position
+from cosim.network.model import Topology
+from cosim.network.solver_arrays import Draws
+from cosim.results.results import Results
+from cosim.scenario.expansion import expanded
+from cosim.scenario.plain import to_plain
+from cosim.scenario.schema import Scenario
+from cosim.simulation import Simulation
+from cosim.studies.scheduling.irradiance import under_each_sky
+from cosim.studies.scheduling.rules import without_rules
+
+Changes = tuple[tuple[str, float], ...]
+_GRID_KEYS = ("price_per_kwh", "export_price_per_kwh", "import_limit_kw", "export_limit_kw")
+_GRID_STATE = ("grid.connected", "grid.in_service", "grid.outage")
+_DECISIVE = ("network", "components", "controllers", "events")
+
+
+@dataclass(frozen=True)
+class Circuit:
+    changes: Changes
+    topology: Topology
+    draws: Draws  # on the grid's side; the rows are those of `Surroundings.table`
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    """Arrays run over the steps of the run."""
+
+    names: list[str]  # of the table's rows; the first, which is 1 throughout, has none
+    table: Floats  # [row, step]: the shapes of the network's own power, then each other device's P and Q
+    circuits: list[Circuit]
+    circuit_at: Ints
+    solved: Bools
+    online: dict[str, Bools]  # of the planned batteries that took part in the run
+    grid: dict[str, Floats]
+    skies: list[tuple[Floats, Floats]] = field(default_factory=list)  # the table at each node, and its weights
+    plans: dict[Hashable, Any] = field(default_factory=dict)  # those that do not depend on where the batteries are
+
+    def net_load_kw(self) -> Floats:
+        """The import without losses."""
+        total = np.zeros(len(self.solved))
+        for number, circuit in enumerate(self.circuits):
+            steps = self.circuit_at == number
+            sizes = np.bincount(circuit.draws.row, circuit.draws.power_kva.real, len(self.table))
+            total[steps] = sizes @ self.table[:, steps]
+        return total
+
+    def available(self, battery: str, bus: int) -> Bools:
+        """Where the battery is tied to the grid. In an island it does what the island needs."""
+        tied = np.array([circuit.topology.island_of_bus[bus] == 0 for circuit in self.circuits])
+        return np.asarray(tied[self.circuit_at] & self.solved & self.online.get(battery, True))
+
+    def matches(self, other: "Surroundings") -> bool:
+        """Whether the two agree in all that both have seen."""
+        rows = {name: row for row, name in enumerate(other.names)}
+        shared = [(row, rows[name]) for row, name in enumerate(self.names) if name in rows]
+        changes = [[side.circuits[number].changes for number in side.circuit_at] for side in (self, other)]
+        return changes[0] == changes[1] and all(
+            np.allclose(self.table[a], other.table[b], atol=1e-3) for a, b in shared
+        )
+
+
+def when_idle(
+    scenario: Scenario, inputs: Inputs, sample: Sample | None, batteries: Collection[str], with_skies: bool
+) -> Surroundings:
+    """Remembered by the inputs, under a key that leaves out the batteries wherever nothing else depends on them."""
+    idle = without_rules(scenario, batteries).model_copy(update={"series": {}, "expect": [], "variants": {}})
+    apart = {name: device for name, device in idle.components.items() if name not in batteries}
+    rest = _described(idle.model_copy(update={"components": apart}))
+    needed = {
+        name: idle.components[name]
+        for name in batteries
+        if name in idle.components and (_is_named(name, rest) or getattr(idle.components[name], "grid_forming", False))
+    }
+    idle = idle.model_copy(update={"components": apart | needed})
+    key = ("surroundings", _described(idle) if needed else rest, tuple(batteries), id(sample), with_skies)
+    idle = idle.model_copy(update={"series": scenario.series})
+    # The sample is kept too, so that no other can take its id.
+    return inputs.remember(key, lambda: (sample, observe(idle, inputs, sample, batteries, with_skies)))[1]
+
+
+def observe(
+    scenario: Scenario, inputs: Inputs, sample: Sample | None, batteries: Collection[str], with_skies: bool
+) -> Surroundings:
+    """Runs the scenario, and keeps all but the active power of the batteries."""
+    network = scenario.network.model_copy(update={"on_failure": "continue", "solver": "fast"})
+    whole = expanded(scenario.model_copy(update={"network": network, "expect": []}))
+    seen = _observe(whole, inputs, sample, batteries)
+    if not with_skies:
+        return seen
+    steps = slice(None) if sample is None else sample.steps
+    # A sample's own inputs would overwrite the sky, so its skies are those of its steps.
+    plain = sample and Sample(sample.steps, sample.weights)
+    mean = _observe(whole, inputs, plain, batteries).table if sample and sample.reduce else seen.table
+    skies = [
+        (seen.table + _observe(variant, inputs.serving(variant), plain, batteries).table - mean, weight[steps])
+        for variant, weight in under_each_sky(whole, inputs)
+    ]
+    return replace(seen, skies=skies)
+
+
+def position_of(scenario: Scenario, inputs: Inputs, device: str) -> int:
+    bus = scenario.components[device].bus
+    return bus_position(inputs.network, bus) if scenario.network.source() and bus is not None else 0
+
+
+def _described(scenario: Scenario) -> str:
+    network = scenario.network.model_copy(update={"net": None})  # the inputs stand for it
+    plain = to_plain(scenario.model_copy(update={"network": network}))
+    return json.dumps([plain.get(key) for key in _DECISIVE], sort_keys=True, ensure_ascii=False)
+
+
+def _is_named(name: str, text: str) -> bool:
+    return name in text or "." in name or ".py:" in text  # a user's own device may read it by a fixed path
+
+
+def _observe(whole: Scenario, inputs: Inputs, sample: Sample | None, batteries: Collection[str]) -> Surroundings:
+    own, injections = own_terms(whole.network, inputs), inputs.network.injections
+    powers = [
+        (f"{name}.{key}", position_of(whole, inputs, name), unit)
+        for name, device in sorted(whole.components.items())
+        for key, unit in (("p_kw", 1), ("q_kvar", 1j))
+        if device.injects and not (name in batteries and key == "p_kw")
+    ]
+    names = [*(f"network.{shape}" for shape in own.shapes), *(name for name, _, _ in powers)]
+    present = [name for name in batteries if name in whole.components]
+    settings = _settings_in_use(whole, inputs)
+    record = [
+        *names,
+        *settings,
+        *_GRID_STATE,
+        *(f"grid.{key}" for key in _GRID_KEYS),
+        *(f"{n}.online" for n in present),
+    ]
+    results = Simulation(whole, record=record, threads=1, inputs=inputs, sample=sample).run()
+    solved = results.values("network.status") == 0
+    draws = Draws(
+        np.array([*injections.bus[own.element], *(bus for _, bus, _ in powers)], np.int64),
+        np.concatenate([own.shape, len(own.shapes) + np.arange(len(powers))]) + 1,
+        np.array([*own.power_kva, *(unit for _, _, unit in powers)], complex),
+        np.full(len(own.element) + len(powers), -1),
+    )
+    all_changes, circuit_at = _changes(results, settings, inputs)
+    return Surroundings(
+        ["", *names],
+        np.nan_to_num([np.ones(len(solved)), *map(results.values, names)]),
+        [_circuit(changes, draws, own.element, inputs) for changes in all_changes],
+        circuit_at,
+        solved,
+        {name: results.values(f"{name}.online") > 0 for name in present},
+        {key: results.values(f"grid.{key}") for key in _GRID_KEYS},
+    )
+
+
+def _settings_in_use(whole: Scenario, inputs: Inputs) -> list[str]:
+    """Those that rules and events move: a run of one step tells."""
+    if not (whole.network.source() and (whole.events or whole.controllers)):
+        return []
+    one_step = Sample(np.zeros(1, np.int64), np.ones(1))
+    signals = Simulation(whole, record=["*"], threads=1, inputs=inputs, sample=one_step).run().signals
+    return sorted(set(signals).intersection(inputs.network.settings.name.tolist()))
+
+
+def _changes(results: Results, settings: list[str], inputs: Inputs) -> tuple[list[Changes], Ints]:
+    """Each set of settings that occurs, and which holds in each step."""
+    connected, in_service, outage = map(results.values, _GRID_STATE)
+    states = np.array([*map(results.values, settings), connected * in_service * (1 - outage)])
+    distinct, which = np.unique(states, axis=1, return_inverse=True)
+    base = dict(zip(inputs.network.settings.name.tolist(), inputs.network.settings.value.tolist(), strict=True))
+    pairs = (zip([*settings, "grid.in_service"], state, strict=True) for state in distinct.T.tolist())
+    return [tuple((name, x) for name, x in state if x != base.get(name, 1.0)) for state in pairs], which.ravel()
+
+
+def _circuit(changes: Changes, draws: Draws, own_element: Ints, inputs: Inputs) -> Circuit:
+    topology = inputs.remember(("topology", changes, ()), lambda: inputs.network.topology(changes, ()))
+    own = inputs.network.injections
+    stopped = [int(name.split(".")[1]) for name, value in changes if name.startswith("gen.") and not value]
+    live = topology.island_of_bus[draws.bus] == 0
+    live[: len(own_element)] &= ~((own.kind == "gen") & np.isin(own.id, stopped))[own_element]
+    return Circuit(changes, topology, Draws._make(column[live] for column in draws))
