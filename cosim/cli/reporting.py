@@ -1,0 +1,19 @@
+"""`--report`, for every command that writes a result file."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from cosim.cli.options import output_path
+from cosim.cli.printing import print_text
+
+Report = Annotated[bool, typer.Option("--report", help="Also write the result as a page, NAME.html.")]
+
+
+def write_report(result_file: Path, output: Path | None = None) -> None:
+    """By default the page lies beside the file, under the same name."""
+    from cosim.results.report import report
+
+    page = report(result_file, output_path(output or result_file.parent, result_file.stem, ".html"))
+    print_text(f"Report: {page}")
