@@ -7,6 +7,7 @@ import typer
 
 from cosim.cli.options import AsJson, Output, Settings, Source, load_scenario, output_path, parse_settings
 from cosim.cli.printing import formatted, print_alarm, print_heading, print_json, print_table, print_text, print_warning
+from cosim.cli.reporting import Report, write_report
 from cosim.cli.summary import alarms
 from cosim.cli.verdicts import print_verdicts
 from cosim.errors import Fault, InputError, suggest
@@ -26,6 +27,7 @@ def command(
     settings: Settings = None,
     variant: Variant = None,
     plan: Plan = None,
+    report: Report = False,
     as_json: AsJson = False,
 ) -> None:
     """Optimise the dispatch of storage, and replay it.
@@ -64,6 +66,8 @@ def command(
         _print_runs(result, name)
         print_text(f"\nResults: {path}" + (f"\nPlan: {plan_path}" if plan_path else ""))
     _print_judgement(result)
+    if report:
+        write_report(path)
     if not result.feasible:
         raise typer.Exit(1)
 

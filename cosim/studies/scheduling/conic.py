@@ -7,6 +7,9 @@ import numpy as np
 
 from cosim.arrays import Floats, Ints
 
+# Tried in turn. With cones, the last digits of the gap cost more in feasibility than they gain.
+_TOLERANCES = (1e-10, 3e-7, 1e-5, 1e-3)
+
 Value = float | Floats
 # A coefficient and its columns. Their last axis runs over the rows, and any axes before it are added up.
 Terms = list[tuple[Value, Ints]]
@@ -81,12 +84,15 @@ class Program:
         matrix = _matrix(rows.rows, rows.columns, rows.values, shape=(len(rows.bound), self.size))
         settings = clarabel.DefaultSettings()
         settings.verbose, settings.direct_solve_method = False, "qdldl"
-        settings.tol_gap_abs = settings.tol_gap_rel = 1e-8 if self._cones else 1e-10
         cost = np.bincount(columns, coefficients, self.size)
-        found = clarabel.DefaultSolver(squares, cost, matrix, rows.bound, cones, settings).solve()
-        if str(found.status) not in ("Solved", "AlmostSolved"):
-            return None
-        return Solution(np.array(found.x), found.obj_val, np.array(found.z[:equalities]))
+        for tolerance in _TOLERANCES[bool(self._cones) :]:
+            settings.tol_gap_abs = settings.tol_gap_rel = tolerance
+            settings.tol_feas = max(tolerance, 1e-8)
+            found = clarabel.DefaultSolver(squares, cost, matrix, rows.bound, cones, settings).solve()
+            if str(found.status) in ("Solved", "AlmostSolved"):
+                return Solution(np.array(found.x), found.obj_val, np.array(found.z[:equalities]))
+            settings.max_step_fraction = 0.9
+        return None
 
 
 def _block(terms: Terms, bound: Value) -> _Block:

@@ -8,7 +8,7 @@ from cosim.arrays import Floats
 from cosim.errors import SolverError
 from cosim.studies.scheduling.branching import Found, branch_and_bound, descend
 from cosim.studies.scheduling.local_model import LocalModel
-from cosim.studies.scheduling.problem import UNSOLVED, Problem
+from cosim.studies.scheduling.problem import UNSOLVED, WORST_WEIGHT, Problem
 from cosim.studies.scheduling.response import Cuts, with_cuts_at
 from cosim.studies.scheduling.storage import Course
 
@@ -32,7 +32,7 @@ class _Scored:
         return int((self.excess == UNSOLVED).sum())
 
     def is_better_than(self, other: "_Scored") -> bool:
-        ours, theirs = self.excess.sum(), other.excess.sum()
+        ours, theirs = (excess.sum() + WORST_WEIGHT * excess.max() for excess in (self.excess, other.excess))
         return bool(self.value < other.value if np.isclose(ours, theirs, rtol=1e-4, atol=0) else ours < theirs)
 
 

@@ -8,7 +8,7 @@ from cosim.arrays import Floats, Ints
 from cosim.studies.scheduling.conic import Solution
 from cosim.studies.scheduling.corridor import Corridor
 from cosim.studies.scheduling.formulation import Formulation
-from cosim.studies.scheduling.problem import Problem
+from cosim.studies.scheduling.problem import WORST_WEIGHT, Problem
 from cosim.studies.scheduling.response import Cuts, Quadratic, loss_and_import
 
 # Objectives are scaled to change by about 1 when the batteries run at their rating for a step.
@@ -118,14 +118,20 @@ class LocalModel(Formulation):
         self.program.at_most([(-1.0, peaks)], -least)
 
     def _keep_to(self, cuts: Cuts) -> None:
-        """Softly, so that a limit that cannot be kept is broken as little as may be."""
+        """Softly, so that if the limits cannot be kept, the worst breach is least, and then the others."""
         sway = abs(cuts.slope).max(axis=1)
         scale = float(np.clip(sway.max(), 1e-6, 1))
         # A limit that is far out of reach pulls just as hard from nearer by, and leaves the solver its precision.
         constant = np.minimum(cuts.constant + _MARGIN, 1.1 * sway)
-        distinct, which = np.unique(cuts.limit * len(self.problem.steps) + cuts.step, return_inverse=True)
-        broken = self.program.variables(len(distinct))
-        self.program.cost(_PENALTY, broken)
+        steps = len(self.problem.steps)
+        distinct, which = np.unique(cuts.limit * steps + cuts.step, return_inverse=True)
+        broken, worst = self.program.variables(len(distinct)), self.program.variables(1)
+        together = np.bincount(distinct % steps)[distinct % steps]
+        self.program.cost(_PENALTY / np.minimum(together, 30), broken)
+        self.program.cost(_PENALTY * WORST_WEIGHT, worst)
         self.program.at_most([(-1.0, broken)], 0.0)
+        beyond = np.zeros(len(distinct))
+        np.maximum.at(beyond, which, (cuts.constant + _MARGIN - constant) / scale)
+        self.program.at_most([(1.0, broken), (-1.0, worst)], np.minimum(beyond.max() - beyond, 1e3))
         terms = [(cuts.slope.T / scale, self.power[:, cuts.step]), (-1.0, broken[which])]
         self.program.at_most(terms, -constant / scale)

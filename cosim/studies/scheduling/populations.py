@@ -17,7 +17,7 @@ _CROSSOVER_RATE, _MUTATION_RATE, _PENALTY = 0.5, 0.03, 10_000.0
 
 
 def genetic(problem: Problem, rng: Generator, population: int, iterations: int) -> Course:
-    """The algorithm of Teng et al. What it leaves open: tournaments of two, uniform crossover, and one elite."""
+    """The algorithm of Teng et al. Where it is silent: tournaments of two, uniform crossover, survival of the best."""
     shape = (len(problem.corridors), len(problem.steps), _BITS)
     genes = rng.random((population, *shape)) < 0.5
     fitness = _fitness(problem, _decoded(genes))
@@ -26,9 +26,10 @@ def genetic(problem: Problem, rng: Generator, population: int, iterations: int) 
         children = genes[np.where(fitness[rivals[0]] <= fitness[rivals[1]], *rivals)]
         _cross(children, rng)
         children ^= rng.random(children.shape, np.float32) < _MUTATION_RATE
-        children[0] = genes[fitness.argmin()]
-        genes, fitness = children, _fitness(problem, _decoded(children))
-    return _plans(problem, _decoded(genes[[fitness.argmin()]]))
+        both = np.concatenate([fitness, _fitness(problem, _decoded(children))])
+        fittest = np.argsort(both, kind="stable")[:population]
+        genes, fitness = np.concatenate([genes, children])[fittest], both[fittest]
+    return _finished(problem, _decoded(genes[:1]))
 
 
 def swarm(problem: Problem, rng: Generator, population: int, iterations: int) -> Course:
@@ -41,7 +42,7 @@ def swarm(problem: Problem, rng: Generator, population: int, iterations: int) ->
         population,
         iterations,
     )
-    return _plans(problem, 2 * best.reshape(shape) - 1)
+    return _finished(problem, 2 * best.reshape(shape) - 1)
 
 
 def _cross(children: Bools, rng: Generator) -> None:
@@ -62,6 +63,11 @@ def _plans(problem: Problem, shares: Floats) -> Course:
         [[[c.store.charge_kw], [c.store.discharge_kw]] for c in problem.corridors]
     ).swapaxes(0, 1)
     return problem.follow(shares * np.where(shares > 0, charge_kw, discharge_kw))
+
+
+def _finished(problem: Problem, shares: Floats) -> Course:
+    """With requests no higher than they need be."""
+    return problem.follow(_plans(problem, shares).stored_kwh[:, :, 1:], wants_energy=True)
 
 
 def _fitness(problem: Problem, shares: Floats) -> Floats:

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from cosim.studies.scheduling.fuzzy import Memberships
 
 UNSOLVED = 1e3  # the excess that stands for a step whose power flow has no solution
+WORST_WEIGHT = 50.0  # of the worst step's excess, beside the sum over the steps
 _ROUNDING = 1e-6  # of an excess
 
 
