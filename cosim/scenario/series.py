@@ -13,7 +13,7 @@ from cosim.series.reading.options import ReadOptions
 from cosim.spec import known
 
 _FILLS = ("interpolate", "previous", "nearest_day")
-_FOR_ALL = {"scale", "normalize", "column"}
+_FOR_ALL = {"scale", "normalize", "column", "bands"}
 _APPLIES_TO = {
     "builtin": _FOR_ALL | {"local_sun"},
     "values": _FOR_ALL - {"column"} | {"unit", "step", "repeat", "fill"},
@@ -31,6 +31,12 @@ class SeriesSpec(ReadOptions):
     data: SkipJsonSchema[Any] = Field(None, repr=False, description="From Python: a pandas Series or DataFrame.")
     repeat: bool = Field(False, description="Start again at the end. Whole days with a `step` follow the local clock.")
     scale: float = Field(1.0, description="Multiplies the values, after `normalize`.")
+    bands: dict[float, float] | None = Field(
+        None,
+        min_length=1,
+        description="Last of all, replaces each step's value with that of the highest key that it reaches, or of the "
+        "lowest key. It makes a tariff from a load: `{0: 0.018, 2200: 0.027}`.",
+    )
     fill: Literal["interpolate", "previous", "nearest_day"] | float | None = Field(
         None,
         description="What stands in for gaps and for time that is not covered; a number is in the series' own unit. "

@@ -112,6 +112,8 @@ class SeriesStore:
 
         def make() -> Floats:
             record, spec = self._record(name, every=False), self.specs[name]
+            if spec.bands:
+                raise InputError(Fault("this does not apply to a wind speed", "Remove it", field="bands"))
             if record.site and "wind_speed" not in record.columns:
                 raise InputError(Fault(f"{record.source} has no wind speed", "Use weather that has"))
             column = "wind_speed" if record.site else sources.one_column(record, spec.column)
@@ -200,7 +202,7 @@ class SeriesStore:
                 "Give an EPW, TMY3, PVGIS or NSRDB file, or a table of ghi and temp_air with latitude and longitude"
             )
             raise InputError(Fault(f"{record.source} is not weather", remedy))
-        if idle := self.specs[name].chosen() & {"scale", "normalize"}:
+        if idle := self.specs[name].chosen() & {"scale", "normalize", "bands"}:
             raise InputError(Fault("this applies to one series, not to weather", "Remove it", field=min(idle)))
         return record.site
 
@@ -216,9 +218,14 @@ class SeriesStore:
     def _column(self, name: str, every: bool, column: str, unit: str | None, unit_factor: float = 1.0) -> Floats:
         record = self._record(name, every)
         values, base, fill_factor = in_base_unit(record, column, self.specs[name])
-        factor = factor_for(unit, base, unit_factor, record.units.get(column))
+        bands = self.specs[name].bands
+        factor = unit_factor if bands else factor_for(unit, base, unit_factor, record.units.get(column))
         what = column if len(record.columns) > 1 else "value"
-        return _read_only(self._alignment(name, every).means(values, what, fill_factor) * factor)
+        means = self._alignment(name, every).means(values, what, fill_factor)
+        if bands:
+            starts, levels = np.array(sorted(bands.items())).T
+            means = levels[np.searchsorted(starts[1:], means, "right")]
+        return _read_only(means * factor)
 
     def _wind_height_m(self, name: str) -> float | None:
         site = self._record(name, every=False).site
