@@ -43,7 +43,10 @@ Counts = Annotated[Count | dict[str, Count], BeforeValidator(_counts)]
 
 class _Days(Toleranced):
     warm_up_days: int = Field(
-        1, ge=0, le=366, description="Days that are run, and not counted, before each day, to bring storage to its state."
+        1,
+        ge=0,
+        le=366,
+        description="Days that are run, and not counted, before each day, to bring storage to its state.",
     )
 
 
@@ -85,7 +88,9 @@ class Markov(Toleranced):
         description="The levels of each type of device, or of each key. `auto` adds levels until one has a "
         f"probability below 0.02. {_KEYS}",
     )
-    joint: bool = Field(False, description="Counts combined states in the data, instead of taking inputs as independent.")
+    joint: bool = Field(
+        False, description="Counts combined states in the data, instead of taking inputs as independent."
+    )
     dispatch: Literal["rules", "optimal"] = Field(
         "rules", description="Storage follows its rules, or is optimised over all states. `optimal` can also size it."
     )

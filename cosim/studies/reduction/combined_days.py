@@ -1,0 +1,75 @@
+"""The typical days of Li, Wang, Chen and Wu, "Optimal planning of energy storage system in active distribution system
+based on fuzzy multi-objective bi-level optimization", section 3.2.
+
+The daily shapes of PV, wind and load are clustered apart. Their centres are combined as if independent, and the
+likeliest combinations are kept, with their probabilities scaled to add up to 1.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cosim.arrays import Floats, Ints
+from cosim.scenario.reduce import CombinedDays
+from cosim.studies.reduction.days import Days, Diary
+from cosim.studies.reduction.drivers import Drivers, best_explanation
+from cosim.studies.reduction.fuzzy import by_validity_index, fuzzy_c_means
+
+
+def likeliest(probabilities: Sequence[Floats], count: int) -> tuple[Ints, Floats]:
+    """The likeliest combinations, as [combination, input], and the probability of each."""
+    combinations, products = np.zeros((1, 0), np.int64), np.ones(1)
+    for shares in probabilities:  # a kept combination starts with a kept one, so the rest can be dropped early
+        joined = np.outer(products, shares).ravel()
+        kept = np.argsort(-joined, kind="stable")[:count]
+        combinations = np.column_stack([combinations[kept // len(shares)], kept % len(shares)])
+        products = joined[kept]
+    return combinations, products
+
+
+class DayCombiner:
+    """Holds the clusters, which are the same for any number of days."""
+
+    def __init__(self, entry: CombinedDays, drivers: Drivers, field: str) -> None:
+        self._diary = diary = Diary(drivers.timeline, field)
+        diary.need_whole_days(field)
+        self._clusters, self._notes = {}, []
+        for key, (values, count) in drivers.clustered(entry.clusters, f"{field}.clusters").items():
+            shapes = self._shapes(values)
+            found = (
+                by_validity_index(shapes, entry.seed) if count == "auto" else fuzzy_c_means(shapes, count, entry.seed)
+            )
+            self._clusters[key] = found
+            if count == "auto":
+                self._notes.append(f"The validity index chose {found.count} shapes of {key}.")
+            elif found.count < count:
+                self._notes.append(f"The days of {key} fall into only {found.count} of {count} clusters.")
+        if drivers.events:
+            self._notes.append("Made days leave out the events.")
+        labels = {key: clusters.labels for key, clusters in self._clusters.items()}
+        self._centres: dict[str, tuple[int, Floats]] = {}  # of each input: the clustering that it follows, its centres
+        for name, values in drivers.varying.items():
+            key = best_explanation(shapes := self._shapes(values), labels)
+            self._centres[name] = list(labels).index(key), self._clusters[key].centres_of(shapes)
+
+    def combine(self, count: int) -> Days:
+        diary, notes = self._diary, list(self._notes)
+        combinations, products = likeliest([clusters.shares for clusters in self._clusters.values()], count)
+        notes.append(f"The {len(products)} likeliest combinations have {products.sum():.0%} of the probability.")
+        weights = products / products.sum() * diary.timeline.steps / diary.steps_a_day
+        made = {name: centres[combinations[:, key]] for name, (key, centres) in self._centres.items()}
+        names = [", ".join(f"{k} {n + 1}" for k, n in zip(self._clusters, row, strict=True)) for row in combinations]
+        return Days(diary, self._dates(combinations), weights, names, made=made, notes=notes)
+
+    def _shapes(self, values: Floats) -> Floats:
+        return self._diary.shapes(values)[self._diary.whole]
+
+    def _dates(self, combinations: Ints) -> Ints:
+        """Rules may read the calendar, so each combination runs on the date most like it that is still free."""
+        whole, dates = np.flatnonzero(self._diary.whole), []
+        taken = np.zeros(len(whole))
+        for row in combinations:
+            likeness = np.prod([c.memberships[n] for c, n in zip(self._clusters.values(), row, strict=True)], axis=0)
+            dates.append(int((likeness - 2 * taken).argmax()))
+            taken[dates[-1]] += 1
+        return np.asarray(whole[dates], np.int64)

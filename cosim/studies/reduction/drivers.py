@@ -1,0 +1,177 @@
+"""What drives a scenario, known before anything is dispatched or solved: all that a reduction may look at."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cosim.arrays import Complexes, Floats
+from cosim.engine import roles
+from cosim.engine.inputs import Inputs
+from cosim.engine.own_power import own_terms
+from cosim.engine.plant import Plant
+from cosim.errors import Fault, InputError, suggest
+from cosim.network.lookup import bus_position
+from cosim.scenario.expansion import expanded
+from cosim.scenario.network import NetworkSpec
+from cosim.scenario.plain import type_name
+from cosim.scenario.reduce import Count
+from cosim.scenario.schema import Scenario
+from cosim.simulation import Simulation
+
+_OWN_LOAD, _OWN_GENERATION = "load", "generation"
+
+
+class Draws(NamedTuple):
+    """The power drawn at the buses is `sizes_kva @ shapes`."""
+
+    sizes_kva: Complexes  # [bus, shape]
+    shapes: Floats  # [shape, step]
+
+
+class Drivers:
+    def __init__(self, scenario: Scenario, inputs: Inputs) -> None:
+        self.scenario, self.inputs, self.timeline = expanded(scenario), inputs, inputs.timeline
+        steps = self.timeline.steps
+        plant = Plant(self.scenario, inputs, traced=[], sample=None, threads=1, uncontrolled=lambda _: np.zeros(steps))
+        self.series = plant.series()
+        self.varying = {name: values for name, values in sorted(self.series.items()) if varies(values)}
+        self.events = _courses(plant)  # of each thing that events change
+        self.vm_limits_pu = plant.sheets.vm_min_pu, plant.sheets.vm_max_pu
+        self.grid = named(self.scenario, roles.GRID)[0]
+        self._own = own_terms(self.scenario.network, inputs)
+
+    def serving(self, whole: Scenario) -> "Drivers":
+        """These, if an expanded variant differs from their scenario only in storage and rules."""
+
+        def driving(scenario: Scenario) -> dict[str, Any]:
+            return {n: d for n, d in scenario.components.items() if d.injects and d.role != roles.STORAGE}
+
+        ours, theirs = driving(self.scenario), driving(whole)
+        same = ours.keys() == theirs.keys() and all(_same_device(device, theirs[n]) for n, device in ours.items())
+        return self if same else Drivers(whole, self.inputs)
+
+    def price(self, key: str) -> Floats:
+        constant = getattr(self.scenario.components[self.grid], key, 0.0)
+        fed = self.series.get(f"{self.grid}.{key}")
+        return np.full(self.timeline.steps, constant) if fed is None else fed
+
+    @cached_property
+    def device_kva(self) -> dict[str, Complexes]:
+        """What each load asks for and each source offers, as a draw."""
+        devices = self.scenario.components
+        names = [n for n, d in devices.items() if d.injects and d.role not in (roles.STORAGE, roles.GENERATOR)]
+        if not names:
+            return {}
+        # Components with no role may read others, so those stay, with no rule to move them.
+        kept = {name: device for name, device in devices.items() if device.role != roles.GRID}
+        changes = {"components": kept, "network": NetworkSpec(), "controllers": {}, "events": [], "expect": []}
+        if any(devices[name].role not in (roles.LOAD, roles.SOURCE) for name in names):
+            changes["network"] = self.scenario.network.model_copy(update={"on_failure": "continue", "solver": "fast"})
+        signals = [f"{name}.{key}" for name in names for key in ("p_kw", "q_kvar")]
+        bare = _without_rules(self.scenario.model_copy(update=changes))
+        values = Simulation(bare, record=signals, threads=1, inputs=self.inputs).run().values
+        return {name: np.nan_to_num(values(f"{name}.p_kw") + 1j * values(f"{name}.q_kvar")) for name in sorted(names)}
+
+    @cached_property
+    def kinds_kw(self) -> dict[str, Floats]:
+        """The draw of each type of device. The network's own elements count as `load` and `generation`."""
+        own, kinds = self._own, defaultdict[str, Floats](lambda: np.zeros(self.timeline.steps))
+        for kind, chosen in ((_OWN_LOAD, ~own.generates), (_OWN_GENERATION, own.generates)):
+            for shape, values in enumerate([np.ones(1), *own.shapes.values()], start=-1):
+                if size_kw := own.power_kva[chosen & (own.shape == shape)].real.sum():
+                    kinds[kind] += size_kw * values
+        for name, kva in self.device_kva.items():
+            kinds[type_name(self.scenario.components[name])] += kva.real
+        return dict(sorted(kinds.items()))
+
+    @property
+    def net_load_kw(self) -> Floats:
+        return sum(self.kinds_kw.values(), np.zeros(self.timeline.steps))
+
+    def draws(self, series: Mapping[str, Floats], device_kva: Mapping[str, Complexes], steps: int) -> Draws:
+        """Of the network's own elements under the given inputs, and of the given devices."""
+        own, network = self._own, self.inputs.network
+        shapes = [np.ones(steps), *(series[f"network.{name}"] for name in own.shapes)]
+        sizes = np.zeros((len(network.buses.id), len(shapes) + 2 * len(device_kva)), complex)
+        np.add.at(sizes, (network.injections.bus[own.element], own.shape + 1), own.power_kva)
+        for name, kva in device_kva.items():
+            sizes[self.bus_of(name), len(shapes) : len(shapes) + 2] = 1, 1j
+            shapes += [kva.real, kva.imag]
+        used = [number for number, shape in enumerate(shapes) if not number or shape.any()]
+        return Draws(sizes[:, used], np.array([shapes[number] for number in used]))
+
+    def bus_of(self, name: str) -> int:
+        bus = self.scenario.components[name].bus
+        return bus_position(self.inputs.network, bus) if self.scenario.network.source() and bus is not None else 0
+
+    def clustered(self, counts: Count | Mapping[str, Count], field: str) -> dict[str, tuple[Floats, Count]]:
+        """What to cluster, and into how many. One count stands for each type of device that varies in time."""
+        if isinstance(counts, Mapping):
+            return {key: (self._values_of(key, f"{field}.{key}"), count) for key, count in sorted(counts.items())}
+        kinds = {kind: (_unsigned(kw), counts) for kind, kw in self.kinds_kw.items() if varies(kw)}
+        return kinds or {_OWN_LOAD: (self.net_load_kw, counts)}
+
+    def _values_of(self, key: str, field: str) -> Floats:
+        parts = [name for name in self.device_kva if key == name or name.startswith(f"{key}.")]
+        fed = [values for name, values in self.varying.items() if name.startswith(f"{key}.")]
+        if key in self.scenario.components:
+            power_kw = sum((self.device_kva[name].real for name in parts), np.zeros(self.timeline.steps))
+            return _unsigned(power_kw) if varies(power_kw) or not fed else fed[0]
+        if key in self.scenario.series:
+            try:
+                return self.inputs.series.values(key)
+            except InputError:
+                remedy = "Name a component that uses it, or a type of device such as pv"
+                raise InputError(Fault(f"series '{key}' has several columns", remedy, field=field)) from None
+        if key in self.kinds_kw:
+            return _unsigned(self.kinds_kw[key])
+        known = {*self.scenario.components, *self.scenario.series, *self.kinds_kw}
+        raise InputError(Fault(f"there is no component, series or type '{key}'", suggest(key, known), field=field))
+
+
+def named(scenario: Scenario, role: str) -> list[str]:
+    return sorted(name for name, device in scenario.components.items() if device.role == role)
+
+
+def varies(values: Floats) -> bool:
+    return bool(np.isfinite(values).all() and np.ptp(values) > 1e-12 * abs(values).max())
+
+
+def best_explanation(values: Floats, labelings: Mapping[str, Any]) -> str:
+    """The labeling whose group means account for most of the variance of `values`, which are [point] or [point, x]."""
+    rows = values.reshape(len(values), -1)
+    rows = rows - rows.mean(axis=0)
+
+    def explained(key: str) -> float:
+        groups = (rows[labelings[key] == label] for label in np.unique(labelings[key]))
+        return sum(len(group) * float((group.mean(axis=0) ** 2).sum()) for group in groups)
+
+    return max(labelings, key=explained)
+
+
+def _same_device(one: Any, other: Any) -> bool:
+    """A composite's parts are copies that share their values."""
+    return type(one) is type(other) and all(value is vars(other)[key] for key, value in vars(one).items())
+
+
+def _unsigned(power_kw: Floats) -> Floats:
+    return -power_kw if power_kw.sum() < 0 else power_kw
+
+
+def _without_rules(scenario: Scenario) -> Scenario:
+    """Composites would bring their rules back. Their parts are already there."""
+    kept = {name: device for name, device in scenario.components.items() if not any(device.parts(name))}
+    return scenario.model_copy(update={"components": kept})
+
+
+def _courses(plant: Plant) -> list[Floats]:
+    def changes() -> Iterator[tuple[int, int, float]]:
+        return ((step, *change) for step, listed in plant.changes.items() for change in listed)
+
+    courses = {address: np.full(plant.steps, plant.board.numbers[address]) for _, address, _ in changes()}
+    for step, address, value in changes():
+        courses[address][step:] = value
+    return [np.nan_to_num(course, posinf=-1.0) for _, course in sorted(courses.items())]

@@ -1,0 +1,99 @@
+"""What typical days and Markov states have in common."""
+
+from abc import abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cosim.arrays import Floats, Ints
+from cosim.engine import roles
+from cosim.scenario.schema import Scenario
+from cosim.studies.economics import itemise
+from cosim.studies.reduction.drivers import named
+from cosim.studies.year_model import Outcome, YearModel
+from cosim.timeline import Timeline
+
+# What a model without events cannot give for a scenario that has them.
+_UNSERVED = ("unserved_kwh", "unserved_hours", "unserved_cost")
+
+
+class Trace(NamedTuple):
+    """An outcome, with some signals in each counted step and the number of real steps that each stands for."""
+
+    outcome: Outcome
+    signals: Mapping[str, Floats] = {}
+    weights: Floats = np.zeros(0)
+
+
+class ReducedModel(YearModel):
+    steps: int  # that are counted
+    size: int  # in `unit`
+    unit: str
+    notes: Sequence[str]
+
+    @abstractmethod
+    def trace(self, scenario: Scenario, signals: Sequence[str]) -> Trace: ...
+
+    @abstractmethod
+    def describe(self) -> dict[str, Any]:
+        """Its days or states, for JSON."""
+
+    def sizes(self) -> Sequence[int]:
+        """Rising arguments of `resized`. Empty if the model has only one size."""
+        return ()
+
+    def resized(self, size: int) -> "ReducedModel":
+        """The same method, coarser or finer."""
+        return self
+
+    def evaluate(self, scenario: Scenario) -> Outcome:
+        return self.trace(scenario, ()).outcome
+
+
+def unsolved(summary: Mapping[str, float]) -> Outcome | None:
+    """Totals that leave steps out would flatter the design, so none are given."""
+    return Outcome(reason=f"{failed} steps could not be solved.") if (failed := summary["failed_steps"]) else None
+
+
+def demand_cost(whole: Scenario, timeline: Timeline, import_kw: Floats) -> float:
+    """The charge on each month's peak of an import that is estimated for every step of the run."""
+    months, shares = billing_months(timeline)
+    peaks_kw = np.zeros(len(shares))
+    np.maximum.at(peaks_kw, months, import_kw)
+    return demand_charge_per_kw(whole) * float(peaks_kw @ shares)
+
+
+def demand_charge_per_kw(whole: Scenario) -> float:
+    return float(getattr(whole.components[named(whole, roles.GRID)[0]], "demand_charge_per_kw", 0.0))
+
+
+def billing_months(timeline: Timeline) -> tuple[Ints, Floats]:
+    """The month of each step, from 0, and the share of each month that the run covers."""
+    import pandas as pd
+
+    calendar = timeline.calendar
+    numbers, months = np.unique(12 * calendar.year + calendar.month - 1, return_inverse=True)
+    firsts = pd.DatetimeIndex([pd.Timestamp(int(n // 12), int(n % 12) + 1, 1) for n in (*numbers, numbers[-1] + 1)])
+    edges = firsts.tz_localize(timeline.timezone, ambiguous=np.ones(len(firsts), bool), nonexistent="shift_forward")
+    return months, np.bincount(months) * timeline.step_s / (edges[1:] - edges[:-1]).total_seconds().to_numpy()
+
+
+def costed(whole: Scenario, summary: Mapping[str, float], absent: Iterable[str]) -> dict[str, float]:
+    """With its costs worked out anew, and without the figures, the system's or a device's, that mean nothing."""
+    gone = set(absent)
+    kept = {key: value for key, value in summary.items() if key.rpartition(".")[2] not in gone}
+    return {key: value for key, value in (kept | itemise(whole, kept, kept["hours"])).items() if key not in gone}
+
+
+def lost_with_events(whole: Scenario) -> tuple[str, ...]:
+    """If lost load has a price, the total is unknown too."""
+    if not whole.events:
+        return ()
+    return (*_UNSERVED, *(("operating_cost", "total_cost") if whole.economics.unserved_cost_per_kwh else ()))
+
+
+def broken_limits(summary: Mapping[str, float]) -> list[str]:
+    """The keys that count hours beyond a limit of the network or the grid, where there are any."""
+    keys = ("voltage_violation_hours", "overload_hours", "import_violation_hours", "export_violation_hours")
+    return [key for key in keys if summary.get(key)]

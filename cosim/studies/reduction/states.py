@@ -1,0 +1,113 @@
+"""A run as Markov states: each input's levels, combined as if independent or as the data shows them together."""
+
+import functools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cosim.arrays import Floats, Ints
+from cosim.engine.sample import Sample
+from cosim.errors import Fault, InputError
+from cosim.scenario.reduce import Count
+from cosim.studies.reduction.chain import Chain
+from cosim.studies.reduction.drivers import best_explanation
+from cosim.studies.reduction.fuzzy import Clusters, by_vanishing_probability, fuzzy_c_means
+from cosim.timeline import Timeline
+
+MOST_STATES = 2000
+
+
+@dataclass(frozen=True)
+class States:
+    timeline: Timeline
+    levels: Mapping[str, Clusters]  # of each clustered input
+    chain: Chain
+    combinations: Ints  # [state, clustered input]: its level
+    of_step: Ints  # the state of each step of the run
+    joint: bool
+
+    @property
+    def count(self) -> int:
+        return len(self.combinations)
+
+    @property
+    def hours(self) -> Floats:
+        return self.chain.probabilities * self.timeline.steps * self.timeline.step_h
+
+    @property
+    def visit_h(self) -> Floats:
+        """How long a visit lasts. A state that is never left lasts the run."""
+        return np.minimum(self.chain.durations_h, self.hours)
+
+    def values(self, whole_run: Floats) -> Floats:
+        """An input in each state.
+
+        Counted jointly, it is its mean there. Otherwise it follows the clustered input that explains it best.
+        """
+        if not np.isfinite(whole_run).all() or not np.ptp(whole_run):
+            return whole_run[self._steps]
+        if self.joint:
+            means = np.bincount(self.of_step, whole_run) / np.bincount(self.of_step)
+            return np.asarray(means.clip(whole_run.min(), whole_run.max()))
+        key = best_explanation(whole_run, self._labels)
+        return self.levels[key].centres_of(whole_run)[self.combinations[:, list(self.levels).index(key)]]
+
+    def sample(self, known: Mapping[str, Floats]) -> Sample:
+        """One step for each state. `known` holds inputs that are already given by state."""
+        return Sample(
+            self._steps,
+            self.chain.probabilities * self.timeline.steps,
+            lambda name, whole_run: known[name] if name in known else self.values(whole_run),
+        )
+
+    def describe(self) -> list[dict[str, Any]]:
+        chain = self.chain
+        return [
+            {
+                "levels": {k: float(c.centres[n, 0]) for (k, c), n in zip(self.levels.items(), row, strict=True)},
+                "probability": float(chain.probabilities[state]),
+                "duration_h": float(duration_h),
+                "frequency_per_h": float(frequency),
+            }
+            for state, (row, duration_h, frequency) in enumerate(
+                zip(self.combinations, self.visit_h, chain.frequencies_per_h, strict=True)
+            )
+        ]
+
+    @functools.cached_property
+    def _labels(self) -> dict[str, Ints]:
+        return {key: clusters.labels for key, clusters in self.levels.items()}
+
+    @functools.cached_property
+    def _steps(self) -> Ints:
+        """Rules may read the calendar, so each state runs at the time that is most like it."""
+        levels = list(self.levels.values())
+        likeness = (
+            math.prod(clusters.memberships[n] for clusters, n in zip(levels, row, strict=True))
+            for row in self.combinations
+        )
+        return np.array([np.argmax(values) for values in likeness], np.int64)
+
+
+def find_states(
+    clustered: Mapping[str, tuple[Floats, Count]], timeline: Timeline, joint: bool, seed: int, field: str
+) -> States:
+    levels = {
+        key: by_vanishing_probability(values, seed) if count == "auto" else fuzzy_c_means(values, count, seed)
+        for key, (values, count) in clustered.items()
+    }
+    labels, counts = np.array([c.labels for c in levels.values()]), [c.count for c in levels.values()]
+    seen, of_step = np.unique(labels.T, axis=0, return_inverse=True)
+    if (count := len(seen) if joint else math.prod(counts)) > MOST_STATES:
+        problem = f"there would be {count:,} combined states, and the limit is {MOST_STATES:,}"
+        raise InputError(Fault(problem, "Give fewer levels, or name fewer inputs", field=f"{field}.states"))
+    if joint:
+        return States(
+            timeline, levels, Chain.from_labels(of_step.ravel(), timeline.step_h), seen, of_step.ravel(), True
+        )
+    chain = functools.reduce(Chain.beside, (Chain.from_labels(own, timeline.step_h) for own in labels))
+    combinations = np.indices(counts).reshape(len(counts), -1).T
+    return States(timeline, levels, chain, combinations, np.asarray(np.ravel_multi_index(tuple(labels), counts)), False)

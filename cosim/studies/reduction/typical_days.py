@@ -1,0 +1,221 @@
+"""The default typical days: real days, chosen from all inputs together, so that what coincides stays together.
+
+1. The extreme days are kept.
+2. Days are divided into types by the tariff and by events. No day stands for one of another type.
+3. k-medoids picks the other days, by the daily shapes of all inputs.
+4. Each of those may give way to another of its cluster, and the weights are calibrated as those of a survey are, until
+   the weighted days reproduce the run's totals of demand, generation, cost and estimated loss.
+
+Nothing here sees a dispatch or a power flow.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property, partial
+
+import numpy as np
+
+from cosim.arrays import Floats, Ints
+from cosim.engine import roles
+from cosim.studies.reduction.days import Days, Diary
+from cosim.studies.reduction.drivers import Drivers, named, varies
+from cosim.studies.reduction.medoids import across_types, assign, choose_medoids, squared_distances
+from cosim.studies.reduction.stress import estimate_stress
+
+_POINTS_A_DAY = 24
+# A total that misses by 1% costs as much as weights that are all 20% from their clusters' sizes.
+_BALANCE = 400.0
+_LESSER_TOTAL = 0.3  # single inputs, beside the system's totals
+_LEAST_NET_SHARE = 0.1  # a total whose terms cancel is measured against this share of their sizes
+_SWAP_ROUNDS = 4
+
+
+class TypicalDayChooser:
+    """Holds what is the same for any number of days."""
+
+    def __init__(self, drivers: Drivers, field: str) -> None:
+        self._drivers, self._field = drivers, field
+        self.diary = Diary(drivers.timeline, field)
+        draws = drivers.draws(drivers.series, drivers.device_kva, drivers.timeline.steps)
+        self._stress = estimate_stress(drivers.inputs.network.topology(), draws)
+        self._prices = [drivers.price(key) for key in ("price_per_kwh", "export_price_per_kwh")]
+
+    def choose(self, count: int, extremes: bool = True) -> Days:
+        diary = self.diary
+        if count >= diary.count:
+            every = np.arange(diary.count)
+            return Days(diary, every, np.ones(diary.count), [""] * diary.count, every)
+        diary.need_whole_days(self._field)
+        reasons = self._extreme_days(count // 2 if extremes else 0)
+        if extremes and named(self._drivers.scenario, roles.STORAGE):
+            reasons = self._days_that_try_storage(reasons, count // 3)
+        types, notes = self._types(count - len(reasons))
+        costs = across_types(self._distances, types)
+        chosen = choose_medoids(self._distances, types, diary.whole, list(reasons), count)
+        chosen = self._balanced(chosen, len(reasons), costs)
+        chosen.sort()
+        owners = assign(costs, diary.whole, chosen)
+        if len(chosen) < min(count, diary.whole.sum()):
+            notes.append(f"{len(chosen)} days are enough: every whole day of the run equals one of them.")
+        reweigh, listed = partial(self._calibrated, chosen, owners, types), [reasons.get(day, "") for day in chosen]
+        weights = reweigh(np.zeros((0, len(chosen))))
+        return Days(diary, np.array(chosen), weights, listed, owners, notes=notes, reweigh=reweigh)
+
+    def _extreme_days(self, most: int) -> dict[int, str]:
+        net_kw, stress = self._drivers.net_load_kw, self._stress
+        peaks = {"peak net load": net_kw, "peak export" if net_kw.min() < 0 else "least net load": -net_kw}
+        peaks |= {"lowest voltage": -stress.vm_min_pu, "highest voltage": stress.vm_max_pu}
+        peaks |= {"highest loading": stress.loading_percent}
+        reasons: dict[int, list[str]] = {}
+        for reason, values in peaks.items():
+            if varies(values):
+                highest = np.maximum.reduceat(values, self.diary.starts)
+                tied = np.flatnonzero(highest >= highest.max() - 1e-9 * np.ptp(values)).tolist()
+                day = max(tied, key=lambda day: (day in reasons, self.diary.whole[day]))
+                if day in reasons or len(reasons) < most:
+                    reasons.setdefault(day, []).append(reason)
+        return {day: ", ".join(listed) for day, listed in reasons.items()}
+
+    def _days_that_try_storage(self, reasons: dict[int, str], most: int) -> dict[int, str]:
+        """Storage runs out on the day that needs most energy, and it moves the peak to other times of day.
+
+        So that day is added, and then those that come closest to the run's highest net load at every time of day.
+        """
+        diary, reasons = self.diary, dict(reasons)
+        net_kw = np.where(diary.whole[:, None], diary.shapes(self._drivers.net_load_kw), -np.inf)
+        if len(reasons) < most and varies(self._drivers.net_load_kw):
+            reasons.setdefault(int(net_kw.sum(axis=1).argmax()), "most net energy")
+        while reasons and len(reasons) < most:
+            reached_kw = net_kw[list(reasons)].max(axis=0)
+            # Storage is least likely to make a peak of the hours whose load is lowest.
+            nearness = (highest_kw := net_kw.max(axis=0)) - highest_kw.min()
+            gaps_kw = highest_kw - np.maximum(net_kw, np.maximum(reached_kw, net_kw[diary.whole].min()))
+            if (day := int((gaps_kw @ nearness**2).argmin())) in reasons:
+                break
+            reasons[day] = "high net load at other hours"
+        return reasons
+
+    def _types(self, most: int) -> tuple[Ints, list[str]]:
+        """A day that is not whole takes the type of the whole day most like it."""
+        whole, notes = self.diary.whole, []
+        types = np.zeros(int(whole.sum()), np.int64)
+        for what, labels, needed in self._labelings:
+            finer = _labels(np.column_stack([types, labels]))
+            if finer.max() < (most if needed else most // 2):
+                types = finer
+            elif needed and labels.max() < len(labels) // 4:  # more than that is a market's prices, not types of day
+                notes.append(f"There are too few days to keep apart the types of day that {what} make.")
+        return types[self._distances[:, whole].argmin(axis=1)], list(dict.fromkeys(notes))
+
+    @cached_property
+    def _labelings(self) -> list[tuple[str, Ints, bool]]:
+        """Ways to divide the whole days, the most needed first."""
+
+        def of(*inputs: Floats) -> Ints:
+            shapes = np.hstack([self.diary.shapes(values)[self.diary.whole] for values in inputs])
+            return _labels(shapes.round(9))
+
+        found = [("the tariff's periods", of(*self._prices), True)]
+        if self._drivers.events:
+            exact = of(*self._drivers.events)
+            found += [("events", (exact != np.bincount(exact).argmax()).astype(np.int64), True), ("", exact, False)]
+        return found + [("", of(values), False) for values in self._drivers.varying.values()]
+
+    @cached_property
+    def _distances(self) -> Floats:
+        """Power counts by its size in kW. Each other input counts too, for devices that a study may yet enlarge."""
+        drivers, net_kw = self._drivers, self._drivers.net_load_kw
+        powers = [kw for kw in (net_kw, *drivers.kinds_kw.values()) if varies(kw)]
+        spread_kw = max((kw.std() for kw in powers), default=1.0)
+        scaled = [kw / spread_kw for kw in powers]
+        stress = self._stress
+        for group in (self._prices, [stress.vm_min_pu, stress.vm_max_pu], self._inputs):
+            moving = [values for values in group if varies(values)]
+            scaled += [values / values.std() / np.sqrt(2 * len(moving)) for values in moving]
+        features = [self._coarse(values - values.mean()) for values in scaled]
+        return squared_distances(np.hstack(features or [np.zeros((self.diary.count, 1))]))
+
+    @cached_property
+    def _inputs(self) -> list[Floats]:
+        """Those that vary, and the courses of events, each once."""
+        every = [*self._drivers.varying.values(), *self._drivers.events]
+        return list({values.tobytes(): values for values in every}.values())
+
+    def _coarse(self, values: Floats) -> Floats:
+        shapes = self.diary.shapes(values)
+        edges = np.unique(np.linspace(0, shapes.shape[1], _POINTS_A_DAY, endpoint=False).astype(int))
+        return np.asarray(np.add.reduceat(shapes, edges, axis=1) / np.diff(edges, append=shapes.shape[1]))
+
+    @cached_property
+    def _totals(self) -> Floats:
+        """[total, day], scaled so that a miss in a row's sum is a share of the run's total, times its importance."""
+        rows = [
+            importance * self.diary.sums(values) / size
+            for values, importance in self._balanced_quantities()
+            if (size := max(abs(values.sum()), _LEAST_NET_SHARE * abs(values).sum())) > 0
+        ]
+        return np.array(rows).reshape(len(rows), self.diary.count)
+
+    def _balanced_quantities(self) -> Iterator[tuple[Floats, float]]:
+        loss_kw, (price, export_price) = self._stress.loss_kw, self._prices
+        net_kw = self._drivers.net_load_kw + loss_kw
+        import_kw, export_kw = np.maximum(net_kw, 0), np.maximum(-net_kw, 0)
+        for values in (loss_kw, import_kw, price * import_kw - export_price * export_kw):
+            yield values, 2.0
+        for values in (*self._drivers.kinds_kw.values(), price * loss_kw):
+            yield values, 1.0
+        # A rare surplus must not bend the weights of everything else.
+        whole_kw, diary = abs(net_kw).sum() or 1.0, self.diary
+        surpluses = [export_kw, self._stress.surplus_kw]
+        if named(self._drivers.scenario, roles.STORAGE):  # what could be stored and used within each day
+            surpluses.append(
+                (np.minimum(diary.sums(import_kw), diary.sums(export_kw)) / diary.lengths)[diary.day_of_step]
+            )
+        for values in surpluses:
+            yield values, min(np.sqrt(values.sum() / whole_kw), 1.0)
+        for values in self._inputs:
+            yield values, _LESSER_TOTAL / np.sqrt(len(self._inputs))
+
+    def _balanced(self, chosen: list[int], fixed: int, costs: Floats) -> list[int]:
+        """Swaps a medoid for a member of its cluster where better totals outweigh a worse likeness."""
+        whole, totals, chosen = self.diary.whole, self._totals, list(chosen)
+        owners = assign(costs, whole, chosen)
+        sizes = self._sizes(chosen, owners)
+        scatter = self._distances[np.array(chosen)[owners], np.arange(len(owners))].sum() or 1.0
+        for _ in range(_SWAP_ROUNDS):
+            for place in range(fixed, len(chosen)):
+                members = np.flatnonzero(owners == place)
+                options = members[whole[members]]
+                miss = totals[:, chosen] @ sizes - totals.sum(axis=1) - sizes[place] * totals[:, chosen[place]]
+                imbalance = ((miss[:, None] + sizes[place] * totals[:, options]) ** 2).sum(axis=0)
+                unlikeness = self._distances[np.ix_(options, members)].sum(axis=1) / scatter
+                chosen[place] = int(options[(_BALANCE * imbalance + unlikeness).argmin()])
+        return chosen
+
+    def _sizes(self, chosen: list[int], owners: Ints) -> Floats:
+        return np.asarray(np.bincount(owners, self.diary.lengths) / self.diary.lengths[chosen])
+
+    def _calibrated(self, chosen: list[int], owners: Ints, types: Ints, to_cancel: Floats) -> Floats:
+        """The weights nearest to the clusters' sizes, by chi-square, that balance the totals and cancel some rows.
+
+        Each is at least 1, since a real day stands for itself, and each type keeps exactly its hours.
+        """
+        from scipy.optimize import nnls
+
+        sizes, totals, whole = self._sizes(chosen, owners), self._totals, self.diary.whole[chosen]
+        in_type = (np.unique(types[chosen])[:, None] == types[chosen]) & whole
+        nearness, balance, exact = 1 / np.sqrt(sizes * sizes.sum()), np.sqrt(_BALANCE), 100.0
+        terms = np.vstack([np.diag(nearness), balance * totals[:, chosen], exact * in_type, balance * to_cancel])
+        targets = np.concatenate([nearness * sizes, balance * totals.sum(axis=1), exact * in_type @ sizes])
+        targets = np.append(targets, np.zeros(len(to_cancel)))
+        others = np.zeros(len(chosen))
+        others[whole] = nnls(terms[:, whole], targets - terms.sum(axis=1), maxiter=100 * len(chosen))[0]
+        for members in in_type:
+            if others[members].any():
+                others[members] *= (sizes[members] - 1).sum() / others[members].sum()
+        return 1 + others
+
+
+def _labels(rows: np.ndarray) -> Ints:
+    """Equal rows get one number, from 0."""
+    numbers: dict[bytes, int] = {}
+    return np.array([numbers.setdefault(row.tobytes(), len(numbers)) for row in rows + 0], np.int64)

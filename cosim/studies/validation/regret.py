@@ -1,0 +1,71 @@
+"""What it costs to size on a model of the year: its pick, built and run in the real year."""
+
+from collections.abc import Mapping
+
+from cosim.engine.inputs import Inputs
+from cosim.errors import InputError, SimulationError
+from cosim.scenario.schema import Scenario
+from cosim.scenario.tolerance import REGRET
+from cosim.studies.full_year import judged
+from cosim.studies.reduction.reduced_model import broken_limits
+from cosim.studies.sizing import Candidate, size
+from cosim.studies.sizing.evaluation import changes_inputs
+from cosim.studies.sizing.result import ranked
+from cosim.studies.sizing.space import key_of
+from cosim.studies.validation.result import Regret
+from cosim.studies.year_model import Outcome, YearModel, build_model
+
+
+def regrets(
+    scenario: Scenario,
+    inputs: Inputs,
+    reference: str,
+    models: Mapping[str, YearModel],
+    workers: int | None,
+    progress: bool,
+) -> dict[str, Regret]:
+    """For each model, the reference among them. The yardstick is the best feasible design that any of them found.
+
+    So a search that misses the optimum on the real year cannot make another model's regret negative.
+    """
+    spec = scenario.size and scenario.size.model_copy(update={"rerun": 1})
+    study = scenario.model_copy(update={"size": spec})
+    rebuilds = spec and any(map(changes_inputs, [*spec.vary, *(spec.baseline or ())]))
+    picks = {
+        name: size(study, inputs=inputs, model=name if rebuilds else model, workers=workers, progress=progress).picked
+        for name, model in models.items()
+    }
+    real: dict[str, Candidate] = {}
+    for pick in (picks[reference], *picks.values()):
+        if pick and (key := key_of(pick.parameters)) not in real:
+            real[key] = pick if pick is picks[reference] else _in_reality(pick, scenario, inputs, reference)
+    best = next(iter(ranked(real.values())), None)
+    found = {reference: _regret(best, best, best, None)}
+    for name, pick in picks.items():
+        if name != reference:
+            tolerance = getattr(scenario.reduce[name], "tolerance", {}).get(REGRET)
+            found[name] = _regret(pick, pick and real[key_of(pick.parameters)], best, tolerance)
+    return found
+
+
+def _in_reality(pick: Candidate, scenario: Scenario, inputs: Inputs, reference: str) -> Candidate:
+    design = scenario.override(pick.parameters)
+    try:
+        outcome = judged(design, build_model(reference, design, inputs.serving(design)).evaluate(design))
+    except (InputError, SimulationError) as error:
+        outcome = Outcome(reason=str(error))
+    return Candidate(pick.parameters, outcome, pick.objectives)
+
+
+def _regret(
+    pick: Candidate | None, real: Candidate | None, best: Candidate | None, tolerance: float | str | None
+) -> Regret:
+    if pick is None or real is None:
+        return Regret(None, best_objective=best.objective if best else None, tolerance=tolerance)
+    summary = real.outcome.summary
+    breaks = [real.reason] * (not real.feasible) + [f"{key} is {summary[key]:,.6g}." for key in broken_limits(summary)]
+    amount = real.scores[0] - best.scores[0] if best and real.objective is not None else None
+    best_objective = best.objective if best else None
+    return Regret(
+        pick.parameters, pick.objective, real.objective, best_objective, amount, real.feasible, breaks, tolerance
+    )

@@ -1,0 +1,68 @@
+"""The HDF5 file of a validation."""
+
+import json
+import math
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+import h5py
+
+from cosim.engine.fields import unit_of
+from cosim.engine.inputs import Inputs
+from cosim.results.study_file import write_json, write_table, writing
+from cosim.scenario.schema import Scenario
+from cosim.studies.validation.metrics import DURATION_SHARES
+from cosim.studies.validation.result import Curve, ModelScore, Regret, Validation
+
+
+def save(result: Validation, path: Path, scenario: Scenario, inputs: Inputs) -> None:
+    """A figure that is absent is NaN."""
+    with writing(path, "validate", scenario, inputs) as file:
+        write_json(file, "result", result.to_dict())
+        for name, model in result.models.items():
+            _write_model(file, f"models/{_group(name)}", model)
+        every = {result.reference_name: result.reference, **result.models}
+        if curves := {name: model.durations for name, model in every.items() if model.durations}:
+            write_table(file, "durations", "share", {"share": DURATION_SHARES})
+            for name, columns in curves.items():
+                write_table(file, f"durations/{_group(name)}", "share", columns, {key: unit_of(key) for key in columns})
+        if picks := {name: model.regret for name, model in every.items() if model.regret}:
+            _write_regrets(file, picks)
+
+
+def _write_model(file: h5py.File, group: str, model: ModelScore) -> None:
+    keys = ("full", "reduced", "error", "error_percent")
+    columns = {key: _numbers(getattr(metric, key) for metric in model.metrics.values()) for key in keys}
+    write_table(file, group, "metric", {"metric": list(model.metrics), **columns}, {"error_percent": "%"})
+    file[group].attrs.update(method=model.method, steps=model.steps, steps_run=model.steps_run, seconds=model.seconds)
+    if model.curve:
+        _write_curve(file, f"{group}/curve", model.curve)
+
+
+def _write_curve(file: h5py.File, group: str, curve: Curve) -> None:
+    errors = {key: _numbers(point.metrics[key].error_percent for point in curve.points) for key in curve.tolerance}
+    sizes, passed = [point.size for point in curve.points], [point.passed for point in curve.points]
+    write_table(file, group, "size", {"size": sizes, "passed": passed, **errors}, dict.fromkeys(errors, "%"))
+    file[group].attrs["unit"] = curve.unit
+
+
+def _write_regrets(file: h5py.File, picks: Mapping[str, Regret]) -> None:
+    rows = [pick.to_dict() for pick in picks.values()]
+    keys = ("predicted_objective", "true_objective", "regret", "regret_percent")
+    columns = {
+        "model": list(picks),
+        "parameters": [json.dumps(row["parameters"], default=str) for row in rows],
+        "feasible": [row["feasible"] for row in rows],
+    }
+    numbers = {key: _numbers(row[key] for row in rows) for key in keys}
+    write_table(file, "regret", "model", {**columns, **numbers}, {"regret_percent": "%"})
+
+
+def _numbers(values: Iterable[float | None]) -> list[float]:
+    return [math.nan if value is None else value for value in values]
+
+
+def _group(name: str) -> str:
+    """Any name as one HDF5 link that is not the dimension's."""
+    escaped = name.replace("%", "%25").replace("/", "%2F")
+    return {"share": "%73hare", ".": "%2E", "": "%00"}.get(escaped, escaped)

@@ -1,0 +1,202 @@
+"""Runs the reference and each model of the year, and compares them."""
+
+import os
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+
+from cosim.engine.inputs import Inputs
+from cosim.errors import Fault, InputError, SimulationError, SolverError, suggest
+from cosim.scenario.commitment import DayByDay
+from cosim.scenario.expansion import expanded
+from cosim.scenario.loading import load
+from cosim.scenario.reduce import CombinedDays, Markov, TypicalDays
+from cosim.scenario.schema import Scenario
+from cosim.scenario.size import FULL_YEAR
+from cosim.scenario.tolerance import REGRET
+from cosim.scenario.uncertainty import PointEstimate
+from cosim.simulation import Simulation, Source
+from cosim.studies.progress import Progress
+from cosim.studies.reduction.reduced_model import ReducedModel, Trace
+from cosim.studies.validation.curve import error_curve
+from cosim.studies.validation.metrics import DURATION_SIGNALS, check_tolerance, compare, compared_keys, duration_curves
+from cosim.studies.validation.regret import regrets
+from cosim.studies.validation.result import ModelScore, Regret, Tolerance, Validation
+from cosim.studies.validation.saving import save
+from cosim.studies.year_model import Outcome, YearModel, build_model
+
+_T = TypeVar("_T")
+_DRIFT_WORTH_A_NOTE = 0.05  # of what storage discharges
+
+
+def validate(
+    scenario: Source,
+    output: str | os.PathLike[str] | None = None,
+    *,
+    reference: str | None = None,
+    smallest: bool = False,
+    sizes: bool = True,
+    workers: int | None = None,
+    progress: bool = False,
+) -> Validation:
+    """Scores each entry of the scenario's `reduce` section, or some standard models if it has none.
+
+    `reference` names an entry to compare with in place of the full year. `smallest` adds each method's errors against
+    its size. Unless `sizes` is false, a `size` section is run on every model, for its regret.
+    """
+    given = scenario if isinstance(scenario, Scenario) else load(scenario)
+    inputs, notes = Inputs(given), list[str]()
+    scenario, reference = _with_reference(given, reference)
+    built = {reference: _timed(build_model, reference, scenario, inputs)}
+    if not scenario.reduce.keys() - {reference}:
+        scenario = _with_standard_models(scenario, inputs, notes)
+    built |= {name: _timed(build_model, name, scenario, inputs) for name in scenario.reduce if name != reference}
+    models = {name: model for name, (model, _) in built.items()}
+    with Progress(progress) as bar:
+        full, scores = _scores(scenario, inputs, reference, built, bar)
+        for name, model in models.items():
+            if smallest and name != reference and isinstance(model, ReducedModel):
+                bar.begin(f"Sizes of {name}", None)
+                curve = error_curve(model, scenario, full, _tolerance(scenario, name), bar.advance)
+                scores[name] = replace(scores[name], curve=curve)
+    objective = None
+    if scenario.size and sizes:
+        objective = scenario.size.objectives[0][0]
+        able = {n: m for n, m in models.items() if n == reference or _can_size(scores[n], objective, n, notes)}
+        for name, regret in regrets(scenario, inputs, reference, able, workers, progress).items():
+            scores[name] = replace(scores[name], regret=regret)
+        for name in models.keys() - able.keys():
+            scores[name] = replace(scores[name], regret=Regret(None, tolerance=_tolerance(scenario, name).get(REGRET)))
+    elif any(REGRET in _tolerance(scenario, name) for name in scenario.reduce):
+        notes.append("Sizing was left out, so the tolerances on regret were not checked.")
+    result = Validation(reference, scores.pop(reference), scores, objective, notes)
+    if output is not None:
+        result = replace(result, path=Path(output))
+        save(result, Path(output), given, inputs)
+    return result
+
+
+def _with_reference(scenario: Scenario, reference: str | None) -> tuple[Scenario, str]:
+    """Where units are committed, a plain run commits none, so the most thorough entry takes its place."""
+    if FULL_YEAR in scenario.reduce:
+        raise InputError(Fault("this name means the full year", "Choose another", field=f"reduce.{FULL_YEAR}"))
+    if reference is not None and reference not in (known := [FULL_YEAR, *scenario.reduce]):
+        raise InputError(Fault(f"There is no model '{reference}' to compare with", suggest(reference, known)))
+    if reference is not None or not scenario.commitment:
+        return scenario, reference or FULL_YEAR
+    for method in ("monte_carlo", "day_by_day"):
+        if names := sorted(name for name, entry in scenario.reduce.items() if entry.method == method):
+            return scenario, names[0]
+    implied = {"day_by_day": DayByDay(method="day_by_day")}
+    return scenario.model_copy(update={"reduce": implied | scenario.reduce}), "day_by_day"
+
+
+def _with_standard_models(scenario: Scenario, inputs: Inputs, notes: list[str]) -> Scenario:
+    standard: dict[str, object] = {
+        "typical_days": TypicalDays(method="typical_days"),
+        "combined_days": CombinedDays(method="combined_days"),
+        "markov": Markov(method="markov", joint=True),
+    }
+    if scenario.commitment:
+        standard = {"point_estimate": PointEstimate(method="point_estimate")} if scenario.uncertainty else {}
+    notes.append("The scenario names no model to compare, so standard ones were tried. Put your own under reduce.")
+    for name, entry in standard.items():
+        extended = scenario.model_copy(update={"reduce": {name: entry} | scenario.reduce})
+        try:
+            build_model(name, extended, inputs)
+        except InputError as error:
+            if not all(fault.field.startswith("reduce") for fault in error.faults):
+                raise
+            notes.append(f"{name} does not apply: {error.faults[0].problem}.")
+        else:
+            scenario = scenario.model_copy(update={"reduce": scenario.reduce | {name: entry}})
+    return scenario
+
+
+def _scores(
+    scenario: Scenario, inputs: Inputs, reference: str, built: dict[str, tuple[YearModel, float]], bar: Progress
+) -> tuple[Outcome, dict[str, ModelScore]]:
+    """The reference's outcome, and a score for each model, the reference among them."""
+    scores, full, keys = {}, Outcome(), list[str]()
+    bar.begin("Models", len(built))
+    for name, (model, build_seconds) in built.items():
+        if name == FULL_YEAR:
+            trace, seconds = _full_year(scenario, inputs)
+        else:
+            trace, seconds = _timed(_trace, model, scenario, name == reference)
+        if name == reference:
+            full, keys = trace.outcome, compared_keys(expanded(scenario), trace.outcome.summary)
+            if not keys:
+                raise SolverError(f"There is nothing to compare with. In model '{name}': {full.reason}")
+            for other in built.keys() - {reference}:
+                check_tolerance(_tolerance(scenario, other), scenario, full.summary, f"reduce.{other}.tolerance")
+        summary = trace.outcome.summary
+        steps = int(getattr(model, "steps", summary.get("steps", inputs.timeline.steps)))
+        scores[name] = ModelScore(
+            method=scenario.reduce[name].method if name in scenario.reduce else FULL_YEAR,
+            steps=steps,
+            steps_run=max(int(summary.get("steps", 0)), steps),
+            seconds=seconds,
+            build_seconds=build_seconds,
+            metrics=compare(full, trace.outcome, keys, {} if name == reference else _tolerance(scenario, name)),
+            reason="" if summary else trace.outcome.reason,
+            notes=[*getattr(model, "notes", ()), *_notes_on(trace.outcome)],
+            details=model.describe() if isinstance(model, ReducedModel) else {},
+            durations=duration_curves(trace.signals, trace.weights),
+        )
+        bar.advance()
+    return full, scores
+
+
+def _full_year(scenario: Scenario, inputs: Inputs) -> tuple[Trace, float]:
+    plain = scenario.model_copy(update={"expect": []})
+    Simulation(plain, record=[], threads=1, inputs=inputs).step()  # so that loading compiled code is not timed
+    results, seconds = _timed(lambda: Simulation(plain, record=DURATION_SIGNALS, threads=1, inputs=inputs).run())
+    if failed := results.summary["failed_steps"]:
+        return Trace(Outcome(reason=f"{failed} steps could not be solved, so its totals are too low.")), seconds
+    signals = {name: results.values(name) for name in DURATION_SIGNALS}
+    return Trace(Outcome(results.summary), signals, np.ones(inputs.timeline.steps)), seconds
+
+
+def _trace(model: YearModel, scenario: Scenario, must_succeed: bool) -> Trace:
+    """A made day or state may be one that cannot be solved. That is the model's failure, not the scenario's."""
+    try:
+        if isinstance(model, ReducedModel):
+            return model.trace(scenario, DURATION_SIGNALS)
+        return Trace(model.evaluate(scenario))
+    except SimulationError as error:
+        if must_succeed:
+            raise
+        return Trace(Outcome(reason=str(error)))
+
+
+def _notes_on(outcome: Outcome) -> Iterator[str]:
+    summary = outcome.summary
+    if summary and outcome.reason:
+        yield outcome.reason
+    if summary.get("storage_drift_kwh", 0) > _DRIFT_WORTH_A_NOTE * summary.get("discharged_kwh", np.inf):
+        yield (
+            f"Storage does not come back to its charge within a day, and the weights leave "
+            f"{summary['storage_drift_kwh']:,.0f} kWh unaccounted for. Raise days or warm_up_days."
+        )
+
+
+def _can_size(score: ModelScore, objective: str, name: str, notes: list[str]) -> bool:
+    if objective in score.metrics and score.metrics[objective].reduced is None:
+        notes.append(f"{name} cannot give {objective}, so it picks no size.")
+        return False
+    return True
+
+
+def _tolerance(scenario: Scenario, name: str) -> Tolerance:
+    tolerance: Tolerance = getattr(scenario.reduce.get(name), "tolerance", {})
+    return tolerance
+
+
+def _timed(function: Callable[..., _T], *arguments: object) -> tuple[_T, float]:
+    start = time.perf_counter()
+    return function(*arguments), time.perf_counter() - start
