@@ -39,7 +39,7 @@ class Stage(Spec):
 
 
 class Battery(Component, PricedStorage):
-    """Storage. A positive request charges it."""
+    """A battery, with optional CC-CV charging stages. A positive request charges it."""
 
     role = roles.STORAGE
 

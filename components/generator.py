@@ -19,9 +19,10 @@ _ROUNDING = 1e-6  # in hours and in kW
 
 
 class Generator(Component):
-    """Off until it is asked for power, or an island needs it. Like every request, its own is a draw: negative.
+    """A dispatchable generator. It is off until it is asked for power, or an island needs it.
 
-    It may start up to, and stop from, the larger of `p_min_kw` and one step's ramp.
+    Like every request, its own is a draw, so negative. It may start up to, and stop from, the larger of `p_min_kw` and
+    one step's ramp.
     """
 
     role = roles.GENERATOR

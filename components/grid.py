@@ -30,7 +30,7 @@ class Period(Window):
 
 
 class Grid(Component):
-    """It supplies whatever the network needs. Its limits are counted when broken; rules can keep to them."""
+    """The upstream grid and its tariff. It supplies whatever is needed. Its limits are counted when broken."""
 
     role = roles.GRID
     injects = False

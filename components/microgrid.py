@@ -28,7 +28,10 @@ _PARTS = ("load", "pv", "wind", "battery")
 
 
 class Microgrid(Component):
-    """Its parts are components named NAME.load, NAME.pv, NAME.wind and NAME.battery, and its rule is NAME.rules."""
+    """Load, PV, wind and a battery behind one connection.
+
+    Its parts are components named NAME.load, NAME.pv, NAME.wind and NAME.battery, and its rule is NAME.rules.
+    """
 
     injects = False
 

@@ -120,7 +120,10 @@ class NumberOrSeries:
     def __get_pydantic_core_schema__(self, source: Any, handler: GetCoreSchemaHandler) -> core_schema.CoreSchema:
         def validate(value: Any, as_number: Any) -> Any:
             if isinstance(value, dict):
-                return Scaled.model_validate(value)
+                scaled = Scaled.model_validate(value)
+                if not isinstance(scaled.series, str | pd.Series):
+                    raise ValueError("`series` takes the name of a series")
+                return scaled
             return value if isinstance(value, str | Scaled | pd.Series) else as_number(value)
 
         def dump(value: Any) -> Any:

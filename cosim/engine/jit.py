@@ -90,7 +90,7 @@ def _address(function: Callable[..., Any], layout: Any) -> int:
 
 
 def _data(array: NDArray[Any]) -> int:
-    return int(array.__array_interface__["data"][0])
+    return array.ctypes.data
 
 
 def _layout(item: Any) -> Any:

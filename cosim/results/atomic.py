@@ -1,12 +1,19 @@
 """Writing a file so that an earlier one stays whole until the new one is."""
 
 import contextlib
+import errno
+import io
 import os
 import secrets
+import shutil
 from collections.abc import Iterator
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from cosim.errors import Fault, InputError
+
+if TYPE_CHECKING:
+    import h5py
 
 
 @contextlib.contextmanager
@@ -21,6 +28,27 @@ def replacing(path: Path) -> Iterator[Path]:
     finally:
         with contextlib.suppress(OSError):
             temporary.unlink()
+
+
+@contextlib.contextmanager
+def replacing_hdf5(path: Path) -> Iterator["h5py.File"]:
+    """Built in memory and then written, because the HDF5 library can crash after a write that failed."""
+    import h5py
+
+    image = io.BytesIO()
+    with replacing(path) as temporary:
+        with h5py.File(image, "w", track_order=True) as file:
+            yield file
+        temporary.write_bytes(image.getbuffer())
+
+
+def reserve(path: Path, size: int) -> None:
+    """Make sure that a file can grow to `size` bytes, so that a full disk shows here and not within HDF5."""
+    with path.open("ab") as file:
+        if hasattr(os, "posix_fallocate"):
+            os.posix_fallocate(file.fileno(), 0, size)
+        elif shutil.disk_usage(path.parent).free < size - file.tell():
+            raise OSError(errno.ENOSPC, "no space")
 
 
 def put_in_place(written: Path, path: Path) -> None:

@@ -14,9 +14,11 @@ from numpy.typing import NDArray
 
 from cosim.errors import Fault, InputError
 from cosim.results import run_file
-from cosim.results.atomic import put_in_place, writing_to
+from cosim.results.atomic import put_in_place, reserve, writing_to
 from cosim.results.layout import Recorded
 from cosim.results.results import Results
+
+_STRUCTURE_BYTES = 8192  # ample for what HDF5 keeps about one dataset
 
 
 class FileSink:
@@ -41,7 +43,7 @@ class FileSink:
         return self
 
     def __exit__(self, *failure: object) -> None:
-        with contextlib.suppress(OSError, RuntimeError):  # on a full disk, closing fails as the writing did
+        with contextlib.suppress(OSError, RuntimeError):  # the error that ended the run is the one to report
             if self._file:
                 self._file.close()
         if not self.checkpoint.exists():
@@ -51,7 +53,15 @@ class FileSink:
     def begin(self, attributes: Mapping[str, Any], steps: int) -> None:
         with writing_to(self._path):
             self.checkpoint.unlink(missing_ok=True)
+            numbers = steps * (1 + sum(i.elements or 1 for i in self._recorded.values() if i.chunk is not None))
+            size = (
+                8 * numbers
+                + _STRUCTURE_BYTES * (len(self._recorded) + 64)
+                + sum(map(len, map(str, attributes.values())))
+            )
+            reserve(self._unfinished, size)
             self._file = h5py.File(self._unfinished, "w", locking=False)
+            reserve(self._unfinished, size)  # opening has emptied it
             shapes = {name: (item.path, item.elements) for name, item in self._recorded.items()}
             run_file.lay_out(self._file, attributes, steps, shapes)
             self._find_datasets(self._file)
@@ -82,9 +92,14 @@ class FileSink:
 
     def finish(self, summary: dict[str, float], elements: dict[str, NDArray[Any]]) -> Results:
         with writing_to(self._path):
+            self._time.file.flush()
+            more = sum(4 * values.nbytes + _STRUCTURE_BYTES for values in elements.values()) + 256 * len(summary)
+            reserve(self._unfinished, self._time.file.id.get_filesize() + more)
             self.checkpoint.unlink(missing_ok=True)  # from here on the file's structure changes
             with self._time.file as file:
                 run_file.complete(file, summary, elements)
+                size = file.id.get_filesize()
+            os.truncate(self._unfinished, size)
             put_in_place(self._unfinished, self._path)
         return run_file.open_results(self._path)
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from cosim.engine.fields import unit_of
 from cosim.errors import Fault, InputError
-from cosim.results.atomic import replacing
+from cosim.results.atomic import replacing_hdf5
 from cosim.results.layout import STATUS, TABLES
 from cosim.results.results import Results
 from cosim.results.study_file import reading
@@ -66,7 +66,7 @@ def write_results(group: h5py.Group, results: Results) -> None:
 
 
 def save(results: Results, path: Path) -> None:
-    with replacing(path) as temporary, h5py.File(temporary, "w") as file:
+    with replacing_hdf5(path) as file:
         write_results(file, results)
 
 
