@@ -31,6 +31,8 @@ def convert(net: Net, notes: tuple[str, ...] = (), profiles: Callable[[Injection
     arrays |= flatten("injections", injections) | flatten("settings", settings)
     if profiles:
         arrays |= flatten("profiles", profiles(injections))
+    elif "profile" in net.load:
+        notes += ("The loads' profile column is not used. A SimBench grid brings its profiles when opened by code.",)
     arrays |= {"digest": np.array(cache.digest(*arrays.values())), "notes": np.array(notes, dtype=np.str_)}
     return arrays | flatten("topology", topology)
 

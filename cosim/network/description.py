@@ -10,6 +10,7 @@ import pandas as pd
 
 from cosim.arrays import Bools, Floats
 from cosim.network import adapter
+from cosim.network.limits import MAX_NAME_LENGTH
 from cosim.network.model import Branches, Buses, Injections, Settings, Texts
 from cosim.network.ratings import rated
 from cosim.network.support import BUS_COLUMNS, in_service, listed, numbers
@@ -137,7 +138,7 @@ def _names(table: pd.DataFrame) -> Texts:
 def _name(value: object) -> str:
     if isinstance(value, float) and value.is_integer():  # whole numbers in a column with gaps
         return str(int(value))
-    return "" if pd.isna(value) is True else str(value)
+    return "" if pd.isna(value) is True else str(value)[:MAX_NAME_LENGTH].encode(errors="replace").decode()
 
 
 def _point(geo: Any) -> tuple[float, float]:

@@ -7,6 +7,7 @@ MAX_FILE_BYTES = 256 * 2**20
 MAX_UNPACKED_BYTES = 2**30  # of a compressed file: .xlsx and .mat
 MAX_CELLS = 50_000_000  # in a workbook or a MATPOWER file, with those that its statements compute
 MAX_NESTING = 40
+MAX_NAME_LENGTH = 256  # a longer name is cut, since every name in an array takes the room of the longest
 
 
 def check_bus_count(count: int) -> None:

@@ -12,6 +12,7 @@ from cosim.network.limits import check_bus_count
 Net = Any  # a pandapowerNet
 
 _PHASES = tuple(f"{power}_{phase}_{unit}" for power, unit in (("p", "mw"), ("q", "mvar")) for phase in "abc")
+_LARGEST = 1e30  # so that no product overflows
 _WINDINGS = ("hv", "mv", "lv")
 
 # The columns that must hold a number in each element that is in service. Those with a "+" must be positive.
@@ -182,7 +183,7 @@ def _number_faults(net: Net) -> Iterator[Fault]:
         for column in columns:
             label, positive = column.lstrip("+"), column.startswith("+")
             values = numbers(table, label)
-            if len(ids := table.index[~np.isfinite(values) | (positive & (values <= 0))]):
+            if len(ids := table.index[~(abs(values) < _LARGEST) | (positive & (values <= 0))]):
                 problem = f"{listed(name, ids)}: {label} is not a {'positive ' * positive}number"
                 yield Fault(problem, "Correct it, or take the element out of service")
     vk_percent, vkr_percent = abs(numbers(net.trafo, "vk_percent")), abs(numbers(net.trafo, "vkr_percent"))

@@ -122,6 +122,7 @@ def test_statements_mean_what_they_mean_in_matlab(statements, expected):
         "mpc.bus(:, 3) = 2i;",
         "mpc.baseMVA = 10 20;",
         "x = [1 2; 3];",
+        "mpc.branch = [1 2 0,2 0,1 0 0 0 0 1 0 1];",
         "x = 1:1e12;",
         "x = (1:20000)' + (1:20000);",
         "x = " + "(" * 500 + "1" + ")" * 500,

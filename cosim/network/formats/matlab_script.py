@@ -31,6 +31,7 @@ _FUNCTIONS: dict[str, Callable[[Floats], Floats]] = {
 }
 _OPERATIONS = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power}
 _CONSTANTS = {"pi": np.pi, "Inf": np.inf, "inf": np.inf, "NaN": np.nan, "nan": np.nan, "true": 1.0, "false": 0.0}
+_TOKEN_CELLS = 20  # a token takes about as long as this many numbers of a plain matrix
 _SEPARATORS = (";", ",", "\n")
 
 
@@ -47,6 +48,7 @@ class _Interpreter:
         self._token, self._next = next(self._tokens), next(self._tokens)
         self._line = 1
         self._variables: dict[str, Value] = {}  # a field has its dotted name
+        self._structures: set[str] = set()
         self._sizes: list[int] = []  # what `end` means in each index that is open
         self._in_matrix = [False]  # for each bracket that is open
         self._cells_left = MAX_CELLS
@@ -74,6 +76,7 @@ class _Interpreter:
 
     def _statement(self) -> None:
         if self._accept("define_constants"):
+            self._spend(100 * _TOKEN_CELLS)
             for columns in INDEX_FUNCTIONS.values():
                 self._variables |= {name: _scalar(number) for name, number in columns.items()}
         elif self._accept("["):
@@ -93,8 +96,9 @@ class _Interpreter:
     def _assignment(self) -> None:
         name = self._dotted_name()
         if self._accept("="):
-            if any(other.startswith(f"{name}.") for other in self._variables if "." not in name):
+            if name in self._structures:
                 raise self._refusal(f"it replaces the whole of {name}")
+            self._structures.add(name.rpartition(".")[0])
             self._variables[name] = self._range()
             return
         if name not in self._variables or self._token.text != "(":
@@ -205,7 +209,6 @@ class _Interpreter:
                 rows.append([])
                 continue
             self._line = self._token.line
-            self._spend(10)  # an element costs far more here than in a plain matrix
             rows[-1].append(self._range())
             if not (self._accept(",") or self._token.spaced or self._token.text in (";", "\n", closer)):
                 raise self._unexpected(self._token)
@@ -251,6 +254,7 @@ class _Interpreter:
     # Tokens and limits.
 
     def _take(self) -> Token:
+        self._spend(_TOKEN_CELLS)
         token, self._token, self._next = self._token, self._next, next(self._tokens)
         return token
 

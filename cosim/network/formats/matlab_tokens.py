@@ -19,7 +19,8 @@ _TOKEN = re.compile(
     """,
     re.VERBOSE,
 )
-_PLAIN_MATRIX = re.compile(r"\[((?:[-+0-9.eE \t\n;]|Inf|%[^\n]*)*+)\]")
+_PLAIN_MATRIX = re.compile(r"\[((?:[-+0-9.eE \t\n;,]|Inf|%[^\n]*)*+)\]")
+_BARE_COMMA, _BARE_SPACE = re.compile(r"[0-9],[0-9]"), re.compile(r"[0-9][ \t]+-?[0-9]")
 _BLOCK_COMMENT_MARK = re.compile(r"[ \t]*%([{}])[ \t]*")
 
 
@@ -67,15 +68,18 @@ def _without_block_comments(source: str) -> str:
 def _plain_matrix(body: str, first_line: int) -> Floats | None:
     """A matrix of bare numbers, which is nearly all of a case file, in one go. None if it holds a calculation."""
     rows: list[Floats] = []
-    for offset, line in enumerate(body.split("\n")):
-        for cells in filter(None, map(str.split, line.partition("%")[0].split(";"))):
+    for number, line in enumerate(body.split("\n"), first_line):
+        code = line.partition("%")[0]
+        if "..." in code:
+            return None
+        if "," in code and _BARE_COMMA.search(code) and _BARE_SPACE.search(code):
+            raise InputError(Fault("This row seems to have decimal commas", "Write decimal points", line=number))
+        for cells in filter(None, map(str.split, code.replace(",", " ").split(";"))):
             try:
                 rows.append(np.array(cells, dtype=np.float64))
             except ValueError:
                 return None
             if len(cells) != len(rows[0]):
-                if "..." in body:
-                    return None
                 problem = f"This row has {len(cells)} values, but the first of its matrix has {len(rows[0])}"
-                raise InputError(Fault(problem, "Give every row the same columns", line=first_line + offset))
+                raise InputError(Fault(problem, "Give every row the same columns", line=number))
     return np.array(rows) if rows else np.zeros((0, 0))

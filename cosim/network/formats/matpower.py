@@ -25,7 +25,7 @@ _NEEDED = {
     "gen": (GEN, ("GEN_BUS", "PG", "QG", "VG", "GEN_STATUS"), ()),
     "branch": (BRANCH, ("F_BUS", "T_BUS", "BR_R", "BR_X", "BR_B", "TAP", "SHIFT", "BR_STATUS"), ("RATE_A",)),
 }
-_WITHOUT_EFFECT = ("version", "baseMVA", "bus_name", "gencost", "areas", "gentype", "genfuel")
+_WITHOUT_EFFECT = ("version", "baseMVA", "bus_name", "gencost", "areas", "gentype", "genfuel", "internal")
 # Extensions of the format, by MATPOWER and by pandapower's exporter, that would change the power flow.
 _UNSUPPORTED = (
     *("bus3p", "buslink", "busdc", "bus_dc", "svc", "ssc", "tcsc", "vsc"),

@@ -32,7 +32,7 @@ def read(data: bytes) -> tuple[Net, tuple[str, ...]]:
     for name, (header, *rows) in ((name, rows) for name, rows in sheets.items() if rows):
         labelled = [position for position, label in enumerate(header) if position and label is not None]
         cells = [[row[position] if position < len(row) else None for position in labelled] for row in rows]
-        entries[name] = frame([header[position] for position in labelled], [row[0] for row in rows], cells)
+        entries[name] = frame([str(header[position]).lower() for position in labelled], [row[0] for row in rows], cells)
     return assemble(entries)
 
 
@@ -42,15 +42,15 @@ def _sheets(data: bytes) -> Iterator[tuple[str, Rows]]:
     cell_count = 0
     for sheet in openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True, keep_links=False).worksheets:
         sheet.reset_dimensions()  # the stated size of a sheet is often wrong
-        rows = []
+        rows: Rows = []
         for row in sheet.iter_rows(values_only=True):
-            cell_count += max(len(row), _EMPTY_ROW_CELLS)
+            cell_count += max(len(row), len(rows[0]) if rows else 0, _EMPTY_ROW_CELLS)
             if cell_count > MAX_CELLS:
                 raise InputError(Fault(f"The workbook has over {MAX_CELLS:,} cells", "Save the network as JSON"))
             cells = [(cell.strip() or None) if isinstance(cell, str) else cell for cell in row]
             if any(cell is not None for cell in cells):
                 rows.append(cells)
-        yield sheet.title.strip(), rows
+        yield sheet.title.strip().lower(), rows
 
 
 def _pairs(rows: Rows) -> dict[str, Any]:
