@@ -29,7 +29,7 @@ Figures = dict[str, dict[str, float]]
 
 def measure(seeds: int = SEEDS) -> dict[str, Figures]:
     """For each problem and search: the mean and worst missed saving in percent, and the runs within 0.1%."""
-    return _one_battery(seeds, (100, 300)) | _two_batteries(seeds, 300)
+    return _one_battery(seeds, (100, 300, 600)) | _two_batteries(seeds, 300)
 
 
 def _one_battery(seeds: int, budgets: Sequence[int]) -> dict[str, Figures]:

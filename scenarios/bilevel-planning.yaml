@@ -42,7 +42,7 @@ expect:
   - {summary: vm_min_pu, at_least: 0.9} # assumed
 
 reduce:
-  ten_days: {method: combined_days, clusters: 4, days: 10}
+  ten_days: {method: combined_days, clusters: 4, days: 10, warm_up_days: 0}
 
 size:
   vary:

@@ -84,9 +84,10 @@ def _cells(candidate: Candidate, keys: Sequence[str], beside_baseline: bool) -> 
     cells = {path.removeprefix("components."): _value(v, path) for path, v in candidate.parameters.items()}
     cells |= {key: formatted(candidate.outcome.summary.get(key), key) for key in keys}
     if candidate.full_year:
-        cells["on the full year"] = formatted(candidate.full_year.objective, keys[0])
+        cells["full year"] = formatted(candidate.full_year.objective, keys[0])
     if beside_baseline and candidate.baseline:
-        cells["baseline"] = formatted((candidate.baseline.full_year or candidate.baseline).objective, keys[0])
+        name = "baseline, full year" if candidate.baseline.full_year else "baseline"
+        cells[name] = formatted((candidate.baseline.full_year or candidate.baseline).objective, keys[0])
     if candidate.appraisal:
         cells["NPV"] = formatted(candidate.appraisal["npv"], "cost")
     return cells

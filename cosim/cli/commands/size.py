@@ -6,6 +6,7 @@ import typer
 
 from cosim.cli.options import AsJson, Output, Settings, Source, load_scenario, output_path, parse_settings
 from cosim.cli.printing import print_json, print_warning
+from cosim.cli.reporting import Report, write_report
 from cosim.errors import Fault, InputError, SimulationError, suggest
 
 Workers = Annotated[int | None, typer.Option(min=1, metavar="N", help="Local processes. Default: one for each core.")]
@@ -22,6 +23,7 @@ def command(
     workers: Workers = None,
     scheduler: Scheduler = None,
     resume: Resume = False,
+    report: Report = False,
     as_json: AsJson = False,
 ) -> None:
     """Search sizes, sites and technologies.
@@ -53,5 +55,7 @@ def command(
         print_json(result.to_dict())
     else:
         print_sizing(result, scenario.size.show if scenario.size else ())
+    if report:
+        write_report(result.path or path)
     if result.best is None:
         raise typer.Exit(1)

@@ -14,7 +14,7 @@ from cosim.studies.economics.items import YEAR_H
 from cosim.studies.sizing.baseline import varied_components
 from cosim.studies.sizing.evaluation import SpaceTrials
 from cosim.studies.sizing.journal import Journal
-from cosim.studies.sizing.result import Candidate, Sizing, ranked, runners_up, standings
+from cosim.studies.sizing.result import Candidate, Sizing, ranked, runners_up, standings, ties
 from cosim.studies.sizing.space import key_of
 
 _BREACHES = (
@@ -44,7 +44,8 @@ def conclude(
 
     candidates = [confirmed(candidate) for candidate in journal.candidates()]
     best, picked = (next(map(appraised, order), None) for order in (standings(candidates), ranked(candidates)))
-    leaders = [standings(c for c in candidates if part.space.covers(c.parameters))[:1] for part in parts]
+    by_part = [[c for c in candidates if part.space.covers(c.parameters)] for part in parts]
+    rivals = by_part[part_of(best)]
     result = Sizing(
         objectives=spec.objectives,
         model=spec.model,
@@ -53,8 +54,9 @@ def conclude(
         baseline=baselines[part_of(best)],
         best=best,
         picked=picked,
-        runners_up=[appraised(candidate) for candidate in runners_up(candidates)],
-        best_for_each=[appraised(c) for leader in leaders for c in leader] if spec.for_each else [],
+        runners_up=[appraised(candidate) for candidate in runners_up(rivals)],
+        ties=ties(best, rivals),
+        best_for_each=[appraised(c) for own in by_part for c in standings(own)[:1]] if spec.for_each else [],
         on_bounds=parts[0].space.on_bounds(best.parameters) if best else {},
         complete=complete,
     )
@@ -63,6 +65,9 @@ def conclude(
         *_notes_on_rules(scenario, spec, result),
         *_notes_on_costs(scenario, spec, result),
     ]
+    for part, own in zip(parts, by_part, strict=True):
+        if best and not standings(own):
+            notes.append(f"No feasible candidate was found for {key_of(part.space.fixed)}.")
     return replace(result, notes=notes)
 
 
@@ -85,7 +90,7 @@ def _notes_on_answer(result: Sizing) -> Iterator[str]:
     if picked and picked.full_year and not picked.full_year.feasible:
         yield f"The choice of model '{result.model}' fails on the full year: {picked.full_year.reason}"
     if picked and not best:
-        yield "No design that was run again is feasible on the full year. Raise size.rerun, or use a finer model."
+        yield "No design that was run again is feasible on the full year. Widen the ranges, or use a finer model."
     if infeasible := [candidate.reason for candidate in result.candidates if not candidate.feasible]:
         yield f"{len(infeasible)} of {len(result.candidates)} candidates are infeasible. For example: {infeasible[0]}"
     if not baseline.feasible:

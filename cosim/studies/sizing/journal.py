@@ -19,6 +19,7 @@ from cosim.engine.fields import unit_of
 from cosim.engine.inputs import Inputs
 from cosim.errors import Fault, InputError
 from cosim.results import study_file
+from cosim.results.feeder_tables import write_feeder
 from cosim.results.layout import provenance
 from cosim.scenario.schema import Scenario
 from cosim.studies.sizing.result import Candidate, Objectives, Sizing
@@ -94,6 +95,7 @@ class Journal:
                 _write_candidates(file, name, rows)
             if result is not None:
                 study_file.write_json(file, "result", result.to_dict())
+                write_feeder(file, self._inputs.network)
         if complete:
             unfinished_path(self._output).unlink(missing_ok=True)
         self._save_after = started + (time.monotonic() - started) / _SAVING_SHARE

@@ -72,6 +72,7 @@ class Sizing:
     best: Candidate | None  # None if no candidate is feasible
     picked: Candidate | None  # the best by the model of the year alone
     runners_up: Sequence[Candidate]
+    ties: Sequence[Candidate]
     best_for_each: Sequence[Candidate]
     on_bounds: Mapping[str, str]  # path -> "min" or "max", where the best lies at an end of a range
     complete: bool  # False if the time limit ended the search
@@ -86,15 +87,6 @@ class Sizing:
             if not front or candidate.scores[1] < front[-1].scores[1]:
                 front.append(candidate)
         return front
-
-    @property
-    def ties(self) -> list[Candidate]:
-        """The candidates that cannot be told apart from the best, because their intervals overlap."""
-        if self.best is None or self.best.interval is None:
-            return []
-        low, high = self.best.interval
-        others = (c for c in ranked(self.candidates) if c.parameters != self.best.parameters)
-        return [c for c in others if c.interval and c.interval[0] <= high and low <= c.interval[1]]
 
     def to_dict(self) -> dict[str, Any]:
         def listed(candidates: Iterable[Candidate]) -> list[dict[str, Any]]:
@@ -134,3 +126,12 @@ def standings(candidates: Iterable[Candidate]) -> list[Candidate]:
 
 def runners_up(candidates: Iterable[Candidate]) -> list[Candidate]:
     return standings(candidates)[1 : 1 + _RUNNERS_UP]
+
+
+def ties(best: Candidate | None, candidates: Iterable[Candidate]) -> list[Candidate]:
+    """The candidates that cannot be told apart from the best, because their intervals overlap."""
+    if best is None or best.interval is None:
+        return []
+    low, high = best.interval
+    others = (c for c in ranked(candidates) if c.parameters != best.parameters)
+    return [c for c in others if c.interval and c.interval[0] <= high and low <= c.interval[1]]

@@ -1,6 +1,7 @@
 """A sizing study: a search asks for designs, a model of the year scores them, and the best are confirmed."""
 
 import contextlib
+import itertools
 import math
 import os
 from collections.abc import Sequence
@@ -22,7 +23,7 @@ from cosim.studies.sizing.journal import Journal
 from cosim.studies.sizing.result import Sizing, ranked
 from cosim.studies.sizing.space import Space, key_of
 from cosim.studies.sizing.strategies import budget_of, choose_search, run_search
-from cosim.studies.year_model import SearchingModel, YearModel
+from cosim.studies.year_model import Parameters, SearchingModel, YearModel
 
 _MODELS_OWN = "model"
 
@@ -119,11 +120,24 @@ def _check_objectives(evaluator: Evaluator, part: SpaceTrials, spec: SizeSpec) -
 
 
 def _rerun_best(evaluator: Evaluator, parts: Sequence[SpaceTrials], spec: SizeSpec) -> None:
+    """Where all the best fail on the full year, goes on down the ranking until one holds."""
     journal, order = evaluator.journal, ranked(evaluator.journal.candidates())
-    points = [part.baseline for part in parts]
-    for part in parts:
-        points += [c.parameters for c in order if part.space.covers(c.parameters)][: spec.rerun]
+    queues = [_rerun_order([c.parameters for c in order if p.space.covers(c.parameters)], spec.rerun) for p in parts]
     journal.reruns.clear()
-    journal.reruns |= {key_of(point): point for point in points}
-    evaluator.progress.begin("Full year", len(journal.reruns))
-    evaluator.evaluate(points, on_full_year=True, timed=False)
+    journal.reruns |= {key_of(part.baseline): part.baseline for part in parts}
+    while queues := [queue for queue in queues if queue]:
+        batches = [{key_of(point): point for point in queue[: spec.rerun]} for queue in queues]
+        due = {key: point for batch in batches for key, point in batch.items()}
+        journal.reruns |= due
+        evaluator.progress.begin("Full year", len(due))
+        evaluator.evaluate(list(due.values()), on_full_year=True, timed=False)
+        failed = [not ranked(journal.full_year.candidates(batch)) for batch in batches]
+        queues = [queue[spec.rerun :] for queue in itertools.compress(queues, failed)]
+
+
+def _rerun_order(ranking: Sequence[Parameters], count: int) -> list[Parameters]:
+    """The first `count`, then ever longer strides, since a failed design's neighbours mostly fail alike."""
+    places = list(range(min(count, len(ranking) + 1)))
+    while places[-1] < len(ranking) - 1:
+        places.append(min(places[-1] + 1 + places[-1] // 4, len(ranking) - 1))
+    return [ranking[place] for place in places if place < len(ranking)]

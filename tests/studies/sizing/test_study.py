@@ -176,8 +176,9 @@ def test_the_full_year_overrules_a_reduced_model():
 
 def test_a_design_that_fails_the_full_year_is_not_the_best():
     result = sized({"size.rerun": 1, "expect": [{"summary": "peak_import_kw", "at_most": 120}]}, model=Optimist())
-    assert result.best is None
+    assert (result.picked.full_year.feasible, result.best.parameters[ENERGY]) == (False, 0)
     assert any("fails on the full year" in note for note in result.notes)
+    assert sized({"expect": [{"summary": "peak_import_kw", "at_most": 1}]}, model=Optimist()).best is None
 
 
 class Screener(YearModel):
