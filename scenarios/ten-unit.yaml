@@ -72,7 +72,7 @@ commitment:
 
 reduce:
   points: {method: point_estimate, tolerance: {total_cost: 0.5%}}
-  draws: {method: monte_carlo, samples: 200}
+  draws: {method: monte_carlo, samples: 100}
 
 size:
   model: points

@@ -11,25 +11,29 @@ from cosim.spec import Duration, Spec
 class ReserveRequirement(Spec):
     """The reserve to hold in each step: the sum of these terms."""
 
-    power_kw: float = Field(0.0, ge=0, description="A fixed power.")
-    load: float = Field(0.0, ge=0, le=10, description="A share of the step's load.")
-    wind_rating: float = Field(0.0, ge=0, le=10, description="A share of the installed wind power.")
-    pv_output: float = Field(0.0, ge=0, le=10, description="A share of the step's available PV power.")
-    largest_unit: float = Field(0.0, ge=0, le=1, description="A share of the largest output of any generator.")
+    power_kw: float = Field(default=0.0, ge=0, description="A fixed power.")
+    load: float = Field(default=0.0, ge=0, le=10, description="A share of the step's load.")
+    wind_rating: float = Field(default=0.0, ge=0, le=10, description="A share of the installed wind power.")
+    pv_output: float = Field(default=0.0, ge=0, le=10, description="A share of the step's available PV power.")
+    largest_unit: float = Field(default=0.0, ge=0, le=1, description="A share of the largest output of any generator.")
 
 
 class Reserve(Spec):
     """Power held back by generators and batteries. The grid tie and curtailed renewables give none."""
 
-    up: ReserveRequirement | None = Field(None, description="What running units and batteries must be able to add.")
-    down: ReserveRequirement | None = Field(None, description="What they must be able to take away.")
-    ten_minute: ReserveRequirement | None = Field(None, description="As `up`; stopped `quick_start` units count too.")
+    up: ReserveRequirement | None = Field(
+        default=None, description="What running units and batteries must be able to add."
+    )
+    down: ReserveRequirement | None = Field(default=None, description="What they must be able to take away.")
+    ten_minute: ReserveRequirement | None = Field(
+        default=None, description="As `up`; stopped `quick_start` units count too."
+    )
     storage: Literal["energy", "power"] = Field(
-        "energy",
+        default="energy",
         description="`energy`: a battery gives what it could keep up for a step. `power`: its rating, even if empty.",
     )
     unit_covers_itself: bool = Field(
-        False, description="Counts a unit's own reserve towards `largest_unit`, although it would trip with it."
+        default=False, description="Counts a unit's own reserve towards `largest_unit`, although it would trip with it."
     )
 
     @model_validator(mode="after")
@@ -42,21 +46,27 @@ class Reserve(Spec):
 class Commitment(Spec):
     """Decide which generators run, with the batteries and the grid tie, at least cost on one bus."""
 
-    reserve: Reserve = Field(Reserve(), description="The reserves to hold.")
+    reserve: Reserve = Field(default=Reserve(), description="The reserves to hold.")
     risk: float | None = Field(
-        None,
+        default=None,
         gt=0,
         lt=1,
         description="Count only on the renewable power that fails to come with this probability. Needs `uncertainty`.",
     )
     initial_soc: Literal["given", "free"] = Field(
-        "given", description="`free` lets each plan choose the charge that the batteries begin and end with."
+        default="given", description="`free` lets each plan choose the charge that the batteries begin and end with."
     )
-    start_at_minimum: bool = Field(False, description="Holds a unit at `p_min_kw` in its first and last step on.")
-    look_ahead: Duration = Field("6h", description="How far into the next day a plan looks, if the run goes on.")
-    segments: int = Field(4, ge=1, le=100, description="The chords that stand for a quadratic fuel curve.")
-    gap: float = Field(1e-6, ge=0, lt=1, description="The relative distance from its bound at which a solve ends.")
-    time_limit: Duration = Field("60s", description="For one solve. Its best plan and bound are then used.")
+    start_at_minimum: bool = Field(
+        default=False, description="Holds a unit at `p_min_kw` in its first and last step on."
+    )
+    look_ahead: Duration = Field(
+        default="6h", description="How far into the next day a plan looks, if the run goes on."
+    )
+    segments: int = Field(default=4, ge=1, le=100, description="The chords that stand for a quadratic fuel curve.")
+    gap: float = Field(
+        default=1e-6, ge=0, lt=1, description="The relative distance from its bound at which a solve ends."
+    )
+    time_limit: Duration = Field(default="60s", description="For one solve. Its best plan and bound are then used.")
 
 
 class DayByDay(Toleranced):
@@ -64,8 +74,10 @@ class DayByDay(Toleranced):
 
     method: Literal["day_by_day"] = Field(description="Selects this model.")
     carry_state: bool = Field(
-        True, description="Each day begins as the last one ended. False plans each alone, from the initial state."
+        default=True,
+        description="Each day begins as the last one ended. False plans each alone, from the initial state.",
     )
     average_use: bool = Field(
-        False, description="Instead of searching, let each day rent the battery that suits it, and propose the mean."
+        default=False,
+        description="Instead of searching, let each day rent the battery that suits it, and propose the mean.",
     )

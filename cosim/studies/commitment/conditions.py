@@ -55,7 +55,7 @@ def surroundings(scenario: Scenario) -> Scenario:
         if device.role in (roles.GRID, roles.LOAD, roles.SOURCE)
     }
     network = whole.network.model_copy(update={"on_failure": "continue", "solver": "fast"})
-    idle = {"controllers": {}, "events": [], "expect": []}
+    idle: dict[str, Any] = {"controllers": {}, "events": [], "expect": []}
     return whole.model_copy(update={"components": kept, "network": network, **idle})
 
 

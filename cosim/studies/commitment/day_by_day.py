@@ -83,7 +83,7 @@ class AverageUse(DailyCommitment):
         )
         window = outlook.conditions.during(day.start, day.end)
         plan = DayPlan.solved(system, day, window, replace(system.problem(window, day.start), stores=stores)).plan
-        return np.maximum(plan.rented[[store.name == battery for store in stores]].sum(axis=0), 0)
+        return np.asarray(plan.rented[[store.name == battery for store in stores]].sum(axis=0).clip(0))
 
 
 def _rent(model: AverageUse, task: tuple[Parameters, str, Day]) -> Floats:

@@ -76,7 +76,7 @@ def _following(system: System, outlook: Outlook, days: list[DayPlan]) -> Scenari
 
 
 def _table(day: DayPlan) -> dict[str, Floats]:
-    plan, columns = day.plan, {}
+    plan, columns = day.plan, dict[str, Floats]()
     for unit, on, p_kw in zip(day.problem.units, plan.on, plan.generation_kw, strict=True):
         columns |= {f"{unit.name}.request_on": on.astype(float), f"{unit.name}.request_kw": 0.0 - np.maximum(p_kw, 0)}
     for store, p_kw in zip(day.problem.stores, plan.charge_kw - plan.discharge_kw, strict=True):

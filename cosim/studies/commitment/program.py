@@ -81,6 +81,6 @@ class Program:
         rows, columns, values = (np.concatenate(part) for part in zip(*self._entries, strict=True))
         present = columns != ABSENT
         places, place_of = np.unique((rows * self._column_count + columns)[present], return_inverse=True)
-        sums = np.bincount(place_of, values[present])
+        sums = np.bincount(place_of, values[present]).astype(float)
         kept = np.abs(sums) > 1e-12
         return places[kept] // self._column_count, places[kept] % self._column_count, sums[kept]

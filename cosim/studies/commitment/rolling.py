@@ -4,7 +4,7 @@ Each array has a row for each device of one role that is in service, in the orde
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -93,7 +93,7 @@ def requests_of(system: System, outlook: Outlook, planned: DayPlan) -> dict[str,
     def rows(role: str, values: Mapping[str, Floats]) -> Floats:
         return np.reshape([values.get(name, np.zeros(steps)) for name in devices(system.scenario, role)], (-1, steps))
 
-    def by_name(parts: tuple[Unit, ...] | tuple[Store, ...], values: Floats) -> dict[str, Floats]:
+    def by_name(parts: Sequence[Unit | Store], values: Floats) -> dict[str, Floats]:
         return {part.name: row for part, row in zip(parts, values, strict=True)}
 
     # A source that is not curtailed may give more than was forecast, unless only its firm power counts.

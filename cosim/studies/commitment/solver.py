@@ -87,7 +87,7 @@ class Solver:
         if not self._solution.dual_valid:
             return np.zeros(self.problem.steps)
         columns = self._formulation.renewable
-        return -np.array(self._solution.col_dual)[columns] / self._scale[columns]
+        return np.asarray(-np.array(self._solution.col_dual)[columns] / self._scale[columns])
 
     def _optimise(self, whole: Ints, effort: Effort, incumbent: Floats | None) -> tuple[float, float] | None:
         """Objective and bound. Opposed flows rarely run together, so their switches are whole only if they do."""

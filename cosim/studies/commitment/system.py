@@ -29,8 +29,8 @@ class System:
         self.scenario = scenario = expanded(scenario)
         self.timeline = timeline
         self.terms = terms = scenario.commitment or Commitment()
-        self.grid: Any = next(device for device in scenario.components.values() if device.role == roles.GRID)
-        self.connected = self.grid.connected and self.grid.in_service
+        grid: Any = next(device for device in scenario.components.values() if device.role == roles.GRID)
+        self.grid, self.connected = grid, grid.connected and grid.in_service
         if faults := self._unplannable():
             raise InputError(*faults)
         self.effort = Effort(terms.gap, seconds_of(terms.time_limit))

@@ -81,7 +81,7 @@ def test_a_fit_finds_the_parameters_that_made_the_history():
     assert weibull.first == pytest.approx(scales, rel=0.03)
     assert weibull.second == pytest.approx([1.2] * 24, rel=0.03)
     beta = fitted(5 * rng.beta(2, 7, (20000, 24)), distribution="beta", maximum=5)
-    assert np.array([beta.first, beta.second]).T == pytest.approx(np.tile([2, 7], (24, 1)), rel=0.04)
+    assert pytest.approx(np.tile([2, 7], (24, 1)), rel=0.04) == np.array([beta.first, beta.second]).T
 
 
 def test_a_fit_keeps_the_nights_dark():

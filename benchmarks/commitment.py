@@ -1,0 +1,103 @@
+"""`cosim size ten-unit` against Table 4 of Xia et al., and against solving each of its 81 x 49 problems afresh.
+
+Afresh means a new model for each problem, with our own formulation and solver settings, on the same workers. By default
+it is timed on a random sample of the problems and scaled up. `--every-size` solves them all, and checks the best size.
+`--twenty-six` adds that system's study, beside Table 8.
+"""
+
+import argparse
+import time
+from typing import Any
+
+import numpy as np
+
+import cosim
+from cosim.engine.inputs import Inputs
+from cosim.scenario.schema import Scenario
+from cosim.studies.commitment.solver import Solver
+from cosim.studies.pool import Pool
+from cosim.studies.sizing import Sizing, size
+from cosim.studies.uncertainty.expected_commitment import ExpectedCommitment
+from cosim.studies.year_model import Parameters
+
+RATIO_TARGET = 10
+TIME_TARGET_S = 120
+TOLERANCE_PERCENT = 0.05
+SAMPLE = 300
+POWER, ENERGY = "components.bess.power_mw", "components.bess.energy_mwh"
+# Total cost without storage, and with the best lead-acid battery.
+PRINTED = {"ten-unit": (4_495_641.6, 4_494_903.3), "twenty-six-unit": (5_954_752.0, 5_950_636.4)}
+
+
+def measure(every_size: bool = False) -> dict[str, float]:
+    """The best size, its cost and the baseline's against the paper, our seconds, and those of solving afresh."""
+    scenario = cosim.load("ten-unit")
+    study, figures = _study(scenario)
+    if max(abs(figures["baseline_error_percent"]), abs(figures["best_error_percent"])) > TOLERANCE_PERCENT:
+        raise AssertionError(f"the costs are more than {TOLERANCE_PERCENT}% from Table 4: {figures}")
+    afresh_s = _afresh_s(scenario, study, every_size)
+    return figures | {"afresh_s": afresh_s, "speed_ratio": afresh_s / figures["cosim_s"]}
+
+
+def _study(scenario: Scenario) -> tuple[Sizing, dict[str, float]]:
+    start = time.perf_counter()
+    study = size(scenario)
+    seconds = time.perf_counter() - start
+    best, (printed_baseline, printed_best) = study.best, PRINTED[scenario.name]
+    if best is None or best.objective is None or study.baseline.objective is None or not study.complete:
+        raise AssertionError(f"the study did not finish: {study.notes}")
+    return study, {
+        "best_mw": best.parameters[POWER],
+        "best_mwh": best.parameters[ENERGY],
+        "baseline_cost": study.baseline.objective,
+        "baseline_error_percent": 100 * (study.baseline.objective / printed_baseline - 1),
+        "best_cost": best.objective,
+        "best_error_percent": 100 * (best.objective / printed_best - 1),
+        "cosim_s": seconds,
+    }
+
+
+def _afresh_s(scenario: Scenario, study: Sizing, every_size: bool) -> float:
+    model = ExpectedCommitment(scenario.reduce["points"], scenario, Inputs(scenario))  # type: ignore[arg-type]
+    profiles = model.case(scenario).profiles
+    everything = [(size, profile) for size in range(len(study.candidates)) for profile in range(len(profiles.weights))]
+    chosen = np.random.default_rng(0).permutation(everything)[: None if every_size else SAMPLE]
+    tasks = [(study.candidates[size].parameters, profile) for size, profile in chosen.tolist()]
+    objectives = np.array([candidate.outcome.memo["objectives"] for candidate in study.candidates])
+    afresh = np.full_like(objectives, np.nan)
+    with Pool(model, None, None) as pool:
+        list(pool.map(_solve_afresh, tasks[:20]))  # starts the workers
+        start = time.perf_counter()
+        for place, objective in pool.map(_solve_afresh, tasks):
+            afresh[tuple(chosen[place])] = objective
+        seconds = time.perf_counter() - start
+    tight = [not candidate.outcome.screened for candidate in study.candidates]
+    if np.any(objectives < afresh * (1 - 2e-6)) or np.any(np.abs(objectives / afresh - 1)[tight] > 2e-6):
+        raise AssertionError("a problem solved afresh has another optimum")
+    if every_size:
+        totals = [candidate.objective for candidate in study.candidates] + (afresh - objectives) @ profiles.weights
+        if study.best is None or (best := study.candidates[int(np.argmin(totals))].parameters) != study.best.parameters:
+            raise AssertionError(f"solved afresh, the best size is {best}")
+    return seconds * len(everything) / len(tasks)
+
+
+def _solve_afresh(model: Any, task: tuple[Parameters, int]) -> float:
+    case = model.variant(task[0])
+    return Solver(case.problem(task[1])).solve(case.system.effort).objective
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--every-size", action="store_true", help="solve all problems afresh")
+    parser.add_argument("--twenty-six", action="store_true", help="add the 26-unit study")
+    options = parser.parse_args()
+    results = {"ten-unit": measure(options.every_size)}
+    if options.twenty_six:
+        results["twenty-six-unit"] = _study(cosim.load("twenty-six-unit"))[1]
+    for name, figures in results.items():
+        print(name, *(f"  {key:<24}{value:>16,.3f}" for key, value in figures.items()), sep="\n")
+    print(f"Targets for ten-unit: speed_ratio {RATIO_TARGET} or more, cosim_s under {TIME_TARGET_S}")
+
+
+if __name__ == "__main__":
+    main()
