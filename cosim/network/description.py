@@ -89,7 +89,7 @@ def working_taps(unpacked: Net) -> dict[str, Bools]:
             net[kind] = net[kind].assign(tap_pos=position)
         wiring = adapter.wiring(net)
         admittances.append(wiring.y)
-    moved = wiring.branch[(abs(admittances[0] - admittances[1]) > 0).any(axis=1)] if admittances else []
+    moved = wiring.branch[(abs(admittances[0] - admittances[1]) > 0).any(axis=1)] if admittances else np.zeros(0)
     works = np.isin(len(net.line) + np.arange(len(net.trafo) + len(net.trafo3w)), moved)
     return {"trafo": works[: len(net.trafo)], "trafo3w": works[len(net.trafo) :]}
 

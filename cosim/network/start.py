@@ -17,7 +17,7 @@ _STEP_TOLERANCE = 1e-10
 
 def start_voltages(topology: Topology, shift_rad: Floats, draw: Complexes) -> Complexes:
     """`shift_rad` is each two-port's phase shift, and `draw` each node's power in p.u."""
-    vm = np.full(len(draw), np.mean(abs(np.concatenate([topology.slack_v, topology.pv_vm]))) if len(draw) else 1.0)
+    vm = np.full(len(draw), np.mean([*abs(topology.slack_v), *topology.pv_vm]) if len(draw) else 1.0)
     vm[topology.pv_node] = topology.pv_vm
     vm[topology.slack_node] = abs(topology.slack_v)
     free = np.setdiff1d(np.arange(len(draw)), topology.slack_node)
@@ -63,7 +63,7 @@ def _newton(topology: Topology, v: Complexes, draw: Complexes, free: Ints) -> Co
         if not np.all((abs(v) > 0.3) & (abs(v) < 3)):
             return None
         if abs(step).max() < _STEP_TOLERANCE:
-            return v
+            return np.asarray(v)
     return None
 
 

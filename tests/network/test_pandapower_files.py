@@ -204,6 +204,7 @@ def test_a_workbook_edited_by_hand(tmp_path):
     header = [cell.value for cell in loads[1]]
     loads.cell(2, header.index("p_mw") + 1, " 0.07")
     loads.cell(3, header.index("in_service") + 1, "FALSE")
+    loads.cell(2, 1, "0.0")
     loads.insert_rows(3)
     book.save(tmp_path / "net.xlsx")
     assert open_network(file=tmp_path / "net.xlsx").injections.p_kw == pytest.approx([70])

@@ -29,7 +29,9 @@ def frame(columns: list[Any], index: list[Any], rows: list[list[Any]]) -> pd.Dat
     table = pd.DataFrame(rows, columns=labels, dtype=object)
     for label in labels:
         table[label] = table[label] if label == "name" else _typed(table[label])
-    return table.set_axis(pd.Index(_typed(pd.Series(index, dtype=object))))
+    ids = _typed(pd.Series(index, dtype=object))
+    is_whole = ids.dtype.kind == "f" and ((ids % 1 == 0) & (abs(ids) < 2**53)).all()  # a spreadsheet may write 3.0
+    return table.set_axis(pd.Index(ids.astype("int64") if is_whole else ids))
 
 
 def assemble(entries: dict[str, Any]) -> tuple[Net, tuple[str, ...]]:
