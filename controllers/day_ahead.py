@@ -1,5 +1,6 @@
 """Plan each day on a forecast, with the optimisers of `cosim schedule`."""
 
+import functools
 from typing import Any, Self
 
 from pydantic import model_validator
@@ -33,10 +34,20 @@ class DayAhead(Controller, Planning):
         if self.target is None:
             raise InputError(Fault("The rule has no target", "Name the batteries that it plans", field="target"))
         batteries = batteries_of(setup.scenario, self.target)
-        planner = Planner(setup.scenario, setup.inputs, batteries, self, sample=setup.sample, forecast=self.forecast)
         self.memory: dict[str, Any] = {}
+
+        @functools.cache
+        def planner() -> Planner:
+            return Planner(setup.scenario, setup.inputs, batteries, self, sample=setup.sample, forecast=self.forecast)
+
         # A function, unlike the planner itself, is taken as a constant when a run is checkpointed.
-        self.ask = lambda step: planner.requests_kw(step, self.memory, self.soc, self.capacity_share)
+        self.ask = lambda step: planner().requests_kw(step, self.memory, self.soc, self.capacity_share)
+        try:
+            planner()
+        except InputError as error:
+            # The planner runs the rest of the scenario, whose faults the engine reports at their own places.
+            if own := [fault for fault in error.faults if fault.field in Planning.model_fields.keys() | {"forecast"}]:
+                raise InputError(*own) from None
 
     def control(self, clock: Clock) -> None:
         self.request_kw = self.ask(clock.step)

@@ -113,4 +113,7 @@ def _matrix(*entries: Any, shape: tuple[int, int]) -> Any:
     from scipy import sparse
 
     rows, columns, values = entries
-    return sparse.csc_matrix((values.astype(float), (rows, columns)), shape=shape)
+    places, which = np.unique(columns * shape[0] + rows, return_inverse=True)
+    starts = np.searchsorted(places, shape[0] * np.arange(shape[1] + 1))
+    indices = ((places % shape[0]).astype(np.int32), starts.astype(np.int32))
+    return sparse.csc_matrix((np.bincount(which, values).astype(float), *indices), shape=shape)

@@ -136,6 +136,9 @@ class Planner:
         if not self._used:
             return _Planned(request_kw, {}, {})
         problem = self.problem(span, soc, capacity_share, peaks_kw)
+        if not self._weights[span].any() and None not in self.end_soc.values():  # a warm-up, whose end is settled
+            request_kw[self._used] = problem.idle().request_kw[0]
+            return _Planned(request_kw, {}, peaks_kw)
         request_kw[self._used], figures, power_kw = self._remembered(problem)
         if self.objective == "cost" and self._demand_charge_per_kw:
             import_kw, month = self._feeder().flows(problem.steps, power_kw).import_kw[0], int(self._months[span][-1])

@@ -11,7 +11,7 @@ from cosim.engine.clock import Clock
 from cosim.engine.device import Controller
 from cosim.engine.fields import reads_each, writes_each
 from cosim.engine.inputs import Inputs
-from cosim.errors import Fault, InputError, under
+from cosim.errors import DeviceError, Fault, InputError, SolverError, under
 from cosim.results.results import Results
 from cosim.scenario.expansion import expanded
 from cosim.scenario.schedule import Planning, ScheduleSpec
@@ -95,7 +95,12 @@ def _rolled(scenario: Scenario, inputs: Inputs, planner: Planner, options: Plann
     controllers = idle.controllers | {rules.plan_name("rolling", {*idle.controllers, *idle.components}): rule}
     network = idle.network.model_copy(update={"solver": "fast"})
     rolling = idle.model_copy(update={"controllers": controllers, "network": network})
-    results = Simulation(rolling, record=[f"{name}.soc" for name in batteries], inputs=inputs).run()
+    try:
+        results = Simulation(rolling, record=[f"{name}.soc" for name in batteries], inputs=inputs).run()
+    except DeviceError as error:  # the rule is ours, and its name would mean nothing to the user
+        if isinstance(error.__cause__, SolverError):
+            raise error.__cause__ from None
+        raise
     dispatch = Dispatch(
         _replaying(scenario, batteries, request_kw),
         {f"{name}.request_kw": row for name, row in zip(batteries, request_kw, strict=True)},

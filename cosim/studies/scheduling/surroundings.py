@@ -1,6 +1,7 @@
 """What goes on around the planned batteries, taken from a run: other devices' power, the topology and the tariff."""
 
 import json
+import re
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -124,7 +125,8 @@ def _described(scenario: Scenario) -> str:
 
 
 def _is_named(name: str, text: str) -> bool:
-    return name in text or "." in name or ".py:" in text  # a user's own device may read it by a fixed path
+    """A composite's part belongs to its owner, and a user's own device may read it by a fixed path."""
+    return name in text or "." in name or bool(re.search(r'"type": "[^"]*:', text))
 
 
 def _observe(whole: Scenario, inputs: Inputs, sample: Sample | None, batteries: Collection[str]) -> Surroundings:
