@@ -1,0 +1,41 @@
+"""Piecewise linear curves of the voltage, as inverters follow them."""
+
+import itertools
+from typing import Annotated
+
+import numpy as np
+from pydantic import AfterValidator, Field
+
+from cosim.arrays import Floats
+from cosim.engine.jit import compiled
+
+MOST_POINTS = 10
+
+
+def _checked(points: list[list[float]]) -> list[list[float]]:
+    if any(left[0] >= right[0] for left, right in itertools.pairwise(points)):
+        raise ValueError("the voltages must rise from point to point. Give a jump a small width, such as 0.001")
+    if not all(0 < vm_pu < 2 and abs(share) <= 1 for vm_pu, share in points):
+        raise ValueError("each point is [voltage in p.u., share of the rating]. Write 44% as 0.44")
+    return points
+
+
+_Point = Annotated[list[float], Field(min_length=2, max_length=2)]
+Curve = Annotated[list[_Point], Field(min_length=2, max_length=MOST_POINTS), AfterValidator(_checked)]
+
+
+def columns(curve: Curve) -> Floats:
+    """The voltages and the shares, with the last point repeated to fill a table."""
+    return np.array([*curve, *curve[-1:] * (MOST_POINTS - len(curve))]).T
+
+
+@compiled
+def share_at(vm_pu: float, voltages: Floats, shares: Floats) -> float:
+    """Beyond its ends a curve is level."""
+    if vm_pu <= voltages[0]:
+        return float(shares[0])
+    for point in range(1, MOST_POINTS):
+        if vm_pu < voltages[point]:
+            slope = (shares[point] - shares[point - 1]) / (voltages[point] - voltages[point - 1])
+            return float(shares[point - 1] + slope * (vm_pu - voltages[point - 1]))
+    return float(shares[MOST_POINTS - 1])

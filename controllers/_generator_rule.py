@@ -1,0 +1,57 @@
+"""What the rules for a generator with a battery share."""
+
+import math
+
+from pydantic import Field
+
+from cosim.engine.clock import Clock
+from cosim.engine.fields import Varying, reads, writes
+from cosim.engine.jit import compiled
+
+from ._requests import Names, SiteRule, net_load_kw, or_zero, within_reach
+
+# A shortfall this small is rounding, and starts no generator.
+ROUNDING_KW = 1e-6
+
+
+class GeneratorRule(SiteRule):
+    """Its target is the generator."""
+
+    storage: Names | None = Field(None, description="The batteries that work with it. The rule drives them too.")
+    reserve_soc: float = Field(0.0, ge=0, le=1, description="It starts rather than take the batteries below this.")
+    import_kw: Varying = Field(0.0, description="How much of the load is left to the grid while there is one.")
+
+    available_kw = reads("{target}.available_kw")
+    lowest_kw = reads("{target}.lowest_kw")
+    must_run = reads("{target}.must_run")
+    soc = reads("{storage}.soc")
+    capacity_kwh = reads("{storage}.capacity_kwh")
+    discharge_efficiency = reads("{storage}.discharge_efficiency")
+    rating_kw = reads("{storage}.power_kw")
+    charge_limit_kw = reads("{storage}.charge_limit_kw")
+    discharge_limit_kw = reads("{storage}.discharge_limit_kw")
+    request_kw = writes("{target}.request_kw")
+    storage_request_kw = writes("{storage}.request_kw")
+
+
+@compiled
+def deficit_kw(rule: GeneratorRule) -> float:
+    """What the generator and the batteries must give together; negative for a surplus."""
+    net_kw = net_load_kw(rule)
+    return max(net_kw - rule.import_kw, min(net_kw, 0.0)) if rule.on_grid else net_kw
+
+
+@compiled
+def storage_can_give_kw(rule: GeneratorRule, clock: Clock) -> float:
+    spare_kwh = max(rule.soc - rule.reserve_soc, 0.0) * rule.capacity_kwh * rule.discharge_efficiency
+    return min(or_zero(rule.discharge_limit_kw), or_zero(spare_kwh) / clock.step_h)
+
+
+@compiled
+def ask(rule: GeneratorRule, wanted_kw: float, deficit: float) -> None:
+    """Run the generator as near to the wanted output as it can go, and leave the rest to the batteries."""
+    runs = wanted_kw > ROUNDING_KW or rule.must_run > 0
+    output_kw = min(max(wanted_kw, rule.lowest_kw), rule.available_kw) if runs else 0.0
+    rule.request_kw = 0.0 - output_kw
+    if not math.isnan(rule.soc):
+        rule.storage_request_kw = within_reach(rule, output_kw - deficit)

@@ -1,0 +1,15 @@
+"""Run a generator only for what the batteries cannot give."""
+
+from cosim.engine.clock import Clock
+from cosim.engine.jit import compiled
+
+from ._generator_rule import GeneratorRule, ask, deficit_kw, storage_can_give_kw
+
+
+class LoadFollowing(GeneratorRule):
+    """A generator gives the part of the net load that storage cannot. Only its minimum output charges the storage."""
+
+    @compiled
+    def control(self, clock: Clock) -> None:
+        deficit = deficit_kw(self)
+        ask(self, deficit - storage_can_give_kw(self, clock), deficit)

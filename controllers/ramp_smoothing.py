@@ -1,0 +1,40 @@
+"""Limit how fast a site's power changes."""
+
+import math
+
+from pydantic import Field
+
+from cosim.engine.clock import Clock
+from cosim.engine.fields import reads, state, writes
+from cosim.engine.jit import compiled
+
+from ._requests import SiteRule, net_load_kw, within_reach
+
+
+class RampSmoothing(SiteRule):
+    """A battery takes up what the net load changes beyond a rate, and returns to a resting charge within that rate."""
+
+    ramp_kw_per_h: float = Field(ge=0, description="The fastest change, up or down. 10 kW a minute is 600.")
+    resting_soc: float = Field(0.5, ge=0, le=1, description="What it returns to when no other rule asks for power.")
+    recovery_h: float = Field(2.0, gt=0, description="The time constant of that return.")
+
+    soc = reads("{target}.soc")
+    capacity_kwh = reads("{target}.capacity_kwh")
+    last_battery_kw = reads("{target}.p_kw")
+    rating_kw = reads("{target}.power_kw")
+    charge_limit_kw = reads("{target}.charge_limit_kw")
+    discharge_limit_kw = reads("{target}.discharge_limit_kw")
+    request_kw = writes("{target}.request_kw")
+    last_net_kw, last_step = state(math.nan), state()
+
+    @compiled
+    def control(self, clock: Clock) -> None:
+        net_kw = net_load_kw(self)
+        if self.on_grid and not math.isnan(self.last_net_kw):
+            elapsed_h = (clock.step - self.last_step) * clock.step_h
+            level_kw = self.last_net_kw + self.last_battery_kw - net_kw  # this request would change nothing
+            recovery_kw = (self.resting_soc - self.soc) * self.capacity_kwh / max(self.recovery_h, elapsed_h)
+            wanted_kw = self.request_kw if self.request_kw else recovery_kw
+            most_kw = self.ramp_kw_per_h * elapsed_h
+            self.request_kw = within_reach(self, min(max(wanted_kw, level_kw - most_kw), level_kw + most_kw))
+        self.last_net_kw, self.last_step = net_kw if self.on_grid else math.nan, clock.step

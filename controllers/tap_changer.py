@@ -1,0 +1,47 @@
+"""An on-load tap changer's voltage relay."""
+
+from pydantic import Field
+
+from cosim.engine.clock import Clock
+from cosim.engine.fields import Varying, reads, writes
+from cosim.engine.jit import compiled
+from cosim.engine.setup import Setup
+from cosim.errors import Fault, Faults, InputError
+from cosim.network.lookup import branch_position, bus_position, id_or_name
+
+from ._stepping import Stepper, next_position
+
+
+class TapChanger(Stepper):
+    """Moves the tap of a transformer, such as trafo.0, to keep a voltage within a band."""
+
+    setpoint_pu: Varying = Field(1.0, description="The middle of the band.")
+    band_pu: float = Field(0.03, gt=0, description="The band's whole width. It must be wider than one tap.")
+    bus: int | str | None = Field(None, description="The bus that it watches. By default, the low-voltage side.")
+
+    vm_pu = reads("{place}.vm_pu")
+    in_service = reads("{target}.in_service")
+    tap_min, tap_max = reads("{target}.tap_min"), reads("{target}.tap_max")
+    tap_pos = writes("{target}.tap_pos")
+
+    @property
+    def place(self) -> str | list[str] | None:
+        return self.target if self.bus is None else f"bus.{self.bus}"
+
+    def prepare(self, setup: Setup) -> None:
+        network, (kind, _, label) = setup.inputs.network, str(self.target).partition(".")
+        if kind not in ("trafo", "trafo3w") or not label:
+            raise InputError(Fault("The target is not a transformer", "Name one as trafo.0", field="target"))
+        with Faults() as faults:
+            with faults.at("target"):
+                bus = int(network.branches.to_bus[branch_position(network, kind, id_or_name(label))])
+            with faults.at("bus"):
+                if self.bus is not None:
+                    bus = bus_position(network, self.bus)
+        self.prepare_for(setup, "tap_pos", bus)
+
+    @compiled
+    def control(self, clock: Clock) -> None:
+        band = (self.setpoint_pu - self.band_pu / 2, self.setpoint_pu + self.band_pu / 2)
+        vm_pu = self.vm_pu if self.in_service else self.setpoint_pu
+        self.tap_pos = next_position(self, clock, self.tap_pos, (self.tap_min, self.tap_max), vm_pu, band)

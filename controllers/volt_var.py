@@ -1,0 +1,57 @@
+"""The voltage-reactive power mode of IEEE 1547-2018."""
+
+import itertools
+import math
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from cosim.engine.clock import Clock
+from cosim.engine.device import Controller
+from cosim.engine.fields import reads, state, table, writes
+from cosim.engine.jit import compiled
+from cosim.engine.setup import Setup
+
+from ._curves import MOST_POINTS, Curve, columns, share_at
+
+
+class VoltVar(Controller):
+    """An inverter draws reactive power while its voltage is high, and supplies it while it is low."""
+
+    settles = True
+    per_target = True
+
+    curve: Curve = Field(
+        [[0.92, -0.44], [0.98, 0.0], [1.02, 0.0], [1.08, 0.44]],
+        description="Points of [voltage in p.u., reactive power drawn as a share of the kVA rating]. By default, "
+        "category B of IEEE 1547.",
+    )
+    prefer: Literal["reactive", "active"] = Field(
+        "reactive", description="Which power comes first at the kVA limit. The standard asks for reactive."
+    )
+
+    vm_pu = reads("{target}.vm_pu")
+    inverter_kva = reads("{target}.inverter_kva")
+    request_kvar = writes("{target}.request_kvar")
+    reactive_first = writes("{target}.reactive_first")
+    voltages, shares = table(MOST_POINTS), table(MOST_POINTS)
+    prefers_reactive = state()
+
+    @model_validator(mode="after")
+    def _opposes_the_voltage(self) -> Self:
+        if any(left[1] > right[1] for left, right in itertools.pairwise(self.curve)):
+            raise ValueError(
+                "the curve falls, which would push a high voltage higher. Here drawing is positive, unlike in "
+                "IEEE 1547: change the signs"
+            )
+        return self
+
+    def prepare(self, setup: Setup) -> None:
+        self.voltages[:], self.shares[:] = columns(self.curve)
+        self.prefers_reactive = self.prefer == "reactive"
+
+    @compiled
+    def control(self, clock: Clock) -> None:
+        self.reactive_first = self.prefers_reactive
+        if not math.isnan(self.vm_pu):
+            self.request_kvar = self.inverter_kva * share_at(self.vm_pu, self.voltages, self.shares)

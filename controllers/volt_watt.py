@@ -1,0 +1,50 @@
+"""The voltage-active power mode of IEEE 1547-2018."""
+
+import itertools
+import math
+from typing import Self
+
+from pydantic import Field, model_validator
+
+from cosim.engine.clock import Clock
+from cosim.engine.device import Controller
+from cosim.engine.fields import reads, table, writes
+from cosim.engine.jit import compiled
+from cosim.engine.setup import Setup
+
+from ._curves import MOST_POINTS, Curve, columns, share_at
+
+
+class VoltWatt(Controller):
+    """Curtails a PV plant or a turbine while its voltage is high."""
+
+    settles = True
+    per_target = True
+
+    curve: Curve = Field(
+        [[1.06, 1.0], [1.10, 0.0]],
+        description="Points of [voltage in p.u., most output as a share of the rated power]. By default, that of "
+        "IEEE 1547 for a plant that can go down to nothing.",
+    )
+
+    vm_pu = reads("{target}.vm_pu")
+    rated_kw = reads("{target}.rated_kw")
+    inverter_kva = reads("{target}.inverter_kva")
+    limit_kw = writes("{target}.limit_kw")
+    voltages, shares = table(MOST_POINTS), table(MOST_POINTS)
+
+    @model_validator(mode="after")
+    def _opposes_the_voltage(self) -> Self:
+        if any(left[1] < right[1] for left, right in itertools.pairwise(self.curve)) or self.curve[-1][1] < 0:
+            raise ValueError("the shares must fall as the voltage rises, and end at 0 or above. Change the curve")
+        return self
+
+    def prepare(self, setup: Setup) -> None:
+        self.voltages[:], self.shares[:] = columns(self.curve)
+
+    @compiled
+    def control(self, clock: Clock) -> None:
+        share = 1.0 if math.isnan(self.vm_pu) else share_at(self.vm_pu, self.voltages, self.shares)
+        # Never infinite, so that the engine can damp the way to a limit and back.
+        most_kw = share * min(self.rated_kw, self.inverter_kva) if share < 1 else self.inverter_kva
+        self.limit_kw = min(self.limit_kw, most_kw)
