@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -33,6 +34,7 @@ class Verdict:
     violation: float = 0.0  # above 0 if it is broken: the worst miss as a share of the limit, so rules can be added up
     step: int | None = None  # the first that breaks it
     time: str | None = None
+    signal: str = ""  # the one that breaks it there; of a table, the element's
     warning: str = ""  # it holds, but less was checked than the rule suggests
 
 
@@ -86,7 +88,7 @@ def _tolerance(limits: Comparison, name: str) -> float:
 
 
 def _miss(limits: Comparison, values: Floats, others: Mapping[str, Floats], tolerance: float) -> Floats:
-    """0 where the limits are kept, NaN where a value is missing, and else the miss as a share of the limit (or of 1)."""
+    """0 where the limits are kept, NaN where a value is missing, and else the miss as a share of the limit or of 1."""
     lower, upper = (limits.lower, limits.upper) if limits.equals is None else (limits.equals, limits.equals)
     miss, missing = np.zeros(values.shape), np.isnan(values)
     for limit, sign, is_strict in ((lower, -1, limits.above is not None), (upper, 1, limits.below is not None)):
@@ -109,7 +111,6 @@ class _SignalRule:
     def __init__(self, rule: Expectation, results: "Results") -> None:
         self._rule, self._results, self._name = rule, results, str(rule.signal)
         self._times_s = results.store.read("time")
-        self._timezone = str(results.index.tz)
         self._failed = results.values(STATUS) != 0
         self._ids: Any = None
         self._notes: list[str] = []
@@ -132,9 +133,13 @@ class _SignalRule:
         judged = int((~np.isnan(miss)).any(axis=1).sum())
         if missing.any() and not (rule.skip_missing and judged):
             first = int(steps[missing.argmax()])
-            cause = "the power flow failed" if self._failed[first] else "a signal has no value"
+            element = int(np.isnan(miss[missing.argmax()]).argmax())
+            blank = (name for name, values in self._signals.items() if np.isnan(values[first]).any())
+            name = next(blank, self._name)
+            cause = f"{self._label(element) if name == self._name else name} has no value"
+            cause = "the power flow failed" if self._failed[first] else cause
             finding = f"{cause} at {self._time(first)}; {missing.sum()} of {len(steps)} steps cannot be judged"
-            unknown = self._broken(finding, float(missing.mean()), first)
+            unknown = self._broken(finding, float(missing.mean()), first, element)
             known = self._breach(steps, miss, judged)
             return known if known and int(known.step or 0) < first else unknown
         if not len(steps):
@@ -143,6 +148,10 @@ class _SignalRule:
         excused = int((miss > 0).any(axis=1).sum())
         finding = f"holds in {judged - excused} of {judged} steps" if judged else "no step counts"
         return breach or _verdict(rule, finding, 0.0, warning="; ".join(self._notes))
+
+    @cached_property
+    def _timezone(self) -> str:
+        return str(self._results.index.tz)
 
     def _read(self, name: str) -> Floats:
         values = np.asarray(self._results.values(name), float)
@@ -170,14 +179,14 @@ class _SignalRule:
         return counts, undecided
 
     def _within(self, condition: Condition) -> Bools:
-        inside, timezone = np.ones(len(self._times_s), bool), self._timezone
+        inside = np.ones(len(self._times_s), bool)
         if condition.hours or condition.weekdays or condition.months:
-            inside = condition.holds(calendar_of(self._times_s, timezone))
+            inside = condition.holds(calendar_of(self._times_s, self._timezone))
         try:
             if condition.start:
-                inside &= self._times_s >= seconds_at(condition.start, timezone)
+                inside &= self._times_s >= seconds_at(condition.start, self._timezone)
             if condition.end:
-                inside &= self._times_s < seconds_at(condition.end, timezone)
+                inside &= self._times_s < seconds_at(condition.end, self._timezone)
         except ValueError as error:
             raise InputError(Fault(str(error), field="when")) from None
         return inside
@@ -193,7 +202,9 @@ class _SignalRule:
             finding += f", not {self._rule.equals[row]:.7g},"
         finding += "".join(f" and {name} is {self._signals[name][step, 0]:.7g}" for name in self._rule.names()[1:])
         finding += f" at {self._time(step)}; broken in {broken.sum()} of {judged} steps"
-        return self._broken(finding, float(broken.sum() / judged - allowed if allowed else np.nanmax(miss)), step)
+        return self._broken(
+            finding, float(broken.sum() / judged - allowed if allowed else np.nanmax(miss)), step, element
+        )
 
     def _too_restless(self, steps: Any) -> Verdict | None:
         rule, tolerance = self._rule, self._tolerance
@@ -211,11 +222,12 @@ class _SignalRule:
                 if len(at) > most:
                     step = int(at[most])
                     finding = f"{self._label(element)} {verb} {len(at)} times, once too often at {self._time(step)}"
-                    return self._broken(finding, (len(at) - most) / max(most, 1), step)
+                    return self._broken(finding, (len(at) - most) / max(most, 1), step, element)
         return None
 
-    def _broken(self, finding: str, violation: float, step: int) -> Verdict:
-        return _verdict(self._rule, finding, violation, step=step, time=self._time(step))
+    def _broken(self, finding: str, violation: float, step: int, element: int) -> Verdict:
+        where = {"step": step, "time": self._time(step), "signal": self._label(element)}
+        return _verdict(self._rule, finding, violation, **where)
 
     def _label(self, element: int) -> str:
         return self._name if self._ids is None else self._name.replace(".", f".{self._ids[element]}.")

@@ -1,0 +1,86 @@
+"""`cosim test`."""
+
+import dataclasses
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from cosim.cli.options import AsJson, Settings, output_path, parse_settings
+from cosim.cli.printing import formatted, print_alarm, print_heading, print_json, print_table, print_text, print_warning
+from cosim.errors import Fault, InputError
+
+if TYPE_CHECKING:
+    from cosim.results.expectations_suite import Excerpt, Trial
+
+Paths = Annotated[
+    list[str], typer.Argument(metavar="PATH...", help="Scenario files, folders of them, or names from `cosim list`.")
+]
+Junit = Annotated[
+    Path | None, typer.Option("--junit", "--output", "-o", metavar="FILE.xml", help="Write JUnit XML.", readable=False)
+]
+
+
+def command(paths: Paths, junit: Junit = None, settings: Settings = None, as_json: AsJson = False) -> None:
+    """Run scenarios, and check their `expect` rules.
+
+    A broken rule shows its first failing time with the signals around it. In a folder, every scenario with
+    expectations is run. The exit status is the worst of: 1 a rule is broken, 2 bad input, 3 a run failed.
+
+    Example:
+      cosim test island
+      cosim test studies/ --junit report.xml
+    """
+    from cosim.results.expectations_suite import trials, write_junit
+
+    report = junit and output_path(junit, "junit", ".xml")
+    outcomes = []
+    for trial in trials(paths, parse_settings(settings)):
+        _print_trial(trial)
+        outcomes.append(trial)
+    if not outcomes:
+        raise InputError(Fault(f"No scenario in {', '.join(paths)} has expectations", "Add an `expect` section to one"))
+    if report:
+        write_junit(outcomes, report)
+    passed = sum(trial.passed for trial in outcomes)
+    print_text(f"{passed} of {len(outcomes)} scenarios passed.")
+    if as_json:
+        print_json({"passed": passed == len(outcomes), "scenarios": [_as_dict(trial) for trial in outcomes]})
+    raise typer.Exit(max(map(_status, outcomes)))
+
+
+def _status(trial: "Trial") -> int:
+    return int(not trial.passed) if trial.error is None else 2 if isinstance(trial.error, InputError) else 3
+
+
+def _print_trial(trial: "Trial") -> None:
+    print_heading(trial.source)
+    if trial.error:
+        for line in str(trial.error).splitlines():
+            print_alarm(line)
+    elif not trial.verdicts:
+        print_warning(f"{trial.source} runs, but has no expectations.")
+    for verdict in trial.verdicts:
+        if verdict.holds:
+            print_text(f"   ok  {verdict.rule}" + f"  (but {verdict.warning})" * bool(verdict.warning))
+        else:
+            print_alarm(f"FAILED  {verdict.reason}")
+            if excerpt := trial.excerpts.get(verdict.number):
+                _print_excerpt(excerpt)
+    print_text()
+
+
+def _print_excerpt(excerpt: "Excerpt") -> None:
+    times = [f"> {time}" if place == excerpt.failing else time for place, time in enumerate(excerpt.times)]
+    rows = [[name, *(formatted(value, name) for value in values)] for name, values in excerpt.signals.items()]
+    print_table(["", *times], rows, indent=7)
+
+
+def _as_dict(trial: "Trial") -> dict[str, Any]:
+    excerpts = {number: dataclasses.asdict(excerpt) for number, excerpt in trial.excerpts.items()}
+    return {
+        "source": trial.source,
+        "passed": trial.passed,
+        "error": trial.error and str(trial.error),
+        "expectations": [dataclasses.asdict(v) | {"around": excerpts.get(v.number)} for v in trial.verdicts],
+    }

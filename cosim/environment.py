@@ -1,0 +1,150 @@
+"""Any scenario as a Gymnasium environment."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from cosim.engine.clock import Clock
+from cosim.engine.device import Controller
+from cosim.engine.fields import Kind, writes
+from cosim.engine.jit import compiled
+from cosim.errors import Fault, InputError, SimulationError, suggest
+from cosim.scenario.expansion import expanded
+from cosim.scenario.loading import load
+from cosim.scenario.schema import Scenario
+from cosim.simulation import Simulation, Source
+
+try:
+    import gymnasium
+except ImportError as error:
+    raise ImportError("cosim.environment needs Gymnasium: pip install 'grid-cosim[gymnasium]'") from error
+
+__all__ = ["ScenarioEnv"]
+
+Vector = NDArray[np.float32]
+Ranges = Mapping[str, tuple[float, float]]
+Reward = Mapping[str, float] | Callable[[Simulation], float]
+_WHOLE_SETTINGS = (".tap_pos", ".step", ".closed", ".in_service")
+_LARGEST = float(np.finfo(np.float32).max)
+
+
+class _Action(Controller):
+    """Passes the agent's choice to a device, as the rule of lowest priority."""
+
+    signal: str
+    value: float = 0.0
+    request = writes("{signal}")
+
+    @compiled
+    def control(self, clock: Clock) -> None:
+        self.request = self.value
+
+
+class ScenarioEnv(gymnasium.Env[Vector, Vector]):
+    """One episode is the scenario's run, and one action lasts one step.
+
+    `actions` gives the range of each request (`bess.request_kw`), parameter (`shave.limit_kw`) or network setting.
+    `observations` are signals, with or without ranges, as they were in the step just run; what has no value reads 0.
+    `ahead` adds that many coming values of an input such as `grid.price_per_kwh`. `reward` is a weight for each of
+    some signals, or a function of the simulation; by default it is minus the cost of the step's grid energy.
+    """
+
+    def __init__(
+        self,
+        scenario: Source,
+        observations: Iterable[str] | Ranges,
+        actions: Ranges,
+        reward: Reward | None = None,
+        ahead: Mapping[str, int] | None = None,
+    ) -> None:
+        listed = [observations] if isinstance(observations, str) else observations
+        seen = dict(listed) if isinstance(listed, Mapping) else dict.fromkeys(listed, (-_LARGEST, _LARGEST))
+        self._observed, self._ahead = list(seen), dict(ahead or {})
+        self._reward = self._energy_earnings if reward is None else reward
+        with_agent, self._handles = _with_actions(load(scenario), list(actions))
+        self.simulation = Simulation(
+            with_agent, record=[*seen, *actions, *(reward if isinstance(reward, Mapping) else ())]
+        )
+        self._series = self.simulation.series
+        for name, count in self._ahead.items():
+            if name not in self._series or count < 1:
+                problem = f"{name} is not an input that varies in time, or its count is below 1"
+                raise InputError(Fault(problem, suggest(name, self._series), field="ahead"))
+        coming = [(-_LARGEST, _LARGEST)] * sum(self._ahead.values())
+        self.observation_space = self._observable = _box([*seen.values(), *coming], "observations")
+        self.action_space = self._allowed = _box(list(actions.values()), "actions")
+        for extreme in (self._allowed.low, self._allowed.high):  # a range that cannot be set is refused now
+            self._act(extreme)
+        self._observation()
+        self.simulation.reset()
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Vector, dict[str, Any]]:
+        super().reset(seed=seed)
+        self.simulation.reset()
+        return self._observation(), {}
+
+    def step(self, action: ArrayLike) -> tuple[Vector, float, bool, bool, dict[str, Any]]:
+        """An action is cut to its range. After the last step the episode is truncated, and `info` has the summary."""
+        simulation, chosen = self.simulation, np.asarray(action, float).ravel()
+        if chosen.shape != self._allowed.shape or np.isnan(chosen).any():
+            raise InputError(Fault(f"{action!r} is not an action", f"Give {len(self._handles)} numbers"))
+        self._act(chosen.clip(self._allowed.low, self._allowed.high))
+        simulation.step()
+        if isinstance(self._reward, Mapping):
+            reward = sum(weight * simulation[name] for name, weight in self._reward.items())
+        else:
+            reward = self._reward(simulation)
+        if not math.isfinite(reward):
+            time = simulation.inputs.timeline.label(simulation.steps_done - 1)
+            raise SimulationError(f"The reward is {reward} at {time}. A failed step or a dead bus has no value.")
+        is_over = simulation.steps_done == simulation.steps
+        info = {"summary": simulation.results().summary} if is_over else {}
+        return self._observation(), float(reward), False, is_over, info
+
+    def _act(self, action: NDArray[Any]) -> None:
+        for handle, value in zip(self._handles, action.tolist(), strict=True):
+            self.simulation[handle] = round(value) if handle.endswith(_WHOLE_SETTINGS) else value
+
+    def _observation(self) -> Vector:
+        values, done = [self.simulation[name] for name in self._observed], self.simulation.steps_done
+        for name, count in self._ahead.items():  # past the end, the last value holds
+            values += self._series[name].take(range(done, done + count), mode="clip").tolist()
+        return np.nan_to_num(values).clip(self._observable.low, self._observable.high).astype(np.float32)
+
+    @staticmethod
+    def _energy_earnings(simulation: Simulation) -> float:
+        import_kw = simulation["grid.import_kw"]
+        price = simulation["grid.export_price_per_kwh" if import_kw < 0 else "grid.price_per_kwh"]
+        return -import_kw * price * simulation.inputs.timeline.step_h
+
+
+def _with_actions(scenario: Scenario, actions: list[str]) -> tuple[Scenario, list[str]]:
+    """The scenario with a rule for each request among the actions, and the name by which each action is set."""
+    whole = expanded(scenario)
+    lowest = min((rule.priority or 0 for rule in whole.controllers.values()), default=0) - 1
+    rules, handles = dict(scenario.controllers), []
+    for name in actions:
+        owner, _, key = name.rpartition(".")
+        device = (whole.components | whole.controllers).get(owner)
+        field = device.declared.get(key) if device and key not in device.keys_to_fields() else None
+        if field and field.kind is Kind.REQUEST:
+            rules[f"action:{name}"] = _Action.model_validate({"signal": name, "priority": lowest})
+            name = f"action:{name}.value"
+        elif field:
+            problem = f"{name} is an outcome, and cannot be an action"
+            raise InputError(Fault(problem, "Name a request, such as request_kw, or a parameter", field="actions"))
+        handles.append(name)
+    return scenario.model_copy(update={"controllers": rules}), handles
+
+
+def _box(ranges: list[tuple[float, float]], what: str) -> Any:
+    if not ranges or not all(np.shape(pair) == (2,) and pair[0] < pair[1] for pair in ranges):
+        raise InputError(Fault("It needs at least one name, and each range as (lowest, highest)", field=what))
+    low, high = np.array(ranges, np.float32).T
+    return gymnasium.spaces.Box(low.copy(), high.copy(), dtype=np.float32)
+
+
+gymnasium.register("cosim/Scenario-v0", entry_point="cosim.environment:ScenarioEnv")

@@ -1,0 +1,165 @@
+"""Scenarios as tests: finds them, runs each with its expectations, and writes the outcome as JUnit XML."""
+
+import os
+import re
+import time
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+
+from cosim.engine.fields import Kind
+from cosim.errors import CosimError, InputError
+from cosim.results.atomic import replacing
+from cosim.results.expectations import Verdict, judge
+from cosim.results.layout import TABLES
+from cosim.results.results import Results
+from cosim.scenario.bundled import SUFFIXES, bundled
+from cosim.scenario.expansion import expanded
+from cosim.scenario.expect import Expectation
+from cosim.scenario.loading import load_with_origins
+from cosim.scenario.origins import Origins
+from cosim.scenario.schema import Scenario
+from cosim.simulation import Simulation
+
+_STEPS_AROUND, _MOST_SIGNALS = 2, 14
+_SECTION = re.compile(rb"""(^|[{,])\s*["']?(expect|extends)["']?\s*:""", re.MULTILINE)
+_NOT_IN_XML = re.compile("[^\t\n\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
+
+
+@dataclass(frozen=True)
+class Excerpt:
+    """The signals that bear on a broken rule, in the steps around the first that breaks it."""
+
+    times: list[str]
+    failing: int  # the place of that step among them
+    signals: dict[str, list[float]]
+
+
+@dataclass
+class Trial:
+    """One scenario's outcome."""
+
+    source: str
+    verdicts: list[Verdict] = field(default_factory=list)
+    excerpts: dict[int, Excerpt] = field(default_factory=dict)  # by the rule's number
+    error: CosimError | None = None
+    seconds: float = 0.0
+
+    @property
+    def passed(self) -> bool:
+        return self.error is None and all(verdict.holds for verdict in self.verdicts)
+
+
+def trials(paths: Iterable[str], overrides: Mapping[str, Any] | None = None) -> Iterator[Trial]:
+    """Each file or bundled name, and each scenario with expectations in or below a folder."""
+    for path in dict.fromkeys(paths):
+        if not os.path.isdir(path) or (not any(_files_in(path)) and path in bundled()):
+            yield _trial(path, overrides)
+            continue
+        for file in _files_in(path):
+            trial = _trial(file, overrides, needs_expectations=True)
+            if trial.verdicts or trial.error:
+                yield trial
+
+
+def write_junit(outcomes: Iterable[Trial], path: Path) -> None:
+    """A suite for each scenario, and a case for each expectation."""
+    root = ElementTree.Element("testsuites", name="cosim")
+    for trial in outcomes:
+        suite = _element(root, "testsuite", name=trial.source, time=f"{trial.seconds:.3f}")
+        if not trial.verdicts:
+            case = _element(suite, "testcase", classname=trial.source, name="it runs")
+            if trial.error:
+                message = str(trial.error)
+                _element(case, "error", message, message=message.partition("\n")[0], type=type(trial.error).__name__)
+        for verdict in trial.verdicts:
+            case = _element(suite, "testcase", classname=trial.source, name=verdict.rule)
+            if not verdict.holds:
+                _element(case, "failure", _as_text(trial.excerpts.get(verdict.number)), message=verdict.reason)
+            elif verdict.warning:
+                _element(case, "system-out", verdict.warning)
+    for part in (root, *root):
+        for count, tag in (("tests", "testcase"), ("failures", "failure"), ("errors", "error")):
+            part.set(count, str(len(part.findall(f".//{tag}"))))
+    ElementTree.indent(root)
+    with replacing(path) as temporary:
+        ElementTree.ElementTree(root).write(temporary, encoding="utf-8", xml_declaration=True)
+
+
+def _files_in(folder: str) -> Iterator[str]:
+    """YAML files that may have expectations. Others, such as a CI's settings, are not read as scenarios."""
+    for parent, folders, names in os.walk(folder):
+        folders[:] = sorted(name for name in folders if not name.startswith(".") and name != "site-packages")
+        for file in (Path(parent, name) for name in sorted(names) if name.endswith(SUFFIXES) and name[0] != "."):
+            if file.is_file() and _SECTION.search(
+                file.read_bytes().replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe")
+            ):
+                yield str(file)
+
+
+def _trial(source: str, overrides: Mapping[str, Any] | None, needs_expectations: bool = False) -> Trial:
+    trial, origins, started = Trial(source), Origins(), time.perf_counter()
+    try:
+        scenario, origins = load_with_origins(source, overrides, "--set")
+        if scenario.expect or not needs_expectations:
+            _run(scenario, trial)
+    except CosimError as error:
+        trial.error = origins.locate(error) if isinstance(error, InputError) else error
+    trial.seconds = time.perf_counter() - started
+    return trial
+
+
+def _run(scenario: Scenario, trial: Trial) -> None:
+    whole = expanded(scenario)
+    nearby = [_nearby(rule, whole) for rule in scenario.expect]
+    results = Simulation(scenario, record={name: None for names in nearby for name in names}).run()
+    trial.verdicts = judge(scenario.expect, results)
+    for verdict, rule, names in zip(trial.verdicts, scenario.expect, nearby, strict=True):
+        if verdict.step is not None:
+            trial.excerpts[verdict.number] = _excerpt(results, verdict, rule.signals(), names)
+
+
+def _nearby(rule: Expectation, scenario: Scenario) -> list[str]:
+    """The signals of the devices that a rule names, and all that their controllers read and signal."""
+    owners = {name.rpartition(".")[0] for name in rule.signals()}
+    names = []
+    for name, device in (scenario.components | scenario.controllers).items():
+        target = getattr(device, "target", None)
+        if name in owners or owners.intersection([target] if isinstance(target, str) else target or ()):
+            shown = (Kind.SIGNAL, Kind.REQUEST, Kind.READS) if target else (Kind.SIGNAL, Kind.REQUEST)
+            names += [f"{name}.{key}" for key, declared in device.declared.items() if declared.kind in shown]
+    return [*names, "grid.import_kw"] if owners else []
+
+
+def _excerpt(results: Results, verdict: Verdict, own: list[str], nearby: list[str]) -> Excerpt:
+    step = verdict.step or 0
+    steps = slice(max(step - _STEPS_AROUND, 0), step + _STEPS_AROUND + 1)
+    signals = {name: results.values(name) for name in (verdict.signal, *own) if name not in TABLES}
+    for name in nearby:
+        values = results.values(name)
+        # What never changes, or only repeats a signal above, explains nothing.
+        if len(signals) < _MOST_SIGNALS and not any(
+            np.array_equal(values, other, equal_nan=True)
+            for other in (np.full_like(values, values[0]), *signals.values())
+        ):
+            signals[name] = values
+    index = results.index[steps]
+    times = index.strftime("%m-%d %H:%M:%S" if any(index.second) else "%m-%d %H:%M").tolist()
+    return Excerpt(times, step - steps.start, {name: values[steps].tolist() for name, values in signals.items()})
+
+
+def _as_text(excerpt: Excerpt | None) -> str:
+    if excerpt is None:
+        return ""
+    rows = [["", *excerpt.times], *([name, *(f"{x:.6g}" for x in values)] for name, values in excerpt.signals.items())]
+    return "\n".join(f"{row[0]:<32}" + "".join(f"{cell:>16}" for cell in row[1:]) for row in rows)
+
+
+def _element(parent: ElementTree.Element, tag: str, text: str = "", /, **attributes: str) -> ElementTree.Element:
+    element = ElementTree.SubElement(parent, tag, {key: _NOT_IN_XML.sub("?", v) for key, v in attributes.items()})
+    element.text = _NOT_IN_XML.sub("?", text) or None
+    return element

@@ -1,0 +1,173 @@
+"""Drives one controller through a table of inputs, with no network and no devices."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from cosim.arrays import Bools, Floats
+from cosim.engine import forecasts, registry
+from cosim.engine.binding import Live
+from cosim.engine.board import Board
+from cosim.engine.device import Controller
+from cosim.engine.failures import device_error
+from cosim.engine.fields import Kind
+from cosim.engine.inputs import Inputs
+from cosim.engine.program import Op, Program
+from cosim.engine.setup import Setup
+from cosim.errors import DeviceError, Fault, InputError, suggest
+from cosim.scenario.loading import load
+from cosim.spec import seconds_of, split_duration
+from cosim.timeline import Timeline
+
+__all__ = ["drive"]
+
+Table: TypeAlias = pd.DataFrame | Mapping[str, Any] | Iterable[Mapping[str, float]]
+_SETTINGS = (".tap_pos", ".step", ".closed", ".in_service")
+
+
+def drive(
+    controller: Controller | Mapping[str, Any],
+    table: Table,
+    *,
+    step: str = "1h",
+    start: str = "2023-01-02",
+    timezone: str = "UTC",
+) -> pd.DataFrame:
+    """What a controller writes, signals and keeps as state, for each row of the table. The default start is a Monday.
+
+    The table is a mapping of columns, a list of rows or a DataFrame; one number stands for a whole column. A column
+    is named as the controller's field (`soc`) or as the signal (`bess.soc`), and all that it reads must be there.
+    A column for what it writes is what rules of lower priority asked. A parameter may name a column as its series.
+    A rule that settles runs once a row.
+    """
+    rule = registry.build(dict(controller) if isinstance(controller, Mapping) else controller, Controller)
+    if rule.target is None:
+        rule = rule.model_copy(update={"target": "target"})
+    columns = _columns(table)
+    steps = len(next(iter(columns.values())))
+    time = {"start": start, "duration": f"{steps * _seconds(step)}s", "step": step, "timezone": timezone}
+    named = {getattr(value, "series", value) for value in vars(rule).values() if _may_name_a_series(value)}
+    series = {name: {"values": values} for name, values in columns.items() if name in named}
+    scenario = load({"time": time, "series": series})
+    return _Bench(rule, scenario, columns, set(series)).run()
+
+
+class _Bench:
+    def __init__(self, rule: Controller, scenario: Any, columns: dict[str, Floats], used: set[str]) -> None:
+        self._columns, self._used, self._board = columns, used, Board()
+        self._live = live = Live(type(rule).__name__, rule, self._board)
+        self._setup = setup = Setup(scenario, Inputs(scenario), None, live, self._board, self._column)
+        self._names: set[str] = set()
+        if live.layout.arrays:
+            problem = f"{live.name}.{live.layout.arrays[0]} has a number for each target, which a table cannot give"
+            raise InputError(Fault(problem, "Test the rule in a small scenario"))
+        for key in live.varying:
+            setup.feed(key, setup.values(key))
+        live.twin.prepare(setup)
+        self._inputs, self._calls = self._find_inputs(), []
+        for key, field in live.declared(Kind.FORECAST):
+            for name in live.signal_names(field.path):
+                self._columns.setdefault(name, self._column(key, name, *self._readers_of(name)))
+                self._used.add(name)
+                self._calls.append(forecasts.fill_window(setup.outlook(name), getattr(live.twin, key)))
+        if unknown := sorted(columns.keys() - self._used):
+            raise InputError(Fault(f"{live.name} has no input '{unknown[0]}'", suggest(unknown[0], self._names)))
+
+    def run(self) -> pd.DataFrame:
+        live, numbers, timeline = self._live, self._board.numbers, self._setup.timeline
+        awake, wakes = self._board.allocate(), _wakes(live.config.period, timeline)
+
+        def blame(owner: str, error: Exception) -> Exception:
+            return device_error(owner, f"at {timeline.label(program.clock.step)}", error)
+
+        ops = [Op(call, gate=awake) for call in (*self._calls, live.hook("control"))]
+        program = Program(ops, numbers, timeline.steps, blame)
+        program.clock.step_h = timeline.step_h
+        program.open_chunk(timeline.times_s, timeline.calendar)
+        keys = [key for kind in (Kind.WRITES, Kind.SIGNAL, Kind.STATE) for key, _ in live.declared(kind)]
+        addresses, rows = [live[key] for key in keys], []
+        for step in range(timeline.steps):
+            numbers[awake] = wakes[step]
+            for address, values in (self._board.feeds | (self._inputs if wakes[step] else {})).items():
+                numbers[address] = values[step] if len(values) > step else numbers[address]
+            program.run_until(step + 1)
+            for key, field in live.declared(Kind.WRITES):
+                if math.isnan(numbers[live[key]]) and live.signal_names(field.path):
+                    raise DeviceError(f"{live.name} failed at {timeline.label(step)}: it set {key} to NaN")
+            rows.append(numbers[addresses])
+        return pd.DataFrame(rows, timeline.index(), keys)
+
+    def _find_inputs(self) -> dict[int, Floats]:
+        live, inputs, missing = self._live, {}, []
+        for key, field in live.declared(Kind.READS, Kind.WRITES):
+            names = live.slots(key)[key]
+            given = self._find(key, *(names if len(names) == 1 else ()))
+            if field.kind is Kind.READS and given is None:
+                missing += [key] * bool(names)
+            elif given is None:
+                default = math.inf if field.path.endswith(".limit_kw") else 0.0
+                given = np.full(self._setup.timeline.steps, default)
+            if given is not None:
+                # A setting stays where the rule put it, so one number for it is only its start.
+                stays = field.kind is Kind.WRITES and field.path.endswith(_SETTINGS) and (given == given[0]).all()
+                inputs[live[key]] = given[:1] if stays else given
+        if missing:
+            spare = self._columns.keys() - self._used
+            remedy = f"Add {'them' if missing[1:] else 'it'}" + f", or rename {', '.join(sorted(spare))}" * bool(spare)
+            raise InputError(Fault(f"The table has no column for {', '.join(missing)}", remedy))
+        return inputs
+
+    def _readers_of(self, signal: str) -> list[str]:
+        live = self._live
+        return [key for key, field in live.declared(Kind.READS) if live.signal_names(field.path) == [signal]]
+
+    def _find(self, *names: str) -> Floats | None:
+        self._names.update(names)
+        found = next((name for name in names if name in self._columns), None)
+        self._used.add(str(found))
+        return self._columns[found] if found else None
+
+    def _column(self, *names: str) -> Floats:
+        if (values := self._find(*names)) is None:
+            raise InputError(Fault(f"The table has no column for {names[0]}", "Add it"))
+        return values
+
+
+def _may_name_a_series(value: Any) -> bool:
+    return isinstance(getattr(value, "series", value), str)
+
+
+def _seconds(step: str) -> int:
+    try:
+        return seconds_of(step)
+    except ValueError as error:
+        raise InputError(Fault(str(error), field="step")) from None
+
+
+def _columns(table: Table) -> dict[str, Floats]:
+    remedy = "Give columns of numbers, all equally long, as in {'soc': [0.2, 0.5], 'price': 0.1}"
+    try:
+        if isinstance(table, Mapping):
+            is_one_row = all(np.ndim(column) == 0 for column in table.values())
+            frame = pd.DataFrame([dict(table)] if is_one_row else dict(table), dtype=float)
+        else:
+            frame = pd.DataFrame(table if isinstance(table, pd.DataFrame) else list(table), dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(Fault(f"The table cannot be read: {error}", remedy)) from None
+    if frame.empty:
+        raise InputError(Fault("The table is empty", remedy))
+    return {str(name): column.to_numpy(copy=True) for name, column in frame.items()}
+
+
+def _wakes(period: str | None, timeline: Timeline) -> Bools:
+    if period is None:
+        return np.ones(timeline.steps, bool)
+    if not seconds_of(period) or seconds_of(period) % timeline.step_s:
+        raise InputError(Fault(f"A period of {period} is not a whole number of steps", "Change either", field="period"))
+    days, seconds = split_duration(period)
+    day, elapsed_s = timeline.calendar.day, timeline.times_s - timeline.start_s
+    periods = (day - day[0]) // days if days and not seconds else elapsed_s // seconds_of(period)
+    return np.diff(periods, prepend=-1).astype(bool)
