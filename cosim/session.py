@@ -1,6 +1,8 @@
 """One pass through a simulation's steps: hands each solved chunk to the summary, the costs and the sink."""
 
+import functools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +11,7 @@ from cosim.engine.driver import Driver
 from cosim.engine.plant import Plant
 from cosim.errors import Fault, InputError, SimulationError
 from cosim.network.solver import STATUS
-from cosim.results.layout import element_tables
+from cosim.results.element_tables import element_tables
 from cosim.results.results import Results
 from cosim.results.sinks import Sink
 from cosim.results.summary import ChunkSignals, Summary
@@ -55,8 +57,14 @@ class Session:
             summary = self.summary.finish() | self.usage.figures()
             summary |= itemise(self._plant.scenario, summary, summary["hours"])
             summary = dict(sorted(summary.items(), key=lambda item: item[0].rpartition(".")[0]))
-            self._results = self._sink.finish(summary, element_tables(self._plant, self.summary.extremes))
+            self._results = self._sink.finish(summary, self._elements())
         return self._results
+
+    def _elements(self) -> Callable[[], dict[str, Any]]:
+        sheets, of_buses = self._plant.sheets, dict(self.summary.extremes)
+        of_branches = {"loading_max_percent": of_buses.pop("loading_max_percent")}
+        of_buses |= {"lower_limit_pu": sheets.vm_min_pu, "upper_limit_pu": sheets.vm_max_pu}
+        return functools.partial(element_tables, self._plant.inputs.network, of_buses, of_branches)
 
     def _take_chunk(self, first: int, calendar: Calendar) -> None:
         plant, count = self._plant, len(calendar.day)

@@ -5,7 +5,7 @@ immutable configuration. In a run the hooks get a live twin as `self`, whose num
 """
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -135,6 +135,10 @@ class Controller(Device):
         None, description="How often it wakes; its requests hold in between. Whole days start at local midnight."
     )
     forecast: Forecast = Field(Forecast.model_construct(), description="How well it sees ahead.")
+
+    def among(self, components: Mapping[str, Component]) -> Self:
+        """This rule, once it has seen the scenario's components: for one that drives all devices of a role."""
+        return self
 
     def control(self, clock: Clock) -> None:
         """Read signals and write requests."""

@@ -3,7 +3,7 @@
 import contextlib
 import os
 import shutil
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from cosim.errors import Fault, InputError
 from cosim.results import run_file
 from cosim.results.atomic import put_in_place, reserve, writing_to
+from cosim.results.element_tables import Tables
 from cosim.results.layout import Recorded
 from cosim.results.results import Results
 
@@ -90,14 +91,15 @@ class FileSink:
             self._time.file.flush()
             os.fsync(self._time.file.id.get_vfd_handle())
 
-    def finish(self, summary: dict[str, float], elements: dict[str, NDArray[Any]]) -> Results:
+    def finish(self, summary: dict[str, float], elements: Callable[[], Tables]) -> Results:
+        tables = elements()
         with writing_to(self._path):
             self._time.file.flush()
-            more = sum(4 * values.nbytes + _STRUCTURE_BYTES for values in elements.values()) + 256 * len(summary)
+            more = sum(4 * values.nbytes + _STRUCTURE_BYTES for values in tables.values()) + 256 * len(summary)
             reserve(self._unfinished, self._time.file.id.get_filesize() + more)
             self.checkpoint.unlink(missing_ok=True)  # from here on the file's structure changes
             with self._time.file as file:
-                run_file.complete(file, summary, elements)
+                run_file.complete(file, summary, tables)
                 size = file.id.get_filesize()
             os.truncate(self._unfinished, size)
             put_in_place(self._unfinished, self._path)

@@ -8,7 +8,6 @@ from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cosim.arrays import Floats
 from cosim.errors import Fault, InputError, suggest
@@ -70,22 +69,6 @@ def _path(name: str, plant: "Plant") -> str:
     if plant.network.names_an_element(owner) and owner not in plant.devices:
         return f"network/{kind}/{kind}.{label}/{field}"
     return f"{'controllers' if owner in plant.scenario.controllers else 'components'}/{owner}/{field}"
-
-
-def element_tables(plant: "Plant", extremes: dict[str, Floats]) -> dict[str, NDArray[Any]]:
-    """What describes each bus and branch, with its worst values in the run."""
-    buses, branches, sheets = plant.inputs.network.buses, plant.inputs.network.branches, plant.sheets
-    columns: dict[str, NDArray[Any]] = {key: getattr(buses, key) for key in ("id", "name", "vn_kv", "x", "y")}
-    columns |= {"lower_limit_pu": sheets.vm_min_pu, "upper_limit_pu": sheets.vm_max_pu}
-    columns |= {key: extremes[key] for key in ("vm_min_pu", "vm_max_pu")}
-    tables = {f"network/bus/{key}": values for key, values in columns.items()}
-    for kind in dict.fromkeys(branches.kind.tolist()):
-        own = branches.kind == kind
-        columns = {"id": branches.id, "name": branches.name, "loading_max_percent": extremes["loading_max_percent"]}
-        for end in ("from_bus", "to_bus", "third_bus")[: 3 if kind == "trafo3w" else 2]:
-            columns[end] = buses.id[getattr(branches, end)]
-        tables |= {f"network/{kind}/{key}": values[own] for key, values in columns.items()}
-    return tables
 
 
 def provenance(scenario: "Scenario", inputs: "Inputs", kind: str = "run") -> dict[str, Any]:

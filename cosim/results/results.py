@@ -19,7 +19,11 @@ from cosim.timeline import index_of
 
 class Store(Protocol):
     paths: dict[str, str]  # of each recorded signal
-    fixed: list[str]  # the paths of all that is not a signal
+
+    @property
+    def fixed(self) -> list[str]:
+        """The paths of all that is not a signal."""
+        ...
 
     def attributes(self) -> Mapping[str, Any]: ...
 
@@ -31,24 +35,38 @@ class NoSuchSignalError(InputError, KeyError):
 
 
 class MemoryStore:
+    """What describes the run is worked out only when asked for, since a study's many runs never ask."""
+
     def __init__(
-        self, arrays: dict[str, NDArray[Any]], paths: dict[str, str], attributes: Callable[[], dict[str, Any]]
+        self,
+        signals: dict[str, NDArray[Any]],
+        paths: dict[str, str],
+        attributes: Callable[[], dict[str, Any]],
+        elements: Callable[[], dict[str, NDArray[Any]]],
     ) -> None:
-        self._arrays, self.paths, self._describe = arrays, paths, attributes
-        self.fixed = sorted(arrays.keys() - paths.values())
+        self._signals, self.paths, self._describe, self._tabulate = signals, paths, attributes, elements
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_attributes": self._attributes, "_describe": None}
+        known = {"_attributes": self._attributes, "_elements": self._elements}
+        return {**vars(self), **known, "_describe": None, "_tabulate": None}
 
     @cached_property
     def _attributes(self) -> dict[str, Any]:
         return self._describe()
 
+    @cached_property
+    def _elements(self) -> dict[str, NDArray[Any]]:
+        return self._tabulate()
+
+    @property
+    def fixed(self) -> list[str]:
+        return ["time", *sorted(self._elements)]
+
     def attributes(self) -> Mapping[str, Any]:
         return self._attributes
 
     def read(self, path: str, selection: Any = ()) -> NDArray[Any]:
-        return np.array(self._arrays[path][selection])
+        return np.array((self._signals if path in self._signals else self._elements)[path][selection])
 
 
 class Results:

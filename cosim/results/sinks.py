@@ -6,6 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from cosim.results.element_tables import Tables
 from cosim.results.layout import STATUS, Recorded
 from cosim.results.results import MemoryStore, Results
 
@@ -15,7 +16,7 @@ class Sink(Protocol):
         """Take the chunk that starts at step `first`."""
         ...
 
-    def finish(self, summary: dict[str, float], elements: dict[str, NDArray[Any]]) -> Results: ...
+    def finish(self, summary: dict[str, float], elements: Callable[[], Tables]) -> Results: ...
 
 
 class MemorySink:
@@ -36,7 +37,7 @@ class MemorySink:
         for item, part in self._parts:
             part[:, first : first + count] = item.chunk[..., :count]  # type: ignore[index]
 
-    def finish(self, summary: dict[str, float], elements: dict[str, NDArray[Any]]) -> Results:
+    def finish(self, summary: dict[str, float], elements: Callable[[], Tables]) -> Results:
         steps = len(self._times_s)
         arrays = {
             i.path: np.broadcast_to(np.nan, (steps, i.elements or 1))
@@ -46,5 +47,5 @@ class MemorySink:
         arrays |= {item.path: part.T if item.elements else part[0] for item, part in self._parts}
         paths = {name: item.path for name, item in self._recorded.items()}
         arrays[paths[STATUS]] = arrays[paths[STATUS]].astype(np.int8)
-        store = MemoryStore(arrays | elements | {"time": self._times_s}, paths, self._attributes)
+        store = MemoryStore(arrays | {"time": self._times_s}, paths, self._attributes, elements)
         return Results(summary, store, self._timezone)
