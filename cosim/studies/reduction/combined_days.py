@@ -47,9 +47,11 @@ class DayCombiner:
         if drivers.events:
             self._notes.append("Made days leave out the events.")
         labels = {key: clusters.labels for key, clusters in self._clusters.items()}
+        followed = drivers.keys_followed(labels)
         self._centres: dict[str, tuple[int, Floats]] = {}  # of each input: the clustering that it follows, its centres
         for name, values in drivers.varying.items():
-            key = best_explanation(shapes := self._shapes(values), labels)
+            shapes = self._shapes(values)
+            key = followed.get(name) or best_explanation(shapes, labels)
             self._centres[name] = list(labels).index(key), self._clusters[key].centres_of(shapes)
 
     def combine(self, count: int) -> Days:
@@ -62,7 +64,7 @@ class DayCombiner:
         return Days(diary, self._dates(combinations), weights, names, made=made, notes=notes)
 
     def _shapes(self, values: Floats) -> Floats:
-        return self._diary.shapes(values)[self._diary.whole]
+        return np.compress(self._diary.whole, self._diary.shapes(values), axis=0)
 
     def _dates(self, combinations: Ints) -> Ints:
         """Rules may read the calendar, so each combination runs on the date most like it that is still free."""

@@ -88,7 +88,7 @@ class DayModel(ReducedModel):
         return costed(whole, summary, ("soc_final", "capacity_left", *lost))
 
     def _import_kw(self, whole: Scenario, sampled_kw: Floats) -> Floats:
-        """For every step of the run: its own net load, plus what storage and losses add on the day most like its own."""
+        """For every step of the run: its net load, plus what storage and losses add on the day most like its own."""
         days, diary = self.days, self.days.diary
         net_load_kw = self._drivers.serving(whole).net_load_kw
         net_kw = diary.shapes(net_load_kw)

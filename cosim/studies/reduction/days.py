@@ -31,7 +31,7 @@ class Diary:
         self.slot_of_step = np.rint(calendar.hour * 3600).astype(np.int64) // timeline.step_s
 
     def steps(self, day: int) -> Ints:
-        return self.starts[day] + np.arange(self.lengths[day])
+        return np.arange(self.starts[day], self.starts[day] + self.lengths[day], dtype=np.int64)
 
     def date(self, day: int) -> str:
         return (_EPOCH + dt.timedelta(int(self.timeline.calendar.day[self.starts[day]]))).isoformat()

@@ -1,7 +1,7 @@
 """What drives a scenario, known before anything is dispatched or solved: all that a reduction may look at."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -20,6 +20,7 @@ from cosim.scenario.plain import type_name
 from cosim.scenario.reduce import Count
 from cosim.scenario.schema import Scenario
 from cosim.simulation import Simulation
+from cosim.spec import Spec
 
 _OWN_LOAD, _OWN_GENERATION = "load", "generation"
 
@@ -67,7 +68,8 @@ class Drivers:
             return {}
         # Components with no role may read others, so those stay, with no rule to move them.
         kept = {name: device for name, device in devices.items() if device.role != roles.GRID}
-        changes = {"components": kept, "network": NetworkSpec(), "controllers": {}, "events": [], "expect": []}
+        one_bus = NetworkSpec.model_validate({})
+        changes = {"components": kept, "network": one_bus, "controllers": {}, "events": [], "expect": []}
         if any(devices[name].role not in (roles.LOAD, roles.SOURCE) for name in names):
             changes["network"] = self.scenario.network.model_copy(update={"on_failure": "continue", "solver": "fast"})
         signals = [f"{name}.{key}" for name in names for key in ("p_kw", "q_kvar")]
@@ -114,6 +116,24 @@ class Drivers:
         kinds = {kind: (_unsigned(kw), counts) for kind, kw in self.kinds_kw.items() if varies(kw)}
         return kinds or {_OWN_LOAD: (self.net_load_kw, counts)}
 
+    def keys_followed(self, keys: Collection[str]) -> dict[str, str]:
+        """For each input that plainly belongs to one of the keys, that key."""
+        found = {name: [key for key in self._keys_of(name) if key in keys] for name in self.varying}
+        return {name: owners[0] for name, owners in found.items() if owners}
+
+    def _keys_of(self, name: str) -> Iterator[str]:
+        """The closest first: its device, a composite around that, the series that it is made of, its type."""
+        owner, _, field = name.rpartition(".")
+        devices = {**self.scenario.controllers, **self.scenario.components}
+        if owner in devices:
+            yield from (owner, owner.partition(".")[0])
+            yield from _series_named(devices[owner], field)
+            yield type_name(devices[owner])
+        elif (shape := name.removeprefix("network.")) in self._own.shapes:
+            yield from _series_named(self.scenario.network, shape) if shape.endswith("_profile") else ()
+            users = self._own.shape == list(self._own.shapes).index(shape)
+            yield _OWN_GENERATION if self._own.generates[users].all() else _OWN_LOAD
+
     def _values_of(self, key: str, field: str) -> Floats:
         parts = [name for name in self.device_kva if key == name or name.startswith(f"{key}.")]
         fed = [values for name, values in self.varying.items() if name.startswith(f"{key}.")]
@@ -150,6 +170,14 @@ def best_explanation(values: Floats, labelings: Mapping[str, Any]) -> str:
         return sum(len(group) * float((group.mean(axis=0) ** 2).sum()) for group in groups)
 
     return max(labelings, key=explained)
+
+
+def _series_named(spec: Spec, field: str) -> list[str]:
+    """In that field, or in any if the input is worked out from several."""
+    given = (
+        [vars(spec)[field]] if field in type(spec).model_fields else [v for k, v in spec if k not in ("type", "target")]
+    )
+    return [name for value in given if isinstance(name := getattr(value, "series", value), str)]
 
 
 def _same_device(one: Any, other: Any) -> bool:

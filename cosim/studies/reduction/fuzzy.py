@@ -33,7 +33,7 @@ class Clusters:
 
     @property
     def shares(self) -> Floats:
-        return np.bincount(self.labels, minlength=self.count) / self.memberships.shape[1]
+        return np.asarray(np.bincount(self.labels, minlength=self.count) / self.memberships.shape[1])
 
     def centres_of(self, values: Floats) -> Floats:
         """Of another quantity, given for each point. For the points themselves these are the centres."""
@@ -102,7 +102,7 @@ def _condensed(rows: Floats) -> tuple[Floats, Floats]:
 
 def _spread_start(rows: Floats, repeats: Floats, count: int, rng: np.random.Generator) -> Floats:
     """As k-means++: each next centre is drawn by its squared distance from those before."""
-    chosen, nearest = [], np.full(len(rows), np.inf)
+    chosen, nearest = list[int](), np.full(len(rows), np.inf)
     odds = repeats
     while len(chosen) < count and odds.any():
         chosen.append(rng.choice(len(rows), p=odds / odds.sum()))

@@ -136,10 +136,8 @@ def _add_storage(program: _Program, problem: Problem) -> tuple[Any, Any, Any, An
     """Eqs. 11 to 15 and 23."""
     sites, states, ca = problem.sites, problem.states, program.ca
     shape = (len(sites), states.count)
-    power, energy = (
-        program.variable((len(sites), 1), *(bounds := np.array(ranges).T[..., None] / BASE_KW), bounds.mean(axis=0))
-        for ranges in ([site.power_kw for site in sites], [site.energy_kwh for site in sites])
-    )
+    ranges = np.array([[site.power_kw, site.energy_kwh] for site in sites]).transpose(1, 2, 0)[..., None] / BASE_KW
+    power, energy = (program.variable((len(sites), 1), low, high, (low + high) / 2) for low, high in ranges)
     charge = program.variable(shape, 0, np.where([site.may_charge for site in sites], np.inf, 0))
     discharge = program.variable(shape, 0, np.where([site.may_discharge for site in sites], np.inf, 0))
     entering = program.variable(shape)

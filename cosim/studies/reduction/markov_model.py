@@ -61,10 +61,9 @@ class MarkovModel(ReducedModel):
 
     def __init__(self, entry: Markov, drivers: Drivers, field: str) -> None:
         self._entry, self._drivers, self._field = entry, drivers, field
-        self._clustered = drivers.clustered(entry.states, f"{field}.states")
-        self.states = find_states(self._clustered, drivers.timeline, entry.joint, entry.seed, field)
+        self.states = find_states(entry, drivers, field)
         self.steps = self.size = self.states.count
-        self.notes = _notes(drivers, self.states, {key: n for key, (_, n) in self._clustered.items()})
+        self.notes = _notes(entry, drivers, self.states)
 
     def describe(self) -> dict[str, Any]:
         return {"states": self.states.describe()}
@@ -261,7 +260,8 @@ def _starts(whole: Scenario, states: States, running: Mapping[str, Floats]) -> d
     return figures
 
 
-def _notes(drivers: Drivers, states: States, asked: Mapping[str, int | str]) -> list[str]:
+def _notes(entry: Markov, drivers: Drivers, states: States) -> list[str]:
+    asked = entry.states if isinstance(entry.states, dict) else dict.fromkeys(states.levels, entry.states)
     notes, whole, varying = [], drivers.scenario, drivers.varying
     for key, clusters in states.levels.items():
         if asked[key] == "auto":

@@ -11,9 +11,9 @@ import numpy as np
 from cosim.arrays import Floats, Ints
 from cosim.engine.sample import Sample
 from cosim.errors import Fault, InputError
-from cosim.scenario.reduce import Count
+from cosim.scenario.reduce import Markov
 from cosim.studies.reduction.chain import Chain
-from cosim.studies.reduction.drivers import best_explanation
+from cosim.studies.reduction.drivers import Drivers, best_explanation
 from cosim.studies.reduction.fuzzy import Clusters, by_vanishing_probability, fuzzy_c_means
 from cosim.timeline import Timeline
 
@@ -28,6 +28,7 @@ class States:
     combinations: Ints  # [state, clustered input]: its level
     of_step: Ints  # the state of each step of the run
     joint: bool
+    followed: Mapping[str, str]  # by input: the clustered input that it belongs to, where that is plain
 
     @property
     def count(self) -> int:
@@ -42,17 +43,17 @@ class States:
         """How long a visit lasts. A state that is never left lasts the run."""
         return np.minimum(self.chain.durations_h, self.hours)
 
-    def values(self, whole_run: Floats) -> Floats:
+    def values(self, name: str, whole_run: Floats) -> Floats:
         """An input in each state.
 
-        Counted jointly, it is its mean there. Otherwise it follows the clustered input that explains it best.
+        Counted jointly, it is its mean there. Otherwise it follows its own levels, or those that explain it best.
         """
         if not np.isfinite(whole_run).all() or not np.ptp(whole_run):
             return whole_run[self._steps]
         if self.joint:
             means = np.bincount(self.of_step, whole_run) / np.bincount(self.of_step)
             return np.asarray(means.clip(whole_run.min(), whole_run.max()))
-        key = best_explanation(whole_run, self._labels)
+        key = self.followed.get(name) or best_explanation(whole_run, self._labels)
         return self.levels[key].centres_of(whole_run)[self.combinations[:, list(self.levels).index(key)]]
 
     def sample(self, known: Mapping[str, Floats]) -> Sample:
@@ -60,7 +61,7 @@ class States:
         return Sample(
             self._steps,
             self.chain.probabilities * self.timeline.steps,
-            lambda name, whole_run: known[name] if name in known else self.values(whole_run),
+            lambda name, whole_run: known[name] if name in known else self.values(name, whole_run),
         )
 
     def describe(self) -> list[dict[str, Any]]:
@@ -92,22 +93,21 @@ class States:
         return np.array([np.argmax(values) for values in likeness], np.int64)
 
 
-def find_states(
-    clustered: Mapping[str, tuple[Floats, Count]], timeline: Timeline, joint: bool, seed: int, field: str
-) -> States:
+def find_states(entry: Markov, drivers: Drivers, field: str) -> States:
+    timeline, seed = drivers.timeline, entry.seed
     levels = {
         key: by_vanishing_probability(values, seed) if count == "auto" else fuzzy_c_means(values, count, seed)
-        for key, (values, count) in clustered.items()
+        for key, (values, count) in drivers.clustered(entry.states, f"{field}.states").items()
     }
     labels, counts = np.array([c.labels for c in levels.values()]), [c.count for c in levels.values()]
-    seen, of_step = np.unique(labels.T, axis=0, return_inverse=True)
-    if (count := len(seen) if joint else math.prod(counts)) > MOST_STATES:
+    combinations, of_step = np.unique(labels.T, axis=0, return_inverse=True)
+    if (count := len(combinations) if entry.joint else math.prod(counts)) > MOST_STATES:
         problem = f"there would be {count:,} combined states, and the limit is {MOST_STATES:,}"
         raise InputError(Fault(problem, "Give fewer levels, or name fewer inputs", field=f"{field}.states"))
-    if joint:
-        return States(
-            timeline, levels, Chain.from_labels(of_step.ravel(), timeline.step_h), seen, of_step.ravel(), True
-        )
-    chain = functools.reduce(Chain.beside, (Chain.from_labels(own, timeline.step_h) for own in labels))
-    combinations = np.indices(counts).reshape(len(counts), -1).T
-    return States(timeline, levels, chain, combinations, np.asarray(np.ravel_multi_index(tuple(labels), counts)), False)
+    if entry.joint:
+        chain = Chain.from_labels(of_step.ravel(), timeline.step_h)
+    else:
+        chain = functools.reduce(Chain.beside, (Chain.from_labels(own, timeline.step_h) for own in labels))
+        combinations = np.indices(counts).reshape(len(counts), -1).T
+        of_step = np.asarray(np.ravel_multi_index(tuple(labels), counts))
+    return States(timeline, levels, chain, combinations, of_step.ravel(), entry.joint, drivers.keys_followed(levels))

@@ -18,6 +18,7 @@ from cosim.studies.reduction.stress import at_nodes
 
 Ranges = Mapping[tuple[str, str], tuple[float, float]]  # (battery, power_kw or energy_kwh) -> lowest and highest
 _IDLE_KW = 1e-6
+_MOST_VOLTAGES = 50_000
 
 
 def storage_problem(
@@ -27,11 +28,14 @@ def storage_problem(
     wished_kw: Mapping[str, Floats],
     ranges: Ranges,
 ) -> Problem:
-    """A battery may only charge where its rules charge, and only discharge where they discharge. Elsewhere it is free."""
+    """Where its rules charge or discharge a battery, it keeps to that direction. Elsewhere it is free."""
     whole, topology = drivers.scenario, drivers.inputs.network.topology()
-    price, export_price = (states.values(drivers.price(key)) for key in ("price_per_kwh", "export_price_per_kwh"))
-    _check(drivers, price, export_price)
-    series = {name: states.values(values) for name, values in drivers.series.items() if name.startswith("network.")}
+    keys = ("price_per_kwh", "export_price_per_kwh")
+    price, export_price = (states.values(f"{drivers.grid}.{key}", drivers.price(key)) for key in keys)
+    _check(drivers, price, export_price, len(topology.start_v))
+    series = {
+        name: states.values(name, values) for name, values in drivers.series.items() if name.startswith("network.")
+    }
     draws = drivers.draws(series, device_kva, states.count)
     hours = float(states.hours.sum())
     sites = [
@@ -49,10 +53,13 @@ def storage_problem(
     )
 
 
-def _check(drivers: Drivers, price: Floats, export_price: Floats) -> None:
+def _check(drivers: Drivers, price: Floats, export_price: Floats, nodes: int) -> None:
     remedy, field = "Give the Markov model dispatch: rules", f"components.{drivers.grid}"
     if not getattr(drivers.scenario.components[drivers.grid], "connected", True):
         raise InputError(Fault("optimal dispatch over Markov states needs the grid", remedy, field=field))
+    if nodes * len(price) > _MOST_VOLTAGES:
+        problem = f"{nodes:,} nodes in {len(price):,} states are more than {_MOST_VOLTAGES:,} voltages to optimise"
+        raise InputError(Fault(problem, f"{remedy}, or fewer states", field="reduce"))
     if (export_price > price + 1e-12).any():
         raise InputError(Fault("export earns more than import costs in some state", remedy, field=field))
 
@@ -70,7 +77,8 @@ def _site(whole: Scenario, name: str, node: int, wished_kw: Floats, ranges: Rang
     return Site(
         store,
         node,
-        *(ranges.get((name, key), (getattr(store, key),) * 2) for key in ("power_kw", "energy_kwh")),
+        ranges.get((name, "power_kw"), (store.power_kw, store.power_kw)),
+        ranges.get((name, "energy_kwh"), (store.energy_kwh, store.energy_kwh)),
         cost_per_kw=cost(2, 1) - cost(1, 1),
         cost_per_kwh=cost(1, 2) - cost(1, 1),
         cost_per_kwh_delivered=cost(1, 1, 1) - cost(1, 1),

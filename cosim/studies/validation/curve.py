@@ -17,7 +17,7 @@ _GROWTH = 1.5
 def error_curve(
     model: ReducedModel, scenario: Scenario, full: Outcome, tolerance: Tolerance, advance: Callable[[], None]
 ) -> Curve | None:
-    """Tries every small size and ever fewer large ones, then each size between the first pass and the failure before."""
+    """Tries every small size and ever fewer large ones, then all between the first pass and the failure before."""
     if not (sizes := list(model.sizes())):
         return None
     judged = {key: bound for key, bound in tolerance.items() if key != REGRET}

@@ -1,10 +1,12 @@
 """What it costs to size on a model of the year: its pick, built and run in the real year."""
 
 from collections.abc import Mapping
+from typing import Any
 
 from cosim.engine.inputs import Inputs
 from cosim.errors import InputError, SimulationError
 from cosim.scenario.schema import Scenario
+from cosim.scenario.size import Range, SizeSpec
 from cosim.scenario.tolerance import REGRET
 from cosim.studies.full_year import judged
 from cosim.studies.reduction.reduced_model import broken_limits
@@ -13,7 +15,7 @@ from cosim.studies.sizing.evaluation import changes_inputs
 from cosim.studies.sizing.result import ranked
 from cosim.studies.sizing.space import key_of
 from cosim.studies.validation.result import Regret
-from cosim.studies.year_model import Outcome, YearModel, build_model
+from cosim.studies.year_model import Outcome, Parameters, YearModel, build_model
 
 
 def regrets(
@@ -31,14 +33,17 @@ def regrets(
     spec = scenario.size and scenario.size.model_copy(update={"rerun": 1})
     study = scenario.model_copy(update={"size": spec})
     rebuilds = spec and any(map(changes_inputs, [*spec.vary, *(spec.baseline or ())]))
-    picks = {
-        name: size(study, inputs=inputs, model=name if rebuilds else model, workers=workers, progress=progress).picked
+    sizings = {
+        name: size(study, inputs=inputs, model=name if rebuilds else model, workers=workers, progress=progress)
         for name, model in models.items()
     }
+    picks = {name: sizing.picked for name, sizing in sizings.items()}
     real: dict[str, Candidate] = {}
     for pick in (picks[reference], *picks.values()):
         if pick and (key := key_of(pick.parameters)) not in real:
             real[key] = pick if pick is picks[reference] else _in_reality(pick, scenario, inputs, reference)
+    if spec and _is_on_offer((baseline := sizings[reference].baseline).parameters, spec):
+        real.setdefault(key_of(baseline.parameters), baseline)
     best = next(iter(ranked(real.values())), None)
     found = {reference: _regret(best, best, best, None)}
     for name, pick in picks.items():
@@ -46,6 +51,16 @@ def regrets(
             tolerance = getattr(scenario.reduce[name], "tolerance", {}).get(REGRET)
             found[name] = _regret(pick, pick and real[key_of(pick.parameters)], best, tolerance)
     return found
+
+
+def _is_on_offer(parameters: Parameters, spec: SizeSpec) -> bool:
+    def allows(path: str, value: Any) -> bool:
+        values = spec.vary.get(path)
+        if isinstance(values, Range):
+            return isinstance(value, int | float) and values.min <= value <= values.max
+        return isinstance(values, tuple) and value in values
+
+    return bool(parameters) and all(allows(*item) for item in parameters.items())
 
 
 def _in_reality(pick: Candidate, scenario: Scenario, inputs: Inputs, reference: str) -> Candidate:

@@ -115,7 +115,7 @@ class Curve:
 
     @property
     def reliable_from(self) -> int | None:
-        """Errors do not fall steadily, so a small model may pass by luck. From this size on, all that were tried pass."""
+        """A small model may pass by luck. From this size on, all that were tried pass."""
         last_failure = max((point.size for point in self.points if not point.passed), default=0)
         return next((point.size for point in self.points if point.size > last_failure), None)
 

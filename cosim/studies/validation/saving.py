@@ -20,7 +20,7 @@ def save(result: Validation, path: Path, scenario: Scenario, inputs: Inputs) -> 
     with writing(path, "validate", scenario, inputs) as file:
         write_json(file, "result", result.to_dict())
         for name, model in result.models.items():
-            _write_model(file, f"models/{_group(name)}", model)
+            _write_model(file, f"models/{name}", model)
         every = {result.reference_name: result.reference, **result.models}
         if curves := {name: model.durations for name, model in every.items() if model.durations}:
             write_table(file, "durations", "share", {"share": DURATION_SHARES})
@@ -63,6 +63,5 @@ def _numbers(values: Iterable[float | None]) -> list[float]:
 
 
 def _group(name: str) -> str:
-    """Any name as one HDF5 link that is not the dimension's."""
-    escaped = name.replace("%", "%25").replace("/", "%2F")
-    return {"share": "%73hare", ".": "%2E", "": "%00"}.get(escaped, escaped)
+    """Under /durations, `share` is the dimension. No model's name has a dot."""
+    return "share." if name == "share" else name

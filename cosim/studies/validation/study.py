@@ -21,6 +21,7 @@ from cosim.scenario.tolerance import REGRET
 from cosim.scenario.uncertainty import PointEstimate
 from cosim.simulation import Simulation, Source
 from cosim.studies.progress import Progress
+from cosim.studies.reduction.carrying import HARMLESS_DRIFT
 from cosim.studies.reduction.reduced_model import ReducedModel, Trace
 from cosim.studies.validation.curve import error_curve
 from cosim.studies.validation.metrics import DURATION_SIGNALS, check_tolerance, compare, compared_keys, duration_curves
@@ -30,7 +31,6 @@ from cosim.studies.validation.saving import save
 from cosim.studies.year_model import Outcome, YearModel, build_model
 
 _T = TypeVar("_T")
-_DRIFT_WORTH_A_NOTE = 0.05  # of what storage discharges
 
 
 def validate(
@@ -91,18 +91,19 @@ def _with_reference(scenario: Scenario, reference: str | None) -> tuple[Scenario
     for method in ("monte_carlo", "day_by_day"):
         if names := sorted(name for name, entry in scenario.reduce.items() if entry.method == method):
             return scenario, names[0]
-    implied = {"day_by_day": DayByDay(method="day_by_day")}
+    implied = {"day_by_day": DayByDay.model_validate({"method": "day_by_day"})}
     return scenario.model_copy(update={"reduce": implied | scenario.reduce}), "day_by_day"
 
 
 def _with_standard_models(scenario: Scenario, inputs: Inputs, notes: list[str]) -> Scenario:
     standard: dict[str, object] = {
-        "typical_days": TypicalDays(method="typical_days"),
-        "combined_days": CombinedDays(method="combined_days"),
-        "markov": Markov(method="markov", joint=True),
+        "typical_days": TypicalDays.model_validate({"method": "typical_days"}),
+        "combined_days": CombinedDays.model_validate({"method": "combined_days"}),
+        "markov": Markov.model_validate({"method": "markov", "joint": True}),
     }
     if scenario.commitment:
-        standard = {"point_estimate": PointEstimate(method="point_estimate")} if scenario.uncertainty else {}
+        estimate = PointEstimate.model_validate({"method": "point_estimate"})
+        standard = {"point_estimate": estimate} if scenario.uncertainty else {}
     notes.append("The scenario names no model to compare, so standard ones were tried. Put your own under reduce.")
     for name, entry in standard.items():
         extended = scenario.model_copy(update={"reduce": {name: entry} | scenario.reduce})
@@ -178,7 +179,7 @@ def _notes_on(outcome: Outcome) -> Iterator[str]:
     summary = outcome.summary
     if summary and outcome.reason:
         yield outcome.reason
-    if summary.get("storage_drift_kwh", 0) > _DRIFT_WORTH_A_NOTE * summary.get("discharged_kwh", np.inf):
+    if summary.get("storage_drift_kwh", 0) > 2 * HARMLESS_DRIFT * summary.get("discharged_kwh", np.inf):
         yield (
             f"Storage does not come back to its charge within a day, and the weights leave "
             f"{summary['storage_drift_kwh']:,.0f} kWh unaccounted for. Raise days or warm_up_days."

@@ -1,0 +1,142 @@
+import numpy as np
+import pandapower as pp
+import pytest
+from reduced_years import BATTERY, full, model_of, reduced, site
+
+import cosim
+from cosim.studies.sizing import size
+
+THRESHOLD = {"type": "demand_threshold", "target": "bess", "threshold_kw": 75}
+RANGES = {f"components.bess.{key}": {"min": 0, "max": 5000} for key in ("power_kw", "energy_kwh")}
+
+
+def two_levels(changes=None, **battery):
+    """18 hours of 50 kW at 0.1, then 6 hours of 100 kW at 0.4: a day that a Markov chain holds without loss."""
+    store = BATTERY | {"soc_initial": 0, "charge_efficiency": 0.8, "discharge_efficiency": 1} | battery
+    levels = {
+        "series.demand.values": [50] * 18 + [100] * 6,
+        "series.price": {"values": [50] * 18 + [100] * 6, "repeat": True, "bands": {0: 0.1, 100: 0.4}},
+        "components.solar": None,
+        "components.grid": {"type": "grid", "price_per_kwh": "price"},
+        "components.bess": store,
+        "controllers.rule": THRESHOLD,
+        "reduce.states": {"method": "markov", "states": {"demand": 2}, "dispatch": "optimal"},
+    }
+    return site(10, levels).override(changes or {})
+
+
+@pytest.mark.parametrize("dispatch", ["rules", "optimal"])
+@pytest.mark.parametrize(("battery", "daily_kwh"), [({"energy_kwh": 160}, 160), ({"power_kw": 10}, 60)])
+def test_the_energy_balance_by_arithmetic(dispatch, battery, daily_kwh):
+    summary = reduced(two_levels(**battery), method="markov", states={"demand": 2}, dispatch=dispatch)
+    assert summary["discharged_kwh"] == pytest.approx(10 * daily_kwh, rel=1e-5)
+    assert summary["charged_kwh"] == pytest.approx(10 * daily_kwh / 0.8, rel=1e-5)
+    assert summary["energy_cost"] == pytest.approx(10 * (90 + 240 + daily_kwh * (0.1 / 0.8 - 0.4)), rel=1e-5)
+    assert summary["bess.full_cycles"] == pytest.approx(10 * daily_kwh / 160, rel=1e-5)
+    assert "bess.soc_final" not in summary
+
+
+@pytest.mark.parametrize("energy_kwh", [20, 1e6])
+def test_rules_conserve_expected_energy(energy_kwh):
+    scenario = site(changes={"components.bess": BATTERY | {"energy_kwh": energy_kwh}, "controllers.rule": THRESHOLD})
+    summary = reduced(scenario, method="markov", states={"solar": 3, "demand": 4})
+    assert summary["discharged_kwh"] == pytest.approx(0.95**2 * summary["charged_kwh"])
+    assert summary["discharged_kwh"] > 0
+
+
+def test_joint_states_keep_the_coincidence_that_independence_loses():
+    scenario = site(20, {"series.demand.values": [0, 150], "series.sun.values": [0, 1]})
+    assert reduced(scenario, method="markov", states=2, joint=True)["export_kwh"] == pytest.approx(0, abs=1e-9)
+    assert reduced(scenario, method="markov", states=2)["export_kwh"] == pytest.approx(150 * 480 / 4)
+
+
+def test_a_key_may_name_a_component_a_series_or_a_type():
+    keys = ({"solar": 3, "demand": 4}, {"sun": 3, "house": 4}, {"pv": 3, "load": 4})
+    first, *others = (reduced(site(), method="markov", states=states) for states in keys)
+    assert first["steps"] == 12
+    assert others == [pytest.approx(first, rel=1e-4)] * 2
+
+
+def test_starts_and_the_demand_charge_come_from_the_chain():
+    engine = {"type": "generator", "p_max_kw": 30, "start_cost": 7, "min_up_h": 3}
+    changes = {
+        "components.bess": None,
+        "components.engine": engine,
+        "components.grid.demand_charge_per_kw": 31,
+        "series.plan": {"values": [0] * 18 + [-30] * 6, "repeat": True},
+        "controllers.rule": {"type": "schedule", "target": "engine", "p_kw": "plan"},
+    }
+    summary = reduced(two_levels(changes), method="markov", states={"demand": 2})
+    assert summary["start_cost"] == pytest.approx(10 * 7)
+    assert summary["demand_cost"] == pytest.approx(70 * 10)
+
+
+def test_storage_that_pays_is_sized_to_carry_the_dear_hours():
+    costs = {"capital_per_kw": 100, "capital_per_kwh": 100, "life_years": 10}
+    result = size(two_levels({"size": {"vary": RANGES, "model": "states"}}, costs=costs), workers=1)
+    assert list(result.best.parameters.values()) == pytest.approx([600, 100], abs=0.11)  # more would be given away
+    assert result.search == "model"
+    assert result.best.outcome.summary["replay_total_cost"] == pytest.approx(result.best.objective, rel=1e-3)
+
+
+def test_an_import_limit_is_met_by_the_least_storage():
+    costs = {"capital_per_kw": 1e4, "capital_per_kwh": 1e4, "life_years": 10}
+    changes = {"size": {"vary": RANGES, "model": "states"}, "expect": [{"summary": "peak_import_kw", "at_most": 80}]}
+    result = size(two_levels(changes, costs=costs), workers=1)
+    assert list(result.picked.parameters.values()) == pytest.approx([120, 20], abs=0.11)
+    assert result.best.full_year.outcome.summary["peak_import_kw"] == pytest.approx(80, abs=0.11)
+    assert not result.baseline.feasible
+
+
+@pytest.mark.parametrize("limit", [{"network.vm_min_pu": 0.992}, {"network.loading_max_percent": 40}])
+def test_storage_is_just_enough_for_an_ac_limit_by_pandapower(limit):
+    net = pp.create_empty_network()
+    pp.create_buses(net, 3, vn_kv=0.4)
+    pp.create_ext_grid(net, 0)
+    for bus in (0, 1):
+        pp.create_line_from_parameters(net, bus, bus + 1, 0.04, 0.2, 0.08, 200, 0.3)
+    costs = {"capital_per_kw": 1e4, "capital_per_kwh": 1e4, "life_years": 10}
+    changes = {"network": {"net": net}, "components.house.bus": 2, "size": {"vary": RANGES, "model": "states"}}
+    picked = size(two_levels(changes | limit, costs=costs, bus=2), workers=1).picked.parameters
+    power_kw, keeps = picked["components.bess.power_kw"], []
+    pp.create_load(net, 2, 0)
+    for given_kw in (power_kw, power_kw - 0.2):
+        net.load.p_mw = (100 - given_kw) / 1000
+        pp.runpp(net, numba=False)
+        keeps.append(
+            net.res_bus.vm_pu.min() >= 0.992
+            if "network.vm_min_pu" in limit
+            else net.res_line.loading_percent.max() <= 40
+        )
+    assert keeps == [True, False]
+    assert picked["components.bess.energy_kwh"] == pytest.approx(6 * power_kw, abs=0.7)
+
+
+def test_a_limit_out_of_reach_is_infeasible():
+    scenario = two_levels({"components.grid.import_limit_kw": 55})
+    assert (
+        "import_violation_hours"
+        in model_of(scenario, method="markov", states=2, dispatch="optimal").evaluate(scenario).reason
+    )
+
+
+def test_one_state_can_move_no_energy():
+    summary = reduced(two_levels(), method="markov", states=1, dispatch="optimal")
+    assert summary["discharged_kwh"] == pytest.approx(0, abs=1e-3)
+
+
+def test_hong_and_wus_system_needs_storage_only_for_a_voltage_limit():
+    scenario = cosim.load("markov-sizing", {"reduce.forty_states.states": {"solar": 2, "demand": 6}})
+    assert not any(size(scenario, workers=1).best.parameters.values())
+    best = size(scenario.override(scenario.variants["voltage-limit"]), workers=1).best
+    assert best.outcome.summary["vm_min_pu"] == pytest.approx(0.93, abs=1e-4)
+    assert best.outcome.summary["voltage_violation_hours"] == 0
+    assert best.parameters["components.bus16.power_kw"] > 0
+    assert best.full_year.outcome.summary["voltage_violation_hours"] > 0  # the year's peak is above the highest state
+
+
+def test_the_tariff_of_hong_and_wu_follows_the_load():
+    year = cosim.run(cosim.load("markov-sizing", {"time.duration": "7d"}))
+    expected = np.where(year.values("network.demand_kw") > 2200, 0.027, 0.018)
+    assert np.array_equal(year.values("grid.price_per_kwh"), expected)
+    assert full(two_levels({"controllers.rule": None}))["energy_cost"] == pytest.approx(3300)
