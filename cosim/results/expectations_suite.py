@@ -25,7 +25,7 @@ from cosim.scenario.origins import Origins
 from cosim.scenario.schema import Scenario
 from cosim.simulation import Simulation
 
-_STEPS_AROUND, _MOST_SIGNALS = 2, 14
+_STEPS_AROUND, _MOST_SIGNALS, _MOST_RECORDED = 2, 14, 60
 _SECTION = re.compile(rb"""(^|[{,])\s*["']?(expect|extends)["']?\s*:""", re.MULTILINE)
 _NOT_IN_XML = re.compile("[^\t\n\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
@@ -124,15 +124,21 @@ def _run(scenario: Scenario, trial: Trial) -> None:
 
 
 def _nearby(rule: Expectation, scenario: Scenario) -> list[str]:
-    """The signals of the devices that a rule names, and all that their controllers read and signal."""
+    """The signals of the devices that a rule names, with all that their controllers read; then those of the others."""
     owners = {name.rpartition(".")[0] for name in rule.signals()}
-    names = []
+    near, driven, rest = [], [], []
     for name, device in (scenario.components | scenario.controllers).items():
         target = getattr(device, "target", None)
-        if name in owners or owners.intersection([target] if isinstance(target, str) else target or ()):
-            shown = (Kind.SIGNAL, Kind.REQUEST, Kind.READS) if target else (Kind.SIGNAL, Kind.REQUEST)
-            names += [f"{name}.{key}" for key, declared in device.declared.items() if declared.kind in shown]
-    return [*names, "grid.import_kw"] if owners else []
+        targets = {target} if isinstance(target, str) else set(target or ())
+        shown = (Kind.SIGNAL, Kind.REQUEST, Kind.READS) if target else (Kind.SIGNAL, Kind.REQUEST)
+        signals = [f"{name}.{key}" for key, field in device.declared.items() if field.kind in shown and not field.each]
+        if name in owners or owners & targets:
+            near += signals
+        elif target:
+            driven += signals
+        else:
+            rest += [signal for signal in signals if signal.endswith((".p_kw", ".soc"))]
+    return [*near, "grid.import_kw", *rest, *driven][:_MOST_RECORDED] if owners else []
 
 
 def _excerpt(results: Results, verdict: Verdict, own: list[str], nearby: list[str]) -> Excerpt:

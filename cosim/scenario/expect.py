@@ -1,5 +1,6 @@
 """The `expect` section: rules on signals and on the summary."""
 
+import re
 from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, Field, model_validator
@@ -8,18 +9,15 @@ from cosim.scenario.time import Stamp
 from cosim.scenario.windows import Window
 from cosim.spec import Spec
 
+_NOT_A_NAME = re.compile(r"[-+.]*(\d[\d.,]*[^.]*|nan|inf|infinity)?", re.IGNORECASE)
 _LOWER, _UPPER = ("at_least", "above", "between"), ("at_most", "below", "between")
 _COMPARISONS = ("at_least", "above", "at_most", "below", "between", "equals")
 
 
 def _number_or_name(value: Any) -> Any:
-    if not isinstance(value, str):
-        return value
-    try:
-        float(value)
-    except ValueError:
-        return value
-    raise ValueError(f"'{value}' is neither a finite number nor a name. Write a number without quotes")
+    if isinstance(value, str) and _NOT_A_NAME.fullmatch(value):
+        raise ValueError(f"'{value}' is neither a finite number nor a name. Write a number with no unit or quotes")
+    return value
 
 
 Limit = Annotated[float | str, AfterValidator(_number_or_name)]

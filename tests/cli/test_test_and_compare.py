@@ -49,7 +49,7 @@ def folder(tmp_path, monkeypatch):
 
 def break_the_rule():
     Path("rules.py").write_text(BROKEN_RULE)
-    text = SITE.replace("peak_shaving", '"rules.py:Backwards"')
+    text = SITE.replace("peak_shaving", '"rules.py:Backwards"').replace("soc_initial: 1", "soc_initial: 0.5")
     Path("broken.yaml").write_text(text)
 
 
@@ -71,8 +71,10 @@ def test_a_broken_rule_fails_with_its_time_and_the_signals_around_it(capsys):
     assert main(["test", "site.yaml"]) == 0
     assert main(["test", "broken.yaml"]) == 1
     out = capsys.readouterr().out
-    assert "grid.import_kw is 130 at 2023-01-02 01:00 UTC" in out
-    assert ["grid.import_kw", "50", "130", "120"] in [line.split() for line in out.splitlines()]
+    assert "grid.import_kw is 160 at 2023-01-02 01:00 UTC" in out
+    rows = [line.split() for line in out.splitlines()]
+    assert ["grid.import_kw", "50", "160", "140"] in rows
+    assert ["house.p_kw", "50", "130", "120"] in rows
 
 
 def test_a_folder_is_run_to_its_end_and_reported_as_junit():
@@ -82,7 +84,7 @@ def test_a_folder_is_run_to_its_end_and_reported_as_junit():
     Path("deep/compose.yaml").write_text("services: {}")
     assert main(["test", ".", "--junit", "out.xml"]) == 2
     root = ElementTree.parse("out.xml").getroot()
-    assert [root.get(count) for count in ("tests", "failures", "errors")] == ["5", "1", "1"]
+    assert [root.get(count) for count in ("tests", "failures", "errors")] == ["5", "2", "1"]
     assert "bad.yml, line 12" in root.find(".//error").get("message")
 
 

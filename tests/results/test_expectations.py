@@ -148,6 +148,7 @@ def test_a_misspelt_signal_is_caught_before_the_run():
         ({"signal": "a.b", "at_most": 1, "below": 1}, "do not go together"),
         ({"signal": "a.*", "at_most": 1}, "is a pattern"),
         ({"signal": "a.b", "at_most": "nan"}, "neither a finite number nor a name"),
+        ({"signal": "a.b", "at_most": "50.5 kW"}, "no unit"),
         ({"signal": "a.b", "equals": []}, "holds no number"),
         ({"signal": "a.b", "at_most": 1, "when": {"signal": "a.c"}}, "signal and a limit go together"),
         ({"summary": "loss_kwh", "at_most": 1, "when": {"hours": "1-2"}}, "no steps to choose"),
