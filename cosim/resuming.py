@@ -66,7 +66,7 @@ class _Checkpoints:
             _LOG.warning("This run cannot be resumed: %s", error)
             self._due = np.inf
             return
-        arrays = {f"extremes.{key}": values for key, values in summary.extremes.items()}
+        arrays = {f"extremes.{key}": found.bounds for key, found in summary.extremes.items()}
         arrays |= {f"usage.{key}": values for key, values in self._session.usage.state().items()}
         texts = {
             "identity": self._identity,
@@ -98,7 +98,8 @@ def _restore(plant: Plant, session: Session, saved: dict[str, Any]) -> None:
     for name, state in json.loads(str(saved["devices"])).items():
         python_state.restore(plant.devices[name], state)
     session.summary.totals.figures = json.loads(str(saved["figures"]))
-    session.summary.extremes = group("extremes.")
+    for key, bounds in group("extremes.").items():
+        session.summary.extremes[key].bounds[:] = bounds
     session.usage.restore(group("usage."))
 
 

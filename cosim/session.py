@@ -61,9 +61,11 @@ class Session:
         return self._results
 
     def _elements(self) -> Callable[[], dict[str, Any]]:
-        sheets, of_buses = self._plant.sheets, dict(self.summary.extremes)
-        of_branches = {"loading_max_percent": of_buses.pop("loading_max_percent")}
+        sheets, extremes = self._plant.sheets, self.summary.extremes
+        of_buses = dict(zip(("vm_min_pu", "vm_max_pu"), extremes["bus"].found(), strict=True))
         of_buses |= {"lower_limit_pu": sheets.vm_min_pu, "upper_limit_pu": sheets.vm_max_pu}
+        unrated = np.full(len(sheets.rated), np.nan)
+        of_branches = {"loading_max_percent": extremes["branch"].found()[1] if "branch" in extremes else unrated}
         return functools.partial(element_tables, self._plant.inputs.network, of_buses, of_branches)
 
     def _take_chunk(self, first: int, calendar: Calendar) -> None:

@@ -12,8 +12,8 @@ from cosim.engine import access
 from cosim.engine.inputs import Inputs
 from cosim.engine.plant import Plant
 from cosim.engine.sample import Sample
+from cosim.engine.threads import usable_cores
 from cosim.errors import Fault, InputError, SimulationError
-from cosim.network.flow import usable_cores
 from cosim.results import layout
 from cosim.results.results import Results
 from cosim.results.sinks import MemorySink, Sink

@@ -71,12 +71,11 @@ class Coupling:
         buses: dict[Live[Component], int | None],
         forming: dict[Live[Component], int],
         switched: bool,
-        threads: int,
     ) -> None:
         """`buses` has every component; `forming` the flag of each former; `switched` is whether rules use settings."""
         board, signals = plant.board, plant.network
         self._board, self._inputs, self._signals, self._sheets = board, plant.inputs, signals, plant.sheets
-        self._supply, self._buses, self._forming, self._threads = supply, buses, forming, threads
+        self._supply, self._buses, self._forming, self._threads = supply, buses, forming, plant.threads
         self._by_pandapower = plant.scenario.network.solver == "pandapower" and bool(plant.scenario.network.source())
         self._closed_loop = not board.read.isdisjoint(signals.computed)
         self.may_solve_in_step = self._closed_loop or bool(forming)

@@ -51,6 +51,7 @@ class Plant:
         """The scenario is expanded. `traced` are further signals to follow, each with the field that asks for it."""
         self.scenario, self.inputs, self.sample, self._uncontrolled = scenario, inputs, sample, uncontrolled
         self.steps = inputs.timeline.steps if sample is None else len(sample.steps)
+        self.threads = threads
         self.board = board = Board()
         self.components = [Live(name, config, board) for name, config in sorted(scenario.components.items())]
         self._controllers = [Live(name, config, board) for name, config in sorted(scenario.controllers.items())]
@@ -68,7 +69,7 @@ class Plant:
         supply = Supply(injecting, own, inputs.network.injections, board, islands)
         rules_switch = self._wire(traced)
         self.sheets = self._new_sheets(islands)
-        self.coupling = Coupling(self, supply, buses, forming, rules_switch, threads)
+        self.coupling = Coupling(self, supply, buses, forming, rules_switch)
         self.step = Step(self)
         self.program = self.step.program
         self.times_s = np.zeros(0, np.int64)  # of the open chunk

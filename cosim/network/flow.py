@@ -1,14 +1,13 @@
 """The power flow of one topology: which method solves a step, in how many lanes, on how many threads."""
 
 import functools
-import os
-from concurrent.futures import ThreadPoolExecutor
 from typing import Protocol
 
 import numpy as np
 
 from cosim.engine import jit, lanes
 from cosim.engine.clock import Clock
+from cosim.engine.threads import run_together
 from cosim.network.model import Topology
 from cosim.network.solver import STATUS, Job, solve_by_currents
 from cosim.network.solver_arrays import Draws, Factors, Sheets, build_job, with_own_lanes
@@ -61,12 +60,7 @@ class FastFlow:
             job, call = self._worker(number)
             job.steps[0] = min(share, end - start)
             tasks.append(call.on(Clock(column=start)))
-        others = [_executor(os.getpid()).submit(task) for task in tasks[1:]]
-        try:
-            tasks[0]()
-        finally:  # no thread may outlive the arrays that it writes to
-            for future in others:
-                future.result()
+        run_together(tasks)
         for column in np.flatnonzero(self._job.trace[STATUS, first:end]):
             self.retry(first + int(column))
 
@@ -90,13 +84,3 @@ class FastFlow:
                 job = with_own_lanes(self._job, lanes.WIDTH)
                 self._workers.append((job, jit.bind(solve_by_currents, job)))
         return self._workers[number]
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-@functools.cache
-def _executor(process: int) -> ThreadPoolExecutor:
-    """One for each process, since a fork does not bring the threads along."""
-    return ThreadPoolExecutor(thread_name_prefix="cosim")

@@ -9,6 +9,7 @@ from cosim.arrays import Floats
 from cosim.engine.device import Device
 from cosim.engine.failures import blaming
 from cosim.engine.totals import Totals
+from cosim.results.extremes import Extremes
 from cosim.timeline import Calendar
 
 if TYPE_CHECKING:
@@ -41,15 +42,17 @@ class Summary:
         self._plant = plant
         self.totals = Totals(plant.inputs.timeline)
         self.totals.figures |= {"steps": 0, "failed_steps": 0, "hours": 0.0} | dict.fromkeys(_ALWAYS, 0.0)
-        buses, branches = len(plant.sheets.vm_pu), len(plant.sheets.rated)
-        sizes = {"vm_min_pu": buses, "vm_max_pu": buses, "loading_max_percent": branches}
-        self.extremes = {key: np.full(size, np.nan) for key, size in sizes.items()}  # of each element
+        sheets = plant.sheets
+        self.extremes = {"bus": Extremes(sheets.vm_pu, plant.threads)}
+        if sheets.rated.any():
+            self.extremes["branch"] = Extremes(sheets.loading_percent, plant.threads)
 
     def add(self, calendar: Calendar, weights: Floats | None) -> None:
         totals, count = self.totals, len(calendar.day)
         totals.calendar, totals.weights = calendar, weights
         self._add_network(ChunkSignals(self._plant, count, "network."), count)
-        self._add_extremes(slice(count) if weights is None else np.flatnonzero(weights))
+        for extremes in self.extremes.values():
+            extremes.add(count, weights)
         for name, live in self._plant.devices.items():
             if type(live.config).tally is not Device.tally:
                 with blaming(name, "while its signals were added up"):
@@ -89,11 +92,3 @@ class Summary:
             most = self._plant.scenario.network.loading_max_percent + _LOADING_SLACK_PERCENT
             totals.highest("loading_max_percent", network["loading_max_percent"])
             totals.integrate("overload_hours", network["loading_max_percent"] > most)
-
-    def _add_extremes(self, columns: slice | np.ndarray) -> None:
-        sheets = self._plant.sheets
-        tables = [("vm_min_pu", sheets.vm_pu, np.fmin), ("vm_max_pu", sheets.vm_pu, np.fmax)]
-        if sheets.rated.any():
-            tables.append(("loading_max_percent", sheets.loading_percent, np.fmax))
-        for key, table, choose in tables:
-            self.extremes[key] = choose(self.extremes[key], choose.reduce(table[:, columns], axis=1, initial=np.nan))
