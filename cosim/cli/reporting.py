@@ -8,6 +8,7 @@ import typer
 from cosim.cli.options import output_path
 from cosim.cli.printing import print_text
 
+ResultFile = Annotated[Path, typer.Argument(metavar="FILE.h5", help="The result of any command.", readable=False)]
 Report = Annotated[bool, typer.Option("--report", help="Also write the result as a page, NAME.html.")]
 
 

@@ -7,6 +7,7 @@ import typer
 
 from cosim.cli.options import AsJson, Output, Settings, Source, load_scenario, output_path, print_warnings
 from cosim.cli.printing import print_json, print_text
+from cosim.cli.reporting import Report, write_report
 from cosim.cli.summary import print_summary
 from cosim.cli.verdicts import print_verdicts
 from cosim.studies.progress import Progress
@@ -23,6 +24,7 @@ def command(
     settings: Settings = None,
     verify: Verify = 0,
     resume: Resume = False,
+    report: Report = False,
     as_json: AsJson = False,
 ) -> None:
     """Simulate a scenario, and print its summary.
@@ -31,7 +33,7 @@ def command(
     The exit status is 1 if one of the scenario's `expect` rules fails.
 
     Example:
-      cosim run feeder-year
+      cosim run feeder-year --report
       cosim run my-site.yaml --set components.bess.energy_kwh=600 -o larger.h5
     """
     from cosim.results.expectations import judge
@@ -52,6 +54,8 @@ def command(
         print_summary(results.summary, scenario.name)
         print_text(f"\nResults: {path}")
     print_verdicts(verdicts)
+    if report:
+        write_report(path)
     if not all(verdict.holds for verdict in verdicts):
         raise typer.Exit(1)
 

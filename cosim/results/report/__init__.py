@@ -1,0 +1,64 @@
+"""Any result as a page to look at, or as plotly figures for a notebook."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from cosim.errors import Fault, InputError
+from cosim.results.atomic import replacing
+from cosim.results.report.compare_page import compare_page
+from cosim.results.report.document import as_html
+from cosim.results.report.drawing import plain
+from cosim.results.report.page import Chart, Page
+from cosim.results.report.run import Run
+from cosim.results.report.run_page import run_page
+from cosim.results.report.schedule_page import schedule_page
+from cosim.results.report.size_page import size_page
+from cosim.results.report.validate_page import validate_page
+from cosim.results.results import Results
+from cosim.results.run_file import open_results
+from cosim.results.study_file import reading
+
+__all__ = ["figures", "report"]
+
+_STUDIES = {"compare": compare_page, "schedule": schedule_page, "size": size_page, "validate": validate_page}
+_TITLE_PX = 36
+
+
+def report(source: Results | str | os.PathLike[str], output: str | os.PathLike[str]) -> Path:
+    """Write a run's results, or any result file, as one HTML page that opens offline."""
+    path = Path(output)
+    if path.suffix.lower() not in (".html", ".htm"):
+        raise InputError(Fault("A report is an HTML page", "End its name in .html", str(path)))
+    text = as_html(page_of(source))
+    with replacing(path) as temporary:
+        temporary.write_bytes(text.encode("utf-8", "replace"))
+    return path
+
+
+def figures(source: Results | str | os.PathLike[str]) -> dict[str, Any]:
+    """The charts of the report by name, as plotly figures."""
+    from plotly.graph_objects import Figure
+
+    return {chart.key: Figure(chart.figure["data"], _titled(chart)) for chart in page_of(source).charts}
+
+
+def page_of(source: Results | str | os.PathLike[str]) -> Page:
+    if isinstance(source, Results):
+        return run_page(Run(source)).built()
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(Fault(f"A {type(source).__name__} has no report", "Give a run's results, or a result file"))
+    with reading(source) as file:  # within it, whatever the file lacks is told as damage
+        kind = str(file.attrs.get("kind", "run"))
+        if kind != "run" and kind not in _STUDIES:
+            raise InputError(Fault(f"There is no report for a result of kind '{kind}'", "Upgrade cosim", str(source)))
+        page = run_page(Run(open_results(source))) if kind == "run" else _STUDIES[kind](file)
+        return page.built()
+
+
+def _titled(chart: Chart) -> dict[str, Any]:
+    """On the page, a chart's title stands above it. In a notebook it must carry its own."""
+    layout: dict[str, Any] = chart.figure["layout"]
+    title = {"text": plain(chart.title), "x": 0.01, "y": 1, "yanchor": "top", "pad": {"t": 10}}
+    margin = layout["margin"] | {"t": layout["margin"]["t"] + _TITLE_PX}
+    return layout | {"title": title, "margin": margin, "height": layout["height"] + _TITLE_PX, "template": "none"}

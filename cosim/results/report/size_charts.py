@@ -1,0 +1,192 @@
+"""The charts of a sizing study."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from cosim.arrays import Floats
+from cosim.results.report import drawing, wording
+from cosim.results.report.candidates import Trial, Trials
+from cosim.results.report.drawing import Trace, axis, dots
+from cosim.results.report.feeder import Feeder
+from cosim.results.report.feeder_charts import bus_size, feeder_figure, how_drawn, wires
+from cosim.results.report.page import Chart
+from cosim.results.report.thinning import kept_steps
+
+Parameters = Mapping[str, Any]
+_MOST_DOTS = 3_000
+_MOST_BARS = 16
+_FULL_ENOUGH = 0.7  # of a grid's cells, to draw it as a map and not as dots
+_COLOURED_SHARE = 0.75  # of the designs: a few very poor ones would leave all the good ones one colour
+_SIZES_FIRST = ("energy_kwh", "power_kw")
+
+
+def size_charts(trials: Trials, best: Parameters | None) -> Iterator[Chart]:
+    amounts = [path for path in trials.paths if trials.is_amount(path)]
+    amounts.sort(key=lambda path: (*_SIZES_FIRST, path.rpartition(".")[2]).index(path.rpartition(".")[2]))
+    if len(amounts) > 1:
+        yield _surface(trials, amounts[0], amounts[1], best)
+    if any(trial.counts for trial in trials.all):
+        yield from (_profile(trials, path, best) for path in amounts[:4])
+        yield from (_ranking(trials, p) for p in trials.paths if p not in amounts and not p.endswith("bus"))
+
+
+def site_charts(trials: Trials, feeder: Feeder | None) -> Iterator[Chart]:
+    for path in trials.paths if any(trial.counts for trial in trials.all) else ():
+        if path.endswith("bus"):
+            if feeder:
+                yield _site_map(trials, path, feeder)
+            yield _ranking(trials, path)
+
+
+def convergence_chart(trials: Trials, baseline: float | None) -> Iterator[Chart]:
+    scores = np.array([trial.score if trial.counts else np.nan for trial in trials.all])
+    if np.isnan(scores).all():
+        return
+    sign, leading = trials.spec.objectives[0][1], np.fmin.accumulate(scores)
+    shown = np.flatnonzero(np.isfinite(scores))
+    shown = shown[kept_steps([scores[shown]], _MOST_DOTS)]
+    gains = np.union1d(
+        np.flatnonzero(np.diff(np.nan_to_num(leading, nan=np.nanmax(scores) + 1), prepend=np.inf) < 0), len(scores) - 1
+    )
+    texts = (trials.described(trials.all[place]) for place in shown)
+    traces = [
+        dots("Feasible candidates", shown + 1, sign * scores[shown], {"color": drawing.PALE, "size": 5}, texts),
+        drawing.line(
+            "Best so far", gains + 1, sign * leading[gains], {"color": drawing.BLUE, "width": 2.5, "shape": "hv"}
+        ),
+    ]
+    shapes = [drawing.level(baseline, "baseline", tint=drawing.INK)] if wording.is_known(baseline) else []
+    across = axis("Candidates tried (count)", tickformat=",d", dtick=1 if len(scores) < 12 else None)
+    drawn = drawing.figure(traces, xaxis=across, yaxis=axis(wording.titled(trials.key)), shapes=shapes)
+    caption = f"The best was found at candidate {int(np.nanargmin(scores)) + 1:,} of {len(scores):,}."
+    yield Chart("convergence", "How the search converged", caption, drawn)
+
+
+def front_chart(trials: Trials, front: Sequence[Mapping[str, Any]]) -> Iterator[Chart]:
+    if not front:
+        return
+    first, second = (key for key, _ in trials.spec.objectives)
+    others = [trial for trial in trials.all if trial.counts][-_MOST_DOTS:]
+    x, y = (np.array([candidate["objectives"][key] for candidate in front], float) for key in (first, second))
+    texts = (
+        f"{wording.design(c['parameters'])}\n"
+        + "\n".join(f"{wording.words(k)} {wording.quantity(v, k)}" for k, v in c["objectives"].items())
+        for c in front
+    )
+    values = np.array([trial.values for trial in others])
+    traces = [
+        dots("Other candidates", *values.T, {"color": drawing.PALE, "size": 6}, map(trials.described, others)),
+        dots("The front", x, y, {"color": drawing.BLUE, "size": 9}, texts, mode="lines+markers"),
+    ]
+    drawn = drawing.figure(traces, 420, xaxis=axis(wording.titled(first)), yaxis=axis(wording.titled(second)))
+    yield Chart(
+        "front", "The trade-off", "Along the front, one figure gets better only if the other gets worse.", drawn
+    )
+
+
+def _surface(trials: Trials, across: str, up: str, best: Parameters | None) -> Chart:
+    cells = trials.best_by(across, up)[:_MOST_DOTS]
+    good = [trial for trial in cells if trial.counts]
+    xs, ys = (np.unique(_amounts(cells, path)) for path in (across, up))
+    values = np.array([trial.values[0] for trial in good])
+    traces: list[Trace] = []
+    if good and len(cells) >= _FULL_ENOUGH * len(xs) * len(ys):
+        z = np.full((len(ys), len(xs)), np.nan)
+        z[ys.searchsorted(_amounts(good, up)), xs.searchsorted(_amounts(good, across))] = values
+        low, high, scale = _colours(trials, values)
+        traces.append(
+            {"type": "heatmap", "x": xs, "y": ys, "z": z, "zmin": low, "zmax": high, "hoverinfo": "skip"} | scale
+        )
+        traces.append(_marks(trials, "", good, across, up, {"opacity": 0, "size": 12}) | {"showlegend": False})
+    elif good:
+        low, high, scale = _colours(trials, values)
+        marker = {"color": values[::-1], "cmin": low, "cmax": high, "size": 11} | scale
+        traces.append(_marks(trials, "", good[::-1], across, up, marker) | {"showlegend": False})
+    for name, chosen, marker in (
+        ("Infeasible", [t for t in cells if not t.feasible], {"symbol": "x", "color": drawing.VERMILION, "size": 8}),
+        ("Screened out", [t for t in cells if t.feasible and t.screened], {"color": drawing.PALE, "size": 6}),
+    ):
+        traces += [_marks(trials, name, chosen, across, up, marker)] if chosen else []
+    traces += [drawing.star("Best", best[across], best[up])] if best else []
+    axes = {name: axis(wording.titled(path), zeroline=False) for name, path in (("xaxis", across), ("yaxis", up))}
+    rest = [wording.words(path) for path in trials.paths if path not in (across, up)]
+    caption = "Darker is better; the poorest quarter share the lightest colour."
+    caption += f" Each point has the best {wording.listed(rest)} that was tried for it." * bool(rest)
+    title = f"{wording.label(trials.key)} over {wording.words(up)} and {wording.words(across)}"
+    return Chart("surface", title, caption, drawing.figure(traces, 440, showlegend=True, **axes))
+
+
+def _profile(trials: Trials, path: str, best: Parameters | None) -> Chart:
+    good = sorted((t for t in trials.best_by(path)[:_MOST_DOTS] if t.counts), key=lambda t: t.parameters[path])
+    values, marker = np.array([trial.values[0] for trial in good]), {"color": drawing.BLUE, "size": 7}
+    mode = "lines+markers" if len(good) <= 60 else "markers"
+    traces = [dots("", _amounts(good, path), values, marker, map(trials.described, good), mode=mode, showlegend=False)]
+    traces += [drawing.star("Best", best[path], t.values[0]) for t in good if best and t.parameters[path] == best[path]]
+    axes = {"xaxis": axis(wording.titled(path), zeroline=False), "yaxis": axis(wording.titled(trials.key))}
+    caption = "The best feasible candidate at each value. Where the curve is flat, the choice matters little."
+    title = f"{wording.label(trials.key)} against {wording.words(path)}"
+    return Chart(f"profile.{path}", title, caption, drawing.figure(traces, 320, showlegend=False, **axes), half=True)
+
+
+def _ranking(trials: Trials, path: str) -> Chart:
+    every = trials.best_by(path)
+    good = [trial for trial in every if trial.counts]
+    shown, is_bus = good[:_MOST_BARS], path.endswith("bus")
+    names = ["bus " * is_bus + wording.setting(path, trial.parameters[path]) for trial in shown]
+    behind = [trial.score - good[0].score for trial in shown]
+    texts = [f"best: {wording.quantity(good[0].values[0], trials.key)}", *(wording.number(gap) for gap in behind[1:])]
+    title = f"Behind the best in {wording.titled(trials.key)[:1].lower()}{wording.titled(trials.key)[1:]}"
+    caption = "Each with the best design that was tried for it."
+    caption += f" These are the first {len(shown)} of {len(good)}." * (len(shown) < len(good))
+    if none := [wording.setting(path, trial.parameters[path]) for trial in every if not trial.feasible]:
+        caption += f" Nothing is feasible for {wording.listed(none)}."
+    return Chart(
+        f"ranking.{path}", f"Ranking by {wording.words(path)}", caption, drawing.bars(names, behind, texts, title)
+    )
+
+
+def _site_map(trials: Trials, path: str, feeder: Feeder) -> Chart:
+    (x, y), size = feeder.places, bus_size(feeder)
+    placed = [(bus, t) for t in trials.best_by(path) if (bus := feeder.find_bus(t.parameters[path])) is not None]
+    good, bad = {bus: t for bus, t in placed if t.counts}, {bus: t for bus, t in placed if not t.feasible}
+    traces = [
+        *wires(feeder),
+        dots("Not tried", x, y, {"color": drawing.PALE, "size": size / 2}, showlegend=len(placed) < len(x)),
+    ]
+    if good:
+        values, buses = np.array([trial.values[0] for trial in good.values()]), list(good)
+        low, high, scale = _colours(trials, values, share=1)
+        marker = {
+            "color": values,
+            "cmin": low,
+            "cmax": high,
+            "size": size + 3,
+            "line": {"color": drawing.INK, "width": 1},
+        }
+        traces.append(
+            dots("", x[buses], y[buses], marker | scale, map(trials.described, good.values()), showlegend=False)
+        )
+    if bad:
+        marker = {"symbol": "x", "color": drawing.VERMILION, "size": size}
+        traces.append(dots("Infeasible", x[list(bad)], y[list(bad)], marker, map(trials.described, bad.values())))
+    drawn = feeder_figure(feeder, traces, dict(zip(good, ("best", "2nd", "3rd"), strict=False)))
+    caption = "Each bus has the colour of the best design that was tried there. Darker is better." + how_drawn(feeder)
+    return Chart(f"sites.{path}", f"Where to put {wording.words(path).removesuffix(' bus')}", caption, drawn)
+
+
+def _colours(trials: Trials, values: Floats, share: float = _COLOURED_SHARE) -> tuple[float, float, dict[str, Any]]:
+    is_least_best = trials.spec.objectives[0][1] > 0
+    low, high = np.quantile(values, [0, share] if is_least_best else [1 - share, 1]).tolist()
+    low, high = (low, high) if low < high else (float(values.min()) - 1e-6, float(values.max()) + 1e-6)
+    bar = drawing.colour_bar(wording.titled(trials.key))
+    return low, high, {"colorscale": drawing.SEQUENTIAL, "reversescale": not is_least_best, "colorbar": bar}
+
+
+def _marks(trials: Trials, name: str, chosen: Sequence[Trial], across: str, up: str, marker: Parameters) -> Trace:
+    return dots(name, _amounts(chosen, across), _amounts(chosen, up), marker, map(trials.described, chosen))
+
+
+def _amounts(trials: Sequence[Trial], path: str) -> Floats:
+    return np.array([trial.parameters[path] for trial in trials], float)
