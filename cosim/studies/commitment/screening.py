@@ -7,7 +7,7 @@ dispatches the best few. Each cost belongs to a feasible plan, so it is never to
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -21,13 +21,13 @@ _TRIES = 4
 _ROUNDS = 12
 
 
-def screen(problems: Sequence[Problem], effort: Effort, known: Bools) -> list[Plan]:
+def screen(problems: Sequence[Problem], effort: Effort, known: Bools) -> Iterator[Plan]:
     """The first problem is solved tightly. `known` is [neighbour, problem, unit, step]."""
     solver = Solver(problems[0])
     first = solver.solve(effort, min(_distinct(known[:, 0]), key=solver.price, default=None))
     prices = solver.energy_prices()
     ranking = _Ranking(problems[0])
-    plans = [first]
+    yield first
     for index, problem in enumerate(problems[1:], 1):
         solver = solver.turn_to(problem)
         changed = (problem.renewable_kw != problems[0].renewable_kw) | (problem.load_kw != problems[0].load_kw)
@@ -40,8 +40,7 @@ def screen(problems: Sequence[Problem], effort: Effort, known: Bools) -> list[Pl
         for _ in range(_ROUNDS):
             if np.array_equal(search.best.on, first.on) or not search.consider(_moves(search.best.on, changed)):
                 break
-        plans.append(search.best)
-    return plans
+        yield search.best
 
 
 class _Ranking:

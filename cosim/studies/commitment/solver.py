@@ -108,6 +108,8 @@ class Solver:
         self._set_whole(whole, True)
         highs.setOptionValue("mip_rel_gap", effort.gap)
         highs.setOptionValue("time_limit", effort.time_limit_s if whole.size else math.inf)
+        # Presolve helps to find a good plan. Given one, the proof takes about half as long without it.
+        highs.setOptionValue("presolve", "choose" if incumbent is None else "off")
         if incumbent is not None and whole.size:
             highs.setSolution(len(incumbent), np.arange(len(incumbent), dtype=np.int32), incumbent)
         highs.run()

@@ -132,7 +132,7 @@ class _Contest:
         fine_error = max(
             (abs(m["estimate"] - cost) for m, cost in costs if {"rough", "estimate"} <= m.keys()), default=0
         )
-        gaps = 2 * max(outcome.summary["solver_gap"] for outcome in solved)
+        gaps = max(outcome.summary["solver_gap"] for outcome in solved)
 
         def is_rival(index: int) -> bool:
             memo, best = known[index].memo, solved[0]
@@ -178,9 +178,8 @@ def _operating_cost(outcome: Outcome) -> float:
 def _screened(model: ScreenedCommitment, task: tuple[Parameters, list[Bools]]) -> Outcome:
     parameters, known = task
     case = model.variant(parameters)
-    shape = (len(case.conditions), len(case.system.units), len(case.conditions[0].demand_kw))
     try:
-        return case.outcome(case.screen(np.array([on for on in known if on.shape == shape], bool).reshape(-1, *shape)))
+        return case.outcome(case.screen(known))
     except CosimError as error:
         return Outcome(reason=str(error))
 

@@ -65,22 +65,30 @@ class Case:
         count = len(self.conditions)
         return [range(start, min(start + _BATCH, count)) for start in range(0, count, _BATCH)]
 
-    def solve(self, batch: range, starts: Bools | None = None) -> list[Solved]:
+    def solve(self, batch: range, starts: Bools) -> list[Solved]:
+        """Tightly, from a feasible commitment for each profile."""
         solver, solved = Solver(self.problem(batch[0])), []
-        for index in batch:
+        for index, start in zip(batch, starts, strict=True):
             solver = solver.turn_to(self.problem(index))
-            try:
-                plan = solver.solve(self.system.effort, None if starts is None else starts[index - batch[0]])
-            except InfeasibleError as error:
-                remedy = "Price lost load with economics.unserved_cost_per_kwh if so rare a day may fail."
-                raise InfeasibleError(f"Under profile {index} of the uncertain series: {error} {remedy}") from None
-            solved.append(self._brief(index, solver.problem, checked(solver.problem, plan)))
+            plan = checked(solver.problem, solver.solve(self.system.effort, start))
+            solved.append(self._brief(index, solver.problem, plan))
         return solved
 
-    def screen(self, known: Bools) -> list[Solved]:
+    def screen(self, known: Sequence[Bools]) -> list[Solved]:
+        """`known` are other cases' commitments."""
         problems = [self.problem(index) for index in range(len(self.conditions))]
-        plans = screen(problems, self.system.effort, known)
-        return [self._brief(index, problems[index], plan) for index, plan in enumerate(plans)]
+        shape = (len(problems), len(self.system.units), problems[0].steps)
+        fitting = [on for on in known if on.shape == shape]
+        solved: list[Solved] = []
+        try:
+            for index, plan in enumerate(
+                screen(problems, self.system.effort, np.reshape(fitting, (len(fitting), *shape)) > 0)
+            ):
+                solved.append(self._brief(index, problems[index], plan))
+        except InfeasibleError as error:
+            remedy = "If so rare a day may fail, price lost load with economics.unserved_cost_per_kwh."
+            raise InfeasibleError(f"Under profile {len(solved)} of the uncertain series: {error} {remedy}") from None
+        return solved
 
     def outcome(self, solved: Sequence[Solved]) -> Outcome:
         profiles, days = self.profiles, self.system.timeline.steps / len(self.conditions[0].demand_kw)
@@ -126,7 +134,8 @@ class ExpectedCommitment(YearModel):
     def evaluate(self, scenario: Scenario) -> Outcome:
         case = self.case(scenario)
         if case.key not in self._operations:
-            solved = [one for batch in case.batches() for one in case.solve(batch)]
+            starts = np.array([one.on for one in case.screen([])])
+            solved = [one for batch in case.batches() for one in case.solve(batch, starts[batch])]
             self._operations[case.key] = case.outcome(solved).memo
         return case.priced(self._operations[case.key])
 
