@@ -4,11 +4,14 @@ import math
 
 from pydantic import Field
 
+from cosim.engine import roles
 from cosim.engine.clock import Clock
 from cosim.engine.fields import Varying, reads, writes
 from cosim.engine.jit import compiled
+from cosim.engine.setup import Setup
 
 from ._requests import Names, SiteRule, net_load_kw, or_zero, within_reach
+from ._targets import check_targets
 
 # A shortfall this small is rounding, and starts no generator.
 ROUNDING_KW = 1e-6
@@ -32,6 +35,9 @@ class GeneratorRule(SiteRule):
     discharge_limit_kw = reads("{storage}.discharge_limit_kw")
     request_kw = writes("{target}.request_kw")
     storage_request_kw = writes("{storage}.request_kw")
+
+    def prepare(self, setup: Setup) -> None:
+        check_targets(setup, self.target, roles.GENERATOR)
 
 
 @compiled

@@ -5,12 +5,15 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
+from cosim.engine import roles
 from cosim.engine.clock import Clock
 from cosim.engine.device import Controller
 from cosim.engine.fields import Varying, reads, writes
 from cosim.engine.jit import compiled
+from cosim.engine.setup import Setup
 
 from ._requests import within_reach
+from ._targets import check_targets
 
 
 class Arbitrage(Controller):
@@ -35,6 +38,9 @@ class Arbitrage(Controller):
         if isinstance(low, float) and isinstance(high, float) and low >= high:
             raise ValueError("charge_below_per_kwh must be below discharge_above_per_kwh. Swap them")
         return self
+
+    def prepare(self, setup: Setup) -> None:
+        check_targets(setup, self.target, roles.STORAGE)
 
     @compiled
     def control(self, clock: Clock) -> None:

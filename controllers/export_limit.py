@@ -5,6 +5,7 @@ import math
 import numpy as np
 from pydantic import Field
 
+from cosim.engine import roles
 from cosim.engine.clock import Clock
 from cosim.engine.device import Controller
 from cosim.engine.fields import Varying, reads, state, writes
@@ -14,6 +15,7 @@ from cosim.errors import Fault, InputError
 
 from ._directions import flow_direction
 from ._requests import listed
+from ._targets import check_targets
 
 _ROUNDING_KW = 1e-6
 
@@ -45,6 +47,7 @@ class ExportLimit(Controller):
         return f"{self.branch}.p_kw" if self.branch else "grid.import_kw"
 
     def prepare(self, setup: Setup) -> None:
+        check_targets(setup, self.target, roles.SOURCE)
         limits = (getattr(device, "export_limit_kw", math.inf) for device in setup.scenario.components.values())
         if "limit_kw" not in self.model_fields_set and (self.branch or min(limits) == math.inf):
             remedy = "Give limit_kw" + ", or export_limit_kw on the grid" * (not self.branch)

@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from cosim.arrays import Floats
+from cosim.engine import roles
 from cosim.engine.clock import Clock
 from cosim.engine.fields import Varying, reads, signal, state, writes
 from cosim.engine.jit import compiled
@@ -16,6 +17,7 @@ from cosim.engine.totals import Totals
 
 from ._directions import flow_direction
 from ._requests import SiteRule, has_lower_rule, listed, net_load_kw, or_zero, within_reach
+from ._targets import check_targets
 from .export_limit import ExportLimit
 
 _ROUNDING_KW = 1e-3
@@ -64,6 +66,7 @@ class PeakShaving(SiteRule):
         return self.meter is not None
 
     def prepare(self, setup: Setup) -> None:
+        check_targets(setup, self.target, roles.STORAGE)
         is_default = "fill_below_kw" not in self.model_fields_set
         self.fills_to_limit = is_default and not has_lower_rule(self, setup.scenario.controllers)
         if self.branch:

@@ -4,11 +4,14 @@ import math
 
 from pydantic import Field
 
+from cosim.engine import roles
 from cosim.engine.clock import Clock
 from cosim.engine.fields import reads, state, writes
 from cosim.engine.jit import compiled
+from cosim.engine.setup import Setup
 
 from ._requests import SiteRule, net_load_kw, within_reach
+from ._targets import check_targets
 
 
 class RampSmoothing(SiteRule):
@@ -26,6 +29,9 @@ class RampSmoothing(SiteRule):
     discharge_limit_kw = reads("{target}.discharge_limit_kw")
     request_kw = writes("{target}.request_kw")
     last_net_kw, last_step = state(math.nan), state()
+
+    def prepare(self, setup: Setup) -> None:
+        check_targets(setup, self.target, roles.STORAGE)
 
     @compiled
     def control(self, clock: Clock) -> None:

@@ -2,11 +2,14 @@
 
 from pydantic import Field
 
+from cosim.engine import roles
 from cosim.engine.clock import Clock
 from cosim.engine.fields import reads, writes
 from cosim.engine.jit import compiled
+from cosim.engine.setup import Setup
 
 from ._requests import SiteRule, net_load_kw, within_reach
+from ._targets import check_targets
 
 
 class SelfConsumption(SiteRule):
@@ -21,6 +24,9 @@ class SelfConsumption(SiteRule):
     charge_limit_kw = reads("{target}.charge_limit_kw")
     discharge_limit_kw = reads("{target}.discharge_limit_kw")
     request_kw = writes("{target}.request_kw")
+
+    def prepare(self, setup: Setup) -> None:
+        check_targets(setup, self.target, roles.STORAGE)
 
     @compiled
     def control(self, clock: Clock) -> None:

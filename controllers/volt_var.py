@@ -6,6 +6,7 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
+from cosim.engine import roles
 from cosim.engine.clock import Clock
 from cosim.engine.device import Controller
 from cosim.engine.fields import reads, state, table, writes
@@ -13,6 +14,7 @@ from cosim.engine.jit import compiled
 from cosim.engine.setup import Setup
 
 from ._curves import MOST_POINTS, Curve, columns, share_at
+from ._targets import check_targets
 
 
 class VoltVar(Controller):
@@ -47,6 +49,7 @@ class VoltVar(Controller):
         return self
 
     def prepare(self, setup: Setup) -> None:
+        check_targets(setup, self.target, roles.SOURCE, roles.STORAGE)
         self.voltages[:], self.shares[:] = columns(self.curve)
         self.prefers_reactive = self.prefer == "reactive"
 

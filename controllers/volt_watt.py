@@ -6,6 +6,7 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
+from cosim.engine import roles
 from cosim.engine.clock import Clock
 from cosim.engine.device import Controller
 from cosim.engine.fields import reads, table, writes
@@ -13,6 +14,7 @@ from cosim.engine.jit import compiled
 from cosim.engine.setup import Setup
 
 from ._curves import MOST_POINTS, Curve, columns, share_at
+from ._targets import check_targets
 
 
 class VoltWatt(Controller):
@@ -40,6 +42,7 @@ class VoltWatt(Controller):
         return self
 
     def prepare(self, setup: Setup) -> None:
+        check_targets(setup, self.target, roles.SOURCE)
         self.voltages[:], self.shares[:] = columns(self.curve)
 
     @compiled

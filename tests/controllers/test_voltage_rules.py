@@ -263,6 +263,7 @@ def test_a_capacitor_takes_the_fewest_steps_that_bring_the_voltage_into_its_band
         ({"type": "tap_changer", "target": "trafo.4"}, "trafo"),
         ({"type": "tap_changer", "target": "trafo.0", "bus": 0}, "does not change the voltage at bus 0"),
         ({"type": "switched_capacitor", "target": "shunt.3", "bus": 2}, r"Did you mean 'shunt\.0'"),
+        ({"type": "self_consumption", "target": "a"}, "cannot drive a, which is a PV plant or turbine. Name a battery"),
         ({"type": "export_limit", "target": "a"}, "no limit to keep"),
     ],
 )

@@ -72,11 +72,11 @@ def command(
     shown = comparison.only(keys) if keys else comparison
     if path and is_table:
         with replacing(path) as temporary:
-            shown.table().to_csv(temporary)
+            temporary.write_text(_as_csv(shown), encoding="utf-8")
     if as_json:
         print_json(shown.to_dict())
     elif as_csv:
-        print(shown.table().to_csv(lineterminator="\n"), end="")
+        print(_as_csv(shown), end="")
     else:
         _print_comparison(shown)
         if path:
@@ -86,6 +86,12 @@ def command(
     if report and runs:
         with contextlib.redirect_stdout(sys.stderr if as_csv else sys.stdout):
             write_report(runs)
+
+
+def _as_csv(comparison: "Comparison") -> str:
+    from cosim.results.export import as_text
+
+    return str(comparison.table().rename(index=as_text, columns=as_text).to_csv(lineterminator="\n"))
 
 
 def _print_comparison(comparison: "Comparison") -> None:

@@ -1,0 +1,24 @@
+"""Says so plainly when a rule is pointed at the wrong kind of device."""
+
+from cosim.engine import roles
+from cosim.engine.setup import Setup
+from cosim.errors import Fault, InputError
+
+from ._requests import listed
+
+_KINDS = {
+    roles.STORAGE: "a battery",
+    roles.SOURCE: "a PV plant or turbine",
+    roles.GENERATOR: "a generator",
+    roles.LOAD: "a load",
+    roles.GRID: "the grid",
+}
+
+
+def check_targets(setup: Setup, targets: str | list[str] | None, *wanted: str) -> None:
+    """A device with no role passes: it may have the signals that the rule needs."""
+    for name in listed(targets):
+        role = getattr(setup.scenario.components.get(name), "role", "")
+        if role in _KINDS and role not in wanted:
+            remedy = f"Name {', or '.join(_KINDS[kind] for kind in wanted)}"
+            raise InputError(Fault(f"This rule cannot drive {name}, which is {_KINDS[role]}", remedy, field="target"))
