@@ -25,6 +25,6 @@ reduce:
 size:
   vary:
     components.bess.energy_kwh: {min: 0, max: 5000, step: 500}
-    components.bess.power_kw: [200, 350, 500]
+    components.bess.power_kw: [250, 500]
   minimize: total_cost
   model: twelve_days

@@ -57,7 +57,8 @@ class DayCombiner:
     def combine(self, count: int) -> Days:
         diary, notes = self._diary, list(self._notes)
         combinations, products = likeliest([clusters.shares for clusters in self._clusters.values()], count)
-        notes.append(f"The {len(products)} likeliest combinations have {products.sum():.0%} of the probability.")
+        if products.sum() < 1 - 1e-9:
+            notes.append(f"The combinations that are kept have {products.sum():.0%} of the probability.")
         weights = products / products.sum() * diary.timeline.steps / diary.steps_a_day
         made = {name: centres[combinations[:, key]] for name, (key, centres) in self._centres.items()}
         names = [", ".join(f"{k} {n + 1}" for k, n in zip(self._clusters, row, strict=True)) for row in combinations]

@@ -41,7 +41,7 @@ class DayModel(ReducedModel):
         self._drivers, self._inputs = drivers, drivers.inputs
         self.size, self.steps, self.notes = len(days.numbers), int(days.diary.lengths[days.numbers].sum()), days.notes
         self._plain, self._warmed = days.sample(), days.sample(warm_up_days)
-        self._is_whole_run = not days.made and self.size == days.diary.count and bool((days.weights == 1).all())
+        self._is_whole_run = days.are_real and self.size == days.diary.count and bool((days.weights == 1).all())
 
     def describe(self) -> dict[str, Any]:
         return {"days": self.days.describe()}
@@ -61,7 +61,7 @@ class DayModel(ReducedModel):
         record = [*signals, "network.import_kw", *(f"{name}.soc" for name in stores)]
         # Rules on the summary are judged by the study, and counts of steps mean nothing here.
         expect = [rule for rule in scenario.expect if rule.signal and rule.model_fields_set.isdisjoint(_COUNTING)]
-        run = scenario.model_copy(update={"expect": expect} | ({"events": []} if self.days.made else {}))
+        run = scenario.model_copy(update={"expect": expect} | ({} if self.days.are_real else {"events": []}))
 
         def simulation(sample: Sample) -> Simulation:
             return Simulation(run, record=record, threads=1, inputs=self._inputs, sample=sample)
@@ -84,7 +84,7 @@ class DayModel(ReducedModel):
         if demand_charge_per_kw(whole):
             cost = demand_cost(whole, self._inputs.timeline, self._import_kw(whole, import_kw))
             summary = summary | {key: cost for key in summary if key.rpartition(".")[2] == "demand_cost"}
-        lost = lost_with_events(whole) if self.days.made else ()
+        lost = () if self.days.are_real else lost_with_events(whole)
         return costed(whole, summary, ("soc_final", "capacity_left", *lost))
 
     def _import_kw(self, whole: Scenario, sampled_kw: Floats) -> Floats:
@@ -99,7 +99,7 @@ class DayModel(ReducedModel):
         stands_for = days.stands_for
         if stands_for is None:
             stands_for = np.array([np.nansum((net_kw - day) ** 2, axis=1) for day in alike_kw]).argmin(axis=0)
-        if days.made:  # its inputs are not those of its date
+        if not days.are_real:  # its inputs are not those of its date
             return np.asarray(np.nan_to_num(import_kw)[stands_for[diary.day_of_step], diary.slot_of_step])
         added_kw = np.nan_to_num(import_kw - alike_kw)
         return np.asarray(net_load_kw + added_kw[stands_for[diary.day_of_step], diary.slot_of_step])

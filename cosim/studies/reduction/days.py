@@ -2,7 +2,7 @@
 
 import datetime as dt
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -59,10 +59,14 @@ class Days:
     weights: Floats  # how many days each stands for
     reasons: Sequence[str]  # why each was chosen; may be empty text
     stands_for: Ints | None = None  # for each real day, the place in `numbers` of the one that is most like it
-    made: Mapping[str, Floats] = field(default_factory=dict)  # [day, time of day] by input; empty for real days
+    made: Mapping[str, Floats] | None = None  # [day, time of day] of each input that varies; None for real days
     notes: Sequence[str] = ()
     # Rows over these days -> weights under which each row also adds up to nearly 0. None if weights are fixed.
     reweigh: Callable[[Floats], Floats] | None = None
+
+    @property
+    def are_real(self) -> bool:
+        return self.made is None
 
     @property
     def steps(self) -> list[Ints]:
@@ -76,13 +80,13 @@ class Days:
         places, numbers, weights = self._itinerary(warm_up_days)
         steps = np.concatenate([self.diary.steps(number) for number in numbers])
         step_weights = np.repeat(np.array(weights, float), self.diary.lengths[numbers])
-        if not self.made:
+        if self.made is None:
             return Sample(steps, step_weights)
         return Sample(steps, step_weights, _MadeInputs({n: v[places].ravel() for n, v in self.made.items()}, steps))
 
     def describe(self) -> list[dict[str, Any]]:
         return [
-            {"date": None if self.made else self.diary.date(number), "weight": float(weight), "reason": reason}
+            {"date": self.diary.date(number) if self.are_real else None, "weight": float(weight), "reason": reason}
             for number, weight, reason in zip(self.numbers, self.weights, self.reasons, strict=True)
         ]
 
@@ -90,7 +94,7 @@ class Days:
         visits: list[tuple[int, int, float]] = []
         done, some_whole = -1, np.flatnonzero(self.diary.whole)[:3].tolist()
         for place, (number, weight) in enumerate(zip(self.numbers.tolist(), self.weights.tolist(), strict=True)):
-            if self.made:
+            if not self.are_real:
                 for _ in range(warm_up_days):  # on another date, or a daily planner would not wake
                     done = next((day for day in some_whole if day not in (done, number)), number)
                     visits.append((place, done, 0.0))

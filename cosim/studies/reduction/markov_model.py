@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from cosim.arrays import Floats
 from cosim.engine import registry, roles
@@ -63,6 +64,7 @@ class MarkovModel(ReducedModel):
         self._entry, self._drivers, self._field = entry, drivers, field
         self.states = find_states(entry, drivers, field)
         self.steps = self.size = self.states.count
+        self._blank = pd.Series(0.0, drivers.timeline.index())  # makes room for an input, which the sample fills
         self.notes = _notes(entry, drivers, self.states)
 
     def describe(self) -> dict[str, Any]:
@@ -127,8 +129,7 @@ class MarkovModel(ReducedModel):
         """The energy balance is kept elsewhere, so here no battery is ever full or empty."""
         boundless = {name: whole.components[name].model_copy(update=_BOUNDLESS) for name in powers_kw}
         scenario = whole.model_copy(update={"components": whole.components | boundless})
-        # The series only makes room for an input. The sample fills it.
-        scheduled, inputs = _scheduled(scenario, dict.fromkeys(powers_kw, np.zeros(self._drivers.timeline.steps)))
+        scheduled, inputs = _scheduled(scenario, dict.fromkeys(powers_kw, self._blank))
         return self._simulation(scheduled, record, {inputs[name]: kw for name, kw in powers_kw.items()}).run()
 
     def _with_powers(self, whole: Scenario, powers_kw: Mapping[str, Floats], signals: Sequence[str]) -> Trace:
@@ -183,7 +184,8 @@ class SizingMarkovModel(MarkovModel):
         stores = _working_stores(whole)
         powers_kw = dict(zip(stores, self._optimised(whole, {}).p_kw, strict=True)) if stores else {}
         outcome = self._with_powers(whole, powers_kw, ()).outcome
-        scheduled, _ = _scheduled(whole, {name: kw[self.states.of_step] for name, kw in powers_kw.items()})
+        plans = {name: pd.Series(kw[self.states.of_step], self._blank.index) for name, kw in powers_kw.items()}
+        scheduled, _ = _scheduled(whole, plans)
         replay = Simulation(scheduled, record=[], threads=1, inputs=self._drivers.inputs).run().summary
         figures = {f"replay_{key}": replay[key] for key in _REPLAYED if key in replay}
         figures["replay_refused_kwh"] = sum(replay[f"{name}.refused_kwh"] for name in stores)
@@ -236,15 +238,12 @@ def _timeless(whole: Scenario) -> Scenario:
     return whole.model_copy(update=changes)
 
 
-def _scheduled(whole: Scenario, powers_kw: Mapping[str, Floats]) -> tuple[Scenario, dict[str, str]]:
+def _scheduled(whole: Scenario, powers_kw: Mapping[str, pd.Series]) -> tuple[Scenario, dict[str, str]]:
     """With a last rule for each battery that overrules the others; and the name of each such rule's input."""
-    import pandas as pd
-
-    index = whole.time.timeline().index()
     last = max((rule.priority or 0 for rule in whole.controllers.values()), default=0) + 1
     rules = {name: rule.model_copy(update={"priority": rule.priority or 0}) for name, rule in whole.controllers.items()}
     for name, p_kw in powers_kw.items():
-        entry = {"type": "schedule", "target": name, "priority": last, "p_kw": pd.Series(p_kw, index)}
+        entry = {"type": "schedule", "target": name, "priority": last, "p_kw": p_kw}
         rules[f"{name}.by_state"] = registry.build(entry, Controller)
     scenario = whole.model_copy(update={"controllers": rules, "expect": []})
     return scenario, {name: f"{name}.by_state.p_kw" for name in powers_kw}

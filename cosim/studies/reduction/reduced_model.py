@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from cosim.arrays import Floats, Ints
 from cosim.engine import roles
@@ -70,8 +71,6 @@ def demand_charge_per_kw(whole: Scenario) -> float:
 
 def billing_months(timeline: Timeline) -> tuple[Ints, Floats]:
     """The month of each step, from 0, and the share of each month that the run covers."""
-    import pandas as pd
-
     calendar = timeline.calendar
     numbers, months = np.unique(12 * calendar.year + calendar.month - 1, return_inverse=True)
     firsts = pd.DatetimeIndex([pd.Timestamp(int(n // 12), int(n % 12) + 1, 1) for n in (*numbers, numbers[-1] + 1)])

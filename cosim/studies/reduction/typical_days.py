@@ -11,6 +11,7 @@ Nothing here sees a dispatch or a power flow.
 
 from collections.abc import Iterator
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -166,10 +167,13 @@ class TypicalDayChooser:
         # A rare surplus must not bend the weights of everything else.
         whole_kw, diary = abs(net_kw).sum() or 1.0, self.diary
         surpluses = [export_kw, self._stress.surplus_kw]
-        if named(self._drivers.scenario, roles.STORAGE):  # what could be stored and used within each day
-            surpluses.append(
-                (np.minimum(diary.sums(import_kw), diary.sums(export_kw)) / diary.lengths)[diary.day_of_step]
-            )
+        if stores := named(self._drivers.scenario, roles.STORAGE):
+            # What could be stored and used within each day, with any capacity and with the scenario's own.
+            specs: list[Any] = [self._drivers.scenario.components[name] for name in stores]
+            capacity_kwh = sum((store.soc_max - store.soc_min) * store.energy_kwh for store in specs)
+            shiftable = np.minimum(diary.sums(import_kw), diary.sums(export_kw))
+            for daily in (shiftable, np.minimum(shiftable, capacity_kwh / diary.timeline.step_h)):
+                surpluses.append((daily / diary.lengths)[diary.day_of_step])
         for values in surpluses:
             yield values, min(np.sqrt(values.sum() / whole_kw), 1.0)
         for values in self._inputs:

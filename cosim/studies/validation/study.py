@@ -102,8 +102,11 @@ def _with_standard_models(scenario: Scenario, inputs: Inputs, notes: list[str]) 
         "markov": Markov.model_validate({"method": "markov", "joint": True}),
     }
     if scenario.commitment:
+        if scenario.commitment.risk or not scenario.uncertainty:
+            remedy = "Add a second entry under reduce, such as day_by_day with another carry_state"
+            raise InputError(Fault("there is only one model, and so nothing to compare", remedy, field="reduce"))
         estimate = PointEstimate.model_validate({"method": "point_estimate"})
-        standard = {"point_estimate": estimate} if scenario.uncertainty else {}
+        standard = {"point_estimate": estimate}
     notes.append("The scenario names no model to compare, so standard ones were tried. Put your own under reduce.")
     for name, entry in standard.items():
         extended = scenario.model_copy(update={"reduce": {name: entry} | scenario.reduce})
