@@ -16,7 +16,7 @@ from timing import COSIM, best_of, whole_process
 
 import cosim
 from cosim.arrays import Floats
-from cosim.network.flow import usable_cores
+from cosim.engine.threads import usable_cores
 
 CODE = "1-MVLV-rural-all-0-sw"
 STEPS = 35_136

@@ -54,11 +54,11 @@ def _against_opendss(work: str, base: cosim.Scenario, target: float) -> Iterator
 
     everything = cosim.Simulation(scenario(DailyCycle))
     feeder = Feeder(replay(everything, everything.run(), leaving_out=["bess"]), 1, WATCHED_BUS)
-    # Its clock shows the end of a step. The rates are a hair high, lest rounding leave it a fifth hour.
+    # Its clock shows the end of a step. The rates are 0.1% high, lest its loose solution leave it a fifth hour.
     feeder.add_storage(
         everything.scenario.components["bess"],
-        f"modedischarge=time timedischargetrigger={DISCHARGE_AT_H + 1} %ratekw={100.00001 * DISCHARGE_KW / POWER_KW} "
-        f"modecharge=time timechargetrigger={CHARGE_AT_H + 1} %ratecharge={100.00001 * CHARGE_KW / POWER_KW}",
+        f"modedischarge=time timedischargetrigger={DISCHARGE_AT_H + 1} %ratekw={100.1 * DISCHARGE_KW / POWER_KW} "
+        f"modecharge=time timechargetrigger={CHARGE_AT_H + 1} %ratecharge={100.1 * CHARGE_KW / POWER_KW}",
     )
     peer = feeder.year("StorageController by time")
     for rule, name, at_least in ((DailyCycle, work, target), (MeteredDailyCycle, "The same, reading the import", None)):

@@ -30,7 +30,8 @@ class Difference:
         return self.amount <= self.tolerance  # NaN is not
 
     def __str__(self) -> str:
-        return f"{self.amount:.2g} {self.unit}" + ("" if self.is_tolerable else f" (allowed: {self.tolerance:g})")
+        amount = f"{self.amount:,.0f}" if self.amount >= 10 else f"{self.amount:.2g}"
+        return f"{amount} {self.unit}" + ("" if self.is_tolerable else f" (allowed: {self.tolerance:g})")
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from lightsim2grid.network import init_from_pandapower
 from lightsim2grid.timeSerie import TimeSeriesCPP
 from timing import best_of
 
-from cosim.network.flow import usable_cores
+from cosim.engine.threads import usable_cores
 
 from .problem import PowerFlows, Solved
 
