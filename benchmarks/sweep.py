@@ -5,7 +5,6 @@ already made. Our time includes starting Python and the workers, dispatch, agein
 """
 
 import contextlib
-import itertools
 import json
 import subprocess
 import sys
@@ -14,10 +13,9 @@ import time
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pandapower.networks
-import power_grid_model as pgm
 import psutil
+from peers.grid_model import GridModel
+from peers.problem import replay
 
 import cosim
 
@@ -68,50 +66,11 @@ def _sweep(vary: dict[str, Any]) -> tuple[dict[str, Any], float, float]:
 
 def _peer(parameters: dict[str, Any]) -> tuple[float, float, float]:
     """The seconds for a year at its best setting, the year's loss, and its lowest voltage."""
-    model, update = _peer_year(parameters)
-    seconds = []
-    for method, threads, _ in itertools.product(("newton_raphson", "iterative_current"), (-1, 0), range(3)):
-        start_s = time.perf_counter()
-        solved = model.calculate_power_flow(
-            update_data=update,
-            calculation_method=method,
-            threading=threads,
-            error_tolerance=1e-8,
-            max_iterations=100,
-            output_component_types={"node": ["u_pu"], "source": ["p"]},
-        )
-        seconds.append(time.perf_counter() - start_s)
-    loss_kwh = (solved["source"]["p"].sum() - update["sym_load"]["p_specified"].sum()) / 1e3
-    return min(seconds), float(loss_kwh), float(solved["node"]["u_pu"].min())
-
-
-def _peer_year(parameters: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
-    net, scenario = pandapower.networks.case33bw(), cosim.load("size-battery", overrides=parameters)
-    simulation, devices = cosim.Simulation(scenario), ("solar", "bess")
-    results, profile = simulation.run(), simulation.series["network.load_profile"]
-    lines, ids = net.line[net.line.in_service], itertools.count()
-
-    def table(kind: str, count: int, **columns: Any) -> Any:
-        rows = pgm.initialize_array("input", kind, count)
-        for key, values in {"id": list(itertools.islice(ids, count)), **columns}.items():
-            rows[key] = values
-        return rows
-
-    ends = {"from_node": lines.from_bus, "to_node": lines.to_bus, "from_status": 1, "to_status": 1}
-    ohms = {"r1": lines.r_ohm_per_km * lines.length_km, "x1": lines.x_ohm_per_km * lines.length_km}
-    buses = [*net.load.bus, *(scenario.components[name].bus for name in devices)]
-    tables = {
-        "node": table("node", len(net.bus), u_rated=net.bus.vn_kv * 1e3),
-        "line": table("line", len(lines), **ends, **ohms, c1=0, tan1=0),
-        "source": table("source", 1, node=0, status=1, u_ref=1.0, sk=1e20),
-        "sym_load": table("sym_load", len(buses), node=buses, status=1, type=0, p_specified=0, q_specified=0),
-    }
-    p_w = np.column_stack(
-        [np.outer(profile, net.load.p_mw * 1e6), *(results.values(f"{n}.p_kw") * 1e3 for n in devices)]
-    )
-    q_var = np.column_stack([np.outer(profile, net.load.q_mvar * 1e6), np.zeros((len(profile), len(devices)))])
-    update = {"p_specified": np.ascontiguousarray(p_w), "q_specified": np.ascontiguousarray(q_var)}
-    return pgm.PowerGridModel(tables), {"sym_load": update}
+    simulation = cosim.Simulation(cosim.load("size-battery", overrides=parameters))
+    results = simulation.run()
+    model = GridModel(replay(simulation, results))
+    fastest = model.fastest()
+    return fastest.seconds, model.mean_loss_kw() * results.summary["hours"], float(fastest.vm_pu.min())
 
 
 def main() -> int:

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from cosim.errors import Fault, InputError
-from cosim.results.atomic import replacing
+from cosim.results.atomic import replacing_hdf5
 from cosim.results.layout import FORMAT, FORMAT_VERSION, provenance
 
 if TYPE_CHECKING:
@@ -25,7 +25,7 @@ def writing(
     path: str | os.PathLike[str], kind: str, scenario: "Scenario", inputs: "Inputs", complete: bool = True
 ) -> Iterator[h5py.File]:
     """A new file, which takes the place of `path` only when the block ends well."""
-    with replacing(Path(path)) as temporary, h5py.File(temporary, "w", track_order=True) as file:
+    with replacing_hdf5(Path(path)) as file:
         file.attrs.update(provenance(scenario, inputs, kind), complete=int(complete))
         yield file
 
