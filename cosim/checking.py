@@ -12,11 +12,11 @@ from cosim.errors import Fault, InputError
 from cosim.scenario.loading import Draft, in_order, load
 from cosim.scenario.salvage import Salvage
 from cosim.scenario.schema import Scenario
-from cosim.scenario.size import Follower, Range
 from cosim.scenario.slips import likely_slips
 from cosim.scenario.structure import child, is_mapping
 from cosim.series.reading.decode import read_bytes
 from cosim.simulation import Simulation
+from cosim.studies.sizing.checks import check_study
 from cosim.timeline import time_label
 
 _MOST_ROUNDS = 10
@@ -86,7 +86,7 @@ def _gathering(faults: list[Fault]) -> Iterator[None]:
 
 
 def _faults_of_cases(scenario: Scenario, inputs: Inputs) -> Iterator[Fault]:
-    """Each variant is prepared as it would be run. Of a sizing study, only the paths: a candidate may be infeasible."""
+    """Each variant, and each value of a sizing study, is prepared as it would be run."""
     for name, changes in scenario.variants.items():
         faults: list[Fault] = []
         with _gathering(faults):
@@ -95,13 +95,8 @@ def _faults_of_cases(scenario: Scenario, inputs: Inputs) -> Iterator[Fault]:
     if scenario.size:
         faults = []
         with _gathering(faults):
-            scenario.override({path: _one_of(values) for path, values in scenario.size.vary.items()})
-        unknown = (fault for fault in faults if fault.problem.startswith(("There is no", "A path", "The list")))
-        yield from (replace(fault, field=f"size.vary.{fault.field}") for fault in unknown)
-
-
-def _one_of(values: Range | Follower | tuple[Any, ...]) -> Any:
-    return values.max if isinstance(values, Range) else values.times if isinstance(values, Follower) else values[0]
+            check_study(scenario, inputs, scenario.size)
+        yield from faults
 
 
 def _unreadable_files(data: dict[str, Any], known: list[Fault]) -> Iterator[Fault]:
