@@ -1,10 +1,12 @@
 """Plan each day on a forecast, with the optimisers of `cosim schedule`."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, Self
 
 from pydantic import model_validator
 
+from cosim.arrays import Floats
 from cosim.engine.clock import Clock
 from cosim.engine.device import Controller
 from cosim.engine.fields import reads_each, writes_each
@@ -41,7 +43,9 @@ class DayAhead(Controller, Planning):
             return Planner(setup.scenario, setup.inputs, batteries, self, sample=setup.sample, forecast=self.forecast)
 
         # A function, unlike the planner itself, is taken as a constant when a run is checkpointed.
-        self.ask = lambda step: planner().requests_kw(step, self.memory, self.soc, self.capacity_share)
+        self.ask: Callable[[int], Floats] = lambda step: planner().requests_kw(
+            step, self.memory, self.soc, self.capacity_share
+        )
         try:
             planner()
         except InputError as error:

@@ -36,7 +36,7 @@ class Planning(Spec):
         None,
         ge=0,
         description="For `convex`: the most programs solved in search of a better local optimum. "
-        "By default 200 in `cosim schedule` of up to seven plans, and else 0.",
+        "By default 200 in `cosim schedule` if steps times batteries are at most 400, and else 0.",
     )
     population: int | None = Field(None, ge=4, le=10_000, description="By default 200 (`genetic`) or 30 (`swarm`).")
     iterations: int = Field(300, ge=1, description="For `genetic` and `swarm`.")

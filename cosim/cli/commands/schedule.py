@@ -5,7 +5,16 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from cosim.cli.options import AsJson, Output, Settings, Source, load_scenario, output_path, parse_settings
+from cosim.cli.options import (
+    AsJson,
+    Output,
+    Settings,
+    Source,
+    load_scenario,
+    output_path,
+    parse_settings,
+    print_warnings,
+)
 from cosim.cli.printing import formatted, print_alarm, print_heading, print_json, print_table, print_text, print_warning
 from cosim.cli.reporting import Report, write_report
 from cosim.cli.summary import alarms
@@ -13,6 +22,8 @@ from cosim.cli.verdicts import print_verdicts
 from cosim.errors import Fault, InputError, suggest
 
 if TYPE_CHECKING:
+    from cosim.engine.inputs import Inputs
+    from cosim.scenario.schema import Scenario
     from cosim.studies.scheduling import Schedule
 
 Plan = Annotated[
@@ -51,8 +62,9 @@ def command(
         scenario = scenario.override(scenario.variants[variant]).override(parse_settings(settings))
         name = f"{name}-{variant}"
     path, plan_path = output_path(output, name), plan and _plan_path(plan, name)
+    inputs = _read_with_warnings(scenario)
     try:
-        result = schedule(scenario, path, progress=True)
+        result = schedule(scenario, path, inputs=inputs, progress=True)
     except InfeasibleError as error:
         print_alarm(str(error))
         if as_json:
@@ -70,6 +82,16 @@ def command(
         write_report(path)
     if not result.feasible:
         raise typer.Exit(1)
+
+
+def _read_with_warnings(scenario: "Scenario") -> "Inputs":
+    from cosim.scenario.slips import likely_slips
+    from cosim.simulation import Simulation
+
+    # With the section, a battery that no rule drives is no slip.
+    simulation = Simulation(scenario if scenario.schedule else scenario.override({"schedule": {}}))
+    print_warnings(likely_slips(simulation))
+    return simulation.inputs
 
 
 def _plan_path(given: Path, name: str) -> Path:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosim.arrays import Floats, Ints
+from cosim.arrays import Bools, Floats, Ints
 from cosim.studies.scheduling.conic import Solution
 from cosim.studies.scheduling.corridor import Corridor
 from cosim.studies.scheduling.local_model import LocalModel
@@ -95,7 +95,7 @@ def _restrict(model: LocalModel, node: Node, solution: Solution, touching: Float
 
 
 def _one_way(
-    model: LocalModel, corridors: tuple[Corridor, ...], power_kw: Floats, wasteful: Floats
+    model: LocalModel, corridors: tuple[Corridor, ...], power_kw: Floats, wasteful: Bools
 ) -> tuple[Corridor, ...]:
     """Each step keeps its direction. One that only wasted energy was out to draw power, so it may charge."""
     noise_kw = _ABUSE * model.base_kw

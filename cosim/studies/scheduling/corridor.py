@@ -38,11 +38,11 @@ class Corridor:
 
     @property
     def charge_kw(self) -> Floats:
-        return self.may_charge * self.store.charge_kw
+        return np.where(self.may_charge, self.store.charge_kw, 0.0)
 
     @property
     def discharge_kw(self) -> Floats:
-        return self.may_discharge * self.store.discharge_kw
+        return np.where(self.may_discharge, self.store.discharge_kw, 0.0)
 
     def follow(self, wanted: Floats, wants_energy: bool) -> Course:
         bounds, most = (self.low_kwh, self.high_kwh), (self.charge_kw, self.discharge_kw)

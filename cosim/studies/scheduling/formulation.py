@@ -52,7 +52,7 @@ class Formulation:
     def overreach(self, solution: Solution) -> Floats:
         """The energy that each step gains beyond what the stages allow."""
         pairs = zip(self.problem.corridors, self.stored_kwh(solution), strict=True)
-        return np.array([kwh[1:] - np.interp(kwh[:-1], *c.store.reach) for c, kwh in pairs]) / self.base_kwh
+        return np.array([(kwh[1:] - np.interp(kwh[:-1], *c.store.reach)) / self.base_kwh for c, kwh in pairs])
 
     def _bound_energy(self, program: Program, number: int, corridor: Corridor) -> None:
         stored, low, high = self.stored[number], corridor.low_kwh / self.base_kwh, corridor.high_kwh / self.base_kwh

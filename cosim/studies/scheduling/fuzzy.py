@@ -11,6 +11,7 @@ import numpy as np
 
 from cosim.arrays import Floats, Ints
 from cosim.errors import SolverError
+from cosim.studies.scheduling.conic import Terms
 from cosim.studies.scheduling.formulation import Formulation
 from cosim.studies.scheduling.problem import Problem
 from cosim.studies.scheduling.storage import Course
@@ -81,7 +82,7 @@ def _reserves(formulation: Formulation) -> Ints:
     rating_kw, floor_kwh, per_kwh = _reserve_terms(formulation.problem).repeat(steps, axis=2).reshape(3, -1)
     reserves, stored = program.variables(batteries * steps), formulation.stored[:, :-1].ravel()
     program.at_most([(1.0, reserves)], rating_kw / formulation.base_kw)
-    terms = [(1.0, reserves), (-per_kwh * formulation.problem.step_h, stored)]
+    terms: Terms = [(1.0, reserves), (-per_kwh * formulation.problem.step_h, stored)]
     program.at_most(terms, -per_kwh * floor_kwh / formulation.base_kw)
     return reserves
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cosim.arrays import Floats, Ints
-from cosim.studies.scheduling.conic import Solution
+from cosim.studies.scheduling.conic import Solution, Terms
 from cosim.studies.scheduling.corridor import Corridor
 from cosim.studies.scheduling.formulation import Formulation
 from cosim.studies.scheduling.problem import WORST_WEIGHT, Problem
@@ -133,5 +133,5 @@ class LocalModel(Formulation):
         beyond = np.zeros(len(distinct))
         np.maximum.at(beyond, which, (cuts.constant + _MARGIN - constant) / scale)
         self.program.at_most([(1.0, broken), (-1.0, worst)], np.minimum(beyond.max() - beyond, 1e3))
-        terms = [(cuts.slope.T / scale, self.power[:, cuts.step]), (-1.0, broken[which])]
+        terms: Terms = [(cuts.slope.T / scale, self.power[:, cuts.step]), (-1.0, broken[which])]
         self.program.at_most(terms, -constant / scale)

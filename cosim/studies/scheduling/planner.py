@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
@@ -28,15 +28,10 @@ from cosim.studies.scheduling.storage import Course, Store
 from cosim.studies.scheduling.surroundings import Surroundings, position_of, when_idle
 from cosim.timeline import HOUR_S, Timeline
 
-_PLANS_KEPT = 20_000
+_STEPS_KEPT = 500_000  # in remembered plans
+_STRAYED_SOC = 1e-3
+_Planned = tuple[Course, dict[str, float]]  # with figures for the summary
 Memory = dict[str, Any]  # what is carried from step to step: plain data, so that a checkpoint can hold it
-
-
-@dataclass(frozen=True)
-class _Planned:
-    request_kw: Floats  # [battery, step]
-    figures: dict[str, float]
-    peaks_kw: dict[int, float]  # by month
 
 
 def horizon_starts(horizon: str, timeline: Timeline, steps: Ints) -> Ints:
@@ -71,7 +66,7 @@ class Planner:
     ) -> None:
         self.batteries, self._options, self._scenario, self._inputs = list(batteries), options, scenario, inputs
         self._configs = [cast(roles.Storage, scenario.components[name]) for name in batteries]
-        timeline, forecast = inputs.timeline, forecast or Forecast()
+        timeline, forecast = inputs.timeline, forecast or Forecast.model_validate({})
         self._steps = np.arange(timeline.steps) if sample is None else np.asarray(sample.steps)
         self._weights = np.ones(timeline.steps) if sample is None else sample.weights
         self.starts = horizon_starts(options.horizon, timeline, self._steps)
@@ -79,9 +74,9 @@ class Planner:
         self._foresees = forecast.kind == "perfect"
         known = scenario if self._foresees else scenario.model_copy(update={"events": []})
         self.seen = _blurred(seen or when_idle(known, inputs, sample, batteries, options.expected_loss), forecast)
-        self._known: Outlook = outlook("", np.zeros(0), forecast, timeline.step_s)._replace(
-            values=np.arange(len(self._steps))
-        )
+        # Of the steps' own numbers: it tells which step's surroundings are expected of each.
+        lag = outlook("", np.zeros(0), forecast, timeline.step_s).lag
+        self._known = Outlook(np.arange(len(self._steps), dtype=np.float64), lag)
         self._net_load_kw = self.seen.net_load_kw()
         self._buses = [position_of(scenario, inputs, name) for name in batteries]
         self.available = [
@@ -99,15 +94,22 @@ class Planner:
 
     def requests_kw(self, step: int, memory: Memory, soc: Floats, capacity_share: Floats) -> Floats:
         """Of each battery, given the state of each. `memory` starts empty."""
-        if step >= memory.get("end", 0):
+        begins = step >= memory.get("end", 0)
+        if begins or self._has_strayed(step, soc, memory["soc"][:, step - memory["first"]]):
             later = self.starts[np.searchsorted(self.starts, step, "right") :]
             end = int(later[0]) if len(later) else len(self._steps)
-            planned = self._plan(slice(step, end), soc, capacity_share, memory.get("peaks_kw", {}))
-            sums, weight = memory.setdefault("sums", {}), float(self._weights[step:end].sum())
-            for name, value in planned.figures.items():
-                total, weights = sums.get(name, (0.0, 0.0))
-                sums[name] = (total + weight * value, weights + weight)
-            memory.update(first=step, end=end, request_kw=planned.request_kw, peaks_kw=planned.peaks_kw)
+            problem = self._problem(slice(step, end), soc, capacity_share, memory.get("peaks_kw", {}))
+            request_kw, planned_soc = np.zeros((len(soc), end - step)), np.zeros((len(soc), end - step + 1))
+            if self._used:
+                plan, figures = self._plan(problem, float(self._weights[step:end].sum()))
+                capacities_kwh = [[corridor.store.capacity_kwh] for corridor in problem.corridors]
+                request_kw[self._used], planned_soc[self._used] = (
+                    plan.request_kw[0],
+                    plan.stored_kwh[0] / capacities_kwh,
+                )
+                self._note_peak(memory, problem, plan, slice(step, end))
+                _add_figures(memory, figures, begins * float(self._weights[step:end].sum()))
+            memory.update(first=step, end=end, request_kw=request_kw, soc=planned_soc)
         requests: Floats = memory["request_kw"][:, step - memory["first"]]
         return requests
 
@@ -116,7 +118,11 @@ class Planner:
         """Means over the horizons so far."""
         return {name: total / weight for name, (total, weight) in memory.get("sums", {}).items() if weight}
 
-    def problem(self, span: slice, soc: Floats, capacity_share: Floats, peaks_kw: dict[int, float]) -> Problem:
+    def _has_strayed(self, step: int, soc: Floats, planned_soc: Floats) -> bool:
+        """An outage, an island or another rule may take a battery off its plan. The rest of it is then made anew."""
+        return any(abs(soc[n] - planned_soc[n]) > _STRAYED_SOC and self.available[n][step] for n in self._used)
+
+    def _problem(self, span: slice, soc: Floats, capacity_share: Floats, peaks_kw: dict[int, float]) -> Problem:
         steps = self._known.ahead(span.start, span.stop - span.start).astype(np.int64)
         corridors = []
         for number in self._used:
@@ -131,23 +137,20 @@ class Planner:
             self.objective, tuple(corridors), self._net_load_kw[steps], tariff, keep_limits, steps, self._feeder
         )
 
-    def _plan(self, span: slice, soc: Floats, capacity_share: Floats, peaks_kw: dict[int, float]) -> _Planned:
-        request_kw = np.zeros((len(self.batteries), span.stop - span.start))
-        if not self._used:
-            return _Planned(request_kw, {}, {})
-        problem = self.problem(span, soc, capacity_share, peaks_kw)
-        if not self._weights[span].any() and None not in self.end_soc.values():  # a warm-up, whose end is settled
-            request_kw[self._used] = problem.idle().request_kw[0]
-            return _Planned(request_kw, {}, peaks_kw)
-        request_kw[self._used], figures, power_kw = self._remembered(problem)
+    def _note_peak(self, memory: Memory, problem: Problem, plan: Course, span: slice) -> None:
         if self.objective == "cost" and self._demand_charge_per_kw:
-            import_kw, month = self._feeder().flows(problem.steps, power_kw).import_kw[0], int(self._months[span][-1])
-            peak_kw = np.fmax.reduce(import_kw[self._months[span] == month], initial=peaks_kw.get(month, 0.0))
-            peaks_kw = peaks_kw | {month: float(peak_kw)}
-        return _Planned(request_kw, figures, peaks_kw)
+            import_kw, month = (
+                self._feeder().flows(problem.steps, plan.power_kw).import_kw[0],
+                int(self._months[span][-1]),
+            )
+            peaks_kw = memory.setdefault("peaks_kw", {})
+            own = import_kw[self._months[span] == month]
+            peaks_kw[month] = float(np.fmax.reduce(own, initial=peaks_kw.get(month, 0.0)))
 
-    def _remembered(self, problem: Problem) -> tuple[Floats, dict[str, float], Floats]:
-        """A plan that needs no power flow serves the same batteries at any bus."""
+    def _plan(self, problem: Problem, weight: float) -> _Planned:
+        """A plan that needs no power flow is remembered: it serves the same batteries at any bus."""
+        if not weight and None not in self.end_soc.values():  # a warm-up, whose end is settled anyway
+            return problem.idle(), {}
         if problem.needs_flows:
             return self._solve(problem)
         options, plans = self._options, self.seen.plans
@@ -156,12 +159,12 @@ class Planner:
         effort = (options.optimiser, options.branches, options.population, options.iterations, options.seed)
         key = (digest(*arrays), *(corridor.store for corridor in problem.corridors), *effort)
         if key not in plans:
-            if len(plans) >= _PLANS_KEPT:
+            if plans and len(plans) * len(problem.steps) > _STEPS_KEPT:
                 del plans[next(iter(plans))]
             plans[key] = self._solve(problem)
-        return cast(tuple[Floats, dict[str, float], Floats], plans[key])
+        return cast(_Planned, plans[key])
 
-    def _solve(self, problem: Problem) -> tuple[Floats, dict[str, float], Floats]:
+    def _solve(self, problem: Problem) -> _Planned:
         options, figures = self._options, {}
         plan: Course
         if options.optimiser == "convex":
@@ -173,7 +176,7 @@ class Planner:
             figures["satisfaction"] = float(problem.memberships.satisfaction(plan)[0])
             if options.optimiser == "convex":
                 figures["satisfaction_bound"] = max(-bound, figures["satisfaction"])
-        return plan.request_kw[0], figures, plan.power_kw
+        return plan, figures
 
     def _tariff(self, span: slice, peaks_kw: dict[int, float]) -> Tariff:
         """Prices are known a day ahead, whatever the forecast."""
@@ -225,11 +228,18 @@ class Planner:
             return np.ones(len(self._steps), bool)
         key = ("share", *(tuple(values) for values in (window.hours, window.weekdays, window.months)))
         share: Floats = self._inputs.remember(key, lambda: window.share(self._inputs.timeline))
-        return share[self._steps] == 0
+        return np.asarray(share[self._steps] == 0)
 
     def _new_feeder(self) -> Feeder:
         rating_kw = sum(self._configs[number].most_discharge_kw for number in self._used)
         return Feeder(self.seen, self._inputs, self._scenario.network, [self._buses[n] for n in self._used], rating_kw)
+
+
+def _add_figures(memory: Memory, figures: dict[str, float], weight: float) -> None:
+    sums = memory.setdefault("sums", {})
+    for name, value in figures.items():
+        total, weights = sums.get(name, (0.0, 0.0))
+        sums[name] = (total + weight * value, weights + weight)
 
 
 def _blurred(seen: Surroundings, forecast: Forecast) -> Surroundings:

@@ -24,7 +24,7 @@ from cosim.studies.scheduling.dispatch import Dispatch
 from cosim.studies.scheduling.planner import Memory, Planner, horizon_starts
 from cosim.studies.scheduling.surroundings import observe
 
-_BRANCHES, _MOST_PLANS_TO_BRANCH = 200, 7
+_BRANCHES, _MOST_DECISIONS_TO_BRANCH = 200, 400
 _MOST_PASSES = 3
 _END_SOC_TOLERANCE = 1e-3
 _SUMMARY_KEYS = {"loss": "loss_kwh", "cost": "total_cost", "peak": "peak_import_kw", "fuzzy": "satisfaction"}
@@ -45,7 +45,7 @@ def options_of(scenario: Scenario) -> tuple[ScheduleSpec, str]:
     """The `schedule` section, or else the keys of a `day_ahead` rule; and where they stand in the scenario."""
     planners = sorted((name, rule) for name, rule in scenario.controllers.items() if isinstance(rule, Planning))
     if scenario.schedule or len(planners) != 1:
-        return scenario.schedule or ScheduleSpec(), "schedule"
+        return scenario.schedule or ScheduleSpec.model_validate({}), "schedule"
     name, rule = planners[0]
     return ScheduleSpec(**{key: getattr(rule, key) for key in ScheduleSpec.model_fields}), f"controllers.{name}"
 
@@ -57,7 +57,8 @@ def dispatches(scenario: Scenario, inputs: Inputs, progress: Progress) -> Iterat
         batteries = rules.batteries_of(whole, options.target)
         plans = len(horizon_starts(options.horizon, inputs.timeline, np.arange(inputs.timeline.steps)))
         if options.branches is None:
-            options = options.model_copy(update={"branches": _BRANCHES * (plans <= _MOST_PLANS_TO_BRANCH)})
+            is_small = inputs.timeline.steps * len(batteries) <= _MOST_DECISIONS_TO_BRANCH
+            options = options.model_copy(update={"branches": _BRANCHES * is_small})
         planner = Planner(whole, inputs, batteries, options)
     _refuse_stand_alone(planner)
     options = options.model_copy(update={"objective": planner.objective})
@@ -91,7 +92,7 @@ def _rolled(scenario: Scenario, inputs: Inputs, planner: Planner, options: Plann
         return request_kw[:, step]
 
     idle = rules.without_rules(scenario, batteries)
-    rule = _Rolling(target=batteries, priority=1, ask=ask)
+    rule = _Rolling.model_validate({"target": batteries, "priority": 1, "ask": ask})
     controllers = idle.controllers | {rules.plan_name("rolling", {*idle.controllers, *idle.components}): rule}
     network = idle.network.model_copy(update={"solver": "fast"})
     rolling = idle.model_copy(update={"controllers": controllers, "network": network})

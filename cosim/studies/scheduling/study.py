@@ -90,7 +90,9 @@ def _replayed(dispatch: Dispatch, inputs: Inputs, keep_limits: bool) -> Schedule
 
 
 def _with_baseline(result: Schedule, dispatch: Dispatch, inputs: Inputs) -> Schedule:
-    return replace(result, baseline=dispatch.baseline and _beside(dispatch.baseline, inputs, dispatch.objective))
+    if dispatch.baseline is None:
+        return result
+    return replace(result, baseline=_beside(dispatch.baseline, inputs, dispatch.objective))
 
 
 def _beside(scenario: Scenario, inputs: Inputs, objective: str) -> Results:

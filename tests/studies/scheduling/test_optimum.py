@@ -82,7 +82,8 @@ def losses_kw(scenario, power_kw):
 def test_two_staged_batteries_match_the_enumerated_least_loss():
     scenario = feeder([0.2, 0.3, 1.0], buses=(17, 32), charge_stages=STAGES, soc_initial=0.65)
     battery = scenario["components"]["b17"]
-    courses, states = every_course(3, battery, np.linspace(0.65, 0.95, 16))
+    fastest = 0.75 + 0.095 * (np.array([1, 2]) - 0.1 / 0.1425)  # after one hour and two, which no even grid holds
+    courses, states = every_course(3, battery, [*np.linspace(0.65, 0.95, 16), *fastest])
     pairs = np.indices((len(courses),) * 2).reshape(2, -1)
     totals = losses_kw(scenario, courses[pairs]).sum(axis=1)
 

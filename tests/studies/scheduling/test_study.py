@@ -268,3 +268,18 @@ def test_the_expected_loss_is_the_mean_over_the_irradiance():
     sampled = cosim.run(noon.override({"time.duration": "2000h", "series": series})).summary["loss_kwh"] / 2000
     assert summary["expected_loss_kwh"] == pytest.approx(sampled, abs=2e-3)
     assert summary["expected_loss_kwh"] > summary["loss_kwh"] + 1
+
+
+def test_a_battery_that_carried_an_island_is_planned_anew():
+    scenario = site([20] * 6, price=[0.2, 0.2, 0.2, 0.205, 0.2, 0.21], grid_forming=True)
+    scenario["events"] = [{"at": "2023-01-02 00:00", "duration": "1h", "outage": "grid"}]
+    result = schedule(scenario)
+    assert result.summary["unserved_kwh"] == 0
+    assert result.summary["charged_kwh"] == pytest.approx(20 / 0.95**2, abs=1e-3)
+    assert result.summary["bess.soc_final"] == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize("objective", ["cost", "peak", "fuzzy"])
+def test_a_horizon_of_one_step_leaves_the_battery_idle(objective):
+    result = schedule(site([20, 60], price=[0.1, 0.3]) | {"schedule": {"horizon": "1h", "objective": objective}})
+    assert result.summary["charged_kwh"] == result.summary["discharged_kwh"] == 0
