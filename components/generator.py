@@ -115,7 +115,8 @@ class Generator(Component):
     @compiled
     def commit(self, clock: Clock) -> None:
         output_kw = self.last_kw = self.generation_kw = 0.0 - self.p_kw
-        runs, ran = output_kw > 0 or self.idling * self.online > 0, self.on_h > 0
+        idles = (self.idling + self.must_run) * self.online > 0  # an island may need nothing of one that cannot stop
+        runs, ran = output_kw > 0 or idles, self.on_h > 0
         self.running, self.started, self.refused_kw = runs, runs and not ran, self.request_kw - self.p_kw
         cost_per_h = self.cost_per_h + (self.cost_per_kwh + self.cost_per_kw2_h * output_kw) * output_kw
         self.fuel_cost = cost_per_h * clock.step_h if runs else 0.0

@@ -41,3 +41,14 @@ def test_fuel_starts_and_stops_are_costed():
 def test_a_request_with_the_wrong_sign_is_an_error():
     with pytest.raises(cosim.SimulationError, match=r"unit failed at 2023-01-02 01:00 UTC.*negative kW"):
         drive([50, -50])
+
+
+def test_an_island_that_needs_nothing_does_not_stop_it_within_its_minimum_up_time():
+    engine = {"p_min_kw": 30, "p_max_kw": 100, "min_up_h": 4, "min_down_h": 3, "cost_per_h": 10, "grid_forming": True}
+    components = {
+        "grid": {"type": "grid", "connected": False},
+        "pump": {"type": "load", "p_kw": "demand"},
+        "engine": {"type": "generator", **engine},
+    }
+    summary = run(4, values={"demand": [50, 0, 0, 50]}, components=components).summary
+    assert (summary["unserved_kwh"], summary["engine.starts"], summary["fuel_cost"]) == (0, 1, 40)
