@@ -17,6 +17,14 @@ from cosim.series.reading.zones import StatedZone, fixed_zone, standard_offset_s
 from cosim.timeline import DAY_S
 
 _SKIPPED = np.iinfo(np.int64).min
+_CHANGING_ZONES = (
+    "Europe/Berlin",
+    "Europe/London",
+    "Europe/Athens",
+    "America/New_York",
+    "Australia/Sydney",
+    "Pacific/Auckland",
+)
 
 
 @dataclass(frozen=True)
@@ -53,6 +61,19 @@ class Placer:
         # A header may give the winter offset of stamps that plainly follow the user's zone into summer time.
         zones = [stated.name, *([zone] if zone and standard_offset_s(zone) == stated.offset_s else [])]
         return self._best([partial(self._in_zone, name) for name in dict.fromkeys(zones)])[0]
+
+    def refuse_unplaced_repeat(self, placed: Placed) -> None:
+        """A repeated hour with equal values, as PV has at night, would pass for duplicates in an assumed zone."""
+        wall = self.wall
+        is_stated = self.options.timezone or wall.zone or wall.offset_s is not None
+        if is_stated or not wall.dated or (np.diff(placed.times_s) > 0).all():
+            return
+        order = np.argsort(placed.times_s, kind="stable")
+        again = placed.rows[order[1:][np.diff(placed.times_s[order]) == 0]]
+        readings_s = [wall.times_s[again] - back_s for back_s in {0, self.lead_s}]
+        if len(again) and any(np.not_equal(*_instants(s, zone)).all() for s in readings_s for zone in _CHANGING_ZONES):
+            problem = "this hour is there twice, on a night when clocks go back, so the stamps look like local time"
+            raise self.report.error(problem, "Set `timezone` to the file's own zone", wall.lines[again[0]])
 
     def _by_offsets(self, offset_s: Ints, zone: str | None) -> Placed:
         wall, bare = self.wall, offset_s == ABSENT

@@ -142,7 +142,8 @@ def _on_the_clock(
     are_ends = options.readings != "cumulative" and find_label(wall, step_s, options, zone, report) == "end"
     report.notes.append(f"A stamp marks the {'end' if are_ends else 'start'} of its interval.")
     lead_s = step_s if are_ends and options.readings != "held" else 0
-    placed = Placer(wall, values, step_s, lead_s, options, report).place(zone)
+    placer = Placer(wall, values, step_s, lead_s, options, report)
+    placed = placer.place(zone)
     report.notes += placed.notes
     report.warnings += placed.warnings
     rows = Rows(placed.times_s, values[placed.rows], table.lines[placed.rows])
@@ -150,6 +151,7 @@ def _on_the_clock(
     if options.readings in ("held", "cumulative"):
         check_one_source(table, time.spent, report)
     rows = in_order(rows, remedy, report, last_wins=options.readings == "held" and wall.offset_s is not None)
+    placer.refuse_unplaced_repeat(placed)
     if options.readings == "held":
         given = [parse_unit(options.unit) if options.unit else unit for unit in units.values()]
         regular = held(rows, step_s, [bool(unit and unit.per_interval) for unit in given], are_ends, report)

@@ -168,6 +168,18 @@ def test_an_unmarked_repeated_hour_needs_the_zone(read):
     assert list(read([*lines, *lines[1:]], timezone=BERLIN)) == list(range(6))
 
 
+@pytest.mark.parametrize(
+    ("zone", "start", "step"), [(BERLIN, "2023-10-28", "15min"), ("America/Chicago", "2023-11-04", "1h")]
+)
+def test_a_repeated_hour_of_equal_values_is_not_taken_for_duplicates(write, zone, start, step):
+    path = write(lines_of(hours(start, 200, zone=zone, step=step), values=[0.5] * 200))
+    for assumed in ("UTC", None):
+        with pytest.raises(InputError, match="look like local time"):
+            read_columns(path, ReadOptions(), default_timezone=assumed)
+    assert len(read_columns(path, ReadOptions(), default_timezone=zone)) == 200
+    assert len(read_columns(path, ReadOptions(timezone="UTC"))) == 200 - pd.Timedelta("1h") // pd.Timedelta(step)
+
+
 def test_a_mark_places_the_repeated_hour_in_any_order(read):
     stamps = [f"11/06/2022 {time}" for time in ("02:00 DST", "03:00", "01:00", "02:00")]
     lines = lines_of(stamps, "Hour Ending,value", [2, 3, 0, 1])
