@@ -59,7 +59,7 @@ class Battery(Component, PricedStorage):
     request_kw = request("Power to draw: positive charges, negative discharges.")
     request_kvar = request("Reactive power to draw.")
     reactive_first = request("1 gives reactive power the first claim on the inverter's rating.")
-    soc = signal("State of charge at the end of the step.")
+    soc = signal("State of charge at the end of the step.", settable=(0, 1))
     stored_kwh = signal("Energy in the cells at the end of the step.")
     charge_limit_kw = signal("The most that it could draw, as a mean over the step.")
     discharge_limit_kw = signal("The most that it could give, as a mean over the step.")
@@ -105,6 +105,7 @@ class Battery(Component, PricedStorage):
 
     def prepare(self, setup: Setup) -> None:
         self.soc, self.stored_kwh = self.soc_initial, self.soc_initial * self.energy_kwh
+        self.capacity_kwh = self.energy_kwh
         self.decay_per_h = -math.log1p(-self.self_discharge_per_day) / 24
         if self.rated_at == "cells":
             self.charge_scale, self.discharge_scale = 1 / self.charge_efficiency, self.discharge_efficiency
@@ -114,7 +115,9 @@ class Battery(Component, PricedStorage):
 
     @compiled
     def offer(self, clock: Clock) -> None:
-        self.capacity_kwh = self.energy_kwh * self.capacity_share
+        before_kwh, self.capacity_kwh = self.capacity_kwh, self.energy_kwh * self.capacity_share
+        if 0 < self.capacity_kwh != before_kwh:  # the stored energy stays, as far as it fits
+            self.soc = min(self.soc * before_kwh / self.capacity_kwh, max(self.soc, self.soc_max))
         self.inverter_kva = self.rated_kva if self.rated_kva < math.inf else self.power_kw
         self.charge_limit_kw = _charge(self, math.inf, clock.step_h)[0] * self.online
         self.discharge_limit_kw = _discharge(self, math.inf, clock.step_h)[0] * self.online

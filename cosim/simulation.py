@@ -1,5 +1,6 @@
 """Running a scenario: at once, or step by step."""
 
+import logging
 import os
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
@@ -166,4 +167,9 @@ def run(
     `verify` solves that many steps again with pandapower, and adds the largest differences to the summary. `resume`
     goes on from the last checkpoint of an interrupted run to the same output.
     """
-    return Simulation(scenario).run(output, verify=verify, resume=resume, progress=progress)
+    results = Simulation(scenario).run(output, verify=verify, resume=resume, progress=progress)
+    if failed := results.summary["failed_steps"]:
+        logging.getLogger("cosim").warning(
+            "%d steps have no solution: imports, losses and costs leave them out.", failed
+        )
+    return results

@@ -7,20 +7,22 @@ import itertools
 import string
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from types import FunctionType
 from typing import Any, Generic, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from cosim.engine import jit
 from cosim.engine.board import Board
-from cosim.engine.clock import Clock
+from cosim.engine.contract_checks import called_from, check_class, methods_of
 from cosim.engine.device import Component, Controller, Device
 from cosim.engine.fields import Declared, Kind
-from cosim.engine.inspection import attributes_used, names_used, reached
+from cosim.engine.inspection import names_used
 from cosim.errors import Fault, InputError, suggest
+from cosim.spec import Spec
 
 D = TypeVar("D", bound=Device, covariant=True)
+_UNCHANGING = (int, float, str, type(None), Spec, pd.Series, pd.DataFrame)
 _STEP_HOOKS = ("offer", "dispatch", "commit", "control")
 
 
@@ -93,7 +95,9 @@ class Live(Generic[D]):
 
     def renew_twin(self) -> None:
         """Forget what Python hooks have kept in attributes of their own."""
-        given = {key: copy.copy(v) if isinstance(v, list | dict) else v for key, v in vars(self.config).items()}
+        given = dict(vars(self.config))
+        if self.runs_in_python:  # a hook may change a parameter that is a list, say, and the next run must not see that
+            given |= {key: copy.deepcopy(value) for key, value in given.items() if not isinstance(value, _UNCHANGING)}
         private = copy.deepcopy(self.config.__pydantic_private__) if self.config.__pydantic_private__ else {}
         object.__setattr__(
             self.twin, "__dict__", given | private | {"_numbers": self._numbers.data, "_arrays": self._arrays}
@@ -108,10 +112,8 @@ class Live(Generic[D]):
 
     def uses_in_steps(self, field: str) -> bool:
         """Whether a change of this parameter during the run can have an effect."""
-        functions = list(self.layout.hooks.values())
-        if self.runs_in_python:
-            functions += [f for name, f in _methods(type(self.config)).items() if name != "prepare"]
-        return any(field in names_used(callee) for function in functions for callee in reached(function))
+        functions = called_from(list(self.layout.hooks), methods_of(type(self.config)))
+        return field in getattr(self.config, "recorded", ()) or any(field in names_used(f) for f in functions)
 
 
 def signal_names(path: str, name: str, config: Device) -> list[str]:
@@ -150,17 +152,22 @@ def layout_of(cls: type[Device]) -> Layout:
     twin_class = abc.ABCMeta.__new__(type(cls), cls.__name__, (cls,), namespace)
     base = Component if issubclass(cls, Component) else Controller
     hooks = {h: getattr(cls, h) for h in _STEP_HOOKS if getattr(cls, h, None) is not getattr(base, h, None)}
-    _check_names(cls, hooks, offsets)
+    check_class(cls, list(hooks), set(offsets))
     return Layout(dtype, offsets, tuple(numeric), arrays, initial, hooks, twin_class)
 
 
 def _number(offset: int, kind: Any = float) -> property:
     def put(self: Any, value: float) -> None:
-        self._numbers[offset] = value
+        try:
+            self._numbers[offset] = value
+        except TypeError:
+            raise TypeError(f"a signal, state or numeric parameter takes a number, not {value!r}") from None
 
-    if kind is float:
-        return property(lambda self: self._numbers[offset], put)
-    return property(lambda self: kind(self._numbers[offset]), put)
+    def get(self: Any) -> Any:
+        number = self._numbers[offset]
+        return number if number % 1 else kind(number)
+
+    return property((lambda self: self._numbers[offset]) if kind is float else get, put)
 
 
 def _table(offset: int, length: int) -> property:
@@ -169,33 +176,3 @@ def _table(offset: int, length: int) -> property:
 
 def _array(view: Callable[[Any], Any]) -> property:
     return property(view, lambda self, values: view(self).__setitem__(slice(None), values))
-
-
-def _methods(cls: type[Device]) -> dict[str, Any]:
-    own = [base for base in reversed(cls.__mro__) if base not in (*Component.__mro__, Controller)]
-    return {name: value for base in own for name, value in vars(base).items() if type(value) is FunctionType}
-
-
-def _check_names(cls: type[Device], hooks: dict[str, Any], on_board: dict[str, int]) -> None:
-    """A misspelt signal would otherwise become a new attribute, and the rule would silently do nothing."""
-    if issubclass(cls, Controller) and not hooks:
-        raise InputError(Fault(f"{cls.__name__} has no method control(self, clock)", "Write the rule there"))
-    methods = _methods(cls)
-    stored = {name: {use.name for use in attributes_used(f, 0) if use.stored} for name, f in methods.items()}
-    known = {*on_board, *cls.model_fields, *dir(cls), *cls.__private_attributes__}
-    known = known.union(*(names for method, names in stored.items() if method not in hooks))
-    faults = []
-    for function in hooks.values():
-        allowed = set(on_board) if jit.is_compiled(function) else known
-        uses = [(use, "self", allowed) for use in attributes_used(function, 0)]
-        uses += [(use, "clock", set(Clock.__annotations__)) for use in attributes_used(function, 1)]
-        for use, owner, names in uses:
-            if use.name not in names:
-                nearest = suggest(use.name, on_board if owner == "self" else names)
-                remedy = nearest + " Declare new state in the class, or set it in prepare()." * (owner == "self")
-                problem = f"{cls.__name__} has no {owner}.{use.name}" + " that compiled code can use" * (
-                    use.name in known
-                )
-                faults.append(Fault(problem, remedy, function.__code__.co_filename, use.line))
-    if faults:
-        raise InputError(*faults)

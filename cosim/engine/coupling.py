@@ -18,7 +18,7 @@ from cosim.engine.clock import Clock
 from cosim.engine.device import Component
 from cosim.engine.jit import Call, compiled
 from cosim.engine.program import Op, Program
-from cosim.engine.supply import Supply, SupplyCalls
+from cosim.engine.supply import SupplyCalls
 from cosim.network.flow import FastFlow, Flow
 from cosim.network.flow_reference import ReferenceFlow
 from cosim.network.solver import STATUS
@@ -67,7 +67,6 @@ class Coupling:
     def __init__(
         self,
         plant: "Plant",
-        supply: Supply,
         buses: dict[Live[Component], int | None],
         forming: dict[Live[Component], int],
         switched: bool,
@@ -75,7 +74,7 @@ class Coupling:
         """`buses` has every component; `forming` the flag of each former; `switched` is whether rules use settings."""
         board, signals = plant.board, plant.network
         self._board, self._inputs, self._signals, self._sheets = board, plant.inputs, signals, plant.sheets
-        self._supply, self._buses, self._forming, self._threads = supply, buses, forming, plant.threads
+        self._supply, self._buses, self._forming, self._threads = plant.supply, buses, forming, plant.threads
         self._by_pandapower = plant.scenario.network.solver == "pandapower" and bool(plant.scenario.network.source())
         self._closed_loop = not board.read.isdisjoint(signals.computed)
         self.may_solve_in_step = self._closed_loop or bool(forming)

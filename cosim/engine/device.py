@@ -25,6 +25,11 @@ else:
 Entries = dict[str, Any]
 
 
+def _is_behaviour(value: object) -> bool:
+    """A method, a property, a validator or a signal: anything but a parameter's default."""
+    return callable(value) or hasattr(value, "__get__") or isinstance(value, Declared)
+
+
 class _DeviceMeta(_ModelMeta):
     """Spares a rule's author two pydantic rules: a signal may be annotated, and a parameter need not be."""
 
@@ -36,11 +41,11 @@ class _DeviceMeta(_ModelMeta):
             for key in own:
                 annotations.pop(key, None)
             for key, value in namespace.items():
-                if isinstance(value, int | float | str) and not key.startswith("_") and key not in annotations:
+                if not (key.startswith("_") or key in (*annotations, "model_config") or _is_behaviour(value)):
                     if field := next((f[key] for b in bases if key in (f := getattr(b, "model_fields", {}))), None):
                         annotations[key] = field.rebuild_annotation()
                     elif not any(key in getattr(base, "__class_vars__", ()) for base in bases):
-                        annotations[key] = float if type(value) is int else type(value)
+                        annotations[key] = {int: float, float: float, bool: bool, str: str}.get(type(value), Any)
         cls: Any = super().__new__(mcs, name, bases, namespace, **options)
         cls.declared = {key: field for key, field in (inherited | own).items() if field.kind is not Kind.ABSENT}
         return cls

@@ -48,7 +48,11 @@ class Targets:
         if event.outage and (parts := self._with_parts(name)):
             return [(live["outage"], 1.0) for live in parts]
         kind = name.partition(".")[0]
-        if not self.network.names_an_element(name) or kind == "bus":
+        if kind in ("load", "sgen", "storage", "bus"):
+            raise InputError(
+                Fault(f"A {kind} of the network cannot be switched", "Use its line, or make it a component")
+            )
+        if not self.network.names_an_element(name):
             components = [known for known, live in self.devices.items() if isinstance(live.config, Component)]
             remedy = suggest(name, components) if event.outage else ""
             raise InputError(Fault(f"There is nothing named '{name}'", f"{remedy} A line is named as line.5".strip()))

@@ -45,12 +45,13 @@ class Declared:
     meaning: str = ""
     path: str = ""  # of another device's signal; `{name}` stands for a parameter
     length: int = 0  # of a table; 0 is one number
+    settable: tuple[float, float] | None = None  # the range within which a user may set it between steps
     each: bool = False  # an array with one number for each signal that the path names
 
 
-def signal(meaning: str = "", initial: float = 0.0) -> float:
+def signal(meaning: str = "", initial: float = 0.0, settable: tuple[float, float] | None = None) -> float:
     """A value that others can read and that is recorded. It keeps its value from step to step."""
-    return cast(float, Declared(Kind.SIGNAL, initial, meaning))
+    return cast(float, Declared(Kind.SIGNAL, initial, meaning, settable=settable))
 
 
 def state(initial: float = 0.0) -> float:

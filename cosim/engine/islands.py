@@ -20,12 +20,13 @@ from cosim.engine.device import Component
 from cosim.engine.jit import Call, compiled
 
 _TOLERANCE_KW = 1e-6
+_A_BATTERY, _NOBODY = -1, -2
 _CURTAIL_ORDER = {roles.STORAGE: 0.0, roles.GENERATOR: 2.0}  # all else is 1
 
 
 @dataclass(frozen=True)
 class OwnPower:
-    """Addresses for the network's own loads, or its own generators, in one island."""
+    """Addresses for the network's own loads, generators or storage in one island."""
 
     offered: int
     taken: int
@@ -36,7 +37,7 @@ class OwnPower:
 class Island:
     formers: dict[Live[Component], int]  # with the address of each one's `forming` flag; the first is the slack
     others: list[Live[Component]]
-    own: tuple[OwnPower, OwnPower]
+    own: list[OwnPower]  # loads, generators and storage
     slack_kw: int  # `slack_kw + 1` is its kvar
 
 
@@ -63,12 +64,19 @@ def _balance(job: _Job, clock: Clock) -> None:
             need, supply = need + numbers[former.p], supply + numbers[former.most]
         for member in members:
             need, supply = need + numbers[member.p], supply + max(-numbers[member.p], 0.0)
-        need = _absorb(formers, numbers, _supply(formers, numbers, need))
+        need = _supply(formers, numbers, need)
+        holder = _holder(formers, numbers)
+        if holder >= 0:
+            former = formers[holder]
+            before, numbers[former.idling] = numbers[former.p], 1.0
+            numbers[former.p] = min(before, -numbers[former.least])
+            need += numbers[former.p] - before
+        need = _absorb(formers, numbers, need, holder)
         need = _cut(members, numbers, need)
         for former in formers:  # the last resort: a generator runs below its minimum
             if former.is_generator and need < 0:
                 need = _shift(numbers, former.p, need, numbers[former.p], 0.0)
-        if need > _TOLERANCE_KW or supply <= _TOLERANCE_KW:
+        if need > _TOLERANCE_KW or supply <= _TOLERANCE_KW or holder == _NOBODY:
             _go_dark(formers, members, numbers)
     for own in job.own:
         numbers[own.share] = numbers[own.taken] / numbers[own.offered] if numbers[own.offered] else 1.0
@@ -93,13 +101,27 @@ def _supply(formers: Any, numbers: Floats, need: float) -> float:
 
 
 @compiled
-def _absorb(formers: Any, numbers: Floats, need: float) -> float:
+def _holder(formers: Any, numbers: Floats) -> int:
+    """The generator that must run to hold the voltage, even if PV could meet the load. With a battery, none need."""
+    holder = _NOBODY
+    for number in range(len(formers)):
+        former = formers[number]
+        if not former.is_generator:
+            return _A_BATTERY
+        if numbers[former.most] > 0 and (holder < 0 or numbers[former.p] < 0 <= numbers[formers[holder].p]):
+            holder = number
+    return holder
+
+
+@compiled
+def _absorb(formers: Any, numbers: Floats, need: float, holder: int) -> float:
     for former in formers:
         if need < 0 and not former.is_generator:
             need = _shift(numbers, former.p, need, numbers[former.p], numbers[former.room])
-    for former in formers:
+    for number in range(len(formers)):
+        former = formers[number]
         if need < 0 and former.is_generator and numbers[former.p] < 0:
-            may_stop = not numbers[former.must_run] and need <= numbers[former.p]
+            may_stop = number != holder and not numbers[former.must_run] and need <= numbers[former.p]
             need = _shift(numbers, former.p, need, numbers[former.p], 0.0 if may_stop else -numbers[former.least])
     return need
 
@@ -145,7 +167,7 @@ def island_calls(islands: list[Island], board: Board, again: int, unused: int) -
     """What balances the islands before a solve, and what takes in their losses after it."""
     if not islands:
         return None, None
-    members = [[*map(_member, i.others), *((own.taken, unused, 0.0, 1.0) for own in i.own)] for i in islands]
+    members = [[*map(_member, i.others), *_own_members(i.own, unused)] for i in islands]
     former_start = np.cumsum([0, *(len(island.formers) for island in islands)])
     member_start = np.cumsum([0, *map(len, members)])
     formers = [_former(live, flag, unused) for island in islands for live, flag in island.formers.items()]
@@ -156,7 +178,10 @@ def island_calls(islands: list[Island], board: Board, again: int, unused: int) -
             *(former_start[:-1], former_start[1:], member_start[:-1], member_start[1:]),
             *([island.slack_kw for island in islands], 0.0),
         ),
-        jit.rows(_whole("p", "q", "forming", "is_generator", "most", "room", "least", "must_run"), *_columns(formers)),
+        jit.rows(
+            _whole("p", "q", "forming", "is_generator", "most", "room", "least", "must_run", "idling"),
+            *_columns(formers),
+        ),
         jit.rows(
             [*_whole("p", "q"), ("shed_rank", "f8"), ("curtail_rank", "f8")],
             *_columns([member for listed in members for member in listed]),
@@ -171,14 +196,19 @@ def island_calls(islands: list[Island], board: Board, again: int, unused: int) -
 def _former(live: Live[Component], forming: int, unused: int) -> tuple[int, ...]:
     common = (live["p_kw"], live["q_kvar"], forming)
     if live.config.role == roles.GENERATOR:
-        return (*common, 1, live["available_kw"], unused, live["lowest_kw"], live["must_run"])
-    return (*common, 0, live["discharge_limit_kw"], live["charge_limit_kw"], unused, unused)
+        return (*common, 1, live["available_kw"], unused, live["lowest_kw"], live["must_run"], live["idling"])
+    return (*common, 0, live["discharge_limit_kw"], live["charge_limit_kw"], unused, unused, unused)
 
 
 def _member(live: Live[Component]) -> tuple[int, int, float, float]:
     role = live.config.role
     shed_rank = -math.inf if role == roles.STORAGE else getattr(live.config, "priority", 0)
     return live["p_kw"], live["q_kvar"], shed_rank, _CURTAIL_ORDER.get(role, 1.0)
+
+
+def _own_members(own: list[OwnPower], unused: int) -> list[tuple[int, int, float, float]]:
+    loads, sources, storage = (power.taken for power in own)
+    return [(loads, unused, 0.0, 1.0), (sources, unused, 0.0, 1.0), (storage, unused, -math.inf, 0.0)]
 
 
 def _whole(*names: str) -> list[tuple[str, str]]:

@@ -7,6 +7,7 @@ the object code is kept in cosim's cache, under a key made from everything that 
 import functools
 import logging
 import os
+import re
 import sys
 import threading
 import types
@@ -27,6 +28,7 @@ from cosim.engine.jit import is_compiled
 from cosim.errors import Fault, InputError
 
 _ENTRY = "cosim_entry"
+_COLOURS = re.compile(r"\x1b\[[0-9;]*m")
 _LOCK = threading.Lock()
 _loaded: list[Any] = []  # the code lives as long as its engine does
 
@@ -117,7 +119,7 @@ def _compile(function: Callable[..., Any], layout: Any) -> bytes:
         if ours:
             raise
         place = function.__code__
-        problem = f"{function.__qualname__} cannot be compiled: {error}".strip()
+        problem = f"{function.__qualname__} cannot be compiled: {_COLOURS.sub('', str(error))}".strip()
         remedy = "Use only numbers, tables and compiled functions in it, or remove @compiled"
         raise InputError(Fault(problem, remedy, place.co_filename, place.co_firstlineno)) from None
     (result,) = compiler.overloads.values()

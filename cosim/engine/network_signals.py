@@ -15,6 +15,8 @@ TOTALS = {
     "net_load_kw": "Demand less available generation on the grid's side: the import before storage and losses.",
     "own_load_kw": "What the network's own loads get.",
     "own_generation_kw": "What the network's own generators give.",
+    "own_curtailed_kw": "What an island keeps them from giving.",
+    "own_storage_kw": "What the network's own storage draws.",
     "unserved_kw": "Demand that is not met.",
 }
 _BRANCHES = ("line", "trafo", "trafo3w", "impedance", "switch")

@@ -13,7 +13,9 @@ from cosim.network.model import Injections, Profiles
 from cosim.scenario.network import NetworkSpec
 from cosim.timeline import index_of
 
+GROUPS = LOADS, GENERATORS, STORAGE = range(3)
 _CONSTANT = ""
+_SIMBENCH_ZONE = "Europe/Berlin"
 
 
 @dataclass(frozen=True)
@@ -24,7 +26,7 @@ class OwnTerms:
     element: Ints  # position in `Injections`
     shape: Ints  # position in `shapes`; -1 is constant
     power_kva: Complexes
-    generates: Bools
+    group: Ints  # one of GROUPS
 
 
 def own_terms(spec: NetworkSpec, inputs: Inputs) -> OwnTerms:
@@ -47,13 +49,16 @@ def own_terms(spec: NetworkSpec, inputs: Inputs) -> OwnTerms:
                 with faults.at(f"network.{key}"):
                     shapes |= _multiplied(key, inputs.values(given, "pu"), chosen, shape, shapes)
     size[:, is_load] *= spec.load_scale
-    return _as_terms(shapes, size, shape, generates)
+    return _as_terms(shapes, size, shape, np.select([is_load, generates], [LOADS, GENERATORS], STORAGE))
 
 
 def _aligned(profiles: Profiles, inputs: Inputs) -> dict[str, Floats]:
-    times = index_of(profiles.start_s + profiles.step_s * np.arange(profiles.shapes.shape[1]), "UTC")
-    table = pd.DataFrame(profiles.shapes.T, times, [f"shape {number}" for number in range(len(profiles.name))])
-    aligned = inputs.store_of("simbench", table).table("simbench")
+    """Outside their own year they serve as a typical one, with the weekdays matched."""
+    times_s = profiles.start_s + profiles.step_s * np.arange(profiles.shapes.shape[1] + 1)
+    columns = [f"shape {number}" for number in range(len(profiles.name))]
+    table = pd.DataFrame(profiles.shapes.T, index_of(times_s[:-1], _SIMBENCH_ZONE), columns)
+    covered = times_s[0] <= inputs.timeline.start_s and inputs.timeline.end_s <= times_s[-1]
+    aligned = inputs.store_of("simbench", {"data": table, "match_weekdays": not covered}).table("simbench")
     return {name: aligned[column] for name, column in zip(profiles.name.tolist(), table.columns, strict=True)}
 
 
@@ -120,15 +125,15 @@ def _element_of(column: str, labels: dict[str, set[int]]) -> tuple[int, bool]:
     return next(iter(labels[label])), quantity in ("q_kvar", "q_mvar")
 
 
-def _as_terms(shapes: dict[str, Floats], size: Floats, shape: np.ndarray, generates: Bools) -> OwnTerms:
+def _as_terms(shapes: dict[str, Floats], size: Floats, shape: np.ndarray, group: Ints) -> OwnTerms:
     used = {name: shapes[name] for name in np.unique(shape) if name}
     numbers = {name: number for number, name in enumerate(used)} | {_CONSTANT: -1}
     p_shape, q_shape = np.array([numbers[name] for name in shape.flat], np.int64).reshape(shape.shape)
     apart = p_shape != q_shape
-    element = np.concatenate([np.arange(len(generates)), np.flatnonzero(apart)])
+    element = np.concatenate([np.arange(len(group)), np.flatnonzero(apart)])
     power = np.concatenate([size[0] + 1j * np.where(apart, 0, size[1]), 1j * size[1][apart]])
     kept = np.flatnonzero(power)
     kept = kept[np.argsort(element[kept], kind="stable")]
     return OwnTerms(
-        used, element[kept], np.concatenate([p_shape, q_shape[apart]])[kept], power[kept], generates[element[kept]]
+        used, element[kept], np.concatenate([p_shape, q_shape[apart]])[kept], power[kept], group[element[kept]]
     )

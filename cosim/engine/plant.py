@@ -66,10 +66,10 @@ class Plant:
             with faults.at(""):
                 own = own_terms(scenario.network, inputs)
         injecting = {live: bus for live, bus in buses.items() if live.config.injects and bus is not None}
-        supply = Supply(injecting, own, inputs.network.injections, board, islands)
+        self.supply = Supply(injecting, own, inputs.network.injections, board, islands)
         rules_switch = self._wire(traced)
         self.sheets = self._new_sheets(islands)
-        self.coupling = Coupling(self, supply, buses, forming, rules_switch)
+        self.coupling = Coupling(self, buses, forming, rules_switch)
         self.step = Step(self)
         self.program = self.step.program
         self.times_s = np.zeros(0, np.int64)  # of the open chunk
@@ -222,7 +222,8 @@ class Plant:
 
 
 def _forms(config: Component) -> bool:
-    return config.role in (roles.STORAGE, roles.GENERATOR) and bool(getattr(config, "grid_forming", False))
+    sizes = {roles.STORAGE: ("power_kw", "energy_kwh"), roles.GENERATOR: ("p_max_kw",)}.get(config.role, ())
+    return bool(sizes) and all(getattr(config, key, 0) for key in ("grid_forming", *sizes))
 
 
 def _precedence(live: Live[Component]) -> float:

@@ -3,7 +3,7 @@
 LOAD       signals `demand_kw`, `unserved_kw`; parameter `priority` (the lowest is shed first)
 SOURCE     signals `available_kw`, `generation_kw`; requests `limit_kw`, `request_kvar`
 STORAGE    signals `soc`, `stored_kwh`, `charge_limit_kw`, `discharge_limit_kw`; request `request_kw`; see `Storage`
-GENERATOR  signals `generation_kw`, `running`, `lowest_kw`, `available_kw`, `must_run`; request `request_kw`
+GENERATOR  signals `generation_kw`, `running`, `lowest_kw`, `available_kw`, `must_run`, `idling`; request `request_kw`
 GRID       signals `import_kw`, `price_per_kwh`, `export_price_per_kwh`; parameter `connected`
 
 Storage and generators may have a parameter `grid_forming`.

@@ -12,11 +12,12 @@ from cosim.engine.board import Board
 from cosim.engine.device import Component
 from cosim.engine.islands import Island, OwnPower, island_calls
 from cosim.engine.jit import Call
-from cosim.engine.own_power import OwnTerms
+from cosim.engine.own_power import GROUPS, LOADS, OwnTerms
 from cosim.network.model import Injections
 from cosim.network.solver_arrays import Draws
 
 _DEAD = -1
+_OUTCOMES = ("own_load_kw", "own_generation_kw", "own_curtailed_kw", "own_storage_kw", "unserved_kw")
 
 
 @dataclass(frozen=True)
@@ -40,22 +41,22 @@ class Supply:
             board.feed(address, values)
         self._shape = np.array([*shapes, board.constant(1.0)])
         self._shape_row = np.array([board.row(address) for address in self._shape.tolist()])
-        # For each island, its own loads and then its own generators. The grid's, island 0, are never cut.
-        self._own_power = [
-            (OwnPower(*map(board.allocate, (0.0, 0.0, 1.0))), OwnPower(*map(board.allocate, (0.0, 0.0, 1.0))))
-            for _ in range(islands)
-        ]
-        shares = [[board.row(power.share) for power in pair] for pair in self._own_power[1:]]
-        self._share_row = np.array([[-1, -1], *shares, [-1, -1]])
-        self._asked = {live: (board.allocate(), board.allocate()) for live in buses if not live.config.role}
+        # By island and group. The grid's, island 0, are never cut.
+        self._own_power = [[OwnPower(*map(board.allocate, (0.0, 0.0, 1.0))) for _ in GROUPS] for _ in range(islands)]
+        shares = [[board.row(power.share) for power in groups] for groups in self._own_power[1:]]
+        self._share_row = np.array([[-1] * len(GROUPS), *shares, [-1] * len(GROUPS)])
+        self._asked = {live: board.allocate() for live in buses if not live.config.role}
+        self.unserved = {live: board.allocate() for live in self._asked}  # of the devices with no role
+        for address in self.unserved.values():
+            board.row(address)
         self.unused = board.allocate()
         self.drawn = [live[key] for live in buses for key in ("p_kw", "q_kvar")]
         self._drawn_row = np.array([board.row(address) for address in self.drawn], np.int64)
-        self.drawn += [board.constant(1.0), *(power.share for pair in self._own_power[1:] for power in pair)]
+        self.drawn += [board.constant(1.0), *(power.share for groups in self._own_power[1:] for power in groups)]
 
     def draws(self, island_of_bus: Ints, changes: tuple[tuple[str, float], ...]) -> Draws:
         own, active, count = self._own, self._active(changes), len(self._buses)
-        share_row = self._share_row[island_of_bus[self._own_bus], own.generates.astype(int)]
+        share_row = self._share_row[island_of_bus[self._own_bus], own.group]
         return Draws(
             np.concatenate([self._own_bus[active], np.repeat(list(self._buses.values()), 2)]).astype(np.int64),
             np.concatenate([self._shape_row[own.shape[active]], self._drawn_row]),
@@ -82,7 +83,7 @@ class Supply:
         cut_off = self._add_components(island_of, outcome, totals)
         offers |= {names[f"network.{key}"]: totals[key] for key in ("demand_kw", "available_kw", "net_load_kw")}
         never_negative = {*outcome, names["network.unserved_kw"]}
-        outcome |= {names[f"network.{key}"]: totals[key] for key in ("own_load_kw", "own_generation_kw", "unserved_kw")}
+        outcome |= {names[f"network.{key}"]: totals[key] for key in _OUTCOMES}
         islands = [
             Island(
                 {live: flag for live, flag in forming.items() if island_of[live] == number},
@@ -104,11 +105,11 @@ class Supply:
         own = self._injections
         return np.asarray(~((own.kind == "gen") & np.isin(own.id, stopped))[self._own.element])
 
-    def _own_terms(self, chosen: Bools, sign: float = 1.0) -> list[tuple[int, float]]:
+    def _own_terms(self, chosen: Bools) -> list[tuple[int, float]]:
         sizes = np.bincount(
             self._own.shape[chosen] % len(self._shape), self._own.power_kva.real[chosen], len(self._shape)
         )
-        return [(int(self._shape[shape]), sign * float(sizes[shape])) for shape in np.flatnonzero(sizes)]
+        return [(int(self._shape[shape]), float(sizes[shape])) for shape in np.flatnonzero(sizes)]
 
     def _add_own(
         self,
@@ -118,22 +119,23 @@ class Supply:
         offers: transfers.Sums,
         totals: dict[str, list[tuple[int, float]]],
     ) -> None:
-        island, generates, active = island_of_bus[self._own_bus], self._own.generates, self._active(changes)
+        island, group, active = island_of_bus[self._own_bus], self._own.group, self._active(changes)
         for number in numbers:
-            loads, sources = self._own_power[number]
-            offers[loads.offered] = self._own_terms((island == number) & ~generates)
-            offers[sources.offered] = self._own_terms((island == number) & generates & active)
+            for own_group, power in enumerate(self._own_power[number]):
+                offers[power.offered] = self._own_terms((island == number) & (group == own_group) & active)
+            loads, sources, storage = self._own_power[number]
             totals["demand_kw"].append((loads.offered, 1.0))
             totals["available_kw"].append((sources.offered, -1.0))
             totals["own_load_kw"].append((loads.taken if number else loads.offered, 1.0))
             totals["own_generation_kw"].append((sources.taken if number else sources.offered, -1.0))
+            totals["own_storage_kw"].append((storage.taken if number else storage.offered, 1.0))
             if number:
                 totals["unserved_kw"] += [(loads.offered, 1.0), (loads.taken, -1.0)]
+                totals["own_curtailed_kw"] += [(sources.offered, -1.0), (sources.taken, 1.0)]
             else:
-                totals["net_load_kw"] += [(loads.offered, 1.0), (sources.offered, 1.0)]
-        dead = (island == _DEAD) & ~generates
-        totals["demand_kw"] += self._own_terms(dead)
-        totals["unserved_kw"] += self._own_terms(dead & (self._injections.kind != "storage")[self._own.element])
+                totals["net_load_kw"] += [(power.offered, 1.0) for power in (loads, sources, storage)]
+        for key in ("demand_kw", "unserved_kw"):
+            totals[key] += self._own_terms((island == _DEAD) & (group == LOADS))
 
     def _add_components(
         self, island_of: dict[Live[Component], int], outcome: transfers.Sums, totals: dict[str, list[tuple[int, float]]]
@@ -147,11 +149,12 @@ class Supply:
             elif live.config.role == roles.SOURCE:
                 totals["available_kw"].append((live["available_kw"], 1.0))
                 totals["net_load_kw"] += [(live["available_kw"], -1.0)] * (island == 0)
-            elif live in self._asked and island != 0 and self._board.numbers[live["in_service"]]:
-                asked, unserved = self._asked[live]  # a device with no role: what it would have drawn is its demand
-                cut_off[asked] = [(live["p_kw"], 1.0)]
-                outcome[unserved] = [(asked, 1.0), (live["p_kw"], -1.0)]
-                totals["unserved_kw"].append((unserved, 1.0))
+            elif live in self._asked:  # what it would have drawn is its demand
+                asked, unserved = self._asked[live], self.unserved[live]
+                outcome[unserved] = []
+                if island != 0 and self._board.numbers[live["in_service"]]:
+                    cut_off[asked], outcome[unserved] = [(live["p_kw"], 1.0)], [(asked, 1.0), (live["p_kw"], -1.0)]
+                    totals["unserved_kw"].append((unserved, 1.0))
             if island == _DEAD:
                 cut_off |= {live["p_kw"]: [], live["q_kvar"]: []}
         return cut_off

@@ -51,6 +51,7 @@ class Summary:
         totals, count = self.totals, len(calendar.day)
         totals.calendar, totals.weights = calendar, weights
         self._add_network(ChunkSignals(self._plant, count, "network."), count)
+        self._add_devices_with_no_role(count)
         for extremes in self.extremes.values():
             extremes.add(count, weights)
         for name, live in self._plant.devices.items():
@@ -68,6 +69,14 @@ class Summary:
             figures["filled_steps"] = filled
         return figures
 
+    def _add_devices_with_no_role(self, count: int) -> None:
+        """What they draw counts as demand, and what they give as generation."""
+        trace, rows = self._plant.sheets.trace, self._plant.board.rows
+        for live, unserved in self._plant.supply.unserved.items():
+            p_kw, totals = trace[rows[live["p_kw"]], :count], self.totals.of(live.name)
+            totals.integrate("demand_kwh", np.maximum(p_kw, 0) + trace[rows[unserved], :count], shared=True)
+            totals.integrate("generation_kwh", np.maximum(-p_kw, 0), shared=True)
+
     def _add_network(self, network: Mapping[str, Floats], count: int) -> None:
         totals, figures = self.totals, self.totals.figures
         figures["steps"] += count
@@ -76,6 +85,10 @@ class Summary:
         drawn, fed_in = np.maximum(network["import_kw"], 0), np.maximum(-network["import_kw"], 0)
         totals.integrate("demand_kwh", network["demand_kw"])
         totals.integrate("generation_kwh", network["own_generation_kw"])
+        totals.integrate("curtailed_kwh", network["own_curtailed_kw"])
+        if (storage_kw := network["own_storage_kw"]).any():
+            totals.integrate("charged_kwh", np.maximum(storage_kw, 0))
+            totals.integrate("discharged_kwh", np.maximum(-storage_kw, 0))
         totals.integrate("import_kwh", drawn)
         totals.integrate("export_kwh", fed_in)
         totals.integrate("loss_kwh", network["loss_kw"])
@@ -87,7 +100,8 @@ class Summary:
         totals.highest("peak_export_kw", fed_in)
         totals.lowest("vm_min_pu", network["vm_min_pu"])
         totals.highest("vm_max_pu", network["vm_max_pu"])
-        totals.integrate("voltage_violation_hours", network["voltage_excess_pu"] > _VOLTAGE_SLACK_PU)
+        # A step with no solution, which is NaN, is a collapse: the worst violation there is.
+        totals.integrate("voltage_violation_hours", ~(network["voltage_excess_pu"] <= _VOLTAGE_SLACK_PU))
         if self._plant.sheets.rated.any():
             most = self._plant.scenario.network.loading_max_percent + _LOADING_SLACK_PERCENT
             totals.highest("loading_max_percent", network["loading_max_percent"])

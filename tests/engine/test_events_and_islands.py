@@ -158,3 +158,33 @@ def test_without_a_former_nothing_runs_and_a_dark_island_restarts_with_the_sun()
     assert run(3, values=sun, components=components | {"bess": battery()}).summary["unserved_kwh"] == 30
     forming = components | {"bess": battery(soc_initial=0, grid_forming=True)}
     assert run(3, values=sun, components=forming)["site.p_kw"].tolist() == pytest.approx([0, 10, 10])
+
+
+def test_an_island_needs_a_former_that_runs():
+    components = ALONE | {"site": load(50), "solar": {"type": "pv", "rated_kw": 100, "profile": 1}}
+    diesel = {"type": "generator", "p_min_kw": 30, "p_max_kw": 80, "cost_per_h": 10, "grid_forming": True}
+    summary = run(components=components | {"diesel": diesel}).summary
+    assert (summary["diesel.generation_kwh"], summary["curtailed_kwh"], summary["fuel_cost"]) == (30, 80, 10)
+    assert run(components=components | {"diesel": diesel | {"p_min_kw": 0}}).summary["fuel_cost"] == 10
+    for former in (battery(energy_kwh=0, grid_forming=True), diesel | {"initial_on_h": -1, "min_down_h": 5}):
+        assert run(components=components | {"former": former}).summary["unserved_kwh"] == 50
+
+
+def test_the_networks_own_generators_and_storage_are_accounted_for_in_an_island():
+    net = feeder()
+    pp.create_sgen(net, 3, 0.2)
+    pp.create_storage(net, 2, -0.03, 1)
+    components = {"bess": battery(bus=2, power_kw=20, grid_forming=True)}
+    summary = run(2, network={"net": net}, components=components, events=[at(1, outage="line.0")]).summary
+    assert (summary["demand_kwh"], summary["discharged_kwh"], summary["unserved_kwh"]) == pytest.approx((200, 30, 0))
+    assert summary["generation_kwh"] + summary["curtailed_kwh"] == pytest.approx(400)
+    assert 79 < summary["curtailed_kwh"] < 80  # 200 - 100 - 20, less the losses
+    supplied = summary["import_kwh"] + summary["generation_kwh"] + summary["discharged_kwh"]
+    assert supplied == pytest.approx(sum(summary[f"{key}_kwh"] for key in ("demand", "charged", "export", "loss")))
+
+
+def test_a_larger_battery_holds_the_same_energy_and_a_price_can_change():
+    components = {"bess": battery(soc_initial=0.3), "site": load(10), "grid": {"type": "grid", "price_per_kwh": 1}}
+    results = run(2, components=components, events=[at(1, set={"bess.energy_kwh": 200, "grid.price_per_kwh": 3})])
+    assert results["bess.stored_kwh"].tolist() == [30, 30]
+    assert results.summary["energy_cost"] == 40

@@ -300,3 +300,60 @@ class Rule(cosim.Controller):
         (tmp_path / "controllers.py").write_text(source.format(size=size, sign=sign))
         rules = {"mine": {"type": f"{tmp_path}/controllers.py:Rule"}}
         assert run(components=BESS, controllers=rules)["bess.p_kw"].item() == expected
+
+
+def test_a_default_that_a_rule_changes_does_not_reach_the_next_run():
+    class Hoarder(cosim.Controller):
+        history = {"steps": []}  # noqa: RUF012
+        last = None
+        count = cosim.signal()
+
+        def control(self, clock):
+            self.history["steps"].append(clock.step)
+            self.count = len(self.history["steps"])
+
+    simulation = cosim.Simulation(scenario(2, controllers={"mine": Hoarder()}))
+    assert simulation.run()["mine.count"].tolist() == simulation.run()["mine.count"].tolist() == [1, 2]
+
+
+def test_a_component_with_no_role_is_in_the_summary():
+    components = {"heater": Heater(power_kw=5), "turbine": Heater(power_kw=-2)}
+    summary = run(4, components=components, events=[{"at": "2023-01-02 03:00", "outage": "grid"}]).summary
+    assert [summary[f"{key}_kwh"] for key in ("demand", "generation", "import", "unserved")] == [20, 6, 9, 5]
+
+
+def test_hooks_that_could_do_nothing_are_refused():
+    class Idle(cosim.Component):
+        def step(self, clock):
+            self.p_kw = 5
+
+    class Late(Heater):
+        def commit(self, clock):
+            self.p_kw = 6
+
+    class Indirect(cosim.Controller):
+        request_kw = cosim.writes("bess.request_kw")
+
+        def control(self, clock):
+            self.ask()
+
+        def ask(self):
+            self.reqest_kw = 5
+
+    for sections, message in [
+        ({"components": {"mine": Idle()}}, "no method dispatch"),
+        ({"components": {"mine": Late(power_kw=1)}}, "after the network is solved"),
+        ({"components": BESS, "controllers": {"mine": Indirect()}}, "Did you mean 'request_kw'"),
+    ]:
+        with pytest.raises(cosim.InputError, match=message):
+            run(**sections)
+
+
+@pytest.mark.parametrize(("name", "value"), [("soc", 50), ("soc", "full"), ("stored_kwh", 10), ("p_kw", 3)])
+def test_only_what_can_take_effect_may_be_set_between_steps(name, value):
+    simulation = cosim.Simulation(scenario(2, components={"bess": battery()}))
+    with pytest.raises(cosim.InputError, match=rf"bess\.{name}"):
+        simulation[f"bess.{name}"] = value
+    simulation["bess.soc"], simulation["bess.request_kw"] = 0.1, 30
+    simulation.step()
+    assert simulation["bess.soc"] == pytest.approx(0.4)

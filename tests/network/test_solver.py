@@ -6,6 +6,8 @@ from networks import CASES, case33bw, random_net, runpp
 
 import cosim
 
+KINDS_OF_DRAW = ("own_load_kw", "own_generation_kw", "own_storage_kw", "shunt_kw", "loss_kw")
+
 
 def assert_as_runpp(results, net, step=0):
     runpp(net)
@@ -61,10 +63,8 @@ def test_it_agrees_with_runpp_on_nets_with_every_element(seed, voltage_control):
     net.gen["in_service"] &= net.gen.slack | voltage_control
     results = run(network={"net": net})
     assert_as_runpp(results, net)
-    at = {
-        key: results.values(f"network.{key}")[0] for key in ("own_load_kw", "own_generation_kw", "shunt_kw", "loss_kw")
-    }
-    drawn_kw = at["own_load_kw"] - at["own_generation_kw"] + at["shunt_kw"] + at["loss_kw"]
+    at = {key: results.values(f"network.{key}")[0] for key in KINDS_OF_DRAW}
+    drawn_kw = at["own_load_kw"] + at["own_storage_kw"] - at["own_generation_kw"] + at["shunt_kw"] + at["loss_kw"]
     assert results.values("grid.import_kw")[0] == pytest.approx(drawn_kw, abs=1e-3)
 
 
