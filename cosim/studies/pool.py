@@ -131,11 +131,12 @@ class _Cluster:
     def __init__(self, context: Any, address: str) -> None:
         try:
             import distributed
+            from distributed.comm.addressing import get_address_host_port
         except ImportError:
             remedy = "Install it with: pip install 'grid-cosim[dask]'"
             raise InputError(Fault("Dask is not installed", remedy)) from None
         try:
-            distributed.comm.get_address_host_port(address)  # a client that is given nonsense hangs on exit
+            get_address_host_port(address)  # a client that is given nonsense hangs on exit
             self._client = distributed.Client(address, timeout=_CONNECT_S, set_as_default=False)
         except (OSError, ValueError, NotImplementedError) as error:
             remedy = "Give the address that `dask scheduler` prints, such as tcp://127.0.0.1:8786"
