@@ -46,6 +46,8 @@ def _print_model(name: str, model: ModelScore, reference: str) -> None:
         for whose, interval in ((reference, metric.full_interval), (name, metric.interval)):
             if interval:
                 print_text(f"  By {whose}, {key} lies between {' and '.join(formatted(v, key) for v in interval)}.")
+        if metric.passed is False and metric.is_within_doubt:
+            print_text(f"  The error of {key} is within that doubt, so the reference may be what is off.")
     for note in model.notes:
         print_text(f"  {note}")
     if model.curve:

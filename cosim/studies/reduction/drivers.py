@@ -10,7 +10,7 @@ import numpy as np
 from cosim.arrays import Complexes, Floats
 from cosim.engine import roles
 from cosim.engine.inputs import Inputs
-from cosim.engine.own_power import own_terms
+from cosim.engine.own_power import GENERATORS, own_terms
 from cosim.engine.plant import Plant
 from cosim.errors import Fault, InputError, suggest
 from cosim.network.lookup import bus_position
@@ -81,7 +81,7 @@ class Drivers:
     def kinds_kw(self) -> dict[str, Floats]:
         """The draw of each type of device. The network's own elements count as `load` and `generation`."""
         own, kinds = self._own, defaultdict[str, Floats](lambda: np.zeros(self.timeline.steps))
-        for kind, chosen in ((_OWN_LOAD, ~own.generates), (_OWN_GENERATION, own.generates)):
+        for kind, chosen in ((_OWN_LOAD, own.group != GENERATORS), (_OWN_GENERATION, own.group == GENERATORS)):
             for shape, values in enumerate([np.ones(1), *own.shapes.values()], start=-1):
                 if size_kw := own.power_kva[chosen & (own.shape == shape)].real.sum():
                     kinds[kind] += size_kw * values
@@ -132,7 +132,7 @@ class Drivers:
         elif (shape := name.removeprefix("network.")) in self._own.shapes:
             yield from _series_named(self.scenario.network, shape) if shape.endswith("_profile") else ()
             users = self._own.shape == list(self._own.shapes).index(shape)
-            yield _OWN_GENERATION if self._own.generates[users].all() else _OWN_LOAD
+            yield _OWN_GENERATION if (self._own.group[users] == GENERATORS).all() else _OWN_LOAD
 
     def _values_of(self, key: str, field: str) -> Floats:
         parts = [name for name in self.device_kva if key == name or name.startswith(f"{key}.")]

@@ -1,5 +1,6 @@
 """What a validation found."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -42,6 +43,12 @@ class Metric:
         if self.tolerance is None:
             return None
         return self.error is not None and abs(self.error) <= allowed_error(self.tolerance, self.full)
+
+    @property
+    def is_within_doubt(self) -> bool:
+        """Whether the reference's own interval holds the model's figure."""
+        low, high = self.full_interval or (math.inf, -math.inf)
+        return self.reduced is not None and low <= self.reduced <= high
 
     def to_dict(self) -> dict[str, Any]:
         keys = ("full", "reduced", "error", "error_percent")

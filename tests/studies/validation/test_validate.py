@@ -71,6 +71,10 @@ def test_shares_of_zero_and_of_negative_figures():
     assert Metric(-200, -190).error_percent == pytest.approx(5)
 
 
+def test_an_error_within_the_references_own_interval():
+    assert [Metric(100, value, full_interval=(95, 105)).is_within_doubt for value in (104, 106)] == [True, False]
+
+
 def test_without_a_reduce_section_standard_models_are_tried(tmp_path, capsys):
     status, text = run_cli(tmp_path, capsys, site(), "--json")
     assert (status, sorted(json.loads(text)["models"])) == (0, ["combined_days", "markov", "typical_days"])
