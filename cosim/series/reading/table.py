@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from cosim.arrays import Bools, Ints
 from cosim.errors import Fault, InputError, suggest
-from cosim.series.reading.units import without_unit
+from cosim.series.reading.units import before_unit, without_unit
 
 MAX_ROWS = 20_000_000
 MAX_COLUMNS = 20_000
@@ -101,9 +101,10 @@ class Table:
 
 
 def matching(name: object, names: list[str]) -> list[int]:
-    """The places of `name`: as written, else in any case or padding, else without a unit, else in any code page."""
+    """The places of `name`: as written, else in any case, without a unit and what follows, in any code page."""
     wanted = str(name)
-    for simplify in (str, folded, lambda text: folded(without_unit(text)), _ascii_outline):
+    unitless = (lambda text: folded(without_unit(text)), lambda text: folded(before_unit(text)))
+    for simplify in (str, folded, *unitless, _ascii_outline):
         # A name that is asked for with a unit must not match the same name in another unit.
         target = _ascii_outline(wanted) if simplify is _ascii_outline else wanted if simplify is str else folded(wanted)
         if places := [place for place, known in enumerate(names) if simplify(known) == target]:

@@ -90,6 +90,11 @@ def without_unit(name: str) -> str:
     return _BRACKETED.sub(lambda found: "" if match_unit(found[1]) else found[0], name).strip()
 
 
+def before_unit(name: str) -> str:
+    """Publishers add remarks after the unit, as in `Total Load [MW] - Bulgaria (BG)`."""
+    return next((name[: found.start()] for found in _BRACKETED.finditer(name) if match_unit(found[1])), name)
+
+
 def _unit_in_word(word: str, is_last: bool) -> Unit | None:
     if len(word) == 1:
         return match_unit(word) if is_last and word in "Ww%" else None

@@ -75,6 +75,13 @@ def test_columns_are_chosen_by_name_and_never_by_luck(read):
             read(lines, column=column)
 
 
+def test_a_column_is_found_without_the_remark_after_its_unit(read):
+    lines = ["time,Load [MW] - North,Load with pumps [MW] - North,PV [MW] A,PV [MW] B", *(f"{r},7,8,9" for r in ROWS)]
+    assert list(read(lines, column="load")) == VALUES
+    with pytest.raises(InputError, match="several columns are called"):
+        read(lines, column="PV")
+
+
 @pytest.mark.parametrize("name", ["data", "T", "Real-Time Load", "Min", "Day"])
 @pytest.mark.parametrize("base", [2, 30_000])
 def test_values_are_not_taken_for_time_by_their_name(read, name, base):
