@@ -69,7 +69,7 @@ def _run(
 ) -> Pass:
     simulation.reset()
     for name, soc in start.items():
-        simulation[f"{name}.soc"], simulation[f"{name}.stored_kwh"] = soc, soc * stores[name].energy_kwh
+        simulation[f"{name}.soc"] = soc
     simulation.step(simulation.steps)
     results, gains_kwh, drift_kwh = simulation.results(), np.zeros((len(stores), simulation.steps)), 0.0
     for row, (name, store) in enumerate(stores.items()):

@@ -106,8 +106,7 @@ class MarkovModel(ReducedModel):
         simulation = self._simulation(whole.model_copy(update={"network": tolerant}), record, {})
         for _ in range(self.steps):
             for name, store in stores.items():
-                soc = (store.soc_min + store.soc_max) / 2
-                simulation[f"{name}.soc"], simulation[f"{name}.stored_kwh"] = soc, soc * store.energy_kwh
+                simulation[f"{name}.soc"] = (store.soc_min + store.soc_max) / 2
             simulation.step()
         asked = simulation.results().values
         return {
