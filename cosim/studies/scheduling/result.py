@@ -12,6 +12,7 @@ from cosim.engine.fields import unit_of
 from cosim.engine.inputs import Inputs
 from cosim.results.atomic import replacing
 from cosim.results.expectations import Verdict
+from cosim.results.export import as_text
 from cosim.results.results import Results
 from cosim.results.run_file import write_results
 from cosim.results.study_file import write_json, write_table, writing
@@ -56,6 +57,7 @@ class Schedule:
     def save_plan(self, path: str | os.PathLike[str]) -> None:
         """As a CSV file with a column for each request, which a `schedule` controller can follow."""
         table = self.plan.set_axis(pd.Index([time.isoformat() for time in self.plan.index], name="time"))
+        table = table.rename(columns=as_text)
         with replacing(Path(path)) as temporary:
             table.to_csv(temporary, lineterminator="\n")
 

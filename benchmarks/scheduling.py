@@ -1,0 +1,66 @@
+"""The default scheduler beside the papers' optimisers, on both days of `loss-schedule`.
+
+The genetic algorithm has the settings of Teng et al. (200 strings, 300 generations) and the swarm those of Li et al.
+(30 particles, 300 iterations). Each time is of the whole study: the plan, its replay and the runs beside it. Every
+objective is the replay's.
+"""
+
+import statistics
+import sys
+import time
+from collections.abc import Iterator
+
+from table import Row, duration, markdown
+from timing import best_of
+
+import cosim
+from cosim.scenario.schema import Scenario
+from cosim.studies.scheduling import schedule
+
+SEEDS = 5
+GENETIC_LIMIT_S = 5.0
+
+
+def measure() -> Iterator[Row]:
+    summer = cosim.load("loss-schedule")
+    for season, scenario in (("summer", summer), ("winter", summer.override(summer.variants["winter"]))):
+        yield from _beside_the_default(f"Least loss, {season}", scenario, "genetic")
+    expected = summer.override({"schedule.expected_loss": True})
+    yield from _beside_the_default("Least expected loss, summer", expected, "genetic")
+    fuzzy = {"schedule.objective": "fuzzy", "schedule.keep_limits": False, "time.duration": "1d"}
+    yield from _beside_the_default("Fuzzy max-min, a day", cosim.load("feeder-year", fuzzy), "swarm")
+    year = cosim.load("feeder-year")
+    seconds, result = best_of(lambda: schedule(year), repeats=1)
+    costs = (f"{run.summary['total_cost']:,.0f}" for run in (result.replay, result.own_rules) if run)
+    yield Row("Least cost, 365 plans", f"{duration(seconds)}, {next(costs)}", f"{next(costs)} by the clock")
+
+
+def _beside_the_default(work: str, scenario: Scenario, optimiser: str) -> Iterator[Row]:
+    default_s, default = best_of(lambda: schedule(scenario))
+    key, times_s, values = default.objective, [], []
+    for seed in range(SEEDS):
+        start_s = time.perf_counter()
+        values.append(
+            schedule(scenario.override({"schedule.optimiser": optimiser, "schedule.seed": seed})).summary[key]
+        )
+        times_s.append(time.perf_counter() - start_s)
+    sign, ours, theirs_s = -1 if key == "satisfaction" else 1, default.summary[key], statistics.median(times_s)
+    is_as_good = all(sign * ours <= sign * value for value in values)
+    theirs = f"{duration(theirs_s)}, {min(values):.5g} to {max(values):.5g}: {optimiser}, {SEEDS} seeds"
+    is_met = is_as_good and default_s < theirs_s
+    yield Row(
+        f"{work}: {key}", f"{duration(default_s)}, {ours:.5g}", theirs, theirs_s / default_s, "as good, faster", is_met
+    )
+    if optimiser == "genetic":
+        target = f"< {GENETIC_LIMIT_S:g} s"
+        yield Row(f"{work}: genetic algorithm", duration(theirs_s), target=target, is_met=theirs_s < GENETIC_LIMIT_S)
+
+
+def main() -> int:
+    rows = list(measure())
+    print(markdown(rows))
+    return int(any(row.verdict == "missed" for row in rows))
+
+
+if __name__ == "__main__":
+    sys.exit(main())
