@@ -1,5 +1,6 @@
 """Any result as a page to look at, or as plotly figures for a notebook."""
 
+import contextlib
 import os
 from pathlib import Path
 from typing import Any
@@ -30,7 +31,8 @@ def report(source: Results | str | os.PathLike[str], output: str | os.PathLike[s
     path = Path(output)
     if path.suffix.lower() not in (".html", ".htm"):
         raise InputError(Fault("A report is an HTML page", "End its name in .html", str(path)))
-    text = as_html(page_of(source))
+    with _reading(source):
+        text = as_html(page_of(source))
     with replacing(path) as temporary:
         temporary.write_bytes(text.encode("utf-8", "replace"))
     return path
@@ -46,14 +48,21 @@ def figures(source: Results | str | os.PathLike[str]) -> dict[str, Any]:
 def page_of(source: Results | str | os.PathLike[str]) -> Page:
     if isinstance(source, Results):
         return run_page(Run(source)).built()
-    if not isinstance(source, str | os.PathLike):
-        raise InputError(Fault(f"A {type(source).__name__} has no report", "Give a run's results, or a result file"))
-    with reading(source) as file:  # within it, whatever the file lacks is told as damage
+    with _reading(source) as file:
         kind = str(file.attrs.get("kind", "run"))
         if kind != "run" and kind not in _STUDIES:
             raise InputError(Fault(f"There is no report for a result of kind '{kind}'", "Upgrade cosim", str(source)))
         page = run_page(Run(open_results(source))) if kind == "run" else _STUDIES[kind](file)
         return page.built()
+
+
+def _reading(source: Results | str | os.PathLike[str]) -> contextlib.AbstractContextManager[Any]:
+    """Within it, whatever a file turns out to lack is told as damage."""
+    if isinstance(source, Results):
+        return contextlib.nullcontext()
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(Fault(f"A {type(source).__name__} has no report", "Give a run's results, or a result file"))
+    return reading(source)
 
 
 def _titled(chart: Chart) -> dict[str, Any]:

@@ -35,7 +35,7 @@ def balance_chart(run: Run, share: float = 1) -> Iterator[Chart]:
     demand_kw = run.signal("network.demand_kw")
     if absent or demand_kw is None:
         if panels := list(_recorded_panels(run)):
-            needed = wording.listed(absent or ["network.demand_kw"], 4)
+            needed = wording.listed(absent + ["network.demand_kw"] * (demand_kw is None), 3)
             caption = f"The power balance needs {needed}, which the scenario's `record` leaves out."
             yield time_chart("signals", "Recorded signals", caption, run, panels, share)
         return

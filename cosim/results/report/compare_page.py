@@ -20,14 +20,20 @@ _LEADING = (*_RANKED[:2], "voltage_violation_hours", "overload_hours", *_RANKED[
 _MOST_OVERLAID = 8
 _MOST_PERIODS = 3
 _MOST_BAR_CHARTS = 6
+_MOST_TILES = 5
+_SHORT_NAME = 22
+_EVERYTHING = "every limit and expectation"
 
 
 def compare_page(file: h5py.File) -> Page:
     runs = {name: Run(results) for name, results in open_cases(file.filename).items()}
     comparison = Comparison({name: run.summary for name, run in runs.items()})
     broken = read_json(file, "result")["broken_expectations"]
-    alarms = [f"{name}: {text}." for name, run in runs.items() for text in findings.breaches(run.summary).values()]
-    alarms += [f"{name}: expected {reason.rstrip('.')}." for name, reasons in broken.items() for reason in reasons]
+    alarms = [
+        f"{name}: {text.rstrip('.')}."
+        for name, run in runs.items()
+        for text in (*findings.breaches(run.summary).values(), *(f"Expected {why}" for why in broken.get(name, ())))
+    ]
     sound = [name for name, run in runs.items() if not findings.breaches(run.summary) and not broken.get(name)]
     periods = _by_period(runs)
     answer, leader = _answer(comparison.summaries, sound, are_alike=len(periods) == 1)
@@ -41,7 +47,7 @@ def compare_page(file: h5py.File) -> Page:
         "Duration curves": duration_overlays(shown),
         "All figures": _all_figures(comparison),
     }
-    details = [f"Changes are measured against {comparison.base}.", _soundness(list(runs), sound)]
+    details = list(_details(runs, comparison.base))
     tiles = list(_tiles(comparison, leader)) if leader else []
     period = runs[comparison.base].period if len(periods) == 1 else ""
     return Page("Comparison", dict(file.attrs), answer, details, alarms, notes, tiles, sections, period)
@@ -61,43 +67,43 @@ def _differing(summaries: Mapping[str, Summary], keys: tuple[str, ...] | list[st
 
 def _answer(summaries: Mapping[str, Summary], sound: list[str], are_alike: bool) -> tuple[str, str | None]:
     """And the case that it is about. A case that breaks a limit, or has failed steps, does not win on its totals."""
-    base, *others = summaries
+    (base, *others), cases = summaries, f"{len(summaries)} cases"
     if not are_alike:
-        return f"The {len(summaries)} cases do not cover the same steps, so their totals are not ranked.", None
-    if any(summaries[name]["failed_steps"] for name in (summaries if len(others) == 1 or not sound else [base])):
+        return f"The {cases} do not cover the same steps, so their totals are not ranked.", None
+    if len(sound) == 1 and len(others) > 1:
+        return f"Of the {cases}, only {sound[0]} keeps {_EVERYTHING}.", sound[0]
+    rivals = {name: summaries[name] for name in (sound if len(sound) > 1 else summaries)}
+    if any(summary["failed_steps"] for summary in rivals.values()):
         return "Some steps could not be solved, so the totals are incomplete and are not ranked.", None
-    keys = [key for key in _differing(summaries, _RANKED) if all(is_known(s.get(key)) for s in summaries.values())]
-    if not keys:
-        return f"The {len(summaries)} cases agree in cost, energy and peak import.", None
-    key = keys[0]
+    key = next((key for key in _differing(rivals, _RANKED) if all(key in own for own in rivals.values())), None)
+    among = cases if len(rivals) == len(summaries) else f"{len(rivals)} cases that keep {_EVERYTHING}"
+    if key is None:
+        return f"The {among} agree in cost, energy and peak import.", None
     if len(others) == 1:
         change = wording.moved(key, summaries[base][key], summaries[others[0]][key])
-        breaks = ", but breaks a limit or an expectation" * (base in sound and others[0] not in sound)
-        return f"Against {base}, {others[0]} {change}{breaks}.", others[0]
-    leader = min(sound or summaries, key=lambda name: summaries[name][key])
-    if len(sound) == 1:
-        return f"Of the {len(summaries)} cases, only {leader} keeps every limit.", leader
-    among = (
-        f"the {len(sound)} cases that keep every limit"
-        if 0 < len(sound) < len(summaries)
-        else f"the {len(summaries)} cases"
-    )
-    least = f"Of {among}, {leader} has the lowest {wording.words(key)}: {quantity(summaries[leader][key], key)}."
-    return least + " None keeps every limit." * (not sound), leader
+        verdict = f". It does not keep {_EVERYTHING}" if others[0] not in sound else ""
+        verdict = f". It alone keeps {_EVERYTHING}" if sound == others else verdict
+        return f"Against {base}, {others[0]} {change}{verdict}.", others[0]
+    leader = min(rivals, key=lambda name: rivals[name][key])
+    least = f"Of the {among}, {leader} has the lowest {wording.words(key)}: {quantity(rivals[leader][key], key)}."
+    return least + f" None keeps {_EVERYTHING}." * (not sound), leader
 
 
-def _soundness(cases: list[str], sound: list[str]) -> str:
-    if len(sound) in (0, len(cases)):
-        return f"{'Every' if sound else 'No'} case keeps all limits and expectations."
-    return f"All limits and expectations are kept by {listed(sound)}."
+def _details(runs: Mapping[str, Run], base: str) -> Iterator[str]:
+    yield f"Changes are measured against {base}."
+    within = [name for name, run in runs.items() if not findings.breaches(run.summary)]
+    who = "Every case" if len(within) == len(runs) else f"Only {listed(within)}" if within else "No case"
+    yield f"{who} served all demand within the limits of the network and the grid."
 
 
 def _tiles(comparison: Comparison, leader: str) -> Iterator[Tile]:
-    if leader != comparison.base:
-        own, base = comparison.summaries[leader], comparison.summaries[comparison.base]
-        for key in _differing({"base": base, "leader": own}, _LEADING)[:5]:
-            remark = f"in {leader}; {quantity(base.get(key), key)} in {comparison.base}"
-            yield Tile(wording.label(key), quantity(own.get(key), key), remark, key in findings.breaches(own))
+    own = comparison.summaries[leader]
+    others = [summary for name, summary in comparison.summaries.items() if name != leader]
+    for key in _differing(comparison.summaries, _LEADING)[:_MOST_TILES]:
+        values = sorted(other[key] for other in others if is_known(other.get(key)))
+        span = " to ".join(dict.fromkeys(quantity(value, key, own.get(key, 0)) for value in values[:1] + values[-1:]))
+        remark = f"in {leader}" + f"; {span} otherwise" * bool(span)
+        yield Tile(wording.label(key), quantity(own.get(key), key), remark, key in findings.breaches(own))
 
 
 def _key_figures(comparison: Comparison, leader: str | None) -> Iterator[Block]:
@@ -107,13 +113,13 @@ def _key_figures(comparison: Comparison, leader: str | None) -> Iterator[Block]:
             name: (place, own[key]) for place, (name, own) in enumerate(summaries.items()) if is_known(own.get(key))
         }
         values = [value for _, value in known.values()]
-        changes = [tables.change(key, base.get(key), value) for value in values]
+        changes = [tables.change(key, base.get(key) or None, value) for value in values]
         texts = [
             wording.number(v, key) + f" ({change})" * bool(change) for v, change in zip(values, changes, strict=True)
         ]
         tints = [drawing.stroke(place)["color"] for place, _ in known.values()]
         drawn = drawing.bars(list(known), values, texts, wording.titled(key), tints, origin=float(key.endswith("_pu")))
-        yield Chart(f"cases.{key}", wording.label(key), "", drawn, half=True)
+        yield Chart(f"cases.{key}", wording.label(key), "", drawn, half=max(map(len, known)) <= _SHORT_NAME)
     if leader and leader != comparison.base:
         yield from tables.cost_change_chart(base, summaries[leader], f"{leader} against {comparison.base}.")
 
@@ -121,13 +127,13 @@ def _key_figures(comparison: Comparison, leader: str | None) -> Iterator[Block]:
 def _over_time(runs: Mapping[str, Run]) -> Iterator[Chart]:
     groups = [group for group in _by_period(runs) if len(group) > 1][:_MOST_PERIODS]
     for number, group in enumerate(groups, 1):
-        (base, run), suffix, share = next(iter(group.items())), f".{number}" * (number > 1), 0.8 / len(groups)
+        (base, run), suffix, share = next(iter(group.items())), f".{number}" * (number > 1), 0.6 / len(groups)
         when = f", from {run.when(0)}" * (len(groups) > 1)
         if panels := overlay_panels(group, list(runs)):
             yield time_chart(f"overlay{suffix}", f"The cases together{when}", "", run, panels, share)
         if panels := difference_panels(group, list(runs)):
             caption = f"Above zero, a case has more than {base}."
-            yield time_chart(f"difference{suffix}", f"Differences from {base}", caption, run, panels, share / 2)
+            yield time_chart(f"difference{suffix}", f"Differences from {base}", caption, run, panels, share)
 
 
 def _all_figures(comparison: Comparison) -> Iterator[Block]:

@@ -17,6 +17,7 @@ from cosim.results.report.page import Block, Chart, Page, Table
 from cosim.results.report.wording import ABSENT
 
 _NUMBER = re.compile(rf"[-+]?[\d,]*\.?\d+(e[-+]\d+)?(%| [\w.]+)?|{ABSENT}|never|")
+_COMMAND = re.compile(r"`(cosim [\w -]+|record)`")
 _MOST_REMARKS = 8
 _LARGEST_SINGLE = 1e6  # beyond this, seven digits would round the units away
 
@@ -59,7 +60,7 @@ def _tag(name: str, inner: str, style: str = "") -> str:
 
 
 def _text(name: str, text: str, style: str = "") -> str:
-    return _tag(name, escape(text), style) if text else ""
+    return _tag(name, _COMMAND.sub(r"<code>\1</code>", escape(text)), style) if text else ""
 
 
 def _lead(page: Page, name: str, description: str) -> Iterator[str]:
@@ -115,8 +116,10 @@ def _table(table: Table) -> str:
 
 def _provenance(page: Page) -> str:
     versions = ", ".join(f"{name} {version}" for name, version in json.loads(page.attributes["versions"]).items())
-    hashes = ", ".join(f"{name} {text[:12]}" for name, text in json.loads(page.attributes["input_hashes"]).items())
-    return _text("p", f"Computed with {versions}.") + _text("p", f"Fingerprints of the inputs: {hashes}.")
+    hashes = ", ".join(
+        f"{name} {text[:12]}" for name, text in json.loads(page.attributes["input_hashes"]).items() if text.isalnum()
+    )
+    return _text("p", f"Computed with {versions}.") + _text("p", hashes and f"Fingerprints of the inputs: {hashes}.")
 
 
 def _packed(charts: Iterable[Chart]) -> str:

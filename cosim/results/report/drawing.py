@@ -22,6 +22,7 @@ DIVERGING = [[0, "#8c3b00"], [0.25, ORANGE], [0.5, "#f4f4f0"], [0.75, SKY], [1, 
 SEQUENTIAL = "Viridis"
 LEGEND = {"orientation": "h", "x": 0, "y": 1, "yanchor": "bottom", "traceorder": "normal"}
 _COLOURS = (BLUE, ORANGE, GREEN, PURPLE, SKY, VERMILION)
+_REFERENCE = "#9aa5b1"
 _DASHES = ("solid", "dash", "dot", "dashdot")
 _FONT = "system-ui, -apple-system, Segoe UI, Roboto, Helvetica, Arial, sans-serif"
 _LONGEST_TICK = 44
@@ -43,7 +44,7 @@ def colour(number: int) -> str:
 def stroke(number: int, width: float = 1.6) -> dict[str, Any]:
     """The line of one of several cases. The first, number 0, is what the others are measured against."""
     if number == 0:
-        return {"color": GREY, "width": width}
+        return {"color": _REFERENCE, "width": width}
     return {"color": colour(number - 1), "width": width, "dash": _DASHES[(number - 1) // len(_COLOURS) % len(_DASHES)]}
 
 
@@ -142,7 +143,12 @@ def bars(
 def duration_chart(key: str, curves: Mapping[str, tuple[Floats, Floats]], order: Sequence[str]) -> Chart:
     """Curves of one signal, each as the share of the time in percent and the value. `order` gives the colours."""
     traces = [
-        line(name, *curve, stroke(order.index(name), 1.8 if order.index(name) else 3.5), yhoverformat=digits(key))
+        line(
+            name,
+            *curve,
+            stroke(order.index(name), 1.8 if order.index(name) else 3.5) | {"shape": "hv"},
+            yhoverformat=digits(key),
+        )
         for name, curve in curves.items()
     ]
     across = axis("Share of the time at or above (%)", range=[-1, 101], hoverformat=".2f", zeroline=False)

@@ -66,7 +66,7 @@ def feeder_figure(feeder: Feeder, traces: Iterable[Trace], labels: Mapping[int, 
     if len(x) <= _MOST_NUMBERED:
         numbers = {"mode": "markers+text", "text": [str(bus) for bus in feeder.ids], "textposition": "bottom right"}
         numbers |= {"textfont": {"size": 10, "color": drawing.GREY}, "showlegend": False}
-        sources.append(dots("", x, y, {"size": bus_size(feeder) - 4, "opacity": 0}, **numbers))
+        sources.append(dots("", x, y, {"size": bus_size(feeder) + 1, "opacity": 0}, **numbers))
     style = {"ax": 0, "ay": -24, "arrowcolor": drawing.GREY, "arrowwidth": 1, "arrowhead": 0, "standoff": 5}
     style |= {"bgcolor": "rgba(255,255,255,0.8)", "font": {"size": 11}}
     notes = [style | {"x": x[bus], "y": y[bus], "text": drawing.shortened(text)} for bus, text in labels.items()]

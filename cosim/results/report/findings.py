@@ -8,7 +8,7 @@ from pydantic import ValidationError
 
 from cosim.errors import InputError
 from cosim.results.expectations import judge
-from cosim.results.layout import TABLES
+from cosim.results.layout import STATUS, TABLES
 from cosim.results.report import wording
 from cosim.results.report.feeder_charts import beyond_limits
 from cosim.results.report.run import LOADING_SLACK_PERCENT, VOLTAGE_SLACK_PU, Run
@@ -17,7 +17,7 @@ from cosim.scenario.expect import Expectation
 
 _MOST_CELLS = 5_000_000  # of a table that an expectation would have to read whole
 _BREACHES = {
-    "failed_steps": "{} could not be solved, and the totals leave that time out",
+    "failed_steps": "{} could not be solved",
     "unserved_kwh": "{} of demand was not served",
     "voltage_violation_hours": "A voltage was outside its limits for {}",
     "overload_hours": "A line or transformer was overloaded for {}",
@@ -40,7 +40,7 @@ def alarms(run: Run) -> list[str]:
     found, steps = [], run.violations()
     for key, text in breaches(run.summary).items():
         first = f", first on {run.when(int(steps[key].argmax()))}" if key in steps and steps[key].any() else ""
-        found.append(f"{text}{first}.{_place(run, key)}")
+        found.append(f"{text}{first}.{_particulars(run, key)}")
     return found
 
 
@@ -65,6 +65,8 @@ def expectations(run: Run) -> tuple[int, list[str], list[str]]:
 
 def notes(run: Run) -> Iterator[str]:
     """What is no breach, but bears on the figures."""
+    if run.results.signals == [STATUS]:
+        yield "No signal was recorded, so there are no charts over time. The scenario's `record` chooses them."
     if filled := run.summary.get("filled_steps"):
         yield f"Input had no value in {counted(filled, 'step')}, and was filled."
     for name, reading in json.loads(run.attributes["readings"]).items():
@@ -77,23 +79,30 @@ def notes(run: Run) -> Iterator[str]:
         yield f"pandapower solved {steps} again. The largest difference in voltage is {error:.1e} p.u."
 
 
-def _place(run: Run, key: str) -> str:
+def _particulars(run: Run, key: str) -> str:
+    if key == "failed_steps":
+        return " Import, losses, voltages and the cost of energy leave that time out."
     if not (feeder := run.feeder):
         return ""
     if key == "voltage_violation_hours":
         excess = np.nan_to_num(beyond_limits(feeder))
         bus, count = int(excess.argmax()), np.count_nonzero(excess > VOLTAGE_SLACK_PU)
+        unsolved = " That includes the steps with no solution." * bool(run.failed.any())
         lowest, lower, highest, upper = (
             feeder.of_buses(column)[bus] for column in ("vm_min_pu", "lower_limit_pu", "vm_max_pu", "upper_limit_pu")
         )
         vm_pu, limit = (lowest, lower) if lower - lowest > highest - upper else (highest, upper)
         worst = f"{feeder.name('bus', bus)}, at {vm_pu:.4f} p.u. against a limit of {limit:g}"
-        return f" It affects {counted(count, 'bus', 'buses')}; the worst is {worst}."
+        return unsolved + (_affected(int(count), "buses", worst) if count else "")
     if key == "overload_hours":
         loading = np.nan_to_num(feeder.of_branches("loading_max_percent"))
         over = {
             feeder.branch_names[b] for b in np.flatnonzero(loading > run.loading_limit_percent + LOADING_SLACK_PERCENT)
         }
         worst = f"{feeder.branch_names[loading.argmax()]}, at {loading.max():.1f}%"
-        return f" It affects {counted(len(over), 'branch', 'branches')}; the worst is {worst}."
+        return _affected(len(over), "branches", worst)
     return ""
+
+
+def _affected(count: int, what: str, worst: str) -> str:
+    return f" It is {worst}." if count == 1 else f" It affects {count:,} {what}; the worst is {worst}."

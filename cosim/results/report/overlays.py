@@ -38,7 +38,7 @@ def difference_panels(runs: Mapping[str, Run], order: list[str]) -> list[Panel]:
     panels: list[Panel] = []
     for key, cases in shared_signals(runs).items():
         changes = {name: values - cases[base] for name, values in cases.items() if name != base and base in cases}
-        if any(drawing.is_used(change) for change in changes.values()) and len(panels) < _MOST_PANELS - 2:
+        if any(drawing.is_used(change) for change in changes.values()) and len(panels) < _MOST_PANELS:
             panels.append(
                 _panel(key, changes, order, f"\N{GREEK CAPITAL LETTER DELTA} {wording.titled(key)}", not panels)
             )
@@ -51,7 +51,9 @@ def duration_overlays(runs: Mapping[str, Run]) -> Iterator[Chart]:
 
 
 def _panel(key: str, cases: Mapping[str, Floats], order: list[str], title: str, is_first: bool) -> Panel:
-    curves = [Curve(name, values, drawing.stroke(order.index(name))) for name, values in cases.items()]
+    # Each line is thinner than the one under it, so that where they agree all of them still show.
+    widths = np.linspace(3.4 if len(cases) > 1 else 1.8, 1.2, len(cases)).tolist()
+    curves = [Curve(n, v, drawing.stroke(order.index(n), w)) for (n, v), w in zip(cases.items(), widths, strict=True)]
     return Panel(title, curves, 220 if is_first else 160, drawing.digits(key))
 
 

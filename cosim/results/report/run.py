@@ -95,7 +95,10 @@ class Run:
             "overload_hours": ("loading_max_percent", self.loading_limit_percent + LOADING_SLACK_PERCENT),
         }
         found = {key: (self.signal(f"network.{name}"), bound) for key, (name, bound) in bounds.items()}
-        return {"failed_steps": self.failed} | {key: v > bound for key, (v, bound) in found.items() if v is not None}
+        steps = {key: values > bound for key, (values, bound) in found.items() if values is not None}
+        if "voltage_violation_hours" in steps:  # as in the summary, a step with no solution is a collapse
+            steps["voltage_violation_hours"] |= self.failed
+        return steps | {"failed_steps": self.failed}
 
     def moments(self) -> dict[str, int]:
         """The steps that a reader looks for, the most pressing first."""

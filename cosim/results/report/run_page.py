@@ -64,7 +64,9 @@ def duration_curves(run: Run) -> Iterator[Chart]:
             order = ["Demand less PV and wind", wording.label(name)]
             series = {order[1]: values}
             if name == "import_kw" and (net_kw := run.signal("network.net_load_kw")) is not None:
-                series = ({order[0]: net_kw} if drawing.is_used(net_kw - values) else {}) | series
+                series = (
+                    {order[0]: np.where(run.failed, np.nan, net_kw)} if drawing.is_used(net_kw - values) else {}
+                ) | series
             yield drawing.durations(name, series, order)
 
 
@@ -74,11 +76,13 @@ def _answer(run: Run, broken: int) -> str:
     troubles += [f"{counted(broken, 'expectation')} failed"] * bool(broken)
     if "failed_steps" in found:
         failed = f"{run.summary['failed_steps']:,.0f} of {counted(run.steps, 'step')} could not be solved"
-        return f"These results are incomplete: {wording.listed([failed, *troubles])}."
+        return f"These results are incomplete: {failed}."
     if troubles:
         return wording.capitalised(wording.listed(troubles)) + "."
     if not run.feeder:
-        return "All demand was served." if run.summary["demand_kwh"] else "Every step was run, and there is no demand."
+        cost = run.summary.get("total_cost")
+        served = "All demand was served" if run.summary["demand_kwh"] else "Every step was run, with no demand to serve"
+        return served + (f", at a total cost of {wording.number(cost)}." if cost else ".")
     limits = "voltage and loading" if "loading_max_percent" in run.summary else "voltage"
     return f"All demand was served, and every {limits} stayed within its limits."
 
@@ -124,7 +128,7 @@ def _tiles(run: Run) -> Iterator[Tile]:
         yield from tile("generation_kwh")
         return
     of_demand = 100 * summary["loss_kwh"] / summary["demand_kwh"] if summary["demand_kwh"] else None
-    yield from tile("loss_kwh", f"{percent(of_demand)} of demand" if of_demand else "")
+    yield from tile("loss_kwh", f"{percent(of_demand)} of demand" if of_demand and "failed_steps" not in found else "")
     for key, limit, sign in (("vm_min_pu", "lower_limit_pu", -1), ("vm_max_pu", "upper_limit_pu", 1)):
         if np.isfinite(values := sign * feeder.of_buses(key)).any():
             is_beyond = "voltage_violation_hours" in found and (values > sign * feeder.of_buses(limit) + 1e-7).any()

@@ -21,6 +21,7 @@ from cosim.results.study_file import read_json, read_table
 
 _PLAN, _BASELINE, _OWN_RULES = "Plan", "Baseline", "Own rules"
 _SHOWN = ("total_cost", "loss_kwh", "peak_import_kw", "vm_min_pu", "curtailed_kwh", "fuel_cost", "start_cost")
+_LIMITS = ("The power flow has", "A voltage is", "A line or transformer is", "Import is over", "Export is over")
 _MOST_BATTERIES = 6
 _MOST_CELLS = 200_000
 
@@ -33,7 +34,7 @@ def schedule_page(file: h5py.File) -> Page:
     objective = result["objective"]
     keys = [key for key in replay.summary if "." not in key]
     sections: dict[str, Iterator[Block]] = {
-        "The plan": chain(_plan_chart(replay, plan), _commitment_chart(replay, plan)),
+        "The plan": chain(_commitment_chart(replay, plan), _plan_chart(replay, plan)),
         "Against the baseline": _against_baseline(runs),
         "Power": balance_chart(replay, share=0.35),
         "Feeder": feeder_charts(replay),
@@ -55,11 +56,8 @@ def schedule_page(file: h5py.File) -> Page:
         for text in findings.breaches(summaries[name]).values()
     ]
     answer = _answer(summaries, objective, result["feasible"], bool(breaches))
-    details, tiles = list(_details(summaries, objective)), list(_tiles(summaries, objective))
+    details, tiles = list(_details(summaries, objective, "import_kw" in plan)), list(_tiles(summaries, objective))
     return Page("Schedule", dict(file.attrs), answer, details, breaches + unmet, notes, tiles, sections, replay.period)
-
-
-_LIMITS = ("The power flow has", "A voltage is", "A line or transformer is", "Import is over", "Export is over")
 
 
 def _answer(summaries: Mapping[str, tables.Summary], objective: str, is_feasible: bool, breaks_limits: bool) -> str:
@@ -74,11 +72,11 @@ def _answer(summaries: Mapping[str, tables.Summary], objective: str, is_feasible
     return text + (", but it breaks limits." if breaks_limits else ".")
 
 
-def _details(summaries: Mapping[str, tables.Summary], objective: str) -> Iterator[str]:
+def _details(summaries: Mapping[str, tables.Summary], objective: str, is_commitment: bool) -> Iterator[str]:
     plan = summaries[_PLAN]
     yield "The figures are from replaying the plan in the simulator."
     if _BASELINE in summaries:
-        yield "The baseline is the same period with the planned batteries idle."
+        yield f"The baseline is {'the best plan without storage' if is_commitment else 'the same with the batteries idle'}."
     if objective == "satisfaction":
         yield f"The plan balances several aims, and meets the least met of them to {number(plan[objective])} out of 1."
     elif is_known(own := summaries.get(_OWN_RULES, {}).get(objective)):

@@ -17,6 +17,7 @@ from cosim.results.report.thinning import kept_steps
 Parameters = Mapping[str, Any]
 _MOST_DOTS = 3_000
 _MOST_BARS = 16
+_MOST_TICKS = 12
 _FULL_ENOUGH = 0.7  # of a grid's cells, to draw it as a map and not as dots
 _COLOURED_SHARE = 0.75  # of the designs: a few very poor ones would leave all the good ones one colour
 _SIZES_FIRST = ("energy_kwh", "power_kw")
@@ -111,9 +112,11 @@ def _surface(trials: Trials, across: str, up: str, best: Parameters | None) -> C
         traces += [_marks(trials, name, chosen, across, up, marker)] if chosen else []
     traces += [drawing.star("Best", best[across], best[up])] if best else []
     axes = {name: axis(wording.titled(path), zeroline=False) for name, path in (("xaxis", across), ("yaxis", up))}
+    for name, tried in (("xaxis", xs), ("yaxis", ys)):
+        axes[name] |= {"tickvals": tried.tolist()} if len(tried) <= _MOST_TICKS else {}
     rest = [wording.words(path) for path in trials.paths if path not in (across, up)]
     caption = "Darker is better; the poorest quarter share the lightest colour."
-    caption += f" Each point has the best {wording.listed(rest)} that was tried for it." * bool(rest)
+    caption += f" At each point, the best {wording.listed(rest)} is taken." * bool(rest)
     title = f"{wording.label(trials.key)} over {wording.words(up)} and {wording.words(across)}"
     return Chart("surface", title, caption, drawing.figure(traces, 440, showlegend=True, **axes))
 
@@ -136,7 +139,10 @@ def _ranking(trials: Trials, path: str) -> Chart:
     shown, is_bus = good[:_MOST_BARS], path.endswith("bus")
     names = ["bus " * is_bus + wording.setting(path, trial.parameters[path]) for trial in shown]
     behind = [trial.score - good[0].score for trial in shown]
-    texts = [f"best: {wording.quantity(good[0].values[0], trials.key)}", *(wording.number(gap) for gap in behind[1:])]
+    texts = [
+        f"best: {wording.quantity(good[0].values[0], trials.key)}",
+        *(f"{wording.number(gap)} worse" for gap in behind[1:]),
+    ]
     title = f"Behind the best in {wording.titled(trials.key)[:1].lower()}{wording.titled(trials.key)[1:]}"
     caption = "Each with the best design that was tried for it."
     caption += f" These are the first {len(shown)} of {len(good)}." * (len(shown) < len(good))

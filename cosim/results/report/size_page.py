@@ -78,15 +78,20 @@ def _answer(result: Entry, trials: Trials) -> str:
     if not result["best"]:
         return f"None of the {counted(len(trials.all), 'candidate')} is feasible."
     best, baseline = _confirmed(result["best"], result["baseline"])
-    (key, sign), *others = trials.spec.objectives
+    (key, _), *others = trials.spec.objectives
     if len(result["front"]) > 1:
         trade = f"{len(result['front'])} designs trade {wording.words(key)} against {wording.words(others[0][0])}"
         return f"{trade}. The best in {wording.words(key)} is {design(best['parameters'])}."
-    if baseline["feasible"] and is_known(baseline["objective"]):
-        gain = sign * (baseline["objective"] - best["objective"])
-        if gain < 0 or not wording.differs(baseline["objective"], best["objective"]):
-            return f"No candidate beats {_baseline_name(trials)} in {wording.words(key)}."
+    if not _is_a_gain(best, baseline, trials):
+        return f"No candidate beats {_baseline_name(trials)} in {wording.words(key)}."
     return f"The best design is {design(best['parameters'])}."
+
+
+def _is_a_gain(best: Entry, baseline: Entry, trials: Trials) -> bool:
+    if not baseline["feasible"]:
+        return True
+    before, after = (trials.spec.objectives[0][1] * entry["objective"] for entry in (baseline, best))
+    return bool(after < before and wording.differs(before, after))
 
 
 def _details(result: Entry, trials: Trials) -> Iterator[str]:
@@ -94,12 +99,8 @@ def _details(result: Entry, trials: Trials) -> Iterator[str]:
         return
     best, baseline = _confirmed(result["best"], result["baseline"])
     if is_known(baseline["objective"]):
-        subject = (
-            "it"
-            if _answer(result, trials).endswith(f"{design(best['parameters'])}.")
-            else f"the best candidate, {design(best['parameters'])},"
-        )
         change = wording.moved(trials.key, baseline["objective"], best["objective"])
+        subject = "it" if _is_a_gain(best, baseline, trials) else f"the best candidate, {design(best['parameters'])},"
         yield f"Against {_baseline_name(trials)}, {subject} {change} over the run."
     if interval := result["best"].get("interval"):
         yield f"Its {wording.words(trials.key)} lies between {' and '.join(quantity(v, trials.key) for v in interval)}."

@@ -19,6 +19,7 @@ from cosim.studies.economics.items import COST_ITEMS
 Summary = Mapping[str, float]
 _WORST_DAYS = 3
 _MOST_ROWS = 400
+_NETWORK_SOURCES = {"case": "pandapower's {}", "file": "the file {}", "simbench": "SimBench's {}", "net": "Python"}
 _WORST = (
     ("Most unserved demand", "unserved_kw", 1),
     ("Farthest outside voltage limits", "voltage_excess_pu", 1),
@@ -115,7 +116,7 @@ def inputs_tables(attributes: Mapping[str, Any]) -> Iterator[Table]:
         header = ("Series", "Source", "Unit", "Step and span", "Gaps", "Min", "Mean", "Max", "Laid on the run")
         yield Table("How each series was read", header, rows)
     network = json.loads(attributes["scenario"]).get("network", {})
-    sources = [f"{key} {_file_name(network[key])}" for key in ("case", "file", "simbench", "net") if key in network]
+    sources = [text.format(_file_name(network[key])) for key, text in _NETWORK_SOURCES.items() if key in network]
     if sources:
         rows = [[text] for text in (f"From {sources[0]}.", *json.loads(attributes.get("notes", "[]")))]
         yield Table("How the network was read", (), rows)
@@ -124,11 +125,12 @@ def inputs_tables(attributes: Mapping[str, Any]) -> Iterator[Table]:
 def _reading(name: str, reading: Mapping[str, Any]) -> list[str]:
     unit, stated = reading["unit"] or "not stated", reading["stated_unit"]
     filled = f", {wording.counted(reading['filled'], 'step')} filled by {reading['fill']}" if reading["filled"] else ""
+    zone = reading["zone"] or ""
     return [
         name,
-        f"{_file_name(reading['source'])}, column {reading['column']}",
+        f"{_file_name(reading['source'])} ({reading['column']})",
         f"{unit}, from {stated}" if stated and stated != unit else unit,
-        f"{reading['step']}; {reading['span']}" + (f" ({reading['zone']})" if reading["zone"] else ""),
+        f"{reading['step']}; {reading['span']}" + ("" if zone in reading["span"] else f" ({zone})"),
         f"{reading['gaps']:,}{filled}" if reading["gaps"] or filled else "none",
         *(number(reading[key]) for key in ("minimum", "mean", "maximum")),
         " ".join([wording.capitalised(reading["rule"]) + ".", *reading["notes"], *reading["warnings"]]),

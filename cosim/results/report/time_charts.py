@@ -116,10 +116,15 @@ def _trace(curve: Curve, run: Run, steps: Ints) -> drawing.Trace:
     else:  # a mean holds until its step ends
         x, values = run.edges[np.append(steps, run.steps)], np.append(values, values[-1])
         style["shape"] = "hv" if len(steps) == run.steps else "linear"
+        if not curve.stack:  # a line stops at its last point before a gap, so that step needs one at its end
+            gaps = np.flatnonzero(np.isfinite(values[:-1]) & np.isnan(values[1:])) + 1
+            x, values = np.insert(x, gaps, x[gaps]), np.insert(values, gaps, values[gaps - 1])
     trace = drawing.line(curve.name, x, np.where(np.isinf(values), np.nan, values), style)
     if curve.stack:
         return trace | {"stackgroup": curve.stack, "fillcolor": style["color"], "line": style | {"width": 0}}
-    return trace | {"mode": "markers", "marker": {"color": style["color"]}} if len(x) == 1 else trace
+    return (
+        trace | {"mode": "markers", "marker": {"color": style["color"]}, "cliponaxis": False} if len(x) == 1 else trace
+    )
 
 
 def _suffix(number: int) -> str:
@@ -158,10 +163,10 @@ def _views(run: Run) -> dict[str, list[str]]:
     """A year of hours is a blur, so a long run opens on the week that matters most."""
     views, span = {}, run.edges[[0, -1]]
     if span[1] - span[0] > 2 * _WEEK:
-        for name, step in (run.moments() or {"the start": 0}).items():
+        for name, step in (run.moments() or {"": 0}).items():
             day = pd.Timestamp(run.edges[step]).normalize().to_datetime64()
             start = np.clip(day - np.timedelta64(3, "D"), span[0], span[1] - _WEEK).astype("datetime64[s]")
-            views[f"Week of {name}"] = [str(start), str(start + _WEEK)]
+            views[f"Week of {name}" if name else "First week"] = [str(start), str(start + _WEEK)]
     return views | {"Whole run": [str(edge) for edge in span]}
 
 

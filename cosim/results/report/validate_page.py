@@ -47,7 +47,7 @@ def _answer(models: Models) -> str:
     parts += [f"{listed(failed, 4)} {'misses its' if len(failed) == 1 else 'miss their'} tolerances"] * bool(failed)
     if parts:
         return f"The model{'s' * (len(passed or failed) > 1)} {'; '.join(parts)}."
-    errors = {name: worst for name, model in models.items() if (worst := _worst(model))}
+    errors = _worst_errors(models)
     if not errors:
         return "No model gives a figure to compare."
     name = min(errors, key=lambda name: abs(errors[name][1]))
@@ -55,15 +55,21 @@ def _answer(models: Models) -> str:
     return f"{which} is off by up to {percent(abs(errors[name][1]))}, in {wording.words(errors[name][0])}."
 
 
-def _worst(model: Entry) -> tuple[str, float] | None:
-    """Among the figures that have a tolerance or, if none has, among all."""
-    errors = {key: metric for key, metric in model["metrics"].items() if is_known(metric["error_percent"])}
-    errors = {key: metric for key, metric in errors.items() if "tolerance" in metric} or errors
-    return max(((key, m["error_percent"]) for key, m in errors.items()), key=lambda pair: abs(pair[1]), default=None)
+def _worst_errors(models: Models) -> dict[str, tuple[str, float]]:
+    """Each model's largest in percent, among the same figures for all: those with a tolerance in any, or else all."""
+    judged = {key for model in models.values() for key, metric in model["metrics"].items() if "tolerance" in metric}
+    found = {}
+    for name, model in models.items():
+        errors = {key: m["error_percent"] for key, m in model["metrics"].items() if not judged or key in judged}
+        if known := [(key, error) for key, error in errors.items() if is_known(error)]:
+            found[name] = max(known, key=lambda pair: abs(pair[1]))
+    return found
 
 
 def _details(models: Models, reference: Entry) -> Iterator[str]:
     yield "A reduced model stands in for the whole run with fewer steps. A positive error is an overestimate."
+    among = " among the figures that have a tolerance" * any(model["passed"] is not None for model in models.values())
+    yield f"Below is each model's largest error{among}."
     if unjudged := [name for name, model in models.items() if model["passed"] is None]:
         yield f"No tolerance is set for {listed(unjudged)}."
     if best := reference.get("size", {}).get("parameters"):
@@ -94,11 +100,9 @@ def _alarms(models: Models) -> Iterator[str]:
 
 
 def _tiles(models: Models) -> Iterator[Tile]:
-    for name, model in models.items():
-        if worst := _worst(model):
-            among = "judged " * (model["passed"] is not None)
-            remark = f"largest {among}error, in {wording.words(worst[0])}; {counted(model['steps'], 'step')}"
-            yield Tile(name, signed(percent(worst[1])), remark, model["passed"] is False)
+    for name, (key, error) in _worst_errors(models).items():
+        remark = f"in {wording.words(key)}, with {counted(models[name]['steps'], 'step')}"
+        yield Tile(name, signed(percent(error)), remark, models[name]["passed"] is False)
 
 
 def _error(key: str, metric: Entry) -> str:
@@ -173,8 +177,8 @@ def _regret(models: Models, reference: Entry) -> Iterator[Block]:
     rows = [[reference["name"], _design(best), "", number(best["true_objective"], key), ""]]
     for name, pick in picks.items():
         figures = (number(pick[which], key) for which in ("predicted_objective", "true_objective"))
-        rows.append([name, _design(pick), *figures, " ".join(pick["breaks"])])
-    header = ("Model", "Picks", f"Predicted {wording.words(key)}", "In the real year", "Breaks there")
+        rows.append([name, _design(pick), *figures, " ".join(pick["breaks"]) or "nothing"])
+    header = ("Model", "Picks", f"Predicted {wording.words(key)}", "In the real year", "What it breaks there")
     flagged = [row for row, pick in enumerate(picks.values(), 1) if not pick["feasible"] or pick.get("passed") is False]
     yield Table("What each model picks", header, rows, flagged=flagged)
 
@@ -188,6 +192,8 @@ def _curve(name: str, model: Entry) -> Chart:
     sizes, traces = np.array([point["size"] for point in curve["curve"]]), []
     for place, (key, tolerance) in enumerate(curve["tolerance"].items()):
         shares = np.array([point["metrics"][key]["error_percent"] for point in curve["curve"]], float)
+        if not (abs(shares) > _LEAST_PERCENT).any():
+            continue
         style = {"color": drawing.colour(place), "width": 1.8}
         texts = (
             f"{size} {curve['unit']}\n{wording.words(key)} {signed(percent(v))}"
@@ -212,7 +218,9 @@ def _curve(name: str, model: Entry) -> Chart:
     if curve["size"] is not None:
         caption = f"The tolerances (dashed) are first met at {curve['size']} {curve['unit']}"
         caption += (
-            f", and always from {curve['reliable_from']} on." if curve["reliable_from"] else ", but not by the largest."
+            f", and at every size tried from {curve['reliable_from']} on."
+            if curve["reliable_from"]
+            else ", but not by the largest."
         )
     return Chart(f"curve.{name}", f"{name}: error against size", caption, drawn, half=True)
 

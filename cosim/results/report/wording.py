@@ -102,7 +102,7 @@ def quantity(value: float | None, key: str, beside: float = 0.0) -> str:
 
 
 def signed(text: str) -> str:
-    return f"+{text}" if text[0].isdigit() and text.strip("0.%") else text
+    return f"+{text}" if text[0].isdigit() and text.partition(" ")[0].strip("0.%") else text
 
 
 def percent(value: float | None) -> str:
@@ -152,7 +152,7 @@ def setting(path: str, value: Any) -> str:
 
 
 def design(parameters: Mapping[str, Any]) -> str:
-    """Such as "bess of 500 kW and 2,000 kWh at bus 5"."""
+    """Such as "bess with 500 kW and 2,000 kWh at bus 5"."""
     owners: dict[str, dict[str, str]] = {}
     for path, value in parameters.items():
         owner, _, key = path.removeprefix("components.").removeprefix("controllers.").rpartition(".")
@@ -162,5 +162,5 @@ def design(parameters: Mapping[str, Any]) -> str:
         sizes = listed(given.pop(key) for key in ("power_kw", "rated_kw", "energy_kwh") if key in given)
         place = f"at bus {given.pop('bus')}" if "bus" in given else ""
         rest = listed(f"{words(key)} {text}" for key, text in given.items())
-        phrases.append(" ".join(filter(None, [owner, sizes and f"of {sizes}", place, rest and f"with {rest}"])))
+        phrases.append(" ".join(filter(None, [owner, sizes and f"with {sizes}", place, rest and f"({rest})"])))
     return "; ".join(phrases)
