@@ -97,6 +97,7 @@ class Feeder:
         for command in self._commands:
             dss.Text.Command(command)
         dss.Text.Command(f"set mode=yearly stepsize=1h number={self._steps} maxiterations=100 maxcontroliter=1000")
+        dss.YMatrix.SolverOptions(dss.enums.SparseSolverOptions.ReuseNumericFactorization)
 
     def _lines(self, net: Any) -> Iterator[str]:
         for line in net.line[net.line.in_service].itertuples():
