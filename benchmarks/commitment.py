@@ -3,6 +3,8 @@
 Afresh means a new model for each problem, with our own formulation and solver settings, on the same workers. By default
 it is timed on a random sample of the problems and scaled up. `--every-size` solves them all, and checks the best size.
 `--twenty-six` adds that system's study, beside Table 8.
+
+The paper's best size is not ours (docs/commitment.md says why), so both are set beside the table.
 """
 
 import argparse
@@ -14,6 +16,7 @@ import numpy as np
 import cosim
 from cosim.engine.inputs import Inputs
 from cosim.scenario.schema import Scenario
+from cosim.scenario.uncertainty import PointEstimate
 from cosim.studies.commitment.solver import Solver
 from cosim.studies.pool import Pool
 from cosim.studies.sizing import Sizing, size
@@ -25,15 +28,15 @@ TIME_TARGET_S = 120
 TOLERANCE_PERCENT = 0.05
 SAMPLE = 300
 POWER, ENERGY = "components.bess.power_mw", "components.bess.energy_mwh"
-# Total cost without storage, and with the best lead-acid battery.
-PRINTED = {"ten-unit": (4_495_641.6, 4_494_903.3), "twenty-six-unit": (5_954_752.0, 5_950_636.4)}
+# Total cost without storage; the best lead-acid battery's MW and MWh, and the total cost with it.
+PRINTED = {"ten-unit": (4_495_641.6, 20, 50, 4_494_903.3), "twenty-six-unit": (5_954_752.0, 40, 70, 5_950_636.4)}
 
 
 def measure(every_size: bool = False) -> dict[str, float]:
     """The best size, its cost and the baseline's against the paper, our seconds, and those of solving afresh."""
     scenario = cosim.load("ten-unit")
     study, figures = _study(scenario)
-    if max(abs(figures["baseline_error_percent"]), abs(figures["best_error_percent"])) > TOLERANCE_PERCENT:
+    if max(abs(figures["baseline_error_percent"]), abs(figures["printed_size_error_percent"])) > TOLERANCE_PERCENT:
         raise AssertionError(f"the costs are more than {TOLERANCE_PERCENT}% from Table 4: {figures}")
     afresh_s = _afresh_s(scenario, study, every_size)
     return figures | {"afresh_s": afresh_s, "speed_ratio": afresh_s / figures["cosim_s"]}
@@ -43,9 +46,11 @@ def _study(scenario: Scenario) -> tuple[Sizing, dict[str, float]]:
     start = time.perf_counter()
     study = size(scenario)
     seconds = time.perf_counter() - start
-    best, (printed_baseline, printed_best) = study.best, PRINTED[scenario.name]
+    best, (printed_baseline, power_mw, energy_mwh, printed_best) = study.best, PRINTED[scenario.name]
     if best is None or best.objective is None or study.baseline.objective is None or not study.complete:
         raise AssertionError(f"the study did not finish: {study.notes}")
+    printed_size = scenario.override({POWER: power_mw, ENERGY: energy_mwh})
+    printed_size_cost = _model(scenario).evaluate(printed_size).summary["total_cost"]
     return study, {
         "best_mw": best.parameters[POWER],
         "best_mwh": best.parameters[ENERGY],
@@ -53,12 +58,18 @@ def _study(scenario: Scenario) -> tuple[Sizing, dict[str, float]]:
         "baseline_error_percent": 100 * (study.baseline.objective / printed_baseline - 1),
         "best_cost": best.objective,
         "best_error_percent": 100 * (best.objective / printed_best - 1),
+        "printed_size_cost": printed_size_cost,
+        "printed_size_error_percent": 100 * (printed_size_cost / printed_best - 1),
         "cosim_s": seconds,
     }
 
 
+def _model(scenario: Scenario) -> ExpectedCommitment:
+    return ExpectedCommitment(PointEstimate(method="point_estimate"), scenario, Inputs(scenario))
+
+
 def _afresh_s(scenario: Scenario, study: Sizing, every_size: bool) -> float:
-    model = ExpectedCommitment(scenario.reduce["points"], scenario, Inputs(scenario))  # type: ignore[arg-type]
+    model = _model(scenario)
     profiles = model.case(scenario).profiles
     everything = [(size, profile) for size in range(len(study.candidates)) for profile in range(len(profiles.weights))]
     chosen = np.random.default_rng(0).permutation(everything)[: None if every_size else SAMPLE]
@@ -95,8 +106,9 @@ def main() -> None:
     if options.twenty_six:
         results["twenty-six-unit"] = _study(cosim.load("twenty-six-unit"))[1]
     for name, figures in results.items():
-        print(name, *(f"  {key:<24}{value:>16,.3f}" for key, value in figures.items()), sep="\n")
-    print(f"Targets for ten-unit: speed_ratio {RATIO_TARGET} or more, cosim_s under {TIME_TARGET_S}")
+        print(name, *(f"  {key:<28}{value:>16,.3f}" for key, value in figures.items()), sep="\n")
+    print(f"Targets for ten-unit: speed_ratio {RATIO_TARGET} or more, cosim_s under {TIME_TARGET_S},")
+    print(f"and each error_percent within {TOLERANCE_PERCENT}")
 
 
 if __name__ == "__main__":

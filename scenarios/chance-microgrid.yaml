@@ -61,7 +61,7 @@ size:
   vary:
     components.grid.connected: [false, true]
     commitment.risk: [0.3, 0.4, 0.5]
-    components.bess.energy_kwh: {min: 0, max: 3000, step: 100}
+    components.bess.energy_kwh: {min: 0, max: 4000, step: 100}
     components.bess.power_kw: {follows: components.bess.energy_kwh, times: 0.5} # eq. 20
   for_each: [components.grid.connected, commitment.risk]
   show: [total_benefit, firm_share, shortfall_frequency]

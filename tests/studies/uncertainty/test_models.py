@@ -12,6 +12,7 @@ from cosim.studies.economics import itemise
 from cosim.studies.sizing import size
 from cosim.studies.uncertainty import contest
 from cosim.studies.uncertainty.series import distributions_of, profiles_of
+from cosim.studies.validation import validate
 
 WINDY = {"wind": {"distribution": "weibull", "scale": 0.35, "shape": 1.6}}
 SIZES = {"components.bess.power_kw": [0, 10, 20, 30], "components.bess.energy_kwh": [0, 20, 40, 60]}
@@ -183,3 +184,16 @@ def test_daily_storage_costs_are_those_of_table_4(technology, power_mw, energy_m
     design = {"technology": f"{technology}-usd-2018", "power_mw": power_mw, "energy_mwh": energy_mwh}
     scenario = cosim.load("ten-unit", overrides={f"components.bess.{key}": value for key, value in design.items()})
     assert itemise(scenario, {}, 24)["total_cost"] == pytest.approx(daily_cost, abs=0.05)
+
+
+def test_validation_sets_the_point_estimate_beside_the_history_and_the_draws():
+    models = {
+        "points": {"method": "point_estimate", "tolerance": {"total_cost": "10%"}},
+        "history": {"method": "day_by_day"},
+        "draws": {"method": "monte_carlo", "samples": 10},
+    }
+    scenario = one_unit(values={"wind": [0.4] * 3}, reduce=models)
+    against_history = validate(scenario, reference="history").to_dict()["models"]
+    assert against_history["points"]["metrics"]["total_cost"]["full"] == pytest.approx(3 * 0.01 * 160**2)
+    assert against_history["points"]["metrics"]["total_cost"]["error_percent"] == pytest.approx(100 * 4 / 256, abs=0.01)
+    assert validate(scenario).to_dict()["models"].keys() == {"points", "history"}
