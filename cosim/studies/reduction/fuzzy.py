@@ -66,7 +66,8 @@ def validity_index(points: Floats, clusters: Clusters) -> float:
     scatter = float((clusters.memberships * np.sqrt(_squared_distances(clusters.centres, rows))).sum())
     whole = float(np.linalg.norm(rows - rows.mean(axis=0), axis=1).sum())
     widest = float(np.sqrt(_squared_distances(clusters.centres, clusters.centres).max()))
-    return (whole / scatter * widest / clusters.count) ** 2 if scatter else np.inf
+    is_exact = scatter <= 1e-12 * whole
+    return np.inf if is_exact else (whole / scatter * widest / clusters.count) ** 2
 
 
 def by_validity_index(points: Floats, seed: int = 0) -> Clusters:

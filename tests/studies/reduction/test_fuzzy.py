@@ -50,6 +50,7 @@ def test_the_validity_index_finds_the_number_of_planted_shapes():
     rng = np.random.default_rng(0)
     days = rng.normal(size=(4, 24))[np.arange(60) % 4] + 0.05 * rng.normal(size=(60, 24))
     assert by_validity_index(days).count == 4
+    assert by_validity_index(np.tile(days[:3], (5, 1))).count == 3  # an exact fit
 
 
 def test_levels_are_added_until_one_would_hardly_occur():
