@@ -12,9 +12,12 @@ from scipy import stats
 
 import cosim
 from cosim.cli import main
+from cosim.engine.inputs import Inputs
 from cosim.errors import InputError
+from cosim.studies.progress import Progress
 from cosim.studies.scheduling import schedule
 from cosim.studies.scheduling.irradiance import beta_quadrature
+from cosim.studies.scheduling.storage_dispatch import dispatches
 
 DAY = 40 + 25 * np.sin(np.arange(24) / 24 * 2 * np.pi)
 PRICES = np.repeat([0.1, 0.3, 0.15, 0.4], 6)
@@ -283,3 +286,13 @@ def test_a_battery_that_carried_an_island_is_planned_anew():
 def test_a_horizon_of_one_step_leaves_the_battery_idle(objective):
     result = schedule(site([20, 60], price=[0.1, 0.3]) | {"schedule": {"horizon": "1h", "objective": objective}})
     assert result.summary["charged_kwh"] == result.summary["discharged_kwh"] == 0
+
+
+def test_it_plans_again_when_other_rules_react_to_the_plan():
+    # The other battery shaves whatever the first one adds above 45 kW, which a plan against the idle run cannot know.
+    scenario = cosim.load(site([30, 30, 40, 40], price=[0.1, 0.1, 0.4, 0.4]) | {"schedule": {"target": "bess"}})
+    shaving = {"type": "peak_shaving", "target": "other", "limit_kw": 45}
+    scenario = scenario.override({"components.other": scenario.components["bess"], "controllers.shave": shaving})
+    passes = list(dispatches(scenario, Inputs(scenario), Progress(False)))
+    assert len(passes) > 1
+    assert schedule(scenario).summary["total_cost"] == min(cosim.run(p.scenario).summary["total_cost"] for p in passes)
