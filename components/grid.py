@@ -74,7 +74,7 @@ class Grid(Component):
         import_kw, price, export_price = (signals[key] for key in ("import_kw", *self.recorded))
         price_at_margin = np.where(import_kw < 0, export_price, price)
         totals.integrate("energy_cost", import_kw * price_at_margin, shared=True)
-        totals.integrate("loss_cost", signals["loss_kw"] * price, shared=True)
+        totals.integrate("loss_cost", signals["loss_kw"] * price * (import_kw != 0), shared=True)
         for way, limit_kw, flow_kw in (
             ("import", self.import_limit_kw, import_kw),
             ("export", self.export_limit_kw, -import_kw),

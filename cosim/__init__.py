@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from cosim.engine.fields import Varying, forecast, reads, reads_each, request, signal, state, writes, writes_each
     from cosim.engine.jit import compiled
     from cosim.errors import CosimError, InputError, SimulationError
+    from cosim.results.comparison import compare
+    from cosim.results.report import figures, report
     from cosim.results.results import Results
     from cosim.results.run_file import open_results
     from cosim.scenario.loading import load
@@ -20,6 +22,9 @@ if TYPE_CHECKING:
     from cosim.series.reading import read_series
     from cosim.series.weather import read_weather
     from cosim.simulation import Simulation, run
+    from cosim.studies.scheduling import schedule
+    from cosim.studies.sizing import size
+    from cosim.studies.validation import validate
 
 # Imported when first used, so that `cosim --help` is quick.
 _HOMES = {
@@ -38,6 +43,8 @@ _HOMES = {
     ),
     "engine.jit": ("compiled",),
     "errors": ("CosimError", "InputError", "SimulationError"),
+    "results.comparison": ("compare",),
+    "results.report": ("figures", "report"),
     "results.results": ("Results",),
     "results.run_file": ("open_results",),
     "scenario.loading": ("load",),
@@ -45,6 +52,9 @@ _HOMES = {
     "series.reading": ("read_series",),
     "series.weather": ("read_weather",),
     "simulation": ("Simulation", "run"),
+    "studies.scheduling": ("schedule",),
+    "studies.sizing": ("size",),
+    "studies.validation": ("validate",),
 }
 
 __all__ = [
@@ -58,7 +68,9 @@ __all__ = [
     "Simulation",
     "SimulationError",
     "Varying",
+    "compare",
     "compiled",
+    "figures",
     "forecast",
     "load",
     "open_results",
@@ -66,10 +78,14 @@ __all__ = [
     "read_weather",
     "reads",
     "reads_each",
+    "report",
     "request",
     "run",
+    "schedule",
     "signal",
+    "size",
     "state",
+    "validate",
     "writes",
     "writes_each",
 ]

@@ -8,7 +8,7 @@ from cosim.cli.printing import formatted, print_alarm, print_heading, print_tabl
 _FIGURES_IN_A_LINE = 3
 # A figure that is zero in a sound run, and what it means when it is not.
 _ALARMS = {
-    "failed_steps": "{} steps could not be solved. The totals leave them out.",
+    "failed_steps": "{} steps could not be solved. Imports, losses, voltages and the cost of energy leave them out.",
     "unserved_kwh": "{} kWh of demand was not served.",
     "voltage_violation_hours": "A voltage was outside its limits for {} h.",
     "overload_hours": "A line or transformer was overloaded for {} h.",

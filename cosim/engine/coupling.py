@@ -92,7 +92,10 @@ class Coupling:
         self.add_offers, self.cut_off, self.balance, self.review, self.add_outcome = (
             Op(swappable=True) for _ in range(5)
         )
-        self.solve = Op(gate=self.in_step, swappable=True)
+        self.solve, self.measure_rest = (Op(gate=self.in_step, swappable=True) for _ in range(2))
+        self._in_two_parts = (plant.wiring.has_repeats or bool(forming)) and board.read.isdisjoint(
+            signals.measured_last
+        )
         self.now: _Situation | None = None
         self.history: list[tuple[int, Circuit]] = []  # the columns of this chunk at which each circuit took over
         self._solved = 0
@@ -142,7 +145,10 @@ class Coupling:
         for name, call in vars(situation.calls).items():
             self._program.swap(getattr(self, name), call)
         if situation.in_step:
-            self._program.swap(self.solve, situation.circuit.flow.in_step)
+            flow = situation.circuit.flow
+            solve, rest = flow.in_two_parts if self._in_two_parts else (flow.in_step, None)
+            self._program.swap(self.solve, solve)
+            self._program.swap(self.measure_rest, rest)
 
     def open_chunk(self) -> None:
         self._solved, self.now, self.history = 0, None, []

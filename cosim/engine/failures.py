@@ -52,6 +52,12 @@ def solver_error(
     """`powers` are the components' draws in the step."""
     if broken := [name for name, power in powers.items() if not np.isfinite(power)]:
         return SolverError(f"The power flow has no solution at {time}: the power of {broken[0]} is not a number.")
+    if (circuit.island_of_bus > 0).any():
+        buses = ", ".join(str(network.buses.id[bus]) for bus in circuit.formers)
+        return SolverError(
+            f"The power flow has no solution at {time}. The likely cause is an island that its lines cannot carry when "
+            f"fed from bus {buses}. Move the former, open lines to make the island smaller, or lower its power."
+        )
     draws = np.where(circuit.island_of_bus >= 0, draws_by_bus(circuit.draws, sheets, column), 0)
     worst = int(np.argmax(abs(draws)))
     largest = max(powers, key=lambda name: abs(powers[name]), default=None)

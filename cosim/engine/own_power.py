@@ -11,6 +11,7 @@ from cosim.engine.inputs import Inputs
 from cosim.errors import Fault, Faults, InputError, suggest
 from cosim.network.model import Injections, Profiles
 from cosim.scenario.network import NetworkSpec
+from cosim.series.reading.units import without_unit
 from cosim.timeline import index_of
 
 GROUPS = LOADS, GENERATORS, STORAGE = range(3)
@@ -115,6 +116,7 @@ def _labels(own: Injections) -> dict[str, set[int]]:
 
 def _element_of(column: str, labels: dict[str, set[int]]) -> tuple[int, bool]:
     label = column.strip().lower()
+    label = label if label in labels else without_unit(column).lower()
     stem, _, quantity = label.rpartition(".")
     if quantity in ("p_kw", "p_mw", "q_kvar", "q_mvar"):
         label = stem

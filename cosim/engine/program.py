@@ -76,7 +76,7 @@ class Program:
         self.clock, self._blame = Clock(), blame
         listed = list(ops)
         targets = {op.jump for op in listed}
-        kept = [op for op in listed if op.call or op.links or op.jump or op.swappable or op in targets]
+        kept = _merged(listed, targets)
         self._place = {op: place for place, op in enumerate(kept)}
         self._calls = [op.call for op in kept]
         links = np.array([link for op in kept for link in op.links], np.int64).reshape(-1, 2)
@@ -130,6 +130,20 @@ class Program:
                 if not call.owner:
                     raise
                 raise self._blame(call.owner, error) from error
+
+
+def _merged(ops: list[Op], targets: set[Op | None]) -> list[Op]:
+    """Without the empty operations, and with plain copies joined to the operation after them."""
+    kept: list[Op] = []
+    for op in ops:
+        if not (op.call or op.links or op.jump or op.swappable or op in targets):
+            continue
+        last = kept[-1] if kept else None
+        only_copies = last and not (last.call or last.jump or last.swappable or last in targets)
+        if last and only_copies and last.gate == op.gate == -1 and op not in targets:
+            op.links = [*kept.pop().links, *op.links]
+        kept.append(op)
+    return kept
 
 
 def _address(call: Call | None) -> int:

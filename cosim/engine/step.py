@@ -48,6 +48,7 @@ class Step:
             *self._solve(dispatch, commit),
             coupling.review,
             *self._settle(dispatch),
+            coupling.measure_rest,
             # 6. Components commit, and the step is recorded.
             commit,
             *self._hooks("commit"),

@@ -9,7 +9,7 @@ from cosim.engine import jit, lanes
 from cosim.engine.clock import Clock
 from cosim.engine.threads import run_together
 from cosim.network.model import Topology
-from cosim.network.solver import STATUS, Job, solve_by_currents
+from cosim.network.solver import BRIEF, REST, STATUS, Job, solve_by_currents
 from cosim.network.solver_arrays import Draws, Factors, Sheets, build_job, with_own_lanes
 from cosim.network.solver_newton import Pattern, newton_job, pattern_of, solve_by_newton
 
@@ -22,6 +22,11 @@ class Flow(Protocol):
     @property
     def in_step(self) -> jit.Call:
         """Solves the clock's column."""
+        ...
+
+    @property
+    def in_two_parts(self) -> tuple[jit.Call, jit.Call | None]:
+        """The same, as a solve that may give only the exchange and the probes, and what then measures the rest."""
         ...
 
     def retry(self, column: int) -> None:
@@ -45,6 +50,13 @@ class FastFlow:
     @functools.cached_property
     def in_step(self) -> jit.Call:
         return self._newton if self._needs_newton else jit.bind(solve_by_currents, self._job)
+
+    @functools.cached_property
+    def in_two_parts(self) -> tuple[jit.Call, jit.Call | None]:
+        if self._needs_newton:
+            return self._newton, None
+        brief, rest = (jit.bind(solve_by_currents, self._job._replace(extent=extent)) for extent in (BRIEF, REST))
+        return brief, rest
 
     def retry(self, column: int) -> None:
         if not self._needs_newton:

@@ -36,6 +36,7 @@ class ReferenceFlow:
 
         self._reference, self._state, self._draws, self._sheets = Reference(network), (changes, formers), draws, sheets
         self.in_step = Call(lambda clock: self.solve(clock.column, clock.column + 1))
+        self.in_two_parts: tuple[Call, Call | None] = (self.in_step, None)
 
     def solve(self, first: int, end: int) -> None:
         for column in range(first, end):

@@ -37,12 +37,16 @@ _MOST_ITERATIONS = 40  # any slower, and a small change no longer means a small 
 # The first rows of the trace. Then come P and Q of the slack of each island, from island 0, which is the grid.
 OUTPUTS = ("status", "loss_kw", "shunt_kw", "vm_min_pu", "vm_max_pu", "voltage_excess_pu", "loading_max_percent")
 STATUS, LOSS, SHUNT, VM_MIN, VM_MAX, VOLTAGE_EXCESS, LOADING_MAX, EXCHANGE = range(len(OUTPUTS) + 1)
+# While rules settle, a solve gives only the exchange and the probes. The rest is measured once they are still.
+FULL, BRIEF, REST = range(3)
 
 
 class Job(NamedTuple):
     """Nodes are in the order of elimination, with the slacks last. `solver_arrays` describes the tables."""
 
     steps: Any  # [1]: how many to solve, from the clock's column on
+    extent: int  # FULL, BRIEF or REST
+    has_ratings: int
     free: int  # the nodes that are not slacks
     no_load_v: Complexes
     inverse_pivot: Complexes
@@ -68,8 +72,11 @@ class Job(NamedTuple):
 def solve_by_currents(job: Job, clock: Clock) -> None:
     end = clock.column + job.steps[0]
     for column in range(clock.column, end, width(job.v)):
-        gather_draws(job, column, end)
-        measure(job, column, _iterate(job, TOLERANCE_PU if clock.passes < _QUICK_PASSES else _FINE_TOLERANCE_PU))
+        poison = spread(0.0, job.v)
+        if job.extent != REST:
+            gather_draws(job, column, end)
+            poison = _iterate(job, TOLERANCE_PU if clock.passes < _QUICK_PASSES else _FINE_TOLERANCE_PU)
+        measure(job, column, poison)
 
 
 @compiled
@@ -143,12 +150,14 @@ def measure(job: Job, column: int, poison: Lanes) -> None:
     if any_less(0.0, status):
         for node in range(len(job.no_load_v)):
             put(job.v, node, get(job.v, node) + poison)
-    _measure_buses(job, column, poison)
-    _measure_branches(job, column, poison)
+    if job.extent != BRIEF or any_less(0.0, status):
+        _measure_buses(job, column, poison)
+        _measure_branches(job, column, poison)
     _measure_exchange(job, column, poison)
     for probe in job.probes:
         if probe.bus >= 0:
-            value = load(job.vm_pu, probe.bus, column, job.v)
+            node = job.buses[probe.bus].node
+            value = root(square(get(job.v, node))) if node >= 0 else spread(math.nan, job.v)
         elif probe.branch >= 0:
             value = load(job.loading_percent, probe.branch, column, job.v)
         elif probe.port >= 0:
@@ -187,10 +196,12 @@ def _measure_branches(job: Job, column: int, poison: Lanes) -> None:
             v_start, v_end = get(job.v, port.start), get(job.v, port.end)
             i_start, i_end = v_start * port.y_ff + v_end * port.y_ft, v_start * port.y_tf + v_end * port.y_tt
             loss = loss + (times_conjugate(v_start, i_start).real + times_conjugate(v_end, i_end).real)
-            worst = larger(worst, larger(square(i_start) * port.start_rating2, square(i_end) * port.end_rating2))
-        loading = root(worst) if branch.has_loading else spread(math.nan, job.v)
-        highest = larger(highest, loading)
-        store(job.loading_percent, position, column, loading)
+            if branch.has_loading:
+                worst = larger(worst, larger(square(i_start) * port.start_rating2, square(i_end) * port.end_rating2))
+        if job.has_ratings:
+            loading = root(worst) if branch.has_loading else spread(math.nan, job.v)
+            highest = larger(highest, loading)
+            store(job.loading_percent, position, column, loading)
     store(job.trace, LOSS, column, loss * BASE_KW)
     store(job.trace, LOADING_MAX, column, pick(highest, 0.0, math.nan, highest))
 

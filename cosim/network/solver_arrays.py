@@ -11,7 +11,7 @@ from cosim.arrays import Bools, Complexes, Floats, Ints
 from cosim.engine import lanes
 from cosim.engine.jit import rows
 from cosim.network.model import BASE_KW, Topology
-from cosim.network.solver import Job
+from cosim.network.solver import FULL, Job
 
 _NODES_IN_CACHE = 96
 
@@ -135,7 +135,7 @@ def _by_depth(row: Ints, column: Ints, factor: Complexes, sequence: Ints) -> tup
     depth: dict[int, int] = {}
     for k in np.argsort(sequence, kind="stable").tolist():
         depth[row[k]] = max(depth.get(row[k], 0), depth.get(column[k], 0) + 1)
-    order = np.lexsort(([depth.get(source, 0) for source in column], sequence // _NODES_IN_CACHE))
+    order = np.lexsort((np.array([depth.get(source, 0) for source in column]), sequence // _NODES_IN_CACHE))
     return row[order], column[order], factor[order]
 
 
@@ -155,6 +155,8 @@ def build_job(topology: Topology, factors: Factors, draws: Draws, sheets: Sheets
     nothing = lanes.storage(0, 1)
     job = Job(
         steps=np.ones(1, np.int64),
+        extent=FULL,
+        has_ratings=int(sheets.rated.any()),
         free=factors.free,
         no_load_v=factors.no_load_v,
         inverse_pivot=factors.inverse_pivot,
