@@ -18,6 +18,7 @@ _KEYS = (
     *("loss_kwh", "import_kwh", "export_kwh", "peak_import_kw", "peak_export_kw", "curtailed_kwh", "unserved_kwh"),
     *("energy_cost", "demand_cost", "fuel_cost", "start_cost", "reserve_cost", "total_cost"),
     *("vm_min_pu", "vm_max_pu", "voltage_violation_hours", "loading_max_percent", "overload_hours"),
+    *("expected_vm_min_pu", "expected_vm_max_pu"),
     *("import_violation_hours", "export_violation_hours", "charged_kwh", "discharged_kwh"),
 )
 DURATION_SIGNALS = ("network.import_kw", "network.loss_kw", "network.vm_min_pu", "network.vm_max_pu")
