@@ -105,6 +105,7 @@ def _memory() -> Row:
     with tempfile.TemporaryDirectory() as folder:
         for days in (1, 183, 1826):  # the first fills the cache
             changes = {"time.step": "1min", "time.duration": f"{days}d", "record": json.dumps(["bus.vm_pu", "bess.*"])}
+            changes["expect"] = "[]"  # a rule on a signal is judged on the whole of it
             options = [f"--set={path}={value}" for path, value in changes.items()]
             peaks_mb.append(whole_process([COSIM, "run", "feeder-year", *options], folder).peak_mb)
     _, short_mb, long_mb = peaks_mb

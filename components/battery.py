@@ -147,7 +147,7 @@ class Battery(Component, PricedStorage):
         totals.last("soc_final", signals["soc"])
 
     def summarise(self, totals: Totals) -> None:
-        from_cells_kwh = totals.own()["discharged_kwh"] / self.discharge_efficiency
+        from_cells_kwh = totals["discharged_kwh"] / self.discharge_efficiency
         totals.add("full_cycles", from_cells_kwh / self.energy_kwh if self.energy_kwh else 0.0)
 
 

@@ -63,7 +63,7 @@ class Grid(Component):
     def prepare(self, setup: Setup) -> None:
         if self.tariff:
             shares = [setup.share_of(period) for period in self.tariff]
-            uncovered = sum(shares, np.zeros(setup.timeline.steps)) < 1 - 1e-9
+            uncovered = sum(shares[1:], shares[0]) < 1 - 1e-9
             if uncovered.any() and "price_per_kwh" not in self.model_fields_set:
                 problem = f"No period has a price for the step from {setup.timeline.label(int(uncovered.argmax()))}"
                 raise InputError(Fault(problem, "Add one, or give price_per_kwh for all other times", field="tariff"))
@@ -101,7 +101,9 @@ class Grid(Component):
 def _blended(base: Floats, prices: list[float | None], shares: list[Floats]) -> Floats:
     """A step that straddles periods pays their mean."""
     given = [(price, share) for price, share in zip(prices, shares, strict=True) if price is not None]
-    rest = 1 - sum((share for _, share in given), np.zeros(len(base)))
+    if not given:
+        return base
+    rest = 1 - sum(share for _, share in given)
     return sum((price * share for price, share in given), base * rest)
 
 

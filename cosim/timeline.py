@@ -49,6 +49,9 @@ class Timeline:
     def calendar(self) -> Calendar:
         return calendar_of(self.times_s, self.timezone)
 
+    def part(self, first: int, end: int) -> "Timeline":
+        return Timeline(self.start_s + first * self.step_s, self.step_s, end - first, self.timezone)
+
     def index(self) -> pd.DatetimeIndex:
         return index_of(self.times_s, self.timezone)
 

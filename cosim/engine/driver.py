@@ -10,11 +10,11 @@ import numpy as np
 import simpy
 
 from cosim.engine.plant import Plant
+from cosim.series.course import LONG_RUN_STEPS
 from cosim.spec import seconds_of, split_duration
 from cosim.timeline import Calendar, calendar_of
 
 Process = Generator[simpy.Event, None, None]
-_CALENDAR_KEPT_STEPS = 200_000  # a longer run works its calendar out chunk by chunk
 
 
 class Driver:
@@ -91,7 +91,7 @@ class Driver:
     def _times(self, first: int, end: int) -> tuple[np.ndarray, Calendar]:
         timeline, sample = self._plant.inputs.timeline, self._plant.sample
         steps = slice(first, end) if sample is None else sample.steps[first:end]
-        if timeline.steps <= _CALENDAR_KEPT_STEPS:
+        if timeline.steps <= LONG_RUN_STEPS:
             return timeline.times_s[steps], Calendar._make(column[steps] for column in timeline.calendar)
         times_s = timeline.start_s + timeline.step_s * (np.arange(first, end) if sample is None else np.asarray(steps))
         return times_s, calendar_of(times_s, timeline.timezone)

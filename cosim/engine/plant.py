@@ -207,7 +207,8 @@ class Plant:
         network, spec = self.inputs.network, self.scenario.network
         buses, branches = len(network.buses.id), len(network.branches.id)
         # Not from what is recorded: the order in which the summary is added up must not depend on that.
-        fitting = _NUMBERS_IN_A_CHUNK // (buses + branches + len(self.board.feeds) + 8 * len(self.devices) + 32)
+        # A device counts for less than its rows, because each chunk costs it some time in Python.
+        fitting = _NUMBERS_IN_A_CHUNK // (buses + branches + len(self.board.feeds) + 2 * len(self.devices) + 128)
         self.chunk_steps = min(self.steps, max(fitting // 256, 1) * 256)
         low, high = (
             np.full(buses, getattr(spec, key))

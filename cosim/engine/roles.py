@@ -1,9 +1,11 @@
 """What a component promises by naming a `role`. Rules, islands and studies rely on nothing else.
 
 LOAD       signals `demand_kw`, `unserved_kw`; parameter `priority` (the lowest is shed first)
-SOURCE     signals `available_kw`, `generation_kw`; requests `limit_kw`, `request_kvar`
-STORAGE    signals `soc`, `stored_kwh`, `charge_limit_kw`, `discharge_limit_kw`; request `request_kw`; see `Storage`
-GENERATOR  signals `generation_kw`, `running`, `lowest_kw`, `available_kw`, `must_run`, `idling`; request `request_kw`
+SOURCE     signals `available_kw`, `generation_kw`, `inverter_kva`; requests `limit_kw`, `request_kvar`
+STORAGE    signals `soc`, `stored_kwh`, `capacity_kwh`, `capacity_share`, `charge_limit_kw`, `discharge_limit_kw`;
+           request `request_kw`; the parameters of `Storage`
+GENERATOR  signals `generation_kw`, `running`, `lowest_kw`, `available_kw`, `must_run`, `idling`;
+           request `request_kw`; parameter `p_max_kw`
 GRID       signals `import_kw`, `price_per_kwh`, `export_price_per_kwh`; parameter `connected`
 
 Storage and generators may have a parameter `grid_forming`.

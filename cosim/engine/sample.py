@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+
 from cosim.arrays import Floats, Ints
 
 
@@ -16,4 +18,5 @@ class Sample:
     reduce: Callable[[str, Floats], Floats] | None = None
 
     def of(self, name: str, values: Floats) -> Floats:
+        values = np.asarray(values)
         return self.reduce(name, values) if self.reduce else values[self.steps]

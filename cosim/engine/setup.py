@@ -15,6 +15,7 @@ from cosim.engine.inputs import Inputs
 from cosim.engine.sample import Sample
 from cosim.errors import Fault, InputError, suggest, under
 from cosim.scenario.windows import Window
+from cosim.series.course import Course
 from cosim.timeline import Timeline
 
 if TYPE_CHECKING:
@@ -56,7 +57,7 @@ class Setup:
         """Give a signal or a parameter its value at each step of the timeline."""
         if field not in self._live.layout.offsets:
             raise InputError(Fault(f"There is no '{field}' to feed", suggest(field, self._live.layout.offsets)))
-        array = np.asarray(values, np.float64)
+        array: Any = values if isinstance(values, Course) else np.asarray(values, np.float64)
         if array.shape != (self.timeline.steps,):
             raise InputError(Fault(f"{field} is fed {array.size} values", f"Give {self.timeline.steps}: one a step"))
         self._board.feed(self._live[field], array)

@@ -1,6 +1,5 @@
 """The summary's running figures, gathered chunk by chunk from all signals, whichever are recorded."""
 
-import copy
 import math
 
 import numpy as np
@@ -22,13 +21,16 @@ class Totals:
 
     def of(self, device: str) -> "Totals":
         """The same figures, with keys under a device's name."""
-        scoped = copy.copy(self)
-        scoped._prefix = f"{device}."
+        scoped = object.__new__(Totals)
+        vars(scoped).update(vars(self), _prefix=f"{device}.")
         return scoped
 
     def own(self) -> dict[str, float]:
         start = len(self._prefix)
         return {key[start:]: value for key, value in self.figures.items() if key.startswith(self._prefix)}
+
+    def __getitem__(self, key: str) -> float:
+        return self.figures[self._prefix + key]
 
     def add(self, key: str, amount: float, shared: bool = False) -> None:
         """`shared` adds it to the whole system's figure of that name too."""

@@ -19,6 +19,7 @@ from cosim.scenario.plain import type_name
 from cosim.scenario.structure import given
 from cosim.scenario.time import seconds_after, seconds_at
 from cosim.series.conversion import PER_UNIT
+from cosim.series.course import LONG_RUN_STEPS
 from cosim.spec import Spec
 from cosim.timeline import HOUR_S
 
@@ -139,7 +140,7 @@ class _Slips:
         if device.role == roles.LOAD and self._demand_kw(name, device).mean() < 0:
             yield "This load feeds in more than it draws", "If its meter counts demand as negative, set scale: -1"
         if device.role == roles.GRID:
-            price = float(np.median(self._values(name, device, "price_per_kwh")))
+            price = float(np.median(self._values(name, device, "price_per_kwh")[:LONG_RUN_STEPS]))
             if price > _HIGHEST_PRICE_PER_KWH:
                 yield f"The price is about {price:,.4g} for each kWh", "If that is for each MWh, write price_per_mwh"
         if device.role == roles.STORAGE:
@@ -164,8 +165,8 @@ class _Slips:
         return True
 
     def _shines_at_night(self, output_pu: Floats | None) -> bool:
-        timeline = self._inputs.timeline
-        if output_pu is None or timeline.step_s > HOUR_S or np.ptp(output_pu) == 0:
+        timeline = self._inputs.timeline.part(0, min(self._inputs.timeline.steps, LONG_RUN_STEPS))
+        if output_pu is None or timeline.step_s > HOUR_S or np.ptp(output_pu := output_pu[: timeline.steps]) == 0:
             return False
         hours = timeline.calendar.hour.astype(np.int64)
         means = np.bincount(hours, output_pu, 24) / np.bincount(hours, minlength=24).clip(1)

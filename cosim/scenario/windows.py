@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from cosim.arrays import Bools, Floats
+from cosim.series.course import piecewise
 from cosim.spec import Spec, known
 from cosim.timeline import Calendar, Timeline, calendar_of
 
@@ -68,6 +69,9 @@ class Window(Spec):
 
     def share(self, timeline: Timeline) -> Floats:
         """How much of each step lies within it."""
+        return piecewise(timeline.steps, lambda first, end: self._share(timeline.part(first, end)))
+
+    def _share(self, timeline: Timeline) -> Floats:
         edges_s = (60 * minute for span in self.hours for minute in _minutes(span))
         grain_s = math.gcd(timeline.step_s, timeline.start_s, _ZONE_GRAIN_S, *edges_s)
         pieces, shares = timeline.step_s // grain_s, np.empty(timeline.steps)

@@ -7,9 +7,10 @@ import numpy as np
 from cosim.arrays import Bools, Floats, Ints
 from cosim.errors import Fault, InputError
 from cosim.series import gaps
+from cosim.series.course import pieces, piecewise
 from cosim.series.placement import Placement
 from cosim.series.record import Record
-from cosim.series.resample import check_size, overlaps
+from cosim.series.resample import Overlaps, check_size, overlaps
 from cosim.timeline import DAY_S, Timeline, time_label
 
 _FILLS = "fill: interpolate, previous, nearest_day or a number"
@@ -29,7 +30,9 @@ class Alignment:
             self._wrap(placement.period_s)
         elif fill is not None and not self._is_outside:
             self._pad(int(begins_s.min()), int(ends_s.max()))
-        self._overlaps = overlaps(self._edges_s, placement.shifts, timeline)
+        self._shifts = placement.shifts
+        self._last: tuple[tuple[int, int], Overlaps] | None = None
+        self._overlaps(*pieces(timeline.steps)[0])
 
     def means(
         self,
@@ -43,17 +46,26 @@ class Alignment:
         `fill_factor` converts a number that fills gaps. `through` turns the filled values into what is averaged.
         """
         values = np.append(values, np.nan)[self._rows]
-        lacking = self._overlaps.lacking(np.isnan(values))
-        if lacking.any():
-            if self._fill is None or np.isnan(values).all() or self._is_outside:
-                raise InputError(self._fault(lacking, what))
+        steps, missing = self._timeline.steps, np.isnan(values)
+        if any(self._overlaps(*span).lacking(missing).any() for span in pieces(steps)):
+            if self._fill is None or missing.all() or self._is_outside:
+                raise InputError(self._fault(missing, what))
             fill = self._fill if isinstance(self._fill, str) else self._fill * fill_factor
             values = gaps.filled(values, self._edges_s, fill)
-        return self._overlaps.means(through(np.nan_to_num(values)) if through else values)
+        own = through(np.nan_to_num(values)) if through else values
+        return piecewise(steps, lambda first, end: self._overlaps(first, end).means(own))
 
     def steps_lacking(self, missing: Bools) -> Bools:
         """The steps that touch a missing interval, or time that the record does not cover."""
-        return self._overlaps.steps_with(self._overlaps.lacking(np.append(missing, True)[self._rows]))
+        parts = (self._overlaps(*span) for span in pieces(self._timeline.steps))
+        return np.concatenate([part.steps_with(part.lacking(np.append(missing, True)[self._rows])) for part in parts])
+
+    def _overlaps(self, first: int, end: int) -> Overlaps:
+        last = self._last
+        if not last or last[0] != (first, end):
+            part = self._timeline.part(first, end)
+            last = self._last = (first, end), overlaps(self._edges_s, self._shifts.within(part), part)
+        return last[1]
 
     def _wrap(self, period_s: int) -> None:
         """Put the last days of the period before its first and the first after its last, for a run on another clock."""
@@ -73,13 +85,14 @@ class Alignment:
         self._edges_s = np.concatenate([earlier, edges_s, edges_s[-1] + step_s * np.arange(1, after + 1)])
         self._rows = np.pad(self._rows, (before, after), constant_values=-1)
 
-    def _fault(self, lacking: Bools, what: str) -> Fault:
-        pieces, timeline = self._overlaps, self._timeline
+    def _fault(self, missing: Bools, what: str) -> Fault:
+        whole, timeline = self._overlaps(0, self._timeline.steps), self._timeline
+        lacking = whole.lacking(missing)
         first = int(lacking.argmax())
         end = first + int(np.append(lacking[first:], False).argmin())
-        start, stop = self._label(pieces.starts_s[first]), self._label(np.append(pieces.starts_s, timeline.end_s)[end])
-        steps = f"{pieces.steps_with(lacking).sum():,} of the run's {timeline.steps:,} steps"
-        row = pieces.rows[first]
+        start, stop = self._label(whole.starts_s[first]), self._label(np.append(whole.starts_s, timeline.end_s)[end])
+        steps = f"{whole.steps_with(lacking).sum():,} of the run's {timeline.steps:,} steps"
+        row = whole.rows[first]
         if 0 <= row < len(self._rows) and self._rows[row] >= 0:
             problem = f"{self._record.source} has a gap: no {what} from {start} to {stop}. Gaps touch {steps}"
             return Fault(problem, f"Mend the data, or choose a {_FILLS}" if self._fill is None else "Mend the data")

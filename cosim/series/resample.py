@@ -20,6 +20,12 @@ class Shifts(NamedTuple):
     def source_spans(self, end_s: int) -> tuple[Ints, Ints]:
         return self.starts_s + self.by_s, np.append(self.starts_s[1:], end_s) + self.by_s
 
+    def within(self, timeline: Timeline) -> "Shifts":
+        """For a part of the run."""
+        first = int(np.searchsorted(self.starts_s, timeline.start_s, "right")) - 1
+        own = slice(first, int(np.searchsorted(self.starts_s, timeline.end_s)))
+        return Shifts(np.maximum(self.starts_s[own], timeline.start_s), self.by_s[own])
+
 
 @dataclass(frozen=True)
 class Overlaps:

@@ -89,7 +89,7 @@ def _listed(source: str, columns: dict[str, Floats], spec: "SeriesSpec", timelin
     edges_s = even_edges(0, step_s, len(next(iter(columns.values()))))
     units = dict.fromkeys(columns, spec.unit) if spec.unit else {}
     if spec.step and spec.repeat and edges_s[-1] % DAY_S == 0:
-        midnight_s = wall_clock_s(timeline.times_s[:1], timeline.timezone)[0] // DAY_S * DAY_S
+        midnight_s = wall_clock_s(np.array([timeline.start_s]), timeline.timezone)[0] // DAY_S * DAY_S
         return Record(source, edges_s + midnight_s, columns, units, rule="daily_cycle", wall_clock=timeline.timezone)
     rule: Any = "cycle" if spec.repeat else "dated"
     return Record(source, edges_s + timeline.start_s, columns, units, timeline.timezone, rule)
