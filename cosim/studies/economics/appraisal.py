@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
+from cosim.scenario.expansion import expanded
 from cosim.studies.economics.finance import payback_years, present_value_factor
 from cosim.studies.economics.items import YEAR_H, priced_devices, real_rate
 
@@ -38,6 +39,6 @@ def appraise(
 
 def _life_of_additions(scenario: "Scenario", summary: Mapping[str, float], baseline: Mapping[str, float]) -> float:
     """The longest life of what the design buys beyond the baseline, or else of all that is priced, or else a year."""
-    lives = {name: costs.life_years for name, (_, costs) in priced_devices(scenario).items()}
+    lives = {name: costs.life_years for name, (_, costs) in priced_devices(expanded(scenario)).items()}
     added = [n for n in lives if summary.get(f"{n}.investment") != baseline.get(f"{n}.investment")]
     return max((lives[name] for name in added or lives), default=1.0)

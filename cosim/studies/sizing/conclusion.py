@@ -120,8 +120,7 @@ def _notes_on_costs(scenario: Scenario, spec: SizeSpec, result: Sizing) -> Itera
     if result.best is None:
         return
     design = scenario.override(result.best.parameters)
-    for name in varied_components(design, spec):
-        device = design.components[name]
+    for name, device in varied_components(design, spec).items():
         if isinstance(device, Priced) and device.costs is None and "total_cost" in dict(spec.objectives):
             yield f"{name} has no costs and no technology, so any size of it is free."
     summary = (result.best.full_year or result.best).outcome.summary

@@ -2,7 +2,7 @@ from collections import Counter
 
 import pytest
 import xarray
-from sizing_cases import BEST, ENERGY, POWER, arbitrage, daily_cost
+from sizing_cases import BEST, ENERGY, POWER, arbitrage, arbitrage_data, daily_cost
 
 import cosim
 from cosim.errors import InputError
@@ -123,6 +123,22 @@ def test_without_batteries_the_baseline_lacks_the_varied_source():
     changes = {"components.bess": None, "controllers.dispatch": None, "components.solar": solar}
     result = sized(changes | {"size.vary": {"components.solar.rated_kw": [100, 200, 300]}})
     assert (result.best.objective, result.baseline.objective) == pytest.approx((200, 480))
+
+
+def test_the_baseline_keeps_no_inverter_to_hold_the_voltage():
+    feeder = {"network": {"case": "case33bw"}, "components.plant": None}
+    inverter = {BUS: 17, "components.bess.rated_kva": 600, "controllers.vars": {"type": "volt_var", "target": "bess"}}
+    baseline = sized(feeder | inverter | {"size.vary": {ENERGY: [600]}}).baseline
+    assert baseline.outcome.summary["loss_kwh"] == pytest.approx(24 * 202.677, rel=1e-5)  # the bare feeder's
+
+
+def test_a_battery_in_a_microgrid_is_appraised_against_none_over_its_life():
+    data = arbitrage_data()
+    rules = data.pop("controllers")["dispatch"]
+    data["components"]["site"] = {"type": "microgrid", "battery": data["components"].pop("bess"), "rules": rules}
+    data["size"]["vary"] = {"components.site.battery.energy_kwh": [600, 1200]}
+    result = size(cosim.load(data), workers=1)
+    assert (result.baseline.objective, result.best.appraisal["npv"]) == pytest.approx((480, 110 * 3650))
 
 
 def test_notes_warn_of_what_would_mislead():
