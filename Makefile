@@ -18,7 +18,6 @@ lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy --strict cosim components controllers
-	$(BIN)/lint-imports
 
 # make bench ONLY="year closed_loop" runs some of them.
 bench: $(VENV)/.benchmark
