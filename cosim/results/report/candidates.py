@@ -55,6 +55,13 @@ class Trials:
         free = [path for path, values in self.spec.vary.items() if not hasattr(values, "follows")]
         return [path for path in free if len({json.dumps(trial.parameters.get(path)) for trial in self.all}) > 1]
 
+    @property
+    def caveat(self) -> str:
+        """A chart of the best at each value is only as good as the search was there."""
+        counts = (len({json.dumps(trial.parameters.get(path)) for trial in self.all}) for path in self.paths)
+        is_whole = len(self.all) >= math.prod(counts)
+        return "" if is_whole else " The search did not try every combination, so a value may look worse than it is."
+
     def is_amount(self, path: str) -> bool:
         return not path.endswith("bus") and all(type(t.parameters.get(path)) in (int, float) for t in self.all)
 

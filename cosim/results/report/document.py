@@ -17,8 +17,9 @@ from cosim.results.report.page import Block, Chart, Page, Table
 from cosim.results.report.wording import ABSENT
 
 _NUMBER = re.compile(rf"[-+]?[\d,]*\.?\d+(e[-+]\d+)?(%| [\w.]+)?|{ABSENT}|never|")
-_COMMAND = re.compile(r"`(cosim [\w -]+|record)`")
+_COMMAND = re.compile(r"`((?:cosim |--)[\w -]+|record)`")
 _MOST_REMARKS = 8
+_FEW = 500
 _LARGEST_SINGLE = 1e6  # beyond this, seven digits would round the units away
 
 
@@ -147,6 +148,6 @@ def _binary(array: NDArray[Any]) -> tuple[str, int, bytes]:
     columns = array.shape[1] if array.ndim > 1 else 0
     if array.dtype.kind == "M":
         return "time", columns, array.astype("datetime64[s]").astype("<f8").tobytes()
-    if (abs(array) > _LARGEST_SINGLE).any():
+    if array.size <= _FEW or (abs(array) > _LARGEST_SINGLE).any():
         return "double", columns, array.astype("<f8").tobytes()
     return "single", columns, array.astype("<f4").tobytes()

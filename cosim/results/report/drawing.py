@@ -61,7 +61,11 @@ def axis(title: str = "", **more: Any) -> dict[str, Any]:
 
 def named_axis(names: Sequence[str], **more: Any) -> dict[str, Any]:
     """Names at 0, 1, 2 and on. As plotly's categories, those that look like numbers or dates would be read as such."""
-    ticks = {"tickmode": "array", "tickvals": list(range(len(names))), "ticktext": [shortened(name) for name in names]}
+    ticks: dict[str, Any] = {
+        "tickmode": "array",
+        "tickvals": list(range(len(names))),
+        "ticktext": [shortened(name) for name in names],
+    }
     return axis(showgrid=False, zeroline=False, **ticks) | more
 
 

@@ -42,7 +42,7 @@ class Feeder:
     @classmethod
     def of(cls, tables: Mapping[str, NDArray[Any]], scenario: Mapping[str, Any]) -> Self | None:
         """None where there is nothing to draw."""
-        is_case = "case" in scenario.get("network", {})
+        is_case = str(scenario.get("network", {}).get("case")).startswith("case")
         return cls(tables, is_case) if any(path.endswith("/to_bus") for path in tables) else None
 
     def of_buses(self, column: str) -> Floats:
@@ -92,7 +92,7 @@ class Feeder:
 
     @cached_property
     def has_coordinates(self) -> bool:
-        """Those of pandapower's cases are no map but a layout, which tangles a radial feeder."""
+        """Those of case33bw and its like are no map but a layout, which tangles a radial feeder."""
         if self._is_case and np.count_nonzero(self.closed) < len(self.ids):
             return False
         places = np.column_stack([self.of_buses("x"), self.of_buses("y")])

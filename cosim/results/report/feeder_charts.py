@@ -64,7 +64,11 @@ def feeder_figure(feeder: Feeder, traces: Iterable[Trace], labels: Mapping[int, 
     square = {"symbol": "square-open", "size": bus_size(feeder) + 9, "color": drawing.INK, "line": {"width": 2}}
     sources = [dots("Source", x[feeder.sources], y[feeder.sources], square)] if len(feeder.sources) else []
     if len(x) <= _MOST_NUMBERED:
-        numbers = {"mode": "markers+text", "text": [str(bus) for bus in feeder.ids], "textposition": "bottom right"}
+        numbers: Trace = {
+            "mode": "markers+text",
+            "text": [str(bus) for bus in feeder.ids],
+            "textposition": "bottom right",
+        }
         numbers |= {"textfont": {"size": 10, "color": drawing.GREY}, "showlegend": False}
         sources.append(dots("", x, y, {"size": bus_size(feeder) + 1, "opacity": 0}, **numbers))
     style = {"ax": 0, "ay": -24, "arrowcolor": drawing.GREY, "arrowwidth": 1, "arrowhead": 0, "standoff": 5}
@@ -90,14 +94,16 @@ def _voltage_map(run: Run, feeder: Feeder, half: bool) -> Chart:
     marker = {"size": size, "color": worst[live]} | _around_one(worst[live])
     marker |= {"colorbar": drawing.colour_bar("Worst voltage (p.u.)")}
     marker |= {"line": {"color": drawing.INK, "width": 0.8 if len(x) < _LARGE else 0}}
-    texts = (f"{feeder.name('bus', bus)}\n{lowest[bus]:.4f} to {highest[bus]:.4f} p.u." for bus in live)
+    texts = (f"{feeder.name('bus', bus)}\n{lowest[bus]:.4f} to {highest[bus]:.4f} p.u." for bus in live.tolist())
     traces = [*wires(feeder), dots("", x[live], y[live], marker, _if_few(texts, len(live)), showlegend=False)]
     ring = {"symbol": "circle-open", "size": size + 7, "color": drawing.VERMILION, "line": {"width": 2}}
     if (outside := beyond_limits(feeder) > VOLTAGE_SLACK_PU).any():
         traces.append(dots("Outside its limits", x[outside], y[outside], ring))
     if len(dead := np.flatnonzero(np.isnan(worst))):
         cross = {"symbol": "x", "size": size, "color": drawing.GREY}
-        traces.append(dots("No voltage in any step", x[dead], y[dead], cross, (feeder.name("bus", b) for b in dead)))
+        traces.append(
+            dots("No voltage in any step", x[dead], y[dead], cross, (feeder.name("bus", b) for b in dead.tolist()))
+        )
     caption = "Each bus has the colour of its voltage when that was farthest from 1 p.u." + how_drawn(feeder)
     return Chart("feeder.voltage", "Worst voltage", caption, feeder_figure(feeder, traces, _devices(run, feeder)), half)
 
@@ -131,7 +137,8 @@ def _loading_map(feeder: Feeder, limit: float) -> Chart:
     traces, low = _open_branches(feeder), -np.inf
     if (unrated := np.isnan(loading) & feeder.closed).any():
         traces.append(_branches(feeder, "Not rated", unrated, {"color": drawing.PALE, "width": width}))
-    rated, middles = np.isfinite(loading), (x[feeder.ends].mean(1), y[feeder.ends].mean(1))
+    rated = np.isfinite(loading) & (feeder.closed | (loading >= np.nanmax(loading)))
+    middles = x[feeder.ends].mean(1), y[feeder.ends].mean(1) if feeder.has_coordinates else y[feeder.ends].min(1)
     tints, sizes = np.full(len(loading), "", object), np.zeros(len(loading))
     for number, (name, high, tint) in enumerate([*bands, (f"over {limit:g}%", np.inf, drawing.VERMILION)]):
         band = (loading > low + LOADING_SLACK_PERCENT) & (loading <= high + LOADING_SLACK_PERCENT)

@@ -72,7 +72,7 @@ def notes(run: Run) -> Iterator[str]:
     for name, reading in json.loads(run.attributes["readings"]).items():
         yield from (f"Series {name}: {warning}" for warning in reading["warnings"])
     if run.feeder and not run.failed.all() and len(dead := np.flatnonzero(np.isnan(run.feeder.of_buses("vm_min_pu")))):
-        names = wording.listed(run.feeder.name("bus", bus) for bus in dead)
+        names = wording.listed(run.feeder.name("bus", bus) for bus in dead.tolist())
         yield f"{counted(len(dead), 'bus', 'buses')} had no voltage in any step: {names}."
     if "verify_vm_error_pu" in run.summary:
         steps, error = counted(run.summary["verified_steps"], "step"), run.summary["verify_vm_error_pu"]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from itertools import chain
+from typing import Any
 
 import h5py
 import numpy as np
@@ -76,7 +77,7 @@ def _details(summaries: Mapping[str, tables.Summary], objective: str, is_commitm
     plan = summaries[_PLAN]
     yield "The figures are from replaying the plan in the simulator."
     if _BASELINE in summaries:
-        yield f"The baseline is {'the best plan without storage' if is_commitment else 'the same with the batteries idle'}."
+        yield "The baseline is planned without storage." if is_commitment else "In the baseline the batteries are idle."
     if objective == "satisfaction":
         yield f"The plan balances several aims, and meets the least met of them to {number(plan[objective])} out of 1."
     elif is_known(own := summaries.get(_OWN_RULES, {}).get(objective)):
@@ -129,7 +130,7 @@ def _commitment_chart(replay: Run, plan: Mapping[str, Floats]) -> Iterator[Chart
         "hovertemplate": "%{y}<br>%{x}<br>%{z:,.0f} kW<extra></extra>",
     }
     height = max(150 + 24 * len(names), 280)
-    layout = time_axis(replay, height) | {"yaxis": drawing.rows_axis(names)}
+    layout: dict[str, Any] = time_axis(replay, height) | {"yaxis": drawing.rows_axis(names)}
     layout["xaxis"]["showgrid"] = False
     caption = "A unit is on wherever its row is coloured. The units that give the most are at the top."
     caption += " Each cell shows the highest of its steps." * (len(starts) < replay.steps)

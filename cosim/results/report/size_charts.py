@@ -43,7 +43,7 @@ def site_charts(trials: Trials, feeder: Feeder | None) -> Iterator[Chart]:
 
 def convergence_chart(trials: Trials, baseline: float | None) -> Iterator[Chart]:
     scores = np.array([trial.score if trial.counts else np.nan for trial in trials.all])
-    if np.isnan(scores).all():
+    if np.count_nonzero(np.isfinite(scores)) < 2:
         return
     sign, leading = trials.spec.objectives[0][1], np.fmin.accumulate(scores)
     shown = np.flatnonzero(np.isfinite(scores))
@@ -51,7 +51,7 @@ def convergence_chart(trials: Trials, baseline: float | None) -> Iterator[Chart]
     gains = np.union1d(
         np.flatnonzero(np.diff(np.nan_to_num(leading, nan=np.nanmax(scores) + 1), prepend=np.inf) < 0), len(scores) - 1
     )
-    texts = (trials.described(trials.all[place]) for place in shown)
+    texts = (trials.described(trials.all[place]) for place in shown.tolist())
     traces = [
         dots("Feasible candidates", shown + 1, sign * scores[shown], {"color": drawing.PALE, "size": 5}, texts),
         drawing.line(
@@ -78,7 +78,13 @@ def front_chart(trials: Trials, front: Sequence[Mapping[str, Any]]) -> Iterator[
     )
     values = np.array([trial.values for trial in others])
     traces = [
-        dots("Other candidates", *values.T, {"color": drawing.PALE, "size": 6}, map(trials.described, others)),
+        dots(
+            "Other candidates",
+            values[:, 0],
+            values[:, 1],
+            {"color": drawing.PALE, "size": 6},
+            map(trials.described, others),
+        ),
         dots("The front", x, y, {"color": drawing.BLUE, "size": 9}, texts, mode="lines+markers"),
     ]
     drawn = drawing.figure(traces, 420, xaxis=axis(wording.titled(first)), yaxis=axis(wording.titled(second)))
@@ -116,7 +122,7 @@ def _surface(trials: Trials, across: str, up: str, best: Parameters | None) -> C
         axes[name] |= {"tickvals": tried.tolist()} if len(tried) <= _MOST_TICKS else {}
     rest = [wording.words(path) for path in trials.paths if path not in (across, up)]
     caption = "Darker is better; the poorest quarter share the lightest colour."
-    caption += f" At each point, the best {wording.listed(rest)} is taken." * bool(rest)
+    caption += f" Each point is the best over {wording.listed(rest)}." * bool(rest)
     title = f"{wording.label(trials.key)} over {wording.words(up)} and {wording.words(across)}"
     return Chart("surface", title, caption, drawing.figure(traces, 440, showlegend=True, **axes))
 
@@ -124,11 +130,11 @@ def _surface(trials: Trials, across: str, up: str, best: Parameters | None) -> C
 def _profile(trials: Trials, path: str, best: Parameters | None) -> Chart:
     good = sorted((t for t in trials.best_by(path)[:_MOST_DOTS] if t.counts), key=lambda t: t.parameters[path])
     values, marker = np.array([trial.values[0] for trial in good]), {"color": drawing.BLUE, "size": 7}
-    mode = "lines+markers" if len(good) <= 60 else "markers"
+    mode = "lines+markers" if len(good) <= 60 and not trials.caveat else "markers"
     traces = [dots("", _amounts(good, path), values, marker, map(trials.described, good), mode=mode, showlegend=False)]
     traces += [drawing.star("Best", best[path], t.values[0]) for t in good if best and t.parameters[path] == best[path]]
     axes = {"xaxis": axis(wording.titled(path), zeroline=False), "yaxis": axis(wording.titled(trials.key))}
-    caption = "The best feasible candidate at each value. Where the curve is flat, the choice matters little."
+    caption = "The best feasible candidate at each value." + trials.caveat
     title = f"{wording.label(trials.key)} against {wording.words(path)}"
     return Chart(f"profile.{path}", title, caption, drawing.figure(traces, 320, showlegend=False, **axes), half=True)
 
@@ -144,7 +150,7 @@ def _ranking(trials: Trials, path: str) -> Chart:
         *(f"{wording.number(gap)} worse" for gap in behind[1:]),
     ]
     title = f"Behind the best in {wording.titled(trials.key)[:1].lower()}{wording.titled(trials.key)[1:]}"
-    caption = "Each with the best design that was tried for it."
+    caption = "Each with the best design that was tried for it." + trials.caveat
     caption += f" These are the first {len(shown)} of {len(good)}." * (len(shown) < len(good))
     if none := [wording.setting(path, trial.parameters[path]) for trial in every if not trial.feasible]:
         caption += f" Nothing is feasible for {wording.listed(none)}."

@@ -18,6 +18,11 @@ from cosim.scenario.size import FULL_YEAR
 
 Entry = Mapping[str, Any]  # the result or one of its candidates, as `cosim size --json` prints it
 _MOST_ROWS = 40
+_TOLD_ABOVE = (
+    "The best has ",
+    "The time limit ",
+    "The baseline has a better ",
+)  # the study's notes that the page words itself
 
 
 def size_page(file: h5py.File) -> Page:
@@ -37,11 +42,11 @@ def size_page(file: h5py.File) -> Page:
             _candidates("Cannot be told apart from the best", result["ties"], trials),
             convergence_chart(trials, baseline["objective"]),
         ),
-        "Inputs": tables.inputs_tables(file.attrs),
+        "Inputs": chain(_settings(best), tables.inputs_tables(file.attrs)),
     }
     answer, details = _answer(result, trials), list(_details(result, trials))
     tiles = list(_tiles(best, baseline, trials.key)) if best else []
-    notes = [note for note in result["notes"] if not note.startswith(("The best has ", "The time limit "))]
+    notes = [note for note in result["notes"] if not note.startswith(_TOLD_ABOVE)]
     period = f"{counted(len(trials.all), 'candidate')}, search: {result['search']}"
     return Page("Sizing", dict(file.attrs), answer, details, list(_alarms(result)), notes, tiles, sections, period)
 
@@ -148,6 +153,12 @@ def _against_baseline(best: Entry | None, baseline: Entry, trials: Trials) -> It
         differing = [key for key in keys if "." not in key and wording.differs(other.get(key), own.get(key))]
         yield from [tables.side_by_side("What the best design changes", summaries, differing)] if differing else []
         yield tables.side_by_side("Every figure of both", summaries, keys, folded=True)
+
+
+def _settings(best: Entry | None) -> Iterator[Table]:
+    if best:
+        rows = [(path, json.dumps(value)) for path, value in best["parameters"].items()]
+        yield Table("The best candidate's settings", ("Path", "Value"), rows, "Give them to `cosim run` with `--set`.")
 
 
 def _candidates(title: str, entries: Sequence[Entry], trials: Trials) -> Iterator[Table]:

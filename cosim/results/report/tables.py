@@ -70,7 +70,8 @@ def summary_table(summary: Summary) -> Table:
 def side_by_side(title: str, summaries: Mapping[str, Summary], keys: Iterable[str], folded: bool = False) -> Table:
     """The first case, and each other with its change from the first."""
     (base_name, base), *others = summaries.items()
-    rows, flagged = [], []
+    rows: list[list[str]] = []
+    flagged = []
     for key in list(keys)[:_MOST_ROWS]:
         row = [wording.label(key), wording.unit(key), number(base.get(key), key)]
         for _, summary in others:
@@ -90,7 +91,8 @@ def change(key: str, before: float | None, after: float | None) -> str:
 
 
 def worst_steps(run: Run) -> Iterator[Table]:
-    rows, flagged, violations = [], [], run.violations()
+    rows: list[list[str]] = []
+    flagged, violations = [], run.violations()
     breaks = {"unserved_kw": "unserved_kwh", "loading_max_percent": "overload_hours"}
     breaks["voltage_excess_pu"] = "voltage_violation_hours"
     context = {

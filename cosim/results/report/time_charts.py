@@ -19,7 +19,8 @@ _MOST_STEPS = 36_000
 _MOST_BANDS = 100
 _MOST_DAYS = 1_100
 _WEEK = np.timedelta64(7, "D")
-_GAP_PX, _TOP_PX, _BOTTOM_PX = 44, 74, 56
+_LEGEND_PX = 50  # of two lines, under the buttons
+_GAP_PX, _TOP_PX, _BOTTOM_PX = 44, 86, 56
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ def time_chart(key: str, title: str, caption: str, run: Run, panels: Sequence[Pa
     """`share` is the chart's part of the points that a page can afford."""
     curves = [curve for panel in panels for curve in panel.curves]
     most = min(int(share * _MOST_POINTS) // len(curves), _MOST_STEPS)
-    kept = kept_steps([curve.values for curve in curves], most)
+    kept = _drawn_steps(run, curves, most)
     traces = [
         _trace(curve, run, kept) | _on_panel(number, panel)
         for number, panel in enumerate(panels, 1)
@@ -56,7 +57,7 @@ def time_chart(key: str, title: str, caption: str, run: Run, panels: Sequence[Pa
     layout["xaxis"]["anchor"] = f"y{_suffix(len(panels))}"
     remarks = [caption, "Drag to zoom."]
     if len(kept) < run.steps:
-        remarks.append("The series are thinned: the highest and lowest value of each stretch are kept.")
+        remarks.append("Long stretches are thinned to their highest and lowest values.")
     if run.failed.any():
         remarks.append("Red bands mark the steps that could not be solved.")
     drawn = drawing.figure(traces, hovermode="x unified", hoversubplots="axis", **layout)
@@ -107,6 +108,15 @@ def heat_map(run: Run, key: str, values: Floats, keep: str = "farthest", signs: 
     return Chart(
         f"heat.{key.removeprefix('network.')}", f"{wording.label(key)} by day and hour", caption, drawn, half=True
     )
+
+
+def _drawn_steps(run: Run, curves: Sequence[Curve], most: int) -> Ints:
+    """The weeks that the buttons lead to stay whole, as long as they take no more than half of the points."""
+    starts, whole = run.edges[:-1], np.zeros(run.steps, bool)
+    for start, end in _views(run).values() if run.steps > most else ():
+        more = whole | ((starts >= np.datetime64(start)) & (starts <= np.datetime64(end)))
+        whole = more if more.sum() <= most // 2 else whole
+    return np.union1d(kept_steps([curve.values for curve in curves], most - int(whole.sum())), np.flatnonzero(whole))
 
 
 def _trace(curve: Curve, run: Run, steps: Ints) -> drawing.Trace:
@@ -172,5 +182,5 @@ def _views(run: Run) -> dict[str, list[str]]:
 
 def _buttons(views: Mapping[str, list[str]], height: int) -> dict[str, Any]:
     buttons = [{"label": plain(name), "method": "relayout", "args": [{"xaxis.range": v}]} for name, v in views.items()]
-    place = {"x": 0, "xanchor": "left", "y": 1 + 36 / (height - _TOP_PX - _BOTTOM_PX), "yanchor": "bottom"}
+    place = {"x": 0, "xanchor": "left", "y": 1 + _LEGEND_PX / (height - _TOP_PX - _BOTTOM_PX), "yanchor": "bottom"}
     return {"type": "buttons", "direction": "right", "buttons": buttons, "bordercolor": drawing.PALE} | place

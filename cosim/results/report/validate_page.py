@@ -20,6 +20,7 @@ Models = Mapping[str, Entry]
 _FULL_COLOUR_PERCENT = 20
 _LEAST_PERCENT = 1e-3
 _MOST_TILES = 5
+_SIZE_TICKS = [digit * 10**power for power in range(4) for digit in (1, 2, 5)]
 _FAILS = "\N{BLACK UP-POINTING TRIANGLE}"
 
 
@@ -210,7 +211,7 @@ def _curve(name: str, model: Entry) -> Chart:
                 style | {"dash": "dash", "width": 1},
             )
             traces.append(drawing.line("", sizes[[0, -1]], allowed, dashed, showlegend=False, hoverinfo="skip"))
-    across = axis(f"Size of the model ({curve['unit']})", type="log", dtick="D2", minorloglabels="complete")
+    across = axis(f"Size of the model ({curve['unit']})", type="log", tickvals=_SIZE_TICKS)
     drawn = drawing.figure(
         traces, 340, xaxis=across, yaxis=axis("Error, either way (%)", type="log", dtick=1), showlegend=True
     )

@@ -11,6 +11,7 @@ ABSENT = "\N{EN DASH}"
 MONEY = "scenario's currency"
 _ROUNDING = 1e-7
 _UNIT_ENDINGS = ("_per_kwh", "_kwh", "_kw", "_kvar", "_kva", "_pu", "_percent", "_years")
+_SIZES = ("power_kw", "rated_kw", "energy_kwh")
 _LABELS = {
     "capital_cost": "capital",
     "charged_kwh": "storage charged",
@@ -152,15 +153,18 @@ def setting(path: str, value: Any) -> str:
 
 
 def design(parameters: Mapping[str, Any]) -> str:
-    """Such as "bess with 500 kW and 2,000 kWh at bus 5"."""
-    owners: dict[str, dict[str, str]] = {}
+    """Such as "bess with 500 kW and 2,000 kWh at bus 5". Of several devices, those of no size are left out."""
+    owners: dict[str, dict[str, Any]] = {}
     for path, value in parameters.items():
         owner, _, key = path.removeprefix("components.").removeprefix("controllers.").rpartition(".")
-        owners.setdefault(owner, {})[key] = setting(path, value)
-    phrases = []
-    for owner, given in owners.items():
-        sizes = listed(given.pop(key) for key in ("power_kw", "rated_kw", "energy_kwh") if key in given)
-        place = f"at bus {given.pop('bus')}" if "bus" in given else ""
-        rest = listed(f"{words(key)} {text}" for key, text in given.items())
-        phrases.append(" ".join(filter(None, [owner, sizes and f"with {sizes}", place, rest and f"({rest})"])))
-    return "; ".join(phrases)
+        owners.setdefault(owner, {})[key] = value
+    sized = {owner: [given[key] for key in _SIZES if key in given] for owner, given in owners.items()}
+    built = [owner for owner, sizes in sized.items() if any(sizes) or not sizes or len(owners) == 1]
+    return "; ".join(_device(owner, owners[owner]) for owner in built) or "nothing built"
+
+
+def _device(name: str, given: Mapping[str, Any]) -> str:
+    sizes = listed(setting(key, given[key]) for key in _SIZES if key in given)
+    place = f"at bus {setting('bus', given['bus'])}" if "bus" in given else ""
+    rest = ", ".join(f"{words(key)} {setting(key, v)}" for key, v in given.items() if key not in (*_SIZES, "bus"))
+    return " ".join(filter(None, [name, sizes and f"with {sizes}", place, rest and f"({rest})"]))

@@ -88,6 +88,15 @@ def test_dragging_zooms_and_a_button_shows_the_whole_run(browser, tmp_path):
         assert [edge[:10] for edge in time_range(chart)] == ["2023-01-02", "2023-01-22"]
 
 
+def test_a_chart_is_saved_as_a_picture(browser, tmp_path):
+    with opened(browser, "one_step", tmp_path) as page:
+        point_at(page, page.locator(".chart"))
+        with page.expect_download() as saving:
+            page.locator(".modebar-btn").last.click()
+        assert saving.value.suggested_filename == "balance.png"
+        assert saving.value.path().read_bytes().startswith(b"\x89PNG")
+
+
 def test_names_stay_text(browser, tmp_path):
     with opened(browser, "names", tmp_path) as page:
         assert page.inner_text(".description") == f"The scenario: {MARKUP}"

@@ -76,3 +76,9 @@ def test_degrees_are_drawn_to_scale_and_a_bus_without_a_place_lies_on_its_feeder
 )
 def test_quantities(value, key, text):
     assert wording.quantity(value, key) == text
+
+
+def test_a_design_names_only_what_is_built():
+    sizes = {"components.a.energy_kwh": 0, "components.b.energy_kwh": 1500.0, "components.b.bus": 1017}
+    assert wording.design(sizes) == "b with 1,500 kWh at bus 1017"
+    assert wording.design(sizes | {"components.b.energy_kwh": 0}) == "nothing built"

@@ -2,6 +2,7 @@ import h5py
 import numpy as np
 import pytest
 from builders import FEEDER, battery, random_scenario, run, scenario
+from networks import multivoltage
 from result_files import MARKUP, PEAK_STEP, feeder, result_file
 
 import cosim
@@ -113,6 +114,15 @@ def test_an_overload_is_named_and_drawn():
     assert (np.nanmin(drawn["over 100%"].x), np.nanmax(drawn["over 100%"].x)) == (1, 2)
 
 
+def test_every_kind_of_branch_is_drawn():
+    net = multivoltage()
+    charts = figures(run(network={"net": net}))
+    joins = len(net.line) + len(net.trafo) + 2 * len(net.trafo3w) + len(net.impedance) + (net.switch.et == "b").sum()
+    wires = [trace for trace in charts["feeder.voltage"].data if trace.mode == "lines"]
+    assert sum(np.isnan(trace.x).sum() for trace in wires) == joins  # a gap follows each
+    assert any("transformer" in text for trace in charts["feeder.loading"].data for text in trace.hovertext or ())
+
+
 def test_a_broken_expectation_leads_the_page():
     load = {"a": {"type": "load", "p_kw": 5}}
     expect = [{"summary": "peak_import_kw", "at_most": 4}, {"signal": "a.p_kw", "at_most": 6}]
@@ -157,6 +167,8 @@ def test_a_long_run_is_thinned_and_keeps_its_peak(tmp_path):
     line = curves(figures(results)["balance"])["Demand"]
     assert len(line.y) < 40_000
     assert line.x[np.argmax(line.y)] == np.datetime64("2023-01-02T00:00") + 77_777
+    start, end = map(np.datetime64, figures(results)["balance"].layout.xaxis.range)
+    assert np.count_nonzero((line.x >= start) & (line.x < end)) == 7 * 24 * 60  # the week that it opens on is whole
     assert (max(line.y), min(line.y)) == (50, p_kw.min())
     assert report(results, tmp_path / "page.html").stat().st_size < 10e6
 
