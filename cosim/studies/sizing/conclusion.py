@@ -1,6 +1,5 @@
 """Draws a study's result from its journal, with what a reader must know before trusting it."""
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
@@ -16,6 +15,7 @@ from cosim.studies.sizing.evaluation import SpaceTrials
 from cosim.studies.sizing.journal import Journal
 from cosim.studies.sizing.result import Candidate, Sizing, ranked, runners_up, standings, ties
 from cosim.studies.sizing.space import key_of
+from cosim.studies.sizing.windfalls import Case, windfalls
 
 _BREACHES = (
     "unserved_kwh",
@@ -24,7 +24,6 @@ _BREACHES = (
     "import_violation_hours",
     "export_violation_hours",
 )
-_FREE_ENERGY_SHARE = 0.02  # of what a battery discharges
 
 
 def conclude(
@@ -72,15 +71,20 @@ def conclude(
 
 
 def _appraised(scenario: Scenario, candidate: Candidate, baseline: Candidate) -> Candidate:
+    own, other = _cases(scenario, candidate, baseline)
+    candidate, hours = replace(candidate, baseline=baseline), _hours(own.scenario)
+    if not ("total_cost" in own.summary and "total_cost" in other.summary) or hours != _hours(other.scenario):
+        return candidate
+    if any(windfall.decisive for windfall in windfalls(own, other)):
+        return candidate
+    return replace(candidate, appraisal=appraise(own.scenario, own.summary, other.summary, hours))
+
+
+def _cases(scenario: Scenario, candidate: Candidate, baseline: Candidate) -> list[Case]:
     """On the full year's figures wherever the candidate has them."""
     if candidate.full_year and baseline.full_year:
-        own, other = candidate.full_year.outcome.summary, baseline.full_year.outcome.summary
-    else:
-        own, other = candidate.outcome.summary, baseline.outcome.summary
-    design, candidate = scenario.override(candidate.parameters), replace(candidate, baseline=baseline)
-    if not ("total_cost" in own and "total_cost" in other) or _hours(design) != _hours(scenario):
-        return candidate
-    return replace(candidate, appraisal=appraise(design, own, other, _hours(design)))
+        candidate, baseline = candidate.full_year, baseline.full_year
+    return [Case(scenario.override(each.parameters), each.outcome.summary) for each in (candidate, baseline)]
 
 
 def _notes_on_answer(result: Sizing) -> Iterator[str]:
@@ -123,13 +127,12 @@ def _notes_on_costs(scenario: Scenario, spec: SizeSpec, result: Sizing) -> Itera
     for name, device in varied_components(design, spec).items():
         if isinstance(device, Priced) and device.costs is None and "total_cost" in dict(spec.objectives):
             yield f"{name} has no costs and no technology, so any size of it is free."
-    summary = (result.best.full_year or result.best).outcome.summary
-    for name, device in design.components.items():
-        if device.role == roles.STORAGE and f"{name}.soc_final" in summary:
-            drained_kwh = (vars(device)["soc_initial"] - summary[f"{name}.soc_final"]) * vars(device)["energy_kwh"]
-            if drained_kwh > _FREE_ENERGY_SHARE * summary.get(f"{name}.discharged_kwh", math.inf) > 0:
-                problem = f"{name} ends {drained_kwh:,.0f} kWh emptier than it starts, and that energy is free"
-                yield f"{problem}, which favours large sizes. Lower its soc_initial, or run for longer."
+        elif device.role == roles.GENERATOR and not isinstance(device, Priced):
+            yield f"{name} is a generator, whose investment is not counted, so any size of it is free."
+    found = windfalls(*_cases(scenario, result.best, result.baseline))
+    yield from (windfall.note for windfall in found)
+    if any(windfall.decisive for windfall in found):
+        yield "So the best may be the best for that reason alone, and it is given no NPV or payback."
     if result.best.appraisal and _hours(design) < YEAR_H - 24:
         yield f"NPV and payback take the run's {_hours(design):,g} hours as typical of every year."
 

@@ -141,6 +141,22 @@ def test_a_battery_in_a_microgrid_is_appraised_against_none_over_its_life():
     assert (result.baseline.objective, result.best.appraisal["npv"]) == pytest.approx((480, 110 * 3650))
 
 
+def test_the_charge_that_a_battery_starts_with_earns_no_npv():
+    assert not sized({"components.bess.soc_initial": 0.5}).best.appraisal
+    assert "npv" in sized({"components.bess.soc_initial": 0.5, "time.duration": "7d"}).best.appraisal
+
+
+def test_dropping_load_earns_no_npv_unless_it_has_a_price():
+    diesel = {"type": "generator", "p_max_kw": 100, "cost_per_kwh": 0.3, "grid_forming": True}
+    alone = {"components.grid.connected": False, "components.bess": None, "controllers.dispatch": None}
+    alone |= {"components.diesel": diesel, "size.vary": {"components.diesel.p_max_kw": [40, 100]}}
+    free = sized(alone)
+    assert not free.best.appraisal
+    assert "serves 1,440 kWh less" in " ".join(free.notes) and "investment is not counted" in " ".join(free.notes)
+    priced = sized(alone | {"economics.unserved_cost_per_kwh": 0.2})
+    assert priced.best.appraisal["yearly_saving"] == pytest.approx(60 * 8760 * (0.3 - 0.2))
+
+
 def test_notes_warn_of_what_would_mislead():
     assert any("any size of it is free" in note for note in sized({"components.bess.costs": None}).notes)
     assert any("1,200 kWh emptier" in note for note in sized({"components.bess.soc_initial": 1}).notes)
