@@ -44,3 +44,8 @@ def test_a_variant_is_studied_under_its_own_name(cosim_size, tmp_path):
 def test_no_feasible_candidate_is_status_1(cosim_size):
     status, text = cosim_size("--set", "expect=[{summary: peak_import_kw, at_most: 1}]")
     assert (status, "No candidate is feasible" in text) == (1, True)
+
+
+def test_it_warns_of_likely_slips_as_a_run_does(cosim_size, capsys):
+    assert main(["size", "site.yaml", "--workers=1", "--set", "controllers=null"]) == 0
+    assert "No rule drives it" in capsys.readouterr().err

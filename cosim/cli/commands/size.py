@@ -4,7 +4,16 @@ from typing import Annotated
 
 import typer
 
-from cosim.cli.options import AsJson, Output, Settings, Source, load_scenario, output_path, parse_settings
+from cosim.cli.options import (
+    AsJson,
+    Output,
+    Settings,
+    Source,
+    load_scenario,
+    output_path,
+    parse_settings,
+    print_warnings,
+)
 from cosim.cli.printing import print_json, print_warning
 from cosim.cli.reporting import Report, write_report
 from cosim.errors import Fault, InputError, SimulationError, suggest
@@ -32,8 +41,10 @@ def command(
       cosim size size-battery --set components.bess.costs.capital_per_kwh=200
     """
     from cosim.cli.sizing_view import print_sizing
+    from cosim.engine.inputs import Inputs
     from cosim.studies.pool import keep_freed_memory
     from cosim.studies.sizing import size
+    from cosim.studies.sizing.checks import slips_of_study
     from cosim.studies.sizing.journal import unfinished_path
 
     keep_freed_memory()
@@ -44,9 +55,11 @@ def command(
             raise InputError(Fault(f"There is no variant '{variant}'", suggest(variant, scenario.variants)))
         scenario = scenario.override(scenario.variants[variant]).override(parse_settings(settings))
         name = f"{name}-{variant}"
-    path = output_path(output, name)
+    path, inputs = output_path(output, name), Inputs(scenario)
+    if scenario.size:
+        print_warnings(slips_of_study(scenario, inputs, scenario.size))
     try:
-        result = size(scenario, path, workers=workers, scheduler=scheduler, resume=resume, progress=True)
+        result = size(scenario, path, inputs=inputs, workers=workers, scheduler=scheduler, resume=resume, progress=True)
     except (KeyboardInterrupt, SimulationError):
         if unfinished_path(path).exists():
             print_warning(f"The candidates so far are in {unfinished_path(path)}. Add --resume to go on from them.")

@@ -7,6 +7,7 @@ from cosim.engine.inputs import Inputs
 from cosim.errors import Fault, InputError
 from cosim.scenario.schema import Scenario
 from cosim.scenario.size import Range, SizeSpec
+from cosim.scenario.slips import likely_slips
 from cosim.simulation import Simulation
 from cosim.studies.sizing.baseline import baseline_overrides
 from cosim.studies.sizing.space import Axis, Space
@@ -27,6 +28,15 @@ def check_study(scenario: Scenario, inputs: Inputs, spec: SizeSpec) -> None:
     if faults:
         Simulation(scenario, record=[], threads=1, inputs=inputs)  # a fault of the scenario's own is told as that
         raise InputError(*dict.fromkeys(faults))
+
+
+def slips_of_study(scenario: Scenario, inputs: Inputs, spec: SizeSpec) -> list[Fault]:
+    """Of a design in mid-range, since the scenario's own sizes may be placeholders. Faults are for `check_study`."""
+    try:
+        design = scenario.override(Space.of(spec).diagonal(0.5))
+        return likely_slips(Simulation(design, record=[], threads=1, inputs=inputs))
+    except InputError:
+        return []
 
 
 def _axis_faults(scenario: Scenario, inputs: Inputs, space: Space, axis: Axis) -> Iterator[Fault]:
