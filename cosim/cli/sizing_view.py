@@ -46,21 +46,34 @@ def _print_best(result: Sizing, best: Candidate, keys: Sequence[str]) -> None:
     shown = dict.fromkeys([*items, *keys, *lives])
     print_text()
     print_table(["Over the run", *columns], [[k, *(formatted(s.get(k), k) for s in summaries)] for k in shown], 2)
+    print_text(f"  {_baseline_in_words(result.baseline, best)}")
     if best.interval:
         print_text(f"  The best's {keys[0]} lies between {' and '.join(formatted(v, keys[0]) for v in best.interval)}.")
     if best.appraisal.get("investment") or best.appraisal.get("npv"):
         _print_appraisal(best)
 
 
+def _baseline_in_words(baseline: Candidate, best: Candidate) -> str:
+    changed = [f"{path.removeprefix('components.')} {_value(v, path)}" for path, v in baseline.parameters.items()]
+    zeroed = {path.rpartition(".")[0] for path in baseline.parameters}
+    kept = [path.removeprefix("components.") for path in best.parameters if path.rpartition(".")[0] not in zeroed]
+    text = f"The baseline has {', '.join(changed)}" if changed else "The baseline is the scenario as it stands"
+    return text + (f", and the scenario's own {', '.join(kept)}." if changed and kept else ".")
+
+
 def _print_appraisal(best: Candidate) -> None:
+    horizon = best.appraisal["horizon_years"] or 0.0
+
     def years(key: str) -> tuple[str, str]:
-        return ("never", "") if best.appraisal[key] is None else (f"{best.appraisal[key]:.1f}", "years")
+        if (count := best.appraisal[key]) is None:
+            return "never", ""
+        return f"{count:.1f}", "years" + ", which is beyond the horizon" * (count > horizon)
 
     money = {key: formatted(best.appraisal[key], "cost") for key in ("investment", "yearly_saving", "npv")}
     rows = [
         ("investment", money["investment"], ""),
         ("yearly saving", money["yearly_saving"], "after O&M and replacements"),
-        ("NPV", money["npv"], f"over {best.appraisal['horizon_years']:g} years"),
+        ("NPV", money["npv"], f"over {horizon:g} year{'s' * (horizon != 1)}"),
         ("payback", *years("payback_years")),
         ("discounted payback", *years("discounted_payback_years")),
     ]

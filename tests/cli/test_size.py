@@ -49,3 +49,10 @@ def test_no_feasible_candidate_is_status_1(cosim_size):
 def test_it_warns_of_likely_slips_as_a_run_does(cosim_size, capsys):
     assert main(["size", "site.yaml", "--workers=1", "--set", "controllers=null"]) == 0
     assert "No rule drives it" in capsys.readouterr().err
+
+
+def test_the_text_says_what_the_baseline_is_and_when_a_payback_comes_too_late(cosim_size):
+    vary = "size.vary={components.plant.p_kw: [100], components.bess.power_kw: [100]}"
+    text = " ".join(cosim_size("--variant", "dear", "--set", vary)[1].split())
+    assert "The baseline has bess.energy_kwh 0, bess.power_kw 0, and the scenario's own plant.p_kw." in text
+    assert "68.9 years, which is beyond the horizon" in text  # 6,036,500 over 365 times 240
