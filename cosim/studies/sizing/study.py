@@ -26,6 +26,7 @@ from cosim.studies.sizing.strategies import budget_of, choose_search, run_search
 from cosim.studies.year_model import Parameters, SearchingModel, YearModel
 
 _MODELS_OWN = "model"
+_NPV_REMEDY = "Minimise total_cost: over one horizon, the least of it has the highest NPV"
 
 
 def size(
@@ -116,7 +117,8 @@ def _check_objectives(evaluator: Evaluator, part: SpaceTrials, spec: SizeSpec) -
     if keys:
         key, sign = absent[0]
         problem = f"the summary of model '{spec.model}' has no '{key}'"
-        raise InputError(Fault(problem, suggest(key, keys), field="size.minimize" if sign > 0 else "size.maximize"))
+        remedy = _NPV_REMEDY if key == "npv" else suggest(key, keys)
+        raise InputError(Fault(problem, remedy, field="size.minimize" if sign > 0 else "size.maximize"))
 
 
 def _rerun_best(evaluator: Evaluator, parts: Sequence[SpaceTrials], spec: SizeSpec) -> None:

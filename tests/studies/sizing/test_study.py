@@ -175,6 +175,7 @@ def test_notes_warn_of_what_would_mislead():
         ({"size.vary": {ENERGY: {"min": -5, "max": 5, "step": 5}}}, "-5"),
         ({"size.vary": {"components.bess.technology": ["battery-usd-2019", "lead"]}}, "technology 'lead'"),
         ({"size.minimize": "total_costs"}, "Did you mean 'total_cost'"),
+        ({"size.maximize": "npv"}, "Minimise total_cost"),
         ({"size.model": "days"}, "no model 'days'"),
         ({"size.baseline": {"components.bess.size": 0}}, "size.baseline"),
         ({"expect": [{"summary": "peak_imports_kw", "at_most": 1}]}, "Did you mean 'peak_import_kw'"),
