@@ -12,6 +12,7 @@ from cosim.results.expectations import judge
 from cosim.scenario.expansion import expanded
 from cosim.scenario.schema import Scenario
 from cosim.simulation import Simulation
+from cosim.studies.billing import demand_charge_per_kw
 from cosim.studies.reduction.carrying import carry_storage
 from cosim.studies.reduction.days import Days
 from cosim.studies.reduction.drivers import Drivers, named
@@ -19,7 +20,6 @@ from cosim.studies.reduction.reduced_model import (
     ReducedModel,
     Trace,
     costed,
-    demand_charge_per_kw,
     demand_cost,
     lost_with_events,
     unsolved,

@@ -17,6 +17,7 @@ from cosim.scenario.reduce import Markov
 from cosim.scenario.schema import Scenario
 from cosim.scenario.size import Range
 from cosim.simulation import Simulation
+from cosim.studies.billing import demand_charge_per_kw
 from cosim.studies.reduction.drivers import Drivers, named
 from cosim.studies.reduction.energy_balance import balanced_powers
 from cosim.studies.reduction.interior_point import Solution, optimise
@@ -25,7 +26,6 @@ from cosim.studies.reduction.reduced_model import (
     Trace,
     broken_limits,
     costed,
-    demand_charge_per_kw,
     demand_cost,
     lost_with_events,
     unsolved,

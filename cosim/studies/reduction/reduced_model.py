@@ -5,13 +5,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from cosim.arrays import Floats, Ints
-from cosim.engine import roles
+from cosim.arrays import Floats
 from cosim.scenario.schema import Scenario
+from cosim.studies.billing import billing_months, demand_charge_per_kw
 from cosim.studies.economics import itemise
-from cosim.studies.reduction.drivers import named
 from cosim.studies.year_model import Outcome, YearModel
 from cosim.timeline import Timeline
 
@@ -63,19 +61,6 @@ def demand_cost(whole: Scenario, timeline: Timeline, import_kw: Floats) -> float
     peaks_kw = np.zeros(len(shares))
     np.maximum.at(peaks_kw, months, import_kw)
     return demand_charge_per_kw(whole) * float(peaks_kw @ shares)
-
-
-def demand_charge_per_kw(whole: Scenario) -> float:
-    return float(getattr(whole.components[named(whole, roles.GRID)[0]], "demand_charge_per_kw", 0.0))
-
-
-def billing_months(timeline: Timeline) -> tuple[Ints, Floats]:
-    """The month of each step, from 0, and the share of each month that the run covers."""
-    calendar = timeline.calendar
-    numbers, months = np.unique(12 * calendar.year + calendar.month - 1, return_inverse=True)
-    firsts = pd.DatetimeIndex([pd.Timestamp(int(n // 12), int(n % 12) + 1, 1) for n in (*numbers, numbers[-1] + 1)])
-    edges = firsts.tz_localize(timeline.timezone, ambiguous=np.ones(len(firsts), bool), nonexistent="shift_forward")
-    return months, np.bincount(months) * timeline.step_s / (edges[1:] - edges[:-1]).total_seconds().to_numpy()
 
 
 def costed(whole: Scenario, summary: Mapping[str, float], absent: Iterable[str]) -> dict[str, float]:

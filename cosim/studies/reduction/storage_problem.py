@@ -9,10 +9,10 @@ from cosim.arrays import Complexes, Floats
 from cosim.engine import roles
 from cosim.errors import Fault, InputError
 from cosim.scenario.schema import Scenario
+from cosim.studies.billing import billing_months, demand_charge_per_kw
 from cosim.studies.economics import itemise
 from cosim.studies.reduction.drivers import Drivers, named
 from cosim.studies.reduction.interior_point import Limits, Problem, Site
-from cosim.studies.reduction.reduced_model import billing_months, demand_charge_per_kw
 from cosim.studies.reduction.states import States
 from cosim.studies.reduction.stress import at_nodes
 

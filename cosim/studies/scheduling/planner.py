@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
-import pandas as pd
 
 from cosim.arrays import Bools, Floats, Ints
 from cosim.cache import digest
@@ -20,6 +19,7 @@ from cosim.scenario.schedule import Planning
 from cosim.scenario.schema import Scenario
 from cosim.scenario.windows import Window
 from cosim.spec import seconds_of, split_duration
+from cosim.studies.billing import billing_months, demand_charge_per_kw
 from cosim.studies.scheduling import convex, populations
 from cosim.studies.scheduling.corridor import Corridor
 from cosim.studies.scheduling.feeder import Feeder
@@ -84,9 +84,8 @@ class Planner:
             for name, bus in zip(batteries, self._buses, strict=True)
         ]
         self._may_charge, self._may_discharge = map(self._outside, (options.no_charge, options.no_discharge))
-        self._months = (12 * timeline.calendar.year + timeline.calendar.month - 1)[self._steps]
-        grid = next(device for device in scenario.components.values() if device.role == roles.GRID)
-        self._demand_charge_per_kw = float(getattr(grid, "demand_charge_per_kw", 0.0))
+        months, self._month_shares = inputs.remember("billing months", lambda: billing_months(timeline))
+        self._months, self._demand_charge_per_kw = months[self._steps], demand_charge_per_kw(scenario)
         self.objective = self._objective()
         self._store = functools.lru_cache(64)(lambda n, share: Store.of(self._configs[n], timeline.step_h, share))
         self._used = [number for number in range(len(batteries)) if self._store(number, 1.0).is_usable]
@@ -144,7 +143,7 @@ class Planner:
                 int(self._months[span][-1]),
             )
             peaks_kw = memory.setdefault("peaks_kw", {})
-            own = import_kw[self._months[span] == month]
+            own = import_kw[(self._months[span] == month) & (self._weights[span] > 0)]  # a warm-up is not billed
             peaks_kw[month] = float(np.fmax.reduce(own, initial=peaks_kw.get(month, 0.0)))
 
     def _plan(self, problem: Problem, weight: float) -> _Planned:
@@ -184,11 +183,9 @@ class Planner:
         charges, paid_kw = np.zeros((2, len(months)))
         for place, number in enumerate(months.tolist() if self._demand_charge_per_kw else ()):
             own = self._months == number
-            days = pd.Period(year=number // 12, month=number % 12 + 1, freq="M").days_in_month
-            share = self._weights[own].sum() * self._inputs.timeline.step_s / (24 * HOUR_S * days)
             # No plan can bring the month's peak below this, so none need try.
             unavoidable_kw = self._net_load_kw[own].max() - sum(c.most_discharge_kw for c in self._configs)
-            charges[place] = self._demand_charge_per_kw * min(share, 1.0)
+            charges[place] = self._demand_charge_per_kw * self._month_shares[number]
             paid_kw[place] = max(peaks_kw.get(number, 0.0), unavoidable_kw * self._foresees)
         prices = (self.seen.grid[key][span] for key in ("price_per_kwh", "export_price_per_kwh"))
         return Tariff(next(prices), next(prices), month, charges, paid_kw, self._options.wear_cost_per_kwh)

@@ -117,3 +117,11 @@ def test_another_devices_fault_is_reported_once_and_at_its_own_place():
     with pytest.raises(InputError) as caught:
         cosim.run(controlled(site(DAYS)).override({"components.house.p_kw": "lode"}))
     assert [fault.field for fault in caught.value.faults] == ["components.house.p_kw"]
+
+
+def test_the_peak_of_a_warm_up_day_is_not_taken_as_paid_for():
+    load_kw = np.full(48, 40.0)
+    load_kw[[12, 36]] = 100
+    scenario = controlled(site(load_kw, 0.2, grid={"demand_charge_per_kw": 20}))
+    second_day = Sample(np.arange(48), np.repeat([0.0, 2.0], 24))
+    assert cosim.Simulation(scenario, sample=second_day).run().summary["peak_import_kw"] == pytest.approx(75, abs=1e-4)
