@@ -10,6 +10,7 @@ from cosim.scenario.files import anchored
 from cosim.scenario.merging import kind_keys, surviving
 from cosim.scenario.schema import Scenario
 from cosim.scenario.structure import (
+    DEVICE_SECTIONS,
     NAMED_SECTIONS,
     child,
     given,
@@ -30,12 +31,14 @@ _IMPLIED: dict[Keys, dict[str, Any]] = {("components", "grid"): {"type": "grid"}
 class Editor:
     """Copies only what lies on a changed path. A checked entry on such a path turns back into raw data."""
 
-    def __init__(self, data: dict[str, Any], folders: Sequence[Path]) -> None:
+    def __init__(
+        self, data: dict[str, Any], folders: Sequence[Path], types: Mapping[str, type[Device]] | None = None
+    ) -> None:
         self.data = data
         self.faults: list[Fault] = []
         # The classes of the opened devices, since one made in Python has no `type` to find it by.
         self.classes: dict[Keys, type[Device]] = {}
-        self._folders = folders
+        self._folders, self._types = folders, types or {}
         self._created: dict[Keys, list[str]] = {}
 
     def apply(self, changes: Mapping[str, Any]) -> None:
@@ -81,10 +84,23 @@ class Editor:
         value = anchored(value, place, self._folders, self.faults)
         replaced = keys if key == "type" else place
         self.classes = {path: cls for path, cls in self.classes.items() if path[: len(replaced)] != replaced}
-        node = surviving(node, {key: value}, keys)
+        if self._types and place[0] in DEVICE_SECTIONS:
+            self._note_types(value, place)
+        if key == "type" and keys in self.classes:
+            known = self.classes[keys].keys_to_fields()
+            node = {name: item for name, item in node.items() if kilo_spelling(name)[0] in known}
+        else:
+            node = surviving(node, {key: value}, keys)
         if old_key is not None and (value is None or old_key != key):
             node.pop(old_key, None)
         return node if value is None else node | {key: value}
+
+    def _note_types(self, value: Any, place: Keys) -> None:
+        if is_mapping(value):
+            for key, item in value.items():
+                self._note_types(item, (*place, key))
+        elif place[-1] == "type" and isinstance(value, str) and value in self._types:
+            self.classes[place[:-1]] = self._types[value]
 
     def _changed_list(self, items: list[Any], keys: Keys, words: list[str], value: Any) -> list[Any]:
         word, rest = words[0], words[1:]

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from cosim.engine.device import Device
 from cosim.errors import Fault, InputError
 from cosim.scenario.editing import Editor
 from cosim.scenario.plain import to_plain
@@ -15,14 +16,17 @@ from cosim.scenario.yaml_text import plain_value, read_yaml
 __all__ = ["override", "parse_override", "to_plain"]
 
 
-def override(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
+def override(
+    scenario: Scenario, changes: Mapping[str, Any], types: Mapping[str, type[Device]] | None = None
+) -> Scenario:
     """A copy in which each path has its new value; None removes. Untouched sections and entries are the same objects.
 
-    A relative file path starts at the working directory.
+    A relative file path starts at the working directory. `types` gives classes by their `type`, so that their
+    files are not read.
     """
     if not changes:
         return scenario
-    editor = Editor(given(scenario), [Path()])
+    editor = Editor(given(scenario), [Path()], types)
     editor.apply(changes)
     validator = Validator(editor.data, editor.faults)
     validator.rebuild_devices(editor.classes)

@@ -8,8 +8,10 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+from cosim.engine.device import Device
 from cosim.engine.inputs import Inputs
 from cosim.errors import InputError, SimulationError
+from cosim.scenario.overrides import override
 from cosim.scenario.schema import Scenario
 from cosim.studies.full_year import FullYear, judged
 from cosim.studies.pool import Pool
@@ -34,6 +36,7 @@ class Bench(NamedTuple):
     scenario: Scenario
     inputs: Inputs
     models: Models
+    plug_ins: dict[str, type[Device]]
 
 
 class _Task(NamedTuple):
@@ -168,7 +171,7 @@ def _input_changes(parameters: Parameters) -> Parameters:
 def _evaluate(bench: Bench, task: _Task) -> Outcome:
     models = task.own_models or bench.models
     try:
-        scenario = bench.scenario.override(task.parameters)
+        scenario = override(bench.scenario, task.parameters, bench.plug_ins)
         return judged(scenario, _tidied((models.full_year if task.on_full_year else models.year).evaluate(scenario)))
     except (InputError, SimulationError) as error:
         if task.strict and isinstance(error, InputError):

@@ -22,6 +22,7 @@ from cosim.results import study_file
 from cosim.results.feeder_tables import write_feeder
 from cosim.results.layout import provenance
 from cosim.scenario.schema import Scenario
+from cosim.studies.sizing.plug_ins import plug_ins_of
 from cosim.studies.sizing.result import Candidate, Objectives, Sizing
 from cosim.studies.sizing.space import key_of
 from cosim.studies.year_model import Outcome, Parameters
@@ -57,6 +58,7 @@ class Journal:
         self.asked: dict[str, Parameters] = {}
         self._resumed: dict[str, Parameters] = {}
         self._scenario, self._inputs, self._output = scenario, inputs, output
+        self._varied_plug_ins = plug_ins_of(scenario.size) if scenario.size else {}
         self._save_after = 0.0
 
     def candidates(self) -> list[Candidate]:
@@ -115,7 +117,8 @@ class Journal:
         plain = json.loads(made_from.pop("scenario"))
         plain["size"] = {key: v for key, v in plain["size"].items() if key not in _FREE_TO_CHANGE}
         devices = self._scenario.components | self._scenario.controllers
-        plug_ins = sorted(type(device).__module__ for device in devices.values())  # named by their content
+        classes = (*map(type, devices.values()), *self._varied_plug_ins.values())
+        plug_ins = sorted(cls.__module__ for cls in classes)  # named by their content
         return digest(made_from, json.dumps(plain, sort_keys=True), plug_ins)
 
 

@@ -20,6 +20,7 @@ from cosim.studies.sizing.checks import check_study
 from cosim.studies.sizing.conclusion import conclude
 from cosim.studies.sizing.evaluation import Bench, Evaluator, SpaceTrials, changes_inputs, models_of
 from cosim.studies.sizing.journal import Journal
+from cosim.studies.sizing.plug_ins import plug_ins_of
 from cosim.studies.sizing.result import Sizing, ranked
 from cosim.studies.sizing.space import Space, key_of
 from cosim.studies.sizing.strategies import budget_of, choose_search, run_search
@@ -52,7 +53,7 @@ def size(
     journal = Journal(scenario, inputs, spec.objectives, None if output is None else Path(output))
     if resume:
         journal.resume()
-    bench = Bench(scenario, inputs, models_of(model or spec.model, scenario, inputs))
+    bench = Bench(scenario, inputs, models_of(model or spec.model, scenario, inputs), plug_ins_of(spec))
     time_limit_s = seconds_of(spec.time_limit) if spec.time_limit else math.inf
     with Pool(bench, workers, scheduler) as pool, Progress(progress) as bar:
         evaluator = Evaluator(bench, spec.model, pool, journal, bar, time_limit_s)

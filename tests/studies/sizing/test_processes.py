@@ -72,6 +72,27 @@ def test_dask_gives_the_same_answer_without_the_files_though_a_worker_is_killed(
                 worker.wait()
 
 
+@pytest.mark.parametrize("path", ["controllers.dispatch", "controllers.dispatch.type"])
+def test_workers_are_sent_a_plug_in_that_only_vary_names(study, path, monkeypatch):
+    rule = study.with_name("mine.py")
+    rule.write_text("from cosim.controllers.time_of_use import TimeOfUse\nclass Mine(TimeOfUse): pass\n")
+    entry = arbitrage_data()["controllers"]["dispatch"] | {"type": f"{rule}:Mine"}
+    value = entry["type"] if path.endswith("type") else entry
+    scenario, enter = arbitrage({"size.vary": {path: [value]}}), pool.Pool.__enter__
+
+    def enter_without_the_file(self):
+        rule.rename(rule.with_suffix(".away"))
+        return enter(self)
+
+    monkeypatch.setattr(pool.Pool, "__enter__", enter_without_the_file)
+    monkeypatch.setattr(pool.Pool, "__exit__", lambda *_: rule.with_suffix(".away").rename(rule) and None)
+    output = study.with_suffix(".h5")
+    assert size(scenario, output, workers=1).candidates[0].objective == pytest.approx(370)
+    rule.write_text(rule.read_text() + "# edited\n")
+    with pytest.raises(InputError, match="changed"):
+        size(scenario, output, workers=1, resume=True)
+
+
 def test_a_killed_study_resumes(study):
     output, command = study.with_suffix(".h5"), "import sys; from cosim.cli import main; main(sys.argv[1:])"
     arguments = [sys.executable, "-c", command, "size", study, "-o", output, "--workers=1"]
