@@ -105,11 +105,14 @@ class _Peaks:
     """Each day's peak import, with the priced batteries' power and without it (Li et al., eqs. 20, 21 and 40)."""
 
     def __init__(self, stores: list[str]) -> None:
-        self.signals = ["grid.import_kw", *(f"{name}.p_kw" for name in stores)]
+        self._stores = stores
+        self.signals = ["grid.import_kw", *(f"{name}.{key}" for name in stores for key in ("p_kw", "on_grid"))]
         self.by_day: Floats = np.empty((0, 4))  # day, weight, peak with, peak without
 
     def add(self, values: Mapping[str, Floats], days: Ints, weights: Floats) -> None:
-        import_kw, *storage_kw = (values[signal] for signal in self.signals)
+        import_kw = values["grid.import_kw"]
+        # What a battery gives to an island does not relieve the grid connection.
+        storage_kw = (values[f"{name}.p_kw"] * values[f"{name}.on_grid"] for name in self._stores)
         steps = np.column_stack([days, weights, import_kw, import_kw - sum(storage_kw)])
         rows = np.concatenate([self.by_day[-1:], steps])  # the last day may go on in this piece
         starts = np.flatnonzero(np.diff(rows[:, 0], prepend=np.inf))

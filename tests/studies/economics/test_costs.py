@@ -134,6 +134,7 @@ def test_usage_is_the_same_in_pieces_and_after_a_checkpoint():
         "bess.soc": rng.random(96),
         "bess.p_kw": rng.integers(-1, 2, 96) * 9.0,
         "grid.import_kw": rng.uniform(50, 99, 96),
+        "bess.on_grid": np.ones(96),
     }
     days, whole, pieces = np.arange(96) // 24, Usage(scenario, 1), Usage(scenario, 1)
     whole.add(values, days)
@@ -158,3 +159,18 @@ def test_a_weight_scales_wear_and_hours():
         {"bess.soc": np.array([1.0, 0]), "bess.p_kw": np.array([100.0, -100])}, np.zeros(2, int), np.full(2, 30.0)
     )
     assert usage.figures() == pytest.approx({"bess.cycle_wear": 0.3, "bess.operating_hours": 720})
+
+
+def test_carrying_an_island_defers_no_upgrade():
+    changes = {
+        "series.demand": {"values": [100, 100, 250] + [100] * 21},
+        "components.plant.p_kw": "demand",
+        "components.bess.power_kw": 300,
+        "components.bess.soc_initial": 1,
+        "components.bess.grid_forming": True,
+        "controllers.dispatch": None,
+        "events": [{"at": "2023-01-01 02:00", "duration": "1h", "outage": "grid"}],
+        "economics.upgrade_cost_per_kw": 100,
+    }
+    summary = cosim.run(arbitrage(changes)).summary
+    assert (summary["discharged_kwh"], summary["peak_shaved_kw"]) == pytest.approx((250, 0))
