@@ -9,6 +9,7 @@ from cosim.scenario.technologies import GENERATION_TECHNOLOGIES, STORAGE_TECHNOL
 from cosim.spec import Spec, known
 
 _Entry = TypeVar("_Entry", bound=Spec)
+_PER_KWH_OF_CAPACITY = ("capital_per_kwh", "om_per_kwh_year", "replacement_per_kwh")
 
 
 class EconomicsSpec(Spec):
@@ -107,6 +108,16 @@ class Priced(Spec):
             preset = self.technologies[self.technology]
             vars(self).update({key: v for key, v in preset.properties.items() if key not in self.model_fields_set})
             vars(self)["costs"] = _over(Costs, preset.costs, self.costs)
+        return self
+
+    @model_validator(mode="after")
+    def _has_what_is_priced(self) -> Self:
+        for key in () if isinstance(self, PricedStorage) else _PER_KWH_OF_CAPACITY:
+            if getattr(self.costs, key, None):
+                raise ValueError(
+                    f"costs.{key} is for a battery's capacity, so it would cost nothing here. "
+                    "Use a price per kW, or om_per_kwh_delivered"
+                )
         return self
 
 

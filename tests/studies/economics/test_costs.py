@@ -174,3 +174,9 @@ def test_carrying_an_island_defers_no_upgrade():
     }
     summary = cosim.run(arbitrage(changes)).summary
     assert (summary["discharged_kwh"], summary["peak_shaved_kw"]) == pytest.approx((250, 0))
+
+
+@pytest.mark.parametrize("key", ["capital_per_kwh", "om_per_kwh_year", "replacement_per_kwh"])
+def test_a_price_per_kwh_of_capacity_is_refused_on_what_has_none(key):
+    with pytest.raises(InputError, match=f"{key} is for a battery"):
+        arbitrage({"components.solar": {"type": "pv", "rated_kw": 50, "profile": 0.5, "costs": {key: 900}}})
