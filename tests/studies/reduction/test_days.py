@@ -182,3 +182,17 @@ def test_the_stress_estimate_is_the_power_flow_to_first_order():
 def test_bad_entries_are_explained(changes, entry, words):
     with pytest.raises(cosim.InputError, match=words):
         model_of(site(changes=changes), **entry)
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [
+        {"type": "peak_shaving", "limit_kw": 85},
+        {"type": "time_of_use", "charge": {"hours": "20-24"}, "discharge": {"hours": "6-12"}},
+    ],
+)
+def test_the_demand_charge_is_that_of_the_days_on_which_storage_sets_it(rule):
+    changes = {"components.bess": BATTERY, "controllers.rule": rule | {"target": "bess"}}
+    scenario = site(90, changes | {"components.grid.demand_charge_per_kw": 10})
+    cost = reduced(scenario, method="typical_days", days=4)["demand_cost"]
+    assert cost == pytest.approx(full(scenario)["demand_cost"])
