@@ -2,17 +2,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test test-browser lint bench reference
+.PHONY: run test test-slow lint bench reference
 
 run: $(VENV)/.base
 	$(BIN)/cosim run feeder-year
 
 test: $(VENV)/.test
-	$(BIN)/pytest -q -n auto --dist loadfile -m "not browser"
+	$(BIN)/pytest -q -n auto --dist loadfile -m "not browser and not slow"
 
-# Needs Chromium on PATH.
-test-browser: $(VENV)/.test
-	$(BIN)/pytest -q -m browser
+# The long examples of the manual, and the report in a browser, which needs Chromium on PATH.
+test-slow: $(VENV)/.test
+	$(BIN)/pytest -q -n auto -m "browser or slow"
 
 lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .
