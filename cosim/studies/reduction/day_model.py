@@ -1,5 +1,6 @@
 """Some days as a model of the year: the scenario's own devices and rules run through them."""
 
+import math
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
@@ -15,7 +16,7 @@ from cosim.simulation import Simulation
 from cosim.studies.billing import demand_charge_per_kw
 from cosim.studies.reduction.carrying import Pass, carry_storage
 from cosim.studies.reduction.days import Days
-from cosim.studies.reduction.drivers import Drivers, named
+from cosim.studies.reduction.drivers import Drivers, named, steps_ahead
 from cosim.studies.reduction.peak_days import estimated_import_kw, peak_days
 from cosim.studies.reduction.reduced_model import (
     ReducedModel,
@@ -41,7 +42,7 @@ class DayModel(ReducedModel):
         self.days, self._warm_up_days, self._choose = days, warm_up_days, choose
         self._drivers, self._inputs = drivers, drivers.inputs
         self.size, self.steps, self.notes = len(days.numbers), int(days.diary.lengths[days.numbers].sum()), days.notes
-        self._plain, self._warmed = days.sample(), days.sample(warm_up_days)
+        self._samples: dict[tuple[int, int], Sample] = {}  # kept, because planners remember by the sample
         self._is_whole_run = days.are_real and self.size == days.diary.count and bool((days.weights == 1).all())
 
     def describe(self) -> dict[str, Any]:
@@ -66,7 +67,9 @@ class DayModel(ReducedModel):
         def simulation(sample: Sample) -> Simulation:
             return Simulation(run, record=record, threads=1, inputs=self._inputs, sample=sample)
 
-        done = carry_storage(simulation, self.days, self._warmed if _has_state(whole) else self._plain, stores)
+        if (around := self._days_around(whole)) not in self._samples:
+            self._samples[around] = self.days.sample(*around)
+        done = carry_storage(simulation, self.days, self._samples[around], stores)
         results, weights = done.results, done.sample.weights
         summary = dict(results.summary) | {"steps": done.passes * len(weights)}
         if demand_charge_per_kw(whole) and not (self._is_whole_run or unsolved(summary)):
@@ -82,6 +85,12 @@ class DayModel(ReducedModel):
         outcome = Outcome(summary, " ".join(v.reason for v in broken), sum(v.violation for v in broken))
         return Trace(outcome, {name: results.values(name)[weights > 0] for name in signals}, weights[weights > 0])
 
+    def _days_around(self, whole: Scenario) -> tuple[int, int]:
+        """Those run before each day, for the state of devices, and after it, for the rules' forecasts."""
+        has_state = whole.controllers or any(device.role not in _STATELESS for device in whole.components.values())
+        ahead = max(map(steps_ahead, whole.controllers.values()), default=0)
+        return self._warm_up_days * bool(has_state or _stores(whole)), math.ceil(ahead / self.days.diary.steps_a_day)
+
     def _demand_charged(
         self, whole: Scenario, done: Pass, prepare: Callable[[Sample], Simulation], stores: Collection[Storage]
     ) -> dict[str, float]:
@@ -92,11 +101,11 @@ class DayModel(ReducedModel):
         import_kw, steps = estimated_import_kw(self.days, net_load_kw, sampled_kw), 0
         if self.days.are_real:
             days = peak_days(self.days.diary, net_load_kw, import_kw, stores)
-            sample = days.sample(self._warm_up_days if _has_state(whole) else 0)
+            sample = days.sample(*self._days_around(whole))
             results, billed, steps = prepare(sample).run(), sample.weights > 0, len(sample.steps)
             summary["failed_steps"] += results.summary["failed_steps"]
             import_kw = np.zeros(len(import_kw))
-            import_kw[self._plain.steps] = sampled_kw
+            import_kw[np.concatenate(self.days.steps)] = sampled_kw
             import_kw[sample.steps[billed]] = np.nan_to_num(results.values("network.import_kw")[billed])
         cost = demand_cost(whole, self._inputs.timeline, import_kw)
         summary["steps"] = done.passes * len(done.sample.steps) + steps
@@ -106,7 +115,3 @@ class DayModel(ReducedModel):
 def _stores(whole: Scenario) -> dict[str, Any]:
     stores = {name: whole.components[name] for name in named(whole, roles.STORAGE)}
     return {name: store for name, store in stores.items() if getattr(store, "energy_kwh", 0)}
-
-
-def _has_state(whole: Scenario) -> bool:
-    return bool(_stores(whole) or whole.controllers or any(d.role not in _STATELESS for d in whole.components.values()))

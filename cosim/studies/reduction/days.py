@@ -72,12 +72,13 @@ class Days:
     def steps(self) -> list[Ints]:
         return [self.diary.steps(number) for number in self.numbers]
 
-    def sample(self, warm_up_days: int = 0) -> Sample:
+    def sample(self, warm_up_days: int = 0, days_after: int = 0) -> Sample:
         """Each day after those that bring storage to its state. They have no weight, so they add to no total.
 
-        A real day follows the days that really came before it, and a made day follows itself.
+        A real day follows the days that really came before it, and a made day follows itself. `days_after` are
+        added likewise, for forecasts to look into.
         """
-        places, numbers, weights = self._itinerary(warm_up_days)
+        places, numbers, weights = self._itinerary(warm_up_days, days_after)
         steps = np.concatenate([self.diary.steps(number) for number in numbers])
         step_weights = np.repeat(np.array(weights, float), self.diary.lengths[numbers])
         if self.made is None:
@@ -90,7 +91,7 @@ class Days:
             for number, weight, reason in zip(self.numbers, self.weights, self.reasons, strict=True)
         ]
 
-    def _itinerary(self, warm_up_days: int) -> tuple[list[int], list[int], list[float]]:
+    def _itinerary(self, warm_up_days: int, days_after: int) -> tuple[list[int], list[int], list[float]]:
         visits: list[tuple[int, int, float]] = []
         done, some_whole = -1, np.flatnonzero(self.diary.whole)[:3].tolist()
         for place, (number, weight) in enumerate(zip(self.numbers.tolist(), self.weights.tolist(), strict=True)):
@@ -104,6 +105,14 @@ class Days:
                 visits += [(place, day % self.diary.count, 0.0) for day in range(first, number)]
             visits.append((place, number, weight))
             done = number
+            for _ in range(days_after):
+                if not self.are_real:
+                    done = next((day for day in some_whole if day not in (done, number)), number)
+                elif done + 1 in self.numbers or (done + 1 == self.diary.count and weight == 1):
+                    break
+                else:
+                    done += 1
+                visits.append((place, done % self.diary.count, 0.0))
         places, numbers, weights = zip(*visits, strict=True)
         return list(places), list(numbers), list(weights)
 

@@ -9,6 +9,8 @@ import numpy as np
 
 from cosim.arrays import Complexes, Floats
 from cosim.engine import roles
+from cosim.engine.device import Controller
+from cosim.engine.fields import Kind
 from cosim.engine.inputs import Inputs
 from cosim.engine.own_power import GENERATORS, own_terms
 from cosim.engine.plant import Plant
@@ -154,6 +156,11 @@ class Drivers:
 
 def named(scenario: Scenario, role: str) -> list[str]:
     return sorted(name for name, device in scenario.components.items() if device.role == role)
+
+
+def steps_ahead(rule: Controller) -> int:
+    """How far beyond the present step its forecasts reach."""
+    return max((field.length - 1 for field in rule.declared.values() if field.kind is Kind.FORECAST), default=0)
 
 
 def varies(values: Floats) -> bool:

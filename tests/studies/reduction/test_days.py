@@ -196,3 +196,18 @@ def test_the_demand_charge_is_that_of_the_days_on_which_storage_sets_it(rule):
     scenario = site(90, changes | {"components.grid.demand_charge_per_kw": 10})
     cost = reduced(scenario, method="typical_days", days=4)["demand_cost"]
     assert cost == pytest.approx(full(scenario)["demand_cost"])
+
+
+class BeforeADearHour(cosim.Controller):
+    prices = cosim.forecast("grid.price_per_kwh", 2)
+    request_kw = cosim.writes("{target}.request_kw")
+
+    def control(self, clock):
+        self.request_kw = 10.0 * (self.prices[1] > self.prices[0])
+
+
+@pytest.mark.parametrize("entry", [*METHODS[:3], {"method": "given_days", "weights": {"26": 1, "27": 5}}])
+def test_a_forecast_looks_past_the_end_of_a_day(entry):
+    tariff = {"components.grid.tariff": [{"hours": "0-1", "price_per_kwh": 0.5}]}
+    rule = {"components.bess": BATTERY | {"energy_kwh": 1e6}, "controllers.rule": BeforeADearHour(target="bess")}
+    assert reduced(site(changes=tariff | rule), **entry)["charged_kwh"] == pytest.approx(28 * 10)
