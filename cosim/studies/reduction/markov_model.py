@@ -11,6 +11,7 @@ import pandas as pd
 from cosim.arrays import Floats
 from cosim.engine import registry, roles
 from cosim.engine.device import Controller
+from cosim.errors import Fault, InputError
 from cosim.results.results import Results
 from cosim.scenario.expansion import expanded
 from cosim.scenario.reduce import Markov
@@ -195,8 +196,24 @@ _SIZES = ("power_kw", "energy_kwh")
 
 
 def markov_model(entry: Markov, drivers: Drivers, field: str) -> MarkovModel:
+    _refuse_islands(drivers, field)
     can_size = entry.dispatch == "optimal" and _varied_sizes(drivers.scenario)
     return (SizingMarkovModel if can_size else MarkovModel)(entry, drivers, field)
+
+
+def _refuse_islands(drivers: Drivers, field: str) -> None:
+    """A battery that carries an island gives what is needed, and in a state it would never run out."""
+    devices = drivers.scenario.components
+    connected, island_of_bus = (
+        getattr(devices[drivers.grid], "connected", True),
+        drivers.inputs.network.topology().island_of_bus,
+    )
+    for name in named(drivers.scenario, roles.STORAGE):
+        if getattr(devices[name], "grid_forming", False) and not (
+            connected and island_of_bus[drivers.bus_of(name)] == 0
+        ):
+            problem = f"states cannot tell when {name}, which carries an island, runs out"
+            raise InputError(Fault(problem, "Use typical_days", field=f"{field}.method"))
 
 
 def _varied_sizes(scenario: Scenario) -> dict[str, Range] | None:

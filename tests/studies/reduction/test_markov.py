@@ -4,6 +4,7 @@ import pytest
 from reduced_years import BATTERY, full, model_of, reduced, site
 
 import cosim
+from cosim.errors import InputError
 from cosim.studies.sizing import size
 
 THRESHOLD = {"type": "demand_threshold", "target": "bess", "threshold_kw": 75}
@@ -140,3 +141,12 @@ def test_the_tariff_of_hong_and_wu_follows_the_load():
     expected = np.where(year.values("network.demand_kw") > 2200, 0.027, 0.018)
     assert np.array_equal(year.values("grid.price_per_kwh"), expected)
     assert full(two_levels({"controllers.rule": None}))["energy_cost"] == pytest.approx(3300)
+
+
+def test_a_battery_that_carries_an_island_is_refused():
+    alone = {
+        "components.grid": {"type": "grid", "connected": False},
+        "components.bess": BATTERY | {"grid_forming": True},
+    }
+    with pytest.raises(InputError, match="bess, which carries an island"):
+        model_of(site(changes=alone), method="markov")
