@@ -11,7 +11,7 @@ from cosim.results.report.page import Block, Chart, Page, Tile
 from cosim.results.report.run import Run
 from cosim.results.report.tables import Summary
 from cosim.results.report.time_charts import time_chart
-from cosim.results.report.wording import is_known, listed, quantity
+from cosim.results.report.wording import is_known, listed, quantity, quoted
 from cosim.results.study_file import read_json
 
 # The figures that decide, the weightiest first. Of the first few, less is better.
@@ -71,7 +71,7 @@ def _answer(summaries: Mapping[str, Summary], sound: list[str], are_alike: bool)
     if not are_alike:
         return f"The {cases} do not cover the same steps, so their totals are not ranked.", None
     if len(sound) == 1 and len(others) > 1:
-        return f"Of the {cases}, only {sound[0]} keeps {_EVERYTHING}.", sound[0]
+        return f"Of the {cases}, only {quoted(sound[0])} keeps {_EVERYTHING}.", sound[0]
     rivals = {name: summaries[name] for name in (sound if len(sound) > 1 else summaries)}
     if any(summary["failed_steps"] for summary in rivals.values()):
         return "Some steps could not be solved, so the totals are incomplete and are not ranked.", None
@@ -83,16 +83,16 @@ def _answer(summaries: Mapping[str, Summary], sound: list[str], are_alike: bool)
         change = wording.moved(key, summaries[base][key], summaries[others[0]][key])
         verdict = f". It does not keep {_EVERYTHING}" if others[0] not in sound else ""
         verdict = f". It alone keeps {_EVERYTHING}" if sound == others else verdict
-        return f"Against {base}, {others[0]} {change}{verdict}.", others[0]
+        return f"Against {quoted(base)}, {quoted(others[0])} {change}{verdict}.", others[0]
     leader = min(rivals, key=lambda name: rivals[name][key])
-    least = f"Of the {among}, {leader} has the lowest {wording.words(key)}: {quantity(rivals[leader][key], key)}."
-    return least + f" None keeps {_EVERYTHING}." * (not sound), leader
+    least = f"{quoted(leader)} has the lowest {wording.words(key)}: {quantity(rivals[leader][key], key)}"
+    return f"Of the {among}, {least}." + f" None keeps {_EVERYTHING}." * (not sound), leader
 
 
 def _details(runs: Mapping[str, Run], base: str) -> Iterator[str]:
-    yield f"Changes are measured against {base}."
+    yield f"Changes are measured against {quoted(base)}."
     within = [name for name, run in runs.items() if not findings.breaches(run.summary)]
-    who = "Every case" if len(within) == len(runs) else f"Only {listed(within)}" if within else "No case"
+    who = "Every case" if len(within) == len(runs) else f"Only {listed(map(quoted, within))}" if within else "No case"
     yield f"{who} served all demand within the limits of the network and the grid."
 
 

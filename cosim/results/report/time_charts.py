@@ -99,7 +99,7 @@ def heat_map(run: Run, key: str, values: Floats, keep: str = "farthest", signs: 
         "hovertemplate": f"%{{x|%a %-d %b %Y}}<br>%{{z:{drawing.digits(key)}}} {wording.unit(key)}<extra></extra>",
         "hoverongaps": False,
     } | ({"colorscale": drawing.DIVERGING, "zmid": 0} if signs else scale)
-    up = axis(f"Hour of the day ({run.timezone})", tickvals=[0, 6, 12, 18, 24], showgrid=False, zeroline=False)
+    up = axis(f"Hour ({run.timezone})", tickvals=[0, 6, 12, 18, 24], showgrid=False, zeroline=False)
     across = axis("Day", type="date", showgrid=False, separatethousands=False)
     caption = signs or f"Darker is {'lower' if keep == 'lowest' else 'higher'}."
     caption += " Each cell shows the extreme of its steps." * (run.step_s < 3600 or days_a_column > 1)

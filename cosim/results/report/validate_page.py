@@ -11,7 +11,7 @@ import numpy as np
 from cosim.results.report import drawing, wording
 from cosim.results.report.drawing import axis, plain
 from cosim.results.report.page import Block, Chart, Page, Table, Tile
-from cosim.results.report.wording import counted, is_known, listed, number, percent, signed
+from cosim.results.report.wording import counted, is_known, listed, number, percent, quoted, signed
 from cosim.results.study_file import read_json, read_table
 from cosim.scenario.tolerance import REGRET, allowed_error
 
@@ -36,14 +36,14 @@ def validate_page(file: h5py.File) -> Page:
     }
     notes = [*result["notes"], *(f"{name}: {note}" for name, model in models.items() for note in model["notes"])]
     details, tiles = list(_details(models, reference)), list(_tiles(models))[:_MOST_TILES]
-    period = f"against {reference['name']}, {counted(reference['steps'], 'step')}"
+    period = f"against {quoted(reference['name'])}, {counted(reference['steps'], 'step')}"
     return Page(
         "Validation", dict(file.attrs), _answer(models), details, list(_alarms(models)), notes, tiles, sections, period
     )
 
 
 def _answer(models: Models) -> str:
-    passed, failed = ([name for name, model in models.items() if model["passed"] is v] for v in (True, False))
+    passed, failed = ([quoted(name) for name, model in models.items() if model["passed"] is v] for v in (True, False))
     parts = [f"{listed(passed, 4)} {'meets its' if len(passed) == 1 else 'meet their'} tolerances"] * bool(passed)
     parts += [f"{listed(failed, 4)} {'misses its' if len(failed) == 1 else 'miss their'} tolerances"] * bool(failed)
     if parts:
@@ -52,7 +52,7 @@ def _answer(models: Models) -> str:
     if not errors:
         return "No model gives a figure to compare."
     name = min(errors, key=lambda name: abs(errors[name][1]))
-    which = f"The closest model, {name}," if len(errors) > 1 else f"The model {name}"
+    which = f"The closest model, {quoted(name)}," if len(errors) > 1 else f"The model {quoted(name)}"
     return f"{which} is off by up to {percent(abs(errors[name][1]))}, in {wording.words(errors[name][0])}."
 
 

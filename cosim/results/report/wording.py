@@ -134,6 +134,11 @@ def moved(key: str, before: float, after: float) -> str:
     return text + quantity(after, key, before) + ("" if share is None else f" ({signed(percent(share))})")
 
 
+def quoted(name: str) -> str:
+    """In a headline, a name such as "points" or "no storage" would read as part of the sentence."""
+    return f"\N{LEFT DOUBLE QUOTATION MARK}{name}\N{RIGHT DOUBLE QUOTATION MARK}"
+
+
 def counted(count: float, noun: str, plural: str = "") -> str:
     return f"{number(count)} {noun if count == 1 else plural or noun + 's'}"
 

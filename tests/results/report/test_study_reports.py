@@ -40,7 +40,7 @@ def test_every_axis_of_numbers_has_a_title_with_its_unit(kind):
 
 def test_two_cases_are_told_as_a_change(tmp_path):
     page = compared(tmp_path, site(name="now"), site(8, name="later"))
-    assert page.answer == "Against now, later lowers total cost from 10 to 8 (-20.0%)."
+    assert page.answer == "Against “now”, “later” lowers total cost from 10 to 8 (-20.0%)."
     page = compared(tmp_path, site(name="now"), site(15, name="later"))
     assert page.answer.endswith("(+50.0%). It does not keep every limit and expectation.")
     assert page.alarms == ["later: The import limit was exceeded for 2 h."]
@@ -49,7 +49,7 @@ def test_two_cases_are_told_as_a_change(tmp_path):
 def test_a_cheap_case_that_breaks_an_expectation_does_not_win(tmp_path):
     variants = {"less": {"components.a.p_kw": 8}, "starved": {"components.a.p_kw": 1}}
     page = compared(tmp_path, site(variants=variants, expect=[{"signal": "a.p_kw", "at_least": 5}]))
-    assert page.answer == "Of the 2 cases that keep every limit and expectation, less has the lowest total cost: 8."
+    assert page.answer == "Of the 2 cases that keep every limit and expectation, “less” has the lowest total cost: 8."
     assert page.alarms[0].startswith("starved: Expected")
 
 
@@ -143,7 +143,7 @@ def test_an_interrupted_sizing_has_a_page(tmp_path):
 
 def test_a_validation_names_what_fails():
     page, charts = page_of(result_file("validate")), figures(result_file("validate"))
-    assert page.answer == "The model typical meets its tolerances; first misses its tolerances."
+    assert page.answer == "The model “typical” meets its tolerances; “first” misses its tolerances."
     error = result_of("validate")["models"]["first"]["metrics"]["peak_import_kw"]["error_percent"]
     assert page.alarms == [f"first: peak import is off by {error:.1f}%, against a tolerance of 1%."]
     row = charts["errors"].layout.yaxis.ticktext.index("Peak import")
@@ -156,4 +156,4 @@ def test_a_validation_without_tolerances_gives_the_worst_error(tmp_path):
     from cosim.studies.validation import validate
 
     validate(feeder(reduce={"one": {"method": "given_days", "weights": {"2023-01-02": 20}}}), tmp_path / "v.h5")
-    assert page_of(tmp_path / "v.h5").answer.startswith("The model one is off by up to")
+    assert page_of(tmp_path / "v.h5").answer.startswith("The model “one” is off by up to")
