@@ -1,7 +1,8 @@
 description: >
   Storage for ten thermal units and a wind farm whose output has a Weibull distribution in each hour: case A of Xia et
   al., "Optimal sizing of energy storage system for power grid planning with intermittent wind generations". The farm
-  has 200 MW. The paper's text says 300 MW, but its Table 4 matches 200 MW within 0.02%, and lies 2.8% above 300 MW.
+  has 200 MW. The paper's text says 300 MW, but its Table 4 matches 200 MW within 0.02%.
+  With 300 MW the cost is 2.7% lower.
 
 time: {start: 2023-01-01, duration: 1d, step: 1h}
 

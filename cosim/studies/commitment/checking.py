@@ -109,6 +109,9 @@ def _bus(problem: Problem, plan: Plan, limits: _Limits) -> Breaches:
     supply += plan.renewable_kw + plan.import_kw + plan.unserved_kw
     export_kw, import_kw = (problem.tie.export_kw, problem.tie.import_kw) if problem.tie else (0, 0)
     for step, (load, available) in enumerate(zip(problem.load_kw, problem.renewable_kw, strict=True)):
+        holders = [on for unit, on in zip(problem.units, plan.on[:, step], strict=True) if unit.holds_voltage]
+        if holders and not any(holders):
+            yield step, "no grid-forming generator runs"
         if not limits.within(supply[step], load, load):
             yield step, "supply does not equal the load"
         if not limits.within(plan.renewable_kw[step], min(available, 0), available):

@@ -57,6 +57,7 @@ class Formulation:
         self.supply = self._add_balance()
         self._add_upward_reserves()
         self._add_downward_reserve()
+        self._keep_a_voltage()
 
     @property
     def on(self) -> Ints:
@@ -181,6 +182,13 @@ class Formulation:
             held = [term for unit in self.units for term in unit.above_minimum] + self._storage_reserve(upward=False)
             held += [*scaled(self.supply, -1), (1, self._slack("down spinning reserve is {} kW short", 1))]
             self.program.require(held, need.kw - self.problem.load_kw)
+
+    def _keep_a_voltage(self) -> None:
+        one = self.program.base_kw  # a slack is an amount, so the row is written in its scale
+        units = zip(self.problem.units, self.units, strict=True)
+        running: Terms = [(one, columns.on) for unit, columns in units if unit.holds_voltage]
+        if running:
+            self.program.require([*running, (1, self._slack("no grid-forming generator can run", 1e5))], one)
 
     def _storage_reserve(self, upward: bool) -> Terms:
         program, step_h = self.program, self.problem.step_h

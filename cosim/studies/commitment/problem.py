@@ -37,6 +37,7 @@ class Unit:
     quick_start: bool = False
     reserve_kw: float = math.inf  # the most that it can add in ten minutes
     reserve_cost_per_kwh: float = 0.0
+    holds_voltage: bool = False  # of the units that do, one must always run
 
     def fuel_cost_per_h(self, p_kw: Floats) -> Floats:
         return self.cost_per_h + self.cost_per_kwh * p_kw + self.cost_per_kw2_h * p_kw**2

@@ -73,7 +73,9 @@ class Operator:
 
 def _unit_now(unit: Unit, on_h: float, last_kw: float, online: float) -> Unit:
     if not online:  # it is not counted on until the next plan
-        return replace(unit, initial_on_h=-1.0, initial_kw=None, min_down_h=math.inf, quick_start=False)
+        return replace(
+            unit, initial_on_h=-1.0, initial_kw=None, min_down_h=math.inf, quick_start=False, holds_voltage=False
+        )
     return replace(unit, initial_on_h=on_h, initial_kw=None if math.isnan(last_kw) else max(last_kw, unit.p_min_kw))
 
 

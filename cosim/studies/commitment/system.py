@@ -19,7 +19,7 @@ from cosim.studies.commitment.problem import Plan, Problem, Requirement, Reserve
 from cosim.studies.commitment.solver import Effort
 from cosim.timeline import Timeline
 
-_UNIT_KEYS = [part.name for part in fields(Unit) if part.name not in ("name", "start_kw", "stop_kw")]
+_UNIT_KEYS = [part.name for part in fields(Unit) if part.name not in ("name", "start_kw", "stop_kw", "holds_voltage")]
 
 
 class System:
@@ -36,7 +36,12 @@ class System:
         self.effort = Effort(terms.gap, seconds_of(terms.time_limit))
         self.sources = devices(scenario, roles.SOURCE)
         generators, batteries = devices(scenario, roles.GENERATOR), devices(scenario, roles.STORAGE)
-        self.units = tuple(self._unit(name, device) for name, device in generators.items() if device.p_max_kw)
+        held = self.connected or any(b.grid_forming and b.power_kw and b.energy_kwh for b in batteries.values())
+        self.units = tuple(
+            replace(self._unit(name, device), holds_voltage=device.grid_forming and not held)
+            for name, device in generators.items()
+            if device.p_max_kw
+        )
         self.stores = tuple(self._store(name, device) for name, device in batteries.items() if self._acts(device))
 
     def problem(self, conditions: Conditions, start: int = 0) -> Problem:

@@ -22,6 +22,7 @@ PRICE = {"price": {"values": [0.5, 1, 3, 5], "step": "1h", "repeat": True}}
 LEAKY = {"type": "battery", "power_kw": 20, "energy_kwh": 40, "self_discharge_per_day": 0.3, "rated_at": "cells"}
 CASES = {
     "alone": {},
+    "a battery holds the voltage": {"components": {"bess": LEAKY | {"grid_forming": True}}},
     "market": {"components": {"grid": MARKET}, "series": PRICE},
     "half hours and a leaky battery": {"step": "30min", "components": {"bess": LEAKY}},
     "lost load": {"demand": [60, 300, 90], "economics": {"unserved_cost_per_kwh": 9}},

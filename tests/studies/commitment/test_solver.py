@@ -216,6 +216,15 @@ def test_a_unit_does_not_cover_its_own_loss():
     assert solved(problem_of([40], units, reserves=Reserves(need, unit_covers_itself=True))).objective == 40
 
 
+def test_a_unit_that_holds_the_voltage_runs_although_wind_could_meet_the_load():
+    unit = Unit("g", 5, 50, cost_per_kwh=2, holds_voltage=True)
+    assert solved(problem_of([20], [unit], renewable=30)).objective == pytest.approx(10)
+    idle = solved(problem_of([20], [replace(unit, holds_voltage=False)], renewable=30))
+    assert breaches(problem_of([20], [unit], renewable=30), idle) == ["step 0: no grid-forming generator runs"]
+    with pytest.raises(InfeasibleError, match="at step 0 no grid-forming generator can run"):
+        solved(problem_of([20], [replace(unit, initial_on_h=-1, min_down_h=2)], renewable=30))
+
+
 def test_a_rented_store_is_as_large_as_pays():
     """Shifting the 10 kW of load saves 4 a kW, and the 10 kW and 10 kWh that it takes cost 1 each."""
     tie = Tie(np.array([1.0, 5.0]), np.zeros(2))
