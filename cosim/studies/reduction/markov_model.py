@@ -15,11 +15,12 @@ from cosim.errors import Fault, InputError
 from cosim.results.results import Results
 from cosim.scenario.expansion import expanded
 from cosim.scenario.reduce import Markov
+from cosim.scenario.schedule import Planning
 from cosim.scenario.schema import Scenario
 from cosim.scenario.size import Range
 from cosim.simulation import Simulation
 from cosim.studies.billing import demand_charge_per_kw
-from cosim.studies.reduction.drivers import Drivers, named
+from cosim.studies.reduction.drivers import Drivers, named, steps_ahead
 from cosim.studies.reduction.energy_balance import balanced_powers
 from cosim.studies.reduction.interior_point import Solution, optimise
 from cosim.studies.reduction.reduced_model import (
@@ -204,14 +205,10 @@ def markov_model(entry: Markov, drivers: Drivers, field: str) -> MarkovModel:
 def _refuse_islands(drivers: Drivers, field: str) -> None:
     """A battery that carries an island gives what is needed, and in a state it would never run out."""
     devices = drivers.scenario.components
-    connected, island_of_bus = (
-        getattr(devices[drivers.grid], "connected", True),
-        drivers.inputs.network.topology().island_of_bus,
-    )
+    island_of_bus = drivers.inputs.network.topology().island_of_bus
     for name in named(drivers.scenario, roles.STORAGE):
-        if getattr(devices[name], "grid_forming", False) and not (
-            connected and island_of_bus[drivers.bus_of(name)] == 0
-        ):
+        is_tied = getattr(devices[drivers.grid], "connected", True) and island_of_bus[drivers.bus_of(name)] == 0
+        if getattr(devices[name], "grid_forming", False) and not is_tied:
             problem = f"states cannot tell when {name}, which carries an island, runs out"
             raise InputError(Fault(problem, "Use typical_days", field=f"{field}.method"))
 
@@ -289,6 +286,11 @@ def _notes(entry: Markov, drivers: Drivers, states: States) -> list[str]:
     clock_driven = (name for name in whole.controllers if any(fed.startswith(f"{name}.") for fed in varying))
     if names := ", ".join(sorted(clock_driven)):
         notes.append(f"States have no time of day, so a rule's plan or window is its mean in each state: {names}.")
+    planning = (name for name, rule in whole.controllers.items() if isinstance(rule, Planning) or steps_ahead(rule))
+    if names := ", ".join(sorted(planning)):
+        notes.append(
+            f"States have no future, so a rule that looks ahead may leave its battery idle: {names}. Use days."
+        )
     if whole.events:
         notes.append("States leave out the events.")
     return notes

@@ -70,6 +70,8 @@ def size(
                     journal.save()
             raise
     result = conclude(scenario, spec, journal, parts, search, complete=not evaluator.cut_short)
+    of_model = [f"Model '{spec.model}': {note}" for note in getattr(bench.models.year, "notes", ())]
+    result = replace(result, notes=[*result.notes, *of_model])
     return replace(result, path=journal.save(result))
 
 

@@ -150,3 +150,14 @@ def test_a_battery_that_carries_an_island_is_refused():
     }
     with pytest.raises(InputError, match="bess, which carries an island"):
         model_of(site(changes=alone), method="markov")
+
+
+def test_sizing_on_states_warns_of_a_rule_that_plans():
+    study = {
+        "controllers.rule": {"type": "day_ahead", "target": "bess"},
+        "reduce.states.dispatch": "rules",
+        "size": {"vary": {"components.bess.energy_kwh": [0, 100]}, "model": "states"},
+    }
+    assert any(
+        "looks ahead may leave its battery idle: rule" in note for note in size(two_levels(study), workers=1).notes
+    )
