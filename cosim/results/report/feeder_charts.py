@@ -14,6 +14,7 @@ from cosim.results.report.run import LOADING_SLACK_PERCENT, VOLTAGE_SLACK_PU, Ru
 
 _MOST_LABELS = 14
 _MOST_NUMBERED = 70
+_LABEL_ROOM = 0.04  # of the map's width
 _MOST_HOVERS = 12_000
 _LARGE = 300  # buses
 _LOADING_BANDS = ((0.5, drawing.SKY), (0.8, drawing.BLUE), (1.0, drawing.ORANGE))  # up to this share of the limit
@@ -64,13 +65,14 @@ def feeder_figure(feeder: Feeder, traces: Iterable[Trace], labels: Mapping[int, 
     square = {"symbol": "square-open", "size": bus_size(feeder) + 9, "color": drawing.INK, "line": {"width": 2}}
     sources = [dots("Source", x[feeder.sources], y[feeder.sources], square)] if len(feeder.sources) else []
     if len(x) <= _MOST_NUMBERED:
+        apart = _apart(x, y) if feeder.has_coordinates else list(range(len(x)))
         numbers: Trace = {
             "mode": "markers+text",
-            "text": [str(bus) for bus in feeder.ids],
+            "text": [str(bus) for bus in feeder.ids[apart]],
             "textposition": "bottom right",
         }
         numbers |= {"textfont": {"size": 10, "color": drawing.GREY}, "showlegend": False}
-        sources.append(dots("", x, y, {"size": bus_size(feeder) + 1, "opacity": 0}, **numbers))
+        sources.append(dots("", x[apart], y[apart], {"size": bus_size(feeder) + 1, "opacity": 0}, **numbers))
     style = {"ax": 0, "ay": -24, "arrowcolor": drawing.GREY, "arrowwidth": 1, "arrowhead": 0, "standoff": 5}
     style |= {"bgcolor": "rgba(255,255,255,0.8)", "font": {"size": 11}}
     notes = [style | {"x": x[bus], "y": y[bus], "text": drawing.shortened(text)} for bus, text in labels.items()]
@@ -115,6 +117,13 @@ def _around_one(vm_pu: Floats) -> dict[str, Any]:
     tints = [tint for _, tint in drawing.DIVERGING[first : last + 1]]
     scale = [[place / (len(tints) - 1), tint] for place, tint in enumerate(tints)]
     return {"colorscale": scale, "cmin": 1 - reach * (first == 0), "cmax": 1 + reach * (last == 4)}
+
+
+def _apart(x: Floats, y: Floats) -> list[int]:
+    """The buses that are far enough from every other one for their number to be read, and known for theirs."""
+    distances = np.hypot(x - x[:, None], y - y[:, None])
+    is_crowded = (distances < _LABEL_ROOM * distances.max()).sum(1) > 1
+    return [int(bus) for bus in np.flatnonzero(~is_crowded)]
 
 
 def _if_few(texts: Iterable[str], count: int) -> Iterable[str]:

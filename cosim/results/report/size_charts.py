@@ -183,7 +183,9 @@ def _site_map(trials: Trials, path: str, feeder: Feeder) -> Chart:
     if bad:
         marker = {"symbol": "x", "color": drawing.VERMILION, "size": size}
         traces.append(dots("Infeasible", x[list(bad)], y[list(bad)], marker, map(trials.described, bad.values())))
-    drawn = feeder_figure(feeder, traces, dict(zip(good, ("best", "2nd", "3rd"), strict=False)))
+    ranks = zip(good, ("best", "2nd", "3rd"), strict=False)
+    labels = {bus: rank + f": bus {feeder.ids[bus]}" * feeder.has_coordinates for bus, rank in ranks}
+    drawn = feeder_figure(feeder, traces, labels)
     caption = "Each bus has the colour of the best design that was tried there. Darker is better." + how_drawn(feeder)
     return Chart(f"sites.{path}", f"Where to put {wording.words(path).removesuffix(' bus')}", caption, drawn)
 

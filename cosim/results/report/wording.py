@@ -53,7 +53,9 @@ def is_money(key: str) -> bool:
 
 def words(key: str) -> str:
     """`bess.charged_kwh` is "bess charged". The device's name is kept as it is."""
-    device, _, last = key.removeprefix("components.").removeprefix("network.").rpartition(".")
+    device, _, last = (
+        key.removeprefix("components.").removeprefix("controllers.").removeprefix("network.").rpartition(".")
+    )
     stem = next((last.removesuffix(ending) for ending in _UNIT_ENDINGS if last.endswith(ending)), last)
     text = _LABELS.get(last, stem.replace("_", " "))
     return f"{device} {text.removeprefix('storage ')}" if device else text

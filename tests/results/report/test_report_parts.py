@@ -3,6 +3,7 @@ import pytest
 
 from cosim.results.report import wording
 from cosim.results.report.feeder import Feeder
+from cosim.results.report.feeder_charts import feeder_figure
 from cosim.results.report.thinning import duration_curve, kept_steps
 
 
@@ -76,6 +77,15 @@ def test_degrees_are_drawn_to_scale_and_a_bus_without_a_place_lies_on_its_feeder
 )
 def test_quantities(value, key, text):
     assert wording.quantity(value, key) == text
+
+
+def test_crowded_buses_on_a_map_get_no_number():
+    drawn = feeder_figure(feeder([(0, 1), (1, 2), (2, 3)], 4, x=[0, 500, 501, 1000], y=0.0), [], {})
+    assert drawn["data"][-1]["text"] == ["0", "3"]
+
+
+def test_a_rule_s_key_is_named_by_its_rule():
+    assert wording.titled("controllers.shave.limit_kw") == "shave limit (kW)"
 
 
 def test_a_design_names_only_what_is_built():
