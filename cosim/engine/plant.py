@@ -95,6 +95,8 @@ class Plant:
         self.times_s = times_s
         self.program.open_chunk(times_s, calendar)
         self.coupling.open_chunk()
+        if self.step.settling:
+            self.step.settling.forget()
 
     def time_at(self, column: int) -> str:
         return time_label(self.times_s[column], self.inputs.timeline.timezone)
@@ -103,8 +105,6 @@ class Plant:
         self.board.numbers[: len(self._initial)] = self._initial
         self.coupling.forget()
         self.coupling.now, self.program.clock.column = None, 0
-        if self.step.settling:
-            self.step.settling.forget()
         for live in self.devices.values():
             if live.runs_in_python:
                 live.renew_twin()

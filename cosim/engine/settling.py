@@ -1,10 +1,10 @@
 """Brings rules that react to the network to a fixed point within a step.
 
-The rules map the requests x that the network was solved for to proposals g(x). A damped move along the residual
-g(x) - x is safe however steep a curve is, and its weight halves whenever the residual turns around. Anderson's
-extrapolation from the last few passes is far quicker where the curves are smooth, so it is tried whenever it promises
-much, and taken back if it does not deliver. Taps and switches are slower than inverters: they move once those are
-still.
+The rules map the requests x that the network was solved for to proposals g(x). One step is much like the last, so the
+first moves are Broyden's, with what the steps before have taught. Where those fall short, as at a kink of a steep
+curve, a safe search takes over. It moves along the residual g(x) - x with a weight that halves whenever the residual
+turns around, and tries Anderson's extrapolation from the last few passes, which it takes back if it does not deliver.
+Taps and switches are slower than inverters: they move once those are still.
 """
 
 import math
@@ -18,10 +18,16 @@ from cosim.engine import jit
 from cosim.engine.board import Board
 from cosim.engine.clock import Clock
 from cosim.engine.jit import compiled
+from cosim.network.solver import TOLERANCE_PU
 
 MOST_PASSES = 1000
 _TOLERANCE, _RELATIVE_TOLERANCE = 1e-6, 1e-7  # in kW or kvar, and relative: about the power flow's own
 _PASSES_REMEMBERED = 12
+_MOST_LEARNT = 16  # signals; with more, Broyden's matrix costs more than it saves
+_MOST_MISSES = 2
+# While requests are still far off, a rough power flow will do; a step never ends on one. Rules that are slow to settle
+# are steep, and would amplify the solver's own error, so they get a finer one.
+_ROUGH_PU, _FINE_PU, _QUICK_PASSES = 1e-4, 1e-13, 8
 
 
 @dataclass(frozen=True)
@@ -41,6 +47,8 @@ class _Job(NamedTuple):
     search: Any  # one row
     moves: Floats  # [pass, signal]: changes of x ...
     effects: Floats  # ... and what they did to the residual, made orthonormal
+    inverse: Floats  # [signal, signal]: the move that undoes a residual, as learnt over the steps
+    tolerance_pu: Floats  # [1]: the power flow's, in the next pass
     numbers: Floats
     again: int
     stuck: int
@@ -61,20 +69,63 @@ def _settle(job: _Job, clock: Clock) -> None:
             settings += signal.moving
         else:  # a limit is set or lifted
             numbers[signal.actual], jumps = proposed, jumps + signal.moving
+    if job.tolerance_pu[0] > TOLERANCE_PU:
+        numbers[job.again] = 1.0
+    if clock.passes == 0:
+        search.misses = 0 if len(job.inverse) else _MOST_MISSES
     if smooth:
-        _move(job, search, search.step == clock.step and not jumps)
+        has_history = search.step == clock.step and not jumps
+        if search.misses < _MOST_MISSES:
+            _move_as_learnt(job, search, has_history)
+            has_history = False
+        if search.misses >= _MOST_MISSES:
+            _move_safely(job, search, has_history)
     elif settings and not jumps and not numbers[job.again]:  # `again` is set while an island's losses move
         for signal in job.signals:
             if signal.is_setting:
                 numbers[signal.actual] = numbers[signal.proposed]
     search.step = clock.step if smooth and not jumps else -1
+    search.moves += smooth > 0
     if smooth or jumps or settings or numbers[job.again]:
         clock.passes += 1
         numbers[job.again], numbers[job.stuck] = 1.0, clock.passes >= MOST_PASSES
+        job.tolerance_pu[0] = max(job.tolerance_pu[0] / 100, TOLERANCE_PU) if clock.passes < _QUICK_PASSES else _FINE_PU
+    else:
+        job.tolerance_pu[0], search.moves = _ROUGH_PU if search.moves >= 3 else TOLERANCE_PU, 0
 
 
 @compiled
-def _move(job: _Job, search: Any, has_history: bool) -> None:
+def _move_as_learnt(job: _Job, search: Any, has_history: bool) -> None:
+    """Broyden's method, with the inverse Jacobian that the steps before have left."""
+    signals, inverse, size, change = job.signals, job.inverse, 0.0, 0.0
+    for signal in signals:
+        size += signal.residual * signal.residual
+        change += (signal.residual - signal.last_residual) ** 2
+    if has_history and change > 0:
+        search.misses += size > 0.1 * search.last_size
+        for row in range(len(signals)):
+            error = signals[row].x - signals[row].last_x
+            for k in range(len(signals)):
+                error += inverse[row, k] * (signals[k].residual - signals[k].last_residual)
+            error /= change
+            for k in range(len(signals)):
+                inverse[row, k] -= error * (signals[k].residual - signals[k].last_residual)
+    elif has_history:
+        search.misses = _MOST_MISSES
+    search.last_size, longest = size, 2 * math.sqrt(size)
+    for row in range(len(signals)):
+        signal, move = signals[row], 0.0
+        for k in range(len(signals)):
+            move += inverse[row, k] * signals[k].residual
+            if search.misses >= _MOST_MISSES:
+                inverse[row, k] = row == k
+        signal.last_x, signal.last_residual = signal.x, signal.residual
+        if signal.residual:
+            job.numbers[signal.actual] = signal.x + min(max(move, -longest), longest)
+
+
+@compiled
+def _move_safely(job: _Job, search: Any, has_history: bool) -> None:
     size = agreement = 0.0
     for signal in job.signals:
         size += signal.residual * signal.residual
@@ -144,7 +195,7 @@ def _dot(one: Floats, other: Floats) -> float:
 
 
 class Settling:
-    def __init__(self, signals: list[Settled], board: Board, again: int) -> None:
+    def __init__(self, signals: list[Settled], board: Board, again: int, tolerance_pu: Floats) -> None:
         self.signals, self.stuck, self._numbers = signals, board.allocate(), board.numbers
         given = ("actual", "proposed", "is_setting")
         self._table = jit.rows(
@@ -153,14 +204,27 @@ class Settling:
             *([getattr(signal, name) for signal in signals] for name in given),
             *[0] * 6,
         )
-        kinds = [("step", "i8"), ("depth", "i8"), ("on_trial", "i8"), ("weight", "f8"), ("last_size", "f8")]
-        self._search = jit.rows(kinds, [-1], 0, 0, 0, 0)
+        kinds = [
+            ("step", "i8"),
+            ("depth", "i8"),
+            ("on_trial", "i8"),
+            ("misses", "i8"),
+            ("moves", "i8"),
+            ("weight", "f8"),
+            ("last_size", "f8"),
+        ]
+        self._search = jit.rows(kinds, [-1], *[0] * 6)
         depth = min(sum(not signal.is_setting for signal in signals), _PASSES_REMEMBERED)
         moves, effects = np.zeros((2, max(depth, 1), len(signals)))
-        self.call = jit.bind(_settle, _Job(self._table, self._search, moves, effects, board.numbers, again, self.stuck))
+        inverse = np.eye(len(signals) if len(signals) <= _MOST_LEARNT else 0)
+        self._job = _Job(
+            self._table, self._search, moves, effects, inverse, tolerance_pu, board.numbers, again, self.stuck
+        )
+        self.call = jit.bind(_settle, self._job)
 
     def forget(self) -> None:
-        self._search["step"] = -1
+        self._search["step"], self._search["moves"] = -1, 0
+        self._job.inverse[:], self._job.tolerance_pu[0] = np.eye(len(self._job.inverse)), TOLERANCE_PU
 
     def moving(self) -> list[Settled]:
         return [signal for signal, moving in zip(self.signals, self._table["moving"], strict=True) if moving]

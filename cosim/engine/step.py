@@ -79,7 +79,7 @@ class Step:
         board, coupling, wiring = self._plant.board, self._plant.coupling, self._plant.wiring
         if not (wiring.has_repeats or coupling.may_have_islands):
             return []
-        self.settling = Settling(wiring.settled, board, coupling.again)
+        self.settling = Settling(wiring.settled, board, coupling.again, self._plant.sheets.tolerance_pu)
         return [
             Op(links=[] if coupling.may_solve_in_step else [(board.constant(0.0), coupling.again)]),
             *wiring.repeated,

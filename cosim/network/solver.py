@@ -30,8 +30,6 @@ from cosim.engine.lanes import (
 from cosim.network.model import BASE_KW
 
 TOLERANCE_PU = 1e-8
-# Rules that are slow to settle are steep, and would amplify the solver's own error.
-_QUICK_PASSES, _FINE_TOLERANCE_PU = 8, 1e-13
 _MOST_ITERATIONS = 40  # any slower, and a small change no longer means a small error: Newton's method takes over
 
 # The first rows of the trace. Then come P and Q of the slack of each island, from island 0, which is the grid.
@@ -45,6 +43,7 @@ class Job(NamedTuple):
     """Nodes are in the order of elimination, with the slacks last. `solver_arrays` describes the tables."""
 
     steps: Any  # [1]: how many to solve, from the clock's column on
+    tolerance_pu: Floats  # [1]; while rules settle it follows their progress
     extent: int  # FULL, BRIEF or REST
     has_ratings: int
     free: int  # the nodes that are not slacks
@@ -75,7 +74,7 @@ def solve_by_currents(job: Job, clock: Clock) -> None:
         poison = spread(0.0, job.v)
         if job.extent != REST:
             gather_draws(job, column, end)
-            poison = _iterate(job, TOLERANCE_PU if clock.passes < _QUICK_PASSES else _FINE_TOLERANCE_PU)
+            poison = _iterate(job, job.tolerance_pu[0])
         measure(job, column, poison)
 
 
@@ -137,7 +136,7 @@ def _iterate(job: Job, tolerance: float) -> Lanes:
             _set_current(job, node, v)
         if not any_less(tolerance * tolerance, change):
             break
-    return pick(TOLERANCE_PU**2, change, math.nan, total * 0.0)
+    return pick(max(tolerance, TOLERANCE_PU) ** 2, change, math.nan, total * 0.0)
 
 
 @compiled

@@ -1,6 +1,6 @@
 """Turns a topology into the tables that the solvers walk through."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from cosim.arrays import Bools, Complexes, Floats, Ints
 from cosim.engine import lanes
 from cosim.engine.jit import rows
 from cosim.network.model import BASE_KW, Topology
-from cosim.network.solver import FULL, Job
+from cosim.network.solver import FULL, TOLERANCE_PU, Job
 
 _NODES_IN_CACHE = 96
 
@@ -45,6 +45,7 @@ class Sheets:
     vm_min_pu: Floats  # [bus]
     vm_max_pu: Floats
     rated: Bools  # [branch]
+    tolerance_pu: Floats = field(default_factory=lambda: np.array([TOLERANCE_PU]))  # of a solve within a step
 
 
 @dataclass(frozen=True)
@@ -155,6 +156,7 @@ def build_job(topology: Topology, factors: Factors, draws: Draws, sheets: Sheets
     nothing = lanes.storage(0, 1)
     job = Job(
         steps=np.ones(1, np.int64),
+        tolerance_pu=sheets.tolerance_pu,
         extent=FULL,
         has_ratings=int(sheets.rated.any()),
         free=factors.free,
@@ -193,7 +195,7 @@ def build_job(topology: Topology, factors: Factors, draws: Draws, sheets: Sheets
         vm_pu=sheets.vm_pu,
         loading_percent=sheets.loading_percent,
     )
-    return with_own_lanes(job, 1)
+    return with_own_lanes(job, 1)._replace(tolerance_pu=sheets.tolerance_pu)
 
 
 def with_own_lanes(job: Job, width: int) -> Job:
@@ -201,7 +203,8 @@ def with_own_lanes(job: Job, width: int) -> Job:
     v, draw, work = (lanes.storage(len(job.no_load_v) + 1, width) for _ in range(3))
     v["real"] = np.nan
     exchange = lanes.storage(len(job.exchange), width)
-    return job._replace(steps=np.ones(1, np.int64), v=v, draw=draw, work=work, exchange=exchange)
+    job = job._replace(steps=np.ones(1, np.int64), tolerance_pu=np.array([TOLERANCE_PU]))
+    return job._replace(v=v, draw=draw, work=work, exchange=exchange)
 
 
 def _probe_table(probes: list[Probe], first_port: Ints) -> Any:
