@@ -21,6 +21,7 @@ from cosim.studies.scheduling.result import Schedule, write_schedule
 from cosim.studies.scheduling.rules import rules_driving
 from cosim.studies.scheduling.storage_dispatch import dispatches, options_of
 
+_SAME = 1e-5  # of an objective
 _LIMITS = {
     "failed_steps": "The power flow has no solution in {failed_steps} steps",
     "voltage_violation_hours": "A voltage is outside its limits for {voltage_violation_hours:g} h: "
@@ -69,7 +70,20 @@ def _plan_storage(scenario: Scenario, inputs: Inputs, progress: Progress) -> Sch
     result = _with_baseline(result, dispatch, inputs)
     if rules_driving(scenario, [name.removesuffix(".request_kw") for name in dispatch.plan]):
         result = replace(result, own_rules=_beside(scenario, inputs, dispatch.objective))
-    return result
+    return replace(result, notes=[*result.notes, *_notes_on_better_runs(result)])
+
+
+def _notes_on_better_runs(result: Schedule) -> Iterator[str]:
+    """Unexplained, a plan that loses to a run beside it looks like a fault of the optimiser."""
+    key = result.objective
+    rivals = [
+        (result.baseline, "Idle batteries", "Limits and end states come first, as does refilling after an island"),
+        (result.own_rules, "The scenario's own rules", "They keep no end state. Try a longer horizon, or end_soc"),
+    ]
+    for run, name, reason in rivals:
+        theirs = run.summary.get(key) if run and not run.summary["failed_steps"] else None
+        if theirs is not None and result.summary[key] > theirs + _SAME * abs(theirs):
+            yield f"{name} give a lower {key}: {theirs:,.2f} against {result.summary[key]:,.2f}. {reason}."
 
 
 def _replayed(dispatch: Dispatch, inputs: Inputs, keep_limits: bool) -> Schedule:

@@ -296,3 +296,11 @@ def test_it_plans_again_when_other_rules_react_to_the_plan():
     passes = list(dispatches(scenario, Inputs(scenario), Progress(False)))
     assert len(passes) > 1
     assert schedule(scenario).summary["total_cost"] == min(cosim.run(p.scenario).summary["total_cost"] for p in passes)
+
+
+def test_a_note_says_when_a_run_beside_the_plan_does_better():
+    scenario = site([20] * 4, price=[0.2, 0.2, 0.2, 0.21])
+    assert not schedule(scenario).notes
+    assert "Idle batteries give a lower total_cost" in schedule(scenario | {"schedule": {"end_soc": 0.9}}).notes[0]
+    spending = scenario | {"controllers": {"rule": {"type": "self_consumption", "target": "bess"}}}
+    assert "own rules give a lower total_cost" in schedule(spending).notes[0]
