@@ -119,7 +119,8 @@ class _Peaks:
         self.by_day = np.concatenate([self.by_day[:-1], np.fmax.reduceat(rows, starts)])
 
     def figures(self) -> dict[str, float]:
-        solved = self.by_day[np.isfinite(self.by_day).all(axis=1)]
+        # A warm-up day has no weight, and is no more part of these peaks than of `peak_import_kw`.
+        solved = self.by_day[np.isfinite(self.by_day).all(axis=1) & (self.by_day[:, 1] > 0)]
         if not len(solved):
             return {}
         weights, with_kw, without_kw = solved[:, 1], np.maximum(solved[:, 2], 0), np.maximum(solved[:, 3], 0)

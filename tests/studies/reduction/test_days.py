@@ -211,3 +211,20 @@ def test_a_forecast_looks_past_the_end_of_a_day(entry):
     tariff = {"components.grid.tariff": [{"hours": "0-1", "price_per_kwh": 0.5}]}
     rule = {"components.bess": BATTERY | {"energy_kwh": 1e6}, "controllers.rule": BeforeADearHour(target="bess")}
     assert reduced(site(changes=tariff | rule), **entry)["charged_kwh"] == pytest.approx(28 * 10)
+
+
+def planned_peak(changes):
+    """Each day is 40 kW but for one hour of 100 kW, which a planned battery of 40 kW cuts to 60 kW."""
+    plan = {
+        "series.demand.values": [40] * 12 + [100] + [40] * 11,
+        "components.solar": None,
+        "components.bess": BATTERY | {"costs": {"capital_per_kw": 100, "life_years": 10}},
+        "controllers.rule": {"type": "day_ahead", "target": "bess", "objective": "peak"},
+    }
+    return site(7, plan | changes)
+
+
+@pytest.mark.parametrize("entry", [METHODS[1], {"method": "given_days", "weights": {"3": 1}}])
+def test_a_warm_up_day_does_not_hide_the_shaved_peak(entry):
+    summary = reduced(planned_peak({"economics.upgrade_cost_per_kw": 500}), **entry)
+    assert summary["peak_shaved_kw"] == pytest.approx(40, abs=1e-3)
