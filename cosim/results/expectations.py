@@ -38,14 +38,16 @@ class Verdict:
     warning: str = ""  # it holds, but less was checked than the rule suggests
 
 
-def judge(expect: Iterable[Expectation], results: "Results") -> list[Verdict]:
-    """A verdict for each rule."""
+def judge(expect: Iterable[Expectation], results: "Results", among: Bools | None = None) -> list[Verdict]:
+    """A verdict for each rule. `among` marks the steps on which signals are judged, if not all."""
     verdicts = []
     with Faults() as faults:
         for number, rule in enumerate(expect):
             with faults.at(f"expect.{number}"):
                 is_summary = rule.summary is not None
-                verdict = _of_summary(rule, results.summary) if is_summary else _SignalRule(rule, results).verdict()
+                verdict = (
+                    _of_summary(rule, results.summary) if is_summary else _SignalRule(rule, results).verdict(among)
+                )
                 verdicts.append(replace(verdict, number=number))
     return verdicts
 
@@ -117,10 +119,10 @@ class _SignalRule:
         self._tolerance = _tolerance(rule, self._name)
         self._signals = {name: self._read(name) for name in rule.signals()}
 
-    def verdict(self) -> Verdict:
+    def verdict(self, among: Bools | None) -> Verdict:
         rule = self._rule
         counts, undecided = self._steps_that_count()
-        steps = np.flatnonzero(counts)
+        steps = np.flatnonzero(counts if among is None else counts & among)
         if isinstance(rule.equals, list) and len(rule.equals) != len(steps):
             if not any(condition.signal for condition in rule.conditions):
                 problem = f"There are {len(rule.equals)} values for {len(steps)} steps"

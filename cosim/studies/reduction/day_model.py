@@ -11,6 +11,7 @@ from cosim.engine.roles import Storage
 from cosim.engine.sample import Sample
 from cosim.results.expectations import judge
 from cosim.scenario.expansion import expanded
+from cosim.scenario.expect import Expectation
 from cosim.scenario.schema import Scenario
 from cosim.simulation import Simulation
 from cosim.studies.billing import demand_charge_per_kw
@@ -61,7 +62,7 @@ class DayModel(ReducedModel):
         stores = _stores(whole)
         record = [*signals, "network.import_kw", *(f"{name}.soc" for name in stores)]
         # Rules on the summary are judged by the study, and counts of steps mean nothing here.
-        expect = [rule for rule in scenario.expect if rule.signal and rule.model_fields_set.isdisjoint(_COUNTING)]
+        expect = [rule for rule in scenario.expect if rule.signal and not _counts_steps(rule)]
         run = scenario.model_copy(update={"expect": expect} | ({} if self.days.are_real else {"events": []}))
 
         def simulation(sample: Sample) -> Simulation:
@@ -81,7 +82,7 @@ class DayModel(ReducedModel):
             # The state at the end of the last day is not that of the run.
             lost = () if self.days.are_real else lost_with_events(whole)
             summary = costed(whole, summary, ("soc_final", "capacity_left", *lost))
-        broken = [verdict for verdict in judge(expect, results) if not verdict.holds]
+        broken = [verdict for verdict in judge(expect, results, weights > 0) if not verdict.holds]
         outcome = Outcome(summary, " ".join(v.reason for v in broken), sum(v.violation for v in broken))
         return Trace(outcome, {name: results.values(name)[weights > 0] for name in signals}, weights[weights > 0])
 
@@ -110,6 +111,10 @@ class DayModel(ReducedModel):
         cost = demand_cost(whole, self._inputs.timeline, import_kw)
         summary["steps"] = done.passes * len(done.sample.steps) + steps
         return summary | {key: cost for key in summary if key.rpartition(".")[2] == "demand_cost"}
+
+
+def _counts_steps(rule: Expectation) -> bool:
+    return isinstance(rule.equals, list) or not rule.model_fields_set.isdisjoint(_COUNTING)
 
 
 def _stores(whole: Scenario) -> dict[str, Any]:

@@ -228,3 +228,11 @@ def planned_peak(changes):
 def test_a_warm_up_day_does_not_hide_the_shaved_peak(entry):
     summary = reduced(planned_peak({"economics.upgrade_cost_per_kw": 500}), **entry)
     assert summary["peak_shaved_kw"] == pytest.approx(40, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("rule", "holds"), [({"at_most": 61}, True), ({"at_most": 59}, False), ({"equals": [0] * 168}, True)]
+)
+def test_signals_are_judged_on_the_weighted_days_alone(rule, holds):
+    scenario = planned_peak({"expect": [{"signal": "grid.import_kw", **rule}]})
+    assert model_of(scenario, method="given_days", weights={"3": 1}).evaluate(scenario).feasible == holds
