@@ -49,6 +49,10 @@ def own_terms(spec: NetworkSpec, inputs: Inputs) -> OwnTerms:
             if (given := getattr(spec, key)) is not None:
                 with faults.at(f"network.{key}"):
                     shapes |= _multiplied(key, inputs.values(given, "pu"), chosen, shape, shapes)
+        if spec.load_kw is not None:
+            with faults.at("network.load_kw"):
+                factor = _share_of(inputs.values(spec.load_kw, "kW"), own.p_kw[is_load].sum())
+                shapes |= _multiplied("load_kw", factor, is_load, shape, shapes)
     size[:, is_load] *= spec.load_scale
     return _as_terms(shapes, size, shape, np.select([is_load, generates], [LOADS, GENERATORS], STORAGE))
 
@@ -61,6 +65,13 @@ def _aligned(profiles: Profiles, inputs: Inputs) -> dict[str, Floats]:
     covered = times_s[0] <= inputs.timeline.start_s and inputs.timeline.end_s <= times_s[-1]
     aligned = inputs.store_of("simbench", {"data": table, "match_weekdays": not covered}).table("simbench")
     return {name: aligned[column] for name, column in zip(profiles.name.tolist(), table.columns, strict=True)}
+
+
+def _share_of(power_kw: Floats, total_kw: float) -> Floats:
+    if not total_kw > 0:
+        remedy = "Give its loads their usual power, or add a component of type load"
+        raise InputError(Fault("The network's own loads draw nothing, so they have no shares of this", remedy))
+    return power_kw / total_kw
 
 
 def _multiplied(

@@ -18,6 +18,11 @@ class NetworkSpec(Spec):
     simbench: str | None = Field(None, description="A SimBench code. Its profiles come with it.")
     net: Any = Field(None, description="From Python: a pandapower network.")
     load_profile: Varying | None = Field(None, description="Per unit; multiplies P and Q of the network's own loads.")
+    load_kw: Varying | None = Field(
+        None,
+        description="What the network's own loads draw together, such as a feeder's meter. They share it in proportion "
+        "to their own powers, and keep their power factors. The network's losses come on top of it.",
+    )
     generation_profile: Varying | None = Field(None, description="The same for its own generators.")
     profiles: str | None = Field(
         None,
@@ -40,9 +45,12 @@ class NetworkSpec(Spec):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        scales_elements = (self.load_profile, self.generation_profile, self.profiles)
+        scales_elements = (self.load_profile, self.load_kw, self.generation_profile, self.profiles)
         if self.load_scale != 1 or any(value is not None for value in (*scales_elements, *self.source().values())):
             self._one_of(*SOURCES)
+        for key in ("load_profile", "profiles", "simbench"):
+            if self.load_kw is not None and getattr(self, key) is not None:
+                raise ValueError(f"load_kw and {key} both set the loads' power. Keep one")
         if self.vm_min_pu and self.vm_max_pu and self.vm_min_pu >= self.vm_max_pu:
             raise ValueError("vm_min_pu must be below vm_max_pu")
         return self

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from cosim.arrays import Floats
 from cosim.engine import roles
@@ -20,7 +21,7 @@ from cosim.scenario.structure import given
 from cosim.scenario.time import seconds_after, seconds_at
 from cosim.series.conversion import PER_UNIT
 from cosim.series.course import LONG_RUN_STEPS
-from cosim.spec import Spec
+from cosim.spec import Scaled, Spec
 from cosim.timeline import HOUR_S
 
 if TYPE_CHECKING:
@@ -52,6 +53,7 @@ class _Slips:
         yield from self._of_sizes()
         yield from self._of_profiles()
         yield from self._of_unscaled_profiles()
+        yield from self._of_steady_generators()
         for name, device in self._components.items():
             for problem, remedy in self._of_component(name, device):
                 yield Fault(problem, remedy, field=f"components.{name}")
@@ -125,14 +127,25 @@ class _Slips:
 
     def _of_unscaled_profiles(self) -> Iterator[Fault]:
         series = self._inputs.series
-        for section, devices in (("components", self._components), ("controllers", self._scenario.controllers)):
-            for name, device in devices.items():
-                for key, value in given(device).items():
-                    spec = series.specs.get(value) if key.endswith("_kw") and isinstance(value, str) else None
-                    if spec and spec.scale == 1 and series.reading(value)["unit"] == PER_UNIT:
-                        remedy = f"Give its size, as in {{series: {value}, scale: 500}}"
-                        problem = f"'{value}' is per unit, so this is only about 1 kW"
-                        yield Fault(problem, remedy, field=f"{section}.{name}.{key}")
+        entries: dict[str, Spec] = {"network": self._scenario.network}
+        entries |= {f"components.{name}": device for name, device in self._components.items()}
+        entries |= {f"controllers.{name}": device for name, device in self._scenario.controllers.items()}
+        for place, entry in entries.items():
+            for key, value in given(entry).items():
+                spec = series.specs.get(value) if key.endswith("_kw") and isinstance(value, str) else None
+                if spec and spec.scale == 1 and series.reading(value)["unit"] == PER_UNIT:
+                    remedy = f"Give its size, as in {{series: {value}, scale: 500}}"
+                    yield Fault(f"'{value}' is per unit, so this is only about 1 kW", remedy, field=f"{place}.{key}")
+
+    def _of_steady_generators(self) -> Iterator[Fault]:
+        """A network file's PV stands at its rating, and would shine all night."""
+        spec, own = self._scenario.network, self._inputs.network.injections
+        loads_vary = any(isinstance(value, str | Scaled | pd.Series) for value in (spec.load_profile, spec.load_kw))
+        power_kw = -float(own.p_kw[own.kind == "sgen"].sum())
+        is_driven = spec.generation_profile is not None or spec.profiles or spec.simbench
+        if loads_vary and power_kw > 0 and not is_driven:
+            problem = f"Its loads follow a series, but its static generators give {_figure(power_kw)} kW day and night"
+            yield Fault(problem, "Set generation_profile to a series, to 0, or to 1 if that is meant", field="network")
 
     def _of_component(self, name: str, device: Component) -> Iterator[tuple[str, str]]:
         if device.bus is not None and not self._scenario.network.source() and "." not in name:

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 PER_UNIT = "p.u."
 _LARGEST = 1e100  # far beyond any real value, and its square is still a number
 _BASES = {"per_kWh": "per kWh", "pu": PER_UNIT}
+_FOR_A_PROFILE = "Give it to a key in kW (a load's p_kw, network.load_kw), set normalize: true to divide it by its peak"
 _KINDS = {"kW": "a power", "kvar": "a reactive power", "per kWh": "a price", PER_UNIT: "a per-unit profile"}
 
 
@@ -54,5 +55,5 @@ def factor_for(wanted: str | None, base: str | None, unit_factor: float, stated:
     if wanted in (None, base):
         return 1.0
     problem = f"its values are in {stated}, and {_KINDS.get(wanted or '', f'a series in {wanted}')} is needed"
-    mend = "Set normalize: true to divide it by its peak" if wanted == PER_UNIT else "Name another series"
+    mend = _FOR_A_PROFILE if wanted == PER_UNIT else "Name another series"
     raise InputError(Fault(problem, f"{mend}, or set `unit` if that is not its unit"))
