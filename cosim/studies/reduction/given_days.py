@@ -22,6 +22,11 @@ def given_days(entry: GivenDays, timeline: Timeline, field: str) -> Days:
     numbers = np.array(sorted(by_day))
     weights = np.array([by_day[number] for number in numbers]) / (largest := max(by_day.values()))
     scale = timeline.steps / (weights @ diary.lengths[numbers])
-    notes = [f"The weights were multiplied by {scale / largest:.4g} to cover the run."]
-    is_scaled = abs(scale / largest - 1) > 1e-3
-    return Days(diary, numbers, weights * scale, [""] * len(numbers), notes=notes if is_scaled else [])
+    notes = [
+        f"{diary.date(number)} has {diary.lengths[number]} of a day's {diary.steps_a_day} steps, yet stands for others."
+        for number, weight in zip(numbers, weights * scale, strict=True)
+        if not diary.whole[number] and weight > 1.001
+    ]
+    if abs(scale / largest - 1) > 1e-3:
+        notes.append(f"The weights were multiplied by {scale / largest:.4g} to cover the run.")
+    return Days(diary, numbers, weights * scale, [""] * len(numbers), notes=notes)

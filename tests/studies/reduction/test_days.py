@@ -236,3 +236,8 @@ def test_a_warm_up_day_does_not_hide_the_shaved_peak(entry):
 def test_signals_are_judged_on_the_weighted_days_alone(rule, holds):
     scenario = planned_peak({"expect": [{"signal": "grid.import_kw", **rule}]})
     assert model_of(scenario, method="given_days", weights={"3": 1}).evaluate(scenario).feasible == holds
+
+
+def test_a_given_part_of_a_day_that_stands_for_whole_ones_is_noted():
+    notes = model_of(site(extra_h=5), method="given_days", weights={"3": 1, "28": 1}).notes
+    assert notes[0] == "2023-01-30 has 5 of a day's 24 steps, yet stands for others."
