@@ -30,7 +30,7 @@ def print_sizing(result: Sizing, show: Sequence[str] = ()) -> None:
 
 
 def _print_best(result: Sizing, best: Candidate, keys: Sequence[str]) -> None:
-    _section("Best")
+    _section("Best candidate, though the baseline is better" if result.baseline_wins else "Best")
     ends = {"min": "the lowest value tried", "max": "the highest value tried: a wider range may do better"}
     rows = [
         (path, _value(v, path), ends.get(result.on_bounds.get(path, ""), "")) for path, v in best.parameters.items()

@@ -41,6 +41,11 @@ def test_a_variant_is_studied_under_its_own_name(cosim_size, tmp_path):
     assert cosim_size("--variant", "deer")[0] == 2
 
 
+def test_a_best_that_loses_to_the_baseline_is_headed_so(cosim_size):
+    assert "though the baseline is better" in cosim_size("--variant", "dear")[1]
+    assert "though the baseline is better" not in cosim_size()[1]
+
+
 def test_no_feasible_candidate_is_status_1(cosim_size):
     status, text = cosim_size("--set", "expect=[{summary: peak_import_kw, at_most: 1}]")
     assert (status, "No candidate is feasible" in text) == (1, True)

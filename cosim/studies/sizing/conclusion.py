@@ -99,7 +99,7 @@ def _notes_on_answer(result: Sizing) -> Iterator[str]:
         yield f"{len(infeasible)} of {len(result.candidates)} candidates are infeasible. For example: {infeasible[0]}"
     if not baseline.feasible:
         yield f"The baseline is infeasible: {baseline.reason}"
-    elif best and baseline.scores[0] < (best.full_year or best).scores[0]:
+    elif result.baseline_wins:
         yield f"The baseline has a better {result.objectives[0][0]} than any feasible candidate."
 
 

@@ -80,6 +80,12 @@ class Sizing:
     path: Path | None = None
 
     @property
+    def baseline_wins(self) -> bool:
+        """Whether the baseline is feasible, and better than the best candidate."""
+        best, baseline = self.best, self.baseline.full_year or self.baseline
+        return best is not None and baseline.feasible and baseline.scores[0] < (best.full_year or best).scores[0]
+
+    @property
     def front(self) -> list[Candidate]:
         """With two objectives: the candidates that no other matches in one and beats in the other."""
         front: list[Candidate] = []

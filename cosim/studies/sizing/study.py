@@ -10,8 +10,10 @@ from pathlib import Path
 
 from cosim.engine.inputs import Inputs
 from cosim.errors import Fault, InputError, suggest
+from cosim.scenario.loading import load
 from cosim.scenario.schema import Scenario
 from cosim.scenario.size import SizeSpec
+from cosim.simulation import Source
 from cosim.spec import seconds_of
 from cosim.studies.pool import Pool
 from cosim.studies.progress import Progress
@@ -31,7 +33,7 @@ _NPV_REMEDY = "Minimise total_cost: over one horizon, the least of it has the hi
 
 
 def size(
-    scenario: Scenario,
+    scenario: Source,
     output: str | os.PathLike[str] | None = None,
     *,
     inputs: Inputs | None = None,
@@ -46,6 +48,7 @@ def size(
     `model` takes the place of `size.model`. With `output`, candidates are saved as they finish, and `resume` goes on
     from them. The result does not depend on the workers, nor on interruptions.
     """
+    scenario = scenario if isinstance(scenario, Scenario) else load(scenario)
     spec = _spec_of(scenario, model)
     scenario = scenario.model_copy(update={"size": spec})
     inputs = inputs or Inputs(scenario)

@@ -43,6 +43,10 @@ def runs(monkeypatch):
     return made
 
 
+def test_it_loads_its_scenario_as_the_other_studies_do():
+    assert cosim.size(arbitrage_data(), workers=1).best.parameters == BEST
+
+
 def test_the_grid_agrees_with_arithmetic():
     result = sized()
     assert [c.objective for c in result.candidates] == pytest.approx(
