@@ -34,9 +34,6 @@ controllers:
     keep_limits: false
     no_charge: {hours: [10-15, 18-21]}
     no_discharge: {hours: 23-7}
-    charge: null
-    discharge: null
-    discharge_kw: null
 
 expect:
   - {summary: vm_min_pu, at_least: 0.9} # assumed
