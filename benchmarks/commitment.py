@@ -4,7 +4,7 @@ Afresh means a new model for each problem, with our own formulation and solver s
 it is timed on a random sample of the problems and scaled up. `--every-size` solves them all, and checks the best size.
 `--twenty-six` adds that system's study, beside Table 8.
 
-The paper's best size is not ours (docs/commitment.md says why), so both are set beside the table.
+The paper's best size is not ours (docs/papers.md says why), so both are set beside the table.
 """
 
 import argparse
