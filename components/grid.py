@@ -1,11 +1,9 @@
 """The connection to the upstream grid: its tariff and its limits. It meters all of the network's slack buses."""
 
-import datetime as dt
 import itertools
 import math
 from collections.abc import Mapping
 from typing import Self
-from zoneinfo import ZoneInfo
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -18,6 +16,7 @@ from cosim.engine.setup import Setup
 from cosim.engine.totals import Totals
 from cosim.errors import Fault, InputError
 from cosim.scenario.windows import Window
+from cosim.timeline import hours_in_month
 
 _ROUNDING = 1e-6  # of a limit, and in kW
 
@@ -94,7 +93,7 @@ class Grid(Component):
         for key, peak_kw in figures.items():
             if key.startswith("_peak_"):
                 month = int(key.removeprefix("_peak_"))
-                share = figures[f"_hours_{month}"] / _hours_in(month, totals.timezone)
+                share = figures[f"_hours_{month}"] / hours_in_month(month, totals.timezone)
                 totals.add("demand_cost", self.demand_charge_per_kw * max(peak_kw, 0) * share, shared=True)
 
 
@@ -105,9 +104,3 @@ def _blended(base: Floats, prices: list[float | None], shares: list[Floats]) -> 
         return base
     rest = 1 - sum(share for _, share in given)
     return sum((price * share for price, share in given), base * rest)
-
-
-def _hours_in(month: int, timezone: str) -> float:
-    """`month` counts from January of the year 0."""
-    start, end = (dt.datetime(m // 12, m % 12 + 1, 1, tzinfo=ZoneInfo(timezone)) for m in (month, month + 1))
-    return (end.timestamp() - start.timestamp()) / 3600

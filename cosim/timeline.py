@@ -1,8 +1,10 @@
 """The steps of a run, and the calendar that they fall on."""
 
+import datetime as dt
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -70,6 +72,12 @@ def calendar_of(times_s: Ints, timezone: str) -> Calendar:
     day, second = np.divmod(local.astype(np.int64), DAY_S)
     year, month = np.divmod(local.astype("datetime64[M]").astype(np.int64), 12)
     return Calendar(day, second / HOUR_S, (day + 3) % 7, month + 1, year + 1970)
+
+
+def hours_in_month(month: int, timezone: str) -> float:
+    """`month` counts from January of the year 0."""
+    start, end = (dt.datetime(m // 12, m % 12 + 1, 1, tzinfo=ZoneInfo(timezone)) for m in (month, month + 1))
+    return (end.timestamp() - start.timestamp()) / HOUR_S
 
 
 def time_label(time_s: int, timezone: str) -> str:

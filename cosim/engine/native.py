@@ -93,7 +93,7 @@ def _fingerprint(function: Any) -> str:
 
 @functools.cache
 def _announce() -> None:
-    logging.getLogger("cosim").warning("Compiling for this machine. It happens once; later runs start at once.")
+    logging.getLogger("cosim").warning("Compiling for this machine. It happens once for each type of device.")
 
 
 @functools.cache

@@ -107,7 +107,10 @@ class Priced(Spec):
         if self.technology is not None:
             preset = self.technologies[self.technology]
             vars(self).update({key: v for key, v in preset.properties.items() if key not in self.model_fields_set})
-            vars(self)["costs"] = _over(Costs, preset.costs, self.costs)
+            costs = dict(preset.costs)
+            if getattr(self, "ageing", None):  # wear then says when the cells are replaced
+                costs.pop("replacement_years", None)
+            vars(self)["costs"] = _over(Costs, costs, self.costs)
         return self
 
     @model_validator(mode="after")

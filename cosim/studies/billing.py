@@ -1,12 +1,11 @@
 """The months on which a demand charge is billed."""
 
 import numpy as np
-import pandas as pd
 
 from cosim.arrays import Floats, Ints
 from cosim.engine import roles
 from cosim.scenario.schema import Scenario
-from cosim.timeline import Timeline
+from cosim.timeline import Timeline, hours_in_month
 
 
 def demand_charge_per_kw(whole: Scenario) -> float:
@@ -18,6 +17,5 @@ def billing_months(timeline: Timeline) -> tuple[Ints, Floats]:
     """The month of each step, from 0, and the share of each month that the run covers."""
     calendar = timeline.calendar
     numbers, months = np.unique(12 * calendar.year + calendar.month - 1, return_inverse=True)
-    firsts = pd.DatetimeIndex([pd.Timestamp(int(n // 12), int(n % 12) + 1, 1) for n in (*numbers, numbers[-1] + 1)])
-    edges = firsts.tz_localize(timeline.timezone, ambiguous=np.ones(len(firsts), bool), nonexistent="shift_forward")
-    return months, np.bincount(months) * timeline.step_s / (edges[1:] - edges[:-1]).total_seconds().to_numpy()
+    hours = [hours_in_month(number, timeline.timezone) for number in numbers.tolist()]
+    return months, np.bincount(months) * timeline.step_h / hours

@@ -180,3 +180,10 @@ def test_carrying_an_island_defers_no_upgrade():
 def test_a_price_per_kwh_of_capacity_is_refused_on_what_has_none(key):
     with pytest.raises(InputError, match=f"{key} is for a battery"):
         arbitrage({"components.solar": {"type": "pv", "rated_kw": 50, "profile": 0.5, "costs": {key: 900}}})
+
+
+def test_ageing_takes_the_place_of_a_presets_overhaul():
+    fixed = preset("battery-usd-2019", 100, 100)
+    worn = fixed.override({"components.bess.ageing": {"calendar_life_years": 50}})
+    assert itemise(fixed, {}, 24)["replacement_cost"] > 0
+    assert itemise(worn, {}, 24)["replacement_cost"] == 0  # the cells outlast the battery
