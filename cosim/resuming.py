@@ -17,6 +17,7 @@ from cosim.errors import Fault, InputError
 from cosim.results.atomic import replacing
 from cosim.results.file_sink import FileSink
 from cosim.results.layout import Recorded
+from cosim.results.summary import Summary
 from cosim.session import Session
 
 CHECKPOINT_EVERY_S = 2.0
@@ -24,7 +25,7 @@ _LOG = logging.getLogger("cosim")
 
 
 def run_to_file(
-    plant: Plant,
+    summary: Summary,
     path: Path,
     recorded: dict[str, Recorded],
     attributes: Mapping[str, Any],
@@ -32,6 +33,7 @@ def run_to_file(
     resume: bool,
     progress: Callable[[int, int], None] | None,
 ) -> Session:
+    plant = summary.plant
     identity = _identity(plant, attributes, recorded, verify)
     with FileSink(path, recorded) as sink:
         saved = _load(sink.checkpoint) if resume else None
@@ -39,12 +41,12 @@ def run_to_file(
             problem = "The scenario, its inputs or the code have changed since this run was interrupted"
             raise InputError(Fault(problem, "Run it afresh, without --resume", file=str(path)))
         if saved and sink.reopen():
-            session = Session(plant, sink, verify, progress, int(saved["step"]))
+            session = Session(summary, sink, verify, progress, int(saved["step"]))
             _restore(plant, session, saved)
         else:
             if resume:
                 _LOG.warning("There is no checkpoint to resume from: starting at the first step.")
-            session = Session(plant, sink, verify, progress)
+            session = Session(summary, sink, verify, progress)
             sink.begin(attributes, plant.steps)
         session.after_chunk = _Checkpoints(plant, session, sink, identity).consider
         session.finish()

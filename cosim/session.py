@@ -8,7 +8,6 @@ import numpy as np
 
 from cosim.engine import access
 from cosim.engine.driver import Driver
-from cosim.engine.plant import Plant
 from cosim.errors import Fault, InputError, SimulationError
 from cosim.network.solver import STATUS
 from cosim.results.element_tables import element_tables
@@ -24,19 +23,22 @@ _FADE_PERIOD_S = 30 * DAY_S
 class Session:
     def __init__(
         self,
-        plant: Plant,
+        summary: Summary,
         sink: Sink,
         verify: int = 0,
         progress: Callable[[int, int], None] | None = None,
         start: int = 0,
     ) -> None:
+        plant = summary.plant
         if verify < 0 or (verify and not plant.scenario.network.source()):
             raise InputError(Fault(f"{verify} steps cannot be verified", "It takes a network and a count above 0"))
         timeline = plant.inputs.timeline
         self._plant, self._sink, self._progress = plant, sink, progress
-        self.summary, self.usage = Summary(plant), Usage(plant.scenario, timeline.step_h)
+        self.summary, self.usage = summary, Usage(plant.scenario, timeline.step_h)
+        summary.reset()
         self.after_chunk: Callable[[int], None] = lambda step: None
-        self._verified = np.unique(np.linspace(0, plant.steps - 1, min(verify, plant.steps)).round().astype(int))
+        count = min(verify, plant.steps)
+        self._verified = {round(k * (plant.steps - 1) / max(count - 1, 1)) for k in range(count)}
         every = _FADE_PERIOD_S // timeline.step_s
         self._fading = range(every, plant.steps, every) if self.usage.fades else range(0)
         self.driver = Driver(plant, start, self._fading, self._take_chunk)
@@ -78,8 +80,8 @@ class Session:
         if end in self._fading:
             for name, share in self.usage.capacity_shares().items():
                 access.change(plant, f"{name}.capacity_share", share)
-        for step in self._verified[(self._verified >= first) & (self._verified < end)]:
-            self._verify(int(step) - first)
+        for step in self._verified.intersection(range(first, end)) if self._verified else ():
+            self._verify(step - first)
         self._sink.write(first, plant.times_s)
         self.after_chunk(end)
         if self._progress:

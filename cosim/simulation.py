@@ -18,6 +18,7 @@ from cosim.errors import Fault, InputError, SimulationError
 from cosim.results import layout
 from cosim.results.results import Results
 from cosim.results.sinks import MemorySink, Sink
+from cosim.results.summary import Summary
 from cosim.scenario.expansion import expanded
 from cosim.scenario.loading import load
 from cosim.scenario.schema import Scenario
@@ -62,6 +63,7 @@ class Simulation:
             uncontrolled=uncontrolled,
         )
         self._recorded = layout.choose(self._plant, (name for name, _ in wanted))
+        self._summary = Summary(self._plant)
         self._describe = layout.describer(self.scenario, self._plant)
 
     def __del__(self) -> None:
@@ -96,12 +98,12 @@ class Simulation:
             raise InputError(Fault("Only a run that writes a file can be resumed", "Name its output"))
         self.reset()
         if output is None:
-            self._session = Session(self._plant, self._memory_sink(), verify, progress)
+            self._session = Session(self._summary, self._memory_sink(), verify, progress)
         else:
             from cosim.resuming import run_to_file
 
             self._session = run_to_file(
-                self._plant, Path(output), self._recorded, self._describe(), verify, resume, progress
+                self._summary, Path(output), self._recorded, self._describe(), verify, resume, progress
             )
         return self._session.finish()
 
@@ -118,7 +120,7 @@ class Simulation:
             raise SimulationError(
                 f"{self.steps - self.steps_done} steps are left, not {count}. Call reset() to start again."
             )
-        self._session = self._session or Session(self._plant, self._memory_sink())
+        self._session = self._session or Session(self._summary, self._memory_sink())
         self._session.advance(self.steps_done + count)
 
     def results(self) -> Results:

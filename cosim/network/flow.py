@@ -1,6 +1,8 @@
 """The power flow of one topology: which method solves a step, in how many lanes, on how many threads."""
 
+import contextlib
 import functools
+from collections import deque
 from typing import Protocol
 
 import numpy as np
@@ -14,6 +16,7 @@ from cosim.network.solver_arrays import Draws, Factors, Sheets, build_job, with_
 from cosim.network.solver_newton import Pattern, newton_job, pattern_of, solve_by_newton
 
 _NODE_STEPS_PER_THREAD = 50_000  # less work than this does not repay waking a thread
+_PIECES_PER_THREAD = 4  # so that a thread that starts late, or gets the heavy hours, holds nobody up
 
 
 class Flow(Protocol):
@@ -66,13 +69,20 @@ class FastFlow:
         work = (end - first) * len(self._job.no_load_v)
         threads = max(1, min(self._threads, work // _NODE_STEPS_PER_THREAD))
         # Cut between blocks of lanes, so that each step has the same neighbours however many threads there are.
-        share = -(-(end - first) // (threads * lanes.WIDTH)) * lanes.WIDTH
-        tasks = []
-        for number, start in enumerate(range(first, end, share)):
-            job, call = self._worker(number)
-            job.steps[0] = min(share, end - start)
-            tasks.append(call.on(Clock(column=start)))
-        run_together(tasks)
+        pieces = _PIECES_PER_THREAD * threads if threads > 1 else 1
+        size = -(-(end - first) // (pieces * lanes.WIDTH)) * lanes.WIDTH
+        waiting = deque(range(first, end, size))
+
+        def take_pieces(job: Job, call: jit.Call) -> None:
+            clock = Clock()
+            solve_piece = call.on(clock)
+            with contextlib.suppress(IndexError):
+                while True:
+                    clock.column = waiting.popleft()
+                    job.steps[0] = min(size, end - clock.column)
+                    solve_piece()
+
+        run_together([functools.partial(take_pieces, *self._worker(number)) for number in range(threads)])
         for column in np.flatnonzero(self._job.trace[STATUS, first:end]):
             self.retry(first + int(column))
 

@@ -13,8 +13,6 @@ from cosim.engine.jit import rows
 from cosim.network.model import BASE_KW, Topology
 from cosim.network.solver import FULL, TOLERANCE_PU, Job
 
-_NODES_IN_CACHE = 96
-
 
 class Draws(NamedTuple):
     """The power drawn from the buses, as a sum of terms: a row of the trace times a complex power."""
@@ -99,44 +97,21 @@ def _decompose(topology: Topology) -> dict[str, NDArray[Any]]:
         usable = False
     if not usable:  # a resonance: the current iteration gives NaN, and so hands each step to Newton's method
         lu = splu((abs(matrix) + sparse.diags_array(1 + abs(matrix).sum(axis=0))).tocsc().astype(complex), **options)
-    pivot, lower, upper = lu.U.diagonal(), sparse.tril(lu.L, -1).tocoo(), sparse.triu(lu.U, 1).tocoo()
-    place = _feeder_by_feeder(len(free), np.append(lower.col, upper.row), np.append(lower.row, upper.col))
-    scaled_lower, scaled_upper = lower.data * pivot[lower.col] / pivot[lower.row], upper.data / pivot[upper.row]
-    forward = _by_depth(place[lower.row], place[lower.col], scaled_lower, place[lower.col])
-    backward = _by_depth(place[upper.row], place[upper.col], scaled_upper, -place[upper.col])
+    order, pivot = np.argsort(lu.perm_c), lu.U.diagonal()
+    lower, upper = sparse.tril(lu.L, -1).tocoo(), sparse.triu(lu.U, 1).tocoo()
+    forward = _by_depth(lower.row, lower.col, lower.data * pivot[lower.col] / pivot[lower.row], lower.col)
+    backward = _by_depth(upper.row, upper.col, upper.data / pivot[upper.row], -upper.col)
     row, column, factor = (np.concatenate(pair) for pair in zip(forward, backward, strict=True))
-    order, inverse = np.argsort(place[lu.perm_c]), 1 / pivot[np.argsort(place)]
     v = lu.solve(-(whole[free][:, topology.slack_node] @ topology.slack_v))[order] * (1.0 if usable else np.nan)
-    return {"order": free[order], "row": row, "column": column, "factor": factor, "v": v, "inverse_pivot": inverse}
-
-
-def _feeder_by_feeder(count: int, earlier: Ints, later: Ints) -> Ints:
-    """New places for the nodes that keep each subtree of the elimination together, and each link's order as it is."""
-    parent, ancestor = [count] * count, list(range(count + 1))
-    for last, node in sorted(zip(later.tolist(), earlier.tolist(), strict=True)):
-        while ancestor[node] not in (node, last):
-            ancestor[node], node = last, ancestor[node]
-        if ancestor[node] == node != last:
-            parent[node] = ancestor[node] = last
-    size = [1] * (count + 1)
-    for node in range(count):
-        size[parent[node]] += size[node]
-    place, next_free = [0] * count, [0] * count + [count]
-    for node in reversed(range(count)):
-        place[node] = next_free[node] = next_free[parent[node]] - 1
-        next_free[parent[node]] -= size[node]
-    return np.array(place, np.int64)
+    return {"order": free[order], "row": row, "column": column, "factor": factor, "v": v, "inverse_pivot": 1 / pivot}
 
 
 def _by_depth(row: Ints, column: Ints, factor: Complexes, sequence: Ints) -> tuple[Ints, Ints, Complexes]:
-    """Row operations that do not wait for each other are put together, so that the processor overlaps them.
-
-    That is done within runs of nodes, which lie together in the feeder and fit in the processor's cache.
-    """
+    """Row operations that do not wait for each other are put together, so that the processor overlaps them."""
     depth: dict[int, int] = {}
     for k in np.argsort(sequence, kind="stable").tolist():
         depth[row[k]] = max(depth.get(row[k], 0), depth.get(column[k], 0) + 1)
-    order = np.lexsort((np.array([depth.get(source, 0) for source in column]), sequence // _NODES_IN_CACHE))
+    order = np.argsort([depth.get(source, 0) for source in column], kind="stable")
     return row[order], column[order], factor[order]
 
 

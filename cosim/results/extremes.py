@@ -44,7 +44,7 @@ class Extremes:
     """Of each row of a chunk's table, over all chunks."""
 
     def __init__(self, table: Floats, threads: int) -> None:
-        self.bounds = np.repeat([[math.inf], [-math.inf]], len(table), axis=1)
+        self.bounds = np.empty((2, len(table)))
         self._left_out = np.empty((1, table.shape[1]))
         edges = np.linspace(0, len(table), max(1, min(threads, table.size // _NUMBERS_PER_THREAD)) + 1).astype(int)
         self._calls = []
@@ -52,6 +52,9 @@ class Extremes:
             lowest, highest = self.bounds[:, rows]
             job = _Job(table[rows], self._left_out, lowest, highest, np.empty((2, lanes.WIDTH)), _LIKE)
             self._calls.append(jit.bind(_widen, job))
+
+    def reset(self) -> None:
+        self.bounds[0], self.bounds[1] = math.inf, -math.inf
 
     def add(self, count: int, weights: Floats | None) -> None:
         self._left_out[0, :count] = 0.0 if weights is None else np.where(weights > 0, 0.0, np.nan)

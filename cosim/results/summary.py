@@ -39,40 +39,44 @@ class ChunkSignals(Mapping[str, Floats]):
 
 class Summary:
     def __init__(self, plant: "Plant") -> None:
-        self._plant = plant
-        self.totals = Totals(plant.inputs.timeline)
-        self.totals.figures |= {"steps": 0, "failed_steps": 0, "hours": 0.0} | dict.fromkeys(_ALWAYS, 0.0)
+        self.plant = plant
         sheets = plant.sheets
         self.extremes = {"bus": Extremes(sheets.vm_pu, plant.threads)}
         if sheets.rated.any():
             self.extremes["branch"] = Extremes(sheets.loading_percent, plant.threads)
 
+    def reset(self) -> None:
+        self.totals = Totals(self.plant.inputs.timeline)
+        self.totals.figures |= {"steps": 0, "failed_steps": 0, "hours": 0.0} | dict.fromkeys(_ALWAYS, 0.0)
+        for extremes in self.extremes.values():
+            extremes.reset()
+
     def add(self, calendar: Calendar, weights: Floats | None) -> None:
         totals, count = self.totals, len(calendar.day)
         totals.calendar, totals.weights = calendar, weights
-        self._add_network(ChunkSignals(self._plant, count, "network."), count)
+        self._add_network(ChunkSignals(self.plant, count, "network."), count)
         self._add_devices_with_no_role(count)
         for extremes in self.extremes.values():
             extremes.add(count, weights)
-        for name, live in self._plant.devices.items():
+        for name, live in self.plant.devices.items():
             if type(live.config).tally is not Device.tally:
                 with blaming(name, "while its signals were added up"):
-                    live.twin.tally(ChunkSignals(self._plant, count, f"{name}."), totals.of(name))
+                    live.twin.tally(ChunkSignals(self.plant, count, f"{name}."), totals.of(name))
 
     def finish(self) -> dict[str, float]:
-        for name, live in self._plant.devices.items():
+        for name, live in self.plant.devices.items():
             with blaming(name, "while its summary was made"):
                 live.twin.summarise(self.totals.of(name))
         figures = {key: value for key, value in self.totals.figures.items() if "._" not in key}
-        series = self._plant.inputs.series
+        series = self.plant.inputs.series
         if filled := sum(series.filled(name) for name in series.specs):
             figures["filled_steps"] = filled
         return figures
 
     def _add_devices_with_no_role(self, count: int) -> None:
         """What they draw counts as demand, and what they give as generation."""
-        trace, rows = self._plant.sheets.trace, self._plant.board.rows
-        for live, unserved in self._plant.supply.unserved.items():
+        trace, rows = self.plant.sheets.trace, self.plant.board.rows
+        for live, unserved in self.plant.supply.unserved.items():
             p_kw, totals = trace[rows[live["p_kw"]], :count], self.totals.of(live.name)
             totals.integrate("demand_kwh", np.maximum(p_kw, 0) + trace[rows[unserved], :count], shared=True)
             totals.integrate("generation_kwh", np.maximum(-p_kw, 0), shared=True)
@@ -102,7 +106,7 @@ class Summary:
         totals.highest("vm_max_pu", network["vm_max_pu"])
         # A step with no solution, which is NaN, is a collapse: the worst violation there is.
         totals.integrate("voltage_violation_hours", ~(network["voltage_excess_pu"] <= _VOLTAGE_SLACK_PU))
-        if self._plant.sheets.rated.any():
-            most = self._plant.scenario.network.loading_max_percent + _LOADING_SLACK_PERCENT
+        if self.plant.sheets.rated.any():
+            most = self.plant.scenario.network.loading_max_percent + _LOADING_SLACK_PERCENT
             totals.highest("loading_max_percent", network["loading_max_percent"])
             totals.integrate("overload_hours", network["loading_max_percent"] > most)
