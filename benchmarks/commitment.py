@@ -5,9 +5,11 @@ it is timed on a random sample of the problems and scaled up. `--every-size` sol
 `--twenty-six` adds that system's study, beside Table 8.
 
 The paper's best size is not ours (docs/papers.md says why), so both are set beside the table.
+The exit status is 1 if a target is missed.
 """
 
 import argparse
+import sys
 import time
 from typing import Any
 
@@ -36,8 +38,6 @@ def measure(every_size: bool = False) -> dict[str, float]:
     """The best size, its cost and the baseline's against the paper, our seconds, and those of solving afresh."""
     scenario = cosim.load("ten-unit")
     study, figures = _study(scenario)
-    if max(abs(figures["baseline_error_percent"]), abs(figures["printed_size_error_percent"])) > TOLERANCE_PERCENT:
-        raise AssertionError(f"the costs are more than {TOLERANCE_PERCENT}% from Table 4: {figures}")
     afresh_s = _afresh_s(scenario, study, every_size)
     return figures | {"afresh_s": afresh_s, "speed_ratio": afresh_s / figures["cosim_s"]}
 
@@ -97,7 +97,21 @@ def _solve_afresh(model: Any, task: tuple[Parameters, int]) -> float:
     return Solver(case.problem(task[1])).solve(case.system.effort).objective
 
 
-def main() -> None:
+def verdicts(figures: dict[str, float]) -> dict[str, bool]:
+    """Whether each target of the ten-unit study is met."""
+    costs = {"baseline": "without storage", "printed_size": "at the paper's best size", "best": "at our best size"}
+    errors = {where: figures[f"{key}_error_percent"] for key, where in costs.items()}
+    ratio, seconds = figures["speed_ratio"], figures["cosim_s"]
+    return {
+        f"cost {where} within {TOLERANCE_PERCENT}% of Table 4: {error:+.3f}%": abs(error) <= TOLERANCE_PERCENT
+        for where, error in errors.items()
+    } | {
+        f"at least {RATIO_TARGET} times as fast as afresh: {ratio:.1f}": ratio >= RATIO_TARGET,
+        f"under {TIME_TARGET_S} s: {seconds:.0f} s": seconds < TIME_TARGET_S,
+    }
+
+
+def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--every-size", action="store_true", help="solve all problems afresh")
     parser.add_argument("--twenty-six", action="store_true", help="add the 26-unit study")
@@ -107,9 +121,10 @@ def main() -> None:
         results["twenty-six-unit"] = _study(cosim.load("twenty-six-unit"))[1]
     for name, figures in results.items():
         print(name, *(f"  {key:<28}{value:>16,.3f}" for key, value in figures.items()), sep="\n")
-    print(f"Targets for ten-unit: speed_ratio {RATIO_TARGET} or more, cosim_s under {TIME_TARGET_S},")
-    print(f"and each error_percent within {TOLERANCE_PERCENT}")
+    targets = verdicts(results["ten-unit"])
+    print("Targets for ten-unit", *(f"  {'met' if met else 'MISSED':<8}{t}" for t, met in targets.items()), sep="\n")
+    return int(not all(targets.values()))
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())
