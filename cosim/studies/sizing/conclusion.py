@@ -61,6 +61,7 @@ def conclude(
     )
     notes = [
         *_notes_on_answer(result),
+        *_notes_on_screening(result),
         *_notes_on_rules(scenario, spec, result),
         *_notes_on_costs(scenario, spec, result),
     ]
@@ -101,6 +102,15 @@ def _notes_on_answer(result: Sizing) -> Iterator[str]:
         yield f"The baseline is infeasible: {baseline.reason}"
     elif result.baseline_wins:
         yield f"The baseline has a better {result.objectives[0][0]} than any feasible candidate."
+
+
+def _notes_on_screening(result: Sizing) -> Iterator[str]:
+    if screened := sum(candidate.outcome.screened for candidate in result.candidates):
+        yield (
+            f"{screened} of the {len(result.candidates)} candidates were only screened. Their figures are estimates, "
+            "and they are left out of the best, the runners-up and the ties without proof that they are worse. "
+            "The result file and --json mark them `screened`. Set size.search to grid to solve every one."
+        )
 
 
 def _notes_on_rules(scenario: Scenario, spec: SizeSpec, result: Sizing) -> Iterator[str]:

@@ -93,6 +93,9 @@ def test_screening_finds_the_size_that_solving_everything_does(tmp_path, monkeyp
     assert screened.best.parameters == everything.best.parameters != screened.baseline.parameters
     assert screened.best.objective == pytest.approx(everything.best.objective)
     assert sum(candidate.outcome.screened for candidate in screened.candidates) >= 5
+    count = sum(candidate.outcome.screened for candidate in screened.candidates)
+    assert any(note.startswith(f"{count} of the 16 candidates were only screened") for note in screened.notes)
+    assert not any("screened" in note for note in everything.notes)
     for estimate, exact in zip(screened.candidates, everything.candidates, strict=True):
         assert estimate.objective >= exact.objective - 1e-6
 
