@@ -21,7 +21,9 @@ def print_sizing(result: Sizing, show: Sequence[str] = ()) -> None:
     _print_candidates("Cannot be told apart from the best", result.ties, keys)
     _print_candidates("Trade-off front", result.front, keys)
     print_text()
-    if result.best is None:
+    if result.best is None and not result.complete and any(c.outcome.screened for c in result.candidates):
+        print_alarm("Time ran out before a screened candidate was solved, so there is no best yet.")
+    elif result.best is None:
         print_alarm("No candidate is feasible." if result.complete else "No feasible candidate was found in time.")
     for note in result.notes:
         print_text(f"Note: {note}")

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import builders
 import numpy as np
 import pytest
@@ -5,6 +7,7 @@ from commitment_cases import generator, island, model_of, outcome_of
 from scipy import stats
 
 import cosim
+from cosim.cli.sizing_view import print_sizing
 from cosim.engine.inputs import Inputs
 from cosim.errors import InputError
 from cosim.studies.commitment.solver import InfeasibleError
@@ -102,6 +105,15 @@ def test_screening_finds_the_size_that_solving_everything_does(tmp_path, monkeyp
     monkeypatch.delattr(contest.Case, "solve")
     monkeypatch.delattr(contest.Case, "screen")
     assert size(study(), tmp_path / "study.h5", workers=1, resume=True).best.objective == screened.best.objective
+
+
+def test_a_study_that_ends_after_screening_does_not_call_its_candidates_infeasible(capsys):
+    result = size(study().override({"size.vary": {"components.bess.energy_kwh": [40, 60]}}), workers=1)
+    estimates = [replace(c, outcome=replace(c.outcome, screened=True)) for c in result.candidates]
+    print_sizing(replace(result, candidates=estimates, best=None, picked=None, runners_up=[], complete=False))
+    text = capsys.readouterr()
+    assert "before a screened candidate was solved" in text.out + text.err
+    assert "No feasible" not in text.out + text.err
 
 
 def test_sizes_within_the_solvers_gaps_cannot_be_told_apart():
