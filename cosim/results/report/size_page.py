@@ -80,6 +80,8 @@ def _baseline_name(trials: Trials) -> str:
 
 
 def _answer(result: Entry, trials: Trials) -> str:
+    if not result["best"] and not result["complete"]:
+        return "The time limit ended the study before it had a best design."
     if not result["best"]:
         return f"None of the {counted(len(trials.all), 'candidate')} is feasible."
     best, baseline = _confirmed(result["best"], result["baseline"])

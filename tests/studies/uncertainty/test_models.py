@@ -10,6 +10,7 @@ import cosim
 from cosim.cli.sizing_view import print_sizing
 from cosim.engine.inputs import Inputs
 from cosim.errors import InputError
+from cosim.results.report.size_page import _answer
 from cosim.studies.commitment.solver import InfeasibleError
 from cosim.studies.economics import itemise
 from cosim.studies.sizing import size
@@ -114,6 +115,15 @@ def test_a_study_that_ends_after_screening_does_not_call_its_candidates_infeasib
     text = capsys.readouterr()
     assert "before a screened candidate was solved" in text.out + text.err
     assert "No feasible" not in text.out + text.err
+
+
+def test_the_report_of_a_study_that_ran_out_of_time_does_not_call_it_infeasible(monkeypatch):
+    monkeypatch.setattr(contest._Contest, "_rivals", lambda self: [])
+    scenario = study().override({"size.vary": {"components.bess.energy_kwh": [40, 60]}})
+    result = size(scenario, workers=1)
+    assert result.best is None
+    answer = _answer(replace(result, complete=False).to_dict(), None)
+    assert answer == "The time limit ended the study before it had a best design."
 
 
 def test_sizes_within_the_solvers_gaps_cannot_be_told_apart():
