@@ -137,7 +137,9 @@ class Simulation:
         access.change(self._plant, name, value)
 
     def _memory_sink(self) -> Sink:
-        return MemorySink(self._recorded, self.steps, self.inputs.timeline.timezone, self._describe)
+        return MemorySink(
+            self._recorded, self.steps, self.inputs.timeline.timezone, self._plant.threads, self._describe
+        )
 
 
 class _Uncontrolled:

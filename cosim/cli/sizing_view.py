@@ -12,7 +12,10 @@ _MOST_ROWS = 20
 
 
 def print_sizing(result: Sizing, show: Sequence[str] = ()) -> None:
-    print_heading(f"{len(result.candidates):,} candidates, search: {result.search}, model of the year: {result.model}")
+    count = len(result.candidates)
+    print_heading(
+        f"{count:,} candidate{'s' * (count != 1)}, search: {result.search}, model of the year: {result.model}"
+    )
     keys = list(dict.fromkeys([*(key for key, _ in result.objectives), *show]))
     if result.best:
         _print_best(result, result.best, keys)

@@ -110,11 +110,6 @@ def gather_draws(job: Job, column: int, end: int) -> None:
 
 
 @compiled
-def _set_current(job: Job, node: int, v: Lanes) -> None:
-    put(job.work, node, times_conjugate(v, get(job.draw, node)) * (1.0 / square(v)) * job.inverse_pivot[node])
-
-
-@compiled
 def _iterate(job: Job, tolerance: float) -> Lanes:
     """0 in the lanes that converged, and NaN in the others."""
     # A batch starts from no load, so that no result depends on how the steps were shared out. One lane starts warm.
@@ -122,20 +117,25 @@ def _iterate(job: Job, tolerance: float) -> Lanes:
         for node in range(len(job.no_load_v)):
             put(job.v, node, spread(job.no_load_v[node], job.v))
     for node in range(job.free):
-        _set_current(job, node, get(job.v, node))
-    zero = change = total = spread(0.0, job.v)
+        # From here on a free node's draw is conj(S) over its pivot, which saves a product in each iteration.
+        v, scaled = get(job.v, node), times_conjugate(spread(job.inverse_pivot[node], job.v), get(job.draw, node))
+        put(job.draw, node, scaled)
+        put(job.work, node, scaled * v * (1.0 / square(v)))
+    zero = change = spread(0.0, job.v)
     for _ in range(_MOST_ITERATIONS):
         for step in job.eliminations:
             put(job.work, step.row, get(job.work, step.row) - get(job.work, step.column) * step.factor)
-        change = total = zero
+        change = zero
         for node in range(job.free):
             v = job.no_load_v[node] - get(job.work, node)
-            moved = square(v - get(job.v, node))
-            change, total = larger(change, moved), total + moved  # the sum is there to catch NaN
+            change = larger(change, square(v - get(job.v, node)))
             put(job.v, node, v)
-            _set_current(job, node, v)
+            put(job.work, node, get(job.draw, node) * v * (1.0 / square(v)))
         if not any_less(tolerance * tolerance, change):
             break
+    total = zero  # `change` does not show NaN
+    for node in range(job.free):
+        total = total + get(job.work, node).real
     return pick(max(tolerance, TOLERANCE_PU) ** 2, change, math.nan, total * 0.0)
 
 

@@ -1,14 +1,18 @@
 """Where the chunks of a run go."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
+from cosim.engine.threads import run_together
 from cosim.results.element_tables import Tables
 from cosim.results.layout import STATUS, Recorded
 from cosim.results.results import MemoryStore, Results
+
+_NUMBERS_PER_THREAD = 500_000
 
 
 class Sink(Protocol):
@@ -21,7 +25,12 @@ class Sink(Protocol):
 
 class MemorySink:
     def __init__(
-        self, recorded: dict[str, Recorded], steps: int, timezone: str, attributes: Callable[[], dict[str, Any]]
+        self,
+        recorded: dict[str, Recorded],
+        steps: int,
+        timezone: str,
+        threads: int,
+        attributes: Callable[[], dict[str, Any]],
     ) -> None:
         self._recorded, self._timezone, self._attributes = recorded, timezone, attributes
         self._times_s = np.empty(steps, np.int64)
@@ -29,13 +38,20 @@ class MemorySink:
         # One allocation, since fresh memory costs more by the piece. Tables keep the chunk's order, [element, step].
         block = np.empty((sum(item.elements or 1 for item in kept), steps))
         parts = np.split(block, np.cumsum([item.elements or 1 for item in kept])[:-1])
+        self._threads, self._rows = threads, len(block)
         self._parts = list(zip(kept, parts, strict=True))
 
     def write(self, first: int, times_s: NDArray[np.int64]) -> None:
         count = len(times_s)
         self._times_s[first : first + count] = times_s
-        for item, part in self._parts:
-            part[:, first : first + count] = item.chunk[..., :count]  # type: ignore[index]
+        threads = max(1, min(self._threads, self._rows * count // _NUMBERS_PER_THREAD))
+
+        def copy(share: int) -> None:
+            for item, part in self._parts:
+                rows = slice(len(part) * share // threads, len(part) * (share + 1) // threads)
+                part[rows, first : first + count] = np.atleast_2d(item.chunk)[rows, :count]  # type: ignore[arg-type]
+
+        run_together([functools.partial(copy, share) for share in range(threads)])
 
     def finish(self, summary: dict[str, float], elements: Callable[[], Tables]) -> Results:
         steps = len(self._times_s)
