@@ -24,7 +24,7 @@ sys.exit(status)
 _MAXRSS_BYTES = 1 if sys.platform == "darwin" else 1024
 
 
-def best_of(call: Callable[[], T], repeats: int = 3, at_least_s: float = 1.0) -> tuple[float, T]:
+def best_of(call: Callable[[], T], repeats: int = 3, at_least_s: float = 2.0) -> tuple[float, T]:
     """The shortest time, and the last answer. A quick call is repeated until `at_least_s` have passed."""
     best_s, until_s = math.inf, time.perf_counter() + at_least_s
     while True:
