@@ -38,11 +38,14 @@ class Restless(cosim.Controller):
         self.counts["low"] += self.vm_pu < 0.96
         self.request_kw = sum(self.recent) + self.counts["low"] % 3
 """
-# Small chunks, a checkpoint after each, and a line for each so that the test knows how far the run is.
+# Small chunks, a checkpoint after each, and a line out and in for each, so that it cannot outrun the test.
 SCRIPT = """
 import sys, cosim, cosim.engine.plant, cosim.resuming
 cosim.engine.plant._NUMBERS_IN_A_CHUNK, cosim.resuming.CHECKPOINT_EVERY_S = 1, 0
-cosim.run("study.json", "out.h5", resume=True, progress=lambda done, total: print(done, flush=True))
+def progress(done, total):
+    print(done, flush=True)
+    sys.stdin.readline()
+cosim.run("study.json", "out.h5", resume=True, progress=progress)
 """
 STEPS = 256 * 40
 
@@ -74,7 +77,7 @@ def folder(tmp_path, monkeypatch):
 
 
 def start(**options):
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     return subprocess.Popen([sys.executable, "-c", SCRIPT], **pipes, **options)
 
 
@@ -100,9 +103,12 @@ def test_a_run_killed_at_random_moments_resumes_to_the_same_answer(folder):
     earlier, moments, reached = (folder / "out.h5").read_bytes(), random.Random(0), 0
     for how in (signal.SIGKILL, signal.SIGINT, signal.SIGKILL, signal.SIGKILL):
         with start() as process:
-            done = [int(process.stdout.readline()) for _ in range(moments.randint(2, 4))]
+            chunks = moments.randint(2, 4)
+            print("\n" * chunks, file=process.stdin, flush=True)
+            done = [int(process.stdout.readline()) for _ in range(chunks)]
             time.sleep(moments.uniform(0, 0.01))
             process.send_signal(how)
+            process.wait(60)
         assert done[0] > reached  # it went on, and did not start again
         reached = done[-1]
         assert (folder / "out.h5").read_bytes() == earlier
