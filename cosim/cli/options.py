@@ -9,7 +9,7 @@ import typer
 
 from cosim.cli.invocation import current
 from cosim.cli.printing import print_warning
-from cosim.errors import Fault, InputError
+from cosim.errors import Fault, InputError, suggest
 
 if TYPE_CHECKING:
     from cosim.scenario.schema import Scenario
@@ -24,6 +24,7 @@ Settings = Annotated[
         "--set", metavar="PATH=VALUE", help="Change a value, as in components.bess.energy_kwh=2000. Repeatable."
     ),
 ]
+Variant = Annotated[str | None, typer.Option(metavar="NAME", help="Study this entry of the scenario's variants.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object, and nothing else.")]
 
 # Never a result file, so -o has the wrong name: most likely that of an input.
@@ -45,6 +46,17 @@ def load_scenario(source: str | os.PathLike[str], settings: Iterable[str] | None
     scenario, origins = load_with_origins(source, parse_settings(settings), "--set")
     current().locate = origins.locate
     return scenario
+
+
+def load_variant(source: str, settings: list[str] | None, variant: str | None) -> tuple["Scenario", str]:
+    """The scenario or one of its variants, and the name for its results. `--set` wins over the variant."""
+    scenario = load_scenario(source, settings)
+    if variant is None:
+        return scenario, scenario.name
+    if variant not in scenario.variants:
+        raise InputError(Fault(f"There is no variant '{variant}'", suggest(variant, scenario.variants)))
+    varied = scenario.override(scenario.variants[variant]).override(parse_settings(settings))
+    return varied, f"{scenario.name}-{variant}"
 
 
 def print_warnings(warnings: Iterable[Fault]) -> None:

@@ -10,16 +10,16 @@ from cosim.cli.options import (
     Output,
     Settings,
     Source,
-    load_scenario,
+    Variant,
+    load_variant,
     output_path,
-    parse_settings,
     print_warnings,
 )
 from cosim.cli.printing import formatted, print_alarm, print_heading, print_json, print_table, print_text, print_warning
 from cosim.cli.reporting import Report, write_report
 from cosim.cli.summary import alarms
 from cosim.cli.verdicts import print_verdicts
-from cosim.errors import Fault, InputError, suggest
+from cosim.errors import Fault, InputError
 
 if TYPE_CHECKING:
     from cosim.engine.inputs import Inputs
@@ -29,7 +29,6 @@ if TYPE_CHECKING:
 Plan = Annotated[
     Path | None, typer.Option(metavar="FILE.csv", help="Also save the plan as a series file.", readable=False)
 ]
-Variant = Annotated[str | None, typer.Option(metavar="NAME", help="Schedule this entry of the scenario's variants.")]
 
 
 def command(
@@ -54,13 +53,7 @@ def command(
     from cosim.studies.commitment.solver import InfeasibleError
     from cosim.studies.scheduling import schedule
 
-    scenario = load_scenario(source, settings)
-    name = scenario.name
-    if variant is not None:
-        if variant not in scenario.variants:
-            raise InputError(Fault(f"There is no variant '{variant}'", suggest(variant, scenario.variants)))
-        scenario = scenario.override(scenario.variants[variant]).override(parse_settings(settings))
-        name = f"{name}-{variant}"
+    scenario, name = load_variant(source, settings, variant)
     path, plan_path = output_path(output, name), plan and _plan_path(plan, name)
     inputs = _read_with_warnings(scenario)
     try:

@@ -9,19 +9,18 @@ from cosim.cli.options import (
     Output,
     Settings,
     Source,
-    load_scenario,
+    Variant,
+    load_variant,
     output_path,
-    parse_settings,
     print_warnings,
 )
 from cosim.cli.printing import print_json, print_warning
 from cosim.cli.reporting import Report, write_report
-from cosim.errors import Fault, InputError, SimulationError, suggest
+from cosim.errors import SimulationError
 
 Workers = Annotated[int | None, typer.Option(min=1, metavar="N", help="Local processes. Default: one for each core.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on the workers of a Dask scheduler.")]
 Resume = Annotated[bool, typer.Option("--resume", help="Go on from the candidates that an interrupted study saved.")]
-Variant = Annotated[str | None, typer.Option(metavar="NAME", help="Study this entry of the scenario's variants.")]
 
 
 def command(
@@ -48,13 +47,7 @@ def command(
     from cosim.studies.sizing.journal import unfinished_path
 
     keep_freed_memory()
-    scenario = load_scenario(source, settings)
-    name = scenario.name
-    if variant is not None:
-        if variant not in scenario.variants:
-            raise InputError(Fault(f"There is no variant '{variant}'", suggest(variant, scenario.variants)))
-        scenario = scenario.override(scenario.variants[variant]).override(parse_settings(settings))
-        name = f"{name}-{variant}"
+    scenario, name = load_variant(source, settings, variant)
     path, inputs = output_path(output, name), Inputs(scenario)
     if scenario.size:
         print_warnings(slips_of_study(scenario, inputs, scenario.size))

@@ -4,17 +4,15 @@ from typing import Annotated
 
 import typer
 
-from cosim.cli.options import AsJson, Output, Settings, Source, load_scenario, output_path
+from cosim.cli.options import AsJson, Output, Settings, Source, Variant, load_variant, output_path
 from cosim.cli.printing import print_json
 from cosim.cli.reporting import Report, write_report
-from cosim.errors import Fault, InputError, suggest
 
 Smallest = Annotated[
     bool, typer.Option("--smallest", help="Find the fewest days or states that meet each tolerance, with the curve.")
 ]
 NoSize = Annotated[bool, typer.Option("--no-size", help="Leave out the size section, and so the regret.")]
 Reference = Annotated[str | None, typer.Option(metavar="NAME", help="Compare with this entry of reduce instead.")]
-Variant = Annotated[str | None, typer.Option(metavar="NAME", help="Study this entry of the scenario's variants.")]
 Workers = Annotated[int | None, typer.Option(min=1, metavar="N", help="Processes for sizing. Default: one a core.")]
 
 
@@ -35,17 +33,10 @@ def command(
     Example:
       cosim validate reduced-models --set reduce.twelve_days.days=8
     """
-    from cosim.cli.options import parse_settings
     from cosim.cli.validation_view import print_validation
     from cosim.studies.validation import validate
 
-    scenario = load_scenario(source, settings)
-    name = scenario.name
-    if variant is not None:
-        if variant not in scenario.variants:
-            raise InputError(Fault(f"There is no variant '{variant}'", suggest(variant, scenario.variants)))
-        scenario = scenario.override(scenario.variants[variant]).override(parse_settings(settings))
-        name = f"{name}-{variant}"
+    scenario, name = load_variant(source, settings, variant)
     path = output_path(output, name)
     result = validate(
         scenario, path, reference=reference, smallest=smallest, sizes=not no_size, workers=workers, progress=True
