@@ -17,8 +17,7 @@ from pandapower.pypower.makeYbus import branch_vectors
 
 from cosim.arrays import Bools, Complexes, Floats, Ints
 from cosim.errors import CosimError, Fault, InputError
-from cosim.network.model import BASE_KW
-from cosim.network.tables import Net
+from cosim.network.model import BASE_KW, Net
 
 BRANCH_KINDS = ("line", "trafo", "trafo3w", "impedance", "switch")
 

@@ -9,9 +9,8 @@ from cosim import cache
 from cosim.errors import Fault, InputError
 from cosim.network import adapter, description, support, tables
 from cosim.network.energise import energise
-from cosim.network.model import Buses, Injections, Profiles, Topology
+from cosim.network.model import Buses, Injections, Net, Profiles, Topology
 from cosim.network.stored import Arrays, flatten
-from cosim.network.tables import Net
 
 
 def convert(net: Net, notes: tuple[str, ...] = (), profiles: Callable[[Injections], Profiles] | None = None) -> Arrays:

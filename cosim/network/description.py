@@ -11,10 +11,10 @@ import pandas as pd
 from cosim.arrays import Bools, Floats
 from cosim.network import adapter
 from cosim.network.limits import MAX_NAME_LENGTH
-from cosim.network.model import Branches, Buses, Injections, Settings, Texts
+from cosim.network.model import Branches, Buses, Injections, Net, Settings, Texts
 from cosim.network.ratings import rated
 from cosim.network.support import BUS_COLUMNS, in_service, listed, numbers
-from cosim.network.tables import Net, positions
+from cosim.network.tables import branch_table, positions
 
 _INJECTION_KINDS = ("load", "sgen", "gen", "storage", "motor", "ward", "asymmetric_load", "asymmetric_sgen")
 _TAPPED_KINDS = ("trafo", "trafo3w")
@@ -38,7 +38,7 @@ def buses(net: Net) -> Buses:
 def branches(net: Net) -> Branches:
     parts = []
     for kind in adapter.BRANCH_KINDS:
-        table = net.switch[net.switch.et == "b"] if kind == "switch" else net[kind]
+        table = branch_table(net, kind)
         columns = ("bus", "element") if kind == "switch" else BUS_COLUMNS[kind]
         ends = [positions(net.bus, table[column]) for column in columns] + [np.full(len(table), -1)]
         parts.append((*_identity(kind, table), *ends[:3], rated(net, kind)))

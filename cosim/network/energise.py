@@ -10,11 +10,10 @@ from cosim.arrays import Bools, Complexes, Floats, Ints
 from cosim.errors import Fault, InputError
 from cosim.network import adapter
 from cosim.network.adapter import Wiring
-from cosim.network.model import BASE_KW, Branches, Buses, Injections, Topology
+from cosim.network.model import BASE_KW, Branches, Buses, Injections, Net, Topology
 from cosim.network.ratings import port_ratings
 from cosim.network.start import start_voltages
 from cosim.network.support import in_service, listed
-from cosim.network.tables import Net
 
 
 @dataclass(frozen=True)

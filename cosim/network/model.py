@@ -4,7 +4,7 @@ Per-unit values are on a base of `BASE_KW`, whatever base the user's network has
 """
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +13,8 @@ from cosim.arrays import Bools, Complexes, Floats, Ints
 
 BASE_KW = 1000.0
 Texts = NDArray[np.str_]
+Changes = tuple[tuple[str, float], ...]  # of settings, by name
+Net = Any  # a pandapowerNet
 
 
 @dataclass(frozen=True)
@@ -114,7 +116,7 @@ class Network(Protocol):
     digest: str  # of the content
     notes: tuple[str, ...]  # what a user should know about how it was read
 
-    def topology(self, changes: tuple[tuple[str, float], ...] = (), formers: tuple[int, ...] = ()) -> Topology:
+    def topology(self, changes: Changes = (), formers: tuple[int, ...] = ()) -> Topology:
         """The model with some settings changed.
 
         `formers` are the buses of grid-forming devices, in order of precedence. In each connected part that has

@@ -4,13 +4,14 @@ import numpy as np
 
 from cosim.arrays import Bools, Floats
 from cosim.network.adapter import BRANCH_KINDS, Wiring
-from cosim.network.model import BASE_KW
+from cosim.network.model import BASE_KW, Net
 from cosim.network.support import numbers
-from cosim.network.tables import Net, positions
+from cosim.network.tables import branch_table, positions
 
 # Converted cases mark "no limit" with 9,900 MVA, 99,999 MVA or 99,999 kA. No single circuit is built for as much.
 _PLACEHOLDER_MVA = 9000.0
 _PLACEHOLDER_KA = 99.0
+_PER_UNIT_KV = 1.0  # stands for no voltage in a case that is all per unit, whose currents in kA mean nothing
 _PLACEHOLDER_TRAFO_MVA = 99.999  # 99,999 kVA, from the time when pandapower counted in kVA
 
 
@@ -28,17 +29,14 @@ def port_ratings(net: Net, wiring: Wiring) -> Floats:
 
 def rated_ka(net: Net, kind: str) -> Floats:
     """[element, winding, end]: the current at full loading, or NaN."""
-    table = net.switch[net.switch.et == "b"] if kind == "switch" else net[kind]
+    table = branch_table(net, kind)
     limit_ka = np.full((len(table), 3, 2), np.nan)
-
-    def bus_kv(column: str) -> Floats:
-        return np.asarray(numbers(net.bus, "vn_kv")[positions(net.bus, table[column])])
-
     with np.errstate(all="ignore"):
         circuits = numbers(table, "parallel") * numbers(table, "df")
         if kind == "line":
             max_ka = numbers(table, "max_i_ka")
-            real = (max_ka < _PLACEHOLDER_KA) & (max_ka < _ka(_PLACEHOLDER_MVA, bus_kv("from_bus")))
+            vn_kv = numbers(net.bus, "vn_kv")[positions(net.bus, table.from_bus)]
+            real = ((max_ka < _PLACEHOLDER_KA) | (vn_kv == _PER_UNIT_KV)) & (max_ka < _ka(_PLACEHOLDER_MVA, vn_kv))
             limit_ka[real, 0] = (max_ka * circuits)[real, None]
         elif kind == "trafo":
             for end, side in enumerate(("hv", "lv")):

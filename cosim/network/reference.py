@@ -8,10 +8,9 @@ import pandas as pd
 
 from cosim.arrays import Bools, Floats
 from cosim.network.adapter import BRANCH_KINDS, guarded
-from cosim.network.model import Network, Topology
-from cosim.network.stored import Changes, StoredNetwork
+from cosim.network.model import Changes, Net, Network, Topology
+from cosim.network.stored import StoredNetwork
 from cosim.network.support import numbers
-from cosim.network.tables import Net
 
 _ITERATIONS = 30
 _CONSTANT_POWER = dict.fromkeys(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from cosim.network.model import Branches, Buses, Injections, Profiles, Settings, Topology
+from cosim.network.model import Branches, Buses, Changes, Injections, Profiles, Settings, Topology
 
 _TEXT, _INT, _FLOAT = np.array([], np.str_), np.array([], np.int64), np.array([])
 _ZERO, _ONE, _UNKNOWN = np.zeros(1, np.int64), np.ones(1), np.full(1, np.nan)
@@ -17,7 +17,7 @@ class SingleBus:
     digest = "single bus"
     notes: tuple[str, ...] = ()
 
-    def topology(self, changes: tuple[tuple[str, float], ...] = (), formers: tuple[int, ...] = ()) -> Topology:
+    def topology(self, changes: Changes = (), formers: tuple[int, ...] = ()) -> Topology:
         island = 0 if dict(changes).get("grid.in_service", 1) else 1 if formers else -1
         nodes = int(island >= 0)
         node, v = np.zeros(nodes, np.int64), np.ones(nodes, complex)

@@ -10,10 +10,9 @@ from numpy.typing import NDArray
 
 from cosim import cache
 from cosim.errors import Fault, InputError, suggest
-from cosim.network.model import Branches, Buses, Injections, Profiles, Settings, Topology
+from cosim.network.model import Branches, Buses, Changes, Injections, Net, Profiles, Settings, Topology
 
 Arrays = dict[str, NDArray[Any]]
-Changes = tuple[tuple[str, float], ...]
 _Part = TypeVar("_Part")
 
 _TOPOLOGIES_IN_MEMORY = 256
@@ -103,12 +102,12 @@ class StoredNetwork:
         return {name: row for row, name in enumerate(self.settings.name.tolist())}
 
     @functools.cached_property
-    def _net(self) -> Any:
+    def _net(self) -> Net:
         from cosim.network import tables
 
         return tables.unpack(self.packed)
 
-    def changed_net(self, changes: Changes) -> Any:
+    def changed_net(self, changes: Changes) -> Net:
         """A pandapower net without injections, numbered by position. Replace its tables, never write into them."""
         from cosim.network import tables
 

@@ -8,8 +8,7 @@ import pandas as pd
 
 from cosim.errors import Fault, InputError
 from cosim.network.limits import check_bus_count
-
-Net = Any  # a pandapowerNet
+from cosim.network.model import Net
 
 _PHASES = tuple(f"{power}_{phase}_{unit}" for power, unit in (("p", "mw"), ("q", "mvar")) for phase in "abc")
 _LARGEST = 1e30  # so that no product overflows

@@ -13,9 +13,8 @@ import numpy as np
 import pandapower
 import pandas as pd
 
+from cosim.network.model import Changes, Net
 from cosim.network.support import BUS_COLUMNS, SWITCHED_TABLE, model_options, numbers
-
-Net = Any  # a pandapowerNet
 
 _ELEMENTS = ("bus", "line", "trafo", "trafo3w", "impedance", "switch", "shunt", "ward", "ext_grid", "gen")
 _CHARACTERISTICS = ("trafo_characteristic_table", "shunt_characteristic_table")
@@ -25,6 +24,11 @@ _LABELS = ("name", "geo", "std_type", "zone", "type", "tap_dependent_impedance")
 def positions(table: pd.DataFrame, ids: Any) -> Any:
     """The rows of a table that have these ids; -1 for an id that it lacks."""
     return table.index.get_indexer(np.asarray(ids)).astype(np.int64)
+
+
+def branch_table(net: Net, kind: str) -> pd.DataFrame:
+    """A switch is a branch only between two buses."""
+    return net.switch[net.switch.et == "b"] if kind == "switch" else net[kind]
 
 
 def blank_net() -> Net:
@@ -52,7 +56,7 @@ def unpack(packed: bytes) -> Net:
     return net
 
 
-def with_changes(net: Net, changes: tuple[tuple[str, float], ...]) -> Net:
+def with_changes(net: Net, changes: Changes) -> Net:
     """A copy of an unpacked net with settings applied. It shares the tables that they do not touch."""
     changed = copy.copy(net)
     for name, value in changes:

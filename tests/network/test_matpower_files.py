@@ -211,3 +211,12 @@ def test_a_damaged_file_is_read_or_refused(read, data, alphabet):
         except InputError:
             refused += 1
     assert 0 < refused < 400
+
+
+@pytest.mark.parametrize("base_kv", [0, 1, 230])
+def test_a_lines_rating_does_not_depend_on_its_base_voltage(tmp_path, base_kv):
+    case = every_kind_of_branch()
+    case["bus"][:, 9], case["branch"][0, 5] = base_kv, 400
+    network = opened(tmp_path, as_script(case))
+    assert network.branches.id[network.branches.rated & (network.branches.kind == "line")].tolist() == [1]
+    assert network.topology().port_rating[0] == pytest.approx([100 / 400] * 2)  # 1 p.u. is 1 MVA

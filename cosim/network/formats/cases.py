@@ -8,7 +8,7 @@ import pandapower.networks
 
 from cosim.errors import Fault, InputError, suggest
 from cosim.network.adapter import guarded
-from cosim.network.tables import Net
+from cosim.network.model import Net
 
 
 def build(name: str) -> Net:

@@ -16,8 +16,9 @@ import pandas as pd
 from cosim.errors import Fault, InputError
 from cosim.network.formats.matpower_columns import BRANCH, BUS, BUS_TYPES, GEN
 from cosim.network.limits import check_bus_count
+from cosim.network.model import Net
 from cosim.network.support import listed
-from cosim.network.tables import Net, blank_net
+from cosim.network.tables import blank_net
 
 # The columns that a power flow needs, and those that may follow.
 _NEEDED = {

@@ -11,7 +11,7 @@ from cosim.errors import Fault, InputError
 from cosim.network.formats.allowed_classes import check_classes
 from cosim.network.formats.pandapower_net import assemble, frame
 from cosim.network.limits import MAX_CELLS, check_unpacked_size
-from cosim.network.tables import Net
+from cosim.network.model import Net
 
 Rows = list[list[Any]]
 _SAVE_AGAIN = "Save the network with pandapower.to_excel"

@@ -12,7 +12,7 @@ import pandas as pd
 from cosim.errors import Fault, InputError
 from cosim.network.formats.allowed_classes import check_classes
 from cosim.network.formats.pandapower_net import SAVE_AGAIN, assemble, frame
-from cosim.network.tables import Net
+from cosim.network.model import Net
 
 
 def read(text: str) -> tuple[Net, tuple[str, ...]]:

@@ -13,7 +13,8 @@ from cosim.errors import Fault, InputError
 from cosim.network import support
 from cosim.network.adapter import guarded
 from cosim.network.limits import check_bus_count
-from cosim.network.tables import Net, blank_net
+from cosim.network.model import Net
+from cosim.network.tables import blank_net
 
 SAVE_AGAIN = "Open the network in pandapower and save it again"
 _PARAMETERS = ("f_hz", "sn_mva", "version", "format_version", "user_pf_options")

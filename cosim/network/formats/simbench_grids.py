@@ -15,8 +15,7 @@ import simbench
 from cosim.arrays import Ints
 from cosim.errors import Fault, InputError, suggest
 from cosim.network.adapter import guarded
-from cosim.network.model import Injections, Profiles
-from cosim.network.tables import Net
+from cosim.network.model import Injections, Net, Profiles
 
 _ZONE = "Europe/Berlin"
 _STAMP = "%d.%m.%Y %H:%M"
