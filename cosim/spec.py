@@ -1,15 +1,19 @@
 """The base of every section and entry of a scenario, and the value types that they share."""
 
+import functools
 import re
 from collections.abc import Mapping
 from fractions import Fraction
+from numbers import Real
 from typing import Annotated, Any
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema, field_validator, model_validator
 
 from cosim.errors import suggest
 
 _MEGA = {"mw": "kw", "mwh": "kwh", "mvar": "kvar", "mva": "kva"}
+_KILO = {kilo: mega for mega, kilo in _MEGA.items()}
+_NOT_A_KEY = "Set by cosim."
 _SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86400}
 _DURATION = re.compile(r"(\d{1,12}(?:\.\d{1,12})?) ?(s|min|h|d) ?", re.ASCII)
 
@@ -29,18 +33,18 @@ class Spec(BaseModel):
         converted, keys = {}, cls.keys_to_fields()
         for key, value in given.items():
             if key not in keys and isinstance(key, str):
-                name, factor = kilo_spelling(key)
+                name = kilo_spelling(key)[0]
                 if name in keys:
                     if name in given:
                         raise ValueError(f"both {key} and {name} are given. Keep one")
-                    key, value = name, _scaled(value, factor)
+                    key, value = name, _in_kilo(key, value)
             converted[key] = value
         return converted
 
     @classmethod
-    def keys_to_fields(cls) -> dict[str, str]:
+    def keys_to_fields(cls) -> Mapping[str, str]:
         """A key differs from its field's name only where a signal has taken that name."""
-        return {field.alias or name: name for name, field in cls.model_fields.items()}
+        return _keys_to_fields(cls)
 
     def _one_of(self, *names: str) -> str:
         """For validators: the one key among `names` that is set."""
@@ -50,12 +54,33 @@ class Spec(BaseModel):
         return given[0]
 
 
+@functools.lru_cache(maxsize=256)
+def _keys_to_fields(cls: type[Spec]) -> dict[str, str]:
+    return {field.alias or name: name for name, field in cls.model_fields.items() if field.description != _NOT_A_KEY}
+
+
+class _Spelling(str):
+    """Tells what `_in_kilo` noted from what a user wrote."""
+
+
 class Scaled(Spec):
     """A series times a factor."""
 
     series: Any = Field(description="The name of a series.")
     scale: float = Field(1.0, description="Multiplies its values.")
-    unit_factor: float = Field(1.0, description="Set by a key spelled in MW: applies if the series states no unit.")
+    mega_key: str = Field("", description=_NOT_A_KEY)  # the key that it stands under, if that is spelled in MW
+
+    @field_validator("mega_key", mode="before")
+    @classmethod
+    def _not_from_a_user(cls, key: Any) -> Any:
+        if not isinstance(key, _Spelling):
+            raise ValueError("there is no key 'mega_key' here. Choose from: scale, series")
+        return key
+
+    @property
+    def unit_factor(self) -> float:
+        """Applies if the series states no unit."""
+        return kilo_spelling(self.mega_key)[1]
 
 
 def kilo_spelling(key: str) -> tuple[str, float]:
@@ -69,16 +94,20 @@ def kilo_spelling(key: str) -> tuple[str, float]:
     return "_".join(words), factor
 
 
-def _scaled(value: Any, factor: float) -> Any:
+def mega_spelling(key: str) -> str:
+    return re.sub(r"(?<![^_])(kw|kwh|kvar|kva)(?=2?(?:_|$))", lambda unit: _KILO[unit[0]], key)
+
+
+def _in_kilo(mega_key: str, value: Any) -> Any:
+    """A series is converted only when it is read, since it may state a unit of its own."""
     if value is None or isinstance(value, bool):
         return value
-    if isinstance(value, int | float):
+    if isinstance(value, Real):
+        factor = kilo_spelling(mega_key)[1]
         return value * factor if factor >= 1 else value / round(1 / factor)
     if isinstance(value, list | tuple):
-        return [_scaled(item, factor) for item in value]
-    if isinstance(value, Mapping):
-        return {**value, "unit_factor": factor}
-    return {"series": value, "unit_factor": factor}
+        return [_in_kilo(mega_key, item) for item in value]
+    return {**(value if isinstance(value, Mapping) else {"series": value}), "mega_key": _Spelling(mega_key)}
 
 
 def split_duration(text: object) -> tuple[int, int]:
@@ -116,4 +145,4 @@ def known(name: str, names: Any, what: str) -> str:
     return name
 
 
-Duration = Annotated[str, BeforeValidator(_duration)]
+Duration = Annotated[str, BeforeValidator(_duration), WithJsonSchema({"type": "string", "format": "duration"})]

@@ -8,6 +8,7 @@ from cosim.engine.device import Device
 from cosim.errors import Fault, InputError, suggest
 from cosim.scenario.files import anchored
 from cosim.scenario.merging import kind_keys, surviving
+from cosim.scenario.network import is_net
 from cosim.scenario.schema import Scenario
 from cosim.scenario.structure import (
     DEVICE_SECTIONS,
@@ -17,7 +18,6 @@ from cosim.scenario.structure import (
     is_keyed_by_name,
     is_keyed_by_path,
     is_mapping,
-    is_net,
     keys_at,
     spelled,
     unfolded,
@@ -42,9 +42,12 @@ class Editor:
         self._created: dict[Keys, list[str]] = {}
 
     def apply(self, changes: Mapping[str, Any]) -> None:
+        if not isinstance(changes, Mapping):
+            raise InputError(Fault("The overrides are not a mapping", 'Write {"components.bess.energy_kwh": 2000}'))
         for path, value in sorted(changes.items(), key=_turn):
             try:
                 words = _words(path)
+                _check_spelled_once(words, changes)
                 self._check_section(words)
                 self.data = self._changed(self.data, (), words, value)
             except InputError as error:
@@ -158,24 +161,28 @@ def _turn(change: tuple[str, Any]) -> tuple[bool, int, int]:
     Outer paths go first, and among those of one entry what it is. List items are removed last and from the end, so
     that each index means the item that it meant before.
     """
-    *keys, last = _split(str(change[0]))
+    *keys, last = str(change[0]).split(".")
     index = int(last) if last.isdecimal() and len(last) < 10 else None
     if index is not None and change[1] is None:
         return True, -len(keys), -index
     return False, len(keys), -1 if last in kind_keys(tuple(keys)) else index or 0
 
 
-def _split(path: str) -> list[str]:
-    return path.replace("]", "").replace("[", ".").split(".")
-
-
 def _words(path: Any) -> list[str]:
-    words = _split(path) if isinstance(path, str) else [""]
+    words = path.split(".") if isinstance(path, str) else [""]
     if not all(words) or len(words) > MAX_DEPTH:
         raise InputError(Fault(f"{path!r} is not a dotted path", "Write it as components.bess.energy_kwh"))
     if words[0] == "extends":
         raise InputError(Fault("What a scenario extends cannot be overridden", "Change the file", field="extends"))
     return words
+
+
+def _check_spelled_once(words: list[str], changes: Mapping[str, Any]) -> None:
+    """Or the later one would win, and the order of the changes would matter."""
+    *keys, last = words
+    path, in_kilo = ".".join(words), ".".join([*keys, kilo_spelling(last)[0]])
+    if in_kilo != path and in_kilo in changes and not is_keyed_by_name(tuple(keys)):
+        raise InputError(Fault(f"Both {path} and {in_kilo} are set", "Keep one", field=path))
 
 
 def _next_key(node: dict[str, Any], keys: Keys, words: list[str]) -> tuple[str, list[str]]:

@@ -17,7 +17,9 @@ class Event(Spec):
     open: str | None = Field(None, description="A switch or a line to open, such as `switch.3`.")
     close: str | None = Field(None, description="A switch or a line to close.")
     set: dict[str, float | bool] | None = Field(
-        None, description="New values by name, such as `bess.power_kw`, `dispatch.limit_kw` or `trafo.0.tap_pos`."
+        None,
+        min_length=1,
+        description="New values by name, such as `bess.power_kw`, `dispatch.limit_kw` or `trafo.0.tap_pos`.",
     )
     failures_per_year: float | None = Field(
         None, gt=0, le=1e5, description="Makes an outage random, at this rate while the element is up."

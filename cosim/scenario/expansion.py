@@ -31,7 +31,7 @@ def expanded(scenario: Scenario) -> Scenario:
         )
     if not grids:
         components["grid"] = registry.build({"type": "grid"}, Component)
-    controllers = {name: rule.among(components) for name, rule in controllers.items()}
+    controllers = {name: rule.among(components, controllers) for name, rule in controllers.items()}
     for name, rule in list(controllers.items()):
         if rule.per_target and isinstance(rule.target, list):
             del controllers[name]

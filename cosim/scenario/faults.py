@@ -1,5 +1,6 @@
 """Pydantic's errors as faults: the dotted field, the problem in plain words, and a remedy."""
 
+import functools
 import re
 from dataclasses import replace
 from typing import Any
@@ -10,7 +11,7 @@ from pydantic_core import ErrorDetails
 from cosim.errors import Fault, InputError, suggest
 from cosim.scenario.structure import child, is_mapping, keys_at, models_at, spelled
 from cosim.scenario.yaml_text import Keys, dotted
-from cosim.spec import Spec, kilo_spelling
+from cosim.spec import Spec, kilo_spelling, mega_spelling
 
 _BOUNDS = {"gt": "above", "ge": "at least", "lt": "below", "le": "at most"}
 _KINDS = {
@@ -44,17 +45,14 @@ def faults_of(error: ValidationError, data: Any, under: Keys = ()) -> list[Fault
         if specific and not (keys in outer and specific[0]["type"] == "too_short"):
             faults += _faults(specific[0], data, keys)
         elif keys not in outer:
-            faults.append(_wrong_kind(group, keys))
-    meant = {f"{fault.field.rpartition('.')[0]}.{name}" for fault in faults for name in _suggested(fault)}
-    return [fault for fault in faults if not (fault.problem.endswith("is missing") and _is_in(fault.field, meant))]
+            faults.append(_wrong_kind(group, data, keys))
+    misspelled = set(map(_field_meant, faults))
+    return [fault for fault in faults if not (fault.problem.endswith("is missing") and fault.field in misspelled)]
 
 
-def _suggested(fault: Fault) -> list[str]:
-    return [kilo_spelling(name)[0] for name in re.findall(r"^Did you mean '(\w+)'", fault.remedy)]
-
-
-def _is_in(field: str, meant: set[str]) -> bool:
-    return field in meant or f".{field}" in meant
+def _field_meant(fault: Fault) -> str | None:
+    found = re.match(r"Did you mean '(\w+)'", fault.remedy)
+    return found and ".".join([*fault.field.split(".")[:-1], kilo_spelling(found[1])[0]])
 
 
 def _place(details: ErrorDetails, data: Any, under: Keys) -> Keys:
@@ -62,13 +60,18 @@ def _place(details: ErrorDetails, data: Any, under: Keys) -> Keys:
     keys: list[str | int] = []
     location = (*under, *details["loc"])
     for depth, key in enumerate(location, start=1):
-        mapping = is_mapping(data) and (spelled(key, data) if isinstance(key, str) else key in data and key)
-        if mapping not in (None, False) or (isinstance(key, int) and isinstance(data, list | tuple)):
-            keys.append(key if isinstance(key, int) else str(mapping))
+        if (written := _key_in(data, key)) is not None:
+            keys.append(written)
             data = child(data, key)
         elif depth == len(location) and details["type"] == "missing":
             keys.append(key)
     return tuple(keys)
+
+
+def _key_in(data: Any, key: str | int) -> str | int | None:
+    if isinstance(key, str):
+        return spelled(key, data) if is_mapping(data) else None
+    return key if isinstance(data, list | tuple) or (is_mapping(data) and key in data) else None
 
 
 def _kind(details: ErrorDetails) -> str:
@@ -77,8 +80,10 @@ def _kind(details: ErrorDetails) -> str:
     return _KINDS.get(first, "") if is_kind else ""
 
 
-def _wrong_kind(group: list[ErrorDetails], keys: Keys) -> Fault:
+def _wrong_kind(group: list[ErrorDetails], data: Any, keys: Keys) -> Fault:
     kinds, value = list(dict.fromkeys(map(_kind, group))), group[0]["input"]
+    if isinstance(value, dict) and "mega_key" in value:  # text under a key in MW was taken for a series' name
+        value = functools.reduce(child, keys, data)
     remedy = _REMEDIES.get(kinds[0], "Correct the value")
     if value is None:
         remedy = "Give a value, or leave the key out"
@@ -125,10 +130,10 @@ def _explained(details: ErrorDetails, data: Any, keys: Keys) -> tuple[str, str]:
         case "missing":
             return f"'{keys[-1]}' is missing", f"Add it. {_description(data, keys)}".strip()
         case "literal_error":
-            return f"{shown(value)} is not a choice", suggest(value, re.findall(r"[^', ]+", _listed(context)))
+            return f"{shown(value)} is not a choice", suggest(value, _choices(context["expected"]))
         case "union_tag_invalid":
-            tag, choices = context["tag"], re.findall(r"[^', ]+", context["expected_tags"])
-            return f"There is no {context['discriminator'].strip(chr(39))} '{tag}'", suggest(tag, choices)
+            key, tag = context["discriminator"].strip("'"), context["tag"]
+            return f"There is no {key} '{tag}'", suggest(tag, _choices(context["expected_tags"]))
         case "union_tag_not_found":
             return f"{context['discriminator']} is not given", "Add it"
         case "too_short" | "string_too_short":
@@ -141,8 +146,9 @@ def _explained(details: ErrorDetails, data: Any, keys: Keys) -> tuple[str, str]:
     return f"{shown(value)} is not valid", details["msg"]
 
 
-def _listed(context: dict[str, Any]) -> str:
-    return str(context["expected"]).replace(" or ", ", ")
+def _choices(listed: str) -> list[str]:
+    """Pydantic lists them as `'a', 'b' or 'c'`."""
+    return [choice.strip("'") for choice in re.split(r", | or ", listed)]
 
 
 def _bound_remedy(words: str, bound: Any, value: Any, data: Any, keys: Keys) -> str:
@@ -158,7 +164,7 @@ def _nearest_key(data: Any, keys: Keys) -> str:
         return "Remove it"
     remedy = suggest(kilo_spelling(key.lower())[0], known)
     if kilo_spelling(key.lower())[1] != 1 and remedy.startswith("Did"):  # the value is in MW: keep it so
-        return re.sub(r"_k(w|wh|var|va)(?=\b|_)", r"_m\1", remedy)
+        return re.sub(r"\w+", lambda word: mega_spelling(word[0]), remedy)
     if len(keys) > 1 and key in keys_at(data, keys[:-2]) | keys_at(data, ()):
         return f"It belongs further out: check its indentation. {remedy}"
     return remedy

@@ -8,12 +8,11 @@ from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 from cosim.engine import registry
 from cosim.scenario.schema import Scenario
 from cosim.scenario.structure import DEVICE_SECTIONS
-from cosim.spec import Spec, kilo_spelling
+from cosim.spec import Spec, kilo_spelling, mega_spelling
 
 Schema = dict[str, Any]
 
 EXTENDS = "A scenario to start from: a path or a bundled name. Mappings merge, and null removes an entry."
-_MEGA = {"kw": "mw", "kwh": "mwh", "kvar": "mvar", "kva": "mva", "kw2": "mw2", "kwh2": "mwh2"}
 _LEFT_OUT = ("required", "discriminator", "format")
 
 
@@ -50,10 +49,6 @@ def json_schema() -> Schema:
         root["properties"][section]["additionalProperties"] = {"$ref": f"#/$defs/{names[base]}"}
         defined[names[base]] = _device_entry(defined[names[base]], types)
     return {"$schema": "http://json-schema.org/draft-07/schema#", **root, "title": "cosim scenario", "$defs": defined}
-
-
-def mega_spelling(key: str) -> str:
-    return "_".join(_MEGA.get(word, word) for word in key.split("_"))
 
 
 def _device_entry(shared: Schema, types: dict[str, str]) -> Schema:

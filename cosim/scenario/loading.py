@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from cosim.errors import Fault, InputError
+from cosim.errors import Fault, InputError, under
 from cosim.scenario.bundled import find_scenario
 from cosim.scenario.editing import Editor
 from cosim.scenario.files import anchored
@@ -38,19 +38,13 @@ def load_with_origins(
 ) -> tuple[Scenario, Origins]:
     """The origins add file and line to faults that are found later. `label` stands for the file of an override."""
     if isinstance(source, Scenario):
-        return override(source, _changes(overrides)), Origins()
+        return source if overrides is None else override(source, overrides), Origins()
     draft = Draft(source, overrides, label)
     return draft.checked(), draft.origins
 
 
 def in_order(faults: Iterable[Fault]) -> list[Fault]:
     return sorted(dict.fromkeys(faults), key=lambda fault: (fault.file, fault.line or 0))
-
-
-def _changes(overrides: Any) -> Mapping[str, Any]:
-    if overrides is not None and not isinstance(overrides, Mapping):
-        raise InputError(Fault("The overrides are not a mapping", 'Write {"components.bess.energy_kwh": 2000}'))
-    return overrides or {}
 
 
 class Draft:
@@ -62,8 +56,9 @@ class Draft:
         self._blanks: set[str] = set()  # reported already, and what the schema says of them adds nothing
         self._reading: list[Path] = []
         editor = Editor(self._read(source), [Path(), *(file.parent for file in self.origins.files[-1:])])
-        editor.apply(_changes(overrides))
-        self.origins.add_overrides(label, _changes(overrides))
+        if overrides is not None:
+            editor.apply(overrides)
+            self.origins.add_overrides(label, overrides)
         self.data = editor.data
         self._validator = Validator(self.data, self._faults + editor.faults)
         self._validator.rebuild_devices(editor.classes)
@@ -111,10 +106,8 @@ class Draft:
             return {}
         if not isinstance(extends, str | os.PathLike):
             raise InputError(Fault("This is not a scenario's name", "Give one path or bundled name", field="extends"))
-        try:
+        with under("extends"):
             file = find_scenario(extends, folder)
-        except InputError as error:
-            raise error.within("extends") from None
         if file.resolve() in self._reading:
             circle = " extends ".join(path.name for path in (*self._reading, file))
             raise InputError(Fault(f"The files extend each other: {circle}", "Break the circle", field="extends"))

@@ -55,7 +55,9 @@ def merged(base: dict[str, Any], over: Mapping[str, Any], keys: Keys, faults: li
         old: Any = result.get(old_key)
         if old_key != key:
             del result[old_key]
-        if value is None:
+        if value is None and old is None and is_keyed_by_path(keys):
+            result[key] = None  # an override that removes, whether or not the base has it too
+        elif value is None:
             if old_key in inherited or _is_settled(key, base, keys):
                 result.pop(key, None)
             elif is_keyed_by_name(keys):

@@ -10,6 +10,11 @@ from cosim.spec import Spec
 SOURCES = ("case", "file", "simbench", "net")
 
 
+def is_net(value: Any) -> bool:
+    """By its class's name, since importing pandapower takes seconds."""
+    return any(cls.__name__ == "pandapowerNet" for cls in type(value).__mro__)
+
+
 class NetworkSpec(Spec):
     """Where the network comes from, what drives its own loads, and how it is solved."""
 
@@ -23,15 +28,21 @@ class NetworkSpec(Spec):
         description="What the network's own loads draw together, such as a feeder's meter. They share it in proportion "
         "to their own powers, and keep their power factors. The network's losses come on top of it.",
     )
-    generation_profile: Varying | None = Field(None, description="The same for its own generators.")
+    generation_profile: Varying | None = Field(
+        None, description="Per unit; multiplies the power of the network's own generators."
+    )
     profiles: str | None = Field(
         None,
         description="A series whose columns give single elements their power. A column is headed by an element's "
         "name, or as `load.3`, `sgen.0` or `load.3.q_kvar`; a bare number is a load's index.",
     )
     load_scale: float = Field(1.0, ge=0, description="Multiplies the network's own loads, whatever their profile.")
-    vm_min_pu: float | None = Field(None, gt=0, description="The lowest allowed voltage: else each bus's own, or 0.9.")
-    vm_max_pu: float | None = Field(None, gt=0, description="The highest allowed voltage: else each bus's own, or 1.1.")
+    vm_min_pu: float | None = Field(
+        None, gt=0, le=2, description="The lowest allowed voltage. By default each bus's own, or 0.9."
+    )
+    vm_max_pu: float | None = Field(
+        None, gt=0, le=2, description="The highest allowed voltage. By default each bus's own, or 1.1."
+    )
     loading_max_percent: float = Field(100.0, gt=0, description="A line or transformer above this is overloaded.")
     solver: Literal["fast", "pandapower"] = Field("fast", description="`pandapower` is the slow reference.")
     on_failure: Literal["stop", "continue"] = Field(
@@ -41,7 +52,7 @@ class NetworkSpec(Spec):
     @model_validator(mode="before")
     @classmethod
     def _accept_net(cls, given: Any) -> Any:
-        return {"net": given} if type(given).__name__ == "pandapowerNet" else given
+        return {"net": given} if is_net(given) else given
 
     @model_validator(mode="after")
     def _check(self) -> Self:

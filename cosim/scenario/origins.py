@@ -81,7 +81,7 @@ def shown_path(path: str | os.PathLike[str]) -> str:
 
 
 def _words(path: str) -> _Words:
-    return tuple(kilo_spelling(word)[0] for word in path.replace("]", "").replace("[", ".").split("."))
+    return tuple(kilo_spelling(word)[0] for word in path.split("."))
 
 
 def _nested(words: _Words, value: Any) -> Any:

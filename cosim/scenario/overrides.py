@@ -24,7 +24,7 @@ def override(
     A relative file path starts at the working directory. `types` gives classes by their `type`, so that their
     files are not read.
     """
-    if not changes:
+    if changes == {}:
         return scenario
     editor = Editor(given(scenario), [Path()], types)
     editor.apply(changes)

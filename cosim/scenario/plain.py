@@ -13,8 +13,9 @@ import pandas as pd
 from cosim.cache import digest
 from cosim.engine import registry
 from cosim.engine.device import Component, Controller, Device
+from cosim.scenario.network import is_net
 from cosim.scenario.schema import Scenario
-from cosim.scenario.structure import given, is_net
+from cosim.scenario.structure import given
 from cosim.spec import Spec
 
 

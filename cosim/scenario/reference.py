@@ -17,20 +17,15 @@ from cosim.scenario.structure import DEVICE_SECTIONS
 _INTRODUCTION = """# Scenario reference
 
 Every key of a scenario file, and every signal of a built-in device. [Scenario files](scenarios.md) explains how a file
-is read. A key in kW, kWh, kvar or kVA may be spelled with `mw`, `mwh`, `mvar` or `mva`.
+is read. A key in kW, kWh, kvar or kVA may be spelled with `mw`, `mwh`, `mvar` or `mva`. A time is written as
+`2023-07-01 14:00`, and a duration as `90s`, `15min`, `6h` or `1d 12h`. A share is a fraction: 0.05 is 5%.
 
 This page is generated from the schema: `python -m cosim.scenario.reference > docs/scenario-reference.md`.
 """
 _WORDS = {"string": "text", "integer": "whole number", "boolean": "true or false", "number": "number"}
 _BOUNDS = {"minimum": "≥", "exclusiveMinimum": ">", "maximum": "≤", "exclusiveMaximum": "<"}
-_SIGNAL_KINDS = {
-    Kind.SIGNAL: "signal",
-    Kind.MIRRORS: "signal",
-    Kind.REQUEST: "request",
-    Kind.READS: "reads",
-    Kind.WRITES: "writes",
-    Kind.FORECAST: "forecast",
-}
+_FORMATS = {"date-time": "time", "duration": "duration"}
+_SIGNAL_KINDS = {Kind.SIGNAL: "signal", Kind.MIRRORS: "signal", Kind.REQUEST: "request"}
 
 
 def reference() -> str:
@@ -76,6 +71,8 @@ class _Page:
             yield f"### Type `{name}`\n\n{_first_paragraph(inspect.getdoc(cls) or '')}\n"
             yield from self._keys(schema | {"properties": own})
             yield from _signals(cls, base)
+            if written := _written(cls):
+                yield f"It writes {', '.join(f'`{signal}`' for signal in written)}.\n"
             if lacking := sorted(_recorded(base) - _recorded(cls)):
                 yield f"It has no {' or '.join(f'`{signal}`' for signal in lacking)}.\n"
 
@@ -107,10 +104,10 @@ class _Page:
         if schema.get("type") == "array":
             return f"list of {self._kind(schema.get('items'))}"
         if schema.get("type") == "object":
-            return f"names, each with {self._kind(schema.get('additionalProperties'))}"
-        if schema.get("format") == "date-time":
-            return "time"
-        bounds = ", ".join(f"{sign} {schema[word]:g}" for word, sign in _BOUNDS.items() if word in schema)
+            return f"mapping of {self._kind(schema.get('additionalProperties'))}"
+        if schema.get("format") in _FORMATS:
+            return _FORMATS[schema["format"]]
+        bounds = ", ".join(f"{sign} {schema[word]:.10g}" for word, sign in _BOUNDS.items() if word in schema)
         return f"{_WORDS.get(schema.get('type', ''), 'any')} {bounds}".strip()
 
 
@@ -118,14 +115,17 @@ def _recorded(cls: type[Device]) -> set[str]:
     return {name for name, declared in cls.declared.items() if _SIGNAL_KINDS.get(declared.kind) == "signal"}
 
 
+def _written(cls: type[Device]) -> list[str]:
+    paths = (declared.path for declared in cls.declared.values() if declared.kind is Kind.WRITES)
+    return list(dict.fromkeys(path.rpartition(".")[2] for path in paths))
+
+
 def _signals(cls: type[Device], base: type[Device] | None) -> Iterator[str]:
     rows = []
     for name, declared in cls.declared.items():
         if declared.kind in _SIGNAL_KINDS and not (base and base.declared.get(name) == declared):
-            is_own = declared.kind in (Kind.SIGNAL, Kind.MIRRORS, Kind.REQUEST)
-            path = name if is_own else declared.path
-            unit = unit_of(path)
-            rows.append((f"`{path}`", _SIGNAL_KINDS[declared.kind], "" if unit == "1" else unit, declared.meaning))
+            unit = unit_of(name)
+            rows.append((f"`{name}`", _SIGNAL_KINDS[declared.kind], "" if unit == "1" else unit, declared.meaning))
     return _table(("Signal", "Kind", "Unit", "Meaning"), rows)
 
 

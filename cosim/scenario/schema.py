@@ -25,7 +25,7 @@ ControllerEntry = Annotated[SerializeAsAny[Controller], BeforeValidator(lambda e
 
 
 class Scenario(Spec):
-    """A grid, its devices and rules, and the time to run them for."""
+    """A grid, its devices and rules, and the time to run them for. `cosim.load` makes and checks one."""
 
     name: str = Field("scenario", description="Names the result file. By default, the scenario file's name.")
     description: str = Field("", description="What the scenario is for.")
@@ -50,7 +50,7 @@ class Scenario(Spec):
     uncertainty: dict[str, Uncertain] = Field({}, description="How series are distributed, by their names.")
 
     def override(self, changes: Mapping[str, Any]) -> "Scenario":
-        """A copy with values replaced, by dotted path."""
+        """A copy with values replaced, by dotted path. None removes one."""
         from cosim.scenario.overrides import override
 
         return override(self, changes)

@@ -7,6 +7,7 @@ from typing import Any
 from cosim.engine import registry
 from cosim.engine.device import Component, Controller, Device
 from cosim.errors import InputError
+from cosim.scenario.network import is_net
 from cosim.scenario.schema import Scenario
 from cosim.scenario.yaml_text import Keys
 from cosim.spec import Scaled, Spec, kilo_spelling
@@ -18,10 +19,6 @@ NAMED_SECTIONS = ("series", "components", "controllers", "reduce", "uncertainty"
 def is_mapping(value: Any) -> bool:
     """A pandapower net is a dict too, but is one value."""
     return type(value) is dict or (isinstance(value, Mapping) and not is_net(value))
-
-
-def is_net(value: Any) -> bool:
-    return any(cls.__name__ == "pandapowerNet" for cls in type(value).__mro__)
 
 
 def is_keyed_by_path(keys: Keys) -> bool:
@@ -46,9 +43,16 @@ def spelled(key: str, mapping: Mapping[str, Any]) -> str | None:
 
 
 def given(spec: Spec) -> dict[str, Any]:
-    """The keys that were set, without defaults and without what a preset filled in."""
+    """The keys that were set, without defaults and without what a preset filled in.
+
+    A series keeps its key in MW, since its `scale` counts in that unit.
+    """
     values, were_set = vars(spec), spec.model_fields_set
-    return {key: values[name] for key, name in spec.keys_to_fields().items() if name in were_set}
+    return dict(_as_written(key, values[name]) for key, name in spec.keys_to_fields().items() if name in were_set)
+
+
+def _as_written(key: str, value: Any) -> tuple[str, Any]:
+    return (value.mega_key, given(value)) if type(value) is Scaled and value.mega_key else (key, value)
 
 
 def unfolded(value: Any) -> Any:

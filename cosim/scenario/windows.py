@@ -15,6 +15,7 @@ from cosim.timeline import Calendar, Timeline, calendar_of
 _DAYS = {day: [number] for number, day in enumerate(("mon", "tue", "wed", "thu", "fri", "sat", "sun"))}
 _DAYS |= {"weekdays": [0, 1, 2, 3, 4], "weekend": [5, 6]}
 _SPAN = re.compile(r"\s*(\d\d?)(?::([0-5]\d))?\s*-\s*(\d\d?)(?::([0-5]\d))?\s*", re.ASCII)
+_DAY_MIN = 24 * 60
 _ZONE_GRAIN_S = 900  # every zone's offset is a whole number of these
 _MOST_AT_ONCE = 2**18
 
@@ -22,7 +23,7 @@ _MOST_AT_ONCE = 2**18
 def _minutes(span: str) -> tuple[int, int]:
     if found := _SPAN.fullmatch(span):
         start, end = (60 * int(found[hour]) + int(found[hour + 1] or 0) for hour in (1, 3))
-        if start != end and start < 1440 >= end:
+        if start != end and start < _DAY_MIN and end <= _DAY_MIN:
             return start, end
     raise ValueError(f"'{span}' is not a span of the day. Write it as 07:00-10:30, or 23-7 over midnight")
 
@@ -48,9 +49,9 @@ class Window(Spec):
         [], description="Such as 07:00-10:00 or 23-7, or a list. The end is not included."
     )
     weekdays: Annotated[list[_Day] | _Day, AfterValidator(_listed)] = Field(
-        [], description="mon to sun, `weekdays` or `weekend`, or a list."
+        [], description="mon to sun, `weekdays` or `weekend`, or a list. A day ends at midnight, whatever the hours."
     )
-    months: list[_Month] = Field([], description="A season, as months from 1 to 12.")
+    months: list[_Month] = Field([], description="Every month of a season, such as [12, 1, 2].")
 
     def holds(self, calendar: Calendar) -> Bools:
         inside = np.full(len(calendar.hour), not self.hours)
@@ -62,7 +63,7 @@ class Window(Spec):
         return inside & np.isin(calendar.month, self.months) if self.months else inside
 
     def overlaps(self, other: "Window") -> bool:
-        minute, weekday = (grid.ravel() for grid in np.meshgrid(np.arange(1440), np.arange(7)))
+        minute, weekday = (grid.ravel() for grid in np.meshgrid(np.arange(_DAY_MIN), np.arange(7)))
         shared = set(self.months or range(1, 13)) & set(other.months or range(1, 13))
         week = Calendar(weekday, minute / 60, weekday, np.full(len(minute), min(shared, default=0)), weekday)
         return bool(shared and (self.holds(week) & other.holds(week)).any())

@@ -3,6 +3,7 @@ import json
 import random
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from scenario_files import BASE, fault, faults, write, write_base
@@ -10,7 +11,7 @@ from scenario_files import BASE, fault, faults, write, write_base
 from cosim.errors import Fault, InputError
 from cosim.scenario.bundled import bundled
 from cosim.scenario.loading import load, load_with_origins
-from cosim.scenario.overrides import to_plain
+from cosim.scenario.plain import to_plain
 
 DAY = {"start": "2023-01-01", "duration": "1d"}
 
@@ -78,6 +79,7 @@ def test_mappings_merge_lists_replace_and_null_removes():
 
 def test_a_key_in_mw_replaces_the_one_in_kw():
     assert child("components: {bess: {energy_mwh: 2}}").components["bess"].energy_kwh == 2000
+    assert load("base.yaml", {"components.bess.energy_mwh": np.int64(2)}).components["bess"].energy_kwh == 2000
     assert "both" in fault(child, "components: {bess: {energy_mwh: 2, energy_kwh: 5}}").problem.lower()
 
 
@@ -98,6 +100,12 @@ def test_null_for_a_default_is_harmless_and_for_a_misspelling_a_fault():
     assert child("components: {bess: {soc_min: null}}").components["bess"].soc_min == 0
     assert fault(child, "components: {bes: null}").remedy == "Did you mean 'bess'?"
     assert fault(child, "components: {bess: {stags: null}}").remedy == "Did you mean 'stages'?"
+
+
+def test_a_variant_that_removes_something_still_does_when_it_is_stated_again():
+    write("base.yaml", f"{BASE}variants: {{lean: {{components.bess: null, time.step: 2h}}}}")
+    variants = child("variants: {lean: {components.bess: null, time.step: null}}").variants
+    assert variants == {"lean": {"components.bess": None}}
 
 
 def test_a_blank_removes_nothing():
@@ -158,6 +166,9 @@ def test_all_faults_come_at_once_each_from_its_own_file():
         ("{until_soc: 1}", "{until_soc: 1, limit: 3}", "components.bess.stages.1.limit", "'limit_kw'"),
         ("until_soc: 1}", "until_soc: 95}", "components.bess.stages.1.until_soc", "write 0.95"),
         ("power_kw: 100", "power_kw: 100 kW", "components.bess.power_kw", "number alone"),
+        ("power_kw: 100", "power_mw: 0.1 MW", "components.bess.power_mw", "'0.1 MW' is not a number"),
+        ("p_kw: meter", "p_kw: {series: meter, mega_key: p_mw}", "components.plant.p_kw.mega_key", "no key"),
+        ("load_scale: 2", "vm_max_pu: 105", "network.vm_max_pu", "at most 2"),
         ("power_kw: 100", "power_kw: 1,5", "components.bess.power_kw", "decimal point"),
         ("power_kw: 100", "power_kw: true", "components.bess.power_kw", "true is not a number"),
         ("power_kw: 100", "power_kw: .nan", "components.bess.power_kw", "finite"),
@@ -179,7 +190,7 @@ def test_one_slip_gives_one_fault_on_its_line(old, new, field, words):
 def test_a_later_fault_gets_its_file_and_line():
     write("child.yaml", "extends: base.yaml\ncomponents:\n  bess:\n    energy_mwh: 1")
     _, origins = load_with_origins("child.yaml")
-    fields = ["components.bess.energy_kwh", "components.bess.power_kw", "events[0].at"]
+    fields = ["components.bess.energy_kwh", "components.bess.power_kw", "events.0.at"]
     late = InputError(*(Fault("wrong", field=field) for field in fields), Fault("wrong", "", "meter.csv", 3, "series"))
     places = [(each.file, each.line) for each in origins.locate(late).faults]
     assert places == [("child.yaml", 4), ("base.yaml", 9), ("base.yaml", 17), ("meter.csv", 3)]

@@ -1,11 +1,14 @@
 import random
 
+import builders
 import pytest
 from scenario_files import fault, faults, write_base
 
+import cosim
 from cosim.errors import InputError
 from cosim.scenario.loading import load
-from cosim.scenario.overrides import override, parse_override, to_plain
+from cosim.scenario.overrides import override, parse_override
+from cosim.scenario.plain import to_plain
 from cosim.spec import seconds_of
 
 
@@ -26,7 +29,7 @@ def test_what_is_untouched_stays_the_same_object(base):
 
 
 def test_list_items_are_changed_removed_and_added(base):
-    changed = override(base, {"components.bess.stages.0": None, "events[0].duration": "3h"})
+    changed = override(base, {"components.bess.stages.0": None, "events.0.duration": "3h"})
     assert ([stage.until_soc for stage in changed.components["bess"].stages], changed.events[0].duration) == ([1], "3h")
     assert override(base, {"events.1": {"at": "2023-01-01", "outage": "bess"}}).events[1].outage == "bess"
 
@@ -47,6 +50,25 @@ def test_none_removes_an_entry_or_a_section_and_restores_a_default(base):
 def test_a_key_that_differs_from_its_field_is_kept_and_changed(base):
     assert override(base, {"components.plant.bus": 3}).components["plant"].demand == "meter"
     assert override(base, {"components.plant.p_mw": 0.5}).components["plant"].demand == 500
+
+
+def test_the_scale_of_a_series_stays_in_the_unit_of_its_key():
+    plant = {"type": "load", "p_mw": {"series": "shape", "scale": 0.5}}
+    site = builders.scenario(values={"shape": [1]}, components={"plant": plant})
+    assert to_plain(site)["components"]["plant"] == plant
+    assert cosim.run(site.override({"components.plant.p_mw.scale": 0.25})).summary["import_kwh"] == 250
+    assert cosim.run(site.override({"components.plant.power_factor": 0.9})).summary["import_kwh"] == 500
+    assert "held as p_mw" in fault(site.override, {"components.plant.p_kw.scale": 250}).problem
+
+
+def test_one_value_cannot_be_set_in_two_units(base):
+    changes = {"components.bess.energy_kwh": 5, "components.bess.energy_mwh": 5}
+    assert fault(override, base, changes).remedy == "Keep one"
+
+
+@pytest.mark.parametrize("changes", [[], ["time.step=2h"], "time.step=2h"])
+def test_changes_must_be_a_mapping(base, changes):
+    assert fault(base.override, changes) == fault(load, "base.yaml", changes)
 
 
 def test_a_preset_leaves_nothing_behind(base):
@@ -139,26 +161,8 @@ def test_changing_a_scenario_agrees_with_loading_it_changed(base):
     rng = random.Random(4)
     plain = to_plain(base)
     paths = paths_of(plain)
-    values = [
-        None,
-        None,
-        0,
-        1,
-        0.5,
-        -1,
-        10**400,
-        float("nan"),
-        True,
-        "",
-        "x",
-        "2h",
-        [],
-        [1],
-        {},
-        {"a": 1},
-        {1: 2},
-        b"x",
-    ]
+    numbers = [0, 1, 0.5, -1, 10**400, float("nan")]
+    values = [None, None, *numbers, True, "", "x", "2h", [], [1], {}, {"a": 1}, {1: 2}, b"x"]
     outcomes = []
     for _ in range(1500):
         endings = ["", "", "", "", ".0", ".x", ".file", ".type"]

@@ -121,20 +121,7 @@ def test_what_other_libraries_write_is_read_back():
 
 def test_any_text_is_read_or_refused():
     rng = random.Random(2)
-    pieces = [
-        *"[]{}:,-?*&!|>'\"#%@ \n\t\\",
-        "a",
-        "1",
-        ": ",
-        "\n  ",
-        "- ",
-        "<<",
-        "&a ",
-        "*a",
-        "---\n",
-        "\u2028",
-        "\ud800",
-    ]
+    pieces = [*"[]{}:,-?*&!|>'\"#%@ \n\t\\a1", ": ", "\n  ", "- ", "<<", "&a ", "*a", "---\n", "\u2028", "\ud800"]
     refused = 0
     for _ in range(3000):
         try:
