@@ -36,7 +36,10 @@ def island(hours=6, step="1h", demand=DEMAND, **sections):
         "demand": {"values": demand, "step": "1h", "repeat": True},
         "wind": {"values": [0.5, 0.9, 0.2, 0.1, 0.3], "step": "1h", "repeat": True},
     }
-    defaults = {"commitment": {"reserve": {"up": {"load": 0.1}}}, "controllers": {"operator": {"type": "commitment"}}}
+    defaults = {
+        "commitment": {"reserve": {"up": {"load_share": 0.1}}},
+        "controllers": {"operator": {"type": "commitment"}},
+    }
     merged = {"components": components | sections.get("components", {}), "series": series | sections.get("series", {})}
     return builders.scenario(hours, step, **(defaults | sections | merged))
 

@@ -1,21 +1,27 @@
 """The `commitment` section, and the model of the year that commits day by day."""
 
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from cosim.scenario.tolerance import Toleranced
-from cosim.spec import Duration, Spec
+from cosim.spec import Duration, Spec, seconds_of
 
 
 class ReserveRequirement(Spec):
     """The reserve to hold in each step: the sum of these terms."""
 
     power_kw: float = Field(default=0.0, ge=0, description="A fixed power.")
-    load: float = Field(default=0.0, ge=0, le=10, description="A share of the step's load.")
-    wind_rating: float = Field(default=0.0, ge=0, le=10, description="A share of the installed wind power.")
-    pv_output: float = Field(default=0.0, ge=0, le=10, description="A share of the step's available PV power.")
-    largest_unit: float = Field(default=0.0, ge=0, le=1, description="A share of the largest output of any generator.")
+    load_share: float = Field(default=0.0, ge=0, le=1, description="Of the step's load.")
+    wind_rating_share: float = Field(default=0.0, ge=0, le=1, description="Of the installed wind power.")
+    pv_output_share: float = Field(default=0.0, ge=0, le=1, description="Of the step's available PV power.")
+    largest_unit_share: float = Field(default=0.0, ge=0, le=1, description="Of the largest output of any generator.")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _bridge(cls, given: Any) -> Any:
+        old = ("load", "wind_rating", "pv_output", "largest_unit")
+        return {f"{k}_share" if k in old else k: v for k, v in given.items()} if type(given) is dict else given
 
 
 class Reserve(Spec):
@@ -33,13 +39,13 @@ class Reserve(Spec):
         description="`energy`: a battery gives what it could keep up for a step. `power`: its rating, even if empty.",
     )
     unit_covers_itself: bool = Field(
-        default=False, description="Counts a unit's own reserve towards `largest_unit`, although it would trip with it."
+        default=False, description="Counts a unit's own reserve towards its loss, although it would trip with it."
     )
 
     @model_validator(mode="after")
     def _no_unit_is_lost_downwards(self) -> Self:
-        if self.down and self.down.largest_unit:
-            raise ValueError("losing a unit calls for upward reserve. Move largest_unit to up or ten_minute")
+        if self.down and self.down.largest_unit_share:
+            raise ValueError("losing a unit calls for upward reserve. Move largest_unit_share to up or ten_minute")
         return self
 
 
@@ -53,8 +59,8 @@ class Commitment(Spec):
         lt=1,
         description="Count only on the renewable power that fails to come with this probability. Needs `uncertainty`.",
     )
-    initial_soc: Literal["given", "free"] = Field(
-        default="given", description="`free` lets each plan choose the charge that the batteries begin and end with."
+    soc_initial: Literal["given", "free"] = Field(
+        default="given", description="`free` lets the plan choose the charge that the batteries begin and end with."
     )
     start_at_minimum: bool = Field(
         default=False, description="Holds a unit at `p_min_kw` in its first and last step on."
@@ -67,6 +73,20 @@ class Commitment(Spec):
         default=1e-6, ge=0, lt=1, description="The relative distance from its bound at which a solve ends."
     )
     time_limit: Duration = Field(default="60s", description="For one solve. Its best plan and bound are then used.")
+
+    @field_validator("time_limit")
+    @classmethod
+    def _allows_a_solve(cls, limit: str) -> str:
+        if not seconds_of(limit):
+            raise ValueError("a solve takes time. Allow 1s or more")
+        return limit
+
+    @model_validator(mode="before")
+    @classmethod
+    def _bridge(cls, given: Any) -> Any:
+        return (
+            {"soc_initial" if k == "initial_soc" else k: v for k, v in given.items()} if type(given) is dict else given
+        )
 
 
 class DayByDay(Toleranced):

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cosim.errors import SolverError
 from cosim.studies.commitment.problem import Plan, Problem, Requirement, Unit
 
 _TOLERANCE = 1e-6  # of the largest power
@@ -18,6 +19,15 @@ class _Limits:
 
     def within(self, value: float, low: float, high: float) -> bool:
         return low - self.slack <= value <= high + self.slack
+
+
+def checked(problem: Problem, plan: Plan) -> Plan:
+    """The plan, unless the solver's rounding has broken a constraint."""
+    if found := breaches(problem, plan):
+        raise SolverError(
+            f"HiGHS returned a plan that fails the check at {found[0]}. The powers may differ too widely."
+        )
+    return plan
 
 
 def breaches(problem: Problem, plan: Plan) -> list[str]:

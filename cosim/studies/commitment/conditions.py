@@ -12,6 +12,7 @@ from cosim.engine.inputs import Inputs
 from cosim.scenario.expansion import expanded
 from cosim.scenario.schema import Scenario
 from cosim.simulation import Simulation
+from cosim.spec import Scaled
 
 
 @runtime_checkable
@@ -46,6 +47,13 @@ def devices(scenario: Scenario, role: str) -> dict[str, Any]:
     return {name: c for name, c in sorted(scenario.components.items()) if c.role == role and c.in_service}
 
 
+def series_of(device: Any, key: str) -> tuple[str | None, float]:
+    """The name of the series that a parameter follows, if it has one, and its scale."""
+    given = getattr(device, key, None)
+    series, scale = (given.series, given.scale) if isinstance(given, Scaled) else (given, 1.0)
+    return series if isinstance(series, str) else None, scale
+
+
 def surroundings(scenario: Scenario) -> Scenario:
     """The scenario without what a plan decides, and connected, so that every bus is live."""
     whole = expanded(scenario)
@@ -57,6 +65,12 @@ def surroundings(scenario: Scenario) -> Scenario:
     network = whole.network.model_copy(update={"on_failure": "continue", "solver": "fast"})
     idle: dict[str, Any] = {"controllers": {}, "events": [], "expect": []}
     return whole.model_copy(update={"components": kept, "network": network, **idle})
+
+
+def surroundings_key(scenario: Scenario) -> str:
+    """Equal for variants that differ only in what a plan decides. The inputs are not part of it."""
+    bare = surroundings(scenario)
+    return repr((bare.components, bare.network, bare.uncertainty))
 
 
 def conditions_of(scenario: Scenario, inputs: Inputs) -> Conditions:

@@ -11,28 +11,19 @@ from cosim.errors import Fault, InputError
 from cosim.scenario.commitment import DayByDay
 from cosim.scenario.economics import Priced
 from cosim.scenario.schema import Scenario
-from cosim.studies.commitment.days import Day, DayPlan, Outlook, added_up, days_of
-from cosim.studies.commitment.system import System, with_benefit
-from cosim.studies.economics.items import YEAR_H, itemise, yearly_costs
+from cosim.studies.commitment.days import Day, DayPlan, Outlook, days_of, plan_days
+from cosim.studies.commitment.summary import outcome_of_days
+from cosim.studies.commitment.system import System
+from cosim.studies.economics.items import YEAR_H, yearly_costs
 from cosim.studies.year_model import Outcome, Parameters, Trials, YearModel
 
-_RATING = re.compile(r"components\.(.+)\.(power_[km]w|energy_[km]wh)")
+_RATING = re.compile(r"components\.(?P<battery>.+)\.(?P<rating>power|energy)_[km]wh?")
 
 
 def refuse_events(scenario: Scenario) -> None:
     if scenario.events:
         remedy = "Remove them, or use the full run with a controller of type commitment"
         raise InputError(Fault("a commitment model does not see events", remedy, field="events"))
-
-
-def priced(system: System, figures: dict[str, float], below: float, above: float) -> Outcome:
-    """The outcome of a run's operating figures, whose cost may be less or more by the given amounts."""
-    hours = system.timeline.steps * system.timeline.step_h
-    summary = with_benefit(figures | {"hours": hours} | itemise(system.scenario, figures, hours))
-    intervals = {key: (summary[key] - below, summary[key] + above) for key in ("operating_cost", "total_cost")}
-    if "total_benefit" in summary:
-        intervals["total_benefit"] = (summary["total_benefit"] - above, summary["total_benefit"] + below)
-    return Outcome(summary, intervals=intervals)
 
 
 class DailyCommitment(YearModel):
@@ -45,8 +36,8 @@ class DailyCommitment(YearModel):
 
     def evaluate(self, scenario: Scenario) -> Outcome:
         system, outlook = self._prepared(scenario)
-        figures = added_up(system, outlook, self._entry.carry_state)
-        return priced(system, figures, figures["solver_gap"], 0.0)
+        days = plan_days(system, outlook.conditions, carry_state=self._entry.carry_state)
+        return outcome_of_days(system, outlook, days)
 
     def _prepared(self, scenario: Scenario) -> tuple[System, Outlook]:
         refuse_events(scenario)
@@ -60,12 +51,15 @@ class AverageUse(DailyCommitment):
     def search(self, trials: Trials) -> None:
         battery, ratings, largest = _largest(trials)
         days = days_of(self._inputs.timeline, "0s")
-        rented = dict(trials.map(_rent, [(largest, battery, day) for day in days], "Days"))
+        rented = dict(trials.map(AverageUse._rent, [(largest, battery, day) for day in days], "Days"))
         if len(rented) == len(days):
             shares = np.mean([rented[index] for index in range(len(days))], axis=0).tolist()
-            trials.evaluate([{**largest, **{path: largest[path] * s for path, s in zip(ratings, shares, strict=True)}}])
+            means = {path: float(f"{largest[path] * share:.4g}") for path, share in zip(ratings, shares, strict=True)}
+            trials.evaluate([{**largest, **means}])
 
-    def rent(self, parameters: Parameters, battery: str, day: Day) -> Floats:
+    def _rent(self, task: tuple[Parameters, str, Day]) -> Floats:
+        """The shares of the battery's power and energy that a day rents."""
+        parameters, battery, day = task
         system, outlook = self._prepared(self._scenario.override(parameters))
         device = system.scenario.components[battery]
         if not isinstance(device, Priced) or device.costs is None:
@@ -86,17 +80,13 @@ class AverageUse(DailyCommitment):
         return np.asarray(plan.rented[[store.name == battery for store in stores]].sum(axis=0).clip(0))
 
 
-def _rent(model: AverageUse, task: tuple[Parameters, str, Day]) -> Floats:
-    return model.rent(*task)
-
-
 def _largest(trials: Trials) -> tuple[str, list[str], Parameters]:
     """The battery, the paths of its power and energy, and the point at which both are greatest."""
     grid = trials.grid()
     varied = [path for path in grid[0] if any(point[path] != grid[0][path] for point in grid)]
-    found = sorted((match for path in varied if (match := _RATING.fullmatch(path))), key=lambda m: m[2], reverse=True)
-    if len(varied) != 2 or [m[2][0] for m in found] != ["p", "e"] or found[0][1] != found[1][1]:
+    found = {match["rating"]: match for path in varied if (match := _RATING.fullmatch(path))}
+    if len(varied) != 2 or len(found) != 2 or found["power"]["battery"] != found["energy"]["battery"]:
         remedy = "Vary just its power_kw and energy_kwh, and put any other path under for_each"
         raise InputError(Fault("average_use sizes the power and the energy of one battery", remedy, field="size.vary"))
-    ratings = [match[0] for match in found]
-    return found[0][1], ratings, max(grid, key=lambda point: [point[path] for path in ratings])
+    ratings = [found["power"].string, found["energy"].string]
+    return found["power"]["battery"], ratings, max(grid, key=lambda point: [point[path] for path in ratings])

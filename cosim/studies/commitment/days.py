@@ -1,21 +1,20 @@
 """Commit the days of a run one after the other."""
 
-from collections import Counter
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from cosim.arrays import Floats
 from cosim.engine.inputs import Inputs
 from cosim.scenario.schema import Scenario
 from cosim.spec import seconds_of
 from cosim.studies.commitment.chance import FirmPower, firm_power
-from cosim.studies.commitment.conditions import Conditions, conditions_of, surroundings
+from cosim.studies.commitment.checking import checked
+from cosim.studies.commitment.conditions import Conditions, conditions_of, surroundings_key
 from cosim.studies.commitment.problem import Plan, Problem, carried_over
 from cosim.studies.commitment.solver import Solver
-from cosim.studies.commitment.system import System, checked
-from cosim.studies.uncertainty.series import hours_of
+from cosim.studies.commitment.system import System
 from cosim.timeline import Timeline
 
 
@@ -34,12 +33,6 @@ def days_of(timeline: Timeline, look_ahead: str) -> list[Day]:
     return [Day(start, end, min(end + ahead, timeline.steps)) for start, end in zip(starts, ends, strict=True)]
 
 
-def surroundings_key(scenario: Scenario) -> str:
-    """Equal for variants that differ only in what a plan decides. The inputs are not part of it."""
-    bare = surroundings(scenario)
-    return repr((bare.components, bare.network, bare.uncertainty))
-
-
 @dataclass(frozen=True)
 class Outlook:
     """The conditions of a whole run. Under a risk, uncertain sources offer their firm power."""
@@ -55,8 +48,8 @@ class Outlook:
             conditions = conditions_of(scenario, inputs)
             if risk is None:
                 return cls(conditions, None)
-            firm = firm_power(scenario, inputs, risk)
-            return cls(firm.applied(conditions, hours_of(inputs.timeline)), firm)
+            firm = firm_power(scenario, inputs, conditions, risk)
+            return cls(replace(conditions, available_kw={**conditions.available_kw, **firm.firm_kw}), firm)
 
         return inputs.remember(("commitment", surroundings_key(scenario), risk), make)
 
@@ -73,33 +66,21 @@ class DayPlan:
         plan = checked(problem, Solver(problem).solve(system.effort))
         return cls(day, conditions, problem, plan.first(day.end - day.start))
 
-    def figures(self, system: System, firm: FirmPower | None) -> dict[str, float]:
-        """Totals that add up from day to day."""
-        figures = system.figures(self.problem, self.conditions, self.plan)
-        figures["solver_gap"] = self.plan.objective - self.plan.bound
-        if firm:
-            steps = self.day.end - self.day.start
-            # Certain sources can make up for uncertain ones as far as the plan curtails them.
-            certain_kw = sum(kw[:steps] for name, kw in self.conditions.available_kw.items() if name not in firm.shares)
-            hours = hours_of(system.timeline)[self.day.start : self.day.end]
-            means = firm.figures(hours, self.plan.renewable_kw - certain_kw)
-            figures |= {key: value * steps / system.timeline.steps for key, value in means.items()}
-        return figures
+    def powers_kw(self, system: System) -> dict[str, Floats]:
+        """What each unit, store and source draws."""
+        plan, problem = self.plan, self.problem
+        given = system.renewable_output(self.conditions.during(0, len(plan.import_kw)), plan)
+        given |= {unit.name: kw for unit, kw in zip(problem.units, plan.generation_kw, strict=True)}
+        given |= {s.name: kw for s, kw in zip(problem.stores, plan.discharge_kw - plan.charge_kw, strict=True)}
+        return {name: 0.0 - kw for name, kw in given.items()}
 
 
-def plan_days(system: System, conditions: Conditions, carry_state: bool) -> Iterator[DayPlan]:
-    units, stores = system.units, system.stores
+def plan_days(system: System, conditions: Conditions, *, carry_state: bool = True) -> list[DayPlan]:
+    units, stores, days = system.units, system.stores, []
     for day in days_of(system.timeline, system.terms.look_ahead if carry_state else "0s"):
         window = conditions.during(day.start, day.horizon)
         problem = replace(system.problem(window, day.start), units=units, stores=stores)
-        planned = DayPlan.solved(system, day, window, problem)
-        yield planned
+        days.append(DayPlan.solved(system, day, window, problem))
         if carry_state:
-            units, stores = carried_over(problem, planned.plan, day.end - day.start)
-
-
-def added_up(system: System, outlook: Outlook, carry_state: bool) -> dict[str, float]:
-    totals: Counter[str] = Counter()
-    for planned in plan_days(system, outlook.conditions, carry_state):
-        totals.update(planned.figures(system, outlook.firm))
-    return dict(totals)
+            units, stores = carried_over(problem, days[-1].plan, day.end - day.start)
+    return days

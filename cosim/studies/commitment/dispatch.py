@@ -1,6 +1,5 @@
 """`cosim schedule` for a scenario with a `commitment` section: each day's plan, and a scenario that follows it."""
 
-from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -11,10 +10,10 @@ from cosim.engine.device import Controller
 from cosim.engine.inputs import Inputs
 from cosim.scenario.schema import Scenario
 from cosim.studies.commitment.conditions import devices
-from cosim.studies.commitment.day_by_day import priced
 from cosim.studies.commitment.days import DayPlan, Outlook, plan_days
 from cosim.studies.commitment.rolling import requests_of
 from cosim.studies.commitment.solver import InfeasibleError
+from cosim.studies.commitment.summary import outcome_of_days
 from cosim.studies.commitment.system import System
 from cosim.studies.scheduling.dispatch import Dispatch
 from cosim.studies.scheduling.rules import without_rules
@@ -26,22 +25,19 @@ _FIGURES = ("solver_gap", "fuel_curve_error", "firm_share", "shortfall_risk", "s
 def dispatch(scenario: Scenario, inputs: Inputs) -> Dispatch:
     """Raises InfeasibleError if a day has no plan."""
     system, outlook = System(scenario, inputs.timeline), Outlook.of(scenario, inputs)
-    days = list(plan_days(system, outlook.conditions, carry_state=True))
-    totals: Counter[str] = Counter()
-    for day in days:
-        totals.update(day.figures(system, outlook.firm))
-    summary = priced(system, dict(totals), 0, 0).summary
+    days = plan_days(system, outlook.conditions)
+    summary, tables = outcome_of_days(system, outlook, days).summary, [_table(day) for day in days]
     notes = ["The plan takes no account of the events; the replay meets them."] if scenario.events else []
     if scenario.network.source():
         notes.append("The plan is for one bus. The replay adds the network's losses and checks its limits.")
     try:
-        baseline = _without_storage(scenario, inputs, outlook) if system.stores else None
+        baseline = _without_storage(system, outlook) if system.stores else None
     except InfeasibleError as error:
         baseline = None
         notes.append(f"Without storage: {error}")
     return Dispatch(
         scenario=_following(system, outlook, days),
-        plan={key: np.concatenate([_table(day)[key] for day in days]) for key in _table(days[0])},
+        plan={key: np.concatenate([table[key] for table in tables]) for key in tables[0]},
         figures={key: summary[key] for key in _FIGURES if key in summary},
         baseline=baseline,
         baseline_name="no storage",
@@ -49,15 +45,14 @@ def dispatch(scenario: Scenario, inputs: Inputs) -> Dispatch:
     )
 
 
-def _without_storage(scenario: Scenario, inputs: Inputs, outlook: Outlook) -> Scenario:
-    system = System(scenario, inputs.timeline)
+def _without_storage(system: System, outlook: Outlook) -> Scenario:
     emptied = {
         name: battery.model_copy(update={"power_kw": 0.0, "energy_kwh": 0.0})
         for name, battery in devices(system.scenario, roles.STORAGE).items()
     }
     bare = system.scenario.model_copy(update={"components": system.scenario.components | emptied, "expect": []})
-    system = System(bare, inputs.timeline)
-    return _following(system, outlook, list(plan_days(system, outlook.conditions, carry_state=True)))
+    system = System(bare, system.timeline)
+    return _following(system, outlook, plan_days(system, outlook.conditions))
 
 
 def _following(system: System, outlook: Outlook, days: list[DayPlan]) -> Scenario:

@@ -170,5 +170,9 @@ def carried_over(problem: Problem, plan: Plan, steps: int) -> tuple[tuple[Unit, 
         if not changes.size and (unit.initial_on_h > 0) == on[-1]:
             hours += abs(unit.initial_on_h)
         units.append(replace(unit, initial_on_h=hours if on[-1] else -hours, initial_kw=float(p_kw[steps - 1])))
-    stores = (replace(s, initial_kwh=float(kwh[steps])) for s, kwh in zip(problem.stores, plan.stored_kwh, strict=True))
+    stores = []
+    for store, stored_kwh in zip(problem.stores, plan.stored_kwh, strict=True):
+        # A charge that the first plan chose to begin with is owed by all later ones.
+        final_kwh = float(stored_kwh[0]) if store.final_kwh is None else store.final_kwh
+        stores.append(replace(store, initial_kwh=float(stored_kwh[steps]), final_kwh=final_kwh))
     return tuple(units), tuple(stores)

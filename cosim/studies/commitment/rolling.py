@@ -58,7 +58,7 @@ class Operator:
         return requests_of(system, self.outlook, DayPlan.solved(system, day, expected, problem))
 
     def _expected(self, day: Day) -> Conditions:
-        firm = {f"{name}.available_kw" for name in self.outlook.firm.shares} if self.outlook.firm else set()
+        firm = {f"{name}.available_kw" for name in self.outlook.firm.firm_kw} if self.outlook.firm else set()
 
         def ahead(name: str, truth: Floats) -> Floats:
             if name in firm or name.endswith("price_per_kwh"):  # a day-ahead market publishes its prices
@@ -98,22 +98,28 @@ def requests_of(system: System, outlook: Outlook, planned: DayPlan) -> dict[str,
     def by_name(parts: Sequence[Unit | Store], values: Floats) -> dict[str, Floats]:
         return {part.name: row for part, row in zip(parts, values, strict=True)}
 
-    # A source that is not curtailed may give more than was forecast, unless only its firm power counts.
-    firm = outlook.firm.shares if outlook.firm else {}
-    source_limits = {
-        name: np.where((name in firm) | (p_kw < expected.available_kw[name] - _ROUNDING_KW), p_kw, np.inf)
-        for name, p_kw in system.renewable_output(expected, plan).items()
-    }
     reserve_prices = np.array([unit.reserve_cost_per_kwh for unit in system.units])
     return {
         "generator_kw": rows(roles.GENERATOR, by_name(system.units, 0.0 - np.maximum(plan.generation_kw, 0))),
         "generator_on": rows(roles.GENERATOR, by_name(system.units, plan.on.astype(float))),
         "battery_kw": rows(roles.STORAGE, by_name(system.stores, plan.charge_kw - plan.discharge_kw)),
-        "source_limit_kw": rows(roles.SOURCE, source_limits),
+        "source_limit_kw": rows(roles.SOURCE, _source_limits(system, outlook, planned, expected)),
         "load_limit_kw": rows(roles.LOAD, _load_limits(system, expected, plan.unserved_kw)),
         "planned_cost": sum(costs(planned.problem, plan).values()) * (np.arange(steps) == 0),
         "reserve_cost": reserve_prices @ plan.reserve_kw * system.timeline.step_h,
     }
+
+
+def _source_limits(system: System, outlook: Outlook, planned: DayPlan, expected: Conditions) -> dict[str, Floats]:
+    """A source that is not curtailed may give more than was forecast, unless only its firm power counts."""
+    output_kw = system.renewable_output(expected, planned.plan)
+    limits = {
+        name: np.where(p_kw < expected.available_kw[name] - _ROUNDING_KW, p_kw, np.inf)
+        for name, p_kw in output_kw.items()
+    }
+    if outlook.firm:
+        limits |= outlook.firm.limits(output_kw, slice(planned.day.start, planned.day.end))
+    return limits
 
 
 def _load_limits(system: System, expected: Conditions, to_shed_kw: Floats) -> dict[str, Floats]:

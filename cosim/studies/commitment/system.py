@@ -1,6 +1,7 @@
 """A scenario's generators, batteries and grid tie as commitment problems, and a plan's figures for the summary."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import fields, replace
 from typing import Any
 
@@ -8,12 +9,12 @@ import numpy as np
 
 from cosim.arrays import Floats
 from cosim.engine import roles
-from cosim.errors import Fault, InputError, SolverError
+from cosim.errors import Fault, InputError
 from cosim.scenario.commitment import Commitment, ReserveRequirement
 from cosim.scenario.expansion import expanded
 from cosim.scenario.schema import Scenario
 from cosim.spec import seconds_of
-from cosim.studies.commitment.checking import breaches, costs
+from cosim.studies.commitment.checking import costs
 from cosim.studies.commitment.conditions import Conditions, Turbine, devices
 from cosim.studies.commitment.problem import Plan, Problem, Requirement, Reserves, Store, Tie, Unit
 from cosim.studies.commitment.solver import Effort
@@ -30,11 +31,11 @@ class System:
         self.timeline = timeline
         self.terms = terms = scenario.commitment or Commitment()
         grid: Any = next(device for device in scenario.components.values() if device.role == roles.GRID)
-        self.grid, self.connected = grid, grid.connected and grid.in_service
-        if faults := self._unplannable():
+        self._grid, self.connected = grid, grid.connected and grid.in_service
+        if faults := list(_unplannable(scenario)):
             raise InputError(*faults)
         self.effort = Effort(terms.gap, seconds_of(terms.time_limit))
-        self.sources = devices(scenario, roles.SOURCE)
+        self._sources = devices(scenario, roles.SOURCE)
         generators, batteries = devices(scenario, roles.GENERATOR), devices(scenario, roles.STORAGE)
         held = self.connected or any(b.grid_forming and b.power_kw and b.energy_kwh for b in batteries.values())
         self.units = tuple(
@@ -46,7 +47,7 @@ class System:
 
     def problem(self, conditions: Conditions, start: int = 0) -> Problem:
         """From the initial state, for conditions that begin at a step of the timeline."""
-        steps, reserve, grid = len(conditions.demand_kw), self.terms.reserve, self.grid
+        steps, reserve, grid = len(conditions.demand_kw), self.terms.reserve, self._grid
         tie = Tie(conditions.price_per_kwh, conditions.export_price_per_kwh, grid.import_limit_kw, grid.export_limit_kw)
         up, down, ten_minute = (self._need(need, conditions) for need in (reserve.up, reserve.down, reserve.ten_minute))
         return Problem(
@@ -59,13 +60,13 @@ class System:
             lost_load_cost_per_kwh=self.scenario.economics.unserved_cost_per_kwh or None,
             step_h=self.timeline.step_h,
             segments=self.terms.segments,
-            label=_Labels(self.timeline, start),
+            label=self.timeline.part(start, start + steps).label,
         )
 
     def figures(self, problem: Problem, conditions: Conditions, plan: Plan) -> dict[str, float]:
         """The totals of a plan, or of its first steps, under the summary's keys."""
         steps, step_h = plan.on.shape[1], problem.step_h
-        own = {name: kw[:steps] for name, kw in self.renewable_output(conditions.during(0, steps), plan).items()}
+        own = self.renewable_output(conditions.during(0, steps), plan)
         own |= {unit.name: kw for unit, kw in zip(problem.units, plan.generation_kw, strict=True)}
         powers = {
             "demand_kwh": conditions.demand_kw[:steps],
@@ -94,19 +95,18 @@ class System:
     def _need(self, spec: ReserveRequirement | None, conditions: Conditions) -> Requirement | None:
         if spec is None:
             return None
-        kw = spec.power_kw + spec.load * conditions.demand_kw
-        for name, device in self.sources.items():
-            is_wind = isinstance(device, Turbine)
-            kw = kw + (
-                spec.wind_rating * device.rated_kw if is_wind else spec.pv_output * conditions.available_kw[name]
-            )
-        return Requirement(kw, spec.largest_unit)
+        kw = spec.power_kw + spec.load_share * conditions.demand_kw
+        for name, device in self._sources.items():
+            if isinstance(device, Turbine):
+                kw += spec.wind_rating_share * device.rated_kw
+            else:
+                kw += spec.pv_output_share * conditions.available_kw[name]
+        return Requirement(kw, spec.largest_unit_share)
 
     def _unit(self, name: str, device: Any) -> Unit:
         unit = Unit(name, **{key: getattr(device, key) for key in _UNIT_KEYS})
-        reach_h = self.timeline.step_h
         start_kw, stop_kw = (
-            unit.p_min_kw if self.terms.start_at_minimum else max(unit.p_min_kw, ramp * reach_h)
+            unit.p_min_kw if self.terms.start_at_minimum else max(unit.p_min_kw, ramp * self.timeline.step_h)
             for ramp in (unit.ramp_up_kw_per_h, unit.ramp_down_kw_per_h)
         )
         return replace(unit, start_kw=start_kw, stop_kw=stop_kw)
@@ -117,7 +117,7 @@ class System:
     def _store(self, name: str, battery: Any) -> Store:
         decay = -math.log1p(-battery.self_discharge_per_day) / 24 * self.timeline.step_h
         surviving = -math.expm1(-decay) / decay if decay else 1.0  # of what flows in evenly during a step
-        initial_kwh = None if self.terms.initial_soc == "free" else battery.soc_initial * battery.energy_kwh
+        initial_kwh = None if self.terms.soc_initial == "free" else battery.soc_initial * battery.energy_kwh
         return Store(
             name,
             charge_kw=battery.stage_limits()[0][1],
@@ -131,50 +131,21 @@ class System:
             final_kwh=initial_kwh,
         )
 
-    def _unplannable(self) -> list[Fault]:
-        faults = []
-        for name, component in sorted(self.scenario.components.items()):
-            device: Any = component
-            place = f"components.{name}"
-            if device.in_service and device.injects and not device.role:
-                faults.append(Fault("commitment cannot plan a device that has no role", "Remove it", field=place))
-            elif device.role == roles.STORAGE and len(device.stage_limits()) > 1:
-                remedy = "Remove them, and lower power_kw or soc_max instead"
-                faults.append(Fault("commitment cannot plan charging stages", remedy, field=f"{place}.charge_stages"))
-            elif device.role == roles.GRID and device.demand_charge_per_kw:
-                remedy = "Remove it, and set import_limit_kw to the peak that you would pay for"
-                faults.append(Fault("a day's commitment cannot price a monthly demand charge", remedy, field=place))
-            elif device.role == roles.GENERATOR and (missing := [k for k in _UNIT_KEYS if not hasattr(device, k)]):
-                faults.append(Fault(f"commitment needs its {', '.join(missing)}", "Derive it from ours", field=place))
-            elif (
-                device.role == roles.GENERATOR
-                and device.cold_after_h < math.inf > device.start_cost > device.cold_start_cost
-            ):
-                faults.append(Fault("cold_start_cost is below start_cost", "Swap them", field=place))
-        if not seconds_of(self.terms.time_limit):
-            faults.append(Fault("no solve takes no time", "Allow 1s or more", field="commitment.time_limit"))
-        return faults
 
-
-class _Labels:
-    def __init__(self, timeline: Timeline, start: int) -> None:
-        self._timeline, self._start = replace(timeline), start  # a copy without the calendar is cheap to send
-
-    def __call__(self, step: int) -> str:
-        return self._timeline.label(self._start + step)
-
-
-def checked(problem: Problem, plan: Plan) -> Plan:
-    """The plan, unless the solver's rounding has broken a constraint."""
-    if found := breaches(problem, plan):
-        raise SolverError(
-            f"HiGHS returned a plan that fails the check at {found[0]}. The powers may differ too widely."
-        )
-    return plan
-
-
-def with_benefit(summary: dict[str, float]) -> dict[str, float]:
-    """Eqs. 29 and 30 of Khorramdel et al.: the served load at market prices, less all costs."""
-    if "demand_value" not in summary:
-        return summary
-    return summary | {"total_benefit": summary["demand_value"] - summary["total_cost"]}
+def _unplannable(scenario: Scenario) -> Iterator[Fault]:
+    for name, component in sorted(scenario.components.items()):
+        device: Any = component
+        place = f"components.{name}"
+        if device.in_service and device.injects and not device.role:
+            yield Fault("commitment cannot plan a device that has no role", "Remove it", field=place)
+        elif device.role == roles.STORAGE and len(device.stage_limits()) > 1:
+            remedy = "Remove them, and lower power_kw or soc_max instead"
+            yield Fault("commitment cannot plan charging stages", remedy, field=f"{place}.charge_stages")
+        elif device.role == roles.GRID and device.demand_charge_per_kw:
+            remedy = "Remove it, and set import_limit_kw to the peak that you would pay for"
+            yield Fault("a day's commitment cannot price a monthly demand charge", remedy, field=place)
+        elif device.role == roles.GENERATOR:
+            if missing := [key for key in _UNIT_KEYS if not hasattr(device, key)]:
+                yield Fault(f"commitment needs its {', '.join(missing)}", "Derive it from ours", field=place)
+            elif math.isfinite(device.cold_after_h) and device.cold_start_cost < device.start_cost:
+                yield Fault("cold_start_cost is below start_cost", "Swap them", field=place)

@@ -57,8 +57,8 @@ class Hourly:
 
 def hourly(spec: Uncertain, history: Floats, hours: Ints, days: Ints) -> Hourly:
     """The distributions that an entry describes. `hours` and `days` place each value of the series' history."""
-    given = [getattr(spec, name) for name in PARAMETERS[spec.distribution]]
-    if given[0] is not None:
+    if not spec.is_fitted():
+        given = (getattr(spec, name) for name in PARAMETERS[spec.distribution])
         first, second = (np.broadcast_to(np.array(values, dtype=float), HOURS) for values in given)
         return Hourly(spec.distribution, first, second, np.where(second == 0, first, np.nan), spec.maximum, spec.clip)
     fits = np.array([_fit(spec, history[hours == hour], days[hours == hour], hour) for hour in range(HOURS)])

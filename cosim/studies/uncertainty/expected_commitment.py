@@ -16,19 +16,21 @@ from cosim.arrays import Bools, Floats
 from cosim.engine import roles
 from cosim.engine.inputs import Inputs
 from cosim.errors import Fault, InputError
+from cosim.scenario.expansion import expanded
 from cosim.scenario.schema import Scenario
 from cosim.scenario.uncertainty import MonteCarlo, PointEstimate
-from cosim.studies.commitment.conditions import Conditions, conditions_of, devices
-from cosim.studies.commitment.day_by_day import priced, refuse_events
-from cosim.studies.commitment.days import surroundings_key
+from cosim.studies.commitment.checking import checked
+from cosim.studies.commitment.conditions import Conditions, conditions_of, devices, series_of, surroundings_key
+from cosim.studies.commitment.day_by_day import refuse_events
 from cosim.studies.commitment.problem import Plan, Problem
 from cosim.studies.commitment.screening import screen
 from cosim.studies.commitment.solver import InfeasibleError, Solver
-from cosim.studies.commitment.system import System, checked
+from cosim.studies.commitment.summary import priced
+from cosim.studies.commitment.system import System
 from cosim.studies.uncertainty.profiles import Profiles
 from cosim.studies.uncertainty.series import profiles_of, under
 from cosim.studies.year_model import Outcome, Parameters, YearModel
-from cosim.timeline import DAY_S, Timeline
+from cosim.timeline import DAY_S, Timeline, calendar_of
 
 _COSTS = ("fuel_cost", "start_cost", "reserve_cost", "energy_cost", "unserved_cost")
 _BATCH = 7  # profiles that share one solver. Fixed, so that the result does not depend on the workers
@@ -79,11 +81,10 @@ class Case:
         problems = [self.problem(index) for index in range(len(self.conditions))]
         shape = (len(problems), len(self.system.units), problems[0].steps)
         fitting = [on for on in known if on.shape == shape]
+        plans = screen(problems, self.system.effort, np.array(fitting, dtype=bool).reshape(len(fitting), *shape))
         solved: list[Solved] = []
         try:
-            for index, plan in enumerate(
-                screen(problems, self.system.effort, np.reshape(fitting, (len(fitting), *shape)) > 0)
-            ):
+            for index, plan in enumerate(plans):
                 solved.append(self._brief(index, problems[index], plan))
         except InfeasibleError as error:
             remedy = "If so rare a day may fail, price lost load with economics.unserved_cost_per_kwh."
@@ -109,8 +110,9 @@ class Case:
     def priced(self, operation: dict[str, Any]) -> Outcome:
         """From the memo of a case that is operated alike."""
         if operation["spread"] is None:
-            return Outcome(priced(self.system, operation["figures"], 0, 0).summary, screened=True, memo=operation)
-        return replace(priced(self.system, operation["figures"], *operation["spread"]), memo=operation)
+            return Outcome(priced(self.system, operation["figures"]).summary, screened=True, memo=operation)
+        below, above = operation["spread"]
+        return replace(priced(self.system, operation["figures"], below=below, above=above), memo=operation)
 
     def _brief(self, index: int, problem: Problem, plan: Plan) -> Solved:
         figures = self.system.figures(problem, self.conditions[index], plan)
@@ -170,10 +172,11 @@ def _packed(on: Bools) -> list[Any]:
 
 def _uncapped(scenario: Scenario) -> Scenario:
     """Cutting a point at a source's rating would change its moments unasked: that is what `clip` is for."""
+    scenario = expanded(scenario)
     lifted = {
         name: device.model_copy(update={"rated_kva": _UNCAPPED * device.rated_kw})
         for name, device in devices(scenario, roles.SOURCE).items()
-        if isinstance(device.profile, str) and device.profile in scenario.uncertainty and np.isinf(device.rated_kva)
+        if series_of(device, "profile")[0] in scenario.uncertainty and np.isinf(device.rated_kva)
     }
     return scenario.model_copy(update={"components": scenario.components | lifted})
 
@@ -181,10 +184,10 @@ def _uncapped(scenario: Scenario) -> Scenario:
 def _mean_day(values: Floats, timeline: Timeline) -> Floats:
     if timeline.steps * timeline.step_s <= DAY_S:
         return values
-    if DAY_S % timeline.step_s or timeline.calendar.hour[0]:
-        raise InputError(
-            Fault("the run has no mean day", "Start at midnight, with a step that divides a day", field="time")
-        )
+    ends_s = np.array([timeline.start_s, timeline.end_s])
+    if DAY_S % timeline.step_s or calendar_of(ends_s, timeline.timezone).hour.any():
+        remedy = "Run whole days from midnight, with a step that divides a day"
+        raise InputError(Fault("the run has no mean day", remedy, field="time"))
     slot = np.rint(timeline.calendar.hour / timeline.step_h).astype(int)
     # Taken about the first day, so that days which are all alike give exactly their own values.
     first = values[np.unique(slot, return_index=True)[1]]

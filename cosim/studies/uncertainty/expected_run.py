@@ -20,6 +20,8 @@ class ExpectedRun(YearModel):
 
     def __init__(self, entry: PointEstimate | MonteCarlo, scenario: Scenario, inputs: Inputs) -> None:
         self._entry, self._inputs = entry, inputs
+        # The series are the truth only if the distributions come from them. Otherwise they merely stand in.
+        self.reduced = all(spec.is_fitted() for spec in scenario.uncertainty.values())
         self.steps = len(profiles_of(entry, scenario, inputs).weights) * inputs.timeline.steps
 
     def evaluate(self, scenario: Scenario) -> Outcome:

@@ -28,7 +28,7 @@ CASES = {
     "lost load": {"demand": [60, 300, 90], "economics": {"unserved_cost_per_kwh": 9}},
     "curtailment": {"demand": [25, 25, 25, 100], "commitment": {"reserve": {"down": {"power_kw": 3}}}},
     "past midnight": {"hours": 9, "start": "2023-01-02 20:00", "commitment": {"look_ahead": "2h"}},
-    "free initial charge": {"commitment": {"initial_soc": "free", "start_at_minimum": True}},
+    "free initial charge": {"commitment": {"soc_initial": "free", "start_at_minimum": True}},
 }
 
 
@@ -146,7 +146,13 @@ def test_reserve_for_forecast_errors_adds_up_as_in_equation_25():
         "unit": generator(p_max_kw=1000, reserve_cost_per_kwh=1),
         "grid": {"type": "grid", "connected": False},
     }
-    up = {"largest_unit": 0.5, "wind_rating": 0.13, "pv_output": 0.1, "load": 0.03, "power_kw": 7}
+    up = {
+        "largest_unit_share": 0.5,
+        "wind_rating_share": 0.13,
+        "pv_output_share": 0.1,
+        "load_share": 0.03,
+        "power_kw": 7,
+    }
     terms = {"reserve": {"up": up, "unit_covers_itself": True}}
     summary = outcome_of(builders.scenario(components=components, commitment=terms), method="day_by_day").summary
     assert summary["reserve_cost"] == pytest.approx(0.5 * 400 + 0.13 * 200 + 0.1 * 50 + 0.03 * 500 + 7)
@@ -163,13 +169,15 @@ def test_average_use_proposes_the_mean_of_what_the_days_rent():
             "town": {"type": "load", "p_kw": "demand"},
             "bess": builders.battery(soc_max=0.5, costs={"capital_per_kw": 10, "capital_per_kwh": 10}),
         },
-        commitment={"initial_soc": "free"},
+        commitment={"soc_initial": "free"},
         reduce={"history": {"method": "day_by_day", "carry_state": False, "average_use": True}},
         size={"model": "history", "vary": {f"components.bess.{key}": [0, 100] for key in ("energy_kwh", "power_kw")}},
     )
     best = size(scenario, workers=1).best
     assert best.parameters == pytest.approx({"components.bess.power_kw": 20, "components.bess.energy_kwh": 40})
     assert best.outcome.summary["energy_cost"] == pytest.approx(10 + 20 + 5 * 10)
+    thirds = size(scenario.override({"series.demand.values": [0, 10 / 3, 0, 30]}), workers=1).best
+    assert thirds.parameters == {"components.bess.power_kw": 16.67, "components.bess.energy_kwh": 33.33}
 
 
 @pytest.mark.parametrize(
@@ -185,6 +193,7 @@ def test_average_use_proposes_the_mean_of_what_the_days_rent():
         ),
         ({"commitment.risk": 0.3, "uncertainty.wnd": {"distribution": "normal"}}, "Did you mean 'wind'"),
         ({"commitment.time_limit": "0s"}, "Allow 1s"),
+        ({"commitment.reserve.up.load_share": 5}, "load_share"),
         ({"events": [{"at": "2023-01-02 01:00", "duration": "1h", "outage": "peak"}]}, "does not see events"),
     ],
 )
@@ -211,3 +220,67 @@ def test_a_day_of_the_ten_units_replays_as_planned():
     assert result.summary["operating_cost"] == pytest.approx(result.summary["planned_cost"], rel=1e-9)
     assert np.abs(result.replay.values("bess.refused_kw")).max() < 1e-3
     assert result.summary["unserved_kwh"] < 1e-3
+
+
+def test_a_free_initial_charge_is_paid_back_by_the_end_of_the_run():
+    """The first plan can begin full, sell at 23:00 and refill at 00:00. The next must not forget to refill."""
+    scenario = builders.scenario(
+        3,
+        start="2023-01-02 23:00",
+        values={"price": [5, 1, 1]},
+        components={
+            "grid": {"type": "grid", "price_per_kwh": "price", "export_price_per_kwh": "price"},
+            "bess": builders.battery(power_kw=10, energy_kwh=10),
+        },
+        commitment={"soc_initial": "free", "look_ahead": "1h"},
+    )
+    assert outcome_of(scenario, method="day_by_day").summary["total_cost"] == pytest.approx(10 * (1 - 5))
+
+
+def test_costs_that_depend_on_the_order_of_steps_are_those_of_the_replay():
+    bess = builders.battery(power_kw=10, energy_kwh=10, soc_initial=0)
+    bess |= {"costs": {"capital_per_kwh": 100, "om_per_kw_hour": 0.01}, "ageing": {"cycle_life": 1000}}
+    scenario = builders.scenario(
+        4,
+        values={"demand": [20, 20, 50, 20], "price": [1, 2, 5, 2]},
+        components={
+            "grid": {"type": "grid", "price_per_kwh": "price"},
+            "town": {"type": "load", "p_kw": "demand"},
+            "bess": bess,
+        },
+        commitment={},
+        economics={"upgrade_cost_per_kw": 1000},
+    )
+    planned = outcome_of(scenario, method="day_by_day").summary
+    assert (planned["variable_om_cost"], planned["peak_shaved_kw"]) == pytest.approx((2 * 10 * 0.01, 10))
+    assert planned["total_cost"] == pytest.approx(schedule(scenario).summary["total_cost"])
+
+
+def at_risk(sources, **uncertainty):
+    """An hour at a risk of 0.25. The wind is uniform from 0 to 1, and turns out to be 0.9."""
+    return builders.scenario(
+        1,
+        values={"wind": [0.9], "sun": [0]},
+        uncertainty={"wind": {"distribution": "beta", "alpha": 1, "beta": 1}, **uncertainty},
+        components={"grid": {"type": "grid", "price_per_kwh": 1}, "town": {"type": "load", "p_kw": 500}, **sources},
+        commitment={"risk": 0.25},
+    )
+
+
+FARM = {"type": "wind", "rated_kw": 100, "profile": "wind"}
+
+
+def test_a_source_on_a_scaled_series_is_as_uncertain_as_the_series():
+    scenario = at_risk({"farm": FARM, "inland": FARM | {"profile": {"series": "wind", "scale": 0.5}}})
+    assert outcome_of(scenario, method="day_by_day").summary["import_kwh"] == pytest.approx(500 - 0.25 * 150, abs=1e-3)
+
+
+@pytest.mark.parametrize("deviation", [0, 0.01])
+def test_the_firm_power_comes_from_whichever_source_has_it(deviation):
+    solar = {"type": "pv", "rated_kw": 100, "profile": "sun"}
+    sun = {"distribution": "normal", "mean": 10 * deviation, "deviation": deviation}
+    scenario = at_risk({"farm": FARM, "solar": solar}, sun=sun)
+    planned, firm_kw = outcome_of(scenario, method="day_by_day").summary, 25 + 100 * sun["mean"]
+    assert planned["solar.generation_kwh"] == pytest.approx(firm_kw * sun["mean"] / (0.5 + sun["mean"]), abs=0.1)
+    # With two series the quantile is sampled: its standard error is 0.012 kW here.
+    assert schedule(scenario).summary["import_kwh"] == pytest.approx(500 - firm_kw, abs=4 * 0.012)

@@ -1,6 +1,7 @@
 from dataclasses import replace
 
 import builders
+import highspy
 import numpy as np
 import pytest
 from commitment_cases import generator, island, model_of, outcome_of
@@ -11,6 +12,7 @@ from cosim.cli.sizing_view import print_sizing
 from cosim.engine.inputs import Inputs
 from cosim.errors import InputError
 from cosim.results.report.size_page import _answer
+from cosim.studies.commitment.formulation import Formulation
 from cosim.studies.commitment.solver import InfeasibleError
 from cosim.studies.economics import itemise
 from cosim.studies.sizing import size
@@ -153,6 +155,7 @@ def test_an_uncertain_load_works_and_an_infeasible_profile_is_named():
         ({"commitment.risk": 0.3}, "use method day_by_day"),
         ({"time.step": "2h"}, "1h or less"),
         ({"time.duration": "2d", "time.start": "2023-01-02 05:00"}, "no mean day"),
+        ({"time.duration": "36h"}, "no mean day"),
     ],
 )
 def test_what_has_no_expected_cost_is_refused(changes, message):
@@ -222,3 +225,46 @@ def test_validation_sets_the_point_estimate_beside_the_history_and_the_draws():
     assert against_history["points"]["metrics"]["total_cost"]["full"] == pytest.approx(3 * 0.01 * 160**2)
     assert against_history["points"]["metrics"]["total_cost"]["error_percent"] == pytest.approx(100 * 4 / 256, abs=0.01)
     assert validate(scenario).to_dict()["models"].keys() == {"points", "history"}
+
+
+@pytest.mark.parametrize(
+    "farm",
+    [
+        {"type": "wind", "rated_kw": 50, "profile": {"series": "wind", "scale": 2}},
+        {"type": "microgrid", "load": {"p_kw": 0}, "wind": {"rated_kw": 100, "profile": "wind"}},
+    ],
+)
+def test_points_count_in_full_on_a_scaled_series_and_within_a_microgrid(farm):
+    scenario = one_unit(1, uncertainty={"wind": {"distribution": "normal", "mean": 0.5, "deviation": 0.4}})
+    scenario = scenario.override({"components.farm": None, "components.unit.p_min_kw": 0})
+    scenario = scenario.override({"components.farm": farm, "components.unit.p_max_kw": 250})
+    summary = outcome_of(scenario, method="point_estimate").summary
+    assert summary["unit.generation_kwh"] == pytest.approx(200 - 50)
+
+
+def test_a_size_for_given_distributions_is_not_chosen_by_the_series_own_values():
+    """The load averages 100 kW and the series says 0. Export is charged for, so only the load can make PV pay."""
+    scenario = builders.scenario(
+        1,
+        values={"demand": [0]},
+        uncertainty={"demand": {"distribution": "normal", "mean": 100, "deviation": 10}},
+        components={
+            "grid": {"type": "grid", "price_per_kwh": 1, "export_price_per_kwh": -1},
+            "town": {"type": "load", "p_kw": "demand"},
+            "solar": {"type": "pv", "rated_kw": 10, "profile": 1},
+        },
+        reduce={"points": {"method": "point_estimate"}},
+        size={"model": "points", "vary": {"components.solar.rated_kw": [10, 50]}},
+    )
+    assert size(scenario, workers=1).best.parameters == {"components.solar.rated_kw": 50}
+
+
+def test_no_operation_of_the_printed_26_units_is_expected_to_cost_as_little_as_table_8():
+    """The relaxation is convex in the wind, so its cost at the mean is a lower bound on the expected cost."""
+    scenario = cosim.load("twenty-six-unit", overrides={"commitment.segments": 20, "components.bess.power_mw": 0})
+    problem = model_of(scenario, method="point_estimate").case(scenario).problem(0)
+    highs = highspy.Highs()
+    highs.setOptionValue("output_flag", False)
+    highs.passModel(Formulation(problem).program.assemble()[0])
+    highs.run()
+    assert highs.getObjectiveValue() - problem.curve_error > 5_954_752 + 6000
