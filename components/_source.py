@@ -1,17 +1,14 @@
 """What PV and wind share: an output that the weather offers, behind an inverter that can be curtailed."""
 
 import math
-from collections.abc import Mapping
 
 from pydantic import Field
 
-from cosim.arrays import Floats
 from cosim.engine import roles
 from cosim.engine.clock import Clock
 from cosim.engine.device import Component
 from cosim.engine.fields import Varying, request, signal, state
 from cosim.engine.jit import compiled
-from cosim.engine.totals import Totals
 from cosim.scenario.economics import Priced
 
 from ._inverter import active_room_kw, reactive_kvar
@@ -46,7 +43,3 @@ class Source(Component, Priced):
     @compiled
     def commit(self, clock: Clock) -> None:
         self.generation_kw = max(0.0, -self.p_kw)  # a meter's profile may dip below 0 at night: that is a draw
-
-    def tally(self, signals: Mapping[str, Floats], totals: Totals) -> None:
-        totals.integrate("generation_kwh", signals["generation_kw"], shared=True)
-        totals.integrate("curtailed_kwh", (signals["available_kw"] - signals["generation_kw"]).clip(0), shared=True)

@@ -12,14 +12,13 @@ import math
 from collections.abc import Mapping
 from typing import Literal, Self
 
-import numpy as np
 from pydantic import Field, model_validator
 
 from cosim.arrays import Floats
 from cosim.engine import roles
 from cosim.engine.clock import Clock
 from cosim.engine.device import Component
-from cosim.engine.fields import request, signal, state, table
+from cosim.engine.fields import request, settable_signal, signal, state, table
 from cosim.engine.jit import compiled
 from cosim.engine.setup import Setup
 from cosim.engine.totals import Totals
@@ -59,7 +58,7 @@ class Battery(Component, PricedStorage):
     request_kw = request("Power to draw: positive charges, negative discharges.")
     request_kvar = request("Reactive power to draw.")
     reactive_first = request("1 gives reactive power the first claim on the inverter's rating.")
-    soc = signal("State of charge at the end of the step.", settable=(0, 1))
+    soc = settable_signal("State of charge at the end of the step.", 0, 1)
     stored_kwh = signal("Energy in the cells at the end of the step.")
     charge_limit_kw = signal("The most that it could draw, as a mean over the step.")
     discharge_limit_kw = signal("The most that it could give, as a mean over the step.")
@@ -141,10 +140,8 @@ class Battery(Component, PricedStorage):
         self.stored_kwh, self.refused_kw = self.soc * self.capacity_kwh, self.request_kw - self.p_kw
 
     def tally(self, signals: Mapping[str, Floats], totals: Totals) -> None:
-        totals.integrate("charged_kwh", np.maximum(signals["p_kw"], 0), shared=True)
-        totals.integrate("discharged_kwh", np.maximum(-signals["p_kw"], 0), shared=True)
+        super().tally(signals, totals)
         totals.integrate("refused_kwh", abs(signals["refused_kw"]))
-        totals.last("soc_final", signals["soc"])
 
     def summarise(self, totals: Totals) -> None:
         from_cells_kwh = totals["discharged_kwh"] / self.discharge_efficiency
@@ -214,7 +211,7 @@ def _take_as_steady(battery: Battery, step_h: float) -> None:
     soc = _soc_after(battery.soc, cells_kw / battery.capacity_kwh, battery.decay_per_h, step_h)
     if p_kw < 0 and p_kw <= -battery.discharge_limit_kw * (1 - 1e-12):  # rounding must not leave a crumb or a debt
         soc = _discharge(battery, math.inf, step_h)[1]
-    battery.soc, battery.stage = min(soc, max(battery.soc_max, battery.soc)), 0.0
+    battery.soc, battery.stage = min(max(soc, 0.0), max(battery.soc_max, battery.soc)), 0.0
     if p_kw > 0:
         battery.stage = 1.0
         while battery.until_soc[int(battery.stage) - 1] < battery.soc:

@@ -14,11 +14,12 @@ from cosim.engine.fields import request, signal, state
 from cosim.engine.jit import compiled
 from cosim.engine.setup import Setup
 from cosim.engine.totals import Totals
+from cosim.scenario.economics import PricedGenerator
 
 _ROUNDING = 1e-6  # in hours and in kW
 
 
-class Generator(Component):
+class Generator(Component, PricedGenerator):
     """A dispatchable generator. It is off until it is asked for power, or an island needs it.
 
     Like every request, its own is a draw, so negative. It may start up to, and stop from, the larger of `p_min_kw` and
@@ -62,13 +63,13 @@ class Generator(Component):
     lowest_kw = signal("The least that it could generate in the step, if it runs.")
     refused_kw = signal("The request less `p_kw`.")
     fuel_cost = signal("In the step.")
-    switching_cost = signal("Of a start or stop in the step.")
+    switching_cost = signal("Of a start or stop in the step. The summary adds both up as `start_cost`.")
     started = signal("1 if it started in the step.")
 
     on_h = state()  # how long it has run; negative, how long it has rested
     last_kw = state(math.nan)
-    must_run = state()
-    idling = state()
+    must_run = state()  # 1 while its minimum up time or its ramp forbids a stop
+    idling = state()  # 1 while it runs with no output
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -127,7 +128,7 @@ class Generator(Component):
         self.on_h = max(self.on_h, 0.0) + clock.step_h if runs else min(self.on_h, 0.0) - clock.step_h
 
     def tally(self, signals: Mapping[str, Floats], totals: Totals) -> None:
-        totals.integrate("generation_kwh", signals["generation_kw"], shared=True)
+        super().tally(signals, totals)
         totals.integrate("running_hours", signals["running"])
         totals.count("starts", signals["started"])
         totals.count("fuel_cost", signals["fuel_cost"], shared=True)

@@ -42,8 +42,16 @@ class Grid(Component):
     demand_charge_per_kw: float = Field(
         0.0, ge=0, description="On each calendar month's highest import. Part of a month pays its share."
     )
-    import_limit_kw: float = Field(math.inf, ge=0, description="The most that may be imported.")
-    export_limit_kw: float = Field(math.inf, ge=0, description="The most that may be exported.")
+    import_limit_kw: float = Field(
+        math.inf,
+        ge=0,
+        description="Import beyond it is counted as a violation, not prevented: `peak_shaving` does that.",
+    )
+    export_limit_kw: float = Field(
+        math.inf,
+        ge=0,
+        description="Export beyond it is counted as a violation, not prevented: `export_limit` does that.",
+    )
 
     import_kw = mirrors("network.import_kw", "Negative on export.")
     import_kvar = mirrors("network.import_kvar", "Reactive power from the grid.")
@@ -70,10 +78,13 @@ class Grid(Component):
                 setup.feed(key, _blended(setup.values(key), [getattr(period, key) for period in self.tariff], shares))
 
     def tally(self, signals: Mapping[str, Floats], totals: Totals) -> None:
-        import_kw, price, export_price = (signals[key] for key in ("import_kw", *self.recorded))
-        price_at_margin = np.where(import_kw < 0, export_price, price)
-        totals.integrate("energy_cost", import_kw * price_at_margin, shared=True)
-        totals.integrate("loss_cost", signals["loss_kw"] * price * (import_kw != 0), shared=True)
+        super().tally(signals, totals)
+        import_kw, loss_kw, price, export_price = (signals[key] for key in ("import_kw", "loss_kw", *self.recorded))
+        totals.integrate("energy_cost", import_kw * np.where(import_kw < 0, export_price, price), shared=True)
+        # Losses that are not imported would have been exported. With the grid away, they cost it nothing.
+        bought_kw = np.minimum(np.maximum(import_kw, 0), loss_kw)
+        loss_cost_per_h = bought_kw * price + (loss_kw - bought_kw) * export_price
+        totals.integrate("loss_cost", loss_cost_per_h * (import_kw != 0), shared=True)
         for way, limit_kw, flow_kw in (
             ("import", self.import_limit_kw, import_kw),
             ("export", self.export_limit_kw, -import_kw),

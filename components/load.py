@@ -1,18 +1,15 @@
 """A load: constant, measured, or a size times a profile."""
 
 import math
-from collections.abc import Mapping
 from typing import Self
 
 from pydantic import Field, model_validator
 
-from cosim.arrays import Floats
 from cosim.engine import roles
 from cosim.engine.clock import Clock
 from cosim.engine.device import Component
 from cosim.engine.fields import Varying, request, signal
 from cosim.engine.jit import compiled
-from cosim.engine.totals import Totals
 
 
 class Load(Component):
@@ -52,7 +49,3 @@ class Load(Component):
     @compiled
     def commit(self, clock: Clock) -> None:
         self.unserved_kw = max(self.demand_kw - self.p_kw, 0.0)
-
-    def tally(self, signals: Mapping[str, Floats], totals: Totals) -> None:
-        totals.integrate("demand_kwh", signals["demand_kw"])
-        totals.integrate("unserved_kwh", signals["unserved_kw"])

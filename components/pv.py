@@ -1,6 +1,6 @@
 """A PV plant: from a per-unit profile, from weather, or from a module's datasheet."""
 
-from typing import Any, Self
+from typing import Self
 
 from pydantic import Field, model_validator
 
@@ -8,27 +8,19 @@ from cosim.arrays import Floats
 from cosim.engine.fields import Varying
 from cosim.engine.setup import Setup
 
+from ._pv_module import Module, expected_module_power_w
+from ._pv_weather import Array, output_from_weather
 from ._source import Source
-from .pv_models import Module, Mounting, expected_module_power_w, output_from_weather
 
-_FOR_WEATHER = ("tilt_deg", "azimuth_deg", "temperature_coefficient_per_c", "losses", "albedo", "mounting")
 _FOR_MODULE = ("modules", "irradiance_kw_m2", "irradiance_deviation_kw_m2", "ambient_c")
 
 
-class Pv(Source):
+class Pv(Array, Source):
     """Solar panels behind an inverter. Give one of `profile`, `weather` and `module`."""
 
     rated_kw: float = Field(0.0, ge=0, description="The panels' rated DC power. Needed unless `modules` is given.")
 
     weather: str | None = Field(None, description="The name of a weather series.")
-    tilt_deg: float | None = Field(None, ge=0, le=90, description="From the horizontal. By default, the latitude.")
-    azimuth_deg: float | None = Field(
-        None, ge=0, le=360, description="Clockwise from north, so south is 180. By default it faces the equator."
-    )
-    temperature_coefficient_per_c: float = Field(-0.0037, ge=-0.02, le=0, description="Change of power per degree.")
-    losses: float = Field(0.14, ge=0, lt=1, description="The share lost to soiling, wiring and the inverter.")
-    albedo: float = Field(0.2, ge=0, le=1, description="The share of light that the ground reflects.")
-    mounting: Mounting = Field("open_rack", description="Panels close to a roof run hotter.")
 
     module: Module | None = Field(None, description="A datasheet, for eqs. 6 to 8 of Teng et al.")
     modules: int | None = Field(None, ge=0, description="How many, in place of `rated_kw`.")
@@ -41,7 +33,7 @@ class Pv(Source):
     @model_validator(mode="after")
     def _one_model(self) -> Self:
         model = self._one_of("profile", "weather", "module")
-        for needs, keys in (("weather", _FOR_WEATHER), ("module", _FOR_MODULE)):
+        for needs, keys in (("weather", Array.model_fields), ("module", _FOR_MODULE)):
             if model != needs and (idle := self.model_fields_set.intersection(keys)):
                 raise ValueError(f"{min(idle)} has an effect only with `{needs}`. Remove it")
         if ("rated_kw" in self.model_fields_set) == (self.modules is not None):
@@ -57,8 +49,7 @@ class Pv(Source):
 
     def _output_pu(self, setup: Setup) -> Floats:
         if self.weather:
-            options: dict[str, Any] = {key: getattr(self, key) for key in _FOR_WEATHER}
-            return output_from_weather(setup.inputs.series, self.weather, **options)
+            return output_from_weather(setup.inputs.series, self.weather, self)
         if self.module:
             deviation = 0.0 if self.irradiance_deviation_kw_m2 is None else setup.values("irradiance_deviation_kw_m2")
             mean, ambient_c = setup.values("irradiance_kw_m2"), setup.values("ambient_c")

@@ -1,20 +1,22 @@
 """A wind turbine or farm: from a per-unit profile, or from wind speed and a power curve."""
 
 import itertools
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
+import pandas as pd
 from pydantic import Field, model_validator
 
 from cosim.arrays import Floats
 from cosim.engine.fields import Varying
 from cosim.engine.setup import Setup
 from cosim.errors import Fault, InputError
+from cosim.spec import Scaled
 
 from ._source import Source
 
 _SPEEDS = ("cut_in_m_s", "rated_m_s", "cut_out_m_s")
-_FOR_SPEED = ("curve", *_SPEEDS, "hub_height_m", "measured_height_m", "shear_exponent")
+_FOR_SPEED = ("curve", *_SPEEDS, "hub_height_m", "wind_height_m", "shear_exponent")
 
 
 class Wind(Source):
@@ -31,8 +33,8 @@ class Wind(Source):
     rated_m_s: float = Field(12.0, gt=0, description="From it on the output is `rated_kw`.")
     cut_out_m_s: float = Field(25.0, gt=0, description="Above it the turbine stops.")
     hub_height_m: float | None = Field(None, gt=0, description="By default, the speed is used as it is.")
-    measured_height_m: float | None = Field(
-        None, gt=0, description="Where the speed holds, if its series does not say."
+    wind_height_m: float | None = Field(
+        None, gt=0, description="The height at which the speed holds. By default, that of its series."
     )
     shear_exponent: float = Field(1 / 7, ge=0, le=1, description="Speed grows with height to this power.")
 
@@ -43,8 +45,8 @@ class Wind(Source):
             idle := given.intersection(_FOR_SPEED)
         ):
             raise ValueError(f"{min(idle)} has no effect with `profile`. Remove it")
-        if self.measured_height_m and not self.hub_height_m:
-            raise ValueError("measured_height_m has no effect without hub_height_m. Give both")
+        if not self.hub_height_m and (idle := [key for key in ("wind_height_m", "shear_exponent") if key in given]):
+            raise ValueError(f"{idle[0]} has no effect without hub_height_m. Give both")
         if isinstance(self.curve, str):
             if not self.cut_in_m_s < self.rated_m_s <= self.cut_out_m_s:
                 raise ValueError("the speeds must rise from cut_in_m_s through rated_m_s to cut_out_m_s")
@@ -58,7 +60,7 @@ class Wind(Source):
             raise ValueError("a curve's table needs two or more rows of rising speeds, and powers of 0 or more")
         return self
 
-    def output_at(self, hub_m_s: Floats) -> Floats:
+    def _output_at(self, hub_m_s: Floats) -> Floats:
         """Per unit. Between cut-in and rated speed it is (v^n - cut_in^n) / (rated^n - cut_in^n), with n = 1 or 3."""
         if not isinstance(self.curve, str):
             speeds, powers = np.array(self.curve).T
@@ -68,20 +70,30 @@ class Wind(Source):
         return np.where(hub_m_s > self.cut_out_m_s, 0.0, np.clip(rising, 0, 1))
 
     def prepare(self, setup: Setup) -> None:
-        series = self.weather or self.wind_speed_m_s
-        if series is None:
-            output = setup.values("profile")
-        elif isinstance(series, str):
-            key = repr([getattr(self, name) for name in _FOR_SPEED])
-            output = setup.inputs.series.from_wind_speed(series, key, self.output_from)
+        setup.feed("output_pu", self._output_pu(setup))
+
+    def _output_pu(self, setup: Setup) -> Floats:
+        """The curve is not linear, so it is applied to a series' own values before they are averaged to the step."""
+        given: Any = self.weather or self.wind_speed_m_s
+        if given is None:
+            return setup.values("profile")
+        source, scale = (given.series, given.scale) if isinstance(given, Scaled) else (given, 1.0)
+        inputs, key = setup.inputs, repr([scale, *(getattr(self, name) for name in _FOR_SPEED)])
+        if isinstance(source, str):
+            store, name = inputs.series, source
+        elif isinstance(source, pd.Series):  # kept beside its store, so that its id is not used again
+            store, name = (
+                inputs.remember(("wind", id(source)), lambda: (source, inputs.store_of("given", source)))[1],
+                "given",
+            )
         else:
-            output = self.output_from(setup.values("wind_speed_m_s"), None)
-        setup.feed("output_pu", output)
+            return self.output_from(setup.values("wind_speed_m_s"), None)
+        return store.from_wind_speed(name, key, lambda speeds, height_m: self.output_from(scale * speeds, height_m))
 
     def output_from(self, speed_m_s: Floats, height_m: float | None) -> Floats:
         """Per unit, from a speed measured at a height."""
         if not self.hub_height_m:
-            return self.output_at(speed_m_s)
-        if not (measured_m := self.measured_height_m or height_m):
-            raise InputError(Fault("The height of the wind speed is not known", "Give the turbine a measured_height_m"))
-        return self.output_at(speed_m_s * (self.hub_height_m / measured_m) ** self.shear_exponent)
+            return self._output_at(speed_m_s)
+        if not (measured_m := self.wind_height_m or height_m):
+            raise InputError(Fault("The height of the wind speed is not known", "Give the turbine a wind_height_m"))
+        return self._output_at(speed_m_s * (self.hub_height_m / measured_m) ** self.shear_exponent)

@@ -21,6 +21,8 @@ class DayAheadCommitment(Controller):
     It starts from the state that the devices are really in, on the terms of the scenario's `commitment` section.
     """
 
+    plans_ahead = True
+
     _roles: dict[str, str] = PrivateAttr({})
     _planned: dict[int, dict[str, Floats]] = PrivateAttr({})
 
@@ -44,7 +46,7 @@ class DayAheadCommitment(Controller):
             raise ValueError(f"commitment drives all devices in every step. Remove {min(idle)}")
         return self
 
-    def among(self, components: Mapping[str, Component]) -> Self:
+    def among(self, components: Mapping[str, Component], controllers: Mapping[str, Controller] | None = None) -> Self:
         rule = self.model_copy()
         rule._roles = {name: device.role for name, device in sorted(components.items()) if device.in_service}
         return rule

@@ -19,6 +19,8 @@ from cosim.scenario.schedule import Planning
 class DayAhead(Controller, Planning):
     """Plans its batteries together at the start of each horizon, from their present state, and follows the plan."""
 
+    plans_ahead = True
+
     soc = reads_each("{target}.soc")
     capacity_share = reads_each("{target}.capacity_share")
     request_kw = writes_each("{target}.request_kw")

@@ -48,10 +48,10 @@ economics: {interest_rate: 0.06}
 
 commitment:
   risk: 0.3
-  initial_soc: free
+  soc_initial: free
   reserve: # eqs. 23 to 26. The share of the largest unit that must be spinning is assumed
-    up: {largest_unit: 0.5, wind_rating: 0.13, pv_output: 0.0896, load: 0.03}
-    ten_minute: {largest_unit: 1, wind_rating: 0.13, pv_output: 0.0896, load: 0.03}
+    up: {largest_unit_share: 0.5, wind_rating_share: 0.13, pv_output_share: 0.0896, load_share: 0.03}
+    ten_minute: {largest_unit_share: 1, wind_rating_share: 0.13, pv_output_share: 0.0896, load_share: 0.03}
     unit_covers_itself: true
 
 reduce:

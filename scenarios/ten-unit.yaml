@@ -65,10 +65,10 @@ economics: {interest_rate: 0.05}
 
 commitment:
   reserve:
-    up: {load: 0.08}
-    down: {load: 0.08}
+    up: {load_share: 0.08}
+    down: {load_share: 0.08}
     storage: power # the paper's eqs. 7 and 8, which credit even an empty battery
-  initial_soc: free
+  soc_initial: free
   start_at_minimum: true # eqs. 9 and 10
 
 reduce:

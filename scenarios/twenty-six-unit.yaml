@@ -96,10 +96,10 @@ economics: {interest_rate: 0.05}
 
 commitment:
   reserve:
-    up: {load: 0.05}
-    down: {load: 0.05}
+    up: {load_share: 0.05}
+    down: {load_share: 0.05}
     storage: power # the paper's eqs. 7 and 8, which credit even an empty battery
-  initial_soc: free
+  soc_initial: free
 
 reduce:
   points: {method: point_estimate, tolerance: {total_cost: 0.5%}}

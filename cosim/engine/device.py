@@ -4,14 +4,18 @@ A device class declares parameters (annotated, as in any pydantic model) and sig
 immutable configuration. In a run the hooks get a live twin as `self`, whose numbers lie on the signal board.
 """
 
-from collections.abc import Mapping
+import string
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from cosim.arrays import Floats
+from cosim.engine import roles
 from cosim.engine.clock import Clock
 from cosim.engine.fields import Declared, Kind, signal, state
+from cosim.engine.inspection import names_used
+from cosim.errors import Fault, InputError, suggest
 from cosim.spec import Duration, Spec
 
 if TYPE_CHECKING:
@@ -30,24 +34,39 @@ def _is_behaviour(value: object) -> bool:
     return callable(value) or hasattr(value, "__get__") or isinstance(value, Declared)
 
 
+def _annotate(namespace: dict[str, Any], bases: tuple[type, ...]) -> None:
+    """Unlike in pydantic, a signal or a switch such as `settles` may be annotated, and a parameter need not be."""
+    annotations = namespace.setdefault("__annotations__", {})
+    parameters = _inherited(bases, "model_fields")
+    switches = {key for base in bases for key in getattr(base, "__class_vars__", ())}
+    for key, value in namespace.items():
+        if isinstance(value, Declared) or key in switches:
+            annotations.pop(key, None)
+        elif not (key.startswith("_") or key in (*annotations, "model_config") or _is_behaviour(value)):
+            plain = {int: float, float: float, bool: bool, str: str}.get(type(value), Any)
+            annotations[key] = parameters[key].rebuild_annotation() if key in parameters else plain
+
+
+def _inherited(bases: tuple[type, ...], table: str) -> dict[str, Any]:
+    return {key: value for base in reversed(bases) for key, value in getattr(base, table, {}).items()}
+
+
 class _DeviceMeta(_ModelMeta):
-    """Spares a rule's author two pydantic rules: a signal may be annotated, and a parameter need not be."""
+    """Gathers what a class declares, and refuses what could not work."""
 
     def __new__(mcs, name: str, bases: tuple[type, ...], namespace: dict[str, Any], **options: Any) -> Any:
-        inherited = {key: value for base in reversed(bases) for key, value in getattr(base, "declared", {}).items()}
         own = {key: value for key, value in namespace.items() if isinstance(value, Declared)}
+        declared = {
+            k: field for k, field in (_inherited(bases, "declared") | own).items() if field.kind is not Kind.ABSENT
+        }
         if "__annotate_func__" not in namespace:  # from Python 3.14 on, annotations are lazy and stay as written
-            annotations = namespace.setdefault("__annotations__", {})
-            for key in own:
-                annotations.pop(key, None)
-            for key, value in namespace.items():
-                if not (key.startswith("_") or key in (*annotations, "model_config") or _is_behaviour(value)):
-                    if field := next((f[key] for b in bases if key in (f := getattr(b, "model_fields", {}))), None):
-                        annotations[key] = field.rebuild_annotation()
-                    elif not any(key in getattr(base, "__class_vars__", ()) for base in bases):
-                        annotations[key] = {int: float, float: float, bool: bool, str: str}.get(type(value), Any)
+            _annotate(namespace, bases)
+        if taken := declared.keys() & {*_inherited(bases, "model_fields"), *namespace.get("__annotations__", ())}:
+            raise InputError(Fault(f"{name}.{min(taken)} would be both a parameter and a signal", "Rename yours"))
         cls: Any = super().__new__(mcs, name, bases, namespace, **options)
-        cls.declared = {key: field for key, field in (inherited | own).items() if field.kind is not Kind.ABSENT}
+        cls.declared = declared
+        if faults := list(getattr(cls, "_class_faults", tuple)()):
+            raise InputError(*faults)
         return cls
 
 
@@ -100,6 +119,26 @@ class Component(Device):
     online = state(1.0)  # 0 while it is out of service, in an outage or on a dead bus
     on_grid = state(1.0)  # 0 then too, and in an island
 
+    @classmethod
+    def _class_faults(cls) -> Iterator[Fault]:
+        for key, field in cls.declared.items():
+            if field.kind in (Kind.WRITES, Kind.FORECAST) or field.each:
+                yield Fault(
+                    f"{cls.__name__}.{key} is something that only a rule can declare", "Move it to a Controller"
+                )
+        if not cls.role:
+            return
+        if cls.role not in roles.NEEDS:
+            yield Fault(f"There is no role '{cls.role}'", suggest(cls.role, roles.NEEDS))
+        elif missing := [key for key in roles.NEEDS[cls.role] if key not in cls.model_fields and not hasattr(cls, key)]:
+            yield Fault(f"{cls.__name__} has the role '{cls.role}', but no {', '.join(missing)}", "Add what is missing")
+        if cls.tally is not Component.tally and "tally" not in names_used(cls.tally):
+            remedy = "Begin it with super().tally(signals, totals)"
+            yield Fault(f"{cls.__name__}.tally would leave its energy out of the summary", remedy)
+
+    def tally(self, signals: Mapping[str, Floats], totals: "Totals") -> None:
+        roles.tally_energy(self.role, signals, totals)
+
     def parts(self, name: str) -> tuple[Entries, Entries]:
         """The components and controllers that a composite stands for, by name: devices, or scenario entries."""
         return {}, {}
@@ -123,6 +162,12 @@ class Forecast(Spec):
     error: float = Field(0.1, ge=0, description="For `noise`: the standard deviation, as a share of each value.")
     seed: int = Field(0, ge=0, description="For `noise`.")
 
+    @model_validator(mode="after")
+    def _errs_only_with_noise(self) -> Self:
+        if "kind" not in self.model_fields_set and self.model_fields_set:
+            raise ValueError(f"{min(self.model_fields_set)} has no effect on a perfect forecast. Add kind: noise")
+        return self
+
 
 class Controller(Device):
     """A rule. It reaches devices only through the signals that it reads and writes."""
@@ -131,6 +176,8 @@ class Controller(Device):
     settles: ClassVar[bool] = False
     # With several targets: True runs one copy for each, False drives them as one battery.
     per_target: ClassVar[bool] = False
+    # True if it makes forecasts of its own, without declaring them.
+    plans_ahead: ClassVar[bool] = False
 
     target: str | list[str] | None = Field(None, description="The device or devices that it drives.")
     priority: int | None = Field(
@@ -141,8 +188,25 @@ class Controller(Device):
     )
     forecast: Forecast = Field(Forecast.model_construct(), description="How well it sees ahead.")
 
-    def among(self, components: Mapping[str, Component]) -> Self:
-        """This rule, once it has seen the scenario's components: for one that drives all devices of a role."""
+    @classmethod
+    def _class_faults(cls) -> Iterator[Fault]:
+        for key, field in cls.declared.items():
+            if field.kind is Kind.REQUEST:
+                yield Fault(f"{cls.__name__}.{key} is a request, which only a component has", "Use writes or signal")
+
+    @model_validator(mode="after")
+    def _can_forecast(self) -> Self:
+        paths = [field.path for field in self.declared.values() if field.kind is Kind.FORECAST]
+        if self.forecast.kind != "perfect" and not (paths or self.plans_ahead):
+            raise ValueError("this rule does not look ahead, so a forecast has no effect. Remove it")
+        for key in {key for path in paths for _, key, _, _ in string.Formatter().parse(path) if key}:
+            names = getattr(self, key, None)
+            if isinstance(names, list) and len(names) > 1 and not (key == "target" and self.per_target):
+                raise ValueError(f"a forecast is of one signal, but {key} has several names. Give one")
+        return self
+
+    def among(self, components: Mapping[str, Component], controllers: Mapping[str, "Controller"] | None = None) -> Self:
+        """This rule, once it has seen the whole scenario: for one whose paths depend on the other entries."""
         return self
 
     def control(self, clock: Clock) -> None:

@@ -9,10 +9,10 @@ from pydantic import GetCoreSchemaHandler, GetJsonSchemaHandler
 from pydantic_core import core_schema
 
 from cosim.arrays import Floats
+from cosim.errors import Fault, InputError
 from cosim.spec import Scaled
 
 _UNITS = {
-    "per_kwh": "1/kWh",
     "kw": "kW",
     "kwh": "kWh",
     "kvar": "kvar",
@@ -49,9 +49,14 @@ class Declared:
     each: bool = False  # an array with one number for each signal that the path names
 
 
-def signal(meaning: str = "", initial: float = 0.0, settable: tuple[float, float] | None = None) -> float:
+def signal(meaning: str = "", *, initial: float = 0.0) -> float:
     """A value that others can read and that is recorded. It keeps its value from step to step."""
-    return cast(float, Declared(Kind.SIGNAL, initial, meaning, settable=settable))
+    return cast(float, Declared(Kind.SIGNAL, initial, meaning))
+
+
+def settable_signal(meaning: str, low: float, high: float) -> float:
+    """A built-in device's signal that a user may set between steps, within a range."""
+    return cast(float, Declared(Kind.SIGNAL, meaning=meaning, settable=(low, high)))
 
 
 def state(initial: float = 0.0) -> float:
@@ -69,7 +74,7 @@ def table(length: int) -> Floats:
     return cast(Floats, Declared(Kind.SCRATCH, length=length))
 
 
-def request(meaning: str = "", default: float = 0.0) -> float:
+def request(meaning: str = "", *, default: float = 0.0) -> float:
     """What a component lets controllers ask of it. It returns to its default at each step."""
     return cast(float, Declared(Kind.REQUEST, default, meaning))
 
@@ -106,12 +111,17 @@ def absent() -> float:
 
 def forecast(path: str, steps: int) -> Floats:
     """What the controller's `forecast` expects of a signal in this step and the `steps - 1` after it."""
+    if not isinstance(steps, int) or steps < 1:
+        raise InputError(Fault(f"A forecast of {path} cannot have {steps!r} steps", "Give a whole number from 1"))
     return cast(Floats, Declared(Kind.FORECAST, path=path, length=steps))
 
 
 def unit_of(name: str) -> str:
-    """The unit that ends a name; "1" for a pure number."""
+    """The unit that ends a name, such as kW or 1/kWh; "1" for a pure number."""
     last = "_" + name.rpartition(".")[2]
+    above, _, below = last.rpartition("_per_")
+    if below in _UNITS:
+        return f"{unit_of(above)}/{_UNITS[below]}"
     return next((unit for ending, unit in _UNITS.items() if last.endswith("_" + ending)), "1")
 
 

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from builders import run
+from builders import FEEDER, run
 
 import cosim
 
@@ -45,6 +45,18 @@ def test_the_demand_charge_is_on_each_months_peak_and_a_part_pays_its_share():
         {"demand_charge_per_kw": 2}, len(demand), start="2023-01-01", site=site, values={"demand": demand}
     ).summary
     assert summary["demand_cost"] == summary["total_cost"] == pytest.approx(2 * 70 + 2 * 40 * 14 / 28)
+
+
+@pytest.mark.parametrize("solar_kw", [0, 3800, 6000])
+def test_the_cost_of_losses_is_what_they_add_to_the_bill(solar_kw):
+    components = {
+        "grid": {"type": "grid", "price_per_kwh": 1, "export_price_per_kwh": 0.1},
+        "solar": {"type": "pv", "bus": 1, "rated_kw": solar_kw, "profile": 1},
+    }
+    summary = run(1, "15min", network=FEEDER, components=components).summary
+    lossless_kw = 3715 - solar_kw  # the feeder's load
+    lossless_cost = lossless_kw * (1 if lossless_kw > 0 else 0.1)
+    assert summary["loss_cost"] == pytest.approx(summary["energy_cost"] - lossless_cost, abs=1e-3)
 
 
 def test_broken_limits_are_counted():

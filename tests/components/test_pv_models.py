@@ -6,7 +6,8 @@ import pandas as pd
 import pvlib
 import pytest
 import weather_files as files
-from cosim.components.pv_models import Module, expected_module_power_w, module_power_w, output_from_weather
+from cosim.components._pv_module import Module, expected_module_power_w
+from cosim.components._pv_weather import Array, output_from_weather
 from scipy import stats
 from series_stores import store_of, timeline
 
@@ -26,7 +27,7 @@ MODULE = Module(
 
 
 def output(folder, text, run=DAY, fill=None, **array):
-    return output_from_weather(store_of(run, file=str(files.saved(folder, text)), fill=fill), "x", **array)
+    return output_from_weather(store_of(run, file=str(files.saved(folder, text)), fill=fill), "x", Array(**array))
 
 
 def centre_h(hourly):
@@ -61,7 +62,7 @@ def test_a_real_year_agrees_with_pvlibs_model_chain():
     peer = chain.run_model(weather).results.dc
     store = store_of(timeline("2023-01-01", 8760, zone="America/New_York"), builtin="tmy3-greensboro")
     got = output_from_weather(
-        store, "x", tilt_deg=25, azimuth_deg=200, temperature_coefficient_per_c=-0.004, losses=0.1
+        store, "x", Array(tilt_deg=25, azimuth_deg=200, temperature_coefficient_per_c=-0.004, loss_share=0.1)
     )
     # The chain bends light by each hour's air temperature, which moves a low sun a little.
     np.testing.assert_allclose(got, 0.9 * peer, atol=1e-3)
@@ -76,13 +77,13 @@ def test_energy_does_not_depend_on_the_step(tmp_path, step_s):
 
 def test_flat_array_under_diffuse_light_by_hand():
     weather = pd.DataFrame({"ghi": 500.0, "dni": 0.0, "dhi": 500.0, "temp_air": 20.0, "wind_speed": 2.0}, DAY.index())
-    got = output_from_weather(store_of(DAY, data=weather, latitude=40, longitude=22), "x", tilt_deg=0)
+    got = output_from_weather(store_of(DAY, data=weather, latitude=40, longitude=22), "x", Array(tilt_deg=0))
     cell_c = 20 + 500 * np.exp(-3.56 - 0.075 * 2) + 0.5 * 3
     assert got[12] == pytest.approx(0.5 * (1 - 0.0037 * (cell_c - 25)) * 0.86)
 
 
 def at_the_site(weather):
-    return output_from_weather(store_of(DAY, data=weather, latitude=40, longitude=22), "x")
+    return output_from_weather(store_of(DAY, data=weather, latitude=40, longitude=22), "x", Array())
 
 
 @pytest.mark.parametrize("absent", ["ghi", "dni", "dhi"])
@@ -103,7 +104,7 @@ def test_global_irradiance_alone_is_split_as_pvlib_does():
 def test_by_default_the_array_faces_the_equator():
     store = store_of(DAY, data=files.hourly_means("2021-06-11", 1), latitude=-10, longitude=22)
     np.testing.assert_array_equal(
-        output_from_weather(store, "x"), output_from_weather(store, "x", tilt_deg=10, azimuth_deg=0)
+        output_from_weather(store, "x", Array()), output_from_weather(store, "x", Array(tilt_deg=10, azimuth_deg=0))
     )
 
 
@@ -128,22 +129,21 @@ def test_a_second_process_needs_no_pvlib_and_an_edit_is_seen(tmp_path, monkeypat
     assert first.sum() > 1.8 * darker.sum()
     script = f"""
 import sys
-from cosim.components.pv_models import output_from_weather
+from cosim.components._pv_weather import Array, output_from_weather
 from cosim.scenario.series import SeriesSpec
 from cosim.series.store import SeriesStore
 from cosim.timeline import Timeline
 store = SeriesStore({{"x": SeriesSpec(file={str(tmp_path / "site.dat")!r})}}, {DAY!r})
-print(output_from_weather(store, "x").sum(), "pvlib" in sys.modules, "scipy" in sys.modules)
+print(output_from_weather(store, "x", Array()).sum(), "pvlib" in sys.modules, "scipy" in sys.modules)
 """
     printed = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
     assert printed.split() == [str(first.sum()), "False", "False"]
 
 
-def test_module_power_by_hand():
-    cell_c = 30 + 0.8 * 23 / 0.8
-    current_a, voltage_v = 0.8 * (8.38 + 0.00545 * (cell_c - 25)), 36.96 - 0.1278 * cell_c
-    expected_w = 28.36 * 7.76 / (36.96 * 8.38) * voltage_v * current_a
-    np.testing.assert_allclose(module_power_w(MODULE, [0, 0.8], 30), [0, expected_w])
+def equation_7(irradiance, ambient_c):
+    cell_c = ambient_c + irradiance * 23 / 0.8
+    current_a, voltage_v = irradiance * (8.38 + 0.00545 * (cell_c - 25)), 36.96 - 0.1278 * cell_c
+    return 28.36 * 7.76 / (36.96 * 8.38) * voltage_v * current_a
 
 
 def test_expected_power_of_the_papers_example():
@@ -153,16 +153,22 @@ def test_expected_power_of_the_papers_example():
 @pytest.mark.parametrize(("mean", "deviation"), [(0.663, 0.162), (0.068, 0.063), (0.007, 0.021)])
 def test_expected_power_equals_the_integral(mean, deviation):
     beta = (1 - mean) * (mean * (1 - mean) / deviation**2 - 1)
-    integral = stats.beta(mean * beta / (1 - mean), beta).expect(lambda s: float(module_power_w(MODULE, s, 25)))
+    integral = stats.beta(mean * beta / (1 - mean), beta).expect(lambda s: equation_7(s, 25))
     assert expected_module_power_w(MODULE, mean, deviation, 25) == pytest.approx(integral, rel=1e-6)
 
 
 def test_no_deviation_is_the_plain_output():
-    means = [0, 0.4, 1]
-    np.testing.assert_allclose(expected_module_power_w(MODULE, means, 0, 25), module_power_w(MODULE, means, 25))
+    means = np.array([0, 0.4, 1, 1.1])  # a clear sky can give more than 1 kW/m2
+    np.testing.assert_allclose(expected_module_power_w(MODULE, means, 0, 25), equation_7(means, 25))
 
 
-@pytest.mark.parametrize(("mean", "deviation"), [(0.5, 0.5), (0, 0.1), (525, 212), (525, 0), (-0.1, 0), (0.5, -0.1)])
+@pytest.mark.parametrize(("mean", "deviation"), [(0.5, 0.5), (0, 0.1), (1.1, 0.1), (0.5, -0.1)])
 def test_moments_that_no_beta_has(mean, deviation):
     with pytest.raises(InputError, match="no Beta distribution"):
+        expected_module_power_w(MODULE, [0.5, mean], [0.1, deviation], 25)
+
+
+@pytest.mark.parametrize(("mean", "deviation"), [(525, 212), (525, 0), (-0.1, 0)])
+def test_an_irradiance_in_watts_or_below_zero_is_refused(mean, deviation):
+    with pytest.raises(InputError, match="Give it in kW/m2"):
         expected_module_power_w(MODULE, [0.5, mean], [0.1, deviation], 25)

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from builders import run
+from builders import battery, run
 
 import cosim
 
@@ -69,7 +69,7 @@ def test_pv_from_weather_favours_the_side_that_it_faces():
         ({"curve": "cubic"}, [0, 0, (216 - 27) / (1728 - 27), 1, 1, 0]),
         ({"curve": [[3, 0], [9, 1500], [12, 2000], [25, 2000]]}, [0, 0, 0.375, 1, 1, 0]),
         (
-            {"curve": "linear", "hub_height_m": 40, "measured_height_m": 10, "shear_exponent": 0.5},
+            {"curve": "linear", "hub_height_m": 40, "wind_height_m": 10, "shear_exponent": 0.5},
             [1 / 9, 1 / 3, 1, 1, 0, 0],
         ),
     ],
@@ -80,10 +80,31 @@ def test_a_turbine_follows_its_curve(keys, output_pu):
     np.testing.assert_allclose(results["farm.generation_kw"], 90 * np.array(output_pu))
 
 
-def test_the_curve_is_applied_before_speeds_are_averaged():
-    series = {"speed": {"values": [0, 12], "step": "30min"}}
-    results = run(series=series, components={"farm": {"type": "wind", "rated_kw": 90, "wind_speed_m_s": "speed"}})
+GUST = pd.Series([0.0, 12.0], pd.date_range("2023-01-02", periods=2, freq="30min", tz="UTC"))
+
+
+@pytest.mark.parametrize("speed", ["speed", {"series": "half", "scale": 2}, GUST], ids=["name", "scaled", "pandas"])
+def test_the_curve_is_applied_before_speeds_are_averaged(speed):
+    series = {"speed": {"values": [0, 12], "step": "30min"}, "half": {"values": [0, 6], "step": "30min"}}
+    results = run(series=series, components={"farm": {"type": "wind", "rated_kw": 90, "wind_speed_m_s": speed}})
     assert results.summary["generation_kwh"] == 45
+
+
+@pytest.mark.parametrize(("forms", "fed_in_kw"), [(False, 0), (True, 4)])
+def test_what_an_outage_keeps_a_negative_load_from_feeding_in_is_curtailed(forms, fed_in_kw):
+    components = {"roof": {"type": "load", "p_kw": -10}, "bess": battery(power_kw=4, grid_forming=forms)}
+    summary = run(2, "30min", components=components, events=[{"at": "2023-01-02 01:00", "outage": "grid"}]).summary
+    assert (summary["export_kwh"], summary["charged_kwh"]) == pytest.approx((10, fed_in_kw))
+    assert summary["demand_kwh"] == summary["roof.demand_kwh"] == pytest.approx(-10 - fed_in_kw)
+    assert (summary["curtailed_kwh"], summary["unserved_kwh"]) == pytest.approx((10 - fed_in_kw, 0))
+
+
+def test_what_a_plant_draws_at_night_is_demand():
+    components = {"solar": {"type": "pv", "rated_kw": 100, "profile": "meter"}}
+    summary = run(2, values={"meter": [-0.01, 0.5]}, components=components).summary
+    assert [summary[f"{key}_kwh"] for key in ("import", "demand", "generation", "export")] == pytest.approx(
+        [1, 1, 50, 50]
+    )
 
 
 @pytest.mark.parametrize(
@@ -92,8 +113,9 @@ def test_the_curve_is_applied_before_speeds_are_averaged():
         ({"type": "pv", "rated_kw": 1}, "exactly one of profile, weather, module"),
         ({"type": "pv", "profile": 1}, "rated_kw"),
         ({"type": "pv", "rated_kw": 1, "profile": 1, "tilt_deg": 30}, "tilt_deg has an effect only"),
-        ({"type": "wind", "rated_kw": 1, "wind_speed_m_s": 5, "hub_height_m": 80}, "measured_height_m"),
+        ({"type": "wind", "rated_kw": 1, "wind_speed_m_s": 5, "hub_height_m": 80}, "wind_height_m"),
         ({"type": "wind", "rated_kw": 1, "wind_speed_m_s": 5, "cut_in_m_s": 15}, "must rise"),
+        ({"type": "wind", "rated_kw": 1, "wind_speed_m_s": 5, "shear_exponent": 0.2}, "without hub_height_m"),
         ({"type": "load", "p_kw": 1, "q_kvar": 1, "power_factor": 0.9}, "Keep one"),
         ({"type": "load", "p_kw": "metre"}, "no series 'metre'"),
     ],
