@@ -14,7 +14,8 @@ from cosim.series.reading.numbers import is_missing, is_number
 from cosim.series.reading.stamps import kind_of
 from cosim.series.reading.table import TEXT, Cells, Grid, Report, spread
 
-_ONE_COLUMN = "\0"  # never in decoded text
+_NO_CHARACTER = "\0"  # never in decoded text
+_ONE_COLUMN = _NO_CHARACTER  # as a delimiter
 _DELIMITERS = ("\t", ";", "|", ",")  # the first wins a tie
 _SPACES = re.compile(r"(?<=\S)[ \t]+(?![ \t]|\d\d?:\d\d|[AP]M\b|$)", re.M)  # but for those within a stamp
 _BATCH_ROWS = 500  # few enough that Python's lists die young, which spares the garbage collector
@@ -22,7 +23,7 @@ _BATCH_ROWS = 500  # few enough that Python's lists die young, which spares the 
 
 def split_text(text: str, decimal: str | None, report: Report) -> Grid:
     report.check_size(text.count("\n"), 1)
-    lines = pc.split_pattern(pa.array([text.removesuffix("\n")], TEXT), "\n").values
+    lines = _lines(text)
     sample = [line[:2000] for line in lines.take(spread(len(lines), 80)).to_pylist()]
     sample = [line for line in sample if line.strip() and not line.startswith("#")]
     present = [delimiter for delimiter in _DELIMITERS if any(delimiter in line for line in sample)]
@@ -34,12 +35,16 @@ def split_text(text: str, decimal: str | None, report: Report) -> Grid:
         if any(is_number(cell) for row in _split(spaced, "\t") for cell in row) and (
             _unexplained(spaced, "\t") < _unexplained(sample, delimiter) / 2
         ):
-            return _split_quoted(_SPACES.sub("\t", re.sub(r"(?m)^[ \t]*(#?)[ \t]*", r"\1", text)), "\t", report)
+            return _split_row_by_row(_SPACES.sub("\t", re.sub(r"(?m)^[ \t]*(#?)[ \t]*", r"\1", text)), "\t", report)
     if delimiter != _ONE_COLUMN:
         report.check_size(1, pc.max(pc.count_substring(lines, delimiter)).as_py())
-    if '"' in text:
-        return _split_quoted(text, delimiter, report)
-    return Grid(pc.split_pattern(lines, delimiter), np.arange(1, len(lines) + 1), delimiter)
+    if '"' not in text:
+        rows = pc.split_pattern(lines, delimiter)
+    elif _quotes_are_plain(lines, delimiter):
+        rows = pc.split_pattern(_lines(_unquoted(text, delimiter)), _NO_CHARACTER)
+    else:
+        return _split_row_by_row(text, delimiter, report)
+    return Grid(rows, np.arange(1, len(rows) + 1), delimiter)
 
 
 def split_again(grid: Grid, decimal: str | None, report: Report) -> Grid:
@@ -54,6 +59,10 @@ def split_again(grid: Grid, decimal: str | None, report: Report) -> Grid:
 
 def grid_of(rows: list[list[str]]) -> Grid:
     return Grid(pa.array(rows, pa.list_(TEXT)), np.arange(1, len(rows) + 1))
+
+
+def _lines(text: str) -> Cells:
+    return pc.split_pattern(pa.array([text.removesuffix("\n")], TEXT), "\n").values
 
 
 def _split(lines: Iterable[str], delimiter: str) -> list[list[str]]:
@@ -90,7 +99,23 @@ def _commas_are_in_numbers(lines: Cells, sample: list[str], decimal: str | None,
     raise report.error(f"'{numbers[0]}' may be one number or two", 'Set `decimal` to "," for one, or to "." for two')
 
 
-def _split_quoted(text: str, delimiter: str, report: Report) -> Grid:
+def _quotes_are_plain(lines: Cells, delimiter: str) -> bool:
+    """Whether every quotation mark opens or closes a whole cell on one line."""
+    between = rf"\x{ord(delimiter):02x}"
+    cell = rf'(?: *"[^"]*" *|[^"{between}]*)'
+    return bool(pc.all(pc.match_substring_regex(lines, f"^{cell}(?:{between}{cell})*$")).as_py())
+
+
+def _unquoted(text: str, delimiter: str) -> str:
+    """Without its plain quotation marks, and with `_NO_CHARACTER` for each delimiter outside them."""
+    codes = np.frombuffer(bytearray(text, "utf-8"), dtype=np.uint8)
+    is_quoted = np.logical_xor.accumulate(codes == ord('"'))
+    codes[(codes == ord(delimiter)) & ~is_quoted] = ord(_NO_CHARACTER)
+    return codes.tobytes().translate(None, b'"').decode()
+
+
+def _split_row_by_row(text: str, delimiter: str, report: Report) -> Grid:
+    """Several times slower, for quotation marks that are doubled, stray, or around a line break."""
     # A quote in a comment opens no cell.
     text = re.sub(r"(?m)^#[ #].*", lambda line: line[0].replace('"', ""), text)
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)

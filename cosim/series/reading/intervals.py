@@ -92,7 +92,7 @@ def find_label(wall: WallTime, step_s: int, options: ReadOptions, zone: str | No
 
 
 def _commonest_spacing(times_s: Ints) -> int | None:
-    spacings = np.diff(np.sort(times_s))
+    spacings = np.diff(np.sort(times_s, kind="stable"))  # linear on rows that are in order
     lengths, counts = np.unique(spacings[spacings > 0], return_counts=True)
     if not len(lengths):
         return None

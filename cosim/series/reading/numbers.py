@@ -104,12 +104,8 @@ class _Column:
         self.cells = table.columns[column].take(rows)
 
     def read(self) -> tuple[Floats, Unit | None]:
-        sample = self.table.samples[self.column]
-        if self.decimal == "." or (not self.decimal and any(_marks_of(cell.lstrip("-")) == "." for cell in sample)):
-            try:
-                return _floats(pc.cast(self.cells, pa.float64())), None
-            except pa.ArrowInvalid:
-                pass  # grouping, a unit or a fault: look closer
+        if (plain_values := self._read_plainly()) is not None:
+            return plain_values, None
         digits, negative, unit = self._taken_apart()
         scientific = flags(pc.match_substring_regex(digits, _SCIENTIFIC))
         fits = {mark: flags(pc.match_substring_regex(digits, form)) | scientific for mark, form in _WITH_MARK.items()}
@@ -123,6 +119,20 @@ class _Column:
         if not self.decimal and 0 < grouped.sum() < 0.1 * len(values) and (largest := values[~grouped].max()) < 100:
             self._require(~grouped, f"would be far above the other values, which reach {largest:g}")
         return np.where(negative, -values, values), unit
+
+    def _read_plainly(self) -> Floats | None:
+        """The quick way, for numbers with a known decimal mark and no grouping, unit or fault."""
+        shown = {self.decimal or _marks_of(cell.lstrip("-")) for cell in self.table.samples[self.column]}
+        if "." in shown:
+            cells = self.cells
+        elif "," in shown and not pc.any(pc.match_substring(self.cells, ".")).as_py():
+            cells = pc.replace_substring(self.cells, ",", ".")
+        else:
+            return None
+        try:
+            return _floats(pc.cast(cells, pa.float64()))
+        except pa.ArrowInvalid:
+            return None
 
     def _taken_apart(self) -> tuple[Cells, Bools, Unit | None]:
         """The digits, the signs and the one unit."""

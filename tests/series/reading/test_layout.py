@@ -54,6 +54,12 @@ def test_a_damaged_row_is_refused_with_its_line(read, lines, message):
         read(["time,load", *lines])
 
 
+@pytest.mark.parametrize("note", ['"a,b"', ' "a,b" ', '""', '"5"" wide"', '5" wide', '"two\nlines"'])
+def test_quotation_marks_keep_a_cell_whole(read, note):
+    lines = ['"time","Notiz","Wärme"', *(f'"2023-01-01 0{hour}:00",{note},"{hour},5"' for hour in range(8))]
+    assert list(read(lines)) == VALUES
+
+
 def test_a_split_number_cannot_hide_in_an_empty_last_column(read):
     rows = [f"{row}," for row in ROWS]
     with pytest.raises(InputError, match="line 10: this row has more cells"):
