@@ -10,6 +10,7 @@ from cosim.spec import Spec, known
 
 _Entry = TypeVar("_Entry", bound=Spec)
 _PER_KWH_OF_CAPACITY = ("capital_per_kwh", "om_per_kwh_year", "replacement_per_kwh")
+_NO_CAPACITY = "is for a battery's capacity, so it would cost nothing here. Use a price per kW"
 
 
 class EconomicsSpec(Spec):
@@ -53,7 +54,7 @@ class Costs(Spec):
     replacement_per_kwh: float | None = Field(
         None, ge=0, description="The price of one replacement, per kWh. Default: `capital_per_kwh`."
     )
-    replacement_years: tuple[Annotated[float, Field(gt=0)], ...] = Field(
+    replacement_at_years: tuple[Annotated[float, Field(gt=0)], ...] = Field(
         (), description="The ages at which parts are replaced. Default: whenever `ageing` wears the cells out."
     )
 
@@ -80,21 +81,48 @@ class Ageing(Spec):
         return self
 
 
-class Priced(Spec):
-    """The base of a device that can be bought. Its rating is its `rated_kw`."""
+class Asset(Spec):
+    """The base of a device that can be bought."""
 
-    technologies: ClassVar[Mapping[str, Technology]] = GENERATION_TECHNOLOGIES
+    rating_key: ClassVar[str] = "rated_kw"  # what prices per kW apply to
+    # Keys of `costs` that do not apply to it, each with what to use instead.
+    foreign_costs: ClassVar[Mapping[str, str]] = dict.fromkeys(_PER_KWH_OF_CAPACITY, _NO_CAPACITY)
 
-    technology: str | None = Field(None, description="A preset of prices and properties. Keys given here win.")
-    costs: Costs | None = Field(None, description="Its prices. Without them or a technology, it costs nothing.")
+    costs: Costs | None = Field(None, description="The prices of owning it. Without any, that costs nothing.")
 
     @property
     def priced_kw(self) -> float:
-        return float(vars(self)["rated_kw"])
+        return float(vars(self)[self.rating_key])
 
     @property
     def priced_kwh(self) -> float:
         return 0.0
+
+    @model_validator(mode="after")
+    def _costs_apply(self) -> Self:
+        for key, remedy in self.foreign_costs.items():
+            if getattr(self.costs, key, None):
+                raise ValueError(f"costs.{key} {remedy}")
+        return self
+
+
+class PricedGenerator(Asset):
+    """The base of a generator. Its running costs are keys of its own, since they steer its dispatch."""
+
+    rating_key: ClassVar[str] = "p_max_kw"
+    foreign_costs: ClassVar[Mapping[str, str]] = {
+        **Asset.foreign_costs,
+        "om_per_kw_hour": "is a running cost. Add it to the generator's cost_per_h",
+        "om_per_kwh_delivered": "is a running cost. Add it to the generator's cost_per_kwh",
+    }
+
+
+class Priced(Asset):
+    """The base of a device whose prices may come from a preset."""
+
+    technologies: ClassVar[Mapping[str, Technology]] = GENERATION_TECHNOLOGIES
+
+    technology: str | None = Field(None, description="A preset of prices and properties. Keys given here win.")
 
     @field_validator("technology")
     @classmethod
@@ -109,31 +137,19 @@ class Priced(Spec):
             vars(self).update({key: v for key, v in preset.properties.items() if key not in self.model_fields_set})
             costs = dict(preset.costs)
             if getattr(self, "ageing", None):  # wear then says when the cells are replaced
-                costs.pop("replacement_years", None)
+                costs.pop("replacement_at_years", None)
             vars(self)["costs"] = _over(Costs, costs, self.costs)
-        return self
-
-    @model_validator(mode="after")
-    def _has_what_is_priced(self) -> Self:
-        for key in () if isinstance(self, PricedStorage) else _PER_KWH_OF_CAPACITY:
-            if getattr(self.costs, key, None):
-                raise ValueError(
-                    f"costs.{key} is for a battery's capacity, so it would cost nothing here. "
-                    "Use a price per kW, or om_per_kwh_delivered"
-                )
         return self
 
 
 class PricedStorage(Priced):
-    """The base of a battery that can be bought. Its ratings are its `power_kw` and `energy_kwh`."""
+    """The base of a battery. Prices per kWh apply to its `energy_kwh`."""
 
+    rating_key: ClassVar[str] = "power_kw"
+    foreign_costs: ClassVar[Mapping[str, str]] = {}
     technologies: ClassVar[Mapping[str, Technology]] = STORAGE_TECHNOLOGIES
 
     ageing: Ageing | None = Field(None, description="How its cells wear. Without it they last `costs.life_years`.")
-
-    @property
-    def priced_kw(self) -> float:
-        return float(vars(self)["power_kw"])
 
     @property
     def priced_kwh(self) -> float:

@@ -74,7 +74,7 @@ STORAGE_TECHNOLOGIES: Mapping[str, Technology] = {
             "capital_per_kwh": 305.0,
             "om_per_kw_year": 15.0,
             "replacement_per_kwh": 30.0,
-            "replacement_years": (5.0,),
+            "replacement_at_years": (5.0,),
             "life_years": 20.0,
         },
         {"charge_efficiency": 0.85, "discharge_efficiency": 1.0},

@@ -1,17 +1,14 @@
 """The wear of a battery's cells. A wear of 1 is the end of their life."""
 
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from cosim.scenario.economics import Ageing
-
-if TYPE_CHECKING:
-    from cosim.studies.economics.rainflow import Cycles
+from cosim.studies.economics.rainflow import Cycles
 
 
-def cycle_wear(ageing: Ageing, cycles: "Cycles") -> float:
+def cycle_wear(ageing: Ageing, cycles: Cycles) -> float:
     """Miner's sum over a power-law cycle life, N(depth) = cycle_life (cycle_depth / depth) ^ depth_exponent."""
     if ageing.cycle_life is None:
         return 0.0

@@ -8,7 +8,7 @@ import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
-from cosim.scenario.economics import Costs, EconomicsSpec, Priced, PricedStorage
+from cosim.scenario.economics import Asset, Costs, EconomicsSpec, PricedStorage
 from cosim.studies.economics.ageing import cell_life_years
 from cosim.studies.economics.finance import (
     capital_recovery_factor,
@@ -49,11 +49,11 @@ def itemise(scenario: "Scenario", summary: Mapping[str, float], hours: float) ->
     return items | {f"{name}.{key}": value for name, own in devices.items() for key, value in own.items()}
 
 
-def priced_devices(scenario: "Scenario") -> dict[str, tuple[Priced, Costs]]:
+def priced_devices(scenario: "Scenario") -> dict[str, tuple[Asset, Costs]]:
     return {
         name: (device, device.costs)
         for name, device in sorted(scenario.components.items())
-        if isinstance(device, Priced) and device.costs is not None
+        if isinstance(device, Asset) and device.costs is not None
     }
 
 
@@ -81,20 +81,10 @@ def real_rate(economics: EconomicsSpec) -> float:
     return effective_interest(economics.interest_rate, economics.inflation_rate)
 
 
-def longest_life_years(scenario: "Scenario", kind: type[Priced]) -> float | None:
-    """The longest life among the devices of a kind that are built at all."""
-    built = [
-        costs.life_years
-        for device, costs in priced_devices(scenario).values()
-        if isinstance(device, kind) and (device.priced_kw or device.priced_kwh)
-    ]
-    return max(built, default=None)
-
-
 def _replacement_factor(costs: Costs, rate: float, cell_life: float) -> float:
     """Today's worth of all the replacements in a device's life, if each costs 1."""
-    if costs.replacement_years:
-        return sum(present_value(1, rate, age) for age in costs.replacement_years if age < costs.life_years)
+    if costs.replacement_at_years:
+        return sum(present_value(1, rate, age) for age in costs.replacement_at_years if age < costs.life_years)
     if cell_life >= costs.life_years:
         return 0.0
     lives = costs.life_years / cell_life
@@ -105,7 +95,7 @@ def _replacement_factor(costs: Costs, rate: float, cell_life: float) -> float:
 
 
 def _device_items(
-    name: str, device: Priced, costs: Costs, economics: EconomicsSpec, summary: Mapping[str, float], hours: float
+    name: str, device: Asset, costs: Costs, economics: EconomicsSpec, summary: Mapping[str, float], hours: float
 ) -> dict[str, float]:
     years, power_kw, energy_kwh = hours / YEAR_H, device.priced_kw, device.priced_kwh
     items, cell_life = {"investment": investment(costs, power_kw, energy_kwh)}, math.inf
@@ -139,9 +129,14 @@ def _mean_loss_growth(economics: EconomicsSpec) -> float:
 
 
 def _yearly_deferral(scenario: "Scenario", summary: Mapping[str, float]) -> float:
-    """Eq. 21. It is negative where charging raises the peak."""
-    economics, life_years = scenario.economics, longest_life_years(scenario, PricedStorage)
-    if life_years is None:
+    """Eq. 21, over the longest life of the batteries that are built. It is negative where charging raises the peak."""
+    economics = scenario.economics
+    lives = [
+        costs.life_years
+        for device, costs in priced_devices(scenario).values()
+        if isinstance(device, PricedStorage) and (device.priced_kw or device.priced_kwh)
+    ]
+    if not lives:
         return 0.0
     shaved_kw = summary["peak_shaved_kw" if economics.upgrade_peak == "run" else "daily_peak_shaved_kw"]
-    return economics.upgrade_cost_per_kw * shaved_kw * capital_recovery_factor(real_rate(economics), life_years)
+    return economics.upgrade_cost_per_kw * shaved_kw * capital_recovery_factor(real_rate(economics), max(lives))

@@ -1,11 +1,13 @@
 """Rainflow counting by the four-point rule, with what never closes counted as half cycles (as in ASTM E1049)."""
 
+import math
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
-from cosim.arrays import Floats
+from cosim.arrays import Floats, Ints
+from cosim.engine import jit
+from cosim.engine.clock import Clock
 
 
 class Cycles(NamedTuple):
@@ -21,45 +23,42 @@ class Rainflow:
 
     def add(self, values: Floats, weights: Floats) -> Cycles:
         """The cycles that these values close. NaN is passed over."""
-        self.open_points, depths, counts = _close_cycles(
-            self.open_points, np.array(values, dtype=np.float64), np.array(weights, dtype=np.float64)
-        )
-        return Cycles(depths, counts)
+        held = len(self.open_points)
+        points, weights = (np.append(old, new) for old, new in zip(self.open_points.T, (values, weights), strict=True))
+        job = _Job(points, weights, Cycles(*np.empty((2, len(points) // 2))), np.array([held, 0]))
+        jit.bind(_close_cycles, job).on(Clock())()
+        held, found = job.lengths
+        self.open_points = np.column_stack([points[:held], weights[:held]])
+        return Cycles(job.closed.depths[:found], job.closed.counts[:found])
 
     def half_cycles(self) -> Cycles:
         values, weights = self.open_points.T
         return Cycles(np.abs(np.diff(values)), (weights[1:] + weights[:-1]) / 4)
 
 
-def count_cycles(values: Floats) -> Cycles:
-    counter = Rainflow()
-    whole = counter.add(values, np.ones(len(values)))
-    return Cycles(*map(np.concatenate, zip(whole, counter.half_cycles(), strict=True)))
+class _Job(NamedTuple):
+    points: Floats  # the open turning points, then the new values. The first grow into the place of the second.
+    weights: Floats
+    closed: Cycles
+    lengths: Ints  # of the open turning points, and of the closed cycles
 
 
-@numba.njit(cache=True, nogil=True)  # type: ignore[untyped-decorator]
-def _close_cycles(open_points: Floats, values: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
-    held, found = len(open_points), 0
-    point, weight = np.empty(held + len(values)), np.empty(held + len(values))
-    depths, counts = np.empty(len(point) // 2), np.empty(len(point) // 2)
-    for i in range(held):
-        point[i], weight[i] = open_points[i, 0], open_points[i, 1]
-    for step in range(len(values)):
-        value = values[step]
-        if np.isnan(value) or (held > 0 and value == point[held - 1]):
+@jit.compiled
+def _close_cycles(job: _Job, clock: Clock) -> None:
+    point, weight, held, found = job.points, job.weights, job.lengths[0], 0
+    for step in range(held, len(point)):
+        value, own_weight = point[step], weight[step]
+        if math.isnan(value) or (held > 0 and value == point[held - 1]):
             continue
         if held < 2 or (value > point[held - 1]) != (point[held - 1] > point[held - 2]):
             held += 1  # a turn; otherwise the last point only moves on
-        point[held - 1], weight[held - 1] = value, weights[step]
+        point[held - 1], weight[held - 1] = value, own_weight
         while held >= 4:
             inner = abs(point[held - 2] - point[held - 3])
             if inner > abs(value - point[held - 2]) or inner > abs(point[held - 3] - point[held - 4]):
                 break
-            depths[found], counts[found] = inner, (weight[held - 2] + weight[held - 3]) / 2
+            job.closed.depths[found], job.closed.counts[found] = inner, (weight[held - 2] + weight[held - 3]) / 2
             found += 1
             held -= 2
-            point[held - 1], weight[held - 1] = value, weights[step]
-    still_open = np.empty((held, 2))
-    for i in range(held):
-        still_open[i, 0], still_open[i, 1] = point[i], weight[i]
-    return still_open, depths[:found], counts[:found]
+            point[held - 1], weight[held - 1] = value, own_weight
+    job.lengths[0], job.lengths[1] = held, found

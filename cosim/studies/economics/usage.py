@@ -9,6 +9,7 @@ from cosim.arrays import Floats, Ints
 from cosim.scenario.economics import Ageing, PricedStorage
 from cosim.studies.economics.ageing import capacity_share, cycle_wear, total_wear
 from cosim.studies.economics.items import YEAR_H, priced_devices
+from cosim.studies.economics.rainflow import Rainflow
 
 if TYPE_CHECKING:
     from cosim.scenario.schema import Scenario
@@ -87,8 +88,6 @@ class Usage:
 
 class _Cells:
     def __init__(self, ageing: Ageing, soc_initial: float) -> None:
-        from cosim.studies.economics.rainflow import Rainflow
-
         self.ageing, self.counter, self.closed_wear = ageing, Rainflow(), 0.0
         self._soc_initial = soc_initial
 

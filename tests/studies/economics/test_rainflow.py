@@ -5,7 +5,13 @@ import pytest
 
 from cosim.scenario.economics import Ageing
 from cosim.studies.economics import ageing
-from cosim.studies.economics.rainflow import Rainflow, count_cycles
+from cosim.studies.economics.rainflow import Cycles, Rainflow
+
+
+def count_cycles(values):
+    counter = Rainflow()
+    whole = counter.add(values, np.ones(len(values)))
+    return Cycles(*map(np.concatenate, zip(whole, counter.half_cycles(), strict=True)))
 
 
 def histogram(*parts):
