@@ -47,7 +47,7 @@ def crossover_rate(progress: float) -> float:
 
 
 def differential_evolution(
-    cost: Cost, dimensions: int, rng: Generator, population: int = 20, iterations: int = 50, start: Floats | None = None
+    cost: Cost, dimensions: int, rng: Generator, population: int, iterations: int, start: Floats | None = None
 ) -> tuple[Floats, float]:
     """SciPy's best/1/bin from a Latin hypercube. It ends early once the whole population costs the same."""
     from scipy import optimize
@@ -68,12 +68,7 @@ def differential_evolution(
 
 
 def particle_swarm(
-    cost: Cost,
-    dimensions: int,
-    rng: Generator,
-    population: int = 30,
-    iterations: int = 300,
-    start: Floats | None = None,
+    cost: Cost, dimensions: int, rng: Generator, population: int, iterations: int, start: Floats | None = None
 ) -> tuple[Floats, float]:
     """Chaos PSO: a tent-map start, falling inertia, and chaotic mutation of a swarm that has converged."""
     swarm = _Population(cost, rng, _joined(tent_points(rng, population, dimensions), start))
@@ -85,7 +80,7 @@ def particle_swarm(
 
 
 def mhcdepso(
-    cost: Cost, dimensions: int, rng: Generator, population: int = 45, iterations: int = 50, start: Floats | None = None
+    cost: Cost, dimensions: int, rng: Generator, population: int, iterations: int, start: Floats | None = None
 ) -> tuple[Floats, float]:
     """Section 5.1: subgroups evolve apart by differential evolution, then the best of each fly as one swarm."""
     size = max(population // _SUBGROUPS, 4)

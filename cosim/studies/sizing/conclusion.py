@@ -3,9 +3,8 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from cosim.engine import roles
 from cosim.errors import suggest
-from cosim.scenario.economics import Priced
+from cosim.scenario.economics import Asset
 from cosim.scenario.schema import Scenario
 from cosim.scenario.size import FULL_YEAR, SizeSpec
 from cosim.studies.economics import appraise
@@ -14,8 +13,8 @@ from cosim.studies.sizing.baseline import varied_components
 from cosim.studies.sizing.evaluation import SpaceTrials
 from cosim.studies.sizing.journal import Journal
 from cosim.studies.sizing.result import Candidate, Sizing, ranked, runners_up, standings, ties
-from cosim.studies.sizing.space import key_of
-from cosim.studies.sizing.windfalls import Case, windfalls
+from cosim.studies.sizing.space import in_words, key_of
+from cosim.studies.sizing.windfalls import Design, refuse_unearned_lead, windfalls
 
 _BREACHES = (
     "unserved_kwh",
@@ -44,13 +43,18 @@ def conclude(
     candidates = [confirmed(candidate) for candidate in journal.candidates()]
     best, picked = (next(map(appraised, order), None) for order in (standings(candidates), ranked(candidates)))
     by_part = [[c for c in candidates if part.space.covers(c.parameters)] for part in parts]
-    rivals = by_part[part_of(best)]
+    for own, baseline in zip(by_part, baselines, strict=True):
+        refuse_unearned_lead(scenario, own, baseline)
+        if baseline.full_year:
+            refuse_unearned_lead(scenario, [c.full_year for c in own if c.full_year], baseline.full_year)
+    rivals, baseline = by_part[part_of(best)], baselines[part_of(best)]
     result = Sizing(
         objectives=spec.objectives,
         model=spec.model,
         search=search,
         candidates=candidates,
-        baseline=baselines[part_of(best)],
+        baseline=baseline,
+        baseline_wins=best is not None and _baseline_wins(*_designs(scenario, best, baseline)),
         best=best,
         picked=picked,
         runners_up=[appraised(candidate) for candidate in runners_up(rivals)],
@@ -67,25 +71,31 @@ def conclude(
     ]
     for part, own in zip(parts, by_part, strict=True):
         if best and not standings(own):
-            notes.append(f"No feasible candidate was found for {key_of(part.space.fixed)}.")
+            notes.append(f"No feasible candidate was found for {in_words(part.space.fixed)}.")
     return replace(result, notes=notes)
 
 
 def _appraised(scenario: Scenario, candidate: Candidate, baseline: Candidate) -> Candidate:
-    own, other = _cases(scenario, candidate, baseline)
+    own, other = _designs(scenario, candidate, baseline)
     candidate, hours = replace(candidate, baseline=baseline), _hours(own.scenario)
-    if not ("total_cost" in own.summary and "total_cost" in other.summary) or hours != _hours(other.scenario):
+    summaries = own.candidate.summary, other.candidate.summary
+    if not all("total_cost" in summary for summary in summaries) or hours != _hours(other.scenario):
         return candidate
     if any(windfall.decisive for windfall in windfalls(own, other)):
         return candidate
-    return replace(candidate, appraisal=appraise(own.scenario, own.summary, other.summary, hours))
+    return replace(candidate, appraisal=appraise(own.scenario, *summaries, hours))
 
 
-def _cases(scenario: Scenario, candidate: Candidate, baseline: Candidate) -> list[Case]:
+def _baseline_wins(best: Design, baseline: Design) -> bool:
+    is_better = baseline.candidate.feasible and baseline.candidate.scores[0] < best.candidate.scores[0]
+    return is_better and baseline.sheds_beyond(best) <= 0
+
+
+def _designs(scenario: Scenario, candidate: Candidate, baseline: Candidate) -> tuple[Design, Design]:
     """On the full year's figures wherever the candidate has them."""
     if candidate.full_year and baseline.full_year:
         candidate, baseline = candidate.full_year, baseline.full_year
-    return [Case(scenario.override(each.parameters), each.outcome.summary) for each in (candidate, baseline)]
+    return Design(scenario, candidate), Design(scenario, baseline)
 
 
 def _notes_on_answer(result: Sizing) -> Iterator[str]:
@@ -116,9 +126,9 @@ def _notes_on_screening(result: Sizing) -> Iterator[str]:
 def _notes_on_rules(scenario: Scenario, spec: SizeSpec, result: Sizing) -> Iterator[str]:
     if result.best is None:
         return
-    summary = (result.best.full_year or result.best).outcome.summary
+    summary = (result.best.full_year or result.best).summary
     for key in spec.show:
-        if key not in summary and key not in result.best.outcome.summary:
+        if key not in summary and key not in result.best.summary:
             yield f"size.show: the summary has no '{key}'. {suggest(key, summary)}"
     for rule in scenario.expect if result.model != FULL_YEAR and not result.best.full_year else ():
         if rule.summary not in summary:
@@ -133,18 +143,16 @@ def _notes_on_rules(scenario: Scenario, spec: SizeSpec, result: Sizing) -> Itera
 def _notes_on_costs(scenario: Scenario, spec: SizeSpec, result: Sizing) -> Iterator[str]:
     if result.best is None:
         return
-    design = scenario.override(result.best.parameters)
-    for name, device in varied_components(design, spec).items():
-        if isinstance(device, Priced) and device.costs is None and "total_cost" in dict(spec.objectives):
-            yield f"{name} has no costs and no technology, so any size of it is free."
-        elif device.role == roles.GENERATOR and not isinstance(device, Priced):
-            yield f"{name} is a generator, whose investment is not counted, so any size of it is free."
-    found = windfalls(*_cases(scenario, result.best, result.baseline))
+    best, baseline = _designs(scenario, result.best, result.baseline)
+    for name, device in varied_components(best.scenario, spec).items():
+        if isinstance(device, Asset) and device.costs is None and "total_cost" in dict(spec.objectives):
+            yield f"{name} has no costs, so any size of it is free."
+    found = list(windfalls(best, baseline))
     yield from (windfall.note for windfall in found)
     if any(windfall.decisive for windfall in found):
-        yield "So the best may be the best for that reason alone, and it is given no NPV or payback."
-    if result.best.appraisal and _hours(design) < YEAR_H - 24:
-        yield f"NPV and payback take the run's {_hours(design):,g} hours as typical of every year."
+        yield "So part of its saving is not real, and it is given no NPV or payback."
+    if result.best.appraisal and (hours := _hours(best.scenario)) < YEAR_H - 24:
+        yield f"NPV and payback take the run's {hours:,g} hours as typical of every year."
 
 
 def _hours(scenario: Scenario) -> float:

@@ -27,7 +27,7 @@ from cosim.studies.sizing.result import Candidate, Objectives, Sizing
 from cosim.studies.sizing.space import key_of
 from cosim.studies.year_model import Outcome, Parameters
 
-_SAVING_SHARE = 0.05  # of the study's time, at most
+_SAVING_SHARE = 0.02  # of the study's time, at most
 _KIND = "size"
 _FREE_TO_CHANGE = ("time_limit", "evaluations", "rerun", "show")
 

@@ -24,8 +24,12 @@ class Candidate:
     appraisal: Mapping[str, float | None] = field(default_factory=dict)  # NPV and payback against the baseline
 
     @property
+    def summary(self) -> Mapping[str, float]:
+        return self.outcome.summary
+
+    @property
     def objective(self) -> float | None:
-        return self.outcome.summary.get(self.objectives[0][0])
+        return self.summary.get(self.objectives[0][0])
 
     @property
     def feasible(self) -> bool:
@@ -33,28 +37,27 @@ class Candidate:
 
     @property
     def reason(self) -> str:
-        absent = [key for key, _ in self.objectives if key not in self.outcome.summary]
+        absent = [key for key, _ in self.objectives if key not in self.summary]
         return self.outcome.reason or (f"its summary has no {absent[0]}" if absent else "")
 
     @property
     def scores(self) -> tuple[float, ...]:
         """Its objectives, signed so that less is better."""
-        return tuple(sign * self.outcome.summary.get(key, sign * math.inf) for key, sign in self.objectives)
+        return tuple(sign * self.summary.get(key, sign * math.inf) for key, sign in self.objectives)
 
     @property
     def interval(self) -> tuple[float, float] | None:
         return self.outcome.intervals.get(self.objectives[0][0])
 
-    def to_dict(self, detailed: bool = False) -> dict[str, Any]:
-        summary = self.outcome.summary
+    def to_dict(self, *, detailed: bool = False) -> dict[str, Any]:
         optional = {
             "reason": self.reason,
-            "objectives": len(self.objectives) > 1 and {key: summary.get(key) for key, _ in self.objectives},
+            "objectives": len(self.objectives) > 1 and {key: self.summary.get(key) for key, _ in self.objectives},
             "interval": self.interval and list(self.interval),
             "baseline": detailed and self.baseline and self.baseline.to_dict(),
             "screened": self.outcome.screened,
-            "full_year": self.full_year and self.full_year.to_dict(detailed),
-            "summary": detailed and dict(summary),
+            "full_year": self.full_year and self.full_year.to_dict(detailed=detailed),
+            "summary": detailed and dict(self.summary),
         }
         always = {"parameters": dict(self.parameters), "objective": self.objective, "feasible": self.feasible}
         return always | dict(self.appraisal) | {key: value for key, value in optional.items() if value}
@@ -69,6 +72,7 @@ class Sizing:
     search: str
     candidates: Sequence[Candidate]  # in the order in which the search asked for them
     baseline: Candidate
+    baseline_wins: bool  # it is feasible and beats the best, without leaving more unpriced load unserved
     best: Candidate | None  # None if no candidate is feasible
     picked: Candidate | None  # the best by the model of the year alone
     runners_up: Sequence[Candidate]
@@ -78,12 +82,6 @@ class Sizing:
     complete: bool  # False if the time limit ended the search
     notes: Sequence[str] = ()
     path: Path | None = None
-
-    @property
-    def baseline_wins(self) -> bool:
-        """Whether the baseline is feasible, and better than the best candidate."""
-        best, baseline = self.best, self.baseline.full_year or self.baseline
-        return best is not None and baseline.feasible and baseline.scores[0] < (best.full_year or best).scores[0]
 
     @property
     def front(self) -> list[Candidate]:
@@ -131,7 +129,21 @@ def standings(candidates: Iterable[Candidate]) -> list[Candidate]:
 
 
 def runners_up(candidates: Iterable[Candidate]) -> list[Candidate]:
-    return standings(candidates)[1 : 1 + _RUNNERS_UP]
+    """Without those that only repeat a better design's run, as a battery of no energy does at any power and bus."""
+    distinct: list[Candidate] = []
+    for candidate in standings(candidates):
+        if not any(_run_alike(candidate, better) for better in distinct):
+            distinct.append(candidate)
+        if len(distinct) > _RUNNERS_UP:
+            break
+    return distinct[1:]
+
+
+def _run_alike(one: Candidate, other: Candidate) -> bool:
+    """Whether the system's energies, powers, voltages and running cost are the same, if the model gives any."""
+    keys = [key for key in one.summary if "." not in key and key.endswith(("_kwh", "_kw", "_pu", "operating_cost"))]
+    pairs = ((one.summary[key], other.summary.get(key, math.nan)) for key in keys)
+    return bool(keys) and all(math.isclose(a, b, rel_tol=1e-9, abs_tol=1e-9) for a, b in pairs)
 
 
 def ties(best: Candidate | None, candidates: Iterable[Candidate]) -> list[Candidate]:

@@ -15,7 +15,7 @@ from cosim.errors import Fault, InputError
 from cosim.scenario.size import Follower, Range, SizeSpec
 from cosim.studies.year_model import Parameters
 
-MAX_GRID_POINTS = 1_000_000
+_MAX_GRID_POINTS = 1_000_000
 # Each end of a continuous range takes this share of the unit interval, so that a search can land on it exactly.
 _END_SHARE = 0.02
 _RANGE_DIGITS = 5
@@ -91,8 +91,8 @@ class Space:
             if axis.count == math.inf:
                 remedy = "Give it a step, or choose a search that needs no grid"
                 raise InputError(Fault("a grid needs separate values", remedy, field=f"size.vary.{axis.path}"))
-        if self.count > MAX_GRID_POINTS:
-            problem = f"a grid of {self.count:,} points is more than the limit of {MAX_GRID_POINTS:,}"
+        if self.count > _MAX_GRID_POINTS:
+            problem = f"a grid of {self.count:,} points is more than the limit of {_MAX_GRID_POINTS:,}"
             raise InputError(Fault(problem, "Use longer steps, or another search", field="size.vary"))
         values = [[axis.nth(index) for index in range(int(axis.count))] for axis in self.axes]
         return [self._point(combination) for combination in itertools.product(*values)]
@@ -121,6 +121,11 @@ class Space:
 def key_of(parameters: Parameters) -> str:
     """Text that is equal for equal points, and from which JSON gives the point back."""
     return json.dumps({path: _plain(value) for path, value in parameters.items()}, sort_keys=True, default=str)
+
+
+def in_words(parameters: Parameters) -> str:
+    values = (f"{path.removeprefix('components.')} {value}" for path, value in parameters.items())
+    return ", ".join(values) or "the scenario as it stands"
 
 
 def _decimal(number: float) -> Decimal:

@@ -20,12 +20,13 @@ _FRUITLESS_RESTARTS = 20
 _WORST_VIOLATION = 1e9
 # The weight of the first objective in each pass along a front. The two ends come first: they give it its scale.
 _FRONT_WEIGHTS = (1.0, 0.0, 0.5, 0.75, 0.25)
-# Each search, its smallest useful population, and the generations that a budget should last.
+# Each search, and its smallest useful population.
 _SEARCHES = {
-    "differential_evolution": (searches.differential_evolution, 10, 25),
-    "particle_swarm": (searches.particle_swarm, 10, 25),
-    "mhcdepso": (searches.mhcdepso, 20, 25),
+    "differential_evolution": (searches.differential_evolution, 10),
+    "particle_swarm": (searches.particle_swarm, 10),
+    "mhcdepso": (searches.mhcdepso, 20),
 }
+_GENERATIONS = 25  # that a budget should last
 _LARGEST_POPULATION = 45
 
 
@@ -61,9 +62,9 @@ class _Explorer:
         self._places: dict[str, Floats] = {}
 
     def explore(self, name: str, rng: np.random.Generator, limit: int, weight: float) -> None:
-        search, smallest, generations = _SEARCHES[name]
+        search, smallest = _SEARCHES[name]
         score, share = self._scorer(weight), limit - len(self._seen)
-        population = min(max(share // generations, smallest), _LARGEST_POPULATION)
+        population = min(max(share // _GENERATIONS, smallest), _LARGEST_POPULATION)
         fruitless = 0
         while (left := limit - len(self._seen)) and fruitless < _FRUITLESS_RESTARTS:
             # With much of the budget left a fresh start may find another valley; with little, go on from the best.

@@ -51,7 +51,7 @@ def size(
     scenario = scenario if isinstance(scenario, Scenario) else load(scenario)
     spec = _spec_of(scenario, model)
     scenario = scenario.model_copy(update={"size": spec})
-    inputs = inputs or Inputs(scenario)
+    inputs = inputs.serving(scenario) if inputs else Inputs(scenario)
     check_study(scenario, inputs, spec)
     journal = Journal(scenario, inputs, spec.objectives, None if output is None else Path(output))
     if resume:

@@ -12,7 +12,7 @@ from cosim.studies.sizing import size
 from cosim.studies.sizing.space import key_of
 from cosim.studies.year_model import Outcome, YearModel
 
-BUS = "components.bess.bus"
+BUS, DIESEL = "components.bess.bus", "components.diesel.p_max_kw"
 
 
 def sized(changes=None, *output, **options):
@@ -96,7 +96,7 @@ def test_a_candidate_equals_a_run_of_its_own_whatever_is_varied():
     result = size(scenario, workers=1)
     assert len({c.objective for c in result.candidates}) == 4
     for candidate in result.candidates:
-        assert candidate.outcome.summary == cosim.run(scenario.override(candidate.parameters)).summary
+        assert candidate.summary == cosim.run(scenario.override(candidate.parameters)).summary
 
 
 def test_one_worker_and_two_agree():
@@ -133,7 +133,7 @@ def test_the_baseline_keeps_no_inverter_to_hold_the_voltage():
     feeder = {"network": {"case": "case33bw"}, "components.plant": None}
     inverter = {BUS: 17, "components.bess.rated_kva": 600, "controllers.vars": {"type": "volt_var", "target": "bess"}}
     baseline = sized(feeder | inverter | {"size.vary": {ENERGY: [600]}}).baseline
-    assert baseline.outcome.summary["loss_kwh"] == pytest.approx(24 * 202.677, rel=1e-5)  # the bare feeder's
+    assert baseline.summary["loss_kwh"] == pytest.approx(24 * 202.677, rel=1e-5)  # the bare feeder's
 
 
 def test_a_battery_in_a_microgrid_is_appraised_against_none_over_its_life():
@@ -146,24 +146,65 @@ def test_a_battery_in_a_microgrid_is_appraised_against_none_over_its_life():
 
 
 def test_the_charge_that_a_battery_starts_with_earns_no_npv():
-    assert not sized({"components.bess.soc_initial": 0.5}).best.appraisal
+    assert not sized({"components.bess.soc_initial": 0.5, "size.vary": {ENERGY: [1200]}}).best.appraisal
     assert "npv" in sized({"components.bess.soc_initial": 0.5, "time.duration": "7d"}).best.appraisal
 
 
-def test_dropping_load_earns_no_npv_unless_it_has_a_price():
-    diesel = {"type": "generator", "p_max_kw": 100, "cost_per_kwh": 0.3, "grid_forming": True}
+def test_the_charge_that_a_battery_starts_with_never_chooses_the_best():
+    """At 0.25 a day for each kWh, a cycle that earns 0.2 does not pay. A free charge, which earns 0.3, would."""
+    dear = {"components.bess.costs.capital_per_kwh": 912.5, "size.vary": {ENERGY: [0, 1200]}}
+    assert sized(dear).best.parameters == {ENERGY: 0}
+    full = dear | {"components.bess.soc_initial": 1}
+    with pytest.raises(InputError, match=r"bess\.soc_initial.*using up 1,200 kWh more"):
+        sized(full)
+    assert sized(full | {"time.duration": "7d"}).best.parameters == {ENERGY: 0}
+
+
+def test_a_charge_that_every_feasible_design_needs_is_no_reason_to_refuse():
+    changes = {"components.bess.soc_initial": 1, "size.vary": {ENERGY: [0, 1200, 1800]}}
+    result = sized(changes | {"expect": [{"summary": "import_kwh", "at_most": 1200}]})
+    assert result.best.parameters == {ENERGY: 1200}
+    assert any("1,200 kWh emptier" in note for note in result.notes)
+
+
+def stand_alone(**diesel):
+    """100 kW all day from a diesel, whose fuel costs 0.3 a kWh."""
+    diesel |= {"type": "generator", "p_max_kw": 100, "cost_per_kwh": 0.3, "grid_forming": True}
     alone = {"components.grid.connected": False, "components.bess": None, "controllers.dispatch": None}
-    alone |= {"components.diesel": diesel, "size.vary": {"components.diesel.p_max_kw": [40, 100]}}
-    free = sized(alone)
-    assert not free.best.appraisal
-    assert "serves 1,440 kWh less" in " ".join(free.notes) and "investment is not counted" in " ".join(free.notes)
-    priced = sized(alone | {"economics.unserved_cost_per_kwh": 0.2})
+    return alone | {"components.diesel": diesel, "size.vary": {DIESEL: [40, 100, 160]}}
+
+
+def test_lost_load_never_chooses_the_best_for_want_of_a_price():
+    with pytest.raises(InputError, match=r"unserved_cost_per_kwh.*p_max_kw 40\) serves 1,440 kWh less"):
+        sized(stand_alone())
+    priced = sized(stand_alone() | {"economics.unserved_cost_per_kwh": 0.2})
     assert priced.best.appraisal["yearly_saving"] == pytest.approx(60 * 8760 * (0.3 - 0.2))
+    allowed = sized(stand_alone() | {"expect": [{"summary": "unserved_kwh", "at_most": 2000}]})
+    assert (allowed.best.parameters, allowed.best.appraisal) == ({DIESEL: 40}, {})
+    assert "serves 1,440 kWh less" in " ".join(allowed.notes)
+
+
+def test_a_baseline_does_not_win_by_serving_less():
+    result = sized(stand_alone() | {"size.vary": {DIESEL: [100]}, "size.baseline": {DIESEL: 40}})
+    assert result.baseline.objective < result.best.objective
+    assert not result.baseline_wins
+
+
+def test_a_generator_is_sized_against_its_investment():
+    changes = stand_alone(costs={"capital_per_kw": 3650, "life_years": 10}) | {"economics.unserved_cost_per_kwh": 1}
+    costs = [40 + 0.3 * 960 + 1440, 100 + 0.3 * 2400, 160 + 0.3 * 2400]
+    assert [candidate.objective for candidate in sized(changes).candidates] == pytest.approx(costs)
+    with pytest.raises(InputError, match="cost_per_kwh"):
+        sized(stand_alone(costs={"om_per_kwh_delivered": 0.01}))
+
+
+def test_the_runners_up_have_one_battery_without_energy_at_most():
+    result = sized({"size.vary": {ENERGY: [0, 1200], POWER: [50, 100, 150, 200]}})
+    assert [c.parameters for c in result.runners_up if not c.parameters[ENERGY]] == [{ENERGY: 0, POWER: 50}]
 
 
 def test_notes_warn_of_what_would_mislead():
     assert any("any size of it is free" in note for note in sized({"components.bess.costs": None}).notes)
-    assert any("1,200 kWh emptier" in note for note in sized({"components.bess.soc_initial": 1}).notes)
     limited = sized({"components.grid.import_limit_kw": 150})
     assert any("import_violation_hours of 12" in note for note in limited.notes)
     dear = sized({"components.bess.costs.capital_per_kwh": 5000})
@@ -192,7 +233,8 @@ def test_bad_input_is_refused_and_leaves_no_file(changes, message, tmp_path):
 
 
 def test_values_that_only_clash_with_each_other_are_infeasible():
-    result = sized({"size.vary": {"components.bess.soc_min": [0, 0.5], "components.bess.soc_initial": [0, 0.5]}})
+    vary = {"components.bess.soc_min": [0, 0.5], "components.bess.soc_initial": [0, 0.5]}
+    result = sized({"size": {"vary": vary, "minimize": "peak_import_kw"}})
     assert [c.feasible for c in result.candidates] == [True, False, True, True]
 
 
