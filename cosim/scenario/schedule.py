@@ -18,7 +18,7 @@ class Planning(Spec):
         description="Least network loss, energy and demand cost, or peak import; or the fuzzy max-min of variance, "
         "volatility and reserve. `auto` is cost if the prices reward storage, else loss, or peak without a network.",
     )
-    optimiser: Literal["convex", "genetic", "swarm"] = Field(
+    optimiser: Literal["convex", "genetic", "particle_swarm"] = Field(
         "convex", description="Convex steps around the AC solution, a genetic algorithm, or a chaotic particle swarm."
     )
     horizon: Duration = Field("1d", description="The length of one plan. Plans follow each other from the run's start.")
@@ -38,9 +38,11 @@ class Planning(Spec):
         description="For `convex`: the most programs solved in search of a better local optimum. "
         "By default 200 in `cosim schedule` if steps times batteries are at most 400, and else 0.",
     )
-    population: int | None = Field(None, ge=4, le=10_000, description="By default 200 (`genetic`) or 30 (`swarm`).")
-    iterations: int = Field(300, ge=1, description="For `genetic` and `swarm`.")
-    seed: int = Field(0, ge=0, description="For `genetic` and `swarm`.")
+    population: int | None = Field(
+        None, ge=4, le=10_000, description="By default 200 (`genetic`) or 30 (`particle_swarm`)."
+    )
+    iterations: int = Field(300, ge=1, description="For `genetic` and `particle_swarm`.")
+    seed: int = Field(0, ge=0, description="For `genetic` and `particle_swarm`.")
 
     @field_validator("end_soc", mode="wrap")
     @classmethod

@@ -41,7 +41,7 @@ def optimise(problem: Problem, branches: int) -> tuple[Course, float]:
     search = _Search(problem)
     found = search.converge(None)
     if found is None:
-        raise SolverError("The conic solver found no plan. Check the batteries' sizes and units, or try `swarm`.")
+        raise SolverError("The conic solver found no plan. Check the batteries' sizes and units, or try `genetic`.")
     if branches and (better := branch_and_bound(search.model, found, branches)) is not found:
         search.accept(better)
         search.converge(better.plan)

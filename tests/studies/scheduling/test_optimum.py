@@ -155,7 +155,7 @@ def test_the_coding_is_table_one():
         assert 0.25 * LEVELS[[string, 0b10000 | string]] == pytest.approx([c_rate, -c_rate])
 
 
-@pytest.mark.parametrize("optimiser", ["genetic", "swarm"])
+@pytest.mark.parametrize("optimiser", ["genetic", "particle_swarm"])
 def test_the_papers_optimisers_find_a_small_optimum_and_repeat(optimiser):
     scenario = site([50] * 4, price=[0.1, 0.12, 0.4, 0.3])
     linear = optimize.linprog([0.1, 0.12, -0.4, -0.3], A_eq=[[0.95**2, 0.95**2, -1, -1]], b_eq=[0], bounds=(0, 25))
@@ -164,7 +164,7 @@ def test_the_papers_optimisers_find_a_small_optimum_and_repeat(optimiser):
     assert first.plan.equals(again.plan)
 
 
-@pytest.mark.parametrize("optimiser", ["genetic", "swarm"])
+@pytest.mark.parametrize("optimiser", ["genetic", "particle_swarm"])
 @pytest.mark.parametrize("objective", ["loss", "peak", "fuzzy"])
 def test_the_default_is_at_least_as_good_as_the_papers_optimisers(optimiser, objective):
     scenario = feeder([0.4, 0.3, 0.5, 0.9, 1.0, 0.6], buses=(17, 32), charge_stages=STAGES)
