@@ -27,46 +27,48 @@ Settings = Annotated[
 Variant = Annotated[str | None, typer.Option(metavar="NAME", help="Study this entry of the scenario's variants.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object, and nothing else.")]
 
-# Never a result file, so -o has the wrong name: most likely that of an input.
-_INPUT_SUFFIXES = (".yaml", ".yml", ".py", ".epw", ".m", ".mat", ".xlsx", ".parquet")
+_OTHER_SPELLINGS = {".h5": ".hdf5", ".html": ".htm"}
 
 
 def parse_settings(settings: Iterable[str] | None) -> dict[str, Any]:
+    """In their order; a path that comes twice takes the later place too."""
     from cosim.scenario.overrides import parse_override
 
-    return dict(map(parse_override, settings or ()))
+    changes: dict[str, Any] = {}
+    for path, value in map(parse_override, settings or ()):
+        changes.pop(path, None)
+        changes[path] = value
+    return changes
 
 
-def load_scenario(source: str | os.PathLike[str], settings: Iterable[str] | None = None) -> "Scenario":
-    """Faults that the command meets later get their file and line from the scenario that was loaded last."""
+def load_scenario(source: str, settings: Iterable[str] | None, variant: str | None = None) -> tuple["Scenario", str]:
+    """The scenario or one of its variants, and the name for its results. `--set` comes after the variant.
+
+    Faults that the command meets later get their file and line from here.
+    """
     from cosim.scenario.loading import load_with_origins
 
-    current().locate = None
     warn_of_own_copy(source)
-    scenario, origins = load_with_origins(source, parse_settings(settings), "--set")
+    changes = parse_settings(settings)
+    scenario, origins = load_with_origins(source, changes if variant is None else None, "--set")
     current().locate = origins.locate
-    return scenario
-
-
-def load_variant(source: str, settings: list[str] | None, variant: str | None) -> tuple["Scenario", str]:
-    """The scenario or one of its variants, and the name for its results. `--set` wins over the variant."""
-    scenario = load_scenario(source, settings)
     if variant is None:
         return scenario, scenario.name
     if variant not in scenario.variants:
         raise InputError(Fault(f"There is no variant '{variant}'", suggest(variant, scenario.variants)))
-    varied = scenario.override(scenario.variants[variant]).override(parse_settings(settings))
-    return varied, f"{scenario.name}-{variant}"
+    origins.add_overrides("--set", changes)
+    varied = scenario.override(scenario.variants[variant]).override(changes)
+    return varied, f"{varied.name}-{variant}"
 
 
 def print_warnings(warnings: Iterable[Fault]) -> None:
-    """Each with its place in the scenario that was loaded last."""
+    """Each with its place in the scenario."""
     found, locate = InputError(*warnings), current().locate
     for warning in (locate(found) if locate else found).faults:
         print_warning(str(warning))
 
 
-def warn_of_own_copy(source: str | os.PathLike[str]) -> None:
+def warn_of_own_copy(source: str) -> None:
     """After `cosim init NAME`, the bare name still means the bundled scenario."""
     from cosim.scenario.bundled import bundled
 
@@ -79,9 +81,9 @@ def output_path(output: Path | None, name: str, suffix: str = ".h5") -> Path:
     path = Path(os.path.expanduser(output)) if output else Path(name + suffix)
     if os.path.isdir(path):
         path /= name + suffix
-    is_input = path.suffix.lower() in _INPUT_SUFFIXES or (suffix == ".h5" and path.suffix.lower() in (".csv", ".json"))
-    if is_input:
-        raise InputError(Fault(f"Results cannot go to a {path.suffix} file", f"End the name in {suffix}", str(path)))
+    if path.suffix.lower() not in (suffix, _OTHER_SPELLINGS.get(suffix)):  # it may well be the name of an input
+        remedy = f"End its name in {suffix}, or name a folder that exists"
+        raise InputError(Fault("The output cannot have this name", remedy, str(path)))
     if not os.path.isdir(path.parent):
         raise InputError(Fault(f"There is no folder {path.parent}", "Make it, or change -o", str(path)))
     if os.path.exists(path) and not os.path.isfile(path):

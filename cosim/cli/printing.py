@@ -42,6 +42,11 @@ def print_heading(text: str) -> None:
     _write(text, sys.stdout, _BOLD)
 
 
+def print_section(title: str) -> None:
+    print_text()
+    print_heading(title)
+
+
 def print_alarm(text: str) -> None:
     """A result that must not be missed."""
     _write(f"!! {text}", sys.stdout, _RED)
@@ -91,6 +96,18 @@ def formatted(value: Any, key: str = "") -> str:
         return f"{number:,.2f}"
     text = f"{number:,.{max(0, 3 - math.floor(math.log10(abs(number))))}f}"
     return text.rstrip("0").rstrip(".") if "." in text else text
+
+
+def signed(value: float | None, key: str) -> str:
+    text = formatted(value, key)
+    return f"+{text}" if value and value > 0 and text != "0" else text
+
+
+def as_typed(value: Any, path: str) -> str:
+    """A parameter's value in full, since it is what a user would type to run the design."""
+    if isinstance(value, float):
+        return f"{value:,.10g}"
+    return json.dumps(value, default=str) if isinstance(value, dict | list) else formatted(value, path)
 
 
 def listed_faults(faults: Sequence[Fault]) -> str:

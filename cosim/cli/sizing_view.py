@@ -1,10 +1,9 @@
 """A sizing study's result for the terminal."""
 
-import json
 from collections.abc import Sequence
-from typing import Any
 
-from cosim.cli.printing import formatted, print_alarm, print_heading, print_table, print_text
+from cosim.cli.printing import as_typed, formatted, print_alarm, print_heading, print_section, print_table, print_text
+from cosim.results.wording import evenly
 from cosim.studies.economics.items import COST_ITEMS
 from cosim.studies.sizing import Candidate, Sizing
 
@@ -35,10 +34,10 @@ def print_sizing(result: Sizing, show: Sequence[str] = ()) -> None:
 
 
 def _print_best(result: Sizing, best: Candidate, keys: Sequence[str]) -> None:
-    _section("Best candidate, though the baseline is better" if result.baseline_wins else "Best")
+    print_section("Best candidate, though the baseline is better" if result.baseline_wins else "Best")
     ends = {"min": "the lowest value tried", "max": "the highest value tried: a wider range may do better"}
     rows = [
-        (path, _value(v, path), ends.get(result.on_bounds.get(path, ""), "")) for path, v in best.parameters.items()
+        (path, as_typed(v, path), ends.get(result.on_bounds.get(path, ""), "")) for path, v in best.parameters.items()
     ]
     print_table(None, rows, indent=2)
     columns = {"best": best, "baseline": result.baseline}
@@ -59,7 +58,7 @@ def _print_best(result: Sizing, best: Candidate, keys: Sequence[str]) -> None:
 
 
 def _baseline_in_words(baseline: Candidate, best: Candidate) -> str:
-    changed = [f"{path.removeprefix('components.')} {_value(v, path)}" for path, v in baseline.parameters.items()]
+    changed = [f"{path.removeprefix('components.')} {as_typed(v, path)}" for path, v in baseline.parameters.items()]
     zeroed = {path.rpartition(".")[0] for path in baseline.parameters}
     kept = [path.removeprefix("components.") for path in best.parameters if path.rpartition(".")[0] not in zeroed]
     text = f"The baseline has {', '.join(changed)}" if changed else "The baseline is the scenario as it stands"
@@ -82,7 +81,7 @@ def _print_appraisal(best: Candidate) -> None:
         ("payback", *years("payback_years")),
         ("discounted payback", *years("discounted_payback_years")),
     ]
-    _section("Against the baseline")
+    print_section("Against the baseline")
     print_table(None, rows, indent=2)
 
 
@@ -91,15 +90,15 @@ def _print_candidates(
 ) -> None:
     if not candidates:
         return
-    shown = _thinned(candidates)
-    _section(title + (f" ({len(shown)} of {len(candidates)})" if len(shown) < len(candidates) else ""))
+    shown = evenly(candidates, _MOST_ROWS)
+    print_section(title + (f" ({len(shown)} of {len(candidates)})" if len(shown) < len(candidates) else ""))
     rows = [_cells(candidate, keys, beside_baseline) for candidate in shown]
     header = list(dict.fromkeys(name for row in rows for name in row))
     print_table(header, [[row.get(name, "-") for name in header] for row in rows], indent=2)
 
 
 def _cells(candidate: Candidate, keys: Sequence[str], beside_baseline: bool) -> dict[str, str]:
-    cells = {path.removeprefix("components."): _value(v, path) for path, v in candidate.parameters.items()}
+    cells = {path.removeprefix("components."): as_typed(v, path) for path, v in candidate.parameters.items()}
     cells |= {key: formatted(candidate.outcome.summary.get(key), key) for key in keys}
     if candidate.full_year:
         cells["full year"] = formatted(candidate.full_year.objective, keys[0])
@@ -109,22 +108,3 @@ def _cells(candidate: Candidate, keys: Sequence[str], beside_baseline: bool) -> 
     if candidate.appraisal:
         cells["NPV"] = formatted(candidate.appraisal["npv"], "cost")
     return cells
-
-
-def _thinned(candidates: Sequence[Candidate]) -> Sequence[Candidate]:
-    """Evenly, so that a long front keeps both its ends."""
-    if len(candidates) <= _MOST_ROWS:
-        return candidates
-    return [candidates[round(row * (len(candidates) - 1) / (_MOST_ROWS - 1))] for row in range(_MOST_ROWS)]
-
-
-def _value(value: Any, path: str) -> str:
-    """In full, since it is what a user would type to run this design."""
-    if isinstance(value, float):
-        return f"{value:,.10g}"
-    return json.dumps(value, default=str) if isinstance(value, dict | list) else formatted(value, path)
-
-
-def _section(title: str) -> None:
-    print_text()
-    print_heading(title)

@@ -1,10 +1,17 @@
 """A validation's result for the terminal."""
 
-import json
 from collections.abc import Mapping
-from typing import Any
 
-from cosim.cli.printing import formatted, print_alarm, print_heading, print_table, print_text
+from cosim.cli.printing import (
+    as_typed,
+    formatted,
+    print_alarm,
+    print_heading,
+    print_section,
+    print_table,
+    print_text,
+    signed,
+)
 from cosim.studies.validation import Metric, ModelScore, Regret, Validation
 from cosim.studies.validation.result import Curve
 
@@ -37,7 +44,7 @@ def print_validation(result: Validation) -> None:
 def _print_model(name: str, model: ModelScore, reference: str) -> None:
     run = f" ({model.steps_run:,} with warm-up)" if model.steps_run > model.steps else ""
     times = f"{_duration(model.seconds)} a run, {_duration(model.build_seconds)} to build"
-    _section(f"{name}: {model.method}, {model.steps:,} steps{run}, {times}")
+    print_section(f"{name}: {model.method}, {model.steps:,} steps{run}, {times}")
     shown = {key: m for key, m in model.metrics.items() if m.full or m.reduced != 0 or m.tolerance is not None}
     header = ["", reference, "reduced", "error", "error %", "tolerance", ""]
     columns = len(header) if any(metric.tolerance is not None for metric in shown.values()) else -2
@@ -55,7 +62,7 @@ def _print_model(name: str, model: ModelScore, reference: str) -> None:
 
 
 def _cells(key: str, metric: Metric) -> list[str]:
-    values = [formatted(metric.full, key), formatted(metric.reduced, key), _signed(metric.error, key)]
+    values = [formatted(metric.full, key), formatted(metric.reduced, key), signed(metric.error, key)]
     tolerance = "" if metric.tolerance is None else formatted(metric.tolerance)
     return [key, *values, _percent(metric.error_percent), tolerance, _VERDICTS[metric.passed]]
 
@@ -79,7 +86,7 @@ def _print_curve(curve: Curve) -> None:
 def _print_regrets(result: Validation, key: str) -> None:
     every = {"best known": result.reference, **result.models}
     picks = {name: model.regret for name, model in every.items() if model.regret}
-    _section(f"The size that each model picks, and its {key} in the real year")
+    print_section(f"The size that each model picks, and its {key} in the real year")
     paths = list(dict.fromkeys(path for pick in picks.values() for path in pick.parameters or ()))
     if len(paths) > _MOST_PATHS:
         used = [path for path in paths if any((pick.parameters or {}).get(path) for pick in picks.values())]
@@ -94,8 +101,8 @@ def _print_regrets(result: Validation, key: str) -> None:
 
 
 def _regret_cells(pick: Regret, paths: list[str], key: str) -> list[str]:
-    design = [_value((pick.parameters or {}).get(path), path) for path in paths]
-    figures = [formatted(pick.predicted, key), formatted(pick.objective, key), _signed(pick.amount, key)]
+    design = [as_typed((pick.parameters or {}).get(path), path) for path in paths]
+    figures = [formatted(pick.predicted, key), formatted(pick.objective, key), signed(pick.amount, key)]
     breaks = "-" if pick.parameters is None else formatted(bool(pick.breaks))
     return [*design, *figures, _percent(pick.percent), breaks, _VERDICTS[pick.passed]]
 
@@ -103,7 +110,7 @@ def _regret_cells(pick: Regret, paths: list[str], key: str) -> list[str]:
 def _print_overview(models: Mapping[str, ModelScore]) -> None:
     metrics = next(iter(models.values())).metrics
     keys = [key for key in _HEADLINES if key in metrics and metrics[key].full]
-    _section("Errors side by side")
+    print_section("Errors side by side")
     rows = [
         [name, model.steps, *(_error(key, model.metrics[key]) for key in keys), _VERDICTS[model.passed]]
         for name, model in models.items()
@@ -115,26 +122,13 @@ def _error(key: str, metric: Metric) -> str:
     """In the terms of its tolerance; else a voltage in per unit, and all others as shares."""
     as_share = isinstance(metric.tolerance, str) or (metric.tolerance is None and not key.endswith("_pu"))
     return (
-        _percent(metric.error_percent) if as_share and metric.error_percent is not None else _signed(metric.error, key)
+        _percent(metric.error_percent) if as_share and metric.error_percent is not None else signed(metric.error, key)
     )
-
-
-def _signed(value: float | None, key: str) -> str:
-    return ("+" if value and value > 0 else "") + formatted(value, key)
 
 
 def _percent(value: float | None) -> str:
     return "-" if value is None else f"{value:+.2f}%" if value else "0.00%"
 
 
-def _value(value: Any, path: str) -> str:
-    return json.dumps(value, default=str) if isinstance(value, dict | list) else formatted(value, path)
-
-
 def _duration(seconds: float) -> str:
     return f"{seconds * 1000:.0f} ms" if seconds < 1 else f"{seconds:.1f} s"
-
-
-def _section(title: str) -> None:
-    print_text()
-    print_heading(title)

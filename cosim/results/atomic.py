@@ -30,6 +30,11 @@ def replacing(path: Path) -> Iterator[Path]:
             temporary.unlink()
 
 
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as temporary:
+        temporary.write_bytes(text.encode("utf-8", "replace"))
+
+
 @contextlib.contextmanager
 def replacing_hdf5(path: Path) -> Iterator["h5py.File"]:
     """Built in memory and then written, because the HDF5 library can crash after a write that failed."""

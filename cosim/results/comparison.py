@@ -2,9 +2,8 @@
 
 import contextlib
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
@@ -12,206 +11,217 @@ import h5py
 import pandas as pd
 
 from cosim.engine.fields import unit_of
-from cosim.engine.inputs import Inputs
-from cosim.errors import Fault, InputError, SimulationError, suggest
+from cosim.errors import Fault, InputError, SimulationError, under
 from cosim.results.atomic import replacing_hdf5
-from cosim.results.expectations import judge
+from cosim.results.breaches import comparable
+from cosim.results.expectations import judge, stored_rules
 from cosim.results.results import Results
-from cosim.results.run_file import open_results, write_results
+from cosim.results.run_file import open_results, runs_in, write_results
 from cosim.results.study_file import read_json, reading, write_json, write_table
+from cosim.results.wording import change_percent, is_known
+from cosim.scenario.expect import Expectation
 from cosim.scenario.loading import load_with_origins
 from cosim.scenario.origins import Origins
 from cosim.scenario.schema import Scenario
+from cosim.scenario.slips import likely_slips
 from cosim.simulation import Simulation, Source
+from cosim.studies.progress import Progress
 
-KIND = "compare"
+_KIND = "compare"
 _RESULT_SUFFIXES = (".h5", ".hdf5")
 _PROVENANCE = ("format", "format_version", "scenario", "versions", "input_hashes")
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """The first case is the one that the others are measured against."""
+    """By case. The first is the one that the others are measured against."""
 
-    summaries: dict[str, dict[str, float]]
-    broken: dict[str, list[str]] = field(default_factory=dict)  # the expectations that each case breaks
-
-    @property
-    def base(self) -> str:
-        return next(iter(self.summaries))
-
-    @property
-    def keys(self) -> list[str]:
-        """Of any case: the whole system's first, then each device's."""
-        keys = dict.fromkeys(key for summary in self.summaries.values() for key in summary)
-        return sorted(keys, key=lambda key: key.rpartition(".")[0])
-
-    def change(self, case: str, key: str) -> tuple[float | None, float | None]:
-        """From the base, as a difference and in percent. None where a figure is absent, or the base's is 0."""
-        before, after = self.summaries[self.base].get(key), self.summaries[case].get(key)
-        if before is None or after is None:
-            return None, None
-        return after - before, 100 * (after - before) / abs(before) if abs(before) > 1e-6 else None
+    summaries: dict[str, dict[str, float]]  # NaN for a figure that leaves failed steps out
+    broken_expectations: dict[str, list[str]]
+    warnings: list[str]
 
     def table(self) -> pd.DataFrame:
-        """A row for each key; for each case its value, and after the base its change."""
-        columns: dict[str, list[float | None]] = {}
-        for case, summary in self.summaries.items():
-            columns[case] = [summary.get(key) for key in self.keys]
-            if case != self.base:
-                changes = [self.change(case, key) for key in self.keys]
-                columns[f"{case} change"] = [difference for difference, _ in changes]
-                columns[f"{case} change %"] = [percent for _, percent in changes]
-        return pd.DataFrame(columns, pd.Index(self.keys, name="key"), dtype=float)
-
-    def only(self, patterns: Iterable[str]) -> "Comparison":
-        """With just the keys that match names such as `loss_kwh` or `bess.*`."""
-        kept = []
-        for pattern in patterns:
-            if not (found := [key for key in self.keys if fnmatchcase(key, pattern)]):
-                raise InputError(Fault(f"No summary has a key '{pattern}'", suggest(pattern, self.keys)))
-            kept += found
-        return replace(self, summaries={c: {k: s[k] for k in kept if k in s} for c, s in self.summaries.items()})
-
-    def warnings(self) -> list[str]:
-        """Why the figures may not be alike in kind."""
-        hours = {case: summary["hours"] for case, summary in self.summaries.items() if "hours" in summary}
-        spans = ", ".join(f"{case} {length:g} h" for case, length in hours.items())
-        found = [f"The cases cover different lengths of time: {spans}."] if len(set(hours.values())) > 1 else []
-        return found + [
-            f"{case} has {summary['failed_steps']:g} failed steps, which its totals leave out."
-            for case, summary in self.summaries.items()
-            if summary.get("failed_steps")
-        ]
+        """A row for each key; for each case its value, and after the first its change."""
+        result, columns = self.to_dict(), []
+        keys = pd.Index(keys_of(self.summaries), name="key")
+        for case in self.summaries:
+            for part, ending in (("cases", ""), ("differences", " change"), ("differences_percent", " change %")):
+                if case in result[part]:
+                    columns.append(pd.Series(result[part][case], keys, float, case + ending))
+        return pd.concat(columns, axis=1)
 
     def to_dict(self) -> dict[str, Any]:
-        others = [case for case in self.summaries if case != self.base]
+        """What `cosim compare --json` prints. None where a figure is absent, and for a share of 0."""
+        (name, base), *others = self.summaries.items()
+        pairs = {case: {k: (base.get(k), own.get(k)) for k in keys_of(self.summaries)} for case, own in others}
         return {
-            "base": self.base,
-            "cases": self.summaries,
-            "differences": {case: {key: self.change(case, key)[0] for key in self.keys} for case in others},
-            "differences_percent": {case: {key: self.change(case, key)[1] for key in self.keys} for case in others},
-            "broken_expectations": self.broken,
+            "base": name,
+            "cases": {c: {k: v if is_known(v) else None for k, v in s.items()} for c, s in self.summaries.items()},
+            "differences": {
+                case: {key: b - a if is_known(a) and is_known(b) else None for key, (a, b) in own.items()}
+                for case, own in pairs.items()
+            },
+            "differences_percent": {c: {k: change_percent(*pair) for k, pair in p.items()} for c, p in pairs.items()},
+            "broken_expectations": self.broken_expectations,
         }
 
 
 @dataclass(frozen=True)
-class _Case:
+class Case:
     name: str
     source: Scenario | Results
+    broken: Sequence[str] = ()  # what is known of its expectations before it is run
     origins: Origins = field(default_factory=Origins)
     variant: str | None = None
+    has_own_series: bool = True
 
 
 def compare(
-    sources: Iterable[Source | Results],
+    sources: Source | Results | Iterable[Source | Results],
     output: str | os.PathLike[str] | None = None,
     *,
-    overrides: Mapping[str, Any] | None = None,
-    progress: Callable[[str], None] | None = None,
+    progress: bool = False,
 ) -> Comparison:
     """Run each scenario and its `variants`, or read each result, and set their summaries side by side.
 
-    `overrides` apply to every scenario, under its variants. `output` keeps every case's run in one HDF5 file.
-    `progress` is told the name of each case as it begins.
+    `output` keeps every case's run in one HDF5 file.
     """
     given = [sources] if isinstance(sources, str | os.PathLike | Scenario | Mapping | Results) else list(sources)
-    cases = _named_apart([case for source in given for case in _cases(source, overrides, len(given) > 1)])
-    if len(cases) < 2:
-        raise InputError(
-            Fault("There is nothing to compare with", "Name a second scenario or result, or add `variants`")
-        )
-    comparison, inputs = Comparison({}), None
-    with contextlib.nullcontext() if output is None else replacing_hdf5(Path(output)) as file:
-        for number, case in enumerate(cases):
-            if progress:
-                progress(case.name)
-            if isinstance(results := case.source, Scenario):
-                results, inputs, broken = _run(case, results, inputs, keeps_signals=file is not None)
-                comparison.broken[case.name] = broken
-            comparison.summaries[case.name] = dict(results.summary)
-            if file is not None:
-                write_results(file.create_group(f"runs/{number}"), results)
-                file[f"runs/{number}"].attrs["case"] = case.name
-        if file is not None:
-            _complete(file, comparison)
-    return comparison
+    return compare_cases(cases_of(given, {}), output, progress)
 
 
-def open_cases(path: str | os.PathLike[str]) -> dict[str, Results]:
-    """The runs in a comparison's file, by case."""
-    with reading(path, KIND) as file:
-        names = list(read_json(file, "result")["cases"])
-    return {name: open_results(path, f"/runs/{number}") for number, name in enumerate(names)}
-
-
-def _cases(source: Source | Results, overrides: Mapping[str, Any] | None, is_one_of_several: bool) -> list[_Case]:
-    is_file = isinstance(source, str | os.PathLike) and Path(source).suffix.lower() in _RESULT_SUFFIXES
-    if overrides and (is_file or isinstance(source, Results)):
-        raise InputError(Fault("A finished run cannot be changed", "Name its scenario, or leave out the changes"))
-    if isinstance(source, Results):
-        return [_Case(str(source.scenario.get("name", "results")), source)]
-    if is_file and isinstance(source, str | os.PathLike):
-        with reading(source) as file:
-            kind = file.attrs.get("kind")
-        runs = open_cases(source) if kind == KIND else {Path(source).stem: open_results(source)}
-        return [_Case(name, results) for name, results in runs.items()]
-    scenario, origins = load_with_origins(source, overrides, "--set")
-    cases = [_Case(scenario.name, scenario, origins)]
-    for variant, changes in scenario.variants.items():
-        case = _Case(f"{scenario.name}: {variant}" if is_one_of_several else variant, scenario, origins, variant)
-        with _blaming(case):
-            changed = scenario.override(changes).model_copy(update={"variants": {}})
-        cases.append(replace(case, source=changed))
-    return cases
-
-
-def _named_apart(cases: list[_Case]) -> list[_Case]:
-    named: dict[str, _Case] = {}
-    for case in cases:
-        names = (case.name, *(f"{case.name} ({number})" for number in range(2, len(cases) + 2)))
-        name = next(name for name in names if name not in named)
-        named[name] = replace(case, name=name)
+def cases_of(sources: Sequence[Source | Results], settings: Mapping[str, Any]) -> list[Case]:
+    """Each under a name of its own. `settings` change every scenario, before its variants do."""
+    named: dict[str, Case] = {}
+    for source in sources:
+        for case in _cases(source, settings, len(sources) > 1):
+            names = (case.name, *(f"{case.name} ({number})" for number in range(2, len(named) + 2)))
+            name = next(name for name in names if name not in named)
+            named[name] = replace(case, name=name)
+    if len(named) < 2:
+        remedy = "Name a second scenario or result, or add `variants`"
+        raise InputError(Fault("There is nothing to compare with", remedy))
     return list(named.values())
 
 
-def _run(
-    case: _Case, scenario: Scenario, inputs: Inputs | None, keeps_signals: bool
-) -> tuple[Results, Inputs, list[str]]:
+def compare_cases(cases: Sequence[Case], output: str | os.PathLike[str] | None, progress: bool) -> Comparison:
+    comparison, inputs = Comparison({}, {}, []), None
+    slips: dict[Fault, str] = {}  # each with the first case that has it
+    with (
+        contextlib.nullcontext() if output is None else replacing_hdf5(Path(output)) as file,
+        Progress(progress) as bar,
+    ):
+        bar.begin("Cases", len(cases))
+        for number, case in enumerate(cases):
+            results, broken = case.source, list(case.broken)
+            if isinstance(results, Scenario):
+                with _blaming(case):
+                    simulation = Simulation(results, record=[] if file is None else None, inputs=inputs)
+                    slips |= {slip: case.name for slip in _slips(case, simulation) if slip not in slips}
+                    results, inputs = simulation.run(), simulation.inputs
+                    broken += _broken(simulation.scenario.expect, results, may_lack_keys=case.variant is not None)
+            comparison.summaries[case.name] = comparable(results.summary)
+            comparison.broken_expectations[case.name] = broken
+            if file is not None:
+                write_results(file.create_group(f"runs/{number}"), results)
+                file[f"runs/{number}"].attrs["case"] = case.name
+            bar.advance()
+        if file is not None:
+            _complete(file, comparison)
+    comparison.warnings.extend([*(f"In {case}: {slip}" for slip, case in slips.items()), *_unlike(comparison)])
+    return comparison
+
+
+def keys_of(summaries: Mapping[str, Mapping[str, float]]) -> list[str]:
+    """Of any case: the whole system's first, then each device's."""
+    keys = dict.fromkeys(key for summary in summaries.values() for key in summary)
+    return sorted(keys, key=lambda key: key.rpartition(".")[0])
+
+
+def _cases(source: Source | Results, settings: Mapping[str, Any], is_one_of_several: bool) -> list[Case]:
+    if isinstance(source, Results):
+        return [_finished(source.scenario.get("name", "results"), source)]
+    if isinstance(source, str | os.PathLike) and Path(source).suffix.lower() in _RESULT_SUFFIXES:
+        if settings:
+            raise InputError(Fault("A finished run cannot be changed", "Name its scenario, or leave out --set"))
+        return _stored_cases(Path(source))
+    scenario, origins = load_with_origins(source, settings, "--set")
+    base = Case(scenario.name, scenario, origins=origins)
+    prefix = f"{scenario.name}: " if is_one_of_several else ""
+    return [base, *(_varied(replace(base, name=prefix + v, variant=v), scenario, v) for v in scenario.variants)]
+
+
+def _stored_cases(path: Path) -> list[Case]:
+    with reading(path) as file:
+        if file.attrs["kind"] != _KIND:
+            return [_finished(path.stem, open_results(path))]
+        broken = read_json(file, "result")["broken_expectations"]
+        return [Case(name, open_results(path, run=name), broken.get(name, ())) for name in runs_in(file)]
+
+
+def _finished(name: str, results: Results) -> Case:
+    return Case(name, results, _broken(stored_rules(results), results, may_lack_keys=True))
+
+
+def _varied(case: Case, base: Scenario, variant: str) -> Case:
+    """A variant may remove the device that an expectation is about. That breaks the expectation, not the comparison."""
+    changes = base.variants[variant]
     with _blaming(case):
-        rules = scenario.expect
-        # A variant may remove what an expectation is about. That breaks the expectation, not the comparison.
-        absent = [rule for rule in rules if case.variant and _names_absent_device(rule.signals(), scenario)]
-        scenario = scenario.model_copy(update={"expect": [rule for rule in rules if rule not in absent]})
-        simulation = Simulation(scenario, record=None if keeps_signals else [], inputs=inputs)
-        results = simulation.run()
-        absent += [r for r in scenario.expect if case.variant and r.summary and r.summary not in results.summary]
-        verdicts = judge([rule for rule in rules if rule not in absent], results)
-    broken = [verdict.reason for verdict in verdicts if not verdict.holds]
-    return results, simulation.inputs, broken + [f"{rule}: this case has no such figure" for rule in absent]
-
-
-def _names_absent_device(signals: list[str], scenario: Scenario) -> bool:
-    present = {"grid", "network", "bus", "line", "trafo", "trafo3w", "impedance", "switch", "shunt", "ext_grid", "gen"}
-    return any(
-        name.partition(".")[0] not in {*present, *scenario.components, *scenario.controllers} for name in signals
+        varied = base.override(changes)
+    removed = {*base.components, *base.controllers} - {*varied.components, *varied.controllers, "grid"}
+    moot = [rule for rule in varied.expect if any(name.partition(".")[0] in removed for name in rule.signals())]
+    return replace(
+        case,
+        source=varied.model_copy(update={"variants": {}, "expect": [r for r in varied.expect if r not in moot]}),
+        broken=[_lacking(rule) for rule in moot],
+        has_own_series=any(path.startswith("series") for path in changes),
     )
 
 
+def _slips(case: Case, simulation: Simulation) -> list[Fault]:
+    """The base case speaks for the series that a variant leaves alone, and may well not use."""
+    slips = [slip for slip in likely_slips(simulation) if case.has_own_series or not slip.field.startswith("series.")]
+    return case.origins.located(slips)
+
+
+def _broken(rules: Sequence[Expectation], results: Results, may_lack_keys: bool) -> list[str]:
+    def lacks_a_key(rule: Expectation) -> bool:
+        return rule.summary is not None and not results.summary.keys() >= {rule.summary, *rule.names()}
+
+    moot = [rule for rule in rules if may_lack_keys and lacks_a_key(rule)]
+    verdicts = judge([rule for rule in rules if rule not in moot], results)
+    return [*(verdict.reason for verdict in verdicts if not verdict.holds), *map(_lacking, moot)]
+
+
+def _lacking(rule: Expectation) -> str:
+    return f"{rule}: this case has no such figure"
+
+
+def _unlike(comparison: Comparison) -> Iterator[str]:
+    """Why the figures may not be alike in kind."""
+    hours = {case: summary["hours"] for case, summary in comparison.summaries.items()}
+    if len(set(hours.values())) > 1:
+        yield f"The cases cover different lengths of time: {', '.join(f'{c} {h:g} h' for c, h in hours.items())}."
+    for case, summary in comparison.summaries.items():
+        if summary["failed_steps"]:
+            yield f"The totals of {case} are not given, since they would leave out its failed steps."
+
+
 @contextlib.contextmanager
-def _blaming(case: _Case) -> Iterator[None]:
+def _blaming(case: Case) -> Iterator[None]:
     try:
-        yield
+        with under(f"variants.{case.variant}" if case.variant else ""):
+            yield
     except InputError as error:
-        raise case.origins.locate(error.within(f"variants.{case.variant}") if case.variant else error) from None
+        raise case.origins.locate(error) from None
     except SimulationError as error:
         raise type(error)(f"In {case.name}: {error}") from error.__cause__
 
 
 def _complete(file: h5py.File, comparison: Comparison) -> None:
     """The root's provenance is the base case's, which may itself have come from a file."""
-    file.attrs.update({key: file["runs/0"].attrs[key] for key in _PROVENANCE}, kind=KIND, complete=1)
-    summaries, keys = comparison.summaries, comparison.keys
+    file.attrs.update({key: file["runs/0"].attrs[key] for key in _PROVENANCE}, kind=_KIND, complete=1)
+    summaries, keys = comparison.summaries, keys_of(comparison.summaries)
     columns = {key: [float(summary.get(key, "nan")) for summary in summaries.values()] for key in keys}
     write_table(file, "cases", "case", {"name": list(summaries), **columns}, {key: unit_of(key) for key in keys})
     write_json(file, "result", comparison.to_dict())

@@ -63,6 +63,11 @@ def judge_summary(expect: Iterable[Expectation], summary: Mapping[str, float]) -
     return verdicts
 
 
+def stored_rules(results: "Results") -> list[Expectation]:
+    """Those of the scenario that was run. Their signals are always recorded."""
+    return [Expectation.model_validate(entry) for entry in results.scenario.get("expect", ())]
+
+
 def _of_summary(rule: Expectation, summary: Mapping[str, float]) -> Verdict:
     key = str(rule.summary)
     for name in (key, *rule.names()):

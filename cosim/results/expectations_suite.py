@@ -1,4 +1,4 @@
-"""Scenarios as tests: finds them, runs each with its expectations, and writes the outcome as JUnit XML."""
+"""Scenarios as tests: finds them, and runs each with its expectations."""
 
 import os
 import re
@@ -7,13 +7,11 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 
 from cosim.engine.fields import Kind
 from cosim.errors import CosimError, InputError
-from cosim.results.atomic import replacing
 from cosim.results.expectations import Verdict, judge
 from cosim.results.layout import TABLES
 from cosim.results.results import Results
@@ -27,7 +25,6 @@ from cosim.simulation import Simulation
 
 _STEPS_AROUND, _MOST_SIGNALS, _MOST_RECORDED = 2, 14, 60
 _SECTION = re.compile(rb"""(^|[{,])\s*["']?(expect|extends)["']?\s*:""", re.MULTILINE)
-_NOT_IN_XML = re.compile("[^\t\n\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
 
 @dataclass(frozen=True)
@@ -64,30 +61,6 @@ def trials(paths: Iterable[str], overrides: Mapping[str, Any] | None = None) -> 
             trial = _trial(file, overrides, needs_expectations=True)
             if trial.verdicts or trial.error:
                 yield trial
-
-
-def write_junit(outcomes: Iterable[Trial], path: Path) -> None:
-    """A suite for each scenario, and a case for each expectation."""
-    root = ElementTree.Element("testsuites", name="cosim")
-    for trial in outcomes:
-        suite = _element(root, "testsuite", name=trial.source, time=f"{trial.seconds:.3f}")
-        if not trial.verdicts:
-            case = _element(suite, "testcase", classname=trial.source, name="it runs")
-            if trial.error:
-                message = str(trial.error)
-                _element(case, "error", message, message=message.partition("\n")[0], type=type(trial.error).__name__)
-        for verdict in trial.verdicts:
-            case = _element(suite, "testcase", classname=trial.source, name=verdict.rule)
-            if not verdict.holds:
-                _element(case, "failure", _as_text(trial.excerpts.get(verdict.number)), message=verdict.reason)
-            elif verdict.warning:
-                _element(case, "system-out", verdict.warning)
-    for part in (root, *root):
-        for count, tag in (("tests", "testcase"), ("failures", "failure"), ("errors", "error")):
-            part.set(count, str(len(part.findall(f".//{tag}"))))
-    ElementTree.indent(root)
-    with replacing(path) as temporary:
-        ElementTree.ElementTree(root).write(temporary, encoding="utf-8", xml_declaration=True)
 
 
 def _files_in(folder: str) -> Iterator[str]:
@@ -156,16 +129,3 @@ def _excerpt(results: Results, verdict: Verdict, own: list[str], nearby: list[st
     index = results.index[steps]
     times = index.strftime("%m-%d %H:%M:%S" if any(index.second) else "%m-%d %H:%M").tolist()
     return Excerpt(times, step - steps.start, {name: values[steps].tolist() for name, values in signals.items()})
-
-
-def _as_text(excerpt: Excerpt | None) -> str:
-    if excerpt is None:
-        return ""
-    rows = [["", *excerpt.times], *([name, *(f"{x:.6g}" for x in values)] for name, values in excerpt.signals.items())]
-    return "\n".join(f"{row[0]:<32}" + "".join(f"{cell:>16}" for cell in row[1:]) for row in rows)
-
-
-def _element(parent: ElementTree.Element, tag: str, text: str = "", /, **attributes: str) -> ElementTree.Element:
-    element = ElementTree.SubElement(parent, tag, {key: _NOT_IN_XML.sub("?", v) for key, v in attributes.items()})
-    element.text = _NOT_IN_XML.sub("?", text) or None
-    return element

@@ -1,6 +1,7 @@
 """A result file's tables as CSV."""
 
 import json
+import logging
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from fnmatch import fnmatchcase
@@ -27,6 +28,7 @@ _FORMULA_STARTS = tuple(
 )
 _CELLS_AT_ONCE = 2_000_000
 _ELEMENTS = {"buses": "bus", "lines": "line", "trafos": "trafo", "trafo3ws": "trafo3w"}
+_SIZING_TABLES = ("candidates", "baselines", "full_year")
 _METRIC_KEYS = ("full", "reduced", "error", "error_percent")
 
 
@@ -57,40 +59,29 @@ def export(
     with reading(source) as file:
         _refuse_to_replace_input(file, path)
         tables = _tables(file, run, signals)
-        name = table or ("signals" if signals else next(iter(tables)))
+        name = table or ("signals" if signals else next(iter(tables), "candidates"))
         if name not in tables:
-            remedy = f"It has {', '.join(tables)}" + ". Choose a case with --run" * ("runs" in file and run is None)
+            remedy = f"It has {', '.join(tables) or 'none'}"
+            remedy += ". Choose a case with --run" * ("runs" in file and run is None)
             raise InputError(Fault(f"There is no table '{name}'", remedy, str(source)))
         if signals and name != "signals":
             raise InputError(Fault(f"The table '{name}' has no signals to choose from", "Give --table or --signal"))
         _write(tables[name](), path)
+        if not file.attrs["complete"]:
+            logging.getLogger("cosim").warning("The study did not finish. These are its candidates so far.")
 
 
 def _tables(file: h5py.File, run: str | None, signals: Sequence[str]) -> dict[str, Chunks]:
-    kind, runs = file.attrs.get("kind", "run"), _runs(file)
-    if run is not None and run not in runs:
-        remedy = f"It has {', '.join(runs)}" if runs else "Leave out --run"
-        raise InputError(Fault(f"There is no run '{run}'", remedy, file.filename))
+    kind = file.attrs["kind"]
     if run is not None or kind in ("run", "schedule"):
-        tables = _run_tables(open_results(file.filename, "/" if run is None else runs[run]), signals)
+        tables = _run_tables(open_results(file.filename, run=run), signals)
         return tables | ({"plan": partial(_plan, file)} if kind == "schedule" and run is None else {})
     if kind == "compare":
         return {"cases": partial(_cases, file)}
     if kind == "size":
-        return {
-            name: partial(_candidates, file, name) for name in ("candidates", "baselines", "full_year") if name in file
-        }
-    if kind == "validate":
-        return {"metrics": partial(_metrics, file)} | (
-            {"regret": lambda: iter([read_table(file, "regret")])} if "regret" in file else {}
-        )
-    raise InputError(Fault(f"A result of kind '{kind}' cannot be exported", "Upgrade cosim", file.filename))
-
-
-def _runs(file: h5py.File) -> dict[str, str]:
-    if "runs" in file:
-        return {str(group.attrs["case"]): group.name for group in file["runs"].values()}
-    return {name: name for name in ("baseline", "own_rules") if name in file}
+        return {name: partial(_candidates, file, name) for name in _SIZING_TABLES if name in file}
+    regret: dict[str, Chunks] = {"regret": lambda: iter([read_table(file, "regret")])} if "regret" in file else {}
+    return {"metrics": partial(_metrics, file)} | regret
 
 
 def _run_tables(results: Results, signals: Sequence[str]) -> dict[str, Chunks]:
@@ -172,8 +163,6 @@ def _metrics(file: h5py.File) -> Iterator[Columns]:
 
 def _refuse_to_replace_input(file: h5py.File, path: Path) -> None:
     """site.yaml may well read site.csv, which is also what its results would be exported to."""
-    if path.suffix.lower() != ".csv":
-        raise InputError(Fault("An export is a CSV file", "End its name in .csv", str(path)))
     if path.exists() and path.name in _file_names(json.loads(file.attrs["scenario"])):
         raise InputError(Fault("The scenario reads a file of this name", "Choose another with -o", str(path)))
 

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 FORMAT = "cosim-results"
 FORMAT_VERSION = 1
+KINDS = ("run", "compare", "schedule", "size", "validate")
 TABLES = ("bus.vm_pu", "line.loading_percent", "trafo.loading_percent", "trafo3w.loading_percent")
 STATUS = "network.status"
 _LIBRARIES = ("numba", "numpy", "pandapower", "pandas", "pvlib")

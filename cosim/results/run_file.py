@@ -70,16 +70,32 @@ def save(results: Results, path: Path) -> None:
         write_results(file, results)
 
 
-def open_results(path: str | os.PathLike[str], group: str = "/") -> Results:
-    """The results of a run, from its file. A study's file may hold runs in groups."""
+def open_results(path: str | os.PathLike[str], run: str | None = None) -> Results:
+    """The results of a run, from its file.
+
+    `run` names one within a study's file: a case of a comparison, or `baseline` or `own_rules` of a schedule.
+    """
     with reading(path) as file:
-        if group not in file or "time" not in file[group]:
-            problem = f"It is the result of `cosim {file.attrs.get('kind')}`, and has no run at {group}"
-            raise InputError(Fault(problem, "Look at it with `cosim report`", file=str(path)))
-        if not file[group].attrs["complete"]:
-            raise InputError(Fault("The run did not finish", "Run it again, with --resume", file=str(path)))
-        summary = {key: value.item() for key, value in file[group]["summary"].attrs.items()}
-        return Results(summary, _FileStore(Path(path).absolute(), file[group]), file[group].attrs["timezone"])
+        kind, runs = file.attrs["kind"], runs_in(file)
+        if run is not None and run not in runs:
+            remedy = f"It has {', '.join(runs)}" if runs else "This file has none to choose from"
+            raise InputError(Fault(f"There is no run '{run}'", remedy, str(path)))
+        if run is None and kind not in ("run", "schedule"):
+            remedy = f"Name one of its runs: {', '.join(runs)}" if runs else "Look at it with `cosim report`"
+            raise InputError(Fault(f"This is a result of `cosim {kind}`, not of one run", remedy, str(path)))
+        group = file["/" if run is None else runs[run]]
+        summary = {key: value.item() for key, value in group["summary"].attrs.items()}
+        if summary["steps"] != len(group["time"]):
+            raise ValueError("its summary does not fit its steps")
+        return Results(summary, _FileStore(Path(path).absolute(), group), group.attrs["timezone"])
+
+
+def runs_in(file: h5py.File) -> dict[str, str]:
+    """By name, the groups of a study's file that hold a run each."""
+    if file.attrs["kind"] == "compare":
+        groups = [f"runs/{number}" for number in range(len(file["runs"]))]
+        return {file[group].attrs["case"]: group for group in groups}
+    return {name: name for name in ("baseline", "own_rules") if name in file}
 
 
 class _FileStore:

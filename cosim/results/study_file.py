@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from cosim.errors import Fault, InputError
 from cosim.results.atomic import replacing_hdf5
-from cosim.results.layout import FORMAT, FORMAT_VERSION, provenance
+from cosim.results.layout import FORMAT, FORMAT_VERSION, KINDS, provenance
 
 if TYPE_CHECKING:
     from cosim.engine.inputs import Inputs
@@ -32,26 +32,35 @@ def writing(
 
 @contextlib.contextmanager
 def reading(path: str | os.PathLike[str], kind: str | None = None) -> Iterator[h5py.File]:
-    """A study's file. Whatever turns out to be missing or damaged in it is an InputError."""
-
-    def refusal(problem: str, remedy: str) -> InputError:
-        return InputError(Fault(problem, remedy, file=str(path)))
-
-    if not Path(path).is_file():
-        raise refusal("there is no such file", "Check the path")
+    """Any result file. Whatever turns out to be missing or damaged in it, within the block too, is an InputError."""
     try:
+        if not Path(path).is_file():
+            raise InputError(Fault("There is no such file", "Check the path", str(path)))
         with h5py.File(path, "r") as file:
-            if str(file.attrs.get("format")) != FORMAT:
-                raise refusal("this is not a result file of cosim", "Give a file that cosim wrote")
-            if file.attrs["format_version"] > FORMAT_VERSION:
-                raise refusal("a newer cosim wrote this file", "Upgrade cosim")
-            if kind and (found := file.attrs.get("kind", "run")) != kind:
-                raise refusal(f"this is a result of `cosim {found}`, not of `cosim {kind}`", "Give another file")
+            if fault := _refusal(file.attrs, kind):
+                raise InputError(Fault(*fault, str(path)))
             yield file
     except InputError:
         raise
-    except (OSError, KeyError, IndexError, TypeError, ValueError, RuntimeError) as error:
-        raise refusal(f"the file is damaged or is not HDF5 ({error})", "Run the study again") from error
+    except (PermissionError, BlockingIOError) as error:
+        remedy = "Check its permissions, and close any program that has it open for writing"
+        raise InputError(Fault("The file cannot be opened", remedy, str(path))) from error
+    except (OSError, LookupError, AttributeError, TypeError, ValueError, ArithmeticError, RuntimeError) as error:
+        problem = f"The file is damaged or is not HDF5 ({error})"
+        raise InputError(Fault(problem, "Run the command that wrote it again", str(path))) from error
+
+
+def _refusal(root: Mapping[str, Any], wanted: str | None) -> tuple[str, str] | None:
+    """The problem and its remedy."""
+    if str(root.get("format")) != FORMAT:
+        return "This is not a result file of cosim", "Give a file that cosim wrote"
+    if root["format_version"] > FORMAT_VERSION or (kind := root["kind"]) not in KINDS:
+        return "A newer cosim wrote this file", "Upgrade cosim"
+    if wanted and kind != wanted:
+        return f"This is a result of `cosim {kind}`, not of `cosim {wanted}`", "Give another file"
+    if not root["complete"] and kind != "size":  # each candidate that a sizing study has saved is whole
+        return f"`cosim {kind}` did not finish this file", "Run it again" + ", with --resume" * (kind == "run")
+    return None
 
 
 def write_table(

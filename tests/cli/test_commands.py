@@ -1,5 +1,6 @@
 import json
 import pkgutil
+import shlex
 import subprocess
 import sys
 from importlib.metadata import version
@@ -11,7 +12,7 @@ from scenario_files import write
 import cosim
 from cosim.cli import commands, main
 from cosim.scenario.bundled import bundled
-from cosim.scenario.overrides import to_plain
+from cosim.scenario.plain import to_plain
 
 SITE = """\
 time: {start: 2023-01-01, duration: 1d}
@@ -53,7 +54,7 @@ def cli(tmp_path, monkeypatch, capfd):
     monkeypatch.chdir(tmp_path)
     write("site.yaml", SITE)
     write("rules.py", RULES)
-    return lambda line: (main(line.split()), *capfd.readouterr())
+    return lambda line: (main(shlex.split(line)), *capfd.readouterr())
 
 
 def test_run_prints_the_summary_and_writes_the_results(cli):
@@ -84,6 +85,26 @@ def test_failed_steps_stop_the_run_or_are_flagged(cli):
     status, _, err = cli(line)
     assert (status, "no solution" in err, "Traceback" in err) == (3, True, False)
     assert "!! 24 steps could not be solved" in cli(f"{line} --set network.on_failure=continue")[1]
+    assert "!! 24 steps could not be solved" in cli(f"{line} --set network.on_failure=continue --json")[2]
+
+
+def test_the_last_setting_of_a_path_wins(cli):
+    power, plant = "--set components.plant.p_kw", "--set 'components.plant={type: load, p_kw: 5}'"
+    assert json.loads(cli(f"run site.yaml --json {power}=1 {plant} {power}=2")[1])["import_kwh"] == 48
+
+
+@pytest.mark.parametrize("command", ["check site.yaml", "test site.yaml", "schema"])
+def test_no_output_replaces_a_meter_file(cli, command):
+    meter = write("meter.csv", "mine")
+    assert (cli(f"{command} -o meter.csv")[0], meter.read_text()) == (2, "mine")
+
+
+@pytest.mark.parametrize("command", ["run", "compare", "schedule", "validate"])
+def test_a_likely_slip_is_pointed_out_once(cli, command):
+    sections = "variants: {more: {components.plant.p_kw: 110}}\nreduce: {day: {method: typical_days, days: 1}}"
+    write("site.yaml", f"{SITE}  bess: {{type: battery, power_kw: 50, energy_kwh: 50}}\n{sections}")
+    status, _, err = cli(f"{command} site.yaml --set components.grid.price_per_kwh=500")
+    assert (status, err.count("components.grid")) == (0, 1)
 
 
 def test_a_failed_expectation_gives_status_1(cli):
@@ -99,7 +120,8 @@ def test_a_failed_expectation_gives_status_1(cli):
         ("--set components.plant.p_kv=1", 2, "--set, components.plant.p_kv"),
         ("--set network.case=case33bw", 2, "site.yaml, line 4, components.plant.bus"),
         ("--set nonsense", 2, "path=value"),
-        ("-o site.yaml", 2, "End the name in .h5"),
+        ("-o site.yaml", 2, "End its name in .h5"),
+        ("-o site.html --report", 2, "End its name in .h5"),
         ("-o nowhere/x.h5", 2, "no folder"),
         ("--verify -1", 2, "--verify"),
         ("--set controllers.rule.type=rules.py:Broken", 3, 'rules.py", line 18'),

@@ -63,9 +63,9 @@ def test_the_page_goes_beside_its_file_and_names_no_folder(tmp_path):
     assert str(tmp_path) not in text
 
 
-def damaged(change):
+def damaged(change, kind="run"):
     def make(path):
-        with h5py.File(shutil.copy(result_file("run"), path), "r+") as file:
+        with h5py.File(shutil.copy(result_file(kind), path), "r+") as file:
             change(file)
 
     return make
@@ -79,17 +79,42 @@ def damaged(change):
         (lambda path: h5py.File(path, "w").close(), "not a result file"),
         (damaged(lambda file: file.attrs.update(complete=0)), "--resume"),
         (damaged(lambda file: file.attrs.update(kind="forecast")), "Upgrade cosim"),
-        (damaged(lambda file: file.attrs.update(kind="size")), "damaged"),
-        (damaged(lambda file: file.attrs.pop("versions")), "damaged"),
-        (damaged(lambda file: file.attrs.update(scenario="[")), "damaged"),
-        (damaged(lambda file: file.pop("network/bus/id")), "damaged"),
+        (damaged(lambda file: file.attrs.update(format_version=2)), "Upgrade cosim"),
+        (damaged(lambda file: file.attrs.update(complete=0), "compare"), "did not finish"),
+        (damaged(lambda file: file.attrs.update(complete=0), "validate"), "did not finish"),
+        (damaged(lambda file: file["summary"].attrs.update(steps="many")), "damaged"),
+        (damaged(lambda file: file.pop("time")), "damaged"),
+        (lambda path: path.write_bytes(result_file("run").read_bytes()[:50_000]), "damaged"),
     ],
 )
-def test_a_bad_file_is_refused_in_words(make, message, tmp_path, capsys):
+def test_a_bad_file_is_refused_in_words_by_every_command(make, message, tmp_path, capsys):
     make(tmp_path / "bad.h5")
+    for command in (["report"], ["export"], ["compare", str(result_file("one_step"))]):
+        assert main([*command, "bad.h5"]) == 2
+        assert message in capsys.readouterr().err
+    assert {path.name for path in tmp_path.iterdir()} <= {"bad.h5"}
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda file: file.attrs.update(kind="size"),
+        lambda file: file.attrs.pop("versions"),
+        lambda file: file.attrs.update(scenario="["),
+        lambda file: file.pop("network/bus/id"),
+    ],
+)
+def test_damage_that_shows_while_the_page_is_made_leaves_no_page(change, tmp_path, capsys):
+    damaged(change)(tmp_path / "bad.h5")
     assert main(["report", "bad.h5"]) == 2
-    assert message in capsys.readouterr().err
+    assert "damaged" in capsys.readouterr().err
     assert not list(tmp_path.glob("*.html"))
+
+
+def test_the_export_of_an_unfinished_sizing_says_so(tmp_path, caplog):
+    damaged(lambda file: file.attrs.update(complete=0), "size")(tmp_path / "part.h5")
+    assert main(["export", "part.h5"]) == 0
+    assert "did not finish" in caplog.text
 
 
 def test_a_page_never_replaces_its_result_file(capsys):

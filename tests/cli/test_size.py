@@ -4,6 +4,7 @@ import pytest
 from sizing_cases import BEST, arbitrage_data
 
 from cosim.cli import main
+from cosim.cli.options import load_scenario
 
 
 @pytest.fixture
@@ -39,6 +40,15 @@ def test_a_variant_is_studied_under_its_own_name(cosim_size, tmp_path):
     status, text = cosim_size("--variant", "dear")
     assert (status, "the lowest value tried" in text, (tmp_path / "site-dear.h5").exists()) == (0, True, True)
     assert cosim_size("--variant", "deer")[0] == 2
+
+
+def test_a_setting_is_made_once_and_after_the_variant(tmp_path):
+    expect = [{"summary": "import_kwh", "at_most": limit} for limit in (1, 2, 3)]
+    variants = {"dear": {"components.bess.costs.capital_per_kwh": 5000}}
+    (path := tmp_path / "site.yaml").write_text(json.dumps(arbitrage_data() | {"expect": expect, "variants": variants}))
+    scenario, _ = load_scenario(str(path), ["expect.0=null", "components.bess.costs.capital_per_kwh=7"], "dear")
+    assert [rule.at_most for rule in scenario.expect] == [2, 3]
+    assert scenario.components["bess"].costs.capital_per_kwh == 7
 
 
 def test_a_best_that_loses_to_the_baseline_is_headed_so(cosim_size):

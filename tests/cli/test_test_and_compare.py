@@ -10,7 +10,6 @@ import pytest
 
 import cosim
 from cosim.cli import main
-from cosim.results.comparison import compare, open_cases
 
 SITE = """
 time: {start: 2023-01-02, duration: 3h}
@@ -27,6 +26,13 @@ expect:
 variants:
   weak: {components.bess.power_kw: 10}
   none: {components.bess: null, controllers.shave: null}
+"""
+COLLAPSING = """
+time: {start: 2023-01-02, duration: 2h}
+network: {case: case33bw, load_profile: demand, on_failure: continue}
+series: {demand: {values: [1, 1]}}
+components: {grid: {type: grid, price_per_kwh: 1}}
+variants: {collapse: {series.demand.values: [1, 30]}}
 """
 BROKEN_RULE = """
 import cosim
@@ -58,12 +64,13 @@ def test_the_bundled_scenarios_meet_their_expectations(name, capsys):
     assert main(["test", name, "--json"]) == 0
     (outcome,) = json.loads(capsys.readouterr().out)["scenarios"]
     assert len(outcome["expectations"]) > 4
+    assert list(outcome["expectations"][0]) == ["rule", "holds", "reason", "warning", "time", "signal", "around"]
     assert not any(verdict["warning"] for verdict in outcome["expectations"])
 
 
 @pytest.mark.parametrize("name", ["microgrid-rules", "island"])
 def test_their_variants_meet_their_own(name):
-    assert not any(compare([name]).broken.values())
+    assert not any(cosim.compare(name).broken_expectations.values())
 
 
 def test_a_broken_rule_fails_with_its_time_and_the_signals_around_it(capsys):
@@ -128,8 +135,38 @@ def test_result_files_compare_with_scenarios_and_unlike_lengths_are_pointed_out(
     names = ["short", "site", "site: weak", "site: none", "short (2)"]
     assert list(json.loads(out)["cases"]) == names
     assert "different lengths of time" in err
-    assert open_cases("all.h5")["site: weak"].values("bess.p_kw") == pytest.approx([0, -10, -10])
-    assert list(compare(["all.h5"]).summaries) == names
+    assert cosim.open_results("all.h5", run="site: weak").values("bess.p_kw") == pytest.approx([0, -10, -10])
+    again = cosim.compare("all.h5")
+    assert (list(again.summaries), again.broken_expectations) == (names, json.loads(out)["broken_expectations"])
+
+
+def test_a_result_file_is_held_to_its_expectations():
+    cosim.run(cosim.load("site.yaml", {"components.bess.power_kw": 10}), "weak.h5")
+    broken = cosim.compare([cosim.run("site.yaml"), "weak.h5"]).broken_expectations
+    assert not broken["site"]
+    assert "grid.import_kw is 120" in broken["weak"][0]
+
+
+def test_a_case_with_failed_steps_has_no_total_to_look_cheap_by(capsys):
+    Path("heavy.yaml").write_text(COLLAPSING)
+    assert main(["compare", "heavy.yaml", "-k", "total_cost", "-k", "failed_steps", "--json", "-o", "all.h5"]) == 0
+    out, err = capsys.readouterr()
+    result = json.loads(out)
+    assert result["cases"]["heavy"]["total_cost"] == pytest.approx(2 * (3715 + 202.677), abs=0.01)
+    assert result["cases"]["collapse"] == {"total_cost": None, "failed_steps": 1}
+    assert result["differences"]["collapse"] == {"total_cost": None, "failed_steps": 1}
+    assert "collapse: 1 step could not be solved" in err
+    assert main(["compare", "all.h5", "-k", "total_cost"]) == 0
+    assert capsys.readouterr().out.splitlines()[1].split() == ["total_cost", "7,835.35", "-", "-"]
+    assert cosim.compare("all.h5").table().loc["total_cost"].isna().tolist() == [False, True, True, True]
+    assert main(["export", "all.h5"]) == 0
+    assert pd.read_csv("all.csv").total_cost.isna().tolist() == [False, True]
+
+
+def test_only_a_variant_s_own_slips_are_put_down_to_it():
+    variants = {"idle": {"components.house.p_kw": 50}, "huge": {"components.bess.energy_kwh": 1e6}}
+    (warning,) = cosim.compare(cosim.load("site.yaml", {"variants": variants})).warnings
+    assert warning.startswith("In huge: components.bess")
 
 
 @pytest.mark.parametrize(

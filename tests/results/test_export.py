@@ -86,7 +86,7 @@ def test_a_formula_gets_an_apostrophe(name):
         ("run", ["--table", "busses"], "It has signals, summary, buses"),
         ("run", ["-s", "bess.sok"], "bess.soc"),
         ("run", ["--table", "summary", "-s", "bess.soc"], "Give --table or --signal"),
-        ("run", ["--run", "baseline"], "Leave out --run"),
+        ("run", ["--run", "baseline"], "none to choose from"),
         ("compare", ["-s", "bess.soc"], "Choose a case with --run"),
     ],
 )

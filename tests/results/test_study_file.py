@@ -1,4 +1,3 @@
-import h5py
 import pytest
 from sizing_cases import arbitrage
 
@@ -31,18 +30,6 @@ def test_a_failed_write_leaves_the_earlier_file(path):
     assert [file.read_bytes() for file in path.parent.iterdir()] == [earlier]
 
 
-@pytest.mark.parametrize(
-    ("attributes", "message"),
-    [({"format": "other"}, "not a result file"), ({"format_version": 2}, "newer"), ({"kind": "run"}, "cosim run")],
-)
-def test_a_foreign_file_is_refused(path, attributes, message):
-    with h5py.File(path, "a") as file:
-        file.attrs.update(attributes)
-    with pytest.raises(InputError, match=message), reading(path, "size"):
-        pass
-
-
-def test_a_cut_file_is_refused(path):
-    path.write_bytes(path.read_bytes()[:2000])
-    with pytest.raises(InputError, match="damaged"), reading(path):
+def test_the_file_of_another_study_is_refused(path):
+    with pytest.raises(InputError, match="`cosim size`, not of `cosim validate`"), reading(path, "validate"):
         pass

@@ -34,12 +34,13 @@ def command(source: Source, output: Output = None, settings: Settings = None, as
       cosim check my-site.yaml
     """
     from cosim.checking import check
+    from cosim.results.atomic import write_text
 
     path = output and output_path(output, "check", ".json")
     warn_of_own_copy(source)
     findings = check(source, parse_settings(settings), "--set")
     if path:
-        path.write_text(json_text(findings.to_dict()) + "\n", "utf-8")
+        write_text(path, json_text(findings.to_dict()) + "\n")
     if as_json:
         print_json(findings.to_dict())
     else:

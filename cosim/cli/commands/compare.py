@@ -3,16 +3,17 @@
 import contextlib
 import os
 import sys
+from dataclasses import replace
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from cosim.cli.options import AsJson, Settings, output_path, parse_settings
-from cosim.cli.printing import formatted, print_alarm, print_json, print_table, print_text, print_warning
+from cosim.cli.options import AsJson, Settings, output_path, parse_settings, warn_of_own_copy
+from cosim.cli.printing import formatted, print_alarm, print_json, print_table, print_text, print_warning, signed
 from cosim.cli.reporting import Report, write_report
-from cosim.errors import Fault, InputError
-from cosim.studies.progress import Progress
+from cosim.errors import Fault, InputError, suggest
 
 if TYPE_CHECKING:
     from cosim.results.comparison import Comparison
@@ -29,8 +30,6 @@ Keys = Annotated[
 ]
 AsCsv = Annotated[bool, typer.Option("--csv", help="Print the table as CSV, with all digits.")]
 
-_ROUNDING = 1e-9
-
 
 def command(
     sources: Sources,
@@ -43,15 +42,15 @@ def command(
 ) -> None:
     """Set the summaries of several cases side by side.
 
-    A scenario brings its `variants`. Each case is measured against the first. Expectations that a case breaks are
-    listed, and leave the exit status at 0.
+    A scenario brings its `variants`. Each case is measured against the first. Limits and expectations that a case
+    breaks are listed, and leave the exit status at 0.
 
     Example:
       cosim compare voltage-control
       cosim compare before.h5 after.yaml -k loss_kwh -k 'bess.*' --csv
     """
-    from cosim.results.atomic import replacing
-    from cosim.results.comparison import compare
+    from cosim.results.atomic import write_text
+    from cosim.results.comparison import cases_of, compare_cases
 
     if as_csv and as_json:
         raise InputError(Fault("--csv and --json each take the whole output", "Keep one, or add -o FILE.csv"))
@@ -62,30 +61,37 @@ def command(
         runs = output_path(path and path.with_suffix(".h5"), "comparison")
     if runs and runs.exists() and any(os.path.exists(source) and runs.samefile(source) for source in sources):
         raise InputError(Fault("The comparison would replace one of its own cases", "Change -o", str(runs)))
-    with Progress(enabled=True) as bar:
-        comparison = compare(
-            sources,
-            runs,
-            overrides=parse_settings(settings),
-            progress=lambda case: bar.begin(case, None),
-        )
-    shown = comparison.only(keys) if keys else comparison
+    for source in sources:
+        warn_of_own_copy(source)
+    comparison = compare_cases(cases_of(sources, parse_settings(settings)), runs, progress=True)
+    shown = _narrowed(comparison, keys) if keys else comparison
     if path and is_table:
-        with replacing(path) as temporary:
-            temporary.write_text(_as_csv(shown), encoding="utf-8")
+        write_text(path, _as_csv(shown))
     if as_json:
         print_json(shown.to_dict())
     elif as_csv:
         print(_as_csv(shown), end="")
     else:
-        _print_comparison(shown)
+        _print_figures(shown)
+    with contextlib.redirect_stdout(sys.stderr if as_csv else sys.stdout):
+        _print_findings(comparison)
         if path:
             print_text(f"\nResults: {path}")
-    for warning in comparison.warnings():
-        print_warning(warning)
-    if report and runs:
-        with contextlib.redirect_stdout(sys.stderr if as_csv else sys.stdout):
+        if report and runs:
             write_report(runs)
+
+
+def _narrowed(comparison: "Comparison", patterns: list[str]) -> "Comparison":
+    from cosim.results.comparison import keys_of
+
+    keys, kept = keys_of(comparison.summaries), []
+    for pattern in patterns:
+        if not (found := [key for key in keys if fnmatchcase(key, pattern)]):
+            raise InputError(Fault(f"No summary has a key '{pattern}'", suggest(pattern, keys)))
+        kept += found
+    return replace(
+        comparison, summaries={c: {k: s[k] for k in kept if k in s} for c, s in comparison.summaries.items()}
+    )
 
 
 def _as_csv(comparison: "Comparison") -> str:
@@ -94,27 +100,42 @@ def _as_csv(comparison: "Comparison") -> str:
     return str(comparison.table().rename(index=as_text, columns=as_text).to_csv(lineterminator="\n"))
 
 
-def _print_comparison(comparison: "Comparison") -> None:
-    base, *others = comparison.summaries
+def _print_figures(comparison: "Comparison") -> None:
+    from cosim.results.comparison import keys_of
+
+    (first, base), *others = comparison.summaries.items()
     rows = []
-    for key in comparison.keys:
-        row = [key, formatted(comparison.summaries[base].get(key), key)]
-        for case in others:
-            row += [formatted(comparison.summaries[case].get(key), key), *_change_cells(comparison, case, key)]
+    for key in keys_of(comparison.summaries):
+        row = [key, formatted(base.get(key), key)]
+        for _, own in others:
+            row += [formatted(own.get(key), key), *_change_cells(key, base.get(key), own.get(key))]
         rows.append(row)
-    print_table(["", base, *(title for case in others for title in (case, "change", "%"))], rows)
-    if any(comparison.broken.values()):
-        print_text()
-    for case, reasons in comparison.broken.items():
-        for reason in reasons:
-            print_alarm(f"{case}: expected {reason}")
+    print_table(["", first, *(title for case, _ in others for title in (case, "change", "%"))], rows)
 
 
-def _change_cells(comparison: "Comparison", case: str, key: str) -> tuple[str, str]:
+def _change_cells(key: str, before: float | None, after: float | None) -> tuple[str, str]:
     """Blank where nothing changed, so that what did stands out."""
-    difference, percent = comparison.change(case, key)
-    if difference is None:
+    from cosim.results.wording import change_percent, differs, is_known
+
+    if not (is_known(before) and is_known(after)):
         return "-", ""
-    if abs(difference) <= _ROUNDING * max(abs(comparison.summaries[case][key]), 100):
+    if not differs(before, after):
         return "", ""
-    return "+" * (difference > 0) + formatted(difference, key), "" if percent is None else f"{percent:+,.1f}"
+    percent = change_percent(before, after)
+    return signed(after - before, key), "" if percent is None else f"{percent:+,.1f}"
+
+
+def _print_findings(comparison: "Comparison") -> None:
+    """Whichever keys are shown: a case that sheds load is cheap for that reason."""
+    from cosim.results.breaches import breaches
+
+    alarms = []
+    for case, summary in comparison.summaries.items():
+        alarms += [f"{case}: {text}." for text in breaches(summary).values()]
+        alarms += [f"{case}: Expected {reason}" for reason in comparison.broken_expectations[case]]
+    if alarms:
+        print_text()
+    for alarm in alarms:
+        print_alarm(alarm)
+    for warning in comparison.warnings:
+        print_warning(warning)

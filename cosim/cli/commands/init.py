@@ -6,8 +6,7 @@ from typing import Annotated
 
 import typer
 
-from cosim.cli.options import AsJson
-from cosim.cli.printing import print_json, print_text
+from cosim.cli.printing import print_text
 
 
 def command(
@@ -16,7 +15,6 @@ def command(
         Path | None,
         typer.Option("--output", "-o", metavar="PATH", help="A .yaml file or a folder. Default: NAME.yaml."),
     ] = None,
-    as_json: AsJson = False,
 ) -> None:
     """Copy a bundled scenario to edit.
 
@@ -31,9 +29,6 @@ def command(
 
     place = output or Path()
     files = copy_bundled(name, place if place.suffix in SUFFIXES else place / f"{name}.yaml")
-    if as_json:
-        print_json({"files": files})
-        return
     scenario = shlex.quote(str(files[0]))
     print_text(f"Wrote {', '.join(map(str, files))}. Edit the scenario, then:")
     print_text(f"  cosim check {scenario}\n  cosim run {scenario}")

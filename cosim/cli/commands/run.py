@@ -6,10 +6,8 @@ from typing import Annotated
 import typer
 
 from cosim.cli.options import AsJson, Output, Settings, Source, load_scenario, output_path, print_warnings
-from cosim.cli.printing import print_json, print_text
+from cosim.cli.printing import print_alarm, print_json, print_text
 from cosim.cli.reporting import Report, write_report
-from cosim.cli.summary import print_summary
-from cosim.cli.verdicts import print_verdicts
 from cosim.studies.progress import Progress
 
 Verify = Annotated[
@@ -36,12 +34,13 @@ def command(
       cosim run feeder-year --report
       cosim run my-site.yaml --set components.bess.energy_kwh=600 -o larger.h5
     """
+    from cosim.cli.run_view import alarms, print_summary, print_verdicts
     from cosim.results.expectations import judge
     from cosim.scenario.slips import likely_slips
     from cosim.simulation import Simulation
 
-    scenario = load_scenario(source, settings)
-    path = output_path(output, scenario.name)
+    scenario, name = load_scenario(source, settings)
+    path = output_path(output, name)
     simulation = Simulation(scenario)
     print_warnings(likely_slips(simulation))
     with Progress(enabled=True) as bar:
@@ -50,8 +49,10 @@ def command(
     verdicts = judge(scenario.expect, results)
     if as_json:
         print_json(results.summary)
+        for alarm in alarms(results.summary):
+            print_alarm(alarm)
     else:
-        print_summary(results.summary, scenario.name)
+        print_summary(results.summary, name)
         print_text(f"\nResults: {path}")
     print_verdicts(verdicts)
     if report:

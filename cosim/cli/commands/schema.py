@@ -1,10 +1,10 @@
 """`cosim schema`."""
 
-from cosim.cli.options import AsJson, Output, output_path
+from cosim.cli.options import Output, output_path
 from cosim.cli.printing import json_text, print_json, print_text
 
 
-def command(output: Output = None, as_json: AsJson = False) -> None:
+def command(output: Output = None) -> None:
     """Print the JSON Schema with which editors complete scenario files.
 
     It covers the device types that are installed.
@@ -13,14 +13,12 @@ def command(output: Output = None, as_json: AsJson = False) -> None:
       cosim schema -o cosim.schema.json
       and, as a scenario's first line:  # yaml-language-server: $schema=cosim.schema.json
     """
+    from cosim.results.atomic import write_text
     from cosim.scenario.json_schema import json_schema
 
     if output is None:
         print_json(json_schema())
-        return
-    path = output_path(output, "cosim.schema", ".json")
-    path.write_text(json_text(json_schema()) + "\n", "utf-8")
-    if as_json:
-        print_json({"file": path})
     else:
+        path = output_path(output, "cosim.schema", ".json")
+        write_text(path, json_text(json_schema()) + "\n")
         print_text(f"Wrote {path}")

@@ -4,16 +4,7 @@ from typing import Annotated
 
 import typer
 
-from cosim.cli.options import (
-    AsJson,
-    Output,
-    Settings,
-    Source,
-    Variant,
-    load_variant,
-    output_path,
-    print_warnings,
-)
+from cosim.cli.options import AsJson, Output, Settings, Source, Variant, load_scenario, output_path, print_warnings
 from cosim.cli.printing import print_json, print_warning
 from cosim.cli.reporting import Report, write_report
 from cosim.errors import SimulationError
@@ -47,7 +38,7 @@ def command(
     from cosim.studies.sizing.journal import unfinished_path
 
     keep_freed_memory()
-    scenario, name = load_variant(source, settings, variant)
+    scenario, name = load_scenario(source, settings, variant)
     path, inputs = output_path(output, name), Inputs(scenario)
     if scenario.size:
         print_warnings(slips_of_study(scenario, inputs, scenario.size))

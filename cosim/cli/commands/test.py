@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from cosim.cli.options import AsJson, Settings, output_path, parse_settings
+from cosim.cli.frame import BAD_INPUT, RUN_FAILED
+from cosim.cli.options import AsJson, Settings, output_path, parse_settings, warn_of_own_copy
 from cosim.cli.printing import formatted, print_alarm, print_heading, print_json, print_table, print_text, print_warning
 from cosim.errors import Fault, InputError
 
@@ -19,6 +20,7 @@ Paths = Annotated[
 Junit = Annotated[
     Path | None, typer.Option("--junit", "--output", "-o", metavar="FILE.xml", help="Write JUnit XML.", readable=False)
 ]
+_VERDICT_KEYS = ("rule", "holds", "reason", "warning", "time", "signal")
 
 
 def command(paths: Paths, junit: Junit = None, settings: Settings = None, as_json: AsJson = False) -> None:
@@ -31,9 +33,12 @@ def command(paths: Paths, junit: Junit = None, settings: Settings = None, as_jso
       cosim test island
       cosim test studies/ --junit report.xml
     """
-    from cosim.results.expectations_suite import trials, write_junit
+    from cosim.results.expectations_suite import trials
+    from cosim.results.junit import write_junit
 
     report = junit and output_path(junit, "junit", ".xml")
+    for path in paths:
+        warn_of_own_copy(path)
     outcomes = []
     for trial in trials(paths, parse_settings(settings)):
         _print_trial(trial)
@@ -50,7 +55,9 @@ def command(paths: Paths, junit: Junit = None, settings: Settings = None, as_jso
 
 
 def _status(trial: "Trial") -> int:
-    return int(not trial.passed) if trial.error is None else 2 if isinstance(trial.error, InputError) else 3
+    if trial.error:
+        return BAD_INPUT if isinstance(trial.error, InputError) else RUN_FAILED
+    return int(not trial.passed)
 
 
 def _print_trial(trial: "Trial") -> None:
@@ -82,5 +89,8 @@ def _as_dict(trial: "Trial") -> dict[str, Any]:
         "source": trial.source,
         "passed": trial.passed,
         "error": trial.error and str(trial.error),
-        "expectations": [dataclasses.asdict(v) | {"around": excerpts.get(v.number)} for v in trial.verdicts],
+        "expectations": [
+            {key: getattr(verdict, key) for key in _VERDICT_KEYS} | {"around": excerpts.get(verdict.number)}
+            for verdict in trial.verdicts
+        ],
     }

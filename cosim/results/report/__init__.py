@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from cosim.errors import Fault, InputError
-from cosim.results.atomic import replacing
+from cosim.results.atomic import write_text
 from cosim.results.report.compare_page import compare_page
 from cosim.results.report.document import as_html
 from cosim.results.report.drawing import plain
@@ -31,10 +31,10 @@ def report(source: Results | str | os.PathLike[str], output: str | os.PathLike[s
     path = Path(output)
     if path.suffix.lower() not in (".html", ".htm"):
         raise InputError(Fault("A report is an HTML page", "End its name in .html", str(path)))
-    with _reading(source):
+    # Writing the page decodes the file's attributes, so damage can still show there.
+    with contextlib.nullcontext() if isinstance(source, Results) else _opened(source):
         text = as_html(page_of(source))
-    with replacing(path) as temporary:
-        temporary.write_bytes(text.encode("utf-8", "replace"))
+    write_text(path, text)
     return path
 
 
@@ -48,18 +48,12 @@ def figures(source: Results | str | os.PathLike[str]) -> dict[str, Any]:
 def page_of(source: Results | str | os.PathLike[str]) -> Page:
     if isinstance(source, Results):
         return run_page(Run(source)).built()
-    with _reading(source) as file:
-        kind = str(file.attrs.get("kind", "run"))
-        if kind != "run" and kind not in _STUDIES:
-            raise InputError(Fault(f"There is no report for a result of kind '{kind}'", "Upgrade cosim", str(source)))
-        page = run_page(Run(open_results(source))) if kind == "run" else _STUDIES[kind](file)
-        return page.built()
+    with _opened(source) as file:
+        kind = file.attrs["kind"]
+        return (run_page(Run(open_results(source))) if kind == "run" else _STUDIES[kind](file)).built()
 
 
-def _reading(source: Results | str | os.PathLike[str]) -> contextlib.AbstractContextManager[Any]:
-    """Within it, whatever a file turns out to lack is told as damage."""
-    if isinstance(source, Results):
-        return contextlib.nullcontext()
+def _opened(source: object) -> contextlib.AbstractContextManager[Any]:
     if not isinstance(source, str | os.PathLike):
         raise InputError(Fault(f"A {type(source).__name__} has no report", "Give a run's results, or a result file"))
     return reading(source)

@@ -6,8 +6,9 @@ import numpy as np
 
 from cosim.arrays import Floats
 from cosim.engine import roles
+from cosim.results import wording
 from cosim.results.layout import STATUS, TABLES
-from cosim.results.report import drawing, wording
+from cosim.results.report import drawing
 from cosim.results.report.page import Chart
 from cosim.results.report.run import Run
 from cosim.results.report.time_charts import Curve, Panel, time_chart
@@ -31,7 +32,7 @@ _TINTS = {
 
 
 def balance_chart(run: Run, share: float = 1) -> Iterator[Chart]:
-    flows, absent = power_flows(run)
+    flows, absent = _power_flows(run)
     demand_kw = run.signal("network.demand_kw")
     if absent or demand_kw is None:
         if panels := list(_recorded_panels(run)):
@@ -50,7 +51,7 @@ def balance_chart(run: Run, share: float = 1) -> Iterator[Chart]:
     yield time_chart("balance", "Power balance", caption + (", or lost." if run.feeder else "."), run, panels, share)
 
 
-def power_flows(run: Run) -> tuple[dict[str, Floats], list[str]]:
+def _power_flows(run: Run) -> tuple[dict[str, Floats], list[str]]:
     """What feeds the demand and losses (positive) and what else takes power (negative); and the signals it lacks."""
     flows, absent = {name: np.zeros(run.steps) for name in _TINTS}, []
 
@@ -66,6 +67,7 @@ def power_flows(run: Run) -> tuple[dict[str, Floats], list[str]]:
     add(-read("network.import_kw"), "Import", "Export")
     flows["Unserved"] += read("network.unserved_kw")
     flows["Other generation"] += read("network.own_generation_kw")
+    add(read("network.own_storage_kw"), "Storage discharging", "Storage charging")
     for name, device in run.devices.items():
         if device["role"] == roles.SOURCE:
             flows[_SOURCES.get(device["type"], "Other generation")] -= read(f"{name}.p_kw")

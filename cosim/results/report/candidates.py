@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import h5py
 
-from cosim.results.report import wording
+from cosim.results import wording
 from cosim.results.study_file import read_table
 from cosim.scenario.size import SizeSpec
 

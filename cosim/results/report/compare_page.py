@@ -1,19 +1,23 @@
 """The report of a comparison."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 import h5py
 
-from cosim.results.comparison import Comparison, open_cases
-from cosim.results.report import drawing, findings, tables, wording
+from cosim.results import wording
+from cosim.results.breaches import breaches, comparable
+from cosim.results.comparison import keys_of
+from cosim.results.report import drawing, tables
 from cosim.results.report.overlays import difference_panels, duration_overlays, overlay_panels
 from cosim.results.report.page import Block, Chart, Page, Tile
 from cosim.results.report.run import Run
 from cosim.results.report.tables import Summary
 from cosim.results.report.time_charts import time_chart
-from cosim.results.report.wording import is_known, listed, quantity, quoted
+from cosim.results.run_file import open_results, runs_in
 from cosim.results.study_file import read_json
+from cosim.results.wording import is_known, listed, quantity, quoted
 
+Summaries = Mapping[str, Summary]
 # The figures that decide, the weightiest first. Of the first few, less is better.
 _RANKED = ("total_cost", "unserved_kwh", "loss_kwh", "peak_import_kw", "import_kwh", "curtailed_kwh")
 _LEADING = (*_RANKED[:2], "voltage_violation_hours", "overload_hours", *_RANKED[2:], "vm_min_pu", "vm_max_pu")
@@ -26,30 +30,32 @@ _EVERYTHING = "every limit and expectation"
 
 
 def compare_page(file: h5py.File) -> Page:
-    runs = {name: Run(results) for name, results in open_cases(file.filename).items()}
-    comparison = Comparison({name: run.summary for name, run in runs.items()})
+    runs = {name: Run(open_results(file.filename, run=name)) for name in runs_in(file)}
+    base, summaries = next(iter(runs)), {name: comparable(run.summary) for name, run in runs.items()}
     broken = read_json(file, "result")["broken_expectations"]
     alarms = [
         f"{name}: {text.rstrip('.')}."
         for name, run in runs.items()
-        for text in (*findings.breaches(run.summary).values(), *(f"Expected {why}" for why in broken.get(name, ())))
+        for text in (*breaches(run.summary).values(), *(f"Expected {why}" for why in broken.get(name, ())))
     ]
-    sound = [name for name, run in runs.items() if not findings.breaches(run.summary) and not broken.get(name)]
+    sound = [name for name, run in runs.items() if not breaches(run.summary) and not broken.get(name)]
     periods = _by_period(runs)
-    answer, leader = _answer(comparison.summaries, sound, are_alike=len(periods) == 1)
+    answer, leader = _answer(summaries, sound, are_alike=len(periods) == 1)
     shown = dict(list(runs.items())[:_MOST_OVERLAID])
     notes = [f"{listed(group)}: {next(iter(group.values())).period}." for group in periods if len(periods) > 1]
+    if short := [name for name, run in runs.items() if run.failed.any()]:
+        notes.append(f"The totals of {listed(short)} are not given, since they would leave out the failed steps.")
     if len(shown) < len(runs):
         notes.append(f"The charts over time and the duration curves show the first {len(shown)} of {len(runs)} cases.")
     sections: dict[str, Iterator[Block]] = {
-        "Key figures": _key_figures(comparison, leader),
+        "Key figures": _key_figures(summaries, leader),
         "Over time": _over_time(shown),
         "Duration curves": duration_overlays(shown),
-        "All figures": _all_figures(comparison),
+        "All figures": _all_figures(summaries),
     }
-    details = list(_details(runs, comparison.base))
-    tiles = list(_tiles(comparison, leader)) if leader else []
-    period = runs[comparison.base].period if len(periods) == 1 else ""
+    details = list(_details(runs, base))
+    tiles = list(_tiles(summaries, leader)) if leader else []
+    period = runs[base].period if len(periods) == 1 else ""
     return Page("Comparison", dict(file.attrs), answer, details, alarms, notes, tiles, sections, period)
 
 
@@ -60,12 +66,12 @@ def _by_period(runs: Mapping[str, Run]) -> list[dict[str, Run]]:
     return list(groups.values())
 
 
-def _differing(summaries: Mapping[str, Summary], keys: tuple[str, ...] | list[str]) -> list[str]:
+def _differing(summaries: Summaries, keys: Iterable[str]) -> list[str]:
     base = next(iter(summaries.values()))
     return [key for key in keys if any(wording.differs(base.get(key), own.get(key)) for own in summaries.values())]
 
 
-def _answer(summaries: Mapping[str, Summary], sound: list[str], are_alike: bool) -> tuple[str, str | None]:
+def _answer(summaries: Summaries, sound: list[str], are_alike: bool) -> tuple[str, str | None]:
     """And the case that it is about. A case that breaks a limit, or has failed steps, does not win on its totals."""
     (base, *others), cases = summaries, f"{len(summaries)} cases"
     if not are_alike:
@@ -91,23 +97,23 @@ def _answer(summaries: Mapping[str, Summary], sound: list[str], are_alike: bool)
 
 def _details(runs: Mapping[str, Run], base: str) -> Iterator[str]:
     yield f"Changes are measured against {quoted(base)}."
-    within = [name for name, run in runs.items() if not findings.breaches(run.summary)]
+    within = [name for name, run in runs.items() if not breaches(run.summary)]
     who = "Every case" if len(within) == len(runs) else f"Only {listed(map(quoted, within))}" if within else "No case"
     yield f"{who} served all demand within the limits of the network and the grid."
 
 
-def _tiles(comparison: Comparison, leader: str) -> Iterator[Tile]:
-    own = comparison.summaries[leader]
-    others = [summary for name, summary in comparison.summaries.items() if name != leader]
-    for key in _differing(comparison.summaries, _LEADING)[:_MOST_TILES]:
+def _tiles(summaries: Summaries, leader: str) -> Iterator[Tile]:
+    own = summaries[leader]
+    others = [summary for name, summary in summaries.items() if name != leader]
+    for key in _differing(summaries, _LEADING)[:_MOST_TILES]:
         values = sorted(other[key] for other in others if is_known(other.get(key)))
         span = " to ".join(dict.fromkeys(quantity(value, key, own.get(key, 0)) for value in values[:1] + values[-1:]))
         remark = f"in {leader}" + f"; {span} otherwise" * bool(span)
-        yield Tile(wording.label(key), quantity(own.get(key), key), remark, key in findings.breaches(own))
+        yield Tile(wording.label(key), quantity(own.get(key), key), remark, key in breaches(own))
 
 
-def _key_figures(comparison: Comparison, leader: str | None) -> Iterator[Block]:
-    summaries, base = comparison.summaries, comparison.summaries[comparison.base]
+def _key_figures(summaries: Summaries, leader: str | None) -> Iterator[Block]:
+    first, base = next(iter(summaries.items()))
     for key in _differing(summaries, _LEADING)[:_MOST_BAR_CHARTS]:
         known = {
             name: (place, own[key]) for place, (name, own) in enumerate(summaries.items()) if is_known(own.get(key))
@@ -120,8 +126,8 @@ def _key_figures(comparison: Comparison, leader: str | None) -> Iterator[Block]:
         tints = [drawing.stroke(place)["color"] for place, _ in known.values()]
         drawn = drawing.bars(list(known), values, texts, wording.titled(key), tints, origin=float(key.endswith("_pu")))
         yield Chart(f"cases.{key}", wording.label(key), "", drawn, half=max(map(len, known)) <= _SHORT_NAME)
-    if leader and leader != comparison.base:
-        yield from tables.cost_change_chart(base, summaries[leader], f"{leader} against {comparison.base}.")
+    if leader and leader != first:
+        yield from tables.cost_change_chart(base, summaries[leader], f"{leader} against {first}.")
 
 
 def _over_time(runs: Mapping[str, Run]) -> Iterator[Chart]:
@@ -136,13 +142,13 @@ def _over_time(runs: Mapping[str, Run]) -> Iterator[Chart]:
             yield time_chart(f"difference{suffix}", f"Differences from {base}", caption, run, panels, share)
 
 
-def _all_figures(comparison: Comparison) -> Iterator[Block]:
-    differing = _differing(comparison.summaries, comparison.keys)
+def _all_figures(summaries: Summaries) -> Iterator[Block]:
+    differing = _differing(summaries, keys_of(summaries))
     groups = {
         "What differs": [key for key in differing if "." not in key],
         "What differs, device by device": [key for key in differing if "." in key],
-        "What is the same in every case": [key for key in comparison.keys if key not in differing],
+        "What is the same in every case": [key for key in keys_of(summaries) if key not in differing],
     }
     for number, (title, keys) in enumerate(groups.items()):
         if keys:
-            yield tables.side_by_side(title, comparison.summaries, keys, folded=number > 0)
+            yield tables.side_by_side(title, summaries, keys, folded=number > 0)

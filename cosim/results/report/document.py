@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cosim.results.report.page import Block, Chart, Page, Table
-from cosim.results.report.wording import ABSENT
+from cosim.results.wording import ABSENT
 
 _NUMBER = re.compile(rf"[-+]?[\d,]*\.?\d+(e[-+]\d+)?(%| [\w.]+)?|{ABSENT}|never|")
 _COMMAND = re.compile(r"`((?:cosim |--)[\w -]+|record)`")

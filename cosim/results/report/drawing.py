@@ -7,16 +7,14 @@ from typing import Any
 import numpy as np
 
 from cosim.arrays import Floats
-from cosim.results.report import wording
+from cosim.results import wording
 from cosim.results.report.page import Chart, Figure
 from cosim.results.report.thinning import duration_curve
 
 Trace = dict[str, Any]
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
-BLUE, ORANGE, GREEN, PURPLE, SKY, VERMILION, YELLOW = (
-    "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442",
-)  # fmt: skip
+BLUE, ORANGE, GREEN, PURPLE, SKY, VERMILION = "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00"
 INK, GREY, PALE, GRID = "#1c2530", "#6b7683", "#b8c0c9", "#e9edf1"
 DIVERGING = [[0, "#8c3b00"], [0.25, ORANGE], [0.5, "#f4f4f0"], [0.75, SKY], [1, "#003f6b"]]
 SEQUENTIAL = "Viridis"

@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 
 from cosim.arrays import Bools, Floats, Ints
-from cosim.results.report import drawing, wording
+from cosim.results import wording
+from cosim.results.breaches import LOADING_SLACK_PERCENT, VOLTAGE_SLACK_PU
+from cosim.results.report import drawing
 from cosim.results.report.drawing import Trace, axis, dots
 from cosim.results.report.feeder import Feeder
 from cosim.results.report.page import Chart, Figure
-from cosim.results.report.run import LOADING_SLACK_PERCENT, VOLTAGE_SLACK_PU, Run
+from cosim.results.report.run import Run
 
 _MOST_LABELS = 14
 _MOST_NUMBERED = 70

@@ -1,38 +1,20 @@
 """What went wrong in a run, in sentences."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 import numpy as np
-from pydantic import ValidationError
 
 from cosim.errors import InputError
-from cosim.results.expectations import judge
+from cosim.results import wording
+from cosim.results.breaches import LEFT_OUT, LOADING_SLACK_PERCENT, VOLTAGE_SLACK_PU, breaches
+from cosim.results.expectations import judge, stored_rules
 from cosim.results.layout import STATUS, TABLES
-from cosim.results.report import wording
 from cosim.results.report.feeder_charts import beyond_limits
-from cosim.results.report.run import LOADING_SLACK_PERCENT, VOLTAGE_SLACK_PU, Run
-from cosim.results.report.wording import counted, quantity
-from cosim.scenario.expect import Expectation
+from cosim.results.report.run import Run
+from cosim.results.wording import counted
 
 _MOST_CELLS = 5_000_000  # of a table that an expectation would have to read whole
-_BREACHES = {
-    "failed_steps": "{} could not be solved",
-    "unserved_kwh": "{} of demand was not served",
-    "voltage_violation_hours": "A voltage was outside its limits for {}",
-    "overload_hours": "A line or transformer was overloaded for {}",
-    "import_violation_hours": "The import limit was exceeded for {}",
-    "export_violation_hours": "The export limit was exceeded for {}",
-}
-
-
-def breaches(summary: Mapping[str, float | None]) -> dict[str, str]:
-    """By summary key, without a full stop."""
-    amounts = {key: amount for key in _BREACHES if (amount := summary.get(key) or 0) > 1e-6}
-    return {
-        key: _BREACHES[key].format(counted(amount, "step") if key == "failed_steps" else quantity(amount, key))
-        for key, amount in amounts.items()
-    }
 
 
 def alarms(run: Run) -> list[str]:
@@ -48,11 +30,10 @@ def expectations(run: Run) -> tuple[int, list[str], list[str]]:
     """How many of the scenario's hold, why the others fail, and which of them this page cannot judge."""
     held, broken, unjudged = 0, [], []
     is_large = bool(run.feeder and run.steps * len(run.feeder.ids) > _MOST_CELLS)
-    for number, entry in enumerate(run.scenario.get("expect", ()), 1):
+    for number, rule in enumerate(stored_rules(run.results), 1):
         try:
-            rule = Expectation.model_validate(entry)
             verdict = None if is_large and set(rule.signals()) & set(TABLES) else judge([rule], run.results)[0]
-        except (InputError, ValidationError):
+        except InputError:
             verdict = None
         if verdict is None:
             unjudged.append(f"Expectation {number} is not judged on this page. `cosim test` judges it.")
@@ -81,7 +62,7 @@ def notes(run: Run) -> Iterator[str]:
 
 def _particulars(run: Run, key: str) -> str:
     if key == "failed_steps":
-        return " Import, losses, voltages and the cost of energy leave that time out."
+        return f" {LEFT_OUT}"
     if not (feeder := run.feeder):
         return ""
     if key == "voltage_violation_hours":

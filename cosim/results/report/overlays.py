@@ -6,7 +6,8 @@ import numpy as np
 
 from cosim.arrays import Floats
 from cosim.engine import roles
-from cosim.results.report import drawing, wording
+from cosim.results import wording
+from cosim.results.report import drawing
 from cosim.results.report.page import Chart
 from cosim.results.report.run import Run
 from cosim.results.report.time_charts import Curve, Panel
@@ -15,7 +16,7 @@ _SIGNALS = ("import_kw", "loss_kw", "vm_min_pu", "vm_max_pu", "loading_max_perce
 _MOST_PANELS = 5
 
 
-def shared_signals(runs: Mapping[str, Run]) -> dict[str, dict[str, Floats]]:
+def _shared_signals(runs: Mapping[str, Run]) -> dict[str, dict[str, Floats]]:
     """By signal and case: those that two or more runs have, and that are not the same constant in all."""
     found = {}
     for key in (*_SIGNALS, "storage_kw"):
@@ -27,7 +28,7 @@ def shared_signals(runs: Mapping[str, Run]) -> dict[str, dict[str, Floats]]:
 
 def overlay_panels(runs: Mapping[str, Run], order: list[str], without: str = "") -> list[Panel]:
     """A case keeps its colour, by its place in `order`, in every chart."""
-    signals = [(key, cases) for key, cases in shared_signals(runs).items() if key != without]
+    signals = [(key, cases) for key, cases in _shared_signals(runs).items() if key != without]
     return [
         _panel(key, cases, order, wording.titled(key), n == 0) for n, (key, cases) in enumerate(signals[:_MOST_PANELS])
     ]
@@ -36,7 +37,7 @@ def overlay_panels(runs: Mapping[str, Run], order: list[str], without: str = "")
 def difference_panels(runs: Mapping[str, Run], order: list[str]) -> list[Panel]:
     base = next(iter(runs))
     panels: list[Panel] = []
-    for key, cases in shared_signals(runs).items():
+    for key, cases in _shared_signals(runs).items():
         changes = {name: values - cases[base] for name, values in cases.items() if name != base and base in cases}
         if any(drawing.is_used(change) for change in changes.values()) and len(panels) < _MOST_PANELS:
             panels.append(
@@ -46,7 +47,9 @@ def difference_panels(runs: Mapping[str, Run], order: list[str]) -> list[Panel]:
 
 
 def duration_overlays(runs: Mapping[str, Run]) -> Iterator[Chart]:
-    for key, cases in shared_signals(runs).items():
+    """Not of a run with failed steps, whose curve would lack its worst hours."""
+    whole = {name: run for name, run in runs.items() if not run.failed.any()}
+    for key, cases in _shared_signals(whole).items():
         yield drawing.durations(key, cases, list(runs))
 
 

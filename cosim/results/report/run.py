@@ -9,14 +9,12 @@ from numpy.typing import NDArray
 
 from cosim.arrays import Bools, Floats
 from cosim.engine import roles
+from cosim.results import wording
+from cosim.results.breaches import LOADING_SLACK_PERCENT, UNSERVED_SLACK_KW, VOLTAGE_SLACK_PU
 from cosim.results.layout import STATUS, TABLES
-from cosim.results.report import wording
 from cosim.results.report.feeder import Feeder
 from cosim.results.results import Results
 from cosim.series.record import duration_label
-
-# Less than these is rounding, as in the summary.
-VOLTAGE_SLACK_PU, LOADING_SLACK_PERCENT, UNSERVED_SLACK_KW = 1e-7, 1e-5, 1e-4
 
 
 class Run:

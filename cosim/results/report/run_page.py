@@ -6,13 +6,15 @@ from itertools import chain
 import numpy as np
 
 from cosim.engine import roles
-from cosim.results.report import drawing, findings, tables, wording
+from cosim.results import wording
+from cosim.results.breaches import VOLTAGE_SLACK_PU, breaches
+from cosim.results.report import drawing, findings, tables
 from cosim.results.report.balance import balance_chart
 from cosim.results.report.feeder_charts import feeder_charts
 from cosim.results.report.page import Block, Chart, Page, Tile
 from cosim.results.report.run import Run
 from cosim.results.report.time_charts import heat_map
-from cosim.results.report.wording import counted, is_known, percent, quantity
+from cosim.results.wording import counted, is_known, percent, quantity
 
 _LEAST_DAYS = 3  # for a map of days by hours
 _LONGEST_STEP_S = 6 * 3600
@@ -71,7 +73,7 @@ def duration_curves(run: Run) -> Iterator[Chart]:
 
 
 def _answer(run: Run, broken: int) -> str:
-    found = findings.breaches(run.summary)
+    found = breaches(run.summary)
     troubles = [text.format(quantity(run.summary[key], key)) for key, text in _TROUBLES.items() if key in found]
     troubles += [f"{counted(broken, 'expectation')} failed"] * bool(broken)
     if "failed_steps" in found:
@@ -112,13 +114,14 @@ def _details(run: Run) -> Iterator[str]:
 
 
 def _tiles(run: Run) -> Iterator[Tile]:
-    summary, moments, found = run.summary, run.moments(), findings.breaches(run.summary)
+    summary, moments, found = run.summary, run.moments(), breaches(run.summary)
 
     def tile(key: str, remark: str = "", flagged: bool = False) -> Iterator[Tile]:
         if is_known(summary.get(key)) and abs(summary[key]) > 1e-6:
             yield Tile(wording.label(key), quantity(summary[key], key), remark, flagged)
 
-    yield from tile("total_cost", f"in the {wording.MONEY}")
+    is_short = "failed_steps" in found
+    yield from tile("total_cost", "without the failed steps" if is_short else f"in the {wording.MONEY}", is_short)
     yield from tile("unserved_kwh", f"over {quantity(summary['unserved_hours'], 'hours')}", flagged=True)
     for way in ("import", "export"):
         when = run.when(moments[f"peak {way}"]) if f"peak {way}" in moments else ""
@@ -128,10 +131,11 @@ def _tiles(run: Run) -> Iterator[Tile]:
         yield from tile("generation_kwh")
         return
     of_demand = 100 * summary["loss_kwh"] / summary["demand_kwh"] if summary["demand_kwh"] else None
-    yield from tile("loss_kwh", f"{percent(of_demand)} of demand" if of_demand and "failed_steps" not in found else "")
+    yield from tile("loss_kwh", f"{percent(of_demand)} of demand" if of_demand and not is_short else "")
     for key, limit, sign in (("vm_min_pu", "lower_limit_pu", -1), ("vm_max_pu", "upper_limit_pu", 1)):
         if np.isfinite(values := sign * feeder.of_buses(key)).any():
-            is_beyond = "voltage_violation_hours" in found and (values > sign * feeder.of_buses(limit) + 1e-7).any()
+            beyond = values > sign * feeder.of_buses(limit) + VOLTAGE_SLACK_PU
+            is_beyond = "voltage_violation_hours" in found and beyond.any()
             yield from tile(key, feeder.name("bus", int(np.nanargmax(values))), bool(is_beyond))
     if np.isfinite(loading := feeder.of_branches("loading_max_percent")).any():
         yield from tile("loading_max_percent", feeder.branch_names[np.nanargmax(loading)], "overload_hours" in found)

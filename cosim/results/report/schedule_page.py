@@ -9,16 +9,18 @@ import numpy as np
 
 from cosim.arrays import Floats
 from cosim.engine import roles
-from cosim.results.report import drawing, findings, tables, wording
+from cosim.results import wording
+from cosim.results.breaches import breaches, comparable
+from cosim.results.report import drawing, findings, tables
 from cosim.results.report.balance import balance_chart, price_panel, storage_panels
 from cosim.results.report.feeder_charts import feeder_charts
 from cosim.results.report.overlays import duration_overlays, overlay_panels
 from cosim.results.report.page import Block, Chart, Page, Tile
 from cosim.results.report.run import Run
 from cosim.results.report.time_charts import Curve, Panel, time_axis, time_chart
-from cosim.results.report.wording import is_known, number, quantity
 from cosim.results.run_file import open_results
 from cosim.results.study_file import read_json, read_table
+from cosim.results.wording import is_known, number, quantity
 
 _PLAN, _BASELINE, _OWN_RULES = "Plan", "Baseline", "Own rules"
 _SHOWN = ("total_cost", "loss_kwh", "peak_import_kw", "vm_min_pu", "curtailed_kwh", "fuel_cost", "start_cost")
@@ -29,14 +31,14 @@ _MOST_CELLS = 200_000
 
 def schedule_page(file: h5py.File) -> Page:
     result, plan = read_json(file, "result"), read_table(file, "plan")
-    groups = {_BASELINE: "baseline", _PLAN: "/", _OWN_RULES: "own_rules"}
-    runs = {name: Run(open_results(file.filename, group)) for name, group in groups.items() if group in file}
-    replay, summaries = runs[_PLAN], {name: run.summary for name, run in runs.items()}
+    stored = {_BASELINE: "baseline", _PLAN: None, _OWN_RULES: "own_rules"}
+    runs = {name: Run(open_results(file.filename, run=run)) for name, run in stored.items() if not run or run in file}
+    replay, summaries = runs[_PLAN], {name: comparable(run.summary) for name, run in runs.items()}
     objective = result["objective"]
     keys = [key for key in replay.summary if "." not in key]
     sections: dict[str, Iterator[Block]] = {
         "The plan": chain(_commitment_chart(replay, plan), _plan_chart(replay, plan)),
-        "Against the baseline": _against_baseline(runs),
+        "Against the baseline": _against_baseline(runs, summaries),
         "Power": balance_chart(replay, share=0.35),
         "Feeder": feeder_charts(replay),
         "Costs": tables.cost_chart(replay.summary),
@@ -46,19 +48,14 @@ def schedule_page(file: h5py.File) -> Page:
             [tables.summary_table(replay.summary)],
         ),
     }
-    breaches = findings.alarms(replay)
+    alarms = findings.alarms(replay)
     # The limits among what is unmet are told by the replay's own alarms, with their time and place.
-    unmet = [f"{text.rstrip('.')}." for text in result["unmet"] if not (breaches and text.startswith(_LIMITS))]
+    unmet = [f"{text.rstrip('.')}." for text in result["unmet"] if not (alarms and text.startswith(_LIMITS))]
     notes = [*(f"{text.rstrip('.')}." for text in result["notes"]), *findings.notes(replay)]
-    notes += [
-        f"{name}: {text}."
-        for name in summaries
-        if name != _PLAN
-        for text in findings.breaches(summaries[name]).values()
-    ]
-    answer = _answer(summaries, objective, result["feasible"], bool(breaches))
+    notes += [f"{name}: {text}." for name in runs if name != _PLAN for text in breaches(runs[name].summary).values()]
+    answer = _answer(summaries, objective, result["feasible"], bool(alarms))
     details, tiles = list(_details(summaries, objective, "import_kw" in plan)), list(_tiles(summaries, objective))
-    return Page("Schedule", dict(file.attrs), answer, details, breaches + unmet, notes, tiles, sections, replay.period)
+    return Page("Schedule", dict(file.attrs), answer, details, alarms + unmet, notes, tiles, sections, replay.period)
 
 
 def _answer(summaries: Mapping[str, tables.Summary], objective: str, is_feasible: bool, breaks_limits: bool) -> str:
@@ -66,7 +63,7 @@ def _answer(summaries: Mapping[str, tables.Summary], objective: str, is_feasible
         return "No plan was found that meets every requirement. This is the nearest one."
     plan, baseline = summaries[_PLAN], summaries.get(_BASELINE, {})
     key = "peak_import_kw" if objective == "satisfaction" else objective
-    if is_known(baseline.get(key)) and not baseline["failed_steps"]:
+    if is_known(baseline.get(key)) and is_known(plan.get(key)):
         text = f"The plan {wording.moved(key, baseline[key], plan[key])}"
     else:
         text = f"Under the plan, {wording.words(key)} comes to {quantity(plan.get(key), key)}"
@@ -88,7 +85,7 @@ def _tiles(summaries: Mapping[str, tables.Summary], objective: str) -> Iterator[
     plan, baseline = summaries[_PLAN], summaries.get(_BASELINE, {})
     for key in dict.fromkeys([objective, *_SHOWN]):
         if is_known(value := plan.get(key)) and abs(value) > 1e-6 and not (key == "vm_min_pu" and value == 1):
-            remark = f"baseline {quantity(baseline[key], key, value)}" if key in baseline else ""
+            remark = f"baseline {quantity(baseline[key], key, value)}" if is_known(baseline.get(key)) else ""
             yield Tile(wording.label(key), quantity(value, key), remark)
 
 
@@ -137,11 +134,9 @@ def _commitment_chart(replay: Run, plan: Mapping[str, Floats]) -> Iterator[Chart
     yield Chart("commitment", "Which generators run", caption, drawing.figure([trace], **layout))
 
 
-def _against_baseline(runs: Mapping[str, Run]) -> Iterator[Block]:
+def _against_baseline(runs: Mapping[str, Run], summaries: Mapping[str, tables.Summary]) -> Iterator[Block]:
     if panels := overlay_panels(runs, [_BASELINE, _PLAN, _OWN_RULES], without="storage_kw"):
         yield time_chart("overlay", "With and without the plan", "", runs[_PLAN], panels, share=0.35)
     if _BASELINE in runs:
-        yield from tables.cost_change_chart(
-            runs[_BASELINE].summary, runs[_PLAN].summary, "The plan against the baseline."
-        )
+        yield from tables.cost_change_chart(summaries[_BASELINE], summaries[_PLAN], "The plan against the baseline.")
         yield from duration_overlays(runs)

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from cosim.arrays import Floats
-from cosim.results.report import drawing, wording
+from cosim.results import wording
+from cosim.results.report import drawing
 from cosim.results.report.candidates import Trial, Trials
 from cosim.results.report.drawing import Trace, axis, dots
 from cosim.results.report.feeder import Feeder

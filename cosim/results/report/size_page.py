@@ -7,22 +7,21 @@ from typing import Any
 
 import h5py
 
-from cosim.results.report import findings, tables, wording
+from cosim.results import wording
+from cosim.results.breaches import breaches
+from cosim.results.report import tables
 from cosim.results.report.candidates import Trials, ranked
 from cosim.results.report.feeder import Feeder
 from cosim.results.report.page import Block, Page, Table, Tile
 from cosim.results.report.size_charts import convergence_chart, front_chart, site_charts, size_charts
-from cosim.results.report.wording import counted, design, is_known, number, quantity
 from cosim.results.study_file import read_json, read_table
+from cosim.results.wording import counted, design, is_known, number, quantity
 from cosim.scenario.size import FULL_YEAR
 
 Entry = Mapping[str, Any]  # the result or one of its candidates, as `cosim size --json` prints it
 _MOST_ROWS = 40
-_TOLD_ABOVE = (
-    "The best has ",
-    "The time limit ",
-    "The baseline has a better ",
-)  # the study's notes that the page words itself
+# The study's notes that the page words itself.
+_TOLD_ABOVE = ("The best has ", "The time limit ", "The baseline has a better ")
 
 
 def size_page(file: h5py.File) -> Page:
@@ -124,7 +123,7 @@ def _alarms(result: Entry) -> Iterator[str]:
             dict.fromkeys(f"{design(c['parameters'])}: {c['reason']}" for c in result["candidates"] if "reason" in c)
         )[:3]
         return
-    for text in findings.breaches(best.get("full_year", best)["summary"]).values():
+    for text in breaches(best.get("full_year", best)["summary"]).values():
         yield f"With the best design: {text}."
     for path, end in result["on_bounds"].items():
         if end == "max" or best["parameters"][path]:
@@ -166,7 +165,7 @@ def _settings(best: Entry | None) -> Iterator[Table]:
 def _candidates(title: str, entries: Sequence[Entry], trials: Trials) -> Iterator[Table]:
     if not entries:
         return
-    shown = entries[:: -(-len(entries) // _MOST_ROWS)]
+    shown = wording.evenly(entries, _MOST_ROWS)
     rows = [_cells(entry, trials) for entry in shown]
     header = list(dict.fromkeys(name for row in rows for name in row))
     caption = f"{len(shown)} of {len(entries)}, evenly spaced." * (len(shown) < len(entries))

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from cosim.arrays import Floats
+from cosim.results import wording
+from cosim.results.breaches import breaches
 from cosim.results.layout import TABLES
-from cosim.results.report import drawing, wording
-from cosim.results.report.findings import breaches
+from cosim.results.report import drawing
 from cosim.results.report.page import Chart, Table
 from cosim.results.report.run import Run
-from cosim.results.report.wording import number, quantity
+from cosim.results.wording import number, quantity
 from cosim.studies.economics.items import COST_ITEMS
 
 Summary = Mapping[str, float]
@@ -48,10 +49,13 @@ def cost_chart(summary: Summary) -> Iterator[Chart]:
             caption += f" It includes {number(summary['loss_cost'])} for losses."
         if summary.get("investment"):
             caption += f" Capital is this period's share of an investment of {number(summary['investment'])}."
+        caption += " The energy of the steps that could not be solved is missing." * bool(summary["failed_steps"])
         yield Chart("costs", "Itemised costs", caption, drawn)
 
 
 def cost_change_chart(before: Summary, after: Summary, caption: str) -> Iterator[Chart]:
+    if not (wording.is_known(before.get("total_cost")) and wording.is_known(after.get("total_cost"))):
+        return
     old, new = cost_items(before), cost_items(after)
     changes = {k: new.get(k, 0) - old.get(k, 0) for k in old | new if wording.differs(old.get(k, 0), new.get(k, 0))}
     if changes:

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from cosim.arrays import Floats, Ints
-from cosim.results.report import drawing, wording
+from cosim.results import wording
+from cosim.results.report import drawing
 from cosim.results.report.drawing import axis, plain
 from cosim.results.report.page import Chart, Figure
 from cosim.results.report.run import Run

@@ -3,16 +3,16 @@
 from collections.abc import Iterator, Mapping
 from itertools import chain
 from typing import Any
-from urllib.parse import unquote
 
 import h5py
 import numpy as np
 
-from cosim.results.report import drawing, wording
+from cosim.results import wording
+from cosim.results.report import drawing
 from cosim.results.report.drawing import axis, plain
 from cosim.results.report.page import Block, Chart, Page, Table, Tile
-from cosim.results.report.wording import counted, is_known, listed, number, percent, quoted, signed
 from cosim.results.study_file import read_json, read_table
+from cosim.results.wording import counted, is_known, listed, number, percent, quoted, signed
 from cosim.scenario.tolerance import REGRET, allowed_error
 
 Entry = Mapping[str, Any]  # the result, a model or a metric, as `cosim validate --json` prints it
@@ -230,7 +230,8 @@ def _durations(file: h5py.File, order: list[str]) -> Iterator[Chart]:
     if "durations" not in file:
         return
     share = 100 * file["durations/share"][()]
-    groups = {unquote(name): read_table(file, f"durations/{name}") for name in file["durations"] if name != "share"}
+    # A model that is itself named `share` is stored with a dot after it.
+    groups = {n.removesuffix("."): read_table(file, f"durations/{n}") for n in file["durations"] if n != "share"}
     for key in dict.fromkeys(key for columns in groups.values() for key in columns):
         curves = {name: (share, groups[name][key]) for name in order if key in groups.get(name, ())}
         if any(drawing.varies(values) for _, values in curves.values()):

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from cosim.results.report import wording
+from cosim.results import wording
 from cosim.results.report.feeder import Feeder
 from cosim.results.report.feeder_charts import feeder_figure
 from cosim.results.report.thinning import duration_curve, kept_steps
@@ -77,6 +77,10 @@ def test_degrees_are_drawn_to_scale_and_a_bus_without_a_place_lies_on_its_feeder
 )
 def test_quantities(value, key, text):
     assert wording.quantity(value, key) == text
+
+
+def test_a_long_list_keeps_both_ends():
+    assert wording.evenly(range(10), 4) == [0, 3, 6, 9]
 
 
 def test_crowded_buses_on_a_map_get_no_number():

@@ -2,7 +2,7 @@ import h5py
 import numpy as np
 import pytest
 from builders import FEEDER, battery, random_scenario, run, scenario
-from networks import multivoltage
+from networks import multivoltage, random_net
 from result_files import MARKUP, PEAK_STEP, feeder, result_file
 
 import cosim
@@ -53,6 +53,14 @@ def test_the_stacked_power_adds_up_to_demand_and_losses(seed):
     assert all(np.all(np.array(t.y) >= -1e-9) for t in balance.data if t.stackgroup == "given")
 
 
+def test_the_network_s_own_storage_is_in_the_stack():
+    results = run(network={"net": random_net(0)})
+    own = {name: results[f"network.{name}_kw"].iloc[0] for name in ("own_storage", "demand", "loss", "shunt")}
+    stacked = sum(trace.y[0] for trace in figures(results)["balance"].data if trace.stackgroup)
+    assert abs(own["own_storage"]) > 1
+    assert stacked == pytest.approx(own["demand"] + own["loss"] + own["shunt"], abs=0.01)
+
+
 def test_a_power_spans_its_step_and_a_state_of_charge_ends_it():
     controllers = {"rule": {"type": "schedule", "target": "b", "p_kw": 25}}
     balance = figures(run(2, components={"b": battery(soc_initial=0)}, controllers=controllers))["balance"]
@@ -90,13 +98,7 @@ def test_a_line_shows_the_step_before_a_gap_and_nothing_in_it():
     network = FEEDER | {"load_profile": "demand", "on_failure": "continue"}
     results = run(3, values={"demand": [0.5, 30, 0.5]}, network=network, record=["network.loss_kw"])
     line = figures(results)["signals"].data[0]
-    assert (np.array(line.x) - np.datetime64("2023-01-02")).astype("timedelta64[h]").astype(int).tolist() == [
-        0,
-        1,
-        1,
-        2,
-        3,
-    ]
+    assert np.array_equal(line.x, np.datetime64("2023-01-02T00") + np.array([0, 1, 1, 2, 3]))
     assert np.isnan(line.y).tolist() == [False, False, True, False, False]
 
 

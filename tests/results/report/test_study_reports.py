@@ -3,12 +3,14 @@ import shutil
 import h5py
 import numpy as np
 import pytest
-from builders import battery, scenario
+from builders import FEEDER, battery, scenario
 from result_files import FORMULA, KINDS, feeder, result_file, sizing, troubled
 
-from cosim.results.comparison import compare, open_cases
+from cosim import open_results
+from cosim.results.comparison import compare
 from cosim.results.report import figures, page_of
 from cosim.results.study_file import read_json
+from cosim.results.wording import ABSENT
 from cosim.studies.scheduling import schedule
 from cosim.studies.sizing import size
 
@@ -58,8 +60,25 @@ def test_unlike_or_incomplete_totals_are_not_ranked(tmp_path):
     assert "not ranked" in compared(tmp_path, troubled(), troubled().override({"network.load_scale": 0.5})).answer
 
 
+def test_no_chart_or_table_shows_the_total_of_a_case_with_failed_steps(tmp_path):
+    network = FEEDER | {"load_profile": "demand", "on_failure": "continue"}
+    grid = {"grid": {"type": "grid", "price_per_kwh": 1}}
+    variants = {"whole": {"series.demand.values": [0.5, 1]}, "low": {"network.load_profile": 0.5}}
+    page = compared(
+        tmp_path, scenario(2, values={"demand": [0.5, 30]}, network=network, components=grid, variants=variants)
+    )
+    charts = {chart.key: chart.figure for chart in page.charts}
+    assert "“low” has the lowest total cost" in page.answer
+    assert charts["cases.total_cost"]["layout"]["yaxis"]["ticktext"] == ["whole", "low"]
+    assert [trace["name"] for trace in charts["duration.import_kw"]["data"]] == ["whole", "low"]
+    assert "costs.change" not in charts
+    row = next(row for row in page.sections["All figures"][0].rows if row[0] == "Total cost")
+    assert (row[2], row[4], row[6]) == (ABSENT, "", "")
+
+
 def test_differences_are_the_case_less_the_base():
-    base, _, moved = (run.values("network.loss_kw") for run in open_cases(result_file("compare")).values())
+    runs = (open_results(result_file("compare"), run=name) for name in ("scenario", FORMULA))
+    base, moved = (run["network.loss_kw"].to_numpy() for run in runs)
     charts = figures(result_file("compare"))
     drawn = {
         name: [np.array(t.y)[:-1] for t in charts[name].data if t.yaxis == "y2"] for name in ("overlay", "difference")

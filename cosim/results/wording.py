@@ -1,12 +1,13 @@
-"""Summary keys and their values in a reader's words."""
+"""Summary keys, figures and designs in a reader's words."""
 
 import json
 import math
-from collections.abc import Iterable, Mapping
-from typing import Any, TypeGuard
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypeGuard, TypeVar
 
 from cosim.engine.fields import unit_of
 
+_T = TypeVar("_T")
 ABSENT = "\N{EN DASH}"
 MONEY = "scenario's currency"
 _ROUNDING = 1e-7
@@ -150,6 +151,11 @@ def listed(items: Iterable[str], most: int = 6) -> str:
     if len(texts) > most:
         texts = [*texts[: most - 1], f"{len(texts) - most + 1:,} more"]
     return " and ".join(filter(None, [", ".join(texts[:-1]), *texts[-1:]]))
+
+
+def evenly(rows: Sequence[_T], most: int) -> Sequence[_T]:
+    """Of a list that is too long to show. Both its ends stay."""
+    return rows if len(rows) <= most else [rows[round(n * (len(rows) - 1) / (most - 1))] for n in range(most)]
 
 
 def setting(path: str, value: Any) -> str:

@@ -1,0 +1,34 @@
+"""What a summary says went wrong, and which of its figures can still be set beside another run's."""
+
+import math
+from collections.abc import Mapping
+
+from cosim.results.wording import counted, quantity
+
+# Less than these is rounding, not a violation.
+VOLTAGE_SLACK_PU, LOADING_SLACK_PERCENT, UNSERVED_SLACK_KW = 1e-7, 1e-5, 1e-4
+LEFT_OUT = "Import, losses, voltages and the cost of energy leave that time out."
+_BREACHES = {
+    "failed_steps": "{} could not be solved",
+    "unserved_kwh": "{} of demand was not served",
+    "voltage_violation_hours": "A voltage was outside its limits for {}",
+    "overload_hours": "A line or transformer was overloaded for {}",
+    "import_violation_hours": "The import limit was exceeded for {}",
+    "export_violation_hours": "The export limit was exceeded for {}",
+}
+_WHOLE_DESPITE_FAILURE = ("steps", "failed_steps", "hours", "demand_kwh", "voltage_violation_hours", "investment")
+
+
+def breaches(summary: Mapping[str, float | None]) -> dict[str, str]:
+    """By summary key, without a full stop."""
+    amounts = {key: amount for key in _BREACHES if (amount := summary.get(key) or 0) > 1e-6}
+    return {
+        key: _BREACHES[key].format(counted(amount, "step") if key == "failed_steps" else quantity(amount, key))
+        for key, amount in amounts.items()
+    }
+
+
+def comparable(summary: Mapping[str, float]) -> dict[str, float]:
+    """NaN for each figure that may leave failed steps out, since it would make its run look the better one."""
+    is_whole = not summary.get("failed_steps")
+    return {key: value if is_whole or key in _WHOLE_DESPITE_FAILURE else math.nan for key, value in summary.items()}
