@@ -7,9 +7,12 @@ import numpy as np
 from pydantic import AfterValidator, Field
 
 from cosim.arrays import Floats
+from cosim.engine.device import Controller
+from cosim.engine.fields import reads, table
 from cosim.engine.jit import compiled
+from cosim.engine.setup import Setup
 
-MOST_POINTS = 10
+_MOST_POINTS = 10
 
 
 def _checked(points: list[list[float]]) -> list[list[float]]:
@@ -21,12 +24,24 @@ def _checked(points: list[list[float]]) -> list[list[float]]:
 
 
 _Point = Annotated[list[float], Field(min_length=2, max_length=2)]
-Curve = Annotated[list[_Point], Field(min_length=2, max_length=MOST_POINTS), AfterValidator(_checked)]
+Curve = Annotated[list[_Point], Field(min_length=2, max_length=_MOST_POINTS), AfterValidator(_checked)]
 
 
-def columns(curve: Curve) -> Floats:
-    """The voltages and the shares, with the last point repeated to fill a table."""
-    return np.array([*curve, *curve[-1:] * (MOST_POINTS - len(curve))]).T
+class CurveRule(Controller):
+    """Has each of its inverters follow a curve of its own voltage."""
+
+    settles = True
+    per_target = True
+
+    curve: Curve
+
+    vm_pu = reads("{target}.vm_pu")
+    inverter_kva = reads("{target}.inverter_kva")
+    voltages, shares = table(_MOST_POINTS), table(_MOST_POINTS)
+
+    def prepare(self, setup: Setup) -> None:
+        filled = [*self.curve, *self.curve[-1:] * (_MOST_POINTS - len(self.curve))]
+        self.voltages[:], self.shares[:] = np.transpose(filled)
 
 
 @compiled
@@ -34,8 +49,8 @@ def share_at(vm_pu: float, voltages: Floats, shares: Floats) -> float:
     """Beyond its ends a curve is level."""
     if vm_pu <= voltages[0]:
         return float(shares[0])
-    for point in range(1, MOST_POINTS):
+    for point in range(1, _MOST_POINTS):
         if vm_pu < voltages[point]:
             slope = (shares[point] - shares[point - 1]) / (voltages[point] - voltages[point - 1])
             return float(shares[point - 1] + slope * (vm_pu - voltages[point - 1]))
-    return float(shares[MOST_POINTS - 1])
+    return float(shares[_MOST_POINTS - 1])

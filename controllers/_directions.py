@@ -16,6 +16,11 @@ _LEAST_FLOW_SHARE = 0.05
 _LEAST_VOLTAGE_CHANGE_PU = 1e-6
 
 
+def meter_of(branch: str | None) -> str:
+    """The signal of a branch's flow, or of the grid connection's."""
+    return f"{branch}.p_kw" if branch else "grid.import_kw"
+
+
 def flow_direction(setup: Setup, branch: str, devices: list[str]) -> float:
     """1 if power drawn by the devices enters the branch at its from end, and -1 if it leaves there."""
     network, (kind, _, label) = setup.inputs.network, branch.partition(".")

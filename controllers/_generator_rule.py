@@ -10,7 +10,8 @@ from cosim.engine.fields import Varying, reads, writes
 from cosim.engine.jit import compiled
 from cosim.engine.setup import Setup
 
-from ._requests import Names, SiteRule, net_load_kw, or_zero, within_reach
+from ._site import SiteRule, net_load_kw, or_zero
+from ._storage import above_reserve_kw, within_reach
 from ._targets import check_targets
 
 # A shortfall this small is rounding, and starts no generator.
@@ -20,13 +21,17 @@ ROUNDING_KW = 1e-6
 class GeneratorRule(SiteRule):
     """Its target is the generator."""
 
-    storage: Names | None = Field(None, description="The batteries that work with it. The rule drives them too.")
+    storage: str | list[str] | None = Field(
+        None, description="The batteries that work with it. The rule drives them too."
+    )
     reserve_soc: float = Field(0.0, ge=0, le=1, description="It starts rather than take the batteries below this.")
-    import_kw: Varying = Field(0.0, description="How much of the load is left to the grid while there is one.")
+    left_to_grid_kw: Varying = Field(0.0, description="How much of the load is left to the grid while there is one.")
 
+    online = reads("{target}.online")
     available_kw = reads("{target}.available_kw")
     lowest_kw = reads("{target}.lowest_kw")
     must_run = reads("{target}.must_run")
+    storage_on_grid = reads("{storage}.on_grid")
     soc = reads("{storage}.soc")
     capacity_kwh = reads("{storage}.capacity_kwh")
     discharge_efficiency = reads("{storage}.discharge_efficiency")
@@ -43,14 +48,15 @@ class GeneratorRule(SiteRule):
 @compiled
 def deficit_kw(rule: GeneratorRule) -> float:
     """What the generator and the batteries must give together; negative for a surplus."""
+    if not rule.online:  # the batteries go on alone, wherever they are
+        rule.on_grid = or_zero(rule.storage_on_grid)
     net_kw = net_load_kw(rule)
-    return max(net_kw - rule.import_kw, min(net_kw, 0.0)) if rule.on_grid else net_kw
+    return max(net_kw - rule.left_to_grid_kw, min(net_kw, 0.0)) if rule.on_grid else net_kw
 
 
 @compiled
 def storage_can_give_kw(rule: GeneratorRule, clock: Clock) -> float:
-    spare_kwh = max(rule.soc - rule.reserve_soc, 0.0) * rule.capacity_kwh * rule.discharge_efficiency
-    return min(or_zero(rule.discharge_limit_kw), or_zero(spare_kwh) / clock.step_h)
+    return min(or_zero(rule.discharge_limit_kw), or_zero(above_reserve_kw(rule, clock)))
 
 
 @compiled

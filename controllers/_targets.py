@@ -1,10 +1,8 @@
-"""Says so plainly when a rule is pointed at the wrong kind of device."""
+"""A rule's targets, and a plain message when one is the wrong kind of device."""
 
 from cosim.engine import roles
 from cosim.engine.setup import Setup
 from cosim.errors import Fault, InputError
-
-from ._requests import listed
 
 _KINDS = {
     roles.STORAGE: "a battery",
@@ -13,6 +11,10 @@ _KINDS = {
     roles.LOAD: "a load",
     roles.GRID: "the grid",
 }
+
+
+def listed(names: str | list[str] | None) -> list[str]:
+    return [names] if isinstance(names, str) else names or []
 
 
 def check_targets(setup: Setup, targets: str | list[str] | None, *wanted: str) -> None:

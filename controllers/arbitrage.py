@@ -5,32 +5,24 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
-from cosim.engine import roles
 from cosim.engine.clock import Clock
-from cosim.engine.device import Controller
-from cosim.engine.fields import Varying, reads, writes
+from cosim.engine.fields import Varying, reads
 from cosim.engine.jit import compiled
-from cosim.engine.setup import Setup
 
-from ._requests import within_reach
-from ._targets import check_targets
+from ._storage import LimitedStorageRule, within_reach
 
 
-class Arbitrage(Controller):
+class Arbitrage(LimitedStorageRule):
     """Charges a battery while the price is low, and discharges it while it is high. In between it asks nothing."""
 
     charge_below_per_kwh: Varying = Field(description="It charges at or below this price.")
     discharge_above_per_kwh: Varying = Field(description="It discharges at or above this price.")
     signal: str = Field("grid.price_per_kwh", description="The price that it watches.")
-    charge_kw: float = Field(math.inf, ge=0, description="By default, the battery's rating.")
-    discharge_kw: float = Field(math.inf, ge=0, description="By default, the battery's rating.")
+    charge_kw: float = Field(math.inf, ge=0, description="By default, the battery's `power_kw`.")
+    discharge_kw: float = Field(math.inf, ge=0, description="By default, the battery's `power_kw`.")
 
     price_per_kwh = reads("{signal}")
     on_grid = reads("{target}.on_grid")
-    rating_kw = reads("{target}.power_kw")
-    charge_limit_kw = reads("{target}.charge_limit_kw")
-    discharge_limit_kw = reads("{target}.discharge_limit_kw")
-    request_kw = writes("{target}.request_kw")
 
     @model_validator(mode="after")
     def _has_a_spread(self) -> Self:
@@ -38,9 +30,6 @@ class Arbitrage(Controller):
         if isinstance(low, float) and isinstance(high, float) and low >= high:
             raise ValueError("charge_below_per_kwh must be below discharge_above_per_kwh. Swap them")
         return self
-
-    def prepare(self, setup: Setup) -> None:
-        check_targets(setup, self.target, roles.STORAGE)
 
     @compiled
     def control(self, clock: Clock) -> None:

@@ -23,20 +23,23 @@ class DayAheadCommitment(Controller):
 
     plans_ahead = True
 
-    _roles: dict[str, str] = PrivateAttr({})
+    _generators: list[str] = PrivateAttr([])
+    _batteries: list[str] = PrivateAttr([])
+    _sources: list[str] = PrivateAttr([])
+    _loads: list[str] = PrivateAttr([])
     _planned: dict[int, dict[str, Floats]] = PrivateAttr({})
 
-    on_h = reads_each("{generators}.on_h")
-    last_kw = reads_each("{generators}.last_kw")
-    generator_online = reads_each("{generators}.online")
-    soc = reads_each("{batteries}.soc")
-    capacity_share = reads_each("{batteries}.capacity_share")
-    battery_online = reads_each("{batteries}.online")
-    generator_kw = writes_each("{generators}.request_kw")
-    generator_on = writes_each("{generators}.request_on")
-    battery_kw = writes_each("{batteries}.request_kw")
-    source_limit_kw = writes_each("{sources}.limit_kw")
-    load_limit_kw = writes_each("{loads}.limit_kw")
+    on_h = reads_each("{_generators}.on_h")
+    last_kw = reads_each("{_generators}.last_kw")
+    generator_online = reads_each("{_generators}.online")
+    soc = reads_each("{_batteries}.soc")
+    capacity_share = reads_each("{_batteries}.capacity_share")
+    battery_online = reads_each("{_batteries}.online")
+    generator_kw = writes_each("{_generators}.request_kw")
+    generator_on = writes_each("{_generators}.request_on")
+    battery_kw = writes_each("{_batteries}.request_kw")
+    source_limit_kw = writes_each("{_sources}.limit_kw")
+    load_limit_kw = writes_each("{_loads}.limit_kw")
     planned_cost = signal("The operating cost that the plan expects of the day; 0 but in the day's first step.")
     reserve_cost = signal("Of the reserve held in the step.")
 
@@ -46,9 +49,13 @@ class DayAheadCommitment(Controller):
             raise ValueError(f"commitment drives all devices in every step. Remove {min(idle)}")
         return self
 
-    def among(self, components: Mapping[str, Component], controllers: Mapping[str, Controller] | None = None) -> Self:
+    def among(self, components: Mapping[str, Component], controllers: Mapping[str, Controller]) -> Self:
+        def named(role: str) -> list[str]:
+            return sorted(name for name, device in components.items() if device.role == role and device.in_service)
+
         rule = self.model_copy()
-        rule._roles = {name: device.role for name, device in sorted(components.items()) if device.in_service}
+        rule._generators, rule._batteries = named(roles.GENERATOR), named(roles.STORAGE)
+        rule._sources, rule._loads = named(roles.SOURCE), named(roles.LOAD)
         return rule
 
     def following(self, planned: dict[int, dict[str, Floats]]) -> Self:
@@ -56,25 +63,6 @@ class DayAheadCommitment(Controller):
         rule = self.model_copy()
         rule._planned = planned
         return rule
-
-    def _named(self, role: str) -> list[str]:
-        return [name for name, own in self._roles.items() if own == role]
-
-    @property
-    def generators(self) -> list[str]:
-        return self._named(roles.GENERATOR)
-
-    @property
-    def batteries(self) -> list[str]:
-        return self._named(roles.STORAGE)
-
-    @property
-    def sources(self) -> list[str]:
-        return self._named(roles.SOURCE)
-
-    @property
-    def loads(self) -> list[str]:
-        return self._named(roles.LOAD)
 
     def prepare(self, setup: Setup) -> None:
         from cosim.studies.commitment.rolling import Operator
@@ -89,11 +77,8 @@ class DayAheadCommitment(Controller):
             self.today = self._planned.get(clock.step) or self.operator.plan(clock.step, units, stores)
             self.day_start = clock.step
         now = {key: values[..., clock.step - self.day_start] for key, values in self.today.items()}
-        self.generator_kw, self.generator_on, self.battery_kw = (
-            now["generator_kw"],
-            now["generator_on"],
-            now["battery_kw"],
-        )
+        self.generator_kw, self.generator_on = now["generator_kw"], now["generator_on"]
+        self.battery_kw = now["battery_kw"]
         self.source_limit_kw = np.minimum(self.source_limit_kw, now["source_limit_kw"])
         self.load_limit_kw = np.minimum(self.load_limit_kw, now["load_limit_kw"])
         self.planned_cost, self.reserve_cost = float(now["planned_cost"]), float(now["reserve_cost"])

@@ -5,22 +5,21 @@ import math
 from pydantic import Field
 
 from cosim.engine.clock import Clock
-from cosim.engine.device import Controller
-from cosim.engine.fields import Varying, reads, writes
+from cosim.engine.fields import Varying, reads
 from cosim.engine.jit import compiled
 
+from ._storage import StorageRule
 
-class DemandThreshold(Controller):
+
+class DemandThreshold(StorageRule):
     """Discharges a battery while demand exceeds a threshold, and charges it at all other times."""
 
     threshold_kw: Varying = Field(description="The demand above which it discharges.")
     signal: str = Field("network.demand_kw", description="The demand that it watches: by default, the whole system's.")
-    charge_kw: float = Field(math.inf, ge=0, description="By default, the battery's rating.")
-    discharge_kw: float = Field(math.inf, ge=0, description="By default, the battery's rating.")
+    charge_kw: float = Field(math.inf, ge=0, description="By default, the battery's `power_kw`.")
+    discharge_kw: float = Field(math.inf, ge=0, description="By default, the battery's `power_kw`.")
 
     demand_kw = reads("{signal}")
-    rating_kw = reads("{target}.power_kw")
-    request_kw = writes("{target}.request_kw")
 
     @compiled
     def control(self, clock: Clock) -> None:

@@ -1,5 +1,6 @@
 """The rules for a microgrid's storage of Li et al., "Optimal planning of energy storage system in active distribution
-system based on fuzzy multi-objective bi-level optimization", eqs. 1 to 6. Eqs. 7 to 11 are the battery's own.
+system based on fuzzy multi-objective bi-level optimization", eqs. 1 to 6. Eqs. 7 to 11 are the battery's own:
+7 is its `charge_limit_kw`, and 8 its `discharge_limit_kw`.
 
 Three things are mended: eqs. 3 and 5 divide by the charging efficiency, as eq. 7 does; eq. 3 never charges less than
 the surplus; and eq. 6, a discharge, is negative.
@@ -10,19 +11,19 @@ import math
 from pydantic import Field
 
 from cosim.engine.clock import Clock
-from cosim.engine.device import Controller
-from cosim.engine.fields import Varying, reads, signal, state, writes
+from cosim.engine.fields import Varying, reads, signal, state
 from cosim.engine.jit import compiled
+
+from ._site import SiteRule, net_load_kw
+from ._storage import LimitedStorageRule, within_reach
 
 _ROUNDING = 1e-9
 _HOLDING = 7
 
 
-class Dess(Controller):
+class Dess(SiteRule, LimitedStorageRule):
     """Stores a surplus, tops up when the grid is cheap, and keeps a reserve."""
 
-    loads: list[str] | None = Field(None, description="The loads that it serves. By default, all demand.")
-    sources: list[str] | None = Field(None, description="The PV and wind that it stores. By default, all.")
     contract_price_per_kwh: Varying = Field(
         -math.inf, description="At or below this grid price, a surplus is topped up from the grid. By default, never."
     )
@@ -31,30 +32,16 @@ class Dess(Controller):
         0.0,
         ge=0,
         le=1,
-        description="Once it has charged in a deficit, it does not discharge until it is this far above `preset_soc`. "
-        "With 0, as in the paper, it charges and discharges in turn through a long deficit.",
+        description="Once it has charged in a deficit, it does not discharge until it is this far above `preset_soc`, "
+        "or full. With 0, as in the paper, it charges and discharges in turn through a long deficit.",
     )
 
-    demand_kw = reads("{load_names}.demand_kw")
-    generation_kw = reads("{source_names}.available_kw")
     price_per_kwh = reads("grid.price_per_kwh")
-    soc = reads("{target}.soc")
+    soc, soc_max = reads("{target}.soc"), reads("{target}.soc_max")
     capacity_kwh = reads("{target}.capacity_kwh")
-    rating_kw = reads("{target}.power_kw")
     charge_efficiency = reads("{target}.charge_efficiency")
-    charge_limit_kw = reads("{target}.charge_limit_kw")  # eq. 7
-    discharge_limit_kw = reads("{target}.discharge_limit_kw")  # eq. 8
-    request_kw = writes("{target}.request_kw")
     rule = signal("The equation that set the power, 1 to 6; 7 while hysteresis holds the battery still.")
     recovering = state()
-
-    @property
-    def load_names(self) -> list[str]:
-        return ["network"] if self.loads is None else self.loads
-
-    @property
-    def source_names(self) -> list[str]:
-        return ["network"] if self.sources is None else self.sources
 
     def labels(self) -> dict[str, list[str]]:
         in_surplus = ["charge fully from surplus", "top up cheaply", "top up to the reserve", "store the surplus"]
@@ -62,17 +49,18 @@ class Dess(Controller):
 
     @compiled
     def control(self, clock: Clock) -> None:
-        surplus_kw = _or_zero(self.generation_kw) - _or_zero(self.demand_kw)
+        surplus_kw = 0.0 - net_load_kw(self)
         below_preset = self.soc < self.preset_soc - _ROUNDING
         missing_kwh = (self.preset_soc - self.soc) * self.capacity_kwh
         to_preset_kw = min(self.rating_kw, missing_kwh / (self.charge_efficiency * clock.step_h))
-        if not self.hysteresis_soc or self.soc >= self.preset_soc + self.hysteresis_soc - _ROUNDING:
+        recovered_soc = min(self.preset_soc + self.hysteresis_soc, self.soc_max)
+        if not self.hysteresis_soc or self.soc >= recovered_soc - _ROUNDING:
             self.recovering = 0.0
 
         if surplus_kw >= self.charge_limit_kw:
-            self.rule, self.request_kw = 1, self.charge_limit_kw
+            self.rule, self.request_kw = 1, within_reach(self, surplus_kw)
         elif surplus_kw >= 0 and self.price_per_kwh <= self.contract_price_per_kwh:
-            self.rule, self.request_kw = 2, self.charge_limit_kw
+            self.rule, self.request_kw = 2, within_reach(self, math.inf)
         elif surplus_kw >= 0 and below_preset:
             self.rule, self.request_kw = 3, max(to_preset_kw, surplus_kw)
         elif surplus_kw >= 0:
@@ -83,9 +71,3 @@ class Dess(Controller):
             self.rule, self.request_kw = _HOLDING, 0.0
         else:
             self.rule, self.request_kw = 6, -min(-surplus_kw, self.discharge_limit_kw)
-
-
-@compiled
-def _or_zero(power_kw: float) -> float:
-    """With no loads or no sources there is nothing to read."""
-    return 0.0 if math.isnan(power_kw) else power_kw

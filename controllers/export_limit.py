@@ -1,21 +1,23 @@
 """Curtail PV and wind to keep export within a limit."""
 
 import math
+from collections.abc import Hashable, Mapping
+from typing import Any, Self
 
-import numpy as np
-from pydantic import Field
+import pandas as pd
+from pydantic import Field, PrivateAttr
 
 from cosim.engine import roles
 from cosim.engine.clock import Clock
-from cosim.engine.device import Controller
+from cosim.engine.device import Component, Controller
 from cosim.engine.fields import Varying, reads, state, writes
 from cosim.engine.jit import compiled
 from cosim.engine.setup import Setup
 from cosim.errors import Fault, InputError
+from cosim.spec import Scaled
 
-from ._directions import flow_direction
-from ._requests import listed
-from ._targets import check_targets
+from ._directions import flow_direction, meter_of
+from ._targets import check_targets, listed
 
 _ROUNDING_KW = 1e-6
 
@@ -29,14 +31,16 @@ class ExportLimit(Controller):
     limit_kw: Varying = Field(math.inf, description="The most that may be exported. By default, the grid's own limit.")
     branch: str | None = Field(None, description="Such as line.3 or trafo.0, in place of the grid connection.")
 
+    _fellows: list[str] = PrivateAttr([])  # the targets of all rules with this meter and limit
+
     metered_kw = reads("{meter}")
     grid_limit_kw = reads("grid.export_limit_kw")
     on_grid = reads("{target}.on_grid")
     inverter_kva = reads("{target}.inverter_kva")
     available_kw = reads("{target}.available_kw")
     generation_kw = reads("{target}.generation_kw")
-    all_available_kw = reads("")  # of all plants that are curtailed for this limit; found in `prepare`
-    all_generation_kw = reads("")
+    all_available_kw = reads("{plants}.available_kw")
+    all_generation_kw = reads("{plants}.generation_kw")
     demand_kw, offered_kw = reads("network.demand_kw"), reads("network.available_kw")
     grid_side_kw = reads("network.net_load_kw")
     request_limit_kw = writes("{target}.limit_kw")
@@ -44,7 +48,18 @@ class ExportLimit(Controller):
 
     @property
     def meter(self) -> str:
-        return f"{self.branch}.p_kw" if self.branch else "grid.import_kw"
+        return meter_of(self.branch)
+
+    @property
+    def plants(self) -> list[str]:
+        return listed(self.target) + self._fellows
+
+    def among(self, components: Mapping[str, Component], controllers: Mapping[str, Controller]) -> Self:
+        here = (other for other in controllers.values() if isinstance(other, ExportLimit) and other.meter == self.meter)
+        alike = (other for other in here if _identity(other.limit_kw) == _identity(self.limit_kw))
+        rule = self.model_copy()
+        rule._fellows = [name for other in alike for name in listed(other.target)]
+        return rule
 
     def prepare(self, setup: Setup) -> None:
         check_targets(setup, self.target, roles.SOURCE)
@@ -52,12 +67,6 @@ class ExportLimit(Controller):
         if "limit_kw" not in self.model_fields_set and (self.branch or min(limits) == math.inf):
             remedy = "Give limit_kw" + ", or export_limit_kw on the grid" * (not self.branch)
             raise InputError(Fault("The rule has no limit to keep", remedy))
-        own_limit = setup.values("limit_kw")
-        here = (r for r in setup.scenario.controllers.values() if isinstance(r, ExportLimit) and r.meter == self.meter)
-        alike = (rule for rule in here if np.array_equal(setup.inputs.values(rule.limit_kw, "kW"), own_limit))
-        plants = sorted({*listed(self.target), *(name for rule in alike for name in listed(rule.target))})
-        setup.connect("all_available_kw", [f"{name}.available_kw" for name in plants])
-        setup.connect("all_generation_kw", [f"{name}.generation_kw" for name in plants])
         if self.branch:
             self.direction = flow_direction(setup, self.branch, listed(self.target))
 
@@ -74,3 +83,10 @@ class ExportLimit(Controller):
                 share = max(share, self.all_generation_kw / self.all_available_kw)
             allowed_kw = min(max(self.available_kw * (share + room_kw / self.all_available_kw), 0.0), allowed_kw)
         self.request_limit_kw = min(self.request_limit_kw, allowed_kw)
+
+
+def _identity(limit: Any) -> Hashable:
+    """Equal for the same number, or the same series."""
+    if isinstance(limit, Scaled):
+        return _identity(limit.series), limit.scale, limit.unit_factor
+    return (id(limit),) if isinstance(limit, pd.Series) else limit

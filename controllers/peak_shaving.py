@@ -2,28 +2,30 @@
 
 import math
 from collections.abc import Mapping
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, PrivateAttr, model_validator
 
 from cosim.arrays import Floats
-from cosim.engine import roles
+from cosim.engine.binding import signal_names
 from cosim.engine.clock import Clock
-from cosim.engine.fields import Varying, reads, signal, state, writes
+from cosim.engine.device import Component, Controller
+from cosim.engine.fields import Kind, Varying, reads, signal, state
 from cosim.engine.jit import compiled
 from cosim.engine.setup import Setup
 from cosim.engine.totals import Totals
 
-from ._directions import flow_direction
-from ._requests import SiteRule, has_lower_rule, listed, net_load_kw, or_zero, within_reach
-from ._targets import check_targets
+from ._directions import flow_direction, meter_of
+from ._site import SiteRule, counts_named, net_load_kw, or_zero
+from ._storage import LimitedStorageRule, within_reach
+from ._targets import listed
 from .export_limit import ExportLimit
 
 _ROUNDING_KW = 1e-3
 
 
-class PeakShaving(SiteRule):
+class PeakShaving(SiteRule, LimitedStorageRule):
     """Discharges a battery to hold the import, a branch's flow or some loads at a limit, and recharges below it."""
 
     limit_kw: Varying = Field(description="The most that may flow, losses and the battery's own charging included.")
@@ -34,21 +36,22 @@ class PeakShaving(SiteRule):
     )
     branch: str | None = Field(None, description="Such as line.3 or trafo.0, in place of the grid connection.")
 
+    # The other rules at the same meter, and those of their devices that yield to this one.
+    _other_rules: list[str] = PrivateAttr([])
+    _later_batteries: list[str] = PrivateAttr([])
+    _curtailed: list[str] = PrivateAttr([])
+
     metered_kw = reads("{meter}")
     battery_kw = reads("{target}.p_kw")
-    rating_kw = reads("{target}.power_kw")
-    charge_limit_kw = reads("{target}.charge_limit_kw")
-    discharge_limit_kw = reads("{target}.discharge_limit_kw")
-    request_kw = writes("{target}.request_kw")
-    # Found in `prepare`: the devices of other rules at the same meter, which yield to this one.
-    later_kw, curtailable_kw, uncurtailed_kw = reads(""), reads(""), reads("")
+    later_kw = reads("{_later_batteries}.p_kw")
+    curtailable_kw, uncurtailed_kw = reads("{_curtailed}.available_kw"), reads("{_curtailed}.generation_kw")
     excess_kw = signal("What still flows above the limit.")
     direction, fills_to_limit = state(1.0), state()
     others_limit_kw = state(math.inf)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.branch and (self.loads or self.sources):
+        if self.branch and not self.system:
             raise ValueError("it watches either a branch or some loads. Keep one")
         if self.period:
             raise ValueError("it holds its limit at every step. Remove period")
@@ -59,40 +62,42 @@ class PeakShaving(SiteRule):
 
     @property
     def meter(self) -> str | None:
-        return None if self.loads or self.sources else f"{self.branch}.p_kw" if self.branch else "grid.import_kw"
+        return meter_of(self.branch) if self.system else None
 
     @property
     def settles(self) -> bool:  # type: ignore[override]
         return self.meter is not None
 
+    def among(self, components: Mapping[str, Component], controllers: Mapping[str, Controller]) -> Self:
+        """Rules at one meter could trade any power among themselves. So they take turns, and curtailing is last."""
+        if self.meter is None:
+            return self
+        in_turn = sorted(controllers.items(), key=lambda item: (item[1].priority or 0, item[0]))
+        rule, own, is_later = self.model_copy(), set(listed(self.target)), False
+        rule._other_rules, rule._later_batteries, rule._curtailed = [], [], []
+        for name, other in in_turn:
+            if other is self:
+                is_later = True
+            elif isinstance(other, ExportLimit) and other.meter == self.meter:
+                rule._curtailed += listed(other.target)
+            elif isinstance(other, PeakShaving) and other.meter == self.meter and own.isdisjoint(listed(other.target)):
+                rule._other_rules.append(name)
+                rule._later_batteries += listed(other.target) if is_later else []
+        return rule
+
     def prepare(self, setup: Setup) -> None:
-        check_targets(setup, self.target, roles.STORAGE)
-        is_default = "fill_below_kw" not in self.model_fields_set
-        self.fills_to_limit = is_default and not has_lower_rule(self, setup.scenario.controllers)
+        super().prepare(setup)
+        rules: Mapping[str, Any] = setup.scenario.controllers
+        self.fills_to_limit = "fill_below_kw" not in self.model_fields_set and not _has_lower_rule(self, rules)
         if self.branch:
             self.direction = flow_direction(setup, self.branch, listed(self.target))
-        if self.meter:
-            self._share_meter(setup)
-
-    def _share_meter(self, setup: Setup) -> None:
-        """Rules at one meter could trade any power among themselves. So they take turns, and curtailing is last."""
-        rules = sorted(setup.scenario.controllers.items(), key=lambda item: (item[1].priority or 0, item[0]))
-        here = {name: rule for name, rule in rules if getattr(rule, "meter", None) == self.meter}
-        own, names = set(listed(self.target)), list(here)
-        if setup.name not in here:
-            return
-        others = {n: r for n, r in here.items() if isinstance(r, PeakShaving) and own.isdisjoint(listed(r.target))}
-        later = (rule for name, rule in others.items() if names.index(name) > names.index(setup.name))
-        setup.connect("later_kw", {f"{name}.p_kw" for rule in later for name in listed(rule.target)})
-        if others:
-            setup.feed("others_limit_kw", np.min([setup.inputs.values(r.limit_kw, "kW") for r in others.values()], 0))
-        plants = {name for rule in here.values() if isinstance(rule, ExportLimit) for name in listed(rule.target)}
-        setup.connect("curtailable_kw", {f"{name}.available_kw" for name in plants})
-        setup.connect("uncurtailed_kw", {f"{name}.generation_kw" for name in plants})
+        if self._other_rules:
+            limits = [setup.inputs.values(rules[name].limit_kw, "kW") for name in self._other_rules]
+            setup.feed("others_limit_kw", np.min(limits, 0))
 
     @compiled
     def control(self, clock: Clock) -> None:
-        is_named = not (math.isnan(self.named_demand_kw) and math.isnan(self.named_available_kw))
+        is_named = counts_named(self)
         flow_kw = self.direction * self.metered_kw
         without_kw = net_load_kw(self) if is_named else flow_kw - self.battery_kw - or_zero(self.later_kw)
         if self.on_grid and not math.isnan(without_kw):
@@ -109,3 +114,16 @@ class PeakShaving(SiteRule):
     def tally(self, signals: Mapping[str, Floats], totals: Totals) -> None:
         totals.integrate("excess_kwh", signals["excess_kw"])
         totals.integrate("excess_hours", signals["excess_kw"] > 0)
+
+
+def _has_lower_rule(rule: Controller, rules: Mapping[str, Controller]) -> bool:
+    """Whether a rule of lower priority asks one of the same devices for power."""
+    if rule.priority is None:
+        return False
+    lower = (other for other in rules.values() if other.priority is not None and other.priority < rule.priority)
+    return any(_requests(other) & _requests(rule) for other in lower)
+
+
+def _requests(rule: Controller) -> set[str]:
+    paths = (field.path for field in rule.declared.values() if field.kind is Kind.WRITES)
+    return {name for path in paths for name in signal_names(path, "", rule) if name.endswith(".request_kw")}

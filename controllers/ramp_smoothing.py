@@ -4,17 +4,15 @@ import math
 
 from pydantic import Field
 
-from cosim.engine import roles
 from cosim.engine.clock import Clock
-from cosim.engine.fields import reads, state, writes
+from cosim.engine.fields import reads, state
 from cosim.engine.jit import compiled
-from cosim.engine.setup import Setup
 
-from ._requests import SiteRule, net_load_kw, within_reach
-from ._targets import check_targets
+from ._site import SiteRule, net_load_kw
+from ._storage import LimitedStorageRule, within_reach
 
 
-class RampSmoothing(SiteRule):
+class RampSmoothing(SiteRule, LimitedStorageRule):
     """A battery takes up what the net load changes beyond a rate, and returns to a resting charge within that rate."""
 
     ramp_kw_per_h: float = Field(ge=0, description="The fastest change, up or down. 10 kW a minute is 600.")
@@ -24,14 +22,7 @@ class RampSmoothing(SiteRule):
     soc = reads("{target}.soc")
     capacity_kwh = reads("{target}.capacity_kwh")
     last_battery_kw = reads("{target}.p_kw")
-    rating_kw = reads("{target}.power_kw")
-    charge_limit_kw = reads("{target}.charge_limit_kw")
-    discharge_limit_kw = reads("{target}.discharge_limit_kw")
-    request_kw = writes("{target}.request_kw")
     last_net_kw, last_step = state(math.nan), state()
-
-    def prepare(self, setup: Setup) -> None:
-        check_targets(setup, self.target, roles.STORAGE)
 
     @compiled
     def control(self, clock: Clock) -> None:

@@ -6,23 +6,22 @@ from typing import Self
 from pydantic import Field, model_validator
 
 from cosim.engine.clock import Clock
-from cosim.engine.device import Controller
-from cosim.engine.fields import reads, state, writes
+from cosim.engine.fields import state
 from cosim.engine.jit import compiled
 from cosim.engine.setup import Setup
 from cosim.scenario.windows import Window
 
+from ._storage import StorageRule
 
-class TimeOfUse(Controller):
+
+class TimeOfUse(StorageRule):
     """Charges a battery within one window of time and discharges it within another. At other times it asks nothing."""
 
     charge: Window = Field(description="When to charge.")
     discharge: Window = Field(description="When to discharge.")
-    charge_kw: float = Field(math.inf, ge=0, description="By default, the battery's rating.")
-    discharge_kw: float = Field(math.inf, ge=0, description="By default, the battery's rating.")
+    charge_kw: float = Field(math.inf, ge=0, description="By default, the battery's `power_kw`.")
+    discharge_kw: float = Field(math.inf, ge=0, description="By default, the battery's `power_kw`.")
 
-    rating_kw = reads("{target}.power_kw")
-    request_kw = writes("{target}.request_kw")
     charge_share, discharge_share = state(), state()  # of the step
 
     @model_validator(mode="after")
@@ -32,6 +31,7 @@ class TimeOfUse(Controller):
         return self
 
     def prepare(self, setup: Setup) -> None:
+        super().prepare(setup)
         setup.feed("charge_share", setup.share_of(self.charge))
         setup.feed("discharge_share", setup.share_of(self.discharge))
 

@@ -8,20 +8,16 @@ from pydantic import Field, model_validator
 
 from cosim.engine import roles
 from cosim.engine.clock import Clock
-from cosim.engine.device import Controller
-from cosim.engine.fields import reads, state, table, writes
+from cosim.engine.fields import state, writes
 from cosim.engine.jit import compiled
 from cosim.engine.setup import Setup
 
-from ._curves import MOST_POINTS, Curve, columns, share_at
+from ._curves import Curve, CurveRule, share_at
 from ._targets import check_targets
 
 
-class VoltVar(Controller):
+class VoltVar(CurveRule):
     """An inverter draws reactive power while its voltage is high, and supplies it while it is low."""
-
-    settles = True
-    per_target = True
 
     curve: Curve = Field(
         [[0.92, -0.44], [0.98, 0.0], [1.02, 0.0], [1.08, 0.44]],
@@ -32,11 +28,8 @@ class VoltVar(Controller):
         "reactive", description="Which power comes first at the kVA limit. The standard asks for reactive."
     )
 
-    vm_pu = reads("{target}.vm_pu")
-    inverter_kva = reads("{target}.inverter_kva")
     request_kvar = writes("{target}.request_kvar")
     reactive_first = writes("{target}.reactive_first")
-    voltages, shares = table(MOST_POINTS), table(MOST_POINTS)
     prefers_reactive = state()
 
     @model_validator(mode="after")
@@ -50,7 +43,7 @@ class VoltVar(Controller):
 
     def prepare(self, setup: Setup) -> None:
         check_targets(setup, self.target, roles.SOURCE, roles.STORAGE)
-        self.voltages[:], self.shares[:] = columns(self.curve)
+        super().prepare(setup)
         self.prefers_reactive = self.prefer == "reactive"
 
     @compiled

@@ -8,20 +8,16 @@ from pydantic import Field, model_validator
 
 from cosim.engine import roles
 from cosim.engine.clock import Clock
-from cosim.engine.device import Controller
-from cosim.engine.fields import reads, table, writes
+from cosim.engine.fields import reads, writes
 from cosim.engine.jit import compiled
 from cosim.engine.setup import Setup
 
-from ._curves import MOST_POINTS, Curve, columns, share_at
+from ._curves import Curve, CurveRule, share_at
 from ._targets import check_targets
 
 
-class VoltWatt(Controller):
+class VoltWatt(CurveRule):
     """Curtails a PV plant or a turbine while its voltage is high."""
-
-    settles = True
-    per_target = True
 
     curve: Curve = Field(
         [[1.06, 1.0], [1.10, 0.0]],
@@ -29,11 +25,8 @@ class VoltWatt(Controller):
         "IEEE 1547 for a plant that can go down to nothing.",
     )
 
-    vm_pu = reads("{target}.vm_pu")
     rated_kw = reads("{target}.rated_kw")
-    inverter_kva = reads("{target}.inverter_kva")
     limit_kw = writes("{target}.limit_kw")
-    voltages, shares = table(MOST_POINTS), table(MOST_POINTS)
 
     @model_validator(mode="after")
     def _opposes_the_voltage(self) -> Self:
@@ -43,7 +36,7 @@ class VoltWatt(Controller):
 
     def prepare(self, setup: Setup) -> None:
         check_targets(setup, self.target, roles.SOURCE)
-        self.voltages[:], self.shares[:] = columns(self.curve)
+        super().prepare(setup)
 
     @compiled
     def control(self, clock: Clock) -> None:

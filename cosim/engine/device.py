@@ -205,7 +205,7 @@ class Controller(Device):
                 raise ValueError(f"a forecast is of one signal, but {key} has several names. Give one")
         return self
 
-    def among(self, components: Mapping[str, Component], controllers: Mapping[str, "Controller"] | None = None) -> Self:
+    def among(self, components: Mapping[str, Component], controllers: Mapping[str, "Controller"]) -> Self:
         """This rule, once it has seen the whole scenario: for one whose paths depend on the other entries."""
         return self
 

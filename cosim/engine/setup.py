@@ -1,6 +1,6 @@
-"""What a device may use in `prepare`."""
+"""What a device may use in `prepare`. Only `values` and `feed` are promised to users."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -61,10 +61,6 @@ class Setup:
         if array.shape != (self.timeline.steps,):
             raise InputError(Fault(f"{field} is fed {array.size} values", f"Give {self.timeline.steps}: one a step"))
         self._board.feed(self._live[field], array)
-
-    def connect(self, field: str, signals: Iterable[str]) -> None:
-        """For a controller: the signals whose sum a field reads, in place of its declared path."""
-        self._live.connected[field] = list(signals)
 
     def outlook(self, signal: str) -> Outlook:
         """For a controller: its forecast of how a signal would go with no controllers and no events."""

@@ -1,5 +1,5 @@
 import pytest
-from builders import run
+from builders import STAGES, battery, run
 
 import cosim
 
@@ -48,6 +48,28 @@ def test_a_long_deficit_alternates_unless_there_is_hysteresis():
     held = microgrid(-50, 0.5, hours=5, hysteresis_soc=0.2)
     assert held["mg.rule"].tolist() == [6, 5, 7, 7, 7]
     assert held["mg.battery.soc"].iloc[-1] == pytest.approx(0.4)
+
+
+def test_hysteresis_that_reaches_above_the_window_ends_when_the_battery_is_full():
+    parts = {"load": {"p_kw": "net"}, "battery": battery(soc_initial=0, soc_max=0.9)}
+    parts["rules"] = {"preset_soc": 0.8, "hysteresis_soc": 0.3}
+    results = run(3, values={"net": [10, -50, 10]}, components={"mg": {"type": "microgrid", **parts}})
+    assert results["mg.battery.p_kw"].tolist() == pytest.approx([80, 10, -10])
+
+
+@pytest.mark.parametrize("step", ["1h", "10min"])
+@pytest.mark.parametrize(("sun", "rule"), [(1, 1), (0, 2)])
+def test_a_full_charge_is_as_fast_as_each_stage_allows(step, sun, rule):
+    parts = {"pv": {"rated_kw": 100, "profile": sun}, "battery": battery(charge_stages=STAGES)}
+    results = run(1, step, components={"mg": {"type": "microgrid", **parts, "rules": {"contract_price_per_kwh": 1}}})
+    assert set(results["mg.rule"]) == {rule}
+    assert results.summary["charged_kwh"] == pytest.approx(25 * 0.4 + 15 * 0.6)
+
+
+@pytest.mark.parametrize("rules", [{}, {"type": "self_consumption"}, {"type": "peak_shaving", "limit_kw": 0}])
+def test_a_microgrid_with_no_load_does_not_serve_that_of_others(rules):
+    components = {"mg": {"type": "microgrid", "battery": BATTERY, "rules": rules}, "town": {"type": "load", "p_kw": 9}}
+    assert run(components=components)["mg.p_kw"].item() == 0
 
 
 def test_a_microgrid_needs_only_the_parts_that_it_has():

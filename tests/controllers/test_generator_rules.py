@@ -6,7 +6,7 @@ from builders import battery, run, scenario
 import cosim
 
 
-def village(kind, demand, connected=False, engine=(), bess=(), **keys):
+def village(kind, demand, connected=False, engine=(), bess=(), events=(), **keys):
     components = {
         "grid": {"type": "grid", "connected": connected},
         "houses": {"type": "load", "p_kw": "demand"},
@@ -14,7 +14,9 @@ def village(kind, demand, connected=False, engine=(), bess=(), **keys):
         "engine": {"type": "generator", "p_max_kw": 60, "p_min_kw": 15, **dict(engine)},
     }
     rule = {"type": kind, "target": "engine", "storage": "bess", **keys}
-    results = run(len(demand), values={"demand": demand}, components=components, controllers={"rule": rule})
+    results = run(
+        len(demand), values={"demand": demand}, components=components, controllers={"rule": rule}, events=events
+    )
     return results, *(pytest.approx(results.values(name), abs=1e-6) for name in ("engine.generation_kw", "bess.p_kw"))
 
 
@@ -36,9 +38,15 @@ def test_a_generator_that_must_run_charges_the_battery():
 
 
 def test_the_grid_takes_its_part_first():
-    results, engine, bess = village("load_following", [20, 110], connected=True, import_kw=30)
+    results, engine, bess = village("load_following", [20, 110], connected=True, left_to_grid_kw=30)
     assert (engine, bess) == ([0, 30], [0, -50])
     assert results.values("grid.import_kw") == pytest.approx([20, 30])
+
+
+@pytest.mark.parametrize("connected", [False, True])
+def test_the_battery_goes_on_while_the_generator_is_out(connected):
+    _, engine, bess = village("load_following", [30], connected, events=[{"at": "2023-01-02", "outage": "engine"}])
+    assert (engine, bess) == ([0], [-30])
 
 
 def test_load_following_needs_no_battery():

@@ -32,11 +32,13 @@ def test_a_surplus_charges_the_battery_in_the_same_step():
     assert results.values("grid.import_kw") == exactly([0, 0, -60, 0, 40])
 
 
-def test_self_consumption_counts_only_the_devices_that_it_names():
+@pytest.mark.parametrize("kind", ["self_consumption", "dess"])
+@pytest.mark.parametrize(("named", "p_kw"), [({"loads": "house", "sources": ["solar"]}, 30), ({"loads": "house"}, -10)])
+def test_only_the_devices_that_a_rule_names_count(kind, named, p_kw):
     components = sunny(other={"type": "load", "p_kw": 500})
-    own = rule("self_consumption", loads="house", sources=["solar"])
+    own = rule(kind, **named)
     results = run(values={"demand": [10], "sun": [0.4]}, components=components, controllers={"own": own})
-    assert results.values("bess.p_kw") == exactly([30])
+    assert results.values("bess.p_kw") == exactly([p_kw])
 
 
 def test_self_consumption_keeps_its_reserve_for_an_outage():
@@ -217,6 +219,8 @@ def test_a_battery_of_no_size_changes_nothing(entry, size):
         (rule("peak_shaving", limit_kw=1, fill_below_kw=2), "above limit_kw"),
         (rule("peak_shaving", limit_kw=1, branch="line.0", loads="house"), "either a branch or"),
         (rule("peak_shaving", limit_kw=1, period="2h"), "Remove period"),
+        (rule("self_consumption", forecast={"kind": "noise"}), "does not look ahead"),
+        (rule("day_ahead", forecast={"error": 0.2}), "Add kind: noise"),
         (rule("arbitrage", charge_below_per_kwh=2, discharge_above_per_kwh=1), "Swap them"),
     ],
 )

@@ -115,6 +115,13 @@ def test_export_is_held_at_the_grids_limit_by_equal_shares():
     assert results.summary["export_violation_hours"] == 0
 
 
+@pytest.mark.parametrize("limit", [60, "limit", {"series": "limit", "scale": 1}])
+def test_two_rules_with_one_limit_curtail_by_equal_shares(limit):
+    controllers = {f"cap_{name}": {"type": "export_limit", "target": name, "limit_kw": limit} for name in "ab"}
+    results = run(values={"limit": [60]}, components={"a": pv(None, 100), "b": pv(None, 200)}, controllers=controllers)
+    assert [results.values(f"{name}.generation_kw")[0] for name in "ab"] == pytest.approx([20, 40], abs=1e-4)
+
+
 def test_export_that_one_plant_may_not_use_goes_to_the_other():
     controllers = {
         "held": {"type": "schedule", "target": "a", "limit_kw": 10, "priority": 1},
