@@ -67,11 +67,40 @@ def index_of(times_s: Ints, timezone: str) -> pd.DatetimeIndex:
     return pd.DatetimeIndex(stamps, tz="UTC", name="time").tz_convert(timezone)
 
 
+def wall_clock_s(times_s: Ints, timezone: str) -> Ints:
+    """What the zone's clocks show, in seconds since they showed 1970."""
+    wall_s: Ints = index_of(times_s, timezone).tz_localize(None).as_unit("s").asi8
+    return wall_s
+
+
+def standard_offset_s(timezone: str, start_s: int) -> int:
+    """A zone's offset from UTC without summer time: its least in the year from `start_s`."""
+    seasons_s = start_s + 91 * DAY_S * np.arange(4)
+    return int((wall_clock_s(seasons_s, timezone) - seasons_s).min())
+
+
+def fixed_zone(offset_s: int) -> str:
+    """The name of a zone with no summer time, such as UTC-05:00."""
+    hours, minutes = divmod(abs(offset_s) // 60, 60)
+    return f"UTC{'-' if offset_s < 0 else '+'}{hours:02}:{minutes:02}" if offset_s else "UTC"
+
+
+def dates_of(days: Ints) -> tuple[Ints, Ints, Ints]:
+    """The year, month and day of the month, from days since 1970."""
+    months = days.astype("datetime64[D]").astype("datetime64[M]")
+    year, month = np.divmod(months.astype(np.int64), 12)
+    return year + 1970, month + 1, days - months.astype("datetime64[D]").astype(np.int64) + 1
+
+
+def weekday_of(days: Ints) -> Ints:
+    """Monday is 0, and 1970 began on a Thursday."""
+    return (days + 3) % 7
+
+
 def calendar_of(times_s: Ints, timezone: str) -> Calendar:
-    local = index_of(times_s, timezone).tz_localize(None).to_numpy().astype("datetime64[s]")
-    day, second = np.divmod(local.astype(np.int64), DAY_S)
-    year, month = np.divmod(local.astype("datetime64[M]").astype(np.int64), 12)
-    return Calendar(day, second / HOUR_S, (day + 3) % 7, month + 1, year + 1970)
+    day, second = np.divmod(wall_clock_s(times_s, timezone), DAY_S)
+    year, month, _ = dates_of(day)
+    return Calendar(day, second / HOUR_S, weekday_of(day), month, year)
 
 
 def hours_in_month(month: int, timezone: str) -> float:

@@ -29,7 +29,10 @@ class SeriesSpec(ReadOptions):
         None, min_length=1, description="One value for each step of the run, or for each `step` if that is given."
     )
     data: SkipJsonSchema[Any] = Field(None, repr=False, description="From Python: a pandas Series or DataFrame.")
-    repeat: bool = Field(False, description="Start again at the end. Whole days with a `step` follow the local clock.")
+    repeat: bool = Field(
+        False, description="Start again at the end. Whole days with a `step` or times follow the local clock."
+    )
+    normalize: bool = Field(False, description="Divide by the largest magnitude, to give a per-unit profile.")
     scale: float = Field(1.0, description="Multiplies the values, after `normalize`.")
     bands: dict[float, float] | None = Field(
         None,
@@ -98,8 +101,6 @@ class SeriesSpec(ReadOptions):
     @field_validator("fill", mode="before")
     @classmethod
     def _known_fill(cls, fill: Any) -> Any:
-        if fill == "zero":
-            return 0.0
         if isinstance(fill, bool) or (isinstance(fill, str) and fill not in _FILLS):
             raise ValueError(f"{fill!r} is not a fill. Choose {', '.join(_FILLS)}, or a number")
         return fill

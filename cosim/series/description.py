@@ -6,9 +6,8 @@ import numpy as np
 
 from cosim.series import sources
 from cosim.series.conversion import in_base_unit
-from cosim.series.placement import standard_offset_s
 from cosim.series.record import Record, duration_label
-from cosim.timeline import HOUR_S, Timeline
+from cosim.timeline import HOUR_S, Timeline, standard_offset_s
 
 if TYPE_CHECKING:
     from cosim.scenario.series import SeriesSpec
@@ -60,7 +59,8 @@ def _fill_warnings(filled: int, timeline: Timeline) -> list[str]:
 def _zone_warnings(record: Record, spec: "SeriesSpec", timeline: Timeline) -> list[str]:
     if record.site is None or spec.local_sun is not None or spec.builtin:
         return []
-    noon_h = (12 + (standard_offset_s(timeline.timezone, timeline) - record.site.solar_offset_s) // HOUR_S) % 24
+    ahead_s = standard_offset_s(timeline.timezone, timeline.start_s) - record.site.solar_offset_s
+    noon_h = (12 + ahead_s // HOUR_S) % 24
     if abs(noon_h - 12) <= _FAR_FROM_THE_SUN_H:
         return []
     return [

@@ -7,9 +7,7 @@ from typing import Literal
 import numpy as np
 
 from cosim.arrays import Bools, Floats, Ints
-from cosim.timeline import DAY_S, index_of
-
-MAX_INTERVALS = 50_000_000
+from cosim.timeline import DAY_S, HOUR_S, index_of
 
 Rule = Literal["dated", "cycle", "daily_cycle", "iso_weeks", "typical_year"]
 
@@ -27,7 +25,7 @@ class Site:
     @property
     def solar_offset_s(self) -> int:
         """The whole hours from UTC of the clock that is nearest to the sun."""
-        return round(self.longitude / 15) * 3600
+        return round(self.longitude / 15) * HOUR_S
 
 
 @dataclass(frozen=True)
@@ -72,11 +70,6 @@ def even_edges(start_s: int, step_s: int, intervals: int) -> Ints:
     return start_s + step_s * np.arange(intervals + 1, dtype=np.int64)
 
 
-def fixed_zone(offset_s: int) -> str:
-    hours, minutes = divmod(abs(offset_s) // 60, 60)
-    return f"UTC{'-' if offset_s < 0 else '+'}{hours:02d}:{minutes:02d}" if offset_s else "UTC"
-
-
 def duration_label(seconds: int) -> str:
-    size, unit = next(pair for pair in ((DAY_S, "d"), (3600, "h"), (60, "min"), (1, "s")) if seconds % pair[0] == 0)
+    size, unit = next(pair for pair in ((DAY_S, "d"), (HOUR_S, "h"), (60, "min"), (1, "s")) if seconds % pair[0] == 0)
     return f"{seconds // size}{unit}"

@@ -7,8 +7,10 @@ import numpy as np
 
 from cosim.arrays import Bools, Floats, Ints
 from cosim.errors import Fault, InputError
-from cosim.series.record import MAX_INTERVALS, even_edges
+from cosim.series.record import even_edges
 from cosim.timeline import Timeline
+
+MAX_INTERVALS = 50_000_000
 
 
 class Shifts(NamedTuple):

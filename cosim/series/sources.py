@@ -1,43 +1,33 @@
 """From an entry of the scenario to its record."""
 
-import functools
-import json
 import re
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from cosim import cache
-from cosim.arrays import Floats
 from cosim.errors import Fault, InputError, suggest
-from cosim.series import builtin, weather
-from cosim.series.placement import standard_offset_s, wall_clock_s
-from cosim.series.reading import read_columns
+from cosim.series import builtin
+from cosim.series.reading import Source, read_columns
 from cosim.series.reading.decode import read_bytes
-from cosim.series.reading.units import without_unit
+from cosim.series.reading.units import parse_unit
 from cosim.series.reading.year import year_step_s
-from cosim.series.record import Record, Site, even_edges, fixed_zone
+from cosim.series.record import Record, Site, even_edges
+from cosim.series.weather import weather_format
+from cosim.series.weather_record import WEATHER_UNITS, as_weather, cached_weather, weather_record
 from cosim.spec import seconds_of
-from cosim.timeline import DAY_S, HOUR_S, Timeline, index_of
+from cosim.timeline import DAY_S, Timeline, fixed_zone, standard_offset_s, wall_clock_s
 
 if TYPE_CHECKING:
     from cosim.scenario.series import SeriesSpec
 
-WEATHER_UNITS = {"ghi": "W/m2", "dni": "W/m2", "dhi": "W/m2", "temp_air": "degC", "wind_speed": "m/s"}
 _FOR_WEATHER_FILES = {
     "file", "builtin", "column", "scale", "normalize", "fill", "repeat", "typical_year", "match_weekdays", "local_sun",
     "latitude", "longitude", "wind_height_m",
 }  # fmt: skip
 _TIME_WORDS = "(?i)time|date|stamp|year|month|day|hour"
-
-
-@functools.cache
-def _parser_version() -> str:
-    folder = Path(__file__).parent
-    return cache.code_version(*map(str, sorted([*folder.glob("*.py"), folder / "reading" / "decode.py"])))
 
 
 def file_of(spec: "SeriesSpec") -> Path | None:
@@ -47,9 +37,13 @@ def file_of(spec: "SeriesSpec") -> Path | None:
 def load(spec: "SeriesSpec", timeline: Timeline, every: bool) -> Record:
     """The entry's values in their own units: `every` column, or the one that it means. Weather comes whole."""
     record = _as_given(spec, timeline, every)
+    site = record.site
     if spec.latitude is not None and spec.longitude is not None:
-        site = replace(record.site or Site(0, 0), latitude=spec.latitude, longitude=spec.longitude)
-        record = _as_weather(record, site)
+        site = replace(site or Site(0, 0), latitude=spec.latitude, longitude=spec.longitude)
+    if site:
+        record = as_weather(record, site)
+    if spec.readings == "cumulative" and not spec.normalize:
+        _require_energy(record)
     if record.site and spec.column is None and isinstance(spec.fill, float) and spec.fill != 0:
         raise InputError(Fault("one number cannot stand for sun, air and wind", "Choose another fill", field="fill"))
     if spec.local_sun and not record.site:
@@ -66,33 +60,42 @@ def load(spec: "SeriesSpec", timeline: Timeline, every: bool) -> Record:
 
 def _as_given(spec: "SeriesSpec", timeline: Timeline, every: bool) -> Record:
     if spec.values is not None:
-        return _listed("the list of values", {"values": np.array(spec.values, dtype=np.float64)}, spec, timeline)
+        edges_s = even_edges(0, seconds_of(spec.step) if spec.step else timeline.step_s, len(spec.values))
+        columns, units = {"values": np.array(spec.values, dtype=np.float64)}, {"values": spec.unit} if spec.unit else {}
+        return _listed(Record("the list of values", edges_s, columns, units), spec, timeline, bool(spec.step))
     if spec.data is not None:
         return _from_pandas(spec, timeline, every)
     path = file_of(spec)
     if path is None:
         return builtin.reliability_test_load()
     data = read_bytes(path)
-    found = weather.weather_format(data, str(path))
-    # Other columns that the file names, such as the PV power in one from PVGIS, are plain series.
+    found = weather_format(data, str(path))
     if found and (spec.builtin or found == "EPW" or spec.column is None or spec.column in WEATHER_UNITS):
         if idle := spec.chosen() - _FOR_WEATHER_FILES:
             problem = f"{', '.join(sorted(idle))} cannot be used: the weather file's format settles it"
             raise InputError(Fault(problem, "Remove it"))
-        return _weather_record(spec.builtin or path.name, _cached_weather(data, str(path)))
+        return weather_record(spec.builtin or path.name, cached_weather(data, str(path)))
+    if found and not spec.timezone:
+        # Its other columns, such as the PV power from PVGIS, are plain series on the clock of the format.
+        spec = spec.model_copy(update={"timezone": cached_weather(data, str(path)).attrs["timezone"]})
     return _from_table(path, path.name, spec, timeline, every)
 
 
-def _listed(source: str, columns: dict[str, Floats], spec: "SeriesSpec", timeline: Timeline) -> Record:
+def _listed(record: Record, spec: "SeriesSpec", timeline: Timeline, has_step: bool) -> Record:
     """Values with no times count from the start of the run; a repeated shape of whole days, from its first midnight."""
-    step_s = seconds_of(spec.step) if spec.step else timeline.step_s
-    edges_s = even_edges(0, step_s, len(next(iter(columns.values()))))
-    units = dict.fromkeys(columns, spec.unit) if spec.unit else {}
-    if spec.step and spec.repeat and edges_s[-1] % DAY_S == 0:
-        midnight_s = wall_clock_s(np.array([timeline.start_s]), timeline.timezone)[0] // DAY_S * DAY_S
-        return Record(source, edges_s + midnight_s, columns, units, rule="daily_cycle", wall_clock=timeline.timezone)
-    rule: Any = "cycle" if spec.repeat else "dated"
-    return Record(source, edges_s + timeline.start_s, columns, units, timeline.timezone, rule)
+    elapsed_s, zone = record.edges_s - record.edges_s[0], timeline.timezone
+    if has_step and spec.repeat and record.span_s % DAY_S == 0:
+        midnight_s = wall_clock_s(np.array([timeline.start_s]), zone)[0] // DAY_S * DAY_S
+        return replace(record, edges_s=elapsed_s + midnight_s, zone="UTC", wall_clock=zone, rule="daily_cycle")
+    return replace(record, edges_s=elapsed_s + timeline.start_s, zone=zone, rule="cycle" if spec.repeat else "dated")
+
+
+def _require_energy(record: Record) -> None:
+    """What a total gains in a step would otherwise pass for a power, which is right only for steps of an hour."""
+    for name in record.columns:
+        if name not in record.units or not parse_unit(record.units[name]).per_interval:
+            problem = f"a running total needs a unit of energy, and '{name}' has {record.units.get(name, 'none')}"
+            raise InputError(Fault(problem, "Set `unit` to one such as kWh", field="unit"))
 
 
 def _repeated(record: Record) -> Record:
@@ -105,7 +108,7 @@ def _repeated(record: Record) -> Record:
 def _from_pandas(spec: "SeriesSpec", timeline: Timeline, every: bool) -> Record:
     data = spec.data
     if isinstance(data, pd.DataFrame) and {"latitude", "longitude"} <= data.attrs.keys():
-        return _weather_record("the DataFrame", data)
+        return weather_record("the DataFrame", data)
     source = f"the {type(data).__name__}"
     table = data.to_frame() if isinstance(data, pd.Series) else data
     is_list = isinstance(table.index, pd.RangeIndex) and not re.search(_TIME_WORDS, str(list(table.columns)))
@@ -114,17 +117,16 @@ def _from_pandas(spec: "SeriesSpec", timeline: Timeline, every: bool) -> Record:
     return _from_table(data, source, spec, timeline, every)
 
 
-def _from_table(given: Any, source: str, spec: "SeriesSpec", timeline: Timeline, every: bool) -> Record:
+def _from_table(given: Source, source: str, spec: "SeriesSpec", timeline: Timeline, every: bool) -> Record:
     is_weather = spec.latitude is not None
-    options = spec.model_copy(update={"normalize": False, "column": None if is_weather else spec.column})
+    options = spec.model_copy(update={"column": None}) if is_weather else spec
     every = is_weather or (every and spec.column is None)
     table = read_columns(given, options, every=every, default_timezone=timeline.timezone)
     facts = table.attrs
-    columns = {str(name): values.to_numpy(np.float64) for name, values in table.items()}
     record = Record(
         source=source,
         edges_s=even_edges(int(table.index[0].timestamp()), facts["step_s"], len(table)),
-        columns=columns,
+        columns={str(name): values.to_numpy(np.float64) for name, values in table.items()},
         units={name: unit for name, unit in facts["units"].items() if unit},
         zone=facts["timezone"] or timeline.timezone,
         notes=tuple(facts["notes"]),
@@ -133,82 +135,13 @@ def _from_table(given: Any, source: str, spec: "SeriesSpec", timeline: Timeline,
     if facts["dated"]:
         return record
     if not facts["stamped"] and record.span_s not in (365 * DAY_S, 366 * DAY_S):
-        return replace(_listed(source, columns, spec, timeline), units=record.units, notes=record.notes)
-    if spec.clock_changes == "forced":
+        return _listed(record, spec, timeline, has_step=True)
+    is_daily_shape = spec.repeat and record.span_s % DAY_S == 0 and record.span_s < 365 * DAY_S and not is_weather
+    if spec.clock_changes == "forced" or (is_daily_shape and spec.clock_changes is None):
         return replace(record, zone="UTC", wall_clock=record.zone, rule="typical_year")
     # Every day has 24 hours, so the year keeps standard time.
-    offset_s = standard_offset_s(record.zone, timeline)
+    offset_s = standard_offset_s(record.zone, timeline.start_s)
     return replace(record, edges_s=record.edges_s - offset_s, zone=fixed_zone(offset_s), rule="typical_year")
-
-
-def _cached_weather(data: bytes, file: str) -> pd.DataFrame:
-    def parsed() -> dict[str, Any]:
-        frame = weather.parse_weather(data, file)
-        columns = {name: frame[name].to_numpy() for name in WEATHER_UNITS if name in frame}
-        return {"times_s": frame.index.as_unit("s").asi8, "attrs": np.array(json.dumps(frame.attrs)), **columns}
-
-    arrays = cache.cached_arrays("weather", cache.digest(data, _parser_version()), parsed)
-    attrs, times_s = json.loads(str(arrays.pop("attrs"))), arrays.pop("times_s")
-    frame = pd.DataFrame(arrays, index=index_of(times_s, attrs["timezone"]))
-    frame.attrs = attrs
-    return frame
-
-
-def _weather_record(source: str, frame: pd.DataFrame) -> Record:
-    """From what `read_weather` returns, which a user may have cut, scaled or resampled since."""
-    facts, index = frame.attrs, frame.index
-    if not isinstance(index, pd.DatetimeIndex) or index.tz is None or len(index) < 2:
-        raise InputError(Fault(f"{source} needs an index of times with a zone", "Keep that of read_weather"))
-    times_s = index.as_unit("s").asi8
-    step_s = int(times_s[1] - times_s[0])
-    if step_s <= 0 or (np.diff(times_s) != step_s).any():
-        raise InputError(Fault(f"the times of {source} are not equal steps", "Keep the rows of gaps, as NaN"))
-    site = Site(
-        latitude=facts["latitude"],
-        longitude=facts["longitude"],
-        altitude_m=facts.get("altitude", 0.0),
-        wind_height_m=facts.get("wind_height_m"),
-        sample_offset_s=facts.get("sample_offset_s") if facts.get("step_s") == step_s else None,
-    )
-    record = Record(
-        source=source,
-        edges_s=even_edges(int(times_s[0]), step_s, len(times_s)),
-        columns={str(name): frame[name].to_numpy(np.float64) for name in frame.select_dtypes("number")},
-        zone=fixed_zone(int(min(stamp.utcoffset() for stamp in index[:: len(index) // 4 + 1]).total_seconds())),
-        rule="typical_year" if facts.get("typical_year") else "dated",
-        notes=(*([f"{facts['format']} weather."] if "format" in facts else []), *facts.get("notes", ())),
-    )
-    return _as_weather(record, site)
-
-
-def _as_weather(record: Record, site: Site) -> Record:
-    """Keep the columns that have pvlib's names, in any case."""
-    named = {without_unit(name).lower().replace(" ", "_"): name for name in record.columns}
-    for name, unit in WEATHER_UNITS.items():
-        if (stated := record.units.get(named.get(name, ""), unit)) != unit:
-            raise InputError(Fault(f"{name} is in {stated}", f"Convert it to {unit}"))
-    columns = {name: weather.possible(name, record.columns[named[name]]) for name in WEATHER_UNITS if name in named}
-    columns = {name: values for name, values in columns.items() if not np.isnan(values).all()}
-    if not columns:
-        raise InputError(Fault(f"{record.source} has no weather", f"Name its columns {', '.join(WEATHER_UNITS)}"))
-    record = replace(record, columns=columns, units={name: WEATHER_UNITS[name] for name in columns}, site=site)
-    absent = [f"It has no {name}." for name in WEATHER_UNITS if name not in columns]
-    return replace(record, notes=(*record.notes, *absent), warnings=_sun_warnings(record, site))
-
-
-def _sun_warnings(record: Record, site: Site) -> tuple[str, ...]:
-    """Over weeks, irradiance centres on solar noon. If it does not, the zone or the longitude is wrong."""
-    if "ghi" not in record.columns or record.step_s > HOUR_S or record.span_s < 28 * DAY_S:
-        return ()
-    offset_s = record.step_s / 2 if site.sample_offset_s is None else site.sample_offset_s
-    from_noon = 2 * np.pi * ((record.edges_s[:-1] + offset_s) / DAY_S - 0.5) + np.radians(site.longitude)
-    ghi = np.nan_to_num(record.columns["ghi"])
-    centre = (ghi * np.exp(1j * from_noon)).sum()
-    late_h = float(np.angle(centre)) * 12 / np.pi
-    if abs(late_h) < 0.7 or abs(centre) <= 0.1 * ghi.sum():
-        return ()
-    when = f"{abs(late_h):.1f} h {'after' if late_h > 0 else 'before'}"
-    return (f"Its irradiance centres {when} solar noon at the stated site. Check its time zone and longitude.",)
 
 
 def columns_meant(record: Record, column: str | int | None) -> list[str]:

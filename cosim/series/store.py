@@ -80,11 +80,6 @@ class SeriesStore:
 
         return dict(self._once(name, ("table_units",), make))
 
-    def weather(self, name: str) -> dict[str, Floats]:
-        """Those of ghi, dni, dhi (W/m2), temp_air (degC) and wind_speed (m/s) that the weather has."""
-        self._once(name, ("site",), lambda: self._site(name))
-        return self.table(name)
-
     def from_weather(self, name: str, key: Hashable, version: str, compute: Callable[[Record, Site], Floats]) -> Floats:
         """Compute a value for each of the weather's own intervals, then align them. The first part is kept on disk.
 
@@ -102,7 +97,12 @@ class SeriesStore:
     def wind_speed(self, name: str) -> tuple[Floats, float | None]:
         """In m/s, from weather or a plain series, and the height in metres at which it was measured if known."""
         speeds = self.from_wind_speed(name, "speed", lambda speeds, _: speeds)
-        return speeds, self._wind_height_m(name)
+        return speeds, self.wind_height_m(name)
+
+    def wind_height_m(self, name: str) -> float | None:
+        """The height at which the series' wind speed was measured, if known."""
+        site = self._record(name, every=False).site
+        return self.specs[name].wind_height_m or (site.wind_height_m if site else None)
 
     def from_wind_speed(self, name: str, key: Hashable, compute: Callable[[Floats, float | None], Floats]) -> Floats:
         """Compute from the series' own speeds and their height, then align, as a power curve is not linear.
@@ -124,7 +124,7 @@ class SeriesStore:
             if (speeds < 0).any():
                 problem = f"{record.source} holds a wind speed of {np.nanmin(speeds):g}"
                 raise InputError(Fault(problem, "If that is a code for no value, list it under `missing`"))
-            height_m, alignment = self._wind_height_m(name), self._alignment(name, False)
+            height_m, alignment = self.wind_height_m(name), self._alignment(name, False)
             return _read_only(alignment.means(speeds, "wind speed", fill_factor, lambda own: compute(own, height_m)))
 
         return self._once(name, ("from_wind_speed", key), make)
@@ -135,10 +135,10 @@ class SeriesStore:
         other._known = {key: known for key, known in self._known.items() if key[0] not in replacements}
         for name, values in replacements.items():
             spec, record = self.specs[name], self._record(name, every=False)
-            unit = None if spec.normalize else record.units.get(sources.one_column(record, spec.column))
+            unit = None if spec.normalize or spec.bands else record.units.get(sources.one_column(record, spec.column))
             factor = parse_unit(unit).factor(self.timeline.step_s) if unit else 1.0
             given = type(spec).model_validate({"values": values / factor, "unit": unit})
-            other.specs[name] = given.model_copy(update={"wind_height_m": self._wind_height_m(name)})
+            other.specs[name] = given.model_copy(update={"wind_height_m": self.wind_height_m(name)})
         return other
 
     def digest(self, name: str) -> str:
@@ -202,7 +202,7 @@ class SeriesStore:
                 "Give an EPW, TMY3, PVGIS or NSRDB file, or a table of ghi and temp_air with latitude and longitude"
             )
             raise InputError(Fault(f"{record.source} is not weather", remedy))
-        if idle := self.specs[name].chosen() & {"scale", "normalize", "bands"}:
+        if idle := self.specs[name].chosen() & {"column", "scale", "normalize", "bands"}:
             raise InputError(Fault("this applies to one series, not to weather", "Remove it", field=min(idle)))
         return record.site
 
@@ -226,10 +226,6 @@ class SeriesStore:
             starts, levels = np.array(sorted(bands.items())).T
             means = levels[np.searchsorted(starts[1:], means, "right")]
         return _read_only(means * factor)
-
-    def _wind_height_m(self, name: str) -> float | None:
-        site = self._record(name, every=False).site
-        return self.specs[name].wind_height_m or (site.wind_height_m if site else None)
 
 
 def _content_digest(spec: "SeriesSpec") -> str:

@@ -7,11 +7,12 @@ import pandas as pd
 
 from cosim.arrays import Bools, Floats, Ints
 from cosim.errors import Fault, InputError
+from cosim.series.reading.dates import days_of
 from cosim.series.reading.decode import decode, read_bytes
-from cosim.series.record import fixed_zone
+from cosim.series.reading.year import placeholder_year
 from cosim.series.weather_cells import cells_of
 from cosim.series.weather_formats import Reader, Rows, pvgis_json_cells, recognise
-from cosim.timeline import DAY_S, HOUR_S, index_of
+from cosim.timeline import DAY_S, HOUR_S, fixed_zone, index_of
 
 MAX_WEATHER_BYTES = 200_000_000
 MAX_WEATHER_ROWS = 5_000_000
@@ -28,7 +29,6 @@ _POSSIBLE = {
     "relative_humidity": (0, 110),
     "pressure": (30_000, 120_000),
 }
-_COMMON_YEAR, _LEAP_YEAR = 2001, 2004
 
 
 def read_weather(path: str | os.PathLike[str]) -> pd.DataFrame:
@@ -39,8 +39,8 @@ def read_weather(path: str | os.PathLike[str]) -> pd.DataFrame:
     `temp_dew` (degC), `wind_speed` (m/s), `wind_direction`, `relative_humidity` and `pressure` (Pa) that the file
     has, with NaN for gaps.
 
-    `attrs` holds `latitude`, `longitude`, `altitude`, `format`, `timezone`, `step_s`, `typical_year`, `wind_height_m`,
-    `notes`, and `sample_offset_s`: how far into its interval irradiance was sampled, or None if it is the mean.
+    `attrs` holds `latitude`, `longitude`, `altitude_m`, `wind_height_m`, `format`, `timezone`, `step_s`, `notes`,
+    `typical_year`, and `sample_offset_s`: how far into its interval irradiance was sampled, or None for a mean.
     """
     return parse_weather(read_bytes(path), str(path))
 
@@ -120,7 +120,7 @@ def _regular(rows: Rows, format_name: str) -> pd.DataFrame:
     weather.attrs = {
         "latitude": rows.latitude,
         "longitude": rows.longitude,
-        "altitude": rows.altitude_m,
+        "altitude_m": rows.altitude_m,
         "format": format_name,
         "timezone": fixed_zone(offset_s),
         "step_s": step_s,
@@ -147,21 +147,16 @@ def _years(rows: Rows) -> tuple[Floats, bool]:
         return years, False
     if in_sequence and not skips_leap_day and 1900 <= years.min() <= years.max() <= 2200:
         return years, True
-    return np.full_like(years, _LEAP_YEAR if has_leap_day else _COMMON_YEAR), True
+    return np.full_like(years, placeholder_year(has_leap_day)), True
 
 
 def _stamps_s(rows: Rows, years: Floats) -> Ints:
-    _, months, days = rows.dates.T
-    wrong = (years < 1800) | (years > 2200) | (months < 1) | (months > 12) | (days < 1) | (days > 31)
-    _refuse(rows, wrong | (rows.dates % 1 != 0).any(axis=1), "there is no such date")
-    _refuse(
-        rows, (rows.seconds < -HOUR_S * (rows.stamps == "instant")) | (rows.seconds >= DAY_S), "there is no such hour"
-    )
-    month = ((years - 1970) * 12 + months - 1).astype(np.int64).astype("datetime64[M]")
-    date = month.astype("datetime64[D]") + (days - 1).astype(np.int64)
-    _refuse(rows, date.astype("datetime64[M]") != month, "there is no such date")
-    stamps_s: Ints = date.astype(np.int64) * DAY_S + np.round(rows.seconds).astype(np.int64)
-    return stamps_s
+    dates = np.column_stack([years, rows.dates[:, 1:]])
+    days, exists = days_of(*dates.clip(0, 9999).astype(np.int64).T)
+    _refuse(rows, ~exists | (rows.dates % 1 != 0).any(axis=1) | (years < 1900), "there is no such date")
+    earliest_s = -HOUR_S if rows.stamps == "instant" else 0  # a sample's offset may be negative
+    _refuse(rows, (rows.seconds < earliest_s) | (rows.seconds >= DAY_S), "there is no such hour")
+    return days * DAY_S + np.round(rows.seconds).astype(np.int64)
 
 
 def _step_s(rows: Rows, stamps_s: Ints) -> int:

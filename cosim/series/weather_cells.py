@@ -15,7 +15,7 @@ from cosim.arrays import Floats
 from cosim.errors import Fault, InputError
 from cosim.series.reading.decode import ARCHIVE_ERRORS, decode
 
-HEAD_ROWS = 60
+_HEAD_ROWS = 60
 _HEAD_BYTES = 65536
 
 
@@ -29,12 +29,12 @@ class Cells:
 
     def find(self, pattern: str) -> int | None:
         """The first row near the top that begins with the pattern, once its cells are joined by commas."""
-        joined = (",".join(row) for row in self.rows[:HEAD_ROWS])
+        joined = (",".join(row) for row in self.rows[:_HEAD_ROWS])
         return next((place for place, text in enumerate(joined) if re.match(pattern, text, re.I)), None)
 
     def stated(self, label: str) -> float | None:
         """The number after a label such as `Elevation (m):` near the top."""
-        head = "\n".join(",".join(row) for row in self.rows[:HEAD_ROWS])
+        head = "\n".join(",".join(row) for row in self.rows[:_HEAD_ROWS])
         found = re.search(rf"{label}[^:\n]{{0,30}}:[,\s]*([-+]?\d+(?:[.,]\d+)?)", head, re.I)
         return float(found[1].replace(",", ".")) if found else None
 
@@ -83,7 +83,7 @@ def _decimal_mark(text: str) -> str | None:
 
 def cells_of(data: bytes, file: str, *, head_only: bool = False) -> Cells:
     if data.startswith(b"PK\x03\x04"):
-        rows = _sheet_rows(data, file, HEAD_ROWS if head_only else None)
+        rows = _sheet_rows(data, file, _HEAD_ROWS if head_only else None)
     else:
         text = decode(data[:_HEAD_BYTES] if head_only else data, file)
         rows = _text_rows(unicodedata.normalize("NFKC", text).split("\n"), file)

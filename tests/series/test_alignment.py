@@ -5,6 +5,7 @@ import weather_files as files
 from series_stores import aligned, dated, store_of, timeline
 
 from cosim.errors import InputError
+from cosim.series.reading import read_series
 
 BERLIN = "Europe/Berlin"
 
@@ -33,6 +34,22 @@ def test_one_value_a_step():
 def test_daily_shape_follows_the_local_clock_through_both_changes():
     got = aligned(timeline("2023-03-25 06:00", 220 * 48, 1800, BERLIN), values=range(24), step="1h", repeat=True)
     np.testing.assert_array_equal(got, got.index.hour)
+
+
+@pytest.mark.parametrize(("header", "time"), [("time", "{:02}:00"), ("hour", "{}")])
+def test_a_daily_shape_in_a_file_follows_the_local_clock(tmp_path, header, time):
+    path = files.saved(tmp_path, "\n".join([f"{header},price", *(f"{time.format(h)},{h}" for h in range(24))]))
+    run = timeline("2023-03-25", 72, zone=BERLIN)
+    got = aligned(run, file=str(path), repeat=True)
+    np.testing.assert_array_equal(got, got.index.hour)
+    standard = aligned(run, file=str(path), repeat=True, clock_changes="ignored")
+    np.testing.assert_array_equal(standard, np.arange(72) % 24)
+
+
+def test_a_list_keeps_its_own_step_in_a_run_with_another(tmp_path):
+    path = files.saved(tmp_path, "\n".join(["hour,kW", *(f"{hour},{hour % 7}" for hour in range(168))]))
+    for entry in ({"file": str(path)}, {"data": read_series(path)}):
+        assert list(aligned(timeline("2023-05-05", 6, 1800), **entry)) == [0, 0, 1, 1, 2, 2]
 
 
 def test_a_repeated_week_keeps_its_weekdays():
@@ -209,6 +226,11 @@ def test_a_day_of_weather_can_be_repeated(tmp_path):
     path = str(files.saved(tmp_path, files.epw(days=1)))
     got = ghi(timeline("2023-06-20", 48, zone="Etc/GMT-2"), file=path, repeat=True)
     np.testing.assert_array_equal(got, np.tile(files.hourly_means("2021-06-10", 1)["ghi"], 2))
+
+
+def test_repeated_weather_is_moved_to_the_local_sun_too(tmp_path):
+    path = str(files.saved(tmp_path, files.epw(days=1)))
+    assert peak_hour(ghi(timeline(zone="America/Denver"), file=path, repeat=True, local_sun=True)) in (11, 12)
 
 
 def test_leap_day_of_weather_is_spliced_at_night():

@@ -2,6 +2,7 @@ import json
 import pickle
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 import weather_files as files
@@ -52,6 +53,20 @@ def test_wrong_kind_of_unit(stated, wanted, message):
 
 def test_normalising_takes_the_peak_of_the_whole_series():
     assert list(aligned(timeline(steps=2), values=[1, 2, -8], normalize=True)) == [0.125, 0.25]
+
+
+def test_a_running_total_needs_a_unit_of_energy():
+    entry = {"data": dated(range(5), step="15min"), "readings": "cumulative"}
+    assert list(aligned(ONE_HOUR, unit="kWh", **entry)) == [4]
+    for unit in (None, "kW"):
+        with pytest.raises(InputError, match=r"series\.x\.unit: a running total needs a unit of energy"):
+            aligned(ONE_HOUR, unit=unit, **entry)
+
+
+def test_replaced_bands_lose_the_unit_of_what_was_banded():
+    store = store_of(ONE_HOUR, values=[5], unit="MW", bands={0: 0.1, 3000: 0.2})
+    assert store.values("x", "per_kWh") == [0.2]
+    assert store.replacing({"x": np.array([0.3])}).values("x", "per_kWh") == [0.3]
 
 
 def test_values_are_made_once_and_cannot_be_changed():
@@ -162,9 +177,8 @@ def test_entries_that_make_no_sense(entry, message):
     ("entry", "use", "message"),
     [
         ({}, "values", "holds weather, and one series is needed"),
-        ({"timezone": "UTC"}, "weather", "timezone cannot be used"),
-        ({"scale": 2}, "weather", "series.x.scale: this applies to one series"),
-        ({"fill": 5}, "weather", "one number cannot stand for"),
+        ({"timezone": "UTC"}, "table", "timezone cannot be used"),
+        ({"fill": 5}, "table", "one number cannot stand for"),
         ({"column": "gih"}, "values", "Did you mean 'ghi'"),
     ],
 )
@@ -174,25 +188,40 @@ def test_misuse_of_weather(tmp_path, entry, use, message):
         getattr(store, use)("x")
 
 
-def test_a_series_is_not_weather():
-    with pytest.raises(InputError, match="is not weather"):
-        store_of(builtin="ieee-rts").weather("x")
+@pytest.mark.parametrize(
+    ("entry", "message"),
+    [
+        ({"builtin": "ieee-rts"}, "is not weather"),
+        ({"builtin": "tmy3-greensboro", "scale": 2}, "series.x.scale: this applies to one series"),
+        ({"builtin": "tmy3-greensboro", "column": "ghi"}, "series.x.column: this applies to one series"),
+    ],
+)
+def test_a_series_is_not_weather(entry, message):
+    with pytest.raises(InputError, match=message):
+        store_of(**entry).from_weather("x", "ghi", "1", lambda weather, _: weather.columns["ghi"])
 
 
 def test_weather_from_a_file_a_frame_and_a_plain_table_agree(tmp_path):
     path = files.saved(tmp_path, files.epw())
     frame = read_weather(path)
     frame.rename(columns=str.upper).to_csv(tmp_path / "plain.csv")
-    expected = pd.DataFrame(store_of(JUNE_DAY, file=str(path)).weather("x"))
+    expected = pd.DataFrame(store_of(JUNE_DAY, file=str(path)).table("x"))
     for entry in ({"data": frame}, {"file": str(tmp_path / "plain.csv"), "latitude": 40, "longitude": 22}):
-        pd.testing.assert_frame_equal(pd.DataFrame(store_of(JUNE_DAY, **entry).weather("x")), expected)
+        pd.testing.assert_frame_equal(pd.DataFrame(store_of(JUNE_DAY, **entry).table("x")), expected)
 
 
-def test_pvgis_power_column_is_a_plain_series(tmp_path):
+def test_a_plain_table_of_weather_keeps_the_warnings_of_its_reading():
+    table = pd.DataFrame({"time": pd.date_range("2021-06-11 01:00", periods=24, freq="h"), "ghi": 1, "temp_air": 2})
+    assert "read as ends" in store_of(JUNE_DAY, data=table, latitude=40, longitude=0).reading("x")["warnings"][0]
+
+
+@pytest.mark.parametrize("zone", ["UTC", "Europe/Athens"])
+def test_pvgis_power_column_is_a_plain_series_in_utc(tmp_path, zone):
     path = str(files.saved(tmp_path, files.pvgis_hourly(slope=35)))
     sky = files.sky(pd.date_range("2021-06-11 02:10", periods=24, freq="h"))
-    store = store_of(JUNE_DAY, file=path, column="P", unit="W")
-    assert store.values("x", "kW").sum() == pytest.approx(sky["ghi"].sum() / 2000)
+    power = aligned(timeline("2021-06-11", zone=zone), file=path, column="P", unit="W")
+    assert power.sum() == pytest.approx(sky["ghi"].sum() / 2000)
+    assert power.idxmax() == pd.Timestamp("2021-06-11 10:00Z")  # noon at 22 degrees east is at 10:32
 
 
 @pytest.mark.parametrize(

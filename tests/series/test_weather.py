@@ -25,7 +25,7 @@ def assert_same(got, expected):
 @pytest.mark.parametrize("name", FORMATS)
 def test_site_and_interval_starts(tmp_path, name):
     weather = read_weather(saved(tmp_path, FORMATS[name]()))
-    assert [weather.attrs[key] for key in ("latitude", "longitude", "altitude")] == [40, 22, 120]
+    assert [weather.attrs[key] for key in ("latitude", "longitude", "altitude_m")] == [40, 22, 120]
     assert weather.index[0] == pd.Timestamp("2021-06-10 00:00+02:00")
     assert weather.index[-1] + pd.Timedelta(seconds=weather.attrs["step_s"]) == pd.Timestamp("2021-06-13 00:00+02:00")
     assert weather["ghi"].mean() == pytest.approx(files.hourly_means("2021-06-10", 3)["ghi"].mean(), rel=0.003)

@@ -13,8 +13,8 @@ from cosim.series.reading.options import ReadOptions
 from cosim.series.reading.stamps import ABSENT
 from cosim.series.reading.table import Report
 from cosim.series.reading.wall_time import WallTime
-from cosim.series.reading.zones import StatedZone, fixed_zone, standard_offset_s
-from cosim.timeline import DAY_S
+from cosim.series.reading.zones import StatedZone
+from cosim.timeline import DAY_S, fixed_zone, standard_offset_s, wall_clock_s
 
 _SKIPPED = np.iinfo(np.int64).min
 _CHANGING_ZONES = (
@@ -59,7 +59,7 @@ class Placer:
         if stated.region:
             return self._in_loose_zone(stated)
         # A header may give the winter offset of stamps that plainly follow the user's zone into summer time.
-        zones = [stated.name, *([zone] if zone and standard_offset_s(zone) == stated.offset_s else [])]
+        zones = [stated.name, *([zone] if zone and self._standard_offset_s(zone) == stated.offset_s else [])]
         return self._best([partial(self._in_zone, name) for name in dict.fromkeys(zones)])[0]
 
     def refuse_unplaced_repeat(self, placed: Placed) -> None:
@@ -99,18 +99,17 @@ class Placer:
         if len(readings) == 1 or np.array_equal(readings[0].times_s, readings[1].times_s):
             return readings[0]
         given = self.options.timezone
-        if given and standard_offset_s(given) == stated.offset_s:
+        if given and self._standard_offset_s(given) == stated.offset_s:
             return self._in_zone(given)
         problem = f"'{stated.abbreviation}' may mean standard time all year, or local time with summer time"
         raise self.report.error(problem, f"Set `timezone` to {stated.name} for the first, or to {stated.region}")
 
     def _in_zone(self, zone: str | None) -> Placed:
-        first = pd.Timestamp(int(self.wall.day.min()), unit="D", tz="UTC")
         if zone and self.step_s >= DAY_S:  # equal steps cannot follow a day of 23 hours
-            offset_s = (first + pd.Timedelta(hours=12)).tz_convert(zone).utcoffset().total_seconds()
-            return self._on_wall_clock(fixed_zone(int(offset_s)), self.lead_s)
+            noon_s = self.wall.day.min(keepdims=True) * DAY_S + DAY_S // 2
+            return self._on_wall_clock(fixed_zone((wall_clock_s(noon_s, zone) - noon_s).item()), self.lead_s)
         if zone and self.options.clock_changes == "ignored":
-            placed = self._on_wall_clock(fixed_zone(standard_offset_s(zone, first.year)), self.lead_s)
+            placed = self._on_wall_clock(fixed_zone(self._standard_offset_s(zone)), self.lead_s)
             return replace(placed, zone=zone, notes=[f"The stamps are in the standard time of {zone} all year."])
         # The end of the hour before a clock change is written by the old clock, or else by the new.
         readings = [lambda: self._on_wall_clock(zone, self.lead_s)]
@@ -119,6 +118,9 @@ class Placer:
         if zone and self.wall.counted and self.options.clock_changes is None:
             readings.append(lambda: self._since_midnight(zone))
         return self._best(readings)[0]
+
+    def _standard_offset_s(self, zone: str) -> int:
+        return standard_offset_s(zone, int(self.wall.day.min()) * DAY_S)
 
     def _best(self, readings: list[Callable[[], Placed]]) -> list[Placed]:
         found, errors = [], []

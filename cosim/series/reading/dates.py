@@ -9,6 +9,7 @@ from cosim.errors import InputError
 from cosim.series.reading.stamps import ABSENT, DOTTED, SETTLED, SLASHED, Stamps
 from cosim.series.reading.table import Report
 from cosim.series.reading.year import placeholder_year
+from cosim.timeline import dates_of
 
 RowError = Callable[[int, str, str], InputError]  # of a row, a problem with its stamp, and a remedy
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
@@ -23,12 +24,6 @@ def days_of(year: Ints, month: Ints, day: Ints) -> tuple[Ints, Bools]:
     place = np.where(valid, (year - 1900) * 12 + month - 1, 0)
     days = firsts[place] + day - 1
     return days, valid & (days < firsts[place + 1])
-
-
-def parts_of(days: Ints) -> tuple[Ints, Ints, Ints]:
-    months = days.astype("datetime64[D]").astype("datetime64[M]")
-    year, month = np.divmod(months.astype(np.int64), 12)
-    return year + 1970, month + 1, days - months.astype("datetime64[D]").astype(np.int64) + 1
 
 
 def settle_days(stamps: Stamps, order: str | None, error: RowError, report: Report) -> Ints:
@@ -85,7 +80,7 @@ def _choose(readings: dict[str, Ints], days: Ints, known: Bools, rows: Bools, er
     else:
         distinct = len(np.unique(merged[best]))
         # The first of every month looks just like the first days of January.
-        monthly = distinct in (12, len(merged[best])) and (parts_of(merged[rivals[0]])[2] == 1).all()
+        monthly = distinct in (12, len(merged[best])) and (dates_of(merged[rivals[0]])[2] == 1).all()
         if jumps[best] < distinct and jumps[rivals[0]] > jumps[best] + 20 and not monthly:
             report.warnings.append(f"Dates were read {_ORDERS[best]}, as only then do they run on. Set `date_order`.")
             return best
@@ -99,7 +94,7 @@ def _refuse_half_swapped(days: Ints, error: RowError) -> None:
     """A spreadsheet in another locale swaps day and month wherever it can, and leaves the other dates alone."""
     changes = np.flatnonzero(np.diff(days, prepend=days[0] - 1))
     runs = days[changes]
-    year, month, day = parts_of(runs)
+    year, month, day = dates_of(runs)
     swapped, possible = days_of(year, day, month)
     jumps = np.abs(np.diff(runs)) > 1
     if possible.all() or jumps.sum() < 3:

@@ -1,6 +1,7 @@
 """From a path to text: limits, archives, encodings and line ends."""
 
 import codecs
+import contextlib
 import gzip
 import io
 import os
@@ -21,11 +22,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_CODE_PAGES = (*(f"cp{number}" for number in (*range(1250, 1259), 850, 874, 932, 936, 949, 950)), "mac_roman")
 _WORKBOOK_PARTS = {"[Content_Types].xml", "mimetype"}
-
-
-def read_text(path: str | os.PathLike[str], encoding: str | None = None) -> str:
-    return decode(read_bytes(path), str(path), encoding)
 
 
 def read_bytes(path: str | os.PathLike[str]) -> bytes:
@@ -67,6 +65,15 @@ def decode(data: bytes, name: str = "", encoding: str | None = None) -> str:
     if "\0" in text:
         raise InputError(Fault("this is not a text file", "Save it as text in UTF-8", name))
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+
+
+def misspellings(name: str) -> list[str]:
+    """How `decode` shows a name that was saved in a code page which the file does not declare."""
+    spellings = []
+    for code_page in () if name.isascii() else _CODE_PAGES:
+        with contextlib.suppress(UnicodeError):
+            spellings.append(name.encode(code_page).decode("cp1252", errors="replace"))
+    return spellings
 
 
 def _decode_unmarked(data: bytes) -> str:

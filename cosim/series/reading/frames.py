@@ -12,7 +12,7 @@ from cosim.errors import InputError
 from cosim.series.reading.numbers import with_missing_marked
 from cosim.series.reading.options import ReadOptions
 from cosim.series.reading.table import TEXT, Cells, Report, Table
-from cosim.series.reading.zones import offset_text
+from cosim.timeline import fixed_zone
 
 
 def read_parquet(data: bytes, options: ReadOptions, report: Report) -> Table:
@@ -40,7 +40,9 @@ def table_of(source: pd.Series | pd.DataFrame, options: ReadOptions, report: Rep
         named = [(_name(level.name or "index"), pd.Series(level)) for level in levels] + named
     zones = [str(column.dt.tz) for _, column in named if isinstance(column.dtype, pd.DatetimeTZDtype)]
     names, columns = [name for name, _ in named], [with_missing_marked(_cells(column), options) for _, column in named]
-    return Table(names, columns, np.arange(1, len(frame) + 1), timezone=zones[0] if zones else None)
+    carried = source.attrs.get("units") if isinstance(source.attrs.get("units"), dict) else {}
+    units = {name: str(unit) for name in names if (unit := source.attrs.get("unit") or carried.get(name))}
+    return Table(names, columns, np.arange(1, len(frame) + 1), timezone=zones[0] if zones else None, units=units)
 
 
 def _name(label: Any) -> str:
@@ -56,7 +58,7 @@ def _cells(column: pd.Series) -> Cells:
         offsets_s, places = np.unique(
             (local - column.dt.tz_convert(None)).dt.total_seconds().fillna(0), return_inverse=True
         )
-        offsets = pa.array([offset_text(int(offset_s)) for offset_s in offsets_s], TEXT)
+        offsets = pa.array([fixed_zone(int(offset_s)) for offset_s in offsets_s], TEXT)
         return pc.binary_join_element_wise(_cells(local), offsets.take(places), pa.scalar("", TEXT))
     if column.dtype.kind in "biuf":
         return pa.array(column.to_numpy(dtype=float, na_value=np.nan), from_pandas=True)

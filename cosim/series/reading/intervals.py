@@ -17,7 +17,7 @@ from cosim.timeline import DAY_S, HOUR_S
 
 def tidied(wall: WallTime, options: ReadOptions, report: Report) -> WallTime:
     """Mend stamps that are a moment off, and the ways of writing the end of an interval or a day."""
-    spacing_s = _commonest_spacing(wall.times_s) or 0
+    spacing_s = commonest_spacing_s(wall.times_s) or 0
     if spacing_s < 55:
         return wall
     second, ends = wall.second, replace(wall, label=wall.label or "end")
@@ -52,7 +52,9 @@ def find_step_s(wall: WallTime, options: ReadOptions, report: Report) -> int:
     if options.step:
         return seconds_of(options.step)
     known_offsets = wall.offset_s is not None and (wall.offset_s != ABSENT).all() and wall.second.any()
-    spacing_s = _commonest_spacing(wall.times_s - (wall.offset_s if known_offsets and wall.offset_s is not None else 0))
+    spacing_s = commonest_spacing_s(
+        wall.times_s - (wall.offset_s if known_offsets and wall.offset_s is not None else 0)
+    )
     # An interval may be written with its last minute or second, as 00:00 - 00:14.
     if wall.length_s and spacing_s not in (wall.length_s + 1, wall.length_s + 60):
         if spacing_s is None or spacing_s % wall.length_s == 0:
@@ -83,7 +85,7 @@ def find_label(wall: WallTime, step_s: int, options: ReadOptions, zone: str | No
         if wall.offset_s is not None or (wall.zone and wall.zone.name == "UTC"):
             report.warnings.append(f"{sign}. They were read as starts; if they are ends, set `stamps`.")
             return "start"
-        if zone and step_s in seasons(zone, 2024).values():
+        if zone and step_s in seasons(zone).values():
             raise report.error(
                 f"{sign.lower()}: they may be ends, or starts of days in UTC", "Set `stamps` to start or end"
             )
@@ -91,7 +93,7 @@ def find_label(wall: WallTime, step_s: int, options: ReadOptions, zone: str | No
     return "end"
 
 
-def _commonest_spacing(times_s: Ints) -> int | None:
+def commonest_spacing_s(times_s: Ints) -> int | None:
     spacings = np.diff(np.sort(times_s, kind="stable"))  # linear on rows that are in order
     lengths, counts = np.unique(spacings[spacings > 0], return_counts=True)
     if not len(lengths):

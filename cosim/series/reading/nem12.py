@@ -11,10 +11,10 @@ from cosim.series.reading.options import ReadOptions
 from cosim.series.reading.regularise import Regular, Rows, on_steps
 from cosim.series.reading.table import Grid, Report, find_name, listed
 from cosim.series.reading.units import Unit, match_unit
-from cosim.timeline import DAY_S
+from cosim.timeline import DAY_S, HOUR_S, fixed_zone
 
-MARKET_ZONE = "Etc/GMT-10"  # market time has no summer time
-_MARKET_OFFSET_S = 10 * 3600
+_MARKET_OFFSET_S = 10 * HOUR_S  # market time has no summer time
+MARKET_ZONE = fixed_zone(_MARKET_OFFSET_S)
 
 
 @dataclass
@@ -83,7 +83,7 @@ def _channels(grid: Grid, report: Report) -> dict[tuple[str, str], _Channel]:
                     if rest or count <= 0 or channel.unit != match_unit(row[7]):
                         raise ValueError("its interval does not divide a day, or its unit has changed")
                 case "300" if channel:
-                    day = _day(row, count, line, report)
+                    day = _day(row, count, line)
                     _add(channel, row[1], day)
                 case "400" if day:
                     day.substituted |= row[3][:1] in "EFS"
@@ -101,7 +101,7 @@ def _channels(grid: Grid, report: Report) -> dict[tuple[str, str], _Channel]:
     return {key: channel for key, channel in channels.items() if channel.days}
 
 
-def _day(row: list[str], count: int, line: int, report: Report) -> _Day:
+def _day(row: list[str], count: int, line: int) -> _Day:
     quality = row[2 + count]
     if not quality[:1].isalpha():
         raise ValueError(f"it does not hold {count} values and then a quality flag")

@@ -7,6 +7,9 @@ from pydantic import Field, field_validator
 from cosim.series.reading.units import parse_unit
 from cosim.series.reading.zones import zone_name
 from cosim.spec import Duration, Spec, seconds_of
+from cosim.timeline import DAY_S
+
+RESAMPLED = ("held", "cumulative")  # the readings for which `step` is that of the result, and not of the rows
 
 
 class ReadOptions(Spec):
@@ -21,8 +24,7 @@ class ReadOptions(Spec):
     unit: str | None = Field(
         None, description="The unit of the values, such as kW, MWh (per interval) or EUR/MWh. Overrides the header."
     )
-    normalize: bool = Field(False, description="Divide by the largest magnitude, to give a per-unit profile.")
-    sheet: str | int | None = Field(None, description="The name of the sheet in a workbook.")
+    sheet: str | int | None = Field(None, description="The name, not the place, of the sheet in a workbook.")
     where: dict[str, str | int | list[str | int]] | None = Field(
         None, description="Keep only the rows with these values in these columns, such as one meter of many."
     )
@@ -63,6 +65,6 @@ class ReadOptions(Spec):
     @field_validator("step")
     @classmethod
     def _positive_step(cls, step: str | None) -> str | None:
-        if step is not None and not 0 < seconds_of(step) <= 366 * 86400:
+        if step is not None and not 0 < seconds_of(step) <= 366 * DAY_S:
             raise ValueError("a step must be longer than zero, and a year at most")
         return step

@@ -13,16 +13,16 @@ from cosim.errors import Fault, InputError, suggest
 from cosim.series.reading.bare_list import bare_list, refuse_unread_stamps
 from cosim.series.reading.clock_changes import Placer
 from cosim.series.reading.frames import table_of
-from cosim.series.reading.intervals import find_label, find_step_s, tidied
+from cosim.series.reading.intervals import commonest_spacing_s, find_label, find_step_s, tidied
 from cosim.series.reading.nem12 import MARKET_ZONE, read_nem12
 from cosim.series.reading.numbers import read_numbers
-from cosim.series.reading.options import ReadOptions
+from cosim.series.reading.options import RESAMPLED, ReadOptions
 from cosim.series.reading.regularise import Rows, differenced, held, in_order, on_steps
-from cosim.series.reading.result import Result, frame_of, series_of
+from cosim.series.reading.result import Result, frame_of
 from cosim.series.reading.sources import open_file
 from cosim.series.reading.table import Grid, Report, Table, matching
 from cosim.series.reading.time_columns import TimeColumns, find_time_columns
-from cosim.series.reading.units import Unit, match_unit, parse_unit
+from cosim.series.reading.units import Unit, parse_unit
 from cosim.series.reading.value_columns import check_one_source, duplicate_remedy, rows_where, unit_of, value_columns
 from cosim.series.reading.wall_time import read_wall_time
 from cosim.series.reading.wide import unfolded
@@ -41,12 +41,11 @@ def read_series(
     what was understood. `column`, `timezone` and the other options (see docs/series-files.md) are needed only where
     the file leaves them open: then an InputError names the one to set.
     """
-    return series_of(read_columns(source, _options(column=column, timezone=timezone, **options)))
-
-
-def read_table(source: Source, *, timezone: str | None = None, **options: Any) -> pd.DataFrame:
-    """As `read_series`, for every column of values."""
-    return read_columns(source, _options(timezone=timezone, **options), every=True)
+    frame = read_columns(source, _options(column=column, timezone=timezone, **options))
+    series = frame.iloc[:, 0]
+    series.attrs = {key: fact for key, fact in frame.attrs.items() if key != "units"}
+    series.attrs["unit"] = frame.attrs["units"][series.name]
+    return series
 
 
 def read_columns(
@@ -91,13 +90,8 @@ def _read_pandas(
     if not dated:
         options, default_timezone = options.model_copy(update={"timezone": None}), None
     result = _read_table(table_of(source, options, report), options, every, default_timezone, report)
-    known = source.attrs.get("units") if isinstance(source.attrs.get("units"), dict) else {}
-    units = {
-        name: unit or match_unit(str(source.attrs.get("unit") or known.get(name) or ""))
-        for name, unit in result.units.items()
-    }
     stamped = result.stamped and source.attrs.get("stamped") is not False
-    return replace(result, units=units, dated=result.dated and dated, stamped=stamped)
+    return replace(result, dated=result.dated and dated, stamped=stamped)
 
 
 def _read_table(
@@ -139,16 +133,17 @@ def _on_the_clock(
     zone = options.timezone or default_timezone
     wall = tidied(read_wall_time(table, time, options, report), options, report)
     step_s = find_step_s(wall, options, report)
-    are_ends = options.readings != "cumulative" and find_label(wall, step_s, options, zone, report) == "end"
+    spacing_s = (commonest_spacing_s(wall.times_s) if options.readings in RESAMPLED else None) or step_s
+    are_ends = options.readings != "cumulative" and find_label(wall, spacing_s, options, zone, report) == "end"
     report.notes.append(f"A stamp marks the {'end' if are_ends else 'start'} of its interval.")
     lead_s = step_s if are_ends and options.readings != "held" else 0
-    placer = Placer(wall, values, step_s, lead_s, options, report)
+    placer = Placer(wall, values, min(step_s, spacing_s), lead_s, options, report)
     placed = placer.place(zone)
     report.notes += placed.notes
     report.warnings += placed.warnings
     rows = Rows(placed.times_s, values[placed.rows], table.lines[placed.rows])
     remedy = duplicate_remedy(table, time.spent, placed.zone is not None)
-    if options.readings in ("held", "cumulative"):
+    if options.readings in RESAMPLED:
         check_one_source(table, time.spent, report)
     rows = in_order(rows, remedy, report, last_wins=options.readings == "held" and wall.offset_s is not None)
     placer.refuse_unplaced_repeat(placed)

@@ -33,8 +33,6 @@ def frame_of(result: Result, options: ReadOptions, report: Report) -> pd.DataFra
     if options.readings is None:
         for (name, unit), column in zip(units.items(), values.T, strict=True):
             _check_not_cumulative(name, column, unit, report)
-    if options.normalize:
-        values, units = _normalized(values, report), dict.fromkeys(units, parse_unit("p.u."))
     zone = result.timezone if result.dated else None
     index = index_of(regular.start_s + regular.step_s * np.arange(len(values)), zone or "UTC")
     frame = pd.DataFrame(values, index if zone else index.tz_localize(None), list(units))
@@ -51,14 +49,6 @@ def frame_of(result: Result, options: ReadOptions, report: Report) -> pd.DataFra
     return frame
 
 
-def series_of(frame: pd.DataFrame, name: str | None = None) -> pd.Series:
-    """A column of what `read_columns` gave, by default the first."""
-    series = frame[frame.columns[0] if name is None else name]
-    series.attrs = {key: value for key, value in frame.attrs.items() if key != "units"}
-    series.attrs.update(column=series.name, unit=frame.attrs["units"][series.name], gaps=int(series.isna().sum()))
-    return series
-
-
 def _final_unit(name: str, stated: Unit | None, options: ReadOptions, report: Report) -> Unit | None:
     if not options.unit:
         return stated
@@ -66,14 +56,6 @@ def _final_unit(name: str, stated: Unit | None, options: ReadOptions, report: Re
     if stated and replace(stated, symbol=given.symbol) != given:
         report.warnings.append(f"The file gives '{name}' in {stated.symbol}, but `unit` says {given.symbol}.")
     return given
-
-
-def _normalized(values: Floats, report: Report) -> Floats:
-    peaks = np.nan_to_num(np.abs(values)).max(axis=0)
-    if not peaks.any():
-        raise report.error("all values are zero, so there is no peak", "Leave `normalize` out")
-    report.notes.append("Divided by the peak" + (f", {peaks[0]:g}." if len(peaks) == 1 else " of each column."))
-    return values / np.where(peaks > 0, peaks, 1)
 
 
 def _check_not_cumulative(name: str, values: Floats, unit: Unit | None, report: Report) -> None:

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 
 from cosim.arrays import Bools, Ints
 from cosim.errors import Fault, InputError, suggest
+from cosim.series.reading.decode import misspellings
 from cosim.series.reading.units import before_unit, without_unit
 
 MAX_ROWS = 20_000_000
@@ -74,6 +75,7 @@ class Table:
     preamble: str = ""  # the text around the table, which may state a zone or a unit
     delimiter: str = ""
     timezone: str | None = None  # of a typed column of instants
+    units: dict[str, str] = field(default_factory=dict)  # that a pandas object carries, by column
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -96,26 +98,25 @@ class Table:
     def take(self, rows: Ints) -> "Table":
         return replace(self, columns=[cells.take(rows) for cells in self.columns], lines=self.lines[rows])
 
-    def find(self, name: object, report: Report) -> int:
-        return find_name(name, self.names, report)
-
 
 def matching(name: object, names: list[str]) -> list[int]:
     """The places of `name`: as written, else in any case, without a unit and what follows, in any code page."""
     wanted = str(name)
-    unitless = (lambda text: folded(without_unit(text)), lambda text: folded(before_unit(text)))
-    for simplify in (str, folded, *unitless, _ascii_outline):
-        # A name that is asked for with a unit must not match the same name in another unit.
-        target = _ascii_outline(wanted) if simplify is _ascii_outline else wanted if simplify is str else folded(wanted)
-        if places := [place for place, known in enumerate(names) if simplify(known) == target]:
-            return places
+    if wanted in names:
+        return [place for place, known in enumerate(names) if known == wanted]
+    for spelling in map(folded, [wanted, *misspellings(wanted)]):
+        # Only the file's names are cut short: `Load [kW]` must not match `Load [MW]`.
+        for shorten in (str, without_unit, before_unit):
+            if places := [place for place, known in enumerate(names) if folded(shorten(known)) == spelling]:
+                return places
     return []
 
 
-def find_name(name: object, names: list[str], report: Report) -> int:
+def find_name(name: object, names: list[str], report: Report, choices: list[str] | None = None) -> int:
+    """`choices` are the names to suggest, if not all."""
     places = matching(name, names)
     if not places:
-        raise report.error(f"there is no column '{name}'", suggest(name, names))
+        raise report.error(f"there is no column '{name}'", suggest(name, names if choices is None else choices))
     if len(places) > 1:
         raise report.error(f"several columns are called '{name}'", f"Name one of {listed([names[p] for p in places])}")
     return places[0]
@@ -155,7 +156,3 @@ def listed(names: list[str]) -> str:
 
 def shortened(text: str) -> str:
     return text if len(text) <= 80 else f"{text[:77]}..."
-
-
-def _ascii_outline(name: str) -> str:
-    return re.sub(r"[^\x00-\x7f]", "?", folded(name))

@@ -12,7 +12,7 @@ from cosim.arrays import Floats
 from cosim.series.reading.numbers import is_missing, is_number, plain_numbers
 from cosim.series.reading.options import ReadOptions
 from cosim.series.reading.stamps import ABSENT, kind_of, month_number, read_stamps
-from cosim.series.reading.table import Report, Table, matching, words
+from cosim.series.reading.table import Report, Table, find_name, matching, words
 from cosim.series.reading.units import unit_in_name
 from cosim.series.reading.zones import zone_in, zone_of_cell
 
@@ -76,7 +76,7 @@ def find_time_columns(table: Table, options: ReadOptions, report: Report) -> Tim
     found = TimeColumns()
     values = set(matching(options.column, table.names)) if options.column is not None else set()
     given = [options.time_column] if isinstance(options.time_column, str) else options.time_column
-    chosen = [table.find(name, report) for name in given or ()]
+    chosen = [find_name(name, table.names, report) for name in given or ()]
     candidates: dict[str, list[int]] = {}
     spelled = [_spelled_role(table, column) for column in range(len(table.names))]
     for column, role in enumerate(spelled):

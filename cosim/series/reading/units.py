@@ -9,8 +9,15 @@ from cosim.errors import Fault, InputError
 _PREFIXES = {"": 1e-3, "k": 1.0, "M": 1e3, "G": 1e6, "T": 1e9}
 _BASES = {"w": "W", "var": "var", "va": "VA"}
 _ELECTRIC = re.compile(r"([kmgt]?)(w|var|va)[-·*]?(h|hr)?(?:_?(?:el?|ac|dc))?", re.I | re.A)
-_HUNDREDTHS = {"c", "ct", "cts", "cent", "cents", "¢", "p", "pence", "öre", "øre", "ore", "rp", "gr", "snt"}
-_MONEY = re.compile(r"[A-Z]{3}|(?i:eur|euros?|usd|gbp|aud|cad|chf|sek|nok|dkk|kr|zł|dollars?|1|)|[A-Za-z]{0,2}[$€£¥₹]")
+_HUNDREDTH = r"(?:c|cts?|cents?|¢|p|pence|öre|øre|ore|rp|gr|snt)\.?"
+_HUNDREDTHS = re.compile(rf"(?i:(?:euro?|usd?|[$€])?-?{_HUNDREDTH}|{_HUNDREDTH}(?:eur|[$€]))|GBp|GBX")
+_MONEY = re.compile(
+    r"[A-Z]{3}|(?i:eur|euros?|usd|gbp|aud|cad|chf|sek|nok|dkk|kr|zł|dollars?|1|)|(?![KM]\$)[A-Z]{0,2}\$|[€£¥₹]"
+)
+_PRICE = re.compile(r"(?i)price|preis|prix")
+_MULTIPLE = re.compile(
+    r"(?i)10\^|(?<![a-z])[x\u00d7*] ?10+\b|\b10+ ?[x\u00d7]|\b0[.,]0*1\b|['\u2019]000|thousand|million|\b(?:tsd|mio)\b"
+)
 _INTERVALS = {"hh": 1800, "halfhour": 1800, "15min": 900, "30min": 1800, "h": 3600, "d": 86400, "day": 86400}
 _OTHERS = {
     "degC": ("degc", "°c"),
@@ -71,14 +78,18 @@ def unit_in_name(name: str) -> Unit | None:
     name = _SPELLED.sub(lambda found: f"{_SPELLED_PREFIXES[found[1].lower()]}W{'h' * bool(found[2])}", name)
     found = {unit for text in _BRACKETED.findall(name) if (unit := match_unit(text))} or _units_in_words(name)
     unit = found.pop() if len(found) == 1 else None
-    if unit and (unit.symbol.startswith("1/") or (unit.per_interval and re.search(r"(?i)price|preis|prix", name))):
+    if unit and unit.per_interval and _PRICE.search(name) and "/" in name:
+        return None  # a price in money that is not known
+    if unit and (unit.symbol.startswith("1/") or (unit.per_interval and _PRICE.search(name))):
         # The money may be named apart, as in "Price per kWh (p)".
-        money = next((word for word in re.findall(r"[^\W\d_]+|¢", name) if word.lower() in _HUNDREDTHS), "")
+        money = next(filter(_HUNDREDTHS.fullmatch, re.findall(r"[^\W\d_]+|¢", name)), "")
         return match_unit(f"{money}/{unit.symbol.removeprefix('1/')}")
     return unit
 
 
 def _units_in_words(name: str) -> set[Unit]:
+    if _MULTIPLE.search(name):  # as "kW x 1000"
+        return set()
     name = re.sub(r"(?i)[ _]+(?:per|pro)[ _]+| */ *", "/", name)
     name = re.sub(r"(?i)(?<![a-z])(eur|usd|gbp|aud|ct|cents?)[ _]([km]wh)", r"\1/\2", name)
     name = re.sub(r"(?i)(?<![^ _(\[])\d[\d.,]* ?[kmg]wh?(?![a-z/])", " ", name)  # a rating, as in "PV 5 kW"
@@ -104,7 +115,7 @@ def _unit_in_word(word: str, is_last: bool) -> Unit | None:
         return unit
     label, slash, rest = word.partition("/")
     if slash and not _electric(label) and (unit := match_unit(rest)):
-        is_price = re.fullmatch(r"(?i)price|preis|prix|cost|rate|tariff?", label)
+        is_price = _PRICE.search(label) or re.fullmatch(r"(?i)cost|rate|tariff?", label)
         if is_price and unit.per_interval:
             return match_unit(f"/{rest}")
         # "Load / kW" names a unit, but "t/MWh" is a ratio.
@@ -132,7 +143,7 @@ def _quotient(above: str, below: str) -> Unit | None:
     energy = _electric(below)
     if not energy or not energy.per_interval or energy.base != "kW":
         return None
-    if above.lower().rstrip(".") in _HUNDREDTHS:
+    if _HUNDREDTHS.fullmatch(above):
         return Unit(f"{above}/{energy.symbol}", "per kWh", 0.01 / energy.scale)
     if _MONEY.fullmatch(above):
         return Unit(f"{above or 1}/{energy.symbol}", "per kWh", 1 / energy.scale)

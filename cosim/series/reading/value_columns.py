@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 from cosim.errors import suggest
 from cosim.series.reading.numbers import is_missing, is_number
 from cosim.series.reading.options import ReadOptions
-from cosim.series.reading.table import Report, Table, cells_under, flags, folded, listed, words
+from cosim.series.reading.table import Report, Table, cells_under, find_name, flags, folded, listed, words
 from cosim.series.reading.units import Unit, match_unit, unit_in_name
 
 _UNIT_WORDS = {"unit", "units", "uom", "einheit", "unité", "unite", "unidad", "eenheid", "maßeinheit"}
@@ -20,7 +20,7 @@ _REACH = 6  # how many columns a unit may stand from its values
 
 def rows_where(table: Table, options: ReadOptions, report: Report) -> Table:
     for name, wanted in (options.where or {}).items():
-        cells = table.text(table.find(name, report))
+        cells = table.text(find_name(name, table.names, report))
         present, kept = cells.unique().to_pylist(), np.zeros(len(cells), dtype=bool)
         for label in map(str, wanted if isinstance(wanted, list) else [wanted]):
             same = [label] if label in present else [text for text in present if folded(text) == folded(label)]
@@ -35,7 +35,8 @@ def rows_where(table: Table, options: ReadOptions, report: Report) -> Table:
 
 def value_columns(table: Table, spent: set[int], options: ReadOptions, every: bool, report: Report) -> list[int]:
     if options.column is not None:
-        column = table.find(options.column, report)
+        choices = [name for column, name in enumerate(table.names) if column not in spent]
+        column = find_name(options.column, table.names, report, choices)
         if column in spent:
             raise report.error(f"column '{table.names[column]}' holds the time", "Set `column` to a column of values")
         return [column]
@@ -62,7 +63,7 @@ def value_columns(table: Table, spent: set[int], options: ReadOptions, every: bo
 def unit_of(table: Table, column: int, report: Report) -> Unit | None:
     """The unit in the column's name, in a column beside it, or in the text around the table."""
     name = table.names[column]
-    if unit := unit_in_name(name):
+    if unit := unit_in_name(name) or match_unit(table.units.get(name, "")):
         return unit
     if re.search(r"(?i)(?<![a-z])[kmg]wh?(?![a-z])", name):
         report.warnings.append(f"The name '{name}' gives no clear unit. Set `unit`.")

@@ -8,15 +8,15 @@ import pyarrow.compute as pc
 
 from cosim.arrays import Bools, Floats, Ints
 from cosim.errors import InputError
-from cosim.series.reading.dates import days_of, parts_of, settle_days
-from cosim.series.reading.options import ReadOptions
+from cosim.series.reading.dates import days_of, settle_days
+from cosim.series.reading.options import RESAMPLED, ReadOptions
 from cosim.series.reading.stamps import ABSENT, NO_DATE, SETTLED, Stamps, read_stamps
 from cosim.series.reading.table import Report, Table, flags
 from cosim.series.reading.time_columns import Label, TimeColumns, label_of
 from cosim.series.reading.year import placeholder_day, placeholder_year
 from cosim.series.reading.zones import ABBREVIATIONS, StatedZone, abbreviated, zone_of_cell, zone_stated
 from cosim.spec import seconds_of
-from cosim.timeline import DAY_S, HOUR_S
+from cosim.timeline import DAY_S, HOUR_S, dates_of
 
 _SERIAL_OF_1970 = 25569  # spreadsheets count days from 30 December 1899
 _TIMELY_ROLES = ("datetime", "clock", "hour", "period", "date")
@@ -93,7 +93,7 @@ class _Reader:
                 stamps.year if "year" in parts else np.full_like(stamps.day, placeholder_year(stamps.day.max() == 366))
             )
             new_year, _ = days_of(year, np.ones_like(year), np.ones_like(year))
-            _, stamps.month, stamps.day = parts_of(new_year + stamps.day - 1)
+            _, stamps.month, stamps.day = dates_of(new_year + stamps.day - 1)
         return stamps
 
     def _stamps(self, column: int, needs_date: bool) -> Stamps:
@@ -125,7 +125,7 @@ class _Reader:
             seconds = numbers / 1000.0 ** max(0, int(np.log10(numbers.max() / 1e7) // 3))
             stamps.offset_s[:] = 0
         days, stamps.second = np.divmod(np.rint(seconds).astype(np.int64), DAY_S)
-        stamps.year, stamps.month, stamps.day = parts_of(days)
+        stamps.year, stamps.month, stamps.day = dates_of(days)
         return stamps
 
     def _clock(self) -> Stamps | None:
@@ -176,12 +176,12 @@ class _Reader:
         return second, label, None
 
     def _period_s(self, period: Floats) -> int:
-        if self.options.step:
-            return seconds_of(self.options.step)
         most = period.max() + (period.min() == 0)
-        for step_s in _PERIODS_S:
-            if most * step_s in (DAY_S - HOUR_S, DAY_S, DAY_S + HOUR_S):
-                return step_s
+        told = [step_s for step_s in _PERIODS_S if most * step_s in (DAY_S - HOUR_S, DAY_S, DAY_S + HOUR_S)]
+        if self.options.step and not (told and self.options.readings in RESAMPLED):
+            return seconds_of(self.options.step)
+        if told:
+            return told[0]
         raise self.report.error(f"the periods run to {most:g}, which does not tell their length", "Set `step`")
 
     def _typical_year(self, day: Ints, dates: Stamps) -> tuple[Ints, bool]:
@@ -194,7 +194,7 @@ class _Reader:
             return day, False
         if (np.abs(np.diff(day)) > 300).sum() < 3:
             return day, True
-        _, month, day_of_month = parts_of(day)
+        _, month, day_of_month = dates_of(day)
         typical, _ = days_of(np.full(len(day), ABSENT), month, day_of_month)
         if np.isin(np.diff(typical), (0, 1)).all() and np.ptp(typical) >= 364:
             self.report.notes.append("The months come from different years: a typical year.")

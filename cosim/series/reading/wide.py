@@ -8,9 +8,8 @@ import pyarrow as pa
 from cosim.series.reading.stamps import kind_of
 from cosim.series.reading.table import TEXT, Table
 from cosim.series.reading.time_columns import label_of
-from cosim.series.reading.units import unit_in_name, without_unit
+from cosim.series.reading.units import match_unit, unit_in_name, without_unit
 
-VALUES = "value"
 _CLOCK = re.compile(r"(\D{0,20}?)[ _]*(\d\d?:\d\d.*?)(?: #\d)?")
 _COUNT = re.compile(
     r"(?i)(|h|he|hr|hh|hour|hour ?ending|hora|stunde|p|sp|period|interval|v|kwh?|q)[ _.-]*"
@@ -44,9 +43,10 @@ def unfolded(table: Table) -> Table | None:
     kept = [column for column in range(len(names)) if column not in times]
     is_typed = all(table.columns[column].type != TEXT for column in times)
     stacked = pa.concat_arrays([table.columns[column] if is_typed else table.text(column) for column in times])
-    unit = unit_in_name(table.names[next(iter(times))])
+    first = table.names[next(iter(times))]
+    unit = unit_in_name(first) or match_unit(table.units.get(first, ""))
     return Table(
-        [*(table.names[column] for column in kept), time_name, f"{VALUES} [{unit.symbol}]" if unit else VALUES],
+        [*(table.names[column] for column in kept), time_name, f"value [{unit.symbol}]" if unit else "value"],
         [
             *(table.columns[column].take(rows) for column in kept),
             pa.array(times.values(), TEXT).take(within),

@@ -9,6 +9,7 @@ from zoneinfo import available_timezones
 import pandas as pd
 
 from cosim.series.reading.table import cells_under
+from cosim.timeline import fixed_zone
 
 # Hours from UTC, and for a standard time the region that it may loosely stand for, summer time included.
 ABBREVIATIONS: dict[str, tuple[float, str | None]] = {
@@ -63,7 +64,7 @@ class StatedZone:
     @property
     def offset_s(self) -> int | None:
         """The one offset from UTC, if the zone has no summer time."""
-        offsets = set(seasons(self.name, 2024).values())
+        offsets = set(seasons(self.name).values())
         return offsets.pop() if len(offsets) == 1 else None
 
 
@@ -81,31 +82,16 @@ def zone_name(text: str) -> str:
     raise ValueError(f"'{text}' is not a time zone. {remedy}")
 
 
-def offset_text(offset_s: int) -> str:
-    hours, minutes = divmod(abs(offset_s) // 60, 60)
-    return f"{'-' if offset_s < 0 else '+'}{hours:02}:{minutes:02}"
-
-
-def fixed_zone(offset_s: int) -> str:
-    if offset_s % 3600 or not -12 * 3600 <= offset_s <= 14 * 3600:
-        return f"UTC{offset_text(offset_s)}"
-    return f"Etc/GMT{-offset_s // 3600:+d}" if offset_s else "UTC"  # these names have the sign reversed
-
-
-def seasons(zone: str, year: int) -> dict[str, int]:
-    """The abbreviations that a zone uses in a year, each with its seconds from UTC."""
-    stamps = [pd.Timestamp(year, month, 15, tz="UTC").tz_convert(zone) for month in (1, 7)]
+def seasons(zone: str) -> dict[str, int]:
+    """The abbreviations that a zone uses nowadays, each with its seconds from UTC."""
+    stamps = [pd.Timestamp(2024, month, 15, tz="UTC").tz_convert(zone) for month in (1, 7)]
     return {stamp.tzname(): int(stamp.utcoffset().total_seconds()) for stamp in stamps}
-
-
-def standard_offset_s(zone: str, year: int = 2024) -> int:
-    return min(seasons(zone, year).values())
 
 
 def abbreviated(abbreviation: str, given: str | None) -> StatedZone:
     """What an abbreviation means. The user's zone has the say if it uses it: CST is also China's."""
     hours, region = ABBREVIATIONS[abbreviation]
-    offset_s = (seasons(given, 2024) if given else {}).get(abbreviation)
+    offset_s = (seasons(given) if given else {}).get(abbreviation)
     if region and offset_s is not None:
         return StatedZone(fixed_zone(offset_s), given, abbreviation)
     return StatedZone(fixed_zone(int(hours * 3600)), region, abbreviation)

@@ -1,6 +1,7 @@
 import pytest
 
-from cosim.series.reading import read_series
+from cosim.series.reading import read_columns, read_series
+from cosim.series.reading.options import ReadOptions
 
 
 @pytest.fixture
@@ -19,3 +20,8 @@ def write(tmp_path):
 @pytest.fixture
 def read(write):
     return lambda content, **options: read_series(write(content), **options)
+
+
+@pytest.fixture
+def read_table():
+    return lambda source: read_columns(source, ReadOptions(), every=True)

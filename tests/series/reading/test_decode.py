@@ -32,6 +32,11 @@ def test_other_code_pages(read, name, encoding):
     assert list(read(data, column=name)) == [1.5, 2.5]
 
 
+def test_a_name_in_another_script_matches_only_itself(read):
+    with pytest.raises(InputError, match="no column"):
+        read(TEXT.replace("Wärme [kW]", "Мощность"), column="Нагрузка")
+
+
 @pytest.mark.parametrize("data", [gzip.compress(TEXT.encode()), zipped(a=TEXT)], ids=["gzip", "zip"])
 def test_archive_of_one_file(read, data):
     assert list(read(data)) == [1.5, 2.5]

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from cosim.errors import InputError
-from cosim.series.reading import read_series, read_table
+from cosim.series.reading import read_series
 
 HOURS = pd.date_range("2023-01-01", periods=24, freq="1h")
 ROWS = [[stamp.to_pydatetime(), 1.234 + stamp.hour] for stamp in HOURS]
@@ -95,6 +95,12 @@ def test_what_was_read_can_be_read_again(read):
     assert (again.attrs["unit"], again.attrs["dated"]) == ("MW", False)
 
 
+def test_an_energy_is_shared_out_when_only_attrs_give_its_unit():
+    energy = pd.Series([8.0, 4.0, 2.0], HOURS[:3])
+    energy.attrs["unit"] = "kWh"
+    assert list(read_series(energy, readings="held", step="30min")) == [4, 4, 2, 2, 1, 1]
+
+
 @pytest.mark.parametrize(
     ("source", "message"),
     [
@@ -105,7 +111,7 @@ def test_what_was_read_can_be_read_again(read):
         (pd.DataFrame([[1.0, 2.0]] * 2, HOURS[:2], ["a", "a"]), "one name"),
     ],
 )
-def test_bad_objects_are_refused(source, message):
+def test_bad_objects_are_refused(read_table, source, message):
     with pytest.raises(InputError, match=message):
         read_table(source)
 
@@ -118,7 +124,7 @@ def day(date, value, count=48, quality="A", updated="20230401000000"):
     return f"300,{date},{','.join([str(value)] * count)},{quality},,,{updated},"
 
 
-def test_nem12_channels_nulls_and_updates(read, write):
+def test_nem12_channels_nulls_and_updates(read, read_table, write):
     lines = [
         "100,NEM12,202304010000,SENDER,RECEIVER",
         *(stream("E1"), day(20230301, 0.5), day(20230302, 0.25, quality="V"), "400,1,46,A,,", "400,47,48,N,,"),

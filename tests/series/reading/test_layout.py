@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 from cosim.errors import InputError
-from cosim.series.reading import read_table
 
 ROWS = [f"2023-01-01 {hour:02}:00,{hour}.5" for hour in range(8)]
 VALUES = [hour + 0.5 for hour in range(8)]
@@ -75,6 +74,7 @@ def test_columns_are_chosen_by_name_and_never_by_luck(read):
         ("Load", "several columns are called"),
         ("PV", "PV #1, PV #2"),
         ("Load [GW]", "no column"),
+        ("xyz", r"Choose from: Load \[MW\], Load \[kW\], PV #1, PV #2\.$"),
         ("time", "holds the time"),
     ]:
         with pytest.raises(InputError, match=message):
@@ -96,7 +96,7 @@ def test_values_are_not_taken_for_time_by_their_name(read, name, base):
     assert list(read([f"time,{name}", *lines])) == values
 
 
-def test_a_table_gives_every_column_of_values(write):
+def test_a_table_gives_every_column_of_values(read_table, write):
     frame = read_table(write(["time,0,status,7,spare", *(f"{row},ok,2," for row in ROWS)]))
     assert list(frame) == ["0", "7", "spare"]
     assert (list(frame["0"]), set(frame["7"])) == (VALUES, {2})
@@ -205,4 +205,4 @@ def test_one_row_a_day(read, names):
 def test_one_row_a_day_with_a_column_for_hour_25(read):
     rows = [f"2023-10-{day},{','.join(['1.5'] * 24)},{last}" for day, last in [(28, ""), (29, "9"), (30, "")]]
     series = read([f"date,{','.join(f'H{n}' for n in range(1, 26))}", *rows], timezone="Europe/Madrid")
-    assert (len(series), series.attrs["gaps"], str(series.idxmax())) == (73, 0, "2023-10-29 23:00:00+01:00")
+    assert (len(series), series.isna().sum(), str(series.idxmax())) == (73, 0, "2023-10-29 23:00:00+01:00")

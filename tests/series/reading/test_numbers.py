@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from cosim.errors import InputError
-from cosim.series.reading import parse_unit
+from cosim.series.reading.units import parse_unit
 
 
 def column(cells, delimiter="\t", name="value"):
@@ -95,6 +95,12 @@ def test_codes_for_missing_values(read):
         ("per MWh", "per kWh", 0.001),
         ("ct/kWh", "per kWh", 0.01),
         ("p/kWh", "per kWh", 0.01),
+        ("c€/kWh", "per kWh", 0.01),
+        ("EURct/kWh", "per kWh", 0.01),
+        ("USc/kWh", "per kWh", 0.01),
+        ("GBp/kWh", "per kWh", 0.01),
+        ("GBP/kWh", "per kWh", 1),
+        ("AU$/MWh", "per kWh", 0.001),
         ("%", "p.u.", 0.01),
         ("kWh/kWp", "p.u.", 4),
         ("°C", "degC", 1),
@@ -106,7 +112,7 @@ def test_factors_for_a_quarter_hour(text, base, factor):
     assert parse_unit(unit.symbol) == unit
 
 
-@pytest.mark.parametrize("text", ["mW", "kW/m2", "t/MWh", "EUR/MW", "horsepower", ""])
+@pytest.mark.parametrize("text", ["mW", "kW/m2", "t/MWh", "EUR/MW", "k€/MWh", "M$/GWh", "horsepower", ""])
 def test_an_unknown_unit_is_refused(text):
     with pytest.raises(InputError, match="not a known unit"):
         parse_unit(text)
@@ -130,6 +136,11 @@ def test_an_unknown_unit_is_refused(text):
         ("Price (kWh)", "1/kWh"),
         ("price_ct_kwh", "ct/kWh"),
         ("Price per kWh (p)", "p/kWh"),
+        ("Spotpreis/MWh", "1/MWh"),
+        ("Price (MEUR/MWh)", None),
+        ("Price (0.01 EUR/kWh)", None),
+        ("Load (kW x 1000)", None),
+        ("Energy (10^3 kWh)", None),
         ("PV 5 kW", None),
         ("PV 5 kW output (W)", "W"),
         ("Current (A)", "A"),
@@ -146,11 +157,3 @@ def test_the_given_unit_wins_with_a_warning(read):
     series = read(column([2, 1], name="Load [MW]"), unit="kW")
     assert (list(series), series.attrs["unit"]) == ([2, 1], "kW")
     assert series.attrs["warnings"] == ["The file gives 'Load [MW]' in MW, but `unit` says kW."]
-
-
-def test_normalising_to_the_peak(read):
-    series = read(column([2, "-", -8, 4], name="MW"), normalize=True)
-    np.testing.assert_array_equal(series, [0.25, np.nan, -1, 0.5])
-    assert series.attrs["unit"] == "p.u."
-    with pytest.raises(InputError, match="no peak"):
-        read(column([0, 0]), normalize=True)

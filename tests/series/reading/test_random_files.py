@@ -108,7 +108,6 @@ def random_options(rng):
         "clock_changes": rng.choice(["forced", "ignored"]),
         "date_order": rng.choice(["dmy", "mdy", "ymd"]),
         "decimal": rng.choice(".,"),
-        "normalize": True,
     }
     return {name: value for name, value in choices.items() if rng.random() < (0.8 if name == "timezone" else 0.15)}
 

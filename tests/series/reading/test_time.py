@@ -3,7 +3,8 @@ import pandas as pd
 import pytest
 
 from cosim.errors import InputError
-from cosim.series.reading import ReadOptions, read_columns
+from cosim.series.reading import read_columns
+from cosim.series.reading.options import ReadOptions
 
 BERLIN = "Europe/Berlin"
 
@@ -51,7 +52,7 @@ def test_one_day_cannot_tell_its_order(read):
 
 def test_days_that_run_on_tell_their_order_with_a_warning(read):
     series = read(lines_of(hours("2024-02-01", 72, "%d/%m/%Y %H:%M")))
-    assert (str(series.index[-1]), series.attrs["gaps"]) == ("2024-02-03 23:00:00", 0)
+    assert (str(series.index[-1]), series.isna().sum()) == ("2024-02-03 23:00:00", 0)
     assert "`date_order`" in series.attrs["warnings"][0]
 
 
@@ -123,7 +124,6 @@ def test_disorder_duplicates_and_gaps(read):
     stamps = hours("2023", 6)
     series = read(lines_of([stamps[n] for n in (4, 0, 1, 1, 5, 2, 2)], values=[4, 0, 1, 1, 5, "", 2]))
     np.testing.assert_array_equal(series, [0, 1, 2, np.nan, 4, 5])
-    assert series.attrs["gaps"] == 1
 
 
 @pytest.mark.parametrize(
@@ -147,7 +147,7 @@ def test_zones(read, header, start, timezone, utc):
 
 
 def test_cet_in_summer_is_left_to_the_user(read):
-    with pytest.raises(InputError, match=r"`timezone` to Etc/GMT-1 .* Europe/Brussels"):
+    with pytest.raises(InputError, match=r"`timezone` to UTC\+01:00 .* Europe/Brussels"):
         read(lines_of(hours("2023-07-01", 5), "Time (CET),value"))
 
 
@@ -249,6 +249,13 @@ def test_a_changing_step_is_held_or_shared_out(read, unit, values):
     stamps = ["2023-01-01 00:00", "2023-01-01 01:00", "2023-01-01 01:30", "2023-01-01 02:00"]
     series = read(lines_of(stamps, f"time,{unit}", [8, 4, 2, 6]), readings="held", step="30min")
     assert list(series) == values
+
+
+def test_held_readings_are_understood_at_their_own_spacing(read):
+    ends = lines_of(hours("2023-01-01 00:15", 96, step="15min"), values=range(96))
+    assert list(read(ends, readings="held", step="1h")) == [4 * hour + 1.5 for hour in range(24)]
+    periods = lines_of([f"2023-01-01,{n + 1}" for n in range(24)], "date,period,value", range(24))
+    assert list(read(periods, readings="held", step="30min")) == [n // 2 for n in range(48)]
 
 
 def test_changes_of_state_are_averaged_over_time(read):
