@@ -1,12 +1,12 @@
 """A model of the year turns a scenario into a summary. The full chronological run is one; reduced years are others."""
 
-import importlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Protocol, TypeVar, runtime_checkable
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar, cast, runtime_checkable
 
 from cosim.errors import Fault, InputError, suggest
+from cosim.scenario.reduce import CombinedDays, GivenDays, Markov, TypicalDays
 from cosim.scenario.size import FULL_YEAR
 
 if TYPE_CHECKING:
@@ -16,9 +16,6 @@ if TYPE_CHECKING:
 Parameters = Mapping[str, Any]
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
-
-# Each has METHODS: the `method` of an entry of `reduce` -> function(entry, scenario, inputs) -> YearModel.
-_PROVIDERS = ("cosim.studies.reduction.models", "cosim.studies.uncertainty.models")
 
 
 @dataclass(frozen=True)
@@ -42,6 +39,7 @@ class YearModel(ABC):
 
     # Whether the best candidates are run again on the full year.
     reduced: bool = True
+    notes: Sequence[str] = ()
 
     @abstractmethod
     def evaluate(self, scenario: "Scenario") -> Outcome:
@@ -92,6 +90,7 @@ class SearchingModel(Protocol):
 
 def build_model(name: str, scenario: "Scenario", inputs: "Inputs") -> YearModel:
     """The full year, or the model that an entry of the scenario's `reduce` section describes."""
+    # Each of these modules imports this one.
     if name == FULL_YEAR:
         from cosim.studies.full_year import FullYear
 
@@ -100,8 +99,11 @@ def build_model(name: str, scenario: "Scenario", inputs: "Inputs") -> YearModel:
         remedy = suggest(name, [FULL_YEAR, *scenario.reduce])
         raise InputError(Fault(f"there is no model '{name}' under reduce", remedy, field="size.model"))
     entry = scenario.reduce[name]
-    for provider in _PROVIDERS:
-        if build := importlib.import_module(provider).METHODS.get(entry.method):
-            model: YearModel = build(entry, scenario, inputs)
-            return model
-    raise InputError(Fault(f"'{entry.method}' is not a model of the year", field=f"reduce.{name}.method"))
+    if isinstance(entry, TypicalDays | CombinedDays | GivenDays | Markov):
+        from cosim.studies.reduction.models import reduced_model
+
+        return reduced_model(entry, scenario, inputs, f"reduce.{name}")
+    from cosim.studies.uncertainty.models import METHODS
+
+    build = cast(Callable[..., YearModel], METHODS[entry.method])
+    return build(entry, scenario, inputs)

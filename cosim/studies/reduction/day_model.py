@@ -17,13 +17,13 @@ from cosim.simulation import Simulation
 from cosim.studies.billing import demand_charge_per_kw
 from cosim.studies.reduction.carrying import Pass, carry_storage
 from cosim.studies.reduction.days import Days
-from cosim.studies.reduction.drivers import Drivers, named, steps_ahead
+from cosim.studies.reduction.drivers import Drivers, steps_ahead, stores_of
 from cosim.studies.reduction.peak_days import estimated_import_kw, peak_days
 from cosim.studies.reduction.reduced_model import (
     ReducedModel,
     Trace,
     costed,
-    demand_cost,
+    demand_charged,
     lost_with_events,
     unsolved,
 )
@@ -108,15 +108,13 @@ class DayModel(ReducedModel):
             import_kw = np.zeros(len(import_kw))
             import_kw[np.concatenate(self.days.steps)] = sampled_kw
             import_kw[sample.steps[billed]] = np.nan_to_num(results.values("network.import_kw")[billed])
-        cost = demand_cost(whole, self._inputs.timeline, import_kw)
         summary["steps"] = done.passes * len(done.sample.steps) + steps
-        return summary | {key: cost for key in summary if key.rpartition(".")[2] == "demand_cost"}
+        return demand_charged(whole, summary, self._inputs.timeline, import_kw)
 
 
 def _counts_steps(rule: Expectation) -> bool:
     return isinstance(rule.equals, list) or not rule.model_fields_set.isdisjoint(_COUNTING)
 
 
-def _stores(whole: Scenario) -> dict[str, Any]:
-    stores = {name: whole.components[name] for name in named(whole, roles.STORAGE)}
-    return {name: store for name, store in stores.items() if getattr(store, "energy_kwh", 0)}
+def _stores(whole: Scenario) -> dict[str, Storage]:
+    return {name: store for name, store in stores_of(whole).items() if store.energy_kwh}

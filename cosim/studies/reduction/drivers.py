@@ -24,6 +24,7 @@ from cosim.scenario.schema import Scenario
 from cosim.simulation import Simulation
 from cosim.spec import Spec
 
+Clustered = Mapping[str, tuple[Floats, Count]]  # by key: the values to cluster, and into how many
 _OWN_LOAD, _OWN_GENERATION = "load", "generation"
 
 
@@ -111,8 +112,8 @@ class Drivers:
         bus = self.scenario.components[name].bus
         return bus_position(self.inputs.network, bus) if self.scenario.network.source() and bus is not None else 0
 
-    def clustered(self, counts: Count | Mapping[str, Count], field: str) -> dict[str, tuple[Floats, Count]]:
-        """What to cluster, and into how many. One count stands for each type of device that varies in time."""
+    def clustered(self, counts: Count | Mapping[str, Count], field: str) -> Clustered:
+        """One count stands for each type of device that varies in time."""
         if isinstance(counts, Mapping):
             return {key: (self._values_of(key, f"{field}.{key}"), count) for key, count in sorted(counts.items())}
         kinds = {kind: (_unsigned(kw), counts) for kind, kw in self.kinds_kw.items() if varies(kw)}
@@ -156,6 +157,11 @@ class Drivers:
 
 def named(scenario: Scenario, role: str) -> list[str]:
     return sorted(name for name, device in scenario.components.items() if device.role == role)
+
+
+def stores_of(scenario: Scenario) -> dict[str, Any]:
+    """Each is a component that keeps the promises of `roles.Storage`."""
+    return {name: scenario.components[name] for name in named(scenario, roles.STORAGE)}
 
 
 def steps_ahead(rule: Controller) -> int:

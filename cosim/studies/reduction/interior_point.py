@@ -8,7 +8,7 @@ second derivatives. Powers are in per unit of `BASE_KW`, and voltages are rectan
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,9 +19,11 @@ from cosim.errors import SolverError
 from cosim.network.model import BASE_KW, Topology
 from cosim.studies.reduction.states import States
 
-# Limits may be broken at this price per unit, against costs of about 1. So there is always a solution, and it tells
-# how far the limits are out of reach.
-_BREACH_PRICE = 1e3
+# Limits may be broken at a price per unit, against costs of about 1, so that there is always a solution. On a stiff
+# network the first price may be below that of the storage which would keep them. The second is harder to solve.
+_BREACH_PRICES = (1e3, 1e6)
+_FLOW_PRICE = 1e-4  # keeps storage at rest where energy is free
+_TRACE_KW = 1e-2  # what an interior point leaves of a flow that should be 0
 _MARGIN = 1e-6  # inside each limit, so that the solver's tolerance never breaks one
 _OPTIONS = {"print_level": 0, "sb": "yes", "tol": 1e-9, "max_iter": 500, "mu_strategy": "adaptive"}
 
@@ -39,6 +41,7 @@ class Site(NamedTuple):
     may_charge: Bools  # [state]
     may_discharge: Bools
     terminal_shares: tuple[float, float]  # the most charging and discharging power for each kW of rating
+    c_rate: float  # the most charging power for each kWh of capacity
 
 
 class Limits(NamedTuple):
@@ -65,10 +68,13 @@ class Problem:
 class Solution(NamedTuple):
     power_kw: Floats  # [site]
     energy_kwh: Floats
-    p_kw: Floats  # [site, state]; positive charges
-    loss_kw: Floats  # [state]
-    breach: float  # the summed excess over the limits, in per unit; 0 if all are kept
-    iterations: int
+    charge_kw: Floats  # [site, state]
+    discharge_kw: Floats
+    keeps_limits: bool
+
+    @property
+    def p_kw(self) -> Floats:
+        return self.charge_kw - self.discharge_kw
 
 
 class _Program:
@@ -95,12 +101,12 @@ class _Program:
             self.require(excess - self.ca.repmat(breach, excess.shape[0], 1), high=-_MARGIN)
             self.breaches.append(self.ca.sum2(breach))
 
-    def minimise(self, cost: Any, outputs: list[Any]) -> tuple[list[Floats], int]:
+    def minimise(self, cost: Any, outputs: list[Any]) -> list[Floats]:
         ca = self.ca
         (x, low_x, high_x, start), (g, low_g, high_g) = (
             [ca.vertcat(*column) for column in zip(*rows, strict=True)] for rows in (self._variables, self._constraints)
         )
-        program = {"x": x, "f": cost + _BREACH_PRICE * sum(self.breaches), "g": ca.densify(g)}
+        program = {"x": x, "f": cost, "g": ca.densify(g)}
         solver = ca.nlpsol("storage", "ipopt", program, {"print_time": False, "ipopt": _OPTIONS})
         found = solver(x0=start, lbx=low_x, ubx=high_x, lbg=low_g, ubg=high_g)["x"]
         if not (report := solver.stats())["success"]:
@@ -109,7 +115,7 @@ class _Program:
                 "The network may have no solution in some state: try dispatch: rules."
             )
         values = ca.Function("outputs", [x], [ca.SX(output) for output in outputs])(found)
-        return [np.array(value) for value in values], int(report["iter_count"])
+        return [np.array(value) for value in values]
 
     def _flat(self, matrix: Any, *numbers: Any) -> tuple[Any, ...]:
         columns = (np.broadcast_to(np.asarray(given, float), matrix.shape).ravel("F") for given in numbers)
@@ -117,6 +123,31 @@ class _Program:
 
 
 def optimise(problem: Problem) -> Solution:
+    """The cheapest that keeps the limits, or else one that comes close to them."""
+    for breach_price in _BREACH_PRICES:
+        if (solution := _one_way(problem, breach_price)).keeps_limits:
+            break
+    return solution
+
+
+def _one_way(problem: Problem, breach_price: float) -> Solution:
+    """Charging and discharging at once burns energy, which can pay but which no battery does.
+
+    Where a solution has both, the smaller is forbidden and the program is solved again.
+    """
+    while True:
+        solution = _solve(problem, breach_price)
+        both = np.minimum(solution.charge_kw, solution.discharge_kw) > _TRACE_KW
+        if not both.any():
+            return solution
+        sites = [
+            site._replace(may_charge=site.may_charge & ~(at & ~up), may_discharge=site.may_discharge & ~(at & up))
+            for site, at, up in zip(problem.sites, both, solution.p_kw > 0, strict=True)
+        ]
+        problem = replace(problem, sites=sites)
+
+
+def _solve(problem: Problem, breach_price: float) -> Solution:
     program, sites, hours = _Program(), problem.sites, problem.states.hours
     power, energy, charge, discharge = _add_storage(program, problem)
     import_pu, loss_pu = _add_network(program, problem, charge - discharge)
@@ -125,11 +156,11 @@ def optimise(problem: Problem) -> Solution:
     cost = ca.dot(prices[:, 0], power) + ca.dot(prices[:, 1], energy) + ca.dot(prices[:, 2], discharge @ hours)
     cost += _add_bill(program, problem, import_pu) + loss_pu @ (hours * problem.loss_price_per_kwh)
     scale = max(abs(problem.price_per_kwh) @ hours, prices[:, :2].max()) or 1.0
-    outputs = [power, energy, charge - discharge, loss_pu, sum(program.breaches)]
-    (power_pu, energy_pu, p_pu, loss, breach), iterations = program.minimise(cost / scale, outputs)
-    excess = breach.item() if breach.item() > _MARGIN * len(hours) * len(program.breaches) else 0.0
-    sizes = (power_pu.ravel() * BASE_KW, energy_pu.ravel() * BASE_KW)
-    return Solution(*sizes, p_pu * BASE_KW, loss.ravel() * BASE_KW, excess, iterations)
+    flow, breach = ca.sum1(charge + discharge) @ problem.states.chain.probabilities, sum(program.breaches)
+    objective = cost / scale + _FLOW_PRICE * flow + breach_price * breach
+    *found, excess = program.minimise(objective, [power, energy, charge, discharge, breach])
+    power_kw, energy_kwh, charge_kw, discharge_kw = (values * BASE_KW for values in found)
+    return Solution(power_kw.ravel(), energy_kwh.ravel(), charge_kw, discharge_kw, excess.item() <= _MARGIN)
 
 
 def _add_storage(program: _Program, problem: Problem) -> tuple[Any, Any, Any, Any]:
@@ -146,6 +177,8 @@ def _add_storage(program: _Program, problem: Problem) -> tuple[Any, Any, Any, An
         store = site.store
         for flow, share in zip((charge, discharge), site.terminal_shares, strict=True):
             program.require(flow[row, :] - share * power[row], high=0)
+        if site.c_rate < np.inf:
+            program.require(charge[row, :] - site.c_rate * energy[row], high=0)
         cells = store.charge_efficiency * charge[row, :] - discharge[row, :] / store.discharge_efficiency
         # What enters is a mean of what leaves other states, so it needs no bounds of its own.
         leaving = program.variable((1, states.count), low=0)

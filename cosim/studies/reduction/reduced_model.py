@@ -29,7 +29,6 @@ class ReducedModel(YearModel):
     steps: int  # that are counted
     size: int  # in `unit`
     unit: str
-    notes: Sequence[str]
 
     @abstractmethod
     def trace(self, scenario: Scenario, signals: Sequence[str]) -> Trace: ...
@@ -38,13 +37,13 @@ class ReducedModel(YearModel):
     def describe(self) -> dict[str, Any]:
         """Its days or states, for JSON."""
 
+    @abstractmethod
     def sizes(self) -> Sequence[int]:
         """Rising arguments of `resized`. Empty if the model has only one size."""
-        return ()
 
+    @abstractmethod
     def resized(self, size: int) -> "ReducedModel":
         """The same method, coarser or finer."""
-        return self
 
     def evaluate(self, scenario: Scenario) -> Outcome:
         return self.trace(scenario, ()).outcome
@@ -55,12 +54,15 @@ def unsolved(summary: Mapping[str, float]) -> Outcome | None:
     return Outcome(reason=f"{failed} steps could not be solved.") if (failed := summary["failed_steps"]) else None
 
 
-def demand_cost(whole: Scenario, timeline: Timeline, import_kw: Floats) -> float:
-    """The charge on each month's peak of an import that is estimated for every step of the run."""
+def demand_charged(
+    whole: Scenario, summary: Mapping[str, float], timeline: Timeline, import_kw: Floats
+) -> dict[str, float]:
+    """With the charge on each month's peak of an import that is estimated for every step of the run."""
     months, shares = billing_months(timeline)
     peaks_kw = np.zeros(len(shares))
     np.maximum.at(peaks_kw, months, import_kw)
-    return demand_charge_per_kw(whole) * float(peaks_kw @ shares)
+    cost = demand_charge_per_kw(whole) * float(peaks_kw @ shares)
+    return {key: cost if key.rpartition(".")[2] == "demand_cost" else value for key, value in summary.items()}
 
 
 def costed(whole: Scenario, summary: Mapping[str, float], absent: Iterable[str]) -> dict[str, float]:

@@ -13,7 +13,7 @@ from cosim.engine.sample import Sample
 from cosim.errors import Fault, InputError
 from cosim.scenario.reduce import Markov
 from cosim.studies.reduction.chain import Chain
-from cosim.studies.reduction.drivers import Drivers, best_explanation
+from cosim.studies.reduction.drivers import Clustered, Drivers, best_explanation
 from cosim.studies.reduction.fuzzy import Clusters, by_vanishing_probability, fuzzy_c_means
 from cosim.timeline import Timeline
 
@@ -93,11 +93,11 @@ class States:
         return np.array([np.argmax(values) for values in likeness], np.int64)
 
 
-def find_states(entry: Markov, drivers: Drivers, field: str) -> States:
+def find_states(entry: Markov, clustered: Clustered, drivers: Drivers, field: str) -> States:
     timeline, seed = drivers.timeline, entry.seed
     levels = {
         key: by_vanishing_probability(values, seed) if count == "auto" else fuzzy_c_means(values, count, seed)
-        for key, (values, count) in drivers.clustered(entry.states, f"{field}.states").items()
+        for key, (values, count) in clustered.items()
     }
     labels, counts = np.array([c.labels for c in levels.values()]), [c.count for c in levels.values()]
     combinations, of_step = np.unique(labels.T, axis=0, return_inverse=True)

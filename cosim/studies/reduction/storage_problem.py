@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 
 from cosim.arrays import Complexes, Floats
-from cosim.engine import roles
 from cosim.errors import Fault, InputError
 from cosim.scenario.schema import Scenario
 from cosim.studies.billing import billing_months, demand_charge_per_kw
 from cosim.studies.economics import itemise
-from cosim.studies.reduction.drivers import Drivers, named
+from cosim.studies.reduction.drivers import Drivers
 from cosim.studies.reduction.interior_point import Limits, Problem, Site
 from cosim.studies.reduction.states import States
 from cosim.studies.reduction.stress import at_nodes
@@ -73,6 +72,7 @@ def _site(whole: Scenario, name: str, node: int, wished_kw: Floats, ranges: Rang
         return itemise(alone, {f"{name}.discharged_kwh": delivered_kwh}, hours)["total_cost"]
 
     unit = store.model_copy(update={"power_kw": 1.0, "charge_stages": []})
+    unrated = store.model_copy(update={"power_kw": np.inf, "energy_kwh": 1.0})
     works = node >= 0 and store.in_service
     return Site(
         store,
@@ -85,13 +85,14 @@ def _site(whole: Scenario, name: str, node: int, wished_kw: Floats, ranges: Rang
         may_charge=(wished_kw > -_IDLE_KW) & works,
         may_discharge=(wished_kw < _IDLE_KW) & works,
         terminal_shares=(unit.stage_limits()[0][1], unit.most_discharge_kw),
+        c_rate=unrated.stage_limits()[0][1],
     )
 
 
 def _limits(drivers: Drivers) -> Limits:
     """The network's and the grid's, tightened by what the scenario expects of the summary."""
     whole, topology = drivers.scenario, drivers.inputs.network.topology()
-    grid = whole.components[named(whole, roles.GRID)[0]]
+    grid = whole.components[drivers.grid]
 
     def expected(key: str, *sides: str) -> list[float]:
         bounds = (getattr(rule, side) for rule in whole.expect if rule.summary == key for side in sides)

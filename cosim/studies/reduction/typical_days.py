@@ -11,14 +11,12 @@ Nothing here sees a dispatch or a power flow.
 
 from collections.abc import Iterator
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
 from cosim.arrays import Floats, Ints
-from cosim.engine import roles
 from cosim.studies.reduction.days import Days, Diary
-from cosim.studies.reduction.drivers import Drivers, named, varies
+from cosim.studies.reduction.drivers import Drivers, stores_of, varies
 from cosim.studies.reduction.medoids import across_types, assign, choose_medoids, squared_distances
 from cosim.studies.reduction.stress import estimate_stress
 
@@ -47,7 +45,7 @@ class TypicalDayChooser:
             return Days(diary, every, np.ones(diary.count), [""] * diary.count, every)
         diary.need_whole_days(self._field)
         reasons = self._extreme_days(count // 2 if extremes else 0)
-        if extremes and named(self._drivers.scenario, roles.STORAGE):
+        if extremes and stores_of(self._drivers.scenario):
             reasons = self._days_that_try_storage(reasons, count // 3)
         types, notes = self._types(count - len(reasons))
         costs = across_types(self._distances, types)
@@ -167,10 +165,9 @@ class TypicalDayChooser:
         # A rare surplus must not bend the weights of everything else.
         whole_kw, diary = abs(net_kw).sum() or 1.0, self.diary
         surpluses = [export_kw, self._stress.surplus_kw]
-        if stores := named(self._drivers.scenario, roles.STORAGE):
+        if stores := stores_of(self._drivers.scenario).values():
             # What could be stored and used within each day, with any capacity and with the scenario's own.
-            specs: list[Any] = [self._drivers.scenario.components[name] for name in stores]
-            capacity_kwh = sum((store.soc_max - store.soc_min) * store.energy_kwh for store in specs)
+            capacity_kwh = sum((store.soc_max - store.soc_min) * store.energy_kwh for store in stores)
             shiftable = np.minimum(diary.sums(import_kw), diary.sums(export_kw))
             for daily in (shiftable, np.minimum(shiftable, capacity_kwh / diary.timeline.step_h)):
                 surpluses.append((daily / diary.lengths)[diary.day_of_step])

@@ -3,14 +3,10 @@
 import math
 from collections.abc import Iterable, Mapping
 
-import numpy as np
-
-from cosim.arrays import Floats
-from cosim.engine import roles
 from cosim.errors import Fault, InputError, suggest
 from cosim.scenario.schema import Scenario
 from cosim.scenario.tolerance import REGRET
-from cosim.studies.reduction.drivers import named
+from cosim.studies.reduction.drivers import stores_of
 from cosim.studies.validation.result import Metric, Tolerance
 from cosim.studies.year_model import Outcome
 
@@ -21,12 +17,10 @@ _KEYS = (
     *("expected_vm_min_pu", "expected_vm_max_pu"),
     *("import_violation_hours", "export_violation_hours", "charged_kwh", "discharged_kwh"),
 )
-DURATION_SIGNALS = ("network.import_kw", "network.loss_kw", "network.vm_min_pu", "network.vm_max_pu")
-DURATION_SHARES = np.linspace(0, 1, 501)
 
 
 def compared_keys(whole: Scenario, summary: Mapping[str, float]) -> list[str]:
-    cycles = [f"{name}.full_cycles" for name in named(whole, roles.STORAGE)]
+    cycles = [f"{name}.full_cycles" for name in stores_of(whole)]
     return [key for key in (*_KEYS, *cycles) if key in summary]
 
 
@@ -58,16 +52,3 @@ def compare(full: Outcome, reduced: Outcome, keys: Iterable[str], tolerance: Tol
         for key in dict.fromkeys([*keys, *tolerance])
         if key != REGRET
     }
-
-
-def duration_curves(signals: Mapping[str, Floats], weights: Floats) -> dict[str, Floats]:
-    """For each of `DURATION_SHARES`, the value that is reached or exceeded for that share of the time."""
-    curves = {}
-    for name, values in signals.items():
-        known = np.flatnonzero(np.isfinite(values))
-        if len(falling := known[np.argsort(-values[known], kind="stable")]):
-            elapsed = np.cumsum(weights[falling])
-            curves[name.removeprefix("network.")] = values[
-                falling[np.searchsorted(elapsed / elapsed[-1], DURATION_SHARES)]
-            ]
-    return curves

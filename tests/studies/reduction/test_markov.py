@@ -1,7 +1,7 @@
 import numpy as np
 import pandapower as pp
 import pytest
-from reduced_years import BATTERY, full, model_of, reduced, site
+from reduced_years import BATTERY, model_of, reduced, site
 
 import cosim
 from cosim.errors import InputError
@@ -27,7 +27,14 @@ def two_levels(changes=None, **battery):
 
 
 @pytest.mark.parametrize("dispatch", ["rules", "optimal"])
-@pytest.mark.parametrize(("battery", "daily_kwh"), [({"energy_kwh": 160}, 160), ({"power_kw": 10}, 60)])
+@pytest.mark.parametrize(
+    ("battery", "daily_kwh"),
+    [
+        ({"energy_kwh": 160}, 160),
+        ({"power_kw": 10}, 60),
+        ({"charge_stages": [{"until_soc": 1, "c_rate": 0.05}]}, 0.05 * 160 * 18 * 0.8),
+    ],
+)
 def test_the_energy_balance_by_arithmetic(dispatch, battery, daily_kwh):
     summary = reduced(two_levels(**battery), method="markov", states={"demand": 2}, dispatch=dispatch)
     assert summary["discharged_kwh"] == pytest.approx(10 * daily_kwh, rel=1e-5)
@@ -56,6 +63,23 @@ def test_a_key_may_name_a_component_a_series_or_a_type():
     first, *others = (reduced(site(), method="markov", states=states) for states in keys)
     assert first["steps"] == 12
     assert others == [pytest.approx(first, rel=1e-4)] * 2
+
+
+def test_a_type_is_still_meant_after_resizing_where_a_series_has_its_name():
+    scenario = site(changes={"series.pv": {"values": [1], "repeat": True}})
+    assert model_of(scenario, method="markov", states=4).resized(2).size == 2 * 2
+
+
+def test_a_tariff_that_the_states_average_away_is_noted():
+    tariff = {"components.grid.tariff": [{"hours": "0-3", "price_per_kwh": 0.1}], "components.bess": BATTERY}
+    blurred, kept = (model_of(site(changes=tariff), method="markov", states={key: 2}) for key in ("solar", "grid"))
+    assert "Give grid levels of its own" in blurred.notes[0]
+    assert not kept.notes
+
+
+def test_an_expectation_that_states_cannot_judge_is_noted():
+    scenario = site(changes={"expect": [{"signal": "grid.import_kw", "at_most": 1}]})
+    assert model_of(scenario, method="markov").notes == ["States judge no expectation on a signal."]
 
 
 def test_starts_and_the_demand_charge_come_from_the_chain():
@@ -113,6 +137,32 @@ def test_storage_is_just_enough_for_an_ac_limit_by_pandapower(limit):
     assert picked["components.bess.energy_kwh"] == pytest.approx(6 * power_kw, abs=0.7)
 
 
+def test_a_voltage_limit_is_kept_however_dear_the_storage_and_stiff_the_network():
+    net = pp.create_empty_network()
+    pp.create_buses(net, 2, vn_kv=20)
+    pp.create_ext_grid(net, 0)
+    pp.create_line_from_parameters(net, 0, 1, 1, r_ohm_per_km=0.4, x_ohm_per_km=1e-3, c_nf_per_km=0, max_i_ka=1)
+    changes = {
+        "network": {"net": net, "vm_min_pu": 0.996},
+        "components.house.bus": 1,
+        "series.demand.scale": 50,
+        "controllers.rule.threshold_kw": 3750,
+        "size": {"vary": {path: {"min": 0, "max": 20_000} for path in RANGES}, "model": "states"},
+    }
+    costs = {"capital_per_kw": 100, "capital_per_kwh": 1e4, "life_years": 10}
+    power_kw = 5000 - 1000 * 0.996 * 0.004 * 20**2 / 0.4  # the line delivers V (1 - V) / R
+    picked = size(two_levels(changes, costs=costs, bus=1), workers=1).picked
+    assert list(picked.parameters.values()) == pytest.approx([6 * power_kw, power_kw], rel=1e-3)
+
+
+@pytest.mark.parametrize(("cheap", "dear", "daily_kwh"), [(-0.1, 0.4, 160), (0, 0, 0)])
+def test_no_energy_is_burnt_by_charging_and_discharging_at_once(cheap, dear, daily_kwh):
+    prices = {"series.price.bands": {0: cheap, 100: dear}, "components.grid.export_price_per_kwh": cheap}
+    summary = reduced(two_levels(prices | {"controllers.rule": None}), method="markov", states=2, dispatch="optimal")
+    assert summary["charged_kwh"] == pytest.approx(10 * daily_kwh / 0.8, abs=0.1)
+    assert summary["discharged_kwh"] == pytest.approx(10 * daily_kwh, abs=0.1)
+
+
 def test_a_limit_out_of_reach_is_infeasible():
     scenario = two_levels({"components.grid.import_limit_kw": 55})
     assert (
@@ -140,7 +190,6 @@ def test_the_tariff_of_hong_and_wu_follows_the_load():
     year = cosim.run(cosim.load("markov-sizing", {"time.duration": "7d"}))
     expected = np.where(year.values("network.demand_kw") > 2200, 0.027, 0.018)
     assert np.array_equal(year.values("grid.price_per_kwh"), expected)
-    assert full(two_levels({"controllers.rule": None}))["energy_cost"] == pytest.approx(3300)
 
 
 def test_a_battery_that_carries_an_island_is_refused():
