@@ -1,5 +1,6 @@
 """A validation's result for the terminal."""
 
+import math
 from collections.abc import Mapping
 
 from cosim.cli.printing import (
@@ -12,8 +13,7 @@ from cosim.cli.printing import (
     print_text,
     signed,
 )
-from cosim.studies.validation import Metric, ModelScore, Regret, Validation
-from cosim.studies.validation.result import Curve
+from cosim.studies.validation import Metric, ModelScore, Pick, Smallest, Validation
 
 _HEADLINES = ("loss_kwh", "energy_cost", "total_cost", "peak_import_kw", "vm_min_pu", "discharged_kwh")
 _MOST_PATHS = 6
@@ -53,12 +53,18 @@ def _print_model(name: str, model: ModelScore, reference: str) -> None:
         for whose, interval in ((reference, metric.full_interval), (name, metric.interval)):
             if interval:
                 print_text(f"  By {whose}, {key} lies between {' and '.join(formatted(v, key) for v in interval)}.")
-        if metric.passed is False and metric.is_within_doubt:
+        if metric.passed is False and _is_within_doubt(metric):
             print_text(f"  The error of {key} is within that doubt, so the reference may be what is off.")
     for note in model.notes:
         print_text(f"  {note}")
-    if model.curve:
-        _print_curve(model.curve)
+    if model.smallest:
+        _print_smallest(model.smallest)
+
+
+def _is_within_doubt(metric: Metric) -> bool:
+    """Whether the reference's own interval holds the model's figure."""
+    low, high = metric.full_interval or (math.inf, -math.inf)
+    return metric.reduced is not None and low <= metric.reduced <= high
 
 
 def _cells(key: str, metric: Metric) -> list[str]:
@@ -67,25 +73,27 @@ def _cells(key: str, metric: Metric) -> list[str]:
     return [key, *values, _percent(metric.error_percent), tolerance, _VERDICTS[metric.passed]]
 
 
-def _print_curve(curve: Curve) -> None:
+def _print_smallest(smallest: Smallest) -> None:
     print_text()
     rows = [
         [point.size, *(_error(key, metric) for key, metric in point.metrics.items()), _VERDICTS[point.passed].lower()]
-        for point in curve.points
+        for point in smallest.curve
     ]
-    print_table([curve.unit, *(f"{key} ({bound})" for key, bound in curve.tolerance.items()), ""], rows, indent=2)
-    if curve.smallest is None:
-        print_text(f"  No number of {curve.unit} that was tried meets the tolerance.")
+    print_table([smallest.unit, *(f"{key} ({bound})" for key, bound in smallest.tolerance.items()), ""], rows, indent=2)
+    if smallest.size is None:
+        print_text(f"  No number of {smallest.unit} that was tried meets the tolerance.")
         return
     steady = (
-        f"All tried from {curve.reliable_from} on do." if curve.reliable_from else "The most that were tried do not."
+        f"All tried from {smallest.reliable_from} on do."
+        if smallest.reliable_from
+        else "The most that were tried do not."
     )
-    print_text(f"  The fewest {curve.unit} that meet the tolerance: {curve.smallest}. {steady}")
+    print_text(f"  The fewest {smallest.unit} that meet the tolerance: {smallest.size}. {steady}")
 
 
 def _print_regrets(result: Validation, key: str) -> None:
     every = {"best known": result.reference, **result.models}
-    picks = {name: model.regret for name, model in every.items() if model.regret}
+    picks = {name: model.size for name, model in every.items() if model.size}
     print_section(f"The size that each model picks, and its {key} in the real year")
     paths = list(dict.fromkeys(path for pick in picks.values() for path in pick.parameters or ()))
     if len(paths) > _MOST_PATHS:
@@ -100,11 +108,11 @@ def _print_regrets(result: Validation, key: str) -> None:
             print_text(f"  {name}: {' '.join(pick.breaks) or 'no feasible design was found.'}")
 
 
-def _regret_cells(pick: Regret, paths: list[str], key: str) -> list[str]:
+def _regret_cells(pick: Pick, paths: list[str], key: str) -> list[str]:
     design = [as_typed((pick.parameters or {}).get(path), path) for path in paths]
-    figures = [formatted(pick.predicted, key), formatted(pick.objective, key), signed(pick.amount, key)]
+    figures = [formatted(pick.predicted_objective, key), formatted(pick.true_objective, key), signed(pick.regret, key)]
     breaks = "-" if pick.parameters is None else formatted(bool(pick.breaks))
-    return [*design, *figures, _percent(pick.percent), breaks, _VERDICTS[pick.passed]]
+    return [*design, *figures, _percent(pick.regret_percent), breaks, _VERDICTS[pick.passed]]
 
 
 def _print_overview(models: Mapping[str, ModelScore]) -> None:

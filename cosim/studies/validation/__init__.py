@@ -1,6 +1,6 @@
 """Scores each model of the year by its outcome, against the run that it stands for."""
 
-from cosim.studies.validation.result import Metric, ModelScore, Regret, Validation
+from cosim.studies.validation.result import Metric, ModelScore, Pick, Smallest, Validation
 from cosim.studies.validation.study import validate
 
-__all__ = ["Metric", "ModelScore", "Regret", "Validation", "validate"]
+__all__ = ["Metric", "ModelScore", "Pick", "Smallest", "Validation", "validate"]

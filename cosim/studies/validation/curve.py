@@ -6,7 +6,8 @@ from cosim.scenario.schema import Scenario
 from cosim.scenario.tolerance import REGRET
 from cosim.studies.reduction.reduced_model import ReducedModel
 from cosim.studies.validation.metrics import compare
-from cosim.studies.validation.result import Curve, CurvePoint, Tolerance
+from cosim.studies.validation.result import CurvePoint, Smallest, Tolerance
+from cosim.studies.validation.traces import trace_model
 from cosim.studies.year_model import Outcome
 
 _DEFAULT_TOLERANCE: Tolerance = {"loss_kwh": "1%", "energy_cost": "1%", "vm_min_pu": 0.002, "vm_max_pu": 0.002}
@@ -14,9 +15,9 @@ _EVERY_SIZE_UP_TO = 24
 _GROWTH = 1.5
 
 
-def error_curve(
+def find_smallest(
     model: ReducedModel, scenario: Scenario, full: Outcome, tolerance: Tolerance, advance: Callable[[], None]
-) -> Curve | None:
+) -> Smallest | None:
     """Tries every small size and ever fewer large ones, then all between the first pass and the failure before."""
     if not (sizes := list(model.sizes())):
         return None
@@ -27,7 +28,8 @@ def error_curve(
     def passes(size: int) -> bool:
         resized = model.resized(size)
         if resized.size not in points:
-            points[resized.size] = CurvePoint(resized.size, compare(full, resized.evaluate(scenario), (), judged))
+            outcome = trace_model(resized, scenario).outcome
+            points[resized.size] = CurvePoint(resized.size, compare(full, outcome, (), judged))
         advance()
         return points[resized.size].passed
 
@@ -36,5 +38,7 @@ def error_curve(
         ladder.append(min(round(ladder[-1] * _GROWTH), sizes[-1]))
     verdicts = [passes(size) for size in ladder]
     if any(verdicts) and (first := verdicts.index(True)):
-        any(passes(size) for size in range(ladder[first - 1] + 1, ladder[first]))
-    return Curve(model.unit, judged, [points[size] for size in sorted(points)])
+        for size in range(ladder[first - 1] + 1, ladder[first]):
+            if passes(size):
+                break
+    return Smallest(model.unit, judged, [points[size] for size in sorted(points)])

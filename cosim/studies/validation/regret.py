@@ -14,7 +14,7 @@ from cosim.studies.sizing import Candidate, size
 from cosim.studies.sizing.evaluation import changes_inputs
 from cosim.studies.sizing.result import ranked
 from cosim.studies.sizing.space import key_of
-from cosim.studies.validation.result import Regret
+from cosim.studies.validation.result import Pick
 from cosim.studies.year_model import Outcome, Parameters, YearModel, build_model
 
 
@@ -25,7 +25,7 @@ def regrets(
     models: Mapping[str, YearModel],
     workers: int | None,
     progress: bool,
-) -> dict[str, Regret]:
+) -> dict[str, Pick]:
     """For each model, the reference among them. The yardstick is the best feasible design that any of them found.
 
     So a search that misses the optimum on the real year cannot make another model's regret negative.
@@ -45,11 +45,11 @@ def regrets(
     if spec and _is_on_offer((baseline := sizings[reference].baseline).parameters, spec):
         real.setdefault(key_of(baseline.parameters), baseline)
     best = next(iter(ranked(real.values())), None)
-    found = {reference: _regret(best, best, best, None)}
+    found = {reference: _pick(best, best, best, None)}
     for name, pick in picks.items():
         if name != reference:
-            tolerance = getattr(scenario.reduce[name], "tolerance", {}).get(REGRET)
-            found[name] = _regret(pick, pick and real[key_of(pick.parameters)], best, tolerance)
+            tolerance = scenario.reduce[name].tolerance.get(REGRET)
+            found[name] = _pick(pick, pick and real[key_of(pick.parameters)], best, tolerance)
     return found
 
 
@@ -72,15 +72,20 @@ def _in_reality(pick: Candidate, scenario: Scenario, inputs: Inputs, reference: 
     return Candidate(pick.parameters, outcome, pick.objectives)
 
 
-def _regret(
-    pick: Candidate | None, real: Candidate | None, best: Candidate | None, tolerance: float | str | None
-) -> Regret:
-    if pick is None or real is None:
-        return Regret(None, best_objective=best.objective if best else None, tolerance=tolerance)
+def _pick(
+    predicted: Candidate | None, real: Candidate | None, best: Candidate | None, tolerance: float | str | None
+) -> Pick:
+    if predicted is None or real is None:
+        return Pick(None, tolerance=tolerance)
     summary = real.outcome.summary
-    breaks = [real.reason] * (not real.feasible) + [f"{key} is {summary[key]:,.6g}." for key in broken_limits(summary)]
-    amount = real.scores[0] - best.scores[0] if best and real.objective is not None else None
-    best_objective = best.objective if best else None
-    return Regret(
-        pick.parameters, pick.objective, real.objective, best_objective, amount, real.feasible, breaks, tolerance
+    broken = [] if real.feasible else [real.reason]
+    return Pick(
+        predicted.parameters,
+        predicted.objective,
+        real.objective,
+        regret=real.scores[0] - best.scores[0] if best and real.objective is not None else None,
+        feasible=real.feasible,
+        breaks=[*broken, *(f"{key} is {summary[key]:,.6g}." for key in broken_limits(summary))],
+        tolerance=tolerance,
+        _best_objective=(best.objective or 0.0) if best else 0.0,
     )

@@ -1,6 +1,5 @@
-"""What a validation found."""
+"""What a validation found. Attributes have the names of the keys in JSON."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -44,12 +43,6 @@ class Metric:
             return None
         return self.error is not None and abs(self.error) <= allowed_error(self.tolerance, self.full)
 
-    @property
-    def is_within_doubt(self) -> bool:
-        """Whether the reference's own interval holds the model's figure."""
-        low, high = self.full_interval or (math.inf, -math.inf)
-        return self.reduced is not None and low <= self.reduced <= high
-
     def to_dict(self) -> dict[str, Any]:
         keys = ("full", "reduced", "error", "error_percent")
         optional = {key: getattr(self, key) for key in ("tolerance", "passed", "interval", "full_interval")}
@@ -57,39 +50,36 @@ class Metric:
 
 
 @dataclass(frozen=True)
-class Regret:
+class Pick:
     """The design that a model picks, and how it does in the real year."""
 
     parameters: Parameters | None  # None if the model finds nothing feasible
-    predicted: float | None = None  # its objective by the model
-    objective: float | None = None  # and in the real year
-    best_objective: float | None = None  # of the best feasible design known there
-    amount: float | None = None  # how much worse it is than that. Negative only for a design that is infeasible
+    predicted_objective: float | None = None
+    true_objective: float | None = None
+    regret: float | None = None  # over the best feasible design known. Negative only for a design that is infeasible
     feasible: bool = False  # it meets the scenario's expectations in the real year
     breaks: Sequence[str] = ()  # those that it does not meet, and the limits that it exceeds
     tolerance: float | str | None = None
+    _best_objective: float = 0.0
 
     @property
-    def percent(self) -> float | None:
-        return _percent(self.amount, self.best_objective or 0.0)
+    def regret_percent(self) -> float | None:
+        return _percent(self.regret, self._best_objective)
 
     @property
     def passed(self) -> bool | None:
         if self.tolerance is None:
             return None
-        if not self.feasible or self.amount is None:
+        if not self.feasible or self.regret is None:
             return False
-        return self.amount <= allowed_error(self.tolerance, self.best_objective or 0.0)
+        return self.regret <= allowed_error(self.tolerance, self._best_objective)
 
     def to_dict(self) -> dict[str, Any]:
+        keys = ("predicted_objective", "true_objective", "regret", "regret_percent", "feasible")
         judged = {} if self.tolerance is None else {"tolerance": self.tolerance, "passed": self.passed}
         return {
             "parameters": None if self.parameters is None else dict(self.parameters),
-            "predicted_objective": self.predicted,
-            "true_objective": self.objective,
-            "regret": self.amount,
-            "regret_percent": self.percent,
-            "feasible": self.feasible,
+            **{key: getattr(self, key) for key in keys},
             "breaks": list(self.breaks),
         } | judged
 
@@ -109,30 +99,30 @@ class CurvePoint:
 
 
 @dataclass(frozen=True)
-class Curve:
-    """A method's errors against its number of days or states."""
+class Smallest:
+    """The fewest days or states with which a method meets a tolerance, and its errors against their number."""
 
     unit: str
     tolerance: Tolerance
-    points: Sequence[CurvePoint]  # by rising size
+    curve: Sequence[CurvePoint]  # by rising size
 
     @property
-    def smallest(self) -> int | None:
-        return next((point.size for point in self.points if point.passed), None)
+    def size(self) -> int | None:
+        return next((point.size for point in self.curve if point.passed), None)
 
     @property
     def reliable_from(self) -> int | None:
         """A small model may pass by luck. From this size on, all that were tried pass."""
-        last_failure = max((point.size for point in self.points if not point.passed), default=0)
-        return next((point.size for point in self.points if point.size > last_failure), None)
+        last_failure = max((point.size for point in self.curve if not point.passed), default=0)
+        return next((point.size for point in self.curve if point.size > last_failure), None)
 
     def to_dict(self) -> dict[str, Any]:
         return {
             "unit": self.unit,
             "tolerance": dict(self.tolerance),
-            "size": self.smallest,
+            "size": self.size,
             "reliable_from": self.reliable_from,
-            "curve": [point.to_dict() for point in self.points],
+            "curve": [point.to_dict() for point in self.curve],
         }
 
 
@@ -146,41 +136,43 @@ class ModelScore:
     metrics: Mapping[str, Metric]
     reason: str = ""  # why it gives no figures
     notes: Sequence[str] = ()
-    details: Mapping[str, Any] = field(default_factory=dict)  # its days or states
+    days: Sequence[Mapping[str, Any]] = ()
+    states: Sequence[Mapping[str, Any]] = ()
     durations: Mapping[str, Floats] = field(default_factory=dict)
-    regret: Regret | None = None
-    curve: Curve | None = None
+    size: Pick | None = None
+    smallest: Smallest | None = None
 
     @property
-    def verdicts(self) -> dict[str, bool]:
+    def _verdicts(self) -> dict[str, bool]:
         judged = {key: metric.passed for key, metric in self.metrics.items()}
-        judged[REGRET] = self.regret.passed if self.regret else None
+        judged[REGRET] = self.size.passed if self.size else None
         return {key: passed for key, passed in judged.items() if passed is not None}
 
     @property
     def failures(self) -> list[str]:
-        return [key for key, passed in self.verdicts.items() if not passed]
+        return [key for key, passed in self._verdicts.items() if not passed]
 
     @property
     def passed(self) -> bool | None:
         """None if nothing was judged."""
         if self.reason or self.failures:
             return False
-        return True if self.verdicts else None
+        return True if self._verdicts else None
 
     def to_dict(self) -> dict[str, Any]:
         keys = ("method", "steps", "steps_run", "seconds", "build_seconds", "passed", "failures")
         optional = {
             "reason": self.reason,
-            "size": self.regret and self.regret.to_dict(),
-            "smallest": self.curve and self.curve.to_dict(),
+            "size": self.size and self.size.to_dict(),
+            "smallest": self.smallest and self.smallest.to_dict(),
+            "days": list(self.days),
+            "states": list(self.states),
         }
         return {
             **{key: getattr(self, key) for key in keys},
             "metrics": {key: metric.to_dict() for key, metric in self.metrics.items()},
             **{key: value for key, value in optional.items() if value},
             "notes": list(self.notes),
-            **self.details,
         }
 
 
@@ -189,7 +181,7 @@ class Validation:
     """The outcome of `validate`."""
 
     reference_name: str
-    reference: ModelScore  # its `regret` is the best design known
+    reference: ModelScore  # its `size` is the best design known
     models: Mapping[str, ModelScore]
     objective: str | None = None  # of the `size` section, if regret was measured
     notes: Sequence[str] = ()
@@ -202,8 +194,8 @@ class Validation:
     def to_dict(self) -> dict[str, Any]:
         own = self.reference
         reference: dict[str, Any] = {"name": self.reference_name, "steps": own.steps, "seconds": own.seconds}
-        if own.regret:
-            best = {"parameters": own.regret.parameters, "true_objective": own.regret.objective}
+        if own.size:
+            best = {"parameters": own.size.parameters, "true_objective": own.size.true_objective}
             reference["size"] = {"objective": self.objective} | best
         return {
             "passed": self.passed,

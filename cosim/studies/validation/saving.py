@@ -11,8 +11,8 @@ from cosim.engine.fields import unit_of
 from cosim.engine.inputs import Inputs
 from cosim.results.study_file import write_json, write_table, writing
 from cosim.scenario.schema import Scenario
-from cosim.studies.validation.metrics import DURATION_SHARES
-from cosim.studies.validation.result import Curve, ModelScore, Regret, Validation
+from cosim.studies.validation.result import ModelScore, Pick, Smallest, Validation
+from cosim.studies.validation.traces import DURATION_SHARES
 
 
 def save(result: Validation, path: Path, scenario: Scenario, inputs: Inputs) -> None:
@@ -26,7 +26,7 @@ def save(result: Validation, path: Path, scenario: Scenario, inputs: Inputs) -> 
             write_table(file, "durations", "share", {"share": DURATION_SHARES})
             for name, columns in curves.items():
                 write_table(file, f"durations/{_group(name)}", "share", columns, {key: unit_of(key) for key in columns})
-        if picks := {name: model.regret for name, model in every.items() if model.regret}:
+        if picks := {name: model.size for name, model in every.items() if model.size}:
             _write_regrets(file, picks)
 
 
@@ -35,18 +35,18 @@ def _write_model(file: h5py.File, group: str, model: ModelScore) -> None:
     columns = {key: _numbers(getattr(metric, key) for metric in model.metrics.values()) for key in keys}
     write_table(file, group, "metric", {"metric": list(model.metrics), **columns}, {"error_percent": "%"})
     file[group].attrs.update(method=model.method, steps=model.steps, steps_run=model.steps_run, seconds=model.seconds)
-    if model.curve:
-        _write_curve(file, f"{group}/curve", model.curve)
+    if model.smallest:
+        _write_curve(file, f"{group}/curve", model.smallest)
 
 
-def _write_curve(file: h5py.File, group: str, curve: Curve) -> None:
-    errors = {key: _numbers(point.metrics[key].error_percent for point in curve.points) for key in curve.tolerance}
-    sizes, passed = [point.size for point in curve.points], [point.passed for point in curve.points]
+def _write_curve(file: h5py.File, group: str, smallest: Smallest) -> None:
+    errors = {key: _numbers(point.metrics[key].error_percent for point in smallest.curve) for key in smallest.tolerance}
+    sizes, passed = [point.size for point in smallest.curve], [point.passed for point in smallest.curve]
     write_table(file, group, "size", {"size": sizes, "passed": passed, **errors}, dict.fromkeys(errors, "%"))
-    file[group].attrs["unit"] = curve.unit
+    file[group].attrs["unit"] = smallest.unit
 
 
-def _write_regrets(file: h5py.File, picks: Mapping[str, Regret]) -> None:
+def _write_regrets(file: h5py.File, picks: Mapping[str, Pick]) -> None:
     rows = [pick.to_dict() for pick in picks.values()]
     keys = ("predicted_objective", "true_objective", "regret", "regret_percent")
     columns = {

@@ -10,7 +10,7 @@ from typing import TypeVar
 import numpy as np
 
 from cosim.engine.inputs import Inputs
-from cosim.errors import Fault, InputError, SimulationError, SolverError, suggest
+from cosim.errors import Fault, InputError, SolverError, suggest
 from cosim.scenario.commitment import DayByDay
 from cosim.scenario.expansion import expanded
 from cosim.scenario.loading import load
@@ -22,12 +22,13 @@ from cosim.scenario.uncertainty import PointEstimate
 from cosim.simulation import Simulation, Source
 from cosim.studies.progress import Progress
 from cosim.studies.reduction.carrying import HARMLESS_DRIFT
-from cosim.studies.reduction.reduced_model import ReducedModel, Trace
-from cosim.studies.validation.curve import error_curve
-from cosim.studies.validation.metrics import DURATION_SIGNALS, check_tolerance, compare, compared_keys, duration_curves
+from cosim.studies.reduction.reduced_model import ReducedModel
+from cosim.studies.validation.curve import find_smallest
+from cosim.studies.validation.metrics import check_tolerance, compare, compared_keys
 from cosim.studies.validation.regret import regrets
-from cosim.studies.validation.result import ModelScore, Regret, Tolerance, Validation
+from cosim.studies.validation.result import ModelScore, Pick, Tolerance, Validation
 from cosim.studies.validation.saving import save
+from cosim.studies.validation.traces import duration_curves, trace_full_year, trace_model
 from cosim.studies.year_model import Outcome, YearModel, build_model
 
 _T = TypeVar("_T")
@@ -61,16 +62,16 @@ def validate(
         for name, model in models.items():
             if smallest and name != reference and isinstance(model, ReducedModel):
                 bar.begin(f"Sizes of {name}", None)
-                curve = error_curve(model, scenario, full, _tolerance(scenario, name), bar.advance)
-                scores[name] = replace(scores[name], curve=curve)
+                found = find_smallest(model, scenario, full, _tolerance(scenario, name), bar.advance)
+                scores[name] = replace(scores[name], smallest=found)
     objective = None
     if scenario.size and sizes:
         objective = scenario.size.objectives[0][0]
         able = {n: m for n, m in models.items() if n == reference or _can_size(scores[n], objective, n, notes)}
-        for name, regret in regrets(scenario, inputs, reference, able, workers, progress).items():
-            scores[name] = replace(scores[name], regret=regret)
+        for name, pick in regrets(scenario, inputs, reference, able, workers, progress).items():
+            scores[name] = replace(scores[name], size=pick)
         for name in models.keys() - able.keys():
-            scores[name] = replace(scores[name], regret=Regret(None, tolerance=_tolerance(scenario, name).get(REGRET)))
+            scores[name] = replace(scores[name], size=Pick(None, tolerance=_tolerance(scenario, name).get(REGRET)))
     elif any(REGRET in _tolerance(scenario, name) for name in scenario.reduce):
         notes.append("Sizing was left out, so the tolerances on regret were not checked.")
     result = Validation(reference, scores.pop(reference), scores, objective, notes)
@@ -105,8 +106,7 @@ def _with_standard_models(scenario: Scenario, inputs: Inputs, notes: list[str]) 
         if scenario.commitment.risk or not scenario.uncertainty:
             remedy = "Add a second entry under reduce, such as day_by_day with another carry_state"
             raise InputError(Fault("there is only one model, and so nothing to compare", remedy, field="reduce"))
-        estimate = PointEstimate.model_validate({"method": "point_estimate"})
-        standard = {"point_estimate": estimate}
+        standard = {"point_estimate": PointEstimate.model_validate({"method": "point_estimate"})}
     notes.append("The scenario names no model to compare, so standard ones were tried. Put your own under reduce.")
     for name, entry in standard.items():
         extended = scenario.model_copy(update={"reduce": {name: entry} | scenario.reduce})
@@ -129,9 +129,10 @@ def _scores(
     bar.begin("Models", len(built))
     for name, (model, build_seconds) in built.items():
         if name == FULL_YEAR:
-            trace, seconds = _full_year(scenario, inputs)
+            Simulation(scenario, record=[], threads=1, inputs=inputs).step()  # so that loading code is not timed
+            trace, seconds = _timed(trace_full_year, scenario, inputs)
         else:
-            trace, seconds = _timed(_trace, model, scenario, name == reference)
+            trace, seconds = _timed(trace_model, model, scenario)
         if name == reference:
             full, keys = trace.outcome, compared_keys(expanded(scenario), trace.outcome.summary)
             if not keys:
@@ -148,34 +149,12 @@ def _scores(
             build_seconds=build_seconds,
             metrics=compare(full, trace.outcome, keys, {} if name == reference else _tolerance(scenario, name)),
             reason="" if summary else trace.outcome.reason,
-            notes=[*getattr(model, "notes", ()), *_notes_on(trace.outcome)],
-            details=model.describe() if isinstance(model, ReducedModel) else {},
+            notes=[*model.notes, *_notes_on(trace.outcome)],
             durations=duration_curves(trace.signals, trace.weights),
+            **(model.describe() if isinstance(model, ReducedModel) else {}),
         )
         bar.advance()
     return full, scores
-
-
-def _full_year(scenario: Scenario, inputs: Inputs) -> tuple[Trace, float]:
-    plain = scenario.model_copy(update={"expect": []})
-    Simulation(plain, record=[], threads=1, inputs=inputs).step()  # so that loading compiled code is not timed
-    results, seconds = _timed(lambda: Simulation(plain, record=DURATION_SIGNALS, threads=1, inputs=inputs).run())
-    if failed := results.summary["failed_steps"]:
-        return Trace(Outcome(reason=f"{failed} steps could not be solved, so its totals are too low.")), seconds
-    signals = {name: results.values(name) for name in DURATION_SIGNALS}
-    return Trace(Outcome(results.summary), signals, np.ones(inputs.timeline.steps)), seconds
-
-
-def _trace(model: YearModel, scenario: Scenario, must_succeed: bool) -> Trace:
-    """A made day or state may be one that cannot be solved. That is the model's failure, not the scenario's."""
-    try:
-        if isinstance(model, ReducedModel):
-            return model.trace(scenario, DURATION_SIGNALS)
-        return Trace(model.evaluate(scenario))
-    except SimulationError as error:
-        if must_succeed:
-            raise
-        return Trace(Outcome(reason=str(error)))
 
 
 def _notes_on(outcome: Outcome) -> Iterator[str]:
@@ -197,8 +176,7 @@ def _can_size(score: ModelScore, objective: str, name: str, notes: list[str]) ->
 
 
 def _tolerance(scenario: Scenario, name: str) -> Tolerance:
-    tolerance: Tolerance = getattr(scenario.reduce.get(name), "tolerance", {})
-    return tolerance
+    return scenario.reduce[name].tolerance if name in scenario.reduce else {}
 
 
 def _timed(function: Callable[..., _T], *arguments: object) -> tuple[_T, float]:

@@ -7,10 +7,11 @@ from reduced_years import BATTERY, SELF_CONSUMPTION, full, site
 
 import cosim
 from cosim.cli import main
+from cosim.cli.validation_view import print_validation
 from cosim.results.study_file import read_json, read_table, reading
 from cosim.scenario.plain import to_plain
 from cosim.studies.sizing import size
-from cosim.studies.validation import Metric, validate
+from cosim.studies.validation import Metric, ModelScore, Validation, validate
 
 # Two days of 10 kW and one of 40 kW, in turn: 20 kW on average.
 PATTERN = {"series.demand.values": [10] * 48 + [40] * 24, "components.solar": None}
@@ -51,7 +52,8 @@ def test_the_bundled_default_meets_its_tolerance_and_markov_states_do_not():
     scenario = cosim.load("reduced-models")
     tolerance = scenario.reduce["twelve_days"].tolerance
     result = validate(scenario.override({"reduce.forty_states.tolerance": tolerance}), sizes=False)
-    assert result.models["twelve_days"].verdicts == dict.fromkeys(tolerance.keys() - {"regret"}, True)
+    assert result.models["twelve_days"].passed
+    assert all(result.models["twelve_days"].metrics[key].passed for key in tolerance.keys() - {"regret"})
     assert {"loss_kwh", "vm_min_pu"} <= set(result.models["forty_states"].failures)
     assert (result.models["twelve_days"].steps, result.models["forty_states"].steps) == (288, 40)
     assert "regret were not checked" in result.notes[0]
@@ -71,8 +73,11 @@ def test_shares_of_zero_and_of_negative_figures():
     assert Metric(-200, -190).error_percent == pytest.approx(5)
 
 
-def test_an_error_within_the_references_own_interval():
-    assert [Metric(100, value, full_interval=(95, 105)).is_within_doubt for value in (104, 106)] == [True, False]
+@pytest.mark.parametrize(("value", "is_doubted"), [(104, True), (106, False)])
+def test_an_error_within_the_references_own_interval_is_pointed_out(capsys, value, is_doubted):
+    score = ModelScore("day_by_day", 1, 1, 0, 0, {"total_cost": Metric(100, value, 1, full_interval=(95, 105))})
+    print_validation(Validation("sampled", score, {"days": score}))
+    assert ("within that doubt" in capsys.readouterr().out) == is_doubted
 
 
 def test_without_a_reduce_section_standard_models_are_tried(tmp_path, capsys):
@@ -89,11 +94,22 @@ def test_the_smallest_size_and_its_curve(tmp_path, capsys):
     scenario = site(6, PATTERN | {"reduce": models})
     result = validate(scenario, tmp_path / "curve.h5", smallest=True)
     for model in result.models.values():
-        assert (model.curve.smallest, model.curve.reliable_from, model.curve.points[0].size) == (2, 2, 1)
+        assert (model.smallest.size, model.smallest.reliable_from, model.smallest.curve[0].size) == (2, 2, 1)
     with reading(tmp_path / "curve.h5", "validate") as file:
         curve = read_table(file, "models/markov/curve")
     assert curve["peak_import_kw"] == pytest.approx([-50, 0])
     assert "fewest days that meet the tolerance: 2" in run_cli(tmp_path, capsys, scenario, "--smallest")[1]
+
+
+def test_a_size_that_cannot_be_solved_is_a_failure_on_the_curve():
+    # The feeder carries either load, which take turns, but not both, as independent states have it.
+    loads = {f"components.{name}": {"type": "load", "bus": 17, "p_kw": name} for name in ("day", "night")}
+    turns = {"series.day": {"values": [2000, 0], "repeat": True}, "series.night": {"values": [0, 2000], "repeat": True}}
+    feeder = {"network.case": "case33bw", "components.house": None, "components.solar": None}
+    entry = {"reduce.states": {"method": "markov", "states": {"day": 2, "night": 2}}}
+    model = validate(site(1, loads | turns | feeder | entry), smallest=True).models["states"]
+    assert model.reason
+    assert [(point.size, point.passed) for point in model.smallest.curve] == [(1, True), (4, False)]
 
 
 def sizing_study(changes=None):
@@ -115,18 +131,18 @@ def sizing_study(changes=None):
 
 def test_regret_is_the_extra_true_cost_of_the_pick(tmp_path, capsys):
     result = validate(sizing_study(), tmp_path / "regret.h5", workers=1)
-    sunny, fair = (result.models[name].regret for name in ("sunny", "fair"))
+    sunny, fair = (result.models[name].size for name in ("sunny", "fair"))
     assert (sunny.parameters, fair.parameters) == tuple({"components.bess.energy_kwh": kwh} for kwh in (120, 0))
-    assert sunny.amount == pytest.approx(120 * (9 * 0.15 - 3 * 0.3))
-    assert sunny.percent == pytest.approx(100 * 54 / (9 * 120 * 0.3))
-    assert (fair.amount, fair.passed, sunny.passed, result.passed) == (0, True, False, False)
+    assert sunny.regret == pytest.approx(120 * (9 * 0.15 - 3 * 0.3))
+    assert sunny.regret_percent == pytest.approx(100 * 54 / (9 * 120 * 0.3))
+    assert (fair.regret, fair.passed, sunny.passed, result.passed) == (0, True, False, False)
     assert "+54.00" in run_cli(tmp_path, capsys, sizing_study(), "--workers", "1")[1]
 
 
 def test_a_pick_that_breaks_a_limit_in_the_real_year():
     changes = {"expect": [{"summary": "import_kwh", "at_most": 100}], "components.grid.import_limit_kw": 5}
-    sunny = validate(sizing_study(changes), workers=1).models["sunny"].regret
-    assert (sunny.feasible, sunny.passed, sunny.amount) == (False, False, None)
+    sunny = validate(sizing_study(changes), workers=1).models["sunny"].size
+    assert (sunny.feasible, sunny.passed, sunny.regret) == (False, False, None)
     assert "import_kwh" in sunny.breaks[0]
     assert sunny.breaks[1] == "import_violation_hours is 72."
 
