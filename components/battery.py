@@ -45,7 +45,9 @@ class Battery(Component, PricedStorage):
     power_kw: float = Field(ge=0, description="The most charging and discharging power.")
     energy_kwh: float = Field(ge=0, description="Its capacity, from a state of charge of 0 to 1.")
     rated_at: Literal["terminals", "cells"] = Field("terminals", description="Where `power_kw` holds.")
-    rated_kva: float = Field(math.inf, ge=0, description="For reactive power. By default, `power_kw`.")
+    rated_kva: float = Field(
+        math.inf, ge=0, description="Its inverter's rating. By default, the most that it can draw."
+    )
     soc_initial: float = Field(0.5, ge=0, le=1, description="At the start. The default is moved into the window.")
     soc_min: float = Field(0.0, ge=0, le=1, description="It does not discharge below this.")
     soc_max: float = Field(1.0, ge=0, le=1, description="It does not charge above this.")
@@ -69,7 +71,7 @@ class Battery(Component, PricedStorage):
     capacity_kwh = state()
     inverter_kva = state()
     decay_per_h = state()
-    charge_scale, discharge_scale = state(1.0), state(1.0)  # from the rating to the terminals
+    at_cells = state()  # `rated_at`, as a number
     until_soc, c_rate = table(_MOST_STAGES + 1), table(_MOST_STAGES + 1)
     dispatched_kw, dispatched_soc, dispatched_stage = state(), state(), state()
 
@@ -81,19 +83,25 @@ class Battery(Component, PricedStorage):
             vars(self)["soc_initial"] = min(max(self.soc_initial, self.soc_min), self.soc_max)
         elif not self.soc_min <= self.soc_initial <= self.soc_max:
             raise ValueError(f"soc_initial is outside the window. Give {self.soc_min:g} to {self.soc_max:g}")
-        if self.rated_kva < self.power_kw:
-            raise ValueError("rated_kva is below power_kw. Raise it, or leave it out")
+        if self.rated_kva < self._terminal_kw:
+            raise ValueError(
+                f"rated_kva is below the {self._terminal_kw:g} kW that it can draw. Raise it, or leave it out"
+            )
         ends = [stage.until_soc for stage in self.charge_stages]
         if any(low >= high for low, high in itertools.pairwise(ends)) or (ends and ends[-1] < self.soc_max):
             raise ValueError("until_soc must rise from stage to stage, and reach soc_max in the last")
         return self
 
     @property
+    def _terminal_kw(self) -> float:
+        return self.power_kw / (self.charge_efficiency if self.rated_at == "cells" else 1)
+
+    @property
     def most_discharge_kw(self) -> float:
         return self.power_kw * (self.discharge_efficiency if self.rated_at == "cells" else 1)
 
     def stage_limits(self) -> list[tuple[float, float]]:
-        rating_kw = self.power_kw / (self.charge_efficiency if self.rated_at == "cells" else 1)
+        rating_kw = self._terminal_kw
         limits = [(stage.until_soc, min(stage.c_rate * self.energy_kwh, rating_kw)) for stage in self.charge_stages]
         return [*limits[:-1], (1.0, limits[-1][1] if limits else rating_kw)]
 
@@ -106,9 +114,8 @@ class Battery(Component, PricedStorage):
         self.soc, self.stored_kwh = self.soc_initial, self.soc_initial * self.energy_kwh
         self.capacity_kwh = self.energy_kwh
         self.decay_per_h = -math.log1p(-self.self_discharge_per_day) / 24
-        if self.rated_at == "cells":
-            self.charge_scale, self.discharge_scale = 1 / self.charge_efficiency, self.discharge_efficiency
-        self.until_soc[:], self.c_rate[:] = 1.0, 1e30
+        self.at_cells = self.rated_at == "cells"
+        self.until_soc[:], self.c_rate[:] = 1.0, 1e30  # not infinite: `energy_kwh` may be 0
         for number, stage in enumerate(self.charge_stages):
             self.until_soc[number], self.c_rate[number:] = stage.until_soc, stage.c_rate
 
@@ -117,7 +124,7 @@ class Battery(Component, PricedStorage):
         before_kwh, self.capacity_kwh = self.capacity_kwh, self.energy_kwh * self.capacity_share
         if 0 < self.capacity_kwh != before_kwh:  # the stored energy stays, as far as it fits
             self.soc = min(self.soc * before_kwh / self.capacity_kwh, max(self.soc, self.soc_max))
-        self.inverter_kva = self.rated_kva if self.rated_kva < math.inf else self.power_kw
+        self.inverter_kva = self.rated_kva if self.rated_kva < math.inf else _most_charge_kw(self)
         self.charge_limit_kw = _charge(self, math.inf, clock.step_h)[0] * self.online
         self.discharge_limit_kw = _discharge(self, math.inf, clock.step_h)[0] * self.online
 
@@ -149,6 +156,11 @@ class Battery(Component, PricedStorage):
 
 
 @compiled
+def _most_charge_kw(battery: Battery) -> float:
+    return battery.power_kw / battery.charge_efficiency if battery.at_cells else battery.power_kw
+
+
+@compiled
 def _soc_after(soc: float, inflow: float, decay: float, hours: float) -> float:
     """`inflow` is into the cells, in state of charge per hour."""
     return soc + (inflow - decay * soc) * (-math.expm1(-decay * hours) / decay if decay else hours)
@@ -168,7 +180,7 @@ def _charge(battery: Battery, request_kw: float, step_h: float) -> tuple[float, 
     soc, decay, top, left_h, drawn_kwh, used = battery.soc, battery.decay_per_h, battery.soc_max, step_h, 0.0, 0.0
     if battery.capacity_kwh <= 0:
         return 0.0, soc, 0.0
-    per_kwh, most_kw = battery.charge_efficiency / battery.capacity_kwh, battery.power_kw * battery.charge_scale
+    per_kwh, most_kw = battery.charge_efficiency / battery.capacity_kwh, _most_charge_kw(battery)
     for number in range(_MOST_STAGES + 1):
         end = min(battery.until_soc[number], top)
         power_kw = min(request_kw, most_kw, battery.c_rate[number] * battery.energy_kwh)
@@ -191,7 +203,9 @@ def _charge(battery: Battery, request_kw: float, step_h: float) -> tuple[float, 
 def _discharge(battery: Battery, request_kw: float, step_h: float) -> tuple[float, float]:
     """The mean power given, and the final state of charge. Self-discharge goes on below `soc_min`."""
     soc, decay, floor = battery.soc, battery.decay_per_h, battery.soc_min
-    power_kw = min(request_kw, battery.power_kw * battery.discharge_scale)
+    power_kw = min(
+        request_kw, battery.power_kw * battery.discharge_efficiency if battery.at_cells else battery.power_kw
+    )
     if battery.capacity_kwh <= 0:
         return 0.0, soc
     if soc <= floor or power_kw <= 0:

@@ -79,12 +79,10 @@ class Grid(Component):
 
     def tally(self, signals: Mapping[str, Floats], totals: Totals) -> None:
         super().tally(signals, totals)
-        import_kw, loss_kw, price, export_price = (signals[key] for key in ("import_kw", "loss_kw", *self.recorded))
-        totals.integrate("energy_cost", import_kw * np.where(import_kw < 0, export_price, price), shared=True)
-        # Losses that are not imported would have been exported. With the grid away, they cost it nothing.
-        bought_kw = np.minimum(np.maximum(import_kw, 0), loss_kw)
-        loss_cost_per_h = bought_kw * price + (loss_kw - bought_kw) * export_price
-        totals.integrate("loss_cost", loss_cost_per_h * (import_kw != 0), shared=True)
+        import_kw = signals["import_kw"]
+        energy, losses = _costs_per_h(import_kw, signals["loss_kw"], *(signals[key] for key in self.recorded))
+        totals.integrate("energy_cost", energy, shared=True)
+        totals.integrate("loss_cost", losses, shared=True)
         for way, limit_kw, flow_kw in (
             ("import", self.import_limit_kw, import_kw),
             ("export", self.export_limit_kw, -import_kw),
@@ -106,6 +104,15 @@ class Grid(Component):
                 month = int(key.removeprefix("_peak_"))
                 share = figures[f"_hours_{month}"] / hours_in_month(month, totals.timezone)
                 totals.add("demand_cost", self.demand_charge_per_kw * max(peak_kw, 0) * share, shared=True)
+
+
+def _costs_per_h(import_kw: Floats, loss_kw: Floats, price: Floats, export_price: Floats) -> tuple[Floats, Floats]:
+    """Of the exchange, and the part of that which losses cause. With the grid away, losses cost it nothing."""
+    if (import_kw > loss_kw).all():  # the usual case, for speed
+        return import_kw * price, loss_kw * price
+    bought_kw = np.minimum(np.maximum(import_kw, 0), loss_kw)  # the rest of the losses would have been exported
+    losses = (bought_kw * price + (loss_kw - bought_kw) * export_price) * (import_kw != 0)
+    return import_kw * np.where(import_kw < 0, export_price, price), losses
 
 
 def _blended(base: Floats, prices: list[float | None], shares: list[Floats]) -> Floats:

@@ -53,6 +53,8 @@ class Microgrid(Component):
             raise ValueError(f"it has no parts. Give any of {', '.join(_PARTS)}")
         if self.rules and not self.battery:
             raise ValueError("the rules have no battery to drive. Give one")
+        if self.rules and (given := self.rules.model_fields_set & {"loads", "sources"}):
+            raise ValueError(f"the rules serve the microgrid's own parts. Remove rules.{min(given)}")
         for part in self.part_names:
             if getattr(self, part).bus is not None:
                 raise ValueError(f"its {part} is at the microgrid's own bus. Remove {part}.bus")

@@ -45,8 +45,8 @@ class Wind(Source):
             idle := given.intersection(_FOR_SPEED)
         ):
             raise ValueError(f"{min(idle)} has no effect with `profile`. Remove it")
-        if not self.hub_height_m and (idle := [key for key in ("wind_height_m", "shear_exponent") if key in given]):
-            raise ValueError(f"{idle[0]} has no effect without hub_height_m. Give both")
+        if not self.hub_height_m and (idle := given & {"wind_height_m", "shear_exponent"}):
+            raise ValueError(f"{min(idle)} has no effect without hub_height_m. Give both")
         if isinstance(self.curve, str):
             if not self.cut_in_m_s < self.rated_m_s <= self.cut_out_m_s:
                 raise ValueError("the speeds must rise from cut_in_m_s through rated_m_s to cut_out_m_s")

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from cosim.engine.clock import Clock
 from cosim.engine.device import Controller
-from cosim.engine.fields import Kind, writes
+from cosim.engine.fields import SETTINGS, Kind, writes
 from cosim.engine.jit import compiled
 from cosim.errors import Fault, InputError, SimulationError, suggest
 from cosim.scenario.expansion import expanded
@@ -27,7 +27,6 @@ __all__ = ["ScenarioEnv"]
 Vector = NDArray[np.float32]
 Ranges = Mapping[str, tuple[float, float]]
 Reward = Mapping[str, float] | Callable[[Simulation], float]
-_WHOLE_SETTINGS = (".tap_pos", ".step", ".closed", ".in_service")
 _LARGEST = float(np.finfo(np.float32).max)
 
 
@@ -57,6 +56,7 @@ class ScenarioEnv(gymnasium.Env[Vector, Vector]):
         scenario: Source,
         observations: Iterable[str] | Ranges,
         actions: Ranges,
+        *,
         reward: Reward | None = None,
         ahead: Mapping[str, int] | None = None,
     ) -> None:
@@ -68,11 +68,12 @@ class ScenarioEnv(gymnasium.Env[Vector, Vector]):
         self.simulation = Simulation(
             with_agent, record=[*seen, *actions, *(reward if isinstance(reward, Mapping) else ())]
         )
-        self._series = self.simulation.series
+        series = self.simulation.series
         for name, count in self._ahead.items():
-            if name not in self._series or count < 1:
+            if name not in series or count < 1:
                 problem = f"{name} is not an input that varies in time, or its count is below 1"
-                raise InputError(Fault(problem, suggest(name, self._series), field="ahead"))
+                raise InputError(Fault(problem, suggest(name, series), field="ahead"))
+        self._series = {name: np.asarray(series[name]) for name in self._ahead}
         coming = [(-_LARGEST, _LARGEST)] * sum(self._ahead.values())
         self.observation_space = self._observable = _box([*seen.values(), *coming], "observations")
         self.action_space = self._allowed = _box(list(actions.values()), "actions")
@@ -106,7 +107,7 @@ class ScenarioEnv(gymnasium.Env[Vector, Vector]):
 
     def _act(self, action: NDArray[Any]) -> None:
         for handle, value in zip(self._handles, action.tolist(), strict=True):
-            self.simulation[handle] = round(value) if handle.endswith(_WHOLE_SETTINGS) else value
+            self.simulation[handle] = round(value) if handle.endswith(SETTINGS) else value
 
     def _observation(self) -> Vector:
         values, done = [self.simulation[name] for name in self._observed], self.simulation.steps_done

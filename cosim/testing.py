@@ -13,19 +13,19 @@ from cosim.engine.binding import Live
 from cosim.engine.board import Board
 from cosim.engine.device import Controller
 from cosim.engine.failures import device_error
-from cosim.engine.fields import Kind
+from cosim.engine.fields import SETTINGS, Kind
 from cosim.engine.inputs import Inputs
 from cosim.engine.program import Op, Program
 from cosim.engine.setup import Setup
 from cosim.errors import DeviceError, Fault, InputError, suggest
 from cosim.scenario.loading import load
+from cosim.scenario.schema import Scenario
 from cosim.spec import seconds_of, split_duration
 from cosim.timeline import Timeline
 
 __all__ = ["drive"]
 
 Table: TypeAlias = pd.DataFrame | Mapping[str, Any] | Iterable[Mapping[str, float]]
-_SETTINGS = (".tap_pos", ".step", ".closed", ".in_service")
 
 
 def drive(
@@ -56,7 +56,7 @@ def drive(
 
 
 class _Bench:
-    def __init__(self, rule: Controller, scenario: Any, columns: dict[str, Floats], used: set[str]) -> None:
+    def __init__(self, rule: Controller, scenario: Scenario, columns: dict[str, Floats], used: set[str]) -> None:
         self._columns, self._used, self._board = columns, used, Board()
         self._live = live = Live(type(rule).__name__, rule, self._board)
         self._setup = setup = Setup(scenario, Inputs(scenario), None, live, self._board, self._column)
@@ -112,7 +112,7 @@ class _Bench:
                 given = np.full(self._setup.timeline.steps, default)
             if given is not None:
                 # A setting stays where the rule put it, so one number for it is only its start.
-                stays = field.kind is Kind.WRITES and field.path.endswith(_SETTINGS) and (given == given[0]).all()
+                stays = field.kind is Kind.WRITES and field.path.endswith(SETTINGS) and (given == given[0]).all()
                 inputs[live[key]] = given[:1] if stays else given
         if missing:
             spare = self._columns.keys() - self._used

@@ -53,7 +53,9 @@ def test_a_rule_with_a_priority_guards_the_agent():
 
 def test_an_action_may_be_a_rules_parameter_and_the_reward_a_function():
     shaved = site(controllers={"shave": {"type": "peak_shaving", "target": "bess", "limit_kw": 25}})
-    env = ScenarioEnv(shaved, ["bess.soc"], {"shave.limit_kw": (0, 50)}, lambda sim: -(sim["grid.import_kw"] ** 2))
+    env = ScenarioEnv(
+        shaved, ["bess.soc"], {"shave.limit_kw": (0, 50)}, reward=lambda sim: -(sim["grid.import_kw"] ** 2)
+    )
     env.reset()
     assert env.step([12])[1] == pytest.approx(-144)
 
@@ -78,7 +80,7 @@ def test_a_reward_with_no_value_stops_the_episode():
     dark = scenario(
         network=FEEDER, components={"bess": battery(bus=17)}, events=[{"at": "2023-01-02", "outage": "grid"}]
     )
-    env = ScenarioEnv(dark, ["bess.soc"], ACTIONS, {"bus.17.vm_pu": 1})
+    env = ScenarioEnv(dark, ["bess.soc"], ACTIONS, reward={"bus.17.vm_pu": 1})
     env.reset()
     with pytest.raises(cosim.SimulationError, match="The reward is nan"):
         env.step([0])

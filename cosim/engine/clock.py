@@ -12,6 +12,7 @@ class Clock(ctypes.Structure):
     hour: float  # 0 <= hour < 24; 6.5 is 06:30
     weekday: int  # Monday is 0
     month: int  # January is 1
+    # The engine's own:
     passes: int  # how often the network has been solved again within this step
     column: int  # where the step lies in the chunk that is being recorded
 

@@ -25,6 +25,9 @@ _UNITS = {
     "hours": "h",
 }
 
+# How the names of a network's settings end. They are whole numbers, and stay where they are put.
+SETTINGS = (".tap_pos", ".step", ".closed", ".in_service")
+
 
 class Kind(Enum):
     SIGNAL = auto()
@@ -90,12 +93,12 @@ def writes(path: str) -> float:
 
 
 def reads_each(path: str) -> Floats:
-    """For a Python rule with a list in its path, such as `{target}.soc`: an array, in the list's order."""
+    """For a built-in Python rule with a list in its path, such as `{target}.soc`: an array, in the list's order."""
     return cast(Floats, Declared(Kind.READS, float("nan"), path=path, each=True))
 
 
 def writes_each(path: str) -> Floats:
-    """For a Python rule with a list in its path: an array of requests, in the list's order."""
+    """For a built-in Python rule with a list in its path: an array of requests, in the list's order."""
     return cast(Floats, Declared(Kind.WRITES, path=path, each=True))
 
 

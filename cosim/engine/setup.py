@@ -34,10 +34,6 @@ class Setup:
     _uncontrolled: Callable[[str], Floats]
 
     @property
-    def name(self) -> str:
-        return self._live.name
-
-    @property
     def timeline(self) -> Timeline:
         return self.inputs.timeline
 

@@ -71,6 +71,9 @@ def test_zero_size_does_nothing(size):
 def test_a_rating_at_the_cells_moves_the_terminal_limits():
     entry = battery(energy_kwh=1000, rated_at="cells", charge_efficiency=0.8, discharge_efficiency=0.9)
     assert drive(entry, [500, -500], 2)["bess.p_kw"].tolist() == pytest.approx([125, -90])
+    worn = [{"at": "2023-01-02 01:00", "set": {"bess.charge_efficiency": 0.5}}]
+    results = run(2, components={"bess": entry}, controllers={"go": schedule("bess", 500)}, events=worn)
+    assert results["bess.p_kw"].tolist() == pytest.approx([125, 200])
 
 
 @pytest.mark.parametrize(
@@ -80,6 +83,7 @@ def test_a_rating_at_the_cells_moves_the_terminal_limits():
         ({"soc_min": 0.4, "soc_initial": 0.2}, "outside the window"),
         ({"charge_stages": STAGES[:2]}, "reach soc_max"),
         ({"charge_stages": STAGES[::-1]}, "must rise"),
+        ({"rated_at": "cells", "charge_efficiency": 0.8, "rated_kva": 110}, "below the 125 kW"),
         ({"charge_efficiency": 95}, "charge_efficiency"),
     ],
 )

@@ -81,3 +81,8 @@ def test_a_microgrid_needs_only_the_parts_that_it_has():
 def test_a_fault_in_a_part_is_named():
     with pytest.raises(cosim.InputError, match=r"components\.mg\.battery\.energy_kw\b"):
         run(components={"mg": {"type": "microgrid", "battery": {"power_kw": 1, "energy_kw": 1}}})
+
+
+def test_its_rules_cannot_be_pointed_at_other_loads():
+    with pytest.raises(cosim.InputError, match=r"Remove rules\.loads"):
+        run(components={"mg": {"type": "microgrid", "battery": BATTERY, "rules": {"loads": "town"}}})
