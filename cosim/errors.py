@@ -37,17 +37,6 @@ class InputError(CosimError, ValueError):
     def __str__(self) -> str:
         return "\n".join(map(str, self.faults))
 
-    def within(self, field: str) -> "InputError":
-        """The same faults, with their fields placed under a dotted path of the scenario.
-
-        A fault that is already placed at a series stays there, whoever asked for the series.
-        """
-
-        def placed(own: str) -> str:
-            return own if own.startswith("series.") else ".".join(filter(None, (field, own)))
-
-        return InputError(*(replace(fault, field=placed(fault.field)) for fault in self.faults))
-
 
 class Faults:
     """Gathers the faults of several steps, and raises them together when its block ends."""
@@ -68,7 +57,7 @@ class Faults:
         try:
             yield
         except InputError as error:
-            self._found += error.within(field).faults
+            self._found += (_placed(fault, field) for fault in error.faults)
 
 
 @contextlib.contextmanager
@@ -77,7 +66,14 @@ def under(field: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise error.within(field) from None
+        raise InputError(*(_placed(fault, field) for fault in error.faults)) from None
+
+
+def _placed(fault: Fault, field: str) -> Fault:
+    """A fault that is already placed at a series stays there, whoever asked for the series."""
+    if fault.field.startswith("series."):
+        return fault
+    return replace(fault, field=".".join(filter(None, (field, fault.field))))
 
 
 class SimulationError(CosimError):
@@ -95,7 +91,8 @@ class DeviceError(SimulationError):
 def suggest(word: object, known: Iterable[object]) -> str:
     """A remedy for an unknown name: the nearest known one, or else a short list."""
     names = sorted(map(str, known))
-    if nearest := difflib.get_close_matches(str(word), names, n=1):
+    in_another_case = [name for name in names if name.lower() == str(word).lower()]
+    if nearest := in_another_case or difflib.get_close_matches(str(word), names, n=1):
         return f"Did you mean '{nearest[0]}'?"
     if not names:
         return "None is defined."

@@ -10,7 +10,7 @@ from pydantic_core import ErrorDetails
 
 from cosim.errors import Fault, InputError, suggest
 from cosim.scenario.structure import child, is_mapping, keys_at, models_at, spelled
-from cosim.scenario.yaml_text import Keys, dotted
+from cosim.scenario.yaml_text import Keys, dotted, plain_value
 from cosim.spec import Spec, kilo_spelling, mega_spelling
 
 _BOUNDS = {"gt": "above", "ge": "at least", "lt": "below", "le": "at most"}
@@ -97,6 +97,8 @@ def _wrong_kind(group: list[ErrorDetails], data: Any, keys: Keys) -> Fault:
 def _number_remedy(text: str) -> str:
     if re.fullmatch(r"[\d.,]+ ?%", text):
         return "Write it without the sign, and a share as a fraction: 0.95 for 95%"
+    if isinstance(plain_value(text), int | float):
+        return "Write it without quotes"
     if re.fullmatch(r"[-+]?[\d.,' ]+", text):
         return "Write a decimal point, and no thousands separator"
     return "Write the number alone: its unit is in the key" if re.match(r"[-+]?\d", text) else "Write a number"

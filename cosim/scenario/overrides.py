@@ -7,13 +7,10 @@ from typing import Any
 from cosim.engine.device import Device
 from cosim.errors import Fault, InputError
 from cosim.scenario.editing import Editor
-from cosim.scenario.plain import to_plain
 from cosim.scenario.schema import Scenario
 from cosim.scenario.structure import given
 from cosim.scenario.validation import Validator
 from cosim.scenario.yaml_text import plain_value, read_yaml
-
-__all__ = ["override", "parse_override", "to_plain"]
 
 
 def override(

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import functools
+import re
 import zoneinfo
 from typing import Annotated, Any, Self
 
@@ -29,8 +30,15 @@ def _zone(name: str) -> str:
     try:
         zoneinfo.ZoneInfo(name)
     except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
-        raise ValueError(f"there is no time zone '{name}'. {suggest(name, zoneinfo.available_timezones())}") from None
+        raise ValueError(f"there is no time zone '{name}'. {_zone_remedy(name)}") from None
     return name
+
+
+def _zone_remedy(name: str) -> str:
+    """The nearest name to GMT+1 is Etc/GMT+1, which is an hour behind UTC."""
+    if re.search(r"[-+] ?\d", name):
+        return "Name a place, such as Europe/Berlin. For UTC+1 all year write Etc/GMT-1, whose sign is reversed"
+    return suggest(name, zoneinfo.available_timezones())
 
 
 Stamp = Annotated[dt.datetime, BeforeValidator(_stamp)]
@@ -65,7 +73,9 @@ class TimeSpec(Spec):
     start: Stamp = Field(description="The start of the first step, in local time unless it has an offset.")
     duration: Duration = Field(description="Such as 365d or 6h. Days are calendar days.")
     step: Duration = Field("1h", description="From 1s to 1d.")
-    timezone: Annotated[str, AfterValidator(_zone)] = Field("UTC", description="For tariffs, calendars and stamps.")
+    timezone: Annotated[str, AfterValidator(_zone)] = Field(
+        "UTC", description="Such as Europe/Berlin. For tariffs, calendars, and times that state no offset."
+    )
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -162,6 +162,9 @@ def test_all_faults_come_at_once_each_from_its_own_file():
     [
         ("energy_kwh", "enrgy_kwh", "components.bess.enrgy_kwh", "Did you mean 'energy_kwh'?"),
         ("energy_kwh", "enrgy_mwh", "components.bess.enrgy_mwh", "Did you mean 'energy_mwh'?"),
+        ("1d}", "1d, timezone: GMT+1}", "time.timezone", "Etc/GMT-1"),
+        ("power_kw: 100", "power_mw: '0.1'", "components.bess.power_mw", "without quotes"),
+        ("case: case33bw", "solver: FAST, case: case33bw", "network.solver", "Did you mean 'fast'?"),
         ("time:", "tme:", "tme", "Did you mean 'time'?"),
         ("{until_soc: 1}", "{until_soc: 1, limit: 3}", "components.bess.stages.1.limit", "'limit_kw'"),
         ("until_soc: 1}", "until_soc: 95}", "components.bess.stages.1.until_soc", "write 0.95"),
