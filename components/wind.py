@@ -9,8 +9,10 @@ from pydantic import Field, model_validator
 
 from cosim.arrays import Floats
 from cosim.engine.fields import Varying
+from cosim.engine.inputs import Inputs
 from cosim.engine.setup import Setup
 from cosim.errors import Fault, InputError
+from cosim.series.store import SeriesStore
 from cosim.spec import Scaled
 
 from ._source import Source
@@ -78,16 +80,13 @@ class Wind(Source):
         if given is None:
             return setup.values("profile")
         source, scale = (given.series, given.scale) if isinstance(given, Scaled) else (given, 1.0)
-        inputs, key = setup.inputs, repr([scale, *(getattr(self, name) for name in _FOR_SPEED)])
         if isinstance(source, str):
-            store, name = inputs.series, source
-        elif isinstance(source, pd.Series):  # kept beside its store, so that its id is not used again
-            store, name = (
-                inputs.remember(("wind", id(source)), lambda: (source, inputs.store_of("given", source)))[1],
-                "given",
-            )
+            store, name = setup.inputs.series, source
+        elif isinstance(source, pd.Series):
+            store, name = _store_of(source, setup.inputs), "given"
         else:
             return self.output_from(setup.values("wind_speed_m_s"), None)
+        key = repr([scale, *(getattr(self, option) for option in _FOR_SPEED)])
         return store.from_wind_speed(name, key, lambda speeds, height_m: self.output_from(scale * speeds, height_m))
 
     def output_from(self, speed_m_s: Floats, height_m: float | None) -> Floats:
@@ -97,3 +96,8 @@ class Wind(Source):
         if not (measured_m := self.wind_height_m or height_m):
             raise InputError(Fault("The height of the wind speed is not known", "Give the turbine a wind_height_m"))
         return self._output_at(speed_m_s * (self.hub_height_m / measured_m) ** self.shear_exponent)
+
+
+def _store_of(speeds: pd.Series, inputs: Inputs) -> SeriesStore:
+    """The series is remembered too, so that no other can take its id."""
+    return inputs.remember(("wind", id(speeds)), lambda: (speeds, inputs.store_of("given", speeds)))[1]

@@ -2,83 +2,32 @@
 
 A device class declares parameters (annotated, as in any pydantic model) and signals (see `fields`). An instance is its
 immutable configuration. In a run the hooks get a live twin as `self`, whose numbers lie on the signal board.
+Users may rely on what docs/writing-a-rule.md and docs/writing-a-component.md name; the rest serves the built-in types.
 """
 
 import string
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import ConfigDict, Field, model_validator
 
 from cosim.arrays import Floats
 from cosim.engine import roles
 from cosim.engine.clock import Clock
+from cosim.engine.declaring import Declaring
 from cosim.engine.fields import Declared, Kind, signal, state
 from cosim.engine.inspection import names_used
-from cosim.errors import Fault, InputError, suggest
+from cosim.errors import Fault, suggest
 from cosim.spec import Duration, Spec
 
 if TYPE_CHECKING:
     from cosim.engine.setup import Setup
     from cosim.engine.totals import Totals
 
-    _ModelMeta = type
-else:
-    _ModelMeta = type(BaseModel)
-
 Entries = dict[str, Any]
 
 
-def _is_behaviour(value: object) -> bool:
-    """A method, a property, a validator or a signal: anything but a parameter's default."""
-    return callable(value) or hasattr(value, "__get__") or isinstance(value, Declared)
-
-
-def _annotate(namespace: dict[str, Any], bases: tuple[type, ...]) -> None:
-    """Unlike in pydantic, a signal or a switch such as `settles` may be annotated, and a parameter need not be."""
-    annotations = namespace.setdefault("__annotations__", {})
-    parameters = _inherited(bases, "model_fields")
-    switches = {key for base in bases for key in getattr(base, "__class_vars__", ())}
-    for key, value in namespace.items():
-        if isinstance(value, Declared) or key in switches:
-            annotations.pop(key, None)
-        elif not (key.startswith("_") or key in (*annotations, "model_config") or _is_behaviour(value)):
-            plain = {int: float, float: float, bool: bool, str: str}.get(type(value), Any)
-            annotations[key] = parameters[key].rebuild_annotation() if key in parameters else plain
-
-
-def _inherited(bases: tuple[type, ...], table: str) -> dict[str, Any]:
-    return {key: value for base in reversed(bases) for key, value in getattr(base, table, {}).items()}
-
-
-class _DeviceMeta(_ModelMeta):
-    """Gathers what a class declares, and refuses what could not work."""
-
-    def __new__(mcs, name: str, bases: tuple[type, ...], namespace: dict[str, Any], **options: Any) -> Any:
-        own = {key: value for key, value in namespace.items() if isinstance(value, Declared)}
-        declared = {
-            k: field for k, field in (_inherited(bases, "declared") | own).items() if field.kind is not Kind.ABSENT
-        }
-        if "__annotate_func__" not in namespace:  # from Python 3.14 on, annotations are lazy and stay as written
-            _annotate(namespace, bases)
-        if taken := declared.keys() & {*_inherited(bases, "model_fields"), *namespace.get("__annotations__", ())}:
-            raise InputError(Fault(f"{name}.{min(taken)} would be both a parameter and a signal", "Rename yours"))
-        cls: Any = super().__new__(mcs, name, bases, namespace, **options)
-        cls.declared = declared
-        if faults := list(getattr(cls, "_class_faults", tuple)()):
-            raise InputError(*faults)
-        return cls
-
-
-if TYPE_CHECKING:
-    _Model = Spec
-else:
-
-    class _Model(Spec, metaclass=_DeviceMeta):
-        model_config = ConfigDict(ignored_types=(Declared,))
-
-
-class Device(_Model):
+class Device(Declaring):
     """What components and controllers share."""
 
     model_config = ConfigDict(defer_build=True)
@@ -123,9 +72,7 @@ class Component(Device):
     def _class_faults(cls) -> Iterator[Fault]:
         for key, field in cls.declared.items():
             if field.kind in (Kind.WRITES, Kind.FORECAST) or field.each:
-                yield Fault(
-                    f"{cls.__name__}.{key} is something that only a rule can declare", "Move it to a Controller"
-                )
+                yield Fault(f"{cls.__name__}.{key} is what only a rule can declare", "Move it to a Controller")
         if not cls.role:
             return
         if cls.role not in roles.NEEDS:

@@ -29,6 +29,15 @@ def test_it_keeps_its_limits(keys, wanted, given):
     assert results["grid.import_kw"].tolist() == pytest.approx([-p for p in given])
 
 
+def test_ramps_times_and_costs_go_by_the_hour_at_any_step():
+    unit = {"type": "generator", "p_min_kw": 20, "p_max_kw": 100, "ramp_up_kw_per_h": 120, "min_up_h": 1}
+    unit |= {"min_down_h": 0.5, "cost_per_h": 8, "cost_per_kwh": 0.1}
+    plan = {"plan": [-100, -100, -100, 0, 0, -100, -100, -100]}
+    results = run(2, "15min", values=plan, components={"unit": unit}, controllers={"go": schedule("unit", "plan")})
+    assert results["unit.generation_kw"].tolist() == [30, 60, 90, 20, 0, 0, 30, 60]
+    assert results.summary["fuel_cost"] == pytest.approx(8 * 1.5 + 0.1 * 290 / 4)
+
+
 def test_fuel_starts_and_stops_are_costed():
     costs = {"cost_per_h": 7, "cost_per_kwh": 0.2, "cost_per_kw2_h": 0.001, "start_cost": 11, "stop_cost": 3}
     summary = drive([50, 0, 100, 0, 0, 50], cold_start_cost=40, cold_after_h=2, **costs).summary

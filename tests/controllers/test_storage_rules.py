@@ -214,6 +214,31 @@ def test_a_battery_of_no_size_changes_nothing(entry, size):
 
 
 @pytest.mark.parametrize(
+    "entry",
+    [
+        rule("self_consumption", reserve_soc=0.3),
+        rule("peak_shaving", limit_kw=20),
+        rule("arbitrage", charge_below_per_kwh=0.3, discharge_above_per_kwh=0.7, signal="solar.output_pu"),
+        rule("time_of_use", charge={"hours": "22-6"}, discharge={"hours": "17-20"}),
+        rule("demand_threshold", threshold_kw=40),
+        rule("dess"),
+    ],
+    ids=lambda entry: entry["type"],
+)
+def test_hourly_inputs_give_the_same_charge_at_a_finer_step(entry):
+    rng = np.random.default_rng(3)
+    hourly = {"demand": rng.uniform(0, 80, 48), "sun": rng.uniform(0, 1, 48)}
+    series = {name: {"values": values.tolist(), "step": "1h"} for name, values in hourly.items()}
+    bess = battery(power_kw=40, soc_min=0.1, charge_stages=STAGES, charge_efficiency=0.9, discharge_efficiency=0.8)
+    coarse, fine = (
+        run(48, step, series=series, components=sunny(bess=bess), controllers={"a": entry}).values("bess.soc")
+        for step in ("1h", "10min")
+    )
+    assert np.ptp(coarse) > 0.4
+    assert fine[5::6] == pytest.approx(coarse, abs=1e-6)
+
+
+@pytest.mark.parametrize(
     ("entry", "message"),
     [
         (rule("peak_shaving", limit_kw=1, fill_below_kw=2), "above limit_kw"),
