@@ -64,14 +64,25 @@ class Course(np.lib.mixins.NDArrayOperatorsMixin):
             raise AttributeError(name)
         return getattr(np.asarray(self), name)
 
-    def any(self, **ignored: Any) -> bool:
+    def any(self, **options: Any) -> Any:
+        if _are_set(options):
+            return np.asarray(self).any(**options)
         return any(self._piece(*span).any() for span in pieces(self.size))
 
-    def max(self, **ignored: Any) -> float:
+    def max(self, **options: Any) -> Any:
+        if _are_set(options):
+            return np.asarray(self).max(**options)
         return float(np.max([self._piece(*span).max() for span in pieces(self.size)]))
 
-    def mean(self, **ignored: Any) -> float:
+    def mean(self, **options: Any) -> Any:
+        if _are_set(options):
+            return np.asarray(self).mean(**options)
         return float(sum(self._piece(*span).sum() for span in pieces(self.size)) / self.size)
 
     def setflags(self, write: bool) -> None:
         """It is always read-only."""
+
+
+def _are_set(options: dict[str, Any]) -> bool:
+    """numpy's functions pass `axis=None` and the like unasked."""
+    return any(value is not None for value in options.values())

@@ -1,6 +1,6 @@
 """From an entry of the scenario to its record."""
 
-import re
+import contextlib
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -11,10 +11,10 @@ import pandas as pd
 from cosim.errors import Fault, InputError, suggest
 from cosim.series import builtin
 from cosim.series.reading import Source, read_columns
+from cosim.series.reading.bare_list import UnknownStepError
 from cosim.series.reading.decode import read_bytes
 from cosim.series.reading.units import parse_unit
-from cosim.series.reading.year import year_step_s
-from cosim.series.record import Record, Site, even_edges
+from cosim.series.record import Record, Rule, Site, even_edges
 from cosim.series.weather import weather_format
 from cosim.series.weather_record import WEATHER_UNITS, as_weather, cached_weather, weather_record
 from cosim.spec import seconds_of
@@ -27,7 +27,6 @@ _FOR_WEATHER_FILES = {
     "file", "builtin", "column", "scale", "normalize", "fill", "repeat", "typical_year", "match_weekdays", "local_sun",
     "latitude", "longitude", "wind_height_m",
 }  # fmt: skip
-_TIME_WORDS = "(?i)time|date|stamp|year|month|day|hour"
 
 
 def file_of(spec: "SeriesSpec") -> Path | None:
@@ -87,7 +86,8 @@ def _listed(record: Record, spec: "SeriesSpec", timeline: Timeline, has_step: bo
     if has_step and spec.repeat and record.span_s % DAY_S == 0:
         midnight_s = wall_clock_s(np.array([timeline.start_s]), zone)[0] // DAY_S * DAY_S
         return replace(record, edges_s=elapsed_s + midnight_s, zone="UTC", wall_clock=zone, rule="daily_cycle")
-    return replace(record, edges_s=elapsed_s + timeline.start_s, zone=zone, rule="cycle" if spec.repeat else "dated")
+    rule: Rule = "cycle" if spec.repeat else "dated"
+    return replace(record, edges_s=elapsed_s + timeline.start_s, zone=zone, wall_clock=None, rule=rule)
 
 
 def _require_energy(record: Record) -> None:
@@ -110,11 +110,10 @@ def _from_pandas(spec: "SeriesSpec", timeline: Timeline, every: bool) -> Record:
     if isinstance(data, pd.DataFrame) and {"latitude", "longitude"} <= data.attrs.keys():
         return weather_record("the DataFrame", data)
     source = f"the {type(data).__name__}"
-    table = data.to_frame() if isinstance(data, pd.Series) else data
-    is_list = isinstance(table.index, pd.RangeIndex) and not re.search(_TIME_WORDS, str(list(table.columns)))
-    if is_list and len(table) and not (spec.step or spec.time_column or year_step_s(len(table))):
-        spec = spec.model_copy(update={"step": f"{timeline.step_s}s"})
-    return _from_table(data, source, spec, timeline, every)
+    with contextlib.suppress(UnknownStepError):
+        return _from_table(data, source, spec, timeline, every)
+    one_a_step = _from_table(data, source, spec.model_copy(update={"step": f"{timeline.step_s}s"}), timeline, every)
+    return _listed(one_a_step, spec, timeline, has_step=False)
 
 
 def _from_table(given: Source, source: str, spec: "SeriesSpec", timeline: Timeline, every: bool) -> Record:

@@ -94,11 +94,6 @@ class SeriesStore:
 
         return self._once(name, ("from_weather", key, version), make)
 
-    def wind_speed(self, name: str) -> tuple[Floats, float | None]:
-        """In m/s, from weather or a plain series, and the height in metres at which it was measured if known."""
-        speeds = self.from_wind_speed(name, "speed", lambda speeds, _: speeds)
-        return speeds, self.wind_height_m(name)
-
     def wind_height_m(self, name: str) -> float | None:
         """The height at which the series' wind speed was measured, if known."""
         site = self._record(name, every=False).site

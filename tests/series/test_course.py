@@ -46,5 +46,6 @@ def test_it_serves_as_an_array(short_pieces):
     assert (lazy[[3, 1]].tolist(), lazy[:6:3].tolist(), len(lazy[9:9])) == ([3, 1], [0, 3], 0)
     assert np.where(lazy > 247, lazy, 0).sum() == 497
     assert (lazy > 248).any() and not (lazy > 249).any() and np.all(lazy >= 0) and np.any(lazy > 3)
+    assert (np.mean(lazy, where=whole < 3), lazy.max(initial=300), np.any(lazy, where=whole < 1)) == (1, 300, False)
     with pytest.raises(ValueError, match="read-only"):
         lazy += 1

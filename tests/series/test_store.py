@@ -151,6 +151,13 @@ def test_a_bare_pandas_object_is_an_entry_and_is_copied():
 
 def test_a_pandas_series_with_no_times_gives_one_value_a_step():
     assert list(aligned(timeline("2023-05-05 07:00", 3, 900), data=pd.Series([4.0, 5.0, 6.0]))) == [4, 5, 6]
+    day = pd.Series(range(24), name="hourly_load")
+    assert list(aligned(timeline("2023-05-05 07:00", 26), data=day, repeat=True)) == [*range(24), 0, 1]
+
+
+def test_a_frame_with_a_column_of_stamps_keeps_its_own_step():
+    frame = pd.DataFrame({"Zeit": ["2023-01-01 00:00", "2023-01-01 01:00"], "kWh": [4, 8]})
+    assert list(aligned(timeline(steps=4, step_s=1800), data=frame, fill="previous")) == [4, 4, 8, 8]
 
 
 @pytest.mark.parametrize(
@@ -224,17 +231,21 @@ def test_pvgis_power_column_is_a_plain_series_in_utc(tmp_path, zone):
     assert power.idxmax() == pd.Timestamp("2021-06-11 10:00Z")  # noon at 22 degrees east is at 10:32
 
 
+def wind_speeds(store):
+    return store.from_wind_speed("x", "speed", lambda speeds, _: speeds)
+
+
 @pytest.mark.parametrize(
     ("write", "entry", "height_m"), [(files.epw, {}, 10), (files.nsrdb, {}, 2), (files.epw, {"wind_height_m": 30}, 30)]
 )
 def test_wind_speed_of_weather(tmp_path, write, entry, height_m):
-    speeds, height = store_of(JUNE_DAY, file=str(files.saved(tmp_path, write())), **entry).wind_speed("x")
-    assert (set(speeds), height) == ({3.5}, height_m)
+    store = store_of(JUNE_DAY, file=str(files.saved(tmp_path, write())), **entry)
+    assert (set(wind_speeds(store)), store.wind_height_m("x")) == ({3.5}, height_m)
 
 
 def test_wind_power_is_computed_before_it_is_averaged():
     store = store_of(ONE_HOUR, values=[2, 4], step="30min")
-    assert store.wind_speed("x") == ([3], None)
+    assert (wind_speeds(store), store.wind_height_m("x")) == ([3], None)
     assert store.from_wind_speed("x", "cube", lambda speeds, _: speeds**3) == [(8 + 64) / 2]
 
 
@@ -244,4 +255,4 @@ def test_wind_power_is_computed_before_it_is_averaged():
 )
 def test_what_is_no_wind_speed(entry, message):
     with pytest.raises(InputError, match=message):
-        store_of(ONE_HOUR, **entry).wind_speed("x")
+        wind_speeds(store_of(ONE_HOUR, **entry))

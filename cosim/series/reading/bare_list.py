@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from cosim.arrays import Floats
+from cosim.errors import Fault, InputError
 from cosim.series.reading.numbers import is_number
 from cosim.series.reading.options import ReadOptions
 from cosim.series.reading.regularise import Regular, Rows, differenced
@@ -17,12 +18,17 @@ from cosim.timeline import DAY_S, HOUR_S
 _COUNTED_IN = {**dict.fromkeys(("h", "hour", "hours", "stunde"), HOUR_S), **dict.fromkeys(("s", "sec", "seconds"), 1)}
 
 
+class UnknownStepError(InputError):
+    """A list does not tell how long its intervals are."""
+
+
 def bare_list(table: Table, time: TimeColumns, values: Floats, options: ReadOptions, report: Report) -> Regular:
     counted_s = _counted_step_s(table, time, report)
     steps_s = {seconds_of(options.step)} if options.step else set(filter(None, (counted_s, year_step_s(len(values)))))
     if not steps_s:
         problem = f"there are no stamps, and {len(values):,} values do not make a year as 8,760 or 35,040 would"
-        raise report.error(problem, "Check for missing or extra rows, or set `step` or `time_column`")
+        remedy = "Check for missing or extra rows, or set `step` or `time_column`"
+        raise UnknownStepError(Fault(problem, remedy, report.source))
     if len(steps_s) > 1:
         raise report.error(f"the rows are numbered {counted_s} s apart, but fill a year at another step", "Set `step`")
     step_s = steps_s.pop()

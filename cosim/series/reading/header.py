@@ -86,7 +86,7 @@ def distinct(names: list[str]) -> list[str]:
 def _may_name(row: list[str], anatomy: Anatomy) -> bool:
     values = anatomy.values(row)
     is_title = not any(row[1:]) and anatomy.width > 2
-    is_rule = re.fullmatch(r"[-=_+ ]{3,}", "".join(row))
+    is_rule = re.fullmatch(r"[-=_+ ]+", "".join(row))
     is_sum = anatomy.is_total(row) and not any(map(is_text, values))
     return any(values) and not (is_title or is_rule or is_sum)
 

@@ -19,6 +19,7 @@ VALUES = [hour + 0.5 for hour in range(8)]
         ["time,Load", "-,(kW)", *ROWS],
         ['time,"Load', '[kW]"', *ROWS],
         ["time,Load [kW]", "-----,-----", *ROWS],
+        ["time,Load [kW]", ",-", *ROWS],
         ["time,Load [kW]", "", "Total,32", *ROWS],
         ["time,Load [kW]", *ROWS[:4], "Subtotal,8", ",", *ROWS[4:], "Summe,32", ",32", "Source: a meter, 2023"],
         ["time,Load [kW]", *ROWS[:4], "time,Load [kW]", *ROWS[4:]],

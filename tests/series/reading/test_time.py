@@ -201,6 +201,12 @@ def test_a_year_with_24_hours_on_every_day(read):
     assert list(forced) == list(forced.index.hour)
 
 
+def test_a_repeated_hour_that_is_there_once_leaves_a_gap_and_a_warning(read):
+    series = read(lines_of(hours("2023-10-29", 5), values=range(5)), timezone=BERLIN)
+    np.testing.assert_array_equal(series, [0, 1, 2, np.nan, 3, 4])
+    assert "only once" in series.attrs["warnings"][0]
+
+
 def test_fifty_periods_need_a_zone_that_has_them(read):
     lines = lines_of([f"2023-10-29,{period}" for period in range(1, 51)], "date,period,value")
     for timezone in (None, "UTC"):
