@@ -104,7 +104,7 @@ def _uncertain_sources(scenario: Scenario, inputs: Inputs) -> dict[str, _Source]
         on_speed = isinstance(device, Turbine) and getattr(device, "profile", None) is None
         series, scale = series_of(device, "wind_speed_m_s" if on_speed else "profile")
         if series is not None and series in scenario.uncertainty:
-            sources[name] = _Source(device, series, scale, inputs.series.wind_speed(series)[1] if on_speed else None)
+            sources[name] = _Source(device, series, scale, inputs.series.wind_height_m(series) if on_speed else None)
     if unused := sorted(scenario.uncertainty.keys() - {source.series for source in sources.values()}):
         problem = "commitment.risk covers wind and PV, and none has this series as its profile or wind_speed_m_s"
         remedy = "Name it there, or remove this entry and hold reserve instead"

@@ -32,8 +32,7 @@ def checked(problem: Problem, plan: Plan) -> Plan:
 
 def breaches(problem: Problem, plan: Plan) -> list[str]:
     """Every constraint that the plan breaks, in order of time."""
-    powers = [np.abs(problem.load_kw).max(), *(unit.p_max_kw for unit in problem.units), 1e-3]
-    limits = _Limits(_TOLERANCE * max(powers))
+    limits = _Limits(_TOLERANCE * problem.largest_kw)
     found = [*_bus(problem, plan, limits), *_reserves(problem, plan, limits)]
     for index in range(len(problem.units)):
         found += _unit(problem, plan, index, limits)

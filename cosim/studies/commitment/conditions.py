@@ -19,6 +19,8 @@ from cosim.spec import Scaled
 class Turbine(Protocol):
     """A source that runs on wind. Any other source counts as PV."""
 
+    rated_kw: float
+
     def output_from(self, speed_m_s: Floats, height_m: float | None) -> Floats: ...
 
 

@@ -45,10 +45,10 @@ class Slack:
 class Formulation:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        largest_kw = max([float(np.abs(problem.load_kw).max()), *(unit.p_max_kw for unit in problem.units), 1e-3])
-        self.program = program = Program(problem.steps, 10 ** (np.floor(np.log10(largest_kw)) - 3))
+        self.program = program = Program(problem.steps, 10 ** (np.floor(np.log10(problem.largest_kw)) - 3))
         self.slacks: list[Slack] = []
         self.opposed: list[Opposed] = []
+        self.most_renewable_kw = np.inf  # for which its rows hold
         self.units = [add_unit(program, problem, unit) for unit in problem.units]
         self.stores = [self._add_store(store) for store in problem.stores]
         self.renewable = program.amounts(np.minimum(problem.renewable_kw, 0), problem.renewable_kw)
@@ -127,12 +127,14 @@ class Formulation:
 
     def _add_tie(self, tie: Tie) -> Terms:
         problem = self.problem
-        # All that the bus could take or give: it bounds an unlimited tie.
-        reach_kw = float(np.abs(problem.load_kw).max() + np.abs(problem.renewable_kw).max())
-        reach_kw += sum(u.p_max_kw for u in problem.units) + sum(s.charge_kw + s.discharge_kw for s in problem.stores)
         bought = self.program.amounts(upper=tie.import_kw, cost=tie.price_per_kwh * problem.step_h)
         sold = self.program.amounts(upper=tie.export_kw, cost=-tie.export_price_per_kwh * problem.step_h)
         if np.any(tie.export_price_per_kwh > tie.price_per_kwh):
+            # All that the bus could take or give: it bounds an unlimited tie.
+            self.most_renewable_kw = float(np.abs(problem.renewable_kw).max())
+            reach_kw = float(np.abs(problem.load_kw).max()) + self.most_renewable_kw
+            reach_kw += sum(unit.p_max_kw for unit in problem.units)
+            reach_kw += sum(store.charge_kw + store.discharge_kw for store in problem.stores)
             self._oppose(bought, min(tie.import_kw, reach_kw), sold, min(tie.export_kw, reach_kw))
         return [(1, bought), (-1, sold)]
 

@@ -104,6 +104,11 @@ class Problem:
     def steps(self) -> int:
         return len(self.load_kw)
 
+    @property
+    def largest_kw(self) -> float:
+        """The scale of its powers."""
+        return float(max(np.abs(self.load_kw).max(), *(unit.p_max_kw for unit in self.units), 1e-3))
+
     def steps_in(self, hours: float) -> int:
         """The whole steps that it takes for some hours to pass, between none and all."""
         return math.ceil(min(max(hours / self.step_h - 1e-9, 0), self.steps))

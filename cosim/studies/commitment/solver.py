@@ -45,7 +45,8 @@ class Solver:
 
     def turn_to(self, problem: Problem) -> "Solver":
         """A solver for another problem: this one, if only the renewables differ."""
-        if not problem.same_but_for_renewables(self.problem):
+        fits = np.abs(problem.renewable_kw).max() <= self._formulation.most_renewable_kw
+        if not (fits and problem.same_but_for_renewables(self.problem)):
             return Solver(problem)
         self.problem = problem
         columns = self._formulation.renewable

@@ -201,6 +201,23 @@ def test_the_tie_does_not_buy_and_sell_at_once():
     assert plan.objective == pytest.approx(5 - 3 * 3)
 
 
+def test_a_kept_model_can_export_more_than_its_first_profile_had():
+    calm = problem_of([5], [], renewable=10, tie=Tie(np.ones(1), np.full(1, 3.0)))
+    windy = replace(calm, renewable_kw=np.array([100.0]))
+    assert Solver(calm).turn_to(windy).solve(EXACT).objective == pytest.approx(-3 * 95)
+
+
+def test_a_plant_without_load_or_units_is_solved_at_any_scale():
+    """A farm and a store that sell: a million times the size earn a million times as much."""
+    price, wind = np.random.default_rng(0).uniform(0.1, 1, (2, 24))
+
+    def plant(kw):
+        store = Store("s", kw, kw, 0.3 * kw, 3.7 * kw, 0.93, 0.91, 0.999)
+        return problem_of([0] * 24, [], renewable=kw * wind, stores=(store,), tie=Tie(price, price))
+
+    assert solved(plant(1e6)).objective == pytest.approx(1e6 * solved(plant(1)).objective)
+
+
 def test_an_empty_store_is_reserve_only_when_credited_with_its_power():
     units, empty = [Unit("g", 0, 100, cost_per_kwh=1, initial_on_h=1)], (Store("s", 20, 20, 0, 50, initial_kwh=0),)
     need = Requirement(np.array([15.0]))
