@@ -16,7 +16,7 @@ from cosim.scenario.schema import Scenario
 from cosim.simulation import Simulation
 from cosim.studies.billing import demand_charge_per_kw
 from cosim.studies.reduction.carrying import Pass, carry_storage
-from cosim.studies.reduction.days import Days
+from cosim.studies.reduction.days import Days, Margins
 from cosim.studies.reduction.drivers import Drivers, steps_ahead, stores_of
 from cosim.studies.reduction.peak_days import estimated_import_kw, peak_days
 from cosim.studies.reduction.reduced_model import (
@@ -43,7 +43,7 @@ class DayModel(ReducedModel):
         self.days, self._warm_up_days, self._choose = days, warm_up_days, choose
         self._drivers, self._inputs = drivers, drivers.inputs
         self.size, self.steps, self.notes = len(days.numbers), int(days.diary.lengths[days.numbers].sum()), days.notes
-        self._samples: dict[tuple[int, int], Sample] = {}  # kept, because planners remember by the sample
+        self._samples: dict[Margins, Sample] = {}  # kept, because planners remember by the sample
         self._is_whole_run = days.are_real and self.size == days.diary.count and bool((days.weights == 1).all())
 
     def describe(self) -> dict[str, Any]:
@@ -68,9 +68,9 @@ class DayModel(ReducedModel):
         def simulation(sample: Sample) -> Simulation:
             return Simulation(run, record=record, threads=1, inputs=self._inputs, sample=sample)
 
-        if (around := self._days_around(whole)) not in self._samples:
-            self._samples[around] = self.days.sample(*around)
-        done = carry_storage(simulation, self.days, self._samples[around], stores)
+        if (margins := self._margins(whole)) not in self._samples:
+            self._samples[margins] = self.days.sample(margins)
+        done = carry_storage(simulation, self.days, self._samples[margins], stores)
         results, weights = done.results, done.sample.weights
         summary = dict(results.summary) | {"steps": done.passes * len(weights)}
         if demand_charge_per_kw(whole) and not (self._is_whole_run or unsolved(summary)):
@@ -86,11 +86,13 @@ class DayModel(ReducedModel):
         outcome = Outcome(summary, " ".join(v.reason for v in broken), sum(v.violation for v in broken))
         return Trace(outcome, {name: results.values(name)[weights > 0] for name in signals}, weights[weights > 0])
 
-    def _days_around(self, whole: Scenario) -> tuple[int, int]:
-        """Those run before each day, for the state of devices, and after it, for the rules' forecasts."""
+    def _margins(self, whole: Scenario) -> Margins:
+        """Days before for the state of devices, after for forecasts, and at the end to close the cells' last cycle."""
+        stores = _stores(whole).values()
         has_state = whole.controllers or any(device.role not in _STATELESS for device in whole.components.values())
-        ahead = max(map(steps_ahead, whole.controllers.values()), default=0)
-        return self._warm_up_days * bool(has_state or _stores(whole)), math.ceil(ahead / self.days.diary.steps_a_day)
+        ahead = math.ceil(max(map(steps_ahead, whole.controllers.values()), default=0) / self.days.diary.steps_a_day)
+        wears = any(getattr(store, "ageing", None) for store in stores)
+        return Margins(self._warm_up_days if has_state or stores else 0, ahead, max(ahead, int(wears)))
 
     def _demand_charged(
         self, whole: Scenario, done: Pass, prepare: Callable[[Sample], Simulation], stores: Collection[Storage]
@@ -102,7 +104,7 @@ class DayModel(ReducedModel):
         import_kw, steps = estimated_import_kw(self.days, net_load_kw, sampled_kw), 0
         if self.days.are_real:
             days = peak_days(self.days.diary, net_load_kw, import_kw, stores)
-            sample = days.sample(*self._days_around(whole))
+            sample = days.sample(self._margins(whole))
             results, billed, steps = prepare(sample).run(), sample.weights > 0, len(sample.steps)
             summary["failed_steps"] += results.summary["failed_steps"]
             import_kw = np.zeros(len(import_kw))

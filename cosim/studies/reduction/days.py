@@ -3,7 +3,7 @@
 import datetime as dt
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -50,6 +50,14 @@ class Diary:
             raise InputError(Fault("the run has no whole day", "Make it longer, or use Markov states", field=field))
 
 
+class Margins(NamedTuple):
+    """How many days are run, and not counted."""
+
+    before_each: int
+    after_each: int
+    after_last: int
+
+
 @dataclass(frozen=True)
 class Days:
     """Each runs on the calendar and the events of a real day, with that day's inputs or with made ones."""
@@ -72,13 +80,13 @@ class Days:
     def steps(self) -> list[Ints]:
         return [self.diary.steps(number) for number in self.numbers]
 
-    def sample(self, warm_up_days: int = 0, days_after: int = 0) -> Sample:
+    def sample(self, margins: Margins) -> Sample:
         """Each day after those that bring storage to its state. They have no weight, so they add to no total.
 
-        A real day follows the days that really came before it, and a made day follows itself. `days_after` are
-        added likewise, for forecasts to look into.
+        A real day follows the days that really came before it, and a made day follows itself. The days after it are
+        added likewise.
         """
-        places, numbers, weights = self._itinerary(warm_up_days, days_after)
+        places, numbers, weights = self._itinerary(margins)
         steps = np.concatenate([self.diary.steps(number) for number in numbers])
         step_weights = np.repeat(np.array(weights, float), self.diary.lengths[numbers])
         if self.made is None:
@@ -91,21 +99,22 @@ class Days:
             for number, weight, reason in zip(self.numbers, self.weights, self.reasons, strict=True)
         ]
 
-    def _itinerary(self, warm_up_days: int, days_after: int) -> tuple[list[int], list[int], list[float]]:
+    def _itinerary(self, margins: Margins) -> tuple[list[int], list[int], list[float]]:
+        """Of each day that is run: the place in `numbers` of the day that it serves, its own number, and its weight."""
         visits: list[tuple[int, int, float]] = []
         done, some_whole = -1, np.flatnonzero(self.diary.whole)[:3].tolist()
         for place, (number, weight) in enumerate(zip(self.numbers.tolist(), self.weights.tolist(), strict=True)):
             if not self.are_real:
-                for _ in range(warm_up_days):  # on another date, or a daily planner would not wake
+                for _ in range(margins.before_each):  # on another date, or a daily planner would not wake
                     done = next((day for day in some_whole if day not in (done, number)), number)
                     visits.append((place, done, 0.0))
             else:
                 # The initial charge is had once. A first day that stands for others follows the end of the run.
-                first = max(number - warm_up_days, done + 1 if place or weight == 1 else -self.diary.count)
+                first = max(number - margins.before_each, done + 1 if place or weight == 1 else -self.diary.count)
                 visits += [(place, day % self.diary.count, 0.0) for day in range(first, number)]
             visits.append((place, number, weight))
             done = number
-            for _ in range(days_after):
+            for _ in range(margins.after_last if place == len(self.numbers) - 1 else margins.after_each):
                 if not self.are_real:
                     done = next((day for day in some_whole if day not in (done, number)), number)
                 elif done + 1 in self.numbers or (done + 1 == self.diary.count and weight == 1):

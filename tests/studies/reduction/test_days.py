@@ -102,6 +102,15 @@ def test_drift_is_the_energy_that_weights_conjure():
     assert summary["storage_drift_kwh"] == pytest.approx(28 * 24 - 100)
 
 
+@pytest.mark.parametrize("entry", METHODS[:3])
+@pytest.mark.parametrize("charging", ["0-6", "22-4"])
+def test_the_last_days_cycle_wears_the_cells_like_any_other(entry, charging):
+    rule = {"type": "time_of_use", "target": "bess", "charge": {"hours": charging}, "discharge": {"hours": "12-18"}}
+    store = BATTERY | {"soc_initial": 0, "ageing": {"cycle_life": 1000, "cycle_depth": 1}}
+    summary = reduced(site(changes={"components.bess": store, "controllers.rule": rule}), **entry)
+    assert summary["bess.cycle_wear"] == pytest.approx(28 / 1000, rel=0.01)
+
+
 def test_the_demand_charge_is_on_each_months_own_peak():
     scenario = site(70, {"components.grid.demand_charge_per_kw": 10})
     assert reduced(scenario, method="typical_days", days=3)["total_cost"] == pytest.approx(
