@@ -1,6 +1,6 @@
 """The `commitment` section, and the model of the year that commits day by day."""
 
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
@@ -16,12 +16,6 @@ class ReserveRequirement(Spec):
     wind_rating_share: float = Field(default=0.0, ge=0, le=1, description="Of the installed wind power.")
     pv_output_share: float = Field(default=0.0, ge=0, le=1, description="Of the step's available PV power.")
     largest_unit_share: float = Field(default=0.0, ge=0, le=1, description="Of the largest output of any generator.")
-
-    @model_validator(mode="before")
-    @classmethod
-    def _bridge(cls, given: Any) -> Any:
-        old = ("load", "wind_rating", "pv_output", "largest_unit")
-        return {f"{k}_share" if k in old else k: v for k, v in given.items()} if type(given) is dict else given
 
 
 class Reserve(Spec):
@@ -80,13 +74,6 @@ class Commitment(Spec):
         if not seconds_of(limit):
             raise ValueError("a solve takes time. Allow 1s or more")
         return limit
-
-    @model_validator(mode="before")
-    @classmethod
-    def _bridge(cls, given: Any) -> Any:
-        return (
-            {"soc_initial" if k == "initial_soc" else k: v for k, v in given.items()} if type(given) is dict else given
-        )
 
 
 class DayByDay(Toleranced):

@@ -59,9 +59,6 @@ class Uncertain(Spec):
             raise ValueError("clip's lowest value is not below its highest. Write [lowest, highest]")
         return self
 
-    def is_fitted(self) -> bool:
-        return getattr(self, PARAMETERS[self.distribution][0]) is None
-
 
 class PointEstimate(Toleranced):
     """Expected values from 2m + 1 profiles of the m uncertain hours."""

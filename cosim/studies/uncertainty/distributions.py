@@ -55,9 +55,13 @@ class Hourly:
         return stats.beta(first, second, scale=self.maximum) if self.family == "beta" else stats.norm(first, second)
 
 
+def is_fitted(spec: Uncertain) -> bool:
+    return getattr(spec, PARAMETERS[spec.distribution][0]) is None
+
+
 def hourly(spec: Uncertain, history: Floats, hours: Ints, days: Ints) -> Hourly:
     """The distributions that an entry describes. `hours` and `days` place each value of the series' history."""
-    if not spec.is_fitted():
+    if not is_fitted(spec):
         given = (getattr(spec, name) for name in PARAMETERS[spec.distribution])
         first, second = (np.broadcast_to(np.array(values, dtype=float), HOURS) for values in given)
         return Hourly(spec.distribution, first, second, np.where(second == 0, first, np.nan), spec.maximum, spec.clip)

@@ -6,6 +6,7 @@ from cosim.engine.inputs import Inputs
 from cosim.scenario.schema import Scenario
 from cosim.scenario.uncertainty import MonteCarlo, PointEstimate
 from cosim.simulation import Simulation
+from cosim.studies.uncertainty.distributions import is_fitted
 from cosim.studies.uncertainty.series import profiles_of, under
 from cosim.studies.year_model import Outcome, YearModel
 
@@ -21,7 +22,7 @@ class ExpectedRun(YearModel):
     def __init__(self, entry: PointEstimate | MonteCarlo, scenario: Scenario, inputs: Inputs) -> None:
         self._entry, self._inputs = entry, inputs
         # The series are the truth only if the distributions come from them. Otherwise they merely stand in.
-        self.reduced = all(spec.is_fitted() for spec in scenario.uncertainty.values())
+        self.reduced = all(map(is_fitted, scenario.uncertainty.values()))
         self.steps = len(profiles_of(entry, scenario, inputs).weights) * inputs.timeline.steps
 
     def evaluate(self, scenario: Scenario) -> Outcome:
