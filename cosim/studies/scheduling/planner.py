@@ -95,20 +95,7 @@ class Planner:
         """Of each battery, given the state of each. `memory` starts empty."""
         begins = step >= memory.get("end", 0)
         if begins or self._has_strayed(step, soc, memory["soc"][:, step - memory["first"]]):
-            later = self.starts[np.searchsorted(self.starts, step, "right") :]
-            end = int(later[0]) if len(later) else len(self._steps)
-            problem = self._problem(slice(step, end), soc, capacity_share, memory.get("peaks_kw", {}))
-            request_kw, planned_soc = np.zeros((len(soc), end - step)), np.zeros((len(soc), end - step + 1))
-            if self._used:
-                plan, figures = self._plan(problem, float(self._weights[step:end].sum()))
-                capacities_kwh = [[corridor.store.capacity_kwh] for corridor in problem.corridors]
-                request_kw[self._used], planned_soc[self._used] = (
-                    plan.request_kw[0],
-                    plan.stored_kwh[0] / capacities_kwh,
-                )
-                self._note_peak(memory, problem, plan, slice(step, end))
-                _add_figures(memory, figures, begins * float(self._weights[step:end].sum()))
-            memory.update(first=step, end=end, request_kw=request_kw, soc=planned_soc)
+            self._plan_from(step, begins, memory, soc, capacity_share)
         requests: Floats = memory["request_kw"][:, step - memory["first"]]
         return requests
 
@@ -116,6 +103,21 @@ class Planner:
     def figures(memory: Memory) -> dict[str, float]:
         """Means over the horizons so far."""
         return {name: total / weight for name, (total, weight) in memory.get("sums", {}).items() if weight}
+
+    def _plan_from(self, step: int, begins: bool, memory: Memory, soc: Floats, capacity_share: Floats) -> None:
+        """To the end of the horizon. Only a plan that `begins` one counts in the figures."""
+        later = self.starts[np.searchsorted(self.starts, step, "right") :]
+        end = int(later[0]) if len(later) else len(self._steps)
+        request_kw, planned_soc = np.zeros((len(soc), end - step)), np.zeros((len(soc), end - step + 1))
+        if self._used:
+            span, weight = slice(step, end), float(self._weights[step:end].sum())
+            problem = self._problem(span, soc, capacity_share, memory.get("peaks_kw", {}))
+            plan, figures = self._plan(problem, weight)
+            request_kw[self._used] = plan.request_kw[0]
+            planned_soc[self._used] = plan.stored_kwh[0] / [[c.store.capacity_kwh] for c in problem.corridors]
+            self._note_peak(memory, problem, plan, span)
+            _add_figures(memory, figures, weight if begins else 0.0)
+        memory.update(first=step, end=end, request_kw=request_kw, soc=planned_soc)
 
     def _has_strayed(self, step: int, soc: Floats, planned_soc: Floats) -> bool:
         """An outage, an island or another rule may take a battery off its plan. The rest of it is then made anew."""
@@ -138,11 +140,8 @@ class Planner:
 
     def _note_peak(self, memory: Memory, problem: Problem, plan: Course, span: slice) -> None:
         if self.objective == "cost" and self._demand_charge_per_kw:
-            import_kw, month = (
-                self._feeder().flows(problem.steps, plan.power_kw).import_kw[0],
-                int(self._months[span][-1]),
-            )
-            peaks_kw = memory.setdefault("peaks_kw", {})
+            import_kw = self._feeder().flows(problem.steps, plan.power_kw).import_kw[0]
+            month, peaks_kw = int(self._months[span][-1]), memory.setdefault("peaks_kw", {})
             own = import_kw[(self._months[span] == month) & (self._weights[span] > 0)]  # a warm-up is not billed
             peaks_kw[month] = float(np.fmax.reduce(own, initial=peaks_kw.get(month, 0.0)))
 
@@ -165,11 +164,10 @@ class Planner:
 
     def _solve(self, problem: Problem) -> _Planned:
         options, figures = self._options, {}
-        plan: Course
         if options.optimiser == "convex":
             plan, bound = convex.optimise(problem, options.branches or 0)
         else:
-            search, size = (populations.genetic, 200) if options.optimiser == "genetic" else (populations.swarm, 30)
+            search, size = populations.SEARCHES[options.optimiser]
             plan = search(problem, np.random.default_rng(options.seed), options.population or size, options.iterations)
         if self.objective == "fuzzy":
             figures["satisfaction"] = float(problem.memberships.satisfaction(plan)[0])
@@ -187,8 +185,8 @@ class Planner:
             unavoidable_kw = self._net_load_kw[own].max() - sum(c.most_discharge_kw for c in self._configs)
             charges[place] = self._demand_charge_per_kw * self._month_shares[number]
             paid_kw[place] = max(peaks_kw.get(number, 0.0), unavoidable_kw * self._foresees)
-        prices = (self.seen.grid[key][span] for key in ("price_per_kwh", "export_price_per_kwh"))
-        return Tariff(next(prices), next(prices), month, charges, paid_kw, self._options.wear_cost_per_kwh)
+        price, export_price = (self.seen.grid[key][span] for key in ("price_per_kwh", "export_price_per_kwh"))
+        return Tariff(price, export_price, month, charges, paid_kw, self._options.wear_cost_per_kwh)
 
     def _objective(self) -> str:
         options, has_network = self._options, bool(self._scenario.network.source())
@@ -197,10 +195,10 @@ class Planner:
             raise InputError(
                 Fault("A single bus has no losses", "Add a network, or plan for cost or peak", field="objective")
             )
-        grid = self.seen.grid
-        at_margin = np.where(self._net_load_kw < 0, grid["export_price_per_kwh"], grid["price_per_kwh"])
         if chosen != "auto":
             return chosen
+        grid = self.seen.grid
+        at_margin = np.where(self._net_load_kw < 0, grid["export_price_per_kwh"], grid["price_per_kwh"])
         if np.ptp(at_margin) > 1e-12 or self._demand_charge_per_kw:
             return "cost"
         return "loss" if has_network else "peak"

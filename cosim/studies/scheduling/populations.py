@@ -35,14 +35,16 @@ def genetic(problem: Problem, rng: Generator, population: int, iterations: int) 
 def swarm(problem: Problem, rng: Generator, population: int, iterations: int) -> Course:
     """The chaos PSO of Li et al., over each step's power."""
     shape = (-1, len(problem.corridors), len(problem.steps))
-    best, _ = particle_swarm(
-        lambda points: _fitness(problem, 2 * points.reshape(shape) - 1),
-        shape[1] * shape[2],
-        rng,
-        population,
-        iterations,
-    )
-    return _finished(problem, 2 * best.reshape(shape) - 1)
+
+    def shares(points: Floats) -> Floats:
+        return 2 * points.reshape(shape) - 1
+
+    best, _ = particle_swarm(lambda x: _fitness(problem, shares(x)), shape[1] * shape[2], rng, population, iterations)
+    return _finished(problem, shares(best))
+
+
+# Each with its paper's population.
+SEARCHES = {"genetic": (genetic, 200), "particle_swarm": (swarm, 30)}
 
 
 def _cross(children: Bools, rng: Generator) -> None:
@@ -59,9 +61,8 @@ def _decoded(genes: Bools) -> Floats:
 
 def _plans(problem: Problem, shares: Floats) -> Course:
     """`shares` of the ratings are [plan, battery, step]."""
-    charge_kw, discharge_kw = np.array(
-        [[[c.store.charge_kw], [c.store.discharge_kw]] for c in problem.corridors]
-    ).swapaxes(0, 1)
+    charge_kw = [[corridor.store.charge_kw] for corridor in problem.corridors]
+    discharge_kw = [[corridor.store.discharge_kw] for corridor in problem.corridors]
     return problem.follow(shares * np.where(shares > 0, charge_kw, discharge_kw))
 
 

@@ -32,9 +32,8 @@ def loss_and_import(problem: Problem, power_kw: Floats) -> tuple[Quadratic, Quad
     moves = np.array([np.zeros(count), *unit, *-unit, *(unit[a] + unit[b] for a, b in pairs)])
     flows = problem.feeder().flows(problem.steps, power_kw + nudge_kw * moves[:, :, None])
     nudge = nudge_kw / problem.base_kw
-    return _fitted(flows.loss_kw / problem.base_kw, pairs, count, nudge), _fitted(
-        flows.import_kw / problem.base_kw, pairs, count, nudge
-    )
+    loss, drawn = (_fitted(kw / problem.base_kw, pairs, count, nudge) for kw in (flows.loss_kw, flows.import_kw))
+    return loss, drawn
 
 
 def with_cuts_at(cuts: Cuts | None, problem: Problem, power_kw: Floats, broken: Bools) -> Cuts | None:

@@ -47,6 +47,7 @@ def schedule(
     inputs = inputs.serving(scenario) if inputs else Inputs(scenario)
     with Progress(progress) as bar:
         result = _commit(scenario, inputs) if scenario.commitment else _plan_storage(scenario, inputs, bar)
+    result = replace(result, notes=[*result.notes, *_notes_on_failed_runs(result)])
     if output is not None:
         write_schedule(output, result, inputs)
     return result
@@ -71,6 +72,12 @@ def _plan_storage(scenario: Scenario, inputs: Inputs, progress: Progress) -> Sch
     if rules_driving(scenario, [name.removesuffix(".request_kw") for name in dispatch.plan]):
         result = replace(result, own_rules=_beside(scenario, inputs, dispatch.objective))
     return replace(result, notes=[*result.notes, *_notes_on_better_runs(result)])
+
+
+def _notes_on_failed_runs(result: Schedule) -> Iterator[str]:
+    for run, name in ((result.baseline, "the baseline"), (result.own_rules, "the run by the scenario's own rules")):
+        if run and (failed := run.summary["failed_steps"]):
+            yield f"{failed} steps of {name} have no solution. Its totals leave them out, so do not compare them."
 
 
 def _notes_on_better_runs(result: Schedule) -> Iterator[str]:

@@ -26,7 +26,7 @@ from cosim.studies.scheduling.rules import without_rules
 Changes = tuple[tuple[str, float], ...]
 _GRID_KEYS = ("price_per_kwh", "export_price_per_kwh", "import_limit_kw", "export_limit_kw")
 _GRID_STATE = ("grid.connected", "grid.in_service", "grid.outage")
-_DECISIVE = ("network", "components", "controllers", "events")
+_DECISIVE = ("network", "components", "controllers", "events", "economics", "commitment", "uncertainty")
 
 
 @dataclass(frozen=True)

@@ -2,11 +2,12 @@
 
 import functools
 import math
-import numbers
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from cosim.engine.device import Device
 from cosim.engine.inputs import Inputs
@@ -23,6 +24,7 @@ from cosim.studies.year_model import Outcome, Parameters, YearModel, build_model
 
 _INPUT_SECTIONS = ("time", "network", "series")
 _OWN_INPUTS_AT_ONCE = 32
+_WHOLE, _REAL = (int, np.integer), (float, int, np.floating, np.integer)
 
 
 class Models(NamedTuple):
@@ -170,9 +172,11 @@ def _input_changes(parameters: Parameters) -> Parameters:
 
 def _evaluate(bench: Bench, task: _Task) -> Outcome:
     models = task.own_models or bench.models
+    model = models.full_year if task.on_full_year else models.year
     try:
         scenario = override(bench.scenario, task.parameters, bench.plug_ins)
-        return judged(scenario, _tidied((models.full_year if task.on_full_year else models.year).evaluate(scenario)))
+        outcome = _tidied(model.evaluate(scenario))
+        return outcome if isinstance(model, FullYear) else judged(scenario, outcome)  # the full year judges itself
     except (InputError, SimulationError) as error:
         if task.strict and isinstance(error, InputError):
             raise
@@ -187,9 +191,9 @@ def _with_model(function: Callable[[Any, Any], Any], bench: Bench, task: tuple[M
 def _tidied(outcome: Outcome) -> Outcome:
     """With plain, finite numbers only: what the file gives back, so that a resumed study sees the same."""
     summary = {
-        key: int(value) if isinstance(value, numbers.Integral) else float(value)
+        key: int(value) if isinstance(value, _WHOLE) else float(value)
         for key, value in outcome.summary.items()
-        if isinstance(value, numbers.Real) and math.isfinite(value)
+        if isinstance(value, _REAL) and math.isfinite(value)
     }
     intervals = {key: (float(low), float(high)) for key, (low, high) in outcome.intervals.items()}
     return replace(outcome, summary=summary, intervals=intervals)
