@@ -9,7 +9,7 @@ import numpy as np
 from cosim.engine import access
 from cosim.engine.driver import Driver
 from cosim.errors import Fault, InputError, SimulationError
-from cosim.network.solver import STATUS
+from cosim.network.solver_job import STATUS
 from cosim.results.element_tables import element_tables
 from cosim.results.results import Results
 from cosim.results.sinks import Sink

@@ -19,10 +19,11 @@ from cosim.engine.device import Component
 from cosim.engine.jit import Call, compiled
 from cosim.engine.program import Op, Program
 from cosim.engine.supply import SupplyCalls
+from cosim.network.factors import factorise
 from cosim.network.flow import FastFlow, Flow
 from cosim.network.flow_reference import ReferenceFlow
-from cosim.network.solver import STATUS
-from cosim.network.solver_arrays import Draws, factorise
+from cosim.network.solver_arrays import Draws
+from cosim.network.solver_job import STATUS
 
 if TYPE_CHECKING:
     from cosim.engine.plant import Plant
@@ -93,9 +94,7 @@ class Coupling:
             Op(swappable=True) for _ in range(5)
         )
         self.solve, self.measure_rest = (Op(gate=self.in_step, swappable=True) for _ in range(2))
-        self._in_two_parts = (plant.wiring.has_repeats or bool(forming)) and board.read.isdisjoint(
-            signals.measured_last
-        )
+        self.elements_are_read = not board.read.isdisjoint(signals.measured_last)
         self.now: _Situation | None = None
         self.history: list[tuple[int, Circuit]] = []  # the columns of this chunk at which each circuit took over
         self._solved = 0
@@ -145,8 +144,7 @@ class Coupling:
         for name, call in vars(situation.calls).items():
             self._program.swap(getattr(self, name), call)
         if situation.in_step:
-            flow = situation.circuit.flow
-            solve, rest = flow.in_two_parts if self._in_two_parts else (flow.in_step, None)
+            solve, rest = situation.circuit.flow.in_step
             self._program.swap(self.solve, solve)
             self._program.swap(self.measure_rest, rest)
 

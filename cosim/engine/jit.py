@@ -7,7 +7,7 @@ of arrays and numbers. The step loop therefore knows no device type, and is comp
 import ctypes
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -75,10 +75,16 @@ def call(address: int, data: int, clock: Clock) -> bool:
 
 
 def rows(dtype: list[tuple[str, Any]], *columns: Any) -> Any:
-    """A table for a compiled function, whose rows have named fields with the JIT on or off."""
-    filled = np.empty(len(columns[0]), dtype)
+    """A table for a compiled function, from its columns. Its rows have named fields with the JIT on or off."""
+    filled = np.zeros(len(columns[0]), np.dtype(dtype, align=True))
     for (name, _), column in zip(dtype, columns, strict=True):
         filled[name] = column
+    return filled if enabled() else filled.view(np.recarray)
+
+
+def listed(dtype: list[tuple[str, Any]], records: Sequence[tuple[Any, ...]]) -> Any:
+    """The same, from its rows."""
+    filled = np.array(records, np.dtype(dtype, align=True))
     return filled if enabled() else filled.view(np.recarray)
 
 

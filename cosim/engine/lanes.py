@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from cosim.arrays import Floats
+from cosim.engine.jit import compiled
 
 WIDTH = 16
 _ALIGNMENT = 8  # numbers in a cache line
@@ -82,3 +83,25 @@ def any_less(low: Lanes, high: Lanes) -> bool:
 
 def first(value: Lanes) -> complex:
     return complex(value[0])
+
+
+@compiled
+def square(z: Lanes) -> Lanes:
+    return z.real * z.real + z.imag * z.imag
+
+
+@compiled
+def times_conjugate(a: Lanes, b: Lanes) -> Lanes:
+    return join(a.real * b.real + a.imag * b.imag, a.imag * b.real - a.real * b.imag)
+
+
+@compiled
+def plus_product(total: Lanes, a: Lanes, b: complex) -> Lanes:
+    """total + a b, in the order that makes four fused multiply-adds."""
+    return join(total.real + a.real * b.real - a.imag * b.imag, total.imag + a.real * b.imag + a.imag * b.real)
+
+
+@compiled
+def larger(value: Lanes, other: Lanes) -> Lanes:
+    """Ignores NaN in `other`."""
+    return pick(value, other, other, value)

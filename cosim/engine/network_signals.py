@@ -6,8 +6,8 @@ from cosim.engine.board import Board
 from cosim.errors import Fault, InputError, suggest
 from cosim.network.lookup import branch_position, bus_position, id_or_name
 from cosim.network.model import Network
-from cosim.network.solver import OUTPUTS, STATUS
 from cosim.network.solver_arrays import Probe
+from cosim.network.solver_job import OUTPUTS, STATUS
 
 TOTALS = {
     "demand_kw": "All that loads ask for, the network's own included.",
@@ -34,7 +34,7 @@ class NetworkSignals:
         self.bus_of: dict[str, int] = {}  # of each component, for `NAME.vm_pu`
         exchange = ["network.import_kw", "network.import_kvar", *[""] * (2 * islands - 2)]
         self.computed = [board.allocate(float("vm_" in name), f"network.{name}") for name in OUTPUTS]
-        self.measured_last = self.computed[STATUS + 1 :]  # what a brief solve leaves out
+        self.measured_last = self.computed[STATUS + 1 :]  # what `solver.solve_step` leaves out
         self.computed += [board.allocate(0.0, name) for name in exchange]
         for address in self.computed:
             board.row(address)

@@ -219,7 +219,8 @@ class Plant:
         trace, vm_pu, loading = (
             lanes.table(rows, self.chunk_steps) for rows in (len(self.board.rows), buses, branches)
         )
-        return Sheets(trace, vm_pu, loading, islands, self.network.probes, low, high, network.branches.rated)
+        limits = (low, high, network.branches.rated)
+        return Sheets(trace, vm_pu, loading, islands, self.network.probes, *limits, steady_rows=self.supply.shape_row)
 
 
 def _forms(config: Component) -> bool:

@@ -14,20 +14,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cosim.arrays import Floats
-from cosim.engine import jit
+from cosim.engine import jit, lanes
 from cosim.engine.board import Board
 from cosim.engine.clock import Clock
 from cosim.engine.jit import compiled
-from cosim.network.solver import TOLERANCE_PU
+from cosim.engine.lanes import Storage, load, spread, store
+from cosim.network.solver_arrays import full_effort
+from cosim.network.solver_job import TOLERANCE_PU
 
 MOST_PASSES = 1000
 _TOLERANCE, _RELATIVE_TOLERANCE = 1e-6, 1e-7  # in kW or kvar, and relative: about the power flow's own
 _PASSES_REMEMBERED = 12
-_MOST_LEARNT = 16  # signals; with more, Broyden's matrix costs more than it saves
 _MOST_MISSES = 2
 # While requests are still far off, a rough power flow will do; a step never ends on one. Rules that are slow to settle
 # are steep, and would amplify the solver's own error, so they get a finer one.
-_ROUGH_PU, _FINE_PU, _QUICK_PASSES = 1e-4, 1e-13, 8
+_ROUGH_SHARE, _FINE_PU, _QUICK_PASSES = 0.1, 1e-13, 8
 
 
 @dataclass(frozen=True)
@@ -47,8 +48,10 @@ class _Job(NamedTuple):
     search: Any  # one row
     moves: Floats  # [pass, signal]: changes of x ...
     effects: Floats  # ... and what they did to the residual, made orthonormal
-    inverse: Floats  # [signal, signal]: the move that undoes a residual, as learnt over the steps
-    tolerance_pu: Floats  # [1]: the power flow's, in the next pass
+    inverse: Floats  # [signal, lane]: the move that undoes each signal's residual, as learnt over the steps
+    column: Floats  # [1, lane]: a number for each signal, on its way into or out of the lanes
+    like: Storage
+    effort: Any  # [1]: the power flow's, in the next pass
     numbers: Floats
     again: int
     stuck: int
@@ -56,7 +59,7 @@ class _Job(NamedTuple):
 
 @compiled
 def _settle(job: _Job, clock: Clock) -> None:
-    numbers, search = job.numbers, job.search[0]
+    numbers, search, effort = job.numbers, job.search[0], job.effort[0]
     smooth = jumps = settings = 0
     for signal in job.signals:
         x, proposed = numbers[signal.actual], numbers[signal.proposed]
@@ -69,8 +72,8 @@ def _settle(job: _Job, clock: Clock) -> None:
             settings += signal.moving
         else:  # a limit is set or lifted
             numbers[signal.actual], jumps = proposed, jumps + signal.moving
-    if job.tolerance_pu[0] > TOLERANCE_PU:
-        numbers[job.again] = 1.0
+    if effort.was_rough:
+        numbers[job.again], effort.was_rough = 1.0, 0
     if clock.passes == 0:
         search.misses = 0 if len(job.inverse) else _MOST_MISSES
     if smooth:
@@ -89,39 +92,44 @@ def _settle(job: _Job, clock: Clock) -> None:
     if smooth or jumps or settings or numbers[job.again]:
         clock.passes += 1
         numbers[job.again], numbers[job.stuck] = 1.0, clock.passes >= MOST_PASSES
-        job.tolerance_pu[0] = max(job.tolerance_pu[0] / 100, TOLERANCE_PU) if clock.passes < _QUICK_PASSES else _FINE_PU
+        if clock.passes >= _QUICK_PASSES:
+            effort.tolerance_pu, effort.share = _FINE_PU, 0.0
+        elif not smooth:
+            effort.share = 0.0
     else:
-        job.tolerance_pu[0], search.moves = _ROUGH_PU if search.moves >= 3 else TOLERANCE_PU, 0
+        effort.tolerance_pu, effort.share, search.moves = TOLERANCE_PU, _ROUGH_SHARE if search.moves >= 3 else 0.0, 0
 
 
 @compiled
 def _move_as_learnt(job: _Job, search: Any, has_history: bool) -> None:
     """Broyden's method, with the inverse Jacobian that the steps before have left."""
     signals, inverse, size, change = job.signals, job.inverse, 0.0, 0.0
-    for signal in signals:
-        size += signal.residual * signal.residual
-        change += (signal.residual - signal.last_residual) ** 2
+    for k in range(len(signals)):
+        signal = signals[k]
+        signal.change, job.column[0, k] = signal.residual - signal.last_residual, signal.x - signal.last_x
+        size, change = size + signal.residual**2, change + signal.change**2
+    error = move = spread(0.0, job.like)
     if has_history and change > 0:
         search.misses += size > 0.1 * search.last_size
-        for row in range(len(signals)):
-            error = signals[row].x - signals[row].last_x
-            for k in range(len(signals)):
-                error += inverse[row, k] * (signals[k].residual - signals[k].last_residual)
-            error /= change
-            for k in range(len(signals)):
-                inverse[row, k] -= error * (signals[k].residual - signals[k].last_residual)
+        for k in range(len(signals)):
+            error = error + load(inverse, k, 0, job.like) * signals[k].change
+        error = (error + load(job.column, 0, 0, job.like)) * (1.0 / change)
     elif has_history:
         search.misses = _MOST_MISSES
+    for k in range(len(signals)):
+        column = load(inverse, k, 0, job.like) - error * signals[k].change
+        store(inverse, k, 0, column)
+        move = move + column * signals[k].residual
+    store(job.column, 0, 0, move)
     search.last_size, longest = size, 2 * math.sqrt(size)
-    for row in range(len(signals)):
-        signal, move = signals[row], 0.0
-        for k in range(len(signals)):
-            move += inverse[row, k] * signals[k].residual
-            if search.misses >= _MOST_MISSES:
-                inverse[row, k] = row == k
+    for k in range(len(signals)):
+        signal = signals[k]
         signal.last_x, signal.last_residual = signal.x, signal.residual
         if signal.residual:
-            job.numbers[signal.actual] = signal.x + min(max(move, -longest), longest)
+            job.numbers[signal.actual] = signal.x + min(max(job.column[0, k], -longest), longest)
+        if search.misses >= _MOST_MISSES:  # what was learnt has misled
+            store(inverse, k, 0, spread(0.0, job.like))
+            inverse[k, k] = 1.0
 
 
 @compiled
@@ -195,36 +203,24 @@ def _dot(one: Floats, other: Floats) -> float:
 
 
 class Settling:
-    def __init__(self, signals: list[Settled], board: Board, again: int, tolerance_pu: Floats) -> None:
+    def __init__(self, signals: list[Settled], board: Board, again: int, effort: Any) -> None:
         self.signals, self.stuck, self._numbers = signals, board.allocate(), board.numbers
-        given = ("actual", "proposed", "is_setting")
-        self._table = jit.rows(
-            [(name, "i8") for name in (*given, "is_smooth", "moving")]
-            + [(name, "f8") for name in ("x", "residual", "last_x", "last_residual")],
-            *([getattr(signal, name) for signal in signals] for name in given),
-            *[0] * 6,
-        )
-        kinds = [
-            ("step", "i8"),
-            ("depth", "i8"),
-            ("on_trial", "i8"),
-            ("misses", "i8"),
-            ("moves", "i8"),
-            ("weight", "f8"),
-            ("last_size", "f8"),
-        ]
-        self._search = jit.rows(kinds, [-1], *[0] * 6)
+        kinds = [(name, "u4") for name in ("actual", "proposed", "is_setting", "is_smooth", "moving")]
+        kinds += [(name, "f8") for name in ("x", "residual", "change", "last_x", "last_residual")]
+        self._table = jit.listed(kinds, [(s.actual, s.proposed, s.is_setting, *[0] * 7) for s in signals])
+        kinds = [(name, "i8") for name in ("step", "depth", "on_trial", "misses", "moves")]
+        self._search = jit.listed([*kinds, ("weight", "f8"), ("last_size", "f8")], [(-1, *[0] * 6)])
         depth = min(sum(not signal.is_setting for signal in signals), _PASSES_REMEMBERED)
         moves, effects = np.zeros((2, max(depth, 1), len(signals)))
-        inverse = np.eye(len(signals) if len(signals) <= _MOST_LEARNT else 0)
-        self._job = _Job(
-            self._table, self._search, moves, effects, inverse, tolerance_pu, board.numbers, again, self.stuck
-        )
+        # With more signals than lanes, Broyden's matrix would cost more than it saves.
+        inverse = np.eye(len(signals) if len(signals) <= lanes.WIDTH else 0, lanes.WIDTH)
+        learning = (inverse, np.zeros((1, lanes.WIDTH)), lanes.storage(0, lanes.WIDTH))
+        self._job = _Job(self._table, self._search, moves, effects, *learning, effort, board.numbers, again, self.stuck)
         self.call = jit.bind(_settle, self._job)
 
     def forget(self) -> None:
         self._search["step"], self._search["moves"] = -1, 0
-        self._job.inverse[:], self._job.tolerance_pu[0] = np.eye(len(self._job.inverse)), TOLERANCE_PU
+        self._job.inverse[:], self._job.effort[:] = np.eye(*self._job.inverse.shape), full_effort()
 
     def moving(self) -> list[Settled]:
         return [signal for signal, moving in zip(self.signals, self._table["moving"], strict=True) if moving]

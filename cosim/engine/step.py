@@ -9,7 +9,7 @@ from cosim.engine.fields import Kind
 from cosim.engine.jit import Call
 from cosim.engine.program import Op, Program
 from cosim.engine.settling import Settling
-from cosim.network.solver import STATUS
+from cosim.network.solver_job import STATUS
 
 if TYPE_CHECKING:
     from cosim.engine.plant import Plant
@@ -48,7 +48,7 @@ class Step:
             *self._solve(dispatch, commit),
             coupling.review,
             *self._settle(dispatch),
-            coupling.measure_rest,
+            *([] if coupling.elements_are_read else [coupling.measure_rest]),
             # 6. Components commit, and the step is recorded.
             commit,
             *self._hooks("commit"),
@@ -72,6 +72,7 @@ class Step:
             Op(Call(self._rescue), gate=coupling.failed),
             Op(gate=self._retry, jump=dispatch),
             Op(gate=coupling.failed, jump=commit),
+            *([coupling.measure_rest] if coupling.elements_are_read else []),
             Op(read_results, gate=coupling.in_step),
         ]
 
@@ -79,7 +80,7 @@ class Step:
         board, coupling, wiring = self._plant.board, self._plant.coupling, self._plant.wiring
         if not (wiring.has_repeats or coupling.may_have_islands):
             return []
-        self.settling = Settling(wiring.settled, board, coupling.again, self._plant.sheets.tolerance_pu)
+        self.settling = Settling(wiring.settled, board, coupling.again, self._plant.sheets.effort)
         return [
             Op(links=[] if coupling.may_solve_in_step else [(board.constant(0.0), coupling.again)]),
             *wiring.repeated,

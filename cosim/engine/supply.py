@@ -40,7 +40,7 @@ class Supply:
         for address, values in zip(shapes, own.shapes.values(), strict=True):
             board.feed(address, values)
         self._shape = np.array([*shapes, board.constant(1.0)])
-        self._shape_row = np.array([board.row(address) for address in self._shape.tolist()])
+        self.shape_row = np.array([board.row(address) for address in self._shape.tolist()])
         # By island and group. The grid's, island 0, are never cut.
         self._own_power = [[OwnPower(*map(board.allocate, (0.0, 0.0, 1.0))) for _ in GROUPS] for _ in range(islands)]
         shares = [[board.row(power.share) for power in groups] for groups in self._own_power[1:]]
@@ -59,7 +59,7 @@ class Supply:
         share_row = self._share_row[island_of_bus[self._own_bus], own.group]
         return Draws(
             np.concatenate([self._own_bus[active], np.repeat(list(self._buses.values()), 2)]).astype(np.int64),
-            np.concatenate([self._shape_row[own.shape[active]], self._drawn_row]),
+            np.concatenate([self.shape_row[own.shape[active]], self._drawn_row]),
             np.concatenate([own.power_kva[active], np.tile([1, 1j], count)]),
             np.concatenate([share_row[active], np.full(2 * count, -1)]),
         )

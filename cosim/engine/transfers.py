@@ -65,10 +65,10 @@ def add_up(sums: Sums, board: Board, never_negative: Container[int] = ()) -> Cal
     terms = [term for listed in sums.values() for term in listed]
     job = _Summing(
         jit.rows(
-            [("address", "u8"), ("first_term", "u8"), ("end_term", "u8"), ("floor", "f8")],
+            [("address", "u4"), ("first_term", "u4"), ("end_term", "u4"), ("floor", "f8")],
             *(list(sums), start[:-1], start[1:], [0 if target in never_negative else -np.inf for target in sums]),
         ),
-        jit.rows([("source", "u8"), ("factor", "f8")], [term[0] for term in terms], [term[1] for term in terms]),
+        jit.rows([("source", "u4"), ("factor", "f8")], [term[0] for term in terms], [term[1] for term in terms]),
         board.numbers,
     )
     return jit.bind(_add_up, job)
@@ -78,5 +78,5 @@ def _transfer(function: Any, addresses: list[int], board: Board, trace: Floats) 
     if not addresses:
         return None
     cells = [board.rows[address] * trace.shape[1] for address in addresses]
-    pairs = jit.rows([("address", "u8"), ("cell", "u8")], addresses, cells)
+    pairs = jit.rows([("address", "u4"), ("cell", "u4")], addresses, cells)
     return jit.bind(function, _Transfer(pairs, board.numbers, trace.reshape(-1)))

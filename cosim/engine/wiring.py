@@ -123,5 +123,5 @@ class Wiring:
                 if numbers[address] != numbers[address]:
                     raise ArithmeticError(f"it set {key} to NaN. A dead bus's voltage is NaN: test for that first")
 
-        call = jit.bind(_refuse_nan, _Check(jit.rows([("address", "u8")], list(outputs.values())), numbers))
+        call = jit.bind(_refuse_nan, _Check(jit.rows([("address", "u4")], list(outputs.values())), numbers))
         return Call(explain, call.address, call.data, call, owner)

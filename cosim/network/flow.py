@@ -10,9 +10,11 @@ import numpy as np
 from cosim.engine import jit, lanes
 from cosim.engine.clock import Clock
 from cosim.engine.threads import run_together
+from cosim.network.factors import Factors
 from cosim.network.model import Topology
-from cosim.network.solver import BRIEF, REST, STATUS, Job, solve_by_currents
-from cosim.network.solver_arrays import Draws, Factors, Sheets, build_job, with_own_lanes
+from cosim.network.solver import finish_step, solve_in_lanes, solve_step
+from cosim.network.solver_arrays import Draws, Sheets, build_job, with_own_lanes
+from cosim.network.solver_job import STATUS, Job
 from cosim.network.solver_newton import Pattern, newton_job, pattern_of, solve_by_newton
 
 _NODE_STEPS_PER_THREAD = 50_000  # less work than this does not repay waking a thread
@@ -23,13 +25,8 @@ class Flow(Protocol):
     """Reads the draws from columns of the sheets, and writes the results there."""
 
     @property
-    def in_step(self) -> jit.Call:
-        """Solves the clock's column."""
-        ...
-
-    @property
-    def in_two_parts(self) -> tuple[jit.Call, jit.Call | None]:
-        """The same, as a solve that may give only the exchange and the probes, and what then measures the rest."""
+    def in_step(self) -> tuple[jit.Call, jit.Call | None]:
+        """What solves the clock's column, and what then measures its elements, if the first does not."""
         ...
 
     def retry(self, column: int) -> None:
@@ -51,15 +48,10 @@ class FastFlow:
         self._workers: list[tuple[Job, jit.Call]] = []
 
     @functools.cached_property
-    def in_step(self) -> jit.Call:
-        return self._newton if self._needs_newton else jit.bind(solve_by_currents, self._job)
-
-    @functools.cached_property
-    def in_two_parts(self) -> tuple[jit.Call, jit.Call | None]:
+    def in_step(self) -> tuple[jit.Call, jit.Call | None]:
         if self._needs_newton:
             return self._newton, None
-        brief, rest = (jit.bind(solve_by_currents, self._job._replace(extent=extent)) for extent in (BRIEF, REST))
-        return brief, rest
+        return jit.bind(solve_step, self._job), jit.bind(finish_step, self._job)
 
     def retry(self, column: int) -> None:
         if not self._needs_newton:
@@ -104,5 +96,5 @@ class FastFlow:
                 self._workers.append((job, jit.bind(solve_by_newton, newton_job(job, self._pattern))))
             else:
                 job = with_own_lanes(self._job, lanes.WIDTH)
-                self._workers.append((job, jit.bind(solve_by_currents, job)))
+                self._workers.append((job, jit.bind(solve_in_lanes, job)))
         return self._workers[number]

@@ -7,9 +7,9 @@ import numpy as np
 
 from cosim.arrays import Complexes
 from cosim.engine.jit import Call
-from cosim.network import solver
 from cosim.network.model import Network
 from cosim.network.solver_arrays import Draws, Sheets
+from cosim.network.solver_job import EXCHANGE, LOSS, STATUS
 
 if TYPE_CHECKING:
     from cosim.network.reference import Solution
@@ -35,8 +35,7 @@ class ReferenceFlow:
         from cosim.network.reference import Reference
 
         self._reference, self._state, self._draws, self._sheets = Reference(network), (changes, formers), draws, sheets
-        self.in_step = Call(lambda clock: self.solve(clock.column, clock.column + 1))
-        self.in_two_parts: tuple[Call, Call | None] = (self.in_step, None)
+        self.in_step = Call(lambda clock: self.solve(clock.column, clock.column + 1)), None
 
     def solve(self, first: int, end: int) -> None:
         for column in range(first, end):
@@ -54,7 +53,7 @@ class ReferenceFlow:
         if solution is None or (np.isnan(solution.vm_pu) != np.isnan(ours)).any():
             return math.inf, math.inf
         voltage = np.fmax.reduce(abs(solution.vm_pu - ours), initial=0.0)
-        return float(voltage), abs(solution.loss_kw - float(self._sheets.trace[solver.LOSS, column]))
+        return float(voltage), abs(solution.loss_kw - float(self._sheets.trace[LOSS, column]))
 
     def _solution(self, column: int) -> "Solution | None":
         power = draws_by_bus(self._draws, self._sheets, column)
@@ -63,18 +62,18 @@ class ReferenceFlow:
     def _write(self, solution: "Solution | None", column: int) -> None:
         sheets, trace = self._sheets, self._sheets.trace[:, column]
         if solution is None:
-            trace[: solver.EXCHANGE + 2 * sheets.islands] = trace[[probe.row for probe in sheets.probes]] = np.nan
+            trace[: EXCHANGE + 2 * sheets.islands] = trace[[probe.row for probe in sheets.probes]] = np.nan
             sheets.vm_pu[:, column] = sheets.loading_percent[:, column] = np.nan
-            trace[solver.STATUS] = 1
+            trace[STATUS] = 1
             return
         vm = sheets.vm_pu[:, column] = solution.vm_pu
         sheets.loading_percent[:, column] = solution.loading_percent
         excess = np.fmax.reduce(np.maximum(sheets.vm_min_pu - vm, vm - sheets.vm_max_pu), initial=0.0)
         loading = np.fmax.reduce(solution.loading_percent, initial=np.nan)
         extremes = (np.fmin.reduce(vm), np.fmax.reduce(vm), excess, loading)
-        trace[: solver.EXCHANGE] = (0, solution.loss_kw, solution.shunt_kw, *extremes)
+        trace[:EXCHANGE] = (0, solution.loss_kw, solution.shunt_kw, *extremes)
         exchange = np.column_stack([solution.slack_p_kw, solution.slack_q_kvar]).ravel()
-        trace[solver.EXCHANGE :][: 2 * sheets.islands] = np.pad(exchange, (0, 2 * sheets.islands - len(exchange)))
+        trace[EXCHANGE:][: 2 * sheets.islands] = np.pad(exchange, (0, 2 * sheets.islands - len(exchange)))
         for probe in sheets.probes:
             value = getattr(solution, probe.quantity)[probe.position]
             trace[probe.row] = np.nan_to_num(value) if probe.quantity in ("p_kw", "q_kvar") else value

@@ -4,14 +4,13 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from cosim import cache
 from cosim.arrays import Bools, Complexes, Floats, Ints
 from cosim.engine import lanes
-from cosim.engine.jit import rows
+from cosim.engine.jit import listed, rows
+from cosim.network.factors import Factors, matrix_rows
 from cosim.network.model import BASE_KW, Topology
-from cosim.network.solver import FULL, TOLERANCE_PU, Job
+from cosim.network.solver_job import TOLERANCE_PU, Job
 
 
 class Draws(NamedTuple):
@@ -31,6 +30,11 @@ class Probe(NamedTuple):
     row: int
 
 
+def full_effort() -> Any:
+    """One lane may stop once its change is below a `share` of its first, and then says that it `was_rough`."""
+    return rows([("tolerance_pu", "f8"), ("share", "f8"), ("was_rough", "i8")], [TOLERANCE_PU], 0.0, 0)
+
+
 @dataclass(frozen=True)
 class Sheets:
     """One chunk of steps: each table is [row, step]."""
@@ -43,111 +47,41 @@ class Sheets:
     vm_min_pu: Floats  # [bus]
     vm_max_pu: Floats
     rated: Bools  # [branch]
-    tolerance_pu: Floats = field(default_factory=lambda: np.array([TOLERANCE_PU]))  # of a solve within a step
-
-
-@dataclass(frozen=True)
-class Factors:
-    """The admittance matrix of the free nodes as Y = D L U, with L and U as one list of row operations."""
-
-    place: Ints  # each node's place in the order of elimination
-    free: int
-    no_load_v: Complexes
-    inverse_pivot: Complexes
-    eliminations: Any
-
-
-def matrix_rows(topology: Topology) -> Ints:
-    return np.repeat(np.arange(len(topology.y_start) - 1), np.diff(topology.y_start))
-
-
-def factorise(topology: Topology) -> Factors:
-    nodes, free = len(topology.start_v), len(topology.start_v) - len(topology.slack_node)
-    if free:
-        version = cache.code_version(__file__)
-        key = cache.digest(
-            version, topology.y_start, topology.y_node, topology.y, topology.slack_node, topology.slack_v
-        )
-        parts = cache.cached_arrays("factors", key, lambda: _decompose(topology))
-    else:
-        nothing = np.array([], np.int64)
-        parts = dict.fromkeys(("order", "row", "column", "factor", "v", "inverse_pivot"), nothing)
-    place = np.empty(nodes, np.int64)
-    place[np.concatenate([parts["order"], topology.slack_node])] = np.arange(nodes)
-    kinds = [("row", "i8"), ("column", "i8"), ("factor", "c16")]
-    eliminations = rows(kinds, parts["row"], parts["column"], parts["factor"])
-    no_load_v = np.concatenate([parts["v"], topology.slack_v]).astype(complex)
-    return Factors(place, free, no_load_v, parts["inverse_pivot"].astype(complex), eliminations)
-
-
-def _decompose(topology: Topology) -> dict[str, NDArray[Any]]:
-    from scipy import sparse
-    from scipy.sparse.linalg import splu
-
-    nodes = len(topology.start_v)
-    whole = sparse.csr_array((topology.y, topology.y_node, topology.y_start), shape=(nodes, nodes))
-    free = np.setdiff1d(np.arange(nodes), topology.slack_node)
-    matrix = whole[free][:, free].tocsc()
-    # Pivots on the diagonal keep one order for rows and columns, which Newton's method shares. A tree gets no fill.
-    options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
-    try:
-        lu = splu(matrix, **options)
-        usable = np.array_equal(lu.perm_r, lu.perm_c)
-    except RuntimeError:
-        usable = False
-    if not usable:  # a resonance: the current iteration gives NaN, and so hands each step to Newton's method
-        lu = splu((abs(matrix) + sparse.diags_array(1 + abs(matrix).sum(axis=0))).tocsc().astype(complex), **options)
-    order, pivot = np.argsort(lu.perm_c), lu.U.diagonal()
-    lower, upper = sparse.tril(lu.L, -1).tocoo(), sparse.triu(lu.U, 1).tocoo()
-    forward = _by_depth(lower.row, lower.col, lower.data * pivot[lower.col] / pivot[lower.row], lower.col)
-    backward = _by_depth(upper.row, upper.col, upper.data / pivot[upper.row], -upper.col)
-    row, column, factor = (np.concatenate(pair) for pair in zip(forward, backward, strict=True))
-    v = lu.solve(-(whole[free][:, topology.slack_node] @ topology.slack_v))[order] * (1.0 if usable else np.nan)
-    return {"order": free[order], "row": row, "column": column, "factor": factor, "v": v, "inverse_pivot": 1 / pivot}
-
-
-def _by_depth(row: Ints, column: Ints, factor: Complexes, sequence: Ints) -> tuple[Ints, Ints, Complexes]:
-    """Row operations that do not wait for each other are put together, so that the processor overlaps them."""
-    depth: dict[int, int] = {}
-    for k in np.argsort(sequence, kind="stable").tolist():
-        depth[row[k]] = max(depth.get(row[k], 0), depth.get(column[k], 0) + 1)
-    order = np.argsort([depth.get(source, 0) for source in column], kind="stable")
-    return row[order], column[order], factor[order]
+    effort: Any = field(default_factory=full_effort)  # of a solve within a step
+    steady_rows: Ints = field(default_factory=lambda: np.zeros(0, np.int64))  # those that no pass of a step changes
 
 
 def build_job(topology: Topology, factors: Factors, draws: Draws, sheets: Sheets) -> Job:
     """For one lane."""
     place = np.append(factors.place, -1)  # so that node -1, which is none, stays -1
     node_of_bus = place[topology.node_of_bus]
-    live = np.flatnonzero(node_of_bus[draws.bus] >= 0)
-    live = live[np.argsort(node_of_bus[draws.bus[live]], kind="stable")]
+    terms, all_draws, moving_draws = _draw_tables(draws, node_of_bus[draws.bus], factors, sheets.steady_rows)
     has_shunt = np.flatnonzero(topology.shunt_g)
     island_of_node = np.full(len(factors.place), -1)
     island_of_node[topology.slack_node] = topology.slack_island
     y_row = matrix_rows(topology)
-    at_slack = island_of_node[y_row] >= 0
+    at_slack = np.flatnonzero(island_of_node[y_row] >= 0)
+    at_slack = at_slack[np.argsort(island_of_node[y_row[at_slack]], kind="stable")]
+    entry_start = np.searchsorted(island_of_node[y_row[at_slack]], np.arange(sheets.islands + 1))
     port_start = np.searchsorted(topology.port_branch, np.arange(len(sheets.rated) + 1))
     has_ports = np.diff(port_start) > 0
     nothing = lanes.storage(0, 1)
     job = Job(
         steps=np.ones(1, np.int64),
-        tolerance_pu=sheets.tolerance_pu,
-        extent=FULL,
+        gathered=np.full(1, -1),
+        effort=sheets.effort,
         has_ratings=int(sheets.rated.any()),
-        free=factors.free,
         no_load_v=factors.no_load_v,
-        inverse_pivot=factors.inverse_pivot,
-        eliminations=factors.eliminations,
-        terms=rows(
-            [("node", "i8"), ("row", "i8"), ("share_row", "i8"), ("power", "c16")],
-            *(column[live] for column in (node_of_bus[draws.bus], draws.row, draws.share_row)),
-            draws.power_kva[live] / BASE_KW,
-        ),
+        nodes=factors.nodes,
+        loops=factors.loops,
+        terms=terms,
+        all_draws=all_draws,
+        moving_draws=moving_draws,
         buses=rows(
             [("node", "i8"), ("vm_min_pu", "f8"), ("vm_max_pu", "f8")], node_of_bus, sheets.vm_min_pu, sheets.vm_max_pu
         ),
         branches=rows(
-            [("first_port", "i8"), ("end_port", "i8"), ("has_loading", "i8")],
+            [("first_port", "u4"), ("end_port", "u4"), ("has_loading", "u8")],
             *(port_start[:-1], port_start[1:], sheets.rated & has_ports),
         ),
         ports=rows(
@@ -156,38 +90,52 @@ def build_job(topology: Topology, factors: Factors, draws: Draws, sheets: Sheets
             *(place[topology.port_from], place[topology.port_to], *topology.port_rating.T**2, *topology.port_y.T),
         ),
         shunts=rows([("node", "i8"), ("conductance", "f8")], place[has_shunt], topology.shunt_g[has_shunt]),
-        slacks=rows([("node", "i8"), ("island", "i8")], place[topology.slack_node], topology.slack_island),
+        islands=rows([("first_entry", "u4"), ("end_entry", "u4")], entry_start[:-1], entry_start[1:]),
         slack_admittances=rows(
-            [("island", "i8"), ("node", "i8"), ("other", "i8"), ("y", "c16")],
-            *(column[at_slack] for column in (island_of_node[y_row], place[y_row], place[topology.y_node], topology.y)),
+            [("node", "i8"), ("other", "i8"), ("y", "c16")],
+            *(place[y_row[at_slack]], place[topology.y_node[at_slack]], topology.y[at_slack]),
         ),
-        probes=_probe_table(sheets.probes, np.where(has_ports, port_start[:-1], -1)),
+        **_probe_tables(sheets.probes, node_of_bus, np.where(has_ports, port_start[:-1], -1)),
         v=nothing,
         draw=nothing,
-        work=nothing,
-        exchange=lanes.storage(sheets.islands, 1),
+        current=nothing,
         trace=sheets.trace,
         vm_pu=sheets.vm_pu,
         loading_percent=sheets.loading_percent,
     )
-    return with_own_lanes(job, 1)._replace(tolerance_pu=sheets.tolerance_pu)
+    return with_own_lanes(job, 1)._replace(effort=sheets.effort)
 
 
 def with_own_lanes(job: Job, width: int) -> Job:
     """A job that shares the tables but not the working space, as each thread needs."""
-    v, draw, work = (lanes.storage(len(job.no_load_v) + 1, width) for _ in range(3))
+    v, draw, current = (lanes.storage(len(job.no_load_v) + 1, width) for _ in range(3))
     v["real"] = np.nan
-    exchange = lanes.storage(len(job.exchange), width)
-    job = job._replace(steps=np.ones(1, np.int64), tolerance_pu=np.array([TOLERANCE_PU]))
-    return job._replace(v=v, draw=draw, work=work, exchange=exchange)
+    job = job._replace(steps=np.ones(1, np.int64), gathered=np.full(1, -1), effort=full_effort())
+    return job._replace(v=v, draw=draw, current=current)
 
 
-def _probe_table(probes: list[Probe], first_port: Ints) -> Any:
-    return rows(
-        [("row", "i8"), ("bus", "i8"), ("branch", "i8"), ("port", "i8"), ("turn", "c16")],
-        [probe.row for probe in probes],
-        [probe.position if probe.quantity == "vm_pu" else -1 for probe in probes],
-        [probe.position if probe.quantity == "loading_percent" else -1 for probe in probes],
-        [first_port[probe.position] if probe.quantity in ("p_kw", "q_kvar") else -1 for probe in probes],
-        [BASE_KW * (-1j if probe.quantity == "q_kvar" else 1) for probe in probes],
-    )
+def _draw_tables(draws: Draws, node: Ints, factors: Factors, steady_rows: Ints) -> tuple[Any, Any, Any]:
+    """The terms, each node's range of them, and the ranges of the nodes whose draw may change within a step."""
+    live = np.flatnonzero(node >= 0)
+    live = live[np.argsort(node[live], kind="stable")]
+    node, power, share_row = node[live], draws.power_kva[live] / BASE_KW, draws.share_row[live]
+    free = node < len(factors.pivot)
+    power[free] = power[free].conj() / factors.pivot[node[free]]
+    terms = rows([("row", "i4"), ("share_row", "i4"), ("power", "c16")], draws.row[live], share_row, power)
+    start = np.searchsorted(node, np.arange(len(factors.place) + 1))
+    kinds = [("node", "u4"), ("first_term", "u4"), ("end_term", "u4")]
+    ranges = rows(kinds, np.arange(len(factors.place)), start[:-1], start[1:])
+    steady = np.isin(draws.row[live], steady_rows, kind="table") & (share_row < 0)
+    return terms, ranges, ranges[np.unique(node[~steady])]
+
+
+def _probe_tables(probes: list[Probe], node_of_bus: Ints, first_port: Ints) -> dict[str, Any]:
+    turns = {"p_kw": BASE_KW, "q_kvar": -1j * BASE_KW}
+    voltages = [(probe.row, node_of_bus[probe.position]) for probe in probes if probe.quantity == "vm_pu"]
+    flows = [(p.row, first_port[p.position], turns[p.quantity]) for p in probes if p.quantity in turns]
+    loadings = [(probe.row, probe.position) for probe in probes if probe.quantity == "loading_percent"]
+    return {
+        "voltage_probes": listed([("row", "i8"), ("node", "i8")], voltages),
+        "flow_probes": listed([("row", "i8"), ("port", "i8"), ("turn", "c16")], flows),
+        "loading_probes": listed([("row", "i8"), ("branch", "i8")], loadings),
+    }

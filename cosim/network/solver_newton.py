@@ -14,9 +14,11 @@ from cosim.engine import jit
 from cosim.engine.clock import Clock
 from cosim.engine.jit import compiled
 from cosim.engine.lanes import first, get, put, spread
+from cosim.network.factors import Factors, later_links, matrix_rows
 from cosim.network.model import Topology
-from cosim.network.solver import TOLERANCE_PU, Job, gather_draws, measure
-from cosim.network.solver_arrays import Factors, matrix_rows
+from cosim.network.solver import gather_draws
+from cosim.network.solver_job import TOLERANCE_PU, Job
+from cosim.network.solver_outputs import measure_elements, measure_outcome
 
 _MOST_ITERATIONS = 30
 _LONGEST_MOVE = 0.5  # radians, or share of the magnitude: keeps a poor start from flying off
@@ -31,6 +33,7 @@ class Pattern(NamedTuple):
     fill: Ints  # the block that each pair of a node's links updates
     vm_set: Floats  # 0 where the voltage is not controlled
     start_v: Complexes
+    pivot: Complexes
 
 
 class NewtonJob(NamedTuple):
@@ -42,16 +45,9 @@ class NewtonJob(NamedTuple):
 
 
 def pattern_of(topology: Topology, factors: Factors) -> Pattern:
-    free, place = factors.free, factors.place
+    free, place = len(factors.pivot), factors.place
     rows, columns = place[matrix_rows(topology)], place[topology.y_node]
-    later: list[set[int]] = [set() for _ in range(free)]
-    for row, column in zip(rows.tolist(), columns.tolist(), strict=True):
-        if row < column < free:
-            later[row].add(column)
-    for linked in later:
-        if linked:
-            later[min(linked)] |= linked - {min(linked)}
-    links = [sorted(linked) for linked in later]
+    links = later_links(rows, columns, free)
     block = {(node, node): node for node in range(free)}
     for number, (node, other) in enumerate((k, far) for k in range(free) for far in links[k]):
         block[other, node], block[node, other] = free + 2 * number, free + 2 * number + 1
@@ -67,23 +63,27 @@ def pattern_of(topology: Topology, factors: Factors) -> Pattern:
         np.array([block[row, column] for linked in links for row in linked for column in linked], np.int64),
         vm_set,
         start_v,
+        factors.pivot,
     )
 
 
 def newton_job(flow: Job, pattern: Pattern) -> NewtonJob:
-    blocks = np.zeros((flow.free + 2 * len(pattern.link_node), 2), complex)
-    return NewtonJob(flow, pattern, pattern.start_v.copy(), np.zeros(flow.free, complex), blocks)
+    free = len(flow.nodes)
+    blocks = np.zeros((free + 2 * len(pattern.link_node), 2), complex)
+    return NewtonJob(flow, pattern, pattern.start_v.copy(), np.zeros(free, complex), blocks)
 
 
 @compiled
 def solve_by_newton(job: NewtonJob, clock: Clock) -> None:
     flow = job.flow
     for column in range(clock.column, clock.column + flow.steps[0]):
-        gather_draws(flow, column, column + 1)
+        gather_draws(flow, flow.all_draws, column, column + 1, True)
+        flow.gathered[0] = -1  # the currents that it leaves are not those of its solution
         poison = 0.0 if _converges(job) else math.nan
         for node in range(len(job.v)):
             put(flow.v, node, spread(job.v[node], flow.v))
-        measure(flow, column, spread(poison, flow.v))
+        measure_outcome(flow, column, spread(poison, flow.v))
+        measure_elements(flow, column)
 
 
 @compiled
@@ -98,7 +98,7 @@ def _converges(job: NewtonJob) -> bool:
             if not abs(move.real) + abs(move.imag) < math.inf:
                 return False
             longest = max(longest, abs(move.real), abs(move.imag))
-        for node in range(job.flow.free):
+        for node in range(len(job.mismatch)):
             move = job.mismatch[node] * (_LONGEST_MOVE / max(longest, _LONGEST_MOVE))
             half = 0.5 * move.real  # a rotation with no sine or cosine
             job.v[node] *= complex(1.0 - half * half, move.real) * ((1.0 + move.imag) / (1.0 + half * half))
@@ -111,8 +111,8 @@ def _converges(job: NewtonJob) -> bool:
 def _linearise(job: NewtonJob) -> None:
     for index in range(len(job.blocks)):
         job.blocks[index, 0] = job.blocks[index, 1] = 0j
-    for node in range(job.flow.free):
-        job.mismatch[node] = -first(get(job.flow.draw, node))
+    for node in range(len(job.mismatch)):
+        job.mismatch[node] = -(first(get(job.flow.draw, node)) * job.pattern.pivot[node]).conjugate()
     for entry in job.pattern.admittances:
         power = job.v[entry.row] * (entry.y * job.v[entry.column]).conjugate()
         if job.pattern.vm_set[entry.row]:
@@ -125,7 +125,7 @@ def _linearise(job: NewtonJob) -> None:
         if entry.block >= 0:
             job.blocks[entry.block, 0] -= by_angle
             job.blocks[entry.block, 1] += by_magnitude
-    for node in range(job.flow.free):
+    for node in range(len(job.mismatch)):
         if job.pattern.vm_set[node]:  # the equation for Q gives way to one for the magnitude
             job.blocks[node, 1] += 1j
             job.mismatch[node] = complex(job.mismatch[node].real, job.pattern.vm_set[node] / abs(job.v[node]) - 1.0)
@@ -139,7 +139,7 @@ def _apply(blocks: Complexes, index: int, vector: complex) -> Any:
 @compiled
 def _eliminate(job: NewtonJob) -> None:
     """Block Gaussian elimination, in place: `mismatch` becomes the move."""
-    blocks, x, pattern, free = job.blocks, job.mismatch, job.pattern, job.flow.free
+    blocks, x, pattern, free = job.blocks, job.mismatch, job.pattern, len(job.mismatch)
     filled = 0
     for node in range(free):
         left, right = blocks[node, 0], blocks[node, 1]

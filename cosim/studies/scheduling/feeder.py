@@ -9,9 +9,10 @@ import numpy as np
 from cosim.arrays import Bools, Floats, Ints
 from cosim.engine import jit, lanes
 from cosim.engine.inputs import Inputs
-from cosim.network import solver
+from cosim.network import solver_job as solver
+from cosim.network.factors import factorise
 from cosim.network.flow import FastFlow
-from cosim.network.solver_arrays import Draws, Sheets, factorise
+from cosim.network.solver_arrays import Draws, Sheets
 from cosim.scenario.network import NetworkSpec
 from cosim.studies.scheduling.surroundings import Surroundings
 
