@@ -1,7 +1,7 @@
 """Who is supplied under one topology, and the system's totals that follow from it."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from cosim.network.model import Injections
 from cosim.network.solver_arrays import Draws
 
 _DEAD = -1
+_OFFERS = ("demand_kw", "available_kw", "net_load_kw")
 _OUTCOMES = ("own_load_kw", "own_generation_kw", "own_curtailed_kw", "own_storage_kw", "unserved_kw")
 
 
@@ -27,6 +28,17 @@ class SupplyCalls:
     balance: Call | None
     review: Call | None
     add_outcome: Call | None
+
+
+@dataclass
+class _Sums:
+    """What is added up after the offers, after the dispatch and at the end of a step."""
+
+    offers: transfers.Sums = field(default_factory=dict)
+    cut_off: transfers.Sums = field(default_factory=dict)
+    outcome: transfers.Sums = field(default_factory=dict)
+    totals: dict[str, list[tuple[int, float]]] = field(default_factory=lambda: defaultdict(list))  # the system's terms
+    never_negative: set[int] = field(default_factory=set)
 
 
 class Supply:
@@ -43,6 +55,8 @@ class Supply:
         self.shape_row = np.array([board.row(address) for address in self._shape.tolist()])
         # By island and group. The grid's, island 0, are never cut.
         self._own_power = [[OwnPower(*map(board.allocate, (0.0, 0.0, 1.0))) for _ in GROUPS] for _ in range(islands)]
+        self._own_cuts = [(board.allocate(), board.allocate()) for _ in range(islands)]
+        self._own_dead = board.allocate(length=2 * len(self._shape))
         shares = [[board.row(power.share) for power in groups] for groups in self._own_power[1:]]
         self._share_row = np.array([[-1] * len(GROUPS), *shares, [-1] * len(GROUPS)])
         self._asked = {live: board.allocate() for live in buses if not live.config.role}
@@ -76,14 +90,16 @@ class Supply:
         board, names = self._board, self._board.names
         island_of = {live: int(island_of_bus[bus]) if online[live] else _DEAD for live, bus in self._buses.items()}
         numbers = sorted(set(island_of_bus[island_of_bus > 0].tolist()))
-        offers: transfers.Sums = {}
-        outcome: transfers.Sums = {}
-        totals: dict[str, list[tuple[int, float]]] = defaultdict(list)
-        self._add_own(island_of_bus, changes, [0, *numbers], offers, totals)
-        cut_off = self._add_components(island_of, outcome, totals)
-        offers |= {names[f"network.{key}"]: totals[key] for key in ("demand_kw", "available_kw", "net_load_kw")}
-        never_negative = {*outcome, names["network.unserved_kw"]}
-        outcome |= {names[f"network.{key}"]: totals[key] for key in _OUTCOMES}
+        sums, own_island, active = _Sums(), island_of_bus[self._own_bus], self._active(changes)
+        for number in (0, *numbers):
+            self._add_own(own_island, active, number, sums)
+        self._add_own_dead(own_island, sums)
+        self._add_components(island_of, sums)
+        sums.never_negative.update(sums.outcome)
+        sums.offers |= {names[f"network.{key}"]: sums.totals[key] for key in _OFFERS}
+        sums.outcome |= {names[f"network.{key}"]: sums.totals[key] for key in _OUTCOMES}
+        if held_back := sums.totals["held_back_kw"]:  # it never reached the bus, and so does not lower the demand
+            sums.outcome[names["network.demand_kw"]] = [(names["network.demand_kw"], 1.0), *held_back]
         islands = [
             Island(
                 {live: flag for live, flag in forming.items() if island_of[live] == number},
@@ -94,10 +110,10 @@ class Supply:
             for number in numbers
         ]
         return SupplyCalls(
-            transfers.add_up(offers, board),
-            transfers.add_up(cut_off, board),
+            transfers.add_up(sums.offers, board, sums.never_negative),
+            transfers.add_up(sums.cut_off, board),
             *island_calls(islands, board, again, self.unused),
-            transfers.add_up(outcome, board, never_negative),
+            transfers.add_up(sums.outcome, board, sums.never_negative),
         )
 
     def _active(self, changes: tuple[tuple[str, float], ...]) -> Bools:
@@ -111,36 +127,39 @@ class Supply:
         )
         return [(int(self._shape[shape]), float(sizes[shape])) for shape in np.flatnonzero(sizes)]
 
-    def _add_own(
-        self,
-        island_of_bus: Ints,
-        changes: tuple[tuple[str, float], ...],
-        numbers: list[int],
-        offers: transfers.Sums,
-        totals: dict[str, list[tuple[int, float]]],
-    ) -> None:
-        island, group, active = island_of_bus[self._own_bus], self._own.group, self._active(changes)
-        for number in numbers:
-            for own_group, power in enumerate(self._own_power[number]):
-                offers[power.offered] = self._own_terms((island == number) & (group == own_group) & active)
-            loads, sources, storage = self._own_power[number]
-            totals["demand_kw"].append((loads.offered, 1.0))
-            totals["available_kw"].append((sources.offered, -1.0))
-            totals["own_load_kw"].append((loads.taken if number else loads.offered, 1.0))
-            totals["own_generation_kw"].append((sources.taken if number else sources.offered, -1.0))
-            totals["own_storage_kw"].append((storage.taken if number else storage.offered, 1.0))
-            if number:
-                totals["unserved_kw"] += [(loads.offered, 1.0), (loads.taken, -1.0)]
-                totals["own_curtailed_kw"] += [(sources.offered, -1.0), (sources.taken, 1.0)]
-            else:
-                totals["net_load_kw"] += [(power.offered, 1.0) for power in (loads, sources, storage)]
-        for key in ("demand_kw", "unserved_kw"):
-            totals[key] += self._own_terms((island == _DEAD) & (group == LOADS))
+    def _add_own(self, island: Ints, active: Bools, number: int, sums: _Sums) -> None:
+        """The network's own elements on the grid's side, or in one island. `island` is that of each of their terms."""
+        loads, sources, storage = powers = self._own_power[number]
+        totals = sums.totals
+        for group, power in enumerate(powers):
+            sums.offers[power.offered] = self._own_terms((island == number) & (self._own.group == group) & active)
+        totals["demand_kw"].append((loads.offered, 1.0))
+        totals["available_kw"].append((sources.offered, -1.0))
+        totals["own_load_kw"].append((loads.taken if number else loads.offered, 1.0))
+        totals["own_generation_kw"].append((sources.taken if number else sources.offered, -1.0))
+        totals["own_storage_kw"].append((storage.taken if number else storage.offered, 1.0))
+        if not number:
+            totals["net_load_kw"] += [(power.offered, 1.0) for power in powers]
+            return
+        shed, held_back = self._own_cuts[number]  # loads that feed in on balance are curtailed, not shed
+        sums.outcome[shed] = [(loads.offered, 1.0), (loads.taken, -1.0)]
+        sums.outcome[held_back] = [(loads.offered, -1.0), (loads.taken, 1.0)]
+        totals["unserved_kw"].append((shed, 1.0))
+        totals["held_back_kw"].append((held_back, 1.0))
+        totals["own_curtailed_kw"] += [(sources.offered, -1.0), (sources.taken, 1.0), (held_back, 1.0)]
 
-    def _add_components(
-        self, island_of: dict[Live[Component], int], outcome: transfers.Sums, totals: dict[str, list[tuple[int, float]]]
-    ) -> transfers.Sums:
-        cut_off: transfers.Sums = {}
+    def _add_own_dead(self, island: Ints, sums: _Sums) -> None:
+        """Only loads that would draw are unserved: one that would feed in must not make up for them."""
+        dead, size_kw = (island == _DEAD) & (self._own.group == LOADS), self._own.power_kva.real
+        terms = [*self._own_terms(dead & (size_kw > 0)), *self._own_terms(dead & (size_kw < 0))] if dead.any() else []
+        for address, term in enumerate(terms, self._own_dead):
+            sums.offers[address] = [term]
+            sums.never_negative.add(address)
+            for key in ("demand_kw", "unserved_kw"):
+                sums.totals[key].append((address, 1.0))
+
+    def _add_components(self, island_of: dict[Live[Component], int], sums: _Sums) -> None:
+        totals, cut_off, outcome = sums.totals, sums.cut_off, sums.outcome
         for live, island in island_of.items():
             if live.config.role == roles.LOAD:
                 totals["demand_kw"].append((live["demand_kw"], 1.0))
@@ -157,4 +176,3 @@ class Supply:
                     totals["unserved_kw"].append((unserved, 1.0))
             if island == _DEAD:
                 cut_off |= {live["p_kw"]: [], live["q_kvar"]: []}
-        return cut_off

@@ -27,6 +27,18 @@ def test_opening_a_lateral_sheds_exactly_its_energy():
     assert results.summary["failed_steps"] == 0
 
 
+@pytest.mark.parametrize("formers", [{}, {"bess": battery(bus=18, soc_initial=1, grid_forming=True)}])
+def test_an_own_load_that_feeds_in_makes_up_for_no_load_that_is_cut_off(formers):
+    net = case33bw()
+    net.load.loc[net.load.bus.between(18, 21), ["p_mw", "q_mvar"]] = -0.09, 0
+    events = [at(0, outage="line.17"), at(0, outage="line.21")]
+    summary = run(network={"net": net}, components=formers, events=events).summary
+    assert summary["unserved_kwh"] == pytest.approx(90 + 420 + 420)  # buses 22 to 24
+    assert summary["demand_kwh"] == pytest.approx(3715 - 360, abs=1e-2)  # the island's losses come from its surplus
+    supplied = summary["import_kwh"] + summary["unserved_kwh"]
+    assert supplied == pytest.approx(summary["demand_kwh"] + summary["loss_kwh"], abs=1e-4)
+
+
 def test_switching_to_a_tie_restores_supply_as_pandapower_has_it():
     results = run(3, network=FEEDER, events=[at(1, open="line.17"), at(2, close="line.32")])
     net = case33bw()
