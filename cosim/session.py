@@ -10,6 +10,7 @@ from cosim.engine import access
 from cosim.engine.driver import Driver
 from cosim.errors import Fault, InputError, SimulationError
 from cosim.network.solver_job import STATUS
+from cosim.results.breaches import comparable
 from cosim.results.element_tables import element_tables
 from cosim.results.results import Results
 from cosim.results.sinks import Sink
@@ -58,6 +59,8 @@ class Session:
             self.advance(self._plant.steps)
             summary = self.summary.finish() | self.usage.figures()
             summary |= itemise(self._plant.scenario, summary, summary["hours"])
+            if summary["failed_steps"] == summary["steps"]:  # a total over no steps would read as 0
+                summary = comparable(summary)
             summary = dict(sorted(summary.items(), key=lambda item: item[0].rpartition(".")[0]))
             self._results = self._sink.finish(summary, self._elements())
         return self._results
