@@ -54,7 +54,6 @@ class Live(Generic[D]):
                 self._numbers[offset] = value
             else:
                 self.varying.append(key)
-        self.connected: dict[str, list[str]] = {}  # signals that `prepare` has chosen, by field
         self._offsets, self._arrays = self.layout.offsets, {}
         for key in self.layout.arrays:
             slots = self.slots(key)
@@ -85,7 +84,7 @@ class Live(Generic[D]):
     def slots(self, key: str) -> dict[str, list[str]]:
         """For a field that is read or written: the signals behind its number, or behind each of its numbers."""
         field = self.config.declared[key]
-        names = self.connected[key] if key in self.connected else self.signal_names(field.path)
+        names = self.signal_names(field.path)
         return {f"{key}[{k}]": [name] for k, name in enumerate(names)} if field.each else {key: sorted(names)}
 
     def hook(self, name: str) -> jit.Call | None:
@@ -118,8 +117,6 @@ class Live(Generic[D]):
 
 def signal_names(path: str, name: str, config: Device) -> list[str]:
     """The path with the device's name and parameters put in: none if one is None, several if one is a list."""
-    if not path:
-        return []
     path = path.replace("{name}", name)
     keys = [key for _, key, _, _ in string.Formatter().parse(path) if key]
     for key in keys:

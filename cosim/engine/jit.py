@@ -1,11 +1,12 @@
 """Calls to compiled functions by address. With `native`, the only file that handles pointers.
 
 Every compiled function takes (its data, the clock). The data is a device's record on the signal board, or a NamedTuple
-of arrays and numbers. The step loop therefore knows no device type, and is compiled once for all scenarios.
+of arrays and integers. The step loop therefore knows no device type, and is compiled once for all scenarios.
 """
 
 import ctypes
 import functools
+import operator
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -17,7 +18,8 @@ from numpy.typing import NDArray
 from cosim.engine.clock import Clock
 
 F = TypeVar("F", bound=Callable[..., Any])
-_ENTRY = ctypes.CFUNCTYPE(ctypes.c_int32, *[ctypes.c_void_p] * 4)
+# With no argument types, which ctypes would check at each call. The second keeps the interpreter's lock.
+_ENTRY, _BRIEF_ENTRY = ctypes.CFUNCTYPE(ctypes.c_int32), ctypes.PYFUNCTYPE(ctypes.c_int32)
 
 
 def compiled(function: F) -> F:
@@ -30,6 +32,7 @@ def is_compiled(function: object) -> bool:
     return getattr(function, "is_compiled", False) is True
 
 
+@functools.cache
 def enabled() -> bool:
     return os.environ.get("NUMBA_DISABLE_JIT", "0") in ("", "0")
 
@@ -44,21 +47,24 @@ class Call:
     keep_alive: object = None
     owner: str = ""  # the device, for error messages
 
-    def on(self, clock: Clock) -> Callable[[], object]:
-        """Ready to call from Python. Compiled code runs without the interpreter's lock."""
+    def on(self, clock: Clock, *, is_brief: bool = False) -> Callable[[], object]:
+        """Ready to call from Python. Compiled code frees the interpreter's lock, unless it is brief."""
         if not self.address:
             return functools.partial(self.python, clock)
         result, error = (ctypes.byref(ctypes.c_void_p()) for _ in range(2))
-        return functools.partial(_ENTRY(self.address), result, error, ctypes.c_void_p(self.data), ctypes.byref(clock))
+        data = ctypes.byref(ctypes.c_char.from_address(self.data))
+        entry = (_BRIEF_ENTRY if is_brief else _ENTRY)(self.address)
+        return functools.partial(entry, result, error, data, ctypes.byref(clock))
 
 
 def bind(function: Callable[[Any, Clock], None], job: tuple[Any, ...]) -> Call:
-    """One of the engine's own functions, on a NamedTuple of arrays, numbers and other such tuples."""
+    """One of the engine's own functions, on a NamedTuple of arrays, integers and other such tuples."""
     python = functools.partial(function, job)
     if not enabled():
         return Call(python)
-    words = np.array(_words(job), dtype=np.int64)
-    return Call(python, _address(function, _layout(job)), _data(words), words)
+    words: list[int] = []
+    address, laid_out = _address(function, _lay_out(job, words)), np.array(words, np.int64)
+    return Call(python, address, _data(laid_out), laid_out)
 
 
 def bind_hook(function: Callable[[Any, Clock], None], twin: object, record: NDArray[Any], owner: str) -> Call:
@@ -99,18 +105,14 @@ def _data(array: NDArray[Any]) -> int:
     return array.ctypes.data
 
 
-def _layout(item: Any) -> Any:
-    if isinstance(item, tuple):
-        return (type(item), *map(_layout, item))
-    return (item.dtype, item.ndim) if isinstance(item, np.ndarray) else float if isinstance(item, float) else int
-
-
-def _words(item: Any) -> tuple[int, ...]:
-    """The value as numba lays it out. An array is: owner, Python object, size, item size, data, shape, strides."""
-    if isinstance(item, tuple):
-        return tuple(word for part in item for word in _words(part))
+def _lay_out(item: Any, words: list[int]) -> Any:
+    """Adds the value's words as numba lays them out, and returns what its type is made of."""
     if isinstance(item, np.ndarray):
         if not item.flags.c_contiguous:
             raise ValueError("Compiled code takes contiguous arrays")
-        return (0, 0, item.size, item.itemsize, _data(item), *item.shape, *item.strides)
-    return (int(np.float64(item).view(np.int64)) if isinstance(item, float) else int(item),)
+        words += (0, 0, item.size, item.itemsize, _data(item), *item.shape, *item.strides)  # 0: owner, Python object
+        return item.dtype, item.ndim
+    if isinstance(item, tuple):
+        return (type(item), *[_lay_out(part, words) for part in item])
+    words.append(operator.index(item))
+    return int

@@ -97,7 +97,7 @@ class Program:
         cursor = np.zeros(2, np.int64)
         self._job = _Job(table, link_table, numbers, cursor, time_s, np.zeros(columns), weekday, month)
         self._loop = jit.bind(_run_span, self._job)
-        self._enter = self._loop.on(self.clock)
+        self._enter = self._loop.on(self.clock, is_brief=any(_runs_each_step_in_python(op) for op in kept))
 
     def swap(self, op: Op, call: Call | None) -> None:
         place = self._place[op]
@@ -144,6 +144,10 @@ def _merged(ops: list[Op], targets: set[Op | None]) -> list[Op]:
             op.links = [*kept.pop().links, *op.links]
         kept.append(op)
     return kept
+
+
+def _runs_each_step_in_python(op: Op) -> bool:
+    return op.gate < 0 and _address(op.call) == _IN_PYTHON
 
 
 def _address(call: Call | None) -> int:

@@ -32,17 +32,17 @@ class Totals:
     def __getitem__(self, key: str) -> float:
         return self.figures[self._prefix + key]
 
-    def add(self, key: str, amount: float, shared: bool = False) -> None:
+    def add(self, key: str, amount: float, *, shared: bool = False) -> None:
         """`shared` adds it to the whole system's figure of that name too."""
         for name in {self._prefix + key, key} if shared else (self._prefix + key,):
             self.figures[name] = self.figures.get(name, 0.0) + amount
 
-    def count(self, key: str, per_step: Floats | Bools, shared: bool = False) -> None:
-        self.add(key, self.weighted(per_step), shared)
+    def count(self, key: str, per_step: Floats | Bools, *, shared: bool = False) -> None:
+        self.add(key, self.weighted(per_step), shared=shared)
 
-    def integrate(self, key: str, per_hour: Floats | Bools, shared: bool = False) -> None:
+    def integrate(self, key: str, per_hour: Floats | Bools, *, shared: bool = False) -> None:
         """kW gives kWh, and a condition gives hours."""
-        self.add(key, self.weighted(per_hour) * self.step_h, shared)
+        self.add(key, self.weighted(per_hour) * self.step_h, shared=shared)
 
     def weighted(self, values: Floats | Bools) -> float:
         terms = values if self.weights is None else values * self.weights

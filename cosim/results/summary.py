@@ -9,14 +9,13 @@ from cosim.arrays import Floats
 from cosim.engine.device import Device
 from cosim.engine.failures import blaming
 from cosim.engine.totals import Totals
+from cosim.results.breaches import LOADING_SLACK_PERCENT, UNSERVED_SLACK_KW, VOLTAGE_SLACK_PU
 from cosim.results.extremes import Extremes
 from cosim.timeline import Calendar
 
 if TYPE_CHECKING:
     from cosim.engine.plant import Plant
 
-# Less than these is rounding, not a violation.
-_VOLTAGE_SLACK_PU, _LOADING_SLACK_PERCENT, _UNSERVED_SLACK_KW = 1e-7, 1e-5, 1e-4
 _ALWAYS = ("demand_kwh", "generation_kwh", "curtailed_kwh", "import_kwh", "export_kwh", "loss_kwh", "unserved_kwh")
 
 
@@ -97,7 +96,7 @@ class Summary:
         totals.integrate("export_kwh", fed_in)
         totals.integrate("loss_kwh", network["loss_kw"])
         totals.integrate("unserved_kwh", network["unserved_kw"])
-        totals.integrate("unserved_hours", network["unserved_kw"] > _UNSERVED_SLACK_KW)
+        totals.integrate("unserved_hours", network["unserved_kw"] > UNSERVED_SLACK_KW)
         if shunt_kwh := totals.weighted(network["shunt_kw"]) * totals.step_h:
             totals.add("shunt_kwh", shunt_kwh)
         totals.highest("peak_import_kw", drawn)
@@ -105,8 +104,8 @@ class Summary:
         totals.lowest("vm_min_pu", network["vm_min_pu"])
         totals.highest("vm_max_pu", network["vm_max_pu"])
         # A step with no solution, which is NaN, is a collapse: the worst violation there is.
-        totals.integrate("voltage_violation_hours", ~(network["voltage_excess_pu"] <= _VOLTAGE_SLACK_PU))
+        totals.integrate("voltage_violation_hours", ~(network["voltage_excess_pu"] <= VOLTAGE_SLACK_PU))
         if self.plant.sheets.rated.any():
-            most = self.plant.scenario.network.loading_max_percent + _LOADING_SLACK_PERCENT
+            most = self.plant.scenario.network.loading_max_percent + LOADING_SLACK_PERCENT
             totals.highest("loading_max_percent", network["loading_max_percent"])
             totals.integrate("overload_hours", network["loading_max_percent"] > most)
