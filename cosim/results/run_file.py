@@ -70,7 +70,7 @@ def save(results: Results, path: Path) -> None:
         write_results(file, results)
 
 
-def open_results(path: str | os.PathLike[str], run: str | None = None) -> Results:
+def open_results(path: str | os.PathLike[str], *, run: str | None = None) -> Results:
     """The results of a run, from its file.
 
     `run` names one within a study's file: a case of a comparison, or `baseline` or `own_rules` of a schedule.
