@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from cosim.errors import suggest
+from cosim.results.breaches import breaches
 from cosim.scenario.economics import Asset
 from cosim.scenario.schema import Scenario
 from cosim.scenario.size import FULL_YEAR, SizeSpec
@@ -15,14 +16,6 @@ from cosim.studies.sizing.journal import Journal
 from cosim.studies.sizing.result import Candidate, Sizing, ranked, runners_up, standings, ties
 from cosim.studies.sizing.space import in_words, key_of
 from cosim.studies.sizing.windfalls import Design, refuse_unearned_lead, windfalls
-
-_BREACHES = (
-    "unserved_kwh",
-    "voltage_violation_hours",
-    "overload_hours",
-    "import_violation_hours",
-    "export_violation_hours",
-)
 
 
 def conclude(
@@ -135,8 +128,8 @@ def _notes_on_rules(scenario: Scenario, spec: SizeSpec, result: Sizing) -> Itera
             yield f"Model '{result.model}' gives no figure to check this expectation by: {rule}"
     watched = {rule.summary for rule in scenario.expect} | dict(spec.objectives).keys()
     watched |= {"unserved_kwh"} if summary.get("unserved_cost") else set()
-    for key in _BREACHES:
-        if summary.get(key, 0) > 1e-6 and key not in watched:
+    for key in breaches(summary):
+        if key not in watched:
             yield f"The best has {key} of {summary[key]:,.6g}. Only what `expect` forbids makes a candidate infeasible."
 
 

@@ -103,6 +103,7 @@ class Sizing:
             "complete": self.complete,
             "best": self.best and self.best.to_dict(detailed=True),
             "baseline": self.baseline.to_dict(detailed=True),
+            "baseline_wins": self.baseline_wins,
             "picked": self.picked and self.picked.to_dict(),
             "on_bounds": dict(self.on_bounds),
             "runners_up": listed(self.runners_up),
@@ -129,10 +130,10 @@ def standings(candidates: Iterable[Candidate]) -> list[Candidate]:
 
 
 def runners_up(candidates: Iterable[Candidate]) -> list[Candidate]:
-    """Without those that only repeat a better design's run, as a battery of no energy does at any power and bus."""
+    """Without those that have a size of zero and repeat a better design's run, as 0 kWh does at any power and bus."""
     distinct: list[Candidate] = []
     for candidate in standings(candidates):
-        if not any(_run_alike(candidate, better) for better in distinct):
+        if 0 not in candidate.parameters.values() or not any(_run_alike(candidate, better) for better in distinct):
             distinct.append(candidate)
         if len(distinct) > _RUNNERS_UP:
             break

@@ -201,7 +201,7 @@ def test_the_file_holds_the_replay_the_baseline_and_the_plan(capsys, tmp_path):
     result, replay = json.loads(printed.out), cosim.open_results(tmp_path / "out.h5")
     assert status == 0
     assert {key: result[key] for key in replay.summary} == replay.summary
-    assert cosim.open_results(tmp_path / "out.h5", "baseline").summary == result["baseline"]
+    assert cosim.open_results(tmp_path / "out.h5", run="baseline").summary == result["baseline"]
     assert result["baseline"]["energy_cost"] == pytest.approx(DAY @ PRICES)
     with h5py.File(tmp_path / "out.h5") as file:
         assert file.attrs["kind"] == "schedule"
