@@ -56,8 +56,9 @@ def carry_storage(
     if done.drifts and days.reweigh:
         counted, lengths = sample.weights > 0, days.diary.lengths[days.numbers]
         daily_kwh = np.add.reduceat(done.gains_kwh.sum(axis=0)[counted], lengths.cumsum() - lengths)
-        weights, summary = np.zeros(len(counted)), done.results.summary
+        summary = done.results.summary
         size_kwh = max(done.throughput_kwh, _LEAST_SHARE * max(summary["demand_kwh"], summary["generation_kwh"]))
+        weights = np.zeros(len(counted))
         weights[counted] = np.repeat(days.reweigh(daily_kwh[None] / size_kwh), lengths)
         sample = replace(sample, weights=weights)
         done = _run(prepare(sample), sample, stores, done.start, done.passes + 1)
@@ -73,10 +74,12 @@ def _run(
     simulation.step(simulation.steps)
     results, gains_kwh, drift_kwh = simulation.results(), np.zeros((len(stores), simulation.steps)), 0.0
     for row, (name, store) in enumerate(stores.items()):
-        gains = np.diff(soc_path := results.values(f"{name}.soc"), prepend=start[name])
+        soc_path = results.values(f"{name}.soc")
+        gains = np.diff(soc_path, prepend=start[name])
         reached = store.soc_initial + gains @ sample.weights
         excess = max(reached - store.soc_max, min(store.soc_min, soc_path.min()) - reached, 0.0)
-        gains_kwh[row], drift_kwh = gains * store.energy_kwh, drift_kwh + float(excess) * store.energy_kwh
+        gains_kwh[row] = gains * store.energy_kwh
+        drift_kwh += float(excess) * store.energy_kwh
     return Pass(results, sample, start, gains_kwh, drift_kwh, number)
 
 

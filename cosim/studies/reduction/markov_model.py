@@ -147,9 +147,8 @@ class MarkovModel(ReducedModel):
         if generators:
             summary |= _starts(whole, states, {name: results.values(f"{name}.running") for name in generators})
         if demand_charge_per_kw(whole):
-            summary = demand_charged(
-                whole, summary, states.timeline, results.values("network.import_kw")[states.of_step]
-            )
+            import_kw = results.values("network.import_kw")[states.of_step]
+            summary = demand_charged(whole, summary, states.timeline, import_kw)
         absent = [*_CHRONOLOGICAL, *lost_with_events(whole)]
         if whole.economics.upgrade_cost_per_kw and whole.economics.upgrade_peak != "run":
             absent += ["peak_shaved_kw", "deferral_benefit", "total_cost"]
@@ -157,9 +156,7 @@ class MarkovModel(ReducedModel):
         if self._entry.dispatch == "optimal" and (broken := broken_limits(summary)):
             reason = f"No dispatch keeps the limits in every state: {', '.join(broken)}."
             outcome = replace(outcome, reason=reason, violation=sum(summary[key] for key in broken) / summary["hours"])
-        return Trace(
-            outcome, {s: results.values(s) for s in signals}, states.chain.probabilities * states.timeline.steps
-        )
+        return Trace(outcome, {name: results.values(name) for name in signals}, states.weights)
 
 
 def working_stores(whole: Scenario) -> dict[str, Any]:

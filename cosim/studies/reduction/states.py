@@ -35,8 +35,13 @@ class States:
         return len(self.combinations)
 
     @property
+    def weights(self) -> Floats:
+        """How many steps of the run each stands for."""
+        return self.chain.probabilities * self.timeline.steps
+
+    @property
     def hours(self) -> Floats:
-        return self.chain.probabilities * self.timeline.steps * self.timeline.step_h
+        return self.weights * self.timeline.step_h
 
     @property
     def visit_h(self) -> Floats:
@@ -60,7 +65,7 @@ class States:
         """One step for each state. `known` holds inputs that are already given by state."""
         return Sample(
             self._steps,
-            self.chain.probabilities * self.timeline.steps,
+            self.weights,
             lambda name, whole_run: known[name] if name in known else self.values(name, whole_run),
         )
 

@@ -47,9 +47,9 @@ def storage_problem(
         months, shares = billing_months(states.timeline)
         peak_costs = [(charge * s, np.unique(states.of_step[months == m]).tolist()) for m, s in enumerate(shares)]
     draws_kva = at_nodes(topology, draws.sizes_kva) @ draws.shapes
-    return Problem(
-        states, topology, draws_kva, sites, _limits(drivers), price, export_price, growth * price, peak_costs
-    )
+    # Losses that only lessen an export cost its price. Which states export is taken from before storage acts.
+    loss_price = growth * np.where(draws_kva.real.sum(axis=0) < 0, export_price, price)
+    return Problem(states, topology, draws_kva, sites, _limits(drivers), price, export_price, loss_price, peak_costs)
 
 
 def _check(drivers: Drivers, price: Floats, export_price: Floats, nodes: int) -> None:

@@ -54,7 +54,9 @@ class TypicalDayChooser:
         chosen.sort()
         owners = assign(costs, diary.whole, chosen)
         if len(chosen) < min(count, diary.whole.sum()):
-            notes.append(f"{len(chosen)} days are enough: every whole day of the run equals one of them.")
+            notes.append(
+                f"It needs only {len(chosen)} of {count} days: every whole day of the run equals a chosen one."
+            )
         reweigh, listed = partial(self._calibrated, chosen, owners, types), [reasons.get(day, "") for day in chosen]
         weights = reweigh(np.zeros((0, len(chosen))))
         return Days(diary, np.array(chosen), weights, listed, owners, notes=notes, reweigh=reweigh)

@@ -109,7 +109,9 @@ def _with_standard_models(scenario: Scenario, inputs: Inputs, notes: list[str]) 
         standard = {"point_estimate": PointEstimate.model_validate({"method": "point_estimate"})}
     notes.append("The scenario names no model to compare, so standard ones were tried. Put your own under reduce.")
     for name, entry in standard.items():
-        extended = scenario.model_copy(update={"reduce": {name: entry} | scenario.reduce})
+        if name in scenario.reduce:  # as the reference
+            continue
+        extended = scenario.model_copy(update={"reduce": scenario.reduce | {name: entry}})
         try:
             build_model(name, extended, inputs)
         except InputError as error:
@@ -117,7 +119,7 @@ def _with_standard_models(scenario: Scenario, inputs: Inputs, notes: list[str]) 
                 raise
             notes.append(f"{name} does not apply: {error.faults[0].problem}.")
         else:
-            scenario = scenario.model_copy(update={"reduce": scenario.reduce | {name: entry}})
+            scenario = extended
     return scenario
 
 
