@@ -2,7 +2,8 @@
 
 tsam clusters the scenario's distinct input series. "Extremes" appends its extreme periods for the highest and lowest
 net load, within the same count of twelve. Its days are run in the same engine, each after one uncounted copy of
-itself. The last case has no target: a battery that wind fills over several days is hard for any twelve days.
+itself. The last case has no target: a battery that wind fills over several days is hard for any twelve days. Nor have
+the further grids and the random feeders, which show how the method does on cases that it was not developed on.
 """
 
 import subprocess
@@ -15,6 +16,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 import tsam
+from random_feeders import RULES, random_feeder
 
 import cosim
 from cosim.engine.inputs import Inputs
@@ -26,6 +28,9 @@ from cosim.studies.year_model import build_model
 DAYS = 12
 TARGETS = {"loss_percent": 1.0, "energy_cost_percent": 1.0, "vm_min_pu": 0.002, "vm_max_pu": 0.002}
 VALIDATE_LIMIT_S = 30
+FEEDERS_A_RULE = 20
+FIRST_SEED = 1000
+UNSEEN_GRIDS = ("1-MV-urban--0-sw", "1-MV-comm--2-sw", "1-LV-semiurb4--2-sw")
 _TARIFF = [{"hours": "8-20", "weekdays": ["mon", "tue", "wed", "thu", "fri"], "price_per_kwh": 0.32}]
 _GRID = {"type": "grid", "price_per_kwh": 0.25, "export_price_per_kwh": 0.05, "tariff": _TARIFF}
 _SIMBENCH = {
@@ -71,16 +76,43 @@ def _errors(source: Any) -> dict[str, dict[str, float]]:
         for extremes in (False, True):
             models[f"tsam_{method}" + "_extremes" * extremes] = DayModel(_tsam(drivers, method, extremes), 1, drivers)
     full = build_model("full", scenario, inputs).evaluate(scenario).summary
-    reduced = {name: model.evaluate(scenario).summary for name, model in models.items()}
+    return {name: _errors_of(model.evaluate(scenario).summary, full) for name, model in models.items()}
+
+
+def _errors_of(reduced: Mapping[str, float], full: Mapping[str, float]) -> dict[str, float]:
     return {
-        name: {
-            "loss_percent": 100 * (summary["loss_kwh"] / full["loss_kwh"] - 1),
-            "energy_cost_percent": 100 * (summary["energy_cost"] / full["energy_cost"] - 1),
-            "vm_min_pu": summary["vm_min_pu"] - full["vm_min_pu"],
-            "vm_max_pu": summary["vm_max_pu"] - full["vm_max_pu"],
-        }
-        for name, summary in reduced.items()
+        "loss_percent": 100 * (reduced["loss_kwh"] / full["loss_kwh"] - 1),
+        "energy_cost_percent": 100 * (reduced["energy_cost"] - full["energy_cost"]) / abs(full["energy_cost"]),
+        "vm_min_pu": reduced["vm_min_pu"] - full["vm_min_pu"],
+        "vm_max_pu": reduced["vm_max_pu"] - full["vm_max_pu"],
     }
+
+
+def _our_errors(source: Any, *counts: int) -> list[dict[str, float]]:
+    """For each number of days."""
+    scenario = cosim.load(source, {"reduce": {f"days_{n}": {"method": "typical_days", "days": n} for n in counts}})
+    inputs = Inputs(scenario)
+    full, *ours = (build_model(n, scenario, inputs).evaluate(scenario).summary for n in ("full", *scenario.reduce))
+    return [_errors_of(summary, full) for summary in ours]
+
+
+def _print_unseen_cases() -> None:
+    for grid in UNSEEN_GRIDS:
+        _print_row(grid, *_our_errors(_SIMBENCH | {"network": {"simbench": grid}}, DAYS)[0].values())
+    print(f"\nOf {FEEDERS_A_RULE} random feeders: those within all targets, then each figure's misses (worst error)")
+    counts = (DAYS, 2 * DAYS)
+    for number, rule in enumerate(RULES):
+        seeds = FIRST_SEED + number * FEEDERS_A_RULE + np.arange(FEEDERS_A_RULE)
+        by_feeder = [_our_errors(random_feeder(seed, rule), *counts) for seed in seeds]
+        for count, errors in zip(counts, zip(*by_feeder, strict=True), strict=True):
+            table = pd.DataFrame(errors)
+            missed = table.abs() > pd.Series(TARGETS)
+            cells = (f"{key} {missed[key].sum()} ({max(table[key], key=abs):+.4f})" for key in TARGETS)
+            print(f"{rule or 'no battery':17}{count} days", (~missed.any(axis=1)).sum(), *cells, sep="  ", flush=True)
+
+
+def _print_row(name: str, loss: float, cost: float, low: float, high: float) -> None:
+    print(f"{name:45}{loss:+8.2f}{cost:+8.2f}{low:+9.4f}{high:+9.4f}")
 
 
 def _tsam(drivers: Drivers, method: Literal["kmeans", "hierarchical"], extremes: bool) -> Days:
@@ -115,8 +147,8 @@ def main() -> int:
     figures = measure()
     print(f"{'':45}{'loss %':>8}{'cost %':>8}{'vm min':>9}{'vm max':>9}")
     for row in dict.fromkeys(key.rpartition(".")[0] for key in figures if "." in key):
-        loss, cost, low, high = (figures[f"{row}.{key}"] for key in TARGETS)
-        print(f"{row:45}{loss:+8.2f}{cost:+8.2f}{low:+9.4f}{high:+9.4f}")
+        _print_row(row, *(figures[f"{row}.{key}"] for key in TARGETS))
+    _print_unseen_cases()
     print(f"cosim validate reduced-models: {figures['validate_s']:.1f} s (limit {VALIDATE_LIMIT_S} s)")
     if missed := misses(figures):
         print(f"Missed: {', '.join(missed)}")
