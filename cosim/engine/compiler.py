@@ -74,7 +74,7 @@ def compile_to_object(function: Callable[..., Any], layout: Any, name: str) -> O
 
 def _job_type(layout: Any) -> Any:
     if not isinstance(layout, tuple):
-        return numba.int64
+        return numba.float64 if layout is float else numba.int64
     head, *rest = layout
     if isinstance(head, np.dtype):
         return numba.types.Array(numba.from_dtype(head), rest[0], "C")

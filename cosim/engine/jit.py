@@ -1,12 +1,11 @@
 """Calls to compiled functions by address. With `native`, the only file that handles pointers.
 
 Every compiled function takes (its data, the clock). The data is a device's record on the signal board, or a NamedTuple
-of arrays and integers. The step loop therefore knows no device type, and is compiled once for all scenarios.
+of arrays and numbers. The step loop therefore knows no device type, and is compiled once for all scenarios.
 """
 
 import ctypes
 import functools
-import operator
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -58,7 +57,7 @@ class Call:
 
 
 def bind(function: Callable[[Any, Clock], None], job: tuple[Any, ...]) -> Call:
-    """One of the engine's own functions, on a NamedTuple of arrays, integers and other such tuples."""
+    """One of the engine's own functions, on a NamedTuple of arrays, numbers and other such tuples."""
     python = functools.partial(function, job)
     if not enabled():
         return Call(python)
@@ -114,5 +113,5 @@ def _lay_out(item: Any, words: list[int]) -> Any:
         return item.dtype, item.ndim
     if isinstance(item, tuple):
         return (type(item), *[_lay_out(part, words) for part in item])
-    words.append(operator.index(item))
-    return int
+    words.append(int(np.float64(item).view(np.int64)) if isinstance(item, float) else int(item))
+    return float if isinstance(item, float) else int
