@@ -1,25 +1,74 @@
-"""Runs compiled calls side by side."""
+"""Shares pieces of work out among threads. It pays for compiled code and numpy, which free the interpreter's lock."""
 
+import contextlib
+import ctypes
 import functools
 import os
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+import sys
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+Piece = TypeVar("Piece")
+_PIECES_PER_THREAD = 8  # so that a thread that starts late, or gets the heavy hours, holds nobody up
 
 
 def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
 
 
-def run_together(tasks: Sequence[Callable[[], object]]) -> None:
-    others = [_executor(os.getpid()).submit(task) for task in tasks[1:]]
+def cut(first: int, end: int, threads: int, grain: int = 1) -> list[slice]:
+    """A range in pieces for some threads, each a multiple of `grain` but the last."""
+    pieces = _PIECES_PER_THREAD * threads if threads > 1 else 1
+    size = max(-(-(end - first) // (pieces * grain)), 1) * grain
+    return [slice(start, min(start + size, end)) for start in range(first, end, size)]
+
+
+def share_out(pieces: Iterable[Piece], workers: Sequence[Callable[[Piece], object]]) -> None:
+    """Each worker takes the next piece until none is left. The first runs in this thread."""
+    waiting = deque(pieces)
+
+    def take_pieces(work: Callable[[Piece], object]) -> None:
+        while True:
+            try:
+                piece = waiting.popleft()
+            except IndexError:
+                return
+            work(piece)
+
+    others = _crew(os.getpid()).start([functools.partial(take_pieces, work) for work in workers[1:]])
     try:
-        tasks[0]()
+        take_pieces(workers[0])
     finally:  # no thread may outlive the arrays that it writes to
+        waiting.clear()
         for future in others:
-            future.result()
+            if not future.cancel():
+                future.result()
+
+
+class _Crew:
+    def __init__(self) -> None:
+        self._ids: list[int] = []
+        self._executor = ThreadPoolExecutor(None, "cosim", lambda: self._ids.append(threading.get_native_id()))
+
+    def start(self, tasks: Sequence[Callable[[], None]]) -> list[Future[None]]:
+        # Linux tends to wake a thread on its waker's core, and takes longer to move it than a short run lasts.
+        if tasks and sys.platform == "linux":
+            with contextlib.suppress(OSError):
+                elsewhere = os.sched_getaffinity(0) - {_core_now()()}
+                for thread in self._ids if elsewhere else ():
+                    os.sched_setaffinity(thread, elsewhere)
+        return [self._executor.submit(task) for task in tasks]
 
 
 @functools.cache
-def _executor(process: int) -> ThreadPoolExecutor:
+def _core_now() -> Callable[[], int]:
+    return ctypes.PyDLL(None).sched_getcpu
+
+
+@functools.cache
+def _crew(process: int) -> _Crew:
     """One for each process, since a fork does not bring the threads along."""
-    return ThreadPoolExecutor(thread_name_prefix="cosim")
+    return _Crew()

@@ -1,15 +1,14 @@
 """The power flow of one topology: which method solves a step, in how many lanes, on how many threads."""
 
-import contextlib
 import functools
-from collections import deque
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
 
 from cosim.engine import jit, lanes
 from cosim.engine.clock import Clock
-from cosim.engine.threads import run_together
+from cosim.engine.threads import cut, share_out
 from cosim.network.factors import Factors
 from cosim.network.model import Topology
 from cosim.network.solver import finish_step, solve_in_lanes, solve_step
@@ -18,7 +17,6 @@ from cosim.network.solver_job import STATUS, Job
 from cosim.network.solver_newton import Pattern, newton_job, pattern_of, solve_by_newton
 
 _NODE_STEPS_PER_THREAD = 50_000  # less work than this does not repay waking a thread
-_PIECES_PER_THREAD = 4  # so that a thread that starts late, or gets the heavy hours, holds nobody up
 
 
 class Flow(Protocol):
@@ -45,7 +43,7 @@ class FastFlow:
         self._topology, self._factors, self._threads = topology, factors, threads
         self._job = build_job(topology, factors, draws, sheets)
         self._needs_newton = len(topology.pv_node) > 0
-        self._workers: list[tuple[Job, jit.Call]] = []
+        self._workers: list[Callable[[slice], None]] = []
 
     @functools.cached_property
     def in_step(self) -> tuple[jit.Call, jit.Call | None]:
@@ -61,20 +59,7 @@ class FastFlow:
         work = (end - first) * len(self._job.no_load_v)
         threads = max(1, min(self._threads, work // _NODE_STEPS_PER_THREAD))
         # Cut between blocks of lanes, so that each step has the same neighbours however many threads there are.
-        pieces = _PIECES_PER_THREAD * threads if threads > 1 else 1
-        size = -(-(end - first) // (pieces * lanes.WIDTH)) * lanes.WIDTH
-        waiting = deque(range(first, end, size))
-
-        def take_pieces(job: Job, call: jit.Call) -> None:
-            clock = Clock()
-            solve_piece = call.on(clock)
-            with contextlib.suppress(IndexError):
-                while True:
-                    clock.column = waiting.popleft()
-                    job.steps[0] = min(size, end - clock.column)
-                    solve_piece()
-
-        run_together([functools.partial(take_pieces, *self._worker(number)) for number in range(threads)])
+        share_out(cut(first, end, threads, lanes.WIDTH), [self._worker(number) for number in range(threads)])
         for column in np.flatnonzero(self._job.trace[STATUS, first:end]):
             self.retry(first + int(column))
 
@@ -89,12 +74,18 @@ class FastFlow:
     def _newton(self) -> jit.Call:
         return jit.bind(solve_by_newton, newton_job(self._job, self._pattern))
 
-    def _worker(self, number: int) -> tuple[Job, jit.Call]:
+    def _worker(self, number: int) -> Callable[[slice], None]:
+        """What solves some columns, with working space of its own."""
         if number == len(self._workers):
+            job = with_own_lanes(self._job, 1 if self._needs_newton else lanes.WIDTH)
             if self._needs_newton:
-                job = with_own_lanes(self._job, 1)
-                self._workers.append((job, jit.bind(solve_by_newton, newton_job(job, self._pattern))))
+                call = jit.bind(solve_by_newton, newton_job(job, self._pattern))
             else:
-                job = with_own_lanes(self._job, lanes.WIDTH)
-                self._workers.append((job, jit.bind(solve_in_lanes, job)))
+                call = jit.bind(solve_in_lanes, job)
+            self._workers.append(functools.partial(_solve_piece, job, call))
         return self._workers[number]
+
+
+def _solve_piece(job: Job, call: jit.Call, columns: slice) -> None:
+    job.steps[0] = columns.stop - columns.start
+    call.on(Clock(column=columns.start))()

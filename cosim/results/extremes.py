@@ -10,7 +10,7 @@ from cosim.engine import jit, lanes
 from cosim.engine.clock import Clock
 from cosim.engine.jit import compiled
 from cosim.engine.lanes import Storage, load, pick, spread, store
-from cosim.engine.threads import run_together
+from cosim.engine.threads import cut, share_out
 
 _NUMBERS_PER_THREAD = 500_000
 _LIKE = lanes.storage(0, lanes.WIDTH)
@@ -46,9 +46,9 @@ class Extremes:
     def __init__(self, table: Floats, threads: int) -> None:
         self.bounds = np.empty((2, len(table)))
         self._left_out = np.empty((1, table.shape[1]))
-        edges = np.linspace(0, len(table), max(1, min(threads, table.size // _NUMBERS_PER_THREAD)) + 1).astype(int)
+        self._threads = max(1, min(threads, table.size // _NUMBERS_PER_THREAD))
         self._calls = []
-        for rows in map(slice, edges[:-1], edges[1:]):
+        for rows in cut(0, len(table), self._threads):
             lowest, highest = self.bounds[:, rows]
             job = _Job(table[rows], self._left_out, lowest, highest, np.empty((2, lanes.WIDTH)), _LIKE)
             self._calls.append(jit.bind(_widen, job))
@@ -59,7 +59,7 @@ class Extremes:
     def add(self, count: int, weights: Floats | None) -> None:
         self._left_out[0, :count] = 0.0 if weights is None else np.where(weights > 0, 0.0, np.nan)
         self._left_out[0, count:] = np.nan
-        run_together([call.on(Clock(column=count)) for call in self._calls])
+        share_out(self._calls, [lambda call: call.on(Clock(column=count))()] * self._threads)
 
     def found(self) -> tuple[Floats, Floats]:
         """NaN for a row that never had a value."""

@@ -1,13 +1,13 @@
 """Where the chunks of a run go."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from cosim.engine.threads import run_together
+from cosim.arrays import Floats
+from cosim.engine.threads import cut, share_out
 from cosim.results.element_tables import Tables
 from cosim.results.layout import STATUS, Recorded
 from cosim.results.results import MemoryStore, Results
@@ -40,18 +40,19 @@ class MemorySink:
         parts = np.split(block, np.cumsum([item.elements or 1 for item in kept])[:-1])
         self._threads, self._rows = threads, len(block)
         self._parts = list(zip(kept, parts, strict=True))
+        self._tables = [(np.atleast_2d(item.chunk), part) for item, part in self._parts if item.chunk is not None]
 
     def write(self, first: int, times_s: NDArray[np.int64]) -> None:
         count = len(times_s)
         self._times_s[first : first + count] = times_s
         threads = max(1, min(self._threads, self._rows * count // _NUMBERS_PER_THREAD))
 
-        def copy(share: int) -> None:
-            for item, part in self._parts:
-                rows = slice(len(part) * share // threads, len(part) * (share + 1) // threads)
-                part[rows, first : first + count] = np.atleast_2d(item.chunk)[rows, :count]  # type: ignore[arg-type]
+        def copy(piece: tuple[Floats, Floats]) -> None:
+            chunk, part = piece
+            part[:, first : first + count] = chunk[:, :count]
 
-        run_together([functools.partial(copy, share) for share in range(threads)])
+        pieces = [(chunk[rows], part[rows]) for chunk, part in self._tables for rows in cut(0, len(part), threads)]
+        share_out(pieces, [copy] * threads)
 
     def finish(self, summary: dict[str, float], elements: Callable[[], Tables]) -> Results:
         steps = len(self._times_s)
