@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from cosim.errors import Fault, InputError
+from cosim.results.seal import seal
 
 if TYPE_CHECKING:
     import h5py
@@ -44,7 +45,7 @@ def replacing_hdf5(path: Path) -> Iterator["h5py.File"]:
     with replacing(path) as temporary:
         with h5py.File(image, "w", track_order=True) as file:
             yield file
-        temporary.write_bytes(image.getbuffer())
+        seal(temporary, temporary.write_bytes(image.getbuffer()))
 
 
 def reserve(path: Path, size: int) -> None:

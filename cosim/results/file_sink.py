@@ -18,6 +18,7 @@ from cosim.results.atomic import put_in_place, reserve, writing_to
 from cosim.results.element_tables import Tables
 from cosim.results.layout import Recorded
 from cosim.results.results import Results
+from cosim.results.seal import seal
 
 _STRUCTURE_BYTES = 8192  # ample for what HDF5 keeps about one dataset
 
@@ -101,7 +102,7 @@ class FileSink:
             with self._time.file as file:
                 run_file.complete(file, summary, tables)
                 size = file.id.get_filesize()
-            os.truncate(self._unfinished, size)
+            seal(self._unfinished, size)
             put_in_place(self._unfinished, self._path)
         return run_file.open_results(self._path)
 

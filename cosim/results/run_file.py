@@ -14,6 +14,7 @@ from cosim.errors import Fault, InputError
 from cosim.results.atomic import replacing_hdf5
 from cosim.results.layout import STATUS, TABLES
 from cosim.results.results import Results
+from cosim.results.seal import identity_of
 from cosim.results.study_file import reading
 
 _TIME_UNITS = "seconds since 1970-01-01 00:00:00 UTC"
@@ -103,7 +104,7 @@ class _FileStore:
 
     def __init__(self, path: Path, group: h5py.Group) -> None:
         self._path, self._group, self._attributes = path, group.name, dict(group.attrs)
-        self._identity = _identity(path)
+        self._identity = identity_of(path)
         self.paths: dict[str, str] = {}
         self.fixed = ["time"]
 
@@ -123,13 +124,8 @@ class _FileStore:
 
     def read(self, path: str, selection: Any = ()) -> NDArray[Any]:
         with reading(self._path) as file:
-            if _identity(self._path) != self._identity:
+            if identity_of(self._path) != self._identity:
                 remedy = "Open it again, or give each run a file of its own"
                 raise InputError(Fault("The file has been replaced since it was opened", remedy, file=str(self._path)))
             dataset = file[self._group][path]
             return np.asarray((dataset.asstr() if h5py.check_string_dtype(dataset.dtype) else dataset)[selection])
-
-
-def _identity(path: Path) -> tuple[int, ...]:
-    status = path.stat()
-    return status.st_ino, status.st_size, status.st_mtime_ns

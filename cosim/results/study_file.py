@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from cosim.errors import Fault, InputError
 from cosim.results.atomic import replacing_hdf5
 from cosim.results.layout import FORMAT, FORMAT_VERSION, KINDS, provenance
+from cosim.results.seal import is_broken
 
 if TYPE_CHECKING:
     from cosim.engine.inputs import Inputs
@@ -36,6 +37,8 @@ def reading(path: str | os.PathLike[str], kind: str | None = None) -> Iterator[h
     try:
         if not Path(path).is_file():
             raise InputError(Fault("There is no such file", "Check the path", str(path)))
+        if is_broken(Path(path)):
+            raise OSError("its checksum does not match")
         with h5py.File(path, "r") as file:
             if fault := _refusal(file.attrs, kind):
                 raise InputError(Fault(*fault, str(path)))
