@@ -34,7 +34,7 @@ def size_page(file: h5py.File) -> Page:
         "Trade-off": chain(front_chart(trials, result["front"]), _candidates("The front", result["front"], trials)),
         "Sizes": size_charts(trials, best and best["parameters"]),
         "Sites": site_charts(trials, _feeder(file)),
-        "Against the baseline": _against_baseline(best, baseline, trials),
+        "Against the baseline": _against_baseline(result, trials),
         "Other candidates": chain(
             _candidates("The best for each case", result["best_for_each"], trials),
             _candidates("Runners-up", result["runners_up"], trials),
@@ -74,8 +74,8 @@ def _confirmed(best: Entry, baseline: Entry) -> tuple[Entry, Entry]:
     )
 
 
-def _baseline_name(trials: Trials) -> str:
-    return "the baseline" if trials.spec.baseline else "building nothing"
+def _baseline_name(result: Entry, trials: Trials) -> str:
+    return "the baseline" if trials.spec.baseline or not result["baseline"]["parameters"] else "building nothing"
 
 
 def _answer(result: Entry, trials: Trials) -> str:
@@ -83,21 +83,21 @@ def _answer(result: Entry, trials: Trials) -> str:
         return "The time limit ended the study before it had a best design."
     if not result["best"]:
         return f"None of the {counted(len(trials.all), 'candidate')} is feasible."
-    best, baseline = _confirmed(result["best"], result["baseline"])
+    best = result["best"]
     (key, _), *others = trials.spec.objectives
     if len(result["front"]) > 1:
         trade = f"{len(result['front'])} designs trade {wording.words(key)} against {wording.words(others[0][0])}"
         return f"{trade}. The best in {wording.words(key)} is {design(best['parameters'])}."
-    if not _is_a_gain(best, baseline, trials):
-        return f"No candidate beats {_baseline_name(trials)} in {wording.words(key)}."
+    if not _is_a_gain(result):
+        return f"No candidate beats {_baseline_name(result, trials)} in {wording.words(key)}."
     return f"The best design is {design(best['parameters'])}."
 
 
-def _is_a_gain(best: Entry, baseline: Entry, trials: Trials) -> bool:
-    if not baseline["feasible"]:
-        return True
-    before, after = (trials.spec.objectives[0][1] * entry["objective"] for entry in (baseline, best))
-    return bool(after < before and wording.differs(before, after))
+def _is_a_gain(result: Entry) -> bool:
+    """A baseline that is cheaper only because it serves less load does not win."""
+    best, baseline = _confirmed(result["best"], result["baseline"])
+    is_tied = baseline["feasible"] and not wording.differs(baseline["objective"], best["objective"])
+    return not (result["baseline_wins"] or is_tied)
 
 
 def _details(result: Entry, trials: Trials) -> Iterator[str]:
@@ -106,8 +106,8 @@ def _details(result: Entry, trials: Trials) -> Iterator[str]:
     best, baseline = _confirmed(result["best"], result["baseline"])
     if is_known(baseline["objective"]):
         change = wording.moved(trials.key, baseline["objective"], best["objective"])
-        subject = "it" if _is_a_gain(best, baseline, trials) else f"the best candidate, {design(best['parameters'])},"
-        yield f"Against {_baseline_name(trials)}, {subject} {change} over the run."
+        subject = "it" if _is_a_gain(result) else f"the best candidate, {design(best['parameters'])},"
+        yield f"Against {_baseline_name(result, trials)}, {subject} {change} over the run."
     if interval := result["best"].get("interval"):
         yield f"Its {wording.words(trials.key)} lies between {' and '.join(quantity(v, trials.key) for v in interval)}."
     if result["model"] != FULL_YEAR:
@@ -146,10 +146,11 @@ def _years(years: float | None) -> str:
     return "never" if years is None else f"{years:.1f} years"
 
 
-def _against_baseline(best: Entry | None, baseline: Entry, trials: Trials) -> Iterator[Block]:
+def _against_baseline(result: Entry, trials: Trials) -> Iterator[Block]:
+    best, baseline = result["best"], result["baseline"]
     if best:
         own, other = (entry.get("summary", {}) for entry in _confirmed(best, baseline))
-        yield from tables.cost_change_chart(other, own, f"The best design against {_baseline_name(trials)}.")
+        yield from tables.cost_change_chart(other, own, f"The best design against {_baseline_name(result, trials)}.")
         summaries, keys = {"Baseline": other, "Best": own}, list(own | other)
         differing = [key for key in keys if "." not in key and wording.differs(other.get(key), own.get(key))]
         yield from [tables.side_by_side("What the best design changes", summaries, differing)] if differing else []
