@@ -15,6 +15,7 @@ from table import Difference, Row, speed
 from timing import best_of
 
 import cosim
+from cosim.simulation import InnerSimulation
 
 PLANTS = ["east", "west"]
 LIMIT_KW, FILL_BELOW_KW = 2800, 2000
@@ -43,7 +44,7 @@ def measure() -> Iterator[Row]:
 
 
 def _opendss(phases: int, damping: float) -> Year:
-    simulation = cosim.Simulation(year(RULES))
+    simulation = InnerSimulation(year(RULES))
     scenario = simulation.scenario
     feeder = Feeder(replay(simulation, simulation.run(), leaving_out=[*PLANTS, "bess"]), phases, WATCHED_BUS)
     for name in PLANTS:

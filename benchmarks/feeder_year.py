@@ -8,14 +8,14 @@ from peers.problem import replay
 from table import Difference, Row, Timed, speed
 from timing import best_of
 
-import cosim
+from cosim.simulation import InnerSimulation
 
 # A fortnight in a row, since each step starts from the one before.
 PART = slice(4000, 4336)
 
 
 def measure() -> Iterator[Row]:
-    simulation = cosim.Simulation("feeder-year")
+    simulation = InnerSimulation("feeder-year")
     seconds, results = best_of(simulation.run)
     part = pandapower_series.fastest(replay(simulation, results).at(PART))
     steps = len(part.vm_pu)

@@ -13,6 +13,7 @@ from table import Difference, Row, speed
 from timing import best_of
 
 import cosim
+from cosim.simulation import InnerSimulation
 
 CHARGE_AT_H, DISCHARGE_AT_H, HOURS = 1, 17, 4
 ENERGY_KWH, EFFICIENCY, POWER_KW = 2000, 0.95, 750
@@ -52,7 +53,7 @@ def _against_opendss(work: str, base: cosim.Scenario, target: float) -> Iterator
     def scenario(rule: type[DailyCycle]) -> cosim.Scenario:
         return base.override({"components.bess": BATTERY, "controllers.dispatch": rule(target="bess")})
 
-    everything = cosim.Simulation(scenario(DailyCycle))
+    everything = InnerSimulation(scenario(DailyCycle))
     feeder = Feeder(replay(everything, everything.run(), leaving_out=["bess"]), 1, WATCHED_BUS)
     # Its clock shows the end of a step. The rates are 0.1% high, lest its loose solution leave it a fifth hour.
     feeder.add_storage(

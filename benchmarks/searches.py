@@ -19,6 +19,7 @@ from cosim.studies.pool import Pool
 from cosim.studies.sizing import Candidate, size
 from cosim.studies.sizing.space import Space, key_of
 from cosim.studies.sizing.strategies import run_search
+from cosim.studies.sizing.study import size_with
 from cosim.studies.year_model import Outcome, Parameters
 
 SEARCHES = ("differential_evolution", "particle_swarm", "mhcdepso")
@@ -67,7 +68,7 @@ def _two_batteries(seeds: int, budget: int) -> dict[str, Figures]:
         }
     )
     inputs = Inputs(scenario)
-    baseline = size(scenario.override({"size.evaluations": 1}), inputs=inputs).baseline.scores[0]
+    baseline = size_with(scenario.override({"size.evaluations": 1}), inputs).baseline.scores[0]
     runs = [(search, budget, seed) for search in (*SEARCHES, "random") for seed in range(seeds)]
     found: dict[str, list[float]] = {search: [] for search, _, _ in runs}
     with Pool((scenario, inputs)) as pool:

@@ -18,6 +18,7 @@ from peers.grid_model import GridModel
 from peers.problem import replay
 
 import cosim
+from cosim.simulation import InnerSimulation
 
 RATIO_TARGET = 20
 MEMORY_LIMIT_MB = 1000
@@ -66,7 +67,7 @@ def _sweep(vary: dict[str, Any]) -> tuple[dict[str, Any], float, float]:
 
 def _peer(parameters: dict[str, Any]) -> tuple[float, float, float]:
     """The seconds for a year at its best setting, the year's loss, and its lowest voltage."""
-    simulation = cosim.Simulation(cosim.load("size-battery", overrides=parameters))
+    simulation = InnerSimulation(cosim.load("size-battery", overrides=parameters))
     results = simulation.run()
     model = GridModel(replay(simulation, results))
     fastest = model.fastest()

@@ -10,11 +10,12 @@ from table import Difference, Row, speed
 from timing import best_of
 
 import cosim
+from cosim.simulation import InnerSimulation
 
 
 def measure() -> Iterator[Row]:
     seconds, results = best_of(cosim.Simulation(year(), record=VOLTAGES).run)
-    everything = cosim.Simulation(year())
+    everything = InnerSimulation(year())
     flows, vm_pu = replay(everything, everything.run()), results.values("bus.vm_pu")
 
     model = GridModel(flows)

@@ -15,7 +15,7 @@ from cosim.scenario.schema import Scenario
 from cosim.scenario.slips import likely_slips
 from cosim.scenario.structure import child, is_mapping
 from cosim.series.reading.decode import read_bytes
-from cosim.simulation import Simulation
+from cosim.simulation import InnerSimulation
 from cosim.studies.sizing.checks import check_study
 from cosim.timeline import time_label
 
@@ -63,7 +63,7 @@ def _inspect(scenario: Scenario, inputs: Inputs, findings: Findings) -> None:
     faults: list[Fault] = []
     simulation = None
     with _gathering(faults):
-        simulation = Simulation(scenario, inputs=inputs, threads=1)
+        simulation = InnerSimulation(scenario, inputs=inputs, threads=1)
     findings.time = _time(inputs)
     for name in scenario.series:  # after the simulation, whose use of a table says which columns count
         with _gathering(faults):
@@ -90,7 +90,7 @@ def _faults_of_cases(scenario: Scenario, inputs: Inputs) -> Iterator[Fault]:
     for name, changes in scenario.variants.items():
         faults: list[Fault] = []
         with _gathering(faults):
-            Simulation(scenario.override(changes), inputs=inputs, threads=1)
+            InnerSimulation(scenario.override(changes), inputs=inputs, threads=1)
         yield from (replace(fault, field=f"variants.{name}.{fault.field}".rstrip(".")) for fault in faults)
     if scenario.size:
         faults = []

@@ -13,9 +13,9 @@ from cosim.engine.fields import SETTINGS, Kind, writes
 from cosim.engine.jit import compiled
 from cosim.errors import Fault, InputError, SimulationError, suggest
 from cosim.scenario.expansion import expanded
-from cosim.scenario.loading import load
+from cosim.scenario.loading import Source, load
 from cosim.scenario.schema import Scenario
-from cosim.simulation import Simulation, Source
+from cosim.simulation import InnerSimulation, Simulation
 
 try:
     import gymnasium
@@ -65,10 +65,10 @@ class ScenarioEnv(gymnasium.Env[Vector, Vector]):
         self._observed, self._ahead = list(seen), dict(ahead or {})
         self._reward = self._energy_earnings if reward is None else reward
         with_agent, self._handles = _with_actions(load(scenario), list(actions))
-        self.simulation = Simulation(
+        self._simulation = InnerSimulation(
             with_agent, record=[*seen, *actions, *(reward if isinstance(reward, Mapping) else ())]
         )
-        series = self.simulation.series
+        series = self._simulation.series
         for name, count in self._ahead.items():
             if name not in series or count < 1:
                 problem = f"{name} is not an input that varies in time, or its count is below 1"
@@ -80,16 +80,16 @@ class ScenarioEnv(gymnasium.Env[Vector, Vector]):
         for extreme in (self._allowed.low, self._allowed.high):  # a range that cannot be set is refused now
             self._act(extreme)
         self._observation()
-        self.simulation.reset()
+        self._simulation.reset()
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Vector, dict[str, Any]]:
         super().reset(seed=seed)
-        self.simulation.reset()
+        self._simulation.reset()
         return self._observation(), {}
 
     def step(self, action: ArrayLike) -> tuple[Vector, float, bool, bool, dict[str, Any]]:
         """An action is cut to its range. After the last step the episode is truncated, and `info` has the summary."""
-        simulation, chosen = self.simulation, np.asarray(action, float).ravel()
+        simulation, chosen = self._simulation, np.asarray(action, float).ravel()
         if chosen.shape != self._allowed.shape or np.isnan(chosen).any():
             raise InputError(Fault(f"{action!r} is not an action", f"Give {len(self._handles)} numbers"))
         self._act(chosen.clip(self._allowed.low, self._allowed.high))
@@ -107,19 +107,18 @@ class ScenarioEnv(gymnasium.Env[Vector, Vector]):
 
     def _act(self, action: NDArray[Any]) -> None:
         for handle, value in zip(self._handles, action.tolist(), strict=True):
-            self.simulation[handle] = round(value) if handle.endswith(SETTINGS) else value
+            self._simulation[handle] = round(value) if handle.endswith(SETTINGS) else value
 
     def _observation(self) -> Vector:
-        values, done = [self.simulation[name] for name in self._observed], self.simulation.steps_done
+        values, done = [self._simulation[name] for name in self._observed], self._simulation.steps_done
         for name, count in self._ahead.items():  # past the end, the last value holds
             values += self._series[name].take(range(done, done + count), mode="clip").tolist()
         return np.nan_to_num(values).clip(self._observable.low, self._observable.high).astype(np.float32)
 
-    @staticmethod
-    def _energy_earnings(simulation: Simulation) -> float:
+    def _energy_earnings(self, simulation: Simulation) -> float:
         import_kw = simulation["grid.import_kw"]
         price = simulation["grid.export_price_per_kwh" if import_kw < 0 else "grid.price_per_kwh"]
-        return -import_kw * price * simulation.inputs.timeline.step_h
+        return -import_kw * price * self._simulation.inputs.timeline.step_h
 
 
 def _with_actions(scenario: Scenario, actions: list[str]) -> tuple[Scenario, list[str]]:

@@ -31,7 +31,7 @@ def run_to_file(
     attributes: Mapping[str, Any],
     verify: int,
     resume: bool,
-    progress: Callable[[int, int], None] | None,
+    progress: Callable[[int], None],
 ) -> Session:
     plant = summary.plant
     identity = _identity(plant, attributes, recorded, verify)

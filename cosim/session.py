@@ -27,7 +27,7 @@ class Session:
         summary: Summary,
         sink: Sink,
         verify: int = 0,
-        progress: Callable[[int, int], None] | None = None,
+        progress: Callable[[int], None] = lambda steps_done: None,
         start: int = 0,
     ) -> None:
         plant = summary.plant
@@ -87,8 +87,7 @@ class Session:
             self._verify(step - first)
         self._sink.write(first, plant.times_s)
         self.after_chunk(end)
-        if self._progress:
-            self._progress(end, plant.steps)
+        self._progress(end)
 
     def _verify(self, column: int) -> None:
         figures = self.summary.totals.figures

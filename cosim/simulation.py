@@ -2,9 +2,9 @@
 
 import logging
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import NoReturn
 
 import numpy as np
 
@@ -16,55 +16,60 @@ from cosim.engine.sample import Sample
 from cosim.engine.threads import usable_cores
 from cosim.errors import Fault, InputError, SimulationError
 from cosim.results import layout
+from cosim.results.breaches import LEFT_OUT, breaches
 from cosim.results.results import Results
 from cosim.results.sinks import MemorySink, Sink
 from cosim.results.summary import Summary
 from cosim.scenario.expansion import expanded
-from cosim.scenario.loading import load
+from cosim.scenario.loading import Source, load
 from cosim.scenario.schema import Scenario
+from cosim.scenario.slips import likely_slips
 from cosim.session import Session
 from cosim.studies.economics import Usage
+from cosim.studies.progress import Progress
 
-Source = Scenario | Mapping[str, Any] | str | os.PathLike[str]
-Progress = Callable[[int, int], None]
+_LOG = logging.getLogger("cosim")
 
 
 class Simulation:
     """A scenario, read, checked and ready to run.
 
-    `record` replaces the scenario's own choice of signals. `inputs` shares what another simulation has read, and
-    `sample` runs some steps in place of all. `threads` defaults to the cores at hand, and never changes a result.
+    `record` replaces the scenario's own choice of signals. `threads` defaults to the cores at hand, and never changes
+    a result.
     """
 
-    def __init__(
+    def __init__(self, scenario: Source, *, record: Iterable[str] | None = None, threads: int | None = None) -> None:
+        self._prepare(scenario, record, threads, None, None)
+
+    def _prepare(
         self,
         scenario: Source,
-        *,
-        record: Iterable[str] | None = None,
-        threads: int | None = None,
-        inputs: Inputs | None = None,
-        sample: Sample | None = None,
+        record: Iterable[str] | None,
+        threads: int | None,
+        inputs: Inputs | None,
+        sample: Sample | None,
     ) -> None:
+        if threads is not None and not (isinstance(threads, int) and threads >= 1):
+            raise InputError(Fault(f"It cannot run on {threads!r} threads", "Give a whole number from 1 on"))
         self._session: Session | None = None
         self.scenario = scenario if isinstance(scenario, Scenario) else load(scenario)
-        self.inputs = inputs.serving(self.scenario) if inputs else Inputs(self.scenario)
+        inputs = inputs.serving(self.scenario) if inputs else Inputs(self.scenario)
         whole = expanded(self.scenario)
-        wanted = [(name, "record") for name in (self.scenario.record if record is None else record)]
+        record = self.scenario.record if record is None else [record] if isinstance(record, str) else record
+        wanted = [(name, "record") for name in record]
         wanted += [(name, f"expect.{number}") for number, rule in enumerate(whole.expect) for name in rule.signals()]
         traced = [(name, field) for name, field in wanted if name not in layout.TABLES and not layout.is_pattern(name)]
-        traced += [(name, "economics") for name in Usage(whole, self.inputs.timeline.step_h).signals]
-        uncontrolled = _Uncontrolled(self.scenario, self.inputs, sample)
+        traced += [(name, "economics") for name in Usage(whole, inputs.timeline.step_h).signals]
+        uncontrolled = _Uncontrolled(self.scenario, inputs, sample)
         self._plant = Plant(
-            whole,
-            self.inputs,
-            traced=traced,
-            sample=sample,
-            threads=threads or usable_cores(),
-            uncontrolled=uncontrolled,
+            whole, inputs, traced=traced, sample=sample, threads=threads or usable_cores(), uncontrolled=uncontrolled
         )
         self._recorded = layout.choose(self._plant, (name for name, _ in wanted))
         self._summary = Summary(self._plant)
         self._describe = layout.describer(self.scenario, self._plant)
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("A Simulation cannot be pickled or copied. Pass its scenario, and make another from that")
 
     def __del__(self) -> None:
         # The engine's parts refer to each other. Left to the collector, a sweep's buffers would pile up.
@@ -80,32 +85,29 @@ class Simulation:
     def steps_done(self) -> int:
         return self._session.driver.step if self._session else 0
 
-    @property
-    def series(self) -> dict[str, Floats]:
-        """Each time-varying input on the whole timeline, by the name of what it feeds."""
-        return self._plant.series()
-
     def run(
         self,
         output: str | os.PathLike[str] | None = None,
         *,
         verify: int = 0,
         resume: bool = False,
-        progress: Progress | None = None,
+        progress: bool = False,
     ) -> Results:
-        """All steps, from the initial state. `progress` is told the steps done and their total now and then."""
+        """All steps, from the initial state. The arguments are those of `cosim.run`."""
         if resume and output is None:
             raise InputError(Fault("Only a run that writes a file can be resumed", "Name its output"))
         self.reset()
-        if output is None:
-            self._session = Session(self._summary, self._memory_sink(), verify, progress)
-        else:
-            from cosim.resuming import run_to_file
+        with Progress(progress) as bar:
+            bar.begin("Steps", self.steps)
+            if output is None:
+                self._session = Session(self._summary, self._memory_sink(), verify, bar.reach)
+            else:
+                from cosim.resuming import run_to_file
 
-            self._session = run_to_file(
-                self._summary, Path(output), self._recorded, self._describe(), verify, resume, progress
-            )
-        return self._session.finish()
+                self._session = run_to_file(
+                    self._summary, Path(output), self._recorded, self._describe(), verify, resume, bar.reach
+                )
+            return self._session.finish()
 
     def reset(self) -> None:
         """Back to the initial state."""
@@ -137,9 +139,32 @@ class Simulation:
         access.change(self._plant, name, value)
 
     def _memory_sink(self) -> Sink:
-        return MemorySink(
-            self._recorded, self.steps, self.inputs.timeline.timezone, self._plant.threads, self._describe
-        )
+        timezone = self._plant.inputs.timeline.timezone
+        return MemorySink(self._recorded, self.steps, timezone, self._plant.threads, self._describe)
+
+
+class InnerSimulation(Simulation):
+    """For studies and commands: `inputs` shares what another has read, and `sample` runs some steps in place of all."""
+
+    def __init__(
+        self,
+        scenario: Source,
+        *,
+        record: Iterable[str] | None = None,
+        threads: int | None = None,
+        inputs: Inputs | None = None,
+        sample: Sample | None = None,
+    ) -> None:
+        self._prepare(scenario, record, threads, inputs, sample)
+
+    @property
+    def inputs(self) -> Inputs:
+        return self._plant.inputs
+
+    @property
+    def series(self) -> dict[str, Floats]:
+        """Each time-varying input on the whole timeline, by the name of what it feeds."""
+        return self._plant.series()
 
 
 class _Uncontrolled:
@@ -153,8 +178,8 @@ class _Uncontrolled:
         if signal not in self._known:
             network = self._scenario.network.model_copy(update={"on_failure": "continue", "solver": "fast"})
             bare = self._scenario.model_copy(update={"controllers": {}, "events": [], "expect": [], "network": network})
-            results = Simulation(bare, record=[signal], threads=1, inputs=self._inputs, sample=self._sample).run()
-            self._known[signal] = np.asarray(results.values(signal), np.float64)
+            simulation = InnerSimulation(bare, record=[signal], threads=1, inputs=self._inputs, sample=self._sample)
+            self._known[signal] = np.asarray(simulation.run().values(signal), np.float64)
         return self._known[signal]
 
 
@@ -164,16 +189,18 @@ def run(
     *,
     verify: int = 0,
     resume: bool = False,
-    progress: Progress | None = None,
+    progress: bool = False,
 ) -> Results:
     """Simulate a scenario. With no `output` the results stay in memory.
 
     `verify` solves that many steps again with pandapower, and adds the largest differences to the summary. `resume`
-    goes on from the last checkpoint of an interrupted run to the same output.
+    goes on from the last checkpoint of an interrupted run to the same output. `progress` shows a bar on a terminal.
+    Likely slips in the scenario, and failed steps, are logged as warnings.
     """
-    results = Simulation(scenario).run(output, verify=verify, resume=resume, progress=progress)
-    if failed := results.summary["failed_steps"]:
-        logging.getLogger("cosim").warning(
-            "%d steps have no solution: imports, losses and costs leave them out.", failed
-        )
+    simulation = InnerSimulation(scenario)
+    for slip in likely_slips(simulation):
+        _LOG.warning("%s", slip)
+    results = simulation.run(output, verify=verify, resume=resume, progress=progress)
+    if failed := breaches(results.summary).get("failed_steps"):
+        _LOG.warning("%s. %s", failed, LEFT_OUT)
     return results

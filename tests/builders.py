@@ -1,5 +1,7 @@
 """Small scenarios for tests."""
 
+from unittest import mock
+
 import numpy as np
 
 import cosim
@@ -22,6 +24,11 @@ def scenario(hours=1, step="1h", start="2023-01-02", timezone="UTC", values=None
 
 def run(*arguments, **sections):
     return cosim.run(scenario(*arguments, **sections))
+
+
+def after_each_chunk(act):
+    """Within the block, a run calls `act` with the steps that it has done."""
+    return mock.patch("cosim.studies.progress.Progress.reach", lambda bar, done: act(done))
 
 
 def battery(**keys):

@@ -14,7 +14,7 @@ import h5py
 import numpy as np
 import pandapower
 import pytest
-from builders import STAGES, battery
+from builders import STAGES, after_each_chunk, battery
 from networks import feeder
 
 import cosim
@@ -40,12 +40,13 @@ class Restless(cosim.Controller):
 """
 # Small chunks, a checkpoint after each, and a line out and in for each, so that it cannot outrun the test.
 SCRIPT = """
-import sys, cosim, cosim.engine.plant, cosim.resuming
+import sys, cosim, cosim.engine.plant, cosim.resuming, cosim.studies.progress
 cosim.engine.plant._NUMBERS_IN_A_CHUNK, cosim.resuming.CHECKPOINT_EVERY_S = 1, 0
-def progress(done, total):
+def reach(bar, done):
     print(done, flush=True)
     sys.stdin.readline()
-cosim.run("study.json", "out.h5", resume=True, progress=progress)
+cosim.studies.progress.Progress.reach = reach
+cosim.run("study.json", "out.h5", resume=True)
 """
 STEPS = 256 * 40
 
@@ -82,12 +83,12 @@ def start(**options):
 
 
 def interrupt_at(step):
-    def progress(done, total):
+    def interrupt(done):
         if done >= step:
             raise KeyboardInterrupt
 
-    with pytest.raises(KeyboardInterrupt):
-        cosim.run("study.json", "out.h5", progress=progress)
+    with pytest.raises(KeyboardInterrupt), after_each_chunk(interrupt):
+        cosim.run("study.json", "out.h5")
 
 
 def assert_identical(one, other):
@@ -150,12 +151,14 @@ def test_state_that_cannot_be_stored_is_named_and_the_run_goes_on(folder, caplog
 def test_a_second_run_aimed_at_the_same_file_is_turned_away(folder):
     refusals = []
 
-    def intrude(done, total):
+    def intrude(done):
         if not refusals:
             with start() as other:
                 refusals.append(other.communicate()[1])
 
-    assert_identical(cosim.run("study.json"), cosim.run("study.json", "out.h5", progress=intrude))
+    with after_each_chunk(intrude):
+        written = cosim.run("study.json", "out.h5")
+    assert_identical(cosim.run("study.json"), written)
     assert "Another run is writing this file" in refusals[0]
 
 
@@ -190,6 +193,24 @@ def test_a_file_that_is_not_a_whole_result_gets_a_clear_message(tmp_path, spoil,
     spoil(tmp_path / "out.h5")
     with pytest.raises(cosim.InputError, match=message):
         cosim.open_results(tmp_path / "out.h5")
+
+
+def test_one_changed_bit_anywhere_in_a_file_is_noticed(tmp_path):
+    results = cosim.run({"time": {"start": "2023-01-01", "duration": "99h"}}, tmp_path / "streamed.h5")
+    results.save(tmp_path / "saved.h5")
+    for name in ("streamed.h5", "saved.h5"):
+        whole = (tmp_path / name).read_bytes()
+        for place in random.Random(1).sample(range(len(whole) - 16), 50):
+            path = tmp_path / f"{place}-{name}"
+            path.write_bytes(whole[:place] + bytes([whole[place] ^ 1]) + whole[place + 1 :])
+            with pytest.raises(cosim.InputError, match="damaged"):
+                cosim.open_results(path)
+
+
+def test_a_file_that_its_owner_has_annotated_still_opens(tmp_path):
+    cosim.run({"time": {"start": "2023-01-01", "duration": "2h"}}, tmp_path / "out.h5")
+    set_attribute(tmp_path / "out.h5", "remark", "checked")
+    assert cosim.open_results(tmp_path / "out.h5").summary["steps"] == 2
 
 
 def set_attribute(path, name, value):

@@ -10,9 +10,10 @@ import pandapower.networks
 import pandas as pd
 from table import Timed
 
-from cosim import Results, Simulation
+from cosim import Results
 from cosim.arrays import Floats
 from cosim.scenario.expansion import expanded
+from cosim.simulation import InnerSimulation
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Solved(Timed):
     vm_pu: Floats  # [step, bus]
 
 
-def replay(simulation: Simulation, results: Results, leaving_out: Iterable[str] = ()) -> PowerFlows:
+def replay(simulation: InnerSimulation, results: Results, leaving_out: Iterable[str] = ()) -> PowerFlows:
     """A run on one of pandapower's cases, with the powers that its devices settled on as given."""
     net = getattr(pandapower.networks, str(simulation.scenario.network.case))()
     profile, components = simulation.series["network.load_profile"], expanded(simulation.scenario).components

@@ -20,11 +20,11 @@ from cosim.results.run_file import open_results, runs_in, write_results
 from cosim.results.study_file import read_json, reading, write_json, write_table
 from cosim.results.wording import change_percent, is_known
 from cosim.scenario.expect import Expectation
-from cosim.scenario.loading import load_with_origins
+from cosim.scenario.loading import Source, load_with_origins
 from cosim.scenario.origins import Origins
 from cosim.scenario.schema import Scenario
 from cosim.scenario.slips import likely_slips
-from cosim.simulation import Simulation, Source
+from cosim.simulation import InnerSimulation
 from cosim.studies.progress import Progress
 
 _KIND = "compare"
@@ -116,7 +116,7 @@ def compare_cases(cases: Sequence[Case], output: str | os.PathLike[str] | None, 
             results, broken = case.source, list(case.broken)
             if isinstance(results, Scenario):
                 with _blaming(case):
-                    simulation = Simulation(results, record=[] if file is None else None, inputs=inputs)
+                    simulation = InnerSimulation(results, record=[] if file is None else None, inputs=inputs)
                     slips |= {slip: case.name for slip in _slips(case, simulation) if slip not in slips}
                     results, inputs = simulation.run(), simulation.inputs
                     broken += _broken(simulation.scenario.expect, results, may_lack_keys=case.variant is not None)
@@ -178,7 +178,7 @@ def _varied(case: Case, base: Scenario, variant: str) -> Case:
     )
 
 
-def _slips(case: Case, simulation: Simulation) -> list[Fault]:
+def _slips(case: Case, simulation: InnerSimulation) -> list[Fault]:
     """The base case speaks for the series that a variant leaves alone, and may well not use."""
     slips = [slip for slip in likely_slips(simulation) if case.has_own_series or not slip.field.startswith("series.")]
     return case.origins.located(slips)

@@ -25,7 +25,7 @@ from cosim.spec import Scaled, Spec
 from cosim.timeline import HOUR_S
 
 if TYPE_CHECKING:
-    from cosim.simulation import Simulation
+    from cosim.simulation import InnerSimulation
 
 _RATINGS = {roles.SOURCE: "rated_kw", roles.STORAGE: "power_kw", roles.GENERATOR: "p_max_kw"}
 _UNITS_REMEDY = "Check W, kW and MW"
@@ -38,12 +38,12 @@ _BATTERY_HOURS = (0.02, 300)
 _NIGHT_SHARE = 0.02  # of the mean output of the day's best hour
 
 
-def likely_slips(simulation: "Simulation") -> list[Fault]:
+def likely_slips(simulation: "InnerSimulation") -> list[Fault]:
     return list(dict.fromkeys(_Slips(simulation).all()))
 
 
 class _Slips:
-    def __init__(self, simulation: "Simulation") -> None:
+    def __init__(self, simulation: "InnerSimulation") -> None:
         self._scenario, self._inputs, self._fed = expanded(simulation.scenario), simulation.inputs, simulation.series
         self._components = {name: device for name, device in self._scenario.components.items() if device.in_service}
 

@@ -8,7 +8,7 @@ from cosim.engine.inputs import Inputs
 from cosim.errors import InputError
 from cosim.results.expectations import Verdict, judge, judge_summary
 from cosim.scenario.schema import Scenario
-from cosim.simulation import Simulation
+from cosim.simulation import InnerSimulation
 from cosim.studies.year_model import Outcome, YearModel
 
 
@@ -19,7 +19,7 @@ class FullYear(YearModel):
         self._inputs = inputs
 
     def evaluate(self, scenario: Scenario) -> Outcome:
-        results = Simulation(scenario, record=[], threads=1, inputs=self._inputs).run()
+        results = InnerSimulation(scenario, record=[], threads=1, inputs=self._inputs).run()
         if failed := results.summary["failed_steps"]:
             # Totals that leave steps out would flatter the design, so none are given.
             first = self._inputs.timeline.label(int(results.values("network.status").nonzero()[0][0]))

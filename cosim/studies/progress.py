@@ -1,4 +1,4 @@
-"""A study's progress and the time left, on standard error when that is a terminal."""
+"""Progress and the time left, on standard error when that is a terminal."""
 
 import sys
 from typing import TYPE_CHECKING, Self
@@ -32,6 +32,11 @@ class Progress:
         if self._bar:
             for task in self._bar.task_ids:
                 self._bar.advance(task, count)
+
+    def reach(self, done: int) -> None:
+        if self._bar:
+            for task in self._bar.task_ids:
+                self._bar.update(task, completed=done)
 
 
 def _bar() -> "rich.progress.Progress":

@@ -5,6 +5,7 @@ import pytest
 from builders import FEEDER, Droop, battery, run, scenario, schedule
 
 import cosim
+from cosim.engine.fields import reads_each, writes_each
 
 BESS = {"bess": battery(energy_kwh=10000)}
 
@@ -186,8 +187,8 @@ def test_one_rule_shares_its_request_among_batteries_by_their_room():
 
 def test_a_python_rule_can_read_and_write_each_of_its_targets():
     class Level(cosim.Controller):
-        soc = cosim.reads_each("{target}.soc")
-        request_kw = cosim.writes_each("{target}.request_kw")
+        soc = reads_each("{target}.soc")
+        request_kw = writes_each("{target}.request_kw")
 
         def control(self, clock):
             self.request_kw = 100 * (self.soc.mean() - self.soc)
@@ -283,6 +284,7 @@ def test_misspellings_are_caught_before_the_run():
 def test_an_edit_to_a_helper_or_a_constant_is_compiled_anew(tmp_path):
     source = """
 import cosim
+from cosim.engine.fields import reads_each, writes_each
 SIZE = {size}
 
 @cosim.compiled

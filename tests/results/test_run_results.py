@@ -11,6 +11,7 @@ from networks import random_net
 
 import cosim
 from cosim.engine.sample import Sample
+from cosim.simulation import InnerSimulation
 
 
 @pytest.fixture(scope="module")
@@ -99,7 +100,7 @@ def test_a_failed_run_leaves_the_earlier_file(tmp_path):
 def test_a_sample_weights_totals_and_leaves_the_state_alone():
     whole = random_scenario(0)
     full = cosim.run(whole)
-    sampled = cosim.Simulation(whole, sample=Sample(np.arange(24), np.repeat([0.0, 3.0], 12))).run()
+    sampled = InnerSimulation(whole, sample=Sample(np.arange(24), np.repeat([0.0, 3.0], 12))).run()
     assert sampled["bess.soc"].equals(full["bess.soc"].iloc[:24])
     assert sampled.summary["loss_kwh"] == pytest.approx(3 * full["network.loss_kw"].iloc[12:24].sum())
     assert sampled.summary["vm_min_pu"] == pytest.approx(full["network.vm_min_pu"].iloc[12:24].min())

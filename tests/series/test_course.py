@@ -6,6 +6,7 @@ from builders import run
 
 import cosim
 from cosim.series import course
+from cosim.simulation import InnerSimulation
 
 
 @pytest.fixture
@@ -19,7 +20,7 @@ def test_a_run_in_pieces_equals_one_on_whole_arrays(monkeypatch):
     monkeypatch.setattr("cosim.engine.plant._NUMBERS_IN_A_CHUNK", 1)
     whole = cosim.run(scenario)
     monkeypatch.setattr(course, "LONG_RUN_STEPS", 100)
-    simulation = cosim.Simulation(scenario)
+    simulation = InnerSimulation(scenario)
     assert isinstance(simulation.inputs.values("demand"), course.Course)
     in_pieces = simulation.run()
     assert in_pieces.summary == whole.summary

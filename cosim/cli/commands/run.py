@@ -1,6 +1,5 @@
 """`cosim run`."""
 
-from collections.abc import Callable
 from typing import Annotated
 
 import typer
@@ -8,7 +7,6 @@ import typer
 from cosim.cli.options import AsJson, Output, Settings, Source, load_scenario, output_path, print_warnings
 from cosim.cli.printing import print_alarm, print_json, print_text
 from cosim.cli.reporting import Report, write_report
-from cosim.studies.progress import Progress
 
 Verify = Annotated[
     int, typer.Option(metavar="N", min=0, help="Solve N steps again with pandapower, and show the largest difference.")
@@ -37,15 +35,13 @@ def command(
     from cosim.cli.run_view import alarms, print_summary, print_verdicts
     from cosim.results.expectations import judge
     from cosim.scenario.slips import likely_slips
-    from cosim.simulation import Simulation
+    from cosim.simulation import InnerSimulation
 
     scenario, name = load_scenario(source, settings)
     path = output_path(output, name)
-    simulation = Simulation(scenario)
+    simulation = InnerSimulation(scenario)
     print_warnings(likely_slips(simulation))
-    with Progress(enabled=True) as bar:
-        bar.begin("Steps", simulation.steps)
-        results = simulation.run(path, verify=verify, resume=resume, progress=_advancing(bar))
+    results = simulation.run(path, verify=verify, resume=resume, progress=True)
     verdicts = judge(scenario.expect, results)
     if as_json:
         print_json(results.summary)
@@ -59,14 +55,3 @@ def command(
         write_report(path)
     if not all(verdict.holds for verdict in verdicts):
         raise typer.Exit(1)
-
-
-def _advancing(bar: Progress) -> Callable[[int, int], None]:
-    shown = 0
-
-    def advance(done: int, total: int) -> None:
-        nonlocal shown
-        bar.advance(done - shown)
-        shown = done
-
-    return advance

@@ -39,13 +39,13 @@ def command(
     """
     from cosim.cli.schedule_view import print_judgement, print_runs
     from cosim.studies.commitment.solver import InfeasibleError
-    from cosim.studies.scheduling import schedule
+    from cosim.studies.scheduling.study import schedule_with
 
     scenario, name = load_scenario(source, settings, variant)
     path, plan_path = output_path(output, name), plan and output_path(plan, f"{name}-plan", ".csv")
     inputs = _read_with_warnings(scenario)
     try:
-        result = schedule(scenario, path, inputs=inputs, progress=True)
+        result = schedule_with(scenario, inputs, path, progress=True)
     except InfeasibleError as error:
         print_alarm(str(error))
         if as_json:
@@ -67,9 +67,9 @@ def command(
 
 def _read_with_warnings(scenario: "Scenario") -> "Inputs":
     from cosim.scenario.slips import likely_slips
-    from cosim.simulation import Simulation
+    from cosim.simulation import InnerSimulation
 
     # With the section, a battery that no rule drives is no slip.
-    simulation = Simulation(scenario if scenario.schedule else scenario.override({"schedule": {}}))
+    simulation = InnerSimulation(scenario if scenario.schedule else scenario.override({"schedule": {}}))
     print_warnings(likely_slips(simulation))
     return simulation.inputs

@@ -33,9 +33,9 @@ def command(
     from cosim.cli.sizing_view import print_sizing
     from cosim.engine.inputs import Inputs
     from cosim.studies.pool import keep_freed_memory
-    from cosim.studies.sizing import size
     from cosim.studies.sizing.checks import slips_of_study
     from cosim.studies.sizing.journal import unfinished_path
+    from cosim.studies.sizing.study import size_with
 
     keep_freed_memory()
     scenario, name = load_scenario(source, settings, variant)
@@ -43,7 +43,7 @@ def command(
     if scenario.size:
         print_warnings(slips_of_study(scenario, inputs, scenario.size))
     try:
-        result = size(scenario, path, inputs=inputs, workers=workers, scheduler=scheduler, resume=resume, progress=True)
+        result = size_with(scenario, inputs, path, workers=workers, scheduler=scheduler, resume=resume, progress=True)
     except (KeyboardInterrupt, SimulationError):
         if unfinished_path(path).exists():
             print_warning(f"The candidates so far are in {unfinished_path(path)}. Add --resume to go on from them.")

@@ -35,12 +35,12 @@ def command(
     """
     from cosim.cli.validation_view import print_validation
     from cosim.scenario.slips import likely_slips
-    from cosim.simulation import Simulation
+    from cosim.simulation import InnerSimulation
     from cosim.studies.validation import validate
 
     scenario, name = load_scenario(source, settings, variant)
     path = output_path(output, name)
-    print_warnings(likely_slips(Simulation(scenario)))
+    print_warnings(likely_slips(InnerSimulation(scenario)))
     result = validate(
         scenario, path, reference=reference, smallest=smallest, sizes=not no_size, workers=workers, progress=True
     )

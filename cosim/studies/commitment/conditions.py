@@ -11,7 +11,7 @@ from cosim.engine import roles
 from cosim.engine.inputs import Inputs
 from cosim.scenario.expansion import expanded
 from cosim.scenario.schema import Scenario
-from cosim.simulation import Simulation
+from cosim.simulation import InnerSimulation
 from cosim.spec import Scaled
 
 
@@ -82,7 +82,7 @@ def conditions_of(scenario: Scenario, inputs: Inputs) -> Conditions:
     grid = next(name for name, device in bare.components.items() if device.role == roles.GRID)
     totals = ["network.demand_kw", "network.own_generation_kw", f"{grid}.price_per_kwh", f"{grid}.export_price_per_kwh"]
     record = [*totals, *sources.values(), *loads.values()]
-    results = Simulation(bare, record=record, threads=1, inputs=inputs).run()
+    results = InnerSimulation(bare, record=record, threads=1, inputs=inputs).run()
     values = {signal: np.array(results.values(signal), dtype=float) for signal in record}
     demand, own, price, export_price = (values[signal] for signal in totals)
     available, load = ({name: values[signal] for name, signal in group.items()} for group in (sources, loads))

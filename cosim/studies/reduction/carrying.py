@@ -17,7 +17,7 @@ from cosim.arrays import Floats
 from cosim.engine.roles import Storage
 from cosim.engine.sample import Sample
 from cosim.results.results import Results
-from cosim.simulation import Simulation
+from cosim.simulation import InnerSimulation
 from cosim.studies.reduction.days import Days
 
 HARMLESS_DRIFT = 0.03  # as a share of the energy that passes through storage
@@ -46,7 +46,7 @@ class Pass(NamedTuple):
 
 
 def carry_storage(
-    prepare: Callable[[Sample], Simulation], days: Days, sample: Sample, stores: Mapping[str, Storage]
+    prepare: Callable[[Sample], InnerSimulation], days: Days, sample: Sample, stores: Mapping[str, Storage]
 ) -> Pass:
     simulation = prepare(sample)
     done = _run(simulation, sample, stores, {name: store.soc_initial for name, store in stores.items()}, 1)
@@ -66,7 +66,7 @@ def carry_storage(
 
 
 def _run(
-    simulation: Simulation, sample: Sample, stores: Mapping[str, Storage], start: Mapping[str, float], number: int
+    simulation: InnerSimulation, sample: Sample, stores: Mapping[str, Storage], start: Mapping[str, float], number: int
 ) -> Pass:
     simulation.reset()
     for name, soc in start.items():

@@ -13,7 +13,7 @@ from cosim.results.expectations import judge
 from cosim.scenario.expansion import expanded
 from cosim.scenario.expect import Expectation
 from cosim.scenario.schema import Scenario
-from cosim.simulation import Simulation
+from cosim.simulation import InnerSimulation
 from cosim.studies.billing import demand_charge_per_kw
 from cosim.studies.reduction.carrying import Pass, carry_storage
 from cosim.studies.reduction.days import Days, Margins
@@ -65,8 +65,8 @@ class DayModel(ReducedModel):
         expect = [rule for rule in scenario.expect if rule.signal and not _counts_steps(rule)]
         run = scenario.model_copy(update={"expect": expect} | ({} if self.days.are_real else {"events": []}))
 
-        def simulation(sample: Sample) -> Simulation:
-            return Simulation(run, record=record, threads=1, inputs=self._inputs, sample=sample)
+        def simulation(sample: Sample) -> InnerSimulation:
+            return InnerSimulation(run, record=record, threads=1, inputs=self._inputs, sample=sample)
 
         if (margins := self._margins(whole)) not in self._samples:
             self._samples[margins] = self.days.sample(margins)
@@ -95,7 +95,7 @@ class DayModel(ReducedModel):
         return Margins(self._warm_up_days if has_state or stores else 0, ahead, max(ahead, int(wears)))
 
     def _demand_charged(
-        self, whole: Scenario, done: Pass, prepare: Callable[[Sample], Simulation], stores: Collection[Storage]
+        self, whole: Scenario, done: Pass, prepare: Callable[[Sample], InnerSimulation], stores: Collection[Storage]
     ) -> dict[str, float]:
         """A month's peak is no weighted sum, so the days that are likely to set it are run too."""
         summary = dict(done.results.summary)

@@ -21,7 +21,7 @@ from cosim.scenario.network import NetworkSpec
 from cosim.scenario.plain import type_name
 from cosim.scenario.reduce import Count
 from cosim.scenario.schema import Scenario
-from cosim.simulation import Simulation
+from cosim.simulation import InnerSimulation
 from cosim.spec import Spec
 
 Clustered = Mapping[str, tuple[Floats, Count]]  # by key: the values to cluster, and into how many
@@ -77,7 +77,7 @@ class Drivers:
             changes["network"] = self.scenario.network.model_copy(update={"on_failure": "continue", "solver": "fast"})
         signals = [f"{name}.{key}" for name in names for key in ("p_kw", "q_kvar")]
         bare = _without_rules(self.scenario.model_copy(update=changes))
-        values = Simulation(bare, record=signals, threads=1, inputs=self.inputs).run().values
+        values = InnerSimulation(bare, record=signals, threads=1, inputs=self.inputs).run().values
         return {name: np.nan_to_num(values(f"{name}.p_kw") + 1j * values(f"{name}.q_kvar")) for name in sorted(names)}
 
     @cached_property

@@ -17,7 +17,7 @@ from cosim.scenario.expansion import expanded
 from cosim.scenario.reduce import Markov
 from cosim.scenario.schedule import Planning
 from cosim.scenario.schema import Scenario
-from cosim.simulation import Simulation
+from cosim.simulation import InnerSimulation
 from cosim.studies.billing import demand_charge_per_kw
 from cosim.studies.reduction.drivers import Clustered, Drivers, named, steps_ahead, stores_of
 from cosim.studies.reduction.energy_balance import balanced_powers
@@ -98,9 +98,11 @@ class MarkovModel(ReducedModel):
         counts = {key: clusters.count for key, clusters in self.states.levels.items()}
         return {key: max(round(count * most / max(counts.values())), 1) for key, count in counts.items()}
 
-    def _simulation(self, scenario: Scenario, record: Sequence[str], known: Mapping[str, Floats]) -> Simulation:
+    def _simulation(self, scenario: Scenario, record: Sequence[str], known: Mapping[str, Floats]) -> InnerSimulation:
         sample = self.states.sample(known)
-        return Simulation(_timeless(scenario), record=record, threads=1, inputs=self._drivers.inputs, sample=sample)
+        return InnerSimulation(
+            _timeless(scenario), record=record, threads=1, inputs=self._drivers.inputs, sample=sample
+        )
 
     def _wishes(self, whole: Scenario) -> dict[str, Floats]:
         """What the rules ask of each battery in each state when it is half full, within its power."""

@@ -9,7 +9,7 @@ import pandas as pd
 from cosim.scenario.expansion import expanded
 from cosim.scenario.schema import Scenario
 from cosim.scenario.size import Range
-from cosim.simulation import Simulation
+from cosim.simulation import InnerSimulation
 from cosim.studies.reduction.drivers import stores_of
 from cosim.studies.reduction.markov_model import MarkovModel, scheduled, working_stores
 from cosim.studies.reduction.reduced_model import unsolved
@@ -41,7 +41,9 @@ class SizingMarkovModel(MarkovModel):
         powers_kw = self._dispatch(whole)
         outcome = self._with_powers(whole, powers_kw, ()).outcome
         plans = {name: pd.Series(kw[self.states.of_step], self._blank.index) for name, kw in powers_kw.items()}
-        replay = Simulation(scheduled(whole, plans), record=[], threads=1, inputs=self._drivers.inputs).run().summary
+        replay = (
+            InnerSimulation(scheduled(whole, plans), record=[], threads=1, inputs=self._drivers.inputs).run().summary
+        )
         if unsolved(replay):
             return outcome
         figures = {f"replay_{key}": replay[key] for key in _REPLAYED if key in replay}

@@ -17,7 +17,7 @@ from cosim.scenario.expansion import expanded
 from cosim.scenario.schedule import Planning, ScheduleSpec
 from cosim.scenario.schema import Scenario
 from cosim.scenario.series import SeriesSpec
-from cosim.simulation import Simulation
+from cosim.simulation import InnerSimulation
 from cosim.studies.progress import Progress
 from cosim.studies.scheduling import rules
 from cosim.studies.scheduling.dispatch import Dispatch
@@ -97,7 +97,7 @@ def _rolled(scenario: Scenario, inputs: Inputs, planner: Planner, options: Plann
     network = idle.network.model_copy(update={"solver": "fast"})
     rolling = idle.model_copy(update={"controllers": controllers, "network": network})
     try:
-        results = Simulation(rolling, record=[f"{name}.soc" for name in batteries], inputs=inputs).run()
+        results = InnerSimulation(rolling, record=[f"{name}.soc" for name in batteries], inputs=inputs).run()
     except DeviceError as error:  # the rule is ours, and its name would mean nothing to the user
         if isinstance(error.__cause__, SolverError):
             raise error.__cause__ from None

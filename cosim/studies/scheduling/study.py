@@ -11,9 +11,9 @@ from cosim.engine.inputs import Inputs
 from cosim.errors import Fault, InputError
 from cosim.results.expectations import judge
 from cosim.results.results import Results
-from cosim.scenario.loading import load
+from cosim.scenario.loading import Source, load
 from cosim.scenario.schema import Scenario
-from cosim.simulation import Simulation, Source
+from cosim.simulation import InnerSimulation
 from cosim.studies.progress import Progress
 from cosim.studies.scheduling.dispatch import Dispatch
 from cosim.studies.scheduling.irradiance import under_each_sky
@@ -32,19 +32,19 @@ _LIMITS = {
 }
 
 
-def schedule(
-    scenario: Source,
-    output: str | os.PathLike[str] | None = None,
-    *,
-    inputs: Inputs | None = None,
-    progress: bool = False,
-) -> Schedule:
+def schedule(scenario: Source, output: str | os.PathLike[str] | None = None, *, progress: bool = False) -> Schedule:
     """Optimise the dispatch of storage, or with a `commitment` section that of the generators too, and replay it.
 
     With no `output` the results stay in memory.
     """
     scenario = scenario if isinstance(scenario, Scenario) else load(scenario)
-    inputs = inputs.serving(scenario) if inputs else Inputs(scenario)
+    return schedule_with(scenario, Inputs(scenario), output, progress)
+
+
+def schedule_with(
+    scenario: Scenario, inputs: Inputs, output: str | os.PathLike[str] | None, progress: bool
+) -> Schedule:
+    """The same, with the scenario's inputs already read."""
     with Progress(progress) as bar:
         result = _commit(scenario, inputs) if scenario.commitment else _plan_storage(scenario, inputs, bar)
     result = replace(result, notes=[*result.notes, *_notes_on_failed_runs(result)])
@@ -64,7 +64,7 @@ def _commit(scenario: Scenario, inputs: Inputs) -> Schedule:
 
 def _plan_storage(scenario: Scenario, inputs: Inputs, progress: Progress) -> Schedule:
     # The scenario's own faults come first, and at their own places.
-    Simulation(scenario.model_copy(update={"expect": []}), inputs=inputs)
+    InnerSimulation(scenario.model_copy(update={"expect": []}), inputs=inputs)
     keep_limits = options_of(scenario)[0].keep_limits
     passes = [(_replayed(d, inputs, keep_limits), d) for d in dispatches(scenario, inputs, progress)]
     result, dispatch = min(passes, key=lambda pair: _rank(pair[0], keep_limits))
@@ -123,10 +123,10 @@ def _beside(scenario: Scenario, inputs: Inputs, objective: str) -> Results:
 
 
 def _run(scenario: Scenario, inputs: Inputs, objective: str) -> Results:
-    results = Simulation(scenario, inputs=inputs).run()
+    results = InnerSimulation(scenario, inputs=inputs).run()
     if objective == "expected_loss_kwh":
         loss_kw = [
-            weight * Simulation(sky, record=["network.loss_kw"], inputs=inputs).run().values("network.loss_kw")
+            weight * InnerSimulation(sky, record=["network.loss_kw"], inputs=inputs).run().values("network.loss_kw")
             for sky, weight in under_each_sky(scenario, inputs)
         ]
         results.summary[objective] = float(np.nansum(loss_kw)) * inputs.timeline.step_h

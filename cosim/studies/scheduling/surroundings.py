@@ -19,7 +19,7 @@ from cosim.results.results import Results
 from cosim.scenario.expansion import expanded
 from cosim.scenario.plain import to_plain
 from cosim.scenario.schema import Scenario
-from cosim.simulation import Simulation
+from cosim.simulation import InnerSimulation
 from cosim.studies.scheduling.irradiance import under_each_sky
 from cosim.studies.scheduling.rules import without_rules
 
@@ -147,7 +147,7 @@ def _observe(whole: Scenario, inputs: Inputs, sample: Sample | None, batteries: 
         *(f"grid.{key}" for key in _GRID_KEYS),
         *(f"{n}.online" for n in present),
     ]
-    results = Simulation(whole, record=record, threads=1, inputs=inputs, sample=sample).run()
+    results = InnerSimulation(whole, record=record, threads=1, inputs=inputs, sample=sample).run()
     solved = results.values("network.status") == 0
     draws = Draws(
         np.array([*injections.bus[own.element], *(bus for _, bus, _ in powers)], np.int64),
@@ -172,7 +172,7 @@ def _settings_in_use(whole: Scenario, inputs: Inputs) -> list[str]:
     if not (whole.network.source() and (whole.events or whole.controllers)):
         return []
     one_step = Sample(np.zeros(1, np.int64), np.ones(1))
-    signals = Simulation(whole, record=["*"], threads=1, inputs=inputs, sample=one_step).run().signals
+    signals = InnerSimulation(whole, record=["*"], threads=1, inputs=inputs, sample=one_step).run().signals
     return sorted(set(signals).intersection(inputs.network.settings.name.tolist()))
 
 

@@ -8,7 +8,7 @@ from cosim.errors import Fault, InputError
 from cosim.scenario.schema import Scenario
 from cosim.scenario.size import Range, SizeSpec
 from cosim.scenario.slips import likely_slips
-from cosim.simulation import Simulation
+from cosim.simulation import InnerSimulation
 from cosim.studies.sizing.baseline import baseline_overrides
 from cosim.studies.sizing.space import Axis, Space
 from cosim.studies.year_model import Parameters
@@ -26,7 +26,7 @@ def check_study(scenario: Scenario, inputs: Inputs, spec: SizeSpec) -> None:
         faults += _shared_faults(scenario, inputs, [*points, space.diagonal(0.5)], f"size.vary.{path}")
     faults += _shared_faults(scenario, inputs, [baseline_overrides(scenario, spec)], "size.baseline")
     if faults:
-        Simulation(scenario, record=[], threads=1, inputs=inputs)  # a fault of the scenario's own is told as that
+        InnerSimulation(scenario, record=[], threads=1, inputs=inputs)  # a fault of the scenario's own is told as that
         raise InputError(*dict.fromkeys(faults))
 
 
@@ -34,7 +34,7 @@ def slips_of_study(scenario: Scenario, inputs: Inputs, spec: SizeSpec) -> list[F
     """Of a design in mid-range, since the scenario's own sizes may be placeholders. Faults are for `check_study`."""
     try:
         design = scenario.override(Space.of(spec).diagonal(0.5))
-        return likely_slips(Simulation(design, record=[], threads=1, inputs=inputs))
+        return likely_slips(InnerSimulation(design, record=[], threads=1, inputs=inputs))
     except InputError:
         return []
 
@@ -54,7 +54,7 @@ def _shared_faults(scenario: Scenario, inputs: Inputs, points: Sequence[Paramete
     for point in points:
         try:
             candidate = scenario.override(point)
-            Simulation(candidate, record=[], threads=1, inputs=inputs)
+            InnerSimulation(candidate, record=[], threads=1, inputs=inputs)
         except InputError as error:
             errors.append(error)
         else:

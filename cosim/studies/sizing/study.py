@@ -10,10 +10,9 @@ from pathlib import Path
 
 from cosim.engine.inputs import Inputs
 from cosim.errors import Fault, InputError, suggest
-from cosim.scenario.loading import load
+from cosim.scenario.loading import Source, load
 from cosim.scenario.schema import Scenario
 from cosim.scenario.size import SizeSpec
-from cosim.simulation import Source
 from cosim.spec import seconds_of
 from cosim.studies.pool import Pool
 from cosim.studies.progress import Progress
@@ -36,8 +35,6 @@ def size(
     scenario: Source,
     output: str | os.PathLike[str] | None = None,
     *,
-    inputs: Inputs | None = None,
-    model: str | YearModel | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     resume: bool = False,
@@ -45,13 +42,30 @@ def size(
 ) -> Sizing:
     """Runs the scenario's `size` section, on local processes or on the Dask cluster at `scheduler`.
 
-    `model` takes the place of `size.model`. With `output`, candidates are saved as they finish, and `resume` goes on
-    from them. The result does not depend on the workers, nor on interruptions.
+    With `output`, candidates are saved as they finish, and `resume` goes on from them. The result does not depend on
+    the workers, nor on interruptions.
     """
     scenario = scenario if isinstance(scenario, Scenario) else load(scenario)
+    return size_with(
+        scenario, Inputs(scenario), output, workers=workers, scheduler=scheduler, resume=resume, progress=progress
+    )
+
+
+def size_with(
+    scenario: Scenario,
+    inputs: Inputs,
+    output: str | os.PathLike[str] | None = None,
+    *,
+    model: str | YearModel | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    resume: bool = False,
+    progress: bool = False,
+) -> Sizing:
+    """The same, with inputs that have been read. `model` takes the place of `size.model`."""
     spec = _spec_of(scenario, model)
     scenario = scenario.model_copy(update={"size": spec})
-    inputs = inputs.serving(scenario) if inputs else Inputs(scenario)
+    inputs = inputs.serving(scenario)
     check_study(scenario, inputs, spec)
     journal = Journal(scenario, inputs, spec.objectives, None if output is None else Path(output))
     if resume:

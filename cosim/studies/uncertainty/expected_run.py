@@ -5,7 +5,7 @@ import numpy as np
 from cosim.engine.inputs import Inputs
 from cosim.scenario.schema import Scenario
 from cosim.scenario.uncertainty import MonteCarlo, PointEstimate
-from cosim.simulation import Simulation
+from cosim.simulation import InnerSimulation
 from cosim.studies.uncertainty.distributions import is_fitted
 from cosim.studies.uncertainty.series import profiles_of, under
 from cosim.studies.year_model import Outcome, YearModel
@@ -33,7 +33,7 @@ class ExpectedRun(YearModel):
         summaries, voltages = [], np.zeros(())
         for index, weight in enumerate(profiles.weights):
             variant, its_inputs = under(profiles, index, scenario, inputs)
-            results = Simulation(variant, record=record, threads=1, inputs=its_inputs).run()
+            results = InnerSimulation(variant, record=record, threads=1, inputs=its_inputs).run()
             if failed := results.summary["failed_steps"]:
                 return Outcome(reason=f"{failed} steps could not be solved under profile {index}.")
             summaries.append(results.summary)

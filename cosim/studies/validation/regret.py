@@ -10,10 +10,11 @@ from cosim.scenario.size import Range, SizeSpec
 from cosim.scenario.tolerance import REGRET
 from cosim.studies.full_year import judged
 from cosim.studies.reduction.reduced_model import broken_limits
-from cosim.studies.sizing import Candidate, size
+from cosim.studies.sizing import Candidate
 from cosim.studies.sizing.evaluation import changes_inputs
 from cosim.studies.sizing.result import ranked
 from cosim.studies.sizing.space import key_of
+from cosim.studies.sizing.study import size_with
 from cosim.studies.validation.result import Pick
 from cosim.studies.year_model import Outcome, Parameters, YearModel, build_model
 
@@ -34,7 +35,7 @@ def regrets(
     study = scenario.model_copy(update={"size": spec})
     rebuilds = spec and any(map(changes_inputs, [*spec.vary, *(spec.baseline or ())]))
     sizings = {
-        name: size(study, inputs=inputs, model=name if rebuilds else model, workers=workers, progress=progress)
+        name: size_with(study, inputs, model=name if rebuilds else model, workers=workers, progress=progress)
         for name, model in models.items()
     }
     picks = {name: sizing.picked for name, sizing in sizings.items()}

@@ -13,13 +13,13 @@ from cosim.engine.inputs import Inputs
 from cosim.errors import Fault, InputError, SolverError, suggest
 from cosim.scenario.commitment import DayByDay
 from cosim.scenario.expansion import expanded
-from cosim.scenario.loading import load
+from cosim.scenario.loading import Source, load
 from cosim.scenario.reduce import CombinedDays, Markov, TypicalDays
 from cosim.scenario.schema import Scenario
 from cosim.scenario.size import FULL_YEAR
 from cosim.scenario.tolerance import REGRET
 from cosim.scenario.uncertainty import PointEstimate
-from cosim.simulation import Simulation, Source
+from cosim.simulation import InnerSimulation
 from cosim.studies.progress import Progress
 from cosim.studies.reduction.carrying import HARMLESS_DRIFT
 from cosim.studies.reduction.reduced_model import ReducedModel
@@ -131,7 +131,7 @@ def _scores(
     bar.begin("Models", len(built))
     for name, (model, build_seconds) in built.items():
         if name == FULL_YEAR:
-            Simulation(scenario, record=[], threads=1, inputs=inputs).step()  # so that loading code is not timed
+            InnerSimulation(scenario, record=[], threads=1, inputs=inputs).step()  # so that loading code is not timed
             trace, seconds = _timed(trace_full_year, scenario, inputs)
         else:
             trace, seconds = _timed(trace_model, model, scenario)

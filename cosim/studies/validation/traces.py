@@ -8,7 +8,7 @@ from cosim.arrays import Floats
 from cosim.engine.inputs import Inputs
 from cosim.errors import SimulationError
 from cosim.scenario.schema import Scenario
-from cosim.simulation import Simulation
+from cosim.simulation import InnerSimulation
 from cosim.studies.reduction.reduced_model import ReducedModel, Trace, unsolved
 from cosim.studies.year_model import Outcome, YearModel
 
@@ -18,7 +18,7 @@ DURATION_SHARES = np.linspace(0, 1, 501)
 
 def trace_full_year(scenario: Scenario, inputs: Inputs) -> Trace:
     plain = scenario.model_copy(update={"expect": []})
-    results = Simulation(plain, record=_SIGNALS, threads=1, inputs=inputs).run()
+    results = InnerSimulation(plain, record=_SIGNALS, threads=1, inputs=inputs).run()
     if failure := unsolved(results.summary):
         return Trace(failure)
     signals = {name: results.values(name) for name in _SIGNALS}

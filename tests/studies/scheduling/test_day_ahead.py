@@ -2,12 +2,14 @@
 
 import numpy as np
 import pytest
+from builders import after_each_chunk
 from schedule_cases import STAGES, feeder, site
 
 import cosim
 from cosim.engine.inputs import Inputs
 from cosim.engine.sample import Sample
 from cosim.errors import InputError
+from cosim.simulation import InnerSimulation
 from cosim.studies.scheduling import conic, schedule
 
 HOURS = np.arange(24)
@@ -51,13 +53,13 @@ def test_after_an_unforeseen_outage_it_returns_to_its_end_state():
 def test_sampled_days_are_planned_as_in_the_whole_run():
     scenario = controlled(site(DAYS), objective="fuzzy")
     steps = np.concatenate([48 + HOURS, 48 + HOURS, HOURS])
-    sampled = cosim.Simulation(scenario, sample=Sample(steps, np.ones(72))).run()
+    sampled = InnerSimulation(scenario, sample=Sample(steps, np.ones(72))).run()
     assert sampled.values("bess.p_kw") == pytest.approx(cosim.run(scenario).values("bess.p_kw")[steps], abs=0.02)
 
 
 def test_it_plans_for_a_samples_own_inputs():
     sample = Sample(HOURS, np.full(24, 3.0), lambda name, values: values.reshape(3, 24).mean(axis=0))
-    sampled = cosim.Simulation(controlled(site(DAYS)), sample=sample).run().summary
+    sampled = InnerSimulation(controlled(site(DAYS)), sample=sample).run().summary
     mean_day = cosim.run(controlled(site(DAYS.reshape(3, 24).mean(axis=0)))).summary
     assert sampled["peak_import_kw"] == pytest.approx(mean_day["peak_import_kw"])
 
@@ -69,7 +71,7 @@ def test_a_fuzzy_plan_without_limits_is_solved_once_for_all_buses(monkeypatch):
 
     def summary(changes, inputs=inputs):
         solved.clear()
-        return cosim.Simulation(scenario.override(changes), inputs=inputs).run().summary
+        return InnerSimulation(scenario.override(changes), inputs=inputs).run().summary
 
     first = summary({})
     assert summary({"components.b17.bus": 3})["plan.satisfaction"] == first["plan.satisfaction"]
@@ -96,11 +98,11 @@ def test_an_interrupted_run_resumes_to_the_same_numbers(tmp_path, monkeypatch):
     monkeypatch.setattr("cosim.engine.plant._NUMBERS_IN_A_CHUNK", 1)  # so that the first chunk ends within a day
     scenario = controlled(site(np.tile(DAYS, 4), 0.2, grid={"demand_charge_per_kw": 20}))
 
-    def interrupt(done, total):
+    def interrupt(done):
         raise KeyboardInterrupt
 
-    with pytest.raises(KeyboardInterrupt):
-        cosim.run(scenario, tmp_path / "run.h5", progress=interrupt)
+    with pytest.raises(KeyboardInterrupt), after_each_chunk(interrupt):
+        cosim.run(scenario, tmp_path / "run.h5")
     assert cosim.run(scenario, tmp_path / "run.h5", resume=True).summary == cosim.run(scenario).summary
 
 
@@ -124,4 +126,4 @@ def test_the_peak_of_a_warm_up_day_is_not_taken_as_paid_for():
     load_kw[[12, 36]] = 100
     scenario = controlled(site(load_kw, 0.2, grid={"demand_charge_per_kw": 20}))
     second_day = Sample(np.arange(48), np.repeat([0.0, 2.0], 24))
-    assert cosim.Simulation(scenario, sample=second_day).run().summary["peak_import_kw"] == pytest.approx(75, abs=1e-4)
+    assert InnerSimulation(scenario, sample=second_day).run().summary["peak_import_kw"] == pytest.approx(75, abs=1e-4)

@@ -14,6 +14,7 @@ import cosim
 from cosim.cli import main
 from cosim.engine.inputs import Inputs
 from cosim.errors import InputError
+from cosim.simulation import InnerSimulation
 from cosim.studies.progress import Progress
 from cosim.studies.scheduling import schedule
 from cosim.studies.scheduling.irradiance import beta_quadrature
@@ -266,7 +267,7 @@ def test_the_expected_loss_is_the_mean_over_the_irradiance():
     summary = schedule(noon.override({"schedule.expected_loss": True})).summary
     total = 0.663 * 0.337 / 0.162**2 - 1
     sun = stats.beta(0.663 * total, 0.337 * total).ppf((np.arange(2000) + 0.5) / 2000)
-    demand = cosim.Simulation(noon).series["network.load_profile"][0]
+    demand = InnerSimulation(noon).series["network.load_profile"][0]
     series = {"sun": {"values": sun}, "sun_deviation": {"values": 0 * sun}, "demand": {"values": 0 * sun + demand}}
     sampled = cosim.run(noon.override({"time.duration": "2000h", "series": series})).summary["loss_kwh"] / 2000
     assert summary["expected_loss_kwh"] == pytest.approx(sampled, abs=2e-3)

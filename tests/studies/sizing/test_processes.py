@@ -17,6 +17,7 @@ from cosim.errors import InputError
 from cosim.results import study_file
 from cosim.studies import pool
 from cosim.studies.sizing import size
+from cosim.studies.sizing.study import size_with
 
 FUSE = """
 import os, signal, time
@@ -54,7 +55,7 @@ def study(tmp_path):
 def test_dask_gives_the_same_answer_without_the_files_though_a_worker_is_killed(study):
     scenario = cosim.load(study)
     inputs = Inputs(scenario)
-    local = size(scenario, inputs=inputs, workers=1).to_dict()
+    local = size_with(scenario, inputs, workers=1).to_dict()
     for path in [*study.parent.glob("*.*")]:
         path.unlink()
     options = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": None, "protocol": "tcp"}
@@ -64,7 +65,7 @@ def test_dask_gives_the_same_answer_without_the_files_though_a_worker_is_killed(
         workers = [subprocess.Popen(command, env=os.environ | own) for own in ({"RUNS_LEFT": "1"}, {"RUN_S": "0.2"})]
         try:
             client.wait_for_workers(2, timeout=120)
-            assert size(scenario, inputs=inputs, scheduler=cluster.scheduler_address).to_dict() == local
+            assert size_with(scenario, inputs, scheduler=cluster.scheduler_address).to_dict() == local
             assert [worker.poll() for worker in workers] == [-signal.SIGKILL, None]
         finally:
             for worker in workers:

@@ -148,7 +148,7 @@ def test_a_pick_that_breaks_a_limit_in_the_real_year():
 
 
 def test_sizing_on_days_shows_both_figures():
-    result = size(sizing_study(), model="sunny", workers=1)
+    result = size(sizing_study().override({"size.model": "sunny"}), workers=1)
     assert result.picked.objective == pytest.approx(9 * 120 * 0.15)
     assert result.picked.full_year.objective == pytest.approx(9 * 120 * 0.15 + 6 * 120 * 0.3)
     assert result.best.parameters == {"components.bess.energy_kwh": 0}
