@@ -116,7 +116,12 @@ class Coupling:
         return self._following() if self._forming else []
 
     def _following(self) -> list[Op]:
-        return [Op(jit.bind(_watch, self._watch)), Op(Call(lambda clock: self.refresh()), gate=self._changed)]
+        return [Op(jit.bind(_watch, self._watch)), Op(Call(self._refresh_in_step), gate=self._changed)]
+
+    def _refresh_in_step(self, clock: Clock) -> None:
+        self.refresh()
+        if self.now and (add_offers := self.now.calls.add_offers):  # they were added up for other islands
+            add_offers.on(clock)()
 
     def transfers(self) -> tuple[Call | None, Call | None, Call | None]:
         """For a solve within the step: the draws to the trace, then its status and what is read back to the board."""

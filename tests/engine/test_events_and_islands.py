@@ -39,6 +39,19 @@ def test_an_own_load_that_feeds_in_makes_up_for_no_load_that_is_cut_off(formers)
     assert supplied == pytest.approx(summary["demand_kwh"] + summary["loss_kwh"], abs=1e-4)
 
 
+def test_an_island_that_a_rule_opens_sheds_load_in_that_very_step():
+    class Open(cosim.Controller):
+        in_service = cosim.writes("line.17.in_service")
+
+        def control(self, clock):
+            self.in_service = 0
+
+    components = {"bess": battery(bus=18, energy_kwh=1000, grid_forming=True)}
+    results = run(2, network=FEEDER, components=components, controllers={"open": Open()})
+    assert results["network.unserved_kw"].tolist() == pytest.approx([360 - 100] * 2, abs=0.1)  # less a little loss
+    assert results["bess.p_kw"].tolist() == pytest.approx([-100] * 2)
+
+
 def test_switching_to_a_tie_restores_supply_as_pandapower_has_it():
     results = run(3, network=FEEDER, events=[at(1, open="line.17"), at(2, close="line.32")])
     net = case33bw()
