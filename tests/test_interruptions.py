@@ -200,6 +200,8 @@ def test_one_changed_bit_anywhere_in_a_file_is_noticed(tmp_path):
     results.save(tmp_path / "saved.h5")
     for name in ("streamed.h5", "saved.h5"):
         whole = (tmp_path / name).read_bytes()
+        (tmp_path / f"copy-{name}").write_bytes(whole)
+        assert cosim.open_results(tmp_path / f"copy-{name}").summary["steps"] == 99
         for place in random.Random(1).sample(range(len(whole) - 16), 50):
             path = tmp_path / f"{place}-{name}"
             path.write_bytes(whole[:place] + bytes([whole[place] ^ 1]) + whole[place + 1 :])

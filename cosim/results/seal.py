@@ -4,6 +4,7 @@ HDF5 checks neither numbers nor text, and can hang on a damaged block. It cuts t
 writing, so a file that a user has edited counts as unsealed, not as damaged.
 """
 
+import os
 import zlib
 from pathlib import Path
 
@@ -23,10 +24,9 @@ def identity_of(path: Path) -> Identity:
 
 def seal(path: Path, size: int) -> None:
     """After the first `size` bytes, in place of whatever follows them."""
-    with path.open("rb+") as file:
-        file.seek(size)
+    os.truncate(path, size)
+    with path.open("ab") as file:
         file.write(_seal_of(path, size))
-        file.truncate()
     _found_whole.add(identity_of(path))
 
 

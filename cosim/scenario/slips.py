@@ -118,7 +118,8 @@ class _Slips:
             f"network.{key}": getattr(self._scenario.network, key) for key in ("load_profile", "generation_profile")
         }
         for name, device in self._components.items():
-            if getattr(device, "nominal_kw", None) != 1:  # which lets a profile in kW stand as it is
+            size_kw = getattr(device, "nominal_kw", None)
+            if not (isinstance(size_kw, float) and size_kw == 1):  # which lets a profile in kW stand as it is
                 profiles[f"components.{name}.profile"] = getattr(device, "profile", None)
         for field, profile in profiles.items():
             if profile is not None and (peak := float(self._inputs.values(profile, "pu").max())) > _HIGHEST_PU:

@@ -311,5 +311,5 @@ def test_a_note_says_when_the_totals_of_a_run_beside_the_plan_leave_steps_out():
     collapsing = {"rule": {"type": "schedule", "target": "b17", "p_kw": 20_000}}
     scenario = feeder([0.5, 0.5], power_kw=20_000, energy_kwh=1e6) | {"controllers": collapsing}
     result = schedule(scenario | {"network": scenario["network"] | {"on_failure": "continue"}})
-    assert result.own_rules.summary["loss_kwh"] < result.summary["loss_kwh"]
+    assert np.isnan(result.own_rules.summary["loss_kwh"])
     assert [note[:18] for note in result.notes] == ["2 steps of the run"]

@@ -5,18 +5,21 @@ import xarray
 from sizing_cases import BEST, ENERGY, POWER, arbitrage, arbitrage_data, daily_cost
 
 import cosim
+from cosim.engine.inputs import Inputs
 from cosim.errors import InputError
 from cosim.results import study_file
 from cosim.studies.full_year import FullYear
 from cosim.studies.sizing import size
 from cosim.studies.sizing.space import key_of
+from cosim.studies.sizing.study import size_with
 from cosim.studies.year_model import Outcome, YearModel
 
 BUS, DIESEL = "components.bess.bus", "components.diesel.p_max_kw"
 
 
 def sized(changes=None, *output, **options):
-    return size(arbitrage(changes), *output, **{"workers": 1, **options})
+    scenario = arbitrage(changes)
+    return size_with(scenario, Inputs(scenario), *output, **{"workers": 1, **options})
 
 
 def ratings(scenario):
