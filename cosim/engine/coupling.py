@@ -79,7 +79,8 @@ class Coupling:
         self._by_pandapower = plant.scenario.network.solver == "pandapower" and bool(plant.scenario.network.source())
         self._closed_loop = not board.read.isdisjoint(signals.computed)
         self.may_solve_in_step = self._closed_loop or bool(forming)
-        self.in_step, self.again, self._changed = board.allocate(), board.allocate(), board.allocate()
+        self._in_step, self.again, self._changed = board.allocate(), board.allocate(), board.allocate()
+        self.in_step = -1 if self._closed_loop else self._in_step  # the gate of what a solve within the step needs
         self.failed = signals.computed[STATUS]
         self._switched, self.may_have_islands = switched, bool(forming)
         watched = [*forming.values(), *signals.settings.values()]
@@ -90,10 +91,9 @@ class Coupling:
         self._watch = _Watch(self._watched[:count], self._seen[:count], board.numbers, self._changed)
         self._situation = functools.lru_cache(_CIRCUITS_KEPT)(self._new_situation)
         self._circuit = functools.lru_cache(_CIRCUITS_KEPT)(self._new_circuit)
-        self.add_offers, self.cut_off, self.balance, self.review, self.add_outcome = (
-            Op(swappable=True) for _ in range(5)
-        )
-        self.solve, self.measure_rest = (Op(gate=self.in_step, swappable=True) for _ in range(2))
+        self.add_offers, self.cut_off, self.add_outcome = (Op(swappable=True) for _ in range(3))
+        self.balance, self.review = (Op(swappable=bool(forming)) for _ in range(2))
+        self.solve, self.measure_rest = (Op(gate=self.in_step, swappable=self.may_solve_in_step) for _ in range(2))
         self.elements_are_read = not board.read.isdisjoint(signals.measured_last)
         self.now: _Situation | None = None
         self.history: list[tuple[int, Circuit]] = []  # the columns of this chunk at which each circuit took over
@@ -139,7 +139,7 @@ class Coupling:
         numbers = self._board.numbers
         self._seen[:] = numbers[self._watched]
         situation = self._situation(self._seen.tobytes())
-        numbers[self._online], numbers[self.in_step] = situation.online, situation.in_step
+        numbers[self._online], numbers[self._in_step] = situation.online, situation.in_step
         if situation is self.now:
             return
         if not self.now or situation.circuit is not self.now.circuit:
@@ -147,7 +147,8 @@ class Coupling:
             self.history.append((self._program.clock.column, situation.circuit))
         self.now = situation
         for name, call in vars(situation.calls).items():
-            self._program.swap(getattr(self, name), call)
+            if (op := getattr(self, name)).swappable:
+                self._program.swap(op, call)
         if situation.in_step:
             solve, rest = situation.circuit.flow.in_step
             self._program.swap(self.solve, solve)
@@ -156,6 +157,16 @@ class Coupling:
     def open_chunk(self) -> None:
         self._solved, self.now, self.history = 0, None, []
         self.refresh()
+
+    def run_until(self, stop: int) -> None:
+        """Step the devices. In a long span, other threads begin to solve its first steps meanwhile."""
+        clock, now, first = self._program.clock, self.now, self._solved
+        end = clock.column + stop - clock.step
+        if now and not now.in_step and clock.column < (ready := now.circuit.flow.head_start(first, end)) < end:
+            self._program.run_until(stop - (end - ready))
+            if self.now is now and self._solved == first:  # no rule has changed the topology
+                now.circuit.flow.begin(first, ready, end)
+        self._program.run_until(stop)
 
     def catch_up(self) -> None:
         """Solve the steps that are waiting."""

@@ -35,12 +35,12 @@ class Driver:
         return self._plant.program.clock.step
 
     def advance(self, stop: int) -> None:
-        env, program = self._env, self._plant.program
+        env = self._env
         while self.step < stop:
             self._wake()
             if not self._open:
                 self._open_chunk()
-            program.run_until(int(min(env.peek(), stop)))
+            self._plant.coupling.run_until(int(min(env.peek(), stop)))
         self._plant.coupling.catch_up()
         if self.step == self._plant.steps:
             self._wake()

@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from cosim.scenario.schema import Scenario
 
 _NUMBERS_IN_A_CHUNK = 2**22
+_STEPS_TO_SHARE_OUT = 1280  # with fewer, threads wait for each other: a large grid gets more room, to come near this
 _DEFAULT_VM_PU = {"vm_min_pu": 0.9, "vm_max_pu": 1.1}
 
 
@@ -209,6 +210,7 @@ class Plant:
         # Not from what is recorded: the order in which the summary is added up must not depend on that.
         # A device counts for less than its rows, because each chunk costs it some time in Python.
         fitting = _NUMBERS_IN_A_CHUNK // (buses + branches + len(self.board.feeds) + 2 * len(self.devices) + 128)
+        fitting = max(fitting, min(4 * fitting, _STEPS_TO_SHARE_OUT))
         self.chunk_steps = min(self.steps, max(fitting // 256, 1) * 256)
         low, high = (
             np.full(buses, getattr(spec, key))

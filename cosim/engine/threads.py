@@ -9,7 +9,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from typing import Generic, TypeVar
 
 Piece = TypeVar("Piece")
 _PIECES_PER_THREAD = 8  # so that a thread that starts late, or gets the heavy hours, holds nobody up
@@ -26,26 +26,50 @@ def cut(first: int, end: int, threads: int, grain: int = 1) -> list[slice]:
     return [slice(start, min(start + size, end)) for start in range(first, end, size)]
 
 
-def share_out(pieces: Iterable[Piece], workers: Sequence[Callable[[Piece], object]]) -> None:
-    """Each worker takes the next piece until none is left. The first runs in this thread."""
-    waiting = deque(pieces)
+class Sharing(Generic[Piece]):
+    """Each worker takes the next piece until none is left. The first is the caller, who joins in at `finish`."""
 
-    def take_pieces(work: Callable[[Piece], object]) -> None:
+    def __init__(self, workers: Sequence[Callable[[Piece], object]]) -> None:
+        self._workers = workers
+        self._waiting: deque[Piece] = deque()
+        self._running: dict[int, Future[None]] = {}
+
+    def add(self, pieces: Iterable[Piece]) -> None:
+        self._waiting.extend(pieces)
+        for number, work in enumerate(self._workers[1:]):
+            if last := self._running.get(number):
+                if not last.done():
+                    continue
+                last.result()
+            self._running[number] = _crew(os.getpid()).start(functools.partial(self._take_pieces, work))
+
+    def finish(self) -> None:
+        try:
+            self._take_pieces(self._workers[0])
+        finally:
+            self.stop()
+
+    def stop(self) -> None:
+        """Drop what is waiting. No thread may go on writing after this."""
+        self._waiting.clear()
+        for future in self._running.values():
+            if not future.cancel():
+                future.result()
+        self._running.clear()
+
+    def _take_pieces(self, work: Callable[[Piece], object]) -> None:
         while True:
             try:
-                piece = waiting.popleft()
+                piece = self._waiting.popleft()
             except IndexError:
                 return
             work(piece)
 
-    others = _crew(os.getpid()).start([functools.partial(take_pieces, work) for work in workers[1:]])
-    try:
-        take_pieces(workers[0])
-    finally:  # no thread may outlive the arrays that it writes to
-        waiting.clear()
-        for future in others:
-            if not future.cancel():
-                future.result()
+
+def share_out(pieces: Iterable[Piece], work: Callable[[Piece], object], threads: int) -> None:
+    sharing = Sharing([work] * threads)
+    sharing.add(pieces)
+    sharing.finish()
 
 
 class _Crew:
@@ -53,14 +77,14 @@ class _Crew:
         self._ids: list[int] = []
         self._executor = ThreadPoolExecutor(None, "cosim", lambda: self._ids.append(threading.get_native_id()))
 
-    def start(self, tasks: Sequence[Callable[[], None]]) -> list[Future[None]]:
+    def start(self, task: Callable[[], None]) -> Future[None]:
         # Linux tends to wake a thread on its waker's core, and takes longer to move it than a short run lasts.
-        if tasks and sys.platform == "linux":
+        if sys.platform == "linux":
             with contextlib.suppress(OSError):
                 elsewhere = os.sched_getaffinity(0) - {_core_now()()}
                 for thread in self._ids if elsewhere else ():
                     os.sched_setaffinity(thread, elsewhere)
-        return [self._executor.submit(task) for task in tasks]
+        return self._executor.submit(task)
 
 
 @functools.cache

@@ -1,6 +1,7 @@
 """The power flow of one topology: which method solves a step, in how many lanes, on how many threads."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Protocol
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from cosim.engine import jit, lanes
 from cosim.engine.clock import Clock
-from cosim.engine.threads import cut, share_out
+from cosim.engine.threads import Sharing, cut
 from cosim.network.factors import Factors
 from cosim.network.model import Topology
 from cosim.network.solver import finish_step, solve_in_lanes, solve_step
@@ -17,6 +18,7 @@ from cosim.network.solver_job import STATUS, Job
 from cosim.network.solver_newton import Pattern, newton_job, pattern_of, solve_by_newton
 
 _NODE_STEPS_PER_THREAD = 50_000  # less work than this does not repay waking a thread
+_HEAD_START_SHARE = 0.25  # solving that much takes about as long as stepping the devices through the rest
 
 
 class Flow(Protocol):
@@ -29,6 +31,14 @@ class Flow(Protocol):
 
     def retry(self, column: int) -> None:
         """Try harder on a column that failed."""
+        ...
+
+    def head_start(self, first: int, end: int) -> int:
+        """How far these columns should be ready for `begin` to pay; `end` if it would not."""
+        ...
+
+    def begin(self, first: int, ready: int, end: int) -> None:
+        """Have other threads solve the columns before `ready`, while the caller goes on. `solve` takes up the rest."""
         ...
 
     def solve(self, first: int, end: int) -> None: ...
@@ -44,6 +54,7 @@ class FastFlow:
         self._job = build_job(topology, factors, draws, sheets)
         self._needs_newton = len(topology.pv_node) > 0
         self._workers: list[Callable[[slice], None]] = []
+        self._ahead: tuple[Sharing[slice], int] | None = None
 
     @functools.cached_property
     def in_step(self) -> tuple[jit.Call, jit.Call | None]:
@@ -55,16 +66,36 @@ class FastFlow:
         if not self._needs_newton:
             self._newton.on(Clock(column=column))()
 
+    def head_start(self, first: int, end: int) -> int:
+        if self._ahead or self._threads_for(first, end) == 1:
+            return end
+        return first + math.ceil((end - first) * _HEAD_START_SHARE / lanes.WIDTH) * lanes.WIDTH
+
+    def begin(self, first: int, ready: int, end: int) -> None:
+        threads = self._threads_for(first, end)
+        self._ahead = self._sharing(threads), ready
+        self._ahead[0].add(cut(first, ready, threads - 1, lanes.WIDTH))
+
     def solve(self, first: int, end: int) -> None:
-        work = (end - first) * len(self._job.no_load_v)
-        threads = max(1, min(self._threads, work // _NODE_STEPS_PER_THREAD))
+        threads = self._threads_for(first, end)
+        sharing, start = self._ahead or (self._sharing(threads), first)
+        self._ahead = None
         # Cut between blocks of lanes, so that each step has the same neighbours however many threads there are.
-        share_out(cut(first, end, threads, lanes.WIDTH), [self._worker(number) for number in range(threads)])
+        sharing.add(cut(start, end, threads, lanes.WIDTH))
+        sharing.finish()
         for column in np.flatnonzero(self._job.trace[STATUS, first:end]):
             self.retry(first + int(column))
 
     def forget(self) -> None:
-        self._job.v["real"] = np.nan
+        if self._ahead:
+            self._ahead[0].stop()
+        self._ahead, self._job.v["real"] = None, np.nan
+
+    def _sharing(self, threads: int) -> Sharing[slice]:
+        return Sharing([self._worker(number) for number in range(threads)])
+
+    def _threads_for(self, first: int, end: int) -> int:
+        return max(1, min(self._threads, (end - first) * len(self._job.no_load_v) // _NODE_STEPS_PER_THREAD))
 
     @functools.cached_property
     def _pattern(self) -> Pattern:

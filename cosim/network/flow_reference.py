@@ -41,6 +41,12 @@ class ReferenceFlow:
         for column in range(first, end):
             self._write(self._solution(column), column)
 
+    def head_start(self, first: int, end: int) -> int:
+        return end
+
+    def begin(self, first: int, ready: int, end: int) -> None:
+        """It runs on one thread, so all waits for `solve`."""
+
     def retry(self, column: int) -> None:
         """pandapower has nothing more to try."""
 

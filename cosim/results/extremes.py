@@ -59,7 +59,7 @@ class Extremes:
     def add(self, count: int, weights: Floats | None) -> None:
         self._left_out[0, :count] = 0.0 if weights is None else np.where(weights > 0, 0.0, np.nan)
         self._left_out[0, count:] = np.nan
-        share_out(self._calls, [lambda call: call.on(Clock(column=count))()] * self._threads)
+        share_out(self._calls, lambda call: call.on(Clock(column=count))(), self._threads)
 
     def found(self) -> tuple[Floats, Floats]:
         """NaN for a row that never had a value."""

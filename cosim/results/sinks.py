@@ -52,7 +52,7 @@ class MemorySink:
             part[:, first : first + count] = chunk[:, :count]
 
         pieces = [(chunk[rows], part[rows]) for chunk, part in self._tables for rows in cut(0, len(part), threads)]
-        share_out(pieces, [copy] * threads)
+        share_out(pieces, copy, threads)
 
     def finish(self, summary: dict[str, float], elements: Callable[[], Tables]) -> Results:
         steps = len(self._times_s)

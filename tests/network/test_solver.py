@@ -159,8 +159,34 @@ def test_violations_are_counted_against_the_limits():
     assert results.elements("bus").vm_min_pu.tolist() == results["bus.vm_pu"].min().tolist()
 
 
-def test_threads_change_no_digit():
-    year = cosim.load("feeder-year")
+class OpenInJune(cosim.Controller):
+    in_service = cosim.writes("line.17.in_service")
+
+    @cosim.compiled
+    def control(self, clock):
+        self.in_service = clock.month != 6
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{}, {"events": [{"at": "2023-05-01 03:00", "outage": "line.17"}]}, {"controllers.open": OpenInJune()}],
+    ids=["one span", "an event", "a rule that switches"],
+)
+def test_threads_change_no_digit(changes):
+    year = cosim.load("feeder-year", overrides=changes)
     one, two = (cosim.Simulation(year, threads=threads).run() for threads in (1, 3))
     assert one.summary == two.summary
-    assert np.array_equal(one.values("bus.vm_pu"), two.values("bus.vm_pu"))
+    assert np.array_equal(one.values("bus.vm_pu"), two.values("bus.vm_pu"), equal_nan=True)
+
+
+def test_a_run_that_failed_while_other_threads_were_solving_leaves_nothing_behind():
+    class FailsOnce(cosim.Controller):
+        def control(self, clock):
+            if clock.month == 5 and failures:
+                raise failures.pop()
+
+    failures = [ValueError()]
+    simulation = cosim.Simulation(cosim.load("feeder-year", overrides={"controllers.fails": FailsOnce()}), threads=2)
+    with pytest.raises(cosim.SimulationError):
+        simulation.run()
+    assert simulation.run().summary == cosim.Simulation("feeder-year", threads=1).run().summary
