@@ -93,9 +93,11 @@ class Grid(Component):
                 totals.integrate(f"{way}_violation_kwh", np.where(over, flow_kw - limit_kw, 0), shared=True)
         if self.demand_charge_per_kw:
             months = 12 * totals.calendar.year + totals.calendar.month - 1
-            for month in np.unique(months).tolist():
-                totals.highest(f"_peak_{month}", np.where(months == month, import_kw, np.nan))
-                totals.integrate(f"_hours_{month}", months == month)
+            edges = [0, *(np.flatnonzero(months[1:] != months[:-1]) + 1).tolist(), len(months)]
+            for start, end in itertools.pairwise(edges):
+                of_month = totals.within(slice(start, end))
+                of_month.highest(f"_peak_{months[start]}", import_kw[start:end])
+                of_month.integrate(f"_hours_{months[start]}", np.ones(end - start, bool))
 
     def summarise(self, totals: Totals) -> None:
         figures = totals.own()

@@ -31,6 +31,11 @@ class OwnTerms:
 
 
 def own_terms(spec: NetworkSpec, inputs: Inputs) -> OwnTerms:
+    """A study's candidates mostly share one `spec`, which is kept so that its id stays its own."""
+    return inputs.remember(("own terms", id(spec)), lambda: (spec, _own_terms(spec, inputs)))[1]
+
+
+def _own_terms(spec: NetworkSpec, inputs: Inputs) -> OwnTerms:
     own = inputs.network.injections
     generates = np.isin(own.kind, ("sgen", "gen", "asymmetric_sgen"))
     is_load = ~generates & (own.kind != "storage")

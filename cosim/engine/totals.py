@@ -21,9 +21,11 @@ class Totals:
 
     def of(self, device: str) -> "Totals":
         """The same figures, with keys under a device's name."""
-        scoped = object.__new__(Totals)
-        vars(scoped).update(vars(self), _prefix=f"{device}.")
-        return scoped
+        return self._but(_prefix=f"{device}.")
+
+    def within(self, steps: slice) -> "Totals":
+        """The same figures, for the values of some of the chunk's steps."""
+        return self if self.weights is None else self._but(weights=self.weights[steps])
 
     def own(self) -> dict[str, float]:
         start = len(self._prefix)
@@ -57,6 +59,11 @@ class Totals:
 
     def last(self, key: str, values: Floats) -> None:
         self.figures[self._prefix + key] = float(values[-1])
+
+    def _but(self, **changes: object) -> "Totals":
+        other = object.__new__(Totals)
+        vars(other).update(vars(self), **changes)
+        return other
 
     def _extreme(self, key: str, values: Floats, choose: np.ufunc) -> None:
         counted = values if self.weights is None else values[self.weights > 0]
