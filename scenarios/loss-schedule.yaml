@@ -74,7 +74,7 @@ variants:
   summer-no-pv: &no-pv {controllers: {}, components.solar1.in_service: false, components.solar2.in_service: false}
   summer-pv: &pv {controllers: {}}
   summer-optimal: &optimal
-    controllers: {optimal: {type: day_ahead, target: [bess1, bess2], objective: loss, branches: 200}}
+    controllers: {optimal: {type: day_ahead, target: [bess1, bess2], objective: loss, subproblems: 200}}
   winter: &winter
     time.start: 2023-12-19 # the RTS's highest winter day
     series.sun.values: [0, 0, 0, 0, 0, 0, 0, 0.001, 0.067, 0.205, 0.337, 0.443, 0.516, 0.539, 0.479, 0.378, 0.241, 0.087, 0.002, 0, 0, 0, 0, 0]

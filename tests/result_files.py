@@ -72,7 +72,7 @@ def _size(path):
 def _schedule(path):
     from cosim.studies.scheduling import schedule
 
-    schedule(feeder(1, schedule={"objective": "cost", "branches": 0}), path)
+    schedule(feeder(1, schedule={"objective": "cost", "subproblems": 0}), path)
 
 
 def _commitment(path):

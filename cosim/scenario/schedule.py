@@ -28,14 +28,16 @@ class Planning(Spec):
     no_charge: Window | None = Field(None, description="When the batteries must not charge.")
     no_discharge: Window | None = Field(None, description="When they must not discharge.")
     keep_limits: bool = Field(True, description="Keep to the limits on voltage, loading, import and export.")
-    wear_cost_per_kwh: float = Field(0.0, ge=0, description="For `cost`: what a discharged kWh must earn at least.")
+    wear_cost_per_kwh: float = Field(
+        0.0, ge=0, description="For `cost`: what a discharged kWh must earn, beyond its `om_per_kwh_delivered`."
+    )
     expected_loss: bool = Field(
         False, description="For `loss`: the mean over Beta-distributed irradiance, not the loss at the mean output."
     )
-    branches: int | None = Field(
+    subproblems: int | None = Field(
         None,
         ge=0,
-        description="For `convex`: the most programs solved in search of a better local optimum. "
+        description="For `convex`: the most that branch and bound solves in search of a better local optimum. "
         "By default 200 in `cosim schedule` if steps times batteries are at most 400, and else 0.",
     )
     population: int | None = Field(

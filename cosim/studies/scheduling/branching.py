@@ -21,7 +21,7 @@ from cosim.studies.scheduling.storage import Course
 _ABUSE = 1e-5  # less than this, in the model's units, is rounding
 _GAP = 1e-5
 _MOST_RESTRICTIONS = 6
-_BRANCHES_BETWEEN_DESCENTS = 24
+_SUBPROBLEMS_BETWEEN_DESCENTS = 24
 
 
 class Node(NamedTuple):
@@ -43,11 +43,11 @@ def descend(model: LocalModel, start: Course | None = None) -> Found | None:
     return solution and _restrict(model, root, solution, touching)
 
 
-def branch_and_bound(model: LocalModel, incumbent: Found, most_programs: int) -> Found:
+def branch_and_bound(model: LocalModel, incumbent: Found, subproblems: int) -> Found:
     """Best first. It ends early, with the model's true optimum, once no node can be better."""
     best, order = incumbent, itertools.count()
     waiting: list[tuple[float, int, Node]] = [(-np.inf, next(order), _root(model))]
-    for solved in range(most_programs):
+    for solved in range(subproblems):
         worthwhile = best.solution.value - _GAP - 1e-8 * abs(best.solution.value)
         if not waiting or waiting[0][0] >= worthwhile:
             break
@@ -56,7 +56,7 @@ def branch_and_bound(model: LocalModel, incumbent: Found, most_programs: int) ->
         if solution is None or solution.value >= worthwhile:
             continue
         children = list(_children(model, node, solution))
-        if not children or solved % _BRANCHES_BETWEEN_DESCENTS == 0:
+        if not children or solved % _SUBPROBLEMS_BETWEEN_DESCENTS == 0:
             found = _restrict(model, node, solution, None)
             if found.solution.value < worthwhile and _abuses(model, node, found.solution).max() <= _ABUSE:
                 best = found

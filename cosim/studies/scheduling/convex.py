@@ -36,13 +36,13 @@ class _Scored:
         return bool(self.value < other.value if np.isclose(ours, theirs, rtol=1e-4, atol=0) else ours < theirs)
 
 
-def optimise(problem: Problem, branches: int) -> tuple[Course, float]:
+def optimise(problem: Problem, subproblems: int) -> tuple[Course, float]:
     """The plan, and the value of the first relaxation: for the fuzzy objective, minus a bound on the satisfaction."""
     search = _Search(problem)
     found = search.converge(None)
     if found is None:
         raise SolverError("The conic solver found no plan. Check the batteries' sizes and units, or try `genetic`.")
-    if branches and (better := branch_and_bound(search.model, found, branches)) is not found:
+    if subproblems and (better := branch_and_bound(search.model, found, subproblems)) is not found:
         search.accept(better)
         search.converge(better.plan)
     return search.best.plan, search.bound

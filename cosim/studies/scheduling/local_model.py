@@ -105,8 +105,9 @@ class LocalModel(Formulation):
         program.cost((price - export_price)[lossy], export)
         program.at_most([(-1.0, export)], 0.0)
         program.at_most([(-1.0, export), (-1.0, self._import[lossy])], 0.0)
-        program.cost(_RESTRAINT / 10 + tariff.wear_cost_per_kwh / scale, self.charge)
-        program.cost(-tariff.wear_cost_per_kwh / scale, self.power)
+        discharge_cost = tariff.discharge_cost_per_kwh[:, None] / scale
+        program.cost(_RESTRAINT / 10 + discharge_cost, self.charge)
+        program.cost(-discharge_cost, self.power)
         if charge_per_kw.any():
             self._add_peaks(tariff.month, charge_per_kw / scale, tariff.paid_peak_kw / self.base_kw)
         return price

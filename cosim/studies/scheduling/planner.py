@@ -15,6 +15,7 @@ from cosim.engine.forecasts import Outlook, outlook
 from cosim.engine.inputs import Inputs
 from cosim.engine.sample import Sample
 from cosim.errors import Fault, InputError, suggest
+from cosim.scenario.economics import Asset
 from cosim.scenario.schedule import Planning
 from cosim.scenario.schema import Scenario
 from cosim.scenario.windows import Window
@@ -154,7 +155,7 @@ class Planner:
         options, plans = self._options, self.seen.plans
         arrays = [problem.net_load_kw]
         arrays += [x for c in problem.corridors for x in (c.low_kwh, c.high_kwh, c.charge_kw, c.discharge_kw)]
-        effort = (options.optimiser, options.branches, options.population, options.iterations, options.seed)
+        effort = (options.optimiser, options.subproblems, options.population, options.iterations, options.seed)
         key = (digest(*arrays), *(corridor.store for corridor in problem.corridors), *effort)
         if key not in plans:
             if plans and len(plans) * len(problem.steps) > _STEPS_KEPT:
@@ -165,7 +166,7 @@ class Planner:
     def _solve(self, problem: Problem) -> _Planned:
         options, figures = self._options, {}
         if options.optimiser == "convex":
-            plan, bound = convex.optimise(problem, options.branches or 0)
+            plan, bound = convex.optimise(problem, options.subproblems or 0)
         else:
             search, size = populations.SEARCHES[options.optimiser]
             plan = search(problem, np.random.default_rng(options.seed), options.population or size, options.iterations)
@@ -186,7 +187,8 @@ class Planner:
             charges[place] = self._demand_charge_per_kw * self._month_shares[number]
             paid_kw[place] = max(peaks_kw.get(number, 0.0), unavoidable_kw * self._foresees)
         price, export_price = (self.seen.grid[key][span] for key in ("price_per_kwh", "export_price_per_kwh"))
-        return Tariff(price, export_price, month, charges, paid_kw, self._options.wear_cost_per_kwh)
+        om_per_kwh = np.array([_om_per_kwh(self._configs[number]) for number in self._used])
+        return Tariff(price, export_price, month, charges, paid_kw, om_per_kwh + self._options.wear_cost_per_kwh)
 
     def _objective(self) -> str:
         options, has_network = self._options, bool(self._scenario.network.source())
@@ -228,6 +230,10 @@ class Planner:
     def _new_feeder(self) -> Feeder:
         rating_kw = sum(self._configs[number].most_discharge_kw for number in self._used)
         return Feeder(self.seen, self._inputs, self._scenario.network, [self._buses[n] for n in self._used], rating_kw)
+
+
+def _om_per_kwh(battery: roles.Storage) -> float:
+    return battery.costs.om_per_kwh_delivered if isinstance(battery, Asset) and battery.costs else 0.0
 
 
 def _add_figures(memory: Memory, figures: dict[str, float], weight: float) -> None:

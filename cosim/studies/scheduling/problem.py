@@ -29,7 +29,7 @@ class Tariff:
     month: Ints  # from 0, within the horizon
     demand_charge_per_kw: Floats  # [month]
     paid_peak_kw: Floats  # [month]: the import that costs nothing more
-    wear_cost_per_kwh: float
+    discharge_cost_per_kwh: Floats  # [battery]
 
 
 @dataclass(frozen=True)
@@ -89,6 +89,6 @@ class Problem:
     def _cost(self, import_kw: Floats, power_kw: Floats) -> Floats:
         tariff = self.tariff
         energy = (import_kw * np.where(import_kw < 0, tariff.export_price_per_kwh, tariff.price_per_kwh)).sum(axis=1)
-        wear = tariff.wear_cost_per_kwh * np.maximum(-power_kw, 0).sum(axis=(1, 2))
+        discharge = np.maximum(-power_kw, 0).sum(axis=2) @ tariff.discharge_cost_per_kwh
         peaks = [import_kw[:, tariff.month == n].max(axis=1, initial=kw) for n, kw in enumerate(tariff.paid_peak_kw)]
-        return np.asarray((energy + wear) * self.step_h + tariff.demand_charge_per_kw @ np.array(peaks))
+        return np.asarray((energy + discharge) * self.step_h + tariff.demand_charge_per_kw @ np.array(peaks))

@@ -24,7 +24,7 @@ from cosim.studies.scheduling.dispatch import Dispatch
 from cosim.studies.scheduling.planner import Memory, Planner, horizon_starts
 from cosim.studies.scheduling.surroundings import observe
 
-_BRANCHES, _MOST_DECISIONS_TO_BRANCH = 200, 400
+_SUBPROBLEMS, _MOST_DECISIONS_TO_BRANCH = 200, 400
 _MOST_PASSES = 3
 _END_SOC_TOLERANCE = 1e-3
 _SUMMARY_KEYS = {"loss": "loss_kwh", "cost": "total_cost", "peak": "peak_import_kw", "fuzzy": "satisfaction"}
@@ -56,9 +56,9 @@ def dispatches(scenario: Scenario, inputs: Inputs, progress: Progress) -> Iterat
     with under(place):
         batteries = rules.batteries_of(whole, options.target)
         plans = len(horizon_starts(options.horizon, inputs.timeline, np.arange(inputs.timeline.steps)))
-        if options.branches is None:
+        if options.subproblems is None:
             is_small = inputs.timeline.steps * len(batteries) <= _MOST_DECISIONS_TO_BRANCH
-            options = options.model_copy(update={"branches": _BRANCHES * is_small})
+            options = options.model_copy(update={"subproblems": _SUBPROBLEMS * is_small})
         planner = Planner(whole, inputs, batteries, options)
     _refuse_stand_alone(planner)
     options = options.model_copy(update={"objective": planner.objective})

@@ -22,7 +22,7 @@ def controlled(scenario, target="bess", **options):
 
 def test_with_a_perfect_forecast_it_does_what_the_command_plans():
     scenario = controlled(
-        feeder(DAYS / 70, (32, 17), charge_stages=STAGES), ["b32", "b17"], objective="peak", branches=0
+        feeder(DAYS / 70, (32, 17), charge_stages=STAGES), ["b32", "b17"], objective="peak", subproblems=0
     )
     result, results = schedule(scenario), cosim.run(scenario)
     assert result.objective == "peak_import_kw"

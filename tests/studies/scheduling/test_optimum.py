@@ -26,6 +26,17 @@ def test_it_cycles_only_if_the_spread_pays_for_losses_and_wear(dear, wear, cycle
     assert summary["charged_kwh"] == pytest.approx(25 * cycles, abs=1e-3)
 
 
+@pytest.mark.parametrize("optimiser", ["convex", "particle_swarm"])
+def test_each_battery_cycles_only_if_the_spread_pays_for_its_own_upkeep(optimiser):
+    """A kWh delivered earns 0.3 - 0.1 / 0.95^2 = 0.189."""
+    scenario = site([50, 50], price=[0.1, 0.3], costs={"om_per_kwh_delivered": 0.18})
+    bess = scenario["components"]["bess"]
+    scenario["components"] |= {"dear": bess | {"costs": {"om_per_kwh_delivered": 0.2}}, "a": bess | {"energy_kwh": 0}}
+    summary = planned(scenario, optimiser=optimiser).summary
+    assert (summary["bess.charged_kwh"], summary["dear.charged_kwh"]) == pytest.approx((25, 0), abs=0.01)
+    assert summary["total_cost"] == pytest.approx(20 + 2.5 - (0.3 - 0.18) * 22.5625, abs=1e-3)
+
+
 def test_the_least_peak_levels_the_load():
     # The level L gives 60 - L in one hour, and takes L - 40 in each of two.
     level = (60 + 80 * 0.95**2) / (1 + 2 * 0.95**2)
