@@ -11,8 +11,7 @@ import numpy as np
 from cases import VOLTAGES, year
 from peers.opendss import Feeder, Year
 from peers.problem import replay
-from table import Difference, Row, speed
-from timing import best_of
+from table import Difference, Row, race
 
 import cosim
 from cosim.simulation import InnerSimulation
@@ -36,11 +35,11 @@ MEAN_VOLTAGE_TOLERANCE_PU, MEAN_IMPORT_TOLERANCE_KW = 5e-4, 10
 
 
 def measure() -> Iterator[Row]:
-    seconds, results = best_of(cosim.Simulation(year(RULES), record=[*VOLTAGES, "grid.import_kw"]).run)
+    run = cosim.Simulation(year(RULES), record=[*VOLTAGES, "grid.import_kw"]).run
     tried = {damping: _opendss(1, damping) for damping in DAMPINGS}
     best = min(tried, key=lambda damping: tried[damping].seconds)
     for peer, target in ((tried[best], 40), (_opendss(3, best), None)):
-        yield speed("33-bus year, volt-var and peak shaving", seconds, peer, target, *_differences(results, peer))
+        yield race("33-bus year, volt-var and peak shaving", run, peer, target, *_differences(run(), peer))
 
 
 def _opendss(phases: int, damping: float) -> Year:

@@ -2,7 +2,9 @@
 
 import json
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -11,12 +13,11 @@ from cases import VOLTAGE_TOLERANCE_PU, VOLTAGES, simbench_year
 from peers import pandapower_series
 from peers.grid_model import GridModel
 from peers.simbench_year import power_flows
-from table import Difference, Row, Timed, duration, memory, speed
-from timing import COSIM, best_of, whole_process
+from table import Difference, Row, Timed, duration, memory, race, speed
+from timing import COSIM, Timer, in_turns, timer, whole_process
 
 import cosim
 from cosim.arrays import Floats
-from cosim.engine.threads import usable_cores
 
 CODE = "1-MVLV-rural-all-0-sw"
 STEPS = 35_136
@@ -26,36 +27,51 @@ SAMPLED = slice(None, None, 47)  # of the part
 
 
 def measure() -> Iterator[Row]:
-    seconds, vm_pu, threads = _in_memory()
     flows = power_flows(CODE, PART)
     part = GridModel(flows).fastest()
-    peer = Timed(f"{part.setting}, from {len(PART):,} steps", part.seconds * STEPS / len(PART))
     reference = pandapower_series.voltages_pu(flows.at(SAMPLED))
-    yield speed(
+    run = _prepared(None)
+    vm_pu = run().values("bus.vm_pu")[PART]
+    yield race(
         f"SimBench {CODE}, 35,136 steps",
-        seconds,
-        peer,
+        run,
+        replace(part, setting=f"{part.setting}, from {len(PART):,} steps", again=_scaled(part)),
         20,
         Difference.largest(vm_pu, part.vm_pu, VOLTAGE_TOLERANCE_PU, "p.u."),
         Difference.largest(vm_pu[SAMPLED], reference, VOLTAGE_TOLERANCE_PU, "p.u. from pandapower"),
     )
-    yield threads
+    yield from _threads()
     yield _to_file(reference)
 
 
-def _in_memory() -> tuple[float, Floats, Row]:
-    """The time with the default threads, the voltages of the part, and two threads against one."""
-    default_s = None if usable_cores() == 2 else _timed(None)[0]
-    (two_s, two), (one_s, one) = _timed(2), _timed(1)
-    vm_pu = two.values("bus.vm_pu")
-    unequal = np.count_nonzero(vm_pu != one.values("bus.vm_pu"))
-    unequal += sum(value != one.summary[key] for key, value in two.summary.items())
-    threads = speed("The same on two threads", two_s, Timed("one thread", one_s), 1.7, Difference(unequal, 0, "values"))
-    return default_s or two_s, vm_pu[PART], threads
+def _prepared(threads: int | None) -> Callable[[], cosim.Results]:
+    return cosim.Simulation(simbench_year(CODE), record=VOLTAGES, threads=threads).run
 
 
-def _timed(threads: int | None) -> tuple[float, cosim.Results]:
-    return best_of(cosim.Simulation(simbench_year(CODE), record=VOLTAGES, threads=threads).run, 2)
+def _scaled(part: Timed) -> Timer | None:
+    again = part.again
+    return again and (lambda: again() * STEPS / len(PART))
+
+
+def _threads() -> Iterator[Row]:
+    """Two runs that share nothing show what the machine's two cores can give at all."""
+    two, one, another = _prepared(2), _prepared(1), _prepared(1)
+
+    def side_by_side() -> None:
+        with ThreadPoolExecutor(1) as executor:
+            second = executor.submit(another)
+            one()
+            second.result()
+
+    unequal = Difference(_unequal(two(), one()), 0, "values")
+    two_s, one_s, both_s = in_turns(timer(two), timer(one), timer(side_by_side), turns=5)
+    yield speed("The same on two threads", two_s, Timed("one thread", one_s), 1.7, unequal)
+    yield speed("Two one-thread runs side by side, each", both_s / 2, Timed("one alone", one_s), None)
+
+
+def _unequal(one: cosim.Results, other: cosim.Results) -> int:
+    voltages = int(np.count_nonzero(one.values("bus.vm_pu") != other.values("bus.vm_pu")))
+    return voltages + sum(value != other.summary[key] for key, value in one.summary.items())
 
 
 def _to_file(reference: Floats) -> Row:

@@ -5,8 +5,7 @@ from collections.abc import Iterator
 from cases import LOSS_TOLERANCE, VOLTAGE_TOLERANCE_PU, VOLTAGES, simbench_year
 from peers.grid_model import GridModel
 from peers.simbench_year import power_flows
-from table import Difference, Row, speed
-from timing import best_of
+from table import Difference, Row, race
 
 import cosim
 
@@ -14,10 +13,11 @@ CODE = "1-MV-rural--0-sw"
 
 
 def measure() -> Iterator[Row]:
-    seconds, results = best_of(cosim.Simulation(simbench_year(CODE), record=VOLTAGES).run)
+    run = cosim.Simulation(simbench_year(CODE), record=VOLTAGES).run
+    results = run()
     model = GridModel(power_flows(CODE))
     peer = model.fastest()
     voltage = Difference.largest(results.values("bus.vm_pu"), peer.vm_pu, VOLTAGE_TOLERANCE_PU, "p.u.")
     loss_kw = results.summary["loss_kwh"] / results.summary["hours"]
     loss = Difference.relative(loss_kw, model.mean_loss_kw(), LOSS_TOLERANCE, "the loss")
-    yield speed(f"SimBench {CODE}, 35,136 steps", seconds, peer, 20, voltage, loss)
+    yield race(f"SimBench {CODE}, 35,136 steps", run, peer, 20, voltage, loss)

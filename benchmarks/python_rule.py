@@ -9,8 +9,7 @@ from collections.abc import Iterator
 from cases import VOLTAGES, year
 from peers.opendss import Feeder
 from peers.problem import replay
-from table import Difference, Row, speed
-from timing import best_of
+from table import Difference, Row, race
 
 import cosim
 from cosim.simulation import InnerSimulation
@@ -63,8 +62,9 @@ def _against_opendss(work: str, base: cosim.Scenario, target: float) -> Iterator
     )
     peer = feeder.year("StorageController by time")
     for rule, name, at_least in ((DailyCycle, work, target), (MeteredDailyCycle, "The same, reading the import", None)):
-        seconds, results = best_of(cosim.Simulation(scenario(rule), record=[*VOLTAGES, "grid.import_kw"]).run)
+        run = cosim.Simulation(scenario(rule), record=[*VOLTAGES, "grid.import_kw"]).run
+        results = run()
         vm_pu, import_kw = results.values("bus.vm_pu")[:, WATCHED_BUS], results.values("grid.import_kw")
         voltage = Difference.largest(vm_pu, peer.vm_pu, VOLTAGE_TOLERANCE_PU, "p.u.")
         power = Difference.largest(import_kw, peer.import_kw, IMPORT_TOLERANCE_KW, "kW")
-        yield speed(name, seconds, peer, at_least, voltage, power)
+        yield race(name, run, peer, at_least, voltage, power)

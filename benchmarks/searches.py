@@ -1,28 +1,31 @@
 """The sizing searches side by side, over 30 seeds at an equal number of distinct candidates.
 
-Random sampling is the control. A search's score is the share of the best known saving against no storage that it
-misses. With one battery the whole grid is simulated once, so the best is the true optimum.
+Random sampling is the control, and a chaos DE is the rival that Li et al. set against MHCDEPSO. A search's score is the
+share of the best known saving against no storage that it misses. With one battery the whole grid is simulated once, so
+the best is the true optimum.
 """
 
 import functools
 import statistics
 from collections.abc import Callable, Sequence
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
 import cosim
+from cosim.arrays import Floats
 from cosim.engine.inputs import Inputs
 from cosim.scenario.schema import Scenario
+from cosim.studies import searches
 from cosim.studies.full_year import FullYear
 from cosim.studies.pool import Pool
-from cosim.studies.sizing import Candidate, size
+from cosim.studies.sizing import Candidate, size, strategies
 from cosim.studies.sizing.space import Space, key_of
-from cosim.studies.sizing.strategies import run_search
 from cosim.studies.sizing.study import size_with
 from cosim.studies.year_model import Outcome, Parameters
 
-SEARCHES = ("differential_evolution", "particle_swarm", "mhcdepso")
+SEARCHES = ("differential_evolution", "particle_swarm", "mhcdepso", "chaos_de", "random")
 SEEDS = 30
 BUSES = list(range(1, 33))
 Figures = dict[str, dict[str, float]]
@@ -49,7 +52,7 @@ def _one_battery(seeds: int, budgets: Sequence[int]) -> dict[str, Figures]:
 
     return {
         f"one battery, a year, {budget} of {len(table):,} designs": _scored(
-            {search: [best_found(search, budget, seed) for seed in range(seeds)] for search in (*SEARCHES, "random")},
+            {search: [best_found(search, budget, seed) for seed in range(seeds)] for search in SEARCHES},
             baseline,
             _least(study.candidates),
         )
@@ -69,7 +72,7 @@ def _two_batteries(seeds: int, budget: int) -> dict[str, Figures]:
     )
     inputs = Inputs(scenario)
     baseline = size_with(scenario.override({"size.evaluations": 1}), inputs).baseline.scores[0]
-    runs = [(search, budget, seed) for search in (*SEARCHES, "random") for seed in range(seeds)]
+    runs = [(search, budget, seed) for search in SEARCHES for seed in range(seeds)]
     found: dict[str, list[float]] = {search: [] for search, _, _ in runs}
     with Pool((scenario, inputs)) as pool:
         for index, cost in sorted(pool.map(_simulated_search, runs)):
@@ -102,10 +105,22 @@ def _best_found(search: str, space: Space, judge: Callable[[Parameters], Candida
         while len(asked) < budget:
             evaluate([space.at(rng.random(len(space.axes)))])
     else:
-        run_search(search, space, evaluate, budget, seed)
+        with mock.patch.dict(strategies._SEARCHES, chaos_de=(_chaos_de, 20)):
+            strategies.run_search(search, space, evaluate, budget, seed)
     if len(asked) != budget:
         raise AssertionError(f"{search} ran {len(asked)} candidates, not {budget}")
     return _least(list(asked.values()))
+
+
+def _chaos_de(
+    cost: searches.Cost, dimensions: int, rng: np.random.Generator, size: int, iterations: int, start: Floats | None
+) -> tuple[Floats, float]:
+    """The paper gives no details of it, so this is MHCDEPSO with one group and no swarm."""
+    members = searches._Population(cost, rng, searches._joined(searches.tent_points(rng, size, dimensions), start))
+    for iteration in range(1, iterations + 1):
+        members.evolve(np.arange(size)[None], iteration / iterations)
+        members.mutate_if_premature()
+    return members.best()
 
 
 def _scored(found: dict[str, list[float]], baseline: float, best: float) -> Figures:

@@ -1,10 +1,11 @@
 """A benchmark's result, and the Markdown table of them."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
+from timing import Timer, in_turns, timer
 
 _HEADINGS = ("Work", "cosim", "Compared with", "Ratio", "Target", "Verdict", "Answers differ by")
 
@@ -40,6 +41,7 @@ class Timed:
 
     setting: str
     seconds: float
+    again: Timer | None = field(default=None, kw_only=True)
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,14 @@ def speed(work: str, ours_s: float, peer: Timed, at_least: float | None, *differ
     ratio, theirs = peer.seconds / ours_s, f"{duration(peer.seconds)}: {peer.setting}"
     target = f"≥ {at_least:,g}" if at_least else ""
     return Row(work, duration(ours_s), theirs, ratio, target, ratio >= (at_least or 0), differences)
+
+
+def race(work: str, ours: Callable[[], object], peer: Timed, at_least: float | None, *differences: Difference) -> Row:
+    """Times our call and the peer's setting anew, in turns."""
+    if peer.again is None:
+        raise ValueError(f"{peer.setting} cannot be timed again")
+    ours_s, peer_s = in_turns(timer(ours), peer.again)
+    return speed(work, ours_s, replace(peer, seconds=peer_s), at_least, *differences)
 
 
 def memory(work: str, peak_mb: float, limit_mb: float, *differences: Difference) -> Row:

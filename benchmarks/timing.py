@@ -11,6 +11,8 @@ from pathlib import Path
 from typing import TypeVar
 
 T = TypeVar("T")
+Timer = Callable[[], float]  # does some work, and gives its seconds
+_TURN_S = 0.5
 COSIM = str(Path(sys.executable).with_name("cosim"))
 
 # A process starts with its parent's peak memory as its own, so a small parent is put in between.
@@ -35,6 +37,15 @@ def best_of(call: Callable[[], T], repeats: int = 3, at_least_s: float = 2.0) ->
         if repeats <= 0 and end_s >= until_s:
             return best_s, answer
         del answer  # it may be large
+
+
+def timer(call: Callable[[], object]) -> Timer:
+    return lambda: best_of(call, 1, _TURN_S)[0]
+
+
+def in_turns(*timers: Timer, turns: int = 10) -> list[float]:
+    """The shortest time of each. They take turns, so that a machine whose speed drifts favours none."""
+    return [min(times_s) for times_s in zip(*([take() for take in timers] for _ in range(turns)), strict=True)]
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 import power_grid_model as pgm
 from pandapower.converter.pypower import to_ppc
 from pandapower.pypower import idx_brch, idx_bus
-from timing import best_of
+from timing import best_of, timer
 
 from cosim.engine.threads import usable_cores
 
@@ -51,8 +51,8 @@ class GridModel:
                 seconds = min(seconds, best_of(solve, 2)[0])
             tried.append((seconds, f"power-grid-model, {method}, {threads} thread{'s' * (threads > 1)}"))
             if tried[-1] == min(tried):
-                vm_pu = output["node"]["u_pu"][:, self._nodes]
-        return Solved(min(tried)[1], min(tried)[0], vm_pu)
+                best = Solved(tried[-1][1], seconds, output["node"]["u_pu"][:, self._nodes], again=timer(solve))
+        return best
 
     def mean_loss_kw(self) -> float:
         """A solution of its own, so that the timed ones need not return it."""

@@ -1,5 +1,6 @@
 """lightsim2grid's batch solvers: the time series on one thread, and the injection sweep on all."""
 
+import functools
 import itertools
 import warnings
 from typing import Any
@@ -9,7 +10,7 @@ from lightsim2grid.algorithm import AlgorithmType
 from lightsim2grid.injectionSweep import InjectionSweepCPP
 from lightsim2grid.network import init_from_pandapower
 from lightsim2grid.timeSerie import TimeSeriesCPP
-from timing import best_of
+from timing import best_of, timer
 
 from cosim.engine.threads import usable_cores
 
@@ -33,8 +34,11 @@ def _solve(grid: Any, flows: PowerFlows, algorithm: str, threads: int) -> Solved
     p_mw, q_mvar = (np.ascontiguousarray(table) for table in (flows.p_mw, flows.q_mvar))
     steps, buses = len(p_mw), len(flows.net.bus)
     slack_mw, no_sgens, flat = np.zeros((steps, 1)), np.zeros((steps, 0)), np.ones(grid.total_bus(), complex)
-    seconds, _ = best_of(lambda: batch.compute_Vs(slack_mw, no_sgens, p_mw, q_mvar, flat, 100, 1e-8), at_least_s=0.5)
+    solve = functools.partial(batch.compute_Vs, slack_mw, no_sgens, p_mw, q_mvar, flat, 100, 1e-8)
+    seconds, _ = best_of(solve, at_least_s=0.5)
     if batch.nb_converged() != steps:
         raise RuntimeError(f"lightsim2grid's {algorithm} solved {batch.nb_converged()} of {steps} steps")
     kind = f"injection sweep, {threads} threads" if threads > 1 else "time series"
-    return Solved(f"lightsim2grid's {kind}, {algorithm}", seconds, abs(batch.get_voltages()[:, :buses]))
+    return Solved(
+        f"lightsim2grid's {kind}, {algorithm}", seconds, abs(batch.get_voltages()[:, :buses]), again=timer(solve)
+    )

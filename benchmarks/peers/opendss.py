@@ -71,17 +71,18 @@ class Feeder:
         ]
 
     def year(self, setting: str) -> Year:
-        """Only the one call that solves all steps is timed."""
-        times_s = []
-        for _ in range(_REPEATS):
-            self._build()
-            start_s = time.perf_counter()
-            dss.Solution.Solve()
-            times_s.append(time.perf_counter() - start_s)
+        seconds = min(self._time_year() for _ in range(_REPEATS))
         import_kw = _monitored("import")[0 : 2 * self._phases : 2].sum(axis=0)
         vm_pu = _monitored("voltage")[0] / (1000 * self._kv / math.sqrt(self._phases))
         model = "one-phase equivalent" if self._phases == 1 else "three phases"
-        return Year(f"OpenDSS, {model}, {setting}", min(times_s), import_kw, vm_pu)
+        return Year(f"OpenDSS, {model}, {setting}", seconds, import_kw, vm_pu, again=self._time_year)
+
+    def _time_year(self) -> float:
+        """Only the one call that solves all steps is timed."""
+        self._build()
+        start_s = time.perf_counter()
+        dss.Solution.Solve()
+        return time.perf_counter() - start_s
 
     def _build(self) -> None:
         dss.Text.Command("clear")
