@@ -66,9 +66,12 @@ def _choose(readings: dict[str, Ints], days: Ints, known: Bools, rows: Bools, er
     merged = {name: np.where(rows, reading, days)[known | rows] for name, reading in readings.items()}
     jumps = {name: int(np.ptp(both)) + 1 - len(np.unique(both)) for name, both in merged.items()}
     # A year comes last unless the dates say otherwise.
+    year_first_jumps = None
     if "ymd" in jumps and len(jumps) > 1 and jumps["ymd"] >= min(jumps[name] for name in jumps if name != "ymd"):
-        del jumps["ymd"]
+        year_first_jumps = jumps.pop("ymd")
     best, *others = sorted(jumps, key=jumps.__getitem__)
+    if year_first_jumps == jumps[best] and (merged["ymd"] != merged[best]).any():
+        report.warnings.append("The year was taken to come last, but it could come first. Set `date_order`.")
     rivals = [name for name in others if (merged[name] != merged[best]).any()]
     if not rivals:
         return best

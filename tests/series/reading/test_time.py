@@ -56,6 +56,13 @@ def test_days_that_run_on_tell_their_order_with_a_warning(read):
     assert "`date_order`" in series.attrs["warnings"][0]
 
 
+@pytest.mark.parametrize(("count", "start"), [(24, "2013-01-23"), (72, "2023-01-13")])
+def test_a_year_of_two_digits_that_could_come_first_or_last_gets_a_warning(read, count, start):
+    series = read(lines_of(hours("2023-01-13", count, "%y-%m-%d %H:%M")))
+    assert series.index[0] == pd.Timestamp(start)
+    assert "`date_order`" in series.attrs["warnings"][0]
+
+
 def test_a_stray_row_follows_its_neighbours(read):
     stamps = hours("2024-02-01", 72)
     stamps[5], stamps[48] = "2/1/24 5:00", "2024-02-03"
