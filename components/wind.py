@@ -12,7 +12,7 @@ from cosim.engine.fields import Varying
 from cosim.engine.inputs import Inputs
 from cosim.engine.setup import Setup
 from cosim.errors import Fault, InputError
-from cosim.series.store import SeriesStore
+from cosim.series.store import UNNAMED, SeriesStore
 from cosim.spec import Scaled
 
 from ._source import Source
@@ -83,7 +83,7 @@ class Wind(Source):
         if isinstance(source, str):
             store, name = setup.inputs.series, source
         elif isinstance(source, pd.Series):
-            store, name = _store_of(source, setup.inputs), "given"
+            store, name = _store_of(source, setup.inputs), UNNAMED
         else:
             return self.output_from(setup.values("wind_speed_m_s"), None)
         key = repr([scale, *(getattr(self, option) for option in _FOR_SPEED)])
@@ -100,4 +100,4 @@ class Wind(Source):
 
 def _store_of(speeds: pd.Series, inputs: Inputs) -> SeriesStore:
     """The series is remembered too, so that no other can take its id."""
-    return inputs.remember(("wind", id(speeds)), lambda: (speeds, inputs.store_of("given", speeds)))[1]
+    return inputs.remember(("wind", id(speeds)), lambda: (speeds, inputs.store_of(UNNAMED, speeds)))[1]

@@ -29,9 +29,10 @@ class Findings:
     time: dict[str, Any] | None = None
     network: dict[str, Any] | None = None
     series: dict[str, dict[str, Any]] = field(default_factory=dict)
+    data: dict[str, Any] = field(default_factory=dict)  # the scenario as it was written, faulty or not
 
     def to_dict(self) -> dict[str, Any]:
-        return {"valid": not self.faults, **vars(self)}
+        return {"valid": not self.faults, **{key: value for key, value in vars(self).items() if key != "data"}}
 
 
 def check(source: Any, overrides: Mapping[str, Any] | None = None, label: str = "overrides") -> Findings:
@@ -40,7 +41,7 @@ def check(source: Any, overrides: Mapping[str, Any] | None = None, label: str = 
         draft = Draft(source, overrides, label)
     except InputError as error:
         return Findings(list(error.faults))
-    findings, rest = Findings(), Salvage(draft.data)
+    findings, rest = Findings(data=draft.data), Salvage(draft.data)
     inputs = None
     for attempt in range(_MOST_ROUNDS):
         try:

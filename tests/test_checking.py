@@ -1,7 +1,10 @@
+import pandas as pd
 import pytest
 from scenario_files import write
 
+import cosim
 from cosim.checking import check
+from cosim.scenario.summary_keys import SYSTEM_KEYS
 
 DAY = "time: {start: 2023-01-01, duration: 1d}\n"
 SITE = f"""{DAY}\
@@ -15,6 +18,7 @@ controllers:
   rule: {{type: schedule, target: bess, p_kw: 5}}
 """
 FEEDER = {"network.case": "case33bw", **{f"components.{name}.bus": 5 for name in ("plant", "solar", "bess")}}
+RISING = pd.Series(range(100, 148), pd.date_range("2023-01-01", periods=48, freq="30min"), name="kWh", dtype=float)
 
 
 @pytest.fixture(autouse=True)
@@ -122,6 +126,12 @@ def test_variants_and_varied_paths_are_checked():
         ({"series.spare": {"values": [1]}}, "series.spare", "Nothing uses"),
         ({"series.meter": {"file": "meter.csv"}}, "series.meter", "no unit"),
         ({"events.0": {"at": "2024-01-01", "outage": "bess"}}, "events.0.at", "outside the run"),
+        ({"expect.0": {"summary": "peak_import", "at_most": 1}}, "expect.0", "'peak_import_kw'"),
+        ({"expect.0": {"summary": "import_kwh", "at_most": "demand_kw"}}, "expect.0", "'demand_kwh'"),
+        ({"expect.0": {"summary": "bes.soc_final", "at_most": 1}}, "expect.0", "'bess'"),
+        ({**FEEDER, "expect.0": {"summary": "overload_hours", "equals": 0}}, "expect.0", "No branch has a rating"),
+        ({"size": {"vary": {"components.bess.power_kw": [1]}, "minimize": "total_costs"}}, "size.minimize", "_cost'?"),
+        ({"series.meter": None, "components.plant.p_kw": RISING}, "components.plant.p_kw", "`readings`"),
     ],
 )
 def test_a_likely_slip_is_a_warning(changes, field, words):
@@ -129,3 +139,23 @@ def test_a_likely_slip_is_a_warning(changes, field, words):
     findings = check("site.yaml", changes)
     assert (findings.faults, [warning.field for warning in findings.warnings]) == ([], [field])
     assert words in str(findings.warnings[0])
+
+
+def test_no_key_of_a_run_is_taken_for_a_misspelling():
+    changes = {
+        **FEEDER,
+        "components.grid": {"type": "grid", "demand_charge_per_kw": 1, "import_limit_kw": 1, "export_limit_kw": 1},
+        "components.diesel": {"type": "generator", "bus": 5, "p_max_kw": 10},
+        "components.bess.technology": "lead-acid-usd-2018",
+        "economics": {"unserved_cost_per_kwh": 5, "loss_growth_rate": 0.01, "upgrade_cost_per_kw": 100},
+        "economics.horizon_years": 10,
+    }
+    summary = cosim.run(cosim.load("site.yaml", changes)).summary
+    assert {"deferral_benefit", "fuel_cost"} <= {key for key in summary if "." not in key} <= set(SYSTEM_KEYS)
+
+
+@pytest.mark.parametrize("field", ["components.plant.p_kw", "network.load_profile"])
+def test_the_fault_of_a_series_with_no_name_lies_at_its_key(field):
+    short = pd.Series(1.0, pd.date_range("2023-01-01", periods=12, freq="h"))
+    (fault,) = check("site.yaml", {**FEEDER, field: short}).faults
+    assert (fault.field, "`data`" in fault.remedy) == (field, True)

@@ -91,3 +91,11 @@ def output_path(output: Path | None, name: str, suffix: str = ".h5") -> Path:
     if not os.access(path.parent, os.W_OK):
         raise InputError(Fault("The folder cannot be written", "Choose another with -o", str(path)))
     return path
+
+
+def refuse_to_replace(path: Path | None, scenario: Any) -> None:
+    """A table or the findings have the same ending as a meter file or a network. `scenario` may be its raw data."""
+    from cosim.scenario.files import files_in
+
+    if path and path.exists() and any(os.path.exists(file) and path.samefile(file) for file in files_in(scenario)):
+        raise InputError(Fault("The scenario reads this file", "Choose another name for the output", str(path)))

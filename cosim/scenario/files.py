@@ -1,13 +1,14 @@
 """Makes the paths in a scenario absolute, so that it means the same wherever it is used."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from cosim.errors import Fault
-from cosim.scenario.structure import is_mapping
+from cosim.scenario.structure import given, is_mapping
 from cosim.scenario.yaml_text import MAX_DEPTH, Keys, dotted
+from cosim.spec import Spec
 
 
 def anchored(value: Any, keys: Keys, folders: Sequence[Path], faults: list[Fault]) -> Any:
@@ -29,6 +30,17 @@ def anchored(value: Any, keys: Keys, folders: Sequence[Path], faults: list[Fault
         if source.endswith(".py"):
             return f"{_absolute(source, keys, folders, faults)}:{class_name}"
     return value
+
+
+def files_in(value: Any) -> Iterator[str]:
+    """The data files that an anchored scenario names, those of its variants too."""
+    if isinstance(value, Spec):
+        value = given(value)
+    if isinstance(value, str) and os.path.isabs(value):
+        yield value
+    elif is_mapping(value) or isinstance(value, list | tuple):
+        for item in value.values() if is_mapping(value) else value:
+            yield from files_in(item)
 
 
 def _absolute(path: str, keys: Keys, folders: Sequence[Path], faults: list[Fault]) -> str:

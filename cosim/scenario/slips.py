@@ -17,10 +17,12 @@ from cosim.errors import Fault, InputError
 from cosim.network.lookup import bus_position
 from cosim.scenario.expansion import expanded
 from cosim.scenario.plain import type_name
-from cosim.scenario.structure import given
+from cosim.scenario.structure import child, given
+from cosim.scenario.summary_keys import absent_keys
 from cosim.scenario.time import seconds_after, seconds_at
 from cosim.series.conversion import PER_UNIT
 from cosim.series.course import LONG_RUN_STEPS
+from cosim.series.store import UNNAMED, UNNAMED_REMEDY
 from cosim.spec import Scaled, Spec
 from cosim.timeline import HOUR_S
 
@@ -50,6 +52,7 @@ class _Slips:
     def all(self) -> Iterator[Fault]:
         yield from (Fault(note, field="network") for note in self._inputs.network.notes)
         yield from self._of_series()
+        yield from self._of_unnamed_series()
         yield from self._of_sizes()
         yield from self._of_profiles()
         yield from self._of_unscaled_profiles()
@@ -58,6 +61,7 @@ class _Slips:
             for problem, remedy in self._of_component(name, device):
                 yield Fault(problem, remedy, field=f"components.{name}")
         yield from self._of_events()
+        yield from absent_keys(self._scenario, bool(self._inputs.network.branches.rated.any()))
 
     def _of_series(self) -> Iterator[Fault]:
         scenario = self._scenario
@@ -73,6 +77,20 @@ class _Slips:
                 if spec.file and reading["unit"] is None:
                     problem = "The file states no unit, so its values count in the unit of the key that uses them"
                     yield Fault(problem, "Set `unit` to be sure", field=field)
+
+    def _of_unnamed_series(self) -> Iterator[Fault]:
+        for field, value in self._settings():
+            if isinstance(source := value if isinstance(value, pd.Series) else child(value, "series"), pd.Series):
+                with contextlib.suppress(InputError):  # a parameter of a user's own class need not be a time series
+                    reading = self._inputs.store_of(UNNAMED, source).reading(UNNAMED)
+                    yield from (Fault(text, UNNAMED_REMEDY, field=field) for text in reading["warnings"])
+
+    def _settings(self) -> Iterator[tuple[str, Any]]:
+        """Each value that is given to the network or a device, with its dotted path."""
+        entries: dict[str, Spec] = {"network": self._scenario.network}
+        entries |= {f"components.{name}": device for name, device in self._components.items()}
+        entries |= {f"controllers.{name}": device for name, device in self._scenario.controllers.items()}
+        return ((f"{place}.{key}", value) for place, entry in entries.items() for key, value in given(entry).items())
 
     def _values(self, name: str, device: Component, key: str) -> Floats:
         if (fed := self._fed.get(f"{name}.{key}")) is not None:
@@ -128,15 +146,11 @@ class _Slips:
 
     def _of_unscaled_profiles(self) -> Iterator[Fault]:
         series = self._inputs.series
-        entries: dict[str, Spec] = {"network": self._scenario.network}
-        entries |= {f"components.{name}": device for name, device in self._components.items()}
-        entries |= {f"controllers.{name}": device for name, device in self._scenario.controllers.items()}
-        for place, entry in entries.items():
-            for key, value in given(entry).items():
-                spec = series.specs.get(value) if key.endswith("_kw") and isinstance(value, str) else None
-                if spec and spec.scale == 1 and series.reading(value)["unit"] == PER_UNIT:
-                    remedy = f"Give its size, as in {{series: {value}, scale: 500}}"
-                    yield Fault(f"'{value}' is per unit, so this is only about 1 kW", remedy, field=f"{place}.{key}")
+        for field, value in self._settings():
+            spec = series.specs.get(value) if field.endswith("_kw") and isinstance(value, str) else None
+            if spec and spec.scale == 1 and series.reading(value)["unit"] == PER_UNIT:
+                remedy = f"Give its size, as in {{series: {value}, scale: 500}}"
+                yield Fault(f"'{value}' is per unit, so this is only about 1 kW", remedy, field=field)
 
     def _of_steady_generators(self) -> Iterator[Fault]:
         """A network file's PV stands at its rating, and would shine all night."""

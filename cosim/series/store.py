@@ -26,6 +26,8 @@ if TYPE_CHECKING:
     from cosim.scenario.series import SeriesSpec
 
 T = TypeVar("T")
+UNNAMED = "given"  # a pandas Series that stands directly under a key is known by this name, in a store of its own
+UNNAMED_REMEDY = "To set options, make this Series the `data` of an entry of `series`"
 
 
 class SeriesStore:
@@ -171,7 +173,8 @@ class SeriesStore:
             try:
                 self._known[key] = make()
             except InputError as error:
-                self._known[key] = _about(name, error)
+                is_unnamed = [*self.specs] == [UNNAMED] and self.specs[name].data is not None
+                self._known[key] = _about_unnamed(error) if is_unnamed else _about(name, error)
         known = self._known[key]
         if isinstance(known, InputError):
             raise InputError(*known.faults)
@@ -243,6 +246,12 @@ def _about(name: str, error: InputError) -> InputError:
             for fault in error.faults
         )
     )
+
+
+def _about_unnamed(error: InputError) -> InputError:
+    """The key that holds the Series is the place of its faults."""
+    remedies = {fault.problem: f"{fault.remedy.rstrip('.')}. {UNNAMED_REMEDY}".lstrip(". ") for fault in error.faults}
+    return InputError(*(Fault(problem, remedy) for problem, remedy in remedies.items()))
 
 
 def _read_only(values: Floats) -> Floats:

@@ -99,6 +99,25 @@ def test_no_output_replaces_a_meter_file(cli, command):
     assert (cli(f"{command} -o meter.csv")[0], meter.read_text()) == (2, "mine")
 
 
+@pytest.mark.parametrize(
+    ("command", "file"), [("check -o", "feeder.json"), ("compare -o", "meter.csv"), ("schedule --plan", "meter.csv")]
+)
+def test_no_output_replaces_an_input_with_the_same_ending(cli, command, file):
+    path = write(file, "mine")
+    write("site.yaml", f"{SITE}network: {{file: feeder.json}}\nvariants: {{new: {{series.m.file: meter.csv}}}}")
+    status, _, err = cli(f"{command} {file} site.yaml")
+    assert (status, "The scenario reads this file" in err, path.read_text()) == (2, True, "mine")
+
+
+def test_a_misspelt_summary_key_is_told_before_the_run_and_costs_no_summary(cli):
+    status, out, err = cli("run site.yaml --set 'expect.0={summary: import_kw, at_most: 1}'")
+    assert (status, "2,400" in out, "will have no 'import_kw'" in err) == (2, True, True)
+
+
+def test_a_report_of_a_file_in_no_folder_blames_the_file(cli):
+    assert "There is no such file" in cli("report nowhere/site.h5")[2]
+
+
 @pytest.mark.parametrize("command", ["run", "compare", "schedule", "validate"])
 def test_a_likely_slip_is_pointed_out_once(cli, command):
     sections = "variants: {more: {components.plant.p_kw: 110}}\nreduce: {day: {method: typical_days, days: 1}}"

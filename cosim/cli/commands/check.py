@@ -6,7 +6,16 @@ from typing import TYPE_CHECKING, Any
 import typer
 
 from cosim.cli.frame import BAD_INPUT
-from cosim.cli.options import AsJson, Output, Settings, Source, output_path, parse_settings, warn_of_own_copy
+from cosim.cli.options import (
+    AsJson,
+    Output,
+    Settings,
+    Source,
+    output_path,
+    parse_settings,
+    refuse_to_replace,
+    warn_of_own_copy,
+)
 from cosim.cli.printing import (
     formatted,
     json_text,
@@ -40,6 +49,7 @@ def command(source: Source, output: Output = None, settings: Settings = None, as
     warn_of_own_copy(source)
     findings = check(source, parse_settings(settings), "--set")
     if path:
+        refuse_to_replace(path, findings.data)
         write_text(path, json_text(findings.to_dict()) + "\n")
     if as_json:
         print_json(findings.to_dict())

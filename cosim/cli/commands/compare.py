@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from cosim.cli.options import AsJson, Settings, output_path, parse_settings, warn_of_own_copy
+from cosim.cli.options import AsJson, Settings, output_path, parse_settings, refuse_to_replace, warn_of_own_copy
 from cosim.cli.printing import formatted, print_alarm, print_json, print_table, print_text, print_warning, signed
 from cosim.cli.reporting import Report, write_report
 from cosim.errors import Fault, InputError, suggest
@@ -63,7 +63,10 @@ def command(
         raise InputError(Fault("The comparison would replace one of its own cases", "Change -o", str(runs)))
     for source in sources:
         warn_of_own_copy(source)
-    comparison = compare_cases(cases_of(sources, parse_settings(settings)), runs, progress=True)
+    cases = cases_of(sources, parse_settings(settings))
+    for case in cases:
+        refuse_to_replace(path, getattr(case.source, "scenario", case.source))
+    comparison = compare_cases(cases, runs, progress=True)
     shown = _narrowed(comparison, keys) if keys else comparison
     if path and is_table:
         write_text(path, _as_csv(shown))

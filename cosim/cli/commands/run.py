@@ -42,7 +42,6 @@ def command(
     simulation = InnerSimulation(scenario)
     print_warnings(likely_slips(simulation))
     results = simulation.run(path, verify=verify, resume=resume, progress=True)
-    verdicts = judge(scenario.expect, results)
     if as_json:
         print_json(results.summary)
         for alarm in alarms(results.summary):
@@ -50,6 +49,7 @@ def command(
     else:
         print_summary(results.summary, name)
         print_text(f"\nResults: {path}")
+    verdicts = judge(scenario.expect, results)
     print_verdicts(verdicts)
     if report:
         write_report(path)

@@ -5,7 +5,17 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from cosim.cli.options import AsJson, Output, Settings, Source, Variant, load_scenario, output_path, print_warnings
+from cosim.cli.options import (
+    AsJson,
+    Output,
+    Settings,
+    Source,
+    Variant,
+    load_scenario,
+    output_path,
+    print_warnings,
+    refuse_to_replace,
+)
 from cosim.cli.printing import print_alarm, print_json, print_text
 from cosim.cli.reporting import Report, write_report
 
@@ -43,6 +53,7 @@ def command(
 
     scenario, name = load_scenario(source, settings, variant)
     path, plan_path = output_path(output, name), plan and output_path(plan, f"{name}-plan", ".csv")
+    refuse_to_replace(plan_path, scenario)
     inputs = _read_with_warnings(scenario)
     try:
         result = schedule_with(scenario, inputs, path, progress=True)
