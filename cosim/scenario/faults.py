@@ -5,11 +5,14 @@ import re
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+import pandas as pd
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from cosim.errors import Fault, InputError, suggest
-from cosim.scenario.structure import child, is_mapping, keys_at, models_at, spelled
+from cosim.scenario.network import is_net
+from cosim.scenario.structure import DEVICE_SECTIONS, child, is_mapping, keys_at, models_at, spelled
 from cosim.scenario.yaml_text import Keys, dotted, plain_value
 from cosim.spec import Spec, kilo_spelling, mega_spelling
 
@@ -87,11 +90,30 @@ def _wrong_kind(group: list[ErrorDetails], data: Any, keys: Keys) -> Fault:
     remedy = _REMEDIES.get(kinds[0], "Correct the value")
     if value is None:
         remedy = "Give a value, or leave the key out"
+    elif advice := _where_it_goes(value, kinds[0], keys):
+        remedy = advice
     elif kinds[0] == "text" and isinstance(value, list | dict):
         remedy = "Give one value"
     elif "number" in kinds[0] and isinstance(value, str):
         remedy = _number_remedy(value)
     return Fault(f"{shown(value)} is not {' or '.join(kinds)}", remedy, field=dotted(keys))
+
+
+def _where_it_goes(value: Any, kind: str, keys: Keys) -> str:
+    """For data in a place that takes its name, or an entry that holds it."""
+    if is_net(value):
+        return "A pandapower net goes under network.net"
+    if keys == ("network",) and isinstance(value, str):
+        return "Say what it is, as in {case: case33bw} or {file: feeder.json}"
+    if not isinstance(value, list | np.ndarray | pd.Series | pd.DataFrame):
+        return ""
+    entry = "{data: ...}" if isinstance(value, pd.Series | pd.DataFrame) else "{values: [...]}"
+    if len(keys) == 2 and keys[0] == "series":
+        return f"Write it as {entry}"
+    takes_a_name = kind == "a number" or (kind == "text" and not isinstance(value, list))
+    if takes_a_name and keys[0] in ("network", *DEVICE_SECTIONS):
+        return f"For a series, put {entry} under `series` and give its name here"
+    return ""
 
 
 def _number_remedy(text: str) -> str:
@@ -185,4 +207,6 @@ def shown(value: Any) -> str:
     if isinstance(value, str | int | float):
         text = repr(value)
         return text if len(text) <= 60 else f"{text[:57]}..."
+    if isinstance(value, np.ndarray):
+        return "An array"
     return "A mapping" if is_mapping(value) else f"A {type(value).__name__}"

@@ -49,6 +49,14 @@ class Scenario(Spec):
     commitment: Commitment | None = Field(None, description="The terms of unit commitment.")
     uncertainty: dict[str, Uncertain] = Field({}, description="How series are distributed, by their names.")
 
+    def __init__(self, /, **sections: Any) -> None:
+        """The same as `cosim.load` of these sections."""
+        from cosim.scenario.loading import load
+
+        self.__setstate__(load(sections).__getstate__())
+
+    __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]  # or pydantic's checks would call it
+
     def override(self, changes: Mapping[str, Any]) -> "Scenario":
         """A copy with values replaced, by dotted path. None removes one."""
         from cosim.scenario.overrides import override

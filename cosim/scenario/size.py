@@ -2,6 +2,7 @@
 
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from cosim.spec import Duration, Spec, known
@@ -34,8 +35,11 @@ def _values(given: Any) -> Any:
     """Settles which form is meant, so that a fault is reported once."""
     if isinstance(given, dict):
         return (Follower if "follows" in given else Range).model_validate(given)
-    if isinstance(given, Range | Follower) or (isinstance(given, list | tuple | range) and len(given)):
-        return tuple(given) if isinstance(given, range) else given
+    if isinstance(given, Range | Follower):
+        return given
+    values = given.tolist() if hasattr(given, "tolist") else given  # an array, or the index of a table of buses
+    if isinstance(values, list | tuple | range) and len(values):
+        return tuple(value.item() if isinstance(value, np.generic) else value for value in values)
     raise ValueError("give a list of at least one value, or a range such as {min: 0, max: 3000, step: 500}")
 
 

@@ -26,6 +26,11 @@ def _stamp(value: Any) -> Any:
     return stamp
 
 
+def _zone_name(zone: Any) -> Any:
+    """A zone may be given as that of a pandas index."""
+    return str(zone) if isinstance(zone, dt.tzinfo) else zone
+
+
 def _zone(name: str) -> str:
     try:
         zoneinfo.ZoneInfo(name)
@@ -73,7 +78,7 @@ class TimeSpec(Spec):
     start: Stamp = Field(description="The start of the first step, in local time unless it has an offset.")
     duration: Duration = Field(description="Such as 365d or 6h. Days are calendar days.")
     step: Duration = Field("1h", description="From 1s to 1d.")
-    timezone: Annotated[str, AfterValidator(_zone)] = Field(
+    timezone: Annotated[str, BeforeValidator(_zone_name), AfterValidator(_zone)] = Field(
         "UTC", description="Such as Europe/Berlin. For tariffs, calendars, and times that state no offset."
     )
 

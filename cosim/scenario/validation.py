@@ -2,9 +2,11 @@
 
 import functools
 import re
+import sys
 from collections.abc import Callable, Iterator, Mapping
 from typing import Annotated, Any
 
+import numpy as np
 from pydantic import ConfigDict, TypeAdapter, ValidationError
 
 from cosim.engine.device import Device
@@ -68,6 +70,9 @@ class Validator:
         return value | (self._checked(_adapter(name).validate_python, touched, (name,)) or {})
 
     def _checked(self, validate: Callable[[Any], Any], raw: Any, keys: Keys) -> Any:
+        if oversized := list(_oversized(raw, keys)):
+            self.faults += oversized
+            return None
         try:
             checked = validate(raw)
         except ValidationError as error:
@@ -93,15 +98,25 @@ def _adapter(section: str) -> TypeAdapter[Any]:
     return TypeAdapter(annotation, config=None if is_model else ConfigDict(**Spec.model_config))
 
 
+def _oversized(raw: Any, keys: Keys) -> Iterator[Fault]:
+    """Python's integers have no end, and one beyond the floats can be neither converted nor printed."""
+    if isinstance(raw, int) and abs(raw) > sys.float_info.max:
+        yield Fault("This number is too large", "Check its digits", field=dotted(keys))
+    elif type(raw) is dict or type(raw) is list:
+        for key, item in raw.items() if isinstance(raw, dict) else enumerate(raw):
+            if isinstance(item, int | dict | list):
+                yield from _oversized(item, (*keys, key))
+
+
 def _truths_as_numbers(raw: Any, checked: Any, keys: Keys) -> Iterator[Fault]:
     """Pydantic would take `power_kw: true` for 1 kW."""
     if raw is checked:
         return
-    if isinstance(raw, bool) and isinstance(checked, int | float):
-        yield Fault(f"{shown(raw)} is not a number", "Write a number", field=dotted(keys))
+    if isinstance(raw, bool | np.bool_) and isinstance(checked, int | float) and not isinstance(checked, bool):
+        yield Fault(f"{shown(bool(raw))} is not a number", "Write a number", field=dotted(keys))
     elif type(raw) is dict or type(raw) is list:
         for key, item in raw.items() if isinstance(raw, dict) else enumerate(raw):
-            if isinstance(item, bool | dict | list):
+            if isinstance(item, bool | np.bool_ | dict | list):
                 yield from _truths_as_numbers(item, child(checked, key), (*keys, key))
 
 

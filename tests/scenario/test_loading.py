@@ -12,6 +12,7 @@ from cosim.errors import Fault, InputError
 from cosim.scenario.bundled import bundled
 from cosim.scenario.loading import load, load_with_origins
 from cosim.scenario.plain import to_plain
+from cosim.scenario.schema import Scenario
 
 DAY = {"start": "2023-01-01", "duration": "1d"}
 
@@ -206,6 +207,38 @@ def test_a_mapping_may_hold_objects_and_is_left_as_it_was():
     changed = load(given, {"components.bess.power_kw": 1, "time.step": "15min"})
     assert (changed.components["bess"].power_kw, list(changed.series["meter"].data)) == (1, [1, 2])
     assert (given["time"], given["components"]["bess"]) == (DAY, bess)
+
+
+def test_calling_the_class_is_loading():
+    sections = {"time": DAY, "components": {"plant": {"type": "load", "p_mw": 1}}}
+    assert Scenario(**sections) == load(sections)
+    assert fault(lambda: Scenario(time=DAY, components={"bus": {"type": "load", "p_kw": 1}})).field == "components.bus"
+    assert fault(lambda: Scenario(time={"start": "2023-01-01"})).field == "time.duration"
+
+
+@pytest.mark.parametrize(
+    ("path", "value", "words"),
+    [
+        ("components.plant.p_mw", 10**400, "too large"),
+        ("components.plant.bus", -(10**5000), "too large"),
+        ("components.plant.p_kw", np.True_, "not a number"),
+        ("components.plant.p_kw", np.ones(24), "{values: [...]} under `series`"),
+        ("network.profiles", pd.DataFrame({"load.0": [1]}), "{data: ...} under `series`"),
+        ("series.meter", [1, 2], "{values: [...]}"),
+        ("network", "case33bw", "{case: case33bw}"),
+    ],
+    ids=lambda value: type(value).__name__,
+)
+def test_an_object_that_does_not_fit_is_told_where_it_goes(path, value, words):
+    for found in fault(load, "base.yaml", {path: value}), fault(load("base.yaml").override, {path: value}):
+        assert (found.field, words in str(found)) == (path, True)
+
+
+def test_arrays_and_zones_of_pandas_serve_as_they_are():
+    index = pd.date_range("2023-01-01", periods=2, tz="Europe/Berlin")
+    vary = {"components.bess.bus": pd.Index([3, 4]), "components.bess.power_kw": list(np.arange(2))}
+    scenario = load("base.yaml", {"time.timezone": index.tz, "size": {"vary": vary}})
+    assert (scenario.time.timezone, json.dumps([*scenario.size.vary.values()])) == ("Europe/Berlin", "[[3, 4], [0, 1]]")
 
 
 def test_plain_data_loads_to_the_same_scenario_from_anywhere(monkeypatch):
