@@ -28,6 +28,11 @@ def breaches(summary: Mapping[str, float | None]) -> dict[str, str]:
     }
 
 
+def broken_limits(summary: Mapping[str, float]) -> list[str]:
+    """The keys that count hours beyond a limit of the network or the grid, where there are any."""
+    return [key for key in _BREACHES if key.endswith("_hours") and summary.get(key)]
+
+
 def comparable(summary: Mapping[str, float]) -> dict[str, float]:
     """NaN for each figure that may leave failed steps out, since it would make its run look the better one."""
     is_whole = not summary.get("failed_steps")

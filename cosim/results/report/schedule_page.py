@@ -20,11 +20,11 @@ from cosim.results.report.run import Run
 from cosim.results.report.time_charts import Curve, Panel, time_axis, time_chart
 from cosim.results.run_file import open_results
 from cosim.results.study_file import read_json, read_table
+from cosim.results.study_notes import unmet_by_replay
 from cosim.results.wording import is_known, number, quantity
 
 _PLAN, _BASELINE, _OWN_RULES = "Plan", "Baseline", "Own rules"
 _SHOWN = ("total_cost", "loss_kwh", "peak_import_kw", "vm_min_pu", "curtailed_kwh", "fuel_cost", "start_cost")
-_LIMITS = ("The power flow has", "A voltage is", "A line or transformer is", "Import is over", "Export is over")
 _MOST_BATTERIES = 6
 _MOST_CELLS = 200_000
 
@@ -50,7 +50,7 @@ def schedule_page(file: h5py.File) -> Page:
     }
     alarms = findings.alarms(replay)
     # The limits among what is unmet are told by the replay's own alarms, with their time and place.
-    unmet = [f"{text.rstrip('.')}." for text in result["unmet"] if not (alarms and text.startswith(_LIMITS))]
+    unmet = [f"{text.rstrip('.')}." for text in result["unmet"] if text not in unmet_by_replay(replay.summary)]
     notes = [*(f"{text.rstrip('.')}." for text in result["notes"]), *findings.notes(replay)]
     notes += [f"{name}: {text}." for name in runs if name != _PLAN for text in breaches(runs[name].summary).values()]
     answer = _answer(summaries, objective, result["feasible"], bool(alarms))
@@ -75,7 +75,7 @@ def _details(summaries: Mapping[str, tables.Summary], objective: str, is_commitm
     yield "The figures are from replaying the plan in the simulator."
     if _BASELINE in summaries:
         yield "The baseline is planned without storage." if is_commitment else "In the baseline the batteries are idle."
-    if objective == "satisfaction":
+    if objective == "satisfaction" and is_known(plan[objective]):
         yield f"The plan balances several aims, and meets the least met of them to {number(plan[objective])} out of 1."
     elif is_known(own := summaries.get(_OWN_RULES, {}).get(objective)):
         yield f"The scenario's own rules give {wording.words(objective)} of {quantity(own, objective)}."

@@ -7,7 +7,7 @@ from typing import Any
 
 import h5py
 
-from cosim.results import wording
+from cosim.results import study_notes, wording
 from cosim.results.breaches import breaches
 from cosim.results.report import tables
 from cosim.results.report.candidates import Trials, ranked
@@ -20,8 +20,6 @@ from cosim.scenario.size import FULL_YEAR
 
 Entry = Mapping[str, Any]  # the result or one of its candidates, as `cosim size --json` prints it
 _MOST_ROWS = 40
-# The study's notes that the page words itself.
-_TOLD_ABOVE = ("The best has ", "The time limit ", "The baseline has a better ")
 
 
 def size_page(file: h5py.File) -> Page:
@@ -45,7 +43,7 @@ def size_page(file: h5py.File) -> Page:
     }
     answer, details = _answer(result, trials), list(_details(result, trials))
     tiles = list(_tiles(best, baseline, trials.key)) if best else []
-    notes = [note for note in result["notes"] if not note.startswith(_TOLD_ABOVE)]
+    notes = _other_notes(result, trials.key)
     period = f"{counted(len(trials.all), 'candidate')}, search: {result['search']}"
     return Page("Sizing", dict(file.attrs), answer, details, list(_alarms(result)), notes, tiles, sections, period)
 
@@ -84,17 +82,21 @@ def _answer(result: Entry, trials: Trials) -> str:
     if not result["best"]:
         return f"None of the {counted(len(trials.all), 'candidate')} is feasible."
     best = result["best"]
-    (key, _), *others = trials.spec.objectives
+    (key, sign), *others = trials.spec.objectives
     if len(result["front"]) > 1:
         trade = f"{len(result['front'])} designs trade {wording.words(key)} against {wording.words(others[0][0])}"
         return f"{trade}. The best in {wording.words(key)} is {design(best['parameters'])}."
     if not _is_a_gain(result):
         return f"No candidate beats {_baseline_name(result, trials)} in {wording.words(key)}."
+    own, other = _confirmed(best, result["baseline"])
+    if other["feasible"] and sign * other["objective"] < sign * own["objective"]:
+        rival = f"{wording.capitalised(_baseline_name(result, trials))} is better in {wording.words(key)}"
+        return f"{rival}, but serves less of the demand. The best candidate is {design(best['parameters'])}."
     return f"The best design is {design(best['parameters'])}."
 
 
 def _is_a_gain(result: Entry) -> bool:
-    """A baseline that is cheaper only because it serves less load does not win."""
+    """A baseline that is cheaper but serves less load does not win."""
     best, baseline = _confirmed(result["best"], result["baseline"])
     is_tied = baseline["feasible"] and not wording.differs(baseline["objective"], best["objective"])
     return not (result["baseline_wins"] or is_tied)
@@ -117,7 +119,7 @@ def _details(result: Entry, trials: Trials) -> Iterator[str]:
 
 def _alarms(result: Entry) -> Iterator[str]:
     if not result["complete"]:
-        yield "The time limit ended the search, so a better design may exist. `cosim size --resume` goes on from here."
+        yield study_notes.CUT_SHORT
     if not (best := result["best"]):
         yield from list(
             dict.fromkeys(f"{design(c['parameters'])}: {c['reason']}" for c in result["candidates"] if "reason" in c)
@@ -130,6 +132,16 @@ def _alarms(result: Entry) -> Iterator[str]:
             which = "highest" if end == "max" else "lowest"
             value = wording.setting(path, best["parameters"][path])
             yield f"The best has the {which} {wording.words(path)} tried, {value}. A wider range may do better."
+
+
+def _other_notes(result: Entry, key: str) -> list[str]:
+    """The study's, without those that the answer and the alarms tell."""
+    told = [study_notes.CUT_SHORT]
+    if len(result["front"]) <= 1:
+        told.append(study_notes.baseline_is_better(key))
+    if best := result["best"]:
+        told += study_notes.breaches_of_best(best.get("full_year", best)["summary"]).values()
+    return [note for note in result["notes"] if note not in told]
 
 
 def _tiles(best: Entry, baseline: Entry, key: str) -> Iterator[Tile]:

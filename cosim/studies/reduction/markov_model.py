@@ -12,6 +12,7 @@ from cosim.arrays import Floats
 from cosim.engine import registry, roles
 from cosim.engine.device import Controller
 from cosim.errors import Fault, InputError
+from cosim.results.breaches import broken_limits
 from cosim.results.results import Results
 from cosim.scenario.expansion import expanded
 from cosim.scenario.reduce import Markov
@@ -25,7 +26,6 @@ from cosim.studies.reduction.interior_point import Solution, optimise
 from cosim.studies.reduction.reduced_model import (
     ReducedModel,
     Trace,
-    broken_limits,
     costed,
     demand_charged,
     lost_with_events,

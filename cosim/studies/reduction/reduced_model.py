@@ -77,9 +77,3 @@ def lost_with_events(whole: Scenario) -> tuple[str, ...]:
     if not whole.events:
         return ()
     return (*_UNSERVED, *(("operating_cost", "total_cost") if whole.economics.unserved_cost_per_kwh else ()))
-
-
-def broken_limits(summary: Mapping[str, float]) -> list[str]:
-    """The keys that count hours beyond a limit of the network or the grid, where there are any."""
-    keys = ("voltage_violation_hours", "overload_hours", "import_violation_hours", "export_violation_hours")
-    return [key for key in keys if summary.get(key)]

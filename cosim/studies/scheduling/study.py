@@ -1,7 +1,7 @@
 """`cosim schedule`: plan, replay, and judge the replay."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -9,8 +9,10 @@ import pandas as pd
 
 from cosim.engine.inputs import Inputs
 from cosim.errors import Fault, InputError
+from cosim.results.breaches import broken_limits
 from cosim.results.expectations import judge
 from cosim.results.results import Results
+from cosim.results.study_notes import unmet_by_replay
 from cosim.scenario.loading import Source, load
 from cosim.scenario.schema import Scenario
 from cosim.simulation import InnerSimulation
@@ -22,14 +24,6 @@ from cosim.studies.scheduling.rules import rules_driving
 from cosim.studies.scheduling.storage_dispatch import dispatches, options_of
 
 _SAME = 1e-5  # of an objective
-_LIMITS = {
-    "failed_steps": "The power flow has no solution in {failed_steps} steps",
-    "voltage_violation_hours": "A voltage is outside its limits for {voltage_violation_hours:g} h: "
-    "the range is {vm_min_pu:.4f} to {vm_max_pu:.4f} p.u.",
-    "overload_hours": "A line or transformer is overloaded for {overload_hours:g} h, up to {loading_max_percent:.1f}%",
-    "import_violation_hours": "Import is over its limit for {import_violation_hours:g} h, at {peak_import_kw:,.1f} kW",
-    "export_violation_hours": "Export is over its limit for {export_violation_hours:g} h, at {peak_export_kw:,.1f} kW",
-}
 
 
 def schedule(scenario: Source, output: str | os.PathLike[str] | None = None, *, progress: bool = False) -> Schedule:
@@ -37,7 +31,7 @@ def schedule(scenario: Source, output: str | os.PathLike[str] | None = None, *, 
 
     With no `output` the results stay in memory.
     """
-    scenario = scenario if isinstance(scenario, Scenario) else load(scenario)
+    scenario = load(scenario)
     return schedule_with(scenario, Inputs(scenario), output, progress)
 
 
@@ -104,7 +98,7 @@ def _replayed(dispatch: Dispatch, inputs: Inputs, keep_limits: bool) -> Schedule
         baseline=None,
         baseline_name=dispatch.baseline_name,
         own_rules=None,
-        unmet=[*_broken_limits(replay.summary, keep_limits), *dispatch.unmet],
+        unmet=[*unmet_by_replay(replay.summary, keep_limits=keep_limits), *dispatch.unmet],
         verdicts=judge(dispatch.scenario.expect, replay),
         notes=dispatch.notes,
     )
@@ -133,13 +127,7 @@ def _run(scenario: Scenario, inputs: Inputs, objective: str) -> Results:
     return results
 
 
-def _broken_limits(summary: Mapping[str, float], keep_limits: bool) -> Iterator[str]:
-    for key, text in _LIMITS.items():
-        if summary.get(key) and (keep_limits or key == "failed_steps"):
-            yield text.format_map(summary)
-
-
 def _rank(result: Schedule, keep_limits: bool) -> tuple[float, ...]:
-    broken = sum(result.summary.get(key, 0) for key in _LIMITS) * keep_limits
+    broken = sum(result.summary[key] for key in ("failed_steps", *broken_limits(result.summary))) * keep_limits
     value = result.summary.get(result.objective, 0.0)
     return not result.feasible, broken, -value if result.objective == "satisfaction" else value

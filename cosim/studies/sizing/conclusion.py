@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from cosim.errors import suggest
-from cosim.results.breaches import breaches
+from cosim.results import study_notes
 from cosim.scenario.economics import Asset
 from cosim.scenario.schema import Scenario
 from cosim.scenario.size import FULL_YEAR, SizeSpec
@@ -94,7 +94,7 @@ def _designs(scenario: Scenario, candidate: Candidate, baseline: Candidate) -> t
 def _notes_on_answer(result: Sizing) -> Iterator[str]:
     best, picked, baseline = result.best, result.picked, result.baseline.full_year or result.baseline
     if not result.complete:
-        yield "The time limit ended the search, so a better design may exist. --resume goes on from here."
+        yield study_notes.CUT_SHORT
     if picked and picked.full_year and not picked.full_year.feasible:
         yield f"The choice of model '{result.model}' fails on the full year: {picked.full_year.reason}"
     if picked and not best:
@@ -104,7 +104,7 @@ def _notes_on_answer(result: Sizing) -> Iterator[str]:
     if not baseline.feasible:
         yield f"The baseline is infeasible: {baseline.reason}"
     elif result.baseline_wins:
-        yield f"The baseline has a better {result.objectives[0][0]} than any feasible candidate."
+        yield study_notes.baseline_is_better(result.objectives[0][0])
 
 
 def _notes_on_screening(result: Sizing) -> Iterator[str]:
@@ -128,9 +128,7 @@ def _notes_on_rules(scenario: Scenario, spec: SizeSpec, result: Sizing) -> Itera
             yield f"Model '{result.model}' gives no figure to check this expectation by: {rule}"
     watched = {rule.summary for rule in scenario.expect} | dict(spec.objectives).keys()
     watched |= {"unserved_kwh"} if summary.get("unserved_cost") else set()
-    for key in breaches(summary):
-        if key not in watched:
-            yield f"The best has {key} of {summary[key]:,.6g}. Only what `expect` forbids makes a candidate infeasible."
+    yield from (note for key, note in study_notes.breaches_of_best(summary).items() if key not in watched)
 
 
 def _notes_on_costs(scenario: Scenario, spec: SizeSpec, result: Sizing) -> Iterator[str]:

@@ -45,7 +45,7 @@ def size(
     With `output`, candidates are saved as they finish, and `resume` goes on from them. The result does not depend on
     the workers, nor on interruptions.
     """
-    scenario = scenario if isinstance(scenario, Scenario) else load(scenario)
+    scenario = load(scenario)
     return size_with(
         scenario, Inputs(scenario), output, workers=workers, scheduler=scheduler, resume=resume, progress=progress
     )
@@ -87,7 +87,7 @@ def size_with(
                     journal.save()
             raise
     result = conclude(scenario, spec, journal, parts, search, complete=not evaluator.cut_short)
-    of_model = [f"Model '{spec.model}': {note}" for note in getattr(bench.models.year, "notes", ())]
+    of_model = [f"Model '{spec.model}': {note}" for note in bench.models.year.notes]
     result = replace(result, notes=[*result.notes, *of_model])
     return replace(result, path=journal.save(result))
 

@@ -5,11 +5,11 @@ from typing import Any
 
 from cosim.engine.inputs import Inputs
 from cosim.errors import InputError, SimulationError
+from cosim.results.breaches import broken_limits
 from cosim.scenario.schema import Scenario
 from cosim.scenario.size import Range, SizeSpec
 from cosim.scenario.tolerance import REGRET
 from cosim.studies.full_year import judged
-from cosim.studies.reduction.reduced_model import broken_limits
 from cosim.studies.sizing import Candidate
 from cosim.studies.sizing.evaluation import changes_inputs
 from cosim.studies.sizing.result import ranked
@@ -78,7 +78,7 @@ def _pick(
 ) -> Pick:
     if predicted is None or real is None:
         return Pick(None, tolerance=tolerance)
-    summary = real.outcome.summary
+    summary = real.summary
     broken = [] if real.feasible else [real.reason]
     return Pick(
         predicted.parameters,

@@ -49,7 +49,7 @@ def validate(
     `reference` names an entry to compare with in place of the full year. `smallest` adds each method's errors against
     its size. Unless `sizes` is false, a `size` section is run on every model, for its regret.
     """
-    given = scenario if isinstance(scenario, Scenario) else load(scenario)
+    given = load(scenario)
     inputs, notes = Inputs(given), list[str]()
     scenario, reference = _with_reference(given, reference)
     built = {reference: _timed(build_model, reference, scenario, inputs)}

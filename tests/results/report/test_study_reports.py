@@ -2,8 +2,10 @@ import shutil
 
 import h5py
 import numpy as np
+import pandapower as pp
 import pytest
 from builders import FEEDER, battery, scenario
+from networks import empty_net
 from result_files import FORMULA, KINDS, feeder, result_file, sizing, troubled
 
 from cosim import open_results
@@ -108,6 +110,31 @@ def test_a_schedule_that_misses_a_limit_says_so(tmp_path):
     assert page.alarms == ["The import limit was exceeded for 2 h."]
 
 
+@pytest.mark.parametrize(("load_kw", "withheld"), [(20, [False, False, True]), (450, [True, True, True])])
+def test_a_schedule_shows_no_total_of_a_run_with_failed_steps(tmp_path, load_kw, withheld):
+    """The line can carry V^2 / 4R = 400 kW at most. The scenario's own rule asks for more in the second hour."""
+    net = empty_net()
+    pp.create_ext_grid(net, pp.create_buses(net, 2, 0.4)[0])
+    pp.create_line_from_parameters(net, 0, 1, 1, r_ohm_per_km=0.1, x_ohm_per_km=1e-3, c_nf_per_km=0, max_i_ka=9)
+    components = {
+        "grid": {"type": "grid", "price_per_kwh": 1},
+        "a": {"type": "load", "bus": 1, "p_kw": "demand"},
+        "b": battery(bus=1, power_kw=500, energy_kwh=2000, soc_initial=0.5),
+    }
+    sections = {
+        "values": {"demand": [10, load_kw], "plan": [0, 500]},
+        "network": {"net": net, "on_failure": "continue"},
+        "controllers": {"rule": {"type": "schedule", "target": "b", "p_kw": "plan"}},
+    }
+    schedule(scenario(2, components=components, **sections), tmp_path / "plan.h5")
+    page = page_of(tmp_path / "plan.h5")
+    row = next(row for row in page.sections["Inputs and figures"][0].rows if row[0] == "Total cost")
+    assert [row[column] == ABSENT for column in (2, 3, 5)] == withheld  # baseline, plan, own rules
+    assert bool(page.tiles) == any(chart.key.startswith("duration") for chart in page.charts) == (not withheld[1])
+    assert not any("own rules give" in detail for detail in page.details)
+    assert "Own rules: 1 step could not be solved." in page.notes
+
+
 def test_the_commitment_chart_is_blank_where_a_unit_is_off():
     chart = figures(result_file("commitment"))["commitment"]
     assert chart.layout.yaxis.ticktext == ("cheap", "dear")
@@ -143,6 +170,27 @@ def test_a_sizing_answer_does_not_oversell(tmp_path, changes, answer):
     size(sizing(vary={"components.bess.energy_kwh": [100, 400]}).override(changes), tmp_path / "s.h5", workers=1)
     assert page_of(tmp_path / "s.h5").answer == answer
     assert figures(tmp_path / "s.h5").keys() <= {"profile.components.bess.energy_kwh", "convergence", "costs.change"}
+
+
+def test_a_baseline_that_is_cheaper_but_sheds_load_is_told_as_that(tmp_path):
+    components = {
+        "grid": {"type": "grid", "connected": False},
+        "town": {"type": "load", "p_kw": 100},
+        "diesel": {"type": "generator", "p_max_kw": 100, "cost_per_kwh": 0.3, "grid_forming": True},
+    }
+    study = {"vary": {"components.diesel.p_max_kw": [100]}, "baseline": {"components.diesel.p_max_kw": 40}}
+    size(scenario(2, components=components, size=study), tmp_path / "s.h5", workers=1)
+    page = page_of(tmp_path / "s.h5")
+    assert page.answer.startswith("The baseline is better in total cost, but serves less of the demand. The best cand")
+    assert page.details[0] == "Against the baseline, it raises total cost from 24 to 60 (+150.0%) over the run."
+
+
+def test_a_note_that_the_sizing_page_tells_in_its_own_way_is_not_repeated(tmp_path):
+    changes = {"components.bess.costs.capital_per_kw": 1e6, "components.grid.import_limit_kw": 1}
+    result = size(sizing(vary={"components.bess.energy_kwh": [100]}).override(changes), tmp_path / "s.h5", workers=1)
+    page = page_of(tmp_path / "s.h5")
+    assert page.alarms == ["With the best design: The import limit was exceeded for 48 h."]
+    assert [note[:16] for note in result.notes if note not in page.notes] == ["The baseline has", "The best has imp"]
 
 
 def test_a_best_at_the_end_of_its_range_is_flagged(tmp_path):

@@ -155,6 +155,25 @@ def test_a_voltage_limit_is_kept_however_dear_the_storage_and_stiff_the_network(
     assert list(picked.parameters.values()) == pytest.approx([6 * power_kw, power_kw], rel=1e-3)
 
 
+@pytest.mark.parametrize(("export_price", "daily_kwh"), [(0, 0), (0.1, 6 * 37.5)])
+def test_growing_losses_that_only_lessen_an_export_cost_its_price(export_price, daily_kwh):
+    """Only losses can pay for the battery's upkeep here. They are least with the export level, at 62.5 kW."""
+    net = pp.create_empty_network()
+    pp.create_ext_grid(net, pp.create_buses(net, 2, vn_kv=0.4)[0])
+    pp.create_line_from_parameters(net, 0, 1, 1, r_ohm_per_km=0.05, x_ohm_per_km=1e-3, c_nf_per_km=0, max_i_ka=1)
+    changes = {
+        "network": {"net": net},
+        "economics": {"loss_growth_rate": 0.2, "horizon_years": 20},
+        "series.demand.scale": 0.01,
+        "components.house": {"type": "pv", "bus": 1, "rated_kw": 100, "profile": "demand"},
+        "components.grid": {"type": "grid", "price_per_kwh": 0.1, "export_price_per_kwh": export_price},
+        "controllers.rule": None,
+    }
+    store = {"bus": 1, "energy_kwh": 1000, "charge_efficiency": 1, "costs": {"om_per_kwh_delivered": 1e-4}}
+    summary = reduced(two_levels(changes, **store), method="markov", states={"demand": 2}, dispatch="optimal")
+    assert summary["discharged_kwh"] == pytest.approx(10 * daily_kwh, rel=0.02, abs=0.1)
+
+
 @pytest.mark.parametrize(("cheap", "dear", "daily_kwh"), [(-0.1, 0.4, 160), (0, 0, 0)])
 def test_no_energy_is_burnt_by_charging_and_discharging_at_once(cheap, dear, daily_kwh):
     prices = {"series.price.bands": {0: cheap, 100: dear}, "components.grid.export_price_per_kwh": cheap}
