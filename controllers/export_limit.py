@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Hashable, Mapping
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import pandas as pd
 from pydantic import Field, PrivateAttr
@@ -89,4 +89,6 @@ def _identity(limit: Any) -> Hashable:
     """Equal for the same number, or the same series."""
     if isinstance(limit, Scaled):
         return _identity(limit.series), limit.scale, limit.unit_factor
-    return (id(limit),) if isinstance(limit, pd.Series) else limit
+    if isinstance(limit, pd.Series):
+        return pd.util.hash_pandas_object(limit).to_numpy().tobytes(), limit.name, limit.attrs.get("unit")
+    return cast(Hashable, limit)

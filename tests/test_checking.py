@@ -18,7 +18,7 @@ controllers:
   rule: {{type: schedule, target: bess, p_kw: 5}}
 """
 FEEDER = {"network.case": "case33bw", **{f"components.{name}.bus": 5 for name in ("plant", "solar", "bess")}}
-RISING = pd.Series(range(100, 148), pd.date_range("2023-01-01", periods=48, freq="30min"), name="kWh", dtype=float)
+RISING = pd.Series(range(100, 148), pd.date_range("2023-01-01", periods=48, freq="h"), name="kWh", dtype=float)
 
 
 @pytest.fixture(autouse=True)
@@ -159,3 +159,24 @@ def test_the_fault_of_a_series_with_no_name_lies_at_its_key(field):
     short = pd.Series(1.0, pd.date_range("2023-01-01", periods=12, freq="h"))
     (fault,) = check("site.yaml", {**FEEDER, field: short}).faults
     assert (fault.field, "`data`" in fault.remedy) == (field, True)
+
+
+@pytest.mark.parametrize(
+    ("name", "attrs", "key", "options", "factor"),
+    [
+        ("use", {"unit": "kWh"}, "p_kw", None, "2"),
+        ("p_mw", {}, "p_kw", {}, "1000"),
+        ("plant.p_kw", {}, "p_mw", None, "0.001"),
+        ("p_mw", {}, "p_mw", None, None),
+        ("use", {"unit": "kWh"}, "p_kw", {"unit": "kWh"}, None),
+        ("use", {"unit": "kWh"}, "p_kw", {"unit": "kW"}, None),
+    ],
+)
+def test_a_unit_that_arithmetic_may_have_outdated_is_a_warning(name, attrs, key, options, factor):
+    meter = pd.Series(0.1, pd.date_range("2023-01-01", periods=48, freq="30min"), name=name)
+    meter.attrs = attrs
+    named = {} if options is None else {"meter": {"data": meter, **options}}
+    plant = {"type": "load", key: "meter" if named else meter}
+    findings = check({"time": {"start": "2023-01-01", "duration": "1d"}, "series": named, "components": {"a": plant}})
+    factors = [warning.problem.rpartition("multiplied by ")[2] for warning in findings.warnings]
+    assert (findings.faults, factors) == ([], [factor] if factor else [])

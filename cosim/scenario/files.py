@@ -1,11 +1,15 @@
 """Makes the paths in a scenario absolute, so that it means the same wherever it is used."""
 
+import copy
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from cosim.errors import Fault
+from cosim.scenario.network import is_net
 from cosim.scenario.structure import given, is_mapping
 from cosim.scenario.yaml_text import MAX_DEPTH, Keys, dotted
 from cosim.spec import Spec
@@ -23,6 +27,8 @@ def anchored(value: Any, keys: Keys, folders: Sequence[Path], faults: list[Fault
         return {key: anchored(item, (*keys, str(key)), folders, faults) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [anchored(item, (*keys, index), folders, faults) for index, item in enumerate(value)]
+    if is_net(value) or isinstance(value, pd.Series | pd.DataFrame):
+        return copy.deepcopy(value)  # its owner may go on to change it, to make another case
     if name == "file" and isinstance(value, str | os.PathLike) and value:
         return _absolute(os.fspath(value), keys, folders, faults)
     if name == "type" and isinstance(value, str):

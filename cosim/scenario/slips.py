@@ -23,13 +23,14 @@ from cosim.scenario.time import seconds_after, seconds_at
 from cosim.series.conversion import PER_UNIT
 from cosim.series.course import LONG_RUN_STEPS
 from cosim.series.store import UNNAMED, UNNAMED_REMEDY
-from cosim.spec import Scaled, Spec
+from cosim.spec import Scaled, Spec, kilo_spelling
 from cosim.timeline import HOUR_S
 
 if TYPE_CHECKING:
     from cosim.simulation import InnerSimulation
 
 _RATINGS = {roles.SOURCE: "rated_kw", roles.STORAGE: "power_kw", roles.GENERATOR: "p_max_kw"}
+_NAMES = (".type", ".target", ".bus", ".loads", ".sources", ".storage")  # which a series may share
 _UNITS_REMEDY = "Check W, kW and MW"
 _TIMES_THE_FEEDER = 20
 _TIMES_THE_LOAD = 200
@@ -52,7 +53,7 @@ class _Slips:
     def all(self) -> Iterator[Fault]:
         yield from (Fault(note, field="network") for note in self._inputs.network.notes)
         yield from self._of_series()
-        yield from self._of_unnamed_series()
+        yield from self._of_pandas_objects()
         yield from self._of_sizes()
         yield from self._of_profiles()
         yield from self._of_unscaled_profiles()
@@ -78,12 +79,22 @@ class _Slips:
                     problem = "The file states no unit, so its values count in the unit of the key that uses them"
                     yield Fault(problem, "Set `unit` to be sure", field=field)
 
-    def _of_unnamed_series(self) -> Iterator[Fault]:
+    def _of_pandas_objects(self) -> Iterator[Fault]:
+        """pandas keeps a name and `attrs` through arithmetic, so the unit in them may be one that the values had."""
         for field, value in self._settings():
-            if isinstance(source := value if isinstance(value, pd.Series) else child(value, "series"), pd.Series):
-                with contextlib.suppress(InputError):  # a parameter of a user's own class need not be a time series
-                    reading = self._inputs.store_of(UNNAMED, source).reading(UNNAMED)
-                    yield from (Fault(text, UNNAMED_REMEDY, field=field) for text in reading["warnings"])
+            source = value if isinstance(value, str | pd.Series) else child(value, "series")
+            with contextlib.suppress(InputError):  # a parameter of a user's own class need not be a time series
+                if isinstance(source, pd.Series):
+                    store, name, advice = self._inputs.store_of(UNNAMED, source), UNNAMED, UNNAMED_REMEDY
+                    yield from (Fault(text, advice, field=field) for text in store.reading(name)["warnings"])
+                elif isinstance(source, str) and source in self._scenario.series and not field.endswith(_NAMES):
+                    store, name, advice = self._inputs.series, source, ""
+                else:
+                    continue
+                if carried := store.carried_unit(name, kilo_spelling(field.rpartition(".")[2])[1]):
+                    problem = "The Series' name or attrs say {}, so its values are multiplied by {:g}".format(*carried)
+                    remedy = f"If you have rescaled them, that is wrong. Set `unit` either way. {advice}".strip()
+                    yield Fault(problem, remedy, field=field)
 
     def _settings(self) -> Iterator[tuple[str, Any]]:
         """Each value that is given to the network or a device, with its dotted path."""

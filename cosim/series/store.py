@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import math
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeVar, cast
@@ -63,6 +64,18 @@ class SeriesStore:
             return self._column(name, False, column, unit, unit_factor)
 
         return self._once(name, ("values", unit, unit_factor), make)
+
+    def carried_unit(self, name: str, unit_factor: float) -> tuple[str, float] | None:
+        """If a pandas object's name or `attrs` give it another unit than its key's: that unit, and the factor."""
+        spec = self.specs[name]
+        if spec.data is None or spec.unit or spec.normalize or spec.bands:
+            return None
+        record = self._record(name, every=False)
+        if not (stated := record.units.get(sources.one_column(record, spec.column))):
+            return None
+        unit = parse_unit(stated)
+        factor = unit.factor(record.step_s) / (1.0 if unit.base == PER_UNIT else unit_factor)
+        return None if math.isclose(factor, 1) else (stated, factor)
 
     def table(self, name: str, unit: str | None = None) -> dict[str, Floats]:
         """Every column of a series, by name."""

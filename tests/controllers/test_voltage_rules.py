@@ -6,6 +6,7 @@ import functools
 import numpy as np
 import pandapower as pp
 import pandapower.networks
+import pandas as pd
 import pytest
 from builders import FEEDER, battery, run, scenario
 from pandapower.control import DiscreteTapControl
@@ -291,3 +292,15 @@ def test_a_rule_that_cannot_work_is_refused(relay, message):
 def test_a_curve_that_is_upside_down_or_in_percent_is_refused(kind, curve, message):
     with pytest.raises(cosim.InputError, match=message):
         scenario(controllers={"a": {"type": kind, "target": "solar", "curve": curve}})
+
+
+def test_export_rules_that_are_given_one_pandas_series_curtail_by_equal_shares():
+    limit = pd.Series(60.0, pd.date_range("2023-01-01", periods=2, freq="h"))
+    plants = {"a": 100, "b": 50}
+    sections = {
+        "time": {"start": "2023-01-01", "duration": "2h"},
+        "components": {name: {"type": "pv", "rated_kw": size, "profile": 1} for name, size in plants.items()},
+        "controllers": {f"cap_{name}": {"type": "export_limit", "target": name, "limit_kw": limit} for name in plants},
+    }
+    results = cosim.run(sections)
+    assert [results[f"{name}.generation_kw"].iloc[0] for name in plants] == pytest.approx([40, 20], abs=1e-3)

@@ -209,6 +209,17 @@ def test_a_mapping_may_hold_objects_and_is_left_as_it_was():
     assert (given["time"], given["components"]["bess"]) == (DAY, bess)
 
 
+def test_a_scenario_does_not_follow_later_changes_to_its_objects():
+    import pandapower as pp
+
+    net, meter = pp.create_empty_network(), pd.Series([1.0, 2.0])
+    pp.create_load(net, pp.create_bus(net, 20), 1.0)
+    scenario = load({"time": DAY, "network": net, "series": {"meter": meter}}).override({"network.load_kw": meter})
+    net.load.loc[0, "p_mw"], meter[0] = 5.0, 5.0
+    network = scenario.network
+    assert (network.net.load.p_mw[0], network.load_kw[0], scenario.series["meter"].data[0]) == (1, 1, 1)
+
+
 def test_calling_the_class_is_loading():
     sections = {"time": DAY, "components": {"plant": {"type": "load", "p_mw": 1}}}
     assert Scenario(**sections) == load(sections)
@@ -258,12 +269,11 @@ def test_objects_in_memory_are_told_apart_by_content():
     assert len({placeholder([1.0, 2.0]), placeholder([1.0, 3.0]), placeholder([1.0, 2.0], "2023-01-02")}) == 3
 
 
-def test_a_pandapower_net_passes_through_and_is_told_apart_by_content():
+def test_a_pandapower_net_is_told_apart_by_content():
     import pandapower as pp
 
     def placeholder():
         scenario = load({"time": DAY, "network": net}, {"network.load_scale": 2})
-        assert scenario.network.net is net
         return to_plain(scenario)["network"]["net"]
 
     net = pp.create_empty_network()

@@ -1,5 +1,6 @@
 """The stages in order."""
 
+import logging
 import os
 from dataclasses import replace
 from typing import Any, TypeAlias
@@ -42,6 +43,8 @@ def read_series(
     the file leaves them open: then an InputError names the one to set.
     """
     frame = read_columns(source, _options(column=column, timezone=timezone, **options))
+    for warning in frame.attrs["warnings"]:
+        logging.getLogger("cosim").warning("%s: %s", frame.attrs["source"], warning)
     series = frame.iloc[:, 0]
     series.attrs = {key: fact for key, fact in frame.attrs.items() if key != "units"}
     series.attrs["unit"] = frame.attrs["units"][series.name]
@@ -53,7 +56,7 @@ def read_columns(
 ) -> pd.DataFrame:
     """One column of values, or `every` one. `default_timezone` serves where neither file nor options name a zone."""
     if isinstance(source, pd.Series | pd.DataFrame):
-        report = Report(f"the {type(source).__name__}")
+        report = Report(f"the {type(source).__name__}", is_file=False)
         result = _read_pandas(source, options, every, default_timezone, report)
     elif isinstance(source, str | os.PathLike):
         report = Report(str(source))

@@ -53,7 +53,7 @@ def _final_unit(name: str, stated: Unit | None, options: ReadOptions, report: Re
     if not options.unit:
         return stated
     given = parse_unit(options.unit)
-    if stated and replace(stated, symbol=given.symbol) != given:
+    if stated and report.is_file and replace(stated, symbol=given.symbol) != given:  # pandas' may well be out of date
         report.warnings.append(f"The file gives '{name}' in {stated.symbol}, but `unit` says {given.symbol}.")
     return given
 

@@ -30,6 +30,7 @@ class Report:
     source: str
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    is_file: bool = True
 
     def error(self, problem: str, remedy: str, line: int | np.integer[Any] | None = None) -> InputError:
         return InputError(Fault(problem, remedy, self.source, None if line is None else int(line)))

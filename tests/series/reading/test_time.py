@@ -50,9 +50,10 @@ def test_one_day_cannot_tell_its_order(read):
     assert [read(lines, date_order=order).index[0].month for order in ("dmy", "mdy")] == [2, 1]
 
 
-def test_days_that_run_on_tell_their_order_with_a_warning(read):
+def test_days_that_run_on_tell_their_order_with_a_warning(read, caplog):
     series = read(lines_of(hours("2024-02-01", 72, "%d/%m/%Y %H:%M")))
     assert (str(series.index[-1]), series.isna().sum()) == ("2024-02-03 23:00:00", 0)
+    assert "`date_order`" in caplog.text
     assert "`date_order`" in series.attrs["warnings"][0]
 
 
