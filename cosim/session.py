@@ -31,7 +31,7 @@ class Session:
         start: int = 0,
     ) -> None:
         plant = summary.plant
-        if verify < 0 or (verify and not plant.scenario.network.source()):
+        if not isinstance(verify, int | np.integer) or verify < 0 or (verify and not plant.scenario.network.source()):
             raise InputError(Fault(f"{verify} steps cannot be verified", "It takes a network and a count above 0"))
         timeline = plant.inputs.timeline
         self._plant, self._sink, self._progress = plant, sink, progress
@@ -50,8 +50,12 @@ class Session:
         if self._interrupted:
             raise SimulationError("The simulation stopped in the middle of a step. Call reset() or run().")
         self._interrupted = True
-        with np.errstate(invalid="ignore", divide="ignore", over="ignore"):  # NaN marks a step that failed
-            self.driver.advance(stop)
+        try:
+            with np.errstate(invalid="ignore", divide="ignore", over="ignore"):  # NaN marks a step that failed
+                self.driver.advance(stop)
+        except BaseException:
+            self._plant.coupling.forget()  # other threads may still be solving
+            raise
         self._interrupted = False
 
     def finish(self) -> Results:

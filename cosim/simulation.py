@@ -49,7 +49,7 @@ class Simulation:
         inputs: Inputs | None,
         sample: Sample | None,
     ) -> None:
-        if threads is not None and not (isinstance(threads, int) and threads >= 1):
+        if threads is not None and not (isinstance(threads, int | np.integer) and threads >= 1):
             raise InputError(Fault(f"It cannot run on {threads!r} threads", "Give a whole number from 1 on"))
         self._session: Session | None = None
         self.scenario = scenario if isinstance(scenario, Scenario) else load(scenario)
@@ -104,9 +104,13 @@ class Simulation:
             else:
                 from cosim.resuming import run_to_file
 
-                self._session = run_to_file(
-                    self._summary, Path(output), self._recorded, self._describe(), verify, resume, bar.reach
-                )
+                try:
+                    self._session = run_to_file(
+                        self._summary, Path(output), self._recorded, self._describe(), verify, resume, bar.reach
+                    )
+                except BaseException:
+                    self.reset()  # or `step` would start from 0 with the state that the failed run left
+                    raise
             return self._session.finish()
 
     def reset(self) -> None:
@@ -118,7 +122,9 @@ class Simulation:
 
     def step(self, count: int = 1) -> None:
         """Advance by some steps. Then `simulation["bess.soc"]` gives a signal's value in the last of them."""
-        if not 0 <= count <= self.steps - self.steps_done:
+        if not isinstance(count, int | np.integer) or count < 0:
+            raise InputError(Fault(f"It cannot advance by {count!r} steps", "Give a whole number from 0 on"))
+        if count > self.steps - self.steps_done:
             raise SimulationError(
                 f"{self.steps - self.steps_done} steps are left, not {count}. Call reset() to start again."
             )

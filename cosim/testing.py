@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from cosim.arrays import Bools, Floats
+from cosim.arrays import Floats
 from cosim.engine import forecasts, registry
 from cosim.engine.binding import Live
 from cosim.engine.board import Board
@@ -15,13 +15,13 @@ from cosim.engine.device import Controller
 from cosim.engine.failures import device_error
 from cosim.engine.fields import SETTINGS, Kind
 from cosim.engine.inputs import Inputs
+from cosim.engine.periods import begins_a_period, check_period
 from cosim.engine.program import Op, Program
 from cosim.engine.setup import Setup
 from cosim.errors import DeviceError, Fault, InputError, suggest
 from cosim.scenario.loading import load
 from cosim.scenario.schema import Scenario
-from cosim.spec import seconds_of, split_duration
-from cosim.timeline import Timeline
+from cosim.spec import seconds_of
 
 __all__ = ["drive"]
 
@@ -78,7 +78,9 @@ class _Bench:
 
     def run(self) -> pd.DataFrame:
         live, numbers, timeline = self._live, self._board.numbers, self._setup.timeline
-        awake, wakes = self._board.allocate(), _wakes(live.config.period, timeline)
+        check_period(live.config.period, timeline)
+        wakes = begins_a_period(live.config.period, timeline, timeline.times_s, timeline.calendar)
+        awake = self._board.allocate()
 
         def blame(owner: str, error: Exception) -> Exception:
             return device_error(owner, f"at {timeline.label(program.clock.step)}", error)
@@ -160,14 +162,3 @@ def _columns(table: Table) -> dict[str, Floats]:
     if frame.empty:
         raise InputError(Fault("The table is empty", remedy))
     return {str(name): column.to_numpy(copy=True) for name, column in frame.items()}
-
-
-def _wakes(period: str | None, timeline: Timeline) -> Bools:
-    if period is None:
-        return np.ones(timeline.steps, bool)
-    if not seconds_of(period) or seconds_of(period) % timeline.step_s:
-        raise InputError(Fault(f"A period of {period} is not a whole number of steps", "Change either", field="period"))
-    days, seconds = split_duration(period)
-    day, elapsed_s = timeline.calendar.day, timeline.times_s - timeline.start_s
-    periods = (day - day[0]) // days if days and not seconds else elapsed_s // seconds_of(period)
-    return np.diff(periods, prepend=-1).astype(bool)

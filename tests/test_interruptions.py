@@ -218,3 +218,15 @@ def test_a_file_that_its_owner_has_annotated_still_opens(tmp_path):
 def set_attribute(path, name, value):
     with h5py.File(path, "r+") as file:
         file.attrs[name] = value
+
+
+def test_stepping_after_an_interrupted_run_to_a_file_starts_from_the_initial_state(folder):
+    def interrupt(done):
+        raise KeyboardInterrupt
+
+    simulation, fresh = cosim.Simulation("study.json"), cosim.Simulation("study.json")
+    with pytest.raises(KeyboardInterrupt), after_each_chunk(interrupt):
+        simulation.run("out.h5")
+    simulation.step()
+    fresh.step()
+    assert simulation["bess.soc"] == fresh["bess.soc"]

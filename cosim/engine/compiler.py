@@ -16,15 +16,16 @@ from cosim.engine import lowering  # noqa: F401  (teaches numba the lanes and `c
 from cosim.engine.clock import Clock
 from cosim.engine.inspection import reached
 from cosim.engine.jit import is_compiled
+from cosim.engine.native import UnportableError
 from cosim.errors import Fault, InputError
 
 _COLOURS = re.compile(r"\x1b\[[0-9;]*m")
+_USES_PYTHON_OBJECTS = re.compile(r"= load .*NumbaEnv")  # as `print` does
 
 
 class ObjectCode(NamedTuple):
     code: bytes
     imports: list[str]  # the symbols that it takes from elsewhere
-    is_portable: bool  # False if it holds an address that is valid in this process alone
 
 
 @functools.cache
@@ -64,12 +65,14 @@ def compile_to_object(function: Callable[..., Any], layout: Any, name: str) -> O
         remedy = "Use only numbers, tables and compiled functions in it, or remove @compiled"
         raise InputError(Fault(problem, remedy, place.co_filename, place.co_firstlineno)) from None
     (result,) = compiler.overloads.values()
-    module = llvm.parse_assembly(result.library.get_llvm_str())
+    assembly = result.library.get_llvm_str()
+    if result.library.has_dynamic_globals or _USES_PYTHON_OBJECTS.search(assembly):
+        raise UnportableError(result.library.get_pointer_to_function(result.fndesc.llvm_func_name), compiler)
+    module = llvm.parse_assembly(assembly)
     module.get_function(result.fndesc.llvm_func_name).name = name
     declared = (value.name for value in (*module.functions, *module.global_variables) if value.is_declaration)
     imports = [symbol for symbol in declared if not symbol.startswith("llvm.")]
-    code = bytes(result.library.codegen._tm.emit_object(module))
-    return ObjectCode(code, imports, not result.library.has_dynamic_globals)
+    return ObjectCode(bytes(result.library.codegen._tm.emit_object(module)), imports)
 
 
 def _job_type(layout: Any) -> Any:

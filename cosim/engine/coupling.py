@@ -7,7 +7,7 @@ ends or the topology changes.
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -22,13 +22,13 @@ from cosim.engine.supply import SupplyCalls
 from cosim.network.factors import factorise
 from cosim.network.flow import FastFlow, Flow
 from cosim.network.flow_reference import ReferenceFlow
+from cosim.network.model import Changes
 from cosim.network.solver_arrays import Draws
 from cosim.network.solver_job import STATUS
 
 if TYPE_CHECKING:
     from cosim.engine.plant import Plant
 
-Changes = tuple[tuple[str, float], ...]
 _CIRCUITS_KEPT = 128
 
 
@@ -106,21 +106,38 @@ class Coupling:
     def try_forming(self) -> list[Op]:
         """An island that went dark tries again at each step."""
         flags = [(self._board.constant(1.0), flag) for flag in self._forming.values()]
-        return [Op(links=flags), *self.follow_islands()]
+        return [Op(links=flags), *self._following(lambda clock: self.refresh())] if flags else []
 
     def follow_settings(self) -> list[Op]:
         """Take in the settings that rules have changed."""
-        return self._following() if self._switched else []
+        return self._following(self._refresh_after_rules) if self._switched else []
 
-    def follow_islands(self) -> list[Op]:
-        return self._following() if self._forming else []
+    def follow_dark_islands(self, dispatch: Op) -> list[Op]:
+        """When one goes dark the others get new numbers, and so are balanced anew."""
+        if not self._forming:
+            return []
+        return [*self._following(self._refresh_after_balance), Op(gate=self._changed, jump=dispatch)]
 
-    def _following(self) -> list[Op]:
-        return [Op(jit.bind(_watch, self._watch)), Op(Call(self._refresh_in_step), gate=self._changed)]
+    def _following(self, refresh: Callable[[Clock], None]) -> list[Op]:
+        return [Op(jit.bind(_watch, self._watch)), Op(Call(refresh), gate=self._changed)]
 
-    def _refresh_in_step(self, clock: Clock) -> None:
+    def _refresh_after_rules(self, clock: Clock) -> None:
+        """A device that they have connected or cut off offers again, if that matters to it."""
+        before = self._board.numbers[self._online[::2]]
         self.refresh()
-        if self.now and (add_offers := self.now.calls.add_offers):  # they were added up for other islands
+        for live, changed in zip(self._buses, before != self._board.numbers[self._online[::2]], strict=True):
+            if changed and live.uses_in_steps("online"):
+                self._program.call_in_python(Call(live.twin.offer, owner=live.name))
+        self._restart_sums(clock)
+
+    def _refresh_after_balance(self, clock: Clock) -> None:
+        self.refresh()
+        self._restart_sums(clock)
+
+    def _restart_sums(self, clock: Clock) -> None:
+        """The losses and offers so far are those of other islands."""
+        self._board.numbers[self._supply.island_losses] = 0.0
+        if self.now and (add_offers := self.now.calls.add_offers):
             add_offers.on(clock)()
 
     def transfers(self) -> tuple[Call | None, Call | None, Call | None]:
@@ -200,7 +217,7 @@ class Coupling:
         if not all(up[live] and numbers[live["connected"]] for live in up if live.config.role == roles.GRID):
             changes += (("grid.in_service", 0.0),)
         forming = {live: flag for live, flag in self._forming.items() if up[live] and numbers[flag]}
-        circuit = self._circuit(changes, tuple(self._buses[live] for live in forming))
+        circuit = self._circuit(changes, tuple(self._signals.bus_of[live.name] for live in forming))
         online = {
             live: up[live] and (bus is None or circuit.island_of_bus[bus] >= 0) for live, bus in self._buses.items()
         }
@@ -209,7 +226,7 @@ class Coupling:
         calls = self._supply.calls(circuit.island_of_bus, changes, online, forming, self.again)
         return _Situation(circuit, np.array(flags, float).ravel(), calls, self._closed_loop or bool(calls.balance))
 
-    def _new_circuit(self, changes: Changes, formers: Any) -> Circuit:
+    def _new_circuit(self, changes: Changes, formers: tuple[int, ...]) -> Circuit:
         network, remember = self._inputs.network, self._inputs.remember
         topology = remember(("topology", changes, formers), lambda: network.topology(changes, formers))
         draws = self._supply.draws(topology.island_of_bus, changes)

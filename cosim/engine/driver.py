@@ -9,9 +9,10 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 import numpy as np
 import simpy
 
+from cosim.arrays import Ints
+from cosim.engine.periods import begins_a_period
 from cosim.engine.plant import Plant
 from cosim.series.course import LONG_RUN_STEPS
-from cosim.spec import seconds_of, split_duration
 from cosim.timeline import Calendar, calendar_of
 
 Process = Generator[simpy.Event, None, None]
@@ -83,23 +84,15 @@ class Driver:
         plant.open_chunk(slice(first, end), times_s, calendar)
         for rule, flag in plant.wiring.awake.items():
             # The step before the chunk tells whether its first step begins a period.
-            periods = self._periods(rule.live.config.period or "", *self._times(max(first - 1, 0), end))
-            begins = np.diff(periods, prepend=periods[0] - 1)[min(first, 1) :]
+            times = self._times(max(first - 1, 0), end)
+            begins = begins_a_period(rule.live.config.period, plant.inputs.timeline, *times)[min(first, 1) :]
             self._env.process(self._alarms(flag, (first + np.flatnonzero(begins)).tolist()))
         self._wake()
 
-    def _times(self, first: int, end: int) -> tuple[np.ndarray, Calendar]:
+    def _times(self, first: int, end: int) -> tuple[Ints, Calendar]:
         timeline, sample = self._plant.inputs.timeline, self._plant.sample
         steps = slice(first, end) if sample is None else sample.steps[first:end]
         if timeline.steps <= LONG_RUN_STEPS:
             return timeline.times_s[steps], Calendar._make(column[steps] for column in timeline.calendar)
         times_s = timeline.start_s + timeline.step_s * (np.arange(first, end) if sample is None else np.asarray(steps))
         return times_s, calendar_of(times_s, timeline.timezone)
-
-    def _periods(self, period: str, times_s: np.ndarray, calendar: Calendar) -> np.ndarray:
-        timeline = self._plant.inputs.timeline
-        days, seconds = split_duration(period)
-        if days and not seconds:
-            first_day = calendar_of(np.array([timeline.start_s]), timeline.timezone).day[0]
-            return np.asarray((calendar.day - first_day) // days)
-        return np.asarray((times_s - timeline.start_s) // seconds_of(period))

@@ -1,6 +1,7 @@
 """What a hook's code uses, found before it runs."""
 
 import dis
+import enum
 import itertools
 import types
 from collections.abc import Iterator
@@ -31,9 +32,13 @@ def values_used(function: Any) -> list[Any]:
     values = [function.__globals__[name] for name in names if name in function.__globals__]
     values += [cell.cell_contents for cell in function.__closure__ or ()]
     # A library's namespace fills as it loads lazily, so only its numbers count.
-    for module in [value for value in values if isinstance(value, types.ModuleType)]:
-        members = [vars(module)[name] for name in names if name in vars(module)]
-        values += [m for m in members if not (callable(m) or isinstance(m, types.ModuleType)) or _is_kernel(m)]
+    modules = [value for value in values if isinstance(value, types.ModuleType)]
+    for module in modules:
+        for member in (vars(module)[name] for name in names if name in vars(module)):
+            if isinstance(member, types.ModuleType):
+                modules += [member] * (member not in modules)
+            elif not callable(member) or _is_kernel(member) or isinstance(member, enum.EnumType):
+                values.append(member)
     return values
 
 

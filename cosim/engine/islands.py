@@ -39,6 +39,7 @@ class Island:
     others: list[Live[Component]]
     own: list[OwnPower]  # loads, generators and storage
     slack_kw: int  # `slack_kw + 1` is its kvar
+    loss_kw: int  # as found so far in the step
 
 
 class _Job(NamedTuple):
@@ -58,8 +59,8 @@ def _balance(job: _Job, clock: Clock) -> None:
     for island in job.islands:
         formers, members = job.formers[island.first_former : island.end_former], job.members[island.first : island.end]
         if clock.passes == 0:
-            island.loss = 0.0
-        need, supply = island.loss, 0.0
+            numbers[island.loss_kw] = 0.0
+        need, supply = numbers[island.loss_kw], 0.0
         for former in formers:
             need, supply = need + numbers[former.p], supply + numbers[former.most]
         for member in members:
@@ -157,7 +158,7 @@ def _go_dark(formers: Any, members: Any, numbers: Floats) -> None:
 @compiled
 def _review(job: _Job, clock: Clock) -> None:
     for island in job.islands:
-        island.loss += job.numbers[island.slack_kw]
+        job.numbers[island.loss_kw] += job.numbers[island.slack_kw]
         job.numbers[job.formers[island.first_former].q] -= job.numbers[island.slack_kw + 1]
         if abs(job.numbers[island.slack_kw]) > _TOLERANCE_KW:
             job.numbers[job.again] = 1.0
@@ -174,9 +175,9 @@ def island_calls(islands: list[Island], board: Board, again: int, unused: int) -
     own = [(power.offered, power.taken, power.share) for island in islands for power in island.own]
     job = _Job(
         jit.rows(
-            [*_whole("first_former", "end_former", "first", "end", "slack_kw"), ("loss", "f8")],
+            _whole("first_former", "end_former", "first", "end", "slack_kw", "loss_kw"),
             *(former_start[:-1], former_start[1:], member_start[:-1], member_start[1:]),
-            *([island.slack_kw for island in islands], 0.0),
+            *([island.slack_kw for island in islands], [island.loss_kw for island in islands]),
         ),
         jit.rows(
             _whole("p", "q", "forming", "is_generator", "most", "room", "least", "must_run", "idling"),

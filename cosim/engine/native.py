@@ -5,6 +5,7 @@ the object code is kept in cosim's cache, under a key made from everything that 
 """
 
 import ctypes
+import enum
 import functools
 import os
 import sys
@@ -25,8 +26,11 @@ _LOCK = threading.Lock()
 _loaded: list[Any] = []  # the code lives as long as its engine does
 
 
-class _UncacheableError(Exception):
-    """Carries the entry that must not be stored."""
+class UnportableError(Exception):
+    """The code refers to objects of this process, so it cannot be stored. It runs at `address`, where numba put it."""
+
+    def __init__(self, address: int, keep_alive: object) -> None:
+        self.address, self.keep_alive = address, keep_alive
 
 
 def address_of(function: Callable[..., Any], layout: Any) -> int:
@@ -35,8 +39,9 @@ def address_of(function: Callable[..., Any], layout: Any) -> int:
         key = cache.digest(_environment(), _described(layout), *map(_fingerprint, reached(function)))
         try:
             entry = cache.cached_bytes("code", key, lambda: _new_entry(function, layout))
-        except _UncacheableError as error:
-            entry = error.args[0]
+        except UnportableError as error:
+            _loaded.append(error.keep_alive)
+            return error.address
         imports, _, code = entry.partition(b"\n")
         if not _are_in_process(imports.decode().split()):
             from cosim.engine.compiler import start_runtime
@@ -55,10 +60,7 @@ def _new_entry(function: Callable[..., Any], layout: Any) -> bytes:
     from cosim.engine.compiler import compile_to_object
 
     made = compile_to_object(function, layout, _ENTRY)
-    entry = " ".join(made.imports).encode() + b"\n" + made.code
-    if not made.is_portable:
-        raise _UncacheableError(entry)
-    return entry
+    return " ".join(made.imports).encode() + b"\n" + made.code
 
 
 def _are_in_process(symbols: list[str]) -> bool:
@@ -97,6 +99,8 @@ def _fingerprint(function: Any) -> str:
     def of_value(value: Any) -> Any:
         if isinstance(value, tuple):
             return cache.digest(*map(of_value, value))
+        if isinstance(value, enum.EnumType):
+            return list(value.__members__.items())
         if callable(value) or isinstance(value, types.ModuleType):
             return getattr(value, "__module__", ""), getattr(value, "__name__", "")
         return value

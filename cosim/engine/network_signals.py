@@ -5,7 +5,7 @@ from functools import cached_property
 from cosim.engine.board import Board
 from cosim.errors import Fault, InputError, suggest
 from cosim.network.lookup import branch_position, bus_position, id_or_name
-from cosim.network.model import Network
+from cosim.network.model import Changes, Network
 from cosim.network.solver_arrays import Probe
 from cosim.network.solver_job import OUTPUTS, STATUS
 
@@ -73,7 +73,7 @@ class NetworkSignals:
         settings, place = self._network.settings, self._setting_place[name]
         return float(settings.lowest[place]), float(settings.highest[place])
 
-    def changes(self) -> tuple[tuple[str, float], ...]:
+    def changes(self) -> Changes:
         """The settings that now differ from the network's own."""
         now = ((name, float(self._board.numbers[address])) for name, address in sorted(self.settings.items()))
         return tuple((name, x) for name, x in now if x != self._network.settings.value[self._setting_place[name]])

@@ -19,6 +19,7 @@ from cosim.engine.jit import Call
 from cosim.engine.network_signals import NetworkSignals
 from cosim.engine.ordering import Rule, order_rules
 from cosim.engine.own_power import own_terms
+from cosim.engine.periods import check_period
 from cosim.engine.sample import Sample
 from cosim.engine.setup import Setup
 from cosim.engine.step import Step
@@ -27,7 +28,6 @@ from cosim.engine.wiring import Wiring
 from cosim.errors import Fault, Faults, InputError, suggest
 from cosim.network.lookup import bus_position
 from cosim.network.solver_arrays import Sheets
-from cosim.spec import seconds_of
 from cosim.timeline import Calendar, time_label
 
 if TYPE_CHECKING:
@@ -152,9 +152,7 @@ class Plant:
             board.names |= {f"grid.{key}": board.names[f"{name}.{key}"] for key in keys}
 
     def _check_controller(self, config: Controller) -> None:
-        if config.period and (not seconds_of(config.period) or seconds_of(config.period) % self.inputs.timeline.step_s):
-            problem = f"A period of {config.period} is not a whole number of steps"
-            raise InputError(Fault(problem, "Change either", field="period"))
+        check_period(config.period, self.inputs.timeline)
         for target in [config.target] if isinstance(config.target, str) else config.target or ():
             if target not in self.devices and target != "grid" and not self.network.names_an_element(target):
                 remedy = suggest(target, self.scenario.components)

@@ -131,6 +131,13 @@ class Program:
                     raise
                 raise self._blame(call.owner, error) from error
 
+    def call_in_python(self, call: Call) -> None:
+        """A device's hook, out of turn."""
+        try:
+            call.python(self.clock)
+        except Exception as error:
+            raise self._blame(call.owner, error) from error
+
 
 def _merged(ops: list[Op], targets: set[Op | None]) -> list[Op]:
     """Without the empty operations, and with plain copies joined to the operation after them."""

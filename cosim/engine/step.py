@@ -45,9 +45,9 @@ class Step:
             coupling.cut_off,
             coupling.balance,
             # 5. The network is solved, and what reacts to it settles.
-            *self._solve(dispatch, commit),
+            *self._solve(dispatch),
             coupling.review,
-            *self._settle(dispatch),
+            *self._settle(dispatch, commit),
             *([] if coupling.elements_are_read else [coupling.measure_rest]),
             # 6. Components commit, and the step is recorded.
             commit,
@@ -57,33 +57,35 @@ class Step:
             Op(transfers.to_trace(changing, board, trace)),
         ]
 
-    def _solve(self, dispatch: Op, commit: Op) -> list[Op]:
+    def _solve(self, dispatch: Op) -> list[Op]:
         """Nothing, if the solve can wait for the end of the chunk."""
         coupling, zero = self._plant.coupling, self._plant.board.constant(0.0)
         if not coupling.may_solve_in_step:
             return []
         write_draws, read_status, read_results = coupling.transfers()
         return [
-            *coupling.follow_islands(),
+            *coupling.follow_dark_islands(dispatch),
             Op(links=[(zero, coupling.failed), (zero, self._retry), (zero, coupling.again)]),
             Op(write_draws, gate=coupling.in_step),
             coupling.solve,
             Op(read_status, gate=coupling.in_step),
             Op(Call(self._rescue), gate=coupling.failed),
             Op(gate=self._retry, jump=dispatch),
-            Op(gate=coupling.failed, jump=commit),
+            Op(gate=coupling.failed, jump=self._plant.wiring.repeated[0]),
             *([coupling.measure_rest] if coupling.elements_are_read else []),
             Op(read_results, gate=coupling.in_step),
         ]
 
-    def _settle(self, dispatch: Op) -> list[Op]:
+    def _settle(self, dispatch: Op, commit: Op) -> list[Op]:
+        """In a step that failed the rules still run, on the last solution, so that their signals are this step's."""
         board, coupling, wiring = self._plant.board, self._plant.coupling, self._plant.wiring
+        rules = [*wiring.repeated, *([Op(gate=coupling.failed, jump=commit)] if coupling.may_solve_in_step else [])]
         if not (wiring.has_repeats or coupling.may_have_islands):
-            return []
+            return rules
         self.settling = Settling(wiring.settled, board, coupling.again, self._plant.sheets.effort)
         return [
             Op(links=[] if coupling.may_solve_in_step else [(board.constant(0.0), coupling.again)]),
-            *wiring.repeated,
+            *rules,
             Op(self.settling.call),
             Op(Call(self._unsettled), gate=self.settling.stuck),
             Op(gate=coupling.again, jump=dispatch),

@@ -13,7 +13,7 @@ from cosim.engine.device import Component
 from cosim.engine.islands import Island, OwnPower, island_calls
 from cosim.engine.jit import Call
 from cosim.engine.own_power import GROUPS, LOADS, OwnTerms
-from cosim.network.model import Injections
+from cosim.network.model import Changes, Injections
 from cosim.network.solver_arrays import Draws
 
 _DEAD = -1
@@ -64,11 +64,12 @@ class Supply:
         for address in self.unserved.values():
             board.row(address)
         self.unused = board.allocate()
+        self.island_losses = [board.allocate() for _ in range(islands)]
         self.drawn = [live[key] for live in buses for key in ("p_kw", "q_kvar")]
         self._drawn_row = np.array([board.row(address) for address in self.drawn], np.int64)
         self.drawn += [board.constant(1.0), *(power.share for groups in self._own_power[1:] for power in groups)]
 
-    def draws(self, island_of_bus: Ints, changes: tuple[tuple[str, float], ...]) -> Draws:
+    def draws(self, island_of_bus: Ints, changes: Changes) -> Draws:
         own, active, count = self._own, self._active(changes), len(self._buses)
         share_row = self._share_row[island_of_bus[self._own_bus], own.group]
         return Draws(
@@ -81,7 +82,7 @@ class Supply:
     def calls(
         self,
         island_of_bus: Ints,
-        changes: tuple[tuple[str, float], ...],
+        changes: Changes,
         online: dict[Live[Component], bool],
         forming: dict[Live[Component], int],
         again: int,
@@ -106,6 +107,7 @@ class Supply:
                 [live for live in self._buses if island_of[live] == number and live not in forming],
                 self._own_power[number],
                 names["network.import_kw"] + 2 * number,
+                self.island_losses[number],
             )
             for number in numbers
         ]
@@ -116,7 +118,7 @@ class Supply:
             transfers.add_up(sums.outcome, board, sums.never_negative),
         )
 
-    def _active(self, changes: tuple[tuple[str, float], ...]) -> Bools:
+    def _active(self, changes: Changes) -> Bools:
         stopped = [int(name.split(".")[1]) for name, value in changes if name.startswith("gen.") and not value]
         own = self._injections
         return np.asarray(~((own.kind == "gen") & np.isin(own.id, stopped))[self._own.element])

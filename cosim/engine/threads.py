@@ -41,7 +41,11 @@ class Sharing(Generic[Piece]):
                 if not last.done():
                     continue
                 last.result()
-            self._running[number] = _crew(os.getpid()).start(functools.partial(self._take_pieces, work))
+            try:
+                self._running[number] = _crew(os.getpid()).start(functools.partial(self._take_pieces, work))
+            except RuntimeError as error:
+                if "shutdown" not in str(error):  # once the main thread has ended, the caller does it all
+                    raise
 
     def finish(self) -> None:
         try:

@@ -7,7 +7,7 @@ import numpy as np
 
 from cosim.arrays import Complexes
 from cosim.engine.jit import Call
-from cosim.network.model import Network
+from cosim.network.model import Changes, Network
 from cosim.network.solver_arrays import Draws, Sheets
 from cosim.network.solver_job import EXCHANGE, LOSS, STATUS
 
@@ -27,7 +27,7 @@ class ReferenceFlow:
     def __init__(
         self,
         network: Network,
-        changes: tuple[tuple[str, float], ...],
+        changes: Changes,
         formers: tuple[int, ...],
         draws: Draws,
         sheets: Sheets,

@@ -52,6 +52,34 @@ def test_an_island_that_a_rule_opens_sheds_load_in_that_very_step():
     assert results["bess.p_kw"].tolist() == pytest.approx([-100] * 2)
 
 
+def test_devices_are_back_in_the_step_in_which_a_rule_closes_their_line():
+    class Switch(cosim.Controller):
+        in_service = cosim.writes("line.17.in_service")
+
+        def control(self, clock):
+            self.in_service = clock.step not in (1, 2)
+
+    components = {"solar": {"type": "pv", "bus": 20, "rated_kw": 80, "profile": 1}, "bess": battery(bus=21)}
+    results = run(4, network=FEEDER, components=components, controllers={"relay": Switch()})
+    for name in ("solar.generation_kw", "solar.available_kw", "network.available_kw"):
+        assert results[name].tolist() == [80, 0, 0, 80]
+    assert results["bess.charge_limit_kw"].tolist() == [50, 0, 0, 50]
+    assert results.summary["curtailed_kwh"] == 0
+
+
+def test_an_island_that_goes_dark_does_not_take_another_with_it():
+    net = case33bw()
+    net.load.loc[net.load.bus == 21, ["p_mw", "q_mvar"]] = 0
+    components = {
+        "empty": battery(bus=21, power_kw=300, soc_initial=0, grid_forming=True),
+        "full": battery(bus=23, energy_kwh=5000, grid_forming=True),
+    }
+    events = [at(0, outage="line.20"), at(0, outage="line.21")]
+    results = run(2, network={"net": net}, components=components, events=events)
+    assert results["full.p_kw"].tolist() == pytest.approx([-100] * 2)
+    assert results["network.unserved_kw"].tolist() == pytest.approx([930 - 100] * 2, abs=0.1)  # and a little loss
+
+
 def test_switching_to_a_tie_restores_supply_as_pandapower_has_it():
     results = run(3, network=FEEDER, events=[at(1, open="line.17"), at(2, close="line.32")])
     net = case33bw()

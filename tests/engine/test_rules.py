@@ -1,5 +1,10 @@
 """Who runs when, and with which inputs."""
 
+import enum
+import subprocess
+import sys
+import types
+
 import numpy as np
 import pytest
 from builders import FEEDER, Droop, battery, run, scenario, schedule
@@ -302,6 +307,46 @@ class Rule(cosim.Controller):
         (tmp_path / "controllers.py").write_text(source.format(size=size, sign=sign))
         rules = {"mine": {"type": f"{tmp_path}/controllers.py:Rule"}}
         assert run(components=BESS, controllers=rules)["bess.p_kw"].item() == expected
+
+
+def test_an_edit_to_a_submodules_constant_or_an_enum_is_compiled_anew():
+    package, limits = types.ModuleType("package"), types.ModuleType("package.limits")
+    package.limits = limits
+    for limits.size_kw, extra_kw in ((5, 0), (6, 0), (6, 1)):
+        extras = enum.IntEnum("Extras", {"SMALL": extra_kw})
+
+        class Rule(cosim.Controller):
+            request_kw = cosim.writes("bess.request_kw")
+
+            @cosim.compiled
+            def control(self, clock):
+                self.request_kw = package.limits.size_kw + extras.SMALL.value  # noqa: B023
+
+        assert run(components=BESS, controllers={"mine": Rule()})["bess.p_kw"].item() == limits.size_kw + extra_kw
+
+
+def test_a_compiled_rule_can_print():
+    script = """
+import cosim, numpy
+@cosim.compiled
+def show(step):
+    print(step, numpy.arange(2))
+class Talk(cosim.Controller):
+    @cosim.compiled
+    def control(self, clock):
+        print("at", clock.hour)
+        show(clock.step)
+cosim.run({"time": {"start": "2023-01-02", "duration": "2h"}, "controllers": {"talk": Talk()}})
+"""
+    # In a process of its own: code that returns without freeing the interpreter's lock hangs all threads.
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=300)
+    assert done.stdout == "at 0.0\n0 [0 1]\nat 1.0\n1 [0 1]\n", done.stderr
+
+
+@pytest.mark.parametrize("count", [1.5, -1, "2"])
+def test_only_whole_steps_can_be_taken(count):
+    with pytest.raises(cosim.InputError, match="whole number"):
+        cosim.Simulation(scenario(3)).step(count)
 
 
 def test_a_default_that_a_rule_changes_does_not_reach_the_next_run():

@@ -1,8 +1,11 @@
+import subprocess
+import sys
+
 import numpy as np
 import pandapower as pp
 import pytest
 from builders import FEEDER, Droop, run, scenario
-from networks import CASES, case33bw, random_net, runpp
+from networks import CASES, case33bw, feeder, random_net, runpp
 
 import cosim
 
@@ -190,3 +193,61 @@ def test_a_run_that_failed_while_other_threads_were_solving_leaves_nothing_behin
     with pytest.raises(cosim.SimulationError):
         simulation.run()
     assert simulation.run().summary == cosim.Simulation("feeder-year", threads=1).run().summary
+
+
+def test_a_tap_does_not_repeat_its_last_move_in_a_step_with_no_solution():
+    results = run(
+        3,
+        values={"demand": [1, 99, 1]},
+        network={"net": feeder(), "load_profile": "demand", "on_failure": "continue"},
+        controllers={"tap": {"type": "tap_changer", "target": "trafo.0", "setpoint_pu": 1.025}},
+    )
+    assert results.values("network.status").tolist() == [0, 1, 0]
+    assert results["trafo.0.tap_pos"].tolist() == [-1, -1, -1]
+    assert results["tap.operations"].tolist() == [1, 0, 0]
+
+
+def test_rules_settle_on_the_curve_where_only_newton_can_solve():
+    factors = [3.5, 3.63, 1, 3.62]
+    results = run(
+        4,
+        values={"demand": factors},
+        network=FEEDER | {"load_profile": "demand"},
+        components={"solar": {"type": "pv", "bus": 17, "rated_kw": 900, "profile": 0}},
+        controllers={"droop": Droop(target="solar", kvar_per_pu=100)},
+    )
+    for step, factor in enumerate(factors):
+        net = case33bw()
+        net.load.scaling = factor
+        pp.create_load(net, 17, 0, 0.1 * (results["bus.17.vm_pu"].iloc[step] - 1))
+        assert_as_runpp(results, net, step)
+
+
+@pytest.mark.parametrize("controllers", [{}, {"watch": Watcher()}])
+@pytest.mark.parametrize("bus", [0, 5, 21, 24])
+def test_a_power_that_is_not_a_number_fails_its_step_wherever_it_is(bus, controllers):
+    class Glitch(cosim.Component):
+        def dispatch(self, clock):
+            self.p_kw = np.nan if clock.step == 1 else 0
+
+    net = case33bw()
+    net.line.loc[[33, 35], "in_service"] = True
+    pp.create_ext_grid(net, 20)
+    network = {"net": net, "on_failure": "continue"}
+    results = run(3, network=network, components={"glitch": Glitch(bus=bus)}, controllers=controllers)
+    assert results.values("network.status").tolist() == [0, 1, 0]
+    assert np.isnan(results.values("bus.vm_pu")[1]).all()
+    assert_as_runpp(results, net, 2)
+
+
+def test_a_thread_that_outlives_the_main_one_can_still_run():
+    script = """
+import cosim, threading
+simulation = cosim.Simulation("feeder-year", threads=2)
+def late():
+    threading.main_thread().join()
+    print(simulation.run().summary["steps"])
+threading.Thread(target=late).start()
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.stdout.strip() == str(cosim.Simulation("feeder-year").steps), done.stderr
