@@ -30,10 +30,10 @@ def measure() -> Iterator[Row]:
     fuzzy = {"schedule.objective": "fuzzy", "schedule.keep_limits": False, "time.duration": "1d"}
     day = cosim.load("feeder-year", fuzzy)
     yield from _beside_the_default(
-        "Fuzzy max-min, as day_ahead plans it", day.override({"schedule.branches": 0}), "particle_swarm"
+        "Fuzzy max-min, as day_ahead plans it", day.override({"schedule.subproblems": 0}), "particle_swarm"
     )
-    # The charging stages keep the global search going for all of its branches, which takes longer than the swarm.
-    yield from _beside_the_default("Fuzzy max-min, with 200 branches", day, "particle_swarm", must_be_faster=False)
+    # The charging stages keep the global search going for all of its subproblems, which takes longer than the swarm.
+    yield from _beside_the_default("Fuzzy max-min, with 200 subproblems", day, "particle_swarm", must_be_faster=False)
     year = cosim.load("feeder-year")
     seconds, result = best_of(lambda: schedule(year), repeats=1)
     costs = (f"{run.summary['total_cost']:,.0f}" for run in (result.replay, result.own_rules) if run)
