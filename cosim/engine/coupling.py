@@ -112,11 +112,19 @@ class Coupling:
         """Take in the settings that rules have changed."""
         return self._following(self._refresh_after_rules) if self._switched else []
 
-    def follow_dark_islands(self, dispatch: Op) -> list[Op]:
+    def follow_dark_islands(self, dispatch: Op, drop_guess: Callable[[Clock], bool]) -> list[Op]:
         """When one goes dark the others get new numbers, and so are balanced anew."""
         if not self._forming:
             return []
-        return [*self._following(self._refresh_after_balance), Op(gate=self._changed, jump=dispatch)]
+
+        def follow(clock: Clock) -> None:
+            if drop_guess(clock):  # the last step's requests must not decide it
+                self._board.numbers[self._watch.addresses] = self._watch.seen
+            else:
+                self.refresh()
+                self._restart_sums(clock)
+
+        return [*self._following(follow), Op(gate=self._changed, jump=dispatch)]
 
     def _following(self, refresh: Callable[[Clock], None]) -> list[Op]:
         return [Op(jit.bind(_watch, self._watch)), Op(Call(refresh), gate=self._changed)]
@@ -128,10 +136,6 @@ class Coupling:
         for live, changed in zip(self._buses, before != self._board.numbers[self._online[::2]], strict=True):
             if changed and live.uses_in_steps("online"):
                 self._program.call_in_python(Call(live.twin.offer, owner=live.name))
-        self._restart_sums(clock)
-
-    def _refresh_after_balance(self, clock: Clock) -> None:
-        self.refresh()
         self._restart_sums(clock)
 
     def _restart_sums(self, clock: Clock) -> None:

@@ -64,7 +64,7 @@ class Step:
             return []
         write_draws, read_status, read_results = coupling.transfers()
         return [
-            *coupling.follow_dark_islands(dispatch),
+            *coupling.follow_dark_islands(dispatch, self._drop_guess),
             Op(links=[(zero, coupling.failed), (zero, self._retry), (zero, coupling.again)]),
             Op(write_draws, gate=coupling.in_step),
             coupling.solve,
@@ -109,10 +109,17 @@ class Step:
         numbers[coupling.failed] = self._plant.sheets.trace[STATUS, clock.column]
         if not numbers[coupling.failed]:
             return
-        if not clock.passes and self.settling and self.settling.drop_guess():
-            clock.passes, numbers[self._retry] = 1, 1
+        if self._drop_guess(clock):
+            numbers[self._retry] = 1
         else:
             self._failed(clock.column)
+
+    def _drop_guess(self, clock: Clock) -> bool:
+        """Whether the first pass began from requests of the step before, and so deserves another without them."""
+        if clock.passes or not (self.settling and self.settling.drop_guess()):
+            return False
+        clock.passes = 1
+        return True
 
     def _failed(self, column: int) -> None:
         plant = self._plant

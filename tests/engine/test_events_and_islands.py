@@ -80,6 +80,21 @@ def test_an_island_that_goes_dark_does_not_take_another_with_it():
     assert results["network.unserved_kw"].tolist() == pytest.approx([930 - 100] * 2, abs=0.1)  # and a little loss
 
 
+def test_a_limit_of_the_step_before_does_not_keep_an_island_dark():
+    class OffAtMidnight(cosim.Controller):
+        settles = True
+        limit_kw = cosim.writes("solar.limit_kw")
+
+        def control(self, clock):
+            if clock.hour == 0:
+                self.limit_kw = 0
+
+    solar = {"type": "pv", "rated_kw": 50, "profile": 1}
+    components = ALONE | {"home": load(50), "solar": solar, "bess": battery(soc_initial=0, grid_forming=True)}
+    results = run(3, components=components, controllers={"off": OffAtMidnight()})
+    assert results["home.p_kw"].tolist() == [0, 50, 50]
+
+
 def test_switching_to_a_tie_restores_supply_as_pandapower_has_it():
     results = run(3, network=FEEDER, events=[at(1, open="line.17"), at(2, close="line.32")])
     net = case33bw()
