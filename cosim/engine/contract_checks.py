@@ -32,6 +32,10 @@ def check_class(cls: type[Device], hooks: list[str], on_board: set[str]) -> None
         raise InputError(*dict.fromkeys(faults))
 
 
+def returned_error(returned: object) -> TypeError:
+    return TypeError(f"it returned {returned!r}, which would have no effect. Assign it to a field of self")
+
+
 def _missing_hooks(cls: type[Device], methods: dict[str, Any]) -> Iterator[Fault]:
     name = cls.__name__
     if "__post_init__" in methods:

@@ -40,6 +40,8 @@ class _DeviceMeta(_ModelMeta):
     """Gathers what a class declares, and refuses what could not work."""
 
     def __new__(mcs, name: str, bases: tuple[type, ...], namespace: dict[str, Any], **options: Any) -> Any:
+        if "__init__" in namespace:
+            raise InputError(Fault(f"{name} has an __init__", "Declare parameters in the class, and set up in prepare"))
         own = {key: value for key, value in namespace.items() if isinstance(value, Declared)}
         every = _inherited(bases, "declared") | own
         declared = {key: field for key, field in every.items() if field.kind is not Kind.ABSENT}

@@ -12,7 +12,7 @@ from cosim.errors import under
 from cosim.network.model import Network
 from cosim.network.single_bus import SingleBus
 from cosim.scenario.series import SeriesSpec
-from cosim.series.store import SeriesStore
+from cosim.series.store import UNNAMED, SeriesStore
 from cosim.spec import Scaled
 
 if TYPE_CHECKING:
@@ -64,8 +64,8 @@ class Inputs:
         scaled = given if isinstance(given, Scaled) else None
         source, unit_factor = (scaled.series, scaled.unit_factor) if scaled else (given, 1.0)
         if isinstance(source, pd.Series):
-            store = self.remember(id(source), lambda: (source, self.store_of("given", source)))[1]
-            values: Floats = store.values("given", unit, unit_factor)
+            store = self.remember(id(source), lambda: (source, self.store_of(UNNAMED, source)))[1]
+            values: Floats = store.values(UNNAMED, unit, unit_factor)
         elif isinstance(source, str):
             values = self.series.values(source, unit, unit_factor)
         else:

@@ -40,7 +40,7 @@ def enabled() -> bool:
 class Call:
     """A function bound to its data. An `address` of 0 means that it runs in Python."""
 
-    python: Callable[[Clock], None]
+    python: Callable[[Clock], object]
     address: int = 0
     data: int = 0
     keep_alive: object = None

@@ -13,6 +13,7 @@ import numpy as np
 from cosim.arrays import Floats, Ints
 from cosim.engine import jit
 from cosim.engine.clock import Clock
+from cosim.engine.contract_checks import returned_error
 from cosim.engine.jit import Call, compiled
 from cosim.timeline import Calendar
 
@@ -123,7 +124,8 @@ class Program:
             call: Any = calls[position - 1]
             try:
                 # A compiled hook that failed runs again in Python, which gives its author a traceback.
-                call.python(clock)
+                if (returned := call.python(clock)) is not None:
+                    raise returned_error(returned)
                 if call.address:
                     raise RuntimeError("its compiled code raised an exception. Remove @compiled to see where")
             except Exception as error:

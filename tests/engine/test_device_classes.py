@@ -157,3 +157,20 @@ def test_a_forecast_is_of_one_signal_and_at_least_one_step():
 def test_a_rate_has_the_unit_of_both_its_parts():
     names = ["bess.p_kw", "a.ramp_kw_per_h", "cost_per_h", "price_per_kwh", "costs.capital_per_kw", "min_up_h", "soc"]
     assert [unit_of(name) for name in names] == ["kW", "kW/h", "1/h", "1/kWh", "1/kW", "h", "1"]
+
+
+def test_an_init_of_its_own_is_refused():
+    with pytest.raises(cosim.InputError, match="set up in prepare"):
+
+        class Stateful(cosim.Controller):
+            def __init__(self):
+                self.seen = []
+
+
+def test_a_request_that_is_returned_is_not_silently_lost():
+    class Returns(cosim.Controller):
+        def control(self, clock):
+            return 5
+
+    with pytest.raises(cosim.SimulationError, match="it returned 5"):
+        run(controllers={"rule": Returns()})
