@@ -16,6 +16,7 @@ from cosim.engine.sample import Sample
 from cosim.engine.threads import usable_cores
 from cosim.errors import Fault, InputError, SimulationError
 from cosim.results import layout
+from cosim.results.atomic import check_result_path
 from cosim.results.breaches import LEFT_OUT, breaches
 from cosim.results.results import Results
 from cosim.results.sinks import MemorySink, Sink
@@ -96,6 +97,7 @@ class Simulation:
         """All steps, from the initial state. The arguments are those of `cosim.run`."""
         if resume and output is None:
             raise InputError(Fault("Only a run that writes a file can be resumed", "Name its output"))
+        check_result_path(output)
         self.reset()
         with Progress(progress) as bar:
             bar.begin("Steps", self.steps)

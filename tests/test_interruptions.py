@@ -195,6 +195,20 @@ def test_a_file_that_is_not_a_whole_result_gets_a_clear_message(tmp_path, spoil,
         cosim.open_results(tmp_path / "out.h5")
 
 
+@pytest.mark.parametrize("command", [cosim.run, cosim.compare, cosim.schedule, cosim.size, cosim.validate])
+@pytest.mark.parametrize(
+    ("output", "message"), [("meter.csv", "be replaced"), (".", "a folder"), ("no/a.h5", "no folder")]
+)
+def test_an_output_that_cannot_be_meant_is_refused_before_the_work(tmp_path, monkeypatch, command, output, message):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "meter.csv").write_text("1")
+    with pytest.raises(cosim.InputError, match=message):
+        command(
+            {"time": {"start": "2023-01-01", "duration": "1h"}, "variants": {"long": {"time.duration": "2h"}}}, output
+        )
+    assert (tmp_path / "meter.csv").read_text() == "1"
+
+
 def test_one_changed_bit_anywhere_in_a_file_is_noticed(tmp_path):
     results = cosim.run({"time": {"start": "2023-01-01", "duration": "99h"}}, tmp_path / "streamed.h5")
     results.save(tmp_path / "saved.h5")

@@ -17,6 +17,19 @@ if TYPE_CHECKING:
     import h5py
 
 
+def check_result_path(output: str | os.PathLike[str] | None) -> None:
+    """Before the work starts. A file with another ending may well be an input."""
+    if output is None:
+        return
+    path = Path(output)
+    if path.is_dir():
+        raise InputError(Fault("This is a folder", "Name a file for the results", file=str(path)))
+    if path.exists() and path.suffix.lower() not in (".h5", ".hdf5"):
+        raise InputError(Fault("This file would be replaced", "End the output's name in .h5", file=str(path)))
+    if not path.parent.is_dir():
+        raise InputError(Fault(f"There is no folder {path.parent}", "Make it, or choose another", file=str(path)))
+
+
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A path to write to, which takes the place of `path` if the block ends well."""

@@ -12,7 +12,7 @@ import pandas as pd
 
 from cosim.engine.fields import unit_of
 from cosim.errors import Fault, InputError, SimulationError, under
-from cosim.results.atomic import replacing_hdf5
+from cosim.results.atomic import check_result_path, replacing_hdf5
 from cosim.results.breaches import comparable
 from cosim.results.expectations import judge, stored_rules
 from cosim.results.results import Results
@@ -105,6 +105,7 @@ def cases_of(sources: Sequence[Source | Results], settings: Mapping[str, Any]) -
 
 
 def compare_cases(cases: Sequence[Case], output: str | os.PathLike[str] | None, progress: bool) -> Comparison:
+    check_result_path(output)
     comparison, inputs = Comparison({}, {}, []), None
     slips: dict[Fault, str] = {}  # each with the first case that has it
     with (

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from cosim.engine.fields import unit_of
 from cosim.errors import Fault, InputError
-from cosim.results.atomic import replacing_hdf5
+from cosim.results.atomic import check_result_path, replacing_hdf5
 from cosim.results.layout import STATUS, TABLES
 from cosim.results.results import Results
 from cosim.results.seal import identity_of
@@ -67,6 +67,7 @@ def write_results(group: h5py.Group, results: Results) -> None:
 
 
 def save(results: Results, path: Path) -> None:
+    check_result_path(path)
     with replacing_hdf5(path) as file:
         write_results(file, results)
 

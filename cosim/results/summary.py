@@ -1,5 +1,6 @@
 """A run's summary, gathered from each chunk of steps."""
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING
 
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from cosim.engine.plant import Plant
 
 _ALWAYS = ("demand_kwh", "generation_kwh", "curtailed_kwh", "import_kwh", "export_kwh", "loss_kwh", "unserved_kwh")
+_EXTREMES = ("peak_import_kw", "peak_export_kw", "vm_min_pu", "vm_max_pu")  # NaN if no step had a value
 
 
 class ChunkSignals(Mapping[str, Floats]):
@@ -67,6 +69,7 @@ class Summary:
             with blaming(name, "while its summary was made"):
                 live.twin.summarise(self.totals.of(name))
         figures = {key: value for key, value in self.totals.figures.items() if "._" not in key}
+        figures |= {key: math.nan for key in _EXTREMES if key not in figures}
         series = self.plant.inputs.series
         if filled := sum(series.filled(name) for name in series.specs):
             figures["filled_steps"] = filled

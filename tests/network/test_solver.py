@@ -115,7 +115,9 @@ def test_a_step_with_no_solution_stops_the_run_or_is_nan(controllers, solver):
 def test_a_run_with_no_solved_step_has_no_totals():
     summary = run(2, network=FEEDER | {"load_scale": 9, "on_failure": "continue"}).summary
     assert summary["failed_steps"] == 2
-    assert np.isnan([summary[key] for key in ("import_kwh", "loss_kwh", "total_cost")]).all()
+    assert np.isnan(
+        [summary[key] for key in ("import_kwh", "peak_import_kw", "loss_kwh", "vm_min_pu", "total_cost")]
+    ).all()
 
 
 def test_a_request_that_collapsed_one_step_does_not_spoil_the_next():

@@ -9,6 +9,7 @@ import pandas as pd
 
 from cosim.engine.inputs import Inputs
 from cosim.errors import Fault, InputError
+from cosim.results.atomic import check_result_path
 from cosim.results.breaches import broken_limits
 from cosim.results.expectations import judge
 from cosim.results.results import Results
@@ -39,6 +40,7 @@ def schedule_with(
     scenario: Scenario, inputs: Inputs, output: str | os.PathLike[str] | None, progress: bool
 ) -> Schedule:
     """The same, with the scenario's inputs already read."""
+    check_result_path(output)
     with Progress(progress) as bar:
         result = _commit(scenario, inputs) if scenario.commitment else _plan_storage(scenario, inputs, bar)
     result = replace(result, notes=[*result.notes, *_notes_on_failed_runs(result)])

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from cosim.engine.inputs import Inputs
 from cosim.errors import Fault, InputError, suggest
+from cosim.results.atomic import check_result_path
 from cosim.scenario.loading import Source, load
 from cosim.scenario.schema import Scenario
 from cosim.scenario.size import SizeSpec
@@ -63,6 +64,7 @@ def size_with(
     progress: bool = False,
 ) -> Sizing:
     """The same, with inputs that have been read. `model` takes the place of `size.model`."""
+    check_result_path(output)
     spec = _spec_of(scenario, model)
     scenario = scenario.model_copy(update={"size": spec})
     inputs = inputs.serving(scenario)

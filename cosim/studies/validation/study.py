@@ -11,6 +11,7 @@ import numpy as np
 
 from cosim.engine.inputs import Inputs
 from cosim.errors import Fault, InputError, SolverError, suggest
+from cosim.results.atomic import check_result_path
 from cosim.scenario.commitment import DayByDay
 from cosim.scenario.expansion import expanded
 from cosim.scenario.loading import Source, load
@@ -49,6 +50,7 @@ def validate(
     `reference` names an entry to compare with in place of the full year. `smallest` adds each method's errors against
     its size. Unless `sizes` is false, a `size` section is run on every model, for its regret.
     """
+    check_result_path(output)
     given = load(scenario)
     inputs, notes = Inputs(given), list[str]()
     scenario, reference = _with_reference(given, reference)
