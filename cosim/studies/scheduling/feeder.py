@@ -9,14 +9,14 @@ import numpy as np
 from cosim.arrays import Bools, Floats, Ints
 from cosim.engine import jit, lanes
 from cosim.engine.inputs import Inputs
-from cosim.network import solver_job as solver
 from cosim.network.factors import factorise
 from cosim.network.flow import FastFlow
 from cosim.network.solver_arrays import Draws, Sheets
+from cosim.network.solver_job import EXCHANGE, LOADING_MAX, LOSS, VOLTAGE_EXCESS
 from cosim.scenario.network import NetworkSpec
 from cosim.studies.scheduling.surroundings import Surroundings
 
-_FIRST_ROW = solver.EXCHANGE + 2  # of the trace, after the solver's own
+_FIRST_ROW = EXCHANGE + 2  # of the trace, after the solver's own
 _NUMBERS_AT_ONCE = 2**16
 _DEFAULT_VM_PU = {"vm_min_pu": 0.9, "vm_max_pu": 1.1}
 # An excess is in percent of the voltage, or in tenths of a rating, so that the kinds weigh about the same.
@@ -58,7 +58,7 @@ class Feeder:
 
     def flows(self, steps: Ints, power_kw: Floats) -> Flows:
         """With skies, the loss is the expected one; the rest is at the mean output."""
-        rows = [solver.LOSS, solver.EXCHANGE, solver.VOLTAGE_EXCESS, solver.LOADING_MAX]
+        rows = [LOSS, EXCHANGE, VOLTAGE_EXCESS, LOADING_MAX]
         loss, import_kw, voltage, loading = self._outputs(self._seen.table, steps, power_kw, rows)
         if self._seen.skies:
             uncertain = np.flatnonzero(np.max([weight[steps] for _, weight in self._seen.skies], axis=0) < 1)
@@ -75,7 +75,7 @@ class Feeder:
         for places in self._solving(self._seen.table, steps, power_kw):
             vm[:, places] = sheets.vm_pu[:, : len(places)]
             loading[:, places] = sheets.loading_percent[sheets.rated, : len(places)]
-            exchange[:, places] = sheets.trace[solver.EXCHANGE, : len(places)]
+            exchange[:, places] = sheets.trace[EXCHANGE, : len(places)]
         drawn, fed_in = self._exchange_excess(steps, exchange.reshape(cases, -1))
         low, high = _PER_PU * (sheets.vm_min_pu[:, None] - vm), _PER_PU * (vm - sheets.vm_max_pu[:, None])
         kinds = [low, _PER_PERCENT * (loading - self._most_percent), drawn.ravel(), high, fed_in.ravel()]
