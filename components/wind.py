@@ -9,10 +9,9 @@ from pydantic import Field, model_validator
 
 from cosim.arrays import Floats
 from cosim.engine.fields import Varying
-from cosim.engine.inputs import Inputs
 from cosim.engine.setup import Setup
 from cosim.errors import Fault, InputError
-from cosim.series.store import UNNAMED, SeriesStore
+from cosim.series.store import UNNAMED
 from cosim.spec import Scaled
 
 from ._source import Source
@@ -83,7 +82,7 @@ class Wind(Source):
         if isinstance(source, str):
             store, name = setup.inputs.series, source
         elif isinstance(source, pd.Series):
-            store, name = _store_of(source, setup.inputs), UNNAMED
+            store, name = setup.inputs.unnamed_store(source), UNNAMED
         else:
             return self.output_from(setup.values("wind_speed_m_s"), None)
         key = repr([scale, *(getattr(self, option) for option in _FOR_SPEED)])
@@ -96,8 +95,3 @@ class Wind(Source):
         if not (measured_m := self.wind_height_m or height_m):
             raise InputError(Fault("The height of the wind speed is not known", "Give the turbine a wind_height_m"))
         return self._output_at(speed_m_s * (self.hub_height_m / measured_m) ** self.shear_exponent)
-
-
-def _store_of(speeds: pd.Series, inputs: Inputs) -> SeriesStore:
-    """The series is remembered too, so that no other can take its id."""
-    return inputs.remember(("wind", id(speeds)), lambda: (speeds, inputs.store_of(UNNAMED, speeds)))[1]

@@ -53,7 +53,7 @@ class Simulation:
         if threads is not None and not (isinstance(threads, int | np.integer) and threads >= 1):
             raise InputError(Fault(f"It cannot run on {threads!r} threads", "Give a whole number from 1 on"))
         self._session: Session | None = None
-        self.scenario = scenario if isinstance(scenario, Scenario) else load(scenario)
+        self.scenario = load(scenario)
         inputs = inputs.serving(self.scenario) if inputs else Inputs(self.scenario)
         whole = expanded(self.scenario)
         record = self.scenario.record if record is None else [record] if isinstance(record, str) else record

@@ -64,8 +64,7 @@ class Inputs:
         scaled = given if isinstance(given, Scaled) else None
         source, unit_factor = (scaled.series, scaled.unit_factor) if scaled else (given, 1.0)
         if isinstance(source, pd.Series):
-            store = self.remember(id(source), lambda: (source, self.store_of(UNNAMED, source)))[1]
-            values: Floats = store.values(UNNAMED, unit, unit_factor)
+            values: Floats = self.unnamed_store(source).values(UNNAMED, unit, unit_factor)
         elif isinstance(source, str):
             values = self.series.values(source, unit, unit_factor)
         else:
@@ -74,6 +73,14 @@ class Inputs:
 
     def store_of(self, name: str, data: Any) -> SeriesStore:
         return SeriesStore({name: SeriesSpec.model_validate(data)}, self.timeline)
+
+    def unnamed_store(self, series: pd.Series) -> SeriesStore:
+        """For a Series that stands directly under a key."""
+        return self.remember_of(series, "store", lambda: self.store_of(UNNAMED, series))
+
+    def remember_of(self, owner: object, what: str, make: Callable[[], T]) -> T:
+        """`remember`, for an object that cannot be a key. It is kept too, so that no other can take its id."""
+        return self.remember((what, id(owner)), lambda: (owner, make()))[1]
 
     def remember(self, key: Hashable, make: Callable[[], T]) -> T:
         """What is slow to make, and depends only on the key and these inputs."""

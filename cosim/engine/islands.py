@@ -179,15 +179,12 @@ def island_calls(islands: list[Island], board: Board, again: int, unused: int) -
             *(former_start[:-1], former_start[1:], member_start[:-1], member_start[1:]),
             *([island.slack_kw for island in islands], [island.loss_kw for island in islands]),
         ),
-        jit.rows(
-            _whole("p", "q", "forming", "is_generator", "most", "room", "least", "must_run", "idling"),
-            *_columns(formers),
-        ),
-        jit.rows(
+        jit.listed(_whole("p", "q", "forming", "is_generator", "most", "room", "least", "must_run", "idling"), formers),
+        jit.listed(
             [*_whole("p", "q"), ("shed_rank", "f8"), ("curtail_rank", "f8")],
-            *_columns([member for listed in members for member in listed]),
+            [member for of_island in members for member in of_island],
         ),
-        jit.rows(_whole("offered", "taken", "share"), *_columns(own)),
+        jit.listed(_whole("offered", "taken", "share"), own),
         board.numbers,
         again,
     )
@@ -214,7 +211,3 @@ def _own_members(own: list[OwnPower], unused: int) -> list[tuple[int, int, float
 
 def _whole(*names: str) -> list[tuple[str, str]]:
     return [(name, "i8") for name in names]
-
-
-def _columns(rows: list[Any]) -> list[Any]:
-    return list(zip(*rows, strict=True))

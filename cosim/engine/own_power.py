@@ -31,8 +31,8 @@ class OwnTerms:
 
 
 def own_terms(spec: NetworkSpec, inputs: Inputs) -> OwnTerms:
-    """A study's candidates mostly share one `spec`, which is kept so that its id stays its own."""
-    return inputs.remember(("own terms", id(spec)), lambda: (spec, _own_terms(spec, inputs)))[1]
+    """A study's candidates mostly share one `spec`."""
+    return inputs.remember_of(spec, "own terms", lambda: _own_terms(spec, inputs))
 
 
 def _own_terms(spec: NetworkSpec, inputs: Inputs) -> OwnTerms:

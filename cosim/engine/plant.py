@@ -35,7 +35,6 @@ if TYPE_CHECKING:
 
 _NUMBERS_IN_A_CHUNK = 2**22
 _STEPS_TO_SHARE_OUT = 1280  # with fewer, threads wait for each other: a large grid gets more room, to come near this
-_DEFAULT_VM_PU = {"vm_min_pu": 0.9, "vm_max_pu": 1.1}
 
 
 class Plant:
@@ -210,12 +209,7 @@ class Plant:
         fitting = _NUMBERS_IN_A_CHUNK // (buses + branches + len(self.board.feeds) + 2 * len(self.devices) + 128)
         fitting = max(fitting, min(4 * fitting, _STEPS_TO_SHARE_OUT))
         self.chunk_steps = min(self.steps, max(fitting // 256, 1) * 256)
-        low, high = (
-            np.full(buses, getattr(spec, key))
-            if getattr(spec, key)
-            else np.nan_to_num(getattr(network.buses, key), nan=default)
-            for key, default in _DEFAULT_VM_PU.items()
-        )
+        low, high = spec.voltage_limits_pu(network.buses)
         trace, vm_pu, loading = (
             lanes.table(rows, self.chunk_steps) for rows in (len(self.board.rows), buses, branches)
         )

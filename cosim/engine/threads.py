@@ -13,10 +13,16 @@ from typing import Generic, TypeVar
 
 Piece = TypeVar("Piece")
 _PIECES_PER_THREAD = 8  # so that a thread that starts late, or gets the heavy hours, holds nobody up
+_NUMBERS_PER_THREAD = 500_000  # that are only read or copied
 
 
 def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+
+
+def threads_worth(most: int, work: int, per_thread: int = _NUMBERS_PER_THREAD) -> int:
+    """Less work than `per_thread` does not repay waking one."""
+    return max(1, min(most, work // per_thread))
 
 
 def cut(first: int, end: int, threads: int, grain: int = 1) -> list[slice]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from cosim.engine import jit, lanes
 from cosim.engine.clock import Clock
-from cosim.engine.threads import Sharing, cut
+from cosim.engine.threads import Sharing, cut, threads_worth
 from cosim.network.factors import Factors
 from cosim.network.model import Topology
 from cosim.network.solver import finish_step, solve_in_lanes, solve_step
@@ -17,7 +17,7 @@ from cosim.network.solver_arrays import Draws, Sheets, build_job, with_own_lanes
 from cosim.network.solver_job import STATUS, Job
 from cosim.network.solver_newton import Pattern, newton_job, pattern_of, solve_by_newton
 
-_NODE_STEPS_PER_THREAD = 50_000  # less work than this does not repay waking a thread
+_NODE_STEPS_PER_THREAD = 50_000
 _HEAD_START_SHARE = 0.25  # solving that much takes about as long as stepping the devices through the rest
 
 
@@ -95,7 +95,7 @@ class FastFlow:
         return Sharing([self._worker(number) for number in range(threads)])
 
     def _threads_for(self, first: int, end: int) -> int:
-        return max(1, min(self._threads, (end - first) * len(self._job.no_load_v) // _NODE_STEPS_PER_THREAD))
+        return threads_worth(self._threads, (end - first) * len(self._job.no_load_v), _NODE_STEPS_PER_THREAD)
 
     @functools.cached_property
     def _pattern(self) -> Pattern:

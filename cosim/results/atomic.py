@@ -16,6 +16,8 @@ from cosim.results.seal import seal
 if TYPE_CHECKING:
     import h5py
 
+RESULT_SUFFIXES = (".h5", ".hdf5")
+
 
 def check_result_path(output: str | os.PathLike[str] | None) -> None:
     """Before the work starts. A file with another ending may well be an input."""
@@ -24,7 +26,7 @@ def check_result_path(output: str | os.PathLike[str] | None) -> None:
     path = Path(output)
     if path.is_dir():
         raise InputError(Fault("This is a folder", "Name a file for the results", file=str(path)))
-    if path.exists() and path.suffix.lower() not in (".h5", ".hdf5"):
+    if path.exists() and path.suffix.lower() not in RESULT_SUFFIXES:
         raise InputError(Fault("This file would be replaced", "End the output's name in .h5", file=str(path)))
     if not path.parent.is_dir():
         raise InputError(Fault(f"There is no folder {path.parent}", "Make it, or choose another", file=str(path)))

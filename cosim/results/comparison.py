@@ -12,7 +12,7 @@ import pandas as pd
 
 from cosim.engine.fields import unit_of
 from cosim.errors import Fault, InputError, SimulationError, under
-from cosim.results.atomic import check_result_path, replacing_hdf5
+from cosim.results.atomic import RESULT_SUFFIXES, check_result_path, replacing_hdf5
 from cosim.results.breaches import comparable
 from cosim.results.expectations import judge, stored_rules
 from cosim.results.results import Results
@@ -28,7 +28,6 @@ from cosim.simulation import InnerSimulation
 from cosim.studies.progress import Progress
 
 _KIND = "compare"
-_RESULT_SUFFIXES = (".h5", ".hdf5")
 _PROVENANCE = ("format", "format_version", "scenario", "versions", "input_hashes")
 
 
@@ -142,7 +141,7 @@ def keys_of(summaries: Mapping[str, Mapping[str, float]]) -> list[str]:
 def _cases(source: Source | Results, settings: Mapping[str, Any], is_one_of_several: bool) -> list[Case]:
     if isinstance(source, Results):
         return [_finished(source.scenario.get("name", "results"), source)]
-    if isinstance(source, str | os.PathLike) and Path(source).suffix.lower() in _RESULT_SUFFIXES:
+    if isinstance(source, str | os.PathLike) and Path(source).suffix.lower() in RESULT_SUFFIXES:
         if settings:
             raise InputError(Fault("A finished run cannot be changed", "Name its scenario, or leave out --set"))
         return _stored_cases(Path(source))

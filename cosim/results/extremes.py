@@ -10,9 +10,8 @@ from cosim.engine import jit, lanes
 from cosim.engine.clock import Clock
 from cosim.engine.jit import compiled
 from cosim.engine.lanes import Storage, load, pick, spread, store
-from cosim.engine.threads import cut, share_out
+from cosim.engine.threads import cut, share_out, threads_worth
 
-_NUMBERS_PER_THREAD = 500_000
 _LIKE = lanes.storage(0, lanes.WIDTH)
 
 
@@ -46,7 +45,7 @@ class Extremes:
     def __init__(self, table: Floats, threads: int) -> None:
         self.bounds = np.empty((2, len(table)))
         self._left_out = np.empty((1, table.shape[1]))
-        self._threads = max(1, min(threads, table.size // _NUMBERS_PER_THREAD))
+        self._threads = threads_worth(threads, table.size)
         self._calls = []
         for rows in cut(0, len(table), self._threads):
             lowest, highest = self.bounds[:, rows]

@@ -7,12 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cosim.arrays import Floats
-from cosim.engine.threads import cut, share_out
+from cosim.engine.threads import cut, share_out, threads_worth
 from cosim.results.element_tables import Tables
 from cosim.results.layout import STATUS, Recorded
 from cosim.results.results import MemoryStore, Results
-
-_NUMBERS_PER_THREAD = 500_000
 
 
 class Sink(Protocol):
@@ -45,7 +43,7 @@ class MemorySink:
     def write(self, first: int, times_s: NDArray[np.int64]) -> None:
         count = len(times_s)
         self._times_s[first : first + count] = times_s
-        threads = max(1, min(self._threads, self._rows * count // _NUMBERS_PER_THREAD))
+        threads = threads_worth(self._threads, self._rows * count)
 
         def copy(piece: tuple[Floats, Floats]) -> None:
             chunk, part = piece

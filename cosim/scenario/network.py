@@ -2,12 +2,16 @@
 
 from typing import Any, Literal, Self
 
+import numpy as np
 from pydantic import Field, model_validator
 
+from cosim.arrays import Floats
 from cosim.engine.fields import Varying
+from cosim.network.model import Buses
 from cosim.spec import Spec
 
 SOURCES = ("case", "file", "simbench", "net")
+_DEFAULT_VM_MIN_PU, _DEFAULT_VM_MAX_PU = 0.9, 1.1
 
 
 def is_net(value: Any) -> bool:
@@ -69,3 +73,14 @@ class NetworkSpec(Spec):
     def source(self) -> dict[str, Any]:
         """Empty for a single bus."""
         return {key: value for key in SOURCES if (value := getattr(self, key)) is not None}
+
+    def voltage_limits_pu(self, buses: Buses) -> tuple[Floats, Floats]:
+        """The lowest and highest allowed at each bus."""
+
+        def limit(given: float | None, own: Floats, default: float) -> Floats:
+            return np.full(len(own), given) if given else np.nan_to_num(own, nan=default)
+
+        return (
+            limit(self.vm_min_pu, buses.vm_min_pu, _DEFAULT_VM_MIN_PU),
+            limit(self.vm_max_pu, buses.vm_max_pu, _DEFAULT_VM_MAX_PU),
+        )

@@ -18,7 +18,6 @@ from cosim.studies.scheduling.surroundings import Surroundings
 
 _FIRST_ROW = EXCHANGE + 2  # of the trace, after the solver's own
 _NUMBERS_AT_ONCE = 2**16
-_DEFAULT_VM_PU = {"vm_min_pu": 0.9, "vm_max_pu": 1.1}
 # An excess is in percent of the voltage, or in tenths of a rating, so that the kinds weigh about the same.
 _PER_PU, _PER_PERCENT, _PER_RATING = 100.0, 0.1, 10.0
 
@@ -44,12 +43,7 @@ class Feeder:
         sizes = (_FIRST_ROW + len(seen.table) + len(buses), len(network.buses.id), len(network.branches.id))
         self._width = max(_NUMBERS_AT_ONCE // sum(sizes) // lanes.WIDTH, 4) * lanes.WIDTH
         trace, vm_pu, loading = (lanes.table(rows, self._width) for rows in sizes)
-        low, high = (
-            np.full(sizes[1], given)
-            if (given := getattr(spec, key))
-            else np.nan_to_num(getattr(network.buses, key), nan=default)
-            for key, default in _DEFAULT_VM_PU.items()
-        )
+        low, high = spec.voltage_limits_pu(network.buses)
         self._sheets = Sheets(trace, vm_pu, loading, 1, [], low, high, network.branches.rated)
         self._flow = functools.lru_cache(128)(self._new_flow)
         # Which rows of `excesses` are convex in the powers, so that a tangent taken anywhere stays a valid bound.
