@@ -9,10 +9,10 @@ import numpy as np
 
 from cosim.engine.inputs import Inputs
 from cosim.errors import Fault, InputError
+from cosim.notes import as_fault
 from cosim.scenario.loading import Draft, in_order, load
 from cosim.scenario.salvage import Salvage
 from cosim.scenario.schema import Scenario
-from cosim.scenario.slips import likely_slips
 from cosim.scenario.structure import child, is_mapping
 from cosim.series.reading.decode import read_bytes
 from cosim.simulation import InnerSimulation
@@ -74,7 +74,7 @@ def _inspect(scenario: Scenario, inputs: Inputs, findings: Findings) -> None:
     if faults or simulation is None:
         raise InputError(*dict.fromkeys(faults))
     if not findings.faults:
-        findings.warnings = likely_slips(simulation)
+        findings.warnings = list(map(as_fault, simulation.check()))
         findings.faults += _faults_of_cases(scenario, inputs)
 
 

@@ -10,7 +10,8 @@ from cosim.engine import access
 from cosim.engine.driver import Driver
 from cosim.errors import Fault, InputError, SimulationError
 from cosim.network.solver_job import STATUS
-from cosim.results.breaches import comparable
+from cosim.notes import merged
+from cosim.results.breaches import comparable, notes_on
 from cosim.results.element_tables import element_tables
 from cosim.results.results import Results
 from cosim.results.sinks import Sink
@@ -46,6 +47,10 @@ class Session:
         self._results: Results | None = None
         self._interrupted = False
 
+    @property
+    def is_finished(self) -> bool:
+        return self._results is not None
+
     def advance(self, stop: int) -> None:
         if self._interrupted:
             raise SimulationError("The simulation stopped in the middle of a step. Call reset() or run().")
@@ -66,7 +71,8 @@ class Session:
             if summary["failed_steps"] == summary["steps"]:  # a total over no steps would read as 0
                 summary = comparable(summary)
             summary = dict(sorted(summary.items(), key=lambda item: item[0].rpartition(".")[0]))
-            self._results = self._sink.finish(summary, self._elements())
+            notes = merged(self.summary.input_notes, self.summary.totals.notes, notes_on(summary))
+            self._results = self._sink.finish(summary, self._elements(), notes)
         return self._results
 
     def _elements(self) -> Callable[[], dict[str, Any]]:

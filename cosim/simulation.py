@@ -1,10 +1,9 @@
 """Running a scenario: at once, or step by step."""
 
-import logging
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import NoReturn
+from typing import NoReturn, cast
 
 import numpy as np
 
@@ -15,9 +14,9 @@ from cosim.engine.plant import Plant
 from cosim.engine.sample import Sample
 from cosim.engine.threads import usable_cores
 from cosim.errors import Fault, InputError, SimulationError
+from cosim.notes import Note, log, merged
 from cosim.results import layout
 from cosim.results.atomic import check_result_path
-from cosim.results.breaches import LEFT_OUT, breaches
 from cosim.results.results import Results
 from cosim.results.sinks import MemorySink, Sink
 from cosim.results.summary import Summary
@@ -28,8 +27,6 @@ from cosim.scenario.slips import likely_slips
 from cosim.session import Session
 from cosim.studies.economics import Usage
 from cosim.studies.progress import Progress
-
-_LOG = logging.getLogger("cosim")
 
 
 class Simulation:
@@ -53,6 +50,7 @@ class Simulation:
         if threads is not None and not (isinstance(threads, int | np.integer) and threads >= 1):
             raise InputError(Fault(f"It cannot run on {threads!r} threads", "Give a whole number from 1 on"))
         self._session: Session | None = None
+        self._is_checked = False
         self.scenario = load(scenario)
         inputs = inputs.serving(self.scenario) if inputs else Inputs(self.scenario)
         whole = expanded(self.scenario)
@@ -98,6 +96,7 @@ class Simulation:
         if resume and output is None:
             raise InputError(Fault("Only a run that writes a file can be resumed", "Name its output"))
         check_result_path(output)
+        self._before_the_run()
         self.reset()
         with Progress(progress) as bar:
             bar.begin("Steps", self.steps)
@@ -113,7 +112,9 @@ class Simulation:
                 except BaseException:
                     self.reset()  # or `step` would start from 0 with the state that the failed run left
                     raise
-            return self._session.finish()
+            results = self._session.finish()
+        self._after_the_run(results)
+        return results
 
     def reset(self) -> None:
         """Back to the initial state."""
@@ -130,6 +131,7 @@ class Simulation:
             raise SimulationError(
                 f"{self.steps - self.steps_done} steps are left, not {count}. Call reset() to start again."
             )
+        self._before_the_run()
         self._session = self._session or Session(self._summary, self._memory_sink())
         self._session.advance(self.steps_done + count)
 
@@ -137,7 +139,10 @@ class Simulation:
         """Of a simulation that has been stepped to its end."""
         if not self._session or self.steps_done < self.steps:
             raise SimulationError(f"{self.steps - self.steps_done} steps are still to go. Step on, or call run().")
-        return self._session.finish()
+        is_first, results = not self._session.is_finished, self._session.finish()
+        if is_first:
+            self._after_the_run(results)
+        return results
 
     def __getitem__(self, name: str) -> float:
         return access.value_of(self._plant, name)
@@ -146,13 +151,31 @@ class Simulation:
         """Between steps, change a device's state or a parameter, as an event would."""
         access.change(self._plant, name, value)
 
+    def _check(self) -> list[Note]:
+        if not self._is_checked:
+            self._summary.input_notes = merged(
+                likely_slips(cast("InnerSimulation", _Prepared(self.scenario, self._plant)))
+            )
+            self._is_checked = True
+        return self._summary.input_notes
+
+    def _before_the_run(self) -> None:
+        if not self._is_checked:
+            log(self._check())
+
+    def _after_the_run(self, results: Results) -> None:
+        log(note for note in results.notes if note not in self._summary.input_notes)
+
     def _memory_sink(self) -> Sink:
         timezone = self._plant.inputs.timeline.timezone
         return MemorySink(self._recorded, self.steps, timezone, self._plant.threads, self._describe)
 
 
 class InnerSimulation(Simulation):
-    """For studies and commands: `inputs` shares what another has read, and `sample` runs some steps in place of all."""
+    """For studies and commands: `inputs` shares what another has read, and `sample` runs some steps in place of all.
+
+    It logs no notes, and checks its inputs only if asked, so that a sweep says nothing twice and loses no time.
+    """
 
     def __init__(
         self,
@@ -173,6 +196,23 @@ class InnerSimulation(Simulation):
     def series(self) -> dict[str, Floats]:
         """Each time-varying input on the whole timeline, by the name of what it feeds."""
         return self._plant.series()
+
+    def check(self) -> list[Note]:
+        """The notes on its inputs. From here on they are among the notes of its results too."""
+        return self._check()
+
+    def _before_the_run(self) -> None:
+        pass
+
+    def _after_the_run(self, results: Results) -> None:
+        pass
+
+
+class _Prepared:
+    """What the check before a run looks at."""
+
+    def __init__(self, scenario: Scenario, plant: Plant) -> None:
+        self.scenario, self.plant, self.inputs, self.series = scenario, plant, plant.inputs, plant.series()
 
 
 class _Uncontrolled:
@@ -203,12 +243,6 @@ def run(
 
     `verify` solves that many steps again with pandapower, and adds the largest differences to the summary. `resume`
     goes on from the last checkpoint of an interrupted run to the same output. `progress` shows a bar on a terminal.
-    Likely slips in the scenario, and failed steps, are logged as warnings.
+    The notes of the run are logged as warnings, and kept in `results.notes`.
     """
-    simulation = InnerSimulation(scenario)
-    for slip in likely_slips(simulation):
-        _LOG.warning("%s", slip)
-    results = simulation.run(output, verify=verify, resume=resume, progress=progress)
-    if failed := breaches(results.summary).get("failed_steps"):
-        _LOG.warning("%s. %s", failed, LEFT_OUT)
-    return results
+    return Simulation(scenario).run(output, verify=verify, resume=resume, progress=progress)

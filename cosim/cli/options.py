@@ -10,6 +10,7 @@ import typer
 from cosim.cli.invocation import current
 from cosim.cli.printing import print_warning
 from cosim.errors import Fault, InputError, suggest
+from cosim.notes import Note, as_fault
 
 if TYPE_CHECKING:
     from cosim.scenario.schema import Scenario
@@ -61,9 +62,9 @@ def load_scenario(source: str, settings: Iterable[str] | None, variant: str | No
     return varied, f"{varied.name}-{variant}"
 
 
-def print_warnings(warnings: Iterable[Fault]) -> None:
+def print_warnings(warnings: Iterable[Note]) -> None:
     """Each with its place in the scenario."""
-    found, locate = InputError(*warnings), current().locate
+    found, locate = InputError(*map(as_fault, warnings)), current().locate
     for warning in (locate(found) if locate else found).faults:
         print_warning(str(warning))
 

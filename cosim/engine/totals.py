@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from cosim.arrays import Bools, Floats
+from cosim.notes import Note
 from cosim.timeline import Calendar, Timeline
 
 
@@ -17,11 +18,16 @@ class Totals:
     def __init__(self, timeline: Timeline) -> None:
         self.step_h, self.timezone = timeline.step_h, timeline.timezone
         self.figures: dict[str, float] = {}
-        self._prefix = ""
+        self.notes: list[Note] = []
+        self._prefix = self._place = ""
 
-    def of(self, device: str) -> "Totals":
-        """The same figures, with keys under a device's name."""
-        return self._but(_prefix=f"{device}.")
+    def of(self, device: str, place: str = "") -> "Totals":
+        """The same figures, with keys under a device's name, and notes at its place in the scenario."""
+        return self._but(_prefix=f"{device}.", _place=place)
+
+    def note(self, code: str, text: str, remedy: str = "", *, place: str = "") -> None:
+        """Tell the user what the figures show. Call it at the end of the run: a checkpoint keeps only the figures."""
+        self.notes.append(Note(code, text, remedy, place or self._place))
 
     def within(self, steps: slice) -> "Totals":
         """The same figures, for the values of some of the chunk's steps."""

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 
+from cosim.notes import Note
 from cosim.results.wording import counted, quantity
 
 # Less than these is rounding, not a violation.
@@ -16,6 +17,14 @@ _BREACHES = {
     "import_violation_hours": "The import limit was exceeded for {}",
     "export_violation_hours": "The export limit was exceeded for {}",
 }
+_REMEDIES = {
+    "failed_steps": "Check the sizes and units of what the network carries",
+    "unserved_kwh": "Add storage or a generator that can form a grid, or make them larger",
+    "voltage_violation_hours": "Add voltage control, or less power at that bus; the report shows where",
+    "overload_hours": "Add storage, or less power behind that branch; the report shows where",
+    "import_violation_hours": "The grid does not enforce it: add peak_shaving, or more storage",
+    "export_violation_hours": "The grid does not enforce it: add an export_limit controller, or more storage",
+}
 _WHOLE_DESPITE_FAILURE = ("steps", "failed_steps", "hours", "demand_kwh", "voltage_violation_hours", "investment")
 
 
@@ -26,6 +35,18 @@ def breaches(summary: Mapping[str, float | None]) -> dict[str, str]:
         key: _BREACHES[key].format(counted(amount, "step") if key == "failed_steps" else quantity(amount, key))
         for key, amount in amounts.items()
     }
+
+
+def notes_on(summary: Mapping[str, float]) -> list[Note]:
+    """The notes that follow from a summary alone."""
+    notes = [
+        Note(key, f"{text}. {LEFT_OUT}" if key == "failed_steps" else text, _REMEDIES[key])
+        for key, text in breaches(summary).items()
+    ]
+    if (filled := summary.get("filled_steps", 0)) > 0:
+        text = f"Input had no value in {counted(filled, 'step')}, and was filled"
+        notes.append(Note("filled_steps", text, "`cosim check` shows which series has the gaps"))
+    return notes
 
 
 def broken_limits(summary: Mapping[str, float]) -> list[str]:

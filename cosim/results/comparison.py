@@ -12,6 +12,7 @@ import pandas as pd
 
 from cosim.engine.fields import unit_of
 from cosim.errors import Fault, InputError, SimulationError, under
+from cosim.notes import as_fault
 from cosim.results.atomic import RESULT_SUFFIXES, check_result_path, replacing_hdf5
 from cosim.results.breaches import comparable
 from cosim.results.expectations import judge, stored_rules
@@ -23,7 +24,6 @@ from cosim.scenario.expect import Expectation
 from cosim.scenario.loading import Source, load_with_origins
 from cosim.scenario.origins import Origins
 from cosim.scenario.schema import Scenario
-from cosim.scenario.slips import likely_slips
 from cosim.simulation import InnerSimulation
 from cosim.studies.progress import Progress
 
@@ -180,7 +180,11 @@ def _varied(case: Case, base: Scenario, variant: str) -> Case:
 
 def _slips(case: Case, simulation: InnerSimulation) -> list[Fault]:
     """The base case speaks for the series that a variant leaves alone, and may well not use."""
-    slips = [slip for slip in likely_slips(simulation) if case.has_own_series or not slip.field.startswith("series.")]
+    slips = [
+        slip
+        for slip in map(as_fault, simulation.check())
+        if case.has_own_series or not slip.field.startswith("series.")
+    ]
     return case.origins.located(slips)
 
 

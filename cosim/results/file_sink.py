@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from cosim.arrays import Floats
 from cosim.errors import Fault, InputError
+from cosim.notes import Note
 from cosim.results import run_file
 from cosim.results.atomic import put_in_place, reserve, writing_to
 from cosim.results.element_tables import Tables
@@ -92,15 +93,16 @@ class FileSink:
             self._time.file.flush()
             os.fsync(self._time.file.id.get_vfd_handle())
 
-    def finish(self, summary: dict[str, float], elements: Callable[[], Tables]) -> Results:
+    def finish(self, summary: dict[str, float], elements: Callable[[], Tables], notes: list[Note]) -> Results:
         tables = elements()
         with writing_to(self._path):
             self._time.file.flush()
             more = sum(4 * values.nbytes + _STRUCTURE_BYTES for values in tables.values()) + 256 * len(summary)
+            more += sum(_STRUCTURE_BYTES + 12 * len(note) for note in notes)
             reserve(self._unfinished, self._time.file.id.get_filesize() + more)
             self.checkpoint.unlink(missing_ok=True)  # from here on the file's structure changes
             with self._time.file as file:
-                run_file.complete(file, summary, tables)
+                run_file.complete(file, summary, tables, notes)
                 size = file.id.get_filesize()
             seal(self._unfinished, size)
             put_in_place(self._unfinished, self._path)

@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Protocol
@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from cosim.errors import InputError, suggest
 from cosim.network.lookup import id_or_name
+from cosim.notes import Note
 from cosim.results.layout import TABLES
 from cosim.timeline import index_of
 
@@ -70,10 +71,14 @@ class MemoryStore:
 
 
 class Results:
-    """`results.summary` is a dict. `results["bess.soc"]` is a Series, and `results["bus.vm_pu"]` a DataFrame."""
+    """`results.summary` is a dict. `results["bess.soc"]` is a Series, and `results["bus.vm_pu"]` a DataFrame.
 
-    def __init__(self, summary: dict[str, float], store: Store, timezone: str) -> None:
+    `results.notes` lists what bears on the figures: idle inputs, limits of the model, and broken limits.
+    """
+
+    def __init__(self, summary: dict[str, float], store: Store, timezone: str, notes: Iterable[Note] = ()) -> None:
         self.summary, self.store, self._timezone = summary, store, timezone
+        self.notes = list(notes)
 
     def __repr__(self) -> str:
         return f"<Results of {self.summary['steps']} steps and {len(self.signals)} signals>"

@@ -1,7 +1,8 @@
 """A run's HDF5 file: written chunk by chunk, and read when asked."""
 
+import json
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,9 @@ from numpy.typing import NDArray
 
 from cosim.engine.fields import unit_of
 from cosim.errors import Fault, InputError
+from cosim.notes import Note
 from cosim.results.atomic import check_result_path, replacing_hdf5
+from cosim.results.breaches import notes_on
 from cosim.results.layout import STATUS, TABLES
 from cosim.results.results import Results
 from cosim.results.seal import identity_of
@@ -39,7 +42,9 @@ def lay_out(
         dataset.dims[0].attach_scale(time)
 
 
-def complete(group: h5py.Group, summary: Mapping[str, float], elements: Mapping[str, NDArray[Any]]) -> None:
+def complete(
+    group: h5py.Group, summary: Mapping[str, float], elements: Mapping[str, NDArray[Any]], notes: Iterable[Note]
+) -> None:
     for path, values in elements.items():
         data = values.astype(h5py.string_dtype()) if values.dtype.kind in "UO" else values
         group.create_dataset(path, data=data).attrs["units"] = unit_of(path.replace("/", "."))
@@ -50,6 +55,7 @@ def complete(group: h5py.Group, summary: Mapping[str, float], elements: Mapping[
             if isinstance(item, h5py.Dataset) and item != ids:
                 item.dims[item.ndim - 1].attach_scale(ids)
     group.create_group("summary", track_order=True).attrs.update(summary)
+    group.attrs["warnings"] = json.dumps([vars(note) for note in notes])
     group.file.flush()
     group.attrs["complete"] = 1
 
@@ -63,7 +69,7 @@ def write_results(group: h5py.Group, results: Results) -> None:
     group["time"][:] = store.read("time")
     for name, array in values.items():
         group[store.paths[name]][...] = array
-    complete(group, results.summary, {path: store.read(path) for path in store.fixed if path != "time"})
+    complete(group, results.summary, {path: store.read(path) for path in store.fixed if path != "time"}, results.notes)
 
 
 def save(results: Results, path: Path) -> None:
@@ -89,7 +95,17 @@ def open_results(path: str | os.PathLike[str], *, run: str | None = None) -> Res
         summary = {key: value.item() for key, value in group["summary"].attrs.items()}
         if summary["steps"] != len(group["time"]):
             raise ValueError("its summary does not fit its steps")
-        return Results(summary, _FileStore(Path(path).absolute(), group), group.attrs["timezone"])
+        return Results(
+            summary, _FileStore(Path(path).absolute(), group), group.attrs["timezone"], _notes_in(group, summary)
+        )
+
+
+def _notes_in(group: h5py.Group, summary: Mapping[str, float]) -> list[Note]:
+    if "warnings" in group.attrs:
+        return [Note(n["code"], n["text"], n["remedy"], n["place"]) for n in json.loads(group.attrs["warnings"])]
+    readings = json.loads(group.attrs["readings"])  # all that an older file says of its inputs
+    notes = [Note("input", text, place=f"series.{name}") for name, own in readings.items() for text in own["warnings"]]
+    return notes + notes_on(summary)
 
 
 def runs_in(file: h5py.File) -> dict[str, str]:

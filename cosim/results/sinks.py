@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from cosim.arrays import Floats
 from cosim.engine.threads import cut, share_out, threads_worth
+from cosim.notes import Note
 from cosim.results.element_tables import Tables
 from cosim.results.layout import STATUS, Recorded
 from cosim.results.results import MemoryStore, Results
@@ -18,7 +19,7 @@ class Sink(Protocol):
         """Take the chunk that starts at step `first`."""
         ...
 
-    def finish(self, summary: dict[str, float], elements: Callable[[], Tables]) -> Results: ...
+    def finish(self, summary: dict[str, float], elements: Callable[[], Tables], notes: list[Note]) -> Results: ...
 
 
 class MemorySink:
@@ -52,7 +53,7 @@ class MemorySink:
         pieces = [(chunk[rows], part[rows]) for chunk, part in self._tables for rows in cut(0, len(part), threads)]
         share_out(pieces, copy, threads)
 
-    def finish(self, summary: dict[str, float], elements: Callable[[], Tables]) -> Results:
+    def finish(self, summary: dict[str, float], elements: Callable[[], Tables], notes: list[Note]) -> Results:
         steps = len(self._times_s)
         arrays = {
             i.path: np.broadcast_to(np.nan, (steps, i.elements or 1))
@@ -63,4 +64,4 @@ class MemorySink:
         paths = {name: item.path for name, item in self._recorded.items()}
         arrays[paths[STATUS]] = arrays[paths[STATUS]].astype(np.int8)
         store = MemoryStore(arrays | {"time": self._times_s}, paths, self._attributes, elements)
-        return Results(summary, store, self._timezone)
+        return Results(summary, store, self._timezone, notes)

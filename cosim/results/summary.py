@@ -10,6 +10,7 @@ from cosim.arrays import Floats
 from cosim.engine.device import Device
 from cosim.engine.failures import blaming
 from cosim.engine.totals import Totals
+from cosim.notes import Note
 from cosim.results.breaches import LOADING_SLACK_PERCENT, UNSERVED_SLACK_KW, VOLTAGE_SLACK_PU
 from cosim.results.extremes import Extremes
 from cosim.timeline import Calendar
@@ -19,6 +20,10 @@ if TYPE_CHECKING:
 
 _ALWAYS = ("demand_kwh", "generation_kwh", "curtailed_kwh", "import_kwh", "export_kwh", "loss_kwh", "unserved_kwh")
 _EXTREMES = ("peak_import_kw", "peak_export_kw", "vm_min_pu", "vm_max_pu")  # NaN if no step had a value
+
+
+def _is_private(key: str) -> bool:
+    return "._" in key or key.rpartition(".")[2].startswith("_")
 
 
 class ChunkSignals(Mapping[str, Floats]):
@@ -41,6 +46,7 @@ class ChunkSignals(Mapping[str, Floats]):
 class Summary:
     def __init__(self, plant: "Plant") -> None:
         self.plant = plant
+        self.input_notes: list[Note] = []  # from the check before the run
         sheets = plant.sheets
         self.extremes = {"bus": Extremes(sheets.vm_pu, plant.threads)}
         if sheets.rated.any():
@@ -67,8 +73,8 @@ class Summary:
     def finish(self) -> dict[str, float]:
         for name, live in self.plant.devices.items():
             with blaming(name, "while its summary was made"):
-                live.twin.summarise(self.totals.of(name))
-        figures = {key: value for key, value in self.totals.figures.items() if "._" not in key}
+                live.twin.summarise(self.totals.of(name, live.place))
+        figures = {key: value for key, value in self.totals.figures.items() if not _is_private(key)}
         figures |= {key: math.nan for key in _EXTREMES if key not in figures}
         series = self.plant.inputs.series
         if filled := sum(series.filled(name) for name in series.specs):

@@ -34,13 +34,12 @@ def command(
     """
     from cosim.cli.run_view import alarms, print_summary, print_verdicts
     from cosim.results.expectations import judge
-    from cosim.scenario.slips import likely_slips
     from cosim.simulation import InnerSimulation
 
     scenario, name = load_scenario(source, settings)
     path = output_path(output, name)
     simulation = InnerSimulation(scenario)
-    print_warnings(likely_slips(simulation))
+    print_warnings(simulation.check())
     results = simulation.run(path, verify=verify, resume=resume, progress=True)
     if as_json:
         print_json(results.summary)

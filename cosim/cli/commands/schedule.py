@@ -77,10 +77,9 @@ def command(
 
 
 def _read_with_warnings(scenario: "Scenario") -> "Inputs":
-    from cosim.scenario.slips import likely_slips
     from cosim.simulation import InnerSimulation
 
     # With the section, a battery that no rule drives is no slip.
     simulation = InnerSimulation(scenario if scenario.schedule else scenario.override({"schedule": {}}))
-    print_warnings(likely_slips(simulation))
+    print_warnings(simulation.check())
     return simulation.inputs

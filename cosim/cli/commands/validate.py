@@ -34,13 +34,12 @@ def command(
       cosim validate reduced-models --set reduce.twelve_days.days=8
     """
     from cosim.cli.validation_view import print_validation
-    from cosim.scenario.slips import likely_slips
     from cosim.simulation import InnerSimulation
     from cosim.studies.validation import validate
 
     scenario, name = load_scenario(source, settings, variant)
     path = output_path(output, name)
-    print_warnings(likely_slips(InnerSimulation(scenario)))
+    print_warnings(InnerSimulation(scenario).check())
     result = validate(
         scenario, path, reference=reference, smallest=smallest, sizes=not no_size, workers=workers, progress=True
     )

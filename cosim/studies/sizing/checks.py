@@ -5,9 +5,9 @@ from typing import Any
 
 from cosim.engine.inputs import Inputs
 from cosim.errors import Fault, InputError
+from cosim.notes import Note
 from cosim.scenario.schema import Scenario
 from cosim.scenario.size import Range, SizeSpec
-from cosim.scenario.slips import likely_slips
 from cosim.simulation import InnerSimulation
 from cosim.studies.sizing.baseline import baseline_overrides
 from cosim.studies.sizing.space import Axis, Space
@@ -30,11 +30,11 @@ def check_study(scenario: Scenario, inputs: Inputs, spec: SizeSpec) -> None:
         raise InputError(*dict.fromkeys(faults))
 
 
-def slips_of_study(scenario: Scenario, inputs: Inputs, spec: SizeSpec) -> list[Fault]:
+def slips_of_study(scenario: Scenario, inputs: Inputs, spec: SizeSpec) -> list[Note]:
     """Of a design in mid-range, since the scenario's own sizes may be placeholders. Faults are for `check_study`."""
     try:
         design = scenario.override(Space.of(spec).diagonal(0.5))
-        return likely_slips(InnerSimulation(design, record=[], threads=1, inputs=inputs))
+        return InnerSimulation(design, record=[], threads=1, inputs=inputs).check()
     except InputError:
         return []
 

@@ -1,0 +1,77 @@
+"""Notes: what a user must know to trust an answer. Each is worded once, where it is found. docs/notes.md lists them."""
+
+import itertools
+import logging
+from collections.abc import Iterable, Mapping
+from typing import Any, Self
+
+from cosim.errors import Fault
+
+# The codes of broken limits. Each is also the summary key that says by how much.
+BROKEN_LIMITS = (
+    "failed_steps",
+    "unserved_kwh",
+    "voltage_violation_hours",
+    "overload_hours",
+    "import_violation_hours",
+    "export_violation_hours",
+)
+
+
+class Note(str):
+    """A sentence for the user, "place: text. remedy.", which keeps its parts.
+
+    `code` names the kind of note, and never changes. `place` is a dotted path in the scenario, or empty.
+    """
+
+    code: str
+    text: str
+    remedy: str
+    place: str
+
+    def __new__(cls, code: str, text: str, remedy: str = "", place: str = "") -> Self:
+        note = super().__new__(cls, Fault(text, remedy, field=place))
+        note.code, note.text, note.remedy, note.place = code, text, remedy, place
+        return note
+
+    def __reduce__(self) -> tuple[type[Self], tuple[str, str, str, str]]:
+        return type(self), (self.code, self.text, self.remedy, self.place)
+
+
+def as_note(found: Fault | str) -> Note:
+    if isinstance(found, Fault):
+        return Note("input", found.problem, found.remedy, found.field)
+    return found if isinstance(found, Note) else Note("remark", found)
+
+
+def as_fault(note: Note) -> Fault:
+    """The form in which a place in the scenario can be given its file and line."""
+    return Fault(note.text, note.remedy, field=note.place)
+
+
+def merged(*groups: Iterable[Fault | str]) -> list[Note]:
+    """In their order, without repeats."""
+    return list(dict.fromkeys(map(as_note, itertools.chain(*groups))))
+
+
+def findings(notes: Iterable[Note]) -> list[Note]:
+    """Without the broken limits, for an output that shows those in a place of their own."""
+    return [note for note in notes if note.code not in BROKEN_LIMITS]
+
+
+def log(notes: Iterable[str]) -> None:
+    """As warnings on the "cosim" logger. The `msg` of each record is the note itself."""
+    for note in notes:
+        logging.getLogger("cosim").warning(note)
+
+
+def as_json(notes: Iterable[str]) -> dict[str, list[str]]:
+    """The two keys that hold notes in a JSON result."""
+    found = merged(notes)
+    return {"notes": [str(note) for note in found], "note_codes": [note.code for note in found]}
+
+
+def from_json(result: Mapping[str, Any]) -> list[Note]:
+    """The notes of a stored result, each as one text with its code. An older file has no codes."""
+    codes = itertools.chain(result.get("note_codes", ()), itertools.repeat("remark"))
+    return [Note(code, text) for text, code in zip(result.get("notes", ()), codes, strict=False)]
