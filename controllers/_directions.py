@@ -1,11 +1,11 @@
 """Which way the network answers a device, so that users need not know how a branch or a tap changer is drawn.
 
-Both answers come from the unloaded network, which is linear: Y V = I, with the slack voltages given.
+The answers come from the unloaded network, which is linear: Y V = I, with the slack voltages given.
 """
 
 import numpy as np
 
-from cosim.arrays import Complexes
+from cosim.arrays import Complexes, Floats
 from cosim.engine.setup import Setup
 from cosim.errors import Fault, Faults, InputError, suggest
 from cosim.network.lookup import branch_position, bus_position, id_or_name
@@ -23,23 +23,33 @@ def meter_of(branch: str | None) -> str:
 
 def flow_direction(setup: Setup, branch: str, devices: list[str]) -> float:
     """1 if power drawn by the devices enters the branch at its from end, and -1 if it leaves there."""
-    network, (kind, _, label) = setup.inputs.network, branch.partition(".")
-    if kind not in _BRANCH_KINDS or not label:
-        raise InputError(Fault(f"'{branch}' is not a branch", "Name one as line.3 or trafo.0", field="branch"))
-    with Faults() as faults, faults.at("branch"):
-        position = branch_position(network, kind, id_or_name(label))
-    signs = set()
-    for name in devices:
-        device = setup.scenario.components.get(name)
-        if device is None or device.bus is None:
-            continue  # reported where the device is looked up
-        bus = bus_position(network, device.bus)
-        share = setup.inputs.remember(("flow share", position, bus), lambda bus=bus: _flow_share(setup, position, bus))  # type: ignore[misc]
-        signs.add(np.sign(share))
-        if abs(share) < _LEAST_FLOW_SHARE or len(signs) > 1:
+    shares, signs = _flow_shares(setup, branch), set()
+    for name, bus in _buses(setup, devices).items():
+        signs.add(np.sign(shares[bus]))
+        if abs(shares[bus]) < _LEAST_FLOW_SHARE or len(signs) > 1:
             problem = f"{name} is not behind {branch}, and cannot relieve it"
             raise InputError(Fault(problem, "Choose a branch between it and the grid", field="branch"))
     return float(signs.pop()) if signs else 1.0
+
+
+def lies_between(setup: Setup, inner: str | None, devices: list[str], outer: str | None) -> bool:
+    """Whether all the devices' power passes the inner meter, and all that passes there also passes the outer one.
+
+    A meter is a branch, or None for the grid connection.
+    """
+    if inner == outer:
+        return True
+    network = setup.inputs.network
+    try:
+        inside, outside = (
+            abs(_flow_shares(setup, meter)) if meter else np.ones(len(network.buses.id)) for meter in (inner, outer)
+        )
+        own = list(_buses(setup, devices).values())
+        used = [*_buses(setup, list(setup.scenario.components)).values(), *network.injections.bus.tolist()]
+    except InputError:  # reported where that entry is looked up
+        return False
+    is_left_out = (inside[used] > _LEAST_FLOW_SHARE) & (outside[used] < 1 - _LEAST_FLOW_SHARE)
+    return bool((inside[own] > 1 - _LEAST_FLOW_SHARE).all() and not is_left_out.any())
 
 
 def raising_direction(setup: Setup, element: str, quantity: str, bus: int) -> float:
@@ -66,27 +76,47 @@ def raising_direction(setup: Setup, element: str, quantity: str, bus: int) -> fl
     return float(np.sign(change))
 
 
-def _flow_share(setup: Setup, branch: int, bus: int) -> float:
-    topology = setup.inputs.network.topology()
-    node, ports = topology.node_of_bus[bus], np.flatnonzero(topology.port_branch == branch)
-    if node < 0 or not len(ports):
-        return 0.0
-    idle, port = _voltages(topology), ports[0]
-    drawn = np.zeros(len(idle), complex)
-    drawn[node] = np.conj(1 / idle[node])  # the current of 1 p.u. of power
-    ends = [topology.port_from[port], topology.port_to[port]]
-    current = topology.port_y[port, :2] @ (_voltages(topology, drawn) - idle)[ends]
-    return float((idle[ends[0]] * np.conj(current)).real)
+def _buses(setup: Setup, devices: list[str]) -> dict[str, int]:
+    """By position. A device that is unknown or has no bus is reported where it is looked up."""
+    given = {name: getattr(setup.scenario.components.get(name), "bus", None) for name in devices}
+    return {name: bus_position(setup.inputs.network, bus) for name, bus in given.items() if bus is not None}
 
 
-def _voltages(topology: Topology, drawn: Complexes | None = None) -> Complexes:
+def _flow_shares(setup: Setup, branch: str) -> Floats:
+    """For each bus: the share of the power drawn there that enters the branch at its from end."""
+    network, (kind, _, label) = setup.inputs.network, branch.partition(".")
+    if kind not in _BRANCH_KINDS or not label:
+        raise InputError(Fault(f"'{branch}' is not a branch", "Name one as line.3 or trafo.0", field="branch"))
+    with Faults() as faults, faults.at("branch"):
+        position = branch_position(network, kind, id_or_name(label))
+    return setup.inputs.remember(("flow shares", position), lambda: _shares_through(network.topology(), position))
+
+
+def _shares_through(topology: Topology, branch: int) -> Floats:
+    """The branch's current is c V, so one solve of the transposed equations for c serves all buses."""
+    ports = np.flatnonzero(topology.port_branch == branch)
+    if not len(ports):
+        return np.zeros(len(topology.node_of_bus))
+    idle, start, end = _voltages(topology), topology.port_from[ports[0]], topology.port_to[ports[0]]
+    row = np.zeros(len(idle), complex)
+    np.add.at(row, [start, end], topology.port_y[ports[0], :2])
+    current = -_solve(topology, row, transposed=True) * np.conj(1 / idle)  # for 1 p.u. of power at each node
+    current[topology.slack_node] = 0
+    return np.append((idle[start] * np.conj(current)).real, 0.0)[topology.node_of_bus]  # a dead bus has node -1
+
+
+def _voltages(topology: Topology) -> Complexes:
+    given = np.zeros(len(topology.y_start) - 1, complex)
+    given[topology.slack_node] = topology.slack_v
+    return _solve(topology, given)
+
+
+def _solve(topology: Topology, given: Complexes, transposed: bool = False) -> Complexes:
     from scipy import sparse
     from scipy.sparse.linalg import spsolve
 
-    count = len(topology.y_start) - 1
+    count = len(given)
     is_slack = np.isin(np.arange(count), topology.slack_node).astype(float)
     admittance = sparse.csr_array((topology.y, topology.y_node, topology.y_start), shape=(count, count))
     matrix = sparse.diags_array(1 - is_slack) @ admittance + sparse.diags_array(is_slack)
-    given = np.zeros(count, complex) if drawn is None else -drawn
-    given[topology.slack_node] = topology.slack_v
-    return np.atleast_1d(spsolve(matrix.tocsc(), given))
+    return np.atleast_1d(spsolve((matrix.T if transposed else matrix).tocsc(), given))

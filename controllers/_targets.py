@@ -1,6 +1,9 @@
 """A rule's targets, and a plain message when one is the wrong kind of device."""
 
 from cosim.engine import roles
+from cosim.engine.binding import signal_names
+from cosim.engine.device import Controller
+from cosim.engine.fields import Kind
 from cosim.engine.setup import Setup
 from cosim.errors import Fault, InputError
 
@@ -15,6 +18,12 @@ _KINDS = {
 
 def listed(names: str | list[str] | None) -> list[str]:
     return [names] if isinstance(names, str) else names or []
+
+
+def written(rule: Controller) -> set[str]:
+    """The signals that a rule writes."""
+    paths = (field.path for field in rule.declared.values() if field.kind is Kind.WRITES)
+    return {name for path in paths for name in signal_names(path, "", rule)}
 
 
 def check_targets(setup: Setup, targets: str | list[str] | None, *wanted: str) -> None:

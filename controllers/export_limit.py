@@ -1,6 +1,8 @@
 """Curtail PV and wind to keep export within a limit."""
 
+import itertools
 import math
+from collections import defaultdict
 from collections.abc import Hashable, Mapping
 from typing import Any, Self, cast
 
@@ -12,12 +14,13 @@ from cosim.engine.clock import Clock
 from cosim.engine.device import Component, Controller
 from cosim.engine.fields import Varying, reads, state, writes
 from cosim.engine.jit import compiled
+from cosim.engine.ordering import in_turn
 from cosim.engine.setup import Setup
 from cosim.errors import Fault, InputError
 from cosim.spec import Scaled
 
-from ._directions import flow_direction, meter_of
-from ._targets import check_targets, listed
+from ._directions import flow_direction, lies_between, meter_of
+from ._targets import check_targets, listed, written
 
 _ROUNDING_KW = 1e-6
 
@@ -32,6 +35,7 @@ class ExportLimit(Controller):
     branch: str | None = Field(None, description="Such as line.3 or trafo.0, in place of the grid connection.")
 
     _fellows: list[str] = PrivateAttr([])  # the targets of all rules with this meter and limit
+    _inverter: str | None = PrivateAttr(None)  # the target, if reactive power can take room from its active power
 
     metered_kw = reads("{meter}")
     grid_limit_kw = reads("grid.export_limit_kw")
@@ -43,8 +47,12 @@ class ExportLimit(Controller):
     all_generation_kw = reads("{plants}.generation_kw")
     demand_kw, offered_kw = reads("network.demand_kw"), reads("network.available_kw")
     grid_side_kw = reads("network.net_load_kw")
+    q_kvar, reactive_first = reads("{_inverter}.q_kvar"), reads("{_inverter}.reactive_first")
     request_limit_kw = writes("{target}.limit_kw")
     direction = state(1.0)
+    # For storage: what the plant could give but for this rule, how much of that it does not give, and its part of the
+    # room under the limit.
+    curtailable_kw, held_back_kw, room_kw = state(), state(), state()
 
     @property
     def meter(self) -> str:
@@ -53,6 +61,11 @@ class ExportLimit(Controller):
     @property
     def plants(self) -> list[str]:
         return listed(self.target) + self._fellows
+
+    @property
+    def curtailing_turn(self) -> int:
+        """After volt-watt, and a branch before the grid connection."""
+        return 2 if self.branch else 3
 
     def among(self, components: Mapping[str, Component], controllers: Mapping[str, Controller]) -> Self:
         here = (other for other in controllers.values() if isinstance(other, ExportLimit) and other.meter == self.meter)
@@ -69,20 +82,49 @@ class ExportLimit(Controller):
             raise InputError(Fault("The rule has no limit to keep", remedy))
         if self.branch:
             self.direction = flow_direction(setup, self.branch, listed(self.target))
+        if "reactive_first" in getattr(setup.scenario.components.get(str(self.target)), "declared", ()):
+            self._inverter = str(self.target)
 
     @compiled
     def control(self, clock: Clock) -> None:
         limit_kw = self.limit_kw if self.limit_kw < math.inf else self.grid_limit_kw
         room_kw = limit_kw + self.direction * self.metered_kw
         allowed_kw = self.inverter_kva
+        self.curtailable_kw = self.held_back_kw = self.room_kw = 0.0
         if self.on_grid and self.available_kw > 0 and not math.isnan(room_kw):
             share = self.generation_kw / self.available_kw
             # It rises to the mean share but does not fall to it, and so takes up what another rule holds back
             # elsewhere. While a part of the network is cut off, the mean may include plants that export nothing.
             if abs(self.demand_kw - self.offered_kw - self.grid_side_kw) < _ROUNDING_KW:
                 share = max(share, self.all_generation_kw / self.all_available_kw)
-            allowed_kw = min(max(self.available_kw * (share + room_kw / self.all_available_kw), 0.0), allowed_kw)
+            self.room_kw = room_kw * self.available_kw / self.all_available_kw
+            allowed_kw = min(max(self.available_kw * share + self.room_kw, 0.0), allowed_kw)
+            self.curtailable_kw = min(self.available_kw, max(self.request_limit_kw, 0.0))
+            if self.reactive_first > 0:
+                active_kw = math.sqrt(max(self.inverter_kva**2 - self.q_kvar**2, 0.0))
+                self.curtailable_kw = min(self.curtailable_kw, active_kw)
+            self.held_back_kw = self.curtailable_kw - self.generation_kw
         self.request_limit_kw = min(self.request_limit_kw, allowed_kw)
+
+
+def relieved_limits(setup: Setup, batteries: list[str], branch: str | None) -> list[str]:
+    """The export limits whose curtailed power the batteries can take with no change of the flow at this meter.
+
+    There is at most one for each plant, and no rule after it may hold that plant back for another reason.
+    """
+    rules = setup.scenario.controllers
+    limits = {name: rule for name, rule in rules.items() if isinstance(rule, ExportLimit) and not rule.period}
+    meters = {rule.branch for rule in limits.values()}
+    behind = {meter for meter in meters if lies_between(setup, meter, batteries, branch)}
+    relieved = {name for name, rule in limits.items() if rule.branch in behind}
+    writers: dict[str, dict[str, Controller]] = defaultdict(dict)
+    for name, rule in rules.items() if relieved else ():
+        for signal in written(rule):
+            writers[signal][name] = rule
+    found = []
+    for chain in writers.values():
+        found += list(itertools.takewhile(relieved.__contains__, reversed(in_turn(chain))))[-1:]
+    return found
 
 
 def _identity(limit: Any) -> Hashable:

@@ -8,10 +8,9 @@ import numpy as np
 from pydantic import Field, PrivateAttr, model_validator
 
 from cosim.arrays import Floats
-from cosim.engine.binding import signal_names
 from cosim.engine.clock import Clock
 from cosim.engine.device import Component, Controller
-from cosim.engine.fields import Kind, Varying, reads, signal, state
+from cosim.engine.fields import Varying, reads, signal, state
 from cosim.engine.jit import compiled
 from cosim.engine.setup import Setup
 from cosim.engine.totals import Totals
@@ -19,8 +18,8 @@ from cosim.engine.totals import Totals
 from ._directions import flow_direction, meter_of
 from ._site import SiteRule, counts_named, net_load_kw, or_zero
 from ._storage import LimitedStorageRule, within_reach
-from ._targets import listed
-from .export_limit import ExportLimit
+from ._targets import listed, written
+from .export_limit import relieved_limits
 
 _ROUNDING_KW = 1e-3
 
@@ -36,15 +35,16 @@ class PeakShaving(SiteRule, LimitedStorageRule):
     )
     branch: str | None = Field(None, description="Such as line.3 or trafo.0, in place of the grid connection.")
 
-    # The other rules at the same meter, and those of their devices that yield to this one.
+    # The other rules at the same meter, and those of their batteries that yield to this one.
     _other_rules: list[str] = PrivateAttr([])
     _later_batteries: list[str] = PrivateAttr([])
-    _curtailed: list[str] = PrivateAttr([])
+    _export_limits: list[str] = PrivateAttr([])  # those that curtail less when this rule charges more
 
     metered_kw = reads("{meter}")
     battery_kw = reads("{target}.p_kw")
     later_kw = reads("{_later_batteries}.p_kw")
-    curtailable_kw, uncurtailed_kw = reads("{_curtailed}.available_kw"), reads("{_curtailed}.generation_kw")
+    curtailable_kw, held_back_kw = reads("{_export_limits}.curtailable_kw"), reads("{_export_limits}.held_back_kw")
+    export_room_kw = reads("{_export_limits}.room_kw")
     excess_kw = signal("What still flows above the limit.")
     direction, fills_to_limit = state(1.0), state()
     others_limit_kw = state(math.inf)
@@ -69,17 +69,15 @@ class PeakShaving(SiteRule, LimitedStorageRule):
         return self.meter is not None
 
     def among(self, components: Mapping[str, Component], controllers: Mapping[str, Controller]) -> Self:
-        """Rules at one meter could trade any power among themselves. So they take turns, and curtailing is last."""
+        """Rules at one meter could trade any power among themselves. So they take turns."""
         if self.meter is None:
             return self
         in_turn = sorted(controllers.items(), key=lambda item: (item[1].priority or 0, item[0]))
         rule, own, is_later = self.model_copy(), set(listed(self.target)), False
-        rule._other_rules, rule._later_batteries, rule._curtailed = [], [], []
+        rule._other_rules, rule._later_batteries = [], []
         for name, other in in_turn:
             if other is self:
                 is_later = True
-            elif isinstance(other, ExportLimit) and other.meter == self.meter:
-                rule._curtailed += listed(other.target)
             elif isinstance(other, PeakShaving) and other.meter == self.meter and own.isdisjoint(listed(other.target)):
                 rule._other_rules.append(name)
                 rule._later_batteries += listed(other.target) if is_later else []
@@ -91,6 +89,8 @@ class PeakShaving(SiteRule, LimitedStorageRule):
         self.fills_to_limit = "fill_below_kw" not in self.model_fields_set and not _has_lower_rule(self, rules)
         if self.branch:
             self.direction = flow_direction(setup, self.branch, listed(self.target))
+        if self.meter:
+            self._export_limits = relieved_limits(setup, listed(self.target), self.branch)
         if self._other_rules:
             limits = [setup.inputs.values(rules[name].limit_kw, "kW") for name in self._other_rules]
             setup.feed("others_limit_kw", np.min(limits, 0))
@@ -101,10 +101,14 @@ class PeakShaving(SiteRule, LimitedStorageRule):
         flow_kw = self.direction * self.metered_kw
         without_kw = net_load_kw(self) if is_named else flow_kw - self.battery_kw - or_zero(self.later_kw)
         if self.on_grid and not math.isnan(without_kw):
-            fill_kw = self.limit_kw if self.fills_to_limit and self.fill_below_kw == -math.inf else self.fill_below_kw
-            fill_kw += or_zero(self.curtailable_kw - self.uncurtailed_kw)
-            wanted_kw = max(self.request_kw, min(fill_kw, self.others_limit_kw) - without_kw)
-            wanted_kw = min(wanted_kw, self.limit_kw - without_kw)
+            # It goes by the flow with nothing curtailed. Else any split between storing and curtailing would do.
+            without_kw -= or_zero(self.held_back_kw)
+            # A flow below this is out of reach: to aim for it would only have more curtailed.
+            least_kw = flow_kw - self.export_room_kw if self.curtailable_kw > 0 else -math.inf
+            limit_kw = max(self.limit_kw, least_kw)
+            fill_kw = limit_kw if self.fills_to_limit and self.fill_below_kw == -math.inf else self.fill_below_kw
+            wanted_kw = max(self.request_kw, min(fill_kw, max(self.others_limit_kw, least_kw)) - without_kw)
+            wanted_kw = min(wanted_kw, limit_kw - without_kw)
             if wanted_kw != self.request_kw:
                 self.request_kw = within_reach(self, wanted_kw)
         if is_named:
@@ -125,5 +129,4 @@ def _has_lower_rule(rule: Controller, rules: Mapping[str, Controller]) -> bool:
 
 
 def _requests(rule: Controller) -> set[str]:
-    paths = (field.path for field in rule.declared.values() if field.kind is Kind.WRITES)
-    return {name for path in paths for name in signal_names(path, "", rule) if name.endswith(".request_kw")}
+    return {name for name in written(rule) if name.endswith(".request_kw")}

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from typing import Self
+from typing import ClassVar, Self
 
 from pydantic import Field, model_validator
 
@@ -18,6 +18,8 @@ from ._targets import check_targets
 
 class VoltWatt(CurveRule):
     """Curtails a PV plant or a turbine while its voltage is high."""
+
+    curtailing_turn: ClassVar[int] = 1
 
     curve: Curve = Field(
         [[1.06, 1.0], [1.10, 0.0]],

@@ -79,7 +79,8 @@ class Live(Generic[D]):
         return ((key, field) for key, field in self.config.declared.items() if field.kind in kinds)
 
     def signal_names(self, path: str) -> list[str]:
-        return signal_names(path, self.name, self.config)
+        """A private attribute in the path is the twin's, so that `prepare` can choose the signals."""
+        return signal_names(path, self.name, getattr(self, "twin", self.config) if "{_" in path else self.config)
 
     def slots(self, key: str) -> dict[str, list[str]]:
         """For a field that is read or written: the signals behind its number, or behind each of its numbers."""

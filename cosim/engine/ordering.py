@@ -3,13 +3,17 @@
 import graphlib
 import itertools
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import TypeVar
 
 from cosim.engine.binding import Live
 from cosim.engine.board import Board
 from cosim.engine.device import Controller
 from cosim.engine.fields import Kind
 from cosim.errors import Fault, Faults, InputError, suggest
+
+Key = TypeVar("Key")
 
 
 @dataclass(eq=False)
@@ -49,6 +53,18 @@ def order_rules(controllers: list[Live[Controller]], board: Board, writable: set
     return ordered
 
 
+def in_turn(writers: Mapping[Key, Controller]) -> list[Key]:
+    """The order of the rules that write one signal: by priority.
+
+    Rules that only lower a limit give the same result in any order. Where such rules follow each other, they go by
+    their `curtailing_turn`, so that the last one sees what the others allow.
+    """
+    turns = {key: getattr(rule, "curtailing_turn", 0) for key, rule in writers.items()}
+    ranked = sorted(writers, key=lambda key: writers[key].priority or 0)
+    runs = itertools.groupby(ranked, lambda key: turns[key] > 0)
+    return [key for _, run in runs for key in sorted(run, key=turns.__getitem__)]
+
+
 def _look_up(live: Live[Controller], board: Board, writable: set[int]) -> Rule:
     rule = Rule(live, {}, {})
     for key, field in live.declared(Kind.WRITES):
@@ -80,8 +96,7 @@ def _dependencies(rules: list[Rule]) -> dict[Rule, list[Rule]]:
             problem = f"{' and '.join(rule.live.name for rule in chain)} each write {names[address]}"
             remedy = "Give each a different priority: the higher has the last word"
             raise InputError(Fault(problem, remedy, field=f"{chain[-1].live.place}.priority"))
-        chain.sort(key=lambda rule: rule.live.config.priority or 0)
-        for lower, higher in itertools.pairwise(chain):
+        for lower, higher in itertools.pairwise(in_turn({rule: rule.live.config for rule in chain})):
             earlier[higher].append(lower)
     for rule in rules:
         for address in rule.own():
