@@ -1,5 +1,6 @@
 """A PV plant: from a per-unit profile, from weather, or from a module's datasheet."""
 
+import math
 from typing import Self
 
 from pydantic import Field, model_validator
@@ -7,6 +8,7 @@ from pydantic import Field, model_validator
 from cosim.arrays import Floats
 from cosim.engine.fields import Varying
 from cosim.engine.setup import Setup
+from cosim.spec import kilo_spelling
 
 from ._pv_module import Module, expected_module_power_w
 from ._pv_weather import Array, output_from_weather
@@ -49,9 +51,20 @@ class Pv(Array, Source):
 
     def _output_pu(self, setup: Setup) -> Floats:
         if self.weather:
-            return output_from_weather(setup.inputs.series, self.weather, self)
+            return output_from_weather(
+                setup.inputs.series, self.weather, self, self._inverter_pu(), clip=not _is_rated_anew(setup)
+            )
         if self.module:
             deviation = 0.0 if self.irradiance_deviation_kw_m2 is None else setup.values("irradiance_deviation_kw_m2")
             mean, ambient_c = setup.values("irradiance_kw_m2"), setup.values("ambient_c")
             return expected_module_power_w(self.module, mean, deviation, ambient_c) / self.module.rated_w
         return setup.values("profile")
+
+    def _inverter_pu(self) -> float:
+        return self.rated_kva / self.rated_kw if self.rated_kw and 0 < self.rated_kva < math.inf else 1.0
+
+
+def _is_rated_anew(setup: Setup) -> bool:
+    """Whether an event sets the plant's size, so that only the run knows where its inverter clips."""
+    ratings = {f"{setup._live.name}.{key}" for key in ("rated_kw", "rated_kva")}
+    return any(kilo_spelling(key)[0] in ratings for event in setup.scenario.events for key in event.set or ())

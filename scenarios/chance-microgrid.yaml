@@ -25,7 +25,7 @@ components:
   load: {type: load, p_kw: 2500, profile: demand} # yearly peak assumed
   turbine: {type: wind, rated_kw: 1000, wind_speed_m_s: speed, curve: linear,
             cut_in_m_s: 3, rated_m_s: 12, cut_out_m_s: 20}
-  solar: {type: pv, rated_kw: 1099, weather: site} # 15.7% of 7,000 m2
+  solar: {type: pv, rated_kw: 1099, weather: site, loss_share: 0.14} # 15.7% of 7,000 m2; losses assumed
   microturbine1: {type: generator, p_min_kw: 100, p_max_kw: 2000, cost_per_h: 30, cost_per_kwh: 0.13, start_cost: 150,
                   min_up_h: 2, min_down_h: 2, reserve_cost_per_kwh: 0.01, grid_forming: true}
   microturbine2: {type: generator, p_min_kw: 100, p_max_kw: 1000, cost_per_h: 50, cost_per_kwh: 0.35, start_cost: 30,

@@ -18,7 +18,7 @@ economics: {interest_rate: 0.10, inflation_rate: 0.05, horizon_years: 20, loss_g
 
 components:
   grid: {type: grid, price_per_kwh: tariff}
-  solar: {type: pv, bus: 17, rated_kw: 1000, weather: site}
+  solar: {type: pv, bus: 17, rated_kw: 1000, weather: site, loss_share: 0.14} # losses assumed
   # These sizes are what `cosim run` and the error table of `cosim validate` use.
   bus15: {<<: &battery {type: battery, technology: battery-usd-2019, power_kw: 50, energy_kwh: 500}, bus: 15}
   bus16: {<<: *battery, bus: 16}

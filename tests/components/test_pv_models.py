@@ -77,7 +77,9 @@ def test_energy_does_not_depend_on_the_step(tmp_path, step_s):
 
 def test_flat_array_under_diffuse_light_by_hand():
     weather = pd.DataFrame({"ghi": 500.0, "dni": 0.0, "dhi": 500.0, "temp_air": 20.0, "wind_speed": 2.0}, DAY.index())
-    got = output_from_weather(store_of(DAY, data=weather, latitude=40, longitude=22), "x", Array(tilt_deg=0))
+    got = output_from_weather(
+        store_of(DAY, data=weather, latitude=40, longitude=22), "x", Array(tilt_deg=0, loss_share=0.14)
+    )
     cell_c = 20 + 500 * np.exp(-3.56 - 0.075 * 2) + 0.5 * 3
     assert got[12] == pytest.approx(0.5 * (1 - 0.0037 * (cell_c - 25)) * 0.86)
 
