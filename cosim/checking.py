@@ -26,6 +26,7 @@ _MOST_ROUNDS = 10
 class Findings:
     faults: list[Fault] = field(default_factory=list)
     warnings: list[Fault] = field(default_factory=list)
+    warning_codes: list[str] = field(default_factory=list)
     time: dict[str, Any] | None = None
     network: dict[str, Any] | None = None
     series: dict[str, dict[str, Any]] = field(default_factory=dict)
@@ -75,6 +76,7 @@ def _inspect(scenario: Scenario, inputs: Inputs, findings: Findings) -> None:
         raise InputError(*dict.fromkeys(faults))
     if not findings.faults:
         findings.warnings = list(map(as_fault, simulation.check()))
+        findings.warning_codes = [note.code for note in simulation.check()]
         findings.faults += _faults_of_cases(scenario, inputs)
 
 

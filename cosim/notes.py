@@ -17,25 +17,33 @@ BROKEN_LIMITS = (
     "export_violation_hours",
 )
 
+# These say what a study did. They cast no doubt on its answer, so they are no warnings.
+_INFORMATION = ("infeasible_candidates", "model_choice")
+
 
 class Note(str):
     """A sentence for the user, "place: text. remedy.", which keeps its parts.
 
-    `code` names the kind of note, and never changes. `place` is a dotted path in the scenario, or empty.
+    `code` names the kind of note, and never changes. `place` is a dotted path in the scenario, or empty. `case` names
+    the runs that it is about, in a study that shows several.
     """
 
     code: str
     text: str
     remedy: str
     place: str
+    case: str
 
-    def __new__(cls, code: str, text: str, remedy: str = "", place: str = "") -> Self:
-        note = super().__new__(cls, Fault(text, remedy, field=place))
-        note.code, note.text, note.remedy, note.place = code, text, remedy, place
+    def __new__(cls, code: str, text: str, remedy: str = "", place: str = "", case: str = "") -> Self:
+        note = super().__new__(cls, f"In {case}: " * bool(case) + str(Fault(text, remedy, field=place)))
+        note.code, note.text, note.remedy, note.place, note.case = code, text, remedy, place, case
         return note
 
-    def __reduce__(self) -> tuple[type[Self], tuple[str, str, str, str]]:
-        return type(self), (self.code, self.text, self.remedy, self.place)
+    def __reduce__(self) -> tuple[type[Self], tuple[str, ...]]:
+        return type(self), (self.code, self.text, self.remedy, self.place, self.case)
+
+    def about(self, case: str) -> Self:
+        return type(self)(self.code, self.text, self.remedy, self.place, case)
 
 
 def as_note(found: Fault | str) -> Note:
@@ -59,10 +67,23 @@ def findings(notes: Iterable[Note]) -> list[Note]:
     return [note for note in notes if note.code not in BROKEN_LIMITS]
 
 
-def log(notes: Iterable[str]) -> None:
-    """As warnings on the "cosim" logger. The `msg` of each record is the note itself."""
-    for note in notes:
-        logging.getLogger("cosim").warning(note)
+def log(notes: Iterable[str], *, at_once: bool = False) -> None:
+    """On the "cosim" logger, with each note as the `msg` of its record.
+
+    The terminal shows them under the answer, or with `at_once` before the work goes on.
+    """
+    for note in merged(notes):
+        level = logging.INFO if note.code in _INFORMATION else logging.WARNING
+        logging.getLogger("cosim").log(level, note, extra={"at_once": at_once})
+
+
+def as_records(notes: Iterable[Note]) -> list[dict[str, str]]:
+    """With all their parts, for a file."""
+    return [vars(note) for note in notes]
+
+
+def from_records(records: Iterable[Mapping[str, str]]) -> list[Note]:
+    return [Note(r["code"], r["text"], r["remedy"], r["place"], r.get("case", "")) for r in records]
 
 
 def as_json(notes: Iterable[str]) -> dict[str, list[str]]:

@@ -10,13 +10,14 @@ from cosim.engine import access
 from cosim.engine.driver import Driver
 from cosim.errors import Fault, InputError, SimulationError
 from cosim.network.solver_job import STATUS
-from cosim.notes import merged
+from cosim.notes import Note, merged
 from cosim.results.breaches import comparable, notes_on
 from cosim.results.element_tables import element_tables
 from cosim.results.results import Results
 from cosim.results.sinks import Sink
 from cosim.results.summary import ChunkSignals, Summary
 from cosim.studies.economics import Usage, itemise
+from cosim.studies.economics.first_charge import notes_on_cost
 from cosim.timeline import DAY_S, Calendar
 
 _FADE_PERIOD_S = 30 * DAY_S
@@ -71,9 +72,16 @@ class Session:
             if summary["failed_steps"] == summary["steps"]:  # a total over no steps would read as 0
                 summary = comparable(summary)
             summary = dict(sorted(summary.items(), key=lambda item: item[0].rpartition(".")[0]))
-            notes = merged(self.summary.input_notes, self.summary.totals.notes, notes_on(summary))
+            notes = merged(
+                self.summary.input_notes, self.summary.totals.notes, self._notes_on_costs(summary), notes_on(summary)
+            )
             self._results = self._sink.finish(summary, self._elements(), notes)
         return self._results
+
+    def _notes_on_costs(self, summary: dict[str, float]) -> list[Note]:
+        if self._plant.sample:  # its steps are no chronology
+            return []
+        return [*notes_on_cost(self._plant.scenario, summary), *self.usage.notes(summary)]
 
     def _elements(self) -> Callable[[], dict[str, Any]]:
         sheets, extremes = self._plant.sheets, self.summary.extremes

@@ -17,6 +17,7 @@ from typing import Any
 import typer
 
 from cosim.cli.invocation import RUNNING, Invocation, current
+from cosim.cli.notes_view import printing_logged_notes
 from cosim.cli.options import AsJson
 from cosim.cli.printing import listed_faults, print_error, print_json, printable
 from cosim.errors import CosimError, Fault, InputError
@@ -53,7 +54,8 @@ def framed(command: Callable[..., None]) -> Callable[..., None]:
 
 def _status_of(command: Callable[[], None]) -> int:
     try:
-        command()
+        with printing_logged_notes():
+            command()
     except typer.Exit as done:
         return done.exit_code
     except (BrokenPipeError, typer.BadParameter):

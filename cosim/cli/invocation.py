@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from cosim.errors import InputError
 
@@ -12,6 +12,7 @@ class Invocation:
     as_json: bool = False
     json_text: str | None = None
     locate: Callable[[InputError], InputError] | None = None
+    said: set[str] = field(default_factory=set)  # the notes that have been printed
 
 
 RUNNING: ContextVar[Invocation] = ContextVar("invocation")

@@ -10,7 +10,6 @@ import typer
 from cosim.cli.invocation import current
 from cosim.cli.printing import print_warning
 from cosim.errors import Fault, InputError, suggest
-from cosim.notes import Note, as_fault
 
 if TYPE_CHECKING:
     from cosim.scenario.schema import Scenario
@@ -60,13 +59,6 @@ def load_scenario(source: str, settings: Iterable[str] | None, variant: str | No
     origins.add_overrides("--set", changes)
     varied = scenario.override(scenario.variants[variant]).override(changes)
     return varied, f"{varied.name}-{variant}"
-
-
-def print_warnings(warnings: Iterable[Note]) -> None:
-    """Each with its place in the scenario."""
-    found, locate = InputError(*map(as_fault, warnings)), current().locate
-    for warning in (locate(found) if locate else found).faults:
-        print_warning(str(warning))
 
 
 def warn_of_own_copy(source: str) -> None:

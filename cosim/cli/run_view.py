@@ -4,25 +4,19 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from cosim.cli.printing import formatted, print_alarm, print_heading, print_table, print_text, print_warning
 from cosim.engine.fields import unit_of
-from cosim.results.breaches import LEFT_OUT, breaches
 from cosim.results.expectations import Verdict
-from cosim.results.wording import counted
 
 _FIGURES_IN_A_LINE = 3
 
 
 def print_summary(summary: Mapping[str, float], title: str) -> None:
-    """The figures of the whole system, then each device's, and last what went wrong."""
+    """The figures of the whole system, then each device's."""
     print_heading(title)
     whole = [(key, formatted(value, key), unit_of(key)) for key, value in summary.items() if "." not in key]
     print_table(None, ((key, text, "" if unit == "1" else unit) for key, text, unit in whole), indent=2)
     if devices := list(_device_rows(summary)):
         print_text()
         print_table(None, devices, indent=2)
-    if found := alarms(summary):
-        print_text()
-        for alarm in found:
-            print_alarm(alarm)
 
 
 def print_verdicts(verdicts: Sequence[Verdict]) -> None:
@@ -33,12 +27,6 @@ def print_verdicts(verdicts: Sequence[Verdict]) -> None:
             print_warning(f"{verdict.rule}: {verdict.warning}")
     if verdicts:
         print_text(f"{sum(verdict.holds for verdict in verdicts)} of {len(verdicts)} expectations hold.")
-
-
-def alarms(summary: Mapping[str, float]) -> list[str]:
-    found = [f"{text}." + f" {LEFT_OUT}" * (key == "failed_steps") for key, text in breaches(summary).items()]
-    filled = summary.get("filled_steps")
-    return found + ([f"Input had no value in {counted(filled, 'step')}, and was filled."] if filled else [])
 
 
 def _device_rows(summary: Mapping[str, float]) -> Iterator[tuple[str, str]]:

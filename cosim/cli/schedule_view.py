@@ -1,9 +1,11 @@
 """A schedule's result for the terminal."""
 
-from cosim.cli.printing import formatted, print_alarm, print_heading, print_table, print_warning
-from cosim.cli.run_view import alarms, print_verdicts
+from cosim.cli.notes_view import print_notes, unsaid
+from cosim.cli.printing import formatted, print_alarm, print_heading, print_table
+from cosim.cli.run_view import print_verdicts
 from cosim.engine.fields import unit_of
-from cosim.results.breaches import comparable
+from cosim.notes import findings, merged
+from cosim.results.breaches import comparable, notes_on
 from cosim.studies.scheduling import Schedule
 
 
@@ -26,10 +28,12 @@ def print_runs(result: Schedule, name: str) -> None:
 
 
 def print_judgement(result: Schedule) -> None:
-    for note in result.notes:
-        print_warning(note)
+    print_notes(findings(merged(result.notes)))
     if result.unmet:
         print_alarm("No plan was found that meets every requirement. In the nearest one:")
-    for line in [f"  {line.removesuffix('.')}." for line in result.unmet] or alarms(result.summary):
-        print_alarm(line)
+        for line in result.unmet:
+            print_alarm(f"  {line.removesuffix('.')}.")
+        unsaid(result.notes)  # the broken limits are among what is unmet
+    else:
+        print_notes([*result.notes, *notes_on(result.summary)])
     print_verdicts(result.verdicts)

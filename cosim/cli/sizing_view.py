@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from cosim.cli.notes_view import print_study_notes
 from cosim.cli.printing import as_typed, formatted, print_alarm, print_heading, print_section, print_table, print_text
 from cosim.results.wording import evenly
 from cosim.studies.economics.items import COST_ITEMS
@@ -27,8 +28,7 @@ def print_sizing(result: Sizing, show: Sequence[str] = ()) -> None:
         print_alarm("Time ran out before a screened candidate was solved, so there is no best yet.")
     elif result.best is None:
         print_alarm("No candidate is feasible." if result.complete else "No feasible candidate was found in time.")
-    for note in result.notes:
-        print_text(f"Note: {note}")
+    print_study_notes(result.notes)
     if result.path:
         print_text(f"Every candidate is in {result.path}")
 

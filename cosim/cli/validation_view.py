@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 
+from cosim.cli.notes_view import print_study_notes, unsaid
 from cosim.cli.printing import (
     as_typed,
     formatted,
@@ -30,8 +31,7 @@ def print_validation(result: Validation) -> None:
     if result.models:
         _print_overview(result.models)
     print_text()
-    for note in result.notes:
-        print_text(f"Note: {note}")
+    print_study_notes(result.notes)
     for name, model in result.models.items():
         if model.passed is False:
             print_alarm(f"{name} fails: {model.reason or ', '.join(model.failures)}")
@@ -57,6 +57,7 @@ def _print_model(name: str, model: ModelScore, reference: str) -> None:
             print_text(f"  The error of {key} is within that doubt, so the reference may be what is off.")
     for note in model.notes:
         print_text(f"  {note}")
+    unsaid(note.about(name) for note in model.notes)
     if model.smallest:
         _print_smallest(model.smallest)
 

@@ -18,12 +18,12 @@ _BREACHES = {
     "export_violation_hours": "The export limit was exceeded for {}",
 }
 _REMEDIES = {
-    "failed_steps": "Check the sizes and units of what the network carries",
-    "unserved_kwh": "Add storage or a generator that can form a grid, or make them larger",
-    "voltage_violation_hours": "Add voltage control, or less power at that bus; the report shows where",
-    "overload_hours": "Add storage, or less power behind that branch; the report shows where",
-    "import_violation_hours": "The grid does not enforce it: add peak_shaving, or more storage",
-    "export_violation_hours": "The grid does not enforce it: add an export_limit controller, or more storage",
+    "failed_steps": "To solve every step, check the sizes and units of what the network carries",
+    "unserved_kwh": "To serve it all, add or enlarge a battery or generator that is grid_forming",
+    "voltage_violation_hours": "To hold the voltage, add a controller such as volt_var, or lower the power at that bus",
+    "overload_hours": "To relieve the branch, add storage or lower the power behind it",
+    "import_violation_hours": "To keep the import limit, use peak_shaving with enough storage",
+    "export_violation_hours": "To keep the export limit, use an export_limit controller",
 }
 _WHOLE_DESPITE_FAILURE = ("steps", "failed_steps", "hours", "demand_kwh", "voltage_violation_hours", "investment")
 
@@ -47,6 +47,11 @@ def notes_on(summary: Mapping[str, float]) -> list[Note]:
         text = f"Input had no value in {counted(filled, 'step')}, and was filled"
         notes.append(Note("filled_steps", text, "`cosim check` shows which series has the gaps"))
     return notes
+
+
+def remedies(*summaries: Mapping[str, float | None]) -> list[str]:
+    """For the limits that any of the runs break, once each."""
+    return [f"{_REMEDIES[key]}." for key in dict.fromkeys(key for summary in summaries for key in breaches(summary))]
 
 
 def broken_limits(summary: Mapping[str, float]) -> list[str]:

@@ -1,6 +1,7 @@
 """What-if: the summaries of several runs side by side."""
 
 import contextlib
+import json
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -10,21 +11,24 @@ from typing import Any
 import h5py
 import pandas as pd
 
+from cosim.engine import roles
 from cosim.engine.fields import unit_of
 from cosim.errors import Fault, InputError, SimulationError, under
-from cosim.notes import as_fault
+from cosim.notes import BROKEN_LIMITS, Note, as_fault, as_json, log
 from cosim.results.atomic import RESULT_SUFFIXES, check_result_path, replacing_hdf5
 from cosim.results.breaches import comparable
 from cosim.results.expectations import judge, stored_rules
 from cosim.results.results import Results
 from cosim.results.run_file import open_results, runs_in, write_results
 from cosim.results.study_file import read_json, reading, write_json, write_table
-from cosim.results.wording import change_percent, is_known
+from cosim.results.wording import change_percent, is_known, listed
+from cosim.scenario.expansion import expanded
 from cosim.scenario.expect import Expectation
 from cosim.scenario.loading import Source, load_with_origins
 from cosim.scenario.origins import Origins
 from cosim.scenario.schema import Scenario
 from cosim.simulation import InnerSimulation
+from cosim.studies.economics.first_charge import Drain, notes_on_saving
 from cosim.studies.progress import Progress
 
 _KIND = "compare"
@@ -37,7 +41,8 @@ class Comparison:
 
     summaries: dict[str, dict[str, float]]  # NaN for a figure that leaves failed steps out
     broken_expectations: dict[str, list[str]]
-    warnings: list[str]
+    warnings: list[str]  # the notes but for broken limits, each with its file and line
+    notes: list[Note] = field(default_factory=list)
 
     def table(self) -> pd.DataFrame:
         """A row for each key; for each case its value, and after the first its change."""
@@ -62,6 +67,7 @@ class Comparison:
             },
             "differences_percent": {c: {k: change_percent(*pair) for k, pair in p.items()} for c, p in pairs.items()},
             "broken_expectations": self.broken_expectations,
+            **as_json(self.notes),
         }
 
 
@@ -86,7 +92,9 @@ def compare(
     `output` keeps every case's run in one HDF5 file.
     """
     given = [sources] if isinstance(sources, str | os.PathLike | Scenario | Mapping | Results) else list(sources)
-    return compare_cases(cases_of(given, {}), output, progress)
+    comparison = compare_cases(cases_of(given, {}), output, progress)
+    log(comparison.notes)
+    return comparison
 
 
 def cases_of(sources: Sequence[Source | Results], settings: Mapping[str, Any]) -> list[Case]:
@@ -106,7 +114,8 @@ def cases_of(sources: Sequence[Source | Results], settings: Mapping[str, Any]) -
 def compare_cases(cases: Sequence[Case], output: str | os.PathLike[str] | None, progress: bool) -> Comparison:
     check_result_path(output)
     comparison, inputs = Comparison({}, {}, []), None
-    slips: dict[Fault, str] = {}  # each with the first case that has it
+    notes: dict[str, list[Note]] = {}
+    drains: dict[str, Drain] = {}
     with (
         contextlib.nullcontext() if output is None else replacing_hdf5(Path(output)) as file,
         Progress(progress) as bar,
@@ -117,18 +126,24 @@ def compare_cases(cases: Sequence[Case], output: str | os.PathLike[str] | None, 
             if isinstance(results, Scenario):
                 with _blaming(case):
                     simulation = InnerSimulation(results, record=[] if file is None else None, inputs=inputs)
-                    slips |= {slip: case.name for slip in _slips(case, simulation) if slip not in slips}
+                    simulation.check()
                     results, inputs = simulation.run(), simulation.inputs
                     broken += _broken(simulation.scenario.expect, results, may_lack_keys=case.variant is not None)
+                    drains[case.name] = Drain.of(expanded(simulation.scenario), results.summary)
+                if not case.has_own_series:  # the base case speaks for them, and a variant may well not use them
+                    results.notes = [note for note in results.notes if not note.place.startswith("series.")]
+            else:
+                drains[case.name] = _stored_drain(results)
+            notes[case.name] = results.notes
             comparison.summaries[case.name] = comparable(results.summary)
             comparison.broken_expectations[case.name] = broken
             if file is not None:
                 write_results(file.create_group(f"runs/{number}"), results)
                 file[f"runs/{number}"].attrs["case"] = case.name
             bar.advance()
+        _add_notes(comparison, cases, _with_savings(notes, drains))
         if file is not None:
             _complete(file, comparison)
-    comparison.warnings.extend([*(f"In {case}: {slip}" for slip, case in slips.items()), *_unlike(comparison)])
     return comparison
 
 
@@ -178,14 +193,43 @@ def _varied(case: Case, base: Scenario, variant: str) -> Case:
     )
 
 
-def _slips(case: Case, simulation: InnerSimulation) -> list[Fault]:
-    """The base case speaks for the series that a variant leaves alone, and may well not use."""
-    slips = [
-        slip
-        for slip in map(as_fault, simulation.check())
-        if case.has_own_series or not slip.field.startswith("series.")
-    ]
-    return case.origins.located(slips)
+def _stored_drain(results: Results) -> Drain:
+    devices = json.loads(results.store.attributes()["devices"])
+    return Drain.of_stores(
+        {name: own for name, own in devices.items() if own["role"] == roles.STORAGE}, results.summary
+    )
+
+
+def _with_savings(notes: Mapping[str, list[Note]], drains: Mapping[str, Drain]) -> dict[str, list[Note]]:
+    """What a first charge does to a saving takes the place of what it does to one run's cost."""
+    whole = {case: drain for case, drain in drains.items() if not drain.summary["failed_steps"]}
+    base, *others = drains
+    found: dict[str, list[Note]] = {}
+    for case, other in [*((case, base) for case in others), *((base, case) for case in others)]:
+        if case in whole and other in whole and not found.get(case):
+            found[case] = list(notes_on_saving(whole[case], whole[other], other))
+    return {
+        case: [*(n for n in own if n.code != "first_charge"), *found[case]] if found.get(case) else own
+        for case, own in notes.items()
+    }
+
+
+def _add_notes(comparison: Comparison, cases: Sequence[Case], notes: Mapping[str, list[Note]]) -> None:
+    """Each once, with the cases that have it."""
+    having: dict[Note, list[Case]] = {}
+    for case in cases:
+        for note in notes[case.name]:
+            having.setdefault(note, []).append(case)
+    for note, own in having.items():
+        if note.code == "idle_device" and own[0] is cases[0] and len(own) < len(cases):
+            continue  # the other cases drive it, so it is idle on purpose
+        names = listed(case.name for case in own)
+        comparison.notes.append(note.about(names))
+        if note.code not in BROKEN_LIMITS:
+            comparison.warnings.append(f"In {names}: {own[0].origins.located([as_fault(note)])[0]}")
+    for note in _unlike(comparison):
+        comparison.notes.append(note)
+        comparison.warnings.append(note)
 
 
 def _broken(rules: Sequence[Expectation], results: Results, may_lack_keys: bool) -> list[str]:
@@ -201,14 +245,16 @@ def _lacking(rule: Expectation) -> str:
     return f"{rule}: this case has no such figure"
 
 
-def _unlike(comparison: Comparison) -> Iterator[str]:
+def _unlike(comparison: Comparison) -> Iterator[Note]:
     """Why the figures may not be alike in kind."""
     hours = {case: summary["hours"] for case, summary in comparison.summaries.items()}
     if len(set(hours.values())) > 1:
-        yield f"The cases cover different lengths of time: {', '.join(f'{c} {h:g} h' for c, h in hours.items())}."
+        text = f"The cases cover different lengths of time: {', '.join(f'{c} {h:g} h' for c, h in hours.items())}"
+        yield Note("unlike_periods", text, "Give them the same `time`")
     for case, summary in comparison.summaries.items():
         if summary["failed_steps"]:
-            yield f"The totals of {case} are not given, since they would leave out its failed steps."
+            text = f"The totals of {case} are not given, since they would leave out its failed steps"
+            yield Note("totals_withheld", text, "Run that case alone to see them")
 
 
 @contextlib.contextmanager

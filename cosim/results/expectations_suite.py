@@ -12,6 +12,7 @@ import numpy as np
 
 from cosim.engine.fields import Kind
 from cosim.errors import CosimError, InputError
+from cosim.notes import Note
 from cosim.results.expectations import Verdict, judge
 from cosim.results.layout import TABLES
 from cosim.results.results import Results
@@ -21,7 +22,7 @@ from cosim.scenario.expect import Expectation
 from cosim.scenario.loading import load_with_origins
 from cosim.scenario.origins import Origins
 from cosim.scenario.schema import Scenario
-from cosim.simulation import Simulation
+from cosim.simulation import InnerSimulation
 
 _STEPS_AROUND, _MOST_SIGNALS, _MOST_RECORDED = 2, 14, 60
 _SECTION = re.compile(rb"""(^|[{,])\s*["']?(expect|extends)["']?\s*:""", re.MULTILINE)
@@ -45,6 +46,8 @@ class Trial:
     excerpts: dict[int, Excerpt] = field(default_factory=dict)  # by the rule's number
     error: CosimError | None = None
     seconds: float = 0.0
+    notes: list[Note] = field(default_factory=list)
+    origins: Origins = field(default_factory=Origins)
 
     @property
     def passed(self) -> bool:
@@ -75,13 +78,13 @@ def _files_in(folder: str) -> Iterator[str]:
 
 
 def _trial(source: str, overrides: Mapping[str, Any] | None, needs_expectations: bool = False) -> Trial:
-    trial, origins, started = Trial(source), Origins(), time.perf_counter()
+    trial, started = Trial(source), time.perf_counter()
     try:
-        scenario, origins = load_with_origins(source, overrides, "--set")
+        scenario, trial.origins = load_with_origins(source, overrides, "--set")
         if scenario.expect or not needs_expectations:
             _run(scenario, trial)
     except CosimError as error:
-        trial.error = origins.locate(error) if isinstance(error, InputError) else error
+        trial.error = trial.origins.locate(error) if isinstance(error, InputError) else error
     trial.seconds = time.perf_counter() - started
     return trial
 
@@ -89,8 +92,10 @@ def _trial(source: str, overrides: Mapping[str, Any] | None, needs_expectations:
 def _run(scenario: Scenario, trial: Trial) -> None:
     whole = expanded(scenario)
     nearby = [_nearby(rule, whole) for rule in scenario.expect]
-    results = Simulation(scenario, record={name: None for names in nearby for name in names}).run()
-    trial.verdicts = judge(scenario.expect, results)
+    simulation = InnerSimulation(scenario, record={name: None for names in nearby for name in names})
+    trial.notes = simulation.check()
+    results = simulation.run()
+    trial.notes, trial.verdicts = results.notes, judge(scenario.expect, results)
     for verdict, rule, names in zip(trial.verdicts, scenario.expect, nearby, strict=True):
         if verdict.step is not None:
             trial.excerpts[verdict.number] = _excerpt(results, verdict, rule.signals(), names)

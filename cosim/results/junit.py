@@ -27,6 +27,8 @@ def write_junit(outcomes: Iterable[Trial], path: Path) -> None:
                 _element(case, "failure", _as_text(trial.excerpts.get(verdict.number)), message=verdict.reason)
             elif verdict.warning:
                 _element(case, "system-out", verdict.warning)
+        if trial.notes:
+            _element(suite, "system-err", "\n".join(trial.notes))
     for part in (root, *root):
         for count, tag in (("tests", "testcase"), ("failures", "failure"), ("errors", "error")):
             part.set(count, str(len(part.findall(f".//{tag}"))))

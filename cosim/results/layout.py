@@ -22,6 +22,7 @@ FORMAT_VERSION = 1
 KINDS = ("run", "compare", "schedule", "size", "validate")
 TABLES = ("bus.vm_pu", "line.loading_percent", "trafo.loading_percent", "trafo3w.loading_percent")
 STATUS = "network.status"
+_OF_STORAGE = ("soc_initial", "energy_kwh")  # what a comparison needs to find a first charge
 _LIBRARIES = ("numba", "numpy", "pandapower", "pandas", "pvlib")
 
 
@@ -100,6 +101,7 @@ def describer(scenario: "Scenario", plant: "Plant") -> Callable[[], dict[str, An
                 "injects": getattr(device, "injects", False),
                 "bus": int(inputs.network.buses.id[bus_of[name]]) if name in bus_of else None,
                 "labels": device.labels(),
+                **{key: value for key in _OF_STORAGE if isinstance(value := vars(device).get(key), float)},
             }
             for name, device in sorted((expanded.components | expanded.controllers).items())
         }

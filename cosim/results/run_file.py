@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from cosim.engine.fields import unit_of
 from cosim.errors import Fault, InputError
-from cosim.notes import Note
+from cosim.notes import Note, as_records, from_records
 from cosim.results.atomic import check_result_path, replacing_hdf5
 from cosim.results.breaches import notes_on
 from cosim.results.layout import STATUS, TABLES
@@ -55,7 +55,7 @@ def complete(
             if isinstance(item, h5py.Dataset) and item != ids:
                 item.dims[item.ndim - 1].attach_scale(ids)
     group.create_group("summary", track_order=True).attrs.update(summary)
-    group.attrs["warnings"] = json.dumps([vars(note) for note in notes])
+    group.attrs["warnings"] = json.dumps(as_records(notes))
     group.file.flush()
     group.attrs["complete"] = 1
 
@@ -102,9 +102,10 @@ def open_results(path: str | os.PathLike[str], *, run: str | None = None) -> Res
 
 def _notes_in(group: h5py.Group, summary: Mapping[str, float]) -> list[Note]:
     if "warnings" in group.attrs:
-        return [Note(n["code"], n["text"], n["remedy"], n["place"]) for n in json.loads(group.attrs["warnings"])]
+        return from_records(json.loads(group.attrs["warnings"]))
     readings = json.loads(group.attrs["readings"])  # all that an older file says of its inputs
     notes = [Note("input", text, place=f"series.{name}") for name, own in readings.items() for text in own["warnings"]]
+    notes += [Note("input", text, place="network") for text in json.loads(group.attrs["notes"])]
     return notes + notes_on(summary)
 
 

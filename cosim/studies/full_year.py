@@ -6,7 +6,9 @@ from dataclasses import replace
 
 from cosim.engine.inputs import Inputs
 from cosim.errors import InputError
+from cosim.notes import Note, as_records, findings, from_records
 from cosim.results.expectations import Verdict, judge, judge_summary
+from cosim.results.results import Results
 from cosim.scenario.schema import Scenario
 from cosim.simulation import InnerSimulation
 from cosim.studies.year_model import Outcome, YearModel
@@ -24,7 +26,17 @@ class FullYear(YearModel):
             # Totals that leave steps out would flatter the design, so none are given.
             first = self._inputs.timeline.label(int(results.values("network.status").nonzero()[0][0]))
             return Outcome(reason=f"{failed} steps could not be solved, the first at {first}.")
-        return _with_verdicts(Outcome(results.summary), judge(scenario.expect, results))
+        return _with_verdicts(outcome_of(results), judge(scenario.expect, results))
+
+
+def outcome_of(results: Results) -> Outcome:
+    """The run's notes travel as the memo, so that a resumed study has them too."""
+    return Outcome(results.summary, memo=as_records(findings(results.notes)) or None)
+
+
+def notes_of(outcome: Outcome) -> list[Note]:
+    """Of an outcome of the full year."""
+    return from_records(outcome.memo or ())
 
 
 def judged(scenario: Scenario, outcome: Outcome) -> Outcome:

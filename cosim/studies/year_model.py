@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar, cast, runtime_checkable
 
 from cosim.errors import Fault, InputError, suggest
+from cosim.notes import Note
 from cosim.scenario.reduce import CombinedDays, GivenDays, Markov, TypicalDays
 from cosim.scenario.size import FULL_YEAR
 
@@ -86,6 +87,12 @@ class SearchingModel(Protocol):
     """A model that finds its best design better than a blind search would. It is asked under `search: auto`."""
 
     def search(self, trials: Trials) -> None: ...
+
+
+def notes_on_model(model: YearModel) -> list[Note]:
+    """A plain sentence among a model's notes says what the model leaves out."""
+    remedy = "The full year has no such limit"
+    return [note if isinstance(note, Note) else Note("model_limit", note, remedy) for note in model.notes]
 
 
 def build_model(name: str, scenario: "Scenario", inputs: "Inputs") -> YearModel:

@@ -14,6 +14,7 @@ from cosim.cli.options import AsJson, Settings, output_path, parse_settings, ref
 from cosim.cli.printing import formatted, print_alarm, print_json, print_table, print_text, print_warning, signed
 from cosim.cli.reporting import Report, write_report
 from cosim.errors import Fault, InputError, suggest
+from cosim.notes import BROKEN_LIMITS
 
 if TYPE_CHECKING:
     from cosim.results.comparison import Comparison
@@ -130,12 +131,10 @@ def _change_cells(key: str, before: float | None, after: float | None) -> tuple[
 
 def _print_findings(comparison: "Comparison") -> None:
     """Whichever keys are shown: a case that sheds load is cheap for that reason."""
-    from cosim.results.breaches import breaches
-
-    alarms = []
-    for case, summary in comparison.summaries.items():
-        alarms += [f"{case}: {text}." for text in breaches(summary).values()]
-        alarms += [f"{case}: Expected {reason}" for reason in comparison.broken_expectations[case]]
+    limits = [note for note in comparison.notes if note.code in BROKEN_LIMITS]
+    alarms = [f"{note.case}: {note.about('')}" for note in limits]
+    for case, reasons in comparison.broken_expectations.items():
+        alarms += [f"{case}: Expected {reason}" for reason in reasons]
     if alarms:
         print_text()
     for alarm in alarms:

@@ -4,8 +4,11 @@ from typing import Annotated
 
 import typer
 
-from cosim.cli.options import AsJson, Output, Settings, Source, load_scenario, output_path, print_warnings
-from cosim.cli.printing import print_alarm, print_json, print_text
+from cosim import notes
+from cosim.cli.invocation import current
+from cosim.cli.notes_view import print_notes
+from cosim.cli.options import AsJson, Output, Settings, Source, load_scenario, output_path
+from cosim.cli.printing import print_json, print_text
 from cosim.cli.reporting import Report, write_report
 
 Verify = Annotated[
@@ -32,21 +35,23 @@ def command(
       cosim run feeder-year --report
       cosim run my-site.yaml --set components.bess.energy_kwh=600 -o larger.h5
     """
-    from cosim.cli.run_view import alarms, print_summary, print_verdicts
+    from cosim.cli.run_view import print_summary, print_verdicts
     from cosim.results.expectations import judge
     from cosim.simulation import InnerSimulation
 
     scenario, name = load_scenario(source, settings)
     path = output_path(output, name)
     simulation = InnerSimulation(scenario)
-    print_warnings(simulation.check())
+    print_notes(simulation.check())
     results = simulation.run(path, verify=verify, resume=resume, progress=True)
     if as_json:
-        print_json(results.summary)
-        for alarm in alarms(results.summary):
-            print_alarm(alarm)
+        print_json(results.summary | (notes.as_json(results.notes) if results.notes else {}))
+        print_notes(results.notes)
     else:
         print_summary(results.summary, name)
+        if not current().said.issuperset(results.notes):
+            print_text()
+        print_notes(results.notes)
         print_text(f"\nResults: {path}")
     verdicts = judge(scenario.expect, results)
     print_verdicts(verdicts)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from cosim.cli.notes_view import print_notes
 from cosim.cli.options import (
     AsJson,
     Output,
@@ -13,7 +14,6 @@ from cosim.cli.options import (
     Variant,
     load_scenario,
     output_path,
-    print_warnings,
     refuse_to_replace,
 )
 from cosim.cli.printing import print_alarm, print_json, print_text
@@ -81,5 +81,5 @@ def _read_with_warnings(scenario: "Scenario") -> "Inputs":
 
     # With the section, a battery that no rule drives is no slip.
     simulation = InnerSimulation(scenario if scenario.schedule else scenario.override({"schedule": {}}))
-    print_warnings(simulation.check())
+    print_notes(simulation.check())
     return simulation.inputs

@@ -4,7 +4,8 @@ from typing import Annotated
 
 import typer
 
-from cosim.cli.options import AsJson, Output, Settings, Source, Variant, load_scenario, output_path, print_warnings
+from cosim.cli.notes_view import print_notes
+from cosim.cli.options import AsJson, Output, Settings, Source, Variant, load_scenario, output_path
 from cosim.cli.printing import print_json, print_warning
 from cosim.cli.reporting import Report, write_report
 from cosim.errors import SimulationError
@@ -33,23 +34,25 @@ def command(
     from cosim.cli.sizing_view import print_sizing
     from cosim.engine.inputs import Inputs
     from cosim.studies.pool import keep_freed_memory
-    from cosim.studies.sizing.checks import slips_of_study
+    from cosim.studies.sizing.checks import notes_on_inputs
     from cosim.studies.sizing.journal import unfinished_path
     from cosim.studies.sizing.study import size_with
 
     keep_freed_memory()
     scenario, name = load_scenario(source, settings, variant)
     path, inputs = output_path(output, name), Inputs(scenario)
-    if scenario.size:
-        print_warnings(slips_of_study(scenario, inputs, scenario.size))
+    print_notes(notes := notes_on_inputs(scenario, inputs))
     try:
-        result = size_with(scenario, inputs, path, workers=workers, scheduler=scheduler, resume=resume, progress=True)
+        result = size_with(
+            scenario, inputs, path, notes=notes, workers=workers, scheduler=scheduler, resume=resume, progress=True
+        )
     except (KeyboardInterrupt, SimulationError):
         if unfinished_path(path).exists():
             print_warning(f"The candidates so far are in {unfinished_path(path)}. Add --resume to go on from them.")
         raise
     if as_json:
         print_json(result.to_dict())
+        print_notes(result.notes)
     else:
         print_sizing(result, scenario.size.show if scenario.size else ())
     if report:

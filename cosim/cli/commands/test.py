@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from cosim import notes
 from cosim.cli.frame import BAD_INPUT, RUN_FAILED
+from cosim.cli.notes_view import print_note
 from cosim.cli.options import AsJson, Settings, output_path, parse_settings, warn_of_own_copy
 from cosim.cli.printing import formatted, print_alarm, print_heading, print_json, print_table, print_text, print_warning
 from cosim.errors import Fault, InputError
@@ -74,6 +76,8 @@ def _print_trial(trial: "Trial") -> None:
             print_alarm(f"FAILED  {verdict.reason}")
             if excerpt := trial.excerpts.get(verdict.number):
                 _print_excerpt(excerpt)
+    for note in trial.notes:
+        print_note(note, trial.origins.locate)
     print_text()
 
 
@@ -89,6 +93,7 @@ def _as_dict(trial: "Trial") -> dict[str, Any]:
         "source": trial.source,
         "passed": trial.passed,
         "error": trial.error and str(trial.error),
+        **notes.as_json(trial.notes),
         "expectations": [
             {key: getattr(verdict, key) for key in _VERDICT_KEYS} | {"around": excerpts.get(verdict.number)}
             for verdict in trial.verdicts

@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from cosim.cli.options import AsJson, Output, Settings, Source, Variant, load_scenario, output_path, print_warnings
+from cosim.cli.options import AsJson, Output, Settings, Source, Variant, load_scenario, output_path
 from cosim.cli.printing import print_json
 from cosim.cli.reporting import Report, write_report
 
@@ -34,12 +34,10 @@ def command(
       cosim validate reduced-models --set reduce.twelve_days.days=8
     """
     from cosim.cli.validation_view import print_validation
-    from cosim.simulation import InnerSimulation
     from cosim.studies.validation import validate
 
     scenario, name = load_scenario(source, settings, variant)
     path = output_path(output, name)
-    print_warnings(InnerSimulation(scenario).check())
     result = validate(
         scenario, path, reference=reference, smallest=smallest, sizes=not no_size, workers=workers, progress=True
     )

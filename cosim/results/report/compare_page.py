@@ -4,8 +4,9 @@ from collections.abc import Iterable, Iterator, Mapping
 
 import h5py
 
+from cosim.notes import findings, from_json
 from cosim.results import wording
-from cosim.results.breaches import breaches, comparable
+from cosim.results.breaches import breaches, comparable, remedies
 from cosim.results.comparison import keys_of
 from cosim.results.report import drawing, tables
 from cosim.results.report.overlays import difference_panels, duration_overlays, overlay_panels
@@ -21,6 +22,7 @@ Summaries = Mapping[str, Summary]
 # The figures that decide, the weightiest first. Of the first few, less is better.
 _RANKED = ("total_cost", "unserved_kwh", "loss_kwh", "peak_import_kw", "import_kwh", "curtailed_kwh")
 _LEADING = (*_RANKED[:2], "voltage_violation_hours", "overload_hours", *_RANKED[2:], "vm_min_pu", "vm_max_pu")
+_TOLD_ABOVE = ("unlike_periods", "totals_withheld")  # from the runs themselves, so for an older file too
 _MOST_OVERLAID = 8
 _MOST_PERIODS = 3
 _MOST_BAR_CHARTS = 6
@@ -32,7 +34,8 @@ _EVERYTHING = "every limit and expectation"
 def compare_page(file: h5py.File) -> Page:
     runs = {name: Run(open_results(file.filename, run=name)) for name in runs_in(file)}
     base, summaries = next(iter(runs)), {name: comparable(run.summary) for name, run in runs.items()}
-    broken = read_json(file, "result")["broken_expectations"]
+    result = read_json(file, "result")
+    broken = result["broken_expectations"]
     alarms = [
         f"{name}: {text.rstrip('.')}."
         for name, run in runs.items()
@@ -45,6 +48,7 @@ def compare_page(file: h5py.File) -> Page:
     notes = [f"{listed(group)}: {next(iter(group.values())).period}." for group in periods if len(periods) > 1]
     if short := [name for name, run in runs.items() if run.failed.any()]:
         notes.append(f"The totals of {listed(short)} are not given, since they would leave out the failed steps.")
+    notes += [note for note in findings(from_json(result)) if note.code not in _TOLD_ABOVE]
     if len(shown) < len(runs):
         notes.append(f"The charts over time and the duration curves show the first {len(shown)} of {len(runs)} cases.")
     sections: dict[str, Iterator[Block]] = {
@@ -56,7 +60,18 @@ def compare_page(file: h5py.File) -> Page:
     details = list(_details(runs, base))
     tiles = list(_tiles(summaries, leader)) if leader else []
     period = runs[base].period if len(periods) == 1 else ""
-    return Page("Comparison", dict(file.attrs), answer, details, alarms, notes, tiles, sections, period)
+    return Page(
+        "Comparison",
+        dict(file.attrs),
+        answer,
+        details,
+        alarms,
+        notes,
+        tiles,
+        sections,
+        period,
+        remedies(*(run.summary for run in runs.values())),
+    )
 
 
 def _by_period(runs: Mapping[str, Run]) -> list[dict[str, Run]]:

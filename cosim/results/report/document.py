@@ -67,7 +67,7 @@ def _text(name: str, text: str, style: str = "") -> str:
 def _lead(page: Page, name: str, description: str) -> Iterator[str]:
     yield _tag("p", _text("strong", name) + _text("span", page.kind) + _text("span", page.period), "about")
     yield _text("h1", page.answer)
-    yield _remarks("Needs attention", page.alarms, "alarms")
+    yield _remarks("Needs attention", [*page.alarms, *page.remedies], "alarms")
     yield _text("p", " ".join(page.details), "details")
     tiles = (
         _tag(

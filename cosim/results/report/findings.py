@@ -1,11 +1,11 @@
 """What went wrong in a run, in sentences."""
 
-import json
 from collections.abc import Iterator
 
 import numpy as np
 
 from cosim.errors import InputError
+from cosim.notes import findings
 from cosim.results import wording
 from cosim.results.breaches import LEFT_OUT, LOADING_SLACK_PERCENT, VOLTAGE_SLACK_PU, breaches
 from cosim.results.expectations import judge, stored_rules
@@ -48,10 +48,7 @@ def notes(run: Run) -> Iterator[str]:
     """What is no breach, but bears on the figures."""
     if run.results.signals == [STATUS]:
         yield "No signal was recorded, so there are no charts over time. The scenario's `record` chooses them."
-    if filled := run.summary.get("filled_steps"):
-        yield f"Input had no value in {counted(filled, 'step')}, and was filled."
-    for name, reading in json.loads(run.attributes["readings"]).items():
-        yield from (f"Series {name}: {warning}" for warning in reading["warnings"])
+    yield from findings(run.results.notes)
     if run.feeder and not run.failed.all() and len(dead := np.flatnonzero(np.isnan(run.feeder.of_buses("vm_min_pu")))):
         names = wording.listed(run.feeder.name("bus", bus) for bus in dead.tolist())
         yield f"{counted(len(dead), 'bus', 'buses')} had no voltage in any step: {names}."

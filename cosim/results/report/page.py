@@ -49,6 +49,7 @@ class Page:
     tiles: Sequence[Tile] = ()
     sections: Mapping[str, Iterable[Block]] = field(default_factory=dict)
     period: str = ""
+    remedies: Sequence[str] = ()  # of the alarms
 
     def built(self) -> Self:
         """With its blocks made, which reads the file, and without the sections that have none."""

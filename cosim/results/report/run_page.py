@@ -7,7 +7,7 @@ import numpy as np
 
 from cosim.engine import roles
 from cosim.results import wording
-from cosim.results.breaches import VOLTAGE_SLACK_PU, breaches
+from cosim.results.breaches import VOLTAGE_SLACK_PU, breaches, remedies
 from cosim.results.report import drawing, findings, tables
 from cosim.results.report.balance import balance_chart
 from cosim.results.report.feeder_charts import feeder_charts
@@ -45,7 +45,18 @@ def run_page(run: Run) -> Page:
     }
     alarms, notes = findings.alarms(run) + broken, [*findings.notes(run), *unjudged]
     answer = _answer(run, len(broken))
-    return Page("Run", run.attributes, answer, details, alarms, notes, list(_tiles(run)), sections, run.period)
+    return Page(
+        "Run",
+        run.attributes,
+        answer,
+        details,
+        alarms,
+        notes,
+        list(_tiles(run)),
+        sections,
+        run.period,
+        remedies(run.summary),
+    )
 
 
 def heat_maps(run: Run) -> Iterator[Chart]:

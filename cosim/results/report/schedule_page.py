@@ -9,8 +9,10 @@ import numpy as np
 
 from cosim.arrays import Floats
 from cosim.engine import roles
+from cosim.notes import findings as without_limits
+from cosim.notes import from_json, merged
 from cosim.results import wording
-from cosim.results.breaches import breaches, comparable
+from cosim.results.breaches import breaches, comparable, remedies
 from cosim.results.report import drawing, findings, tables
 from cosim.results.report.balance import balance_chart, price_panel, storage_panels
 from cosim.results.report.feeder_charts import feeder_charts
@@ -51,11 +53,22 @@ def schedule_page(file: h5py.File) -> Page:
     alarms = findings.alarms(replay)
     # The limits among what is unmet are told by the replay's own alarms, with their time and place.
     unmet = [f"{text.rstrip('.')}." for text in result["unmet"] if text not in unmet_by_replay(replay.summary)]
-    notes = [*(f"{text.rstrip('.')}." for text in result["notes"]), *findings.notes(replay)]
+    notes = list[str](merged(without_limits(from_json(result)), findings.notes(replay)))
     notes += [f"{name}: {text}." for name in runs if name != _PLAN for text in breaches(runs[name].summary).values()]
     answer = _answer(summaries, objective, result["feasible"], bool(alarms))
     details, tiles = list(_details(summaries, objective, "import_kw" in plan)), list(_tiles(summaries, objective))
-    return Page("Schedule", dict(file.attrs), answer, details, alarms + unmet, notes, tiles, sections, replay.period)
+    return Page(
+        "Schedule",
+        dict(file.attrs),
+        answer,
+        details,
+        alarms + unmet,
+        notes,
+        tiles,
+        sections,
+        replay.period,
+        remedies(replay.summary),
+    )
 
 
 def _answer(summaries: Mapping[str, tables.Summary], objective: str, is_feasible: bool, breaks_limits: bool) -> str:

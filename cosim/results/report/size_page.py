@@ -7,7 +7,8 @@ from typing import Any
 
 import h5py
 
-from cosim.results import study_notes, wording
+from cosim.notes import Note, from_json
+from cosim.results import wording
 from cosim.results.breaches import breaches
 from cosim.results.report import tables
 from cosim.results.report.candidates import Trials, ranked
@@ -43,9 +44,12 @@ def size_page(file: h5py.File) -> Page:
     }
     answer, details = _answer(result, trials), list(_details(result, trials))
     tiles = list(_tiles(best, baseline, trials.key)) if best else []
-    notes = _other_notes(result, trials.key)
+    notes = _other_notes(result)
     period = f"{counted(len(trials.all), 'candidate')}, search: {result['search']}"
-    return Page("Sizing", dict(file.attrs), answer, details, list(_alarms(result)), notes, tiles, sections, period)
+    is_unwatched = "best_breaks_limit" in result.get("note_codes", ())
+    remedies = ["To make such a design infeasible, forbid that under `expect`."] * is_unwatched
+    alarms = list(_alarms(result))
+    return Page("Sizing", dict(file.attrs), answer, details, alarms, notes, tiles, sections, period, remedies)
 
 
 def _unfinished_page(file: h5py.File, trials: Trials) -> Page:
@@ -118,8 +122,7 @@ def _details(result: Entry, trials: Trials) -> Iterator[str]:
 
 
 def _alarms(result: Entry) -> Iterator[str]:
-    if not result["complete"]:
-        yield study_notes.CUT_SHORT
+    yield from (note for note in from_json(result) if note.code == "search_cut_short")
     if not (best := result["best"]):
         yield from list(
             dict.fromkeys(f"{design(c['parameters'])}: {c['reason']}" for c in result["candidates"] if "reason" in c)
@@ -134,14 +137,10 @@ def _alarms(result: Entry) -> Iterator[str]:
             yield f"The best has the {which} {wording.words(path)} tried, {value}. A wider range may do better."
 
 
-def _other_notes(result: Entry, key: str) -> list[str]:
+def _other_notes(result: Entry) -> list[Note]:
     """The study's, without those that the answer and the alarms tell."""
-    told = [study_notes.CUT_SHORT]
-    if len(result["front"]) <= 1:
-        told.append(study_notes.baseline_is_better(key))
-    if best := result["best"]:
-        told += study_notes.breaches_of_best(best.get("full_year", best)["summary"]).values()
-    return [note for note in result["notes"] if note not in told]
+    told = ["search_cut_short", "best_breaks_limit", *["baseline_wins"] * (len(result["front"]) <= 1)]
+    return [note for note in from_json(result) if note.code not in told]
 
 
 def _tiles(best: Entry, baseline: Entry, key: str) -> Iterator[Tile]:

@@ -124,7 +124,7 @@ def inputs_tables(attributes: Mapping[str, Any]) -> Iterator[Table]:
     network = json.loads(attributes["scenario"]).get("network", {})
     sources = [text.format(_file_name(network[key])) for key, text in _NETWORK_SOURCES.items() if key in network]
     if sources:
-        rows = [[text] for text in (f"From {sources[0]}.", *json.loads(attributes.get("notes", "[]")))]
+        rows = [[f"From {sources[0]}."]]
         yield Table("How the network was read", (), rows)
 
 
@@ -139,7 +139,7 @@ def _reading(name: str, reading: Mapping[str, Any]) -> list[str]:
         f"{reading['step']}; {reading['span']}" + ("" if zone in reading["span"] else f" ({zone})"),
         f"{reading['gaps']:,}{filled}" if reading["gaps"] or filled else "none",
         *(number(reading[key]) for key in ("minimum", "mean", "maximum")),
-        " ".join([wording.capitalised(reading["rule"]) + ".", *reading["notes"], *reading["warnings"]]),
+        " ".join([wording.capitalised(reading["rule"]) + ".", *reading["notes"]]),
     ]
 
 

@@ -1,11 +1,12 @@
 """What the costs need to know of a run's chronology: hours of operation, wear, and the peak that storage shaves."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from cosim.arrays import Floats, Ints
+from cosim.notes import Note
 from cosim.scenario.economics import Ageing, PricedStorage
 from cosim.studies.economics.ageing import capacity_share, cycle_wear, total_wear
 from cosim.studies.economics.items import YEAR_H, priced_devices
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 
 # Below this share of its rating a device is at rest: optimisers leave traces of this size.
 _IDLE_SHARE = 1e-4
+_NOTABLE_OPEN_WEAR = 0.25  # of all the wear of cycling
 
 
 class Usage:
@@ -70,6 +72,18 @@ class Usage:
         figures |= {f"{name}.cycle_wear": cells.wear() for name, cells in self._cells.items()}
         figures |= {f"{name}.capacity_left": share for name, share in self.capacity_shares().items()}
         return figures | (self._peaks.figures() if self._peaks else {})
+
+    def notes(self, summary: Mapping[str, float]) -> Iterator[Note]:
+        """Where wear grows faster than depth, a cycle that the run's ends cut in pieces wears less than a whole one."""
+        for name, cells in self._cells.items():
+            if cells.ageing.depth_exponent > 1 and summary.get(f"{name}.replacement_cost"):
+                open_wear = cells.wear() - cells.closed_wear
+                if open_wear > _NOTABLE_OPEN_WEAR * cells.wear():
+                    text = (
+                        f"{open_wear / cells.wear():.0%} of the wear is from cycles that the run leaves unfinished, "
+                        "so the cells' life may be overstated and their replacements too cheap"
+                    )
+                    yield Note("open_cycles", text, "Run for some weeks or more", f"components.{name}")
 
     def state(self) -> dict[str, Floats]:
         state = {"hours": self._hours.copy()} | ({"peaks": self._peaks.by_day} if self._peaks else {})

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from cosim.arrays import Floats, Ints
+from cosim.notes import Note
 from cosim.scenario.reduce import CombinedDays
 from cosim.studies.reduction.days import Days, Diary
 from cosim.studies.reduction.drivers import Drivers, best_explanation
@@ -33,7 +34,7 @@ class DayCombiner:
     def __init__(self, entry: CombinedDays, drivers: Drivers, field: str) -> None:
         self._diary = diary = Diary(drivers.timeline, field)
         diary.need_whole_days(field)
-        self._clusters, self._notes = {}, []
+        self._clusters, self._notes = {}, list[str]()
         for key, (values, count) in drivers.clustered(entry.clusters, f"{field}.clusters").items():
             shapes = self._shapes(values)
             found = (
@@ -41,9 +42,11 @@ class DayCombiner:
             )
             self._clusters[key] = found
             if count == "auto":
-                self._notes.append(f"The validity index chose {found.count} shapes of {key}.")
+                self._notes.append(Note("model_choice", f"The validity index chose {found.count} shapes of {key}."))
             elif found.count < count:
-                self._notes.append(f"The days of {key} fall into only {found.count} of {count} clusters.")
+                self._notes.append(
+                    Note("model_choice", f"The days of {key} fall into only {found.count} of {count} clusters.")
+                )
         if drivers.events:
             self._notes.append("Made days leave out the events.")
         labels = {key: clusters.labels for key, clusters in self._clusters.items()}

@@ -3,6 +3,7 @@
 import numpy as np
 
 from cosim.errors import Fault, InputError
+from cosim.notes import Note
 from cosim.scenario.reduce import GivenDays
 from cosim.studies.reduction.days import Days, Diary
 from cosim.timeline import Timeline
@@ -28,5 +29,5 @@ def given_days(entry: GivenDays, timeline: Timeline, field: str) -> Days:
         if not diary.whole[number] and weight > 1.001
     ]
     if abs(scale / largest - 1) > 1e-3:
-        notes.append(f"The weights were multiplied by {scale / largest:.4g} to cover the run.")
+        notes.append(Note("model_choice", f"The weights were multiplied by {scale / largest:.4g} to cover the run."))
     return Days(diary, numbers, weights * scale, [""] * len(numbers), notes=notes)

@@ -12,6 +12,7 @@ from cosim.arrays import Floats
 from cosim.engine import registry, roles
 from cosim.engine.device import Controller
 from cosim.errors import Fault, InputError
+from cosim.notes import Note
 from cosim.results.breaches import broken_limits
 from cosim.results.results import Results
 from cosim.scenario.expansion import expanded
@@ -210,9 +211,9 @@ def _notes_on_levels(clustered: Clustered, states: States) -> Iterator[str]:
     for key, (_, asked) in clustered.items():
         found = states.levels[key].count
         if asked == "auto":
-            yield f"{key} has {found} levels."
+            yield Note("model_choice", f"{key} has {found} levels.")
         elif found != asked:
-            yield f"The values of {key} fall into only {found} of {asked} levels."
+            yield Note("model_choice", f"The values of {key} fall into only {found} of {asked} levels.")
 
 
 def _notes_on_omissions(drivers: Drivers, states: States) -> Iterator[str]:

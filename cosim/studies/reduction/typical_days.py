@@ -15,6 +15,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from cosim.arrays import Floats, Ints
+from cosim.notes import Note
 from cosim.studies.reduction.days import Days, Diary
 from cosim.studies.reduction.drivers import Drivers, stores_of, varies
 from cosim.studies.reduction.medoids import across_types, assign, choose_medoids, squared_distances
@@ -55,7 +56,10 @@ class TypicalDayChooser:
         owners = assign(costs, diary.whole, chosen)
         if len(chosen) < min(count, diary.whole.sum()):
             notes.append(
-                f"It needs only {len(chosen)} of {count} days: every whole day of the run equals a chosen one."
+                Note(
+                    "model_choice",
+                    f"It needs only {len(chosen)} of {count} days: every whole day of the run equals a chosen one.",
+                )
             )
         reweigh, listed = partial(self._calibrated, chosen, owners, types), [reasons.get(day, "") for day in chosen]
         weights = reweigh(np.zeros((0, len(chosen))))

@@ -30,10 +30,12 @@ def check_study(scenario: Scenario, inputs: Inputs, spec: SizeSpec) -> None:
         raise InputError(*dict.fromkeys(faults))
 
 
-def slips_of_study(scenario: Scenario, inputs: Inputs, spec: SizeSpec) -> list[Note]:
+def notes_on_inputs(scenario: Scenario, inputs: Inputs) -> list[Note]:
     """Of a design in mid-range, since the scenario's own sizes may be placeholders. Faults are for `check_study`."""
+    if scenario.size is None:
+        return []
     try:
-        design = scenario.override(Space.of(spec).diagonal(0.5))
+        design = scenario.override(Space.of(scenario.size).diagonal(0.5))
         return InnerSimulation(design, record=[], threads=1, inputs=inputs).check()
     except InputError:
         return []

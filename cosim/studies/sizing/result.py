@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from cosim.notes import Note, as_json
 from cosim.studies.year_model import Outcome, Parameters
 
 Objectives = Sequence[tuple[str, float]]  # each summary key, and the sign that makes less of it better
@@ -80,7 +81,7 @@ class Sizing:
     best_for_each: Sequence[Candidate]
     on_bounds: Mapping[str, str]  # path -> "min" or "max", where the best lies at an end of a range
     complete: bool  # False if the time limit ended the search
-    notes: Sequence[str] = ()
+    notes: Sequence[Note] = ()
     path: Path | None = None
 
     @property
@@ -110,7 +111,7 @@ class Sizing:
             "best_for_each": [candidate.to_dict(detailed=True) for candidate in self.best_for_each],
             "ties": listed(self.ties),
             "front": listed(self.front),
-            "notes": list(self.notes),
+            **as_json(self.notes),
             "candidates": listed(self.candidates),
         }
 

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from cosim.engine.inputs import Inputs
 from cosim.errors import Fault, InputError, suggest
+from cosim.notes import Note, log, merged
 from cosim.results.atomic import check_result_path
 from cosim.scenario.loading import Source, load
 from cosim.scenario.schema import Scenario
@@ -18,7 +19,7 @@ from cosim.spec import seconds_of
 from cosim.studies.pool import Pool
 from cosim.studies.progress import Progress
 from cosim.studies.sizing.baseline import baseline_overrides
-from cosim.studies.sizing.checks import check_study
+from cosim.studies.sizing.checks import check_study, notes_on_inputs
 from cosim.studies.sizing.conclusion import conclude
 from cosim.studies.sizing.evaluation import Bench, Evaluator, SpaceTrials, changes_inputs, models_of
 from cosim.studies.sizing.journal import Journal
@@ -26,7 +27,7 @@ from cosim.studies.sizing.plug_ins import plug_ins_of
 from cosim.studies.sizing.result import Sizing, ranked
 from cosim.studies.sizing.space import Space, key_of
 from cosim.studies.sizing.strategies import budget_of, choose_search, run_search
-from cosim.studies.year_model import Parameters, SearchingModel, YearModel
+from cosim.studies.year_model import Parameters, SearchingModel, YearModel, notes_on_model
 
 _MODELS_OWN = "model"
 _NPV_REMEDY = "Minimise total_cost: over one horizon, the least of it has the highest NPV"
@@ -47,9 +48,13 @@ def size(
     the workers, nor on interruptions.
     """
     scenario = load(scenario)
-    return size_with(
-        scenario, Inputs(scenario), output, workers=workers, scheduler=scheduler, resume=resume, progress=progress
+    inputs = Inputs(scenario)
+    log(notes := notes_on_inputs(scenario, inputs))
+    result = size_with(
+        scenario, inputs, output, notes=notes, workers=workers, scheduler=scheduler, resume=resume, progress=progress
     )
+    log(note for note in result.notes if note not in notes)
+    return result
 
 
 def size_with(
@@ -58,12 +63,13 @@ def size_with(
     output: str | os.PathLike[str] | None = None,
     *,
     model: str | YearModel | None = None,
+    notes: Sequence[Note] = (),
     workers: int | None = None,
     scheduler: str | None = None,
     resume: bool = False,
     progress: bool = False,
 ) -> Sizing:
-    """The same, with inputs that have been read. `model` takes the place of `size.model`."""
+    """The same, with inputs that have been read and the `notes` on them. `model` takes the place of `size.model`."""
     check_result_path(output)
     spec = _spec_of(scenario, model)
     scenario = scenario.model_copy(update={"size": spec})
@@ -89,8 +95,8 @@ def size_with(
                     journal.save()
             raise
     result = conclude(scenario, spec, journal, parts, search, complete=not evaluator.cut_short)
-    of_model = [f"Model '{spec.model}': {note}" for note in bench.models.year.notes]
-    result = replace(result, notes=[*result.notes, *of_model])
+    of_model = [note.about(f"model '{spec.model}'") for note in notes_on_model(bench.models.year)]
+    result = replace(result, notes=merged(notes, result.notes, of_model))
     return replace(result, path=journal.save(result))
 
 

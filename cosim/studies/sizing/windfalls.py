@@ -5,14 +5,15 @@ refused, and a design that either flatters gets no NPV.
 """
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from cosim.engine import roles
 from cosim.errors import Fault, InputError
+from cosim.notes import Note
 from cosim.scenario.expansion import expanded
 from cosim.scenario.schema import Scenario
+from cosim.studies.economics.first_charge import REMEDY, Drain
 from cosim.studies.sizing.result import Candidate, ranked
 from cosim.studies.sizing.space import in_words
 
@@ -25,7 +26,7 @@ _SHORT_RUN_H = 90 * 24  # in a longer run, one free charge is small beside what 
 
 
 class Windfall(NamedTuple):
-    note: str
+    note: Note
     decisive: bool  # an NPV would mean nothing
 
 
@@ -41,14 +42,14 @@ class Design:
         return self.base.override(self.candidate.parameters)
 
     @functools.cached_property
-    def drained_kwh(self) -> dict[str, float]:
+    def drained_kwh(self) -> Mapping[str, float]:
         """By how much each battery ends emptier than it starts, as far as the model of the year tells."""
-        summary = self.candidate.summary
-        return {
-            name: max(vars(device)["soc_initial"] - summary[f"{name}.soc_final"], 0.0) * vars(device)["energy_kwh"]
-            for name, device in expanded(self.scenario).components.items()
-            if device.role == roles.STORAGE and f"{name}.soc_final" in summary
-        }
+        return Drain.of(expanded(self.scenario), self.candidate.summary).by_battery_kwh
+
+    @property
+    def hours(self) -> float:
+        timeline = self.scenario.time.timeline()
+        return timeline.steps * timeline.step_h
 
     def total(self, *keys: str) -> float:
         return sum(self.candidate.summary.get(key, 0.0) for key in keys)
@@ -68,11 +69,12 @@ def windfalls(design: Design, baseline: Design) -> Iterator[Windfall]:
         extra_kwh = drained_kwh - baseline.drained_kwh.get(name, 0.0)
         if extra_kwh > _NOTABLE_DRAIN * discharged_kwh > 0:
             problem = f"{name} ends {drained_kwh:,.0f} kWh emptier than it starts, and that energy is free"
-            note = f"{problem}, which favours large sizes. Lower its soc_initial, or run for longer."
+            note = Note("first_charge", f"{problem}. That first charge favours large sizes", REMEDY)
             yield Windfall(note, is_short and extra_kwh > _DECISIVE_DRAIN * discharged_kwh)
     if shed_kwh := design.sheds_beyond(baseline):
         how = "less than the baseline, at no cost" if shed_kwh > 0 else "more than the baseline, unpaid"
-        note = f"The best serves {abs(shed_kwh):,.0f} kWh {how}. Give economics.unserved_cost_per_kwh."
+        text = f"The best serves {abs(shed_kwh):,.0f} kWh {how}"
+        note = Note("unpriced_lost_load", text, "Give economics.unserved_cost_per_kwh")
         yield Windfall(note, shed_kwh > 0)
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from cosim.arrays import Floats
+from cosim.notes import Note, as_json
 from cosim.scenario.tolerance import REGRET, allowed_error
 from cosim.studies.year_model import Parameters
 
@@ -135,7 +136,7 @@ class ModelScore:
     build_seconds: float
     metrics: Mapping[str, Metric]
     reason: str = ""  # why it gives no figures
-    notes: Sequence[str] = ()
+    notes: Sequence[Note] = ()
     days: Sequence[Mapping[str, Any]] = ()
     states: Sequence[Mapping[str, Any]] = ()
     durations: Mapping[str, Floats] = field(default_factory=dict)
@@ -172,7 +173,7 @@ class ModelScore:
             **{key: getattr(self, key) for key in keys},
             "metrics": {key: metric.to_dict() for key, metric in self.metrics.items()},
             **{key: value for key, value in optional.items() if value},
-            "notes": list(self.notes),
+            **as_json(self.notes),
         }
 
 
@@ -184,7 +185,7 @@ class Validation:
     reference: ModelScore  # its `size` is the best design known
     models: Mapping[str, ModelScore]
     objective: str | None = None  # of the `size` section, if regret was measured
-    notes: Sequence[str] = ()
+    notes: Sequence[Note] = ()
     path: Path | None = None
 
     @property
@@ -201,7 +202,7 @@ class Validation:
             "passed": self.passed,
             "reference": reference,
             "models": {name: model.to_dict() for name, model in self.models.items()},
-            "notes": list(self.notes),
+            **as_json(self.notes),
         }
 
 

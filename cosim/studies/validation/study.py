@@ -11,6 +11,7 @@ import numpy as np
 
 from cosim.engine.inputs import Inputs
 from cosim.errors import Fault, InputError, SolverError, suggest
+from cosim.notes import Note, log
 from cosim.results.atomic import check_result_path
 from cosim.scenario.commitment import DayByDay
 from cosim.scenario.expansion import expanded
@@ -21,6 +22,7 @@ from cosim.scenario.size import FULL_YEAR
 from cosim.scenario.tolerance import REGRET
 from cosim.scenario.uncertainty import PointEstimate
 from cosim.simulation import InnerSimulation
+from cosim.studies.full_year import notes_of
 from cosim.studies.progress import Progress
 from cosim.studies.reduction.carrying import HARMLESS_DRIFT
 from cosim.studies.reduction.reduced_model import ReducedModel
@@ -30,7 +32,7 @@ from cosim.studies.validation.regret import regrets
 from cosim.studies.validation.result import ModelScore, Pick, Tolerance, Validation
 from cosim.studies.validation.saving import save
 from cosim.studies.validation.traces import duration_curves, trace_full_year, trace_model
-from cosim.studies.year_model import Outcome, YearModel, build_model
+from cosim.studies.year_model import Outcome, YearModel, build_model, notes_on_model
 
 _T = TypeVar("_T")
 
@@ -52,7 +54,9 @@ def validate(
     """
     check_result_path(output)
     given = load(scenario)
-    inputs, notes = Inputs(given), list[str]()
+    inputs = Inputs(given)
+    log(of_inputs := InnerSimulation(given, record=[], threads=1, inputs=inputs).check(), at_once=True)
+    notes = list(of_inputs)
     scenario, reference = _with_reference(given, reference)
     built = {reference: _timed(build_model, reference, scenario, inputs)}
     if not scenario.reduce.keys() - {reference}:
@@ -66,6 +70,8 @@ def validate(
                 bar.begin(f"Sizes of {name}", None)
                 found = find_smallest(model, scenario, full, _tolerance(scenario, name), bar.advance)
                 scores[name] = replace(scores[name], smallest=found)
+    if reference == FULL_YEAR:
+        notes += notes_of(full)
     objective = None
     if scenario.size and sizes:
         objective = scenario.size.objectives[0][0]
@@ -75,8 +81,11 @@ def validate(
         for name in models.keys() - able.keys():
             scores[name] = replace(scores[name], size=Pick(None, tolerance=_tolerance(scenario, name).get(REGRET)))
     elif any(REGRET in _tolerance(scenario, name) for name in scenario.reduce):
-        notes.append("Sizing was left out, so the tolerances on regret were not checked.")
+        text = "Sizing was left out, so the tolerances on regret were not checked"
+        notes.append(Note("regret_unchecked", text, "Add a `size` section, and leave out --no-size"))
     result = Validation(reference, scores.pop(reference), scores, objective, notes)
+    log(note for note in notes if note not in of_inputs)
+    log(note.about(name) for name, score in scores.items() for note in score.notes)
     if output is not None:
         result = replace(result, path=Path(output))
         save(result, Path(output), given, inputs)
@@ -98,7 +107,7 @@ def _with_reference(scenario: Scenario, reference: str | None) -> tuple[Scenario
     return scenario.model_copy(update={"reduce": implied | scenario.reduce}), "day_by_day"
 
 
-def _with_standard_models(scenario: Scenario, inputs: Inputs, notes: list[str]) -> Scenario:
+def _with_standard_models(scenario: Scenario, inputs: Inputs, notes: list[Note]) -> Scenario:
     standard: dict[str, object] = {
         "typical_days": TypicalDays.model_validate({"method": "typical_days"}),
         "combined_days": CombinedDays.model_validate({"method": "combined_days"}),
@@ -109,7 +118,8 @@ def _with_standard_models(scenario: Scenario, inputs: Inputs, notes: list[str]) 
             remedy = "Add a second entry under reduce, such as day_by_day with another carry_state"
             raise InputError(Fault("there is only one model, and so nothing to compare", remedy, field="reduce"))
         standard = {"point_estimate": PointEstimate.model_validate({"method": "point_estimate"})}
-    notes.append("The scenario names no model to compare, so standard ones were tried. Put your own under reduce.")
+    text = "The scenario names no model to compare, so standard ones were tried"
+    notes.append(Note("model_choice", text, "Put your own under reduce"))
     for name, entry in standard.items():
         if name in scenario.reduce:  # as the reference
             continue
@@ -119,7 +129,7 @@ def _with_standard_models(scenario: Scenario, inputs: Inputs, notes: list[str]) 
         except InputError as error:
             if not all(fault.field.startswith("reduce") for fault in error.faults):
                 raise
-            notes.append(f"{name} does not apply: {error.faults[0].problem}.")
+            notes.append(Note("model_choice", f"{name} does not apply: {error.faults[0].problem}"))
         else:
             scenario = extended
     return scenario
@@ -153,7 +163,7 @@ def _scores(
             build_seconds=build_seconds,
             metrics=compare(full, trace.outcome, keys, {} if name == reference else _tolerance(scenario, name)),
             reason="" if summary else trace.outcome.reason,
-            notes=[*model.notes, *_notes_on(trace.outcome)],
+            notes=[*notes_on_model(model), *_notes_on(trace.outcome)],
             durations=duration_curves(trace.signals, trace.weights),
             **(model.describe() if isinstance(model, ReducedModel) else {}),
         )
@@ -161,20 +171,21 @@ def _scores(
     return full, scores
 
 
-def _notes_on(outcome: Outcome) -> Iterator[str]:
+def _notes_on(outcome: Outcome) -> Iterator[Note]:
     summary = outcome.summary
     if summary and outcome.reason:
-        yield outcome.reason
+        yield Note("model_limit", outcome.reason)
     if summary.get("storage_drift_kwh", 0) > 2 * HARMLESS_DRIFT * summary.get("discharged_kwh", np.inf):
-        yield (
+        text = (
             f"Storage does not come back to its charge within a day, and the weights leave "
-            f"{summary['storage_drift_kwh']:,.0f} kWh unaccounted for. Raise days or warm_up_days."
+            f"{summary['storage_drift_kwh']:,.0f} kWh unaccounted for"
         )
+        yield Note("storage_drift", text, "Raise days or warm_up_days")
 
 
-def _can_size(score: ModelScore, objective: str, name: str, notes: list[str]) -> bool:
+def _can_size(score: ModelScore, objective: str, name: str, notes: list[Note]) -> bool:
     if objective in score.metrics and score.metrics[objective].reduced is None:
-        notes.append(f"{name} cannot give {objective}, so it picks no size.")
+        notes.append(Note("model_limit", f"{name} cannot give {objective}, so it picks no size", "Use days instead"))
         return False
     return True
 

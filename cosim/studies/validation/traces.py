@@ -9,6 +9,7 @@ from cosim.engine.inputs import Inputs
 from cosim.errors import SimulationError
 from cosim.scenario.schema import Scenario
 from cosim.simulation import InnerSimulation
+from cosim.studies.full_year import outcome_of
 from cosim.studies.reduction.reduced_model import ReducedModel, Trace, unsolved
 from cosim.studies.year_model import Outcome, YearModel
 
@@ -22,7 +23,7 @@ def trace_full_year(scenario: Scenario, inputs: Inputs) -> Trace:
     if failure := unsolved(results.summary):
         return Trace(failure)
     signals = {name: results.values(name) for name in _SIGNALS}
-    return Trace(Outcome(results.summary), signals, np.ones(inputs.timeline.steps))
+    return Trace(outcome_of(results), signals, np.ones(inputs.timeline.steps))
 
 
 def trace_model(model: YearModel, scenario: Scenario) -> Trace:

@@ -89,7 +89,8 @@ def test_failed_steps_violations_and_dead_buses_lead_the_page():
     assert unserved.startswith("5,025 kWh of demand was not served")  # 60 + 90 kW, times the profile's sum of 33.5
     assert "for 2 h, first on 2 Jan 2023 02:00. That includes the steps with no solution." in voltage
     assert "the worst is bus 32" in voltage
-    assert page.notes == ["2 buses had no voltage in any step: bus 16 and bus 17."]
+    assert page.notes[0].startswith("network.load_profile: A profile is a factor")
+    assert page.notes[1:] == ["2 buses had no voltage in any step: bus 16 and bus 17."]
     assert len(curves(charts["feeder.voltage"])["No voltage in any step"].x) == 2
     assert [(band.x0[11:], band.x1[11:]) for band in charts["balance"].layout.shapes] == [("02:00:00", "03:00:00")]
 

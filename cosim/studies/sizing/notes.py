@@ -1,0 +1,166 @@
+"""What a reader must know before trusting a sizing study."""
+
+from collections.abc import Iterator
+
+from cosim.engine.fields import Kind
+from cosim.errors import suggest
+from cosim.notes import Note
+from cosim.results.breaches import breaches
+from cosim.results.wording import listed
+from cosim.scenario.economics import Asset, PricedStorage
+from cosim.scenario.expansion import expanded
+from cosim.scenario.reduce import Markov
+from cosim.scenario.size import FULL_YEAR, SizeSpec
+from cosim.studies.economics.items import YEAR_H, priced_devices
+from cosim.studies.full_year import notes_of
+from cosim.studies.sizing.baseline import varied_components
+from cosim.studies.sizing.result import Sizing
+from cosim.studies.sizing.windfalls import Design, windfalls
+
+_NOTABLE_FADE = 0.02  # of the capacity, as a mean over the years that the run leaves out
+
+
+def notes_on_search(result: Sizing) -> Iterator[Note]:
+    best, picked, baseline = result.best, result.picked, result.baseline.full_year or result.baseline
+    count = len(result.candidates)
+    if not result.complete:
+        text = "The time limit ended the search, so a better design may exist"
+        yield Note("search_cut_short", text, "`cosim size --resume` goes on from here")
+    if picked and picked.full_year and not picked.full_year.feasible:
+        text = f"The choice of model '{result.model}' fails on the full year: {picked.full_year.reason}"
+        yield Note(
+            "model_choice_fails", text, "Use a finer model, or raise size.rerun, to find the cheapest that holds"
+        )
+    if picked and not best:
+        text = "No design that was run again is feasible on the full year"
+        yield Note("no_feasible_design", text, "Widen the ranges, or use a finer model")
+    if infeasible := [candidate.reason for candidate in result.candidates if not candidate.feasible]:
+        text = f"{len(infeasible)} of {count} candidates are infeasible. For example: {infeasible[0]}"
+        yield Note("infeasible_candidates", text)
+    if not baseline.feasible:
+        text = f"The baseline is infeasible: {baseline.reason}"
+        yield Note("baseline_infeasible", text, "To compare with a feasible case, give it as size.baseline")
+    elif result.baseline_wins:
+        text = f"The baseline has a better {result.objectives[0][0]} than any feasible candidate"
+        yield Note("baseline_wins", text, "Keep the baseline, or try other ranges")
+    if screened := sum(candidate.outcome.screened for candidate in result.candidates):
+        text = (
+            f"{screened} of the {count} candidates were only screened. Their figures are estimates, "
+            "and they are left out of the best, the runners-up and the ties without proof that they are worse. "
+            "The result file and --json mark them `screened`"
+        )
+        yield Note("screened_candidates", text, "Set size.search to grid to solve every one")
+
+
+def notes_on_best(spec: SizeSpec, result: Sizing, best: Design, baseline: Design) -> Iterator[Note]:
+    """The two designs have the full year's figures, where there are any."""
+    assert result.best
+    is_full_year = result.model == FULL_YEAR or best.candidate is result.best.full_year
+    yield from _on_rules(spec, result, best, is_full_year)
+    yield from _on_costs(spec, best, baseline, is_appraised=bool(result.best.appraisal))
+    yield from _on_foresight(result, best)
+    yield from _on_one_program(result, best)
+    yield from _on_technologies(spec, result)
+    for note in notes_of(best.candidate.outcome) if is_full_year else ():
+        if note.code != "first_charge":  # that is judged against the baseline
+            yield note.about("the best design")
+
+
+def _on_rules(spec: SizeSpec, result: Sizing, best: Design, is_full_year: bool) -> Iterator[Note]:
+    summary, rules = best.candidate.summary, best.base.expect
+    for key in spec.show:
+        if key not in summary and result.best and key not in result.best.summary:
+            yield Note("unknown_key", f"the summary has no '{key}'", suggest(key, summary), "size.show")
+    for rule in () if is_full_year else rules:
+        if rule.summary not in summary:
+            text = f"Model '{result.model}' gives no figure to check this expectation by: {rule}"
+            yield Note("unchecked_expectation", text, "Run the best design to check it")
+    watched = {rule.summary for rule in rules} | dict(spec.objectives).keys()
+    watched |= {"unserved_kwh"} if summary.get("unserved_cost") else set()
+    for key in breaches(summary):
+        if key not in watched:
+            remedy = "Only what `expect` forbids makes a candidate infeasible"
+            yield Note("best_breaks_limit", f"The best has {key} of {summary[key]:,.6g}", remedy)
+
+
+def _on_costs(spec: SizeSpec, best: Design, baseline: Design, is_appraised: bool) -> Iterator[Note]:
+    for name, device in varied_components(best.scenario, spec).items():
+        if isinstance(device, Asset) and device.costs is None and "total_cost" in dict(spec.objectives):
+            yield Note(
+                "free_device", f"{name} has no costs, so any size of it is free", "Give it costs or a technology"
+            )
+    found = list(windfalls(best, baseline))
+    yield from (windfall.note for windfall in found)
+    if any(windfall.decisive for windfall in found):
+        yield Note("no_appraisal", "So part of its saving is not real, and it is given no NPV or payback")
+    if is_appraised and best.hours < YEAR_H - 24:
+        text = f"NPV and payback take the run's {best.hours:,g} hours as typical of every year"
+        yield Note("short_run", text, "Size on a whole year")
+    if is_appraised:
+        yield from _on_fade(best, baseline)
+
+
+def _on_fade(best: Design, baseline: Design) -> Iterator[Note]:
+    """Capacity falls evenly over the cells' life, so on average half of the fade that is still to come is missed."""
+    for name, (device, costs) in priced_devices(expanded(best.scenario)).items():
+        is_bought = best.total(f"{name}.investment") > baseline.total(f"{name}.investment")
+        if not (is_bought and isinstance(device, PricedStorage) and device.ageing):
+            continue
+        end, years = device.ageing.end_of_life_capacity, best.hours / YEAR_H
+        life_years = best.total(f"{name}.cell_life_years") or costs.life_years
+        if (1 - end) / 2 * (1 - years / life_years) > _NOTABLE_FADE:
+            text = (
+                f"Its capacity fades towards {end:.0%}, but the saving is that of cells at most {years:.2g} years old, "
+                "so the NPV is too high"
+            )
+            remedy = f"Set time.duration to the cells' life, {life_years:.0f} years"
+            yield Note("capacity_fade", text, remedy, f"components.{name}")
+
+
+def _on_foresight(result: Sizing, best: Design) -> Iterator[Note]:
+    scenario, effect = expanded(best.scenario), "so the saving is an upper bound, and the best size may differ"
+    if best.candidate.summary.get("discharged_kwh") == 0:
+        return
+    knowing = [
+        name
+        for name, rule in sorted(scenario.controllers.items())
+        if rule.forecast.kind == "perfect"
+        and (rule.plans_ahead or any(field.kind is Kind.FORECAST for field in rule.declared.values()))
+    ]
+    if knowing:
+        text = f"The sizes rest on perfect foresight: the forecast of {listed(knowing)} is the true future, {effect}"
+        remedy = "Size again with forecast: {kind: persistence}, or {kind: noise}"
+        yield Note("perfect_foresight", text, remedy, f"controllers.{knowing[0]}")
+    elif scenario.commitment and not scenario.commitment.risk and result.model != FULL_YEAR:
+        text = f"The sizes rest on perfect foresight: each day is committed with its true load and weather, {effect}"
+        remedy = "Cover the errors of a forecast with commitment.reserve, or with commitment.risk"
+        yield Note("perfect_foresight", text, remedy, "commitment")
+
+
+def _on_one_program(result: Sizing, best: Design) -> Iterator[Note]:
+    """Where the sizes are variables of the Markov model's own program, some costs are only added afterwards."""
+    if result.search != "model" or not isinstance(best.base.reduce.get(result.model), Markov):
+        return
+    priced = priced_devices(best.scenario).values()
+    stores = [(device, costs) for device, costs in priced if isinstance(device, PricedStorage)]
+    items = {
+        "capital_fixed": any(costs.capital_fixed for _, costs in stores),
+        "the wear of cycling": any(device.ageing and device.ageing.cycle_life for device, _ in stores),
+        "the deferral benefit": best.scenario.economics.upgrade_cost_per_kw,
+    }
+    if left_out := [item for item, applies in items.items() if applies]:
+        text = f"The sizes were optimised without {listed(left_out)}, which the costs include"
+        yield Note("cost_not_optimised", text, "Set size.search to grid or differential_evolution")
+
+
+def _on_technologies(spec: SizeSpec, result: Sizing) -> Iterator[Note]:
+    horizons = sorted({years for c in result.best_for_each if (years := c.appraisal.get("horizon_years"))})
+    if len(horizons) > 1:
+        text = f"The NPVs cover {horizons[0]:g} to {horizons[-1]:g} years, so they cannot be set side by side"
+        yield Note("unlike_horizons", text, "Compare total_cost, or give economics.horizon_years")
+    for path, values in spec.vary.items():
+        if path.endswith(".technology") and isinstance(values, tuple):
+            currencies = sorted({name.split("-")[-2].upper() for name in values if str(name).count("-") > 1})
+            if len(currencies) > 1:
+                text = f"These technologies are priced in {listed(currencies)}, and nothing is converted"
+                yield Note("mixed_currencies", text, "Choose presets of one currency", f"size.vary.{path}")
