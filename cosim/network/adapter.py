@@ -18,6 +18,7 @@ from pandapower.pypower.makeYbus import branch_vectors
 from cosim.arrays import Bools, Complexes, Floats, Ints
 from cosim.errors import CosimError, Fault, InputError
 from cosim.network.model import BASE_KW, Net
+from cosim.network.support import numbers
 
 BRANCH_KINDS = ("line", "trafo", "trafo3w", "impedance", "switch")
 
@@ -83,6 +84,8 @@ def wiring(net: Net) -> Wiring:
     point_of_bus = passive._pd2ppc_lookups["bus"][: len(net.bus)].astype(np.int64)
     ends = rows[:, [F_BUS, T_BUS]].astype(np.int64)
     branch, winding = _owners(passive)
+    shift_degree, first_impedance = rows[:, SHIFT].copy(), len(net.line) + len(net.trafo) + 3 * len(net.trafo3w)
+    shift_degree[first_impedance:][: len(net.impedance)] = np.nan_to_num(numbers(net.impedance, "shift_degree"))
     return Wiring(
         point_of_bus=np.where(net.bus.in_service, point_of_bus, -1),
         vn_kv=points[:, BASE_KV],
@@ -92,7 +95,7 @@ def wiring(net: Net) -> Wiring:
         ends=ends,
         closed=(rows[:, BR_STATUS] > 0) & (points[ends, BUS_TYPE] != NONE).all(axis=1),
         y=_two_ports(rows) * net.sn_mva * 1000 / BASE_KW,
-        shift_rad=np.radians(rows[:, SHIFT]),
+        shift_rad=np.radians(shift_degree),
     )
 
 

@@ -26,6 +26,7 @@ def convert(net: Net, notes: tuple[str, ...] = (), profiles: Callable[[Injection
         settings = description.settings(net, taps)
         notes += (*support.notes(net), *description.tap_notes(net, taps), *_supply_notes(buses, topology))
     arrays: Arrays = {"packed": np.frombuffer(packed, dtype=np.uint8)}
+    arrays["storage_kwh"] = np.array(1000 * np.nansum(support.numbers(support.in_service(net.storage), "max_e_mwh")))
     arrays |= flatten("buses", buses) | flatten("branches", branches)
     arrays |= flatten("injections", injections) | flatten("settings", settings)
     if profiles:

@@ -12,8 +12,9 @@ from cosim.network import adapter
 from cosim.network.adapter import Wiring
 from cosim.network.model import BASE_KW, Branches, Buses, Injections, Net, Topology
 from cosim.network.ratings import port_ratings
-from cosim.network.start import start_voltages
-from cosim.network.support import in_service, listed
+from cosim.network.start import estimate_voltages, start_voltages
+from cosim.network.support import in_service, listed, numbers
+from cosim.network.tables import stored_voltages
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,7 @@ def energise(net: Net, formers: tuple[int, ...], buses: Buses, branches: Branche
     draw = np.zeros(len(shunt_y) + 1, dtype=np.complex128)
     np.add.at(draw, node_of_bus[draws.bus], (draws.p_kw + 1j * draws.q_kvar) / BASE_KW)
     slack_points = np.array(list(slacks), dtype=np.int64)
+    gen_ids, q_limits = _reactive_limits(net, wiring)
     topology = Topology(
         node_of_bus=node_of_bus,
         island_of_bus=np.append(island, -1)[wiring.point_of_bus],
@@ -57,6 +59,9 @@ def energise(net: Net, formers: tuple[int, ...], buses: Buses, branches: Branche
         slack_island=island[slack_points],
         pv_node=node_of_point[np.array(list(controlled), dtype=np.int64)],
         pv_vm=np.array(list(controlled.values()), dtype=np.float64),
+        pv_gen=gen_ids[list(controlled)],
+        pv_q_limits=q_limits[list(controlled)],
+        unloaded_v=np.ones(len(shunt_y), dtype=np.complex128),
         start_v=np.ones(len(shunt_y), dtype=np.complex128),
         port_branch=ports.branch,
         port_from=ports.nodes[:, 0].copy(),
@@ -64,8 +69,21 @@ def energise(net: Net, formers: tuple[int, ...], buses: Buses, branches: Branche
         port_y=ports.y,
         port_rating=ports.rating,
     )
-    topology.start_v[:] = start_voltages(topology, ports.shift_rad, draw[:-1])
+    topology.unloaded_v[:] = estimate_voltages(topology, ports.shift_rad, 0 * draw[:-1])
+    estimate = estimate_voltages(topology, ports.shift_rad, draw[:-1])
+    topology.start_v[:] = start_voltages(topology, draw[:-1], estimate, stored_voltages(net))
     return topology
+
+
+def _reactive_limits(net: Net, wiring: Wiring) -> tuple[Ints, Floats]:
+    """By point: the id of its first generator, and the sums of its generators' lower and upper limits."""
+    gens, size = in_service(net.gen), len(wiring.vn_kv) + 1
+    point = wiring.point_of_bus[gens.bus.to_numpy(dtype=np.int64)]
+    ids, limits = np.zeros(size, np.int64), np.zeros((size, 2))
+    ids[point[::-1]] = numbers(gens, "user_id")[::-1]
+    lowest, highest = np.fmax(numbers(gens, "min_q_mvar"), -np.inf), np.fmin(numbers(gens, "max_q_mvar"), np.inf)
+    np.add.at(limits, point, np.column_stack([lowest, highest]))
+    return ids, limits * 1000 / BASE_KW
 
 
 def _voltage_sources(net: Net, wiring: Wiring, buses: Buses) -> tuple[dict[int, complex], dict[int, float]]:

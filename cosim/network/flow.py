@@ -50,7 +50,7 @@ class Flow(Protocol):
 
 class FastFlow:
     def __init__(self, topology: Topology, factors: Factors, draws: Draws, sheets: Sheets, threads: int) -> None:
-        self._topology, self._factors, self._threads = topology, factors, threads
+        self._topology, self._factors, self._sheets, self._threads = topology, factors, sheets, threads
         self._job = build_job(topology, factors, draws, sheets)
         self._needs_newton = len(topology.pv_node) > 0
         self._workers: list[Callable[[slice], None]] = []
@@ -103,14 +103,14 @@ class FastFlow:
 
     @functools.cached_property
     def _newton(self) -> jit.Call:
-        return jit.bind(solve_by_newton, newton_job(self._job, self._pattern))
+        return jit.bind(solve_by_newton, newton_job(self._job, self._pattern, self._sheets.reactive))
 
     def _worker(self, number: int) -> Callable[[slice], None]:
         """What solves some columns, with working space of its own."""
         if number == len(self._workers):
             job = with_own_lanes(self._job, 1 if self._needs_newton else lanes.WIDTH)
             if self._needs_newton:
-                call = jit.bind(solve_by_newton, newton_job(job, self._pattern))
+                call = jit.bind(solve_by_newton, newton_job(job, self._pattern, self._sheets.reactive))
             else:
                 call = jit.bind(solve_in_lanes, job)
             self._workers.append(functools.partial(_solve_piece, job, call))

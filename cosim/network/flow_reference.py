@@ -7,7 +7,8 @@ import numpy as np
 
 from cosim.arrays import Complexes
 from cosim.engine.jit import Call
-from cosim.network.model import Changes, Network
+from cosim.network.model import BASE_KW, Changes, Network
+from cosim.network.reactive_limits import generator_table, measure_excess
 from cosim.network.solver_arrays import Draws, Sheets
 from cosim.network.solver_job import EXCHANGE, LOSS, STATUS
 
@@ -35,6 +36,8 @@ class ReferenceFlow:
         from cosim.network.reference import Reference
 
         self._reference, self._state, self._draws, self._sheets = Reference(network), (changes, formers), draws, sheets
+        topology = network.topology(changes, formers)
+        self._generators = generator_table(topology, topology.pv_node).view(np.recarray)
         self.in_step = Call(lambda clock: self.solve(clock.column, clock.column + 1)), None
 
     def solve(self, first: int, end: int) -> None:
@@ -78,6 +81,7 @@ class ReferenceFlow:
         loading = np.fmax.reduce(solution.loading_percent, initial=np.nan)
         extremes = (np.fmin.reduce(vm), np.fmax.reduce(vm), excess, loading)
         trace[:EXCHANGE] = (0, solution.loss_kw, solution.shunt_kw, *extremes)
+        measure_excess(self._generators, solution.generator_q_kvar / BASE_KW, sheets.reactive, column)
         exchange = np.column_stack([solution.slack_p_kw, solution.slack_q_kvar]).ravel()
         trace[EXCHANGE:][: 2 * sheets.islands] = np.pad(exchange, (0, 2 * sheets.islands - len(exchange)))
         for probe in sheets.probes:

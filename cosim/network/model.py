@@ -96,7 +96,10 @@ class Topology:
     slack_island: Ints
     pv_node: Ints  # distinct, and no slack node among them
     pv_vm: Floats
-    start_v: Complexes  # [node] where Newton's method starts: the base case's solution if it has one
+    pv_gen: Ints  # the id of the first generator there
+    pv_q_limits: Floats  # [pv node, 2] the least and the most that its generators can give; infinite if not stated
+    unloaded_v: Complexes  # [node] a linear estimate at no load
+    start_v: Complexes  # [node] where Newton's method starts: the base case's solution, or else that at no load
 
     # Energised two-ports, with currents flowing in: i_from = y_ff v_from + y_ft v_to, i_to = y_tf v_from + y_tt v_to.
     # A trafo3w is three of them. Sorted by `port_branch`; a branch's first one starts at its `from_bus`.
@@ -113,6 +116,7 @@ class Network(Protocol):
     injections: Injections
     settings: Settings
     profiles: Profiles | None
+    storage_kwh: float  # the capacity that its own storage states
     digest: str  # of the content
     notes: tuple[str, ...]  # what a user should know about how it was read
 

@@ -1,21 +1,28 @@
-"""The slow reference: each step is one call of pandapower's `runpp`, read from its own result tables."""
+"""The slow reference: each step is one call of pandapower's `runpp`, read from its own result tables.
 
+It never starts from our solver's voltages, so that it cannot agree with a false solution for that reason.
+"""
+
+import copy
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandapower
 import pandas as pd
 
-from cosim.arrays import Bools, Floats
+from cosim.arrays import Bools, Complexes, Floats
 from cosim.network.adapter import BRANCH_KINDS, guarded
 from cosim.network.model import Changes, Net, Network, Topology
+from cosim.network.start import collapses_passed
 from cosim.network.stored import StoredNetwork
 from cosim.network.support import numbers
+from cosim.network.tables import stored_voltages
 
 _ITERATIONS = 30
-_CONSTANT_POWER = dict.fromkeys(
-    ("const_z_p_percent", "const_i_p_percent", "const_z_q_percent", "const_i_q_percent"), 0.0
-)
+_SHARES_OF_LOAD = (0.0, 0.3, 0.6, 0.8, 0.95, 1.0)
+# Early releases of pandapower 3 have one pair of columns for P and Q together.
+_CONSTANT_POWER = {f"const_{kind}{power}_percent": 0.0 for kind in "zi" for power in ("", "_p", "_q")}
 
 
 @dataclass(frozen=True)
@@ -28,6 +35,7 @@ class Solution:
     shunt_kw: float  # consumed by shunts and the impedance of wards
     slack_p_kw: Floats  # [island] supplied by its slack nodes: the grid's first, then one for each former
     slack_q_kvar: Floats
+    generator_q_kvar: Floats  # [node] given by its generators
 
 
 class Reference:
@@ -43,14 +51,14 @@ class Reference:
         energised = np.isin(np.arange(len(network.branches.id)), topology.port_branch)
         if not len(topology.slack_node):
             dead, no_supply = np.full(len(energised), np.nan), np.zeros(len(formers) + 1)
-            return Solution(np.full(len(p_kw), np.nan), dead, dead, dead, 0.0, 0.0, no_supply, no_supply)
+            return Solution(np.full(len(p_kw), np.nan), dead, dead, dead, 0.0, 0.0, no_supply, no_supply, np.zeros(0))
         net = network.changed_net(changes)
         _set_draws(net, p_kw, q_kvar)
         _add_formers(net, topology, formers)
         for kind in ("trafo", "trafo3w", "impedance"):  # runpp would trace a supply through a bus out of service
             net[kind] = net[kind].assign(in_service=energised[network.branches.kind == kind])
         with guarded("solve the network"):
-            if not _converges(net, topology):
+            if not _reaches_solution(net, topology):
                 return None
             return self._read(net, topology, energised, len(formers))
 
@@ -70,6 +78,12 @@ class Reference:
             at_slack = np.isin(topology.node_of_bus[bus], topology.slack_node)
             power = np.nan_to_num(net[f"res_{kind}"][["p_mw", "q_mvar"]].to_numpy(dtype=float))
             np.add.at(supply, topology.island_of_bus[bus[at_slack]], 1000 * power[at_slack])
+        given_kvar = np.zeros(len(topology.shunt_g) + 1)  # the last is for dead buses
+        np.add.at(
+            given_kvar,
+            topology.node_of_bus[net.gen.bus.to_numpy(dtype=np.int64)],
+            1000 * np.nan_to_num(numbers(net.res_gen, "q_mvar")),
+        )
         return Solution(
             vm_pu=net.res_bus.vm_pu.to_numpy(dtype=float, copy=True),
             loading_percent=np.where(self._network.branches.rated, branch_column("loading_percent"), np.nan),
@@ -79,6 +93,7 @@ class Reference:
             shunt_kw=1000 * float(net.res_shunt.p_mw.sum() + net.res_ward.p_mw.sum()),
             slack_p_kw=supply[:, 0],
             slack_q_kvar=supply[:, 1],
+            generator_q_kvar=given_kvar[:-1],
         )
 
 
@@ -98,19 +113,61 @@ def _add_formers(net: Net, topology: Topology, formers: tuple[int, ...]) -> None
         net.gen = net.gen.assign(in_service=net.gen.in_service & ~overruled)
 
 
-def _converges(net: Net, topology: Topology) -> bool:
+def _reaches_solution(net: Net, topology: Topology) -> bool:
+    """Tries runpp's own start, the stored voltages, a mended DC power flow, and then raising the load in steps."""
     # Rounding leaves a mismatch in proportion to the largest admittance. runpp compares it in p.u. of the net's base.
     tolerance = max(1e-9, 1e-14 * abs(topology.y).max()) / net.sn_mva
     options = {"numba": False, "lightsim2grid": False, "max_iteration": _ITERATIONS, "tolerance_mva": tolerance}
-    try:
+
+    def converges(**start: Any) -> bool:
         try:
-            pandapower.runpp(net, **options)
-        except FloatingPointError:  # its first guess is a DC power flow, which divides by each reactance
-            start = np.append(topology.start_v, 1)[topology.node_of_bus]
-            pandapower.runpp(net, init_vm_pu=abs(start), init_va_degree=np.angle(start, deg=True), **options)
-    except pandapower.LoadflowNotConverged:
-        return False
-    return True
+            pandapower.runpp(net, **options, **start)
+        except (pandapower.LoadflowNotConverged, FloatingPointError, RuntimeError):  # no reactance; a singular matrix
+            return False
+        return True
+
+    def solves(**start: Any) -> bool:
+        return converges(**start) and not collapses_passed(topology, _voltages(net))
+
+    if solves():
+        return True
+    if np.isfinite(stored := stored_voltages(net)).any() and solves(**_starting_at(stored)):
+        return True
+    if solves(**_dc_start(net)):
+        return True
+    net.load = net.load.assign(scaling=0.0)
+    start = _dc_start(net)
+    for share in _SHARES_OF_LOAD:
+        net.load = net.load.assign(scaling=share)
+        if not converges(**start):
+            return False
+        start = _starting_at(_voltages(net))
+    return not collapses_passed(topology, _voltages(net))
+
+
+def _voltages(net: Net) -> Complexes:
+    return np.asarray(numbers(net.res_bus, "vm_pu") * np.exp(1j * np.radians(numbers(net.res_bus, "va_degree"))))
+
+
+def _starting_at(v: Complexes) -> dict[str, Floats]:
+    v = np.where(abs(v) > 0, v, 1)
+    return {"init_vm_pu": np.abs(v), "init_va_degree": np.angle(v, deg=True)}
+
+
+def _dc_start(net: Net) -> dict[str, Any]:
+    """pandapower's DC power flow, on a copy in which each branch has a reactance and each phase shift is a trafo's."""
+    net = copy.copy(net)
+    is_shifter = np.nan_to_num(numbers(net.impedance, "shift_degree")) != 0
+    z_pu = np.hypot(net.impedance.rft_pu, net.impedance.xft_pu)
+    net.line = net.line.assign(x_ohm_per_km=np.hypot(net.line.r_ohm_per_km, net.line.x_ohm_per_km))
+    net.trafo = net.trafo.assign(vkr_percent=0.0, pfe_kw=0.0, i0_percent=0.0)
+    for row, z in zip(net.impedance[is_shifter].itertuples(), z_pu[is_shifter], strict=True):
+        ends = [row.from_bus, row.to_bus]
+        sizes = row.sn_mva, *net.bus.vn_kv[ends], 0.0, 100 * z, 0.0, 0.0
+        pandapower.create_transformer_from_parameters(net, *ends, *sizes, row.shift_degree, in_service=row.in_service)
+    net.impedance = net.impedance.assign(xft_pu=z_pu)[~is_shifter]
+    pandapower.rundcpp(net)
+    return {"init_va_degree": np.nan_to_num(numbers(net.res_bus, "va_degree"))}
 
 
 def _with_loading_of_live_windings(results: pd.DataFrame, trafos: pd.DataFrame) -> pd.DataFrame:

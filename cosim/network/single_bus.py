@@ -14,6 +14,7 @@ class SingleBus:
     injections = Injections(_TEXT, _INT, _TEXT, _INT, _FLOAT, _FLOAT)
     settings = Settings(np.array(["grid.in_service"]), _ONE, 0 * _ONE, _ONE)
     profiles: Profiles | None = None
+    storage_kwh = 0.0
     digest = "single bus"
     notes: tuple[str, ...] = ()
 
@@ -33,6 +34,9 @@ class SingleBus:
             slack_island=node + island,
             pv_node=_INT,
             pv_vm=_FLOAT,
+            pv_gen=_INT,
+            pv_q_limits=np.empty((0, 2)),
+            unloaded_v=v,
             start_v=v,
             port_branch=_INT,
             port_from=_INT,

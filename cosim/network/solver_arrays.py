@@ -1,5 +1,6 @@
 """Turns a topology into the tables that the solvers walk through."""
 
+import functools
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from cosim.engine import lanes
 from cosim.engine.jit import listed, rows
 from cosim.network.factors import Factors, matrix_rows
 from cosim.network.model import BASE_KW, Topology
+from cosim.network.reactive_limits import REACTIVE_ROWS
 from cosim.network.solver_job import TOLERANCE_PU, Job
 
 
@@ -49,6 +51,11 @@ class Sheets:
     rated: Bools  # [branch]
     effort: Any = field(default_factory=full_effort)  # of a solve within a step
     steady_rows: Ints = field(default_factory=lambda: np.zeros(0, np.int64))  # those that no pass of a step changes
+
+    @functools.cached_property
+    def reactive(self) -> Floats:
+        """See `reactive_limits`. Only a power flow with voltage-controlled generators writes to it."""
+        return np.zeros((len(REACTIVE_ROWS), self.trace.shape[1]))
 
 
 def build_job(topology: Topology, factors: Factors, draws: Draws, sheets: Sheets) -> Job:

@@ -6,6 +6,8 @@ from cosim.arrays import Complexes, Floats
 from cosim.engine.lanes import Storage
 
 TOLERANCE_PU = 1e-8
+LONGEST_MOVE = 0.5  # of a Newton iteration, in radians or as a share of the magnitude: a poor start must not fly off
+SHORTEST_STRIDE = 2.0**-10  # of a continuation, as a share of its whole way
 
 # The first rows of the trace. Then come P and Q of the slack of each island, from island 0, which is the grid.
 OUTPUTS = ("status", "loss_kw", "shunt_kw", "vm_min_pu", "vm_max_pu", "voltage_excess_pu", "loading_max_percent")

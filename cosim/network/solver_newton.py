@@ -2,6 +2,8 @@
 
 The unknowns of a node are its change of angle and its relative change of magnitude, held as one complex number; its
 equations are P and Q, held likewise. A 2 x 2 block of the Jacobian is then two complex numbers: its columns.
+
+A solution counts only if each node's pivot has the sign that it has at the start, a true solution: see `start`.
 """
 
 import math
@@ -16,12 +18,13 @@ from cosim.engine.jit import compiled
 from cosim.engine.lanes import first, get, put, spread
 from cosim.network.factors import Factors, later_links, matrix_rows
 from cosim.network.model import Topology
+from cosim.network.reactive_limits import generator_table, measure_excess
 from cosim.network.solver import gather_draws
-from cosim.network.solver_job import TOLERANCE_PU, Job
+from cosim.network.solver_job import LONGEST_MOVE, SHORTEST_STRIDE, TOLERANCE_PU, Job
 from cosim.network.solver_outputs import measure_elements, measure_outcome
 
 _MOST_ITERATIONS = 30
-_LONGEST_MOVE = 0.5  # radians, or share of the magnitude: keeps a poor start from flying off
+_FREE_ITERATIONS = 3  # after these, a move that is longer than the one before means divergence
 
 
 class Pattern(NamedTuple):
@@ -34,6 +37,7 @@ class Pattern(NamedTuple):
     vm_set: Floats  # 0 where the voltage is not controlled
     start_v: Complexes
     pivot: Complexes
+    generators: Any  # see `reactive_limits`
 
 
 class NewtonJob(NamedTuple):
@@ -42,6 +46,11 @@ class NewtonJob(NamedTuple):
     v: Complexes
     mismatch: Complexes
     blocks: Complexes
+    reached_v: Complexes  # where the last stride of a continuation ended
+    start_mismatch: Complexes  # what the step draws less than the start does
+    is_negative: Ints  # each node's pivot, where the stride began
+    q_given: Floats  # by the generators that hold each node's voltage
+    reactive: Floats  # see `Sheets`
 
 
 def pattern_of(topology: Topology, factors: Factors) -> Pattern:
@@ -64,13 +73,16 @@ def pattern_of(topology: Topology, factors: Factors) -> Pattern:
         vm_set,
         start_v,
         factors.pivot,
+        generator_table(topology, place[topology.pv_node]),
     )
 
 
-def newton_job(flow: Job, pattern: Pattern) -> NewtonJob:
+def newton_job(flow: Job, pattern: Pattern, reactive: Floats) -> NewtonJob:
     free = len(flow.nodes)
     blocks = np.zeros((free + 2 * len(pattern.link_node), 2), complex)
-    return NewtonJob(flow, pattern, pattern.start_v.copy(), np.zeros(free, complex), blocks)
+    v, mismatch = pattern.start_v.copy(), np.zeros(free, complex)
+    continuation = v.copy(), mismatch.copy(), np.zeros(free, np.int64)
+    return NewtonJob(flow, pattern, v, mismatch, blocks, *continuation, np.zeros(free), reactive)
 
 
 @compiled
@@ -79,32 +91,64 @@ def solve_by_newton(job: NewtonJob, clock: Clock) -> None:
     for column in range(clock.column, clock.column + flow.steps[0]):
         gather_draws(flow, flow.all_draws, column, column + 1, True)
         flow.gathered[0] = -1  # the currents that it leaves are not those of its solution
-        poison = 0.0 if _converges(job) else math.nan
+        poison = 0.0 if _reaches_solution(job) else math.nan
         for node in range(len(job.v)):
             put(flow.v, node, spread(job.v[node], flow.v))
         measure_outcome(flow, column, spread(poison, flow.v))
         measure_elements(flow, column)
+        measure_excess(job.pattern.generators, job.q_given, job.reactive, column)
 
 
 @compiled
-def _converges(job: NewtonJob) -> bool:
+def _reaches_solution(job: NewtonJob) -> bool:
+    """Continuation from the start's draws to the step's. One stride nearly always does; one that fails is halved."""
     for node in range(len(job.v)):
-        job.v[node] = job.pattern.start_v[node]
-    for _ in range(_MOST_ITERATIONS):
+        job.reached_v[node] = job.pattern.start_v[node]
+    done, stride = 0.0, 1.0
+    while stride >= SHORTEST_STRIDE:
+        changed = _stride(job, done, done + stride)
+        # Beside a negative reactance two pivots can change sign together, with no collapse between.
+        if changed == 0 or (changed % 2 == 0 and stride < 2 * SHORTEST_STRIDE):
+            done += stride
+            if done == 1.0:
+                return True
+            stride = min(2 * stride, 1.0 - done)
+            for node in range(len(job.v)):
+                job.reached_v[node] = job.v[node]
+        else:
+            stride /= 2
+    return False
+
+
+@compiled
+def _stride(job: NewtonJob, done: float, goal: float) -> int:
+    """From one share of the way to another. Returns how many pivots changed sign, or -1 if it found no solution."""
+    for node in range(len(job.v)):
+        job.v[node] = job.reached_v[node]
+    before = math.inf
+    for iteration in range(_MOST_ITERATIONS):
         _linearise(job)
-        _eliminate(job)
+        if goal < 1.0:
+            for node in range(len(job.mismatch)):
+                if done == 0.0 and iteration == 0:
+                    job.start_mismatch[node] = job.mismatch[node]
+                job.mismatch[node] -= job.start_mismatch[node] * (1.0 - goal)
+        changed = _eliminate(job, iteration == 0)
         longest = 0.0
         for move in job.mismatch:
             if not abs(move.real) + abs(move.imag) < math.inf:
-                return False
+                return -1
             longest = max(longest, abs(move.real), abs(move.imag))
+        if iteration >= _FREE_ITERATIONS and longest > before:
+            return -1
         for node in range(len(job.mismatch)):
-            move = job.mismatch[node] * (_LONGEST_MOVE / max(longest, _LONGEST_MOVE))
+            move = job.mismatch[node] * (LONGEST_MOVE / max(longest, LONGEST_MOVE))
             half = 0.5 * move.real  # a rotation with no sine or cosine
             job.v[node] *= complex(1.0 - half * half, move.real) * ((1.0 + move.imag) / (1.0 + half * half))
         if longest < TOLERANCE_PU:
-            return True
-    return False
+            return changed
+        before = longest
+    return -1
 
 
 @compiled
@@ -127,6 +171,7 @@ def _linearise(job: NewtonJob) -> None:
             job.blocks[entry.block, 1] += by_magnitude
     for node in range(len(job.mismatch)):
         if job.pattern.vm_set[node]:  # the equation for Q gives way to one for the magnitude
+            job.q_given[node] = -job.mismatch[node].imag
             job.blocks[node, 1] += 1j
             job.mismatch[node] = complex(job.mismatch[node].real, job.pattern.vm_set[node] / abs(job.v[node]) - 1.0)
 
@@ -137,13 +182,16 @@ def _apply(blocks: Complexes, index: int, vector: complex) -> Any:
 
 
 @compiled
-def _eliminate(job: NewtonJob) -> None:
-    """Block Gaussian elimination, in place: `mismatch` becomes the move."""
+def _eliminate(job: NewtonJob, begins: bool) -> int:
+    """Block Gaussian elimination, in place: `mismatch` becomes the move. Returns how many pivots have changed sign."""
     blocks, x, pattern, free = job.blocks, job.mismatch, job.pattern, len(job.mismatch)
-    filled = 0
+    filled = changed = 0
     for node in range(free):
         left, right = blocks[node, 0], blocks[node, 1]
         scale = 1.0 / (left.real * right.imag - right.real * left.imag)
+        if begins:
+            job.is_negative[node] = scale < 0
+        changed += job.is_negative[node] != (scale < 0)
         blocks[node, 0] = complex(right.imag, -left.imag) * scale
         blocks[node, 1] = complex(-right.real, left.real) * scale
         x[node] = _apply(blocks, node, x[node])
@@ -161,3 +209,4 @@ def _eliminate(job: NewtonJob) -> None:
     for node in range(free - 1, -1, -1):
         for link in range(pattern.link_start[node], pattern.link_start[node + 1]):
             x[node] -= _apply(blocks, free + 2 * link + 1, x[pattern.link_node[link]])
+    return changed

@@ -17,8 +17,8 @@ _Part = TypeVar("_Part")
 
 _TOPOLOGIES_IN_MEMORY = 256
 _BUILDERS = (
-    *("adapter", "conversion", "description", "energise", "limits", "model", "ratings"),
-    *("start", "stored", "support", "tables"),
+    *("adapter", "conversion", "description", "energise", "factors", "limits", "model", "ratings"),
+    *("solver_job", "start", "stored", "support", "tables"),
 )
 
 
@@ -44,6 +44,7 @@ class StoredNetwork:
     injections: Injections
     settings: Settings
     profiles: Profiles | None
+    storage_kwh: float
     digest: str
     notes: tuple[str, ...]
     packed: bytes = field(repr=False)  # see `tables`
@@ -57,6 +58,7 @@ class StoredNetwork:
             injections=restore(Injections, "injections", arrays),
             settings=restore(Settings, "settings", arrays),
             profiles=restore(Profiles, "profiles", arrays) if "profiles.name" in arrays else None,
+            storage_kwh=float(arrays["storage_kwh"]),
             digest=str(arrays["digest"]),
             notes=tuple(arrays["notes"].tolist()),
             packed=arrays["packed"].tobytes(),

@@ -13,11 +13,13 @@ import numpy as np
 import pandapower
 import pandas as pd
 
+from cosim.arrays import Complexes
 from cosim.network.model import Changes, Net
 from cosim.network.support import BUS_COLUMNS, SWITCHED_TABLE, model_options, numbers
 
 _ELEMENTS = ("bus", "line", "trafo", "trafo3w", "impedance", "switch", "shunt", "ward", "ext_grid", "gen")
 _CHARACTERISTICS = ("trafo_characteristic_table", "shunt_characteristic_table")
+_VOLTAGE = ("vm_pu", "va_degree")
 _LABELS = ("name", "geo", "std_type", "zone", "type", "tap_dependent_impedance")
 
 
@@ -56,6 +58,12 @@ def unpack(packed: bytes) -> Net:
     return net
 
 
+def stored_voltages(unpacked: Net) -> Complexes:
+    """Each bus's voltage as the file or net brought it, which may be stale; NaN where it brought none."""
+    vm_pu, va_degree = (numbers(unpacked.bus, f"stored_{column}") for column in _VOLTAGE)
+    return np.asarray(vm_pu * np.exp(1j * np.radians(va_degree)))
+
+
 def with_changes(net: Net, changes: Changes) -> Net:
     """A copy of an unpacked net with settings applied. It shares the tables that they do not touch."""
     changed = copy.copy(net)
@@ -78,6 +86,10 @@ def _renumbered(net: Net, name: str) -> pd.DataFrame:
         table[column] = positions(net.bus, table[column])
     for column in table.columns.intersection(["in_service", "closed", "slack"]):
         table[column] = table[column].astype(bool)
+    if name == "bus" and isinstance(solved := net.get("res_bus"), pd.DataFrame) and solved.index.is_unique:
+        for column in _VOLTAGE:
+            values = numbers(solved.reindex(table.index), column)
+            table[f"stored_{column}"] = np.where(np.isfinite(values), values, np.nan)
     if name == "switch":
         element = np.zeros(len(table), dtype=np.int64)
         for letter, target in SWITCHED_TABLE.items():

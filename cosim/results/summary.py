@@ -11,6 +11,7 @@ from cosim.engine.device import Device
 from cosim.engine.failures import blaming
 from cosim.engine.totals import Totals
 from cosim.notes import Note
+from cosim.results import network_notes
 from cosim.results.breaches import LOADING_SLACK_PERCENT, UNSERVED_SLACK_KW, VOLTAGE_SLACK_PU
 from cosim.results.extremes import Extremes
 from cosim.timeline import Calendar
@@ -55,6 +56,7 @@ class Summary:
     def reset(self) -> None:
         self.totals = Totals(self.plant.inputs.timeline)
         self.totals.figures |= {"steps": 0, "failed_steps": 0, "hours": 0.0} | dict.fromkeys(_ALWAYS, 0.0)
+        self.plant.sheets.reactive[:] = 0
         for extremes in self.extremes.values():
             extremes.reset()
 
@@ -74,6 +76,7 @@ class Summary:
         for name, live in self.plant.devices.items():
             with blaming(name, "while its summary was made"):
                 live.twin.summarise(self.totals.of(name, live.place))
+        network_notes.word(self.totals, self.plant.inputs.network)
         figures = {key: value for key, value in self.totals.figures.items() if not _is_private(key)}
         figures |= {key: math.nan for key in _EXTREMES if key not in figures}
         series = self.plant.inputs.series
@@ -114,6 +117,7 @@ class Summary:
         totals.highest("vm_max_pu", network["vm_max_pu"])
         # A step with no solution, which is NaN, is a collapse: the worst violation there is.
         totals.integrate("voltage_violation_hours", ~(network["voltage_excess_pu"] <= VOLTAGE_SLACK_PU))
+        network_notes.count(totals, network, self.plant.sheets.reactive[:, :count])
         if self.plant.sheets.rated.any():
             most = self.plant.scenario.network.loading_max_percent + LOADING_SLACK_PERCENT
             totals.highest("loading_max_percent", network["loading_max_percent"])

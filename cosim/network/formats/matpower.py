@@ -22,8 +22,8 @@ from cosim.network.tables import blank_net
 
 # The columns that a power flow needs, and those that may follow.
 _NEEDED = {
-    "bus": (BUS, ("BUS_I", "BUS_TYPE", "PD", "QD", "GS", "BS", "VA", "BASE_KV"), ("VMAX", "VMIN")),
-    "gen": (GEN, ("GEN_BUS", "PG", "QG", "VG", "GEN_STATUS"), ()),
+    "bus": (BUS, ("BUS_I", "BUS_TYPE", "PD", "QD", "GS", "BS", "VA", "BASE_KV"), ("VM", "VMAX", "VMIN")),
+    "gen": (GEN, ("GEN_BUS", "PG", "QG", "VG", "GEN_STATUS"), ("QMAX", "QMIN")),
     "branch": (BRANCH, ("F_BUS", "T_BUS", "BR_R", "BR_X", "BR_B", "TAP", "SHIFT", "BR_STATUS"), ("RATE_A",)),
 }
 _WITHOUT_EFFECT = ("version", "baseMVA", "bus_name", "gencost", "areas", "gentype", "genfuel", "internal")
@@ -115,6 +115,7 @@ def _add_buses(net: Net, bus: pd.DataFrame, names: Any) -> Iterator[str]:
         min_vm_pu=bus.VMIN,
         max_vm_pu=bus.VMAX,
     )
+    net.res_bus = _table(bus.index, vm_pu=bus.VM, va_degree=bus.VA)
     loaded = bus[(bus.PD != 0) | (bus.QD != 0)]
     net.load = _table(loaded.index, bus=loaded.index, p_mw=loaded.PD, q_mvar=loaded.QD, scaling=1.0, in_service=True)
     shunted = bus[(bus.GS != 0) | (bus.BS != 0)]
@@ -141,6 +142,7 @@ def _add_generators(net: Net, gen: pd.DataFrame, bus: pd.DataFrame) -> Iterator[
     net.ext_grid = _table(slack.index, bus=slack.bus, slack_weight=1.0, in_service=True, **voltage)
     held, fixed = gen[controls].drop(slack.index), gen[~controls]
     control = {"vm_pu": setpoint[held.index], "slack": False, "slack_weight": 0.0, "sn_mva": np.nan}
+    control |= {"min_q_mvar": held.QMIN, "max_q_mvar": held.QMAX}
     net.gen = _table(held.index, bus=held.bus, p_mw=held.PG, scaling=1.0, in_service=held.on, **control)
     net.sgen = _table(fixed.index, bus=fixed.bus, p_mw=fixed.PG, q_mvar=fixed.QG, scaling=1.0, in_service=fixed.on)
 
@@ -213,4 +215,5 @@ def _impedances(branch: pd.DataFrame, net: Net) -> pd.DataFrame:
     series = {"rft_pu": z_ft.real, "xft_pu": z_ft.imag, "rtf_pu": z_tf.real, "xtf_pu": z_tf.imag}
     shunts = {"gf_pu": y_from.real, "bf_pu": y_from.imag, "gt_pu": y_to.real, "bt_pu": y_to.imag}
     ends = {"from_bus": branch.F_BUS, "to_bus": branch.T_BUS}
-    return _table(branch.index, **ends, **series, **shunts, sn_mva=net.sn_mva, in_service=branch.on)
+    hint = {"shift_degree": branch.SHIFT}  # pandapower ignores it, but a power flow's first guess needs it
+    return _table(branch.index, **ends, **series, **shunts, **hint, sn_mva=net.sn_mva, in_service=branch.on)

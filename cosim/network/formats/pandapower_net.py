@@ -48,6 +48,7 @@ def assemble(entries: dict[str, Any]) -> tuple[Net, tuple[str, ...]]:
         if faults := list(support.cell_faults(net)):
             raise InputError(*faults)
         _convert(net)
+        net.res_bus = entries.get("res_bus", net.res_bus)
         return net, tuple(_restore_phase_shifters(net, entries))
 
 
