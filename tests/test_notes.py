@@ -13,6 +13,7 @@ import yaml
 import cosim
 from cosim.cli import main
 from cosim.notes import BROKEN_LIMITS, Note
+from cosim.scenario.bundled import bundled
 
 ROOT = Path(__file__).parents[1]
 RULE = {"type": "self_consumption", "target": "bess"}
@@ -213,3 +214,14 @@ def test_technologies_that_cannot_be_compared_are_named():
     scenario["time"]["duration"] = "30d"
     scenario["size"] = {"vary": {path: ["lead-acid-cny-2018", "zinc-bromine-usd-2018"]}, "for_each": [path]}
     assert {"mixed_currencies", "unlike_horizons"} <= set(codes(cosim.size(scenario, workers=1)))
+
+
+# The outage of `island` is there to shed load.
+@pytest.mark.parametrize("name", sorted(set(bundled()) - {"bilevel-planning"}))  # whose plans take long
+def test_a_bundled_scenario_has_no_notes_but_those_that_it_is_meant_to_show(name):
+    assert codes(cosim.run(name)) == (["unserved_kwh"] if name == "island" else [])
+
+
+def test_the_readmes_scenario_has_no_notes():
+    text = re.search(r"```yaml\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[1]
+    assert cosim.run(yaml.safe_load(text)).notes == []

@@ -28,10 +28,11 @@ from cosim.scenario.loading import Source, load_with_origins
 from cosim.scenario.origins import Origins
 from cosim.scenario.schema import Scenario
 from cosim.simulation import InnerSimulation
-from cosim.studies.economics.first_charge import Drain, notes_on_saving
+from cosim.studies.economics.first_charge import Drain, with_saving
 from cosim.studies.progress import Progress
 
 _KIND = "compare"
+_IDLE = ("idle_input", "idle_controller", "overridden_input")
 _PROVENANCE = ("format", "format_version", "scenario", "versions", "input_hashes")
 
 
@@ -78,7 +79,7 @@ class Case:
     broken: Sequence[str] = ()  # what is known of its expectations before it is run
     origins: Origins = field(default_factory=Origins)
     variant: str | None = None
-    has_own_series: bool = True
+    changed: Sequence[str] = ()  # the paths that the variant sets
 
 
 def compare(
@@ -130,10 +131,9 @@ def compare_cases(cases: Sequence[Case], output: str | os.PathLike[str] | None, 
                     results, inputs = simulation.run(), simulation.inputs
                     broken += _broken(simulation.scenario.expect, results, may_lack_keys=case.variant is not None)
                     drains[case.name] = Drain.of(expanded(simulation.scenario), results.summary)
-                if not case.has_own_series:  # the base case speaks for them, and a variant may well not use them
-                    results.notes = [note for note in results.notes if not note.place.startswith("series.")]
+                results.notes = [note for note in results.notes if _is_own(note, case)]
             else:
-                drains[case.name] = _stored_drain(results)
+                drains[case.name] = drain_of(results)
             notes[case.name] = results.notes
             comparison.summaries[case.name] = comparable(results.summary)
             comparison.broken_expectations[case.name] = broken
@@ -189,11 +189,12 @@ def _varied(case: Case, base: Scenario, variant: str) -> Case:
         case,
         source=varied.model_copy(update={"variants": {}, "expect": [r for r in varied.expect if r not in moot]}),
         broken=[_lacking(rule) for rule in moot],
-        has_own_series=any(path.startswith("series") for path in changes),
+        changed=list(changes),
     )
 
 
-def _stored_drain(results: Results) -> Drain:
+def drain_of(results: Results) -> Drain:
+    """From the results alone, which may have come from a file."""
     devices = json.loads(results.store.attributes()["devices"])
     return Drain.of_stores(
         {name: own for name, own in devices.items() if own["role"] == roles.STORAGE}, results.summary
@@ -201,17 +202,20 @@ def _stored_drain(results: Results) -> Drain:
 
 
 def _with_savings(notes: Mapping[str, list[Note]], drains: Mapping[str, Drain]) -> dict[str, list[Note]]:
-    """What a first charge does to a saving takes the place of what it does to one run's cost."""
-    whole = {case: drain for case, drain in drains.items() if not drain.summary["failed_steps"]}
-    base, *others = drains
-    found: dict[str, list[Note]] = {}
-    for case, other in [*((case, base) for case in others), *((base, case) for case in others)]:
-        if case in whole and other in whole and not found.get(case):
-            found[case] = list(notes_on_saving(whole[case], whole[other], other))
-    return {
-        case: [*(n for n in own if n.code != "first_charge"), *found[case]] if found.get(case) else own
-        for case, own in notes.items()
-    }
+    """Each case is set against the first, and the first against each."""
+    (base, *others), found = drains, dict(notes)
+    for case in others:
+        found[case] = with_saving(found[case], drains[case], drains[base], base)
+        found[base] = with_saving(found[base], drains[base], drains[case], case)
+    return found
+
+
+def _is_own(note: Note, case: Case) -> bool:
+    """A variant that removes a device may well leave a series, a price or a rule idle. The base speaks for those."""
+    if case.variant is None or not (note.code in _IDLE or note.place.startswith("series.")):
+        return True
+    entry = note.place.split(".")[:2]
+    return any(words == entry[: len(words)] for words in (path.split(".")[:2] for path in case.changed))
 
 
 def _add_notes(comparison: Comparison, cases: Sequence[Case], notes: Mapping[str, list[Note]]) -> None:

@@ -62,13 +62,20 @@ def notes_on_cost(scenario: "Scenario", summary: Summary) -> Iterator[Note]:
         yield drain.note(f"That is about {share:.0%} of the demand and export, so the run's cost is too low")
 
 
-def notes_on_saving(own: Drain, other: Drain, other_name: str) -> Iterator[Note]:
-    """If much of what one run saves beside another is only its first charge."""
+def with_saving(notes: list[Note], own: Drain, other: Drain, other_name: str) -> list[Note]:
+    """A run's notes, and one more if much of what it saves beside another run is only its first charge.
 
+    That one takes the place of the note on the run's own cost.
+    """
+    found = list(_notes_on_saving(own, other, other_name))
+    return [*(note for note in notes if note.code != "first_charge"), *found] if found else notes
+
+
+def _notes_on_saving(own: Drain, other: Drain, other_name: str) -> Iterator[Note]:
     def fall(key: str) -> float:
         return other.summary.get(key, 0.0) - own.summary.get(key, 0.0)
 
-    if not (free_kwh := own.kwh - other.kwh) > 0:
+    if own.summary["failed_steps"] or other.summary["failed_steps"] or not (free_kwh := own.kwh - other.kwh) > 0:
         return
     if cost := max(abs(run.summary["operating_cost"]) for run in (own, other)):
         # A free kWh is worth the mean price, or else its share of all that the extra discharge saves.
