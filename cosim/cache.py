@@ -1,7 +1,8 @@
 """A disk cache for what is slow to make and fully determined by its key.
 
 An entry is written under a private name and renamed, and carries a checksum. So runs can share the cache,
-a damaged entry is made again, and a cache that cannot be written is only slower.
+a damaged entry is made again, and a cache that cannot be written is only slower. An entry's time of change is
+that of its last use, and the least recently used go when the cache outgrows its limit.
 """
 
 import contextlib
@@ -10,6 +11,7 @@ import hashlib
 import importlib.metadata
 import io
 import os
+import re
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -19,7 +21,13 @@ import numpy as np
 import platformdirs
 from numpy.typing import NDArray
 
+from cosim.errors import Fault, InputError
+
 _CHECKSUM_BYTES = 32
+_LIMIT_VARIABLE, _DEFAULT_LIMIT_MB = "COSIM_CACHE_LIMIT_MB", 1000
+_SLACK_SHARE = 0.1  # of the limit: what a process may write before it measures the cache again
+_OUR_NAME = re.compile(r"[0-9a-f]{64}(\.\w+\.part)?")
+_room_bytes: dict[Path, float] = {}
 
 
 def folder() -> Path:
@@ -47,13 +55,15 @@ def code_version(*sources: str) -> str:
 def cached_bytes(kind: str, key: str, make: Callable[[], bytes]) -> bytes:
     path = folder() / kind / key
     with contextlib.suppress(OSError):
-        stored = path.read_bytes()
-        checksum, data = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
-        if checksum == _checksum(key, data):
+        if (data := _read_whole(path)) is not None:
+            with contextlib.suppress(OSError):  # a cache that is only readable still serves
+                os.utime(path)
             return data
-    data = make()
+    limit_bytes, data = _limit_bytes(), make()
     with contextlib.suppress(OSError):
-        _write_whole(path, _checksum(key, data) + data)
+        if (size := _CHECKSUM_BYTES + len(data)) <= (1 - _SLACK_SHARE) * limit_bytes:
+            _write_whole(path, _checksum(key, data) + data)
+        _keep_within(limit_bytes, size)
     return data
 
 
@@ -73,12 +83,50 @@ def _checksum(key: str, data: bytes) -> bytes:
     return hashlib.sha256(key.encode() + data).digest()
 
 
+def _read_whole(path: Path) -> bytes | None:
+    stored = path.read_bytes()
+    checksum, data = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+    return data if checksum == _checksum(path.name, data) else None
+
+
 def _write_whole(path: Path, data: bytes) -> None:
     path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
-    handle, temporary = tempfile.mkstemp(dir=path.parent, suffix=".part")
+    handle, temporary = tempfile.mkstemp(dir=path.parent, prefix=f"{path.name}.", suffix=".part")
     try:
         with os.fdopen(handle, "wb") as file:
             file.write(data)
         os.replace(temporary, path)
     finally:
         Path(temporary).unlink(missing_ok=True)
+
+
+def _limit_bytes() -> float:
+    text = os.environ.get(_LIMIT_VARIABLE) or _DEFAULT_LIMIT_MB
+    with contextlib.suppress(ValueError):
+        if float(text) >= 0:
+            return 1e6 * float(text)
+    raise InputError(Fault(f"{_LIMIT_VARIABLE} is '{text}'", "Set it to a number of megabytes, such as 500"))
+
+
+def _keep_within(limit_bytes: float, written_bytes: int) -> None:
+    """It needs no lock: a run that misses an entry makes it again."""
+    root, slack_bytes = folder(), _SLACK_SHARE * limit_bytes
+    _room_bytes[root] = _room_bytes.get(root, 0) - written_bytes
+    if _room_bytes[root] >= 0:
+        return
+    _room_bytes[root] = slack_bytes
+    entries = []
+    for path in root.glob("*/*"):
+        with contextlib.suppress(OSError):
+            if _OUR_NAME.fullmatch(path.name):
+                status = path.stat()
+                entries.append((status.st_mtime_ns, status.st_size, path))
+    excess_bytes = sum(size for _, size, _ in entries) + slack_bytes - limit_bytes
+    for _, size, path in sorted(entries):
+        if not excess_bytes > 0:  # NaN, if the limit is infinite
+            return
+        excess_bytes -= size
+        with contextlib.suppress(OSError):
+            # The folder may hold a user's files too. The checksum shows which are ours.
+            if path.suffix == ".part" or _read_whole(path) is not None:
+                path.unlink()

@@ -1,9 +1,10 @@
+import os
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
-from cosim import cache
+from cosim import InputError, cache
 
 
 @pytest.fixture(autouse=True)
@@ -51,3 +52,59 @@ def test_keys_tell_apart_what_prints_alike():
     changed = long.copy()
     changed[2500] = 1
     assert len({cache.digest(long), cache.digest(changed), cache.digest("ab", "c"), cache.digest("a", "bc")}) == 4
+
+
+def use(number, size=10_000):
+    data = bytes([number]) * size
+    assert cache.cached_bytes("kind", cache.digest(number), lambda: data) == data
+
+
+def kept(folder):
+    return [number for number in range(256) if (folder / "kind" / cache.digest(number)).exists()]
+
+
+def test_the_least_recently_used_entries_go_first(folder, monkeypatch):
+    monkeypatch.setenv("COSIM_CACHE_LIMIT_MB", "0.05")  # nine tenths of it hold four entries
+    for number in range(4):
+        use(number)
+        os.utime(folder / "kind" / cache.digest(number), (number, number))
+    use(0)
+    use(4)
+    use(5)
+    use(6, size=60_000)
+    assert kept(folder) == [0, 3, 4, 5]
+
+
+def test_a_warm_start_does_not_measure_the_cache(folder, monkeypatch):
+    use(0)
+    monkeypatch.setattr(cache, "_room_bytes", {})
+    monkeypatch.setenv("COSIM_CACHE_LIMIT_MB", "0")
+    use(0)
+    assert kept(folder) == [0]
+    use(1)
+    assert kept(folder) == []
+
+
+def test_what_a_killed_run_left_goes_and_a_users_files_stay(folder, monkeypatch):
+    monkeypatch.setenv("COSIM_CACHE_LIMIT_MB", "0")
+    (folder / "kind").mkdir(parents=True)
+    mine = {folder / "kind" / name for name in ("meter.csv", "video.part", "0" * 64)}
+    for path in (*mine, folder / "kind" / f"{cache.digest(1)}.k3_x.part"):
+        path.write_text("text")
+    use(0)
+    assert set((folder / "kind").iterdir()) == mine
+
+
+def test_runs_that_remove_each_others_entries_still_get_their_own(folder, monkeypatch):
+    monkeypatch.setenv("COSIM_CACHE_LIMIT_MB", "0.05")
+    with ThreadPoolExecutor(8) as pool:
+        list(pool.map(use, [number % 20 for number in range(200)]))
+    use(20)
+    assert sum(path.stat().st_size for path in (folder / "kind").iterdir()) <= 50_000
+
+
+@pytest.mark.parametrize("limit", ["2GB", "-1", "nan"])
+def test_a_limit_that_is_not_a_size_is_refused(limit, monkeypatch):
+    monkeypatch.setenv("COSIM_CACHE_LIMIT_MB", limit)
+    with pytest.raises(InputError, match=r"COSIM_CACHE_LIMIT_MB is .* megabytes"):
+        use(0)

@@ -9,8 +9,6 @@ from typing import Any, NamedTuple
 import llvmlite.binding as llvm
 import numba
 import numpy as np
-from numba.core.registry import cpu_target
-from numba.core.runtime import rtsys
 
 from cosim.engine import lowering  # noqa: F401  (teaches numba the lanes and `call`)
 from cosim.engine.clock import Clock
@@ -31,6 +29,9 @@ class ObjectCode(NamedTuple):
 @functools.cache
 def start_runtime() -> None:
     """Makes numba's C helpers known to the linker."""
+    from numba.core.registry import cpu_target
+    from numba.core.runtime import rtsys
+
     rtsys.initialize(cpu_target.target_context)
 
 
@@ -44,9 +45,32 @@ def _make_callable(function: Any, options: tuple[tuple[str, Any], ...]) -> None:
     numba.extending.register_jitable(forceinline=True, **dict(options))(function)
 
 
-def compile_to_object(function: Callable[..., Any], layout: Any, name: str) -> ObjectCode:
+class Kernel:
+    """A function that numba has compiled in this process."""
+
+    def __init__(self, function: Callable[..., Any], layout: Any) -> None:
+        self._dispatcher = _compile(function, layout)
+        (result,) = self._dispatcher.overloads.values()
+        self._library, self._symbol = result.library, result.fndesc.llvm_func_name
+
+    def address(self) -> int:
+        """It holds as long as this object lives."""
+        return int(self._library.get_pointer_to_function(self._symbol))
+
+    def object_code(self, name: str) -> ObjectCode:
+        """For other processes, with the function under a new name. This needs numba's private parts."""
+        assembly = self._library.get_llvm_str()
+        if self._library.has_dynamic_globals or _USES_PYTHON_OBJECTS.search(assembly):
+            raise UnportableError
+        module = llvm.parse_assembly(assembly)
+        module.get_function(self._symbol).name = name
+        declared = (value.name for value in (*module.functions, *module.global_variables) if value.is_declaration)
+        imports = [symbol for symbol in declared if not symbol.startswith("llvm.")]
+        return ObjectCode(bytes(self._library.codegen._tm.emit_object(module)), imports)
+
+
+def _compile(function: Callable[..., Any], layout: Any) -> Any:
     _announce()
-    start_runtime()
     ours = isinstance(layout, tuple)
     # The engine's functions allocate nothing and index by construction. A device's hook raises as Python would.
     options: dict[str, Any] = {"_nrt": False, "error_model": "numpy"} if ours else {"boundscheck": True}
@@ -64,15 +88,7 @@ def compile_to_object(function: Callable[..., Any], layout: Any, name: str) -> O
         problem = f"{function.__qualname__} cannot be compiled: {_COLOURS.sub('', str(error))}".strip()
         remedy = "Use only numbers, tables and compiled functions in it, or remove @compiled"
         raise InputError(Fault(problem, remedy, place.co_filename, place.co_firstlineno)) from None
-    (result,) = compiler.overloads.values()
-    assembly = result.library.get_llvm_str()
-    if result.library.has_dynamic_globals or _USES_PYTHON_OBJECTS.search(assembly):
-        raise UnportableError(result.library.get_pointer_to_function(result.fndesc.llvm_func_name), compiler)
-    module = llvm.parse_assembly(assembly)
-    module.get_function(result.fndesc.llvm_func_name).name = name
-    declared = (value.name for value in (*module.functions, *module.global_variables) if value.is_declaration)
-    imports = [symbol for symbol in declared if not symbol.startswith("llvm.")]
-    return ObjectCode(bytes(result.library.codegen._tm.emit_object(module)), imports)
+    return compiler
 
 
 def _job_type(layout: Any) -> Any:

@@ -1,66 +1,97 @@
 """Machine code for a Python function: compiled by numba, cached on disk, and loaded by address.
 
 numba's own cache misses an edit to a function that a kernel calls, and needs a writable folder beside the source. So
-the object code is kept in cosim's cache, under a key made from everything that the function reaches.
+the object code is kept in cosim's cache, under a key made from everything that the function reaches. Where
+that fails, the code runs where numba put it.
 """
 
 import ctypes
 import enum
 import functools
+import logging
 import os
 import sys
 import threading
 import types
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import llvmlite.binding as llvm
 
 from cosim import cache
 from cosim.engine.inspection import reached, values_used
+from cosim.errors import CosimError
+
+if TYPE_CHECKING:
+    from cosim.engine.compiler import Kernel
 
 _ENTRY = "cosim_entry"
 _SETTINGS = ("NUMBA_CPU_NAME", "NUMBA_CPU_FEATURES", "NUMBA_ENABLE_AVX", "NUMBA_OPT", "NUMBA_BOUNDSCHECK")
 _LOCK = threading.Lock()
 _loaded: list[Any] = []  # the code lives as long as its engine does
+_fallback_noted = threading.Event()
 
 
 class UnportableError(Exception):
-    """The code refers to objects of this process, so it cannot be stored. It runs at `address`, where numba put it."""
-
-    def __init__(self, address: int, keep_alive: object) -> None:
-        self.address, self.keep_alive = address, keep_alive
+    """The code refers to objects of this process, so it cannot be stored."""
 
 
 def address_of(function: Callable[..., Any], layout: Any) -> int:
     """`layout` is a device's record type, or a NamedTuple class followed by the kinds of its items."""
+
+    @functools.cache
+    def kernel() -> "Kernel":
+        from cosim.engine.compiler import Kernel
+
+        return Kernel(function, layout)
+
     with _LOCK:
-        key = cache.digest(_environment(), _described(layout), *map(_fingerprint, reached(function)))
         try:
-            entry = cache.cached_bytes("code", key, lambda: _new_entry(function, layout))
-        except UnportableError as error:
-            _loaded.append(error.keep_alive)
-            return error.address
-        imports, _, code = entry.partition(b"\n")
-        if not _are_in_process(imports.decode().split()):
-            from cosim.engine.compiler import start_runtime
-
-            start_runtime()
-        machine = llvm.Target.from_default_triple().create_target_machine(jit=True)
-        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
-        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-        engine.finalize_object()
-        _loaded.append((engine, code))
-        return int(engine.get_function_address(_ENTRY))
+            key = cache.digest(_environment(), _described(layout), *map(_fingerprint, reached(function)))
+            return _load(cache.cached_bytes("code", key, lambda: _new_entry(kernel())))
+        except UnportableError:
+            pass
+        except CosimError:
+            raise
+        except Exception as error:  # storing and loading rest on parts of numba and LLVM that may change in any way
+            kernel()  # code that cannot be compiled at all is no fault of the cache
+            _note_fallback(error)
+        _loaded.append(kernel())
+        return kernel().address()
 
 
-def _new_entry(function: Callable[..., Any], layout: Any) -> bytes:
+def _new_entry(kernel: "Kernel") -> bytes:
     """A line with the symbols that the code imports, and then the code."""
-    from cosim.engine.compiler import compile_to_object
-
-    made = compile_to_object(function, layout, _ENTRY)
+    made = kernel.object_code(_ENTRY)
     return " ".join(made.imports).encode() + b"\n" + made.code
+
+
+def _load(entry: bytes) -> int:
+    imports, _, code = entry.partition(b"\n")
+    if not _are_in_process(imports.decode().split()):
+        from cosim.engine.compiler import start_runtime
+
+        start_runtime()
+    machine = llvm.Target.from_default_triple().create_target_machine(jit=True)
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    if not (address := int(engine.get_function_address(_ENTRY))):
+        raise LookupError("the loaded code has no entry")
+    _loaded.append((engine, code))
+    return address
+
+
+def _note_fallback(error: Exception) -> None:
+    if not _fallback_noted.is_set():
+        _fallback_noted.set()
+        logging.getLogger("cosim").warning(
+            "Machine code cannot be cached here (%s: %s), so numba compiles it at each start. The results are the "
+            "same. For a quick start, try another version of numba.",
+            type(error).__name__,
+            error,
+        )
 
 
 def _are_in_process(symbols: list[str]) -> bool:
