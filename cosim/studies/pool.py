@@ -2,8 +2,13 @@
 
 import contextlib
 import ctypes
+import functools
+import importlib.metadata
+import logging
+import multiprocessing
 import os
 import pickle
+import platform
 import signal
 import sys
 import threading
@@ -13,9 +18,14 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
-from typing import Any, Self, TypeVar
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NoReturn, Self, TypeVar
 
-from cosim.errors import Fault, InputError, SimulationError
+from cosim import cache
+from cosim.errors import CosimError, Fault, InputError, SimulationError
+
+if TYPE_CHECKING:
+    from multiprocessing.connection import Connection
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
@@ -26,7 +36,11 @@ _QUICK_S = 0.25
 _ALONE_S = 2.0  # less work than this does not repay starting processes
 _BATCH_S = 0.1  # long enough to hide a message's cost, short enough to lose little when interrupted
 _PLUG_IN_PREFIX = "cosim_plugin_"
+_PACKAGE = "grid-cosim"
+_PACKAGES_BESIDE = ("components", "controllers", "scenarios")  # in a checkout; within the package, once installed
+_MOST_ON_WINDOWS = 60  # it cannot wait for more processes at once
 _CONNECT_S = 10
+_SILENCE_S = 60
 _NO_WORKERS_S = 120
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
@@ -99,20 +113,27 @@ class Pool:
                     results, seconds = future.result()
                     self._item_s[function] = max(seconds / len(results), 1e-5)
                     yield from zip(running.pop(future), results, strict=True)
-        except workers.failures as error:
-            problem = f"The workers were lost ({type(error).__name__}), perhaps for want of memory"
-            raise SimulationError(f"{problem}. Try again with fewer of them.") from error
+        except CosimError:
+            raise
+        except Exception as error:
+            workers.explain(error)
+            raise
+
+
+def _workers_lost(error: Exception) -> SimulationError:
+    problem = f"The workers were lost ({type(error).__name__}), perhaps for want of memory"
+    return SimulationError(f"{problem}. Try again with fewer of them.")
 
 
 class _Processes:
-    failures: tuple[type[BaseException], ...] = (BrokenExecutor,)
-
     def __init__(self, context: Any, count: int) -> None:
         import loky
 
-        self._count = count
+        self._count = min(count, _MOST_ON_WINDOWS) if platform.system() == "Windows" else count
+        # Only this process holds the second end, so the pipe closes when it ends, however it ends.
+        self._lifeline = multiprocessing.Pipe(duplex=False)
         self._executor = loky.ProcessPoolExecutor(
-            count, initializer=_start_process, initargs=(_packed(context), os.getpid()), env=_ONE_THREAD
+            self._count, initializer=_start_process, initargs=(_packed(context), self._lifeline[0]), env=_ONE_THREAD
         )
         self._started = self._executor.submit(os.getpid)
 
@@ -123,8 +144,15 @@ class _Processes:
         future: Future[_Batch] = self._executor.submit(_run_batch, None, function, items)
         return future
 
+    def explain(self, error: Exception) -> None:
+        """Raises the cause in words, if it lies with the workers and not with the work."""
+        if isinstance(error, BrokenExecutor):
+            raise _workers_lost(error) from error
+
     def close(self) -> None:
         self._executor.shutdown(kill_workers=True)
+        for end in self._lifeline:
+            end.close()
 
 
 class _Cluster:
@@ -141,31 +169,120 @@ class _Cluster:
         except (OSError, ValueError, NotImplementedError) as error:
             remedy = "Give the address that `dask scheduler` prints, such as tcp://127.0.0.1:8786"
             raise InputError(Fault(f"no Dask scheduler answers at {address}", remedy)) from error
-        self.failures: tuple[type[BaseException], ...] = (distributed.KilledWorker, CancelledError, ConnectionError)
-        self._executor = self._client.get_executor(pure=False)
-        self._slots, self._counted_at, self._staffed_at = 1, -float("inf"), time.monotonic()
+        self._address, self._executor = address, self._client.get_executor(pure=False)
+        self._threads: dict[str, int] = {}  # of each worker that has been checked
+        try:
+            self._check_scheduler()
+            self._find_workers()
+        except BaseException:
+            self.close()
+            raise
+        if not self._threads:
+            logging.getLogger("cosim").warning(
+                "The Dask scheduler has no workers. Waiting %d s for one.", _NO_WORKERS_S
+            )
+        self._counted_at = self._staffed_at = time.monotonic()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             # A task, where scattered data would be lost with the worker that holds it.
-            self._parcel = self._client.submit(_parcel, uuid.uuid4().hex, _packed(context), pure=False)
+            self._parcel = self._client.submit(lambda *parts: parts, uuid.uuid4().hex, _packed(context), pure=False)
 
     def slots(self) -> int:
         now = time.monotonic()
         if now - self._counted_at > 2:
-            self._slots, self._counted_at = sum(self._client.nthreads().values()), now
-        if self._slots:
+            self._find_workers()
+            self._counted_at = now
+        if self._threads:
             self._staffed_at = now
         elif now - self._staffed_at > _NO_WORKERS_S:
             raise SimulationError("The Dask scheduler has no workers. Start some with `dask worker ADDRESS`.")
-        return self._slots
+        return sum(self._threads.values())
 
     def submit(self, function: _Function, items: list[Any]) -> Future[_Batch]:
         # Packed, because Dask would search plain lists and dicts for tasks of its own.
-        future: Future[_Batch] = self._executor.submit(_run_packed, self._parcel, _packed((function, items)))
+        work = _packed(functools.partial(_run_checked, _source_digest(), function, items))
+
+        # A local function travels by value. One that named cosim would end a worker without it, with no word to us.
+        def run_batch(work: bytes, parcel: tuple[str, bytes]) -> object:
+            return pickle.loads(work)(parcel)
+
+        future: Future[_Batch] = self._executor.submit(run_batch, work, self._parcel)
         return future
 
+    def explain(self, error: Exception) -> None:
+        """Raises the cause in words, if it lies with the cluster and not with the work."""
+        from distributed import KilledWorker
+
+        self._threads = {}
+        self._find_workers()
+        if isinstance(error, KilledWorker):
+            raise _workers_lost(error) from error
+        if isinstance(error, CancelledError | ConnectionError):
+            raise self._scheduler_lost() from error
+
     def close(self) -> None:
-        self._client.close()
+        with contextlib.suppress(OSError):  # the scheduler may be gone
+            self._client.close(timeout=_CONNECT_S)
+
+    def _check_scheduler(self) -> None:
+        """It unpacks tasks, so Dask asks for the same packages there as on the workers."""
+
+        def ask(*call: Any) -> dict[str, Any]:
+            try:
+                return {self._address: self._client.run_on_scheduler(*call)}
+            except Exception as error:
+                return {self._address: error}
+
+        _require_same_cosim("scheduler", ask)
+
+    def _find_workers(self) -> None:
+        try:
+            threads = self._client.nthreads(callback_timeout=_SILENCE_S)
+            if new := [worker for worker in threads if worker not in self._threads]:
+                options: dict[str, Any] = {"workers": new, "on_error": "return", "callback_timeout": _SILENCE_S}
+                with contextlib.suppress(TimeoutError):  # of a busy worker; each task checks again
+                    _require_same_cosim("worker", functools.partial(self._client.run, **options))
+        except CosimError:
+            raise
+        except Exception as error:  # a client without a scheduler fails in many ways
+            raise self._scheduler_lost() from error
+        self._threads = threads
+
+    def _scheduler_lost(self) -> SimulationError:
+        problem = f"The Dask scheduler at {self._address} was lost, or has dropped the work"
+        return SimulationError(f"{problem}. Check that it runs and can be reached, and try again.")
+
+
+def _require_same_cosim(role: str, ask: Callable[..., dict[str, Any]]) -> None:
+    """`ask(function, *arguments)` gives each machine's answer or error, by its address."""
+    version = importlib.metadata.version(_PACKAGE)
+
+    def refuse(address: str, problem: str) -> NoReturn:
+        remedy = f"Install there the same {_PACKAGE} {version} as here, and start the {role} again"
+        raise InputError(Fault(f"The Dask {role} at {address} {problem}", remedy))
+
+    # Asked with a function of Python's own, which needs no cosim. An OSError is from a machine that has just left.
+    for address, answer in ask(importlib.metadata.version, _PACKAGE).items():
+        if isinstance(answer, ImportError):
+            refuse(address, "has no cosim")
+        if isinstance(answer, str) and answer != version:
+            refuse(address, f"has another version of cosim, {answer}")
+    for address, answer in ask(_source_digest).items():
+        if answer == _source_digest() or isinstance(answer, OSError):
+            continue
+        if isinstance(answer, str) or _source_digest.__name__ in str(answer):
+            refuse(address, "has another version of cosim, with the same number but other code")
+        refuse(address, f"cannot import cosim ({answer})")
+
+
+@functools.cache
+def _source_digest() -> str:
+    """Installs from two commits can have one version number. Read as text, since Windows may end lines its own way."""
+    root = Path(cache.__file__).parent
+    sources = []
+    for folder in (root, *(Path(importlib.import_module(f"cosim.{name}").__path__[0]) for name in _PACKAGES_BESIDE)):
+        sources += [path.read_text("utf-8") for path in folder.rglob("*.py")]
+    return cache.digest(*sorted(set(sources)))
 
 
 def keep_freed_memory() -> None:
@@ -190,25 +307,24 @@ def _packed(value: Any) -> bytes:
     return bytes(cloudpickle.dumps(value))
 
 
-def _parcel(token: str, context: bytes) -> tuple[str, bytes]:
-    return token, context
-
-
-def _start_process(context: bytes, parent: int) -> None:
+def _start_process(context: bytes, lifeline: "Connection") -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the whole group; the parent ends the workers
-    threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
+    threading.Thread(target=_end_with, args=(lifeline,), daemon=True).start()
     keep_freed_memory()
     _held.context = pickle.loads(context)
 
 
-def _end_with(parent: int) -> None:
-    while os.getppid() == parent:
-        time.sleep(0.5)
+def _end_with(lifeline: "Connection") -> None:
+    """The parent's id would not tell: on Windows it stays the same after the parent has ended."""
+    with contextlib.suppress(EOFError, OSError):
+        lifeline.recv_bytes()
     os._exit(1)
 
 
-def _run_packed(parcel: tuple[str, bytes], work: bytes) -> _Batch:
-    return _run_batch(parcel, *pickle.loads(work))
+def _run_checked(source_digest: str, function: _Function, items: list[Any], parcel: tuple[str, bytes]) -> _Batch:
+    if source_digest != _source_digest():  # a worker that joins late can be given work before it is checked
+        raise RuntimeError("This Dask worker has another version of cosim")
+    return _run_batch(parcel, function, items)
 
 
 def _run_batch(parcel: tuple[str, bytes] | None, function: _Function, items: list[Any]) -> _Batch:
