@@ -86,7 +86,7 @@ class _Checkpoints:
 def _load(path: Path) -> dict[str, Any] | None:
     """None if it is missing or damaged. A zip file carries checksums."""
     try:
-        with np.load(path, allow_pickle=False) as saved:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
             return dict(saved) if "identity" in saved else None
     except (OSError, ValueError, EOFError, RuntimeError, zipfile.BadZipFile):
         return None

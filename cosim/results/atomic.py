@@ -6,6 +6,7 @@ import io
 import os
 import secrets
 import shutil
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     import h5py
 
 RESULT_SUFFIXES = (".h5", ".hdf5")
+_PAUSES_S = (0.05, 0.2, 0.75, 2.0)
 
 
 def check_result_path(output: str | os.PathLike[str] | None) -> None:
@@ -75,6 +77,12 @@ def reserve(path: Path, size: int) -> None:
 def put_in_place(written: Path, path: Path) -> None:
     with written.open("rb+") as file:
         os.fsync(file.fileno())
+    # Windows refuses while either file is open elsewhere, as a new one briefly is in a virus scanner.
+    for pause_s in _PAUSES_S:
+        with contextlib.suppress(PermissionError):
+            os.replace(written, path)
+            return
+        time.sleep(pause_s)
     os.replace(written, path)
 
 
@@ -85,5 +93,7 @@ def writing_to(path: Path) -> Iterator[None]:
         yield
     except OSError as error:
         reason = os.strerror(error.errno) if error.errno else str(error)
-        remedy = "Check the folder and its free space. An earlier file of this name is unchanged"
+        is_refused = isinstance(error, PermissionError)
+        cause = "permissions, and close any program that has the file open" if is_refused else "free space"
+        remedy = f"Check the folder and its {cause}. An earlier file of this name is unchanged"
         raise InputError(Fault(f"It cannot be written ({reason})", remedy, file=str(path))) from error

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import platform
 import shutil
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -49,9 +50,10 @@ class FileSink:
         with contextlib.suppress(OSError, RuntimeError):  # the error that ended the run is the one to report
             if self._file:
                 self._file.close()
-        if not self.checkpoint.exists():
-            shutil.rmtree(self.folder, ignore_errors=True)
-        self._lock.release()
+        if self.checkpoint.exists():
+            self._lock.release()
+        else:
+            self._remove_folder()
 
     def begin(self, attributes: Mapping[str, Any], steps: int) -> None:
         with writing_to(self._path):
@@ -107,6 +109,17 @@ class FileSink:
             seal(self._unfinished, size)
             put_in_place(self._unfinished, self._path)
         return run_file.open_results(self._path)
+
+    def _remove_folder(self) -> None:
+        """Under the lock, or it could take the files of the next run. Windows keeps a file while it is open, so there
+        the lock's own file goes afterwards, unless the next run has opened it by then."""
+        lock_file = Path(self._lock.lock_file)
+        shutil.rmtree(self.folder, ignore_errors=True)
+        self._lock.release()
+        if platform.system() == "Windows":
+            with contextlib.suppress(OSError):
+                lock_file.unlink(missing_ok=True)
+                self.folder.rmdir()
 
     def _find_datasets(self, file: h5py.File) -> None:
         self._time = file["time"]
