@@ -18,7 +18,7 @@ from cosim.results.breaches import notes_on
 from cosim.results.layout import STATUS, TABLES
 from cosim.results.results import Results
 from cosim.results.seal import identity_of
-from cosim.results.study_file import reading
+from cosim.results.study_file import groups_in, is_column, reading
 
 _TIME_UNITS = "seconds since 1970-01-01 00:00:00 UTC"
 
@@ -92,7 +92,10 @@ def open_results(path: str | os.PathLike[str], *, run: str | None = None) -> Res
             remedy = f"Name one of its runs: {', '.join(runs)}" if runs else "Look at it with `cosim report`"
             raise InputError(Fault(f"This is a result of `cosim {kind}`, not of one run", remedy, str(path)))
         group = file["/" if run is None else runs[run]]
-        summary = {key: value.item() for key, value in group["summary"].attrs.items()}
+        stored = group["summary"].attrs.items()  # among which may be a user's remarks
+        summary: dict[str, Any] = {
+            key: value.item() for key, value in stored if isinstance(value, np.number | np.bool_)
+        }
         if summary["steps"] != len(group["time"]):
             raise ValueError("its summary does not fit its steps")
         return Results(
@@ -112,9 +115,15 @@ def _notes_in(group: h5py.Group, summary: Mapping[str, float]) -> list[Note]:
 def runs_in(file: h5py.File) -> dict[str, str]:
     """By name, the groups of a study's file that hold a run each."""
     if file.attrs["kind"] == "compare":
-        groups = [f"runs/{number}" for number in range(len(file["runs"]))]
+        count = sum(name.isdecimal() for name in groups_in(file, "runs"))
+        groups = [f"runs/{number}" for number in range(count)]
         return {file[group].attrs["case"]: group for group in groups}
-    return {name: name for name in ("baseline", "own_rules") if name in file}
+    return {name: name for name in ("baseline", "own_rules") if name in file and "format" in file[name].attrs}
+
+
+def _lies_at(signal: object, path: str) -> bool:
+    """A user's copy of a signal carries its name too, and must not be read in its place."""
+    return isinstance(signal, str) and signal == ".".join(path.split("/")[-2:]).replace("%2F", "/").replace("%25", "%")
 
 
 class _FileStore:
@@ -127,11 +136,11 @@ class _FileStore:
         self.fixed = ["time"]
 
         def take(inner: str, item: Any) -> None:
-            if isinstance(item, h5py.Dataset):
-                if "signal" in item.attrs:
-                    self.paths[item.attrs["signal"]] = f"{top}/{inner}"
-                else:
-                    self.fixed.append(f"{top}/{inner}")
+            if isinstance(item, h5py.Dataset) and "signal" in item.attrs:
+                if _lies_at(signal := item.attrs["signal"], f"{top}/{inner}"):
+                    self.paths[signal] = f"{top}/{inner}"
+            elif is_column(item):
+                self.fixed.append(f"{top}/{inner}")
 
         for top in ("network", "components", "controllers"):
             if top in group:

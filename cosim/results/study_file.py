@@ -93,8 +93,17 @@ def read_table(file: h5py.File, name: str) -> dict[str, NDArray[Any]]:
     return {
         key.replace("%2F", "/").replace("%25", "%"): _loaded(item)
         for key, item in file[name].items()
-        if isinstance(item, h5py.Dataset)
+        if is_column(item)
     }
+
+
+def is_column(item: Any) -> bool:
+    """Each of ours is a dimension scale or has one, which tells it from a dataset that a user has added."""
+    return isinstance(item, h5py.Dataset) and item.ndim == 1 and (item.is_scale or "DIMENSION_LIST" in item.attrs)
+
+
+def groups_in(file: h5py.File, name: str) -> list[str]:
+    return [key for key, item in file.get(name, {}).items() if isinstance(item, h5py.Group)]
 
 
 def write_json(file: h5py.File, name: str, value: Any) -> None:

@@ -15,7 +15,7 @@ from cosim.results.report.candidates import Trials, ranked
 from cosim.results.report.feeder import Feeder
 from cosim.results.report.page import Block, Page, Table, Tile
 from cosim.results.report.size_charts import convergence_chart, front_chart, site_charts, size_charts
-from cosim.results.study_file import read_json, read_table
+from cosim.results.study_file import groups_in, read_json, read_table
 from cosim.results.wording import counted, design, is_known, number, quantity
 from cosim.scenario.size import FULL_YEAR
 
@@ -40,7 +40,7 @@ def size_page(file: h5py.File) -> Page:
             _candidates("Cannot be told apart from the best", result["ties"], trials),
             convergence_chart(trials, baseline["objective"]),
         ),
-        "Inputs": chain(_settings(best), tables.inputs_tables(file.attrs)),
+        "Inputs": chain(_settings(best), tables.inputs_tables({"scenario": file.attrs["scenario"]})),
     }
     answer, details = _answer(result, trials), list(_details(result, trials))
     tiles = list(_tiles(best, baseline, trials.key)) if best else []
@@ -62,7 +62,7 @@ def _unfinished_page(file: h5py.File, trials: Trials) -> Page:
 
 
 def _feeder(file: h5py.File) -> Feeder | None:
-    groups = [f"network/{kind}" for kind in file.get("network", ())]
+    groups = [f"network/{kind}" for kind in groups_in(file, "network")]
     columns = {f"{group}/{key}": values for group in groups for key, values in read_table(file, group).items()}
     return Feeder.of(columns, json.loads(file.attrs["scenario"]))
 

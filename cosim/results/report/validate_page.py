@@ -11,7 +11,7 @@ from cosim.results import wording
 from cosim.results.report import drawing
 from cosim.results.report.drawing import axis, plain
 from cosim.results.report.page import Block, Chart, Page, Table, Tile
-from cosim.results.study_file import read_json, read_table
+from cosim.results.study_file import groups_in, read_json, read_table
 from cosim.results.wording import counted, is_known, listed, number, percent, quoted, signed
 from cosim.scenario.tolerance import REGRET, allowed_error
 
@@ -231,7 +231,7 @@ def _durations(file: h5py.File, order: list[str]) -> Iterator[Chart]:
         return
     share = 100 * file["durations/share"][()]
     # A model that is itself named `share` is stored with a dot after it.
-    groups = {n.removesuffix("."): read_table(file, f"durations/{n}") for n in file["durations"] if n != "share"}
+    groups = {n.removesuffix("."): read_table(file, f"durations/{n}") for n in groups_in(file, "durations")}
     for key in dict.fromkeys(key for columns in groups.values() for key in columns):
         curves = {name: (share, groups[name][key]) for name in order if key in groups.get(name, ())}
         if any(drawing.varies(values) for _, values in curves.values()):
