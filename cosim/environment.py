@@ -59,7 +59,10 @@ class ScenarioEnv(gymnasium.Env[Vector, Vector]):
         *,
         reward: Reward | None = None,
         ahead: Mapping[str, int] | None = None,
+        render_mode: None = None,
     ) -> None:
+        if render_mode is not None:
+            raise InputError(Fault("This environment draws nothing", "Give None, or leave it out", field="render_mode"))
         listed = [observations] if isinstance(observations, str) else observations
         seen = dict(listed) if isinstance(listed, Mapping) else dict.fromkeys(listed, (-_LARGEST, _LARGEST))
         self._observed, self._ahead = list(seen), dict(ahead or {})

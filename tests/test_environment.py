@@ -25,12 +25,17 @@ def site(**sections):
 def test_it_passes_gymnasiums_checker():
     feeder = scenario(24, network=FEEDER, components={"bess": battery(bus=17)})
     options = {"observations": ["bess.soc", "bus.17.vm_pu"], "actions": ACTIONS, "reward": {"network.loss_kw": -1}}
-    env = gymnasium.make("cosim/Scenario-v0", scenario=feeder, **options)
+    env = gymnasium.make("cosim/Scenario-v0", scenario=feeder, render_mode=None, **options)
     check_env(env.unwrapped)
     env.reset()
     observation, reward, *_ = env.step([0])
     assert observation == pytest.approx([0.5, 0.9131], abs=1e-4)  # the feeder's published figures
     assert reward == pytest.approx(-202.68, abs=0.01)
+
+
+def test_it_says_that_it_draws_nothing():
+    with pytest.raises(cosim.InputError, match="draws nothing"):
+        ScenarioEnv(scenario(components={"bess": battery()}), ["bess.soc"], ACTIONS, render_mode="human")
 
 
 def test_an_episode_follows_its_actions_and_can_be_repeated():
