@@ -1,6 +1,7 @@
 """What PV and wind share: an output that the weather offers, behind an inverter that can be curtailed."""
 
 import math
+from collections.abc import Iterator
 
 from pydantic import Field
 
@@ -9,9 +10,13 @@ from cosim.engine.clock import Clock
 from cosim.engine.device import Component
 from cosim.engine.fields import Varying, request, signal, state
 from cosim.engine.jit import compiled
+from cosim.engine.review import Review, input_check
+from cosim.notes import Note
 from cosim.scenario.economics import Priced
 
 from ._inverter import active_room_kw, reactive_kvar
+
+_MOST_CLIPPED, _MOST_CLIPPED_BY_DESIGN = 0.01, 0.5  # shares of the energy
 
 
 class Source(Component, Priced):
@@ -43,3 +48,17 @@ class Source(Component, Priced):
     @compiled
     def commit(self, clock: Clock) -> None:
         self.generation_kw = max(0.0, -self.p_kw)  # a meter's profile may dip below 0 at night: that is a draw
+
+    @input_check
+    def _clipping(self, review: Review) -> Iterator[Note]:
+        """What the inverter cuts off is not in `curtailed_kwh`."""
+        offered_kw = self.rated_kw * float(review.values("output_pu").mean())
+        if offered_kw <= 0 or not review.is_fixed("rated_kw", "rated_kva"):
+            return
+        lost = 1 - float(review.available_of(review.name).mean()) / offered_kw
+        if self.rated_kva < math.inf and lost > _MOST_CLIPPED_BY_DESIGN:
+            text = f"An inverter of {self.rated_kva:g} kVA cuts off {lost:.0%} of what {self.rated_kw:g} kW would give"
+            yield review.overridden("rated_kw", text, "Check rated_kva and its unit")
+        elif self.rated_kva == math.inf and self.profile is not None and lost > _MOST_CLIPPED:
+            text = f"It exceeds 1, and output is held to rated_kw. That cuts off {lost:.0%} of the energy"
+            yield review.overridden("profile", text, "Set normalize: true on its series, or give a larger rated_kva")

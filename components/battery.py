@@ -9,7 +9,7 @@ exactly from one stage to the next, so the length of a step does not matter.
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Literal, Self
 
 from pydantic import Field, model_validator
@@ -20,8 +20,10 @@ from cosim.engine.clock import Clock
 from cosim.engine.device import Component
 from cosim.engine.fields import request, settable_signal, signal, state, table
 from cosim.engine.jit import compiled
+from cosim.engine.review import Review, input_check
 from cosim.engine.setup import Setup
 from cosim.engine.totals import Totals
+from cosim.notes import Note
 from cosim.scenario.economics import PricedStorage
 from cosim.spec import Spec
 
@@ -153,6 +155,16 @@ class Battery(Component, PricedStorage):
     def summarise(self, totals: Totals) -> None:
         from_cells_kwh = totals["discharged_kwh"] / self.discharge_efficiency
         totals.add("full_cycles", from_cells_kwh / self.energy_kwh if self.energy_kwh else 0.0)
+
+    @input_check
+    def _has_room(self, review: Review) -> Iterator[Note]:
+        gives_kvar = 0 < self.rated_kva < math.inf
+        sizes = {"power_kw is 0": self.power_kw, "energy_kwh is 0": self.energy_kwh}
+        sizes["soc_min equals soc_max"] = self.soc_max - self.soc_min
+        if (self.power_kw or self.energy_kwh) and not gives_kvar and review.is_fixed(""):
+            for reason in (reason for reason, size in sizes.items() if not size):
+                text = f"It can neither charge nor discharge, since {reason}"
+                yield Note("idle_device", text, "Change that, or set both of its sizes to 0", review.place)
 
 
 @compiled

@@ -1,7 +1,7 @@
 """A dispatchable generator with limits, ramps, minimum up and down times, and costs."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Self
 
 from pydantic import Field, model_validator
@@ -12,8 +12,10 @@ from cosim.engine.clock import Clock
 from cosim.engine.device import Component
 from cosim.engine.fields import request, signal, state
 from cosim.engine.jit import compiled
+from cosim.engine.review import Review, input_check
 from cosim.engine.setup import Setup
 from cosim.engine.totals import Totals
+from cosim.notes import Note
 from cosim.scenario.economics import PricedGenerator
 
 _ROUNDING = 1e-6  # in hours and in kW
@@ -133,3 +135,10 @@ class Generator(Component, PricedGenerator):
         totals.count("starts", signals["started"])
         totals.count("fuel_cost", signals["fuel_cost"], shared=True)
         totals.count("start_cost", signals["switching_cost"], shared=True)
+
+    @input_check
+    def _idle_keys(self, review: Review) -> Iterator[Note]:
+        scenario = review.scenario
+        if not (scenario.commitment or any(rule.plans_ahead for rule in scenario.controllers.values())):
+            for key in sorted(self.model_fields_set & {"quick_start", "reserve_kw", "reserve_cost_per_kwh"}):
+                yield review.idle(key, "only unit commitment holds reserve", "Add a `commitment`, or remove this")

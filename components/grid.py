@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Self
 
 import numpy as np
@@ -12,9 +12,11 @@ from cosim.arrays import Floats
 from cosim.engine import roles
 from cosim.engine.device import Component
 from cosim.engine.fields import Varying, absent, mirrors
+from cosim.engine.review import Review, input_check, is_built_in, lowest
 from cosim.engine.setup import Setup
 from cosim.engine.totals import Totals
 from cosim.errors import Fault, InputError
+from cosim.notes import Note
 from cosim.scenario.windows import Window
 from cosim.timeline import hours_in_month
 
@@ -106,6 +108,41 @@ class Grid(Component):
                 month = int(key.removeprefix("_peak_"))
                 share = figures[f"_hours_{month}"] / hours_in_month(month, totals.timezone)
                 totals.add("demand_cost", self.demand_charge_per_kw * max(peak_kw, 0) * share, shared=True)
+
+    def _limits_at_grid(self) -> dict[str, float]:
+        return {"import_limit_kw": 1.0, "export_limit_kw": -1.0}
+
+    @input_check
+    def _idle_keys(self, review: Review) -> Iterator[Note]:
+        given = self.model_fields_set - {"type", "bus", "connected", "in_service"}
+        if review.stands_alone:
+            watched = any(not is_built_in(rule) for rule in review.scenario.controllers.values())
+            if keys := [key for key in sorted(given) if not (watched or _is_zero(getattr(self, key)))]:
+                text = f"It is not connected, so there is no effect of {', '.join(keys)}"
+                yield Note("idle_input", text, "Remove that, or set connected: true", review.place)
+            return
+        if self.tariff and not any(review.inputs.share_of(period).any() for period in self.tariff):
+            yield review.idle("tariff", "no step of the run lies in a period", "Check its hours, weekdays and months")
+        for key in (key for key in self.recorded if key in given and not _is_zero(getattr(self, key))):
+            periods = [period for period in self.tariff if getattr(period, key) is not None]
+            if sum(map(Period.share_of_year, periods)) > 1 - 1e-9 and review.is_fixed("tariff"):
+                text = "The periods of the tariff replace it at all times"
+                yield review.overridden(key, text, "Remove it, or narrow the periods")
+        if review.values("export_price_per_kwh").any() and not _can_export(review):
+            key = "export_price_per_kwh" if "export_price_per_kwh" in given else "tariff"
+            text = "The export price has no effect, since nothing can feed in"
+            yield Note("idle_input", text, "Add generation or storage, or remove it", f"{review.place}.{key}")
+
+
+def _is_zero(value: object) -> bool:
+    return isinstance(value, float | list) and not value
+
+
+def _can_export(review: Review) -> bool:
+    if review.with_role(roles.SOURCE, roles.STORAGE, roles.GENERATOR) or not review.is_fixed("components", "network"):
+        return True
+    net_kw = review.net_load_kw()
+    return net_kw is None or lowest(net_kw) < 0 or bool((review.inputs.network.injections.p_kw < 0).any())
 
 
 def _costs_per_h(import_kw: Floats, loss_kw: Floats, price: Floats, export_price: Floats) -> tuple[Floats, Floats]:

@@ -1,6 +1,7 @@
 """A load: constant, measured, or a size times a profile."""
 
 import math
+from collections.abc import Iterator
 from typing import Self
 
 from pydantic import Field, model_validator
@@ -10,6 +11,8 @@ from cosim.engine.clock import Clock
 from cosim.engine.device import Component
 from cosim.engine.fields import Varying, request, signal
 from cosim.engine.jit import compiled
+from cosim.engine.review import Review, input_check
+from cosim.notes import Note
 
 
 class Load(Component):
@@ -49,3 +52,14 @@ class Load(Component):
     @compiled
     def commit(self, clock: Clock) -> None:
         self.unserved_kw = max(self.demand_kw - self.p_kw, 0.0)
+
+    @input_check
+    def _idle_keys(self, review: Review) -> Iterator[Note]:
+        has_size = review.values("nominal_kw").any() or review.values("nominal_kvar").any()
+        if "profile" in self.model_fields_set and not has_size and review.is_fixed("p_kw", "q_kvar"):
+            yield review.idle("profile", "it multiplies a p_kw of 0", "Give the load its size as p_kw")
+        if self.leading and self.power_factor == 1 and review.is_fixed("power_factor"):
+            yield review.idle("leading", "it needs a power_factor below 1", "Give one, or a negative q_kvar")
+        can_shed = review.scenario.commitment or any(vars(d).get("grid_forming") for d in review.components.values())
+        if self.priority and not (can_shed or review.keeps_its_supply) and review.is_fixed("components"):
+            yield review.idle("priority", "nothing can carry an island", "Make a battery or generator grid_forming")

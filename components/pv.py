@@ -1,13 +1,16 @@
 """A PV plant: from a per-unit profile, from weather, or from a module's datasheet."""
 
 import math
+from collections.abc import Iterator
 from typing import Self
 
 from pydantic import Field, model_validator
 
 from cosim.arrays import Floats
 from cosim.engine.fields import Varying
+from cosim.engine.review import Review, input_check
 from cosim.engine.setup import Setup
+from cosim.notes import Note
 from cosim.spec import kilo_spelling
 
 from ._pv_module import Module, expected_module_power_w
@@ -59,6 +62,12 @@ class Pv(Array, Source):
             mean, ambient_c = setup.values("irradiance_kw_m2"), setup.values("ambient_c")
             return expected_module_power_w(self.module, mean, deviation, ambient_c) / self.module.rated_w
         return setup.values("profile")
+
+    @input_check
+    def _idle_keys(self, review: Review) -> Iterator[Note]:
+        if self.tilt_deg == 0 and review.is_fixed("tilt_deg"):
+            for key in sorted(self.model_fields_set & {"azimuth_deg", "albedo"}):
+                yield review.idle(key, "the panels lie flat", "Give tilt_deg above 0, or remove this")
 
     def _inverter_pu(self) -> float:
         return self.rated_kva / self.rated_kw if self.rated_kw and 0 < self.rated_kva < math.inf else 1.0

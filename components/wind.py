@@ -1,6 +1,7 @@
 """A wind turbine or farm: from a per-unit profile, or from wind speed and a power curve."""
 
 import itertools
+from collections.abc import Iterator
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -9,13 +10,16 @@ from pydantic import Field, model_validator
 
 from cosim.arrays import Floats
 from cosim.engine.fields import Varying
+from cosim.engine.review import Review, input_check
 from cosim.engine.setup import Setup
 from cosim.errors import Fault, InputError
+from cosim.notes import Note
 from cosim.series.store import UNNAMED
 from cosim.spec import Scaled
 
 from ._source import Source
 
+_MAST_M, _LARGEST_ON_A_MAST_KW = 10, 10  # a weather station's mast, and a turbine that may stand as low
 _SPEEDS = ("cut_in_m_s", "rated_m_s", "cut_out_m_s")
 _FOR_SPEED = ("curve", *_SPEEDS, "hub_height_m", "wind_height_m", "shear_exponent")
 
@@ -95,3 +99,11 @@ class Wind(Source):
         if not (measured_m := self.wind_height_m or height_m):
             raise InputError(Fault("The height of the wind speed is not known", "Give the turbine a wind_height_m"))
         return self._output_at(speed_m_s * (self.hub_height_m / measured_m) ** self.shear_exponent)
+
+    @input_check
+    def _hub_height(self, review: Review) -> Iterator[Note]:
+        if self.weather and not self.hub_height_m and self.rated_kw > _LARGEST_ON_A_MAST_KW:
+            height_m = review.inputs.series.wind_height_m(self.weather)
+            if height_m and height_m <= _MAST_M:
+                text = f"It runs on the wind at {height_m:g} m. At its hub the wind is stronger, and it would give more"
+                yield Note("wind_height", text, "Give hub_height_m", review.place)

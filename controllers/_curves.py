@@ -1,6 +1,7 @@
 """Piecewise linear curves of the voltage, as inverters follow them."""
 
 import itertools
+from collections.abc import Iterator
 from typing import Annotated
 
 import numpy as np
@@ -10,7 +11,12 @@ from cosim.arrays import Floats
 from cosim.engine.device import Controller
 from cosim.engine.fields import reads, table
 from cosim.engine.jit import compiled
+from cosim.engine.review import Review, input_check
 from cosim.engine.setup import Setup
+from cosim.network.lookup import bus_position
+from cosim.notes import Note
+
+from ._influence import held_voltage
 
 _MOST_POINTS = 10
 
@@ -42,6 +48,14 @@ class CurveRule(Controller):
     def prepare(self, setup: Setup) -> None:
         filled = [*self.curve, *self.curve[-1:] * (_MOST_POINTS - len(self.curve))]
         self.voltages[:], self.shares[:] = np.transpose(filled)
+
+    @input_check
+    def _can_move_the_voltage(self, review: Review) -> Iterator[Note]:
+        target = review.components.get(str(self.target))
+        if not review.has_network and review.is_fixed("network"):
+            yield review.powerless("With no network the voltage is always 1 p.u.", "Add a `network`, or remove it")
+        elif target and target.bus is not None and review.is_fixed(f"components.{self.target}.bus"):
+            yield from held_voltage(review, bus_position(review.inputs.network, target.bus))
 
 
 @compiled

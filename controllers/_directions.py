@@ -6,12 +6,13 @@ The answers come from the unloaded network, which is linear: Y V = I, with the s
 import numpy as np
 
 from cosim.arrays import Complexes, Floats
+from cosim.engine.inputs import Inputs
 from cosim.engine.setup import Setup
 from cosim.errors import Fault, Faults, InputError, suggest
 from cosim.network.lookup import branch_position, bus_position, id_or_name
 from cosim.network.model import Topology
 
-_BRANCH_KINDS = ("line", "trafo", "trafo3w", "impedance")
+BRANCH_KINDS = ("line", "trafo", "trafo3w", "impedance")
 _LEAST_FLOW_SHARE = 0.05
 _LEAST_VOLTAGE_CHANGE_PU = 1e-6
 
@@ -23,7 +24,7 @@ def meter_of(branch: str | None) -> str:
 
 def flow_direction(setup: Setup, branch: str, devices: list[str]) -> float:
     """1 if power drawn by the devices enters the branch at its from end, and -1 if it leaves there."""
-    shares, signs = _flow_shares(setup, branch), set()
+    shares, signs = flow_shares(setup.inputs, branch), set()
     for name, bus in _buses(setup, devices).items():
         signs.add(np.sign(shares[bus]))
         if abs(shares[bus]) < _LEAST_FLOW_SHARE or len(signs) > 1:
@@ -42,7 +43,8 @@ def lies_between(setup: Setup, inner: str | None, devices: list[str], outer: str
     network = setup.inputs.network
     try:
         inside, outside = (
-            abs(_flow_shares(setup, meter)) if meter else np.ones(len(network.buses.id)) for meter in (inner, outer)
+            abs(flow_shares(setup.inputs, meter)) if meter else np.ones(len(network.buses.id))
+            for meter in (inner, outer)
         )
         own = list(_buses(setup, devices).values())
         used = [*_buses(setup, list(setup.scenario.components)).values(), *network.injections.bus.tolist()]
@@ -54,7 +56,16 @@ def lies_between(setup: Setup, inner: str | None, devices: list[str], outer: str
 
 def raising_direction(setup: Setup, element: str, quantity: str, bus: int) -> float:
     """1 if a higher tap or step raises the voltage at a bus (by position), and -1 if it lowers it."""
-    network, (kind, _, label) = setup.inputs.network, element.partition(".")
+    change = voltage_changes(setup.inputs, element, quantity)[bus]
+    if not abs(change) > _LEAST_VOLTAGE_CHANGE_PU:
+        problem = f"{element} does not change the voltage at bus {setup.inputs.network.buses.id[bus]}"
+        raise InputError(Fault(problem, "Check its range and its step in the network, or name another bus"))
+    return float(np.sign(change))
+
+
+def voltage_changes(inputs: Inputs, element: str, quantity: str) -> Floats:
+    """At each bus, from the lowest tap or step to the highest."""
+    network, (kind, _, label) = inputs.network, element.partition(".")
     if kind != "shunt" and not label.isdigit():
         element = f"{kind}.{network.branches.id[branch_position(network, kind, label)]}"
     name, settings = f"{element}.{quantity}", network.settings
@@ -63,17 +74,20 @@ def raising_direction(setup: Setup, element: str, quantity: str, bus: int) -> fl
         raise InputError(Fault(f"{element} has no {quantity} to move", suggest(element, known), field="target"))
     place = settings.name.tolist().index(name)
 
-    def voltage_at(value: float) -> float:
+    def voltages_at(value: float) -> Floats:
         topology = network.topology(((name, float(value)),))
-        node = topology.node_of_bus[bus]
-        return float(abs(_voltages(topology)[node])) if node >= 0 else 0.0
+        return np.append(abs(_voltages(topology)), 0.0)[topology.node_of_bus]  # a dead bus has the node -1
 
     low, high = settings.lowest[place], settings.highest[place]
-    change = setup.inputs.remember(("voltage change", name, bus), lambda: voltage_at(high) - voltage_at(low))
-    if not abs(change) > _LEAST_VOLTAGE_CHANGE_PU:
-        problem = f"{element} does not change the voltage at bus {network.buses.id[bus]}"
-        raise InputError(Fault(problem, "Check its range and its step in the network, or name another bus"))
-    return float(np.sign(change))
+    return inputs.remember(("voltage changes", name), lambda: voltages_at(high) - voltages_at(low))
+
+
+def shared_impedances(topology: Topology, bus: int) -> Floats:
+    """For each bus: the impedance of the way to the grid that it shares with this one, in p.u."""
+    given = np.zeros(len(topology.y_start) - 1, complex)
+    given[topology.node_of_bus[bus]] = 1
+    given[topology.slack_node] = 0
+    return np.append(abs(_solve(topology, given)), 0.0)[topology.node_of_bus]
 
 
 def _buses(setup: Setup, devices: list[str]) -> dict[str, int]:
@@ -82,14 +96,14 @@ def _buses(setup: Setup, devices: list[str]) -> dict[str, int]:
     return {name: bus_position(setup.inputs.network, bus) for name, bus in given.items() if bus is not None}
 
 
-def _flow_shares(setup: Setup, branch: str) -> Floats:
+def flow_shares(inputs: Inputs, branch: str) -> Floats:
     """For each bus: the share of the power drawn there that enters the branch at its from end."""
-    network, (kind, _, label) = setup.inputs.network, branch.partition(".")
-    if kind not in _BRANCH_KINDS or not label:
+    network, (kind, _, label) = inputs.network, branch.partition(".")
+    if kind not in BRANCH_KINDS or not label:
         raise InputError(Fault(f"'{branch}' is not a branch", "Name one as line.3 or trafo.0", field="branch"))
     with Faults() as faults, faults.at("branch"):
         position = branch_position(network, kind, id_or_name(label))
-    return setup.inputs.remember(("flow shares", position), lambda: _shares_through(network.topology(), position))
+    return inputs.remember(("flow shares", position), lambda: _shares_through(network.topology(), position))
 
 
 def _shares_through(topology: Topology, branch: int) -> Floats:

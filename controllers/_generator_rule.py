@@ -1,6 +1,7 @@
 """What the rules for a generator with a battery share."""
 
 import math
+from collections.abc import Iterator
 
 from pydantic import Field
 
@@ -8,8 +9,11 @@ from cosim.engine import roles
 from cosim.engine.clock import Clock
 from cosim.engine.fields import Varying, reads, writes
 from cosim.engine.jit import compiled
+from cosim.engine.review import Review, input_check
 from cosim.engine.setup import Setup
+from cosim.notes import Note
 
+from ._influence import outside_window
 from ._site import SiteRule, net_load_kw, or_zero
 from ._storage import above_reserve_kw, within_reach
 from ._targets import check_targets
@@ -43,6 +47,19 @@ class GeneratorRule(SiteRule):
 
     def prepare(self, setup: Setup) -> None:
         check_targets(setup, self.target, roles.GENERATOR)
+
+    def _replaced_requests(self) -> tuple[str, ...]:
+        return ("request_kw",)
+
+    @input_check
+    def _has_work(self, review: Review) -> Iterator[Note]:
+        yield from outside_window(review, self.storage, "reserve_soc")
+        yield from outside_window(review, self.storage, "stop_soc")
+        yield from self._shared_net_load(review)
+        if self.reserve_soc and not self.storage and review.is_fixed("storage"):
+            yield review.idle("reserve_soc", "it has no `storage`", "Name its batteries, or remove this")
+        if review.stands_alone and review.values("left_to_grid_kw").any():
+            yield review.idle("left_to_grid_kw", "the grid is not connected", "Remove it")
 
 
 @compiled

@@ -1,12 +1,15 @@
 """The rules that go by the net load of a site."""
 
 import math
+from collections.abc import Iterator
 
 from pydantic import Field
 
 from cosim.engine.device import Controller
 from cosim.engine.fields import reads
 from cosim.engine.jit import compiled
+from cosim.engine.review import Review
+from cosim.notes import Note
 
 
 class SiteRule(Controller):
@@ -29,6 +32,16 @@ class SiteRule(Controller):
     @property
     def system(self) -> str | None:
         return "network" if self.loads is None and self.sources is None else None
+
+    def _shared_net_load(self, review: Review) -> Iterator[Note]:
+        """Two controllers of one type do not know of each other. The second of them gets the warning."""
+        for name, other in review.scenario.controllers.items():
+            is_alike = name < review.name and isinstance(other, type(self)) and other.system and self.system
+            if is_alike and review.written[name].isdisjoint(review.written[review.name]):
+                text = f"It and {name} each answer the whole net load, so that is answered twice"
+                remedy = "Give one controller a list of targets, or each its own `loads` and `sources`"
+                yield Note("counted_twice", text, remedy, review.place)
+                return
 
 
 @compiled

@@ -1,6 +1,6 @@
 """What tap changers and switched capacitors share: whole steps, a delay, and a count of operations."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Self
 
 from pydantic import Field, model_validator
@@ -10,8 +10,10 @@ from cosim.engine.clock import Clock
 from cosim.engine.device import Controller
 from cosim.engine.fields import scratch, signal, state
 from cosim.engine.jit import compiled
+from cosim.engine.review import Review, input_check
 from cosim.engine.setup import Setup
 from cosim.engine.totals import Totals
+from cosim.notes import Note
 from cosim.spec import Duration, seconds_of
 
 from ._directions import raising_direction
@@ -46,6 +48,11 @@ class Stepper(Controller):
     def tally(self, signals: Mapping[str, Floats], totals: Totals) -> None:
         totals.count("operations", signals["operations"])
         totals.integrate("out_of_band_hours", signals["out_of_band"] != 0)
+
+    @input_check
+    def _delay_ends(self, review: Review) -> Iterator[Note]:
+        if seconds_of(self.delay) >= review.timeline.steps * review.timeline.step_s:
+            yield review.powerless(f"It never acts, since its delay of {self.delay} outlasts the run", "Shorten it")
 
 
 @compiled

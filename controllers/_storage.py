@@ -1,5 +1,6 @@
 """The rules that drive batteries, and what they can ask of them."""
 
+from collections.abc import Iterator
 from typing import Protocol
 
 from cosim.engine import roles
@@ -7,8 +8,11 @@ from cosim.engine.clock import Clock
 from cosim.engine.device import Controller
 from cosim.engine.fields import reads, writes
 from cosim.engine.jit import compiled
+from cosim.engine.review import Review, input_check
 from cosim.engine.setup import Setup
+from cosim.notes import Note
 
+from ._influence import total_of
 from ._targets import check_targets
 
 
@@ -20,6 +24,14 @@ class StorageRule(Controller):
 
     def prepare(self, setup: Setup) -> None:
         check_targets(setup, self.target, roles.STORAGE)
+
+    @input_check
+    def _powers_within_rating(self, review: Review) -> Iterator[Note]:
+        rating_kw = total_of(review, self.target, "power_kw")
+        for key in sorted(self.model_fields_set & {"charge_kw", "discharge_kw"}):
+            if rating_kw and getattr(self, key) > rating_kw:
+                text = f"It is cut to the battery's power_kw of {rating_kw:g}"
+                yield review.overridden(key, text, "Lower it, or raise power_kw")
 
 
 class LimitedStorageRule(StorageRule):

@@ -1,6 +1,7 @@
 """Buy low and sell high."""
 
 import math
+from collections.abc import Iterator
 from typing import Self
 
 from pydantic import Field, model_validator
@@ -8,7 +9,10 @@ from pydantic import Field, model_validator
 from cosim.engine.clock import Clock
 from cosim.engine.fields import Varying, reads
 from cosim.engine.jit import compiled
+from cosim.engine.review import Review, input_check, lowest
+from cosim.notes import Note
 
+from ._influence import without_grid
 from ._storage import LimitedStorageRule, within_reach
 
 
@@ -37,3 +41,27 @@ class Arbitrage(LimitedStorageRule):
             self.request_kw = within_reach(self, self.charge_kw)
         elif self.on_grid and self.price_per_kwh >= self.discharge_above_per_kwh:
             self.request_kw = within_reach(self, -self.discharge_kw)
+
+    @input_check
+    def _prices_come(self, review: Review) -> Iterator[Note]:
+        yield from without_grid(review)
+        is_fixed = review.is_fixed("", f"components.{review.grid}")
+        if review.stands_alone or self.signal != "grid.price_per_kwh" or not is_fixed:
+            return
+        price = review.values("price_per_kwh", review.grid)
+        low, high = review.values("charge_below_per_kwh"), review.values("discharge_above_per_kwh")
+        for key, verb, comes in (
+            ("charge_below", "charges", price <= low),
+            ("discharge_above", "discharges", price >= high),
+        ):
+            if not comes.any():
+                text = f"It never {verb}, since the price stays from {lowest(price):g} to {price.max():g}"
+                yield review.powerless(text, f"Change {key}_per_kwh, or the grid's price")
+        demand_kw = review.demand_kw()
+        if (
+            demand_kw is not None
+            and not demand_kw.any()
+            and not review.values("export_price_per_kwh", review.grid).any()
+        ):
+            text = "It watches the import price, but all that it discharges is exported, and earns nothing"
+            yield review.powerless(text, "Give the grid an export_price_per_kwh")

@@ -86,3 +86,6 @@ class DayAheadCommitment(Controller):
     def tally(self, signals: Mapping[str, Floats], totals: Totals) -> None:
         totals.count("planned_cost", signals["planned_cost"], shared=True)
         totals.count("reserve_cost", signals["reserve_cost"], shared=True)
+
+    def _replaced_requests(self) -> tuple[str, ...]:
+        return ("request_kw",)

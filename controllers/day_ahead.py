@@ -63,3 +63,6 @@ class DayAhead(Controller, Planning):
 
         for key, value in Planner.figures(self.memory).items():
             totals.add(key, value)
+
+    def _replaced_requests(self) -> tuple[str, ...]:
+        return ("request_kw",)

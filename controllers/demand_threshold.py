@@ -1,14 +1,20 @@
 """The rule of Hong and Wu, "Markov Model-Based Energy Storage System Planning in Power Systems", section II.A."""
 
 import math
+from collections.abc import Iterator
 
 from pydantic import Field
 
+from cosim.engine import roles
 from cosim.engine.clock import Clock
 from cosim.engine.fields import Varying, reads
 from cosim.engine.jit import compiled
+from cosim.engine.review import Review, input_check, lowest
+from cosim.notes import Note
 
+from ._influence import not_behind
 from ._storage import StorageRule
+from ._targets import listed
 
 
 class DemandThreshold(StorageRule):
@@ -27,3 +33,21 @@ class DemandThreshold(StorageRule):
             self.request_kw = -min(self.discharge_kw, self.rating_kw)
         else:
             self.request_kw = min(self.charge_kw, self.rating_kw)
+
+    def _replaced_requests(self) -> tuple[str, ...]:
+        return ("request_kw",)
+
+    @input_check
+    def _can_relieve(self, review: Review) -> Iterator[Note]:
+        if self.signal == "network.demand_kw" and review.is_fixed("threshold_kw", "network"):
+            demand_kw, threshold_kw = review.demand_kw(), review.values("threshold_kw")
+            is_fixed = review.is_fixed(*(f"components.{name}" for name in review.with_role(roles.LOAD)))
+            if demand_kw is not None and is_fixed:
+                span = f"the demand stays from {lowest(demand_kw):,.0f} to {demand_kw.max():,.0f} kW"
+                for verb, comes in (("discharges", demand_kw > threshold_kw), ("charges", demand_kw <= threshold_kw)):
+                    if not comes.any():
+                        yield review.powerless(f"It never {verb}, since {span}", "Change threshold_kw")
+        branch = self.signal.rpartition(".")[0]
+        if apart := not_behind(review, branch, listed(self.target)):
+            text = f"It watches {branch}, which {', '.join(apart)} is not behind and cannot relieve"
+            yield review.powerless(text, "Watch a branch between the battery and the grid, or move the battery")

@@ -7,13 +7,17 @@ the surplus; and eq. 6, a discharge, is negative.
 """
 
 import math
+from collections.abc import Iterator
 
 from pydantic import Field
 
 from cosim.engine.clock import Clock
 from cosim.engine.fields import Varying, reads, signal, state
 from cosim.engine.jit import compiled
+from cosim.engine.review import Review, input_check, lowest
+from cosim.notes import Note
 
+from ._influence import outside_window
 from ._site import SiteRule, net_load_kw
 from ._storage import LimitedStorageRule, within_reach
 
@@ -71,3 +75,17 @@ class Dess(SiteRule, LimitedStorageRule):
             self.rule, self.request_kw = _HOLDING, 0.0
         else:
             self.rule, self.request_kw = 6, -min(-surplus_kw, self.discharge_limit_kw)
+
+    def _replaced_requests(self) -> tuple[str, ...]:
+        return ("request_kw",)
+
+    @input_check
+    def _has_work(self, review: Review) -> Iterator[Note]:
+        yield from outside_window(review, self.target, "preset_soc")
+        yield from self._shared_net_load(review)
+        if self.hysteresis_soc and not self.preset_soc and review.is_fixed("preset_soc"):
+            yield review.idle("hysteresis_soc", "there is no reserve to restore", "Give a preset_soc")
+        key, price = "contract_price_per_kwh", review.values("price_per_kwh", review.grid)
+        is_given = key in self.model_fields_set and review.is_fixed(key, f"components.{review.grid}")
+        if is_given and not (price <= review.values(key)).any():
+            yield review.idle(key, f"the grid's price is never that low, but {lowest(price):g} at least", "Raise it")

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Any, Self, cast
 
 import pandas as pd
@@ -15,11 +15,14 @@ from cosim.engine.device import Component, Controller
 from cosim.engine.fields import Varying, reads, state, writes
 from cosim.engine.jit import compiled
 from cosim.engine.ordering import in_turn
+from cosim.engine.review import Review, input_check
 from cosim.engine.setup import Setup
 from cosim.errors import Fault, InputError
+from cosim.notes import Note
 from cosim.spec import Scaled
 
 from ._directions import flow_direction, lies_between, meter_of
+from ._influence import total_of, without_grid
 from ._targets import check_targets, listed, written
 
 _ROUNDING_KW = 1e-6
@@ -105,6 +108,23 @@ class ExportLimit(Controller):
                 self.curtailable_kw = min(self.curtailable_kw, active_kw)
             self.held_back_kw = self.curtailable_kw - self.generation_kw
         self.request_limit_kw = min(self.request_limit_kw, allowed_kw)
+
+    def _limits_at_grid(self) -> dict[str, float]:
+        return {} if self.branch else {"limit_kw": -1.0}
+
+    @input_check
+    def _can_hold(self, review: Review) -> Iterator[Note]:
+        yield from without_grid(review)
+        has_own_limit = "limit_kw" in self.model_fields_set and review.is_fixed("components", "limit_kw")
+        if not has_own_limit or self.branch or review.stands_alone or (net_kw := review.net_load_kw()) is None:
+            return
+        sources = review.with_role(roles.SOURCE)
+        driven = {signal.rpartition(".")[0] for signals in review.written.values() for signal in signals}
+        rest_kw = sum((review.available_of(name) for name in sorted(driven & sources.keys())), net_kw)
+        stored_kw = total_of(review, list(review.with_role(roles.STORAGE)), "power_kw")
+        if (over_kw := float((-rest_kw - review.values("limit_kw")).max()) - stored_kw) > review.most_loss_kw(rest_kw):
+            text = f"It cannot hold its limit: generation that it does not curtail exceeds that by {over_kw:,.1f} kW"
+            yield review.powerless(text, "Add the other plants to its target")
 
 
 def relieved_limits(setup: Setup, batteries: list[str], branch: str | None) -> list[str]:

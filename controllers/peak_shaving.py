@@ -1,7 +1,7 @@
 """Hold a flow under a limit with a battery."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -12,10 +12,13 @@ from cosim.engine.clock import Clock
 from cosim.engine.device import Component, Controller
 from cosim.engine.fields import Varying, reads, signal, state
 from cosim.engine.jit import compiled
+from cosim.engine.review import Review, input_check, lowest
 from cosim.engine.setup import Setup
 from cosim.engine.totals import Totals
+from cosim.notes import Note
 
 from ._directions import flow_direction, meter_of
+from ._influence import on_other_feeders, total_of, without_grid
 from ._site import SiteRule, counts_named, net_load_kw, or_zero
 from ._storage import LimitedStorageRule, within_reach
 from ._targets import listed, written
@@ -118,6 +121,28 @@ class PeakShaving(SiteRule, LimitedStorageRule):
     def tally(self, signals: Mapping[str, Floats], totals: Totals) -> None:
         totals.integrate("excess_kwh", signals["excess_kw"])
         totals.integrate("excess_hours", signals["excess_kw"] > 0)
+
+    def _limits_at_grid(self) -> dict[str, float]:
+        return {"limit_kw": 1.0} if self.system and not self.branch else {}
+
+    @input_check
+    def _can_relieve(self, review: Review) -> Iterator[Note]:
+        yield from without_grid(review)
+        if apart := on_other_feeders(review, listed(self.target), listed(self.loads)):
+            text = f"{', '.join(apart)} is on another feeder than the loads that it watches, and cannot relieve theirs"
+            yield review.powerless(text, "Move the battery, or watch a branch or the grid")
+
+    @input_check
+    def _limit_comes(self, review: Review) -> Iterator[Note]:
+        if (review.values("fill_below_kw") > review.values("limit_kw")).any():
+            yield review.overridden("fill_below_kw", "In some steps it is above limit_kw, and cut to that", "Lower it")
+        is_alone = len(review.scenario.controllers) == 1 and review.keeps_its_supply and self._limits_at_grid()
+        is_fixed = review.is_fixed("", "components", "network", "series") and total_of(review, self.target, "power_kw")
+        if not (is_alone and is_fixed) or (net_kw := review.net_load_kw()) is None or lowest(net_kw) < 0:
+            return
+        if not (net_kw + review.most_loss_kw(net_kw) > review.values("limit_kw")).any():
+            text = f"It never discharges, since the net load stays below its limit, at {net_kw.max():,.0f} kW at most"
+            yield review.powerless(text, "Lower limit_kw, or check its unit")
 
 
 def _has_lower_rule(rule: Controller, rules: Mapping[str, Controller]) -> bool:

@@ -1,13 +1,17 @@
 """Limit how fast a site's power changes."""
 
 import math
+from collections.abc import Iterator
 
 from pydantic import Field
 
 from cosim.engine.clock import Clock
 from cosim.engine.fields import reads, state
 from cosim.engine.jit import compiled
+from cosim.engine.review import Review, input_check
+from cosim.notes import Note
 
+from ._influence import outside_window, without_grid
 from ._site import SiteRule, net_load_kw
 from ._storage import LimitedStorageRule, within_reach
 
@@ -35,3 +39,9 @@ class RampSmoothing(SiteRule, LimitedStorageRule):
             most_kw = self.ramp_kw_per_h * elapsed_h
             self.request_kw = within_reach(self, min(max(wanted_kw, level_kw - most_kw), level_kw + most_kw))
         self.last_net_kw, self.last_step = net_kw if self.on_grid else math.nan, clock.step
+
+    @input_check
+    def _has_work(self, review: Review) -> Iterator[Note]:
+        yield from without_grid(review)
+        yield from outside_window(review, self.target, "resting_soc")
+        yield from self._shared_net_load(review)

@@ -1,6 +1,7 @@
 """Follow a plan."""
 
 import math
+from collections.abc import Iterator
 from typing import Self
 
 from pydantic import Field, model_validator
@@ -9,6 +10,12 @@ from cosim.engine.clock import Clock
 from cosim.engine.device import Controller
 from cosim.engine.fields import Varying, writes
 from cosim.engine.jit import compiled
+from cosim.engine.review import Review, input_check
+from cosim.notes import Note
+
+from ._influence import total_of
+
+_ROOM_FOR_LOSSES = 1.25  # a battery that is rated at its cells draws more than its rating
 
 
 class Schedule(Controller):
@@ -43,3 +50,14 @@ class Schedule(Controller):
     @compiled
     def control(self, clock: Clock) -> None:
         self.request_kw, self.request_kvar, self.request_limit_kw = self.p_kw, self.q_kvar, self.limit_kw
+
+    def _replaced_requests(self) -> tuple[str, ...]:
+        return ("request_kw", "request_kvar", "limit_kw")
+
+    @input_check
+    def _within_rating(self, review: Review) -> Iterator[Note]:
+        batteries_kw, generators_kw = (total_of(review, self.p_target, key) for key in ("power_kw", "p_max_kw"))
+        rating_kw, asked_kw = batteries_kw + generators_kw, float(abs(review.values("p_kw")).max())
+        if 0 < rating_kw * _ROOM_FOR_LOSSES < asked_kw:
+            text = f"It asks for up to {asked_kw:g} kW, which is cut to the target's rating of {rating_kw:g} kW"
+            yield review.overridden("p_kw", text, "Check its unit, or raise the rating")

@@ -1,11 +1,17 @@
 """Keep one's own generation."""
 
+from collections.abc import Iterator
+
 from pydantic import Field
 
+from cosim.engine import roles
 from cosim.engine.clock import Clock
 from cosim.engine.fields import reads
 from cosim.engine.jit import compiled
+from cosim.engine.review import Review, input_check, lowest
+from cosim.notes import Note
 
+from ._influence import outside_window, total_of
 from ._site import SiteRule, net_load_kw
 from ._storage import LimitedStorageRule, above_reserve_kw, within_reach
 
@@ -25,3 +31,22 @@ class SelfConsumption(SiteRule, LimitedStorageRule):
         if self.reserve_soc and self.on_grid:
             deficit_kw = min(deficit_kw, above_reserve_kw(self, clock))
         self.request_kw = within_reach(self, 0.0 - deficit_kw)
+
+    def _replaced_requests(self) -> tuple[str, ...]:
+        return ("request_kw",)
+
+    @input_check
+    def _has_work(self, review: Review) -> Iterator[Note]:
+        yield from outside_window(review, self.target, "reserve_soc")
+        yield from self._shared_net_load(review)
+
+    @input_check
+    def _has_a_surplus(self, review: Review) -> Iterator[Note]:
+        may_charge = len(review.scenario.controllers) > 1 or not review.is_fixed("components", "network")
+        is_empty = total_of(review, self.target, "soc_initial") <= total_of(review, self.target, "soc_min")
+        if may_charge or not is_empty or review.with_role(roles.SOURCE):
+            return
+        net_kw = review.net_load_kw()
+        if net_kw is not None and lowest(net_kw) >= 0 and total_of(review, self.target, "energy_kwh"):
+            text = "The battery stays empty, since there is no PV or wind to give a surplus"
+            yield review.powerless(text, "Add a source, or choose a type that charges from the grid")

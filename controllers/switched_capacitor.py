@@ -1,5 +1,6 @@
 """A capacitor bank's voltage relay."""
 
+from collections.abc import Iterator
 from typing import Self
 
 from pydantic import Field, model_validator
@@ -7,10 +8,13 @@ from pydantic import Field, model_validator
 from cosim.engine.clock import Clock
 from cosim.engine.fields import reads, writes
 from cosim.engine.jit import compiled
+from cosim.engine.review import Review, input_check
 from cosim.engine.setup import Setup
 from cosim.errors import Fault, Faults, InputError
 from cosim.network.lookup import bus_position
+from cosim.notes import Note
 
+from ._influence import out_of_reach
 from ._stepping import Stepper, next_position
 
 
@@ -44,3 +48,7 @@ class SwitchedCapacitor(Stepper):
     def control(self, clock: Clock) -> None:
         band = (self.on_below_pu, self.off_above_pu)
         self.step = next_position(self, clock, self.step, (0.0, self.step_max), self.vm_pu, band)
+
+    @input_check
+    def _reaches_its_bus(self, review: Review) -> Iterator[Note]:
+        yield from out_of_reach(review, str(self.target), "step", self.bus)

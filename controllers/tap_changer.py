@@ -1,14 +1,19 @@
 """An on-load tap changer's voltage relay."""
 
+from collections.abc import Iterator
+
 from pydantic import Field
 
 from cosim.engine.clock import Clock
 from cosim.engine.fields import Varying, reads, writes
 from cosim.engine.jit import compiled
+from cosim.engine.review import Review, input_check
 from cosim.engine.setup import Setup
 from cosim.errors import Fault, Faults, InputError
 from cosim.network.lookup import branch_position, bus_position, id_or_name
+from cosim.notes import Note
 
+from ._influence import out_of_reach
 from ._stepping import Stepper, next_position
 
 
@@ -45,3 +50,8 @@ class TapChanger(Stepper):
         band = (self.setpoint_pu - self.band_pu / 2, self.setpoint_pu + self.band_pu / 2)
         vm_pu = self.vm_pu if self.in_service else self.setpoint_pu
         self.tap_pos = next_position(self, clock, self.tap_pos, (self.tap_min, self.tap_max), vm_pu, band)
+
+    @input_check
+    def _reaches_its_bus(self, review: Review) -> Iterator[Note]:
+        if self.bus is not None:
+            yield from out_of_reach(review, str(self.target), "tap_pos", self.bus)

@@ -1,6 +1,7 @@
 """Charge and discharge by the clock."""
 
 import math
+from collections.abc import Iterator
 from typing import Self
 
 from pydantic import Field, model_validator
@@ -8,8 +9,12 @@ from pydantic import Field, model_validator
 from cosim.engine.clock import Clock
 from cosim.engine.fields import state
 from cosim.engine.jit import compiled
+from cosim.engine.periods import begins_a_period
+from cosim.engine.review import Review, input_check
 from cosim.engine.setup import Setup
+from cosim.notes import Note
 from cosim.scenario.windows import Window
+from cosim.series.course import LONG_RUN_STEPS
 
 from ._storage import StorageRule
 
@@ -40,3 +45,17 @@ class TimeOfUse(StorageRule):
         if self.charge_share or self.discharge_share:
             charge_kw, discharge_kw = min(self.charge_kw, self.rating_kw), min(self.discharge_kw, self.rating_kw)
             self.request_kw = self.charge_share * charge_kw - self.discharge_share * discharge_kw
+
+    @input_check
+    def _windows_come(self, review: Review) -> Iterator[Note]:
+        timeline, shares = review.timeline, {key: review.values(f"{key}_share") for key in ("charge", "discharge")}
+        is_sampled = self.period and timeline.steps <= LONG_RUN_STEPS
+        wakes = begins_a_period(self.period, timeline, timeline.times_s, timeline.calendar) if is_sampled else None
+        for key, share in shares.items():
+            if not share.any():
+                yield review.idle(key, "no step of the run lies within it", "Check its hours, weekdays and months")
+            elif wakes is not None and not share[wakes].any():
+                yield review.idle(key, f"a period of {self.period} never wakes it in this window", "Remove the period")
+        if (shares["charge"] * shares["discharge"]).any():
+            text = "Some steps lie in both of its windows, and charging and discharging cancel there"
+            yield Note("step_too_long", text, "Choose a time.step that fits the windows", review.place)

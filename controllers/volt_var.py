@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterator
 from typing import Literal, Self
 
 from pydantic import Field, model_validator
@@ -10,9 +11,12 @@ from cosim.engine import roles
 from cosim.engine.clock import Clock
 from cosim.engine.fields import state, writes
 from cosim.engine.jit import compiled
+from cosim.engine.review import Review, input_check, lowest
 from cosim.engine.setup import Setup
+from cosim.notes import Note
 
 from ._curves import Curve, CurveRule, share_at
+from ._influence import total_of
 from ._targets import check_targets
 
 
@@ -51,3 +55,17 @@ class VoltVar(CurveRule):
         self.reactive_first = self.prefers_reactive
         if not math.isnan(self.vm_pu):
             self.request_kvar = self.inverter_kva * share_at(self.vm_pu, self.voltages, self.shares)
+
+    def _replaced_requests(self) -> tuple[str, ...]:
+        return ("request_kvar",)
+
+    @input_check
+    def _has_reactive_room(self, review: Review) -> Iterator[Note]:
+        name = str(self.target)
+        if self.prefer == "active" and name in review.with_role(roles.SOURCE):
+            rating_kva = total_of(review, name, "rated_kva")
+            rating_kva = rating_kva if rating_kva < math.inf else total_of(review, name, "rated_kw")
+            is_curtailed = any(f"{name}.limit_kw" in signals for signals in review.written.values())
+            if 0 < rating_kva <= lowest(review.available_of(name)) and not is_curtailed:
+                text = f"Active power takes all of the {rating_kva:g} kVA of {name} in every step, and leaves no kvar"
+                yield review.powerless(text, "Raise its rated_kva, or set prefer: reactive")

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import NoReturn, cast
+from typing import NoReturn
 
 import numpy as np
 
@@ -14,16 +14,16 @@ from cosim.engine.plant import Plant
 from cosim.engine.sample import Sample
 from cosim.engine.threads import usable_cores
 from cosim.errors import Fault, InputError, SimulationError
-from cosim.notes import Note, log, merged
+from cosim.notes import Note, log
 from cosim.results import layout
 from cosim.results.atomic import check_result_path
 from cosim.results.results import Results
 from cosim.results.sinks import MemorySink, Sink
 from cosim.results.summary import Summary
+from cosim.scenario.checks import input_warnings
 from cosim.scenario.expansion import expanded
 from cosim.scenario.loading import Source, load
 from cosim.scenario.schema import Scenario
-from cosim.scenario.slips import likely_slips
 from cosim.session import Session
 from cosim.studies.economics import Usage
 from cosim.studies.progress import Progress
@@ -153,9 +153,7 @@ class Simulation:
 
     def _check(self) -> list[Note]:
         if not self._is_checked:
-            self._summary.input_notes = merged(
-                likely_slips(cast("InnerSimulation", _Prepared(self.scenario, self._plant)))
-            )
+            self._summary.input_notes = input_warnings(self._plant)
             self._is_checked = True
         return self._summary.input_notes
 
@@ -206,13 +204,6 @@ class InnerSimulation(Simulation):
 
     def _after_the_run(self, results: Results) -> None:
         pass
-
-
-class _Prepared:
-    """What the check before a run looks at."""
-
-    def __init__(self, scenario: Scenario, plant: Plant) -> None:
-        self.scenario, self.plant, self.inputs, self.series = scenario, plant, plant.inputs, plant.series()
 
 
 class _Uncontrolled:

@@ -48,6 +48,10 @@ class Device(Declaring):
     def summarise(self, totals: "Totals") -> None:
         """At the end, in Python: add the figures that need the whole run."""
 
+    def _limits_at_grid(self) -> dict[str, float]:
+        """Its parameters that limit the exchange with the grid, each with 1 for import or -1 for export."""
+        return {}
+
 
 class Component(Device):
     """A device on a bus. It says what it can do, and does what it is asked within that."""
@@ -158,3 +162,7 @@ class Controller(Device):
 
     def control(self, clock: Clock) -> None:
         """Read signals and write requests."""
+
+    def _replaced_requests(self) -> tuple[str, ...]:
+        """The requests that it sets at every step, whatever a controller of lower priority has asked."""
+        return ()

@@ -1,7 +1,9 @@
 """What a scenario reads from outside: its series and its network. Simulations of its variants share them."""
 
+import copy
 from collections.abc import Callable, Hashable, Mapping
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -12,6 +14,7 @@ from cosim.errors import under
 from cosim.network.model import Network
 from cosim.network.single_bus import SingleBus
 from cosim.scenario.series import SeriesSpec
+from cosim.scenario.windows import Window
 from cosim.series.store import UNNAMED, SeriesStore
 from cosim.spec import Scaled
 
@@ -70,6 +73,29 @@ class Inputs:
         else:
             values = np.broadcast_to(float(source) * unit_factor, self.timeline.steps)
         return values * scaled.scale if scaled and scaled.scale != 1 else values
+
+    def share_of(self, window: Window) -> Floats:
+        """How much of each step lies within a window of time."""
+        key = ("share", *(tuple(values) for values in (window.hours, window.weekdays, window.months)))
+        return self.remember(key, lambda: window.share(self.timeline))
+
+    def finest_step_s(self) -> int:
+        """The shortest interval of the data that has been read, or the run's step if that is shorter."""
+        stores = (self.series, *(store for _, store in self._unnamed_stores()))
+        profiles = self.network.profiles
+        return min(*(store.finest_step_s() for store in stores), (profiles or self.timeline).step_s)
+
+    def on_steps_of(self, step_s: int) -> "Inputs":
+        """The same data on steps that divide the run's. No file is read again."""
+        other, steps = copy.copy(self), self.timeline.steps * self.timeline.step_s // step_s
+        other.timeline = replace(self.timeline, step_s=step_s, steps=steps)
+        other.series = self.series.on(other.timeline)
+        for series, store in self._unnamed_stores():
+            other.remember_of(series, "store", partial(store.on, other.timeline))
+        return other
+
+    def _unnamed_stores(self) -> list[tuple[pd.Series, SeriesStore]]:
+        return [kept for key, kept in self._remembered.items() if isinstance(key, tuple) and key[0] == "store"]
 
     def store_of(self, name: str, data: Any) -> SeriesStore:
         return SeriesStore({name: SeriesSpec.model_validate(data)}, self.timeline)

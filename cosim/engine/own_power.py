@@ -35,10 +35,16 @@ def own_terms(spec: NetworkSpec, inputs: Inputs) -> OwnTerms:
     return inputs.remember_of(spec, "own terms", lambda: _own_terms(spec, inputs))
 
 
+def groups_of(own: Injections) -> Ints:
+    """One of GROUPS for each element."""
+    generates = np.isin(own.kind, ("sgen", "gen", "asymmetric_sgen"))
+    return np.select([generates, own.kind == "storage"], [GENERATORS, STORAGE], LOADS)
+
+
 def _own_terms(spec: NetworkSpec, inputs: Inputs) -> OwnTerms:
     own = inputs.network.injections
-    generates = np.isin(own.kind, ("sgen", "gen", "asymmetric_sgen"))
-    is_load = ~generates & (own.kind != "storage")
+    groups = groups_of(own)
+    generates, is_load = groups == GENERATORS, groups == LOADS
     size = np.array([own.p_kw, own.q_kvar])
     shape = np.full(size.shape, _CONSTANT, object)
     shapes: dict[str, Floats] = {}
@@ -59,7 +65,7 @@ def _own_terms(spec: NetworkSpec, inputs: Inputs) -> OwnTerms:
                 factor = _share_of(inputs.values(spec.load_kw, "kW"), own.p_kw[is_load].sum())
                 shapes |= _multiplied("load_kw", factor, is_load, shape, shapes)
     size[:, is_load] *= spec.load_scale
-    return _as_terms(shapes, size, shape, np.select([is_load, generates], [LOADS, GENERATORS], STORAGE))
+    return _as_terms(shapes, size, shape, groups)
 
 
 def _aligned(profiles: Profiles, inputs: Inputs) -> dict[str, Floats]:

@@ -46,8 +46,7 @@ class Setup:
 
     def share_of(self, window: Window) -> Floats:
         """How much of each step lies within a window of time."""
-        key = ("share", *(tuple(values) for values in (window.hours, window.weekdays, window.months)))
-        return self.inputs.remember(key, lambda: window.share(self.timeline))
+        return self.inputs.share_of(window)
 
     def feed(self, field: str, values: Any) -> None:
         """Give a signal or a parameter its value at each step of the timeline."""

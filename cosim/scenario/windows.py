@@ -63,10 +63,21 @@ class Window(Spec):
         return inside & np.isin(calendar.month, self.months) if self.months else inside
 
     def overlaps(self, other: "Window") -> bool:
+        shared = self._months & other._months
+        return bool(shared and (self._in_week(min(shared)) & other._in_week(min(shared))).any())
+
+    def share_of_year(self) -> float:
+        """As if all months were equally long, and had as many of each weekday."""
+        return float(self._in_week(min(self._months)).mean()) * len(self._months) / 12
+
+    @property
+    def _months(self) -> set[int]:
+        return set(self.months or range(1, 13))
+
+    def _in_week(self, month: int) -> Bools:
+        """For each minute of a week in that month."""
         minute, weekday = (grid.ravel() for grid in np.meshgrid(np.arange(_DAY_MIN), np.arange(7)))
-        shared = set(self.months or range(1, 13)) & set(other.months or range(1, 13))
-        week = Calendar(weekday, minute / 60, weekday, np.full(len(minute), min(shared, default=0)), weekday)
-        return bool(shared and (self.holds(week) & other.holds(week)).any())
+        return self.holds(Calendar(weekday, minute / 60, weekday, np.full(len(minute), month), weekday))
 
     def share(self, timeline: Timeline) -> Floats:
         """How much of each step lies within it."""

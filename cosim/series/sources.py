@@ -23,6 +23,7 @@ from cosim.timeline import DAY_S, Timeline, fixed_zone, standard_offset_s, wall_
 if TYPE_CHECKING:
     from cosim.scenario.series import SeriesSpec
 
+_SAME_SITE_DEG = 0.5
 _FOR_WEATHER_FILES = {
     "file", "builtin", "column", "scale", "normalize", "fill", "repeat", "typical_year", "match_weekdays", "local_sun",
     "latitude", "longitude", "wind_height_m",
@@ -38,6 +39,10 @@ def load(spec: "SeriesSpec", timeline: Timeline, every: bool) -> Record:
     record = _as_given(spec, timeline, every)
     site = record.site
     if spec.latitude is not None and spec.longitude is not None:
+        if site and max(abs(site.latitude - spec.latitude), abs(site.longitude - spec.longitude)) > _SAME_SITE_DEG:
+            stated = f"{site.latitude:g}, {site.longitude:g}"
+            warning = f"latitude and longitude replace the site that it states, {stated}. Remove them to keep that."
+            record = replace(record, warnings=(*record.warnings, warning))
         site = replace(site or Site(0, 0), latitude=spec.latitude, longitude=spec.longitude)
     if site:
         record = as_weather(record, site)
@@ -108,7 +113,10 @@ def _repeated(record: Record) -> Record:
 def _from_pandas(spec: "SeriesSpec", timeline: Timeline, every: bool) -> Record:
     data = spec.data
     if isinstance(data, pd.DataFrame) and {"latitude", "longitude"} <= data.attrs.keys():
-        return weather_record("the DataFrame", data)
+        record = weather_record("the DataFrame", data)
+        if idle := ", ".join(sorted(spec.chosen() - _FOR_WEATHER_FILES - {"data"})):
+            return replace(record, warnings=(*record.warnings, f"{idle} has no effect on weather. Remove it."))
+        return record
     source = f"the {type(data).__name__}"
     with contextlib.suppress(UnknownStepError):
         return _from_table(data, source, spec, timeline, every)

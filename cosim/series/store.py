@@ -151,6 +151,16 @@ class SeriesStore:
             other.specs[name] = given.model_copy(update={"wind_height_m": self.wind_height_m(name)})
         return other
 
+    def on(self, timeline: Timeline) -> "SeriesStore":
+        """What has been read, on other steps from the same start."""
+        other = SeriesStore(self.specs, timeline)
+        other._known = {key: known for key, known in self._known.items() if isinstance(known, Record)}
+        return other
+
+    def finest_step_s(self) -> int:
+        """The shortest interval of what has been read, or the run's step if that is shorter."""
+        return min(one.step_s for one in (self.timeline, *self._known.values()) if isinstance(one, Record | Timeline))
+
     def digest(self, name: str) -> str:
         """A hash of the content, which is not parsed for it."""
         return self._once(name, ("digest",), lambda: _content_digest(self.specs[name]))

@@ -1,10 +1,10 @@
-"""Input that is allowed, and yet probably not what its author meant."""
+"""Input that is probably a mistake: a wrong unit, sign, zone or name."""
 
 import contextlib
 import math
 from collections import defaultdict
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,22 +12,18 @@ import pandas as pd
 from cosim.arrays import Floats
 from cosim.engine import roles
 from cosim.engine.device import Component
-from cosim.engine.fields import Kind
-from cosim.errors import Fault, InputError
+from cosim.engine.review import Review
+from cosim.errors import InputError
 from cosim.network.lookup import bus_position
-from cosim.scenario.expansion import expanded
+from cosim.notes import Note
 from cosim.scenario.plain import type_name
 from cosim.scenario.structure import child, given
 from cosim.scenario.summary_keys import absent_keys
-from cosim.scenario.time import seconds_after, seconds_at
 from cosim.series.conversion import PER_UNIT
 from cosim.series.course import LONG_RUN_STEPS
 from cosim.series.store import UNNAMED, UNNAMED_REMEDY
-from cosim.spec import Scaled, Spec, kilo_spelling
+from cosim.spec import Spec, kilo_spelling
 from cosim.timeline import HOUR_S
-
-if TYPE_CHECKING:
-    from cosim.simulation import InnerSimulation
 
 _RATINGS = {roles.SOURCE: "rated_kw", roles.STORAGE: "power_kw", roles.GENERATOR: "p_max_kw"}
 _NAMES = (".type", ".target", ".bus", ".loads", ".sources", ".storage")  # which a series may share
@@ -41,52 +37,50 @@ _BATTERY_HOURS = (0.02, 300)
 _NIGHT_SHARE = 0.02  # of the mean output of the day's best hour
 
 
-def likely_slips(simulation: "InnerSimulation") -> list[Fault]:
-    return list(dict.fromkeys(_Slips(simulation).all()))
+def likely_mistakes(review: Review) -> Iterator[Note]:
+    return _Mistakes(review).all()
 
 
-class _Slips:
-    def __init__(self, simulation: "InnerSimulation") -> None:
-        self._scenario, self._inputs, self._fed = expanded(simulation.scenario), simulation.inputs, simulation.series
-        self._components = {name: device for name, device in self._scenario.components.items() if device.in_service}
+class _Mistakes:
+    def __init__(self, review: Review) -> None:
+        self._review, self._scenario, self._inputs = review, review.scenario, review.inputs
+        self._components, self._values = review.components, review.values
 
-    def all(self) -> Iterator[Fault]:
-        yield from (Fault(note, field="network") for note in self._inputs.network.notes)
+    def all(self) -> Iterator[Note]:
+        yield from (Note("network_reading", text, place="network") for text in self._inputs.network.notes)
         yield from self._of_series()
         yield from self._of_pandas_objects()
         yield from self._of_sizes()
         yield from self._of_profiles()
         yield from self._of_unscaled_profiles()
-        yield from self._of_steady_generators()
         for name, device in self._components.items():
-            for problem, remedy in self._of_component(name, device):
-                yield Fault(problem, remedy, field=f"components.{name}")
-        yield from self._of_events()
-        yield from absent_keys(self._scenario, bool(self._inputs.network.branches.rated.any()))
+            yield from self._of_component(name, device)
+        for fault in absent_keys(self._scenario, bool(self._inputs.network.branches.rated.any())):
+            yield Note("absent_summary_key", fault.problem, fault.remedy, fault.field)
 
-    def _of_series(self) -> Iterator[Fault]:
+    def _of_series(self) -> Iterator[Note]:
         scenario = self._scenario
         mentioned = set(_words({key: value for key, value in given(scenario).items() if key != "series"}))
         for name, spec in scenario.series.items():
             field = f"series.{name}"
             if name not in mentioned:
-                yield Fault("Nothing uses this series", "Name it in a component, or remove it", field=field)
+                yield Note("idle_input", "Nothing uses this series", "Name it in a component, or remove it", field)
                 continue
             with contextlib.suppress(InputError):  # a series that only a variant uses is that variant's fault
                 reading = self._inputs.series.reading(name)
-                yield from (Fault(text, field=field) for text in reading["warnings"])
+                yield from (Note("series_reading", text, place=field) for text in reading["warnings"])
                 if spec.file and reading["unit"] is None:
                     problem = "The file states no unit, so its values count in the unit of the key that uses them"
-                    yield Fault(problem, "Set `unit` to be sure", field=field)
+                    yield Note("unstated_unit", problem, "Set `unit` to be sure", field)
 
-    def _of_pandas_objects(self) -> Iterator[Fault]:
+    def _of_pandas_objects(self) -> Iterator[Note]:
         """pandas keeps a name and `attrs` through arithmetic, so the unit in them may be one that the values had."""
         for field, value in self._settings():
             source = value if isinstance(value, str | pd.Series) else child(value, "series")
             with contextlib.suppress(InputError):  # a parameter of a user's own class need not be a time series
                 if isinstance(source, pd.Series):
                     store, name, advice = self._inputs.store_of(UNNAMED, source), UNNAMED, UNNAMED_REMEDY
-                    yield from (Fault(text, advice, field=field) for text in store.reading(name)["warnings"])
+                    yield from (Note("series_reading", text, advice, field) for text in store.reading(name)["warnings"])
                 elif isinstance(source, str) and source in self._scenario.series and not field.endswith(_NAMES):
                     store, name, advice = self._inputs.series, source, ""
                 else:
@@ -94,7 +88,7 @@ class _Slips:
                 if carried := store.carried_unit(name, kilo_spelling(field.rpartition(".")[2])[1]):
                     problem = "The Series' name or attrs say {}, so its values are multiplied by {:g}".format(*carried)
                     remedy = f"If you have rescaled them, that is wrong. Set `unit` either way. {advice}".strip()
-                    yield Fault(problem, remedy, field=field)
+                    yield Note("carried_unit", problem, remedy, field)
 
     def _settings(self) -> Iterator[tuple[str, Any]]:
         """Each value that is given to the network or a device, with its dotted path."""
@@ -103,21 +97,12 @@ class _Slips:
         entries |= {f"controllers.{name}": device for name, device in self._scenario.controllers.items()}
         return ((f"{place}.{key}", value) for place, entry in entries.items() for key, value in given(entry).items())
 
-    def _values(self, name: str, device: Component, key: str) -> Floats:
-        if (fed := self._fed.get(f"{name}.{key}")) is not None:
-            return fed
-        value = getattr(device, key, None)
-        return np.array([value if isinstance(value, int | float) else 0.0])
-
-    def _demand_kw(self, name: str, device: Component) -> Floats:
-        return self._values(name, device, "nominal_kw") * self._values(name, device, "profile")
-
     def _size_kw(self, name: str, device: Component) -> float:
         if device.role == roles.LOAD:
-            return float(abs(self._demand_kw(name, device)).max())
-        return float(self._values(name, device, _RATINGS.get(device.role, "")).max())
+            return float(abs(self._review.demand_of(name)).max())
+        return float(self._values(_RATINGS.get(device.role, ""), name).max())
 
-    def _of_sizes(self) -> Iterator[Fault]:
+    def _of_sizes(self) -> Iterator[Note]:
         sizes = {name: size for name, device in self._components.items() if (size := self._size_kw(name, device))}
         by_role_kw: dict[str, float] = defaultdict(float)
         for name, size_kw in sizes.items():
@@ -129,20 +114,20 @@ class _Slips:
             else:
                 problem = _against_load(size_kw, by_role_kw[device.role], by_role_kw[roles.LOAD])
             if problem:
-                yield Fault(f"Its {_figure(size_kw)} kW {problem}", _UNITS_REMEDY, field=f"components.{name}")
+                yield Note("unlikely_size", f"Its {figure(size_kw)} kW {problem}", _UNITS_REMEDY, f"components.{name}")
 
     def _against_network(self, device: Component, size_kw: float) -> str:
         network = self._inputs.network
         feeder_kw = float(abs(network.injections.p_kw).sum())
         if feeder_kw and self._scenario.network.load_scale and size_kw > _TIMES_THE_FEEDER * feeder_kw:
-            return f"are {size_kw / feeder_kw:,.0f} times the network's own {_figure(feeder_kw)} kW"
+            return f"are {size_kw / feeder_kw:,.0f} times the network's own {figure(feeder_kw)} kW"
         if device.bus is None:
             return ""
         voltage_kv = float(network.buses.vn_kv[bus_position(network, device.bus)])
         current_ka = size_kw / (math.sqrt(3) * voltage_kv) / 1000
         return f"are {current_ka:,.0f} kA at {voltage_kv:g} kV" if current_ka > _MOST_KA else ""
 
-    def _of_profiles(self) -> Iterator[Fault]:
+    def _of_profiles(self) -> Iterator[Note]:
         profiles = {
             f"network.{key}": getattr(self._scenario.network, key) for key in ("load_profile", "generation_profile")
         }
@@ -152,84 +137,66 @@ class _Slips:
                 profiles[f"components.{name}.profile"] = getattr(device, "profile", None)
         for field, profile in profiles.items():
             if profile is not None and (peak := float(self._inputs.values(profile, "pu").max())) > _HIGHEST_PU:
-                problem = f"A profile is a factor, and this one reaches {_figure(peak)}"
-                yield Fault(problem, "Set normalize: true on its series", field=field)
+                problem = f"A profile is a factor, and this one reaches {figure(peak)}"
+                yield Note("unlikely_size", problem, "Set normalize: true on its series", field)
 
-    def _of_unscaled_profiles(self) -> Iterator[Fault]:
+    def _of_unscaled_profiles(self) -> Iterator[Note]:
         series = self._inputs.series
         for field, value in self._settings():
             spec = series.specs.get(value) if field.endswith("_kw") and isinstance(value, str) else None
             if spec and spec.scale == 1 and series.reading(value)["unit"] == PER_UNIT:
                 remedy = f"Give its size, as in {{series: {value}, scale: 500}}"
-                yield Fault(f"'{value}' is per unit, so this is only about 1 kW", remedy, field=field)
+                yield Note("unlikely_size", f"'{value}' is per unit, so this is only about 1 kW", remedy, field)
 
-    def _of_steady_generators(self) -> Iterator[Fault]:
-        """A network file's PV stands at its rating, and would shine all night."""
-        spec, own = self._scenario.network, self._inputs.network.injections
-        loads_vary = any(isinstance(value, str | Scaled | pd.Series) for value in (spec.load_profile, spec.load_kw))
-        power_kw = -float(own.p_kw[own.kind == "sgen"].sum())
-        is_driven = spec.generation_profile is not None or spec.profiles or spec.simbench
-        if loads_vary and power_kw > 0 and not is_driven:
-            problem = f"Its loads follow a series, but its static generators give {_figure(power_kw)} kW day and night"
-            yield Fault(problem, "Set generation_profile to a series, to 0, or to 1 if that is meant", field="network")
-
-    def _of_component(self, name: str, device: Component) -> Iterator[tuple[str, str]]:
+    def _of_component(self, name: str, device: Component) -> Iterator[Note]:
+        place = f"components.{name}"
         if device.bus is not None and not self._scenario.network.source() and "." not in name:
-            yield "There is no network, so its bus is ignored", "Add a `network`, or remove `bus`"
-        if device.role == roles.LOAD and self._demand_kw(name, device).mean() < 0:
-            yield "This load feeds in more than it draws", "If its meter counts demand as negative, set scale: -1"
+            text = "There is no network, so its bus is ignored"
+            yield Note("idle_input", text, "Add a `network`, or remove `bus`", place)
+        if device.role == roles.LOAD and self._review.demand_of(name).mean() < 0:
+            remedy = "If its meter counts demand as negative, set scale: -1"
+            yield Note("negative_load", "This load feeds in more than it draws", remedy, place)
         if device.role == roles.GRID:
-            price = float(np.median(self._values(name, device, "price_per_kwh")[:LONG_RUN_STEPS]))
+            price = float(np.median(self._values("price_per_kwh", name)[:LONG_RUN_STEPS]))
             if price > _HIGHEST_PRICE_PER_KWH:
-                yield f"The price is about {price:,.4g} for each kWh", "If that is for each MWh, write price_per_mwh"
+                remedy = "If that is for each MWh, write price_per_mwh"
+                yield Note("unlikely_size", f"The price is about {price:,.4g} for each kWh", remedy, place)
         if device.role == roles.STORAGE:
-            power_kw, energy_kwh = (float(self._values(name, device, key).max()) for key in ("power_kw", "energy_kwh"))
+            power_kw, energy_kwh = (float(self._values(key, name).max()) for key in ("power_kw", "energy_kwh"))
             if power_kw and energy_kwh and not _BATTERY_HOURS[0] <= energy_kwh / power_kw <= _BATTERY_HOURS[1]:
-                yield f"Its energy lasts {energy_kwh / power_kw:,.4g} h at full power", _UNITS_REMEDY
+                text = f"Its energy lasts {energy_kwh / power_kw:,.4g} h at full power"
+                yield Note("unlikely_size", text, _UNITS_REMEDY, place)
         if device.role in (roles.STORAGE, roles.GENERATOR) and self._is_idle(name, device):
-            yield "No rule drives it, so it stays idle", f"Add a controller with target: {name}"
-        if type_name(device) == "pv" and self._shines_at_night(self._fed.get(f"{name}.output_pu")):
-            yield "This PV plant generates around midnight", "Check its series' column and zone, and time.timezone"
+            remedy = f"Add a controller with target: {name}"
+            yield Note("idle_device", "No rule drives it, so it stays idle", remedy, place)
+        if type_name(device) == "pv" and self._shines_at_night(self._values("output_pu", name)):
+            remedy = "Check its series' column and zone, and time.timezone"
+            yield Note("sun_at_night", "This PV plant generates around midnight", remedy, place)
 
     def _is_idle(self, name: str, device: Component) -> bool:
         scenario = self._scenario
-        if getattr(device, "grid_forming", False) or scenario.schedule or scenario.commitment:
+        carries_islands = getattr(device, "grid_forming", False) and not self._review.keeps_its_supply
+        if carries_islands or scenario.schedule or scenario.commitment:
             return False
-        for rule in scenario.controllers.values():
-            paths = [field.path for field in rule.declared.values() if field.kind is Kind.WRITES]
-            if name in (*_words(given(rule)), *(path.rpartition(".")[0] for path in paths)):
-                return False
-            if rule.target is None and any("{" in path for path in paths):
-                return False  # it finds its devices itself
-        return True
+        return not any(signal.rpartition(".")[0] == name for own in self._review.written.values() for signal in own)
 
-    def _shines_at_night(self, output_pu: Floats | None) -> bool:
+    def _shines_at_night(self, output_pu: Floats) -> bool:
         timeline = self._inputs.timeline.part(0, min(self._inputs.timeline.steps, LONG_RUN_STEPS))
-        if output_pu is None or timeline.step_s > HOUR_S or np.ptp(output_pu := output_pu[: timeline.steps]) == 0:
+        if timeline.step_s > HOUR_S or np.ptp(output_pu := output_pu[: timeline.steps]) == 0:
             return False
         hours = timeline.calendar.hour.astype(np.int64)
         means = np.bincount(hours, output_pu, 24) / np.bincount(hours, minlength=24).clip(1)
         return bool(means[[23, 0, 1]].mean() > _NIGHT_SHARE * means.max() > 0)
 
-    def _of_events(self) -> Iterator[Fault]:
-        timeline = self._inputs.timeline
-        for number, event in enumerate(self._scenario.events):
-            if event.at:
-                start_s = seconds_at(event.at, timeline.timezone)
-                end_s = seconds_after(start_s, event.duration, timeline.timezone) if event.duration else math.inf
-                if start_s >= timeline.end_s or end_s <= timeline.start_s:
-                    remedy = f"The run's steps are {timeline.label(0)} to {timeline.label(timeline.steps - 1)}"
-                    yield Fault("The event lies outside the run", remedy, field=f"events.{number}.at")
-
 
 def _against_load(size_kw: float, all_alike_kw: float, load_kw: float) -> str:
-    """A small device among larger ones of its kind is no slip."""
+    """A small device among larger ones of its kind is no mistake."""
     is_odd = load_kw and (size_kw > load_kw * _TIMES_THE_LOAD or all_alike_kw < load_kw / _TIMES_THE_LOAD)
-    return f"are out of scale with a peak load of {_figure(load_kw)} kW" if is_odd else ""
+    return f"are out of scale with a peak load of {figure(load_kw)} kW" if is_odd else ""
 
 
-def _figure(value: float) -> str:
-    return f"{value:,.0f}" if 1000 <= value < 1e15 else f"{value:.4g}"
+def figure(value: float) -> str:
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e15 else f"{value:.4g}"
 
 
 def _words(value: Any) -> Iterator[str]:

@@ -1,0 +1,226 @@
+"""Each warning before a run, with a scenario that earns it and the nearest one that does not."""
+
+import functools
+
+import pandapower as pp
+import pandas as pd
+import pytest
+from networks import empty_net
+
+import cosim
+from cosim.simulation import InnerSimulation
+
+SITE = {
+    "time": {"start": "2023-01-02", "duration": "1d"},
+    "series": {"shape": {"values": [1, 0.5], "repeat": True}},
+    "components": {
+        "grid": {"type": "grid", "price_per_kwh": 0.2},
+        "plant": {"type": "load", "p_kw": 100, "profile": "shape"},
+        "solar": {"type": "pv", "rated_kw": 80, "profile": 0.5},
+        "bess": {"type": "battery", "power_kw": 50, "energy_kwh": 100},
+    },
+    "controllers": {"rule": {"type": "self_consumption", "target": "bess"}},
+}
+GRID, PLANT, SOLAR, BESS = (f"components.{name}" for name in SITE["components"])
+RULE, OTHER = "controllers.rule", "controllers.other"
+NO_BATTERY = {BESS: None, RULE: None}
+OUTAGE = {"at": "2023-01-02 06:00", "duration": "2h", "outage": "grid"}
+TIMED = {"type": "time_of_use", "target": "bess", "charge": {"hours": "0-6"}, "discharge": {"hours": "16-20"}}
+TRADE = {"type": "arbitrage", "target": "bess", "charge_below_per_kwh": 0.5, "discharge_above_per_kwh": 1}
+TWIN = {"components.twin": SITE["components"]["bess"]}
+SKY = {"series.sky": {"builtin": "tmy3-greensboro"}}
+TURBINE = {**SKY, "components.turbine": {"type": "wind", "rated_kw": 100, "weather": "sky"}}
+DIESEL = {
+    "components.diesel": {"type": "generator", "p_max_kw": 100, "grid_forming": True},
+    RULE: {"type": "cycle_charging", "target": "diesel", "storage": "bess"},
+}
+
+
+@functools.cache
+def feeders(scaling=1.0):
+    """A weak 110 kV line to bus 1, a transformer to bus 2, and from there the feeders 3-4 and 5."""
+    net = empty_net()
+    pp.create_buses(net, 6, [110, 110, 20, 20, 20, 20])
+    pp.create_ext_grid(net, 0)
+    pp.create_line(net, 0, 1, 30, "149-AL1/24-ST1A 110.0")
+    pp.create_transformer(net, 1, 2, "63 MVA 110/20 kV")
+    pp.create_lines(net, [2, 3, 2], [3, 4, 5], 8.0, "NA2XS2Y 1x95 RM/25 12/20 kV")
+    pp.create_loads(net, [4, 5], 0.3, scaling=[1, scaling])
+    pp.create_sgen(net, 4, 0.1, scaling=scaling)
+    pp.create_shunt(net, 4, -0.3, max_step=2)
+    return net
+
+
+def on_network(**keys):
+    return {"network": {"net": feeders(), **keys}, **{f"{place}.bus": 4 for place in (PLANT, SOLAR, BESS)}}
+
+
+def notes_of(*changes):
+    return InnerSimulation(functools.reduce(cosim.Scenario.override, changes, cosim.load(SITE)), threads=1).check()
+
+
+def period(price=0.3, **window):
+    return {"price_per_kwh": price, **window}
+
+
+def table(unit, *columns):
+    frame = pd.DataFrame(0.5, pd.date_range("2023-01-02", periods=24, freq="h", tz="UTC"), columns)
+    return {"series.table": {"data": frame, "unit": unit}, "network.profiles": "table"}
+
+
+# Each is: a sound scenario, the change that spoils it, and the code and the place of the one warning.
+NET = on_network()
+# ruff: noqa: E501
+# fmt: off
+CASES = [
+    (on_network(generation_profile="shape"), {"network.net": feeders(0)}, "idle_input network.generation_profile"),
+    (on_network(load_profile=0.5), {"network.load_scale": 0}, "idle_input network.load_profile"),
+    (on_network(load_kw=600), {"network.load_kw": 6000}, "overridden_input network.load_kw"),
+    (on_network(load_kw=600), {"network.load_kw": 0.6}, "overridden_input network.load_kw"),
+    ({**on_network(load_kw="meter", generation_profile=0), "series.meter": {"values": [500], "repeat": True}},
+     {f"{PLANT}.p_kw": "meter"}, "counted_twice network.load_kw"),
+    ({**on_network(net=feeders(0)), **table("kW", "load.1")}, {"series.table.unit": "pu"}, "idle_input network.profiles"),
+    ({**NET, **table("kW", "load.1", "sgen.0")}, {"network.load_profile": "shape"}, "overridden_input network.load_profile"),
+    ({**NET, **table("kW", "load.1", "sgen.0")}, table("kW", "load.1"), "steady_generator network"),
+    (on_network(vm_min_pu=0.95), {"network.net": None, **{f"{p}.bus": None for p in (PLANT, SOLAR, BESS)}}, "idle_input network.vm_min_pu"),
+    (on_network(loading_max_percent=80), {"network.case": "case33bw"}, "idle_input network.loading_max_percent"),
+
+    ({"series.shape": {"values": [1] * 96, "step": "15min"}}, {"series.shape.step": None}, "idle_input series.shape.values"),
+    ({"series.shape.values": [1] * 24}, {"time.step": "15min"}, "overridden_input series.shape.values"),
+    ({**TURBINE, "components.turbine.hub_height_m": 40}, {"components.turbine.hub_height_m": None}, "wind_height components.turbine"),
+    ({**SKY, f"{SOLAR}.profile": None, f"{SOLAR}.weather": "sky", f"{SOLAR}.azimuth_deg": 90}, {f"{SOLAR}.tilt_deg": 0}, f"idle_input {SOLAR}.azimuth_deg"),
+
+    ({f"{SOLAR}.profile": 1}, {f"{SOLAR}.profile": 1.5}, f"overridden_input {SOLAR}.profile"),
+    ({f"{SOLAR}.rated_kva": 60}, {f"{SOLAR}.rated_kva": 0.06}, f"overridden_input {SOLAR}.rated_kw"),
+    ({}, {f"{PLANT}.p_kw": 0}, f"idle_input {PLANT}.profile"),
+    ({f"{PLANT}.leading": True, f"{PLANT}.power_factor": 0.9}, {f"{PLANT}.power_factor": None}, f"idle_input {PLANT}.leading"),
+    ({f"{PLANT}.priority": 1, "events": [OUTAGE], f"{BESS}.grid_forming": True}, {f"{BESS}.grid_forming": False}, f"idle_input {PLANT}.priority"),
+    ({f"{BESS}.power_kw": 0, f"{BESS}.energy_kwh": 0}, {f"{BESS}.energy_kwh": 100}, f"idle_device {BESS}"),
+    ({f"{BESS}.soc_min": 0.5}, {f"{BESS}.soc_max": 0.5}, f"idle_device {BESS}"),
+    ({RULE: None, f"{BESS}.grid_forming": True, "events": [OUTAGE]}, {"events": []}, f"idle_device {BESS}"),
+    (DIESEL, {"components.diesel.reserve_kw": 10}, "idle_input components.diesel.reserve_kw"),
+
+    ({f"{GRID}.tariff": [period(months=[1]), period(months=[7])]}, {f"{GRID}.tariff.0": None}, f"idle_input {GRID}.tariff"),
+    ({f"{GRID}.tariff": [period(weekdays="weekdays")]}, {f"{GRID}.tariff.1": period(weekdays="weekend")}, f"overridden_input {GRID}.price_per_kwh"),
+    ({**NO_BATTERY, f"{GRID}.export_price_per_kwh": 0.1}, {SOLAR: None}, f"idle_input {GRID}.export_price_per_kwh"),
+    ({**NO_BATTERY, SOLAR: None, f"{GRID}.export_price_per_kwh": 0.1, "variants": {"sunny": {SOLAR: SITE["components"]["solar"]}}},
+     {"variants": {}}, f"idle_input {GRID}.export_price_per_kwh"),
+    ({f"{BESS}.grid_forming": True}, {f"{GRID}.connected": False}, f"idle_input {GRID}"),
+
+    ({"events": [OUTAGE]}, {"events.1": {**OUTAGE, "duration": "1h"}}, "idle_event events.1"),
+    ({"events": [{"at": "2023-01-02 06:00", "set": {"bess.power_kw": 40}}]}, {"events.0.set": {"bess.power_kw": 50}}, "idle_event events.0"),
+    ({**NET, "events": [{"at": "2023-01-02 06:00", "open": "line.3"}]}, {"events.0": {"at": "2023-01-02 06:00", "close": "line.3"}}, "idle_event events.0"),
+    ({"events": [{"outage": "grid", "failures_per_year": 5000, "repair_time": "2h"}]}, {"events.0.failures_per_year": 1e-6}, "idle_event events.0"),
+    ({**NO_BATTERY, "events": [{**OUTAGE, "outage": "solar"}]}, {f"{SOLAR}.in_service": False}, "idle_event events.0"),
+    ({"events": [OUTAGE]}, {"events.0.seed": 3}, "idle_input events.0.seed"),
+
+    ({f"{BESS}.ageing": {"cycle_life": 3000}, f"{BESS}.costs": {"capital_per_kwh": 300}}, {f"{BESS}.costs": None}, f"idle_input {BESS}.ageing"),
+    ({f"{BESS}.ageing": {"cycle_life": 3000}, f"{BESS}.costs": {"capital_per_kwh": 300}}, {f"{BESS}.costs.replacement_at_years": [10]}, f"overridden_input {BESS}.ageing"),
+    ({f"{BESS}.ageing": {"calendar_life_years": 10, "end_of_life_capacity": 0.8}}, {f"{BESS}.ageing.cycle_depth": 1}, f"idle_input {BESS}.ageing.cycle_depth"),
+    ({f"{SOLAR}.costs": {"replacement_per_kw": 90, "replacement_at_years": [10]}}, {f"{SOLAR}.costs.replacement_at_years": None}, f"idle_input {SOLAR}.costs.replacement_per_kw"),
+    ({f"{SOLAR}.costs": {"replacement_per_kw": 90, "replacement_at_years": [10]}}, {f"{SOLAR}.costs.life_years": 10}, f"idle_input {SOLAR}.costs.replacement_at_years"),
+    ({f"{SOLAR}.costs": {"capital_per_kw": 900, "life_years": 25}}, {f"{SOLAR}.costs.capital_per_kw": None}, f"idle_input {SOLAR}.costs.life_years"),
+    ({**NO_BATTERY, f"{SOLAR}.costs": {"capital_per_kw": 900}}, {f"{SOLAR}.in_service": False}, f"idle_device {SOLAR}"),
+    ({"events": [{"at": "2023-01-02 06:00", "set": {"bess.power_mw": 0.04}}]}, {f"{BESS}.costs": {"capital_per_kw": 9}}, f"overridden_input {BESS}.costs"),
+    ({**TWIN, f"{RULE}.target": ["bess", "twin"], f"{BESS}.technology": "lead-acid-usd-2018", "components.twin.technology": "battery-usd-2019"},
+     {"components.twin.technology": "lead-acid-cny-2018"}, "mixed_currencies components"),
+    ({f"{BESS}.costs": {"capital_per_kw": 9}, "economics.interest_rate": 0.08}, {f"{BESS}.costs": None}, "idle_input economics.interest_rate"),
+    ({f"{BESS}.costs": {"capital_per_kw": 9}, "economics.upgrade_cost_per_kw": 8}, {f"{BESS}.costs": None}, "idle_input economics.upgrade_cost_per_kw"),
+
+    ({f"{RULE}.priority": 1, OTHER: {**TIMED, "priority": 2}}, {f"{RULE}.priority": 3}, f"idle_controller {OTHER}"),
+    ({f"{RULE}.period": "12h"}, {f"{RULE}.period": "1d"}, f"idle_controller {RULE}"),
+    ({}, {f"{BESS}.in_service": False}, f"idle_controller {RULE}"),
+    ({f"{BESS}.soc_initial": 0}, {SOLAR: None}, f"idle_controller {RULE}"),
+    ({**TWIN, f"{RULE}.loads": "plant", OTHER: {"type": "self_consumption", "target": "twin"}}, {f"{RULE}.loads": None}, f"counted_twice {RULE}"),
+    ({f"{RULE}.reserve_soc": 0.9}, {f"{BESS}.soc_max": 0.8}, f"overridden_input {RULE}.reserve_soc"),
+    ({**DIESEL, f"{BESS}.soc_max": 0.7}, {f"{RULE}.stop_soc": 0.8}, f"overridden_input {RULE}.stop_soc"),
+    ({f"{RULE}.reserve_soc": 0.2, f"{BESS}.soc_min": 0.2}, {f"{BESS}.soc_min": 0.3}, f"overridden_input {RULE}.reserve_soc"),
+    ({f"{RULE}.type": "dess", f"{RULE}.preset_soc": 0.2, f"{RULE}.hysteresis_soc": 0.1}, {f"{RULE}.preset_soc": 0}, f"idle_input {RULE}.hysteresis_soc"),
+    ({f"{RULE}.type": "dess", f"{RULE}.contract_price_per_kwh": 0.2}, {f"{GRID}.price_per_kwh": 0.3}, f"idle_input {RULE}.contract_price_per_kwh"),
+    ({RULE: {"type": "peak_shaving", "target": "bess", "limit_kw": 1, "fill_below_kw": "shape"}}, {f"{RULE}.limit_kw": 0.9}, f"overridden_input {RULE}.fill_below_kw"),
+    ({RULE: TIMED}, {f"{RULE}.charge.weekdays": "weekend"}, f"idle_input {RULE}.charge"),
+    ({RULE: {**TIMED, "period": "4h"}}, {f"{RULE}.period": "12h"}, f"idle_input {RULE}.discharge"),
+    ({RULE: TIMED}, {"time.step": "1d"}, f"step_too_long {RULE}"),
+    ({RULE: {**TIMED, "charge_kw": 50}}, {f"{RULE}.charge_kw": 60}, f"overridden_input {RULE}.charge_kw"),
+    ({RULE: {"type": "schedule", "target": "bess", "p_kw": -50}}, {f"{RULE}.p_kw": -500}, f"overridden_input {RULE}.p_kw"),
+    ({RULE: TRADE, f"{GRID}.price_per_kwh": "shape"}, {f"{RULE}.charge_below_per_kwh": 0.4}, f"idle_controller {RULE}"),
+    ({RULE: TRADE, f"{GRID}.price_per_kwh": "shape"}, {PLANT: None}, f"idle_controller {RULE}"),
+    ({RULE: {"type": "demand_threshold", "target": "bess", "threshold_kw": 99}}, {f"{RULE}.threshold_kw": 100}, f"idle_controller {RULE}"),
+    ({RULE: {"type": "peak_shaving", "target": "bess", "limit_kw": 59}}, {f"{RULE}.limit_kw": 61}, f"idle_controller {RULE}"),
+    ({RULE: {"type": "peak_shaving", "target": "bess", "limit_kw": 59}, GRID: {"type": "grid"}}, {f"{GRID}.connected": False}, f"idle_controller {RULE}"),
+    ({BESS: None, "components.roof": {"type": "pv", "rated_kw": 60, "profile": 1}, RULE: {"type": "export_limit", "target": ["solar", "roof"], "limit_kw": 0}},
+     {f"{RULE}.target": "solar"}, f"idle_controller {RULE}"),
+    ({"schedule": {"optimiser": "genetic", "population": 10}}, {"schedule.optimiser": "convex"}, "idle_input schedule.population"),
+    ({"schedule": {"no_charge": {"months": [1]}}}, {"schedule.no_charge.months": [7]}, "idle_input schedule.no_charge"),
+    ({}, {f"{RULE}.forecast": {"kind": "perfect", "error": 0.2}}, f"idle_input {RULE}.forecast.error"),
+
+    ({**NET, RULE: {"type": "demand_threshold", "target": "bess", "threshold_kw": 9, "signal": "line.2.p_kw"}}, {f"{BESS}.bus": 3}, f"idle_controller {RULE}"),
+    ({**NET, f"{BESS}.bus": 3, RULE: {"type": "peak_shaving", "target": "bess", "limit_kw": 70, "loads": "plant"}}, {f"{BESS}.bus": 5}, f"idle_controller {RULE}"),
+    ({**NET, OTHER: {"type": "volt_var", "target": "solar"}}, {f"{SOLAR}.bus": 0}, f"idle_controller {OTHER}"),
+    ({}, {OTHER: {"type": "volt_var", "target": ["solar", "bess"]}}, f"idle_controller {OTHER}"),
+    ({}, {OTHER: {"type": "volt_watt", "target": "solar"}}, f"idle_controller {OTHER}"),
+    ({**NET, OTHER: {"type": "volt_var", "target": "solar", "prefer": "active"}}, {f"{SOLAR}.profile": 1}, f"idle_controller {OTHER}"),
+    ({**NET, OTHER: {"type": "tap_changer", "target": "trafo.0", "bus": 4}}, {f"{OTHER}.bus": 1}, f"idle_controller {OTHER}"),
+    ({**NET, OTHER: {"type": "tap_changer", "target": "trafo.0", "delay": "23h"}}, {f"{OTHER}.delay": "1d"}, f"idle_controller {OTHER}"),
+]
+# fmt: on
+
+
+@pytest.mark.parametrize(("sound", "change", "warning"), CASES, ids=[case[2] for case in CASES])
+def test_a_warning_comes_with_its_cause_and_only_then(sound, change, warning):
+    assert notes_of(sound) == []
+    notes = notes_of(sound, change)
+    assert [f"{note.code} {note.place}" for note in notes] == [warning]
+    assert notes[0].remedy
+
+
+def test_a_class_of_the_user_may_give_a_key_another_meaning():
+    class Clever(type(cosim.load(SITE).components["plant"])):
+        pass
+
+    assert notes_of({PLANT: Clever(p_kw=100, profile="shape", leading=True)}) == []
+
+
+QUARTERS = [100.0] * 40 + [300.0] + [100.0] * 55  # the hour with the peak has a mean of 150 kW
+METER = {
+    "time.duration": "31d",
+    "time.start": "2023-01-01",
+    "series.shape": {"values": QUARTERS, "step": "15min", "repeat": True},
+    PLANT: {"type": "load", "p_kw": "shape"},
+    SOLAR: None,
+    **NO_BATTERY,
+}
+CHARGED = {f"{GRID}.demand_charge_per_kw": 20}
+AS_SERIES = pd.Series(QUARTERS * 31, pd.date_range("2023-01-01", periods=96 * 31, freq="15min", tz="UTC"))
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        (CHARGED, "demand charge is then 6,000, not 3,000"),
+        ({**CHARGED, "time.step": "30min"}, "6,000, not 4,000"),
+        ({**CHARGED, "series.shape": None, f"{PLANT}.p_kw": AS_SERIES}, "6,000, not 3,000"),
+        ({**CHARGED, SOLAR: {"type": "pv", "rated_kw": 100, "profile": 0.5}}, "5,000, not 2,000"),
+        ({**CHARGED, PLANT: None, "network": {"net": feeders(0), "load_kw": "shape"}}, "6,000, not 3,000"),
+        ({f"{GRID}.import_limit_kw": 200}, "grid.import_limit_kw by up to 100 kW, not 0"),
+        # The peak's hour draws 37.5 kWh and feeds in as much, for nothing: 31 x 37.5 x 0.2.
+        ({SOLAR: {"type": "pv", "rated_kw": 150, "profile": 1}}, "Energy then costs 232.5, not 0"),
+    ],
+)
+def test_a_step_that_hides_a_peak_is_named_with_the_difference(changes, words):
+    (note,) = notes_of(METER, changes)
+    assert (note.code, words in note) == ("hidden_peak", True), note
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {f"{GRID}.import_limit_kw": 300},
+        {**CHARGED, "time.step": "15min"},
+        {**CHARGED, "series.shape.values": [100, 104]},
+        {**CHARGED, "series.shape": {"values": [50, 250, 150], "step": "5min", "repeat": True}},
+    ],
+)
+def test_a_peak_that_is_seen_or_small_or_not_billed_gets_no_warning(changes):
+    assert notes_of(METER, changes) == []
