@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cosim.arrays import Floats, Ints
+from cosim.errors import SolverError
 
 # Tried in turn. With cones, the last digits of the gap cost more in feasibility than they gain.
 _TOLERANCES = (1e-10, 3e-7, 1e-5, 1e-3)
@@ -15,9 +16,14 @@ Value = float | Floats
 Terms = list[tuple[Value, Ints]]
 
 
+class GaveUpError(SolverError):
+    """The solver found neither a solution nor a proof that there is none."""
+
+
 class Solution(NamedTuple):
     x: Floats
     value: float
+    bound: float  # no solution has a lower value. It lies below `value` by what the solver left open
     duals: Floats  # of the equalities, in order
 
 
@@ -71,7 +77,7 @@ class Program:
         self._cones.append(whole._replace(values=-whole.values))
 
     def solve(self) -> Solution | None:
-        """None if it is infeasible, or if the solver gives up."""
+        """None only if it is proved infeasible. Raises GaveUpError if that is left open."""
         import clarabel
 
         rows = _stacked([*self._equal, *self._at_most, *self._cones])
@@ -90,9 +96,13 @@ class Program:
             settings.tol_feas = max(tolerance, 1e-8)
             found = clarabel.DefaultSolver(squares, cost, matrix, rows.bound, cones, settings).solve()
             if str(found.status) in ("Solved", "AlmostSolved"):
-                return Solution(np.array(found.x), found.obj_val, np.array(found.z[:equalities]))
+                bound = min(found.obj_val, found.obj_val_dual)
+                return Solution(np.array(found.x), found.obj_val, bound, np.array(found.z[:equalities]))
             settings.max_step_fraction = 0.9
-        return None
+        if str(found.status) == "PrimalInfeasible":
+            return None
+        remedy = "Check the batteries' sizes and units, or try `genetic`"
+        raise GaveUpError(f"The conic solver gave up, with the status {found.status}. {remedy}.")
 
 
 def _block(terms: Terms, bound: Value) -> _Block:

@@ -5,43 +5,67 @@ from collections.abc import Sequence
 import numpy as np
 
 from cosim.arrays import Floats, Ints
-from cosim.studies.scheduling.conic import Solution, Terms
+from cosim.studies.scheduling.conic import Program, Solution, Terms
 from cosim.studies.scheduling.corridor import Corridor
 from cosim.studies.scheduling.formulation import Formulation
 from cosim.studies.scheduling.problem import WORST_WEIGHT, Problem
-from cosim.studies.scheduling.response import Cuts, Quadratic, loss_and_import
+from cosim.studies.scheduling.response import Cuts, Planes, Quadratic, loss_near, uncurtailed_import_near
 
 # Objectives are scaled to change by about 1 when the batteries run at their rating for a step.
 _PENALTY = 1e3  # for breaking a limit
 _RESTRAINT = 1e-4  # on charging: of equally good plans, the one that cycles least is taken
 _MARGIN = 1e-4  # of an excess: tangents come up to a limit from the wrong side
 
+# Which piece of a step's import holds. Otherwise it is the number of a plane.
+OPEN, _UNCURTAILED = -2, -1
+
 
 class LocalModel(Formulation):
     """`import_prices` is the worth of import in each step in the last model; it weighs the curvature of the losses."""
 
-    def __init__(self, problem: Problem, power_kw: Floats, cuts: Cuts | None, import_prices: Floats | None) -> None:
+    def __init__(
+        self, problem: Problem, power_kw: Floats, cuts: Cuts | None, planes: Planes, import_prices: Floats | None
+    ) -> None:
         super().__init__(problem)
         self._around = power_kw / self.base_kw
         self._balance: slice | None = None
         self._premium = np.zeros(len(problem.steps))  # by how much export earns more than import costs
+        self._planes = planes
+        self._paid_to_curtail = np.zeros(len(problem.steps), bool)  # by a price below zero
         if problem.objective == "fuzzy":
             problem.memberships.maximise(self)
         elif problem.objective == "loss":
-            self._minimise_loss(loss_and_import(problem, power_kw)[0])
+            self._minimise_loss(loss_near(problem, power_kw))
         else:
-            self._add_import(loss_and_import(problem, power_kw)[1], import_prices)
+            self._add_import(uncurtailed_import_near(problem, power_kw), import_prices)
         if cuts and len(cuts.step):
             self._keep_to(cuts)
 
-    def solve(self, corridors: Sequence[Corridor], sides: Ints, touching_kwh: Floats | None = None) -> Solution | None:
-        """Where export earns more than import costs, `sides` says which price holds: 1 import, -1 export, 0 open."""
+    def solve(
+        self, corridors: Sequence[Corridor], sides: Ints, pieces: Ints, touching_kwh: Floats | None = None
+    ) -> Solution | None:
+        """Where export earns more than import costs, `sides` says which price holds: 1 import, -1 export, 0 open.
+
+        Where it would pay to curtail more than the rules do, `pieces` says which piece of the import holds.
+        """
         program = self.bounded(corridors, touching_kwh)
+        if self._paid_to_curtail.any():
+            self._hold_to(program, pieces)
         slope, constant = self._premium_lines(sides)
         if self._premium.any():
             program.cost(slope, self._import)
-        solution = program.solve()
-        return solution and solution._replace(value=solution.value + float(constant.sum()))
+        solution, offset = program.solve(), float(constant.sum())
+        return solution and solution._replace(value=solution.value + offset, bound=solution.bound + offset)
+
+    def overcurtailed(self, solution: Solution) -> Floats:
+        """By how much each step's curtailment is above that of the rules, where that pays."""
+        return self._highest_pieces(solution)[1]
+
+    def pieces_of(self, solution: Solution) -> Ints:
+        return self._highest_pieces(solution)[0]
+
+    def pieces_in(self, step: int) -> list[int]:
+        return [_UNCURTAILED, *np.flatnonzero(self._planes.step == step).tolist()]
 
     def undercharged(self, solution: Solution, sides: Ints) -> Floats:
         """By how much each step's cost is below the true one."""
@@ -58,6 +82,23 @@ class LocalModel(Formulation):
 
     def import_prices(self, solution: Solution) -> Floats | None:
         return solution.duals[self._balance] if self._balance else None
+
+    def _highest_pieces(self, solution: Solution) -> tuple[Ints, Floats]:
+        """In each step, the piece that holds at these powers, and how far the import is above it."""
+        pieces, above = np.full(len(self._premium), OPEN), np.zeros(len(self._premium))
+        if not self._paid_to_curtail.any():
+            return pieces, above
+        gaps = solution.x[self._import[self._planes.step]] - self._planes.at(solution.x[self.power])
+        for step in np.flatnonzero(self._paid_to_curtail).tolist():
+            own = self.pieces_in(step)
+            distances = [solution.x[self._curtailed[step]], *gaps[own[1:]]]
+            pieces[step], above[step] = own[np.argmin(distances)], min(distances)
+        return pieces, above
+
+    def _hold_to(self, program: Program, pieces: Ints) -> None:
+        program.at_most([(1.0, self._curtailed[pieces == _UNCURTAILED])], 0.0)
+        step, constant, slope = (column[pieces[pieces >= 0]] for column in self._planes)
+        program.at_most([(1.0, self._import[step]), (-slope.T, self.power[:, step])], constant)
 
     def _premium_lines(self, sides: Ints) -> tuple[Floats, Floats]:
         """The premium on export is concave in the import. Where the side is open, its chord stands in."""
@@ -82,7 +123,11 @@ class LocalModel(Formulation):
         steps = len(drawn.value)
         idle, swing = drawn.value - (drawn.slope * self._around).sum(axis=0), abs(drawn.slope).max(axis=0) + 1e-9
         self._import, self._import_range = self.program.variables(steps), (idle - swing, idle + swing)
-        self._balance = self.program.equal([(drawn.slope, self.power), (-1.0, self._import)], -idle)
+        balance: Terms = [(drawn.slope, self.power), (-1.0, self._import)]
+        if len(self._planes.step):
+            self._add_curtailment(idle, drawn.slope)
+            balance.append((1.0, self._curtailed))
+        self._balance = self.program.equal(balance, -idle)
         if self.problem.objective == "peak":
             self._add_peaks(np.zeros(steps, np.int64), np.ones(1), np.zeros(1))
             self.program.cost(_RESTRAINT * min(24 / steps, 1), self.charge)
@@ -90,6 +135,25 @@ class LocalModel(Formulation):
         else:
             guess, least = self._minimise_cost(), 0.01
         self._add_curvature(drawn.curvature * np.maximum(guess if import_prices is None else import_prices, least))
+
+    def _add_curtailment(self, idle: Floats, slope: Floats) -> None:
+        """It lifts the import from its uncurtailed value, idle + slope . power, to the highest plane."""
+        program, planes, step = self.program, self._planes, self._planes.step
+        self._curtailed = program.variables(len(idle))
+        has_plane = np.isin(np.arange(len(idle)), step)
+        program.equal([(1.0, self._curtailed[~has_plane])], 0.0)
+        program.at_most([(-1.0, self._curtailed[has_plane])], 0.0)
+        program.at_most([(planes.slope.T, self.power[:, step]), (-1.0, self._import[step])], -planes.constant)
+        np.maximum.at(self._import_range[1], step, planes.constant + abs(planes.slope).max(axis=1))
+        # From above, a chord bounds it: between the most that it can be at full discharge and at full charge.
+        ends = np.zeros((2, len(idle)))
+        rise = planes.slope - slope.T[step]
+        spread = np.ptp(rise, axis=1) / 2
+        for end, total_power in zip(ends, (-1, 1), strict=True):
+            np.maximum.at(end, step, planes.constant - idle[step] + total_power * (rise.min(axis=1) + spread) + spread)
+        low, high = ends[:, has_plane]
+        chord: Terms = [(1.0, self._curtailed[has_plane]), ((low - high) / 2, self.power[:, has_plane])]
+        program.at_most(chord, (low + high) / 2 + _MARGIN)
 
     def _minimise_cost(self) -> Floats:
         """Returns the scaled price."""
@@ -100,6 +164,7 @@ class LocalModel(Formulation):
         price, export_price = tariff.price_per_kwh / scale, tariff.export_price_per_kwh / scale
         program.cost(price, self._import)
         self._premium = np.maximum(export_price - price, 0)
+        self._paid_to_curtail = (np.minimum(price, export_price) < 0) & np.isin(np.arange(steps), self._planes.step)
         lossy = np.flatnonzero((export_price < price) & (self._import_range[0] < 0))
         export = program.variables(len(lossy))
         program.cost((price - export_price)[lossy], export)

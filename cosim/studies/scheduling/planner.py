@@ -31,6 +31,7 @@ from cosim.timeline import HOUR_S, Timeline
 
 _STEPS_KEPT = 500_000  # in remembered plans
 _STRAYED_SOC = 1e-3
+_CURTAILED_KW = 1e-3
 _Planned = tuple[Course, dict[str, float]]  # with figures for the summary
 Memory = dict[str, Any]  # what is carried from step to step: plain data, so that a checkpoint can hold it
 
@@ -166,7 +167,7 @@ class Planner:
     def _solve(self, problem: Problem) -> _Planned:
         options, figures = self._options, {}
         if options.optimiser == "convex":
-            plan, bound = convex.optimise(problem, options.subproblems or 0)
+            plan, bound, gave_up = convex.optimise(problem, options.subproblems or 0)
         else:
             search, size = populations.SEARCHES[options.optimiser]
             plan = search(problem, np.random.default_rng(options.seed), options.population or size, options.iterations)
@@ -201,6 +202,7 @@ class Planner:
             return chosen
         grid = self.seen.grid
         at_margin = np.where(self._net_load_kw < 0, grid["export_price_per_kwh"], grid["price_per_kwh"])
+        at_margin = np.where(self.seen.curtailed_kw > _CURTAILED_KW, 0.0, at_margin)
         if np.ptp(at_margin) > 1e-12 or self._demand_charge_per_kw:
             return "cost"
         return "loss" if has_network else "peak"

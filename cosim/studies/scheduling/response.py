@@ -1,6 +1,7 @@
 """How the network answers the batteries near a plan: derivatives of the AC power flow, by finite differences."""
 
 import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -26,14 +27,60 @@ class Cuts(NamedTuple):
     slope: Floats  # [cut, battery]
 
 
-def loss_and_import(problem: Problem, power_kw: Floats) -> tuple[Quadratic, Quadratic]:
+class Planes(NamedTuple):
+    """Tangents to the import where plants are curtailed: each says that it is at least constant + slope . power.
+
+    Charging there replaces curtailment, and not export. The import is the highest of these and its uncurtailed value.
+    """
+
+    step: Ints
+    constant: Floats
+    slope: Floats  # [plane, battery]
+
+    @classmethod
+    def none(cls, batteries: int) -> "Planes":
+        return cls(np.zeros(0, np.int64), np.zeros(0), np.zeros((0, batteries)))
+
+    def at(self, power: Floats) -> Floats:
+        """[..., plane], from powers [..., battery, step]."""
+        return np.asarray(self.constant + (self.slope.T * power[..., self.step]).sum(axis=-2))
+
+
+def loss_near(problem: Problem, power_kw: Floats) -> Quadratic:
+    return _near(problem, power_kw, lambda cases_kw: problem.feeder().flows(problem.steps, cases_kw).loss_kw)
+
+
+def uncurtailed_import_near(problem: Problem, power_kw: Floats) -> Quadratic:
+    return _near(problem, power_kw, lambda cases_kw: problem.feeder().import_kw(problem.steps, cases_kw, False))
+
+
+def with_planes_at(planes: Planes, problem: Problem, power_kw: Floats) -> Planes:
+    """Mends the planes where they miss the import of a plan. If they miss nothing, they are returned as they are.
+
+    Once a plant is wholly curtailed the import is not convex, so a plane from elsewhere may be too high. It is dropped.
+    """
+    feeder, count, nudge_kw = problem.feeder(), len(power_kw), _nudge_kw(problem) / 100
+    cases_kw = power_kw + nudge_kw * np.vstack([np.zeros(count), np.eye(count)])[:, :, None]
+    power, tolerance = cases_kw / problem.base_kw, 0.05 * nudge_kw / problem.base_kw
+    drawn = feeder.import_kw(problem.steps, cases_kw) / problem.base_kw
+    holds = ~(planes.at(power) > drawn[:, planes.step] + tolerance).any(axis=0)
+    kept = Planes._make(column[holds] for column in planes)
+    modelled = feeder.import_kw(problem.steps, cases_kw[:1], False)[0] / problem.base_kw
+    np.fmax.at(modelled, kept.step, kept.at(power[0]))
+    steps = np.flatnonzero(np.isfinite(drawn).all(axis=0) & (drawn[0] > modelled + tolerance))
+    if holds.all() and not len(steps):
+        return planes
+    slope = (drawn[1:] - drawn[0])[:, steps] * problem.base_kw / nudge_kw
+    new = Planes(steps, drawn[0, steps] - (slope * power[0][:, steps]).sum(axis=0), slope.T)
+    return Planes._make(map(np.concatenate, zip(kept, new, strict=True)))
+
+
+def _near(problem: Problem, power_kw: Floats, values_kw: Callable[[Floats], Floats]) -> Quadratic:
     count, nudge_kw = len(power_kw), _nudge_kw(problem)
     pairs, unit = list(itertools.combinations(range(count), 2)), np.eye(count)
     moves = np.array([np.zeros(count), *unit, *-unit, *(unit[a] + unit[b] for a, b in pairs)])
-    flows = problem.feeder().flows(problem.steps, power_kw + nudge_kw * moves[:, :, None])
-    nudge = nudge_kw / problem.base_kw
-    loss, drawn = (_fitted(kw / problem.base_kw, pairs, count, nudge) for kw in (flows.loss_kw, flows.import_kw))
-    return loss, drawn
+    values = values_kw(power_kw + nudge_kw * moves[:, :, None]) / problem.base_kw
+    return _fitted(values, pairs, count, nudge_kw / problem.base_kw)
 
 
 def with_cuts_at(cuts: Cuts | None, problem: Problem, power_kw: Floats, broken: Bools) -> Cuts | None:

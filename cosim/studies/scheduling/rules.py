@@ -29,7 +29,18 @@ def batteries_of(whole: Scenario, target: str | Sequence[str] | None) -> list[st
 def rules_driving(scenario: Scenario, devices: Collection[str]) -> list[str]:
     """The names of the rules that ask these devices for active power, composites' own included."""
     rules = _own_rules(scenario) | scenario.controllers
-    return sorted(name for name, rule in rules.items() if _driven(name, rule, devices))
+    return sorted(name for name, rule in rules.items() if _writes(name, rule, devices, "request_kw"))
+
+
+def rules_limiting(whole: Scenario, devices: Collection[str]) -> list[str]:
+    """The names of the rules that cap these devices' power. The scenario is expanded."""
+    return sorted(name for name, rule in whole.controllers.items() if _writes(name, rule, devices, "limit_kw"))
+
+
+def without(whole: Scenario, rules: Collection[str]) -> Scenario:
+    """An expanded scenario without some rules, and without what refers to them."""
+    kept = {name: rule for name, rule in whole.controllers.items() if name not in rules}
+    return _forgetting(whole, tuple(f"{name}." for name in rules)).model_copy(update={"controllers": kept})
 
 
 def without_rules(scenario: Scenario, devices: Collection[str]) -> Scenario:
@@ -78,10 +89,10 @@ def _own_rules(scenario: Scenario) -> dict[str, Controller]:
     return expanded(scenario.model_copy(update={"controllers": {}})).controllers
 
 
-def _driven(name: str, rule: Controller, devices: Collection[str]) -> bool:
+def _writes(name: str, rule: Controller, devices: Collection[str], request: str) -> bool:
     paths = [field.path for field in rule.declared.values() if field.kind is Kind.WRITES]
     written = {signal for path in paths for signal in signal_names(path, name, rule)}
-    return any(f"{device}.request_kw" in written for device in devices)
+    return any(f"{device}.{request}" in written for device in devices)
 
 
 def _forgetting(scenario: Scenario, prefixes: tuple[str, ...]) -> Scenario:

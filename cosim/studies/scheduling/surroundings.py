@@ -20,8 +20,9 @@ from cosim.scenario.expansion import expanded
 from cosim.scenario.plain import to_plain
 from cosim.scenario.schema import Scenario
 from cosim.simulation import InnerSimulation
+from cosim.studies.scheduling.curtailment import Curtailment, modelled_rules, plants_of, signals_of
 from cosim.studies.scheduling.irradiance import under_each_sky
-from cosim.studies.scheduling.rules import without_rules
+from cosim.studies.scheduling.rules import rules_limiting, without, without_rules
 
 Changes = tuple[tuple[str, float], ...]
 _GRID_KEYS = ("price_per_kwh", "export_price_per_kwh", "import_limit_kw", "export_limit_kw")
@@ -47,11 +48,13 @@ class Surroundings:
     solved: Bools
     online: dict[str, Bools]  # of the planned batteries that took part in the run
     grid: dict[str, Floats]
+    curtailment: Curtailment | None  # its plants are in the table at their power before it
+    curtailed_kw: Floats  # by it, in the run
     skies: list[tuple[Floats, Floats]] = field(default_factory=list)  # the table at each node, and its weights
     plans: dict[Hashable, Any] = field(default_factory=dict)  # those that do not depend on where the batteries are
 
     def net_load_kw(self) -> Floats:
-        """The import without losses."""
+        """The import without losses, and before curtailment."""
         total = np.zeros(len(self.solved))
         for number, circuit in enumerate(self.circuits):
             steps = self.circuit_at == number
@@ -139,11 +142,12 @@ def _observe(whole: Scenario, inputs: Inputs, sample: Sample | None, batteries: 
     ]
     names = [*(f"network.{shape}" for shape in own.shapes), *(name for name, _, _ in powers)]
     present = [name for name in batteries if name in whole.components]
-    settings = _settings_in_use(whole, inputs)
+    settings, rules = _settings_in_use(whole, inputs), modelled_rules(whole)
     record = [
         *names,
         *settings,
         *_GRID_STATE,
+        *signals_of(rules),
         *(f"grid.{key}" for key in _GRID_KEYS),
         *(f"{n}.online" for n in present),
     ]
@@ -156,15 +160,39 @@ def _observe(whole: Scenario, inputs: Inputs, sample: Sample | None, batteries: 
         np.full(len(own.element) + len(powers), -1),
     )
     all_changes, circuit_at = _changes(results, settings, inputs)
+    rows = {name: np.nan_to_num(results.values(name)) for name in names}
+    curtailment, curtailed_kw = None, np.zeros(len(solved))
+    if rules:
+        buses = [position_of(whole, inputs, name) for name in plants_of(rules)]
+        curtailment = Curtailment.of(rules, buses, results, inputs)
+        for name, most_kw in _uncurtailed_kw(whole, inputs, sample, curtailment.plants, results).items():
+            on_grid = results.values(f"{name}.on_grid")
+            curtailed_kw += (most_kw + rows[f"{name}.p_kw"]) * on_grid * solved
+            rows[f"{name}.p_kw"] = -most_kw * on_grid
+        rows |= {f"{curtailment.plants[curve.plant]}.q_kvar": np.zeros(len(solved)) for curve in curtailment.volt_var}
     return Surroundings(
         ["", *names],
-        np.nan_to_num([np.ones(len(solved)), *map(results.values, names)]),
+        np.array([np.ones(len(solved)), *rows.values()]),
         [_circuit(changes, draws, own.element, inputs) for changes in all_changes],
         circuit_at,
         solved,
         {name: results.values(f"{name}.online") > 0 for name in present},
         {key: results.values(f"grid.{key}") for key in _GRID_KEYS},
+        curtailment,
+        curtailed_kw,
     )
+
+
+def _uncurtailed_kw(
+    whole: Scenario, inputs: Inputs, sample: Sample | None, plants: list[str], run: Results
+) -> dict[str, Floats]:
+    """What the plants would give without the modelled rules. If anything else caps them, that takes a further run."""
+    rest, key = without(whole, modelled_rules(whole)), "available_kw"
+    capped = (f"{name}.limit_kw" in (event.set or ()) for event in rest.events for name in plants)
+    if rules_limiting(rest, plants) or any(capped):
+        record, key = [f"{name}.generation_kw" for name in plants], "generation_kw"
+        run = InnerSimulation(rest, record=record, threads=1, inputs=inputs, sample=sample).run()
+    return {name: np.nan_to_num(run.values(f"{name}.{key}")) for name in plants}
 
 
 def _settings_in_use(whole: Scenario, inputs: Inputs) -> list[str]:
