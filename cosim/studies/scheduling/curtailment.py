@@ -172,7 +172,9 @@ class ControlLoop:
     def _wanted(self, outputs: Floats, readings: Floats) -> Floats:
         """The unknowns that these readings call for."""
         wanted = readings.copy()
-        for row, (meter, limit_kw) in enumerate(zip(self._rules.meters, self._limits_kw, strict=True), len(self._place)):
+        for row, (meter, limit_kw) in enumerate(
+            zip(self._rules.meters, self._limits_kw, strict=True), len(self._place)
+        ):
             offered_kw = self._offered_kw[meter.plants] + 1e-12
             highest = (outputs[: self._count][meter.plants] / offered_kw).max(axis=0)
             share = (highest + (limit_kw - readings[row]) / offered_kw.sum(axis=0)).clip(0, 1)
