@@ -1,7 +1,7 @@
 """Plan each day on a forecast, with the optimisers of `cosim schedule`."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Self
 
 from pydantic import model_validator
@@ -13,6 +13,7 @@ from cosim.engine.fields import reads_each, writes_each
 from cosim.engine.setup import Setup
 from cosim.engine.totals import Totals
 from cosim.errors import Fault, InputError
+from cosim.notes import Note
 from cosim.scenario.schedule import Planning
 
 
@@ -32,6 +33,7 @@ class DayAhead(Controller, Planning):
         return self
 
     def prepare(self, setup: Setup) -> None:
+        from cosim.studies.scheduling.omissions import omissions
         from cosim.studies.scheduling.planner import Planner
         from cosim.studies.scheduling.rules import batteries_of
 
@@ -48,6 +50,9 @@ class DayAhead(Controller, Planning):
         self.ask: Callable[[int], Floats] = lambda step: planner().requests_kw(
             step, self.memory, self.soc, self.capacity_share
         )
+        self.omitted: Callable[[Mapping[str, float]], Iterable[Note]] = lambda figures: omissions(
+            planner(), self.memory, figures
+        )
         try:
             planner()
         except InputError as error:
@@ -63,6 +68,8 @@ class DayAhead(Controller, Planning):
 
         for key, value in Planner.figures(self.memory).items():
             totals.add(key, value)
+        for note in self.omitted(totals.figures):
+            totals.note(note.code, note.text, note.remedy, place=note.place)
 
     def _replaced_requests(self) -> tuple[str, ...]:
         return ("request_kw",)

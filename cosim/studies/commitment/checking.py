@@ -117,6 +117,7 @@ def _bus(problem: Problem, plan: Plan, limits: _Limits) -> Breaches:
     supply = plan.generation_kw.sum(axis=0) + plan.discharge_kw.sum(axis=0) - plan.charge_kw.sum(axis=0)
     supply += plan.renewable_kw + plan.import_kw + plan.unserved_kw
     export_kw, import_kw = (problem.tie.export_kw, problem.tie.import_kw) if problem.tie else (0, 0)
+    exports_kw = np.broadcast_to(export_kw, len(problem.load_kw))
     for step, (load, available) in enumerate(zip(problem.load_kw, problem.renewable_kw, strict=True)):
         holders = [on for unit, on in zip(problem.units, plan.on[:, step], strict=True) if unit.holds_voltage]
         if holders and not any(holders):
@@ -125,7 +126,7 @@ def _bus(problem: Problem, plan: Plan, limits: _Limits) -> Breaches:
             yield step, "supply does not equal the load"
         if not limits.within(plan.renewable_kw[step], min(available, 0), available):
             yield step, "renewables give what they do not have"
-        if not limits.within(plan.import_kw[step], -export_kw, import_kw):
+        if not limits.within(plan.import_kw[step], -exports_kw[step], import_kw):
             yield step, "the tie is outside its limits"
         if not limits.within(plan.unserved_kw[step], 0, 0 if problem.lost_load_cost_per_kwh is None else max(load, 0)):
             yield step, "load is shed that may not be"

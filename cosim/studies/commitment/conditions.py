@@ -30,6 +30,7 @@ class Conditions:
     uncurtailable_kw: Floats  # from the network's own generators
     price_per_kwh: Floats
     export_price_per_kwh: Floats
+    export_limit_kw: Floats | None  # of the `export_limit` rules at the grid connection
     available_kw: Mapping[str, Floats]  # by source
     load_kw: Mapping[str, Floats]  # the part of the demand that each load component has
 
@@ -72,7 +73,7 @@ def surroundings(scenario: Scenario) -> Scenario:
 def surroundings_key(scenario: Scenario) -> str:
     """Equal for variants that differ only in what a plan decides. The inputs are not part of it."""
     bare = surroundings(scenario)
-    return repr((bare.components, bare.network, bare.uncertainty))
+    return repr((bare.components, bare.network, bare.uncertainty, _export_rules(scenario)))
 
 
 def conditions_of(scenario: Scenario, inputs: Inputs) -> Conditions:
@@ -86,4 +87,20 @@ def conditions_of(scenario: Scenario, inputs: Inputs) -> Conditions:
     values = {signal: np.array(results.values(signal), dtype=float) for signal in record}
     demand, own, price, export_price = (values[signal] for signal in totals)
     available, load = ({name: values[signal] for name, signal in group.items()} for group in (sources, loads))
-    return Conditions(demand, own, price, export_price, available, load)
+    rules = _export_rules(scenario)
+    limit_kw = _export_limit_kw(rules, inputs, own - demand, available) if rules else None
+    return Conditions(demand, own, price, export_price, limit_kw, available, load)
+
+
+def _export_rules(scenario: Scenario) -> list[Any]:
+    """Those with a limit of their own at the grid connection."""
+    rules: list[Any] = [rule for rule in expanded(scenario).controllers.values() if rule.type == "export_limit"]
+    return [rule for rule in rules if rule.branch is None and not np.array_equal(rule.limit_kw, np.inf)]
+
+
+def _export_limit_kw(rules: list[Any], inputs: Inputs, surplus_kw: Floats, available: Mapping[str, Floats]) -> Floats:
+    """`surplus_kw` is the export without any source. What the rules cannot curtail goes out, even above their limit."""
+    limit_kw = np.min([inputs.values(rule.limit_kw, "kW") for rule in rules], axis=0)
+    curtailed = {rule.target for rule in rules}
+    beyond_reach_kw = surplus_kw + sum(kw for name, kw in available.items() if name not in curtailed)
+    return np.asarray(np.maximum(limit_kw, beyond_reach_kw).clip(0))

@@ -1,5 +1,6 @@
 """Commit the days of a run one after the other."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -16,6 +17,8 @@ from cosim.studies.commitment.problem import Plan, Problem, carried_over
 from cosim.studies.commitment.solver import Solver
 from cosim.studies.commitment.system import System
 from cosim.timeline import Timeline
+
+_ROUNDING = 1e-4  # of a cost
 
 
 class Day(NamedTuple):
@@ -65,6 +68,12 @@ class DayPlan:
     def solved(cls, system: System, day: Day, conditions: Conditions, problem: Problem) -> "DayPlan":
         plan = checked(problem, Solver(problem).solve(system.effort))
         return cls(day, conditions, problem, plan.first(day.end - day.start))
+
+    def open_cost(self, system: System) -> float:
+        """By how much the plan may miss the optimum, if the time limit kept the solver from the gap that was asked."""
+        gap = self.plan.objective - self.plan.bound
+        is_open = math.isfinite(system.effort.time_limit_s) and gap > 2 * system.effort.gap * abs(self.plan.objective)
+        return gap if is_open and gap > _ROUNDING else 0.0
 
     def powers_kw(self, system: System) -> dict[str, Floats]:
         """What each unit, store and source draws."""

@@ -8,9 +8,11 @@ from cosim.arrays import Floats
 from cosim.engine import registry, roles
 from cosim.engine.device import Controller
 from cosim.engine.inputs import Inputs
+from cosim.notes import Note
 from cosim.scenario.schema import Scenario
 from cosim.studies.commitment.conditions import devices
 from cosim.studies.commitment.days import DayPlan, Outlook, plan_days
+from cosim.studies.commitment.omissions import omissions
 from cosim.studies.commitment.rolling import requests_of
 from cosim.studies.commitment.solver import InfeasibleError
 from cosim.studies.commitment.summary import outcome_of_days
@@ -27,14 +29,20 @@ def dispatch(scenario: Scenario, inputs: Inputs) -> Dispatch:
     system, outlook = System(scenario, inputs.timeline), Outlook.of(scenario, inputs)
     days = plan_days(system, outlook.conditions)
     summary, tables = outcome_of_days(system, outlook, days).summary, [_table(day) for day in days]
-    notes = ["The plan takes no account of the events; the replay meets them."] if scenario.events else []
+    open_cost = sum(day.open_cost(system) for day in days)
+    notes = list(omissions(system, summary["operating_cost"], open_cost, summary))
+    if scenario.events:
+        text = "The plan takes no account of the events; the replay meets them"
+        remedy = "Use `cosim run` with a commitment controller, which plans each day from the real state"
+        notes.append(Note("events_not_planned", text, remedy))
     if scenario.network.source():
-        notes.append("The plan is for one bus. The replay adds the network's losses and checks its limits.")
+        text = "The plan is for one bus. The replay adds the network's losses and checks its limits"
+        notes.append(Note("network_not_planned", text, "Take the costs from the replay, and not from planned_cost"))
     try:
         baseline = _without_storage(system, outlook) if system.stores else None
     except InfeasibleError as error:
         baseline = None
-        notes.append(f"Without storage: {error}")
+        notes.append(Note("no_baseline", f"Without storage: {error}"))
     return Dispatch(
         scenario=_following(system, outlook, days),
         plan={key: np.concatenate([table[key] for table in tables]) for key in tables[0]},

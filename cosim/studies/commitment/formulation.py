@@ -135,7 +135,7 @@ class Formulation:
             reach_kw = float(np.abs(problem.load_kw).max()) + self.most_renewable_kw
             reach_kw += sum(unit.p_max_kw for unit in problem.units)
             reach_kw += sum(store.charge_kw + store.discharge_kw for store in problem.stores)
-            self._oppose(bought, min(tie.import_kw, reach_kw), sold, min(tie.export_kw, reach_kw))
+            self._oppose(bought, min(tie.import_kw, reach_kw), sold, min(float(np.max(tie.export_kw)), reach_kw))
         return [(1, bought), (-1, sold)]
 
     def _add_lost_load(self) -> Ints:

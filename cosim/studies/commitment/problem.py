@@ -67,7 +67,7 @@ class Tie:
     price_per_kwh: Floats
     export_price_per_kwh: Floats
     import_kw: float = math.inf
-    export_kw: float = math.inf
+    export_kw: float | Floats = math.inf
 
 
 @dataclass(frozen=True)

@@ -61,7 +61,7 @@ class Operator:
         firm = {f"{name}.available_kw" for name in self.outlook.firm.firm_kw} if self.outlook.firm else set()
 
         def ahead(name: str, truth: Floats) -> Floats:
-            if name in firm or name.endswith("price_per_kwh"):  # a day-ahead market publishes its prices
+            if name in firm or name.endswith(("price_per_kwh", "limit_kw")):  # these are published a day ahead
                 return truth[day.start : day.horizon]
             # One error for all demand, so that the loads still add up to it.
             source = "demand_kw" if name.endswith("demand_kw") else name
@@ -106,6 +106,7 @@ def requests_of(system: System, outlook: Outlook, planned: DayPlan) -> dict[str,
         "source_limit_kw": rows(roles.SOURCE, _source_limits(system, outlook, planned, expected)),
         "load_limit_kw": rows(roles.LOAD, _load_limits(system, expected, plan.unserved_kw)),
         "planned_cost": sum(costs(planned.problem, plan).values()) * (np.arange(steps) == 0),
+        "open_cost": planned.open_cost(system) * (np.arange(steps) == 0),
         "reserve_cost": reserve_prices @ plan.reserve_kw * system.timeline.step_h,
     }
 

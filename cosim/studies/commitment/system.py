@@ -48,7 +48,10 @@ class System:
     def problem(self, conditions: Conditions, start: int = 0) -> Problem:
         """From the initial state, for conditions that begin at a step of the timeline."""
         steps, reserve, grid = len(conditions.demand_kw), self.terms.reserve, self._grid
-        tie = Tie(conditions.price_per_kwh, conditions.export_price_per_kwh, grid.import_limit_kw, grid.export_limit_kw)
+        export_kw = grid.export_limit_kw
+        if conditions.export_limit_kw is not None:
+            export_kw = np.minimum(conditions.export_limit_kw, export_kw)
+        tie = Tie(conditions.price_per_kwh, conditions.export_price_per_kwh, grid.import_limit_kw, export_kw)
         up, down, ten_minute = (self._need(need, conditions) for need in (reserve.up, reserve.down, reserve.ten_minute))
         return Problem(
             load_kw=conditions.demand_kw - conditions.uncurtailable_kw,

@@ -1,8 +1,8 @@
 """Makes a local model's solution one that a battery can follow.
 
 Four things are not convex: the charging stages, the ban on charging and discharging at once, an export price above the
-import price, and curtailment at a price below zero. The relaxation is solved first, and is the optimum if it abuses none
-of them. Otherwise restrictions that touch it lead to a local optimum, and branch and bound looks for a better one.
+import price, and curtailment at a price below zero. The relaxation is solved first, and is the optimum if it abuses
+none of them. Otherwise restrictions that touch it lead to a local optimum, and branch and bound looks for a better one.
 """
 
 import heapq

@@ -146,7 +146,7 @@ class ControlLoop:
             nudged = self._outputs(unknowns - _NUDGE * row[:, None])
             slopes.append((wanted - self._wanted(nudged, readings + sensitivity @ (nudged - outputs))) / _NUDGE)
         jacobian = (1 + _TOLERANCE) * unit - np.transpose(slopes)
-        return np.linalg.solve(jacobian, (wanted - unknowns).T[:, :, None])[:, :, 0].T
+        return np.asarray(np.linalg.solve(jacobian, (wanted - unknowns).T[:, :, None])[:, :, 0].T)
 
     def _outputs(self, unknowns: Floats) -> Floats:
         rules, outputs = self._rules, self._uncurtailed.copy()

@@ -104,7 +104,7 @@ class Feeder:
 
     @functools.cached_property
     def _beyond_when_idle_kw(self) -> Floats:
-        """[meter, step]. A plan must not add to the export beyond a rule's limit, but need not absorb that of others."""
+        """[meter, step]. A plan must not add to the export beyond a rule's limit, but need not absorb others'."""
         steps = np.arange(len(self._seen.solved))
         idle_kw = np.zeros((1, len(self._buses), len(steps)))
         return np.fmax(self._outputs(self._seen.table, steps, idle_kw, self._meter_rows.tolist())[:, 0], 0)

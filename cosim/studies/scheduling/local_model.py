@@ -97,7 +97,7 @@ class LocalModel(Formulation):
 
     def _hold_to(self, program: Program, pieces: Ints) -> None:
         program.at_most([(1.0, self._curtailed[pieces == _UNCURTAILED])], 0.0)
-        step, constant, slope = (column[pieces[pieces >= 0]] for column in self._planes)
+        step, constant, slope = Planes._make(column[pieces[pieces >= 0]] for column in self._planes)
         program.at_most([(1.0, self._import[step]), (-slope.T, self.power[:, step])], constant)
 
     def _premium_lines(self, sides: Ints) -> tuple[Floats, Floats]:

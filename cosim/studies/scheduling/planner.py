@@ -32,7 +32,7 @@ from cosim.timeline import HOUR_S, Timeline
 _STEPS_KEPT = 500_000  # in remembered plans
 _STRAYED_SOC = 1e-3
 _CURTAILED_KW = 1e-3
-_Planned = tuple[Course, dict[str, float]]  # with figures for the summary
+_Planned = tuple[Course, dict[str, float], bool]  # with figures for the summary, and whether the solver gave up
 Memory = dict[str, Any]  # what is carried from step to step: plain data, so that a checkpoint can hold it
 
 
@@ -66,7 +66,7 @@ class Planner:
         forecast: Forecast | None = None,
         seen: Surroundings | None = None,
     ) -> None:
-        self.batteries, self._options, self._scenario, self._inputs = list(batteries), options, scenario, inputs
+        self.batteries, self.options, self.scenario, self._inputs = list(batteries), options, scenario, inputs
         self._configs = [cast(roles.Storage, scenario.components[name]) for name in batteries]
         timeline, forecast = inputs.timeline, forecast or Forecast.model_validate({})
         self._steps = np.arange(timeline.steps) if sample is None else np.asarray(sample.steps)
@@ -92,6 +92,7 @@ class Planner:
         self._store = functools.lru_cache(64)(lambda n, share: Store.of(self._configs[n], timeline.step_h, share))
         self._used = [number for number in range(len(batteries)) if self._store(number, 1.0).is_usable]
         self._feeder = functools.cache(self._new_feeder)
+        self.step_h, self.capacity_kwh = timeline.step_h, sum(config.energy_kwh for config in self._configs)
 
     def requests_kw(self, step: int, memory: Memory, soc: Floats, capacity_share: Floats) -> Floats:
         """Of each battery, given the state of each. `memory` starts empty."""
@@ -100,6 +101,13 @@ class Planner:
             self._plan_from(step, begins, memory, soc, capacity_share)
         requests: Floats = memory["request_kw"][:, step - memory["first"]]
         return requests
+
+    def expected_import_kw(self, power_kw: Floats) -> Floats:
+        """In each step of the run, given the power [battery, step] of each. NaN where no battery is planned."""
+        planned, expected_kw = np.array(self.available)[self._used], np.full(len(self._steps), np.nan)
+        if len(steps := np.flatnonzero(planned.any(axis=0))):
+            expected_kw[steps] = self._feeder().import_kw(steps, (power_kw[self._used] * planned)[None, :, steps])[0]
+        return expected_kw
 
     @staticmethod
     def figures(memory: Memory) -> dict[str, float]:
@@ -114,12 +122,25 @@ class Planner:
         if self._used:
             span, weight = slice(step, end), float(self._weights[step:end].sum())
             problem = self._problem(span, soc, capacity_share, memory.get("peaks_kw", {}))
-            plan, figures = self._plan(problem, weight)
+            plan, figures, gave_up = self._plan(problem, weight)
             request_kw[self._used] = plan.request_kw[0]
             planned_soc[self._used] = plan.stored_kwh[0] / [[c.store.capacity_kwh] for c in problem.corridors]
             self._note_peak(memory, problem, plan, span)
             _add_figures(memory, figures, weight if begins else 0.0)
+            unstored_kwh = float(self._unstored_kw(problem, plan) @ self._weights[span]) * self.step_h * begins
+            counts = memory.setdefault("counts", {})
+            for name, count in (("gave_up", gave_up), ("unstored_kwh", unstored_kwh)):
+                counts[name] = counts.get(name, 0.0) + count
         memory.update(first=step, end=end, request_kw=request_kw, soc=planned_soc)
+
+    def _unstored_kw(self, problem: Problem, plan: Course) -> Floats:
+        """Roughly: the curtailment that the batteries leave, as far as they have the power and the room for it."""
+        left_kw = self.seen.curtailed_kw[problem.steps] - plan.power_kw[0].sum(axis=0)
+        spare_kw = np.zeros(len(left_kw))
+        for corridor, power_kw, stored_kwh in zip(problem.corridors, plan.power_kw[0], plan.stored_kwh[0], strict=True):
+            room_kwh = corridor.store.top_kwh - stored_kwh[1:]
+            spare_kw += np.minimum(corridor.charge_kw - power_kw, room_kwh / self.step_h)
+        return np.where(self.seen.curtailed_kw[problem.steps] > _CURTAILED_KW, np.minimum(left_kw, spare_kw).clip(0), 0)
 
     def _has_strayed(self, step: int, soc: Floats, planned_soc: Floats) -> bool:
         """An outage, an island or another rule may take a battery off its plan. The rest of it is then made anew."""
@@ -135,7 +156,7 @@ class Planner:
             end_kwh = None if end_soc is None else end_soc * store.capacity_kwh
             ways = free & self._may_charge[span], free & self._may_discharge[span]
             corridors.append(Corridor.between(store, start_kwh, end_kwh, *ways))
-        tariff, keep_limits = self._tariff(span, peaks_kw), self._options.keep_limits
+        tariff, keep_limits = self._tariff(span, peaks_kw), self.options.keep_limits
         return Problem(
             self.objective, tuple(corridors), self._net_load_kw[steps], tariff, keep_limits, steps, self._feeder
         )
@@ -150,10 +171,10 @@ class Planner:
     def _plan(self, problem: Problem, weight: float) -> _Planned:
         """A plan that needs no power flow is remembered: it serves the same batteries at any bus."""
         if not weight and None not in self.end_soc.values():  # a warm-up, whose end is settled anyway
-            return problem.idle(), {}
+            return problem.idle(), {}, False
         if problem.needs_flows:
             return self._solve(problem)
-        options, plans = self._options, self.seen.plans
+        options, plans = self.options, self.seen.plans
         arrays = [problem.net_load_kw]
         arrays += [x for c in problem.corridors for x in (c.low_kwh, c.high_kwh, c.charge_kw, c.discharge_kw)]
         effort = (options.optimiser, options.subproblems, options.population, options.iterations, options.seed)
@@ -165,7 +186,7 @@ class Planner:
         return cast(_Planned, plans[key])
 
     def _solve(self, problem: Problem) -> _Planned:
-        options, figures = self._options, {}
+        options, figures, gave_up = self.options, {}, False
         if options.optimiser == "convex":
             plan, bound, gave_up = convex.optimise(problem, options.subproblems or 0)
         else:
@@ -175,7 +196,7 @@ class Planner:
             figures["satisfaction"] = float(problem.memberships.satisfaction(plan)[0])
             if options.optimiser == "convex":
                 figures["satisfaction_bound"] = max(-bound, figures["satisfaction"])
-        return plan, figures
+        return plan, figures, gave_up
 
     def _tariff(self, span: slice, peaks_kw: dict[int, float]) -> Tariff:
         """Prices are known a day ahead, whatever the forecast."""
@@ -189,10 +210,10 @@ class Planner:
             paid_kw[place] = max(peaks_kw.get(number, 0.0), unavoidable_kw * self._foresees)
         price, export_price = (self.seen.grid[key][span] for key in ("price_per_kwh", "export_price_per_kwh"))
         om_per_kwh = np.array([_om_per_kwh(self._configs[number]) for number in self._used])
-        return Tariff(price, export_price, month, charges, paid_kw, om_per_kwh + self._options.wear_cost_per_kwh)
+        return Tariff(price, export_price, month, charges, paid_kw, om_per_kwh + self.options.wear_cost_per_kwh)
 
     def _objective(self) -> str:
-        options, has_network = self._options, bool(self._scenario.network.source())
+        options, has_network = self.options, bool(self.scenario.network.source())
         chosen = "loss" if options.expected_loss else "cost" if options.wear_cost_per_kwh else options.objective
         if chosen == "loss" and not has_network:
             raise InputError(
@@ -208,7 +229,7 @@ class Planner:
         return "loss" if has_network else "peak"
 
     def _end_socs(self) -> dict[str, float | None]:
-        given, ends = self._options.end_soc, {}
+        given, ends = self.options.end_soc, {}
         for name in given if isinstance(given, dict) else ():
             if name not in self.batteries:
                 raise InputError(
@@ -231,7 +252,7 @@ class Planner:
 
     def _new_feeder(self) -> Feeder:
         rating_kw = sum(self._configs[number].most_discharge_kw for number in self._used)
-        return Feeder(self.seen, self._inputs, self._scenario.network, [self._buses[n] for n in self._used], rating_kw)
+        return Feeder(self.seen, self._inputs, self.scenario.network, [self._buses[n] for n in self._used], rating_kw)
 
 
 def _om_per_kwh(battery: roles.Storage) -> float:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from cosim.engine.fields import unit_of
 from cosim.engine.inputs import Inputs
+from cosim.notes import as_json
 from cosim.results.atomic import replacing
 from cosim.results.expectations import Verdict
 from cosim.results.export import as_text
@@ -49,7 +50,7 @@ class Schedule:
             "objective": self.objective,
             "feasible": self.feasible,
             "unmet": [*self.unmet, *(f"Expected {verdict.reason}" for verdict in self.verdicts if not verdict.holds)],
-            "notes": list(self.notes),
+            **as_json(self.notes),
             "baseline": self.baseline.summary if self.baseline else None,
             "own_rules": self.own_rules.summary if self.own_rules else None,
         }

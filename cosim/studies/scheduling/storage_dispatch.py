@@ -12,6 +12,7 @@ from cosim.engine.device import Controller
 from cosim.engine.fields import reads_each, writes_each
 from cosim.engine.inputs import Inputs
 from cosim.errors import DeviceError, Fault, InputError, SolverError, under
+from cosim.notes import Note
 from cosim.results.results import Results
 from cosim.scenario.expansion import expanded
 from cosim.scenario.schedule import Planning, ScheduleSpec
@@ -21,6 +22,7 @@ from cosim.simulation import InnerSimulation
 from cosim.studies.progress import Progress
 from cosim.studies.scheduling import rules
 from cosim.studies.scheduling.dispatch import Dispatch
+from cosim.studies.scheduling.omissions import departure, omissions
 from cosim.studies.scheduling.planner import Memory, Planner, horizon_starts
 from cosim.studies.scheduling.surroundings import observe
 
@@ -96,28 +98,28 @@ def _rolled(scenario: Scenario, inputs: Inputs, planner: Planner, options: Plann
     controllers = idle.controllers | {rules.plan_name("rolling", {*idle.controllers, *idle.components}): rule}
     network = idle.network.model_copy(update={"solver": "fast"})
     rolling = idle.model_copy(update={"controllers": controllers, "network": network})
+    record = ["network.import_kw", *(f"{name}.{key}" for name in batteries for key in ("soc", "p_kw"))]
     try:
-        results = InnerSimulation(rolling, record=[f"{name}.soc" for name in batteries], inputs=inputs).run()
+        results = InnerSimulation(rolling, record=record, inputs=inputs).run()
     except DeviceError as error:  # the rule is ours, and its name would mean nothing to the user
         if isinstance(error.__cause__, SolverError):
             raise error.__cause__ from None
         raise
+    power_kw = np.array([results.values(f"{name}.p_kw") for name in batteries])
+    import_kw = results.values("network.import_kw")
     dispatch = Dispatch(
         _replaying(scenario, batteries, request_kw),
         {f"{name}.request_kw": row for name, row in zip(batteries, request_kw, strict=True)},
         planner.figures(memory),
         baseline=idle,
         objective="expected_loss_kwh" if options.expected_loss else _SUMMARY_KEYS[planner.objective],
-        notes=[
-            f"{name} is never tied to the grid"
-            for name, at in zip(batteries, planner.available, strict=True)
-            if not at.any()
-        ],
+        notes=[*omissions(planner, memory, results.summary), *departure(planner, power_kw, import_kw, results.summary)],
     )
     missed = list(_missed_end_states(planner, results, inputs))
     # An outage may well keep a battery from its default end state. Only one that was asked for counts as a failure.
     if isinstance(options.end_soc, str):
-        return replace(dispatch, notes=[*dispatch.notes, *missed])
+        remedy = "Give a longer horizon, or end_soc: free"
+        return replace(dispatch, notes=[*dispatch.notes, *(Note("end_state_missed", text, remedy) for text in missed)])
     return replace(dispatch, unmet=missed)
 
 

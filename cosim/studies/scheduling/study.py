@@ -3,17 +3,21 @@
 import os
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
+from cosim.engine import roles
 from cosim.engine.inputs import Inputs
 from cosim.errors import Fault, InputError
+from cosim.notes import Note, findings, log, merged
 from cosim.results.atomic import check_result_path
 from cosim.results.breaches import broken_limits
 from cosim.results.expectations import judge
 from cosim.results.results import Results
 from cosim.results.study_notes import unmet_by_replay
+from cosim.scenario.expansion import expanded
 from cosim.scenario.loading import Source, load
 from cosim.scenario.schema import Scenario
 from cosim.simulation import InnerSimulation
@@ -25,6 +29,7 @@ from cosim.studies.scheduling.rules import rules_driving
 from cosim.studies.scheduling.storage_dispatch import dispatches, options_of
 
 _SAME = 1e-5  # of an objective
+_NOTABLE_SOC, _NOTABLE_SHARE = 0.01, 0.1
 
 
 def schedule(scenario: Source, output: str | os.PathLike[str] | None = None, *, progress: bool = False) -> Schedule:
@@ -41,9 +46,15 @@ def schedule_with(
 ) -> Schedule:
     """The same, with the scenario's inputs already read."""
     check_result_path(output)
+    # The scenario's own faults come first, and at their own places. With the section, an idle battery is no mistake.
+    planned = scenario if scenario.schedule or scenario.commitment else scenario.override({"schedule": {}})
+    checked = InnerSimulation(planned.model_copy(update={"expect": []}), inputs=inputs).check()
     with Progress(progress) as bar:
         result = _commit(scenario, inputs) if scenario.commitment else _plan_storage(scenario, inputs, bar)
-    result = replace(result, notes=[*result.notes, *_notes_on_failed_runs(result)])
+    result = replace(
+        result, notes=merged(checked, result.notes, findings(result.replay.notes), _notes_on_failed_runs(result))
+    )
+    log(result.notes)
     if output is not None:
         write_schedule(output, result, inputs)
     return result
@@ -59,34 +70,50 @@ def _commit(scenario: Scenario, inputs: Inputs) -> Schedule:
 
 
 def _plan_storage(scenario: Scenario, inputs: Inputs, progress: Progress) -> Schedule:
-    # The scenario's own faults come first, and at their own places.
-    InnerSimulation(scenario.model_copy(update={"expect": []}), inputs=inputs)
     keep_limits = options_of(scenario)[0].keep_limits
     passes = [(_replayed(d, inputs, keep_limits), d) for d in dispatches(scenario, inputs, progress)]
     result, dispatch = min(passes, key=lambda pair: _rank(pair[0], keep_limits))
     result = _with_baseline(result, dispatch, inputs)
     if rules_driving(scenario, [name.removesuffix(".request_kw") for name in dispatch.plan]):
         result = replace(result, own_rules=_beside(scenario, inputs, dispatch.objective))
-    return replace(result, notes=[*result.notes, *_notes_on_better_runs(result)])
+    return replace(result, notes=[*result.notes, *_notes_on_better_runs(result), *_notes_on_spent_charge(result)])
 
 
-def _notes_on_failed_runs(result: Schedule) -> Iterator[str]:
+def _notes_on_failed_runs(result: Schedule) -> Iterator[Note]:
     for run, name in ((result.baseline, "the baseline"), (result.own_rules, "the run by the scenario's own rules")):
         if run and (failed := run.summary["failed_steps"]):
-            yield f"{failed} steps of {name} have no solution. Its totals leave them out, so do not compare them."
+            text = f"{failed} steps of {name} have no solution"
+            yield Note("run_not_comparable", text, "Its totals leave them out, so do not compare them")
 
 
-def _notes_on_better_runs(result: Schedule) -> Iterator[str]:
+def _notes_on_better_runs(result: Schedule) -> Iterator[Note]:
     """Unexplained, a plan that loses to a run beside it looks like a fault of the optimiser."""
     key = result.objective
     rivals = [
         (result.baseline, "Idle batteries", "Limits and end states come first, as does refilling after an island"),
-        (result.own_rules, "The scenario's own rules", "They keep no end state. Try a longer horizon, or end_soc"),
+        (
+            result.own_rules,
+            "The scenario's own rules",
+            "They keep no end state and no limits. Try a longer horizon, or end_soc",
+        ),
     ]
     for run, name, reason in rivals:
         theirs = run.summary.get(key) if run and not run.summary["failed_steps"] else None
         if theirs is not None and result.summary[key] > theirs + _SAME * abs(theirs):
-            yield f"{name} give a lower {key}: {theirs:,.2f} against {result.summary[key]:,.2f}. {reason}."
+            text = f"{name} give a lower {key}: {theirs:,.2f} against {result.summary[key]:,.2f}"
+            yield Note("plan_is_beaten", text, reason)
+
+
+def _notes_on_spent_charge(result: Schedule) -> Iterator[Note]:
+    components = expanded(result.scenario).components
+    for name in (column.removesuffix(".request_kw") for column in result.plan):
+        battery, given_kwh = cast(roles.Storage, components[name]), result.summary[f"{name}.discharged_kwh"]
+        spent_soc = battery.soc_initial - result.summary[f"{name}.soc_final"]
+        spent_kwh = min(spent_soc * battery.energy_kwh * battery.discharge_efficiency, given_kwh)
+        if spent_soc > _NOTABLE_SOC and spent_kwh > _NOTABLE_SHARE * given_kwh:
+            text = f"{spent_kwh:,.1f} of the {given_kwh:,.1f} kWh that it gives are the charge that it began with"
+            remedy = "That part of the saving comes only once. Plan with end_soc: cyclic, or for longer"
+            yield Note("first_charge_spent", text, remedy, f"components.{name}")
 
 
 def _replayed(dispatch: Dispatch, inputs: Inputs, keep_limits: bool) -> Schedule:

@@ -1,0 +1,99 @@
+"""Notes on what a plan leaves out, where that changes the answer of this run."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from cosim.arrays import Floats
+from cosim.engine import roles
+from cosim.notes import Note
+from cosim.scenario.economics import Asset
+from cosim.studies.scheduling.curtailment import modelled_rules
+from cosim.studies.scheduling.planner import Memory, Planner
+from cosim.studies.scheduling.rules import rules_limiting
+
+_NOTABLE_SHARE = 0.02  # of the energy that the batteries move
+_NOTABLE_KWH = 0.01
+_NOT_RATINGS = ("in_service", "outage", "soc", "request_kw", "request_kvar")
+
+
+def omissions(planner: Planner, memory: Memory, summary: Mapping[str, float]) -> Iterator[Note]:
+    """After a run that followed the plans."""
+    counts = memory.get("counts", {})
+    if counts.get("gave_up"):
+        text = f"The solver gave up on a part of {counts['gave_up']:.0f} plans, so better ones may exist"
+        yield Note("solver_gave_up", text, "Check the batteries' sizes and units, or compare with optimiser: genetic")
+    if unsolved := int((~planner.seen.solved).sum()):
+        text = f"{unsolved} steps have no power flow with idle batteries, so the plan leaves them idle there"
+        yield Note("steps_not_planned", text, "Lower the load in those steps, or drive the batteries by a rule")
+    unstored_kwh = counts.get("unstored_kwh", 0.0)
+    if planner.objective != "cost" and unstored_kwh > _notable_kwh(planner, summary):
+        text = (
+            f"The objective {planner.objective} gives curtailed energy no value, and about {unstored_kwh:,.0f} kWh "
+            "are curtailed while a battery has room"
+        )
+        yield Note("curtailment_not_valued", text, "Give the grid prices, and plan with objective: cost")
+    yield from _unplanned_curtailment(planner, summary)
+    for name in planner.batteries:
+        yield from _of_battery(planner, name, summary)
+
+
+def departure(planner: Planner, power_kw: Floats, import_kw: Floats, summary: Mapping[str, float]) -> Iterator[Note]:
+    """Whether a replay's import is what the planner expects of its batteries' powers [battery, step]."""
+    missed_kwh = float(np.nansum(abs(planner.expected_import_kw(power_kw) - import_kw))) * planner.step_h
+    if missed_kwh > _notable_kwh(planner, summary):
+        text = (
+            f"Other rules react to the plan in a way that it does not foresee, and move the import by "
+            f"{missed_kwh:,.1f} kWh in all. The figures are the replay's, but a better plan may exist"
+        )
+        yield Note("plan_not_met", text, "Plan all batteries together, or give those rules fixed schedules")
+
+
+def _notable_kwh(planner: Planner, summary: Mapping[str, float]) -> float:
+    keys = (f"{name}.{way}_kwh" for name in planner.batteries for way in ("charged", "discharged"))
+    moved_kwh = sum(summary.get(key, 0.0) for key in keys)
+    return _NOTABLE_SHARE * max(moved_kwh, planner.capacity_kwh) + _NOTABLE_KWH
+
+
+def _unplanned_curtailment(planner: Planner, summary: Mapping[str, float]) -> Iterator[Note]:
+    whole, modelled = planner.scenario, modelled_rules(planner.scenario)
+    sources = [name for name, device in whole.components.items() if device.role == roles.SOURCE]
+    held = [name for name in rules_limiting(whole, sources) if name not in modelled]
+    held = [name for name in held if whole.controllers[name].type != "schedule"]
+    if any(rule.type == "volt_watt" for rule in modelled.values()):
+        held += [name for name, rule in whole.controllers.items() if rule.type == "volt_var" and name not in modelled]
+    if held and summary.get("curtailed_kwh", 0.0) > _notable_kwh(planner, summary):
+        text = (
+            f"The plan holds {', '.join(held)} to what happens with idle batteries, so it may miss some of the "
+            f"{summary['curtailed_kwh']:,.0f} kWh that are curtailed"
+        )
+        remedy = "It foresees export_limit, volt_watt and volt_var on PV and wind, if they have no period"
+        yield Note("curtailment_not_planned", text, remedy)
+
+
+def _of_battery(planner: Planner, name: str, summary: Mapping[str, float]) -> Iterator[Note]:
+    battery, place = planner.scenario.components[name], f"components.{name}"
+    if not planner.available[planner.batteries.index(name)].any():
+        yield Note(
+            "battery_not_planned", "It is never tied to the grid", "Connect it, or leave it out of target", place
+        )
+        return
+    changed = {key.rpartition(".") for event in planner.scenario.events for key in event.set or ()}
+    if keys := sorted(key for owner, _, key in changed if owner == name and key not in _NOT_RATINGS):
+        text = f"The plan does not see the events that change its {', '.join(keys)}"
+        yield Note("ratings_not_planned", text, "Plan the times before and after as runs of their own", place)
+    if getattr(battery, "grid_forming", False) and summary.get("unserved_kwh", 0.0) > _NOTABLE_KWH:
+        text = f"The plan keeps no reserve for an island, and {summary['unserved_kwh']:,.1f} kWh are not served"
+        yield Note("no_reserve_planned", text, "Give no_discharge a window that ends with the outage", place)
+    cycles = summary.get(f"{name}.discharged_kwh", 0.0) > _NOTABLE_KWH
+    if planner.objective == "cost" and cycles and not planner.options.wear_cost_per_kwh and _use_costs(battery):
+        text = "Its wear or om_per_kw_hour counts in the costs, but the plan cycles it as if that were free"
+        yield Note("wear_not_planned", text, "Give wear_cost_per_kwh", place)
+
+
+def _use_costs(battery: object) -> bool:
+    if not (isinstance(battery, Asset) and (costs := battery.costs)):
+        return False
+    per_kwh = costs.capital_per_kwh if costs.replacement_per_kwh is None else costs.replacement_per_kwh
+    wears = getattr(getattr(battery, "ageing", None), "cycle_life", None) and not costs.replacement_at_years
+    return bool(costs.om_per_kw_hour or (wears and (per_kwh or costs.replacement_per_kw)))
