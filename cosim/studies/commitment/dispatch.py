@@ -73,9 +73,14 @@ def _following(system: System, outlook: Outlook, days: list[DayPlan]) -> Scenari
         if store.initial_kwh is None and (battery := components[store.name]).energy_kwh:
             soc = float(np.clip(stored_kwh[0] / battery.energy_kwh, battery.soc_min, battery.soc_max))
             components[store.name] = battery.model_copy(update={"soc_initial": soc})
-    rule: Any = registry.build({"type": _RULE}, Controller)
+    # It comes last, and keeps the limits that other rules have set.
+    others = {
+        name: own.model_copy(update={"priority": own.priority or 0}) for name, own in scenario.controllers.items()
+    }
+    last = max([0, *(own.priority or 0 for own in others.values())]) + 1
+    rule: Any = registry.build({"type": _RULE, "priority": last}, Controller)
     rule = rule.following({day.day.start: requests_of(system, outlook, day) for day in days})
-    return scenario.model_copy(update={"components": components, "controllers": scenario.controllers | {_RULE: rule}})
+    return scenario.model_copy(update={"components": components, "controllers": others | {_RULE: rule}})
 
 
 def _table(day: DayPlan) -> dict[str, Floats]:

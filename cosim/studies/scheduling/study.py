@@ -3,24 +3,23 @@
 import os
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import cast
 
 import numpy as np
 import pandas as pd
 
-from cosim.engine import roles
 from cosim.engine.inputs import Inputs
 from cosim.errors import Fault, InputError
-from cosim.notes import Note, findings, log, merged
+from cosim.notes import Note, log, merged
 from cosim.results.atomic import check_result_path
 from cosim.results.breaches import broken_limits
+from cosim.results.comparison import drain_of
 from cosim.results.expectations import judge
 from cosim.results.results import Results
 from cosim.results.study_notes import unmet_by_replay
-from cosim.scenario.expansion import expanded
 from cosim.scenario.loading import Source, load
 from cosim.scenario.schema import Scenario
 from cosim.simulation import InnerSimulation
+from cosim.studies.economics.first_charge import with_saving
 from cosim.studies.progress import Progress
 from cosim.studies.scheduling.dispatch import Dispatch
 from cosim.studies.scheduling.irradiance import under_each_sky
@@ -29,7 +28,6 @@ from cosim.studies.scheduling.rules import rules_driving
 from cosim.studies.scheduling.storage_dispatch import dispatches, options_of
 
 _SAME = 1e-5  # of an objective
-_NOTABLE_SOC, _NOTABLE_SHARE = 0.01, 0.1
 
 
 def schedule(scenario: Source, output: str | os.PathLike[str] | None = None, *, progress: bool = False) -> Schedule:
@@ -49,12 +47,14 @@ def schedule_with(
     # The scenario's own faults come first, and at their own places. With the section, an idle battery is no mistake.
     planned = scenario if scenario.schedule or scenario.commitment else scenario.override({"schedule": {}})
     checked = InnerSimulation(planned.model_copy(update={"expect": []}), inputs=inputs).check()
+    log(checked, at_once=True)
     with Progress(progress) as bar:
         result = _commit(scenario, inputs) if scenario.commitment else _plan_storage(scenario, inputs, bar)
-    result = replace(
-        result, notes=merged(checked, result.notes, findings(result.replay.notes), _notes_on_failed_runs(result))
-    )
-    log(result.notes)
+    of_replay = result.replay.notes
+    if result.baseline:
+        of_replay = with_saving(of_replay, drain_of(result.replay), drain_of(result.baseline), "the baseline")
+    result = replace(result, notes=merged(checked, result.notes, of_replay, _notes_on_failed_runs(result)))
+    log(note for note in result.notes if note not in checked)
     if output is not None:
         write_schedule(output, result, inputs)
     return result
@@ -76,7 +76,7 @@ def _plan_storage(scenario: Scenario, inputs: Inputs, progress: Progress) -> Sch
     result = _with_baseline(result, dispatch, inputs)
     if rules_driving(scenario, [name.removesuffix(".request_kw") for name in dispatch.plan]):
         result = replace(result, own_rules=_beside(scenario, inputs, dispatch.objective))
-    return replace(result, notes=[*result.notes, *_notes_on_better_runs(result), *_notes_on_spent_charge(result)])
+    return replace(result, notes=[*result.notes, *_notes_on_better_runs(result)])
 
 
 def _notes_on_failed_runs(result: Schedule) -> Iterator[Note]:
@@ -102,18 +102,6 @@ def _notes_on_better_runs(result: Schedule) -> Iterator[Note]:
         if theirs is not None and result.summary[key] > theirs + _SAME * abs(theirs):
             text = f"{name} give a lower {key}: {theirs:,.2f} against {result.summary[key]:,.2f}"
             yield Note("plan_is_beaten", text, reason)
-
-
-def _notes_on_spent_charge(result: Schedule) -> Iterator[Note]:
-    components = expanded(result.scenario).components
-    for name in (column.removesuffix(".request_kw") for column in result.plan):
-        battery, given_kwh = cast(roles.Storage, components[name]), result.summary[f"{name}.discharged_kwh"]
-        spent_soc = battery.soc_initial - result.summary[f"{name}.soc_final"]
-        spent_kwh = min(spent_soc * battery.energy_kwh * battery.discharge_efficiency, given_kwh)
-        if spent_soc > _NOTABLE_SOC and spent_kwh > _NOTABLE_SHARE * given_kwh:
-            text = f"{spent_kwh:,.1f} of the {given_kwh:,.1f} kWh that it gives are the charge that it began with"
-            remedy = "That part of the saving comes only once. Plan with end_soc: cyclic, or for longer"
-            yield Note("first_charge_spent", text, remedy, f"components.{name}")
 
 
 def _replayed(dispatch: Dispatch, inputs: Inputs, keep_limits: bool) -> Schedule:

@@ -50,7 +50,7 @@ def test_an_ordinary_plan_has_no_note():
 
 
 def test_a_saving_from_the_first_charge_is_named():
-    assert codes(cosim.schedule(SPREAD.override({"schedule.end_soc": "free"}))) == ["first_charge_spent"]
+    assert codes(cosim.schedule(SPREAD.override({"schedule.end_soc": "free"}))) == ["first_charge"]
 
 
 def test_a_rule_that_undoes_the_plan_is_named():
