@@ -37,6 +37,12 @@ class Restless(cosim.Controller):
         self.recent.append(self.numpy.normal(0, 30) + self.python.random())
         self.counts["low"] += self.vm_pu < 0.96
         self.request_kw = sum(self.recent) + self.counts["low"] % 3
+
+    def tally(self, signals, totals):
+        totals.add("_chunks", 1)
+
+    def summarise(self, totals):
+        totals.note("low", f"It was low {self.counts['low']} times in {totals['_chunks']} chunks")
 """
 # Small chunks, a checkpoint after each, and a line out and in for each, so that it cannot outrun the test.
 SCRIPT = """
@@ -92,7 +98,7 @@ def interrupt_at(step):
 
 
 def assert_identical(one, other):
-    assert one.summary == other.summary
+    assert (one.summary, one.notes) == (other.summary, other.notes)
     for name in one.signals:
         assert np.array_equal(one.values(name), other.values(name), equal_nan=True), name
     assert one.elements().equals(other.elements()[one.elements().columns])

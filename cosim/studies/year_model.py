@@ -90,9 +90,8 @@ class SearchingModel(Protocol):
 
 
 def notes_on_model(model: YearModel) -> list[Note]:
-    """A plain sentence among a model's notes says what the model leaves out."""
-    remedy = "The full year has no such limit"
-    return [note if isinstance(note, Note) else Note("model_limit", note, remedy) for note in model.notes]
+    """A plain sentence among a model's notes says what the model leaves out, and what to do."""
+    return [note if isinstance(note, Note) else Note("model_limit", note) for note in model.notes]
 
 
 def build_model(name: str, scenario: "Scenario", inputs: "Inputs") -> YearModel:

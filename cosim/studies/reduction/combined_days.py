@@ -48,7 +48,7 @@ class DayCombiner:
                     Note("model_choice", f"The days of {key} fall into only {found.count} of {count} clusters.")
                 )
         if drivers.events:
-            self._notes.append("Made days leave out the events.")
+            self._notes.append("Made days leave out the events. Use typical_days.")
         labels = {key: clusters.labels for key, clusters in self._clusters.items()}
         followed = drivers.keys_followed(labels)
         self._centres: dict[str, tuple[int, Floats]] = {}  # of each input: the clustering that it follows, its centres
@@ -61,7 +61,7 @@ class DayCombiner:
         diary, notes = self._diary, list(self._notes)
         combinations, products = likeliest([clusters.shares for clusters in self._clusters.values()], count)
         if products.sum() < 1 - 1e-9:
-            notes.append(f"The combinations that are kept have {products.sum():.0%} of the probability.")
+            notes.append(f"The combinations that are kept have {products.sum():.0%} of the probability. Raise days.")
         weights = products / products.sum() * diary.timeline.steps / diary.steps_a_day
         made = {name: centres[combinations[:, key]] for name, (key, centres) in self._centres.items()}
         names = [", ".join(f"{k} {n + 1}" for k, n in zip(self._clusters, row, strict=True)) for row in combinations]

@@ -219,10 +219,10 @@ def _notes_on_levels(clustered: Clustered, states: States) -> Iterator[str]:
 def _notes_on_omissions(drivers: Drivers, states: States) -> Iterator[str]:
     whole, stores = drivers.scenario, stores_of(drivers.scenario).values()
     if any(len(store.stage_limits()) > 1 or store.self_discharge_per_day for store in stores):
-        yield "States leave out the charging stages after the first, and self-discharge."
+        yield "States leave out the charging stages after the first, and self-discharge. Use days."
     clock_driven = (name for name in whole.controllers if any(fed.startswith(f"{name}.") for fed in drivers.varying))
     if names := ", ".join(sorted(clock_driven)):
-        yield f"States have no time of day, so a rule's plan or window is its mean in each state: {names}."
+        yield f"States have no time of day, so a rule's plan or window is its mean in each state: {names}. Use days."
     planning = (name for name, rule in whole.controllers.items() if isinstance(rule, Planning) or steps_ahead(rule))
     if names := ", ".join(sorted(planning)):
         yield f"States have no future, so a rule that looks ahead may leave its battery idle: {names}. Use days."
@@ -234,6 +234,6 @@ def _notes_on_omissions(drivers: Drivers, states: States) -> Iterator[str]:
                 f"Give {drivers.grid} levels of its own under states."
             )
     if whole.events:
-        yield "States leave out the events."
+        yield "States leave out the events. Use typical_days."
     if any(rule.signal for rule in whole.expect):
         yield "States judge no expectation on a signal."

@@ -108,7 +108,7 @@ class TypicalDayChooser:
             if finer.max() < (most if needed else most // 2):
                 types = finer
             elif needed and labels.max() < len(labels) // 4:  # more than that is a market's prices, not types of day
-                notes.append(f"There are too few days to keep apart the types of day that {what} make.")
+                notes.append(f"There are too few days to keep apart the types of day that {what} make. Raise days.")
         return types[self._distances[:, whole].argmin(axis=1)], list(dict.fromkeys(notes))
 
     @cached_property
