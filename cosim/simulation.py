@@ -153,7 +153,7 @@ class Simulation:
 
     def _check(self) -> list[Note]:
         if not self._is_checked:
-            self._summary.input_notes = input_warnings(self._plant)
+            self._summary.input_notes = input_warnings(self._plant, _Uncontrolled)
             self._is_checked = True
         return self._summary.input_notes
 

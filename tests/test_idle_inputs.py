@@ -98,6 +98,7 @@ CASES = [
     ({f"{BESS}.power_kw": 0, f"{BESS}.energy_kwh": 0}, {f"{BESS}.energy_kwh": 100}, f"idle_device {BESS}"),
     ({f"{BESS}.soc_min": 0.5}, {f"{BESS}.soc_max": 0.5}, f"idle_device {BESS}"),
     ({RULE: None, f"{BESS}.grid_forming": True, "events": [OUTAGE]}, {"events": []}, f"idle_device {BESS}"),
+    ({**TWIN, RULE: None, "schedule": {}}, {"schedule.target": "twin"}, f"idle_device {BESS}"),
     (DIESEL, {"components.diesel.reserve_kw": 10}, "idle_input components.diesel.reserve_kw"),
 
     ({f"{GRID}.tariff": [period(months=[1]), period(months=[7])]}, {f"{GRID}.tariff.0": None}, f"idle_input {GRID}.tariff"),
@@ -181,6 +182,12 @@ def test_a_class_of_the_user_may_give_a_key_another_meaning():
     assert notes_of({PLANT: Clever(p_kw=100, profile="shape", leading=True)}) == []
 
 
+def test_the_series_of_a_long_run_are_checked_too():
+    rule = {"type": "peak_shaving", "target": "bess", "limit_kw": 61}
+    (note,) = notes_of({"time.duration": "2d", "time.step": "1s", RULE: rule})
+    assert "60 kW at most" in note
+
+
 QUARTERS = [100.0] * 40 + [300.0] + [100.0] * 55  # the hour with the peak has a mean of 150 kW
 METER = {
     "time.duration": "31d",
@@ -190,6 +197,7 @@ METER = {
     SOLAR: None,
     **NO_BATTERY,
 }
+ON_FEEDER = {"network.net": feeders(0), f"{PLANT}.bus": 5, "series.shape.scale": 10}
 CHARGED = {f"{GRID}.demand_charge_per_kw": 20}
 AS_SERIES = pd.Series(QUARTERS * 31, pd.date_range("2023-01-01", periods=96 * 31, freq="15min", tz="UTC"))
 
@@ -203,6 +211,9 @@ AS_SERIES = pd.Series(QUARTERS * 31, pd.date_range("2023-01-01", periods=96 * 31
         ({**CHARGED, SOLAR: {"type": "pv", "rated_kw": 100, "profile": 0.5}}, "5,000, not 2,000"),
         ({**CHARGED, PLANT: None, "network": {"net": feeders(0), "load_kw": "shape"}}, "6,000, not 3,000"),
         ({f"{GRID}.import_limit_kw": 200}, "grid.import_limit_kw by up to 100 kW, not 0"),
+        # 3 MW at 20 kV are 87 A, of the cable's 252 A; its charging current adds little.
+        ({**ON_FEEDER, "network.loading_max_percent": 30}, "loaded to 35%"),
+        ({**ON_FEEDER, "network.vm_min_pu": 0.995}, "p.u. beyond its limit"),
         # The peak's hour draws 37.5 kWh and feeds in as much, for nothing: 31 x 37.5 x 0.2.
         ({SOLAR: {"type": "pv", "rated_kw": 150, "profile": 1}}, "Energy then costs 232.5, not 0"),
     ],
@@ -217,6 +228,7 @@ def test_a_step_that_hides_a_peak_is_named_with_the_difference(changes, words):
     [
         {},
         {f"{GRID}.import_limit_kw": 300},
+        ON_FEEDER,
         {**CHARGED, "time.step": "15min"},
         {**CHARGED, "series.shape.values": [100, 104]},
         {**CHARGED, "series.shape": {"values": [50, 250, 150], "step": "5min", "repeat": True}},

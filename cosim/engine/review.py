@@ -72,7 +72,7 @@ class Review:
     def stands_alone(self) -> bool:
         """Whether the grid is away in every step."""
         grid = self.scenario.components[self.grid]
-        is_away = not (grid.in_service and vars(grid)["connected"])
+        is_away = not (grid.in_service and getattr(grid, "connected", True))
         return is_away and self.is_fixed(*(f"components.{self.grid}.{key}" for key in ("connected", "in_service")))
 
     @property

@@ -37,7 +37,7 @@ _Rows = Iterator[tuple[str, str]]
 def command(source: Source, output: Output = None, settings: Settings = None, as_json: AsJson = False) -> None:
     """Check a scenario without running it, and show how its files were read.
 
-    It lists all faults at once, and warns of likely slips. With -o it also saves its findings as JSON.
+    It lists all faults at once, and warns of likely mistakes. With -o it also saves its findings as JSON.
 
     Example:
       cosim check my-site.yaml

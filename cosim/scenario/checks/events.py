@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator
+from itertools import islice
 
 from cosim.engine.events import Targets, schedule
 from cosim.engine.review import Review
@@ -28,7 +29,7 @@ def warnings(review: Review, targets: Targets) -> Iterator[Note]:
     found, idle = [], set[int]()
     for number, event in reversed(list(enumerate(events))):  # of two equal events, the later is the idle one
         here = review.at(f"events.{number}")
-        related = {other for address in addresses[number] for other in on_target[address]} - idle
+        related = {other for address in addresses[number] for other in islice(on_target[address], _MOST_COMPARED + 1)}
         if event.at and "seed" in event.model_fields_set:
             found.append(here.idle("seed", "the event is not random", "Remove it"))
         if _is_outside(event, review):
@@ -39,7 +40,7 @@ def warnings(review: Review, targets: Targets) -> Iterator[Note]:
             found.append(Note("idle_event", text, "Remove the event", here.place))
         elif len(related) > _MOST_COMPARED or _is_switched_by_a_controller(event, review):
             continue
-        elif changes(related) == changes(related - {number}):
+        elif changes(related - idle) == changes(related - idle - {number}):
             idle.add(number)
             found.append(Note("idle_event", *_why_idle(event), here.place))
     yield from reversed(found)

@@ -1,11 +1,11 @@
 """Steps that are longer than the data's intervals, where that changes a bill or hides a flow beyond a limit.
 
-The demand less the available generation is worked out twice, on the run's steps and on the data's. No controller acts
-and no power flow is solved, so the figures are estimates.
+The demand less the available generation is worked out twice, on the run's steps and on the data's. No controller acts,
+and the power flow is solved only at the extremes, so the figures are estimates.
 """
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -13,24 +13,32 @@ from cosim.arrays import Floats
 from cosim.engine import roles
 from cosim.engine.binding import Live
 from cosim.engine.board import Board
+from cosim.engine.inputs import Inputs
 from cosim.engine.review import Review, is_built_in
+from cosim.engine.sample import Sample
 from cosim.engine.setup import Setup
 from cosim.errors import InputError
 from cosim.notes import Note
 from cosim.scenario.checks.likely_mistakes import figure
+from cosim.scenario.schema import Scenario
 from cosim.series.record import duration_label
 from cosim.timeline import Timeline, hours_in_month
 
 _SHORTEST_BILLED_S = 900  # meters bill quarter hours, or longer intervals
 _MATERIAL_SHARE = 0.05
+_MATERIAL_VOLTAGE_PU = 0.002
+_EXTREME_STEPS = 8  # at each end of the range of the net load
+
+# Gives each signal at some steps of a scenario, with no controllers and no events.
+Uncontrolled = Callable[[Scenario, Inputs, Sample], Callable[[str], Floats]]
 
 
-def warnings(review: Review) -> Iterator[Note]:
+def warnings(review: Review, uncontrolled: Uncontrolled) -> Iterator[Note]:
     step_s, data_s = review.timeline.step_s, max(review.inputs.finest_step_s(), _SHORTEST_BILLED_S)
     if data_s >= step_s or review.stands_alone:
         return
     charge, limits = float(review.values("demand_charge_per_kw", review.grid).max()), list(_limits(review))
-    if not (charge or limits or any(prices.any() for prices in _prices(review))):
+    if not (charge or limits or review.has_network or any(prices.any() for prices in _prices(review))):
         return
     fine_s = step_s // next(count for count in range(step_s // data_s, 0, -1) if step_s % count == 0)
     with contextlib.suppress(InputError):  # a device may refuse the shorter steps
@@ -43,6 +51,10 @@ def warnings(review: Review) -> Iterator[Note]:
             *_of_limits(limits, seen_kw, true_kw),
             *_of_energy_cost(_costs(seen_kw, review), _costs(true_kw, fine)),
         ]
+        if review.has_network and np.ptp(true_kw) - np.ptp(seen_kw) > _MATERIAL_SHARE * abs(seen_kw).max():
+            found += _of_network(
+                review, _at_extremes(review, seen_kw, uncontrolled), _at_extremes(fine, true_kw, uncontrolled)
+            )
         if found:
             step, interval = duration_label(step_s), duration_label(fine_s)
             text = (
@@ -63,7 +75,8 @@ def _on_steps_of(review: Review, step_s: int) -> Review:
                 setup.feed(key, setup.values(key))
             live.twin.prepare(setup)
     fed = {name: board.feeds[address] for name, address in board.names.items() if address in board.feeds}
-    return Review(review.scenario, inputs, fed)
+    time = review.scenario.time.model_copy(update={"step": f"{step_s}s"})
+    return Review(review.scenario.model_copy(update={"time": time}), inputs, fed)
 
 
 def _no_forecast(signal: str) -> Floats:
@@ -101,6 +114,24 @@ def _of_limits(limits: list[tuple[str, float, float]], seen_kw: Floats, true_kw:
         if true > max(limit_kw, seen * (1 + _MATERIAL_SHARE)):
             way, seen_over = "Import" if direction > 0 else "Export", figure(max(seen - limit_kw, 0))
             yield f"{way} then exceeds {name} by up to {figure(true - limit_kw)} kW, not {seen_over}."
+
+
+def _at_extremes(review: Review, net_kw: Floats, uncontrolled: Uncontrolled) -> Callable[[str], float]:
+    """Gives the highest value of a signal in the steps with the highest and the lowest net load."""
+    order = np.argsort(net_kw)
+    steps = np.union1d(order[:_EXTREME_STEPS], order[-_EXTREME_STEPS:])
+    signal = uncontrolled(review.scenario, review.inputs, Sample(steps, np.ones(len(steps))))
+    return lambda name: float(np.fmax.reduce(signal(name), initial=0.0))
+
+
+def _of_network(review: Review, seen: Callable[[str], float], true: Callable[[str], float]) -> Iterator[str]:
+    seen_pu, true_pu = (highest("network.voltage_excess_pu") for highest in (seen, true))
+    if true_pu > seen_pu + _MATERIAL_VOLTAGE_PU:
+        yield f"A voltage is then {true_pu:.3f} p.u. beyond its limit, not {seen_pu:.3f}."
+    if review.inputs.network.branches.rated.any():
+        seen_percent, true_percent = (highest("network.loading_max_percent") for highest in (seen, true))
+        if true_percent > max(review.scenario.network.loading_max_percent, seen_percent * (1 + _MATERIAL_SHARE)):
+            yield f"A branch is then loaded to {true_percent:.0f}%, not {seen_percent:.0f}%."
 
 
 def _prices(review: Review) -> tuple[Floats, Floats]:

@@ -176,7 +176,9 @@ class _Mistakes:
     def _is_idle(self, name: str, device: Component) -> bool:
         scenario = self._scenario
         carries_islands = getattr(device, "grid_forming", False) and not self._review.keeps_its_supply
-        if carries_islands or scenario.schedule or scenario.commitment:
+        plan = scenario.schedule
+        is_planned = plan and device.role == roles.STORAGE and (not plan.target or name in _words(plan.target))
+        if carries_islands or is_planned or scenario.commitment:
             return False
         return not any(signal.rpartition(".")[0] == name for own in self._review.written.values() for signal in own)
 
