@@ -1,7 +1,7 @@
 """The rules that drive batteries, and what they can ask of them."""
 
 from collections.abc import Iterator
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 from cosim.engine import roles
 from cosim.engine.clock import Clock
@@ -36,6 +36,9 @@ class StorageRule(Controller):
 
 class LimitedStorageRule(StorageRule):
     """It knows what the battery can do in the step, and so can keep `within_reach`."""
+
+    # While some of its batteries are on the grid, it neither counts nor drives those that are cut off.
+    keeps_to_the_grid: ClassVar[bool] = True
 
     charge_limit_kw = reads("{target}.charge_limit_kw")
     discharge_limit_kw = reads("{target}.discharge_limit_kw")

@@ -34,15 +34,18 @@ def blaming(device: str, when: str) -> Iterator[None]:
         raise device_error(device, when, error) from error
 
 
-def unsettled_error(time: str, moving: list[Settled]) -> DeviceError:
-    if not moving:
+def unsettled_error(time: str, rules: list[str], signals: list[Settled]) -> DeviceError:
+    """`rules` are those in conflict: none, if the step does not converge without rules either."""
+    if not rules:
         return DeviceError(
             f"The losses of an island did not settle at {time}. It is probably loaded close to collapse."
         )
-    rules = " and ".join(sorted({writer for signal in moving for writer in signal.writers}))
+    moved = ", ".join(signal.name for signal in signals if set(rules).intersection(signal.writers))
+    remedy = "Widen the band, or give the rule a slope in place of a jump."
+    if len(rules) > 1:
+        remedy = "They work against each other. Give them bands or limits that can all hold at once, or remove one."
     return DeviceError(
-        f"{rules} did not settle at {time}: {', '.join(signal.name for signal in moving)} still moved after "
-        f"{MOST_PASSES} power flows. Widen the band, or give the rule a slope in place of a jump."
+        f"{' and '.join(rules)} did not settle at {time}: {moved} still moved after {MOST_PASSES} power flows. {remedy}"
     )
 
 

@@ -19,29 +19,101 @@ class _Sharing(NamedTuple):
     total: int
 
 
+class _Adding(NamedTuple):
+    members: Any
+    sums: Any
+    terms: Any
+    numbers: Floats
+
+
+@compiled
+def _any_on_grid(members: Any, numbers: Floats) -> bool:
+    size_kwh = 0.0
+    for member in members:
+        size_kwh += numbers[member.on_grid] * numbers[member.energy]
+    return size_kwh > 0
+
+
 @compiled
 def _share_out(job: _Sharing, clock: Clock) -> None:
-    numbers, asked, room = job.numbers, 0.0, 0.0
-    total = numbers[job.total]
+    numbers, asked, room, count = job.numbers, 0.0, 0.0, 0
+    total, takes_all = numbers[job.total], not _any_on_grid(job.members, numbers)
     for member in job.members:
-        asked += numbers[member.request]
-        room += numbers[member.charge_limit if total > 0 else member.discharge_limit]
+        if takes_all or numbers[member.on_grid]:
+            asked, count = asked + numbers[member.request], count + 1
+            room += numbers[member.charge_limit if total > 0 else member.discharge_limit]
     if total == asked:  # the rule let stand what rules of lower priority asked of each
         return
     for member in job.members:
-        own_room = numbers[member.charge_limit if total > 0 else member.discharge_limit]
-        numbers[member.request] = total * (own_room / room if room > 0 else 1 / len(job.members))
+        if takes_all or numbers[member.on_grid]:
+            own_room = numbers[member.charge_limit if total > 0 else member.discharge_limit]
+            numbers[member.request] = total * (own_room / room if room > 0 else 1 / count)
 
 
-def share_out(total: int, names: list[str], requests: list[int], board: Board) -> Call:
-    """Splits a request in proportion to what each battery can take or give, so that all reach their limits at once."""
+@compiled
+def _add_up_on_grid(job: _Adding, clock: Clock) -> None:
+    numbers, takes_all = job.numbers, not _any_on_grid(job.members, job.numbers)
+    for field in job.sums:
+        total = weight = 0.0
+        for term in job.terms[field.first_term : field.end_term]:
+            if takes_all or numbers[term.on_grid]:
+                total, weight = total + term.weight * numbers[term.source], weight + term.weight
+        numbers[field.address] = total / weight if field.is_mean and weight > 0 else total
+
+
+def share_out(total: int, names: list[str], requests: list[int], board: Board, on_grid_only: bool) -> Call:
+    """Splits a request in proportion to what each battery can take or give, so that all reach their limits at once.
+
+    With `on_grid_only`, those that are cut off get no share while others are on the grid.
+    """
     owners = [name.removesuffix(".request_kw") for name in names]
     if not all(f"{owner}.charge_limit_kw" in board.names for owner in owners):
         remedy = "Only batteries' request_kw can be shared. Give each device a rule of its own"
         raise InputError(Fault(f"One rule cannot write {' and '.join(names)} together", remedy, field="target"))
-    limits = ([board.find(f"{owner}.{way}_limit_kw") for owner in owners] for way in ("charge", "discharge"))
-    members = jit.rows([("request", "i8"), ("charge_limit", "i8"), ("discharge_limit", "i8")], requests, *limits)
-    return jit.bind(_share_out, _Sharing(members, board.numbers, total))
+    columns = {"request": requests}
+    for way in ("charge", "discharge"):
+        columns[f"{way}_limit"] = [board.find(f"{owner}.{way}_limit_kw") for owner in owners]
+    columns |= _connections(owners, board)
+    if not on_grid_only:
+        columns["on_grid"] = [board.constant(1.0)] * len(owners)
+    return jit.bind(_share_out, _Sharing(_table(columns), board.numbers, total))
+
+
+def may_be_parted(target: list[str], names: list[str], board: Board) -> bool:
+    """Whether the signals are of batteries that an outage could part from the target, or from each other."""
+    owners = {name.rpartition(".")[0] for name in names}
+    return bool(owners) and len(owners.union(target)) > 1 and all(f"{o}.charge_limit_kw" in board.names for o in owners)
+
+
+def add_up_on_grid(target: list[str], sums: dict[int, dict[str, int]], board: Board) -> Call | None:
+    """Fills each address from its signals. While any battery of the target is on the grid, only those on it count."""
+    if not sums:
+        return None
+    fields, terms = [], list[tuple[int, int, float]]()
+    for address, sources in sums.items():
+        names = list(sources)
+        fields.append((address, len(terms), len(terms) + len(names), not names[0].endswith(_ADDITIVE)))
+        on_grid = _connections([name.rpartition(".")[0] for name in names], board)["on_grid"]
+        terms += zip(sources.values(), on_grid, weights(names, board), strict=True)
+    job = _Adding(
+        _table(_connections(target, board)),
+        jit.listed([(name, "i8") for name in ("address", "first_term", "end_term", "is_mean")], fields),
+        jit.listed([("source", "i8"), ("on_grid", "i8"), ("weight", "f8")], terms),
+        board.numbers,
+    )
+    return jit.bind(_add_up_on_grid, job)
+
+
+def _connections(owners: list[str], board: Board) -> dict[str, list[int]]:
+    """A device of the user's may have no `energy_kwh`."""
+    return {
+        "on_grid": [board.find(f"{owner}.on_grid") for owner in owners],
+        "energy": [board.names.get(f"{owner}.energy_kwh", board.constant(1.0)) for owner in owners],
+    }
+
+
+def _table(columns: dict[str, list[int]]) -> Any:
+    return jit.rows([(name, "i8") for name in columns], *columns.values())
 
 
 def weights(names: list[str], board: Board) -> list[float]:

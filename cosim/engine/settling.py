@@ -222,9 +222,6 @@ class Settling:
         self._search["step"], self._search["moves"] = -1, 0
         self._job.inverse[:], self._job.effort[:] = np.eye(*self._job.inverse.shape), full_effort()
 
-    def moving(self) -> list[Settled]:
-        return [signal for signal, moving in zip(self.signals, self._table["moving"], strict=True) if moving]
-
     def drop_guess(self) -> bool:
         """A step starts from the last one's requests. Go back to none; False if that changes nothing."""
         stale = [signal for signal in self.signals if self._numbers[signal.actual] != self._numbers[signal.base]]

@@ -1,9 +1,11 @@
 """The six phases of a step, as one program."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Generator
+from typing import TYPE_CHECKING, cast
 
 from cosim.engine import transfers
 from cosim.engine.clock import Clock
+from cosim.engine.conflicts import search_conflict
 from cosim.engine.failures import device_error, solver_error, unsettled_error
 from cosim.engine.fields import Kind
 from cosim.engine.jit import Call
@@ -19,6 +21,8 @@ class Step:
     def __init__(self, plant: "Plant") -> None:
         self._plant, self._retry = plant, plant.board.allocate()
         self.settling: Settling | None = None
+        self._searching = plant.board.allocate()  # 1 once a step has failed to converge
+        self._search: Generator[None, bool, list[str]]
         self.program = Program(self._phases(), plant.board.numbers, plant.chunk_steps, self._blame)
         self.program.clock.step_h = plant.inputs.timeline.step_h
         plant.coupling.attach(self.program, self._failed)
@@ -79,16 +83,21 @@ class Step:
     def _settle(self, dispatch: Op, commit: Op) -> list[Op]:
         """In a step that failed the rules still run, on the last solution, so that their signals are this step's."""
         board, coupling, wiring = self._plant.board, self._plant.coupling, self._plant.wiring
-        rules = [*wiring.repeated, *([Op(gate=coupling.failed, jump=commit)] if coupling.may_solve_in_step else [])]
+        skip = [Op(gate=coupling.failed, jump=commit)] if coupling.may_solve_in_step else []
         if not (wiring.has_repeats or coupling.may_have_islands):
-            return rules
+            return [*wiring.repeated, *skip]
+        end_of_trial = Op(Call(self._next_trial), gate=self._searching)
         self.settling = Settling(wiring.settled, board, coupling.again, self._plant.sheets.effort)
         return [
             Op(links=[] if coupling.may_solve_in_step else [(board.constant(0.0), coupling.again)]),
-            *rules,
+            *wiring.repeated,
+            *([Op(gate=coupling.failed, jump=end_of_trial)] if coupling.may_solve_in_step else []),
             Op(self.settling.call),
-            Op(Call(self._unsettled), gate=self.settling.stuck),
+            Op(Call(self._next_trial), gate=self.settling.stuck),
             Op(gate=coupling.again, jump=dispatch),
+            end_of_trial,
+            Op(gate=self._searching, jump=dispatch),
+            *skip,
         ]
 
     def _reading_for(self, hook: str) -> Op:
@@ -123,15 +132,26 @@ class Step:
 
     def _failed(self, column: int) -> None:
         plant = self._plant
-        if plant.scenario.network.on_failure == "stop":
+        if plant.scenario.network.on_failure == "stop" and not plant.board.numbers[self._searching]:
             trace, rows = plant.sheets.trace[:, column], plant.board.rows
             injecting = (live for live in plant.components if live.config.injects)
             powers = {live.name: complex(trace[rows[live["p_kw"]]], trace[rows[live["q_kvar"]]]) for live in injecting}
             circuit = plant.coupling.circuit_at(column)
             raise solver_error(plant.time_at(column), plant.inputs.network, circuit, plant.sheets, column, powers)
 
-    def _unsettled(self, clock: Clock) -> None:
-        raise unsettled_error(self._plant.time_at(clock.column), self.settling.moving() if self.settling else [])
+    def _next_trial(self, clock: Clock) -> None:
+        """The step does not converge, so the run will end. Until then it serves to find the rules that are to blame."""
+        plant, numbers, settling = self._plant, self._plant.board.numbers, cast(Settling, self.settling)
+        try:
+            if numbers[self._searching]:
+                self._search.send(bool(numbers[settling.stuck]))
+            else:
+                self._search = search_conflict(plant.wiring.left_out, settling.signals, numbers)
+                next(self._search)
+        except StopIteration as end:
+            raise unsettled_error(plant.time_at(clock.column), end.value, settling.signals) from None
+        numbers[self._searching], numbers[settling.stuck], clock.passes = 1, 0, 1
+        settling.forget()
 
     def _blame(self, owner: str, error: Exception) -> Exception:
         return device_error(owner, f"at {self._plant.time_at(self.program.clock.column)}", error)

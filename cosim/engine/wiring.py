@@ -37,6 +37,7 @@ class Wiring:
         self._board, self._look_ahead = board, look_ahead
         self.awake = {rule: board.allocate() for rule in rules if rule.live.config.period}
         self.has_repeats = any(rule.repeats for rule in rules)
+        self.left_out = {rule.live.name: board.allocate() for rule in rules if rule.repeats}  # see `conflicts`
         self._settled = self._find_settled(rules, defaults)
         self._repeated_fields = {address for rule in rules if rule.repeats for address in rule.own()}
         written = {address for rule in rules for address in rule.written().values()}
@@ -81,10 +82,13 @@ class Wiring:
             links = self._keep_state(rule)
         if rule.repeats and not live.config.settles:  # it is to see the step before's network, like any other
             fixed = {key: signals for key, signals in rule.reads.items() if not self._changes_in_step(signals)}
-            self.once.append(Op(*self._gather(rule, fixed), gate=gate))
+            self.once += self._gather(rule, fixed, gate)
             inputs = {key: signals for key, signals in inputs.items() if key not in fixed}
-        sums, copies = self._gather(rule, inputs)
-        ops += [Op(sums, gate=gate), Op(live.hook("control"), links + copies, gate)]
+        end = Op()
+        if rule.repeats:
+            ops.append(Op(gate=self.left_out[live.name], jump=end))
+        *sums, copies = self._gather(rule, inputs, gate)
+        ops += [*sums, Op(live.hook("control"), [*links, *copies.links], gate)]
         outputs = {key: live[key] for key, signals in rule.writes.items() if signals}
         if outputs:
             ops.append(Op(self._check(live.name, outputs), gate=gate))
@@ -93,7 +97,9 @@ class Wiring:
             if len(targets) == 1:
                 ops.append(Op(links=[(output, targets[0])]))
             else:
-                ops.append(Op(fleet.share_out(output, list(rule.writes[key]), targets, self._board)))
+                names = list(rule.writes[key])
+                ops.append(Op(fleet.share_out(output, names, targets, self._board, _keeps_to_the_grid(rule))))
+        ops.append(end)
 
     def _changes_in_step(self, signals: dict[str, int]) -> bool:
         return any(address in self._settled or address in self._repeated_fields for address in signals.values())
@@ -104,16 +110,22 @@ class Wiring:
         self.once.append(Op(links=saves))
         return [(copy, field) for field, copy in saves]
 
-    def _gather(self, rule: Rule, inputs: dict[str, dict[str, int]]) -> tuple[Call | None, list[Link]]:
+    def _gather(self, rule: Rule, inputs: dict[str, dict[str, int]], gate: int) -> list[Op]:
+        """Operations that fill the rule's fields. The last one only copies."""
         sums: transfers.Sums = {}
-        links = []
+        of_batteries: dict[int, dict[str, int]] = {}
+        links, target = [], rule.live.signal_names("{target}")
         for key, signals in inputs.items():
-            sources = [self._view(address, rule.repeats) for address in signals.values()]
-            if len(sources) == 1:
-                links.append((sources[0], rule.live[key]))
+            sources = {name: self._view(address, rule.repeats) for name, address in signals.items()}
+            if _keeps_to_the_grid(rule) and fleet.may_be_parted(target, list(sources), self._board):
+                of_batteries[rule.live[key]] = sources
+            elif len(sources) == 1:
+                links += [(source, rule.live[key]) for source in sources.values()]
             elif sources:
-                sums[rule.live[key]] = list(zip(sources, fleet.weights(list(signals), self._board), strict=True))
-        return transfers.add_up(sums, self._board), links
+                weights = fleet.weights(list(sources), self._board)
+                sums[rule.live[key]] = list(zip(sources.values(), weights, strict=True))
+        calls = transfers.add_up(sums, self._board), fleet.add_up_on_grid(target, of_batteries, self._board)
+        return [*(Op(call, gate=gate) for call in calls), Op(links=links, gate=gate)]
 
     def _check(self, owner: str, outputs: dict[str, int]) -> Call:
         numbers = self._board.numbers
@@ -125,3 +137,7 @@ class Wiring:
 
         call = jit.bind(_refuse_nan, _Check(jit.rows([("address", "u4")], list(outputs.values())), numbers))
         return Call(explain, call.address, call.data, call, owner)
+
+
+def _keeps_to_the_grid(rule: Rule) -> bool:
+    return getattr(rule.live.config, "keeps_to_the_grid", False)
