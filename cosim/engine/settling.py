@@ -4,6 +4,8 @@ The rules map the requests x that the network was solved for to proposals g(x). 
 first moves are Broyden's, with what the steps before have taught. Where those fall short, as at a kink of a steep
 curve, a safe search takes over. It moves along the residual g(x) - x with a weight that halves whenever the residual
 turns around, and tries Anderson's extrapolation from the last few passes, which it takes back if it does not deliver.
+Two rules that hold one flow at slightly different limits hand power to each other in small amounts, until a device
+reaches its end. No extrapolation finds that end, so a search that stalls takes longer and longer strides.
 Taps and switches are slower than inverters: they move once those are still.
 """
 
@@ -26,6 +28,7 @@ MOST_PASSES = 1000
 _TOLERANCE, _RELATIVE_TOLERANCE = 1e-6, 1e-7  # in kW or kvar, and relative: about the power flow's own
 _PASSES_REMEMBERED = 12
 _MOST_MISSES = 2
+_PASSES_TO_STALL, _PASSES_A_STRIDE, _LONGEST_STRIDE = 16, 6, 1e10
 # While requests are still far off, a rough power flow will do; a step never ends on one. Rules that are slow to settle
 # are steep, and would amplify the solver's own error, so they get a finer one.
 _ROUGH_SHARE, _FINE_PU, _QUICK_PASSES = 0.1, 1e-13, 8
@@ -143,6 +146,7 @@ def _move_safely(job: _Job, search: Any, has_history: bool) -> None:
     else:
         if not has_history:
             search.weight, search.depth = 1.0, 0
+            search.stride, search.count, search.marked_size = 0.0, 0, size
         else:
             if not search.on_trial:
                 search.weight = 0.5 * search.weight if agreement < 0 else min(1.0, 1.2 * search.weight)
@@ -150,11 +154,34 @@ def _move_safely(job: _Job, search: Any, has_history: bool) -> None:
         search.last_size = size
         for signal in job.signals:
             signal.last_x, signal.last_residual = signal.x, signal.residual
-        search.on_trial = _extrapolate(job, search.depth) < 0.5 * size
+        search.on_trial = not search.stride and _extrapolate(job, search.depth) < 0.5 * size
+    reach = _reach(job, search)
     for signal in job.signals:
         if signal.is_smooth:
             x, residual = (signal.x, signal.residual) if search.on_trial else (signal.last_x, signal.last_residual)
-            job.numbers[signal.actual] = x + search.weight * residual
+            job.numbers[signal.actual] = x + reach * residual
+
+
+@compiled
+def _reach(job: _Job, search: Any) -> float:
+    """How many times the residual to move. The damped passes between two strides leave only the slow drift in it."""
+    search.count += 1
+    if not search.stride:
+        if search.count >= _PASSES_TO_STALL:
+            search.stride = 1.0 if search.last_size > 0.5 * search.marked_size else 0.0
+            search.count, search.marked_size = 0, search.last_size
+        return float(search.weight)
+    search.weight = weight = float(min(search.weight, 0.5))
+    if search.count % _PASSES_A_STRIDE:
+        return weight
+    change = 0.0
+    for signal in job.signals:
+        change, signal.drift = change + (signal.last_residual - signal.drift) ** 2, signal.last_residual
+    if search.count > _PASSES_A_STRIDE:
+        search.stride *= 4
+        if change > 0.25 * search.last_size or search.stride > _LONGEST_STRIDE:  # it is no drift, or has ended
+            search.stride, search.count, search.depth, search.marked_size = 0.0, 0, 0, search.last_size
+    return weight * float(max(search.stride, 1.0))
 
 
 @compiled
@@ -206,10 +233,11 @@ class Settling:
     def __init__(self, signals: list[Settled], board: Board, again: int, effort: Any) -> None:
         self.signals, self.stuck, self._numbers = signals, board.allocate(), board.numbers
         kinds = [(name, "u4") for name in ("actual", "proposed", "is_setting", "is_smooth", "moving")]
-        kinds += [(name, "f8") for name in ("x", "residual", "change", "last_x", "last_residual")]
-        self._table = jit.listed(kinds, [(s.actual, s.proposed, s.is_setting, *[0] * 7) for s in signals])
-        kinds = [(name, "i8") for name in ("step", "depth", "on_trial", "misses", "moves")]
-        self._search = jit.listed([*kinds, ("weight", "f8"), ("last_size", "f8")], [(-1, *[0] * 6)])
+        kinds += [(name, "f8") for name in ("x", "residual", "change", "last_x", "last_residual", "drift")]
+        self._table = jit.listed(kinds, [(s.actual, s.proposed, s.is_setting, *[0] * 8) for s in signals])
+        kinds = [(name, "i8") for name in ("step", "depth", "on_trial", "misses", "moves", "count")]
+        kinds += [(name, "f8") for name in ("weight", "last_size", "marked_size", "stride")]
+        self._search = jit.listed(kinds, [(-1, *[0] * 9)])
         depth = min(sum(not signal.is_setting for signal in signals), _PASSES_REMEMBERED)
         moves, effects = np.zeros((2, max(depth, 1), len(signals)))
         # With more signals than lanes, Broyden's matrix would cost more than it saves.
