@@ -1,5 +1,6 @@
 """Lets one rule drive several batteries as if they were one."""
 
+import math
 from typing import Any, NamedTuple
 
 from cosim.arrays import Floats
@@ -11,12 +12,14 @@ from cosim.errors import Fault, InputError
 
 _BY_CAPACITY = ("soc", "soc_min", "soc_max", "charge_efficiency", "discharge_efficiency", "online", "on_grid")
 _ADDITIVE = ("_kw", "_kwh", "_kvar", "_kva")
+_FADING_SHARE = 0.2
 
 
 class _Sharing(NamedTuple):
     members: Any
     numbers: Floats
     total: int
+    fading: float
 
 
 class _Adding(NamedTuple):
@@ -36,18 +39,35 @@ def _any_on_grid(members: Any, numbers: Floats) -> bool:
 
 @compiled
 def _share_out(job: _Sharing, clock: Clock) -> None:
-    numbers, asked, room, count = job.numbers, 0.0, 0.0, 0
+    numbers, asked, charge_kw, discharge_kw, count = job.numbers, 0.0, 0.0, 0.0, 0
     total, takes_all = numbers[job.total], not _any_on_grid(job.members, numbers)
     for member in job.members:
         if takes_all or numbers[member.on_grid]:
             asked, count = asked + numbers[member.request], count + 1
-            room += numbers[member.charge_limit if total > 0 else member.discharge_limit]
+            charge_kw += numbers[member.charge_limit]
+            discharge_kw += numbers[member.discharge_limit]
     if total == asked:  # the rule let stand what rules of lower priority asked of each
         return
+    room, apart_kw = (charge_kw, discharge_kw, count), 0.0
     for member in job.members:
         if takes_all or numbers[member.on_grid]:
-            own_room = numbers[member.charge_limit if total > 0 else member.discharge_limit]
-            numbers[member.request] = total * (own_room / room if room > 0 else 1 / count)
+            apart_kw += abs(numbers[member.request] - _part(asked, member, room, numbers))
+    # A jump from those requests to the shares could leave a step with no fixed point, so a small change fades them out.
+    fading_kw = job.fading * apart_kw
+    kept = 1 - abs(total - asked) / fading_kw if abs(total - asked) < fading_kw < math.inf else 0.0
+    for member in job.members:
+        if takes_all or numbers[member.on_grid]:
+            own_kw = kept * (numbers[member.request] - _part(asked, member, room, numbers)) if kept else 0.0
+            numbers[member.request] = _part(total, member, room, numbers) + own_kw
+
+
+@compiled
+def _part(total: float, member: Any, room: tuple[float, float, int], numbers: Floats) -> float:
+    """`room` is what all can charge and discharge, and their number."""
+    own_kw, all_kw = (
+        (numbers[member.charge_limit], room[0]) if total > 0 else (numbers[member.discharge_limit], room[1])
+    )
+    return float(total * (own_kw / all_kw if all_kw > 0 else 1 / room[2]))
 
 
 @compiled
@@ -61,7 +81,9 @@ def _add_up_on_grid(job: _Adding, clock: Clock) -> None:
         numbers[field.address] = total / weight if field.is_mean and weight > 0 else total
 
 
-def share_out(total: int, names: list[str], requests: list[int], board: Board, on_grid_only: bool) -> Call:
+def share_out(
+    total: int, names: list[str], requests: list[int], board: Board, *, on_grid_only: bool, repeats: bool
+) -> Call:
     """Splits a request in proportion to what each battery can take or give, so that all reach their limits at once.
 
     With `on_grid_only`, those that are cut off get no share while others are on the grid.
@@ -76,7 +98,7 @@ def share_out(total: int, names: list[str], requests: list[int], board: Board, o
     columns |= _connections(owners, board)
     if not on_grid_only:
         columns["on_grid"] = [board.constant(1.0)] * len(owners)
-    return jit.bind(_share_out, _Sharing(_table(columns), board.numbers, total))
+    return jit.bind(_share_out, _Sharing(_table(columns), board.numbers, total, _FADING_SHARE * repeats))
 
 
 def may_be_parted(target: list[str], names: list[str], board: Board) -> bool:

@@ -97,8 +97,11 @@ class Wiring:
             if len(targets) == 1:
                 ops.append(Op(links=[(output, targets[0])]))
             else:
-                names = list(rule.writes[key])
-                ops.append(Op(fleet.share_out(output, names, targets, self._board, _keeps_to_the_grid(rule))))
+                names, ways = (
+                    list(rule.writes[key]),
+                    {"on_grid_only": _keeps_to_the_grid(rule), "repeats": rule.repeats},
+                )
+                ops.append(Op(fleet.share_out(output, names, targets, self._board, **ways)))
         ops.append(end)
 
     def _changes_in_step(self, signals: dict[str, int]) -> bool:
