@@ -17,12 +17,13 @@ from cosim.engine.setup import Setup
 from cosim.engine.totals import Totals
 from cosim.notes import Note
 
-from ._directions import flow_direction, meter_of
+from ._directions import flow_direction, lies_between, meter_of
 from ._influence import on_other_feeders, total_of, without_grid
 from ._site import SiteRule, counts_named, net_load_kw, or_zero
 from ._storage import LimitedStorageRule, within_reach
 from ._targets import listed, written
-from .export_limit import relieved_limits
+from .export_limit import ExportLimit, relieved_limits
+from .volt_watt import VoltWatt
 
 _ROUNDING_KW = 1e-3
 
@@ -42,11 +43,13 @@ class PeakShaving(SiteRule, LimitedStorageRule):
     _other_rules: list[str] = PrivateAttr([])
     _later_batteries: list[str] = PrivateAttr([])
     _export_limits: list[str] = PrivateAttr([])  # those that curtail less when this rule charges more
+    _plants: list[str] = PrivateAttr([])  # those behind the meter that an export limit or volt-watt curtails
 
     metered_kw = reads("{meter}")
     battery_kw = reads("{target}.p_kw")
     later_kw = reads("{_later_batteries}.p_kw")
     curtailable_kw, held_back_kw = reads("{_export_limits}.curtailable_kw"), reads("{_export_limits}.held_back_kw")
+    available_kw, generation_kw = reads("{_plants}.available_kw"), reads("{_plants}.generation_kw")
     export_room_kw = reads("{_export_limits}.room_kw")
     excess_kw = signal("What still flows above the limit.")
     direction, fills_to_limit = state(1.0), state()
@@ -94,6 +97,9 @@ class PeakShaving(SiteRule, LimitedStorageRule):
             self.direction = flow_direction(setup, self.branch, listed(self.target))
         if self.meter:
             self._export_limits = relieved_limits(setup, listed(self.target), self.branch)
+            curtailing = (rule for rule in rules.values() if isinstance(rule, (ExportLimit, VoltWatt)))
+            plants = sorted({name for rule in curtailing for name in listed(rule.target)})
+            self._plants = [name for name in plants if lies_between(setup, self.branch, [name], None)]
         if self._other_rules:
             limits = [setup.inputs.values(rules[name].limit_kw, "kW") for name in self._other_rules]
             setup.feed("others_limit_kw", np.min(limits, 0))
@@ -110,6 +116,9 @@ class PeakShaving(SiteRule, LimitedStorageRule):
             least_kw = flow_kw - self.export_room_kw if self.curtailable_kw > 0 else -math.inf
             limit_kw = max(self.limit_kw, least_kw)
             fill_kw = limit_kw if self.fills_to_limit and self.fill_below_kw == -math.inf else self.fill_below_kw
+            # What is curtailed for other reasons may stay so. It makes up for that out of export, but buys nothing.
+            curtailed_kw = or_zero(self.available_kw - self.generation_kw) - or_zero(self.held_back_kw)
+            fill_kw = min(fill_kw + max(curtailed_kw, 0.0), max(fill_kw, 0.0))
             wanted_kw = max(self.request_kw, min(fill_kw, max(self.others_limit_kw, least_kw)) - without_kw)
             wanted_kw = min(wanted_kw, limit_kw - without_kw)
             if wanted_kw != self.request_kw:

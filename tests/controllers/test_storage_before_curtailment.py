@@ -1,0 +1,113 @@
+"""Storage beside export limits, against arithmetic."""
+
+import pytest
+from builders import FEEDER, battery, run
+
+SUNNY = {"load": {"type": "load", "p_kw": 20}, "pv": {"type": "pv", "rated_kw": 100, "profile": "sun"}}
+EMPTY = battery(energy_kwh=1000, soc_initial=0)
+
+
+def cap(limit_kw, target="pv", **keys):
+    return {"type": "export_limit", "target": target, "limit_kw": limit_kw, **keys}
+
+
+def shave(limit_kw, target="bess", **keys):
+    return {"type": "peak_shaving", "target": target, "limit_kw": limit_kw, **keys}
+
+
+def at_site(controllers, **components):
+    """The surplus is 40 and then 80 kW."""
+    return run(2, values={"sun": [0.6, 1]}, components=SUNNY | {"bess": EMPTY} | components, controllers=controllers)
+
+
+def close(values):
+    return pytest.approx(values, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("export_kw", "import_kw", "flow_kw"),
+    [(0, 0, 0), (0, 0.1, 0.1), (0, 0.001, 0.001), (10, -10, -10), (10, -5, -5), (-5, 5, 5), (10, -20, -10)],
+)
+def test_the_surplus_is_stored_at_any_limits(export_kw, import_kw, flow_kw):
+    results = at_site({"cap": cap(export_kw), "store": shave(import_kw)})
+    assert results.values("bess.p_kw") == close([40 + flow_kw, 80 + flow_kw])
+    assert results.summary["curtailed_kwh"] == close(0)
+
+
+def test_only_what_all_batteries_leave_is_curtailed():
+    controllers = {"cap": cap(0), "a": shave(0), "b": shave(0, "second")}
+    results = at_site(controllers, bess=EMPTY | {"power_kw": 30}, second=EMPTY | {"power_kw": 35})
+    assert results.values("second.p_kw") == close([10, 35])
+    assert results.values("pv.generation_kw") == close([60, 85])
+
+
+@pytest.mark.parametrize("store", [shave(0), shave(500, fill_below_kw=0)])
+@pytest.mark.parametrize("priority", [0, 2])
+def test_what_another_rule_curtails_is_not_charged_from_the_grid(store, priority):
+    held = {"type": "schedule", "target": "pv", "limit_kw": 70, "priority": priority}
+    results = at_site({"cap": cap(0, priority=1), "held": held, "store": store})
+    assert results.values("bess.p_kw") == close([40, 50])
+
+
+def test_a_limit_over_a_lower_rule_lets_it_store_the_surplus():
+    own = {"type": "self_consumption", "target": "bess", "priority": 1}
+    assert at_site({"cap": cap(0), "own": own, "store": shave(0, priority=2)}).values("bess.p_kw") == close([40, 80])
+
+
+def test_close_limits_on_two_plants_curtail_the_stricter_first():
+    results = at_site({"cap": cap(0), "other": cap(0.001, "roof")}, roof={"type": "pv", "rated_kw": 15, "profile": 1})
+    assert results.values("pv.generation_kw") == close([5, 5])
+
+
+def test_a_branch_keeps_its_limit_though_more_charging_would_spare_its_plant():
+    components = {
+        "near": {"type": "pv", "bus": 21, "rated_kw": 200, "profile": 1},
+        "far": {"type": "pv", "bus": 24, "rated_kw": 2000, "profile": 1},
+        "bess": EMPTY | {"bus": 21, "power_kw": 1000},
+    }
+    controllers = {"cap": cap(0, ["near", "far"]), "store": shave(100, branch="line.17")}
+    network = FEEDER | {"load_scale": 0.2}
+    results = run(network=network, components=components, controllers=controllers, record=["*", "line.17.p_kw"])
+    assert results.values("line.17.p_kw") == pytest.approx([100], abs=1e-3)
+    assert results.values("grid.import_kw") == pytest.approx([0], abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    "rules",
+    [
+        {"store": shave(0, ["bess", "cut"])},
+        {"a": shave(0), "b": shave(0, "cut")},
+        {"store": {"type": "self_consumption", "target": ["bess", "cut"]}},
+    ],
+)
+def test_a_battery_in_an_island_takes_no_part_of_the_surplus(rules):
+    components = {
+        "pv": {"type": "pv", "bus": 1, "rated_kw": 1000, "profile": 1},
+        "bess": EMPTY | {"bus": 1, "power_kw": 500},
+        "cut": battery(bus=17, power_kw=500, energy_kwh=2000, grid_forming=True),
+    }
+    results = run(
+        network=FEEDER | {"load_scale": 0.2},
+        components=components,
+        controllers=rules | {"cap": cap(0)},
+        events=[{"at": "2023-01-02", "outage": "line.16"}],
+    )
+    assert results.summary["curtailed_kwh"] == close(0)
+    assert results.values("cut.p_kw") == close([-18])  # bus 17 has 90 kW, and the feeder 3,715
+    stored_kw = results.values("bess.p_kw") - results.values("grid.import_kw") + results.values("grid.loss_kw")
+    assert stored_kw == pytest.approx([1000 - 0.2 * (3715 - 90)], abs=1e-3)
+    assert -1e-3 < results.values("grid.import_kw")[0] <= results.values("grid.loss_kw")[0] + 1e-3
+
+
+@pytest.mark.parametrize("rules", [{}, {"cap": cap(1500, priority=2)}])
+def test_volt_watt_does_not_keep_a_battery_from_its_part(rules):
+    """Of the 2,500 kW, 743 go to loads and 1,500 may be exported. The rest, less the losses, is the battery's."""
+    components = {
+        "pv": SUNNY["pv"] | {"bus": 17, "rated_kw": 2500, "profile": 1},
+        "bess": EMPTY | {"bus": 17, "power_kw": 900},
+    }
+    watts = {"type": "volt_watt", "target": "pv", "priority": 1}
+    controllers = rules | {"watts": watts, "store": shave(5000, fill_below_kw=-1500)}
+    results = run(network=FEEDER | {"load_scale": 0.2}, components=components, controllers=controllers)
+    assert results.summary["curtailed_kwh"] > 100
+    assert results.values("bess.p_kw") + results.values("grid.loss_kw") == pytest.approx([257], abs=1e-3)
