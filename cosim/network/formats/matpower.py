@@ -32,6 +32,7 @@ _UNSUPPORTED = (
     *("bus3p", "buslink", "busdc", "bus_dc", "svc", "ssc", "tcsc", "vsc"),
     *("branch_g", "branch_r_asym", "branch_x_asym", "branch_g_asym", "branch_b_asym"),
 )
+_TAP_COLUMNS = ("tap_pos", "tap_neutral", "tap_side", "tap_step_percent", "tap_step_degree")
 _NO_RATING_MVA = 9900.0
 _NO_BASE_KV = 1.0
 
@@ -200,6 +201,7 @@ def _trafos(branch: pd.DataFrame, net: Net) -> pd.DataFrame:
         i0_percent=-100 * branch.BR_B * net.sn_mva / branch.rate_mva,
         shift_degree=branch.SHIFT,
         tap_dependency_table=False,
+        **dict.fromkeys(_TAP_COLUMNS, np.nan),  # early releases of pandapower 3 need them, even empty
         df=1.0,
         parallel=1,
         in_service=branch.on,
