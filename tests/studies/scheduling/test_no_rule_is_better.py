@@ -1,14 +1,15 @@
 """Over random mixes, no built-in rule beats the plan on the plan's objective, if both end in the same state."""
 
+import math
+
 import pytest
 from random_mixes import GENERATOR_RULES, STORAGE_RULES, random_mix
 
 import cosim
+from cosim.results.breaches import broken_limits
 
 # Left out: rules that react to the plan, which it holds as they were, and a capacity that fades within one plan.
 HELD = (*GENERATOR_RULES, "tap_changer", "switched_capacitor", "microgrid", "ageing")
-# A plan that is known to miss something says so.
-EXCUSES = {"plan_not_met", "ratings_not_planned", "no_reserve_planned"}
 
 
 def value_of(objective, summary):
@@ -26,8 +27,10 @@ def rule_and_plan(seed):
     ruled = cosim.run(mix).summary
     batteries = {name: device for name, device in mix["components"].items() if device["type"] == "battery"}
     ends = {name: min(max(ruled[f"{name}.soc_final"], b["soc_min"]), b["soc_max"]) for name, b in batteries.items()}
-    # The rules do not keep the limits, so the plan need not either.
-    options = {"objective": objective, "end_soc": ends, "keep_limits": False, "subproblems": 20}
+    # Where the rule breaks a limit, the plan may too.
+    most_kw = mix["controllers"].get("export_limit", {}).get("limit_kw", math.inf)
+    keeps = not broken_limits(ruled) and ruled["peak_export_kw"] <= most_kw + 1e-3
+    options = {"objective": objective, "end_soc": ends, "keep_limits": keeps, "subproblems": 20}
     return objective, ruled, cosim.schedule(mix | {"schedule": options})
 
 
