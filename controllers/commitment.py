@@ -10,7 +10,7 @@ from cosim.arrays import Floats
 from cosim.engine import roles
 from cosim.engine.clock import Clock
 from cosim.engine.device import Component, Controller
-from cosim.engine.fields import reads_each, signal, writes_each
+from cosim.engine.fields import reads_each, signal, state, writes_each
 from cosim.engine.setup import Setup
 from cosim.engine.totals import Totals
 
@@ -42,6 +42,7 @@ class DayAheadCommitment(Controller):
     load_limit_kw = writes_each("{_loads}.limit_kw")
     planned_cost = signal("The operating cost that the plan expects of the day; 0 but in the day's first step.")
     reserve_cost = signal("Of the reserve held in the step.")
+    open_cost = state()  # the gaps that the time limit has left
 
     @model_validator(mode="after")
     def _drives_everything(self) -> Self:
@@ -82,10 +83,17 @@ class DayAheadCommitment(Controller):
         self.source_limit_kw = np.minimum(self.source_limit_kw, now["source_limit_kw"])
         self.load_limit_kw = np.minimum(self.load_limit_kw, now["load_limit_kw"])
         self.planned_cost, self.reserve_cost = float(now["planned_cost"]), float(now["reserve_cost"])
+        self.open_cost += float(now["open_cost"])
 
     def tally(self, signals: Mapping[str, Floats], totals: Totals) -> None:
         totals.count("planned_cost", signals["planned_cost"], shared=True)
         totals.count("reserve_cost", signals["reserve_cost"], shared=True)
+
+    def summarise(self, totals: Totals) -> None:
+        from cosim.studies.commitment.omissions import omissions
+
+        for note in omissions(self.operator.system, self.open_cost, totals.figures):
+            totals.note(note.code, note.text, note.remedy, place=note.place)
 
     def _replaced_requests(self) -> tuple[str, ...]:
         return ("request_kw",)

@@ -12,7 +12,6 @@ from cosim.notes import Note
 from cosim.scenario.schema import Scenario
 from cosim.studies.commitment.conditions import devices
 from cosim.studies.commitment.days import DayPlan, Outlook, plan_days
-from cosim.studies.commitment.omissions import omissions
 from cosim.studies.commitment.rolling import requests_of
 from cosim.studies.commitment.solver import InfeasibleError
 from cosim.studies.commitment.summary import outcome_of_days
@@ -29,8 +28,7 @@ def dispatch(scenario: Scenario, inputs: Inputs) -> Dispatch:
     system, outlook = System(scenario, inputs.timeline), Outlook.of(scenario, inputs)
     days = plan_days(system, outlook.conditions)
     summary, tables = outcome_of_days(system, outlook, days).summary, [_table(day) for day in days]
-    open_cost = sum(day.open_cost(system) for day in days)
-    notes = list(omissions(system, summary["operating_cost"], open_cost, summary))
+    notes = []
     if scenario.events:
         text = "The plan takes no account of the events; the replay meets them"
         remedy = "Use `cosim run` with a commitment controller, which plans each day from the real state"

@@ -69,6 +69,8 @@ class MarkovModel(ReducedModel):
         self.steps = self.size = self.states.count
         self._blank = pd.Series(0.0, drivers.timeline.index())  # makes room for an input, which the sample fills
         self.notes = [*_notes_on_levels(clustered, self.states), *_notes_on_omissions(drivers, self.states)]
+        if entry.dispatch == "optimal":
+            self.notes += _notes_on_curtailment(drivers.scenario)
 
     def describe(self) -> dict[str, Any]:
         return {"states": self.states.describe()}
@@ -214,6 +216,13 @@ def _notes_on_levels(clustered: Clustered, states: States) -> Iterator[str]:
             yield Note("model_choice", f"{key} has {found} levels.")
         elif found != asked:
             yield Note("model_choice", f"The values of {key} fall into only {found} of {asked} levels.")
+
+
+def _notes_on_curtailment(whole: Scenario) -> Iterator[Note]:
+    curtailing = (name for name, rule in whole.controllers.items() if rule.type in ("export_limit", "volt_watt"))
+    if names := ", ".join(sorted(curtailing)):
+        text = f"Optimal dispatch over states does not store what {names} would curtail, so it undervalues storage"
+        yield Note("curtailment_not_planned", text, "Use dispatch: rules, or days with a day_ahead rule")
 
 
 def _notes_on_omissions(drivers: Drivers, states: States) -> Iterator[str]:

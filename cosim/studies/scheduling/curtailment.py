@@ -19,7 +19,7 @@ from cosim.scenario.schema import Scenario
 
 _TOLERANCE, _NOISE = 1e-9, 1e-6  # in p.u. of voltage, and in shares
 _NUDGE = 1e-7
-_MOST_ITERATIONS = 60
+_MOST_ITERATIONS = 200
 _SHORTEST_STRIDE = 1 / 256
 
 

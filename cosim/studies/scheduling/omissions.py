@@ -73,7 +73,8 @@ def _unplanned_curtailment(planner: Planner, summary: Mapping[str, float]) -> It
 
 def _of_battery(planner: Planner, name: str, summary: Mapping[str, float]) -> Iterator[Note]:
     battery, place = planner.scenario.components[name], f"components.{name}"
-    if not planner.available[planner.batteries.index(name)].any():
+    available = planner.available[planner.batteries.index(name)]
+    if not available.any():
         yield Note(
             "battery_not_planned", "It is never tied to the grid", "Connect it, or leave it out of target", place
         )
@@ -82,9 +83,12 @@ def _of_battery(planner: Planner, name: str, summary: Mapping[str, float]) -> It
     if keys := sorted(key for owner, _, key in changed if owner == name and key not in _NOT_RATINGS):
         text = f"The plan does not see the events that change its {', '.join(keys)}"
         yield Note("ratings_not_planned", text, "Plan the times before and after as runs of their own", place)
-    if getattr(battery, "grid_forming", False) and summary.get("unserved_kwh", 0.0) > _NOTABLE_KWH:
-        text = f"The plan keeps no reserve for an island, and {summary['unserved_kwh']:,.1f} kWh are not served"
-        yield Note("no_reserve_planned", text, "Give no_discharge a window that ends with the outage", place)
+    seen, unserved_kwh = planner.seen, summary.get("unserved_kwh", 0.0)
+    is_cut_off = (seen.solved & seen.online.get(name, False) & ~available).any()
+    if getattr(battery, "grid_forming", False) and (is_cut_off or unserved_kwh > _NOTABLE_KWH):
+        text = "The plan neither foresees what it gives or takes in an island, nor keeps a reserve for that"
+        text += f", and {unserved_kwh:,.1f} kWh are not served" * (unserved_kwh > _NOTABLE_KWH)
+        yield Note("island_not_planned", text, "To keep a reserve, give no_discharge a window before the outage", place)
     cycles = summary.get(f"{name}.discharged_kwh", 0.0) > _NOTABLE_KWH
     if planner.objective == "cost" and cycles and not planner.options.wear_cost_per_kwh and _use_costs(battery):
         text = "Its wear or om_per_kw_hour counts in the costs, but the plan cycles it as if that were free"

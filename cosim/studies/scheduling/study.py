@@ -28,6 +28,7 @@ from cosim.studies.scheduling.rules import rules_driving
 from cosim.studies.scheduling.storage_dispatch import dispatches, options_of
 
 _SAME = 1e-5  # of an objective
+_UNSEEN = 0.005  # a difference that two decimals do not show
 
 
 def schedule(scenario: Source, output: str | os.PathLike[str] | None = None, *, progress: bool = False) -> Schedule:
@@ -99,7 +100,7 @@ def _notes_on_better_runs(result: Schedule) -> Iterator[Note]:
     ]
     for run, name, reason in rivals:
         theirs = run.summary.get(key) if run and not run.summary["failed_steps"] else None
-        if theirs is not None and result.summary[key] > theirs + _SAME * abs(theirs):
+        if theirs is not None and result.summary[key] > theirs + max(_SAME * abs(theirs), _UNSEEN):
             text = f"{name} give a lower {key}: {theirs:,.2f} against {result.summary[key]:,.2f}"
             yield Note("plan_is_beaten", text, reason)
 

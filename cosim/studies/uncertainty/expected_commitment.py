@@ -132,6 +132,11 @@ class ExpectedCommitment(YearModel):
         self._operations: dict[str, dict[str, Any]] = {}  # by `Case.key`
         conditions = self.case(scenario).conditions
         self.steps = len(conditions) * len(conditions[0].demand_kw)
+        if len(conditions[0].demand_kw) < inputs.timeline.steps:
+            self.notes = [
+                "The run's mean day has no seasons and no peak day, so it understates what peaking units and storage "
+                "must do. Check the result with day_by_day."
+            ]
 
     def evaluate(self, scenario: Scenario) -> Outcome:
         case = self.case(scenario)

@@ -106,6 +106,11 @@ def test_on_a_feeder_it_earns_at_least_what_a_fixed_schedule_earns(rules):
     assert not result.notes
 
 
+def test_a_commitment_says_that_it_does_not_see_volt_watt():
+    notes = cosim.schedule(on_feeder([{"type": "volt_watt"}]) | {"commitment": {}}).notes
+    assert "curtailment_not_planned" in [note.code for note in notes]
+
+
 @pytest.mark.parametrize("seed", [1, 15])
 def test_the_planner_foresees_the_import_that_the_simulator_finds(seed):
     others = (*STORAGE_RULES, *GENERATOR_RULES, *EVENTS, "tap_changer", "switched_capacitor", "microgrid")

@@ -6,6 +6,8 @@ from types import SimpleNamespace
 import clarabel
 import numpy as np
 import pytest
+import reduced_years
+from commitment_cases import island, model_of
 from schedule_cases import STAGES, site
 
 import cosim
@@ -22,7 +24,7 @@ OF_ANY_PLAN = {
     "curtailment_not_planned": (SUNNY.override({"controllers.cap": CAP | {"period": "2h"}}), {"objective": "cost"}),
     "ratings_not_planned": (SPREAD.override({"events": [LATE | {"set": {"bess.power_kw": 5}}]}), {}),
     "wear_not_planned": (SPREAD.override({"components.bess.costs": {"om_per_kw_hour": 0.001}}), {}),
-    "no_reserve_planned": (
+    "island_not_planned": (
         SPREAD.override({"components.bess.grid_forming": True, "events": [LATE | {"outage": "grid"}]}),
         {},
     ),
@@ -71,6 +73,22 @@ def test_a_commitment_that_the_time_limit_ends_says_what_is_open(monkeypatch):
     monkeypatch.setattr(Solver, "solve", cut_short)
     (note,) = cosim.schedule(scenario).notes
     assert note.code == "commitment_cut_short" and "3.00" in note
+    assert note in cosim.run(scenario.override({"controllers.operator": {"type": "commitment"}})).notes
+
+
+def test_a_commitment_names_the_upkeep_that_does_not_steer_it():
+    scenario = SPREAD.override({"commitment": {}, "components.bess.costs": {"om_per_kwh_delivered": 0.5}})
+    assert codes(cosim.schedule(scenario)) == ["wear_not_planned"]
+
+
+def test_models_that_miss_curtailment_or_the_peak_day_say_so():
+    scenario = reduced_years.site(10).override({"controllers.cap": CAP | {"limit_kw": 0}})
+    for dispatch, count in (("optimal", 1), ("rules", 0)):
+        notes = model_of(scenario, method="markov", states={"demand": 2}, dispatch=dispatch).notes
+        assert sum("would curtail" in note for note in notes) == count
+    uncertain = {"wind": {"distribution": "normal", "mean": 0.5, "deviation": 0.1}}
+    for hours, count in ((48, 1), (2, 0)):
+        assert len(model_of(island(hours, uncertainty=uncertain), method="point_estimate").notes) == count
 
 
 def giving_up(monkeypatch, fails, status="MaxIterations"):
