@@ -135,6 +135,13 @@ class Generator(Component, PricedGenerator):
         totals.count("starts", signals["started"])
         totals.count("fuel_cost", signals["fuel_cost"], shared=True)
         totals.count("start_cost", signals["switching_cost"], shared=True)
+        too_low = signals["generation_kw"] < signals["lowest_kw"] - _ROUNDING
+        totals.integrate("_too_low_hours", too_low & (signals["running"] > 0))
+
+    def summarise(self, totals: Totals) -> None:
+        if hours := totals["_too_low_hours"]:
+            text = f"For {hours:,g} h it ran below what p_min_kw and its ramp allow, as its island could take no more"
+            totals.note("below_minimum_output", text, "Add storage or load to the island, or use a smaller generator")
 
     @input_check
     def _idle_keys(self, review: Review) -> Iterator[Note]:

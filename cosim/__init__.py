@@ -10,7 +10,7 @@ __path__ = pkgutil.extend_path(__path__, __name__)
 if TYPE_CHECKING:
     from cosim.engine.clock import Clock
     from cosim.engine.device import Component, Controller
-    from cosim.engine.fields import Varying, forecast, reads, request, signal, state, writes
+    from cosim.engine.fields import Varying, forecast, random, reads, request, signal, state, writes
     from cosim.engine.jit import compiled
     from cosim.errors import CosimError, InputError, SimulationError
     from cosim.results.comparison import compare
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "engine.clock": ("Clock",),
     "engine.device": ("Component", "Controller"),
-    "engine.fields": ("Varying", "forecast", "reads", "request", "signal", "state", "writes"),
+    "engine.fields": ("Varying", "forecast", "random", "reads", "request", "signal", "state", "writes"),
     "engine.jit": ("compiled",),
     "errors": ("CosimError", "InputError", "SimulationError"),
     "results.comparison": ("compare",),
@@ -64,6 +64,7 @@ __all__ = [
     "forecast",
     "load",
     "open_results",
+    "random",
     "read_series",
     "read_weather",
     "reads",

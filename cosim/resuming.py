@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from cosim import cache
-from cosim.engine import python_state
+from cosim.engine import python_state, random_numbers
 from cosim.engine.plant import Plant
 from cosim.errors import Fault, InputError
 from cosim.results.atomic import replacing
@@ -100,6 +100,7 @@ def _restore(plant: Plant, session: Session, saved: dict[str, Any]) -> None:
     for name, state in json.loads(str(saved["devices"])).items():
         python_state.restore(plant.devices[name], state)
     session.summary.totals.figures = json.loads(str(saved["figures"]))
+    session.summary.totals.notes += random_numbers.resumed_notes(plant.devices.values())
     for key, bounds in group("extremes.").items():
         session.summary.extremes[key].bounds[:] = bounds
     session.usage.restore(group("usage."))

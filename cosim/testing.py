@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cosim.arrays import Floats
-from cosim.engine import forecasts, registry
+from cosim.engine import forecasts, random_numbers, registry
 from cosim.engine.binding import Live
 from cosim.engine.board import Board
 from cosim.engine.device import Controller
@@ -19,6 +19,7 @@ from cosim.engine.periods import begins_a_period, check_period
 from cosim.engine.program import Op, Program
 from cosim.engine.setup import Setup
 from cosim.errors import DeviceError, Fault, InputError, suggest
+from cosim.notes import log
 from cosim.scenario.loading import load
 from cosim.scenario.schema import Scenario
 from cosim.spec import seconds_of
@@ -67,6 +68,7 @@ class _Bench:
         for key in live.varying:
             setup.feed(key, setup.values(key))
         live.twin.prepare(setup)
+        log(random_numbers.unseeded_notes([live]))
         self._inputs, self._calls = self._find_inputs(), []
         for key, field in live.declared(Kind.FORECAST):
             for name in live.signal_names(field.path):
@@ -85,7 +87,10 @@ class _Bench:
         def blame(owner: str, error: Exception) -> Exception:
             return device_error(owner, f"at {timeline.label(program.clock.step)}", error)
 
-        ops = [Op(call, gate=awake) for call in (*self._calls, live.hook("control"))]
+        ops = [
+            Op(call, gate=awake)
+            for call in (random_numbers.draw([live], self._board), *self._calls, live.hook("control"))
+        ]
         program = Program(ops, numbers, timeline.steps, blame)
         program.clock.step_h = timeline.step_h
         program.open_chunk(timeline.times_s, timeline.calendar)

@@ -16,6 +16,7 @@ from cosim.engine import jit, roles, transfers
 from cosim.engine.binding import Live
 from cosim.engine.clock import Clock
 from cosim.engine.device import Component
+from cosim.engine.islands import RECORD
 from cosim.engine.jit import Call, compiled
 from cosim.engine.program import Op, Program
 from cosim.engine.supply import SupplyCalls
@@ -106,6 +107,7 @@ class Coupling:
     def try_forming(self) -> list[Op]:
         """An island that went dark tries again at each step."""
         flags = [(self._board.constant(1.0), flag) for flag in self._forming.values()]
+        flags += [(self._board.constant(0.0), flag + part) for flag in self._forming.values() for part in RECORD]
         return [Op(links=flags), *self._following(lambda clock: self.refresh())] if flags else []
 
     def follow_settings(self) -> list[Op]:

@@ -1,8 +1,9 @@
 """Lets a pydantic model declare signals beside its parameters."""
 
+import functools
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field
 
 from cosim.engine.fields import Declared, Kind
 from cosim.errors import Fault, InputError
@@ -36,6 +37,16 @@ def _inherited(bases: tuple[type, ...], table: str) -> dict[str, Any]:
     return {key: value for base in reversed(bases) for key, value in getattr(base, table, {}).items()}
 
 
+@functools.cache
+def _seeded() -> type:
+    """The base class that a device gains by declaring a random number."""
+
+    class Seeded(BaseModel):
+        seed: int = Field(0, ge=0, description="Chooses its random numbers.")
+
+    return Seeded
+
+
 class _DeviceMeta(_ModelMeta):
     """Gathers what a class declares, and refuses what could not work."""
 
@@ -45,6 +56,13 @@ class _DeviceMeta(_ModelMeta):
         own = {key: value for key, value in namespace.items() if isinstance(value, Declared)}
         every = _inherited(bases, "declared") | own
         declared = {key: field for key, field in every.items() if field.kind is not Kind.ABSENT}
+        draws = any(field.kind in (Kind.UNIFORM, Kind.NORMAL) for field in own.values())
+        if draws and "seed" not in {
+            *namespace,
+            *namespace.get("__annotations__", ()),
+            *_inherited(bases, "model_fields"),
+        }:
+            bases = (*bases, _seeded())
         if "__annotate_func__" not in namespace:  # from Python 3.14 on, annotations are lazy and stay as written
             _annotate(namespace, bases)
         if taken := declared.keys() & {*_inherited(bases, "model_fields"), *namespace.get("__annotations__", ())}:

@@ -16,6 +16,7 @@ from cosim.engine.board import Board
 from cosim.engine.device import Component
 from cosim.engine.network_signals import NetworkSignals
 from cosim.errors import Fault, Faults, InputError, suggest
+from cosim.notes import Note
 from cosim.scenario.events import Event
 from cosim.scenario.time import seconds_after, seconds_at
 from cosim.spec import kilo_spelling, seconds_of
@@ -119,6 +120,17 @@ def schedule(
         for place in np.flatnonzero(values != np.append(base, values[:-1])):
             changes[int(steps[place])].append((address, float(values[place])))
     return dict(sorted(changes.items()))
+
+
+def rounding_notes(events: list[Event], timeline: Timeline) -> Iterator[Note]:
+    for number, event in enumerate(events):
+        if event.repair_time and seconds_of(event.repair_time) < timeline.step_s:
+            text = (
+                "It is shorter than a step, so many outages vanish and the others last a whole step or more. The mean "
+                "downtime is right, but storage seems to bridge less of it than it would"
+            )
+            remedy = f"Use a step of {event.repair_time} or less"
+            yield Note("outage_shorter_than_step", text, remedy, f"events.{number}.repair_time")
 
 
 def _course(spells: list[_Spell], base: float) -> Iterator[tuple[int, float]]:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import Annotated, Any, cast
+from typing import Annotated, Any, Literal, cast, overload
 
 import pandas as pd
 from pydantic import GetCoreSchemaHandler, GetJsonSchemaHandler
@@ -39,6 +39,8 @@ class Kind(Enum):
     MIRRORS = auto()
     FORECAST = auto()
     ABSENT = auto()
+    UNIFORM = auto()
+    NORMAL = auto()
 
 
 @dataclass(frozen=True)
@@ -117,6 +119,22 @@ def forecast(path: str, steps: int) -> Floats:
     if not isinstance(steps, int) or steps < 1:
         raise InputError(Fault(f"A forecast of {path} cannot have {steps!r} steps", "Give a whole number from 1"))
     return cast(Floats, Declared(Kind.FORECAST, path=path, length=steps))
+
+
+@overload
+def random(distribution: Literal["uniform", "normal"] = ...) -> float: ...
+@overload
+def random(distribution: Literal["uniform", "normal"] = ..., *, count: int) -> Floats: ...
+def random(distribution: Literal["uniform", "normal"] = "uniform", *, count: int | None = None) -> float | Floats:
+    """A new random number in each step, or an array of `count`: uniform between 0 and 1, or standard normal.
+
+    It depends only on the device's parameter `seed`, the names of the device and of this field, and the step's time.
+    """
+    if distribution not in ("uniform", "normal"):
+        raise InputError(Fault(f"There is no distribution {distribution!r}", "Give 'uniform' or 'normal'"))
+    if count is not None and (not isinstance(count, int) or count < 1):
+        raise InputError(Fault(f"It cannot draw {count!r} random numbers", "Give a whole number from 1"))
+    return cast(float, Declared(Kind[distribution.upper()], length=count or 0))
 
 
 def unit_of(name: str) -> str:

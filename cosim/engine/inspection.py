@@ -2,6 +2,7 @@
 
 import dis
 import enum
+import inspect
 import itertools
 import types
 from collections.abc import Iterator
@@ -67,6 +68,22 @@ def attributes_used(function: Any, argument: int) -> list[Use]:
         if is_argument and access.opname in ("LOAD_ATTR", "LOAD_METHOD", "STORE_ATTR"):
             uses.append(Use(access.argval, access.opname == "STORE_ATTR", access.positions and access.positions.lineno))
     return uses
+
+
+def values_named(function: Any) -> Iterator[Any]:
+    """What the function's dotted names stand for, as far as modules lead: `np.random.rand` gives that function."""
+    known = function.__globals__ | inspect.getclosurevars(function).nonlocals
+    codes = [function.__code__]
+    for code in codes:
+        codes += [constant for constant in code.co_consts if isinstance(constant, types.CodeType)]
+        value = None
+        for instruction in (i for i in dis.get_instructions(code) if i.opname != "EXTENDED_ARG"):
+            if instruction.opname in ("LOAD_ATTR", "LOAD_METHOD") and isinstance(value, types.ModuleType):
+                value = getattr(value, instruction.argval, None)
+            else:
+                value = known.get(instruction.argval) if instruction.opname in ("LOAD_GLOBAL", "LOAD_DEREF") else None
+            if value is not None:
+                yield value
 
 
 def _is_kernel(value: Any) -> bool:

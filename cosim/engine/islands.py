@@ -3,13 +3,16 @@
 After the components have done as their rules asked, what is out of balance, losses included, falls first on the forming
 batteries and then on the forming generators. A deficit beyond them sheds load, from the lowest priority up; a surplus
 curtails. The losses are those of the last solve, and the step repeats until the island's slack supplies nothing.
+
+The forming units give the reactive power too, each within sqrt(S^2 - P^2). Where that is too little, the active power
+is balanced again with every |P| held to c S. One power factor c for all gives the most reactive power for their active
+power, so the highest c that is enough sheds the least.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from cosim.arrays import Floats
 from cosim.engine import jit, roles
@@ -19,9 +22,15 @@ from cosim.engine.clock import Clock
 from cosim.engine.device import Component
 from cosim.engine.jit import Call, compiled
 
-_TOLERANCE_KW = 1e-6
+_TOLERANCE_KW, _ROUNDING_KVAR = 1e-6, 1e-9
 _A_BATTERY, _NOBODY = -1, -2
 _CURTAIL_ORDER = {roles.STORAGE: 0.0, roles.GENERATOR: 2.0}  # all else is 1
+# What a cut takes: active power down to generators' minimum or past it, reactive power alone or with its active power.
+_KW, _KW_PAST_MINIMUM, _KVAR_ALONE, _KVAR = range(4)
+_SCAN_STEP, _RESOLUTION = 1 / 32, 1e-14
+_FREE_PASSES = 20  # after these, a generator whose own start changes the losses that called for it stays on
+# What is recorded of each forming unit's island, at addresses that follow its `forming` flag. See `island_notes`.
+RECORD = ISLANDED, SHED_KW, SHED_FOR_KVA_KW, GENERATORS_SPARE_KW, OTHERS_SPARE_KW = range(1, 6)
 
 
 @dataclass(frozen=True)
@@ -30,6 +39,8 @@ class OwnPower:
 
     offered: int
     taken: int
+    offered_kvar: int
+    taken_kvar: int
     share: int
 
 
@@ -39,7 +50,7 @@ class Island:
     others: list[Live[Component]]
     own: list[OwnPower]  # loads, generators and storage
     slack_kw: int  # `slack_kw + 1` is its kvar
-    loss_kw: int  # as found so far in the step
+    loss_kw: int  # as found so far in the step; `loss_kw + 1` is the kvar of lines, shunts and voltage control
 
 
 class _Job(NamedTuple):
@@ -55,32 +66,113 @@ class _Job(NamedTuple):
 def _balance(job: _Job, clock: Clock) -> None:
     numbers = job.numbers
     for own in job.own:
-        numbers[own.taken] = numbers[own.offered]
+        numbers[own.taken], numbers[own.taken_kvar] = numbers[own.offered], numbers[own.offered_kvar]
     for island in job.islands:
         formers, members = job.formers[island.first_former : island.end_former], job.members[island.first : island.end]
         if clock.passes == 0:
-            numbers[island.loss_kw] = 0.0
-        need, supply = numbers[island.loss_kw], 0.0
+            numbers[island.loss_kw] = numbers[island.loss_kw + 1] = 0.0
+        supply = 0.0
         for former in formers:
-            need, supply = need + numbers[former.p], supply + numbers[former.most]
+            former.asked_kw, former.asked_idling = numbers[former.p], numbers[former.idling]
+            former.kept_on = former.ran and clock.passes > _FREE_PASSES
+            supply += numbers[former.most]
         for member in members:
-            need, supply = need + numbers[member.p], supply + max(-numbers[member.p], 0.0)
-        need = _supply(formers, numbers, need)
-        holder = _holder(formers, numbers)
-        if holder >= 0:
-            former = formers[holder]
+            member.asked_kw, member.asked_kvar = numbers[member.p], numbers[member.q]
+            supply += max(-member.asked_kw, 0.0)
+        fits = _try(formers, members, numbers, island.loss_kw, 1.0, 0.0)
+        shed_kw, can_form = _shed_kw(members, numbers), supply > _TOLERANCE_KW and _holder(formers, numbers) != _NOBODY
+        if can_form and (fits or _fit(formers, members, numbers, island.loss_kw)):
+            _share_kvar(formers, numbers, _kvar_needed(members, numbers, island.loss_kw))
+        else:
+            _go_dark(formers, members, numbers)
+        _record(formers, members, numbers, shed_kw if can_form else math.inf)
+        for former in formers:
+            former.ran = former.is_generator and _runs(former, numbers)
+    for own in job.own:
+        if numbers[own.offered]:
+            numbers[own.share] = numbers[own.taken] / numbers[own.offered]
+        else:
+            numbers[own.share] = numbers[own.taken_kvar] / numbers[own.offered_kvar] if numbers[own.offered_kvar] else 1
+
+
+@compiled
+def _fit(formers: Any, members: Any, numbers: Floats, loss: int) -> bool:
+    """Make room for the reactive power, giving up as little as can be. False if there is no way."""
+    most_kvar = 0.0
+    while not _search(formers, members, numbers, loss, most_kvar):
+        if most_kvar:
+            return False
+        if not _start_a_generator(formers, numbers):
+            need_kvar = _kvar_needed(members, numbers, loss)
+            for member in members:
+                most_kvar += member.asked_kvar if member.asked_kvar * need_kvar > 0 else 0.0
+            if not most_kvar:
+                return False
+    return True
+
+
+@compiled
+def _start_a_generator(formers: Any, numbers: Floats) -> bool:
+    for former in formers:
+        if former.is_generator and numbers[former.most] > 0 and not former.kept_on:
+            former.kept_on = 1
+            return True
+    return False
+
+
+@compiled
+def _search(formers: Any, members: Any, numbers: Floats, loss: int, most_kvar: float) -> bool:
+    """Lower the power factor from 1 to 0, or with `most_kvar` shed up to that, just until the island is balanced.
+
+    It scans before it bisects, because going further may fail again: inductive loads make up for capacitive lines.
+    `_try` is called in one place only, since each call is compiled anew.
+    """
+    way, fails, works = 0.0, 0.0, math.inf
+    while way <= 1:
+        if not _try(formers, members, numbers, loss, 0.0 if most_kvar else (1 - way) ** 2, way * most_kvar):
+            fails = way
+        elif way - fails < _RESOLUTION:
+            return True
+        else:
+            works = way
+        way = works if works - fails < _RESOLUTION else min((fails + works) / 2, fails + _SCAN_STEP)
+    return False
+
+
+@compiled
+def _try(formers: Any, members: Any, numbers: Floats, loss: int, power_factor: float, shed_kvar: float) -> bool:
+    """Start from what was asked, shed some reactive power, and balance the active power. True if all then fits."""
+    for member in members:
+        numbers[member.p], numbers[member.q] = member.asked_kw, member.asked_kvar
+    _cut(members, numbers, shed_kvar, _KVAR)
+    need = numbers[loss]
+    for member in members:
+        need += numbers[member.p]
+    for former in formers:
+        kva = _kva(former, numbers)
+        most_kw = max(power_factor * kva, numbers[former.least]) if kva < math.inf else math.inf
+        former.give_kw, former.take_kw = min(numbers[former.most], most_kw), min(numbers[former.room], most_kw)
+        numbers[former.p], numbers[former.idling] = min(max(former.asked_kw, -most_kw), most_kw), former.asked_idling
+        need += numbers[former.p]
+    need = _supply(formers, numbers, need)
+    holder = _holder(formers, numbers)
+    for number in range(len(formers)):
+        former = formers[number]
+        if number == holder or former.kept_on:
             before, numbers[former.idling] = numbers[former.p], 1.0
             numbers[former.p] = min(before, -numbers[former.least])
             need += numbers[former.p] - before
-        need = _absorb(formers, numbers, need, holder)
-        need = _cut(members, numbers, need)
-        for former in formers:  # the last resort: a generator runs below its minimum
-            if former.is_generator and need < 0:
-                need = _shift(numbers, former.p, need, numbers[former.p], 0.0)
-        if need > _TOLERANCE_KW or supply <= _TOLERANCE_KW or holder == _NOBODY:
-            _go_dark(formers, members, numbers)
-    for own in job.own:
-        numbers[own.share] = numbers[own.taken] / numbers[own.offered] if numbers[own.offered] else 1.0
+    need = _absorb(formers, numbers, need, holder)
+    for what in (_KW, _KW_PAST_MINIMUM):
+        need = _cut(members, numbers, need, what)
+    room_kvar = 0.0
+    for former in formers:
+        if former.is_generator and need < 0:  # the last resort: it runs below its minimum
+            need = _shift(numbers, former.p, need, numbers[former.p], 0.0)
+        room_kvar += _room_kvar(former, numbers)
+    need_kvar = _kvar_needed(members, numbers, loss)
+    excess_kvar = _cut(members, numbers, need_kvar - min(max(need_kvar, -room_kvar), room_kvar), _KVAR_ALONE)
+    return need <= _TOLERANCE_KW and abs(excess_kvar) <= _ROUNDING_KVAR
 
 
 @compiled
@@ -97,7 +189,7 @@ def _supply(formers: Any, numbers: Floats, need: float) -> float:
         for former in formers:
             if former.is_generator == generators and need > _TOLERANCE_KW * generators and numbers[former.most] > 0:
                 high = -numbers[former.least] if generators else numbers[former.p]
-                need = _shift(numbers, former.p, need, -numbers[former.most], high)
+                need = _shift(numbers, former.p, need, -former.give_kw, high)
     return need
 
 
@@ -118,33 +210,86 @@ def _holder(formers: Any, numbers: Floats) -> int:
 def _absorb(formers: Any, numbers: Floats, need: float, holder: int) -> float:
     for former in formers:
         if need < 0 and not former.is_generator:
-            need = _shift(numbers, former.p, need, numbers[former.p], numbers[former.room])
+            need = _shift(numbers, former.p, need, numbers[former.p], former.take_kw)
     for number in range(len(formers)):
         former = formers[number]
         if need < 0 and former.is_generator and numbers[former.p] < 0:
-            may_stop = number != holder and not numbers[former.must_run] and need <= numbers[former.p]
+            may_stop = (
+                not (number == holder or former.kept_on or numbers[former.must_run]) and need <= numbers[former.p]
+            )
             need = _shift(numbers, former.p, need, numbers[former.p], 0.0 if may_stop else -numbers[former.least])
     return need
 
 
 @compiled
-def _cut(members: Any, numbers: Floats, need: float) -> float:
+def _cut(members: Any, numbers: Floats, need: float, what: int) -> float:
     """Shed loads for a deficit, or curtail sources for a surplus: rank by rank, and in proportion within a rank."""
     while abs(need) > 1e-12:
         rank, total = math.inf, 0.0
         for member in members:
-            own_rank = member.shed_rank if need > 0 else member.curtail_rank
-            if numbers[member.p] * need > 0 and own_rank <= rank:
-                rank, total = own_rank, numbers[member.p] + (total if own_rank == rank else 0.0)
+            part, own_rank = _part(member, numbers, need, what)
+            if part * need > 0 and own_rank <= rank:
+                rank, total = own_rank, part + (total if own_rank == rank else 0.0)
         if not total:
             break
         kept = max(1.0 - need / total, 0.0)
         for member in members:
-            if numbers[member.p] * need > 0 and (member.shed_rank if need > 0 else member.curtail_rank) == rank:
-                numbers[member.p] *= kept
-                numbers[member.q] *= kept
+            part, own_rank = _part(member, numbers, need, what)
+            if part * need > 0 and own_rank == rank:
+                floor = -numbers[member.least] if what == _KW and need < 0 else 0.0
+                numbers[member.q] *= (floor + part * kept) / numbers[member.p] if floor else kept
+                if what != _KVAR_ALONE:
+                    numbers[member.p] = floor + part * kept if floor else numbers[member.p] * kept
         need = 0.0 if kept else need - total
     return need
+
+
+@compiled
+def _part(member: Any, numbers: Floats, need: float, what: int) -> tuple[float, float]:
+    """What a cut could take from a member, and its rank."""
+    if what == _KVAR:
+        return numbers[member.q], member.shed_rank
+    if what == _KVAR_ALONE:
+        return numbers[member.q] if member.sets_kvar or not member.asked_kw else 0.0, member.shed_rank
+    if need > 0:
+        return numbers[member.p], member.shed_rank
+    return numbers[member.p] + (numbers[member.least] if what == _KW else 0.0), member.curtail_rank
+
+
+@compiled
+def _kvar_needed(members: Any, numbers: Floats, loss: int) -> float:
+    need: float = numbers[loss + 1]
+    for member in members:
+        need += numbers[member.q]
+    return need
+
+
+@compiled
+def _runs(former: Any, numbers: Floats) -> bool:
+    return not former.is_generator or numbers[former.p] < 0 or numbers[former.idling] + numbers[former.must_run] > 0
+
+
+@compiled
+def _kva(former: Any, numbers: Floats) -> float:
+    return numbers[former.kva] if numbers[former.kva] < math.inf else numbers[former.default_kva]  # type: ignore[no-any-return]
+
+
+@compiled
+def _room_kvar(former: Any, numbers: Floats) -> float:
+    room_kvar = math.sqrt(max(_kva(former, numbers) ** 2 - numbers[former.p] ** 2, 0.0))
+    return min(room_kvar, numbers[former.most_kvar]) if _runs(former, numbers) else 0.0
+
+
+@compiled
+def _share_kvar(formers: Any, numbers: Floats, need: float) -> None:
+    """Each keeps to its rule's request as far as it can, and the largest gives the rest first."""
+    for former in formers:
+        room_kvar = _room_kvar(former, numbers)
+        numbers[former.q] = min(max(numbers[former.q], -room_kvar), room_kvar)
+        need += numbers[former.q]
+    for former in formers:
+        room_kvar = _room_kvar(former, numbers)
+        need = _shift(numbers, former.q, need, -room_kvar, room_kvar)
 
 
 @compiled
@@ -156,58 +301,108 @@ def _go_dark(formers: Any, members: Any, numbers: Floats) -> None:
 
 
 @compiled
+def _shed_kw(members: Any, numbers: Floats) -> float:
+    shed_kw = 0.0
+    for member in members:
+        if member.shed_rank > -math.inf:
+            shed_kw += max(member.asked_kw - numbers[member.p], 0.0)
+    return shed_kw
+
+
+@compiled
+def _record(formers: Any, members: Any, numbers: Floats, shed_for_kw: float) -> None:
+    shed_kw, generators_kw, others_kw = _shed_kw(members, numbers), 0.0, 0.0
+    for member in members:
+        spare_kw = max(numbers[member.most] + min(numbers[member.p], 0.0), 0.0)
+        generators_kw, others_kw = generators_kw + spare_kw * member.is_generator, others_kw + spare_kw
+    for former in formers:
+        generators_kw += (numbers[former.most] + numbers[former.p]) * former.is_generator
+    for former in formers:
+        at = former.forming
+        numbers[at + ISLANDED], numbers[at + SHED_KW] = 1.0, shed_kw
+        numbers[at + SHED_FOR_KVA_KW] = max(shed_kw - shed_for_kw, 0.0)
+        numbers[at + GENERATORS_SPARE_KW], numbers[at + OTHERS_SPARE_KW] = generators_kw, others_kw
+
+
+@compiled
 def _review(job: _Job, clock: Clock) -> None:
+    """Take in what the slack still supplies. If that swings from pass to pass, take in less of it."""
     for island in job.islands:
-        job.numbers[island.loss_kw] += job.numbers[island.slack_kw]
-        job.numbers[job.formers[island.first_former].q] -= job.numbers[island.slack_kw + 1]
-        if abs(job.numbers[island.slack_kw]) > _TOLERANCE_KW:
+        kw, kvar = job.numbers[island.slack_kw], job.numbers[island.slack_kw + 1]
+        if clock.passes <= 2:
+            island.weight = 1.0
+        elif kw * island.last_kw + kvar * island.last_kvar < -0.5 * (island.last_kw**2 + island.last_kvar**2):
+            island.weight *= 0.5
+        else:
+            island.weight = min(1.2 * island.weight, 1.0)
+        island.last_kw, island.last_kvar = kw, kvar
+        job.numbers[island.loss_kw] += island.weight * kw
+        job.numbers[island.loss_kw + 1] += island.weight * kvar
+        if max(abs(kw), abs(kvar)) > _TOLERANCE_KW:
             job.numbers[job.again] = 1.0
 
 
-def island_calls(islands: list[Island], board: Board, again: int, unused: int) -> tuple[Call | None, Call | None]:
-    """What balances the islands before a solve, and what takes in their losses after it."""
+def island_calls(
+    islands: list[Island], board: Board, again: int, stand_ins: tuple[int, int, int]
+) -> tuple[Call | None, Call | None]:
+    """What balances the islands before a solve, and what takes in their losses after it.
+
+    `stand_ins` are for the fields that a device lacks: the addresses of 0, of infinity, and of a number nobody reads.
+    """
     if not islands:
         return None, None
-    members = [[*map(_member, i.others), *_own_members(i.own, unused)] for i in islands]
-    former_start = np.cumsum([0, *(len(island.formers) for island in islands)])
-    member_start = np.cumsum([0, *map(len, members)])
-    formers = [_former(live, flag, unused) for island in islands for live, flag in island.formers.items()]
-    own = [(power.offered, power.taken, power.share) for island in islands for power in island.own]
+    zero = stand_ins[0]
+    island_rows: list[tuple[int, ...]] = []
+    formers: list[tuple[int, ...]] = []
+    members: list[tuple[float, ...]] = []
+    for island in islands:
+        first_former, first = len(formers), len(members)
+        formers += [_former(live, flag, *stand_ins) for live, flag in island.formers.items()]
+        members += [*(_member(live, zero) for live in island.others), *_own_members(island.own, zero)]
+        island_rows.append((first_former, len(formers), first, len(members), island.slack_kw, island.loss_kw))
     job = _Job(
-        jit.rows(
-            _whole("first_former", "end_former", "first", "end", "slack_kw", "loss_kw"),
-            *(former_start[:-1], former_start[1:], member_start[:-1], member_start[1:]),
-            *([island.slack_kw for island in islands], [island.loss_kw for island in islands]),
+        _table(island_rows, "first_former end_former first end slack_kw loss_kw", "weight last_kw last_kvar"),
+        _table(
+            formers,
+            "p q forming is_generator most room least must_run idling kva default_kva most_kvar kept_on ran",
+            "asked_kw asked_idling give_kw take_kw",
         ),
-        jit.listed(_whole("p", "q", "forming", "is_generator", "most", "room", "least", "must_run", "idling"), formers),
-        jit.listed(
-            [*_whole("p", "q"), ("shed_rank", "f8"), ("curtail_rank", "f8")],
-            [member for of_island in members for member in of_island],
-        ),
-        jit.listed(_whole("offered", "taken", "share"), own),
+        _table(members, "p q least most is_generator sets_kvar", "shed_rank curtail_rank asked_kw asked_kvar"),
+        _table([astuple(own) for i in islands for own in i.own], "offered taken offered_kvar taken_kvar share", ""),
         board.numbers,
         again,
     )
     return jit.bind(_balance, job), jit.bind(_review, job)
 
 
-def _former(live: Live[Component], forming: int, unused: int) -> tuple[int, ...]:
-    common = (live["p_kw"], live["q_kvar"], forming)
+def _former(live: Live[Component], forming: int, zero: int, infinity: int, unused: int) -> tuple[int, ...]:
+    def first_of(*keys: str) -> int:
+        return next((live[key] for key in keys if key in live.layout.offsets), infinity)
+
+    common, kva = (live["p_kw"], live["q_kvar"], forming), first_of("inverter_kva", "rated_kva")
     if live.config.role == roles.GENERATOR:
-        return (*common, 1, live["available_kw"], unused, live["lowest_kw"], live["must_run"], live["idling"])
-    return (*common, 0, live["discharge_limit_kw"], live["charge_limit_kw"], unused, unused, unused)
+        limits = (live["available_kw"], zero, live["lowest_kw"], live["must_run"], live["idling"])
+        return (*common, 1, *limits, kva, infinity, first_of("p_max_kw"))
+    limits = (live["discharge_limit_kw"], live["charge_limit_kw"], zero, zero, unused)
+    return (*common, 0, *limits, kva, first_of("power_kw"), infinity)
 
 
-def _member(live: Live[Component]) -> tuple[int, int, float, float]:
+def _member(live: Live[Component], zero: int) -> tuple[float, ...]:
     role = live.config.role
+    least = live["lowest_kw"] if role == roles.GENERATOR else zero
+    most = {roles.GENERATOR: "available_kw", roles.STORAGE: "discharge_limit_kw"}.get(role)
+    limits = (least, live[most] if most else zero, role == roles.GENERATOR)
+    sets_kvar = role in (roles.SOURCE, roles.STORAGE, roles.GENERATOR)  # apart from its active power
     shed_rank = -math.inf if role == roles.STORAGE else getattr(live.config, "priority", 0)
-    return live["p_kw"], live["q_kvar"], shed_rank, _CURTAIL_ORDER.get(role, 1.0)
+    return live["p_kw"], live["q_kvar"], *limits, sets_kvar, shed_rank, _CURTAIL_ORDER.get(role, 1.0)
 
 
-def _own_members(own: list[OwnPower], unused: int) -> list[tuple[int, int, float, float]]:
-    loads, sources, storage = (power.taken for power in own)
-    return [(loads, unused, 0.0, 1.0), (sources, unused, 0.0, 1.0), (storage, unused, -math.inf, 0.0)]
+def _own_members(own: list[OwnPower], zero: int) -> list[tuple[float, ...]]:
+    loads, sources, storage = ((power.taken, power.taken_kvar, zero, zero, False, False) for power in own)
+    return [(*loads, 0.0, 1.0), (*sources, 0.0, 1.0), (*storage, -math.inf, 0.0)]
 
 
-def _whole(*names: str) -> list[tuple[str, str]]:
-    return [(name, "i8") for name in names]
+def _table(rows: Sequence[tuple[float, ...]], whole: str, real: str) -> Any:
+    """The fields that the rows leave out are for the kernels to work in, and start at 0."""
+    fields = [(name, "i8") for name in whole.split()] + [(name, "f8") for name in real.split()]
+    return jit.listed(fields, [(*row, *[0] * (len(fields) - len(row))) for row in rows])

@@ -1,5 +1,6 @@
 """A scenario put on the board: its devices, its network and its events, checked and wired together."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
@@ -15,6 +16,7 @@ from cosim.engine.device import Component, Controller
 from cosim.engine.failures import blaming
 from cosim.engine.fields import Kind
 from cosim.engine.inputs import Inputs
+from cosim.engine.islands import RECORD
 from cosim.engine.jit import Call
 from cosim.engine.network_signals import NetworkSignals
 from cosim.engine.ordering import Rule, order_rules
@@ -57,9 +59,11 @@ class Plant:
         self._controllers = [Live(name, config, board) for name, config in sorted(scenario.controllers.items())]
         self.devices: dict[str, Live[Any]] = {live.name: live for live in (*self.components, *self._controllers)}
         formers = sorted((live for live in self.components if _forms(live.config)), key=_precedence)
-        forming = {live: board.allocate(1.0) for live in formers}
+        self.forming = forming = {live: board.allocate(1.0, length=1 + len(RECORD)) for live in formers}
         islands = len(forming) + 1
         self.network = NetworkSignals(inputs.network, board, islands)
+        for flag, part in itertools.product(forming.values(), RECORD):
+            board.row(flag + part)
         self.signals = dict(self.network.always)  # all that can be recorded, by name
         with Faults() as faults:
             buses = self._place_and_prepare(faults)

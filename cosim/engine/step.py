@@ -3,7 +3,7 @@
 from collections.abc import Generator
 from typing import TYPE_CHECKING, cast
 
-from cosim.engine import transfers
+from cosim.engine import random_numbers, transfers
 from cosim.engine.clock import Clock
 from cosim.engine.conflicts import search_conflict
 from cosim.engine.failures import device_error, solver_error, unsettled_error
@@ -35,6 +35,7 @@ class Step:
         return [
             # 1. Events have taken effect between spans, and series take their values.
             Op(transfers.to_board(board.feeds, board, trace)),
+            Op(random_numbers.draw(plant.devices.values(), board)),
             *coupling.try_forming(),
             # 2. Components offer.
             self._reading_for("offer"),

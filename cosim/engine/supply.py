@@ -54,7 +54,7 @@ class Supply:
         self._shape = np.array([*shapes, board.constant(1.0)])
         self.shape_row = np.array([board.row(address) for address in self._shape.tolist()])
         # By island and group. The grid's, island 0, are never cut.
-        self._own_power = [[OwnPower(*map(board.allocate, (0.0, 0.0, 1.0))) for _ in GROUPS] for _ in range(islands)]
+        self._own_power = [[OwnPower(*map(board.allocate, (0, 0, 0, 0, 1))) for _ in GROUPS] for _ in range(islands)]
         self._own_cuts = [(board.allocate(), board.allocate()) for _ in range(islands)]
         self._own_dead = board.allocate(length=2 * len(self._shape))
         shares = [[board.row(power.share) for power in groups] for groups in self._own_power[1:]]
@@ -63,8 +63,8 @@ class Supply:
         self.unserved = {live: board.allocate() for live in self._asked}  # of the devices with no role
         for address in self.unserved.values():
             board.row(address)
-        self.unused = board.allocate()
-        self.island_losses = [board.allocate() for _ in range(islands)]
+        self._stand_ins = (board.constant(0.0), board.constant(np.inf), board.allocate())
+        self.island_losses = [board.allocate() for _ in range(2 * islands)]  # kW and kvar
         self.drawn = [live[key] for live in buses for key in ("p_kw", "q_kvar")]
         self._drawn_row = np.array([board.row(address) for address in self.drawn], np.int64)
         self.drawn += [board.constant(1.0), *(power.share for groups in self._own_power[1:] for power in groups)]
@@ -107,14 +107,14 @@ class Supply:
                 [live for live in self._buses if island_of[live] == number and live not in forming],
                 self._own_power[number],
                 names["network.import_kw"] + 2 * number,
-                self.island_losses[number],
+                self.island_losses[2 * number],
             )
             for number in numbers
         ]
         return SupplyCalls(
             transfers.add_up(sums.offers, board, sums.never_negative),
             transfers.add_up(sums.cut_off, board),
-            *island_calls(islands, board, again, self.unused),
+            *island_calls(islands, board, again, self._stand_ins),
             transfers.add_up(sums.outcome, board, sums.never_negative),
         )
 
@@ -123,10 +123,9 @@ class Supply:
         own = self._injections
         return np.asarray(~((own.kind == "gen") & np.isin(own.id, stopped))[self._own.element])
 
-    def _own_terms(self, chosen: Bools) -> list[tuple[int, float]]:
-        sizes = np.bincount(
-            self._own.shape[chosen] % len(self._shape), self._own.power_kva.real[chosen], len(self._shape)
-        )
+    def _own_terms(self, chosen: Bools, *, reactive: bool = False) -> list[tuple[int, float]]:
+        power = self._own.power_kva.imag if reactive else self._own.power_kva.real
+        sizes = np.bincount(self._own.shape[chosen] % len(self._shape), power[chosen], len(self._shape))
         return [(int(self._shape[shape]), float(sizes[shape])) for shape in np.flatnonzero(sizes)]
 
     def _add_own(self, island: Ints, active: Bools, number: int, sums: _Sums) -> None:
@@ -134,7 +133,10 @@ class Supply:
         loads, sources, storage = powers = self._own_power[number]
         totals = sums.totals
         for group, power in enumerate(powers):
-            sums.offers[power.offered] = self._own_terms((island == number) & (self._own.group == group) & active)
+            chosen = (island == number) & (self._own.group == group) & active
+            sums.offers[power.offered] = self._own_terms(chosen)
+            if number:
+                sums.offers[power.offered_kvar] = self._own_terms(chosen, reactive=True)
         totals["demand_kw"].append((loads.offered, 1.0))
         totals["available_kw"].append((sources.offered, -1.0))
         totals["own_load_kw"].append((loads.taken if number else loads.offered, 1.0))

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cosim.arrays import Floats
+from cosim.engine import island_notes
 from cosim.engine.device import Device
 from cosim.engine.failures import blaming
 from cosim.engine.totals import Totals
@@ -65,6 +66,7 @@ class Summary:
         totals.calendar, totals.weights = calendar, weights
         self._add_network(ChunkSignals(self.plant, count, "network."), count)
         self._add_devices_with_no_role(count)
+        island_notes.tally(self.plant, count, totals)
         for extremes in self.extremes.values():
             extremes.add(count, weights)
         for name, live in self.plant.devices.items():
@@ -77,6 +79,7 @@ class Summary:
             with blaming(name, "while its summary was made"):
                 live.twin.summarise(self.totals.of(name, live.place))
         network_notes.word(self.totals, self.plant.inputs.network)
+        island_notes.summarise(self.plant, self.totals)
         figures = {key: value for key, value in self.totals.figures.items() if not _is_private(key)}
         figures |= {key: math.nan for key in _EXTREMES if key not in figures}
         series = self.plant.inputs.series

@@ -48,8 +48,9 @@ def test_an_island_that_a_rule_opens_sheds_load_in_that_very_step():
 
     components = {"bess": battery(bus=18, energy_kwh=1000, grid_forming=True)}
     results = run(2, network=FEEDER, components=components, controllers={"open": Open()})
-    assert results["network.unserved_kw"].tolist() == pytest.approx([360 - 100] * 2, abs=0.1)  # less a little loss
-    assert results["bess.p_kw"].tolist() == pytest.approx([-100] * 2)
+    served_kw = 100 * 360 / np.hypot(360, 160)  # 100 kVA at the loads' power factor, less a little loss
+    assert results["network.unserved_kw"].tolist() == pytest.approx([360 - served_kw] * 2, abs=0.1)
+    assert np.hypot(results["bess.p_kw"], results["bess.q_kvar"]).tolist() == pytest.approx([100] * 2)
 
 
 def test_devices_are_back_in_the_step_in_which_a_rule_closes_their_line():
@@ -72,7 +73,7 @@ def test_an_island_that_goes_dark_does_not_take_another_with_it():
     net.load.loc[net.load.bus == 21, ["p_mw", "q_mvar"]] = 0
     components = {
         "empty": battery(bus=21, power_kw=300, soc_initial=0, grid_forming=True),
-        "full": battery(bus=23, energy_kwh=5000, grid_forming=True),
+        "full": battery(bus=23, rated_kva=120, energy_kwh=5000, grid_forming=True),
     }
     events = [at(0, outage="line.20"), at(0, outage="line.21")]
     results = run(2, network={"net": net}, components=components, events=events)
@@ -180,7 +181,7 @@ def test_an_island_on_a_feeder_carries_its_losses():
 
 
 def test_an_island_beyond_its_power_sheds_the_networks_own_loads():
-    store = battery(bus=21, power_kw=200, energy_kwh=2000, grid_forming=True)
+    store = battery(bus=21, power_kw=200, rated_kva=250, energy_kwh=2000, grid_forming=True)
     components = {"bess": store, "clinic": load(50, bus=18, priority=1)}
     results = cosim.run(
         cosim.load({"time": {"start": "2023-01-02", "duration": "1h"}, "network": FEEDER, "components": components}),
@@ -242,7 +243,7 @@ def test_the_networks_own_generators_and_storage_are_accounted_for_in_an_island(
     net = feeder()
     pp.create_sgen(net, 3, 0.2)
     pp.create_storage(net, 2, -0.03, 1)
-    components = {"bess": battery(bus=2, power_kw=20, grid_forming=True)}
+    components = {"bess": battery(bus=2, power_kw=20, rated_kva=50, grid_forming=True)}
     summary = run(2, network={"net": net}, components=components, events=[at(1, outage="line.0")]).summary
     assert (summary["demand_kwh"], summary["discharged_kwh"], summary["unserved_kwh"]) == pytest.approx((200, 30, 0))
     assert summary["generation_kwh"] + summary["curtailed_kwh"] == pytest.approx(400)
