@@ -29,6 +29,9 @@ _CURTAIL_ORDER = {roles.STORAGE: 0.0, roles.GENERATOR: 2.0}  # all else is 1
 _KW, _KW_PAST_MINIMUM, _KVAR_ALONE, _KVAR = range(4)
 _SCAN_STEP, _RESOLUTION = 1 / 32, 1e-14
 _FREE_PASSES = 20  # after these, a generator whose own start changes the losses that called for it stays on
+# The search for an island's losses, which starts from zeros. Its kvar are those of lines, shunts and voltage control.
+SEARCH_LENGTH = 6
+_LOSS_KW, _LOSS_KVAR, _LAST_KW, _LAST_KVAR, _WEIGHT, _PASSES = range(SEARCH_LENGTH)
 # What is recorded of each forming unit's island, at addresses that follow its `forming` flag. See `island_notes`.
 RECORD = ISLANDED, SHED_KW, SHED_FOR_KVA_KW, GENERATORS_SPARE_KW, OTHERS_SPARE_KW = range(1, 6)
 
@@ -50,7 +53,7 @@ class Island:
     others: list[Live[Component]]
     own: list[OwnPower]  # loads, generators and storage
     slack_kw: int  # `slack_kw + 1` is its kvar
-    loss_kw: int  # as found so far in the step; `loss_kw + 1` is the kvar of lines, shunts and voltage control
+    loss_kw: int  # as found so far in the step; the first of SEARCH_LENGTH numbers
 
 
 class _Job(NamedTuple):
@@ -70,11 +73,12 @@ def _balance(job: _Job, clock: Clock) -> None:
     for island in job.islands:
         formers, members = job.formers[island.first_former : island.end_former], job.members[island.first : island.end]
         if clock.passes == 0:
-            numbers[island.loss_kw] = numbers[island.loss_kw + 1] = 0.0
+            for place in range(SEARCH_LENGTH):
+                numbers[island.loss_kw + place] = 0.0
         supply = 0.0
         for former in formers:
             former.asked_kw, former.asked_idling = numbers[former.p], numbers[former.idling]
-            former.kept_on = former.ran and clock.passes > _FREE_PASSES
+            former.kept_on = former.ran and numbers[island.loss_kw + _PASSES] > _FREE_PASSES
             supply += numbers[former.most]
         for member in members:
             member.asked_kw, member.asked_kvar = numbers[member.p], numbers[member.q]
@@ -258,7 +262,7 @@ def _part(member: Any, numbers: Floats, need: float, what: int) -> tuple[float, 
 
 @compiled
 def _kvar_needed(members: Any, numbers: Floats, loss: int) -> float:
-    need: float = numbers[loss + 1]
+    need: float = numbers[loss + _LOSS_KVAR]
     for member in members:
         need += numbers[member.q]
     return need
@@ -329,15 +333,17 @@ def _review(job: _Job, clock: Clock) -> None:
     """Take in what the slack still supplies. If that swings from pass to pass, take in less of it."""
     for island in job.islands:
         kw, kvar = job.numbers[island.slack_kw], job.numbers[island.slack_kw + 1]
-        if clock.passes <= 2:
-            island.weight = 1.0
-        elif kw * island.last_kw + kvar * island.last_kvar < -0.5 * (island.last_kw**2 + island.last_kvar**2):
-            island.weight *= 0.5
+        search = job.numbers[island.loss_kw : island.loss_kw + SEARCH_LENGTH]
+        swings = kw * search[_LAST_KW] + kvar * search[_LAST_KVAR] < -0.5 * (
+            search[_LAST_KW] ** 2 + search[_LAST_KVAR] ** 2
+        )
+        if search[_PASSES] < 2:
+            search[_WEIGHT] = 1.0
         else:
-            island.weight = min(1.2 * island.weight, 1.0)
-        island.last_kw, island.last_kvar = kw, kvar
-        job.numbers[island.loss_kw] += island.weight * kw
-        job.numbers[island.loss_kw + 1] += island.weight * kvar
+            search[_WEIGHT] = 0.5 * search[_WEIGHT] if swings else min(1.2 * search[_WEIGHT], 1.0)
+        search[_LOSS_KW] += search[_WEIGHT] * kw
+        search[_LOSS_KVAR] += search[_WEIGHT] * kvar
+        search[_LAST_KW], search[_LAST_KVAR], search[_PASSES] = kw, kvar, search[_PASSES] + 1
         if max(abs(kw), abs(kvar)) > _TOLERANCE_KW:
             job.numbers[job.again] = 1.0
 
@@ -361,7 +367,7 @@ def island_calls(
         members += [*(_member(live, zero) for live in island.others), *_own_members(island.own, zero)]
         island_rows.append((first_former, len(formers), first, len(members), island.slack_kw, island.loss_kw))
     job = _Job(
-        _table(island_rows, "first_former end_former first end slack_kw loss_kw", "weight last_kw last_kvar"),
+        _table(island_rows, "first_former end_former first end slack_kw loss_kw", ""),
         _table(
             formers,
             "p q forming is_generator most room least must_run idling kva default_kva most_kvar kept_on ran",

@@ -10,7 +10,7 @@ from cosim.engine import roles, transfers
 from cosim.engine.binding import Live
 from cosim.engine.board import Board
 from cosim.engine.device import Component
-from cosim.engine.islands import Island, OwnPower, island_calls
+from cosim.engine.islands import SEARCH_LENGTH, Island, OwnPower, island_calls
 from cosim.engine.jit import Call
 from cosim.engine.own_power import GROUPS, LOADS, OwnTerms
 from cosim.network.model import Changes, Injections
@@ -64,7 +64,7 @@ class Supply:
         for address in self.unserved.values():
             board.row(address)
         self._stand_ins = (board.constant(0.0), board.constant(np.inf), board.allocate())
-        self.island_losses = [board.allocate() for _ in range(2 * islands)]  # kW and kvar
+        self.island_losses = [board.allocate() for _ in range(SEARCH_LENGTH * islands)]
         self.drawn = [live[key] for live in buses for key in ("p_kw", "q_kvar")]
         self._drawn_row = np.array([board.row(address) for address in self.drawn], np.int64)
         self.drawn += [board.constant(1.0), *(power.share for groups in self._own_power[1:] for power in groups)]
@@ -107,7 +107,7 @@ class Supply:
                 [live for live in self._buses if island_of[live] == number and live not in forming],
                 self._own_power[number],
                 names["network.import_kw"] + 2 * number,
-                self.island_losses[2 * number],
+                self.island_losses[SEARCH_LENGTH * number],
             )
             for number in numbers
         ]

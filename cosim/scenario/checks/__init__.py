@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from cosim.engine.events import rounding_notes
+from cosim.engine.random_numbers import unseeded_notes
 from cosim.engine.review import Review
 from cosim.notes import Note, merged
 from cosim.scenario.checks import controllers, costs, events, hidden_peaks, network, series
@@ -30,3 +32,5 @@ def _idle_inputs(review: Review, plant: "Plant") -> Iterator[Note]:
     yield from controllers.warnings(review)
     yield from costs.warnings(review)
     yield from events.warnings(review, plant.targets)
+    yield from rounding_notes(review.scenario.events, review.timeline)
+    yield from unseeded_notes(plant.devices.values())
