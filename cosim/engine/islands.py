@@ -189,6 +189,9 @@ def _shift(numbers: Floats, p: int, need: float, low: float, high: float) -> flo
 
 @compiled
 def _supply(formers: Any, numbers: Floats, need: float) -> float:
+    for former in formers:  # no battery is drained to charge another
+        if need > 0 and numbers[former.p] > 0:
+            need = _shift(numbers, former.p, need, 0.0, numbers[former.p])
     for generators in range(2):
         for former in formers:
             if former.is_generator == generators and need > _TOLERANCE_KW * generators and numbers[former.most] > 0:

@@ -86,6 +86,14 @@ def test_on_one_bus(components, expected):
     assert {name: drawn(results, name) for name in expected} == pytest.approx(expected, abs=1e-3)
 
 
+@pytest.mark.parametrize("stores", [{"a": 0}, {"a": 0.5, "b": 0}, {"a": 0, "b": 0.5}])
+def test_no_load_is_shed_and_no_battery_drained_to_charge_an_empty_one(stores):
+    components = ALONE | {name: former(soc_initial=soc) for name, soc in stores.items()}
+    components |= {"site": load(9), "pv": solar(17)}
+    results = run(components=components, controllers={"fill": schedule(list(stores), 60)})
+    assert [results.summary[f"{key}_kwh"] for key in ("unserved", "charged", "discharged")] == pytest.approx([0, 8, 0])
+
+
 def test_a_rules_reactive_request_takes_no_unit_beyond_its_rating():
     components = ALONE | {"a": former(), "b": former(power_kw=50), "c": battery(), "site": load(150)}
     results = run(
