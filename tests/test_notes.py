@@ -80,6 +80,7 @@ def test_every_code_is_in_the_manual():
 WORK = {
     "run": cosim.run,
     "compare": cosim.compare,
+    "schedule": cosim.schedule,
     "size": lambda source: cosim.size(source, workers=1),
     "validate": lambda source: cosim.validate(source, sizes=False),
 }
@@ -173,6 +174,30 @@ def test_it_is_found_in_finished_runs_in_either_order_and_without_prices(price, 
     (note,) = [note for note in notes if note.code == "first_charge"]
     assert note.case == "used"
     assert ("38 in operating cost" if price else "190 kWh of import") in note
+
+
+def test_a_plan_that_spends_the_first_charge_says_so():
+    spending, keeping = (cosim.schedule(site() | {"schedule": options}) for options in ({"end_soc": 0}, {}))
+    (note,) = spending.notes
+    assert "all of the saving of 38 in operating cost against the baseline" in note
+    assert keeping.notes == []
+
+
+@pytest.mark.parametrize(
+    ("change", "is_named"), [({"controllers.rule": RULE}, False), ({"components.bess": None}, True)]
+)
+def test_a_battery_may_be_idle_in_the_first_case_only_if_another_case_uses_it(change, is_named):
+    assert ("idle_device" in codes(cosim.compare(site() | {"variants": {"other": change}}))) == is_named
+
+
+def test_a_variant_that_removes_a_device_is_not_blamed_for_what_that_leaves_idle():
+    scenario = cycling()
+    del scenario["size"]
+    scenario["components"]["grid"]["export_price_per_kwh"] = 0.01
+    scenario["components"]["pv"] = {"type": "pv", "rated_kw": 20, "profile": 0.8}
+    removal = {"components.pv": None, "components.bess": None, "controllers.rule": None}
+    assert codes(cosim.run(cosim.load(scenario, removal))) == ["idle_input"]
+    assert cosim.compare(scenario | {"variants": {"bare": removal}}).notes == []
 
 
 def test_an_earned_saving_gets_no_note():

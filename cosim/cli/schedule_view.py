@@ -5,7 +5,7 @@ from cosim.cli.printing import formatted, print_alarm, print_heading, print_tabl
 from cosim.cli.run_view import print_verdicts
 from cosim.engine.fields import unit_of
 from cosim.notes import findings, merged
-from cosim.results.breaches import comparable, notes_on
+from cosim.results.breaches import comparable
 from cosim.studies.scheduling import Schedule
 
 
@@ -35,5 +35,5 @@ def print_judgement(result: Schedule) -> None:
             print_alarm(f"  {line.removesuffix('.')}.")
         unsaid(result.notes)  # the broken limits are among what is unmet
     else:
-        print_notes([*result.notes, *notes_on(result.summary)])
+        print_notes(result.notes)
     print_verdicts(result.verdicts)

@@ -79,7 +79,7 @@ class Case:
     broken: Sequence[str] = ()  # what is known of its expectations before it is run
     origins: Origins = field(default_factory=Origins)
     variant: str | None = None
-    changed: Sequence[str] = ()  # the paths that the variant sets
+    changes: Mapping[str, Any] = field(default_factory=dict)  # of the variant
 
 
 def compare(
@@ -131,7 +131,7 @@ def compare_cases(cases: Sequence[Case], output: str | os.PathLike[str] | None, 
                     results, inputs = simulation.run(), simulation.inputs
                     broken += _broken(simulation.scenario.expect, results, may_lack_keys=case.variant is not None)
                     drains[case.name] = Drain.of(expanded(simulation.scenario), results.summary)
-                results.notes = [note for note in results.notes if _is_own(note, case)]
+                results.notes = [note for note in results.notes if _is_own(note, case, simulation.scenario)]
             else:
                 drains[case.name] = drain_of(results)
             notes[case.name] = results.notes
@@ -189,7 +189,7 @@ def _varied(case: Case, base: Scenario, variant: str) -> Case:
         case,
         source=varied.model_copy(update={"variants": {}, "expect": [r for r in varied.expect if r not in moot]}),
         broken=[_lacking(rule) for rule in moot],
-        changed=list(changes),
+        changes=changes,
     )
 
 
@@ -210,12 +210,23 @@ def _with_savings(notes: Mapping[str, list[Note]], drains: Mapping[str, Drain]) 
     return found
 
 
-def _is_own(note: Note, case: Case) -> bool:
-    """A variant that removes a device may well leave a series, a price or a rule idle. The base speaks for those."""
+def _is_own(note: Note, case: Case, scenario: Scenario) -> bool:
+    """A variant may well leave a series, a price or a controller idle. It answers only for the entries that it sets."""
     if case.variant is None or not (note.code in _IDLE or note.place.startswith("series.")):
         return True
     entry = note.place.split(".")[:2]
-    return any(words == entry[: len(words)] for words in (path.split(".")[:2] for path in case.changed))
+    target = getattr(scenario.controllers.get(entry[-1]), "target", None) or []
+    targets = [["components", name] for name in ([target] if isinstance(target, str) else target)]
+    for path, value in case.changes.items():
+        words, is_removal = path.split(".")[:2], value is None or (isinstance(value, int | float) and not value)
+        if words == entry[: len(words)] or (words in targets and not is_removal):
+            return True
+    return False
+
+
+def _is_used(place: str, comparison: Comparison) -> bool:
+    keys = [f"{place.removeprefix('components.')}.{key}" for key in ("charged_kwh", "discharged_kwh", "generation_kwh")]
+    return any(summary.get(key, 0) > 0 for summary in comparison.summaries.values() for key in keys)
 
 
 def _add_notes(comparison: Comparison, cases: Sequence[Case], notes: Mapping[str, list[Note]]) -> None:
@@ -225,8 +236,8 @@ def _add_notes(comparison: Comparison, cases: Sequence[Case], notes: Mapping[str
         for note in notes[case.name]:
             having.setdefault(note, []).append(case)
     for note, own in having.items():
-        if note.code == "idle_device" and own[0] is cases[0] and len(own) < len(cases):
-            continue  # the other cases drive it, so it is idle on purpose
+        if note.code == "idle_device" and own[0] is cases[0] and _is_used(note.place, comparison):
+            continue  # another case drives it, so it is idle on purpose
         names = listed(case.name for case in own)
         comparison.notes.append(note.about(names))
         if note.code not in BROKEN_LIMITS:

@@ -1,5 +1,6 @@
 """A run's HDF5 file: written chunk by chunk, and read when asked."""
 
+import contextlib
 import json
 import os
 from collections.abc import Iterable, Mapping
@@ -20,6 +21,7 @@ from cosim.results.results import Results
 from cosim.results.seal import identity_of
 from cosim.results.study_file import groups_in, is_column, reading
 
+_NOTES = "coded_notes"
 _TIME_UNITS = "seconds since 1970-01-01 00:00:00 UTC"
 
 
@@ -55,7 +57,7 @@ def complete(
             if isinstance(item, h5py.Dataset) and item != ids:
                 item.dims[item.ndim - 1].attach_scale(ids)
     group.create_group("summary", track_order=True).attrs.update(summary)
-    group.attrs["warnings"] = json.dumps(as_records(notes))
+    group.attrs[_NOTES] = json.dumps(as_records(notes))
     group.file.flush()
     group.attrs["complete"] = 1
 
@@ -104,11 +106,12 @@ def open_results(path: str | os.PathLike[str], *, run: str | None = None) -> Res
 
 
 def _notes_in(group: h5py.Group, summary: Mapping[str, float]) -> list[Note]:
-    if "warnings" in group.attrs:
-        return from_records(json.loads(group.attrs["warnings"]))
+    if _NOTES in group.attrs:
+        return from_records(json.loads(group.attrs[_NOTES]))
     readings = json.loads(group.attrs["readings"])  # all that an older file says of its inputs
     notes = [Note("input", text, place=f"series.{name}") for name, own in readings.items() for text in own["warnings"]]
-    notes += [Note("input", text, place="network") for text in json.loads(group.attrs["notes"])]
+    with contextlib.suppress(ValueError, TypeError):  # a user may have written a remark of their own there
+        notes += [Note("input", text, place="network") for text in json.loads(group.attrs["notes"])]
     return notes + notes_on(summary)
 
 

@@ -1,11 +1,10 @@
 """`cosim schedule`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
-from cosim.cli.notes_view import print_notes
 from cosim.cli.options import (
     AsJson,
     Output,
@@ -18,10 +17,6 @@ from cosim.cli.options import (
 )
 from cosim.cli.printing import print_alarm, print_json, print_text
 from cosim.cli.reporting import Report, write_report
-
-if TYPE_CHECKING:
-    from cosim.engine.inputs import Inputs
-    from cosim.scenario.schema import Scenario
 
 Plan = Annotated[
     Path | None, typer.Option(metavar="FILE.csv", help="Also save the plan as a series file.", readable=False)
@@ -48,15 +43,15 @@ def command(
       cosim schedule feeder-year --set schedule.objective=peak
     """
     from cosim.cli.schedule_view import print_judgement, print_runs
+    from cosim.engine.inputs import Inputs
     from cosim.studies.commitment.solver import InfeasibleError
     from cosim.studies.scheduling.study import schedule_with
 
     scenario, name = load_scenario(source, settings, variant)
     path, plan_path = output_path(output, name), plan and output_path(plan, f"{name}-plan", ".csv")
     refuse_to_replace(plan_path, scenario)
-    inputs = _read_with_warnings(scenario)
     try:
-        result = schedule_with(scenario, inputs, path, progress=True)
+        result = schedule_with(scenario, Inputs(scenario), path, progress=True)
     except InfeasibleError as error:
         print_alarm(str(error))
         if as_json:
@@ -74,12 +69,3 @@ def command(
         write_report(path)
     if not result.feasible:
         raise typer.Exit(1)
-
-
-def _read_with_warnings(scenario: "Scenario") -> "Inputs":
-    from cosim.simulation import InnerSimulation
-
-    # With the section, a battery that no rule drives is no slip.
-    simulation = InnerSimulation(scenario if scenario.schedule else scenario.override({"schedule": {}}))
-    print_notes(simulation.check())
-    return simulation.inputs
