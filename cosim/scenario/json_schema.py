@@ -22,6 +22,11 @@ class _Generator(GenerateJsonSchema):
     def field_title_should_be_set(self, schema: Any) -> bool:
         return False
 
+    def encode_default(self, dft: Any) -> Any:
+        if isinstance(dft, Spec):  # pydantic 2.12 and older cannot encode it before its class is built
+            type(dft).model_rebuild()
+        return super().encode_default(dft)
+
     def handle_invalid_for_json_schema(self, schema: Any, error_info: str) -> Schema:
         return {}
 
