@@ -10,6 +10,7 @@ from cosim.arrays import Floats
 from cosim.engine import roles
 from cosim.engine.inputs import Inputs
 from cosim.scenario.expansion import expanded
+from cosim.scenario.plain import type_name
 from cosim.scenario.schema import Scenario
 from cosim.simulation import InnerSimulation
 from cosim.spec import Scaled
@@ -94,7 +95,7 @@ def conditions_of(scenario: Scenario, inputs: Inputs) -> Conditions:
 
 def _export_rules(scenario: Scenario) -> list[Any]:
     """Those with a limit of their own at the grid connection."""
-    rules: list[Any] = [rule for rule in expanded(scenario).controllers.values() if rule.type == "export_limit"]
+    rules: list[Any] = [r for r in expanded(scenario).controllers.values() if type_name(r) == "export_limit"]
     return [rule for rule in rules if rule.branch is None and not np.array_equal(rule.limit_kw, np.inf)]
 
 

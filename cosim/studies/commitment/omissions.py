@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from cosim.engine import roles
 from cosim.notes import Note
 from cosim.scenario.economics import Asset
+from cosim.scenario.plain import type_name
 from cosim.studies.commitment.system import System
 
 _NOTABLE_SHARE = 0.01  # of the planned cost
@@ -17,7 +18,8 @@ def omissions(system: System, open_cost: float, summary: Mapping[str, float]) ->
         text = f"The time limit ended the search, and the plans may cost up to {open_cost:,.2f} more than the best"
         yield Note("commitment_cut_short", text, "Raise time_limit", "commitment")
     rules = system.scenario.controllers.items()
-    local = [name for name, r in rules if r.type == "volt_watt" or (r.type == "export_limit" and vars(r)["branch"])]
+    curtailing = {name: rule for name, rule in rules if type_name(rule) in ("volt_watt", "export_limit")}
+    local = [name for name, rule in curtailing.items() if getattr(rule, "branch", "its own bus")]
     if local and summary.get("curtailed_kwh", 0.0) > _NOTABLE_KWH:
         text = (
             f"The plan is for one bus. It does not foresee what {', '.join(local)} will do, or store what they curtail"

@@ -16,6 +16,7 @@ from cosim.notes import Note
 from cosim.results.breaches import broken_limits
 from cosim.results.results import Results
 from cosim.scenario.expansion import expanded
+from cosim.scenario.plain import type_name
 from cosim.scenario.reduce import Markov
 from cosim.scenario.schedule import Planning
 from cosim.scenario.schema import Scenario
@@ -219,7 +220,7 @@ def _notes_on_levels(clustered: Clustered, states: States) -> Iterator[str]:
 
 
 def _notes_on_curtailment(whole: Scenario) -> Iterator[Note]:
-    curtailing = (name for name, rule in whole.controllers.items() if rule.type in ("export_limit", "volt_watt"))
+    curtailing = (n for n, rule in whole.controllers.items() if type_name(rule) in ("export_limit", "volt_watt"))
     if names := ", ".join(sorted(curtailing)):
         text = f"Optimal dispatch over states does not store what {names} would curtail, so it undervalues storage"
         yield Note("curtailment_not_planned", text, "Use dispatch: rules, or days with a day_ahead rule")

@@ -43,33 +43,49 @@ class Optimum(NamedTuple):
     plan: Course
     bound: float  # the value of the first relaxation: for the fuzzy objective, minus a bound on the satisfaction
     gave_up: bool  # the solver failed where a better plan may lie
+    is_local: bool  # curtailment makes local optima that branch and bound does not search
 
 
 def optimise(problem: Problem, subproblems: int) -> Optimum:
     idle = _Scored.of(problem, problem.idle())
-    searches = [_Search(problem, idle).run(subproblems)]
-    if other_start := _other_start(problem, idle, searches[0].best):
-        searches.append(_Search(problem, idle, other_start).run(subproblems))
-    best = searches[-1].best if searches[-1].best.is_better_than(searches[0].best) else searches[0].best
-    return Optimum(best.plan, searches[0].bound, any(search.gave_up for search in searches))
+    first = _Search(problem, idle).run(subproblems)
+    best, gave_up = first.best, first.gave_up
+    starts_kw, is_local = _other_starts(problem, idle.plan.power_kw, bool(best.excess.any()))
+    for power_kw in starts_kw:
+        search = _Search(problem, idle, _Scored.of(problem, idle.plan._replace(power_kw=power_kw))).run(subproblems)
+        best, gave_up = search.best if search.best.is_better_than(best) else best, gave_up or search.gave_up
+    return Optimum(best.plan, first.bound, gave_up, is_local)
 
 
-def _other_start(problem: Problem, idle: _Scored, best: _Scored) -> _Scored | None:
-    """Full charging wherever plants are curtailed, if a search from idle batteries may be blind to what that gains.
+def _other_starts(problem: Problem, idle_kw: Floats, breaks_limits: bool) -> tuple[list[Floats], bool]:
+    """Full charging where plants are curtailed, if a search from idle batteries may be blind to what that gains; and
+    whether the objective itself has such local optima.
 
     While a rule curtails, a little charging changes neither the losses nor a broken limit. While it has curtailed all
-    that it can, a little charging frees no generation.
+    that it can, a little charging frees no generation, and it may be best to charge hard in only some of those steps.
     """
     if not (problem.needs_flows and problem.feeder().curtails):
-        return None
-    feeder, idle_kw = problem.feeder(), idle.plan.power_kw
-    curtailed_kw = feeder.import_kw(problem.steps, idle_kw) - feeder.import_kw(problem.steps, idle_kw, False)
-    curtails = curtailed_kw[0] > 1e-6 * problem.base_kw
+        return [], False
+    feeder, steps = problem.feeder(), problem.steps
+    full_kw = np.array([[corridor.charge_kw for corridor in problem.corridors]])
+    cases_kw = np.concatenate([idle_kw, full_kw])
+    import_kw = feeder.import_kw(steps, cases_kw)
+    curtailed_kw = import_kw - feeder.import_kw(steps, cases_kw, False)
+    freed_kw = curtailed_kw[0] - curtailed_kw[1]
+    if not (curtails := freed_kw > 1e-6 * problem.base_kw).any():
+        return [], False
+    starts_kw = [np.where(curtails, full_kw, idle_kw)]
+    if problem.objective == "loss":
+        return starts_kw, True
     planes = with_planes_at(Planes.none(len(problem.corridors)), problem, idle_kw[0])
-    if not curtails.any() or not (problem.objective == "loss" or best.excess.any() or (planes.slope > 0.9).any()):
-        return None
-    charging_kw = np.where(curtails, [corridor.charge_kw for corridor in problem.corridors], idle_kw)
-    return _Scored.of(problem, idle.plan._replace(power_kw=charging_kw))
+    too_high = planes.at(full_kw[0] / problem.base_kw) - import_kw[1, planes.step] / problem.base_kw
+    concave = planes.step[too_high > _STILL]
+    if problem.objective == "fuzzy" or not len(concave):
+        return starts_kw * breaks_limits, False
+    ranked = concave[np.argsort(-freed_kw[concave], kind="stable")]
+    for count in sorted({len(ranked) // parts for parts in (2, 4, 8)} - {0}):
+        starts_kw.append(np.where(np.isin(np.arange(len(steps)), ranked[count:]), idle_kw, starts_kw[0]))
+    return starts_kw, True
 
 
 class _Search:

@@ -15,8 +15,10 @@ from cosim.engine import roles
 from cosim.engine.inputs import Inputs
 from cosim.network.lookup import branch_position, id_or_name
 from cosim.results.results import Results
+from cosim.scenario.plain import type_name
 from cosim.scenario.schema import Scenario
 
+_CURTAILING = ("export_limit", "volt_watt")
 _TOLERANCE, _NOISE = 1e-9, 1e-6  # in p.u. of voltage, and in shares
 _NUDGE = 1e-7
 _MOST_ITERATIONS = 200
@@ -57,9 +59,9 @@ class Curtailment:
         curves: dict[str, list[Curve]] = {"volt_watt": [], "volt_var": []}
         for name, rule in rules.items():
             plant = plants.index(rule.target)
-            if rule.type in curves:
-                reactive_first = rule.type == "volt_var" and rule.prefer == "reactive"
-                curves[rule.type].append(Curve(plant, np.transpose(rule.curve), reactive_first))
+            if (kind := type_name(rule)) in curves:
+                reactive_first = kind == "volt_var" and rule.prefer == "reactive"
+                curves[kind].append(Curve(plant, np.transpose(rule.curve), reactive_first))
                 continue
             kind, _, label = (rule.branch or "").partition(".")
             branch = branch_position(inputs.network, kind, id_or_name(label)) if rule.branch else None
@@ -82,9 +84,9 @@ def modelled_rules(whole: Scenario) -> dict[str, Any]:
     rules = {
         name: rule
         for name, rule in sorted(whole.controllers.items())
-        if rule.type in ("export_limit", "volt_watt", "volt_var") and rule.target in sources and rule.period is None
+        if rule.target in sources and rule.period is None and type_name(rule) in (*_CURTAILING, "volt_var")
     }
-    return rules if any(rule.type != "volt_var" for rule in rules.values()) else {}
+    return rules if any(type_name(rule) in _CURTAILING for rule in rules.values()) else {}
 
 
 def plants_of(rules: dict[str, Any]) -> list[str]:
@@ -93,7 +95,7 @@ def plants_of(rules: dict[str, Any]) -> list[str]:
 
 def signals_of(rules: dict[str, Any]) -> list[str]:
     keys = ("available_kw", "on_grid", "inverter_kva", "rated_kw")
-    limits = [f"{name}.limit_kw" for name, rule in rules.items() if rule.type == "export_limit"]
+    limits = [f"{name}.limit_kw" for name, rule in rules.items() if type_name(rule) == "export_limit"]
     return [*limits, *(f"{plant}.{key}" for plant in plants_of(rules) for key in keys)]
 
 

@@ -8,6 +8,7 @@ from cosim.arrays import Floats
 from cosim.engine import roles
 from cosim.notes import Note
 from cosim.scenario.economics import Asset
+from cosim.scenario.plain import type_name
 from cosim.studies.scheduling.curtailment import modelled_rules
 from cosim.studies.scheduling.planner import Memory, Planner
 from cosim.studies.scheduling.rules import rules_limiting
@@ -23,6 +24,12 @@ def omissions(planner: Planner, memory: Memory, summary: Mapping[str, float]) ->
     if counts.get("gave_up"):
         text = f"The solver gave up on a part of {counts['gave_up']:.0f} plans, so better ones may exist"
         yield Note("solver_gave_up", text, "Check the batteries' sizes and units, or compare with optimiser: genetic")
+    if counts.get("is_local"):
+        text = (
+            f"In {counts['is_local']:.0f} plans a little charging gains nothing against curtailment, and much charging "
+            "does. Each is the best of a few local optima, so a better one may exist"
+        )
+        yield Note("local_optimum", text, "Compare with optimiser: particle_swarm")
     if unsolved := int((~planner.seen.solved).sum()):
         text = f"{unsolved} steps have no power flow with idle batteries, so the plan leaves them idle there"
         yield Note("steps_not_planned", text, "Lower the load in those steps, or drive the batteries by a rule")
@@ -59,9 +66,10 @@ def _unplanned_curtailment(planner: Planner, summary: Mapping[str, float]) -> It
     whole, modelled = planner.scenario, modelled_rules(planner.scenario)
     sources = [name for name, device in whole.components.items() if device.role == roles.SOURCE]
     held = [name for name in rules_limiting(whole, sources) if name not in modelled]
-    held = [name for name in held if whole.controllers[name].type != "schedule"]
-    if any(rule.type == "volt_watt" for rule in modelled.values()):
-        held += [name for name, rule in whole.controllers.items() if rule.type == "volt_var" and name not in modelled]
+    held = [name for name in held if type_name(whole.controllers[name]) != "schedule"]
+    if any(type_name(rule) == "volt_watt" for rule in modelled.values()):
+        others = {name: rule for name, rule in whole.controllers.items() if name not in modelled}
+        held += [name for name, rule in others.items() if type_name(rule) == "volt_var"]
     if held and summary.get("curtailed_kwh", 0.0) > _notable_kwh(planner, summary):
         text = (
             f"The plan holds {', '.join(held)} to what happens with idle batteries, so it may miss some of the "

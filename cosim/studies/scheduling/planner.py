@@ -32,7 +32,7 @@ from cosim.timeline import HOUR_S, Timeline
 _STEPS_KEPT = 500_000  # in remembered plans
 _STRAYED_SOC = 1e-3
 _CURTAILED_KW = 1e-3
-_Planned = tuple[Course, dict[str, float], bool]  # with figures for the summary, and whether the solver gave up
+_Planned = tuple[Course, dict[str, float], dict[str, float]]  # with figures for the summary, and counts for the notes
 Memory = dict[str, Any]  # what is carried from step to step: plain data, so that a checkpoint can hold it
 
 
@@ -122,14 +122,14 @@ class Planner:
         if self._used:
             span, weight = slice(step, end), float(self._weights[step:end].sum())
             problem = self._problem(span, soc, capacity_share, memory.get("peaks_kw", {}))
-            plan, figures, gave_up = self._plan(problem, weight)
+            plan, figures, doubts = self._plan(problem, weight)
             request_kw[self._used] = plan.request_kw[0]
             planned_soc[self._used] = plan.stored_kwh[0] / [[c.store.capacity_kwh] for c in problem.corridors]
             self._note_peak(memory, problem, plan, span)
             _add_figures(memory, figures, weight if begins else 0.0)
             unstored_kwh = float(self._unstored_kw(problem, plan) @ self._weights[span]) * self.step_h * begins
             counts = memory.setdefault("counts", {})
-            for name, count in (("gave_up", gave_up), ("unstored_kwh", unstored_kwh)):
+            for name, count in (doubts | {"unstored_kwh": unstored_kwh}).items():
                 counts[name] = counts.get(name, 0.0) + count
         memory.update(first=step, end=end, request_kw=request_kw, soc=planned_soc)
 
@@ -171,7 +171,7 @@ class Planner:
     def _plan(self, problem: Problem, weight: float) -> _Planned:
         """A plan that needs no power flow is remembered: it serves the same batteries at any bus."""
         if not weight and None not in self.end_soc.values():  # a warm-up, whose end is settled anyway
-            return problem.idle(), {}, False
+            return problem.idle(), {}, {}
         if problem.needs_flows:
             return self._solve(problem)
         options, plans = self.options, self.seen.plans
@@ -186,9 +186,10 @@ class Planner:
         return cast(_Planned, plans[key])
 
     def _solve(self, problem: Problem) -> _Planned:
-        options, figures, gave_up = self.options, {}, False
+        options, figures, doubts = self.options, {}, {}
         if options.optimiser == "convex":
-            plan, bound, gave_up = convex.optimise(problem, options.subproblems or 0)
+            plan, bound, gave_up, is_local = convex.optimise(problem, options.subproblems or 0)
+            doubts = {"gave_up": float(gave_up), "is_local": float(is_local)}
         else:
             search, size = populations.SEARCHES[options.optimiser]
             plan = search(problem, np.random.default_rng(options.seed), options.population or size, options.iterations)
@@ -196,7 +197,7 @@ class Planner:
             figures["satisfaction"] = float(problem.memberships.satisfaction(plan)[0])
             if options.optimiser == "convex":
                 figures["satisfaction_bound"] = max(-bound, figures["satisfaction"])
-        return plan, figures, gave_up
+        return plan, figures, doubts
 
     def _tariff(self, span: slice, peaks_kw: dict[int, float]) -> Tariff:
         """Prices are known a day ahead, whatever the forecast."""

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from cosim.controllers.export_limit import ExportLimit
 from random_mixes import EVENTS, GENERATOR_RULES, STORAGE_RULES, random_mix
 from schedule_cases import least_by_dynamic_programming, site
 
@@ -62,6 +63,20 @@ def test_the_papers_optimisers_store_it_too(optimiser):
 def test_it_stores_no_more_than_it_can_sell_within_a_rules_limit():
     summary = cosim.schedule(capped(limit_kw=20)).summary
     assert (summary["energy_cost"], summary["peak_export_kw"]) == pytest.approx((-0.1 * 80, 20), abs=1e-3)
+
+
+def test_where_all_is_curtailed_it_charges_hard_in_few_steps():
+    """Another plant exports 40 kW past the limit of 20. One hour gives up 20 kWh of that, to sell 40 kWh later."""
+    scenario = capped(limit_kw=20)
+    scenario["components"]["other"] = {"type": "pv", "rated_kw": 400, "profile": "sun"}
+    result = cosim.schedule(scenario)
+    assert result.summary["energy_cost"] == pytest.approx(-0.1 * (40 + 20 + 40), abs=1e-3)
+    assert [note.code for note in result.notes] == ["local_optimum"]
+
+
+def test_a_rule_that_was_made_in_python_is_foreseen_too():
+    scenario = capped() | {"controllers": {"cap": ExportLimit(target="solar", limit_kw=60)}}
+    assert cosim.schedule(scenario).summary["energy_cost"] == pytest.approx(-EARNED, abs=1e-4)
 
 
 def test_what_another_rule_holds_back_is_not_counted_on():
