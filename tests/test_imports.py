@@ -49,7 +49,7 @@ def test_a_second_run_imports_no_heavy_library_that_it_can_do_without(tmp_path):
     cosim.run("feeder-year")
     script = "import sys, cosim; cosim.run('feeder-year', 'out.h5'); print(*sys.modules)"
     done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, check=True)
-    assert not {"numba", "pandapower", "pvlib", "scipy.sparse", "plotly", "highspy", "casadi"} & set(
+    assert not {"numba", "pandapower", "pvlib", "scipy.sparse", "plotly", "highspy", "clarabel"} & set(
         done.stdout.split()
     )
     assert "Compiling" not in done.stderr

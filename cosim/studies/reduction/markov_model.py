@@ -24,7 +24,7 @@ from cosim.simulation import InnerSimulation
 from cosim.studies.billing import demand_charge_per_kw
 from cosim.studies.reduction.drivers import Clustered, Drivers, named, steps_ahead, stores_of
 from cosim.studies.reduction.energy_balance import balanced_powers
-from cosim.studies.reduction.interior_point import Solution, optimise
+from cosim.studies.reduction.optimal_dispatch import Solution, optimise
 from cosim.studies.reduction.reduced_model import (
     ReducedModel,
     Trace,
@@ -34,7 +34,7 @@ from cosim.studies.reduction.reduced_model import (
     unsolved,
 )
 from cosim.studies.reduction.states import MOST_STATES, States, find_states
-from cosim.studies.reduction.storage_problem import Ranges, storage_problem
+from cosim.studies.reduction.storage_problem import PRICE_KEYS, Ranges, storage_problem
 from cosim.studies.year_model import Outcome
 
 _CHRONOLOGICAL = (
@@ -72,6 +72,7 @@ class MarkovModel(ReducedModel):
         self.notes = [*_notes_on_levels(clustered, self.states), *_notes_on_omissions(drivers, self.states)]
         if entry.dispatch == "optimal":
             self.notes += _notes_on_curtailment(drivers.scenario)
+            self.notes += _notes_on_the_optimum(drivers, self.states)
 
     def describe(self) -> dict[str, Any]:
         return {"states": self.states.describe()}
@@ -247,3 +248,12 @@ def _notes_on_omissions(drivers: Drivers, states: States) -> Iterator[str]:
         yield "States leave out the events. Use typical_days."
     if any(rule.signal for rule in whole.expect):
         yield "States judge no expectation on a signal."
+
+
+def _notes_on_the_optimum(drivers: Drivers, states: States) -> Iterator[str]:
+    prices = (states.values(f"{drivers.grid}.{key}", drivers.price(key)) for key in PRICE_KEYS)
+    if stores_of(drivers.scenario) and any((price < 0).any() for price in prices):
+        yield (
+            "Negative prices reward losses, so the optimum over the states may be a local one. "
+            "Check it with a day_ahead rule on the full year."
+        )

@@ -18,6 +18,7 @@ from cosim.studies.year_model import Outcome, Trials
 _REPLAYED = ("total_cost", "loss_kwh", "vm_min_pu", "vm_max_pu", "voltage_violation_hours", "overload_hours")
 _SIZES = ("power_kw", "energy_kwh")
 _SMALLEST_SIZE = 0.1  # in kW or kWh: sizes are rounded up to it
+_NO_STEP_UP = 1.1e-3  # just above the margin that the program leaves to a limit on import or export
 
 
 class SizingMarkovModel(MarkovModel):
@@ -69,5 +70,5 @@ def _size_of(path: str) -> tuple[str, str]:
 
 def _rounded_up(size: float, limits: Range) -> float:
     step = limits.step or _SMALLEST_SIZE
-    steps = max(math.ceil((size - limits.min - _SMALLEST_SIZE / 100) / step), 0)
+    steps = max(math.ceil((size - limits.min - _NO_STEP_UP) / step), 0)
     return min(round(limits.min + steps * step, 9), limits.max)

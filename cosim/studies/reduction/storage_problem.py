@@ -11,11 +11,13 @@ from cosim.scenario.schema import Scenario
 from cosim.studies.billing import billing_months, demand_charge_per_kw
 from cosim.studies.economics import itemise
 from cosim.studies.reduction.drivers import Drivers
-from cosim.studies.reduction.interior_point import Limits, Problem, Site
+from cosim.studies.reduction.optimal_dispatch import Problem, Site
+from cosim.studies.reduction.state_flows import Limits
 from cosim.studies.reduction.states import States
 from cosim.studies.reduction.stress import at_nodes
 
 Ranges = Mapping[tuple[str, str], tuple[float, float]]  # (battery, power_kw or energy_kwh) -> lowest and highest
+PRICE_KEYS = ("price_per_kwh", "export_price_per_kwh")
 _IDLE_KW = 1e-6
 _MOST_VOLTAGES = 50_000
 
@@ -29,8 +31,7 @@ def storage_problem(
 ) -> Problem:
     """Where its rules charge or discharge a battery, it keeps to that direction. Elsewhere it is free."""
     whole, topology = drivers.scenario, drivers.inputs.network.topology()
-    keys = ("price_per_kwh", "export_price_per_kwh")
-    price, export_price = (states.values(f"{drivers.grid}.{key}", drivers.price(key)) for key in keys)
+    price, export_price = (states.values(f"{drivers.grid}.{key}", drivers.price(key)) for key in PRICE_KEYS)
     _check(drivers, price, export_price, len(topology.start_v))
     series = {
         name: states.values(name, values) for name, values in drivers.series.items() if name.startswith("network.")

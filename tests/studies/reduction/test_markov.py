@@ -205,6 +205,21 @@ def test_hong_and_wus_system_needs_storage_only_for_a_voltage_limit():
     assert best.full_year.outcome.summary["voltage_violation_hours"] > 0  # the year's peak is above the highest state
 
 
+def test_the_design_for_a_voltage_limit_is_that_of_ipopt():
+    """IPOPT, through CasADi, solved the same program with the voltages as variables, to a tolerance of 1e-9."""
+    design = size(cosim.load("markov-sizing", {"network.vm_min_pu": 0.93}), workers=1).picked.parameters
+    built = {path.removeprefix("components."): value for path, value in design.items() if value}
+    ipopt = {"bus16.power_kw": 74.9, "bus16.energy_kwh": 606.4, "bus31.power_kw": 55.6, "bus31.energy_kwh": 446}
+    assert built == pytest.approx(ipopt, abs=0.11)
+
+
+@pytest.mark.parametrize(("cheap", "is_noted"), [(-0.1, True), (0.1, False)])
+def test_an_optimum_at_negative_prices_is_said_to_be_local(cheap, is_noted):
+    scenario = two_levels({"series.price.bands": {0: cheap, 100: 0.4}})
+    notes = model_of(scenario, method="markov", states=2, dispatch="optimal").notes
+    assert any("may be a local one" in note for note in notes) == is_noted
+
+
 def test_the_tariff_of_hong_and_wu_follows_the_load():
     year = cosim.run(cosim.load("markov-sizing", {"time.duration": "7d"}))
     expected = np.where(year.values("network.demand_kw") > 2200, 0.027, 0.018)
