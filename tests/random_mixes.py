@@ -212,7 +212,8 @@ class _Mix:
             events.append(during(draw) | {"outage": draw.one_of("site", "solar", "bess")})
         if draw := self.has("set_event", 0.2):
             name, key = draw.one_of(("site", "p_kw"), ("bess", "power_kw"), ("bess", "energy_kwh"))
-            events.append(during(draw) | {"set": {f"{name}.{key}": components[name][key] * draw(0.3, 1.5)}})
+            most = 1 if key == "power_kw" and "rated_kva" in components[name] else 1.5
+            events.append(during(draw) | {"set": {f"{name}.{key}": components[name][key] * draw(0.3, most)}})
         return events
 
 
