@@ -28,6 +28,7 @@ _CURTAIL_ORDER = {roles.STORAGE: 0.0, roles.GENERATOR: 2.0}  # all else is 1
 # What a cut takes: active power down to generators' minimum or past it, reactive power alone or with its active power.
 _KW, _KW_PAST_MINIMUM, _KVAR_ALONE, _KVAR = range(4)
 _SCAN_STEP, _RESOLUTION = 1 / 32, 1e-14
+_LEAST_WEIGHT = 0.25  # rules that are still converging make the losses swing too, and must not bring them to a halt
 _FREE_PASSES = 20  # after these, a generator whose own start changes the losses that called for it stays on
 # The search for an island's losses, which starts from zeros. Its kvar are those of lines, shunts and voltage control.
 SEARCH_LENGTH = 6
@@ -255,7 +256,7 @@ def _cut(members: Any, numbers: Floats, need: float, what: int) -> float:
 def _part(member: Any, numbers: Floats, need: float, what: int) -> tuple[float, float]:
     """What a cut could take from a member, and its rank."""
     if what == _KVAR:
-        return numbers[member.q], member.shed_rank
+        return 0.0 if member.sets_kvar else numbers[member.q], member.shed_rank
     if what == _KVAR_ALONE:
         return numbers[member.q] if member.sets_kvar or not member.asked_kw else 0.0, member.shed_rank
     if need > 0:
@@ -343,7 +344,7 @@ def _review(job: _Job, clock: Clock) -> None:
         if search[_PASSES] < 2:
             search[_WEIGHT] = 1.0
         else:
-            search[_WEIGHT] = 0.5 * search[_WEIGHT] if swings else min(1.2 * search[_WEIGHT], 1.0)
+            search[_WEIGHT] = max(0.5 * search[_WEIGHT], _LEAST_WEIGHT) if swings else min(1.2 * search[_WEIGHT], 1.0)
         search[_LOSS_KW] += search[_WEIGHT] * kw
         search[_LOSS_KVAR] += search[_WEIGHT] * kvar
         search[_LAST_KW], search[_LAST_KVAR], search[_PASSES] = kw, kvar, search[_PASSES] + 1
