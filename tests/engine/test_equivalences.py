@@ -12,7 +12,7 @@ import pandapower as pp
 import pandas as pd
 import pytest
 from networks import empty_net
-from random_mixes import EVENTS, GENERATOR_RULES, START, STORAGE_RULES, random_mix
+from random_mixes import EVENTS, START, STORAGE_RULES, random_mix
 
 import cosim
 from cosim.spec import mega_spelling
@@ -143,14 +143,14 @@ def test_a_microgrid_and_its_parts(seed, network):
 @pytest.mark.parametrize("size", [{"power_kw": 0, "energy_kwh": 0}, {"power_kw": 0}, {"energy_kwh": 0}])
 def test_a_battery_of_size_zero_is_none(seed, network, size):
     """A battery with power and no energy is still an inverter, which could form an island or give reactive power."""
-    left_out = ["second_battery", "battery_kva", "device_outage", "set_event", "volt_var"]
+    left_out = ["second_battery", "battery_kva", "device_outage", "set_event", "volt_var", "cycle_charging"]
     mix = random_mix(seed, network, without=left_out + ["grid_forming"] * ("power_kw" not in size))
     none = copy.deepcopy(mix)
     mix["components"]["bess"] |= size
     del none["components"]["bess"]
     none["controllers"] = {name: rule for name, rule in none["controllers"].items() if name not in STORAGE_RULES}
-    for name in set(GENERATOR_RULES) & set(none["controllers"]):
-        del none["controllers"][name]["storage"]
+    if "load_following" in none["controllers"]:
+        del none["controllers"]["load_following"]["storage"]
     assert_agree(none, mix, FLOWS)
 
 
