@@ -18,10 +18,11 @@ import numpy as np
 import cosim
 from cosim.engine.inputs import Inputs
 from cosim.scenario.schema import Scenario
-from cosim.scenario.uncertainty import PointEstimate
+from cosim.scenario.sections.year_models import PointEstimate
 from cosim.studies.commitment.solver import Solver
 from cosim.studies.pool import Pool
-from cosim.studies.sizing import Sizing, size
+from cosim.studies.sizing import size
+from cosim.studies.sizing.result import Sizing
 from cosim.studies.uncertainty.expected_commitment import ExpectedCommitment
 from cosim.studies.year_model import Parameters
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosim.series.reading import read_series
+from cosim.series.tables import read_series
 
 ROWS = 1_000_000
 LIMIT_S = 5.0

@@ -21,7 +21,7 @@ from random_feeders import RULES, random_feeder
 import cosim
 from cosim.engine.inputs import Inputs
 from cosim.studies.reduction.day_model import DayModel
-from cosim.studies.reduction.days import Days, Diary
+from cosim.studies.reduction.days import DayIndex, Days
 from cosim.studies.reduction.drivers import Drivers
 from cosim.studies.year_model import build_model
 
@@ -116,7 +116,7 @@ def _print_row(name: str, loss: float, cost: float, low: float, high: float) -> 
 
 
 def _tsam(drivers: Drivers, method: Literal["kmeans", "hierarchical"], extremes: bool) -> Days:
-    diary, columns = Diary(drivers.timeline, ""), dict[bytes, str]()
+    day_index, columns = DayIndex(drivers.timeline, ""), dict[bytes, str]()
     column_of = {name: columns.setdefault(values.tobytes(), name) for name, values in drivers.varying.items()}
     table = pd.DataFrame({name: drivers.varying[name] for name in columns.values()}, drivers.timeline.index())
     peaks = tsam.ExtremeConfig(max_value=["net_load"], min_value=["net_load"]) if extremes else None
@@ -130,9 +130,9 @@ def _tsam(drivers: Drivers, method: Literal["kmeans", "hierarchical"], extremes:
     shapes = found.cluster_representatives
     made = {name: shapes[column].to_numpy().reshape(DAYS, -1) for name, column in column_of.items()}
     weights = np.array([found.cluster_counts[cluster] for cluster in shapes.index.unique(0)], float)
-    if weights.sum() != diary.count:
+    if weights.sum() != day_index.count:
         raise AssertionError(f"tsam's weights add up to {weights.sum()}")
-    return Days(diary, np.arange(DAYS), weights, [""] * DAYS, made=made)
+    return Days(day_index, np.arange(DAYS), weights, [""] * DAYS, made=made)
 
 
 def _validate_s(*options: str) -> float:

@@ -15,7 +15,7 @@ from timing import best_of
 
 import cosim
 from cosim.scenario.schema import Scenario
-from cosim.studies.scheduling import schedule
+from cosim.studies.scheduling.study import schedule
 
 SEEDS = 5
 GENETIC_LIMIT_S = 5.0

@@ -18,12 +18,11 @@ from cosim.arrays import Floats
 from cosim.engine.inputs import Inputs
 from cosim.scenario.schema import Scenario
 from cosim.studies import searches
-from cosim.studies.full_year import FullYear
 from cosim.studies.pool import Pool
-from cosim.studies.sizing import Candidate, size, strategies
+from cosim.studies.sizing import size, size_with, strategies
+from cosim.studies.sizing.result import Candidate
 from cosim.studies.sizing.space import Space, key_of
-from cosim.studies.sizing.study import size_with
-from cosim.studies.year_model import Outcome, Parameters
+from cosim.studies.year_model import FullYear, Outcome, Parameters
 
 SEARCHES = ("differential_evolution", "particle_swarm", "mhcdepso", "chaos_de", "random")
 SEEDS = 30

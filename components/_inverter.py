@@ -3,7 +3,7 @@
 import math
 from typing import Protocol
 
-from cosim.engine.jit import compiled
+from cosim.jit import compiled
 
 
 class Inverter(Protocol):

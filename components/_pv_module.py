@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from pydantic import Field, model_validator
 
 from cosim.arrays import Floats
-from cosim.errors import Fault, InputError
+from cosim.errors import InputError, InputIssue
 from cosim.spec import Spec
 
 _BRIGHTEST_KW_M2 = 2.0  # more is a figure in W/m2
@@ -45,11 +45,11 @@ def expected_module_power_w(module: Module, mean: ArrayLike, deviation: ArrayLik
     first, spread = np.broadcast_arrays(np.asarray(mean, dtype=np.float64), np.asarray(deviation, dtype=np.float64))
     variance, widest = spread**2, first * (1 - first)
     if (wrong := (first < 0) | (first > _BRIGHTEST_KW_M2)).any():
-        raise InputError(Fault(f"an irradiance of {first[wrong].flat[0]:g} is not possible", "Give it in kW/m2"))
+        raise InputError(InputIssue(f"an irradiance of {first[wrong].flat[0]:g} is not possible", "Give it in kW/m2"))
     if (wrong := (spread != 0) & ~((spread > 0) & (variance < widest))).any():
         pair = f"mean {first[wrong].flat[0]:g} and deviation {spread[wrong].flat[0]:g} kW/m2"
         remedy = "The mean must lie from 0 to 1, and the deviation from 0 to below the root of mean * (1 - mean)"
-        raise InputError(Fault(f"no Beta distribution has {pair}", remedy))
+        raise InputError(InputIssue(f"no Beta distribution has {pair}", remedy))
     # 1 / (alpha + beta) of eq. 6, which stays finite as the deviation vanishes.
     looseness = variance / np.where(spread > 0, widest - variance, 1.0)
     second = first**2 + variance

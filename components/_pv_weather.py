@@ -9,7 +9,7 @@ from pydantic import Field
 
 from cosim import cache
 from cosim.arrays import Floats
-from cosim.errors import Fault, InputError
+from cosim.errors import InputError, InputIssue
 from cosim.series.record import Record, Site
 from cosim.series.store import SeriesStore
 from cosim.spec import Spec
@@ -191,12 +191,12 @@ def _check_weather(weather: Record) -> None:
     has = weather.columns.keys()
     if "ghi" not in has and not {"dni", "dhi"} <= has:
         raise InputError(
-            Fault(f"{weather.source} has no horizontal irradiance", "Use weather with ghi, or a PVGIS slope of 0")
+            InputIssue(f"{weather.source} has no horizontal irradiance", "Use weather with ghi, or a PVGIS slope of 0")
         )
     if "temp_air" not in has:
-        raise InputError(Fault(f"{weather.source} has no air temperature", "Use weather with temp_air"))
+        raise InputError(InputIssue(f"{weather.source} has no air temperature", "Use weather with temp_air"))
     if weather.step_s > HOUR_S:
-        raise InputError(Fault("the sun moves too far in one of its intervals", "Use hourly or finer weather"))
+        raise InputError(InputIssue("the sun moves too far in one of its intervals", "Use hourly or finer weather"))
 
 
 def _irradiance_parts(given: dict[str, Floats], zenith: Floats, times: pd.DatetimeIndex) -> tuple[Floats, ...]:

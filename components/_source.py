@@ -5,14 +5,12 @@ from collections.abc import Iterator
 
 from pydantic import Field
 
-from cosim.engine import roles
-from cosim.engine.clock import Clock
-from cosim.engine.device import Component
-from cosim.engine.fields import Varying, request, signal, state
-from cosim.engine.jit import compiled
-from cosim.engine.review import Review, input_check
+from cosim.device import Component, roles
+from cosim.device.fields import Varying, request, signal, state
+from cosim.device.review import Review, input_check
+from cosim.economics.costs import Priced
+from cosim.jit import Clock, compiled
 from cosim.notes import Note
-from cosim.scenario.economics import Priced
 
 from ._inverter import active_room_kw, reactive_kvar
 

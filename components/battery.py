@@ -15,16 +15,14 @@ from typing import Literal, Self
 from pydantic import Field, model_validator
 
 from cosim.arrays import Floats
-from cosim.engine import roles
-from cosim.engine.clock import Clock
-from cosim.engine.device import Component
-from cosim.engine.fields import request, settable_signal, signal, state, table
-from cosim.engine.jit import compiled
-from cosim.engine.review import Review, input_check
+from cosim.device import Component, roles
+from cosim.device.fields import request, settable_signal, signal, state, table
+from cosim.device.review import Review, input_check
+from cosim.device.roles import Totals
+from cosim.economics.costs import PricedStorage
 from cosim.engine.setup import Setup
-from cosim.engine.totals import Totals
+from cosim.jit import Clock, compiled
 from cosim.notes import Note
-from cosim.scenario.economics import PricedStorage
 from cosim.spec import Spec
 
 from ._inverter import active_room_kw, reactive_kvar

@@ -7,16 +7,14 @@ from typing import Self
 from pydantic import Field, model_validator
 
 from cosim.arrays import Floats
-from cosim.engine import roles
-from cosim.engine.clock import Clock
-from cosim.engine.device import Component
-from cosim.engine.fields import request, signal, state
-from cosim.engine.jit import compiled
-from cosim.engine.review import Review, input_check
+from cosim.device import Component, roles
+from cosim.device.fields import request, signal, state
+from cosim.device.review import Review, input_check
+from cosim.device.roles import Totals
+from cosim.economics.costs import PricedGenerator
 from cosim.engine.setup import Setup
-from cosim.engine.totals import Totals
+from cosim.jit import Clock, compiled
 from cosim.notes import Note
-from cosim.scenario.economics import PricedGenerator
 
 _ROUNDING = 1e-6  # in hours and in kW
 

@@ -9,15 +9,14 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from cosim.arrays import Floats
-from cosim.engine import roles
-from cosim.engine.device import Component
-from cosim.engine.fields import Varying, absent, mirrors
-from cosim.engine.review import Review, input_check, is_built_in, lowest
+from cosim.device import Component, roles
+from cosim.device.fields import Varying, absent, mirrors
+from cosim.device.review import Review, input_check, is_built_in, lowest
+from cosim.device.roles import Totals
 from cosim.engine.setup import Setup
-from cosim.engine.totals import Totals
-from cosim.errors import Fault, InputError
+from cosim.errors import InputError, InputIssue
 from cosim.notes import Note
-from cosim.scenario.windows import Window
+from cosim.series.windows import Window
 from cosim.timeline import hours_in_month
 
 _ROUNDING = 1e-6  # of a limit, and in kW
@@ -75,7 +74,9 @@ class Grid(Component):
             uncovered = sum(shares[1:], shares[0]) < 1 - 1e-9
             if uncovered.any() and "price_per_kwh" not in self.model_fields_set:
                 problem = f"No period has a price for the step from {setup.timeline.label(int(uncovered.argmax()))}"
-                raise InputError(Fault(problem, "Add one, or give price_per_kwh for all other times", field="tariff"))
+                raise InputError(
+                    InputIssue(problem, "Add one, or give price_per_kwh for all other times", field="tariff")
+                )
             for key in self.recorded:
                 setup.feed(key, _blended(setup.values(key), [getattr(period, key) for period in self.tariff], shares))
 

@@ -6,12 +6,10 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
-from cosim.engine import roles
-from cosim.engine.clock import Clock
-from cosim.engine.device import Component
-from cosim.engine.fields import Varying, request, signal
-from cosim.engine.jit import compiled
-from cosim.engine.review import Review, input_check
+from cosim.device import Component, roles
+from cosim.device.fields import Varying, request, signal
+from cosim.device.review import Review, input_check
+from cosim.jit import Clock, compiled
 from cosim.notes import Note
 
 

@@ -8,12 +8,10 @@ import numpy as np
 from pydantic import BeforeValidator, Field, SerializeAsAny, model_validator
 
 from cosim.arrays import Floats
-from cosim.engine import registry
-from cosim.engine.clock import Clock
-from cosim.engine.device import Component, Controller, Device, Entries
-from cosim.engine.fields import mirrors, reads
-from cosim.engine.jit import compiled
-from cosim.engine.totals import Totals
+from cosim.device import Component, Controller, Device, Entries, registry
+from cosim.device.fields import mirrors, reads
+from cosim.device.roles import Totals
+from cosim.jit import Clock, compiled
 
 
 def _by_default(type_name: str, base: type[Device]) -> BeforeValidator:

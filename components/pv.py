@@ -7,8 +7,8 @@ from typing import Self
 from pydantic import Field, model_validator
 
 from cosim.arrays import Floats
-from cosim.engine.fields import Varying
-from cosim.engine.review import Review, input_check
+from cosim.device.fields import Varying
+from cosim.device.review import Review, input_check
 from cosim.engine.setup import Setup
 from cosim.notes import Note
 from cosim.spec import kilo_spelling
@@ -75,5 +75,5 @@ class Pv(Array, Source):
 
 def _is_rated_anew(setup: Setup) -> bool:
     """Whether an event sets the plant's size, so that only the run knows where its inverter clips."""
-    ratings = {f"{setup._live.name}.{key}" for key in ("rated_kw", "rated_kva")}
+    ratings = {f"{setup._instance.name}.{key}" for key in ("rated_kw", "rated_kva")}
     return any(kilo_spelling(key)[0] in ratings for event in setup.scenario.events for key in event.set or ())

@@ -9,10 +9,10 @@ import pandas as pd
 from pydantic import Field, model_validator
 
 from cosim.arrays import Floats
-from cosim.engine.fields import Varying
-from cosim.engine.review import Review, input_check
+from cosim.device.fields import Varying
+from cosim.device.review import Review, input_check
 from cosim.engine.setup import Setup
-from cosim.errors import Fault, InputError
+from cosim.errors import InputError, InputIssue
 from cosim.notes import Note
 from cosim.series.store import UNNAMED
 from cosim.spec import Scaled
@@ -97,7 +97,9 @@ class Wind(Source):
         if not self.hub_height_m:
             return self._output_at(speed_m_s)
         if not (measured_m := self.wind_height_m or height_m):
-            raise InputError(Fault("The height of the wind speed is not known", "Give the turbine a wind_height_m"))
+            raise InputError(
+                InputIssue("The height of the wind speed is not known", "Give the turbine a wind_height_m")
+            )
         return self._output_at(speed_m_s * (self.hub_height_m / measured_m) ** self.shear_exponent)
 
     @input_check

@@ -8,12 +8,12 @@ import numpy as np
 from pydantic import AfterValidator, Field
 
 from cosim.arrays import Floats
-from cosim.engine.device import Controller
-from cosim.engine.fields import reads, table
-from cosim.engine.jit import compiled
-from cosim.engine.review import Review, input_check
+from cosim.device import Controller
+from cosim.device.fields import reads, table
+from cosim.device.review import Review, input_check
 from cosim.engine.setup import Setup
-from cosim.network.lookup import bus_position
+from cosim.jit import compiled
+from cosim.network.model import bus_position
 from cosim.notes import Note
 
 from ._influence import held_voltage

@@ -8,9 +8,8 @@ import numpy as np
 from cosim.arrays import Complexes, Floats
 from cosim.engine.inputs import Inputs
 from cosim.engine.setup import Setup
-from cosim.errors import Fault, Faults, InputError, suggest
-from cosim.network.lookup import branch_position, bus_position, id_or_name
-from cosim.network.model import Topology
+from cosim.errors import InputError, InputIssue, InputIssues, suggest
+from cosim.network.model import Topology, branch_position, bus_position, id_or_name
 
 BRANCH_KINDS = ("line", "trafo", "trafo3w", "impedance")
 _LEAST_FLOW_SHARE = 0.05
@@ -29,7 +28,7 @@ def flow_direction(setup: Setup, branch: str, devices: list[str]) -> float:
         signs.add(np.sign(shares[bus]))
         if abs(shares[bus]) < _LEAST_FLOW_SHARE or len(signs) > 1:
             problem = f"{name} is not behind {branch}, and cannot relieve it"
-            raise InputError(Fault(problem, "Choose a branch between it and the grid", field="branch"))
+            raise InputError(InputIssue(problem, "Choose a branch between it and the grid", field="branch"))
     return float(signs.pop()) if signs else 1.0
 
 
@@ -59,7 +58,7 @@ def raising_direction(setup: Setup, element: str, quantity: str, bus: int) -> fl
     change = voltage_changes(setup.inputs, element, quantity)[bus]
     if not abs(change) > _LEAST_VOLTAGE_CHANGE_PU:
         problem = f"{element} does not change the voltage at bus {setup.inputs.network.buses.id[bus]}"
-        raise InputError(Fault(problem, "Check its range and its step in the network, or name another bus"))
+        raise InputError(InputIssue(problem, "Check its range and its step in the network, or name another bus"))
     return float(np.sign(change))
 
 
@@ -71,7 +70,7 @@ def voltage_changes(inputs: Inputs, element: str, quantity: str) -> Floats:
     name, settings = f"{element}.{quantity}", network.settings
     if name not in settings.name:
         known = [known.rpartition(".")[0] for known in settings.name.tolist() if known.endswith(f".{quantity}")]
-        raise InputError(Fault(f"{element} has no {quantity} to move", suggest(element, known), field="target"))
+        raise InputError(InputIssue(f"{element} has no {quantity} to move", suggest(element, known), field="target"))
     place = settings.name.tolist().index(name)
 
     def voltages_at(value: float) -> Floats:
@@ -100,8 +99,8 @@ def flow_shares(inputs: Inputs, branch: str) -> Floats:
     """For each bus: the share of the power drawn there that enters the branch at its from end."""
     network, (kind, _, label) = inputs.network, branch.partition(".")
     if kind not in BRANCH_KINDS or not label:
-        raise InputError(Fault(f"'{branch}' is not a branch", "Name one as line.3 or trafo.0", field="branch"))
-    with Faults() as faults, faults.at("branch"):
+        raise InputError(InputIssue(f"'{branch}' is not a branch", "Name one as line.3 or trafo.0", field="branch"))
+    with InputIssues() as faults, faults.at("branch"):
         position = branch_position(network, kind, id_or_name(label))
     return inputs.remember(("flow shares", position), lambda: _shares_through(network.topology(), position))
 

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
-from cosim.engine.review import Review
-from cosim.network.lookup import bus_position
+from cosim.device.review import Review
+from cosim.network.model import bus_position
 from cosim.notes import Note
 
 from ._directions import BRANCH_KINDS, flow_shares, shared_impedances, voltage_changes

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 
 from pydantic import Field
 
-from cosim.engine.device import Controller
-from cosim.engine.fields import reads
-from cosim.engine.jit import compiled
-from cosim.engine.review import Review
+from cosim.device import Controller
+from cosim.device.fields import reads
+from cosim.device.review import Review
+from cosim.jit import compiled
 from cosim.notes import Note
 
 

@@ -6,13 +6,12 @@ from typing import Self
 from pydantic import Field, model_validator
 
 from cosim.arrays import Floats
-from cosim.engine.clock import Clock
-from cosim.engine.device import Controller
-from cosim.engine.fields import scratch, signal, state
-from cosim.engine.jit import compiled
-from cosim.engine.review import Review, input_check
+from cosim.device import Controller
+from cosim.device.fields import scratch, signal, state
+from cosim.device.review import Review, input_check
+from cosim.device.roles import Totals
 from cosim.engine.setup import Setup
-from cosim.engine.totals import Totals
+from cosim.jit import Clock, compiled
 from cosim.notes import Note
 from cosim.spec import Duration, seconds_of
 

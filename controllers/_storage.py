@@ -3,13 +3,11 @@
 from collections.abc import Iterator
 from typing import ClassVar, Protocol
 
-from cosim.engine import roles
-from cosim.engine.clock import Clock
-from cosim.engine.device import Controller
-from cosim.engine.fields import reads, writes
-from cosim.engine.jit import compiled
-from cosim.engine.review import Review, input_check
+from cosim.device import Controller, roles
+from cosim.device.fields import reads, writes
+from cosim.device.review import Review, input_check
 from cosim.engine.setup import Setup
+from cosim.jit import Clock, compiled
 from cosim.notes import Note
 
 from ._influence import total_of

@@ -1,11 +1,10 @@
 """A rule's targets, and a plain message when one is the wrong kind of device."""
 
-from cosim.engine import roles
-from cosim.engine.binding import signal_names
-from cosim.engine.device import Controller
-from cosim.engine.fields import Kind
+from cosim.device import Controller, roles
+from cosim.device.fields import Kind
+from cosim.engine.instances import signal_names
 from cosim.engine.setup import Setup
-from cosim.errors import Fault, InputError
+from cosim.errors import InputError, InputIssue
 
 _KINDS = {
     roles.STORAGE: "a battery",
@@ -32,4 +31,6 @@ def check_targets(setup: Setup, targets: str | list[str] | None, *wanted: str) -
         role = getattr(setup.scenario.components.get(name), "role", "")
         if role in _KINDS and role not in wanted:
             remedy = f"Name {', or '.join(_KINDS[kind] for kind in wanted)}"
-            raise InputError(Fault(f"This rule cannot drive {name}, which is {_KINDS[role]}", remedy, field="target"))
+            raise InputError(
+                InputIssue(f"This rule cannot drive {name}, which is {_KINDS[role]}", remedy, field="target")
+            )

@@ -6,10 +6,9 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
-from cosim.engine.clock import Clock
-from cosim.engine.fields import Varying, reads
-from cosim.engine.jit import compiled
-from cosim.engine.review import Review, input_check, lowest
+from cosim.device.fields import Varying, reads
+from cosim.device.review import Review, input_check, lowest
+from cosim.jit import Clock, compiled
 from cosim.notes import Note
 
 from ._influence import without_grid

@@ -7,12 +7,11 @@ import numpy as np
 from pydantic import PrivateAttr, model_validator
 
 from cosim.arrays import Floats
-from cosim.engine import roles
-from cosim.engine.clock import Clock
-from cosim.engine.device import Component, Controller
-from cosim.engine.fields import reads_each, signal, state, writes_each
+from cosim.device import Component, Controller, roles
+from cosim.device.fields import reads_each, signal, state, writes_each
+from cosim.device.roles import Totals
 from cosim.engine.setup import Setup
-from cosim.engine.totals import Totals
+from cosim.jit import Clock
 
 
 class DayAheadCommitment(Controller):
@@ -90,7 +89,7 @@ class DayAheadCommitment(Controller):
         totals.count("reserve_cost", signals["reserve_cost"], shared=True)
 
     def summarise(self, totals: Totals) -> None:
-        from cosim.studies.commitment.omissions import omissions
+        from cosim.studies.commitment.system import omissions
 
         for note in omissions(self.operator.system, self.open_cost, totals.figures):
             totals.note(note.code, note.text, note.remedy, place=note.place)

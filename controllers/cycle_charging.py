@@ -4,9 +4,8 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
-from cosim.engine.clock import Clock
-from cosim.engine.fields import reads, signal
-from cosim.engine.jit import compiled
+from cosim.device.fields import reads, signal
+from cosim.jit import Clock, compiled
 
 from ._generator_rule import ROUNDING_KW, GeneratorRule, ask, deficit_kw, storage_can_give_kw
 

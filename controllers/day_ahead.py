@@ -7,14 +7,14 @@ from typing import Any, Self
 from pydantic import model_validator
 
 from cosim.arrays import Floats
-from cosim.engine.clock import Clock
-from cosim.engine.device import Controller
-from cosim.engine.fields import reads_each, writes_each
+from cosim.device import Controller
+from cosim.device.fields import reads_each, writes_each
+from cosim.device.roles import Totals
 from cosim.engine.setup import Setup
-from cosim.engine.totals import Totals
-from cosim.errors import Fault, InputError
+from cosim.errors import InputError, InputIssue
+from cosim.jit import Clock
 from cosim.notes import Note
-from cosim.scenario.schedule import Planning
+from cosim.scenario.sections.schedule import Planning
 
 
 class DayAhead(Controller, Planning):
@@ -38,7 +38,7 @@ class DayAhead(Controller, Planning):
         from cosim.studies.scheduling.rules import batteries_of
 
         if self.target is None:
-            raise InputError(Fault("The rule has no target", "Name the batteries that it plans", field="target"))
+            raise InputError(InputIssue("The rule has no target", "Name the batteries that it plans", field="target"))
         batteries = batteries_of(setup.scenario, self.target)
         self.memory: dict[str, Any] = {}
 
@@ -57,7 +57,7 @@ class DayAhead(Controller, Planning):
             planner()
         except InputError as error:
             # The planner runs the rest of the scenario, whose faults the engine reports at their own places.
-            if own := [fault for fault in error.faults if fault.field in Planning.model_fields.keys() | {"forecast"}]:
+            if own := [issue for issue in error.faults if issue.field in Planning.model_fields.keys() | {"forecast"}]:
                 raise InputError(*own) from None
 
     def control(self, clock: Clock) -> None:

@@ -5,11 +5,10 @@ from collections.abc import Iterator
 
 from pydantic import Field
 
-from cosim.engine import roles
-from cosim.engine.clock import Clock
-from cosim.engine.fields import Varying, reads
-from cosim.engine.jit import compiled
-from cosim.engine.review import Review, input_check, lowest
+from cosim.device import roles
+from cosim.device.fields import Varying, reads
+from cosim.device.review import Review, input_check, lowest
+from cosim.jit import Clock, compiled
 from cosim.notes import Note
 
 from ._influence import not_behind

@@ -11,10 +11,9 @@ from collections.abc import Iterator
 
 from pydantic import Field
 
-from cosim.engine.clock import Clock
-from cosim.engine.fields import Varying, reads, signal, state
-from cosim.engine.jit import compiled
-from cosim.engine.review import Review, input_check, lowest
+from cosim.device.fields import Varying, reads, signal, state
+from cosim.device.review import Review, input_check, lowest
+from cosim.jit import Clock, compiled
 from cosim.notes import Note
 
 from ._influence import outside_window

@@ -9,15 +9,13 @@ from typing import Any, Self, cast
 import pandas as pd
 from pydantic import Field, PrivateAttr
 
-from cosim.engine import roles
-from cosim.engine.clock import Clock
-from cosim.engine.device import Component, Controller
-from cosim.engine.fields import Varying, reads, state, writes
-from cosim.engine.jit import compiled
-from cosim.engine.ordering import in_turn
-from cosim.engine.review import Review, input_check
+from cosim.device import Component, Controller, roles
+from cosim.device.fields import Varying, reads, state, writes
+from cosim.device.review import Review, input_check
 from cosim.engine.setup import Setup
-from cosim.errors import Fault, InputError
+from cosim.engine.wiring import in_turn
+from cosim.errors import InputError, InputIssue
+from cosim.jit import Clock, compiled
 from cosim.notes import Note
 from cosim.spec import Scaled
 
@@ -82,7 +80,7 @@ class ExportLimit(Controller):
         limits = (getattr(device, "export_limit_kw", math.inf) for device in setup.scenario.components.values())
         if "limit_kw" not in self.model_fields_set and (self.branch or min(limits) == math.inf):
             remedy = "Give limit_kw" + ", or export_limit_kw on the grid" * (not self.branch)
-            raise InputError(Fault("The rule has no limit to keep", remedy))
+            raise InputError(InputIssue("The rule has no limit to keep", remedy))
         if self.branch:
             self.direction = flow_direction(setup, self.branch, listed(self.target))
         if "reactive_first" in getattr(setup.scenario.components.get(str(self.target)), "declared", ()):

@@ -1,7 +1,6 @@
 """Run a generator only for what the batteries cannot give."""
 
-from cosim.engine.clock import Clock
-from cosim.engine.jit import compiled
+from cosim.jit import Clock, compiled
 
 from ._generator_rule import GeneratorRule, ask, deficit_kw, storage_can_give_kw
 

@@ -8,13 +8,12 @@ import numpy as np
 from pydantic import Field, PrivateAttr, model_validator
 
 from cosim.arrays import Floats
-from cosim.engine.clock import Clock
-from cosim.engine.device import Component, Controller
-from cosim.engine.fields import Varying, reads, signal, state
-from cosim.engine.jit import compiled
-from cosim.engine.review import Review, input_check, lowest
+from cosim.device import Component, Controller
+from cosim.device.fields import Varying, reads, signal, state
+from cosim.device.review import Review, input_check, lowest
+from cosim.device.roles import Totals
 from cosim.engine.setup import Setup
-from cosim.engine.totals import Totals
+from cosim.jit import Clock, compiled
 from cosim.notes import Note
 
 from ._directions import flow_direction, lies_between, meter_of

@@ -6,11 +6,10 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
-from cosim.engine.clock import Clock
-from cosim.engine.device import Controller
-from cosim.engine.fields import Varying, writes
-from cosim.engine.jit import compiled
-from cosim.engine.review import Review, input_check
+from cosim.device import Controller
+from cosim.device.fields import Varying, writes
+from cosim.device.review import Review, input_check
+from cosim.jit import Clock, compiled
 from cosim.notes import Note
 
 from ._influence import total_of

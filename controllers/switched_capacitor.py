@@ -5,13 +5,12 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
-from cosim.engine.clock import Clock
-from cosim.engine.fields import reads, writes
-from cosim.engine.jit import compiled
-from cosim.engine.review import Review, input_check
+from cosim.device.fields import reads, writes
+from cosim.device.review import Review, input_check
 from cosim.engine.setup import Setup
-from cosim.errors import Fault, Faults, InputError
-from cosim.network.lookup import bus_position
+from cosim.errors import InputError, InputIssue, InputIssues
+from cosim.jit import Clock, compiled
+from cosim.network.model import bus_position
 from cosim.notes import Note
 
 from ._influence import out_of_reach
@@ -38,9 +37,9 @@ class SwitchedCapacitor(Stepper):
     def prepare(self, setup: Setup) -> None:
         if not str(self.target).startswith("shunt."):
             raise InputError(
-                Fault("The target is not one of the network's shunts", "Name one as shunt.0", field="target")
+                InputIssue("The target is not one of the network's shunts", "Name one as shunt.0", field="target")
             )
-        with Faults() as faults, faults.at("bus"):
+        with InputIssues() as faults, faults.at("bus"):
             bus = bus_position(setup.inputs.network, self.bus)
         self.prepare_for(setup, "step", bus)
 

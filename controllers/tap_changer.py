@@ -4,13 +4,12 @@ from collections.abc import Iterator
 
 from pydantic import Field
 
-from cosim.engine.clock import Clock
-from cosim.engine.fields import Varying, reads, writes
-from cosim.engine.jit import compiled
-from cosim.engine.review import Review, input_check
+from cosim.device.fields import Varying, reads, writes
+from cosim.device.review import Review, input_check
 from cosim.engine.setup import Setup
-from cosim.errors import Fault, Faults, InputError
-from cosim.network.lookup import branch_position, bus_position, id_or_name
+from cosim.errors import InputError, InputIssue, InputIssues
+from cosim.jit import Clock, compiled
+from cosim.network.model import branch_position, bus_position, id_or_name
 from cosim.notes import Note
 
 from ._influence import out_of_reach
@@ -36,8 +35,8 @@ class TapChanger(Stepper):
     def prepare(self, setup: Setup) -> None:
         network, (kind, _, label) = setup.inputs.network, str(self.target).partition(".")
         if kind not in ("trafo", "trafo3w") or not label:
-            raise InputError(Fault("The target is not a transformer", "Name one as trafo.0", field="target"))
-        with Faults() as faults:
+            raise InputError(InputIssue("The target is not a transformer", "Name one as trafo.0", field="target"))
+        with InputIssues() as faults:
             with faults.at("target"):
                 bus = int(network.branches.to_bus[branch_position(network, kind, id_or_name(label))])
             with faults.at("bus"):

@@ -6,15 +6,14 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
-from cosim.engine.clock import Clock
-from cosim.engine.fields import state
-from cosim.engine.jit import compiled
-from cosim.engine.periods import begins_a_period
-from cosim.engine.review import Review, input_check
+from cosim.device.fields import state
+from cosim.device.review import Review, input_check
 from cosim.engine.setup import Setup
+from cosim.engine.wiring import begins_a_period
+from cosim.jit import Clock, compiled
 from cosim.notes import Note
-from cosim.scenario.windows import Window
-from cosim.series.course import LONG_RUN_STEPS
+from cosim.series.lazy import LONG_RUN_STEPS
+from cosim.series.windows import Window
 
 from ._storage import StorageRule
 

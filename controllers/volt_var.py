@@ -7,12 +7,11 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from cosim.engine import roles
-from cosim.engine.clock import Clock
-from cosim.engine.fields import state, writes
-from cosim.engine.jit import compiled
-from cosim.engine.review import Review, input_check, lowest
+from cosim.device import roles
+from cosim.device.fields import state, writes
+from cosim.device.review import Review, input_check, lowest
 from cosim.engine.setup import Setup
+from cosim.jit import Clock, compiled
 from cosim.notes import Note
 
 from ._curves import Curve, CurveRule, share_at

@@ -6,11 +6,10 @@ from typing import ClassVar, Self
 
 from pydantic import Field, model_validator
 
-from cosim.engine import roles
-from cosim.engine.clock import Clock
-from cosim.engine.fields import reads, writes
-from cosim.engine.jit import compiled
+from cosim.device import roles
+from cosim.device.fields import reads, writes
 from cosim.engine.setup import Setup
+from cosim.jit import Clock, compiled
 
 from ._curves import Curve, CurveRule, share_at
 from ._targets import check_targets

@@ -8,41 +8,39 @@ from typing import TYPE_CHECKING, Any
 __path__ = pkgutil.extend_path(__path__, __name__)
 
 if TYPE_CHECKING:
-    from cosim.engine.clock import Clock
-    from cosim.engine.device import Component, Controller
-    from cosim.engine.fields import Varying, forecast, random, reads, request, signal, state, writes
-    from cosim.engine.jit import compiled
+    from cosim.device import Component, Controller
+    from cosim.device.fields import Varying, forecast, random, reads, request, signal, state, writes
     from cosim.errors import CosimError, InputError, SimulationError
-    from cosim.results.comparison import compare
-    from cosim.results.report import figures, report
-    from cosim.results.results import Results
+    from cosim.jit import Clock, compiled
+    from cosim.reporting.reports import figures, report
+    from cosim.results import Results
     from cosim.results.run_file import open_results
     from cosim.scenario.loading import load
     from cosim.scenario.schema import Scenario
-    from cosim.series.reading import read_series
+    from cosim.series.tables import read_series
     from cosim.series.weather import read_weather
     from cosim.simulation import Simulation, run
-    from cosim.studies.scheduling import schedule
+    from cosim.studies.comparison import compare
+    from cosim.studies.scheduling.study import schedule
     from cosim.studies.sizing import size
     from cosim.studies.validation import validate
 
 # Imported when first used, so that `cosim --help` is quick.
 _HOMES = {
-    "engine.clock": ("Clock",),
-    "engine.device": ("Component", "Controller"),
-    "engine.fields": ("Varying", "forecast", "random", "reads", "request", "signal", "state", "writes"),
-    "engine.jit": ("compiled",),
+    "jit": ("Clock", "compiled"),
+    "device": ("Component", "Controller"),
+    "device.fields": ("Varying", "forecast", "random", "reads", "request", "signal", "state", "writes"),
     "errors": ("CosimError", "InputError", "SimulationError"),
-    "results.comparison": ("compare",),
-    "results.report": ("figures", "report"),
-    "results.results": ("Results",),
+    "studies.comparison": ("compare",),
+    "reporting.reports": ("figures", "report"),
+    "results": ("Results",),
     "results.run_file": ("open_results",),
     "scenario.loading": ("load",),
     "scenario.schema": ("Scenario",),
-    "series.reading": ("read_series",),
+    "series.tables": ("read_series",),
     "series.weather": ("read_weather",),
     "simulation": ("Simulation", "run"),
-    "studies.scheduling": ("schedule",),
+    "studies.scheduling.study": ("schedule",),
     "studies.sizing": ("size",),
     "studies.validation": ("validate",),
 }

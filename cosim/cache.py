@@ -21,7 +21,7 @@ import numpy as np
 import platformdirs
 from numpy.typing import NDArray
 
-from cosim.errors import Fault, InputError
+from cosim.errors import InputError, InputIssue
 
 _CHECKSUM_BYTES = 32
 _LIMIT_VARIABLE, _DEFAULT_LIMIT_MB = "COSIM_CACHE_LIMIT_MB", 1000
@@ -105,7 +105,7 @@ def _limit_bytes() -> float:
     with contextlib.suppress(ValueError):
         if float(text) >= 0:
             return 1e6 * float(text)
-    raise InputError(Fault(f"{_LIMIT_VARIABLE} is '{text}'", "Set it to a number of megabytes, such as 500"))
+    raise InputError(InputIssue(f"{_LIMIT_VARIABLE} is '{text}'", "Set it to a number of megabytes, such as 500"))
 
 
 def _keep_within(limit_bytes: float, written_bytes: int) -> None:

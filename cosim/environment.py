@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from cosim.engine.clock import Clock
-from cosim.engine.device import Controller
-from cosim.engine.fields import SETTINGS, Kind, writes
-from cosim.engine.jit import compiled
-from cosim.errors import Fault, InputError, SimulationError, suggest
+from cosim.device import Controller
+from cosim.device.fields import SETTINGS, Kind, writes
+from cosim.errors import InputError, InputIssue, SimulationError, suggest
+from cosim.jit import Clock, compiled
 from cosim.scenario.expansion import expanded
 from cosim.scenario.loading import Source, load
 from cosim.scenario.schema import Scenario
@@ -62,7 +61,9 @@ class ScenarioEnv(gymnasium.Env[Vector, Vector]):
         render_mode: None = None,
     ) -> None:
         if render_mode is not None:
-            raise InputError(Fault("This environment draws nothing", "Give None, or leave it out", field="render_mode"))
+            raise InputError(
+                InputIssue("This environment draws nothing", "Give None, or leave it out", field="render_mode")
+            )
         listed = [observations] if isinstance(observations, str) else observations
         seen = dict(listed) if isinstance(listed, Mapping) else dict.fromkeys(listed, (-_LARGEST, _LARGEST))
         self._observed, self._ahead = list(seen), dict(ahead or {})
@@ -75,7 +76,7 @@ class ScenarioEnv(gymnasium.Env[Vector, Vector]):
         for name, count in self._ahead.items():
             if name not in series or count < 1:
                 problem = f"{name} is not an input that varies in time, or its count is below 1"
-                raise InputError(Fault(problem, suggest(name, series), field="ahead"))
+                raise InputError(InputIssue(problem, suggest(name, series), field="ahead"))
         self._series = {name: np.asarray(series[name]) for name in self._ahead}
         coming = [(-_LARGEST, _LARGEST)] * sum(self._ahead.values())
         self.observation_space = self._observable = _box([*seen.values(), *coming], "observations")
@@ -94,7 +95,7 @@ class ScenarioEnv(gymnasium.Env[Vector, Vector]):
         """An action is cut to its range. After the last step the episode is truncated, and `info` has the summary."""
         simulation, chosen = self._simulation, np.asarray(action, float).ravel()
         if chosen.shape != self._allowed.shape or np.isnan(chosen).any():
-            raise InputError(Fault(f"{action!r} is not an action", f"Give {len(self._handles)} numbers"))
+            raise InputError(InputIssue(f"{action!r} is not an action", f"Give {len(self._handles)} numbers"))
         self._act(chosen.clip(self._allowed.low, self._allowed.high))
         simulation.step()
         if isinstance(self._reward, Mapping):
@@ -138,14 +139,14 @@ def _with_actions(scenario: Scenario, actions: list[str]) -> tuple[Scenario, lis
             name = f"action:{name}.value"
         elif field:
             problem = f"{name} is an outcome, and cannot be an action"
-            raise InputError(Fault(problem, "Name a request, such as request_kw, or a parameter", field="actions"))
+            raise InputError(InputIssue(problem, "Name a request, such as request_kw, or a parameter", field="actions"))
         handles.append(name)
     return scenario.model_copy(update={"controllers": rules}), handles
 
 
 def _box(ranges: list[tuple[float, float]], what: str) -> Any:
     if not ranges or not all(np.shape(pair) == (2,) and pair[0] < pair[1] for pair in ranges):
-        raise InputError(Fault("It needs at least one name, and each range as (lowest, highest)", field=what))
+        raise InputError(InputIssue("It needs at least one name, and each range as (lowest, highest)", field=what))
     low, high = np.array(ranges, np.float32).T
     return gymnasium.spaces.Box(low.copy(), high.copy(), dtype=np.float32)
 

@@ -11,7 +11,7 @@ class CosimError(Exception):
 
 
 @dataclass(frozen=True)
-class Fault:
+class InputIssue:
     """One thing wrong with the input: what, where, and how to mend it."""
 
     problem: str
@@ -30,21 +30,21 @@ class Fault:
 class InputError(CosimError, ValueError):
     """Bad input: one fault or several."""
 
-    def __init__(self, *faults: Fault | str) -> None:
-        self.faults = tuple(Fault(fault) if isinstance(fault, str) else fault for fault in faults)
+    def __init__(self, *faults: InputIssue | str) -> None:
+        self.faults = tuple(InputIssue(issue) if isinstance(issue, str) else issue for issue in faults)
         super().__init__(*self.faults)
 
     def __str__(self) -> str:
         return "\n".join(map(str, self.faults))
 
 
-class Faults:
+class InputIssues:
     """Gathers the faults of several steps, and raises them together when its block ends."""
 
     def __init__(self) -> None:
-        self._found: list[Fault] = []
+        self._found: list[InputIssue] = []
 
-    def __enter__(self) -> "Faults":
+    def __enter__(self) -> "InputIssues":
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
@@ -57,7 +57,7 @@ class Faults:
         try:
             yield
         except InputError as error:
-            self._found += (_placed(fault, field) for fault in error.faults)
+            self._found += (_placed(issue, field) for issue in error.faults)
 
 
 @contextlib.contextmanager
@@ -66,14 +66,14 @@ def under(field: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(*(_placed(fault, field) for fault in error.faults)) from None
+        raise InputError(*(_placed(issue, field) for issue in error.faults)) from None
 
 
-def _placed(fault: Fault, field: str) -> Fault:
+def _placed(issue: InputIssue, field: str) -> InputIssue:
     """A fault that is already placed at a series stays there, whoever asked for the series."""
-    if fault.field.startswith("series."):
-        return fault
-    return replace(fault, field=".".join(filter(None, (field, fault.field))))
+    if issue.field.startswith("series."):
+        return issue
+    return replace(issue, field=".".join(filter(None, (field, issue.field))))
 
 
 class SimulationError(CosimError):

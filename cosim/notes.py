@@ -5,7 +5,7 @@ import logging
 from collections.abc import Iterable, Mapping
 from typing import Any, Self
 
-from cosim.errors import Fault
+from cosim.errors import InputIssue
 
 # The codes of broken limits. Each is also the summary key that says by how much.
 BROKEN_LIMITS = (
@@ -35,7 +35,7 @@ class Note(str):
     case: str
 
     def __new__(cls, code: str, text: str, remedy: str = "", place: str = "", case: str = "") -> Self:
-        note = super().__new__(cls, f"In {case}: " * bool(case) + str(Fault(text, remedy, field=place)))
+        note = super().__new__(cls, f"In {case}: " * bool(case) + str(InputIssue(text, remedy, field=place)))
         note.code, note.text, note.remedy, note.place, note.case = code, text, remedy, place, case
         return note
 
@@ -46,18 +46,18 @@ class Note(str):
         return type(self)(self.code, self.text, self.remedy, self.place, case)
 
 
-def as_note(found: Fault | str) -> Note:
-    if isinstance(found, Fault):
+def as_note(found: InputIssue | str) -> Note:
+    if isinstance(found, InputIssue):
         return Note("input", found.problem, found.remedy, found.field)
     return found if isinstance(found, Note) else Note("remark", found)
 
 
-def as_fault(note: Note) -> Fault:
+def as_issue(note: Note) -> InputIssue:
     """The form in which a place in the scenario can be given its file and line."""
-    return Fault(note.text, note.remedy, field=note.place)
+    return InputIssue(note.text, note.remedy, field=note.place)
 
 
-def merged(*groups: Iterable[Fault | str]) -> list[Note]:
+def merged(*groups: Iterable[InputIssue | str]) -> list[Note]:
     """In their order, without repeats."""
     return list(dict.fromkeys(map(as_note, itertools.chain(*groups))))
 

@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 
 from cosim.arrays import Floats
-from cosim.engine import forecasts, random_numbers, registry
-from cosim.engine.binding import Live
-from cosim.engine.board import Board
-from cosim.engine.device import Controller
-from cosim.engine.failures import device_error
-from cosim.engine.fields import SETTINGS, Kind
+from cosim.device import Controller, forecasts, registry
+from cosim.device.fields import SETTINGS, Kind
+from cosim.engine import random_numbers
 from cosim.engine.inputs import Inputs
-from cosim.engine.periods import begins_a_period, check_period
-from cosim.engine.program import Op, Program
+from cosim.engine.instances import Instance
 from cosim.engine.setup import Setup
-from cosim.errors import DeviceError, Fault, InputError, suggest
+from cosim.engine.state import StateVector
+from cosim.engine.step import device_error
+from cosim.engine.step_loop import Op, StepLoop
+from cosim.engine.wiring import begins_a_period, check_period
+from cosim.errors import DeviceError, InputError, InputIssue, suggest
 from cosim.notes import log
 from cosim.scenario.loading import load
 from cosim.scenario.schema import Scenario
@@ -58,59 +58,63 @@ def drive(
 
 class _Bench:
     def __init__(self, rule: Controller, scenario: Scenario, columns: dict[str, Floats], used: set[str]) -> None:
-        self._columns, self._used, self._board = columns, used, Board()
-        self._live = live = Live(type(rule).__name__, rule, self._board)
-        self._setup = setup = Setup(scenario, Inputs(scenario), None, live, self._board, self._column)
+        self._columns, self._used, self._vector = columns, used, StateVector()
+        self._instance = instance = Instance(type(rule).__name__, rule, self._vector)
+        self._setup = setup = Setup(scenario, Inputs(scenario), None, instance, self._vector, self._column)
         self._names: set[str] = set()
-        if live.layout.arrays:
-            problem = f"{live.name}.{live.layout.arrays[0]} has a number for each target, which a table cannot give"
-            raise InputError(Fault(problem, "Test the rule in a small scenario"))
-        for key in live.varying:
+        if instance.layout.arrays:
+            problem = (
+                f"{instance.name}.{instance.layout.arrays[0]} has a number for each target, which a table cannot give"
+            )
+            raise InputError(InputIssue(problem, "Test the rule in a small scenario"))
+        for key in instance.varying:
             setup.feed(key, setup.values(key))
-        live.twin.prepare(setup)
-        log(random_numbers.unseeded_notes([live]))
+        instance.twin.prepare(setup)
+        log(random_numbers.unseeded_notes([instance]))
         self._inputs, self._calls = self._find_inputs(), []
-        for key, field in live.declared(Kind.FORECAST):
-            for name in live.signal_names(field.path):
+        for key, field in instance.declared(Kind.FORECAST):
+            for name in instance.signal_names(field.path):
                 self._columns.setdefault(name, self._column(key, name, *self._readers_of(name)))
                 self._used.add(name)
-                self._calls.append(forecasts.fill_window(setup.outlook(name), getattr(live.twin, key)))
+                self._calls.append(forecasts.fill_window(setup.outlook(name), getattr(instance.twin, key)))
         if unknown := sorted(columns.keys() - self._used):
-            raise InputError(Fault(f"{live.name} has no input '{unknown[0]}'", suggest(unknown[0], self._names)))
+            raise InputError(
+                InputIssue(f"{instance.name} has no input '{unknown[0]}'", suggest(unknown[0], self._names))
+            )
 
     def run(self) -> pd.DataFrame:
-        live, numbers, timeline = self._live, self._board.numbers, self._setup.timeline
-        check_period(live.config.period, timeline)
-        wakes = begins_a_period(live.config.period, timeline, timeline.times_s, timeline.calendar)
-        awake = self._board.allocate()
+        instance, numbers, timeline = self._instance, self._vector.numbers, self._setup.timeline
+        check_period(instance.config.period, timeline)
+        wakes = begins_a_period(instance.config.period, timeline, timeline.times_s, timeline.calendar)
+        awake = self._vector.allocate()
 
         def blame(owner: str, error: Exception) -> Exception:
             return device_error(owner, f"at {timeline.label(program.clock.step)}", error)
 
         ops = [
             Op(call, gate=awake)
-            for call in (random_numbers.draw([live], self._board), *self._calls, live.hook("control"))
+            for call in (random_numbers.draw([instance], self._vector), *self._calls, instance.hook("control"))
         ]
-        program = Program(ops, numbers, timeline.steps, blame)
+        program = StepLoop(ops, numbers, timeline.steps, blame)
         program.clock.step_h = timeline.step_h
         program.open_chunk(timeline.times_s, timeline.calendar)
-        keys = [key for kind in (Kind.WRITES, Kind.SIGNAL, Kind.STATE) for key, _ in live.declared(kind)]
-        addresses, rows = [live[key] for key in keys], []
+        keys = [key for kind in (Kind.WRITES, Kind.SIGNAL, Kind.STATE) for key, _ in instance.declared(kind)]
+        addresses, rows = [instance[key] for key in keys], []
         for step in range(timeline.steps):
             numbers[awake] = wakes[step]
-            for address, values in (self._board.feeds | (self._inputs if wakes[step] else {})).items():
+            for address, values in (self._vector.feeds | (self._inputs if wakes[step] else {})).items():
                 numbers[address] = values[step] if len(values) > step else numbers[address]
             program.run_until(step + 1)
-            for key, field in live.declared(Kind.WRITES):
-                if math.isnan(numbers[live[key]]) and live.signal_names(field.path):
-                    raise DeviceError(f"{live.name} failed at {timeline.label(step)}: it set {key} to NaN")
+            for key, field in instance.declared(Kind.WRITES):
+                if math.isnan(numbers[instance[key]]) and instance.signal_names(field.path):
+                    raise DeviceError(f"{instance.name} failed at {timeline.label(step)}: it set {key} to NaN")
             rows.append(numbers[addresses])
         return pd.DataFrame(rows, timeline.index(), keys)
 
     def _find_inputs(self) -> dict[int, Floats]:
-        live, inputs, missing = self._live, {}, []
-        for key, field in live.declared(Kind.READS, Kind.WRITES):
-            names = live.slots(key)[key]
+        instance, inputs, missing = self._instance, {}, []
+        for key, field in instance.declared(Kind.READS, Kind.WRITES):
+            names = instance.slots(key)[key]
             given = self._find(key, *(names if len(names) == 1 else ()))
             if field.kind is Kind.READS and given is None:
                 missing += [key] * bool(names)
@@ -120,16 +124,16 @@ class _Bench:
             if given is not None:
                 # A setting stays where the rule put it, so one number for it is only its start.
                 stays = field.kind is Kind.WRITES and field.path.endswith(SETTINGS) and (given == given[0]).all()
-                inputs[live[key]] = given[:1] if stays else given
+                inputs[instance[key]] = given[:1] if stays else given
         if missing:
             spare = self._columns.keys() - self._used
             remedy = f"Add {'them' if missing[1:] else 'it'}" + f", or rename {', '.join(sorted(spare))}" * bool(spare)
-            raise InputError(Fault(f"The table has no column for {', '.join(missing)}", remedy))
+            raise InputError(InputIssue(f"The table has no column for {', '.join(missing)}", remedy))
         return inputs
 
     def _readers_of(self, signal: str) -> list[str]:
-        live = self._live
-        return [key for key, field in live.declared(Kind.READS) if live.signal_names(field.path) == [signal]]
+        instance = self._instance
+        return [key for key, field in instance.declared(Kind.READS) if instance.signal_names(field.path) == [signal]]
 
     def _find(self, *names: str) -> Floats | None:
         self._names.update(names)
@@ -139,7 +143,7 @@ class _Bench:
 
     def _column(self, *names: str) -> Floats:
         if (values := self._find(*names)) is None:
-            raise InputError(Fault(f"The table has no column for {names[0]}", "Add it"))
+            raise InputError(InputIssue(f"The table has no column for {names[0]}", "Add it"))
         return values
 
 
@@ -151,7 +155,7 @@ def _seconds(step: str) -> int:
     try:
         return seconds_of(step)
     except ValueError as error:
-        raise InputError(Fault(str(error), field="step")) from None
+        raise InputError(InputIssue(str(error), field="step")) from None
 
 
 def _columns(table: Table) -> dict[str, Floats]:
@@ -163,7 +167,7 @@ def _columns(table: Table) -> dict[str, Floats]:
         else:
             frame = pd.DataFrame(table if isinstance(table, pd.DataFrame) else list(table), dtype=float)
     except (TypeError, ValueError) as error:
-        raise InputError(Fault(f"The table cannot be read: {error}", remedy)) from None
+        raise InputError(InputIssue(f"The table cannot be read: {error}", remedy)) from None
     if frame.empty:
-        raise InputError(Fault("The table is empty", remedy))
+        raise InputError(InputIssue("The table is empty", remedy))
     return {str(name): column.to_numpy(copy=True) for name, column in frame.items()}

@@ -1,6 +1,10 @@
-"""The steps of a run, and the calendar that they fall on."""
+"""The steps of a run, and the calendar that they fall on.
+
+Some steps of a timeline standing for all of it, as a reduced model of the year needs.
+"""
 
 import datetime as dt
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -112,3 +116,17 @@ def hours_in_month(month: int, timezone: str) -> float:
 def time_label(time_s: int, timezone: str) -> str:
     stamp = pd.Timestamp(int(time_s), unit="s", tz="UTC").tz_convert(timezone)
     return str(stamp.strftime("%Y-%m-%d %H:%M:%S %Z" if stamp.second else "%Y-%m-%d %H:%M %Z"))
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The steps run one after the other, each with its own calendar, inputs and events; state carries over."""
+
+    steps: Ints  # of the timeline, in any order, and perhaps repeated
+    weights: Floats  # how many steps of the timeline each stands for; 0 keeps a step out of the summary
+    # (a name of `Simulation.series`, its values on the timeline) -> values for the sample. By default those at `steps`.
+    reduce: Callable[[str, Floats], Floats] | None = None
+
+    def of(self, name: str, values: Floats) -> Floats:
+        values = np.asarray(values)
+        return self.reduce(name, values) if self.reduce else values[self.steps]

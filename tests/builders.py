@@ -28,7 +28,7 @@ def run(*arguments, **sections):
 
 def after_each_chunk(act):
     """Within the block, a run calls `act` with the steps that it has done."""
-    return mock.patch("cosim.studies.progress.Progress.reach", lambda bar, done: act(done))
+    return mock.patch("cosim.progress.Progress.reach", lambda bar, done: act(done))
 
 
 def battery(**keys):

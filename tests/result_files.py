@@ -8,7 +8,7 @@ import numpy as np
 from builders import FEEDER, STAGES, battery, scenario, schedule
 
 import cosim
-from cosim.results.comparison import compare
+from cosim.studies.comparison import compare
 
 MARKUP = "</script><img src=x onerror=alert(1)><a href='x'>%{y}</a> & $x$"
 FORMULA = '=HYPERLINK("x");+1'
@@ -70,13 +70,13 @@ def _size(path):
 
 
 def _schedule(path):
-    from cosim.studies.scheduling import schedule
+    from cosim.studies.scheduling.study import schedule
 
     schedule(feeder(1, schedule={"objective": "cost", "subproblems": 0}), path)
 
 
 def _commitment(path):
-    from cosim.studies.scheduling import schedule
+    from cosim.studies.scheduling.study import schedule
 
     components = {
         "grid": {"type": "grid", "connected": False},

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from cosim.scenario.series import SeriesSpec
+from cosim.series.spec import SeriesSpec
 from cosim.series.store import SeriesStore
 from cosim.timeline import Timeline
 

@@ -12,7 +12,7 @@ import pytest
 from builders import after_each_chunk, battery, scenario
 
 import cosim
-from cosim.results import atomic
+from cosim.results import files
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="/proc shows which files are open")
 SITE = scenario(600, components={"bess": battery()})
@@ -41,8 +41,8 @@ def folder(tmp_path, monkeypatch):
     for name in ("unlink", "remove", "replace", "rename"):
         monkeypatch.setattr(os, name, guarded(getattr(os, name)))
     monkeypatch.setattr(platform, "system", lambda: "Windows")
-    monkeypatch.setattr("cosim.engine.plant._NUMBERS_IN_A_CHUNK", 1)
-    monkeypatch.setattr("cosim.resuming.CHECKPOINT_EVERY_S", 0)
+    monkeypatch.setattr("cosim.engine.system._NUMBERS_IN_A_CHUNK", 1)
+    monkeypatch.setattr("cosim.simulation.session.CHECKPOINT_EVERY_S", 0)
     return tmp_path
 
 
@@ -73,12 +73,12 @@ def test_a_file_that_is_open_elsewhere_is_waited_for_and_then_named(folder, monk
     path = folder / "table.csv"
     path.write_text("earlier")
     with path.open() as viewer:
-        monkeypatch.setattr(atomic.time, "sleep", lambda seconds: None)
+        monkeypatch.setattr(files.time, "sleep", lambda seconds: None)
         with pytest.raises(cosim.InputError, match="close any program that has the file open"):
-            atomic.write_text(path, "later")
+            files.write_text(path, "later")
         assert path.read_text() == "earlier"
-        monkeypatch.setattr(atomic.time, "sleep", lambda seconds: viewer.close())
-        atomic.write_text(path, "later")
+        monkeypatch.setattr(files.time, "sleep", lambda seconds: viewer.close())
+        files.write_text(path, "later")
     assert (path.read_text(), os.listdir(folder)) == ("later", ["table.csv"])
 
 

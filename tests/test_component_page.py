@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from cosim.cli import main
-from cosim.engine import registry
+from cosim.device import registry
 
 PAGE = (Path(__file__).parents[1] / "docs" / "writing-a-component.md").read_text()
 BLOCKS = dict(re.findall(r"```(\w+)\n(.*?)```", PAGE, re.DOTALL))

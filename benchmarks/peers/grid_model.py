@@ -10,7 +10,7 @@ from pandapower.converter.pypower import to_ppc
 from pandapower.pypower import idx_brch, idx_bus
 from timing import best_of, timer
 
-from cosim.engine.threads import usable_cores
+from cosim.jit.threads import usable_cores
 
 from .problem import PowerFlows, Solved
 

@@ -12,7 +12,7 @@ from lightsim2grid.network import init_from_pandapower
 from lightsim2grid.timeSerie import TimeSeriesCPP
 from timing import best_of, timer
 
-from cosim.engine.threads import usable_cores
+from cosim.jit.threads import usable_cores
 
 from .problem import PowerFlows, Solved
 

@@ -16,11 +16,18 @@ from typing import Any
 
 import typer
 
-from cosim.cli.invocation import RUNNING, Invocation, current
-from cosim.cli.notes_view import printing_logged_notes
 from cosim.cli.options import AsJson
-from cosim.cli.printing import listed_faults, print_error, print_json, printable
-from cosim.errors import CosimError, Fault, InputError
+from cosim.errors import CosimError, InputError, InputIssue
+from cosim.reporting.terminal import (
+    RUNNING,
+    Invocation,
+    current,
+    listed_issues,
+    print_error,
+    print_json,
+    printable,
+    printing_logged_notes,
+)
 
 BAD_INPUT, RUN_FAILED, INTERRUPTED, PIPE_CLOSED, TERMINATED = 2, 3, 130, 141, 143
 
@@ -75,7 +82,7 @@ def _reported(error: BaseException) -> int:
     if isinstance(error, InputError):
         locate = current().locate
         faults = (locate(error) if locate else error).faults
-        return _fail(BAD_INPUT, listed_faults(faults), faults)
+        return _fail(BAD_INPUT, listed_issues(faults), faults)
     if isinstance(error, CosimError):
         return _fail(RUN_FAILED, str(error))
     if isinstance(error, MemoryError):
@@ -88,7 +95,7 @@ def _reported(error: BaseException) -> int:
     return _fail(RUN_FAILED, f"This is a defect in cosim, not in your input: {type(error).__name__}: {error}")
 
 
-def _fail(status: int, message: str, faults: Sequence[Fault] = ()) -> int:
+def _fail(status: int, message: str, faults: Sequence[InputIssue] = ()) -> int:
     print_error(message)
     if current().as_json:
         print_json({"error": message, "status": status, "faults": faults})

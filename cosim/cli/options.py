@@ -1,4 +1,7 @@
-"""The arguments and options that commands share."""
+"""The arguments and options that commands share.
+
+`--report`, for every command that writes a result file.
+"""
 
 import os
 from collections.abc import Iterable
@@ -7,9 +10,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from cosim.cli.invocation import current
-from cosim.cli.printing import print_warning
-from cosim.errors import Fault, InputError, suggest
+from cosim.errors import InputError, InputIssue, suggest
+from cosim.reporting.terminal import current, print_text, print_warning
 
 if TYPE_CHECKING:
     from cosim.scenario.schema import Scenario
@@ -32,7 +34,7 @@ _OTHER_SPELLINGS = {".h5": ".hdf5", ".html": ".htm"}
 
 def parse_settings(settings: Iterable[str] | None) -> dict[str, Any]:
     """In their order; a path that comes twice takes the later place too."""
-    from cosim.scenario.overrides import parse_override
+    from cosim.scenario.loading import parse_override
 
     changes: dict[str, Any] = {}
     for path, value in map(parse_override, settings or ()):
@@ -55,7 +57,7 @@ def load_scenario(source: str, settings: Iterable[str] | None, variant: str | No
     if variant is None:
         return scenario, scenario.name
     if variant not in scenario.variants:
-        raise InputError(Fault(f"There is no variant '{variant}'", suggest(variant, scenario.variants)))
+        raise InputError(InputIssue(f"There is no variant '{variant}'", suggest(variant, scenario.variants)))
     origins.add_overrides("--set", changes)
     varied = scenario.override(scenario.variants[variant]).override(changes)
     return varied, f"{varied.name}-{variant}"
@@ -76,19 +78,33 @@ def output_path(output: Path | None, name: str, suffix: str = ".h5") -> Path:
         path /= name + suffix
     if path.suffix.lower() not in (suffix, _OTHER_SPELLINGS.get(suffix)):  # it may well be the name of an input
         remedy = f"End its name in {suffix}, or name a folder that exists"
-        raise InputError(Fault("The output cannot have this name", remedy, str(path)))
+        raise InputError(InputIssue("The output cannot have this name", remedy, str(path)))
     if not os.path.isdir(path.parent):
-        raise InputError(Fault(f"There is no folder {path.parent}", "Make it, or change -o", str(path)))
+        raise InputError(InputIssue(f"There is no folder {path.parent}", "Make it, or change -o", str(path)))
     if os.path.exists(path) and not os.path.isfile(path):
-        raise InputError(Fault("This is not a plain file", "Change -o", str(path)))
+        raise InputError(InputIssue("This is not a plain file", "Change -o", str(path)))
     if not os.access(path.parent, os.W_OK):
-        raise InputError(Fault("The folder cannot be written", "Choose another with -o", str(path)))
+        raise InputError(InputIssue("The folder cannot be written", "Choose another with -o", str(path)))
     return path
 
 
 def refuse_to_replace(path: Path | None, scenario: Any) -> None:
     """A table or the findings have the same ending as a meter file or a network. `scenario` may be its raw data."""
-    from cosim.scenario.files import files_in
+    from cosim.scenario.editing import files_in
 
     if path and path.exists() and any(os.path.exists(file) and path.samefile(file) for file in files_in(scenario)):
-        raise InputError(Fault("The scenario reads this file", "Choose another name for the output", str(path)))
+        raise InputError(InputIssue("The scenario reads this file", "Choose another name for the output", str(path)))
+
+
+ResultFile = Annotated[Path, typer.Argument(metavar="FILE.h5", help="The result of any command.", readable=False)]
+Report = Annotated[bool, typer.Option("--report", help="Also write the result as a page, NAME.html.")]
+
+
+def write_report(result_file: Path, output: Path | None = None) -> None:
+    """By default the page lies beside the file, under the same name."""
+    from cosim.reporting.reports import report
+
+    if not result_file.exists():  # or a mistyped folder would be blamed on the page's name
+        raise InputError(InputIssue("There is no such file", "Check the path", str(result_file)))
+    page = report(result_file, output_path(output or result_file.parent, result_file.stem, ".html"))
+    print_text(f"Report: {page}")

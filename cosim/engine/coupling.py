@@ -11,24 +11,22 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from cosim import jit
 from cosim.arrays import Floats, Ints
-from cosim.engine import jit, roles, transfers
-from cosim.engine.binding import Live
-from cosim.engine.clock import Clock
-from cosim.engine.device import Component
-from cosim.engine.islands import RECORD
-from cosim.engine.jit import Call, compiled
-from cosim.engine.program import Op, Program
+from cosim.device import Component, roles
+from cosim.engine import state
+from cosim.engine.instances import Instance
+from cosim.engine.islanding import RECORD
+from cosim.engine.step_loop import Op, StepLoop
 from cosim.engine.supply import SupplyCalls
-from cosim.network.factors import factorise
-from cosim.network.flow import FastFlow, Flow
-from cosim.network.flow_reference import ReferenceFlow
+from cosim.jit import Call, Clock, compiled
 from cosim.network.model import Changes
-from cosim.network.solver_arrays import Draws
-from cosim.network.solver_job import STATUS
+from cosim.network.powerflow import FastFlow, Flow, ReferenceFlow
+from cosim.network.powerflow.arrays import STATUS, InjectionTerms
+from cosim.network.powerflow.factors import factorise
 
 if TYPE_CHECKING:
-    from cosim.engine.plant import Plant
+    from cosim.engine.system import System
 
 _CIRCUITS_KEPT = 128
 
@@ -36,9 +34,9 @@ _CIRCUITS_KEPT = 128
 @dataclass(frozen=True)
 class Circuit:
     changes: Changes
-    formers: tuple[int, ...]
+    forming_units: tuple[int, ...]
     island_of_bus: Ints
-    draws: Draws
+    draws: InjectionTerms
     flow: Flow
 
 
@@ -68,46 +66,46 @@ def _watch(job: _Watch, clock: Clock) -> None:
 class Coupling:
     def __init__(
         self,
-        plant: "Plant",
-        buses: dict[Live[Component], int | None],
-        forming: dict[Live[Component], int],
+        system: "System",
+        buses: dict[Instance[Component], int | None],
+        forming: dict[Instance[Component], int],
         switched: bool,
     ) -> None:
         """`buses` has every component; `forming` the flag of each former; `switched` is whether rules use settings."""
-        board, signals = plant.board, plant.network
-        self._board, self._inputs, self._signals, self._sheets = board, plant.inputs, signals, plant.sheets
-        self._supply, self._buses, self._forming, self._threads = plant.supply, buses, forming, plant.threads
-        self._by_pandapower = plant.scenario.network.solver == "pandapower" and bool(plant.scenario.network.source())
-        self._closed_loop = not board.read.isdisjoint(signals.computed)
+        vector, signals = system.vector, system.network
+        self._vector, self._inputs, self._signals, self._buffers = vector, system.inputs, signals, system.buffers
+        self._supply, self._buses, self._forming, self._threads = system.supply, buses, forming, system.threads
+        self._by_pandapower = system.scenario.network.solver == "pandapower" and bool(system.scenario.network.source())
+        self._closed_loop = not vector.read.isdisjoint(signals.computed)
         self.may_solve_in_step = self._closed_loop or bool(forming)
-        self._in_step, self.again, self._changed = board.allocate(), board.allocate(), board.allocate()
+        self._in_step, self.again, self._changed = vector.allocate(), vector.allocate(), vector.allocate()
         self.in_step = -1 if self._closed_loop else self._in_step  # the gate of what a solve within the step needs
         self.failed = signals.computed[STATUS]
         self._switched, self.may_have_islands = switched, bool(forming)
         watched = [*forming.values(), *signals.settings.values()]
-        watched += [live[key] for live in buses for key in ("in_service", "outage")]
+        watched += [instance[key] for instance in buses for key in ("in_service", "outage")]
         self._watched, self._seen = np.array(watched), np.zeros(len(watched))
-        self._online = np.array([live[key] for live in buses for key in ("online", "on_grid")])
+        self._online = np.array([instance[key] for instance in buses for key in ("online", "on_grid")])
         count = len(forming) + len(signals.settings)
-        self._watch = _Watch(self._watched[:count], self._seen[:count], board.numbers, self._changed)
+        self._watch = _Watch(self._watched[:count], self._seen[:count], vector.numbers, self._changed)
         self._situation = functools.lru_cache(_CIRCUITS_KEPT)(self._new_situation)
         self._circuit = functools.lru_cache(_CIRCUITS_KEPT)(self._new_circuit)
         self.add_offers, self.cut_off, self.add_outcome = (Op(swappable=True) for _ in range(3))
         self.balance, self.review = (Op(swappable=bool(forming)) for _ in range(2))
         self.solve, self.measure_rest = (Op(gate=self.in_step, swappable=self.may_solve_in_step) for _ in range(2))
-        self.elements_are_read = not board.read.isdisjoint(signals.measured_last)
+        self.elements_are_read = not vector.read.isdisjoint(signals.measured_last)
         self.now: _Situation | None = None
         self.history: list[tuple[int, Circuit]] = []  # the columns of this chunk at which each circuit took over
         self._solved = 0
 
-    def attach(self, program: Program, on_failure: Callable[[int], None]) -> None:
+    def attach(self, program: StepLoop, on_failure: Callable[[int], None]) -> None:
         """`on_failure` is told each column that could not be solved."""
         self._program, self._on_failure = program, on_failure
 
     def try_forming(self) -> list[Op]:
         """An island that went dark tries again at each step."""
-        flags = [(self._board.constant(1.0), flag) for flag in self._forming.values()]
-        flags += [(self._board.constant(0.0), flag + part) for flag in self._forming.values() for part in RECORD]
+        flags = [(self._vector.constant(1.0), flag) for flag in self._forming.values()]
+        flags += [(self._vector.constant(0.0), flag + part) for flag in self._forming.values() for part in RECORD]
         return [Op(links=flags), *self._following(lambda clock: self.refresh())] if flags else []
 
     def follow_settings(self) -> list[Op]:
@@ -121,7 +119,7 @@ class Coupling:
 
         def follow(clock: Clock) -> None:
             if drop_guess(clock):  # the last step's requests must not decide it
-                self._board.numbers[self._watch.addresses] = self._watch.seen
+                self._vector.numbers[self._watch.addresses] = self._watch.seen
             else:
                 self.refresh()
                 self._restart_sums(clock)
@@ -133,33 +131,33 @@ class Coupling:
 
     def _refresh_after_rules(self, clock: Clock) -> None:
         """A device that they have connected or cut off offers again, if that matters to it."""
-        before = self._board.numbers[self._online[::2]]
+        before = self._vector.numbers[self._online[::2]]
         self.refresh()
-        for live, changed in zip(self._buses, before != self._board.numbers[self._online[::2]], strict=True):
-            if changed and live.uses_in_steps("online"):
-                self._program.call_in_python(Call(live.twin.offer, owner=live.name))
+        for instance, changed in zip(self._buses, before != self._vector.numbers[self._online[::2]], strict=True):
+            if changed and instance.uses_in_steps("online"):
+                self._program.call_in_python(Call(instance.twin.offer, owner=instance.name))
         self._restart_sums(clock)
 
     def _restart_sums(self, clock: Clock) -> None:
         """The losses and offers so far are those of other islands."""
-        self._board.numbers[self._supply.island_losses] = 0.0
+        self._vector.numbers[self._supply.island_losses] = 0.0
         if self.now and (add_offers := self.now.calls.add_offers):
             add_offers.on(clock)()
 
     def transfers(self) -> tuple[Call | None, Call | None, Call | None]:
         """For a solve within the step: the draws to the trace, then its status and what is read back to the board."""
-        board, trace, computed = self._board, self._sheets.trace, self._signals.computed
-        exchange = computed[computed.index(board.names["network.import_kw"]) :][: 2 * self._sheets.islands]
-        read = sorted({*exchange, *board.read.intersection(computed)})
+        vector, trace, computed = self._vector, self._buffers.trace, self._signals.computed
+        exchange = computed[computed.index(vector.names["network.import_kw"]) :][: 2 * self._buffers.islands]
+        read = sorted({*exchange, *vector.read.intersection(computed)})
         return (
-            transfers.to_trace(self._supply.drawn, board, trace),
-            transfers.to_board([self.failed], board, trace),
-            transfers.to_board(read, board, trace),
+            state.to_trace(self._supply.drawn, vector, trace),
+            state.to_vector([self.failed], vector, trace),
+            state.to_vector(read, vector, trace),
         )
 
     def refresh(self) -> None:
         """Take in the settings, outages and forming flags that are on the board now."""
-        numbers = self._board.numbers
+        numbers = self._vector.numbers
         self._seen[:] = numbers[self._watched]
         situation = self._situation(self._seen.tobytes())
         numbers[self._online], numbers[self._in_step] = situation.online, situation.in_step
@@ -197,7 +195,7 @@ class Coupling:
         self._solved = end
         if self.now and not self.now.in_step and first < end:
             self.now.circuit.flow.solve(first, end)
-            for column in np.flatnonzero(self._sheets.trace[STATUS, first:end]):
+            for column in np.flatnonzero(self._buffers.trace[STATUS, first:end]):
                 self._on_failure(first + int(column))
 
     def close_chunk(self) -> None:
@@ -214,31 +212,37 @@ class Coupling:
 
     def reference_at(self, column: int) -> ReferenceFlow:
         circuit = self.circuit_at(column)
-        return ReferenceFlow(self._inputs.network, circuit.changes, circuit.formers, circuit.draws, self._sheets)
+        return ReferenceFlow(self._inputs.network, circuit.changes, circuit.forming_units, circuit.draws, self._buffers)
 
     def _new_situation(self, key: bytes) -> _Situation:
-        numbers = self._board.numbers
-        up = {live: bool(numbers[live["in_service"]] and not numbers[live["outage"]]) for live in self._buses}
-        changes = self._signals.changes()
-        if not all(up[live] and numbers[live["connected"]] for live in up if live.config.role == roles.GRID):
-            changes += (("grid.in_service", 0.0),)
-        forming = {live: flag for live, flag in self._forming.items() if up[live] and numbers[flag]}
-        circuit = self._circuit(changes, tuple(self._signals.bus_of[live.name] for live in forming))
-        online = {
-            live: up[live] and (bus is None or circuit.island_of_bus[bus] >= 0) for live, bus in self._buses.items()
+        numbers = self._vector.numbers
+        up = {
+            instance: bool(numbers[instance["in_service"]] and not numbers[instance["outage"]])
+            for instance in self._buses
         }
-        islands = {live: 0 if bus is None else circuit.island_of_bus[bus] for live, bus in self._buses.items()}
-        flags = [(online[live], online[live] and islands[live] == 0) for live in self._buses]
+        changes = self._signals.changes()
+        if not all(
+            up[instance] and numbers[instance["connected"]] for instance in up if instance.config.role == roles.GRID
+        ):
+            changes += (("grid.in_service", 0.0),)
+        forming = {instance: flag for instance, flag in self._forming.items() if up[instance] and numbers[flag]}
+        circuit = self._circuit(changes, tuple(self._signals.bus_of[instance.name] for instance in forming))
+        online = {
+            instance: up[instance] and (bus is None or circuit.island_of_bus[bus] >= 0)
+            for instance, bus in self._buses.items()
+        }
+        islands = {instance: 0 if bus is None else circuit.island_of_bus[bus] for instance, bus in self._buses.items()}
+        flags = [(online[instance], online[instance] and islands[instance] == 0) for instance in self._buses]
         calls = self._supply.calls(circuit.island_of_bus, changes, online, forming, self.again)
         return _Situation(circuit, np.array(flags, float).ravel(), calls, self._closed_loop or bool(calls.balance))
 
-    def _new_circuit(self, changes: Changes, formers: tuple[int, ...]) -> Circuit:
+    def _new_circuit(self, changes: Changes, forming_units: tuple[int, ...]) -> Circuit:
         network, remember = self._inputs.network, self._inputs.remember
-        topology = remember(("topology", changes, formers), lambda: network.topology(changes, formers))
+        topology = remember(("topology", changes, forming_units), lambda: network.topology(changes, forming_units))
         draws = self._supply.draws(topology.island_of_bus, changes)
         if self._by_pandapower:
-            flow: Flow = ReferenceFlow(network, changes, formers, draws, self._sheets)
+            flow: Flow = ReferenceFlow(network, changes, forming_units, draws, self._buffers)
         else:
-            factors = remember(("factors", changes, formers, jit.enabled()), lambda: factorise(topology))
-            flow = FastFlow(topology, factors, draws, self._sheets, self._threads)
-        return Circuit(changes, formers, topology.island_of_bus, draws, flow)
+            factors = remember(("factors", changes, forming_units, jit.enabled()), lambda: factorise(topology))
+            flow = FastFlow(topology, factors, draws, self._buffers, self._threads)
+        return Circuit(changes, forming_units, topology.island_of_bus, draws, flow)

@@ -10,9 +10,9 @@ import numpy as np
 import simpy
 
 from cosim.arrays import Ints
-from cosim.engine.periods import begins_a_period
-from cosim.engine.plant import Plant
-from cosim.series.course import LONG_RUN_STEPS
+from cosim.engine.system import System
+from cosim.engine.wiring import begins_a_period
+from cosim.series.lazy import LONG_RUN_STEPS
 from cosim.timeline import Calendar, calendar_of
 
 Process = Generator[simpy.Event, None, None]
@@ -20,20 +20,20 @@ Process = Generator[simpy.Event, None, None]
 
 class Driver:
     def __init__(
-        self, plant: Plant, start: int, pauses: Iterable[int], on_chunk: Callable[[int, Calendar], None]
+        self, system: System, start: int, pauses: Iterable[int], on_chunk: Callable[[int, Calendar], None]
     ) -> None:
         """`on_chunk` gets each chunk's first step and calendar once it is solved. A chunk also ends at each pause."""
-        self._plant, self._on_chunk = plant, on_chunk
+        self._system, self._on_chunk = system, on_chunk
         self._env = simpy.Environment(initial_time=start)
-        self._ends = sorted({*range(0, plant.steps, plant.chunk_steps), *pauses, plant.steps})
+        self._ends = sorted({*range(0, system.steps, system.chunk_steps), *pauses, system.steps})
         self._open = False
-        plant.program.clock.step = start
+        system.program.clock.step = start
         self._env.process(self._events())
         self._env.process(self._chunks())
 
     @property
     def step(self) -> int:
-        return self._plant.program.clock.step
+        return self._system.program.clock.step
 
     def advance(self, stop: int) -> None:
         env = self._env
@@ -41,9 +41,9 @@ class Driver:
             self._wake()
             if not self._open:
                 self._open_chunk()
-            self._plant.coupling.run_until(int(min(env.peek(), stop)))
-        self._plant.coupling.catch_up()
-        if self.step == self._plant.steps:
+            self._system.coupling.run_until(int(min(env.peek(), stop)))
+        self._system.coupling.catch_up()
+        if self.step == self._system.steps:
             self._wake()
 
     def _wake(self) -> None:
@@ -54,43 +54,43 @@ class Driver:
         return (self._env.timeout(step - self._env.now) for step in steps if step >= self._env.now)
 
     def _events(self) -> Process:
-        plant = self._plant
-        for due in self._at(step for step in plant.changes if step < plant.steps):
+        system = self._system
+        for due in self._at(step for step in system.changes if step < system.steps):
             yield due
             # After the chunk that ends here is put away: a checkpoint must not see half of this instant.
             yield self._env.timeout(0)
-            for address, value in plant.changes[self.step]:
-                plant.board.numbers[address] = value
+            for address, value in system.changes[self.step]:
+                system.vector.numbers[address] = value
             if self._open:
-                plant.coupling.refresh()
+                system.coupling.refresh()
 
     def _chunks(self) -> Process:
         for due in self._at([end for end in self._ends if end > self.step]):
             yield due
             self._open = False
-            self._plant.coupling.close_chunk()
+            self._system.coupling.close_chunk()
             self._on_chunk(self._first, self._calendar)
 
     def _alarms(self, flag: int, steps: list[int]) -> Process:
         for due in self._at(steps):
             yield due
-            self._plant.board.numbers[flag] = 1.0
+            self._system.vector.numbers[flag] = 1.0
 
     def _open_chunk(self) -> None:
-        plant, first = self._plant, self.step
+        system, first = self._system, self.step
         end = self._ends[np.searchsorted(self._ends, first, "right")]
         times_s, calendar = self._times(first, end)
         self._first, self._calendar, self._open = first, calendar, True
-        plant.open_chunk(slice(first, end), times_s, calendar)
-        for rule, flag in plant.wiring.awake.items():
+        system.open_chunk(slice(first, end), times_s, calendar)
+        for rule, flag in system.wiring.awake.items():
             # The step before the chunk tells whether its first step begins a period.
             times = self._times(max(first - 1, 0), end)
-            begins = begins_a_period(rule.live.config.period, plant.inputs.timeline, *times)[min(first, 1) :]
+            begins = begins_a_period(rule.instance.config.period, system.inputs.timeline, *times)[min(first, 1) :]
             self._env.process(self._alarms(flag, (first + np.flatnonzero(begins)).tolist()))
         self._wake()
 
     def _times(self, first: int, end: int) -> tuple[Ints, Calendar]:
-        timeline, sample = self._plant.inputs.timeline, self._plant.sample
+        timeline, sample = self._system.inputs.timeline, self._system.sample
         steps = slice(first, end) if sample is None else sample.steps[first:end]
         if timeline.steps <= LONG_RUN_STEPS:
             return timeline.times_s[steps], Calendar._make(column[steps] for column in timeline.calendar)

@@ -11,14 +11,13 @@ import numpy as np
 from pydantic import ValidationError
 
 from cosim.arrays import Ints
-from cosim.engine.binding import Live
-from cosim.engine.board import Board
-from cosim.engine.device import Component
+from cosim.device import Component
+from cosim.engine.instances import Instance
 from cosim.engine.network_signals import NetworkSignals
-from cosim.errors import Fault, Faults, InputError, suggest
+from cosim.engine.state import StateVector
+from cosim.errors import InputError, InputIssue, InputIssues, suggest
 from cosim.notes import Note
-from cosim.scenario.events import Event
-from cosim.scenario.time import seconds_after, seconds_at
+from cosim.scenario.sections.time import Event, seconds_after, seconds_at
 from cosim.spec import kilo_spelling, seconds_of
 from cosim.timeline import HOUR_S, Timeline
 
@@ -38,25 +37,27 @@ class _Spell(NamedTuple):
 class Targets:
     """What events can change."""
 
-    devices: dict[str, Live[Any]]
+    devices: dict[str, Instance[Any]]
     network: NetworkSignals
-    board: Board
+    vector: StateVector
 
     def of(self, event: Event) -> list[tuple[int, float]]:
         if event.set is not None:
             return [change for name, value in event.set.items() for change in self.setting(name, value)]
         name = event.outage or event.open or event.close or ""
         if event.outage and (parts := self._with_parts(name)):
-            return [(live["outage"], 1.0) for live in parts]
+            return [(instance["outage"], 1.0) for instance in parts]
         kind = name.partition(".")[0]
         if kind in ("load", "sgen", "storage", "bus"):
             raise InputError(
-                Fault(f"A {kind} of the network cannot be switched", "Use its line, or make it a component")
+                InputIssue(f"A {kind} of the network cannot be switched", "Use its line, or make it a component")
             )
         if not self.network.names_an_element(name):
-            components = [known for known, live in self.devices.items() if isinstance(live.config, Component)]
+            components = [known for known, instance in self.devices.items() if isinstance(instance.config, Component)]
             remedy = suggest(name, components) if event.outage else ""
-            raise InputError(Fault(f"There is nothing named '{name}'", f"{remedy} A line is named as line.5".strip()))
+            raise InputError(
+                InputIssue(f"There is nothing named '{name}'", f"{remedy} A line is named as line.5".strip())
+            )
         field = {"switch": "closed", "shunt": "step"}.get(kind, "in_service")
         return self.setting(f"{name}.{field}", float(event.close is not None))
 
@@ -64,37 +65,43 @@ class Targets:
         owner, _, key = name.rpartition(".")
         if owner in self.devices:
             return self._parameter(self.devices[owner], key, value)
-        address = self.board.find(name)
+        address = self.vector.find(name)
         if address not in self.network.settings.values():
-            raise InputError(Fault(f"{name} cannot be set", "Set a device's parameter, or a switch, tap or step"))
+            raise InputError(InputIssue(f"{name} cannot be set", "Set a device's parameter, or a switch, tap or step"))
         low, high = self.network.limits_of(address)
         if not low <= value <= high or (value % 1 and not name.endswith("tap_pos")):
-            raise InputError(Fault(f"{name} cannot be {value:g}", f"Give a whole number from {low:g} to {high:g}"))
+            raise InputError(InputIssue(f"{name} cannot be {value:g}", f"Give a whole number from {low:g} to {high:g}"))
         return [(address, float(value))]
 
-    def _with_parts(self, name: str) -> list[Live[Any]]:
-        named = (live for known, live in self.devices.items() if f"{known}.".startswith(f"{name}."))
-        return [live for live in named if isinstance(live.config, Component)]
+    def _with_parts(self, name: str) -> list[Instance[Any]]:
+        named = (instance for known, instance in self.devices.items() if f"{known}.".startswith(f"{name}."))
+        return [instance for instance in named if isinstance(instance.config, Component)]
 
-    def _parameter(self, live: Live[Any], key: str, value: float) -> list[tuple[int, float]]:
-        cls = type(live.config)
+    def _parameter(self, instance: Instance[Any], key: str, value: float) -> list[tuple[int, float]]:
+        cls = type(instance.config)
         fields, (kilo_key, factor) = cls.keys_to_fields(), kilo_spelling(key)
         if key not in fields and kilo_key in fields:
             key, value = kilo_key, value * factor
         if key not in fields:
-            raise InputError(Fault(f"{live.name} has no parameter '{key}'", suggest(key, fields)))
+            raise InputError(InputIssue(f"{instance.name} has no parameter '{key}'", suggest(key, fields)))
         if key == "in_service":
-            return [(part["in_service"], float(bool(value))) for part in self._with_parts(live.name)]
-        if fields[key] not in live.layout.parameters or not live.uses_in_steps(fields[key]):
-            raise InputError(Fault(f"{live.name}.{key} is fixed when the run starts", "Compare two runs instead"))
-        if live[fields[key]] in self.board.feeds:
-            raise InputError(Fault(f"{live.name}.{key} follows a series", "Put the change into the series"))
-        given = {k: getattr(live.config, name) for k, name in fields.items() if name in live.config.model_fields_set}
+            return [(part["in_service"], float(bool(value))) for part in self._with_parts(instance.name)]
+        if fields[key] not in instance.layout.parameters or not instance.uses_in_steps(fields[key]):
+            raise InputError(
+                InputIssue(f"{instance.name}.{key} is fixed when the run starts", "Compare two runs instead")
+            )
+        if instance[fields[key]] in self.vector.feeds:
+            raise InputError(InputIssue(f"{instance.name}.{key} follows a series", "Put the change into the series"))
+        given = {
+            k: getattr(instance.config, name) for k, name in fields.items() if name in instance.config.model_fields_set
+        }
         try:
             cls.model_validate(given | {key: value})
         except ValidationError as error:
-            raise InputError(Fault(f"{live.name}.{key} cannot be {value:g}: {error.errors()[0]['msg']}")) from None
-        return [(live[fields[key]], float(value))]
+            raise InputError(
+                InputIssue(f"{instance.name}.{key} cannot be {value:g}: {error.errors()[0]['msg']}")
+            ) from None
+        return [(instance[fields[key]], float(value))]
 
 
 def schedule(
@@ -102,18 +109,18 @@ def schedule(
 ) -> dict[int, list[tuple[int, float]]]:
     """By step of the run, in order: the addresses that change and their new values."""
     spells: dict[int, list[_Spell]] = defaultdict(list)
-    with Faults() as faults:
+    with InputIssues() as faults:
         for number, event in enumerate(events):
             with faults.at(f"events.{number}"):
                 times = list(_at(event, timeline) if event.at else _at_random(event, timeline))
                 for address, value in targets.of(event):
                     new = [_Spell(event.outage is not None, start, value, end) for start, end in times]
                     if event.at and any(old[:2] == new[0][:2] and old.value != value for old in spells[address]):
-                        raise InputError(Fault("Another event sets the same thing at the same time", "Keep one"))
+                        raise InputError(InputIssue("Another event sets the same thing at the same time", "Keep one"))
                     spells[address] += new
     changes = defaultdict(list)
     for address, listed in spells.items():
-        base = float(targets.board.numbers[address])
+        base = float(targets.vector.numbers[address])
         steps, values = map(np.array, zip(*_course(listed, base), strict=True))
         if sampled is not None:
             steps, values = np.arange(len(sampled)), values[np.searchsorted(steps, sampled, "right") - 1]
@@ -147,14 +154,14 @@ def _at(event: Event, timeline: Timeline) -> Iterator[tuple[int, float]]:
         step, rest = divmod(time_s - timeline.start_s, timeline.step_s)
         if rest and 0 <= step < timeline.steps:
             problem = f"The event {'begins' if key == 'at' else 'ends'} within the step from {timeline.label(step)}"
-            raise InputError(Fault(problem, "Move it to the edge of a step, or use shorter steps", field=key))
+            raise InputError(InputIssue(problem, "Move it to the edge of a step, or use shorter steps", field=key))
         return step
 
     try:
         start_s = seconds_at(event.at, timeline.timezone) if event.at else timeline.start_s
         end_s = seconds_after(start_s, event.duration, timeline.timezone) if event.duration else None
     except ValueError as error:
-        raise InputError(Fault(str(error), field="at")) from None
+        raise InputError(InputIssue(str(error), field="at")) from None
     yield step_at(start_s, "at"), math.inf if end_s is None else step_at(end_s, "duration")
 
 

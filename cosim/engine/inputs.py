@@ -11,11 +11,10 @@ import pandas as pd
 
 from cosim.arrays import Floats
 from cosim.errors import under
-from cosim.network.model import Network
-from cosim.network.single_bus import SingleBus
-from cosim.scenario.series import SeriesSpec
-from cosim.scenario.windows import Window
+from cosim.network.model import Network, SingleBus
+from cosim.series.spec import SeriesSpec
 from cosim.series.store import UNNAMED, SeriesStore
+from cosim.series.windows import Window
 from cosim.spec import Scaled
 
 if TYPE_CHECKING:

@@ -2,12 +2,10 @@
 
 from functools import cached_property
 
-from cosim.engine.board import Board
-from cosim.errors import Fault, InputError, suggest
-from cosim.network.lookup import branch_position, bus_position, id_or_name
-from cosim.network.model import Changes, Network
-from cosim.network.solver_arrays import Probe
-from cosim.network.solver_job import OUTPUTS, STATUS
+from cosim.engine.state import StateVector
+from cosim.errors import InputError, InputIssue, suggest
+from cosim.network.model import Changes, Network, branch_position, bus_position, id_or_name
+from cosim.network.powerflow.arrays import OUTPUTS, STATUS, Probe
 
 TOTALS = {
     "demand_kw": "All that loads ask for, the network's own included.",
@@ -25,23 +23,23 @@ _BRANCH_QUANTITIES = ("loading_percent", "p_kw", "q_kvar")
 
 
 class NetworkSignals:
-    def __init__(self, network: Network, board: Board, islands: int) -> None:
+    def __init__(self, network: Network, vector: StateVector, islands: int) -> None:
         """It must come before any other row of the trace, since the solver writes to the first ones."""
-        self._network, self._board = network, board
+        self._network, self._vector = network, vector
         self.writable: set[int] = set()  # by rules: the settings, and whatever the plant adds
         self.probes: list[Probe] = []
         self.settings: dict[str, int] = {}
         self.bus_of: dict[str, int] = {}  # of each component, for `NAME.vm_pu`
         exchange = ["network.import_kw", "network.import_kvar", *[""] * (2 * islands - 2)]
-        self.computed = [board.allocate(float("vm_" in name), f"network.{name}") for name in OUTPUTS]
+        self.computed = [vector.allocate(float("vm_" in name), f"network.{name}") for name in OUTPUTS]
         self.measured_last = self.computed[STATUS + 1 :]  # what `solver.solve_step` leaves out
-        self.computed += [board.allocate(0.0, name) for name in exchange]
+        self.computed += [vector.allocate(0.0, name) for name in exchange]
         for address in self.computed:
-            board.row(address)
+            vector.row(address)
         for name in TOTALS:
-            board.row(board.allocate(0.0, f"network.{name}"))
-        self.always = {name: address for name, address in board.names.items() if name.startswith("network.")}
-        board.on_demand = self._add
+            vector.row(vector.allocate(0.0, f"network.{name}"))
+        self.always = {name: address for name, address in vector.names.items() if name.startswith("network.")}
+        vector.on_demand = self._add
 
     def names_an_element(self, name: str) -> bool:
         kind, _, label = name.partition(".")
@@ -55,16 +53,16 @@ class NetworkSignals:
             return quantity, self.bus_of[owner]
         if kind == "bus" and label:
             if quantity != "vm_pu":
-                raise InputError(Fault(f"There is no signal '{name}'", f"Did you mean '{owner}.vm_pu'?"))
+                raise InputError(InputIssue(f"There is no signal '{name}'", f"Did you mean '{owner}.vm_pu'?"))
             return quantity, bus_position(self._network, id_or_name(label))
         if kind in ("trafo", "trafo3w") and label and quantity == "vm_pu":  # on its low-voltage side
             return quantity, int(self._network.branches.to_bus[branch_position(self._network, kind, id_or_name(label))])
         if kind in _BRANCHES and label and quantity in _BRANCH_QUANTITIES:
             position = branch_position(self._network, kind, id_or_name(label))
             if quantity == "loading_percent" and not self._network.branches.rated[position]:
-                raise InputError(Fault(f"{owner} has no rating, and so no loading", f"Use {owner}.p_kw"))
+                raise InputError(InputIssue(f"{owner} has no rating, and so no loading", f"Use {owner}.p_kw"))
             if kind == "switch":
-                raise InputError(Fault("The flow through a switch is not computed", "Use a line next to it"))
+                raise InputError(InputIssue("The flow through a switch is not computed", "Use a line next to it"))
             return quantity, position
         return None
 
@@ -75,7 +73,7 @@ class NetworkSignals:
 
     def changes(self) -> Changes:
         """The settings that now differ from the network's own."""
-        now = ((name, float(self._board.numbers[address])) for name, address in sorted(self.settings.items()))
+        now = ((name, float(self._vector.numbers[address])) for name, address in sorted(self.settings.items()))
         return tuple((name, x) for name, x in now if x != self._network.settings.value[self._setting_place[name]])
 
     @cached_property
@@ -84,8 +82,8 @@ class NetworkSignals:
 
     def _add(self, name: str) -> int | None:
         if located := self.locate(name):
-            address = self._board.allocate(float(located[0] == "vm_pu"))
-            self.probes.append(Probe(*located, self._board.row(address)))
+            address = self._vector.allocate(float(located[0] == "vm_pu"))
+            self.probes.append(Probe(*located, self._vector.row(address)))
             self.computed.append(address)
             self.measured_last += [address] * (located[0] == "loading_percent")
             return address
@@ -102,7 +100,7 @@ class NetworkSignals:
         stem, _, end = quantity.rpartition("_")
         moving = f"{owner}.{'tap_pos' if stem == 'tap' else stem}"
         if end in ("min", "max") and moving in self._setting_place:  # tap_min, tap_max, step_min, step_max
-            return self._board.constant(
+            return self._vector.constant(
                 (settings.lowest if end == "min" else settings.highest)[self._setting_place[moving]]
             )
         if name not in self._setting_place:
@@ -112,8 +110,8 @@ class NetworkSignals:
             offered = [known for known in self._setting_place if known.startswith(f"{owner}.")]
             offered += [f"{owner}.{known}" for known in _BRANCH_QUANTITIES if kind in _BRANCHES[:-1]]
             remedy = f"It has {', '.join(offered)}" if offered else suggest(name, self._setting_place)
-            raise InputError(Fault(f"There is no signal '{name}'", remedy))
+            raise InputError(InputIssue(f"There is no signal '{name}'", remedy))
         if name not in self.settings:
-            self.settings[name] = self._board.allocate(settings.value[self._setting_place[name]])
+            self.settings[name] = self._vector.allocate(settings.value[self._setting_place[name]])
             self.writable.add(self.settings[name])
         return self.settings[name]

@@ -8,10 +8,10 @@ import pandas as pd
 
 from cosim.arrays import Bools, Complexes, Floats, Ints
 from cosim.engine.inputs import Inputs
-from cosim.errors import Fault, Faults, InputError, suggest
+from cosim.errors import InputError, InputIssue, InputIssues, suggest
 from cosim.network.model import Injections, Profiles
-from cosim.scenario.network import NetworkSpec
-from cosim.series.reading.units import without_unit
+from cosim.scenario.sections.network import NetworkSpec
+from cosim.series.tables.units import without_unit
 from cosim.timeline import index_of
 
 GROUPS = LOADS, GENERATORS, STORAGE = range(3)
@@ -48,7 +48,7 @@ def _own_terms(spec: NetworkSpec, inputs: Inputs) -> OwnTerms:
     size = np.array([own.p_kw, own.q_kvar])
     shape = np.full(size.shape, _CONSTANT, object)
     shapes: dict[str, Floats] = {}
-    with Faults() as faults:
+    with InputIssues() as faults:
         if profiles := inputs.network.profiles:
             with faults.at("network.simbench"):
                 shapes |= inputs.remember("own shapes", lambda: _aligned(profiles, inputs))
@@ -81,7 +81,7 @@ def _aligned(profiles: Profiles, inputs: Inputs) -> dict[str, Floats]:
 def _share_of(power_kw: Floats, total_kw: float) -> Floats:
     if not total_kw > 0:
         remedy = "Give its loads their usual power, or add a component of type load"
-        raise InputError(Fault("The network's own loads draw nothing, so they have no shares of this", remedy))
+        raise InputError(InputIssue("The network's own loads draw nothing, so they have no shares of this", remedy))
     return power_kw / total_kw
 
 
@@ -99,15 +99,17 @@ def _from_table(series: str, inputs: Inputs, generates: Bools, size: Floats, sha
     table, units = inputs.series.table(series), inputs.series.table_units(series)
     labels = _labels(own)
     taken: dict[tuple[int, bool], str] = {}
-    with Faults() as faults:
+    with InputIssues() as faults:
         for column in sorted(table, key=lambda column: column.lower().endswith((".q_kvar", ".q_mvar"))):
             with faults.at(""):
                 element, reactive = _element_of(column, labels)
                 if (element, reactive) in taken:
-                    raise InputError(Fault(f"Columns '{taken[element, reactive]}' and '{column}' are for one element"))
+                    raise InputError(
+                        InputIssue(f"Columns '{taken[element, reactive]}' and '{column}' are for one element")
+                    )
                 if units[column] not in ("pu", "kW", "kvar" if reactive else "kW"):
                     remedy = f"Give series.{series} a unit: kW or MW for the elements' power, pu for a factor on it"
-                    raise InputError(Fault(f"Column '{column}' has no unit of power", remedy))
+                    raise InputError(InputIssue(f"Column '{column}' has no unit of power", remedy))
                 taken[element, reactive] = column
                 p_kw, q_kvar = own.p_kw[element], own.q_kvar[element]
                 sign = -1.0 if generates[element] else 1.0
@@ -143,9 +145,9 @@ def _element_of(column: str, labels: dict[str, set[int]]) -> tuple[int, bool]:
     if quantity in ("p_kw", "p_mw", "q_kvar", "q_mvar"):
         label = stem
     if label not in labels:
-        raise InputError(Fault(f"Column '{column}' names no load or generator in service", suggest(label, labels)))
+        raise InputError(InputIssue(f"Column '{column}' names no load or generator in service", suggest(label, labels)))
     if len(labels[label]) > 1:
-        raise InputError(Fault(f"Column '{column}' could mean several elements", "Head it as load.3 or sgen.3"))
+        raise InputError(InputIssue(f"Column '{column}' could mean several elements", "Head it as load.3 or sgen.3"))
     return next(iter(labels[label])), quantity in ("q_kvar", "q_mvar")
 
 

@@ -16,16 +16,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cosim import jit
 from cosim.arrays import Floats
-from cosim.engine import jit
-from cosim.engine.binding import Live, layout_of
-from cosim.engine.board import Board
-from cosim.engine.clock import Clock
-from cosim.engine.contract_checks import called_from, methods_of
-from cosim.engine.device import Device
-from cosim.engine.fields import Kind
-from cosim.engine.inspection import values_named
-from cosim.engine.jit import Call, compiled
+from cosim.device import Device
+from cosim.device.fields import Kind
+from cosim.device.registry import called_from, methods_of
+from cosim.engine.instances import Instance, layout_of
+from cosim.engine.state import StateVector
+from cosim.jit import Call, Clock, compiled
+from cosim.jit.inspection import values_named
 from cosim.notes import Note
 
 _GAMMA, _FIRST_FACTOR, _SECOND_FACTOR = 0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB
@@ -64,45 +63,45 @@ def _draw(job: _Job, clock: Clock) -> None:
         job.numbers[row.address] = number
 
 
-def draw(devices: Iterable[Live[Any]], board: Board) -> Call | None:
+def draw(devices: Iterable[Instance[Any]], vector: StateVector) -> Call | None:
     """What gives the devices their random numbers at the start of a step."""
     rows = [
-        (_key(live, key, place), live[key] + place, field.kind is Kind.NORMAL)
-        for live in devices
-        for key, field in live.declared(Kind.UNIFORM, Kind.NORMAL)
+        (_key(instance, key, place), instance[key] + place, field.kind is Kind.NORMAL)
+        for instance in devices
+        for key, field in instance.declared(Kind.UNIFORM, Kind.NORMAL)
         for place in range(field.length or 1)
     ]
     if not rows:
         return None
     return jit.bind(
-        _draw, _Job(jit.listed([("key", "u8"), ("address", "i8"), ("is_normal", "i8")], rows), board.numbers)
+        _draw, _Job(jit.listed([("key", "u8"), ("address", "i8"), ("is_normal", "i8")], rows), vector.numbers)
     )
 
 
-def _key(live: Live[Any], field: str, place: int) -> int:
-    seed = live.config.seed
-    text = f"{int(seed) if isinstance(seed, float) and seed.is_integer() else seed} {live.name} {field} {place}"
+def _key(instance: Instance[Any], field: str, place: int) -> int:
+    seed = instance.config.seed
+    text = f"{int(seed) if isinstance(seed, float) and seed.is_integer() else seed} {instance.name} {field} {place}"
     return int.from_bytes(hashlib.sha256(text.encode()).digest()[:8], "little")
 
 
-def unseeded_notes(devices: Iterable[Live[Any]]) -> Iterator[Note]:
+def unseeded_notes(devices: Iterable[Instance[Any]]) -> Iterator[Note]:
     """Compiled code has a global generator of its own."""
-    for live, place in _drawing(devices, is_compiled=True):
+    for instance, place in _drawing(devices, is_compiled=True):
         text = f"{place} draws from np.random or random in compiled code, which ignores a seed that is set in Python"
-        yield Note("unseeded_random", f"{text}, so no run can be repeated or resumed exactly", _REMEDY, live.place)
+        yield Note("unseeded_random", f"{text}, so no run can be repeated or resumed exactly", _REMEDY, instance.place)
 
 
-def resumed_notes(devices: Iterable[Live[Any]]) -> Iterator[Note]:
+def resumed_notes(devices: Iterable[Instance[Any]]) -> Iterator[Note]:
     """A checkpoint does not hold the global generators."""
-    for live, place in _drawing(devices, is_compiled=False):
+    for instance, place in _drawing(devices, is_compiled=False):
         text = f"{place} draws from np.random or random, so this resumed run differs from one that was not interrupted"
-        yield Note("random_not_resumed", text, _REMEDY, live.place)
+        yield Note("random_not_resumed", text, _REMEDY, instance.place)
 
 
-def _drawing(devices: Iterable[Live[Any]], *, is_compiled: bool) -> Iterator[tuple[Live[Any], str]]:
+def _drawing(devices: Iterable[Instance[Any]], *, is_compiled: bool) -> Iterator[tuple[Instance[Any], str]]:
     """One device of each class whose hooks draw from a global generator, and the function that does."""
-    first: dict[Any, Live[Any]] = {type(live.config): live for live in reversed(list(devices))}
-    return ((live, place) for cls, live in first.items() if (place := _global_draw(cls, is_compiled)))
+    first: dict[Any, Instance[Any]] = {type(instance.config): instance for instance in reversed(list(devices))}
+    return ((instance, place) for cls, instance in first.items() if (place := _global_draw(cls, is_compiled)))
 
 
 @functools.cache

@@ -7,16 +7,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cosim.arrays import Floats
-from cosim.engine.binding import Live
-from cosim.engine.board import Board
-from cosim.engine.fields import unit_of
-from cosim.engine.forecasts import Outlook, outlook
+from cosim.device.fields import unit_of
+from cosim.device.forecasts import Outlook, outlook
 from cosim.engine.inputs import Inputs
-from cosim.engine.sample import Sample
-from cosim.errors import Fault, InputError, suggest, under
-from cosim.scenario.windows import Window
-from cosim.series.course import Course
-from cosim.timeline import Timeline
+from cosim.engine.instances import Instance
+from cosim.engine.state import StateVector
+from cosim.errors import InputError, InputIssue, suggest, under
+from cosim.series.lazy import LazySeries
+from cosim.series.windows import Window
+from cosim.timeline import Sample, Timeline
 
 if TYPE_CHECKING:
     from cosim.scenario.schema import Scenario
@@ -29,8 +28,8 @@ class Setup:
     scenario: "Scenario"  # with composites expanded
     inputs: Inputs
     sample: Sample | None  # the steps that are run, if not all of them
-    _live: Live[Any]
-    _board: Board
+    _instance: Instance[Any]
+    _vector: StateVector
     _uncontrolled: Callable[[str], Floats]
 
     @property
@@ -39,7 +38,7 @@ class Setup:
 
     def values(self, parameter: str) -> Floats:
         """A parameter that is a number or a series, for each step of the timeline and in the unit of its name."""
-        config = self._live.config
+        config = self._instance.config
         unit = "pu" if parameter.endswith("profile") else _SERIES_UNITS.get(unit_of(parameter))
         with under(type(config).model_fields[parameter].alias or parameter):
             return self.inputs.values(getattr(config, parameter), unit)
@@ -50,13 +49,17 @@ class Setup:
 
     def feed(self, field: str, values: Any) -> None:
         """Give a signal or a parameter its value at each step of the timeline."""
-        if field not in self._live.layout.offsets:
-            raise InputError(Fault(f"There is no '{field}' to feed", suggest(field, self._live.layout.offsets)))
-        array: Any = values if isinstance(values, Course) else np.asarray(values, np.float64)
+        if field not in self._instance.layout.offsets:
+            raise InputError(
+                InputIssue(f"There is no '{field}' to feed", suggest(field, self._instance.layout.offsets))
+            )
+        array: Any = values if isinstance(values, LazySeries) else np.asarray(values, np.float64)
         if array.shape != (self.timeline.steps,):
-            raise InputError(Fault(f"{field} is fed {array.size} values", f"Give {self.timeline.steps}: one a step"))
-        self._board.feed(self._live[field], array)
+            raise InputError(
+                InputIssue(f"{field} is fed {array.size} values", f"Give {self.timeline.steps}: one a step")
+            )
+        self._vector.feed(self._instance[field], array)
 
     def outlook(self, signal: str) -> Outlook:
         """For a controller: its forecast of how a signal would go with no controllers and no events."""
-        return outlook(signal, self._uncontrolled(signal), self._live.config.forecast, self.timeline.step_s)
+        return outlook(signal, self._uncontrolled(signal), self._instance.config.forecast, self.timeline.step_s)

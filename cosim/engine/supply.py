@@ -6,15 +6,15 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from cosim.arrays import Bools, Ints
-from cosim.engine import roles, transfers
-from cosim.engine.binding import Live
-from cosim.engine.board import Board
-from cosim.engine.device import Component
-from cosim.engine.islands import SEARCH_LENGTH, Island, OwnPower, island_calls
-from cosim.engine.jit import Call
+from cosim.device import Component, roles
+from cosim.engine import state
+from cosim.engine.instances import Instance
+from cosim.engine.islanding import SEARCH_LENGTH, Island, OwnPower, island_calls
 from cosim.engine.own_power import GROUPS, LOADS, OwnTerms
+from cosim.engine.state import StateVector
+from cosim.jit import Call
 from cosim.network.model import Changes, Injections
-from cosim.network.solver_arrays import Draws
+from cosim.network.powerflow.arrays import InjectionTerms
 
 _DEAD = -1
 _OFFERS = ("demand_kw", "available_kw", "net_load_kw")
@@ -34,45 +34,50 @@ class SupplyCalls:
 class _Sums:
     """What is added up after the offers, after the dispatch and at the end of a step."""
 
-    offers: transfers.Sums = field(default_factory=dict)
-    cut_off: transfers.Sums = field(default_factory=dict)
-    outcome: transfers.Sums = field(default_factory=dict)
+    offers: state.Sums = field(default_factory=dict)
+    cut_off: state.Sums = field(default_factory=dict)
+    outcome: state.Sums = field(default_factory=dict)
     totals: dict[str, list[tuple[int, float]]] = field(default_factory=lambda: defaultdict(list))  # the system's terms
     never_negative: set[int] = field(default_factory=set)
 
 
 class Supply:
     def __init__(
-        self, buses: dict[Live[Component], int], own: OwnTerms, injections: Injections, board: Board, islands: int
+        self,
+        buses: dict[Instance[Component], int],
+        own: OwnTerms,
+        injections: Injections,
+        vector: StateVector,
+        islands: int,
     ) -> None:
         """`buses` has the bus of each component that injects."""
-        self._buses, self._own, self._injections, self._board = buses, own, injections, board
+        self._buses, self._own, self._injections, self._vector = buses, own, injections, vector
         self._own_bus = injections.bus[own.element]
-        shapes = [board.allocate(name=f"network.{name}") for name in own.shapes]
+        shapes = [vector.allocate(name=f"network.{name}") for name in own.shapes]
         for address, values in zip(shapes, own.shapes.values(), strict=True):
-            board.feed(address, values)
-        self._shape = np.array([*shapes, board.constant(1.0)])
-        self.shape_row = np.array([board.row(address) for address in self._shape.tolist()])
+            vector.feed(address, values)
+        self._shape = np.array([*shapes, vector.constant(1.0)])
+        self.shape_row = np.array([vector.row(address) for address in self._shape.tolist()])
         # By island and group. The grid's, island 0, are never cut.
-        self._own_power = [[OwnPower(*map(board.allocate, (0, 0, 0, 0, 1))) for _ in GROUPS] for _ in range(islands)]
-        self._own_cuts = [(board.allocate(), board.allocate()) for _ in range(islands)]
-        self._own_dead = board.allocate(length=2 * len(self._shape))
-        shares = [[board.row(power.share) for power in groups] for groups in self._own_power[1:]]
+        self._own_power = [[OwnPower(*map(vector.allocate, (0, 0, 0, 0, 1))) for _ in GROUPS] for _ in range(islands)]
+        self._own_cuts = [(vector.allocate(), vector.allocate()) for _ in range(islands)]
+        self._own_dead = vector.allocate(length=2 * len(self._shape))
+        shares = [[vector.row(power.share) for power in groups] for groups in self._own_power[1:]]
         self._share_row = np.array([[-1] * len(GROUPS), *shares, [-1] * len(GROUPS)])
-        self._asked = {live: board.allocate() for live in buses if not live.config.role}
-        self.unserved = {live: board.allocate() for live in self._asked}  # of the devices with no role
+        self._asked = {instance: vector.allocate() for instance in buses if not instance.config.role}
+        self.unserved = {instance: vector.allocate() for instance in self._asked}  # of the devices with no role
         for address in self.unserved.values():
-            board.row(address)
-        self._stand_ins = (board.constant(0.0), board.constant(np.inf), board.allocate())
-        self.island_losses = [board.allocate() for _ in range(SEARCH_LENGTH * islands)]
-        self.drawn = [live[key] for live in buses for key in ("p_kw", "q_kvar")]
-        self._drawn_row = np.array([board.row(address) for address in self.drawn], np.int64)
-        self.drawn += [board.constant(1.0), *(power.share for groups in self._own_power[1:] for power in groups)]
+            vector.row(address)
+        self._stand_ins = (vector.constant(0.0), vector.constant(np.inf), vector.allocate())
+        self.island_losses = [vector.allocate() for _ in range(SEARCH_LENGTH * islands)]
+        self.drawn = [instance[key] for instance in buses for key in ("p_kw", "q_kvar")]
+        self._drawn_row = np.array([vector.row(address) for address in self.drawn], np.int64)
+        self.drawn += [vector.constant(1.0), *(power.share for groups in self._own_power[1:] for power in groups)]
 
-    def draws(self, island_of_bus: Ints, changes: Changes) -> Draws:
+    def draws(self, island_of_bus: Ints, changes: Changes) -> InjectionTerms:
         own, active, count = self._own, self._active(changes), len(self._buses)
         share_row = self._share_row[island_of_bus[self._own_bus], own.group]
-        return Draws(
+        return InjectionTerms(
             np.concatenate([self._own_bus[active], np.repeat(list(self._buses.values()), 2)]).astype(np.int64),
             np.concatenate([self.shape_row[own.shape[active]], self._drawn_row]),
             np.concatenate([own.power_kva[active], np.tile([1, 1j], count)]),
@@ -83,13 +88,15 @@ class Supply:
         self,
         island_of_bus: Ints,
         changes: Changes,
-        online: dict[Live[Component], bool],
-        forming: dict[Live[Component], int],
+        online: dict[Instance[Component], bool],
+        forming: dict[Instance[Component], int],
         again: int,
     ) -> SupplyCalls:
         """`forming` has the flags of the devices that may form an island now, in order of precedence."""
-        board, names = self._board, self._board.names
-        island_of = {live: int(island_of_bus[bus]) if online[live] else _DEAD for live, bus in self._buses.items()}
+        vector, names = self._vector, self._vector.names
+        island_of = {
+            instance: int(island_of_bus[bus]) if online[instance] else _DEAD for instance, bus in self._buses.items()
+        }
         numbers = sorted(set(island_of_bus[island_of_bus > 0].tolist()))
         sums, own_island, active = _Sums(), island_of_bus[self._own_bus], self._active(changes)
         for number in (0, *numbers):
@@ -103,8 +110,8 @@ class Supply:
             sums.outcome[names["network.demand_kw"]] = [(names["network.demand_kw"], 1.0), *held_back]
         islands = [
             Island(
-                {live: flag for live, flag in forming.items() if island_of[live] == number},
-                [live for live in self._buses if island_of[live] == number and live not in forming],
+                {instance: flag for instance, flag in forming.items() if island_of[instance] == number},
+                [instance for instance in self._buses if island_of[instance] == number and instance not in forming],
                 self._own_power[number],
                 names["network.import_kw"] + 2 * number,
                 self.island_losses[SEARCH_LENGTH * number],
@@ -112,10 +119,10 @@ class Supply:
             for number in numbers
         ]
         return SupplyCalls(
-            transfers.add_up(sums.offers, board, sums.never_negative),
-            transfers.add_up(sums.cut_off, board),
-            *island_calls(islands, board, again, self._stand_ins),
-            transfers.add_up(sums.outcome, board, sums.never_negative),
+            state.add_up(sums.offers, vector, sums.never_negative),
+            state.add_up(sums.cut_off, vector),
+            *island_calls(islands, vector, again, self._stand_ins),
+            state.add_up(sums.outcome, vector, sums.never_negative),
         )
 
     def _active(self, changes: Changes) -> Bools:
@@ -162,21 +169,24 @@ class Supply:
             for key in ("demand_kw", "unserved_kw"):
                 sums.totals[key].append((address, 1.0))
 
-    def _add_components(self, island_of: dict[Live[Component], int], sums: _Sums) -> None:
+    def _add_components(self, island_of: dict[Instance[Component], int], sums: _Sums) -> None:
         totals, cut_off, outcome = sums.totals, sums.cut_off, sums.outcome
-        for live, island in island_of.items():
-            if live.config.role == roles.LOAD:
-                totals["demand_kw"].append((live["demand_kw"], 1.0))
-                totals["net_load_kw"] += [(live["demand_kw"], 1.0)] * (island == 0)
-                totals["unserved_kw"].append((live["unserved_kw"], 1.0))
-            elif live.config.role == roles.SOURCE:
-                totals["available_kw"].append((live["available_kw"], 1.0))
-                totals["net_load_kw"] += [(live["available_kw"], -1.0)] * (island == 0)
-            elif live in self._asked:  # what it would have drawn is its demand
-                asked, unserved = self._asked[live], self.unserved[live]
+        for instance, island in island_of.items():
+            if instance.config.role == roles.LOAD:
+                totals["demand_kw"].append((instance["demand_kw"], 1.0))
+                totals["net_load_kw"] += [(instance["demand_kw"], 1.0)] * (island == 0)
+                totals["unserved_kw"].append((instance["unserved_kw"], 1.0))
+            elif instance.config.role == roles.SOURCE:
+                totals["available_kw"].append((instance["available_kw"], 1.0))
+                totals["net_load_kw"] += [(instance["available_kw"], -1.0)] * (island == 0)
+            elif instance in self._asked:  # what it would have drawn is its demand
+                asked, unserved = self._asked[instance], self.unserved[instance]
                 outcome[unserved] = []
-                if island != 0 and self._board.numbers[live["in_service"]]:
-                    cut_off[asked], outcome[unserved] = [(live["p_kw"], 1.0)], [(asked, 1.0), (live["p_kw"], -1.0)]
+                if island != 0 and self._vector.numbers[instance["in_service"]]:
+                    cut_off[asked], outcome[unserved] = (
+                        [(instance["p_kw"], 1.0)],
+                        [(asked, 1.0), (instance["p_kw"], -1.0)],
+                    )
                     totals["unserved_kw"].append((unserved, 1.0))
             if island == _DEAD:
-                cut_off |= {live["p_kw"]: [], live["q_kvar"]: []}
+                cut_off |= {instance["p_kw"]: [], instance["q_kvar"]: []}

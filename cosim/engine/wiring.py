@@ -1,18 +1,271 @@
-"""The operations that run the rules: those that run once a step, and those that repeat until they settle."""
+"""The operations that run the rules: those that run once a step, and those that repeat until they settle.
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+Who runs when: rules are ordered by the signals that they read and write, never by their place in the scenario.
 
-from cosim.arrays import Floats
-from cosim.engine import fleet, jit, transfers
-from cosim.engine.board import Board
-from cosim.engine.clock import Clock
-from cosim.engine.fields import Kind
-from cosim.engine.jit import Call, compiled
-from cosim.engine.ordering import Rule
-from cosim.engine.program import Link, Op
-from cosim.engine.settling import Settled
-from cosim.errors import under
+Lets one rule drive several batteries as if they were one.
+
+When a rule with a period wakes.
+"""
+
+import graphlib
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from cosim import jit
+from cosim.arrays import Bools, Floats, Ints
+from cosim.device import Controller
+from cosim.device.fields import Kind
+from cosim.engine import state
+from cosim.engine.control_loop import LoopSignal
+from cosim.engine.instances import Instance
+from cosim.engine.state import StateVector
+from cosim.engine.step_loop import Link, Op
+from cosim.errors import InputError, InputIssue, InputIssues, suggest, under
+from cosim.jit import Call, Clock, compiled
+from cosim.spec import seconds_of, split_duration
+from cosim.timeline import Calendar, Timeline, calendar_of
+
+_BY_CAPACITY = ("soc", "soc_min", "soc_max", "charge_efficiency", "discharge_efficiency", "online", "on_grid")
+_ADDITIVE = ("_kw", "_kwh", "_kvar", "_kva")
+_FADING_SHARE = 0.2
+
+
+class _Sharing(NamedTuple):
+    members: Any
+    numbers: Floats
+    total: int
+    fading: float
+
+
+class _Adding(NamedTuple):
+    members: Any
+    sums: Any
+    terms: Any
+    numbers: Floats
+
+
+@compiled
+def _any_on_grid(members: Any, numbers: Floats) -> bool:
+    size_kwh = 0.0
+    for member in members:
+        size_kwh += numbers[member.on_grid] * numbers[member.energy]
+    return size_kwh > 0
+
+
+@compiled
+def _share_out(job: _Sharing, clock: Clock) -> None:
+    numbers, asked, charge_kw, discharge_kw, count = job.numbers, 0.0, 0.0, 0.0, 0
+    total, takes_all = numbers[job.total], not _any_on_grid(job.members, numbers)
+    for member in job.members:
+        if takes_all or numbers[member.on_grid]:
+            asked, count = asked + numbers[member.request], count + 1
+            charge_kw += numbers[member.charge_limit]
+            discharge_kw += numbers[member.discharge_limit]
+    if total == asked:  # the rule let stand what rules of lower priority asked of each
+        return
+    room, apart_kw = (charge_kw, discharge_kw, count), 0.0
+    for member in job.members:
+        if takes_all or numbers[member.on_grid]:
+            apart_kw += abs(numbers[member.request] - _part(asked, member, room, numbers))
+    # A jump from those requests to the shares could leave a step with no fixed point, so a small change fades them out.
+    fading_kw = job.fading * apart_kw
+    kept = 1 - abs(total - asked) / fading_kw if abs(total - asked) < fading_kw < math.inf else 0.0
+    for member in job.members:
+        if takes_all or numbers[member.on_grid]:
+            own_kw = kept * (numbers[member.request] - _part(asked, member, room, numbers)) if kept else 0.0
+            numbers[member.request] = _part(total, member, room, numbers) + own_kw
+
+
+@compiled
+def _part(total: float, member: Any, room: tuple[float, float, int], numbers: Floats) -> float:
+    """`room` is what all can charge and discharge, and their number."""
+    own_kw, all_kw = (
+        (numbers[member.charge_limit], room[0]) if total > 0 else (numbers[member.discharge_limit], room[1])
+    )
+    return float(total * (own_kw / all_kw if all_kw > 0 else 1 / room[2]))
+
+
+@compiled
+def _add_up_on_grid(job: _Adding, clock: Clock) -> None:
+    numbers, takes_all = job.numbers, not _any_on_grid(job.members, job.numbers)
+    for field in job.sums:
+        total = weight = 0.0
+        for term in job.terms[field.first_term : field.end_term]:
+            if takes_all or numbers[term.on_grid]:
+                total, weight = total + term.weight * numbers[term.source], weight + term.weight
+        numbers[field.address] = total / weight if field.is_mean and weight > 0 else total
+
+
+def share_out(
+    total: int, names: list[str], requests: list[int], vector: StateVector, *, on_grid_only: bool, repeats: bool
+) -> Call:
+    """Splits a request in proportion to what each battery can take or give, so that all reach their limits at once.
+
+    With `on_grid_only`, those that are cut off get no share while others are on the grid.
+    """
+    owners = [name.removesuffix(".request_kw") for name in names]
+    if not all(f"{owner}.charge_limit_kw" in vector.names for owner in owners):
+        remedy = "Only batteries' request_kw can be shared. Give each device a rule of its own"
+        raise InputError(InputIssue(f"One rule cannot write {' and '.join(names)} together", remedy, field="target"))
+    columns = {"request": requests}
+    for way in ("charge", "discharge"):
+        columns[f"{way}_limit"] = [vector.find(f"{owner}.{way}_limit_kw") for owner in owners]
+    columns |= _connections(owners, vector)
+    if not on_grid_only:
+        columns["on_grid"] = [vector.constant(1.0)] * len(owners)
+    return jit.bind(_share_out, _Sharing(_table(columns), vector.numbers, total, _FADING_SHARE * repeats))
+
+
+def may_be_parted(target: list[str], names: list[str], vector: StateVector) -> bool:
+    """Whether the signals are of batteries that an outage could part from the target, or from each other."""
+    owners = {name.rpartition(".")[0] for name in names}
+    return (
+        bool(owners) and len(owners.union(target)) > 1 and all(f"{o}.charge_limit_kw" in vector.names for o in owners)
+    )
+
+
+def add_up_on_grid(target: list[str], sums: dict[int, dict[str, int]], vector: StateVector) -> Call | None:
+    """Fills each address from its signals. While any battery of the target is on the grid, only those on it count."""
+    if not sums:
+        return None
+    fields, terms = [], list[tuple[int, int, float]]()
+    for address, sources in sums.items():
+        names = list(sources)
+        fields.append((address, len(terms), len(terms) + len(names), not names[0].endswith(_ADDITIVE)))
+        on_grid = _connections([name.rpartition(".")[0] for name in names], vector)["on_grid"]
+        terms += zip(sources.values(), on_grid, weights(names, vector), strict=True)
+    job = _Adding(
+        _table(_connections(target, vector)),
+        jit.listed([(name, "i8") for name in ("address", "first_term", "end_term", "is_mean")], fields),
+        jit.listed([("source", "i8"), ("on_grid", "i8"), ("weight", "f8")], terms),
+        vector.numbers,
+    )
+    return jit.bind(_add_up_on_grid, job)
+
+
+def _connections(owners: list[str], vector: StateVector) -> dict[str, list[int]]:
+    """A device of the user's may have no `energy_kwh`."""
+    return {
+        "on_grid": [vector.find(f"{owner}.on_grid") for owner in owners],
+        "energy": [vector.names.get(f"{owner}.energy_kwh", vector.constant(1.0)) for owner in owners],
+    }
+
+
+def _table(columns: dict[str, list[int]]) -> Any:
+    return jit.rows([(name, "i8") for name in columns], *columns.values())
+
+
+def weights(names: list[str], vector: StateVector) -> list[float]:
+    """How the batteries' signals make the fleet's: powers and energies add, and a state of charge goes by capacity."""
+    if names[0].endswith(_ADDITIVE):
+        return [1.0] * len(names)
+    if names[0].rpartition(".")[2] not in _BY_CAPACITY:
+        remedy = "Give each device a rule of its own"
+        raise InputError(InputIssue(f"{' and '.join(names)} cannot be read as one", remedy, field="target"))
+    sizes = [float(vector.numbers[vector.find(f"{name.rpartition('.')[0]}.energy_kwh")]) for name in names]
+    return [size / sum(sizes) if any(sizes) else 1 / len(names) for size in sizes]
+
+
+Key = TypeVar("Key")
+
+
+@dataclass(eq=False)
+class Rule:
+    """A controller with its paths looked up: for each field, the names and addresses of one signal or a fleet's."""
+
+    instance: Instance[Controller]
+    reads: dict[str, dict[str, int]]
+    writes: dict[str, dict[str, int]]
+    repeats: bool = False  # it settles, or comes after one that does
+
+    def own(self) -> list[int]:
+        """The addresses of what it computes."""
+        kept = [key for key, _ in self.instance.declared(Kind.SIGNAL, Kind.STATE, Kind.SCRATCH)]
+        return [self.instance[key] for key in (*kept, *self.writes)]
+
+    def written(self) -> dict[str, int]:
+        return {name: address for signals in self.writes.values() for name, address in signals.items()}
+
+
+def order_rules(controllers: list[Instance[Controller]], vector: StateVector, writable: set[int]) -> list[Rule]:
+    """`writable` grows as the network's settings are looked up."""
+    rules = []
+    with InputIssues() as faults:
+        for instance in controllers:
+            with faults.at(instance.place):
+                rules.append(_look_up(instance, vector, writable))
+    earlier = _dependencies(rules)
+    try:
+        ordered = list(graphlib.TopologicalSorter(earlier).static_order())
+    except graphlib.CycleError as error:
+        names = " -> ".join(rule.instance.name for rule in error.args[1])
+        remedy = "Let one of them read the device's p_kw, which is the step before's, instead of the other's signal"
+        raise InputError(InputIssue(f"These rules wait for each other: {names}", remedy, field="controllers")) from None
+    for rule in ordered:
+        rule.repeats = rule.instance.config.settles or any(other.repeats for other in earlier[rule])
+    return ordered
+
+
+def in_turn(writers: Mapping[Key, Controller]) -> list[Key]:
+    """The order of the rules that write one signal: by priority.
+
+    Rules that only lower a limit give the same result in any order. Where such rules follow each other, they go by
+    their `curtailing_turn`, so that the last one sees what the others allow.
+    """
+    turns = {key: getattr(rule, "curtailing_turn", 0) for key, rule in writers.items()}
+    ranked = sorted(writers, key=lambda key: writers[key].priority or 0)
+    runs = itertools.groupby(ranked, lambda key: turns[key] > 0)
+    return [key for _, run in runs for key in sorted(run, key=turns.__getitem__)]
+
+
+def _look_up(instance: Instance[Controller], vector: StateVector, writable: set[int]) -> Rule:
+    rule = Rule(instance, {}, {})
+    for key, field in instance.declared(Kind.WRITES):
+        if "{target}" in field.path and not instance.config.target:
+            raise InputError(InputIssue("The rule has no target", "Name the device that it drives", field="target"))
+        for slot, names in instance.slots(key).items():
+            rule.writes[slot] = {name: vector.find(name) for name in names}
+    for name, address in rule.written().items():
+        if address not in writable:
+            requests = [known for known, place in vector.names.items() if place in writable]
+            raise InputError(InputIssue(f"{name} is not something that a rule can set", suggest(name, requests)))
+    for key, _ in instance.declared(Kind.READS):
+        for slot, names in instance.slots(key).items():
+            rule.reads[slot] = {name: vector.find_to_read(name) for name in names}
+    return rule
+
+
+def _dependencies(rules: list[Rule]) -> dict[Rule, list[Rule]]:
+    earlier: dict[Rule, list[Rule]] = {rule: [] for rule in rules}
+    writers: dict[int, list[Rule]] = defaultdict(list)
+    names = {}
+    for rule in rules:
+        for name, address in rule.written().items():
+            writers[address].append(rule)
+            names[address] = name
+    for address, chain in writers.items():
+        priorities = [rule.instance.config.priority for rule in chain]
+        if len(chain) > 1 and (None in priorities or len(set(priorities)) < len(chain)):
+            problem = f"{' and '.join(rule.instance.name for rule in chain)} each write {names[address]}"
+            remedy = "Give each a different priority: the higher has the last word"
+            raise InputError(InputIssue(problem, remedy, field=f"{chain[-1].instance.place}.priority"))
+        for lower, higher in itertools.pairwise(in_turn({rule: rule.instance.config for rule in chain})):
+            earlier[higher].append(lower)
+    for rule in rules:
+        for address in rule.own():
+            writers[address].append(rule)
+    for rule in rules:
+        for signals in rule.reads.values():
+            for address in signals.values():
+                if rule not in writers[address]:
+                    earlier[rule] += writers[address]
+    return earlier
 
 
 class _Check(NamedTuple):
@@ -31,38 +284,42 @@ class Wiring:
     """The rules on one signal form a chain, by priority: each gets the value so far, and may leave it or change it."""
 
     def __init__(
-        self, rules: list[Rule], defaults: dict[int, float], board: Board, look_ahead: Callable[[Rule, str, str], Call]
+        self,
+        rules: list[Rule],
+        defaults: dict[int, float],
+        vector: StateVector,
+        look_ahead: Callable[[Rule, str, str], Call],
     ) -> None:
         """`defaults` are those of the components' requests, by address. What else is written is a network setting."""
-        self._board, self._look_ahead = board, look_ahead
-        self.awake = {rule: board.allocate() for rule in rules if rule.live.config.period}
+        self._vector, self._look_ahead = vector, look_ahead
+        self.awake = {rule: vector.allocate() for rule in rules if rule.instance.config.period}
         self.has_repeats = any(rule.repeats for rule in rules)
-        self.left_out = {rule.live.name: board.allocate() for rule in rules if rule.repeats}  # see `conflicts`
+        self.left_out = {rule.instance.name: vector.allocate() for rule in rules if rule.repeats}  # see `conflicts`
         self._settled = self._find_settled(rules, defaults)
         self._repeated_fields = {address for rule in rules if rule.repeats for address in rule.own()}
         written = {address for rule in rules for address in rule.written().values()}
-        resets = [(board.constant(defaults[a]), self._view(a, False)) for a in sorted(written) if a in defaults]
+        resets = [(vector.constant(defaults[a]), self._view(a, False)) for a in sorted(written) if a in defaults]
         self.once = [Op(links=resets)]
         self.repeated = [Op(links=[(signal.base, signal.proposed) for signal in self.settled])]
         for rule in sorted(rules, key=lambda rule: rule.repeats):
-            with under(rule.live.place):
+            with under(rule.instance.place):
                 self._wire(rule)
-        self.fall_asleep = Op(links=[(board.constant(0.0), flag) for flag in self.awake.values()])
+        self.fall_asleep = Op(links=[(vector.constant(0.0), flag) for flag in self.awake.values()])
 
     @property
-    def settled(self) -> list[Settled]:
+    def settled(self) -> list[LoopSignal]:
         return list(self._settled.values())
 
-    def _find_settled(self, rules: list[Rule], defaults: dict[int, float]) -> dict[int, Settled]:
+    def _find_settled(self, rules: list[Rule], defaults: dict[int, float]) -> dict[int, LoopSignal]:
         writers: dict[int, tuple[str, list[str]]] = {}
         for rule in rules:
             for name, address in rule.written().items() if rule.repeats else ():
-                writers.setdefault(address, (name, []))[1].append(rule.live.name)
+                writers.setdefault(address, (name, []))[1].append(rule.instance.name)
         settled = {}
         for address, (name, names) in writers.items():
             is_setting = address not in defaults  # it stays where it was put, so it is its own base
-            base = address if is_setting else self._board.allocate()
-            settled[address] = Settled(name, address, base, self._board.allocate(), is_setting, tuple(names))
+            base = address if is_setting else self._vector.allocate()
+            settled[address] = LoopSignal(name, address, base, self._vector.allocate(), is_setting, tuple(names))
         return settled
 
     def _view(self, address: int, repeats: bool) -> int:
@@ -71,27 +328,27 @@ class Wiring:
         return address
 
     def _wire(self, rule: Rule) -> None:
-        live, gate = rule.live, self.awake.get(rule, -1)
+        instance, gate = rule.instance, self.awake.get(rule, -1)
         ops = self.repeated if rule.repeats else self.once
-        for key, field in live.declared(Kind.FORECAST):
-            for name in live.signal_names(field.path):
+        for key, field in instance.declared(Kind.FORECAST):
+            for name in instance.signal_names(field.path):
                 self.once.append(Op(self._look_ahead(rule, key, name), gate=gate))
         inputs = rule.reads | rule.writes
         links: list[Link] = []
         if rule.repeats:
             links = self._keep_state(rule)
-        if rule.repeats and not live.config.settles:  # it is to see the step before's network, like any other
+        if rule.repeats and not instance.config.settles:  # it is to see the step before's network, like any other
             fixed = {key: signals for key, signals in rule.reads.items() if not self._changes_in_step(signals)}
             self.once += self._gather(rule, fixed, gate)
             inputs = {key: signals for key, signals in inputs.items() if key not in fixed}
         end = Op()
         if rule.repeats:
-            ops.append(Op(gate=self.left_out[live.name], jump=end))
+            ops.append(Op(gate=self.left_out[instance.name], jump=end))
         *sums, copies = self._gather(rule, inputs, gate)
-        ops += [*sums, Op(live.hook("control"), [*links, *copies.links], gate)]
-        outputs = {key: live[key] for key, signals in rule.writes.items() if signals}
+        ops += [*sums, Op(instance.hook("control"), [*links, *copies.links], gate)]
+        outputs = {key: instance[key] for key, signals in rule.writes.items() if signals}
         if outputs:
-            ops.append(Op(self._check(live.name, outputs), gate=gate))
+            ops.append(Op(self._check(instance.name, outputs), gate=gate))
         for key, output in outputs.items():
             targets = [self._view(address, rule.repeats) for address in rule.writes[key].values()]
             if len(targets) == 1:
@@ -101,7 +358,7 @@ class Wiring:
                     list(rule.writes[key]),
                     {"on_grid_only": _keeps_to_the_grid(rule), "repeats": rule.repeats},
                 )
-                ops.append(Op(fleet.share_out(output, names, targets, self._board, **ways)))
+                ops.append(Op(share_out(output, names, targets, self._vector, **ways)))
         ops.append(end)
 
     def _changes_in_step(self, signals: dict[str, int]) -> bool:
@@ -109,29 +366,31 @@ class Wiring:
 
     def _keep_state(self, rule: Rule) -> list[Link]:
         """Each pass starts from the state at the start of the step, so only the last one counts."""
-        saves = [(rule.live[key], self._board.allocate()) for key, _ in rule.live.declared(Kind.SIGNAL, Kind.STATE)]
+        saves = [
+            (rule.instance[key], self._vector.allocate()) for key, _ in rule.instance.declared(Kind.SIGNAL, Kind.STATE)
+        ]
         self.once.append(Op(links=saves))
         return [(copy, field) for field, copy in saves]
 
     def _gather(self, rule: Rule, inputs: dict[str, dict[str, int]], gate: int) -> list[Op]:
         """Operations that fill the rule's fields. The last one only copies."""
-        sums: transfers.Sums = {}
+        sums: state.Sums = {}
         of_batteries: dict[int, dict[str, int]] = {}
-        links, target = [], rule.live.signal_names("{target}")
+        links, target = [], rule.instance.signal_names("{target}")
         for key, signals in inputs.items():
             sources = {name: self._view(address, rule.repeats) for name, address in signals.items()}
-            if _keeps_to_the_grid(rule) and fleet.may_be_parted(target, list(sources), self._board):
-                of_batteries[rule.live[key]] = sources
+            if _keeps_to_the_grid(rule) and may_be_parted(target, list(sources), self._vector):
+                of_batteries[rule.instance[key]] = sources
             elif len(sources) == 1:
-                links += [(source, rule.live[key]) for source in sources.values()]
+                links += [(source, rule.instance[key]) for source in sources.values()]
             elif sources:
-                weights = fleet.weights(list(sources), self._board)
-                sums[rule.live[key]] = list(zip(sources.values(), weights, strict=True))
-        calls = transfers.add_up(sums, self._board), fleet.add_up_on_grid(target, of_batteries, self._board)
+                shares = weights(list(sources), self._vector)
+                sums[rule.instance[key]] = list(zip(sources.values(), shares, strict=True))
+        calls = state.add_up(sums, self._vector), add_up_on_grid(target, of_batteries, self._vector)
         return [*(Op(call, gate=gate) for call in calls), Op(links=links, gate=gate)]
 
     def _check(self, owner: str, outputs: dict[str, int]) -> Call:
-        numbers = self._board.numbers
+        numbers = self._vector.numbers
 
         def explain(clock: Clock) -> None:
             for key, address in outputs.items():
@@ -143,4 +402,23 @@ class Wiring:
 
 
 def _keeps_to_the_grid(rule: Rule) -> bool:
-    return getattr(rule.live.config, "keeps_to_the_grid", False)
+    return getattr(rule.instance.config, "keeps_to_the_grid", False)
+
+
+def check_period(period: str | None, timeline: Timeline) -> None:
+    if period and (not seconds_of(period) or seconds_of(period) % timeline.step_s):
+        raise InputError(
+            InputIssue(f"A period of {period} is not a whole number of steps", "Change either", field="period")
+        )
+
+
+def begins_a_period(period: str | None, timeline: Timeline, times_s: Ints, calendar: Calendar) -> Bools:
+    """For each of some steps, of which the first always does. Whole days begin at local midnight."""
+    if not period:
+        return np.ones(len(times_s), bool)
+    days, seconds = split_duration(period)
+    if days and not seconds:
+        numbers = (calendar.day - calendar_of(np.array([timeline.start_s]), timeline.timezone).day[0]) // days
+    else:
+        numbers = (times_s - timeline.start_s) // seconds_of(period)
+    return np.asarray(np.diff(numbers, prepend=numbers[0] - 1), bool)

@@ -1,6 +1,12 @@
 """A network as plain arrays: all that the engine knows of it.
 
 Per-unit values are on a base of `BASE_KW`, whatever base the user's network has.
+
+Finds a bus or a branch by the id or the name that it has in the user's network.
+
+The network of a scenario that has none: one bus, held at 1 p.u.
+
+How large a network may be. Each limit is far above real use, and is tested before the work that it guards.
 """
 
 from dataclasses import dataclass
@@ -10,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cosim.arrays import Bools, Complexes, Floats, Ints
+from cosim.errors import InputError, InputIssue, suggest
 
 BASE_KW = 1000.0
 Texts = NDArray[np.str_]
@@ -120,10 +127,108 @@ class Network(Protocol):
     digest: str  # of the content
     notes: tuple[str, ...]  # what a user should know about how it was read
 
-    def topology(self, changes: Changes = (), formers: tuple[int, ...] = ()) -> Topology:
+    def topology(self, changes: Changes = (), forming_units: tuple[int, ...] = ()) -> Topology:
         """The model with some settings changed.
 
         `formers` are the buses of grid-forming devices, in order of precedence. In each connected part that has
         no slack, the first of them becomes one, at 1 p.u.; counting from 1, its place is the island's number.
         """
         ...
+
+
+def bus_position(network: Network, bus: int | str) -> int:
+    """A number is an id, and a string is a name."""
+    buses = network.buses
+    return _position("bus", bus, buses.id, buses.name, np.ones(len(buses.id), bool))
+
+
+def branch_position(network: Network, kind: str, branch: int | str) -> int:
+    branches = network.branches
+    return _position(kind, branch, branches.id, branches.name, branches.kind == kind)
+
+
+def id_or_name(text: str) -> int | str:
+    """Within a signal's name, digits are an id."""
+    return int(text) if text.isascii() and text.isdigit() else text
+
+
+def _position(kind: str, key: int | str, ids: Ints, names: Texts, among: Bools) -> int:
+    (found,) = np.nonzero(among & (names == key if isinstance(key, str) else ids == key))
+    if len(found) == 1:
+        return int(found[0])
+    if len(found):
+        raise InputError(
+            InputIssue(f"Several of the network's {kind} table are named '{key}'", suggest("", ids[found]))
+        )
+    if not among.any():
+        raise InputError(InputIssue(f"The network has no {kind}"))
+    if isinstance(key, str):
+        remedy = "Write an id without quotes" if key.isdigit() else suggest(key, filter(None, names[among]))
+        raise InputError(InputIssue(f"No {kind} is named '{key}'", remedy))
+    raise InputError(
+        InputIssue(f"There is no {kind} {key}", f"The ids run from {ids[among].min()} to {ids[among].max()}")
+    )
+
+
+_TEXT, _INT, _FLOAT = np.array([], np.str_), np.array([], np.int64), np.array([])
+_ZERO, _ONE, _UNKNOWN = np.zeros(1, np.int64), np.ones(1), np.full(1, np.nan)
+
+
+class SingleBus:
+    buses = Buses(_ZERO, np.array([""]), _UNKNOWN, _ONE > 0, _UNKNOWN, _UNKNOWN, _UNKNOWN, _UNKNOWN)
+    branches = Branches(_TEXT, _INT, _TEXT, _INT, _INT, _INT, _INT > 0)
+    injections = Injections(_TEXT, _INT, _TEXT, _INT, _FLOAT, _FLOAT)
+    settings = Settings(np.array(["grid.in_service"]), _ONE, 0 * _ONE, _ONE)
+    profiles: Profiles | None = None
+    storage_kwh = 0.0
+    digest = "single bus"
+    notes: tuple[str, ...] = ()
+
+    def topology(self, changes: Changes = (), forming_units: tuple[int, ...] = ()) -> Topology:
+        island = 0 if dict(changes).get("grid.in_service", 1) else 1 if forming_units else -1
+        nodes = int(island >= 0)
+        node, v = np.zeros(nodes, np.int64), np.ones(nodes, complex)
+        return Topology(
+            node_of_bus=np.array([nodes - 1]),
+            island_of_bus=np.array([island]),
+            y_start=np.arange(nodes + 1),
+            y_node=node,
+            y=0 * v,
+            shunt_g=np.zeros(nodes),
+            slack_node=node,
+            slack_v=v,
+            slack_island=node + island,
+            pv_node=_INT,
+            pv_vm=_FLOAT,
+            pv_gen=_INT,
+            pv_q_limits=np.empty((0, 2)),
+            unloaded_v=v,
+            start_v=v,
+            port_branch=_INT,
+            port_from=_INT,
+            port_to=_INT,
+            port_y=np.empty((0, 4), complex),
+            port_rating=np.empty((0, 2)),
+        )
+
+
+MAX_BUSES = 200_000
+MAX_FILE_BYTES = 256 * 2**20
+MAX_UNPACKED_BYTES = 2**30  # of a compressed file: .xlsx and .mat
+MAX_CELLS = 50_000_000  # in a workbook or a MATPOWER file, with those that its statements compute
+MAX_NESTING = 40
+MAX_NAME_LENGTH = 256  # a longer name is cut, since every name in an array takes the room of the longest
+
+
+def check_bus_count(count: int) -> None:
+    if count == 0:
+        raise InputError(InputIssue("The network has no buses", "Leave `network` out to simulate a single bus"))
+    if count > MAX_BUSES:
+        raise InputError(InputIssue(f"The network has {count:,} buses, and the limit is {MAX_BUSES:,}", "Split it"))
+
+
+def check_unpacked_size(size_bytes: int) -> None:
+    if size_bytes > MAX_UNPACKED_BYTES:
+        raise InputError(
+            InputIssue(f"The file unpacks to over {MAX_UNPACKED_BYTES // 2**20} MB", "Save only the network")
+        )

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from cosim import cache
-from cosim.errors import Fault, InputError
-from cosim.network.limits import MAX_FILE_BYTES
+from cosim.errors import InputError, InputIssue
+from cosim.network.model import MAX_FILE_BYTES
 from cosim.network.stored import Arrays, StoredNetwork, code_version
 
 _SUFFIXES = (".json", ".xlsx", ".m", ".mat")
@@ -18,7 +18,7 @@ def open_network(
 ) -> StoredNetwork:
     """One of: a pandapower case by name, a pandapower or MATPOWER file, a SimBench code, or a pandapower net."""
     if sum(source is not None for source in (case, file, simbench, net)) != 1:
-        raise InputError(Fault("A network needs exactly one source", "Give one of case, file, simbench and net"))
+        raise InputError(InputIssue("A network needs exactly one source", "Give one of case, file, simbench and net"))
     if case is not None:
         arrays = cache.cached_arrays("network", _key("case", case), lambda: _case(case))
     elif simbench is not None:
@@ -26,36 +26,34 @@ def open_network(
     elif file is not None:
         arrays = _file(Path(file))
     else:
-        from cosim.network.conversion import convert
+        from cosim.network.pandapower import convert
 
         arrays = convert(net)
     return StoredNetwork.from_arrays(arrays)
 
 
 def _key(*parts: object) -> str:
-    readers = sorted(f"formats/{path.stem}" for path in Path(__file__).with_name("formats").glob("*.py"))
-    return cache.digest(code_version("sources", *readers), *parts)
+    return cache.digest(code_version(), *parts)
 
 
 def _case(name: str) -> Arrays:
-    from cosim.network.conversion import convert
-    from cosim.network.formats import cases
+    from cosim.network.pandapower import cases, convert
 
-    return convert(cases.build(name))
+    return convert(cases.build_case(name))
 
 
 def _simbench_version() -> str:
     try:
         return f"simbench {importlib.metadata.version('simbench')}"
     except importlib.metadata.PackageNotFoundError:
-        raise InputError(Fault("SimBench is not installed", "Run: pip install 'grid-cosim[simbench]'")) from None
+        raise InputError(InputIssue("SimBench is not installed", "Run: pip install 'grid-cosim[simbench]'")) from None
 
 
 def _simbench(code: str) -> Arrays:
-    from cosim.network.conversion import convert
-    from cosim.network.formats import simbench_grids
+    from cosim.network.pandapower import cases as simbench_grids
+    from cosim.network.pandapower import convert
 
-    net = simbench_grids.build(code)
+    net = simbench_grids.build_simbench(code)
     return convert(net, profiles=lambda injections: simbench_grids.profiles(code, net, injections))
 
 
@@ -64,32 +62,37 @@ def _file(path: Path) -> Arrays:
         data, suffix = _contents(path), path.suffix.lower()
         return cache.cached_arrays("network", _key(suffix, data), lambda: _parse(suffix, data))
     except InputError as error:
-        raise InputError(*(replace(fault, file=str(path)) for fault in error.faults)) from None
+        raise InputError(*(replace(issue, file=str(path)) for issue in error.faults)) from None
 
 
 def _contents(path: Path) -> bytes:
     if path.suffix.lower() in (".p", ".pkl", ".pickle"):
-        raise InputError(Fault("A pickle can run code, so it is never opened", "Save the net with pandapower.to_json"))
+        raise InputError(
+            InputIssue("A pickle can run code, so it is never opened", "Save the net with pandapower.to_json")
+        )
     if path.suffix.lower() not in _SUFFIXES:
-        raise InputError(Fault("This kind of network file is not known", f"Use one of {', '.join(_SUFFIXES)}"))
+        raise InputError(InputIssue("This kind of network file is not known", f"Use one of {', '.join(_SUFFIXES)}"))
     try:
         if not path.is_file():
-            raise InputError(Fault("There is no such file", "A path is relative to the scenario file"))
+            raise InputError(InputIssue("There is no such file", "A path is relative to the scenario file"))
         if path.stat().st_size > MAX_FILE_BYTES:
-            raise InputError(Fault(f"The file is over {MAX_FILE_BYTES // 2**20} MB", "Save it without its results"))
+            raise InputError(
+                InputIssue(f"The file is over {MAX_FILE_BYTES // 2**20} MB", "Save it without its results")
+            )
         return path.read_bytes()
     except OSError as error:
-        raise InputError(Fault(f"The file cannot be read: {error.strerror}", "Check its permissions")) from None
+        raise InputError(InputIssue(f"The file cannot be read: {error.strerror}", "Check its permissions")) from None
 
 
 def _parse(suffix: str, data: bytes) -> Arrays:
-    from cosim.network.conversion import convert
-    from cosim.network.formats import matlab_binary, matlab_script, matpower, pandapower_excel, pandapower_json
-    from cosim.series.reading.decode import decode
+    from cosim.network import matpower
+    from cosim.network.matpower import binary, script
+    from cosim.network.pandapower import convert, files
+    from cosim.series.tables.decode import decode
 
     if suffix == ".json":
-        return convert(*pandapower_json.read(decode(data)))
+        return convert(*files.read_json(decode(data)))
     if suffix == ".xlsx":
-        return convert(*pandapower_excel.read(data))
-    case = matlab_script.read(decode(data)) if suffix == ".m" else matlab_binary.read(data)
+        return convert(*files.read_excel(data))
+    case = script.read(decode(data)) if suffix == ".m" else binary.read(data)
     return convert(*matpower.to_net(case))

@@ -9,23 +9,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cosim import cache
-from cosim.errors import Fault, InputError, suggest
+from cosim.errors import InputError, InputIssue, suggest
 from cosim.network.model import Branches, Buses, Changes, Injections, Net, Profiles, Settings, Topology
 
 Arrays = dict[str, NDArray[Any]]
 _Part = TypeVar("_Part")
 
 _TOPOLOGIES_IN_MEMORY = 256
-_BUILDERS = (
-    *("adapter", "conversion", "description", "energise", "factors", "limits", "model", "ratings"),
-    *("solver_job", "start", "stored", "support", "tables"),
-)
 
 
-def code_version(*modules: str) -> str:
-    """Changes with pandapower, with the code that builds networks, and with any other modules of this package."""
-    folder = Path(__file__).parent
-    return cache.code_version("pandapower", *(str(folder / f"{module}.py") for module in (*_BUILDERS, *modules)))
+@functools.cache
+def code_version() -> str:
+    """Changes with pandapower, and with the code of this package."""
+    return cache.code_version("pandapower", *map(str, sorted(Path(__file__).parent.rglob("*.py"))))
 
 
 def flatten(prefix: str, part: Any) -> Arrays:
@@ -70,8 +66,8 @@ class StoredNetwork:
         state = {item.name: getattr(self, item.name) for item in fields(self)}
         return state | {"_topologies": {key: value for key, value in self._topologies.items() if not key[0]}}
 
-    def topology(self, changes: Changes = (), formers: tuple[int, ...] = ()) -> Topology:
-        key = self.effective(changes), tuple(map(int, formers))
+    def topology(self, changes: Changes = (), forming_units: tuple[int, ...] = ()) -> Topology:
+        key = self.effective(changes), tuple(map(int, forming_units))
         if key not in self._topologies:
             if len(self._topologies) >= _TOPOLOGIES_IN_MEMORY:
                 del self._topologies[list(self._topologies)[1]]  # the oldest but for the base case
@@ -85,11 +81,13 @@ class StoredNetwork:
         kept = []
         for name, value in sorted(dict(changes).items()):
             if name not in self._setting_rows:
-                raise InputError(Fault(f"The network has no setting '{name}'", self._remedy(name)))
+                raise InputError(InputIssue(f"The network has no setting '{name}'", self._remedy(name)))
             row = self._setting_rows[name]
             lowest, highest = self.settings.lowest[row], self.settings.highest[row]
             if not lowest <= value <= highest or (name.endswith(("in_service", "closed")) and value not in (0, 1)):
-                raise InputError(Fault(f"{name} cannot be {value:g}", f"Its steps run from {lowest:g} to {highest:g}"))
+                raise InputError(
+                    InputIssue(f"{name} cannot be {value:g}", f"Its steps run from {lowest:g} to {highest:g}")
+                )
             if value != self.settings.value[row]:
                 kept.append((str(name), float(value)))
         return tuple(kept)
@@ -105,17 +103,17 @@ class StoredNetwork:
 
     @functools.cached_property
     def _net(self) -> Net:
-        from cosim.network import tables
+        from cosim.network.pandapower import support
 
-        return tables.unpack(self.packed)
+        return support.unpack(self.packed)
 
     def changed_net(self, changes: Changes) -> Net:
         """A pandapower net without injections, numbered by position. Replace its tables, never write into them."""
-        from cosim.network import tables
+        from cosim.network.pandapower import support
 
-        return tables.with_changes(self._net, self.effective(changes))
+        return support.with_changes(self._net, self.effective(changes))
 
-    def _build(self, changes: Changes, formers: tuple[int, ...]) -> Topology:
-        from cosim.network.energise import energise
+    def _build(self, changes: Changes, forming_units: tuple[int, ...]) -> Topology:
+        from cosim.network.pandapower.energise import energise
 
-        return energise(self.changed_net(changes), formers, self.buses, self.branches, self.injections)
+        return energise(self.changed_net(changes), forming_units, self.buses, self.branches, self.injections)

@@ -1,1 +1,149 @@
-"""What a run leaves behind: summary, HDF5 file, comparison and report."""
+"""The results of a run, whether they lie in memory or in a file.
+
+What a run leaves behind: summary, HDF5 file, comparison and report.
+"""
+
+import json
+import os
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from cosim.errors import InputError, suggest
+from cosim.network.model import id_or_name
+from cosim.notes import Note
+from cosim.results.layout import TABLES
+from cosim.timeline import index_of
+
+
+class SignalStore(Protocol):
+    paths: dict[str, str]  # of each recorded signal
+
+    @property
+    def fixed(self) -> list[str]:
+        """The paths of all that is not a signal."""
+        ...
+
+    def attributes(self) -> Mapping[str, Any]: ...
+
+    def read(self, path: str, selection: Any = ()) -> NDArray[Any]: ...
+
+
+class NoSuchSignalError(InputError, KeyError):
+    pass
+
+
+class MemoryStore:
+    """What describes the run is worked out only when asked for, since a study's many runs never ask."""
+
+    def __init__(
+        self,
+        signals: dict[str, NDArray[Any]],
+        paths: dict[str, str],
+        attributes: Callable[[], dict[str, Any]],
+        elements: Callable[[], dict[str, NDArray[Any]]],
+    ) -> None:
+        self._signals, self.paths, self._describe, self._tabulate = signals, paths, attributes, elements
+
+    def __getstate__(self) -> dict[str, Any]:
+        known = {"_attributes": self._attributes, "_elements": self._elements}
+        return {**vars(self), **known, "_describe": None, "_tabulate": None}
+
+    @cached_property
+    def _attributes(self) -> dict[str, Any]:
+        return self._describe()
+
+    @cached_property
+    def _elements(self) -> dict[str, NDArray[Any]]:
+        return self._tabulate()
+
+    @property
+    def fixed(self) -> list[str]:
+        return ["time", *sorted(self._elements)]
+
+    def attributes(self) -> Mapping[str, Any]:
+        return self._attributes
+
+    def read(self, path: str, selection: Any = ()) -> NDArray[Any]:
+        return np.array((self._signals if path in self._signals else self._elements)[path][selection])
+
+
+class Results:
+    """`results.summary` is a dict. `results["bess.soc"]` is a Series, and `results["bus.vm_pu"]` a DataFrame.
+
+    `results.notes` lists what bears on the figures: idle inputs, limits of the model, and broken limits.
+    """
+
+    def __init__(
+        self, summary: dict[str, float], store: SignalStore, timezone: str, notes: Iterable[Note] = ()
+    ) -> None:
+        self.summary, self.store, self._timezone = summary, store, timezone
+        self.notes = list(notes)
+
+    def __repr__(self) -> str:
+        return f"<Results of {self.summary['steps']} steps and {len(self.signals)} signals>"
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.signals)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.store.paths or self._column(name) is not None
+
+    def __getitem__(self, name: str) -> Any:
+        if name in TABLES and name in self.store.paths:
+            kind = name.partition(".")[0]
+            columns = pd.Index(self.store.read(f"network/{kind}/id"), name=kind)
+            return pd.DataFrame(self.values(name), self.index, columns, copy=False)
+        return pd.Series(self.values(name), self.index, name=name, copy=False)
+
+    @property
+    def signals(self) -> list[str]:
+        """The names of what was recorded."""
+        return sorted(self.store.paths)
+
+    @cached_property
+    def index(self) -> pd.DatetimeIndex:
+        """The start of each step."""
+        return index_of(self.store.read("time"), self._timezone)
+
+    @property
+    def scenario(self) -> dict[str, Any]:
+        """The scenario that was run, as plain data."""
+        return dict(json.loads(self.store.attributes()["scenario"]))
+
+    def values(self, name: str) -> NDArray[Any]:
+        """A signal as a plain array."""
+        if name in self.store.paths:
+            return self.store.read(self.store.paths[name])
+        if column := self._column(name):
+            return self.store.read(column[0], (slice(None), column[1]))
+        raise NoSuchSignalError(f"No signal '{name}' was recorded. {suggest(name, self.signals)}")
+
+    def elements(self, kind: str = "bus") -> pd.DataFrame:
+        """Each bus, line or trafo by id, with its worst voltage or loading in the run."""
+        prefix = f"network/{kind}/"
+        columns = {
+            path.removeprefix(prefix): self.store.read(path) for path in self.store.fixed if path.startswith(prefix)
+        }
+        return pd.DataFrame(columns or {"id": np.array([], int)}).set_index("id")
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write them as an HDF5 file."""
+        from cosim.results.run_file import save
+
+        save(self, Path(path))
+
+    def _column(self, name: str) -> tuple[str, int] | None:
+        """`bus.17.vm_pu` is a column of `bus.vm_pu`."""
+        kind, _, rest = name.partition(".")
+        label, _, quantity = rest.rpartition(".")
+        if not label or f"{kind}.{quantity}" not in TABLES or f"{kind}.{quantity}" not in self.store.paths:
+            return None
+        key = id_or_name(label)
+        (found,) = np.nonzero(self.store.read(f"network/{kind}/{'id' if isinstance(key, int) else 'name'}") == key)
+        return (self.store.paths[f"{kind}.{quantity}"], int(found[0])) if len(found) == 1 else None

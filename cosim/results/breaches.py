@@ -1,10 +1,13 @@
-"""What a summary says went wrong, and which of its figures can still be set beside another run's."""
+"""What a summary says went wrong, and which of its figures can still be set beside another run's.
+
+The limits that the replay of a schedule breaks, in sentences.
+"""
 
 import math
 from collections.abc import Mapping
 
 from cosim.notes import Note
-from cosim.results.wording import counted, quantity
+from cosim.reporting.wording import counted, quantity
 
 # Less than these is rounding, not a violation.
 VOLTAGE_SLACK_PU, LOADING_SLACK_PERCENT, UNSERVED_SLACK_KW = 1e-7, 1e-5, 1e-4
@@ -63,3 +66,19 @@ def comparable(summary: Mapping[str, float]) -> dict[str, float]:
     """NaN for each figure that may leave failed steps out, since it would make its run look the better one."""
     is_whole = not summary.get("failed_steps")
     return {key: value if is_whole or key in _WHOLE_DESPITE_FAILURE else math.nan for key, value in summary.items()}
+
+
+_UNMET = {
+    "failed_steps": "The power flow has no solution in {failed_steps} steps",
+    "voltage_violation_hours": "A voltage is outside its limits for {voltage_violation_hours:g} h: "
+    "the range is {vm_min_pu:.4f} to {vm_max_pu:.4f} p.u.",
+    "overload_hours": "A line or transformer is overloaded for {overload_hours:g} h, up to {loading_max_percent:.1f}%",
+    "import_violation_hours": "Import is over its limit for {import_violation_hours:g} h, at {peak_import_kw:,.1f} kW",
+    "export_violation_hours": "Export is over its limit for {export_violation_hours:g} h, at {peak_export_kw:,.1f} kW",
+}
+
+
+def unmet_by_replay(summary: Mapping[str, float], *, keep_limits: bool = True) -> list[str]:
+    keys = ["failed_steps"] if summary["failed_steps"] else []
+    keys += broken_limits(summary) if keep_limits else []
+    return [_UNMET[key].format_map(summary) for key in keys]

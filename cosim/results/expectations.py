@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cosim.arrays import Bools, Floats
-from cosim.engine.fields import unit_of
-from cosim.errors import Fault, Faults, InputError, suggest
+from cosim.device.fields import unit_of
+from cosim.errors import InputError, InputIssue, InputIssues, suggest
 from cosim.results.layout import STATUS, TABLES
-from cosim.scenario.expect import Comparison, Condition, Expectation
-from cosim.scenario.time import seconds_at
+from cosim.scenario.sections.expect import Condition, Expectation, ValueLimits
+from cosim.scenario.sections.time import seconds_at
 from cosim.timeline import calendar_of, time_label
 
 if TYPE_CHECKING:
-    from cosim.results.results import Results
+    from cosim.results import Results
 
 # Well above what the power flow and settling rules leave, and well below what a meter shows.
 _POWER_TOLERANCE, _TOLERANCE = 1e-3, 1e-6
@@ -41,7 +41,7 @@ class Verdict:
 def judge(expect: Iterable[Expectation], results: "Results", among: Bools | None = None) -> list[Verdict]:
     """A verdict for each rule. `among` marks the steps on which signals are judged, if not all."""
     verdicts = []
-    with Faults() as faults:
+    with InputIssues() as faults:
         for number, rule in enumerate(expect):
             with faults.at(f"expect.{number}"):
                 is_summary = rule.summary is not None
@@ -55,7 +55,7 @@ def judge(expect: Iterable[Expectation], results: "Results", among: Bools | None
 def judge_summary(expect: Iterable[Expectation], summary: Mapping[str, float]) -> list[Verdict]:
     """A verdict for each rule on a summary key. Rules on signals get none."""
     verdicts = []
-    with Faults() as faults:
+    with InputIssues() as faults:
         for number, rule in enumerate(expect):
             if rule.summary is not None:
                 with faults.at(f"expect.{number}"):
@@ -72,7 +72,7 @@ def _of_summary(rule: Expectation, summary: Mapping[str, float]) -> Verdict:
     key = str(rule.summary)
     for name in (key, *rule.names()):
         if name not in summary:
-            raise InputError(Fault(f"The summary has no '{name}'", suggest(name, summary), field="summary"))
+            raise InputError(InputIssue(f"The summary has no '{name}'", suggest(name, summary), field="summary"))
     figures = {name: np.array([[summary[name]]], float) for name in (key, *rule.names())}
     found = ", ".join(f"{name} is {values[0, 0]:.7g}" for name, values in figures.items())
     miss = float(_miss(rule, figures[key], figures, _tolerance(rule, key))[0, 0])
@@ -88,13 +88,13 @@ def _verdict(rule: Expectation, finding: str, violation: float, **details: Any) 
     return Verdict(0, str(rule), not violation, f"{rule}: {finding}", violation, **details)
 
 
-def _tolerance(limits: Comparison, name: str) -> float:
+def _tolerance(limits: ValueLimits, name: str) -> float:
     if limits.tolerance is not None:
         return limits.tolerance
     return _POWER_TOLERANCE if unit_of(name) in ("kW", "kvar", "kWh") else _TOLERANCE
 
 
-def _miss(limits: Comparison, values: Floats, others: Mapping[str, Floats], tolerance: float) -> Floats:
+def _miss(limits: ValueLimits, values: Floats, others: Mapping[str, Floats], tolerance: float) -> Floats:
     """0 where the limits are kept, NaN where a value is missing, and else the miss as a share of the limit or of 1."""
     lower, upper = (limits.lower, limits.upper) if limits.equals is None else (limits.equals, limits.equals)
     miss, missing = np.zeros(values.shape), np.isnan(values)
@@ -131,7 +131,9 @@ class _SignalRule:
         if isinstance(rule.equals, list) and len(rule.equals) != len(steps):
             if not any(condition.signal for condition in rule.conditions):
                 problem = f"There are {len(rule.equals)} values for {len(steps)} steps"
-                raise InputError(Fault(problem, "Give one for each step, or choose steps with `when`", field="equals"))
+                raise InputError(
+                    InputIssue(problem, "Give one for each step, or choose steps with `when`", field="equals")
+                )
             return _verdict(rule, f"its condition holds in {len(steps)} steps, not {len(rule.equals)}", 1.0)
         signals = {name: values[steps] for name, values in self._signals.items()}
         miss = _miss(rule, signals[self._name], signals, self._tolerance)
@@ -165,7 +167,7 @@ class _SignalRule:
         if name not in TABLES:
             return values[:, None]
         if name != self._name or any(name in condition.names() for condition in self._rule.conditions):
-            raise InputError(Fault(f"{name} is a table, and cannot be a limit or a condition", "Name one element"))
+            raise InputError(InputIssue(f"{name} is a table, and cannot be a limit or a condition", "Name one element"))
         kind = name.partition(".")[0]
         self._ids = self._results.store.read(f"network/{kind}/id")
         absent = np.isnan(values).all(axis=0)
@@ -195,7 +197,7 @@ class _SignalRule:
             if condition.end:
                 inside &= self._times_s < seconds_at(condition.end, self._timezone)
         except ValueError as error:
-            raise InputError(Fault(str(error), field="when")) from None
+            raise InputError(InputIssue(str(error), field="when")) from None
         return inside
 
     def _breach(self, steps: Any, miss: Floats, judged: int) -> Verdict | None:

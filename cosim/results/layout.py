@@ -1,4 +1,7 @@
-"""Where each thing lies in a run's results, in memory and in HDF5 alike. docs/results.md describes it for users."""
+"""Where each thing lies in a run's results, in memory and in HDF5 alike. docs/results.md describes it for users.
+
+What a result keeps of each bus and branch: enough to draw the feeder from the file alone.
+"""
 
 import json
 from collections.abc import Callable, Iterable
@@ -8,13 +11,15 @@ from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cosim.arrays import Floats
-from cosim.errors import Fault, InputError, suggest
+from cosim.errors import InputError, InputIssue, suggest
+from cosim.network.model import Network
 
 if TYPE_CHECKING:
     from cosim.engine.inputs import Inputs
-    from cosim.engine.plant import Plant
+    from cosim.engine.system import System
     from cosim.scenario.schema import Scenario
 
 FORMAT = "cosim-results"
@@ -39,38 +44,38 @@ def is_pattern(name: str) -> bool:
     return "*" in name or "?" in name
 
 
-def choose(plant: "Plant", wanted: Iterable[str]) -> dict[str, Recorded]:
-    trace, rows = plant.sheets.trace, plant.board.rows
-    names = [*_tables(plant), *plant.signals]
+def choose(system: "System", wanted: Iterable[str]) -> dict[str, Recorded]:
+    trace, rows = system.buffers.trace, system.vector.rows
+    names = [*_tables(system), *system.signals]
     chosen = {STATUS}
     for pattern in wanted:
         found = [name for name in names if fnmatchcase(name, pattern)] if is_pattern(pattern) else [pattern]
         if not found or (pattern in TABLES and pattern not in names):
-            raise InputError(Fault(f"No signal matches '{pattern}'", suggest(pattern, names), field="record"))
+            raise InputError(InputIssue(f"No signal matches '{pattern}'", suggest(pattern, names), field="record"))
         chosen.update(found)
-    signals = {n: Recorded(_path(n, plant), trace[rows[a]]) for n, a in plant.signals.items() if n in chosen}
-    return dict(sorted(({name: table for name, table in _tables(plant).items() if name in chosen} | signals).items()))
+    signals = {n: Recorded(_path(n, system), trace[rows[a]]) for n, a in system.signals.items() if n in chosen}
+    return dict(sorted(({name: table for name, table in _tables(system).items() if name in chosen} | signals).items()))
 
 
-def _tables(plant: "Plant") -> dict[str, Recorded]:
-    sheets, branches = plant.sheets, plant.inputs.network.branches
-    tables = {"bus.vm_pu": Recorded("network/bus/vm_pu", sheets.vm_pu, len(sheets.vm_pu))}
+def _tables(system: "System") -> dict[str, Recorded]:
+    buffers, branches = system.buffers, system.inputs.network.branches
+    tables = {"bus.vm_pu": Recorded("network/bus/vm_pu", buffers.vm_pu, len(buffers.vm_pu))}
     for name in TABLES[1:]:
         kind = name.partition(".")[0]
         if len(own := np.flatnonzero(branches.kind == kind)):
-            chunk = sheets.loading_percent[own[0] : own[-1] + 1] if branches.rated[own].any() else None
+            chunk = buffers.loading_percent[own[0] : own[-1] + 1] if branches.rated[own].any() else None
             tables[name] = Recorded(f"network/{kind}/loading_percent", chunk, len(own))
     return tables
 
 
-def _path(name: str, plant: "Plant") -> str:
+def _path(name: str, system: "System") -> str:
     owner, _, field = name.replace("%", "%25").replace("/", "%2F").rpartition(".")
     kind, _, label = owner.partition(".")
     if owner == "network":
         return f"network/{field}"
-    if plant.network.names_an_element(owner) and owner not in plant.devices:
+    if system.network.names_an_element(owner) and owner not in system.devices:
         return f"network/{kind}/{kind}.{label}/{field}"
-    return f"{'controllers' if owner in plant.scenario.controllers else 'components'}/{owner}/{field}"
+    return f"{'controllers' if owner in system.scenario.controllers else 'components'}/{owner}/{field}"
 
 
 def provenance(scenario: "Scenario", inputs: "Inputs", kind: str = "run") -> dict[str, Any]:
@@ -87,9 +92,9 @@ def provenance(scenario: "Scenario", inputs: "Inputs", kind: str = "run") -> dic
     }
 
 
-def describer(scenario: "Scenario", plant: "Plant") -> Callable[[], dict[str, Any]]:
+def describer(scenario: "Scenario", system: "System") -> Callable[[], dict[str, Any]]:
     """A run's root attributes, worked out only if they are asked for."""
-    inputs, expanded, bus_of = plant.inputs, plant.scenario, plant.network.bus_of
+    inputs, expanded, bus_of = system.inputs, system.scenario, system.network.bus_of
 
     def attributes() -> dict[str, Any]:
         from cosim.scenario.plain import type_name
@@ -114,3 +119,26 @@ def describer(scenario: "Scenario", plant: "Plant") -> Callable[[], dict[str, An
         }
 
     return attributes
+
+
+Tables = dict[str, NDArray[Any]]
+
+
+def element_tables(network: Network, of_buses: dict[str, Floats], of_branches: dict[str, Floats]) -> Tables:
+    """By path, with further columns. `source` and `closed` are as they stand before any event."""
+    buses, branches, topology = network.buses, network.branches, network.topology()
+    node, port = topology.node_of_bus, topology.port_branch
+    columns: Tables = {key: getattr(buses, key) for key in ("id", "name", "vn_kv", "x", "y")}
+    columns["source"] = np.isin(node, topology.slack_node).astype(np.int8)
+    tables = {f"network/bus/{key}": values for key, values in (columns | of_buses).items()}
+    start, end = node[branches.from_bus], node[branches.to_bus]
+    closed = ((branches.kind == "switch") & (start == end) & (start >= 0)).astype(np.int8)
+    # A line that is open at one end is still energised, up to a node of its own.
+    joins = (topology.port_from == start[port]) & (topology.port_to == end[port])
+    closed[port[joins | (branches.kind[port] == "trafo3w")]] = 1
+    for kind in dict.fromkeys(branches.kind.tolist()):
+        columns = {"id": branches.id, "name": branches.name, "closed": closed, **of_branches}
+        for side in ("from_bus", "to_bus", "third_bus")[: 3 if kind == "trafo3w" else 2]:
+            columns[side] = buses.id[getattr(branches, side)]
+        tables |= {f"network/{kind}/{key}": values[branches.kind == kind] for key, values in columns.items()}
+    return tables

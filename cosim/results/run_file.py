@@ -1,24 +1,33 @@
-"""A run's HDF5 file: written chunk by chunk, and read when asked."""
+"""A run's HDF5 file: written chunk by chunk, and read when asked.
+
+Writes a run's chunks to a file in a folder beside the result, which takes the result's place once it is whole.
+
+Where the chunks of a run go.
+"""
 
 import contextlib
 import json
 import os
-from collections.abc import Iterable, Mapping
+import platform
+import shutil
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
+import filelock
 import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from cosim.engine.fields import unit_of
-from cosim.errors import Fault, InputError
+from cosim.arrays import Floats
+from cosim.device.fields import unit_of
+from cosim.errors import InputError, InputIssue
+from cosim.jit.threads import cut, share_out, threads_worth
 from cosim.notes import Note, as_records, from_records
-from cosim.results.atomic import check_result_path, replacing_hdf5
+from cosim.results import MemoryStore, Results
 from cosim.results.breaches import notes_on
-from cosim.results.layout import STATUS, TABLES
-from cosim.results.results import Results
-from cosim.results.seal import identity_of
+from cosim.results.files import check_result_path, identity_of, put_in_place, replacing_hdf5, reserve, seal, writing_to
+from cosim.results.layout import STATUS, TABLES, Recorded, Tables
 from cosim.results.study_file import groups_in, is_column, reading
 
 _NOTES = "coded_notes"
@@ -89,10 +98,10 @@ def open_results(path: str | os.PathLike[str], *, run: str | None = None) -> Res
         kind, runs = file.attrs["kind"], runs_in(file)
         if run is not None and run not in runs:
             remedy = f"It has {', '.join(runs)}" if runs else "This file has none to choose from"
-            raise InputError(Fault(f"There is no run '{run}'", remedy, str(path)))
+            raise InputError(InputIssue(f"There is no run '{run}'", remedy, str(path)))
         if run is None and kind not in ("run", "schedule"):
             remedy = f"Name one of its runs: {', '.join(runs)}" if runs else "Look at it with `cosim report`"
-            raise InputError(Fault(f"This is a result of `cosim {kind}`, not of one run", remedy, str(path)))
+            raise InputError(InputIssue(f"This is a result of `cosim {kind}`, not of one run", remedy, str(path)))
         group = file["/" if run is None else runs[run]]
         stored = group["summary"].attrs.items()  # among which may be a user's remarks
         summary: dict[str, Any] = {
@@ -156,6 +165,176 @@ class _FileStore:
         with reading(self._path) as file:
             if identity_of(self._path) != self._identity:
                 remedy = "Open it again, or give each run a file of its own"
-                raise InputError(Fault("The file has been replaced since it was opened", remedy, file=str(self._path)))
+                raise InputError(
+                    InputIssue("The file has been replaced since it was opened", remedy, file=str(self._path))
+                )
             dataset = file[self._group][path]
             return np.asarray((dataset.asstr() if h5py.check_string_dtype(dataset.dtype) else dataset)[selection])
+
+
+_STRUCTURE_BYTES = 8192  # ample for what HDF5 keeps about one dataset
+_ROWS_AT_ONCE = 256
+
+
+class FileSink:
+    def __init__(self, path: Path, recorded: dict[str, Recorded]) -> None:
+        self._path, self._recorded = path, recorded
+        self.folder = path.with_name(f"{path.name}.partial")
+        self.checkpoint = self.folder / "checkpoint.npz"
+        self._unfinished = self.folder / "results.h5"
+        self._lock = filelock.FileLock(self.folder / "lock", blocking=False)
+        self._file: h5py.File | None = None
+
+    def __enter__(self) -> "FileSink":
+        with writing_to(self._path):
+            self.folder.mkdir(exist_ok=True)
+            try:
+                self._lock.acquire()
+            except filelock.Timeout:
+                issue = InputIssue(
+                    "Another run is writing this file", "Wait, or choose another name", file=str(self._path)
+                )
+                raise InputError(issue) from None
+        return self
+
+    def __exit__(self, *failure: object) -> None:
+        with contextlib.suppress(OSError, RuntimeError):  # the error that ended the run is the one to report
+            if self._file:
+                self._file.close()
+        if self.checkpoint.exists():
+            self._lock.release()
+        else:
+            self._remove_folder()
+
+    def begin(self, attributes: Mapping[str, Any], steps: int) -> None:
+        with writing_to(self._path):
+            self.checkpoint.unlink(missing_ok=True)
+            numbers = steps * (1 + sum(i.elements or 1 for i in self._recorded.values() if i.chunk is not None))
+            size = (
+                8 * numbers
+                + _STRUCTURE_BYTES * (len(self._recorded) + 64)
+                + sum(map(len, map(str, attributes.values())))
+            )
+            reserve(self._unfinished, size)
+            self._file = h5py.File(self._unfinished, "w", locking=False)
+            reserve(self._unfinished, size)  # opening has emptied it
+            shapes = {name: (item.path, item.elements) for name, item in self._recorded.items()}
+            lay_out(self._file, attributes, steps, shapes)
+            self._find_datasets(self._file)
+
+    def reopen(self) -> bool:
+        """Go on in the file that an interrupted run left. False if it is of no use."""
+        try:
+            self._file = h5py.File(self._unfinished, "r+", locking=False)
+            self._find_datasets(self._file)
+        except (OSError, KeyError, RuntimeError):
+            if self._file:
+                self._file.close()
+            return False
+        return True
+
+    def write(self, first: int, times_s: NDArray[np.int64]) -> None:
+        count = len(times_s)
+        with writing_to(self._path):
+            self._time[first : first + count] = times_s
+            for dataset, chunk in self._datasets:
+                dataset[first : first + count] = _by_step(chunk[..., :count], dataset.dtype)
+
+    def make_durable(self) -> None:
+        """Before a checkpoint claims that the steps so far are in the file."""
+        with writing_to(self._path):
+            self._time.file.flush()
+            os.fsync(self._time.file.id.get_vfd_handle())
+
+    def finish(self, summary: dict[str, float], elements: Callable[[], Tables], notes: list[Note]) -> Results:
+        tables = elements()
+        with writing_to(self._path):
+            self._time.file.flush()
+            more = sum(4 * values.nbytes + _STRUCTURE_BYTES for values in tables.values()) + 256 * len(summary)
+            more += sum(_STRUCTURE_BYTES + 12 * len(note) for note in notes)
+            reserve(self._unfinished, self._time.file.id.get_filesize() + more)
+            self.checkpoint.unlink(missing_ok=True)  # from here on the file's structure changes
+            with self._time.file as file:
+                complete(file, summary, tables, notes)
+                size = file.id.get_filesize()
+            seal(self._unfinished, size)
+            put_in_place(self._unfinished, self._path)
+        return open_results(self._path)
+
+    def _remove_folder(self) -> None:
+        """Under the lock, or it could take the files of the next run. Windows keeps a file while it is open, so there
+        the lock's own file goes afterwards, unless the next run has opened it by then."""
+        lock_file = Path(self._lock.lock_file)
+        shutil.rmtree(self.folder, ignore_errors=True)
+        self._lock.release()
+        if platform.system() == "Windows":
+            with contextlib.suppress(OSError):
+                lock_file.unlink(missing_ok=True)
+                self.folder.rmdir()
+
+    def _find_datasets(self, file: h5py.File) -> None:
+        self._time = file["time"]
+        self._datasets = [(file[item.path], item.chunk) for item in self._recorded.values() if item.chunk is not None]
+
+
+def _by_step(chunk: Floats, dtype: np.dtype[Any]) -> NDArray[Any]:
+    """Transposed a few rows at a time, which stay in the processor's cache: a third of the time on a large grid."""
+    if chunk.ndim == 1:
+        return chunk.astype(dtype)
+    turned = np.empty(chunk.shape[::-1], dtype)
+    for first in range(0, len(chunk), _ROWS_AT_ONCE):
+        turned[:, first : first + _ROWS_AT_ONCE] = chunk[first : first + _ROWS_AT_ONCE].T
+    return turned
+
+
+class Sink(Protocol):
+    def write(self, first: int, times_s: NDArray[np.int64]) -> None:
+        """Take the chunk that starts at step `first`."""
+        ...
+
+    def finish(self, summary: dict[str, float], elements: Callable[[], Tables], notes: list[Note]) -> Results: ...
+
+
+class MemorySink:
+    def __init__(
+        self,
+        recorded: dict[str, Recorded],
+        steps: int,
+        timezone: str,
+        threads: int,
+        attributes: Callable[[], dict[str, Any]],
+    ) -> None:
+        self._recorded, self._timezone, self._attributes = recorded, timezone, attributes
+        self._times_s = np.empty(steps, np.int64)
+        kept = [item for item in recorded.values() if item.chunk is not None]
+        # One allocation, since fresh memory costs more by the piece. Tables keep the chunk's order, [element, step].
+        block = np.empty((sum(item.elements or 1 for item in kept), steps))
+        parts = np.split(block, np.cumsum([item.elements or 1 for item in kept])[:-1])
+        self._threads, self._rows = threads, len(block)
+        self._parts = list(zip(kept, parts, strict=True))
+        self._tables = [(np.atleast_2d(item.chunk), part) for item, part in self._parts if item.chunk is not None]
+
+    def write(self, first: int, times_s: NDArray[np.int64]) -> None:
+        count = len(times_s)
+        self._times_s[first : first + count] = times_s
+        threads = threads_worth(self._threads, self._rows * count)
+
+        def copy(piece: tuple[Floats, Floats]) -> None:
+            chunk, part = piece
+            part[:, first : first + count] = chunk[:, :count]
+
+        pieces = [(chunk[rows], part[rows]) for chunk, part in self._tables for rows in cut(0, len(part), threads)]
+        share_out(pieces, copy, threads)
+
+    def finish(self, summary: dict[str, float], elements: Callable[[], Tables], notes: list[Note]) -> Results:
+        steps = len(self._times_s)
+        arrays = {
+            i.path: np.broadcast_to(np.nan, (steps, i.elements or 1))
+            for i in self._recorded.values()
+            if i.chunk is None
+        }
+        arrays |= {item.path: part.T if item.elements else part[0] for item, part in self._parts}
+        paths = {name: item.path for name, item in self._recorded.items()}
+        arrays[paths[STATUS]] = arrays[paths[STATUS]].astype(np.int8)
+        store = MemoryStore(arrays | {"time": self._times_s}, paths, self._attributes, elements)
+        return Results(summary, store, self._timezone, notes)

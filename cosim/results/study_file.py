@@ -1,4 +1,7 @@
-"""The HDF5 file of a study: plain columns that h5py and xarray read, and the printed result as JSON."""
+"""The HDF5 file of a study: plain columns that h5py and xarray read, and the printed result as JSON.
+
+The network in the file of a study that holds no run, so that the feeder can be drawn from the file alone.
+"""
 
 import contextlib
 import json
@@ -11,10 +14,10 @@ import h5py
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from cosim.errors import Fault, InputError
-from cosim.results.atomic import replacing_hdf5
-from cosim.results.layout import FORMAT, FORMAT_VERSION, KINDS, provenance
-from cosim.results.seal import is_broken
+from cosim.errors import InputError, InputIssue
+from cosim.network.model import Network
+from cosim.results.files import is_broken, replacing_hdf5
+from cosim.results.layout import FORMAT, FORMAT_VERSION, KINDS, element_tables, provenance
 
 if TYPE_CHECKING:
     from cosim.engine.inputs import Inputs
@@ -36,21 +39,21 @@ def reading(path: str | os.PathLike[str], kind: str | None = None) -> Iterator[h
     """Any result file. Whatever turns out to be missing or damaged in it, within the block too, is an InputError."""
     try:
         if not Path(path).is_file():
-            raise InputError(Fault("There is no such file", "Check the path", str(path)))
+            raise InputError(InputIssue("There is no such file", "Check the path", str(path)))
         if is_broken(Path(path)):
             raise OSError("its checksum does not match")
         with h5py.File(path, "r") as file:
-            if fault := _refusal(file.attrs, kind):
-                raise InputError(Fault(*fault, str(path)))
+            if issue := _refusal(file.attrs, kind):
+                raise InputError(InputIssue(*issue, str(path)))
             yield file
     except InputError:
         raise
     except (PermissionError, BlockingIOError) as error:
         remedy = "Check its permissions, and close any program that has it open for writing"
-        raise InputError(Fault("The file cannot be opened", remedy, str(path))) from error
+        raise InputError(InputIssue("The file cannot be opened", remedy, str(path))) from error
     except (OSError, LookupError, AttributeError, TypeError, ValueError, ArithmeticError, RuntimeError) as error:
         problem = f"The file is damaged or is not HDF5 ({error})"
-        raise InputError(Fault(problem, "Run the command that wrote it again", str(path))) from error
+        raise InputError(InputIssue(problem, "Run the command that wrote it again", str(path))) from error
 
 
 def _refusal(root: Mapping[str, Any], wanted: str | None) -> tuple[str, str] | None:
@@ -128,3 +131,13 @@ def _loaded(dataset: h5py.Dataset) -> NDArray[Any]:
 
 def _jsonable(value: Any) -> Any:
     return value.tolist() if isinstance(value, np.generic | np.ndarray) else str(value)
+
+
+def write_feeder(file: h5py.File, network: Network) -> None:
+    """The buses and branches, where a run's file has them."""
+    groups: dict[str, dict[str, NDArray[Any]]] = {}
+    for path, values in element_tables(network, {}, {}).items():
+        group, _, column = path.rpartition("/")
+        groups.setdefault(group, {})[column] = values
+    for group, columns in groups.items():
+        write_table(file, group, "id", columns, {"vn_kv": "kV"})

@@ -1,24 +1,83 @@
-"""A run's summary, gathered from each chunk of steps."""
+"""A run's summary, gathered from each chunk of steps.
+
+The lowest and highest value of each bus or branch. Compiled, since on a large grid it is much of the work.
+"""
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from cosim import jit
 from cosim.arrays import Floats
-from cosim.engine import island_notes
-from cosim.engine.device import Device
-from cosim.engine.failures import blaming
-from cosim.engine.totals import Totals
+from cosim.device import Device
+from cosim.device.roles import Totals
+from cosim.engine.step import blaming
+from cosim.jit import Clock, compiled, lanes
+from cosim.jit.lanes import Storage, load, pick, spread, store
+from cosim.jit.threads import cut, share_out, threads_worth
 from cosim.notes import Note
-from cosim.results import network_notes
+from cosim.results import run_notes
 from cosim.results.breaches import LOADING_SLACK_PERCENT, UNSERVED_SLACK_KW, VOLTAGE_SLACK_PU
-from cosim.results.extremes import Extremes
 from cosim.timeline import Calendar
 
 if TYPE_CHECKING:
-    from cosim.engine.plant import Plant
+    from cosim.engine.system import System
+
+_LIKE = lanes.storage(0, lanes.WIDTH)
+
+
+class _Job(NamedTuple):
+    table: Floats
+    left_out: Floats  # [1, step]: NaN for a step that does not count, else 0
+    lowest: Floats
+    highest: Floats
+    spare: Floats  # [2, lane]
+    like: Storage
+
+
+@compiled
+def _widen(job: _Job, clock: Clock) -> None:
+    """Over the steps before the clock's column."""
+    for row in range(len(job.table)):
+        low, high = spread(job.lowest[row], job.like), spread(job.highest[row], job.like)
+        for column in range(0, clock.column, lanes.WIDTH):
+            value = load(job.table, row, column, job.like) + load(job.left_out, 0, column, job.like)
+            low, high = pick(value, low, value, low), pick(high, value, value, high)
+        store(job.spare, 0, 0, low)
+        store(job.spare, 1, 0, high)
+        for lane in range(lanes.WIDTH):
+            job.lowest[row] = min(job.lowest[row], job.spare[0, lane])
+            job.highest[row] = max(job.highest[row], job.spare[1, lane])
+
+
+class Extremes:
+    """Of each row of a chunk's table, over all chunks."""
+
+    def __init__(self, table: Floats, threads: int) -> None:
+        self.bounds = np.empty((2, len(table)))
+        self._left_out = np.empty((1, table.shape[1]))
+        self._threads = threads_worth(threads, table.size)
+        self._calls = []
+        for rows in cut(0, len(table), self._threads):
+            lowest, highest = self.bounds[:, rows]
+            job = _Job(table[rows], self._left_out, lowest, highest, np.empty((2, lanes.WIDTH)), _LIKE)
+            self._calls.append(jit.bind(_widen, job))
+
+    def reset(self) -> None:
+        self.bounds[0], self.bounds[1] = math.inf, -math.inf
+
+    def add(self, count: int, weights: Floats | None) -> None:
+        self._left_out[0, :count] = 0.0 if weights is None else np.where(weights > 0, 0.0, np.nan)
+        self._left_out[0, count:] = np.nan
+        share_out(self._calls, lambda call: call.on(Clock(column=count))(), self._threads)
+
+    def found(self) -> tuple[Floats, Floats]:
+        """NaN for a row that never had a value."""
+        lowest, highest = np.where(np.isinf(self.bounds), np.nan, self.bounds)
+        return lowest, highest
+
 
 _ALWAYS = ("demand_kwh", "generation_kwh", "curtailed_kwh", "import_kwh", "export_kwh", "loss_kwh", "unserved_kwh")
 _EXTREMES = ("peak_import_kw", "peak_export_kw", "vm_min_pu", "vm_max_pu")  # NaN if no step had a value
@@ -31,67 +90,67 @@ def _is_private(key: str) -> bool:
 class ChunkSignals(Mapping[str, Floats]):
     """The signals whose names start with a prefix, over the steps of one chunk."""
 
-    def __init__(self, plant: "Plant", count: int, prefix: str = "") -> None:
-        self._plant, self._count, self._prefix = plant, count, prefix
+    def __init__(self, system: "System", count: int, prefix: str = "") -> None:
+        self._system, self._count, self._prefix = system, count, prefix
 
     def __getitem__(self, name: str) -> Floats:
-        plant = self._plant
-        return plant.sheets.trace[plant.board.rows[plant.signals[self._prefix + name]], : self._count]
+        system = self._system
+        return system.buffers.trace[system.vector.rows[system.signals[self._prefix + name]], : self._count]
 
     def __iter__(self) -> Iterator[str]:
-        return (name.removeprefix(self._prefix) for name in self._plant.signals if name.startswith(self._prefix))
+        return (name.removeprefix(self._prefix) for name in self._system.signals if name.startswith(self._prefix))
 
     def __len__(self) -> int:
         return sum(1 for _ in self)
 
 
 class Summary:
-    def __init__(self, plant: "Plant") -> None:
-        self.plant = plant
+    def __init__(self, system: "System") -> None:
+        self.system = system
         self.input_notes: list[Note] = []  # from the check before the run
-        sheets = plant.sheets
-        self.extremes = {"bus": Extremes(sheets.vm_pu, plant.threads)}
-        if sheets.rated.any():
-            self.extremes["branch"] = Extremes(sheets.loading_percent, plant.threads)
+        buffers = system.buffers
+        self.extremes = {"bus": Extremes(buffers.vm_pu, system.threads)}
+        if buffers.rated.any():
+            self.extremes["branch"] = Extremes(buffers.loading_percent, system.threads)
 
     def reset(self) -> None:
-        self.totals = Totals(self.plant.inputs.timeline)
+        self.totals = Totals(self.system.inputs.timeline)
         self.totals.figures |= {"steps": 0, "failed_steps": 0, "hours": 0.0} | dict.fromkeys(_ALWAYS, 0.0)
-        self.plant.sheets.reactive[:] = 0
+        self.system.buffers.reactive[:] = 0
         for extremes in self.extremes.values():
             extremes.reset()
 
     def add(self, calendar: Calendar, weights: Floats | None) -> None:
         totals, count = self.totals, len(calendar.day)
         totals.calendar, totals.weights = calendar, weights
-        self._add_network(ChunkSignals(self.plant, count, "network."), count)
+        self._add_network(ChunkSignals(self.system, count, "network."), count)
         self._add_devices_with_no_role(count)
-        island_notes.tally(self.plant, count, totals)
+        run_notes.tally(self.system, count, totals)
         for extremes in self.extremes.values():
             extremes.add(count, weights)
-        for name, live in self.plant.devices.items():
-            if type(live.config).tally is not Device.tally:
+        for name, instance in self.system.devices.items():
+            if type(instance.config).tally is not Device.tally:
                 with blaming(name, "while its signals were added up"):
-                    live.twin.tally(ChunkSignals(self.plant, count, f"{name}."), totals.of(name))
+                    instance.twin.tally(ChunkSignals(self.system, count, f"{name}."), totals.of(name))
 
     def finish(self) -> dict[str, float]:
-        for name, live in self.plant.devices.items():
+        for name, instance in self.system.devices.items():
             with blaming(name, "while its summary was made"):
-                live.twin.summarise(self.totals.of(name, live.place))
-        network_notes.word(self.totals, self.plant.inputs.network)
-        island_notes.summarise(self.plant, self.totals)
+                instance.twin.summarise(self.totals.of(name, instance.place))
+        run_notes.word(self.totals, self.system.inputs.network)
+        run_notes.summarise(self.system, self.totals)
         figures = {key: value for key, value in self.totals.figures.items() if not _is_private(key)}
         figures |= {key: math.nan for key in _EXTREMES if key not in figures}
-        series = self.plant.inputs.series
+        series = self.system.inputs.series
         if filled := sum(series.filled(name) for name in series.specs):
             figures["filled_steps"] = filled
         return figures
 
     def _add_devices_with_no_role(self, count: int) -> None:
         """What they draw counts as demand, and what they give as generation."""
-        trace, rows = self.plant.sheets.trace, self.plant.board.rows
-        for live, unserved in self.plant.supply.unserved.items():
-            p_kw, totals = trace[rows[live["p_kw"]], :count], self.totals.of(live.name)
+        trace, rows = self.system.buffers.trace, self.system.vector.rows
+        for instance, unserved in self.system.supply.unserved.items():
+            p_kw, totals = trace[rows[instance["p_kw"]], :count], self.totals.of(instance.name)
             totals.integrate("demand_kwh", np.maximum(p_kw, 0) + trace[rows[unserved], :count], shared=True)
             totals.integrate("generation_kwh", np.maximum(-p_kw, 0), shared=True)
 
@@ -120,8 +179,8 @@ class Summary:
         totals.highest("vm_max_pu", network["vm_max_pu"])
         # A step with no solution, which is NaN, is a collapse: the worst violation there is.
         totals.integrate("voltage_violation_hours", ~(network["voltage_excess_pu"] <= VOLTAGE_SLACK_PU))
-        network_notes.count(totals, network, self.plant.sheets.reactive[:, :count])
-        if self.plant.sheets.rated.any():
-            most = self.plant.scenario.network.loading_max_percent + LOADING_SLACK_PERCENT
+        run_notes.count(totals, network, self.system.buffers.reactive[:, :count])
+        if self.system.buffers.rated.any():
+            most = self.system.scenario.network.loading_max_percent + LOADING_SLACK_PERCENT
             totals.highest("loading_max_percent", network["loading_max_percent"])
             totals.integrate("overload_hours", network["loading_max_percent"] > most)

@@ -1,15 +1,23 @@
-"""Changes by dotted path to a scenario's data, which may be raw, checked, or some of each."""
+"""Changes by dotted path to a scenario's data, which may be raw, checked, or some of each.
 
-from collections.abc import Mapping, Sequence
+Lays one scenario's raw data over another's, for `extends`.
+
+Makes the paths in a scenario absolute, so that it means the same wherever it is used.
+"""
+
+import copy
+import os
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from cosim.engine.device import Device
-from cosim.errors import Fault, InputError, suggest
-from cosim.scenario.files import anchored
-from cosim.scenario.merging import kind_keys, surviving
-from cosim.scenario.network import is_net
+import pandas as pd
+
+from cosim.device import Device
+from cosim.errors import InputError, InputIssue, suggest
 from cosim.scenario.schema import Scenario
+from cosim.scenario.sections.network import SOURCES as NETWORK_SOURCES
+from cosim.scenario.sections.network import is_net
 from cosim.scenario.structure import (
     DEVICE_SECTIONS,
     NAMED_SECTIONS,
@@ -25,6 +33,138 @@ from cosim.scenario.structure import (
 from cosim.scenario.yaml_text import MAX_DEPTH, Keys, dotted
 from cosim.spec import Spec, kilo_spelling
 
+
+def anchored(value: Any, keys: Keys, folders: Sequence[Path], faults: list[InputIssue]) -> Any:
+    """A copy of `value`, which lies at `keys`, with each path under the first of `folders` that holds its file."""
+    if len(keys) > MAX_DEPTH:
+        faults.append(
+            InputIssue(f"Nesting passes the limit of {MAX_DEPTH} levels", "Remove it", field=dotted(keys[:3]))
+        )
+        return None
+    name = next((key for key in reversed(keys) if isinstance(key, str)), "").rpartition(".")[2]
+    if is_mapping(value):
+        if name == "where" and len(keys) > 2:  # its keys are a file's column names
+            return dict(value)
+        return {key: anchored(item, (*keys, str(key)), folders, faults) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [anchored(item, (*keys, index), folders, faults) for index, item in enumerate(value)]
+    if is_net(value) or isinstance(value, pd.Series | pd.DataFrame):
+        return copy.deepcopy(value)  # its owner may go on to change it, to make another case
+    if name == "file" and isinstance(value, str | os.PathLike) and value:
+        return _absolute(os.fspath(value), keys, folders, faults)
+    if name == "type" and isinstance(value, str):
+        source, _, class_name = value.rpartition(":")
+        if source.endswith(".py"):
+            return f"{_absolute(source, keys, folders, faults)}:{class_name}"
+    return value
+
+
+def files_in(value: Any) -> Iterator[str]:
+    """The data files that an anchored scenario names, those of its variants too."""
+    if isinstance(value, Spec):
+        value = given(value)
+    if isinstance(value, str) and os.path.isabs(value):
+        yield value
+    elif is_mapping(value) or isinstance(value, list | tuple):
+        for item in value.values() if is_mapping(value) else value:
+            yield from files_in(item)
+
+
+def _absolute(path: str, keys: Keys, folders: Sequence[Path], faults: list[InputIssue]) -> str:
+    if any(character < " " for character in path):
+        remedy = "In double quotes a backslash is an escape: use single quotes, or forward slashes"
+        faults.append(InputIssue(f"The path {path!r} holds a control character", remedy, field=dotted(keys)))
+        return path
+    spellings = (path, path.replace("\\", "/"))  # a scenario written on Windows runs elsewhere
+    places = [_within(folder, os.path.expanduser(spelling)) for folder in folders for spelling in spellings]
+    return next((place for place in places if os.path.exists(place)), places[0])
+
+
+def _within(folder: Path, path: str) -> str:
+    joined = os.path.join(folder, path)
+    return os.path.realpath(joined) if ".." in path else os.path.abspath(joined)  # `..` of a link is not its folder
+
+
+SERIES_SOURCES = ("file", "builtin", "values", "data")
+
+
+def kind_keys(keys: Keys) -> tuple[str, ...]:
+    """The keys that say what the entry at `keys` is."""
+    match keys:
+        case ("components" | "controllers", _):
+            return ("type",)
+        case ("reduce", _):
+            return ("method",)
+        case ("uncertainty", _):
+            return ("distribution",)
+        case ("series", _):
+            return SERIES_SOURCES
+        case ("network",):
+            return NETWORK_SOURCES
+    return ()
+
+
+def surviving(entry: dict[str, Any], change: Mapping[str, Any], keys: Keys) -> dict[str, Any]:
+    """What is left of `entry` if `change` makes it another kind of thing."""
+    kinds = kind_keys(keys)
+    named = [key for key in kinds if change.get(key) is not None]
+    if not named:
+        return entry
+    if len(kinds) > 1:
+        if all(entry.get(key) is None for key in kinds if key not in named):
+            return entry
+        # A column, unit or scale describes the old data; a network's limits and solver do not.
+        return {key: value for key, value in entry.items() if key not in kinds} if keys == ("network",) else {}
+    kind = change[kinds[0]]
+    if not isinstance(kind, str) or kind == entry.get(kinds[0]):
+        return entry
+    allowed = keys_at({keys[0]: {keys[1]: {kinds[0]: kind}}}, keys)
+    return {key: value for key, value in entry.items() if kilo_spelling(str(key))[0] in allowed}
+
+
+def merged(base: dict[str, Any], over: Mapping[str, Any], keys: Keys, faults: list[InputIssue]) -> dict[str, Any]:
+    """Mappings merge, null removes, and anything else replaces."""
+    inherited = surviving(base, over, keys)
+    result = dict(inherited)
+    for key, value in over.items():
+        old_key = _same_key(key, inherited, over, keys)
+        old: Any = result.get(old_key)
+        if old_key != key:
+            del result[old_key]
+        if value is None and old is None and is_keyed_by_path(keys):
+            result[key] = None  # an override that removes, whether or not the base has it too
+        elif value is None:
+            if old_key in inherited or _is_settled(key, base, keys):
+                result.pop(key, None)
+            elif is_keyed_by_name(keys):
+                faults.append(
+                    InputIssue(f"There is no '{key}' to remove", suggest(key, base), field=dotted((*keys, key)))
+                )
+            else:
+                result[key] = None  # for the schema to judge
+        elif is_mapping(value) and old_key == key and not is_keyed_by_path(keys) and is_mapping(old):
+            result[key] = merged(old, value, (*keys, key), faults)
+        else:
+            result[key] = value
+    return result
+
+
+def _same_key(key: Any, inherited: dict[str, Any], over: Mapping[str, Any], keys: Keys) -> Any:
+    """The inherited key that `key` replaces: itself, or its spelling in the other unit."""
+    other = spelled(key, inherited) if isinstance(key, str) and not is_keyed_by_name(keys) else None
+    return key if other is None or other in over else other
+
+
+def _is_settled(key: Any, base: dict[str, Any], keys: Keys) -> bool:
+    """Whether a null asks for what already holds: a key of the old kind gone, or a known key at its default."""
+    if is_keyed_by_name(keys) or not isinstance(key, str):
+        return keys == ("components",) and key == "grid"
+    nested: Any = base
+    for outer in reversed(keys):
+        nested = {outer: nested}
+    return spelled(key, base) is not None or kilo_spelling(key)[0] in keys_at(nested, keys)
+
+
 _IMPLIED: dict[Keys, dict[str, Any]] = {("components", "grid"): {"type": "grid"}}
 
 
@@ -35,7 +175,7 @@ class Editor:
         self, data: dict[str, Any], folders: Sequence[Path], types: Mapping[str, type[Device]] | None = None
     ) -> None:
         self.data = data
-        self.faults: list[Fault] = []
+        self.faults: list[InputIssue] = []
         # The classes of the opened devices, since one made in Python has no `type` to find it by.
         self.classes: dict[Keys, type[Device]] = {}
         self._folders, self._types = folders, types or {}
@@ -43,7 +183,9 @@ class Editor:
 
     def apply(self, changes: Mapping[str, Any]) -> None:
         if not isinstance(changes, Mapping):
-            raise InputError(Fault("The overrides are not a mapping", 'Write {"components.bess.energy_kwh": 2000}'))
+            raise InputError(
+                InputIssue("The overrides are not a mapping", 'Write {"components.bess.energy_kwh": 2000}')
+            )
         for path, value in sorted(changes.items(), key=_turn):
             try:
                 words = _words(path)
@@ -61,7 +203,9 @@ class Editor:
             for section in NAMED_SECTIONS:
                 if child(self.data.get(section), words[0]) is not None:
                     path = ".".join(words)
-                    raise InputError(Fault("A path starts with its section", f"Write {section}.{path}", field=path))
+                    raise InputError(
+                        InputIssue("A path starts with its section", f"Write {section}.{path}", field=path)
+                    )
 
     def _changed(self, node: Any, keys: Keys, words: list[str], value: Any) -> Any:
         node = self._opened(node, keys)
@@ -74,7 +218,9 @@ class Editor:
             self._check_removable(node, place, rest)
         elif rest:
             if old_key not in (None, key):
-                raise InputError(Fault(f"This value is held as {old_key}", "Use that spelling", field=dotted(place)))
+                raise InputError(
+                    InputIssue(f"This value is held as {old_key}", "Use that spelling", field=dotted(place))
+                )
             if old_key is None and is_keyed_by_name(keys):
                 self._created[place] = list(node)
             node[key] = self._changed(node.get(key), place, rest, value)
@@ -110,7 +256,7 @@ class Editor:
         appends = word == str(len(items)) and value is not None
         if not appends and word not in map(str, range(len(items))):
             remedy = f"Items count from 0, and {len(items)} adds one"
-            raise InputError(Fault(f"The list has no item '{word}'", remedy, field=dotted(keys)))
+            raise InputError(InputIssue(f"The list has no item '{word}'", remedy, field=dotted(keys)))
         index = int(word)
         if rest:
             new = [self._changed(child(items, index), (*keys, index), rest, value)]
@@ -131,7 +277,9 @@ class Editor:
             return list(node)
         if is_net(node) and keys == ("network",):
             return {"net": node}
-        raise InputError(Fault("This is one value, with no keys under it", "Set it as a whole", field=dotted(keys)))
+        raise InputError(
+            InputIssue("This is one value, with no keys under it", "Set it as a whole", field=dotted(keys))
+        )
 
     def _check_removable(self, node: dict[str, Any], place: Keys, rest: list[str]) -> None:
         """To remove what is already at its default is no fault; to misspell it is."""
@@ -141,7 +289,7 @@ class Editor:
             known = self.classes[keys].keys_to_fields() if keys in self.classes else keys_at(self.data, keys)
             if kilo_spelling(key)[0] not in known and (*keys, key) not in _IMPLIED:
                 remedy = suggest(key, known or node)
-                raise InputError(Fault(f"There is no '{key}' to remove", remedy, field=dotted((*keys, key))))
+                raise InputError(InputIssue(f"There is no '{key}' to remove", remedy, field=dotted((*keys, key))))
             if (*keys, key) in _IMPLIED:
                 return
 
@@ -151,7 +299,7 @@ class Editor:
         entry, kinds = child(self.data.get(section), name), kind_keys(keys)
         if kinds and is_mapping(entry) and not any(key in entry for key in kinds):
             remedy = f"{suggest(name, names)} To add an entry, set its {' or '.join(kinds[:3])}"
-            self.faults.append(Fault(f"There is no '{name}' in {section}", remedy, field=dotted(keys)))
+            self.faults.append(InputIssue(f"There is no '{name}' in {section}", remedy, field=dotted(keys)))
             del self.data[section][name]
 
 
@@ -171,9 +319,9 @@ def _turn(change: tuple[str, Any]) -> tuple[bool, int, int]:
 def _words(path: Any) -> list[str]:
     words = path.split(".") if isinstance(path, str) else [""]
     if not all(words) or len(words) > MAX_DEPTH:
-        raise InputError(Fault(f"{path!r} is not a dotted path", "Write it as components.bess.energy_kwh"))
+        raise InputError(InputIssue(f"{path!r} is not a dotted path", "Write it as components.bess.energy_kwh"))
     if words[0] == "extends":
-        raise InputError(Fault("What a scenario extends cannot be overridden", "Change the file", field="extends"))
+        raise InputError(InputIssue("What a scenario extends cannot be overridden", "Change the file", field="extends"))
     return words
 
 
@@ -182,7 +330,7 @@ def _check_spelled_once(words: list[str], changes: Mapping[str, Any]) -> None:
     *keys, last = words
     path, in_kilo = ".".join(words), ".".join([*keys, kilo_spelling(last)[0]])
     if in_kilo != path and in_kilo in changes and not is_keyed_by_name(tuple(keys)):
-        raise InputError(Fault(f"Both {path} and {in_kilo} are set", "Keep one", field=path))
+        raise InputError(InputIssue(f"Both {path} and {in_kilo} are set", "Keep one", field=path))
 
 
 def _next_key(node: dict[str, Any], keys: Keys, words: list[str]) -> tuple[str, list[str]]:

@@ -2,9 +2,8 @@
 
 from typing import Any, TypeVar
 
-from cosim.engine import registry, roles
-from cosim.engine.device import Component, Controller, Device
-from cosim.errors import Fault, Faults, InputError
+from cosim.device import Component, Controller, Device, registry, roles
+from cosim.errors import InputError, InputIssue, InputIssues
 from cosim.scenario.schema import Scenario
 
 D = TypeVar("D", bound=Device)
@@ -17,7 +16,7 @@ def expanded(scenario: Scenario) -> Scenario:
     """
     components, controllers = dict(scenario.components), dict(scenario.controllers)
     waiting = sorted(components)
-    with Faults() as faults:
+    with InputIssues() as faults:
         for name in waiting:
             with faults.at(f"components.{name}"):
                 parts, rules = components[name].parts(name)
@@ -27,7 +26,7 @@ def expanded(scenario: Scenario) -> Scenario:
     if len(grids) > 1 or ("grid" in components | controllers and grids != ["grid"]):
         problem = f"Only one of {', '.join(sorted({*grids, 'grid'} & {*components, *controllers}))} can be the grid"
         raise InputError(
-            Fault(problem, "Keep one component of type grid, and call nothing else `grid`", field="components")
+            InputIssue(problem, "Keep one component of type grid, and call nothing else `grid`", field="components")
         )
     if not grids:
         components["grid"] = registry.build({"type": "grid"}, Component)

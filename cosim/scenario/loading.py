@@ -1,4 +1,7 @@
-"""From a file, a bundled name or a mapping to a checked scenario."""
+"""From a file, a bundled name or a mapping to a checked scenario.
+
+Changes to a checked scenario, by dotted path.
+"""
 
 import logging
 import os
@@ -6,18 +9,52 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from cosim.errors import Fault, InputError, under
+from cosim.device import Device
+from cosim.errors import InputError, InputIssue, under
 from cosim.scenario.bundled import find_scenario
-from cosim.scenario.editing import Editor
-from cosim.scenario.files import anchored
-from cosim.scenario.merging import merged
-from cosim.scenario.origins import Origins, shown_path
-from cosim.scenario.overrides import override
+from cosim.scenario.editing import Editor, anchored, merged
+from cosim.scenario.input_errors import Origins, shown_path
 from cosim.scenario.schema import Scenario
-from cosim.scenario.structure import is_mapping
+from cosim.scenario.structure import given, is_mapping
 from cosim.scenario.validation import Validator
-from cosim.scenario.yaml_text import MAX_CHARACTERS, Document, dotted, read_yaml
-from cosim.series.reading.decode import decode, read_bytes
+from cosim.scenario.yaml_text import MAX_CHARACTERS, Document, dotted, plain_value, read_yaml
+from cosim.series.tables.decode import decode, read_bytes
+
+
+def override(
+    scenario: Scenario, changes: Mapping[str, Any], types: Mapping[str, type[Device]] | None = None
+) -> Scenario:
+    """A copy in which each path has its new value; None removes. Untouched sections and entries are the same objects.
+
+    A relative file path starts at the working directory. `types` gives classes by their `type`, so that their
+    files are not read.
+    """
+    if changes == {}:
+        return scenario
+    editor = Editor(given(scenario), [Path()], types)
+    editor.apply(changes)
+    validator = Validator(editor.data, editor.faults)
+    validator.rebuild_devices(editor.classes)
+    return validator.changes_to(scenario)
+
+
+def parse_override(text: str) -> tuple[str, Any]:
+    """`dotted.path=value`, with the value written as in a scenario file."""
+    path, _, value = (part.strip() for part in text.partition("="))
+    if not path or not value:
+        remedy = "Write path=value, as in components.bess.energy_kwh=2000; the value null removes"
+        raise InputError(InputIssue(f"{text!r} sets nothing", remedy, "--set"))
+    if value[0] not in "[{'\"":
+        return path, plain_value(value)  # in which #, : and * are text
+    try:
+        document = read_yaml(value)
+        faults = [*document.faults, *(InputIssue(f"'{keys[-1]}' has no value", "Give one") for keys in document.blanks)]
+    except InputError as error:
+        faults = list(error.faults)
+    if faults:
+        raise InputError(*(InputIssue(issue.problem, issue.remedy, "--set", field=path) for issue in faults))
+    return path, document.data
+
 
 MAX_EXTENDS = 20
 
@@ -43,8 +80,8 @@ def load_with_origins(
     return draft.checked(), draft.origins
 
 
-def in_order(faults: Iterable[Fault]) -> list[Fault]:
-    return sorted(dict.fromkeys(faults), key=lambda fault: (fault.file, fault.line or 0))
+def in_order(faults: Iterable[InputIssue]) -> list[InputIssue]:
+    return sorted(dict.fromkeys(faults), key=lambda issue: (issue.file, issue.line or 0))
 
 
 class Draft:
@@ -52,7 +89,7 @@ class Draft:
 
     def __init__(self, source: Any, overrides: Mapping[str, Any] | None, label: str) -> None:
         self.origins = Origins()
-        self._faults: list[Fault] = []
+        self._issues: list[InputIssue] = []
         self._blanks: set[str] = set()  # reported already, and what the schema says of them adds nothing
         self._reading: list[Path] = []
         editor = Editor(self._read(source), [Path(), *(file.parent for file in self.origins.files[-1:])])
@@ -60,14 +97,14 @@ class Draft:
             editor.apply(overrides)
             self.origins.add_overrides(label, overrides)
         self.data = editor.data
-        self._validator = Validator(self.data, self._faults + editor.faults)
+        self._validator = Validator(self.data, self._issues + editor.faults)
         self._validator.rebuild_devices(editor.classes)
 
     def checked(self) -> Scenario:
         try:
             return self._validator.whole()
         except InputError as error:
-            faults = (fault for fault in error.faults if fault in self._faults or fault.field not in self._blanks)
+            faults = (issue for issue in error.faults if issue in self._issues or issue.field not in self._blanks)
             raise InputError(*in_order(self.origins.located(faults))) from None
 
     def _read(self, source: Any) -> dict[str, Any]:
@@ -75,7 +112,7 @@ class Draft:
             return self._resolved(Document(dict(source)), None)
         if not isinstance(source, str | os.PathLike):
             remedy = "Give a path, a bundled name or a mapping"
-            raise InputError(Fault(f"A {type(source).__name__} is not a scenario", remedy))
+            raise InputError(InputIssue(f"A {type(source).__name__} is not a scenario", remedy))
         return self._from_file(find_scenario(source))
 
     def _from_file(self, file: Path) -> dict[str, Any]:
@@ -96,7 +133,7 @@ class Draft:
         except InputError as error:
             raise here.locate(InputError(*faults, *error.faults)) from None
         data = merged(base, {key: value for key, value in own.items() if key != "extends"}, (), faults)
-        self._faults += here.located(faults)
+        self._issues += here.located(faults)
         if file:
             self.origins.add(file, own, document.lines)
         return data
@@ -105,15 +142,17 @@ class Draft:
         if extends is None:
             return {}
         if not isinstance(extends, str | os.PathLike):
-            raise InputError(Fault("This is not a scenario's name", "Give one path or bundled name", field="extends"))
+            raise InputError(
+                InputIssue("This is not a scenario's name", "Give one path or bundled name", field="extends")
+            )
         with under("extends"):
             file = find_scenario(extends, folder)
         if file.resolve() in self._reading:
             circle = " extends ".join(path.name for path in (*self._reading, file))
-            raise InputError(Fault(f"The files extend each other: {circle}", "Break the circle", field="extends"))
+            raise InputError(InputIssue(f"The files extend each other: {circle}", "Break the circle", field="extends"))
         if len(self._reading) > MAX_EXTENDS:
             problem = f"The chain of bases is longer than the limit of {MAX_EXTENDS}"
-            raise InputError(Fault(problem, "Extend an earlier one", field="extends"))
+            raise InputError(InputIssue(problem, "Extend an earlier one", field="extends"))
         data = self._from_file(file)
         del data["name"]  # or its results would replace its base's
         return data
@@ -122,13 +161,13 @@ class Draft:
 def _document(file: Path) -> Document:
     name = shown_path(file)
     if file.suffix.lower() in (".h5", ".hdf5", ".csv", ".xlsx"):
-        raise InputError(Fault("This is not a scenario file", "Give the scenario's .yaml file", name))
+        raise InputError(InputIssue("This is not a scenario file", "Give the scenario's .yaml file", name))
     if file.stat().st_size > 4 * MAX_CHARACTERS:
-        raise InputError(Fault("The file is too large to be a scenario", "Give the scenario's .yaml file", name))
+        raise InputError(InputIssue("The file is too large to be a scenario", "Give the scenario's .yaml file", name))
     document = read_yaml(_text(name), name)
     if not isinstance(document.data, dict):
         remedy = "A scenario has sections such as `time:` and `components:`. `cosim init my-site` writes one"
-        raise InputError(Fault("This is not a scenario", remedy, name))
+        raise InputError(InputIssue("This is not a scenario", remedy, name))
     return document
 
 
@@ -140,7 +179,7 @@ def _text(file: str) -> str:
     return text
 
 
-def _drop_blanks(document: Document) -> list[Fault]:
+def _drop_blanks(document: Document) -> list[InputIssue]:
     """A section whose entries are all commented out says nothing. Any other blank is a value forgotten."""
     faults = []
     for keys in document.blanks:
@@ -148,5 +187,5 @@ def _drop_blanks(document: Document) -> list[Fault]:
             document.data.pop(keys[0], None)
         else:
             remedy = "Give it one and check the indentation below it, or write null to remove it"
-            faults.append(Fault(f"'{keys[-1]}' has no value", remedy, field=dotted(keys)))
+            faults.append(InputIssue(f"'{keys[-1]}' has no value", remedy, field=dotted(keys)))
     return faults

@@ -11,10 +11,9 @@ import numpy as np
 import pandas as pd
 
 from cosim.cache import digest
-from cosim.engine import registry
-from cosim.engine.device import Component, Controller, Device
-from cosim.scenario.network import is_net
+from cosim.device import Component, Controller, Device, registry
 from cosim.scenario.schema import Scenario
+from cosim.scenario.sections.network import is_net
 from cosim.scenario.structure import given
 from cosim.spec import Spec
 

@@ -5,19 +5,15 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, SerializeAsAny
 
-from cosim.engine import registry
-from cosim.engine.device import Component, Controller
-from cosim.scenario.commitment import Commitment
-from cosim.scenario.economics import EconomicsSpec
-from cosim.scenario.events import Event
-from cosim.scenario.expect import Expectation
-from cosim.scenario.network import NetworkSpec
-from cosim.scenario.reduce import ReduceEntry
-from cosim.scenario.schedule import ScheduleSpec
-from cosim.scenario.series import SeriesSpec
-from cosim.scenario.size import SizeSpec
-from cosim.scenario.time import TimeSpec
-from cosim.scenario.uncertainty import Uncertain
+from cosim.device import Component, Controller, registry
+from cosim.economics.costs import EconomicsSpec
+from cosim.scenario.sections.expect import Expectation
+from cosim.scenario.sections.network import NetworkSpec
+from cosim.scenario.sections.schedule import ScheduleSpec
+from cosim.scenario.sections.size import SizeSpec
+from cosim.scenario.sections.time import Event, TimeSpec
+from cosim.scenario.sections.year_models import Commitment, ReduceEntry, Uncertain
+from cosim.series.spec import SeriesSpec
 from cosim.spec import Spec
 
 ComponentEntry = Annotated[SerializeAsAny[Component], BeforeValidator(lambda entry: registry.build(entry, Component))]
@@ -59,6 +55,6 @@ class Scenario(Spec):
 
     def override(self, changes: Mapping[str, Any]) -> "Scenario":
         """A copy with values replaced, by dotted path. None removes one."""
-        from cosim.scenario.overrides import override
+        from cosim.scenario.loading import override
 
         return override(self, changes)

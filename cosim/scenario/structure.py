@@ -4,11 +4,10 @@ import typing
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from cosim.engine import registry
-from cosim.engine.device import Component, Controller, Device
+from cosim.device import Component, Controller, Device, registry
 from cosim.errors import InputError
-from cosim.scenario.network import is_net
 from cosim.scenario.schema import Scenario
+from cosim.scenario.sections.network import is_net
 from cosim.scenario.yaml_text import Keys
 from cosim.spec import Scaled, Spec, kilo_spelling
 

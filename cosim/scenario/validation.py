@@ -9,9 +9,9 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import ConfigDict, TypeAdapter, ValidationError
 
-from cosim.engine.device import Device
-from cosim.errors import Fault, InputError
-from cosim.scenario.faults import faults_of, shown
+from cosim.device import Device
+from cosim.errors import InputError, InputIssue
+from cosim.scenario.input_errors import issues_of, shown
 from cosim.scenario.schema import Scenario
 from cosim.scenario.structure import DEVICE_SECTIONS, NAMED_SECTIONS, child, is_mapping
 from cosim.scenario.yaml_text import Keys, dotted
@@ -25,7 +25,7 @@ _BREAKS_A_PATH = re.compile(r"[./\\\[\]{}*?=\x00-\x1f\x7f\ud800-\udfff]|^\s|\s$"
 class Validator:
     """Collects the faults of one scenario's data."""
 
-    def __init__(self, data: dict[str, Any], faults: list[Fault]) -> None:
+    def __init__(self, data: dict[str, Any], faults: list[InputIssue]) -> None:
         self._data = data
         self.faults = faults
 
@@ -76,13 +76,13 @@ class Validator:
         try:
             checked = validate(raw)
         except ValidationError as error:
-            self.faults += faults_of(error, self._data, keys)
+            self.faults += issues_of(error, self._data, keys)
             return None
         self.faults += _truths_as_numbers(raw, checked, keys)
         return checked
 
     def _finished(self, scenario: Scenario, before: Scenario | None) -> Scenario:
-        self.faults += [*_name_faults(self._data, before), *_title_faults(self._data.get("name"))]
+        self.faults += [*_name_issues(self._data, before), *_title_issues(self._data.get("name"))]
         if self.faults:
             raise InputError(*dict.fromkeys(self.faults))
         return scenario
@@ -98,29 +98,29 @@ def _adapter(section: str) -> TypeAdapter[Any]:
     return TypeAdapter(annotation, config=None if is_model else ConfigDict(**Spec.model_config))
 
 
-def _oversized(raw: Any, keys: Keys) -> Iterator[Fault]:
+def _oversized(raw: Any, keys: Keys) -> Iterator[InputIssue]:
     """Python's integers have no end, and one beyond the floats can be neither converted nor printed."""
     if isinstance(raw, int) and abs(raw) > sys.float_info.max:
-        yield Fault("This number is too large", "Check its digits", field=dotted(keys))
+        yield InputIssue("This number is too large", "Check its digits", field=dotted(keys))
     elif type(raw) is dict or type(raw) is list:
         for key, item in raw.items() if isinstance(raw, dict) else enumerate(raw):
             if isinstance(item, int | dict | list):
                 yield from _oversized(item, (*keys, key))
 
 
-def _truths_as_numbers(raw: Any, checked: Any, keys: Keys) -> Iterator[Fault]:
+def _truths_as_numbers(raw: Any, checked: Any, keys: Keys) -> Iterator[InputIssue]:
     """Pydantic would take `power_kw: true` for 1 kW."""
     if raw is checked:
         return
     if isinstance(raw, bool | np.bool_) and isinstance(checked, int | float) and not isinstance(checked, bool):
-        yield Fault(f"{shown(bool(raw))} is not a number", "Write a number", field=dotted(keys))
+        yield InputIssue(f"{shown(bool(raw))} is not a number", "Write a number", field=dotted(keys))
     elif type(raw) is dict or type(raw) is list:
         for key, item in raw.items() if isinstance(raw, dict) else enumerate(raw):
             if isinstance(item, bool | np.bool_ | dict | list):
                 yield from _truths_as_numbers(item, child(checked, key), (*keys, key))
 
 
-def _name_faults(data: dict[str, Any], before: Scenario | None) -> Iterator[Fault]:
+def _name_issues(data: dict[str, Any], before: Scenario | None) -> Iterator[InputIssue]:
     """A name becomes part of dotted paths, of patterns and of paths in the result file."""
     names = {section: data[section] for section in NAMED_SECTIONS if is_mapping(data.get(section))}
     for section, entries in names.items():
@@ -130,15 +130,15 @@ def _name_faults(data: dict[str, Any], before: Scenario | None) -> Iterator[Faul
                 continue
             if not 0 < len(name) <= _LONGEST_NAME or _BREAKS_A_PATH.search(name):
                 remedy = f"Use up to {_LONGEST_NAME} letters, digits, underscores and hyphens"
-                yield Fault(f"{shown(name)} cannot be a name", remedy, field=field)
+                yield InputIssue(f"{shown(name)} cannot be a name", remedy, field=field)
             elif is_device and name in RESERVED_NAMES:
-                yield Fault(f"'{name}' names the network's own signals", "Choose another name", field=field)
+                yield InputIssue(f"'{name}' names the network's own signals", "Choose another name", field=field)
             elif is_device and name in names.get("controllers", ()) and name in ("grid", *names.get("components", ())):
-                yield Fault(f"'{name}' names a component too", "Rename one of them", field=f"controllers.{name}")
+                yield InputIssue(f"'{name}' names a component too", "Rename one of them", field=f"controllers.{name}")
 
 
-def _title_faults(name: Any) -> Iterator[Fault]:
+def _title_issues(name: Any) -> Iterator[InputIssue]:
     if isinstance(name, str) and (not name.strip(". ") or re.search(r"[/\\\x00-\x1f]", name)):
-        yield Fault(
+        yield InputIssue(
             f"{shown(name)} cannot name a result file", "Leave slashes out, and use -o for a folder", field="name"
         )

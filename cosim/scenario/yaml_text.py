@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 
 import yaml
 
-from cosim.errors import Fault, InputError
+from cosim.errors import InputError, InputIssue
 
 MAX_CHARACTERS = 20_000_000
 MAX_DEPTH = 32
@@ -38,19 +38,19 @@ class Document:
     data: Any = None
     lines: dict[Keys, int] = field(default_factory=dict)
     blanks: list[Keys] = field(default_factory=list)
-    faults: list[Fault] = field(default_factory=list)
+    faults: list[InputIssue] = field(default_factory=list)
 
 
 def read_yaml(text: str, file: str = "") -> Document:
     """Raises for text that cannot be read on; lesser faults are listed in the document."""
     if len(text) > MAX_CHARACTERS:
         problem = f"The file has more than the limit of {MAX_CHARACTERS:,} characters"
-        raise InputError(Fault(problem, "Move long lists of values to a CSV file", file))
+        raise InputError(InputIssue(problem, "Move long lists of values to a CSV file", file))
     text = _plain_spaces(text)
     try:
-        return _Reader(text, file).read()
+        return _YamlReader(text, file).read()
     except (yaml.YAMLError, UnicodeError) as error:
-        raise InputError(_syntax_fault(error, text, file)) from None
+        raise InputError(_syntax_issue(error, text, file)) from None
 
 
 def dotted(keys: Keys) -> str:
@@ -76,7 +76,7 @@ def plain_value(text: str) -> Any:
     return _WORDS.get(text.lower(), text) if text else None
 
 
-class _Reader:
+class _YamlReader:
     def __init__(self, text: str, file: str) -> None:
         self._events = yaml.parse(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
         self._file = file
@@ -182,7 +182,7 @@ class _Reader:
         return entries
 
     def _note(self, event: Any, keys: Keys, problem: str, remedy: str) -> None:
-        self._document.faults.append(Fault(problem, remedy, self._file, _line(event), dotted(keys)))
+        self._document.faults.append(InputIssue(problem, remedy, self._file, _line(event), dotted(keys)))
 
     def _refuse(self, event: Any, keys: Keys, problem: str, remedy: str) -> NoReturn:
         self._note(event, keys, problem, remedy)
@@ -207,18 +207,18 @@ def _split_number(groups: list[list[str]]) -> str:
     return joined[0] if joined and len(groups) > 1 and all(map(one_number.fullmatch, joined)) else ""
 
 
-def _syntax_fault(error: Exception, text: str, file: str) -> Fault:
+def _syntax_issue(error: Exception, text: str, file: str) -> InputIssue:
     mark = getattr(error, "problem_mark", None)
     if mark is None:
         odd = yaml.reader.Reader.NON_PRINTABLE.search(text)
         line = text.count("\n", 0, odd.start()) + 1 if odd else None
-        return Fault(f"The character {odd[0] if odd else ''!r} is not allowed in YAML", "Remove it", file, line)
+        return InputIssue(f"The character {odd[0] if odd else ''!r} is not allowed in YAML", "Remove it", file, line)
     problem, context = getattr(error, "problem", ""), getattr(error, "context", None) or ""
     lines = text.rstrip("\n").split("\n")
     opened = getattr(error, "context_mark", None)
     index = min(mark.line, len(lines) - 1)
     if re.match(r" *\t", lines[index]):
-        return Fault("The line is indented with a tab", "Indent with spaces", file, index + 1)
+        return InputIssue("The line is indented with a tab", "Indent with spaces", file, index + 1)
     if "escape" in problem or "hex" in problem:
         remedy = "In double quotes a backslash is an escape: use single quotes, or forward slashes in a path"
     elif "flow" in context or "quoted" in context:
@@ -229,4 +229,4 @@ def _syntax_fault(error: Exception, text: str, file: str) -> Fault:
         remedy = "Write `key: value`, with a space after the colon"
     else:
         remedy = "Check the indentation and the space after each colon, and put text with ': ' or * in quotes"
-    return Fault(f"This is not valid YAML: {problem}", remedy, file, index + 1)
+    return InputIssue(f"This is not valid YAML: {problem}", remedy, file, index + 1)

@@ -1,27 +1,30 @@
-"""From an entry of the scenario to its record."""
+"""From an entry of the scenario to its record.
+
+From the values that a source holds to those that a device wants.
+"""
 
 import contextlib
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from cosim.errors import Fault, InputError, suggest
-from cosim.series import builtin
-from cosim.series.reading import Source, read_columns
-from cosim.series.reading.bare_list import UnknownStepError
-from cosim.series.reading.decode import read_bytes
-from cosim.series.reading.units import parse_unit
+from cosim.arrays import Floats
+from cosim.errors import InputError, InputIssue, suggest
+from cosim.series import spec as builtin
 from cosim.series.record import Record, Rule, Site, even_edges
-from cosim.series.weather import weather_format
-from cosim.series.weather_record import WEATHER_UNITS, as_weather, cached_weather, weather_record
+from cosim.series.tables import Source, read_columns
+from cosim.series.tables.decode import read_bytes
+from cosim.series.tables.regularise import UnknownStepError
+from cosim.series.tables.units import parse_unit
+from cosim.series.weather import WEATHER_UNITS, as_weather, cached_weather, weather_format, weather_record
 from cosim.spec import seconds_of
 from cosim.timeline import DAY_S, Timeline, fixed_zone, standard_offset_s, wall_clock_s
 
 if TYPE_CHECKING:
-    from cosim.scenario.series import SeriesSpec
+    from cosim.series.spec import SeriesSpec
 
 _SAME_SITE_DEG = 0.5
 _FOR_WEATHER_FILES = {
@@ -49,11 +52,13 @@ def load(spec: "SeriesSpec", timeline: Timeline, every: bool) -> Record:
     if spec.readings == "cumulative" and not spec.normalize:
         _require_energy(record)
     if record.site and spec.column is None and isinstance(spec.fill, float) and spec.fill != 0:
-        raise InputError(Fault("one number cannot stand for sun, air and wind", "Choose another fill", field="fill"))
+        raise InputError(
+            InputIssue("one number cannot stand for sun, air and wind", "Choose another fill", field="fill")
+        )
     if spec.local_sun and not record.site:
-        raise InputError(Fault("only weather has a sun to move", "Remove it", field="local_sun"))
+        raise InputError(InputIssue("only weather has a sun to move", "Remove it", field="local_sun"))
     if spec.match_weekdays and record.rule != "dated":
-        raise InputError(Fault(f"{record.source} has no weekdays of its own", "Remove it", field="match_weekdays"))
+        raise InputError(InputIssue(f"{record.source} has no weekdays of its own", "Remove it", field="match_weekdays"))
     if spec.typical_year or spec.match_weekdays:
         return replace(record, rule="typical_year")
     if spec.typical_year is False and record.rule == "typical_year":
@@ -77,7 +82,7 @@ def _as_given(spec: "SeriesSpec", timeline: Timeline, every: bool) -> Record:
     if found and (spec.builtin or found == "EPW" or spec.column is None or spec.column in WEATHER_UNITS):
         if idle := spec.chosen() - _FOR_WEATHER_FILES:
             problem = f"{', '.join(sorted(idle))} cannot be used: the weather file's format settles it"
-            raise InputError(Fault(problem, "Remove it"))
+            raise InputError(InputIssue(problem, "Remove it"))
         return weather_record(spec.builtin or path.name, cached_weather(data, str(path)))
     if found and not spec.timezone:
         # Its other columns, such as the PV power from PVGIS, are plain series on the clock of the format.
@@ -100,7 +105,7 @@ def _require_energy(record: Record) -> None:
     for name in record.columns:
         if name not in record.units or not parse_unit(record.units[name]).per_interval:
             problem = f"a running total needs a unit of energy, and '{name}' has {record.units.get(name, 'none')}"
-            raise InputError(Fault(problem, "Set `unit` to one such as kWh", field="unit"))
+            raise InputError(InputIssue(problem, "Set `unit` to one such as kWh", field="unit"))
 
 
 def _repeated(record: Record) -> Record:
@@ -162,7 +167,54 @@ def one_column(record: Record, column: str | int | None) -> str:
     if str(column) in record.columns:
         return str(column)
     if column is not None:
-        raise InputError(Fault(f"there is no column '{column}'", suggest(column, record.columns), field="column"))
+        raise InputError(InputIssue(f"there is no column '{column}'", suggest(column, record.columns), field="column"))
     problem = f"{record.source} holds {'weather' if record.site else 'several columns'}, and one series is needed"
     use = "Give it to a PV or wind plant as `weather`, or set" if record.site else "Set"
-    raise InputError(Fault(problem, f"{use} `column` to one of {', '.join(list(record.columns)[:20])}"))
+    raise InputError(InputIssue(problem, f"{use} `column` to one of {', '.join(list(record.columns)[:20])}"))
+
+
+PER_UNIT = "p.u."
+_LARGEST = 1e100  # far beyond any real value, and its square is still a number
+_BASES = {"per_kWh": "per kWh", "pu": PER_UNIT}
+_FOR_A_PROFILE = "Give it to a key in kW (a load's p_kw, network.load_kw), set normalize: true to divide it by its peak"
+_KINDS = {"kW": "a power", "kvar": "a reactive power", "per kWh": "a price", PER_UNIT: "a per-unit profile"}
+
+
+class Converted(NamedTuple):
+    values: Floats
+    unit: str | None  # kW, kvar, "per kWh" and so on, if the source states one
+    factor: float  # from the source's own values
+
+
+def in_base_unit(record: Record, column: str, spec: "SeriesSpec") -> Converted:
+    """A column converted, normalised and scaled."""
+    values, base, factor = record.columns[column], None, 1.0
+    if column in record.units:
+        unit = parse_unit(record.units[column])
+        base, factor = unit.base, unit.factor(record.step_s)
+    if spec.normalize:
+        # An all-zero column, such as an idle plant in a table, stays zero.
+        peak = float(np.abs(np.nan_to_num(values, posinf=0, neginf=0)).max()) or 1.0
+        base, factor, values = PER_UNIT, 1 / peak, values / peak
+    with np.errstate(over="ignore"):
+        values = values * (spec.scale if spec.normalize else factor * spec.scale)
+    if (np.abs(values) > _LARGEST).any():
+        raise InputError(InputIssue(f"{record.source} holds a value beyond {_LARGEST:g}", "Mend it, or check `scale`"))
+    return Converted(values, base, factor * spec.scale)
+
+
+def unit_key(base: str | None) -> str | None:
+    """A base unit as devices ask for it."""
+    return next((key for key, symbol in _BASES.items() if symbol == base), base)
+
+
+def factor_for(wanted: str | None, base: str | None, unit_factor: float, stated: str | None) -> float:
+    """What multiplies values in `base`. A pure number can stand for any unit, and takes that of the key."""
+    if base in (None, PER_UNIT):
+        return unit_factor
+    wanted = _BASES.get(wanted or "", wanted)
+    if wanted in (None, base):
+        return 1.0
+    problem = f"its values are in {stated}, and {_KINDS.get(wanted or '', f'a series in {wanted}')} is needed"
+    mend = _FOR_A_PROFILE if wanted == PER_UNIT else "Name another series"
+    raise InputError(InputIssue(problem, f"{mend}, or set `unit` if that is not its unit"))

@@ -1,4 +1,7 @@
-"""A scenario's series on the steps of its run, each read once and when first needed."""
+"""A scenario's series on the steps of its run, each read once and when first needed.
+
+What was understood of a series, for `cosim check` and the report.
+"""
 
 import contextlib
 import copy
@@ -12,19 +15,74 @@ import pandas as pd
 
 from cosim import cache
 from cosim.arrays import Floats
-from cosim.errors import Fault, InputError, suggest
+from cosim.errors import InputError, InputIssue, suggest
 from cosim.series import sources
-from cosim.series.alignment import Alignment
-from cosim.series.conversion import PER_UNIT, factor_for, in_base_unit, unit_key
-from cosim.series.description import describe
-from cosim.series.placement import place
-from cosim.series.reading.decode import read_bytes
-from cosim.series.reading.units import parse_unit
-from cosim.series.record import Record, Site
-from cosim.timeline import Timeline
+from cosim.series.alignment import Alignment, place
+from cosim.series.record import Record, Site, duration_label
+from cosim.series.sources import PER_UNIT, factor_for, in_base_unit, unit_key
+from cosim.series.tables.decode import read_bytes
+from cosim.series.tables.units import parse_unit
+from cosim.timeline import HOUR_S, Timeline, standard_offset_s
 
 if TYPE_CHECKING:
-    from cosim.scenario.series import SeriesSpec
+    from cosim.series.spec import SeriesSpec
+
+_MUCH_FILLED = 0.1
+_FAR_FROM_THE_SUN_H = 3  # civil time is within this of solar time nearly everywhere
+
+
+def describe(record: Record, spec: "SeriesSpec", rule: str, filled: int, timeline: Timeline) -> dict[str, Any]:
+    """Figures are of the whole series, converted and scaled. Those of weather are of its first column, ghi."""
+    names = sources.columns_meant(record, spec.column)
+    shown = names[:1] if record.site else names
+    converted = [in_base_unit(record, name, spec) for name in shown]
+    values = np.array([column.values for column in converted])
+    known = ~np.isnan(values)
+    start, end = record.span_labels()
+    return {
+        "source": record.source,
+        "column": shown[0] if len(shown) == 1 else f"{len(shown)} columns",
+        "columns": names,
+        "unit": _listed([column.unit for column in converted]),
+        "stated_unit": _listed([record.units.get(name) for name in shown]),
+        "step": duration_label(record.step_s),
+        "zone": timeline.timezone if record.rule == "iso_weeks" else record.wall_clock or record.zone,
+        "span": f"{start} to {end}",
+        "intervals": values.shape[1],
+        "gaps": int(record.missing(names).sum()),
+        "fill": spec.fill,
+        "filled": filled,
+        "minimum": float(values[known].min()) if known.any() else None,
+        "mean": float(values[known].mean()) if known.any() else None,
+        "maximum": float(values[known].max()) if known.any() else None,
+        "rule": rule,
+        "site": record.site and {"latitude": record.site.latitude, "longitude": record.site.longitude},
+        "notes": list(record.notes),
+        "warnings": [*record.warnings, *_zone_warnings(record, spec, timeline), *_fill_warnings(filled, timeline)],
+    }
+
+
+def _listed(units: list[str | None]) -> str | None:
+    return ", ".join(sorted({unit for unit in units if unit})) or None
+
+
+def _fill_warnings(filled: int, timeline: Timeline) -> list[str]:
+    share = filled / timeline.steps
+    return [f"The fill stands in for {share:.0%} of the run's steps."] if share > _MUCH_FILLED else []
+
+
+def _zone_warnings(record: Record, spec: "SeriesSpec", timeline: Timeline) -> list[str]:
+    if record.site is None or spec.local_sun is not None or spec.builtin:
+        return []
+    ahead_s = standard_offset_s(timeline.timezone, timeline.start_s) - record.site.solar_offset_s
+    noon_h = (12 + ahead_s // HOUR_S) % 24
+    if abs(noon_h - 12) <= _FAR_FROM_THE_SUN_H:
+        return []
+    return [
+        f"The sun is highest near {noon_h:02d}:00 on the scenario's clock ({timeline.timezone}), which tariffs and "
+        "loads follow. Set time.timezone to the site's zone, or local_sun: true to move the weather."
+    ]
+
 
 T = TypeVar("T")
 UNNAMED = "given"  # a pandas Series that stands directly under a key is known by this name, in a store of its own
@@ -123,17 +181,19 @@ class SeriesStore:
         def make() -> Floats:
             record, spec = self._record(name, every=False), self.specs[name]
             if spec.bands:
-                raise InputError(Fault("this does not apply to a wind speed", "Remove it", field="bands"))
+                raise InputError(InputIssue("this does not apply to a wind speed", "Remove it", field="bands"))
             if record.site and "wind_speed" not in record.columns:
-                raise InputError(Fault(f"{record.source} has no wind speed", "Use weather that has"))
+                raise InputError(InputIssue(f"{record.source} has no wind speed", "Use weather that has"))
             column = "wind_speed" if record.site else sources.one_column(record, spec.column)
             speeds, base, fill_factor = in_base_unit(record, column, spec)
             factor_for("m/s", base, 1.0, record.units.get(column))
             if base == PER_UNIT and spec.scale == 1:
-                raise InputError(Fault("a per-unit series is no wind speed", "Give it to the turbine as `profile`"))
+                raise InputError(
+                    InputIssue("a per-unit series is no wind speed", "Give it to the turbine as `profile`")
+                )
             if (speeds < 0).any():
                 problem = f"{record.source} holds a wind speed of {np.nanmin(speeds):g}"
-                raise InputError(Fault(problem, "If that is a code for no value, list it under `missing`"))
+                raise InputError(InputIssue(problem, "If that is a code for no value, list it under `missing`"))
             height_m, alignment = self.wind_height_m(name), self._alignment(name, False)
             return _read_only(alignment.means(speeds, "wind speed", fill_factor, lambda own: compute(own, height_m)))
 
@@ -192,7 +252,7 @@ class SeriesStore:
         key = (name, *what)
         if key not in self._known:
             if name not in self.specs:
-                raise InputError(Fault(f"there is no series '{name}'", suggest(name, self.specs)))
+                raise InputError(InputIssue(f"there is no series '{name}'", suggest(name, self.specs)))
             try:
                 self._known[key] = make()
             except InputError as error:
@@ -222,9 +282,9 @@ class SeriesStore:
             remedy = (
                 "Give an EPW, TMY3, PVGIS or NSRDB file, or a table of ghi and temp_air with latitude and longitude"
             )
-            raise InputError(Fault(f"{record.source} is not weather", remedy))
+            raise InputError(InputIssue(f"{record.source} is not weather", remedy))
         if idle := self.specs[name].chosen() & {"column", "scale", "normalize", "bands"}:
-            raise InputError(Fault("this applies to one series, not to weather", "Remove it", field=min(idle)))
+            raise InputError(InputIssue("this applies to one series, not to weather", "Remove it", field=min(idle)))
         return record.site
 
     def _alignment(self, name: str, every: bool) -> Alignment:
@@ -265,16 +325,16 @@ def _about(name: str, error: InputError) -> InputError:
     place = f"series.{name}"
     return InputError(
         *(
-            fault if fault.field.startswith(place) else replace(fault, field=f"{place}.{fault.field}".rstrip("."))
-            for fault in error.faults
+            issue if issue.field.startswith(place) else replace(issue, field=f"{place}.{issue.field}".rstrip("."))
+            for issue in error.faults
         )
     )
 
 
 def _about_unnamed(error: InputError) -> InputError:
     """The key that holds the Series is the place of its faults."""
-    remedies = {fault.problem: f"{fault.remedy.rstrip('.')}. {UNNAMED_REMEDY}".lstrip(". ") for fault in error.faults}
-    return InputError(*(Fault(problem, remedy) for problem, remedy in remedies.items()))
+    remedies = {issue.problem: f"{issue.remedy.rstrip('.')}. {UNNAMED_REMEDY}".lstrip(". ") for issue in error.faults}
+    return InputError(*(InputIssue(problem, remedy) for problem, remedy in remedies.items()))
 
 
 def _read_only(values: Floats) -> Floats:

@@ -22,7 +22,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn, Self, TypeVar
 
 from cosim import cache
-from cosim.errors import CosimError, Fault, InputError, SimulationError
+from cosim.errors import CosimError, InputError, InputIssue, SimulationError
 
 if TYPE_CHECKING:
     from multiprocessing.connection import Connection
@@ -53,9 +53,9 @@ class Pool:
 
     def __init__(self, context: Any, workers: int | None = None, scheduler: str | None = None) -> None:
         if workers is not None and workers < 1:
-            raise InputError(Fault(f"{workers} workers cannot work", "Give 1 or more", field="workers"))
+            raise InputError(InputIssue(f"{workers} workers cannot work", "Give 1 or more", field="workers"))
         if workers is not None and scheduler is not None:
-            raise InputError(Fault("a Dask scheduler has its own workers", "Give workers or scheduler, not both"))
+            raise InputError(InputIssue("a Dask scheduler has its own workers", "Give workers or scheduler, not both"))
         self._context, self._count = context, workers
         self._own_s, self._own_items = 0.0, 0
         self._item_s: dict[_Function, float] = {}
@@ -162,13 +162,13 @@ class _Cluster:
             from distributed.comm.addressing import get_address_host_port
         except ImportError:
             remedy = "Install it with: pip install 'grid-cosim[dask]'"
-            raise InputError(Fault("Dask is not installed", remedy)) from None
+            raise InputError(InputIssue("Dask is not installed", remedy)) from None
         try:
             get_address_host_port(address)  # a client that is given nonsense hangs on exit
             self._client = distributed.Client(address, timeout=_CONNECT_S, set_as_default=False)
         except (OSError, ValueError, NotImplementedError) as error:
             remedy = "Give the address that `dask scheduler` prints, such as tcp://127.0.0.1:8786"
-            raise InputError(Fault(f"no Dask scheduler answers at {address}", remedy)) from error
+            raise InputError(InputIssue(f"no Dask scheduler answers at {address}", remedy)) from error
         self._address, self._executor = address, self._client.get_executor(pure=False)
         self._threads: dict[str, int] = {}  # of each worker that has been checked
         try:
@@ -259,7 +259,7 @@ def _require_same_cosim(role: str, ask: Callable[..., dict[str, Any]]) -> None:
 
     def refuse(address: str, problem: str) -> NoReturn:
         remedy = f"Install there the same {_PACKAGE} {version} as here, and start the {role} again"
-        raise InputError(Fault(f"The Dask {role} at {address} {problem}", remedy))
+        raise InputError(InputIssue(f"The Dask {role} at {address} {problem}", remedy))
 
     # Asked with a function of Python's own, which needs no cosim. An OSError is from a machine that has just left.
     for address, answer in ask(importlib.metadata.version, _PACKAGE).items():

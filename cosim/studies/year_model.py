@@ -1,18 +1,23 @@
-"""A model of the year turns a scenario into a summary. The full chronological run is one; reduced years are others."""
+"""A model of the year turns a scenario into a summary. The full chronological run is one; reduced years are others.
 
+The full chronological run as a model of the year, and the scenario's expectations as constraints.
+"""
+
+import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Protocol, TypeVar, cast, runtime_checkable
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol, TypeVar, cast, runtime_checkable
 
-from cosim.errors import Fault, InputError, suggest
-from cosim.notes import Note
-from cosim.scenario.reduce import CombinedDays, GivenDays, Markov, TypicalDays
-from cosim.scenario.size import FULL_YEAR
-
-if TYPE_CHECKING:
-    from cosim.engine.inputs import Inputs
-    from cosim.scenario.schema import Scenario
+from cosim.engine.inputs import Inputs
+from cosim.errors import InputError, InputIssue, suggest
+from cosim.notes import Note, as_records, findings, from_records
+from cosim.results import Results
+from cosim.results.expectations import Verdict, judge, judge_summary
+from cosim.scenario.schema import Scenario
+from cosim.scenario.sections.size import FULL_YEAR
+from cosim.scenario.sections.year_models import CombinedDays, GivenDays, Markov, TypicalDays
+from cosim.simulation import InnerSimulation
 
 Parameters = Mapping[str, Any]
 _Item = TypeVar("_Item")
@@ -98,18 +103,58 @@ def build_model(name: str, scenario: "Scenario", inputs: "Inputs") -> YearModel:
     """The full year, or the model that an entry of the scenario's `reduce` section describes."""
     # Each of these modules imports this one.
     if name == FULL_YEAR:
-        from cosim.studies.full_year import FullYear
-
         return FullYear(inputs)
     if name not in scenario.reduce:
         remedy = suggest(name, [FULL_YEAR, *scenario.reduce])
-        raise InputError(Fault(f"there is no model '{name}' under reduce", remedy, field="size.model"))
+        raise InputError(InputIssue(f"there is no model '{name}' under reduce", remedy, field="size.model"))
     entry = scenario.reduce[name]
     if isinstance(entry, TypicalDays | CombinedDays | GivenDays | Markov):
-        from cosim.studies.reduction.models import reduced_model
+        from cosim.studies.models import reduced_model
 
         return reduced_model(entry, scenario, inputs, f"reduce.{name}")
-    from cosim.studies.uncertainty.models import METHODS
+    from cosim.studies.models import METHODS
 
     build = cast(Callable[..., YearModel], METHODS[entry.method])
     return build(entry, scenario, inputs)
+
+
+class FullYear(YearModel):
+    reduced = False
+
+    def __init__(self, inputs: Inputs) -> None:
+        self._inputs = inputs
+
+    def evaluate(self, scenario: Scenario) -> Outcome:
+        results = InnerSimulation(scenario, record=[], threads=1, inputs=self._inputs).run()
+        if failed := results.summary["failed_steps"]:
+            # Totals that leave steps out would flatter the design, so none are given.
+            first = self._inputs.timeline.label(int(results.values("network.status").nonzero()[0][0]))
+            return Outcome(reason=f"{failed} steps could not be solved, the first at {first}.")
+        return _with_verdicts(outcome_of(results), judge(scenario.expect, results))
+
+
+def outcome_of(results: Results) -> Outcome:
+    """The run's notes travel as the memo, so that a resumed study has them too."""
+    return Outcome(results.summary, memo=as_records(findings(results.notes)) or None)
+
+
+def notes_of(outcome: Outcome) -> list[Note]:
+    """Of an outcome of the full year."""
+    return from_records(outcome.memo or ())
+
+
+def judged(scenario: Scenario, outcome: Outcome) -> Outcome:
+    """The outcome, made infeasible if it breaks an expectation on a summary key that its model gives."""
+    if not outcome.feasible:
+        return outcome
+    verdicts = []
+    for rule in scenario.expect:
+        with contextlib.suppress(InputError):  # the model lacks the key
+            verdicts += judge_summary([rule], outcome.summary)
+    return _with_verdicts(outcome, verdicts)
+
+
+def _with_verdicts(outcome: Outcome, verdicts: Sequence[Verdict]) -> Outcome:
+    if not (broken := [verdict for verdict in verdicts if not verdict.holds]):
+        return outcome
+    return replace(outcome, reason=" ".join(v.reason for v in broken), violation=sum(v.violation for v in broken))

@@ -9,7 +9,7 @@ import pytest
 
 import cosim
 from cosim.cli import main
-from cosim.results.export import table_names
+from cosim.reporting.export import table_names
 
 FOLDERS = sorted(Path(__file__).parent.glob("version-*"))
 KINDS = ["run", "compare", "schedule", "size", "validate"]

@@ -99,5 +99,5 @@ def test_the_order_of_entries_changes_nothing():
 def test_chunks_change_nothing(monkeypatch):
     scenario = random_scenario(6, 600, outages=True)
     whole = cosim.run(scenario)
-    monkeypatch.setattr("cosim.engine.plant._NUMBERS_IN_A_CHUNK", 1)
+    monkeypatch.setattr("cosim.engine.system._NUMBERS_IN_A_CHUNK", 1)
     assert_same(whole, cosim.run(scenario), 1e-8)

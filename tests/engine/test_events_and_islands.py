@@ -27,12 +27,12 @@ def test_opening_a_lateral_sheds_exactly_its_energy():
     assert results.summary["failed_steps"] == 0
 
 
-@pytest.mark.parametrize("formers", [{}, {"bess": battery(bus=18, soc_initial=1, grid_forming=True)}])
-def test_an_own_load_that_feeds_in_makes_up_for_no_load_that_is_cut_off(formers):
+@pytest.mark.parametrize("forming_units", [{}, {"bess": battery(bus=18, soc_initial=1, grid_forming=True)}])
+def test_an_own_load_that_feeds_in_makes_up_for_no_load_that_is_cut_off(forming_units):
     net = case33bw()
     net.load.loc[net.load.bus.between(18, 21), ["p_mw", "q_mvar"]] = -0.09, 0
     events = [at(0, outage="line.17"), at(0, outage="line.21")]
-    summary = run(network={"net": net}, components=formers, events=events).summary
+    summary = run(network={"net": net}, components=forming_units, events=events).summary
     assert summary["unserved_kwh"] == pytest.approx(90 + 420 + 420)  # buses 22 to 24
     assert summary["demand_kwh"] == pytest.approx(3715 - 360, abs=1e-2)  # the island's losses come from its surplus
     supplied = summary["import_kwh"] + summary["unserved_kwh"]
@@ -235,8 +235,8 @@ def test_an_island_needs_a_former_that_runs():
     summary = run(components=components | {"diesel": diesel}).summary
     assert (summary["diesel.generation_kwh"], summary["curtailed_kwh"], summary["fuel_cost"]) == (30, 80, 10)
     assert run(components=components | {"diesel": diesel | {"p_min_kw": 0}}).summary["fuel_cost"] == 10
-    for former in (battery(energy_kwh=0, grid_forming=True), diesel | {"initial_on_h": -1, "min_down_h": 5}):
-        assert run(components=components | {"former": former}).summary["unserved_kwh"] == 50
+    for forming_unit in (battery(energy_kwh=0, grid_forming=True), diesel | {"initial_on_h": -1, "min_down_h": 5}):
+        assert run(components=components | {"former": forming_unit}).summary["unserved_kwh"] == 50
 
 
 def test_the_networks_own_generators_and_storage_are_accounted_for_in_an_island():

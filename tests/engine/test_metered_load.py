@@ -6,7 +6,7 @@ from builders import run
 from networks import empty_net
 
 import cosim
-from cosim.checking import check
+from cosim.simulation.checking import check
 
 METER = {"meter": {"values": [0.3, 1.2], "unit": "MW"}}
 

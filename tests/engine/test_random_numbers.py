@@ -55,13 +55,13 @@ def test_the_numbers_have_their_distributions_and_are_independent():
 
 def test_they_do_not_depend_on_how_the_steps_are_run(monkeypatch):
     expected = drawn(run(300, controllers={"dice": CompiledDice()}))
-    monkeypatch.setattr("cosim.engine.plant._NUMBERS_IN_A_CHUNK", 1)
+    monkeypatch.setattr("cosim.engine.system._NUMBERS_IN_A_CHUNK", 1)
     for rule, components in ((Dice(), {}), (SettlingDice(), {"bess": battery()})):
         simulation = cosim.Simulation(scenario(300, components=components, controllers={"dice": rule}), threads=2)
         simulation.step(7)
         np.testing.assert_array_equal(drawn(simulation.run()), expected)
     np.testing.assert_array_equal(drawn(run(5, start="2023-01-03", controllers={"dice": Dice()})), expected[:, 24:29])
-    monkeypatch.setattr("cosim.engine.jit.enabled", lambda: False)
+    monkeypatch.setattr("cosim.jit.enabled", lambda: False)
     np.testing.assert_array_equal(drawn(run(5, controllers={"dice": Dice()})), expected[:, :5])
 
 
@@ -98,8 +98,8 @@ def test_a_resumed_run_draws_the_same_or_says_that_it_does_not(tmp_path, monkeyp
         if done > 256:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr("cosim.engine.plant._NUMBERS_IN_A_CHUNK", 1)
-    monkeypatch.setattr("cosim.resuming.CHECKPOINT_EVERY_S", 0)
+    monkeypatch.setattr("cosim.engine.system._NUMBERS_IN_A_CHUNK", 1)
+    monkeypatch.setattr("cosim.simulation.session.CHECKPOINT_EVERY_S", 0)
     study = scenario(800, controllers={"dice": rule})
     with after_each_chunk(interrupt), pytest.raises(KeyboardInterrupt):
         cosim.run(study, tmp_path / "out.h5")

@@ -10,7 +10,7 @@ import pytest
 from builders import FEEDER, Droop, battery, run, scenario, schedule
 
 import cosim
-from cosim.engine.fields import reads_each, writes_each
+from cosim.device.fields import reads_each, writes_each
 
 BESS = {"bess": battery(energy_kwh=10000)}
 

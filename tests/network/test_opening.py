@@ -14,8 +14,8 @@ from networks import CASES, bus_draws, feeder, random_net
 from numpy.testing import assert_array_equal
 
 from cosim.errors import InputError
-from cosim.network.formats import cases
-from cosim.network.reference import Reference
+from cosim.network.pandapower import cases
+from cosim.network.pandapower.reference import Reference
 from cosim.network.sources import open_network
 
 
@@ -179,7 +179,7 @@ def test_a_case_that_pandapower_draws_at_random_is_always_the_same():
     cables = []
     for seed in (1, 2):
         random.seed(seed)
-        cables.append(cases.build("create_kerber_landnetz_kabel_1").line.std_type.tolist())
+        cables.append(cases.build_case("create_kerber_landnetz_kabel_1").line.std_type.tolist())
         assert random.random() == random.Random(seed).random()
     assert cables[0] == cables[1]
 

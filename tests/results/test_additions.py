@@ -9,7 +9,7 @@ import pytest
 from result_files import result_file
 
 import cosim
-from cosim.results.export import export, table_names
+from cosim.reporting.export import export, table_names
 from cosim.results.layout import KINDS
 
 STORED = Path(__file__).parents[1] / "compatibility" / "version-1"

@@ -10,8 +10,8 @@ from builders import FEEDER, random_scenario, run, scenario
 from networks import random_net
 
 import cosim
-from cosim.engine.sample import Sample
 from cosim.simulation import InnerSimulation
+from cosim.timeline import Sample
 
 
 @pytest.fixture(scope="module")

@@ -3,10 +3,9 @@ from pathlib import Path
 import jsonschema
 import pytest
 
-from cosim.engine import registry
+from cosim.device import registry
 from cosim.scenario.bundled import bundled
-from cosim.scenario.json_schema import definitions, json_schema
-from cosim.scenario.reference import reference
+from cosim.scenario.reference import definitions, json_schema, reference
 from cosim.scenario.structure import DEVICE_SECTIONS
 from cosim.scenario.yaml_text import read_yaml
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from scenario_files import BASE, fault, faults, write, write_base
 
-from cosim.errors import Fault, InputError
+from cosim.errors import InputError, InputIssue
 from cosim.scenario.bundled import bundled
 from cosim.scenario.loading import load, load_with_origins
 from cosim.scenario.plain import to_plain
@@ -195,7 +195,9 @@ def test_a_later_fault_gets_its_file_and_line():
     write("child.yaml", "extends: base.yaml\ncomponents:\n  bess:\n    energy_mwh: 1")
     _, origins = load_with_origins("child.yaml")
     fields = ["components.bess.energy_kwh", "components.bess.power_kw", "events.0.at"]
-    late = InputError(*(Fault("wrong", field=field) for field in fields), Fault("wrong", "", "meter.csv", 3, "series"))
+    late = InputError(
+        *(InputIssue("wrong", field=field) for field in fields), InputIssue("wrong", "", "meter.csv", 3, "series")
+    )
     places = [(each.file, each.line) for each in origins.locate(late).faults]
     assert places == [("child.yaml", 4), ("base.yaml", 9), ("base.yaml", 17), ("meter.csv", 3)]
 

@@ -5,7 +5,7 @@ import weather_files as files
 from series_stores import aligned, dated, store_of, timeline
 
 from cosim.errors import InputError
-from cosim.series.reading import read_series
+from cosim.series.tables import read_series
 
 BERLIN = "Europe/Berlin"
 

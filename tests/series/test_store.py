@@ -10,7 +10,7 @@ from pydantic import ValidationError
 from series_stores import aligned, dated, store_of, timeline
 
 from cosim.errors import InputError
-from cosim.scenario.series import SeriesSpec
+from cosim.series.spec import SeriesSpec
 from cosim.series.weather import read_weather
 
 ONE_HOUR = timeline(steps=1)

@@ -10,7 +10,7 @@ import weather_files as files
 from weather_files import FORMATS, saved
 
 from cosim.errors import InputError
-from cosim.series.builtin import weather_file
+from cosim.series.spec import weather_file
 from cosim.series.weather import read_weather
 
 TEXT_FORMATS = ["epw", "tmy3", "nsrdb half-hourly", "pvgis csv", "pvgis epw"]

@@ -16,10 +16,10 @@ from cosim.cli.options import (
     refuse_to_replace,
     warn_of_own_copy,
 )
-from cosim.cli.printing import (
+from cosim.reporting.terminal import (
     formatted,
     json_text,
-    listed_faults,
+    listed_issues,
     print_error,
     print_heading,
     print_json,
@@ -29,7 +29,7 @@ from cosim.cli.printing import (
 )
 
 if TYPE_CHECKING:
-    from cosim.checking import Findings
+    from cosim.simulation.checking import Findings
 
 _Rows = Iterator[tuple[str, str]]
 
@@ -42,8 +42,8 @@ def command(source: Source, output: Output = None, settings: Settings = None, as
     Example:
       cosim check my-site.yaml
     """
-    from cosim.checking import check
-    from cosim.results.atomic import write_text
+    from cosim.results.files import write_text
+    from cosim.simulation.checking import check
 
     path = output and output_path(output, "check", ".json")
     warn_of_own_copy(source)
@@ -58,7 +58,7 @@ def command(source: Source, output: Output = None, settings: Settings = None, as
     for warning in findings.warnings:
         print_warning(str(warning))
     if findings.faults:
-        print_error(listed_faults(findings.faults))
+        print_error(listed_issues(findings.faults))
         raise typer.Exit(BAD_INPUT)
     count = len(findings.warnings)
     print_text(f"No faults, and {count} warning{'s' * (count > 1)}." if count else "No faults.")
@@ -85,7 +85,7 @@ def _time(time: dict[str, Any]) -> _Rows:
 
 
 def _network(network: dict[str, Any]) -> _Rows:
-    from cosim.scenario.origins import shown_path
+    from cosim.scenario.input_errors import shown_path
 
     voltages = ", ".join(f"{voltage:g}" for voltage in network["voltages_kv"])
     yield "source", shown_path(network["source"])
@@ -97,7 +97,7 @@ def _network(network: dict[str, Any]) -> _Rows:
 
 
 def _series(reading: dict[str, Any]) -> _Rows:
-    from cosim.scenario.origins import shown_path
+    from cosim.scenario.input_errors import shown_path
 
     unit, stated, site = reading["unit"], reading["stated_unit"], reading["site"]
     filled = "" if reading["fill"] is None else f"; fill {reading['fill']} touches {reading['filled']:,} steps"

@@ -10,14 +10,22 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from cosim.cli.options import AsJson, Settings, output_path, parse_settings, refuse_to_replace, warn_of_own_copy
-from cosim.cli.printing import formatted, print_alarm, print_json, print_table, print_text, print_warning, signed
-from cosim.cli.reporting import Report, write_report
-from cosim.errors import Fault, InputError, suggest
+from cosim.cli.options import (
+    AsJson,
+    Report,
+    Settings,
+    output_path,
+    parse_settings,
+    refuse_to_replace,
+    warn_of_own_copy,
+    write_report,
+)
+from cosim.errors import InputError, InputIssue, suggest
 from cosim.notes import BROKEN_LIMITS
+from cosim.reporting.terminal import formatted, print_alarm, print_json, print_table, print_text, print_warning, signed
 
 if TYPE_CHECKING:
-    from cosim.results.comparison import Comparison
+    from cosim.studies.comparison import Comparison
 
 Sources = Annotated[
     list[str], typer.Argument(metavar="CASE...", help="Scenario files, bundled names or result files (.h5).")
@@ -50,18 +58,18 @@ def command(
       cosim compare voltage-control
       cosim compare before.h5 after.yaml -k loss_kwh -k 'bess.*' --csv
     """
-    from cosim.results.atomic import write_text
-    from cosim.results.comparison import cases_of, compare_cases
+    from cosim.results.files import write_text
+    from cosim.studies.comparison import cases_of, compare_cases
 
     if as_csv and as_json:
-        raise InputError(Fault("--csv and --json each take the whole output", "Keep one, or add -o FILE.csv"))
+        raise InputError(InputIssue("--csv and --json each take the whole output", "Keep one, or add -o FILE.csv"))
     is_table = bool(output and output.suffix.lower() == ".csv")
     path = output and output_path(output, "comparison", ".csv" if is_table else ".h5")
     runs = None if is_table else path
     if report and not runs:
         runs = output_path(path and path.with_suffix(".h5"), "comparison")
     if runs and runs.exists() and any(os.path.exists(source) and runs.samefile(source) for source in sources):
-        raise InputError(Fault("The comparison would replace one of its own cases", "Change -o", str(runs)))
+        raise InputError(InputIssue("The comparison would replace one of its own cases", "Change -o", str(runs)))
     for source in sources:
         warn_of_own_copy(source)
     cases = cases_of(sources, parse_settings(settings))
@@ -86,12 +94,12 @@ def command(
 
 
 def _narrowed(comparison: "Comparison", patterns: list[str]) -> "Comparison":
-    from cosim.results.comparison import keys_of
+    from cosim.studies.comparison import keys_of
 
     keys, kept = keys_of(comparison.summaries), []
     for pattern in patterns:
         if not (found := [key for key in keys if fnmatchcase(key, pattern)]):
-            raise InputError(Fault(f"No summary has a key '{pattern}'", suggest(pattern, keys)))
+            raise InputError(InputIssue(f"No summary has a key '{pattern}'", suggest(pattern, keys)))
         kept += found
     return replace(
         comparison, summaries={c: {k: s[k] for k in kept if k in s} for c, s in comparison.summaries.items()}
@@ -99,13 +107,13 @@ def _narrowed(comparison: "Comparison", patterns: list[str]) -> "Comparison":
 
 
 def _as_csv(comparison: "Comparison") -> str:
-    from cosim.results.export import as_text
+    from cosim.reporting.export import as_text
 
     return str(comparison.table().rename(index=as_text, columns=as_text).to_csv(lineterminator="\n"))
 
 
 def _print_figures(comparison: "Comparison") -> None:
-    from cosim.results.comparison import keys_of
+    from cosim.studies.comparison import keys_of
 
     (first, base), *others = comparison.summaries.items()
     rows = []
@@ -119,7 +127,7 @@ def _print_figures(comparison: "Comparison") -> None:
 
 def _change_cells(key: str, before: float | None, after: float | None) -> tuple[str, str]:
     """Blank where nothing changed, so that what did stands out."""
-    from cosim.results.wording import change_percent, differs, is_known
+    from cosim.reporting.wording import change_percent, differs, is_known
 
     if not (is_known(before) and is_known(after)):
         return "-", ""

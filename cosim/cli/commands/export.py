@@ -5,9 +5,8 @@ from typing import Annotated
 
 import typer
 
-from cosim.cli.options import output_path
-from cosim.cli.printing import print_text
-from cosim.cli.reporting import ResultFile
+from cosim.cli.options import ResultFile, output_path
+from cosim.reporting.terminal import print_text
 
 Csv = Annotated[Path | None, typer.Option("--output", "-o", metavar="FILE", help="The CSV file.", readable=False)]
 Table = Annotated[str | None, typer.Option(metavar="NAME", help="Another table, such as summary, buses or bus.vm_pu.")]
@@ -30,7 +29,7 @@ def command(
       cosim export feeder-year.h5 -s 'bess.*' -s bus.17.vm_pu -o battery.csv
       cosim export feeder-year.h5 --table buses
     """
-    from cosim.results.export import export, table_names
+    from cosim.reporting.export import export, table_names
 
     offered = table_names(file, run)
     name = "-".join("".join(c if c.isalnum() or c in "._-" else "_" for c in part) for part in (run, table) if part)

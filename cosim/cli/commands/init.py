@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from cosim.cli.printing import print_text
+from cosim.reporting.terminal import print_text
 
 
 def command(
@@ -24,8 +24,7 @@ def command(
       cosim init my-site
       cosim init my-site -o dairy/site.yaml
     """
-    from cosim.scenario.bundled import SUFFIXES
-    from cosim.scenario.template import copy_bundled
+    from cosim.scenario.bundled import SUFFIXES, copy_bundled
 
     place = output or Path()
     files = copy_bundled(name, place if place.suffix in SUFFIXES else place / f"{name}.yaml")

@@ -1,7 +1,7 @@
 """`cosim list`."""
 
 from cosim.cli.options import AsJson
-from cosim.cli.printing import print_heading, print_json, print_table, print_text
+from cosim.reporting.terminal import print_heading, print_json, print_table, print_text
 
 _TITLES = {
     "scenarios": "Scenarios: run one with `cosim run NAME`, or copy it with `cosim init NAME`",
@@ -18,7 +18,7 @@ def command(as_json: AsJson = False) -> None:
     Example:
       cosim list
     """
-    from cosim.scenario.catalogue import catalogue
+    from cosim.scenario.bundled import catalogue
 
     if as_json:
         print_json(catalogue())

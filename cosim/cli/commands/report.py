@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from cosim.cli.reporting import ResultFile, write_report
+from cosim.cli.options import ResultFile, write_report
 
 Page = Annotated[Path | None, typer.Option("--output", "-o", metavar="FILE", help="The page's name.", readable=False)]
 

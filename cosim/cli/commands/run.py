@@ -5,11 +5,8 @@ from typing import Annotated
 import typer
 
 from cosim import notes
-from cosim.cli.invocation import current
-from cosim.cli.notes_view import print_notes
-from cosim.cli.options import AsJson, Output, Settings, Source, load_scenario, output_path
-from cosim.cli.printing import print_json, print_text
-from cosim.cli.reporting import Report, write_report
+from cosim.cli.options import AsJson, Output, Report, Settings, Source, load_scenario, output_path, write_report
+from cosim.reporting.terminal import current, print_json, print_notes, print_text
 
 Verify = Annotated[
     int, typer.Option(metavar="N", min=0, help="Solve N steps again with pandapower, and show the largest difference.")
@@ -35,7 +32,7 @@ def command(
       cosim run feeder-year --report
       cosim run my-site.yaml --set components.bess.energy_kwh=600 -o larger.h5
     """
-    from cosim.cli.run_view import print_summary, print_verdicts
+    from cosim.reporting.views import print_summary, print_verdicts
     from cosim.results.expectations import judge
     from cosim.simulation import InnerSimulation
 

@@ -8,15 +8,16 @@ import typer
 from cosim.cli.options import (
     AsJson,
     Output,
+    Report,
     Settings,
     Source,
     Variant,
     load_scenario,
     output_path,
     refuse_to_replace,
+    write_report,
 )
-from cosim.cli.printing import print_alarm, print_json, print_text
-from cosim.cli.reporting import Report, write_report
+from cosim.reporting.terminal import print_alarm, print_json, print_text
 
 Plan = Annotated[
     Path | None, typer.Option(metavar="FILE.csv", help="Also save the plan as a series file.", readable=False)
@@ -42,8 +43,8 @@ def command(
       cosim schedule loss-schedule --plan plan.csv
       cosim schedule feeder-year --set schedule.objective=peak
     """
-    from cosim.cli.schedule_view import print_judgement, print_runs
     from cosim.engine.inputs import Inputs
+    from cosim.reporting.views import print_judgement, print_runs
     from cosim.studies.commitment.solver import InfeasibleError
     from cosim.studies.scheduling.study import schedule_with
 

@@ -1,7 +1,7 @@
 """`cosim schema`."""
 
 from cosim.cli.options import Output, output_path
-from cosim.cli.printing import json_text, print_json, print_text
+from cosim.reporting.terminal import json_text, print_json, print_text
 
 
 def command(output: Output = None) -> None:
@@ -13,8 +13,8 @@ def command(output: Output = None) -> None:
       cosim schema -o cosim.schema.json
       and, as a scenario's first line:  # yaml-language-server: $schema=cosim.schema.json
     """
-    from cosim.results.atomic import write_text
-    from cosim.scenario.json_schema import json_schema
+    from cosim.results.files import write_text
+    from cosim.scenario.reference import json_schema
 
     if output is None:
         print_json(json_schema())

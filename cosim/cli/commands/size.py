@@ -4,11 +4,19 @@ from typing import Annotated
 
 import typer
 
-from cosim.cli.notes_view import print_notes
-from cosim.cli.options import AsJson, Output, Settings, Source, Variant, load_scenario, output_path
-from cosim.cli.printing import print_json, print_warning
-from cosim.cli.reporting import Report, write_report
+from cosim.cli.options import (
+    AsJson,
+    Output,
+    Report,
+    Settings,
+    Source,
+    Variant,
+    load_scenario,
+    output_path,
+    write_report,
+)
 from cosim.errors import SimulationError
+from cosim.reporting.terminal import print_json, print_notes, print_warning
 
 Workers = Annotated[int | None, typer.Option(min=1, metavar="N", help="Local processes. Default: one for each core.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on the workers of a Dask scheduler.")]
@@ -31,12 +39,12 @@ def command(
     Example:
       cosim size size-battery --set components.bess.costs.capital_per_kwh=200
     """
-    from cosim.cli.sizing_view import print_sizing
     from cosim.engine.inputs import Inputs
+    from cosim.reporting.views import print_sizing
     from cosim.studies.pool import keep_freed_memory
+    from cosim.studies.sizing import size_with
     from cosim.studies.sizing.checks import notes_on_inputs
     from cosim.studies.sizing.journal import unfinished_path
-    from cosim.studies.sizing.study import size_with
 
     keep_freed_memory()
     scenario, name = load_scenario(source, settings, variant)

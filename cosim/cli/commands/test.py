@@ -8,13 +8,21 @@ import typer
 
 from cosim import notes
 from cosim.cli.frame import BAD_INPUT, RUN_FAILED
-from cosim.cli.notes_view import print_note
 from cosim.cli.options import AsJson, Settings, output_path, parse_settings, warn_of_own_copy
-from cosim.cli.printing import formatted, print_alarm, print_heading, print_json, print_table, print_text, print_warning
-from cosim.errors import Fault, InputError
+from cosim.errors import InputError, InputIssue
+from cosim.reporting.terminal import (
+    formatted,
+    print_alarm,
+    print_heading,
+    print_json,
+    print_note,
+    print_table,
+    print_text,
+    print_warning,
+)
 
 if TYPE_CHECKING:
-    from cosim.results.expectations_suite import Excerpt, Trial
+    from cosim.studies.scenario_tests import Excerpt, ScenarioOutcome
 
 Paths = Annotated[
     list[str], typer.Argument(metavar="PATH...", help="Scenario files, folders of them, or names from `cosim list`.")
@@ -35,8 +43,8 @@ def command(paths: Paths, junit: Junit = None, settings: Settings = None, as_jso
       cosim test island
       cosim test studies/ --junit report.xml
     """
-    from cosim.results.expectations_suite import trials
-    from cosim.results.junit import write_junit
+    from cosim.reporting.export import write_junit
+    from cosim.studies.scenario_tests import trials
 
     report = junit and output_path(junit, "junit", ".xml")
     for path in paths:
@@ -46,7 +54,9 @@ def command(paths: Paths, junit: Junit = None, settings: Settings = None, as_jso
         _print_trial(trial)
         outcomes.append(trial)
     if not outcomes:
-        raise InputError(Fault(f"No scenario in {', '.join(paths)} has expectations", "Add an `expect` section to one"))
+        raise InputError(
+            InputIssue(f"No scenario in {', '.join(paths)} has expectations", "Add an `expect` section to one")
+        )
     if report:
         write_junit(outcomes, report)
     passed = sum(trial.passed for trial in outcomes)
@@ -56,13 +66,13 @@ def command(paths: Paths, junit: Junit = None, settings: Settings = None, as_jso
     raise typer.Exit(max(map(_status, outcomes)))
 
 
-def _status(trial: "Trial") -> int:
+def _status(trial: "ScenarioOutcome") -> int:
     if trial.error:
         return BAD_INPUT if isinstance(trial.error, InputError) else RUN_FAILED
     return int(not trial.passed)
 
 
-def _print_trial(trial: "Trial") -> None:
+def _print_trial(trial: "ScenarioOutcome") -> None:
     print_heading(trial.source)
     if trial.error:
         for line in str(trial.error).splitlines():
@@ -87,7 +97,7 @@ def _print_excerpt(excerpt: "Excerpt") -> None:
     print_table(["", *times], rows, indent=7)
 
 
-def _as_dict(trial: "Trial") -> dict[str, Any]:
+def _as_dict(trial: "ScenarioOutcome") -> dict[str, Any]:
     excerpts = {number: dataclasses.asdict(excerpt) for number, excerpt in trial.excerpts.items()}
     return {
         "source": trial.source,

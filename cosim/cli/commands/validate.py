@@ -4,9 +4,18 @@ from typing import Annotated
 
 import typer
 
-from cosim.cli.options import AsJson, Output, Settings, Source, Variant, load_scenario, output_path
-from cosim.cli.printing import print_json
-from cosim.cli.reporting import Report, write_report
+from cosim.cli.options import (
+    AsJson,
+    Output,
+    Report,
+    Settings,
+    Source,
+    Variant,
+    load_scenario,
+    output_path,
+    write_report,
+)
+from cosim.reporting.terminal import print_json
 
 Smallest = Annotated[
     bool, typer.Option("--smallest", help="Find the fewest days or states that meet each tolerance, with the curve.")
@@ -33,7 +42,7 @@ def command(
     Example:
       cosim validate reduced-models --set reduce.twelve_days.days=8
     """
-    from cosim.cli.validation_view import print_validation
+    from cosim.reporting.views import print_validation
     from cosim.studies.validation import validate
 
     scenario, name = load_scenario(source, settings, variant)

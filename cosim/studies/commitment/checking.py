@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cosim.errors import SolverError
-from cosim.studies.commitment.problem import Plan, Problem, Requirement, Unit
+from cosim.studies.commitment.problem import CommitmentProblem, GeneratingUnit, Plan, Requirement
 
 _TOLERANCE = 1e-6  # of the largest power
 
@@ -21,7 +21,7 @@ class _Limits:
         return low - self.slack <= value <= high + self.slack
 
 
-def checked(problem: Problem, plan: Plan) -> Plan:
+def checked(problem: CommitmentProblem, plan: Plan) -> Plan:
     """The plan, unless the solver's rounding has broken a constraint."""
     if found := breaches(problem, plan):
         raise SolverError(
@@ -30,7 +30,7 @@ def checked(problem: Problem, plan: Plan) -> Plan:
     return plan
 
 
-def breaches(problem: Problem, plan: Plan) -> list[str]:
+def breaches(problem: CommitmentProblem, plan: Plan) -> list[str]:
     """Every constraint that the plan breaks, in order of time."""
     limits = _Limits(_TOLERANCE * problem.largest_kw)
     found = [*_bus(problem, plan, limits), *_reserves(problem, plan, limits)]
@@ -41,7 +41,7 @@ def breaches(problem: Problem, plan: Plan) -> list[str]:
     return [f"{problem.label(step)}: {text}" for step, text in sorted(found)]
 
 
-def costs(problem: Problem, plan: Plan) -> dict[str, float]:
+def costs(problem: CommitmentProblem, plan: Plan) -> dict[str, float]:
     """What a plan, or its first steps, really costs: fuel is taken from the quadratic itself."""
     fuel = starts = reserve = 0.0
     for unit, on, p_kw, reserve_kw in zip(problem.units, plan.on, plan.generation_kw, plan.reserve_kw, strict=True):
@@ -60,7 +60,7 @@ def costs(problem: Problem, plan: Plan) -> dict[str, float]:
     return {f"{name}_cost": float(cost) for name, cost in items.items()}
 
 
-def _switchings(unit: Unit, on: list[bool], step_h: float) -> Iterator[tuple[int, bool, float]]:
+def _switchings(unit: GeneratingUnit, on: list[bool], step_h: float) -> Iterator[tuple[int, bool, float]]:
     """The step of each start or stop, whether it is a start, and how long the state before it had lasted."""
     state, hours = unit.initial_on_h > 0, abs(unit.initial_on_h)
     for step, now in enumerate(on):
@@ -70,7 +70,7 @@ def _switchings(unit: Unit, on: list[bool], step_h: float) -> Iterator[tuple[int
         hours += step_h
 
 
-def _unit(problem: Problem, plan: Plan, index: int, limits: _Limits) -> Breaches:
+def _unit(problem: CommitmentProblem, plan: Plan, index: int, limits: _Limits) -> Breaches:
     unit, on, step_h = problem.units[index], plan.on[index].tolist(), problem.step_h
     for step, started, hours in _switchings(unit, on, step_h):
         if hours < (unit.min_down_h if started else unit.min_up_h) - 1e-9:
@@ -92,7 +92,7 @@ def _unit(problem: Problem, plan: Plan, index: int, limits: _Limits) -> Breaches
         was_on, last_kw = now, p_kw
 
 
-def _store(problem: Problem, plan: Plan, index: int, limits: _Limits) -> Breaches:
+def _store(problem: CommitmentProblem, plan: Plan, index: int, limits: _Limits) -> Breaches:
     store, stored, (power, energy) = problem.stores[index], plan.stored_kwh[index], plan.rented[index]
     for step, (charge, discharge) in enumerate(zip(plan.charge_kw[index], plan.discharge_kw[index], strict=True)):
         if not limits.within(charge, 0, power * store.charge_kw):
@@ -113,7 +113,7 @@ def _store(problem: Problem, plan: Plan, index: int, limits: _Limits) -> Breache
         yield problem.steps - 1, f"{store.name} does not end with the charge that it must"
 
 
-def _bus(problem: Problem, plan: Plan, limits: _Limits) -> Breaches:
+def _bus(problem: CommitmentProblem, plan: Plan, limits: _Limits) -> Breaches:
     supply = plan.generation_kw.sum(axis=0) + plan.discharge_kw.sum(axis=0) - plan.charge_kw.sum(axis=0)
     supply += plan.renewable_kw + plan.import_kw + plan.unserved_kw
     export_kw, import_kw = (problem.tie.export_kw, problem.tie.import_kw) if problem.tie else (0, 0)
@@ -132,7 +132,7 @@ def _bus(problem: Problem, plan: Plan, limits: _Limits) -> Breaches:
             yield step, "load is shed that may not be"
 
 
-def _reserves(problem: Problem, plan: Plan, limits: _Limits) -> Breaches:
+def _reserves(problem: CommitmentProblem, plan: Plan, limits: _Limits) -> Breaches:
     reserves = problem.reserves
     for step in range(problem.steps):
         states = list(zip(problem.units, plan.on[:, step], plan.generation_kw[:, step], strict=True))
@@ -151,7 +151,7 @@ def _reserves(problem: Problem, plan: Plan, limits: _Limits) -> Breaches:
                 yield step, f"{name} reserve is short"
 
 
-def _storage_reserve(problem: Problem, plan: Plan, step: int) -> tuple[float, float]:
+def _storage_reserve(problem: CommitmentProblem, plan: Plan, step: int) -> tuple[float, float]:
     total_up = total_down = 0.0
     for index, store in enumerate(problem.stores):
         power, energy = plan.rented[index]

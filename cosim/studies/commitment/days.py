@@ -1,21 +1,35 @@
-"""Commit the days of a run one after the other."""
+"""Commit the days of a run one after the other.
+
+The summary of a run that was planned, under the keys of one that was simulated.
+
+Day-by-day commitment as a model of the year, and the sizing rule that Xia et al. take as their benchmark.
+"""
 
 import math
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from cosim.arrays import Floats
+from cosim.device import roles
+from cosim.economics.cash_flows import YEAR_H, itemise, yearly_costs
+from cosim.economics.costs import Priced
+from cosim.economics.usage import Usage
 from cosim.engine.inputs import Inputs
+from cosim.errors import InputError, InputIssue
 from cosim.scenario.schema import Scenario
+from cosim.scenario.sections.year_models import DayByDay
 from cosim.spec import seconds_of
-from cosim.studies.commitment.chance import FirmPower, firm_power
 from cosim.studies.commitment.checking import checked
-from cosim.studies.commitment.conditions import Conditions, conditions_of, surroundings_key
-from cosim.studies.commitment.problem import Plan, Problem, carried_over
+from cosim.studies.commitment.conditions import Conditions, FirmPower, base_case_key, conditions_of, firm_power
+from cosim.studies.commitment.problem import CommitmentProblem, Plan, carried_over
 from cosim.studies.commitment.solver import Solver
-from cosim.studies.commitment.system import System
+from cosim.studies.commitment.system import CommitmentSystem
+from cosim.studies.year_model import Outcome, Parameters, Trials, YearModel
 from cosim.timeline import Timeline
 
 _ROUNDING = 1e-4  # of a cost
@@ -37,45 +51,47 @@ def days_of(timeline: Timeline, look_ahead: str) -> list[Day]:
 
 
 @dataclass(frozen=True)
-class Outlook:
+class RunConditions:
     """The conditions of a whole run. Under a risk, uncertain sources offer their firm power."""
 
     conditions: Conditions
     firm: FirmPower | None
 
     @classmethod
-    def of(cls, scenario: Scenario, inputs: Inputs) -> "Outlook":
+    def of(cls, scenario: Scenario, inputs: Inputs) -> "RunConditions":
         risk = scenario.commitment.risk if scenario.commitment else None
 
-        def make() -> Outlook:
+        def make() -> RunConditions:
             conditions = conditions_of(scenario, inputs)
             if risk is None:
                 return cls(conditions, None)
             firm = firm_power(scenario, inputs, conditions, risk)
             return cls(replace(conditions, available_kw={**conditions.available_kw, **firm.firm_kw}), firm)
 
-        return inputs.remember(("commitment", surroundings_key(scenario), risk), make)
+        return inputs.remember(("commitment", base_case_key(scenario), risk), make)
 
 
 @dataclass(frozen=True)
 class DayPlan:
     day: Day
     conditions: Conditions  # to the horizon
-    problem: Problem
+    problem: CommitmentProblem
     plan: Plan  # to the end of the day
 
     @classmethod
-    def solved(cls, system: System, day: Day, conditions: Conditions, problem: Problem) -> "DayPlan":
+    def solved(
+        cls, system: CommitmentSystem, day: Day, conditions: Conditions, problem: CommitmentProblem
+    ) -> "DayPlan":
         plan = checked(problem, Solver(problem).solve(system.effort))
         return cls(day, conditions, problem, plan.first(day.end - day.start))
 
-    def open_cost(self, system: System) -> float:
+    def open_cost(self, system: CommitmentSystem) -> float:
         """By how much the plan may miss the optimum, if the time limit kept the solver from the gap that was asked."""
         gap = self.plan.objective - self.plan.bound
         is_open = math.isfinite(system.effort.time_limit_s) and gap > 2 * system.effort.gap * abs(self.plan.objective)
         return gap if is_open and gap > _ROUNDING else 0.0
 
-    def powers_kw(self, system: System) -> dict[str, Floats]:
+    def powers_kw(self, system: CommitmentSystem) -> dict[str, Floats]:
         """What each unit, store and source draws."""
         plan, problem = self.plan, self.problem
         given = system.renewable_output(self.conditions.during(0, len(plan.import_kw)), plan)
@@ -84,7 +100,7 @@ class DayPlan:
         return {name: 0.0 - kw for name, kw in given.items()}
 
 
-def plan_days(system: System, conditions: Conditions, *, carry_state: bool = True) -> list[DayPlan]:
+def plan_days(system: CommitmentSystem, conditions: Conditions, *, carry_state: bool = True) -> list[DayPlan]:
     units, stores, days = system.units, system.stores, []
     for day in days_of(system.timeline, system.terms.look_ahead if carry_state else "0s"):
         window = conditions.during(day.start, day.horizon)
@@ -93,3 +109,125 @@ def plan_days(system: System, conditions: Conditions, *, carry_state: bool = Tru
         if carry_state:
             units, stores = carried_over(problem, days[-1].plan, day.end - day.start)
     return days
+
+
+def outcome_of_days(system: CommitmentSystem, outlook: RunConditions, days: Sequence[DayPlan]) -> Outcome:
+    totals: Counter[str] = Counter()
+    usage = Usage(system.scenario, system.timeline.step_h)
+    for planned in days:
+        totals.update(system.figures(planned.problem, planned.conditions, planned.plan))
+        totals.update({"solver_gap": planned.plan.objective - planned.plan.bound})
+        signals, steps = _signals(system, planned), slice(planned.day.start, planned.day.end)
+        usage.add({name: signals[name] for name in usage.signals}, system.timeline.calendar.day[steps])
+    figures = {**totals, **usage.figures()}
+    if firm := outlook.firm:
+        # Certain sources can make up for uncertain ones as far as the plan curtails them.
+        certain_kw = sum(kw for name, kw in outlook.conditions.available_kw.items() if name not in firm.firm_kw)
+        figures |= firm.figures(np.concatenate([planned.plan.renewable_kw for planned in days]) - certain_kw)
+    return priced(system, figures, below=figures["solver_gap"])
+
+
+def priced(
+    system: CommitmentSystem, figures: Mapping[str, float], *, below: float = 0.0, above: float = 0.0
+) -> Outcome:
+    """The outcome of a run's operating figures, whose cost may be less or more by the given amounts."""
+    hours = system.timeline.steps * system.timeline.step_h
+    summary = {**figures, "hours": hours, **itemise(system.scenario, figures, hours)}
+    intervals = {key: (summary[key] - below, summary[key] + above) for key in ("operating_cost", "total_cost")}
+    if system.connected:
+        # After eqs. 29 and 30 of Khorramdel et al., which leave out what renewables and storage supply.
+        summary["total_benefit"] = benefit = summary.pop("demand_value") - summary["total_cost"]
+        intervals["total_benefit"] = (benefit - above, benefit + below)
+    return Outcome(summary, intervals=intervals)
+
+
+def _signals(system: CommitmentSystem, planned: DayPlan) -> dict[str, Floats]:
+    """Those that hours of operation, wear and the shaved peak are counted from."""
+    plan, powers_kw = planned.plan, planned.powers_kw(system)
+    stored_kwh = {store.name: kwh[1:] for store, kwh in zip(system.stores, plan.stored_kwh, strict=True)}
+    idle = np.zeros(len(plan.import_kw))
+    signals = {"grid.import_kw": plan.import_kw}
+    for name, device in system.scenario.components.items():
+        signals |= {f"{name}.p_kw": powers_kw.get(name, idle), f"{name}.on_grid": idle + system.connected}
+        if device.role == roles.STORAGE:
+            battery = cast(roles.Storage, device)
+            moves = name in stored_kwh and battery.energy_kwh
+            signals[f"{name}.soc"] = stored_kwh[name] / battery.energy_kwh if moves else idle + battery.soc_initial
+    return signals
+
+
+_RATING = re.compile(r"components\.(?P<battery>.+)\.(?P<rating>power|energy)_[km]wh?")
+
+
+def refuse_events(scenario: Scenario) -> None:
+    if scenario.events:
+        remedy = "Remove them, or use the full run with a controller of type commitment"
+        raise InputError(InputIssue("a commitment model does not see events", remedy, field="events"))
+
+
+class DailyCommitment(YearModel):
+    reduced = False
+
+    def __init__(self, entry: DayByDay, scenario: Scenario, inputs: Inputs) -> None:
+        self.steps = inputs.timeline.steps
+        self._entry, self._scenario, self._inputs = entry, scenario, inputs
+        self._prepared(scenario)
+
+    def evaluate(self, scenario: Scenario) -> Outcome:
+        system, outlook = self._prepared(scenario)
+        days = plan_days(system, outlook.conditions, carry_state=self._entry.carry_state)
+        return outcome_of_days(system, outlook, days)
+
+    def _prepared(self, scenario: Scenario) -> tuple[CommitmentSystem, RunConditions]:
+        refuse_events(scenario)
+        inputs = self._inputs.serving(scenario)
+        return CommitmentSystem(scenario, inputs.timeline), RunConditions.of(scenario, inputs)
+
+
+class AverageUse(DailyCommitment):
+    """Each day rents what pays of the largest battery in the grid, at its daily cost. The mean is the design."""
+
+    def search(self, trials: Trials) -> None:
+        battery, ratings, largest = _largest(trials)
+        days = days_of(self._inputs.timeline, "0s")
+        rented = dict(trials.map(AverageUse._rent, [(largest, battery, day) for day in days], "Days"))
+        if len(rented) == len(days):
+            shares = np.mean([rented[index] for index in range(len(days))], axis=0).tolist()
+            means = {path: float(f"{largest[path] * share:.4g}") for path, share in zip(ratings, shares, strict=True)}
+            trials.evaluate([{**largest, **means}])
+
+    def _rent(self, task: tuple[Parameters, str, Day]) -> Floats:
+        """The shares of the battery's power and energy that a day rents."""
+        parameters, battery, day = task
+        system, outlook = self._prepared(self._scenario.override(parameters))
+        device = system.scenario.components[battery]
+        if not isinstance(device, Priced) or device.costs is None:
+            problem = "average_use would rent any size of a free battery"
+            raise InputError(InputIssue(problem, "Give it costs or a technology", field=f"components.{battery}"))
+        years = (day.end - day.start) * system.timeline.step_h / YEAR_H
+        costs = device.costs.model_copy(update={"capital_fixed": 0.0})
+        power_rent, energy_rent = (
+            years * sum(yearly_costs(costs, system.scenario.economics, *size).values())
+            for size in ((device.priced_kw, 0), (0, device.priced_kwh))
+        )
+        stores = tuple(
+            replace(s, rent=(power_rent, energy_rent), initial_kwh=None, final_kwh=None) if s.name == battery else s
+            for s in system.stores
+        )
+        window = outlook.conditions.during(day.start, day.end)
+        plan = DayPlan.solved(system, day, window, replace(system.problem(window, day.start), stores=stores)).plan
+        return np.asarray(plan.rented[[store.name == battery for store in stores]].sum(axis=0).clip(0))
+
+
+def _largest(trials: Trials) -> tuple[str, list[str], Parameters]:
+    """The battery, the paths of its power and energy, and the point at which both are greatest."""
+    grid = trials.grid()
+    varied = [path for path in grid[0] if any(point[path] != grid[0][path] for point in grid)]
+    found = {match["rating"]: match for path in varied if (match := _RATING.fullmatch(path))}
+    if len(varied) != 2 or len(found) != 2 or found["power"]["battery"] != found["energy"]["battery"]:
+        remedy = "Vary just its power_kw and energy_kwh, and put any other path under for_each"
+        raise InputError(
+            InputIssue("average_use sizes the power and the energy of one battery", remedy, field="size.vary")
+        )
+    ratings = [found["power"].string, found["energy"].string]
+    return found["power"]["battery"], ratings, max(grid, key=lambda point: [point[path] for path in ratings])

@@ -3,16 +3,219 @@
 Equation numbers are those of Xia et al., "Optimal sizing of energy storage system for power grid planning with
 intermittent wind generations", and, after a K, of Khorramdel et al., "Optimal battery sizing in microgrids using
 probabilistic unit commitment".
+
+A mixed-integer linear program, written a whole row of steps at a time and handed to HiGHS.
+
+The columns and rows of one generator.
+
+On, start and stop variables with the minimum-time rows of Rajan and Takriti describe the hull of a unit's schedules.
+Output is counted above the minimum, and each chord of the fuel curve is bounded by those variables on its own,
+so that the relaxation prices a unit that is partly on at no less than its true cost.
 """
 
+import itertools
+import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from cosim.arrays import Floats, Ints
-from cosim.studies.commitment.problem import Plan, Problem, Requirement, Store, Tie
-from cosim.studies.commitment.program import Program, Terms, Value, scaled
-from cosim.studies.commitment.unit_rows import add_unit
+from cosim.studies.commitment.problem import CommitmentProblem, GeneratingUnit, Plan, Requirement, StorageUnit, Tie
+
+ABSENT = -1  # in place of a column: the term is left out of that row
+
+Value = float | Floats
+Terms = list[tuple[Value, Ints]]
+
+
+def scaled(terms: Terms, factor: float) -> Terms:
+    return [(factor * coefficient, columns) for coefficient, columns in terms]
+
+
+def shifted(columns: Ints, lag: int) -> Ints:
+    """For each step, the column of `lag` steps earlier."""
+    source = np.arange(len(columns)) - lag
+    inside = (source >= 0) & (source < len(columns))
+    return np.where(inside, columns[np.where(inside, source, 0)], ABSENT)
+
+
+class LinearProgram:
+    """Written in kW and kWh, and solved in multiples of `base_kw`, so that tolerances suit a house and a country."""
+
+    def __init__(self, steps: int, base_kw: float) -> None:
+        self.steps = steps
+        self.base_kw = base_kw
+        self._columns: list[Floats] = []  # lower, upper, cost, scale, integer
+        self._row_bounds: list[Floats] = []
+        self._entries: list[tuple[Ints, Ints, Floats]] = []
+        self._column_count = self._row_count = 0
+
+    def amounts(self, lower: Value = 0.0, upper: Value = np.inf, cost: Value = 0.0, count: int = 0) -> Ints:
+        """A power or an energy for each step."""
+        return self._add_columns(count or self.steps, lower, upper, cost, self.base_kw, False)
+
+    def switches(self, lower: Value = 0.0, upper: Value = 1.0, cost: Value = 0.0, integer: bool = True) -> Ints:
+        return self._add_columns(self.steps, lower, upper, cost, 1.0, integer)
+
+    def share(self, lower: float, cost: float) -> Ints:
+        """One number up to 1, the same in every step."""
+        return np.repeat(self._add_columns(1, lower, 1.0, cost, 1.0, False), self.steps)
+
+    def require(self, terms: Terms, lower: Value = -np.inf, upper: Value = np.inf) -> None:
+        """One row for each element of the terms' columns."""
+        count = len(terms[0][1])
+        rows = self._row_count + np.arange(count)
+        self._entries += [(rows, columns, np.full(count, coefficient)) for coefficient, columns in terms]
+        self._row_bounds.append(np.array([np.full(count, lower), np.full(count, upper)]))
+        self._row_count += count
+
+    def _add_columns(self, count: int, *attributes: Value) -> Ints:
+        self._columns.append(np.array([np.full(count, attribute, dtype=float) for attribute in attributes]))
+        self._column_count += count
+        return np.arange(self._column_count - count, self._column_count)
+
+    def assemble(self) -> tuple[Any, Floats, Ints]:
+        """The relaxation as a HighsLp, each column's scale, and the columns that must be whole."""
+        import highspy
+
+        lower, upper, cost, scale, integer = np.concatenate(self._columns, axis=1)
+        rows, columns, values = self._merged_entries()
+        row_scale = np.ones(self._row_count)
+        row_scale[rows[scale[columns] != 1]] = self.base_kw
+        lp = highspy.HighsLp()
+        lp.num_col_, lp.num_row_ = self._column_count, self._row_count
+        lp.col_lower_, lp.col_upper_, lp.col_cost_ = lower / scale, upper / scale, cost * scale
+        lp.row_lower_, lp.row_upper_ = np.concatenate(self._row_bounds, axis=1) / row_scale
+        lp.a_matrix_.format_ = highspy.MatrixFormat.kRowwise
+        lp.a_matrix_.start_ = np.searchsorted(rows, np.arange(self._row_count + 1))
+        lp.a_matrix_.index_ = columns
+        lp.a_matrix_.value_ = values * scale[columns] / row_scale[rows]
+        return lp, scale, np.flatnonzero(integer)
+
+    def _merged_entries(self) -> tuple[Ints, Ints, Floats]:
+        """The matrix in row order, with the terms of one column added up."""
+        rows, columns, values = (np.concatenate(part) for part in zip(*self._entries, strict=True))
+        present = columns != ABSENT
+        places, place_of = np.unique((rows * self._column_count + columns)[present], return_inverse=True)
+        sums = np.bincount(place_of, values[present]).astype(float)
+        kept = np.abs(sums) > 1e-12
+        return places[kept] // self._column_count, places[kept] % self._column_count, sums[kept]
+
+
+@dataclass(frozen=True)
+class UnitColumns:
+    on: Ints
+    above_minimum: Terms
+    output: Terms
+    reserve: Terms
+
+
+def add_unit(program: LinearProgram, problem: CommitmentProblem, unit: GeneratingUnit) -> UnitColumns:
+    on, start, stop = _add_states(program, problem, unit)
+    _add_cold_starts(program, problem, unit, start, stop)
+    above = _add_chords(program, problem, unit, on, start, stop)
+    _add_ramps(program, problem, unit, above, on, start, stop)
+    reserve = _add_reserve(program, problem, unit, above, on)
+    return UnitColumns(on, above, [(unit.p_min_kw, on), *above], reserve)
+
+
+def _add_states(program: LinearProgram, problem: CommitmentProblem, unit: GeneratingUnit) -> tuple[Ints, Ints, Ints]:
+    was_on = unit.initial_on_h > 0
+    held = problem.steps_in((unit.min_up_h if was_on else unit.min_down_h) - abs(unit.initial_on_h))
+    if was_on and unit.initial_kw is not None and unit.initial_kw > unit.stop_kw + 1e-6 * unit.p_max_kw:
+        held = max(held, 1)
+    lower, upper = np.zeros(problem.steps), np.ones(problem.steps)
+    lower[:held] = upper[:held] = was_on
+    on = program.switches(lower, upper, unit.fuel_cost_per_h(np.array(unit.p_min_kw)) * problem.step_h)
+    start = program.switches(cost=unit.start_cost, integer=False)
+    stop = program.switches(cost=unit.stop_cost, integer=False)
+    before = _in_first_step(problem, was_on)
+    program.require([(1, on), (-1, shifted(on, 1)), (-1, start), (1, stop)], before, before)
+    program.require([*_within(start, problem.steps_in(unit.min_up_h)), (-1, on)], upper=0)
+    program.require([*_within(stop, problem.steps_in(unit.min_down_h)), (1, on)], upper=1)
+    return on, start, stop
+
+
+def _add_cold_starts(
+    program: LinearProgram, problem: CommitmentProblem, unit: GeneratingUnit, start: Ints, stop: Ints
+) -> None:
+    """A start pays the surcharge unless the unit stopped recently enough."""
+    if math.isinf(unit.cold_after_h) or unit.cold_start_cost <= unit.start_cost:
+        return
+    cold = program.switches(cost=unit.cold_start_cost - unit.start_cost, integer=False)
+    recent_stops: Terms = [(1, shifted(stop, lag)) for lag in range(1, problem.steps_in(unit.cold_after_h))]
+    still_warm = np.zeros(problem.steps)
+    if unit.initial_on_h <= 0:
+        still_warm[: problem.steps_in(unit.cold_after_h + unit.initial_on_h)] = 1
+    program.require([(1, cold), (-1, start), *recent_stops], lower=-still_warm)
+
+
+def _add_chords(
+    program: LinearProgram, problem: CommitmentProblem, unit: GeneratingUnit, on: Ints, start: Ints, stop: Ints
+) -> Terms:
+    edges = np.linspace(unit.p_min_kw, unit.p_max_kw, (problem.segments if unit.cost_per_kw2_h else 1) + 1)
+    chords: Terms = []
+    for low, high in itertools.pairwise(edges):
+        slope = unit.cost_per_kwh + unit.cost_per_kw2_h * (low + high)
+        chord = program.amounts(upper=high - low, cost=slope * problem.step_h)
+        chords.append((1, chord))
+        # The parts of the chord that are out of reach in the first and in the last step on.
+        first, last = (high - min(max(limit, low), high) for limit in (unit.start_kw, unit.stop_kw))
+        cuts = [(first, last)]
+        if problem.steps_in(unit.min_up_h) < 2 and first and last:  # one step can be both
+            cuts = [(first, max(last - first, 0)), (max(first - last, 0), last)]
+        for at_start, at_stop in cuts:
+            program.require([(1, chord), (low - high, on), (at_start, start), (at_stop, shifted(stop, -1))], upper=0)
+    return chords
+
+
+def _add_ramps(
+    program: LinearProgram,
+    problem: CommitmentProblem,
+    unit: GeneratingUnit,
+    above: Terms,
+    on: Ints,
+    start: Ints,
+    stop: Ints,
+) -> None:
+    span = unit.p_max_kw - unit.p_min_kw
+    rise: Terms = [*above, *((-1, shifted(chord, 1)) for _, chord in above)]
+    before = np.zeros(problem.steps)
+    unbound = np.zeros(problem.steps)
+    if unit.initial_on_h > 0 and unit.initial_kw is None:
+        unbound[0] = np.inf
+    elif unit.initial_on_h > 0 and unit.initial_kw is not None:
+        before[0] = unit.initial_kw - unit.p_min_kw
+    if (up := unit.ramp_up_kw_per_h * problem.step_h) < span:
+        at_start = min(unit.start_kw - unit.p_min_kw, span)
+        program.require([*rise, (-up, on), (up - at_start, start)], upper=unbound + before)
+    if (down := unit.ramp_down_kw_per_h * problem.step_h) < span:
+        at_stop = min(unit.stop_kw - unit.p_min_kw, span)
+        program.require([*scaled(rise, -1), (-down, on), (down, start), (-at_stop, stop)], upper=unbound - before)
+
+
+def _add_reserve(
+    program: LinearProgram, problem: CommitmentProblem, unit: GeneratingUnit, above: Terms, on: Ints
+) -> Terms:
+    span = unit.p_max_kw - unit.p_min_kw
+    headroom: Terms = [(span, on), *scaled(above, -1)]
+    if unit.reserve_kw >= span and not unit.reserve_cost_per_kwh:
+        return headroom
+    reserve = program.amounts(cost=unit.reserve_cost_per_kwh * problem.step_h)
+    program.require([*headroom, (-1, reserve)], lower=0)
+    program.require([(min(unit.reserve_kw, span), on), (-1, reserve)], lower=0)
+    return [(1, reserve)]
+
+
+def _within(columns: Ints, steps: int) -> Terms:
+    return [(1, shifted(columns, lag)) for lag in range(max(steps, 1))]
+
+
+def _in_first_step(problem: CommitmentProblem, value: float) -> Floats:
+    values = np.zeros(problem.steps)
+    values[0] = value
+    return values
 
 
 @dataclass(frozen=True)
@@ -42,10 +245,10 @@ class Slack:
     weight: Value  # a heavier one gives way later
 
 
-class Formulation:
-    def __init__(self, problem: Problem) -> None:
+class CommitmentFormulation:
+    def __init__(self, problem: CommitmentProblem) -> None:
         self.problem = problem
-        self.program = program = Program(problem.steps, 10 ** (np.floor(np.log10(problem.largest_kw)) - 3))
+        self.program = program = LinearProgram(problem.steps, 10 ** (np.floor(np.log10(problem.largest_kw)) - 3))
         self.slacks: list[Slack] = []
         self.opposed: list[Opposed] = []
         self.most_renewable_kw = np.inf  # for which its rows hold
@@ -96,7 +299,7 @@ class Formulation:
         self.program.require([(1, backward), (backward_kw, switch)], upper=backward_kw)
         self.opposed.append(Opposed(forward, backward, switch))
 
-    def _add_store(self, store: Store) -> StoreColumns:
+    def _add_store(self, store: StorageUnit) -> StoreColumns:
         """Eqs. 14 to 19."""
         program, steps, step_h = self.program, self.problem.steps, self.problem.step_h
         charge, discharge = program.amounts(), program.amounts()

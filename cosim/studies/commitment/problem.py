@@ -13,7 +13,7 @@ from cosim.cache import digest
 
 
 @dataclass(frozen=True)
-class Unit:
+class GeneratingUnit:
     """A generator. Running at p costs cost_per_h + cost_per_kwh p + cost_per_kw2_h p^2 an hour."""
 
     name: str
@@ -44,7 +44,7 @@ class Unit:
 
 
 @dataclass(frozen=True)
-class Store:
+class StorageUnit:
     """Storage, with its power limits at the terminals."""
 
     name: str
@@ -88,11 +88,11 @@ class Reserves:
 
 
 @dataclass(frozen=True)
-class Problem:
+class CommitmentProblem:
     load_kw: Floats
     renewable_kw: Floats  # available, and curtailed freely. A negative value is a demand
-    units: tuple[Unit, ...]
-    stores: tuple[Store, ...] = ()
+    units: tuple[GeneratingUnit, ...]
+    stores: tuple[StorageUnit, ...] = ()
     tie: Tie | None = None
     reserves: Reserves = field(default_factory=Reserves)
     lost_load_cost_per_kwh: float | None = None  # None: all load must be served
@@ -113,7 +113,7 @@ class Problem:
         """The whole steps that it takes for some hours to pass, between none and all."""
         return math.ceil(min(max(hours / self.step_h - 1e-9, 0), self.steps))
 
-    def same_but_for_renewables(self, other: "Problem") -> bool:
+    def same_but_for_renewables(self, other: "CommitmentProblem") -> bool:
         return self._fingerprint == other._fingerprint
 
     @property
@@ -159,14 +159,16 @@ class Plan:
 
 def _leaves(value: object) -> Iterator[object]:
     """An array's repr is cut short, so it cannot be digested inside another value."""
-    if isinstance(value, Problem | Tie | Reserves | Requirement):
+    if isinstance(value, CommitmentProblem | Tie | Reserves | Requirement):
         for part in fields(value):
             yield from _leaves(getattr(value, part.name))
     else:
         yield value
 
 
-def carried_over(problem: Problem, plan: Plan, steps: int) -> tuple[tuple[Unit, ...], tuple[Store, ...]]:
+def carried_over(
+    problem: CommitmentProblem, plan: Plan, steps: int
+) -> tuple[tuple[GeneratingUnit, ...], tuple[StorageUnit, ...]]:
     """The units and stores in the state in which the plan's first steps leave them."""
     units = []
     for unit, on, p_kw in zip(problem.units, plan.on[:, :steps], plan.generation_kw, strict=True):

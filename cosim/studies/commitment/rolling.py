@@ -11,38 +11,37 @@ from typing import Any
 import numpy as np
 
 from cosim.arrays import Floats
-from cosim.engine import forecasts, roles
-from cosim.engine.device import Forecast
+from cosim.device import Forecast, forecasts, roles
 from cosim.engine.setup import Setup
-from cosim.errors import Fault, InputError
+from cosim.errors import InputError, InputIssue
 from cosim.studies.commitment.checking import costs
 from cosim.studies.commitment.conditions import Conditions, devices
-from cosim.studies.commitment.days import Day, DayPlan, Outlook, days_of
-from cosim.studies.commitment.problem import Store, Unit
-from cosim.studies.commitment.system import System
+from cosim.studies.commitment.days import Day, DayPlan, RunConditions, days_of
+from cosim.studies.commitment.problem import GeneratingUnit, StorageUnit
+from cosim.studies.commitment.system import CommitmentSystem
 
 _ROUNDING_KW = 1e-6
 
 
 @dataclass(frozen=True)
 class Operator:
-    system: System
-    outlook: Outlook
+    system: CommitmentSystem
+    outlook: RunConditions
     forecast: Forecast
     days: Mapping[int, Day]  # by their first step
 
     @classmethod
     def of(cls, setup: Setup, forecast: Forecast) -> "Operator":
         if setup.sample is not None:
-            raise InputError(Fault("commitment needs the days in their order", "Use the full run, or day_by_day"))
-        system = System(setup.scenario, setup.timeline)
-        formers = (getattr(device, "grid_forming", False) for device in system.scenario.components.values())
-        if not system.connected and not any(formers):
+            raise InputError(InputIssue("commitment needs the days in their order", "Use the full run, or day_by_day"))
+        system = CommitmentSystem(setup.scenario, setup.timeline)
+        forming_units = (getattr(device, "grid_forming", False) for device in system.scenario.components.values())
+        if not system.connected and not any(forming_units):
             remedy = "Set grid_forming: true on a generator or a battery"
-            raise InputError(Fault("the system stands alone, and nothing in it can carry it", remedy))
+            raise InputError(InputIssue("the system stands alone, and nothing in it can carry it", remedy))
         forecasts.outlook("", np.zeros(1), forecast, setup.timeline.step_s)  # refuses what cannot be forecast
         days = {day.start: day for day in days_of(setup.timeline, system.terms.look_ahead)}
-        return cls(system, Outlook.of(setup.scenario, setup.inputs), forecast, days)
+        return cls(system, RunConditions.of(setup.scenario, setup.inputs), forecast, days)
 
     def plan(self, step: int, unit_states: Floats, store_states: Floats) -> dict[str, Floats]:
         """The requests of the day that begins at a step."""
@@ -71,7 +70,7 @@ class Operator:
         return self.outlook.conditions.mapped(ahead)
 
 
-def _unit_now(unit: Unit, on_h: float, last_kw: float, online: float) -> Unit:
+def _unit_now(unit: GeneratingUnit, on_h: float, last_kw: float, online: float) -> GeneratingUnit:
     if not online:  # it is not counted on until the next plan
         return replace(
             unit, initial_on_h=-1.0, initial_kw=None, min_down_h=math.inf, quick_start=False, holds_voltage=False
@@ -79,7 +78,7 @@ def _unit_now(unit: Unit, on_h: float, last_kw: float, online: float) -> Unit:
     return replace(unit, initial_on_h=on_h, initial_kw=None if math.isnan(last_kw) else max(last_kw, unit.p_min_kw))
 
 
-def _store_now(store: Store, battery: Any, soc: float, share: float, online: float) -> Store:
+def _store_now(store: StorageUnit, battery: Any, soc: float, share: float, online: float) -> StorageUnit:
     """It aims to end each plan with the charge that the run began with."""
     capacity_kwh = share * battery.energy_kwh
     store = replace(store, min_kwh=store.min_kwh * share, max_kwh=store.max_kwh * share, initial_kwh=soc * capacity_kwh)
@@ -88,14 +87,14 @@ def _store_now(store: Store, battery: Any, soc: float, share: float, online: flo
     return replace(store, charge_kw=0.0, discharge_kw=0.0, min_kwh=0.0, final_kwh=0.0)
 
 
-def requests_of(system: System, outlook: Outlook, planned: DayPlan) -> dict[str, Floats]:
+def requests_of(system: CommitmentSystem, outlook: RunConditions, planned: DayPlan) -> dict[str, Floats]:
     plan, steps = planned.plan, planned.day.end - planned.day.start
     expected = planned.conditions.during(0, steps)
 
     def rows(role: str, values: Mapping[str, Floats]) -> Floats:
         return np.reshape([values.get(name, np.zeros(steps)) for name in devices(system.scenario, role)], (-1, steps))
 
-    def by_name(parts: Sequence[Unit | Store], values: Floats) -> dict[str, Floats]:
+    def by_name(parts: Sequence[GeneratingUnit | StorageUnit], values: Floats) -> dict[str, Floats]:
         return {part.name: row for part, row in zip(parts, values, strict=True)}
 
     reserve_prices = np.array([unit.reserve_cost_per_kwh for unit in system.units])
@@ -111,7 +110,9 @@ def requests_of(system: System, outlook: Outlook, planned: DayPlan) -> dict[str,
     }
 
 
-def _source_limits(system: System, outlook: Outlook, planned: DayPlan, expected: Conditions) -> dict[str, Floats]:
+def _source_limits(
+    system: CommitmentSystem, outlook: RunConditions, planned: DayPlan, expected: Conditions
+) -> dict[str, Floats]:
     """A source that is not curtailed may give more than was forecast, unless only its firm power counts."""
     output_kw = system.renewable_output(expected, planned.plan)
     limits = {
@@ -123,7 +124,7 @@ def _source_limits(system: System, outlook: Outlook, planned: DayPlan, expected:
     return limits
 
 
-def _load_limits(system: System, expected: Conditions, to_shed_kw: Floats) -> dict[str, Floats]:
+def _load_limits(system: CommitmentSystem, expected: Conditions, to_shed_kw: Floats) -> dict[str, Floats]:
     loads, limits = devices(system.scenario, roles.LOAD), {}
     for name in sorted(loads, key=lambda name: loads[name].priority):
         demand_kw = np.maximum(expected.load_kw[name], 0)

@@ -12,7 +12,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from cosim.arrays import Bools, Floats
-from cosim.studies.commitment.problem import Plan, Problem
+from cosim.studies.commitment.problem import CommitmentProblem, Plan
 from cosim.studies.commitment.solver import Effort, InfeasibleError, Solver
 
 _REACHES = (0, 1, 2, 4)  # how many steps a splice extends to either side
@@ -21,7 +21,7 @@ _TRIES = 4
 _ROUNDS = 12
 
 
-def screen(problems: Sequence[Problem], effort: Effort, known: Bools) -> Iterator[Plan]:
+def screen(problems: Sequence[CommitmentProblem], effort: Effort, known: Bools) -> Iterator[Plan]:
     """The first problem is solved tightly. `known` is [neighbour, problem, unit, step]."""
     solver = Solver(problems[0])
     first = solver.solve(effort, min(_distinct(known[:, 0]), key=solver.price, default=None))
@@ -33,7 +33,7 @@ def screen(problems: Sequence[Problem], effort: Effort, known: Bools) -> Iterato
         changed = (problem.renewable_kw != problems[0].renewable_kw) | (problem.load_kw != problems[0].load_kw)
         donors = _distinct(np.concatenate([known[:, index], known[:, 0]]))
         splices = [np.where(_around(changed, reach), donors, first.on) for reach in _REACHES]
-        search = _Search(solver, ranking, prices)
+        search = _BestPlan(solver, ranking, prices)
         search.consider(np.concatenate([first.on[None], donors, *splices, _moves(first.on, changed)]))
         if search.best is None:
             search.best = _repair(solver, effort, first.on, changed)
@@ -46,7 +46,7 @@ def screen(problems: Sequence[Problem], effort: Effort, known: Bools) -> Iterato
 class _Ranking:
     """Judges commitments without dispatching them."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: CommitmentProblem) -> None:
         units = problem.units
         self._p_max_kw = np.array([unit.p_max_kw for unit in units])
         self._was_on = np.array([unit.initial_on_h > 0 for unit in units], dtype=bool)[:, None]
@@ -62,7 +62,7 @@ class _Ranking:
             self._cost[:, 2:, place, 0] = unit.fuel_cost_per_h(output) * problem.step_h
             self._cost[:, :, place, 0] += [0, unit.stop_cost, 0, unit.start_cost, 0, unit.start_cost]
 
-    def plausible(self, problem: Problem, candidates: Bools) -> Bools:
+    def plausible(self, problem: CommitmentProblem, candidates: Bools) -> Bools:
         """Those that have the capacity for load and reserve, and keep the minimum times."""
         need = problem.load_kw * (problem.lost_load_cost_per_kwh is None) - problem.renewable_kw
         need -= sum(store.discharge_kw for store in problem.stores) + (problem.tie.import_kw if problem.tie else 0)
@@ -85,7 +85,7 @@ class _Ranking:
         return np.concatenate([initial, candidates[..., :-1]], axis=2)
 
 
-class _Search:
+class _BestPlan:
     """The cheapest plan found so far for one problem."""
 
     def __init__(self, solver: Solver, ranking: _Ranking, prices: Floats) -> None:

@@ -8,8 +8,8 @@ import numpy as np
 
 from cosim.arrays import Bools, Floats, Ints
 from cosim.errors import SolverError
-from cosim.studies.commitment.formulation import Formulation
-from cosim.studies.commitment.problem import Plan, Problem
+from cosim.studies.commitment.formulation import CommitmentFormulation
+from cosim.studies.commitment.problem import CommitmentProblem, Plan
 
 _NOISE = 1e-6  # in the program's scale, where the largest power is between 1,000 and 10,000
 _REPORTED_FAILURES = 6
@@ -28,11 +28,11 @@ class Effort:
 
 
 class Solver:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: CommitmentProblem) -> None:
         import highspy
 
         self.problem = problem
-        self._formulation = Formulation(problem)
+        self._formulation = CommitmentFormulation(problem)
         lp, self._scale, self._whole = self._formulation.program.assemble()
         self._on = self._formulation.on.ravel()
         self._on_bounds = np.array(lp.col_lower_)[self._on], np.array(lp.col_upper_)[self._on]
@@ -43,7 +43,7 @@ class Solver:
             self._highs.setOptionValue(f"mip_heuristic_run_{name}", False)
         self._highs.passModel(lp)
 
-    def turn_to(self, problem: Problem) -> "Solver":
+    def turn_to(self, problem: CommitmentProblem) -> "Solver":
         """A solver for another problem: this one, if only the renewables differ."""
         fits = np.abs(problem.renewable_kw).max() <= self._formulation.most_renewable_kw
         if not (fits and problem.same_but_for_renewables(self.problem)):

@@ -1,29 +1,45 @@
-"""A scenario's generators, batteries and grid tie as commitment problems, and a plan's figures for the summary."""
+"""A scenario's generators, batteries and grid tie as commitment problems, and a plan's figures for the summary.
+
+Notes on what a commitment leaves out, where that changes the answer of this run.
+"""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 
 from cosim.arrays import Floats
-from cosim.engine import roles
-from cosim.errors import Fault, InputError
-from cosim.scenario.commitment import Commitment, ReserveRequirement
+from cosim.device import roles
+from cosim.economics.costs import Asset
+from cosim.errors import InputError, InputIssue
+from cosim.notes import Note
 from cosim.scenario.expansion import expanded
+from cosim.scenario.plain import type_name
 from cosim.scenario.schema import Scenario
+from cosim.scenario.sections.year_models import Commitment, ReserveRequirement
 from cosim.spec import seconds_of
 from cosim.studies.commitment.checking import costs
 from cosim.studies.commitment.conditions import Conditions, Turbine, devices
-from cosim.studies.commitment.problem import Plan, Problem, Requirement, Reserves, Store, Tie, Unit
+from cosim.studies.commitment.problem import (
+    CommitmentProblem,
+    GeneratingUnit,
+    Plan,
+    Requirement,
+    Reserves,
+    StorageUnit,
+    Tie,
+)
 from cosim.studies.commitment.solver import Effort
 from cosim.timeline import Timeline
 
-_UNIT_KEYS = [part.name for part in fields(Unit) if part.name not in ("name", "start_kw", "stop_kw", "holds_voltage")]
+_UNIT_KEYS = [
+    part.name for part in fields(GeneratingUnit) if part.name not in ("name", "start_kw", "stop_kw", "holds_voltage")
+]
 
 
-class System:
+class CommitmentSystem:
     """Everything is taken to be on one bus: a network's losses and limits are left to the replay."""
 
     def __init__(self, scenario: Scenario, timeline: Timeline) -> None:
@@ -45,7 +61,7 @@ class System:
         )
         self.stores = tuple(self._store(name, device) for name, device in batteries.items() if self._acts(device))
 
-    def problem(self, conditions: Conditions, start: int = 0) -> Problem:
+    def problem(self, conditions: Conditions, start: int = 0) -> CommitmentProblem:
         """From the initial state, for conditions that begin at a step of the timeline."""
         steps, reserve, grid = len(conditions.demand_kw), self.terms.reserve, self._grid
         export_kw = grid.export_limit_kw
@@ -53,7 +69,7 @@ class System:
             export_kw = np.minimum(conditions.export_limit_kw, export_kw)
         tie = Tie(conditions.price_per_kwh, conditions.export_price_per_kwh, grid.import_limit_kw, export_kw)
         up, down, ten_minute = (self._need(need, conditions) for need in (reserve.up, reserve.down, reserve.ten_minute))
-        return Problem(
+        return CommitmentProblem(
             load_kw=conditions.demand_kw - conditions.uncurtailable_kw,
             renewable_kw=sum(conditions.available_kw.values(), np.zeros(steps)),
             units=self.units,
@@ -66,7 +82,7 @@ class System:
             label=self.timeline.part(start, start + steps).label,
         )
 
-    def figures(self, problem: Problem, conditions: Conditions, plan: Plan) -> dict[str, float]:
+    def figures(self, problem: CommitmentProblem, conditions: Conditions, plan: Plan) -> dict[str, float]:
         """The totals of a plan, or of its first steps, under the summary's keys."""
         steps, step_h = plan.on.shape[1], problem.step_h
         own = self.renewable_output(conditions.during(0, steps), plan)
@@ -106,8 +122,8 @@ class System:
                 kw += spec.pv_output_share * conditions.available_kw[name]
         return Requirement(kw, spec.largest_unit_share)
 
-    def _unit(self, name: str, device: Any) -> Unit:
-        unit = Unit(name, **{key: getattr(device, key) for key in _UNIT_KEYS})
+    def _unit(self, name: str, device: Any) -> GeneratingUnit:
+        unit = GeneratingUnit(name, **{key: getattr(device, key) for key in _UNIT_KEYS})
         start_kw, stop_kw = (
             unit.p_min_kw if self.terms.start_at_minimum else max(unit.p_min_kw, ramp * self.timeline.step_h)
             for ramp in (unit.ramp_up_kw_per_h, unit.ramp_down_kw_per_h)
@@ -117,11 +133,11 @@ class System:
     def _acts(self, battery: Any) -> bool:
         return bool(battery.power_kw and (battery.energy_kwh or self.terms.reserve.storage == "power"))
 
-    def _store(self, name: str, battery: Any) -> Store:
+    def _store(self, name: str, battery: Any) -> StorageUnit:
         decay = -math.log1p(-battery.self_discharge_per_day) / 24 * self.timeline.step_h
         surviving = -math.expm1(-decay) / decay if decay else 1.0  # of what flows in evenly during a step
         initial_kwh = None if self.terms.soc_initial == "free" else battery.soc_initial * battery.energy_kwh
-        return Store(
+        return StorageUnit(
             name,
             charge_kw=battery.stage_limits()[0][1],
             discharge_kw=battery.most_discharge_kw,
@@ -135,20 +151,48 @@ class System:
         )
 
 
-def _unplannable(scenario: Scenario) -> Iterator[Fault]:
+def _unplannable(scenario: Scenario) -> Iterator[InputIssue]:
     for name, component in sorted(scenario.components.items()):
         device: Any = component
         place = f"components.{name}"
         if device.in_service and device.injects and not device.role:
-            yield Fault("commitment cannot plan a device that has no role", "Remove it", field=place)
+            yield InputIssue("commitment cannot plan a device that has no role", "Remove it", field=place)
         elif device.role == roles.STORAGE and len(device.stage_limits()) > 1:
             remedy = "Remove them, and lower power_kw or soc_max instead"
-            yield Fault("commitment cannot plan charging stages", remedy, field=f"{place}.charge_stages")
+            yield InputIssue("commitment cannot plan charging stages", remedy, field=f"{place}.charge_stages")
         elif device.role == roles.GRID and device.demand_charge_per_kw:
             remedy = "Remove it, and set import_limit_kw to the peak that you would pay for"
-            yield Fault("a day's commitment cannot price a monthly demand charge", remedy, field=place)
+            yield InputIssue("a day's commitment cannot price a monthly demand charge", remedy, field=place)
         elif device.role == roles.GENERATOR:
             if missing := [key for key in _UNIT_KEYS if not hasattr(device, key)]:
-                yield Fault(f"commitment needs its {', '.join(missing)}", "Derive it from ours", field=place)
+                yield InputIssue(f"commitment needs its {', '.join(missing)}", "Derive it from ours", field=place)
             elif math.isfinite(device.cold_after_h) and device.cold_start_cost < device.start_cost:
-                yield Fault("cold_start_cost is below start_cost", "Swap them", field=place)
+                yield InputIssue("cold_start_cost is below start_cost", "Swap them", field=place)
+
+
+_NOTABLE_SHARE = 0.01  # of the planned cost
+_NOTABLE_KWH = 0.01
+
+
+def omissions(system: CommitmentSystem, open_cost: float, summary: Mapping[str, float]) -> Iterator[Note]:
+    """After a run that followed the plans. `open_cost` is the gap that the time limit left, over all days."""
+    if open_cost:
+        text = f"The time limit ended the search, and the plans may cost up to {open_cost:,.2f} more than the best"
+        yield Note("commitment_cut_short", text, "Raise time_limit", "commitment")
+    rules = system.scenario.controllers.items()
+    curtailing = {name: rule for name, rule in rules if type_name(rule) in ("volt_watt", "export_limit")}
+    local = [name for name, rule in curtailing.items() if getattr(rule, "branch", "its own bus")]
+    if local and summary.get("curtailed_kwh", 0.0) > _NOTABLE_KWH:
+        text = (
+            f"The plan is for one bus. It does not foresee what {', '.join(local)} will do, or store what they curtail"
+        )
+        remedy = "Set the grid's export_limit_kw to what the network takes, or plan storage with a schedule section"
+        yield Note("curtailment_not_planned", text, remedy, "commitment")
+    upkeep = 0.0
+    for name, device in system.scenario.components.items():
+        if isinstance(device, Asset) and device.costs and device.role in (roles.STORAGE, roles.GENERATOR):
+            delivered_kwh = summary.get(f"{name}.discharged_kwh", 0.0) + summary.get(f"{name}.generation_kwh", 0.0)
+            upkeep += device.costs.om_per_kwh_delivered * delivered_kwh
+    if upkeep > _NOTABLE_SHARE * abs(summary.get("planned_cost", 0.0)):
+        text = f"om_per_kwh_delivered adds {upkeep:,.0f} to the costs, and does not steer the plan"
+        yield Note("wear_not_planned", text, "For a generator, move it into cost_per_kwh", "commitment")

@@ -11,8 +11,8 @@ import numpy as np
 
 from cosim.arrays import Floats, Ints
 from cosim.notes import Note
-from cosim.scenario.reduce import CombinedDays
-from cosim.studies.reduction.days import Days, Diary
+from cosim.scenario.sections.year_models import CombinedDays
+from cosim.studies.reduction.days import DayIndex, Days
 from cosim.studies.reduction.drivers import Drivers, best_explanation
 from cosim.studies.reduction.fuzzy import by_validity_index, fuzzy_c_means
 
@@ -32,8 +32,8 @@ class DayCombiner:
     """Holds the clusters, which are the same for any number of days."""
 
     def __init__(self, entry: CombinedDays, drivers: Drivers, field: str) -> None:
-        self._diary = diary = Diary(drivers.timeline, field)
-        diary.need_whole_days(field)
+        self._day_index = day_index = DayIndex(drivers.timeline, field)
+        day_index.need_whole_days(field)
         self._clusters, self._notes = {}, list[str]()
         for key, (values, count) in drivers.clustered(entry.clusters, f"{field}.clusters").items():
             shapes = self._shapes(values)
@@ -58,21 +58,21 @@ class DayCombiner:
             self._centres[name] = list(labels).index(key), self._clusters[key].centres_of(shapes)
 
     def combine(self, count: int) -> Days:
-        diary, notes = self._diary, list(self._notes)
+        day_index, notes = self._day_index, list(self._notes)
         combinations, products = likeliest([clusters.shares for clusters in self._clusters.values()], count)
         if products.sum() < 1 - 1e-9:
             notes.append(f"The combinations that are kept have {products.sum():.0%} of the probability. Raise days.")
-        weights = products / products.sum() * diary.timeline.steps / diary.steps_a_day
+        weights = products / products.sum() * day_index.timeline.steps / day_index.steps_a_day
         made = {name: centres[combinations[:, key]] for name, (key, centres) in self._centres.items()}
         names = [", ".join(f"{k} {n + 1}" for k, n in zip(self._clusters, row, strict=True)) for row in combinations]
-        return Days(diary, self._dates(combinations), weights, names, made=made, notes=notes)
+        return Days(day_index, self._dates(combinations), weights, names, made=made, notes=notes)
 
     def _shapes(self, values: Floats) -> Floats:
-        return np.compress(self._diary.whole, self._diary.shapes(values), axis=0)
+        return np.compress(self._day_index.whole, self._day_index.shapes(values), axis=0)
 
     def _dates(self, combinations: Ints) -> Ints:
         """Rules may read the calendar, so each combination runs on the date most like it that is still free."""
-        whole, dates = np.flatnonzero(self._diary.whole), []
+        whole, dates = np.flatnonzero(self._day_index.whole), []
         taken = np.zeros(len(whole))
         for row in combinations:
             likeness = np.prod([c.memberships[n] for c, n in zip(self._clusters.values(), row, strict=True)], axis=0)

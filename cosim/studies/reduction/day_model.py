@@ -1,33 +1,107 @@
-"""Some days as a model of the year: the scenario's own devices and rules run through them."""
+"""Some days as a model of the year: the scenario's own devices and rules run through them.
+
+Runs weighted days so that the weights neither make nor lose stored energy.
+
+A day's weight multiplies what a store gains or loses in that day, although over the run a store can gain no more than
+it holds. What exceeds that is drift. Where drift matters there are two remedies:
+
+- A store that takes many days to forget its initial charge starts again from the charge at which it ended.
+- The weights, if they are free, are calibrated once more, so that the stores' daily gains and losses cancel.
+"""
 
 import math
-from collections.abc import Callable, Collection, Sequence
-from typing import Any
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosim.engine import roles
-from cosim.engine.roles import Storage
-from cosim.engine.sample import Sample
+from cosim.arrays import Floats
+from cosim.device import roles
+from cosim.device.roles import Storage
+from cosim.economics.tariff import demand_charge_per_kw
+from cosim.results import Results
 from cosim.results.expectations import judge
 from cosim.scenario.expansion import expanded
-from cosim.scenario.expect import Expectation
 from cosim.scenario.schema import Scenario
+from cosim.scenario.sections.expect import Expectation
 from cosim.simulation import InnerSimulation
-from cosim.studies.billing import demand_charge_per_kw
-from cosim.studies.reduction.carrying import Pass, carry_storage
-from cosim.studies.reduction.days import Days, Margins
+from cosim.studies.reduction import ReducedModel, Trace, costed, demand_charged, lost_with_events, unsolved
+from cosim.studies.reduction.days import Days, Margins, estimated_import_kw, peak_days
 from cosim.studies.reduction.drivers import Drivers, steps_ahead, stores_of
-from cosim.studies.reduction.peak_days import estimated_import_kw, peak_days
-from cosim.studies.reduction.reduced_model import (
-    ReducedModel,
-    Trace,
-    costed,
-    demand_charged,
-    lost_with_events,
-    unsolved,
-)
 from cosim.studies.year_model import Outcome
+from cosim.timeline import Sample
+
+HARMLESS_DRIFT = 0.03  # as a share of the energy that passes through storage
+_MOST_RESTARTS = 5
+_SAME_SOC = 0.01
+_LEAST_SHARE = 0.1  # of the system's energy: a store far smaller must not bend the weights of all else
+
+
+class Pass(NamedTuple):
+    """One run through the days."""
+
+    results: Results
+    sample: Sample
+    start: Mapping[str, float]  # each store's state of charge
+    gains_kwh: Floats  # [store, step]
+    drift_kwh: float
+    passes: int
+
+    @property
+    def throughput_kwh(self) -> float:
+        return float((abs(self.gains_kwh) @ self.sample.weights).sum()) / 2
+
+    @property
+    def drifts(self) -> bool:
+        return self.drift_kwh > HARMLESS_DRIFT * self.throughput_kwh
+
+
+def carry_storage(
+    prepare: Callable[[Sample], InnerSimulation], days: Days, sample: Sample, stores: Mapping[str, Storage]
+) -> Pass:
+    simulation = prepare(sample)
+    done = _run(simulation, sample, stores, {name: store.soc_initial for name, store in stores.items()}, 1)
+    while done.drifts and done.passes <= _MOST_RESTARTS and any(_remembers(done, *item) for item in stores.items()):
+        ends = {name: float(done.results.values(f"{name}.soc")[-1]) for name in stores}
+        done = _run(simulation, sample, stores, ends, done.passes + 1)
+    if done.drifts and days.reweigh:
+        counted, lengths = sample.weights > 0, days.day_index.lengths[days.numbers]
+        daily_kwh = np.add.reduceat(done.gains_kwh.sum(axis=0)[counted], lengths.cumsum() - lengths)
+        summary = done.results.summary
+        size_kwh = max(done.throughput_kwh, _LEAST_SHARE * max(summary["demand_kwh"], summary["generation_kwh"]))
+        weights = np.zeros(len(counted))
+        weights[counted] = np.repeat(days.reweigh(daily_kwh[None] / size_kwh), lengths)
+        sample = replace(sample, weights=weights)
+        done = _run(prepare(sample), sample, stores, done.start, done.passes + 1)
+    return done
+
+
+def _run(
+    simulation: InnerSimulation, sample: Sample, stores: Mapping[str, Storage], start: Mapping[str, float], number: int
+) -> Pass:
+    simulation.reset()
+    for name, soc in start.items():
+        simulation[f"{name}.soc"] = soc
+    simulation.step(simulation.steps)
+    results, gains_kwh, drift_kwh = simulation.results(), np.zeros((len(stores), simulation.steps)), 0.0
+    for row, (name, store) in enumerate(stores.items()):
+        soc_path = results.values(f"{name}.soc")
+        gains = np.diff(soc_path, prepend=start[name])
+        reached = store.soc_initial + gains @ sample.weights
+        excess = max(reached - store.soc_max, min(store.soc_min, soc_path.min()) - reached, 0.0)
+        gains_kwh[row] = gains * store.energy_kwh
+        drift_kwh += float(excess) * store.energy_kwh
+    return Pass(results, sample, start, gains_kwh, drift_kwh, number)
+
+
+def _remembers(done: Pass, name: str, store: Storage) -> bool:
+    """Whether its start still shows in the counted days. Filling up or running empty wipes it out."""
+    soc = done.results.values(f"{name}.soc")
+    warming = soc[: int((done.sample.weights > 0).argmax())]
+    has_forgotten = (warming >= store.soc_max - 1e-9).any() or np.diff(warming <= store.soc_min + 1e-9).any()
+    return not has_forgotten and abs(soc[-1] - done.start[name]) > _SAME_SOC
+
 
 _COUNTING = ("allowed_share", "max_switchings", "max_reversals")
 _STATELESS = (roles.LOAD, roles.SOURCE, roles.GRID, roles.STORAGE)  # storage of size zero, that is
@@ -42,15 +116,19 @@ class DayModel(ReducedModel):
         """`choose` gives another number of days."""
         self.days, self._warm_up_days, self._choose = days, warm_up_days, choose
         self._drivers, self._inputs = drivers, drivers.inputs
-        self.size, self.steps, self.notes = len(days.numbers), int(days.diary.lengths[days.numbers].sum()), days.notes
+        self.size, self.steps, self.notes = (
+            len(days.numbers),
+            int(days.day_index.lengths[days.numbers].sum()),
+            days.notes,
+        )
         self._samples: dict[Margins, Sample] = {}  # kept, because planners remember by the sample
-        self._is_whole_run = days.are_real and self.size == days.diary.count and bool((days.weights == 1).all())
+        self._is_whole_run = days.are_real and self.size == days.day_index.count and bool((days.weights == 1).all())
 
     def describe(self) -> dict[str, Any]:
         return {"days": self.days.describe()}
 
     def sizes(self) -> Sequence[int]:
-        return range(1, self.days.diary.count + 1) if self._choose else ()
+        return range(1, self.days.day_index.count + 1) if self._choose else ()
 
     def resized(self, size: int) -> "DayModel":
         if not self._choose:
@@ -90,7 +168,9 @@ class DayModel(ReducedModel):
         """Days before for the state of devices, after for forecasts, and at the end to close the cells' last cycle."""
         stores = _stores(whole).values()
         has_state = whole.controllers or any(device.role not in _STATELESS for device in whole.components.values())
-        ahead = math.ceil(max(map(steps_ahead, whole.controllers.values()), default=0) / self.days.diary.steps_a_day)
+        ahead = math.ceil(
+            max(map(steps_ahead, whole.controllers.values()), default=0) / self.days.day_index.steps_a_day
+        )
         wears = any(getattr(store, "ageing", None) for store in stores)
         return Margins(self._warm_up_days if has_state or stores else 0, ahead, max(ahead, int(wears)))
 
@@ -103,7 +183,7 @@ class DayModel(ReducedModel):
         net_load_kw = self._drivers.serving(whole).net_load_kw
         import_kw, steps = estimated_import_kw(self.days, net_load_kw, sampled_kw), 0
         if self.days.are_real:
-            days = peak_days(self.days.diary, net_load_kw, import_kw, stores)
+            days = peak_days(self.days.day_index, net_load_kw, import_kw, stores)
             sample = days.sample(self._margins(whole))
             results, billed, steps = prepare(sample).run(), sample.weights > 0, len(sample.steps)
             summary["failed_steps"] += results.summary["failed_steps"]

@@ -1,27 +1,37 @@
-"""A run's calendar days, and some days standing for all of them."""
+"""A run's calendar days, and some days standing for all of them.
+
+Days and weights that the user chose.
+
+The days on which each month's demand charge is likely to be set.
+"""
 
 import datetime as dt
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cosim.arrays import Floats, Ints
-from cosim.engine.sample import Sample
-from cosim.errors import Fault, InputError
-from cosim.timeline import DAY_S, Timeline
+from cosim.device.roles import Storage
+from cosim.economics.tariff import billing_months
+from cosim.errors import InputError, InputIssue
+from cosim.notes import Note
+from cosim.scenario.sections.year_models import GivenDays
+from cosim.timeline import DAY_S, Sample, Timeline
 
 _EPOCH = dt.date(1970, 1, 1)
 
 
-class Diary:
+class DayIndex:
     """A day is whole if it has all its steps. The first and last may be cut, and the clock may change in others."""
 
     def __init__(self, timeline: Timeline, field: str) -> None:
         if DAY_S % timeline.step_s:
             remedy = "Use a step that divides a day, or Markov states"
-            raise InputError(Fault(f"a day is not a whole number of {timeline.step_s} s steps", remedy, field=field))
+            raise InputError(
+                InputIssue(f"a day is not a whole number of {timeline.step_s} s steps", remedy, field=field)
+            )
         calendar, self.timeline, self.steps_a_day = timeline.calendar, timeline, DAY_S // timeline.step_s
         self.starts = np.flatnonzero(np.diff(np.maximum.accumulate(calendar.day), prepend=calendar.day[0] - 1))
         self.lengths = np.diff(self.starts, append=timeline.steps)
@@ -47,7 +57,9 @@ class Diary:
 
     def need_whole_days(self, field: str) -> None:
         if not self.whole.any():
-            raise InputError(Fault("the run has no whole day", "Make it longer, or use Markov states", field=field))
+            raise InputError(
+                InputIssue("the run has no whole day", "Make it longer, or use Markov states", field=field)
+            )
 
 
 class Margins(NamedTuple):
@@ -62,7 +74,7 @@ class Margins(NamedTuple):
 class Days:
     """Each runs on the calendar and the events of a real day, with that day's inputs or with made ones."""
 
-    diary: Diary
+    day_index: DayIndex
     numbers: Ints  # of the real days, from 0
     weights: Floats  # how many days each stands for
     reasons: Sequence[str]  # why each was chosen; may be empty text
@@ -78,7 +90,7 @@ class Days:
 
     @property
     def steps(self) -> list[Ints]:
-        return [self.diary.steps(number) for number in self.numbers]
+        return [self.day_index.steps(number) for number in self.numbers]
 
     def sample(self, margins: Margins) -> Sample:
         """Each day after those that bring storage to its state. They have no weight, so they add to no total.
@@ -87,22 +99,22 @@ class Days:
         added likewise.
         """
         places, numbers, weights = self._itinerary(margins)
-        steps = np.concatenate([self.diary.steps(number) for number in numbers])
-        step_weights = np.repeat(np.array(weights, float), self.diary.lengths[numbers])
+        steps = np.concatenate([self.day_index.steps(number) for number in numbers])
+        step_weights = np.repeat(np.array(weights, float), self.day_index.lengths[numbers])
         if self.made is None:
             return Sample(steps, step_weights)
         return Sample(steps, step_weights, _MadeInputs({n: v[places].ravel() for n, v in self.made.items()}, steps))
 
     def describe(self) -> list[dict[str, Any]]:
         return [
-            {"date": self.diary.date(number) if self.are_real else None, "weight": float(weight), "reason": reason}
+            {"date": self.day_index.date(number) if self.are_real else None, "weight": float(weight), "reason": reason}
             for number, weight, reason in zip(self.numbers, self.weights, self.reasons, strict=True)
         ]
 
     def _itinerary(self, margins: Margins) -> tuple[list[int], list[int], list[float]]:
         """Of each day that is run: the place in `numbers` of the day that it serves, its own number, and its weight."""
         visits: list[tuple[int, int, float]] = []
-        done, some_whole = -1, np.flatnonzero(self.diary.whole)[:3].tolist()
+        done, some_whole = -1, np.flatnonzero(self.day_index.whole)[:3].tolist()
         for place, (number, weight) in enumerate(zip(self.numbers.tolist(), self.weights.tolist(), strict=True)):
             if not self.are_real:
                 for _ in range(margins.before_each):  # on another date, or a daily planner would not wake
@@ -110,18 +122,18 @@ class Days:
                     visits.append((place, done, 0.0))
             else:
                 # The initial charge is had once. A first day that stands for others follows the end of the run.
-                first = max(number - margins.before_each, done + 1 if place or weight == 1 else -self.diary.count)
-                visits += [(place, day % self.diary.count, 0.0) for day in range(first, number)]
+                first = max(number - margins.before_each, done + 1 if place or weight == 1 else -self.day_index.count)
+                visits += [(place, day % self.day_index.count, 0.0) for day in range(first, number)]
             visits.append((place, number, weight))
             done = number
             for _ in range(margins.after_last if place == len(self.numbers) - 1 else margins.after_each):
                 if not self.are_real:
                     done = next((day for day in some_whole if day not in (done, number)), number)
-                elif done + 1 in self.numbers or (done + 1 == self.diary.count and weight == 1):
+                elif done + 1 in self.numbers or (done + 1 == self.day_index.count and weight == 1):
                     break
                 else:
                     done += 1
-                visits.append((place, done % self.diary.count, 0.0))
+                visits.append((place, done % self.day_index.count, 0.0))
         places, numbers, weights = zip(*visits, strict=True)
         return list(places), list(numbers), list(weights)
 
@@ -133,3 +145,61 @@ class _MadeInputs:
 
     def __call__(self, name: str, whole_run: Floats) -> Floats:
         return self.values[name] if name in self.values else whole_run[self.steps]
+
+
+def given_days(entry: GivenDays, timeline: Timeline, field: str) -> Days:
+    day_index = DayIndex(timeline, field)
+    known = {name: day for day in range(day_index.count) for name in (str(day), day_index.date(day))}
+    last = day_index.count - 1
+    remedy = f"Give a date from {day_index.date(0)} to {day_index.date(last)}, or a number from 0 to {last}"
+    if outside := [name for name in entry.weights if name not in known]:
+        faults = (
+            InputIssue(f"day {name} is not in the run", remedy, field=f"{field}.weights.{name}") for name in outside
+        )
+        raise InputError(*faults)
+    by_day = {known[name]: weight for name, weight in entry.weights.items()}
+    if len(by_day) < len(entry.weights):
+        raise InputError(InputIssue("a day is given both by date and by number", "Keep one", field=f"{field}.weights"))
+    numbers = np.array(sorted(by_day))
+    weights = np.array([by_day[number] for number in numbers]) / (largest := max(by_day.values()))
+    scale = timeline.steps / (weights @ day_index.lengths[numbers])
+    notes = [
+        f"{day_index.date(number)} has {day_index.lengths[number]} of a day's {day_index.steps_a_day} steps, "
+        "yet stands for others."
+        for number, weight in zip(numbers, weights * scale, strict=True)
+        if not day_index.whole[number] and weight > 1.001
+    ]
+    if abs(scale / largest - 1) > 1e-3:
+        notes.append(Note("model_choice", f"The weights were multiplied by {scale / largest:.4g} to cover the run."))
+    return Days(day_index, numbers, weights * scale, [""] * len(numbers), notes=notes)
+
+
+def estimated_import_kw(days: Days, net_load_kw: Floats, sampled_kw: Floats) -> Floats:
+    """For every step of the run: its net load, plus what storage and losses add on the day most like its own."""
+    day_index, size = days.day_index, len(days.numbers)
+    net_kw = day_index.shapes(net_load_kw)
+    import_kw = np.full((size, day_index.steps_a_day), np.nan)
+    places = np.repeat(np.arange(size), day_index.lengths[days.numbers])
+    import_kw[places, day_index.slot_of_step[np.concatenate(days.steps)]] = sampled_kw
+    alike_kw, stands_for = net_kw[days.numbers], days.stands_for
+    if stands_for is None:
+        stands_for = np.array([np.nansum((net_kw - day) ** 2, axis=1) for day in alike_kw]).argmin(axis=0)
+    at = stands_for[day_index.day_of_step], day_index.slot_of_step
+    if not days.are_real:  # its inputs are not those of its date
+        return np.asarray(np.nan_to_num(import_kw)[at])
+    return np.asarray(net_load_kw + np.nan_to_num(import_kw - alike_kw)[at])
+
+
+def peak_days(day_index: DayIndex, net_load_kw: Floats, estimated_kw: Floats, stores: Collection[Storage]) -> Days:
+    """In each month, the days of highest net load and estimated import, and the one that is hardest to shave.
+
+    That is the day with most energy above the lowest peak that the stores' power allows.
+    """
+    months, shares = billing_months(day_index.timeline)
+    rating_kw, chosen = sum(store.most_discharge_kw for store in stores), set[int]()
+    for month in range(len(shares)):
+        own_kw, likely_kw = (np.where(months == month, kw, -np.inf) for kw in (net_load_kw, estimated_kw))
+        chosen.update(day_index.day_of_step[[own_kw.argmax(), likely_kw.argmax()]].tolist())
+        if rating_kw:
+            chosen.add(int(day_index.sums(np.maximum(own_kw - own_kw.max() + rating_kw, 0)).argmax()))
+    return Days(day_index, np.array(sorted(chosen)), np.ones(len(chosen)), [""] * len(chosen))

@@ -1,4 +1,10 @@
-"""What drives a scenario, known before anything is dispatched or solved: all that a reduction may look at."""
+"""What drives a scenario, known before anything is dispatched or solved: all that a reduction may look at.
+
+How hard each step's inputs press on the network, estimated from its impedances with no power flow.
+
+The currents are those that the draws would take at the no-load voltages, so voltage drops and branch currents are
+linear in the draws, and the loss is quadratic. That is enough to rank days and to balance their weights.
+"""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping
@@ -8,19 +14,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cosim.arrays import Complexes, Floats
-from cosim.engine import roles
-from cosim.engine.device import Controller
-from cosim.engine.fields import Kind
+from cosim.device import Controller, roles
+from cosim.device.fields import Kind
 from cosim.engine.inputs import Inputs
 from cosim.engine.own_power import GENERATORS, own_terms
-from cosim.engine.plant import Plant
-from cosim.errors import Fault, InputError, suggest
-from cosim.network.lookup import bus_position
+from cosim.engine.system import System
+from cosim.errors import InputError, InputIssue, suggest
+from cosim.network.model import BASE_KW, Topology, bus_position
 from cosim.scenario.expansion import expanded
-from cosim.scenario.network import NetworkSpec
 from cosim.scenario.plain import type_name
-from cosim.scenario.reduce import Count
 from cosim.scenario.schema import Scenario
+from cosim.scenario.sections.network import NetworkSpec
+from cosim.scenario.sections.year_models import Count
 from cosim.simulation import InnerSimulation
 from cosim.spec import Spec
 
@@ -28,7 +33,7 @@ Clustered = Mapping[str, tuple[Floats, Count]]  # by key: the values to cluster,
 _OWN_LOAD, _OWN_GENERATION = "load", "generation"
 
 
-class Draws(NamedTuple):
+class InjectionShapes(NamedTuple):
     """The power drawn at the buses is `sizes_kva @ shapes`."""
 
     sizes_kva: Complexes  # [bus, shape]
@@ -39,11 +44,13 @@ class Drivers:
     def __init__(self, scenario: Scenario, inputs: Inputs) -> None:
         self.scenario, self.inputs, self.timeline = expanded(scenario), inputs, inputs.timeline
         steps = self.timeline.steps
-        plant = Plant(self.scenario, inputs, traced=[], sample=None, threads=1, uncontrolled=lambda _: np.zeros(steps))
-        self.series = plant.series()
+        system = System(
+            self.scenario, inputs, traced=[], sample=None, threads=1, uncontrolled=lambda _: np.zeros(steps)
+        )
+        self.series = system.series()
         self.varying = {name: values for name, values in sorted(self.series.items()) if varies(values)}
-        self.events = _courses(plant)  # of each thing that events change
-        self.vm_limits_pu = plant.sheets.vm_min_pu, plant.sheets.vm_max_pu
+        self.events = _courses(system)  # of each thing that events change
+        self.vm_limits_pu = system.buffers.vm_min_pu, system.buffers.vm_max_pu
         self.grid = named(self.scenario, roles.GRID)[0]
         self._own = own_terms(self.scenario.network, inputs)
 
@@ -96,7 +103,7 @@ class Drivers:
     def net_load_kw(self) -> Floats:
         return sum(self.kinds_kw.values(), np.zeros(self.timeline.steps))
 
-    def draws(self, series: Mapping[str, Floats], device_kva: Mapping[str, Complexes], steps: int) -> Draws:
+    def draws(self, series: Mapping[str, Floats], device_kva: Mapping[str, Complexes], steps: int) -> InjectionShapes:
         """Of the network's own elements under the given inputs, and of the given devices."""
         own, network = self._own, self.inputs.network
         shapes = [np.ones(steps), *(series[f"network.{name}"] for name in own.shapes)]
@@ -106,7 +113,7 @@ class Drivers:
             sizes[self.bus_of(name), len(shapes) : len(shapes) + 2] = 1, 1j
             shapes += [kva.real, kva.imag]
         used = [number for number, shape in enumerate(shapes) if not number or shape.any()]
-        return Draws(sizes[:, used], np.array([shapes[number] for number in used]))
+        return InjectionShapes(sizes[:, used], np.array([shapes[number] for number in used]))
 
     def bus_of(self, name: str) -> int:
         bus = self.scenario.components[name].bus
@@ -148,11 +155,11 @@ class Drivers:
                 return self.inputs.series.values(key)
             except InputError:
                 remedy = "Name a component that uses it, or a type of device such as pv"
-                raise InputError(Fault(f"series '{key}' has several columns", remedy, field=field)) from None
+                raise InputError(InputIssue(f"series '{key}' has several columns", remedy, field=field)) from None
         if key in self.kinds_kw:
             return _unsigned(self.kinds_kw[key])
         known = {*self.scenario.components, *self.scenario.series, *self.kinds_kw}
-        raise InputError(Fault(f"there is no component, series or type '{key}'", suggest(key, known), field=field))
+        raise InputError(InputIssue(f"there is no component, series or type '{key}'", suggest(key, known), field=field))
 
 
 def named(scenario: Scenario, role: str) -> list[str]:
@@ -208,11 +215,69 @@ def _without_rules(scenario: Scenario) -> Scenario:
     return scenario.model_copy(update={"components": kept})
 
 
-def _courses(plant: Plant) -> list[Floats]:
+def _courses(system: System) -> list[Floats]:
     def changes() -> Iterator[tuple[int, int, float]]:
-        return ((step, *change) for step, listed in plant.changes.items() for change in listed)
+        return ((step, *change) for step, listed in system.changes.items() for change in listed)
 
-    courses = {address: np.full(plant.steps, plant.board.numbers[address]) for _, address, _ in changes()}
+    courses = {address: np.full(system.steps, system.vector.numbers[address]) for _, address, _ in changes()}
     for step, address, value in changes():
         courses[address][step:] = value
     return [np.nan_to_num(course, posinf=-1.0) for _, course in sorted(courses.items())]
+
+
+_NUMBERS_AT_ONCE = 2**21
+
+
+class Stress(NamedTuple):
+    """For each step."""
+
+    loss_kw: Floats
+    vm_min_pu: Floats  # away from the slack buses
+    vm_max_pu: Floats
+    loading_percent: Floats  # of the branch that is loaded most
+    surplus_kw: Floats  # summed over the buses that feed in
+
+
+def at_nodes(topology: Topology, by_bus: Complexes) -> Complexes:
+    summed = np.zeros((len(topology.start_v), *by_bus.shape[1:]), complex)
+    energised = topology.node_of_bus >= 0
+    np.add.at(summed, topology.node_of_bus[energised], by_bus[energised])
+    return summed
+
+
+def estimate_stress(topology: Topology, draws: InjectionShapes) -> Stress:
+    steps, sizes_pu = draws.shapes.shape[1], at_nodes(topology, draws.sizes_kva) / BASE_KW
+    free = np.setdiff1d(np.arange(len(sizes_pu)), topology.slack_node)
+    if not len(free):
+        surplus_kw = np.maximum(-draws.sizes_kva.real.sum(axis=0) @ draws.shapes, 0)
+        return Stress(np.zeros(steps), np.ones(steps), np.ones(steps), np.zeros(steps), surplus_kw)
+    idle, currents, changes = _sensitivities(topology, sizes_pu, free)
+    loss_form = (currents.conj().T @ changes).real * BASE_KW
+    magnitudes = (changes * (idle.conj() / abs(idle))[:, None]).real[free]
+    magnitudes[:, 0] += abs(idle[free])  # the first shape is constant
+    y, rating = topology.port_y, topology.port_rating
+    flows = y[:, :1] * changes[topology.port_from] + y[:, 1:2] * changes[topology.port_to]
+    flows = (flows * rating[:, :1])[rating[:, 0] > 0]
+    parts = []
+    for shapes in np.array_split(draws.shapes, min(1 + steps * len(sizes_pu) // _NUMBERS_AT_ONCE, steps), axis=1):
+        vm_pu = magnitudes @ shapes
+        loading = np.sqrt(((flows.real @ shapes) ** 2 + (flows.imag @ shapes) ** 2).max(axis=0, initial=0))
+        surplus_kw = np.maximum(-sizes_pu.real @ shapes, 0).sum(axis=0) * BASE_KW
+        parts.append([(loss_form @ shapes * shapes).sum(axis=0), vm_pu.min(0), vm_pu.max(0), loading, surplus_kw])
+    return Stress(*np.concatenate(parts, axis=1))
+
+
+def _sensitivities(topology: Topology, sizes_pu: Complexes, free: np.ndarray) -> tuple[Complexes, Complexes, Complexes]:
+    """The no-load voltages, and for each shape the injected currents and the change of voltage that they cause."""
+    from scipy.sparse import csr_array
+    from scipy.sparse.linalg import splu
+
+    nodes = len(sizes_pu)
+    rows = csr_array((topology.y, topology.y_node, topology.y_start), (nodes, nodes))[free]
+    solve = splu(rows[:, free].tocsc()).solve
+    idle, changes = np.zeros(nodes, complex), np.zeros_like(sizes_pu)
+    idle[topology.slack_node] = topology.slack_v
+    idle[free] = solve(-(rows @ idle))
+    currents = -(sizes_pu / idle[:, None]).conj()
+    changes[free] = solve(currents[free])
+    return idle, currents, changes

@@ -1,4 +1,17 @@
-"""Markov states as a model of the year."""
+"""Markov states as a model of the year.
+
+Storage that follows its rules from state to state, within the expected energy balance.
+
+This is eq. 23 of Hong and Wu, derived again. A visit to state s lasts d(s) and changes the stored energy by d(s) x(s),
+where x is the power into the cells. The energy expected on entering a state is the mean of that on leaving the states
+which lead to it:
+
+    entering(s') = sum over s of origins(s', s) (entering(s) + d(s) x(s))
+
+Weighted by the states' frequencies, these equations add up to: sum of probability(s) x(s) = 0.
+
+The sizing of Hong and Wu: batteries' power and energy as variables of one program over the Markov states.
+"""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -9,33 +22,49 @@ import numpy as np
 import pandas as pd
 
 from cosim.arrays import Floats
-from cosim.engine import registry, roles
-from cosim.engine.device import Controller
-from cosim.errors import Fault, InputError
+from cosim.device import Controller, registry, roles
+from cosim.device.roles import Storage
+from cosim.economics.tariff import demand_charge_per_kw
+from cosim.errors import InputError, InputIssue
 from cosim.notes import Note
+from cosim.results import Results
 from cosim.results.breaches import broken_limits
-from cosim.results.results import Results
 from cosim.scenario.expansion import expanded
 from cosim.scenario.plain import type_name
-from cosim.scenario.reduce import Markov
-from cosim.scenario.schedule import Planning
 from cosim.scenario.schema import Scenario
+from cosim.scenario.sections.schedule import Planning
+from cosim.scenario.sections.size import Range
+from cosim.scenario.sections.year_models import Markov
 from cosim.simulation import InnerSimulation
-from cosim.studies.billing import demand_charge_per_kw
+from cosim.studies.reduction import ReducedModel, Trace, costed, demand_charged, lost_with_events, unsolved
 from cosim.studies.reduction.drivers import Clustered, Drivers, named, steps_ahead, stores_of
-from cosim.studies.reduction.energy_balance import balanced_powers
-from cosim.studies.reduction.optimal_dispatch import Solution, optimise
-from cosim.studies.reduction.reduced_model import (
-    ReducedModel,
-    Trace,
-    costed,
-    demand_charged,
-    lost_with_events,
-    unsolved,
-)
 from cosim.studies.reduction.states import MOST_STATES, States, find_states
-from cosim.studies.reduction.storage_problem import PRICE_KEYS, Ranges, storage_problem
-from cosim.studies.year_model import Outcome
+from cosim.studies.reduction.storage_problem import PRICE_KEYS, Ranges, StorageSolution, optimise, storage_problem
+from cosim.studies.year_model import Outcome, Trials
+
+_MOST_ITERATIONS, _SETTLED = 5000, 1e-7
+
+
+def balanced_powers(states: States, stores: Sequence[Storage], wished_kw: Floats) -> Floats:
+    """[store, state]: as much of each wish as the expected energy allows, between empty and full."""
+    charging, discharging, capacity_kwh = np.array(
+        [[s.charge_efficiency, s.discharge_efficiency, (s.soc_max - s.soc_min) * s.energy_kwh] for s in stores]
+    ).T[..., None]
+    visit_h, origins = states.visit_h, states.chain.origins.T
+    wished_kwh = np.where(wished_kw > 0, wished_kw * charging, wished_kw / discharging) * visit_h
+    entering = np.broadcast_to(capacity_kwh / 2, wished_kw.shape)
+    for _ in range(_MOST_ITERATIONS):
+        change_kwh = np.clip(wished_kwh, -entering, capacity_kwh - entering)
+        gap = (entering + change_kwh) @ origins - entering
+        if (abs(gap) <= _SETTLED * capacity_kwh).all():
+            break
+        entering = entering + 0.8 * gap  # a full step would swing for ever between two states that alternate
+    inflow_kw, outflow_kw = np.maximum(change_kwh, 0) / visit_h, np.maximum(-change_kwh, 0) / visit_h
+    # A very large store settles slowly. Trimming the larger side closes the balance exactly.
+    means_kw = [flow @ states.chain.probabilities[:, None] for flow in (inflow_kw, outflow_kw)]
+    shares = [np.minimum(*means_kw) / np.where(mean > 0, mean, 1) for mean in means_kw]
+    return np.asarray(inflow_kw * shares[0] / charging - outflow_kw * shares[1] * discharging)
+
 
 _CHRONOLOGICAL = (
     *("soc_final", "refused_kwh", "cycle_wear", "capacity_left"),
@@ -125,7 +154,7 @@ class MarkovModel(ReducedModel):
             for name, store in stores.items()
         }
 
-    def _optimised(self, whole: Scenario, ranges: Ranges) -> Solution:
+    def _optimised(self, whole: Scenario, ranges: Ranges) -> StorageSolution:
         """Other devices keep what their rules give them while storage is idle."""
         others = [n for n, d in whole.components.items() if d.injects and d.role != roles.STORAGE]
         idle = dict.fromkeys(working_stores(whole), np.zeros(self.steps))
@@ -188,7 +217,7 @@ def _refuse_islands(drivers: Drivers, field: str) -> None:
         is_tied = getattr(devices[drivers.grid], "connected", True) and island_of_bus[drivers.bus_of(name)] == 0
         if getattr(devices[name], "grid_forming", False) and not is_tied:
             problem = f"states cannot tell when {name}, which carries an island, runs out"
-            raise InputError(Fault(problem, "Use typical_days", field=f"{field}.method"))
+            raise InputError(InputIssue(problem, "Use typical_days", field=f"{field}.method"))
 
 
 def _timeless(whole: Scenario) -> Scenario:
@@ -257,3 +286,62 @@ def _notes_on_the_optimum(drivers: Drivers, states: States) -> Iterator[str]:
             "Negative prices reward losses, so the optimum over the states may be a local one. "
             "Check it with a day_ahead rule on the full year."
         )
+
+
+_REPLAYED = ("total_cost", "loss_kwh", "vm_min_pu", "vm_max_pu", "voltage_violation_hours", "overload_hours")
+_SIZES = ("power_kw", "energy_kwh")
+_SMALLEST_SIZE = 0.1  # in kW or kWh: sizes are rounded up to it
+_NO_STEP_UP = 1.1e-3  # just above the margin that the program leaves to a limit on import or export
+
+
+class SizingMarkovModel(MarkovModel):
+    """For a study that varies only the power and energy of batteries, at least total cost."""
+
+    def search(self, trials: Trials) -> None:
+        spec, varied = trials.scenario.size, varied_sizes(trials.scenario)
+        fixed = {path: trials.baseline[path] for path in (spec.for_each if spec else ())}
+        largest = expanded(trials.scenario.override(fixed | {path: limits.max for path, limits in varied.items()}))
+        sizes = {}
+        if stores := working_stores(largest):
+            solution = self._optimised(largest, {_size_of(path): (r.min, r.max) for path, r in varied.items()})
+            # An interior point never quite reaches a bound, so a mere trace of a battery is none.
+            built = np.minimum(solution.power_kw, solution.energy_kwh) > _SMALLEST_SIZE / 2
+            sizes = {(n, key): v for key in _SIZES for n, v in zip(stores, getattr(solution, key) * built, strict=True)}
+        design = fixed | {path: _rounded_up(sizes.get(_size_of(path), 0.0), limits) for path, limits in varied.items()}
+        trials.record(dict(sorted(design.items())), self._replayed(expanded(trials.scenario.override(design))))
+
+    def _replayed(self, whole: Scenario) -> Outcome:
+        """With the figures of a chronological run in which each battery is asked for the power of each step's state."""
+        powers_kw = self._dispatch(whole)
+        outcome = self._with_powers(whole, powers_kw, ()).outcome
+        plans = {name: pd.Series(kw[self.states.of_step], self._blank.index) for name, kw in powers_kw.items()}
+        replay = (
+            InnerSimulation(scheduled(whole, plans), record=[], threads=1, inputs=self._drivers.inputs).run().summary
+        )
+        if unsolved(replay):
+            return outcome
+        figures = {f"replay_{key}": replay[key] for key in _REPLAYED if key in replay}
+        figures["replay_refused_kwh"] = sum(replay[f"{name}.refused_kwh"] for name in plans)
+        return replace(outcome, summary={**outcome.summary, **figures})
+
+
+def varied_sizes(scenario: Scenario) -> dict[str, Range]:
+    """The ranges of its study, or none if one optimisation cannot answer that."""
+    spec = scenario.size
+    if not spec or spec.objectives != (("total_cost", 1.0),):
+        return {}
+    paths = {f"components.{name}.{key}" for name in stores_of(expanded(scenario)) for key in _SIZES}
+    free = {path: values for path, values in spec.vary.items() if path not in spec.for_each}
+    ranges = {path: values for path, values in free.items() if path in paths and isinstance(values, Range)}
+    return ranges if len(ranges) == len(free) else {}
+
+
+def _size_of(path: str) -> tuple[str, str]:
+    name, _, key = path.removeprefix("components.").rpartition(".")
+    return name, key
+
+
+def _rounded_up(size: float, limits: Range) -> float:
+    step = limits.step or _SMALLEST_SIZE
+    steps = max(math.ceil((size - limits.min - _NO_STEP_UP) / step), 0)
+    return min(round(limits.min + steps * step, 9), limits.max)

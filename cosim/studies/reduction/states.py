@@ -1,21 +1,75 @@
-"""A run as Markov states: each input's levels, combined as if independent or as the data shows them together."""
+"""A run as Markov states: each input's levels, combined as if independent or as the data shows them together.
+
+A Markov chain, after section III.B of Hong and Wu, "Markov Model-Based Energy Storage System Planning in Power
+Systems".
+"""
 
 import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from cosim.arrays import Floats, Ints
-from cosim.engine.sample import Sample
-from cosim.errors import Fault, InputError
-from cosim.scenario.reduce import Markov
-from cosim.studies.reduction.chain import Chain
+from cosim.errors import InputError, InputIssue
+from cosim.scenario.sections.year_models import Markov
 from cosim.studies.reduction.drivers import Clustered, Drivers, best_explanation
 from cosim.studies.reduction.fuzzy import Clusters, by_vanishing_probability, fuzzy_c_means
-from cosim.timeline import Timeline
+from cosim.timeline import Sample, Timeline
+
+
+@dataclass(frozen=True)
+class Chain:
+    rates_per_h: Floats  # [to, from]: the paper's Ts, whose columns add up to 0
+    probabilities: Floats
+
+    @classmethod
+    def from_counts(cls, counts: Floats, step_h: float = 1.0) -> Self:
+        """`counts[to, from]` are the transitions seen in one step, as in Table X (eqs. 19, 20, A.2 and A.3)."""
+        rates = (counts / counts.sum(axis=0) - np.eye(len(counts))) / step_h
+        balance = np.vstack([rates[:-1], np.ones(len(counts))])  # the last row of Ts follows from the others
+        return cls(rates, np.linalg.solve(balance, np.eye(len(counts))[-1]))
+
+    @classmethod
+    def from_labels(cls, labels: Ints, step_h: float = 1.0) -> Self:
+        """The last step leads to the first, so that no state is a dead end and probabilities are shares of time."""
+        counts = np.zeros((labels.max() + 1,) * 2)
+        np.add.at(counts, (np.roll(labels, -1), labels), 1)
+        return cls.from_counts(counts, step_h)
+
+    def beside(self, other: "Chain") -> "Chain":
+        """Two independent chains as one: probabilities multiply and rates add. The other's state varies fastest."""
+        ours, theirs = np.eye(len(self.probabilities)), np.eye(len(other.probabilities))
+        rates = np.kron(self.rates_per_h, theirs) + np.kron(ours, other.rates_per_h)
+        return Chain(np.asarray(rates, float), np.outer(self.probabilities, other.probabilities).ravel())
+
+    @property
+    def departures_per_h(self) -> Floats:
+        return np.abs(np.diag(self.rates_per_h))
+
+    @property
+    def durations_h(self) -> Floats:
+        """Infinite for a state that is never left."""
+        with np.errstate(divide="ignore"):
+            return 1 / self.departures_per_h
+
+    @property
+    def frequencies_per_h(self) -> Floats:
+        return self.probabilities * self.departures_per_h
+
+    @property
+    def moves_per_h(self) -> Floats:
+        """[to, from]: how often each change of state happens."""
+        return (self.rates_per_h + np.diag(self.departures_per_h)) * self.probabilities
+
+    @property
+    def origins(self) -> Floats:
+        """[to, from]: the share of the visits to a state that come from each other one. A lone state follows itself."""
+        moves = self.moves_per_h if len(self.probabilities) > 1 else np.ones((1, 1))
+        return np.asarray(moves / moves.sum(axis=1, keepdims=True))
+
 
 MOST_STATES = 2000
 
@@ -108,7 +162,7 @@ def find_states(entry: Markov, clustered: Clustered, drivers: Drivers, field: st
     combinations, of_step = np.unique(labels.T, axis=0, return_inverse=True)
     if (count := len(combinations) if entry.joint else math.prod(counts)) > MOST_STATES:
         problem = f"there would be {count:,} combined states, and the limit is {MOST_STATES:,}"
-        raise InputError(Fault(problem, "Give fewer levels, or name fewer inputs", field=f"{field}.states"))
+        raise InputError(InputIssue(problem, "Give fewer levels, or name fewer inputs", field=f"{field}.states"))
     if entry.joint:
         chain = Chain.from_labels(of_step.ravel(), timeline.step_h)
     else:

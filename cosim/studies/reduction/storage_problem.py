@@ -1,20 +1,259 @@
-"""Sets up the optimisation over Markov states from a scenario."""
+"""Sets up the optimisation over Markov states from a scenario.
 
-from collections.abc import Mapping
-from typing import Any
+Sizes and dispatch of storage in one nonlinear program over all Markov states, by sequential quadratic programming.
+
+It is section III.C of Hong and Wu, "Markov Model-Based Energy Storage System Planning in Power Systems". Their
+objective, the cost of storage and of losses less arbitrage (eq. 1), differs from the cost of storage and of imported
+energy by a constant, and the latter is minimised here. A state's energy is its probability x the run's hours x its
+power, which repairs eq. 22, and `energy_balance.py` derives the repaired eq. 23. Only the network is not linear. Each
+round puts its tangents and its curvature at the last dispatch into a convex program. Powers are in per unit of
+`BASE_KW`.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosim.arrays import Complexes, Floats
-from cosim.errors import Fault, InputError
+from cosim.arrays import Bools, Complexes, Floats, Ints
+from cosim.device.roles import Storage
+from cosim.economics.cash_flows import itemise
+from cosim.economics.tariff import billing_months, demand_charge_per_kw
+from cosim.errors import InputError, InputIssue, SolverError
+from cosim.network.model import BASE_KW, Topology
 from cosim.scenario.schema import Scenario
-from cosim.studies.billing import billing_months, demand_charge_per_kw
-from cosim.studies.economics import itemise
-from cosim.studies.reduction.drivers import Drivers
-from cosim.studies.reduction.optimal_dispatch import Problem, Site
-from cosim.studies.reduction.state_flows import Limits
+from cosim.studies.reduction.drivers import Drivers, at_nodes
+from cosim.studies.reduction.state_flows import FIRST_LIMIT, IMPORT, LOSS, Flow, Limits, StateFlows
 from cosim.studies.reduction.states import States
-from cosim.studies.reduction.stress import at_nodes
+from cosim.studies.scheduling.conic import ConicProgram, Terms, Value
+
+# Limits may be broken at a price per unit, against costs of about 1, so that there is always a solution. On a stiff
+# network the first price may be below that of the storage which would keep them. The second is harder to solve.
+_BREACH_PRICES = (1e3, 1e6)
+_FLOW_PRICE = 1e-4  # keeps storage at rest where energy is free
+_TRACE_KW = 1e-2  # what an interior point leaves of a flow that should be 0
+_MARGIN = 1e-6  # inside each limit, so that the solver's tolerance never breaks one
+_TRUE_PU = 1e-9  # tangents that miss the power flow by less have found the optimum
+_FREE_ROUNDS, _MOST_ROUNDS, _MOST_HALVINGS = 5, 100, 20
+_REMEDY = "The network may have no solution in some state: try dispatch: rules."
+
+
+class StorageSite(NamedTuple):
+    """A battery, the ranges of its size, and their costs over the run."""
+
+    store: Storage
+    node: int
+    power_kw: tuple[float, float]
+    energy_kwh: tuple[float, float]
+    cost_per_kw: float
+    cost_per_kwh: float
+    cost_per_kwh_delivered: float
+    may_charge: Bools  # [state]
+    may_discharge: Bools
+    terminal_shares: tuple[float, float]  # the most charging and discharging power for each kW of rating
+    c_rate: float  # the most charging power for each kWh of capacity
+
+
+@dataclass(frozen=True)
+class StorageProblem:
+    states: States
+    topology: Topology
+    draws_kva: Complexes  # [node, state], without storage
+    sites: Sequence[StorageSite]
+    limits: Limits
+    price_per_kwh: Floats  # [state]
+    export_price_per_kwh: Floats
+    loss_price_per_kwh: Floats  # beyond the energy's own price
+    peak_costs: Sequence[tuple[float, Sequence[int]]]  # a cost per kW of the highest import among some states
+
+
+class StorageSolution(NamedTuple):
+    power_kw: Floats  # [site]
+    energy_kwh: Floats
+    charge_kw: Floats  # [site, state]
+    discharge_kw: Floats
+    keeps_limits: bool
+
+    @property
+    def p_kw(self) -> Floats:
+        return self.charge_kw - self.discharge_kw
+
+
+def optimise(problem: StorageProblem) -> StorageSolution:
+    """The cheapest that keeps the limits, or else one that comes close to them."""
+    for breach_price in _BREACH_PRICES:
+        if (solution := _one_way(problem, breach_price)).keeps_limits:
+            break
+    return solution
+
+
+def _one_way(problem: StorageProblem, breach_price: float) -> StorageSolution:
+    """Charging and discharging at once burns energy, which can pay but which no battery does.
+
+    Where a solution has both, the smaller is forbidden and the program is solved again.
+    """
+    while True:
+        solution = _solve(problem, breach_price)
+        both = np.minimum(solution.charge_kw, solution.discharge_kw) > _TRACE_KW
+        if not both.any():
+            return solution
+        sites = [
+            site._replace(may_charge=site.may_charge & ~(at & ~up), may_discharge=site.may_discharge & ~(at & up))
+            for site, at, up in zip(problem.sites, both, solution.p_kw > 0, strict=True)
+        ]
+        problem = replace(problem, sites=sites)
+
+
+def _solve(problem: StorageProblem, breach_price: float) -> StorageSolution:
+    """A limit enters the program once a dispatch has broken it."""
+    flows = StateFlows(problem.topology, problem.draws_kva, [site.node for site in problem.sites], problem.limits)
+    move = np.zeros((len(problem.sites), problem.states.count))
+    if (flow := flows.solve(move, None)) is None:
+        raise SolverError(f"The power flow of the Markov states failed with the batteries idle. {_REMEDY}")
+    watched, reach = flow.outputs[FIRST_LIMIT:] > -_MARGIN, np.full(move.shape, np.inf)
+    weights = np.zeros(flow.outputs.shape)
+    weights[IMPORT] = problem.states.hours * problem.price_per_kwh / _cost_scale(problem)
+    for number in range(_MOST_ROUNDS):
+        local = _LocalProgram(problem, breach_price, flow, reach)
+        local.keep_to(watched, flows.kind_of_limit)
+        solution, weights = local.solve(flows.curvature(flow, weights))
+        last_move, move = move, solution.p_kw / BASE_KW - flow.storage
+        foreseen = flow.outputs + np.einsum("art,at->rt", flow.slopes, move)
+        flow, is_whole = _moved(flows, flow, move)
+        broken = (flow.outputs[FIRST_LIMIT:] > -_MARGIN / 2) & ~watched
+        error = abs(flow.outputs - foreseen)
+        if is_whole and not broken.any() and max(error[IMPORT].max(), *error[FIRST_LIMIT:][watched], 0) < _TRUE_PU:
+            return solution
+        watched |= broken
+        if number >= _FREE_ROUNDS:  # where the cost is concave, a power could swing for ever
+            swings = (move * last_move < 0) & (abs(move) > abs(last_move) / 2) & (abs(move) * BASE_KW > _TRACE_KW)
+            reach[swings] = abs(move[swings]) / 2
+    raise SolverError(f"The optimisation over the Markov states did not settle in {_MOST_ROUNDS} rounds. {_REMEDY}")
+
+
+def _moved(flows: StateFlows, flow: Flow, move: Floats) -> tuple[Flow, bool]:
+    """A move so long that the voltage collapses is halved. Also whether it was made whole."""
+    for halvings in range(_MOST_HALVINGS):
+        if moved := flows.solve(flow.storage + move / 2**halvings, flow):
+            return moved, halvings == 0
+    raise SolverError(f"The optimisation over the Markov states met a voltage collapse. {_REMEDY}")
+
+
+def _cost_scale(problem: StorageProblem) -> float:
+    dearest_size = max(max(site.cost_per_kw, site.cost_per_kwh) for site in problem.sites)
+    return max(float(abs(problem.price_per_kwh) @ problem.states.hours), dearest_size) or 1.0
+
+
+class _LocalProgram:
+    """The program near one power flow, from which no battery's power moves further than `reach`."""
+
+    def __init__(self, problem: StorageProblem, breach_price: float, flow: Flow, reach: Floats) -> None:
+        self._problem, self._breach_price, self._flow = problem, breach_price, flow
+        self._program = program = ConicProgram()
+        self._scale, self._breaches = _cost_scale(problem), list[Ints]()
+        self._power, self._energy = program.variables(2, len(problem.sites), 1)
+        self._charge, self._discharge, self._move = program.variables(3, *reach.shape)
+        flows: Terms = [(1.0, self._charge.ravel()), (-1.0, self._discharge.ravel()), (-1.0, self._move.ravel())]
+        program.equal(flows, flow.storage.ravel())
+        self._bound(self._move, -reach, reach)
+        for row, site in enumerate(problem.sites):
+            self._add_storage(site, self._power[row], self._energy[row], self._charge[row], self._discharge[row])
+        drawn = program.variables(problem.states.count)
+        self._balance = program.equal([(flow.slopes[:, IMPORT], self._move), (-1.0, drawn)], -flow.outputs[IMPORT])
+        self._add_bill(drawn)
+        self._loss_price = problem.states.hours * problem.loss_price_per_kwh / self._scale
+        program.cost(self._loss_price * flow.slopes[:, LOSS], self._move)
+
+    def keep_to(self, watched: Bools, kind_of_limit: Ints) -> None:
+        """The worst breach of each kind in each state is paid for."""
+        limit, state = np.nonzero(watched)
+        self._watched = row, _ = FIRST_LIMIT + limit, state
+        distinct, which = np.unique(kind_of_limit[limit] * watched.shape[1] + state, return_inverse=True)
+        # Written as equalities, since the program gives the prices of those only.
+        breach, room = self._breach(len(distinct)), self._program.variables(len(state))
+        self._bound(room, 0.0, np.inf)
+        terms: Terms = [(self._flow.slopes[:, row, state], self._move[:, state]), (-1.0, breach[which]), (1.0, room)]
+        self._limits = self._program.equal(terms, -self._flow.outputs[row, state] - _MARGIN)
+
+    def solve(self, curvature: Floats) -> tuple[StorageSolution, Floats]:
+        """Also what a unit of each of the flow's outputs costs."""
+        self._program.square_cost(curvature, self._move[:, None], self._move[None])
+        try:
+            found = self._program.solve()
+        except SolverError:
+            found = None
+        if found is None:  # breaches have a price, so a solution does exist
+            raise SolverError(f"The solver gave up on the optimisation over the Markov states. {_REMEDY}")
+        weights = np.zeros(self._flow.outputs.shape)
+        weights[IMPORT], weights[LOSS] = found.duals[self._balance], self._loss_price
+        weights[self._watched] = found.duals[self._limits]
+        columns = (self._power.ravel(), self._energy.ravel(), self._charge, self._discharge)
+        power_kw, energy_kwh, charge_kw, discharge_kw = (np.maximum(found.x[own], 0) * BASE_KW for own in columns)
+        keeps_limits = found.x[np.concatenate(self._breaches)].sum() <= _MARGIN
+        return StorageSolution(power_kw, energy_kwh, charge_kw, discharge_kw, bool(keeps_limits)), weights
+
+    def _add_storage(self, site: StorageSite, power: Ints, energy: Ints, charge: Ints, discharge: Ints) -> None:
+        """Eqs. 11 to 15 and 23."""
+        program, states, store = self._program, self._problem.states, site.store
+        for size, limits, cost in (
+            (power, site.power_kw, site.cost_per_kw),
+            (energy, site.energy_kwh, site.cost_per_kwh),
+        ):
+            self._bound(size, limits[0] / BASE_KW, limits[1] / BASE_KW)
+            program.cost(cost / self._scale, size)
+        program.cost(site.cost_per_kwh_delivered * states.hours / self._scale, discharge)
+        allowed = (site.may_charge, site.may_discharge)
+        for flow, may, share in zip((charge, discharge), allowed, site.terminal_shares, strict=True):
+            self._bound(flow, 0.0, np.where(may, np.inf, 0))
+            program.at_most([(1.0, flow[may]), (-share, power)], 0.0)
+            program.cost(_FLOW_PRICE * states.chain.probabilities, flow)
+        if site.c_rate < np.inf:
+            program.at_most([(1.0, charge), (-site.c_rate, energy)], 0.0)
+        # What enters a state is a mean of what leaves others, so it needs no bounds of its own.
+        leaving = program.variables(states.count)
+        self._bound(leaving, 0.0, np.inf)
+        program.at_most([(1.0, leaving), (store.soc_min - store.soc_max, energy)], 0.0)
+        shares = states.chain.origins
+        origins = np.argsort(-shares, axis=1)[:, : np.count_nonzero(shares, axis=1).max()]
+        shares = np.take_along_axis(shares, origins, axis=1).T
+        entering = np.where(shares > 0, leaving[origins.T], leaving)
+        into_cells, from_cells = store.charge_efficiency * states.visit_h, states.visit_h / store.discharge_efficiency
+        program.equal([(-1.0, leaving), (shares, entering), (into_cells, charge), (-from_cells, discharge)], 0.0)
+
+    def _add_bill(self, drawn: Ints) -> None:
+        program, problem = self._program, self._problem
+        hours, margin = problem.states.hours / self._scale, problem.price_per_kwh - problem.export_price_per_kwh
+        program.cost(hours * problem.price_per_kwh, drawn)
+        # Where export earns what import costs, the two need not be told apart.
+        apart = margin > 0
+        exported = program.variables(int(apart.sum()))
+        self._bound(exported, 0.0, np.inf)
+        program.at_most([(-1.0, drawn[apart]), (-1.0, exported)], 0.0)
+        program.cost((hours * margin)[apart], exported)
+        for sign, limit_kw in ((1.0, problem.limits.import_kw), (-1.0, problem.limits.export_kw)):
+            if limit_kw < np.inf:
+                program.at_most([(sign, drawn), (-1.0, self._breach(len(drawn)))], limit_kw / BASE_KW - _MARGIN)
+        for cost_per_kw, states in problem.peak_costs:
+            peak = program.variables(1)
+            self._bound(peak, 0.0, np.inf)
+            program.at_most([(1.0, drawn[list(states)]), (-1.0, peak)], 0.0)
+            program.cost(cost_per_kw / self._scale, peak)
+
+    def _breach(self, count: int) -> Ints:
+        self._breaches.append(breach := self._program.variables(count))
+        self._bound(breach, 0.0, np.inf)
+        self._program.cost(self._breach_price, breach)
+        return breach
+
+    def _bound(self, columns: Ints, low: Value, high: Value) -> None:
+        lowest, highest = (np.full(columns.shape, limit) for limit in (low, high))
+        fixed = lowest == highest
+        self._program.equal([(1.0, columns[fixed])], lowest[fixed])
+        for sign, limit in ((-1.0, lowest), (1.0, highest)):
+            binds = np.isfinite(limit) & ~fixed
+            self._program.at_most([(sign, columns[binds])], sign * limit[binds])
+
 
 Ranges = Mapping[tuple[str, str], tuple[float, float]]  # (battery, power_kw or energy_kwh) -> lowest and highest
 PRICE_KEYS = ("price_per_kwh", "export_price_per_kwh")
@@ -28,7 +267,7 @@ def storage_problem(
     device_kva: Mapping[str, Complexes],
     wished_kw: Mapping[str, Floats],
     ranges: Ranges,
-) -> Problem:
+) -> StorageProblem:
     """Where its rules charge or discharge a battery, it keeps to that direction. Elsewhere it is free."""
     whole, topology = drivers.scenario, drivers.inputs.network.topology()
     price, export_price = (states.values(f"{drivers.grid}.{key}", drivers.price(key)) for key in PRICE_KEYS)
@@ -50,21 +289,23 @@ def storage_problem(
     draws_kva = at_nodes(topology, draws.sizes_kva) @ draws.shapes
     # Losses that only lessen an export cost its price. Which states export is taken from before storage acts.
     loss_price = growth * np.where(draws_kva.real.sum(axis=0) < 0, export_price, price)
-    return Problem(states, topology, draws_kva, sites, _limits(drivers), price, export_price, loss_price, peak_costs)
+    return StorageProblem(
+        states, topology, draws_kva, sites, _limits(drivers), price, export_price, loss_price, peak_costs
+    )
 
 
 def _check(drivers: Drivers, price: Floats, export_price: Floats, nodes: int) -> None:
     remedy, field = "Give the Markov model dispatch: rules", f"components.{drivers.grid}"
     if not getattr(drivers.scenario.components[drivers.grid], "connected", True):
-        raise InputError(Fault("optimal dispatch over Markov states needs the grid", remedy, field=field))
+        raise InputError(InputIssue("optimal dispatch over Markov states needs the grid", remedy, field=field))
     if nodes * len(price) > _MOST_VOLTAGES:
         problem = f"{nodes:,} nodes in {len(price):,} states are more than {_MOST_VOLTAGES:,} voltages to optimise"
-        raise InputError(Fault(problem, f"{remedy}, or fewer states", field="reduce"))
+        raise InputError(InputIssue(problem, f"{remedy}, or fewer states", field="reduce"))
     if (export_price > price + 1e-12).any():
-        raise InputError(Fault("export earns more than import costs in some state", remedy, field=field))
+        raise InputError(InputIssue("export earns more than import costs in some state", remedy, field=field))
 
 
-def _site(whole: Scenario, name: str, node: int, wished_kw: Floats, ranges: Ranges, hours: float) -> Site:
+def _site(whole: Scenario, name: str, node: int, wished_kw: Floats, ranges: Ranges, hours: float) -> StorageSite:
     store: Any = whole.components[name]
 
     def cost(power_kw: float, energy_kwh: float, delivered_kwh: float = 0.0) -> float:
@@ -75,7 +316,7 @@ def _site(whole: Scenario, name: str, node: int, wished_kw: Floats, ranges: Rang
     unit = store.model_copy(update={"power_kw": 1.0, "charge_stages": []})
     unrated = store.model_copy(update={"power_kw": np.inf, "energy_kwh": 1.0})
     works = node >= 0 and store.in_service
-    return Site(
+    return StorageSite(
         store,
         node,
         ranges.get((name, "power_kw"), (store.power_kw, store.power_kw)),
@@ -102,11 +343,11 @@ def _limits(drivers: Drivers) -> Limits:
     def at_most(key: str, given: float) -> float:
         return min([given, *expected(key, "at_most", "below")])
 
-    live, nodes = topology.node_of_bus >= 0, len(topology.start_v)
+    instance, nodes = topology.node_of_bus >= 0, len(topology.start_v)
     lowest = np.full(nodes, max([0.0, *expected("vm_min_pu", "at_least", "above")]))
     highest = np.full(nodes, at_most("vm_max_pu", 2.0))
-    np.maximum.at(lowest, topology.node_of_bus[live], drivers.vm_limits_pu[0][live])
-    np.minimum.at(highest, topology.node_of_bus[live], drivers.vm_limits_pu[1][live])
+    np.maximum.at(lowest, topology.node_of_bus[instance], drivers.vm_limits_pu[0][instance])
+    np.minimum.at(highest, topology.node_of_bus[instance], drivers.vm_limits_pu[1][instance])
     return Limits(
         lowest,
         highest,

@@ -7,6 +7,8 @@
    the weighted days reproduce the run's totals of demand, generation, cost and estimated loss.
 
 Nothing here sees a dispatch or a power flow.
+
+k-medoids in which some points are medoids from the start, and a point is served only within its own type.
 """
 
 from collections.abc import Iterator
@@ -14,12 +16,55 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from cosim.arrays import Floats, Ints
+from cosim.arrays import Bools, Floats, Ints
 from cosim.notes import Note
-from cosim.studies.reduction.days import Days, Diary
-from cosim.studies.reduction.drivers import Drivers, stores_of, varies
-from cosim.studies.reduction.medoids import across_types, assign, choose_medoids, squared_distances
-from cosim.studies.reduction.stress import estimate_stress
+from cosim.studies.reduction.days import DayIndex, Days
+from cosim.studies.reduction.drivers import Drivers, estimate_stress, stores_of, varies
+
+_MOST_ROUNDS = 50
+
+
+def squared_distances(features: Floats) -> Floats:
+    """Between rows. Where either has NaN the feature is left out, and the rest scaled up."""
+    known, values = np.isfinite(features).astype(float), np.nan_to_num(features)
+    one_sided = values**2 @ known.T
+    shared = np.maximum(known @ known.T, 1) / features.shape[1]
+    distances: Floats = np.maximum(one_sided + one_sided.T - 2 * values @ values.T, 0) / shared
+    distances[distances < 1e-11 * one_sided.max(initial=0)] = 0  # rounding
+    return distances
+
+
+def choose_medoids(distances: Floats, types: Ints, eligible: Bools, fixed: list[int], count: int) -> list[int]:
+    """The fixed points, then others up to `count`: fewer, if every eligible point then has an equal among them."""
+    costs = across_types(distances, types)
+    chosen, candidates = list(fixed), np.flatnonzero(eligible)
+    serving = [point for point in chosen if eligible[point]]
+    nearest = costs[serving].min(axis=0, initial=2 * costs.max() + 1)
+    while len(chosen) < count and nearest[eligible].any():
+        chosen.append(int(candidates[np.minimum(costs[candidates], nearest).sum(axis=1).argmin()]))
+        nearest = np.minimum(nearest, costs[chosen[-1]])
+    for _ in range(_MOST_ROUNDS):
+        before, owners = list(chosen), assign(costs, eligible, chosen)
+        for place in range(len(fixed), len(chosen)):
+            members = np.flatnonzero(owners == place)
+            options = members[eligible[members]]
+            chosen[place] = int(options[costs[np.ix_(options, members)].sum(axis=1).argmin()])
+        if chosen == before:
+            break
+    return chosen
+
+
+def across_types(distances: Floats, types: Ints) -> Floats:
+    """Distances in which one point served by another type costs more than all others together."""
+    return np.asarray(distances + (distances.max() + 1) * len(distances) * (types[:, None] != types))
+
+
+def assign(costs: Floats, eligible: Bools, chosen: list[int]) -> Ints:
+    """For each point, the place in `chosen` of what serves it. A medoid that is not eligible serves itself alone."""
+    owners = np.where(eligible[chosen, None], costs[chosen], np.inf).argmin(axis=0)
+    owners[chosen] = np.arange(len(chosen))
+    return np.asarray(owners, np.int64)
+
 
 _POINTS_A_DAY = 24
 # A total that misses by 1% costs as much as weights that are all 20% from their clusters' sizes.
@@ -34,27 +79,27 @@ class TypicalDayChooser:
 
     def __init__(self, drivers: Drivers, field: str) -> None:
         self._drivers, self._field = drivers, field
-        self.diary = Diary(drivers.timeline, field)
+        self.day_index = DayIndex(drivers.timeline, field)
         draws = drivers.draws(drivers.series, drivers.device_kva, drivers.timeline.steps)
         self._stress = estimate_stress(drivers.inputs.network.topology(), draws)
         self._prices = [drivers.price(key) for key in ("price_per_kwh", "export_price_per_kwh")]
 
     def choose(self, count: int, extremes: bool = True) -> Days:
-        diary = self.diary
-        if count >= diary.count:
-            every = np.arange(diary.count)
-            return Days(diary, every, np.ones(diary.count), [""] * diary.count, every)
-        diary.need_whole_days(self._field)
+        day_index = self.day_index
+        if count >= day_index.count:
+            every = np.arange(day_index.count)
+            return Days(day_index, every, np.ones(day_index.count), [""] * day_index.count, every)
+        day_index.need_whole_days(self._field)
         reasons = self._extreme_days(count // 2 if extremes else 0)
         if extremes and stores_of(self._drivers.scenario):
             reasons = self._days_that_try_storage(reasons, count // 3)
         types, notes = self._types(count - len(reasons))
         costs = across_types(self._distances, types)
-        chosen = choose_medoids(self._distances, types, diary.whole, list(reasons), count)
+        chosen = choose_medoids(self._distances, types, day_index.whole, list(reasons), count)
         chosen = self._balanced(chosen, len(reasons), costs)
         chosen.sort()
-        owners = assign(costs, diary.whole, chosen)
-        if len(chosen) < min(count, diary.whole.sum()):
+        owners = assign(costs, day_index.whole, chosen)
+        if len(chosen) < min(count, day_index.whole.sum()):
             notes.append(
                 Note(
                     "model_choice",
@@ -63,7 +108,7 @@ class TypicalDayChooser:
             )
         reweigh, listed = partial(self._calibrated, chosen, owners, types), [reasons.get(day, "") for day in chosen]
         weights = reweigh(np.zeros((0, len(chosen))))
-        return Days(diary, np.array(chosen), weights, listed, owners, notes=notes, reweigh=reweigh)
+        return Days(day_index, np.array(chosen), weights, listed, owners, notes=notes, reweigh=reweigh)
 
     def _extreme_days(self, most: int) -> dict[int, str]:
         net_kw, stress = self._drivers.net_load_kw, self._stress
@@ -73,9 +118,9 @@ class TypicalDayChooser:
         reasons: dict[int, list[str]] = {}
         for reason, values in peaks.items():
             if varies(values):
-                highest = np.maximum.reduceat(values, self.diary.starts)
+                highest = np.maximum.reduceat(values, self.day_index.starts)
                 tied = np.flatnonzero(highest >= highest.max() - 1e-9 * np.ptp(values)).tolist()
-                day = max(tied, key=lambda day: (day in reasons, self.diary.whole[day]))
+                day = max(tied, key=lambda day: (day in reasons, self.day_index.whole[day]))
                 if day in reasons or len(reasons) < most:
                     reasons.setdefault(day, []).append(reason)
         return {day: ", ".join(listed) for day, listed in reasons.items()}
@@ -85,15 +130,15 @@ class TypicalDayChooser:
 
         So that day is added, and then those that come closest to the run's highest net load at every time of day.
         """
-        diary, reasons = self.diary, dict(reasons)
-        net_kw = np.where(diary.whole[:, None], diary.shapes(self._drivers.net_load_kw), -np.inf)
+        day_index, reasons = self.day_index, dict(reasons)
+        net_kw = np.where(day_index.whole[:, None], day_index.shapes(self._drivers.net_load_kw), -np.inf)
         if len(reasons) < most and varies(self._drivers.net_load_kw):
             reasons.setdefault(int(net_kw.sum(axis=1).argmax()), "most net energy")
         while reasons and len(reasons) < most:
             reached_kw = net_kw[list(reasons)].max(axis=0)
             # Storage is least likely to make a peak of the hours whose load is lowest.
             nearness = (highest_kw := net_kw.max(axis=0)) - highest_kw.min()
-            gaps_kw = highest_kw - np.maximum(net_kw, np.maximum(reached_kw, net_kw[diary.whole].min()))
+            gaps_kw = highest_kw - np.maximum(net_kw, np.maximum(reached_kw, net_kw[day_index.whole].min()))
             if (day := int((gaps_kw @ nearness**2).argmin())) in reasons:
                 break
             reasons[day] = "high net load at other hours"
@@ -101,7 +146,7 @@ class TypicalDayChooser:
 
     def _types(self, most: int) -> tuple[Ints, list[str]]:
         """A day that is not whole takes the type of the whole day most like it."""
-        whole, notes = self.diary.whole, []
+        whole, notes = self.day_index.whole, []
         types = np.zeros(int(whole.sum()), np.int64)
         for what, labels, needed in self._labelings:
             finer = _labels(np.column_stack([types, labels]))
@@ -116,7 +161,7 @@ class TypicalDayChooser:
         """Ways to divide the whole days, the most needed first."""
 
         def of(*inputs: Floats) -> Ints:
-            shapes = np.hstack([self.diary.shapes(values)[self.diary.whole] for values in inputs])
+            shapes = np.hstack([self.day_index.shapes(values)[self.day_index.whole] for values in inputs])
             return _labels(shapes.round(9))
 
         found = [("the tariff's periods", of(*self._prices), True)]
@@ -137,7 +182,7 @@ class TypicalDayChooser:
             moving = [values for values in group if varies(values)]
             scaled += [values / values.std() / np.sqrt(2 * len(moving)) for values in moving]
         features = [self._coarse(values - values.mean()) for values in scaled]
-        return squared_distances(np.hstack(features or [np.zeros((self.diary.count, 1))]))
+        return squared_distances(np.hstack(features or [np.zeros((self.day_index.count, 1))]))
 
     @cached_property
     def _inputs(self) -> list[Floats]:
@@ -146,7 +191,7 @@ class TypicalDayChooser:
         return list({values.tobytes(): values for values in every}.values())
 
     def _coarse(self, values: Floats) -> Floats:
-        shapes = self.diary.shapes(values)
+        shapes = self.day_index.shapes(values)
         edges = np.unique(np.linspace(0, shapes.shape[1], _POINTS_A_DAY, endpoint=False).astype(int))
         return np.asarray(np.add.reduceat(shapes, edges, axis=1) / np.diff(edges, append=shapes.shape[1]))
 
@@ -154,11 +199,11 @@ class TypicalDayChooser:
     def _totals(self) -> Floats:
         """[total, day], scaled so that a miss in a row's sum is a share of the run's total, times its importance."""
         rows = [
-            importance * self.diary.sums(values) / size
+            importance * self.day_index.sums(values) / size
             for values, importance in self._balanced_quantities()
             if (size := max(abs(values.sum()), _LEAST_NET_SHARE * abs(values).sum())) > 0
         ]
-        return np.array(rows).reshape(len(rows), self.diary.count)
+        return np.array(rows).reshape(len(rows), self.day_index.count)
 
     def _balanced_quantities(self) -> Iterator[tuple[Floats, float]]:
         loss_kw, (price, export_price) = self._stress.loss_kw, self._prices
@@ -169,14 +214,14 @@ class TypicalDayChooser:
         for values in (*self._drivers.kinds_kw.values(), price * loss_kw):
             yield values, 1.0
         # A rare surplus must not bend the weights of everything else.
-        whole_kw, diary = abs(net_kw).sum() or 1.0, self.diary
+        whole_kw, day_index = abs(net_kw).sum() or 1.0, self.day_index
         surpluses = [export_kw, self._stress.surplus_kw]
         if stores := stores_of(self._drivers.scenario).values():
             # What could be stored and used within each day, with any capacity and with the scenario's own.
             capacity_kwh = sum((store.soc_max - store.soc_min) * store.energy_kwh for store in stores)
-            shiftable = np.minimum(diary.sums(import_kw), diary.sums(export_kw))
-            for daily in (shiftable, np.minimum(shiftable, capacity_kwh / diary.timeline.step_h)):
-                surpluses.append((daily / diary.lengths)[diary.day_of_step])
+            shiftable = np.minimum(day_index.sums(import_kw), day_index.sums(export_kw))
+            for daily in (shiftable, np.minimum(shiftable, capacity_kwh / day_index.timeline.step_h)):
+                surpluses.append((daily / day_index.lengths)[day_index.day_of_step])
         for values in surpluses:
             yield values, min(np.sqrt(values.sum() / whole_kw), 1.0)
         for values in self._inputs:
@@ -184,7 +229,7 @@ class TypicalDayChooser:
 
     def _balanced(self, chosen: list[int], fixed: int, costs: Floats) -> list[int]:
         """Swaps a medoid for a member of its cluster where better totals outweigh a worse likeness."""
-        whole, totals, chosen = self.diary.whole, self._totals, list(chosen)
+        whole, totals, chosen = self.day_index.whole, self._totals, list(chosen)
         owners = assign(costs, whole, chosen)
         sizes = self._sizes(chosen, owners)
         scatter = self._distances[np.array(chosen)[owners], np.arange(len(owners))].sum() or 1.0
@@ -199,7 +244,7 @@ class TypicalDayChooser:
         return chosen
 
     def _sizes(self, chosen: list[int], owners: Ints) -> Floats:
-        return np.asarray(np.bincount(owners, self.diary.lengths) / self.diary.lengths[chosen])
+        return np.asarray(np.bincount(owners, self.day_index.lengths) / self.day_index.lengths[chosen])
 
     def _calibrated(self, chosen: list[int], owners: Ints, types: Ints, to_cancel: Floats) -> Floats:
         """The weights nearest to the clusters' sizes, by chi-square, that balance the totals and cancel some rows.
@@ -208,7 +253,7 @@ class TypicalDayChooser:
         """
         from scipy.optimize import nnls
 
-        sizes, totals, whole = self._sizes(chosen, owners), self._totals, self.diary.whole[chosen]
+        sizes, totals, whole = self._sizes(chosen, owners), self._totals, self.day_index.whole[chosen]
         in_type = (np.unique(types[chosen])[:, None] == types[chosen]) & whole
         nearness, balance, exact = 1 / np.sqrt(sizes * sizes.sum()), np.sqrt(_BALANCE), 100.0
         terms = np.vstack([np.diag(nearness), balance * totals[:, chosen], exact * in_type, balance * to_cancel])

@@ -20,7 +20,7 @@ class GaveUpError(SolverError):
     """The solver found neither a solution nor a proof that there is none."""
 
 
-class Solution(NamedTuple):
+class ConicSolution(NamedTuple):
     x: Floats
     value: float
     bound: float  # no solution has a lower value. It lies below `value` by what the solver left open
@@ -34,7 +34,7 @@ class _Block(NamedTuple):
     bound: Floats
 
 
-class Program:
+class ConicProgram:
     def __init__(self) -> None:
         self.size = 0
         self._costs: list[tuple[Ints, Floats]] = []
@@ -43,8 +43,8 @@ class Program:
         self._at_most: list[_Block] = []
         self._cones: list[_Block] = []
 
-    def copy(self) -> "Program":
-        other = Program()
+    def copy(self) -> "ConicProgram":
+        other = ConicProgram()
         vars(other).update({key: copy.copy(value) for key, value in vars(self).items()})
         return other
 
@@ -76,7 +76,7 @@ class Program:
         whole = _stacked([_block(terms, constant) for terms, constant in parts])
         self._cones.append(whole._replace(values=-whole.values))
 
-    def solve(self) -> Solution | None:
+    def solve(self) -> ConicSolution | None:
         """None only if it is proved infeasible. Raises GaveUpError if that is left open."""
         import clarabel
 
@@ -97,7 +97,7 @@ class Program:
             found = clarabel.DefaultSolver(squares, cost, matrix, rows.bound, cones, settings).solve()
             if str(found.status) in ("Solved", "AlmostSolved"):
                 bound = min(found.obj_val, found.obj_val_dual)
-                return Solution(np.array(found.x), found.obj_val, bound, np.array(found.z[:equalities]))
+                return ConicSolution(np.array(found.x), found.obj_val, bound, np.array(found.z[:equalities]))
             settings.max_step_fraction = 0.9
         if str(found.status) == "PrimalInfeasible":
             return None

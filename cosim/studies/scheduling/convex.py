@@ -1,18 +1,182 @@
-"""The default optimiser: convex programs around the AC solution, until the plan is still and keeps the limits."""
+"""The default optimiser: convex programs around the AC solution, until the plan is still and keeps the limits.
 
+Makes a local model's solution one that a battery can follow.
+
+Four things are not convex: the charging stages, the ban on charging and discharging at once, an export price above the
+import price, and curtailment at a price below zero. The relaxation is solved first, and is the optimum if it abuses
+none of them. Otherwise restrictions that touch it lead to a local optimum, and branch and bound looks for a better one.
+"""
+
+import heapq
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from cosim.arrays import Floats
+from cosim.arrays import Bools, Floats, Ints
 from cosim.errors import SolverError
-from cosim.studies.scheduling.branching import Found, branch_and_bound, descend
-from cosim.studies.scheduling.conic import GaveUpError
-from cosim.studies.scheduling.local_model import LocalModel
-from cosim.studies.scheduling.problem import UNSOLVED, WORST_WEIGHT, Problem
-from cosim.studies.scheduling.response import Cuts, Planes, with_cuts_at, with_planes_at
-from cosim.studies.scheduling.storage import Course
+from cosim.studies.scheduling.conic import ConicSolution, GaveUpError
+from cosim.studies.scheduling.energy_bounds import EnergyBounds
+from cosim.studies.scheduling.local_model import OPEN, Cuts, LocalModel, Planes, with_cuts_at, with_planes_at
+from cosim.studies.scheduling.problem import UNSOLVED, WORST_WEIGHT, HorizonProblem
+from cosim.studies.scheduling.storage import Trajectory
+
+_ABUSE = 1e-5  # less than this, in the model's units, is rounding
+_GAP = 1e-5
+_MOST_RESTRICTIONS = 6
+_SUBPROBLEMS_BETWEEN_DESCENTS = 24
+
+
+class Node(NamedTuple):
+    all_energy_bounds: tuple[EnergyBounds, ...]
+    sides: Ints
+    pieces: Ints
+
+
+class Found(NamedTuple):
+    plan: Trajectory
+    solution: ConicSolution
+    bound: float  # the value of the relaxation
+    gave_up: bool  # the solver failed where a better plan may lie
+
+
+def descend(model: LocalModel, start: Trajectory | None = None) -> Found | None:
+    """A local optimum: near `start`, or else near the relaxation."""
+    root = _root(model)
+    touching = None if start is None else start.stored_kwh[0]
+    solution = model.solve(*root, touching)
+    return solution and _restrict(model, root, solution, touching)
+
+
+def branch_and_bound(model: LocalModel, incumbent: Found, subproblems: int) -> Found:
+    """Best first. It ends early, with the model's true optimum, once no node can be better.
+
+    A node on which the solver gives up is not ruled out. Its halves are searched, under the bound of its parent.
+    """
+    best, order = incumbent, itertools.count()
+    waiting: list[tuple[float, int, Node, bool]] = [(-np.inf, next(order), _root(model), False)]
+    lost = np.inf  # the lowest bound of the nodes that could be neither solved nor split
+    for solved in range(subproblems):
+        if not waiting or waiting[0][0] >= _worthwhile(best):
+            break
+        bound, _, node, _ = heapq.heappop(waiting)
+        try:
+            solution = model.solve(*node)
+        except GaveUpError:
+            if (halves := _unguided_children(node)) is None:
+                lost = min(lost, bound)
+            for half in halves or ():
+                heapq.heappush(waiting, (bound, next(order), half, True))
+            continue
+        if solution is None or solution.bound >= _worthwhile(best):
+            continue
+        children = list(_children(model, node, solution))
+        if not children or solved % _SUBPROBLEMS_BETWEEN_DESCENTS == 0:
+            found = _restrict(model, node, solution, None)
+            if found.solution.value < _worthwhile(best) and _abuses(model, node, found.solution).max() <= _ABUSE:
+                best = found
+        for child in children:
+            heapq.heappush(waiting, (solution.bound, next(order), child, False))
+    lost = min([lost, *(bound for bound, _, _, is_unguided in waiting if is_unguided)])
+    return best._replace(gave_up=bool(lost < _worthwhile(best)))
+
+
+def _worthwhile(best: Found) -> float:
+    return best.solution.value - _GAP - 1e-8 * abs(best.solution.value)
+
+
+def _root(model: LocalModel) -> Node:
+    steps = len(model.problem.steps)
+    return Node(model.problem.all_energy_bounds, np.zeros(steps, np.int64), np.full(steps, OPEN))
+
+
+def _abuses(model: LocalModel, node: Node, solution: ConicSolution) -> Floats:
+    """[kind, battery, step]"""
+    of_batteries = model.wasted(solution), model.overreach(solution)
+    of_steps = model.undercharged(solution, node.sides), model.overcurtailed(solution)
+    return np.array(np.broadcast_arrays(*of_batteries, *of_steps))
+
+
+def _restrict(model: LocalModel, node: Node, solution: ConicSolution, touching: Floats | None) -> Found:
+    """Each restriction admits the plan before it, so the plans only get better."""
+    bound, gave_up = solution.bound, False
+    for rounds_left in range(_MOST_RESTRICTIONS, -1, -1):
+        plan = model.problem.follow(model.stored_kwh(solution)[None, :, 1:], wants_energy=True)
+        abused = _abuses(model, node, solution) > _ABUSE
+        if not rounds_left or not (abused.any() or _has_moved_on(node, touching, plan)):
+            break
+        all_energy_bounds, touching = node.all_energy_bounds, plan.stored_kwh[0]
+        if abused[0].any():
+            all_energy_bounds = _one_way(model, all_energy_bounds, plan.power_kw[0], abused[0])
+        node = Node(all_energy_bounds, model.sides_of(solution), model.pieces_of(solution))
+        try:
+            tighter = model.solve(*node, touching)
+        except GaveUpError:
+            tighter, gave_up = None, True
+        if tighter is None:
+            break
+        solution = tighter
+    return Found(plan, solution, bound, gave_up)
+
+
+def _one_way(
+    model: LocalModel, all_energy_bounds: tuple[EnergyBounds, ...], power_kw: Floats, wasteful: Bools
+) -> tuple[EnergyBounds, ...]:
+    """Each step keeps its direction. One that only wasted energy was out to draw power, so it may charge."""
+    noise_kw = _ABUSE * model.base_kw
+    charges, discharges = power_kw > noise_kw, power_kw < -noise_kw
+    charges |= wasteful & ~discharges
+    return tuple(c.one_way(down, up) for c, down, up in zip(all_energy_bounds, discharges, charges, strict=True))
+
+
+def _has_moved_on(node: Node, touching: Floats | None, plan: Trajectory) -> bool:
+    """Whether a step now charges from another piece of the reach, where the restriction was too strict."""
+    if touching is None:
+        return False
+    trajectories = zip(node.all_energy_bounds, touching, plan.stored_kwh[0], plan.power_kw[0], strict=True)
+    return any(((c.pieces(old) != c.pieces(new)) & (power > 0)).any() for c, old, new, power in trajectories)
+
+
+def _children(model: LocalModel, node: Node, solution: ConicSolution) -> Iterator[Node]:
+    """Nodes that together hold all true plans of this one, but not the part of the solution that is most unphysical."""
+    abuses = _abuses(model, node, solution)
+    if abuses.max() <= _ABUSE:
+        return
+    kind, battery, step = map(int, np.unravel_index(abuses.argmax(), abuses.shape))
+    here, energy_bounds = np.arange(len(node.sides)) == step, node.all_energy_bounds[battery]
+    if kind == 2:
+        yield from (node._replace(sides=np.where(here, side, node.sides)) for side in (1, -1))
+    elif kind == 3:
+        yield from (node._replace(pieces=np.where(here, piece, node.pieces)) for piece in model.pieces_in(step))
+    elif kind == 1:
+        yield from _with_each(node, battery, energy_bounds.split(step, model.stored_kwh(solution)[battery, step]))
+    else:
+        yield from _each_way(node, battery, step)
+
+
+def _unguided_children(node: Node) -> list[Node] | None:
+    """Without a solution to go by, the first step that is open to both directions is split. None if there is none."""
+    places = np.argwhere(
+        [energy_bounds.may_charge & energy_bounds.may_discharge for energy_bounds in node.all_energy_bounds]
+    )
+    return list(_each_way(node, *places[0].tolist())) if len(places) else None
+
+
+def _each_way(node: Node, battery: int, step: int) -> Iterator[Node]:
+    here, energy_bounds = np.arange(len(node.sides)) == step, node.all_energy_bounds[battery]
+    return _with_each(
+        node, battery, (energy_bounds.one_way(here, here & False), energy_bounds.one_way(here & False, here))
+    )
+
+
+def _with_each(node: Node, battery: int, halves: tuple[EnergyBounds, EnergyBounds]) -> Iterator[Node]:
+    for half in filter(None, (half.narrowed() for half in halves)):
+        yield node._replace(
+            all_energy_bounds=(*node.all_energy_bounds[:battery], half, *node.all_energy_bounds[battery + 1 :])
+        )
+
 
 _MOST_ROUNDS = 15
 _MOST_TREES = 3  # of branch and bound, which is repeated if its plan meets curtailment that the model did not have
@@ -21,12 +185,12 @@ _STILL = 0.02  # of the rating. The error that such a step leaves is of the orde
 
 @dataclass(frozen=True)
 class _Scored:
-    plan: Course
+    plan: Trajectory
     value: float
     excess: Floats  # [step]
 
     @classmethod
-    def of(cls, problem: Problem, plan: Course) -> "_Scored":
+    def of(cls, problem: HorizonProblem, plan: Trajectory) -> "_Scored":
         value, excess = problem.score(plan)
         return cls(plan, float(value[0]), excess[0])
 
@@ -40,13 +204,13 @@ class _Scored:
 
 
 class Optimum(NamedTuple):
-    plan: Course
+    plan: Trajectory
     bound: float  # the value of the first relaxation: for the fuzzy objective, minus a bound on the satisfaction
     gave_up: bool  # the solver failed where a better plan may lie
     is_local: bool  # curtailment makes local optima that branch and bound does not search
 
 
-def optimise(problem: Problem, subproblems: int) -> Optimum:
+def optimise(problem: HorizonProblem, subproblems: int) -> Optimum:
     idle = _Scored.of(problem, problem.idle())
     first = _Search(problem, idle).run(subproblems)
     best, gave_up = first.best, first.gave_up
@@ -57,7 +221,7 @@ def optimise(problem: Problem, subproblems: int) -> Optimum:
     return Optimum(best.plan, first.bound, gave_up, is_local)
 
 
-def _other_starts(problem: Problem, idle_kw: Floats, breaks_limits: bool) -> tuple[list[Floats], bool]:
+def _other_starts(problem: HorizonProblem, idle_kw: Floats, breaks_limits: bool) -> tuple[list[Floats], bool]:
     """Full charging where plants are curtailed, if a search from idle batteries may be blind to what that gains; and
     whether the objective itself has such local optima.
 
@@ -67,7 +231,7 @@ def _other_starts(problem: Problem, idle_kw: Floats, breaks_limits: bool) -> tup
     if not (problem.needs_flows and problem.feeder().curtails):
         return [], False
     feeder, steps = problem.feeder(), problem.steps
-    full_kw = np.array([[corridor.charge_kw for corridor in problem.corridors]])
+    full_kw = np.array([[energy_bounds.charge_kw for energy_bounds in problem.all_energy_bounds]])
     cases_kw = np.concatenate([idle_kw, full_kw])
     import_kw = feeder.import_kw(steps, cases_kw)
     curtailed_kw = import_kw - feeder.import_kw(steps, cases_kw, False)
@@ -77,7 +241,7 @@ def _other_starts(problem: Problem, idle_kw: Floats, breaks_limits: bool) -> tup
     starts_kw = [np.where(curtails, full_kw, idle_kw)]
     if problem.objective == "loss":
         return starts_kw, True
-    planes = with_planes_at(Planes.none(len(problem.corridors)), problem, idle_kw[0])
+    planes = with_planes_at(Planes.none(len(problem.all_energy_bounds)), problem, idle_kw[0])
     too_high = planes.at(full_kw[0] / problem.base_kw) - import_kw[1, planes.step] / problem.base_kw
     concave = planes.step[too_high > _STILL]
     if problem.objective == "fuzzy" or not len(concave):
@@ -93,17 +257,19 @@ class _Search:
 
     model: LocalModel
 
-    def __init__(self, problem: Problem, idle: _Scored, start: _Scored | None = None) -> None:
+    def __init__(self, problem: HorizonProblem, idle: _Scored, start: _Scored | None = None) -> None:
         self._problem = problem
         self.best, self._now = idle, start or idle
         self.bound, self.gave_up = np.nan, False
         self._cuts: Cuts | None = None
         self._import_prices: Floats | None = None
-        self._planes = Planes.none(len(problem.corridors))
+        self._planes = Planes.none(len(problem.all_energy_bounds))
         self._has_planes = problem.objective in ("cost", "peak") and problem.feeder().curtails
         # Discharging may lead to curtailment too. To know that from the start saves rounds.
         for share in (1.0, 0.3):
-            self._mend_planes(-share * np.array([corridor.discharge_kw for corridor in problem.corridors]))
+            self._mend_planes(
+                -share * np.array([energy_bounds.discharge_kw for energy_bounds in problem.all_energy_bounds])
+            )
         self._mend_planes(self._now.plan.power_kw[0])
 
     def run(self, subproblems: int) -> "_Search":
@@ -122,7 +288,7 @@ class _Search:
                 break
         return self
 
-    def _converge(self, start: Course | None) -> Found | None:
+    def _converge(self, start: Trajectory | None) -> Found | None:
         problem, found = self._problem, None
         is_exact = problem.objective == "fuzzy" or problem.feeder().is_linear
         for _ in range(_MOST_ROUNDS):

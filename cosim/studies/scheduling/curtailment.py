@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cosim.arrays import Bools, Floats, Ints
-from cosim.engine import roles
+from cosim.device import roles
 from cosim.engine.inputs import Inputs
-from cosim.network.lookup import branch_position, id_or_name
-from cosim.results.results import Results
+from cosim.network.model import branch_position, id_or_name
+from cosim.results import Results
 from cosim.scenario.plain import type_name
 from cosim.scenario.schema import Scenario
 

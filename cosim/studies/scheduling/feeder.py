@@ -9,16 +9,24 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cosim import jit
 from cosim.arrays import Bools, Floats, Ints
-from cosim.engine import jit, lanes
 from cosim.engine.inputs import Inputs
-from cosim.network.factors import factorise
-from cosim.network.flow import FastFlow
-from cosim.network.solver_arrays import Draws, Probe, Sheets
-from cosim.network.solver_job import EXCHANGE, LOADING_MAX, LOSS, VOLTAGE_EXCESS
-from cosim.scenario.network import NetworkSpec
+from cosim.jit import lanes
+from cosim.network.powerflow import FastFlow
+from cosim.network.powerflow.arrays import (
+    EXCHANGE,
+    LOADING_MAX,
+    LOSS,
+    VOLTAGE_EXCESS,
+    InjectionTerms,
+    Probe,
+    ResultBuffers,
+)
+from cosim.network.powerflow.factors import factorise
+from cosim.scenario.sections.network import NetworkSpec
+from cosim.studies.scheduling.base_case import BaseCase
 from cosim.studies.scheduling.curtailment import ControlLoop, Curtailment
-from cosim.studies.scheduling.surroundings import Surroundings
 
 # The rows of the trace after the solver's own: the export that curtailment could still remove, then the draws.
 _REMOVABLE, _FIRST_ROW = EXCHANGE + 2, EXCHANGE + 3
@@ -39,7 +47,7 @@ class Feeder:
     """Its methods take steps [T] and the batteries' powers [case, battery, T]."""
 
     def __init__(
-        self, seen: Surroundings, inputs: Inputs, spec: NetworkSpec, buses: Sequence[int], rating_kw: float
+        self, seen: BaseCase, inputs: Inputs, spec: NetworkSpec, buses: Sequence[int], rating_kw: float
     ) -> None:
         self._seen, self._inputs, self._buses = seen, inputs, np.array(buses, np.int64)
         self._most_percent, self._per_kw = spec.loading_max_percent, _PER_RATING / rating_kw
@@ -55,7 +63,7 @@ class Feeder:
         self._width = max(_NUMBERS_AT_ONCE // sum(sizes) // lanes.WIDTH, 4) * lanes.WIDTH
         trace, vm_pu, loading = (lanes.table(rows, self._width) for rows in sizes)
         low, high = spec.voltage_limits_pu(network.buses)
-        self._sheets = Sheets(trace, vm_pu, loading, 1, probes, low, high, network.branches.rated)
+        self._buffers = ResultBuffers(trace, vm_pu, loading, 1, probes, low, high, network.branches.rated)
         self._flow = functools.lru_cache(128)(self._new_flow)
         self._sensitivity = functools.lru_cache(128)(self._new_sensitivity)
         # Which rows of `excesses` are convex in the powers, so that a tangent taken anywhere stays a valid bound.
@@ -81,19 +89,19 @@ class Feeder:
 
     def excesses(self, steps: Ints, power_kw: Floats) -> Floats:
         """[limit, case, T]: by how much each single limit is broken. Negative if it is kept, NaN if it has no value."""
-        sheets, cases = self._sheets, len(power_kw)
+        buffers, cases = self._buffers, len(power_kw)
         vm, loading, exchange = (np.empty((rows, cases * len(steps))) for rows in self._heights())
         for places in self._solving(self._seen.table, steps, power_kw):
-            vm[:, places] = sheets.vm_pu[:, : len(places)]
-            loading[:, places] = sheets.loading_percent[sheets.rated, : len(places)]
-            exchange[:, places] = sheets.trace[[EXCHANGE, _REMOVABLE, *self._meter_rows], : len(places)]
+            vm[:, places] = buffers.vm_pu[:, : len(places)]
+            loading[:, places] = buffers.loading_percent[buffers.rated, : len(places)]
+            exchange[:, places] = buffers.trace[[EXCHANGE, _REMOVABLE, *self._meter_rows], : len(places)]
         drawn, *fed_in = self._exchange_excess(steps, exchange.reshape(len(exchange), cases, -1))
-        low, high = _PER_PU * (sheets.vm_min_pu[:, None] - vm), _PER_PU * (vm - sheets.vm_max_pu[:, None])
+        low, high = _PER_PU * (buffers.vm_min_pu[:, None] - vm), _PER_PU * (vm - buffers.vm_max_pu[:, None])
         kinds = [low, _PER_PERCENT * (loading - self._most_percent), drawn.ravel(), high, *map(np.ravel, fed_in)]
         return np.vstack(kinds).reshape(-1, cases, len(steps))
 
     def _heights(self) -> tuple[int, int, int]:
-        return len(self._sheets.vm_pu), int(self._sheets.rated.sum()), 2 + len(self._meter_rows)
+        return len(self._buffers.vm_pu), int(self._buffers.rated.sum()), 2 + len(self._meter_rows)
 
     def _exchange_excess(self, steps: Ints, exchange: Floats) -> Floats:
         """Of import, of export, and at each meter. Export counts only as far as curtailment cannot remove it."""
@@ -112,12 +120,12 @@ class Feeder:
     def _outputs(self, table: Floats, steps: Ints, power_kw: Floats, rows: list[int], curtails: bool = True) -> Floats:
         outputs = np.empty((len(rows), len(power_kw) * len(steps)))
         for places in self._solving(table, steps, power_kw, curtails):
-            outputs[:, places] = self._sheets.trace[rows, : len(places)]
+            outputs[:, places] = self._buffers.trace[rows, : len(places)]
         return outputs.reshape(len(rows), len(power_kw), len(steps))
 
     def _solving(self, table: Floats, steps: Ints, power_kw: Floats, curtails: bool = True) -> Iterator[Ints]:
         """Yields the places in [case x T] whose results lie in the first columns of the sheets."""
-        trace, end = self._sheets.trace, _FIRST_ROW + len(table)
+        trace, end = self._buffers.trace, _FIRST_ROW + len(table)
         flat_steps = np.tile(steps, len(power_kw))
         flat_kw, circuit_at = power_kw.swapaxes(0, 1).reshape(len(self._buses), -1), self._seen.circuit_at
         for number in np.unique(circuit_at[steps]).tolist():
@@ -135,7 +143,7 @@ class Feeder:
                 yield places
 
     def _solve_with_rules(self, rules: Curtailment, circuit: int, steps: Ints, curtails: bool) -> None:
-        trace, (rows, signs) = self._sheets.trace[:, : len(steps)], self._plant_rows
+        trace, (rows, signs) = self._buffers.trace[:, : len(steps)], self._plant_rows
         sensitivity, directions = self._sensitivity(circuit)
         loop = ControlLoop(rules, steps, signs * trace[rows], curtails)
         outputs = loop.converge(lambda outputs: directions * self._readings(circuit, outputs), directions * sensitivity)
@@ -149,7 +157,7 @@ class Feeder:
         trace[_REMOVABLE] = (generation_kw * removable).sum(axis=0)
 
     def _readings(self, circuit: int, outputs: Floats) -> Floats:
-        trace, (rows, signs) = self._sheets.trace[:, : outputs.shape[1]], self._plant_rows
+        trace, (rows, signs) = self._buffers.trace[:, : outputs.shape[1]], self._plant_rows
         trace[rows] = signs * outputs
         self._flow(circuit).solve(0, outputs.shape[1])
         return np.where(np.isnan(trace[EXCHANGE]), np.nan, trace[self._reading_rows])
@@ -177,7 +185,7 @@ class Feeder:
     def _new_sensitivity(self, circuit: int) -> tuple[Floats, Floats]:
         """[reading, output], with the plants off; and [reading, 1] the signs that turn flows into exports."""
         assert self._rules
-        seen, trace, count = self._seen, self._sheets.trace, len(self._plant_rows[0])
+        seen, trace, count = self._seen, self._buffers.trace, len(self._plant_rows[0])
         nudge_kw = 0.1 * self._rules.inverter_kva.max() + 1e-3
         step = np.argmax((seen.circuit_at == circuit) * (1 + seen.solved))
         trace[_FIRST_ROW : self._end_of_draws] = np.append(seen.table[:, step], np.zeros(len(self._buses)))[:, None]
@@ -191,7 +199,7 @@ class Feeder:
     def _new_flow(self, number: int) -> FastFlow:
         circuit, count = self._seen.circuits[number], len(self._buses)
         batteries = (self._buses, len(self._seen.table) + np.arange(count), np.ones(count), np.full(count, -1))
-        draws = Draws._make(map(np.concatenate, zip(circuit.draws, batteries, strict=True)))
+        draws = InjectionTerms._make(map(np.concatenate, zip(circuit.draws, batteries, strict=True)))
         key = ("factors", circuit.changes, (), jit.enabled())
         factors = self._inputs.remember(key, lambda: factorise(circuit.topology))
-        return FastFlow(circuit.topology, factors, draws._replace(row=draws.row + _FIRST_ROW), self._sheets, 1)
+        return FastFlow(circuit.topology, factors, draws._replace(row=draws.row + _FIRST_ROW), self._buffers, 1)

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from cosim.arrays import Floats
-from cosim.engine import roles
+from cosim.device import roles
+from cosim.economics.costs import Asset
 from cosim.notes import Note
-from cosim.scenario.economics import Asset
 from cosim.scenario.plain import type_name
 from cosim.studies.scheduling.curtailment import modelled_rules
 from cosim.studies.scheduling.planner import Memory, Planner

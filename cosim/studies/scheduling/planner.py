@@ -9,30 +9,30 @@ import numpy as np
 
 from cosim.arrays import Bools, Floats, Ints
 from cosim.cache import digest
-from cosim.engine import roles
-from cosim.engine.device import Forecast
-from cosim.engine.forecasts import Outlook, outlook
+from cosim.device import Forecast, roles
+from cosim.device.forecasts import Outlook, outlook
+from cosim.economics.costs import Asset
+from cosim.economics.tariff import billing_months, demand_charge_per_kw
 from cosim.engine.inputs import Inputs
-from cosim.engine.sample import Sample
-from cosim.errors import Fault, InputError, suggest
-from cosim.scenario.economics import Asset
-from cosim.scenario.schedule import Planning
+from cosim.errors import InputError, InputIssue, suggest
 from cosim.scenario.schema import Scenario
-from cosim.scenario.windows import Window
+from cosim.scenario.sections.schedule import Planning
+from cosim.series.windows import Window
 from cosim.spec import seconds_of, split_duration
-from cosim.studies.billing import billing_months, demand_charge_per_kw
 from cosim.studies.scheduling import convex, populations
-from cosim.studies.scheduling.corridor import Corridor
+from cosim.studies.scheduling.base_case import BaseCase, position_of, when_idle
+from cosim.studies.scheduling.energy_bounds import EnergyBounds
 from cosim.studies.scheduling.feeder import Feeder
-from cosim.studies.scheduling.problem import Problem, Tariff
-from cosim.studies.scheduling.storage import Course, Store
-from cosim.studies.scheduling.surroundings import Surroundings, position_of, when_idle
-from cosim.timeline import HOUR_S, Timeline
+from cosim.studies.scheduling.problem import HorizonProblem, Tariff
+from cosim.studies.scheduling.storage import StorageModel, Trajectory
+from cosim.timeline import HOUR_S, Sample, Timeline
 
 _STEPS_KEPT = 500_000  # in remembered plans
 _STRAYED_SOC = 1e-3
 _CURTAILED_KW = 1e-3
-_Planned = tuple[Course, dict[str, float], dict[str, float]]  # with figures for the summary, and counts for the notes
+_Planned = tuple[
+    Trajectory, dict[str, float], dict[str, float]
+]  # with figures for the summary, and counts for the notes
 Memory = dict[str, Any]  # what is carried from step to step: plain data, so that a checkpoint can hold it
 
 
@@ -41,7 +41,7 @@ def horizon_starts(horizon: str, timeline: Timeline, steps: Ints) -> Ints:
     days, seconds = split_duration(horizon)
     if seconds_of(horizon) % timeline.step_s:
         raise InputError(
-            Fault(f"A horizon of {horizon} is not a whole number of steps", "Change either", field="horizon")
+            InputIssue(f"A horizon of {horizon} is not a whole number of steps", "Change either", field="horizon")
         )
     if seconds:
         period = (steps - steps[0]) * timeline.step_s // seconds_of(horizon)
@@ -64,7 +64,7 @@ class Planner:
         *,
         sample: Sample | None = None,
         forecast: Forecast | None = None,
-        seen: Surroundings | None = None,
+        seen: BaseCase | None = None,
     ) -> None:
         self.batteries, self.options, self.scenario, self._inputs = list(batteries), options, scenario, inputs
         self._configs = [cast(roles.Storage, scenario.components[name]) for name in batteries]
@@ -89,7 +89,9 @@ class Planner:
         months, self._month_shares = inputs.remember("billing months", lambda: billing_months(timeline))
         self._months, self._demand_charge_per_kw = months[self._steps], demand_charge_per_kw(scenario)
         self.objective = self._objective()
-        self._store = functools.lru_cache(64)(lambda n, share: Store.of(self._configs[n], timeline.step_h, share))
+        self._store = functools.lru_cache(64)(
+            lambda n, share: StorageModel.of(self._configs[n], timeline.step_h, share)
+        )
         self._used = [number for number in range(len(batteries)) if self._store(number, 1.0).is_usable]
         self._feeder = functools.cache(self._new_feeder)
         self.step_h, self.capacity_kwh = timeline.step_h, sum(config.energy_kwh for config in self._configs)
@@ -124,7 +126,7 @@ class Planner:
             problem = self._problem(span, soc, capacity_share, memory.get("peaks_kw", {}))
             plan, figures, doubts = self._plan(problem, weight)
             request_kw[self._used] = plan.request_kw[0]
-            planned_soc[self._used] = plan.stored_kwh[0] / [[c.store.capacity_kwh] for c in problem.corridors]
+            planned_soc[self._used] = plan.stored_kwh[0] / [[c.store.capacity_kwh] for c in problem.all_energy_bounds]
             self._note_peak(memory, problem, plan, span)
             _add_figures(memory, figures, weight if begins else 0.0)
             unstored_kwh = float(self._unstored_kw(problem, plan) @ self._weights[span]) * self.step_h * begins
@@ -133,42 +135,44 @@ class Planner:
                 counts[name] = counts.get(name, 0.0) + count
         memory.update(first=step, end=end, request_kw=request_kw, soc=planned_soc)
 
-    def _unstored_kw(self, problem: Problem, plan: Course) -> Floats:
+    def _unstored_kw(self, problem: HorizonProblem, plan: Trajectory) -> Floats:
         """Roughly: the curtailment that the batteries leave, as far as they have the power and the room for it."""
         left_kw = self.seen.curtailed_kw[problem.steps] - plan.power_kw[0].sum(axis=0)
         spare_kw = np.zeros(len(left_kw))
-        for corridor, power_kw, stored_kwh in zip(problem.corridors, plan.power_kw[0], plan.stored_kwh[0], strict=True):
-            room_kwh = corridor.store.top_kwh - stored_kwh[1:]
-            spare_kw += np.minimum(corridor.charge_kw - power_kw, room_kwh / self.step_h)
+        for energy_bounds, power_kw, stored_kwh in zip(
+            problem.all_energy_bounds, plan.power_kw[0], plan.stored_kwh[0], strict=True
+        ):
+            room_kwh = energy_bounds.store.top_kwh - stored_kwh[1:]
+            spare_kw += np.minimum(energy_bounds.charge_kw - power_kw, room_kwh / self.step_h)
         return np.where(self.seen.curtailed_kw[problem.steps] > _CURTAILED_KW, np.minimum(left_kw, spare_kw).clip(0), 0)
 
     def _has_strayed(self, step: int, soc: Floats, planned_soc: Floats) -> bool:
         """An outage, an island or another rule may take a battery off its plan. The rest of it is then made anew."""
         return any(abs(soc[n] - planned_soc[n]) > _STRAYED_SOC and self.available[n][step] for n in self._used)
 
-    def _problem(self, span: slice, soc: Floats, capacity_share: Floats, peaks_kw: dict[int, float]) -> Problem:
+    def _problem(self, span: slice, soc: Floats, capacity_share: Floats, peaks_kw: dict[int, float]) -> HorizonProblem:
         steps = self._known.ahead(span.start, span.stop - span.start).astype(np.int64)
-        corridors = []
+        all_energy_bounds = []
         for number in self._used:
             name, free = self.batteries[number], self.available[number][steps]
             store, end_soc = self._store(number, float(capacity_share[number])), self.end_soc[name]
             start_kwh = float(soc[number]) * store.capacity_kwh
             end_kwh = None if end_soc is None else end_soc * store.capacity_kwh
             ways = free & self._may_charge[span], free & self._may_discharge[span]
-            corridors.append(Corridor.between(store, start_kwh, end_kwh, *ways))
+            all_energy_bounds.append(EnergyBounds.between(store, start_kwh, end_kwh, *ways))
         tariff, keep_limits = self._tariff(span, peaks_kw), self.options.keep_limits
-        return Problem(
-            self.objective, tuple(corridors), self._net_load_kw[steps], tariff, keep_limits, steps, self._feeder
+        return HorizonProblem(
+            self.objective, tuple(all_energy_bounds), self._net_load_kw[steps], tariff, keep_limits, steps, self._feeder
         )
 
-    def _note_peak(self, memory: Memory, problem: Problem, plan: Course, span: slice) -> None:
+    def _note_peak(self, memory: Memory, problem: HorizonProblem, plan: Trajectory, span: slice) -> None:
         if self.objective == "cost" and self._demand_charge_per_kw:
             import_kw = self._feeder().flows(problem.steps, plan.power_kw).import_kw[0]
             month, peaks_kw = int(self._months[span][-1]), memory.setdefault("peaks_kw", {})
             own = import_kw[(self._months[span] == month) & (self._weights[span] > 0)]  # a warm-up is not billed
             peaks_kw[month] = float(np.fmax.reduce(own, initial=peaks_kw.get(month, 0.0)))
 
-    def _plan(self, problem: Problem, weight: float) -> _Planned:
+    def _plan(self, problem: HorizonProblem, weight: float) -> _Planned:
         """A plan that needs no power flow is remembered: it serves the same batteries at any bus."""
         if not weight and None not in self.end_soc.values():  # a warm-up, whose end is settled anyway
             return problem.idle(), {}, {}
@@ -176,16 +180,16 @@ class Planner:
             return self._solve(problem)
         options, plans = self.options, self.seen.plans
         arrays = [problem.net_load_kw]
-        arrays += [x for c in problem.corridors for x in (c.low_kwh, c.high_kwh, c.charge_kw, c.discharge_kw)]
+        arrays += [x for c in problem.all_energy_bounds for x in (c.low_kwh, c.high_kwh, c.charge_kw, c.discharge_kw)]
         effort = (options.optimiser, options.subproblems, options.population, options.iterations, options.seed)
-        key = (digest(*arrays), *(corridor.store for corridor in problem.corridors), *effort)
+        key = (digest(*arrays), *(energy_bounds.store for energy_bounds in problem.all_energy_bounds), *effort)
         if key not in plans:
             if plans and len(plans) * len(problem.steps) > _STEPS_KEPT:
                 del plans[next(iter(plans))]
             plans[key] = self._solve(problem)
         return cast(_Planned, plans[key])
 
-    def _solve(self, problem: Problem) -> _Planned:
+    def _solve(self, problem: HorizonProblem) -> _Planned:
         options, figures, doubts = self.options, {}, {}
         if options.optimiser == "convex":
             plan, bound, gave_up, is_local = convex.optimise(problem, options.subproblems or 0)
@@ -218,7 +222,7 @@ class Planner:
         chosen = "loss" if options.expected_loss else "cost" if options.wear_cost_per_kwh else options.objective
         if chosen == "loss" and not has_network:
             raise InputError(
-                Fault("A single bus has no losses", "Add a network, or plan for cost or peak", field="objective")
+                InputIssue("A single bus has no losses", "Add a network, or plan for cost or peak", field="objective")
             )
         if chosen != "auto":
             return chosen
@@ -234,14 +238,14 @@ class Planner:
         for name in given if isinstance(given, dict) else ():
             if name not in self.batteries:
                 raise InputError(
-                    Fault(f"'{name}' is not a planned battery", suggest(name, self.batteries), field="end_soc")
+                    InputIssue(f"'{name}' is not a planned battery", suggest(name, self.batteries), field="end_soc")
                 )
         for name, battery in zip(self.batteries, self._configs, strict=True):
             end = given.get(name, "cyclic") if isinstance(given, dict) else given
             ends[name] = soc = {"cyclic": battery.soc_initial, "free": None}[end] if isinstance(end, str) else end
             if soc is not None and not battery.soc_min <= soc <= battery.soc_max:
                 remedy = f"Give {battery.soc_min:g} to {battery.soc_max:g}"
-                raise InputError(Fault(f"{soc:g} is outside the window of {name}", remedy, field="end_soc"))
+                raise InputError(InputIssue(f"{soc:g} is outside the window of {name}", remedy, field="end_soc"))
         return ends
 
     def _outside(self, window: Window | None) -> Bools:
@@ -267,7 +271,7 @@ def _add_figures(memory: Memory, figures: dict[str, float], weight: float) -> No
         sums[name] = (total + weight * value, weights + weight)
 
 
-def _blurred(seen: Surroundings, forecast: Forecast) -> Surroundings:
+def _blurred(seen: BaseCase, forecast: Forecast) -> BaseCase:
     """With a noisy forecast's errors: one for each profile and each device, the same for its P and Q."""
     if forecast.kind != "noise":
         return seen

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.random import Generator
 
 from cosim.arrays import Bools, Floats
-from cosim.studies.scheduling.problem import Problem
-from cosim.studies.scheduling.storage import Course
+from cosim.studies.scheduling.problem import HorizonProblem
+from cosim.studies.scheduling.storage import Trajectory
 from cosim.studies.searches import particle_swarm
 
 # Table I of Teng et al., in tenths of the rating. The first of the five bits says whether to charge.
@@ -16,9 +16,9 @@ _BITS = 5
 _CROSSOVER_RATE, _MUTATION_RATE, _PENALTY = 0.5, 0.03, 10_000.0
 
 
-def genetic(problem: Problem, rng: Generator, population: int, iterations: int) -> Course:
+def genetic(problem: HorizonProblem, rng: Generator, population: int, iterations: int) -> Trajectory:
     """The algorithm of Teng et al. Where it is silent: tournaments of two, uniform crossover, survival of the best."""
-    shape = (len(problem.corridors), len(problem.steps), _BITS)
+    shape = (len(problem.all_energy_bounds), len(problem.steps), _BITS)
     genes = rng.random((population, *shape)) < 0.5
     fitness = _fitness(problem, _decoded(genes))
     for _ in range(iterations):
@@ -32,9 +32,9 @@ def genetic(problem: Problem, rng: Generator, population: int, iterations: int) 
     return _finished(problem, _decoded(genes[:1]))
 
 
-def swarm(problem: Problem, rng: Generator, population: int, iterations: int) -> Course:
+def swarm(problem: HorizonProblem, rng: Generator, population: int, iterations: int) -> Trajectory:
     """The chaos PSO of Li et al., over each step's power."""
-    shape = (-1, len(problem.corridors), len(problem.steps))
+    shape = (-1, len(problem.all_energy_bounds), len(problem.steps))
 
     def shares(points: Floats) -> Floats:
         return 2 * points.reshape(shape) - 1
@@ -59,19 +59,19 @@ def _decoded(genes: Bools) -> Floats:
     return np.asarray(LEVELS[genes @ (1 << np.arange(_BITS, dtype=np.uint8)[::-1])])
 
 
-def _plans(problem: Problem, shares: Floats) -> Course:
+def _plans(problem: HorizonProblem, shares: Floats) -> Trajectory:
     """`shares` of the ratings are [plan, battery, step]."""
-    charge_kw = [[corridor.store.charge_kw] for corridor in problem.corridors]
-    discharge_kw = [[corridor.store.discharge_kw] for corridor in problem.corridors]
+    charge_kw = [[energy_bounds.store.charge_kw] for energy_bounds in problem.all_energy_bounds]
+    discharge_kw = [[energy_bounds.store.discharge_kw] for energy_bounds in problem.all_energy_bounds]
     return problem.follow(shares * np.where(shares > 0, charge_kw, discharge_kw))
 
 
-def _finished(problem: Problem, shares: Floats) -> Course:
+def _finished(problem: HorizonProblem, shares: Floats) -> Trajectory:
     """With requests no higher than they need be."""
     return problem.follow(_plans(problem, shares).stored_kwh[:, :, 1:], wants_energy=True)
 
 
-def _fitness(problem: Problem, shares: Floats) -> Floats:
+def _fitness(problem: HorizonProblem, shares: Floats) -> Floats:
     """Eq. 12. The penalty grows with the excess, so that the search is led to the limit, and with the objective."""
     value, excess = problem.score(_plans(problem, shares))
     return np.asarray(value + (_PENALTY + abs(value)) * ((excess > 0) + excess).sum(axis=1))

@@ -1,13 +1,17 @@
-"""Which batteries are planned, and how the rules that drove them make way."""
+"""Which batteries are planned, and how the rules that drove them make way.
 
-from collections.abc import Callable, Collection, Sequence
+What a planner hands over to be replayed.
+"""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import cast
 
-from cosim.engine import registry, roles
-from cosim.engine.binding import signal_names
-from cosim.engine.device import Controller
-from cosim.engine.fields import Kind
-from cosim.errors import Fault, InputError, suggest
+from cosim.arrays import Floats
+from cosim.device import Controller, registry, roles
+from cosim.device.fields import Kind
+from cosim.engine.instances import signal_names
+from cosim.errors import InputError, InputIssue, suggest
 from cosim.scenario.expansion import expanded
 from cosim.scenario.schema import Scenario
 
@@ -16,13 +20,15 @@ def batteries_of(whole: Scenario, target: str | Sequence[str] | None) -> list[st
     """By default those that stand alone, or if there are none, those within composites. The scenario is expanded."""
     known = sorted(name for name, device in whole.components.items() if device.role == roles.STORAGE)
     if not known:
-        raise InputError(Fault("There is no battery to schedule", "Add a component of type battery"))
+        raise InputError(InputIssue("There is no battery to schedule", "Add a component of type battery"))
     if target is None:
         return [name for name in known if name.rpartition(".")[0] not in whole.components] or known
     names = [target] if isinstance(target, str) else list(dict.fromkeys(target))
-    faults = [Fault(f"There is no battery '{n}'", suggest(n, known), field="target") for n in names if n not in known]
+    faults = [
+        InputIssue(f"There is no battery '{n}'", suggest(n, known), field="target") for n in names if n not in known
+    ]
     if faults or not names:
-        raise InputError(*faults or [Fault("The list is empty", "Name a battery", field="target")])
+        raise InputError(*faults or [InputIssue("The list is empty", "Name a battery", field="target")])
     return names
 
 
@@ -108,3 +114,15 @@ def _forgetting(scenario: Scenario, prefixes: tuple[str, ...]) -> Scenario:
     expect = [rule for rule in scenario.expect if not any(map(is_gone, (rule.summary, *rule.signals())))]
     record = [name for name in scenario.record if not is_gone(name)]
     return scenario.model_copy(update={"events": events, "expect": expect, "record": record})
+
+
+@dataclass(frozen=True)
+class Dispatch:
+    scenario: Scenario  # whose rules follow the plan
+    plan: Mapping[str, Floats]  # by signal, one value a step
+    figures: Mapping[str, float] = field(default_factory=dict)  # join the replay's summary
+    baseline: Scenario | None = None
+    baseline_name: str = "idle"
+    objective: str = "total_cost"
+    unmet: Sequence[str] = ()  # what was asked for and could not be done
+    notes: Sequence[str] = ()

@@ -11,16 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cosim import jit
 from cosim.arrays import Floats
-from cosim.engine import jit, roles
-from cosim.engine.clock import Clock
-from cosim.engine.jit import compiled
+from cosim.device import roles
+from cosim.jit import Clock, compiled
 
 _HALVINGS = 48
 _NOISE = 1e-6  # of the rating: a smaller request is a solver's rounding
 
 
-class Cells(NamedTuple):
+class StorageConstants(NamedTuple):
     """What compiled code needs of a store."""
 
     step_h: float
@@ -32,7 +32,7 @@ class Cells(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Store:
+class StorageModel:
     step_h: float
     capacity_kwh: float
     floor_kwh: float
@@ -44,7 +44,7 @@ class Store:
     decay_per_h: float
 
     @classmethod
-    def of(cls, battery: roles.Storage, step_h: float, capacity_share: float = 1.0) -> "Store":
+    def of(cls, battery: roles.Storage, step_h: float, capacity_share: float = 1.0) -> "StorageModel":
         capacity = battery.energy_kwh * capacity_share
         limits = battery.stage_limits()
         reached = 1 + sum(until < battery.soc_max for until, _ in limits[:-1])
@@ -80,9 +80,9 @@ class Store:
         return _effective_h(self.decay_per_h, self.step_h)
 
     @functools.cached_property
-    def cells(self) -> Cells:
+    def cells(self) -> StorageConstants:
         until_kwh, stage_kw = np.array(self.stages).T.copy()
-        return Cells(
+        return StorageConstants(
             self.step_h, self.decay_per_h, self.charge_efficiency, self.discharge_efficiency, until_kwh, stage_kw
         )
 
@@ -106,7 +106,7 @@ class Store:
         return low
 
 
-class Course(NamedTuple):
+class Trajectory(NamedTuple):
     """Each is [plan, step]; `stored_kwh` has the start as a further, first step."""
 
     request_kw: Floats
@@ -115,32 +115,36 @@ class Course(NamedTuple):
 
 
 class _Job(NamedTuple):
-    cells: Cells
+    cells: StorageConstants
     wanted: Floats
     wants_energy: int
     low_kwh: Floats
     high_kwh: Floats
     charge_kw: Floats
     discharge_kw: Floats
-    course: Course
+    trajectory: Trajectory
 
 
 def follow(
-    store: Store, wanted: Floats, wants_energy: bool, bounds_kwh: tuple[Floats, Floats], most_kw: tuple[Floats, Floats]
-) -> Course:
+    store: StorageModel,
+    wanted: Floats,
+    wants_energy: bool,
+    bounds_kwh: tuple[Floats, Floats],
+    most_kw: tuple[Floats, Floats],
+) -> Trajectory:
     """The nearest that the battery comes to each row of requests, or of energies, within bounds on both."""
     plans, steps = wanted.shape
-    course = Course(np.empty((plans, steps)), np.empty((plans, steps)), np.empty((plans, steps + 1)))
+    trajectory = Trajectory(np.empty((plans, steps)), np.empty((plans, steps)), np.empty((plans, steps + 1)))
     wanted = np.ascontiguousarray(wanted, np.float64)
-    jit.bind(_follow, _Job(store.cells, wanted, int(wants_energy), *bounds_kwh, *most_kw, course)).on(Clock())()
-    return course
+    jit.bind(_follow, _Job(store.cells, wanted, int(wants_energy), *bounds_kwh, *most_kw, trajectory)).on(Clock())()
+    return trajectory
 
 
 @compiled
 def _follow(job: _Job, clock: Clock) -> None:
-    cells, course = job.cells, job.course
+    cells, trajectory = job.cells, job.trajectory
     for plan in range(job.wanted.shape[0]):
-        stored = course.stored_kwh[plan, 0] = job.low_kwh[0]
+        stored = trajectory.stored_kwh[plan, 0] = job.low_kwh[0]
         for step in range(job.wanted.shape[1]):
             lowest_kw, highest_kw, target = -job.discharge_kw[step], job.charge_kw[step], job.wanted[plan, step]
             request = 0.0
@@ -151,8 +155,8 @@ def _follow(job: _Job, clock: Clock) -> None:
             if job.wants_energy or allowed != target:
                 request = _request_for(cells, stored, allowed, lowest_kw, highest_kw)
             stored, power_kw = _after(cells, stored, request)
-            course.request_kw[plan, step], course.power_kw[plan, step] = request, power_kw
-            course.stored_kwh[plan, step + 1] = stored
+            trajectory.request_kw[plan, step], trajectory.power_kw[plan, step] = request, power_kw
+            trajectory.stored_kwh[plan, step + 1] = stored
 
 
 @compiled
@@ -161,7 +165,7 @@ def _effective_h(decay_per_h: float, hours: float) -> float:
 
 
 @compiled
-def _after(cells: Cells, stored: float, request_kw: float) -> tuple[float, float]:
+def _after(cells: StorageConstants, stored: float, request_kw: float) -> tuple[float, float]:
     """The energy after a step, and the mean power."""
     if request_kw > 0:
         return _charged(cells, stored, request_kw)
@@ -170,7 +174,7 @@ def _after(cells: Cells, stored: float, request_kw: float) -> tuple[float, float
 
 
 @compiled
-def _charged(cells: Cells, stored: float, request_kw: float) -> tuple[float, float]:
+def _charged(cells: StorageConstants, stored: float, request_kw: float) -> tuple[float, float]:
     decay, left_h, drawn_kwh = cells.decay_per_h, cells.step_h, 0.0
     for stage in range(len(cells.stage_kw)):
         end, power_kw = cells.until_kwh[stage], min(request_kw, cells.stage_kw[stage])
@@ -187,7 +191,7 @@ def _charged(cells: Cells, stored: float, request_kw: float) -> tuple[float, flo
 
 
 @compiled
-def _request_for(cells: Cells, stored: float, target: float, lowest_kw: float, highest_kw: float) -> float:
+def _request_for(cells: StorageConstants, stored: float, target: float, lowest_kw: float, highest_kw: float) -> float:
     inflow_kw = (target - stored) / _effective_h(cells.decay_per_h, cells.step_h) + cells.decay_per_h * stored
     if abs(inflow_kw) <= _NOISE * max(highest_kw, -lowest_kw):
         return 0.0

@@ -7,24 +7,24 @@ import numpy as np
 from pydantic import Field
 
 from cosim.arrays import Floats
-from cosim.engine.clock import Clock
-from cosim.engine.device import Controller
-from cosim.engine.fields import reads_each, writes_each
+from cosim.device import Controller
+from cosim.device.fields import reads_each, writes_each
 from cosim.engine.inputs import Inputs
-from cosim.errors import DeviceError, Fault, InputError, SolverError, under
+from cosim.errors import DeviceError, InputError, InputIssue, SolverError, under
+from cosim.jit import Clock
 from cosim.notes import Note
-from cosim.results.results import Results
+from cosim.progress import Progress
+from cosim.results import Results
 from cosim.scenario.expansion import expanded
-from cosim.scenario.schedule import Planning, ScheduleSpec
 from cosim.scenario.schema import Scenario
-from cosim.scenario.series import SeriesSpec
+from cosim.scenario.sections.schedule import Planning, ScheduleSpec
+from cosim.series.spec import SeriesSpec
 from cosim.simulation import InnerSimulation
-from cosim.studies.progress import Progress
 from cosim.studies.scheduling import rules
-from cosim.studies.scheduling.dispatch import Dispatch
+from cosim.studies.scheduling.base_case import observe
 from cosim.studies.scheduling.omissions import departure, omissions
 from cosim.studies.scheduling.planner import Memory, Planner, horizon_starts
-from cosim.studies.scheduling.surroundings import observe
+from cosim.studies.scheduling.rules import Dispatch
 
 _SUBPROBLEMS, _MOST_DECISIONS_TO_BRANCH = 200, 400
 _MOST_PASSES = 3
@@ -80,7 +80,7 @@ def _refuse_stand_alone(planner: Planner) -> None:
     if all(dict(circuit.changes).get("grid.in_service") == 0 for circuit in planner.seen.circuits):
         problem = "The system stands alone, so its batteries do whatever balances it and there is no import to plan"
         remedy = "Connect the grid, or add `commitment: {}` to plan the generators and batteries together"
-        raise InputError(Fault(problem, remedy, field="components.grid"))
+        raise InputError(InputIssue(problem, remedy, field="components.grid"))
 
 
 def _rolled(scenario: Scenario, inputs: Inputs, planner: Planner, options: Planning, progress: Progress) -> Dispatch:

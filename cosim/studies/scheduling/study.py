@@ -1,37 +1,100 @@
-"""`cosim schedule`: plan, replay, and judge the replay."""
+"""`cosim schedule`: plan, replay, and judge the replay.
+
+What `cosim schedule` found: the replay, the runs that it is set beside, and the plan.
+"""
 
 import os
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from cosim.device.fields import unit_of
+from cosim.economics.first_charge import with_saving
 from cosim.engine.inputs import Inputs
-from cosim.errors import Fault, InputError
-from cosim.notes import Note, log, merged
-from cosim.results.atomic import check_result_path
-from cosim.results.breaches import broken_limits
-from cosim.results.comparison import drain_of
-from cosim.results.expectations import judge
-from cosim.results.results import Results
-from cosim.results.study_notes import unmet_by_replay
+from cosim.errors import InputError, InputIssue
+from cosim.notes import Note, as_json, log, merged
+from cosim.progress import Progress
+from cosim.reporting.export import as_text
+from cosim.results import Results
+from cosim.results.breaches import broken_limits, unmet_by_replay
+from cosim.results.expectations import Verdict, judge
+from cosim.results.files import check_result_path, replacing
+from cosim.results.run_file import write_results
+from cosim.results.study_file import write_json, write_table, writing
 from cosim.scenario.loading import Source, load
 from cosim.scenario.schema import Scenario
 from cosim.simulation import InnerSimulation
-from cosim.studies.economics.first_charge import with_saving
-from cosim.studies.progress import Progress
-from cosim.studies.scheduling.dispatch import Dispatch
-from cosim.studies.scheduling.irradiance import under_each_sky
-from cosim.studies.scheduling.result import Schedule, write_schedule
-from cosim.studies.scheduling.rules import rules_driving
+from cosim.studies.comparison import drain_of
+from cosim.studies.scheduling.base_case import under_each_sky
+from cosim.studies.scheduling.rules import Dispatch, rules_driving
 from cosim.studies.scheduling.storage_dispatch import dispatches, options_of
+
+
+@dataclass(frozen=True)
+class Scheduling:
+    """Every figure is from a run of the simulator, but for those of the planner that the replay's summary gains."""
+
+    scenario: Scenario  # whose rules follow the plan; it runs to the same numbers
+    plan: pd.DataFrame
+    objective: str  # a summary key
+    replay: Results
+    baseline: Results | None  # with the batteries idle
+    baseline_name: str
+    own_rules: Results | None  # the scenario as written, if the plan replaced any rule
+    unmet: Sequence[str]  # limits and end states that the replay breaks
+    verdicts: Sequence[Verdict]
+    notes: Sequence[str]
+
+    @property
+    def summary(self) -> Mapping[str, float]:
+        return self.replay.summary
+
+    @property
+    def feasible(self) -> bool:
+        return not self.unmet and all(verdict.holds for verdict in self.verdicts)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The replay's summary, with the rest beside its keys."""
+        return {
+            **self.summary,
+            "objective": self.objective,
+            "feasible": self.feasible,
+            "unmet": [*self.unmet, *(f"Expected {verdict.reason}" for verdict in self.verdicts if not verdict.holds)],
+            **as_json(self.notes),
+            "baseline": self.baseline.summary if self.baseline else None,
+            "own_rules": self.own_rules.summary if self.own_rules else None,
+        }
+
+    def save_plan(self, path: str | os.PathLike[str]) -> None:
+        """As a CSV file with a column for each request, which a `schedule` controller can follow."""
+        table = self.plan.set_axis(pd.Index([time.isoformat() for time in self.plan.index], name="time"))
+        table = table.rename(columns=as_text)
+        with replacing(Path(path)) as temporary:
+            table.to_csv(temporary, lineterminator="\n")
+
+
+def write_schedule(path: str | os.PathLike[str], result: Scheduling, inputs: Inputs) -> None:
+    """The replay is a run at the root, so that whatever reads a run's file reads this one."""
+    with writing(path, "schedule", result.scenario, inputs) as file:
+        write_results(file, result.replay)
+        file.attrs["kind"] = "schedule"
+        for name, run in (("baseline", result.baseline), ("own_rules", result.own_rules)):
+            if run:
+                write_results(file.create_group(name), run)
+        columns = {name: column.to_numpy() for name, column in result.plan.items()}
+        write_table(file, "plan", "time", columns, {name: unit_of(name) for name in columns})
+        write_json(file, "result", result.to_dict())
+
 
 _SAME = 1e-5  # of an objective
 _UNSEEN = 0.005  # a difference that two decimals do not show
 
 
-def schedule(scenario: Source, output: str | os.PathLike[str] | None = None, *, progress: bool = False) -> Schedule:
+def schedule(scenario: Source, output: str | os.PathLike[str] | None = None, *, progress: bool = False) -> Scheduling:
     """Optimise the dispatch of storage, or with a `commitment` section that of the generators too, and replay it.
 
     With no `output` the results stay in memory.
@@ -42,7 +105,7 @@ def schedule(scenario: Source, output: str | os.PathLike[str] | None = None, *, 
 
 def schedule_with(
     scenario: Scenario, inputs: Inputs, output: str | os.PathLike[str] | None, progress: bool
-) -> Schedule:
+) -> Scheduling:
     """The same, with the scenario's inputs already read."""
     check_result_path(output)
     # The scenario's own faults come first, and at their own places. With the section, an idle battery is no mistake.
@@ -61,16 +124,18 @@ def schedule_with(
     return result
 
 
-def _commit(scenario: Scenario, inputs: Inputs) -> Schedule:
-    from cosim.studies.commitment.dispatch import dispatch
+def _commit(scenario: Scenario, inputs: Inputs) -> Scheduling:
+    from cosim.studies.commitment import dispatch
 
     if scenario.schedule:
-        raise InputError(Fault("The commitment section decides the plan", "Remove one of the two", field="schedule"))
+        raise InputError(
+            InputIssue("The commitment section decides the plan", "Remove one of the two", field="schedule")
+        )
     planned = dispatch(scenario, inputs)
     return _with_baseline(_replayed(planned, inputs, keep_limits=True), planned, inputs)
 
 
-def _plan_storage(scenario: Scenario, inputs: Inputs, progress: Progress) -> Schedule:
+def _plan_storage(scenario: Scenario, inputs: Inputs, progress: Progress) -> Scheduling:
     keep_limits = options_of(scenario)[0].keep_limits
     passes = [(_replayed(d, inputs, keep_limits), d) for d in dispatches(scenario, inputs, progress)]
     result, dispatch = min(passes, key=lambda pair: _rank(pair[0], keep_limits))
@@ -80,14 +145,14 @@ def _plan_storage(scenario: Scenario, inputs: Inputs, progress: Progress) -> Sch
     return replace(result, notes=[*result.notes, *_notes_on_better_runs(result)])
 
 
-def _notes_on_failed_runs(result: Schedule) -> Iterator[Note]:
+def _notes_on_failed_runs(result: Scheduling) -> Iterator[Note]:
     for run, name in ((result.baseline, "the baseline"), (result.own_rules, "the run by the scenario's own rules")):
         if run and (failed := run.summary["failed_steps"]):
             text = f"{failed} steps of {name} have no solution"
             yield Note("run_not_comparable", text, "Its totals leave them out, so do not compare them")
 
 
-def _notes_on_better_runs(result: Schedule) -> Iterator[Note]:
+def _notes_on_better_runs(result: Scheduling) -> Iterator[Note]:
     """Unexplained, a plan that loses to a run beside it looks like a fault of the optimiser."""
     key = result.objective
     rivals = [
@@ -105,10 +170,10 @@ def _notes_on_better_runs(result: Schedule) -> Iterator[Note]:
             yield Note("plan_is_beaten", text, reason)
 
 
-def _replayed(dispatch: Dispatch, inputs: Inputs, keep_limits: bool) -> Schedule:
+def _replayed(dispatch: Dispatch, inputs: Inputs, keep_limits: bool) -> Scheduling:
     replay = _run(dispatch.scenario, inputs, dispatch.objective)
     replay.summary.update(dispatch.figures)
-    return Schedule(
+    return Scheduling(
         scenario=dispatch.scenario,
         plan=pd.DataFrame(dict(dispatch.plan), replay.index),
         objective=dispatch.objective,
@@ -122,7 +187,7 @@ def _replayed(dispatch: Dispatch, inputs: Inputs, keep_limits: bool) -> Schedule
     )
 
 
-def _with_baseline(result: Schedule, dispatch: Dispatch, inputs: Inputs) -> Schedule:
+def _with_baseline(result: Scheduling, dispatch: Dispatch, inputs: Inputs) -> Scheduling:
     if dispatch.baseline is None:
         return result
     return replace(result, baseline=_beside(dispatch.baseline, inputs, dispatch.objective))
@@ -145,7 +210,7 @@ def _run(scenario: Scenario, inputs: Inputs, objective: str) -> Results:
     return results
 
 
-def _rank(result: Schedule, keep_limits: bool) -> tuple[float, ...]:
+def _rank(result: Scheduling, keep_limits: bool) -> tuple[float, ...]:
     broken = sum(result.summary[key] for key in ("failed_steps", *broken_limits(result.summary))) * keep_limits
     value = result.summary.get(result.objective, 0.0)
     return not result.feasible, broken, -value if result.objective == "satisfaction" else value

@@ -1,17 +1,46 @@
-"""Finds what is wrong with a study before it spends any time."""
+"""Finds what is wrong with a study before it spends any time.
+
+The case that designs are compared with: the same system without the storage in question.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from cosim.device import Component, roles
 from cosim.engine.inputs import Inputs
-from cosim.errors import Fault, InputError
+from cosim.errors import InputError, InputIssue
 from cosim.notes import Note
 from cosim.scenario.schema import Scenario
-from cosim.scenario.size import Range, SizeSpec
+from cosim.scenario.sections.size import Range, SizeSpec
 from cosim.simulation import InnerSimulation
-from cosim.studies.sizing.baseline import baseline_overrides
 from cosim.studies.sizing.space import Axis, Space
 from cosim.studies.year_model import Parameters
+
+
+def baseline_overrides(scenario: Scenario, spec: SizeSpec) -> Parameters:
+    """Size zero for the batteries that are varied; failing those, for all; failing those, for varied PV and wind."""
+    if spec.baseline is not None:
+        return spec.baseline
+    varied = varied_components(scenario, spec)
+    for devices, role in ((varied, roles.STORAGE), (scenario.components, roles.STORAGE), (varied, roles.SOURCE)):
+        if chosen := sorted(name for name, device in devices.items() if device.role == role):
+            return {f"components.{name}.{key}": 0 for name in chosen for key in _ratings(devices[name])}
+    return {}
+
+
+def varied_components(scenario: Scenario, spec: SizeSpec) -> dict[str, Component]:
+    """By name, with a composite's varied parts as NAME.PART."""
+    devices = dict(scenario.components)
+    for name, device in scenario.components.items():
+        devices |= {f"{name}.{key}": part for key, part in vars(device).items() if isinstance(part, Component)}
+    return {n: devices[n] for n in sorted(devices) if any(p.startswith(f"components.{n}.") for p in spec.vary)}
+
+
+def _ratings(device: Component) -> Iterator[str]:
+    sizes = ("energy_kwh", "power_kw") if device.role == roles.STORAGE else ("rated_kw",)
+    yield from (key for key in sizes if hasattr(device, key))
+    if "rated_kva" in device.model_fields_set:  # else its inverter would go on giving reactive power for nothing
+        yield "rated_kva"
 
 
 def check_study(scenario: Scenario, inputs: Inputs, spec: SizeSpec) -> None:
@@ -20,11 +49,11 @@ def check_study(scenario: Scenario, inputs: Inputs, spec: SizeSpec) -> None:
     Values that only clash with each other make an infeasible candidate instead.
     """
     space = Space.of(spec)
-    faults = [fault for axis in space.axes for fault in _axis_faults(scenario, inputs, space, axis)]
+    faults = [issue for axis in space.axes for issue in _axis_issues(scenario, inputs, space, axis)]
     for path in space.followers if not faults else ():
         points = [{path: space.diagonal(share)[path]} for share in (1.0, 0.5, 0.0)]
-        faults += _shared_faults(scenario, inputs, [*points, space.diagonal(0.5)], f"size.vary.{path}")
-    faults += _shared_faults(scenario, inputs, [baseline_overrides(scenario, spec)], "size.baseline")
+        faults += _shared_issues(scenario, inputs, [*points, space.diagonal(0.5)], f"size.vary.{path}")
+    faults += _shared_issues(scenario, inputs, [baseline_overrides(scenario, spec)], "size.baseline")
     if faults:
         InnerSimulation(scenario, record=[], threads=1, inputs=inputs)  # a fault of the scenario's own is told as that
         raise InputError(*dict.fromkeys(faults))
@@ -41,16 +70,16 @@ def notes_on_inputs(scenario: Scenario, inputs: Inputs) -> list[Note]:
         return []
 
 
-def _axis_faults(scenario: Scenario, inputs: Inputs, space: Space, axis: Axis) -> Iterator[Fault]:
+def _axis_issues(scenario: Scenario, inputs: Inputs, space: Space, axis: Axis) -> Iterator[InputIssue]:
     ends: tuple[Any, ...] = (axis.at(0), axis.at(0.5), axis.at(1))
     for value in ends if isinstance(axis.values, Range) else axis.values:
         points = [{**others, axis.path: value} for others in ({}, *map(space.diagonal, (0.5, 0.0, 1.0)))]
-        if faults := _shared_faults(scenario, inputs, points, f"size.vary.{axis.path}"):
+        if faults := _shared_issues(scenario, inputs, points, f"size.vary.{axis.path}"):
             yield from faults
             return
 
 
-def _shared_faults(scenario: Scenario, inputs: Inputs, points: Sequence[Parameters], field: str) -> list[Fault]:
+def _shared_issues(scenario: Scenario, inputs: Inputs, points: Sequence[Parameters], field: str) -> list[InputIssue]:
     """The first point's faults, if none of the points can be set up."""
     errors = []
     for point in points:
@@ -62,4 +91,4 @@ def _shared_faults(scenario: Scenario, inputs: Inputs, points: Sequence[Paramete
         else:
             return []
     values = ", ".join(str(value) for value in points[0].values())
-    return [Fault(f"with {values}: {fault.problem}", fault.remedy, field=field) for fault in errors[0].faults]
+    return [InputIssue(f"with {values}: {issue.problem}", issue.remedy, field=field) for issue in errors[0].faults]

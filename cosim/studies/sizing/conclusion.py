@@ -3,16 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from cosim.economics.cash_flows import appraise
 from cosim.notes import Note
 from cosim.scenario.schema import Scenario
-from cosim.scenario.size import SizeSpec
-from cosim.studies.economics import appraise
+from cosim.scenario.sections.size import SizeSpec
 from cosim.studies.sizing.evaluation import SpaceTrials
 from cosim.studies.sizing.journal import Journal
-from cosim.studies.sizing.notes import notes_on_best, notes_on_search
+from cosim.studies.sizing.notes import Design, benefits, notes_on_best, notes_on_search, refuse_unearned_lead
 from cosim.studies.sizing.result import Candidate, Sizing, ranked, runners_up, standings, ties
 from cosim.studies.sizing.space import in_words, key_of
-from cosim.studies.sizing.windfalls import Design, refuse_unearned_lead, windfalls
 
 
 def conclude(
@@ -70,7 +69,7 @@ def _appraised(scenario: Scenario, candidate: Candidate, baseline: Candidate) ->
     summaries = own.candidate.summary, other.candidate.summary
     if not all("total_cost" in summary for summary in summaries) or hours != other.hours:
         return candidate
-    if any(windfall.decisive for windfall in windfalls(own, other)):
+    if any(benefit.decisive for benefit in benefits(own, other)):
         return candidate
     return replace(candidate, appraisal=appraise(own.scenario, *summaries, hours))
 

@@ -9,18 +9,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosim.engine.device import Device
+from cosim.device import Device
 from cosim.engine.inputs import Inputs
 from cosim.errors import InputError, SimulationError
-from cosim.scenario.overrides import override
+from cosim.progress import Progress
+from cosim.scenario.loading import override
 from cosim.scenario.schema import Scenario
-from cosim.studies.full_year import FullYear, judged
 from cosim.studies.pool import Pool
-from cosim.studies.progress import Progress
 from cosim.studies.sizing.journal import Book, Journal
 from cosim.studies.sizing.result import Candidate
 from cosim.studies.sizing.space import Space, key_of
-from cosim.studies.year_model import Outcome, Parameters, YearModel, build_model
+from cosim.studies.year_model import FullYear, Outcome, Parameters, YearModel, build_model, judged
 
 _INPUT_SECTIONS = ("time", "network", "series")
 _OWN_INPUTS_AT_ONCE = 32

@@ -2,30 +2,50 @@
 
 HDF5 does not survive a kill in the middle of a write, so the file is never changed in place: a new one is renamed
 over it. That happens after each candidate, unless candidates come so fast that saving would slow them.
+
+The classes from users' files that only a study's own values name. A worker may not have those files.
 """
 
 import functools
 import json
 import math
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import h5py
 
 from cosim.cache import digest
-from cosim.engine.fields import unit_of
+from cosim.device import Device, registry
+from cosim.device.fields import unit_of
 from cosim.engine.inputs import Inputs
-from cosim.errors import Fault, InputError
+from cosim.errors import InputError, InputIssue
 from cosim.results import study_file
-from cosim.results.feeder_tables import write_feeder
 from cosim.results.layout import provenance
+from cosim.results.study_file import write_feeder
 from cosim.scenario.schema import Scenario
-from cosim.studies.sizing.plug_ins import plug_ins_of
+from cosim.scenario.sections.size import SizeSpec
 from cosim.studies.sizing.result import Candidate, Objectives, Sizing
 from cosim.studies.sizing.space import key_of
 from cosim.studies.year_model import Outcome, Parameters
+
+
+def plug_ins_of(spec: SizeSpec) -> dict[str, type[Device]]:
+    """By their `type`."""
+    return {name: registry.find(name, Device) for name in _types_in([spec.vary, spec.baseline], "")}
+
+
+def _types_in(value: Any, path: str) -> Iterator[str]:
+    if isinstance(value, Mapping):
+        for key, item in value.items():
+            yield from _types_in(item, str(key))
+    elif isinstance(value, list | tuple):
+        for item in value:
+            yield from _types_in(item, path)
+    elif isinstance(value, str) and path.rpartition(".")[2] == "type" and value.rpartition(":")[0].endswith(".py"):
+        yield value
+
 
 _SAVING_SHARE = 0.02  # of the study's time, at most
 _KIND = "size"
@@ -67,14 +87,14 @@ class Journal:
     def resume(self) -> None:
         """Takes over the outcomes of an unfinished study or, failing that, of a finished one."""
         if self._output is None:
-            raise InputError(Fault("a study without a result file has nothing to resume", "Give an output"))
+            raise InputError(InputIssue("a study without a result file has nothing to resume", "Give an output"))
         path = next((path for path in (unfinished_path(self._output), self._output) if path.exists()), None)
         if path is None:
             return
         with study_file.reading(path, _KIND) as file:
             if file.attrs["fingerprint"] != self._fingerprint:
                 problem = "the scenario, its input files or cosim have changed since this study was saved"
-                raise InputError(Fault(problem, "Start it again, without --resume", file=str(path)))
+                raise InputError(InputIssue(problem, "Start it again, without --resume", file=str(path)))
             for name, book, points in self._tables():
                 outcomes = _read_outcomes(file, name)
                 book.outcomes |= outcomes

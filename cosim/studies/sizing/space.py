@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from cosim.arrays import Floats
-from cosim.errors import Fault, InputError
-from cosim.scenario.size import Follower, Range, SizeSpec
+from cosim.errors import InputError, InputIssue
+from cosim.scenario.sections.size import Follower, Range, SizeSpec
 from cosim.studies.year_model import Parameters
 
 _MAX_GRID_POINTS = 1_000_000
@@ -90,10 +90,10 @@ class Space:
         for axis in self.axes:
             if axis.count == math.inf:
                 remedy = "Give it a step, or choose a search that needs no grid"
-                raise InputError(Fault("a grid needs separate values", remedy, field=f"size.vary.{axis.path}"))
+                raise InputError(InputIssue("a grid needs separate values", remedy, field=f"size.vary.{axis.path}"))
         if self.count > _MAX_GRID_POINTS:
             problem = f"a grid of {self.count:,} points is more than the limit of {_MAX_GRID_POINTS:,}"
-            raise InputError(Fault(problem, "Use longer steps, or another search", field="size.vary"))
+            raise InputError(InputIssue(problem, "Use longer steps, or another search", field="size.vary"))
         values = [[axis.nth(index) for index in range(int(axis.count))] for axis in self.axes]
         return [self._point(combination) for combination in itertools.product(*values)]
 

@@ -13,22 +13,20 @@ import numpy as np
 
 from cosim import cache
 from cosim.arrays import Bools, Floats
-from cosim.engine import roles
+from cosim.device import roles
 from cosim.engine.inputs import Inputs
-from cosim.errors import Fault, InputError
+from cosim.errors import InputError, InputIssue
 from cosim.scenario.expansion import expanded
 from cosim.scenario.schema import Scenario
-from cosim.scenario.uncertainty import MonteCarlo, PointEstimate
+from cosim.scenario.sections.year_models import MonteCarlo, PointEstimate
 from cosim.studies.commitment.checking import checked
-from cosim.studies.commitment.conditions import Conditions, conditions_of, devices, series_of, surroundings_key
-from cosim.studies.commitment.day_by_day import refuse_events
-from cosim.studies.commitment.problem import Plan, Problem
+from cosim.studies.commitment.conditions import Conditions, base_case_key, conditions_of, devices, series_of
+from cosim.studies.commitment.days import priced, refuse_events
+from cosim.studies.commitment.problem import CommitmentProblem, Plan
 from cosim.studies.commitment.screening import screen
 from cosim.studies.commitment.solver import InfeasibleError, Solver
-from cosim.studies.commitment.summary import priced
-from cosim.studies.commitment.system import System
-from cosim.studies.uncertainty.profiles import Profiles
-from cosim.studies.uncertainty.series import profiles_of, under
+from cosim.studies.commitment.system import CommitmentSystem
+from cosim.studies.uncertainty import WeightedProfiles, profiles_of, under
 from cosim.studies.year_model import Outcome, Parameters, YearModel
 from cosim.timeline import DAY_S, Timeline, calendar_of
 
@@ -48,20 +46,20 @@ class Solved:
 
 
 @dataclass(frozen=True)
-class Case:
+class DayProblems:
     """A variant of the scenario: one day's problem under each profile."""
 
-    system: System
-    profiles: Profiles
+    system: CommitmentSystem
+    profiles: WeightedProfiles
     conditions: Sequence[Conditions]
 
-    def problem(self, index: int) -> Problem:
+    def problem(self, index: int) -> CommitmentProblem:
         return self.system.problem(self.conditions[index])
 
     @cached_property
     def key(self) -> str:
         """Equal for variants that are operated alike, whatever they cost to build."""
-        return cache.digest(self.problem(0).key, surroundings_key(self.system.scenario), self.system.effort)
+        return cache.digest(self.problem(0).key, base_case_key(self.system.scenario), self.system.effort)
 
     def batches(self) -> list[range]:
         count = len(self.conditions)
@@ -114,7 +112,7 @@ class Case:
         below, above = operation["spread"]
         return replace(priced(self.system, operation["figures"], below=below, above=above), memo=operation)
 
-    def _brief(self, index: int, problem: Problem, plan: Plan) -> Solved:
+    def _brief(self, index: int, problem: CommitmentProblem, plan: Plan) -> Solved:
         figures = self.system.figures(problem, self.conditions[index], plan)
         # Fuel is costed on the chords. The quadratic's cost of the same plan is no optimum, and the weights would
         # magnify how it jumps about.
@@ -146,23 +144,23 @@ class ExpectedCommitment(YearModel):
             self._operations[case.key] = case.outcome(solved).memo
         return case.priced(self._operations[case.key])
 
-    def variant(self, parameters: Parameters) -> Case:
+    def variant(self, parameters: Parameters) -> DayProblems:
         return self.case(self._scenario.override(parameters))
 
-    def case(self, scenario: Scenario) -> Case:
+    def case(self, scenario: Scenario) -> DayProblems:
         refuse_events(scenario)
         if scenario.commitment and scenario.commitment.risk is not None:
             problem = f"{self._entry.method} plans for each profile, and a risk for one firm power"
-            raise InputError(Fault(problem, "Remove it, or use method day_by_day", field="commitment.risk"))
+            raise InputError(InputIssue(problem, "Remove it, or use method day_by_day", field="commitment.risk"))
         inputs = self._inputs.serving(scenario)
 
-        def make() -> tuple[Profiles, list[Conditions]]:
+        def make() -> tuple[WeightedProfiles, list[Conditions]]:
             profiles, uncapped = profiles_of(self._entry, scenario, inputs), _uncapped(scenario)
             runs = (conditions_of(*under(profiles, n, uncapped, inputs)) for n in range(len(profiles.weights)))
             return profiles, [run.mapped(lambda _, values: _mean_day(values, inputs.timeline)) for run in runs]
 
-        system = System(scenario, inputs.timeline)
-        return Case(system, *inputs.remember((repr(self._entry), surroundings_key(scenario)), make))
+        system = CommitmentSystem(scenario, inputs.timeline)
+        return DayProblems(system, *inputs.remember((repr(self._entry), base_case_key(scenario)), make))
 
 
 def commitments_in(outcome: Outcome) -> Bools:
@@ -192,7 +190,7 @@ def _mean_day(values: Floats, timeline: Timeline) -> Floats:
     ends_s = np.array([timeline.start_s, timeline.end_s])
     if DAY_S % timeline.step_s or calendar_of(ends_s, timeline.timezone).hour.any():
         remedy = "Run whole days from midnight, with a step that divides a day"
-        raise InputError(Fault("the run has no mean day", remedy, field="time"))
+        raise InputError(InputIssue("the run has no mean day", remedy, field="time"))
     slot = np.rint(timeline.calendar.hour / timeline.step_h).astype(int)
     # Taken about the first day, so that days which are all alike give exactly their own values.
     first = values[np.unique(slot, return_index=True)[1]]

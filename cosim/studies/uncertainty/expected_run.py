@@ -4,10 +4,9 @@ import numpy as np
 
 from cosim.engine.inputs import Inputs
 from cosim.scenario.schema import Scenario
-from cosim.scenario.uncertainty import MonteCarlo, PointEstimate
+from cosim.scenario.sections.year_models import MonteCarlo, PointEstimate
 from cosim.simulation import InnerSimulation
-from cosim.studies.uncertainty.distributions import is_fitted
-from cosim.studies.uncertainty.series import profiles_of, under
+from cosim.studies.uncertainty import is_fitted, profiles_of, under
 from cosim.studies.year_model import Outcome, YearModel
 
 _VOLTAGES = "bus.vm_pu"

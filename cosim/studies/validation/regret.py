@@ -7,16 +7,14 @@ from cosim.engine.inputs import Inputs
 from cosim.errors import InputError, SimulationError
 from cosim.results.breaches import broken_limits
 from cosim.scenario.schema import Scenario
-from cosim.scenario.size import Range, SizeSpec
-from cosim.scenario.tolerance import REGRET
-from cosim.studies.full_year import judged
-from cosim.studies.sizing import Candidate
+from cosim.scenario.sections.size import Range, SizeSpec
+from cosim.scenario.sections.year_models import REGRET
+from cosim.studies.sizing import size_with
 from cosim.studies.sizing.evaluation import changes_inputs
-from cosim.studies.sizing.result import ranked
+from cosim.studies.sizing.result import Candidate, ranked
 from cosim.studies.sizing.space import key_of
-from cosim.studies.sizing.study import size_with
 from cosim.studies.validation.result import Pick
-from cosim.studies.year_model import Outcome, Parameters, YearModel, build_model
+from cosim.studies.year_model import Outcome, Parameters, YearModel, build_model, judged
 
 
 def regrets(

@@ -7,7 +7,7 @@ from typing import Any
 
 from cosim.arrays import Floats
 from cosim.notes import Note, as_json
-from cosim.scenario.tolerance import REGRET, allowed_error
+from cosim.scenario.sections.year_models import REGRET, allowed_error
 from cosim.studies.year_model import Parameters
 
 Tolerance = Mapping[str, float | str]

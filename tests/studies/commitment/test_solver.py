@@ -7,7 +7,15 @@ import pytest
 from scipy.optimize import linprog
 
 from cosim.studies.commitment.checking import breaches, costs
-from cosim.studies.commitment.problem import Problem, Requirement, Reserves, Store, Tie, Unit, carried_over
+from cosim.studies.commitment.problem import (
+    CommitmentProblem,
+    GeneratingUnit,
+    Requirement,
+    Reserves,
+    StorageUnit,
+    Tie,
+    carried_over,
+)
 from cosim.studies.commitment.screening import screen
 from cosim.studies.commitment.solver import Effort, InfeasibleError, Solver
 
@@ -16,7 +24,7 @@ EXACT = Effort(gap=0)
 
 def problem_of(load, units, renewable=0.0, **more):
     load = np.array(load, dtype=float)
-    return Problem(load, np.zeros(len(load)) + renewable, tuple(units), **more)
+    return CommitmentProblem(load, np.zeros(len(load)) + renewable, tuple(units), **more)
 
 
 def solved(problem):
@@ -34,7 +42,7 @@ def random_problem(seed, units=2, steps=4):
 
     def unit(name):
         low, high, was_on = rng.uniform(5, 25), rng.uniform(50, 90), rng.random() < 0.6
-        return Unit(
+        return GeneratingUnit(
             name,
             low,
             high,
@@ -62,8 +70,8 @@ def random_problem(seed, units=2, steps=4):
         return maybe(Requirement(rng.uniform(0, 10, steps), maybe(largest, 0)), None)
 
     price = rng.uniform(1, 7, steps)
-    store = Store("store", 15, 12, 3, 30, 0.9, 0.85, maybe(0.98, 1), maybe(15, None))
-    return Problem(
+    store = StorageUnit("store", 15, 12, 3, 30, 0.9, 0.85, maybe(0.98, 1), maybe(15, None))
+    return CommitmentProblem(
         load_kw=rng.uniform(25, 110, steps),
         renewable_kw=rng.uniform(0, 25, steps),
         units=tuple(unit(f"unit{n}") for n in range(units)),
@@ -177,14 +185,14 @@ def test_optimum_equals_enumeration(seed):
 @pytest.mark.parametrize("seed", range(8))
 def test_longer_plans_meet_every_constraint_and_the_chords_err_within_their_bound(seed):
     problem = replace(random_problem(seed, units=3, steps=8), lost_load_cost_per_kwh=30.0)
-    problem = replace(problem, units=(*problem.units, Unit("spare", 0, 60, 5, 9, initial_on_h=1)))
+    problem = replace(problem, units=(*problem.units, GeneratingUnit("spare", 0, 60, 5, 9, initial_on_h=1)))
     problem = replace(problem, tie=Tie(np.full(8, 8.0), np.zeros(8)))
     plan = solved(problem)
     assert -1e-6 <= plan.objective - sum(costs(problem, plan).values()) <= problem.curve_error + 1e-6
 
 
 def test_the_curve_error_is_reached_in_the_middle_of_a_chord():
-    problem = problem_of([15], [Unit("g", 10, 50, cost_per_kw2_h=2, initial_on_h=1)], segments=4)
+    problem = problem_of([15], [GeneratingUnit("g", 10, 50, cost_per_kw2_h=2, initial_on_h=1)], segments=4)
     assert solved(problem).objective == pytest.approx(2 * 15**2 + problem.curve_error)
     assert problem.curve_error == 2 * 5**2
 
@@ -192,7 +200,7 @@ def test_the_curve_error_is_reached_in_the_middle_of_a_chord():
 def test_storage_does_not_burn_energy_even_when_paid_to():
     """At a negative price, charging 10 kW while discharging 2.5 kW would take 7.5 kW for ever."""
     tie = Tie(np.array([-1.0]), np.array([-1.0]))
-    plan = solved(problem_of([5], [], stores=(Store("s", 10, 10, 0, 20, 0.5, 0.5, initial_kwh=10),), tie=tie))
+    plan = solved(problem_of([5], [], stores=(StorageUnit("s", 10, 10, 0, 20, 0.5, 0.5, initial_kwh=10),), tie=tie))
     assert plan.objective == pytest.approx(-5)
 
 
@@ -212,14 +220,17 @@ def test_a_plant_without_load_or_units_is_solved_at_any_scale():
     price, wind = np.random.default_rng(0).uniform(0.1, 1, (2, 24))
 
     def plant(kw):
-        store = Store("s", kw, kw, 0.3 * kw, 3.7 * kw, 0.93, 0.91, 0.999)
+        store = StorageUnit("s", kw, kw, 0.3 * kw, 3.7 * kw, 0.93, 0.91, 0.999)
         return problem_of([0] * 24, [], renewable=kw * wind, stores=(store,), tie=Tie(price, price))
 
     assert solved(plant(1e6)).objective == pytest.approx(1e6 * solved(plant(1)).objective)
 
 
 def test_an_empty_store_is_reserve_only_when_credited_with_its_power():
-    units, empty = [Unit("g", 0, 100, cost_per_kwh=1, initial_on_h=1)], (Store("s", 20, 20, 0, 50, initial_kwh=0),)
+    units, empty = (
+        [GeneratingUnit("g", 0, 100, cost_per_kwh=1, initial_on_h=1)],
+        (StorageUnit("s", 20, 20, 0, 50, initial_kwh=0),),
+    )
     need = Requirement(np.array([15.0]))
     assert solved(problem_of([100], units, stores=empty, reserves=Reserves(need, backed_by_energy=False)))
     with pytest.raises(InfeasibleError, match="at step 0 up spinning reserve is 15 kW short"):
@@ -227,14 +238,17 @@ def test_an_empty_store_is_reserve_only_when_credited_with_its_power():
 
 
 def test_a_unit_does_not_cover_its_own_loss():
-    units = [Unit("big", 0, 100, cost_per_kwh=1), Unit("small", 0, 50, cost_per_h=7, cost_per_kwh=2)]
+    units = [
+        GeneratingUnit("big", 0, 100, cost_per_kwh=1),
+        GeneratingUnit("small", 0, 50, cost_per_h=7, cost_per_kwh=2),
+    ]
     need = Requirement(np.zeros(1), largest_unit=1)
     assert solved(problem_of([40], units, reserves=Reserves(need))).objective == pytest.approx(47)
     assert solved(problem_of([40], units, reserves=Reserves(need, unit_covers_itself=True))).objective == 40
 
 
 def test_a_unit_that_holds_the_voltage_runs_although_wind_could_meet_the_load():
-    unit = Unit("g", 5, 50, cost_per_kwh=2, holds_voltage=True)
+    unit = GeneratingUnit("g", 5, 50, cost_per_kwh=2, holds_voltage=True)
     assert solved(problem_of([20], [unit], renewable=30)).objective == pytest.approx(10)
     idle = solved(problem_of([20], [replace(unit, holds_voltage=False)], renewable=30))
     assert breaches(problem_of([20], [unit], renewable=30), idle) == ["step 0: no grid-forming generator runs"]
@@ -245,12 +259,12 @@ def test_a_unit_that_holds_the_voltage_runs_although_wind_could_meet_the_load():
 def test_a_rented_store_is_as_large_as_pays():
     """Shifting the 10 kW of load saves 4 a kW, and the 10 kW and 10 kWh that it takes cost 1 each."""
     tie = Tie(np.array([1.0, 5.0]), np.zeros(2))
-    plan = solved(problem_of([0, 10], [], stores=(Store("s", 40, 40, 0, 100, rent=(40, 100)),), tie=tie))
+    plan = solved(problem_of([0, 10], [], stores=(StorageUnit("s", 40, 40, 0, 100, rent=(40, 100)),), tie=tie))
     assert plan.rented[0] == pytest.approx([0.25, 0.1])
     assert plan.objective == pytest.approx(30)
 
 
-ONE_UNIT = Unit("g", 20, 100, initial_on_h=1, min_up_h=9)
+ONE_UNIT = GeneratingUnit("g", 20, 100, initial_on_h=1, min_up_h=9)
 LABELS = ("08:00", "09:00", "10:00")
 
 
@@ -269,7 +283,7 @@ LABELS = ("08:00", "09:00", "10:00")
             "at 10:00 ten-minute reserve is 1 kW short",
         ),
         (
-            {"stores": (Store("s", 1, 1, 0, 9, 1, 1, 1, 0, 5),)},
+            {"stores": (StorageUnit("s", 1, 1, 0, 9, 1, 1, 1, 0, 5),)},
             "at 10:00 s lacks 2 kWh of the charge that it must keep",
         ),
     ],
@@ -282,8 +296,8 @@ def test_an_infeasible_day_names_the_requirement_and_the_hour(changes, message):
 
 CHECKED = problem_of(
     [30, 60, 60],
-    [Unit("g", 20, 100, cost_per_kwh=1, initial_on_h=1)],
-    stores=(Store("s", 10, 10, 0, 20, 0.9, 0.9, initial_kwh=10),),
+    [GeneratingUnit("g", 20, 100, cost_per_kwh=1, initial_on_h=1)],
+    stores=(StorageUnit("s", 10, 10, 0, 20, 0.9, 0.9, initial_kwh=10),),
 )
 
 
@@ -320,8 +334,8 @@ def test_the_checker_finds_each_kind_of_breach(unit, problem, plan, message):
 
 def test_state_is_carried_over():
     units = [
-        Unit("base", 10, 50, cost_per_kwh=1, initial_on_h=5),
-        Unit("peak", 10, 50, cost_per_kwh=2, initial_on_h=-2),
+        GeneratingUnit("base", 10, 50, cost_per_kwh=1, initial_on_h=5),
+        GeneratingUnit("peak", 10, 50, cost_per_kwh=2, initial_on_h=-2),
     ]
     problem = problem_of([40, 70, 40, 45], units)
     (base, peak), _ = carried_over(problem, solved(problem), 4)

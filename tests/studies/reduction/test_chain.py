@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from cosim.studies.reduction.chain import Chain
+from cosim.studies.reduction.states import Chain
 
 # Hong and Wu's Table V, by PV state and then by load state.
 PROBABILITIES = [

@@ -5,8 +5,8 @@ import pytest
 from schedule_cases import STAGES, hours_to_charge, site
 
 import cosim
-from cosim.studies.scheduling.corridor import Corridor
-from cosim.studies.scheduling.storage import Store
+from cosim.studies.scheduling.energy_bounds import EnergyBounds
+from cosim.studies.scheduling.storage import StorageModel
 
 BATTERIES = [
     {"charge_stages": STAGES, "soc_min": 0.05},
@@ -17,8 +17,8 @@ BATTERIES = [
 
 
 def corridor_of(battery, steps, start_kwh=50.0, end_kwh=None):
-    store = Store.of(cosim.load(site([0], **battery)).components["bess"], 1.0)
-    return Corridor.between(store, start_kwh, end_kwh, np.ones(steps, bool), np.ones(steps, bool))
+    store = StorageModel.of(cosim.load(site([0], **battery)).components["bess"], 1.0)
+    return EnergyBounds.between(store, start_kwh, end_kwh, np.ones(steps, bool), np.ones(steps, bool))
 
 
 @pytest.mark.parametrize("battery", BATTERIES)

@@ -9,7 +9,7 @@ from schedule_cases import least_by_dynamic_programming, site
 import cosim
 from cosim.engine.inputs import Inputs
 from cosim.scenario.expansion import expanded
-from cosim.scenario.schedule import Planning
+from cosim.scenario.sections.schedule import Planning
 from cosim.studies.scheduling.planner import Planner
 
 CAP = {"type": "export_limit", "target": "solar"}

@@ -7,10 +7,11 @@ from schedule_cases import STAGES, feeder, site
 
 import cosim
 from cosim.engine.inputs import Inputs
-from cosim.engine.sample import Sample
 from cosim.errors import InputError
 from cosim.simulation import InnerSimulation
-from cosim.studies.scheduling import conic, schedule
+from cosim.studies.scheduling import conic
+from cosim.studies.scheduling.study import schedule
+from cosim.timeline import Sample
 
 HOURS = np.arange(24)
 DAYS = np.concatenate([40 + 25 * np.sin((HOURS + shift) / 24 * 2 * np.pi) for shift in (0, 0, 9)])
@@ -66,8 +67,8 @@ def test_it_plans_for_a_samples_own_inputs():
 
 def test_a_fuzzy_plan_without_limits_is_solved_once_for_all_buses(monkeypatch):
     scenario = controlled(feeder(DAYS / 70), "b17", objective="fuzzy", keep_limits=False)
-    inputs, solve, solved = Inputs(scenario), conic.Program.solve, []
-    monkeypatch.setattr(conic.Program, "solve", lambda program: solved.append(1) or solve(program))
+    inputs, solve, solved = Inputs(scenario), conic.ConicProgram.solve, []
+    monkeypatch.setattr(conic.ConicProgram, "solve", lambda program: solved.append(1) or solve(program))
 
     def summary(changes, inputs=inputs):
         solved.clear()
@@ -95,7 +96,7 @@ def test_it_sees_what_other_rules_do():
 
 
 def test_an_interrupted_run_resumes_to_the_same_numbers(tmp_path, monkeypatch):
-    monkeypatch.setattr("cosim.engine.plant._NUMBERS_IN_A_CHUNK", 1)  # so that the first chunk ends within a day
+    monkeypatch.setattr("cosim.engine.system._NUMBERS_IN_A_CHUNK", 1)  # so that the first chunk ends within a day
     scenario = controlled(site(np.tile(DAYS, 4), 0.2, grid={"demand_charge_per_kw": 20}))
 
     def interrupt(done):

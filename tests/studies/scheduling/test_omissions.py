@@ -93,9 +93,9 @@ def test_models_that_miss_curtailment_or_the_peak_day_say_so():
 
 def giving_up(monkeypatch, fails, status="MaxIterations"):
     """Clarabel ends with this status on each program whose number, from 0, `fails`."""
-    real, solve, programs = clarabel.DefaultSolver, conic.Program.solve, []
+    real, solve, programs = clarabel.DefaultSolver, conic.ConicProgram.solve, []
     failing = SimpleNamespace(solve=lambda: SimpleNamespace(status=status))
-    monkeypatch.setattr(conic.Program, "solve", lambda program: programs.append(1) or solve(program))
+    monkeypatch.setattr(conic.ConicProgram, "solve", lambda program: programs.append(1) or solve(program))
     monkeypatch.setattr(clarabel, "DefaultSolver", lambda *given: failing if fails(len(programs) - 1) else real(*given))
     return programs
 

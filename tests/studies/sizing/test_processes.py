@@ -16,8 +16,7 @@ from cosim.engine.inputs import Inputs
 from cosim.errors import InputError
 from cosim.results import study_file
 from cosim.studies import pool
-from cosim.studies.sizing import size
-from cosim.studies.sizing.study import size_with
+from cosim.studies.sizing import size, size_with
 
 FUSE = """
 import os, signal, time

@@ -2,7 +2,7 @@ import pytest
 from pydantic import ValidationError
 
 from cosim.errors import InputError
-from cosim.scenario.size import SizeSpec
+from cosim.scenario.sections.size import SizeSpec
 from cosim.studies.sizing.result import Candidate
 from cosim.studies.sizing.space import Space, key_of
 from cosim.studies.sizing.strategies import choose_search, run_search

@@ -8,11 +8,9 @@ import cosim
 from cosim.engine.inputs import Inputs
 from cosim.errors import InputError
 from cosim.results import study_file
-from cosim.studies.full_year import FullYear
-from cosim.studies.sizing import size
+from cosim.studies.sizing import size, size_with
 from cosim.studies.sizing.space import key_of
-from cosim.studies.sizing.study import size_with
-from cosim.studies.year_model import Outcome, YearModel
+from cosim.studies.year_model import FullYear, Outcome, YearModel
 
 BUS, DIESEL = "components.bess.bus", "components.diesel.p_max_kw"
 

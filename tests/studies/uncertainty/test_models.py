@@ -8,16 +8,15 @@ from commitment_cases import generator, island, model_of, outcome_of
 from scipy import stats
 
 import cosim
-from cosim.cli.sizing_view import print_sizing
+from cosim.economics.cash_flows import itemise
 from cosim.engine.inputs import Inputs
 from cosim.errors import InputError
-from cosim.results.report.size_page import _answer
-from cosim.studies.commitment.formulation import Formulation
+from cosim.reporting.size_page import _answer
+from cosim.reporting.views import print_sizing
+from cosim.studies.commitment.formulation import CommitmentFormulation
 from cosim.studies.commitment.solver import InfeasibleError
-from cosim.studies.economics import itemise
 from cosim.studies.sizing import size
-from cosim.studies.uncertainty import contest
-from cosim.studies.uncertainty.series import distributions_of, profiles_of
+from cosim.studies.uncertainty import distributions_of, profiles_of, screening
 from cosim.studies.validation import validate
 
 WINDY = {"wind": {"distribution": "weibull", "scale": 0.35, "shape": 1.6}}
@@ -105,8 +104,8 @@ def test_screening_finds_the_size_that_solving_everything_does(tmp_path, monkeyp
     for estimate, exact in zip(screened.candidates, everything.candidates, strict=True):
         assert estimate.objective >= exact.objective - 1e-6
 
-    monkeypatch.delattr(contest.Case, "solve")
-    monkeypatch.delattr(contest.Case, "screen")
+    monkeypatch.delattr(screening.Case, "solve")
+    monkeypatch.delattr(screening.Case, "screen")
     assert size(study(), tmp_path / "study.h5", workers=1, resume=True).best.objective == screened.best.objective
 
 
@@ -120,7 +119,7 @@ def test_a_study_that_ends_after_screening_does_not_call_its_candidates_infeasib
 
 
 def test_the_report_of_a_study_that_ran_out_of_time_does_not_call_it_infeasible(monkeypatch):
-    monkeypatch.setattr(contest._Contest, "_rivals", lambda self: [])
+    monkeypatch.setattr(screening._Screening, "_rivals", lambda self: [])
     scenario = study().override({"size.vary": {"components.bess.energy_kwh": [40, 60]}})
     result = size(scenario, workers=1)
     assert result.best is None
@@ -265,6 +264,6 @@ def test_no_operation_of_the_printed_26_units_is_expected_to_cost_as_little_as_t
     problem = model_of(scenario, method="point_estimate").case(scenario).problem(0)
     highs = highspy.Highs()
     highs.setOptionValue("output_flag", False)
-    highs.passModel(Formulation(problem).program.assemble()[0])
+    highs.passModel(CommitmentFormulation(problem).program.assemble()[0])
     highs.run()
     assert highs.getObjectiveValue() - problem.curve_error > 5_954_752 + 6000

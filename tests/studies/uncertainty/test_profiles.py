@@ -6,9 +6,8 @@ from pydantic import ValidationError
 from scipy import integrate
 
 from cosim.errors import InputError
-from cosim.scenario.uncertainty import Uncertain
-from cosim.studies.uncertainty.distributions import hourly
-from cosim.studies.uncertainty.profiles import Profiles, draws, points
+from cosim.scenario.sections.year_models import Uncertain
+from cosim.studies.uncertainty import WeightedProfiles, draws, hourly, points
 
 DAY = np.arange(24)
 
@@ -62,7 +61,7 @@ def test_clipping_is_a_choice_that_raises_the_mean():
 
 
 def test_a_negative_weight_takes_the_opposite_bound():
-    profiles = Profiles({}, np.array([-2.0, 1.5, 1.5]), sampled=False)
+    profiles = WeightedProfiles({}, np.array([-2.0, 1.5, 1.5]), sampled=False)
     assert profiles.interval(np.array([9.0, 19, 29]), np.array([10.0, 20, 30])) == (-20 + 72, -18 + 75)
 
 

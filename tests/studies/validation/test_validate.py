@@ -7,11 +7,12 @@ from reduced_years import BATTERY, SELF_CONSUMPTION, full, site
 
 import cosim
 from cosim.cli import main
-from cosim.cli.validation_view import print_validation
+from cosim.reporting.views import print_validation
 from cosim.results.study_file import read_json, read_table, reading
 from cosim.scenario.plain import to_plain
 from cosim.studies.sizing import size
-from cosim.studies.validation import Metric, ModelScore, Validation, validate
+from cosim.studies.validation import validate
+from cosim.studies.validation.result import Metric, ModelScore, Validation
 
 # Two days of 10 kW and one of 40 kW, in turn: 20 kW on average.
 PATTERN = {"series.demand.values": [10] * 48 + [40] * 24, "components.solar": None}

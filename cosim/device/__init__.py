@@ -1,0 +1,249 @@
+"""The contracts of components and controllers.
+
+A device class declares parameters (annotated, as in any pydantic model) and signals (see `fields`). An instance is its
+immutable configuration. In a run the hooks get a live twin as `self`, whose numbers lie on the signal board.
+Users may rely on what docs/writing-a-rule.md and docs/writing-a-component.md name; the rest serves the built-in types.
+
+Lets a pydantic model declare signals beside its parameters.
+"""
+
+import functools
+import string
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self, TypeAlias
+
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from cosim.arrays import Floats
+from cosim.device import roles
+from cosim.device.fields import Declared, Kind, signal, state
+from cosim.errors import InputError, InputIssue, suggest
+from cosim.jit import Clock
+from cosim.jit.inspection import names_used
+from cosim.spec import Duration, Spec
+
+if TYPE_CHECKING:
+    from cosim.device.roles import Totals
+    from cosim.engine.setup import Setup
+
+if TYPE_CHECKING:
+    _ModelMeta = type
+else:
+    _ModelMeta = type(BaseModel)
+
+
+def _is_behaviour(value: object) -> bool:
+    """A method, a property, a validator or a signal: anything but a parameter's default."""
+    return callable(value) or hasattr(value, "__get__") or isinstance(value, Declared)
+
+
+def _annotate(namespace: dict[str, Any], bases: tuple[type, ...]) -> None:
+    """Unlike in pydantic, a signal or a switch such as `settles` may be annotated, and a parameter need not be."""
+    annotations = namespace.setdefault("__annotations__", {})
+    parameters = _inherited(bases, "model_fields")
+    switches = {key for base in bases for key in getattr(base, "__class_vars__", ())}
+    for key, value in namespace.items():
+        if isinstance(value, Declared) or key in switches:
+            annotations.pop(key, None)
+        elif not (key.startswith("_") or key in (*annotations, "model_config") or _is_behaviour(value)):
+            plain = {int: float, float: float, bool: bool, str: str}.get(type(value), Any)
+            annotations[key] = parameters[key].rebuild_annotation() if key in parameters else plain
+
+
+def _inherited(bases: tuple[type, ...], table: str) -> dict[str, Any]:
+    return {key: value for base in reversed(bases) for key, value in getattr(base, table, {}).items()}
+
+
+@functools.cache
+def _seeded() -> type:
+    """The base class that a device gains by declaring a random number."""
+
+    class Seeded(BaseModel):
+        seed: int = Field(0, ge=0, description="Chooses its random numbers.")
+
+    return Seeded
+
+
+class _DeviceMeta(_ModelMeta):
+    """Gathers what a class declares, and refuses what could not work."""
+
+    def __new__(mcs, name: str, bases: tuple[type, ...], namespace: dict[str, Any], **options: Any) -> Any:
+        if "__init__" in namespace:
+            raise InputError(
+                InputIssue(f"{name} has an __init__", "Declare parameters in the class, and set up in prepare")
+            )
+        own = {key: value for key, value in namespace.items() if isinstance(value, Declared)}
+        every = _inherited(bases, "declared") | own
+        declared = {key: field for key, field in every.items() if field.kind is not Kind.ABSENT}
+        draws = any(field.kind in (Kind.UNIFORM, Kind.NORMAL) for field in own.values())
+        if draws and "seed" not in {
+            *namespace,
+            *namespace.get("__annotations__", ()),
+            *_inherited(bases, "model_fields"),
+        }:
+            bases = (*bases, _seeded())
+        if "__annotate_func__" not in namespace:  # from Python 3.14 on, annotations are lazy and stay as written
+            _annotate(namespace, bases)
+        if taken := declared.keys() & {*_inherited(bases, "model_fields"), *namespace.get("__annotations__", ())}:
+            raise InputError(InputIssue(f"{name}.{min(taken)} would be both a parameter and a signal", "Rename yours"))
+        cls: Any = super().__new__(mcs, name, bases, namespace, **options)
+        cls.declared = declared
+        if faults := list(getattr(cls, "_class_issues", tuple)()):
+            raise InputError(*faults)
+        return cls
+
+
+if TYPE_CHECKING:
+    Declaring: TypeAlias = Spec
+else:
+
+    class Declaring(Spec, metaclass=_DeviceMeta):
+        model_config = ConfigDict(ignored_types=(Declared,))
+
+
+Entries = dict[str, Any]
+
+
+class Device(Declaring):
+    """What components and controllers share."""
+
+    model_config = ConfigDict(defer_build=True)
+    declared: ClassVar[dict[str, Declared]]
+
+    type: str = Field("", description="A built-in type, or `file.py:Class` or `package.module:Class` for your own.")
+
+    def prepare(self, setup: "Setup") -> None:
+        """Once, before the run, in Python: derive constants, set the initial state, feed series."""
+
+    def labels(self) -> dict[str, list[str]]:
+        """For a signal that numbers some cases: the name of each case, from 0."""
+        return {}
+
+    def tally(self, signals: Mapping[str, Floats], totals: "Totals") -> None:
+        """For each chunk of steps, in Python: add this device's signals to the summary."""
+
+    def summarise(self, totals: "Totals") -> None:
+        """At the end, in Python: add the figures that need the whole run."""
+
+    def _limits_at_grid(self) -> dict[str, float]:
+        """Its parameters that limit the exchange with the grid, each with 1 for import or -1 for export."""
+        return {}
+
+
+class Component(Device):
+    """A device on a bus. It says what it can do, and does what it is asked within that."""
+
+    # What studies and islands may assume of its signals: see `cosim.engine.roles`.
+    role: ClassVar[str] = ""
+    # False for a meter or a composite, whose `p_kw` must not be counted again.
+    injects: ClassVar[bool] = True
+    # Parameters that are recorded as if they were signals.
+    recorded: ClassVar[tuple[str, ...]] = ()
+
+    bus: int | str | None = Field(None, description="A bus id or name. Not needed without a network.")
+    in_service: bool = Field(True, description="False takes it off its bus.")
+
+    p_kw = signal("Active power drawn from the bus.")
+    q_kvar = signal("Reactive power drawn from the bus.")
+    outage = state()  # 1 while an event has taken it out
+    online = state(1.0)  # 0 while it is out of service, in an outage or on a dead bus
+    on_grid = state(1.0)  # 0 then too, and in an island
+
+    @classmethod
+    def _class_issues(cls) -> Iterator[InputIssue]:
+        for key, field in cls.declared.items():
+            if field.kind in (Kind.WRITES, Kind.FORECAST) or field.each:
+                yield InputIssue(f"{cls.__name__}.{key} is what only a rule can declare", "Move it to a Controller")
+        if not cls.role:
+            return
+        if cls.role not in roles.NEEDS:
+            yield InputIssue(f"There is no role '{cls.role}'", suggest(cls.role, roles.NEEDS))
+        elif missing := [key for key in roles.NEEDS[cls.role] if key not in cls.model_fields and not hasattr(cls, key)]:
+            yield InputIssue(
+                f"{cls.__name__} has the role '{cls.role}', but no {', '.join(missing)}", "Add what is missing"
+            )
+        if cls.tally is not Component.tally and "tally" not in names_used(cls.tally):
+            remedy = "Begin it with super().tally(signals, totals)"
+            yield InputIssue(f"{cls.__name__}.tally would leave its energy out of the summary", remedy)
+
+    def tally(self, signals: Mapping[str, Floats], totals: "Totals") -> None:
+        roles.tally_energy(self.role, signals, totals)
+
+    def parts(self, name: str) -> tuple[Entries, Entries]:
+        """The components and controllers that a composite stands for, by name: devices, or scenario entries."""
+        return {}, {}
+
+    def offer(self, clock: Clock) -> None:
+        """Publish demand, available generation and limits."""
+
+    def dispatch(self, clock: Clock) -> None:
+        """Set `p_kw` and `q_kvar` from the requests. It may be repeated, so it changes no state."""
+
+    def commit(self, clock: Clock) -> None:
+        """Advance the state. `p_kw` is final: an outage or an island may have changed it since `dispatch`."""
+
+
+class Forecast(Spec):
+    """How well a controller sees ahead."""
+
+    kind: Literal["perfect", "persistence", "noise"] = Field(
+        "perfect", description="The true values, those of the day before, or the true values with random errors."
+    )
+    error: float = Field(0.1, ge=0, description="For `noise`: the standard deviation, as a share of each value.")
+    seed: int = Field(0, ge=0, description="For `noise`.")
+
+    @model_validator(mode="after")
+    def _errs_only_with_noise(self) -> Self:
+        if "kind" not in self.model_fields_set and self.model_fields_set:
+            raise ValueError(f"{min(self.model_fields_set)} has no effect on a perfect forecast. Add kind: noise")
+        return self
+
+
+class Controller(Device):
+    """A rule. It reaches devices only through the signals that it reads and writes."""
+
+    # True runs it after the network is solved, and again until its requests are still.
+    settles: ClassVar[bool] = False
+    # With several targets: True runs one copy for each, False drives them as one battery.
+    per_target: ClassVar[bool] = False
+    # True if it makes forecasts of its own, without declaring them.
+    plans_ahead: ClassVar[bool] = False
+
+    target: str | list[str] | None = Field(None, description="The device or devices that it drives.")
+    priority: int | None = Field(
+        None, description="Needed where rules write one signal: the higher runs later, and may overrule."
+    )
+    period: Duration | None = Field(
+        None, description="How often it wakes; its requests hold in between. Whole days start at local midnight."
+    )
+    forecast: Forecast = Field(Forecast.model_construct(), description="How well it sees ahead.")
+
+    @classmethod
+    def _class_issues(cls) -> Iterator[InputIssue]:
+        for key, field in cls.declared.items():
+            if field.kind is Kind.REQUEST:
+                yield InputIssue(
+                    f"{cls.__name__}.{key} is a request, which only a component has", "Use writes or signal"
+                )
+
+    @model_validator(mode="after")
+    def _can_forecast(self) -> Self:
+        paths = [field.path for field in self.declared.values() if field.kind is Kind.FORECAST]
+        if self.forecast.kind != "perfect" and not (paths or self.plans_ahead):
+            raise ValueError("this rule does not look ahead, so a forecast has no effect. Remove it")
+        for key in {key for path in paths for _, key, _, _ in string.Formatter().parse(path) if key}:
+            names = getattr(self, key, None)
+            if isinstance(names, list) and len(names) > 1 and not (key == "target" and self.per_target):
+                raise ValueError(f"a forecast is of one signal, but {key} has several names. Give one")
+        return self
+
+    def among(self, components: Mapping[str, Component], controllers: Mapping[str, "Controller"]) -> Self:
+        """This rule, once it has seen the whole scenario: for one whose paths depend on the other entries."""
+        return self
+
+    def control(self, clock: Clock) -> None:
+        """Read signals and write requests."""
+
+    def _replaced_requests(self) -> tuple[str, ...]:
+        """The requests that it sets at every step, whatever a controller of lower priority has asked."""
+        return ()

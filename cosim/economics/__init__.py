@@ -1,0 +1,1 @@
+"""Tariff and bill, cash flows and ageing: arrays in, figures out."""

@@ -1,0 +1,213 @@
+"""The items of `total_cost`, each over the period of the run.
+
+Equation numbers are those of Li, Wang, Chen and Wu, "Optimal planning of energy storage system in active
+distribution system based on fuzzy multi-objective bi-level optimization", whose period is a day.
+
+The value of money over time. Payments fall at the end of a year.
+
+Equation numbers are those of Hong and Wu, "Markov Model-Based Energy Storage System Planning in Power Systems",
+unless another source is named.
+
+Whether a design pays, against a baseline run over the same period.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+from cosim.economics.ageing import cell_life_years
+from cosim.economics.costs import Asset, Costs, EconomicsSpec, PricedStorage
+from cosim.scenario.expansion import expanded
+
+if TYPE_CHECKING:
+    from cosim.scenario.schema import Scenario
+
+
+def effective_interest(interest_rate: float, inflation_rate: float) -> float:
+    """The real rate, which discounts amounts stated in today's money (eq. 3)."""
+    return (interest_rate - inflation_rate) / (1 + inflation_rate)
+
+
+def present_value(amount: float, rate: float, years: float) -> float:
+    """Today's worth of one payment after `years` (eq. 4)."""
+    return amount * math.exp(-years * math.log1p(rate))
+
+
+def present_value_factor(rate: float, years: float, growth_rate: float = 0.0) -> float:
+    """Today's worth of 1 a year (eq. 2), or of a payment that starts at 1 and grows each year (eq. 5)."""
+    net_rate = effective_interest(rate, growth_rate)
+    # expm1 keeps the digits where the net rate is near zero.
+    level = -math.expm1(-years * math.log1p(net_rate)) / net_rate if net_rate else years
+    return level / (1 + growth_rate)
+
+
+def capital_recovery_factor(rate: float, years: float) -> float:
+    """The yearly payment that repays an investment of 1.
+
+    Eq. 15 of Li, Wang, Chen and Wu, "Optimal planning of energy storage system in active distribution system based
+    on fuzzy multi-objective bi-level optimization".
+    """
+    return 1 / present_value_factor(rate, years)
+
+
+def payback_years(investment: float, yearly_saving: float, rate: float = 0.0) -> float | None:
+    """When the savings, discounted at `rate`, have repaid the investment: eq. 2 solved for the years. None if never."""
+    if yearly_saving <= 0 or rate * investment >= yearly_saving:
+        return None
+    simple = max(investment, 0.0) / yearly_saving
+    return -math.log1p(-rate * simple) / math.log1p(rate) if rate else simple
+
+
+YEAR_H = 8760.0
+# loss_cost is not among them: losses are bought with the rest of the energy.
+_OPERATING_ITEMS = ("energy_cost", "demand_cost", "fuel_cost", "start_cost", "reserve_cost", "unserved_cost")
+_DEVICE_ITEMS = ("capital_cost", "replacement_cost", "fixed_om_cost", "variable_om_cost")
+COST_ITEMS = (*_OPERATING_ITEMS, "loss_growth_cost", *_DEVICE_ITEMS, "deferral_benefit", "total_cost")
+
+
+def itemise(scenario: "Scenario", summary: Mapping[str, float], hours: float) -> dict[str, float]:
+    """The cost figures that follow from the summary of a run of `hours` (eq. 13)."""
+    economics = scenario.economics
+    items: dict[str, float] = {}
+    if economics.unserved_cost_per_kwh and "unserved_kwh" in summary:
+        items["unserved_cost"] = economics.unserved_cost_per_kwh * summary["unserved_kwh"]
+    items["operating_cost"] = math.fsum(items.get(key, summary.get(key, 0.0)) for key in _OPERATING_ITEMS)
+    devices = {
+        name: _device_items(name, device, costs, economics, summary, hours)
+        for name, (device, costs) in priced_devices(scenario).items()
+    }
+    if devices:
+        items |= {key: math.fsum(own[key] for own in devices.values()) for key in ("investment", *_DEVICE_ITEMS)}
+    if economics.loss_growth_rate and "loss_cost" in summary:
+        items["loss_growth_cost"] = summary["loss_cost"] * _mean_loss_growth(economics)
+    if economics.upgrade_cost_per_kw and "peak_shaved_kw" in summary:
+        items["deferral_benefit"] = _yearly_deferral(scenario, summary) * hours / YEAR_H
+    owed = math.fsum(items.get(key, 0.0) for key in ("operating_cost", "loss_growth_cost", *_DEVICE_ITEMS))
+    items["total_cost"] = owed - items.get("deferral_benefit", 0.0)
+    return items | {f"{name}.{key}": value for name, own in devices.items() for key, value in own.items()}
+
+
+def priced_devices(scenario: "Scenario") -> dict[str, tuple[Asset, Costs]]:
+    return {
+        name: (device, device.costs)
+        for name, device in sorted(scenario.components.items())
+        if isinstance(device, Asset) and device.costs is not None
+    }
+
+
+def investment(costs: Costs, power_kw: float, energy_kwh: float) -> float:
+    fixed = costs.capital_fixed if power_kw or energy_kwh else 0.0
+    return costs.capital_per_kw * power_kw + costs.capital_per_kwh * energy_kwh + fixed
+
+
+def yearly_costs(
+    costs: Costs, economics: EconomicsSpec, power_kw: float, energy_kwh: float, cell_life: float = math.inf
+) -> dict[str, float]:
+    """What owning a device costs each year, in equal payments over its life (eqs. 14 to 16)."""
+    rate = real_rate(economics)
+    recovery = capital_recovery_factor(rate, costs.life_years)
+    per_kwh = costs.capital_per_kwh if costs.replacement_per_kwh is None else costs.replacement_per_kwh
+    replacement = costs.replacement_per_kw * power_kw + per_kwh * energy_kwh
+    return {
+        "capital_cost": investment(costs, power_kw, energy_kwh) * recovery,
+        "replacement_cost": replacement * _replacement_factor(costs, rate, cell_life) * recovery,
+        "fixed_om_cost": costs.om_per_kw_year * power_kw + costs.om_per_kwh_year * energy_kwh,
+    }
+
+
+def real_rate(economics: EconomicsSpec) -> float:
+    return effective_interest(economics.interest_rate, economics.inflation_rate)
+
+
+def _replacement_factor(costs: Costs, rate: float, cell_life: float) -> float:
+    """Today's worth of all the replacements in a device's life, if each costs 1."""
+    if costs.replacement_at_years:
+        return sum(present_value(1, rate, age) for age in costs.replacement_at_years if age < costs.life_years)
+    if cell_life >= costs.life_years:
+        return 0.0
+    lives = costs.life_years / cell_life
+    count = math.ceil(lives) - 1
+    bought = present_value_factor(math.expm1(cell_life * math.log1p(rate)), count)
+    # Crediting what is left of the last cells keeps the cost from jumping with their life.
+    return bought - present_value(count + 1 - lives, rate, costs.life_years)
+
+
+def _device_items(
+    name: str, device: Asset, costs: Costs, economics: EconomicsSpec, summary: Mapping[str, float], hours: float
+) -> dict[str, float]:
+    years, power_kw, energy_kwh = hours / YEAR_H, device.priced_kw, device.priced_kwh
+    items, cell_life = {"investment": investment(costs, power_kw, energy_kwh)}, math.inf
+    if isinstance(device, PricedStorage) and device.ageing:
+        cell_life = cell_life_years(device.ageing, _cycle_wear(name, device, summary), years)
+        items["cell_life_years"] = min(cell_life, costs.life_years)
+    items |= {key: v * years for key, v in yearly_costs(costs, economics, power_kw, energy_kwh, cell_life).items()}
+    # A model without a chronology cannot count the hours of operation; the paper's tables take them all.
+    operating_hours = summary.get(f"{name}.operating_hours", hours)
+    delivered_kwh = summary.get(f"{name}.{'discharged' if isinstance(device, PricedStorage) else 'generation'}_kwh", 0)
+    items["variable_om_cost"] = (
+        costs.om_per_kw_hour * power_kw * operating_hours + costs.om_per_kwh_delivered * delivered_kwh  # eq. 17
+    )
+    return items
+
+
+def _cycle_wear(name: str, device: PricedStorage, summary: Mapping[str, float]) -> float:
+    """The rainflow count's wear or, from a model without a chronology, that of its throughput at the rated depth."""
+    if (counted := summary.get(f"{name}.cycle_wear")) is not None:
+        return counted
+    if not (device.ageing and device.ageing.cycle_life and device.priced_kwh):
+        return 0.0
+    lifetime_kwh = device.priced_kwh * device.ageing.cycle_depth * device.ageing.cycle_life
+    return summary.get(f"{name}.discharged_kwh", 0.0) / lifetime_kwh
+
+
+def _mean_loss_growth(economics: EconomicsSpec) -> float:
+    """By what share growing losses exceed steady ones in present value (Hong and Wu's eq. 5 over their eq. 2)."""
+    rate, years = real_rate(economics), economics.horizon_years or 1.0
+    return present_value_factor(rate, years, economics.loss_growth_rate) / present_value_factor(rate, years) - 1
+
+
+def _yearly_deferral(scenario: "Scenario", summary: Mapping[str, float]) -> float:
+    """Eq. 21, over the longest life of the batteries that are built. It is negative where charging raises the peak."""
+    economics = scenario.economics
+    lives = [
+        costs.life_years
+        for device, costs in priced_devices(scenario).values()
+        if isinstance(device, PricedStorage) and (device.priced_kw or device.priced_kwh)
+    ]
+    if not lives:
+        return 0.0
+    shaved_kw = summary["peak_shaved_kw" if economics.upgrade_peak == "run" else "daily_peak_shaved_kw"]
+    return economics.upgrade_cost_per_kw * shaved_kw * capital_recovery_factor(real_rate(economics), max(lives))
+
+
+def appraise(
+    scenario: "Scenario", summary: Mapping[str, float], baseline: Mapping[str, float], hours: float
+) -> dict[str, float | None]:
+    """NPV and payback, as if the run's `hours` repeated through every year. A payback that never comes is None.
+
+    `total_cost` holds each investment as equal payments over its life. So over that life the NPV is the discounted
+    savings less the investment, and over another horizon a device is bought again or credited with what is left.
+    """
+
+    def yearly_excess(key: str) -> float:
+        return (summary.get(key, 0.0) - baseline.get(key, 0.0)) * YEAR_H / hours
+
+    rate = real_rate(scenario.economics)
+    horizon_years = scenario.economics.horizon_years or _life_of_additions(scenario, summary, baseline)
+    added = summary.get("investment", 0.0) - baseline.get("investment", 0.0)
+    saving = yearly_excess("capital_cost") - yearly_excess("total_cost")
+    return {
+        "investment": added,
+        "yearly_saving": saving,
+        "npv": 0.0 - yearly_excess("total_cost") * present_value_factor(rate, horizon_years),
+        "payback_years": payback_years(added, saving),
+        "discounted_payback_years": payback_years(added, saving, rate),
+        "horizon_years": horizon_years,
+    }
+
+
+def _life_of_additions(scenario: "Scenario", summary: Mapping[str, float], baseline: Mapping[str, float]) -> float:
+    """The longest life of what the design buys beyond the baseline, or else of all that is priced, or else a year."""
+    lives = {name: costs.life_years for name, (_, costs) in priced_devices(expanded(scenario)).items()}
+    added = [n for n in lives if summary.get(f"{n}.investment") != baseline.get(f"{n}.investment")]
+    return max((lives[name] for name in added or lives), default=1.0)

@@ -1,0 +1,94 @@
+"""What a device written in Python keeps in attributes of its own, as JSON: a checkpoint must never run code."""
+
+import collections
+import contextlib
+import dataclasses
+import inspect
+import random
+import types
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cosim import cache
+from cosim.device.forecasts import Outlook
+from cosim.engine.inputs import Inputs
+from cosim.engine.instances import Instance
+from cosim.spec import Spec
+
+_CONTAINERS = {kind.__name__: kind for kind in (list, tuple, set, frozenset)}
+_UNCHANGING = (Spec, Inputs, Outlook, Path, types.FunctionType, types.ModuleType, type)
+
+
+class UnstorableError(Exception):
+    pass
+
+
+def encode(instance: Instance[Any]) -> dict[str, Any]:
+    state = {}
+    for key, value in instance.python_state().items():
+        # `prepare` makes these again.
+        if isinstance(value, _UNCHANGING) or (
+            dataclasses.is_dataclass(value) and vars(type(value))["__dataclass_params__"].frozen
+        ):
+            continue
+        try:
+            state[key] = _encoded(value)
+        except (UnstorableError, RecursionError):
+            remedy = "Keep state in numbers, text, lists, dicts, arrays or random generators"
+            raise UnstorableError(f"{instance.name} keeps a {type(value).__name__} in self.{key}. {remedy}.") from None
+    return state
+
+
+def restore(instance: Instance[Any], state: dict[str, Any]) -> None:
+    vars(instance.twin).update({key: _decoded(value) for key, value in state.items()})
+
+
+def code_digest(cls: type) -> str:
+    """Of the file that defines a device, if there is one."""
+    with contextlib.suppress(OSError, TypeError):
+        return cache.digest(Path(inspect.getfile(cls)).read_bytes())
+    return cls.__qualname__
+
+
+def _encoded(value: Any) -> Any:
+    kind = type(value)
+    if value is None or kind in (bool, int, float, str):
+        return value
+    if kind in _CONTAINERS.values():
+        return [kind.__name__, list(map(_encoded, value))]
+    if kind is dict:
+        return ["dict", [list(map(_encoded, item)) for item in value.items()]]
+    if kind is collections.deque:
+        return ["deque", list(map(_encoded, value)), value.maxlen]
+    if (kind is np.ndarray or isinstance(value, np.generic)) and value.dtype.kind in "biuf":
+        return ["array" if kind is np.ndarray else "scalar", value.tolist(), value.dtype.str, value.shape]
+    if kind is np.random.Generator and type(value.bit_generator) is np.random.PCG64:
+        return ["generator", value.bit_generator.state]
+    if kind is random.Random:
+        return ["random", _encoded(value.getstate())]
+    raise UnstorableError
+
+
+def _decoded(value: Any) -> Any:
+    match value:
+        case ["dict", items]:
+            return {_decoded(key): _decoded(item) for key, item in items}
+        case ["deque", items, most]:
+            return collections.deque(map(_decoded, items), most)
+        case ["array", items, dtype, shape]:
+            return np.array(items, dtype).reshape(shape)
+        case ["scalar", item, dtype, _]:
+            return np.array(item, dtype)[()]
+        case ["generator", state]:
+            generator = np.random.default_rng()
+            generator.bit_generator.state = state
+            return generator
+        case ["random", state]:
+            stream = random.Random()
+            stream.setstate(_decoded(state))
+            return stream
+        case [container, items]:
+            return _CONTAINERS[container](map(_decoded, items))
+    return value

@@ -1,0 +1,288 @@
+"""Brings rules that react to the network to a fixed point within a step.
+
+The rules map the requests x that the network was solved for to proposals g(x). One step is much like the last, so the
+first moves are Broyden's, with what the steps before have taught. Where those fall short, as at a kink of a steep
+curve, a safe search takes over. It moves along the residual g(x) - x with a weight that halves whenever the residual
+turns around, and tries Anderson's extrapolation from the last few passes, which it takes back if it does not deliver.
+Two rules that hold one flow at slightly different limits hand power to each other in small amounts, until a device
+reaches its end. No extrapolation finds that end, so a search that stalls takes longer and longer strides.
+Taps and switches are slower than inverters: they move once those are still.
+
+Finds the rules that keep a step from converging.
+
+When one rule goes to and fro, all others that react to the network move with it. So the step is solved again with some
+rules left out. If it still does not converge, those rules are not the cause, and they stay out.
+"""
+
+import math
+from collections.abc import Generator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cosim import jit
+from cosim.arrays import Floats
+from cosim.engine.state import StateVector
+from cosim.jit import Clock, compiled, lanes
+from cosim.jit.lanes import Storage, load, spread, store
+from cosim.network.powerflow.arrays import TOLERANCE_PU, full_effort
+
+MOST_PASSES = 1000
+_TOLERANCE, _RELATIVE_TOLERANCE = 1e-6, 1e-7  # in kW or kvar, and relative: about the power flow's own
+_PASSES_REMEMBERED = 12
+_MOST_MISSES = 2
+_PASSES_TO_STALL, _PASSES_A_STRIDE, _LONGEST_STRIDE = 16, 6, 1e10
+# While requests are still far off, a rough power flow will do; a step never ends on one. Rules that are slow to settle
+# are steep, and would amplify the solver's own error, so they get a finer one.
+_ROUGH_SHARE, _FINE_PU, _QUICK_PASSES = 0.1, 1e-13, 8
+
+
+@dataclass(frozen=True)
+class LoopSignal:
+    """A request or setting that settling rules write."""
+
+    name: str
+    actual: int  # what the device or the network goes by
+    base: int  # what it would be without them
+    proposed: int
+    is_setting: bool  # moves in whole steps, so it is taken as proposed
+    writers: tuple[str, ...]
+
+
+class _Job(NamedTuple):
+    signals: Any
+    search: Any  # one row
+    moves: Floats  # [pass, signal]: changes of x ...
+    effects: Floats  # ... and what they did to the residual, made orthonormal
+    inverse: Floats  # [signal, lane]: the move that undoes each signal's residual, as learnt over the steps
+    column: Floats  # [1, lane]: a number for each signal, on its way into or out of the lanes
+    like: Storage
+    effort: Any  # [1]: the power flow's, in the next pass
+    numbers: Floats
+    again: int
+    stuck: int
+
+
+@compiled
+def _settle(job: _Job, clock: Clock) -> None:
+    numbers, search, effort = job.numbers, job.search[0], job.effort[0]
+    smooth = jumps = settings = 0
+    for signal in job.signals:
+        x, proposed = numbers[signal.actual], numbers[signal.proposed]
+        signal.moving = not (proposed == x or abs(proposed - x) <= _TOLERANCE + _RELATIVE_TOLERANCE * min(abs(x), 1e9))
+        signal.is_smooth = not (signal.is_setting or math.isinf(x) or math.isinf(proposed))
+        signal.x, signal.residual = (x, proposed - x) if signal.is_smooth else (0.0, 0.0)
+        if signal.is_smooth:
+            smooth += signal.moving
+        elif signal.is_setting:
+            settings += signal.moving
+        else:  # a limit is set or lifted
+            numbers[signal.actual], jumps = proposed, jumps + signal.moving
+    if effort.was_rough:
+        numbers[job.again], effort.was_rough = 1.0, 0
+    if clock.passes == 0:
+        search.misses = 0 if len(job.inverse) else _MOST_MISSES
+    if smooth:
+        has_history = search.step == clock.step and not jumps
+        if search.misses < _MOST_MISSES:
+            _move_as_learnt(job, search, has_history)
+            has_history = False
+        if search.misses >= _MOST_MISSES:
+            _move_safely(job, search, has_history)
+    elif settings and not jumps and not numbers[job.again]:  # `again` is set while an island's losses move
+        for signal in job.signals:
+            if signal.is_setting:
+                numbers[signal.actual] = numbers[signal.proposed]
+    search.step = clock.step if smooth and not jumps else -1
+    search.moves += smooth > 0
+    if smooth or jumps or settings or numbers[job.again]:
+        clock.passes += 1
+        numbers[job.again], numbers[job.stuck] = 1.0, clock.passes >= MOST_PASSES
+        if clock.passes >= _QUICK_PASSES:
+            effort.tolerance_pu, effort.share = _FINE_PU, 0.0
+        elif not smooth:
+            effort.share = 0.0
+    else:
+        effort.tolerance_pu, effort.share, search.moves = TOLERANCE_PU, _ROUGH_SHARE if search.moves >= 3 else 0.0, 0
+
+
+@compiled
+def _move_as_learnt(job: _Job, search: Any, has_history: bool) -> None:
+    """Broyden's method, with the inverse Jacobian that the steps before have left."""
+    signals, inverse, size, change = job.signals, job.inverse, 0.0, 0.0
+    for k in range(len(signals)):
+        signal = signals[k]
+        signal.change, job.column[0, k] = signal.residual - signal.last_residual, signal.x - signal.last_x
+        size, change = size + signal.residual**2, change + signal.change**2
+    error = move = spread(0.0, job.like)
+    if has_history and change > 0:
+        search.misses += size > 0.1 * search.last_size
+        for k in range(len(signals)):
+            error = error + load(inverse, k, 0, job.like) * signals[k].change
+        error = (error + load(job.column, 0, 0, job.like)) * (1.0 / change)
+    elif has_history:
+        search.misses = _MOST_MISSES
+    for k in range(len(signals)):
+        column = load(inverse, k, 0, job.like) - error * signals[k].change
+        store(inverse, k, 0, column)
+        move = move + column * signals[k].residual
+    store(job.column, 0, 0, move)
+    search.last_size, longest = size, 2 * math.sqrt(size)
+    for k in range(len(signals)):
+        signal = signals[k]
+        signal.last_x, signal.last_residual = signal.x, signal.residual
+        if signal.residual:
+            job.numbers[signal.actual] = signal.x + min(max(job.column[0, k], -longest), longest)
+        if search.misses >= _MOST_MISSES:  # what was learnt has misled
+            store(inverse, k, 0, spread(0.0, job.like))
+            inverse[k, k] = 1.0
+
+
+@compiled
+def _move_safely(job: _Job, search: Any, has_history: bool) -> None:
+    size = agreement = 0.0
+    for signal in job.signals:
+        size += signal.residual * signal.residual
+        agreement += signal.residual * signal.last_residual
+    if has_history and search.on_trial and size > 0.9 * search.last_size:
+        search.depth = search.on_trial = 0
+    else:
+        if not has_history:
+            search.weight, search.depth = 1.0, 0
+            search.stride, search.count, search.marked_size = 0.0, 0, size
+        else:
+            if not search.on_trial:
+                search.weight = 0.5 * search.weight if agreement < 0 else min(1.0, 1.2 * search.weight)
+            _remember(job, search)
+        search.last_size = size
+        for signal in job.signals:
+            signal.last_x, signal.last_residual = signal.x, signal.residual
+        search.on_trial = not search.stride and _extrapolate(job, search.depth) < 0.5 * size
+    reach = _reach(job, search)
+    for signal in job.signals:
+        if signal.is_smooth:
+            x, residual = (signal.x, signal.residual) if search.on_trial else (signal.last_x, signal.last_residual)
+            job.numbers[signal.actual] = x + reach * residual
+
+
+@compiled
+def _reach(job: _Job, search: Any) -> float:
+    """How many times the residual to move. The damped passes between two strides leave only the slow drift in it."""
+    search.count += 1
+    if not search.stride:
+        if search.count >= _PASSES_TO_STALL:
+            search.stride = 1.0 if search.last_size > 0.5 * search.marked_size else 0.0
+            search.count, search.marked_size = 0, search.last_size
+        return float(search.weight)
+    search.weight = weight = float(min(search.weight, 0.5))
+    if search.count % _PASSES_A_STRIDE:
+        return weight
+    change = 0.0
+    for signal in job.signals:
+        change, signal.drift = change + (signal.last_residual - signal.drift) ** 2, signal.last_residual
+    if search.count > _PASSES_A_STRIDE:
+        search.stride *= 4
+        if change > 0.25 * search.last_size or search.stride > _LONGEST_STRIDE:  # it is no drift, or has ended
+            search.stride, search.count, search.depth, search.marked_size = 0.0, 0, 0, search.last_size
+    return weight * float(max(search.stride, 1.0))
+
+
+@compiled
+def _remember(job: _Job, search: Any) -> None:
+    count, new = len(job.signals), search.depth % len(job.moves)
+    before = 0.0
+    for k in range(count):
+        signal = job.signals[k]
+        job.moves[new, k], job.effects[new, k] = signal.x - signal.last_x, signal.residual - signal.last_residual
+        before += job.effects[new, k] ** 2
+    for old in range(new):
+        shared = _dot(job.effects[old], job.effects[new])
+        for k in range(count):
+            job.moves[new, k] -= shared * job.moves[old, k]
+            job.effects[new, k] -= shared * job.effects[old, k]
+    left = _dot(job.effects[new], job.effects[new])
+    search.depth = new + 1 if left > 1e-16 * before else 0
+    if search.depth:
+        for k in range(count):
+            job.moves[new, k] /= math.sqrt(left)
+            job.effects[new, k] /= math.sqrt(left)
+
+
+@compiled
+def _extrapolate(job: _Job, depth: int) -> float:
+    """Replaces x and the residual by the best mix of the passes remembered. Returns that residual's square."""
+    for old in range(depth):
+        share = 0.0
+        for k in range(len(job.signals)):
+            share += job.effects[old, k] * job.signals[k].residual
+        for k in range(len(job.signals)):
+            job.signals[k].x -= share * job.moves[old, k]
+            job.signals[k].residual -= share * job.effects[old, k]
+    size = 0.0
+    for signal in job.signals:
+        size += signal.residual * signal.residual
+    return size
+
+
+@compiled
+def _dot(one: Floats, other: Floats) -> float:
+    total = 0.0
+    for k in range(len(one)):
+        total += one[k] * other[k]
+    return total
+
+
+class ControlLoop:
+    def __init__(self, signals: list[LoopSignal], vector: StateVector, again: int, effort: Any) -> None:
+        self.signals, self.stuck, self._numbers = signals, vector.allocate(), vector.numbers
+        kinds = [(name, "u4") for name in ("actual", "proposed", "is_setting", "is_smooth", "moving")]
+        kinds += [(name, "f8") for name in ("x", "residual", "change", "last_x", "last_residual", "drift")]
+        self._table = jit.listed(kinds, [(s.actual, s.proposed, s.is_setting, *[0] * 8) for s in signals])
+        kinds = [(name, "i8") for name in ("step", "depth", "on_trial", "misses", "moves", "count")]
+        kinds += [(name, "f8") for name in ("weight", "last_size", "marked_size", "stride")]
+        self._search = jit.listed(kinds, [(-1, *[0] * 9)])
+        depth = min(sum(not signal.is_setting for signal in signals), _PASSES_REMEMBERED)
+        moves, effects = np.zeros((2, max(depth, 1), len(signals)))
+        # With more signals than lanes, Broyden's matrix would cost more than it saves.
+        inverse = np.eye(len(signals) if len(signals) <= lanes.WIDTH else 0, lanes.WIDTH)
+        learning = (inverse, np.zeros((1, lanes.WIDTH)), lanes.storage(0, lanes.WIDTH))
+        self._job = _Job(
+            self._table, self._search, moves, effects, *learning, effort, vector.numbers, again, self.stuck
+        )
+        self.call = jit.bind(_settle, self._job)
+
+    def forget(self) -> None:
+        self._search["step"], self._search["moves"] = -1, 0
+        self._job.inverse[:], self._job.effort[:] = np.eye(*self._job.inverse.shape), full_effort()
+
+    def drop_guess(self) -> bool:
+        """A step starts from the last one's requests. Go back to none; False if that changes nothing."""
+        stale = [signal for signal in self.signals if self._numbers[signal.actual] != self._numbers[signal.base]]
+        for signal in stale:
+            self._numbers[signal.actual] = self._numbers[signal.base]
+        return bool(stale)
+
+
+def search_conflict(
+    left_out: dict[str, int], signals: list[LoopSignal], numbers: Floats
+) -> Generator[None, bool, list[str]]:
+    """Sets up one trial after another, and is sent whether it failed to converge. Returns the rules in conflict.
+
+    `left_out` has the address of the flag that skips each rule. A signal that no rule writes any more keeps its value.
+    """
+    start = [(signal, numbers[signal.actual], numbers[signal.base]) for signal in signals]
+    suspects, groups = set(left_out), [sorted(left_out)] if left_out else []
+    while groups:
+        group = groups.pop()
+        running = suspects.difference(group)
+        for name, flag in left_out.items():
+            numbers[flag] = name not in running
+        for signal, actual, base in start:
+            numbers[signal.base] = actual if running.isdisjoint(signal.writers) else base
+            numbers[signal.actual] = actual
+        if (yield):
+            suspects = running
+        elif half := len(group) // 2:
+            groups += [group[:half], group[half:]]
+    return sorted(suspects)

@@ -1,0 +1,178 @@
+"""Puts a device on the signal board, and gives its hooks a `self` whose numbers lie there."""
+
+import abc
+import copy
+import functools
+import itertools
+import string
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from cosim import jit
+from cosim.device import Component, Controller, Device
+from cosim.device.fields import Declared, Kind
+from cosim.device.registry import called_from, check_class, methods_of
+from cosim.engine.state import StateVector
+from cosim.errors import InputError, InputIssue, suggest
+from cosim.jit.inspection import names_used
+from cosim.spec import Spec
+
+D = TypeVar("D", bound=Device, covariant=True)
+_UNCHANGING = (int, float, str, type(None), Spec, pd.Series, pd.DataFrame)
+_STEP_HOOKS = ("offer", "dispatch", "commit", "control")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A device class's record: its numeric parameters, then what it declares."""
+
+    dtype: np.dtype[Any]
+    offsets: dict[str, int]
+    parameters: tuple[str, ...]
+    arrays: tuple[str, ...]  # fields whose length depends on the parameters, and which lie outside the record
+    initial: Any
+    hooks: dict[str, Callable[..., None]]  # those that the class overrides
+    twin_class: Any
+
+
+class Instance(Generic[D]):
+    """A device in one simulation."""
+
+    def __init__(self, name: str, config: D, vector: StateVector) -> None:
+        self.name, self.config, self.layout = name, config, layout_of(type(config))
+        self.section = "components" if isinstance(config, Component) else "controllers"
+        self.start = vector.allocate(length=len(self.layout.initial))
+        self._numbers = vector.numbers[self.start : self.start + len(self.layout.initial)]
+        self._numbers[:] = self.layout.initial
+        self.varying = []  # the parameters that follow a series
+        for offset, key in enumerate(self.layout.parameters):
+            if isinstance(value := getattr(config, key), (int, float)):
+                self._numbers[offset] = value
+            else:
+                self.varying.append(key)
+        self._offsets, self._arrays = self.layout.offsets, {}
+        for key in self.layout.arrays:
+            slots = self.slots(key)
+            first = vector.allocate(length=len(slots))
+            self._arrays[key] = vector.numbers[first : first + len(slots)]
+            self._offsets = self._offsets | {slot: first + k - self.start for k, slot in enumerate(slots)}
+        vector.names |= {f"{name}.{key}": self.start + offset for key, offset in self.layout.offsets.items()}
+        self.twin: D = object.__new__(self.layout.twin_class)
+        self.renew_twin()
+
+    def __getitem__(self, field: str) -> int:
+        return self.start + self._offsets[field]
+
+    @property
+    def place(self) -> str:
+        return f"{self.section}.{self.name}"
+
+    @property
+    def runs_in_python(self) -> bool:
+        return not all(map(jit.is_compiled, self.layout.hooks.values()))
+
+    def declared(self, *kinds: Kind) -> Iterator[tuple[str, Declared]]:
+        return ((key, field) for key, field in self.config.declared.items() if field.kind in kinds)
+
+    def signal_names(self, path: str) -> list[str]:
+        """A private attribute in the path is the twin's, so that `prepare` can choose the signals."""
+        return signal_names(path, self.name, getattr(self, "twin", self.config) if "{_" in path else self.config)
+
+    def slots(self, key: str) -> dict[str, list[str]]:
+        """For a field that is read or written: the signals behind its number, or behind each of its numbers."""
+        field = self.config.declared[key]
+        names = self.signal_names(field.path)
+        return {f"{key}[{k}]": [name] for k, name in enumerate(names)} if field.each else {key: sorted(names)}
+
+    def hook(self, name: str) -> jit.Call | None:
+        if function := self.layout.hooks.get(name):
+            return jit.bind_hook(function, self.twin, self._numbers.view(self.layout.dtype), self.name)
+        return None
+
+    def renew_twin(self) -> None:
+        """Forget what Python hooks have kept in attributes of their own."""
+        given = dict(vars(self.config))
+        if self.runs_in_python:  # a hook may change a parameter that is a list, say, and the next run must not see that
+            given |= {key: copy.deepcopy(value) for key, value in given.items() if not isinstance(value, _UNCHANGING)}
+        private = copy.deepcopy(self.config.__pydantic_private__) if self.config.__pydantic_private__ else {}
+        object.__setattr__(
+            self.twin, "__dict__", given | private | {"_numbers": self._numbers.data, "_arrays": self._arrays}
+        )
+        for slot in ("__pydantic_fields_set__", "__pydantic_extra__", "__pydantic_private__"):
+            object.__setattr__(self.twin, slot, getattr(self.config, slot))
+
+    def python_state(self) -> dict[str, Any]:
+        """The attributes that Python hooks keep off the board."""
+        ours = {*vars(self.config), "_numbers", "_arrays"}
+        return {key: value for key, value in vars(self.twin).items() if key not in ours}
+
+    def uses_in_steps(self, field: str) -> bool:
+        """Whether a change of this parameter during the run can have an effect."""
+        functions = called_from(list(self.layout.hooks), methods_of(type(self.config)))
+        return field in getattr(self.config, "recorded", ()) or any(field in names_used(f) for f in functions)
+
+
+def signal_names(path: str, name: str, config: Device) -> list[str]:
+    """The path with the device's name and parameters put in: none if one is None, several if one is a list."""
+    path = path.replace("{name}", name)
+    keys = [key for _, key, _, _ in string.Formatter().parse(path) if key]
+    for key in keys:
+        if not hasattr(config, key):
+            raise InputError(
+                InputIssue(f"The path '{path}' names no parameter", suggest(key, type(config).model_fields))
+            )
+    values = [getattr(config, key) for key in keys]
+    choices = [[] if v is None else dict.fromkeys(v) if isinstance(v, list) else [v] for v in values]
+    return [path.format(**dict(zip(keys, choice, strict=True))) for choice in itertools.product(*choices)]
+
+
+@functools.cache
+def layout_of(cls: type[Device]) -> Layout:
+    numeric = {
+        key: field.annotation for key, field in cls.model_fields.items() if field.annotation in (float, int, bool)
+    }
+    declared = {key: field for key, field in cls.declared.items() if field.kind is not Kind.MIRRORS and not field.each}
+    arrays = tuple(key for key, field in cls.declared.items() if field.each)
+    members: list[Any] = [(key, "f8") for key in numeric]
+    members += [(key, "f8", (field.length,)) if field.length else (key, "f8") for key, field in declared.items()]
+    dtype: Any = np.dtype(members or [("_nothing", "f8")], align=True)
+    offsets = {key: dtype.fields[key][1] // 8 for key in dtype.names}
+    initial = np.zeros(dtype.itemsize // 8)
+    for key, field in declared.items():
+        initial[offsets[key]] = field.initial
+    namespace: dict[str, Any] = {key: _number(offsets[key], kind) for key, kind in numeric.items()}
+    namespace |= {k: _table(offsets[k], f.length) if f.length else _number(offsets[k]) for k, f in declared.items()}
+    namespace |= {key: _array(lambda self, key=key: self._arrays[key]) for key in arrays}  # type: ignore[misc]
+    namespace |= {"__setattr__": object.__setattr__, "__module__": cls.__module__}
+    # Past pydantic's metaclass, which would make the properties fields again.
+    twin_class = abc.ABCMeta.__new__(type(cls), cls.__name__, (cls,), namespace)
+    base = Component if issubclass(cls, Component) else Controller
+    hooks = {h: getattr(cls, h) for h in _STEP_HOOKS if getattr(cls, h, None) is not getattr(base, h, None)}
+    check_class(cls, list(hooks), set(offsets))
+    return Layout(dtype, offsets, tuple(numeric), arrays, initial, hooks, twin_class)
+
+
+def _number(offset: int, kind: Any = float) -> property:
+    def put(self: Any, value: float) -> None:
+        try:
+            self._numbers[offset] = value
+        except TypeError:
+            raise TypeError(f"a signal, state or numeric parameter takes a number, not {value!r}") from None
+
+    def get(self: Any) -> Any:
+        number = self._numbers[offset]
+        return number if number % 1 else kind(number)
+
+    return property((lambda self: self._numbers[offset]) if kind is float else get, put)
+
+
+def _table(offset: int, length: int) -> property:
+    return _array(lambda self: np.asarray(self._numbers[offset : offset + length]))
+
+
+def _array(view: Callable[[Any], Any]) -> property:
+    return property(view, lambda self, values: view(self).__setitem__(slice(None), values))

@@ -1,0 +1,288 @@
+"""A scenario put on the board: its devices, its network and its events, checked and wired together.
+
+Reading and changing a simulation's numbers between steps.
+"""
+
+import itertools
+import math
+import numbers
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cosim.arrays import Floats, Ints
+from cosim.device import Component, Controller, forecasts, roles
+from cosim.device.fields import Kind
+from cosim.engine import events, state
+from cosim.engine.coupling import Coupling
+from cosim.engine.inputs import Inputs
+from cosim.engine.instances import Instance
+from cosim.engine.islanding import RECORD
+from cosim.engine.network_signals import NetworkSignals
+from cosim.engine.own_power import own_terms
+from cosim.engine.setup import Setup
+from cosim.engine.state import StateVector
+from cosim.engine.step import Step, blaming
+from cosim.engine.supply import Supply
+from cosim.engine.wiring import Rule, Wiring, check_period, order_rules
+from cosim.errors import InputError, InputIssue, InputIssues, suggest
+from cosim.jit import Call, lanes
+from cosim.network.model import bus_position
+from cosim.network.powerflow.arrays import ResultBuffers
+from cosim.timeline import Calendar, Sample, time_label
+
+if TYPE_CHECKING:
+    from cosim.scenario.schema import Scenario
+
+_NUMBERS_IN_A_CHUNK = 2**22
+_STEPS_TO_SHARE_OUT = 1280  # with fewer, threads wait for each other: a large grid gets more room, to come near this
+
+
+class System:
+    def __init__(
+        self,
+        scenario: "Scenario",
+        inputs: Inputs,
+        *,
+        traced: Iterable[tuple[str, str]],
+        sample: Sample | None,
+        threads: int,
+        uncontrolled: Callable[[str], Floats],
+    ) -> None:
+        """The scenario is expanded. `traced` are further signals to follow, each with the field that asks for it."""
+        self.scenario, self.inputs, self.sample, self._uncontrolled = scenario, inputs, sample, uncontrolled
+        self.steps = inputs.timeline.steps if sample is None else len(sample.steps)
+        self.threads = threads
+        self.vector = vector = StateVector()
+        self.components = [Instance(name, config, vector) for name, config in sorted(scenario.components.items())]
+        self._controllers = [Instance(name, config, vector) for name, config in sorted(scenario.controllers.items())]
+        self.devices: dict[str, Instance[Any]] = {
+            instance.name: instance for instance in (*self.components, *self._controllers)
+        }
+        forming_units = sorted((instance for instance in self.components if _forms(instance.config)), key=_precedence)
+        self.forming = forming = {instance: vector.allocate(1.0, length=1 + len(RECORD)) for instance in forming_units}
+        islands = len(forming) + 1
+        self.network = NetworkSignals(inputs.network, vector, islands)
+        for flag, part in itertools.product(forming.values(), RECORD):
+            vector.row(flag + part)
+        self.signals = dict(self.network.always)  # all that can be recorded, by name
+        with InputIssues() as faults:
+            buses = self._place_and_prepare(faults)
+            with faults.at(""):
+                own = own_terms(scenario.network, inputs)
+        injecting = {instance: bus for instance, bus in buses.items() if instance.config.injects and bus is not None}
+        self.supply = Supply(injecting, own, inputs.network.injections, vector, islands)
+        rules_switch = self._wire(traced)
+        self.buffers = self._new_buffers(islands)
+        self.coupling = Coupling(self, buses, forming, rules_switch)
+        self.step = Step(self)
+        self.program = self.step.program
+        self.times_s = np.zeros(0, np.int64)  # of the open chunk
+        self._sampled: dict[int, Floats] = {}
+        self._initial = vector.numbers[: vector.used].copy()
+
+    @property
+    def fed_only(self) -> set[int]:
+        """Inputs that are not signals: the trace holds them already, and they need no recording."""
+        return self.vector.feeds.keys() - set(self.signals.values())
+
+    def series(self) -> dict[str, Floats]:
+        """All that varies in time before any device acts, on the whole timeline."""
+        feeds = self.vector.feeds
+        names = {address: name for name, address in reversed(self.vector.names.items()) if address in feeds}
+        return {names[address]: values for address, values in feeds.items()}
+
+    def open_chunk(self, steps: slice, times_s: Ints, calendar: Calendar) -> None:
+        if self.sample and not self._sampled:
+            self._sampled = {self.vector.names[name]: self.sample.of(name, v) for name, v in self.series().items()}
+        for address, values in (self._sampled or self.vector.feeds).items():
+            self.buffers.trace[self.vector.rows[address], : len(times_s)] = values[steps]
+        self.times_s = times_s
+        self.program.open_chunk(times_s, calendar)
+        self.coupling.open_chunk()
+        if self.step.control_loop:
+            self.step.control_loop.forget()
+
+    def time_at(self, column: int) -> str:
+        return time_label(self.times_s[column], self.inputs.timeline.timezone)
+
+    def reset(self) -> None:
+        self.vector.numbers[: len(self._initial)] = self._initial
+        self.coupling.forget()
+        self.coupling.now, self.program.clock.column = None, 0
+        for instance in self.devices.values():
+            if instance.runs_in_python:
+                instance.renew_twin()
+                self._prepare(instance)
+
+    def _place_and_prepare(self, faults: InputIssues) -> dict[Instance[Component], int | None]:
+        buses = {}
+        for instance in self.components:
+            with faults.at(f"{instance.place}.bus"):
+                buses[instance] = self._bus_of(instance)
+        for instance in self.devices.values():
+            with faults.at(instance.place):
+                self._name_signals(instance)
+                if isinstance(instance.config, Controller):
+                    self._check_controller(instance.config)
+                self._prepare(instance)
+        return buses
+
+    def _bus_of(self, instance: Instance[Component]) -> int | None:
+        network, bus, has_network = self.inputs.network, instance.config.bus, bool(self.scenario.network.source())
+        if instance.config.role == roles.GRID:
+            if bus is not None and has_network:
+                raise InputError(InputIssue("The grid feeds the network's own slack buses", "Remove its bus"))
+            return None
+        if not has_network:
+            position = 0
+        elif bus is None:
+            raise InputError(InputIssue("On a network it needs a bus", "Give a bus's id or name"))
+        elif not network.buses.in_service[position := bus_position(network, bus)]:
+            raise InputError(InputIssue(f"Bus {bus} is out of service", "Choose another"))
+        self.network.bus_of[instance.name] = position
+        return position
+
+    def _name_signals(self, instance: Instance[Any]) -> None:
+        vector, name = self.vector, instance.name
+        for key, field in instance.declared(Kind.MIRRORS):
+            for source in instance.signal_names(field.path):
+                self.signals[f"{name}.{key}"] = vector.names[f"{name}.{key}"] = vector.find(source)
+        recorded = [key for key, _ in instance.declared(Kind.SIGNAL)]
+        recorded += [key for key, field in instance.declared(Kind.REQUEST) if math.isfinite(field.initial)]
+        self.signals |= {
+            f"{name}.{key}": instance[key] for key in (*recorded, *getattr(instance.config, "recorded", ()))
+        }
+        if getattr(instance.config, "role", "") == roles.GRID:  # rules call it `grid`, whatever its name
+            keys = (*instance.layout.offsets, *instance.config.declared)
+            vector.names |= {f"grid.{key}": vector.names[f"{name}.{key}"] for key in keys}
+
+    def _check_controller(self, config: Controller) -> None:
+        check_period(config.period, self.inputs.timeline)
+        for target in [config.target] if isinstance(config.target, str) else config.target or ():
+            if target not in self.devices and target != "grid" and not self.network.names_an_element(target):
+                remedy = suggest(target, self.scenario.components)
+                raise InputError(InputIssue(f"There is no component '{target}'", remedy, field="target"))
+
+    def _setup(self, instance: Instance[Any]) -> Setup:
+        return Setup(self.scenario, self.inputs, self.sample, instance, self.vector, self._uncontrolled)
+
+    def _prepare(self, instance: Instance[Any]) -> None:
+        setup = self._setup(instance)
+        with InputIssues() as faults:
+            for key in instance.varying:
+                with faults.at(""):
+                    setup.feed(key, setup.values(key))
+        with blaming(instance.name, "while preparing"):
+            instance.twin.prepare(setup)
+
+    def _wire(self, traced: Iterable[tuple[str, str]]) -> bool:
+        """Look up every name that a device, an event or the user asks for. True if rules use the network's settings."""
+        vector, timeline = self.vector, self.inputs.timeline
+        defaults = {
+            instance[key]: field.initial
+            for instance in self.components
+            for key, field in instance.declared(Kind.REQUEST)
+        }
+        self.network.writable.update(defaults)
+        self.targets = events.Targets(self.devices, self.network, vector)
+        self.reads: state.Sums = {}  # of components; several signals add up
+        with InputIssues() as faults:
+            with faults.at(""):
+                rules = order_rules(self._controllers, vector, self.network.writable)
+                self.wiring = Wiring(rules, defaults, vector, self._look_ahead)
+            rules_switch = bool(self.network.settings)
+            for instance in self.components:
+                for key, field in instance.declared(Kind.READS):
+                    with faults.at(instance.place):
+                        if names := instance.signal_names(field.path):
+                            self.reads[instance[key]] = [(vector.find_to_read(name), 1.0) for name in names]
+            for name, place in traced:
+                with faults.at(place):
+                    self.signals[name] = vector.find(name)
+            with faults.at(""):
+                sampled = self.sample.steps if self.sample else None
+                self.changes = events.schedule(self.scenario.events, self.targets, timeline, sampled)
+        self.signals |= self.network.settings
+        for address in self.signals.values():
+            vector.row(address)
+        return rules_switch
+
+    def _look_ahead(self, rule: Rule, key: str, signal: str) -> Call:
+        self.vector.find(signal)
+        return forecasts.fill_window(self._setup(rule.instance).outlook(signal), getattr(rule.instance.twin, key))
+
+    def _new_buffers(self, islands: int) -> ResultBuffers:
+        network, spec = self.inputs.network, self.scenario.network
+        buses, branches = len(network.buses.id), len(network.branches.id)
+        # Not from what is recorded: the order in which the summary is added up must not depend on that.
+        # A device counts for less than its rows, because each chunk costs it some time in Python.
+        fitting = _NUMBERS_IN_A_CHUNK // (buses + branches + len(self.vector.feeds) + 2 * len(self.devices) + 128)
+        fitting = max(fitting, min(4 * fitting, _STEPS_TO_SHARE_OUT))
+        self.chunk_steps = min(self.steps, max(fitting // 256, 1) * 256)
+        low, high = spec.voltage_limits_pu(network.buses)
+        trace, vm_pu, loading = (
+            lanes.table(rows, self.chunk_steps) for rows in (len(self.vector.rows), buses, branches)
+        )
+        limits = (low, high, network.branches.rated)
+        return ResultBuffers(
+            trace, vm_pu, loading, islands, self.network.probes, *limits, steady_rows=self.supply.shape_row
+        )
+
+
+def _forms(config: Component) -> bool:
+    sizes = {roles.STORAGE: ("power_kw", "energy_kwh"), roles.GENERATOR: ("p_max_kw",)}.get(config.role, ())
+    return bool(sizes) and all(getattr(config, key, 0) for key in ("grid_forming", *sizes))
+
+
+def _precedence(instance: Instance[Component]) -> float:
+    """The largest former of an island holds its voltage."""
+    return -float(getattr(instance.config, "power_kw", 0) or getattr(instance.config, "p_max_kw", 0))
+
+
+_POWERS = ("p_kw", "q_kvar")
+_KEPT_BY_A_DEVICE = (Kind.SIGNAL, Kind.STATE, Kind.SCRATCH, Kind.REQUEST)
+
+
+def value_of(system: System, name: str) -> float:
+    """In the last step that was run."""
+    column = system.program.clock.column - 1
+    if name not in system.vector.names and (located := system.network.locate(name)):
+        quantity, position = located
+        if quantity not in ("vm_pu", "loading_percent"):
+            raise InputError(InputIssue(f"{name} is not computed", "Name it under record"))
+        return float(getattr(system.buffers, quantity)[position, column]) if column >= 0 else math.nan
+    address = _address(system, name)
+    if address in system.network.computed and column >= 0:
+        return float(system.buffers.trace[system.vector.rows[address], column])
+    return float(system.vector.numbers[address])
+
+
+def change(system: System, name: str, value: Any) -> None:
+    """A device's state is set as it is. A parameter or a setting is checked as an event's would be."""
+    owner, _, key = name.rpartition(".")
+    if not isinstance(value, numbers.Real | np.bool_) or math.isnan(value):
+        raise InputError(InputIssue(f"{name} cannot be set to {value!r}", "Give a number"))
+    if owner not in system.devices:
+        _address(system, name)
+    elif (field := (config := system.devices[owner].config).declared.get(key)) and key not in config.keys_to_fields():
+        is_output = field.kind is Kind.SIGNAL and isinstance(config, Component) and (config.role or key in _POWERS)
+        if field.kind not in _KEPT_BY_A_DEVICE or (is_output and not field.settable):
+            open_to = [k for k, f in config.declared.items() if f.settable or f.kind is Kind.REQUEST]
+            raise InputError(InputIssue(f"{name} is computed at each step, and cannot be set", suggest("", open_to)))
+        if field.settable and not field.settable[0] <= float(value) <= field.settable[1]:
+            raise InputError(InputIssue(f"{name} cannot be {value}", "Give {:g} to {:g}".format(*field.settable)))
+        system.vector.numbers[_address(system, name)] = value
+        return
+    for address, number in system.targets.setting(name, float(value)):
+        system.vector.numbers[address] = number
+    if system.coupling.now:
+        system.coupling.refresh()
+
+
+def _address(system: System, name: str) -> int:
+    if name not in system.vector.names:
+        remedy = f"{suggest(name, system.vector.names)} A network's setting must be named under record"
+        raise InputError(InputIssue(f"There is no signal '{name}'", remedy))
+    return system.vector.names[name]

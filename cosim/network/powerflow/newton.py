@@ -1,0 +1,216 @@
+"""Newton's method, for voltage-controlled buses and for the steps that the current iteration cannot finish.
+
+The unknowns of a node are its change of angle and its relative change of magnitude, held as one complex number; its
+equations are P and Q, held likewise. A 2 x 2 block of the Jacobian is then two complex numbers: its columns.
+
+A solution counts only if each node's pivot has the sign that it has at the start, a true solution: see `start`.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cosim import jit
+from cosim.arrays import Complexes, Floats, Ints
+from cosim.jit import Clock, compiled
+from cosim.jit.lanes import first, get, put, spread
+from cosim.network.model import Topology
+from cosim.network.powerflow.arrays import (
+    LONGEST_MOVE,
+    SHORTEST_STRIDE,
+    TOLERANCE_PU,
+    Job,
+    generator_table,
+    measure_excess,
+)
+from cosim.network.powerflow.factors import Factors, later_links, matrix_rows
+from cosim.network.powerflow.solver import gather_draws, measure_elements, measure_outcome
+
+_MOST_ITERATIONS = 30
+_FREE_ITERATIONS = 3  # after these, a move that is longer than the one before means divergence
+
+
+class Pattern(NamedTuple):
+    """Block k is node k's diagonal. Link p's blocks, below and above the diagonal, follow at free + 2p and + 1."""
+
+    admittances: Any
+    link_start: Ints  # [node + 1]
+    link_node: Ints  # the later nodes that each node is linked to when it is eliminated
+    fill: Ints  # the block that each pair of a node's links updates
+    vm_set: Floats  # 0 where the voltage is not controlled
+    start_v: Complexes
+    pivot: Complexes
+    generators: Any  # see `reactive_limits`
+
+
+class NewtonJob(NamedTuple):
+    flow: Job
+    pattern: Pattern
+    v: Complexes
+    mismatch: Complexes
+    blocks: Complexes
+    reached_v: Complexes  # where the last stride of a continuation ended
+    start_mismatch: Complexes  # what the step draws less than the start does
+    is_negative: Ints  # each node's pivot, where the stride began
+    q_given: Floats  # by the generators that hold each node's voltage
+    reactive: Floats  # see `Sheets`
+
+
+def pattern_of(topology: Topology, factors: Factors) -> Pattern:
+    free, place = len(factors.pivot), factors.place
+    rows, columns = place[matrix_rows(topology)], place[topology.y_node]
+    links = later_links(rows, columns, free)
+    block = {(node, node): node for node in range(free)}
+    for number, (node, other) in enumerate((k, far) for k in range(free) for far in links[k]):
+        block[other, node], block[node, other] = free + 2 * number, free + 2 * number + 1
+    blocks = np.array([block.get(pair, -1) for pair in zip(rows.tolist(), columns.tolist(), strict=True)])
+    vm_set, start_v = np.zeros(len(place)), np.empty(len(place), complex)
+    vm_set[place[topology.pv_node]], start_v[place] = topology.pv_vm, topology.start_v
+    start_v[place[topology.slack_node]] = topology.slack_v
+    kinds = [("row", "i8"), ("column", "i8"), ("block", "i8"), ("y", "c16")]
+    return Pattern(
+        jit.rows(kinds, *(column[rows < free] for column in (rows, columns, blocks, topology.y))),
+        np.cumsum([0, *map(len, links)], dtype=np.int64),
+        np.array([other for linked in links for other in linked], np.int64),
+        np.array([block[row, column] for linked in links for row in linked for column in linked], np.int64),
+        vm_set,
+        start_v,
+        factors.pivot,
+        generator_table(topology, place[topology.pv_node]),
+    )
+
+
+def newton_job(flow: Job, pattern: Pattern, reactive: Floats) -> NewtonJob:
+    free = len(flow.nodes)
+    blocks = np.zeros((free + 2 * len(pattern.link_node), 2), complex)
+    v, mismatch = pattern.start_v.copy(), np.zeros(free, complex)
+    continuation = v.copy(), mismatch.copy(), np.zeros(free, np.int64)
+    return NewtonJob(flow, pattern, v, mismatch, blocks, *continuation, np.zeros(free), reactive)
+
+
+@compiled
+def solve_by_newton(job: NewtonJob, clock: Clock) -> None:
+    flow = job.flow
+    for column in range(clock.column, clock.column + flow.steps[0]):
+        gather_draws(flow, flow.all_draws, column, column + 1, True)
+        flow.gathered[0] = -1  # the currents that it leaves are not those of its solution
+        poison = 0.0 if _reaches_solution(job) else math.nan
+        for node in range(len(job.v)):
+            put(flow.v, node, spread(job.v[node], flow.v))
+        measure_outcome(flow, column, spread(poison, flow.v))
+        measure_elements(flow, column)
+        measure_excess(job.pattern.generators, job.q_given, job.reactive, column)
+
+
+@compiled
+def _reaches_solution(job: NewtonJob) -> bool:
+    """Continuation from the start's draws to the step's. One stride nearly always does; one that fails is halved."""
+    for node in range(len(job.v)):
+        job.reached_v[node] = job.pattern.start_v[node]
+    done, stride = 0.0, 1.0
+    while stride >= SHORTEST_STRIDE:
+        changed = _stride(job, done, done + stride)
+        # Beside a negative reactance two pivots can change sign together, with no collapse between.
+        if changed == 0 or (changed % 2 == 0 and stride < 2 * SHORTEST_STRIDE):
+            done += stride
+            if done == 1.0:
+                return True
+            stride = min(2 * stride, 1.0 - done)
+            for node in range(len(job.v)):
+                job.reached_v[node] = job.v[node]
+        else:
+            stride /= 2
+    return False
+
+
+@compiled
+def _stride(job: NewtonJob, done: float, goal: float) -> int:
+    """From one share of the way to another. Returns how many pivots changed sign, or -1 if it found no solution."""
+    for node in range(len(job.v)):
+        job.v[node] = job.reached_v[node]
+    before = math.inf
+    for iteration in range(_MOST_ITERATIONS):
+        _linearise(job)
+        if goal < 1.0:
+            for node in range(len(job.mismatch)):
+                if done == 0.0 and iteration == 0:
+                    job.start_mismatch[node] = job.mismatch[node]
+                job.mismatch[node] -= job.start_mismatch[node] * (1.0 - goal)
+        changed = _eliminate(job, iteration == 0)
+        longest = 0.0
+        for move in job.mismatch:
+            if not abs(move.real) + abs(move.imag) < math.inf:
+                return -1
+            longest = max(longest, abs(move.real), abs(move.imag))
+        if iteration >= _FREE_ITERATIONS and longest > before:
+            return -1
+        for node in range(len(job.mismatch)):
+            move = job.mismatch[node] * (LONGEST_MOVE / max(longest, LONGEST_MOVE))
+            half = 0.5 * move.real  # a rotation with no sine or cosine
+            job.v[node] *= complex(1.0 - half * half, move.real) * ((1.0 + move.imag) / (1.0 + half * half))
+        if longest < TOLERANCE_PU:
+            return changed
+        before = longest
+    return -1
+
+
+@compiled
+def _linearise(job: NewtonJob) -> None:
+    for index in range(len(job.blocks)):
+        job.blocks[index, 0] = job.blocks[index, 1] = 0j
+    for node in range(len(job.mismatch)):
+        job.mismatch[node] = -(first(get(job.flow.draw, node)) * job.pattern.pivot[node]).conjugate()
+    for entry in job.pattern.admittances:
+        power = job.v[entry.row] * (entry.y * job.v[entry.column]).conjugate()
+        if job.pattern.vm_set[entry.row]:
+            by_angle, by_magnitude = complex(-power.imag, 0.0), complex(power.real, 0.0)
+        else:
+            by_angle, by_magnitude = 1j * power, power
+        job.mismatch[entry.row] -= power
+        job.blocks[entry.row, 0] += by_angle
+        job.blocks[entry.row, 1] += by_magnitude
+        if entry.block >= 0:
+            job.blocks[entry.block, 0] -= by_angle
+            job.blocks[entry.block, 1] += by_magnitude
+    for node in range(len(job.mismatch)):
+        if job.pattern.vm_set[node]:  # the equation for Q gives way to one for the magnitude
+            job.q_given[node] = -job.mismatch[node].imag
+            job.blocks[node, 1] += 1j
+            job.mismatch[node] = complex(job.mismatch[node].real, job.pattern.vm_set[node] / abs(job.v[node]) - 1.0)
+
+
+@compiled
+def _apply(blocks: Complexes, index: int, vector: complex) -> Any:
+    return blocks[index, 0] * vector.real + blocks[index, 1] * vector.imag
+
+
+@compiled
+def _eliminate(job: NewtonJob, begins: bool) -> int:
+    """Block Gaussian elimination, in place: `mismatch` becomes the move. Returns how many pivots have changed sign."""
+    blocks, x, pattern, free = job.blocks, job.mismatch, job.pattern, len(job.mismatch)
+    filled = changed = 0
+    for node in range(free):
+        left, right = blocks[node, 0], blocks[node, 1]
+        scale = 1.0 / (left.real * right.imag - right.real * left.imag)
+        if begins:
+            job.is_negative[node] = scale < 0
+        changed += job.is_negative[node] != (scale < 0)
+        blocks[node, 0] = complex(right.imag, -left.imag) * scale
+        blocks[node, 1] = complex(-right.real, left.real) * scale
+        x[node] = _apply(blocks, node, x[node])
+        start, end = pattern.link_start[node], pattern.link_start[node + 1]
+        for link in range(start, end):
+            for side in range(2):
+                blocks[free + 2 * link + 1, side] = _apply(blocks, node, blocks[free + 2 * link + 1, side])
+        for below in range(start, end):
+            x[pattern.link_node[below]] -= _apply(blocks, free + 2 * below, x[node])
+            for above in range(start, end):
+                for side in range(2):
+                    change = _apply(blocks, free + 2 * below, blocks[free + 2 * above + 1, side])
+                    blocks[pattern.fill[filled], side] -= change
+                filled += 1
+    for node in range(free - 1, -1, -1):
+        for link in range(pattern.link_start[node], pattern.link_start[node + 1]):
+            x[node] -= _apply(blocks, free + 2 * link + 1, x[pattern.link_node[link]])
+    return changed

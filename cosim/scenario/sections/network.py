@@ -1,0 +1,86 @@
+"""The `network` section."""
+
+from typing import Any, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from cosim.arrays import Floats
+from cosim.device.fields import Varying
+from cosim.network.model import Buses
+from cosim.spec import Spec
+
+SOURCES = ("case", "file", "simbench", "net")
+_DEFAULT_VM_MIN_PU, _DEFAULT_VM_MAX_PU = 0.9, 1.1
+
+
+def is_net(value: Any) -> bool:
+    """By its class's name, since importing pandapower takes seconds."""
+    return any(cls.__name__ == "pandapowerNet" for cls in type(value).__mro__)
+
+
+class NetworkSpec(Spec):
+    """Where the network comes from, what drives its own loads, and how it is solved."""
+
+    case: str | None = Field(None, description="One of pandapower's cases, such as case33bw.")
+    file: str | None = Field(None, description="A pandapower .json or .xlsx, or a MATPOWER .m or .mat.")
+    simbench: str | None = Field(None, description="A SimBench code. Its profiles come with it.")
+    net: Any = Field(None, description="From Python: a pandapower network.")
+    load_profile: Varying | None = Field(None, description="Per unit; multiplies P and Q of the network's own loads.")
+    load_kw: Varying | None = Field(
+        None,
+        description="What the network's own loads draw together, such as a feeder's meter. They share it in proportion "
+        "to their own powers, and keep their power factors. The network's losses come on top of it.",
+    )
+    generation_profile: Varying | None = Field(
+        None, description="Per unit; multiplies the power of the network's own generators."
+    )
+    profiles: str | None = Field(
+        None,
+        description="A series whose columns give single elements their power. A column is headed by an element's "
+        "name, or as `load.3`, `sgen.0` or `load.3.q_kvar`; a bare number is a load's index.",
+    )
+    load_scale: float = Field(1.0, ge=0, description="Multiplies the network's own loads, whatever their profile.")
+    vm_min_pu: float | None = Field(
+        None, gt=0, le=2, description="The lowest allowed voltage. By default each bus's own, or 0.9."
+    )
+    vm_max_pu: float | None = Field(
+        None, gt=0, le=2, description="The highest allowed voltage. By default each bus's own, or 1.1."
+    )
+    loading_max_percent: float = Field(100.0, gt=0, description="A line or transformer above this is overloaded.")
+    solver: Literal["fast", "pandapower"] = Field("fast", description="`pandapower` is the slow reference.")
+    on_failure: Literal["stop", "continue"] = Field(
+        "stop", description="At a step that cannot be solved: stop, or record NaN, count it and go on."
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _accept_net(cls, given: Any) -> Any:
+        return {"net": given} if is_net(given) else given
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        scales_elements = (self.load_profile, self.load_kw, self.generation_profile, self.profiles)
+        if self.load_scale != 1 or any(value is not None for value in (*scales_elements, *self.source().values())):
+            self._one_of(*SOURCES)
+        for key in ("load_profile", "profiles", "simbench"):
+            if self.load_kw is not None and getattr(self, key) is not None:
+                raise ValueError(f"load_kw and {key} both set the loads' power. Keep one")
+        if self.vm_min_pu and self.vm_max_pu and self.vm_min_pu >= self.vm_max_pu:
+            raise ValueError("vm_min_pu must be below vm_max_pu")
+        return self
+
+    def source(self) -> dict[str, Any]:
+        """Empty for a single bus."""
+        return {key: value for key in SOURCES if (value := getattr(self, key)) is not None}
+
+    def voltage_limits_pu(self, buses: Buses) -> tuple[Floats, Floats]:
+        """The lowest and highest allowed at each bus."""
+
+        def limit(given: float | None, own: Floats, default: float) -> Floats:
+            return np.full(len(own), given) if given else np.nan_to_num(own, nan=default)
+
+        return (
+            limit(self.vm_min_pu, buses.vm_min_pu, _DEFAULT_VM_MIN_PU),
+            limit(self.vm_max_pu, buses.vm_max_pu, _DEFAULT_VM_MAX_PU),
+        )

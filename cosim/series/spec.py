@@ -1,0 +1,194 @@
+"""An entry under `series:`.
+
+The series that a scenario can name without a file.
+"""
+
+import importlib.util
+from pathlib import Path
+from typing import Any, Literal, Self
+
+import numpy as np
+import pandas as pd
+from pydantic import Field, field_serializer, field_validator, model_validator
+from pydantic.json_schema import SkipJsonSchema
+
+from cosim.errors import InputError, InputIssue
+from cosim.series.record import Record, even_edges
+from cosim.series.tables.options import ReadOptions
+from cosim.spec import known
+from cosim.timeline import HOUR_S
+
+BUILTINS = {
+    "ieee-rts": "Hourly load of the IEEE Reliability Test System (1979), per unit of its peak.",
+    "tmy3-greensboro": "Typical weather year of Greensboro, North Carolina (36.1 N).",
+    "tmy3-sand-point": "Typical weather year of Sand Point, Alaska (55.3 N): windy and dull.",
+}
+
+_PVLIB_FILES = {"tmy3-greensboro": "723170TYA.CSV", "tmy3-sand-point": "703165TY.csv"}
+
+# IEEE Reliability Test System, IEEE Transactions on Power Apparatus and Systems 98(6), 1979, Tables 1 to 3.
+_WEEK_PERCENT_OF_YEAR = (
+    86.2, 90.0, 87.8, 83.4, 88.0, 84.1, 83.2, 80.6, 74.0, 73.7, 71.5, 72.7, 70.4,
+    75.0, 72.1, 80.0, 75.4, 83.7, 87.0, 88.0, 85.6, 81.1, 90.0, 88.7, 89.6, 86.1,
+    75.5, 81.6, 80.1, 88.0, 72.2, 77.6, 80.0, 72.9, 72.6, 70.5, 78.0, 69.5, 72.4,
+    72.4, 74.3, 74.4, 80.0, 88.1, 88.5, 90.9, 94.0, 89.0, 94.2, 97.0, 100.0, 95.2,
+)  # fmt: skip
+_DAY_PERCENT_OF_WEEK = (93, 100, 98, 96, 94, 77, 75)  # from Monday
+_HOUR_PERCENT_OF_DAY = {  # weekdays, then weekends
+    "winter": (
+        (67, 63, 60, 59, 59, 60, 74, 86, 95, 96, 96, 95, 95, 95, 93, 94, 99, 100, 100, 96, 91, 83, 73, 63),
+        (78, 72, 68, 66, 64, 65, 66, 70, 80, 88, 90, 91, 90, 88, 87, 87, 91, 100, 99, 97, 94, 92, 87, 81),
+    ),
+    "summer": (
+        (64, 60, 58, 56, 56, 58, 64, 76, 87, 95, 99, 100, 99, 100, 100, 97, 96, 96, 93, 92, 92, 93, 87, 72),
+        (74, 70, 66, 65, 64, 62, 62, 66, 81, 86, 91, 93, 93, 92, 91, 91, 92, 94, 95, 95, 100, 93, 88, 80),
+    ),
+    "spring_fall": (
+        (63, 62, 60, 58, 59, 65, 72, 85, 95, 99, 100, 99, 93, 92, 90, 88, 90, 92, 96, 98, 96, 90, 80, 70),
+        (75, 73, 69, 66, 65, 65, 68, 74, 83, 89, 92, 94, 91, 90, 90, 86, 85, 88, 92, 100, 97, 95, 90, 85),
+    ),
+}
+
+
+def weather_file(name: str) -> Path | None:
+    """The file in pvlib's data behind a built-in name, found without importing pvlib, which takes a second."""
+    if name not in _PVLIB_FILES:
+        return None
+    package = importlib.util.find_spec("pvlib")
+    path = Path(package.origin).parent / "data" / _PVLIB_FILES[name] if package and package.origin else None
+    if path is None or not path.is_file():
+        problem = f"{name} is read from pvlib's data, and this installation lacks {_PVLIB_FILES[name]}"
+        raise InputError(
+            InputIssue(problem, "Install pvlib again, or give a weather file of your own", field="builtin")
+        )
+    return path
+
+
+def reliability_test_load() -> Record:
+    """52 weeks of hours from a Monday."""
+    days = [
+        week_percent * day_percent * np.array(_HOUR_PERCENT_OF_DAY[_season(week)][weekday >= 5])
+        for week, week_percent in enumerate(_WEEK_PERCENT_OF_YEAR, start=1)
+        for weekday, day_percent in enumerate(_DAY_PERCENT_OF_WEEK)
+    ]
+    load = np.concatenate(days) / 100**3
+    return Record("ieee-rts", even_edges(0, HOUR_S, len(load)), {"load": load}, {"load": "pu"}, rule="iso_weeks")
+
+
+def _season(week: int) -> str:
+    if week <= 8 or week >= 44:
+        return "winter"
+    return "summer" if 18 <= week <= 30 else "spring_fall"
+
+
+_FILLS = ("interpolate", "previous", "nearest_day")
+_FOR_ALL = {"scale", "normalize", "column", "bands"}
+_APPLIES_TO = {
+    "builtin": _FOR_ALL | {"local_sun"},
+    "values": _FOR_ALL - {"column"} | {"unit", "step", "repeat", "fill"},
+}
+
+
+class SeriesSpec(ReadOptions):
+    """Values over time, or weather. Give one of `builtin`, `file`, `values` and `data`."""
+
+    builtin: str | None = Field(None, description=f"A series that comes with cosim: {', '.join(BUILTINS)}.")
+    file: str | None = Field(None, description="A time series, a table of them, or weather (EPW, TMY3, PVGIS, NSRDB).")
+    values: list[float | None] | None = Field(
+        None, min_length=1, description="One value for each step of the run, or for each `step` if that is given."
+    )
+    data: SkipJsonSchema[Any] = Field(None, repr=False, description="From Python: a pandas Series or DataFrame.")
+    repeat: bool = Field(
+        False, description="Start again at the end. Whole days with a `step` or times follow the local clock."
+    )
+    normalize: bool = Field(False, description="Divide by the largest magnitude, to give a per-unit profile.")
+    scale: float = Field(1.0, description="Multiplies the values, after `normalize`.")
+    bands: dict[float, float] | None = Field(
+        None,
+        min_length=1,
+        description="Last of all, replaces each step's value with that of the highest key that it reaches, or of the "
+        "lowest key. It makes a tariff from a load: `{0: 0.018, 2200: 0.027}`.",
+    )
+    fill: Literal["interpolate", "previous", "nearest_day"] | float | None = Field(
+        None,
+        description="What stands in for gaps and for time that is not covered; a number is in the series' own unit. "
+        "Without it they are errors.",
+    )
+    typical_year: bool | None = Field(
+        None,
+        description="Use the same dates and times of day in any year. The default for EPW, TMY and files with no year.",
+    )
+    match_weekdays: bool = Field(False, description="As `typical_year`, moved up to three days so that weekdays match.")
+    local_sun: bool | None = Field(
+        None,
+        description="Move weather by whole hours so that the sun is highest near 12:00 in the scenario's standard "
+        "time, as if the site were there. The default for built-in weather.",
+    )
+    latitude: float | None = Field(None, ge=-90, le=90, description="Degrees north, for weather that states no site.")
+    longitude: float | None = Field(None, ge=-180, le=180, description="Degrees east, for weather that states no site.")
+    wind_height_m: float | None = Field(
+        None, gt=0, description="The height at which wind speed was measured, if not the weather format's own."
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _bare_pandas(cls, given: Any) -> Any:
+        return {"data": given} if isinstance(given, pd.Series | pd.DataFrame) else given
+
+    @field_validator("builtin")
+    @classmethod
+    def _known_builtin(cls, name: str | None) -> str | None:
+        return None if name is None else known(name, BUILTINS, "built-in series")
+
+    @field_validator("file", mode="before")
+    @classmethod
+    def _path_as_text(cls, path: Any) -> Any:
+        return str(path) if isinstance(path, Path) else path
+
+    @field_validator("values", mode="before")
+    @classmethod
+    def _plain_numbers(cls, values: Any) -> Any:
+        if isinstance(values, pd.Series):
+            raise ValueError("a pandas Series goes under `data`, which keeps its times")
+        if isinstance(values, np.ndarray):
+            values = values.tolist()
+        if not isinstance(values, list | tuple):
+            return values
+        return [None if isinstance(value, float) and value != value else value for value in values]
+
+    @field_validator("data")
+    @classmethod
+    def _own_copy(cls, data: Any) -> Any:
+        if data is not None and not isinstance(data, pd.Series | pd.DataFrame):
+            raise ValueError("this takes a pandas Series or DataFrame. A list of numbers goes under `values`")
+        return None if data is None else data.copy()
+
+    @field_serializer("data", when_used="json-unless-none")
+    def _named_only(self, data: Any) -> str:
+        return f"a pandas {type(data).__name__} of {len(data):,} rows"
+
+    @field_validator("fill", mode="before")
+    @classmethod
+    def _known_fill(cls, fill: Any) -> Any:
+        if isinstance(fill, bool) or (isinstance(fill, str) and fill not in _FILLS):
+            raise ValueError(f"{fill!r} is not a fill. Choose {', '.join(_FILLS)}, or a number")
+        return fill
+
+    @model_validator(mode="after")
+    def _options_fit_the_source(self) -> Self:
+        source = self._one_of("builtin", "file", "values", "data")
+        if source in _APPLIES_TO and (idle := self.chosen() - _APPLIES_TO[source] - {source}):
+            raise ValueError(f"{', '.join(sorted(idle))} cannot be used with {source}. Remove it")
+        if (self.latitude is None) != (self.longitude is None):
+            raise ValueError("give both latitude and longitude")
+        if self.repeat and (self.typical_year or self.match_weekdays):
+            raise ValueError("a series is either repeated or a typical year. Keep one")
+        if self.match_weekdays and self.typical_year is False:
+            raise ValueError("match_weekdays makes a typical year. Remove typical_year: false")
+        return self
+
+    def chosen(self) -> set[str]:
+        """The keys that differ from their defaults."""
+        fields = type(self).model_fields
+        given = {name: value for name in fields if (value := getattr(self, name)) is not None}
+        return {name for name, value in given.items() if name == "data" or value != fields[name].default}

@@ -1,0 +1,237 @@
+"""Running a scenario: at once, or step by step."""
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import NoReturn
+
+import numpy as np
+
+from cosim.arrays import Floats
+from cosim.economics.usage import Usage
+from cosim.engine.inputs import Inputs
+from cosim.engine.system import System, change, value_of
+from cosim.errors import InputError, InputIssue, SimulationError
+from cosim.jit.threads import usable_cores
+from cosim.notes import Note, log
+from cosim.progress import Progress
+from cosim.results import Results, layout
+from cosim.results.files import check_result_path
+from cosim.results.run_file import MemorySink, Sink
+from cosim.results.summary import Summary
+from cosim.scenario.expansion import expanded
+from cosim.scenario.loading import Source, load
+from cosim.scenario.schema import Scenario
+from cosim.simulation.session import Session
+from cosim.simulation.warnings import input_warnings
+from cosim.timeline import Sample
+
+
+class Simulation:
+    """A scenario, read, checked and ready to run.
+
+    `record` replaces the scenario's own choice of signals. `threads` defaults to the cores at hand, and never changes
+    a result.
+    """
+
+    def __init__(self, scenario: Source, *, record: Iterable[str] | None = None, threads: int | None = None) -> None:
+        self._prepare(scenario, record, threads, None, None)
+
+    def _prepare(
+        self,
+        scenario: Source,
+        record: Iterable[str] | None,
+        threads: int | None,
+        inputs: Inputs | None,
+        sample: Sample | None,
+    ) -> None:
+        if threads is not None and not (isinstance(threads, int | np.integer) and threads >= 1):
+            raise InputError(InputIssue(f"It cannot run on {threads!r} threads", "Give a whole number from 1 on"))
+        self._session: Session | None = None
+        self._is_checked = False
+        self.scenario = load(scenario)
+        inputs = inputs.serving(self.scenario) if inputs else Inputs(self.scenario)
+        whole = expanded(self.scenario)
+        record = self.scenario.record if record is None else [record] if isinstance(record, str) else record
+        wanted = [(name, "record") for name in record]
+        wanted += [(name, f"expect.{number}") for number, rule in enumerate(whole.expect) for name in rule.signals()]
+        traced = [(name, field) for name, field in wanted if name not in layout.TABLES and not layout.is_pattern(name)]
+        traced += [(name, "economics") for name in Usage(whole, inputs.timeline.step_h).signals]
+        uncontrolled = _Uncontrolled(self.scenario, inputs, sample)
+        self._system = System(
+            whole, inputs, traced=traced, sample=sample, threads=threads or usable_cores(), uncontrolled=uncontrolled
+        )
+        self._recorded = layout.choose(self._system, (name for name, _ in wanted))
+        self._summary = Summary(self._system)
+        self._describe = layout.describer(self.scenario, self._system)
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("A Simulation cannot be pickled or copied. Pass its scenario, and make another from that")
+
+    def __del__(self) -> None:
+        # The engine's parts refer to each other. Left to the collector, a sweep's buffers would pile up.
+        if system := vars(self).get("_system"):
+            for part in (self._session, system.coupling, system.step, system.program, system.vector, system):
+                getattr(part, "__dict__", {}).clear()
+
+    @property
+    def steps(self) -> int:
+        return self._system.steps
+
+    @property
+    def steps_done(self) -> int:
+        return self._session.driver.step if self._session else 0
+
+    def run(
+        self,
+        output: str | os.PathLike[str] | None = None,
+        *,
+        verify: int = 0,
+        resume: bool = False,
+        progress: bool = False,
+    ) -> Results:
+        """All steps, from the initial state. The arguments are those of `cosim.run`."""
+        if resume and output is None:
+            raise InputError(InputIssue("Only a run that writes a file can be resumed", "Name its output"))
+        check_result_path(output)
+        self._before_the_run()
+        self.reset()
+        with Progress(progress) as bar:
+            bar.begin("Steps", self.steps)
+            if output is None:
+                self._session = Session(self._summary, self._memory_sink(), verify, bar.reach)
+            else:
+                from cosim.simulation.session import run_to_file
+
+                try:
+                    self._session = run_to_file(
+                        self._summary, Path(output), self._recorded, self._describe(), verify, resume, bar.reach
+                    )
+                except BaseException:
+                    self.reset()  # or `step` would start from 0 with the state that the failed run left
+                    raise
+            results = self._session.finish()
+        self._after_the_run(results)
+        return results
+
+    def reset(self) -> None:
+        """Back to the initial state."""
+        if self._session:
+            vars(self._session).clear()  # its driver refers back to it
+        self._session = None
+        self._system.reset()
+
+    def step(self, count: int = 1) -> None:
+        """Advance by some steps. Then `simulation["bess.soc"]` gives a signal's value in the last of them."""
+        if not isinstance(count, int | np.integer) or count < 0:
+            raise InputError(InputIssue(f"It cannot advance by {count!r} steps", "Give a whole number from 0 on"))
+        if count > self.steps - self.steps_done:
+            raise SimulationError(
+                f"{self.steps - self.steps_done} steps are left, not {count}. Call reset() to start again."
+            )
+        self._before_the_run()
+        self._session = self._session or Session(self._summary, self._memory_sink())
+        self._session.advance(self.steps_done + count)
+
+    def results(self) -> Results:
+        """Of a simulation that has been stepped to its end."""
+        if not self._session or self.steps_done < self.steps:
+            raise SimulationError(f"{self.steps - self.steps_done} steps are still to go. Step on, or call run().")
+        is_first, results = not self._session.is_finished, self._session.finish()
+        if is_first:
+            self._after_the_run(results)
+        return results
+
+    def __getitem__(self, name: str) -> float:
+        return value_of(self._system, name)
+
+    def __setitem__(self, name: str, value: float) -> None:
+        """Between steps, change a device's state or a parameter, as an event would."""
+        change(self._system, name, value)
+
+    def _check(self) -> list[Note]:
+        if not self._is_checked:
+            self._summary.input_notes = input_warnings(self._system, _Uncontrolled)
+            self._is_checked = True
+        return self._summary.input_notes
+
+    def _before_the_run(self) -> None:
+        if not self._is_checked:
+            log(self._check())
+
+    def _after_the_run(self, results: Results) -> None:
+        log(note for note in results.notes if note not in self._summary.input_notes)
+
+    def _memory_sink(self) -> Sink:
+        timezone = self._system.inputs.timeline.timezone
+        return MemorySink(self._recorded, self.steps, timezone, self._system.threads, self._describe)
+
+
+class InnerSimulation(Simulation):
+    """For studies and commands: `inputs` shares what another has read, and `sample` runs some steps in place of all.
+
+    It logs no notes, and checks its inputs only if asked, so that a sweep says nothing twice and loses no time.
+    """
+
+    def __init__(
+        self,
+        scenario: Source,
+        *,
+        record: Iterable[str] | None = None,
+        threads: int | None = None,
+        inputs: Inputs | None = None,
+        sample: Sample | None = None,
+    ) -> None:
+        self._prepare(scenario, record, threads, inputs, sample)
+
+    @property
+    def inputs(self) -> Inputs:
+        return self._system.inputs
+
+    @property
+    def series(self) -> dict[str, Floats]:
+        """Each time-varying input on the whole timeline, by the name of what it feeds."""
+        return self._system.series()
+
+    def check(self) -> list[Note]:
+        """The notes on its inputs. From here on they are among the notes of its results too."""
+        return self._check()
+
+    def _before_the_run(self) -> None:
+        pass
+
+    def _after_the_run(self, results: Results) -> None:
+        pass
+
+
+class _Uncontrolled:
+    """How a signal goes with no controllers and no events: what forecasts are made from."""
+
+    def __init__(self, scenario: Scenario, inputs: Inputs, sample: Sample | None) -> None:
+        self._scenario, self._inputs, self._sample = scenario, inputs, sample
+        self._known: dict[str, Floats] = {}
+
+    def __call__(self, signal: str) -> Floats:
+        if signal not in self._known:
+            network = self._scenario.network.model_copy(update={"on_failure": "continue", "solver": "fast"})
+            bare = self._scenario.model_copy(update={"controllers": {}, "events": [], "expect": [], "network": network})
+            simulation = InnerSimulation(bare, record=[signal], threads=1, inputs=self._inputs, sample=self._sample)
+            self._known[signal] = np.asarray(simulation.run().values(signal), np.float64)
+        return self._known[signal]
+
+
+def run(
+    scenario: Source,
+    output: str | os.PathLike[str] | None = None,
+    *,
+    verify: int = 0,
+    resume: bool = False,
+    progress: bool = False,
+) -> Results:
+    """Simulate a scenario. With no `output` the results stay in memory.
+
+    `verify` solves that many steps again with pandapower, and adds the largest differences to the summary. `resume`
+    goes on from the last checkpoint of an interrupted run to the same output. `progress` shows a bar on a terminal.
+    The notes of the run are logged as warnings, and kept in `results.notes`.
+    """
+    return Simulation(scenario).run(output, verify=verify, resume=resume, progress=progress)

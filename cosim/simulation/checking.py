@@ -1,0 +1,227 @@
+"""Checks a scenario without running it: all its faults, how its inputs were read, and what looks like a slip.
+
+Cuts what is faulty out of a scenario's raw data, so that the faults behind it can be found in the same check.
+"""
+
+import contextlib
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from cosim.engine.inputs import Inputs
+from cosim.errors import InputError, InputIssue
+from cosim.notes import as_issue
+from cosim.scenario.loading import Draft, in_order, load
+from cosim.scenario.schema import Scenario
+from cosim.scenario.sections.network import SOURCES
+from cosim.scenario.structure import DEVICE_SECTIONS, NAMED_SECTIONS, child, is_mapping, spelled
+from cosim.scenario.validation import RESERVED_NAMES
+from cosim.series.tables.decode import read_bytes
+from cosim.simulation import InnerSimulation
+from cosim.studies.sizing.checks import check_study
+from cosim.timeline import time_label
+
+
+class Recovery:
+    def __init__(self, data: dict[str, Any]) -> None:
+        self.data = {key: _copied(value) for key, value in data.items()}
+        # Of each item that is left in a list, the index that the user knows it by.
+        self._indices = {key: list(range(len(value))) for key, value in data.items() if isinstance(value, list)}
+        self._faulty_fields: list[str] = []
+        self._gone: set[str] = set()
+
+    def news(self, faults: Iterable[InputIssue]) -> Iterator[InputIssue]:
+        """Those faults of what is left that are not owed to a cut, with the fields that they have in the whole."""
+        for issue in faults:
+            issue = replace(issue, field=self._in_the_whole(issue.field))
+            if not self._follows_from_a_cut(issue):
+                yield issue
+
+    def cut(self, faults: Iterable[InputIssue]) -> bool:
+        """False if no scenario is left, or the same one."""
+        fields = list(dict.fromkeys(issue.field for issue in faults))
+        self._faulty_fields += map(self._in_the_whole, fields)
+        items = {field: item for field in fields if (item := self._item(field))}
+        for section, index in sorted(set(items.values()), reverse=True):
+            del self.data[section][index], self._indices[section][index]
+        cuts = [self._cut(field) for field in fields if field not in items]
+        return "time" in self.data and (any(cuts) or bool(items))
+
+    def _item(self, field: str) -> tuple[str, int] | None:
+        """The list and the index, if the field lies in an item that is still there."""
+        section, index, *_ = (*field.split("."), "")
+        left = self._indices.get(section, []) if section in self.data else []
+        return (section, int(index)) if index in map(str, range(len(left))) else None
+
+    def _in_the_whole(self, field: str) -> str:
+        if item := self._item(field):
+            section, index = item
+            return ".".join([section, str(self._indices[section][index]), *field.split(".")[2:]])
+        return field
+
+    def _cut(self, field: str) -> bool:
+        section, _, rest = field.partition(".")
+        if section not in self.data:
+            return False
+        entries = self.data[section]
+        if section in NAMED_SECTIONS and is_mapping(entries) and rest:
+            name = max((name for name in entries if f"{rest}.".startswith(f"{name}.")), key=str, default=None)
+            if name is None:
+                return False
+            key = rest.removeprefix(f"{name}").removeprefix(".")
+            if not (section in DEVICE_SECTIONS and key != "type" and _cut_key(entries[name], key)):
+                del entries[name]
+                self._gone.add(str(name))
+        elif not (section == "network" and rest not in SOURCES and _cut_key(entries, rest)):
+            del self.data[section]
+            self._gone |= set(RESERVED_NAMES) if section == "network" else set()
+            self._gone |= set(map(str, entries)) if section != "network" and is_mapping(entries) else set()
+        return True
+
+    def _follows_from_a_cut(self, issue: InputIssue) -> bool:
+        is_again = any(issue.field == field or field.startswith(f"{issue.field}.") for field in self._faulty_fields)
+        owner = issue.field.rpartition(".")[0]
+        is_lacking = "is missing" in issue.problem and any(f.startswith(f"{owner}.") for f in self._faulty_fields)
+        named = (re.search(rf"['\s]{re.escape(name)}['.]", issue.problem) for name in self._gone)
+        return is_again or is_lacking or any(named)
+
+
+def _cut_key(entry: Any, path: str) -> bool:
+    key = spelled(path.partition(".")[0], entry) if is_mapping(entry) else None
+    if key is not None:
+        del entry[key]
+    return key is not None
+
+
+def _copied(value: Any) -> Any:
+    if isinstance(value, list):
+        return list(value)
+    return {key: _copied(item) for key, item in value.items()} if is_mapping(value) else value
+
+
+_MOST_ROUNDS = 10
+
+
+@dataclass
+class Findings:
+    faults: list[InputIssue] = field(default_factory=list)
+    warnings: list[InputIssue] = field(default_factory=list)
+    warning_codes: list[str] = field(default_factory=list)
+    time: dict[str, Any] | None = None
+    network: dict[str, Any] | None = None
+    series: dict[str, dict[str, Any]] = field(default_factory=dict)
+    data: dict[str, Any] = field(default_factory=dict)  # the scenario as it was written, faulty or not
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"valid": not self.faults, **{key: value for key, value in vars(self).items() if key != "data"}}
+
+
+def check(source: Any, overrides: Mapping[str, Any] | None = None, label: str = "overrides") -> Findings:
+    """A fault hides what depends on it, so each faulty part is cut out and the rest is checked again."""
+    try:
+        draft = Draft(source, overrides, label)
+    except InputError as error:
+        return Findings(list(error.faults))
+    findings, rest = Findings(data=draft.data), Recovery(draft.data)
+    inputs = None
+    for attempt in range(_MOST_ROUNDS):
+        try:
+            scenario = load(rest.data) if attempt else draft.checked()
+            inputs = inputs.serving(scenario) if inputs else Inputs(scenario)
+            _inspect(scenario, inputs, findings)
+            break
+        except InputError as error:
+            findings.faults += rest.news(error.faults)
+            if not rest.cut(error.faults):
+                break
+    if inputs is None:
+        findings.faults += _unreadable_files(draft.data, findings.faults)
+    findings.faults = in_order(draft.origins.located(findings.faults))
+    findings.warnings = draft.origins.located(findings.warnings)
+    return findings
+
+
+def _inspect(scenario: Scenario, inputs: Inputs, findings: Findings) -> None:
+    faults: list[InputIssue] = []
+    simulation = None
+    with _gathering(faults):
+        simulation = InnerSimulation(scenario, inputs=inputs, threads=1)
+    findings.time = _time(inputs)
+    for name in scenario.series:  # after the simulation, whose use of a table says which columns count
+        with _gathering(faults):
+            findings.series.setdefault(name, inputs.series.reading(name))
+    with _gathering(faults):
+        findings.network = findings.network or _network(scenario, inputs)
+    if faults or simulation is None:
+        raise InputError(*dict.fromkeys(faults))
+    if not findings.faults:
+        findings.warnings = list(map(as_issue, simulation.check()))
+        findings.warning_codes = [note.code for note in simulation.check()]
+        findings.faults += _issues_of_cases(scenario, inputs)
+
+
+@contextlib.contextmanager
+def _gathering(faults: list[InputIssue]) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        faults += error.faults
+
+
+def _issues_of_cases(scenario: Scenario, inputs: Inputs) -> Iterator[InputIssue]:
+    """Each variant, and each value of a sizing study, is prepared as it would be run."""
+    for name, changes in scenario.variants.items():
+        faults: list[InputIssue] = []
+        with _gathering(faults):
+            InnerSimulation(scenario.override(changes), inputs=inputs, threads=1)
+        yield from (replace(issue, field=f"variants.{name}.{issue.field}".rstrip(".")) for issue in faults)
+    if scenario.size:
+        faults = []
+        with _gathering(faults):
+            check_study(scenario, inputs, scenario.size)
+        yield from faults
+
+
+def _unreadable_files(data: dict[str, Any], known: list[InputIssue]) -> Iterator[InputIssue]:
+    """All that can be said of the files when there is no time to lay them on."""
+    series = data["series"] if is_mapping(data.get("series")) else {}
+    for place, entry in {"network": data.get("network"), **{f"series.{n}": e for n, e in series.items()}}.items():
+        faults: list[InputIssue] = []
+        if isinstance(file := child(entry, "file"), str) and all(issue.field != f"{place}.file" for issue in known):
+            with _gathering(faults):
+                read_bytes(file)
+        yield from (replace(issue, field=f"{place}.file") for issue in faults)
+
+
+def _time(inputs: Inputs) -> dict[str, Any]:
+    timeline = inputs.timeline
+    return {
+        "start": timeline.label(0),
+        "end": time_label(timeline.end_s, timeline.timezone),
+        "timezone": timeline.timezone,
+        "steps": timeline.steps,
+        "step_s": timeline.step_s,
+    }
+
+
+def _network(scenario: Scenario, inputs: Inputs) -> dict[str, Any] | None:
+    if not (source := scenario.network.source()):
+        return None
+    network = inputs.network
+    own, kinds = network.injections, np.concatenate([network.branches.kind, network.injections.kind])
+    generates = np.char.endswith(own.kind, "gen")
+    loads = ~generates & (own.kind != "storage")
+    return {
+        "source": next(value if isinstance(value, str) else "a pandapower net" for value in source.values()),
+        "buses": len(network.buses.id),
+        "bus_ids": [int(network.buses.id.min()), int(network.buses.id.max())],
+        "voltages_kv": np.unique(network.buses.vn_kv)[::-1].tolist(),
+        "elements": {kind: int((kinds == kind).sum()) for kind in dict.fromkeys(kinds.tolist())},
+        "rated_branches": int(network.branches.rated.sum()),
+        "load_kw": float(own.p_kw[loads].sum()),
+        "load_kvar": float(own.q_kvar[loads].sum()),
+        "generation_kw": 0.0 - float(own.p_kw[generates].sum()),
+    }

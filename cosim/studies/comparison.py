@@ -1,0 +1,292 @@
+"""What-if: the summaries of several runs side by side."""
+
+import contextlib
+import json
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import h5py
+import pandas as pd
+
+from cosim.device import roles
+from cosim.device.fields import unit_of
+from cosim.economics.first_charge import Drain, with_saving
+from cosim.errors import InputError, InputIssue, SimulationError, under
+from cosim.notes import BROKEN_LIMITS, Note, as_issue, as_json, log
+from cosim.progress import Progress
+from cosim.reporting.wording import change_percent, is_known, listed
+from cosim.results import Results
+from cosim.results.breaches import comparable
+from cosim.results.expectations import judge, stored_rules
+from cosim.results.files import RESULT_SUFFIXES, check_result_path, replacing_hdf5
+from cosim.results.run_file import open_results, runs_in, write_results
+from cosim.results.study_file import read_json, reading, write_json, write_table
+from cosim.scenario.expansion import expanded
+from cosim.scenario.input_errors import Origins
+from cosim.scenario.loading import Source, load_with_origins
+from cosim.scenario.schema import Scenario
+from cosim.scenario.sections.expect import Expectation
+from cosim.simulation import InnerSimulation
+
+_KIND = "compare"
+_IDLE = ("idle_input", "idle_controller", "overridden_input")
+_PROVENANCE = ("format", "format_version", "scenario", "versions", "input_hashes")
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """By case. The first is the one that the others are measured against."""
+
+    summaries: dict[str, dict[str, float]]  # NaN for a figure that leaves failed steps out
+    broken_expectations: dict[str, list[str]]
+    warnings: list[str]  # the notes but for broken limits, each with its file and line
+    notes: list[Note] = field(default_factory=list)
+
+    def table(self) -> pd.DataFrame:
+        """A row for each key; for each case its value, and after the first its change."""
+        result, columns = self.to_dict(), []
+        keys = pd.Index(keys_of(self.summaries), name="key")
+        for case in self.summaries:
+            for part, ending in (("cases", ""), ("differences", " change"), ("differences_percent", " change %")):
+                if case in result[part]:
+                    columns.append(pd.Series(result[part][case], keys, float, case + ending))
+        return pd.concat(columns, axis=1)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `cosim compare --json` prints. None where a figure is absent, and for a share of 0."""
+        (name, base), *others = self.summaries.items()
+        pairs = {case: {k: (base.get(k), own.get(k)) for k in keys_of(self.summaries)} for case, own in others}
+        return {
+            "base": name,
+            "cases": {c: {k: v if is_known(v) else None for k, v in s.items()} for c, s in self.summaries.items()},
+            "differences": {
+                case: {key: b - a if is_known(a) and is_known(b) else None for key, (a, b) in own.items()}
+                for case, own in pairs.items()
+            },
+            "differences_percent": {c: {k: change_percent(*pair) for k, pair in p.items()} for c, p in pairs.items()},
+            "broken_expectations": self.broken_expectations,
+            **as_json(self.notes),
+        }
+
+
+@dataclass(frozen=True)
+class ComparedCase:
+    name: str
+    source: Scenario | Results
+    broken: Sequence[str] = ()  # what is known of its expectations before it is run
+    origins: Origins = field(default_factory=Origins)
+    variant: str | None = None
+    changes: Mapping[str, Any] = field(default_factory=dict)  # of the variant
+
+
+def compare(
+    sources: Source | Results | Iterable[Source | Results],
+    output: str | os.PathLike[str] | None = None,
+    *,
+    progress: bool = False,
+) -> Comparison:
+    """Run each scenario and its `variants`, or read each result, and set their summaries side by side.
+
+    `output` keeps every case's run in one HDF5 file.
+    """
+    given = [sources] if isinstance(sources, str | os.PathLike | Scenario | Mapping | Results) else list(sources)
+    comparison = compare_cases(cases_of(given, {}), output, progress)
+    log(comparison.notes)
+    return comparison
+
+
+def cases_of(sources: Sequence[Source | Results], settings: Mapping[str, Any]) -> list[ComparedCase]:
+    """Each under a name of its own. `settings` change every scenario, before its variants do."""
+    named: dict[str, ComparedCase] = {}
+    for source in sources:
+        for case in _cases(source, settings, len(sources) > 1):
+            names = (case.name, *(f"{case.name} ({number})" for number in range(2, len(named) + 2)))
+            name = next(name for name in names if name not in named)
+            named[name] = replace(case, name=name)
+    if len(named) < 2:
+        remedy = "Name a second scenario or result, or add `variants`"
+        raise InputError(InputIssue("There is nothing to compare with", remedy))
+    return list(named.values())
+
+
+def compare_cases(cases: Sequence[ComparedCase], output: str | os.PathLike[str] | None, progress: bool) -> Comparison:
+    check_result_path(output)
+    comparison, inputs = Comparison({}, {}, []), None
+    notes: dict[str, list[Note]] = {}
+    drains: dict[str, Drain] = {}
+    with (
+        contextlib.nullcontext() if output is None else replacing_hdf5(Path(output)) as file,
+        Progress(progress) as bar,
+    ):
+        bar.begin("Cases", len(cases))
+        for number, case in enumerate(cases):
+            results, broken = case.source, list(case.broken)
+            if isinstance(results, Scenario):
+                with _blaming(case):
+                    simulation = InnerSimulation(results, record=[] if file is None else None, inputs=inputs)
+                    simulation.check()
+                    results, inputs = simulation.run(), simulation.inputs
+                    broken += _broken(simulation.scenario.expect, results, may_lack_keys=case.variant is not None)
+                    drains[case.name] = Drain.of(expanded(simulation.scenario), results.summary)
+                results.notes = [note for note in results.notes if _is_own(note, case, simulation.scenario)]
+            else:
+                drains[case.name] = drain_of(results)
+            notes[case.name] = results.notes
+            comparison.summaries[case.name] = comparable(results.summary)
+            comparison.broken_expectations[case.name] = broken
+            if file is not None:
+                write_results(file.create_group(f"runs/{number}"), results)
+                file[f"runs/{number}"].attrs["case"] = case.name
+            bar.advance()
+        _add_notes(comparison, cases, _with_savings(notes, drains))
+        if file is not None:
+            _complete(file, comparison)
+    return comparison
+
+
+def keys_of(summaries: Mapping[str, Mapping[str, float]]) -> list[str]:
+    """Of any case: the whole system's first, then each device's."""
+    keys = dict.fromkeys(key for summary in summaries.values() for key in summary)
+    return sorted(keys, key=lambda key: key.rpartition(".")[0])
+
+
+def _cases(source: Source | Results, settings: Mapping[str, Any], is_one_of_several: bool) -> list[ComparedCase]:
+    if isinstance(source, Results):
+        return [_finished(source.scenario.get("name", "results"), source)]
+    if isinstance(source, str | os.PathLike) and Path(source).suffix.lower() in RESULT_SUFFIXES:
+        if settings:
+            raise InputError(InputIssue("A finished run cannot be changed", "Name its scenario, or leave out --set"))
+        return _stored_cases(Path(source))
+    scenario, origins = load_with_origins(source, settings, "--set")
+    base = ComparedCase(scenario.name, scenario, origins=origins)
+    prefix = f"{scenario.name}: " if is_one_of_several else ""
+    return [base, *(_varied(replace(base, name=prefix + v, variant=v), scenario, v) for v in scenario.variants)]
+
+
+def _stored_cases(path: Path) -> list[ComparedCase]:
+    with reading(path) as file:
+        if file.attrs["kind"] != _KIND:
+            return [_finished(path.stem, open_results(path))]
+        broken = read_json(file, "result")["broken_expectations"]
+        return [ComparedCase(name, open_results(path, run=name), broken.get(name, ())) for name in runs_in(file)]
+
+
+def _finished(name: str, results: Results) -> ComparedCase:
+    return ComparedCase(name, results, _broken(stored_rules(results), results, may_lack_keys=True))
+
+
+def _varied(case: ComparedCase, base: Scenario, variant: str) -> ComparedCase:
+    """A variant may remove the device that an expectation is about. That breaks the expectation, not the comparison."""
+    changes = base.variants[variant]
+    with _blaming(case):
+        varied = base.override(changes)
+    removed = {*base.components, *base.controllers} - {*varied.components, *varied.controllers, "grid"}
+    moot = [rule for rule in varied.expect if any(name.partition(".")[0] in removed for name in rule.signals())]
+    return replace(
+        case,
+        source=varied.model_copy(update={"variants": {}, "expect": [r for r in varied.expect if r not in moot]}),
+        broken=[_lacking(rule) for rule in moot],
+        changes=changes,
+    )
+
+
+def drain_of(results: Results) -> Drain:
+    """From the results alone, which may have come from a file."""
+    devices = json.loads(results.store.attributes()["devices"])
+    return Drain.of_stores(
+        {name: own for name, own in devices.items() if own["role"] == roles.STORAGE}, results.summary
+    )
+
+
+def _with_savings(notes: Mapping[str, list[Note]], drains: Mapping[str, Drain]) -> dict[str, list[Note]]:
+    """Each case is set against the first, and the first against each."""
+    (base, *others), found = drains, dict(notes)
+    for case in others:
+        found[case] = with_saving(found[case], drains[case], drains[base], base)
+        found[base] = with_saving(found[base], drains[base], drains[case], case)
+    return found
+
+
+def _is_own(note: Note, case: ComparedCase, scenario: Scenario) -> bool:
+    """A variant may well leave a series, a price or a controller idle. It answers only for the entries that it sets."""
+    if case.variant is None or not (note.code in _IDLE or note.place.startswith("series.")):
+        return True
+    entry = note.place.split(".")[:2]
+    target = getattr(scenario.controllers.get(entry[-1]), "target", None) or []
+    targets = [["components", name] for name in ([target] if isinstance(target, str) else target)]
+    for path, value in case.changes.items():
+        words, is_removal = path.split(".")[:2], value is None or (isinstance(value, int | float) and not value)
+        if words == entry[: len(words)] or (words in targets and not is_removal):
+            return True
+    return False
+
+
+def _is_used(place: str, comparison: Comparison) -> bool:
+    keys = [f"{place.removeprefix('components.')}.{key}" for key in ("charged_kwh", "discharged_kwh", "generation_kwh")]
+    return any(summary.get(key, 0) > 0 for summary in comparison.summaries.values() for key in keys)
+
+
+def _add_notes(comparison: Comparison, cases: Sequence[ComparedCase], notes: Mapping[str, list[Note]]) -> None:
+    """Each once, with the cases that have it."""
+    having: dict[Note, list[ComparedCase]] = {}
+    for case in cases:
+        for note in notes[case.name]:
+            having.setdefault(note, []).append(case)
+    for note, own in having.items():
+        if note.code == "idle_device" and own[0] is cases[0] and _is_used(note.place, comparison):
+            continue  # another case drives it, so it is idle on purpose
+        names = listed(case.name for case in own)
+        comparison.notes.append(note.about(names))
+        if note.code not in BROKEN_LIMITS:
+            comparison.warnings.append(f"In {names}: {own[0].origins.located([as_issue(note)])[0]}")
+    for note in _unlike(comparison):
+        comparison.notes.append(note)
+        comparison.warnings.append(note)
+
+
+def _broken(rules: Sequence[Expectation], results: Results, may_lack_keys: bool) -> list[str]:
+    def lacks_a_key(rule: Expectation) -> bool:
+        return rule.summary is not None and not results.summary.keys() >= {rule.summary, *rule.names()}
+
+    moot = [rule for rule in rules if may_lack_keys and lacks_a_key(rule)]
+    verdicts = judge([rule for rule in rules if rule not in moot], results)
+    return [*(verdict.reason for verdict in verdicts if not verdict.holds), *map(_lacking, moot)]
+
+
+def _lacking(rule: Expectation) -> str:
+    return f"{rule}: this case has no such figure"
+
+
+def _unlike(comparison: Comparison) -> Iterator[Note]:
+    """Why the figures may not be alike in kind."""
+    hours = {case: summary["hours"] for case, summary in comparison.summaries.items()}
+    if len(set(hours.values())) > 1:
+        text = f"The cases cover different lengths of time: {', '.join(f'{c} {h:g} h' for c, h in hours.items())}"
+        yield Note("unlike_periods", text, "Give them the same `time`")
+    for case, summary in comparison.summaries.items():
+        if summary["failed_steps"]:
+            text = f"The totals of {case} are not given, since they would leave out its failed steps"
+            yield Note("totals_withheld", text, "Run that case alone to see them")
+
+
+@contextlib.contextmanager
+def _blaming(case: ComparedCase) -> Iterator[None]:
+    try:
+        with under(f"variants.{case.variant}" if case.variant else ""):
+            yield
+    except InputError as error:
+        raise case.origins.locate(error) from None
+    except SimulationError as error:
+        raise type(error)(f"In {case.name}: {error}") from error.__cause__
+
+
+def _complete(file: h5py.File, comparison: Comparison) -> None:
+    """The root's provenance is the base case's, which may itself have come from a file."""
+    file.attrs.update({key: file["runs/0"].attrs[key] for key in _PROVENANCE}, kind=_KIND, complete=1)
+    summaries, keys = comparison.summaries, keys_of(comparison.summaries)
+    columns = {key: [float(summary.get(key, "nan")) for summary in summaries.values()] for key in keys}
+    write_table(file, "cases", "case", {"name": list(summaries), **columns}, {key: unit_of(key) for key in keys})
+    write_json(file, "result", comparison.to_dict())
