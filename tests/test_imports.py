@@ -1,44 +1,92 @@
 """The directions in which the parts of cosim may depend on each other, and what users may rely on."""
 
 import ast
+import functools
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
 
-import pytest
-
 import cosim
 
 ROOT = Path(__file__).parents[1]
-ABOVE_THE_ENGINE = ("cosim.results", "cosim.session", "cosim.simulation", "cosim.studies", "cosim.cli")
-FORBIDDEN = {
-    "cosim": ("cosim.components", "cosim.controllers", "components", "controllers"),
-    "components": ("cosim.components", "cosim.controllers", "controllers", *ABOVE_THE_ENGINE),
-    "controllers": ("cosim.components", "cosim.controllers", "components", "cosim.simulation", "cosim.cli"),
-    "cosim/engine": (*ABOVE_THE_ENGINE, "pandapower"),
-    "cosim/network": (*ABOVE_THE_ENGINE, "cosim.scenario"),
-    "cosim/series": (*ABOVE_THE_ENGINE, "cosim.engine", "cosim.network"),
-    "cosim/scenario": ("cosim.results", "cosim.studies", "cosim.cli", "pandapower"),
-    "cosim/results": ("cosim.cli", "pandapower"),
-    "cosim/studies": ("cosim.cli", "pandapower"),
-    "cosim/studies/economics": ("cosim.simulation", "cosim.results", "cosim.studies.sizing"),
+# From the lowest up. The single modules in cosim/, such as errors.py, lie below all of them.
+ORDER = [
+    "jit",
+    "series",
+    "device",
+    "network",
+    "economics",
+    "scenario",
+    "engine",
+    "results",
+    "simulation",
+    "studies",
+    "reporting",
+    "cli",
+]
+ON_TOP = ("components", "controllers", "testing", "environment", "__main__", "__init__")
+MODULES = {
+    ".".join(("cosim", *path.relative_to(ROOT).with_suffix("").parts)).replace("cosim.cosim", "cosim"): path
+    for folder in ("cosim", "components", "controllers")
+    for path in (ROOT / folder).rglob("*.py")
 }
 
 
-def imports_of(path):
-    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+def module_of(name):
+    """The module that holds a dotted name, or None if it is not ours."""
+    return next((m for m in (name, f"{name}.__init__") if m in MODULES), None) or (
+        module_of(name.rpartition(".")[0]) if "." in name else None
+    )
+
+
+@functools.cache
+def imports_of(module):
+    """All of them: those in functions and under TYPE_CHECKING too."""
+    names = []
+    for node in ast.walk(ast.parse(MODULES[module].read_text("utf-8"))):
         if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom) and not node.level:
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+            names += [alias.name for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            base = ".".join(filter(None, (module.rsplit(".", node.level)[0] if node.level else "", node.module)))
+            names += [f"{base}.{alias.name}" for alias in node.names]
+    return names
 
 
-@pytest.mark.parametrize("folder", FORBIDDEN)
-def test_imports_go_one_way(folder):
-    found = [(path, name) for path in (ROOT / folder).rglob("*.py") for name in imports_of(path)]
-    assert found
-    forbidden = tuple(f"{name}." for name in FORBIDDEN[folder])
-    assert [f"{path.name} imports {name}" for path, name in found if f"{name}.".startswith(forbidden)] == []
+def our_imports(module):
+    return set(filter(None, map(module_of, imports_of(module)))) - {module}
+
+
+def level(module):
+    package = module.split(".")[1]
+    return len(ORDER) if package in ON_TOP else ORDER.index(package) if module.count(".") > 1 else -1
+
+
+def test_each_package_imports_only_from_those_below_it():
+    pairs = [(module, other) for module in MODULES for other in our_imports(module)]
+    assert ("cosim.engine.system", "cosim.device.__init__") in pairs
+    assert [(module, other) for module, other in pairs if level(other) > level(module)] == []
+
+
+def test_devices_are_found_by_their_type_and_never_imported():
+    for package in ("components", "controllers"):
+        inside = {module for module in MODULES if module.split(".")[1] == package}
+        assert inside
+        assert [module for module in MODULES.keys() - inside if our_imports(module) & inside] == []
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    graphlib.TopologicalSorter({module: our_imports(module) for module in MODULES}).prepare()
+
+
+def test_only_the_network_package_knows_pandapower():
+    users = {module for module in MODULES for name in imports_of(module) if name.split(".")[0] == "pandapower"}
+    assert {module.split(".")[1] for module in users} == {"network"}
+
+
+def test_only_the_jit_package_knows_numba():
+    users = {module for module in MODULES for name in imports_of(module) if name.startswith(("numba", "llvmlite"))}
+    assert {module.split(".")[1] for module in users} == {"jit"}
 
 
 def test_every_public_name_can_be_imported():

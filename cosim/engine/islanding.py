@@ -403,7 +403,7 @@ def island_calls(
             (first_forming_unit, len(forming_units), first, len(members), island.slack_kw, island.loss_kw)
         )
     job = _Job(
-        _table(island_rows, "first_former end_former first end slack_kw loss_kw", ""),
+        _table(island_rows, "first_forming_unit end_forming_unit first end slack_kw loss_kw", ""),
         _table(
             forming_units,
             "p q forming is_generator most room least must_run idling kva default_kva most_kvar kept_on ran",

@@ -214,7 +214,7 @@ def _restore(system: System, session: Session, saved: dict[str, Any]) -> None:
     def group(prefix: str) -> dict[str, Any]:
         return {key.removeprefix(prefix): values for key, values in saved.items() if key.startswith(prefix)}
 
-    system.vector.numbers[: len(saved["board"])] = saved["board"]
+    system.vector.numbers[: len(saved["vector"])] = saved["vector"]
     for name, state in json.loads(str(saved["devices"])).items():
         checkpoints.restore(system.devices[name], state)
     session.summary.totals.figures = json.loads(str(saved["figures"]))

@@ -146,7 +146,7 @@ def when_idle(
         if name in idle.components and (_is_named(name, rest) or getattr(idle.components[name], "grid_forming", False))
     }
     idle = idle.model_copy(update={"components": apart | needed})
-    key = ("surroundings", _described(idle) if needed else rest, tuple(batteries), id(sample), with_skies)
+    key = ("base case", _described(idle) if needed else rest, tuple(batteries), id(sample), with_skies)
     idle = idle.model_copy(update={"series": scenario.series})
     # The sample is kept too, so that no other can take its id.
     return inputs.remember(key, lambda: (sample, observe(idle, inputs, sample, batteries, with_skies)))[1]
