@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test test-slow lint bench reference
+.PHONY: run test test-slow lint bench docs examples pictures reference
 
 run: $(VENV)/.base
 	$(BIN)/cosim run feeder-year
@@ -23,8 +23,18 @@ lint: $(VENV)/.test $(VENV)/.lint
 bench: $(VENV)/.benchmark
 	$(BIN)/python benchmarks/run.py $(ONLY)
 
+# The manual as a site, in site/. A broken link or anchor fails it.
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
+
+examples: $(VENV)/.docs
+	$(BIN)/python examples/run_notebooks.py
+
+pictures: $(VENV)/.docs
+	$(BIN)/python docs/make_pictures.py
+
 reference: $(VENV)/.base
-	$(BIN)/python -m cosim.scenario.reference > docs/scenario-reference.md
+	$(BIN)/python -m cosim.scenario.reference > docs/reference/scenario-reference.md
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -33,6 +43,6 @@ $(VENV)/.base: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	@touch $@
 
-$(VENV)/.test $(VENV)/.lint $(VENV)/.benchmark: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.test $(VENV)/.lint $(VENV)/.benchmark $(VENV)/.docs: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	@touch $@

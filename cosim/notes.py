@@ -1,4 +1,7 @@
-"""Notes: what a user must know to trust an answer. Each is worded once, where it is found. docs/notes.md lists them."""
+"""Notes: what a user must know to trust an answer. Each is worded once, where it is found.
+
+docs/reference/notes.md lists them.
+"""
 
 import itertools
 import logging

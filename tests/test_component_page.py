@@ -10,7 +10,7 @@ import pytest
 from cosim.cli import main
 from cosim.device import registry
 
-PAGE = (Path(__file__).parents[1] / "docs" / "writing-a-component.md").read_text()
+PAGE = (Path(__file__).parents[1] / "docs/how-to/writing-a-component.md").read_text()
 BLOCKS = dict(re.findall(r"```(\w+)\n(.*?)```", PAGE, re.DOTALL))
 
 

@@ -9,6 +9,7 @@ Each page is followed from top to bottom in an empty folder:
 - `console`, `text` and `toml` blocks are only shown.
 """
 
+import json
 import re
 import runpy
 import shlex
@@ -25,13 +26,15 @@ import cosim
 from cosim.cli import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = ["README.md", *sorted(f"docs/{page.name}" for page in (ROOT / "docs").glob("*.md"))]
+MANUAL = sorted(page.relative_to(ROOT).as_posix() for page in (ROOT / "docs").rglob("*.md"))
+PAGES = ["README.md", "CONTRIBUTING.md", *MANUAL]
 SLOW = {
-    "docs/commitment.md",
-    "docs/reduced-models.md",
-    "docs/scheduling.md",
-    "docs/sizing.md",
-    "docs/your-own-feeder.md",
+    "docs/how-to/commitment.md",
+    "docs/how-to/reduced-models.md",
+    "docs/how-to/scheduling.md",
+    "docs/how-to/sizing.md",
+    "docs/how-to/uncertainty.md",
+    "docs/how-to/your-own-feeder.md",
 }
 BLOCK = re.compile(r"(?:\bas\s`([\w.-]+)`:\n\n)?^ *```(\w*)\n(.*?)^ *```$", re.DOTALL | re.MULTILINE)
 RUN, SHOWN = {"yaml", "python", "sh"}, {"console", "text", "toml", ""}
@@ -118,7 +121,7 @@ def empty_folder(tmp_path, monkeypatch):
     ],
 )
 def test_a_page_runs_as_written(page):
-    if page == "docs/your-own-feeder.md":
+    if page == "docs/how-to/your-own-feeder.md":
         write_the_readers_files()
     for block in blocks_of(page):
         if block.language in RUN:
@@ -154,8 +157,15 @@ def test_links_lead_somewhere(page):
         assert not anchor or anchor in anchors_of(file), f"{file.name}#{anchor}"
 
 
-def test_the_readme_leads_to_every_page():
-    assert {ROOT / page for page in PAGES[1:]} - {file for file, _ in links_of("README.md")} == set()
+def test_the_readme_leads_to_the_index_and_that_to_every_page():
+    index = ROOT / "docs/index.md"
+    assert index in {file for file, _ in links_of("README.md")}
+    assert {ROOT / page for page in MANUAL} - {file for file, _ in links_of(index)} == {index}
+
+
+def test_the_notebook_is_stored_without_outputs():
+    (notebook,) = (ROOT / "examples").glob("*.ipynb")
+    assert not any(cell.get("outputs") for cell in json.loads(notebook.read_text("utf-8"))["cells"])
 
 
 def test_every_public_name_is_in_the_manual():
@@ -165,7 +175,7 @@ def test_every_public_name_is_in_the_manual():
 
 @pytest.mark.usefixtures("empty_folder")
 def test_the_pages_rule_is_short_and_one_decorator_compiles_it():
-    rule, scenario, *_ = blocks_of("docs/writing-a-rule.md")
+    rule, scenario, *_ = blocks_of("docs/start/controller.md")
     assert len([line for line in rule.text.splitlines() if line]) <= 15
     follow(rule._replace(text=rule.text.replace("    def control", "    @cosim.compiled\n    def control")))
     follow(scenario)

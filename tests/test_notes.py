@@ -74,7 +74,7 @@ def test_every_code_is_in_the_manual():
     for path in (path for folder in ("cosim", "components", "controllers") for path in (ROOT / folder).rglob("*.py")):
         found.update(re.findall(r'(?:\bNote|\.note)\(\s*"(\w+)",', path.read_text("utf-8")))
     assert "first_charge" in found
-    assert found - set(re.findall(r"`(\w+)`", (ROOT / "docs" / "notes.md").read_text("utf-8"))) == set()
+    assert found - set(re.findall(r"`(\w+)`", (ROOT / "docs/reference/notes.md").read_text("utf-8"))) == set()
 
 
 WORK = {

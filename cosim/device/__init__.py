@@ -2,7 +2,7 @@
 
 A device class declares parameters (annotated, as in any pydantic model) and signals (see `fields`). An instance is its
 immutable configuration. In a run the hooks get a live twin as `self`, whose numbers lie on the signal board.
-Users may rely on what docs/writing-a-rule.md and docs/writing-a-component.md name; the rest serves the built-in types.
+Users may rely on what docs/how-to/writing-a-*.md name; the rest serves the built-in types.
 
 Lets a pydantic model declare signals beside its parameters.
 """

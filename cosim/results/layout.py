@@ -1,4 +1,4 @@
-"""Where each thing lies in a run's results, in memory and in HDF5 alike. docs/results.md describes it for users.
+"""Where each thing lies in a run's results, in memory and in HDF5 alike. See docs/reference/results.md.
 
 What a result keeps of each bus and branch: enough to draw the feeder from the file alone.
 """

@@ -1,4 +1,4 @@
-"""Writes the scenario reference: `python -m cosim.scenario.reference > docs/scenario-reference.md`.
+"""Writes the scenario reference: `python -m cosim.scenario.reference > docs/reference/scenario-reference.md`.
 
 The JSON Schema of scenario files, with which editors complete and check them.
 """
@@ -119,7 +119,7 @@ Every key of a scenario file, and every signal of a built-in device. [Scenario f
 is read. A key in kW, kWh, kvar or kVA may be spelled with `mw`, `mwh`, `mvar` or `mva`. A time is written as
 `2023-07-01 14:00`, and a duration as `90s`, `15min`, `6h` or `1d 12h`. A share is a fraction: 0.05 is 5%.
 
-This page is generated from the schema: `python -m cosim.scenario.reference > docs/scenario-reference.md`.
+This page is generated from the schema: `python -m cosim.scenario.reference > docs/reference/scenario-reference.md`.
 """
 _WORDS = {"string": "text", "integer": "whole number", "boolean": "true or false", "number": "number"}
 _BOUNDS = {"minimum": "≥", "exclusiveMinimum": ">", "maximum": "≤", "exclusiveMaximum": "<"}

@@ -51,6 +51,6 @@ def test_the_reference_has_every_type_and_is_current():
         for name, cls in registry.known_types(base).items():
             assert f"### Type `{name}`" in page
             assert all(f"| `{key}` |" in page for key in cls.keys_to_fields())
-    stored = (Path(__file__).parents[2] / "docs" / "scenario-reference.md").read_text("utf-8")
+    stored = (Path(__file__).parents[2] / "docs/reference/scenario-reference.md").read_text("utf-8")
     is_current = stored == page
-    assert is_current, "run: python -m cosim.scenario.reference > docs/scenario-reference.md"
+    assert is_current, "run: python -m cosim.scenario.reference > docs/reference/scenario-reference.md"

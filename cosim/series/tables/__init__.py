@@ -109,7 +109,7 @@ def read_series(
     """One column of a CSV, text, xlsx, Parquet or NEM12 file, or of a pandas object.
 
     Gives the file's own values on a regular index of interval starts, with NaN for gaps. `attrs` holds the unit and
-    what was understood. `column`, `timezone` and the other options (see docs/series-files.md) are needed only where
+    what was understood. `column`, `timezone` and the other options (docs/reference/series-files.md) are needed where
     the file leaves them open: then an InputError names the one to set.
     """
     frame = read_columns(source, _options(column=column, timezone=timezone, **options))
