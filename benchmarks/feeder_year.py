@@ -5,8 +5,7 @@ from collections.abc import Iterator
 from cases import VOLTAGE_TOLERANCE_PU
 from peers import pandapower_series
 from peers.problem import replay
-from table import Difference, Row, Timed, speed
-from timing import best_of
+from table import Difference, Row, race
 
 from cosim.simulation import InnerSimulation
 
@@ -16,9 +15,8 @@ PART = slice(4000, 4336)
 
 def measure() -> Iterator[Row]:
     simulation = InnerSimulation("feeder-year")
-    seconds, results = best_of(simulation.run)
+    results = simulation.run()
     part = pandapower_series.fastest(replay(simulation, results).at(PART))
-    steps = len(part.vm_pu)
-    peer = Timed(f"{part.setting}, from {steps} steps", part.seconds * simulation.steps / steps)
+    peer = part.scaled(len(part.vm_pu), simulation.steps)
     voltage = Difference.largest(results.values("bus.vm_pu")[PART], part.vm_pu, VOLTAGE_TOLERANCE_PU, "p.u.")
-    yield speed("`feeder-year`", seconds, peer, 1000, voltage)
+    yield race("`feeder-year`", simulation.run, peer, 1000, voltage)

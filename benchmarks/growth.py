@@ -14,8 +14,8 @@ from unittest import mock
 import pandapower
 import pandapower.networks
 from cases import LOSS_TOLERANCE, YEAR
-from table import Difference, Row, duration
-from timing import COSIM, best_of, whole_process
+from table import Difference, Ratio, Row, duration
+from timing import COSIM, in_turns, timer, whole_process
 
 import cosim
 from cosim.studies.sizing import size
@@ -37,12 +37,11 @@ def measure() -> Iterator[Row]:
 
 
 def _growth(what: str, count: int, answer: Callable[[int], float]) -> Row:
-    answer(count)  # compiles
-    small_s, small = best_of(functools.partial(answer, count))
-    large_s, large = best_of(functools.partial(answer, 10 * count), 2)
-    work, theirs, ratio = f"{10 * count:,} {what}", f"{duration(small_s)}: {count:,} {what}", large_s / small_s
-    difference = Difference.relative(large, small, LOSS_TOLERANCE, "the expected")
-    return Row(work, duration(large_s), theirs, ratio, f"≤ {TIME_LIMIT}", ratio <= TIME_LIMIT, (difference,))
+    difference = Difference.relative(answer(10 * count), answer(count), LOSS_TOLERANCE, "the expected")
+    small_s, large_s = in_turns(*(timer(functools.partial(answer, n)) for n in (count, 10 * count)), turns=5)
+    work, theirs = f"{10 * count:,} {what}", f"{duration(*small_s)}: {count:,} {what}"
+    ratio = Ratio.of(large_s, small_s)
+    return Row(work, duration(*large_s), theirs, ratio, f"≤ {TIME_LIMIT}", ratio.median <= TIME_LIMIT, (difference,))
 
 
 def _loss_per_step(steps: int) -> float:
@@ -109,6 +108,9 @@ def _memory() -> Row:
             options = [f"--set={path}={value}" for path, value in changes.items()]
             peaks_mb.append(whole_process([COSIM, "run", "feeder-year", *options], folder).peak_mb)
     _, short_mb, long_mb = peaks_mb
-    work, ratio = "Peak memory, five years of `feeder-year` at one minute to a file", long_mb / short_mb
-    theirs = f"{short_mb:,.0f} MB: half a year"
-    return Row(work, f"{long_mb:,.0f} MB", theirs, ratio, f"≤ {MEMORY_LIMIT}", ratio <= MEMORY_LIMIT)
+    work, theirs = (
+        "Peak memory, five years of `feeder-year` at one minute to a file",
+        f"{short_mb:,.0f} MB: half a year",
+    )
+    is_flat = long_mb <= MEMORY_LIMIT * short_mb
+    return Row(work, f"{long_mb:,.0f} MB", theirs, target=f"≤ {MEMORY_LIMIT} times as much", is_met=is_flat)

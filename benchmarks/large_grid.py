@@ -4,7 +4,6 @@ import json
 import tempfile
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 from pathlib import Path
 
 import h5py
@@ -13,8 +12,8 @@ from cases import VOLTAGE_TOLERANCE_PU, VOLTAGES, simbench_year
 from peers import pandapower_series
 from peers.grid_model import GridModel
 from peers.simbench_year import power_flows
-from table import Difference, Row, Timed, duration, memory, race, speed
-from timing import COSIM, Timer, in_turns, timer, whole_process
+from table import Difference, Row, duration, memory, race, speed
+from timing import COSIM, in_turns, timer, whole_process
 
 import cosim
 from cosim.arrays import Floats
@@ -35,7 +34,7 @@ def measure() -> Iterator[Row]:
     yield race(
         f"SimBench {CODE}, 35,136 steps",
         run,
-        replace(part, setting=f"{part.setting}, from {len(PART):,} steps", again=_scaled(part)),
+        part.scaled(len(PART), STEPS),
         20,
         Difference.largest(vm_pu, part.vm_pu, VOLTAGE_TOLERANCE_PU, "p.u."),
         Difference.largest(vm_pu[SAMPLED], reference, VOLTAGE_TOLERANCE_PU, "p.u. from pandapower"),
@@ -46,11 +45,6 @@ def measure() -> Iterator[Row]:
 
 def _prepared(threads: int | None) -> Callable[[], cosim.Results]:
     return cosim.Simulation(simbench_year(CODE), record=VOLTAGES, threads=threads).run
-
-
-def _scaled(part: Timed) -> Timer | None:
-    again = part.again
-    return again and (lambda: again() * STEPS / len(PART))
 
 
 def _threads() -> Iterator[Row]:
@@ -65,8 +59,8 @@ def _threads() -> Iterator[Row]:
 
     unequal = Difference(_unequal(two(), one()), 0, "values")
     two_s, one_s, both_s = in_turns(timer(two), timer(one), timer(side_by_side), turns=5)
-    yield speed("The same on two threads", two_s, Timed("one thread", one_s), 1.7, unequal)
-    yield speed("Two one-thread runs side by side, each", both_s / 2, Timed("one alone", one_s), None)
+    yield speed("The same on two threads", two_s, "one thread", one_s, 1.7, unequal)
+    yield speed("Two one-thread runs side by side, each", [s / 2 for s in both_s], "one alone", one_s, None)
 
 
 def _unequal(one: cosim.Results, other: cosim.Results) -> int:

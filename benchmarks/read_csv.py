@@ -1,14 +1,16 @@
 """Reading a million-row CSV file, against pandas.read_csv told the file's dialect, and growth with the rows."""
 
-import sys
+import statistics
 import tempfile
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from table import Ratio, Row, duration, speed
+from timing import in_turns, timer
 
 from cosim.series.tables import read_series
 
@@ -24,23 +26,20 @@ DIALECTS: dict[str, tuple[str, str, dict[str, Any]]] = {
 }
 
 
-def measure(rows: int = ROWS) -> dict[str, dict[str, float]]:
-    """For each dialect: our seconds, pandas' seconds, their ratio, and our time over that for a tenth of the rows."""
-    figures = {}
+def measure() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         for name, dialect in DIALECTS.items():
-            small_s, _ = _times_s(Path(folder, "small.csv"), rows // 10, *dialect)
-            cosim_s, pandas_s = _times_s(Path(folder, "large.csv"), rows, *dialect)
-            figures[name] = {
-                "cosim_s": cosim_s,
-                "pandas_s": pandas_s,
-                "time_ratio": cosim_s / pandas_s,
-                "growth": cosim_s / small_s,
-            }
-    return figures
+            small, _ = _readers(Path(folder, "small.csv"), ROWS // 10, *dialect)
+            ours, theirs = _readers(Path(folder, "large.csv"), ROWS, *dialect)
+            small_s, ours_s, theirs_s = in_turns(timer(small), timer(ours), timer(theirs), turns=5)
+            row = speed(f"A CSV file of {ROWS:,} rows: {name}", ours_s, "pandas, told the dialect", theirs_s, None)
+            yield replace(row, target=f"< {LIMIT_S:g} s", is_met=statistics.median(ours_s) < LIMIT_S)
+            growth, smaller = Ratio.of(ours_s, small_s), f"{duration(*small_s)}: a tenth of the rows"
+            yield Row("The same", row.ours, smaller, growth, f"≤ {GROWTH_LIMIT:g}", growth.median <= GROWTH_LIMIT)
 
 
-def _times_s(path: Path, rows: int, form: str, zone: str, dialect: dict[str, Any]) -> tuple[float, float]:
+def _readers(path: Path, rows: int, form: str, zone: str, dialect: dict[str, Any]) -> list[Callable[[], pd.Series]]:
+    """Writes the file, and gives our reader of it and pandas'. Both are checked."""
     index = pd.date_range("2020-01-01", periods=rows, freq="1min", tz=zone)
     values = np.random.default_rng(0).uniform(0, 900, rows).round(2)
     pd.DataFrame({"time": index.tz_localize(None).strftime(form), "load_kw": values}).to_csv(
@@ -52,33 +51,8 @@ def _times_s(path: Path, rows: int, form: str, zone: str, dialect: dict[str, Any
         stamps = pd.DatetimeIndex(pd.to_datetime(table["time"], format=form)).tz_localize(zone, ambiguous="infer")
         return table["load_kw"].set_axis(stamps)
 
-    cosim_s, ours = _best_of_three(lambda: read_series(path, timezone=zone))
-    pandas_s, theirs = _best_of_three(with_pandas)
-    for series in (ours, theirs):
+    readers = [lambda: read_series(path, timezone=zone), with_pandas]
+    for series in (read() for read in readers):
         if not ((series.index == index).all() and np.array_equal(series, values)):
             raise AssertionError(f"{path.name} was misread")
-    return cosim_s, pandas_s
-
-
-def _best_of_three(read: Callable[[], pd.Series]) -> tuple[float, pd.Series]:
-    """Processor time, which other work on the machine disturbs least."""
-    times_s = []
-    for _ in range(3):
-        start_s = time.process_time()
-        series = read()
-        times_s.append(time.process_time() - start_s)
-    return min(times_s), series
-
-
-def main() -> int:
-    figures = measure()
-    for name, row in figures.items():
-        print(
-            f"{ROWS:,} rows, {name}: {row['cosim_s']:.2f} s, {row['time_ratio']:.2f} times the time of pandas; "
-            f"{row['growth']:.1f} times the time for a tenth of the rows"
-        )
-    return int(any(row["cosim_s"] > LIMIT_S or row["growth"] > GROWTH_LIMIT for row in figures.values()))
-
-
-if __name__ == "__main__":
-    sys.exit(main())
+    return readers

@@ -3,6 +3,7 @@
 The large grid's result file, a year of quarter hours with every bus and line, takes 3 GB of the temporary folder.
 """
 
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -30,7 +31,7 @@ def measure() -> dict[str, dict[str, float]]:
         file, page = Path(folder, "year.h5"), Path(folder, "year.html")
         for name, scenario in SCENARIOS.items():
             results = cosim.run(scenario, file)
-            build_s = min(_report_s(file) for _ in range(3))
+            build_s = statistics.median(_report_s(file) for _ in range(3))
             if f"{results.summary['vm_min_pu']:.4f} p.u." not in page.read_text("utf-8"):
                 raise AssertionError(f"The page of {name} does not show its lowest voltage")
             figures[name] = {

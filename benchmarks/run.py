@@ -15,11 +15,11 @@ from pathlib import Path
 
 from table import Row, markdown
 
-# These yield rows of the table from `measure`.
 ENGINE = ("year", "feeder_year", "closed_loop", "python_rule", "medium_grid", "large_grid", "startup", "growth")
-# These are scripts that print their own figures.
 STUDIES = ("read_csv", "sweep", "searches", "scheduling", "reduction", "report")
 LONG_STUDIES = ("commitment",)
+# These print their own figures. The others yield rows of the table from `measure`.
+SCRIPTS = ("searches", "reduction", "report", "commitment")
 GROUPS = {"engine": ENGINE, "studies": STUDIES}
 
 
@@ -29,7 +29,7 @@ def main() -> int:
     for name in _chosen():
         print(f"{name} ...", file=sys.stderr, flush=True)
         start_s = time.perf_counter()
-        if not (_add_rows(name, rows) if name in ENGINE else _run_script(name)):
+        if not (_run_script(name) if name in SCRIPTS else _add_rows(name, rows)):
             failed.append(name)
         print(f"{name} took {time.perf_counter() - start_s:.0f} s", file=sys.stderr)
     if rows:

@@ -5,13 +5,12 @@ The genetic algorithm has the settings of Teng et al. (200 strings, 300 generati
 objective is the replay's.
 """
 
+import functools
 import statistics
-import sys
-import time
 from collections.abc import Iterator
 
-from table import Row, duration, markdown
-from timing import best_of
+from table import Ratio, Row, duration
+from timing import median_of
 
 import cosim
 from cosim.scenario.schema import Scenario
@@ -35,38 +34,28 @@ def measure() -> Iterator[Row]:
     # The charging stages keep the global search going for all of its subproblems, which takes longer than the swarm.
     yield from _beside_the_default("Fuzzy max-min, with 200 subproblems", day, "particle_swarm", must_be_faster=False)
     year = cosim.load("feeder-year")
-    seconds, result = best_of(lambda: schedule(year), repeats=1)
+    seconds, result = median_of(lambda: schedule(year), repeats=1)
     costs = (f"{run.summary['total_cost']:,.0f}" for run in (result.replay, result.own_rules) if run)
     yield Row("Least cost, 365 plans", f"{duration(seconds)}, {next(costs)}", f"{next(costs)} by the clock")
 
 
 def _beside_the_default(work: str, scenario: Scenario, optimiser: str, must_be_faster: bool = True) -> Iterator[Row]:
-    default_s, default = best_of(lambda: schedule(scenario))
-    key, times_s, values = default.objective, [], []
+    default = schedule(scenario)
+    key, default_s, theirs_s, values = default.objective, [], [], []
     for seed in range(SEEDS):
-        start_s = time.perf_counter()
-        values.append(
-            schedule(scenario.override({"schedule.optimiser": optimiser, "schedule.seed": seed})).summary[key]
-        )
-        times_s.append(time.perf_counter() - start_s)
-    sign, ours, theirs_s = -1 if key == "satisfaction" else 1, default.summary[key], statistics.median(times_s)
+        seeded = scenario.override({"schedule.optimiser": optimiser, "schedule.seed": seed})
+        default_s.append(median_of(lambda: schedule(scenario), 1, 0.3)[0])
+        seconds, result = median_of(functools.partial(schedule, seeded), 1, 0)
+        theirs_s.append(seconds)
+        values.append(result.summary[key])
+    sign, ours, ratio = -1 if key == "satisfaction" else 1, default.summary[key], Ratio.of(theirs_s, default_s)
     is_as_good = all(sign * ours <= sign * value for value in values)
-    theirs = f"{duration(theirs_s)}, {min(values):.5g} to {max(values):.5g}: {optimiser}, {SEEDS} seeds"
+    theirs = f"{duration(*theirs_s)}, {min(values):.5g} to {max(values):.5g}: {optimiser}, {SEEDS} seeds"
     target, is_met = (
         "as good" + ", faster" * must_be_faster,
-        is_as_good and (default_s < theirs_s or not must_be_faster),
+        is_as_good and (ratio.median > 1 or not must_be_faster),
     )
-    yield Row(f"{work}: {key}", f"{duration(default_s)}, {ours:.5g}", theirs, theirs_s / default_s, target, is_met)
+    yield Row(f"{work}: {key}", f"{duration(*default_s)}, {ours:.5g}", theirs, ratio, target, is_met)
     if optimiser == "genetic":
-        target = f"< {GENETIC_LIMIT_S:g} s"
-        yield Row(f"{work}: genetic algorithm", duration(theirs_s), target=target, is_met=theirs_s < GENETIC_LIMIT_S)
-
-
-def main() -> int:
-    rows = list(measure())
-    print(markdown(rows))
-    return int(any(row.verdict == "missed" for row in rows))
-
-
-if __name__ == "__main__":
-    sys.exit(main())
+        target, is_met = f"< {GENETIC_LIMIT_S:g} s", statistics.median(theirs_s) < GENETIC_LIMIT_S
+        yield Row(f"{work}: genetic algorithm", duration(*theirs_s), target=target, is_met=is_met)

@@ -6,10 +6,10 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from table import Difference, Row, Timed, duration, memory, speed
+from table import Difference, Row, duration, memory, speed
 from timing import COSIM, whole_process
 
-REPEATS = 3
+REPEATS = 7
 FIRST_LIMIT_S = 40
 MEMORY_LIMIT_MB = 500
 
@@ -20,7 +20,7 @@ def measure() -> Iterator[Row]:
         caches = {name: str(Path(folder, name)) for name in ("COSIM_CACHE_DIR", "NUMBA_CACHE_DIR")}
         first = whole_process(command, folder, caches)
         pairs = [(whole_process(command, folder, caches), whole_process(importing, folder)) for _ in range(REPEATS)]
-    second_s, import_s = (min(process.seconds for process in side) for side in zip(*pairs, strict=True))
+    second_s, import_s = ([process.seconds for process in side] for side in zip(*pairs, strict=True))
     before, after = json.loads(first.stdout), json.loads(pairs[-1][0].stdout)
     changed = Difference(sum(after[key] != value for key, value in before.items()), 0, "values from the first")
     says_so = "compiling" in first.stderr.lower()
@@ -29,5 +29,5 @@ def measure() -> Iterator[Row]:
     target = f"< {FIRST_LIMIT_S} s, says that it is compiling"
     yield Row(work, took, target=target, is_met=says_so and first.seconds < FIRST_LIMIT_S)
     yield memory("Its peak memory", first.peak_mb, MEMORY_LIMIT_MB)
-    yield speed("Second `cosim run feeder-year`", second_s, Timed("importing pandapower", import_s), 1, changed)
+    yield speed("Second `cosim run feeder-year`", second_s, "importing pandapower", import_s, 1, changed)
     yield memory("Its peak memory", max(ours.peak_mb for ours, _ in pairs), MEMORY_LIMIT_MB)

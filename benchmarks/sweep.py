@@ -10,16 +10,20 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import psutil
+from cases import LOSS_TOLERANCE, VOLTAGE_TOLERANCE_PU
 from peers.grid_model import GridModel
 from peers.problem import replay
+from table import Difference, Row, memory, speed
 
 import cosim
 from cosim.simulation import InnerSimulation
 
+TURNS = 3
 RATIO_TARGET = 20
 MEMORY_LIMIT_MB = 1000
 VARY = {
@@ -29,23 +33,26 @@ VARY = {
 }
 
 
-def measure() -> dict[str, float]:
-    """Years a second on each side, their ratio, and the peak memory of all our processes together."""
+def measure() -> Iterator[Row]:
     _sweep({"components.bess.bus": [5]})  # compiles, if this is the first run
-    result, seconds, memory_mb = _sweep(VARY)
-    peer_s, peer_loss_kwh, peer_vm_min_pu = _peer(result["best"]["parameters"])
+    sweeps = [_sweep(VARY)]
+    result = sweeps[0][0]
+    simulation = InnerSimulation(cosim.load("size-battery", overrides=result["best"]["parameters"]))
+    model = GridModel(replay(simulation, simulation.run()))
+    peer = model.fastest()
+    year_s = [peer.again()]
+    while len(sweeps) < TURNS:
+        sweeps.append(_sweep(VARY))
+        year_s.append(peer.again())
+    _, ours_s, peaks_mb = zip(*sweeps, strict=True)
+
     summary = result["best"]["summary"]
-    if abs(summary["loss_kwh"] / peer_loss_kwh - 1) > 1e-5 or abs(summary["vm_min_pu"] - peer_vm_min_pu) > 1e-6:
-        raise AssertionError(f"the peer has a loss of {peer_loss_kwh} kWh and a lowest voltage of {peer_vm_min_pu}")
+    loss = Difference.relative(summary["loss_kwh"] / summary["hours"], model.mean_loss_kw(), LOSS_TOLERANCE, "the loss")
+    voltage = Difference.largest(summary["vm_min_pu"], peer.vm_pu.min(), VOLTAGE_TOLERANCE_PU, "p.u.")
     years = sum(candidate["objective"] is not None for candidate in result["candidates"])
-    return {
-        "candidates": years,
-        "cosim_s": seconds,
-        "cosim_years_per_s": years / seconds,
-        "peer_years_per_s": 1 / peer_s,
-        "speed_ratio": years / seconds * peer_s,
-        "memory_mb": memory_mb,
-    }
+    work, theirs = f"`cosim size`, {years:,} full years, as a whole process", f"{peer.setting}, from one year"
+    yield speed(work, ours_s, theirs, [years * seconds for seconds in year_s], RATIO_TARGET, voltage, loss)
+    yield memory("Its peak memory, all processes", max(peaks_mb), MEMORY_LIMIT_MB)
 
 
 def _sweep(vary: dict[str, Any]) -> tuple[dict[str, Any], float, float]:
@@ -63,25 +70,3 @@ def _sweep(vary: dict[str, Any]) -> tuple[dict[str, Any], float, float]:
             raise subprocess.CalledProcessError(process.returncode, command)
         printed.seek(0)
         return json.load(printed), seconds, peak_bytes / 1e6
-
-
-def _peer(parameters: dict[str, Any]) -> tuple[float, float, float]:
-    """The seconds for a year at its best setting, the year's loss, and its lowest voltage."""
-    simulation = InnerSimulation(cosim.load("size-battery", overrides=parameters))
-    results = simulation.run()
-    model = GridModel(replay(simulation, results))
-    fastest = model.fastest()
-    return fastest.seconds, model.mean_loss_kw() * results.summary["hours"], float(fastest.vm_pu.min())
-
-
-def main() -> int:
-    row = measure()
-    print(
-        f"{row['candidates']:,} years in {row['cosim_s']:.1f} s: {row['cosim_years_per_s']:.0f} a second, "
-        f"{row['speed_ratio']:.1f} times power-grid-model's {row['peer_years_per_s']:.1f}, in {row['memory_mb']:.0f} MB"
-    )
-    return int(row["speed_ratio"] < RATIO_TARGET or row["memory_mb"] > MEMORY_LIMIT_MB)
-
-
-if __name__ == "__main__":
-    sys.exit(main())

@@ -1,13 +1,14 @@
 """A benchmark's result, and the Markdown table of them."""
 
+import statistics
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import ArrayLike
-from timing import Timer, in_turns, timer
+from timing import Timer, Times, in_turns, timer
 
-_HEADINGS = ("Work", "cosim", "Compared with", "Ratio", "Target", "Verdict", "Answers differ by")
+_HEADINGS = ("Work", "cosim", "Compared with", "Median ratio (range)", "Target", "Verdict", "Answers differ by")
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,30 @@ class Timed:
 
     setting: str
     seconds: float
-    again: Timer | None = field(default=None, kw_only=True)
+    again: Timer = field(kw_only=True)
+
+    def scaled(self, steps: int, of_steps: int) -> "Timed":
+        """For a whole run of `of_steps`, when only some `steps` of it are timed."""
+        factor, again = of_steps / steps, self.again
+        return Timed(f"{self.setting}, from {steps:,} steps", self.seconds * factor, again=lambda: again() * factor)
+
+
+@dataclass(frozen=True)
+class Ratio:
+    """Of two times that were taken in alternating turns."""
+
+    median: float
+    lowest: float
+    highest: float
+
+    @classmethod
+    def of(cls, above_s: Times, below_s: Times) -> "Ratio":
+        ratios = [above / below for above, below in zip(above_s, below_s, strict=True)]
+        return cls(statistics.median(ratios), min(ratios), max(ratios))
+
+    def __str__(self) -> str:
+        digits = 2 if self.median < 10 else 1 if self.median < 100 else 0
+        return f"{self.median:,.{digits}f} ({self.lowest:,.{digits}f} to {self.highest:,.{digits}f})"
 
 
 @dataclass(frozen=True)
@@ -49,7 +73,7 @@ class Row:
     work: str
     ours: str
     theirs: str = ""
-    ratio: float | None = None
+    ratio: Ratio | None = None
     target: str = ""
     is_met: bool = True
     differences: tuple[Difference, ...] = ()
@@ -61,25 +85,25 @@ class Row:
         return "missed" if not self.is_met else "met" if self.target else ""
 
 
-def speed(work: str, ours_s: float, peer: Timed, at_least: float | None, *differences: Difference) -> Row:
-    ratio, theirs = peer.seconds / ours_s, f"{duration(peer.seconds)}: {peer.setting}"
-    target = f"≥ {at_least:,g}" if at_least else ""
-    return Row(work, duration(ours_s), theirs, ratio, target, ratio >= (at_least or 0), differences)
+def speed(work: str, ours_s: Times, peer: str, peer_s: Times, at_least: float | None, *differences: Difference) -> Row:
+    ratio, target = Ratio.of(peer_s, ours_s), f"≥ {at_least:,g}" if at_least else ""
+    is_met = ratio.median >= (at_least or 0)
+    return Row(work, duration(*ours_s), f"{duration(*peer_s)}: {peer}", ratio, target, is_met, differences)
 
 
 def race(work: str, ours: Callable[[], object], peer: Timed, at_least: float | None, *differences: Difference) -> Row:
     """Times our call and the peer's setting anew, in turns."""
-    if peer.again is None:
-        raise ValueError(f"{peer.setting} cannot be timed again")
     ours_s, peer_s = in_turns(timer(ours), peer.again)
-    return speed(work, ours_s, replace(peer, seconds=peer_s), at_least, *differences)
+    return speed(work, ours_s, peer.setting, peer_s, at_least, *differences)
 
 
 def memory(work: str, peak_mb: float, limit_mb: float, *differences: Difference) -> Row:
     return Row(work, f"{peak_mb:,.0f} MB", "", None, f"< {limit_mb:,g} MB", peak_mb < limit_mb, differences)
 
 
-def duration(seconds: float) -> str:
+def duration(*times_s: float) -> str:
+    """Their median."""
+    seconds = statistics.median(times_s)
     return f"{1000 * seconds:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s"
 
 
@@ -89,5 +113,5 @@ def markdown(rows: Iterable[Row]) -> str:
 
 
 def _cells(row: Row) -> tuple[str, ...]:
-    ratio = "" if row.ratio is None else f"{row.ratio:,.{2 if row.ratio < 10 else 1 if row.ratio < 100 else 0}f}"
+    ratio = str(row.ratio or "")
     return row.work, row.ours, row.theirs, ratio, row.target, row.verdict, "; ".join(map(str, row.differences))

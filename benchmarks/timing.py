@@ -1,17 +1,18 @@
 """Elapsed time of a call, and time and memory of a whole process."""
 
-import math
 import os
+import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
 
 T = TypeVar("T")
 Timer = Callable[[], float]  # does some work, and gives its seconds
+Times = Sequence[float]  # in seconds, one for each turn
 _TURN_S = 0.5
 COSIM = str(Path(sys.executable).with_name("cosim"))
 
@@ -26,26 +27,26 @@ sys.exit(status)
 _MAXRSS_BYTES = 1 if sys.platform == "darwin" else 1024
 
 
-def best_of(call: Callable[[], T], repeats: int = 3, at_least_s: float = 2.0) -> tuple[float, T]:
-    """The shortest time, and the last answer. A quick call is repeated until `at_least_s` have passed."""
-    best_s, until_s = math.inf, time.perf_counter() + at_least_s
+def median_of(call: Callable[[], T], repeats: int = 3, at_least_s: float = 2.0) -> tuple[float, T]:
+    """The median time, and the last answer. A quick call is repeated until `at_least_s` have passed."""
+    times_s, until_s = [], time.perf_counter() + at_least_s
     while True:
         start_s = time.perf_counter()
         answer = call()
         end_s = time.perf_counter()
-        best_s, repeats = min(best_s, end_s - start_s), repeats - 1
-        if repeats <= 0 and end_s >= until_s:
-            return best_s, answer
+        times_s.append(end_s - start_s)
+        if len(times_s) >= repeats and end_s >= until_s:
+            return statistics.median(times_s), answer
         del answer  # it may be large
 
 
 def timer(call: Callable[[], object]) -> Timer:
-    return lambda: best_of(call, 1, _TURN_S)[0]
+    return lambda: median_of(call, 1, _TURN_S)[0]
 
 
-def in_turns(*timers: Timer, turns: int = 10) -> list[float]:
-    """The shortest time of each. They take turns, so that a machine whose speed drifts favours none."""
-    return [min(times_s) for times_s in zip(*([take() for take in timers] for _ in range(turns)), strict=True)]
+def in_turns(*timers: Timer, turns: int = 7) -> list[Times]:
+    """The times of each, turn by turn. They alternate, so that a machine whose speed drifts favours none."""
+    return list(zip(*([take() for take in timers] for _ in range(turns)), strict=True))
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 import power_grid_model as pgm
 from pandapower.converter.pypower import to_ppc
 from pandapower.pypower import idx_brch, idx_bus
-from timing import best_of, timer
+from timing import median_of, timer
 
 from cosim.jit.threads import usable_cores
 
@@ -46,9 +46,9 @@ class GridModel:
         tried: list[tuple[float, str]] = []
         for method, threads in itertools.product(_EXACT_METHODS, sorted({usable_cores(), 1}, reverse=True)):
             solve = functools.partial(self._solve, method, threads, {"node": ["u_pu"]})
-            seconds, output = best_of(solve, 1, 0)
+            seconds, output = median_of(solve, 1, 0)
             if not tried or seconds < _CONTENDER * min(tried)[0]:
-                seconds = min(seconds, best_of(solve, 2)[0])
+                seconds = median_of(solve, 3, 1)[0]
             tried.append((seconds, f"power-grid-model, {method}, {threads} thread{'s' * (threads > 1)}"))
             if tried[-1] == min(tried):
                 best = Solved(tried[-1][1], seconds, output["node"]["u_pu"][:, self._nodes], again=timer(solve))

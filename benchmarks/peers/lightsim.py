@@ -10,7 +10,7 @@ from lightsim2grid.algorithm import AlgorithmType
 from lightsim2grid.injectionSweep import InjectionSweepCPP
 from lightsim2grid.network import init_from_pandapower
 from lightsim2grid.timeSerie import TimeSeriesCPP
-from timing import best_of, timer
+from timing import median_of, timer
 
 from cosim.jit.threads import usable_cores
 
@@ -35,7 +35,7 @@ def _solve(grid: Any, flows: PowerFlows, algorithm: str, threads: int) -> Solved
     steps, buses = len(p_mw), len(flows.net.bus)
     slack_mw, no_sgens, flat = np.zeros((steps, 1)), np.zeros((steps, 0)), np.ones(grid.total_bus(), complex)
     solve = functools.partial(batch.compute_Vs, slack_mw, no_sgens, p_mw, q_mvar, flat, 100, 1e-8)
-    seconds, _ = best_of(solve, at_least_s=0.5)
+    seconds, _ = median_of(solve, at_least_s=0.5)
     if batch.nb_converged() != steps:
         raise RuntimeError(f"lightsim2grid's {algorithm} solved {batch.nb_converged()} of {steps} steps")
     kind = f"injection sweep, {threads} threads" if threads > 1 else "time series"

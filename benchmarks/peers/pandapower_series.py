@@ -4,7 +4,7 @@ import numpy as np
 import pandapower
 from pandapower.control import ConstControl
 from pandapower.timeseries import DFData, OutputWriter, run_timeseries
-from timing import best_of
+from timing import median_of, timer
 
 from cosim.arrays import Floats
 
@@ -28,7 +28,8 @@ def _time_series(flows: PowerFlows, lightsim: bool) -> Solved:
         run_timeseries(net, steps, verbose=False, numba=True, lightsim2grid=lightsim)
         return np.asarray(writer.output["res_bus.vm_pu"])
 
-    return Solved(f"pandapower's time series, numba, recycling{', lightsim2grid' * lightsim}", *best_of(solve, 2))
+    setting = f"pandapower's time series, numba, recycling{', lightsim2grid' * lightsim}"
+    return Solved(setting, *median_of(solve, 2), again=timer(solve))
 
 
 def voltages_pu(flows: PowerFlows) -> Floats:
