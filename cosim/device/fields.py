@@ -12,19 +12,6 @@ from cosim.arrays import Floats
 from cosim.errors import InputError, InputIssue
 from cosim.spec import Scaled
 
-_UNITS = {
-    "kw": "kW",
-    "kwh": "kWh",
-    "kvar": "kvar",
-    "kva": "kVA",
-    "kv": "kV",
-    "pu": "p.u.",
-    "percent": "%",
-    "m_s": "m/s",
-    "h": "h",
-    "hours": "h",
-}
-
 # How the names of a network's settings end. They are whole numbers, and stay where they are put.
 SETTINGS = (".tap_pos", ".step", ".closed", ".in_service")
 
@@ -135,15 +122,6 @@ def random(distribution: Literal["uniform", "normal"] = "uniform", *, count: int
     if count is not None and (not isinstance(count, int) or count < 1):
         raise InputError(InputIssue(f"It cannot draw {count!r} random numbers", "Give a whole number from 1"))
     return cast(float, Declared(Kind[distribution.upper()], length=count or 0))
-
-
-def unit_of(name: str) -> str:
-    """The unit that ends a name, such as kW or 1/kWh; "1" for a pure number."""
-    last = "_" + name.rpartition(".")[2]
-    above, _, below = last.rpartition("_per_")
-    if below in _UNITS:
-        return f"{unit_of(above)}/{_UNITS[below]}"
-    return next((unit for ending, unit in _UNITS.items() if last.endswith("_" + ending)), "1")
 
 
 class NumberOrSeries:

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cosim.arrays import Floats
-from cosim.device.fields import unit_of
 from cosim.device.forecasts import Outlook, outlook
 from cosim.engine.inputs import Inputs
 from cosim.engine.instances import Instance
 from cosim.engine.state import StateVector
 from cosim.errors import InputError, InputIssue, suggest, under
+from cosim.formatting import unit_of
 from cosim.series.lazy import LazySeries
 from cosim.series.windows import Window
 from cosim.timeline import Sample, Timeline

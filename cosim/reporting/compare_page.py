@@ -4,13 +4,15 @@ from collections.abc import Iterable, Iterator, Mapping
 
 import h5py
 
+from cosim import formatting
+from cosim.formatting import is_known, listed, quantity
 from cosim.notes import findings, from_json
 from cosim.reporting import drawing, tables, wording
 from cosim.reporting.page import Block, Chart, Page, Tile
 from cosim.reporting.run import Run
 from cosim.reporting.tables import Summary
 from cosim.reporting.time_charts import difference_panels, duration_overlays, overlay_panels, time_chart
-from cosim.reporting.wording import is_known, listed, quantity, quoted
+from cosim.reporting.wording import quoted
 from cosim.results.breaches import breaches, comparable, remedies
 from cosim.results.run_file import open_results, runs_in
 from cosim.results.study_file import read_json
@@ -81,7 +83,7 @@ def _by_period(runs: Mapping[str, Run]) -> list[dict[str, Run]]:
 
 def _differing(summaries: Summaries, keys: Iterable[str]) -> list[str]:
     base = next(iter(summaries.values()))
-    return [key for key in keys if any(wording.differs(base.get(key), own.get(key)) for own in summaries.values())]
+    return [key for key in keys if any(formatting.differs(base.get(key), own.get(key)) for own in summaries.values())]
 
 
 def _answer(summaries: Summaries, sound: list[str], are_alike: bool) -> tuple[str, str | None]:
@@ -134,7 +136,7 @@ def _key_figures(summaries: Summaries, leader: str | None) -> Iterator[Block]:
         values = [value for _, value in known.values()]
         changes = [tables.change(key, base.get(key) or None, value) for value in values]
         texts = [
-            wording.number(v, key) + f" ({change})" * bool(change) for v, change in zip(values, changes, strict=True)
+            formatting.number(v, key) + f" ({change})" * bool(change) for v, change in zip(values, changes, strict=True)
         ]
         tints = [drawing.stroke(place)["color"] for place, _ in known.values()]
         drawn = drawing.bars(list(known), values, texts, wording.titled(key), tints, origin=float(key.endswith("_pu")))

@@ -18,8 +18,8 @@ import h5py
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from cosim.device.fields import unit_of
 from cosim.errors import InputError, InputIssue, suggest
+from cosim.formatting import as_text, unit_of
 from cosim.results import Results
 from cosim.results.files import replacing
 from cosim.results.layout import TABLES
@@ -29,18 +29,10 @@ from cosim.studies.scenario_tests import Excerpt, ScenarioOutcome
 
 Columns = Mapping[str, ArrayLike]
 Chunks = Callable[[], Iterator[Columns]]
-_FORMULA_STARTS = tuple(
-    "=+-@\N{FULLWIDTH EQUALS SIGN}\N{FULLWIDTH PLUS SIGN}\N{FULLWIDTH HYPHEN-MINUS}\N{FULLWIDTH COMMERCIAL AT}"
-)
 _CELLS_AT_ONCE = 2_000_000
 _ELEMENTS = {"buses": "bus", "lines": "line", "trafos": "trafo", "trafo3ws": "trafo3w"}
 _SIZING_TABLES = ("candidates", "baselines", "full_year")
 _METRIC_KEYS = ("full", "reduced", "error", "error_percent")
-
-
-def as_text(text: str) -> str:
-    """With an apostrophe before it, if a spreadsheet would take it for a formula."""
-    return f"'{text}" if text.lstrip().startswith(_FORMULA_STARTS) or text.startswith(("\t", "\r", "\n")) else text
 
 
 def table_names(source: str | os.PathLike[str], run: str | None = None) -> list[str]:

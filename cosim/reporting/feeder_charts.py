@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from cosim import formatting
 from cosim.arrays import Bools, Floats, Ints
 from cosim.reporting import drawing, wording
 from cosim.reporting.drawing import Trace, axis, dots
@@ -137,7 +138,7 @@ def _devices(run: Run, feeder: FeederShape) -> dict[int, str]:
     for name, device in run.devices.items():
         if device["bus"] is not None and name.rpartition(".")[0] not in run.devices:
             names.setdefault(feeder.position[device["bus"]], []).append(name)
-    return {bus: wording.listed(own, 3) for bus, own in names.items()} if len(names) <= _MOST_LABELS else {}
+    return {bus: formatting.listed(own, 3) for bus, own in names.items()} if len(names) <= _MOST_LABELS else {}
 
 
 def _loading_map(feeder: FeederShape, limit: float) -> Chart:

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from cosim.formatting import ABSENT
 from cosim.reporting.page import Block, Chart, Page, PageTable
-from cosim.reporting.wording import ABSENT
 
 _NUMBER = re.compile(rf"[-+]?[\d,]*\.?\d+(e[-+]\d+)?(%| [\w.]+)?|{ABSENT}|never|")
 _COMMAND = re.compile(r"`((?:cosim |--)[\w -]+|record)`")

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from cosim import formatting
 from cosim.arrays import Bools, Floats
 from cosim.device import roles
-from cosim.reporting import wording
 from cosim.reporting.feeder import FeederShape
 from cosim.results import Results
 from cosim.results.breaches import LOADING_SLACK_PERCENT, UNSERVED_SLACK_KW, VOLTAGE_SLACK_PU
@@ -80,7 +80,7 @@ class Run:
 
     @property
     def period(self) -> str:
-        steps = f"{wording.counted(self.steps, 'step')} of {duration_label(self.step_s)}"
+        steps = f"{formatting.counted(self.steps, 'step')} of {duration_label(self.step_s)}"
         return f"{self.when(0)} to {self.when(self.steps)} ({self.timezone}), {steps}"
 
     def when(self, step: int) -> str:

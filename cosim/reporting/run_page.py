@@ -5,14 +5,15 @@ from itertools import chain
 
 import numpy as np
 
+from cosim import formatting
 from cosim.device import roles
+from cosim.formatting import counted, is_known, percent, quantity
 from cosim.reporting import drawing, tables, wording
 from cosim.reporting import tables as findings
 from cosim.reporting.feeder_charts import feeder_charts
 from cosim.reporting.page import Block, Chart, Page, Tile
 from cosim.reporting.run import Run
 from cosim.reporting.time_charts import balance_chart, heat_map
-from cosim.reporting.wording import counted, is_known, percent, quantity
 from cosim.results.breaches import VOLTAGE_SLACK_PU, breaches, remedies
 
 _LEAST_DAYS = 3  # for a map of days by hours
@@ -90,11 +91,11 @@ def _answer(run: Run, broken: int) -> str:
         failed = f"{run.summary['failed_steps']:,.0f} of {counted(run.steps, 'step')} could not be solved"
         return f"These results are incomplete: {failed}."
     if troubles:
-        return wording.capitalised(wording.listed(troubles)) + "."
+        return wording.capitalised(formatting.listed(troubles)) + "."
     if not run.feeder:
         cost = run.summary.get("total_cost")
         served = "All demand was served" if run.summary["demand_kwh"] else "Every step was run, with no demand to serve"
-        return served + (f", at a total cost of {wording.number(cost)}." if cost else ".")
+        return served + (f", at a total cost of {formatting.number(cost)}." if cost else ".")
     limits = "voltage and loading" if "loading_max_percent" in run.summary else "voltage"
     return f"All demand was served, and every {limits} stayed within its limits."
 
@@ -116,7 +117,7 @@ def _details(run: Run) -> Iterator[str]:
         )
         if summary.get(key, 0) > 1e-6
     ]
-    yield f"Demand was {amount('demand_kwh')}" + (f"; {wording.listed(parts)}." if parts else ".")
+    yield f"Demand was {amount('demand_kwh')}" + (f"; {formatting.listed(parts)}." if parts else ".")
     if summary.get("charged_kwh") or summary.get("discharged_kwh"):
         yield f"Storage took in {amount('charged_kwh')} and gave back {amount('discharged_kwh')}."
     if run.feeder and "loading_max_percent" not in summary:

@@ -9,6 +9,7 @@ import numpy as np
 
 from cosim.arrays import Floats
 from cosim.device import roles
+from cosim.formatting import is_known, number, quantity
 from cosim.notes import findings as without_limits
 from cosim.notes import from_json, merged
 from cosim.reporting import drawing, tables, wording
@@ -27,7 +28,6 @@ from cosim.reporting.time_charts import (
     time_axis,
     time_chart,
 )
-from cosim.reporting.wording import is_known, number, quantity
 from cosim.results.breaches import breaches, comparable, remedies, unmet_by_replay
 from cosim.results.run_file import open_results
 from cosim.results.study_file import read_json, read_table

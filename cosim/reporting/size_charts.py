@@ -12,6 +12,7 @@ from typing import Any, Self
 import h5py
 import numpy as np
 
+from cosim import formatting
 from cosim.arrays import Floats
 from cosim.reporting import drawing, wording
 from cosim.reporting.drawing import Trace, axis, dots, kept_steps
@@ -86,7 +87,7 @@ class StoredCandidates:
     def described(self, trial: StoredCandidate) -> str:
         """For the pointer."""
         figures = zip(self.spec.objectives, trial.values, strict=True)
-        lines = [f"{wording.words(key)} {wording.quantity(value, key)}" for (key, _), value in figures]
+        lines = [f"{wording.words(key)} {formatting.quantity(value, key)}" for (key, _), value in figures]
         state = "infeasible" if not trial.feasible else "screened out" if trial.screened else ""
         return "\n".join(filter(None, [wording.design(trial.parameters), *lines, state]))
 
@@ -139,7 +140,7 @@ def convergence_chart(trials: StoredCandidates, baseline: float | None) -> Itera
             "Best so far", gains + 1, sign * leading[gains], {"color": drawing.BLUE, "width": 2.5, "shape": "hv"}
         ),
     ]
-    shapes = [drawing.level(baseline, "baseline", tint=drawing.INK)] if wording.is_known(baseline) else []
+    shapes = [drawing.level(baseline, "baseline", tint=drawing.INK)] if formatting.is_known(baseline) else []
     across = axis("Candidates tried (count)", tickformat=",d", dtick=1 if len(scores) < 12 else None)
     drawn = drawing.figure(traces, xaxis=across, yaxis=axis(wording.titled(trials.key)), shapes=shapes)
     caption = f"The best was found at candidate {int(np.nanargmin(scores)) + 1:,} of {len(scores):,}."
@@ -154,7 +155,7 @@ def front_chart(trials: StoredCandidates, front: Sequence[Mapping[str, Any]]) ->
     x, y = (np.array([candidate["objectives"][key] for candidate in front], float) for key in (first, second))
     texts = (
         f"{wording.design(c['parameters'])}\n"
-        + "\n".join(f"{wording.words(k)} {wording.quantity(v, k)}" for k, v in c["objectives"].items())
+        + "\n".join(f"{wording.words(k)} {formatting.quantity(v, k)}" for k, v in c["objectives"].items())
         for c in front
     )
     values = np.array([trial.values for trial in others])
@@ -203,7 +204,7 @@ def _surface(trials: StoredCandidates, across: str, up: str, best: Parameters | 
         axes[name] |= {"tickvals": tried.tolist()} if len(tried) <= _MOST_TICKS else {}
     rest = [wording.words(path) for path in trials.paths if path not in (across, up)]
     caption = "Darker is better; the poorest quarter share the lightest colour."
-    caption += f" Each point is the best over {wording.listed(rest)}." * bool(rest)
+    caption += f" Each point is the best over {formatting.listed(rest)}." * bool(rest)
     title = f"{wording.label(trials.key)} over {wording.words(up)} and {wording.words(across)}"
     return Chart("surface", title, caption, drawing.figure(traces, 440, showlegend=True, **axes))
 
@@ -224,17 +225,17 @@ def _ranking(trials: StoredCandidates, path: str) -> Chart:
     every = trials.best_by(path)
     good = [trial for trial in every if trial.counts]
     shown, is_bus = good[:_MOST_BARS], path.endswith("bus")
-    names = ["bus " * is_bus + wording.setting(path, trial.parameters[path]) for trial in shown]
+    names = ["bus " * is_bus + formatting.setting(path, trial.parameters[path]) for trial in shown]
     behind = [trial.score - good[0].score for trial in shown]
     texts = [
-        f"best: {wording.quantity(good[0].values[0], trials.key)}",
-        *(f"{wording.number(gap)} worse" for gap in behind[1:]),
+        f"best: {formatting.quantity(good[0].values[0], trials.key)}",
+        *(f"{formatting.number(gap)} worse" for gap in behind[1:]),
     ]
     title = f"Behind the best in {wording.titled(trials.key)[:1].lower()}{wording.titled(trials.key)[1:]}"
     caption = "Each with the best design that was tried for it." + trials.caveat
     caption += f" These are the first {len(shown)} of {len(good)}." * (len(shown) < len(good))
-    if none := [wording.setting(path, trial.parameters[path]) for trial in every if not trial.feasible]:
-        caption += f" Nothing is feasible for {wording.listed(none)}."
+    if none := [formatting.setting(path, trial.parameters[path]) for trial in every if not trial.feasible]:
+        caption += f" Nothing is feasible for {formatting.listed(none)}."
     return Chart(
         f"ranking.{path}", f"Ranking by {wording.words(path)}", caption, drawing.bars(names, behind, texts, title)
     )

@@ -7,6 +7,8 @@ from typing import Any
 
 import h5py
 
+from cosim import formatting
+from cosim.formatting import counted, is_known, number, quantity
 from cosim.notes import Note, from_json
 from cosim.reporting import tables, wording
 from cosim.reporting.feeder import FeederShape
@@ -19,7 +21,7 @@ from cosim.reporting.size_charts import (
     site_charts,
     size_charts,
 )
-from cosim.reporting.wording import counted, design, is_known, number, quantity
+from cosim.reporting.wording import design
 from cosim.results.breaches import breaches
 from cosim.results.study_file import groups_in, read_json, read_table
 from cosim.scenario.sections.size import FULL_YEAR
@@ -107,7 +109,7 @@ def _answer(result: Entry, trials: StoredCandidates) -> str:
 def _is_a_gain(result: Entry) -> bool:
     """A baseline that is cheaper but serves less load does not win."""
     best, baseline = _confirmed(result["best"], result["baseline"])
-    is_tied = baseline["feasible"] and not wording.differs(baseline["objective"], best["objective"])
+    is_tied = baseline["feasible"] and not formatting.differs(baseline["objective"], best["objective"])
     return not (result["baseline_wins"] or is_tied)
 
 
@@ -138,7 +140,7 @@ def _alarms(result: Entry) -> Iterator[str]:
     for path, end in result["on_bounds"].items():
         if end == "max" or best["parameters"][path]:
             which = "highest" if end == "max" else "lowest"
-            value = wording.setting(path, best["parameters"][path])
+            value = formatting.setting(path, best["parameters"][path])
             yield f"The best has the {which} {wording.words(path)} tried, {value}. A wider range may do better."
 
 
@@ -168,7 +170,7 @@ def _against_baseline(result: Entry, trials: StoredCandidates) -> Iterator[Block
         own, other = (entry.get("summary", {}) for entry in _confirmed(best, baseline))
         yield from tables.cost_change_chart(other, own, f"The best design against {_baseline_name(result, trials)}.")
         summaries, keys = {"Baseline": other, "Best": own}, list(own | other)
-        differing = [key for key in keys if "." not in key and wording.differs(other.get(key), own.get(key))]
+        differing = [key for key in keys if "." not in key and formatting.differs(other.get(key), own.get(key))]
         yield from [tables.side_by_side("What the best design changes", summaries, differing)] if differing else []
         yield tables.side_by_side("Every figure of both", summaries, keys, folded=True)
 
@@ -188,11 +190,11 @@ def _candidates(title: str, entries: Sequence[Entry], trials: StoredCandidates) 
     rows = [_cells(entry, trials) for entry in shown]
     header = list(dict.fromkeys(name for row in rows for name in row))
     caption = f"{len(shown)} of {len(entries)}, evenly spaced." * (len(shown) < len(entries))
-    yield PageTable(title, header, [[row.get(name, wording.ABSENT) for name in header] for row in rows], caption)
+    yield PageTable(title, header, [[row.get(name, formatting.ABSENT) for name in header] for row in rows], caption)
 
 
 def _cells(entry: Entry, trials: StoredCandidates) -> dict[str, str]:
-    cells = {wording.label(path): wording.setting(path, value) for path, value in entry["parameters"].items()}
+    cells = {wording.label(path): formatting.setting(path, value) for path, value in entry["parameters"].items()}
     cells |= {
         wording.titled(k): number(v, k) for k, v in entry.get("objectives", {trials.key: entry["objective"]}).items()
     }

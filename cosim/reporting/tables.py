@@ -10,15 +10,16 @@ from typing import Any
 
 import numpy as np
 
+from cosim import formatting
 from cosim.arrays import Floats
 from cosim.economics.cash_flows import COST_ITEMS
 from cosim.errors import InputError
+from cosim.formatting import counted, number, quantity
 from cosim.notes import findings
 from cosim.reporting import drawing, wording
 from cosim.reporting.feeder_charts import beyond_limits
 from cosim.reporting.page import Chart, PageTable
 from cosim.reporting.run import Run
-from cosim.reporting.wording import counted, number, quantity
 from cosim.results.breaches import LEFT_OUT, LOADING_SLACK_PERCENT, VOLTAGE_SLACK_PU, breaches
 from cosim.results.expectations import judge, stored_rules
 from cosim.results.layout import STATUS, TABLES
@@ -60,20 +61,20 @@ def cost_chart(summary: Summary) -> Iterator[Chart]:
 
 
 def cost_change_chart(before: Summary, after: Summary, caption: str) -> Iterator[Chart]:
-    if not (wording.is_known(before.get("total_cost")) and wording.is_known(after.get("total_cost"))):
+    if not (formatting.is_known(before.get("total_cost")) and formatting.is_known(after.get("total_cost"))):
         return
     old, new = cost_items(before), cost_items(after)
-    changes = {k: new.get(k, 0) - old.get(k, 0) for k in old | new if wording.differs(old.get(k, 0), new.get(k, 0))}
+    changes = {k: new.get(k, 0) - old.get(k, 0) for k in old | new if formatting.differs(old.get(k, 0), new.get(k, 0))}
     if changes:
         tints = [drawing.ORANGE if change > 0 else drawing.BLUE for change in changes.values()] + [drawing.INK]
         changes["total_cost"] = sum(changes.values())
-        names, texts = [wording.label(key) for key in changes], [wording.signed(number(v)) for v in changes.values()]
+        names, texts = [wording.label(key) for key in changes], [formatting.signed(number(v)) for v in changes.values()]
         drawn = drawing.bars(names, list(changes.values()), texts, f"Change over the run ({wording.MONEY})", tints)
         yield Chart("costs.change", "Where the money goes", f"{caption} Bars to the left are savings.", drawn)
 
 
 def summary_table(summary: Summary) -> PageTable:
-    rows = [(wording.label(key), number(value, key), wording.unit(key), key) for key, value in summary.items()]
+    rows = [(wording.label(key), number(value, key), formatting.unit(key), key) for key, value in summary.items()]
     return PageTable("Every figure of the summary", ("Figure", "Value", "Unit", "Key"), rows, folded=True)
 
 
@@ -83,7 +84,7 @@ def side_by_side(title: str, summaries: Mapping[str, Summary], keys: Iterable[st
     rows: list[list[str]] = []
     flagged = []
     for key in list(keys)[:_MOST_ROWS]:
-        row = [wording.label(key), wording.unit(key), number(base.get(key), key)]
+        row = [wording.label(key), formatting.unit(key), number(base.get(key), key)]
         for _, summary in others:
             row += [number(summary.get(key), key), change(key, base.get(key), summary.get(key))]
         flagged += [len(rows)] * any(key in breaches(summary) for summary in summaries.values())
@@ -94,10 +95,10 @@ def side_by_side(title: str, summaries: Mapping[str, Summary], keys: Iterable[st
 
 def change(key: str, before: float | None, after: float | None) -> str:
     """In percent where that means something, and blank where nothing changed."""
-    if not (wording.is_known(before) and wording.is_known(after) and wording.differs(before, after)):
+    if not (formatting.is_known(before) and formatting.is_known(after) and formatting.differs(before, after)):
         return ""
-    share = None if key.endswith(("_pu", "_percent")) else wording.change_percent(before, after)
-    return wording.signed(number(after - before, key) if share is None else wording.percent(share))
+    share = None if key.endswith(("_pu", "_percent")) else formatting.change_percent(before, after)
+    return formatting.signed(number(after - before, key) if share is None else formatting.percent(share))
 
 
 def worst_steps(run: Run) -> Iterator[PageTable]:
@@ -136,7 +137,9 @@ def inputs_tables(attributes: Mapping[str, Any]) -> Iterator[PageTable]:
 
 def _reading(name: str, reading: Mapping[str, Any]) -> list[str]:
     unit, stated = reading["unit"] or "not stated", reading["stated_unit"]
-    filled = f", {wording.counted(reading['filled'], 'step')} filled by {reading['fill']}" if reading["filled"] else ""
+    filled = (
+        f", {formatting.counted(reading['filled'], 'step')} filled by {reading['fill']}" if reading["filled"] else ""
+    )
     zone = reading["zone"] or ""
     return [
         name,
@@ -172,7 +175,7 @@ def _where(run: Run, key: str, step: int) -> str:
                 row = np.fmax(feeder.of_buses("lower_limit_pu") - row, row - feeder.of_buses("upper_limit_pu"))
             row = -row if key == "vm_min_pu" else row
             found.append((np.nanmax(row), feeder.name(name.partition(".")[0], int(np.nanargmax(row)))))
-    return max(found)[1] if found else wording.ABSENT
+    return max(found)[1] if found else formatting.ABSENT
 
 
 _MOST_CELLS = 5_000_000  # of a table that an expectation would have to read whole
@@ -211,7 +214,7 @@ def notes(run: Run) -> Iterator[str]:
         yield "No signal was recorded, so there are no charts over time. The scenario's `record` chooses them."
     yield from findings(run.results.notes)
     if run.feeder and not run.failed.all() and len(dead := np.flatnonzero(np.isnan(run.feeder.of_buses("vm_min_pu")))):
-        names = wording.listed(run.feeder.name("bus", bus) for bus in dead.tolist())
+        names = formatting.listed(run.feeder.name("bus", bus) for bus in dead.tolist())
         yield f"{counted(len(dead), 'bus', 'buses')} had no voltage in any step: {names}."
     if "verify_vm_error_pu" in run.summary:
         steps, error = counted(run.summary["verified_steps"], "step"), run.summary["verify_vm_error_pu"]

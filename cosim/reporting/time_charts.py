@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cosim import formatting
 from cosim.arrays import Floats, Ints
 from cosim.device import roles
 from cosim.reporting import drawing, wording
@@ -102,7 +103,7 @@ def heat_map(run: Run, key: str, values: Floats, keep: str = "farthest", signs: 
         "y": hours_a_row * np.arange(len(cells) + 1.0),
         "z": cells,
         "colorbar": drawing.colour_bar(wording.titled(key)),
-        "hovertemplate": f"%{{x|%a %-d %b %Y}}<br>%{{z:{drawing.digits(key)}}} {wording.unit(key)}<extra></extra>",
+        "hovertemplate": f"%{{x|%a %-d %b %Y}}<br>%{{z:{drawing.digits(key)}}} {formatting.unit(key)}<extra></extra>",
         "hoverongaps": False,
     } | ({"colorscale": drawing.DIVERGING, "zmid": 0} if signs else scale)
     up = axis(f"Hour ({run.timezone})", tickvals=[0, 6, 12, 18, 24], showgrid=False, zeroline=False)
@@ -266,7 +267,7 @@ def balance_chart(run: Run, share: float = 1) -> Iterator[Chart]:
     demand_kw = run.signal("network.demand_kw")
     if absent or demand_kw is None:
         if panels := list(_recorded_panels(run)):
-            needed = wording.listed(absent + ["network.demand_kw"] * (demand_kw is None), 3)
+            needed = formatting.listed(absent + ["network.demand_kw"] * (demand_kw is None), 3)
             caption = f"The power balance needs {needed}, which the scenario's `record` leaves out."
             yield time_chart("signals", "Recorded signals", caption, run, panels, share)
         return
@@ -338,7 +339,7 @@ def _recorded_panels(run: Run) -> Iterator[Panel]:
     kinds: dict[str, list[str]] = {}
     for name in run.results.signals:
         if name != STATUS and name not in TABLES:
-            kind = wording.unit(name) or wording.label(name.rpartition(".")[2])
+            kind = formatting.unit(name) or wording.label(name.rpartition(".")[2])
             kinds.setdefault(kind, []).append(name)
     for kind in sorted(kinds, key=lambda kind: kind != "kW")[:_MOST_PANELS]:
         curves = [

@@ -7,10 +7,12 @@ from typing import Any
 import h5py
 import numpy as np
 
+from cosim import formatting
+from cosim.formatting import counted, is_known, listed, number, percent, signed
 from cosim.reporting import drawing, wording
 from cosim.reporting.drawing import axis, plain
 from cosim.reporting.page import Block, Chart, Page, PageTable, Tile
-from cosim.reporting.wording import counted, is_known, listed, number, percent, quoted, signed
+from cosim.reporting.wording import quoted
 from cosim.results.study_file import groups_in, read_json, read_table
 from cosim.scenario.sections.year_models import REGRET, allowed_error
 
@@ -79,7 +81,7 @@ def _details(models: Models, reference: Entry) -> Iterator[str]:
 
 
 def _has_no_regret(pick: Entry | None) -> bool:
-    return bool(pick and pick["feasible"] and is_known(pick["regret"]) and not wording.differs(pick["regret"], 0))
+    return bool(pick and pick["feasible"] and is_known(pick["regret"]) and not formatting.differs(pick["regret"], 0))
 
 
 def _alarms(models: Models) -> Iterator[str]:
@@ -111,12 +113,12 @@ def _error(key: str, metric: Entry) -> str:
     if metric["error"] is None:
         return "not given"
     is_share = metric["error_percent"] is not None and not in_units
-    return signed(percent(metric["error_percent"]) if is_share else wording.quantity(metric["error"], key))
+    return signed(percent(metric["error_percent"]) if is_share else formatting.quantity(metric["error"], key))
 
 
 def _tolerance(key: str, entry: Entry) -> str:
     tolerance = entry.get("tolerance", "")
-    return tolerance if isinstance(tolerance, str) else f"{tolerance:,g} {wording.unit(key)}".strip()
+    return tolerance if isinstance(tolerance, str) else f"{tolerance:,g} {formatting.unit(key)}".strip()
 
 
 def _error_map(models: Models) -> Iterator[Chart]:
@@ -257,7 +259,7 @@ def _figures(name: str, model: Entry) -> PageTable:
     rows = [
         [
             wording.label(key),
-            wording.unit(key),
+            formatting.unit(key),
             figure(key, m["full"], m.get("full_interval")),
             figure(key, m["reduced"], m.get("interval")),
             _error(key, m),

@@ -10,8 +10,8 @@ A validation's result for the terminal.
 import math
 from collections.abc import Iterator, Mapping, Sequence
 
-from cosim.device.fields import unit_of
 from cosim.economics.cash_flows import COST_ITEMS
+from cosim.formatting import unit_of
 from cosim.notes import findings, merged
 from cosim.reporting.terminal import (
     as_typed,

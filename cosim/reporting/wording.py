@@ -1,16 +1,12 @@
 """Summary keys, figures and designs in a reader's words."""
 
-import json
-import math
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, TypeGuard, TypeVar
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar
 
-from cosim.device.fields import unit_of
+from cosim.formatting import change_percent, differs, listed, percent, quantity, setting, signed, unit
 
 _T = TypeVar("_T")
-ABSENT = "\N{EN DASH}"
 MONEY = "scenario's currency"
-_ROUNDING = 1e-7
 _UNIT_ENDINGS = ("_per_kwh", "_kwh", "_kw", "_kvar", "_kva", "_pu", "_percent", "_years")
 _SIZES = ("power_kw", "rated_kw", "energy_kwh")
 _LABELS = {
@@ -44,10 +40,6 @@ _LABELS = {
 }
 
 
-def is_known(value: Any) -> TypeGuard[float]:
-    return value is not None and not math.isnan(value)
-
-
 def is_money(key: str) -> bool:
     return key.endswith(("cost", "benefit", "investment", "npv", "saving", "cost_bound"))
 
@@ -70,62 +62,10 @@ def capitalised(text: str) -> str:
     return text[:1].upper() + text[1:]
 
 
-def unit(key: str) -> str:
-    named = "years" if key.endswith("_years") else unit_of(key)
-    return {"1": "", "1/kWh": "per kWh"}.get(named, named)
-
-
 def titled(key: str) -> str:
     """A label with its unit, for an axis or a column."""
     named = MONEY if is_money(key) else unit(key)
     return f"{label(key)} ({named})" if named else label(key)
-
-
-def number(value: float | None, key: str = "") -> str:
-    """Four significant digits or the whole units; a voltage keeps four decimals."""
-    if not is_known(value):
-        return ABSENT
-    if abs(value) < _ROUNDING:
-        return "0"
-    if key.endswith("_pu") and abs(value) >= 1e-4:
-        return f"{value:.4f}"
-    if not 1e-4 <= abs(value) < 1e15:
-        return f"{value:.2g}"
-    text = f"{value:,.{max(0, 3 - math.floor(math.log10(abs(value))))}f}"
-    return text.rstrip("0").rstrip(".") if "." in text else text
-
-
-def quantity(value: float | None, key: str, beside: float = 0.0) -> str:
-    """With its unit: kW and kWh, or MW and MWh for large values. Figures `beside` the same value get the same one."""
-    named = unit(key)
-    if not is_known(value):
-        return ABSENT
-    if named in ("kW", "kWh") and abs(beside or value) >= 100_000:
-        value, named = value / 1000, named.replace("k", "M")
-    return f"{number(value, key)}{'' if named == '%' else ' '}{named}".strip()
-
-
-def signed(text: str) -> str:
-    return f"+{text}" if text[0].isdigit() and text.partition(" ")[0].strip("0.%") else text
-
-
-def percent(value: float | None) -> str:
-    if not is_known(value):
-        return ABSENT
-    return f"{value:,.1f}%" if abs(value) >= 1 else f"{value:.2g}%" if abs(value) >= 1e-4 else "0%"
-
-
-def change_percent(before: float | None, after: float | None) -> float | None:
-    """None where there is nothing to take a share of."""
-    if not (is_known(before) and is_known(after)) or abs(before) < 1e-6:
-        return None
-    return 100 * (after - before) / abs(before)
-
-
-def differs(before: float | None, after: float | None) -> bool:
-    if not (is_known(before) and is_known(after)):
-        return is_known(before) != is_known(after)
-    return not math.isclose(before, after, rel_tol=1e-9, abs_tol=_ROUNDING)
 
 
 def moved(key: str, before: float, after: float) -> str:
@@ -142,27 +82,9 @@ def quoted(name: str) -> str:
     return f"\N{LEFT DOUBLE QUOTATION MARK}{name}\N{RIGHT DOUBLE QUOTATION MARK}"
 
 
-def counted(count: float, noun: str, plural: str = "") -> str:
-    return f"{number(count)} {noun if count == 1 else plural or noun + 's'}"
-
-
-def listed(items: Iterable[str], most: int = 6) -> str:
-    texts = list(items)
-    if len(texts) > most:
-        texts = [*texts[: most - 1], f"{len(texts) - most + 1:,} more"]
-    return " and ".join(filter(None, [", ".join(texts[:-1]), *texts[-1:]]))
-
-
 def evenly(rows: Sequence[_T], most: int) -> Sequence[_T]:
     """Of a list that is too long to show. Both its ends stay."""
     return rows if len(rows) <= most else [rows[round(n * (len(rows) - 1) / (most - 1))] for n in range(most)]
-
-
-def setting(path: str, value: Any) -> str:
-    """A parameter's value in full, since it is what one would type to run the design."""
-    if isinstance(value, bool) or not isinstance(value, int | float):
-        return value if isinstance(value, str) else json.dumps(value)
-    return str(value) if path.endswith("bus") else f"{value:,.10g} {unit(path)}".strip()
 
 
 def design(parameters: Mapping[str, Any]) -> str:

@@ -6,8 +6,8 @@ The limits that the replay of a schedule breaks, in sentences.
 import math
 from collections.abc import Mapping
 
+from cosim.formatting import counted, quantity
 from cosim.notes import Note
-from cosim.reporting.wording import counted, quantity
 
 # Less than these is rounding, not a violation.
 VOLTAGE_SLACK_PU, LOADING_SLACK_PERCENT, UNSERVED_SLACK_KW = 1e-7, 1e-5, 1e-4

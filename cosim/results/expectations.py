@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cosim.arrays import Bools, Floats
-from cosim.device.fields import unit_of
 from cosim.errors import InputError, InputIssue, InputIssues, suggest
+from cosim.formatting import unit_of
 from cosim.results.layout import STATUS, TABLES
 from cosim.scenario.sections.expect import Condition, Expectation, ValueLimits
 from cosim.scenario.sections.time import seconds_at

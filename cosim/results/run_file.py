@@ -20,8 +20,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cosim.arrays import Floats
-from cosim.device.fields import unit_of
 from cosim.errors import InputError, InputIssue
+from cosim.formatting import unit_of
 from cosim.jit.threads import cut, share_out, threads_worth
 from cosim.notes import Note, as_records, from_records
 from cosim.results import MemoryStore, Results

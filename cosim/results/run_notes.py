@@ -14,9 +14,9 @@ from cosim.device import roles
 from cosim.device.roles import Totals
 from cosim.engine.instances import Instance
 from cosim.engine.islanding import ISLANDED, RECORD
+from cosim.formatting import counted, quantity
 from cosim.network.model import Network
 from cosim.network.powerflow.arrays import COUNT, EXCESS_KVAR, REACTIVE_ROWS
-from cosim.reporting.wording import counted, quantity
 
 if TYPE_CHECKING:
     from cosim.engine.system import System

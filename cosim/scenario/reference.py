@@ -13,7 +13,8 @@ from typing import Any
 from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 
 from cosim.device import Device, registry
-from cosim.device.fields import Kind, unit_of
+from cosim.device.fields import Kind
+from cosim.formatting import unit_of
 from cosim.scenario.schema import Scenario
 from cosim.scenario.structure import DEVICE_SECTIONS
 from cosim.spec import Spec, kilo_spelling, mega_spelling

@@ -12,12 +12,11 @@ import h5py
 import pandas as pd
 
 from cosim.device import roles
-from cosim.device.fields import unit_of
 from cosim.economics.first_charge import Drain, with_saving
 from cosim.errors import InputError, InputIssue, SimulationError, under
+from cosim.formatting import change_percent, is_known, listed, unit_of
 from cosim.notes import BROKEN_LIMITS, Note, as_issue, as_json, log
 from cosim.progress import Progress
-from cosim.reporting.wording import change_percent, is_known, listed
 from cosim.results import Results
 from cosim.results.breaches import comparable
 from cosim.results.expectations import judge, stored_rules

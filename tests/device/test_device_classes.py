@@ -6,7 +6,7 @@ import pytest
 from builders import run
 
 import cosim
-from cosim.device.fields import unit_of
+from cosim.formatting import unit_of
 
 
 class Lamp(cosim.Component):

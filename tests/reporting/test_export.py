@@ -9,8 +9,9 @@ from result_files import FORMULA, KINDS, MARKUP, result_file
 
 import cosim
 from cosim.cli import main
+from cosim.formatting import as_text
 from cosim.reporting import export as exporting
-from cosim.reporting.export import as_text, export, table_names
+from cosim.reporting.export import export, table_names
 
 
 def exported(kind, folder, *arguments):

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from cosim import formatting
 from cosim.reporting import wording
 from cosim.reporting.drawing import duration_curve, kept_steps
 from cosim.reporting.feeder import FeederShape
@@ -72,11 +73,11 @@ def test_degrees_are_drawn_to_scale_and_a_bus_without_a_place_lies_on_its_feeder
         (58.291, "loading_max_percent", "58.29%"),
         (17_126_588.39, "total_cost", "17,126,588"),
         (-1e-12, "loss_kwh", "0 kWh"),
-        (np.nan, "loss_kwh", wording.ABSENT),
+        (np.nan, "loss_kwh", formatting.ABSENT),
     ],
 )
 def test_quantities(value, key, text):
-    assert wording.quantity(value, key) == text
+    assert formatting.quantity(value, key) == text
 
 
 def test_a_long_list_keeps_both_ends():

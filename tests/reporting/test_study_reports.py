@@ -9,8 +9,8 @@ from networks import empty_net
 from result_files import FORMULA, KINDS, feeder, result_file, sizing, troubled
 
 from cosim import open_results
+from cosim.formatting import ABSENT
 from cosim.reporting.reports import figures, page_of
-from cosim.reporting.wording import ABSENT
 from cosim.results.study_file import read_json
 from cosim.studies.comparison import compare
 from cosim.studies.scheduling.study import schedule

@@ -107,7 +107,7 @@ def _narrowed(comparison: "Comparison", patterns: list[str]) -> "Comparison":
 
 
 def _as_csv(comparison: "Comparison") -> str:
-    from cosim.reporting.export import as_text
+    from cosim.formatting import as_text
 
     return str(comparison.table().rename(index=as_text, columns=as_text).to_csv(lineterminator="\n"))
 
@@ -127,7 +127,7 @@ def _print_figures(comparison: "Comparison") -> None:
 
 def _change_cells(key: str, before: float | None, after: float | None) -> tuple[str, str]:
     """Blank where nothing changed, so that what did stands out."""
-    from cosim.reporting.wording import change_percent, differs, is_known
+    from cosim.formatting import change_percent, differs, is_known
 
     if not (is_known(before) and is_known(after)):
         return "-", ""

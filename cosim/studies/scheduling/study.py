@@ -12,13 +12,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosim.device.fields import unit_of
 from cosim.economics.first_charge import with_saving
 from cosim.engine.inputs import Inputs
 from cosim.errors import InputError, InputIssue
+from cosim.formatting import as_text, unit_of
 from cosim.notes import Note, as_json, log, merged
 from cosim.progress import Progress
-from cosim.reporting.export import as_text
 from cosim.results import Results
 from cosim.results.breaches import broken_limits, unmet_by_replay
 from cosim.results.expectations import Verdict, judge

@@ -18,9 +18,9 @@ import h5py
 
 from cosim.cache import digest
 from cosim.device import Device, registry
-from cosim.device.fields import unit_of
 from cosim.engine.inputs import Inputs
 from cosim.errors import InputError, InputIssue
+from cosim.formatting import unit_of
 from cosim.results import study_file
 from cosim.results.layout import provenance
 from cosim.results.study_file import write_feeder

@@ -16,8 +16,8 @@ from cosim.economics.cash_flows import YEAR_H, priced_devices
 from cosim.economics.costs import Asset, PricedStorage
 from cosim.economics.first_charge import REMEDY, Drain
 from cosim.errors import InputError, InputIssue, suggest
+from cosim.formatting import listed
 from cosim.notes import Note
-from cosim.reporting.wording import listed
 from cosim.results.breaches import breaches
 from cosim.scenario.expansion import expanded
 from cosim.scenario.schema import Scenario

@@ -17,9 +17,9 @@ from typing import TypeVar
 import h5py
 import numpy as np
 
-from cosim.device.fields import unit_of
 from cosim.engine.inputs import Inputs
 from cosim.errors import InputError, InputIssue, SolverError, suggest
+from cosim.formatting import unit_of
 from cosim.notes import Note, log
 from cosim.progress import Progress
 from cosim.results.files import check_result_path
