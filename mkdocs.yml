@@ -9,6 +9,8 @@ theme:
   font: false # the site loads nothing from other hosts
   features: [content.code.copy, navigation.footer, navigation.sections]
 
+extra_css: [site.css]
+
 validation:
   omitted_files: warn
   absolute_links: warn
