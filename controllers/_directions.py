@@ -100,7 +100,7 @@ def flow_shares(inputs: Inputs, branch: str) -> Floats:
     network, (kind, _, label) = inputs.network, branch.partition(".")
     if kind not in BRANCH_KINDS or not label:
         raise InputError(InputIssue(f"'{branch}' is not a branch", "Name one as line.3 or trafo.0", field="branch"))
-    with InputIssues() as faults, faults.at("branch"):
+    with InputIssues() as issues, issues.at("branch"):
         position = branch_position(network, kind, id_or_name(label))
     return inputs.remember(("flow shares", position), lambda: _shares_through(network.topology(), position))
 

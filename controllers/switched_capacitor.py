@@ -39,7 +39,7 @@ class SwitchedCapacitor(Stepper):
             raise InputError(
                 InputIssue("The target is not one of the network's shunts", "Name one as shunt.0", field="target")
             )
-        with InputIssues() as faults, faults.at("bus"):
+        with InputIssues() as issues, issues.at("bus"):
             bus = bus_position(setup.inputs.network, self.bus)
         self.prepare_for(setup, "step", bus)
 

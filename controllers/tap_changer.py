@@ -36,10 +36,10 @@ class TapChanger(Stepper):
         network, (kind, _, label) = setup.inputs.network, str(self.target).partition(".")
         if kind not in ("trafo", "trafo3w") or not label:
             raise InputError(InputIssue("The target is not a transformer", "Name one as trafo.0", field="target"))
-        with InputIssues() as faults:
-            with faults.at("target"):
+        with InputIssues() as issues:
+            with issues.at("target"):
                 bus = int(network.branches.to_bus[branch_position(network, kind, id_or_name(label))])
-            with faults.at("bus"):
+            with issues.at("bus"):
                 if self.bus is not None:
                     bus = bus_position(network, self.bus)
         self.prepare_for(setup, "tap_pos", bus)

@@ -30,8 +30,8 @@ class InputIssue:
 class InputError(CosimError, ValueError):
     """Bad input: one fault or several."""
 
-    def __init__(self, *faults: InputIssue | str) -> None:
-        self.faults = tuple(InputIssue(issue) if isinstance(issue, str) else issue for issue in faults)
+    def __init__(self, *issues: InputIssue | str) -> None:
+        self.faults = tuple(InputIssue(issue) if isinstance(issue, str) else issue for issue in issues)
         super().__init__(*self.faults)
 
     def __str__(self) -> str:

@@ -81,8 +81,8 @@ def _reported(error: BaseException) -> int:
         print(own_code, end="", file=sys.stderr)
     if isinstance(error, InputError):
         locate = current().locate
-        faults = (locate(error) if locate else error).faults
-        return _fail(BAD_INPUT, listed_issues(faults), faults)
+        issues = (locate(error) if locate else error).faults
+        return _fail(BAD_INPUT, listed_issues(issues), issues)
     if isinstance(error, CosimError):
         return _fail(RUN_FAILED, str(error))
     if isinstance(error, MemoryError):
@@ -95,10 +95,10 @@ def _reported(error: BaseException) -> int:
     return _fail(RUN_FAILED, f"This is a defect in cosim, not in your input: {type(error).__name__}: {error}")
 
 
-def _fail(status: int, message: str, faults: Sequence[InputIssue] = ()) -> int:
+def _fail(status: int, message: str, issues: Sequence[InputIssue] = ()) -> int:
     print_error(message)
     if current().as_json:
-        print_json({"error": message, "status": status, "faults": faults})
+        print_json({"error": message, "status": status, "faults": issues})
     return status
 
 

@@ -88,8 +88,8 @@ class _DeviceMeta(_ModelMeta):
             raise InputError(InputIssue(f"{name}.{min(taken)} would be both a parameter and a signal", "Rename yours"))
         cls: Any = super().__new__(mcs, name, bases, namespace, **options)
         cls.declared = declared
-        if faults := list(getattr(cls, "_class_issues", tuple)()):
-            raise InputError(*faults)
+        if issues := list(getattr(cls, "_class_issues", tuple)()):
+            raise InputError(*issues)
         return cls
 
 

@@ -133,8 +133,8 @@ def called_from(names: list[str], methods: dict[str, Any]) -> list[Any]:
 
 def check_class(cls: type[Device], hooks: list[str], in_vector: set[str]) -> None:
     methods = methods_of(cls)
-    if faults := [*_missing_hooks(cls, methods), *_unknown_names(cls, methods, hooks, in_vector)]:
-        raise InputError(*dict.fromkeys(faults))
+    if issues := [*_missing_hooks(cls, methods), *_unknown_names(cls, methods, hooks, in_vector)]:
+        raise InputError(*dict.fromkeys(issues))
 
 
 def returned_error(returned: object) -> TypeError:

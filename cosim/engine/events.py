@@ -109,9 +109,9 @@ def schedule(
 ) -> dict[int, list[tuple[int, float]]]:
     """By step of the run, in order: the addresses that change and their new values."""
     spells: dict[int, list[_Spell]] = defaultdict(list)
-    with InputIssues() as faults:
+    with InputIssues() as issues:
         for number, event in enumerate(events):
-            with faults.at(f"events.{number}"):
+            with issues.at(f"events.{number}"):
                 times = list(_at(event, timeline) if event.at else _at_random(event, timeline))
                 for address, value in targets.of(event):
                     new = [_Spell(event.outage is not None, start, value, end) for start, end in times]

@@ -48,20 +48,20 @@ def _own_terms(spec: NetworkSpec, inputs: Inputs) -> OwnTerms:
     size = np.array([own.p_kw, own.q_kvar])
     shape = np.full(size.shape, _CONSTANT, object)
     shapes: dict[str, Floats] = {}
-    with InputIssues() as faults:
+    with InputIssues() as issues:
         if profiles := inputs.network.profiles:
-            with faults.at("network.simbench"):
+            with issues.at("network.simbench"):
                 shapes |= inputs.remember("own shapes", lambda: _aligned(profiles, inputs))
                 shape[:] = np.array([*profiles.name.tolist(), _CONSTANT], object)[[profiles.p_shape, profiles.q_shape],]
         if spec.profiles is not None:
-            with faults.at("network.profiles"):
+            with issues.at("network.profiles"):
                 shapes |= _from_table(spec.profiles, inputs, generates, size, shape)
         for key, chosen in (("load_profile", is_load), ("generation_profile", generates)):
             if (given := getattr(spec, key)) is not None:
-                with faults.at(f"network.{key}"):
+                with issues.at(f"network.{key}"):
                     shapes |= _multiplied(key, inputs.values(given, "pu"), chosen, shape, shapes)
         if spec.load_kw is not None:
-            with faults.at("network.load_kw"):
+            with issues.at("network.load_kw"):
                 factor = _share_of(inputs.values(spec.load_kw, "kW"), own.p_kw[is_load].sum())
                 shapes |= _multiplied("load_kw", factor, is_load, shape, shapes)
     size[:, is_load] *= spec.load_scale
@@ -99,9 +99,9 @@ def _from_table(series: str, inputs: Inputs, generates: Bools, size: Floats, sha
     table, units = inputs.series.table(series), inputs.series.table_units(series)
     labels = _labels(own)
     taken: dict[tuple[int, bool], str] = {}
-    with InputIssues() as faults:
+    with InputIssues() as issues:
         for column in sorted(table, key=lambda column: column.lower().endswith((".q_kvar", ".q_mvar"))):
-            with faults.at(""):
+            with issues.at(""):
                 element, reactive = _element_of(column, labels)
                 if (element, reactive) in taken:
                     raise InputError(

@@ -67,9 +67,9 @@ class System:
         for flag, part in itertools.product(forming.values(), RECORD):
             vector.row(flag + part)
         self.signals = dict(self.network.always)  # all that can be recorded, by name
-        with InputIssues() as faults:
-            buses = self._place_and_prepare(faults)
-            with faults.at(""):
+        with InputIssues() as issues:
+            buses = self._place_and_prepare(issues)
+            with issues.at(""):
                 own = own_terms(scenario.network, inputs)
         injecting = {instance: bus for instance, bus in buses.items() if instance.config.injects and bus is not None}
         self.supply = Supply(injecting, own, inputs.network.injections, vector, islands)
@@ -116,13 +116,13 @@ class System:
                 instance.renew_twin()
                 self._prepare(instance)
 
-    def _place_and_prepare(self, faults: InputIssues) -> dict[Instance[Component], int | None]:
+    def _place_and_prepare(self, issues: InputIssues) -> dict[Instance[Component], int | None]:
         buses = {}
         for instance in self.components:
-            with faults.at(f"{instance.place}.bus"):
+            with issues.at(f"{instance.place}.bus"):
                 buses[instance] = self._bus_of(instance)
         for instance in self.devices.values():
-            with faults.at(instance.place):
+            with issues.at(instance.place):
                 self._name_signals(instance)
                 if isinstance(instance.config, Controller):
                     self._check_controller(instance.config)
@@ -170,9 +170,9 @@ class System:
 
     def _prepare(self, instance: Instance[Any]) -> None:
         setup = self._setup(instance)
-        with InputIssues() as faults:
+        with InputIssues() as issues:
             for key in instance.varying:
-                with faults.at(""):
+                with issues.at(""):
                     setup.feed(key, setup.values(key))
         with blaming(instance.name, "while preparing"):
             instance.twin.prepare(setup)
@@ -188,20 +188,20 @@ class System:
         self.network.writable.update(defaults)
         self.targets = events.Targets(self.devices, self.network, vector)
         self.reads: state.Sums = {}  # of components; several signals add up
-        with InputIssues() as faults:
-            with faults.at(""):
+        with InputIssues() as issues:
+            with issues.at(""):
                 rules = order_rules(self._controllers, vector, self.network.writable)
                 self.wiring = Wiring(rules, defaults, vector, self._look_ahead)
             rules_switch = bool(self.network.settings)
             for instance in self.components:
                 for key, field in instance.declared(Kind.READS):
-                    with faults.at(instance.place):
+                    with issues.at(instance.place):
                         if names := instance.signal_names(field.path):
                             self.reads[instance[key]] = [(vector.find_to_read(name), 1.0) for name in names]
             for name, place in traced:
-                with faults.at(place):
+                with issues.at(place):
                     self.signals[name] = vector.find(name)
-            with faults.at(""):
+            with issues.at(""):
                 sampled = self.sample.steps if self.sample else None
                 self.changes = events.schedule(self.scenario.events, self.targets, timeline, sampled)
         self.signals |= self.network.settings

@@ -196,9 +196,9 @@ class Rule:
 def order_rules(controllers: list[Instance[Controller]], vector: StateVector, writable: set[int]) -> list[Rule]:
     """`writable` grows as the network's settings are looked up."""
     rules = []
-    with InputIssues() as faults:
+    with InputIssues() as issues:
         for instance in controllers:
-            with faults.at(instance.place):
+            with issues.at(instance.place):
                 rules.append(_look_up(instance, vector, writable))
     earlier = _dependencies(rules)
     try:

@@ -135,11 +135,11 @@ def as_typed(value: Any, path: str) -> str:
     return json.dumps(value, default=str) if isinstance(value, dict | list) else formatted(value, path)
 
 
-def listed_issues(faults: Sequence[InputIssue]) -> str:
-    lines = [str(issue) for issue in faults[:_MOST_ISSUES]]
-    if len(faults) > _MOST_ISSUES:
-        lines.append(f"... and {len(faults) - _MOST_ISSUES:,} more.")
-    return lines[0] if len(lines) == 1 else "\n  ".join([f"{len(faults):,} faults in the input:", *lines])
+def listed_issues(issues: Sequence[InputIssue]) -> str:
+    lines = [str(issue) for issue in issues[:_MOST_ISSUES]]
+    if len(issues) > _MOST_ISSUES:
+        lines.append(f"... and {len(issues) - _MOST_ISSUES:,} more.")
+    return lines[0] if len(lines) == 1 else "\n  ".join([f"{len(issues):,} faults in the input:", *lines])
 
 
 def printable(text: str) -> str:

@@ -41,9 +41,9 @@ class Verdict:
 def judge(expect: Iterable[Expectation], results: "Results", among: Bools | None = None) -> list[Verdict]:
     """A verdict for each rule. `among` marks the steps on which signals are judged, if not all."""
     verdicts = []
-    with InputIssues() as faults:
+    with InputIssues() as issues:
         for number, rule in enumerate(expect):
-            with faults.at(f"expect.{number}"):
+            with issues.at(f"expect.{number}"):
                 is_summary = rule.summary is not None
                 verdict = (
                     _of_summary(rule, results.summary) if is_summary else _SignalRule(rule, results).verdict(among)
@@ -55,10 +55,10 @@ def judge(expect: Iterable[Expectation], results: "Results", among: Bools | None
 def judge_summary(expect: Iterable[Expectation], summary: Mapping[str, float]) -> list[Verdict]:
     """A verdict for each rule on a summary key. Rules on signals get none."""
     verdicts = []
-    with InputIssues() as faults:
+    with InputIssues() as issues:
         for number, rule in enumerate(expect):
             if rule.summary is not None:
-                with faults.at(f"expect.{number}"):
+                with issues.at(f"expect.{number}"):
                     verdicts.append(replace(_of_summary(rule, summary), number=number))
     return verdicts
 

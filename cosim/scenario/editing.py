@@ -34,10 +34,10 @@ from cosim.scenario.yaml_text import MAX_DEPTH, Keys, dotted
 from cosim.spec import Spec, kilo_spelling
 
 
-def anchored(value: Any, keys: Keys, folders: Sequence[Path], faults: list[InputIssue]) -> Any:
+def anchored(value: Any, keys: Keys, folders: Sequence[Path], issues: list[InputIssue]) -> Any:
     """A copy of `value`, which lies at `keys`, with each path under the first of `folders` that holds its file."""
     if len(keys) > MAX_DEPTH:
-        faults.append(
+        issues.append(
             InputIssue(f"Nesting passes the limit of {MAX_DEPTH} levels", "Remove it", field=dotted(keys[:3]))
         )
         return None
@@ -45,17 +45,17 @@ def anchored(value: Any, keys: Keys, folders: Sequence[Path], faults: list[Input
     if is_mapping(value):
         if name == "where" and len(keys) > 2:  # its keys are a file's column names
             return dict(value)
-        return {key: anchored(item, (*keys, str(key)), folders, faults) for key, item in value.items()}
+        return {key: anchored(item, (*keys, str(key)), folders, issues) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [anchored(item, (*keys, index), folders, faults) for index, item in enumerate(value)]
+        return [anchored(item, (*keys, index), folders, issues) for index, item in enumerate(value)]
     if is_net(value) or isinstance(value, pd.Series | pd.DataFrame):
         return copy.deepcopy(value)  # its owner may go on to change it, to make another case
     if name == "file" and isinstance(value, str | os.PathLike) and value:
-        return _absolute(os.fspath(value), keys, folders, faults)
+        return _absolute(os.fspath(value), keys, folders, issues)
     if name == "type" and isinstance(value, str):
         source, _, class_name = value.rpartition(":")
         if source.endswith(".py"):
-            return f"{_absolute(source, keys, folders, faults)}:{class_name}"
+            return f"{_absolute(source, keys, folders, issues)}:{class_name}"
     return value
 
 
@@ -70,10 +70,10 @@ def files_in(value: Any) -> Iterator[str]:
             yield from files_in(item)
 
 
-def _absolute(path: str, keys: Keys, folders: Sequence[Path], faults: list[InputIssue]) -> str:
+def _absolute(path: str, keys: Keys, folders: Sequence[Path], issues: list[InputIssue]) -> str:
     if any(character < " " for character in path):
         remedy = "In double quotes a backslash is an escape: use single quotes, or forward slashes"
-        faults.append(InputIssue(f"The path {path!r} holds a control character", remedy, field=dotted(keys)))
+        issues.append(InputIssue(f"The path {path!r} holds a control character", remedy, field=dotted(keys)))
         return path
     spellings = (path, path.replace("\\", "/"))  # a scenario written on Windows runs elsewhere
     places = [_within(folder, os.path.expanduser(spelling)) for folder in folders for spelling in spellings]
@@ -122,7 +122,7 @@ def surviving(entry: dict[str, Any], change: Mapping[str, Any], keys: Keys) -> d
     return {key: value for key, value in entry.items() if kilo_spelling(str(key))[0] in allowed}
 
 
-def merged(base: dict[str, Any], over: Mapping[str, Any], keys: Keys, faults: list[InputIssue]) -> dict[str, Any]:
+def merged(base: dict[str, Any], over: Mapping[str, Any], keys: Keys, issues: list[InputIssue]) -> dict[str, Any]:
     """Mappings merge, null removes, and anything else replaces."""
     inherited = surviving(base, over, keys)
     result = dict(inherited)
@@ -137,13 +137,13 @@ def merged(base: dict[str, Any], over: Mapping[str, Any], keys: Keys, faults: li
             if old_key in inherited or _is_settled(key, base, keys):
                 result.pop(key, None)
             elif is_keyed_by_name(keys):
-                faults.append(
+                issues.append(
                     InputIssue(f"There is no '{key}' to remove", suggest(key, base), field=dotted((*keys, key)))
                 )
             else:
                 result[key] = None  # for the schema to judge
         elif is_mapping(value) and old_key == key and not is_keyed_by_path(keys) and is_mapping(old):
-            result[key] = merged(old, value, (*keys, key), faults)
+            result[key] = merged(old, value, (*keys, key), issues)
         else:
             result[key] = value
     return result
@@ -175,7 +175,7 @@ class Editor:
         self, data: dict[str, Any], folders: Sequence[Path], types: Mapping[str, type[Device]] | None = None
     ) -> None:
         self.data = data
-        self.faults: list[InputIssue] = []
+        self.issues: list[InputIssue] = []
         # The classes of the opened devices, since one made in Python has no `type` to find it by.
         self.classes: dict[Keys, type[Device]] = {}
         self._folders, self._types = folders, types or {}
@@ -193,7 +193,7 @@ class Editor:
                 self._check_section(words)
                 self.data = self._changed(self.data, (), words, value)
             except InputError as error:
-                self.faults += error.faults
+                self.issues += error.faults
         for keys, names in self._created.items():
             self._check_created(keys, names)
 
@@ -230,7 +230,7 @@ class Editor:
 
     def _replaced(self, node: dict[str, Any], place: Keys, old_key: str | None, value: Any) -> dict[str, Any]:
         keys, key = place[:-1], str(place[-1])
-        value = anchored(value, place, self._folders, self.faults)
+        value = anchored(value, place, self._folders, self.issues)
         replaced = keys if key == "type" else place
         self.classes = {path: cls for path, cls in self.classes.items() if path[: len(replaced)] != replaced}
         if self._types and place[0] in DEVICE_SECTIONS:
@@ -261,7 +261,7 @@ class Editor:
         if rest:
             new = [self._changed(child(items, index), (*keys, index), rest, value)]
         else:
-            new = [] if value is None else [anchored(value, (*keys, index), self._folders, self.faults)]
+            new = [] if value is None else [anchored(value, (*keys, index), self._folders, self.issues)]
         return items[:index] + new + items[index + 1 :]
 
     def _opened(self, node: Any, keys: Keys) -> Any:
@@ -299,7 +299,7 @@ class Editor:
         entry, kinds = child(self.data.get(section), name), kind_keys(keys)
         if kinds and is_mapping(entry) and not any(key in entry for key in kinds):
             remedy = f"{suggest(name, names)} To add an entry, set its {' or '.join(kinds[:3])}"
-            self.faults.append(InputIssue(f"There is no '{name}' in {section}", remedy, field=dotted(keys)))
+            self.issues.append(InputIssue(f"There is no '{name}' in {section}", remedy, field=dotted(keys)))
             del self.data[section][name]
 
 

@@ -16,9 +16,9 @@ def expanded(scenario: Scenario) -> Scenario:
     """
     components, controllers = dict(scenario.components), dict(scenario.controllers)
     waiting = sorted(components)
-    with InputIssues() as faults:
+    with InputIssues() as issues:
         for name in waiting:
-            with faults.at(f"components.{name}"):
+            with issues.at(f"components.{name}"):
                 parts, rules = components[name].parts(name)
                 waiting += _add(components, name, parts, Component)
                 _add(controllers, name, rules, Controller)

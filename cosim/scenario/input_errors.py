@@ -47,16 +47,16 @@ def issues_of(error: ValidationError, data: Any, under: Keys = ()) -> list[Input
     for details in error.errors(include_url=False):
         by_place.setdefault(_place(details, data, under), []).append(details)
     outer = {keys[:depth] for keys in by_place for depth in range(len(keys))}
-    faults: list[InputIssue] = []
+    issues: list[InputIssue] = []
     for keys, group in by_place.items():
         # Each form of a union reports. The one that got past the kind of value is the one that was meant.
         specific = [details for details in group if not _kind(details)]
         if specific and not (keys in outer and specific[0]["type"] == "too_short"):
-            faults += _issues(specific[0], data, keys)
+            issues += _issues(specific[0], data, keys)
         elif keys not in outer:
-            faults.append(_wrong_kind(group, data, keys))
-    misspelled = set(map(_field_meant, faults))
-    return [issue for issue in faults if not (issue.problem.endswith("is missing") and issue.field in misspelled)]
+            issues.append(_wrong_kind(group, data, keys))
+    misspelled = set(map(_field_meant, issues))
+    return [issue for issue in issues if not (issue.problem.endswith("is missing") and issue.field in misspelled)]
 
 
 def _field_meant(issue: InputIssue) -> str | None:
@@ -255,8 +255,8 @@ class Origins:
         """The same error, in which each fault that names a field but no file has its file and line."""
         return InputError(*self.located(error.faults))
 
-    def located(self, faults: Iterable[InputIssue]) -> list[InputIssue]:
-        return [self._located(issue) if issue.field and self._layers else issue for issue in faults]
+    def located(self, issues: Iterable[InputIssue]) -> list[InputIssue]:
+        return [self._located(issue) if issue.field and self._layers else issue for issue in issues]
 
     def _located(self, issue: InputIssue) -> InputIssue:
         if not issue.file:

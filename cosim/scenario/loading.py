@@ -33,7 +33,7 @@ def override(
         return scenario
     editor = Editor(given(scenario), [Path()], types)
     editor.apply(changes)
-    validator = Validator(editor.data, editor.faults)
+    validator = Validator(editor.data, editor.issues)
     validator.rebuild_devices(editor.classes)
     return validator.changes_to(scenario)
 
@@ -48,11 +48,11 @@ def parse_override(text: str) -> tuple[str, Any]:
         return path, plain_value(value)  # in which #, : and * are text
     try:
         document = read_yaml(value)
-        faults = [*document.faults, *(InputIssue(f"'{keys[-1]}' has no value", "Give one") for keys in document.blanks)]
+        issues = [*document.issues, *(InputIssue(f"'{keys[-1]}' has no value", "Give one") for keys in document.blanks)]
     except InputError as error:
-        faults = list(error.faults)
-    if faults:
-        raise InputError(*(InputIssue(issue.problem, issue.remedy, "--set", field=path) for issue in faults))
+        issues = list(error.faults)
+    if issues:
+        raise InputError(*(InputIssue(issue.problem, issue.remedy, "--set", field=path) for issue in issues))
     return path, document.data
 
 
@@ -80,8 +80,8 @@ def load_with_origins(
     return draft.checked(), draft.origins
 
 
-def in_order(faults: Iterable[InputIssue]) -> list[InputIssue]:
-    return sorted(dict.fromkeys(faults), key=lambda issue: (issue.file, issue.line or 0))
+def in_order(issues: Iterable[InputIssue]) -> list[InputIssue]:
+    return sorted(dict.fromkeys(issues), key=lambda issue: (issue.file, issue.line or 0))
 
 
 class Draft:
@@ -97,15 +97,15 @@ class Draft:
             editor.apply(overrides)
             self.origins.add_overrides(label, overrides)
         self.data = editor.data
-        self._validator = Validator(self.data, self._issues + editor.faults)
+        self._validator = Validator(self.data, self._issues + editor.issues)
         self._validator.rebuild_devices(editor.classes)
 
     def checked(self) -> Scenario:
         try:
             return self._validator.whole()
         except InputError as error:
-            faults = (issue for issue in error.faults if issue in self._issues or issue.field not in self._blanks)
-            raise InputError(*in_order(self.origins.located(faults))) from None
+            issues = (issue for issue in error.faults if issue in self._issues or issue.field not in self._blanks)
+            raise InputError(*in_order(self.origins.located(issues))) from None
 
     def _read(self, source: Any) -> dict[str, Any]:
         if is_mapping(source):
@@ -122,18 +122,18 @@ class Draft:
 
     def _resolved(self, document: Document, file: Path | None) -> dict[str, Any]:
         folder = file.parent if file else Path()
-        faults = document.faults + _drop_blanks(document)
+        issues = document.issues + _drop_blanks(document)
         self._blanks |= {dotted(keys) for keys in document.blanks if len(keys) > 1}
-        own = anchored(document.data, (), [folder], faults)
+        own = anchored(document.data, (), [folder], issues)
         here = Origins()
         if file:
             here.add(file, own, document.lines)
         try:
             base = self._base(own.get("extends"), folder)
         except InputError as error:
-            raise here.locate(InputError(*faults, *error.faults)) from None
-        data = merged(base, {key: value for key, value in own.items() if key != "extends"}, (), faults)
-        self._issues += here.located(faults)
+            raise here.locate(InputError(*issues, *error.faults)) from None
+        data = merged(base, {key: value for key, value in own.items() if key != "extends"}, (), issues)
+        self._issues += here.located(issues)
         if file:
             self.origins.add(file, own, document.lines)
         return data
@@ -181,11 +181,11 @@ def _text(file: str) -> str:
 
 def _drop_blanks(document: Document) -> list[InputIssue]:
     """A section whose entries are all commented out says nothing. Any other blank is a value forgotten."""
-    faults = []
+    issues = []
     for keys in document.blanks:
         if len(keys) == 1:
             document.data.pop(keys[0], None)
         else:
             remedy = "Give it one and check the indentation below it, or write null to remove it"
-            faults.append(InputIssue(f"'{keys[-1]}' has no value", remedy, field=dotted(keys)))
-    return faults
+            issues.append(InputIssue(f"'{keys[-1]}' has no value", remedy, field=dotted(keys)))
+    return issues

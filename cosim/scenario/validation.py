@@ -25,9 +25,9 @@ _BREAKS_A_PATH = re.compile(r"[./\\\[\]{}*?=\x00-\x1f\x7f\ud800-\udfff]|^\s|\s$"
 class Validator:
     """Collects the faults of one scenario's data."""
 
-    def __init__(self, data: dict[str, Any], faults: list[InputIssue]) -> None:
+    def __init__(self, data: dict[str, Any], issues: list[InputIssue]) -> None:
         self._data = data
-        self.faults = faults
+        self.issues = issues
 
     def whole(self) -> Scenario:
         scenario: Scenario = self._checked(Scenario.model_validate, self._data, ())
@@ -38,7 +38,7 @@ class Validator:
         if self._data.keys() - Scenario.model_fields.keys() or "time" not in self._data:
             return self.whole()
         values = {name: self._section(name, value, getattr(scenario, name)) for name, value in self._data.items()}
-        if self.faults:
+        if self.issues:
             return self._finished(scenario, scenario)
         changed = scenario.model_copy(update=values)
         for name in scenario.model_fields_set - values.keys():
@@ -71,20 +71,20 @@ class Validator:
 
     def _checked(self, validate: Callable[[Any], Any], raw: Any, keys: Keys) -> Any:
         if oversized := list(_oversized(raw, keys)):
-            self.faults += oversized
+            self.issues += oversized
             return None
         try:
             checked = validate(raw)
         except ValidationError as error:
-            self.faults += issues_of(error, self._data, keys)
+            self.issues += issues_of(error, self._data, keys)
             return None
-        self.faults += _truths_as_numbers(raw, checked, keys)
+        self.issues += _truths_as_numbers(raw, checked, keys)
         return checked
 
     def _finished(self, scenario: Scenario, before: Scenario | None) -> Scenario:
-        self.faults += [*_name_issues(self._data, before), *_title_issues(self._data.get("name"))]
-        if self.faults:
-            raise InputError(*dict.fromkeys(self.faults))
+        self.issues += [*_name_issues(self._data, before), *_title_issues(self._data.get("name"))]
+        if self.issues:
+            raise InputError(*dict.fromkeys(self.issues))
         return scenario
 
 

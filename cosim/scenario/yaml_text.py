@@ -38,7 +38,7 @@ class Document:
     data: Any = None
     lines: dict[Keys, int] = field(default_factory=dict)
     blanks: list[Keys] = field(default_factory=list)
-    faults: list[InputIssue] = field(default_factory=list)
+    issues: list[InputIssue] = field(default_factory=list)
 
 
 def read_yaml(text: str, file: str = "") -> Document:
@@ -182,11 +182,11 @@ class _YamlReader:
         return entries
 
     def _note(self, event: Any, keys: Keys, problem: str, remedy: str) -> None:
-        self._document.faults.append(InputIssue(problem, remedy, self._file, _line(event), dotted(keys)))
+        self._document.issues.append(InputIssue(problem, remedy, self._file, _line(event), dotted(keys)))
 
     def _refuse(self, event: Any, keys: Keys, problem: str, remedy: str) -> NoReturn:
         self._note(event, keys, problem, remedy)
-        raise InputError(*self._document.faults)
+        raise InputError(*self._document.issues)
 
 
 def _line(event: Any) -> int:

@@ -33,16 +33,16 @@ class Recovery:
         self._faulty_fields: list[str] = []
         self._gone: set[str] = set()
 
-    def news(self, faults: Iterable[InputIssue]) -> Iterator[InputIssue]:
+    def news(self, issues: Iterable[InputIssue]) -> Iterator[InputIssue]:
         """Those faults of what is left that are not owed to a cut, with the fields that they have in the whole."""
-        for issue in faults:
+        for issue in issues:
             issue = replace(issue, field=self._in_the_whole(issue.field))
             if not self._follows_from_a_cut(issue):
                 yield issue
 
-    def cut(self, faults: Iterable[InputIssue]) -> bool:
+    def cut(self, issues: Iterable[InputIssue]) -> bool:
         """False if no scenario is left, or the same one."""
-        fields = list(dict.fromkeys(issue.field for issue in faults))
+        fields = list(dict.fromkeys(issue.field for issue in issues))
         self._faulty_fields += map(self._in_the_whole, fields)
         items = {field: item for field in fields if (item := self._item(field))}
         for section, index in sorted(set(items.values()), reverse=True):
@@ -145,18 +145,18 @@ def check(source: Any, overrides: Mapping[str, Any] | None = None, label: str = 
 
 
 def _inspect(scenario: Scenario, inputs: Inputs, findings: Findings) -> None:
-    faults: list[InputIssue] = []
+    issues: list[InputIssue] = []
     simulation = None
-    with _gathering(faults):
+    with _gathering(issues):
         simulation = InnerSimulation(scenario, inputs=inputs, threads=1)
     findings.time = _time(inputs)
     for name in scenario.series:  # after the simulation, whose use of a table says which columns count
-        with _gathering(faults):
+        with _gathering(issues):
             findings.series.setdefault(name, inputs.series.reading(name))
-    with _gathering(faults):
+    with _gathering(issues):
         findings.network = findings.network or _network(scenario, inputs)
-    if faults or simulation is None:
-        raise InputError(*dict.fromkeys(faults))
+    if issues or simulation is None:
+        raise InputError(*dict.fromkeys(issues))
     if not findings.faults:
         findings.warnings = list(map(as_issue, simulation.check()))
         findings.warning_codes = [note.code for note in simulation.check()]
@@ -164,36 +164,36 @@ def _inspect(scenario: Scenario, inputs: Inputs, findings: Findings) -> None:
 
 
 @contextlib.contextmanager
-def _gathering(faults: list[InputIssue]) -> Iterator[None]:
+def _gathering(issues: list[InputIssue]) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        faults += error.faults
+        issues += error.faults
 
 
 def _issues_of_cases(scenario: Scenario, inputs: Inputs) -> Iterator[InputIssue]:
     """Each variant, and each value of a sizing study, is prepared as it would be run."""
     for name, changes in scenario.variants.items():
-        faults: list[InputIssue] = []
-        with _gathering(faults):
+        issues: list[InputIssue] = []
+        with _gathering(issues):
             InnerSimulation(scenario.override(changes), inputs=inputs, threads=1)
-        yield from (replace(issue, field=f"variants.{name}.{issue.field}".rstrip(".")) for issue in faults)
+        yield from (replace(issue, field=f"variants.{name}.{issue.field}".rstrip(".")) for issue in issues)
     if scenario.size:
-        faults = []
-        with _gathering(faults):
+        issues = []
+        with _gathering(issues):
             check_study(scenario, inputs, scenario.size)
-        yield from faults
+        yield from issues
 
 
 def _unreadable_files(data: dict[str, Any], known: list[InputIssue]) -> Iterator[InputIssue]:
     """All that can be said of the files when there is no time to lay them on."""
     series = data["series"] if is_mapping(data.get("series")) else {}
     for place, entry in {"network": data.get("network"), **{f"series.{n}": e for n, e in series.items()}}.items():
-        faults: list[InputIssue] = []
+        issues: list[InputIssue] = []
         if isinstance(file := child(entry, "file"), str) and all(issue.field != f"{place}.file" for issue in known):
-            with _gathering(faults):
+            with _gathering(issues):
                 read_bytes(file)
-        yield from (replace(issue, field=f"{place}.file") for issue in faults)
+        yield from (replace(issue, field=f"{place}.file") for issue in issues)
 
 
 def _time(inputs: Inputs) -> dict[str, Any]:

@@ -34,7 +34,7 @@ from cosim.scenario.yaml_text import read_yaml
 )
 def test_a_value_means_what_it_looks_like(text, value):
     document = read_yaml(f"key: {text}")
-    assert (document.data["key"], type(document.data["key"]), document.faults) == (value, type(value), [])
+    assert (document.data["key"], type(document.data["key"]), document.issues) == (value, type(value), [])
 
 
 def test_no_break_spaces_indent_but_stay_within_text():
@@ -42,7 +42,7 @@ def test_no_break_spaces_indent_but_stay_within_text():
 
 
 def test_a_repeated_key_names_both_lines():
-    (found,) = read_yaml("a:\n  b: 1\n  c: 2\n  b: 3\n", "s.yaml").faults
+    (found,) = read_yaml("a:\n  b: 1\n  c: 2\n  b: 3\n", "s.yaml").issues
     assert (found.file, found.line, found.field) == ("s.yaml", 4, "a.b")
     assert "line 2" in found.problem
 
@@ -51,7 +51,7 @@ def test_a_repeated_key_names_both_lines():
     "text", ["{p_kw: 1,500}", "{soc: 0,5}", "[1,000, 2,000]", "[0,5, 1,5]", "[1,050]", "[9, 1,500]"]
 )
 def test_a_comma_within_a_number_does_not_split_it_silently(text):
-    (found,) = read_yaml(f"key: {text}").faults
+    (found,) = read_yaml(f"key: {text}").issues
     assert "decimal point" in found.remedy
 
 
@@ -116,7 +116,7 @@ def test_what_other_libraries_write_is_read_back():
         data = {"top": random_data(rng)}
         for text in (json.dumps(data), yaml.safe_dump(data, default_flow_style=rng.choice([True, False, None]))):
             document = read_yaml(text)
-            assert (document.data, document.faults) == (data, [])
+            assert (document.data, document.issues) == (data, [])
 
 
 def test_any_text_is_read_or_refused():
@@ -127,6 +127,6 @@ def test_any_text_is_read_or_refused():
         try:
             read_yaml("".join(rng.choices(pieces, k=rng.randrange(12))), "s.yaml")
         except InputError as error:
-            assert all(found.file == "s.yaml" and found.remedy for found in error.faults)
+            assert all(found.file == "s.yaml" and found.remedy for found in error.issues)
             refused += 1
     assert 0 < refused < 3000

@@ -43,8 +43,8 @@ def to_net(case: dict[str, Any]) -> tuple[Net, tuple[str, ...]]:
     base_mva = np.ravel(case["baseMVA"]) if isinstance(case.get("baseMVA"), np.ndarray) else np.zeros(0)
     if base_mva.size != 1 or not 0 < base_mva[0] < np.inf:
         raise InputError(InputIssue("The case's baseMVA is not a positive number", "Set mpc.baseMVA"))
-    if faults := [*_numbering_issues(bus, gen, branch), *_extension_issues(case)]:
-        raise InputError(*faults)
+    if issues := [*_numbering_issues(bus, gen, branch), *_extension_issues(case)]:
+        raise InputError(*issues)
     bus.index = bus.BUS_I.astype(np.int64).to_numpy()
     net = blank_net()
     net.update(sn_mva=float(base_mva[0]), user_pf_options={"trafo_model": "pi"})

@@ -145,12 +145,12 @@ def _ports(net: Net, wiring: PassiveNetwork, node_of_point: Ints, branches: Bran
 def _check_admittances(wiring: PassiveNetwork, energised: Bools, branches: Branches) -> None:
     broken = np.unique(wiring.branch[energised & ~np.isfinite(wiring.y).all(axis=1)])
     remedy = "Give it an impedance above zero, or join the buses with a switch"
-    faults = [
+    issues = [
         InputIssue(f"{listed(kind, branches.id[broken[branches.kind[broken] == kind]])}: no finite admittance", remedy)
         for kind in np.unique(branches.kind[broken])
     ]
-    if faults:
-        raise InputError(*faults)
+    if issues:
+        raise InputError(*issues)
 
 
 def _admittance_matrix(ports: _Ports, shunt_y: Complexes) -> sparse.csr_array:

@@ -57,8 +57,8 @@ def assemble(entries: dict[str, Any]) -> tuple[Net, tuple[str, ...]]:
         if is_data and isinstance(table, pd.DataFrame) and len(table):
             net[name] = table
     with guarded("bring the file up to its current format"):
-        if faults := list(support.cell_issues(net)):
-            raise InputError(*faults)
+        if issues := list(support.cell_issues(net)):
+            raise InputError(*issues)
         _convert(net)
         net.res_bus = entries.get("res_bus", net.res_bus)
         return net, tuple(_restore_phase_shifters(net, entries))

@@ -96,10 +96,10 @@ def check(net: Net) -> None:
     if missing := [name for name in _NUMBERS if not isinstance(net.get(name), pd.DataFrame)]:
         raise InputError(InputIssue(f"The network has no table {', '.join(missing)}", "Run pandapower.convert_format"))
     check_bus_count(len(net.bus))
-    if faults := list(_structure_issues(net)):
-        raise InputError(*faults)
-    if faults := [*_reference_issues(net), *_number_issues(net), *_unsupported(net), *_option_issues(net)]:
-        raise InputError(*faults)
+    if issues := list(_structure_issues(net)):
+        raise InputError(*issues)
+    if issues := [*_reference_issues(net), *_number_issues(net), *_unsupported(net), *_option_issues(net)]:
+        raise InputError(*issues)
 
 
 def notes(net: Net) -> Iterator[str]:

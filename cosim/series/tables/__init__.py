@@ -146,13 +146,13 @@ def _options(**given: Any) -> ReadOptions:
     try:
         return ReadOptions(**given)
     except ValidationError as error:
-        faults = {}
+        issues = {}
         for detail in error.errors():
             name = str(next(iter(detail["loc"]), ""))
             unknown = InputIssue("there is no such option", suggest(name, ReadOptions.model_fields), field=name)
             invalid = InputIssue(detail["msg"].removeprefix("Value error, "), field=name)
-            faults[name] = unknown if detail["type"] == "extra_forbidden" else invalid
-        raise InputError(*faults.values()) from None
+            issues[name] = unknown if detail["type"] == "extra_forbidden" else invalid
+        raise InputError(*issues.values()) from None
 
 
 def _read_pandas(

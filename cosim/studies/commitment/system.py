@@ -48,8 +48,8 @@ class CommitmentSystem:
         self.terms = terms = scenario.commitment or Commitment()
         grid: Any = next(device for device in scenario.components.values() if device.role == roles.GRID)
         self._grid, self.connected = grid, grid.connected and grid.in_service
-        if faults := list(_unplannable(scenario)):
-            raise InputError(*faults)
+        if issues := list(_unplannable(scenario)):
+            raise InputError(*issues)
         self.effort = Effort(terms.gap, seconds_of(terms.time_limit))
         self._sources = devices(scenario, roles.SOURCE)
         generators, batteries = devices(scenario, roles.GENERATOR), devices(scenario, roles.STORAGE)

@@ -153,10 +153,10 @@ def given_days(entry: GivenDays, timeline: Timeline, field: str) -> Days:
     last = day_index.count - 1
     remedy = f"Give a date from {day_index.date(0)} to {day_index.date(last)}, or a number from 0 to {last}"
     if outside := [name for name in entry.weights if name not in known]:
-        faults = (
+        issues = (
             InputIssue(f"day {name} is not in the run", remedy, field=f"{field}.weights.{name}") for name in outside
         )
-        raise InputError(*faults)
+        raise InputError(*issues)
     by_day = {known[name]: weight for name, weight in entry.weights.items()}
     if len(by_day) < len(entry.weights):
         raise InputError(InputIssue("a day is given both by date and by number", "Keep one", field=f"{field}.weights"))

@@ -24,11 +24,11 @@ def batteries_of(whole: Scenario, target: str | Sequence[str] | None) -> list[st
     if target is None:
         return [name for name in known if name.rpartition(".")[0] not in whole.components] or known
     names = [target] if isinstance(target, str) else list(dict.fromkeys(target))
-    faults = [
+    issues = [
         InputIssue(f"There is no battery '{n}'", suggest(n, known), field="target") for n in names if n not in known
     ]
-    if faults or not names:
-        raise InputError(*faults or [InputIssue("The list is empty", "Name a battery", field="target")])
+    if issues or not names:
+        raise InputError(*issues or [InputIssue("The list is empty", "Name a battery", field="target")])
     return names
 
 

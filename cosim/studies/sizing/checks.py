@@ -49,14 +49,14 @@ def check_study(scenario: Scenario, inputs: Inputs, spec: SizeSpec) -> None:
     Values that only clash with each other make an infeasible candidate instead.
     """
     space = Space.of(spec)
-    faults = [issue for axis in space.axes for issue in _axis_issues(scenario, inputs, space, axis)]
-    for path in space.followers if not faults else ():
+    issues = [issue for axis in space.axes for issue in _axis_issues(scenario, inputs, space, axis)]
+    for path in space.followers if not issues else ():
         points = [{path: space.diagonal(share)[path]} for share in (1.0, 0.5, 0.0)]
-        faults += _shared_issues(scenario, inputs, [*points, space.diagonal(0.5)], f"size.vary.{path}")
-    faults += _shared_issues(scenario, inputs, [baseline_overrides(scenario, spec)], "size.baseline")
-    if faults:
+        issues += _shared_issues(scenario, inputs, [*points, space.diagonal(0.5)], f"size.vary.{path}")
+    issues += _shared_issues(scenario, inputs, [baseline_overrides(scenario, spec)], "size.baseline")
+    if issues:
         InnerSimulation(scenario, record=[], threads=1, inputs=inputs)  # a fault of the scenario's own is told as that
-        raise InputError(*dict.fromkeys(faults))
+        raise InputError(*dict.fromkeys(issues))
 
 
 def notes_on_inputs(scenario: Scenario, inputs: Inputs) -> list[Note]:
@@ -74,8 +74,8 @@ def _axis_issues(scenario: Scenario, inputs: Inputs, space: Space, axis: Axis) -
     ends: tuple[Any, ...] = (axis.at(0), axis.at(0.5), axis.at(1))
     for value in ends if isinstance(axis.values, Range) else axis.values:
         points = [{**others, axis.path: value} for others in ({}, *map(space.diagonal, (0.5, 0.0, 1.0)))]
-        if faults := _shared_issues(scenario, inputs, points, f"size.vary.{axis.path}"):
-            yield from faults
+        if issues := _shared_issues(scenario, inputs, points, f"size.vary.{axis.path}"):
+            yield from issues
             return
 
 

@@ -192,9 +192,9 @@ def distributions_of(scenario: Scenario, inputs: Inputs) -> dict[str, Hourly]:
     if timeline.step_s > HOUR_S:
         raise InputError(InputIssue("the distributions are hourly", "Use a step of 1h or less", field="time.step"))
     found = {}
-    with InputIssues() as faults:
+    with InputIssues() as issues:
         for name, spec in sorted(scenario.uncertainty.items()):
-            with faults.at(f"uncertainty.{name}"):
+            with issues.at(f"uncertainty.{name}"):
                 if name not in scenario.series:
                     raise InputError(InputIssue(f"there is no series '{name}'", suggest(name, scenario.series)))
                 found[name] = hourly(spec, inputs.series.values(name), hours_of(timeline), timeline.calendar.day)

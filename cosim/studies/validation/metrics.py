@@ -36,15 +36,15 @@ def compared_keys(whole: Scenario, summary: Mapping[str, float]) -> list[str]:
 
 
 def check_tolerance(tolerance: Tolerance, scenario: Scenario, summary: Mapping[str, float], field: str) -> None:
-    faults = [
+    issues = [
         InputIssue(f"the summary has no '{key}'", suggest(key, [*summary, REGRET]), field=f"{field}.{key}")
         for key in tolerance
         if key != REGRET and key not in summary
     ]
     if REGRET in tolerance and not scenario.size:
-        faults.append(InputIssue("regret needs a size section", "Add one, or remove this", field=f"{field}.{REGRET}"))
-    if faults:
-        raise InputError(*faults)
+        issues.append(InputIssue("regret needs a size section", "Add one, or remove this", field=f"{field}.{REGRET}"))
+    if issues:
+        raise InputError(*issues)
 
 
 def compare(full: Outcome, reduced: Outcome, keys: Iterable[str], tolerance: Tolerance) -> dict[str, Metric]:
