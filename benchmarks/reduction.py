@@ -20,10 +20,10 @@ from random_feeders import RULES, random_feeder
 
 import cosim
 from cosim.engine.inputs import Inputs
+from cosim.studies.models import build_model
 from cosim.studies.reduction.day_model import DayModel
 from cosim.studies.reduction.days import DayIndex, Days
 from cosim.studies.reduction.drivers import Drivers
-from cosim.studies.year_model import build_model
 
 DAYS = 12
 TARGETS = {"loss_percent": 1.0, "energy_cost_percent": 1.0, "vm_min_pu": 0.002, "vm_max_pu": 0.002}

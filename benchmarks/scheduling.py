@@ -14,7 +14,7 @@ from timing import median_of
 
 import cosim
 from cosim.scenario.schema import Scenario
-from cosim.studies.scheduling.study import schedule
+from cosim.studies.schedule import schedule
 
 SEEDS = 5
 GENETIC_LIMIT_S = 5.0

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from cosim.series.weather import read_weather
     from cosim.simulation import Simulation, run
     from cosim.studies.comparison import compare
-    from cosim.studies.scheduling.study import schedule
+    from cosim.studies.schedule import schedule
     from cosim.studies.sizing import size
     from cosim.studies.validation import validate
 
@@ -40,7 +40,7 @@ _HOMES = {
     "series.tables": ("read_series",),
     "series.weather": ("read_weather",),
     "simulation": ("Simulation", "run"),
-    "studies.scheduling.study": ("schedule",),
+    "studies.schedule": ("schedule",),
     "studies.sizing": ("size",),
     "studies.validation": ("validate",),
 }

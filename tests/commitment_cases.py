@@ -3,7 +3,7 @@
 import builders
 
 from cosim.engine.inputs import Inputs
-from cosim.studies.year_model import build_model
+from cosim.studies.models import build_model
 
 DEMAND = [60, 50, 90, 150, 170, 110]
 

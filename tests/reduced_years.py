@@ -4,7 +4,7 @@ import numpy as np
 
 import cosim
 from cosim.engine.inputs import Inputs
-from cosim.studies.year_model import build_model
+from cosim.studies.models import build_model
 
 BATTERY = {"type": "battery", "power_kw": 40, "energy_kwh": 160, "soc_initial": 0.5}
 SELF_CONSUMPTION = {"components.bess": BATTERY, "controllers.rule": {"type": "self_consumption", "target": "bess"}}

@@ -70,13 +70,13 @@ def _size(path):
 
 
 def _schedule(path):
-    from cosim.studies.scheduling.study import schedule
+    from cosim.studies.schedule import schedule
 
     schedule(feeder(1, schedule={"objective": "cost", "subproblems": 0}), path)
 
 
 def _commitment(path):
-    from cosim.studies.scheduling.study import schedule
+    from cosim.studies.schedule import schedule
 
     components = {
         "grid": {"type": "grid", "connected": False},

@@ -30,7 +30,7 @@ from cosim.reporting.terminal import (
 from cosim.reporting.wording import evenly
 from cosim.results.breaches import comparable
 from cosim.results.expectations import Verdict
-from cosim.studies.scheduling.study import Scheduling
+from cosim.studies.schedule import Scheduling
 from cosim.studies.sizing.result import Candidate, Sizing
 from cosim.studies.validation.result import Metric, ModelScore, Pick, Smallest, Validation
 

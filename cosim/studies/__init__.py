@@ -1,1 +1,17 @@
-"""Studies that wrap the simulator."""
+"""Studies: questions that take more than one run of the simulator.
+
+Each part imports only from the parts listed before it:
+
+    pool, searches    parallel work, and general search algorithms
+    year_model        the interface of a model of the year, and the full year as one
+    scheduling        the optimal dispatch of storage
+    reduction         typical days and Markov states
+    commitment        unit commitment
+    uncertainty       expected values over uncertain inputs
+    models            builds any model of the year by its name
+    sizing            `cosim size`
+    validation        `cosim validate`
+    comparison        `cosim compare`
+    schedule          `cosim schedule`
+    scenario_tests    `cosim test`
+"""

@@ -1,13 +1,14 @@
-"""Builds the model of the year that an entry of `reduce` describes.
+"""Builds a model of the year by its name: the full year, or an entry of the scenario's `reduce` section.
 
-The models of the year that rest on commitment or on distributions, by the `method` of their entry.
+Each method is imported only when it is used, so that a study on the full year starts quickly.
 """
 
 import functools
 
 from cosim.engine.inputs import Inputs
-from cosim.errors import InputError, InputIssue
+from cosim.errors import InputError, InputIssue, suggest
 from cosim.scenario.schema import Scenario
+from cosim.scenario.sections.size import FULL_YEAR
 from cosim.scenario.sections.year_models import (
     CombinedDays,
     DayByDay,
@@ -17,22 +18,38 @@ from cosim.scenario.sections.year_models import (
     PointEstimate,
     TypicalDays,
 )
-from cosim.studies.commitment.days import AverageUse, DailyCommitment
-from cosim.studies.reduction import ReducedModel
-from cosim.studies.reduction.combined_days import DayCombiner
-from cosim.studies.reduction.day_model import DayModel
-from cosim.studies.reduction.days import given_days
-from cosim.studies.reduction.drivers import Drivers
-from cosim.studies.reduction.markov_model import MarkovModel, SizingMarkovModel, varied_sizes
-from cosim.studies.reduction.typical_days import TypicalDayChooser
-from cosim.studies.uncertainty.expected_run import ExpectedRun
-from cosim.studies.uncertainty.screening import ScreenedCommitment
-from cosim.studies.year_model import YearModel
+from cosim.studies.year_model import FullYear, YearModel
 
 
-def reduced_model(
+def build_model(name: str, scenario: Scenario, inputs: Inputs) -> YearModel:
+    if name == FULL_YEAR:
+        return FullYear(inputs)
+    if name not in scenario.reduce:
+        remedy = suggest(name, [FULL_YEAR, *scenario.reduce])
+        raise InputError(InputIssue(f"there is no model '{name}' under reduce", remedy, field="size.model"))
+    entry = scenario.reduce[name]
+    if isinstance(entry, DayByDay):
+        from cosim.studies.commitment.days import AverageUse, DailyCommitment
+
+        return (AverageUse if entry.average_use else DailyCommitment)(entry, scenario, inputs)
+    if isinstance(entry, PointEstimate | MonteCarlo):
+        from cosim.studies.uncertainty.expected_run import ExpectedRun
+        from cosim.studies.uncertainty.screening import ScreenedCommitment
+
+        return (ScreenedCommitment if scenario.commitment else ExpectedRun)(entry, scenario, inputs)
+    return _reduced_model(entry, scenario, inputs, f"reduce.{name}")
+
+
+def _reduced_model(
     entry: TypicalDays | CombinedDays | GivenDays | Markov, scenario: Scenario, inputs: Inputs, field: str
-) -> ReducedModel:
+) -> YearModel:
+    from cosim.studies.reduction.combined_days import DayCombiner
+    from cosim.studies.reduction.day_model import DayModel
+    from cosim.studies.reduction.days import given_days
+    from cosim.studies.reduction.drivers import Drivers
+    from cosim.studies.reduction.markov_model import MarkovModel, SizingMarkovModel, varied_sizes
+    from cosim.studies.reduction.typical_days import TypicalDayChooser
+
     if scenario.commitment:
         problem = f"{entry.method} runs the scenario's rules, and would commit no unit"
         raise InputError(InputIssue(problem, "Use day_by_day, point_estimate or monte_carlo", field=f"{field}.method"))
@@ -49,14 +66,3 @@ def reduced_model(
         case Markov():
             model = SizingMarkovModel if entry.dispatch == "optimal" and varied_sizes(scenario) else MarkovModel
             return model(entry, drivers.clustered(entry.states, f"{field}.states"), drivers, field)
-
-
-def _day_by_day(entry: DayByDay, scenario: Scenario, inputs: Inputs) -> YearModel:
-    return (AverageUse if entry.average_use else DailyCommitment)(entry, scenario, inputs)
-
-
-def _expected(entry: PointEstimate | MonteCarlo, scenario: Scenario, inputs: Inputs) -> YearModel:
-    return (ScreenedCommitment if scenario.commitment else ExpectedRun)(entry, scenario, inputs)
-
-
-METHODS = {"day_by_day": _day_by_day, "point_estimate": _expected, "monte_carlo": _expected}

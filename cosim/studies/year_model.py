@@ -7,16 +7,14 @@ import contextlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol, TypeVar, cast, runtime_checkable
+from typing import Any, Protocol, TypeVar, runtime_checkable
 
 from cosim.engine.inputs import Inputs
-from cosim.errors import InputError, InputIssue, suggest
+from cosim.errors import InputError
 from cosim.notes import Note, as_records, findings, from_records
 from cosim.results import Results
 from cosim.results.expectations import Verdict, judge, judge_summary
 from cosim.scenario.schema import Scenario
-from cosim.scenario.sections.size import FULL_YEAR
-from cosim.scenario.sections.year_models import CombinedDays, GivenDays, Markov, TypicalDays
 from cosim.simulation import InnerSimulation
 
 Parameters = Mapping[str, Any]
@@ -48,7 +46,7 @@ class YearModel(ABC):
     notes: Sequence[str] = ()
 
     @abstractmethod
-    def evaluate(self, scenario: "Scenario") -> Outcome:
+    def evaluate(self, scenario: Scenario) -> Outcome:
         """The outcome of a variant of the base scenario. It must not depend on earlier calls."""
 
 
@@ -56,7 +54,7 @@ class Trials(Protocol):
     """What a sizing study lends to a model that searches by itself. Whatever is recorded survives an interruption."""
 
     @property
-    def scenario(self) -> "Scenario":
+    def scenario(self) -> Scenario:
         """The base scenario, with its `size` section."""
 
     @property
@@ -97,25 +95,6 @@ class SearchingModel(Protocol):
 def notes_on_model(model: YearModel) -> list[Note]:
     """A plain sentence among a model's notes says what the model leaves out, and what to do."""
     return [note if isinstance(note, Note) else Note("model_limit", note) for note in model.notes]
-
-
-def build_model(name: str, scenario: "Scenario", inputs: "Inputs") -> YearModel:
-    """The full year, or the model that an entry of the scenario's `reduce` section describes."""
-    # Each of these modules imports this one.
-    if name == FULL_YEAR:
-        return FullYear(inputs)
-    if name not in scenario.reduce:
-        remedy = suggest(name, [FULL_YEAR, *scenario.reduce])
-        raise InputError(InputIssue(f"there is no model '{name}' under reduce", remedy, field="size.model"))
-    entry = scenario.reduce[name]
-    if isinstance(entry, TypicalDays | CombinedDays | GivenDays | Markov):
-        from cosim.studies.models import reduced_model
-
-        return reduced_model(entry, scenario, inputs, f"reduce.{name}")
-    from cosim.studies.models import METHODS
-
-    build = cast(Callable[..., YearModel], METHODS[entry.method])
-    return build(entry, scenario, inputs)
 
 
 class FullYear(YearModel):

@@ -13,7 +13,7 @@ from cosim.formatting import ABSENT
 from cosim.reporting.reports import figures, page_of
 from cosim.results.study_file import read_json
 from cosim.studies.comparison import compare
-from cosim.studies.scheduling.study import schedule
+from cosim.studies.schedule import schedule
 from cosim.studies.sizing import size
 
 

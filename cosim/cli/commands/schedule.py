@@ -46,7 +46,7 @@ def command(
     from cosim.engine.inputs import Inputs
     from cosim.reporting.views import print_judgement, print_runs
     from cosim.studies.commitment.solver import InfeasibleError
-    from cosim.studies.scheduling.study import schedule_with
+    from cosim.studies.schedule import schedule_with
 
     scenario, name = load_scenario(source, settings, variant)
     path, plan_path = output_path(output, name), plan and output_path(plan, f"{name}-plan", ".csv")

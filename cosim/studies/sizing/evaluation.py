@@ -15,11 +15,12 @@ from cosim.errors import InputError, SimulationError
 from cosim.progress import Progress
 from cosim.scenario.loading import override
 from cosim.scenario.schema import Scenario
+from cosim.studies.models import build_model
 from cosim.studies.pool import Pool
 from cosim.studies.sizing.journal import Book, Journal
 from cosim.studies.sizing.result import Candidate
 from cosim.studies.sizing.space import Space, key_of
-from cosim.studies.year_model import FullYear, Outcome, Parameters, YearModel, build_model, judged
+from cosim.studies.year_model import FullYear, Outcome, Parameters, YearModel, judged
 
 _INPUT_SECTIONS = ("time", "network", "series")
 _OWN_INPUTS_AT_ONCE = 32

@@ -30,6 +30,7 @@ from cosim.scenario.schema import Scenario
 from cosim.scenario.sections.size import FULL_YEAR
 from cosim.scenario.sections.year_models import REGRET, CombinedDays, DayByDay, Markov, PointEstimate, TypicalDays
 from cosim.simulation import InnerSimulation
+from cosim.studies.models import build_model
 from cosim.studies.reduction import ReducedModel
 from cosim.studies.reduction.day_model import HARMLESS_DRIFT
 from cosim.studies.validation.metrics import (
@@ -44,7 +45,7 @@ from cosim.studies.validation.metrics import (
 )
 from cosim.studies.validation.regret import regrets
 from cosim.studies.validation.result import ModelScore, Pick, Smallest, Tolerance, Validation
-from cosim.studies.year_model import Outcome, YearModel, build_model, notes_of, notes_on_model
+from cosim.studies.year_model import Outcome, YearModel, notes_of, notes_on_model
 
 
 def save(result: Validation, path: Path, scenario: Scenario, inputs: Inputs) -> None:

@@ -9,12 +9,13 @@ from cosim.results.breaches import broken_limits
 from cosim.scenario.schema import Scenario
 from cosim.scenario.sections.size import Range, SizeSpec
 from cosim.scenario.sections.year_models import REGRET
+from cosim.studies.models import build_model
 from cosim.studies.sizing import size_with
 from cosim.studies.sizing.evaluation import changes_inputs
 from cosim.studies.sizing.result import Candidate, ranked
 from cosim.studies.sizing.space import key_of
 from cosim.studies.validation.result import Pick
-from cosim.studies.year_model import Outcome, Parameters, YearModel, build_model, judged
+from cosim.studies.year_model import Outcome, Parameters, YearModel, judged
 
 
 def regrets(

@@ -8,7 +8,7 @@ from commitment_cases import generator, island, model_of, outcome_of
 import cosim
 from cosim.errors import DeviceError, InputError
 from cosim.studies.commitment.solver import InfeasibleError
-from cosim.studies.scheduling.study import schedule
+from cosim.studies.schedule import schedule
 from cosim.studies.sizing import size
 
 MARKET = {

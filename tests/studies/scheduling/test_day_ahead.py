@@ -9,8 +9,8 @@ import cosim
 from cosim.engine.inputs import Inputs
 from cosim.errors import InputError
 from cosim.simulation import InnerSimulation
+from cosim.studies.schedule import schedule
 from cosim.studies.scheduling import conic
-from cosim.studies.scheduling.study import schedule
 from cosim.timeline import Sample
 
 HOURS = np.arange(24)

@@ -6,8 +6,8 @@ from schedule_cases import STAGES, every_course, feeder, least_by_dynamic_progra
 from scipy import optimize
 
 import cosim
+from cosim.studies.schedule import schedule
 from cosim.studies.scheduling.populations import LEVELS
-from cosim.studies.scheduling.study import schedule
 
 
 def planned(scenario, **options):
