@@ -1,9 +1,15 @@
-"""The time of the step that is being computed, as devices see it.
+"""Machine code for the hot loops. This is the only package that knows numba's internals.
 
-Calls to compiled functions by address. With `native`, the only file that handles pointers.
+A kernel takes (its data, the clock). The data is a device's record in the state vector, or a "job": a NamedTuple of
+arrays and numbers. Kernels are called by address, so the step loop knows no device type and is compiled once for all
+scenarios. This module binds a kernel to its data. Below it are:
 
-Every compiled function takes (its data, the clock). The data is a device's record on the signal board, or a NamedTuple
-of arrays and numbers. The step loop therefore knows no device type, and is compiled once for all scenarios.
+- `kernels`: the `compiled` mark and the clock.
+- `lanes`: arithmetic on several steps at once, with the processor's vector instructions.
+- `inspection`: what a function's bytecode uses.
+- `compiler`: from a Python function to object code, with numba.
+- `native`: the cache of object code, and its loading.
+- `threads`: work shared out among threads.
 """
 
 import ctypes
@@ -11,54 +17,22 @@ import functools
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from cosim.jit.kernels import Clock, call, compiled, is_compiled
 
-class Clock(ctypes.Structure):
-    """Passed to every hook. The calendar fields are local time at the start of the step."""
+__all__ = ["Call", "Clock", "bind", "bind_hook", "call", "compiled", "enabled", "is_compiled", "listed", "rows"]
 
-    step: int  # from 0
-    step_h: float  # the step's length
-    time_s: int  # since 1970 UTC
-    hour: float  # 0 <= hour < 24; 6.5 is 06:30
-    weekday: int  # Monday is 0
-    month: int  # January is 1
-    # The engine's own:
-    passes: int  # how often the network has been solved again within this step
-    column: int  # where the step lies in the chunk that is being recorded
-
-    _fields_ = (
-        ("step", ctypes.c_int64),
-        ("step_h", ctypes.c_double),
-        ("time_s", ctypes.c_int64),
-        ("hour", ctypes.c_double),
-        ("weekday", ctypes.c_int64),
-        ("month", ctypes.c_int64),
-        ("passes", ctypes.c_int64),
-        ("column", ctypes.c_int64),
-    )
-
-
-F = TypeVar("F", bound=Callable[..., Any])
-# With no argument types, which ctypes would check at each call. The second keeps the interpreter's lock.
+# With no argument types, which ctypes would check at each call. The second keeps Python's lock (the GIL).
 _ENTRY, _BRIEF_ENTRY = ctypes.CFUNCTYPE(ctypes.c_int32), ctypes.PYFUNCTYPE(ctypes.c_int32)
-
-
-def compiled(function: F) -> F:
-    """Compile a hook, or a function that hooks call, with numba. It stays a plain function when called from Python."""
-    function.is_compiled = True  # type: ignore[attr-defined]
-    return function
-
-
-def is_compiled(function: object) -> bool:
-    return getattr(function, "is_compiled", False) is True
 
 
 @functools.cache
 def enabled() -> bool:
+    """Whether kernels run as machine code. If not, the same functions run in Python."""
     return os.environ.get("NUMBA_DISABLE_JIT", "0") in ("", "0")
 
 
@@ -73,7 +47,7 @@ class Call:
     owner: str = ""  # the device, for error messages
 
     def on(self, clock: Clock, *, is_brief: bool = False) -> Callable[[], object]:
-        """Ready to call from Python. Compiled code frees the interpreter's lock, unless it is brief."""
+        """A function of no arguments that makes the call. Machine code releases the GIL, unless `is_brief`."""
         if not self.address:
             return functools.partial(self.python, clock)
         result, error = (ctypes.byref(ctypes.c_void_p()) for _ in range(2))
@@ -83,26 +57,21 @@ class Call:
 
 
 def bind(function: Callable[[Any, Clock], None], job: tuple[Any, ...]) -> Call:
-    """One of the engine's own functions, on a NamedTuple of arrays, numbers and other such tuples."""
+    """Bind one of cosim's own kernels to its job: a NamedTuple of arrays, numbers and other such tuples."""
     python = functools.partial(function, job)
     if not enabled():
         return Call(python)
     words: list[int] = []
     address, laid_out = _address(function, _lay_out(job, words)), np.array(words, np.int64)
-    return Call(python, address, _data(laid_out), laid_out)
+    return Call(python, address, laid_out.ctypes.data, laid_out)
 
 
 def bind_hook(function: Callable[[Any, Clock], None], twin: object, record: NDArray[Any], owner: str) -> Call:
-    """A device's hook. Compiled, it gets the record as `self`; in Python, the twin."""
+    """Bind a device's hook. Its `self` is the `record` in machine code, and the `twin` object in Python."""
     python = functools.partial(function, twin)
     if not (enabled() and is_compiled(function)):
         return Call(python, owner=owner)
-    return Call(python, _address(function, record.dtype), _data(record), record, owner)
-
-
-def call(address: int, data: int, clock: Clock) -> bool:
-    """In compiled code, call a function by its address. False if it raised an exception."""
-    raise RuntimeError("Addresses are handed out only when the JIT is on")
+    return Call(python, _address(function, record.dtype), record.ctypes.data, record, owner)
 
 
 def rows(dtype: list[tuple[str, Any]], *columns: Any) -> Any:
@@ -114,7 +83,7 @@ def rows(dtype: list[tuple[str, Any]], *columns: Any) -> Any:
 
 
 def listed(dtype: list[tuple[str, Any]], records: Sequence[tuple[Any, ...]]) -> Any:
-    """The same, from its rows."""
+    """A table for a compiled function, like that of `rows`, from a list of its rows."""
     filled = np.array(records, np.dtype(dtype, align=True))
     return filled if enabled() else filled.view(np.recarray)
 
@@ -126,16 +95,12 @@ def _address(function: Callable[..., Any], layout: Any) -> int:
     return native.address_of(function, layout)
 
 
-def _data(array: NDArray[Any]) -> int:
-    return array.ctypes.data
-
-
 def _lay_out(item: Any, words: list[int]) -> Any:
-    """Adds the value's words as numba lays them out, and returns what its type is made of."""
+    """Append the item to `words` as numba holds it in memory, 64 bits a word. Returns a description of its type."""
     if isinstance(item, np.ndarray):
         if not item.flags.c_contiguous:
             raise ValueError("Compiled code takes contiguous arrays")
-        words += (0, 0, item.size, item.itemsize, _data(item), *item.shape, *item.strides)  # 0: owner, Python object
+        words += (0, 0, item.size, item.itemsize, item.ctypes.data, *item.shape, *item.strides)  # 0, 0: no owner
         return item.dtype, item.ndim
     if isinstance(item, tuple):
         return (type(item), *[_lay_out(part, words) for part in item])

@@ -1,6 +1,7 @@
-"""Turns a Python function into object code, with numba. It is slow to import, and a warm cache does without it.
+"""Turns a Python function into object code, with numba.
 
-Teaches numba the functions of `lanes`, their operators, and `jit.call`. Imported only to compile.
+The first half teaches numba the functions of `lanes`, their operators, and `kernels.call`. The second half compiles.
+numba is slow to import, so this module is imported only when the cache lacks the code.
 """
 
 import functools
@@ -8,7 +9,7 @@ import logging
 import operator
 import re
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import llvmlite.binding as llvm
 import numba
@@ -20,17 +21,18 @@ from numba.core.imputils import lower_builtin, lower_getattr
 from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_getattr, infer_global, signature
 from numba.extending import models, register_model
 
-from cosim import jit
 from cosim.errors import InputError, InputIssue
-from cosim.jit import Clock, is_compiled, lanes
+from cosim.jit import lanes
 from cosim.jit.inspection import reached
-from cosim.jit.native import UnportableError
+from cosim.jit.kernels import Clock, call, is_compiled
 
 _FUSE = ("contract",)  # multiply-add alone: full fast-math would drop the NaN checks
-_RETURNED_NONE = -2
+_RETURNED_NONE = -2  # a status in numba's calling convention
+_COLOURS = re.compile(r"\x1b\[[0-9;]*m")
+_USES_PYTHON_OBJECTS = re.compile(r"= load .*NumbaEnv")  # as `print` does
 
 
-class LanesType(types.Type):  # type: ignore[misc]
+class _LanesType(types.Type):  # type: ignore[misc]
     def __init__(self, width: int, is_complex: bool) -> None:
         self.width, self.is_complex = width, is_complex
         super().__init__(f"Lanes({width}, {'complex' if is_complex else 'real'})")
@@ -44,14 +46,17 @@ class LanesType(types.Type):  # type: ignore[misc]
         return ir.LiteralStructType([self.vector] * (1 + self.is_complex))
 
 
-@register_model(LanesType)
+@register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):  # type: ignore[misc]
-    def __init__(self, manager: Any, lanes_type: LanesType) -> None:
+    def __init__(self, manager: Any, lanes_type: _LanesType) -> None:
         super().__init__(manager, lanes_type, lanes_type.value_type)
 
 
 class _Emitter:
-    """One call being lowered. A value's parts are its real vector and, if it is complex, its imaginary one."""
+    """Writes the LLVM instructions for one call of a function on lanes.
+
+    The "parts" of a value are its real vector and, if it is complex, its imaginary one.
+    """
 
     def __init__(self, context: Any, builder: Any, sig: Any, args: Any) -> None:
         self.context, self.builder, self.sig, self.args = context, builder, sig, args
@@ -60,7 +65,7 @@ class _Emitter:
 
     def parts(self, place: int) -> list[Any]:
         kind, value = self.sig.args[place], self.args[place]
-        if isinstance(kind, LanesType):
+        if isinstance(kind, _LanesType):
             return [self.builder.extract_value(value, part) for part in range(1 + kind.is_complex)]
         if isinstance(kind, types.Complex):
             return [self.spread(self.builder.extract_value(value, part)) for part in range(2)]
@@ -77,7 +82,7 @@ class _Emitter:
         return cgutils.make_anonymous_struct(self.builder, parts)
 
     def pointer(self, indices: int, part: int = 0) -> Any:
-        """To the vector in the first argument, an array, at the next `indices` arguments."""
+        """A pointer into the array that is the first argument. The next `indices` arguments give the position."""
         kind = self.sig.args[0]
         array = self.context.make_array(kind)(self.context, self.builder, self.args[0])
         where = [
@@ -97,7 +102,7 @@ class _Emitter:
 
 def _width(kinds: Any) -> int:
     for kind in kinds:
-        if isinstance(kind, LanesType):
+        if isinstance(kind, _LanesType):
             return kind.width
         if isinstance(kind, types.Array) and isinstance(kind.dtype, types.Record):
             return int(kind.dtype.size // 16)
@@ -108,16 +113,16 @@ def _is_complex(kind: Any) -> bool:
     return isinstance(kind, types.Complex) or getattr(kind, "is_complex", False)
 
 
-def _real(kinds: Any) -> LanesType:
-    return LanesType(_width(kinds), False)
+def _real(kinds: Any) -> _LanesType:
+    return _LanesType(_width(kinds), False)
 
 
-def _complex(kinds: Any) -> LanesType:
-    return LanesType(_width(kinds), True)
+def _complex(kinds: Any) -> _LanesType:
+    return _LanesType(_width(kinds), True)
 
 
-def _widest(kinds: Any) -> LanesType:
-    return LanesType(_width(kinds), any(map(_is_complex, kinds)))
+def _widest(kinds: Any) -> _LanesType:
+    return _LanesType(_width(kinds), any(map(_is_complex, kinds)))
 
 
 def _defines(function: Any, returns: Any, *accepted: tuple[Any, ...]) -> Callable[[Callable[[_Emitter], Any]], None]:
@@ -140,7 +145,7 @@ def _defines(function: Any, returns: Any, *accepted: tuple[Any, ...]) -> Callabl
     return register
 
 
-_OPERANDS = ((LanesType, LanesType), (LanesType, types.Number), (types.Number, LanesType))
+_OPERANDS = ((_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType))
 
 
 def _termwise(operation: str) -> Callable[[_Emitter], Any]:
@@ -191,7 +196,7 @@ def _any_less(e: _Emitter) -> Any:
 
 
 def _call(e: _Emitter) -> Any:
-    """numba's calling convention: status = f(result, exception, arguments...)."""
+    """Call by address, in numba's calling convention: status = f(result, exception, arguments...)."""
     pointer = cgutils.voidptr_t
     kind = ir.FunctionType(cgutils.int32_t, [pointer.as_pointer()] * 2 + [pointer] * 2)
     function = e.builder.inttoptr(e.args[0], kind.as_pointer())
@@ -224,32 +229,23 @@ _defines(lanes.any_less, types.boolean)(_any_less)
 _defines(lanes.first, types.complex128)(
     lambda e: e.result(*(e.builder.extract_element(part, cgutils.int32_t(0)) for part in e.complex_parts(0)))
 )
-_defines(jit.call, types.boolean)(_call)
+_defines(call, types.boolean)(_call)
 
 
 @infer_getattr
 class _Parts(AttributeTemplate):  # type: ignore[misc]
-    key = LanesType
+    key = _LanesType
 
-    def generic_resolve(self, kind: LanesType, name: str) -> LanesType | None:
-        return LanesType(kind.width, False) if kind.is_complex and name in ("real", "imag") else None
+    def generic_resolve(self, kind: _LanesType, name: str) -> _LanesType | None:
+        return _LanesType(kind.width, False) if kind.is_complex and name in ("real", "imag") else None
 
 
 for _part, _name in enumerate(("real", "imag")):
-    lower_getattr(LanesType, _name)(
+    lower_getattr(_LanesType, _name)(
         lambda context, builder, kind, value, part=_part: cgutils.make_anonymous_struct(
             builder, [builder.extract_value(value, part)]
         )
     )
-
-
-_COLOURS = re.compile(r"\x1b\[[0-9;]*m")
-_USES_PYTHON_OBJECTS = re.compile(r"= load .*NumbaEnv")  # as `print` does
-
-
-class ObjectCode(NamedTuple):
-    code: bytes
-    imports: list[str]  # the symbols that it takes from elsewhere
 
 
 @functools.cache
@@ -280,19 +276,22 @@ class Kernel:
         self._library, self._symbol = result.library, result.fndesc.llvm_func_name
 
     def address(self) -> int:
-        """It holds as long as this object lives."""
+        """The address of the machine code, valid as long as this object exists."""
         return int(self._library.get_pointer_to_function(self._symbol))
 
-    def object_code(self, name: str) -> ObjectCode:
-        """For other processes, with the function under a new name. This needs numba's private parts."""
+    def object_code(self, name: str) -> tuple[bytes, list[str]] | None:
+        """The code with the function renamed, and the symbols that it imports. It uses numba's private parts.
+
+        None if the code refers to objects of this process, so that no other process could run it.
+        """
         assembly = self._library.get_llvm_str()
         if self._library.has_dynamic_globals or _USES_PYTHON_OBJECTS.search(assembly):
-            raise UnportableError
+            return None
         module = llvm.parse_assembly(assembly)
         module.get_function(self._symbol).name = name
         declared = (value.name for value in (*module.functions, *module.global_variables) if value.is_declaration)
         imports = [symbol for symbol in declared if not symbol.startswith("llvm.")]
-        return ObjectCode(bytes(self._library.codegen._tm.emit_object(module)), imports)
+        return bytes(self._library.codegen._tm.emit_object(module)), imports
 
 
 def _compile(function: Callable[..., Any], layout: Any) -> Any:

@@ -1,4 +1,4 @@
-"""What a hook's code uses, found before it runs."""
+"""Finds what a function uses by reading its bytecode, without running it."""
 
 import dis
 import enum
@@ -7,6 +7,10 @@ import itertools
 import types
 from collections.abc import Iterator
 from typing import Any, NamedTuple
+
+from cosim.jit.kernels import is_compiled
+
+_GETS_ATTRIBUTE = ("LOAD_ATTR", "LOAD_METHOD")
 
 
 class Use(NamedTuple):
@@ -18,13 +22,8 @@ class Use(NamedTuple):
 
 
 def names_used(function: Any) -> list[str]:
-    def within(code: types.CodeType) -> Iterator[str]:
-        yield from code.co_names
-        for constant in code.co_consts:
-            if isinstance(constant, types.CodeType):
-                yield from within(constant)
-
-    return list(within(function.__code__))
+    """The names of all the globals and attributes in the function."""
+    return [name for code in _codes(function.__code__) for name in code.co_names]
 
 
 def values_used(function: Any) -> list[Any]:
@@ -60,12 +59,8 @@ def attributes_used(function: Any, argument: int) -> list[Use]:
     if code.co_argcount <= argument:
         return []
     uses = []
-    for load, access in itertools.pairwise(i for i in dis.get_instructions(code) if i.opname != "EXTENDED_ARG"):
-        loaded = load.argval[-1] if isinstance(load.argval, tuple) and load.argval else load.argval
-        is_argument = ("LOAD_FAST" in load.opname or load.opname == "LOAD_DEREF") and loaded == code.co_varnames[
-            argument
-        ]
-        if is_argument and access.opname in ("LOAD_ATTR", "LOAD_METHOD", "STORE_ATTR"):
+    for load, access in itertools.pairwise(_instructions(code)):
+        if _variable_loaded(load) == code.co_varnames[argument] and access.opname in (*_GETS_ATTRIBUTE, "STORE_ATTR"):
             uses.append(Use(access.argval, access.opname == "STORE_ATTR", access.positions and access.positions.lineno))
     return uses
 
@@ -73,12 +68,10 @@ def attributes_used(function: Any, argument: int) -> list[Use]:
 def values_named(function: Any) -> Iterator[Any]:
     """What the function's dotted names stand for, as far as modules lead: `np.random.rand` gives that function."""
     known = function.__globals__ | inspect.getclosurevars(function).nonlocals
-    codes = [function.__code__]
-    for code in codes:
-        codes += [constant for constant in code.co_consts if isinstance(constant, types.CodeType)]
+    for code in _codes(function.__code__):
         value = None
-        for instruction in (i for i in dis.get_instructions(code) if i.opname != "EXTENDED_ARG"):
-            if instruction.opname in ("LOAD_ATTR", "LOAD_METHOD") and isinstance(value, types.ModuleType):
+        for instruction in _instructions(code):
+            if instruction.opname in _GETS_ATTRIBUTE and isinstance(value, types.ModuleType):
                 value = getattr(value, instruction.argval, None)
             else:
                 value = known.get(instruction.argval) if instruction.opname in ("LOAD_GLOBAL", "LOAD_DEREF") else None
@@ -86,5 +79,24 @@ def values_named(function: Any) -> Iterator[Any]:
                 yield value
 
 
+def _codes(code: types.CodeType) -> Iterator[types.CodeType]:
+    """A function's code, and that of the functions and comprehensions within it."""
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from _codes(constant)
+
+
+def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
+    return (instruction for instruction in dis.get_instructions(code) if instruction.opname != "EXTENDED_ARG")
+
+
+def _variable_loaded(instruction: dis.Instruction) -> Any:
+    """The name of the local or enclosed variable that the instruction loads last, or None."""
+    if "LOAD_FAST" in instruction.opname or instruction.opname == "LOAD_DEREF":
+        return instruction.argval[-1] if isinstance(instruction.argval, tuple) else instruction.argval
+    return None
+
+
 def _is_kernel(value: Any) -> bool:
-    return callable(value) and (getattr(value, "is_compiled", False) is True or hasattr(value, "py_func"))
+    return callable(value) and (is_compiled(value) or hasattr(value, "py_func"))

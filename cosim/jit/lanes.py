@@ -1,6 +1,6 @@
-"""Arithmetic on several steps side by side.
+"""Arithmetic on several steps side by side. Each step has a "lane": one element of a vector register.
 
-Here a value in lanes is a numpy array, which is what runs with the JIT off. `lowering` gives the same functions and
+Here a value in lanes is a numpy array, which is what runs with the JIT off. `compiler` gives the same functions and
 operators to compiled code as explicit LLVM vectors, which suit any processor; left to the auto-vectoriser, lanes gained
 little. One lane is plain scalar code, so one solver serves both the batch and the closed loop.
 """
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from cosim.arrays import Floats
-from cosim.jit import compiled
+from cosim.jit.kernels import compiled
 
 WIDTH = 16
 _ALIGNMENT = 8  # numbers in a cache line
@@ -24,7 +24,10 @@ def storage(length: int, width: int) -> Storage:
 
 
 def table(rows: int, columns: int) -> Floats:
-    """[row, step], with room for the last lanes to overhang. An odd stride keeps rows in different cache sets."""
+    """Zeros by [row, step], with spare columns so that a whole set of lanes can be stored at the last step.
+
+    A row is an odd number of cache lines long, which keeps the rows in different cache sets.
+    """
     stride = ((columns + WIDTH) // _ALIGNMENT + 1 | 1) * _ALIGNMENT
     return _aligned(rows * stride).reshape(rows, stride)
 
@@ -48,6 +51,7 @@ def put(values: Storage, index: int, value: Lanes) -> None:
 
 
 def load(source: Floats, row: int, column: int, like: Storage) -> Lanes:
+    """The numbers of a row from `column` on, one for each lane of `like`."""
     return source[row, column : column + width(like)].copy()
 
 
@@ -56,11 +60,12 @@ def store(target: Floats, row: int, column: int, value: Lanes) -> None:
 
 
 def spread(number: float | complex, like: Storage) -> Lanes:
+    """The same number in each lane."""
     return np.full(width(like), number)
 
 
 def numbered(like: Storage) -> Lanes:
-    """0, 1, 2, ..."""
+    """Each lane's own number: 0, 1, 2, ..."""
     return np.arange(float(width(like)))
 
 
@@ -103,5 +108,5 @@ def plus_product(total: Lanes, a: Lanes, b: complex) -> Lanes:
 
 @compiled
 def larger(value: Lanes, other: Lanes) -> Lanes:
-    """Ignores NaN in `other`."""
+    """The larger of the two in each lane, or `value` where `other` is NaN."""
     return pick(value, other, other, value)

@@ -29,16 +29,19 @@ if TYPE_CHECKING:
 _ENTRY = "cosim_entry"
 _SETTINGS = ("NUMBA_CPU_NAME", "NUMBA_CPU_FEATURES", "NUMBA_ENABLE_AVX", "NUMBA_OPT", "NUMBA_BOUNDSCHECK")
 _LOCK = threading.Lock()
-_loaded: list[Any] = []  # the code lives as long as its engine does
+_loaded: list[Any] = []  # machine code is freed with the object that holds it, so these are kept
 _fallback_noted = threading.Event()
 
 
-class UnportableError(Exception):
+class _UnportableError(Exception):
     """The code refers to objects of this process, so it cannot be stored."""
 
 
 def address_of(function: Callable[..., Any], layout: Any) -> int:
-    """`layout` is a device's record type, or a NamedTuple class followed by the kinds of its items."""
+    """The address of the function's machine code, for data of one type.
+
+    `layout` describes that type: a device's record dtype, or a NamedTuple class followed by the layouts of its items.
+    """
 
     @functools.cache
     def kernel() -> "Kernel":
@@ -50,12 +53,12 @@ def address_of(function: Callable[..., Any], layout: Any) -> int:
         try:
             key = cache.digest(_environment(), _described(layout), *map(_fingerprint, reached(function)))
             return _load(cache.cached_bytes("code", key, lambda: _new_entry(kernel())))
-        except UnportableError:
+        except _UnportableError:
             pass
         except CosimError:
             raise
         except Exception as error:  # storing and loading rest on parts of numba and LLVM that may change in any way
-            kernel()  # code that cannot be compiled at all is no fault of the cache
+            kernel()  # code that cannot be compiled at all raises here: the cache is not the cause
             _note_fallback(error)
         _loaded.append(kernel())
         return kernel().address()
@@ -63,8 +66,10 @@ def address_of(function: Callable[..., Any], layout: Any) -> int:
 
 def _new_entry(kernel: "Kernel") -> bytes:
     """A line with the symbols that the code imports, and then the code."""
-    made = kernel.object_code(_ENTRY)
-    return " ".join(made.imports).encode() + b"\n" + made.code
+    if not (made := kernel.object_code(_ENTRY)):
+        raise _UnportableError
+    code, imports = made
+    return " ".join(imports).encode() + b"\n" + code
 
 
 def _load(entry: bytes) -> int:
@@ -95,15 +100,16 @@ def _note_fallback(error: Exception) -> None:
 
 
 def _are_in_process(symbols: list[str]) -> bool:
-    """On Linux the linker finds the C library's functions by itself."""
+    """Whether the linker will find the symbols without numba. On Linux it finds those of the C library."""
     return sys.platform == "linux" and all(hasattr(ctypes.CDLL(None), symbol) for symbol in symbols)
 
 
 @functools.cache
 def _environment() -> str:
+    """The part of the cache key that all functions share: this package, the libraries, the processor and settings."""
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
-    sources = (str(Path(__file__).with_name(f"{name}.py")) for name in ("__init__", "native", "compiler"))
+    sources = sorted(str(path) for path in Path(__file__).parent.iterdir() if path.suffix == ".py")
     processor = llvm.get_process_triple(), llvm.get_host_cpu_name(), _processor_features()
     settings = [os.environ.get(name) for name in _SETTINGS]
     return cache.digest(cache.code_version(*sources, "numba", "llvmlite"), sys.version, processor, settings)

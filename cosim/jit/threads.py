@@ -13,7 +13,7 @@ from typing import Generic, TypeVar
 
 Piece = TypeVar("Piece")
 _PIECES_PER_THREAD = 8  # so that a thread that starts late, or gets the heavy hours, holds nobody up
-_NUMBERS_PER_THREAD = 500_000  # that are only read or copied
+_NUMBERS_PER_THREAD = 500_000  # the least that is worth a thread, where numbers are only read or copied
 
 
 def usable_cores() -> int:
@@ -21,19 +21,22 @@ def usable_cores() -> int:
 
 
 def threads_worth(most: int, work: int, per_thread: int = _NUMBERS_PER_THREAD) -> int:
-    """Less work than `per_thread` does not repay waking one."""
+    """How many threads to use, up to `most`. Less work than `per_thread` does not repay waking a thread."""
     return max(1, min(most, work // per_thread))
 
 
 def cut(first: int, end: int, threads: int, grain: int = 1) -> list[slice]:
-    """A range in pieces for some threads, each a multiple of `grain` but the last."""
+    """Cut a range into pieces for `threads` threads. Each piece but the last is a multiple of `grain` long."""
     pieces = _PIECES_PER_THREAD * threads if threads > 1 else 1
     size = max(-(-(end - first) // (pieces * grain)), 1) * grain
     return [slice(start, min(start + size, end)) for start in range(first, end, size)]
 
 
 class Sharing(Generic[Piece]):
-    """Each worker takes the next piece until none is left. The first is the caller, who joins in at `finish`."""
+    """A queue of pieces of work. Each worker takes the next piece until none is left.
+
+    The first worker runs in the calling thread, during `finish`. The others start in their own threads at `add`.
+    """
 
     def __init__(self, workers: Sequence[Callable[[Piece], object]]) -> None:
         self._workers = workers
@@ -48,7 +51,7 @@ class Sharing(Generic[Piece]):
                     continue
                 last.result()
             try:
-                self._running[number] = _crew(os.getpid()).start(functools.partial(self._take_pieces, work))
+                self._running[number] = _pool(os.getpid()).start(functools.partial(self._take_pieces, work))
             except RuntimeError as error:
                 if "shutdown" not in str(error):  # once the main thread has ended, the caller does it all
                     raise
@@ -82,7 +85,7 @@ def share_out(pieces: Iterable[Piece], work: Callable[[Piece], object], threads:
     sharing.finish()
 
 
-class _Crew:
+class _Pool:
     def __init__(self) -> None:
         self._ids: list[int] = []
         self._executor = ThreadPoolExecutor(None, "cosim", lambda: self._ids.append(threading.get_native_id()))
@@ -103,6 +106,6 @@ def _core_now() -> Callable[[], int]:
 
 
 @functools.cache
-def _crew(process: int) -> _Crew:
+def _pool(process: int) -> _Pool:
     """One for each process, since a fork does not bring the threads along."""
-    return _Crew()
+    return _Pool()
