@@ -4,6 +4,7 @@ import dis
 import enum
 import inspect
 import itertools
+import sys
 import types
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -66,15 +67,27 @@ def attributes_used(function: Any, argument: int) -> list[Use]:
 
 
 def values_named(function: Any) -> Iterator[Any]:
-    """What the function's dotted names stand for, as far as modules lead: `np.random.rand` gives that function."""
-    known = function.__globals__ | inspect.getclosurevars(function).nonlocals
+    """What the function's dotted names stand for, as far as modules lead: `np.random.rand` gives that function.
+
+    An import within the function is followed if the module is loaded already. Nothing is imported here.
+    """
+    variables = dict(inspect.getclosurevars(function).nonlocals)
     for code in _codes(function.__code__):
-        value = None
-        for instruction in _instructions(code):
-            if instruction.opname in _GETS_ATTRIBUTE and isinstance(value, types.ModuleType):
-                value = getattr(value, instruction.argval, None)
+        value = imported = None
+        for before, instruction in itertools.pairwise(_instructions(code)):
+            kind, name = instruction.opname, instruction.argval
+            if kind in ("STORE_FAST", "STORE_DEREF") and value is not None:
+                variables[name] = value
+            if kind == "IMPORT_NAME":  # `import a.b` gives a; `from a.b import c` has loaded ("c",), and gives a.b
+                value = imported = sys.modules.get(name if before.argval else name.partition(".")[0])
+            elif kind == "IMPORT_FROM":
+                value = getattr(imported, name, None)
+            elif kind in _GETS_ATTRIBUTE:
+                value = getattr(value, name, None) if isinstance(value, types.ModuleType) else None
+            elif kind == "LOAD_GLOBAL":
+                value = function.__globals__.get(name)
             else:
-                value = known.get(instruction.argval) if instruction.opname in ("LOAD_GLOBAL", "LOAD_DEREF") else None
+                value = variables.get(_variable_loaded(instruction))
             if value is not None:
                 yield value
 

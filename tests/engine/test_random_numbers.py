@@ -133,6 +133,49 @@ def test_a_compiled_hook_that_uses_a_global_generator_runs_with_one_note(rule, f
     assert "cosim.random()" in note.remedy
 
 
+def imports_the_module(self, clock):
+    import random as dice
+
+    self.uniform = dice.random()
+
+
+def imports_from_numpy(self, clock):
+    from numpy import random as dice
+
+    self.uniform = sum(dice.rand() for _ in range(2))
+
+
+def imports_a_dotted_name(self, clock):
+    import numpy.random
+
+    self.uniform = numpy.random.rand()
+
+
+def imports_the_function(self, clock):
+    from numpy.random import default_rng, rand
+
+    self.uniform = default_rng(1).random() + rand()
+
+
+def imports_a_seeded_generator(self, clock):
+    from numpy import random as dice
+
+    self.uniform = dice.default_rng(1).random()
+
+
+@pytest.mark.parametrize(
+    "hook",
+    [imports_the_module, imports_from_numpy, imports_a_dotted_name, imports_the_function, imports_a_seeded_generator],
+)
+def test_an_import_within_a_hook_hides_no_global_generator(hook, monkeypatch):
+    class Importing(Dice):
+        control = cosim.compiled(hook)
+
+    monkeypatch.setattr("cosim.jit.enabled", lambda: False)  # numba compiles no import
+    codes = [note.code for note in run(2, controllers={"dice": Importing()}).notes]
+    assert codes == ([] if hook is imports_a_seeded_generator else ["unseeded_random"])
+
+
 @pytest.mark.parametrize(("arguments", "message"), [({"distribution": "beta"}, "'normal'"), ({"count": 0}, "from 1")])
 def test_a_wrong_declaration_is_refused(arguments, message):
     with pytest.raises(cosim.InputError, match=message):

@@ -289,7 +289,7 @@ def test_misspellings_are_caught_before_the_run():
 def test_an_edit_to_a_helper_or_a_constant_is_compiled_anew(tmp_path):
     source = """
 import cosim
-from cosim.engine.fields import reads_each, writes_each
+from cosim.device.fields import reads_each, writes_each
 SIZE = {size}
 
 @cosim.compiled
