@@ -127,6 +127,6 @@ def test_any_text_is_read_or_refused():
         try:
             read_yaml("".join(rng.choices(pieces, k=rng.randrange(12))), "s.yaml")
         except InputError as error:
-            assert all(found.file == "s.yaml" and found.remedy for found in error.issues)
+            assert all(found.file == "s.yaml" and found.remedy for found in error.faults)
             refused += 1
     assert 0 < refused < 3000
