@@ -15,12 +15,11 @@ from typing import Literal, Self
 from pydantic import Field, model_validator
 
 from cosim.arrays import Floats
-from cosim.device import Component, roles
+from cosim.device import Component, Setup, roles
 from cosim.device.fields import request, settable_signal, signal, state, table
 from cosim.device.review import Review, input_check
 from cosim.device.roles import Totals
 from cosim.economics.costs import PricedStorage
-from cosim.engine.setup import Setup
 from cosim.jit import Clock, compiled
 from cosim.notes import Note
 from cosim.spec import Spec

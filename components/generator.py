@@ -7,12 +7,11 @@ from typing import Self
 from pydantic import Field, model_validator
 
 from cosim.arrays import Floats
-from cosim.device import Component, roles
+from cosim.device import Component, Setup, roles
 from cosim.device.fields import request, signal, state
 from cosim.device.review import Review, input_check
 from cosim.device.roles import Totals
 from cosim.economics.costs import PricedGenerator
-from cosim.engine.setup import Setup
 from cosim.jit import Clock, compiled
 from cosim.notes import Note
 
@@ -143,7 +142,6 @@ class Generator(Component, PricedGenerator):
 
     @input_check
     def _idle_keys(self, review: Review) -> Iterator[Note]:
-        scenario = review.scenario
-        if not (scenario.commitment or any(rule.plans_ahead for rule in scenario.controllers.values())):
+        if not (review.has_commitment or any(rule.plans_ahead for rule in review.controllers.values())):
             for key in sorted(self.model_fields_set & {"quick_start", "reserve_kw", "reserve_cost_per_kwh"}):
                 yield review.idle(key, "only unit commitment holds reserve", "Add a `commitment`, or remove this")

@@ -9,11 +9,11 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from cosim.arrays import Floats
-from cosim.device import Component, roles
+from cosim.device import Component, Setup, roles
 from cosim.device.fields import Varying, absent, mirrors
 from cosim.device.review import Review, input_check, is_built_in, lowest
 from cosim.device.roles import Totals
-from cosim.engine.setup import Setup
+from cosim.engine.inputs import inputs_of
 from cosim.errors import InputError, InputIssue
 from cosim.notes import Note
 from cosim.series.windows import Window
@@ -117,12 +117,12 @@ class Grid(Component):
     def _idle_keys(self, review: Review) -> Iterator[Note]:
         given = self.model_fields_set - {"type", "bus", "connected", "in_service"}
         if review.stands_alone:
-            watched = any(not is_built_in(rule) for rule in review.scenario.controllers.values())
+            watched = any(not is_built_in(rule) for rule in review.controllers.values())
             if keys := [key for key in sorted(given) if not (watched or _is_zero(getattr(self, key)))]:
                 text = f"It is not connected, so there is no effect of {', '.join(keys)}"
                 yield Note("idle_input", text, "Remove that, or set connected: true", review.place)
             return
-        if self.tariff and not any(review.inputs.share_of(period).any() for period in self.tariff):
+        if self.tariff and not any(inputs_of(review).share_of(period).any() for period in self.tariff):
             yield review.idle("tariff", "no step of the run lies in a period", "Check its hours, weekdays and months")
         for key in (key for key in self.recorded if key in given and not _is_zero(getattr(self, key))):
             periods = [period for period in self.tariff if getattr(period, key) is not None]
@@ -143,7 +143,7 @@ def _can_export(review: Review) -> bool:
     if review.with_role(roles.SOURCE, roles.STORAGE, roles.GENERATOR) or not review.is_fixed("components", "network"):
         return True
     net_kw = review.net_load_kw()
-    return net_kw is None or lowest(net_kw) < 0 or bool((review.inputs.network.injections.p_kw < 0).any())
+    return net_kw is None or lowest(net_kw) < 0 or bool((inputs_of(review).network.injections.p_kw < 0).any())
 
 
 def _costs_per_h(import_kw: Floats, loss_kw: Floats, price: Floats, export_price: Floats) -> tuple[Floats, Floats]:

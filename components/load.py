@@ -58,6 +58,6 @@ class Load(Component):
             yield review.idle("profile", "it multiplies a p_kw of 0", "Give the load its size as p_kw")
         if self.leading and self.power_factor == 1 and review.is_fixed("power_factor"):
             yield review.idle("leading", "it needs a power_factor below 1", "Give one, or a negative q_kvar")
-        can_shed = review.scenario.commitment or any(vars(d).get("grid_forming") for d in review.components.values())
+        can_shed = review.has_commitment or any(vars(d).get("grid_forming") for d in review.components.values())
         if self.priority and not (can_shed or review.keeps_its_supply) and review.is_fixed("components"):
             yield review.idle("priority", "nothing can carry an island", "Make a battery or generator grid_forming")

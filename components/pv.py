@@ -7,11 +7,11 @@ from typing import Self
 from pydantic import Field, model_validator
 
 from cosim.arrays import Floats
+from cosim.device import Setup
 from cosim.device.fields import Varying
 from cosim.device.review import Review, input_check
-from cosim.engine.setup import Setup
+from cosim.engine.inputs import inputs_of
 from cosim.notes import Note
-from cosim.spec import kilo_spelling
 
 from ._pv_module import Module, expected_module_power_w
 from ._pv_weather import Array, output_from_weather
@@ -54,9 +54,9 @@ class Pv(Array, Source):
 
     def _output_pu(self, setup: Setup) -> Floats:
         if self.weather:
-            return output_from_weather(
-                setup.inputs.series, self.weather, self, self._inverter_pu(), clip=not _is_rated_anew(setup)
-            )
+            # If an event changes a rating, only the run knows where the inverter clips.
+            clip = not setup.is_set_by_event("rated_kw", "rated_kva")
+            return output_from_weather(inputs_of(setup).series, self.weather, self, self._inverter_pu(), clip=clip)
         if self.module:
             deviation = 0.0 if self.irradiance_deviation_kw_m2 is None else setup.values("irradiance_deviation_kw_m2")
             mean, ambient_c = setup.values("irradiance_kw_m2"), setup.values("ambient_c")
@@ -71,9 +71,3 @@ class Pv(Array, Source):
 
     def _inverter_pu(self) -> float:
         return self.rated_kva / self.rated_kw if self.rated_kw and 0 < self.rated_kva < math.inf else 1.0
-
-
-def _is_rated_anew(setup: Setup) -> bool:
-    """Whether an event sets the plant's size, so that only the run knows where its inverter clips."""
-    ratings = {f"{setup._instance.name}.{key}" for key in ("rated_kw", "rated_kva")}
-    return any(kilo_spelling(key)[0] in ratings for event in setup.scenario.events for key in event.set or ())

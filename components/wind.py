@@ -9,9 +9,10 @@ import pandas as pd
 from pydantic import Field, model_validator
 
 from cosim.arrays import Floats
+from cosim.device import Setup
 from cosim.device.fields import Varying
 from cosim.device.review import Review, input_check
-from cosim.engine.setup import Setup
+from cosim.engine.inputs import inputs_of
 from cosim.errors import InputError, InputIssue
 from cosim.notes import Note
 from cosim.series.store import UNNAMED
@@ -84,9 +85,9 @@ class Wind(Source):
             return setup.values("profile")
         source, scale = (given.series, given.scale) if isinstance(given, Scaled) else (given, 1.0)
         if isinstance(source, str):
-            store, name = setup.inputs.series, source
+            store, name = inputs_of(setup).series, source
         elif isinstance(source, pd.Series):
-            store, name = setup.inputs.unnamed_store(source), UNNAMED
+            store, name = inputs_of(setup).unnamed_store(source), UNNAMED
         else:
             return self.output_from(setup.values("wind_speed_m_s"), None)
         key = repr([scale, *(getattr(self, option) for option in _FOR_SPEED)])
@@ -105,7 +106,7 @@ class Wind(Source):
     @input_check
     def _hub_height(self, review: Review) -> Iterator[Note]:
         if self.weather and not self.hub_height_m and self.rated_kw > _LARGEST_ON_A_MAST_KW:
-            height_m = review.inputs.series.wind_height_m(self.weather)
+            height_m = inputs_of(review).series.wind_height_m(self.weather)
             if height_m and height_m <= _MAST_M:
                 text = f"It runs on the wind at {height_m:g} m. At its hub the wind is stronger, and it would give more"
                 yield Note("wind_height", text, "Give hub_height_m", review.place)

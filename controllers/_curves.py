@@ -8,10 +8,10 @@ import numpy as np
 from pydantic import AfterValidator, Field
 
 from cosim.arrays import Floats
-from cosim.device import Controller
+from cosim.device import Controller, Setup
 from cosim.device.fields import reads, table
 from cosim.device.review import Review, input_check
-from cosim.engine.setup import Setup
+from cosim.engine.inputs import inputs_of
 from cosim.jit import compiled
 from cosim.network.model import bus_position
 from cosim.notes import Note
@@ -55,7 +55,7 @@ class CurveRule(Controller):
         if not review.has_network and review.is_fixed("network"):
             yield review.powerless("With no network the voltage is always 1 p.u.", "Add a `network`, or remove it")
         elif target and target.bus is not None and review.is_fixed(f"components.{self.target}.bus"):
-            yield from held_voltage(review, bus_position(review.inputs.network, target.bus))
+            yield from held_voltage(review, bus_position(inputs_of(review).network, target.bus))
 
 
 @compiled

@@ -6,8 +6,8 @@ The answers come from the unloaded network, which is linear: Y V = I, with the s
 import numpy as np
 
 from cosim.arrays import Complexes, Floats
-from cosim.engine.inputs import Inputs
-from cosim.engine.setup import Setup
+from cosim.device import Setup
+from cosim.engine.inputs import Inputs, inputs_of
 from cosim.errors import InputError, InputIssue, InputIssues, suggest
 from cosim.network.model import Topology, branch_position, bus_position, id_or_name
 
@@ -23,7 +23,7 @@ def meter_of(branch: str | None) -> str:
 
 def flow_direction(setup: Setup, branch: str, devices: list[str]) -> float:
     """1 if power drawn by the devices enters the branch at its from end, and -1 if it leaves there."""
-    shares, signs = flow_shares(setup.inputs, branch), set()
+    shares, signs = flow_shares(inputs_of(setup), branch), set()
     for name, bus in _buses(setup, devices).items():
         signs.add(np.sign(shares[bus]))
         if abs(shares[bus]) < _LEAST_FLOW_SHARE or len(signs) > 1:
@@ -39,14 +39,14 @@ def lies_between(setup: Setup, inner: str | None, devices: list[str], outer: str
     """
     if inner == outer:
         return True
-    network = setup.inputs.network
+    network = inputs_of(setup).network
     try:
         inside, outside = (
-            abs(flow_shares(setup.inputs, meter)) if meter else np.ones(len(network.buses.id))
+            abs(flow_shares(inputs_of(setup), meter)) if meter else np.ones(len(network.buses.id))
             for meter in (inner, outer)
         )
         own = list(_buses(setup, devices).values())
-        used = [*_buses(setup, list(setup.scenario.components)).values(), *network.injections.bus.tolist()]
+        used = [*_buses(setup, list(setup.components)).values(), *network.injections.bus.tolist()]
     except InputError:  # reported where that entry is looked up
         return False
     is_left_out = (inside[used] > _LEAST_FLOW_SHARE) & (outside[used] < 1 - _LEAST_FLOW_SHARE)
@@ -55,9 +55,9 @@ def lies_between(setup: Setup, inner: str | None, devices: list[str], outer: str
 
 def raising_direction(setup: Setup, element: str, quantity: str, bus: int) -> float:
     """1 if a higher tap or step raises the voltage at a bus (by position), and -1 if it lowers it."""
-    change = voltage_changes(setup.inputs, element, quantity)[bus]
+    change = voltage_changes(inputs_of(setup), element, quantity)[bus]
     if not abs(change) > _LEAST_VOLTAGE_CHANGE_PU:
-        problem = f"{element} does not change the voltage at bus {setup.inputs.network.buses.id[bus]}"
+        problem = f"{element} does not change the voltage at bus {inputs_of(setup).network.buses.id[bus]}"
         raise InputError(InputIssue(problem, "Check its range and its step in the network, or name another bus"))
     return float(np.sign(change))
 
@@ -91,8 +91,8 @@ def shared_impedances(topology: Topology, bus: int) -> Floats:
 
 def _buses(setup: Setup, devices: list[str]) -> dict[str, int]:
     """By position. A device that is unknown or has no bus is reported where it is looked up."""
-    given = {name: getattr(setup.scenario.components.get(name), "bus", None) for name in devices}
-    return {name: bus_position(setup.inputs.network, bus) for name, bus in given.items() if bus is not None}
+    given = {name: getattr(setup.components.get(name), "bus", None) for name in devices}
+    return {name: bus_position(inputs_of(setup).network, bus) for name, bus in given.items() if bus is not None}
 
 
 def flow_shares(inputs: Inputs, branch: str) -> Floats:

@@ -5,10 +5,9 @@ from collections.abc import Iterator
 
 from pydantic import Field
 
-from cosim.device import roles
+from cosim.device import Setup, roles
 from cosim.device.fields import Varying, reads, writes
 from cosim.device.review import Review, input_check
-from cosim.engine.setup import Setup
 from cosim.jit import Clock, compiled
 from cosim.notes import Note
 

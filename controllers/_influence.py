@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from cosim.device.review import Review
+from cosim.engine.inputs import inputs_of
 from cosim.network.model import bus_position
 from cosim.notes import Note
 
@@ -23,7 +24,7 @@ def total_of(review: Review, targets: str | list[str] | None, key: str) -> float
 def outside_window(review: Review, batteries: str | list[str] | None, key: str) -> Iterator[Note]:
     """For a state of charge that a controller aims at: a warning if no battery can reach it."""
     names = [name for name in listed(batteries) if total_of(review, name, "soc_max")]
-    if not names or key not in review.scenario.controllers[review.name].model_fields_set:
+    if not names or key not in review.controllers[review.name].model_fields_set:
         return
     low, high = min(total_of(review, n, "soc_min") for n in names), max(total_of(review, n, "soc_max") for n in names)
     if (soc := review.values(key)[0]) and not low <= soc <= high and review.is_fixed(key):
@@ -39,8 +40,8 @@ def without_grid(review: Review) -> Iterator[Note]:
 
 def out_of_reach(review: Review, element: str, quantity: str, bus: int | str) -> Iterator[Note]:
     """A warning if a tap or a step hardly moves the voltage at a bus."""
-    position = bus_position(review.inputs.network, bus)
-    changes = abs(voltage_changes(review.inputs, element, quantity))
+    position = bus_position(inputs_of(review).network, bus)
+    changes = abs(voltage_changes(inputs_of(review), element, quantity))
     if changes[position] < _LEAST_SHARE * changes.max():
         text = (
             f"The whole range of {element} moves the voltage at bus {bus} by {changes[position]:.1g} p.u., "
@@ -53,7 +54,7 @@ def out_of_reach(review: Review, element: str, quantity: str, bus: int | str) ->
 
 def held_voltage(review: Review, bus: int) -> Iterator[Note]:
     """A warning if the grid or a generator of the network holds the voltage at a bus (by position)."""
-    network = review.inputs.network
+    network = inputs_of(review).network
     topology = network.topology()
     for nodes, holder in ((topology.slack_node, "the grid"), (topology.pv_node, "a generator of the network")):
         if topology.node_of_bus[bus] in nodes and review.keeps_its_supply:
@@ -65,7 +66,7 @@ def not_behind(review: Review, branch: str, devices: list[str]) -> list[str]:
     """Those of the devices whose power does not flow through a branch. Empty if that names no branch."""
     if branch.partition(".")[0] not in BRANCH_KINDS:
         return []
-    shares = flow_shares(review.inputs, branch)
+    shares = flow_shares(inputs_of(review), branch)
     return [name for name, bus in _buses(review, devices).items() if abs(shares[bus]) < _LEAST_SHARE]
 
 
@@ -74,7 +75,7 @@ def on_other_feeders(review: Review, devices: list[str], loads: list[str]) -> li
     load_buses, buses = set(_buses(review, loads).values()), _buses(review, devices)
     if not load_buses or load_buses.issuperset(buses.values()):
         return []
-    topology = review.inputs.network.topology()
+    topology = inputs_of(review).network.topology()
     ways = {bus: shared_impedances(topology, bus) for bus in {*load_buses, *buses.values()}}
 
     def are_apart(one: int, other: int) -> bool:
@@ -87,4 +88,4 @@ def _buses(review: Review, devices: list[str]) -> dict[str, int]:
     """The position of each device's bus, unless a study moves it."""
     named = {name: review.components[name].bus for name in devices if review.has_network and name in review.components}
     fixed = {name: bus for name, bus in named.items() if bus is not None and review.is_fixed(f"components.{name}.bus")}
-    return {name: bus_position(review.inputs.network, bus) for name, bus in fixed.items()}
+    return {name: bus_position(inputs_of(review).network, bus) for name, bus in fixed.items()}

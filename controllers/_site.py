@@ -35,7 +35,7 @@ class SiteRule(Controller):
 
     def _shared_net_load(self, review: Review) -> Iterator[Note]:
         """Two controllers of one type do not know of each other. The second of them gets the warning."""
-        for name, other in review.scenario.controllers.items():
+        for name, other in review.controllers.items():
             is_alike = name < review.name and isinstance(other, type(self)) and other.system and self.system
             if is_alike and review.written[name].isdisjoint(review.written[review.name]):
                 text = f"It and {name} each answer the whole net load, so that is answered twice"

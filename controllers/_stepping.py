@@ -6,11 +6,10 @@ from typing import Self
 from pydantic import Field, model_validator
 
 from cosim.arrays import Floats
-from cosim.device import Controller
+from cosim.device import Controller, Setup
 from cosim.device.fields import scratch, signal, state
 from cosim.device.review import Review, input_check
 from cosim.device.roles import Totals
-from cosim.engine.setup import Setup
 from cosim.jit import Clock, compiled
 from cosim.notes import Note
 from cosim.spec import Duration, seconds_of

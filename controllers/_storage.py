@@ -3,10 +3,9 @@
 from collections.abc import Iterator
 from typing import ClassVar, Protocol
 
-from cosim.device import Controller, roles
+from cosim.device import Controller, Setup, roles
 from cosim.device.fields import reads, writes
 from cosim.device.review import Review, input_check
-from cosim.engine.setup import Setup
 from cosim.jit import Clock, compiled
 from cosim.notes import Note
 

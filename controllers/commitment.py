@@ -1,16 +1,16 @@
 """Day-ahead unit commitment."""
 
 from collections.abc import Mapping
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 from pydantic import PrivateAttr, model_validator
 
 from cosim.arrays import Floats
-from cosim.device import Component, Controller, roles
+from cosim.device import Component, Controller, Setup, roles
 from cosim.device.fields import reads_each, signal, state, writes_each
 from cosim.device.roles import Totals
-from cosim.engine.setup import Setup
+from cosim.engine.setup import Setup as EngineSetup
 from cosim.jit import Clock
 
 
@@ -67,7 +67,7 @@ class DayAheadCommitment(Controller):
     def prepare(self, setup: Setup) -> None:
         from cosim.studies.commitment.rolling import Operator
 
-        self.operator = Operator.of(setup, self.forecast)
+        self.operator = Operator.of(cast(EngineSetup, setup), self.forecast)
         self.day_start, self.today = 0, dict[str, Floats]()
 
     def control(self, clock: Clock) -> None:

@@ -2,15 +2,15 @@
 
 import functools
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, Self
+from typing import Any, Self, cast
 
 from pydantic import model_validator
 
 from cosim.arrays import Floats
-from cosim.device import Controller
+from cosim.device import Controller, Setup
 from cosim.device.fields import reads_each, writes_each
 from cosim.device.roles import Totals
-from cosim.engine.setup import Setup
+from cosim.engine.setup import Setup as EngineSetup
 from cosim.errors import InputError, InputIssue
 from cosim.jit import Clock
 from cosim.notes import Note
@@ -39,12 +39,13 @@ class DayAhead(Controller, Planning):
 
         if self.target is None:
             raise InputError(InputIssue("The rule has no target", "Name the batteries that it plans", field="target"))
-        batteries = batteries_of(setup.scenario, self.target)
+        whole = cast(EngineSetup, setup)  # a plan needs the whole scenario
+        batteries = batteries_of(whole.scenario, self.target)
         self.memory: dict[str, Any] = {}
 
         @functools.cache
         def planner() -> Planner:
-            return Planner(setup.scenario, setup.inputs, batteries, self, sample=setup.sample, forecast=self.forecast)
+            return Planner(whole.scenario, whole.inputs, batteries, self, sample=whole.sample, forecast=self.forecast)
 
         # A function, unlike the planner itself, is taken as a constant when a run is checkpointed.
         self.ask: Callable[[int], Floats] = lambda step: planner().requests_kw(

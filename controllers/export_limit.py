@@ -9,10 +9,9 @@ from typing import Any, Self, cast
 import pandas as pd
 from pydantic import Field, PrivateAttr
 
-from cosim.device import Component, Controller, roles
+from cosim.device import Component, Controller, Setup, roles
 from cosim.device.fields import Varying, reads, state, writes
 from cosim.device.review import Review, input_check
-from cosim.engine.setup import Setup
 from cosim.engine.wiring import in_turn
 from cosim.errors import InputError, InputIssue
 from cosim.jit import Clock, compiled
@@ -77,13 +76,13 @@ class ExportLimit(Controller):
 
     def prepare(self, setup: Setup) -> None:
         check_targets(setup, self.target, roles.SOURCE)
-        limits = (getattr(device, "export_limit_kw", math.inf) for device in setup.scenario.components.values())
+        limits = (getattr(device, "export_limit_kw", math.inf) for device in setup.components.values())
         if "limit_kw" not in self.model_fields_set and (self.branch or min(limits) == math.inf):
             remedy = "Give limit_kw" + ", or export_limit_kw on the grid" * (not self.branch)
             raise InputError(InputIssue("The rule has no limit to keep", remedy))
         if self.branch:
             self.direction = flow_direction(setup, self.branch, listed(self.target))
-        if "reactive_first" in getattr(setup.scenario.components.get(str(self.target)), "declared", ()):
+        if "reactive_first" in getattr(setup.components.get(str(self.target)), "declared", ()):
             self._inverter = str(self.target)
 
     @compiled
@@ -130,7 +129,7 @@ def relieved_limits(setup: Setup, batteries: list[str], branch: str | None) -> l
 
     There is at most one for each plant, and no rule after it may hold that plant back for another reason.
     """
-    rules = setup.scenario.controllers
+    rules = setup.controllers
     limits = {name: rule for name, rule in rules.items() if isinstance(rule, ExportLimit) and not rule.period}
     meters = {rule.branch for rule in limits.values()}
     behind = {meter for meter in meters if lies_between(setup, meter, batteries, branch)}

@@ -8,11 +8,11 @@ import numpy as np
 from pydantic import Field, PrivateAttr, model_validator
 
 from cosim.arrays import Floats
-from cosim.device import Component, Controller
+from cosim.device import Component, Controller, Setup
 from cosim.device.fields import Varying, reads, signal, state
 from cosim.device.review import Review, input_check, lowest
 from cosim.device.roles import Totals
-from cosim.engine.setup import Setup
+from cosim.engine.inputs import inputs_of
 from cosim.jit import Clock, compiled
 from cosim.notes import Note
 
@@ -90,7 +90,7 @@ class PeakShaving(SiteRule, LimitedStorageRule):
 
     def prepare(self, setup: Setup) -> None:
         super().prepare(setup)
-        rules: Mapping[str, Any] = setup.scenario.controllers
+        rules: Mapping[str, Any] = setup.controllers
         self.fills_to_limit = "fill_below_kw" not in self.model_fields_set and not _has_lower_rule(self, rules)
         if self.branch:
             self.direction = flow_direction(setup, self.branch, listed(self.target))
@@ -100,7 +100,7 @@ class PeakShaving(SiteRule, LimitedStorageRule):
             plants = sorted({name for rule in curtailing for name in listed(rule.target)})
             self._plants = [name for name in plants if lies_between(setup, self.branch, [name], None)]
         if self._other_rules:
-            limits = [setup.inputs.values(rules[name].limit_kw, "kW") for name in self._other_rules]
+            limits = [inputs_of(setup).values(rules[name].limit_kw, "kW") for name in self._other_rules]
             setup.feed("others_limit_kw", np.min(limits, 0))
 
     @compiled
@@ -144,7 +144,7 @@ class PeakShaving(SiteRule, LimitedStorageRule):
     def _limit_comes(self, review: Review) -> Iterator[Note]:
         if (review.values("fill_below_kw") > review.values("limit_kw")).any():
             yield review.overridden("fill_below_kw", "In some steps it is above limit_kw, and cut to that", "Lower it")
-        is_alone = len(review.scenario.controllers) == 1 and review.keeps_its_supply and self._limits_at_grid()
+        is_alone = len(review.controllers) == 1 and review.keeps_its_supply and self._limits_at_grid()
         is_fixed = review.is_fixed("", "components", "network", "series") and total_of(review, self.target, "power_kw")
         if not (is_alone and is_fixed) or (net_kw := review.net_load_kw()) is None or lowest(net_kw) < 0:
             return

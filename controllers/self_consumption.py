@@ -41,7 +41,7 @@ class SelfConsumption(SiteRule, LimitedStorageRule):
 
     @input_check
     def _has_a_surplus(self, review: Review) -> Iterator[Note]:
-        may_charge = len(review.scenario.controllers) > 1 or not review.is_fixed("components", "network")
+        may_charge = len(review.controllers) > 1 or not review.is_fixed("components", "network")
         is_empty = total_of(review, self.target, "soc_initial") <= total_of(review, self.target, "soc_min")
         if may_charge or not is_empty or review.with_role(roles.SOURCE):
             return

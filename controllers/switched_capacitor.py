@@ -5,9 +5,10 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
+from cosim.device import Setup
 from cosim.device.fields import reads, writes
 from cosim.device.review import Review, input_check
-from cosim.engine.setup import Setup
+from cosim.engine.inputs import inputs_of
 from cosim.errors import InputError, InputIssue, InputIssues
 from cosim.jit import Clock, compiled
 from cosim.network.model import bus_position
@@ -40,7 +41,7 @@ class SwitchedCapacitor(Stepper):
                 InputIssue("The target is not one of the network's shunts", "Name one as shunt.0", field="target")
             )
         with InputIssues() as issues, issues.at("bus"):
-            bus = bus_position(setup.inputs.network, self.bus)
+            bus = bus_position(inputs_of(setup).network, self.bus)
         self.prepare_for(setup, "step", bus)
 
     @compiled

@@ -4,9 +4,10 @@ from collections.abc import Iterator
 
 from pydantic import Field
 
+from cosim.device import Setup
 from cosim.device.fields import Varying, reads, writes
 from cosim.device.review import Review, input_check
-from cosim.engine.setup import Setup
+from cosim.engine.inputs import inputs_of
 from cosim.errors import InputError, InputIssue, InputIssues
 from cosim.jit import Clock, compiled
 from cosim.network.model import branch_position, bus_position, id_or_name
@@ -33,7 +34,7 @@ class TapChanger(Stepper):
         return self.target if self.bus is None else f"bus.{self.bus}"
 
     def prepare(self, setup: Setup) -> None:
-        network, (kind, _, label) = setup.inputs.network, str(self.target).partition(".")
+        network, (kind, _, label) = inputs_of(setup).network, str(self.target).partition(".")
         if kind not in ("trafo", "trafo3w") or not label:
             raise InputError(InputIssue("The target is not a transformer", "Name one as trafo.0", field="target"))
         with InputIssues() as issues:

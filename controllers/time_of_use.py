@@ -6,9 +6,9 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
+from cosim.device import Setup
 from cosim.device.fields import state
 from cosim.device.review import Review, input_check
-from cosim.engine.setup import Setup
 from cosim.engine.wiring import begins_a_period
 from cosim.jit import Clock, compiled
 from cosim.notes import Note

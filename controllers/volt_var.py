@@ -7,10 +7,9 @@ from typing import Literal, Self
 
 from pydantic import Field, model_validator
 
-from cosim.device import roles
+from cosim.device import Setup, roles
 from cosim.device.fields import state, writes
 from cosim.device.review import Review, input_check, lowest
-from cosim.engine.setup import Setup
 from cosim.jit import Clock, compiled
 from cosim.notes import Note
 

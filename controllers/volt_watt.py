@@ -6,9 +6,8 @@ from typing import ClassVar, Self
 
 from pydantic import Field, model_validator
 
-from cosim.device import roles
+from cosim.device import Setup, roles
 from cosim.device.fields import reads, writes
-from cosim.engine.setup import Setup
 from cosim.jit import Clock, compiled
 
 from ._curves import Curve, CurveRule, share_at

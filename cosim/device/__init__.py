@@ -8,25 +8,26 @@ Lets a pydantic model declare signals beside its parameters.
 """
 
 import functools
+import itertools
 import string
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Protocol, Self, TypeAlias
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from cosim.arrays import Floats
 from cosim.device import roles
 from cosim.device.fields import Declared, Kind, signal, state
+from cosim.device.roles import Totals
 from cosim.errors import InputError, InputIssue, suggest
 from cosim.jit import Clock
 from cosim.jit.inspection import names_used
 from cosim.spec import Duration, Spec
 
 if TYPE_CHECKING:
-    from cosim.device.roles import Totals
-    from cosim.engine.setup import Setup
+    from cosim.series.windows import Window
+    from cosim.timeline import Timeline
 
-if TYPE_CHECKING:
     _ModelMeta = type
 else:
     _ModelMeta = type(BaseModel)
@@ -119,10 +120,10 @@ class Device(Declaring):
         """For a signal that numbers some cases: the name of each case, from 0."""
         return {}
 
-    def tally(self, signals: Mapping[str, Floats], totals: "Totals") -> None:
+    def tally(self, signals: Mapping[str, Floats], totals: Totals) -> None:
         """For each chunk of steps, in Python: add this device's signals to the summary."""
 
-    def summarise(self, totals: "Totals") -> None:
+    def summarise(self, totals: Totals) -> None:
         """At the end, in Python: add the figures that need the whole run."""
 
     def _limits_at_grid(self) -> dict[str, float]:
@@ -166,7 +167,7 @@ class Component(Device):
             remedy = "Begin it with super().tally(signals, totals)"
             yield InputIssue(f"{cls.__name__}.tally would leave its energy out of the summary", remedy)
 
-    def tally(self, signals: Mapping[str, Floats], totals: "Totals") -> None:
+    def tally(self, signals: Mapping[str, Floats], totals: Totals) -> None:
         roles.tally_energy(self.role, signals, totals)
 
     def parts(self, name: str) -> tuple[Entries, Entries]:
@@ -247,3 +248,89 @@ class Controller(Device):
     def _replaced_requests(self) -> tuple[str, ...]:
         """The requests that it sets at every step, whatever a controller of lower priority has asked."""
         return ()
+
+
+class Setup(Protocol):
+    """What a device is given in `prepare`. Users may rely on `values` and `feed`; the rest serves the built-in types.
+
+    Examples
+    --------
+    >>> import cosim
+    >>> class Tapered(cosim.Controller):
+    ...     cap_kw: cosim.Varying = 10.0
+    ...     half_kw = cosim.signal()
+    ...     def prepare(self, setup):
+    ...         setup.feed("half_kw", setup.values("cap_kw") / 2)
+    """
+
+    @property
+    def name(self) -> str:
+        """The name of the device that is being prepared."""
+
+    @property
+    def timeline(self) -> "Timeline":
+        """The steps of the run."""
+
+    @property
+    def components(self) -> Mapping[str, Component]:
+        """All components of the scenario, with the parts of each composite."""
+
+    @property
+    def controllers(self) -> Mapping[str, Controller]:
+        """All controllers of the scenario. One with `per_target` is there once for each target."""
+
+    def values(self, parameter: str) -> Floats:
+        """Get a parameter's value at each step.
+
+        Parameters
+        ----------
+        parameter : str
+            The name of one of the device's parameters. It may hold a number or a series.
+
+        Returns
+        -------
+        numpy.ndarray
+            One value for each step, in the unit that ends the parameter's name.
+        """
+
+    def feed(self, field: str, values: Any) -> None:
+        """Make a field follow an array: at the start of each step it is set to that step's value.
+
+        Parameters
+        ----------
+        field : str
+            The name of one of the device's signals, states or numeric parameters.
+        values : array_like
+            One value for each step.
+
+        Raises
+        ------
+        InputError
+            If there is no such field, or the number of values is wrong.
+        """
+
+    def share_of(self, window: "Window") -> Floats:
+        """The share of each step, from 0 to 1, that lies within a window of time."""
+
+    def is_set_by_event(self, *parameters: str) -> bool:
+        """Whether an event changes one of these parameters of the device during the run."""
+
+
+def signal_names(path: str, name: str, config: Device) -> list[str]:
+    """The path with the device's name and parameters put in: none if one is None, several if one is a list."""
+    path = path.replace("{name}", name)
+    keys = [key for _, key, _, _ in string.Formatter().parse(path) if key]
+    for key in keys:
+        if not hasattr(config, key):
+            raise InputError(
+                InputIssue(f"The path '{path}' names no parameter", suggest(key, type(config).model_fields))
+            )
+    values = [getattr(config, key) for key in keys]
+    choices = [[] if v is None else dict.fromkeys(v) if isinstance(v, list) else [v] for v in values]
+    return [path.format(**dict(zip(keys, choice, strict=True))) for choice in itertools.product(*choices)]
+
+
+def signals_of(name: str, controller: Controller, kind: Kind) -> set[str]:
+    """The names of the signals that a controller reads, or writes."""
+    paths = (field.path for field in controller.declared.values() if field.kind is kind)
+    return {signal for path in paths for signal in signal_names(path, name, controller)}

@@ -4,12 +4,14 @@ import copy
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
 from cosim.arrays import Floats
+from cosim.device import Setup
+from cosim.device.review import Review
 from cosim.errors import under
 from cosim.network.model import Network, SingleBus
 from cosim.series.spec import SeriesSpec
@@ -114,6 +116,15 @@ class Inputs:
         if len(self._remembered) > _MOST_REMEMBERED:
             del self._remembered[next(iter(self._remembered))]
         return found
+
+
+class _HasInputs(Protocol):
+    inputs: Inputs
+
+
+def inputs_of(view: Setup | Review) -> Inputs:
+    """For a built-in device: the network and the series, which the protocols of `cosim.device` do not show."""
+    return cast(_HasInputs, view).inputs
 
 
 def _same(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> bool:

@@ -3,8 +3,6 @@
 import abc
 import copy
 import functools
-import itertools
-import string
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
@@ -13,11 +11,10 @@ import numpy as np
 import pandas as pd
 
 from cosim import jit
-from cosim.device import Component, Controller, Device
+from cosim.device import Component, Controller, Device, signal_names
 from cosim.device.fields import Declared, Kind
 from cosim.device.registry import called_from, check_class, methods_of
 from cosim.engine.state import StateVector
-from cosim.errors import InputError, InputIssue, suggest
 from cosim.jit.inspection import names_used
 from cosim.spec import Spec
 
@@ -114,20 +111,6 @@ class Instance(Generic[D]):
         """Whether a change of this parameter during the run can have an effect."""
         functions = called_from(list(self.layout.hooks), methods_of(type(self.config)))
         return field in getattr(self.config, "recorded", ()) or any(field in names_used(f) for f in functions)
-
-
-def signal_names(path: str, name: str, config: Device) -> list[str]:
-    """The path with the device's name and parameters put in: none if one is None, several if one is a list."""
-    path = path.replace("{name}", name)
-    keys = [key for _, key, _, _ in string.Formatter().parse(path) if key]
-    for key in keys:
-        if not hasattr(config, key):
-            raise InputError(
-                InputIssue(f"The path '{path}' names no parameter", suggest(key, type(config).model_fields))
-            )
-    values = [getattr(config, key) for key in keys]
-    choices = [[] if v is None else dict.fromkeys(v) if isinstance(v, list) else [v] for v in values]
-    return [path.format(**dict(zip(keys, choice, strict=True))) for choice in itertools.product(*choices)]
 
 
 @functools.cache

@@ -1,12 +1,13 @@
-"""What a device may use in `prepare`. Only `values` and `feed` are promised to users."""
+"""The `cosim.device.Setup` that a device is given in `prepare`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from cosim.arrays import Floats
+from cosim.device import Component, Controller
 from cosim.device.forecasts import Outlook, outlook
 from cosim.engine.inputs import Inputs
 from cosim.engine.instances import Instance
@@ -15,6 +16,7 @@ from cosim.errors import InputError, InputIssue, suggest, under
 from cosim.formatting import unit_of
 from cosim.series.lazy import LazySeries
 from cosim.series.windows import Window
+from cosim.spec import kilo_spelling
 from cosim.timeline import Sample, Timeline
 
 if TYPE_CHECKING:
@@ -35,6 +37,22 @@ class Setup:
     @property
     def timeline(self) -> Timeline:
         return self.inputs.timeline
+
+    @property
+    def name(self) -> str:
+        return self._instance.name
+
+    @property
+    def components(self) -> Mapping[str, Component]:
+        return self.scenario.components
+
+    @property
+    def controllers(self) -> Mapping[str, Controller]:
+        return self.scenario.controllers
+
+    def is_set_by_event(self, *parameters: str) -> bool:
+        names = {f"{self.name}.{key}" for key in parameters}
+        return any(kilo_spelling(key)[0] in names for event in self.scenario.events for key in event.set or ())
 
     def values(self, parameter: str) -> Floats:
         """A parameter that is a number or a series, for each step of the timeline and in the unit of its name."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from cosim.arrays import Floats
 from cosim.device import roles
-from cosim.device.review import Review, is_built_in
+from cosim.device.review import is_built_in
 from cosim.engine.inputs import Inputs
 from cosim.engine.instances import Instance
 from cosim.engine.setup import Setup
@@ -21,6 +21,7 @@ from cosim.notes import Note
 from cosim.scenario.schema import Scenario
 from cosim.series.record import duration_label
 from cosim.simulation.likely_mistakes import figure
+from cosim.simulation.review import Review
 from cosim.timeline import Sample, Timeline, hours_in_month
 
 _SHORTEST_BILLED_S = 900  # meters bill quarter hours, or longer intervals

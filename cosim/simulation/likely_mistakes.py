@@ -15,7 +15,6 @@ import pandas as pd
 
 from cosim.arrays import Floats
 from cosim.device import Component, roles
-from cosim.device.review import Review
 from cosim.errors import InputError, InputIssue, suggest
 from cosim.network.model import bus_position
 from cosim.notes import Note
@@ -25,6 +24,7 @@ from cosim.scenario.structure import child, given
 from cosim.series.lazy import LONG_RUN_STEPS
 from cosim.series.sources import PER_UNIT
 from cosim.series.store import UNNAMED, UNNAMED_REMEDY
+from cosim.simulation.review import Review
 from cosim.spec import Spec, kilo_spelling
 from cosim.timeline import HOUR_S
 

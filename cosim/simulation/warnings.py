@@ -23,7 +23,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cosim.device import Controller, Device
-from cosim.device.review import Review, is_built_in
+from cosim.device.review import is_built_in
 from cosim.economics.costs import Ageing, Asset, Costs, Priced, PricedStorage
 from cosim.engine.events import Targets, rounding_notes, schedule
 from cosim.engine.own_power import GENERATORS, LOADS, groups_of, own_terms
@@ -35,6 +35,7 @@ from cosim.scenario.sections.time import Event, seconds_after, seconds_at
 from cosim.series.record import duration_label
 from cosim.simulation import hidden_peaks
 from cosim.simulation.likely_mistakes import figure, likely_mistakes
+from cosim.simulation.review import Review
 from cosim.spec import kilo_spelling
 from cosim.timeline import DAY_S, calendar_of
 

@@ -8,9 +8,8 @@ from dataclasses import dataclass, field
 from typing import cast
 
 from cosim.arrays import Floats
-from cosim.device import Controller, registry, roles
+from cosim.device import Controller, registry, roles, signal_names
 from cosim.device.fields import Kind
-from cosim.engine.instances import signal_names
 from cosim.errors import InputError, InputIssue, suggest
 from cosim.scenario.expansion import expanded
 from cosim.scenario.schema import Scenario
