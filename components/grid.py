@@ -13,11 +13,11 @@ from cosim.device import Component, Setup, roles
 from cosim.device.fields import Varying, absent, mirrors
 from cosim.device.review import Review, input_check, is_built_in, lowest
 from cosim.device.roles import Totals
+from cosim.economics.tariff import PRICE_KEYS, Tariff
 from cosim.engine.inputs import inputs_of
 from cosim.errors import InputError, InputIssue
 from cosim.notes import Note
 from cosim.series.windows import Window
-from cosim.timeline import hours_in_month
 
 _ROUNDING = 1e-6  # of a limit, and in kW
 
@@ -34,7 +34,7 @@ class Grid(Component):
 
     role = roles.GRID
     injects = False
-    recorded = ("price_per_kwh", "export_price_per_kwh")
+    recorded = PRICE_KEYS
 
     connected: bool = Field(True, description="False makes the system stand alone.")
     price_per_kwh: Varying = Field(0.0, description="The import price, outside the periods of `tariff`.")
@@ -83,9 +83,7 @@ class Grid(Component):
     def tally(self, signals: Mapping[str, Floats], totals: Totals) -> None:
         super().tally(signals, totals)
         import_kw = signals["import_kw"]
-        energy, losses = _costs_per_h(import_kw, signals["loss_kw"], *(signals[key] for key in self.recorded))
-        totals.integrate("energy_cost", energy, shared=True)
-        totals.integrate("loss_cost", losses, shared=True)
+        Tariff.of([self]).tally(signals, totals)
         for way, limit_kw, flow_kw in (
             ("import", self.import_limit_kw, import_kw),
             ("export", self.export_limit_kw, -import_kw),
@@ -94,21 +92,9 @@ class Grid(Component):
                 over = flow_kw > limit_kw * (1 + _ROUNDING) + _ROUNDING
                 totals.integrate(f"{way}_violation_hours", over, shared=True)
                 totals.integrate(f"{way}_violation_kwh", np.where(over, flow_kw - limit_kw, 0), shared=True)
-        if self.demand_charge_per_kw:
-            months = 12 * totals.calendar.year + totals.calendar.month - 1
-            edges = [0, *(np.flatnonzero(months[1:] != months[:-1]) + 1).tolist(), len(months)]
-            for start, end in itertools.pairwise(edges):
-                of_month = totals.within(slice(start, end))
-                of_month.highest(f"_peak_{months[start]}", import_kw[start:end])
-                of_month.integrate(f"_hours_{months[start]}", np.ones(end - start, bool))
 
     def summarise(self, totals: Totals) -> None:
-        figures = totals.own()
-        for key, peak_kw in figures.items():
-            if key.startswith("_peak_"):
-                month = int(key.removeprefix("_peak_"))
-                share = figures[f"_hours_{month}"] / hours_in_month(month, totals.timezone)
-                totals.add("demand_cost", self.demand_charge_per_kw * max(peak_kw, 0) * share, shared=True)
+        Tariff.of([self]).summarise(totals)
 
     def _limits_at_grid(self) -> dict[str, float]:
         return {"import_limit_kw": 1.0, "export_limit_kw": -1.0}
@@ -144,15 +130,6 @@ def _can_export(review: Review) -> bool:
         return True
     net_kw = review.net_load_kw()
     return net_kw is None or lowest(net_kw) < 0 or bool((inputs_of(review).network.injections.p_kw < 0).any())
-
-
-def _costs_per_h(import_kw: Floats, loss_kw: Floats, price: Floats, export_price: Floats) -> tuple[Floats, Floats]:
-    """Of the exchange, and the part of that which losses cause. With the grid away, losses cost it nothing."""
-    if (import_kw > loss_kw).all():  # the usual case, for speed
-        return import_kw * price, loss_kw * price
-    bought_kw = np.minimum(np.maximum(import_kw, 0), loss_kw)  # the rest of the losses would have been exported
-    losses = (bought_kw * price + (loss_kw - bought_kw) * export_price) * (import_kw != 0)
-    return import_kw * np.where(import_kw < 0, export_price, price), losses
 
 
 def _blended(base: Floats, prices: list[float | None], shares: list[Floats]) -> Floats:

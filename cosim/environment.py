@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from cosim.device import Controller
 from cosim.device.fields import SETTINGS, Kind, writes
+from cosim.economics.tariff import CostTerms
 from cosim.errors import InputError, InputIssue, SimulationError, suggest
 from cosim.jit import Clock, compiled
 from cosim.scenario.expansion import expanded
@@ -120,9 +121,9 @@ class ScenarioEnv(gymnasium.Env[Vector, Vector]):
         return np.nan_to_num(values).clip(self._observable.low, self._observable.high).astype(np.float32)
 
     def _energy_earnings(self, simulation: Simulation) -> float:
-        import_kw = simulation["grid.import_kw"]
-        price = simulation["grid.export_price_per_kwh" if import_kw < 0 else "grid.price_per_kwh"]
-        return -import_kw * price * self._simulation.inputs.timeline.step_h
+        terms = CostTerms.of(lambda key: np.array(simulation[f"grid.{key}"]))
+        cost_per_h = float(terms.energy_cost_per_h(np.array(simulation["grid.import_kw"])))
+        return -cost_per_h * self._simulation.inputs.timeline.step_h
 
 
 def _with_actions(scenario: Scenario, actions: list[str]) -> tuple[Scenario, list[str]]:

@@ -13,14 +13,9 @@ Whether a design pays, against a baseline run over the same period.
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 from cosim.economics.ageing import cell_life_years
-from cosim.economics.costs import Asset, Costs, EconomicsSpec, PricedStorage
-from cosim.scenario.expansion import expanded
-
-if TYPE_CHECKING:
-    from cosim.scenario.schema import Scenario
+from cosim.economics.costs import Asset, Costs, Devices, EconomicsSpec, PricedStorage
 
 
 def effective_interest(interest_rate: float, inflation_rate: float) -> float:
@@ -65,32 +60,31 @@ _DEVICE_ITEMS = ("capital_cost", "replacement_cost", "fixed_om_cost", "variable_
 COST_ITEMS = (*_OPERATING_ITEMS, "loss_growth_cost", *_DEVICE_ITEMS, "deferral_benefit", "total_cost")
 
 
-def itemise(scenario: "Scenario", summary: Mapping[str, float], hours: float) -> dict[str, float]:
+def itemise(devices: Devices, economics: EconomicsSpec, summary: Mapping[str, float], hours: float) -> dict[str, float]:
     """The cost figures that follow from the summary of a run of `hours` (eq. 13)."""
-    economics = scenario.economics
     items: dict[str, float] = {}
     if economics.unserved_cost_per_kwh and "unserved_kwh" in summary:
         items["unserved_cost"] = economics.unserved_cost_per_kwh * summary["unserved_kwh"]
     items["operating_cost"] = math.fsum(items.get(key, summary.get(key, 0.0)) for key in _OPERATING_ITEMS)
-    devices = {
+    by_device = {
         name: _device_items(name, device, costs, economics, summary, hours)
-        for name, (device, costs) in priced_devices(scenario).items()
+        for name, (device, costs) in priced_devices(devices).items()
     }
-    if devices:
-        items |= {key: math.fsum(own[key] for own in devices.values()) for key in ("investment", *_DEVICE_ITEMS)}
+    if by_device:
+        items |= {key: math.fsum(own[key] for own in by_device.values()) for key in ("investment", *_DEVICE_ITEMS)}
     if economics.loss_growth_rate and "loss_cost" in summary:
         items["loss_growth_cost"] = summary["loss_cost"] * _mean_loss_growth(economics)
     if economics.upgrade_cost_per_kw and "peak_shaved_kw" in summary:
-        items["deferral_benefit"] = _yearly_deferral(scenario, summary) * hours / YEAR_H
+        items["deferral_benefit"] = _yearly_deferral(devices, economics, summary) * hours / YEAR_H
     owed = math.fsum(items.get(key, 0.0) for key in ("operating_cost", "loss_growth_cost", *_DEVICE_ITEMS))
     items["total_cost"] = owed - items.get("deferral_benefit", 0.0)
-    return items | {f"{name}.{key}": value for name, own in devices.items() for key, value in own.items()}
+    return items | {f"{name}.{key}": value for name, own in by_device.items() for key, value in own.items()}
 
 
-def priced_devices(scenario: "Scenario") -> dict[str, tuple[Asset, Costs]]:
+def priced_devices(devices: Devices) -> dict[str, tuple[Asset, Costs]]:
     return {
         name: (device, device.costs)
-        for name, device in sorted(scenario.components.items())
+        for name, device in sorted(devices.items())
         if isinstance(device, Asset) and device.costs is not None
     }
 
@@ -166,12 +160,11 @@ def _mean_loss_growth(economics: EconomicsSpec) -> float:
     return present_value_factor(rate, years, economics.loss_growth_rate) / present_value_factor(rate, years) - 1
 
 
-def _yearly_deferral(scenario: "Scenario", summary: Mapping[str, float]) -> float:
+def _yearly_deferral(devices: Devices, economics: EconomicsSpec, summary: Mapping[str, float]) -> float:
     """Eq. 21, over the longest life of the batteries that are built. It is negative where charging raises the peak."""
-    economics = scenario.economics
     lives = [
         costs.life_years
-        for device, costs in priced_devices(scenario).values()
+        for device, costs in priced_devices(devices).values()
         if isinstance(device, PricedStorage) and (device.priced_kw or device.priced_kwh)
     ]
     if not lives:
@@ -181,7 +174,11 @@ def _yearly_deferral(scenario: "Scenario", summary: Mapping[str, float]) -> floa
 
 
 def appraise(
-    scenario: "Scenario", summary: Mapping[str, float], baseline: Mapping[str, float], hours: float
+    devices: Devices,
+    economics: EconomicsSpec,
+    summary: Mapping[str, float],
+    baseline: Mapping[str, float],
+    hours: float,
 ) -> dict[str, float | None]:
     """NPV and payback, as if the run's `hours` repeated through every year. A payback that never comes is None.
 
@@ -192,8 +189,8 @@ def appraise(
     def yearly_excess(key: str) -> float:
         return (summary.get(key, 0.0) - baseline.get(key, 0.0)) * YEAR_H / hours
 
-    rate = real_rate(scenario.economics)
-    horizon_years = scenario.economics.horizon_years or _life_of_additions(scenario, summary, baseline)
+    rate = real_rate(economics)
+    horizon_years = economics.horizon_years or _life_of_additions(devices, summary, baseline)
     added = summary.get("investment", 0.0) - baseline.get("investment", 0.0)
     saving = yearly_excess("capital_cost") - yearly_excess("total_cost")
     return {
@@ -206,8 +203,8 @@ def appraise(
     }
 
 
-def _life_of_additions(scenario: "Scenario", summary: Mapping[str, float], baseline: Mapping[str, float]) -> float:
+def _life_of_additions(devices: Devices, summary: Mapping[str, float], baseline: Mapping[str, float]) -> float:
     """The longest life of what the design buys beyond the baseline, or else of all that is priced, or else a year."""
-    lives = {name: costs.life_years for name, (_, costs) in priced_devices(expanded(scenario)).items()}
+    lives = {name: costs.life_years for name, (_, costs) in priced_devices(devices).items()}
     added = [n for n in lives if summary.get(f"{n}.investment") != baseline.get(f"{n}.investment")]
     return max((lives[name] for name in added or lives), default=1.0)

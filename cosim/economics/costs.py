@@ -9,7 +9,10 @@ from typing import Annotated, Any, ClassVar, Literal, Self, TypeVar
 
 from pydantic import Field, field_validator, model_validator
 
+from cosim.device import Component
 from cosim.spec import Spec, known
+
+Devices = Mapping[str, Component]  # by name, with the grid and with the parts of composites
 
 _BILEVEL = (
     "Li, Wang, Chen and Wu, 'Optimal planning of energy storage system in active distribution system based on "

@@ -1,13 +1,12 @@
 """The energy that a battery starts with and does not put back. No cost counts it, so it can pass for a saving."""
 
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from cosim.device import roles
+from cosim.economics.costs import Devices
+from cosim.economics.tariff import PRICE_KEYS
 from cosim.notes import Note
-
-if TYPE_CHECKING:
-    from cosim.scenario.schema import Scenario
 
 Summary = Mapping[str, float]
 REMEDY = "Set soc_initial to where the battery ends, or run for longer"
@@ -24,9 +23,8 @@ class Drain(NamedTuple):
     by_battery_kwh: Mapping[str, float]
 
     @classmethod
-    def of(cls, scenario: "Scenario", summary: Summary) -> "Drain":
-        """The scenario is expanded."""
-        stores = {name: vars(device) for name, device in scenario.components.items() if device.role == roles.STORAGE}
+    def of(cls, devices: Devices, summary: Summary) -> "Drain":
+        stores = {name: vars(device) for name, device in devices.items() if device.role == roles.STORAGE}
         return cls.of_stores(stores, summary)
 
     @classmethod
@@ -52,12 +50,12 @@ class Drain(NamedTuple):
         return Note("first_charge", text, REMEDY, f"components.{name}")
 
 
-def notes_on_cost(scenario: "Scenario", summary: Summary) -> Iterator[Note]:
-    """Of one run whose energy has a price, if the first charge supplies much of it. The scenario is expanded."""
+def notes_on_cost(devices: Devices, summary: Summary) -> Iterator[Note]:
+    """Of one run whose energy has a price, if the first charge supplies much of it."""
     if summary["hours"] < _SHORTEST_RUN_H or not summary.get("discharged_kwh"):
         return
-    drain, used_kwh = Drain.of(scenario, summary), summary["demand_kwh"] + summary["export_kwh"]
-    if drain.kwh > _SHARE_OF_SUPPLY * used_kwh > 0 and (summary.get("fuel_cost") or _has_prices(scenario)):
+    drain, used_kwh = Drain.of(devices, summary), summary["demand_kwh"] + summary["export_kwh"]
+    if drain.kwh > _SHARE_OF_SUPPLY * used_kwh > 0 and (summary.get("fuel_cost") or _has_prices(devices)):
         share = min(drain.kwh / used_kwh, 1)
         yield drain.note(f"That is about {share:.0%} of the demand and export, so the run's cost is too low")
 
@@ -95,9 +93,9 @@ def _mean_price(summary: Summary) -> float:
     return summary.get("energy_cost", 0.0) / summary["import_kwh"] if summary["import_kwh"] > 0 else 0.0
 
 
-def _has_prices(scenario: "Scenario") -> bool:
-    grids = (vars(device) for device in scenario.components.values() if device.role == roles.GRID)
-    prices = (grid.get(key, 0) for grid in grids for key in ("price_per_kwh", "export_price_per_kwh", "tariff"))
+def _has_prices(devices: Devices) -> bool:
+    grids = (vars(device) for device in devices.values() if device.role == roles.GRID)
+    prices = (grid.get(key, 0) for grid in grids for key in (*PRICE_KEYS, "tariff"))
     return any(not (isinstance(price, int | float | list) and not price) for price in prices)
 
 

@@ -1,18 +1,14 @@
 """What the costs need to know of a run's chronology: hours of operation, wear, and the peak that storage shaves."""
 
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from cosim.arrays import Floats, Ints
 from cosim.economics.ageing import Rainflow, capacity_share, cycle_wear, total_wear
 from cosim.economics.cash_flows import YEAR_H, priced_devices
-from cosim.economics.costs import Ageing, PricedStorage
+from cosim.economics.costs import Ageing, Devices, EconomicsSpec, PricedStorage
 from cosim.notes import Note
-
-if TYPE_CHECKING:
-    from cosim.scenario.schema import Scenario
 
 # Below this share of its rating a device is at rest: optimisers leave traces of this size.
 _IDLE_SHARE = 1e-4
@@ -22,18 +18,18 @@ _NOTABLE_OPEN_WEAR = 0.25  # of all the wear of cycling
 class Usage:
     """Gathers figures from a run's signals piece by piece, so that memory does not grow with the steps."""
 
-    def __init__(self, scenario: "Scenario", step_h: float) -> None:
-        priced = priced_devices(scenario)
+    def __init__(self, devices: Devices, economics: EconomicsSpec, step_h: float) -> None:
+        priced = priced_devices(devices)
         self._step_h = step_h
         self._idle_kw = {n: _IDLE_SHARE * d.priced_kw for n, (d, costs) in priced.items() if costs.om_per_kw_hour}
         self._hours = np.zeros(1 + len(self._idle_kw))  # of the run, then of each device's operation
         self._cells = {
             name: _Cells(device.ageing, float(vars(device)["soc_initial"]))
-            for name, device in sorted(scenario.components.items())
+            for name, device in sorted(devices.items())
             if isinstance(device, PricedStorage) and device.ageing
         }
         stores = [name for name, (device, _) in priced.items() if isinstance(device, PricedStorage)]
-        self._peaks = _Peaks(stores) if scenario.economics.upgrade_cost_per_kw else None
+        self._peaks = _Peaks(stores) if economics.upgrade_cost_per_kw else None
 
     @property
     def signals(self) -> tuple[str, ...]:

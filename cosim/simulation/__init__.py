@@ -56,7 +56,9 @@ class Simulation:
         wanted = [(name, "record") for name in record]
         wanted += [(name, f"expect.{number}") for number, rule in enumerate(whole.expect) for name in rule.signals()]
         traced = [(name, field) for name, field in wanted if name not in layout.TABLES and not layout.is_pattern(name)]
-        traced += [(name, "economics") for name in Usage(whole, inputs.timeline.step_h).signals]
+        traced += [
+            (name, "economics") for name in Usage(whole.components, whole.economics, inputs.timeline.step_h).signals
+        ]
         uncontrolled = _Uncontrolled(self.scenario, inputs, sample)
         self._system = System(
             whole, inputs, traced=traced, sample=sample, threads=threads or usable_cores(), uncontrolled=uncontrolled

@@ -12,6 +12,7 @@ import numpy as np
 from cosim.arrays import Floats
 from cosim.device import roles
 from cosim.device.review import is_built_in
+from cosim.economics.tariff import PRICE_KEYS, CostTerms, Tariff
 from cosim.engine.inputs import Inputs
 from cosim.engine.instances import Instance
 from cosim.engine.setup import Setup
@@ -22,7 +23,7 @@ from cosim.scenario.schema import Scenario
 from cosim.series.record import duration_label
 from cosim.simulation.likely_mistakes import figure
 from cosim.simulation.review import Review
-from cosim.timeline import Sample, Timeline, hours_in_month
+from cosim.timeline import Sample
 
 _SHORTEST_BILLED_S = 900  # meters bill quarter hours, or longer intervals
 _MATERIAL_SHARE = 0.05
@@ -37,8 +38,9 @@ def warnings(review: Review, uncontrolled: Uncontrolled) -> Iterator[Note]:
     step_s, data_s = review.timeline.step_s, max(review.inputs.finest_step_s(), _SHORTEST_BILLED_S)
     if data_s >= step_s or review.stands_alone:
         return
-    charge, limits = float(review.values("demand_charge_per_kw", review.grid).max()), list(_limits(review))
-    if not (charge or limits or review.has_network or any(prices.any() for prices in _prices(review))):
+    tariff, limits = Tariff.of(review.scenario.components.values()), list(_limits(review))
+    has_prices = any(review.values(key, review.grid).any() for key in PRICE_KEYS)
+    if not (tariff.charges_demand or has_prices or limits or review.has_network):
         return
     fine_s = step_s // next(count for count in range(step_s // data_s, 0, -1) if step_s % count == 0)
     with contextlib.suppress(InputError):  # a device may refuse the shorter steps
@@ -47,7 +49,9 @@ def warnings(review: Review, uncontrolled: Uncontrolled) -> Iterator[Note]:
         if seen_kw is None or true_kw is None:
             return
         found = [
-            *_of_demand_charge(charge, _billed_kw(seen_kw, review.timeline), _billed_kw(true_kw, fine.timeline)),
+            *_of_demand_charge(
+                tariff.demand_cost(review.timeline, seen_kw), tariff.demand_cost(fine.timeline, true_kw)
+            ),
             *_of_limits(limits, seen_kw, true_kw),
             *_of_energy_cost(_costs(seen_kw, review), _costs(true_kw, fine)),
         ]
@@ -88,16 +92,9 @@ def _net_load_kw(review: Review) -> Floats | None:
     return None if net_kw is None else np.broadcast_to(np.asarray(net_kw), review.timeline.steps)
 
 
-def _billed_kw(net_kw: Floats, timeline: Timeline) -> float:
-    """The sum of the months' peaks, each times the share of its month that the run covers."""
-    months, starts, counts = np.unique(12 * timeline.calendar.year + timeline.calendar.month - 1, True, False, True)
-    shares = counts * timeline.step_h / [hours_in_month(month, timeline.timezone) for month in months.tolist()]
-    return float(np.maximum.reduceat(np.maximum(net_kw, 0), starts) @ shares)
-
-
-def _of_demand_charge(charge_per_kw: float, seen_kw: float, true_kw: float) -> Iterator[str]:
-    if charge_per_kw and true_kw > seen_kw * (1 + _MATERIAL_SHARE):
-        yield f"The demand charge is then {figure(charge_per_kw * true_kw)}, not {figure(charge_per_kw * seen_kw)}."
+def _of_demand_charge(seen: float, true: float) -> Iterator[str]:
+    if true > seen * (1 + _MATERIAL_SHARE):
+        yield f"The demand charge is then {figure(true)}, not {figure(seen)}."
 
 
 def _limits(review: Review) -> Iterator[tuple[str, float, float]]:
@@ -134,14 +131,10 @@ def _of_network(review: Review, seen: Callable[[str], float], true: Callable[[st
             yield f"A branch is then loaded to {true_percent:.0f}%, not {seen_percent:.0f}%."
 
 
-def _prices(review: Review) -> tuple[Floats, Floats]:
-    return review.values("price_per_kwh", review.grid), review.values("export_price_per_kwh", review.grid)
-
-
 def _costs(net_kw: Floats, review: Review) -> Floats:
-    """Of each step."""
-    price, export_price = map(np.asarray, _prices(review))
-    return net_kw * np.where(net_kw < 0, export_price, price) * review.timeline.step_h
+    """The cost of the energy in each step."""
+    terms = CostTerms.of(lambda key: np.asarray(review.values(key, review.grid)))
+    return terms.energy_cost_per_h(net_kw) * review.timeline.step_h
 
 
 def _of_energy_cost(seen: Floats, true: Floats) -> Iterator[str]:

@@ -49,7 +49,10 @@ class Session:
             raise InputError(InputIssue(f"{verify} steps cannot be verified", "It takes a network and a count above 0"))
         timeline = system.inputs.timeline
         self._system, self._sink, self._progress = system, sink, progress
-        self.summary, self.usage = summary, Usage(system.scenario, timeline.step_h)
+        self.summary, self.usage = (
+            summary,
+            Usage(system.scenario.components, system.scenario.economics, timeline.step_h),
+        )
         summary.reset()
         self.after_chunk: Callable[[int], None] = lambda step: None
         count = min(verify, system.steps)
@@ -80,7 +83,9 @@ class Session:
         if self._results is None:
             self.advance(self._system.steps)
             summary = self.summary.finish() | self.usage.figures()
-            summary |= itemise(self._system.scenario, summary, summary["hours"])
+            summary |= itemise(
+                self._system.scenario.components, self._system.scenario.economics, summary, summary["hours"]
+            )
             if summary["failed_steps"] == summary["steps"]:  # a total over no steps would read as 0
                 summary = comparable(summary)
             summary = dict(sorted(summary.items(), key=lambda item: item[0].rpartition(".")[0]))
@@ -93,7 +98,7 @@ class Session:
     def _notes_on_costs(self, summary: dict[str, float]) -> list[Note]:
         if self._system.sample:  # its steps are no chronology
             return []
-        return [*notes_on_cost(self._system.scenario, summary), *self.usage.notes(summary)]
+        return [*notes_on_cost(self._system.scenario.components, summary), *self.usage.notes(summary)]
 
     def _elements(self) -> Callable[[], dict[str, Any]]:
         buffers, extremes = self._system.buffers, self.summary.extremes

@@ -129,7 +129,7 @@ def compare_cases(cases: Sequence[ComparedCase], output: str | os.PathLike[str] 
                     simulation.check()
                     results, inputs = simulation.run(), simulation.inputs
                     broken += _broken(simulation.scenario.expect, results, may_lack_keys=case.variant is not None)
-                    drains[case.name] = Drain.of(expanded(simulation.scenario), results.summary)
+                    drains[case.name] = Drain.of(expanded(simulation.scenario).components, results.summary)
                 results.notes = [note for note in results.notes if _is_own(note, case, simulation.scenario)]
             else:
                 drains[case.name] = drain_of(results)

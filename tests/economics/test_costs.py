@@ -9,6 +9,14 @@ from cosim.economics.usage import Usage
 from cosim.errors import InputError
 
 
+def items_of(scenario, summary, hours):
+    return itemise(scenario.components, scenario.economics, summary, hours)
+
+
+def usage_of(scenario, step_h):
+    return Usage(scenario.components, scenario.economics, step_h)
+
+
 def preset(technology, power_kw, energy_kwh, **economics):
     battery = {"type": "battery", "technology": technology, "power_kw": power_kw, "energy_kwh": energy_kwh}
     return arbitrage({"components.bess": battery, "economics": economics})
@@ -23,10 +31,10 @@ def preset(technology, power_kw, energy_kwh, **economics):
     ],
 )
 def test_the_daily_costs_of_li_et_al(technology, small, large, om):
-    items = itemise(preset(f"{technology}-cny-2018", 500, 500, interest_rate=0.08), {"bess.operating_hours": 24}, 24)
+    items = items_of(preset(f"{technology}-cny-2018", 500, 500, interest_rate=0.08), {"bess.operating_hours": 24}, 24)
     assert items["capital_cost"] == pytest.approx(small, abs=0.05)
     assert items["fixed_om_cost"] + items["variable_om_cost"] == pytest.approx(om, abs=0.005)
-    items = itemise(preset(f"{technology}-cny-2018", 1000, 3000, interest_rate=0.08), {}, 24)
+    items = items_of(preset(f"{technology}-cny-2018", 1000, 3000, interest_rate=0.08), {}, 24)
     assert items["capital_cost"] == pytest.approx(large, abs=0.05)
 
 
@@ -42,12 +50,12 @@ def test_the_daily_costs_of_li_et_al(technology, small, large, om):
 )
 def test_the_daily_costs_of_xia_et_al(technology, power_mw, energy_mwh, cost, rounding):
     scenario = preset(f"{technology}-usd-2018", 1000 * power_mw, 1000 * energy_mwh, interest_rate=0.05)
-    assert itemise(scenario, {}, 24)["total_cost"] == pytest.approx(cost, abs=rounding)
+    assert items_of(scenario, {}, 24)["total_cost"] == pytest.approx(cost, abs=rounding)
 
 
 def test_a_years_cost_times_the_present_value_factor_is_the_objective_of_hong_and_wu():
     terms = {"interest_rate": 0.1, "inflation_rate": 0.05, "horizon_years": 20, "loss_growth_rate": 0.05}
-    items = itemise(preset("battery-usd-2019", 100, 400, **terms), {"energy_cost": 900, "loss_cost": 900}, 8760)
+    items = items_of(preset("battery-usd-2019", 100, 400, **terms), {"energy_cost": 900, "loss_cost": 900}, 8760)
     expected = (175 + 15 * 12.7177) * 100 + (305 + 23.774) * 400 + 19.5088 * 900
     assert items["total_cost"] * 12.7177 == pytest.approx(expected, rel=1e-5)
 
@@ -106,7 +114,11 @@ def test_a_battery_of_size_zero_costs_nothing():
 def test_npv_is_the_discounted_savings_less_the_investment():
     scenario = arbitrage({"economics.interest_rate": 0.07})
     built, bare = (cosim.run(s).summary for s in (scenario, scenario.override({ENERGY: 0, POWER: 0})))
-    figures, investment, saving = appraise(scenario, built, bare, 24), 365 * 1300, 365 * 240
+    figures, investment, saving = (
+        appraise(scenario.components, scenario.economics, built, bare, 24),
+        365 * 1300,
+        365 * 240,
+    )
     assert figures["npv"] == pytest.approx(sum(saving / 1.07**year for year in range(1, 11)) - investment)
     assert figures["payback_years"] == pytest.approx(investment / saving)
     assert 7 < figures["discounted_payback_years"] < 8  # the seven-year factor is 5.389, and 1300 / 240 = 5.417
@@ -136,10 +148,10 @@ def test_usage_is_the_same_in_pieces_and_after_a_checkpoint():
         "grid.import_kw": rng.uniform(50, 99, 96),
         "bess.on_grid": np.ones(96),
     }
-    days, whole, pieces = np.arange(96) // 24, Usage(scenario, 1), Usage(scenario, 1)
+    days, whole, pieces = np.arange(96) // 24, usage_of(scenario, 1), usage_of(scenario, 1)
     whole.add(values, days)
     for part in (slice(0, 30), slice(30, 31), slice(31, 96)):
-        state, pieces = pieces.state(), Usage(scenario, 1)
+        state, pieces = pieces.state(), usage_of(scenario, 1)
         pieces.restore(state)
         pieces.add({name: signal[part] for name, signal in values.items()}, days[part])
     assert pieces.figures() == pytest.approx(whole.figures())
@@ -154,7 +166,7 @@ def test_a_weight_scales_wear_and_hours():
         "components.bess.ageing": {"cycle_life": 100, "cycle_depth": 1},
         "components.bess.costs.om_per_kw_hour": 1,
     }
-    usage = Usage(arbitrage(changes), 12)
+    usage = usage_of(arbitrage(changes), 12)
     usage.add(
         {"bess.soc": np.array([1.0, 0]), "bess.p_kw": np.array([100.0, -100])}, np.zeros(2, int), np.full(2, 30.0)
     )
@@ -185,5 +197,5 @@ def test_a_price_per_kwh_of_capacity_is_refused_on_what_has_none(key):
 def test_ageing_takes_the_place_of_a_presets_overhaul():
     fixed = preset("battery-usd-2019", 100, 100)
     worn = fixed.override({"components.bess.ageing": {"calendar_life_years": 50}})
-    assert itemise(fixed, {}, 24)["replacement_cost"] > 0
-    assert itemise(worn, {}, 24)["replacement_cost"] == 0  # the cells outlast the battery
+    assert items_of(fixed, {}, 24)["replacement_cost"] > 0
+    assert items_of(worn, {}, 24)["replacement_cost"] == 0  # the cells outlast the battery

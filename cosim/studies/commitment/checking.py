@@ -52,9 +52,7 @@ def costs(problem: CommitmentProblem, plan: Plan) -> dict[str, float]:
             starts += (unit.cold_start_cost if cold else unit.start_cost) if started else unit.stop_cost
     energy = 0.0
     if tie := problem.tie:
-        steps = len(plan.import_kw)
-        prices = np.where(plan.import_kw > 0, tie.price_per_kwh[:steps], tie.export_price_per_kwh[:steps])
-        energy = float(prices @ plan.import_kw) * problem.step_h
+        energy = float(tie.bill.during(0, len(plan.import_kw)).cost(plan.import_kw, problem.step_h))
     unserved = (problem.lost_load_cost_per_kwh or 0) * plan.unserved_kw.sum() * problem.step_h
     items = {"fuel": fuel, "start": starts, "reserve": reserve, "energy": energy, "unserved": unserved}
     return {f"{name}_cost": float(cost) for name, cost in items.items()}

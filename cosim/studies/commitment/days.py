@@ -113,7 +113,7 @@ def plan_days(system: CommitmentSystem, conditions: Conditions, *, carry_state: 
 
 def outcome_of_days(system: CommitmentSystem, outlook: RunConditions, days: Sequence[DayPlan]) -> Outcome:
     totals: Counter[str] = Counter()
-    usage = Usage(system.scenario, system.timeline.step_h)
+    usage = Usage(system.scenario.components, system.scenario.economics, system.timeline.step_h)
     for planned in days:
         totals.update(system.figures(planned.problem, planned.conditions, planned.plan))
         totals.update({"solver_gap": planned.plan.objective - planned.plan.bound})
@@ -132,7 +132,11 @@ def priced(
 ) -> Outcome:
     """The outcome of a run's operating figures, whose cost may be less or more by the given amounts."""
     hours = system.timeline.steps * system.timeline.step_h
-    summary = {**figures, "hours": hours, **itemise(system.scenario, figures, hours)}
+    summary = {
+        **figures,
+        "hours": hours,
+        **itemise(system.scenario.components, system.scenario.economics, figures, hours),
+    }
     intervals = {key: (summary[key] - below, summary[key] + above) for key in ("operating_cost", "total_cost")}
     if system.connected:
         # After eqs. 29 and 30 of Khorramdel et al., which leave out what renewables and storage supply.

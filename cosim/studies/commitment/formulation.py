@@ -329,10 +329,10 @@ class CommitmentFormulation:
         return StoreColumns(charge, discharge, energy, power_share, energy_share)
 
     def _add_tie(self, tie: Tie) -> Terms:
-        problem = self.problem
-        bought = self.program.amounts(upper=tie.import_kw, cost=tie.price_per_kwh * problem.step_h)
-        sold = self.program.amounts(upper=tie.export_kw, cost=-tie.export_price_per_kwh * problem.step_h)
-        if np.any(tie.export_price_per_kwh > tie.price_per_kwh):
+        problem, bill = self.problem, tie.bill
+        bought = self.program.amounts(upper=tie.import_kw, cost=bill.price_per_kwh * problem.step_h)
+        sold = self.program.amounts(upper=tie.export_kw, cost=-bill.export_price_per_kwh * problem.step_h)
+        if np.any(bill.export_price_per_kwh > bill.price_per_kwh):
             # All that the bus could take or give: it bounds an unlimited tie.
             self.most_renewable_kw = float(np.abs(problem.renewable_kw).max())
             reach_kw = float(np.abs(problem.load_kw).max()) + self.most_renewable_kw

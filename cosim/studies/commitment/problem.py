@@ -10,6 +10,7 @@ import numpy as np
 
 from cosim.arrays import Bools, Floats
 from cosim.cache import digest
+from cosim.economics.tariff import CostTerms
 
 
 @dataclass(frozen=True)
@@ -64,8 +65,7 @@ class StorageUnit:
 class Tie:
     """The connection to a market."""
 
-    price_per_kwh: Floats
-    export_price_per_kwh: Floats
+    bill: CostTerms
     import_kw: float = math.inf
     export_kw: float | Floats = math.inf
 
@@ -159,7 +159,7 @@ class Plan:
 
 def _leaves(value: object) -> Iterator[object]:
     """An array's repr is cut short, so it cannot be digested inside another value."""
-    if isinstance(value, CommitmentProblem | Tie | Reserves | Requirement):
+    if isinstance(value, CommitmentProblem | Tie | CostTerms | Reserves | Requirement):
         for part in fields(value):
             yield from _leaves(getattr(value, part.name))
     else:

@@ -13,6 +13,7 @@ import numpy as np
 from cosim.arrays import Floats
 from cosim.device import roles
 from cosim.economics.costs import Asset
+from cosim.economics.tariff import CostTerms, Tariff
 from cosim.errors import InputError, InputIssue
 from cosim.notes import Note
 from cosim.scenario.expansion import expanded
@@ -67,7 +68,7 @@ class CommitmentSystem:
         export_kw = grid.export_limit_kw
         if conditions.export_limit_kw is not None:
             export_kw = np.minimum(conditions.export_limit_kw, export_kw)
-        tie = Tie(conditions.price_per_kwh, conditions.export_price_per_kwh, grid.import_limit_kw, export_kw)
+        tie = Tie(CostTerms(conditions.price_per_kwh, conditions.export_price_per_kwh), grid.import_limit_kw, export_kw)
         up, down, ten_minute = (self._need(need, conditions) for need in (reserve.up, reserve.down, reserve.ten_minute))
         return CommitmentProblem(
             load_kw=conditions.demand_kw - conditions.uncurtailable_kw,
@@ -160,7 +161,7 @@ def _unplannable(scenario: Scenario) -> Iterator[InputIssue]:
         elif device.role == roles.STORAGE and len(device.stage_limits()) > 1:
             remedy = "Remove them, and lower power_kw or soc_max instead"
             yield InputIssue("commitment cannot plan charging stages", remedy, field=f"{place}.charge_stages")
-        elif device.role == roles.GRID and device.demand_charge_per_kw:
+        elif device.role == roles.GRID and Tariff.of([device]).charges_demand:
             remedy = "Remove it, and set import_limit_kw to the peak that you would pay for"
             yield InputIssue("a day's commitment cannot price a monthly demand charge", remedy, field=place)
         elif device.role == roles.GENERATOR:

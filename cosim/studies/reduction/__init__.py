@@ -11,10 +11,8 @@ import numpy as np
 
 from cosim.arrays import Floats
 from cosim.economics.cash_flows import itemise
-from cosim.economics.tariff import billing_months, demand_charge_per_kw
 from cosim.scenario.schema import Scenario
 from cosim.studies.year_model import Outcome, YearModel
-from cosim.timeline import Timeline
 
 # What a model without events cannot give for a scenario that has them.
 _UNSERVED = ("unserved_kwh", "unserved_hours", "unserved_cost")
@@ -57,14 +55,8 @@ def unsolved(summary: Mapping[str, float]) -> Outcome | None:
     return Outcome(reason=f"{failed} steps could not be solved.") if (failed := summary["failed_steps"]) else None
 
 
-def demand_charged(
-    whole: Scenario, summary: Mapping[str, float], timeline: Timeline, import_kw: Floats
-) -> dict[str, float]:
-    """With the charge on each month's peak of an import that is estimated for every step of the run."""
-    months, shares = billing_months(timeline)
-    peaks_kw = np.zeros(len(shares))
-    np.maximum.at(peaks_kw, months, import_kw)
-    cost = demand_charge_per_kw(whole) * float(peaks_kw @ shares)
+def with_demand_cost(summary: Mapping[str, float], cost: float) -> dict[str, float]:
+    """The summary with another demand cost, for the system and for the grid."""
     return {key: cost if key.rpartition(".")[2] == "demand_cost" else value for key, value in summary.items()}
 
 
@@ -72,7 +64,11 @@ def costed(whole: Scenario, summary: Mapping[str, float], absent: Iterable[str])
     """With its costs worked out anew, and without the figures, the system's or a device's, that mean nothing."""
     gone = set(absent)
     kept = {key: value for key, value in summary.items() if key.rpartition(".")[2] not in gone}
-    return {key: value for key, value in (kept | itemise(whole, kept, kept["hours"])).items() if key not in gone}
+    return {
+        key: value
+        for key, value in (kept | itemise(whole.components, whole.economics, kept, kept["hours"])).items()
+        if key not in gone
+    }
 
 
 def lost_with_events(whole: Scenario) -> tuple[str, ...]:

@@ -19,14 +19,14 @@ import numpy as np
 from cosim.arrays import Floats
 from cosim.device import roles
 from cosim.device.roles import Storage
-from cosim.economics.tariff import demand_charge_per_kw
+from cosim.economics.tariff import Tariff
 from cosim.results import Results
 from cosim.results.expectations import judge
 from cosim.scenario.expansion import expanded
 from cosim.scenario.schema import Scenario
 from cosim.scenario.sections.expect import Expectation
 from cosim.simulation import InnerSimulation
-from cosim.studies.reduction import ReducedModel, Trace, costed, demand_charged, lost_with_events, unsolved
+from cosim.studies.reduction import ReducedModel, Trace, costed, lost_with_events, unsolved, with_demand_cost
 from cosim.studies.reduction.days import Days, Margins, estimated_import_kw, peak_days
 from cosim.studies.reduction.drivers import Drivers, steps_ahead, stores_of
 from cosim.studies.year_model import Outcome
@@ -151,7 +151,7 @@ class DayModel(ReducedModel):
         done = carry_storage(simulation, self.days, self._samples[margins], stores)
         results, weights = done.results, done.sample.weights
         summary = dict(results.summary) | {"steps": done.passes * len(weights)}
-        if demand_charge_per_kw(whole) and not (self._is_whole_run or unsolved(summary)):
+        if Tariff.of(whole.components.values()).charges_demand and not (self._is_whole_run or unsolved(summary)):
             summary |= self._demand_charged(whole, done, simulation, stores.values())
         if failure := unsolved(summary):
             return Trace(failure)
@@ -178,12 +178,12 @@ class DayModel(ReducedModel):
         self, whole: Scenario, done: Pass, prepare: Callable[[Sample], InnerSimulation], stores: Collection[Storage]
     ) -> dict[str, float]:
         """A month's peak is no weighted sum, so the days that are likely to set it are run too."""
-        summary = dict(done.results.summary)
+        summary, tariff = dict(done.results.summary), Tariff.of(whole.components.values())
         sampled_kw = done.results.values("network.import_kw")[done.sample.weights > 0]
         net_load_kw = self._drivers.serving(whole).net_load_kw
         import_kw, steps = estimated_import_kw(self.days, net_load_kw, sampled_kw), 0
         if self.days.are_real:
-            days = peak_days(self.days.day_index, net_load_kw, import_kw, stores)
+            days = peak_days(self.days.day_index, tariff, net_load_kw, import_kw, stores)
             sample = days.sample(self._margins(whole))
             results, billed, steps = prepare(sample).run(), sample.weights > 0, len(sample.steps)
             summary["failed_steps"] += results.summary["failed_steps"]
@@ -191,7 +191,7 @@ class DayModel(ReducedModel):
             import_kw[np.concatenate(self.days.steps)] = sampled_kw
             import_kw[sample.steps[billed]] = np.nan_to_num(results.values("network.import_kw")[billed])
         summary["steps"] = done.passes * len(done.sample.steps) + steps
-        return demand_charged(whole, summary, self._inputs.timeline, import_kw)
+        return with_demand_cost(summary, tariff.demand_cost(self._inputs.timeline, import_kw))
 
 
 def _counts_steps(rule: Expectation) -> bool:

@@ -14,7 +14,7 @@ import numpy as np
 
 from cosim.arrays import Floats, Ints
 from cosim.device.roles import Storage
-from cosim.economics.tariff import billing_months
+from cosim.economics.tariff import Tariff
 from cosim.errors import InputError, InputIssue
 from cosim.notes import Note
 from cosim.scenario.sections.year_models import GivenDays
@@ -190,15 +190,17 @@ def estimated_import_kw(days: Days, net_load_kw: Floats, sampled_kw: Floats) -> 
     return np.asarray(net_load_kw + np.nan_to_num(import_kw - alike_kw)[at])
 
 
-def peak_days(day_index: DayIndex, net_load_kw: Floats, estimated_kw: Floats, stores: Collection[Storage]) -> Days:
-    """In each month, the days of highest net load and estimated import, and the one that is hardest to shave.
+def peak_days(
+    day_index: DayIndex, tariff: Tariff, net_load_kw: Floats, estimated_kw: Floats, stores: Collection[Storage]
+) -> Days:
+    """For each demand term: the days of highest net load and estimated import, and the one that is hardest to shave.
 
     That is the day with most energy above the lowest peak that the stores' power allows.
     """
-    months, shares = billing_months(day_index.timeline)
     rating_kw, chosen = sum(store.most_discharge_kw for store in stores), set[int]()
-    for month in range(len(shares)):
-        own_kw, likely_kw = (np.where(months == month, kw, -np.inf) for kw in (net_load_kw, estimated_kw))
+    for term in tariff.demand_terms(day_index.timeline):
+        own_kw, likely_kw = np.full((2, len(net_load_kw)), -np.inf)
+        own_kw[term.steps], likely_kw[term.steps] = net_load_kw[term.steps], estimated_kw[term.steps]
         chosen.update(day_index.day_of_step[[own_kw.argmax(), likely_kw.argmax()]].tolist())
         if rating_kw:
             chosen.add(int(day_index.sums(np.maximum(own_kw - own_kw.max() + rating_kw, 0)).argmax()))

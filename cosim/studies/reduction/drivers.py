@@ -65,6 +65,7 @@ class Drivers:
         return self if same else Drivers(whole, self.inputs)
 
     def price(self, key: str) -> Floats:
+        """One of the grid's prices in each step."""
         constant = getattr(self.scenario.components[self.grid], key, 0.0)
         fed = self.series.get(f"{self.grid}.{key}")
         return np.full(self.timeline.steps, constant) if fed is None else fed

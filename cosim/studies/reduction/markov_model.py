@@ -24,7 +24,7 @@ import pandas as pd
 from cosim.arrays import Floats
 from cosim.device import Controller, registry, roles
 from cosim.device.roles import Storage
-from cosim.economics.tariff import demand_charge_per_kw
+from cosim.economics.tariff import Tariff
 from cosim.errors import InputError, InputIssue
 from cosim.notes import Note
 from cosim.results import Results
@@ -36,10 +36,10 @@ from cosim.scenario.sections.schedule import Planning
 from cosim.scenario.sections.size import Range
 from cosim.scenario.sections.year_models import Markov
 from cosim.simulation import InnerSimulation
-from cosim.studies.reduction import ReducedModel, Trace, costed, demand_charged, lost_with_events, unsolved
+from cosim.studies.reduction import ReducedModel, Trace, costed, lost_with_events, unsolved, with_demand_cost
 from cosim.studies.reduction.drivers import Clustered, Drivers, named, steps_ahead, stores_of
 from cosim.studies.reduction.states import MOST_STATES, States, find_states
-from cosim.studies.reduction.storage_problem import PRICE_KEYS, Ranges, StorageSolution, optimise, storage_problem
+from cosim.studies.reduction.storage_problem import Ranges, StorageSolution, optimise, storage_problem
 from cosim.studies.year_model import Outcome, Trials
 
 _MOST_ITERATIONS, _SETTLED = 5000, 1e-7
@@ -182,9 +182,9 @@ class MarkovModel(ReducedModel):
             summary[f"{name}.full_cycles"] = from_cells_kwh / store.energy_kwh
         if generators:
             summary |= _starts(whole, states, {name: results.values(f"{name}.running") for name in generators})
-        if demand_charge_per_kw(whole):
+        if (tariff := Tariff.of(whole.components.values())).charges_demand:
             import_kw = results.values("network.import_kw")[states.of_step]
-            summary = demand_charged(whole, summary, states.timeline, import_kw)
+            summary = with_demand_cost(summary, tariff.demand_cost(states.timeline, import_kw))
         absent = [*_CHRONOLOGICAL, *lost_with_events(whole)]
         if whole.economics.upgrade_cost_per_kw and whole.economics.upgrade_peak != "run":
             absent += ["peak_shaved_kw", "deferral_benefit", "total_cost"]
@@ -280,8 +280,8 @@ def _notes_on_omissions(drivers: Drivers, states: States) -> Iterator[str]:
 
 
 def _notes_on_the_optimum(drivers: Drivers, states: States) -> Iterator[str]:
-    prices = (states.values(f"{drivers.grid}.{key}", drivers.price(key)) for key in PRICE_KEYS)
-    if stores_of(drivers.scenario) and any((price < 0).any() for price in prices):
+    bill = states.cost_terms(drivers)
+    if stores_of(drivers.scenario) and min(bill.price_per_kwh.min(), bill.export_price_per_kwh.min()) < 0:
         yield (
             "Negative prices reward losses, so the optimum over the states may be a local one. "
             "Check it with a day_ahead rule on the full year."

@@ -13,6 +13,7 @@ from typing import Any, Self
 import numpy as np
 
 from cosim.arrays import Floats, Ints
+from cosim.economics.tariff import CostTerms, Tariff
 from cosim.errors import InputError, InputIssue
 from cosim.scenario.sections.year_models import Markov
 from cosim.studies.reduction.drivers import Clustered, Drivers, best_explanation
@@ -114,6 +115,12 @@ class States:
             return np.asarray(means.clip(whole_run.min(), whole_run.max()))
         key = self.followed.get(name) or best_explanation(whole_run, self._labels)
         return self.levels[key].centres_of(whole_run)[self.combinations[:, list(self.levels).index(key)]]
+
+    def cost_terms(self, drivers: Drivers) -> CostTerms:
+        """The terms of the bill, with a state in the place of a step. A demand term has the states of its steps."""
+        by_step = Tariff.of(drivers.scenario.components.values()).demand_terms(self.timeline)
+        demand = (term._replace(steps=np.unique(self.of_step[term.steps])) for term in by_step)
+        return CostTerms.of(lambda key: self.values(f"{drivers.grid}.{key}", drivers.price(key)), demand)
 
     def sample(self, known: Mapping[str, Floats]) -> Sample:
         """One step for each state. `known` holds inputs that are already given by state."""

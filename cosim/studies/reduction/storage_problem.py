@@ -19,7 +19,7 @@ import numpy as np
 from cosim.arrays import Bools, Complexes, Floats, Ints
 from cosim.device.roles import Storage
 from cosim.economics.cash_flows import itemise
-from cosim.economics.tariff import billing_months, demand_charge_per_kw
+from cosim.economics.tariff import CostTerms
 from cosim.errors import InputError, InputIssue, SolverError
 from cosim.network.model import BASE_KW, Topology
 from cosim.scenario.schema import Scenario
@@ -62,10 +62,8 @@ class StorageProblem:
     draws_kva: Complexes  # [node, state], without storage
     sites: Sequence[StorageSite]
     limits: Limits
-    price_per_kwh: Floats  # [state]
-    export_price_per_kwh: Floats
+    bill: CostTerms  # by state
     loss_price_per_kwh: Floats  # beyond the energy's own price
-    peak_costs: Sequence[tuple[float, Sequence[int]]]  # a cost per kW of the highest import among some states
 
 
 class StorageSolution(NamedTuple):
@@ -113,7 +111,7 @@ def _solve(problem: StorageProblem, breach_price: float) -> StorageSolution:
         raise SolverError(f"The power flow of the Markov states failed with the batteries idle. {_REMEDY}")
     watched, reach = flow.outputs[FIRST_LIMIT:] > -_MARGIN, np.full(move.shape, np.inf)
     weights = np.zeros(flow.outputs.shape)
-    weights[IMPORT] = problem.states.hours * problem.price_per_kwh / _cost_scale(problem)
+    weights[IMPORT] = problem.states.hours * problem.bill.price_per_kwh / _cost_scale(problem)
     for number in range(_MOST_ROUNDS):
         local = _LocalProgram(problem, breach_price, flow, reach)
         local.keep_to(watched, flows.kind_of_limit)
@@ -142,7 +140,7 @@ def _moved(flows: StateFlows, flow: Flow, move: Floats) -> tuple[Flow, bool]:
 
 def _cost_scale(problem: StorageProblem) -> float:
     dearest_size = max(max(site.cost_per_kw, site.cost_per_kwh) for site in problem.sites)
-    return max(float(abs(problem.price_per_kwh) @ problem.states.hours), dearest_size) or 1.0
+    return max(float(abs(problem.bill.price_per_kwh) @ problem.states.hours), dearest_size) or 1.0
 
 
 class _LocalProgram:
@@ -223,8 +221,11 @@ class _LocalProgram:
 
     def _add_bill(self, drawn: Ints) -> None:
         program, problem = self._program, self._problem
-        hours, margin = problem.states.hours / self._scale, problem.price_per_kwh - problem.export_price_per_kwh
-        program.cost(hours * problem.price_per_kwh, drawn)
+        hours, margin = (
+            problem.states.hours / self._scale,
+            problem.bill.price_per_kwh - problem.bill.export_price_per_kwh,
+        )
+        program.cost(hours * problem.bill.price_per_kwh, drawn)
         # Where export earns what import costs, the two need not be told apart.
         apart = margin > 0
         exported = program.variables(int(apart.sum()))
@@ -234,11 +235,11 @@ class _LocalProgram:
         for sign, limit_kw in ((1.0, problem.limits.import_kw), (-1.0, problem.limits.export_kw)):
             if limit_kw < np.inf:
                 program.at_most([(sign, drawn), (-1.0, self._breach(len(drawn)))], limit_kw / BASE_KW - _MARGIN)
-        for cost_per_kw, states in problem.peak_costs:
+        for term in problem.bill.demand:
             peak = program.variables(1)
-            self._bound(peak, 0.0, np.inf)
-            program.at_most([(1.0, drawn[list(states)]), (-1.0, peak)], 0.0)
-            program.cost(cost_per_kw / self._scale, peak)
+            self._bound(peak, term.peak_kw / BASE_KW, np.inf)
+            program.at_most([(1.0, drawn[term.steps]), (-1.0, peak)], 0.0)
+            program.cost(term.rate_per_kw / self._scale, peak)
 
     def _breach(self, count: int) -> Ints:
         self._breaches.append(breach := self._program.variables(count))
@@ -256,7 +257,6 @@ class _LocalProgram:
 
 
 Ranges = Mapping[tuple[str, str], tuple[float, float]]  # (battery, power_kw or energy_kwh) -> lowest and highest
-PRICE_KEYS = ("price_per_kwh", "export_price_per_kwh")
 _IDLE_KW = 1e-6
 _MOST_VOLTAGES = 50_000
 
@@ -270,8 +270,8 @@ def storage_problem(
 ) -> StorageProblem:
     """Where its rules charge or discharge a battery, it keeps to that direction. Elsewhere it is free."""
     whole, topology = drivers.scenario, drivers.inputs.network.topology()
-    price, export_price = (states.values(f"{drivers.grid}.{key}", drivers.price(key)) for key in PRICE_KEYS)
-    _check(drivers, price, export_price, len(topology.start_v))
+    bill = states.cost_terms(drivers)
+    _check(drivers, bill, len(topology.start_v))
     series = {
         name: states.values(name, values) for name, values in drivers.series.items() if name.startswith("network.")
     }
@@ -281,20 +281,15 @@ def storage_problem(
         _site(whole, name, int(topology.node_of_bus[drivers.bus_of(name)]), wished, ranges, hours)
         for name, wished in wished_kw.items()
     ]
-    growth = itemise(whole, {"loss_cost": 1.0}, hours).get("loss_growth_cost", 0.0)
-    peak_costs = []
-    if charge := demand_charge_per_kw(whole):
-        months, shares = billing_months(states.timeline)
-        peak_costs = [(charge * s, np.unique(states.of_step[months == m]).tolist()) for m, s in enumerate(shares)]
+    growth = itemise({}, whole.economics, {"loss_cost": 1.0}, hours).get("loss_growth_cost", 0.0)
     draws_kva = at_nodes(topology, draws.sizes_kva) @ draws.shapes
     # Losses that only lessen an export cost its price. Which states export is taken from before storage acts.
-    loss_price = growth * np.where(draws_kva.real.sum(axis=0) < 0, export_price, price)
-    return StorageProblem(
-        states, topology, draws_kva, sites, _limits(drivers), price, export_price, loss_price, peak_costs
-    )
+    loss_price = growth * bill.marginal_price(draws_kva.real.sum(axis=0))
+    return StorageProblem(states, topology, draws_kva, sites, _limits(drivers), bill, loss_price)
 
 
-def _check(drivers: Drivers, price: Floats, export_price: Floats, nodes: int) -> None:
+def _check(drivers: Drivers, bill: CostTerms, nodes: int) -> None:
+    price, export_price = bill.price_per_kwh, bill.export_price_per_kwh
     remedy, field = "Give the Markov model dispatch: rules", f"components.{drivers.grid}"
     if not getattr(drivers.scenario.components[drivers.grid], "connected", True):
         raise InputError(InputIssue("optimal dispatch over Markov states needs the grid", remedy, field=field))
@@ -310,8 +305,7 @@ def _site(whole: Scenario, name: str, node: int, wished_kw: Floats, ranges: Rang
 
     def cost(power_kw: float, energy_kwh: float, delivered_kwh: float = 0.0) -> float:
         sized = store.model_copy(update={"power_kw": power_kw, "energy_kwh": energy_kwh})
-        alone = whole.model_copy(update={"components": {name: sized}})
-        return itemise(alone, {f"{name}.discharged_kwh": delivered_kwh}, hours)["total_cost"]
+        return itemise({name: sized}, whole.economics, {f"{name}.discharged_kwh": delivered_kwh}, hours)["total_cost"]
 
     unit = store.model_copy(update={"power_kw": 1.0, "charge_stages": []})
     unrated = store.model_copy(update={"power_kw": np.inf, "energy_kwh": 1.0})

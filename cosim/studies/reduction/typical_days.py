@@ -17,6 +17,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from cosim.arrays import Bools, Floats, Ints
+from cosim.economics.tariff import CostTerms
 from cosim.notes import Note
 from cosim.studies.reduction.days import DayIndex, Days
 from cosim.studies.reduction.drivers import Drivers, estimate_stress, stores_of, varies
@@ -82,7 +83,8 @@ class TypicalDayChooser:
         self.day_index = DayIndex(drivers.timeline, field)
         draws = drivers.draws(drivers.series, drivers.device_kva, drivers.timeline.steps)
         self._stress = estimate_stress(drivers.inputs.network.topology(), draws)
-        self._prices = [drivers.price(key) for key in ("price_per_kwh", "export_price_per_kwh")]
+        self._bill = CostTerms.of(drivers.price)
+        self._prices = [self._bill.price_per_kwh, self._bill.export_price_per_kwh]
 
     def choose(self, count: int, extremes: bool = True) -> Days:
         day_index = self.day_index
@@ -206,12 +208,12 @@ class TypicalDayChooser:
         return np.array(rows).reshape(len(rows), self.day_index.count)
 
     def _balanced_quantities(self) -> Iterator[tuple[Floats, float]]:
-        loss_kw, (price, export_price) = self._stress.loss_kw, self._prices
+        loss_kw = self._stress.loss_kw
         net_kw = self._drivers.net_load_kw + loss_kw
         import_kw, export_kw = np.maximum(net_kw, 0), np.maximum(-net_kw, 0)
-        for values in (loss_kw, import_kw, price * import_kw - export_price * export_kw):
+        for values in (loss_kw, import_kw, self._bill.energy_cost_per_h(net_kw)):
             yield values, 2.0
-        for values in (*self._drivers.kinds_kw.values(), price * loss_kw):
+        for values in (*self._drivers.kinds_kw.values(), self._bill.price_per_kwh * loss_kw):
             yield values, 1.0
         # A rare surplus must not bend the weights of everything else.
         whole_kw, day_index = abs(net_kw).sum() or 1.0, self.day_index

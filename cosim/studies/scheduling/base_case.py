@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from cosim.arrays import Bools, Floats, Ints
+from cosim.economics.tariff import PRICE_KEYS
 from cosim.engine.inputs import Inputs
 from cosim.engine.own_power import own_terms
 from cosim.errors import InputError, InputIssue
@@ -81,7 +82,7 @@ def _moments(scenario: Scenario, name: str, inputs: Inputs) -> Floats:
 
 
 Changes = tuple[tuple[str, float], ...]
-_GRID_KEYS = ("price_per_kwh", "export_price_per_kwh", "import_limit_kw", "export_limit_kw")
+_GRID_KEYS = (*PRICE_KEYS, "import_limit_kw", "export_limit_kw")
 _GRID_STATE = ("grid.connected", "grid.in_service", "grid.outage")
 _DECISIVE = ("network", "components", "controllers", "events", "economics", "commitment", "uncertainty")
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.arrays import Bools, Floats, Ints
+from cosim.economics.tariff import DemandTerm
 from cosim.studies.scheduling.conic import ConicProgram, ConicSolution, Terms
 from cosim.studies.scheduling.energy_bounds import EnergyBounds
 from cosim.studies.scheduling.problem import WORST_WEIGHT, HorizonProblem, StorageFormulation
@@ -248,7 +249,7 @@ class LocalModel(StorageFormulation):
             balance.append((1.0, self._curtailed))
         self._balance = self.program.equal(balance, -idle)
         if self.problem.objective == "peak":
-            self._add_peaks(np.zeros(steps, np.int64), np.ones(1), np.zeros(1))
+            self._add_peaks([DemandTerm(0, np.arange(steps), 1.0)], 1.0)
             self.program.cost(_RESTRAINT * min(24 / steps, 1), self.charge)
             guess, least = np.full(steps, 0.1 / steps), 0.01 / steps
         else:
@@ -276,11 +277,11 @@ class LocalModel(StorageFormulation):
 
     def _minimise_cost(self) -> Floats:
         """Returns the scaled price."""
-        program, tariff, steps = self.program, self.problem.tariff, len(self._import)
-        charge_per_kw = tariff.demand_charge_per_kw / self.problem.step_h
-        dearest = np.abs([tariff.price_per_kwh, tariff.export_price_per_kwh]).max()
-        scale = float(dearest + charge_per_kw.max() / min(steps, 24)) or 1.0
-        price, export_price = tariff.price_per_kwh / scale, tariff.export_price_per_kwh / scale
+        program, bill, steps, step_h = self.program, self.problem.bill, len(self._import), self.problem.step_h
+        dearest = np.abs([bill.price_per_kwh, bill.export_price_per_kwh]).max()
+        dearest_peak = max((term.rate_per_kw for term in bill.demand), default=0.0) / step_h
+        scale = float(dearest + dearest_peak / min(steps, 24)) or 1.0
+        price, export_price = bill.price_per_kwh / scale, bill.export_price_per_kwh / scale
         program.cost(price, self._import)
         self._premium = np.maximum(export_price - price, 0)
         self._paid_to_curtail = (np.minimum(price, export_price) < 0) & np.isin(np.arange(steps), self._planes.step)
@@ -289,18 +290,20 @@ class LocalModel(StorageFormulation):
         program.cost((price - export_price)[lossy], export)
         program.at_most([(-1.0, export)], 0.0)
         program.at_most([(-1.0, export), (-1.0, self._import[lossy])], 0.0)
-        discharge_cost = tariff.discharge_cost_per_kwh[:, None] / scale
+        discharge_cost = self.problem.discharge_cost_per_kwh[:, None] / scale
         program.cost(_RESTRAINT / 10 + discharge_cost, self.charge)
         program.cost(-discharge_cost, self.power)
-        if charge_per_kw.any():
-            self._add_peaks(tariff.month, charge_per_kw / scale, tariff.paid_peak_kw / self.base_kw)
+        if bill.demand:
+            self._add_peaks(bill.demand, step_h * scale)
         return price
 
-    def _add_peaks(self, period: Ints, cost: Floats, least: Floats) -> None:
-        peaks = self.program.variables(len(cost))
-        self.program.cost(cost, peaks)
-        self.program.at_most([(1.0, self._import), (-1.0, peaks[period])], 0.0)
-        self.program.at_most([(-1.0, peaks)], -least)
+    def _add_peaks(self, terms: Sequence[DemandTerm], scale: float) -> None:
+        """A variable for each term's peak, which costs the term's rate over `scale`."""
+        peaks = self.program.variables(len(terms))
+        self.program.cost(np.array([term.rate_per_kw for term in terms]) / scale, peaks)
+        for term, peak in zip(terms, peaks[:, None], strict=True):
+            self.program.at_most([(1.0, self._import[term.steps]), (-1.0, peak)], 0.0)
+        self.program.at_most([(-1.0, peaks)], -np.array([term.peak_kw for term in terms]) / self.base_kw)
 
     def _keep_to(self, cuts: Cuts) -> None:
         """Softly, so that if the limits cannot be kept, the worst breach is least, and then the others."""

@@ -12,7 +12,7 @@ from cosim.cache import digest
 from cosim.device import Forecast, roles
 from cosim.device.forecasts import Outlook, outlook
 from cosim.economics.costs import Asset
-from cosim.economics.tariff import billing_months, demand_charge_per_kw
+from cosim.economics.tariff import CostTerms, Tariff
 from cosim.engine.inputs import Inputs
 from cosim.errors import InputError, InputIssue, suggest
 from cosim.scenario.schema import Scenario
@@ -23,7 +23,7 @@ from cosim.studies.scheduling import convex, populations
 from cosim.studies.scheduling.base_case import BaseCase, position_of, when_idle
 from cosim.studies.scheduling.energy_bounds import EnergyBounds
 from cosim.studies.scheduling.feeder import Feeder
-from cosim.studies.scheduling.problem import HorizonProblem, Tariff
+from cosim.studies.scheduling.problem import HorizonProblem
 from cosim.studies.scheduling.storage import StorageModel, Trajectory
 from cosim.timeline import HOUR_S, Sample, Timeline
 
@@ -86,8 +86,7 @@ class Planner:
             for name, bus in zip(batteries, self._buses, strict=True)
         ]
         self._may_charge, self._may_discharge = map(self._outside, (options.no_charge, options.no_discharge))
-        months, self._month_shares = inputs.remember("billing months", lambda: billing_months(timeline))
-        self._months, self._demand_charge_per_kw = months[self._steps], demand_charge_per_kw(scenario)
+        self._bill = self._cost_terms()
         self.objective = self._objective()
         self._store = functools.lru_cache(64)(
             lambda n, share: StorageModel.of(self._configs[n], timeline.step_h, share)
@@ -160,17 +159,24 @@ class Planner:
             end_kwh = None if end_soc is None else end_soc * store.capacity_kwh
             ways = free & self._may_charge[span], free & self._may_discharge[span]
             all_energy_bounds.append(EnergyBounds.between(store, start_kwh, end_kwh, *ways))
-        tariff, keep_limits = self._tariff(span, peaks_kw), self.options.keep_limits
+        # Prices are known a day ahead, whatever the forecast.
+        bill = self._bill.during(span.start, span.stop).with_peaks(peaks_kw)
+        wear = np.array([_om_per_kwh(self._configs[n]) for n in self._used]) + self.options.wear_cost_per_kwh
+        net_load_kw, keep_limits = self._net_load_kw[steps], self.options.keep_limits
         return HorizonProblem(
-            self.objective, tuple(all_energy_bounds), self._net_load_kw[steps], tariff, keep_limits, steps, self._feeder
+            self.objective, tuple(all_energy_bounds), net_load_kw, bill, wear, keep_limits, steps, self._feeder
         )
 
     def _note_peak(self, memory: Memory, problem: HorizonProblem, plan: Trajectory, span: slice) -> None:
-        if self.objective == "cost" and self._demand_charge_per_kw:
+        """Remember the planned peak of each demand charge that is still open at the end of the horizon."""
+        if self.objective == "cost" and problem.bill.demand:
             import_kw = self._feeder().flows(problem.steps, plan.power_kw).import_kw[0]
-            month, peaks_kw = int(self._months[span][-1]), memory.setdefault("peaks_kw", {})
-            own = import_kw[(self._months[span] == month) & (self._weights[span] > 0)]  # a warm-up is not billed
-            peaks_kw[month] = float(np.fmax.reduce(own, initial=peaks_kw.get(month, 0.0)))
+            billed_kw = np.where(self._weights[span] > 0, import_kw, np.nan)  # a warm-up is not billed
+            still_open = {term.number for term in self._bill.demand if term.steps[-1] >= span.stop - 1}
+            peaks_kw = memory.setdefault("peaks_kw", {})
+            for term in problem.bill.demand:
+                if term.number in still_open:
+                    peaks_kw[term.number] = float(np.fmax.reduce(billed_kw[term.steps], initial=term.peak_kw))
 
     def _plan(self, problem: HorizonProblem, weight: float) -> _Planned:
         """A plan that needs no power flow is remembered: it serves the same batteries at any bus."""
@@ -203,19 +209,15 @@ class Planner:
                 figures["satisfaction_bound"] = max(-bound, figures["satisfaction"])
         return plan, figures, doubts
 
-    def _tariff(self, span: slice, peaks_kw: dict[int, float]) -> Tariff:
-        """Prices are known a day ahead, whatever the forecast."""
-        months, month = np.unique(self._months[span], return_inverse=True)
-        charges, paid_kw = np.zeros((2, len(months)))
-        for place, number in enumerate(months.tolist() if self._demand_charge_per_kw else ()):
-            own = self._months == number
-            # No plan can bring the month's peak below this, so none need try.
-            unavoidable_kw = self._net_load_kw[own].max() - sum(c.most_discharge_kw for c in self._configs)
-            charges[place] = self._demand_charge_per_kw * self._month_shares[number]
-            paid_kw[place] = max(peaks_kw.get(number, 0.0), unavoidable_kw * self._foresees)
-        price, export_price = (self.seen.grid[key][span] for key in ("price_per_kwh", "export_price_per_kwh"))
-        om_per_kwh = np.array([_om_per_kwh(self._configs[number]) for number in self._used])
-        return Tariff(price, export_price, month, charges, paid_kw, om_per_kwh + self.options.wear_cost_per_kwh)
+    def _cost_terms(self) -> CostTerms:
+        """The terms of the bill over all steps of the run, or of its sample."""
+        demand = Tariff.of(self.scenario.components.values()).demand_terms(self._inputs.timeline, self._steps)
+        bill = CostTerms.of(self.seen.grid.__getitem__, demand)
+        if not self._foresees:
+            return bill
+        # No plan can bring a peak below the highest net load less all the batteries' power, so none need try.
+        rating_kw = sum(config.most_discharge_kw for config in self._configs)
+        return bill.with_peaks({term.number: self._net_load_kw[term.steps].max() - rating_kw for term in bill.demand})
 
     def _objective(self) -> str:
         options, has_network = self.options, bool(self.scenario.network.source())
@@ -226,10 +228,8 @@ class Planner:
             )
         if chosen != "auto":
             return chosen
-        grid = self.seen.grid
-        at_margin = np.where(self._net_load_kw < 0, grid["export_price_per_kwh"], grid["price_per_kwh"])
-        at_margin = np.where(self.seen.curtailed_kw > _CURTAILED_KW, 0.0, at_margin)
-        if np.ptp(at_margin) > 1e-12 or self._demand_charge_per_kw:
+        at_margin = np.where(self.seen.curtailed_kw > _CURTAILED_KW, 0.0, self._bill.marginal_price(self._net_load_kw))
+        if np.ptp(at_margin) > 1e-12 or self._bill.demand:
             return "cost"
         return "loss" if has_network else "peak"
 

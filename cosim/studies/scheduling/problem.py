@@ -16,6 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cosim.arrays import Floats, Ints
+from cosim.economics.tariff import CostTerms
 from cosim.errors import SolverError
 from cosim.studies.scheduling.conic import ConicProgram, ConicSolution, Terms
 from cosim.studies.scheduling.energy_bounds import EnergyBounds
@@ -28,23 +29,12 @@ _ROUNDING = 1e-6  # of an excess
 
 
 @dataclass(frozen=True)
-class Tariff:
-    """Each is [step]."""
-
-    price_per_kwh: Floats
-    export_price_per_kwh: Floats
-    month: Ints  # from 0, within the horizon
-    demand_charge_per_kw: Floats  # [month]
-    paid_peak_kw: Floats  # [month]: the import that costs nothing more
-    discharge_cost_per_kwh: Floats  # [battery]
-
-
-@dataclass(frozen=True)
 class HorizonProblem:
     objective: str
     all_energy_bounds: tuple[EnergyBounds, ...]
     net_load_kw: Floats
-    tariff: Tariff
+    bill: CostTerms
+    discharge_cost_per_kwh: Floats  # [battery]
     keep_limits: bool
     steps: Ints  # of the surroundings
     feeder: Callable[[], Feeder]  # built only if it is needed
@@ -91,17 +81,11 @@ class HorizonProblem:
         elif self.objective == "peak":
             value = import_kw.max(axis=1, initial=0.0)
         elif self.objective == "cost":
-            value = self._cost(import_kw, plans.power_kw)
+            discharged_kwh = np.maximum(-plans.power_kw, 0).sum(axis=2) * self.step_h
+            value = self.bill.cost(import_kw, self.step_h) + discharged_kwh @ self.discharge_cost_per_kwh
         else:
             value = -self.memberships.satisfaction(plans)
         return value, np.where(excess > _ROUNDING, excess, 0.0)
-
-    def _cost(self, import_kw: Floats, power_kw: Floats) -> Floats:
-        tariff = self.tariff
-        energy = (import_kw * np.where(import_kw < 0, tariff.export_price_per_kwh, tariff.price_per_kwh)).sum(axis=1)
-        discharge = np.maximum(-power_kw, 0).sum(axis=2) @ tariff.discharge_cost_per_kwh
-        peaks = [import_kw[:, tariff.month == n].max(axis=1, initial=kw) for n, kw in enumerate(tariff.paid_peak_kw)]
-        return np.asarray((energy + discharge) * self.step_h + tariff.demand_charge_per_kw @ np.array(peaks))
 
 
 class StorageFormulation:

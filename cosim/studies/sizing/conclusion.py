@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from cosim.economics.cash_flows import appraise
 from cosim.notes import Note
+from cosim.scenario.expansion import expanded
 from cosim.scenario.schema import Scenario
 from cosim.scenario.sections.size import SizeSpec
 from cosim.studies.sizing.evaluation import SpaceTrials
@@ -71,7 +72,9 @@ def _appraised(scenario: Scenario, candidate: Candidate, baseline: Candidate) ->
         return candidate
     if any(benefit.decisive for benefit in benefits(own, other)):
         return candidate
-    return replace(candidate, appraisal=appraise(own.scenario, *summaries, hours))
+    return replace(
+        candidate, appraisal=appraise(expanded(own.scenario).components, own.scenario.economics, *summaries, hours)
+    )
 
 
 def _baseline_wins(best: Design, baseline: Design) -> bool:

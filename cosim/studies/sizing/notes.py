@@ -55,7 +55,7 @@ class Design:
     @functools.cached_property
     def drained_kwh(self) -> Mapping[str, float]:
         """By how much each battery ends emptier than it starts, as far as the model of the year tells."""
-        return Drain.of(expanded(self.scenario), self.candidate.summary).by_battery_kwh
+        return Drain.of(expanded(self.scenario).components, self.candidate.summary).by_battery_kwh
 
     @property
     def hours(self) -> float:
@@ -223,7 +223,7 @@ def _on_costs(spec: SizeSpec, best: Design, baseline: Design, is_appraised: bool
 
 def _on_fade(best: Design, baseline: Design) -> Iterator[Note]:
     """Capacity falls evenly over the cells' life, so on average half of the fade that is still to come is missed."""
-    for name, (device, costs) in priced_devices(expanded(best.scenario)).items():
+    for name, (device, costs) in priced_devices(expanded(best.scenario).components).items():
         is_bought = best.total(f"{name}.investment") > baseline.total(f"{name}.investment")
         if not (is_bought and isinstance(device, PricedStorage) and device.ageing):
             continue
@@ -262,7 +262,7 @@ def _on_one_program(result: Sizing, best: Design) -> Iterator[Note]:
     """Where the sizes are variables of the Markov model's own program, some costs are only added afterwards."""
     if result.search != "model" or not isinstance(best.base.reduce.get(result.model), Markov):
         return
-    priced = priced_devices(best.scenario).values()
+    priced = priced_devices(best.scenario.components).values()
     stores = [(device, costs) for device, costs in priced if isinstance(device, PricedStorage)]
     items = {
         "capital_fixed": any(costs.capital_fixed for _, costs in stores),

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
+from cosim.economics.tariff import CostTerms
 from cosim.studies.commitment.checking import breaches, costs
 from cosim.studies.commitment.problem import (
     CommitmentProblem,
@@ -20,6 +21,10 @@ from cosim.studies.commitment.screening import screen
 from cosim.studies.commitment.solver import Effort, InfeasibleError, Solver
 
 EXACT = Effort(gap=0)
+
+
+def market(price, export_price):
+    return Tie(CostTerms(price, export_price))
 
 
 def problem_of(load, units, renewable=0.0, **more):
@@ -76,7 +81,7 @@ def random_problem(seed, units=2, steps=4):
         renewable_kw=rng.uniform(0, 25, steps),
         units=tuple(unit(f"unit{n}") for n in range(units)),
         stores=maybe((store,), ()),
-        tie=maybe(Tie(price, 0.8 * price, 35, 20), None),
+        tie=maybe(Tie(CostTerms(price, 0.8 * price), 35, 20), None),
         reserves=Reserves(need(0.15), need(0), need(0.3), rng.random() < 0.5, rng.random() < 0.5),
         lost_load_cost_per_kwh=maybe(30.0, None),
         step_h=step_h,
@@ -186,7 +191,7 @@ def test_optimum_equals_enumeration(seed):
 def test_longer_plans_meet_every_constraint_and_the_chords_err_within_their_bound(seed):
     problem = replace(random_problem(seed, units=3, steps=8), lost_load_cost_per_kwh=30.0)
     problem = replace(problem, units=(*problem.units, GeneratingUnit("spare", 0, 60, 5, 9, initial_on_h=1)))
-    problem = replace(problem, tie=Tie(np.full(8, 8.0), np.zeros(8)))
+    problem = replace(problem, tie=market(np.full(8, 8.0), np.zeros(8)))
     plan = solved(problem)
     assert -1e-6 <= plan.objective - sum(costs(problem, plan).values()) <= problem.curve_error + 1e-6
 
@@ -199,18 +204,18 @@ def test_the_curve_error_is_reached_in_the_middle_of_a_chord():
 
 def test_storage_does_not_burn_energy_even_when_paid_to():
     """At a negative price, charging 10 kW while discharging 2.5 kW would take 7.5 kW for ever."""
-    tie = Tie(np.array([-1.0]), np.array([-1.0]))
+    tie = market(np.array([-1.0]), np.array([-1.0]))
     plan = solved(problem_of([5], [], stores=(StorageUnit("s", 10, 10, 0, 20, 0.5, 0.5, initial_kwh=10),), tie=tie))
     assert plan.objective == pytest.approx(-5)
 
 
 def test_the_tie_does_not_buy_and_sell_at_once():
-    plan = solved(problem_of([5, 5], [], renewable=[0, 8], tie=Tie(np.ones(2), np.full(2, 3.0))))
+    plan = solved(problem_of([5, 5], [], renewable=[0, 8], tie=market(np.ones(2), np.full(2, 3.0))))
     assert plan.objective == pytest.approx(5 - 3 * 3)
 
 
 def test_a_kept_model_can_export_more_than_its_first_profile_had():
-    calm = problem_of([5], [], renewable=10, tie=Tie(np.ones(1), np.full(1, 3.0)))
+    calm = problem_of([5], [], renewable=10, tie=market(np.ones(1), np.full(1, 3.0)))
     windy = replace(calm, renewable_kw=np.array([100.0]))
     assert Solver(calm).turn_to(windy).solve(EXACT).objective == pytest.approx(-3 * 95)
 
@@ -221,7 +226,7 @@ def test_a_plant_without_load_or_units_is_solved_at_any_scale():
 
     def plant(kw):
         store = StorageUnit("s", kw, kw, 0.3 * kw, 3.7 * kw, 0.93, 0.91, 0.999)
-        return problem_of([0] * 24, [], renewable=kw * wind, stores=(store,), tie=Tie(price, price))
+        return problem_of([0] * 24, [], renewable=kw * wind, stores=(store,), tie=market(price, price))
 
     assert solved(plant(1e6)).objective == pytest.approx(1e6 * solved(plant(1)).objective)
 
@@ -258,7 +263,7 @@ def test_a_unit_that_holds_the_voltage_runs_although_wind_could_meet_the_load():
 
 def test_a_rented_store_is_as_large_as_pays():
     """Shifting the 10 kW of load saves 4 a kW, and the 10 kW and 10 kWh that it takes cost 1 each."""
-    tie = Tie(np.array([1.0, 5.0]), np.zeros(2))
+    tie = market(np.array([1.0, 5.0]), np.zeros(2))
     plan = solved(problem_of([0, 10], [], stores=(StorageUnit("s", 40, 40, 0, 100, rent=(40, 100)),), tie=tie))
     assert plan.rented[0] == pytest.approx([0.25, 0.1])
     assert plan.objective == pytest.approx(30)

@@ -210,7 +210,7 @@ def test_the_bundled_systems_have_the_recomputed_weights(name, centre, magnitude
 def test_daily_storage_costs_are_those_of_table_4(technology, power_mw, energy_mwh, daily_cost):
     design = {"technology": f"{technology}-usd-2018", "power_mw": power_mw, "energy_mwh": energy_mwh}
     scenario = cosim.load("ten-unit", overrides={f"components.bess.{key}": value for key, value in design.items()})
-    assert itemise(scenario, {}, 24)["total_cost"] == pytest.approx(daily_cost, abs=0.05)
+    assert itemise(scenario.components, scenario.economics, {}, 24)["total_cost"] == pytest.approx(daily_cost, abs=0.05)
 
 
 def test_validation_sets_the_point_estimate_beside_the_history_and_the_draws():
