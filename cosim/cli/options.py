@@ -29,8 +29,6 @@ Settings = Annotated[
 Variant = Annotated[str | None, typer.Option(metavar="NAME", help="Study this entry of the scenario's variants.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object, and nothing else.")]
 
-_OTHER_SPELLINGS = {".h5": ".hdf5", ".html": ".htm"}
-
 
 def parse_settings(settings: Iterable[str] | None) -> dict[str, Any]:
     """In their order; a path that comes twice takes the later place too."""
@@ -71,20 +69,15 @@ def warn_of_own_copy(source: str) -> None:
         print_warning(f"'{source}' is the bundled scenario. For the file in this folder, write {source}.yaml.")
 
 
-def output_path(output: Path | None, name: str, suffix: str = ".h5") -> Path:
-    """`-o`, or else NAME.h5; a place that cannot be written is refused before the work starts."""
-    path = Path(os.path.expanduser(output)) if output else Path(name + suffix)
-    if os.path.isdir(path):
-        path /= name + suffix
-    if path.suffix.lower() not in (suffix, _OTHER_SPELLINGS.get(suffix)):  # it may well be the name of an input
-        remedy = f"End its name in {suffix}, or name a folder that exists"
-        raise InputError(InputIssue("The output cannot have this name", remedy, str(path)))
-    if not os.path.isdir(path.parent):
-        raise InputError(InputIssue(f"There is no folder {path.parent}", "Make it, or change -o", str(path)))
-    if os.path.exists(path) and not os.path.isfile(path):
-        raise InputError(InputIssue("This is not a plain file", "Change -o", str(path)))
-    if not os.access(path.parent, os.W_OK):
-        raise InputError(InputIssue("The folder cannot be written", "Choose another with -o", str(path)))
+def output_path(output: Path | None, name: str, suffix: str = ".h5", with_report: bool = False) -> Path:
+    """`-o`, or else NAME.h5, checked by the same rule as an output in Python."""
+    from cosim.results import files
+
+    path = files.output_path(output or name + suffix, name, suffix)
+    if with_report and path.suffix.lower() == ".html":
+        raise InputError(InputIssue("The report would replace the results", "End its name in .h5", str(path)))
+    if suffix == ".h5" and path.suffix.lower() not in files.RESULT_SUFFIXES:
+        print_warning(f"{path} will be an HDF5 file, although its name does not end in .h5.")
     return path
 
 

@@ -16,7 +16,7 @@ from cosim.reporting.schedule_page import schedule_page
 from cosim.reporting.size_page import size_page
 from cosim.reporting.validate_page import validate_page
 from cosim.results import Results
-from cosim.results.files import write_text
+from cosim.results.files import output_path, write_text
 from cosim.results.run_file import open_results
 from cosim.results.study_file import reading
 
@@ -28,9 +28,7 @@ _TITLE_PX = 36
 
 def report(source: Results | str | os.PathLike[str], output: str | os.PathLike[str]) -> Path:
     """Write a run's results, or any result file, as one HTML page that opens offline."""
-    path = Path(output)
-    if path.suffix.lower() not in (".html", ".htm"):
-        raise InputError(InputIssue("A report is an HTML page", "End its name in .html", str(path)))
+    path = output_path(output, source.scenario["name"] if isinstance(source, Results) else Path(source).stem, ".html")
     # Writing the page decodes the file's attributes, so damage can still show there.
     with contextlib.nullcontext() if isinstance(source, Results) else _opened(source):
         text = as_html(page_of(source))

@@ -1,9 +1,8 @@
-"""Writing a file so that an earlier one stays whole until the new one is.
+"""Writing output files safely: where they may go, replacing an earlier one only by a whole one, and a checksum.
 
-A checksum after the end of an HDF5 file, where readers ignore it.
-
-HDF5 checks neither numbers nor text, and can hang on a damaged block. It cuts the seal off a file that is opened for
-writing, so a file that a user has edited counts as unsealed, not as damaged.
+HDF5 checks neither numbers nor text, and can hang on a damaged block. So a result file gets a seal: a checksum after
+its end, where readers ignore it. HDF5 cuts the seal off a file that is opened for writing, so a file that a user has
+edited counts as unsealed, not as damaged.
 """
 
 import contextlib
@@ -23,6 +22,9 @@ from cosim.errors import InputError, InputIssue
 if TYPE_CHECKING:
     import h5py
 
+RESULT_SUFFIXES = (".h5", ".hdf5")
+_SPELLINGS = {".h5": RESULT_SUFFIXES, ".html": (".html", ".htm")}
+_PAUSES_S = (0.05, 0.2, 0.75, 2.0)
 _MARK = b"cosim-crc32:"
 _SEAL_BYTES = len(_MARK) + 4
 _BLOCK_BYTES = 2**18
@@ -31,57 +33,26 @@ Identity = tuple[int, ...]
 _found_whole: set[Identity] = set()  # a file is opened for each signal that is read, and checked only once
 
 
-def identity_of(path: Path) -> Identity:
-    """It changes when the file is replaced or written to."""
-    status = path.stat()
-    return status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns
+def output_path(output: str | os.PathLike[str], name: str, suffix: str = ".h5") -> Path:
+    """The file that `output` stands for. A place that cannot be written is refused here, before the work starts.
 
-
-def seal(path: Path, size: int) -> None:
-    """After the first `size` bytes, in place of whatever follows them."""
-    os.truncate(path, size)
-    with path.open("ab") as file:
-        file.write(_seal_of(path, size))
-    _found_whole.add(identity_of(path))
-
-
-def is_broken(path: Path) -> bool:
-    identity = identity_of(path)
-    size = path.stat().st_size - _SEAL_BYTES
-    if size < 0 or identity in _found_whole:
-        return False
-    with path.open("rb") as file:
-        file.seek(size)
-        stored = file.read()
-    if stored.startswith(_MARK) and stored != _seal_of(path, size):
-        return True
-    _found_whole.add(identity)
-    return False
-
-
-def _seal_of(path: Path, size: int) -> bytes:
-    checksum = 0
-    with path.open("rb") as file:
-        for start in range(0, size, _BLOCK_BYTES):
-            checksum = zlib.crc32(file.read(min(_BLOCK_BYTES, size - start)), checksum)
-    return _MARK + checksum.to_bytes(4)
-
-
-RESULT_SUFFIXES = (".h5", ".hdf5")
-_PAUSES_S = (0.05, 0.2, 0.75, 2.0)
-
-
-def check_result_path(output: str | os.PathLike[str] | None) -> None:
-    """Before the work starts. A file with another ending may well be an input."""
-    if output is None:
-        return
-    path = Path(output)
-    if path.is_dir():
-        raise InputError(InputIssue("This is a folder", "Name a file for the results", file=str(path)))
-    if path.exists() and path.suffix.lower() not in RESULT_SUFFIXES:
-        raise InputError(InputIssue("This file would be replaced", "End the output's name in .h5", file=str(path)))
-    if not path.parent.is_dir():
-        raise InputError(InputIssue(f"There is no folder {path.parent}", "Make it, or choose another", file=str(path)))
+    A folder stands for `name` + `suffix` within it. The name must end in `suffix`, since a file with another ending
+    may well be an input. Only a results file that does not exist yet may have any name.
+    """
+    path = Path(os.path.expanduser(output))
+    if os.path.isdir(path):
+        path /= name + suffix
+    exists, remedy = os.path.exists(path), f"End its name in {suffix}, or name a folder that exists"
+    if path.suffix.lower() not in _SPELLINGS.get(suffix, (suffix,)) and (exists or suffix != ".h5"):
+        problem = "This file would be replaced" if exists else "The output cannot have this name"
+        raise InputError(InputIssue(problem, remedy, str(path)))
+    if not os.path.isdir(path.parent):
+        raise InputError(InputIssue(f"There is no folder {path.parent}", "Make it, or choose another", str(path)))
+    if exists and not os.path.isfile(path):
+        raise InputError(InputIssue("This is not a plain file", "Choose another name", str(path)))
+    if not os.access(path.parent, os.W_OK):
+        raise InputError(InputIssue("The folder cannot be written", "Choose another", str(path)))
+    return path
 
 
 @contextlib.contextmanager
@@ -105,7 +76,7 @@ def write_text(path: Path, text: str) -> None:
 
 @contextlib.contextmanager
 def replacing_hdf5(path: Path) -> Iterator["h5py.File"]:
-    """Built in memory and then written, because the HDF5 library can crash after a write that failed."""
+    """An HDF5 file that is built in memory, because the HDF5 library can crash after a failed write to disk."""
     import h5py
 
     image = io.BytesIO()
@@ -138,7 +109,7 @@ def put_in_place(written: Path, path: Path) -> None:
 
 @contextlib.contextmanager
 def writing_to(path: Path) -> Iterator[None]:
-    """A full disk or a missing folder is the user's to mend."""
+    """Turn an `OSError`, such as that of a full disk, into an `InputError` that names the file."""
     try:
         yield
     except OSError as error:
@@ -147,3 +118,40 @@ def writing_to(path: Path) -> Iterator[None]:
         cause = "permissions, and close any program that has the file open" if is_refused else "free space"
         remedy = f"Check the folder and its {cause}. An earlier file of this name is unchanged"
         raise InputError(InputIssue(f"It cannot be written ({reason})", remedy, file=str(path))) from error
+
+
+def identity_of(path: Path) -> Identity:
+    """A value that changes when the file is replaced or written to."""
+    status = path.stat()
+    return status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns
+
+
+def seal(path: Path, size: int) -> None:
+    """Cut the file to `size` bytes, and append their checksum."""
+    os.truncate(path, size)
+    with path.open("ab") as file:
+        file.write(_seal_of(path, size))
+    _found_whole.add(identity_of(path))
+
+
+def is_broken(path: Path) -> bool:
+    """Whether the file has a seal that does not match its content."""
+    identity = identity_of(path)
+    size = path.stat().st_size - _SEAL_BYTES
+    if size < 0 or identity in _found_whole:
+        return False
+    with path.open("rb") as file:
+        file.seek(size)
+        stored = file.read()
+    if stored.startswith(_MARK) and stored != _seal_of(path, size):
+        return True
+    _found_whole.add(identity)
+    return False
+
+
+def _seal_of(path: Path, size: int) -> bytes:
+    checksum = 0
+    with path.open("rb") as file:
+        for start in range(0, size, _BLOCK_BYTES):
+            checksum = zlib.crc32(file.read(min(_BLOCK_BYTES, size - start)), checksum)
+    return _MARK + checksum.to_bytes(4)

@@ -26,7 +26,7 @@ from cosim.jit.threads import cut, share_out, threads_worth
 from cosim.notes import Note, as_records, from_records
 from cosim.results import MemoryStore, Results
 from cosim.results.breaches import notes_on
-from cosim.results.files import check_result_path, identity_of, put_in_place, replacing_hdf5, reserve, seal, writing_to
+from cosim.results.files import identity_of, output_path, put_in_place, replacing_hdf5, reserve, seal, writing_to
 from cosim.results.layout import STATUS, TABLES, Recorded, Tables
 from cosim.results.study_file import groups_in, is_column, reading
 
@@ -84,8 +84,7 @@ def write_results(group: h5py.Group, results: Results) -> None:
 
 
 def save(results: Results, path: Path) -> None:
-    check_result_path(path)
-    with replacing_hdf5(path) as file:
+    with replacing_hdf5(output_path(path, results.scenario["name"])) as file:
         write_results(file, results)
 
 

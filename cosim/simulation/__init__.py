@@ -16,7 +16,7 @@ from cosim.jit.threads import usable_cores
 from cosim.notes import Note, log
 from cosim.progress import Progress
 from cosim.results import Results, layout
-from cosim.results.files import check_result_path
+from cosim.results.files import output_path
 from cosim.results.run_file import MemorySink, Sink
 from cosim.results.summary import Summary
 from cosim.scenario.expansion import expanded
@@ -95,7 +95,7 @@ class Simulation:
         """All steps, from the initial state. The arguments are those of `cosim.run`."""
         if resume and output is None:
             raise InputError(InputIssue("Only a run that writes a file can be resumed", "Name its output"))
-        check_result_path(output)
+        output = None if output is None else output_path(output, self.scenario.name)
         self._before_the_run()
         self.reset()
         with Progress(progress) as bar:

@@ -20,7 +20,7 @@ from cosim.progress import Progress
 from cosim.results import Results
 from cosim.results.breaches import comparable
 from cosim.results.expectations import judge, stored_rules
-from cosim.results.files import RESULT_SUFFIXES, check_result_path, replacing_hdf5
+from cosim.results.files import RESULT_SUFFIXES, output_path, replacing_hdf5
 from cosim.results.run_file import open_results, runs_in, write_results
 from cosim.results.study_file import read_json, reading, write_json, write_table
 from cosim.scenario.expansion import expanded
@@ -112,7 +112,7 @@ def cases_of(sources: Sequence[Source | Results], settings: Mapping[str, Any]) -
 
 
 def compare_cases(cases: Sequence[ComparedCase], output: str | os.PathLike[str] | None, progress: bool) -> Comparison:
-    check_result_path(output)
+    output = None if output is None else output_path(output, "comparison")
     comparison, inputs = Comparison({}, {}, []), None
     notes: dict[str, list[Note]] = {}
     drains: dict[str, Drain] = {}

@@ -21,7 +21,7 @@ from cosim.progress import Progress
 from cosim.results import Results
 from cosim.results.breaches import broken_limits, unmet_by_replay
 from cosim.results.expectations import Verdict, judge
-from cosim.results.files import check_result_path, replacing
+from cosim.results.files import output_path, replacing
 from cosim.results.run_file import write_results
 from cosim.results.study_file import write_json, write_table, writing
 from cosim.scenario.loading import Source, load
@@ -106,7 +106,7 @@ def schedule_with(
     scenario: Scenario, inputs: Inputs, output: str | os.PathLike[str] | None, progress: bool
 ) -> Scheduling:
     """The same, with the scenario's inputs already read."""
-    check_result_path(output)
+    output = None if output is None else output_path(output, scenario.name)
     # The scenario's own faults come first, and at their own places. With the section, an idle battery is no mistake.
     planned = scenario if scenario.schedule or scenario.commitment else scenario.override({"schedule": {}})
     checked = InnerSimulation(planned.model_copy(update={"expect": []}), inputs=inputs).check()

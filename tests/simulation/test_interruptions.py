@@ -1,6 +1,7 @@
 """Real processes are killed, interrupted and starved of disk. An earlier result must survive, and a resumed run must
 give the answer of an unbroken one."""
 
+import contextlib
 import json
 import os
 import random
@@ -18,6 +19,7 @@ from builders import STAGES, after_each_chunk, battery
 from networks import feeder
 
 import cosim
+from cosim.cli import main
 from cosim.scenario.plain import to_plain
 
 RULE = """
@@ -202,9 +204,7 @@ def test_a_file_that_is_not_a_whole_result_gets_a_clear_message(tmp_path, spoil,
 
 
 @pytest.mark.parametrize("command", [cosim.run, cosim.compare, cosim.schedule, cosim.size, cosim.validate])
-@pytest.mark.parametrize(
-    ("output", "message"), [("meter.csv", "be replaced"), (".", "a folder"), ("no/a.h5", "no folder")]
-)
+@pytest.mark.parametrize(("output", "message"), [("meter.csv", "be replaced"), ("no/a.h5", "no folder")])
 def test_an_output_that_cannot_be_meant_is_refused_before_the_work(tmp_path, monkeypatch, command, output, message):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "meter.csv").write_text("1")
@@ -213,6 +213,27 @@ def test_an_output_that_cannot_be_meant_is_refused_before_the_work(tmp_path, mon
             {"time": {"start": "2023-01-01", "duration": "1h"}, "variants": {"long": {"time.duration": "2h"}}}, output
         )
     assert (tmp_path / "meter.csv").read_text() == "1"
+
+
+@pytest.mark.parametrize(
+    ("output", "written"),
+    [("a.HDF5", "a.HDF5"), ("a.nc", "a.nc"), (".", "site.h5"), ("~/a.h5", "a.h5"), ("site.yaml", ""), ("no/a.h5", "")],
+)
+def test_the_command_line_and_python_take_the_same_outputs(tmp_path, monkeypatch, output, written):
+    monkeypatch.chdir(tmp_path)
+    for variable in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(variable, str(tmp_path))
+    (tmp_path / "site.yaml").write_text("time: {start: 2023-01-01, duration: 1h}")
+    for write in (
+        lambda: main(["run", "site.yaml", "-o", output]),
+        lambda: cosim.run("site.yaml", output),
+        lambda: cosim.run("site.yaml").save(output),
+    ):
+        with contextlib.suppress(cosim.InputError):
+            write()
+        assert {file.name for file in tmp_path.iterdir() if h5py.is_hdf5(file)} == {written} - {""}
+        if written:
+            (tmp_path / written).unlink()
 
 
 def test_one_changed_bit_anywhere_in_a_file_is_noticed(tmp_path):

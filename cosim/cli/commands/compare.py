@@ -64,7 +64,7 @@ def command(
     if as_csv and as_json:
         raise InputError(InputIssue("--csv and --json each take the whole output", "Keep one, or add -o FILE.csv"))
     is_table = bool(output and output.suffix.lower() == ".csv")
-    path = output and output_path(output, "comparison", ".csv" if is_table else ".h5")
+    path = output and output_path(output, "comparison", ".csv" if is_table else ".h5", report)
     runs = None if is_table else path
     if report and not runs:
         runs = output_path(path and path.with_suffix(".h5"), "comparison")

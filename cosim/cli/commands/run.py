@@ -37,7 +37,7 @@ def command(
     from cosim.simulation import InnerSimulation
 
     scenario, name = load_scenario(source, settings)
-    path = output_path(output, name)
+    path = output_path(output, name, with_report=report)
     simulation = InnerSimulation(scenario)
     print_notes(simulation.check())
     results = simulation.run(path, verify=verify, resume=resume, progress=True)

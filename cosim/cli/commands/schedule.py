@@ -49,7 +49,7 @@ def command(
     from cosim.studies.schedule import schedule_with
 
     scenario, name = load_scenario(source, settings, variant)
-    path, plan_path = output_path(output, name), plan and output_path(plan, f"{name}-plan", ".csv")
+    path, plan_path = output_path(output, name, with_report=report), plan and output_path(plan, f"{name}-plan", ".csv")
     refuse_to_replace(plan_path, scenario)
     try:
         result = schedule_with(scenario, Inputs(scenario), path, progress=True)

@@ -48,7 +48,7 @@ def command(
 
     keep_freed_memory()
     scenario, name = load_scenario(source, settings, variant)
-    path, inputs = output_path(output, name), Inputs(scenario)
+    path, inputs = output_path(output, name, with_report=report), Inputs(scenario)
     print_notes(notes := notes_on_inputs(scenario, inputs))
     try:
         result = size_with(

@@ -46,7 +46,7 @@ def command(
     from cosim.studies.validation import validate
 
     scenario, name = load_scenario(source, settings, variant)
-    path = output_path(output, name)
+    path = output_path(output, name, with_report=report)
     result = validate(
         scenario, path, reference=reference, smallest=smallest, sizes=not no_size, workers=workers, progress=True
     )

@@ -15,7 +15,7 @@ from cosim.engine.inputs import Inputs
 from cosim.errors import InputError, InputIssue, suggest
 from cosim.notes import Note, log, merged
 from cosim.progress import Progress
-from cosim.results.files import check_result_path
+from cosim.results.files import output_path
 from cosim.scenario.loading import Source, load
 from cosim.scenario.schema import Scenario
 from cosim.scenario.sections.size import SizeSpec
@@ -71,7 +71,7 @@ def size_with(
     progress: bool = False,
 ) -> Sizing:
     """The same, with inputs that have been read and the `notes` on them. `model` takes the place of `size.model`."""
-    check_result_path(output)
+    output = None if output is None else output_path(output, scenario.name)
     spec = _spec_of(scenario, model)
     scenario = scenario.model_copy(update={"size": spec})
     inputs = inputs.serving(scenario)

@@ -22,7 +22,7 @@ from cosim.errors import InputError, InputIssue, SolverError, suggest
 from cosim.formatting import unit_of
 from cosim.notes import Note, log
 from cosim.progress import Progress
-from cosim.results.files import check_result_path
+from cosim.results.files import output_path
 from cosim.results.study_file import write_json, write_table, writing
 from cosim.scenario.expansion import expanded
 from cosim.scenario.loading import Source, load
@@ -118,8 +118,8 @@ def validate(
     `reference` names an entry to compare with in place of the full year. `smallest` adds each method's errors against
     its size. Unless `sizes` is false, a `size` section is run on every model, for its regret.
     """
-    check_result_path(output)
     given = load(scenario)
+    output = None if output is None else output_path(output, given.name)
     inputs = Inputs(given)
     log(of_inputs := InnerSimulation(given, record=[], threads=1, inputs=inputs).check(), at_once=True)
     notes = list(of_inputs)
