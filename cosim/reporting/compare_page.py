@@ -122,7 +122,7 @@ def _tiles(summaries: Summaries, leader: str) -> Iterator[Tile]:
     others = [summary for name, summary in summaries.items() if name != leader]
     for key in _differing(summaries, _LEADING)[:_MOST_TILES]:
         values = sorted(other[key] for other in others if is_known(other.get(key)))
-        span = " to ".join(dict.fromkeys(quantity(value, key, own.get(key, 0)) for value in values[:1] + values[-1:]))
+        span = " to ".join(dict.fromkeys(quantity(value, key) for value in values[:1] + values[-1:]))
         remark = f"in {leader}" + f"; {span} otherwise" * bool(span)
         yield Tile(wording.label(key), quantity(own.get(key), key), remark, key in breaches(own))
 

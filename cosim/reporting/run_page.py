@@ -95,7 +95,7 @@ def _answer(run: Run, broken: int) -> str:
     if not run.feeder:
         cost = run.summary.get("total_cost")
         served = "All demand was served" if run.summary["demand_kwh"] else "Every step was run, with no demand to serve"
-        return served + (f", at a total cost of {formatting.number(cost)}." if cost else ".")
+        return served + (f", at a total cost of {formatting.number(cost, 'total_cost')}." if cost else ".")
     limits = "voltage and loading" if "loading_max_percent" in run.summary else "voltage"
     return f"All demand was served, and every {limits} stayed within its limits."
 
@@ -104,7 +104,7 @@ def _details(run: Run) -> Iterator[str]:
     summary = run.summary
 
     def amount(key: str) -> str:
-        return quantity(summary[key], key, beside=summary["demand_kwh"])
+        return quantity(summary[key], key)
 
     parts = [
         text.format(amount(key))

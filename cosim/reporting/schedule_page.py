@@ -105,7 +105,7 @@ def _tiles(summaries: Mapping[str, tables.Summary], objective: str) -> Iterator[
     plan, baseline = summaries[_PLAN], summaries.get(_BASELINE, {})
     for key in dict.fromkeys([objective, *_SHOWN]):
         if is_known(value := plan.get(key)) and abs(value) > 1e-6 and not (key == "vm_min_pu" and value == 1):
-            remark = f"baseline {quantity(baseline[key], key, value)}" if is_known(baseline.get(key)) else ""
+            remark = f"baseline {quantity(baseline[key], key)}" if is_known(baseline.get(key)) else ""
             yield Tile(wording.label(key), quantity(value, key), remark)
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
-from cosim.formatting import change_percent, differs, listed, percent, quantity, setting, signed, unit
+from cosim.formatting import change_percent, differs, is_money, listed, percent, quantity, setting, signed, unit
 
 _T = TypeVar("_T")
 MONEY = "scenario's currency"
@@ -40,10 +40,6 @@ _LABELS = {
 }
 
 
-def is_money(key: str) -> bool:
-    return key.endswith(("cost", "benefit", "investment", "npv", "saving", "cost_bound"))
-
-
 def words(key: str) -> str:
     """`bess.charged_kwh` is "bess charged". The device's name is kept as it is."""
     device, _, last = (
@@ -73,8 +69,8 @@ def moved(key: str, before: float, after: float) -> str:
     if not differs(before, after):
         return f"leaves {words(key)} at {quantity(after, key)}"
     share = None if key.endswith("_pu") else change_percent(before, after)
-    text = f"{'lowers' if after < before else 'raises'} {words(key)} from {quantity(before, key, before)} to "
-    return text + quantity(after, key, before) + ("" if share is None else f" ({signed(percent(share))})")
+    text = f"{'lowers' if after < before else 'raises'} {words(key)} from {quantity(before, key)} to "
+    return text + quantity(after, key) + ("" if share is None else f" ({signed(percent(share))})")
 
 
 def quoted(name: str) -> str:

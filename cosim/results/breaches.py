@@ -1,7 +1,4 @@
-"""What a summary says went wrong, and which of its figures can still be set beside another run's.
-
-The limits that the replay of a schedule breaks, in sentences.
-"""
+"""The limits that a summary shows to be broken, in words; and which of its figures can be set beside another run's."""
 
 import math
 from collections.abc import Mapping
@@ -28,11 +25,19 @@ _REMEDIES = {
     "import_violation_hours": "To keep the import limit, use peak_shaving with enough storage",
     "export_violation_hours": "To keep the export limit, use an export_limit controller",
 }
+_UNMET = {
+    "failed_steps": "The power flow has no solution in {failed_steps} steps",
+    "voltage_violation_hours": "A voltage is outside its limits for {voltage_violation_hours:g} h: "
+    "the range is {vm_min_pu:.4f} to {vm_max_pu:.4f} p.u.",
+    "overload_hours": "A line or transformer is overloaded for {overload_hours:g} h, up to {loading_max_percent:.1f}%",
+    "import_violation_hours": "Import is over its limit for {import_violation_hours:g} h, at {peak_import_kw:,.1f} kW",
+    "export_violation_hours": "Export is over its limit for {export_violation_hours:g} h, at {peak_export_kw:,.1f} kW",
+}
 _WHOLE_DESPITE_FAILURE = ("steps", "failed_steps", "hours", "demand_kwh", "voltage_violation_hours", "investment")
 
 
 def breaches(summary: Mapping[str, float | None]) -> dict[str, str]:
-    """By summary key, without a full stop."""
+    """A sentence for each broken limit, by its summary key, without a full stop."""
     amounts = {key: amount for key in _BREACHES if (amount := summary.get(key) or 0) > 1e-6}
     return {
         key: _BREACHES[key].format(counted(amount, "step") if key == "failed_steps" else quantity(amount, key))
@@ -68,17 +73,8 @@ def comparable(summary: Mapping[str, float]) -> dict[str, float]:
     return {key: value if is_whole or key in _WHOLE_DESPITE_FAILURE else math.nan for key, value in summary.items()}
 
 
-_UNMET = {
-    "failed_steps": "The power flow has no solution in {failed_steps} steps",
-    "voltage_violation_hours": "A voltage is outside its limits for {voltage_violation_hours:g} h: "
-    "the range is {vm_min_pu:.4f} to {vm_max_pu:.4f} p.u.",
-    "overload_hours": "A line or transformer is overloaded for {overload_hours:g} h, up to {loading_max_percent:.1f}%",
-    "import_violation_hours": "Import is over its limit for {import_violation_hours:g} h, at {peak_import_kw:,.1f} kW",
-    "export_violation_hours": "Export is over its limit for {export_violation_hours:g} h, at {peak_export_kw:,.1f} kW",
-}
-
-
-def unmet_by_replay(summary: Mapping[str, float], *, keep_limits: bool = True) -> list[str]:
+def unmet_by_replay(summary: Mapping[str, float], *, keep_limits: bool = True) -> list[Note]:
+    """The requirements of a schedule that its replay does not meet. Each note's code is a summary key."""
     keys = ["failed_steps"] if summary["failed_steps"] else []
     keys += broken_limits(summary) if keep_limits else []
-    return [_UNMET[key].format_map(summary) for key in keys]
+    return [Note(key, _UNMET[key].format_map(summary)) for key in keys]

@@ -67,11 +67,11 @@ def test_degrees_are_drawn_to_scale_and_a_bus_without_a_place_lies_on_its_feeder
     ("value", "key", "text"),
     [
         (1234.56, "loss_kwh", "1,235 kWh"),
-        (642_890, "loss_kwh", "642.9 MWh"),
+        (642_890, "loss_kwh", "642,890 kWh"),
         (0.90738, "vm_min_pu", "0.9074 p.u."),
         (1, "vm_max_pu", "1.0000 p.u."),
         (58.291, "loading_max_percent", "58.29%"),
-        (17_126_588.39, "total_cost", "17,126,588"),
+        (17_126_588.39, "total_cost", "17,126,588.39"),
         (-1e-12, "loss_kwh", "0 kWh"),
         (np.nan, "loss_kwh", formatting.ABSENT),
     ],

@@ -44,7 +44,7 @@ def test_every_axis_of_numbers_has_a_title_with_its_unit(kind):
 
 def test_two_cases_are_told_as_a_change(tmp_path):
     page = compared(tmp_path, site(name="now"), site(8, name="later"))
-    assert page.answer == "Against “now”, “later” lowers total cost from 10 to 8 (-20.0%)."
+    assert page.answer == "Against “now”, “later” lowers total cost from 10.00 to 8.00 (-20.0%)."
     page = compared(tmp_path, site(name="now"), site(15, name="later"))
     assert page.answer.endswith("(+50.0%). It does not keep every limit and expectation.")
     assert page.alarms == ["later: The import limit was exceeded for 2 h."]
@@ -53,7 +53,9 @@ def test_two_cases_are_told_as_a_change(tmp_path):
 def test_a_cheap_case_that_breaks_an_expectation_does_not_win(tmp_path):
     variants = {"less": {"components.a.p_kw": 8}, "starved": {"components.a.p_kw": 1}}
     page = compared(tmp_path, site(variants=variants, expect=[{"signal": "a.p_kw", "at_least": 5}]))
-    assert page.answer == "Of the 2 cases that keep every limit and expectation, “less” has the lowest total cost: 8."
+    assert (
+        page.answer == "Of the 2 cases that keep every limit and expectation, “less” has the lowest total cost: 8.00."
+    )
     assert page.alarms[0].startswith("starved: Expected")
 
 
@@ -96,7 +98,7 @@ def test_a_schedule_is_told_against_its_baseline(tmp_path):
     grid = {"type": "grid", "price_per_kwh": "price", "export_price_per_kwh": 0}
     components = {"grid": grid, "a": {"type": "load", "p_kw": 10}, "b": battery(soc_initial=0, soc_min=0)}
     schedule(scenario(2, values={"price": [0.1, 0.5]}, components=components), tmp_path / "plan.h5")
-    assert page_of(tmp_path / "plan.h5").answer == "The plan lowers total cost from 6 to 2 (-66.7%)."
+    assert page_of(tmp_path / "plan.h5").answer == "The plan lowers total cost from 6.00 to 2.00 (-66.7%)."
     charts = figures(tmp_path / "plan.h5")
     assert charts["plan"].data[0].y[:2] == pytest.approx([10, -10], abs=1e-3)
     assert [trace.name for trace in charts["overlay"].data] == ["Baseline", "Plan"]
@@ -182,7 +184,7 @@ def test_a_baseline_that_is_cheaper_but_sheds_load_is_told_as_that(tmp_path):
     size(scenario(2, components=components, size=study), tmp_path / "s.h5", workers=1)
     page = page_of(tmp_path / "s.h5")
     assert page.answer.startswith("The baseline is better in total cost, but serves less of the demand. The best cand")
-    assert page.details[0] == "Against the baseline, it raises total cost from 24 to 60 (+150.0%) over the run."
+    assert page.details[0] == "Against the baseline, it raises total cost from 24.00 to 60.00 (+150.0%) over the run."
 
 
 def test_a_note_that_the_sizing_page_tells_in_its_own_way_is_not_repeated(tmp_path):
