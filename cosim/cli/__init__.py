@@ -1,4 +1,4 @@
-"""The command line."""
+"""The command line: one thin module for each command."""
 
 from collections.abc import Sequence
 

@@ -16,6 +16,8 @@ from cosim.reporting.terminal import current, print_text, print_warning
 if TYPE_CHECKING:
     from cosim.scenario.schema import Scenario
 
+BAD_INPUT, RUN_FAILED = 2, 3  # exit statuses
+
 Source = Annotated[str, typer.Argument(metavar="SCENARIO", help="A scenario file, or a name from `cosim list`.")]
 Output = Annotated[
     Path | None, typer.Option("--output", "-o", metavar="FILE", help="Where the results go.", readable=False)

@@ -1,5 +1,4 @@
 import json
-import pkgutil
 import shlex
 import subprocess
 import sys
@@ -10,7 +9,8 @@ import pytest
 from scenario_files import write
 
 import cosim
-from cosim.cli import commands, main
+from cosim.cli import main
+from cosim.cli.app import COMMANDS
 from cosim.scenario.bundled import bundled
 from cosim.scenario.plain import to_plain
 
@@ -209,7 +209,7 @@ def test_schema_goes_to_standard_output_or_a_file(cli):
     assert cli("schema")[1] == Path("saved.json").read_text()
 
 
-@pytest.mark.parametrize("name", [module.name for module in pkgutil.iter_modules(commands.__path__)])
+@pytest.mark.parametrize("name", COMMANDS)
 def test_every_command_has_an_example(cli, name):
     status, out, _ = cli(f"{name} --help")
     assert (status, f"cosim {name}" in out.partition("Example")[2]) == (0, True)

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from cosim import notes
-from cosim.cli.frame import BAD_INPUT, RUN_FAILED
-from cosim.cli.options import AsJson, Settings, output_path, parse_settings, warn_of_own_copy
+from cosim.cli.options import BAD_INPUT, RUN_FAILED, AsJson, Settings, output_path, parse_settings, warn_of_own_copy
 from cosim.errors import InputError, InputIssue
 from cosim.reporting.terminal import (
     formatted,

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import typer
 
-from cosim.cli.frame import BAD_INPUT
 from cosim.cli.options import (
+    BAD_INPUT,
     AsJson,
     Output,
     Settings,
