@@ -6,6 +6,7 @@ What `cosim schedule` found: the replay, the runs that it is set beside, and the
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -107,10 +108,7 @@ def schedule_with(
 ) -> Scheduling:
     """The same, with the scenario's inputs already read."""
     output = None if output is None else output_path(output, scenario.name)
-    # The scenario's own faults come first, and at their own places. With the section, an idle battery is no mistake.
-    planned = scenario if scenario.schedule or scenario.commitment else scenario.override({"schedule": {}})
-    checked = InnerSimulation(planned.model_copy(update={"expect": []}), inputs=inputs).check()
-    log(checked, at_once=True)
+    log(checked := _notes_on_inputs(scenario, inputs), at_once=True)
     with Progress(progress) as bar:
         result = _commit(scenario, inputs) if scenario.commitment else _plan_storage(scenario, inputs, bar)
     of_replay = result.replay.notes
@@ -121,6 +119,17 @@ def schedule_with(
     if output is not None:
         write_schedule(output, result, inputs)
     return result
+
+
+def _notes_on_inputs(scenario: Scenario, inputs: Inputs) -> list[Note]:
+    """Checks the scenario before any planning, so that its input issues are reported at their own places."""
+    if not (scenario.schedule or scenario.commitment):
+        scenario = scenario.override({"schedule": {}})  # with this section, an idle battery is no mistake
+    # The controller `commitment` may exist only in the replay. Rules are known by number, so the list is cut short.
+    rules = takewhile(
+        lambda r: not any(n.startswith("commitment.") for n in (r.summary or "", *r.signals())), scenario.expect
+    )
+    return InnerSimulation(scenario.model_copy(update={"expect": list(rules)}), inputs=inputs).check()
 
 
 def _commit(scenario: Scenario, inputs: Inputs) -> Scheduling:

@@ -313,3 +313,14 @@ def test_a_note_says_when_the_totals_of_a_run_beside_the_plan_leave_steps_out():
     result = schedule(scenario | {"network": scenario["network"] | {"on_failure": "continue"}})
     assert np.isnan(result.own_rules.summary["loss_kwh"])
     assert [note[:18] for note in result.notes] == ["2 steps of the run"]
+
+
+def test_a_misspelt_key_under_expect_is_warned_of_before_any_planning(monkeypatch, caplog):
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("cosim.studies.scheduling.planner.Planner.__init__", interrupt)
+    rules = [{"signal": "bess.soc", "at_most": 1}, {"summary": "bes.charged_kwh", "at_most": 100}]
+    with pytest.raises(KeyboardInterrupt):
+        schedule(site(DAY, PRICES) | {"expect": rules})
+    assert [(record.msg.code, record.msg.place) for record in caplog.records] == [("absent_summary_key", "expect.1")]
