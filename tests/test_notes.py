@@ -215,10 +215,22 @@ def test_a_run_names_a_first_charge_that_lowers_its_cost_by_much(hours, price, e
 
 @pytest.mark.parametrize(
     ("rule", "is_named"),
-    [({"type": "day_ahead"}, True), ({"type": "day_ahead", "forecast": {"kind": "persistence"}}, False), (None, False)],
+    [
+        ({"type": "day_ahead"}, True),
+        ({"type": "day_ahead", "forecast": {"kind": "noise", "error": 0}}, True),
+        ({"type": "day_ahead", "forecast": {"kind": "noise"}}, False),
+        ({"type": "day_ahead", "forecast": {"kind": "persistence"}}, False),
+        (None, False),
+    ],
 )
 def test_sizing_on_perfect_foresight_is_named(rule, is_named):
     assert codes(cosim.size(cycling(rule=rule), workers=1)).count("perfect_foresight") == is_named
+
+
+@pytest.mark.parametrize("sizes", [True, False])
+def test_regret_on_perfect_foresight_is_named(sizes):
+    scenario = cycling(rule={"type": "day_ahead"}) | {"reduce": {"one": {"method": "typical_days", "days": 1}}}
+    assert codes(cosim.validate(scenario, sizes=sizes, workers=1)).count("perfect_foresight") == sizes
 
 
 @pytest.mark.parametrize(("end", "is_named"), [(0.7, True), (1, False)])

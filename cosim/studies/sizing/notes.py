@@ -245,12 +245,12 @@ def _on_foresight(result: Sizing, best: Design) -> Iterator[Note]:
     knowing = [
         name
         for name, rule in sorted(scenario.controllers.items())
-        if rule.forecast.kind == "perfect"
+        if (rule.forecast.kind == "perfect" or (rule.forecast.kind == "noise" and not rule.forecast.error))
         and (rule.plans_ahead or any(field.kind is Kind.FORECAST for field in rule.declared.values()))
     ]
     if knowing:
         text = f"The sizes rest on perfect foresight: the forecast of {listed(knowing)} is the true future, {effect}"
-        remedy = "Size again with forecast: {kind: persistence}, or {kind: noise}"
+        remedy = "Size again with forecast: {kind: persistence}, or {kind: noise, error: 0.1}"
         yield Note("perfect_foresight", text, remedy, f"controllers.{knowing[0]}")
     elif scenario.commitment and not scenario.commitment.risk and result.model != FULL_YEAR:
         text = f"The sizes rest on perfect foresight: each day is committed with its true load and weather, {effect}"

@@ -142,7 +142,9 @@ def validate(
     if scenario.size and sizes:
         objective = scenario.size.objectives[0][0]
         able = {n: m for n, m in models.items() if n == reference or _can_size(scores[n], objective, n, notes)}
-        for name, pick in regrets(scenario, inputs, reference, able, workers, progress).items():
+        picks, on_foresight = regrets(scenario, inputs, reference, able, workers, progress)
+        notes += on_foresight
+        for name, pick in picks.items():
             scores[name] = replace(scores[name], size=pick)
         for name in models.keys() - able.keys():
             scores[name] = replace(scores[name], size=Pick(None, tolerance=_tolerance(scenario, name).get(REGRET)))

@@ -5,6 +5,7 @@ from typing import Any
 
 from cosim.engine.inputs import Inputs
 from cosim.errors import InputError, SimulationError
+from cosim.notes import Note, merged
 from cosim.results.breaches import broken_limits
 from cosim.scenario.schema import Scenario
 from cosim.scenario.sections.size import Range, SizeSpec
@@ -25,7 +26,7 @@ def regrets(
     models: Mapping[str, YearModel],
     workers: int | None,
     progress: bool,
-) -> dict[str, Pick]:
+) -> tuple[dict[str, Pick], list[Note]]:
     """For each model, the reference among them. The yardstick is the best feasible design that any of them found.
 
     So a search that misses the optimum on the real year cannot make another model's regret negative.
@@ -50,7 +51,7 @@ def regrets(
         if name != reference:
             tolerance = scenario.reduce[name].tolerance.get(REGRET)
             found[name] = _pick(pick, pick and real[key_of(pick.parameters)], best, tolerance)
-    return found
+    return found, merged(note for s in sizings.values() for note in s.notes if note.code == "perfect_foresight")
 
 
 def _is_on_offer(parameters: Parameters, spec: SizeSpec) -> bool:
