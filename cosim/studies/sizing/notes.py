@@ -34,6 +34,10 @@ _DECISIVE_UNSERVED = 1e-3  # of the demand
 _SUPPLY_COSTS = ("energy_cost", "fuel_cost", "unserved_cost")  # what a free kWh saves
 _MONEY = ("total_cost", "total_benefit", "operating_cost", "energy_cost", "fuel_cost")
 _SHORT_RUN_H = 90 * 24  # in a longer run, one free charge is small beside what a battery costs
+_APPRAISAL_NEEDS = {
+    "first_charge": "let each battery end as it starts",
+    "unpriced_lost_load": "put a price on lost load",
+}
 
 
 class UnpricedBenefit(NamedTuple):
@@ -157,7 +161,7 @@ def notes_on_search(result: Sizing) -> Iterator[Note]:
         yield Note("no_feasible_design", text, "Widen the ranges, or use a finer model")
     if infeasible := [candidate.reason for candidate in result.candidates if not candidate.feasible]:
         text = f"{len(infeasible)} of {count} candidates are infeasible. For example: {infeasible[0]}"
-        yield Note("infeasible_candidates", text)
+        yield Note("infeasible_candidates", text, "The result file and --json give the reason of each")
     if not baseline.feasible:
         text = f"The baseline is infeasible: {baseline.reason}"
         yield Note("baseline_infeasible", text, "To compare with a feasible case, give it as size.baseline")
@@ -212,8 +216,9 @@ def _on_costs(spec: SizeSpec, best: Design, baseline: Design, is_appraised: bool
             )
     found = list(benefits(best, baseline))
     yield from (benefit.note for benefit in found)
-    if any(benefit.decisive for benefit in found):
-        yield Note("no_appraisal", "So part of its saving is not real, and it is given no NPV or payback")
+    if causes := dict.fromkeys(benefit.note.code for benefit in found if benefit.decisive):
+        text = "Part of the best design's saving is not real, so it is given no NPV or payback"
+        yield Note("no_appraisal", text, f"To get them, {' and '.join(_APPRAISAL_NEEDS[code] for code in causes)}")
     if is_appraised and best.hours < YEAR_H - 24:
         text = f"NPV and payback take the run's {best.hours:,g} hours as typical of every year"
         yield Note("short_run", text, "Size on a whole year")

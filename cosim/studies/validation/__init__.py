@@ -197,7 +197,8 @@ def _with_standard_models(scenario: Scenario, inputs: Inputs, notes: list[Note])
         except InputError as error:
             if not all(issue.field.startswith("reduce") for issue in error.faults):
                 raise
-            notes.append(Note("model_choice", f"{name} does not apply: {error.faults[0].problem}"))
+            text = f"{name} does not apply: {error.faults[0].problem}"
+            notes.append(Note("model_choice", text, "To try it with other settings, put it under reduce"))
         else:
             scenario = extended
     return scenario
@@ -242,7 +243,7 @@ def _scores(
 def _notes_on(outcome: Outcome) -> Iterator[Note]:
     summary = outcome.summary
     if summary and outcome.reason:
-        yield Note("model_limit", outcome.reason)
+        yield Note("model_limit", outcome.reason, "See whether the reference agrees, or use a finer model")
     if summary.get("storage_drift_kwh", 0) > 2 * HARMLESS_DRIFT * summary.get("discharged_kwh", np.inf):
         text = (
             f"Storage does not come back to its charge within a day, and the weights leave "

@@ -147,7 +147,10 @@ def test_a_battery_in_a_microgrid_is_appraised_against_none_over_its_life():
 
 
 def test_the_charge_that_a_battery_starts_with_earns_no_npv():
-    assert not sized({"components.bess.soc_initial": 0.5, "size.vary": {ENERGY: [1200]}}).best.appraisal
+    result = sized({"components.bess.soc_initial": 0.5, "size.vary": {ENERGY: [1200]}})
+    assert not result.best.appraisal
+    assert "end as it starts" in {note.code: note.remedy for note in result.notes}["no_appraisal"]
+    assert all(note.remedy for note in result.notes)
     assert "npv" in sized({"components.bess.soc_initial": 0.5, "time.duration": "7d"}).best.appraisal
 
 
