@@ -61,6 +61,9 @@ class Inputs:
             other.network = self.network
         if same_series:
             other.series = self.series
+        elif self.timeline == other.timeline:
+            kept = [name for name, spec in self.series.specs.items() if _equal(spec, scenario.series.get(name))]
+            other.series.take_over(self.series, kept)
         return other
 
     def values(self, given: Any, unit: str | None = None) -> Floats:
@@ -128,10 +131,10 @@ def inputs_of(view: Setup | Review) -> Inputs:
 
 
 def _same(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> bool:
+    return ours.keys() == theirs.keys() and all(_equal(value, theirs[key]) for key, value in ours.items())
+
+
+def _equal(one: Any, other: Any) -> bool:
     """Tables in memory are the same only if they are one object."""
-
-    def equal(one: Any, other: Any) -> bool:
-        comparable = all(isinstance(x, str) or (isinstance(x, SeriesSpec) and x.data is None) for x in (one, other))
-        return one is other or (comparable and one == other)
-
-    return ours.keys() == theirs.keys() and all(equal(value, theirs[key]) for key, value in ours.items())
+    comparable = all(isinstance(x, str) or (isinstance(x, SeriesSpec) and x.data is None) for x in (one, other))
+    return one is other or (comparable and one == other)

@@ -6,7 +6,7 @@ What was understood of a series, for `cosim check` and the report.
 import contextlib
 import copy
 import math
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
@@ -210,6 +210,11 @@ class SeriesStore:
             given = type(spec).model_validate({"values": values / factor, "unit": unit})
             other.specs[name] = given.model_copy(update={"wind_height_m": self.wind_height_m(name)})
         return other
+
+    def take_over(self, other: "SeriesStore", names: Collection[str]) -> None:
+        """Adopts what a store on the same steps has read of some series, whose specs are the same in both."""
+        self._known |= {key: known for key, known in other._known.items() if key[0] in names}
+        self._tables |= other._tables.intersection(names)
 
     def on(self, timeline: Timeline) -> "SeriesStore":
         """What has been read, on other steps from the same start."""

@@ -109,6 +109,8 @@ def schedule_with(
     """The same, with the scenario's inputs already read."""
     output = None if output is None else output_path(output, scenario.name)
     log(checked := _notes_on_inputs(scenario, inputs), at_once=True)
+    if output is not None:
+        _ = inputs.hashes  # taken here once, so that the replay and the baseline share them
     with Progress(progress) as bar:
         result = _commit(scenario, inputs) if scenario.commitment else _plan_storage(scenario, inputs, bar)
     of_replay = result.replay.notes
