@@ -10,7 +10,7 @@ from cosim.arrays import Floats
 from cosim.device import Component, Controller, Setup, roles
 from cosim.device.fields import reads_each, signal, state, writes_each
 from cosim.device.roles import Totals
-from cosim.engine.setup import Setup as EngineSetup
+from cosim.engine.setup import EngineSetup
 from cosim.jit import Clock
 
 

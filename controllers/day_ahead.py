@@ -10,7 +10,7 @@ from cosim.arrays import Floats
 from cosim.device import Controller, Setup
 from cosim.device.fields import reads_each, writes_each
 from cosim.device.roles import Totals
-from cosim.engine.setup import Setup as EngineSetup
+from cosim.engine.setup import EngineSetup
 from cosim.errors import InputError, InputIssue
 from cosim.jit import Clock
 from cosim.notes import Note

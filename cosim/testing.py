@@ -13,9 +13,8 @@ from cosim.device.fields import SETTINGS, Kind
 from cosim.engine import random_numbers
 from cosim.engine.inputs import Inputs
 from cosim.engine.instances import Instance
-from cosim.engine.setup import Setup
+from cosim.engine.setup import EngineSetup
 from cosim.engine.state import StateVector
-from cosim.engine.step import device_error
 from cosim.engine.step_loop import Op, StepLoop
 from cosim.engine.wiring import begins_a_period, check_period
 from cosim.errors import DeviceError, InputError, InputIssue, suggest
@@ -60,7 +59,7 @@ class _Bench:
     def __init__(self, rule: Controller, scenario: Scenario, columns: dict[str, Floats], used: set[str]) -> None:
         self._columns, self._used, self._vector = columns, used, StateVector()
         self._instance = instance = Instance(type(rule).__name__, rule, self._vector)
-        self._setup = setup = Setup(scenario, Inputs(scenario), None, instance, self._vector, self._column)
+        self._setup = setup = EngineSetup(scenario, Inputs(scenario), None, instance, self._vector, self._column)
         self._names: set[str] = set()
         if instance.layout.arrays:
             problem = (
@@ -88,15 +87,11 @@ class _Bench:
         wakes = begins_a_period(instance.config.period, timeline, timeline.times_s, timeline.calendar)
         awake = self._vector.allocate()
 
-        def blame(owner: str, error: Exception) -> Exception:
-            return device_error(owner, f"at {timeline.label(program.clock.step)}", error)
-
         ops = [
             Op(call, gate=awake)
             for call in (random_numbers.draw([instance], self._vector), *self._calls, instance.hook("control"))
         ]
-        program = StepLoop(ops, numbers, timeline.steps, blame)
-        program.clock.step_h = timeline.step_h
+        program = StepLoop(ops, numbers, timeline.steps, timeline)
         program.open_chunk(timeline.times_s, timeline.calendar)
         keys = [key for kind in (Kind.WRITES, Kind.SIGNAL, Kind.STATE) for key, _ in instance.declared(kind)]
         addresses, rows = [instance[key] for key in keys], []

@@ -4,8 +4,10 @@ import collections
 import contextlib
 import dataclasses
 import inspect
+import json
 import random
 import types
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +17,9 @@ from cosim import cache
 from cosim.device.forecasts import Outlook
 from cosim.engine.inputs import Inputs
 from cosim.engine.instances import Instance
+from cosim.engine.random_numbers import resumed_notes
+from cosim.engine.system import System
+from cosim.notes import Note
 from cosim.spec import Spec
 
 _CONTAINERS = {kind.__name__: kind for kind in (list, tuple, set, frozenset)}
@@ -22,10 +27,30 @@ _UNCHANGING = (Spec, Inputs, Outlook, Path, types.FunctionType, types.ModuleType
 
 
 class UnstorableError(Exception):
-    pass
+    """A device keeps something that a checkpoint cannot hold."""
 
 
-def encode(instance: Instance[Any]) -> dict[str, Any]:
+def save(system: System) -> dict[str, Any]:
+    """The system's state between two chunks, as arrays and texts for `np.savez`. May raise UnstorableError."""
+    devices = {name: _attributes(instance) for name, instance in system.devices.items() if instance.runs_in_python}
+    return {"vector": system.vector.numbers[: system.vector.used], "devices": json.dumps(devices)}
+
+
+def restore(system: System, saved: Mapping[str, Any]) -> list[Note]:
+    """Put back what `save` gave. Returns a note for each kind of device whose run cannot be resumed exactly."""
+    system.vector.numbers[: len(saved["vector"])] = saved["vector"]
+    for name, attributes in json.loads(str(saved["devices"])).items():
+        vars(system.devices[name].twin).update({key: _decoded(value) for key, value in attributes.items()})
+    return list(resumed_notes(system.devices.values()))
+
+
+def digest(system: System) -> str:
+    """A hash of the devices' code and the system's size. A checkpoint fits only a system with the same one."""
+    code = sorted({_code_digest(type(instance.config)) for instance in system.devices.values()})
+    return cache.digest(code, system.steps, system.vector.used)
+
+
+def _attributes(instance: Instance[Any]) -> dict[str, Any]:
     state = {}
     for key, value in instance.python_state().items():
         # `prepare` makes these again.
@@ -41,11 +66,7 @@ def encode(instance: Instance[Any]) -> dict[str, Any]:
     return state
 
 
-def restore(instance: Instance[Any], state: dict[str, Any]) -> None:
-    vars(instance.twin).update({key: _decoded(value) for key, value in state.items()})
-
-
-def code_digest(cls: type) -> str:
+def _code_digest(cls: type) -> str:
     """Of the file that defines a device, if there is one."""
     with contextlib.suppress(OSError, TypeError):
         return cache.digest(Path(inspect.getfile(cls)).read_bytes())

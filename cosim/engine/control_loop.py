@@ -24,11 +24,12 @@ import numpy as np
 from cosim import jit
 from cosim.arrays import Floats
 from cosim.engine.state import StateVector
+from cosim.errors import DeviceError
 from cosim.jit import Clock, compiled, lanes
 from cosim.jit.lanes import Storage, load, spread, store
 from cosim.network.powerflow.arrays import TOLERANCE_PU, full_effort
 
-MOST_PASSES = 1000
+_MOST_PASSES = 1000
 _TOLERANCE, _RELATIVE_TOLERANCE = 1e-6, 1e-7  # in kW or kvar, and relative: about the power flow's own
 _PASSES_REMEMBERED = 12
 _MOST_MISSES = 2
@@ -65,7 +66,7 @@ class _Job(NamedTuple):
 
 
 @compiled
-def _settle(job: _Job, clock: Clock) -> None:
+def _next_pass(job: _Job, clock: Clock) -> None:
     numbers, search, effort = job.numbers, job.search[0], job.effort[0]
     smooth = jumps = settings = 0
     for signal in job.signals:
@@ -98,7 +99,7 @@ def _settle(job: _Job, clock: Clock) -> None:
     search.moves += smooth > 0
     if smooth or jumps or settings or numbers[job.again]:
         clock.passes += 1
-        numbers[job.again], numbers[job.stuck] = 1.0, clock.passes >= MOST_PASSES
+        numbers[job.again], numbers[job.stuck] = 1.0, clock.passes >= _MOST_PASSES
         if clock.passes >= _QUICK_PASSES:
             effort.tolerance_pu, effort.share = _FINE_PU, 0.0
         elif not smooth:
@@ -250,13 +251,13 @@ class ControlLoop:
         self._job = _Job(
             self._table, self._search, moves, effects, *learning, effort, vector.numbers, again, self.stuck
         )
-        self.call = jit.bind(_settle, self._job)
+        self.call = jit.bind(_next_pass, self._job)
 
     def forget(self) -> None:
         self._search["step"], self._search["moves"] = -1, 0
         self._job.inverse[:], self._job.effort[:] = np.eye(*self._job.inverse.shape), full_effort()
 
-    def drop_guess(self) -> bool:
+    def drop_warm_start(self) -> bool:
         """A step starts from the last one's requests. Go back to none; False if that changes nothing."""
         stale = [signal for signal in self.signals if self._numbers[signal.actual] != self._numbers[signal.base]]
         for signal in stale:
@@ -286,3 +287,17 @@ def search_conflict(
         elif half := len(group) // 2:
             groups += [group[:half], group[half:]]
     return sorted(suspects)
+
+
+def divergence_error(time: str, rules: list[str], signals: list[LoopSignal]) -> DeviceError:
+    """`rules` are those in conflict: none, if the step does not converge without rules either."""
+    if not rules:
+        return DeviceError(
+            f"The losses of an island did not converge at {time}. It is probably loaded close to collapse."
+        )
+    moved = ", ".join(signal.name for signal in signals if set(rules).intersection(signal.writers))
+    remedy = "Widen the band, or give the controller a slope in place of a jump."
+    if len(rules) > 1:
+        remedy = "They work against each other. Give them bands or limits that can all hold at once, or remove one."
+    problem = f"{' and '.join(rules)} did not converge at {time}: {moved} still moved after {_MOST_PASSES} power flows"
+    return DeviceError(f"{problem}. {remedy}")

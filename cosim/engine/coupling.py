@@ -7,7 +7,7 @@ ends or the topology changes.
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,20 +15,129 @@ from cosim import jit
 from cosim.arrays import Floats, Ints
 from cosim.device import Component, roles
 from cosim.engine import state
+from cosim.engine.inputs import Inputs
 from cosim.engine.instances import Instance
 from cosim.engine.islanding import RECORD
+from cosim.engine.state import StateVector
 from cosim.engine.step_loop import Op, StepLoop
-from cosim.engine.supply import SupplyCalls
+from cosim.engine.supply import Supply, SupplyCalls
+from cosim.errors import InputError, InputIssue, SolverError, suggest
 from cosim.jit import Call, Clock, compiled
-from cosim.network.model import Changes
-from cosim.network.powerflow import FastFlow, Flow, ReferenceFlow
-from cosim.network.powerflow.arrays import STATUS, InjectionTerms
+from cosim.network.model import Changes, Network, branch_position, bus_position, id_or_name
+from cosim.network.powerflow import FastFlow, Flow, ReferenceFlow, draws_by_bus
+from cosim.network.powerflow.arrays import OUTPUTS, STATUS, InjectionTerms, Probe, ResultBuffers
 from cosim.network.powerflow.factors import factorise
+from cosim.scenario.sections.network import NetworkSpec
 
-if TYPE_CHECKING:
-    from cosim.engine.system import System
-
+TOTALS = {
+    "demand_kw": "All that loads ask for, the network's own included.",
+    "available_kw": "All that PV, wind and the network's own generators could give.",
+    "net_load_kw": "Demand less available generation on the grid's side: the import before storage and losses.",
+    "own_load_kw": "What the network's own loads get.",
+    "own_generation_kw": "What the network's own generators give.",
+    "own_curtailed_kw": "What an island keeps them from giving.",
+    "own_storage_kw": "What the network's own storage draws.",
+    "unserved_kw": "Demand that is not met.",
+}
+_BRANCHES = ("line", "trafo", "trafo3w", "impedance", "switch")
+_ELEMENTS = ("bus", *_BRANCHES, "shunt", "ext_grid", "gen")
+_BRANCH_QUANTITIES = ("loading_percent", "p_kw", "q_kvar")
 _CIRCUITS_KEPT = 128
+
+
+class NetworkSignals:
+    def __init__(self, network: Network, vector: StateVector, islands: int) -> None:
+        """It must come before any other row of the trace, since the solver writes to the first ones."""
+        self._network, self.vector = network, vector
+        self.writable: set[int] = set()  # by rules: the settings, and whatever the plant adds
+        self.probes: list[Probe] = []
+        self.settings: dict[str, int] = {}
+        self.bus_of: dict[str, int] = {}  # of each component, for `NAME.vm_pu`
+        exchange = ["network.import_kw", "network.import_kvar", *[""] * (2 * islands - 2)]
+        self.computed = [vector.allocate(float("vm_" in name), f"network.{name}") for name in OUTPUTS]
+        self.measured_last = self.computed[STATUS + 1 :]  # what `solver.solve_step` leaves out
+        self.computed += [vector.allocate(0.0, name) for name in exchange]
+        for address in self.computed:
+            vector.row(address)
+        for name in TOTALS:
+            vector.row(vector.allocate(0.0, f"network.{name}"))
+        self.always = {name: address for name, address in vector.names.items() if name.startswith("network.")}
+        vector.on_demand = self._add
+
+    def names_an_element(self, name: str) -> bool:
+        kind, _, label = name.partition(".")
+        return kind in _ELEMENTS and bool(label)
+
+    def locate(self, name: str) -> tuple[str, int] | None:
+        """The quantity and position behind a name such as `bus.17.vm_pu`, `solar.vm_pu` or `line.3.p_kw`."""
+        owner, _, quantity = name.rpartition(".")
+        kind, _, label = owner.partition(".")
+        if quantity == "vm_pu" and owner in self.bus_of:
+            return quantity, self.bus_of[owner]
+        if kind == "bus" and label:
+            if quantity != "vm_pu":
+                raise InputError(InputIssue(f"There is no signal '{name}'", f"Did you mean '{owner}.vm_pu'?"))
+            return quantity, bus_position(self._network, id_or_name(label))
+        if kind in ("trafo", "trafo3w") and label and quantity == "vm_pu":  # on its low-voltage side
+            return quantity, int(self._network.branches.to_bus[branch_position(self._network, kind, id_or_name(label))])
+        if kind in _BRANCHES and label and quantity in _BRANCH_QUANTITIES:
+            position = branch_position(self._network, kind, id_or_name(label))
+            if quantity == "loading_percent" and not self._network.branches.rated[position]:
+                raise InputError(InputIssue(f"{owner} has no rating, and so no loading", f"Use {owner}.p_kw"))
+            if kind == "switch":
+                raise InputError(InputIssue("The flow through a switch is not computed", "Use a line next to it"))
+            return quantity, position
+        return None
+
+    def limits_of(self, address: int) -> tuple[float, float]:
+        name = next(name for name, known in self.settings.items() if known == address)
+        settings, place = self._network.settings, self._setting_place[name]
+        return float(settings.lowest[place]), float(settings.highest[place])
+
+    def changes(self) -> Changes:
+        """The settings that now differ from the network's own."""
+        now = ((name, float(self.vector.numbers[address])) for name, address in sorted(self.settings.items()))
+        return tuple((name, x) for name, x in now if x != self._network.settings.value[self._setting_place[name]])
+
+    @functools.cached_property
+    def _setting_place(self) -> dict[str, int]:
+        return {name: place for place, name in enumerate(self._network.settings.name.tolist())}
+
+    def _add(self, name: str) -> int | None:
+        if located := self.locate(name):
+            address = self.vector.allocate(float(located[0] == "vm_pu"))
+            self.probes.append(Probe(*located, self.vector.row(address)))
+            self.computed.append(address)
+            self.measured_last += [address] * (located[0] == "loading_percent")
+            return address
+        owner, _, quantity = name.rpartition(".")
+        kind, _, label = owner.partition(".")
+        if not self.names_an_element(owner):
+            return None
+        if kind in _BRANCHES and not label.isdigit():
+            owner = f"{kind}.{self._network.branches.id[branch_position(self._network, kind, label)]}"
+        return self._setting(owner, quantity)
+
+    def _setting(self, owner: str, quantity: str) -> int:
+        name, settings = f"{owner}.{quantity}", self._network.settings
+        stem, _, end = quantity.rpartition("_")
+        moving = f"{owner}.{'tap_pos' if stem == 'tap' else stem}"
+        if end in ("min", "max") and moving in self._setting_place:  # tap_min, tap_max, step_min, step_max
+            return self.vector.constant(
+                (settings.lowest if end == "min" else settings.highest)[self._setting_place[moving]]
+            )
+        if name not in self._setting_place:
+            kind, _, label = owner.partition(".")
+            if kind in _BRANCHES[:-1]:
+                branch_position(self._network, kind, int(label))
+            offered = [known for known in self._setting_place if known.startswith(f"{owner}.")]
+            offered += [f"{owner}.{known}" for known in _BRANCH_QUANTITIES if kind in _BRANCHES[:-1]]
+            remedy = f"It has {', '.join(offered)}" if offered else suggest(name, self._setting_place)
+            raise InputError(InputIssue(f"There is no signal '{name}'", remedy))
+        if name not in self.settings:
+            self.settings[name] = self.vector.allocate(settings.value[self._setting_place[name]])
+            self.writable.add(self.settings[name])
+        return self.settings[name]
 
 
 @dataclass(frozen=True)
@@ -36,12 +145,12 @@ class Circuit:
     changes: Changes
     forming_units: tuple[int, ...]
     island_of_bus: Ints
-    draws: InjectionTerms
+    injections: InjectionTerms
     flow: Flow
 
 
 @dataclass(frozen=True)
-class _Situation:
+class _OperatingState:
     circuit: Circuit
     online: Floats  # and on_grid, of each component
     calls: SupplyCalls
@@ -64,61 +173,69 @@ def _watch(job: _Watch, clock: Clock) -> None:
 
 
 class Coupling:
+    """Follows the network's topology, and has its power flow solved. It supplies the operations of a step that do so.
+
+    `buses` has the bus of every component, and `forming` the address of each grid-forming unit's flag. `switched` says
+    whether controllers use the network's settings.
+    """
+
+    loop: StepLoop  # set by `System`, since the loop is made from this object's operations
+
     def __init__(
         self,
-        system: "System",
+        spec: NetworkSpec,
+        inputs: Inputs,
+        signals: NetworkSignals,
+        supply: Supply,
+        buffers: ResultBuffers,
         buses: dict[Instance[Component], int | None],
         forming: dict[Instance[Component], int],
+        *,
         switched: bool,
+        threads: int,
     ) -> None:
-        """`buses` has every component; `forming` the flag of each former; `switched` is whether rules use settings."""
-        vector, signals = system.vector, system.network
-        self._vector, self._inputs, self._signals, self._buffers = vector, system.inputs, signals, system.buffers
-        self._supply, self._buses, self._forming, self._threads = system.supply, buses, forming, system.threads
-        self._by_pandapower = system.scenario.network.solver == "pandapower" and bool(system.scenario.network.source())
+        self._spec, self._inputs, self._signals, self._supply, self.buffers = spec, inputs, signals, supply, buffers
+        self._buses, self.forming, self._switched, self._threads = buses, forming, switched, threads
+        self._vector = vector = signals.vector
         self._closed_loop = not vector.read.isdisjoint(signals.computed)
         self.may_solve_in_step = self._closed_loop or bool(forming)
         self._in_step, self.again, self._changed = vector.allocate(), vector.allocate(), vector.allocate()
         self.in_step = -1 if self._closed_loop else self._in_step  # the gate of what a solve within the step needs
         self.failed = signals.computed[STATUS]
-        self._switched, self.may_have_islands = switched, bool(forming)
+        self.on_trial = vector.allocate()  # 1 while a step that did not converge is repeated to find the cause
         watched = [*forming.values(), *signals.settings.values()]
         watched += [instance[key] for instance in buses for key in ("in_service", "outage")]
         self._watched, self._seen = np.array(watched), np.zeros(len(watched))
         self._online = np.array([instance[key] for instance in buses for key in ("online", "on_grid")])
         count = len(forming) + len(signals.settings)
         self._watch = _Watch(self._watched[:count], self._seen[:count], vector.numbers, self._changed)
-        self._situation = functools.lru_cache(_CIRCUITS_KEPT)(self._new_situation)
+        self._operating_state = functools.lru_cache(_CIRCUITS_KEPT)(self._new_operating_state)
         self._circuit = functools.lru_cache(_CIRCUITS_KEPT)(self._new_circuit)
         self.add_offers, self.cut_off, self.add_outcome = (Op(swappable=True) for _ in range(3))
-        self.balance, self.review = (Op(swappable=bool(forming)) for _ in range(2))
+        self.balance, self.update_losses = (Op(swappable=bool(forming)) for _ in range(2))
         self.solve, self.measure_rest = (Op(gate=self.in_step, swappable=self.may_solve_in_step) for _ in range(2))
         self.elements_are_read = not vector.read.isdisjoint(signals.measured_last)
-        self.now: _Situation | None = None
+        self.now: _OperatingState | None = None
         self.history: list[tuple[int, Circuit]] = []  # the columns of this chunk at which each circuit took over
         self._solved = 0
 
-    def attach(self, program: StepLoop, on_failure: Callable[[int], None]) -> None:
-        """`on_failure` is told each column that could not be solved."""
-        self._program, self._on_failure = program, on_failure
-
     def try_forming(self) -> list[Op]:
         """An island that went dark tries again at each step."""
-        flags = [(self._vector.constant(1.0), flag) for flag in self._forming.values()]
-        flags += [(self._vector.constant(0.0), flag + part) for flag in self._forming.values() for part in RECORD]
+        flags = [(self._vector.constant(1.0), flag) for flag in self.forming.values()]
+        flags += [(self._vector.constant(0.0), flag + part) for flag in self.forming.values() for part in RECORD]
         return [Op(links=flags), *self._following(lambda clock: self.refresh())] if flags else []
 
     def follow_settings(self) -> list[Op]:
         """Take in the settings that rules have changed."""
         return self._following(self._refresh_after_rules) if self._switched else []
 
-    def follow_dark_islands(self, dispatch: Op, drop_guess: Callable[[Clock], bool]) -> list[Op]:
+    def follow_blackouts(self, dispatch: Op, drop_warm_start: Callable[[Clock], bool]) -> list[Op]:
         """When one goes dark the others get new numbers, and so are balanced anew."""
-        if not self._forming:
+        if not self.forming:
             return []
 
         def follow(clock: Clock) -> None:
-            if drop_guess(clock):  # the last step's requests must not decide it
+            if drop_warm_start(clock):  # the last step's requests must not decide it
                 self._vector.numbers[self._watch.addresses] = self._watch.seen
             else:
                 self.refresh()
@@ -135,7 +252,7 @@ class Coupling:
         self.refresh()
         for instance, changed in zip(self._buses, before != self._vector.numbers[self._online[::2]], strict=True):
             if changed and instance.uses_in_steps("online"):
-                self._program.call_in_python(Call(instance.twin.offer, owner=instance.name))
+                self.loop.call_in_python(Call(instance.twin.offer, owner=instance.name))
         self._restart_sums(clock)
 
     def _restart_sums(self, clock: Clock) -> None:
@@ -146,11 +263,11 @@ class Coupling:
 
     def transfers(self) -> tuple[Call | None, Call | None, Call | None]:
         """For a solve within the step: the draws to the trace, then its status and what is read back to the board."""
-        vector, trace, computed = self._vector, self._buffers.trace, self._signals.computed
-        exchange = computed[computed.index(vector.names["network.import_kw"]) :][: 2 * self._buffers.islands]
+        vector, trace, computed = self._vector, self.buffers.trace, self._signals.computed
+        exchange = computed[computed.index(vector.names["network.import_kw"]) :][: 2 * self.buffers.islands]
         read = sorted({*exchange, *vector.read.intersection(computed)})
         return (
-            state.to_trace(self._supply.drawn, vector, trace),
+            state.to_trace(self._supply.injected, vector, trace),
             state.to_vector([self.failed], vector, trace),
             state.to_vector(read, vector, trace),
         )
@@ -159,21 +276,21 @@ class Coupling:
         """Take in the settings, outages and forming flags that are on the board now."""
         numbers = self._vector.numbers
         self._seen[:] = numbers[self._watched]
-        situation = self._situation(self._seen.tobytes())
-        numbers[self._online], numbers[self._in_step] = situation.online, situation.in_step
-        if situation is self.now:
+        operating = self._operating_state(self._seen.tobytes())
+        numbers[self._online], numbers[self._in_step] = operating.online, operating.in_step
+        if operating is self.now:
             return
-        if not self.now or situation.circuit is not self.now.circuit:
+        if not self.now or operating.circuit is not self.now.circuit:
             self.catch_up()
-            self.history.append((self._program.clock.column, situation.circuit))
-        self.now = situation
-        for name, call in vars(situation.calls).items():
+            self.history.append((self.loop.clock.column, operating.circuit))
+        self.now = operating
+        for name, call in vars(operating.calls).items():
             if (op := getattr(self, name)).swappable:
-                self._program.swap(op, call)
-        if situation.in_step:
-            solve, rest = situation.circuit.flow.in_step
-            self._program.swap(self.solve, solve)
-            self._program.swap(self.measure_rest, rest)
+                self.loop.swap(op, call)
+        if operating.in_step:
+            solve, rest = operating.circuit.flow.in_step
+            self.loop.swap(self.solve, solve)
+            self.loop.swap(self.measure_rest, rest)
 
     def open_chunk(self) -> None:
         self._solved, self.now, self.history = 0, None, []
@@ -181,22 +298,22 @@ class Coupling:
 
     def run_until(self, stop: int) -> None:
         """Step the devices. In a long span, other threads begin to solve its first steps meanwhile."""
-        clock, now, first = self._program.clock, self.now, self._solved
+        clock, now, first = self.loop.clock, self.now, self._solved
         end = clock.column + stop - clock.step
         if now and not now.in_step and clock.column < (ready := now.circuit.flow.head_start(first, end)) < end:
-            self._program.run_until(stop - (end - ready))
+            self.loop.run_until(stop - (end - ready))
             if self.now is now and self._solved == first:  # no rule has changed the topology
                 now.circuit.flow.begin(first, ready, end)
-        self._program.run_until(stop)
+        self.loop.run_until(stop)
 
     def catch_up(self) -> None:
         """Solve the steps that are waiting."""
-        first, end = self._solved, self._program.clock.column
+        first, end = self._solved, self.loop.clock.column
         self._solved = end
         if self.now and not self.now.in_step and first < end:
             self.now.circuit.flow.solve(first, end)
-            for column in np.flatnonzero(self._buffers.trace[STATUS, first:end]):
-                self._on_failure(first + int(column))
+            for column in np.flatnonzero(self.buffers.trace[STATUS, first:end]):
+                self.report_failure(first + int(column))
 
     def close_chunk(self) -> None:
         """No warm start crosses a chunk's end, so a run that is resumed there gives the same numbers."""
@@ -211,10 +328,39 @@ class Coupling:
         return next(circuit for start, circuit in reversed(self.history) if start <= column)
 
     def reference_at(self, column: int) -> ReferenceFlow:
-        circuit = self.circuit_at(column)
-        return ReferenceFlow(self._inputs.network, circuit.changes, circuit.forming_units, circuit.draws, self._buffers)
+        circuit, network = self.circuit_at(column), self._inputs.network
+        return ReferenceFlow(network, circuit.changes, circuit.forming_units, circuit.injections, self.buffers)
 
-    def _new_situation(self, key: bytes) -> _Situation:
+    def report_failure(self, column: int) -> None:
+        """A step's power flow has no solution. Raise an error, unless the scenario says to continue."""
+        if self._spec.on_failure == "stop" and not self._vector.numbers[self.on_trial]:
+            raise SolverError(f"The power flow has no solution at {self.loop.time_at(column)}{self._cause(column)}")
+
+    def _cause(self, column: int) -> str:
+        """The end of that error's message: the likely cause, and the remedy."""
+        trace, rows, circuit = self.buffers.trace[:, column], self._vector.rows, self.circuit_at(column)
+        injecting = (instance for instance in self._buses if instance.config.injects)
+        powers = {i.name: complex(trace[rows[i["p_kw"]]], trace[rows[i["q_kvar"]]]) for i in injecting}
+        bus_ids = self._inputs.network.buses.id
+        if broken := [name for name, power in powers.items() if not np.isfinite(power)]:
+            return f": the power of {broken[0]} is not a number."
+        if (circuit.island_of_bus > 0).any():
+            buses = ", ".join(str(bus_ids[bus]) for bus in circuit.forming_units)
+            return (
+                f". The likely cause is an island that its lines cannot carry when fed from bus {buses}. "
+                "Move the grid-forming unit, open lines to make the island smaller, or lower its power."
+            )
+        bus_kva = np.where(circuit.island_of_bus >= 0, draws_by_bus(circuit.injections, self.buffers, column), 0)
+        worst = int(np.argmax(abs(bus_kva)))
+        largest = max(powers, key=lambda name: abs(powers[name]), default=None)
+        suspect = f" The largest device is {largest}, at {powers[largest].real:,.0f} kW." if largest else ""
+        return (
+            f". The likely cause is more power than the network can carry: its buses draw {bus_kva.real.sum():,.0f} kW "
+            f"in all, and bus {bus_ids[worst]} alone {bus_kva[worst].real:,.0f} kW and {bus_kva[worst].imag:,.0f} kvar."
+            f"{suspect} Check sizes and units, or set network.on_failure: continue."
+        )
+
+    def _new_operating_state(self, key: bytes) -> _OperatingState:
         numbers = self._vector.numbers
         up = {
             instance: bool(numbers[instance["in_service"]] and not numbers[instance["outage"]])
@@ -225,7 +371,7 @@ class Coupling:
             up[instance] and numbers[instance["connected"]] for instance in up if instance.config.role == roles.GRID
         ):
             changes += (("grid.in_service", 0.0),)
-        forming = {instance: flag for instance, flag in self._forming.items() if up[instance] and numbers[flag]}
+        forming = {instance: flag for instance, flag in self.forming.items() if up[instance] and numbers[flag]}
         circuit = self._circuit(changes, tuple(self._signals.bus_of[instance.name] for instance in forming))
         online = {
             instance: up[instance] and (bus is None or circuit.island_of_bus[bus] >= 0)
@@ -234,15 +380,15 @@ class Coupling:
         islands = {instance: 0 if bus is None else circuit.island_of_bus[bus] for instance, bus in self._buses.items()}
         flags = [(online[instance], online[instance] and islands[instance] == 0) for instance in self._buses]
         calls = self._supply.calls(circuit.island_of_bus, changes, online, forming, self.again)
-        return _Situation(circuit, np.array(flags, float).ravel(), calls, self._closed_loop or bool(calls.balance))
+        return _OperatingState(circuit, np.array(flags, float).ravel(), calls, self._closed_loop or bool(calls.balance))
 
     def _new_circuit(self, changes: Changes, forming_units: tuple[int, ...]) -> Circuit:
         network, remember = self._inputs.network, self._inputs.remember
         topology = remember(("topology", changes, forming_units), lambda: network.topology(changes, forming_units))
-        draws = self._supply.draws(topology.island_of_bus, changes)
-        if self._by_pandapower:
-            flow: Flow = ReferenceFlow(network, changes, forming_units, draws, self._buffers)
+        injections = self._supply.injection_terms(topology.island_of_bus, changes)
+        if self._spec.solver == "pandapower" and self._spec.source():
+            flow: Flow = ReferenceFlow(network, changes, forming_units, injections, self.buffers)
         else:
             factors = remember(("factors", changes, forming_units, jit.enabled()), lambda: factorise(topology))
-            flow = FastFlow(topology, factors, draws, self._buffers, self._threads)
-        return Circuit(changes, forming_units, topology.island_of_bus, draws, flow)
+            flow = FastFlow(topology, factors, injections, self.buffers, self._threads)
+        return Circuit(changes, forming_units, topology.island_of_bus, injections, flow)

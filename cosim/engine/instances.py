@@ -1,10 +1,13 @@
 """Puts a device on the signal board, and gives its hooks a `self` whose numbers lie there."""
 
 import abc
+import contextlib
 import copy
 import functools
+import traceback
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -15,12 +18,14 @@ from cosim.device import Component, Controller, Device, signal_names
 from cosim.device.fields import Declared, Kind
 from cosim.device.registry import called_from, check_class, methods_of
 from cosim.engine.state import StateVector
+from cosim.errors import CosimError, DeviceError
 from cosim.jit.inspection import names_used
 from cosim.spec import Spec
 
 D = TypeVar("D", bound=Device, covariant=True)
 _UNCHANGING = (int, float, str, type(None), Spec, pd.Series, pd.DataFrame)
 _STEP_HOOKS = ("offer", "dispatch", "commit", "control")
+_CALLERS_OF_HOOKS = {Path(__file__).parents[1] / package for package in ("engine", "device", "jit")}
 
 
 @dataclass(frozen=True)
@@ -111,6 +116,24 @@ class Instance(Generic[D]):
         """Whether a change of this parameter during the run can have an effect."""
         functions = called_from(list(self.layout.hooks), methods_of(type(self.config)))
         return field in getattr(self.config, "recorded", ()) or any(field in names_used(f) for f in functions)
+
+
+def device_error(name: str, when: str, error: Exception) -> DeviceError:
+    """The error to raise when a device's hook has failed. Its traceback begins at the device's own code."""
+    frames = [f for f in traceback.extract_tb(error.__traceback__) if Path(f.filename).parent not in _CALLERS_OF_HOOKS]
+    lines = [f"{name} failed {when}: {type(error).__name__}: {error}", *map(str.rstrip, traceback.format_list(frames))]
+    return DeviceError("\n".join(lines))
+
+
+@contextlib.contextmanager
+def blaming(device: str, when: str) -> Iterator[None]:
+    """Report an exception within the block as a failure of the device. cosim's own errors pass as they are."""
+    try:
+        yield
+    except CosimError:
+        raise
+    except Exception as error:
+        raise device_error(device, when, error) from error
 
 
 @functools.cache

@@ -26,7 +26,7 @@ _SERIES_UNITS = {"kW": "kW", "kvar": "kvar", "1/kWh": "per_kWh", "p.u.": "pu", "
 
 
 @dataclass(frozen=True)
-class Setup:
+class EngineSetup:
     scenario: "Scenario"  # with composites expanded
     inputs: Inputs
     sample: Sample | None  # the steps that are run, if not all of them

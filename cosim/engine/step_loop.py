@@ -4,7 +4,7 @@ At an operation that is written in Python the loop returns, and is entered again
 operation is of that kind, and the same loop runs uncompiled.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,12 +13,15 @@ import numpy as np
 from cosim import jit
 from cosim.arrays import Floats, Ints
 from cosim.device.registry import returned_error
+from cosim.engine.instances import device_error
 from cosim.jit import Call, Clock, compiled
-from cosim.timeline import Calendar
+from cosim.timeline import Calendar, Timeline, time_label
 
 Link = tuple[int, int]  # source and target address
 _NO_CALL, _IN_PYTHON = 0, -1
-_POSITION, _STOP = range(2)
+_POSITION, _STOP = range(2)  # in the cursor: the next operation, and the step at which the span ends
+_OP_FIELDS = [(name, "i8") for name in ("function", "data_address", "next", "gated")]
+_OP_FIELDS += [(name, "u4") for name in ("gate", "first_link", "end_link")]
 
 
 @dataclass(eq=False)
@@ -69,43 +72,34 @@ def _run_span(job: _Job, clock: Clock) -> None:
 
 
 class StepLoop:
-    def __init__(
-        self, ops: Iterable[Op], numbers: Floats, columns: int, blame: Callable[[str, Exception], Exception]
-    ) -> None:
-        """`blame` turns an exception in a device's hook into the error to raise."""
-        self.clock, self._blame = Clock(), blame
-        listed = list(ops)
-        targets = {op.jump for op in listed}
-        kept = _merged(listed, targets)
+    """Runs a list of operations once for each step. `columns` is the most steps that a chunk can have."""
+
+    def __init__(self, ops: Iterable[Op], numbers: Floats, columns: int, timeline: Timeline) -> None:
+        self.clock, self._timezone = Clock(step_h=timeline.step_h), timeline.timezone
+        kept = _merged(list(ops))
         self._place = {op: place for place, op in enumerate(kept)}
         self._calls = [op.call for op in kept]
-        links = np.array([link for op in kept for link in op.links], np.int64).reshape(-1, 2)
-        link_start = np.cumsum([0, *(len(op.links) for op in kept)])
-        table = jit.rows(
-            [(name, "i8") for name in ("function", "data_address", "next", "gated")]
-            + [(name, "u4") for name in ("gate", "first_link", "end_link")],
-            [_address(op.call) for op in kept],
-            [op.call.data if op.call else 0 for op in kept],
-            [self._place[op.jump] if op.jump else place + 1 for place, op in enumerate(kept)],
-            [op.gate >= 0 for op in kept],
-            [max(op.gate, 0) for op in kept],
-            link_start[:-1],
-            link_start[1:],
-        )
+        rows, links = [], list[Link]()
+        for place, op in enumerate(kept):
+            after, end_link = self._place[op.jump] if op.jump else place + 1, len(links) + len(op.links)
+            rows.append((*_addresses(op.call), after, op.gate >= 0, max(op.gate, 0), len(links), end_link))
+            links += op.links
+        tables = jit.listed(_OP_FIELDS, rows), jit.listed([("source", "u4"), ("target", "u4")], links)
         time_s, weekday, month = np.zeros((3, columns), np.int64)
-        link_table = jit.rows([("source", "u4"), ("target", "u4")], *links.T)
-        cursor = np.zeros(2, np.int64)
-        self._job = _Job(table, link_table, numbers, cursor, time_s, np.zeros(columns), weekday, month)
+        self._job = _Job(*tables, numbers, np.zeros(2, np.int64), time_s, np.zeros(columns), weekday, month)
         self._loop = jit.bind(_run_span, self._job)
-        self._enter = self._loop.on(self.clock, is_brief=any(_runs_each_step_in_python(op) for op in kept))
+        leaves_each_step = any(op.gate < 0 and op.call and not op.call.address for op in kept)
+        self._enter = self._loop.on(self.clock, is_brief=leaves_each_step)
+
+    def time_at(self, column: int) -> str:
+        """The start of a step of the open chunk, for a message."""
+        return time_label(self._job.time_s[column], self._timezone)
 
     def swap(self, op: Op, call: Call | None) -> None:
+        """Give a swappable operation another call."""
         place = self._place[op]
         self._calls[place] = call
-        self._job.ops["function"][place], self._job.ops["data_address"][place] = (
-            _address(call),
-            call.data if call else 0,
-        )
+        self._job.ops["function"][place], self._job.ops["data_address"][place] = _addresses(call)
 
     def open_chunk(self, times_s: Ints, calendar: Calendar) -> None:
         job, count = self._job, len(times_s)
@@ -130,19 +124,19 @@ class StepLoop:
             except Exception as error:
                 if not call.owner:
                     raise
-                raise self._blame(call.owner, error) from error
+                raise device_error(call.owner, f"at {self.time_at(self.clock.column)}", error) from error
 
     def call_in_python(self, call: Call) -> None:
         """A device's hook, out of turn."""
         try:
             call.python(self.clock)
         except Exception as error:
-            raise self._blame(call.owner, error) from error
+            raise device_error(call.owner, f"at {self.time_at(self.clock.column)}", error) from error
 
 
-def _merged(ops: list[Op], targets: set[Op | None]) -> list[Op]:
+def _merged(ops: list[Op]) -> list[Op]:
     """Without the empty operations, and with plain copies joined to the operation after them."""
-    kept: list[Op] = []
+    kept, targets = list[Op](), {op.jump for op in ops}
     for op in ops:
         if not (op.call or op.links or op.jump or op.swappable or op in targets):
             continue
@@ -154,9 +148,6 @@ def _merged(ops: list[Op], targets: set[Op | None]) -> list[Op]:
     return kept
 
 
-def _runs_each_step_in_python(op: Op) -> bool:
-    return op.gate < 0 and _address(op.call) == _IN_PYTHON
-
-
-def _address(call: Call | None) -> int:
-    return _NO_CALL if call is None else call.address or _IN_PYTHON
+def _addresses(call: Call | None) -> tuple[int, int]:
+    """Those of the call's function and of its data."""
+    return (call.address or _IN_PYTHON, call.data) if call else (_NO_CALL, 0)

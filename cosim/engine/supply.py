@@ -26,7 +26,7 @@ class SupplyCalls:
     add_offers: Call | None
     cut_off: Call | None
     balance: Call | None
-    review: Call | None
+    update_losses: Call | None
     add_outcome: Call | None
 
 
@@ -70,16 +70,16 @@ class Supply:
             vector.row(address)
         self._stand_ins = (vector.constant(0.0), vector.constant(np.inf), vector.allocate())
         self.island_losses = [vector.allocate() for _ in range(SEARCH_LENGTH * islands)]
-        self.drawn = [instance[key] for instance in buses for key in ("p_kw", "q_kvar")]
-        self._drawn_row = np.array([vector.row(address) for address in self.drawn], np.int64)
-        self.drawn += [vector.constant(1.0), *(power.share for groups in self._own_power[1:] for power in groups)]
+        self.injected = [instance[key] for instance in buses for key in ("p_kw", "q_kvar")]
+        self._injected_row = np.array([vector.row(address) for address in self.injected], np.int64)
+        self.injected += [vector.constant(1.0), *(power.share for groups in self._own_power[1:] for power in groups)]
 
-    def draws(self, island_of_bus: Ints, changes: Changes) -> InjectionTerms:
+    def injection_terms(self, island_of_bus: Ints, changes: Changes) -> InjectionTerms:
         own, active, count = self._own, self._active(changes), len(self._buses)
         share_row = self._share_row[island_of_bus[self._own_bus], own.group]
         return InjectionTerms(
             np.concatenate([self._own_bus[active], np.repeat(list(self._buses.values()), 2)]).astype(np.int64),
-            np.concatenate([self.shape_row[own.shape[active]], self._drawn_row]),
+            np.concatenate([self.shape_row[own.shape[active]], self._injected_row]),
             np.concatenate([own.power_kva[active], np.tile([1, 1j], count)]),
             np.concatenate([share_row[active], np.full(2 * count, -1)]),
         )
@@ -179,7 +179,7 @@ class Supply:
             elif instance.config.role == roles.SOURCE:
                 totals["available_kw"].append((instance["available_kw"], 1.0))
                 totals["net_load_kw"] += [(instance["available_kw"], -1.0)] * (island == 0)
-            elif instance in self._asked:  # what it would have drawn is its demand
+            elif instance in self._asked:  # what it would have injected is its demand
                 asked, unserved = self._asked[instance], self.unserved[instance]
                 outcome[unserved] = []
                 if island != 0 and self._vector.numbers[instance["in_service"]]:

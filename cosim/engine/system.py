@@ -6,43 +6,47 @@ Reading and changing a simulation's numbers between steps.
 import itertools
 import math
 import numbers
-from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Generator, Iterable, Iterator
+from typing import Any
 
 import numpy as np
+import simpy
 
 from cosim.arrays import Floats, Ints
 from cosim.device import Component, Controller, forecasts, roles
 from cosim.device.fields import Kind
 from cosim.engine import events, state
-from cosim.engine.coupling import Coupling
+from cosim.engine.coupling import Coupling, NetworkSignals
 from cosim.engine.inputs import Inputs
-from cosim.engine.instances import Instance
+from cosim.engine.instances import Instance, blaming
 from cosim.engine.islanding import RECORD
-from cosim.engine.network_signals import NetworkSignals
 from cosim.engine.own_power import own_terms
-from cosim.engine.setup import Setup
+from cosim.engine.setup import EngineSetup
 from cosim.engine.state import StateVector
-from cosim.engine.step import Step, blaming
+from cosim.engine.step import Step
+from cosim.engine.step_loop import StepLoop
 from cosim.engine.supply import Supply
-from cosim.engine.wiring import Rule, Wiring, check_period, order_rules
+from cosim.engine.wiring import Rule, Wiring, begins_a_period, check_period, order_rules
 from cosim.errors import InputError, InputIssue, InputIssues, suggest
 from cosim.jit import Call, lanes
 from cosim.network.model import bus_position
 from cosim.network.powerflow.arrays import ResultBuffers
-from cosim.timeline import Calendar, Sample, time_label
-
-if TYPE_CHECKING:
-    from cosim.scenario.schema import Scenario
+from cosim.scenario.schema import Scenario
+from cosim.series.lazy import LONG_RUN_STEPS
+from cosim.timeline import Calendar, Sample, calendar_of
 
 _NUMBERS_IN_A_CHUNK = 2**22
 _STEPS_TO_SHARE_OUT = 1280  # with fewer, threads wait for each other: a large grid gets more room, to come near this
+_POWERS = ("p_kw", "q_kvar")
+_KEPT_BY_A_DEVICE = (Kind.SIGNAL, Kind.STATE, Kind.SCRATCH, Kind.REQUEST)
+
+_Process = Generator[simpy.Event, None, None]
 
 
 class System:
     def __init__(
         self,
-        scenario: "Scenario",
+        scenario: Scenario,
         inputs: Inputs,
         *,
         traced: Iterable[tuple[str, str]],
@@ -75,17 +79,24 @@ class System:
         self.supply = Supply(injecting, own, inputs.network.injections, vector, islands)
         rules_switch = self._wire(traced)
         self.buffers = self._new_buffers(islands)
-        self.coupling = Coupling(self, buses, forming, rules_switch)
-        self.step = Step(self)
-        self.program = self.step.program
+        self.coupling = Coupling(
+            scenario.network,
+            inputs,
+            self.network,
+            self.supply,
+            self.buffers,
+            buses,
+            forming,
+            switched=rules_switch,
+            threads=threads,
+        )
+        fed_only = vector.feeds.keys() - self.signals.values()  # no signals, and the trace holds them already
+        recorded = sorted(vector.rows.keys() - {*self.network.computed, *fed_only})
+        self._step = Step(list(self.devices.values()), vector, self.wiring, self.coupling, self._reads, recorded)
+        self.loop = self.coupling.loop = StepLoop(self._step.ops, vector.numbers, self.chunk_steps, inputs.timeline)
         self.times_s = np.zeros(0, np.int64)  # of the open chunk
         self._sampled: dict[int, Floats] = {}
         self._initial = vector.numbers[: vector.used].copy()
-
-    @property
-    def fed_only(self) -> set[int]:
-        """Inputs that are not signals: the trace holds them already, and they need no recording."""
-        return self.vector.feeds.keys() - set(self.signals.values())
 
     def series(self) -> dict[str, Floats]:
         """All that varies in time before any device acts, on the whole timeline."""
@@ -99,22 +110,69 @@ class System:
         for address, values in (self._sampled or self.vector.feeds).items():
             self.buffers.trace[self.vector.rows[address], : len(times_s)] = values[steps]
         self.times_s = times_s
-        self.program.open_chunk(times_s, calendar)
+        self.loop.open_chunk(times_s, calendar)
         self.coupling.open_chunk()
-        if self.step.control_loop:
-            self.step.control_loop.forget()
-
-    def time_at(self, column: int) -> str:
-        return time_label(self.times_s[column], self.inputs.timeline.timezone)
+        if self._step.control_loop:
+            self._step.control_loop.forget()
 
     def reset(self) -> None:
         self.vector.numbers[: len(self._initial)] = self._initial
         self.coupling.forget()
-        self.coupling.now, self.program.clock.column = None, 0
+        self.coupling.now, self.loop.clock.column = None, 0
         for instance in self.devices.values():
             if instance.runs_in_python:
                 instance.renew_twin()
                 self._prepare(instance)
+
+    def release(self) -> None:
+        """Free the buffers at once; the system is of no use afterwards.
+
+        Its parts refer to each other, so they would wait for the garbage collector, and a sweep would pile them up.
+        """
+        for part in (self.coupling, self._step, self.loop, self.vector, self):
+            vars(part).clear()
+
+    def value_of(self, name: str) -> float:
+        """In the last step that was run."""
+        column = self.loop.clock.column - 1
+        if name not in self.vector.names and (located := self.network.locate(name)):
+            quantity, position = located
+            if quantity not in ("vm_pu", "loading_percent"):
+                raise InputError(InputIssue(f"{name} is not computed", "Name it under record"))
+            return float(getattr(self.buffers, quantity)[position, column]) if column >= 0 else math.nan
+        address = self._address(name)
+        if address in self.network.computed and column >= 0:
+            return float(self.buffers.trace[self.vector.rows[address], column])
+        return float(self.vector.numbers[address])
+
+    def change(self, name: str, value: Any) -> None:
+        """A device's state is set as it is. A parameter or a setting is checked as an event's would be."""
+        owner, _, key = name.rpartition(".")
+        if not isinstance(value, numbers.Real | np.bool_) or math.isnan(value):
+            raise InputError(InputIssue(f"{name} cannot be set to {value!r}", "Give a number"))
+        if owner not in self.devices:
+            self._address(name)
+        elif (field := (config := self.devices[owner].config).declared.get(key)) and key not in config.keys_to_fields():
+            is_output = field.kind is Kind.SIGNAL and isinstance(config, Component) and (config.role or key in _POWERS)
+            if field.kind not in _KEPT_BY_A_DEVICE or (is_output and not field.settable):
+                open_to = [k for k, f in config.declared.items() if f.settable or f.kind is Kind.REQUEST]
+                raise InputError(
+                    InputIssue(f"{name} is computed at each step, and cannot be set", suggest("", open_to))
+                )
+            if field.settable and not field.settable[0] <= float(value) <= field.settable[1]:
+                raise InputError(InputIssue(f"{name} cannot be {value}", "Give {:g} to {:g}".format(*field.settable)))
+            self.vector.numbers[self._address(name)] = value
+            return
+        for address, number in self.targets.setting(name, float(value)):
+            self.vector.numbers[address] = number
+        if self.coupling.now:
+            self.coupling.refresh()
+
+    def _address(self, name: str) -> int:
+        if name not in self.vector.names:
+            remedy = f"{suggest(name, self.vector.names)} A network's setting must be named under record"
+            raise InputError(InputIssue(f"There is no signal '{name}'", remedy))
+        return self.vector.names[name]
 
     def _place_and_prepare(self, issues: InputIssues) -> dict[Instance[Component], int | None]:
         buses = {}
@@ -165,8 +223,8 @@ class System:
                 remedy = suggest(target, self.scenario.components)
                 raise InputError(InputIssue(f"There is no component '{target}'", remedy, field="target"))
 
-    def _setup(self, instance: Instance[Any]) -> Setup:
-        return Setup(self.scenario, self.inputs, self.sample, instance, self.vector, self._uncontrolled)
+    def _setup(self, instance: Instance[Any]) -> EngineSetup:
+        return EngineSetup(self.scenario, self.inputs, self.sample, instance, self.vector, self._uncontrolled)
 
     def _prepare(self, instance: Instance[Any]) -> None:
         setup = self._setup(instance)
@@ -187,7 +245,7 @@ class System:
         }
         self.network.writable.update(defaults)
         self.targets = events.Targets(self.devices, self.network, vector)
-        self.reads: state.Sums = {}  # of components; several signals add up
+        self._reads: state.Sums = {}  # of components; several signals add up
         with InputIssues() as issues:
             with issues.at(""):
                 rules = order_rules(self._controllers, vector, self.network.writable)
@@ -197,7 +255,7 @@ class System:
                 for key, field in instance.declared(Kind.READS):
                     with issues.at(instance.place):
                         if names := instance.signal_names(field.path):
-                            self.reads[instance[key]] = [(vector.find_to_read(name), 1.0) for name in names]
+                            self._reads[instance[key]] = [(vector.find_to_read(name), 1.0) for name in names]
             for name, place in traced:
                 with issues.at(place):
                     self.signals[name] = vector.find(name)
@@ -231,6 +289,86 @@ class System:
         )
 
 
+class Driver:
+    def __init__(
+        self, system: System, start: int, pauses: Iterable[int], on_chunk: Callable[[int, Calendar], None]
+    ) -> None:
+        """`on_chunk` gets each chunk's first step and calendar once it is solved. A chunk also ends at each pause."""
+        self._system, self._on_chunk = system, on_chunk
+        self._env = simpy.Environment(initial_time=start)
+        self._ends = sorted({*range(0, system.steps, system.chunk_steps), *pauses, system.steps})
+        self._open = False
+        system.loop.clock.step = start
+        self._env.process(self._events())
+        self._env.process(self._chunks())
+
+    @property
+    def step(self) -> int:
+        return self._system.loop.clock.step
+
+    def advance(self, stop: int) -> None:
+        env = self._env
+        while self.step < stop:
+            self._wake()
+            if not self._open:
+                self._open_chunk()
+            self._system.coupling.run_until(int(min(env.peek(), stop)))
+        self._system.coupling.catch_up()
+        if self.step == self._system.steps:
+            self._wake()
+
+    def _wake(self) -> None:
+        while self._env.peek() <= self.step:
+            self._env.step()
+
+    def _at(self, steps: Iterable[int]) -> Iterator[simpy.Event]:
+        return (self._env.timeout(step - self._env.now) for step in steps if step >= self._env.now)
+
+    def _events(self) -> _Process:
+        system = self._system
+        for due in self._at(step for step in system.changes if step < system.steps):
+            yield due
+            # After the chunk that ends here is put away: a checkpoint must not see half of this instant.
+            yield self._env.timeout(0)
+            for address, value in system.changes[self.step]:
+                system.vector.numbers[address] = value
+            if self._open:
+                system.coupling.refresh()
+
+    def _chunks(self) -> _Process:
+        for due in self._at([end for end in self._ends if end > self.step]):
+            yield due
+            self._open = False
+            self._system.coupling.close_chunk()
+            self._on_chunk(self._first, self._calendar)
+
+    def _alarms(self, flag: int, steps: list[int]) -> _Process:
+        for due in self._at(steps):
+            yield due
+            self._system.vector.numbers[flag] = 1.0
+
+    def _open_chunk(self) -> None:
+        system, first = self._system, self.step
+        end = self._ends[np.searchsorted(self._ends, first, "right")]
+        times_s, calendar = self._times(first, end)
+        self._first, self._calendar, self._open = first, calendar, True
+        system.open_chunk(slice(first, end), times_s, calendar)
+        for rule, flag in system.wiring.awake.items():
+            # The step before the chunk tells whether its first step begins a period.
+            times = self._times(max(first - 1, 0), end)
+            begins = begins_a_period(rule.instance.config.period, system.inputs.timeline, *times)[min(first, 1) :]
+            self._env.process(self._alarms(flag, (first + np.flatnonzero(begins)).tolist()))
+        self._wake()
+
+    def _times(self, first: int, end: int) -> tuple[Ints, Calendar]:
+        timeline, sample = self._system.inputs.timeline, self._system.sample
+        steps = slice(first, end) if sample is None else sample.steps[first:end]
+        if timeline.steps <= LONG_RUN_STEPS:
+            return timeline.times_s[steps], Calendar._make(column[steps] for column in timeline.calendar)
+        times_s = timeline.start_s + timeline.step_s * (np.arange(first, end) if sample is None else np.asarray(steps))
+        return times_s, calendar_of(times_s, timeline.timezone)
+
+
 def _forms(config: Component) -> bool:
     sizes = {roles.STORAGE: ("power_kw", "energy_kwh"), roles.GENERATOR: ("p_max_kw",)}.get(config.role, ())
     return bool(sizes) and all(getattr(config, key, 0) for key in ("grid_forming", *sizes))
@@ -239,50 +377,3 @@ def _forms(config: Component) -> bool:
 def _precedence(instance: Instance[Component]) -> float:
     """The largest former of an island holds its voltage."""
     return -float(getattr(instance.config, "power_kw", 0) or getattr(instance.config, "p_max_kw", 0))
-
-
-_POWERS = ("p_kw", "q_kvar")
-_KEPT_BY_A_DEVICE = (Kind.SIGNAL, Kind.STATE, Kind.SCRATCH, Kind.REQUEST)
-
-
-def value_of(system: System, name: str) -> float:
-    """In the last step that was run."""
-    column = system.program.clock.column - 1
-    if name not in system.vector.names and (located := system.network.locate(name)):
-        quantity, position = located
-        if quantity not in ("vm_pu", "loading_percent"):
-            raise InputError(InputIssue(f"{name} is not computed", "Name it under record"))
-        return float(getattr(system.buffers, quantity)[position, column]) if column >= 0 else math.nan
-    address = _address(system, name)
-    if address in system.network.computed and column >= 0:
-        return float(system.buffers.trace[system.vector.rows[address], column])
-    return float(system.vector.numbers[address])
-
-
-def change(system: System, name: str, value: Any) -> None:
-    """A device's state is set as it is. A parameter or a setting is checked as an event's would be."""
-    owner, _, key = name.rpartition(".")
-    if not isinstance(value, numbers.Real | np.bool_) or math.isnan(value):
-        raise InputError(InputIssue(f"{name} cannot be set to {value!r}", "Give a number"))
-    if owner not in system.devices:
-        _address(system, name)
-    elif (field := (config := system.devices[owner].config).declared.get(key)) and key not in config.keys_to_fields():
-        is_output = field.kind is Kind.SIGNAL and isinstance(config, Component) and (config.role or key in _POWERS)
-        if field.kind not in _KEPT_BY_A_DEVICE or (is_output and not field.settable):
-            open_to = [k for k, f in config.declared.items() if f.settable or f.kind is Kind.REQUEST]
-            raise InputError(InputIssue(f"{name} is computed at each step, and cannot be set", suggest("", open_to)))
-        if field.settable and not field.settable[0] <= float(value) <= field.settable[1]:
-            raise InputError(InputIssue(f"{name} cannot be {value}", "Give {:g} to {:g}".format(*field.settable)))
-        system.vector.numbers[_address(system, name)] = value
-        return
-    for address, number in system.targets.setting(name, float(value)):
-        system.vector.numbers[address] = number
-    if system.coupling.now:
-        system.coupling.refresh()
-
-
-def _address(system: System, name: str) -> int:
-    if name not in system.vector.names:
-        remedy = f"{suggest(name, system.vector.names)} A network's setting must be named under record"
-        raise InputError(InputIssue(f"There is no signal '{name}'", remedy))
-    return system.vector.names[name]

@@ -293,37 +293,36 @@ class Wiring:
         """`defaults` are those of the components' requests, by address. What else is written is a network setting."""
         self._vector, self._look_ahead = vector, look_ahead
         self.awake = {rule: vector.allocate() for rule in rules if rule.instance.config.period}
-        self.has_repeats = any(rule.repeats for rule in rules)
         self.left_out = {rule.instance.name: vector.allocate() for rule in rules if rule.repeats}  # see `conflicts`
-        self._settled = self._find_settled(rules, defaults)
+        self._in_loop = self._find_loop_signals(rules, defaults)
         self._repeated_fields = {address for rule in rules if rule.repeats for address in rule.own()}
         written = {address for rule in rules for address in rule.written().values()}
         resets = [(vector.constant(defaults[a]), self._view(a, False)) for a in sorted(written) if a in defaults]
         self.once = [Op(links=resets)]
-        self.repeated = [Op(links=[(signal.base, signal.proposed) for signal in self.settled])]
+        self.repeated = [Op(links=[(signal.base, signal.proposed) for signal in self.loop_signals])]
         for rule in sorted(rules, key=lambda rule: rule.repeats):
             with under(rule.instance.place):
                 self._wire(rule)
         self.fall_asleep = Op(links=[(vector.constant(0.0), flag) for flag in self.awake.values()])
 
     @property
-    def settled(self) -> list[LoopSignal]:
-        return list(self._settled.values())
+    def loop_signals(self) -> list[LoopSignal]:
+        return list(self._in_loop.values())
 
-    def _find_settled(self, rules: list[Rule], defaults: dict[int, float]) -> dict[int, LoopSignal]:
+    def _find_loop_signals(self, rules: list[Rule], defaults: dict[int, float]) -> dict[int, LoopSignal]:
         writers: dict[int, tuple[str, list[str]]] = {}
         for rule in rules:
             for name, address in rule.written().items() if rule.repeats else ():
                 writers.setdefault(address, (name, []))[1].append(rule.instance.name)
-        settled = {}
+        loop_signals = {}
         for address, (name, names) in writers.items():
             is_setting = address not in defaults  # it stays where it was put, so it is its own base
             base = address if is_setting else self._vector.allocate()
-            settled[address] = LoopSignal(name, address, base, self._vector.allocate(), is_setting, tuple(names))
-        return settled
+            loop_signals[address] = LoopSignal(name, address, base, self._vector.allocate(), is_setting, tuple(names))
+        return loop_signals
 
     def _view(self, address: int, repeats: bool) -> int:
-        if signal := self._settled.get(address):
+        if signal := self._in_loop.get(address):
             return signal.proposed if repeats else signal.base
         return address
 
@@ -362,7 +361,7 @@ class Wiring:
         ops.append(end)
 
     def _changes_in_step(self, signals: dict[str, int]) -> bool:
-        return any(address in self._settled or address in self._repeated_fields for address in signals.values())
+        return any(address in self._in_loop or address in self._repeated_fields for address in signals.values())
 
     def _keep_state(self, rule: Rule) -> list[Link]:
         """Each pass starts from the state at the start of the step, so only the last one counts."""

@@ -13,7 +13,7 @@ from cosim import jit
 from cosim.arrays import Floats
 from cosim.device import Device
 from cosim.device.roles import Totals
-from cosim.engine.step import blaming
+from cosim.engine.instances import blaming
 from cosim.jit import Clock, compiled, lanes
 from cosim.jit.lanes import Storage, load, pick, spread, store
 from cosim.jit.threads import cut, share_out, threads_worth

@@ -10,7 +10,7 @@ import numpy as np
 from cosim.arrays import Floats
 from cosim.economics.usage import Usage
 from cosim.engine.inputs import Inputs
-from cosim.engine.system import System, change, value_of
+from cosim.engine.system import System
 from cosim.errors import InputError, InputIssue, SimulationError
 from cosim.jit.threads import usable_cores
 from cosim.notes import Note, log
@@ -71,10 +71,9 @@ class Simulation:
         raise TypeError("A Simulation cannot be pickled or copied. Pass its scenario, and make another from that")
 
     def __del__(self) -> None:
-        # The engine's parts refer to each other. Left to the collector, a sweep's buffers would pile up.
         if system := vars(self).get("_system"):
-            for part in (self._session, system.coupling, system.step, system.program, system.vector, system):
-                getattr(part, "__dict__", {}).clear()
+            getattr(self._session, "__dict__", {}).clear()  # its driver refers back to it
+            system.release()
 
     @property
     def steps(self) -> int:
@@ -145,11 +144,11 @@ class Simulation:
         return results
 
     def __getitem__(self, name: str) -> float:
-        return value_of(self._system, name)
+        return self._system.value_of(name)
 
     def __setitem__(self, name: str, value: float) -> None:
         """Between steps, change a device's state or a parameter, as an event would."""
-        change(self._system, name, value)
+        self._system.change(name, value)
 
     def _check(self) -> list[Note]:
         if not self._is_checked:

@@ -15,7 +15,7 @@ from cosim.device.review import is_built_in
 from cosim.economics.tariff import PRICE_KEYS, CostTerms, Tariff
 from cosim.engine.inputs import Inputs
 from cosim.engine.instances import Instance
-from cosim.engine.setup import Setup
+from cosim.engine.setup import EngineSetup
 from cosim.engine.state import StateVector
 from cosim.errors import InputError
 from cosim.notes import Note
@@ -74,7 +74,7 @@ def _on_steps_of(review: Review, step_s: int) -> Review:
     for name, device in review.components.items():
         if device.role in (roles.LOAD, roles.SOURCE, roles.GRID) and is_built_in(device):
             instance = Instance(name, device, vector)
-            setup = Setup(review.scenario, inputs, None, instance, vector, _no_forecast)
+            setup = EngineSetup(review.scenario, inputs, None, instance, vector, _no_forecast)
             for key in instance.varying:
                 setup.feed(key, setup.values(key))
             instance.twin.prepare(setup)

@@ -18,9 +18,8 @@ from cosim import cache
 from cosim.economics.cash_flows import itemise
 from cosim.economics.first_charge import notes_on_cost
 from cosim.economics.usage import Usage
-from cosim.engine import checkpoints, random_numbers
-from cosim.engine.driver import Driver
-from cosim.engine.system import System, change
+from cosim.engine import checkpoints
+from cosim.engine.system import Driver, System
 from cosim.errors import InputError, InputIssue, SimulationError
 from cosim.network.powerflow.arrays import STATUS
 from cosim.notes import Note, merged
@@ -117,7 +116,7 @@ class Session:
             self.usage.add(ChunkSignals(system, count), calendar.day, weights)
         if end in self._fading:
             for name, share in self.usage.capacity_shares().items():
-                change(system, f"{name}.capacity_share", share)
+                system.change(f"{name}.capacity_share", share)
         for step in self._verified.intersection(range(first, end)) if self._verified else ():
             self._verify(step - first)
         self._sink.write(first, system.times_s)
@@ -177,32 +176,17 @@ class _Checkpoints:
             return
         system, summary = self._system, self._session.summary
         try:
-            devices = {
-                name: checkpoints.encode(instance)
-                for name, instance in system.devices.items()
-                if instance.runs_in_python
-            }
+            state = checkpoints.save(system)
         except checkpoints.UnstorableError as error:
             _LOG.warning("This run cannot be resumed: %s", error)
             self._due = np.inf
             return
         arrays = {f"extremes.{key}": found.bounds for key, found in summary.extremes.items()}
         arrays |= {f"usage.{key}": values for key, values in self._session.usage.state().items()}
-        texts = {
-            "identity": self._identity,
-            "devices": json.dumps(devices),
-            "figures": json.dumps(summary.totals.figures),
-        }
+        texts = {"identity": self._identity, "figures": json.dumps(summary.totals.figures)}
         self._sink.make_durable()
         with replacing(self._sink.checkpoint) as temporary, temporary.open("wb") as file:
-            np.savez(
-                file,
-                allow_pickle=False,
-                step=step,
-                vector=system.vector.numbers[: system.vector.used],
-                **texts,
-                **arrays,
-            )
+            np.savez(file, allow_pickle=False, step=step, **state, **texts, **arrays)
         self._due = time.monotonic() + CHECKPOINT_EVERY_S
 
 
@@ -219,11 +203,8 @@ def _restore(system: System, session: Session, saved: dict[str, Any]) -> None:
     def group(prefix: str) -> dict[str, Any]:
         return {key.removeprefix(prefix): values for key, values in saved.items() if key.startswith(prefix)}
 
-    system.vector.numbers[: len(saved["vector"])] = saved["vector"]
-    for name, state in json.loads(str(saved["devices"])).items():
-        checkpoints.restore(system.devices[name], state)
     session.summary.totals.figures = json.loads(str(saved["figures"]))
-    session.summary.totals.notes += random_numbers.resumed_notes(system.devices.values())
+    session.summary.totals.notes += checkpoints.restore(system, saved)
     for key, bounds in group("extremes.").items():
         session.summary.extremes[key].bounds[:] = bounds
     session.usage.restore(group("usage."))
@@ -231,5 +212,4 @@ def _restore(system: System, session: Session, saved: dict[str, Any]) -> None:
 
 def _identity(system: System, attributes: Mapping[str, Any], recorded: dict[str, Recorded], verify: int) -> str:
     described = [attributes[key] for key in ("scenario", "input_hashes", "versions")]
-    code = sorted({checkpoints.code_digest(type(instance.config)) for instance in system.devices.values()})
-    return cache.digest(*described, code, list(recorded), verify, system.steps, system.vector.used)
+    return cache.digest(*described, list(recorded), verify, checkpoints.digest(system))

@@ -168,5 +168,5 @@ def test_only_the_rules_in_conflict_are_named(seed, run_mix):
     mix["controllers"] |= conflict
     if "flip" in conflict:  # a bystander that writes the same signal
         mix["controllers"]["far_off"] = {"type": "peak_shaving", "target": "a", "limit_kw": 1e4, "priority": 2}
-    with pytest.raises(cosim.SimulationError, match=f"^{' and '.join(conflict)} did not settle"):
+    with pytest.raises(cosim.SimulationError, match=f"^{' and '.join(conflict)} did not converge"):
         run_mix(mix)

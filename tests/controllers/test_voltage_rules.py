@@ -239,7 +239,7 @@ def test_a_tap_stops_at_its_end_and_says_that_the_band_is_missed():
 
 def test_a_band_narrower_than_a_tap_ends_with_the_rules_name_and_the_time():
     relay = {"type": "tap_changer", "target": "trafo.0", "setpoint_pu": 1.007, "band_pu": 0.002}
-    with pytest.raises(cosim.SimulationError, match="relay did not settle at 2023-01-02 00:00"):
+    with pytest.raises(cosim.SimulationError, match="relay did not converge at 2023-01-02 00:00"):
         at_substation(relay, [0])
 
 

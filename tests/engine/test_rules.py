@@ -1,6 +1,7 @@
 """Who runs when, and with which inputs."""
 
 import enum
+import re
 import subprocess
 import sys
 import types
@@ -150,7 +151,7 @@ def test_a_rule_with_no_fixed_point_ends_with_its_name_and_the_time():
             if clock.step:
                 self.request_kw = 50 if self.import_kw < 10 else -50
 
-    with pytest.raises(cosim.SimulationError, match=r"flip did not settle at 2023-01-02 01:00 UTC: bess\.request_kw"):
+    with pytest.raises(cosim.SimulationError, match=r"flip did not converge at 2023-01-02 01:00 UTC: bess\.request_kw"):
         run(2, components=BESS, controllers={"flip": Flip()})
 
 
@@ -254,6 +255,21 @@ def test_an_exception_names_the_rule_the_time_and_the_users_line(decorate):
     assert "self.value = 1 / (2 - clock.step)" in str(caught.value)
     with pytest.raises(cosim.SimulationError, match="reset"):
         simulation.step()
+
+
+@pytest.mark.parametrize("hook", ["prepare", "control"])
+def test_a_traceback_shows_only_the_users_code(hook):
+    def fail(self, argument):
+        self.value = "text"
+
+    broken = type(
+        "Broken",
+        (cosim.Controller,),
+        {"value": cosim.signal(), "control": lambda self, clock: None, hook: fail, "__module__": __name__},
+    )
+    with pytest.raises(cosim.SimulationError, match="takes a number") as caught:
+        run(1, controllers={"mine": broken()})
+    assert re.findall(r'File "(.*)"', str(caught.value)) == [__file__]
 
 
 def test_a_request_that_is_not_a_number_is_an_error():

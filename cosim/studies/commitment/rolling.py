@@ -12,7 +12,7 @@ import numpy as np
 
 from cosim.arrays import Floats
 from cosim.device import Forecast, forecasts, roles
-from cosim.engine.setup import Setup
+from cosim.engine.setup import EngineSetup
 from cosim.errors import InputError, InputIssue
 from cosim.studies.commitment.checking import costs
 from cosim.studies.commitment.conditions import Conditions, devices
@@ -31,7 +31,7 @@ class Operator:
     days: Mapping[int, Day]  # by their first step
 
     @classmethod
-    def of(cls, setup: Setup, forecast: Forecast) -> "Operator":
+    def of(cls, setup: EngineSetup, forecast: Forecast) -> "Operator":
         if setup.sample is not None:
             raise InputError(InputIssue("commitment needs the days in their order", "Use the full run, or day_by_day"))
         system = CommitmentSystem(setup.scenario, setup.timeline)
