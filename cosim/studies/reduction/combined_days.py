@@ -34,7 +34,7 @@ class DayCombiner:
     def __init__(self, entry: CombinedDays, drivers: Drivers, field: str) -> None:
         self._day_index = day_index = DayIndex(drivers.timeline, field)
         day_index.need_whole_days(field)
-        self._clusters, self._notes = {}, list[str]()
+        self._clusters, self._notes = {}, list[Note]()
         for key, (values, count) in drivers.clustered(entry.clusters, f"{field}.clusters").items():
             shapes = self._shapes(values)
             found = (
@@ -42,13 +42,13 @@ class DayCombiner:
             )
             self._clusters[key] = found
             if count == "auto":
-                self._notes.append(Note("model_choice", f"The validity index chose {found.count} shapes of {key}."))
+                text = f"The validity index chose {found.count} shapes of {key}"
+                self._notes.append(Note("model_choice", text, "For another number, give it under clusters"))
             elif found.count < count:
-                self._notes.append(
-                    Note("model_choice", f"The days of {key} fall into only {found.count} of {count} clusters.")
-                )
+                text = f"The days of {key} fall into only {found.count} of {count} clusters"
+                self._notes.append(Note("model_choice", text, "Ask for no more than that under clusters"))
         if drivers.events:
-            self._notes.append("Made days leave out the events. Use typical_days.")
+            self._notes.append(Note("model_limit", "Made days leave out the events", "Use typical_days"))
         labels = {key: clusters.labels for key, clusters in self._clusters.items()}
         followed = drivers.keys_followed(labels)
         self._centres: dict[str, tuple[int, Floats]] = {}  # of each input: the clustering that it follows, its centres
@@ -61,7 +61,8 @@ class DayCombiner:
         day_index, notes = self._day_index, list(self._notes)
         combinations, products = likeliest([clusters.shares for clusters in self._clusters.values()], count)
         if products.sum() < 1 - 1e-9:
-            notes.append(f"The combinations that are kept have {products.sum():.0%} of the probability. Raise days.")
+            text = f"The combinations that are kept have {products.sum():.0%} of the probability"
+            notes.append(Note("model_limit", text, "Raise days"))
         weights = products / products.sum() * day_index.timeline.steps / day_index.steps_a_day
         made = {name: centres[combinations[:, key]] for name, (key, centres) in self._centres.items()}
         names = [", ".join(f"{k} {n + 1}" for k, n in zip(self._clusters, row, strict=True)) for row in combinations]

@@ -80,7 +80,7 @@ class Days:
     reasons: Sequence[str]  # why each was chosen; may be empty text
     stands_for: Ints | None = None  # for each real day, the place in `numbers` of the one that is most like it
     made: Mapping[str, Floats] | None = None  # [day, time of day] of each input that varies; None for real days
-    notes: Sequence[str] = ()
+    notes: Sequence[Note] = ()
     # Rows over these days -> weights under which each row also adds up to nearly 0. None if weights are fixed.
     reweigh: Callable[[Floats], Floats] | None = None
 
@@ -163,14 +163,15 @@ def given_days(entry: GivenDays, timeline: Timeline, field: str) -> Days:
     numbers = np.array(sorted(by_day))
     weights = np.array([by_day[number] for number in numbers]) / (largest := max(by_day.values()))
     scale = timeline.steps / (weights @ day_index.lengths[numbers])
-    notes = [
-        f"{day_index.date(number)} has {day_index.lengths[number]} of a day's {day_index.steps_a_day} steps, "
-        "yet stands for others."
-        for number, weight in zip(numbers, weights * scale, strict=True)
-        if not day_index.whole[number] and weight > 1.001
-    ]
+    notes = []
+    for number, weight in zip(numbers, weights * scale, strict=True):
+        if not day_index.whole[number] and weight > 1.001:
+            steps = f"{day_index.lengths[number]} of a day's {day_index.steps_a_day} steps"
+            text = f"{day_index.date(number)} has {steps}, yet stands for others"
+            notes.append(Note("model_limit", text, "Give its weight to a whole day"))
     if abs(scale / largest - 1) > 1e-3:
-        notes.append(Note("model_choice", f"The weights were multiplied by {scale / largest:.4g} to cover the run."))
+        text = f"The weights were multiplied by {scale / largest:.4g} to cover the run"
+        notes.append(Note("model_choice", text, "To keep them as given, make them add up to the run's days"))
     return Days(day_index, numbers, weights * scale, [""] * len(numbers), notes=notes)
 
 

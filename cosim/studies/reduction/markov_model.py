@@ -240,13 +240,14 @@ def _starts(whole: Scenario, states: States, running: Mapping[str, Floats]) -> d
     return figures
 
 
-def _notes_on_levels(clustered: Clustered, states: States) -> Iterator[str]:
+def _notes_on_levels(clustered: Clustered, states: States) -> Iterator[Note]:
     for key, (_, asked) in clustered.items():
         found = states.levels[key].count
         if asked == "auto":
-            yield Note("model_choice", f"{key} has {found} levels.")
+            yield Note("model_choice", f"{key} has {found} levels", "For another number, give it under states")
         elif found != asked:
-            yield Note("model_choice", f"The values of {key} fall into only {found} of {asked} levels.")
+            text = f"The values of {key} fall into only {found} of {asked} levels"
+            yield Note("model_choice", text, "Ask for no more than that under states")
 
 
 def _notes_on_curtailment(whole: Scenario) -> Iterator[Note]:
@@ -256,36 +257,36 @@ def _notes_on_curtailment(whole: Scenario) -> Iterator[Note]:
         yield Note("curtailment_not_planned", text, "Use dispatch: rules, or days with a day_ahead rule")
 
 
-def _notes_on_omissions(drivers: Drivers, states: States) -> Iterator[str]:
+def _notes_on_omissions(drivers: Drivers, states: States) -> Iterator[Note]:
     whole, stores = drivers.scenario, stores_of(drivers.scenario).values()
     if any(len(store.stage_limits()) > 1 or store.self_discharge_per_day for store in stores):
-        yield "States leave out the charging stages after the first, and self-discharge. Use days."
+        yield Note(
+            "model_limit", "States leave out the charging stages after the first, and self-discharge", "Use days"
+        )
     clock_driven = (name for name in whole.controllers if any(fed.startswith(f"{name}.") for fed in drivers.varying))
     if names := ", ".join(sorted(clock_driven)):
-        yield f"States have no time of day, so a rule's plan or window is its mean in each state: {names}. Use days."
+        text = f"States have no time of day, so a rule's plan or window is its mean in each state: {names}"
+        yield Note("model_limit", text, "Use days")
     planning = (name for name, rule in whole.controllers.items() if isinstance(rule, Planning) or steps_ahead(rule))
     if names := ", ".join(sorted(planning)):
-        yield f"States have no future, so a rule that looks ahead may leave its battery idle: {names}. Use days."
+        text = f"States have no future, so a rule that looks ahead may leave its battery idle: {names}"
+        yield Note("model_limit", text, "Use days")
     if stores and (price := drivers.varying.get(name := f"{drivers.grid}.price_per_kwh")) is not None:
         kept = np.cov(states.values(name, price), aweights=states.chain.probabilities, ddof=0) / price.var()
         if kept < _LEAST_PRICE_VARIANCE:
-            yield (
-                f"States keep {kept:.0%} of the price's variance, so storage has less to gain. "
-                f"Give {drivers.grid} levels of its own under states."
-            )
+            text = f"States keep {kept:.0%} of the price's variance, so storage has less to gain"
+            yield Note("model_limit", text, f"Give {drivers.grid} levels of its own under states")
     if whole.events:
-        yield "States leave out the events. Use typical_days."
+        yield Note("model_limit", "States leave out the events", "Use typical_days")
     if any(rule.signal for rule in whole.expect):
-        yield "States judge no expectation on a signal."
+        yield Note("model_limit", "States judge no expectation on a signal", "Use days, or expect it of the summary")
 
 
-def _notes_on_the_optimum(drivers: Drivers, states: States) -> Iterator[str]:
+def _notes_on_the_optimum(drivers: Drivers, states: States) -> Iterator[Note]:
     bill = states.cost_terms(drivers)
     if stores_of(drivers.scenario) and min(bill.price_per_kwh.min(), bill.export_price_per_kwh.min()) < 0:
-        yield (
-            "Negative prices reward losses, so the optimum over the states may be a local one. "
-            "Check it with a day_ahead rule on the full year."
-        )
+        text = "Negative prices reward losses, so the optimum over the states may be a local one"
+        yield Note("model_limit", text, "Check it with a day_ahead rule on the full year")
 
 
 _REPLAYED = ("total_cost", "loss_kwh", "vm_min_pu", "vm_max_pu", "voltage_violation_hours", "overload_hours")

@@ -102,12 +102,8 @@ class TypicalDayChooser:
         chosen.sort()
         owners = assign(costs, day_index.whole, chosen)
         if len(chosen) < min(count, day_index.whole.sum()):
-            notes.append(
-                Note(
-                    "model_choice",
-                    f"It needs only {len(chosen)} of {count} days: every whole day of the run equals a chosen one.",
-                )
-            )
+            text = f"It needs only {len(chosen)} of {count} days: every whole day of the run equals a chosen one"
+            notes.append(Note("model_choice", text, "Lower days to that"))
         reweigh, listed = partial(self._calibrated, chosen, owners, types), [reasons.get(day, "") for day in chosen]
         weights = reweigh(np.zeros((0, len(chosen))))
         return Days(day_index, np.array(chosen), weights, listed, owners, notes=notes, reweigh=reweigh)
@@ -146,7 +142,7 @@ class TypicalDayChooser:
             reasons[day] = "high net load at other hours"
         return reasons
 
-    def _types(self, most: int) -> tuple[Ints, list[str]]:
+    def _types(self, most: int) -> tuple[Ints, list[Note]]:
         """A day that is not whole takes the type of the whole day most like it."""
         whole, notes = self.day_index.whole, []
         types = np.zeros(int(whole.sum()), np.int64)
@@ -155,7 +151,8 @@ class TypicalDayChooser:
             if finer.max() < (most if needed else most // 2):
                 types = finer
             elif needed and labels.max() < len(labels) // 4:  # more than that is a market's prices, not types of day
-                notes.append(f"There are too few days to keep apart the types of day that {what} make. Raise days.")
+                text = f"There are too few days to keep apart the types of day that {what} make"
+                notes.append(Note("model_limit", text, "Raise days"))
         return types[self._distances[:, whole].argmin(axis=1)], list(dict.fromkeys(notes))
 
     @cached_property

@@ -16,6 +16,7 @@ from cosim.arrays import Bools, Floats
 from cosim.device import roles
 from cosim.engine.inputs import Inputs
 from cosim.errors import InputError, InputIssue
+from cosim.notes import Note
 from cosim.scenario.expansion import expanded
 from cosim.scenario.schema import Scenario
 from cosim.scenario.sections.year_models import MonteCarlo, PointEstimate
@@ -131,10 +132,11 @@ class ExpectedCommitment(YearModel):
         conditions = self.case(scenario).conditions
         self.steps = len(conditions) * len(conditions[0].demand_kw)
         if len(conditions[0].demand_kw) < inputs.timeline.steps:
-            self.notes = [
+            text = (
                 "The run's mean day has no seasons and no peak day, so it understates what peaking units and storage "
-                "must do. Check the result with day_by_day."
-            ]
+                "must do"
+            )
+            self.notes = [Note("model_limit", text, "Check the result with day_by_day")]
 
     def evaluate(self, scenario: Scenario) -> Outcome:
         case = self.case(scenario)

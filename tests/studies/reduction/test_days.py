@@ -248,4 +248,26 @@ def test_signals_are_judged_on_the_weighted_days_alone(rule, holds):
 
 def test_a_given_part_of_a_day_that_stands_for_whole_ones_is_noted():
     notes = model_of(site(extra_h=5), method="given_days", weights={"3": 1, "28": 1}).notes
-    assert notes[0] == "2023-01-30 has 5 of a day's 24 steps, yet stands for others."
+    assert notes[0] == "2023-01-30 has 5 of a day's 24 steps, yet stands for others. Give its weight to a whole day."
+
+
+@pytest.mark.parametrize(
+    "entry",
+    [
+        {"method": "typical_days", "days": 8},
+        {"method": "combined_days", "clusters": 5, "days": 1},
+        {"method": "combined_days", "clusters": "auto"},
+        {"method": "given_days", "weights": {"3": 1, "21": 1}},
+        {"method": "markov", "states": 5},
+        {"method": "markov", "states": "auto"},
+    ],
+)
+def test_every_note_of_a_reduced_model_has_a_code_and_a_remedy(entry):
+    changes = {
+        "series.demand.values": [10] * 24 + [30] * 48,
+        "series.sun.values": [0],
+        "expect": [{"signal": "grid.import_kw", "at_most": 100}],
+    }
+    notes = model_of(site(21, changes, extra_h=5), **entry).notes
+    assert notes
+    assert all(note.code in ("model_limit", "model_choice") and note.remedy for note in notes)

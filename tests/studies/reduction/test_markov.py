@@ -79,7 +79,9 @@ def test_a_tariff_that_the_states_average_away_is_noted():
 
 def test_an_expectation_that_states_cannot_judge_is_noted():
     scenario = site(changes={"expect": [{"signal": "grid.import_kw", "at_most": 1}]})
-    assert model_of(scenario, method="markov").notes == ["States judge no expectation on a signal."]
+    assert model_of(scenario, method="markov").notes == [
+        "States judge no expectation on a signal. Use days, or expect it of the summary."
+    ]
 
 
 def test_starts_and_the_demand_charge_come_from_the_chain():
