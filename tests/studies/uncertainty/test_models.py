@@ -104,8 +104,8 @@ def test_screening_finds_the_size_that_solving_everything_does(tmp_path, monkeyp
     for estimate, exact in zip(screened.candidates, everything.candidates, strict=True):
         assert estimate.objective >= exact.objective - 1e-6
 
-    monkeypatch.delattr(screening.Case, "solve")
-    monkeypatch.delattr(screening.Case, "screen")
+    monkeypatch.delattr(screening.DayProblems, "solve")
+    monkeypatch.delattr(screening.DayProblems, "screen")
     assert size(study(), tmp_path / "study.h5", workers=1, resume=True).best.objective == screened.best.objective
 
 
