@@ -45,7 +45,7 @@ class Scheduling:
     baseline: Results | None  # with the batteries idle
     baseline_name: str
     own_rules: Results | None  # the scenario as written, if the plan replaced any rule
-    unmet: Sequence[str]  # limits and end states that the replay breaks
+    unmet: Sequence[Note]  # limits and end states that the replay breaks
     verdicts: Sequence[Verdict]
     notes: Sequence[str]
 
@@ -59,11 +59,14 @@ class Scheduling:
 
     def to_dict(self) -> dict[str, Any]:
         """The replay's summary, with the rest beside its keys."""
+        broken = [Note("broken_expectation", f"Expected {v.reason}") for v in self.verdicts if not v.holds]
+        unmet = [*self.unmet, *broken]
         return {
             **self.summary,
             "objective": self.objective,
             "feasible": self.feasible,
-            "unmet": [*self.unmet, *(f"Expected {verdict.reason}" for verdict in self.verdicts if not verdict.holds)],
+            "unmet": [note.text for note in unmet],
+            "unmet_codes": [note.code for note in unmet],
             **as_json(self.notes),
             "baseline": self.baseline.summary if self.baseline else None,
             "own_rules": self.own_rules.summary if self.own_rules else None,

@@ -11,6 +11,7 @@ from cosim.arrays import Floats
 from cosim.device import Controller, registry, roles, signal_names
 from cosim.device.fields import Kind
 from cosim.errors import InputError, InputIssue, suggest
+from cosim.notes import Note
 from cosim.scenario.expansion import expanded
 from cosim.scenario.schema import Scenario
 
@@ -123,5 +124,5 @@ class Dispatch:
     baseline: Scenario | None = None
     baseline_name: str = "idle"
     objective: str = "total_cost"
-    unmet: Sequence[str] = ()  # what was asked for and could not be done
-    notes: Sequence[str] = ()
+    unmet: Sequence[Note] = ()  # what was asked for and could not be done
+    notes: Sequence[Note] = ()

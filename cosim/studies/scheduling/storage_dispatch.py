@@ -118,8 +118,7 @@ def _rolled(scenario: Scenario, inputs: Inputs, planner: Planner, options: Plann
     missed = list(_missed_end_states(planner, results, inputs))
     # An outage may well keep a battery from its default end state. Only one that was asked for counts as a failure.
     if isinstance(options.end_soc, str):
-        remedy = "Give a longer horizon, or end_soc: free"
-        return replace(dispatch, notes=[*dispatch.notes, *(Note("end_state_missed", text, remedy) for text in missed)])
+        return replace(dispatch, notes=[*dispatch.notes, *missed])
     return replace(dispatch, unmet=missed)
 
 
@@ -132,12 +131,13 @@ def _replaying(scenario: Scenario, batteries: Sequence[str], request_kw: Floats)
     return replay.model_copy(update={"series": series})
 
 
-def _missed_end_states(planner: Planner, results: Results, inputs: Inputs) -> Iterator[str]:
+def _missed_end_states(planner: Planner, results: Results, inputs: Inputs) -> Iterator[Note]:
     lasts = np.append(planner.starts[1:], inputs.timeline.steps) - 1
     for name, wanted in planner.end_soc.items():
         soc = results.values(f"{name}.soc")[lasts]
         if wanted is not None and len(missed := np.flatnonzero(abs(soc - wanted) > _END_SOC_TOLERANCE)):
-            yield (
+            text = (
                 f"{name} misses its end state of {wanted:g} in {len(missed)} of {len(lasts)} plans. The first, from "
                 f"{inputs.timeline.label(planner.starts[missed[0]])}, ends at {soc[missed[0]]:.3f}"
             )
+            yield Note("end_state_missed", text, "Give a longer horizon, or end_soc: free")

@@ -197,6 +197,15 @@ def test_an_end_state_out_of_reach_is_named():
     assert "ends at 0.575" in result.unmet[0]
 
 
+def test_each_unmet_requirement_has_a_code():
+    scenario = site([30, 30], soc_initial=0.1) | {"schedule": {"end_soc": 1}}
+    scenario["components"]["grid"]["import_limit_kw"] = 10
+    printed = schedule(scenario | {"expect": [{"summary": "import_kwh", "at_most": 1}]}).to_dict()
+    assert printed["unmet_codes"] == ["import_violation_hours", "end_state_missed", "broken_expectation"]
+    assert [text.split()[0] for text in printed["unmet"]] == ["Import", "bess", "Expected"]
+    assert printed["unmet"][1].endswith("ends at 0.575")
+
+
 def test_the_file_holds_the_replay_the_baseline_and_the_plan(capsys, tmp_path):
     status, printed = command(capsys, tmp_path, site(DAY, PRICES), "--json")
     result, replay = json.loads(printed.out), cosim.open_results(tmp_path / "out.h5")
