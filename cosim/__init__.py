@@ -13,8 +13,7 @@ if TYPE_CHECKING:
     from cosim.errors import CosimError, InputError, SimulationError
     from cosim.jit import Clock, compiled
     from cosim.reporting.reports import figures, report
-    from cosim.results import Results
-    from cosim.results.run_file import open_results
+    from cosim.results import Results, open_results
     from cosim.scenario.loading import load
     from cosim.scenario.schema import Scenario
     from cosim.series.tables import read_series
@@ -33,8 +32,7 @@ _HOMES = {
     "errors": ("CosimError", "InputError", "SimulationError"),
     "studies.comparison": ("compare",),
     "reporting.reports": ("figures", "report"),
-    "results": ("Results",),
-    "results.run_file": ("open_results",),
+    "results": ("Results", "open_results"),
     "scenario.loading": ("load",),
     "scenario.schema": ("Scenario",),
     "series.tables": ("read_series",),

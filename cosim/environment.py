@@ -12,9 +12,8 @@ from cosim.device.fields import SETTINGS, Kind, writes
 from cosim.economics.tariff import CostTerms
 from cosim.errors import InputError, InputIssue, SimulationError, suggest
 from cosim.jit import Clock, compiled
-from cosim.scenario.expansion import expanded
 from cosim.scenario.loading import Source, load
-from cosim.scenario.schema import Scenario
+from cosim.scenario.schema import Scenario, expanded
 from cosim.simulation import InnerSimulation, Simulation
 
 try:

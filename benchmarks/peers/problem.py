@@ -12,7 +12,7 @@ from table import Timed
 
 from cosim import Results
 from cosim.arrays import Floats
-from cosim.scenario.expansion import expanded
+from cosim.scenario.schema import expanded
 from cosim.simulation import InnerSimulation
 
 

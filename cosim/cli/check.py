@@ -44,10 +44,11 @@ def command(source: Source, output: Output = None, settings: Settings = None, as
     """
     from cosim.results.files import write_text
     from cosim.simulation.checking import check
+    from cosim.studies.sizing.checks import check_study
 
     path = output and output_path(output, "check", ".json")
     warn_of_own_copy(source)
-    findings = check(source, parse_settings(settings), "--set")
+    findings = check(source, parse_settings(settings), "--set", check_study)
     if path:
         refuse_to_replace(path, findings.data)
         write_text(path, json_text(findings.to_dict()) + "\n")

@@ -13,8 +13,9 @@ from cosim.reporting.run import Run
 from cosim.reporting.tables import Summary
 from cosim.reporting.time_charts import difference_panels, duration_overlays, overlay_panels, time_chart
 from cosim.reporting.wording import quoted
+from cosim.results import open_results
 from cosim.results.breaches import breaches, comparable, remedies
-from cosim.results.run_file import open_results, runs_in
+from cosim.results.run_file import runs_in
 from cosim.results.study_file import read_json
 from cosim.studies.comparison import keys_of
 

@@ -20,10 +20,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from cosim.errors import InputError, InputIssue, suggest
 from cosim.formatting import as_text, unit_of
-from cosim.results import Results
+from cosim.results import Results, open_results
 from cosim.results.files import replacing
 from cosim.results.layout import TABLES
-from cosim.results.run_file import open_results
 from cosim.results.study_file import read_json, read_table, reading
 from cosim.studies.scenario_tests import Excerpt, ScenarioOutcome
 

@@ -15,9 +15,8 @@ from cosim.reporting.run_page import run_page
 from cosim.reporting.schedule_page import schedule_page
 from cosim.reporting.size_page import size_page
 from cosim.reporting.validate_page import validate_page
-from cosim.results import Results
+from cosim.results import Results, open_results
 from cosim.results.files import output_path, write_text
-from cosim.results.run_file import open_results
 from cosim.results.study_file import reading
 
 __all__ = ["figures", "report"]

@@ -28,8 +28,8 @@ from cosim.reporting.time_charts import (
     time_axis,
     time_chart,
 )
+from cosim.results import open_results
 from cosim.results.breaches import breaches, comparable, remedies, unmet_by_replay
-from cosim.results.run_file import open_results
 from cosim.results.study_file import read_json, read_table
 
 _PLAN, _BASELINE, _OWN_RULES = "Plan", "Baseline", "Own rules"

@@ -7,70 +7,24 @@ import json
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cached_property
-from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from cosim.arrays import Floats
 from cosim.errors import InputError, suggest
+from cosim.jit.threads import cut, share_out, threads_worth
 from cosim.network.model import id_or_name
 from cosim.notes import Note
-from cosim.results.layout import TABLES
+from cosim.results.files import output_path, replacing_hdf5
+from cosim.results.layout import STATUS, TABLES, Recorded, RunParts, SignalStore, Tables
 from cosim.timeline import index_of
-
-
-class SignalStore(Protocol):
-    paths: dict[str, str]  # of each recorded signal
-
-    @property
-    def fixed(self) -> list[str]:
-        """The paths of all that is not a signal."""
-        ...
-
-    def attributes(self) -> Mapping[str, Any]: ...
-
-    def read(self, path: str, selection: Any = ()) -> NDArray[Any]: ...
 
 
 class NoSuchSignalError(InputError, KeyError):
     pass
-
-
-class MemoryStore:
-    """What describes the run is worked out only when asked for, since a study's many runs never ask."""
-
-    def __init__(
-        self,
-        signals: dict[str, NDArray[Any]],
-        paths: dict[str, str],
-        attributes: Callable[[], dict[str, Any]],
-        elements: Callable[[], dict[str, NDArray[Any]]],
-    ) -> None:
-        self._signals, self.paths, self._describe, self._tabulate = signals, paths, attributes, elements
-
-    def __getstate__(self) -> dict[str, Any]:
-        known = {"_attributes": self._attributes, "_elements": self._elements}
-        return {**vars(self), **known, "_describe": None, "_tabulate": None}
-
-    @cached_property
-    def _attributes(self) -> dict[str, Any]:
-        return self._describe()
-
-    @cached_property
-    def _elements(self) -> dict[str, NDArray[Any]]:
-        return self._tabulate()
-
-    @property
-    def fixed(self) -> list[str]:
-        return ["time", *sorted(self._elements)]
-
-    def attributes(self) -> Mapping[str, Any]:
-        return self._attributes
-
-    def read(self, path: str, selection: Any = ()) -> NDArray[Any]:
-        return np.array((self._signals if path in self._signals else self._elements)[path][selection])
 
 
 class Results:
@@ -134,9 +88,10 @@ class Results:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write them as an HDF5 file."""
-        from cosim.results.run_file import save
+        from cosim.results.run_file import write_results
 
-        save(self, Path(path))
+        with replacing_hdf5(output_path(path, self.scenario["name"])) as file:
+            write_results(file, self)
 
     def _column(self, name: str) -> tuple[str, int] | None:
         """`bus.17.vm_pu` is a column of `bus.vm_pu`."""
@@ -147,3 +102,90 @@ class Results:
         key = id_or_name(label)
         (found,) = np.nonzero(self.store.read(f"network/{kind}/{'id' if isinstance(key, int) else 'name'}") == key)
         return (self.store.paths[f"{kind}.{quantity}"], int(found[0])) if len(found) == 1 else None
+
+
+def open_results(path: str | os.PathLike[str], *, run: str | None = None) -> Results:
+    """The results of a run, from its file."""
+    from cosim.results.run_file import read_run
+
+    return Results(*read_run(path, run))
+
+
+class _MemoryStore:
+    """What describes the run is worked out only when asked for, since a study's many runs never ask."""
+
+    def __init__(
+        self,
+        signals: dict[str, NDArray[Any]],
+        paths: dict[str, str],
+        attributes: Callable[[], dict[str, Any]],
+        elements: Callable[[], dict[str, NDArray[Any]]],
+    ) -> None:
+        self._signals, self.paths, self._describe, self._tabulate = signals, paths, attributes, elements
+
+    def __getstate__(self) -> dict[str, Any]:
+        known = {"_attributes": self._attributes, "_elements": self._elements}
+        return {**vars(self), **known, "_describe": None, "_tabulate": None}
+
+    @cached_property
+    def _attributes(self) -> dict[str, Any]:
+        return self._describe()
+
+    @cached_property
+    def _elements(self) -> dict[str, NDArray[Any]]:
+        return self._tabulate()
+
+    @property
+    def fixed(self) -> list[str]:
+        return ["time", *sorted(self._elements)]
+
+    def attributes(self) -> Mapping[str, Any]:
+        return self._attributes
+
+    def read(self, path: str, selection: Any = ()) -> NDArray[Any]:
+        return np.array((self._signals if path in self._signals else self._elements)[path][selection])
+
+
+class MemorySink:
+    def __init__(
+        self,
+        recorded: dict[str, Recorded],
+        steps: int,
+        timezone: str,
+        threads: int,
+        attributes: Callable[[], dict[str, Any]],
+    ) -> None:
+        self._recorded, self._timezone, self._attributes = recorded, timezone, attributes
+        self._times_s = np.empty(steps, np.int64)
+        kept = [item for item in recorded.values() if item.chunk is not None]
+        # One allocation, since fresh memory costs more by the piece. Tables keep the chunk's order, [element, step].
+        block = np.empty((sum(item.elements or 1 for item in kept), steps))
+        parts = np.split(block, np.cumsum([item.elements or 1 for item in kept])[:-1])
+        self._threads, self._rows = threads, len(block)
+        self._parts = list(zip(kept, parts, strict=True))
+        self._tables = [(np.atleast_2d(item.chunk), part) for item, part in self._parts if item.chunk is not None]
+
+    def write(self, first: int, times_s: NDArray[np.int64]) -> None:
+        count = len(times_s)
+        self._times_s[first : first + count] = times_s
+        threads = threads_worth(self._threads, self._rows * count)
+
+        def copy(piece: tuple[Floats, Floats]) -> None:
+            chunk, part = piece
+            part[:, first : first + count] = chunk[:, :count]
+
+        pieces = [(chunk[rows], part[rows]) for chunk, part in self._tables for rows in cut(0, len(part), threads)]
+        share_out(pieces, copy, threads)
+
+    def finish(self, summary: dict[str, float], elements: Callable[[], Tables], notes: list[Note]) -> RunParts:
+        steps = len(self._times_s)
+        arrays = {
+            i.path: np.broadcast_to(np.nan, (steps, i.elements or 1))
+            for i in self._recorded.values()
+            if i.chunk is None
+        }
+        arrays |= {item.path: part.T if item.elements else part[0] for item, part in self._parts}
+        paths = {name: item.path for name, item in self._recorded.items()}
+        arrays[paths[STATUS]] = arrays[paths[STATUS]].astype(np.int8)
+        store = _MemoryStore(arrays | {"time": self._times_s}, paths, self._attributes, elements)
+        return RunParts(summary, store, self._timezone, notes)

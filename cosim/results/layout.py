@@ -4,11 +4,11 @@ What a result keeps of each bus and branch: enough to draw the feeder from the f
 """
 
 import json
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from importlib.metadata import version
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +16,8 @@ from numpy.typing import NDArray
 from cosim.arrays import Floats
 from cosim.errors import InputError, InputIssue, suggest
 from cosim.network.model import Network
+from cosim.notes import Note
+from cosim.scenario.structure import to_plain, type_name
 
 if TYPE_CHECKING:
     from cosim.engine.inputs import Inputs
@@ -30,6 +32,8 @@ STATUS = "network.status"
 _OF_STORAGE = ("soc_initial", "energy_kwh")  # what a comparison needs to find a first charge
 _LIBRARIES = ("numba", "numpy", "pandapower", "pandas", "pvlib")
 
+Tables = dict[str, NDArray[Any]]
+
 
 @dataclass(frozen=True)
 class Recorded:
@@ -38,6 +42,40 @@ class Recorded:
     path: str
     chunk: Floats | None  # [step] or [element, step]; None if it is NaN throughout
     elements: int | None = None
+
+
+class SignalStore(Protocol):
+    """The arrays of a run by their paths, in memory or in a file."""
+
+    paths: dict[str, str]  # of each recorded signal
+
+    @property
+    def fixed(self) -> list[str]:
+        """The paths of all that is not a signal."""
+        ...
+
+    def attributes(self) -> Mapping[str, Any]: ...
+
+    def read(self, path: str, selection: Any = ()) -> NDArray[Any]: ...
+
+
+class RunParts(NamedTuple):
+    """What `Results` are made of."""
+
+    summary: dict[str, float]
+    store: SignalStore
+    timezone: str
+    notes: list[Note]
+
+
+class Sink(Protocol):
+    """Where the recorded signals of a run go, chunk by chunk."""
+
+    def write(self, first: int, times_s: NDArray[np.int64]) -> None:
+        """Take the chunk that starts at step `first`."""
+        ...
+
+    def finish(self, summary: dict[str, float], elements: Callable[[], Tables], notes: list[Note]) -> RunParts: ...
 
 
 def is_pattern(name: str) -> bool:
@@ -80,8 +118,6 @@ def _path(name: str, system: "System") -> str:
 
 def provenance(scenario: "Scenario", inputs: "Inputs", kind: str = "run") -> dict[str, Any]:
     """The root attributes of every kind of result file."""
-    from cosim.scenario.plain import to_plain
-
     return {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
@@ -97,8 +133,6 @@ def describer(scenario: "Scenario", system: "System") -> Callable[[], dict[str, 
     inputs, expanded, bus_of = system.inputs, system.scenario, system.network.bus_of
 
     def attributes() -> dict[str, Any]:
-        from cosim.scenario.plain import type_name
-
         devices = {
             name: {
                 "type": type_name(device),
@@ -119,9 +153,6 @@ def describer(scenario: "Scenario", system: "System") -> Callable[[], dict[str, 
         }
 
     return attributes
-
-
-Tables = dict[str, NDArray[Any]]
 
 
 def element_tables(network: Network, of_buses: dict[str, Floats], of_branches: dict[str, Floats]) -> Tables:

@@ -1,9 +1,4 @@
-"""A run's HDF5 file: written chunk by chunk, and read when asked.
-
-Writes a run's chunks to a file in a folder beside the result, which takes the result's place once it is whole.
-
-Where the chunks of a run go.
-"""
+"""A run's HDF5 file: written chunk by chunk or at once, and read when a signal is asked for."""
 
 import contextlib
 import json
@@ -22,19 +17,19 @@ from numpy.typing import NDArray
 from cosim.arrays import Floats
 from cosim.errors import InputError, InputIssue
 from cosim.formatting import unit_of
-from cosim.jit.threads import cut, share_out, threads_worth
 from cosim.notes import Note, as_records, from_records
-from cosim.results import MemoryStore, Results
 from cosim.results.breaches import notes_on
-from cosim.results.files import identity_of, output_path, put_in_place, replacing_hdf5, reserve, seal, writing_to
-from cosim.results.layout import STATUS, TABLES, Recorded, Tables
+from cosim.results.files import identity_of, put_in_place, reserve, seal, writing_to
+from cosim.results.layout import STATUS, TABLES, Recorded, RunParts, SignalStore, Tables
 from cosim.results.study_file import groups_in, is_column, reading
 
 _NOTES = "coded_notes"
 _TIME_UNITS = "seconds since 1970-01-01 00:00:00 UTC"
+_STRUCTURE_BYTES = 8192  # ample for what HDF5 keeps about one dataset
+_ROWS_AT_ONCE = 256
 
 
-def lay_out(
+def _lay_out(
     group: h5py.Group, attributes: Mapping[str, Any], steps: int, shapes: Mapping[str, tuple[str, int | None]]
 ) -> None:
     """`shapes` gives each signal's path and, for a table, its width. Datasets are contiguous, so that writing a chunk
@@ -53,7 +48,7 @@ def lay_out(
         dataset.dims[0].attach_scale(time)
 
 
-def complete(
+def _complete(
     group: h5py.Group, summary: Mapping[str, float], elements: Mapping[str, NDArray[Any]], notes: Iterable[Note]
 ) -> None:
     for path, values in elements.items():
@@ -71,28 +66,27 @@ def complete(
     group.attrs["complete"] = 1
 
 
-def write_results(group: h5py.Group, results: Results) -> None:
+class _Run(Protocol):
+    summary: dict[str, float]
+    store: SignalStore
+    notes: list[Note]
+
+
+def write_results(group: h5py.Group, results: _Run) -> None:
     """A whole run, at the root of a file or in a group of a study's."""
     store = results.store
     values = {name: store.read(path) for name, path in store.paths.items()}
     shapes = {name: (store.paths[name], v.shape[1] if v.ndim > 1 else None) for name, v in values.items()}
-    lay_out(group, store.attributes(), len(results.index), shapes)
-    group["time"][:] = store.read("time")
+    times_s = store.read("time")
+    _lay_out(group, store.attributes(), len(times_s), shapes)
+    group["time"][:] = times_s
     for name, array in values.items():
         group[store.paths[name]][...] = array
-    complete(group, results.summary, {path: store.read(path) for path in store.fixed if path != "time"}, results.notes)
+    _complete(group, results.summary, {path: store.read(path) for path in store.fixed if path != "time"}, results.notes)
 
 
-def save(results: Results, path: Path) -> None:
-    with replacing_hdf5(output_path(path, results.scenario["name"])) as file:
-        write_results(file, results)
-
-
-def open_results(path: str | os.PathLike[str], *, run: str | None = None) -> Results:
-    """The results of a run, from its file.
-
-    `run` names one within a study's file: a case of a comparison, or `baseline` or `own_rules` of a schedule.
-    """
+def read_run(path: str | os.PathLike[str], run: str | None = None) -> RunParts:
+    """`run` names one within a study's file."""
     with reading(path) as file:
         kind, runs = file.attrs["kind"], runs_in(file)
         if run is not None and run not in runs:
@@ -108,7 +102,7 @@ def open_results(path: str | os.PathLike[str], *, run: str | None = None) -> Res
         }
         if summary["steps"] != len(group["time"]):
             raise ValueError("its summary does not fit its steps")
-        return Results(
+        return RunParts(
             summary, _FileStore(Path(path).absolute(), group), group.attrs["timezone"], _notes_in(group, summary)
         )
 
@@ -171,11 +165,9 @@ class _FileStore:
             return np.asarray((dataset.asstr() if h5py.check_string_dtype(dataset.dtype) else dataset)[selection])
 
 
-_STRUCTURE_BYTES = 8192  # ample for what HDF5 keeps about one dataset
-_ROWS_AT_ONCE = 256
-
-
 class FileSink:
+    """Writes a run's chunks to a file in the folder NAME.partial. Once whole, that file takes the result's place."""
+
     def __init__(self, path: Path, recorded: dict[str, Recorded]) -> None:
         self._path, self._recorded = path, recorded
         self.folder = path.with_name(f"{path.name}.partial")
@@ -218,7 +210,7 @@ class FileSink:
             self._file = h5py.File(self._unfinished, "w", locking=False)
             reserve(self._unfinished, size)  # opening has emptied it
             shapes = {name: (item.path, item.elements) for name, item in self._recorded.items()}
-            lay_out(self._file, attributes, steps, shapes)
+            _lay_out(self._file, attributes, steps, shapes)
             self._find_datasets(self._file)
 
     def reopen(self) -> bool:
@@ -245,7 +237,7 @@ class FileSink:
             self._time.file.flush()
             os.fsync(self._time.file.id.get_vfd_handle())
 
-    def finish(self, summary: dict[str, float], elements: Callable[[], Tables], notes: list[Note]) -> Results:
+    def finish(self, summary: dict[str, float], elements: Callable[[], Tables], notes: list[Note]) -> RunParts:
         tables = elements()
         with writing_to(self._path):
             self._time.file.flush()
@@ -254,11 +246,11 @@ class FileSink:
             reserve(self._unfinished, self._time.file.id.get_filesize() + more)
             self.checkpoint.unlink(missing_ok=True)  # from here on the file's structure changes
             with self._time.file as file:
-                complete(file, summary, tables, notes)
+                _complete(file, summary, tables, notes)
                 size = file.id.get_filesize()
             seal(self._unfinished, size)
             put_in_place(self._unfinished, self._path)
-        return open_results(self._path)
+        return read_run(self._path)
 
     def _remove_folder(self) -> None:
         """Under the lock, or it could take the files of the next run. Windows keeps a file while it is open, so there
@@ -284,56 +276,3 @@ def _by_step(chunk: Floats, dtype: np.dtype[Any]) -> NDArray[Any]:
     for first in range(0, len(chunk), _ROWS_AT_ONCE):
         turned[:, first : first + _ROWS_AT_ONCE] = chunk[first : first + _ROWS_AT_ONCE].T
     return turned
-
-
-class Sink(Protocol):
-    def write(self, first: int, times_s: NDArray[np.int64]) -> None:
-        """Take the chunk that starts at step `first`."""
-        ...
-
-    def finish(self, summary: dict[str, float], elements: Callable[[], Tables], notes: list[Note]) -> Results: ...
-
-
-class MemorySink:
-    def __init__(
-        self,
-        recorded: dict[str, Recorded],
-        steps: int,
-        timezone: str,
-        threads: int,
-        attributes: Callable[[], dict[str, Any]],
-    ) -> None:
-        self._recorded, self._timezone, self._attributes = recorded, timezone, attributes
-        self._times_s = np.empty(steps, np.int64)
-        kept = [item for item in recorded.values() if item.chunk is not None]
-        # One allocation, since fresh memory costs more by the piece. Tables keep the chunk's order, [element, step].
-        block = np.empty((sum(item.elements or 1 for item in kept), steps))
-        parts = np.split(block, np.cumsum([item.elements or 1 for item in kept])[:-1])
-        self._threads, self._rows = threads, len(block)
-        self._parts = list(zip(kept, parts, strict=True))
-        self._tables = [(np.atleast_2d(item.chunk), part) for item, part in self._parts if item.chunk is not None]
-
-    def write(self, first: int, times_s: NDArray[np.int64]) -> None:
-        count = len(times_s)
-        self._times_s[first : first + count] = times_s
-        threads = threads_worth(self._threads, self._rows * count)
-
-        def copy(piece: tuple[Floats, Floats]) -> None:
-            chunk, part = piece
-            part[:, first : first + count] = chunk[:, :count]
-
-        pieces = [(chunk[rows], part[rows]) for chunk, part in self._tables for rows in cut(0, len(part), threads)]
-        share_out(pieces, copy, threads)
-
-    def finish(self, summary: dict[str, float], elements: Callable[[], Tables], notes: list[Note]) -> Results:
-        steps = len(self._times_s)
-        arrays = {
-            i.path: np.broadcast_to(np.nan, (steps, i.elements or 1))
-            for i in self._recorded.values()
-            if i.chunk is None
-        }
-        arrays |= {item.path: part.T if item.elements else part[0] for item, part in self._parts}
-        paths = {name: item.path for name, item in self._recorded.items()}
-        arrays[paths[STATUS]] = arrays[paths[STATUS]].astype(np.int8)
-        store = MemoryStore(arrays | {"time": self._times_s}, paths, self._attributes, elements)
-        return Results(summary, store, self._timezone, notes)

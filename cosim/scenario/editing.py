@@ -15,12 +15,12 @@ import pandas as pd
 
 from cosim.device import Device
 from cosim.errors import InputError, InputIssue, suggest
-from cosim.scenario.schema import Scenario
 from cosim.scenario.sections.network import SOURCES as NETWORK_SOURCES
 from cosim.scenario.sections.network import is_net
 from cosim.scenario.structure import (
     DEVICE_SECTIONS,
     NAMED_SECTIONS,
+    Sections,
     child,
     given,
     is_keyed_by_name,
@@ -199,7 +199,7 @@ class Editor:
 
     def _check_section(self, words: list[str]) -> None:
         """Signals and events name a device without its section, so that is easily left out here too."""
-        if words[0] not in Scenario.model_fields:
+        if words[0] not in Sections.model_fields:
             for section in NAMED_SECTIONS:
                 if child(self.data.get(section), words[0]) is not None:
                     path = ".".join(words)

@@ -1,60 +1,61 @@
 """The scenario: everything that defines a run and the studies around it."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any
+from typing import Any, TypeVar
 
-from pydantic import BeforeValidator, Field, SerializeAsAny
+from cosim.device import Component, Controller, Device, registry, roles
+from cosim.errors import InputError, InputIssue, InputIssues
+from cosim.scenario.draft import Draft, override
+from cosim.scenario.structure import Sections
 
-from cosim.device import Component, Controller, registry
-from cosim.economics.costs import EconomicsSpec
-from cosim.scenario.sections.expect import Expectation
-from cosim.scenario.sections.network import NetworkSpec
-from cosim.scenario.sections.schedule import ScheduleSpec
-from cosim.scenario.sections.size import SizeSpec
-from cosim.scenario.sections.time import Event, TimeSpec
-from cosim.scenario.sections.year_models import Commitment, ReduceEntry, Uncertain
-from cosim.series.spec import SeriesSpec
-from cosim.spec import Spec
-
-ComponentEntry = Annotated[SerializeAsAny[Component], BeforeValidator(lambda entry: registry.build(entry, Component))]
-ControllerEntry = Annotated[SerializeAsAny[Controller], BeforeValidator(lambda e: registry.build(e, Controller))]
+_D = TypeVar("_D", bound=Device)
 
 
-class Scenario(Spec):
+class Scenario(Sections):
     """A grid, its devices and rules, and the time to run them for. `cosim.load` makes and checks one."""
-
-    name: str = Field("scenario", description="Names the result file. By default, the scenario file's name.")
-    description: str = Field("", description="What the scenario is for.")
-    time: TimeSpec = Field(description="The run's start, duration and step.")
-    network: NetworkSpec = Field(
-        NetworkSpec.model_construct(), description="The network. Leave it out for a single bus."
-    )
-    series: dict[str, SeriesSpec] = Field({}, description="Time series and weather, by name.")
-    components: dict[str, ComponentEntry] = Field({}, description="Devices, by name.")
-    controllers: dict[str, ControllerEntry] = Field({}, description="Rules, by name.")
-    events: list[Event] = Field([], description="Outages, switching and changes of parameters.")
-    record: list[str] = Field(["*"], description="The signals to keep, as names or patterns such as `bess.*`.")
-    expect: list[Expectation] = Field([], description="What must hold of a run. For sizing, the constraints.")
-    variants: dict[str, dict[str, Any]] = Field({}, description="What-if cases by name, each a set of overrides.")
-    economics: EconomicsSpec = Field(
-        EconomicsSpec.model_construct(), description="Interest, inflation and the price of lost load."
-    )
-    schedule: ScheduleSpec | None = Field(None, description="For `cosim schedule`: what dispatch is optimised for.")
-    size: SizeSpec | None = Field(None, description="For `cosim size`: what is varied, and what is minimised.")
-    reduce: dict[str, ReduceEntry] = Field({}, description="Models of the year, by name.")
-    commitment: Commitment | None = Field(None, description="The terms of unit commitment.")
-    uncertainty: dict[str, Uncertain] = Field({}, description="How series are distributed, by their names.")
 
     def __init__(self, /, **sections: Any) -> None:
         """The same as `cosim.load` of these sections."""
-        from cosim.scenario.loading import load
-
-        self.__setstate__(load(sections).__getstate__())
+        self.__setstate__(Draft(sections).checked(Scenario).__getstate__())
 
     __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]  # or pydantic's checks would call it
 
     def override(self, changes: Mapping[str, Any]) -> "Scenario":
         """A copy with values replaced, by dotted path. None removes one."""
-        from cosim.scenario.loading import override
-
         return override(self, changes)
+
+
+def expanded(scenario: Scenario) -> Scenario:
+    """The scenario with the devices that it implies written out. Expanding it again changes nothing.
+
+    These are the grid, the parts of each composite as `NAME.PART`, and a copy for each target of a controller that
+    serves its targets one by one.
+    """
+    components, controllers = dict(scenario.components), dict(scenario.controllers)
+    waiting = sorted(components)
+    with InputIssues() as issues:
+        for name in waiting:
+            with issues.at(f"components.{name}"):
+                parts, rules = components[name].parts(name)
+                waiting += _add(components, name, parts, Component)
+                _add(controllers, name, rules, Controller)
+    grids = [name for name, device in components.items() if device.role == roles.GRID]
+    if len(grids) > 1 or ("grid" in components | controllers and grids != ["grid"]):
+        problem = f"Only one of {', '.join(sorted({*grids, 'grid'} & {*components, *controllers}))} can be the grid"
+        raise InputError(
+            InputIssue(problem, "Keep one component of type grid, and call nothing else `grid`", field="components")
+        )
+    if not grids:
+        components["grid"] = registry.build({"type": "grid"}, Component)
+    controllers = {name: rule.among(components, controllers) for name, rule in controllers.items()}
+    for name, rule in list(controllers.items()):
+        if rule.per_target and isinstance(rule.target, list):
+            del controllers[name]
+            controllers |= {f"{name}.{target}": rule.model_copy(update={"target": target}) for target in rule.target}
+    return scenario.model_copy(update={"components": components, "controllers": controllers})
+
+
+def _add(devices: dict[str, _D], owner: str, entries: dict[str, Any], base: type[_D]) -> list[str]:
+    new = {f"{owner}.{part}": entry for part, entry in entries.items() if f"{owner}.{part}" not in devices}
+    devices |= {name: registry.build(entry, base) for name, entry in new.items()}
+    return list(new)

@@ -1,18 +1,65 @@
-"""What the schema allows at a place in a scenario's raw data, and the way back from checked entries to raw data."""
+"""The structure of a scenario: its sections, the keys allowed at each place, and the way back to raw data.
 
+Raw data is the dicts, lists and values that a file holds, before they are checked.
+"""
+
+import datetime as dt
+import functools
+import math
+import os
 import typing
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Annotated, Any
 
+import numpy as np
+import pandas as pd
+from pydantic import BeforeValidator, Field, SerializeAsAny
+
+from cosim.cache import digest
 from cosim.device import Component, Controller, Device, registry
+from cosim.economics.costs import EconomicsSpec
 from cosim.errors import InputError
-from cosim.scenario.schema import Scenario
-from cosim.scenario.sections.network import is_net
+from cosim.scenario.sections.expect import Expectation
+from cosim.scenario.sections.network import NetworkSpec, is_net
+from cosim.scenario.sections.schedule import ScheduleSpec
+from cosim.scenario.sections.size import SizeSpec
+from cosim.scenario.sections.time import Event, TimeSpec
+from cosim.scenario.sections.year_models import Commitment, ReduceEntry, Uncertain
 from cosim.scenario.yaml_text import Keys
+from cosim.series.spec import SeriesSpec
 from cosim.spec import Scaled, Spec, kilo_spelling
 
 DEVICE_SECTIONS: dict[str | int, type[Device]] = {"components": Component, "controllers": Controller}
 NAMED_SECTIONS = ("series", "components", "controllers", "reduce", "uncertainty", "variants")
+
+ComponentEntry = Annotated[SerializeAsAny[Component], BeforeValidator(lambda entry: registry.build(entry, Component))]
+ControllerEntry = Annotated[SerializeAsAny[Controller], BeforeValidator(lambda e: registry.build(e, Controller))]
+
+
+class Sections(Spec):
+    """The keys of a scenario. `Scenario` adds the ways to make and to change one, which need these first."""
+
+    name: str = Field("scenario", description="Names the result file. By default, the scenario file's name.")
+    description: str = Field("", description="What the scenario is for.")
+    time: TimeSpec = Field(description="The run's start, duration and step.")
+    network: NetworkSpec = Field(
+        NetworkSpec.model_construct(), description="The network. Leave it out for a single bus."
+    )
+    series: dict[str, SeriesSpec] = Field({}, description="Time series and weather, by name.")
+    components: dict[str, ComponentEntry] = Field({}, description="Devices, by name.")
+    controllers: dict[str, ControllerEntry] = Field({}, description="Rules, by name.")
+    events: list[Event] = Field([], description="Outages, switching and changes of parameters.")
+    record: list[str] = Field(["*"], description="The signals to keep, as names or patterns such as `bess.*`.")
+    expect: list[Expectation] = Field([], description="What must hold of a run. For sizing, the constraints.")
+    variants: dict[str, dict[str, Any]] = Field({}, description="What-if cases by name, each a set of overrides.")
+    economics: EconomicsSpec = Field(
+        EconomicsSpec.model_construct(), description="Interest, inflation and the price of lost load."
+    )
+    schedule: ScheduleSpec | None = Field(None, description="For `cosim schedule`: what dispatch is optimised for.")
+    size: SizeSpec | None = Field(None, description="For `cosim size`: what is varied, and what is minimised.")
+    reduce: dict[str, ReduceEntry] = Field({}, description="Models of the year, by name.")
+    commitment: Commitment | None = Field(None, description="The terms of unit commitment.")
+    uncertainty: dict[str, Uncertain] = Field({}, description="How series are distributed, by their names.")
 
 
 def is_mapping(value: Any) -> bool:
@@ -71,7 +118,7 @@ def keys_at(data: Any, keys: Keys) -> set[str]:
 
 
 def models_at(data: Any, keys: Keys) -> list[type[Spec]]:
-    forms: list[Any] = [Scenario]
+    forms: list[Any] = [Sections]
     for depth, key in enumerate(keys, start=1):
         data = child(data, key)
         if depth == 2 and keys[0] in DEVICE_SECTIONS:
@@ -138,3 +185,64 @@ def _fits(form: Any, data: Any) -> bool:
         return not is_mapping(data) or typing.get_origin(form) in (dict, Mapping)
     method = form.model_fields.get("method")
     return method is None or child(data, "method") in typing.get_args(method.annotation)
+
+
+def to_plain(scenario: Sections) -> dict[str, Any]:
+    """The scenario as JSON data, for result files and cache keys. It loads to an equal scenario.
+
+    It holds what was set, after `extends` and overrides, in kW and with absolute paths.
+    An object in memory becomes `<Series 1f0c...>`, with a digest of its content.
+    """
+    return {"name": scenario.name, **_plain(scenario)}
+
+
+def type_name(device: Device) -> str:
+    """A device made in Python need not state its type."""
+    return device.type or _name_of(type(device))
+
+
+@functools.cache
+def _name_of(cls: type[Device]) -> str:
+    base: type[Device] = Component if issubclass(cls, Component) else Controller
+    names = (name for name, known in registry.known_types(base).items() if known is cls)
+    return next(names, f"{cls.__module__}:{cls.__qualname__}")
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and not math.isfinite(value):
+        return str(value)
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, Device):
+        return _plain({**given(value), "type": type_name(value)})
+    if isinstance(value, Spec):
+        return _plain(given(value))
+    if isinstance(value, Mapping) and not is_net(value):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [_plain(item) for item in value]
+    if isinstance(value, set | frozenset):
+        return sorted(map(_plain, value), key=repr)
+    if isinstance(value, dt.date | dt.time):
+        return value.isoformat()
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return f"<{type(value).__name__} {_content(value)[:16]}>"
+
+
+def _content(value: Any) -> str:
+    if isinstance(value, pd.Series):
+        return digest(_content(value.to_frame()), value.attrs.get("unit"))
+    if isinstance(value, pd.DataFrame):
+        text = {name: str for name, kind in value.dtypes.items() if not pd.api.types.is_numeric_dtype(kind)}
+        rows = pd.util.hash_pandas_object(value.astype(text)).to_numpy()
+        return digest(rows, list(value.columns), str(getattr(value.index, "tz", "")), value.attrs.get("units"))
+    if is_net(value):
+        # Results and pandapower's working arrays change with each power flow, and the network does not.
+        tables = [name for name in sorted(value) if not name.startswith(("res_", "_")) and "converged" not in name]
+        return digest(*((name, _content(value[name])) for name in tables))
+    if isinstance(value, Mapping):
+        return digest(*((key, _content(item)) for key, item in value.items()))
+    return digest(value.tolist() if isinstance(value, np.ndarray) and value.dtype == object else value)

@@ -15,13 +15,11 @@ from cosim.errors import InputError, InputIssue, SimulationError
 from cosim.jit.threads import usable_cores
 from cosim.notes import Note, log
 from cosim.progress import Progress
-from cosim.results import Results, layout
+from cosim.results import MemorySink, Results, layout
 from cosim.results.files import output_path
-from cosim.results.run_file import MemorySink, Sink
 from cosim.results.summary import Summary
-from cosim.scenario.expansion import expanded
 from cosim.scenario.loading import Source, load
-from cosim.scenario.schema import Scenario
+from cosim.scenario.schema import Scenario, expanded
 from cosim.simulation.session import Session
 from cosim.simulation.warnings import input_warnings
 from cosim.timeline import Sample
@@ -163,7 +161,7 @@ class Simulation:
     def _after_the_run(self, results: Results) -> None:
         log(note for note in results.notes if note not in self._summary.input_notes)
 
-    def _memory_sink(self) -> Sink:
+    def _memory_sink(self) -> MemorySink:
         timezone = self._system.inputs.timeline.timezone
         return MemorySink(self._recorded, self.steps, timezone, self._system.threads, self._describe)
 

@@ -5,7 +5,7 @@ Cuts what is faulty out of a scenario's raw data, so that the faults behind it c
 
 import contextlib
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -14,14 +14,14 @@ import numpy as np
 from cosim.engine.inputs import Inputs
 from cosim.errors import InputError, InputIssue
 from cosim.notes import as_issue
-from cosim.scenario.loading import Draft, in_order, load
+from cosim.scenario.draft import RESERVED_NAMES, Draft, in_order
+from cosim.scenario.loading import load
 from cosim.scenario.schema import Scenario
 from cosim.scenario.sections.network import SOURCES
+from cosim.scenario.sections.size import SizeSpec
 from cosim.scenario.structure import DEVICE_SECTIONS, NAMED_SECTIONS, child, is_mapping, spelled
-from cosim.scenario.validation import RESERVED_NAMES
 from cosim.series.tables.decode import read_bytes
 from cosim.simulation import InnerSimulation
-from cosim.studies.sizing.checks import check_study
 from cosim.timeline import time_label
 
 
@@ -104,6 +104,9 @@ def _copied(value: Any) -> Any:
 
 _MOST_ROUNDS = 10
 
+# Raises an `InputError` for the values of a sizing study that cannot be run.
+SizeCheck = Callable[[Scenario, Inputs, SizeSpec], None]
+
 
 @dataclass
 class Findings:
@@ -119,7 +122,12 @@ class Findings:
         return {"valid": not self.faults, **{key: value for key, value in vars(self).items() if key != "data"}}
 
 
-def check(source: Any, overrides: Mapping[str, Any] | None = None, label: str = "overrides") -> Findings:
+def check(
+    source: Any,
+    overrides: Mapping[str, Any] | None = None,
+    label: str = "overrides",
+    check_size: SizeCheck | None = None,
+) -> Findings:
     """A fault hides what depends on it, so each faulty part is cut out and the rest is checked again."""
     try:
         draft = Draft(source, overrides, label)
@@ -129,9 +137,9 @@ def check(source: Any, overrides: Mapping[str, Any] | None = None, label: str = 
     inputs = None
     for attempt in range(_MOST_ROUNDS):
         try:
-            scenario = load(rest.data) if attempt else draft.checked()
+            scenario = load(rest.data) if attempt else draft.checked(Scenario)
             inputs = inputs.serving(scenario) if inputs else Inputs(scenario)
-            _inspect(scenario, inputs, findings)
+            _inspect(scenario, inputs, findings, check_size)
             break
         except InputError as error:
             findings.faults += rest.news(error.faults)
@@ -144,7 +152,7 @@ def check(source: Any, overrides: Mapping[str, Any] | None = None, label: str = 
     return findings
 
 
-def _inspect(scenario: Scenario, inputs: Inputs, findings: Findings) -> None:
+def _inspect(scenario: Scenario, inputs: Inputs, findings: Findings, check_size: SizeCheck | None) -> None:
     issues: list[InputIssue] = []
     simulation = None
     with _gathering(issues):
@@ -160,7 +168,7 @@ def _inspect(scenario: Scenario, inputs: Inputs, findings: Findings) -> None:
     if not findings.faults:
         findings.warnings = list(map(as_issue, simulation.check()))
         findings.warning_codes = [note.code for note in simulation.check()]
-        findings.faults += _issues_of_cases(scenario, inputs)
+        findings.faults += _issues_of_cases(scenario, inputs, check_size)
 
 
 @contextlib.contextmanager
@@ -171,17 +179,17 @@ def _gathering(issues: list[InputIssue]) -> Iterator[None]:
         issues += error.faults
 
 
-def _issues_of_cases(scenario: Scenario, inputs: Inputs) -> Iterator[InputIssue]:
+def _issues_of_cases(scenario: Scenario, inputs: Inputs, check_size: SizeCheck | None) -> Iterator[InputIssue]:
     """Each variant, and each value of a sizing study, is prepared as it would be run."""
     for name, changes in scenario.variants.items():
         issues: list[InputIssue] = []
         with _gathering(issues):
             InnerSimulation(scenario.override(changes), inputs=inputs, threads=1)
         yield from (replace(issue, field=f"variants.{name}.{issue.field}".rstrip(".")) for issue in issues)
-    if scenario.size:
+    if scenario.size and check_size:
         issues = []
         with _gathering(issues):
-            check_study(scenario, inputs, scenario.size)
+            check_size(scenario, inputs, scenario.size)
         yield from issues
 
 

@@ -18,9 +18,8 @@ from cosim.device import Component, roles
 from cosim.errors import InputError, InputIssue, suggest
 from cosim.network.model import bus_position
 from cosim.notes import Note
-from cosim.scenario.plain import type_name
 from cosim.scenario.schema import Scenario
-from cosim.scenario.structure import child, given
+from cosim.scenario.structure import child, given, type_name
 from cosim.series.lazy import LONG_RUN_STEPS
 from cosim.series.sources import PER_UNIT
 from cosim.series.store import UNNAMED, UNNAMED_REMEDY

@@ -10,7 +10,7 @@ import time
 import zipfile
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -26,10 +26,12 @@ from cosim.notes import Note, merged
 from cosim.results import Results
 from cosim.results.breaches import comparable, notes_on
 from cosim.results.files import replacing
-from cosim.results.layout import Recorded, element_tables
-from cosim.results.run_file import FileSink, Sink
+from cosim.results.layout import Recorded, Sink, element_tables
 from cosim.results.summary import ChunkSignals, Summary
 from cosim.timeline import DAY_S, Calendar
+
+if TYPE_CHECKING:
+    from cosim.results.run_file import FileSink
 
 _FADE_PERIOD_S = 30 * DAY_S
 
@@ -91,7 +93,7 @@ class Session:
             notes = merged(
                 self.summary.input_notes, self.summary.totals.notes, self._notes_on_costs(summary), notes_on(summary)
             )
-            self._results = self._sink.finish(summary, self._elements(), notes)
+            self._results = Results(*self._sink.finish(summary, self._elements(), notes))
         return self._results
 
     def _notes_on_costs(self, summary: dict[str, float]) -> list[Note]:
@@ -146,6 +148,9 @@ def run_to_file(
     resume: bool,
     progress: Callable[[int], None],
 ) -> Session:
+    """A whole run into a file, with checkpoints from which an interrupted one goes on to the same answer."""
+    from cosim.results.run_file import FileSink  # a run in memory need not wait for h5py
+
     system = summary.system
     identity = _identity(system, attributes, recorded, verify)
     with FileSink(path, recorded) as sink:
@@ -167,7 +172,7 @@ def run_to_file(
 
 
 class _Checkpoints:
-    def __init__(self, system: System, session: Session, sink: FileSink, identity: str) -> None:
+    def __init__(self, system: System, session: Session, sink: "FileSink", identity: str) -> None:
         self._system, self._session, self._sink, self._identity = system, session, sink, identity
         self._due = time.monotonic() + CHECKPOINT_EVERY_S
 

@@ -17,16 +17,15 @@ from cosim.errors import InputError, InputIssue, SimulationError, under
 from cosim.formatting import change_percent, is_known, listed, unit_of
 from cosim.notes import BROKEN_LIMITS, Note, as_issue, as_json, log
 from cosim.progress import Progress
-from cosim.results import Results
+from cosim.results import Results, open_results
 from cosim.results.breaches import comparable
 from cosim.results.expectations import judge, stored_rules
 from cosim.results.files import RESULT_SUFFIXES, output_path, replacing_hdf5
-from cosim.results.run_file import open_results, runs_in, write_results
+from cosim.results.run_file import runs_in, write_results
 from cosim.results.study_file import read_json, reading, write_json, write_table
-from cosim.scenario.expansion import expanded
 from cosim.scenario.input_errors import Origins
 from cosim.scenario.loading import Source, load_with_origins
-from cosim.scenario.schema import Scenario
+from cosim.scenario.schema import Scenario, expanded
 from cosim.scenario.sections.expect import Expectation
 from cosim.simulation import InnerSimulation
 

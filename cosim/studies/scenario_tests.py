@@ -17,10 +17,9 @@ from cosim.results import Results
 from cosim.results.expectations import Verdict, judge
 from cosim.results.layout import TABLES
 from cosim.scenario.bundled import SUFFIXES, bundled
-from cosim.scenario.expansion import expanded
 from cosim.scenario.input_errors import Origins
 from cosim.scenario.loading import load_with_origins
-from cosim.scenario.schema import Scenario
+from cosim.scenario.schema import Scenario, expanded
 from cosim.scenario.sections.expect import Expectation
 from cosim.simulation import InnerSimulation
 

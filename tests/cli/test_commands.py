@@ -12,7 +12,7 @@ import cosim
 from cosim.cli import main
 from cosim.cli.app import COMMANDS
 from cosim.scenario.bundled import bundled
-from cosim.scenario.plain import to_plain
+from cosim.scenario.structure import to_plain
 
 SITE = """\
 time: {start: 2023-01-01, duration: 1d}

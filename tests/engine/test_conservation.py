@@ -10,7 +10,7 @@ import pytest
 from builders import random_scenario
 
 import cosim
-from cosim.scenario.expansion import expanded
+from cosim.scenario.schema import expanded
 
 KINDS = {"open loop": {}, "closed loop": {"closed_loop": True}, "outages": {"closed_loop": True, "outages": True}}
 KINDS["outages in open loop"] = {"outages": True}

@@ -8,7 +8,7 @@ import pytest
 from random_mixes import random_mix
 
 import cosim
-from cosim.scenario.expansion import expanded
+from cosim.scenario.schema import expanded
 
 SLACK = 1e-5  # in kW, kvar and kWh
 

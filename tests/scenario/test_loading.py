@@ -11,8 +11,8 @@ from scenario_files import BASE, fault, faults, write, write_base
 from cosim.errors import InputError, InputIssue
 from cosim.scenario.bundled import bundled
 from cosim.scenario.loading import load, load_with_origins
-from cosim.scenario.plain import to_plain
 from cosim.scenario.schema import Scenario
+from cosim.scenario.structure import to_plain
 
 DAY = {"start": "2023-01-01", "duration": "1d"}
 

@@ -6,8 +6,9 @@ from scenario_files import fault, faults, write_base
 
 import cosim
 from cosim.errors import InputError
-from cosim.scenario.loading import load, override, parse_override
-from cosim.scenario.plain import to_plain
+from cosim.scenario.draft import override
+from cosim.scenario.loading import load, parse_override
+from cosim.scenario.structure import to_plain
 from cosim.spec import seconds_of
 
 

@@ -5,6 +5,7 @@ from scenario_files import write
 import cosim
 from cosim.simulation.checking import check
 from cosim.simulation.likely_mistakes import SYSTEM_KEYS
+from cosim.studies.sizing.checks import check_study
 
 DAY = "time: {start: 2023-01-01, duration: 1d}\n"
 SITE = f"""{DAY}\
@@ -102,7 +103,7 @@ def test_variants_and_varied_paths_are_checked():
           vary:
             components.bes.power_kw: [1, 2]
         """
-    assert [fault.line for fault in check(write("study.yaml", text)).faults] == [6, 9]
+    assert [fault.line for fault in check(write("study.yaml", text), check_size=check_study).faults] == [6, 9]
 
 
 @pytest.mark.parametrize(

@@ -20,7 +20,7 @@ from networks import feeder
 
 import cosim
 from cosim.cli import main
-from cosim.scenario.plain import to_plain
+from cosim.scenario.structure import to_plain
 
 RULE = """
 import collections, random, time

@@ -18,9 +18,8 @@ from cosim.arrays import Floats
 from cosim.device import roles
 from cosim.engine.inputs import Inputs
 from cosim.errors import InputError, InputIssue
-from cosim.scenario.expansion import expanded
-from cosim.scenario.plain import type_name
-from cosim.scenario.schema import Scenario
+from cosim.scenario.schema import Scenario, expanded
+from cosim.scenario.structure import type_name
 from cosim.simulation import InnerSimulation
 from cosim.spec import Scaled
 from cosim.studies.uncertainty import Hourly, distributions_of, hours_of

@@ -16,10 +16,9 @@ from cosim.economics.costs import Asset
 from cosim.economics.tariff import CostTerms, Tariff
 from cosim.errors import InputError, InputIssue
 from cosim.notes import Note
-from cosim.scenario.expansion import expanded
-from cosim.scenario.plain import type_name
-from cosim.scenario.schema import Scenario
+from cosim.scenario.schema import Scenario, expanded
 from cosim.scenario.sections.year_models import Commitment, ReserveRequirement
+from cosim.scenario.structure import type_name
 from cosim.spec import seconds_of
 from cosim.studies.commitment.checking import costs
 from cosim.studies.commitment.conditions import Conditions, Turbine, devices

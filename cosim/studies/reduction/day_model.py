@@ -22,8 +22,7 @@ from cosim.device.roles import Storage
 from cosim.economics.tariff import Tariff
 from cosim.results import Results
 from cosim.results.expectations import judge
-from cosim.scenario.expansion import expanded
-from cosim.scenario.schema import Scenario
+from cosim.scenario.schema import Scenario, expanded
 from cosim.scenario.sections.expect import Expectation
 from cosim.simulation import InnerSimulation
 from cosim.studies.reduction import ReducedModel, Trace, costed, lost_with_events, unsolved, with_demand_cost

@@ -21,11 +21,10 @@ from cosim.engine.own_power import GENERATORS, own_terms
 from cosim.engine.system import System
 from cosim.errors import InputError, InputIssue, suggest
 from cosim.network.model import BASE_KW, Topology, bus_position
-from cosim.scenario.expansion import expanded
-from cosim.scenario.plain import type_name
-from cosim.scenario.schema import Scenario
+from cosim.scenario.schema import Scenario, expanded
 from cosim.scenario.sections.network import NetworkSpec
 from cosim.scenario.sections.year_models import Count
+from cosim.scenario.structure import type_name
 from cosim.simulation import InnerSimulation
 from cosim.spec import Spec
 

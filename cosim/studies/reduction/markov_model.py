@@ -29,12 +29,11 @@ from cosim.errors import InputError, InputIssue
 from cosim.notes import Note
 from cosim.results import Results
 from cosim.results.breaches import broken_limits
-from cosim.scenario.expansion import expanded
-from cosim.scenario.plain import type_name
-from cosim.scenario.schema import Scenario
+from cosim.scenario.schema import Scenario, expanded
 from cosim.scenario.sections.schedule import Planning
 from cosim.scenario.sections.size import Range
 from cosim.scenario.sections.year_models import Markov
+from cosim.scenario.structure import type_name
 from cosim.simulation import InnerSimulation
 from cosim.studies.reduction import ReducedModel, Trace, costed, lost_with_events, unsolved, with_demand_cost
 from cosim.studies.reduction.drivers import Clustered, Drivers, named, steps_ahead, stores_of

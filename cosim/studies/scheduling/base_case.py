@@ -21,9 +21,8 @@ from cosim.errors import InputError, InputIssue
 from cosim.network.model import Topology, bus_position
 from cosim.network.powerflow.arrays import InjectionTerms
 from cosim.results import Results
-from cosim.scenario.expansion import expanded
-from cosim.scenario.plain import to_plain
-from cosim.scenario.schema import Scenario
+from cosim.scenario.schema import Scenario, expanded
+from cosim.scenario.structure import to_plain
 from cosim.series.spec import SeriesSpec
 from cosim.simulation import InnerSimulation
 from cosim.studies.scheduling.curtailment import Curtailment, modelled_rules, plants_of, signals_of

@@ -15,8 +15,8 @@ from cosim.device import roles
 from cosim.engine.inputs import Inputs
 from cosim.network.model import branch_position, id_or_name
 from cosim.results import Results
-from cosim.scenario.plain import type_name
 from cosim.scenario.schema import Scenario
+from cosim.scenario.structure import type_name
 
 _CURTAILING = ("export_limit", "volt_watt")
 _TOLERANCE, _NOISE = 1e-9, 1e-6  # in p.u. of voltage, and in shares

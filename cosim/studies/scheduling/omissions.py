@@ -8,7 +8,7 @@ from cosim.arrays import Floats
 from cosim.device import roles
 from cosim.economics.costs import Asset
 from cosim.notes import Note
-from cosim.scenario.plain import type_name
+from cosim.scenario.structure import type_name
 from cosim.studies.scheduling.curtailment import modelled_rules
 from cosim.studies.scheduling.planner import Memory, Planner
 from cosim.studies.scheduling.rules import rules_limiting

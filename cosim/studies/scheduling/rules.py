@@ -12,8 +12,7 @@ from cosim.device import Controller, registry, roles, signal_names
 from cosim.device.fields import Kind
 from cosim.errors import InputError, InputIssue, suggest
 from cosim.notes import Note
-from cosim.scenario.expansion import expanded
-from cosim.scenario.schema import Scenario
+from cosim.scenario.schema import Scenario, expanded
 
 
 def batteries_of(whole: Scenario, target: str | Sequence[str] | None) -> list[str]:

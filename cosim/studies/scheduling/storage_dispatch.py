@@ -15,8 +15,7 @@ from cosim.jit import Clock
 from cosim.notes import Note
 from cosim.progress import Progress
 from cosim.results import Results
-from cosim.scenario.expansion import expanded
-from cosim.scenario.schema import Scenario
+from cosim.scenario.schema import Scenario, expanded
 from cosim.scenario.sections.schedule import Planning, ScheduleSpec
 from cosim.series.spec import SeriesSpec
 from cosim.simulation import InnerSimulation

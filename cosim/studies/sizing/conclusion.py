@@ -5,8 +5,7 @@ from dataclasses import replace
 
 from cosim.economics.cash_flows import appraise
 from cosim.notes import Note
-from cosim.scenario.expansion import expanded
-from cosim.scenario.schema import Scenario
+from cosim.scenario.schema import Scenario, expanded
 from cosim.scenario.sections.size import SizeSpec
 from cosim.studies.sizing.evaluation import SpaceTrials
 from cosim.studies.sizing.journal import Journal

@@ -13,7 +13,7 @@ from cosim.device import Device
 from cosim.engine.inputs import Inputs
 from cosim.errors import InputError, SimulationError
 from cosim.progress import Progress
-from cosim.scenario.loading import override
+from cosim.scenario.draft import override
 from cosim.scenario.schema import Scenario
 from cosim.studies.models import build_model
 from cosim.studies.pool import Pool

@@ -19,8 +19,7 @@ from cosim.errors import InputError, InputIssue, suggest
 from cosim.formatting import listed
 from cosim.notes import Note
 from cosim.results.breaches import breaches
-from cosim.scenario.expansion import expanded
-from cosim.scenario.schema import Scenario
+from cosim.scenario.schema import Scenario, expanded
 from cosim.scenario.sections.size import FULL_YEAR, SizeSpec
 from cosim.scenario.sections.year_models import Markov
 from cosim.studies.sizing.checks import varied_components

@@ -17,8 +17,7 @@ from cosim.device import roles
 from cosim.engine.inputs import Inputs
 from cosim.errors import InputError, InputIssue
 from cosim.notes import Note
-from cosim.scenario.expansion import expanded
-from cosim.scenario.schema import Scenario
+from cosim.scenario.schema import Scenario, expanded
 from cosim.scenario.sections.year_models import MonteCarlo, PointEstimate
 from cosim.studies.commitment.checking import checked
 from cosim.studies.commitment.conditions import Conditions, base_case_key, conditions_of, devices, series_of

@@ -24,9 +24,8 @@ from cosim.notes import Note, log
 from cosim.progress import Progress
 from cosim.results.files import output_path
 from cosim.results.study_file import write_json, write_table, writing
-from cosim.scenario.expansion import expanded
 from cosim.scenario.loading import Source, load
-from cosim.scenario.schema import Scenario
+from cosim.scenario.schema import Scenario, expanded
 from cosim.scenario.sections.size import FULL_YEAR
 from cosim.scenario.sections.year_models import REGRET, CombinedDays, DayByDay, Markov, PointEstimate, TypicalDays
 from cosim.simulation import InnerSimulation

@@ -8,7 +8,7 @@ from schedule_cases import least_by_dynamic_programming, site
 
 import cosim
 from cosim.engine.inputs import Inputs
-from cosim.scenario.expansion import expanded
+from cosim.scenario.schema import expanded
 from cosim.scenario.sections.schedule import Planning
 from cosim.studies.scheduling.planner import Planner
 

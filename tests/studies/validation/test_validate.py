@@ -9,7 +9,7 @@ import cosim
 from cosim.cli import main
 from cosim.reporting.views import print_validation
 from cosim.results.study_file import read_json, read_table, reading
-from cosim.scenario.plain import to_plain
+from cosim.scenario.structure import to_plain
 from cosim.studies.sizing import size
 from cosim.studies.validation import validate
 from cosim.studies.validation.result import Metric, ModelScore, Validation
