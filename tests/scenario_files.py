@@ -10,9 +10,9 @@ from cosim.errors import InputError
 DEVICES = """
 from pydantic import Field
 
-from cosim.engine.device import Component, Controller
-from cosim.engine.fields import Varying
-from cosim.scenario.economics import PricedStorage
+from cosim.device import Component, Controller
+from cosim.device.fields import Varying
+from cosim.economics.costs import PricedStorage
 from cosim.spec import Spec
 
 
