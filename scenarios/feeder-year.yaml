@@ -22,7 +22,7 @@ components:
       - {hours: [10-15, 18-21], price_per_kwh: 1.3222}
       - {hours: 23-7, price_per_kwh: 0.3818}
 
-  solar: {type: pv, bus: 7, rated_kw: 420, <<: &panels {weather: site, loss_share: 0.14}} # losses assumed
+  solar: {type: pv, bus: 7, rated_kw: 420, weather: site, loss_share: 0.14} # all losses, assumed
   turbine:
     type: wind
     bus: 24
@@ -33,7 +33,7 @@ components:
     type: microgrid
     bus: 18
     load: {p_kw: 90, profile: demand}
-    pv: {rated_kw: 150, <<: *panels}
+    pv: {rated_kw: 150, weather: site, loss_share: 0.14}
     wind: {rated_kw: 160, <<: *turbine}
     battery: {power_kw: 80, energy_kwh: 280, <<: &window {soc_min: 0.1, soc_max: 0.9}} # window assumed
     rules: &rules {contract_price_per_kwh: 0.414, preset_soc: 0.3} # preset assumed
@@ -41,7 +41,7 @@ components:
     type: microgrid
     bus: 13
     load: {p_kw: 120, profile: demand}
-    pv: {rated_kw: 200, <<: *panels}
+    pv: {rated_kw: 200, weather: site, loss_share: 0.14}
     wind: {rated_kw: 200, <<: *turbine}
     battery: {power_kw: 70, energy_kwh: 320, <<: *window}
     rules: *rules
@@ -49,7 +49,7 @@ components:
     type: microgrid
     bus: 22
     load: {p_kw: 90, profile: demand}
-    pv: {rated_kw: 100, <<: *panels}
+    pv: {rated_kw: 100, weather: site, loss_share: 0.14}
     wind: {rated_kw: 160, <<: *turbine}
     battery: {power_kw: 80, energy_kwh: 500, <<: *window}
     rules: *rules
