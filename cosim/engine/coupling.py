@@ -24,7 +24,7 @@ from cosim.engine.supply import Supply, SupplyCalls
 from cosim.errors import InputError, InputIssue, SolverError, suggest
 from cosim.jit import Call, Clock, compiled
 from cosim.network.model import Changes, Network, branch_position, bus_position, id_or_name
-from cosim.network.powerflow import FastFlow, Flow, ReferenceFlow, draws_by_bus
+from cosim.network.powerflow import FastFlow, Flow, ReferenceFlow, injections_by_bus
 from cosim.network.powerflow.arrays import OUTPUTS, STATUS, InjectionTerms, Probe, ResultBuffers
 from cosim.network.powerflow.factors import factorise
 from cosim.scenario.sections.network import NetworkSpec
@@ -350,7 +350,7 @@ class Coupling:
                 f". The likely cause is an island that its lines cannot carry when fed from bus {buses}. "
                 "Move the grid-forming unit, open lines to make the island smaller, or lower its power."
             )
-        bus_kva = np.where(circuit.island_of_bus >= 0, draws_by_bus(circuit.injections, self.buffers, column), 0)
+        bus_kva = np.where(circuit.island_of_bus >= 0, injections_by_bus(circuit.injections, self.buffers, column), 0)
         worst = int(np.argmax(abs(bus_kva)))
         largest = max(powers, key=lambda name: abs(powers[name]), default=None)
         suspect = f" The largest device is {largest}, at {powers[largest].real:,.0f} kW." if largest else ""

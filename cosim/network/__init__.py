@@ -1,1 +1,12 @@
-"""Networks as arrays, and the power flow."""
+"""Electrical networks: where they come from, their model as arrays, and their power flow.
+
+model.py      the arrays that the rest of cosim sees, and the `Network` protocol
+sources.py    `open_network`, which chooses the reader for a source and caches what it gives
+stored.py     a `Network` that is restored from those cached arrays
+energise.py   from branches and voltage sources to islands and the admittance matrix
+powerflow/    the solvers; they know the model only
+pandapower/   pandapower's nets, files and cases, SimBench, and `runpp` as the reference solver
+matpower/     MATPOWER's case files, which become pandapower nets
+
+The folders of the sources import heavy libraries. Import them only inside the function that needs them.
+"""

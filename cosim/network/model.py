@@ -1,14 +1,10 @@
-"""A network as plain arrays: all that the engine knows of it.
+"""A network as plain arrays, whatever its source. This is all that the engine and the studies know of it.
 
-Per-unit values are on a base of `BASE_KW`, whatever base the user's network has.
-
-Finds a bus or a branch by the id or the name that it has in the user's network.
-
-The network of a scenario that has none: one bus, held at 1 p.u.
-
-How large a network may be. Each limit is far above real use, and is tested before the work that it guards.
+Per-unit values are on a base of `BASE_KW`, whatever base the user's network has. The power of an injection has the sign
+of a load: consumption is positive.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -20,13 +16,25 @@ from cosim.errors import InputError, InputIssue, suggest
 
 BASE_KW = 1000.0
 Texts = NDArray[np.str_]
-Changes = tuple[tuple[str, float], ...]  # of settings, by name
+Changes = tuple[tuple[str, float], ...]  # the name and the new value of each setting that is changed
 Net = Any  # a pandapowerNet
+
+# Limits on the size of a network. Each is far above real use, and is checked before the work that it guards.
+MAX_BUSES = 200_000
+MAX_FILE_BYTES = 256 * 2**20
+MAX_UNPACKED_BYTES = 2**30  # of a compressed file: .xlsx and .mat
+MAX_CELLS = 50_000_000  # in a workbook or a MATPOWER file, with those that its statements compute
+MAX_NESTING = 40
+MAX_NAME_LENGTH = 256  # a longer name is cut, since every name in an array takes the room of the longest
+
+# Arrays with no element, and with one, for `SingleBus`.
+_TEXT, _INT, _FLOAT = np.array([], np.str_), np.array([], np.int64), np.array([])
+_ZERO, _ONE, _UNKNOWN = np.zeros(1, np.int64), np.ones(1), np.full(1, np.nan)
 
 
 @dataclass(frozen=True)
 class Buses:
-    """In the order of the user's bus table. Everywhere else, a bus is a position in these arrays."""
+    """The buses, in the order of the user's bus table. Everywhere else, a bus is a position in these arrays."""
 
     id: Ints
     name: Texts
@@ -59,7 +67,7 @@ class Injections:
     id: Ints
     name: Texts
     bus: Ints
-    p_kw: Floats  # positive draws from the bus
+    p_kw: Floats  # positive for consumption, negative for generation
     q_kvar: Floats
 
 
@@ -90,7 +98,7 @@ class Topology:
     """The electrical model under one choice of settings. A node is a set of fused, energised buses."""
 
     node_of_bus: Ints  # -1 where the bus is not energised
-    island_of_bus: Ints  # -1 dead, 0 fed by the grid, k > 0 carried by the k-th former (see `Network.topology`)
+    island_of_bus: Ints  # -1 dead, 0 fed by the grid, k > 0 fed by the k-th grid-forming unit
 
     # The admittance matrix, in compressed rows. Every diagonal entry is present and the pattern is symmetric.
     y_start: Ints
@@ -117,7 +125,24 @@ class Topology:
     port_rating: Floats  # [two-port, 2]: loading in percent for 1 p.u. of current at each end; 0 does not count
 
 
+@dataclass(frozen=True)
+class ReferenceSolution:
+    """One step as a reference solver, such as pandapower's `runpp`, solves it."""
+
+    vm_pu: Floats  # [bus]; NaN if dead
+    loading_percent: Floats  # [branch]; NaN if unrated or dead
+    p_kw: Floats  # [branch] into its from end; NaN if dead, and for a switch without impedance
+    q_kvar: Floats
+    loss_kw: float  # of all branches
+    shunt_kw: float  # consumed by shunts and the impedance of wards
+    slack_p_kw: Floats  # [island] supplied by its slack nodes: the grid's first, then one for each grid-forming unit
+    slack_q_kvar: Floats
+    generator_q_kvar: Floats  # [node] given by its generators
+
+
 class Network(Protocol):
+    """What each source of networks provides."""
+
     buses: Buses
     branches: Branches
     injections: Injections
@@ -128,53 +153,24 @@ class Network(Protocol):
     notes: tuple[str, ...]  # what a user should know about how it was read
 
     def topology(self, changes: Changes = (), forming_units: tuple[int, ...] = ()) -> Topology:
-        """The model with some settings changed.
+        """The electrical model with some settings changed.
 
-        `formers` are the buses of grid-forming devices, in order of precedence. In each connected part that has
-        no slack, the first of them becomes one, at 1 p.u.; counting from 1, its place is the island's number.
+        `forming_units` holds the buses of the grid-forming units, in order of precedence. In each connected part that
+        has no slack, the first of them becomes the slack, at 1 p.u. Its place, counted from 1, is the island's number.
         """
-        ...
 
+    def solve_by_reference(
+        self, changes: Changes, forming_units: tuple[int, ...], p_kw: Floats, q_kvar: Floats
+    ) -> ReferenceSolution | None:
+        """Solve one step with the solver of the network's own library. None if that finds no solution.
 
-def bus_position(network: Network, bus: int | str) -> int:
-    """A number is an id, and a string is a name."""
-    buses = network.buses
-    return _position("bus", bus, buses.id, buses.name, np.ones(len(buses.id), bool))
-
-
-def branch_position(network: Network, kind: str, branch: int | str) -> int:
-    branches = network.branches
-    return _position(kind, branch, branches.id, branches.name, branches.kind == kind)
-
-
-def id_or_name(text: str) -> int | str:
-    """Within a signal's name, digits are an id."""
-    return int(text) if text.isascii() and text.isdigit() else text
-
-
-def _position(kind: str, key: int | str, ids: Ints, names: Texts, among: Bools) -> int:
-    (found,) = np.nonzero(among & (names == key if isinstance(key, str) else ids == key))
-    if len(found) == 1:
-        return int(found[0])
-    if len(found):
-        raise InputError(
-            InputIssue(f"Several of the network's {kind} table are named '{key}'", suggest("", ids[found]))
-        )
-    if not among.any():
-        raise InputError(InputIssue(f"The network has no {kind}"))
-    if isinstance(key, str):
-        remedy = "Write an id without quotes" if key.isdigit() else suggest(key, filter(None, names[among]))
-        raise InputError(InputIssue(f"No {kind} is named '{key}'", remedy))
-    raise InputError(
-        InputIssue(f"There is no {kind} {key}", f"The ids run from {ids[among].min()} to {ids[among].max()}")
-    )
-
-
-_TEXT, _INT, _FLOAT = np.array([], np.str_), np.array([], np.int64), np.array([])
-_ZERO, _ONE, _UNKNOWN = np.zeros(1, np.int64), np.ones(1), np.full(1, np.nan)
+        `p_kw` and `q_kvar` are the whole consumption at each bus, with the network's own injections included.
+        """
 
 
 class SingleBus:
+    """The network of a scenario that has none: one bus, held at 1 p.u."""
+
     buses = Buses(_ZERO, np.array([""]), _UNKNOWN, _ONE > 0, _UNKNOWN, _UNKNOWN, _UNKNOWN, _UNKNOWN)
     branches = Branches(_TEXT, _INT, _TEXT, _INT, _INT, _INT, _INT > 0)
     injections = Injections(_TEXT, _INT, _TEXT, _INT, _FLOAT, _FLOAT)
@@ -211,13 +207,43 @@ class SingleBus:
             port_rating=np.empty((0, 2)),
         )
 
+    def solve_by_reference(
+        self, changes: Changes, forming_units: tuple[int, ...], p_kw: Floats, q_kvar: Floats
+    ) -> ReferenceSolution | None:
+        raise TypeError("The reference solver needs a network from open_network")
 
-MAX_BUSES = 200_000
-MAX_FILE_BYTES = 256 * 2**20
-MAX_UNPACKED_BYTES = 2**30  # of a compressed file: .xlsx and .mat
-MAX_CELLS = 50_000_000  # in a workbook or a MATPOWER file, with those that its statements compute
-MAX_NESTING = 40
-MAX_NAME_LENGTH = 256  # a longer name is cut, since every name in an array takes the room of the longest
+
+def bus_position(network: Network, bus: int | str) -> int:
+    """The position in `Buses` of the bus with this id (a number) or name (a string)."""
+    buses = network.buses
+    return _position("bus", bus, buses.id, buses.name, np.ones(len(buses.id), bool))
+
+
+def branch_position(network: Network, kind: str, branch: int | str) -> int:
+    """The position in `Branches` of the branch of this kind with this id (a number) or name (a string)."""
+    branches = network.branches
+    return _position(kind, branch, branches.id, branches.name, branches.kind == kind)
+
+
+def id_or_name(text: str) -> int | str:
+    """Read the part of a signal's name that picks an element: digits are an id, and other text is a name."""
+    return int(text) if text.isascii() and text.isdigit() else text
+
+
+def _position(kind: str, key: int | str, ids: Ints, names: Texts, among: Bools) -> int:
+    (found,) = np.nonzero(among & (names == key if isinstance(key, str) else ids == key))
+    if len(found) == 1:
+        return int(found[0])
+    if len(found):
+        problem = f"Several of the network's {kind} table are named '{key}'"
+        raise InputError(InputIssue(problem, suggest("", ids[found])))
+    if not among.any():
+        raise InputError(InputIssue(f"The network has no {kind}"))
+    if isinstance(key, str):
+        remedy = "Write an id without quotes" if key.isdigit() else suggest(key, filter(None, names[among]))
+        raise InputError(InputIssue(f"No {kind} is named '{key}'", remedy))
+    remedy = f"The ids run from {ids[among].min()} to {ids[among].max()}"
+    raise InputError(InputIssue(f"There is no {kind} {key}", remedy))
 
 
 def check_bus_count(count: int) -> None:
@@ -229,6 +255,11 @@ def check_bus_count(count: int) -> None:
 
 def check_unpacked_size(size_bytes: int) -> None:
     if size_bytes > MAX_UNPACKED_BYTES:
-        raise InputError(
-            InputIssue(f"The file unpacks to over {MAX_UNPACKED_BYTES // 2**20} MB", "Save only the network")
-        )
+        problem = f"The file unpacks to over {MAX_UNPACKED_BYTES // 2**20} MB"
+        raise InputError(InputIssue(problem, "Save only the network"))
+
+
+def listed(kind: str, ids: Iterable[object]) -> str:
+    """Name some elements in a message, as in `line 3, 4, 7, 8, 9 and 12 more`."""
+    names = [str(one) for one in ids]
+    return f"{kind} {', '.join(names[:5])}" + (f" and {len(names) - 5} more" if len(names) > 5 else "")

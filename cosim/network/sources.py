@@ -16,7 +16,7 @@ _SUFFIXES = (".json", ".xlsx", ".m", ".mat")
 def open_network(
     *, case: str | None = None, file: str | Path | None = None, simbench: str | None = None, net: Any = None
 ) -> StoredNetwork:
-    """One of: a pandapower case by name, a pandapower or MATPOWER file, a SimBench code, or a pandapower net."""
+    """Open one of: a pandapower case by name, a pandapower or MATPOWER file, a SimBench code, a pandapower net."""
     if sum(source is not None for source in (case, file, simbench, net)) != 1:
         raise InputError(InputIssue("A network needs exactly one source", "Give one of case, file, simbench and net"))
     if case is not None:
@@ -50,11 +50,10 @@ def _simbench_version() -> str:
 
 
 def _simbench(code: str) -> Arrays:
-    from cosim.network.pandapower import cases as simbench_grids
-    from cosim.network.pandapower import convert
+    from cosim.network.pandapower import cases, convert
 
-    net = simbench_grids.build_simbench(code)
-    return convert(net, profiles=lambda injections: simbench_grids.profiles(code, net, injections))
+    net = cases.build_simbench(code)
+    return convert(net, profiles=lambda injections: cases.simbench_profiles(code, net, injections))
 
 
 def _file(path: Path) -> Arrays:
@@ -67,18 +66,16 @@ def _file(path: Path) -> Arrays:
 
 def _contents(path: Path) -> bytes:
     if path.suffix.lower() in (".p", ".pkl", ".pickle"):
-        raise InputError(
-            InputIssue("A pickle can run code, so it is never opened", "Save the net with pandapower.to_json")
-        )
+        problem = "A pickle can run code, so it is never opened"
+        raise InputError(InputIssue(problem, "Save the net with pandapower.to_json"))
     if path.suffix.lower() not in _SUFFIXES:
         raise InputError(InputIssue("This kind of network file is not known", f"Use one of {', '.join(_SUFFIXES)}"))
     try:
         if not path.is_file():
             raise InputError(InputIssue("There is no such file", "A path is relative to the scenario file"))
         if path.stat().st_size > MAX_FILE_BYTES:
-            raise InputError(
-                InputIssue(f"The file is over {MAX_FILE_BYTES // 2**20} MB", "Save it without its results")
-            )
+            problem = f"The file is over {MAX_FILE_BYTES // 2**20} MB"
+            raise InputError(InputIssue(problem, "Save it without its results"))
         return path.read_bytes()
     except OSError as error:
         raise InputError(InputIssue(f"The file cannot be read: {error.strerror}", "Check its permissions")) from None

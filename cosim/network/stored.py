@@ -1,4 +1,4 @@
-"""A `Network` made of arrays alone. It imports pandapower only for a topology that no cache holds."""
+"""A `Network` that is restored from cached arrays. It imports pandapower only for what no cache holds."""
 
 import functools
 from dataclasses import dataclass, field, fields
@@ -9,8 +9,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cosim import cache
+from cosim.arrays import Floats
 from cosim.errors import InputError, InputIssue, suggest
-from cosim.network.model import Branches, Buses, Changes, Injections, Net, Profiles, Settings, Topology
+from cosim.network.model import (
+    Branches,
+    Buses,
+    Changes,
+    Injections,
+    Net,
+    Profiles,
+    ReferenceSolution,
+    Settings,
+    Topology,
+)
 
 Arrays = dict[str, NDArray[Any]]
 _Part = TypeVar("_Part")
@@ -20,15 +31,17 @@ _TOPOLOGIES_IN_MEMORY = 256
 
 @functools.cache
 def code_version() -> str:
-    """Changes with pandapower, and with the code of this package."""
+    """A part of each cache key, which changes with pandapower's version and with the code of this package."""
     return cache.code_version("pandapower", *map(str, sorted(Path(__file__).parent.rglob("*.py"))))
 
 
 def flatten(prefix: str, part: Any) -> Arrays:
+    """The fields of a dataclass as arrays named `prefix.field`, for the cache."""
     return {f"{prefix}.{item.name}": np.asarray(getattr(part, item.name)) for item in fields(part)}
 
 
-def restore(kind: type[_Part], prefix: str, arrays: Arrays) -> _Part:
+def _restore(kind: type[_Part], prefix: str, arrays: Arrays) -> _Part:
+    """The inverse of `flatten`."""
     found = {name.partition(".")[2]: array for name, array in arrays.items() if name.startswith(f"{prefix}.")}
     return kind(**{name: array if array.ndim else array.item() for name, array in found.items()})
 
@@ -43,22 +56,22 @@ class StoredNetwork:
     storage_kwh: float
     digest: str
     notes: tuple[str, ...]
-    packed: bytes = field(repr=False)  # see `tables`
+    packed: bytes = field(repr=False)  # the pandapower net: see `pandapower/tables.py`
     _topologies: dict[tuple[Changes, tuple[int, ...]], Topology] = field(default_factory=dict, repr=False)
 
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> "StoredNetwork":
         return cls(
-            buses=restore(Buses, "buses", arrays),
-            branches=restore(Branches, "branches", arrays),
-            injections=restore(Injections, "injections", arrays),
-            settings=restore(Settings, "settings", arrays),
-            profiles=restore(Profiles, "profiles", arrays) if "profiles.name" in arrays else None,
+            buses=_restore(Buses, "buses", arrays),
+            branches=_restore(Branches, "branches", arrays),
+            injections=_restore(Injections, "injections", arrays),
+            settings=_restore(Settings, "settings", arrays),
+            profiles=_restore(Profiles, "profiles", arrays) if "profiles.name" in arrays else None,
             storage_kwh=float(arrays["storage_kwh"]),
             digest=str(arrays["digest"]),
             notes=tuple(arrays["notes"].tolist()),
             packed=arrays["packed"].tobytes(),
-            _topologies={((), ()): restore(Topology, "topology", arrays)},
+            _topologies={((), ()): _restore(Topology, "topology", arrays)},
         )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -67,16 +80,24 @@ class StoredNetwork:
         return state | {"_topologies": {key: value for key, value in self._topologies.items() if not key[0]}}
 
     def topology(self, changes: Changes = (), forming_units: tuple[int, ...] = ()) -> Topology:
-        key = self.effective(changes), tuple(map(int, forming_units))
+        key = self._effective(changes), tuple(map(int, forming_units))
         if key not in self._topologies:
             if len(self._topologies) >= _TOPOLOGIES_IN_MEMORY:
                 del self._topologies[list(self._topologies)[1]]  # the oldest but for the base case
             name = cache.digest(code_version(), self.digest, key)
             arrays = cache.cached_arrays("topology", name, lambda: flatten("topology", self._build(*key)))
-            self._topologies[key] = restore(Topology, "topology", arrays)
+            self._topologies[key] = _restore(Topology, "topology", arrays)
         return self._topologies[key]
 
-    def effective(self, changes: Changes) -> Changes:
+    def solve_by_reference(
+        self, changes: Changes, forming_units: tuple[int, ...], p_kw: Floats, q_kvar: Floats
+    ) -> ReferenceSolution | None:
+        from cosim.network.pandapower import reference
+
+        topology = self.topology(changes, forming_units)
+        return reference.solve(self._changed_net(changes), topology, self.branches, forming_units, p_kw, q_kvar)
+
+    def _effective(self, changes: Changes) -> Changes:
         """The changes that differ from the network's own settings, checked and in one order."""
         kept = []
         for name, value in sorted(dict(changes).items()):
@@ -85,9 +106,8 @@ class StoredNetwork:
             row = self._setting_rows[name]
             lowest, highest = self.settings.lowest[row], self.settings.highest[row]
             if not lowest <= value <= highest or (name.endswith(("in_service", "closed")) and value not in (0, 1)):
-                raise InputError(
-                    InputIssue(f"{name} cannot be {value:g}", f"Its steps run from {lowest:g} to {highest:g}")
-                )
+                problem = f"{name} cannot be {value:g}"
+                raise InputError(InputIssue(problem, f"Its steps run from {lowest:g} to {highest:g}"))
             if value != self.settings.value[row]:
                 kept.append((str(name), float(value)))
         return tuple(kept)
@@ -103,17 +123,17 @@ class StoredNetwork:
 
     @functools.cached_property
     def _net(self) -> Net:
-        from cosim.network.pandapower import support
+        from cosim.network.pandapower import tables
 
-        return support.unpack(self.packed)
+        return tables.unpack(self.packed)
 
-    def changed_net(self, changes: Changes) -> Net:
-        """A pandapower net without injections, numbered by position. Replace its tables, never write into them."""
-        from cosim.network.pandapower import support
+    def _changed_net(self, changes: Changes) -> Net:
+        """A copy of the net with these settings. It shares its tables: replace them, and never write into them."""
+        from cosim.network.pandapower import tables
 
-        return support.with_changes(self._net, self.effective(changes))
+        return tables.with_changes(self._net, self._effective(changes))
 
     def _build(self, changes: Changes, forming_units: tuple[int, ...]) -> Topology:
-        from cosim.network.pandapower.energise import energise
+        from cosim.network.pandapower.adapter import topology_of
 
-        return energise(self.changed_net(changes), forming_units, self.buses, self.branches, self.injections)
+        return topology_of(self._changed_net(changes), forming_units, self.buses, self.branches, self.injections)

@@ -15,7 +15,6 @@ from numpy.testing import assert_array_equal
 
 from cosim.errors import InputError
 from cosim.network.pandapower import cases
-from cosim.network.pandapower.reference import Reference
 from cosim.network.sources import open_network
 
 
@@ -24,7 +23,7 @@ def test_the_users_net_is_neither_changed_nor_shared():
     net.shunt["vn_kv"] = np.nan  # runpp fills this in
     before = copy.deepcopy(net)
     network = open_network(net=net)
-    Reference(network).solve((("grid.in_service", 0),), (0, 1), *bus_draws(network))
+    network.solve_by_reference((("grid.in_service", 0),), (0, 1), *bus_draws(network))
     assert net.keys() == before.keys()
     assert all(table.equals(before[name]) for name, table in net.items() if isinstance(table, pd.DataFrame))
     net.bus.loc[:, "vn_kv"] = 1.0
@@ -69,7 +68,7 @@ def test_without_a_slack_everything_is_dead():
     topology = network.topology(changes)
     assert (len(topology.start_v), topology.y_start.tolist(), len(topology.port_branch)) == (0, [0], 0)
     assert topology.island_of_bus.tolist() == topology.node_of_bus.tolist() == [-1] * 4
-    assert np.isnan(Reference(network).solve(changes, (), *bus_draws(network)).vm_pu).all()
+    assert np.isnan(network.solve_by_reference(changes, (), *bus_draws(network)).vm_pu).all()
     assert network.topology((("ext_grid.0.in_service", 0),)).slack_node.tolist() == [3]
 
 

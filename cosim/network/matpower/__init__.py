@@ -1,12 +1,14 @@
-"""A MATPOWER case as a pandapower net with the same equations.
+"""Networks from MATPOWER. `to_net` turns a case into a pandapower net with the same equations.
+
+script.py   reads a .m file, without running it
+binary.py   reads a .mat file
 
 In MATPOWER a branch is a pi section (r + jx, charging b) behind an ideal transformer of ratio N = tap exp(j shift) at
 its from end. With y = 1 / (r + jx):
+
     y_tt = y + jb/2,  y_ff = y_tt / |N|^2,  y_ft = -y / conj(N),  y_tf = -y / N.
 
 Buses keep their numbers. Branches and generators are numbered by their row, from 1, and loads and shunts by their bus.
-
-Readers of network files and collections. Each gives a pandapower net and notes, and none runs anything in a file.
 """
 
 from collections.abc import Iterator
@@ -17,8 +19,8 @@ import pandas as pd
 
 from cosim.errors import InputError, InputIssue
 from cosim.network.matpower.script import BRANCH, BUS, BUS_TYPES, GEN
-from cosim.network.model import Net, check_bus_count
-from cosim.network.pandapower.support import blank_net, listed
+from cosim.network.model import Net, check_bus_count, listed
+from cosim.network.pandapower.tables import blank_net
 
 # The columns that a power flow needs, and those that may follow.
 _NEEDED = {
@@ -38,6 +40,7 @@ _NO_BASE_KV = 1.0
 
 
 def to_net(case: dict[str, Any]) -> tuple[Net, tuple[str, ...]]:
+    """The net for a case's fields (`bus`, `gen`, `branch`, `baseMVA`, ...), and notes for the user."""
     bus, gen, branch = (_matrix(case, name) for name in _NEEDED)
     check_bus_count(len(bus))
     base_mva = np.ravel(case["baseMVA"]) if isinstance(case.get("baseMVA"), np.ndarray) else np.zeros(0)
@@ -69,9 +72,8 @@ def _matrix(case: dict[str, Any], name: str) -> pd.DataFrame:
     table = pd.DataFrame({column: matrix[:, numbers[column] - 1] for column in present}, range(1, len(matrix) + 1))
     for column in needed:
         if len(rows := table.index[~np.isfinite(table[column])]):
-            raise InputError(
-                InputIssue(f"{listed(f'{name} row', rows)}: {column} is not a finite number", "Correct it")
-            )
+            problem = f"{listed(f'{name} row', rows)}: {column} is not a finite number"
+            raise InputError(InputIssue(problem, "Correct it"))
     return table.reindex(columns=[*needed, *optional])
 
 
@@ -153,6 +155,7 @@ def _add_generators(net: Net, gen: pd.DataFrame, bus: pd.DataFrame) -> Iterator[
 
 
 def _add_branches(net: Net, branch: pd.DataFrame) -> Iterator[str]:
+    """A branch becomes a line if it has no ratio, else a trafo, or an impedance if it also has charging."""
     start, stop = branch.F_BUS.astype(np.int64), branch.T_BUS.astype(np.int64)
     branch = branch.assign(
         from_kv=start.map(net.bus.vn_kv),

@@ -1,6 +1,6 @@
-"""The matrices, text, cells and structures of a level 5 MAT-file, which MATLAB writes as versions 6 and 7.
+"""Reads a MATPOWER case from a MAT-file of level 5, which MATLAB writes as versions 6 and 7.
 
-scipy's reader is compiled and trusts the sizes in a file, so a damaged one can crash the process or exhaust its memory.
+scipy's reader is not used: it trusts the sizes in a file, so a damaged one can crash the process or use all its memory.
 """
 
 import math
@@ -27,9 +27,8 @@ def read(data: bytes) -> dict[str, Any]:
     """The case's fields by name, whether they are in a structure or saved one by one."""
     order = {b"\0\1IM": "<", b"\1\0MI": ">"}.get(data[_HEADER_BYTES - 4 : _HEADER_BYTES])
     if order is None:
-        raise InputError(
-            InputIssue("This is not a MAT-file of version 6 or 7; 4 and 7.3 are not supported", _SAVE_AGAIN)
-        )
+        problem = "This is not a MAT-file of version 6 or 7; 4 and 7.3 are not supported"
+        raise InputError(InputIssue(problem, _SAVE_AGAIN))
     try:
         variables = dict(_MatReader(order).variables(memoryview(data)[_HEADER_BYTES:]))
     except InputError:

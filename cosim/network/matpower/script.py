@@ -1,11 +1,8 @@
-"""Works out what a MATPOWER case file assigns, without running it.
+"""Works out what a MATPOWER case file (.m) assigns, without running it.
 
-It knows assignments of numbers, matrices and text, indexing, arithmetic, a few functions of one argument, and
-MATPOWER's column names. Any other statement is refused with its line: skipping one could leave ohms in place of p.u.
-
-The tokens of the small part of MATLAB that MATPOWER's case files use.
-
-MATPOWER's column names and their numbers from 1, in the order in which its index functions return them.
+It knows the small part of MATLAB that case files use: assignments of numbers, matrices and text, indexing, arithmetic,
+a few functions of one argument, and MATPOWER's column names. Any other statement is refused with its line number,
+because skipping one could leave ohms in place of p.u.
 """
 
 import re
@@ -18,6 +15,52 @@ import numpy as np
 from cosim.arrays import Floats, Ints
 from cosim.errors import InputError, InputIssue
 from cosim.network.model import MAX_CELLS, MAX_NESTING
+
+
+def _numbered(names: str, first: int = 1) -> dict[str, int]:
+    return {name: number for number, name in enumerate(names.split(), first)}
+
+
+# MATPOWER's column names and their numbers from 1, in the order in which its index functions return them.
+BUS_TYPES = _numbered("PQ PV REF NONE")
+BUS = _numbered("BUS_I BUS_TYPE PD QD GS BS BUS_AREA VM VA BASE_KV ZONE VMAX VMIN LAM_P LAM_Q MU_VMAX MU_VMIN")
+BRANCH = (
+    _numbered("F_BUS T_BUS BR_R BR_X BR_B RATE_A RATE_B RATE_C TAP SHIFT BR_STATUS")
+    | _numbered("PF QF PT QT MU_SF MU_ST", 14)
+    | _numbered("ANGMIN ANGMAX", 12)
+    | _numbered("MU_ANGMIN MU_ANGMAX", 20)
+)
+GEN = (
+    _numbered("GEN_BUS PG QG QMAX QMIN VG MBASE GEN_STATUS PMAX PMIN")
+    | _numbered("MU_PMAX MU_PMIN MU_QMAX MU_QMIN", 22)
+    | _numbered("PC1 PC2 QC1MIN QC1MAX QC2MIN QC2MAX RAMP_AGC RAMP_10 RAMP_30 RAMP_Q APF", 11)
+)
+_INDEX_FUNCTIONS = {
+    "idx_bus": BUS_TYPES | BUS,
+    "idx_brch": BRANCH,
+    "idx_gen": GEN,
+    "idx_cost": _numbered("PW_LINEAR POLYNOMIAL") | _numbered("MODEL STARTUP SHUTDOWN NCOST COST"),
+}
+
+
+Value = Floats | str | list[Any]  # a matrix, text, or the contents of a cell array
+
+_FUNCTIONS: dict[str, Callable[[Floats], Floats]] = {
+    "sqrt": np.sqrt,
+    "abs": np.abs,
+    "exp": np.exp,
+    "log": np.log,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tan": np.tan,
+    "asin": np.arcsin,
+    "acos": np.arccos,
+    "atan": np.arctan,
+}
+_OPERATIONS = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power}
+_CONSTANTS = {"pi": np.pi, "Inf": np.inf, "inf": np.inf, "NaN": np.nan, "nan": np.nan, "true": 1.0, "false": 0.0}
+_TOKEN_CELLS = 20  # a token takes about as long as this many numbers of a plain matrix
+_SEPARATORS = (";", ",", "\n")
 
 _TOKEN = re.compile(
     r"""
@@ -34,8 +77,14 @@ _BARE_COMMA, _BARE_SPACE = re.compile(r"[0-9],[0-9]"), re.compile(r"[0-9][ \t]+-
 _BLOCK_COMMENT_MARK = re.compile(r"[ \t]*%([{}])[ \t]*")
 
 
+def read(source: str) -> dict[str, Value]:
+    """The case's fields by name: `bus`, `baseMVA` and so on."""
+    with np.errstate(all="ignore"):
+        return _Interpreter(source).case()
+
+
 @dataclass(frozen=True, slots=True)
-class Token:
+class _Token:
     kind: str  # number, name, text, symbol, matrix or stop
     text: str
     line: int
@@ -43,17 +92,17 @@ class Token:
     matrix: Floats | None = None
 
 
-def tokens(source: str) -> Iterator[Token]:
+def _tokenise(source: str) -> Iterator[_Token]:
     source = _without_block_comments(source)
     position, line, spaced, after_value = 0, 1, False, False
     while position < len(source):
         match = _PLAIN_MATRIX.match(source, position)
         if match and (matrix := _plain_matrix(match[1], line)) is not None:
-            token = Token("matrix", match[0], line, spaced, matrix)
+            token = _Token("matrix", match[0], line, spaced, matrix)
         elif source[position] == "'" and after_value and not spaced:
-            token = Token("symbol", "'", line, spaced)
+            token = _Token("symbol", "'", line, spaced)
         elif match := _TOKEN.match(source, position):
-            token = Token(match.lastgroup or "", match[0], line, spaced)
+            token = _Token(match.lastgroup or "", match[0], line, spaced)
         spaced = token.kind == "space"
         if not spaced:
             after_value = token.kind != "symbol" or token.text in ")]}'"
@@ -61,7 +110,7 @@ def tokens(source: str) -> Iterator[Token]:
         position += len(token.text)
         line += token.text.count("\n")
     while True:
-        yield Token("stop", "", line, True)
+        yield _Token("stop", "", line, True)
 
 
 def _without_block_comments(source: str) -> str:
@@ -95,61 +144,12 @@ def _plain_matrix(body: str, first_line: int) -> Floats | None:
     return np.array(rows) if rows else np.zeros((0, 0))
 
 
-def _numbered(names: str, first: int = 1) -> dict[str, int]:
-    return {name: number for number, name in enumerate(names.split(), first)}
-
-
-BUS_TYPES = _numbered("PQ PV REF NONE")
-BUS = _numbered("BUS_I BUS_TYPE PD QD GS BS BUS_AREA VM VA BASE_KV ZONE VMAX VMIN LAM_P LAM_Q MU_VMAX MU_VMIN")
-BRANCH = (
-    _numbered("F_BUS T_BUS BR_R BR_X BR_B RATE_A RATE_B RATE_C TAP SHIFT BR_STATUS")
-    | _numbered("PF QF PT QT MU_SF MU_ST", 14)
-    | _numbered("ANGMIN ANGMAX", 12)
-    | _numbered("MU_ANGMIN MU_ANGMAX", 20)
-)
-GEN = (
-    _numbered("GEN_BUS PG QG QMAX QMIN VG MBASE GEN_STATUS PMAX PMIN")
-    | _numbered("MU_PMAX MU_PMIN MU_QMAX MU_QMIN", 22)
-    | _numbered("PC1 PC2 QC1MIN QC1MAX QC2MIN QC2MAX RAMP_AGC RAMP_10 RAMP_30 RAMP_Q APF", 11)
-)
-INDEX_FUNCTIONS = {
-    "idx_bus": BUS_TYPES | BUS,
-    "idx_brch": BRANCH,
-    "idx_gen": GEN,
-    "idx_cost": _numbered("PW_LINEAR POLYNOMIAL") | _numbered("MODEL STARTUP SHUTDOWN NCOST COST"),
-}
-
-
-Value = Floats | str | list[Any]  # a matrix, text, or the contents of a cell array
-
-_FUNCTIONS: dict[str, Callable[[Floats], Floats]] = {
-    "sqrt": np.sqrt,
-    "abs": np.abs,
-    "exp": np.exp,
-    "log": np.log,
-    "sin": np.sin,
-    "cos": np.cos,
-    "tan": np.tan,
-    "asin": np.arcsin,
-    "acos": np.arccos,
-    "atan": np.arctan,
-}
-_OPERATIONS = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power}
-_CONSTANTS = {"pi": np.pi, "Inf": np.inf, "inf": np.inf, "NaN": np.nan, "nan": np.nan, "true": 1.0, "false": 0.0}
-_TOKEN_CELLS = 20  # a token takes about as long as this many numbers of a plain matrix
-_SEPARATORS = (";", ",", "\n")
-
-
-def read(source: str) -> dict[str, Value]:
-    """The case's fields by name: `bus`, `baseMVA` and so on."""
-    with np.errstate(all="ignore"):
-        return _Interpreter(source).case()
-
-
 class _Interpreter:
+    """A recursive-descent parser that evaluates each statement as it reads it."""
+
     def __init__(self, source: str) -> None:
         self._source = source
-        self._tokens = tokens(source)
+        self._tokens = _tokenise(source)
         self._token, self._next = next(self._tokens), next(self._tokens)
         self._line = 1
         self._variables: dict[str, Value] = {}  # a field has its dotted name
@@ -182,12 +182,12 @@ class _Interpreter:
     def _statement(self) -> None:
         if self._accept("define_constants"):
             self._spend(100 * _TOKEN_CELLS)
-            for columns in INDEX_FUNCTIONS.values():
+            for columns in _INDEX_FUNCTIONS.values():
                 self._variables |= {name: _scalar(number) for name, number in columns.items()}
         elif self._accept("["):
             names = self._names()
             self._expect("=")
-            numbers = INDEX_FUNCTIONS.get(self._name(), {}).values()
+            numbers = _INDEX_FUNCTIONS.get(self._name(), {}).values()
             if len(names) > len(numbers):
                 raise self._refusal("only idx_bus, idx_brch, idx_gen and idx_cost can give several values")
             self._variables |= zip(names, map(_scalar, numbers), strict=False)
@@ -358,7 +358,7 @@ class _Interpreter:
 
     # Tokens and limits.
 
-    def _take(self) -> Token:
+    def _take(self) -> _Token:
         self._spend(_TOKEN_CELLS)
         token, self._token, self._next = self._token, self._next, next(self._tokens)
         return token
@@ -370,7 +370,7 @@ class _Interpreter:
         if not self._accept(*texts):
             raise self._unexpected(self._token)
 
-    def _skip_separators(self) -> Token:
+    def _skip_separators(self) -> _Token:
         while self._accept(*_SEPARATORS):
             pass
         self._line = self._token.line
@@ -413,11 +413,12 @@ class _Interpreter:
         return value
 
     def _spend(self, cells: int) -> None:
+        """Count work against a budget, so that a small file cannot take endless time or memory."""
         self._cells_left -= cells
         if self._cells_left < 0:
             raise self._refusal(f"the file works on more than {MAX_CELLS:,} numbers")
 
-    def _unexpected(self, token: Token) -> InputError:
+    def _unexpected(self, token: _Token) -> InputError:
         return self._refusal("the file ends too soon" if token.kind == "stop" else f"{token.text[:20]!r} is unexpected")
 
     def _refusal(self, reason: str) -> InputError:

@@ -1,11 +1,14 @@
-"""The one file that touches pandapower's internals: it has pandapower build the admittances that `runpp` would use."""
+"""The electrical model of a pandapower net: its admittances, ratings and voltage sources.
+
+pandapower itself builds the admittances, so they are exactly those that `runpp` would use. This is the only file that
+touches pandapower's internals.
+"""
 
 import contextlib
 import copy
 import logging
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -15,34 +18,24 @@ from pandapower.pypower.idx_brch import BR_R, BR_STATUS, BR_X, F_BUS, SHIFT, T_B
 from pandapower.pypower.idx_bus import BASE_KV, BS, BUS_TYPE, GS, NONE
 from pandapower.pypower.makeYbus import branch_vectors
 
-from cosim.arrays import Bools, Complexes, Floats, Ints
+from cosim.arrays import Complexes, Floats, Ints
 from cosim.errors import CosimError, InputError, InputIssue
-from cosim.network.model import BASE_KW, Net
-from cosim.network.pandapower.support import numbers
+from cosim.network.energise import PassiveNetwork, VoltageSources, energise
+from cosim.network.model import BASE_KW, Branches, Buses, Injections, Net, Topology
+from cosim.network.pandapower.tables import branch_table, in_service, numbers, positions, stored_voltages
 
 BRANCH_KINDS = ("line", "trafo", "trafo3w", "impedance", "switch")
 
-
-@dataclass(frozen=True)
-class PassiveNetwork:
-    """The passive network, energised or not. Its points are fused buses, star points and open ends of branches."""
-
-    point_of_bus: Ints  # -1 for a bus out of service
-    vn_kv: Floats  # [point]
-    shunt_y: Complexes  # [point]
-
-    # Two-ports. A trafo3w has one for each winding: 0 from the hv bus to its star point, then 1 to mv and 2 to lv.
-    branch: Ints  # position in `Branches`
-    winding: Ints
-    ends: Ints  # [two-port, 2] points
-    closed: Bools  # in service, and so are both ends
-    y: Complexes  # [two-port, 4]; NaN where the element's data give no admittance
-    shift_rad: Floats
+# Converted cases mark "no limit" with 9,900 MVA, 99,999 MVA or 99,999 kA. No single circuit is built for as much.
+_PLACEHOLDER_MVA = 9000.0
+_PLACEHOLDER_KA = 99.0
+_PER_UNIT_KV = 1.0  # stands for no voltage in a case that is all per unit, whose currents in kA mean nothing
+_PLACEHOLDER_TRAFO_MVA = 99.999  # 99,999 kVA, from the time when pandapower counted in kVA
 
 
 @contextlib.contextmanager
 def guarded(action: str) -> Iterator[None]:
-    """Silence pandapower's advice, and report its failures, which are of every type, as bad input."""
+    """Silence pandapower's warnings in the block, and turn any exception that it raises into an InputError."""
     logger = logging.getLogger("pandapower")
     level = logger.level
     logger.setLevel(logging.CRITICAL)
@@ -58,9 +51,18 @@ def guarded(action: str) -> Iterator[None]:
         logger.setLevel(level)
 
 
-def wiring(net: Net) -> PassiveNetwork:
-    """For a net from `tables.unpack`."""
-    passive = _passive(net)
+def topology_of(
+    net: Net, forming_units: tuple[int, ...], buses: Buses, branches: Branches, injections: Injections
+) -> Topology:
+    """The topology of an unpacked net whose settings have been applied."""
+    passive = passive_network(net)
+    sources = VoltageSources(*_setpoints(net, passive, buses), *_reactive_limits(net, passive), stored_voltages(net))
+    return energise(passive, sources, forming_units, buses, branches, injections)
+
+
+def passive_network(net: Net) -> PassiveNetwork:
+    """The branches and shunts of an unpacked net, as admittances."""
+    passive = _without_sources(net)
     with guarded("build the network's admittances"):
         _init_runpp_options(
             passive,
@@ -86,21 +88,24 @@ def wiring(net: Net) -> PassiveNetwork:
     branch, winding = _owners(passive)
     shift_degree, first_impedance = rows[:, SHIFT].copy(), len(net.line) + len(net.trafo) + 3 * len(net.trafo3w)
     shift_degree[first_impedance:][: len(net.impedance)] = np.nan_to_num(numbers(net.impedance, "shift_degree"))
+    limit_ka = np.concatenate([rated_ka(net, kind) for kind in BRANCH_KINDS])[branch, winding]
+    with np.errstate(all="ignore"):
+        rating = np.nan_to_num(100 * _ka(BASE_KW / 1000, points[ends, BASE_KV]) / limit_ka)
     return PassiveNetwork(
         point_of_bus=np.where(net.bus.in_service, point_of_bus, -1),
-        vn_kv=points[:, BASE_KV],
         shunt_y=(points[:, GS] + 1j * points[:, BS]) * 1000 / BASE_KW,
         branch=branch,
         winding=winding,
         ends=ends,
         closed=(rows[:, BR_STATUS] > 0) & (points[ends, BUS_TYPE] != NONE).all(axis=1),
         y=_two_ports(rows) * net.sn_mva * 1000 / BASE_KW,
+        rating=rating,
         shift_rad=np.radians(shift_degree),
     )
 
 
-def _passive(net: Net) -> Net:
-    """The net without its sources. pandapower insists on a slack, so it gets one on a bus of its own."""
+def _without_sources(net: Net) -> Net:
+    """The net without its sources. pandapower needs a slack, so it gets one on an extra, unconnected bus."""
     passive = copy.copy(net)
     spare = len(net.bus)
     passive.bus = pd.DataFrame({"vn_kv": [*net.bus.vn_kv, 1.0], "in_service": [*net.bus.in_service, True]})
@@ -112,6 +117,7 @@ def _passive(net: Net) -> Net:
 
 
 def _owners(net: Net) -> tuple[Ints, Ints]:
+    """For each row of pandapower's branch matrix: its position in `Branches`, and its winding."""
     branches, windings, first = [], [], 0
     for kind in BRANCH_KINDS:
         rows = np.arange(len(net[kind]))
@@ -126,6 +132,7 @@ def _owners(net: Net) -> tuple[Ints, Ints]:
 
 
 def _two_ports(rows: Floats) -> Complexes:
+    """The admittances ff, ft, tf and tt of each row of pandapower's branch matrix, even if it is switched off."""
     rows = rows.copy()
     rows[:, BR_STATUS] = 1
     usable = np.isfinite(rows[:, [BR_R, BR_X]]).all(axis=1) & (rows[:, [BR_R, BR_X]] != 0).any(axis=1)
@@ -134,3 +141,68 @@ def _two_ports(rows: Floats) -> Complexes:
         tt, ff, ft, tf = branch_vectors(rows[usable], usable.sum())
     y[usable] = np.column_stack([ff, ft, tf, tt])
     return y
+
+
+def rated_ka(net: Net, kind: str) -> Floats:
+    """The current at which pandapower's `loading_percent` is 100, as [element, winding, end]; NaN if unrated."""
+    table = branch_table(net, kind)
+    limit_ka = np.full((len(table), 3, 2), np.nan)
+    with np.errstate(all="ignore"):
+        circuits = numbers(table, "parallel") * numbers(table, "df")
+        if kind == "line":
+            max_ka = numbers(table, "max_i_ka")
+            vn_kv = numbers(net.bus, "vn_kv")[positions(net.bus, table.from_bus)]
+            real = ((max_ka < _PLACEHOLDER_KA) | (vn_kv == _PER_UNIT_KV)) & (max_ka < _ka(_PLACEHOLDER_MVA, vn_kv))
+            limit_ka[real, 0] = (max_ka * circuits)[real, None]
+        elif kind == "trafo":
+            for end, side in enumerate(("hv", "lv")):
+                sn_mva = _real_mva(numbers(table, "sn_mva"))
+                limit_ka[:, 0, end] = _ka(sn_mva, numbers(table, f"vn_{side}_kv")) * circuits
+        elif kind == "trafo3w":
+            for winding, side in enumerate(("hv", "mv", "lv")):
+                sn_mva = _real_mva(numbers(table, f"sn_{side}_mva"))
+                limit_ka[:, winding, min(winding, 1)] = _ka(sn_mva, numbers(table, f"vn_{side}_kv"))
+        elif kind == "switch":  # without an impedance its buses are one node, and its current is unknown
+            limit_ka[:, 0] = np.where(numbers(table, "z_ohm") > 0, numbers(table, "in_ka"), np.nan)[:, None]
+    return np.where((limit_ka > 0) & np.isfinite(limit_ka), limit_ka, np.nan)
+
+
+def _real_mva(rating_mva: Floats) -> Floats:
+    return np.where(
+        (rating_mva < _PLACEHOLDER_MVA) & (abs(rating_mva - _PLACEHOLDER_TRAFO_MVA) > 1e-6), rating_mva, np.nan
+    )
+
+
+def _ka(s_mva: Floats | float, vn_kv: Floats) -> Floats:
+    return np.asarray(s_mva / (np.sqrt(3) * vn_kv))
+
+
+def _setpoints(net: Net, passive: PassiveNetwork, buses: Buses) -> tuple[dict[int, complex], dict[int, float]]:
+    """By point: the complex voltage of each slack, and the magnitude that each generator or slack holds."""
+    grids, gens = in_service(net.ext_grid), in_service(net.gen)
+    angles_on = bool(net.user_pf_options.get("calculate_voltage_angles", True))
+
+    def agreed(at: list[int], values: list[float], quantity: str) -> dict[int, float]:
+        by_point: dict[int, float] = {}
+        for bus, value in zip(at, values, strict=True):
+            point = int(passive.point_of_bus[bus])
+            if point >= 0 and not np.isclose(by_point.setdefault(point, value), value):
+                problem = f"The generators and external grids joined at bus {buses.id[bus]} differ in {quantity}"
+                raise InputError(InputIssue(problem, "Give them one setpoint"))
+        return by_point
+
+    vm_pu = agreed([*grids.bus, *gens.bus], [*grids.vm_pu, *gens.vm_pu], "vm_pu")
+    va_degree = {int(point): 0.0 for point in passive.point_of_bus[gens.bus[gens.slack]] if point >= 0}
+    va_degree |= agreed(list(grids.bus), list(grids.va_degree * angles_on), "va_degree")
+    return {point: vm_pu[point] * np.exp(1j * np.radians(va)) for point, va in va_degree.items()}, vm_pu
+
+
+def _reactive_limits(net: Net, passive: PassiveNetwork) -> tuple[Ints, Floats]:
+    """By point: the id of its first generator, and the sums of its generators' lower and upper limits."""
+    gens, size = in_service(net.gen), len(passive.shunt_y) + 1
+    point = passive.point_of_bus[gens.bus.to_numpy(dtype=np.int64)]
+    ids, limits = np.zeros(size, np.int64), np.zeros((size, 2))
+    ids[point[::-1]] = numbers(gens, "user_id")[::-1]
+    lowest, highest = np.fmax(numbers(gens, "min_q_mvar"), -np.inf), np.fmin(numbers(gens, "max_q_mvar"), np.inf)
+    np.add.at(limits, point, np.column_stack([lowest, highest]))
+    return ids, limits * 1000 / BASE_KW

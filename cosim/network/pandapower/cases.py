@@ -1,10 +1,4 @@
-"""The networks that come with pandapower.
-
-SimBench's grids with their year of profiles.
-
-simbench would load every profile of the whole collection, several times over. So it is given the other tables alone,
-and only the columns that a grid uses are read here.
-"""
+"""Networks that are opened by name: pandapower's cases, and SimBench's grids with their year of profiles."""
 
 import inspect
 import random
@@ -22,6 +16,17 @@ from cosim.arrays import Ints
 from cosim.errors import InputError, InputIssue, suggest
 from cosim.network.model import Injections, Net, Profiles
 from cosim.network.pandapower.adapter import guarded
+
+_ZONE = "Europe/Berlin"
+_STAMP = "%d.%m.%Y %H:%M"
+_PROFILE_FILES = "*Profile.csv"
+# The files that hold each kind's profiles, and their columns' endings for P and for Q. Without one, Q is constant.
+_SOURCES = {
+    "load": (("Load",), ("_pload", "_qload")),
+    "sgen": (("RES", "PowerPlant"), ("",)),
+    "gen": (("RES", "PowerPlant"), ("",)),
+    "storage": (("Storage",), ("",)),
+}
 
 
 def build_case(name: str) -> Net:
@@ -54,19 +59,12 @@ def _is_optional(parameter: inspect.Parameter) -> bool:
     return parameter.default is not parameter.empty or parameter.kind is parameter.VAR_KEYWORD
 
 
-_ZONE = "Europe/Berlin"
-_STAMP = "%d.%m.%Y %H:%M"
-_PROFILE_FILES = "*Profile.csv"
-# The files that hold each kind's profiles, and their columns' endings for P and for Q. Without one, Q is constant.
-_SOURCES = {
-    "load": (("Load",), ("_pload", "_qload")),
-    "sgen": (("RES", "PowerPlant"), ("",)),
-    "gen": (("RES", "PowerPlant"), ("",)),
-    "storage": (("Storage",), ("",)),
-}
-
-
 def build_simbench(code: str) -> Net:
+    """A SimBench grid without its profiles.
+
+    simbench would load every profile of the whole collection, several times over. So it is given a folder without them,
+    and `simbench_profiles` reads only the columns that the grid uses.
+    """
     codes = simbench.collect_all_simbench_codes()
     if code not in codes:
         raise InputError(InputIssue(f"SimBench has no grid '{code}'", suggest(code, codes)))
@@ -79,7 +77,7 @@ def build_simbench(code: str) -> Net:
     return net
 
 
-def profiles(code: str, net: Net, injections: Injections) -> Profiles:
+def simbench_profiles(code: str, net: Net, injections: Injections) -> Profiles:
     shapes: list[pd.Series] = []
     shape_of = np.full((2, len(injections.id)), -1, dtype=np.int64)  # for P and for Q
     for kind, (files, endings) in _SOURCES.items():

@@ -1,13 +1,7 @@
-"""A current pandapower net from the plain tables of a file of any version from 2.0.
-
-The Python classes that a pandapower file may name. None of them is ever imported or called.
-
-pandapower's JSON, from 2.x and 3.x.
+"""Reads pandapower's JSON and Excel files, from version 2.0 on, without running anything in them.
 
 pandapower's own decoder imports the modules that a file names, and lets pandas open the paths in it. So the tables are
-read here as plain JSON, and pandapower only brings them up to its current format.
-
-pandapower's Excel form: a sheet for each table, with the index in its first column.
+read here as plain data, and pandapower only brings them up to its current format.
 """
 
 import contextlib
@@ -23,17 +17,71 @@ import pandas as pd
 from pandapower.convert_format import convert_format
 
 from cosim.errors import InputError, InputIssue
-from cosim.network.model import MAX_CELLS, MAX_NESTING, Net, check_bus_count, check_unpacked_size
-from cosim.network.pandapower import support
+from cosim.network.model import MAX_CELLS, MAX_NESTING, Net, check_bus_count, check_unpacked_size, listed
+from cosim.network.pandapower import checks
 from cosim.network.pandapower.adapter import guarded
-from cosim.network.pandapower.support import blank_net
+from cosim.network.pandapower.tables import blank_net
 
-SAVE_AGAIN = "Open the network in pandapower and save it again"
+_SAVE_AGAIN = "Open the network in pandapower and save it again"
 _PARAMETERS = ("f_hz", "sn_mva", "version", "format_version", "user_pf_options")
 _WORDS = {"true": True, "false": False}
+_SAVE_AS_EXCEL = "Save the network with pandapower.to_excel"
+_EMPTY_ROW_CELLS = 10  # what an empty row counts for, so that a sheet cannot hold endless ones
+# The Python classes that a file may name, as module:class. None of them is ever imported or called.
+_ALLOWED = re.compile(
+    r"""
+      pandapower\.auxiliary:pandapowerNet
+    | pandapower\.(control|timeseries|protection)(\.[a-zA-Z]\w*)*:[A-Z]\w*
+    | pandas(\.core\.(frame|series|indexes\.(base|numeric|range)))?:(DataFrame|Series|(Int64|Float64|Range)?Index)
+    | numpy:(array|bool_?|u?int(8|16|32|64|c)|longlong|float(16|32|64)|complex(64|128))
+    | builtins:(tuple|set|frozenset|complex)
+    | geopandas(\.geodataframe)?:GeoDataFrame
+    | shapely(\.geometry(\.[a-z]+)?)?:(Multi)?(Point|LineString|Polygon)
+    | networkx:MultiGraph
+    """,
+    re.VERBOSE | re.ASCII,
+)
+_Rows = list[list[Any]]
 
 
-def frame(columns: list[Any], index: list[Any], rows: list[list[Any]]) -> pd.DataFrame:
+def read_json(text: str) -> tuple[Net, tuple[str, ...]]:
+    """The net in a file of `pandapower.to_json`, and notes for the user."""
+    try:
+        document = json.loads(text)
+        _check_classes(document)
+        entries = {name: _entry(name, value) for name, value in _net_entries(document).items()}
+    except json.JSONDecodeError as error:
+        raise InputError(InputIssue(f"This is not valid JSON: {error.msg}", _SAVE_AGAIN, line=error.lineno)) from None
+    except RecursionError:
+        raise InputError(InputIssue("The file is nested too deep", _SAVE_AGAIN)) from None
+    return _assemble(entries)
+
+
+def read_excel(data: bytes) -> tuple[Net, tuple[str, ...]]:
+    """The net in a file of `pandapower.to_excel`, and notes. Each table is a sheet, with the index in column A."""
+    try:
+        sheets = dict(_sheets(data))
+    except InputError:
+        raise
+    except Exception as error:  # a damaged workbook fails in the zip, XML or openpyxl layer, each in its own way
+        problem = f"This is not a readable .xlsx workbook ({str(error)[:100]})"
+        raise InputError(InputIssue(problem, _SAVE_AS_EXCEL)) from None
+    if not sheets.get("bus") or not sheets.get("parameters"):
+        raise InputError(
+            InputIssue("The workbook lacks a pandapower network's sheets bus and parameters", _SAVE_AS_EXCEL)
+        )
+    _check_classes(sheets)
+    entries = _pairs(sheets.pop("parameters")) | {"user_pf_options": _pairs(sheets.pop("user_pf_options", []))}
+    for name, (header, *rows) in ((name, rows) for name, rows in sheets.items() if rows):
+        labelled = [position for position, label in enumerate(header) if position and label is not None]
+        cells = [[row[position] if position < len(row) else None for position in labelled] for row in rows]
+        entries[name] = _frame(
+            [str(header[position]).lower() for position in labelled], [row[0] for row in rows], cells
+        )
+    return _assemble(entries)
+
+
+def _frame(columns: list[Any], index: list[Any], rows: list[list[Any]]) -> pd.DataFrame:
     """A table whose columns are numbers or flags wherever their cells allow it, even if typed as text."""
     labels = [str(column) for column in columns]
     if len(set(labels)) < len(labels):
@@ -47,7 +95,8 @@ def frame(columns: list[Any], index: list[Any], rows: list[list[Any]]) -> pd.Dat
     return table.set_axis(pd.Index(ids.astype("int64") if is_whole else ids))
 
 
-def assemble(entries: dict[str, Any]) -> tuple[Net, tuple[str, ...]]:
+def _assemble(entries: dict[str, Any]) -> tuple[Net, tuple[str, ...]]:
+    """A net in the current format, from the tables and parameters of a file."""
     _check_entries(entries)
     net = blank_net()
     net.update({name: entries[name] for name in _PARAMETERS if entries.get(name) is not None})
@@ -57,7 +106,7 @@ def assemble(entries: dict[str, Any]) -> tuple[Net, tuple[str, ...]]:
         if is_data and isinstance(table, pd.DataFrame) and len(table):
             net[name] = table
     with guarded("bring the file up to its current format"):
-        if issues := list(support.cell_issues(net)):
+        if issues := list(checks.cell_issues(net)):
             raise InputError(*issues)
         _convert(net)
         net.res_bus = entries.get("res_bus", net.res_bus)
@@ -75,14 +124,13 @@ def _typed(column: pd.Series) -> pd.Series:
 
 def _check_entries(entries: dict[str, Any]) -> None:
     for name, value in entries.items():
-        if name in support.TABLES and not isinstance(value, pd.DataFrame):
-            raise InputError(InputIssue(f"The entry '{name}' is not a table", SAVE_AGAIN))
+        if name in checks.TABLES and not isinstance(value, pd.DataFrame):
+            raise InputError(InputIssue(f"The entry '{name}' is not a table", _SAVE_AGAIN))
     if not re.match(r"([2-9]|\d\d+)\.", str(entries.get("version"))):
-        raise InputError(
-            InputIssue(f"The file is from pandapower {entries.get('version')}, not 2.0 or later", SAVE_AGAIN)
-        )
+        problem = f"The file is from pandapower {entries.get('version')}, not 2.0 or later"
+        raise InputError(InputIssue(problem, _SAVE_AGAIN))
     if missing := [name for name in ("f_hz", "sn_mva") if entries.get(name) is None]:
-        raise InputError(InputIssue(f"The file does not state {' and '.join(missing)}", SAVE_AGAIN))
+        raise InputError(InputIssue(f"The file does not state {' and '.join(missing)}", _SAVE_AGAIN))
     check_bus_count(len(entries.get("bus", ())))
 
 
@@ -121,46 +169,30 @@ def _restore_phase_shifters(net: Net, entries: dict[str, Any]) -> Iterator[str]:
             misread = saved[f"{tap}_phase_shifter"].isin([True]) & net.trafo[column].isin(["Ratio", "Symmetrical"])
             if misread.any():
                 net.trafo.loc[misread, column] = "Ideal"
-                names = support.listed("trafo", net.trafo.index[misread])
+                names = listed("trafo", net.trafo.index[misread])
                 yield f"{names}: kept as an ideal phase shifter, as saved; pandapower 3 would change the ratio instead."
 
 
-_ALLOWED = re.compile(
-    r"""
-      pandapower\.auxiliary:pandapowerNet
-    | pandapower\.(control|timeseries|protection)(\.[a-zA-Z]\w*)*:[A-Z]\w*
-    | pandas(\.core\.(frame|series|indexes\.(base|numeric|range)))?:(DataFrame|Series|(Int64|Float64|Range)?Index)
-    | numpy:(array|bool_?|u?int(8|16|32|64|c)|longlong|float(16|32|64)|complex(64|128))
-    | builtins:(tuple|set|frozenset|complex)
-    | geopandas(\.geodataframe)?:GeoDataFrame
-    | shapely(\.geometry(\.[a-z]+)?)?:(Multi)?(Point|LineString|Polygon)
-    | networkx:MultiGraph
-    """,
-    re.VERBOSE | re.ASCII,
-)
-
-
-def check_classes(value: Any, depth: int = 0) -> None:
-    """Refuse any other class, also in JSON that is held in a string, as pandapower holds its tables."""
+def _check_classes(value: Any, depth: int = 0) -> None:
+    """Refuse a class that is not allowed. pandapower keeps JSON inside strings, so those are searched too."""
     if depth > MAX_NESTING:
-        raise InputError(
-            InputIssue(f"The file is nested more than {MAX_NESTING} deep", "Save it again with pandapower")
-        )
+        problem = f"The file is nested more than {MAX_NESTING} deep"
+        raise InputError(InputIssue(problem, "Save it again with pandapower"))
     if isinstance(value, dict):
         if "_module" in value or "_class" in value:
             _check_name(f"{value.get('_module')}:{value.get('_class')}")
         for item in value.values():
-            check_classes(item, depth + 1)
+            _check_classes(item, depth + 1)
     elif isinstance(value, list):
         for item in value:
             if isinstance(item, dict | list | str):
-                check_classes(item, depth + 1)
+                _check_classes(item, depth + 1)
     elif isinstance(value, str) and ("_module" in value or "_class" in value or "\\" in value):
         try:
             inner = json.loads(value)
         except ValueError:
             return
-        check_classes(inner, depth + 1)
+        _check_classes(inner, depth + 1)
 
 
 def _check_name(name: str) -> None:
@@ -169,18 +201,6 @@ def _check_name(name: str) -> None:
         raise InputError(
             InputIssue(problem, "Remove it from the net, such as a controller of your own, and save again")
         )
-
-
-def read_json(text: str) -> tuple[Net, tuple[str, ...]]:
-    try:
-        document = json.loads(text)
-        check_classes(document)
-        entries = {name: _entry(name, value) for name, value in _net_entries(document).items()}
-    except json.JSONDecodeError as error:
-        raise InputError(InputIssue(f"This is not valid JSON: {error.msg}", SAVE_AGAIN, line=error.lineno)) from None
-    except RecursionError:
-        raise InputError(InputIssue("The file is nested too deep", SAVE_AGAIN)) from None
-    return assemble(entries)
 
 
 def _net_entries(document: Any) -> dict[str, Any]:
@@ -211,9 +231,9 @@ def _table(name: str, entry: dict[str, Any]) -> pd.DataFrame | None:
             rows = [[content[column][label] for column in columns] for label in index]
         if len(rows) != len(index) or any(len(row) != len(columns) for row in rows):
             raise ValueError
-        return frame(columns, index, [[_plain(cell) for cell in row] for row in rows])
+        return _frame(columns, index, [[_plain(cell) for cell in row] for row in rows])
     except (KeyError, TypeError, ValueError, AttributeError):
-        raise InputError(InputIssue(f"The {name} table is not a table written out in the file", SAVE_AGAIN)) from None
+        raise InputError(InputIssue(f"The {name} table is not a table written out in the file", _SAVE_AGAIN)) from None
 
 
 def _plain(value: Any) -> Any:
@@ -228,38 +248,13 @@ def _plain(value: Any) -> Any:
     return content in (True, "true", "True") if value["_class"].startswith("bool") else content
 
 
-Rows = list[list[Any]]
-_SAVE_AGAIN = "Save the network with pandapower.to_excel"
-_EMPTY_ROW_CELLS = 10  # what an empty row counts for, so that a sheet cannot hold endless ones
-
-
-def read_excel(data: bytes) -> tuple[Net, tuple[str, ...]]:
-    try:
-        sheets = dict(_sheets(data))
-    except InputError:
-        raise
-    except Exception as error:  # a damaged workbook fails in the zip, XML or openpyxl layer, each in its own way
-        raise InputError(
-            InputIssue(f"This is not a readable .xlsx workbook ({str(error)[:100]})", _SAVE_AGAIN)
-        ) from None
-    if not sheets.get("bus") or not sheets.get("parameters"):
-        raise InputError(InputIssue("The workbook lacks a pandapower network's sheets bus and parameters", _SAVE_AGAIN))
-    check_classes(sheets)
-    entries = _pairs(sheets.pop("parameters")) | {"user_pf_options": _pairs(sheets.pop("user_pf_options", []))}
-    for name, (header, *rows) in ((name, rows) for name, rows in sheets.items() if rows):
-        labelled = [position for position, label in enumerate(header) if position and label is not None]
-        cells = [[row[position] if position < len(row) else None for position in labelled] for row in rows]
-        entries[name] = frame([str(header[position]).lower() for position in labelled], [row[0] for row in rows], cells)
-    return assemble(entries)
-
-
-def _sheets(data: bytes) -> Iterator[tuple[str, Rows]]:
+def _sheets(data: bytes) -> Iterator[tuple[str, _Rows]]:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         check_unpacked_size(sum(member.file_size for member in archive.infolist()))
     cell_count = 0
     for sheet in openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True, keep_links=False).worksheets:
         sheet.reset_dimensions()  # the stated size of a sheet is often wrong
-        rows: Rows = []
+        rows: _Rows = []
         for row in sheet.iter_rows(values_only=True):
             cell_count += max(len(row), len(rows[0]) if rows else 0, _EMPTY_ROW_CELLS)
             if cell_count > MAX_CELLS:
@@ -270,8 +265,8 @@ def _sheets(data: bytes) -> Iterator[tuple[str, Rows]]:
         yield sheet.title.strip().lower(), rows
 
 
-def _pairs(rows: Rows) -> dict[str, Any]:
-    """Names and values: in a header and one row, or down the sheet as early 2.x has them."""
+def _pairs(rows: _Rows) -> dict[str, Any]:
+    """A sheet of names and values: a header above one row, or two columns as early 2.x versions write it."""
     if rows and rows[0][1:2] == ["parameter"]:
         return {str(row[0]): row[1] for row in rows[1:] if len(row) > 1}
     return {str(name): value for name, value, *_ in zip(*rows, strict=False) if name} if len(rows) > 1 else {}

@@ -1,10 +1,10 @@
-"""The slow reference: each step is one call of pandapower's `runpp`, read from its own result tables.
+"""The reference solver: each step is one call of pandapower's `runpp`, read from its own result tables.
 
-It never starts from our solver's voltages, so that it cannot agree with a false solution for that reason.
+It never starts from our solver's voltages. If ours has found a false solution, that cannot lead pandapower to the same
+one.
 """
 
 import copy
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,10 @@ import pandapower
 import pandas as pd
 
 from cosim.arrays import Bools, Complexes, Floats
-from cosim.network.model import Changes, Net, Network, Topology
+from cosim.network.model import Branches, Net, ReferenceSolution, Topology
 from cosim.network.pandapower.adapter import BRANCH_KINDS, guarded
-from cosim.network.pandapower.support import numbers, stored_voltages
+from cosim.network.pandapower.tables import numbers, stored_voltages
 from cosim.network.powerflow.start import collapses_passed
-from cosim.network.stored import StoredNetwork
 
 _ITERATIONS = 30
 _SHARES_OF_LOAD = (0.0, 0.3, 0.6, 0.8, 0.95, 1.0)
@@ -24,83 +23,58 @@ _SHARES_OF_LOAD = (0.0, 0.3, 0.6, 0.8, 0.95, 1.0)
 _CONSTANT_POWER = {f"const_{kind}{power}_percent": 0.0 for kind in "zi" for power in ("", "_p", "_q")}
 
 
-@dataclass(frozen=True)
-class ReferenceSolution:
-    vm_pu: Floats  # [bus]; NaN if dead
-    loading_percent: Floats  # [branch]; NaN if unrated or dead
-    p_kw: Floats  # [branch] into its from end; NaN if dead, and for a switch without impedance
-    q_kvar: Floats
-    loss_kw: float  # of all branches
-    shunt_kw: float  # consumed by shunts and the impedance of wards
-    slack_p_kw: Floats  # [island] supplied by its slack nodes: the grid's first, then one for each former
-    slack_q_kvar: Floats
-    generator_q_kvar: Floats  # [node] given by its generators
+def solve(
+    net: Net, topology: Topology, branches: Branches, forming_units: tuple[int, ...], p_kw: Floats, q_kvar: Floats
+) -> ReferenceSolution | None:
+    """See `Network.solve_by_reference`. `net` is a copy of the unpacked net, with the settings of `topology`."""
+    energised = np.isin(np.arange(len(branches.id)), topology.port_branch)
+    if not len(topology.slack_node):
+        vm_pu, dead = np.full(len(p_kw), np.nan), np.full(len(energised), np.nan)
+        no_supply = np.zeros(len(forming_units) + 1)
+        return ReferenceSolution(vm_pu, dead, dead, dead, 0.0, 0.0, no_supply, no_supply, np.zeros(0))
+    _set_injections(net, p_kw, q_kvar)
+    _add_forming_units(net, topology, forming_units)
+    for kind in ("trafo", "trafo3w", "impedance"):  # runpp would trace a supply through a bus out of service
+        net[kind] = net[kind].assign(in_service=energised[branches.kind == kind])
+    with guarded("solve the network"):
+        if not _reaches_solution(net, topology):
+            return None
+        return _read(net, topology, energised, branches.rated, len(forming_units) + 1)
 
 
-class Reference:
-    def __init__(self, network: Network) -> None:
-        if not isinstance(network, StoredNetwork):
-            raise TypeError("The reference solver needs a network from open_network")
-        self._network = network
+def _read(net: Net, topology: Topology, energised: Bools, rated: Bools, islands: int) -> ReferenceSolution:
+    results = [net[f"res_{kind}"] for kind in BRANCH_KINDS]
+    results[-1] = results[-1][(net.switch.et == "b").to_numpy()]
+    results[2] = _with_loading_of_live_windings(results[2], net.trafo3w)
 
-    def solve(
-        self, changes: Changes, forming_units: tuple[int, ...], p_kw: Floats, q_kvar: Floats
-    ) -> ReferenceSolution | None:
-        """`p_kw` and `q_kvar` are all that each bus draws, with the network's own injections. None if it diverges."""
-        network = self._network
-        topology = network.topology(changes, forming_units)
-        energised = np.isin(np.arange(len(network.branches.id)), topology.port_branch)
-        if not len(topology.slack_node):
-            dead, no_supply = np.full(len(energised), np.nan), np.zeros(len(forming_units) + 1)
-            return ReferenceSolution(
-                np.full(len(p_kw), np.nan), dead, dead, dead, 0.0, 0.0, no_supply, no_supply, np.zeros(0)
-            )
-        net = network.changed_net(changes)
-        _set_draws(net, p_kw, q_kvar)
-        _add_forming_units(net, topology, forming_units)
-        for kind in ("trafo", "trafo3w", "impedance"):  # runpp would trace a supply through a bus out of service
-            net[kind] = net[kind].assign(in_service=energised[network.branches.kind == kind])
-        with guarded("solve the network"):
-            if not _reaches_solution(net, topology):
-                return None
-            return self._read(net, topology, energised, len(forming_units))
+    def branch_column(*labels: str) -> Floats:
+        parts = [np.fmax.reduce([numbers(table, label) for label in labels]) for table in results]
+        return np.where(energised, np.concatenate(parts), np.nan)
 
-    def _read(self, net: Net, topology: Topology, energised: Bools, forming_unit_count: int) -> ReferenceSolution:
-        results = [net[f"res_{kind}"] for kind in BRANCH_KINDS]
-        results[-1] = results[-1][(net.switch.et == "b").to_numpy()]
-        results[2] = _with_loading_of_live_windings(results[2], net.trafo3w)
-
-        def branch_column(*labels: str) -> Floats:
-            parts = [np.fmax.reduce([numbers(table, label) for label in labels]) for table in results]
-            return np.where(energised, np.concatenate(parts), np.nan)
-
-        switch_loss_mw = np.nansum(numbers(results[-1], "p_from_mw") + numbers(results[-1], "p_to_mw"))
-        supply = np.zeros((forming_unit_count + 1, 2))
-        for kind in ("ext_grid", "gen"):
-            bus = net[kind].bus.to_numpy(dtype=np.int64)
-            at_slack = np.isin(topology.node_of_bus[bus], topology.slack_node)
-            power = np.nan_to_num(net[f"res_{kind}"][["p_mw", "q_mvar"]].to_numpy(dtype=float))
-            np.add.at(supply, topology.island_of_bus[bus[at_slack]], 1000 * power[at_slack])
-        given_kvar = np.zeros(len(topology.shunt_g) + 1)  # the last is for dead buses
-        np.add.at(
-            given_kvar,
-            topology.node_of_bus[net.gen.bus.to_numpy(dtype=np.int64)],
-            1000 * np.nan_to_num(numbers(net.res_gen, "q_mvar")),
-        )
-        return ReferenceSolution(
-            vm_pu=net.res_bus.vm_pu.to_numpy(dtype=float, copy=True),
-            loading_percent=np.where(self._network.branches.rated, branch_column("loading_percent"), np.nan),
-            p_kw=1000 * branch_column("p_from_mw", "p_hv_mw"),
-            q_kvar=1000 * branch_column("q_from_mvar", "q_hv_mvar"),
-            loss_kw=1000 * float(np.nansum(branch_column("pl_mw")) + switch_loss_mw),
-            shunt_kw=1000 * float(net.res_shunt.p_mw.sum() + net.res_ward.p_mw.sum()),
-            slack_p_kw=supply[:, 0],
-            slack_q_kvar=supply[:, 1],
-            generator_q_kvar=given_kvar[:-1],
-        )
+    switch_loss_mw = np.nansum(numbers(results[-1], "p_from_mw") + numbers(results[-1], "p_to_mw"))
+    supply = np.zeros((islands, 2))
+    for kind in ("ext_grid", "gen"):
+        bus = net[kind].bus.to_numpy(dtype=np.int64)
+        at_slack = np.isin(topology.node_of_bus[bus], topology.slack_node)
+        power = np.nan_to_num(net[f"res_{kind}"][["p_mw", "q_mvar"]].to_numpy(dtype=float))
+        np.add.at(supply, topology.island_of_bus[bus[at_slack]], 1000 * power[at_slack])
+    given_kvar = np.zeros(len(topology.shunt_g) + 1)  # the last is for dead buses
+    gen_node = topology.node_of_bus[net.gen.bus.to_numpy(dtype=np.int64)]
+    np.add.at(given_kvar, gen_node, 1000 * np.nan_to_num(numbers(net.res_gen, "q_mvar")))
+    return ReferenceSolution(
+        vm_pu=net.res_bus.vm_pu.to_numpy(dtype=float, copy=True),
+        loading_percent=np.where(rated, branch_column("loading_percent"), np.nan),
+        p_kw=1000 * branch_column("p_from_mw", "p_hv_mw"),
+        q_kvar=1000 * branch_column("q_from_mvar", "q_hv_mvar"),
+        loss_kw=1000 * float(np.nansum(branch_column("pl_mw")) + switch_loss_mw),
+        shunt_kw=1000 * float(net.res_shunt.p_mw.sum() + net.res_ward.p_mw.sum()),
+        slack_p_kw=supply[:, 0],
+        slack_q_kvar=supply[:, 1],
+        generator_q_kvar=given_kvar[:-1],
+    )
 
 
-def _set_draws(net: Net, p_kw: Floats, q_kvar: Floats) -> None:
+def _set_injections(net: Net, p_kw: Floats, q_kvar: Floats) -> None:
     power = {"bus": net.bus.index, "p_mw": p_kw / 1000, "q_mvar": q_kvar / 1000}
     net.load = pd.DataFrame(power | {"scaling": 1.0, "in_service": True} | _CONSTANT_POWER)
     net.gen = net.gen.assign(p_mw=0.0)
@@ -108,6 +82,7 @@ def _set_draws(net: Net, p_kw: Floats, q_kvar: Floats) -> None:
 
 
 def _add_forming_units(net: Net, topology: Topology, forming_units: tuple[int, ...]) -> None:
+    """Give each island an external grid at the bus of its grid-forming unit."""
     buses = [forming_units[island - 1] for island in topology.slack_island if island > 0]
     if buses:
         added = pd.DataFrame({"bus": buses, "vm_pu": 1.0, "va_degree": 0.0, "slack_weight": 1.0, "in_service": True})
@@ -117,7 +92,10 @@ def _add_forming_units(net: Net, topology: Topology, forming_units: tuple[int, .
 
 
 def _reaches_solution(net: Net, topology: Topology) -> bool:
-    """Tries runpp's own start, the stored voltages, a mended DC power flow, and then raising the load in steps."""
+    """Whether `runpp` finds the high-voltage solution, which is then in the net's result tables.
+
+    It tries in turn: its own start, the stored voltages, the angles of a DC power flow, and raising the load in steps.
+    """
     # Rounding leaves a mismatch in proportion to the largest admittance. runpp compares it in p.u. of the net's base.
     tolerance = max(1e-9, 1e-14 * abs(topology.y).max()) / net.sn_mva
     options = {"numba": False, "lightsim2grid": False, "max_iteration": _ITERATIONS, "tolerance_mva": tolerance}
@@ -158,7 +136,7 @@ def _starting_at(v: Complexes) -> dict[str, Floats]:
 
 
 def _dc_start(net: Net) -> dict[str, Any]:
-    """pandapower's DC power flow, on a copy in which each branch has a reactance and each phase shift is a trafo's."""
+    """Starting angles from a DC power flow, on a copy where each branch has a reactance and each shift is a trafo's."""
     net = copy.copy(net)
     is_shifter = np.nan_to_num(numbers(net.impedance, "shift_degree")) != 0
     z_pu = np.hypot(net.impedance.rft_pu, net.impedance.xft_pu)
@@ -174,7 +152,7 @@ def _dc_start(net: Net) -> dict[str, Any]:
 
 
 def _with_loading_of_live_windings(results: pd.DataFrame, trafos: pd.DataFrame) -> pd.DataFrame:
-    """pandapower gives a trafo3w no loading once the bus of one winding is out of service."""
+    """Fill in the loading of a trafo3w, which pandapower omits if the bus of one winding is out of service."""
     loadings = [
         100 * np.sqrt(3) * results[f"i_{side}_ka"] * trafos[f"vn_{side}_kv"] / trafos[f"sn_{side}_mva"]
         for side in ("hv", "mv", "lv")

@@ -1,12 +1,17 @@
-"""The power flow of one topology: which method solves a step, in how many lanes, on how many threads.
+"""The AC power flow. This file chooses the method for each step, and shares the steps among threads.
 
-pandapower in the place of our solver, or beside it as a check.
+solver.py    the usual method, a current iteration that solves several steps at once; and the results of a step
+newton.py    Newton's method, for voltage-controlled generators and for the steps that the first cannot solve
+factors.py   the LU factors of the admittance matrix, and the order of the nodes
+arrays.py    the tables that the compiled solvers read, and the buffers that they write
+start.py     the base case from which Newton's method starts, and the test for the high-voltage solution
+
+A lane is one element of the processor's vector registers. Each lane solves another step: see `cosim.jit.lanes`.
 """
 
 import functools
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
@@ -14,13 +19,13 @@ from cosim import jit
 from cosim.arrays import Complexes
 from cosim.jit import Call, Clock, lanes
 from cosim.jit.threads import Sharing, cut, threads_worth
-from cosim.network.model import BASE_KW, Changes, Network, Topology
+from cosim.network.model import BASE_KW, Changes, Network, ReferenceSolution, Topology
 from cosim.network.powerflow.arrays import (
     EXCHANGE,
     LOSS,
     STATUS,
+    FlowJob,
     InjectionTerms,
-    Job,
     ResultBuffers,
     build_job,
     generator_table,
@@ -31,52 +36,53 @@ from cosim.network.powerflow.factors import Factors
 from cosim.network.powerflow.newton import Pattern, newton_job, pattern_of, solve_by_newton
 from cosim.network.powerflow.solver import finish_step, solve_in_lanes, solve_step
 
-if TYPE_CHECKING:
-    from cosim.network.pandapower.reference import ReferenceSolution
-
-_NODE_STEPS_PER_THREAD = 50_000
+_NODE_STEPS_PER_THREAD = 50_000  # nodes times steps: less work is not worth another thread
 _HEAD_START_SHARE = 0.25  # solving that much takes about as long as stepping the devices through the rest
 
 
-class Flow(Protocol):
-    """Reads the draws from columns of the sheets, and writes the results there."""
+class Flow:
+    """The power flow of one topology. It reads injections from the result buffers, and writes its results there.
 
-    @property
-    def in_step(self) -> tuple[jit.Call, jit.Call | None]:
-        """What solves the clock's column, and what then measures its elements, if the first does not."""
-        ...
+    Each column of the buffers is one step.
+    """
+
+    @functools.cached_property
+    def in_step(self) -> tuple[Call, Call | None]:
+        """For the step loop: a call that solves the clock's column, and one that adds any results that it left out."""
+        return Call(lambda clock: self.solve(clock.column, clock.column + 1)), None
+
+    def solve(self, first: int, end: int) -> None:
+        """Solve the columns from `first` up to, but not including, `end`."""
+        raise NotImplementedError
 
     def retry(self, column: int) -> None:
-        """Try harder on a column that failed."""
-        ...
+        """Solve a column that failed again, by a more robust method if there is one."""
 
     def head_start(self, first: int, end: int) -> int:
-        """How far these columns should be ready for `begin` to pay; `end` if it would not."""
-        ...
+        """The column up to which the injections should be ready before `begin`; `end` if `begin` saves no time."""
+        return end
 
     def begin(self, first: int, ready: int, end: int) -> None:
-        """Have other threads solve the columns before `ready`, while the caller goes on. `solve` takes up the rest."""
-        ...
-
-    def solve(self, first: int, end: int) -> None: ...
+        """Let other threads solve the columns before `ready` while the caller goes on. `solve` does the rest."""
 
     def forget(self) -> None:
-        """Drop what earlier steps left as a starting point."""
-        ...
+        """Drop the voltages of earlier steps, so that the next solve does not start from them."""
 
 
-class FastFlow:
+class FastFlow(Flow):
+    """Our own solvers: the current iteration, or Newton's method if a generator controls a voltage."""
+
     def __init__(
-        self, topology: Topology, factors: Factors, draws: InjectionTerms, buffers: ResultBuffers, threads: int
+        self, topology: Topology, factors: Factors, injections: InjectionTerms, buffers: ResultBuffers, threads: int
     ) -> None:
         self._topology, self._factors, self._buffers, self._threads = topology, factors, buffers, threads
-        self._job = build_job(topology, factors, draws, buffers)
+        self._job = build_job(topology, factors, injections, buffers)
         self._needs_newton = len(topology.pv_node) > 0
         self._workers: list[Callable[[slice], None]] = []
         self._ahead: tuple[Sharing[slice], int] | None = None
 
     @functools.cached_property
-    def in_step(self) -> tuple[jit.Call, jit.Call | None]:
+    def in_step(self) -> tuple[Call, Call | None]:
         if self._needs_newton:
             return self._newton, None
         return jit.bind(solve_step, self._job), jit.bind(finish_step, self._job)
@@ -121,11 +127,11 @@ class FastFlow:
         return pattern_of(self._topology, self._factors)
 
     @functools.cached_property
-    def _newton(self) -> jit.Call:
+    def _newton(self) -> Call:
         return jit.bind(solve_by_newton, newton_job(self._job, self._pattern, self._buffers.reactive))
 
     def _worker(self, number: int) -> Callable[[slice], None]:
-        """What solves some columns, with working space of its own."""
+        """The function with which one thread solves a range of columns. Each has its own working arrays."""
         if number == len(self._workers):
             job = with_own_lanes(self._job, 1 if self._needs_newton else lanes.WIDTH)
             if self._needs_newton:
@@ -136,69 +142,40 @@ class FastFlow:
         return self._workers[number]
 
 
-def _solve_piece(job: Job, call: jit.Call, columns: slice) -> None:
-    job.steps[0] = columns.stop - columns.start
-    call.on(Clock(column=columns.start))()
+class ReferenceFlow(Flow):
+    """The network's reference solver, pandapower, in the place of ours or beside it as a check."""
 
-
-def draws_by_bus(draws: InjectionTerms, buffers: ResultBuffers, column: int) -> Complexes:
-    values = buffers.trace[:, column]
-    terms = draws.power_kva * values[draws.row] * np.where(draws.share_row >= 0, values[draws.share_row], 1.0)
-    total = np.zeros(len(buffers.vm_pu), complex)
-    np.add.at(total, draws.bus, terms)
-    return total
-
-
-class ReferenceFlow:
     def __init__(
         self,
         network: Network,
         changes: Changes,
         forming_units: tuple[int, ...],
-        draws: InjectionTerms,
+        injections: InjectionTerms,
         buffers: ResultBuffers,
     ) -> None:
-        from cosim.network.pandapower.reference import Reference
-
-        self._reference, self._state, self._draws, self._buffers = (
-            Reference(network),
-            (changes, forming_units),
-            draws,
-            buffers,
-        )
+        self._solve = functools.partial(network.solve_by_reference, changes, forming_units)
+        self._injections, self._buffers = injections, buffers
         topology = network.topology(changes, forming_units)
         self._generators = generator_table(topology, topology.pv_node).view(np.recarray)
-        self.in_step = Call(lambda clock: self.solve(clock.column, clock.column + 1)), None
 
     def solve(self, first: int, end: int) -> None:
         for column in range(first, end):
             self._write(self._solution(column), column)
 
-    def head_start(self, first: int, end: int) -> int:
-        return end
-
-    def begin(self, first: int, ready: int, end: int) -> None:
-        """It runs on one thread, so all waits for `solve`."""
-
-    def retry(self, column: int) -> None:
-        """pandapower has nothing more to try."""
-
-    def forget(self) -> None:
-        """Each step starts afresh."""
-
     def differences(self, column: int) -> tuple[float, float]:
-        """How far a solved column is from pandapower: in voltage, in p.u., and in loss, in kW."""
+        """How far a solved column is from the reference: the largest gap in voltage (p.u.), and that in loss (kW)."""
         solution, ours = self._solution(column), self._buffers.vm_pu[:, column]
         if solution is None or (np.isnan(solution.vm_pu) != np.isnan(ours)).any():
             return math.inf, math.inf
         voltage = np.fmax.reduce(abs(solution.vm_pu - ours), initial=0.0)
         return float(voltage), abs(solution.loss_kw - float(self._buffers.trace[LOSS, column]))
 
-    def _solution(self, column: int) -> "ReferenceSolution | None":
-        power = draws_by_bus(self._draws, self._buffers, column)
-        return self._reference.solve(*self._state, power.real, power.imag) if np.isfinite(power).all() else None
+    def _solution(self, column: int) -> ReferenceSolution | None:
+        power = injections_by_bus(self._injections, self._buffers, column)
+        return self._solve(power.real, power.imag) if np.isfinite(power).all() else None
 
-    def _write(self, solution: "ReferenceSolution | None", column: int) -> None:
+    def _write(self, solution: ReferenceSolution | None, column: int) -> None:
+        """Put a solution into the buffers in the same form as `solver.py` does."""
         buffers, trace = self._buffers, self._buffers.trace[:, column]
         if solution is None:
             trace[: EXCHANGE + 2 * buffers.islands] = trace[[probe.row for probe in buffers.probes]] = np.nan
@@ -217,3 +194,17 @@ class ReferenceFlow:
         for probe in buffers.probes:
             value = getattr(solution, probe.quantity)[probe.position]
             trace[probe.row] = np.nan_to_num(value) if probe.quantity in ("p_kw", "q_kvar") else value
+
+
+def _solve_piece(job: FlowJob, call: Call, columns: slice) -> None:
+    job.steps[0] = columns.stop - columns.start
+    call.on(Clock(column=columns.start))()
+
+
+def injections_by_bus(injections: InjectionTerms, buffers: ResultBuffers, column: int) -> Complexes:
+    """The net consumption P + jQ at each bus in one step, in kVA."""
+    values = buffers.trace[:, column]
+    shares = np.where(injections.share_row >= 0, values[injections.share_row], 1.0)
+    total = np.zeros(len(buffers.vm_pu), complex)
+    np.add.at(total, injections.bus, injections.power_kva * values[injections.row] * shares)
+    return total

@@ -1,9 +1,4 @@
-"""Turns a topology into the tables that the solvers walk through.
-
-What the compiled solvers work on, and where they put their results.
-
-How far voltage-controlled generators are beyond their reactive limits, which the power flow does not enforce.
-"""
+"""The tables that the compiled solvers read, and the buffers to which they write their results."""
 
 import functools
 from dataclasses import dataclass, field
@@ -17,72 +12,22 @@ from cosim.jit.lanes import Storage
 from cosim.network.model import BASE_KW, Topology
 from cosim.network.powerflow.factors import Factors, matrix_rows
 
-# For each step: how many nodes are beyond their limits, and the worst one's excess, output and generator.
-REACTIVE_ROWS = COUNT, EXCESS_KVAR, GIVEN_KVAR, GEN_ID = range(4)
-_ROUNDING_SHARE, _ROUNDING_PU = 1e-3, 1e-5  # a case that was saved at a limit is not beyond it
-
-
-def generator_table(topology: Topology, node: Ints) -> Any:
-    """Those that have a limit. `node` is the caller's number for each voltage-controlled node."""
-    kinds = [("node", "i8"), ("id", "i8"), ("lowest", "f8"), ("highest", "f8")]
-    return rows(kinds, node, topology.pv_gen, *topology.pv_q_limits.T)[np.isfinite(topology.pv_q_limits).any(axis=1)]
-
-
-@compiled
-def measure_excess(generators: Any, q_given: Floats, reactive: Floats, column: int) -> None:
-    """`q_given` is by node, in p.u."""
-    reactive[COUNT, column] = reactive[EXCESS_KVAR, column] = 0.0
-    for generator in generators:
-        q = q_given[generator.node]
-        excess = max(generator.lowest - q, q - generator.highest)
-        if excess > _ROUNDING_SHARE * abs(q) + _ROUNDING_PU:
-            reactive[COUNT, column] += 1
-            if excess * BASE_KW > reactive[EXCESS_KVAR, column]:
-                reactive[EXCESS_KVAR, column], reactive[GIVEN_KVAR, column] = excess * BASE_KW, q * BASE_KW
-                reactive[GEN_ID, column] = generator.id
-
-
-TOLERANCE_PU = 1e-8
-LONGEST_MOVE = 0.5  # of a Newton iteration, in radians or as a share of the magnitude: a poor start must not fly off
-SHORTEST_STRIDE = 2.0**-10  # of a continuation, as a share of its whole way
+TOLERANCE_PU = 1e-8  # a solve has converged when no voltage changes by more in an iteration
+LONGEST_MOVE = 0.5  # the most that one Newton iteration changes an angle (rad) or a magnitude (as a share of it)
+SHORTEST_STRIDE = 2.0**-10  # the smallest share of the change in load that a continuation adds at once
 
 # The first rows of the trace. Then come P and Q of the slack of each island, from island 0, which is the grid.
 OUTPUTS = ("status", "loss_kw", "shunt_kw", "vm_min_pu", "vm_max_pu", "voltage_excess_pu", "loading_max_percent")
 STATUS, LOSS, SHUNT, VM_MIN, VM_MAX, VOLTAGE_EXCESS, LOADING_MAX, EXCHANGE = range(len(OUTPUTS) + 1)
 
-
-class Job(NamedTuple):
-    """Nodes are in the order of elimination, with the slacks last. `solver_arrays` describes the tables."""
-
-    steps: Any  # [1]: how many to solve, from the clock's column on
-    gathered: Any  # [1]: the step whose steady draws one lane holds
-    effort: Any  # [1]: see `solver_arrays.full_effort`
-    has_ratings: int
-    no_load_v: Complexes
-    nodes: Any  # those that are not slacks
-    loops: Any
-    terms: Any
-    all_draws: Any
-    moving_draws: Any  # those that may change within a step
-    buses: Any
-    branches: Any
-    ports: Any
-    shunts: Any
-    islands: Any
-    slack_admittances: Any
-    voltage_probes: Any
-    flow_probes: Any
-    loading_probes: Any
-    v: Storage
-    draw: Storage  # conj(S) over the node's pivot, which saves a product in each iteration; at a slack, S
-    current: Storage
-    trace: Floats
-    vm_pu: Floats
-    loading_percent: Floats
+# The rows of `ResultBuffers.reactive`: how many nodes are beyond their generators' reactive limits, and the worst
+# node's excess, reactive power and generator.
+REACTIVE_ROWS = COUNT, EXCESS_KVAR, GIVEN_KVAR, GEN_ID = range(4)
+_ROUNDING_SHARE, _ROUNDING_PU = 1e-3, 1e-5  # a case that was saved at a limit is not beyond it
 
 
 class InjectionTerms(NamedTuple):
-    """The power drawn from the buses, as a sum of terms: a row of the trace times a complex power."""
+    """The consumption at the buses, as a sum of terms. Each term is a row of the trace times a complex power."""
 
     bus: Ints
     row: Ints
@@ -91,7 +36,7 @@ class InjectionTerms(NamedTuple):
 
 
 class Probe(NamedTuple):
-    """One bus's or branch's quantity, copied to a row of the trace."""
+    """Asks for a quantity of one bus or branch to be copied to a row of the trace."""
 
     quantity: str  # vm_pu of a bus; loading_percent, p_kw or q_kvar of a branch
     position: int
@@ -99,15 +44,19 @@ class Probe(NamedTuple):
 
 
 def full_effort() -> Any:
-    """One lane may stop once its change is below a `share` of its first, and then says that it `was_rough`."""
+    """The accuracy that is asked of a solve within a step. The control loop may lower it in its early passes.
+
+    The iteration stops when the change in voltage is below `tolerance_pu`, or below `share` times its first change. It
+    sets `was_rough` if it stopped short of `TOLERANCE_PU`.
+    """
     return rows([("tolerance_pu", "f8"), ("share", "f8"), ("was_rough", "i8")], [TOLERANCE_PU], 0.0, 0)
 
 
 @dataclass(frozen=True)
 class ResultBuffers:
-    """One chunk of steps: each table is [row, step]."""
+    """The inputs and results of one chunk of steps. Each table is [row, step]."""
 
-    trace: Floats
+    trace: Floats  # [signal, step]: the rows of OUTPUTS, the exchange with each slack, then the devices' signals
     vm_pu: Floats
     loading_percent: Floats
     islands: int  # how many there can be, the grid's included
@@ -116,19 +65,48 @@ class ResultBuffers:
     vm_max_pu: Floats
     rated: Bools  # [branch]
     effort: Any = field(default_factory=full_effort)  # of a solve within a step
-    steady_rows: Ints = field(default_factory=lambda: np.zeros(0, np.int64))  # those that no pass of a step changes
+    steady_rows: Ints = field(default_factory=lambda: np.zeros(0, np.int64))  # trace rows that are fixed in a step
 
     @functools.cached_property
     def reactive(self) -> Floats:
-        """See `reactive_limits`. Only a power flow with voltage-controlled generators writes to it."""
+        """[REACTIVE_ROWS, step]. Only a power flow with voltage-controlled generators writes to it."""
         return np.zeros((len(REACTIVE_ROWS), self.trace.shape[1]))
 
 
-def build_job(topology: Topology, factors: Factors, draws: InjectionTerms, buffers: ResultBuffers) -> Job:
-    """For one lane."""
+class FlowJob(NamedTuple):
+    """All that a compiled solver needs. Nodes are numbered in the order of elimination, with the slacks last."""
+
+    steps: Any  # [1]: how many to solve, from the clock's column on
+    gathered: Any  # [1]: the step whose injections are in `injection`, for a job of one lane
+    effort: Any  # [1]: see `full_effort`
+    has_ratings: int
+    no_load_v: Complexes
+    nodes: Any  # those that are not slacks; for these and `loops`, see `Factors`
+    loops: Any
+    terms: Any
+    all_injections: Any  # for each node, its range of `terms`
+    changing_injections: Any  # the same, for the nodes whose injection may change within a step
+    buses: Any
+    branches: Any
+    ports: Any
+    shunts: Any
+    islands: Any  # for each island, its range of `slack_admittances`
+    slack_admittances: Any  # the slacks' rows of the admittance matrix
+    voltage_probes: Any
+    flow_probes: Any
+    loading_probes: Any
+    v: Storage
+    injection: Storage  # conj(S) over the node's pivot, which saves a product in each iteration; at a slack, S
+    current: Storage
+    trace: Floats
+    vm_pu: Floats
+    loading_percent: Floats
+
+
+def build_job(topology: Topology, factors: Factors, injections: InjectionTerms, buffers: ResultBuffers) -> FlowJob:
+    """Arrange a topology as the tables that the solvers walk through, with working arrays for one lane."""
     place = np.append(factors.place, -1)  # so that node -1, which is none, stays -1
     node_of_bus = place[topology.node_of_bus]
-    terms, all_draws, moving_draws = _draw_tables(draws, node_of_bus[draws.bus], factors, buffers.steady_rows)
     has_shunt = np.flatnonzero(topology.shunt_g)
     island_of_node = np.full(len(factors.place), -1)
     island_of_node[topology.slack_node] = topology.slack_island
@@ -138,8 +116,9 @@ def build_job(topology: Topology, factors: Factors, draws: InjectionTerms, buffe
     entry_start = np.searchsorted(island_of_node[y_row[at_slack]], np.arange(buffers.islands + 1))
     port_start = np.searchsorted(topology.port_branch, np.arange(len(buffers.rated) + 1))
     has_ports = np.diff(port_start) > 0
+    voltage_limits = buffers.vm_min_pu, buffers.vm_max_pu
     nothing = lanes.storage(0, 1)
-    job = Job(
+    job = FlowJob(
         steps=np.ones(1, np.int64),
         gathered=np.full(1, -1),
         effort=buffers.effort,
@@ -147,15 +126,8 @@ def build_job(topology: Topology, factors: Factors, draws: InjectionTerms, buffe
         no_load_v=factors.no_load_v,
         nodes=factors.nodes,
         loops=factors.loops,
-        terms=terms,
-        all_draws=all_draws,
-        moving_draws=moving_draws,
-        buses=rows(
-            [("node", "i8"), ("vm_min_pu", "f8"), ("vm_max_pu", "f8")],
-            node_of_bus,
-            buffers.vm_min_pu,
-            buffers.vm_max_pu,
-        ),
+        **_injection_tables(injections, node_of_bus[injections.bus], factors, buffers.steady_rows),
+        buses=rows([("node", "i8"), ("vm_min_pu", "f8"), ("vm_max_pu", "f8")], node_of_bus, *voltage_limits),
         branches=rows(
             [("first_port", "u4"), ("end_port", "u4"), ("has_loading", "u8")],
             *(port_start[:-1], port_start[1:], buffers.rated & has_ports),
@@ -173,7 +145,7 @@ def build_job(topology: Topology, factors: Factors, draws: InjectionTerms, buffe
         ),
         **_probe_tables(buffers.probes, node_of_bus, np.where(has_ports, port_start[:-1], -1)),
         v=nothing,
-        draw=nothing,
+        injection=nothing,
         current=nothing,
         trace=buffers.trace,
         vm_pu=buffers.vm_pu,
@@ -182,27 +154,27 @@ def build_job(topology: Topology, factors: Factors, draws: InjectionTerms, buffe
     return with_own_lanes(job, 1)._replace(effort=buffers.effort)
 
 
-def with_own_lanes(job: Job, width: int) -> Job:
-    """A job that shares the tables but not the working space, as each thread needs."""
-    v, draw, current = (lanes.storage(len(job.no_load_v) + 1, width) for _ in range(3))
+def with_own_lanes(job: FlowJob, width: int) -> FlowJob:
+    """A job with the same tables and new working arrays of `width` lanes. Each thread needs its own."""
+    v, injection, current = (lanes.storage(len(job.no_load_v) + 1, width) for _ in range(3))
     v["real"] = np.nan
     job = job._replace(steps=np.ones(1, np.int64), gathered=np.full(1, -1), effort=full_effort())
-    return job._replace(v=v, draw=draw, current=current)
+    return job._replace(v=v, injection=injection, current=current)
 
 
-def _draw_tables(draws: InjectionTerms, node: Ints, factors: Factors, steady_rows: Ints) -> tuple[Any, Any, Any]:
-    """The terms, each node's range of them, and the ranges of the nodes whose draw may change within a step."""
+def _injection_tables(injections: InjectionTerms, node: Ints, factors: Factors, steady_rows: Ints) -> dict[str, Any]:
+    """The terms of the energised nodes, sorted by node, and each node's range of them."""
     live = np.flatnonzero(node >= 0)
     live = live[np.argsort(node[live], kind="stable")]
-    node, power, share_row = node[live], draws.power_kva[live] / BASE_KW, draws.share_row[live]
+    node, power, share_row = node[live], injections.power_kva[live] / BASE_KW, injections.share_row[live]
     free = node < len(factors.pivot)
     power[free] = power[free].conj() / factors.pivot[node[free]]
-    terms = rows([("row", "i4"), ("share_row", "i4"), ("power", "c16")], draws.row[live], share_row, power)
+    terms = rows([("row", "i4"), ("share_row", "i4"), ("power", "c16")], injections.row[live], share_row, power)
     start = np.searchsorted(node, np.arange(len(factors.place) + 1))
     kinds = [("node", "u4"), ("first_term", "u4"), ("end_term", "u4")]
     ranges = rows(kinds, np.arange(len(factors.place)), start[:-1], start[1:])
-    steady = np.isin(draws.row[live], steady_rows, kind="table") & (share_row < 0)
-    return terms, ranges, ranges[np.unique(node[~steady])]
+    steady = np.isin(injections.row[live], steady_rows, kind="table") & (share_row < 0)
+    return {"terms": terms, "all_injections": ranges, "changing_injections": ranges[np.unique(node[~steady])]}
 
 
 def _probe_tables(probes: list[Probe], node_of_bus: Ints, first_port: Ints) -> dict[str, Any]:
@@ -215,3 +187,26 @@ def _probe_tables(probes: list[Probe], node_of_bus: Ints, first_port: Ints) -> d
         "flow_probes": listed([("row", "i8"), ("port", "i8"), ("turn", "c16")], flows),
         "loading_probes": listed([("row", "i8"), ("branch", "i8")], loadings),
     }
+
+
+def generator_table(topology: Topology, node: Ints) -> Any:
+    """The voltage-controlled nodes that have a reactive limit. `node` gives the caller's number for each."""
+    kinds = [("node", "i8"), ("id", "i8"), ("lowest", "f8"), ("highest", "f8")]
+    return rows(kinds, node, topology.pv_gen, *topology.pv_q_limits.T)[np.isfinite(topology.pv_q_limits).any(axis=1)]
+
+
+@compiled
+def measure_excess(generators: Any, q_given: Floats, reactive: Floats, column: int) -> None:
+    """Record how far generators are beyond their reactive limits, which the power flow does not enforce.
+
+    `q_given` is the reactive power that the generators give at each node, in p.u.
+    """
+    reactive[COUNT, column] = reactive[EXCESS_KVAR, column] = 0.0
+    for generator in generators:
+        q = q_given[generator.node]
+        excess = max(generator.lowest - q, q - generator.highest)
+        if excess > _ROUNDING_SHARE * abs(q) + _ROUNDING_PU:
+            reactive[COUNT, column] += 1
+            if excess * BASE_KW > reactive[EXCESS_KVAR, column]:
+                reactive[EXCESS_KVAR, column], reactive[GIVEN_KVAR, column] = excess * BASE_KW, q * BASE_KW
+                reactive[GEN_ID, column] = generator.id

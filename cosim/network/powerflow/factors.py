@@ -1,4 +1,4 @@
-"""The factors of the admittance matrix, and the order of the nodes that goes with them."""
+"""The LU factors of the admittance matrix, and the order in which its nodes are eliminated."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -47,6 +47,7 @@ def later_links(row: Ints, column: Ints, free: int) -> list[list[int]]:
 
 
 def factorise(topology: Topology) -> Factors:
+    """The factors of a topology. They are cached on disk, so that a second run does not import scipy.sparse."""
     free = len(topology.start_v) - len(topology.slack_node)
     if free:
         given = (topology.y_start, topology.y_node, topology.y, topology.slack_node, topology.slack_v)

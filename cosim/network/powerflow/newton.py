@@ -1,9 +1,16 @@
-"""Newton's method, for voltage-controlled buses and for the steps that the current iteration cannot finish.
+"""Newton's method, for voltage-controlled buses and for the steps that the current iteration cannot solve.
 
-The unknowns of a node are its change of angle and its relative change of magnitude, held as one complex number; its
-equations are P and Q, held likewise. A 2 x 2 block of the Jacobian is then two complex numbers: its columns.
+At each node i that is not a slack, with consumption S_i, it solves
 
-A solution counts only if each node's pivot has the sign that it has at the start, a true solution: see `start`.
+    f_i = V_i conj(sum_k Y_ik V_k) + S_i = 0
+
+Where a generator holds the voltage, |V_i| = setpoint takes the place of the imaginary part. Each iteration solves
+J x = -f, where J is the Jacobian and x holds each node's change of angle and relative change of magnitude.
+
+A node's two unknowns are stored as one complex number, and so are its two equations. A 2 x 2 block of J is then two
+complex numbers, its columns. The determinant of a node's diagonal block, when it is eliminated, is its pivot.
+
+A solution counts only if each pivot has the same sign as in the base case. `start.py` explains why.
 """
 
 import math
@@ -20,19 +27,23 @@ from cosim.network.powerflow.arrays import (
     LONGEST_MOVE,
     SHORTEST_STRIDE,
     TOLERANCE_PU,
-    Job,
+    FlowJob,
     generator_table,
     measure_excess,
 )
 from cosim.network.powerflow.factors import Factors, later_links, matrix_rows
-from cosim.network.powerflow.solver import gather_draws, measure_elements, measure_outcome
+from cosim.network.powerflow.solver import gather_injections, measure_elements, measure_outcome
 
 _MOST_ITERATIONS = 30
 _FREE_ITERATIONS = 3  # after these, a move that is longer than the one before means divergence
 
 
 class Pattern(NamedTuple):
-    """Block k is node k's diagonal. Link p's blocks, below and above the diagonal, follow at free + 2p and + 1."""
+    """What is the same in every step: the places of the Jacobian's blocks, the setpoints and the start.
+
+    With n nodes that are not slacks, block k < n is the diagonal of node k. Link p joins a node to a later one. Its
+    block below the diagonal is n + 2p, and that above is n + 2p + 1.
+    """
 
     admittances: Any
     link_start: Ints  # [node + 1]
@@ -41,20 +52,22 @@ class Pattern(NamedTuple):
     vm_set: Floats  # 0 where the voltage is not controlled
     start_v: Complexes
     pivot: Complexes
-    generators: Any  # see `reactive_limits`
+    generators: Any  # see `generator_table`
 
 
 class NewtonJob(NamedTuple):
-    flow: Job
+    """A pattern with the working arrays of one thread."""
+
+    flow: FlowJob
     pattern: Pattern
     v: Complexes
     mismatch: Complexes
     blocks: Complexes
     reached_v: Complexes  # where the last stride of a continuation ended
-    start_mismatch: Complexes  # what the step draws less than the start does
-    is_negative: Ints  # each node's pivot, where the stride began
+    start_mismatch: Complexes  # the consumption of the start minus that of the step
+    is_negative: Ints  # whether each node's pivot was negative when the stride began
     q_given: Floats  # by the generators that hold each node's voltage
-    reactive: Floats  # see `Sheets`
+    reactive: Floats  # see `ResultBuffers`
 
 
 def pattern_of(topology: Topology, factors: Factors) -> Pattern:
@@ -81,7 +94,7 @@ def pattern_of(topology: Topology, factors: Factors) -> Pattern:
     )
 
 
-def newton_job(flow: Job, pattern: Pattern, reactive: Floats) -> NewtonJob:
+def newton_job(flow: FlowJob, pattern: Pattern, reactive: Floats) -> NewtonJob:
     free = len(flow.nodes)
     blocks = np.zeros((free + 2 * len(pattern.link_node), 2), complex)
     v, mismatch = pattern.start_v.copy(), np.zeros(free, complex)
@@ -93,19 +106,23 @@ def newton_job(flow: Job, pattern: Pattern, reactive: Floats) -> NewtonJob:
 def solve_by_newton(job: NewtonJob, clock: Clock) -> None:
     flow = job.flow
     for column in range(clock.column, clock.column + flow.steps[0]):
-        gather_draws(flow, flow.all_draws, column, column + 1, True)
+        gather_injections(flow, flow.all_injections, column, column + 1, True)
         flow.gathered[0] = -1  # the currents that it leaves are not those of its solution
-        poison = 0.0 if _reaches_solution(job) else math.nan
+        nan_mask = 0.0 if _reaches_solution(job) else math.nan
         for node in range(len(job.v)):
             put(flow.v, node, spread(job.v[node], flow.v))
-        measure_outcome(flow, column, spread(poison, flow.v))
+        measure_outcome(flow, column, spread(nan_mask, flow.v))
         measure_elements(flow, column)
         measure_excess(job.pattern.generators, job.q_given, job.reactive, column)
 
 
 @compiled
 def _reaches_solution(job: NewtonJob) -> bool:
-    """Continuation from the start's draws to the step's. One stride nearly always does; one that fails is halved."""
+    """Move the injections from those of the base case to those of the step, and follow the solution (continuation).
+
+    Each part of the way is a stride. The first stride is the whole way, which nearly always succeeds. A stride that
+    fails is halved.
+    """
     for node in range(len(job.v)):
         job.reached_v[node] = job.pattern.start_v[node]
     done, stride = 0.0, 1.0
@@ -126,7 +143,10 @@ def _reaches_solution(job: NewtonJob) -> bool:
 
 @compiled
 def _stride(job: NewtonJob, done: float, goal: float) -> int:
-    """From one share of the way to another. Returns how many pivots changed sign, or -1 if it found no solution."""
+    """Solve at the share `goal` of the way, from the solution at `done`.
+
+    Returns how many pivots changed sign, or -1 if it found no solution.
+    """
     for node in range(len(job.v)):
         job.v[node] = job.reached_v[node]
     before = math.inf
@@ -157,10 +177,11 @@ def _stride(job: NewtonJob, done: float, goal: float) -> int:
 
 @compiled
 def _linearise(job: NewtonJob) -> None:
+    """Fill `blocks` with the Jacobian and `mismatch` with -f, at the present voltages."""
     for index in range(len(job.blocks)):
         job.blocks[index, 0] = job.blocks[index, 1] = 0j
     for node in range(len(job.mismatch)):
-        job.mismatch[node] = -(first(get(job.flow.draw, node)) * job.pattern.pivot[node]).conjugate()
+        job.mismatch[node] = -(first(get(job.flow.injection, node)) * job.pattern.pivot[node]).conjugate()
     for entry in job.pattern.admittances:
         power = job.v[entry.row] * (entry.y * job.v[entry.column]).conjugate()
         if job.pattern.vm_set[entry.row]:
@@ -182,12 +203,13 @@ def _linearise(job: NewtonJob) -> None:
 
 @compiled
 def _apply(blocks: Complexes, index: int, vector: complex) -> Any:
+    """A 2 x 2 block times a vector of two."""
     return blocks[index, 0] * vector.real + blocks[index, 1] * vector.imag
 
 
 @compiled
 def _eliminate(job: NewtonJob, begins: bool) -> int:
-    """Block Gaussian elimination, in place: `mismatch` becomes the move. Returns how many pivots have changed sign."""
+    """Solve J x = -f by block Gaussian elimination, with x left in `mismatch`. Returns how many pivots changed sign."""
     blocks, x, pattern, free = job.blocks, job.mismatch, job.pattern, len(job.mismatch)
     filled = changed = 0
     for node in range(free):

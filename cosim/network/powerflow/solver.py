@@ -1,10 +1,22 @@
-"""The power flow: currents, two triangular solves, voltages, until the voltages are still.
+"""The usual power flow, a fixed-point iteration on the currents, and the results that follow from its voltages.
 
-With the slack voltages fixed, the other nodes obey V = V0 + Z I, where V0 is the voltage at no load, Z the inverse of
-their admittance matrix, and I = -conj(S / V) for a draw S. The iteration holds for radial and meshed grids alike, and
-is attracted only by the high-voltage solution. It solves one step in each lane.
+Take the nodes that are not slacks. Let Y be their admittance matrix, V0 their voltages at no load, and S the complex
+power that each consumes. Starting from V = V0, or from the last solution, repeat
 
-From solved voltages to results: the exchange with the slacks, losses, loadings and limits.
+    I = conj(S / V)        the current that each node takes
+    V = V0 - Y^-1 I        the voltages that these currents cause
+
+until no voltage changes by more than the tolerance. Y is factorised once, as Y = D L U (see `factors.py`), so the
+second line is two triangular solves:
+
+    L x = I / D            `_sweep_up`
+    U V = U V0 - x         `_sweep_down`
+
+On a radial feeder these are the well-known backward and forward sweeps, but they hold for meshed grids too. The
+iteration is attracted only by the high-voltage solution. Each lane solves another step.
+
+A `nan_mask` is NaN in the lanes that have no solution and 0 in the others. Adding it to a result makes sure that a
+failed step never shows a number.
 """
 
 import math
@@ -41,26 +53,116 @@ from cosim.network.powerflow.arrays import (
     VM_MAX,
     VM_MIN,
     VOLTAGE_EXCESS,
-    Job,
+    FlowJob,
 )
+
+_MOST_ITERATIONS = 40  # in a slower iteration a small change does not mean a small error, so Newton takes over
+_ROUGHEST_PU = 1e-3  # even a rough solve goes on until the change is below this
 
 
 @compiled
-def measure_outcome(job: Job, column: int, poison: Lanes) -> None:
-    """The status, the exchange, and single voltages and flows. `poison` is NaN in the lanes that failed, else 0."""
+def solve_in_lanes(job: FlowJob, clock: Clock) -> None:
+    """Solve `job.steps` columns. Each starts from no load, so that no result depends on the number of threads."""
+    end = clock.column + job.steps[0]
+    for column in range(clock.column, end, width(job.v)):
+        gather_injections(job, job.all_injections, column, end, True)
+        measure_outcome(job, column, _iterate(job, job.effort[0]))
+        measure_elements(job, column)
+
+
+@compiled
+def solve_step(job: FlowJob, clock: Clock) -> None:
+    """Solve one column, starting from the last solution. It writes only what controllers usually read."""
+    is_cold = math.isnan(first(get(job.v, 0)).real)
+    injections = job.changing_injections if job.gathered[0] == clock.step and not is_cold else job.all_injections
+    job.gathered[0] = clock.step
+    gather_injections(job, injections, clock.column, clock.column + 1, is_cold)
+    measure_outcome(job, clock.column, _iterate(job, job.effort[0]))
+
+
+@compiled
+def finish_step(job: FlowJob, clock: Clock) -> None:
+    """Write the results that `solve_step` leaves out."""
+    measure_elements(job, clock.column)
+
+
+@compiled
+def gather_injections(job: FlowJob, injections: Any, column: int, end: int, is_cold: bool) -> None:
+    """Add up each node's power from the trace, and set its first current. A cold start is from no load."""
+    zero, overhangs = spread(0j, job.v), column + width(job.v) > end
+    for entry in injections:
+        injection = zero
+        for index in range(entry.first_term, entry.end_term):
+            term = job.terms[index]
+            size = load(job.trace, term.row, column, job.v)
+            if term.share_row >= 0:
+                size = size * load(job.trace, term.share_row, column, job.v)
+            injection = injection + size * term.power
+        if overhangs:  # the lanes beyond the end hold stale numbers
+            injection = pick(numbered(job.v), float(end - column), injection, zero)
+        v = spread(job.no_load_v[entry.node], job.v) if is_cold else get(job.v, entry.node)
+        put(job.injection, entry.node, injection)
+        put(job.v, entry.node, v)
+        put(job.current, entry.node, injection * v * (1.0 / square(v)))
+
+
+@compiled
+def _iterate(job: FlowJob, effort: Any) -> Lanes:
+    """Repeat the two sweeps until the voltages converge. Returns the `nan_mask`."""
+    enough, change = effort.tolerance_pu**2, spread(0.0, job.v)
+    for iteration in range(_MOST_ITERATIONS):
+        _sweep_up(job)
+        change = _sweep_down(job)
+        if not any_less(enough, change):
+            break
+        if iteration == 0 and effort.share:
+            enough = max(enough, min(first(change).real * effort.share**2, _ROUGHEST_PU**2))
+    effort.was_rough = any_less(TOLERANCE_PU**2, change)
+    return pick(max(enough, TOLERANCE_PU**2), change, math.nan, spread(0.0, job.v))
+
+
+@compiled
+def _sweep_up(job: FlowJob) -> None:
+    """Solve L x = I / D in place. On a radial feeder, each node adds its current to that of its parent."""
+    for index in range(len(job.nodes)):
+        node, current = job.nodes[index], get(job.current, index)
+        put(job.current, node.parent, plus_product(get(job.current, node.parent), current, node.up))
+        for number in range(node.first_loop, node.end_loop):
+            loop = job.loops[number]
+            put(job.current, loop.parent, plus_product(get(job.current, loop.parent), current, loop.up))
+
+
+@compiled
+def _sweep_down(job: FlowJob) -> Lanes:
+    """Solve U V = U V0 - x, and set the next currents. Returns the square of the largest change in voltage."""
+    change = spread(0.0, job.v)
+    for index in range(len(job.nodes) - 1, -1, -1):
+        node = job.nodes[index]
+        v = plus_product(node.offset - get(job.current, index), get(job.v, node.parent), node.down)
+        for number in range(node.first_loop, node.end_loop):
+            v = plus_product(v, get(job.v, job.loops[number].parent), job.loops[number].down)
+        change = larger(change, square(v - get(job.v, index)))
+        put(job.v, index, v)
+        put(job.current, index, get(job.injection, index) * v * (1.0 / square(v)))
+    return change
+
+
+@compiled
+def measure_outcome(job: FlowJob, column: int, nan_mask: Lanes) -> None:
+    """Write the results that are quick to find: the status, the slacks' power, and probed voltages and flows."""
     for entry in job.slack_admittances:  # a NaN anywhere has reached a slack or its neighbours
-        poison = poison + (get(job.v, entry.other).real + square(get(job.draw, entry.node))) * 0.0
-    status = pick(poison, 1.0, 0.0, 1.0)
+        nan_mask = nan_mask + (get(job.v, entry.other).real + square(get(job.injection, entry.node))) * 0.0
+    status = pick(nan_mask, 1.0, 0.0, 1.0)
     store(job.trace, STATUS, column, status)
     if any_less(0.0, status):
         for node in range(len(job.no_load_v)):
-            put(job.v, node, get(job.v, node) + poison)
-    _measure_exchange(job, column, poison)
+            put(job.v, node, get(job.v, node) + nan_mask)
+    _measure_exchange(job, column, nan_mask)
     for probe in job.voltage_probes:
         vm = root(square(get(job.v, probe.node))) if probe.node >= 0 else spread(math.nan, job.v)
         store(job.trace, probe.row, column, vm)
     for probe in job.flow_probes:
-        flow = poison  # nothing flows in an open branch
+        flow = nan_mask  # nothing flows in an open branch
         if probe.port >= 0:
             port = job.ports[probe.port]
             v = get(job.v, port.start)
@@ -69,12 +171,12 @@ def measure_outcome(job: Job, column: int, poison: Lanes) -> None:
 
 
 @compiled
-def measure_elements(job: Job, column: int) -> None:
-    """All that takes a walk through the whole network. It follows `measure_outcome`."""
-    poison = pick(0.0, load(job.trace, STATUS, column, job.v), math.nan, 0.0)
-    _measure_buses(job, column, poison)
-    _measure_branches(job, column, poison)
-    consumed = poison
+def measure_elements(job: FlowJob, column: int) -> None:
+    """Write the results that need every bus and branch: voltages, loadings, losses. Call `measure_outcome` first."""
+    nan_mask = pick(0.0, load(job.trace, STATUS, column, job.v), math.nan, 0.0)
+    _measure_buses(job, column, nan_mask)
+    _measure_branches(job, column, nan_mask)
+    consumed = nan_mask
     for shunt in job.shunts:
         consumed = consumed + square(get(job.v, shunt.node)) * shunt.conductance
     store(job.trace, SHUNT, column, consumed * BASE_KW)
@@ -83,21 +185,22 @@ def measure_elements(job: Job, column: int) -> None:
 
 
 @compiled
-def _measure_exchange(job: Job, column: int, poison: Lanes) -> None:
+def _measure_exchange(job: FlowJob, column: int, nan_mask: Lanes) -> None:
+    """The power that the slacks of each island supply: V conj(Y V), plus the consumption at their own nodes."""
     for island in range(len(job.islands)):
-        power, own = join(poison, poison), job.islands[island]
+        power, own = join(nan_mask, nan_mask), job.islands[island]
         for index in range(own.first_entry, own.end_entry):
             entry = job.slack_admittances[index]
             power = power + times_conjugate(get(job.v, entry.node), get(job.v, entry.other) * entry.y)
             if entry.other == entry.node:
-                power = power + get(job.draw, entry.node)
+                power = power + get(job.injection, entry.node)
         store(job.trace, EXCHANGE + 2 * island, column, power.real * BASE_KW)
         store(job.trace, EXCHANGE + 2 * island + 1, column, power.imag * BASE_KW)
 
 
 @compiled
-def _measure_buses(job: Job, column: int, poison: Lanes) -> None:
-    lowest, highest, excess = spread(math.inf, job.v), spread(0.0, job.v), poison
+def _measure_buses(job: FlowJob, column: int, nan_mask: Lanes) -> None:
+    lowest, highest, excess = spread(math.inf, job.v), spread(0.0, job.v), nan_mask
     for position in range(len(job.buses)):
         bus = job.buses[position]
         vm = spread(math.nan, job.v)
@@ -112,11 +215,11 @@ def _measure_buses(job: Job, column: int, poison: Lanes) -> None:
 
 
 @compiled
-def _measure_branches(job: Job, column: int, poison: Lanes) -> None:
-    loss, highest = poison, spread(-1.0, job.v)
+def _measure_branches(job: FlowJob, column: int, nan_mask: Lanes) -> None:
+    loss, highest = nan_mask, spread(-1.0, job.v)
     for position in range(len(job.branches)):
         branch = job.branches[position]
-        worst = poison
+        worst = nan_mask
         for index in range(branch.first_port, branch.end_port):
             port = job.ports[index]
             v_start, v_end = get(job.v, port.start), get(job.v, port.end)
@@ -131,92 +234,3 @@ def _measure_branches(job: Job, column: int, poison: Lanes) -> None:
             store(job.loading_percent, position, column, loading)
     store(job.trace, LOSS, column, loss * BASE_KW)
     store(job.trace, LOADING_MAX, column, pick(highest, 0.0, math.nan, highest))
-
-
-_MOST_ITERATIONS = 40  # any slower, and a small change no longer means a small error: Newton's method takes over
-_ROUGHEST_PU = 1e-3  # a rough solve goes at least this far
-
-
-@compiled
-def solve_in_lanes(job: Job, clock: Clock) -> None:
-    """From no load, so that no result depends on how the steps were shared out."""
-    end = clock.column + job.steps[0]
-    for column in range(clock.column, end, width(job.v)):
-        gather_draws(job, job.all_draws, column, end, True)
-        measure_outcome(job, column, _iterate(job, job.effort[0]))
-        measure_elements(job, column)
-
-
-@compiled
-def solve_step(job: Job, clock: Clock) -> None:
-    """In one lane, from the last solution. It gives only what rules usually read; `finish_step` gives the rest."""
-    is_cold = math.isnan(first(get(job.v, 0)).real)
-    draws = job.moving_draws if job.gathered[0] == clock.step and not is_cold else job.all_draws
-    job.gathered[0] = clock.step
-    gather_draws(job, draws, clock.column, clock.column + 1, is_cold)
-    measure_outcome(job, clock.column, _iterate(job, job.effort[0]))
-
-
-@compiled
-def finish_step(job: Job, clock: Clock) -> None:
-    measure_elements(job, clock.column)
-
-
-@compiled
-def gather_draws(job: Job, draws: Any, column: int, end: int, is_cold: bool) -> None:
-    zero, overhangs = spread(0j, job.v), column + width(job.v) > end
-    for entry in draws:
-        draw = zero
-        for index in range(entry.first_term, entry.end_term):
-            term = job.terms[index]
-            size = load(job.trace, term.row, column, job.v)
-            if term.share_row >= 0:
-                size = size * load(job.trace, term.share_row, column, job.v)
-            draw = draw + size * term.power
-        if overhangs:  # the lanes beyond the end hold stale numbers
-            draw = pick(numbered(job.v), float(end - column), draw, zero)
-        v = spread(job.no_load_v[entry.node], job.v) if is_cold else get(job.v, entry.node)
-        put(job.draw, entry.node, draw)
-        put(job.v, entry.node, v)
-        put(job.current, entry.node, draw * v * (1.0 / square(v)))
-
-
-@compiled
-def _iterate(job: Job, effort: Any) -> Lanes:
-    """NaN in the lanes that did not converge, and 0 in the others."""
-    enough, change = effort.tolerance_pu**2, spread(0.0, job.v)
-    for iteration in range(_MOST_ITERATIONS):
-        _sweep_up(job)
-        change = _sweep_down(job)
-        if not any_less(enough, change):
-            break
-        if iteration == 0 and effort.share:
-            enough = max(enough, min(first(change).real * effort.share**2, _ROUGHEST_PU**2))
-    effort.was_rough = any_less(TOLERANCE_PU**2, change)
-    return pick(max(enough, TOLERANCE_PU**2), change, math.nan, spread(0.0, job.v))
-
-
-@compiled
-def _sweep_up(job: Job) -> None:
-    """The solve with L. On a feeder, each node adds its current to its parent's."""
-    for index in range(len(job.nodes)):
-        node, current = job.nodes[index], get(job.current, index)
-        put(job.current, node.parent, plus_product(get(job.current, node.parent), current, node.up))
-        for number in range(node.first_loop, node.end_loop):
-            loop = job.loops[number]
-            put(job.current, loop.parent, plus_product(get(job.current, loop.parent), current, loop.up))
-
-
-@compiled
-def _sweep_down(job: Job) -> Lanes:
-    """The solve with U, and the currents for the next iteration. Returns the square of the largest change."""
-    change = spread(0.0, job.v)
-    for index in range(len(job.nodes) - 1, -1, -1):
-        node = job.nodes[index]
-        v = plus_product(node.offset - get(job.current, index), get(job.v, node.parent), node.down)
-        for number in range(node.first_loop, node.end_loop):
-            v = plus_product(v, get(job.v, job.loops[number].parent), job.loops[number].down)
-        change = larger(change, square(v - get(job.v, index)))
-        put(job.v, index, v)
-        put(job.current, index, get(job.draw, index) * v * (1.0 / square(v)))
-    return change

@@ -1,12 +1,14 @@
-"""The solution of the base case, from which each step's Newton iteration starts, and the test that it is the true one.
+"""The solution of the base case, from which Newton's method starts, and the test that it is the true one.
 
-The equations have many solutions. A grid runs at the one that grows from no load without passing a point of collapse,
-where the Jacobian is singular. Each collapse that lies between changes the sign of the Jacobian's determinant, so two
-of them would hide each other. The test therefore takes the determinant's factors, one pivot for each node, and compares
-their signs with those at no load. `solver_newton` applies the same test in each step.
+The power flow equations have many solutions. A real grid runs at the high-voltage one, here called the true solution.
+It is reached by raising the load from zero without passing a point of voltage collapse, where the Jacobian is singular.
+
+Passing such a point changes the sign of the Jacobian's determinant, so passing two would leave it unchanged. The test
+therefore looks at the factors of the determinant, one pivot for each node. In the true solution, each has the same sign
+as at no load. `newton.py` applies this test in each step.
 
 The polar Newton step and its derivatives follow Zimmerman, "AC Power Flows, Generalized OPF Costs and their Derivatives
-using Complex Matrix Notation". This runs once for each topology, so it needs no compiler.
+using Complex Matrix Notation". This file runs once for each topology, so it is not compiled.
 """
 
 from typing import Any
@@ -24,42 +26,42 @@ _ITERATIONS = 15
 _ON_DIAGONAL = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 
 
-def estimate_voltages(topology: Topology, shift_rad: Floats, draw: Complexes) -> Complexes:
+def estimate_voltages(topology: Topology, shift_rad: Floats, demand: Complexes) -> Complexes:
     """A linear estimate: DC angles at the generators, and loads as impedances.
 
-    `shift_rad` is each two-port's phase shift, and `draw` each node's power in p.u.
+    `shift_rad` is each two-port's phase shift, and `demand` each node's net consumption in p.u.
     """
     # Generation in excess of the load is for the losses, which a DC power flow lacks: it must not all reach the slack.
-    load = np.maximum(draw.real, 0)
-    losses = np.clip(-draw.real.sum(), 0, 0.1 * load.sum()) * load / (load.sum() or 1)
-    turn = np.exp(1j * _linear_angles(topology, shift_rad, draw.real + losses))
-    v = np.full(len(draw), np.nan, complex)
+    load = np.maximum(demand.real, 0)
+    losses = np.clip(-demand.real.sum(), 0, 0.1 * load.sum()) * load / (load.sum() or 1)
+    turn = np.exp(1j * _linear_angles(topology, shift_rad, demand.real + losses))
+    v = np.full(len(demand), np.nan, complex)
     v[topology.pv_node], v[topology.slack_node] = topology.pv_vm * turn[topology.pv_node], topology.slack_v
-    v = _completed(topology, v, draw + losses)
+    v = _completed(topology, v, demand + losses)
     return np.where(abs(v) > 0, v, turn)
 
 
-def start_voltages(topology: Topology, draw: Complexes, estimate: Complexes, stored: Complexes) -> Complexes:
-    """The solution for `draw`, else that at no load. `stored` is what the file brings, by bus; NaN where it has none.
+def start_voltages(topology: Topology, demand: Complexes, estimate: Complexes, stored: Complexes) -> Complexes:
+    """The solution for `demand`, else that at no load. `stored` is what the file brings, by bus; NaN where it has none.
 
     The stored voltages come last, so that stale ones change nothing wherever the network can be solved without them.
     """
-    if len(draw) == len(topology.slack_node):
+    if len(demand) == len(topology.slack_node):
         return topology.unloaded_v
     with np.errstate(all="ignore"):
         equations = _Equations(topology)
-        solved = equations.solve(estimate, draw)
+        solved = equations.solve(estimate, demand)
         if solved is None:
-            solved = equations.follow(draw)
+            solved = equations.follow(demand)
         if solved is None and np.isfinite(stored).any():
-            solved = equations.solve(_as_start(topology, stored), draw)
+            solved = equations.solve(_as_start(topology, stored), demand)
         if solved is None:
-            solved = equations.follow(0 * draw)
+            solved = equations.follow(0 * demand)
     return topology.unloaded_v if solved is None else solved
 
 
 def collapses_passed(topology: Topology, v_of_bus: Complexes) -> int:
-    """How many pivots of a solution have another sign than at no load. The true solution has none."""
+    """How many pivots of a solution differ in sign from those at no load. It is 0 for the true solution."""
     if len(topology.unloaded_v) == len(topology.slack_node):
         return 0
     equations = _Equations(topology)
@@ -67,7 +69,10 @@ def collapses_passed(topology: Topology, v_of_bus: Complexes) -> int:
 
 
 class _Equations:
-    """Each free node has two unknowns, its angle and relative magnitude, and two equations, P and Q or magnitude."""
+    """The power flow equations in sparse matrices, for the free nodes: those that are not slacks.
+
+    The unknowns of a node are its angle and relative magnitude. Its equations are P, and Q or the voltage magnitude.
+    """
 
     def __init__(self, topology: Topology) -> None:
         self._topology, self._y = topology, _admittances(topology)
@@ -87,17 +92,17 @@ class _Equations:
         self._mix = np.where(self._is_held, 1, 1j * np.exp(1j * np.angle(self._y.diagonal())))
         self.unloaded_signs = self.signs(topology.unloaded_v)
 
-    def solve(self, v: Complexes, draw: Complexes) -> Complexes | None:
+    def solve(self, v: Complexes, demand: Complexes) -> Complexes | None:
         """The true solution, if Newton's method reaches it from `v`."""
-        solved = self._newton(v, draw)
+        solved = self._newton(v, demand)
         return solved[0] if solved and np.array_equal(solved[1], self.unloaded_signs) else None
 
-    def follow(self, draw: Complexes) -> Complexes | None:
-        """Continuation: the true solution, in strides from no load. A stride that fails is halved."""
+    def follow(self, demand: Complexes) -> Complexes | None:
+        """The true solution, found by raising the load from zero in strides. A stride that fails is halved."""
         v, signs, done, stride = self._topology.unloaded_v, self.unloaded_signs, 0.0, 1.0
         initial = -self._power(v)
         while done < 1 and stride >= SHORTEST_STRIDE:
-            solved = self._newton(v, initial + (done + stride) * (draw - initial))
+            solved = self._newton(v, initial + (done + stride) * (demand - initial))
             changed = (solved[1] != signs).sum() if solved else 1
             if solved and (not changed or (changed % 2 == 0 and stride < 2 * SHORTEST_STRIDE)):
                 (v, signs), done = solved, done + stride
@@ -109,13 +114,13 @@ class _Equations:
     def signs(self, v: Complexes) -> Bools:
         return self._signs(self._factorise(v, self._power(v)))
 
-    def _newton(self, v: Complexes, draw: Complexes) -> tuple[Complexes, Bools] | None:
+    def _newton(self, v: Complexes, demand: Complexes) -> tuple[Complexes, Bools] | None:
         v, before = v.copy(), np.inf
         for iteration in range(_ITERATIONS):
             power = self._power(v)
             if (lu := self._factorise(v, power)) is None:
                 return None
-            mismatch = (np.where(self._is_held, (power + draw).real, power + draw) * self._mix)[self._free]
+            mismatch = (np.where(self._is_held, (power + demand).real, power + demand) * self._mix)[self._free]
             move = lu.solve(-mismatch.view(float))
             longest = abs(move).max()
             if not longest < before:  # it diverges
@@ -155,7 +160,7 @@ def _admittances(topology: Topology) -> sparse.csr_array:
 
 
 def _as_start(topology: Topology, stored: Complexes) -> Complexes:
-    """Stored voltages, turned to the angle of the slack and with the setpoints of today's generators."""
+    """Stored voltages as a start: rotated to the slack's angle, and with the generators' present setpoints."""
     v, slack = _at_nodes(topology, stored), topology.slack_node
     v *= np.exp(1j * np.angle(topology.slack_v[0] / v[slack[0]]))
     v[topology.pv_node] *= topology.pv_vm / abs(v[topology.pv_node])
@@ -169,11 +174,11 @@ def _at_nodes(topology: Topology, v_of_bus: Complexes) -> Complexes:
     return _completed(topology, v, np.zeros(len(v), complex))
 
 
-def _completed(topology: Topology, v: Complexes, draw: Complexes) -> Complexes:
-    """Fills in the voltages that are NaN, with each draw as the impedance that takes it at 1 p.u."""
+def _completed(topology: Topology, v: Complexes, demand: Complexes) -> Complexes:
+    """Fill in the voltages that are NaN. Each node's demand is taken as the impedance that consumes it at 1 p.u."""
     unknown, v = np.flatnonzero(np.isnan(v)), np.nan_to_num(v)
     if len(unknown):
-        y = (_admittances(topology) + sparse.diags_array(draw.conj()))[unknown]
+        y = (_admittances(topology) + sparse.diags_array(demand.conj()))[unknown]
         v[unknown] = _solve(y[:, unknown], -(y @ v))
     return v
 

@@ -13,7 +13,6 @@ from cosim.errors import InputError
 from cosim.network import matpower, model
 from cosim.network.matpower import binary
 from cosim.network.matpower import script as matlab_script
-from cosim.network.pandapower.reference import Reference
 from cosim.network.sources import open_network
 
 
@@ -63,7 +62,7 @@ def test_generators_and_ratings_mean_what_they_mean_in_matpower(tmp_path):
     assert q_kvar.tolist() == [1000, 5000, 10000 - 2000, 3000, 4000, 0]
     assert network.branches.id[network.branches.rated].tolist() == [1, 2]
     dense = dense_flow.solve(network, topology, p_kw, q_kvar)
-    assert_allclose(Reference(network).solve((), (), p_kw, q_kvar).vm_pu, dense.vm_pu, atol=1e-8)
+    assert_allclose(network.solve_by_reference((), (), p_kw, q_kvar).vm_pu, dense.vm_pu, atol=1e-8)
     v, series = dense.vm_pu * np.exp(1j * np.radians(dense.va_degree)), 1 / (0.02 + 0.06j)
     currents = [abs(series * (v[0] - v[1]) + 0.025j * v[0]), abs(series * (v[1] - v[0]) + 0.025j * v[1])]
     assert dense.loading_percent[0] == pytest.approx(100 * max(currents) * 50 / 80)

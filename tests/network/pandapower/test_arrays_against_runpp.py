@@ -8,7 +8,6 @@ import pytest
 from networks import CASES, bus_draws, feeder, random_net, runpp
 from numpy.testing import assert_allclose
 
-from cosim.network.pandapower.reference import Reference
 from cosim.network.sources import open_network
 
 
@@ -29,7 +28,7 @@ def assert_as_runpp(network, net, changes=(), forming_units=()):
     for position in np.flatnonzero(network.branches.rated):
         expected = net[f"res_{network.branches.kind[position]}"].loading_percent[network.branches.id[position]]
         assert np.nan_to_num(dense.loading_percent[position]) == pytest.approx(np.nan_to_num(expected), abs=1e-5)
-    assert_same_solution(Reference(network).solve(changes, forming_units, *draws), dense)
+    assert_same_solution(network.solve_by_reference(changes, forming_units, *draws), dense)
     return dense
 
 
@@ -134,7 +133,7 @@ def test_a_former_overrules_a_generator_on_its_bus_and_feeds_back_through_the_tr
     dense = dense_flow.solve(network, network.topology(changes, (2,)), *bus_draws(network))
     assert dense.vm_pu[2] == 1
     assert dense.slack_p_kw[1] == pytest.approx(100 - 20 + dense.loss_kw)
-    assert_same_solution(Reference(network).solve(changes, (2,), *bus_draws(network)), dense)
+    assert_same_solution(network.solve_by_reference(changes, (2,), *bus_draws(network)), dense)
 
 
 def test_no_supply_passes_through_a_bus_out_of_service():
@@ -149,14 +148,14 @@ def test_no_supply_passes_through_a_bus_out_of_service():
     dense = dense_flow.solve(network, network.topology(), *bus_draws(network))
     assert np.flatnonzero(np.isnan(dense.vm_pu)).tolist() == [dark, beyond]
     assert dense.p_kw[network.branches.kind == "trafo3w"] == 0
-    assert_same_solution(Reference(network).solve((), (), *bus_draws(network)), dense)
+    assert_same_solution(network.solve_by_reference((), (), *bus_draws(network)), dense)
 
 
 def test_a_line_without_reactance_follows_ohms_law():
     net = feeder()
     net.line = net.line.assign(x_ohm_per_km=0.0, c_nf_per_km=0.0)
     network = open_network(net=net)
-    solution = Reference(network).solve((), (), *bus_draws(network))
+    solution = network.solve_by_reference((), (), *bus_draws(network))
     current_ka = np.hypot(0.05, 0.01) / (np.sqrt(3) * 0.4 * solution.vm_pu[3])
     assert solution.p_kw[1] - 50 == pytest.approx(3000 * current_ka**2 * 0.1 * net.line.r_ohm_per_km[1])
     assert_same_solution(solution, dense_flow.solve(network, network.topology(), *bus_draws(network)))
@@ -167,11 +166,10 @@ def test_a_base_case_without_a_solution_still_opens():
     net.load["scaling"] = 100.0
     network = open_network(net=net)
     p_kw, q_kvar = bus_draws(network)
-    reference = Reference(network)
-    assert reference.solve((), (), p_kw, q_kvar) is None
+    assert network.solve_by_reference((), (), p_kw, q_kvar) is None
     dense = dense_flow.solve(network, network.topology(), p_kw / 100, q_kvar / 100)
     assert_allclose(dense.vm_pu, runpp(feeder()).res_bus.vm_pu, atol=1e-8)
-    assert_same_solution(reference.solve((), (), p_kw / 100, q_kvar / 100), dense)
+    assert_same_solution(network.solve_by_reference((), (), p_kw / 100, q_kvar / 100), dense)
 
 
 def test_the_matrix_has_every_diagonal_and_a_symmetric_pattern():

@@ -123,7 +123,7 @@ def test_a_generator_behind_a_charged_phase_shifter_takes_the_smaller_angle(tmp_
 
 def test_verify_does_not_confirm_a_false_start_of_ours(monkeypatch):
     false = both_solutions(HEAVY)[1]
-    monkeypatch.setattr("cosim.network.pandapower.energise.start_voltages", lambda *_: np.array([1, false, 1]))
+    monkeypatch.setattr("cosim.network.energise.start_voltages", lambda *_: np.array([1, false, 1]))
     net = star(HEAVY, generator=True)
     net.line["x_ohm_per_km"] = [Z_PU.imag, 0.01]
     pp.create_line_from_parameters(net, 0, 2, 1, 1, 0, 0, 1e5)  # with no reactance, runpp cannot make its own start
