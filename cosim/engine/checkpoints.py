@@ -1,4 +1,8 @@
-"""What a device written in Python keeps in attributes of its own, as JSON: a checkpoint must never run code."""
+"""Saves and restores the state of a system, so that an interrupted run can be resumed.
+
+That state is the state vector, and whatever devices written in Python keep in attributes of their own. The attributes
+are stored as JSON and never pickled, because loading a checkpoint must not run code.
+"""
 
 import collections
 import contextlib
@@ -67,7 +71,7 @@ def _attributes(instance: Instance[Any]) -> dict[str, Any]:
 
 
 def _code_digest(cls: type) -> str:
-    """Of the file that defines a device, if there is one."""
+    """A hash of the file that defines a device class, or the class's name if there is no file."""
     with contextlib.suppress(OSError, TypeError):
         return cache.digest(Path(inspect.getfile(cls)).read_bytes())
     return cls.__qualname__

@@ -1,17 +1,16 @@
-"""Brings rules that react to the network to a fixed point within a step.
+"""The control loop: within a step, it brings the controllers that react to the network to a fixed point.
 
-The rules map the requests x that the network was solved for to proposals g(x). One step is much like the last, so the
-first moves are Broyden's, with what the steps before have taught. Where those fall short, as at a kink of a steep
-curve, a safe search takes over. It moves along the residual g(x) - x with a weight that halves whenever the residual
-turns around, and tries Anderson's extrapolation from the last few passes, which it takes back if it does not deliver.
-Two rules that hold one flow at slightly different limits hand power to each other in small amounts, until a device
-reaches its end. No extrapolation finds that end, so a search that stalls takes longer and longer strides.
-Taps and switches are slower than inverters: they move once those are still.
+The power flow is solved for the requests x, and the controllers answer with proposals g(x). The loop has converged when
+the residual g(x) - x is about 0. It moves x by these means, in this order:
 
-Finds the rules that keep a step from converging.
+1. Broyden's method. One step is much like the last, so its inverse Jacobian is kept from step to step.
+2. A safe search, where that falls short, as at a kink of a steep curve. It moves along the residual, with a weight that
+   halves whenever the residual turns around. It also tries Anderson's extrapolation from the last few passes, and
+   takes that back if the residual does not shrink.
+3. Longer and longer strides, if the search stalls. Two controllers that hold one flow at slightly different limits
+   hand power to each other in small amounts, until a device reaches its limit. No extrapolation finds that point.
 
-When one rule goes to and fro, all others that react to the network move with it. So the step is solved again with some
-rules left out. If it still does not converge, those rules are not the cause, and they stay out.
+Taps and switches are slower than inverters, so they move only once the inverters have converged.
 """
 
 import math
@@ -32,21 +31,21 @@ from cosim.network.powerflow.arrays import TOLERANCE_PU, full_effort
 _MOST_PASSES = 1000
 _TOLERANCE, _RELATIVE_TOLERANCE = 1e-6, 1e-7  # in kW or kvar, and relative: about the power flow's own
 _PASSES_REMEMBERED = 12
-_MOST_MISSES = 2
+_MOST_MISSES = 2  # Broyden moves in a step that gain too little, before the safe search takes over
 _PASSES_TO_STALL, _PASSES_A_STRIDE, _LONGEST_STRIDE = 16, 6, 1e10
-# While requests are still far off, a rough power flow will do; a step never ends on one. Rules that are slow to settle
-# are steep, and would amplify the solver's own error, so they get a finer one.
+# While requests are still far off, a rough power flow will do; a step never ends on one. Controllers that converge
+# slowly are steep, and would amplify the solver's own error, so they get a finer one.
 _ROUGH_SHARE, _FINE_PU, _QUICK_PASSES = 0.1, 1e-13, 8
 
 
 @dataclass(frozen=True)
 class LoopSignal:
-    """A request or setting that settling rules write."""
+    """A request or a network setting that controllers in the control loop write."""
 
     name: str
-    actual: int  # what the device or the network goes by
-    base: int  # what it would be without them
-    proposed: int
+    actual: int  # this and the next two are addresses: the value that the device or the network follows
+    base: int  # the value without those controllers
+    proposed: int  # the value that they ask for in this pass
     is_setting: bool  # moves in whole steps, so it is taken as proposed
     writers: tuple[str, ...]
 
@@ -67,6 +66,7 @@ class _Job(NamedTuple):
 
 @compiled
 def _next_pass(job: _Job, clock: Clock) -> None:
+    """Compare the proposals with the requests. If they differ, move the requests and ask for another pass."""
     numbers, search, effort = job.numbers, job.search[0], job.effort[0]
     smooth = jumps = settings = 0
     for signal in job.signals:
@@ -135,13 +135,14 @@ def _move_as_learnt(job: _Job, search: Any, has_history: bool) -> None:
         signal.last_x, signal.last_residual = signal.x, signal.residual
         if signal.residual:
             job.numbers[signal.actual] = signal.x + min(max(job.column[0, k], -longest), longest)
-        if search.misses >= _MOST_MISSES:  # what was learnt has misled
+        if search.misses >= _MOST_MISSES:  # the learnt matrix has failed, so start again from the identity
             store(inverse, k, 0, spread(0.0, job.like))
             inverse[k, k] = 1.0
 
 
 @compiled
 def _move_safely(job: _Job, search: Any, has_history: bool) -> None:
+    """One move of the safe search: a damped move, from the extrapolated point if that promises a smaller residual."""
     size = agreement = 0.0
     for signal in job.signals:
         size += signal.residual * signal.residual
@@ -169,7 +170,10 @@ def _move_safely(job: _Job, search: Any, has_history: bool) -> None:
 
 @compiled
 def _reach(job: _Job, search: Any) -> float:
-    """How many times the residual to move. The damped passes between two strides leave only the slow drift in it."""
+    """The factor on the residual in the next move: the weight, or a long stride if the search has stalled.
+
+    Between two strides come damped passes, which leave only the slow drift in the residual.
+    """
     search.count += 1
     if not search.stride:
         if search.count >= _PASSES_TO_STALL:
@@ -191,6 +195,7 @@ def _reach(job: _Job, search: Any) -> float:
 
 @compiled
 def _remember(job: _Job, search: Any) -> None:
+    """Keep the last move and its effect on the residual, made orthonormal to the earlier ones by Gram-Schmidt."""
     count, new = len(job.signals), search.depth % len(job.moves)
     before = 0.0
     for k in range(count):
@@ -235,6 +240,11 @@ def _dot(one: Floats, other: Floats) -> float:
 
 
 class ControlLoop:
+    """The control loop of one system. Its `call` ends a pass, and sets the flag `again` if another is needed.
+
+    The flag `stuck` is set when the step has taken too many passes. `effort` sets the accuracy of the next power flow.
+    """
+
     def __init__(self, signals: list[LoopSignal], vector: StateVector, again: int, effort: Any) -> None:
         self.signals, self.stuck, self._numbers = signals, vector.allocate(), vector.numbers
         kinds = [(name, "u4") for name in ("actual", "proposed", "is_setting", "is_smooth", "moving")]
@@ -254,11 +264,12 @@ class ControlLoop:
         self.call = jit.bind(_next_pass, self._job)
 
     def forget(self) -> None:
+        """Drop what was learnt from earlier passes and steps."""
         self._search["step"], self._search["moves"] = -1, 0
         self._job.inverse[:], self._job.effort[:] = np.eye(*self._job.inverse.shape), full_effort()
 
     def drop_warm_start(self) -> bool:
-        """A step starts from the last one's requests. Go back to none; False if that changes nothing."""
+        """Set each request, which is still the last step's, to its base value. False if that changes nothing."""
         stale = [signal for signal in self.signals if self._numbers[signal.actual] != self._numbers[signal.base]]
         for signal in stale:
             self._numbers[signal.actual] = self._numbers[signal.base]
@@ -268,9 +279,13 @@ class ControlLoop:
 def search_conflict(
     left_out: dict[str, int], signals: list[LoopSignal], numbers: Floats
 ) -> Generator[None, bool, list[str]]:
-    """Sets up one trial after another, and is sent whether it failed to converge. Returns the rules in conflict.
+    """Find the controllers that keep a step from converging, by trials. Returns their names.
 
-    `left_out` has the address of the flag that skips each rule. A signal that no rule writes any more keeps its value.
+    When one controller oscillates, all others that react to the network move with it. So the step is solved again with
+    some left out. If it still does not converge, those are not the cause, and they stay out. This generator sets up a
+    trial, yields, and is sent True if the trial failed to converge.
+
+    `left_out` has the address of the flag that skips each controller. A signal with no writer left keeps its value.
     """
     start = [(signal, numbers[signal.actual], numbers[signal.base]) for signal in signals]
     suspects, groups = set(left_out), [sorted(left_out)] if left_out else []
@@ -290,7 +305,7 @@ def search_conflict(
 
 
 def divergence_error(time: str, rules: list[str], signals: list[LoopSignal]) -> DeviceError:
-    """`rules` are those in conflict: none, if the step does not converge without rules either."""
+    """`rules` are the controllers in conflict: none, if the step does not converge without controllers either."""
     if not rules:
         return DeviceError(
             f"The losses of an island did not converge at {time}. It is probably loaded close to collapse."

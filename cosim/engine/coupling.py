@@ -1,7 +1,7 @@
-"""Ties the devices to the network: follows its topology, and has it solved within each step or in batches.
+"""Couples the devices to the network: its signals, its topology, and when its power flow is solved.
 
-While nothing reads the network, steps only leave their draws in the trace, and are solved side by side when the chunk
-ends or the topology changes.
+If a device reads a result of the power flow, or an island exists, each step is solved at once. Otherwise a step only
+leaves its injections in the trace, and many steps are solved side by side when the chunk ends or the topology changes.
 """
 
 import functools
@@ -20,7 +20,7 @@ from cosim.engine.instances import Instance
 from cosim.engine.islanding import RECORD
 from cosim.engine.state import StateVector
 from cosim.engine.step_loop import Op, StepLoop
-from cosim.engine.supply import Supply, SupplyCalls
+from cosim.engine.supply import TOTALS, Supply, SupplyCalls
 from cosim.errors import InputError, InputIssue, SolverError, suggest
 from cosim.jit import Call, Clock, compiled
 from cosim.network.model import Changes, Network, branch_position, bus_position, id_or_name
@@ -29,16 +29,6 @@ from cosim.network.powerflow.arrays import OUTPUTS, STATUS, InjectionTerms, Prob
 from cosim.network.powerflow.factors import factorise
 from cosim.scenario.sections.network import NetworkSpec
 
-TOTALS = {
-    "demand_kw": "All that loads ask for, the network's own included.",
-    "available_kw": "All that PV, wind and the network's own generators could give.",
-    "net_load_kw": "Demand less available generation on the grid's side: the import before storage and losses.",
-    "own_load_kw": "What the network's own loads get.",
-    "own_generation_kw": "What the network's own generators give.",
-    "own_curtailed_kw": "What an island keeps them from giving.",
-    "own_storage_kw": "What the network's own storage draws.",
-    "unserved_kw": "Demand that is not met.",
-}
 _BRANCHES = ("line", "trafo", "trafo3w", "impedance", "switch")
 _ELEMENTS = ("bus", *_BRANCHES, "shunt", "ext_grid", "gen")
 _BRANCH_QUANTITIES = ("loading_percent", "p_kw", "q_kvar")
@@ -46,10 +36,14 @@ _CIRCUITS_KEPT = 128
 
 
 class NetworkSignals:
+    """The network's signals and settings in the state vector. One of a bus or branch is added when first named.
+
+    Make this before anything else takes a row of the trace, since the solver writes to the first rows.
+    """
+
     def __init__(self, network: Network, vector: StateVector, islands: int) -> None:
-        """It must come before any other row of the trace, since the solver writes to the first ones."""
         self._network, self.vector = network, vector
-        self.writable: set[int] = set()  # by rules: the settings, and whatever the plant adds
+        self.writable: set[int] = set()  # what controllers may set: the settings, and the components' requests
         self.probes: list[Probe] = []
         self.settings: dict[str, int] = {}
         self.bus_of: dict[str, int] = {}  # of each component, for `NAME.vm_pu`
@@ -90,6 +84,7 @@ class NetworkSignals:
         return None
 
     def limits_of(self, address: int) -> tuple[float, float]:
+        """The lowest and highest value of the setting at an address."""
         name = next(name for name, known in self.settings.items() if known == address)
         settings, place = self._network.settings, self._setting_place[name]
         return float(settings.lowest[place]), float(settings.highest[place])
@@ -104,6 +99,7 @@ class NetworkSignals:
         return {name: place for place, name in enumerate(self._network.settings.name.tolist())}
 
     def _add(self, name: str) -> int | None:
+        """Give an element's result or setting an address. None if the name is not that of an element."""
         if located := self.locate(name):
             address = self.vector.allocate(float(located[0] == "vm_pu"))
             self.probes.append(Probe(*located, self.vector.row(address)))
@@ -123,9 +119,8 @@ class NetworkSignals:
         stem, _, end = quantity.rpartition("_")
         moving = f"{owner}.{'tap_pos' if stem == 'tap' else stem}"
         if end in ("min", "max") and moving in self._setting_place:  # tap_min, tap_max, step_min, step_max
-            return self.vector.constant(
-                (settings.lowest if end == "min" else settings.highest)[self._setting_place[moving]]
-            )
+            limits = settings.lowest if end == "min" else settings.highest
+            return self.vector.constant(limits[self._setting_place[moving]])
         if name not in self._setting_place:
             kind, _, label = owner.partition(".")
             if kind in _BRANCHES[:-1]:
@@ -142,6 +137,11 @@ class NetworkSignals:
 
 @dataclass(frozen=True)
 class Circuit:
+    """The network under one topology, with its solver. `forming_units` are the buses of the grid-forming units.
+
+    In `island_of_bus`, 0 is the part that the grid feeds, and -1 is de-energised.
+    """
+
     changes: Changes
     forming_units: tuple[int, ...]
     island_of_bus: Ints
@@ -151,10 +151,12 @@ class Circuit:
 
 @dataclass(frozen=True)
 class _OperatingState:
+    """All that follows from one combination of settings, outages and grid-forming flags."""
+
     circuit: Circuit
-    online: Floats  # and on_grid, of each component
+    online: Floats  # the values of `online` and `on_grid`, for each component in turn
     calls: SupplyCalls
-    in_step: bool
+    in_step: bool  # whether each step must be solved at once
 
 
 class _Watch(NamedTuple):
@@ -166,6 +168,7 @@ class _Watch(NamedTuple):
 
 @compiled
 def _watch(job: _Watch, clock: Clock) -> None:
+    """Set the flag `changed` if any of the watched numbers differs from the value last seen."""
     job.numbers[job.changed] = 0.0
     for index in range(len(job.addresses)):
         if job.numbers[job.addresses[index]] != job.seen[index]:
@@ -173,10 +176,9 @@ def _watch(job: _Watch, clock: Clock) -> None:
 
 
 class Coupling:
-    """Follows the network's topology, and has its power flow solved. It supplies the operations of a step that do so.
+    """Follows the network's topology, and has its power flow solved. It supplies the operations that do so.
 
-    `buses` has the bus of every component, and `forming` the address of each grid-forming unit's flag. `switched` says
-    whether controllers use the network's settings.
+    `forming` has the address of each grid-forming unit's flag. `switched` is whether controllers use network settings.
     """
 
     loop: StepLoop  # set by `System`, since the loop is made from this object's operations
@@ -188,25 +190,25 @@ class Coupling:
         signals: NetworkSignals,
         supply: Supply,
         buffers: ResultBuffers,
-        buses: dict[Instance[Component], int | None],
+        components: list[Instance[Component]],
         forming: dict[Instance[Component], int],
-        *,
         switched: bool,
         threads: int,
     ) -> None:
         self._spec, self._inputs, self._signals, self._supply, self.buffers = spec, inputs, signals, supply, buffers
-        self._buses, self.forming, self._switched, self._threads = buses, forming, switched, threads
+        self._components, self.forming, self._switched, self._threads = components, forming, switched, threads
         self._vector = vector = signals.vector
         self._closed_loop = not vector.read.isdisjoint(signals.computed)
         self.may_solve_in_step = self._closed_loop or bool(forming)
-        self._in_step, self.again, self._changed = vector.allocate(), vector.allocate(), vector.allocate()
+        self._in_step, self._changed = vector.allocate(), vector.allocate()
+        self.again = vector.allocate()  # 1 if the step needs another pass
         self.in_step = -1 if self._closed_loop else self._in_step  # the gate of what a solve within the step needs
         self.failed = signals.computed[STATUS]
         self.on_trial = vector.allocate()  # 1 while a step that did not converge is repeated to find the cause
         watched = [*forming.values(), *signals.settings.values()]
-        watched += [instance[key] for instance in buses for key in ("in_service", "outage")]
+        watched += [instance[key] for instance in components for key in ("in_service", "outage")]
         self._watched, self._seen = np.array(watched), np.zeros(len(watched))
-        self._online = np.array([instance[key] for instance in buses for key in ("online", "on_grid")])
+        self._online = np.array([instance[key] for instance in components for key in ("online", "on_grid")])
         count = len(forming) + len(signals.settings)
         self._watch = _Watch(self._watched[:count], self._seen[:count], vector.numbers, self._changed)
         self._operating_state = functools.lru_cache(_CIRCUITS_KEPT)(self._new_operating_state)
@@ -217,25 +219,25 @@ class Coupling:
         self.elements_are_read = not vector.read.isdisjoint(signals.measured_last)
         self.now: _OperatingState | None = None
         self.history: list[tuple[int, Circuit]] = []  # the columns of this chunk at which each circuit took over
-        self._solved = 0
+        self._solved = 0  # the columns before this one are solved
 
     def try_forming(self) -> list[Op]:
-        """An island that went dark tries again at each step."""
+        """Operations that begin a step: an island that blacked out tries again, with an empty record."""
         flags = [(self._vector.constant(1.0), flag) for flag in self.forming.values()]
         flags += [(self._vector.constant(0.0), flag + part) for flag in self.forming.values() for part in RECORD]
         return [Op(links=flags), *self._following(lambda clock: self.refresh())] if flags else []
 
     def follow_settings(self) -> list[Op]:
-        """Take in the settings that rules have changed."""
-        return self._following(self._refresh_after_rules) if self._switched else []
+        """Operations that apply the network settings that controllers have changed."""
+        return self._following(self._refresh_after_control) if self._switched else []
 
     def follow_blackouts(self, dispatch: Op, drop_warm_start: Callable[[Clock], bool]) -> list[Op]:
-        """When one goes dark the others get new numbers, and so are balanced anew."""
+        """Operations that dispatch again after an island has blacked out, since the others are then renumbered."""
         if not self.forming:
             return []
 
         def follow(clock: Clock) -> None:
-            if drop_warm_start(clock):  # the last step's requests must not decide it
+            if drop_warm_start(clock):  # undo the blackout, and try without the last step's requests
                 self._vector.numbers[self._watch.addresses] = self._watch.seen
             else:
                 self.refresh()
@@ -244,25 +246,26 @@ class Coupling:
         return [*self._following(follow), Op(gate=self._changed, jump=dispatch)]
 
     def _following(self, refresh: Callable[[Clock], None]) -> list[Op]:
+        """Operations that call `refresh` if a setting or a grid-forming flag has changed."""
         return [Op(jit.bind(_watch, self._watch)), Op(Call(refresh), gate=self._changed)]
 
-    def _refresh_after_rules(self, clock: Clock) -> None:
-        """A device that they have connected or cut off offers again, if that matters to it."""
+    def _refresh_after_control(self, clock: Clock) -> None:
+        """A device that controllers have connected or cut off makes its offer again, if its hooks read `online`."""
         before = self._vector.numbers[self._online[::2]]
         self.refresh()
-        for instance, changed in zip(self._buses, before != self._vector.numbers[self._online[::2]], strict=True):
-            if changed and instance.uses_in_steps("online"):
+        for instance, was_online in zip(self._components, before, strict=True):
+            if self._vector.numbers[instance["online"]] != was_online and instance.uses_in_steps("online"):
                 self.loop.call_in_python(Call(instance.twin.offer, owner=instance.name))
         self._restart_sums(clock)
 
     def _restart_sums(self, clock: Clock) -> None:
-        """The losses and offers so far are those of other islands."""
+        """After the islands have changed within a step, clear their losses and add up the offers again."""
         self._vector.numbers[self._supply.island_losses] = 0.0
         if self.now and (add_offers := self.now.calls.add_offers):
             add_offers.on(clock)()
 
     def transfers(self) -> tuple[Call | None, Call | None, Call | None]:
-        """For a solve within the step: the draws to the trace, then its status and what is read back to the board."""
+        """Three calls around a solve within a step: write the injections, read the status, read the results."""
         vector, trace, computed = self._vector, self.buffers.trace, self._signals.computed
         exchange = computed[computed.index(vector.names["network.import_kw"]) :][: 2 * self.buffers.islands]
         read = sorted({*exchange, *vector.read.intersection(computed)})
@@ -273,7 +276,7 @@ class Coupling:
         )
 
     def refresh(self) -> None:
-        """Take in the settings, outages and forming flags that are on the board now."""
+        """Switch to the operating state that the settings, outages and grid-forming flags now call for."""
         numbers = self._vector.numbers
         self._seen[:] = numbers[self._watched]
         operating = self._operating_state(self._seen.tobytes())
@@ -302,7 +305,7 @@ class Coupling:
         end = clock.column + stop - clock.step
         if now and not now.in_step and clock.column < (ready := now.circuit.flow.head_start(first, end)) < end:
             self.loop.run_until(stop - (end - ready))
-            if self.now is now and self._solved == first:  # no rule has changed the topology
+            if self.now is now and self._solved == first:  # no controller has changed the topology
                 now.circuit.flow.begin(first, ready, end)
         self.loop.run_until(stop)
 
@@ -321,6 +324,7 @@ class Coupling:
         self.forget()
 
     def forget(self) -> None:
+        """Drop the solvers' warm starts, and stop any work in other threads."""
         for _, circuit in self.history:
             circuit.flow.forget()
 
@@ -328,6 +332,7 @@ class Coupling:
         return next(circuit for start, circuit in reversed(self.history) if start <= column)
 
     def reference_at(self, column: int) -> ReferenceFlow:
+        """pandapower's solver for the circuit of a step, to verify our result."""
         circuit, network = self.circuit_at(column), self._inputs.network
         return ReferenceFlow(network, circuit.changes, circuit.forming_units, circuit.injections, self.buffers)
 
@@ -339,7 +344,7 @@ class Coupling:
     def _cause(self, column: int) -> str:
         """The end of that error's message: the likely cause, and the remedy."""
         trace, rows, circuit = self.buffers.trace[:, column], self._vector.rows, self.circuit_at(column)
-        injecting = (instance for instance in self._buses if instance.config.injects)
+        injecting = (instance for instance in self._components if instance.config.injects)
         powers = {i.name: complex(trace[rows[i["p_kw"]]], trace[rows[i["q_kvar"]]]) for i in injecting}
         bus_ids = self._inputs.network.buses.id
         if broken := [name for name, power in powers.items() if not np.isfinite(power)]:
@@ -361,24 +366,17 @@ class Coupling:
         )
 
     def _new_operating_state(self, key: bytes) -> _OperatingState:
-        numbers = self._vector.numbers
-        up = {
-            instance: bool(numbers[instance["in_service"]] and not numbers[instance["outage"]])
-            for instance in self._buses
-        }
+        """From the state vector as it is now. `key` has the watched numbers, and serves only the cache."""
+        numbers, bus_of = self._vector.numbers, self._signals.bus_of
+        up = {i: bool(numbers[i["in_service"]] and not numbers[i["outage"]]) for i in self._components}
         changes = self._signals.changes()
-        if not all(
-            up[instance] and numbers[instance["connected"]] for instance in up if instance.config.role == roles.GRID
-        ):
+        if not all(up[i] and numbers[i["connected"]] for i in up if i.config.role == roles.GRID):
             changes += (("grid.in_service", 0.0),)
         forming = {instance: flag for instance, flag in self.forming.items() if up[instance] and numbers[flag]}
-        circuit = self._circuit(changes, tuple(self._signals.bus_of[instance.name] for instance in forming))
-        online = {
-            instance: up[instance] and (bus is None or circuit.island_of_bus[bus] >= 0)
-            for instance, bus in self._buses.items()
-        }
-        islands = {instance: 0 if bus is None else circuit.island_of_bus[bus] for instance, bus in self._buses.items()}
-        flags = [(online[instance], online[instance] and islands[instance] == 0) for instance in self._buses]
+        circuit = self._circuit(changes, tuple(bus_of[instance.name] for instance in forming))
+        island = {i: circuit.island_of_bus[bus_of[i.name]] if i.name in bus_of else 0 for i in up}
+        online = {i: up[i] and island[i] >= 0 for i in up}
+        flags = [(online[i], online[i] and island[i] == 0) for i in up]
         calls = self._supply.calls(circuit.island_of_bus, changes, online, forming, self.again)
         return _OperatingState(circuit, np.array(flags, float).ravel(), calls, self._closed_loop or bool(calls.balance))
 

@@ -1,4 +1,4 @@
-"""Turns a scenario's events into changes of numbers on the board, step by step."""
+"""Turns a scenario's events into writes to the state vector, each at the start of a step."""
 
 import math
 import zlib
@@ -24,8 +24,11 @@ from cosim.timeline import HOUR_S, Timeline
 _YEAR_S = 8760 * HOUR_S
 
 
-class _Spell(NamedTuple):
-    """Where spells overlap, an outage wins, and else the one that began last."""
+class _Interval(NamedTuple):
+    """The steps during which an event holds one number at a value.
+
+    Where intervals overlap, the greatest tuple wins: an outage, or else the one that began last.
+    """
 
     is_outage: bool
     start: int
@@ -35,13 +38,14 @@ class _Spell(NamedTuple):
 
 @dataclass(frozen=True)
 class Targets:
-    """What events can change."""
+    """Finds the numbers that an event changes, and checks their new values."""
 
     devices: dict[str, Instance[Any]]
     network: NetworkSignals
     vector: StateVector
 
     def of(self, event: Event) -> list[tuple[int, float]]:
+        """The addresses that the event writes, each with its value."""
         if event.set is not None:
             return [change for name, value in event.set.items() for change in self.setting(name, value)]
         name = event.outage or event.open or event.close or ""
@@ -62,6 +66,7 @@ class Targets:
         return self.setting(f"{name}.{field}", float(event.close is not None))
 
     def setting(self, name: str, value: float) -> list[tuple[int, float]]:
+        """The writes that give a value to a device's parameter or a network setting."""
         owner, _, key = name.rpartition(".")
         if owner in self.devices:
             return self._parameter(self.devices[owner], key, value)
@@ -74,6 +79,7 @@ class Targets:
         return [(address, float(value))]
 
     def _with_parts(self, name: str) -> list[Instance[Any]]:
+        """The component of this name, or the parts of a composite one."""
         named = (instance for known, instance in self.devices.items() if f"{known}.".startswith(f"{name}."))
         return [instance for instance in named if isinstance(instance.config, Component)]
 
@@ -92,36 +98,36 @@ class Targets:
             )
         if instance[fields[key]] in self.vector.feeds:
             raise InputError(InputIssue(f"{instance.name}.{key} follows a series", "Put the change into the series"))
-        given = {
-            k: getattr(instance.config, name) for k, name in fields.items() if name in instance.config.model_fields_set
-        }
+        config = instance.config
+        given = {k: getattr(config, name) for k, name in fields.items() if name in config.model_fields_set}
         try:
             cls.model_validate(given | {key: value})
         except ValidationError as error:
-            raise InputError(
-                InputIssue(f"{instance.name}.{key} cannot be {value:g}: {error.errors()[0]['msg']}")
-            ) from None
+            raise InputError(f"{instance.name}.{key} cannot be {value:g}: {error.errors()[0]['msg']}") from None
         return [(instance[fields[key]], float(value))]
 
 
 def schedule(
     events: list[Event], targets: Targets, timeline: Timeline, sampled: Ints | None
 ) -> dict[int, list[tuple[int, float]]]:
-    """By step of the run, in order: the addresses that change and their new values."""
-    spells: dict[int, list[_Spell]] = defaultdict(list)
+    """For each step at which something changes, in order: the addresses and their new values.
+
+    If only the `sampled` steps of the timeline are run, the keys count those steps.
+    """
+    intervals: dict[int, list[_Interval]] = defaultdict(list)
     with InputIssues() as issues:
         for number, event in enumerate(events):
             with issues.at(f"events.{number}"):
                 times = list(_at(event, timeline) if event.at else _at_random(event, timeline))
                 for address, value in targets.of(event):
-                    new = [_Spell(event.outage is not None, start, value, end) for start, end in times]
-                    if event.at and any(old[:2] == new[0][:2] and old.value != value for old in spells[address]):
+                    new = [_Interval(event.outage is not None, start, value, end) for start, end in times]
+                    if event.at and any(old[:2] == new[0][:2] and old.value != value for old in intervals[address]):
                         raise InputError(InputIssue("Another event sets the same thing at the same time", "Keep one"))
-                    spells[address] += new
+                    intervals[address] += new
     changes = defaultdict(list)
-    for address, listed in spells.items():
+    for address, listed in intervals.items():
         base = float(targets.vector.numbers[address])
-        steps, values = map(np.array, zip(*_course(listed, base), strict=True))
+        steps, values = map(np.array, zip(*_values_in_force(listed, base), strict=True))
         if sampled is not None:
             steps, values = np.arange(len(sampled)), values[np.searchsorted(steps, sampled, "right") - 1]
         for place in np.flatnonzero(values != np.append(base, values[:-1])):
@@ -130,6 +136,7 @@ def schedule(
 
 
 def rounding_notes(events: list[Event], timeline: Timeline) -> Iterator[Note]:
+    """A note for each random outage whose repair time is shorter than a step."""
     for number, event in enumerate(events):
         if event.repair_time and seconds_of(event.repair_time) < timeline.step_s:
             text = (
@@ -140,16 +147,19 @@ def rounding_notes(events: list[Event], timeline: Timeline) -> Iterator[Note]:
             yield Note("outage_shorter_than_step", text, remedy, f"events.{number}.repair_time")
 
 
-def _course(spells: list[_Spell], base: float) -> Iterator[tuple[int, float]]:
-    waiting, active = sorted(spells, key=lambda spell: -spell.start), []
-    for step in sorted({0, *(max(int(edge), 0) for s in spells for edge in (s.start, s.end) if edge < math.inf)}):
+def _values_in_force(intervals: list[_Interval], base: float) -> Iterator[tuple[int, float]]:
+    """Step 0 and each step where an interval begins or ends, with the value from there on: `base` outside them all."""
+    waiting, active = sorted(intervals, key=lambda interval: -interval.start), []
+    for step in sorted({0, *(max(int(edge), 0) for i in intervals for edge in (i.start, i.end) if edge < math.inf)}):
         while waiting and waiting[-1].start <= step:
             active.append(waiting.pop())
-        active = [spell for spell in active if spell.end > step]
+        active = [interval for interval in active if interval.end > step]
         yield step, max(active).value if active else base
 
 
 def _at(event: Event, timeline: Timeline) -> Iterator[tuple[int, float]]:
+    """The first step of an event with a fixed time, and the step after its last, which may be infinity."""
+
     def step_at(time_s: int, key: str) -> int:
         step, rest = divmod(time_s - timeline.start_s, timeline.step_s)
         if rest and 0 <= step < timeline.steps:
@@ -166,7 +176,10 @@ def _at(event: Event, timeline: Timeline) -> Iterator[tuple[int, float]]:
 
 
 def _at_random(event: Event, timeline: Timeline) -> Iterator[tuple[int, float]]:
-    """Exponential times to failure and to repair. Both ends go to the nearest edge, which keeps the mean downtime."""
+    """The start and end, in steps, of each random outage. Times to failure and to repair are exponential.
+
+    Both ends are rounded to the nearest edge of a step, which keeps the mean downtime.
+    """
     random = np.random.default_rng([event.seed, zlib.crc32(str(event.outage).encode())])
     up_steps = _YEAR_S / (event.failures_per_year or 1.0) / timeline.step_s
     down_steps = seconds_of(event.repair_time or "0s") / timeline.step_s

@@ -27,6 +27,8 @@ _MOST_REMEMBERED = 256
 
 
 class Inputs:
+    """A scenario's timeline, series and network. Each is read when first needed, and only once."""
+
     def __init__(self, scenario: "Scenario") -> None:
         self.timeline = scenario.time.timeline()
         self.series = SeriesStore(scenario.series, self.timeline)
@@ -51,7 +53,7 @@ class Inputs:
         return {"network": self.network.digest} | {f"series.{n}": self.series.digest(n) for n in self.series.specs}
 
     def serving(self, scenario: "Scenario") -> "Inputs":
-        """These inputs if they are the scenario's too; else new ones that share what they can."""
+        """Inputs for another scenario: these, if it reads the same data, or else new ones that share what they can."""
         same_network = _same(self._source, scenario.network.source())
         same_series = self.timeline == scenario.time.timeline() and _same(self.series.specs, scenario.series)
         if same_network and same_series:
@@ -105,15 +107,15 @@ class Inputs:
         return SeriesStore({name: SeriesSpec.model_validate(data)}, self.timeline)
 
     def unnamed_store(self, series: pd.Series) -> SeriesStore:
-        """For a Series that stands directly under a key."""
+        """The store for a pandas Series that is given as a parameter's value, and so has no name."""
         return self.remember_of(series, "store", lambda: self.store_of(UNNAMED, series))
 
     def remember_of(self, owner: object, what: str, make: Callable[[], T]) -> T:
-        """`remember`, for an object that cannot be a key. It is kept too, so that no other can take its id."""
+        """Like `remember`, keyed by the identity of an object. The object is kept, so that its id stays its own."""
         return self.remember((what, id(owner)), lambda: (owner, make()))[1]
 
     def remember(self, key: Hashable, make: Callable[[], T]) -> T:
-        """What is slow to make, and depends only on the key and these inputs."""
+        """Cache the result of `make`, which must depend only on the key and these inputs. Old entries are dropped."""
         found: T = self._remembered.pop(key) if key in self._remembered else make()
         self._remembered[key] = found
         if len(self._remembered) > _MOST_REMEMBERED:

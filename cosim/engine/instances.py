@@ -1,4 +1,4 @@
-"""Puts a device on the signal board, and gives its hooks a `self` whose numbers lie there."""
+"""A device within one simulation: its numbers in the state vector, the `self` of its hooks, and their errors."""
 
 import abc
 import contextlib
@@ -30,7 +30,7 @@ _CALLERS_OF_HOOKS = {Path(__file__).parents[1] / package for package in ("engine
 
 @dataclass(frozen=True)
 class Layout:
-    """A device class's record: its numeric parameters, then what it declares."""
+    """Where a device class keeps its numbers: one record with its numeric parameters, then its declared fields."""
 
     dtype: np.dtype[Any]
     offsets: dict[str, int]
@@ -42,7 +42,11 @@ class Layout:
 
 
 class Instance(Generic[D]):
-    """A device in one simulation."""
+    """A device in one simulation. `instance["p_kw"]` is the address of a field.
+
+    `config` is the device as the scenario gives it, and never changes. `twin` is the `self` of its Python hooks: a copy
+    of `config` whose numeric attributes read and write the state vector. A compiled hook gets the record itself.
+    """
 
     def __init__(self, name: str, config: D, vector: StateVector) -> None:
         self.name, self.config, self.layout = name, config, layout_of(type(config))
@@ -71,6 +75,7 @@ class Instance(Generic[D]):
 
     @property
     def place(self) -> str:
+        """The device's key in the scenario, for messages."""
         return f"{self.section}.{self.name}"
 
     @property
@@ -81,11 +86,17 @@ class Instance(Generic[D]):
         return ((key, field) for key, field in self.config.declared.items() if field.kind in kinds)
 
     def signal_names(self, path: str) -> list[str]:
-        """A private attribute in the path is the twin's, so that `prepare` can choose the signals."""
+        """The signals that a path such as `{target}.soc` stands for.
+
+        A private attribute in the path is taken from the twin, so that `prepare` can choose the signals.
+        """
         return signal_names(path, self.name, getattr(self, "twin", self.config) if "{_" in path else self.config)
 
     def slots(self, key: str) -> dict[str, list[str]]:
-        """For a field that is read or written: the signals behind its number, or behind each of its numbers."""
+        """The signals behind a field that is read or written, by the name of the number that holds them.
+
+        A plain field is one number for all its signals. An array has one for each signal, named `key[0]`, `key[1]`, ...
+        """
         field = self.config.declared[key]
         names = self.signal_names(field.path)
         return {f"{key}[{k}]": [name] for k, name in enumerate(names)} if field.each else {key: sorted(names)}
@@ -101,14 +112,13 @@ class Instance(Generic[D]):
         if self.runs_in_python:  # a hook may change a parameter that is a list, say, and the next run must not see that
             given |= {key: copy.deepcopy(value) for key, value in given.items() if not isinstance(value, _UNCHANGING)}
         private = copy.deepcopy(self.config.__pydantic_private__) if self.config.__pydantic_private__ else {}
-        object.__setattr__(
-            self.twin, "__dict__", given | private | {"_numbers": self._numbers.data, "_arrays": self._arrays}
-        )
+        views = {"_numbers": self._numbers.data, "_arrays": self._arrays}
+        object.__setattr__(self.twin, "__dict__", given | private | views)
         for slot in ("__pydantic_fields_set__", "__pydantic_extra__", "__pydantic_private__"):
             object.__setattr__(self.twin, slot, getattr(self.config, slot))
 
     def python_state(self) -> dict[str, Any]:
-        """The attributes that Python hooks keep off the board."""
+        """The attributes that Python hooks keep outside the state vector."""
         ours = {*vars(self.config), "_numbers", "_arrays"}
         return {key: value for key, value in vars(self.twin).items() if key not in ours}
 
@@ -154,7 +164,7 @@ def layout_of(cls: type[Device]) -> Layout:
     namespace |= {k: _table(offsets[k], f.length) if f.length else _number(offsets[k]) for k, f in declared.items()}
     namespace |= {key: _array(lambda self, key=key: self._arrays[key]) for key in arrays}  # type: ignore[misc]
     namespace |= {"__setattr__": object.__setattr__, "__module__": cls.__module__}
-    # Past pydantic's metaclass, which would make the properties fields again.
+    # This bypasses pydantic's metaclass, which would turn the properties into fields again.
     twin_class = abc.ABCMeta.__new__(type(cls), cls.__name__, (cls,), namespace)
     base = Component if issubclass(cls, Component) else Controller
     hooks = {h: getattr(cls, h) for h in _STEP_HOOKS if getattr(cls, h, None) is not getattr(base, h, None)}
@@ -163,6 +173,8 @@ def layout_of(cls: type[Device]) -> Layout:
 
 
 def _number(offset: int, kind: Any = float) -> property:
+    """A property of the twin for one number of the record. A whole number reads as `kind`, such as int or bool."""
+
     def put(self: Any, value: float) -> None:
         try:
             self._numbers[offset] = value

@@ -1,4 +1,8 @@
-"""What the network's own loads and generators draw: a few shapes in time, and a scale for each element."""
+"""The power of the network's own loads, generators and storage: those in its file, which are not components.
+
+An element's power is its size times a shape, which is a series that many elements share. While the terms are being
+built, `size` and `shape` are tables by [P or Q, element], and `shape` holds the shapes' names.
+"""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -31,7 +35,7 @@ class OwnTerms:
 
 
 def own_terms(spec: NetworkSpec, inputs: Inputs) -> OwnTerms:
-    """A study's candidates mostly share one `spec`."""
+    """The terms for a scenario's network. They are kept with the inputs, as a study's candidates share a `spec`."""
     return inputs.remember_of(spec, "own terms", lambda: _own_terms(spec, inputs))
 
 
@@ -69,7 +73,7 @@ def _own_terms(spec: NetworkSpec, inputs: Inputs) -> OwnTerms:
 
 
 def _aligned(profiles: Profiles, inputs: Inputs) -> dict[str, Floats]:
-    """Outside their own year they serve as a typical one, with the weekdays matched."""
+    """SimBench's profiles on the run's steps. In another year they serve as a typical one, with weekdays matched."""
     times_s = profiles.start_s + profiles.step_s * np.arange(profiles.shapes.shape[1] + 1)
     columns = [f"shape {number}" for number in range(len(profiles.name))]
     table = pd.DataFrame(profiles.shapes.T, index_of(times_s[:-1], _SIMBENCH_ZONE), columns)
@@ -88,13 +92,17 @@ def _share_of(power_kw: Floats, total_kw: float) -> Floats:
 def _multiplied(
     key: str, factor: Floats, chosen: Bools, shape: np.ndarray, shapes: dict[str, Floats]
 ) -> dict[str, Floats]:
+    """Multiply the shapes of the chosen elements by a series. Renames them in `shape`, and returns the new shapes."""
     products = {name: f"{key}*{name}" if name else key for name in np.unique(shape[:, chosen])}
     shape[:, chosen] = np.frompyfunc(products.get, 1, 1)(shape[:, chosen])
     return {product: factor * shapes[name] if name else factor for name, product in products.items()}
 
 
 def _from_table(series: str, inputs: Inputs, generates: Bools, size: Floats, shape: np.ndarray) -> dict[str, Floats]:
-    """A column in kW is the element's power, and one per unit multiplies it. Q follows P unless it has a column."""
+    """Apply a table with a column for each element to `size` and `shape`, and return the columns as shapes.
+
+    A column in kW is the element's power, and one in p.u. multiplies it. Q follows P unless it has its own column.
+    """
     own = inputs.network.injections
     table, units = inputs.series.table(series), inputs.series.table_units(series)
     labels = _labels(own)
@@ -104,34 +112,25 @@ def _from_table(series: str, inputs: Inputs, generates: Bools, size: Floats, sha
             with issues.at(""):
                 element, reactive = _element_of(column, labels)
                 if (element, reactive) in taken:
-                    raise InputError(
-                        InputIssue(f"Columns '{taken[element, reactive]}' and '{column}' are for one element")
-                    )
+                    raise InputError(f"Columns '{taken[element, reactive]}' and '{column}' are for one element")
                 if units[column] not in ("pu", "kW", "kvar" if reactive else "kW"):
                     remedy = f"Give series.{series} a unit: kW or MW for the elements' power, pu for a factor on it"
                     raise InputError(InputIssue(f"Column '{column}' has no unit of power", remedy))
                 taken[element, reactive] = column
                 p_kw, q_kvar = own.p_kw[element], own.q_kvar[element]
                 sign = -1.0 if generates[element] else 1.0
-                powers = (
-                    (p_kw, q_kvar) if units[column] == "pu" else (sign, sign * (1 if reactive else _tan(p_kw, q_kvar)))
-                )
-                size[int(reactive) :, element], shape[int(reactive) :, element] = (
-                    powers[int(reactive) :],
-                    f"profiles.{column}",
-                )
+                in_kw = (sign, sign * (1 if reactive else q_kvar / p_kw if p_kw else 0.0))
+                rows = slice(int(reactive), None)  # a column of P sets Q too
+                size[rows, element] = ((p_kw, q_kvar) if units[column] == "pu" else in_kw)[rows]
+                shape[rows, element] = f"profiles.{column}"
     return {f"profiles.{column}": values for column, values in table.items()}
 
 
-def _tan(p_kw: float, q_kvar: float) -> float:
-    return q_kvar / p_kw if p_kw else 0.0
-
-
 def _labels(own: Injections) -> dict[str, set[int]]:
+    """Each heading that a column may have, with the elements that it could mean."""
     labels = defaultdict(set)
-    for element, (kind, number, name) in enumerate(
-        zip(own.kind.tolist(), own.id.tolist(), own.name.tolist(), strict=True)
-    ):
+    elements = zip(own.kind.tolist(), own.id.tolist(), own.name.tolist(), strict=True)
+    for element, (kind, number, name) in enumerate(elements):
         for label in (f"{kind}.{number}", name.strip().lower(), str(number) if kind == "load" else ""):
             if label:
                 labels[label].add(element)
@@ -139,6 +138,7 @@ def _labels(own: Injections) -> dict[str, set[int]]:
 
 
 def _element_of(column: str, labels: dict[str, set[int]]) -> tuple[int, bool]:
+    """The element that a column's heading names, and whether the column is its reactive power."""
     label = column.strip().lower()
     label = label if label in labels else without_unit(column).lower()
     stem, _, quantity = label.rpartition(".")
@@ -160,6 +160,5 @@ def _as_terms(shapes: dict[str, Floats], size: Floats, shape: np.ndarray, group:
     power = np.concatenate([size[0] + 1j * np.where(apart, 0, size[1]), 1j * size[1][apart]])
     kept = np.flatnonzero(power)
     kept = kept[np.argsort(element[kept], kind="stable")]
-    return OwnTerms(
-        used, element[kept], np.concatenate([p_shape, q_shape[apart]])[kept], power[kept], group[element[kept]]
-    )
+    term_shape = np.concatenate([p_shape, q_shape[apart]])
+    return OwnTerms(used, element[kept], term_shape[kept], power[kept], group[element[kept]])

@@ -39,7 +39,7 @@ class _Job(NamedTuple):
 
 @compiled
 def _mixed(bits: np.uint64) -> np.uint64:
-    """`np.multiply` and `np.add` wrap around in Python too, where the operators would warn."""
+    """SplitMix64's hash. `np.multiply` and `np.add` wrap around in Python too, where the operators would warn."""
     bits = np.multiply(bits ^ (bits >> np.uint64(30)), np.uint64(_FIRST_FACTOR))
     bits = np.multiply(bits ^ (bits >> np.uint64(27)), np.uint64(_SECOND_FACTOR))
     return np.uint64(bits ^ (bits >> np.uint64(31)))
@@ -47,7 +47,7 @@ def _mixed(bits: np.uint64) -> np.uint64:
 
 @compiled
 def _uniform(bits: np.uint64) -> float:
-    """Never 0 or 1."""
+    """A number between 0 and 1, but never 0 or 1, from the top 52 bits."""
     return (float(bits >> np.uint64(12)) + 0.5) / 2.0**52
 
 
@@ -64,7 +64,7 @@ def _draw(job: _Job, clock: Clock) -> None:
 
 
 def draw(devices: Iterable[Instance[Any]], vector: StateVector) -> Call | None:
-    """What gives the devices their random numbers at the start of a step."""
+    """The call that gives the devices their random numbers at the start of a step. None if they declare none."""
     rows = [
         (_key(instance, key, place), instance[key] + place, field.kind is Kind.NORMAL)
         for instance in devices
@@ -85,14 +85,14 @@ def _key(instance: Instance[Any], field: str, place: int) -> int:
 
 
 def unseeded_notes(devices: Iterable[Instance[Any]]) -> Iterator[Note]:
-    """Compiled code has a global generator of its own."""
+    """Notes on compiled hooks that use a global generator. Compiled code has its own, which Python cannot seed."""
     for instance, place in _drawing(devices, is_compiled=True):
         text = f"{place} draws from np.random or random in compiled code, which ignores a seed that is set in Python"
         yield Note("unseeded_random", f"{text}, so no run can be repeated or resumed exactly", _REMEDY, instance.place)
 
 
 def resumed_notes(devices: Iterable[Instance[Any]]) -> Iterator[Note]:
-    """A checkpoint does not hold the global generators."""
+    """Notes on Python hooks that use a global generator, whose state is not in a checkpoint."""
     for instance, place in _drawing(devices, is_compiled=False):
         text = f"{place} draws from np.random or random, so this resumed run differs from one that was not interrupted"
         yield Note("random_not_resumed", text, _REMEDY, instance.place)

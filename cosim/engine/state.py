@@ -1,6 +1,6 @@
-"""The signal board: every number of a run, parameters and state included, in one array.
+"""The state vector: one array with every number of a run, be it a parameter, a state or a signal.
 
-Compiled operations that move numbers: between the board and the trace, and into sums.
+The compiled operations here move its numbers: to and from the trace, and into weighted sums.
 """
 
 import mmap
@@ -17,6 +17,8 @@ from cosim.jit import Call, Clock, compiled
 # Address space is reserved at once, so that addresses never move. Only the pages that are touched take memory.
 _CAPACITY = 2**22
 
+Sums = dict[int, list[tuple[int, float]]]  # target address -> (source address, factor)
+
 
 class StateVector:
     """An address is an index into `numbers`. An address that has a row is copied to the trace at each step."""
@@ -25,13 +27,14 @@ class StateVector:
         self.numbers: Floats = np.frombuffer(mmap.mmap(-1, 8 * _CAPACITY, access=mmap.ACCESS_COPY))
         self.used = 0
         self.names: dict[str, int] = {}
-        self.rows: dict[int, int] = {}
+        self.rows: dict[int, int] = {}  # address -> its row in the trace
         self.feeds: dict[int, Floats] = {}  # values for the whole timeline
-        self.read: set[int] = set()  # by a device, within the run
-        self.on_demand: Callable[[str], int | None] = lambda name: None
+        self.read: set[int] = set()  # the addresses that a device reads during the run
+        self.on_demand: Callable[[str], int | None] = lambda name: None  # makes a signal that is not yet in `names`
         self._constants: dict[float, int] = {}
 
     def allocate(self, initial: float = 0.0, name: str = "", length: int = 1) -> int:
+        """Reserve `length` numbers, and return the address of the first. That one starts at `initial`, others at 0."""
         address, self.used = self.used, self.used + length
         if self.used > _CAPACITY:
             raise InputError(InputIssue(f"The devices need more than {_CAPACITY:,} numbers", "Merge some of them"))
@@ -41,18 +44,22 @@ class StateVector:
         return address
 
     def constant(self, value: float) -> int:
+        """The address of a number that always has this value."""
         if value not in self._constants:
             self._constants[value] = self.allocate(value)
         return self._constants[value]
 
     def row(self, address: int) -> int:
+        """The address's row in the trace. It gets one if it has none."""
         return self.rows.setdefault(address, len(self.rows))
 
     def feed(self, address: int, values: Floats) -> None:
+        """Let the address follow a series, which has a value for each step of the timeline."""
         self.feeds[address] = values
         self.row(address)
 
     def find(self, name: str) -> int:
+        """The address of a signal. Raises InputError if there is no such signal."""
         if name not in self.names:
             address = self.on_demand(name)
             if address is None:
@@ -61,6 +68,7 @@ class StateVector:
         return self.names[name]
 
     def find_to_read(self, name: str) -> int:
+        """Like `find`, for a device's input. If that is a result of the power flow, each step is solved at once."""
         address = self.find(name)
         self.read.add(address)
         return address
@@ -70,9 +78,6 @@ class StateVector:
         if fields := [known.rpartition(".")[2] for known in self.names if known.rpartition(".")[0] == owner]:
             return suggest(field, fields)
         return suggest(name, self.names)
-
-
-Sums = dict[int, list[tuple[int, float]]]  # target address -> (source address, factor)
 
 
 class _Transfer(NamedTuple):
@@ -111,28 +116,25 @@ def _add_up(job: _Summing, clock: Clock) -> None:
 
 
 def to_vector(addresses: Iterable[int], vector: StateVector, trace: Floats) -> Call | None:
+    """A call that copies the current step's column of the trace to these addresses. None if there are none."""
     return _transfer(_to_vector, list(addresses), vector, trace)
 
 
 def to_trace(addresses: Iterable[int], vector: StateVector, trace: Floats) -> Call | None:
+    """A call that copies these addresses to the current step's column of the trace. None if there are none."""
     return _transfer(_to_trace, list(addresses), vector, trace)
 
 
 def add_up(sums: Sums, vector: StateVector, never_negative: Container[int] = ()) -> Call | None:
-    """In the order given, so a sum may use an earlier one."""
+    """A call that computes the sums in the order given, so a sum may use an earlier one. None if there are none."""
     if not sums:
         return None
-    start = np.cumsum([0, *map(len, sums.values())])
-    terms = [term for listed in sums.values() for term in listed]
-    job = _Summing(
-        jit.rows(
-            [("address", "u4"), ("first_term", "u4"), ("end_term", "u4"), ("floor", "f8")],
-            *(list(sums), start[:-1], start[1:], [0 if target in never_negative else -np.inf for target in sums]),
-        ),
-        jit.rows([("source", "u4"), ("factor", "f8")], [term[0] for term in terms], [term[1] for term in terms]),
-        vector.numbers,
-    )
-    return jit.bind(_add_up, job)
+    targets, terms = [], list[tuple[int, float]]()
+    for address, own in sums.items():
+        targets.append((address, len(terms), len(terms) + len(own), 0 if address in never_negative else -np.inf))
+        terms += own
+    table = jit.listed([("address", "u4"), ("first_term", "u4"), ("end_term", "u4"), ("floor", "f8")], targets)
+    return jit.bind(_add_up, _Summing(table, jit.listed([("source", "u4"), ("factor", "f8")], terms), vector.numbers))
 
 
 def _transfer(function: Any, addresses: list[int], vector: StateVector, trace: Floats) -> Call | None:

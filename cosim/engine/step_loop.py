@@ -26,7 +26,10 @@ _OP_FIELDS += [(name, "u4") for name in ("gate", "first_link", "end_link")]
 
 @dataclass(eq=False)
 class Op:
-    """Unless the number at `gate` is 0: copy along the links, then make the call or jump."""
+    """One operation of a step: copy numbers along the `links`, then make the `call` or go on at `jump`.
+
+    If it has a `gate`, it is skipped while the number at that address is 0.
+    """
 
     call: Call | None = None
     links: Sequence[Link] = ()
@@ -48,6 +51,7 @@ class _Job(NamedTuple):
 
 @compiled
 def _run_span(job: _Job, clock: Clock) -> None:
+    """Run steps until the cursor's stop. It returns early at a call that is in Python, or that has raised."""
     position, numbers = job.cursor[_POSITION], job.numbers
     while clock.step < job.cursor[_STOP]:
         if position == 0:
@@ -108,6 +112,7 @@ class StepLoop:
         self.clock.column = 0
 
     def run_until(self, stop: int) -> None:
+        """Run the steps before number `stop`, which must lie within the open chunk."""
         cursor, enter, calls, clock = self._job.cursor.data, self._enter, self._calls, self.clock
         cursor[_POSITION], cursor[_STOP] = 0, stop
         while True:
@@ -127,7 +132,7 @@ class StepLoop:
                 raise device_error(call.owner, f"at {self.time_at(self.clock.column)}", error) from error
 
     def call_in_python(self, call: Call) -> None:
-        """A device's hook, out of turn."""
+        """Call a device's hook outside the list of operations."""
         try:
             call.python(self.clock)
         except Exception as error:

@@ -1,4 +1,4 @@
-"""Who is supplied under one topology, and the system's totals that follow from it."""
+"""Which loads and sources are supplied under a topology, and the system's totals that follow from that."""
 
 from collections import defaultdict
 from dataclasses import dataclass, field
@@ -16,13 +16,21 @@ from cosim.jit import Call
 from cosim.network.model import Changes, Injections
 from cosim.network.powerflow.arrays import InjectionTerms
 
-_DEAD = -1
+_DEAD = -1  # in place of an island's number: de-energised
+# The system's totals, which are the signals `network.NAME`. The manual's page on results says what each one holds.
 _OFFERS = ("demand_kw", "available_kw", "net_load_kw")
 _OUTCOMES = ("own_load_kw", "own_generation_kw", "own_curtailed_kw", "own_storage_kw", "unserved_kw")
+TOTALS = (*_OFFERS, *_OUTCOMES)
 
 
 @dataclass(frozen=True)
 class SupplyCalls:
+    """The calls that depend on the topology, in the order of a step. `Coupling` has an operation for each.
+
+    They add up the offers, zero the power of de-energised devices, balance the islands, update the islands' losses
+    after the power flow, and add up what was served.
+    """
+
     add_offers: Call | None
     cut_off: Call | None
     balance: Call | None
@@ -42,6 +50,11 @@ class _Sums:
 
 
 class Supply:
+    """Makes the injections, the sums and the islands for any topology.
+
+    `buses` has the bus of each component that injects. `islands` is how many there can be, the grid's part included.
+    """
+
     def __init__(
         self,
         buses: dict[Instance[Component], int],
@@ -50,7 +63,6 @@ class Supply:
         vector: StateVector,
         islands: int,
     ) -> None:
-        """`buses` has the bus of each component that injects."""
         self._buses, self._own, self._injections, self._vector = buses, own, injections, vector
         self._own_bus = injections.bus[own.element]
         shapes = [vector.allocate(name=f"network.{name}") for name in own.shapes]
@@ -58,7 +70,7 @@ class Supply:
             vector.feed(address, values)
         self._shape = np.array([*shapes, vector.constant(1.0)])
         self.shape_row = np.array([vector.row(address) for address in self._shape.tolist()])
-        # By island and group. The grid's, island 0, are never cut.
+        # By island and group. Island 0 is the part that the grid feeds, where nothing is shed or curtailed.
         self._own_power = [[OwnPower(*map(vector.allocate, (0, 0, 0, 0, 1))) for _ in GROUPS] for _ in range(islands)]
         self._own_cuts = [(vector.allocate(), vector.allocate()) for _ in range(islands)]
         self._own_dead = vector.allocate(length=2 * len(self._shape))
@@ -75,6 +87,7 @@ class Supply:
         self.injected += [vector.constant(1.0), *(power.share for groups in self._own_power[1:] for power in groups)]
 
     def injection_terms(self, island_of_bus: Ints, changes: Changes) -> InjectionTerms:
+        """What the power flow is to draw at each bus, as rows of the trace times constant factors."""
         own, active, count = self._own, self._active(changes), len(self._buses)
         share_row = self._share_row[island_of_bus[self._own_bus], own.group]
         return InjectionTerms(
@@ -92,11 +105,9 @@ class Supply:
         forming: dict[Instance[Component], int],
         again: int,
     ) -> SupplyCalls:
-        """`forming` has the flags of the devices that may form an island now, in order of precedence."""
+        """The calls for a topology. `forming` has the flags of the units that may form an island, largest first."""
         vector, names = self._vector, self._vector.names
-        island_of = {
-            instance: int(island_of_bus[bus]) if online[instance] else _DEAD for instance, bus in self._buses.items()
-        }
+        island_of = {i: int(island_of_bus[bus]) if online[i] else _DEAD for i, bus in self._buses.items()}
         numbers = sorted(set(island_of_bus[island_of_bus > 0].tolist()))
         sums, own_island, active = _Sums(), island_of_bus[self._own_bus], self._active(changes)
         for number in (0, *numbers):
@@ -106,7 +117,7 @@ class Supply:
         sums.never_negative.update(sums.outcome)
         sums.offers |= {names[f"network.{key}"]: sums.totals[key] for key in _OFFERS}
         sums.outcome |= {names[f"network.{key}"]: sums.totals[key] for key in _OUTCOMES}
-        if held_back := sums.totals["held_back_kw"]:  # it never reached the bus, and so does not lower the demand
+        if held_back := sums.totals["held_back_kw"]:  # curtailed feed-in of loads must not lower the demand
             sums.outcome[names["network.demand_kw"]] = [(names["network.demand_kw"], 1.0), *held_back]
         islands = [
             Island(
@@ -126,17 +137,19 @@ class Supply:
         )
 
     def _active(self, changes: Changes) -> Bools:
+        """For each of the network's own terms, False if it belongs to a generator that is switched off."""
         stopped = [int(name.split(".")[1]) for name, value in changes if name.startswith("gen.") and not value]
         own = self._injections
         return np.asarray(~((own.kind == "gen") & np.isin(own.id, stopped))[self._own.element])
 
     def _own_terms(self, chosen: Bools, *, reactive: bool = False) -> list[tuple[int, float]]:
+        """The power of the chosen terms as a sum, with one (address of a shape, size) for each shape."""
         power = self._own.power_kva.imag if reactive else self._own.power_kva.real
         sizes = np.bincount(self._own.shape[chosen] % len(self._shape), power[chosen], len(self._shape))
         return [(int(self._shape[shape]), float(sizes[shape])) for shape in np.flatnonzero(sizes)]
 
     def _add_own(self, island: Ints, active: Bools, number: int, sums: _Sums) -> None:
-        """The network's own elements on the grid's side, or in one island. `island` is that of each of their terms."""
+        """Add the network's own elements in island `number` to the sums. `island` has the island of each term."""
         loads, sources, storage = powers = self._own_power[number]
         totals = sums.totals
         for group, power in enumerate(powers):
@@ -160,7 +173,7 @@ class Supply:
         totals["own_curtailed_kw"] += [(sources.offered, -1.0), (sources.taken, 1.0), (held_back, 1.0)]
 
     def _add_own_dead(self, island: Ints, sums: _Sums) -> None:
-        """Only loads that would draw are unserved: one that would feed in must not make up for them."""
+        """Count the network's own de-energised loads as unserved. One that would feed in does not offset others."""
         dead, size_kw = (island == _DEAD) & (self._own.group == LOADS), self._own.power_kva.real
         terms = [*self._own_terms(dead & (size_kw > 0)), *self._own_terms(dead & (size_kw < 0))] if dead.any() else []
         for address, term in enumerate(terms, self._own_dead):
@@ -183,10 +196,8 @@ class Supply:
                 asked, unserved = self._asked[instance], self.unserved[instance]
                 outcome[unserved] = []
                 if island != 0 and self._vector.numbers[instance["in_service"]]:
-                    cut_off[asked], outcome[unserved] = (
-                        [(instance["p_kw"], 1.0)],
-                        [(asked, 1.0), (instance["p_kw"], -1.0)],
-                    )
+                    cut_off[asked] = [(instance["p_kw"], 1.0)]
+                    outcome[unserved] = [(asked, 1.0), (instance["p_kw"], -1.0)]
                     totals["unserved_kw"].append((unserved, 1.0))
             if island == _DEAD:
                 cut_off |= {instance["p_kw"]: [], instance["q_kvar"]: []}

@@ -1,7 +1,4 @@
-"""A scenario put on the board: its devices, its network and its events, checked and wired together.
-
-Reading and changing a simulation's numbers between steps.
-"""
+"""A scenario assembled into a system that can run, and the driver that takes it through time."""
 
 import itertools
 import math
@@ -36,7 +33,7 @@ from cosim.series.lazy import LONG_RUN_STEPS
 from cosim.timeline import Calendar, Sample, calendar_of
 
 _NUMBERS_IN_A_CHUNK = 2**22
-_STEPS_TO_SHARE_OUT = 1280  # with fewer, threads wait for each other: a large grid gets more room, to come near this
+_STEPS_TO_SHARE_OUT = 1280  # in a shorter chunk threads wait for each other, so a large grid gets more memory
 _POWERS = ("p_kw", "q_kvar")
 _KEPT_BY_A_DEVICE = (Kind.SIGNAL, Kind.STATE, Kind.SCRATCH, Kind.REQUEST)
 
@@ -44,6 +41,13 @@ _Process = Generator[simpy.Event, None, None]
 
 
 class System:
+    """A scenario's devices, network and events, placed in one state vector, checked and connected.
+
+    The scenario's composite components must be expanded. `traced` are further signals to record, each with the
+    scenario's key that asks for it. `sample` has the steps to run, if not all. `uncontrolled` gives a signal's values
+    in a run with no controllers and no events, from which forecasts are made.
+    """
+
     def __init__(
         self,
         scenario: Scenario,
@@ -54,43 +58,34 @@ class System:
         threads: int,
         uncontrolled: Callable[[str], Floats],
     ) -> None:
-        """The scenario is expanded. `traced` are further signals to follow, each with the field that asks for it."""
         self.scenario, self.inputs, self.sample, self._uncontrolled = scenario, inputs, sample, uncontrolled
         self.steps = inputs.timeline.steps if sample is None else len(sample.steps)
         self.threads = threads
         self.vector = vector = StateVector()
         self.components = [Instance(name, config, vector) for name, config in sorted(scenario.components.items())]
         self._controllers = [Instance(name, config, vector) for name, config in sorted(scenario.controllers.items())]
-        self.devices: dict[str, Instance[Any]] = {
-            instance.name: instance for instance in (*self.components, *self._controllers)
-        }
-        forming_units = sorted((instance for instance in self.components if _forms(instance.config)), key=_precedence)
-        self.forming = forming = {instance: vector.allocate(1.0, length=1 + len(RECORD)) for instance in forming_units}
+        self.devices: dict[str, Instance[Any]] = {i.name: i for i in (*self.components, *self._controllers)}
+        units = sorted((i for i in self.components if _is_grid_forming(i.config)), key=_precedence)
+        # Each grid-forming unit has a flag, which is 1 while it may form an island. Its island's record follows it.
+        self.forming = forming = {instance: vector.allocate(1.0, length=1 + len(RECORD)) for instance in units}
         islands = len(forming) + 1
         self.network = NetworkSignals(inputs.network, vector, islands)
         for flag, part in itertools.product(forming.values(), RECORD):
             vector.row(flag + part)
         self.signals = dict(self.network.always)  # all that can be recorded, by name
         with InputIssues() as issues:
-            buses = self._place_and_prepare(issues)
+            self._place_and_prepare(issues)
             with issues.at(""):
                 own = own_terms(scenario.network, inputs)
-        injecting = {instance: bus for instance, bus in buses.items() if instance.config.injects and bus is not None}
+        bus_of = self.network.bus_of
+        injecting = {i: bus_of[i.name] for i in self.components if i.config.injects and i.name in bus_of}
         self.supply = Supply(injecting, own, inputs.network.injections, vector, islands)
-        rules_switch = self._wire(traced)
-        self.buffers = self._new_buffers(islands)
+        switched = self._wire(traced)
+        self.buffers = buffers = self._new_buffers(islands)
         self.coupling = Coupling(
-            scenario.network,
-            inputs,
-            self.network,
-            self.supply,
-            self.buffers,
-            buses,
-            forming,
-            switched=rules_switch,
-            threads=threads,
+            scenario.network, inputs, self.network, self.supply, buffers, self.components, forming, switched, threads
         )
-        fed_only = vector.feeds.keys() - self.signals.values()  # no signals, and the trace holds them already
+        fed_only = vector.feeds.keys() - self.signals.values()  # these are not signals, and are in the trace already
         recorded = sorted(vector.rows.keys() - {*self.network.computed, *fed_only})
         self._step = Step(list(self.devices.values()), vector, self.wiring, self.coupling, self._reads, recorded)
         self.loop = self.coupling.loop = StepLoop(self._step.ops, vector.numbers, self.chunk_steps, inputs.timeline)
@@ -99,12 +94,13 @@ class System:
         self._initial = vector.numbers[: vector.used].copy()
 
     def series(self) -> dict[str, Floats]:
-        """All that varies in time before any device acts, on the whole timeline."""
+        """The feeds by name: all that varies in time before any device acts, on the whole timeline."""
         feeds = self.vector.feeds
         names = {address: name for name, address in reversed(self.vector.names.items()) if address in feeds}
         return {names[address]: values for address, values in feeds.items()}
 
     def open_chunk(self, steps: slice, times_s: Ints, calendar: Calendar) -> None:
+        """Begin a chunk: copy its part of each feed to the trace, and drop what the last chunk's solvers learnt."""
         if self.sample and not self._sampled:
             self._sampled = {self.vector.names[name]: self.sample.of(name, v) for name, v in self.series().items()}
         for address, values in (self._sampled or self.vector.feeds).items():
@@ -116,6 +112,7 @@ class System:
             self._step.control_loop.forget()
 
     def reset(self) -> None:
+        """Go back to the state before the first step."""
         self.vector.numbers[: len(self._initial)] = self._initial
         self.coupling.forget()
         self.coupling.now, self.loop.clock.column = None, 0
@@ -133,7 +130,7 @@ class System:
             vars(part).clear()
 
     def value_of(self, name: str) -> float:
-        """In the last step that was run."""
+        """A signal's value in the last step that was run."""
         column = self.loop.clock.column - 1
         if name not in self.vector.names and (located := self.network.locate(name)):
             quantity, position = located
@@ -146,7 +143,10 @@ class System:
         return float(self.vector.numbers[address])
 
     def change(self, name: str, value: Any) -> None:
-        """A device's state is set as it is. A parameter or a setting is checked as an event's would be."""
+        """Set a number between two steps.
+
+        A device's state or request is written directly. A parameter or a network setting is checked as in an event.
+        """
         owner, _, key = name.rpartition(".")
         if not isinstance(value, numbers.Real | np.bool_) or math.isnan(value):
             raise InputError(InputIssue(f"{name} cannot be set to {value!r}", "Give a number"))
@@ -174,25 +174,24 @@ class System:
             raise InputError(InputIssue(f"There is no signal '{name}'", remedy))
         return self.vector.names[name]
 
-    def _place_and_prepare(self, issues: InputIssues) -> dict[Instance[Component], int | None]:
-        buses = {}
+    def _place_and_prepare(self, issues: InputIssues) -> None:
         for instance in self.components:
             with issues.at(f"{instance.place}.bus"):
-                buses[instance] = self._bus_of(instance)
+                self._place(instance)
         for instance in self.devices.values():
             with issues.at(instance.place):
                 self._name_signals(instance)
                 if isinstance(instance.config, Controller):
                     self._check_controller(instance.config)
                 self._prepare(instance)
-        return buses
 
-    def _bus_of(self, instance: Instance[Component]) -> int | None:
+    def _place(self, instance: Instance[Component]) -> None:
+        """Find the component's bus. The grid has none, and without a network all others share one."""
         network, bus, has_network = self.inputs.network, instance.config.bus, bool(self.scenario.network.source())
         if instance.config.role == roles.GRID:
             if bus is not None and has_network:
                 raise InputError(InputIssue("The grid feeds the network's own slack buses", "Remove its bus"))
-            return None
+            return
         if not has_network:
             position = 0
         elif bus is None:
@@ -200,7 +199,6 @@ class System:
         elif not network.buses.in_service[position := bus_position(network, bus)]:
             raise InputError(InputIssue(f"Bus {bus} is out of service", "Choose another"))
         self.network.bus_of[instance.name] = position
-        return position
 
     def _name_signals(self, instance: Instance[Any]) -> None:
         vector, name = self.vector, instance.name
@@ -209,10 +207,9 @@ class System:
                 self.signals[f"{name}.{key}"] = vector.names[f"{name}.{key}"] = vector.find(source)
         recorded = [key for key, _ in instance.declared(Kind.SIGNAL)]
         recorded += [key for key, field in instance.declared(Kind.REQUEST) if math.isfinite(field.initial)]
-        self.signals |= {
-            f"{name}.{key}": instance[key] for key in (*recorded, *getattr(instance.config, "recorded", ()))
-        }
-        if getattr(instance.config, "role", "") == roles.GRID:  # rules call it `grid`, whatever its name
+        recorded += getattr(instance.config, "recorded", ())
+        self.signals |= {f"{name}.{key}": instance[key] for key in recorded}
+        if getattr(instance.config, "role", "") == roles.GRID:  # controllers call it `grid`, whatever its name
             keys = (*instance.layout.offsets, *instance.config.declared)
             vector.names |= {f"grid.{key}": vector.names[f"{name}.{key}"] for key in keys}
 
@@ -236,13 +233,9 @@ class System:
             instance.twin.prepare(setup)
 
     def _wire(self, traced: Iterable[tuple[str, str]]) -> bool:
-        """Look up every name that a device, an event or the user asks for. True if rules use the network's settings."""
+        """Look up each name that a device, an event or the user needs. True if controllers use network settings."""
         vector, timeline = self.vector, self.inputs.timeline
-        defaults = {
-            instance[key]: field.initial
-            for instance in self.components
-            for key, field in instance.declared(Kind.REQUEST)
-        }
+        defaults = {i[key]: field.initial for i in self.components for key, field in i.declared(Kind.REQUEST)}
         self.network.writable.update(defaults)
         self.targets = events.Targets(self.devices, self.network, vector)
         self._reads: state.Sums = {}  # of components; several signals add up
@@ -250,7 +243,7 @@ class System:
             with issues.at(""):
                 rules = order_rules(self._controllers, vector, self.network.writable)
                 self.wiring = Wiring(rules, defaults, vector, self._look_ahead)
-            rules_switch = bool(self.network.settings)
+            switched = bool(self.network.settings)
             for instance in self.components:
                 for key, field in instance.declared(Kind.READS):
                     with issues.at(instance.place):
@@ -265,31 +258,36 @@ class System:
         self.signals |= self.network.settings
         for address in self.signals.values():
             vector.row(address)
-        return rules_switch
+        return switched
 
     def _look_ahead(self, rule: Rule, key: str, signal: str) -> Call:
+        """The call that fills a controller's forecast of a signal."""
         self.vector.find(signal)
         return forecasts.fill_window(self._setup(rule.instance).outlook(signal), getattr(rule.instance.twin, key))
 
     def _new_buffers(self, islands: int) -> ResultBuffers:
         network, spec = self.inputs.network, self.scenario.network
         buses, branches = len(network.buses.id), len(network.branches.id)
-        # Not from what is recorded: the order in which the summary is added up must not depend on that.
+        # The chunk's length sets the order in which the summary is added up, so it must not depend on what is recorded.
         # A device counts for less than its rows, because each chunk costs it some time in Python.
         fitting = _NUMBERS_IN_A_CHUNK // (buses + branches + len(self.vector.feeds) + 2 * len(self.devices) + 128)
         fitting = max(fitting, min(4 * fitting, _STEPS_TO_SHARE_OUT))
         self.chunk_steps = min(self.steps, max(fitting // 256, 1) * 256)
-        low, high = spec.voltage_limits_pu(network.buses)
-        trace, vm_pu, loading = (
-            lanes.table(rows, self.chunk_steps) for rows in (len(self.vector.rows), buses, branches)
-        )
-        limits = (low, high, network.branches.rated)
-        return ResultBuffers(
-            trace, vm_pu, loading, islands, self.network.probes, *limits, steady_rows=self.supply.shape_row
-        )
+        trace, vm_pu, loading = (lanes.table(n, self.chunk_steps) for n in (len(self.vector.rows), buses, branches))
+        limits, steady = (*spec.voltage_limits_pu(network.buses), network.branches.rated), self.supply.shape_row
+        return ResultBuffers(trace, vm_pu, loading, islands, self.network.probes, *limits, steady_rows=steady)
 
 
 class Driver:
+    """Takes a system through time, from step `start`. SimPy says where the compiled step loop must pause.
+
+    It pauses for an event, for the start of a controller's period, and at the end of a chunk. A chunk also ends at each
+    of `pauses`. Once a chunk is solved, `on_chunk` gets its first step and its calendar.
+
+    SimPy's time is the number of the step, a whole number, so it never drifts. The processes that wake at one instant
+    touch different things, so their order does not matter.
+    """
+
     def __init__(
         self, system: System, start: int, pauses: Iterable[int], on_chunk: Callable[[int, Calendar], None]
     ) -> None:
@@ -307,6 +305,7 @@ class Driver:
         return self._system.loop.clock.step
 
     def advance(self, stop: int) -> None:
+        """Run and solve all the steps before number `stop`."""
         env = self._env
         while self.step < stop:
             self._wake()
@@ -318,6 +317,7 @@ class Driver:
             self._wake()
 
     def _wake(self) -> None:
+        """Run the processes that are due before the next step."""
         while self._env.peek() <= self.step:
             self._env.step()
 
@@ -328,7 +328,7 @@ class Driver:
         system = self._system
         for due in self._at(step for step in system.changes if step < system.steps):
             yield due
-            # After the chunk that ends here is put away: a checkpoint must not see half of this instant.
+            # Let a chunk that ends here close first: its checkpoint must not hold this step's events.
             yield self._env.timeout(0)
             for address, value in system.changes[self.step]:
                 system.vector.numbers[address] = value
@@ -342,7 +342,7 @@ class Driver:
             self._system.coupling.close_chunk()
             self._on_chunk(self._first, self._calendar)
 
-    def _alarms(self, flag: int, steps: list[int]) -> _Process:
+    def _period_starts(self, flag: int, steps: list[int]) -> _Process:
         for due in self._at(steps):
             yield due
             self._system.vector.numbers[flag] = 1.0
@@ -357,7 +357,7 @@ class Driver:
             # The step before the chunk tells whether its first step begins a period.
             times = self._times(max(first - 1, 0), end)
             begins = begins_a_period(rule.instance.config.period, system.inputs.timeline, *times)[min(first, 1) :]
-            self._env.process(self._alarms(flag, (first + np.flatnonzero(begins)).tolist()))
+            self._env.process(self._period_starts(flag, (first + np.flatnonzero(begins)).tolist()))
         self._wake()
 
     def _times(self, first: int, end: int) -> tuple[Ints, Calendar]:
@@ -369,11 +369,11 @@ class Driver:
         return times_s, calendar_of(times_s, timeline.timezone)
 
 
-def _forms(config: Component) -> bool:
+def _is_grid_forming(config: Component) -> bool:
     sizes = {roles.STORAGE: ("power_kw", "energy_kwh"), roles.GENERATOR: ("p_max_kw",)}.get(config.role, ())
     return bool(sizes) and all(getattr(config, key, 0) for key in ("grid_forming", *sizes))
 
 
 def _precedence(instance: Instance[Component]) -> float:
-    """The largest former of an island holds its voltage."""
+    """A sort key that puts the largest grid-forming unit first. The first in an island is its slack."""
     return -float(getattr(instance.config, "power_kw", 0) or getattr(instance.config, "p_max_kw", 0))

@@ -1,17 +1,15 @@
-"""The operations that run the rules: those that run once a step, and those that repeat until they settle.
+"""Connects the controllers to the signals that they read and write, and decides when each one runs.
 
-Who runs when: rules are ordered by the signals that they read and write, never by their place in the scenario.
-
-Lets one rule drive several batteries as if they were one.
-
-When a rule with a period wakes.
+Controllers are ordered by those signals, never by their place in the scenario. Most run once a step, or once a period;
+those in the control loop run in every pass. A controller with several batteries as its target sees them as one
+battery, a fleet: its inputs are sums or means, and its request is shared out.
 """
 
 import graphlib
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
@@ -35,157 +33,20 @@ _BY_CAPACITY = ("soc", "soc_min", "soc_max", "charge_efficiency", "discharge_eff
 _ADDITIVE = ("_kw", "_kwh", "_kvar", "_kva")
 _FADING_SHARE = 0.2
 
-
-class _Sharing(NamedTuple):
-    members: Any
-    numbers: Floats
-    total: int
-    fading: float
-
-
-class _Adding(NamedTuple):
-    members: Any
-    sums: Any
-    terms: Any
-    numbers: Floats
-
-
-@compiled
-def _any_on_grid(members: Any, numbers: Floats) -> bool:
-    size_kwh = 0.0
-    for member in members:
-        size_kwh += numbers[member.on_grid] * numbers[member.energy]
-    return size_kwh > 0
-
-
-@compiled
-def _share_out(job: _Sharing, clock: Clock) -> None:
-    numbers, asked, charge_kw, discharge_kw, count = job.numbers, 0.0, 0.0, 0.0, 0
-    total, takes_all = numbers[job.total], not _any_on_grid(job.members, numbers)
-    for member in job.members:
-        if takes_all or numbers[member.on_grid]:
-            asked, count = asked + numbers[member.request], count + 1
-            charge_kw += numbers[member.charge_limit]
-            discharge_kw += numbers[member.discharge_limit]
-    if total == asked:  # the rule let stand what rules of lower priority asked of each
-        return
-    room, apart_kw = (charge_kw, discharge_kw, count), 0.0
-    for member in job.members:
-        if takes_all or numbers[member.on_grid]:
-            apart_kw += abs(numbers[member.request] - _part(asked, member, room, numbers))
-    # A jump from those requests to the shares could leave a step with no fixed point, so a small change fades them out.
-    fading_kw = job.fading * apart_kw
-    kept = 1 - abs(total - asked) / fading_kw if abs(total - asked) < fading_kw < math.inf else 0.0
-    for member in job.members:
-        if takes_all or numbers[member.on_grid]:
-            own_kw = kept * (numbers[member.request] - _part(asked, member, room, numbers)) if kept else 0.0
-            numbers[member.request] = _part(total, member, room, numbers) + own_kw
-
-
-@compiled
-def _part(total: float, member: Any, room: tuple[float, float, int], numbers: Floats) -> float:
-    """`room` is what all can charge and discharge, and their number."""
-    own_kw, all_kw = (
-        (numbers[member.charge_limit], room[0]) if total > 0 else (numbers[member.discharge_limit], room[1])
-    )
-    return float(total * (own_kw / all_kw if all_kw > 0 else 1 / room[2]))
-
-
-@compiled
-def _add_up_on_grid(job: _Adding, clock: Clock) -> None:
-    numbers, takes_all = job.numbers, not _any_on_grid(job.members, job.numbers)
-    for field in job.sums:
-        total = weight = 0.0
-        for term in job.terms[field.first_term : field.end_term]:
-            if takes_all or numbers[term.on_grid]:
-                total, weight = total + term.weight * numbers[term.source], weight + term.weight
-        numbers[field.address] = total / weight if field.is_mean and weight > 0 else total
-
-
-def share_out(
-    total: int, names: list[str], requests: list[int], vector: StateVector, *, on_grid_only: bool, repeats: bool
-) -> Call:
-    """Splits a request in proportion to what each battery can take or give, so that all reach their limits at once.
-
-    With `on_grid_only`, those that are cut off get no share while others are on the grid.
-    """
-    owners = [name.removesuffix(".request_kw") for name in names]
-    if not all(f"{owner}.charge_limit_kw" in vector.names for owner in owners):
-        remedy = "Only batteries' request_kw can be shared. Give each device a rule of its own"
-        raise InputError(InputIssue(f"One rule cannot write {' and '.join(names)} together", remedy, field="target"))
-    columns = {"request": requests}
-    for way in ("charge", "discharge"):
-        columns[f"{way}_limit"] = [vector.find(f"{owner}.{way}_limit_kw") for owner in owners]
-    columns |= _connections(owners, vector)
-    if not on_grid_only:
-        columns["on_grid"] = [vector.constant(1.0)] * len(owners)
-    return jit.bind(_share_out, _Sharing(_table(columns), vector.numbers, total, _FADING_SHARE * repeats))
-
-
-def may_be_parted(target: list[str], names: list[str], vector: StateVector) -> bool:
-    """Whether the signals are of batteries that an outage could part from the target, or from each other."""
-    owners = {name.rpartition(".")[0] for name in names}
-    return (
-        bool(owners) and len(owners.union(target)) > 1 and all(f"{o}.charge_limit_kw" in vector.names for o in owners)
-    )
-
-
-def add_up_on_grid(target: list[str], sums: dict[int, dict[str, int]], vector: StateVector) -> Call | None:
-    """Fills each address from its signals. While any battery of the target is on the grid, only those on it count."""
-    if not sums:
-        return None
-    fields, terms = [], list[tuple[int, int, float]]()
-    for address, sources in sums.items():
-        names = list(sources)
-        fields.append((address, len(terms), len(terms) + len(names), not names[0].endswith(_ADDITIVE)))
-        on_grid = _connections([name.rpartition(".")[0] for name in names], vector)["on_grid"]
-        terms += zip(sources.values(), on_grid, weights(names, vector), strict=True)
-    job = _Adding(
-        _table(_connections(target, vector)),
-        jit.listed([(name, "i8") for name in ("address", "first_term", "end_term", "is_mean")], fields),
-        jit.listed([("source", "i8"), ("on_grid", "i8"), ("weight", "f8")], terms),
-        vector.numbers,
-    )
-    return jit.bind(_add_up_on_grid, job)
-
-
-def _connections(owners: list[str], vector: StateVector) -> dict[str, list[int]]:
-    """A device of the user's may have no `energy_kwh`."""
-    return {
-        "on_grid": [vector.find(f"{owner}.on_grid") for owner in owners],
-        "energy": [vector.names.get(f"{owner}.energy_kwh", vector.constant(1.0)) for owner in owners],
-    }
-
-
-def _table(columns: dict[str, list[int]]) -> Any:
-    return jit.rows([(name, "i8") for name in columns], *columns.values())
-
-
-def weights(names: list[str], vector: StateVector) -> list[float]:
-    """How the batteries' signals make the fleet's: powers and energies add, and a state of charge goes by capacity."""
-    if names[0].endswith(_ADDITIVE):
-        return [1.0] * len(names)
-    if names[0].rpartition(".")[2] not in _BY_CAPACITY:
-        remedy = "Give each device a rule of its own"
-        raise InputError(InputIssue(f"{' and '.join(names)} cannot be read as one", remedy, field="target"))
-    sizes = [float(vector.numbers[vector.find(f"{name.rpartition('.')[0]}.energy_kwh")]) for name in names]
-    return [size / sum(sizes) if any(sizes) else 1 / len(names) for size in sizes]
-
-
 Key = TypeVar("Key")
 
 
 @dataclass(eq=False)
 class Rule:
-    """A controller with its paths looked up: for each field, the names and addresses of one signal or a fleet's."""
+    """A controller with its signals looked up: for each field, the names and addresses of one signal or a fleet's."""
 
     instance: Instance[Controller]
     reads: dict[str, dict[str, int]]
     writes: dict[str, dict[str, int]]
-    repeats: bool = False  # it settles, or comes after one that does
+    repeats: bool = False  # it is in the control loop: it `settles`, or depends on a controller that does
 
     def own(self) -> list[int]:
-        """The addresses of what it computes."""
+        """The addresses of the fields that the controller computes."""
         kept = [key for key, _ in self.instance.declared(Kind.SIGNAL, Kind.STATE, Kind.SCRATCH)]
         return [self.instance[key] for key in (*kept, *self.writes)]
 
@@ -194,7 +55,10 @@ class Rule:
 
 
 def order_rules(controllers: list[Instance[Controller]], vector: StateVector, writable: set[int]) -> list[Rule]:
-    """`writable` grows as the network's settings are looked up."""
+    """The controllers in the order in which they run: each after those whose results it uses.
+
+    `writable` has the addresses that a controller may set. It grows as the network's settings are looked up.
+    """
     rules = []
     with InputIssues() as issues:
         for instance in controllers:
@@ -206,16 +70,17 @@ def order_rules(controllers: list[Instance[Controller]], vector: StateVector, wr
     except graphlib.CycleError as error:
         names = " -> ".join(rule.instance.name for rule in error.args[1])
         remedy = "Let one of them read the device's p_kw, which is the step before's, instead of the other's signal"
-        raise InputError(InputIssue(f"These rules wait for each other: {names}", remedy, field="controllers")) from None
+        problem = f"These controllers wait for each other: {names}"
+        raise InputError(InputIssue(problem, remedy, field="controllers")) from None
     for rule in ordered:
         rule.repeats = rule.instance.config.settles or any(other.repeats for other in earlier[rule])
     return ordered
 
 
 def in_turn(writers: Mapping[Key, Controller]) -> list[Key]:
-    """The order of the rules that write one signal: by priority.
+    """The order of the controllers that write one signal: by priority.
 
-    Rules that only lower a limit give the same result in any order. Where such rules follow each other, they go by
+    Those that only lower a limit give the same result in any order. Where they follow each other, they go by
     their `curtailing_turn`, so that the last one sees what the others allow.
     """
     turns = {key: getattr(rule, "curtailing_turn", 0) for key, rule in writers.items()}
@@ -228,13 +93,15 @@ def _look_up(instance: Instance[Controller], vector: StateVector, writable: set[
     rule = Rule(instance, {}, {})
     for key, field in instance.declared(Kind.WRITES):
         if "{target}" in field.path and not instance.config.target:
-            raise InputError(InputIssue("The rule has no target", "Name the device that it drives", field="target"))
+            raise InputError(
+                InputIssue("The controller has no target", "Name the device that it drives", field="target")
+            )
         for slot, names in instance.slots(key).items():
             rule.writes[slot] = {name: vector.find(name) for name in names}
     for name, address in rule.written().items():
         if address not in writable:
             requests = [known for known, place in vector.names.items() if place in writable]
-            raise InputError(InputIssue(f"{name} is not something that a rule can set", suggest(name, requests)))
+            raise InputError(InputIssue(f"{name} is not something that a controller can set", suggest(name, requests)))
     for key, _ in instance.declared(Kind.READS):
         for slot, names in instance.slots(key).items():
             rule.reads[slot] = {name: vector.find_to_read(name) for name in names}
@@ -242,6 +109,7 @@ def _look_up(instance: Instance[Controller], vector: StateVector, writable: set[
 
 
 def _dependencies(rules: list[Rule]) -> dict[Rule, list[Rule]]:
+    """For each controller, those that must run before it."""
     earlier: dict[Rule, list[Rule]] = {rule: [] for rule in rules}
     writers: dict[int, list[Rule]] = defaultdict(list)
     names = {}
@@ -281,7 +149,12 @@ def _refuse_nan(job: _Check, clock: Clock) -> None:
 
 
 class Wiring:
-    """The rules on one signal form a chain, by priority: each gets the value so far, and may leave it or change it."""
+    """The operations that run the controllers: `once` before the dispatch, and `repeated` after each power flow.
+
+    The controllers that write one signal form a chain, by priority. Each gets the value so far, and may change it.
+    `defaults` has the default of each component's request, by address; any other address written is a network setting.
+    `awake` has the flag that lets a controller with a period run, and `left_out` the flag that skips one in the loop.
+    """
 
     def __init__(
         self,
@@ -290,10 +163,9 @@ class Wiring:
         vector: StateVector,
         look_ahead: Callable[[Rule, str, str], Call],
     ) -> None:
-        """`defaults` are those of the components' requests, by address. What else is written is a network setting."""
         self._vector, self._look_ahead = vector, look_ahead
         self.awake = {rule: vector.allocate() for rule in rules if rule.instance.config.period}
-        self.left_out = {rule.instance.name: vector.allocate() for rule in rules if rule.repeats}  # see `conflicts`
+        self.left_out = {rule.instance.name: vector.allocate() for rule in rules if rule.repeats}
         self._in_loop = self._find_loop_signals(rules, defaults)
         self._repeated_fields = {address for rule in rules if rule.repeats for address in rule.own()}
         written = {address for rule in rules for address in rule.written().values()}
@@ -322,6 +194,7 @@ class Wiring:
         return loop_signals
 
     def _view(self, address: int, repeats: bool) -> int:
+        """The address at which a controller sees a signal: its proposal within the loop, its base outside."""
         if signal := self._in_loop.get(address):
             return signal.proposed if repeats else signal.base
         return address
@@ -333,10 +206,8 @@ class Wiring:
             for name in instance.signal_names(field.path):
                 self.once.append(Op(self._look_ahead(rule, key, name), gate=gate))
         inputs = rule.reads | rule.writes
-        links: list[Link] = []
-        if rule.repeats:
-            links = self._keep_state(rule)
-        if rule.repeats and not instance.config.settles:  # it is to see the step before's network, like any other
+        links = self._keep_state(rule) if rule.repeats else []
+        if rule.repeats and not instance.config.settles:  # it must see the last step's network, as outside the loop
             fixed = {key: signals for key, signals in rule.reads.items() if not self._changes_in_step(signals)}
             self.once += self._gather(rule, fixed, gate)
             inputs = {key: signals for key, signals in inputs.items() if key not in fixed}
@@ -353,42 +224,38 @@ class Wiring:
             if len(targets) == 1:
                 ops.append(Op(links=[(output, targets[0])]))
             else:
-                names, ways = (
-                    list(rule.writes[key]),
-                    {"on_grid_only": _keeps_to_the_grid(rule), "repeats": rule.repeats},
-                )
-                ops.append(Op(share_out(output, names, targets, self._vector, **ways)))
+                ops.append(Op(_sharing_call(rule, key, targets, self._vector)))
         ops.append(end)
 
     def _changes_in_step(self, signals: dict[str, int]) -> bool:
         return any(address in self._in_loop or address in self._repeated_fields for address in signals.values())
 
     def _keep_state(self, rule: Rule) -> list[Link]:
-        """Each pass starts from the state at the start of the step, so only the last one counts."""
-        saves = [
-            (rule.instance[key], self._vector.allocate()) for key, _ in rule.instance.declared(Kind.SIGNAL, Kind.STATE)
-        ]
+        """Save a controller's state once a step. Returns the links that restore it, so only the last pass counts."""
+        kept = rule.instance.declared(Kind.SIGNAL, Kind.STATE)
+        saves = [(rule.instance[key], self._vector.allocate()) for key, _ in kept]
         self.once.append(Op(links=saves))
         return [(copy, field) for field, copy in saves]
 
     def _gather(self, rule: Rule, inputs: dict[str, dict[str, int]], gate: int) -> list[Op]:
-        """Operations that fill the rule's fields. The last one only copies."""
+        """Operations that fill a controller's fields from their signals. The last one only copies."""
         sums: state.Sums = {}
         of_batteries: dict[int, dict[str, int]] = {}
         links, target = [], rule.instance.signal_names("{target}")
         for key, signals in inputs.items():
             sources = {name: self._view(address, rule.repeats) for name, address in signals.items()}
-            if _keeps_to_the_grid(rule) and may_be_parted(target, list(sources), self._vector):
+            if _keeps_to_the_grid(rule) and _may_be_parted(target, list(sources), self._vector):
                 of_batteries[rule.instance[key]] = sources
             elif len(sources) == 1:
                 links += [(source, rule.instance[key]) for source in sources.values()]
             elif sources:
-                shares = weights(list(sources), self._vector)
+                shares = _weights(list(sources), self._vector)
                 sums[rule.instance[key]] = list(zip(sources.values(), shares, strict=True))
-        calls = state.add_up(sums, self._vector), add_up_on_grid(target, of_batteries, self._vector)
+        calls = state.add_up(sums, self._vector), _adding_call(target, of_batteries, self._vector)
         return [*(Op(call, gate=gate) for call in calls), Op(links=links, gate=gate)]
 
     def _check(self, owner: str, outputs: dict[str, int]) -> Call:
+        """A call that fails if the controller has set one of its outputs to NaN."""
         numbers = self._vector.numbers
 
         def explain(clock: Clock) -> None:
@@ -412,7 +279,10 @@ def check_period(period: str | None, timeline: Timeline) -> None:
 
 
 def begins_a_period(period: str | None, timeline: Timeline, times_s: Ints, calendar: Calendar) -> Bools:
-    """For each of some steps, of which the first always does. Whole days begin at local midnight."""
+    """Whether each of these steps begins a controller's period. The first step given always does.
+
+    A period of whole days begins at local midnight.
+    """
     if not period:
         return np.ones(len(times_s), bool)
     days, seconds = split_duration(period)
@@ -421,3 +291,142 @@ def begins_a_period(period: str | None, timeline: Timeline, times_s: Ints, calen
     else:
         numbers = (times_s - timeline.start_s) // seconds_of(period)
     return np.asarray(np.diff(numbers, prepend=numbers[0] - 1), bool)
+
+
+class _Sharing(NamedTuple):
+    members: Any
+    numbers: Floats
+    total: int
+    fading: float
+
+
+class _Adding(NamedTuple):
+    members: Any
+    sums: Any
+    terms: Any
+    numbers: Floats
+
+
+@compiled
+def _any_on_grid(members: Any, numbers: Floats) -> bool:
+    size_kwh = 0.0
+    for member in members:
+        size_kwh += numbers[member.on_grid] * numbers[member.energy]
+    return size_kwh > 0
+
+
+@compiled
+def _share_out(job: _Sharing, clock: Clock) -> None:
+    numbers, asked, charge_kw, discharge_kw, count = job.numbers, 0.0, 0.0, 0.0, 0
+    total, takes_all = numbers[job.total], not _any_on_grid(job.members, numbers)
+    for member in job.members:
+        if takes_all or numbers[member.on_grid]:
+            asked, count = asked + numbers[member.request], count + 1
+            charge_kw += numbers[member.charge_limit]
+            discharge_kw += numbers[member.discharge_limit]
+    if total == asked:  # the controller changed nothing, so each keeps what lower priorities asked of it
+        return
+    room, apart_kw = (charge_kw, discharge_kw, count), 0.0
+    for member in job.members:
+        if takes_all or numbers[member.on_grid]:
+            apart_kw += abs(numbers[member.request] - _part(asked, member, room, numbers))
+    # A jump from those requests to the shares could leave a step with no fixed point, so a small change fades them out.
+    fading_kw = job.fading * apart_kw
+    kept = 1 - abs(total - asked) / fading_kw if abs(total - asked) < fading_kw < math.inf else 0.0
+    for member in job.members:
+        if takes_all or numbers[member.on_grid]:
+            own_kw = kept * (numbers[member.request] - _part(asked, member, room, numbers)) if kept else 0.0
+            numbers[member.request] = _part(total, member, room, numbers) + own_kw
+
+
+@compiled
+def _part(total: float, member: Any, room: tuple[float, float, int], numbers: Floats) -> float:
+    """A battery's share of a total. `room` has the fleet's charge limit, its discharge limit and its size."""
+    own_kw = numbers[member.charge_limit] if total > 0 else numbers[member.discharge_limit]
+    all_kw = room[0] if total > 0 else room[1]
+    return float(total * (own_kw / all_kw if all_kw > 0 else 1 / room[2]))
+
+
+@compiled
+def _add_up_on_grid(job: _Adding, clock: Clock) -> None:
+    numbers, takes_all = job.numbers, not _any_on_grid(job.members, job.numbers)
+    for field in job.sums:
+        total = weight = 0.0
+        for term in job.terms[field.first_term : field.end_term]:
+            if takes_all or numbers[term.on_grid]:
+                total, weight = total + term.weight * numbers[term.source], weight + term.weight
+        numbers[field.address] = total / weight if field.is_mean and weight > 0 else total
+
+
+def _sharing_call(rule: Rule, key: str, requests: list[int], vector: StateVector) -> Call:
+    """Split the request in a controller's field among its batteries, at the addresses `requests`.
+
+    The shares are in proportion to what each battery can take or give, so that all reach their limits at once. If the
+    controller keeps to the grid, batteries that are cut off get no share while others are on the grid.
+    """
+    names, total = list(rule.writes[key]), rule.instance[key]
+    owners = [name.removesuffix(".request_kw") for name in names]
+    if not _are_batteries(owners, vector):
+        remedy = "Only batteries' request_kw can be shared. Give each device a controller of its own"
+        raise InputError(
+            InputIssue(f"One controller cannot write {' and '.join(names)} together", remedy, field="target")
+        )
+    columns = {"request": requests}
+    for way in ("charge", "discharge"):
+        columns[f"{way}_limit"] = [vector.find(f"{owner}.{way}_limit_kw") for owner in owners]
+    columns |= _connections(owners, vector)
+    if not _keeps_to_the_grid(rule):
+        columns["on_grid"] = [vector.constant(1.0)] * len(owners)
+    return jit.bind(_share_out, _Sharing(_table(columns), vector.numbers, total, _FADING_SHARE * rule.repeats))
+
+
+def _may_be_parted(target: list[str], names: list[str], vector: StateVector) -> bool:
+    """Whether the signals are of batteries that an outage could part from the target, or from each other."""
+    owners = {name.rpartition(".")[0] for name in names}
+    return bool(owners) and len(owners.union(target)) > 1 and _are_batteries(owners, vector)
+
+
+def _are_batteries(owners: Iterable[str], vector: StateVector) -> bool:
+    return all(f"{owner}.charge_limit_kw" in vector.names for owner in owners)
+
+
+def _adding_call(target: list[str], sums: dict[int, dict[str, int]], vector: StateVector) -> Call | None:
+    """Fills each address from its signals. While any battery of the target is on the grid, only those on it count."""
+    if not sums:
+        return None
+    fields, terms = [], list[tuple[int, int, float]]()
+    for address, sources in sums.items():
+        names = list(sources)
+        fields.append((address, len(terms), len(terms) + len(names), not names[0].endswith(_ADDITIVE)))
+        on_grid = _connections([name.rpartition(".")[0] for name in names], vector)["on_grid"]
+        terms += zip(sources.values(), on_grid, _weights(names, vector), strict=True)
+    job = _Adding(
+        _table(_connections(target, vector)),
+        jit.listed([(name, "i8") for name in ("address", "first_term", "end_term", "is_mean")], fields),
+        jit.listed([("source", "i8"), ("on_grid", "i8"), ("weight", "f8")], terms),
+        vector.numbers,
+    )
+    return jit.bind(_add_up_on_grid, job)
+
+
+def _connections(owners: list[str], vector: StateVector) -> dict[str, list[int]]:
+    """The addresses of the batteries' `on_grid` and `energy_kwh`. A device with no `energy_kwh` counts as 1 kWh."""
+    return {
+        "on_grid": [vector.find(f"{owner}.on_grid") for owner in owners],
+        "energy": [vector.names.get(f"{owner}.energy_kwh", vector.constant(1.0)) for owner in owners],
+    }
+
+
+def _table(columns: dict[str, list[int]]) -> Any:
+    return jit.rows([(name, "i8") for name in columns], *columns.values())
+
+
+def _weights(names: list[str], vector: StateVector) -> list[float]:
+    """Each battery's weight in a signal of the fleet: powers and energies add, and the rest is a mean by capacity."""
+    if names[0].endswith(_ADDITIVE):
+        return [1.0] * len(names)
+    if names[0].rpartition(".")[2] not in _BY_CAPACITY:
+        remedy = "Give each device a controller of its own"
+        raise InputError(InputIssue(f"{' and '.join(names)} cannot be read as one", remedy, field="target"))
+    sizes = [float(vector.numbers[vector.find(f"{name.rpartition('.')[0]}.energy_kwh")]) for name in names]
+    return [size / sum(sizes) if any(sizes) else 1 / len(names) for size in sizes]

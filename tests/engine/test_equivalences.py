@@ -182,7 +182,7 @@ def test_a_lossless_network_is_one_bus(seed):
 @anywhere
 @pytest.mark.parametrize("times", [1e-3, 1e3])
 def test_scaling_all_powers_scales_all_energies(seed, network, times):
-    """Rules settle to a milliwatt, which is a watt on the first scale."""
+    """Controllers converge to a milliwatt, which is a watt on the first scale."""
     mix = random_mix(seed, network)
     assert_agree(mix, scaled(mix, times), [*FLOWS, "bess.soc"], times, tolerance_kw=1e-2)
 

@@ -236,7 +236,7 @@ def test_an_island_needs_a_former_that_runs():
     assert (summary["diesel.generation_kwh"], summary["curtailed_kwh"], summary["fuel_cost"]) == (30, 80, 10)
     assert run(components=components | {"diesel": diesel | {"p_min_kw": 0}}).summary["fuel_cost"] == 10
     for forming_unit in (battery(energy_kwh=0, grid_forming=True), diesel | {"initial_on_h": -1, "min_down_h": 5}):
-        assert run(components=components | {"former": forming_unit}).summary["unserved_kwh"] == 50
+        assert run(components=components | {"forming_unit": forming_unit}).summary["unserved_kwh"] == 50
 
 
 def test_the_networks_own_generators_and_storage_are_accounted_for_in_an_island():

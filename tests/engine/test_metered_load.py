@@ -67,4 +67,4 @@ def test_likely_slips_are_warned_of(keys, warning):
     }
     findings = check(scenario)
     assert not findings.faults
-    assert [warning in str(fault) for fault in findings.warnings] == ([True] if warning else [])
+    assert [warning in str(note) for note in findings.warnings] == ([True] if warning else [])
