@@ -68,7 +68,7 @@ def test_devices_are_back_in_the_step_in_which_a_rule_closes_their_line():
     assert results.summary["curtailed_kwh"] == 0
 
 
-def test_an_island_that_goes_dark_does_not_take_another_with_it():
+def test_an_island_that_blacks_out_does_not_take_another_with_it():
     net = case33bw()
     net.load.loc[net.load.bus == 21, ["p_mw", "q_mvar"]] = 0
     components = {
@@ -221,7 +221,7 @@ def test_a_forming_generator_starts_when_the_battery_falls_short_and_keeps_its_m
     assert (results.summary["unserved_kwh"], results.summary["start_cost"]) == (0, 10)
 
 
-def test_without_a_former_nothing_runs_and_a_dark_island_restarts_with_the_sun():
+def test_without_a_forming_unit_nothing_runs_and_a_dark_island_restarts_with_the_sun():
     components = ALONE | {"site": load(10), "solar": {"type": "pv", "rated_kw": 30, "profile": "sun"}}
     sun = {"sun": [0, 1, 0]}
     assert run(3, values=sun, components=components | {"bess": battery()}).summary["unserved_kwh"] == 30
@@ -229,7 +229,7 @@ def test_without_a_former_nothing_runs_and_a_dark_island_restarts_with_the_sun()
     assert run(3, values=sun, components=forming)["site.p_kw"].tolist() == pytest.approx([0, 10, 10])
 
 
-def test_an_island_needs_a_former_that_runs():
+def test_an_island_needs_a_forming_unit_that_runs():
     components = ALONE | {"site": load(50), "solar": {"type": "pv", "rated_kw": 100, "profile": 1}}
     diesel = {"type": "generator", "p_min_kw": 30, "p_max_kw": 80, "cost_per_h": 10, "grid_forming": True}
     summary = run(components=components | {"diesel": diesel}).summary

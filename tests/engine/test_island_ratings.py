@@ -163,7 +163,7 @@ def test_on_a_feeder_the_rating_covers_the_losses_too():
 
 
 @pytest.mark.parametrize(("capacitor_kvar", "is_dark"), [(75, False), (110, True)])
-def test_a_capacitive_island_sheds_load_or_goes_dark(capacitor_kvar, is_dark):
+def test_a_capacitive_island_sheds_load_or_blacks_out(capacitor_kvar, is_dark):
     net = feeder()
     pp.create_shunt(net, 2, q_mvar=-capacitor_kvar / 1000)
     results = run(network={"net": net}, components={"a": forming_unit(bus=2)}, events=LINE_OUT)

@@ -98,7 +98,7 @@ def test_the_networks_profiles_and_scale_multiply_a_table_and_leave_storage_alon
 @pytest.mark.parametrize(
     ("columns", "unit", "message"),
     [
-        (["DayIndex"], "kW", "Did you mean 'dairy'"),
+        (["Diary"], "kW", "Did you mean 'dairy'"),
         (["Closed mill"], "kW", "names no load or generator in service"),
         (["Farm"], "kW", "could mean several elements"),
         (["Dairy", "load.3"], "kW", "are for one element"),

@@ -87,7 +87,7 @@ def test_a_rule_runs_after_those_whose_signals_it_reads():
         run(controllers={"a": Relay(source="b.value"), "b": Relay(source="a.value")})
 
 
-def test_a_rule_that_does_not_settle_sees_the_step_befores_network():
+def test_a_rule_outside_the_control_loop_sees_the_step_befores_network():
     components = {"site": {"type": "load", "p_kw": "demand"}}
     results = run(
         3, values={"demand": [10, 20, 30]}, components=components, controllers={"a": Relay(source="grid.import_kw")}
@@ -95,7 +95,7 @@ def test_a_rule_that_does_not_settle_sees_the_step_befores_network():
     assert results["a.value"].tolist() == [1, 11, 21]
 
 
-def test_a_rule_above_a_settling_one_has_the_last_word_and_its_state_advances_once():
+def test_a_rule_above_one_in_the_control_loop_has_the_last_word_and_its_state_advances_once():
     class Zero(cosim.Controller):
         settles = True
         import_kw, p_kw = cosim.reads("grid.import_kw"), cosim.reads("bess.p_kw")
@@ -123,7 +123,7 @@ def test_a_rule_above_a_settling_one_has_the_last_word_and_its_state_advances_on
 
 @pytest.mark.parametrize("kvar_per_pu", [5e3, 1e5, 1e6])
 @pytest.mark.parametrize("buses", [[17], [15, 16, 17], [5, 9, 12, 13, 14, 17, 21, 24, 30, 31, 32]], ids=len)
-def test_steep_curves_settle_on_the_curve(buses, kvar_per_pu):
+def test_steep_curves_converge_on_the_curve(buses, kvar_per_pu):
     rng = np.random.default_rng(0)
     plants = {
         f"pv{bus}": {"type": "pv", "bus": bus, "rated_kw": 400, "rated_kva": 900, "profile": "sun"} for bus in buses
