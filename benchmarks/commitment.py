@@ -19,11 +19,11 @@ import cosim
 from cosim.engine.inputs import Inputs
 from cosim.scenario.schema import Scenario
 from cosim.scenario.sections.year_models import PointEstimate
+from cosim.studies.commitment.expected_cost import ExpectedCommitment
 from cosim.studies.commitment.solver import Solver
 from cosim.studies.pool import Pool
 from cosim.studies.sizing import size
 from cosim.studies.sizing.result import Sizing
-from cosim.studies.uncertainty.expected_commitment import ExpectedCommitment
 from cosim.studies.year_model import Parameters
 
 RATIO_TARGET = 10

@@ -33,10 +33,10 @@ def build_model(name: str, scenario: Scenario, inputs: Inputs) -> YearModel:
 
         return (AverageUse if entry.average_use else DailyCommitment)(entry, scenario, inputs)
     if isinstance(entry, PointEstimate | MonteCarlo):
+        from cosim.studies.commitment.expected_cost import ExpectedCommitment
         from cosim.studies.uncertainty.expected_run import ExpectedRun
-        from cosim.studies.uncertainty.screening import ScreenedCommitment
 
-        return (ScreenedCommitment if scenario.commitment else ExpectedRun)(entry, scenario, inputs)
+        return (ExpectedCommitment if scenario.commitment else ExpectedRun)(entry, scenario, inputs)
     return _reduced_model(entry, scenario, inputs, f"reduce.{name}")
 
 

@@ -1,6 +1,6 @@
-"""Unit commitment: which generators run when, beside storage, renewables and a grid tie.
+"""Unit commitment: which generators run when, beside storage, renewables and a grid connection.
 
-`cosim schedule` for a scenario with a `commitment` section: each day's plan, and a scenario that follows it.
+`dispatch` does the work of `cosim schedule` for a scenario with a `commitment` section.
 """
 
 from typing import Any
@@ -24,10 +24,10 @@ _FIGURES = ("solver_gap", "fuel_curve_error", "firm_share", "shortfall_risk", "s
 
 
 def dispatch(scenario: Scenario, inputs: Inputs) -> Dispatch:
-    """Raises InfeasibleError if a day has no plan."""
-    system, outlook = CommitmentSystem(scenario, inputs.timeline), RunConditions.of(scenario, inputs)
-    days = plan_days(system, outlook.conditions)
-    summary, tables = outcome_of_days(system, outlook, days).summary, [_table(day) for day in days]
+    """Plan each day, and make a scenario that follows the plans. Raises InfeasibleError if a day has none."""
+    system, run = CommitmentSystem(scenario, inputs.timeline), RunConditions.of(scenario, inputs)
+    days = plan_days(system, run.conditions)
+    summary, tables = outcome_of_days(system, run, days).summary, [_table(day) for day in days]
     notes = []
     if scenario.events:
         text = "The plan takes no account of the events; the replay meets them"
@@ -37,12 +37,12 @@ def dispatch(scenario: Scenario, inputs: Inputs) -> Dispatch:
         text = "The plan is for one bus. The replay adds the network's losses and checks its limits"
         notes.append(Note("network_not_planned", text, "Take the costs from the replay, and not from planned_cost"))
     try:
-        baseline = _without_storage(system, outlook) if system.stores else None
+        baseline = _without_storage(system, run) if system.stores else None
     except InfeasibleError as error:
         baseline = None
         notes.append(Note("no_baseline", f"Without storage: {error}"))
     return Dispatch(
-        scenario=_following(system, outlook, days),
+        scenario=_following(system, run, days),
         plan={key: np.concatenate([table[key] for table in tables]) for key in tables[0]},
         figures={key: summary[key] for key in _FIGURES if key in summary},
         baseline=baseline,
@@ -51,18 +51,19 @@ def dispatch(scenario: Scenario, inputs: Inputs) -> Dispatch:
     )
 
 
-def _without_storage(system: CommitmentSystem, outlook: RunConditions) -> Scenario:
+def _without_storage(system: CommitmentSystem, run: RunConditions) -> Scenario:
+    """The scenario that follows the best plans with all batteries at size zero."""
     emptied = {
         name: battery.model_copy(update={"power_kw": 0.0, "energy_kwh": 0.0})
         for name, battery in devices(system.scenario, roles.STORAGE).items()
     }
     bare = system.scenario.model_copy(update={"components": system.scenario.components | emptied, "expect": []})
     system = CommitmentSystem(bare, system.timeline)
-    return _following(system, outlook, plan_days(system, outlook.conditions))
+    return _following(system, run, plan_days(system, run.conditions))
 
 
-def _following(system: CommitmentSystem, outlook: RunConditions, days: list[DayPlan]) -> Scenario:
-    """The scenario with one rule that asks for what was planned, and batteries that begin where the plan does."""
+def _following(system: CommitmentSystem, run: RunConditions, days: list[DayPlan]) -> Scenario:
+    """The scenario with one controller that requests what was planned, and batteries that start as planned."""
     own = {name: rule for name, rule in system.scenario.controllers.items() if rule.type != _RULE}
     driven = [*devices(system.scenario, roles.GENERATOR), *devices(system.scenario, roles.STORAGE)]
     scenario = without_rules(system.scenario.model_copy(update={"controllers": own}), driven)
@@ -77,7 +78,7 @@ def _following(system: CommitmentSystem, outlook: RunConditions, days: list[DayP
     }
     last = max([0, *(own.priority or 0 for own in others.values())]) + 1
     rule: Any = registry.build({"type": _RULE, "priority": last}, Controller)
-    rule = rule.following({day.day.start: requests_of(system, outlook, day) for day in days})
+    rule = rule.following({day.day.start: requests_of(system, run, day) for day in days})
     return scenario.model_copy(update={"components": components, "controllers": others | {_RULE: rule}})
 
 

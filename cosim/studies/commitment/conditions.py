@@ -1,7 +1,8 @@
 """What a plan is made for: demand, renewable power and prices, as the scenario's own components give them.
 
-The here-and-now chance constraint of Khorramdel et al., "Optimal battery sizing in microgrids using probabilistic
-unit commitment".
+Under `commitment.risk`, uncertain sources offer only their firm power. That is the here-and-now chance constraint of
+Khorramdel, Aghaei, Khorramdel and Siano, "Optimal Battery Sizing in Microgrids Using Probabilistic Unit Commitment",
+IEEE Transactions on Industrial Informatics, accepted in 2015. DOI 10.1109/TII.2015.2509424.
 
 Supply falls short with a probability of at most the risk exactly if the plan counts on no more than that quantile of
 the renewable power (eqs. 11 to 13). The quantile is taken through the sources' own curves. For one turbine with a
@@ -24,6 +25,9 @@ from cosim.simulation import InnerSimulation
 from cosim.spec import Scaled
 from cosim.studies.uncertainty import Hourly, distributions_of, hours_of
 
+_STRATA = 2**19  # of equal probability: with one uncertain series, the risk is met to one part in so many
+_SAMPLES = 20_000  # for each hour of the day
+
 
 @runtime_checkable
 class Turbine(Protocol):
@@ -36,6 +40,8 @@ class Turbine(Protocol):
 
 @dataclass(frozen=True)
 class Conditions:
+    """The inputs of a plan, in each step."""
+
     demand_kw: Floats
     uncurtailable_kw: Floats  # from the network's own generators
     price_per_kwh: Floats
@@ -67,8 +73,8 @@ def series_of(device: Any, key: str) -> tuple[str | None, float]:
     return series if isinstance(series, str) else None, scale
 
 
-def base_case(scenario: Scenario) -> Scenario:
-    """The scenario without what a plan decides, and connected, so that every bus is live."""
+def _base_case(scenario: Scenario) -> Scenario:
+    """The scenario without what a plan decides, and connected, so that every bus is energised."""
     whole = expanded(scenario)
     kept = {
         name: device.model_copy(update={"connected": True, "in_service": True}) if device.role == roles.GRID else device
@@ -81,13 +87,14 @@ def base_case(scenario: Scenario) -> Scenario:
 
 
 def base_case_key(scenario: Scenario) -> str:
-    """Equal for variants that differ only in what a plan decides. The inputs are not part of it."""
-    bare = base_case(scenario)
+    """A key that is equal for variants that differ only in what a plan decides. It does not cover the series."""
+    bare = _base_case(scenario)
     return repr((bare.components, bare.network, bare.uncertainty, _export_rules(scenario)))
 
 
 def conditions_of(scenario: Scenario, inputs: Inputs) -> Conditions:
-    bare = base_case(scenario)
+    """Run the loads, the sources and the grid by themselves, and read the conditions from their signals."""
+    bare = _base_case(scenario)
     sources = {name: f"{name}.available_kw" for name in devices(bare, roles.SOURCE)}
     loads = {name: f"{name}.demand_kw" for name in devices(bare, roles.LOAD)}
     grid = next(name for name, device in bare.components.items() if device.role == roles.GRID)
@@ -103,25 +110,26 @@ def conditions_of(scenario: Scenario, inputs: Inputs) -> Conditions:
 
 
 def _export_rules(scenario: Scenario) -> list[Any]:
-    """Those with a limit of their own at the grid connection."""
+    """The `export_limit` controllers that have a limit of their own at the grid connection."""
     rules: list[Any] = [r for r in expanded(scenario).controllers.values() if type_name(r) == "export_limit"]
     return [rule for rule in rules if rule.branch is None and not np.array_equal(rule.limit_kw, np.inf)]
 
 
 def _export_limit_kw(rules: list[Any], inputs: Inputs, surplus_kw: Floats, available: Mapping[str, Floats]) -> Floats:
-    """`surplus_kw` is the export without any source. What the rules cannot curtail goes out, even above their limit."""
+    """The most that can be exported in each step. `surplus_kw` is the export without any source.
+
+    Power that the controllers cannot curtail is exported even above their limit.
+    """
     limit_kw = np.min([inputs.values(rule.limit_kw, "kW") for rule in rules], axis=0)
     curtailed = {rule.target for rule in rules}
     beyond_reach_kw = surplus_kw + sum(kw for name, kw in available.items() if name not in curtailed)
     return np.asarray(np.maximum(limit_kw, beyond_reach_kw).clip(0))
 
 
-_STRATA = 2**19  # of equal probability: with one uncertain series, the risk is met to one part in so many
-_DRAWS = 20_000  # for each hour of the day
-
-
 @dataclass(frozen=True)
 class _Source:
+    """A PV or wind plant that follows an uncertain series."""
+
     device: Any
     series: str
     scale: float
@@ -145,19 +153,19 @@ class FirmPower:
     drawn_kw: Sequence[Floats]  # sorted samples of the total, independent of the strata
 
     def limits(self, planned_kw: Mapping[str, Floats], steps: slice) -> dict[str, Floats]:
-        """The promise is for their total, so what is planned of it is asked of those that have the power."""
+        """Each source's limit. Only the total is firm, so the planned total is shared by the real availability."""
         total_kw = sum(planned_kw[name] for name in self.firm_kw)
         shares = _shares({name: kw[steps] for name, kw in self.real_kw.items()})
         return {name: share * total_kw for name, share in shares.items()}
 
     def figures(self, counted_on_kw: Floats) -> dict[str, float]:
-        """The promise, beside how often sampled weather gives less than a plan counts on."""
+        """The risk that was asked for, and how often sampled weather gives less than the plan counts on."""
         lowest_kw = counted_on_kw - 1e-9 * self.rated_kw
         short = [np.searchsorted(drawn, kw) for drawn, kw in zip(self.drawn_kw, lowest_kw, strict=True)]
         return {
             "firm_share": float(np.mean(sum(self.firm_kw.values()))) / (self.rated_kw or 1),
             "shortfall_risk": self.risk,
-            "shortfall_frequency": float(np.mean(short)) / _DRAWS,
+            "shortfall_frequency": float(np.mean(short)) / _SAMPLES,
         }
 
 
@@ -178,7 +186,7 @@ def firm_power(scenario: Scenario, inputs: Inputs, conditions: Conditions, risk:
         alike = np.array([(d.first, d.second, d.fixed) for d in in_hour.values()]).tobytes()
         if alike not in quantiles_kw:
             quantiles_kw[alike] = np.quantile(sum(powers_kw(in_hour, strata).values()), risk, method="lower")
-        drawn = powers_kw(in_hour, {name: rng.random(_DRAWS) for name in in_hour})
+        drawn = powers_kw(in_hour, {name: rng.random(_SAMPLES) for name in in_hour})
         drawn_kw[hour] = np.sort(sum(drawn.values()))
         for name, share in _shares({name: kw.mean(keepdims=True) for name, kw in drawn.items()}).items():
             firm_kw[name][hours == hour] = share * quantiles_kw[alike]

@@ -1,8 +1,8 @@
-"""Commit the days of a run one after the other.
+"""Commits the days of a run one after the other, and makes that a model of the year.
 
-The summary of a run that was planned, under the keys of one that was simulated.
-
-Day-by-day commitment as a model of the year, and the sizing rule that Xia et al. take as their benchmark.
+`AverageUse` is the sizing rule that serves as the benchmark in
+Xia, Luo, Chan, Bu and Li, "Optimal sizing of energy storage system for power grid planning with intermittent wind
+generations" (a manuscript that names no journal, year or DOI).
 """
 
 import math
@@ -24,19 +24,19 @@ from cosim.errors import InputError, InputIssue
 from cosim.scenario.schema import Scenario
 from cosim.scenario.sections.year_models import DayByDay
 from cosim.spec import seconds_of
-from cosim.studies.commitment.checking import checked
 from cosim.studies.commitment.conditions import Conditions, FirmPower, base_case_key, conditions_of, firm_power
-from cosim.studies.commitment.problem import CommitmentProblem, Plan, carried_over
+from cosim.studies.commitment.problem import CommitmentProblem, Plan, carried_over, checked
 from cosim.studies.commitment.solver import Solver
 from cosim.studies.commitment.system import CommitmentSystem
 from cosim.studies.year_model import Outcome, Parameters, Trials, YearModel
 from cosim.timeline import Timeline
 
 _ROUNDING = 1e-4  # of a cost
+_RATING = re.compile(r"components\.(?P<battery>.+)\.(?P<rating>power|energy)_[km]wh?")
 
 
 class Day(NamedTuple):
-    """Steps of the timeline."""
+    """A calendar day, in steps of the timeline."""
 
     start: int
     end: int
@@ -92,7 +92,7 @@ class DayPlan:
         return gap if is_open and gap > _ROUNDING else 0.0
 
     def powers_kw(self, system: CommitmentSystem) -> dict[str, Floats]:
-        """What each unit, store and source draws."""
+        """The power of each unit, store and source, positive where it takes power from the bus."""
         plan, problem = self.plan, self.problem
         given = system.renewable_output(self.conditions.during(0, len(plan.import_kw)), plan)
         given |= {unit.name: kw for unit, kw in zip(problem.units, plan.generation_kw, strict=True)}
@@ -101,6 +101,7 @@ class DayPlan:
 
 
 def plan_days(system: CommitmentSystem, conditions: Conditions, *, carry_state: bool = True) -> list[DayPlan]:
+    """Plan each day. With `carry_state`, a day starts in the state in which the day before ended."""
     units, stores, days = system.units, system.stores, []
     for day in days_of(system.timeline, system.terms.look_ahead if carry_state else "0s"):
         window = conditions.during(day.start, day.horizon)
@@ -111,7 +112,8 @@ def plan_days(system: CommitmentSystem, conditions: Conditions, *, carry_state: 
     return days
 
 
-def outcome_of_days(system: CommitmentSystem, outlook: RunConditions, days: Sequence[DayPlan]) -> Outcome:
+def outcome_of_days(system: CommitmentSystem, run: RunConditions, days: Sequence[DayPlan]) -> Outcome:
+    """The summary of a run that was planned, under the keys of one that was simulated."""
     totals: Counter[str] = Counter()
     usage = Usage(system.scenario.components, system.scenario.economics, system.timeline.step_h)
     for planned in days:
@@ -120,9 +122,9 @@ def outcome_of_days(system: CommitmentSystem, outlook: RunConditions, days: Sequ
         signals, steps = _signals(system, planned), slice(planned.day.start, planned.day.end)
         usage.add({name: signals[name] for name in usage.signals}, system.timeline.calendar.day[steps])
     figures = {**totals, **usage.figures()}
-    if firm := outlook.firm:
+    if firm := run.firm:
         # Certain sources can make up for uncertain ones as far as the plan curtails them.
-        certain_kw = sum(kw for name, kw in outlook.conditions.available_kw.items() if name not in firm.firm_kw)
+        certain_kw = sum(kw for name, kw in run.conditions.available_kw.items() if name not in firm.firm_kw)
         figures |= firm.figures(np.concatenate([planned.plan.renewable_kw for planned in days]) - certain_kw)
     return priced(system, figures, below=figures["solver_gap"])
 
@@ -130,7 +132,7 @@ def outcome_of_days(system: CommitmentSystem, outlook: RunConditions, days: Sequ
 def priced(
     system: CommitmentSystem, figures: Mapping[str, float], *, below: float = 0.0, above: float = 0.0
 ) -> Outcome:
-    """The outcome of a run's operating figures, whose cost may be less or more by the given amounts."""
+    """Add the costs to a run's operating figures. The true cost may be up to `below` less or `above` more."""
     hours = system.timeline.steps * system.timeline.step_h
     summary = {
         **figures,
@@ -146,7 +148,7 @@ def priced(
 
 
 def _signals(system: CommitmentSystem, planned: DayPlan) -> dict[str, Floats]:
-    """Those that hours of operation, wear and the shaved peak are counted from."""
+    """The signals that `Usage` needs to count hours of operation, wear and the shaved peak."""
     plan, powers_kw = planned.plan, planned.powers_kw(system)
     stored_kwh = {store.name: kwh[1:] for store, kwh in zip(system.stores, plan.stored_kwh, strict=True)}
     idle = np.zeros(len(plan.import_kw))
@@ -158,9 +160,6 @@ def _signals(system: CommitmentSystem, planned: DayPlan) -> dict[str, Floats]:
             moves = name in stored_kwh and battery.energy_kwh
             signals[f"{name}.soc"] = stored_kwh[name] / battery.energy_kwh if moves else idle + battery.soc_initial
     return signals
-
-
-_RATING = re.compile(r"components\.(?P<battery>.+)\.(?P<rating>power|energy)_[km]wh?")
 
 
 def refuse_events(scenario: Scenario) -> None:
@@ -178,9 +177,9 @@ class DailyCommitment(YearModel):
         self._prepared(scenario)
 
     def evaluate(self, scenario: Scenario) -> Outcome:
-        system, outlook = self._prepared(scenario)
-        days = plan_days(system, outlook.conditions, carry_state=self._entry.carry_state)
-        return outcome_of_days(system, outlook, days)
+        system, run = self._prepared(scenario)
+        days = plan_days(system, run.conditions, carry_state=self._entry.carry_state)
+        return outcome_of_days(system, run, days)
 
     def _prepared(self, scenario: Scenario) -> tuple[CommitmentSystem, RunConditions]:
         refuse_events(scenario)
@@ -189,7 +188,11 @@ class DailyCommitment(YearModel):
 
 
 class AverageUse(DailyCommitment):
-    """Each day rents what pays of the largest battery in the grid, at its daily cost. The mean is the design."""
+    """Sizes a battery by its mean use.
+
+    Each day rents as much of the largest candidate's power and energy as pays at their daily cost. The design is the
+    mean of what the days rent.
+    """
 
     def search(self, trials: Trials) -> None:
         battery, ratings, largest = _largest(trials)
@@ -203,7 +206,7 @@ class AverageUse(DailyCommitment):
     def _rent(self, task: tuple[Parameters, str, Day]) -> Floats:
         """The shares of the battery's power and energy that a day rents."""
         parameters, battery, day = task
-        system, outlook = self._prepared(self._scenario.override(parameters))
+        system, run = self._prepared(self._scenario.override(parameters))
         device = system.scenario.components[battery]
         if not isinstance(device, Priced) or device.costs is None:
             problem = "average_use would rent any size of a free battery"
@@ -218,7 +221,7 @@ class AverageUse(DailyCommitment):
             replace(s, rent=(power_rent, energy_rent), initial_kwh=None, final_kwh=None) if s.name == battery else s
             for s in system.stores
         )
-        window = outlook.conditions.during(day.start, day.end)
+        window = run.conditions.during(day.start, day.end)
         plan = DayPlan.solved(system, day, window, replace(system.problem(window, day.start), stores=stores)).plan
         return np.asarray(plan.rented[[store.name == battery for store in stores]].sum(axis=0).clip(0))
 

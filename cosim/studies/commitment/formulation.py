@@ -1,16 +1,16 @@
-"""The whole commitment problem as a program: units, storage, the tie, the balance and the reserves.
+"""The commitment problem as a mixed-integer linear program: units, storage, the grid, the balance and the reserves.
 
-Equation numbers are those of Xia et al., "Optimal sizing of energy storage system for power grid planning with
-intermittent wind generations", and, after a K, of Khorramdel et al., "Optimal battery sizing in microgrids using
-probabilistic unit commitment".
+Plain equation numbers are those of
+Xia, Luo, Chan, Bu and Li, "Optimal sizing of energy storage system for power grid planning with intermittent wind
+generations" (a manuscript that names no journal, year or DOI).
 
-A mixed-integer linear program, written a whole row of steps at a time and handed to HiGHS.
+Numbers after a K are those of
+Khorramdel, Aghaei, Khorramdel and Siano, "Optimal Battery Sizing in Microgrids Using Probabilistic Unit Commitment",
+IEEE Transactions on Industrial Informatics, accepted in 2015. DOI 10.1109/TII.2015.2509424.
 
-The columns and rows of one generator.
-
-On, start and stop variables with the minimum-time rows of Rajan and Takriti describe the hull of a unit's schedules.
-Output is counted above the minimum, and each chord of the fuel curve is bounded by those variables on its own,
-so that the relaxation prices a unit that is partly on at no less than its true cost.
+Each generator has on, start and stop variables. With the minimum-time rows of Rajan and Takriti, they describe the
+convex hull of its schedules. Output is counted above the minimum. Each chord (straight segment) of the fuel curve is
+bounded by those variables on its own, so that the relaxation never prices a unit that is partly on too low.
 """
 
 import itertools
@@ -23,25 +23,28 @@ import numpy as np
 from cosim.arrays import Floats, Ints
 from cosim.studies.commitment.problem import CommitmentProblem, GeneratingUnit, Plan, Requirement, StorageUnit, Tie
 
-ABSENT = -1  # in place of a column: the term is left out of that row
+_ABSENT = -1  # in place of a column: the term is left out of that row
 
 Value = float | Floats
 Terms = list[tuple[Value, Ints]]
 
 
-def scaled(terms: Terms, factor: float) -> Terms:
+def _scaled(terms: Terms, factor: float) -> Terms:
     return [(factor * coefficient, columns) for coefficient, columns in terms]
 
 
-def shifted(columns: Ints, lag: int) -> Ints:
+def _shifted(columns: Ints, lag: int) -> Ints:
     """For each step, the column of `lag` steps earlier."""
     source = np.arange(len(columns)) - lag
     inside = (source >= 0) & (source < len(columns))
-    return np.where(inside, columns[np.where(inside, source, 0)], ABSENT)
+    return np.where(inside, columns[np.where(inside, source, 0)], _ABSENT)
 
 
 class LinearProgram:
-    """Written in kW and kWh, and solved in multiples of `base_kw`, so that tolerances suit a house and a country."""
+    """A program for HiGHS, to which columns and rows are added for all steps at once.
+
+    It is written in kW and kWh, and solved in multiples of `base_kw`, so that tolerances suit a house and a country.
+    """
 
     def __init__(self, steps: int, base_kw: float) -> None:
         self.steps = steps
@@ -56,6 +59,7 @@ class LinearProgram:
         return self._add_columns(count or self.steps, lower, upper, cost, self.base_kw, False)
 
     def switches(self, lower: Value = 0.0, upper: Value = 1.0, cost: Value = 0.0, integer: bool = True) -> Ints:
+        """A variable from 0 to 1 for each step."""
         return self._add_columns(self.steps, lower, upper, cost, 1.0, integer)
 
     def share(self, lower: float, cost: float) -> Ints:
@@ -63,7 +67,7 @@ class LinearProgram:
         return np.repeat(self._add_columns(1, lower, 1.0, cost, 1.0, False), self.steps)
 
     def require(self, terms: Terms, lower: Value = -np.inf, upper: Value = np.inf) -> None:
-        """One row for each element of the terms' columns."""
+        """Require lower <= the sum of coefficient x column <= upper, with one row for each element of the columns."""
         count = len(terms[0][1])
         rows = self._row_count + np.arange(count)
         self._entries += [(rows, columns, np.full(count, coefficient)) for coefficient, columns in terms]
@@ -96,7 +100,7 @@ class LinearProgram:
     def _merged_entries(self) -> tuple[Ints, Ints, Floats]:
         """The matrix in row order, with the terms of one column added up."""
         rows, columns, values = (np.concatenate(part) for part in zip(*self._entries, strict=True))
-        present = columns != ABSENT
+        present = columns != _ABSENT
         places, place_of = np.unique((rows * self._column_count + columns)[present], return_inverse=True)
         sums = np.bincount(place_of, values[present]).astype(float)
         kept = np.abs(sums) > 1e-12
@@ -111,7 +115,7 @@ class UnitColumns:
     reserve: Terms
 
 
-def add_unit(program: LinearProgram, problem: CommitmentProblem, unit: GeneratingUnit) -> UnitColumns:
+def _add_unit(program: LinearProgram, problem: CommitmentProblem, unit: GeneratingUnit) -> UnitColumns:
     on, start, stop = _add_states(program, problem, unit)
     _add_cold_starts(program, problem, unit, start, stop)
     above = _add_chords(program, problem, unit, on, start, stop)
@@ -131,7 +135,7 @@ def _add_states(program: LinearProgram, problem: CommitmentProblem, unit: Genera
     start = program.switches(cost=unit.start_cost, integer=False)
     stop = program.switches(cost=unit.stop_cost, integer=False)
     before = _in_first_step(problem, was_on)
-    program.require([(1, on), (-1, shifted(on, 1)), (-1, start), (1, stop)], before, before)
+    program.require([(1, on), (-1, _shifted(on, 1)), (-1, start), (1, stop)], before, before)
     program.require([*_within(start, problem.steps_in(unit.min_up_h)), (-1, on)], upper=0)
     program.require([*_within(stop, problem.steps_in(unit.min_down_h)), (1, on)], upper=1)
     return on, start, stop
@@ -144,7 +148,7 @@ def _add_cold_starts(
     if math.isinf(unit.cold_after_h) or unit.cold_start_cost <= unit.start_cost:
         return
     cold = program.switches(cost=unit.cold_start_cost - unit.start_cost, integer=False)
-    recent_stops: Terms = [(1, shifted(stop, lag)) for lag in range(1, problem.steps_in(unit.cold_after_h))]
+    recent_stops: Terms = [(1, _shifted(stop, lag)) for lag in range(1, problem.steps_in(unit.cold_after_h))]
     still_warm = np.zeros(problem.steps)
     if unit.initial_on_h <= 0:
         still_warm[: problem.steps_in(unit.cold_after_h + unit.initial_on_h)] = 1
@@ -166,7 +170,7 @@ def _add_chords(
         if problem.steps_in(unit.min_up_h) < 2 and first and last:  # one step can be both
             cuts = [(first, max(last - first, 0)), (max(first - last, 0), last)]
         for at_start, at_stop in cuts:
-            program.require([(1, chord), (low - high, on), (at_start, start), (at_stop, shifted(stop, -1))], upper=0)
+            program.require([(1, chord), (low - high, on), (at_start, start), (at_stop, _shifted(stop, -1))], upper=0)
     return chords
 
 
@@ -180,7 +184,7 @@ def _add_ramps(
     stop: Ints,
 ) -> None:
     span = unit.p_max_kw - unit.p_min_kw
-    rise: Terms = [*above, *((-1, shifted(chord, 1)) for _, chord in above)]
+    rise: Terms = [*above, *((-1, _shifted(chord, 1)) for _, chord in above)]
     before = np.zeros(problem.steps)
     unbound = np.zeros(problem.steps)
     if unit.initial_on_h > 0 and unit.initial_kw is None:
@@ -192,14 +196,14 @@ def _add_ramps(
         program.require([*rise, (-up, on), (up - at_start, start)], upper=unbound + before)
     if (down := unit.ramp_down_kw_per_h * problem.step_h) < span:
         at_stop = min(unit.stop_kw - unit.p_min_kw, span)
-        program.require([*scaled(rise, -1), (-down, on), (down, start), (-at_stop, stop)], upper=unbound - before)
+        program.require([*_scaled(rise, -1), (-down, on), (down, start), (-at_stop, stop)], upper=unbound - before)
 
 
 def _add_reserve(
     program: LinearProgram, problem: CommitmentProblem, unit: GeneratingUnit, above: Terms, on: Ints
 ) -> Terms:
     span = unit.p_max_kw - unit.p_min_kw
-    headroom: Terms = [(span, on), *scaled(above, -1)]
+    headroom: Terms = [(span, on), *_scaled(above, -1)]
     if unit.reserve_kw >= span and not unit.reserve_cost_per_kwh:
         return headroom
     reserve = program.amounts(cost=unit.reserve_cost_per_kwh * problem.step_h)
@@ -209,7 +213,8 @@ def _add_reserve(
 
 
 def _within(columns: Ints, steps: int) -> Terms:
-    return [(1, shifted(columns, lag)) for lag in range(max(steps, 1))]
+    """The sum of the columns over the last `steps` steps."""
+    return [(1, _shifted(columns, lag)) for lag in range(max(steps, 1))]
 
 
 def _in_first_step(problem: CommitmentProblem, value: float) -> Floats:
@@ -252,7 +257,7 @@ class CommitmentFormulation:
         self.slacks: list[Slack] = []
         self.opposed: list[Opposed] = []
         self.most_renewable_kw = np.inf  # for which its rows hold
-        self.units = [add_unit(program, problem, unit) for unit in problem.units]
+        self.units = [_add_unit(program, problem, unit) for unit in problem.units]
         self.stores = [self._add_store(store) for store in problem.stores]
         self.renewable = program.amounts(np.minimum(problem.renewable_kw, 0), problem.renewable_kw)
         self.exchange = self._add_tie(problem.tie) if problem.tie else []
@@ -300,7 +305,7 @@ class CommitmentFormulation:
         self.opposed.append(Opposed(forward, backward, switch))
 
     def _add_store(self, store: StorageUnit) -> StoreColumns:
-        """Eqs. 14 to 19."""
+        """The power limits and the energy balance of a store (eqs. 14 to 19)."""
         program, steps, step_h = self.program, self.problem.steps, self.problem.step_h
         charge, discharge = program.amounts(), program.amounts()
         self._oppose(charge, store.charge_kw, discharge, store.discharge_kw)
@@ -348,7 +353,7 @@ class CommitmentFormulation:
         return self.program.amounts(upper=np.maximum(self.problem.load_kw, 0), cost=price * self.problem.step_h)
 
     def _add_balance(self) -> Terms:
-        """Eq. 6."""
+        """Supply equals load (eq. 6). Returns the terms of the supply."""
         supply: Terms = [(1, self.renewable), (1, self.unserved), *self.exchange]
         supply += [term for unit in self.units for term in unit.output]
         supply += [term for store in self.stores for term in ((1, store.discharge), (-1, store.charge))]
@@ -358,7 +363,7 @@ class CommitmentFormulation:
         return supply
 
     def _add_upward_reserves(self) -> None:
-        """Eq. 7 and K23 to K26."""
+        """The spinning and the ten-minute reserve (eq. 7, and K23 to K26)."""
         reserves = self.problem.reserves
         if not (reserves.up or reserves.ten_minute):
             return
@@ -379,16 +384,17 @@ class CommitmentFormulation:
         self.program.require(held, lower)
         for unit in self.units if need.largest_unit else ():
             lost = unit.output if self.problem.reserves.unit_covers_itself else unit.output + unit.reserve
-            self.program.require(held + scaled(lost, -need.largest_unit), lower)
+            self.program.require(held + _scaled(lost, -need.largest_unit), lower)
 
     def _add_downward_reserve(self) -> None:
-        """Eq. 8."""
+        """The reserve for a fall of the net load (eq. 8)."""
         if need := self.problem.reserves.down:
             held = [term for unit in self.units for term in unit.above_minimum] + self._storage_reserve(upward=False)
-            held += [*scaled(self.supply, -1), (1, self._slack("down spinning reserve is {} kW short", 1))]
+            held += [*_scaled(self.supply, -1), (1, self._slack("down spinning reserve is {} kW short", 1))]
             self.program.require(held, need.kw - self.problem.load_kw)
 
     def _keep_a_voltage(self) -> None:
+        """Where only generators can form the grid, one of them always runs."""
         one = self.program.base_kw  # a slack is an amount, so the row is written in its scale
         units = zip(self.problem.units, self.units, strict=True)
         running: Terms = [(one, columns.on) for unit, columns in units if unit.holds_voltage]

@@ -14,10 +14,9 @@ from cosim.arrays import Floats
 from cosim.device import Forecast, forecasts, roles
 from cosim.engine.setup import EngineSetup
 from cosim.errors import InputError, InputIssue
-from cosim.studies.commitment.checking import costs
 from cosim.studies.commitment.conditions import Conditions, devices
 from cosim.studies.commitment.days import Day, DayPlan, RunConditions, days_of
-from cosim.studies.commitment.problem import GeneratingUnit, StorageUnit
+from cosim.studies.commitment.problem import GeneratingUnit, StorageUnit, costs
 from cosim.studies.commitment.system import CommitmentSystem
 
 _ROUNDING_KW = 1e-6
@@ -25,8 +24,10 @@ _ROUNDING_KW = 1e-6
 
 @dataclass(frozen=True)
 class Operator:
+    """Plans each day at its start, from the devices' real state and a forecast."""
+
     system: CommitmentSystem
-    outlook: RunConditions
+    run: RunConditions
     forecast: Forecast
     days: Mapping[int, Day]  # by their first step
 
@@ -54,10 +55,11 @@ class Operator:
             units=tuple(_unit_now(unit, *states[unit.name]) for unit in system.units),
             stores=tuple(_store_now(s, system.scenario.components[s.name], *states[s.name]) for s in system.stores),
         )
-        return requests_of(system, self.outlook, DayPlan.solved(system, day, expected, problem))
+        return requests_of(system, self.run, DayPlan.solved(system, day, expected, problem))
 
     def _expected(self, day: Day) -> Conditions:
-        firm = {f"{name}.available_kw" for name in self.outlook.firm.firm_kw} if self.outlook.firm else set()
+        """The conditions up to the day's horizon, as the forecast sees them."""
+        firm = {f"{name}.available_kw" for name in self.run.firm.firm_kw} if self.run.firm else set()
 
         def ahead(name: str, truth: Floats) -> Floats:
             if name in firm or name.endswith(("price_per_kwh", "limit_kw")):  # these are published a day ahead
@@ -67,7 +69,7 @@ class Operator:
             outlook = forecasts.outlook(source, truth, self.forecast, self.system.timeline.step_s)
             return outlook.ahead(day.start, day.horizon - day.start)
 
-        return self.outlook.conditions.mapped(ahead)
+        return self.run.conditions.mapped(ahead)
 
 
 def _unit_now(unit: GeneratingUnit, on_h: float, last_kw: float, online: float) -> GeneratingUnit:
@@ -79,7 +81,7 @@ def _unit_now(unit: GeneratingUnit, on_h: float, last_kw: float, online: float) 
 
 
 def _store_now(store: StorageUnit, battery: Any, soc: float, share: float, online: float) -> StorageUnit:
-    """It aims to end each plan with the charge that the run began with."""
+    """A store in its present state. Each plan aims to end at the state of charge that the run began with."""
     capacity_kwh = share * battery.energy_kwh
     store = replace(store, min_kwh=store.min_kwh * share, max_kwh=store.max_kwh * share, initial_kwh=soc * capacity_kwh)
     if online:
@@ -87,7 +89,8 @@ def _store_now(store: StorageUnit, battery: Any, soc: float, share: float, onlin
     return replace(store, charge_kw=0.0, discharge_kw=0.0, min_kwh=0.0, final_kwh=0.0)
 
 
-def requests_of(system: CommitmentSystem, outlook: RunConditions, planned: DayPlan) -> dict[str, Floats]:
+def requests_of(system: CommitmentSystem, run: RunConditions, planned: DayPlan) -> dict[str, Floats]:
+    """What the commitment controller asks of each device in each step of a day, and what the plan costs."""
     plan, steps = planned.plan, planned.day.end - planned.day.start
     expected = planned.conditions.during(0, steps)
 
@@ -102,7 +105,7 @@ def requests_of(system: CommitmentSystem, outlook: RunConditions, planned: DayPl
         "generator_kw": rows(roles.GENERATOR, by_name(system.units, 0.0 - np.maximum(plan.generation_kw, 0))),
         "generator_on": rows(roles.GENERATOR, by_name(system.units, plan.on.astype(float))),
         "battery_kw": rows(roles.STORAGE, by_name(system.stores, plan.charge_kw - plan.discharge_kw)),
-        "source_limit_kw": rows(roles.SOURCE, _source_limits(system, outlook, planned, expected)),
+        "source_limit_kw": rows(roles.SOURCE, _source_limits(system, run, planned, expected)),
         "load_limit_kw": rows(roles.LOAD, _load_limits(system, expected, plan.unserved_kw)),
         "planned_cost": sum(costs(planned.problem, plan).values()) * (np.arange(steps) == 0),
         "open_cost": planned.open_cost(system) * (np.arange(steps) == 0),
@@ -111,7 +114,7 @@ def requests_of(system: CommitmentSystem, outlook: RunConditions, planned: DayPl
 
 
 def _source_limits(
-    system: CommitmentSystem, outlook: RunConditions, planned: DayPlan, expected: Conditions
+    system: CommitmentSystem, run: RunConditions, planned: DayPlan, expected: Conditions
 ) -> dict[str, Floats]:
     """A source that is not curtailed may give more than was forecast, unless only its firm power counts."""
     output_kw = system.renewable_output(expected, planned.plan)
@@ -119,12 +122,13 @@ def _source_limits(
         name: np.where(p_kw < expected.available_kw[name] - _ROUNDING_KW, p_kw, np.inf)
         for name, p_kw in output_kw.items()
     }
-    if outlook.firm:
-        limits |= outlook.firm.limits(output_kw, slice(planned.day.start, planned.day.end))
+    if run.firm:
+        limits |= run.firm.limits(output_kw, slice(planned.day.start, planned.day.end))
     return limits
 
 
 def _load_limits(system: CommitmentSystem, expected: Conditions, to_shed_kw: Floats) -> dict[str, Floats]:
+    """The limits that shed the planned unserved power, from the loads of lowest priority first."""
     loads, limits = devices(system.scenario, roles.LOAD), {}
     for name in sorted(loads, key=lambda name: loads[name].priority):
         demand_kw = np.maximum(expected.load_kw[name], 0)

@@ -22,7 +22,10 @@ _ROUNDS = 12
 
 
 def screen(problems: Sequence[CommitmentProblem], effort: Effort, known: Bools) -> Iterator[Plan]:
-    """The first problem is solved tightly. `known` is [neighbour, problem, unit, step]."""
+    """A plan for each problem. The first is solved to the full gap, and the others are estimated.
+
+    `known` holds the commitments of similar designs, as [design, problem, unit, step].
+    """
     solver = Solver(problems[0])
     first = solver.solve(effort, min(_distinct(known[:, 0]), key=solver.price, default=None))
     prices = solver.energy_prices()
@@ -63,7 +66,7 @@ class _Ranking:
             self._cost[:, :, place, 0] += [0, unit.stop_cost, 0, unit.start_cost, 0, unit.start_cost]
 
     def plausible(self, problem: CommitmentProblem, candidates: Bools) -> Bools:
-        """Those that have the capacity for load and reserve, and keep the minimum times."""
+        """The candidates that have the capacity for load and reserve, and keep the minimum up and down times."""
         need = problem.load_kw * (problem.lost_load_cost_per_kwh is None) - problem.renewable_kw
         need -= sum(store.discharge_kw for store in problem.stores) + (problem.tie.import_kw if problem.tie else 0)
         need += problem.reserves.up.kw if problem.reserves.up else 0
@@ -123,7 +126,10 @@ class _BestPlan:
 
 
 def _moves(on: Bools, changed: Bools) -> Bools:
-    """Switch one unit in a changed step. If only one step changed: also for longer, beside it, or two units at once."""
+    """Commitments that differ from `on` by one unit in one changed step.
+
+    If only one step changed, a unit may also switch for longer or in the step beside it, and two may switch at once.
+    """
     units, steps = np.eye(len(on), dtype=bool)[:, :, None], np.arange(on.shape[1])
 
     def each_unit(spans: Bools) -> Bools:
@@ -139,6 +145,7 @@ def _moves(on: Bools, changed: Bools) -> Bools:
 
 
 def _repair(solver: Solver, effort: Effort, on: Bools, changed: Bools) -> Plan:
+    """Solve with only the steps near the changed ones free. If that is infeasible, solve the whole."""
     try:
         return solver.solve(effort, on, free=np.broadcast_to(_around(changed, 2), on.shape))
     except InfeasibleError:

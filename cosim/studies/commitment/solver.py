@@ -23,6 +23,8 @@ class InfeasibleError(SolverError):
 
 @dataclass(frozen=True)
 class Effort:
+    """When the solver may stop."""
+
     gap: float = 1e-6  # relative, between a plan and the bound
     time_limit_s: float = math.inf
 
@@ -91,7 +93,10 @@ class Solver:
         return np.asarray(-np.array(self._solution.col_dual)[columns] / self._scale[columns])
 
     def _optimise(self, whole: Ints, effort: Effort, incumbent: Floats | None) -> tuple[float, float] | None:
-        """Objective and bound. Opposed flows rarely run together, so their switches are whole only if they do."""
+        """The objective and its bound, or None if infeasible. The columns in `whole` must be integers.
+
+        Opposed flows, such as charge and discharge, rarely run together. Only then are their switches integers.
+        """
         found = self._run(whole, effort, incumbent)
         opposed = self._formulation.opposed
         if found is None or not opposed:
@@ -129,7 +134,7 @@ class Solver:
         raise SolverError(f"HiGHS could not solve the commitment problem: it ended with status {status[1:]}.")
 
     def _explain(self, effort: Effort) -> str:
-        """Let every requirement give way, the balance last, and report those that must."""
+        """Say why the problem is infeasible: relax every requirement, the balance last, and list those that fail."""
         slacks = self._formulation.slacks
         cost = np.zeros(len(self._scale))
         for slack in slacks:

@@ -1,7 +1,4 @@
-"""A scenario's generators, batteries and grid tie as commitment problems, and a plan's figures for the summary.
-
-Notes on what a commitment leaves out, where that changes the answer of this run.
-"""
+"""Turns a scenario's generators, batteries and grid into commitment problems, and says what those leave out."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -20,7 +17,6 @@ from cosim.scenario.schema import Scenario, expanded
 from cosim.scenario.sections.year_models import Commitment, ReserveRequirement
 from cosim.scenario.structure import type_name
 from cosim.spec import seconds_of
-from cosim.studies.commitment.checking import costs
 from cosim.studies.commitment.conditions import Conditions, Turbine, devices
 from cosim.studies.commitment.problem import (
     CommitmentProblem,
@@ -30,17 +26,20 @@ from cosim.studies.commitment.problem import (
     Reserves,
     StorageUnit,
     Tie,
+    costs,
 )
 from cosim.studies.commitment.solver import Effort
 from cosim.timeline import Timeline
 
+_NOTABLE_SHARE = 0.01  # of the planned cost
+_NOTABLE_KWH = 0.01
 _UNIT_KEYS = [
     part.name for part in fields(GeneratingUnit) if part.name not in ("name", "start_kw", "stop_kw", "holds_voltage")
 ]
 
 
 class CommitmentSystem:
-    """Everything is taken to be on one bus: a network's losses and limits are left to the replay."""
+    """The devices of a scenario, all on one bus. A network's losses and limits are left to the replay."""
 
     def __init__(self, scenario: Scenario, timeline: Timeline) -> None:
         self.scenario = scenario = expanded(scenario)
@@ -62,7 +61,7 @@ class CommitmentSystem:
         self.stores = tuple(self._store(name, device) for name, device in batteries.items() if self._acts(device))
 
     def problem(self, conditions: Conditions, start: int = 0) -> CommitmentProblem:
-        """From the initial state, for conditions that begin at a step of the timeline."""
+        """The problem for conditions that begin at step `start`, with all devices in their initial state."""
         steps, reserve, grid = len(conditions.demand_kw), self.terms.reserve, self._grid
         export_kw = grid.export_limit_kw
         if conditions.export_limit_kw is not None:
@@ -170,12 +169,11 @@ def _unplannable(scenario: Scenario) -> Iterator[InputIssue]:
                 yield InputIssue("cold_start_cost is below start_cost", "Swap them", field=place)
 
 
-_NOTABLE_SHARE = 0.01  # of the planned cost
-_NOTABLE_KWH = 0.01
-
-
 def omissions(system: CommitmentSystem, open_cost: float, summary: Mapping[str, float]) -> Iterator[Note]:
-    """After a run that followed the plans. `open_cost` is the gap that the time limit left, over all days."""
+    """Notes on what the plans left out, where that changes the answer of the run that followed them.
+
+    `open_cost` is the gap that the time limit left, over all days.
+    """
     if open_cost:
         text = f"The time limit ended the search, and the plans may cost up to {open_cost:,.2f} more than the best"
         yield Note("commitment_cut_short", text, "Raise time_limit", "commitment")

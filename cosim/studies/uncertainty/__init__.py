@@ -1,10 +1,8 @@
-"""Expected values under uncertain inputs: distributions, point estimates and Monte Carlo.
+"""Uncertain series: a distribution for each hour of the day, and weighted profiles of a day that stand for them.
 
-A distribution for each hour of the day, given or fitted.
-
-Weighted profiles of a day that stand for its distributions: the 2m + 1 points, or random draws.
-
-The uncertain series of a scenario: their distributions, and the scenario under one profile of them.
+The profiles are random draws (Monte Carlo), or the 2m + 1 points of
+Xia, Luo, Chan, Bu and Li, "Optimal sizing of energy storage system for power grid planning with intermittent wind
+generations" (a manuscript that names no journal, year or DOI).
 """
 
 import copy
@@ -21,6 +19,7 @@ from cosim.scenario.schema import Scenario
 from cosim.scenario.sections.year_models import HOURS, PARAMETERS, MonteCarlo, PointEstimate, Uncertain
 from cosim.timeline import HOUR_S, Timeline
 
+_CONFIDENCE = 0.95
 _FEWEST_DAYS = 3
 _WEIBULL_SHAPES = (0.1, 1000.0)
 
@@ -34,7 +33,7 @@ class Moments(NamedTuple):
 
 @dataclass(frozen=True)
 class Hourly:
-    """An array's last axis is the hour of the day."""
+    """The distribution of a series in each hour of the day. The last axis of an array is the hour."""
 
     family: str
     first: Floats  # the two parameters, in the order of PARAMETERS
@@ -47,7 +46,7 @@ class Hourly:
         return replace(self, first=self.first[[hour]], second=self.second[[hour]], fixed=self.fixed[[hour]])
 
     def moments(self) -> Moments:
-        """Of the distribution before clipping."""
+        """The moments of the distribution before clipping."""
         mean, variance, skewness, excess = self._frozen().stats("mvsk")
         varies = np.isnan(self.fixed)
         return Moments(np.where(varies, mean, self.fixed), np.sqrt(variance) * varies, skewness, excess + 3)
@@ -82,7 +81,10 @@ def hourly(spec: Uncertain, history: Floats, hours: Ints, days: Ints) -> Hourly:
 
 
 def _fit(spec: Uncertain, values: Floats, days: Ints, hour: int) -> tuple[float, float, float]:
-    """By moments, which keeps the mean energy and, unlike likelihood, bears the zeros of real records."""
+    """The two parameters of an hour's distribution, and its fixed value or NaN.
+
+    The fit is by moments. That keeps the mean energy and, unlike maximum likelihood, works with the zeros of real data.
+    """
     if not values.size:
         return np.nan, np.nan, 0.0  # no step of the run begins in this hour
     _, day_of = np.unique(days, return_inverse=True)
@@ -124,9 +126,6 @@ def _beta(mean: float, deviation: float, maximum: float) -> tuple[float, float] 
     return (share * total, (1 - share) * total) if total > 0 else None
 
 
-_CONFIDENCE = 0.95
-
-
 @dataclass(frozen=True)
 class WeightedProfiles:
     values: Mapping[str, Floats]  # by series: [profile, hour of the day]
@@ -144,7 +143,7 @@ class WeightedProfiles:
         return self.expectation(low), self.expectation(high)
 
     def sampling_error(self, figures: Floats) -> float:
-        """Half the width of the 95% confidence interval of a sampled mean. Points have none."""
+        """Half the width of the 95% confidence interval of a sampled mean. It is 0 for point estimates."""
         from scipy import stats
 
         if not self.sampled:

@@ -7,7 +7,6 @@ import pytest
 from scipy.optimize import linprog
 
 from cosim.economics.tariff import CostTerms
-from cosim.studies.commitment.checking import breaches, costs
 from cosim.studies.commitment.problem import (
     CommitmentProblem,
     GeneratingUnit,
@@ -15,7 +14,9 @@ from cosim.studies.commitment.problem import (
     Reserves,
     StorageUnit,
     Tie,
+    breaches,
     carried_over,
+    costs,
 )
 from cosim.studies.commitment.screening import screen
 from cosim.studies.commitment.solver import Effort, InfeasibleError, Solver
@@ -150,7 +151,7 @@ def dispatch_cost(problem, on):
             supply, up, down, stored = supply + d - c, up + more, down + less, [e]
         if tie := problem.tie:
             bought, sold = variable(0, tie.import_kw), variable(0, tie.export_kw)
-            cost += dt * (tie.price_per_kwh[t] * bought - tie.export_price_per_kwh[t] * sold)
+            cost += dt * (tie.bill.price_per_kwh[t] * bought - tie.bill.export_price_per_kwh[t] * sold)
             supply = supply + bought - sold
         if problem.lost_load_cost_per_kwh:
             shed = variable(0, problem.load_kw[t])

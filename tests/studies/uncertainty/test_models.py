@@ -13,10 +13,11 @@ from cosim.engine.inputs import Inputs
 from cosim.errors import InputError
 from cosim.reporting.size_page import _answer
 from cosim.reporting.views import print_sizing
+from cosim.studies.commitment import expected_cost
 from cosim.studies.commitment.formulation import CommitmentFormulation
 from cosim.studies.commitment.solver import InfeasibleError
 from cosim.studies.sizing import size
-from cosim.studies.uncertainty import distributions_of, profiles_of, screening
+from cosim.studies.uncertainty import distributions_of, profiles_of
 from cosim.studies.validation import validate
 
 WINDY = {"wind": {"distribution": "weibull", "scale": 0.35, "shape": 1.6}}
@@ -104,8 +105,8 @@ def test_screening_finds_the_size_that_solving_everything_does(tmp_path, monkeyp
     for estimate, exact in zip(screened.candidates, everything.candidates, strict=True):
         assert estimate.objective >= exact.objective - 1e-6
 
-    monkeypatch.delattr(screening.DayProblems, "solve")
-    monkeypatch.delattr(screening.DayProblems, "screen")
+    monkeypatch.delattr(expected_cost.DayProblems, "solve")
+    monkeypatch.delattr(expected_cost.DayProblems, "screen")
     assert size(study(), tmp_path / "study.h5", workers=1, resume=True).best.objective == screened.best.objective
 
 
@@ -119,7 +120,7 @@ def test_a_study_that_ends_after_screening_does_not_call_its_candidates_infeasib
 
 
 def test_the_report_of_a_study_that_ran_out_of_time_does_not_call_it_infeasible(monkeypatch):
-    monkeypatch.setattr(screening._Screening, "_rivals", lambda self: [])
+    monkeypatch.setattr(expected_cost._Screening, "_rivals", lambda self: [])
     scenario = study().override({"size.vary": {"components.bess.energy_kwh": [40, 60]}})
     result = size(scenario, workers=1)
     assert result.best is None
