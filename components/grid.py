@@ -133,7 +133,7 @@ def _can_export(review: Review) -> bool:
 
 
 def _blended(base: Floats, prices: list[float | None], shares: list[Floats]) -> Floats:
-    """A step that straddles periods pays their mean."""
+    """The price in each step, given each period's share of it. A step that straddles periods pays their mean."""
     given = [(price, share) for price, share in zip(prices, shares, strict=True) if price is not None]
     if not given:
         return base

@@ -30,7 +30,7 @@ _LARGEST = float(np.finfo(np.float32).max)
 
 
 class _Action(Controller):
-    """Passes the agent's choice to a device, as the rule of lowest priority."""
+    """Passes the agent's choice to a device, as the controller of lowest priority."""
 
     signal: str
     value: float = 0.0
@@ -42,12 +42,52 @@ class _Action(Controller):
 
 
 class ScenarioEnv(gymnasium.Env[Vector, Vector]):
-    """One episode is the scenario's run, and one action lasts one step.
+    """A scenario as a Gymnasium environment. One episode is the scenario's run, and one action lasts one step.
 
-    `actions` gives the range of each request (`bess.request_kw`), parameter (`shave.limit_kw`) or network setting.
-    `observations` are signals, with or without ranges, as they were in the step just run; what has no value reads 0.
-    `ahead` adds that many coming values of an input such as `grid.price_per_kwh`. `reward` is a weight for each of
-    some signals, or a function of the simulation; by default it is minus the cost of the step's grid energy.
+    Parameters
+    ----------
+    scenario : str, path, mapping or Scenario
+        Anything that `cosim.load` takes.
+    observations : iterable of str, or mapping of str to (float, float)
+        The signals that the agent sees, perhaps each with its lowest and highest value. They have their values of the
+        step just run. A signal that has no value reads 0.
+    actions : mapping of str to (float, float)
+        The lowest and highest value of each thing that the agent sets: a request (``bess.request_kw``), a parameter
+        (``shave.limit_kw``) or a setting of the network.
+    reward : mapping of str to float, or callable, optional
+        A weight for each of some signals, or a function of the `Simulation`. By default it is minus the cost of the
+        step's grid energy, without any demand charge.
+    ahead : mapping of str to int, optional
+        Inputs that vary in time, such as ``grid.price_per_kwh``, and how many of their coming values to add to the
+        observation.
+    render_mode : None
+        The environment draws nothing.
+
+    Attributes
+    ----------
+    observation_space, action_space : gymnasium.spaces.Box
+        Vectors of float32 in the order given. The values of `ahead` follow the observed signals.
+
+    Raises
+    ------
+    InputError
+        If the scenario, a name or a range is not valid.
+
+    Examples
+    --------
+    >>> import cosim.environment
+    >>> site = {
+    ...     "time": {"start": "2025-01-01", "duration": "2h", "step": "1h"},
+    ...     "components": {
+    ...         "grid": {"type": "grid", "price_per_kwh": 0.25},
+    ...         "bess": {"type": "battery", "power_kw": 10, "energy_kwh": 100},
+    ...     },
+    ... }
+    >>> env = cosim.environment.ScenarioEnv(site, ["bess.soc"], {"bess.request_kw": (-10, 10)})
+    >>> observation, info = env.reset()
+    >>> observation, reward, terminated, truncated, info = env.step([8])
+    >>> reward
+    -2.0
     """
 
     def __init__(
@@ -87,12 +127,54 @@ class ScenarioEnv(gymnasium.Env[Vector, Vector]):
         self._simulation.reset()
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Vector, dict[str, Any]]:
+        """Go back to the start of the run.
+
+        Parameters
+        ----------
+        seed : int, optional
+            Seeds Gymnasium's `np_random`. The scenario's own random numbers keep the scenario's seeds.
+        options : dict, optional
+            Not used.
+
+        Returns
+        -------
+        observation : numpy.ndarray
+            The observation before the first step.
+        info : dict
+            Empty.
+        """
         super().reset(seed=seed)
         self._simulation.reset()
         return self._observation(), {}
 
     def step(self, action: ArrayLike) -> tuple[Vector, float, bool, bool, dict[str, Any]]:
-        """An action is cut to its range. After the last step the episode is truncated, and `info` has the summary."""
+        """Apply an action, and run one step.
+
+        Parameters
+        ----------
+        action : array_like
+            One number for each of `actions`. A number outside its range is cut to it.
+
+        Returns
+        -------
+        observation : numpy.ndarray
+            The observation after the step.
+        reward : float
+            The reward of the step.
+        terminated : bool
+            Always False.
+        truncated : bool
+            True after the last step of the run.
+        info : dict
+            After the last step, it holds the run's ``summary``.
+
+        Raises
+        ------
+        InputError
+            If the action has the wrong length, or holds NaN.
+        SimulationError
+            If the reward has no finite value, as in a step that could not be solved.
+        """
         simulation, chosen = self._simulation, np.asarray(action, float).ravel()
         if chosen.shape != self._allowed.shape or np.isnan(chosen).any():
             raise InputError(InputIssue(f"{action!r} is not an action", f"Give {len(self._handles)} numbers"))

@@ -20,7 +20,7 @@ class Cycles(NamedTuple):
 
 
 class Rainflow:
-    """Counts a series piece by piece. Only the turning points of cycles that are still open are kept."""
+    """Counts the cycles of a series, piece by piece. It keeps only the turning points of open cycles."""
 
     def __init__(self) -> None:
         self.open_points: Floats = np.empty((0, 2))  # value, weight

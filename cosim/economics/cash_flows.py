@@ -1,14 +1,13 @@
-"""The items of `total_cost`, each over the period of the run.
+"""The value of money over time, the items of `total_cost`, and whether a design pays against a baseline.
 
-Equation numbers are those of Li, Wang, Chen and Wu, "Optimal planning of energy storage system in active
-distribution system based on fuzzy multi-objective bi-level optimization", whose period is a day.
+Payments fall at the end of a year. Equations 2 to 5 are those of
+Hong and Wu, "Markov Model-Based Energy Storage System Planning in Power Systems", IEEE Systems Journal, 2019.
+DOI 10.1109/JSYST.2019.2900081.
 
-The value of money over time. Payments fall at the end of a year.
-
-Equation numbers are those of Hong and Wu, "Markov Model-Based Energy Storage System Planning in Power Systems",
-unless another source is named.
-
-Whether a design pays, against a baseline run over the same period.
+Equations 13 to 21, whose period is a day, are those of
+Li, Wang, Chen and Wu, "Optimal planning of energy storage system in active distribution system based on fuzzy
+multi-objective bi-level optimization", Journal of Modern Power Systems and Clean Energy 6(2), 342-355, 2018.
+DOI 10.1007/s40565-017-0332-x.
 """
 
 import math
@@ -16,6 +15,12 @@ from collections.abc import Mapping
 
 from cosim.economics.ageing import cell_life_years
 from cosim.economics.costs import Asset, Costs, Devices, EconomicsSpec, PricedStorage
+
+YEAR_H = 8760.0
+# loss_cost is not among them: losses are bought with the rest of the energy.
+_OPERATING_ITEMS = ("energy_cost", "demand_cost", "fuel_cost", "start_cost", "reserve_cost", "unserved_cost")
+_DEVICE_ITEMS = ("capital_cost", "replacement_cost", "fixed_om_cost", "variable_om_cost")
+COST_ITEMS = (*_OPERATING_ITEMS, "loss_growth_cost", *_DEVICE_ITEMS, "deferral_benefit", "total_cost")
 
 
 def effective_interest(interest_rate: float, inflation_rate: float) -> float:
@@ -37,11 +42,7 @@ def present_value_factor(rate: float, years: float, growth_rate: float = 0.0) ->
 
 
 def capital_recovery_factor(rate: float, years: float) -> float:
-    """The yearly payment that repays an investment of 1.
-
-    Eq. 15 of Li, Wang, Chen and Wu, "Optimal planning of energy storage system in active distribution system based
-    on fuzzy multi-objective bi-level optimization".
-    """
+    """The yearly payment that repays an investment of 1 (eq. 15)."""
     return 1 / present_value_factor(rate, years)
 
 
@@ -51,13 +52,6 @@ def payback_years(investment: float, yearly_saving: float, rate: float = 0.0) ->
         return None
     simple = max(investment, 0.0) / yearly_saving
     return -math.log1p(-rate * simple) / math.log1p(rate) if rate else simple
-
-
-YEAR_H = 8760.0
-# loss_cost is not among them: losses are bought with the rest of the energy.
-_OPERATING_ITEMS = ("energy_cost", "demand_cost", "fuel_cost", "start_cost", "reserve_cost", "unserved_cost")
-_DEVICE_ITEMS = ("capital_cost", "replacement_cost", "fixed_om_cost", "variable_om_cost")
-COST_ITEMS = (*_OPERATING_ITEMS, "loss_growth_cost", *_DEVICE_ITEMS, "deferral_benefit", "total_cost")
 
 
 def itemise(devices: Devices, economics: EconomicsSpec, summary: Mapping[str, float], hours: float) -> dict[str, float]:
@@ -145,7 +139,7 @@ def _device_items(
 
 
 def _cycle_wear(name: str, device: PricedStorage, summary: Mapping[str, float]) -> float:
-    """The rainflow count's wear or, from a model without a chronology, that of its throughput at the rated depth."""
+    """The wear from rainflow counting. Without a chronology, all discharge counts as cycles of the rated depth."""
     if (counted := summary.get(f"{name}.cycle_wear")) is not None:
         return counted
     if not (device.ageing and device.ageing.cycle_life and device.priced_kwh):
@@ -161,7 +155,10 @@ def _mean_loss_growth(economics: EconomicsSpec) -> float:
 
 
 def _yearly_deferral(devices: Devices, economics: EconomicsSpec, summary: Mapping[str, float]) -> float:
-    """Eq. 21, over the longest life of the batteries that are built. It is negative where charging raises the peak."""
+    """The yearly worth of the network upgrade that peak shaving defers (eq. 21).
+
+    It is spread over the longest life of the batteries that are built, and is negative where charging raises the peak.
+    """
     lives = [
         costs.life_years
         for device, costs in priced_devices(devices).values()

@@ -1,6 +1,6 @@
-"""What devices cost, how batteries age, and the `economics` section.
+"""What devices cost, how batteries age, the `economics` section, and presets of these for some technologies.
 
-Named presets of prices and properties. A name ends in the year of its figures, which never change.
+A preset's name ends in the year of its figures, which never change.
 """
 
 from collections.abc import Mapping
@@ -13,6 +13,9 @@ from cosim.device import Component
 from cosim.spec import Spec, known
 
 Devices = Mapping[str, Component]  # by name, with the grid and with the parts of composites
+_Entry = TypeVar("_Entry", bound=Spec)
+_PER_KWH_OF_CAPACITY = ("capital_per_kwh", "om_per_kwh_year", "replacement_per_kwh")
+_NO_CAPACITY = "is for a battery's capacity, so it would cost nothing here. Use a price per kW"
 
 _BILEVEL = (
     "Li, Wang, Chen and Wu, 'Optimal planning of energy storage system in active distribution system based on "
@@ -28,7 +31,7 @@ _ASSUMED = "A round assumption for a first study, not a quotation"
 
 @dataclass(frozen=True)
 class Technology:
-    """`costs` holds keys of a device's `costs`, and `properties` keys of the device itself."""
+    """A preset. `costs` holds keys of a device's `costs`, and `properties` keys of the device itself."""
 
     description: str
     currency: str
@@ -99,11 +102,6 @@ GENERATION_TECHNOLOGIES: Mapping[str, Technology] = {
         "Onshore wind", "USD", _ASSUMED, {"capital_per_kw": 1700.0, "om_per_kw_year": 45.0, "life_years": 25.0}
     ),
 }
-
-
-_Entry = TypeVar("_Entry", bound=Spec)
-_PER_KWH_OF_CAPACITY = ("capital_per_kwh", "om_per_kwh_year", "replacement_per_kwh")
-_NO_CAPACITY = "is for a battery's capacity, so it would cost nothing here. Use a price per kW"
 
 
 class EconomicsSpec(Spec):

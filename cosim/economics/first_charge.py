@@ -29,7 +29,7 @@ class Drain(NamedTuple):
 
     @classmethod
     def of_stores(cls, stores: Mapping[str, Mapping[str, Any]], summary: Summary) -> "Drain":
-        """Where a battery's parameters are unknown, as in an older file, its net discharge is a lower bound."""
+        """From each battery's parameters. Where they are unknown, as in an older file, net discharge stands in."""
 
         def drained_kwh(name: str, store: Mapping[str, Any]) -> float:
             if not all(isinstance(store.get(key), int | float) for key in ("soc_initial", "energy_kwh")):
@@ -51,7 +51,7 @@ class Drain(NamedTuple):
 
 
 def notes_on_cost(devices: Devices, summary: Summary) -> Iterator[Note]:
-    """Of one run whose energy has a price, if the first charge supplies much of it."""
+    """Warn if energy has a price, and the first charge supplies much of the run's energy for free."""
     if summary["hours"] < _SHORTEST_RUN_H or not summary.get("discharged_kwh"):
         return
     drain, used_kwh = Drain.of(devices, summary), summary["demand_kwh"] + summary["export_kwh"]

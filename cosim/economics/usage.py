@@ -69,7 +69,7 @@ class Usage:
         return figures | (self._peaks.figures() if self._peaks else {})
 
     def notes(self, summary: Mapping[str, float]) -> Iterator[Note]:
-        """Where wear grows faster than depth, a cycle that the run's ends cut in pieces wears less than a whole one."""
+        """Warn of much wear from unfinished cycles. If wear grows faster than depth, a cut cycle counts too little."""
         for name, cells in self._cells.items():
             if cells.ageing.depth_exponent > 1 and summary.get(f"{name}.replacement_cost"):
                 open_wear = cells.wear() - cells.closed_wear
@@ -96,6 +96,8 @@ class Usage:
 
 
 class _Cells:
+    """Counts the wear of one battery's cells from its state of charge."""
+
     def __init__(self, ageing: Ageing, soc_initial: float) -> None:
         self.ageing, self.counter, self.closed_wear = ageing, Rainflow(), 0.0
         self._soc_initial = soc_initial
@@ -110,7 +112,10 @@ class _Cells:
 
 
 class _Peaks:
-    """Each day's peak import, with the priced batteries' power and without it (Li et al., eqs. 20, 21 and 40)."""
+    """Each day's peak import, with and without the priced batteries' power, for the deferral in `cash_flows`.
+
+    These are eqs. 20, 21 and 40 of Li et al., who are cited there.
+    """
 
     def __init__(self, stores: list[str]) -> None:
         self._stores = stores

@@ -1,7 +1,4 @@
-"""Reduced models of the year: typical days and Markov states.
-
-What typical days and Markov states have in common.
-"""
+"""Reduced models of the year, and what the two kinds share: typical days and Markov states."""
 
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
@@ -27,12 +24,15 @@ class Trace(NamedTuple):
 
 
 class ReducedModel(YearModel):
-    steps: int  # that are counted
-    size: int  # in `unit`
+    """A model that runs a few weighted steps in place of all the steps of the year."""
+
+    steps: int  # that have a weight
+    size: int  # how many days or states, as `unit` says
     unit: str
 
     @abstractmethod
-    def trace(self, scenario: Scenario, signals: Sequence[str]) -> Trace: ...
+    def trace(self, scenario: Scenario, signals: Sequence[str]) -> Trace:
+        """Evaluate a scenario, and record some signals."""
 
     @abstractmethod
     def describe(self) -> dict[str, Any]:
@@ -40,7 +40,7 @@ class ReducedModel(YearModel):
 
     @abstractmethod
     def sizes(self) -> Sequence[int]:
-        """Rising arguments of `resized`. Empty if the model has only one size."""
+        """The sizes that `resized` takes, in rising order. Empty if the model has only one."""
 
     @abstractmethod
     def resized(self, size: int) -> "ReducedModel":
@@ -51,7 +51,7 @@ class ReducedModel(YearModel):
 
 
 def unsolved(summary: Mapping[str, float]) -> Outcome | None:
-    """Totals that leave steps out would flatter the design, so none are given."""
+    """An infeasible outcome if some steps failed, since totals without them would flatter the design."""
     return Outcome(reason=f"{failed} steps could not be solved.") if (failed := summary["failed_steps"]) else None
 
 
@@ -61,7 +61,7 @@ def with_demand_cost(summary: Mapping[str, float], cost: float) -> dict[str, flo
 
 
 def costed(whole: Scenario, summary: Mapping[str, float], absent: Iterable[str]) -> dict[str, float]:
-    """With its costs worked out anew, and without the figures, the system's or a device's, that mean nothing."""
+    """The summary with its costs worked out anew, and without the `absent` figures of the system and its devices."""
     gone = set(absent)
     kept = {key: value for key, value in summary.items() if key.rpartition(".")[2] not in gone}
     return {
@@ -72,7 +72,7 @@ def costed(whole: Scenario, summary: Mapping[str, float], absent: Iterable[str])
 
 
 def lost_with_events(whole: Scenario) -> tuple[str, ...]:
-    """If lost load has a price, the total is unknown too."""
+    """The figures that a model without events cannot give. If lost load has a price, they include the total cost."""
     if not whole.events:
         return ()
     return (*_UNSERVED, *(("operating_cost", "total_cost") if whole.economics.unserved_cost_per_kwh else ()))

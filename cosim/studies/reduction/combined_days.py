@@ -1,5 +1,7 @@
-"""The typical days of Li, Wang, Chen and Wu, "Optimal planning of energy storage system in active distribution system
-based on fuzzy multi-objective bi-level optimization", section 3.2.
+"""Typical days that are made by combining the clustered shapes of each input, as in section 3.2 of
+Li, Wang, Chen and Wu, "Optimal planning of energy storage system in active distribution system based on fuzzy
+multi-objective bi-level optimization", Journal of Modern Power Systems and Clean Energy 6(2), 342-355, 2018.
+DOI 10.1007/s40565-017-0332-x.
 
 The daily shapes of PV, wind and load are clustered apart. Their centres are combined as if independent, and the
 likeliest combinations are kept, with their probabilities scaled to add up to 1.
@@ -29,7 +31,7 @@ def likeliest(probabilities: Sequence[Floats], count: int) -> tuple[Ints, Floats
 
 
 class DayCombiner:
-    """Holds the clusters, which are the same for any number of days."""
+    """Clusters the inputs once, and combines the clusters into any number of days."""
 
     def __init__(self, entry: CombinedDays, drivers: Drivers, field: str) -> None:
         self._day_index = day_index = DayIndex(drivers.timeline, field)
@@ -72,7 +74,7 @@ class DayCombiner:
         return np.compress(self._day_index.whole, self._day_index.shapes(values), axis=0)
 
     def _dates(self, combinations: Ints) -> Ints:
-        """Rules may read the calendar, so each combination runs on the date most like it that is still free."""
+        """The date on which each combination runs: the most similar unused one. Controllers may read the calendar."""
         whole, dates = np.flatnonzero(self._day_index.whole), []
         taken = np.zeros(len(whole))
         for row in combinations:

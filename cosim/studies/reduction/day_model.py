@@ -1,12 +1,10 @@
-"""Some days as a model of the year: the scenario's own devices and rules run through them.
+"""Some weighted days as a model of the year. The scenario's own devices and controllers run through them.
 
-Runs weighted days so that the weights neither make nor lose stored energy.
+A day's weight multiplies the energy that a battery gains or loses in that day, although over the run a battery can
+gain no more than it holds. What exceeds that is called drift. Where drift matters there are two remedies:
 
-A day's weight multiplies what a store gains or loses in that day, although over the run a store can gain no more than
-it holds. What exceeds that is drift. Where drift matters there are two remedies:
-
-- A store that takes many days to forget its initial charge starts again from the charge at which it ended.
-- The weights, if they are free, are calibrated once more, so that the stores' daily gains and losses cancel.
+- A battery whose initial charge still shows after the warm-up starts again from the charge at which it ended.
+- The weights, if they are free, are calibrated once more, so that the daily gains and losses cancel.
 """
 
 import math
@@ -35,9 +33,11 @@ HARMLESS_DRIFT = 0.03  # as a share of the energy that passes through storage
 _MOST_RESTARTS = 5
 _SAME_SOC = 0.01
 _LEAST_SHARE = 0.1  # of the system's energy: a store far smaller must not bend the weights of all else
+_COUNTING = ("allowed_share", "max_switchings", "max_reversals")
+_STATELESS = (roles.LOAD, roles.SOURCE, roles.GRID, roles.STORAGE)  # storage of size zero, that is
 
 
-class Pass(NamedTuple):
+class _Pass(NamedTuple):
     """One run through the days."""
 
     results: Results
@@ -56,12 +56,15 @@ class Pass(NamedTuple):
         return self.drift_kwh > HARMLESS_DRIFT * self.throughput_kwh
 
 
-def carry_storage(
+def _run_without_drift(
     prepare: Callable[[Sample], InnerSimulation], days: Days, sample: Sample, stores: Mapping[str, Storage]
-) -> Pass:
+) -> _Pass:
+    """Run the days, and run them again with each remedy for as long as the stored energy drifts."""
     simulation = prepare(sample)
     done = _run(simulation, sample, stores, {name: store.soc_initial for name, store in stores.items()}, 1)
-    while done.drifts and done.passes <= _MOST_RESTARTS and any(_remembers(done, *item) for item in stores.items()):
+    while (
+        done.drifts and done.passes <= _MOST_RESTARTS and any(_depends_on_start(done, *item) for item in stores.items())
+    ):
         ends = {name: float(done.results.values(f"{name}.soc")[-1]) for name in stores}
         done = _run(simulation, sample, stores, ends, done.passes + 1)
     if done.drifts and days.reweigh:
@@ -78,7 +81,7 @@ def carry_storage(
 
 def _run(
     simulation: InnerSimulation, sample: Sample, stores: Mapping[str, Storage], start: Mapping[str, float], number: int
-) -> Pass:
+) -> _Pass:
     simulation.reset()
     for name, soc in start.items():
         simulation[f"{name}.soc"] = soc
@@ -91,19 +94,15 @@ def _run(
         excess = max(reached - store.soc_max, min(store.soc_min, soc_path.min()) - reached, 0.0)
         gains_kwh[row] = gains * store.energy_kwh
         drift_kwh += float(excess) * store.energy_kwh
-    return Pass(results, sample, start, gains_kwh, drift_kwh, number)
+    return _Pass(results, sample, start, gains_kwh, drift_kwh, number)
 
 
-def _remembers(done: Pass, name: str, store: Storage) -> bool:
-    """Whether its start still shows in the counted days. Filling up or running empty wipes it out."""
+def _depends_on_start(done: _Pass, name: str, store: Storage) -> bool:
+    """Whether a battery's initial charge still shows in the counted days. Once full or empty, it does not."""
     soc = done.results.values(f"{name}.soc")
     warming = soc[: int((done.sample.weights > 0).argmax())]
     has_forgotten = (warming >= store.soc_max - 1e-9).any() or np.diff(warming <= store.soc_min + 1e-9).any()
     return not has_forgotten and abs(soc[-1] - done.start[name]) > _SAME_SOC
-
-
-_COUNTING = ("allowed_share", "max_switchings", "max_reversals")
-_STATELESS = (roles.LOAD, roles.SOURCE, roles.GRID, roles.STORAGE)  # storage of size zero, that is
 
 
 class DayModel(ReducedModel):
@@ -147,7 +146,7 @@ class DayModel(ReducedModel):
 
         if (margins := self._margins(whole)) not in self._samples:
             self._samples[margins] = self.days.sample(margins)
-        done = carry_storage(simulation, self.days, self._samples[margins], stores)
+        done = _run_without_drift(simulation, self.days, self._samples[margins], stores)
         results, weights = done.results, done.sample.weights
         summary = dict(results.summary) | {"steps": done.passes * len(weights)}
         if Tariff.of(whole.components.values()).charges_demand and not (self._is_whole_run or unsolved(summary)):
@@ -164,7 +163,10 @@ class DayModel(ReducedModel):
         return Trace(outcome, {name: results.values(name)[weights > 0] for name in signals}, weights[weights > 0])
 
     def _margins(self, whole: Scenario) -> Margins:
-        """Days before for the state of devices, after for forecasts, and at the end to close the cells' last cycle."""
+        """The uncounted days that the scenario needs.
+
+        Days before warm devices up, days after feed forecasts, and a last day closes the cells' last cycle.
+        """
         stores = _stores(whole).values()
         has_state = whole.controllers or any(device.role not in _STATELESS for device in whole.components.values())
         ahead = math.ceil(
@@ -174,9 +176,12 @@ class DayModel(ReducedModel):
         return Margins(self._warm_up_days if has_state or stores else 0, ahead, max(ahead, int(wears)))
 
     def _demand_charged(
-        self, whole: Scenario, done: Pass, prepare: Callable[[Sample], InnerSimulation], stores: Collection[Storage]
+        self, whole: Scenario, done: _Pass, prepare: Callable[[Sample], InnerSimulation], stores: Collection[Storage]
     ) -> dict[str, float]:
-        """A month's peak is no weighted sum, so the days that are likely to set it are run too."""
+        """The summary with the demand charges of the whole run.
+
+        A month's peak is no weighted sum, so the days that are likely to set it are run too.
+        """
         summary, tariff = dict(done.results.summary), Tariff.of(whole.components.values())
         sampled_kw = done.results.values("network.import_kw")[done.sample.weights > 0]
         net_load_kw = self._drivers.serving(whole).net_load_kw

@@ -1,9 +1,4 @@
-"""A run's calendar days, and some days standing for all of them.
-
-Days and weights that the user chose.
-
-The days on which each month's demand charge is likely to be set.
-"""
+"""The calendar days of a run, and sets of weighted days that stand for all of them."""
 
 import datetime as dt
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -24,7 +19,10 @@ _EPOCH = dt.date(1970, 1, 1)
 
 
 class DayIndex:
-    """A day is whole if it has all its steps. The first and last may be cut, and the clock may change in others."""
+    """Where each calendar day lies among the steps of a run.
+
+    A day is whole if it has the usual number of steps. The first and last may be cut, and in others the clock changes.
+    """
 
     def __init__(self, timeline: Timeline, field: str) -> None:
         if DAY_S % timeline.step_s:
@@ -72,7 +70,7 @@ class Margins(NamedTuple):
 
 @dataclass(frozen=True)
 class Days:
-    """Each runs on the calendar and the events of a real day, with that day's inputs or with made ones."""
+    """Weighted days. Each has the calendar and the events of a real day, and that day's inputs or made ones."""
 
     day_index: DayIndex
     numbers: Ints  # of the real days, from 0
@@ -93,10 +91,9 @@ class Days:
         return [self.day_index.steps(number) for number in self.numbers]
 
     def sample(self, margins: Margins) -> Sample:
-        """Each day after those that bring storage to its state. They have no weight, so they add to no total.
+        """The steps to run: each day, with its margins. Those have no weight, so they add to no total.
 
-        A real day follows the days that really came before it, and a made day follows itself. The days after it are
-        added likewise.
+        The margins of a real day are the days that really came before and after it. Those of a made day repeat it.
         """
         places, numbers, weights = self._itinerary(margins)
         steps = np.concatenate([self.day_index.steps(number) for number in numbers])
@@ -148,6 +145,7 @@ class _MadeInputs:
 
 
 def given_days(entry: GivenDays, timeline: Timeline, field: str) -> Days:
+    """The days that the user chose, with their weights scaled to cover the run."""
     day_index = DayIndex(timeline, field)
     known = {name: day for day in range(day_index.count) for name in (str(day), day_index.date(day))}
     last = day_index.count - 1
@@ -176,7 +174,7 @@ def given_days(entry: GivenDays, timeline: Timeline, field: str) -> Days:
 
 
 def estimated_import_kw(days: Days, net_load_kw: Floats, sampled_kw: Floats) -> Floats:
-    """For every step of the run: its net load, plus what storage and losses add on the day most like its own."""
+    """The import in every step of the run: the net load, plus what storage and losses add on the most similar day."""
     day_index, size = days.day_index, len(days.numbers)
     net_kw = day_index.shapes(net_load_kw)
     import_kw = np.full((size, day_index.steps_a_day), np.nan)

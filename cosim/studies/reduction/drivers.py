@@ -1,9 +1,6 @@
-"""What drives a scenario, known before anything is dispatched or solved: all that a reduction may look at.
+"""The inputs that drive a scenario, and an estimate of the stress that they put on its network.
 
-How hard each step's inputs press on the network, estimated from its impedances with no power flow.
-
-The currents are those that the draws would take at the no-load voltages, so voltage drops and branch currents are
-linear in the draws, and the loss is quadratic. That is enough to rank days and to balance their weights.
+All of it is known before anything is dispatched or solved. A reduction may look at nothing else.
 """
 
 from collections import defaultdict
@@ -30,6 +27,7 @@ from cosim.spec import Spec
 
 Clustered = Mapping[str, tuple[Floats, Count]]  # by key: the values to cluster, and into how many
 _OWN_LOAD, _OWN_GENERATION = "load", "generation"
+_NUMBERS_AT_ONCE = 2**21  # limits the memory of the stress estimate
 
 
 class InjectionShapes(NamedTuple):
@@ -40,6 +38,8 @@ class InjectionShapes(NamedTuple):
 
 
 class Drivers:
+    """The series, events, loads and generation of a scenario, over all steps of its run."""
+
     def __init__(self, scenario: Scenario, inputs: Inputs) -> None:
         self.scenario, self.inputs, self.timeline = expanded(scenario), inputs, inputs.timeline
         steps = self.timeline.steps
@@ -48,13 +48,13 @@ class Drivers:
         )
         self.series = system.series()
         self.varying = {name: values for name, values in sorted(self.series.items()) if varies(values)}
-        self.events = _courses(system)  # of each thing that events change
+        self.events = _event_trajectories(system)  # of each thing that events change
         self.vm_limits_pu = system.buffers.vm_min_pu, system.buffers.vm_max_pu
         self.grid = named(self.scenario, roles.GRID)[0]
         self._own = own_terms(self.scenario.network, inputs)
 
     def serving(self, whole: Scenario) -> "Drivers":
-        """These, if an expanded variant differs from their scenario only in storage and rules."""
+        """The drivers of an expanded variant: these same ones, if it differs only in storage and controllers."""
 
         def driving(scenario: Scenario) -> dict[str, Any]:
             return {n: d for n, d in scenario.components.items() if d.injects and d.role != roles.STORAGE}
@@ -71,7 +71,7 @@ class Drivers:
 
     @cached_property
     def device_kva(self) -> dict[str, Complexes]:
-        """What each load asks for and each source offers, as a draw."""
+        """The power that each load asks for and each source offers. Consumption is positive."""
         devices = self.scenario.components
         names = [n for n, d in devices.items() if d.injects and d.role not in (roles.STORAGE, roles.GENERATOR)]
         if not names:
@@ -89,7 +89,7 @@ class Drivers:
 
     @cached_property
     def kinds_kw(self) -> dict[str, Floats]:
-        """The draw of each type of device. The network's own elements count as `load` and `generation`."""
+        """The power of each type of device. The network's own elements count as `load` and `generation`."""
         own, kinds = self._own, defaultdict[str, Floats](lambda: np.zeros(self.timeline.steps))
         for kind, chosen in ((_OWN_LOAD, own.group != GENERATORS), (_OWN_GENERATION, own.group == GENERATORS)):
             for shape, values in enumerate([np.ones(1), *own.shapes.values()], start=-1):
@@ -103,8 +103,10 @@ class Drivers:
     def net_load_kw(self) -> Floats:
         return sum(self.kinds_kw.values(), np.zeros(self.timeline.steps))
 
-    def draws(self, series: Mapping[str, Floats], device_kva: Mapping[str, Complexes], steps: int) -> InjectionShapes:
-        """Of the network's own elements under the given inputs, and of the given devices."""
+    def injections(
+        self, series: Mapping[str, Floats], device_kva: Mapping[str, Complexes], steps: int
+    ) -> InjectionShapes:
+        """The power at the buses, from the network's own elements under `series` and from the given devices."""
         own, network = self._own, self.inputs.network
         shapes = [np.ones(steps), *(series[f"network.{name}"] for name in own.shapes)]
         sizes = np.zeros((len(network.buses.id), len(shapes) + 2 * len(device_kva)), complex)
@@ -120,7 +122,7 @@ class Drivers:
         return bus_position(self.inputs.network, bus) if self.scenario.network.source() and bus is not None else 0
 
     def clustered(self, counts: Count | Mapping[str, Count], field: str) -> Clustered:
-        """One count stands for each type of device that varies in time."""
+        """The values to cluster under each key. A single count applies to each type of device that varies."""
         if isinstance(counts, Mapping):
             return {key: (self._values_of(key, f"{field}.{key}"), count) for key, count in sorted(counts.items())}
         kinds = {kind: (_unsigned(kw), counts) for kind, kw in self.kinds_kw.items() if varies(kw)}
@@ -132,7 +134,7 @@ class Drivers:
         return {name: owners[0] for name, owners in found.items() if owners}
 
     def _keys_of(self, name: str) -> Iterator[str]:
-        """The closest first: its device, a composite around that, the series that it is made of, its type."""
+        """The keys that an input may belong to, closest first: its device, its composite, its series, its type."""
         owner, _, field = name.rpartition(".")
         devices = {**self.scenario.controllers, **self.scenario.components}
         if owner in devices:
@@ -167,12 +169,12 @@ def named(scenario: Scenario, role: str) -> list[str]:
 
 
 def stores_of(scenario: Scenario) -> dict[str, Any]:
-    """Each is a component that keeps the promises of `roles.Storage`."""
+    """The batteries by name. Each has the attributes of `roles.Storage`."""
     return {name: scenario.components[name] for name in named(scenario, roles.STORAGE)}
 
 
 def steps_ahead(rule: Controller) -> int:
-    """How far beyond the present step its forecasts reach."""
+    """How many steps beyond the present one a controller's forecasts reach."""
     return max((field.length - 1 for field in rule.declared.values() if field.kind is Kind.FORECAST), default=0)
 
 
@@ -193,7 +195,7 @@ def best_explanation(values: Floats, labelings: Mapping[str, Any]) -> str:
 
 
 def _series_named(spec: Spec, field: str) -> list[str]:
-    """In that field, or in any if the input is worked out from several."""
+    """The series that a field names. If `field` is a derived signal, the series that any field names."""
     given = (
         [vars(spec)[field]] if field in type(spec).model_fields else [v for k, v in spec if k not in ("type", "target")]
     )
@@ -201,7 +203,7 @@ def _series_named(spec: Spec, field: str) -> list[str]:
 
 
 def _same_device(one: Any, other: Any) -> bool:
-    """A composite's parts are copies that share their values."""
+    """Whether two devices share all their values, as the copies of a composite's part do."""
     return type(one) is type(other) and all(value is vars(other)[key] for key, value in vars(one).items())
 
 
@@ -210,26 +212,25 @@ def _unsigned(power_kw: Floats) -> Floats:
 
 
 def _without_rules(scenario: Scenario) -> Scenario:
-    """Composites would bring their rules back. Their parts are already there."""
+    """The scenario without its composites, which would add their controllers again. Their parts stay."""
     kept = {name: device for name, device in scenario.components.items() if not any(device.parts(name))}
     return scenario.model_copy(update={"components": kept})
 
 
-def _courses(system: System) -> list[Floats]:
+def _event_trajectories(system: System) -> list[Floats]:
+    """For each number that events change, its value in every step."""
+
     def changes() -> Iterator[tuple[int, int, float]]:
         return ((step, *change) for step, listed in system.changes.items() for change in listed)
 
-    courses = {address: np.full(system.steps, system.vector.numbers[address]) for _, address, _ in changes()}
+    trajectories = {address: np.full(system.steps, system.vector.numbers[address]) for _, address, _ in changes()}
     for step, address, value in changes():
-        courses[address][step:] = value
-    return [np.nan_to_num(course, posinf=-1.0) for _, course in sorted(courses.items())]
-
-
-_NUMBERS_AT_ONCE = 2**21
+        trajectories[address][step:] = value
+    return [np.nan_to_num(values, posinf=-1.0) for _, values in sorted(trajectories.items())]
 
 
 class Stress(NamedTuple):
-    """For each step."""
+    """Estimates of the network's state, in each step."""
 
     loss_kw: Floats
     vm_min_pu: Floats  # away from the slack buses
@@ -245,11 +246,16 @@ def at_nodes(topology: Topology, by_bus: Complexes) -> Complexes:
     return summed
 
 
-def estimate_stress(topology: Topology, draws: InjectionShapes) -> Stress:
-    steps, sizes_pu = draws.shapes.shape[1], at_nodes(topology, draws.sizes_kva) / BASE_KW
+def estimate_stress(topology: Topology, injections: InjectionShapes) -> Stress:
+    """Estimate losses, voltages and loadings from the impedances, with no power flow.
+
+    The currents are those that the injections would cause at the no-load voltages. So voltage drops and branch currents
+    are linear in the injections, and the loss is quadratic. That is enough to rank days and to balance their weights.
+    """
+    steps, sizes_pu = injections.shapes.shape[1], at_nodes(topology, injections.sizes_kva) / BASE_KW
     free = np.setdiff1d(np.arange(len(sizes_pu)), topology.slack_node)
     if not len(free):
-        surplus_kw = np.maximum(-draws.sizes_kva.real.sum(axis=0) @ draws.shapes, 0)
+        surplus_kw = np.maximum(-injections.sizes_kva.real.sum(axis=0) @ injections.shapes, 0)
         return Stress(np.zeros(steps), np.ones(steps), np.ones(steps), np.zeros(steps), surplus_kw)
     idle, currents, changes = _sensitivities(topology, sizes_pu, free)
     loss_form = (currents.conj().T @ changes).real * BASE_KW
@@ -259,7 +265,7 @@ def estimate_stress(topology: Topology, draws: InjectionShapes) -> Stress:
     flows = y[:, :1] * changes[topology.port_from] + y[:, 1:2] * changes[topology.port_to]
     flows = (flows * rating[:, :1])[rating[:, 0] > 0]
     parts = []
-    for shapes in np.array_split(draws.shapes, min(1 + steps * len(sizes_pu) // _NUMBERS_AT_ONCE, steps), axis=1):
+    for shapes in np.array_split(injections.shapes, min(1 + steps * len(sizes_pu) // _NUMBERS_AT_ONCE, steps), axis=1):
         vm_pu = magnitudes @ shapes
         loading = np.sqrt(((flows.real @ shapes) ** 2 + (flows.imag @ shapes) ** 2).max(axis=0, initial=0))
         surplus_kw = np.maximum(-sizes_pu.real @ shapes, 0).sum(axis=0) * BASE_KW

@@ -1,7 +1,14 @@
 """Fuzzy c-means with a fuzzifier of 2, and two rules for the number of clusters.
 
-It minimises J = sum over points and clusters of u^2 |x - v|^2: eq. 18 of Hong and Wu, "Markov Model-Based Energy
-Storage System Planning in Power Systems".
+It minimises J = sum over points x and centres v of u^2 |x - v|^2, where u is the point's membership of the cluster.
+That is eq. 18 of
+Hong and Wu, "Markov Model-Based Energy Storage System Planning in Power Systems", IEEE Systems Journal, 2019.
+DOI 10.1109/JSYST.2019.2900081.
+
+The validity index is the one used by
+Li, Wang, Chen and Wu, "Optimal planning of energy storage system in active distribution system based on fuzzy
+multi-objective bi-level optimization", Journal of Modern Power Systems and Clean Energy 6(2), 342-355, 2018.
+DOI 10.1007/s40565-017-0332-x.
 """
 
 from dataclasses import dataclass
@@ -12,13 +19,13 @@ from cosim.arrays import Floats, Ints
 
 VANISHING_PROBABILITY = 0.02  # the least likely state that Hong and Wu keep, in their Table III
 _MOST_AUTOMATIC_LEVELS, _MOST_AUTOMATIC_SHAPES = 24, 10
-_STARTS, _MOST_ITERATIONS, _SETTLED = 3, 3000, 1e-6
+_STARTS, _MOST_ITERATIONS, _TOLERANCE = 3, 3000, 1e-6
 _MOST_LEVELS_FITTED = 1024
 
 
 @dataclass(frozen=True)
 class Clusters:
-    """In rising order of their centres' sums. Each is the nearest to at least one point."""
+    """Fuzzy clusters, in rising order of the sum of their centre. Each is the nearest to at least one point."""
 
     centres: Floats  # [cluster, feature]
     memberships: Floats  # [cluster, point]; each column adds up to 1
@@ -36,7 +43,7 @@ class Clusters:
         return np.asarray(np.bincount(self.labels, minlength=self.count) / self.memberships.shape[1])
 
     def centres_of(self, values: Floats) -> Floats:
-        """Of another quantity, given for each point. For the points themselves these are the centres."""
+        """Each cluster's weighted mean of another quantity, which is given for each point."""
         weights = self.memberships**2
         means: Floats = (weights / weights.sum(axis=1, keepdims=True)) @ values
         return np.asarray(np.clip(means, values.min(axis=0), values.max(axis=0)))  # rounding must not move a constant
@@ -50,7 +57,7 @@ def fuzzy_c_means(points: Floats, count: int, seed: int = 0) -> Clusters:
         centres = distinct
     else:
         rng = np.random.default_rng(seed)
-        fits = [_settle(distinct, repeats, _spread_start(distinct, repeats, count, rng)) for _ in range(_STARTS)]
+        fits = [_converge(distinct, repeats, _spread_start(distinct, repeats, count, rng)) for _ in range(_STARTS)]
         centres = min(fits, key=lambda fit: fit[1])[0]
     centres = centres[np.unique(_squared_distances(centres, rows).argmin(axis=0))]
     centres = centres[np.argsort(centres.sum(axis=1), kind="stable")]
@@ -112,9 +119,9 @@ def _spread_start(rows: Floats, repeats: Floats, count: int, rng: np.random.Gene
     return rows[chosen]
 
 
-def _settle(rows: Floats, repeats: Floats, centres: Floats) -> tuple[Floats, float]:
-    """The centres at which the alternating updates come to rest, and J there."""
-    still = _SETTLED * np.ptp(rows, axis=0).max()
+def _converge(rows: Floats, repeats: Floats, centres: Floats) -> tuple[Floats, float]:
+    """Update memberships and centres in turn until the centres stop moving. Returns them, and J."""
+    still = _TOLERANCE * np.ptp(rows, axis=0).max()
     for _ in range(_MOST_ITERATIONS):
         distances = _squared_distances(centres, rows)
         weights = _memberships(distances) ** 2 * repeats

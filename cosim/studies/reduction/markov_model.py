@@ -1,16 +1,8 @@
-"""Markov states as a model of the year.
+"""Markov states as a model of the year, and the sizing of batteries in one optimisation over the states.
 
-Storage that follows its rules from state to state, within the expected energy balance.
-
-This is eq. 23 of Hong and Wu, derived again. A visit to state s lasts d(s) and changes the stored energy by d(s) x(s),
-where x is the power into the cells. The energy expected on entering a state is the mean of that on leaving the states
-which lead to it:
-
-    entering(s') = sum over s of origins(s', s) (entering(s) + d(s) x(s))
-
-Weighted by the states' frequencies, these equations add up to: sum of probability(s) x(s) = 0.
-
-The sizing of Hong and Wu: batteries' power and energy as variables of one program over the Markov states.
+The method is that of
+Hong and Wu, "Markov Model-Based Energy Storage System Planning in Power Systems", IEEE Systems Journal, 2019.
+DOI 10.1109/JSYST.2019.2900081.
 """
 
 import math
@@ -41,30 +33,8 @@ from cosim.studies.reduction.states import MOST_STATES, States, find_states
 from cosim.studies.reduction.storage_problem import Ranges, StorageSolution, optimise, storage_problem
 from cosim.studies.year_model import Outcome, Trials
 
-_MOST_ITERATIONS, _SETTLED = 5000, 1e-7
-
-
-def balanced_powers(states: States, stores: Sequence[Storage], wished_kw: Floats) -> Floats:
-    """[store, state]: as much of each wish as the expected energy allows, between empty and full."""
-    charging, discharging, capacity_kwh = np.array(
-        [[s.charge_efficiency, s.discharge_efficiency, (s.soc_max - s.soc_min) * s.energy_kwh] for s in stores]
-    ).T[..., None]
-    visit_h, origins = states.visit_h, states.chain.origins.T
-    wished_kwh = np.where(wished_kw > 0, wished_kw * charging, wished_kw / discharging) * visit_h
-    entering = np.broadcast_to(capacity_kwh / 2, wished_kw.shape)
-    for _ in range(_MOST_ITERATIONS):
-        change_kwh = np.clip(wished_kwh, -entering, capacity_kwh - entering)
-        gap = (entering + change_kwh) @ origins - entering
-        if (abs(gap) <= _SETTLED * capacity_kwh).all():
-            break
-        entering = entering + 0.8 * gap  # a full step would swing for ever between two states that alternate
-    inflow_kw, outflow_kw = np.maximum(change_kwh, 0) / visit_h, np.maximum(-change_kwh, 0) / visit_h
-    # A very large store settles slowly. Trimming the larger side closes the balance exactly.
-    means_kw = [flow @ states.chain.probabilities[:, None] for flow in (inflow_kw, outflow_kw)]
-    shares = [np.minimum(*means_kw) / np.where(mean > 0, mean, 1) for mean in means_kw]
-    return np.asarray(inflow_kw * shares[0] / charging - outflow_kw * shares[1] * discharging)
-
-
+_MOST_ITERATIONS, _TOLERANCE = 5000, 1e-7
+# Figures that need the steps in their order.
 _CHRONOLOGICAL = (
     *("soc_final", "refused_kwh", "cycle_wear", "capacity_left"),
     *("daily_peak_shaved_kw", "daily_peak_shaved_percent"),
@@ -86,6 +56,40 @@ _BOUNDLESS = {
 _MOST_LEVELS_TRIED = 24
 _LEAST_PRICE_VARIANCE = 0.75  # as a share: states that keep less get a note
 _OVERRULING = "{}.by_state"  # the name of the rule that gives a battery its power
+_REPLAYED = ("total_cost", "loss_kwh", "vm_min_pu", "vm_max_pu", "voltage_violation_hours", "overload_hours")
+_SIZES = ("power_kw", "energy_kwh")
+_SMALLEST_SIZE = 0.1  # in kW or kWh: sizes are rounded up to it
+_NO_STEP_UP = 1.1e-3  # just above the margin that the program leaves to a limit on import or export
+
+
+def _balanced_powers(states: States, stores: Sequence[Storage], requested_kw: Floats) -> Floats:
+    """As much of each request [battery, state] as the expected stored energy allows, between empty and full.
+
+    This is the paper's eq. 23, derived again. A visit to state s lasts d(s) and changes the stored energy by d(s) x(s),
+    where x is the power into the cells. The energy expected on entering a state is the mean of that on leaving the
+    states which lead to it:
+
+        entering(s') = sum over s of origins(s', s) (entering(s) + d(s) x(s))
+
+    Weighted by the states' frequencies, these equations add up to: sum of probability(s) x(s) = 0.
+    """
+    charging, discharging, capacity_kwh = np.array(
+        [[s.charge_efficiency, s.discharge_efficiency, (s.soc_max - s.soc_min) * s.energy_kwh] for s in stores]
+    ).T[..., None]
+    visit_h, origins = states.visit_h, states.chain.origins.T
+    requested_kwh = np.where(requested_kw > 0, requested_kw * charging, requested_kw / discharging) * visit_h
+    entering = np.broadcast_to(capacity_kwh / 2, requested_kw.shape)
+    for _ in range(_MOST_ITERATIONS):
+        change_kwh = np.clip(requested_kwh, -entering, capacity_kwh - entering)
+        gap = (entering + change_kwh) @ origins - entering
+        if (abs(gap) <= _TOLERANCE * capacity_kwh).all():
+            break
+        entering = entering + 0.8 * gap  # a full step would swing for ever between two states that alternate
+    inflow_kw, outflow_kw = np.maximum(change_kwh, 0) / visit_h, np.maximum(-change_kwh, 0) / visit_h
+    # A very large store converges slowly. Trimming the larger side closes the balance exactly.
+    means_kw = [flow @ states.chain.probabilities[:, None] for flow in (inflow_kw, outflow_kw)]
+    shares = [np.minimum(*means_kw) / np.where(mean > 0, mean, 1) for mean in means_kw]
+    return np.asarray(inflow_kw * shares[0] / charging - outflow_kw * shares[1] * discharging)
 
 
 class MarkovModel(ReducedModel):
@@ -106,7 +110,7 @@ class MarkovModel(ReducedModel):
         return {"states": self.states.describe()}
 
     def sizes(self) -> Sequence[int]:
-        """The levels of the input that has most. The others keep their proportion."""
+        """A size is the number of levels of the input that has most. The others keep their proportion to it."""
         return [n for n in range(1, _MOST_LEVELS_TRIED + 1) if math.prod(self._counts(n).values()) <= MOST_STATES]
 
     def resized(self, size: int) -> "MarkovModel":
@@ -119,12 +123,14 @@ class MarkovModel(ReducedModel):
 
     def _dispatch(self, whole: Scenario) -> dict[str, Floats]:
         """Each battery's power in each state."""
-        if not (stores := working_stores(whole)):
+        if not (stores := _working_stores(whole)):
             return {}
         if self._entry.dispatch == "optimal":
             p_kw = self._optimised(whole, {}).p_kw
         else:
-            p_kw = balanced_powers(self.states, list(stores.values()), np.array(list(self._wishes(whole).values())))
+            p_kw = _balanced_powers(
+                self.states, list(stores.values()), np.array(list(self._requests_kw(whole).values()))
+            )
         return dict(zip(stores, p_kw, strict=True))
 
     def _counts(self, most: int) -> dict[str, int]:
@@ -137,9 +143,9 @@ class MarkovModel(ReducedModel):
             _timeless(scenario), record=record, threads=1, inputs=self._drivers.inputs, sample=sample
         )
 
-    def _wishes(self, whole: Scenario) -> dict[str, Floats]:
-        """What the rules ask of each battery in each state when it is half full, within its power."""
-        stores = working_stores(whole)
+    def _requests_kw(self, whole: Scenario) -> dict[str, Floats]:
+        """What the controllers ask of each battery in each state when it is half full, within its power."""
+        stores = _working_stores(whole)
         tolerant = whole.network.model_copy(update={"on_failure": "continue"})
         record = [f"{name}.request_kw" for name in stores]
         simulation = self._simulation(whole.model_copy(update={"network": tolerant}), record, {})
@@ -154,20 +160,20 @@ class MarkovModel(ReducedModel):
         }
 
     def _optimised(self, whole: Scenario, ranges: Ranges) -> StorageSolution:
-        """Other devices keep what their rules give them while storage is idle."""
+        """The optimal sizes and dispatch. Other devices keep the power that they have while storage is idle."""
         others = [n for n, d in whole.components.items() if d.injects and d.role != roles.STORAGE]
-        idle = dict.fromkeys(working_stores(whole), np.zeros(self.steps))
+        idle = dict.fromkeys(_working_stores(whole), np.zeros(self.steps))
         values = self._imposing(whole, idle, [f"{name}.{key}" for name in others for key in ("p_kw", "q_kvar")]).values
         device_kva = {name: values(f"{name}.p_kw") + 1j * values(f"{name}.q_kvar") for name in sorted(others)}
         drivers = Drivers(whole, self._drivers.inputs)
-        return optimise(storage_problem(drivers, self.states, device_kva, self._wishes(whole), ranges))
+        return optimise(storage_problem(drivers, self.states, device_kva, self._requests_kw(whole), ranges))
 
     def _imposing(self, whole: Scenario, powers_kw: Mapping[str, Floats], record: Sequence[str]) -> Results:
-        """The energy balance is kept elsewhere, so here no battery is ever full or empty."""
+        """Run the states with given battery powers. Those already balance, so no battery is ever full or empty."""
         boundless = {name: whole.components[name].model_copy(update=_BOUNDLESS) for name in powers_kw}
         scenario = whole.model_copy(update={"components": whole.components | boundless})
         known = {f"{_OVERRULING.format(name)}.p_kw": kw for name, kw in powers_kw.items()}
-        return self._simulation(scheduled(scenario, dict.fromkeys(powers_kw, self._blank)), record, known).run()
+        return self._simulation(_scheduled(scenario, dict.fromkeys(powers_kw, self._blank)), record, known).run()
 
     def _with_powers(self, whole: Scenario, powers_kw: Mapping[str, Floats], signals: Sequence[str]) -> Trace:
         generators = named(whole, roles.GENERATOR)
@@ -176,7 +182,7 @@ class MarkovModel(ReducedModel):
         if failure := unsolved(results.summary):
             return Trace(failure)
         summary, states = dict(results.summary), self.states
-        for name, store in working_stores(whole).items():
+        for name, store in _working_stores(whole).items():
             from_cells_kwh = summary[f"{name}.discharged_kwh"] / store.discharge_efficiency
             summary[f"{name}.full_cycles"] = from_cells_kwh / store.energy_kwh
         if generators:
@@ -194,12 +200,12 @@ class MarkovModel(ReducedModel):
         return Trace(outcome, {name: results.values(name) for name in signals}, states.weights)
 
 
-def working_stores(whole: Scenario) -> dict[str, Any]:
+def _working_stores(whole: Scenario) -> dict[str, Any]:
     return {name: store for name, store in stores_of(whole).items() if store.power_kw and store.energy_kwh}
 
 
-def scheduled(whole: Scenario, powers_kw: Mapping[str, pd.Series]) -> Scenario:
-    """With a last rule for each battery that overrules the others."""
+def _scheduled(whole: Scenario, powers_kw: Mapping[str, pd.Series]) -> Scenario:
+    """The scenario with a controller for each battery that sets its power, and overrules all others."""
     last = max((rule.priority or 0 for rule in whole.controllers.values()), default=0) + 1
     rules = {name: rule.model_copy(update={"priority": rule.priority or 0}) for name, rule in whole.controllers.items()}
     for name, p_kw in powers_kw.items():
@@ -209,7 +215,7 @@ def scheduled(whole: Scenario, powers_kw: Mapping[str, pd.Series]) -> Scenario:
 
 
 def _refuse_islands(drivers: Drivers, field: str) -> None:
-    """A battery that carries an island gives what is needed, and in a state it would never run out."""
+    """Refuse a battery that carries an island: it gives what is needed, and in a state would never run out."""
     devices = drivers.scenario.components
     island_of_bus = drivers.inputs.network.topology().island_of_bus
     for name in named(drivers.scenario, roles.STORAGE):
@@ -220,7 +226,7 @@ def _refuse_islands(drivers: Drivers, field: str) -> None:
 
 
 def _timeless(whole: Scenario) -> Scenario:
-    """States have no order, so nothing may depend on the step before."""
+    """The scenario without all that depends on the step before, since states have no order."""
     generators = {
         n: whole.components[n].model_copy(update=_TIMING_OF_GENERATORS) for n in named(whole, roles.GENERATOR)
     }
@@ -230,7 +236,7 @@ def _timeless(whole: Scenario) -> Scenario:
 
 
 def _starts(whole: Scenario, states: States, running: Mapping[str, Floats]) -> dict[str, float]:
-    """From how often the chain moves between states in which a generator rests and ones in which it runs."""
+    """The generators' starts and their cost, from how often the chain moves from a state off to a state on."""
     figures = {"start_cost": 0.0}
     for name, runs in running.items():
         starts = float(runs @ states.chain.moves_per_h @ (1 - runs) * states.hours.sum())
@@ -288,12 +294,6 @@ def _notes_on_the_optimum(drivers: Drivers, states: States) -> Iterator[Note]:
         yield Note("model_limit", text, "Check it with a day_ahead rule on the full year")
 
 
-_REPLAYED = ("total_cost", "loss_kwh", "vm_min_pu", "vm_max_pu", "voltage_violation_hours", "overload_hours")
-_SIZES = ("power_kw", "energy_kwh")
-_SMALLEST_SIZE = 0.1  # in kW or kWh: sizes are rounded up to it
-_NO_STEP_UP = 1.1e-3  # just above the margin that the program leaves to a limit on import or export
-
-
 class SizingMarkovModel(MarkovModel):
     """For a study that varies only the power and energy of batteries, at least total cost."""
 
@@ -302,7 +302,7 @@ class SizingMarkovModel(MarkovModel):
         fixed = {path: trials.baseline[path] for path in (spec.for_each if spec else ())}
         largest = expanded(trials.scenario.override(fixed | {path: limits.max for path, limits in varied.items()}))
         sizes = {}
-        if stores := working_stores(largest):
+        if stores := _working_stores(largest):
             solution = self._optimised(largest, {_size_of(path): (r.min, r.max) for path, r in varied.items()})
             # An interior point never quite reaches a bound, so a mere trace of a battery is none.
             built = np.minimum(solution.power_kw, solution.energy_kwh) > _SMALLEST_SIZE / 2
@@ -311,12 +311,12 @@ class SizingMarkovModel(MarkovModel):
         trials.record(dict(sorted(design.items())), self._replayed(expanded(trials.scenario.override(design))))
 
     def _replayed(self, whole: Scenario) -> Outcome:
-        """With the figures of a chronological run in which each battery is asked for the power of each step's state."""
+        """The outcome, with figures of a chronological run in which each step requests its state's powers."""
         powers_kw = self._dispatch(whole)
         outcome = self._with_powers(whole, powers_kw, ()).outcome
         plans = {name: pd.Series(kw[self.states.of_step], self._blank.index) for name, kw in powers_kw.items()}
         replay = (
-            InnerSimulation(scheduled(whole, plans), record=[], threads=1, inputs=self._drivers.inputs).run().summary
+            InnerSimulation(_scheduled(whole, plans), record=[], threads=1, inputs=self._drivers.inputs).run().summary
         )
         if unsolved(replay):
             return outcome
@@ -326,7 +326,7 @@ class SizingMarkovModel(MarkovModel):
 
 
 def varied_sizes(scenario: Scenario) -> dict[str, Range]:
-    """The ranges of its study, or none if one optimisation cannot answer that."""
+    """The ranges of battery sizes that the scenario's study varies. Empty if one optimisation cannot answer it."""
     spec = scenario.size
     if not spec or spec.objectives != (("total_cost", 1.0),):
         return {}

@@ -1,7 +1,11 @@
 """The AC power flow of all Markov states, with its exact first and second derivatives by the batteries' powers.
 
-These are eqs. 8, 9, 16 and 17 of Hong and Wu. In rectangular voltages, each is a quadratic form. A central difference
-of such a form is exact for a step of any length, so one function gives both the values and the derivatives.
+These are eqs. 8, 9, 16 and 17 of
+Hong and Wu, "Markov Model-Based Energy Storage System Planning in Power Systems", IEEE Systems Journal, 2019.
+DOI 10.1109/JSYST.2019.2900081.
+
+In rectangular voltages, each is a quadratic form. A central difference of such a form is exact for a step of any
+length, so one function gives both the values and the derivatives.
 """
 
 import itertools
@@ -37,11 +41,13 @@ class Flow(NamedTuple):
 
 
 class StateFlows:
-    def __init__(self, topology: Topology, draws_kva: Complexes, site_nodes: Sequence[int], limits: Limits) -> None:
+    def __init__(
+        self, topology: Topology, injections_kva: Complexes, site_nodes: Sequence[int], limits: Limits
+    ) -> None:
         from scipy import sparse
 
-        nodes, states = draws_kva.shape
-        self._topology, self._draws = topology, draws_kva / BASE_KW
+        nodes, states = injections_kva.shape
+        self._topology, self._injections = topology, injections_kva / BASE_KW
         self._y = sparse.csr_array((topology.y, topology.y_node, topology.y_start), (nodes, nodes))
         self._y_of_all = sparse.kron(self._y, sparse.eye_array(states), "csr")
         self._at_sites = 1.0 * (np.arange(nodes)[:, None] == site_nodes)
@@ -59,26 +65,26 @@ class StateFlows:
         self.kind_of_limit = np.concatenate([np.repeat([0, 1], len(lowest)), 2 + end])
 
     def solve(self, storage: Floats, near: Flow | None) -> Flow | None:
-        """By Newton's method. None if some state has no solution."""
-        topology, draws = self._topology, self._draws + self._at_sites @ storage
+        """Solve all states by Newton's method, starting from `near`. None if some state has no solution."""
+        topology, injections = self._topology, self._injections + self._at_sites @ storage
         if near:
             v = near.v
         else:
-            v = np.tile(topology.start_v[:, None], draws.shape[1])
+            v = np.tile(topology.start_v[:, None], injections.shape[1])
             v[topology.slack_node] = topology.slack_v[:, None]
-        squared = np.zeros(draws.shape)
+        squared = np.zeros(injections.shape)
         squared[topology.pv_node] = topology.pv_vm[:, None] ** 2
         for _ in range(_MOST_ITERATIONS):
             factors = self._factorised(v)
-            step = self._cancelling(factors, self._forms(v)[0] + self._equations(draws, -squared))
+            step = self._cancelling(factors, self._forms(v)[0] + self._equations(injections, -squared))
             v = v + step
             if abs(step).max() < _STILL_PU:
                 break
         else:
             return None
         outputs = self._forms(v)[1] + self._constants
-        outputs[IMPORT] += draws.real[topology.slack_node].sum(axis=0)
-        nothing = np.zeros(draws.shape)
+        outputs[IMPORT] += injections.real[topology.slack_node].sum(axis=0)
+        nothing = np.zeros(injections.shape)
         v_slopes = [
             self._cancelling(factors, self._equations(nothing + at[:, None], nothing)) for at in self._at_sites.T
         ]
@@ -132,7 +138,7 @@ class StateFlows:
 
     def _cancelling(self, factors: Any, mismatch: Floats) -> Complexes:
         """The change of the voltages that takes a mismatch of the equations away."""
-        change = np.zeros(self._draws.shape, complex)
+        change = np.zeros(self._injections.shape, complex)
         if factors is not None:
             real, imag = factors.solve(-mismatch.ravel()).reshape(2, len(self._free), -1)
             change[self._free] = real + 1j * imag

@@ -1,7 +1,8 @@
 """A run as Markov states: each input's levels, combined as if independent or as the data shows them together.
 
-A Markov chain, after section III.B of Hong and Wu, "Markov Model-Based Energy Storage System Planning in Power
-Systems".
+The chain follows section III.B of
+Hong and Wu, "Markov Model-Based Energy Storage System Planning in Power Systems", IEEE Systems Journal, 2019.
+DOI 10.1109/JSYST.2019.2900081.
 """
 
 import functools
@@ -20,9 +21,13 @@ from cosim.studies.reduction.drivers import Clustered, Drivers, best_explanation
 from cosim.studies.reduction.fuzzy import Clusters, by_vanishing_probability, fuzzy_c_means
 from cosim.timeline import Sample, Timeline
 
+MOST_STATES = 2000
+
 
 @dataclass(frozen=True)
 class Chain:
+    """A Markov chain in continuous time, with the long-run probability of each state."""
+
     rates_per_h: Floats  # [to, from]: the paper's Ts, whose columns add up to 0
     probabilities: Floats
 
@@ -72,9 +77,6 @@ class Chain:
         return np.asarray(moves / moves.sum(axis=1, keepdims=True))
 
 
-MOST_STATES = 2000
-
-
 @dataclass(frozen=True)
 class States:
     timeline: Timeline
@@ -91,7 +93,7 @@ class States:
 
     @property
     def weights(self) -> Floats:
-        """How many steps of the run each stands for."""
+        """How many steps of the run each state stands for."""
         return self.chain.probabilities * self.timeline.steps
 
     @property
@@ -104,9 +106,10 @@ class States:
         return np.minimum(self.chain.durations_h, self.hours)
 
     def values(self, name: str, whole_run: Floats) -> Floats:
-        """An input in each state.
+        """The value of an input in each state.
 
-        Counted jointly, it is its mean there. Otherwise it follows its own levels, or those that explain it best.
+        With joint states, that is its mean over the state's steps. Otherwise it follows the levels of the
+        clustered input that it belongs to, or else of the one that explains it best.
         """
         if not np.isfinite(whole_run).all() or not np.ptp(whole_run):
             return whole_run[self._steps]
@@ -150,7 +153,7 @@ class States:
 
     @functools.cached_property
     def _steps(self) -> Ints:
-        """Rules may read the calendar, so each state runs at the time that is most like it."""
+        """The step at which each state runs: the one most like it. Controllers may read the calendar."""
         levels = list(self.levels.values())
         likeness = (
             math.prod(clusters.memberships[n] for clusters, n in zip(levels, row, strict=True))

@@ -1,13 +1,13 @@
-"""Sets up the optimisation over Markov states from a scenario.
+"""Sizes and dispatch of storage in one nonlinear program over all Markov states, as in section III.C of
+Hong and Wu, "Markov Model-Based Energy Storage System Planning in Power Systems", IEEE Systems Journal, 2019.
+DOI 10.1109/JSYST.2019.2900081.
 
-Sizes and dispatch of storage in one nonlinear program over all Markov states, by sequential quadratic programming.
+Their objective is the cost of storage and of losses, less arbitrage (eq. 1). It differs by a constant from the cost of
+storage and of imported energy, which is minimised here. A state's energy is its probability x the run's hours x its
+power, which repairs eq. 22. `markov_model.py` derives the repaired eq. 23.
 
-It is section III.C of Hong and Wu, "Markov Model-Based Energy Storage System Planning in Power Systems". Their
-objective, the cost of storage and of losses less arbitrage (eq. 1), differs from the cost of storage and of imported
-energy by a constant, and the latter is minimised here. A state's energy is its probability x the run's hours x its
-power, which repairs eq. 22, and `energy_balance.py` derives the repaired eq. 23. Only the network is not linear. Each
-round puts its tangents and its curvature at the last dispatch into a convex program. Powers are in per unit of
-`BASE_KW`.
+Only the network is not linear. The solver is sequential quadratic programming: each round puts the network's tangents
+and curvature at the last dispatch into a convex program. Powers are in per unit of `BASE_KW`.
 """
 
 from collections.abc import Mapping, Sequence
@@ -37,6 +37,9 @@ _MARGIN = 1e-6  # inside each limit, so that the solver's tolerance never breaks
 _TRUE_PU = 1e-9  # tangents that miss the power flow by less have found the optimum
 _FREE_ROUNDS, _MOST_ROUNDS, _MOST_HALVINGS = 5, 100, 20
 _REMEDY = "The network may have no solution in some state: try dispatch: rules."
+Ranges = Mapping[tuple[str, str], tuple[float, float]]  # (battery, power_kw or energy_kwh) -> lowest and highest
+_IDLE_KW = 1e-6
+_MOST_VOLTAGES = 50_000
 
 
 class StorageSite(NamedTuple):
@@ -59,7 +62,7 @@ class StorageSite(NamedTuple):
 class StorageProblem:
     states: States
     topology: Topology
-    draws_kva: Complexes  # [node, state], without storage
+    injections_kva: Complexes  # [node, state], without storage
     sites: Sequence[StorageSite]
     limits: Limits
     bill: CostTerms  # by state
@@ -79,7 +82,7 @@ class StorageSolution(NamedTuple):
 
 
 def optimise(problem: StorageProblem) -> StorageSolution:
-    """The cheapest that keeps the limits, or else one that comes close to them."""
+    """The cheapest solution that keeps the limits, or else one that comes close to them."""
     for breach_price in _BREACH_PRICES:
         if (solution := _one_way(problem, breach_price)).keeps_limits:
             break
@@ -87,9 +90,9 @@ def optimise(problem: StorageProblem) -> StorageSolution:
 
 
 def _one_way(problem: StorageProblem, breach_price: float) -> StorageSolution:
-    """Charging and discharging at once burns energy, which can pay but which no battery does.
+    """Solve so that no battery charges and discharges at once. That wastes energy, which can pay in the program.
 
-    Where a solution has both, the smaller is forbidden and the program is solved again.
+    Where a solution has both, the smaller flow is forbidden and the program is solved again.
     """
     while True:
         solution = _solve(problem, breach_price)
@@ -104,8 +107,8 @@ def _one_way(problem: StorageProblem, breach_price: float) -> StorageSolution:
 
 
 def _solve(problem: StorageProblem, breach_price: float) -> StorageSolution:
-    """A limit enters the program once a dispatch has broken it."""
-    flows = StateFlows(problem.topology, problem.draws_kva, [site.node for site in problem.sites], problem.limits)
+    """Solve convex programs until their tangents match the power flow. A limit enters once it has been broken."""
+    flows = StateFlows(problem.topology, problem.injections_kva, [site.node for site in problem.sites], problem.limits)
     move = np.zeros((len(problem.sites), problem.states.count))
     if (flow := flows.solve(move, None)) is None:
         raise SolverError(f"The power flow of the Markov states failed with the batteries idle. {_REMEDY}")
@@ -127,11 +130,11 @@ def _solve(problem: StorageProblem, breach_price: float) -> StorageSolution:
         if number >= _FREE_ROUNDS:  # where the cost is concave, a power could swing for ever
             swings = (move * last_move < 0) & (abs(move) > abs(last_move) / 2) & (abs(move) * BASE_KW > _TRACE_KW)
             reach[swings] = abs(move[swings]) / 2
-    raise SolverError(f"The optimisation over the Markov states did not settle in {_MOST_ROUNDS} rounds. {_REMEDY}")
+    raise SolverError(f"The optimisation over the Markov states did not converge in {_MOST_ROUNDS} rounds. {_REMEDY}")
 
 
 def _moved(flows: StateFlows, flow: Flow, move: Floats) -> tuple[Flow, bool]:
-    """A move so long that the voltage collapses is halved. Also whether it was made whole."""
+    """The power flow after a move, and whether the move was whole. One that collapses the voltage is halved."""
     for halvings in range(_MOST_HALVINGS):
         if moved := flows.solve(flow.storage + move / 2**halvings, flow):
             return moved, halvings == 0
@@ -157,14 +160,14 @@ class _LocalProgram:
         self._bound(self._move, -reach, reach)
         for row, site in enumerate(problem.sites):
             self._add_storage(site, self._power[row], self._energy[row], self._charge[row], self._discharge[row])
-        drawn = program.variables(problem.states.count)
-        self._balance = program.equal([(flow.slopes[:, IMPORT], self._move), (-1.0, drawn)], -flow.outputs[IMPORT])
-        self._add_bill(drawn)
+        imported = program.variables(problem.states.count)
+        self._balance = program.equal([(flow.slopes[:, IMPORT], self._move), (-1.0, imported)], -flow.outputs[IMPORT])
+        self._add_bill(imported)
         self._loss_price = problem.states.hours * problem.loss_price_per_kwh / self._scale
         program.cost(self._loss_price * flow.slopes[:, LOSS], self._move)
 
     def keep_to(self, watched: Bools, kind_of_limit: Ints) -> None:
-        """The worst breach of each kind in each state is paid for."""
+        """Add the watched limits. The worst breach of each kind in each state has a price."""
         limit, state = np.nonzero(watched)
         self._watched = row, _ = FIRST_LIMIT + limit, state
         distinct, which = np.unique(kind_of_limit[limit] * watched.shape[1] + state, return_inverse=True)
@@ -175,7 +178,7 @@ class _LocalProgram:
         self._limits = self._program.equal(terms, -self._flow.outputs[row, state] - _MARGIN)
 
     def solve(self, curvature: Floats) -> tuple[StorageSolution, Floats]:
-        """Also what a unit of each of the flow's outputs costs."""
+        """The solution, and the marginal cost of each of the power flow's outputs."""
         self._program.square_cost(curvature, self._move[:, None], self._move[None])
         try:
             found = self._program.solve()
@@ -192,7 +195,7 @@ class _LocalProgram:
         return StorageSolution(power_kw, energy_kwh, charge_kw, discharge_kw, bool(keeps_limits)), weights
 
     def _add_storage(self, site: StorageSite, power: Ints, energy: Ints, charge: Ints, discharge: Ints) -> None:
-        """Eqs. 11 to 15 and 23."""
+        """The sizes, the power limits and the expected energy balance of a battery (eqs. 11 to 15 and 23)."""
         program, states, store = self._program, self._problem.states, site.store
         for size, limits, cost in (
             (power, site.power_kw, site.cost_per_kw),
@@ -219,26 +222,26 @@ class _LocalProgram:
         into_cells, from_cells = store.charge_efficiency * states.visit_h, states.visit_h / store.discharge_efficiency
         program.equal([(-1.0, leaving), (shares, entering), (into_cells, charge), (-from_cells, discharge)], 0.0)
 
-    def _add_bill(self, drawn: Ints) -> None:
-        program, problem = self._program, self._problem
+    def _add_bill(self, imported: Ints) -> None:
+        program, problem, bill = self._program, self._problem, self._problem.bill
         hours, margin = (
             problem.states.hours / self._scale,
-            problem.bill.price_per_kwh - problem.bill.export_price_per_kwh,
+            bill.price_per_kwh - bill.export_price_per_kwh,
         )
-        program.cost(hours * problem.bill.price_per_kwh, drawn)
+        program.cost(hours * bill.price_per_kwh, imported)
         # Where export earns what import costs, the two need not be told apart.
         apart = margin > 0
         exported = program.variables(int(apart.sum()))
         self._bound(exported, 0.0, np.inf)
-        program.at_most([(-1.0, drawn[apart]), (-1.0, exported)], 0.0)
+        program.at_most([(-1.0, imported[apart]), (-1.0, exported)], 0.0)
         program.cost((hours * margin)[apart], exported)
         for sign, limit_kw in ((1.0, problem.limits.import_kw), (-1.0, problem.limits.export_kw)):
             if limit_kw < np.inf:
-                program.at_most([(sign, drawn), (-1.0, self._breach(len(drawn)))], limit_kw / BASE_KW - _MARGIN)
-        for term in problem.bill.demand:
+                program.at_most([(sign, imported), (-1.0, self._breach(len(imported)))], limit_kw / BASE_KW - _MARGIN)
+        for term in bill.demand:
             peak = program.variables(1)
             self._bound(peak, term.peak_kw / BASE_KW, np.inf)
-            program.at_most([(1.0, drawn[term.steps]), (-1.0, peak)], 0.0)
+            program.at_most([(1.0, imported[term.steps]), (-1.0, peak)], 0.0)
             program.cost(term.rate_per_kw / self._scale, peak)
 
     def _breach(self, count: int) -> Ints:
@@ -256,36 +259,31 @@ class _LocalProgram:
             self._program.at_most([(sign, columns[binds])], sign * limit[binds])
 
 
-Ranges = Mapping[tuple[str, str], tuple[float, float]]  # (battery, power_kw or energy_kwh) -> lowest and highest
-_IDLE_KW = 1e-6
-_MOST_VOLTAGES = 50_000
-
-
 def storage_problem(
     drivers: Drivers,
     states: States,
     device_kva: Mapping[str, Complexes],
-    wished_kw: Mapping[str, Floats],
+    requested_kw: Mapping[str, Floats],
     ranges: Ranges,
 ) -> StorageProblem:
-    """Where its rules charge or discharge a battery, it keeps to that direction. Elsewhere it is free."""
+    """The problem of a scenario. Where controllers charge or discharge a battery, it keeps that direction."""
     whole, topology = drivers.scenario, drivers.inputs.network.topology()
     bill = states.cost_terms(drivers)
     _check(drivers, bill, len(topology.start_v))
     series = {
         name: states.values(name, values) for name, values in drivers.series.items() if name.startswith("network.")
     }
-    draws = drivers.draws(series, device_kva, states.count)
+    injections = drivers.injections(series, device_kva, states.count)
     hours = float(states.hours.sum())
     sites = [
-        _site(whole, name, int(topology.node_of_bus[drivers.bus_of(name)]), wished, ranges, hours)
-        for name, wished in wished_kw.items()
+        _site(whole, name, int(topology.node_of_bus[drivers.bus_of(name)]), requested, ranges, hours)
+        for name, requested in requested_kw.items()
     ]
     growth = itemise({}, whole.economics, {"loss_cost": 1.0}, hours).get("loss_growth_cost", 0.0)
-    draws_kva = at_nodes(topology, draws.sizes_kva) @ draws.shapes
+    injections_kva = at_nodes(topology, injections.sizes_kva) @ injections.shapes
     # Losses that only lessen an export cost its price. Which states export is taken from before storage acts.
-    loss_price = growth * bill.marginal_price(draws_kva.real.sum(axis=0))
-    return StorageProblem(states, topology, draws_kva, sites, _limits(drivers), bill, loss_price)
+    loss_price = growth * bill.marginal_price(injections_kva.real.sum(axis=0))
+    return StorageProblem(states, topology, injections_kva, sites, _limits(drivers), bill, loss_price)
 
 
 def _check(drivers: Drivers, bill: CostTerms, nodes: int) -> None:
@@ -300,7 +298,7 @@ def _check(drivers: Drivers, bill: CostTerms, nodes: int) -> None:
         raise InputError(InputIssue("export earns more than import costs in some state", remedy, field=field))
 
 
-def _site(whole: Scenario, name: str, node: int, wished_kw: Floats, ranges: Ranges, hours: float) -> StorageSite:
+def _site(whole: Scenario, name: str, node: int, requested_kw: Floats, ranges: Ranges, hours: float) -> StorageSite:
     store: Any = whole.components[name]
 
     def cost(power_kw: float, energy_kwh: float, delivered_kwh: float = 0.0) -> float:
@@ -318,15 +316,15 @@ def _site(whole: Scenario, name: str, node: int, wished_kw: Floats, ranges: Rang
         cost_per_kw=cost(2, 1) - cost(1, 1),
         cost_per_kwh=cost(1, 2) - cost(1, 1),
         cost_per_kwh_delivered=cost(1, 1, 1) - cost(1, 1),
-        may_charge=(wished_kw > -_IDLE_KW) & works,
-        may_discharge=(wished_kw < _IDLE_KW) & works,
+        may_charge=(requested_kw > -_IDLE_KW) & works,
+        may_discharge=(requested_kw < _IDLE_KW) & works,
         terminal_shares=(unit.stage_limits()[0][1], unit.most_discharge_kw),
         c_rate=unrated.stage_limits()[0][1],
     )
 
 
 def _limits(drivers: Drivers) -> Limits:
-    """The network's and the grid's, tightened by what the scenario expects of the summary."""
+    """The limits of the network and the grid, tightened by what the scenario expects of the summary."""
     whole, topology = drivers.scenario, drivers.inputs.network.topology()
     grid = whole.components[drivers.grid]
 
@@ -337,11 +335,11 @@ def _limits(drivers: Drivers) -> Limits:
     def at_most(key: str, given: float) -> float:
         return min([given, *expected(key, "at_most", "below")])
 
-    instance, nodes = topology.node_of_bus >= 0, len(topology.start_v)
+    energised, nodes = topology.node_of_bus >= 0, len(topology.start_v)
     lowest = np.full(nodes, max([0.0, *expected("vm_min_pu", "at_least", "above")]))
     highest = np.full(nodes, at_most("vm_max_pu", 2.0))
-    np.maximum.at(lowest, topology.node_of_bus[instance], drivers.vm_limits_pu[0][instance])
-    np.minimum.at(highest, topology.node_of_bus[instance], drivers.vm_limits_pu[1][instance])
+    np.maximum.at(lowest, topology.node_of_bus[energised], drivers.vm_limits_pu[0][energised])
+    np.minimum.at(highest, topology.node_of_bus[energised], drivers.vm_limits_pu[1][energised])
     return Limits(
         lowest,
         highest,

@@ -7,8 +7,6 @@
    the weighted days reproduce the run's totals of demand, generation, cost and estimated loss.
 
 Nothing here sees a dispatch or a power flow.
-
-k-medoids in which some points are medoids from the start, and a point is served only within its own type.
 """
 
 from collections.abc import Iterator
@@ -23,50 +21,6 @@ from cosim.studies.reduction.days import DayIndex, Days
 from cosim.studies.reduction.drivers import Drivers, estimate_stress, stores_of, varies
 
 _MOST_ROUNDS = 50
-
-
-def squared_distances(features: Floats) -> Floats:
-    """Between rows. Where either has NaN the feature is left out, and the rest scaled up."""
-    known, values = np.isfinite(features).astype(float), np.nan_to_num(features)
-    one_sided = values**2 @ known.T
-    shared = np.maximum(known @ known.T, 1) / features.shape[1]
-    distances: Floats = np.maximum(one_sided + one_sided.T - 2 * values @ values.T, 0) / shared
-    distances[distances < 1e-11 * one_sided.max(initial=0)] = 0  # rounding
-    return distances
-
-
-def choose_medoids(distances: Floats, types: Ints, eligible: Bools, fixed: list[int], count: int) -> list[int]:
-    """The fixed points, then others up to `count`: fewer, if every eligible point then has an equal among them."""
-    costs = across_types(distances, types)
-    chosen, candidates = list(fixed), np.flatnonzero(eligible)
-    serving = [point for point in chosen if eligible[point]]
-    nearest = costs[serving].min(axis=0, initial=2 * costs.max() + 1)
-    while len(chosen) < count and nearest[eligible].any():
-        chosen.append(int(candidates[np.minimum(costs[candidates], nearest).sum(axis=1).argmin()]))
-        nearest = np.minimum(nearest, costs[chosen[-1]])
-    for _ in range(_MOST_ROUNDS):
-        before, owners = list(chosen), assign(costs, eligible, chosen)
-        for place in range(len(fixed), len(chosen)):
-            members = np.flatnonzero(owners == place)
-            options = members[eligible[members]]
-            chosen[place] = int(options[costs[np.ix_(options, members)].sum(axis=1).argmin()])
-        if chosen == before:
-            break
-    return chosen
-
-
-def across_types(distances: Floats, types: Ints) -> Floats:
-    """Distances in which one point served by another type costs more than all others together."""
-    return np.asarray(distances + (distances.max() + 1) * len(distances) * (types[:, None] != types))
-
-
-def assign(costs: Floats, eligible: Bools, chosen: list[int]) -> Ints:
-    """For each point, the place in `chosen` of what serves it. A medoid that is not eligible serves itself alone."""
-    owners = np.where(eligible[chosen, None], costs[chosen], np.inf).argmin(axis=0)
-    owners[chosen] = np.arange(len(chosen))
-    return np.asarray(owners, np.int64)
-
-
 _POINTS_A_DAY = 24
 # A total that misses by 1% costs as much as weights that are all 20% from their clusters' sizes.
 _BALANCE = 400.0
@@ -76,13 +30,13 @@ _SWAP_ROUNDS = 4
 
 
 class TypicalDayChooser:
-    """Holds what is the same for any number of days."""
+    """Analyses the inputs once, and chooses any number of typical days from them."""
 
     def __init__(self, drivers: Drivers, field: str) -> None:
         self._drivers, self._field = drivers, field
         self.day_index = DayIndex(drivers.timeline, field)
-        draws = drivers.draws(drivers.series, drivers.device_kva, drivers.timeline.steps)
-        self._stress = estimate_stress(drivers.inputs.network.topology(), draws)
+        injections = drivers.injections(drivers.series, drivers.device_kva, drivers.timeline.steps)
+        self._stress = estimate_stress(drivers.inputs.network.topology(), injections)
         self._bill = CostTerms.of(drivers.price)
         self._prices = [self._bill.price_per_kwh, self._bill.export_price_per_kwh]
 
@@ -94,13 +48,13 @@ class TypicalDayChooser:
         day_index.need_whole_days(self._field)
         reasons = self._extreme_days(count // 2 if extremes else 0)
         if extremes and stores_of(self._drivers.scenario):
-            reasons = self._days_that_try_storage(reasons, count // 3)
+            reasons = self._hard_days_for_storage(reasons, count // 3)
         types, notes = self._types(count - len(reasons))
-        costs = across_types(self._distances, types)
-        chosen = choose_medoids(self._distances, types, day_index.whole, list(reasons), count)
+        costs = _across_types(self._distances, types)
+        chosen = _choose_medoids(self._distances, types, day_index.whole, list(reasons), count)
         chosen = self._balanced(chosen, len(reasons), costs)
         chosen.sort()
-        owners = assign(costs, day_index.whole, chosen)
+        owners = _assign(costs, day_index.whole, chosen)
         if len(chosen) < min(count, day_index.whole.sum()):
             text = f"It needs only {len(chosen)} of {count} days: every whole day of the run equals a chosen one"
             notes.append(Note("model_choice", text, "Lower days to that"))
@@ -123,10 +77,11 @@ class TypicalDayChooser:
                     reasons.setdefault(day, []).append(reason)
         return {day: ", ".join(listed) for day, listed in reasons.items()}
 
-    def _days_that_try_storage(self, reasons: dict[int, str], most: int) -> dict[int, str]:
-        """Storage runs out on the day that needs most energy, and it moves the peak to other times of day.
+    def _hard_days_for_storage(self, reasons: dict[int, str], most: int) -> dict[int, str]:
+        """Add days to the extreme ones, until there are `most`.
 
-        So that day is added, and then those that come closest to the run's highest net load at every time of day.
+        Storage runs out on the day that needs most energy, so that day comes first. Storage also moves the peak to
+        other times of day, so then come the days closest to the run's highest net load at each time of day.
         """
         day_index, reasons = self.day_index, dict(reasons)
         net_kw = np.where(day_index.whole[:, None], day_index.shapes(self._drivers.net_load_kw), -np.inf)
@@ -143,7 +98,7 @@ class TypicalDayChooser:
         return reasons
 
     def _types(self, most: int) -> tuple[Ints, list[Note]]:
-        """A day that is not whole takes the type of the whole day most like it."""
+        """The type of each day, of at most `most` types. A day that is not whole takes that of the most similar."""
         whole, notes = self.day_index.whole, []
         types = np.zeros(int(whole.sum()), np.int64)
         for what, labels, needed in self._labelings:
@@ -171,7 +126,10 @@ class TypicalDayChooser:
 
     @cached_property
     def _distances(self) -> Floats:
-        """Power counts by its size in kW. Each other input counts too, for devices that a study may yet enlarge."""
+        """The squared distance between each two days.
+
+        Power counts by its size in kW. Every other input counts too, for devices that a study may yet enlarge.
+        """
         drivers, net_kw = self._drivers, self._drivers.net_load_kw
         powers = [kw for kw in (net_kw, *drivers.kinds_kw.values()) if varies(kw)]
         spread_kw = max((kw.std() for kw in powers), default=1.0)
@@ -181,11 +139,11 @@ class TypicalDayChooser:
             moving = [values for values in group if varies(values)]
             scaled += [values / values.std() / np.sqrt(2 * len(moving)) for values in moving]
         features = [self._coarse(values - values.mean()) for values in scaled]
-        return squared_distances(np.hstack(features or [np.zeros((self.day_index.count, 1))]))
+        return _squared_distances(np.hstack(features or [np.zeros((self.day_index.count, 1))]))
 
     @cached_property
     def _inputs(self) -> list[Floats]:
-        """Those that vary, and the courses of events, each once."""
+        """The distinct inputs that vary, with the trajectories of events."""
         every = [*self._drivers.varying.values(), *self._drivers.events]
         return list({values.tobytes(): values for values in every}.values())
 
@@ -229,7 +187,7 @@ class TypicalDayChooser:
     def _balanced(self, chosen: list[int], fixed: int, costs: Floats) -> list[int]:
         """Swaps a medoid for a member of its cluster where better totals outweigh a worse likeness."""
         whole, totals, chosen = self.day_index.whole, self._totals, list(chosen)
-        owners = assign(costs, whole, chosen)
+        owners = _assign(costs, whole, chosen)
         sizes = self._sizes(chosen, owners)
         scatter = self._distances[np.array(chosen)[owners], np.arange(len(owners))].sum() or 1.0
         for _ in range(_SWAP_ROUNDS):
@@ -270,3 +228,48 @@ def _labels(rows: np.ndarray) -> Ints:
     """Equal rows get one number, from 0."""
     numbers: dict[bytes, int] = {}
     return np.array([numbers.setdefault(row.tobytes(), len(numbers)) for row in rows + 0], np.int64)
+
+
+def _squared_distances(features: Floats) -> Floats:
+    """The squared distance between each two rows. A feature with NaN is left out, and the rest scaled up."""
+    known, values = np.isfinite(features).astype(float), np.nan_to_num(features)
+    one_sided = values**2 @ known.T
+    shared = np.maximum(known @ known.T, 1) / features.shape[1]
+    distances: Floats = np.maximum(one_sided + one_sided.T - 2 * values @ values.T, 0) / shared
+    distances[distances < 1e-11 * one_sided.max(initial=0)] = 0  # rounding
+    return distances
+
+
+def _choose_medoids(distances: Floats, types: Ints, eligible: Bools, fixed: list[int], count: int) -> list[int]:
+    """k-medoids in which the `fixed` points are medoids from the start, and a point is served within its own type.
+
+    Returns the fixed points, then others up to `count`. There are fewer if each eligible point already equals one.
+    """
+    costs = _across_types(distances, types)
+    chosen, candidates = list(fixed), np.flatnonzero(eligible)
+    serving = [point for point in chosen if eligible[point]]
+    nearest = costs[serving].min(axis=0, initial=2 * costs.max() + 1)
+    while len(chosen) < count and nearest[eligible].any():
+        chosen.append(int(candidates[np.minimum(costs[candidates], nearest).sum(axis=1).argmin()]))
+        nearest = np.minimum(nearest, costs[chosen[-1]])
+    for _ in range(_MOST_ROUNDS):
+        before, owners = list(chosen), _assign(costs, eligible, chosen)
+        for place in range(len(fixed), len(chosen)):
+            members = np.flatnonzero(owners == place)
+            options = members[eligible[members]]
+            chosen[place] = int(options[costs[np.ix_(options, members)].sum(axis=1).argmin()])
+        if chosen == before:
+            break
+    return chosen
+
+
+def _across_types(distances: Floats, types: Ints) -> Floats:
+    """Distances in which one point served by another type costs more than all others together."""
+    return np.asarray(distances + (distances.max() + 1) * len(distances) * (types[:, None] != types))
+
+
+def _assign(costs: Floats, eligible: Bools, chosen: list[int]) -> Ints:
+    """For each point, the place in `chosen` of what serves it. A medoid that is not eligible serves itself alone."""
+    owners = np.where(eligible[chosen, None], costs[chosen], np.inf).argmin(axis=0)
+    owners[chosen] = np.arange(len(chosen))
+    return np.asarray(owners, np.int64)

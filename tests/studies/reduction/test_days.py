@@ -169,7 +169,9 @@ def test_the_stress_estimate_is_the_power_flow_to_first_order():
         {"time.duration": "2d", "network.load_scale": 0.01, "components.solar.rated_kw": 10, "controllers": {}},
     )
     drivers, year = Drivers(scenario, Inputs(scenario)), cosim.run(scenario)
-    stress = estimate_stress(drivers.inputs.network.topology(), drivers.draws(drivers.series, drivers.device_kva, 48))
+    stress = estimate_stress(
+        drivers.inputs.network.topology(), drivers.injections(drivers.series, drivers.device_kva, 48)
+    )
     assert stress.loss_kw == pytest.approx(year.values("network.loss_kw"), rel=2e-3)
     assert 1 - stress.vm_min_pu == pytest.approx(1 - year.values("network.vm_min_pu"), rel=2e-3)
 
