@@ -27,6 +27,7 @@ from cosim.timeline import Sample
 
 _SHORTEST_BILLED_S = 900  # meters bill quarter hours, or longer intervals
 _MATERIAL_SHARE = 0.05
+_ROUNDING = 1e-3
 _MATERIAL_VOLTAGE_PU = 0.002
 _EXTREME_STEPS = 8  # at each end of the range of the net load
 
@@ -60,13 +61,19 @@ def warnings(review: Review, uncontrolled: Uncontrolled) -> Iterator[Note]:
                 review, _at_extremes(review, seen_kw, uncontrolled), _at_extremes(fine, true_kw, uncontrolled)
             )
         if found:
-            step, interval = duration_label(step_s), duration_label(fine_s)
-            text = (
-                f"Steps of {step} hide the peaks that the data has in {interval}: import reaches "
-                f"{figure(max(true_kw.max(), 0))} kW, not {figure(max(seen_kw.max(), 0))}, before losses and "
-                f"controllers. {' '.join(found)}"
-            )
-            yield Note("hidden_peak", text, f"If the meter counts in {interval}, set step: {interval}", "time.step")
+            seen, true = max(seen_kw.max(), 0), max(true_kw.max(), 0)
+            peaks = f": import reaches {figure(true)} kW, not {figure(seen)}" * _is_material(seen, true)
+            yield _note(step_s, fine_s, f"{peaks}, before losses and controllers. {' '.join(found)}")
+
+
+def _note(step_s: int, fine_s: int, details: str) -> Note:
+    step, interval = duration_label(step_s), duration_label(fine_s)
+    text = f"Steps of {step} hide the peaks that the data has in {interval}{details}"
+    return Note("hidden_peak", text, f"If the meter counts in {interval}, set step: {interval}", "time.step")
+
+
+def _is_material(seen: float, true: float) -> bool:
+    return bool(true > seen * (1 + _MATERIAL_SHARE) + _ROUNDING)
 
 
 def _on_steps_of(review: Review, step_s: int) -> Review:
@@ -93,7 +100,7 @@ def _net_load_kw(review: Review) -> Floats | None:
 
 
 def _of_demand_charge(seen: float, true: float) -> Iterator[str]:
-    if true > seen * (1 + _MATERIAL_SHARE):
+    if _is_material(seen, true):
         yield f"The demand charge is then {figure(true)}, not {figure(seen)}."
 
 
@@ -108,7 +115,7 @@ def _limits(review: Review) -> Iterator[tuple[str, float, float]]:
 def _of_limits(limits: list[tuple[str, float, float]], seen_kw: Floats, true_kw: Floats) -> Iterator[str]:
     for name, limit_kw, direction in limits:
         seen, true = (max(float((direction * net_kw).max()), 0.0) for net_kw in (seen_kw, true_kw))
-        if true > max(limit_kw, seen * (1 + _MATERIAL_SHARE)):
+        if true > limit_kw and _is_material(seen, true):
             way, seen_over = "Import" if direction > 0 else "Export", figure(max(seen - limit_kw, 0))
             yield f"{way} then exceeds {name} by up to {figure(true - limit_kw)} kW, not {seen_over}."
 

@@ -236,3 +236,11 @@ def test_a_step_that_hides_a_peak_is_named_with_the_difference(changes, words):
 )
 def test_a_peak_that_is_seen_or_small_or_not_billed_gets_no_warning(changes):
     assert notes_of(METER, changes) == []
+
+
+def test_a_hidden_peak_names_the_highest_import_only_if_that_differs():
+    """January's peak lasts an hour. February's lasts a quarter of one: 20 x (300 + 290), not 20 x (300 + 147.5)."""
+    values = [300] * 4 + [100] * (96 * 40 - 4) + [290] + [100] * (96 * 19 - 1)
+    (note,) = notes_of(METER, CHARGED, {"time.duration": "59d", "series.shape.values": values})
+    assert ("11,800, not 8,950" in note, "import reaches" in note) == (True, False)
+    assert "import reaches 300 kW, not 150" in notes_of(METER, CHARGED)[0]
