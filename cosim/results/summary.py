@@ -5,7 +5,7 @@ The lowest and highest value of each bus or branch. Compiled, since on a large g
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 
@@ -104,10 +104,19 @@ class ChunkSignals(Mapping[str, Floats]):
         return sum(1 for _ in self)
 
 
+class Watcher(Protocol):
+    """A check that needs the run's own signals."""
+
+    def tally(self, signals: Mapping[str, Floats], totals: Totals, steps: slice) -> None: ...
+
+    def after_the_run(self, figures: Mapping[str, float]) -> Iterator[Note]: ...
+
+
 class Summary:
     def __init__(self, system: "System") -> None:
         self.system = system
         self.input_notes: list[Note] = []  # from the check before the run
+        self.watcher: Watcher | None = None
         buffers = system.buffers
         self.extremes = {"bus": Extremes(buffers.vm_pu, system.threads)}
         if buffers.rated.any():
@@ -123,6 +132,9 @@ class Summary:
     def add(self, calendar: Calendar, weights: Floats | None) -> None:
         totals, count = self.totals, len(calendar.day)
         totals.calendar, totals.weights = calendar, weights
+        if self.watcher:
+            first = int(totals["steps"])
+            self.watcher.tally(ChunkSignals(self.system, count), totals, slice(first, first + count))
         self._add_network(ChunkSignals(self.system, count, "network."), count)
         self._add_devices_with_no_role(count)
         run_notes.tally(self.system, count, totals)
@@ -139,6 +151,8 @@ class Summary:
                 instance.twin.summarise(self.totals.of(name, instance.place))
         run_notes.word(self.totals, self.system.inputs.network)
         run_notes.summarise(self.system, self.totals)
+        if self.watcher:
+            self.totals.notes += self.watcher.after_the_run(self.totals.figures)
         figures = {key: value for key, value in self.totals.figures.items() if not _is_private(key)}
         figures |= {key: math.nan for key in _EXTREMES if key not in figures}
         series = self.system.inputs.series

@@ -20,6 +20,7 @@ from cosim.results.files import output_path
 from cosim.results.summary import Summary
 from cosim.scenario.loading import Source, load
 from cosim.scenario.schema import Scenario, expanded
+from cosim.simulation.hidden_peaks import HiddenPeaks
 from cosim.simulation.session import Session
 from cosim.simulation.warnings import input_warnings
 from cosim.timeline import Sample
@@ -150,9 +151,15 @@ class Simulation:
 
     def _check(self) -> list[Note]:
         if not self._is_checked:
-            self._summary.input_notes = input_warnings(self._system, _Uncontrolled)
+            self._summary.input_notes = input_warnings(self._system) + self._check_step()
             self._is_checked = True
         return self._summary.input_notes
+
+    def _check_step(self) -> list[Note]:
+        peaks = HiddenPeaks.of(self._system)
+        notes = list(peaks.before_the_run(_Uncontrolled)) if peaks else []
+        self._summary.watcher = None if notes else peaks
+        return notes
 
     def _before_the_run(self) -> None:
         if not self._is_checked:
@@ -195,6 +202,10 @@ class InnerSimulation(Simulation):
     def check(self) -> list[Note]:
         """The notes on its inputs. From here on they are among the notes of its results too."""
         return self._check()
+
+    def check_step(self) -> list[Note]:
+        """The note on peaks that its steps hide, if that shows before the run. If not, its results may get one."""
+        return self._check_step()
 
     def _before_the_run(self) -> None:
         pass

@@ -1,31 +1,38 @@
 """Steps that are longer than the data's intervals, where that changes a bill or hides a flow beyond a limit.
 
-The demand less the available generation is worked out twice, on the run's steps and on the data's. No controller acts,
-and the power flow is solved only at the extremes, so the figures are estimates.
+The net load, which is demand less available generation, is worked out on the run's steps and on the data's intervals.
+Before the run the two are compared with no controller acting, and the power flow is solved only at the extremes. If
+that shows nothing, their difference is added to the run's own flows. Either way the figures are estimates.
 """
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Self
 
 import numpy as np
 
 from cosim.arrays import Floats
 from cosim.device import roles
 from cosim.device.review import is_built_in
+from cosim.device.roles import Totals
 from cosim.economics.tariff import PRICE_KEYS, CostTerms, Tariff
 from cosim.engine.inputs import Inputs
 from cosim.engine.instances import Instance
+from cosim.engine.islanding import ISLANDED
 from cosim.engine.setup import EngineSetup
 from cosim.engine.state import StateVector
+from cosim.engine.system import System
 from cosim.errors import InputError
 from cosim.notes import Note
 from cosim.scenario.schema import Scenario
+from cosim.scenario.structure import type_name
 from cosim.series.record import duration_label
 from cosim.simulation.likely_mistakes import figure
 from cosim.simulation.review import Review
 from cosim.timeline import Sample
 
 _SHORTEST_BILLED_S = 900  # meters bill quarter hours, or longer intervals
+_FOLLOW_THE_LOAD = ("peak_shaving", "self_consumption", "dess")  # types of controller
 _MATERIAL_SHARE = 0.05
 _ROUNDING = 1e-3
 _MATERIAL_VOLTAGE_PU = 0.002
@@ -35,41 +42,100 @@ _EXTREME_STEPS = 8  # at each end of the range of the net load
 Uncontrolled = Callable[[Scenario, Inputs, Sample], Callable[[str], Floats]]
 
 
-def warnings(review: Review, uncontrolled: Uncontrolled) -> Iterator[Note]:
-    step_s, data_s = review.timeline.step_s, max(review.inputs.finest_step_s(), _SHORTEST_BILLED_S)
-    if data_s >= step_s or review.stands_alone:
-        return
-    tariff, limits = Tariff.of(review.scenario.components.values()), list(_limits(review))
-    has_prices = any(review.values(key, review.grid).any() for key in PRICE_KEYS)
-    if not (tariff.charges_demand or has_prices or limits or review.has_network):
-        return
-    fine_s = step_s // next(count for count in range(step_s // data_s, 0, -1) if step_s % count == 0)
-    with contextlib.suppress(InputError):  # a device may refuse the shorter steps
-        fine = _on_steps_of(review, fine_s)
-        seen_kw, true_kw = _net_load_kw(review), _net_load_kw(fine)
-        if seen_kw is None or true_kw is None:
-            return
+class HiddenPeaks:
+    """The net load of a prepared system on its own steps, and on the shorter intervals of its data."""
+
+    def __init__(self, system: System, review: Review, fine: Review, seen_kw: Floats, true_kw: Floats) -> None:
+        self._system, self._review, self._fine, self._seen_kw, self._true_kw = system, review, fine, seen_kw, true_kw
+        self._tariff = Tariff.of(review.scenario.components.values())
+        self._demand = self._tariff.demand_terms(review.timeline)
+        self._ripple_kw = true_kw.reshape(len(seen_kw), -1) - seen_kw[:, None]  # [step, interval]
+        # By battery, the import above which its controller would answer a peak within the step.
+        self._answered_kw = {
+            battery: float(review.values("limit_kw", name).max()) if rule._limits_at_grid() else 0.0
+            for name, rule in review.controllers.items()
+            for battery in review.with_role(roles.STORAGE)
+            if type_name(rule) in _FOLLOW_THE_LOAD and f"{battery}.request_kw" in review.written[name]
+        }
+
+    @classmethod
+    def of(cls, system: System) -> Self | None:
+        """None if the data is no finer than the steps, if nothing depends on a peak, or if the net load is unknown."""
+        step_s, data_s = system.inputs.timeline.step_s, max(system.inputs.finest_step_s(), _SHORTEST_BILLED_S)
+        if data_s >= step_s:
+            return None
+        review = Review(system.scenario, system.inputs, system.series())
+        has_prices = any(review.values(key, review.grid).any() for key in PRICE_KEYS)
+        is_billed = has_prices or Tariff.of(review.scenario.components.values()).charges_demand
+        if review.stands_alone or not (is_billed or any(_limits(review)) or review.has_network):
+            return None
+        fine_s = step_s // next(count for count in range(step_s // data_s, 0, -1) if step_s % count == 0)
+        try:
+            fine = _on_steps_of(review, fine_s)
+            seen_kw, true_kw = _net_load_kw(review), _net_load_kw(fine)
+        except InputError:  # a device may refuse the shorter steps
+            return None
+        return None if seen_kw is None or true_kw is None else cls(system, review, fine, seen_kw, true_kw)
+
+    def before_the_run(self, uncontrolled: Uncontrolled) -> Iterator[Note]:
+        review, fine, seen_kw, true_kw = self._review, self._fine, self._seen_kw, self._true_kw
+        charges = self._tariff.demand_cost(review.timeline, seen_kw), self._tariff.demand_cost(fine.timeline, true_kw)
+        peaks_kw = {way: (max((way * seen_kw).max(), 0.0), max((way * true_kw).max(), 0.0)) for way in (1.0, -1.0)}
         found = [
-            *_of_demand_charge(
-                tariff.demand_cost(review.timeline, seen_kw), tariff.demand_cost(fine.timeline, true_kw)
-            ),
-            *_of_limits(limits, seen_kw, true_kw),
+            *_of_demand_charge(*charges),
+            *_of_limits(_limits(review), peaks_kw),
             *_of_energy_cost(_costs(seen_kw, review), _costs(true_kw, fine)),
         ]
         if review.has_network and np.ptp(true_kw) - np.ptp(seen_kw) > _MATERIAL_SHARE * abs(seen_kw).max():
-            found += _of_network(
-                review, _at_extremes(review, seen_kw, uncontrolled), _at_extremes(fine, true_kw, uncontrolled)
-            )
+            with contextlib.suppress(InputError):
+                found += _of_network(
+                    review, _at_extremes(review, seen_kw, uncontrolled), _at_extremes(fine, true_kw, uncontrolled)
+                )
         if found:
-            seen, true = max(seen_kw.max(), 0), max(true_kw.max(), 0)
+            seen, true = peaks_kw[1.0]
             peaks = f": import reaches {figure(true)} kW, not {figure(seen)}" * _is_material(seen, true)
-            yield _note(step_s, fine_s, f"{peaks}, before losses and controllers. {' '.join(found)}")
+            yield self._note(f"{peaks}, before losses and controllers", found)
 
+    def tally(self, signals: Mapping[str, Floats], totals: Totals, steps: slice) -> None:
+        """Add what each step hides to the flows of a chunk of the run."""
+        ripple_kw, import_kw = self._ripple_kw[steps], signals["network.import_kw"]
+        sources = self._review.with_role(roles.SOURCE)
+        curtailed_kw = sum(signals[f"{name}.available_kw"] - signals[f"{name}.generation_kw"] for name in sources)
+        is_islanded = sum(self._traced(flag + ISLANDED, steps) for flag in self._system.forming.values()) > 0
+        is_away = (import_kw == 0) & (is_islanded | (signals["network.unserved_kw"] > 0))
+        peak_kw = import_kw + ~is_away * np.maximum(ripple_kw.max(axis=1) - curtailed_kw, 0)
+        for name, limit_kw in self._answered_kw.items():
+            spare_kw = signals[f"{name}.discharge_limit_kw"] + signals[f"{name}.p_kw"]
+            peak_kw -= np.clip(peak_kw - np.maximum(limit_kw, import_kw), 0, spare_kw.clip(0))
+        totals.highest("_hidden_import_kw", peak_kw)
+        totals.highest("_hidden_export_kw", -import_kw - ~is_away * ripple_kw.min(axis=1))
+        for term in self._demand:
+            if len(own := term.steps[slice(*term.steps.searchsorted([steps.start, steps.stop]))]):
+                totals.highest(f"_hidden_peak_{term.number}", peak_kw[own - steps.start])
 
-def _note(step_s: int, fine_s: int, details: str) -> Note:
-    step, interval = duration_label(step_s), duration_label(fine_s)
-    text = f"Steps of {step} hide the peaks that the data has in {interval}{details}"
-    return Note("hidden_peak", text, f"If the meter counts in {interval}, set step: {interval}", "time.step")
+    def after_the_run(self, figures: Mapping[str, float]) -> Iterator[Note]:
+        """`figures` are the run's totals, those of `tally` among them."""
+        charge = sum(t.rate_per_kw * max(figures.get(f"_hidden_peak_{t.number}", 0.0), 0.0) for t in self._demand)
+        peaks_kw = {
+            way: (figures.get(f"peak_{name}_kw", 0.0), figures.get(f"_hidden_{name}_kw", 0.0))
+            for way, name in ((1.0, "import"), (-1.0, "export"))
+        }
+        limits = list(_limits(self._review))
+        if self._answered_kw or any(
+            way < 0 and not name.startswith(f"{self._review.grid}.") for name, _, way in limits
+        ):
+            limits = [limit for limit in limits if limit[2] > 0]  # a controller would store or curtail that export
+        found = [*_of_demand_charge(figures.get("demand_cost", 0.0), charge), *_of_limits(limits, peaks_kw)]
+        if found:
+            yield self._note(", by an estimate from this run's own flows", found)
+
+    def _traced(self, address: int, steps: slice) -> Floats:
+        return self._system.buffers.trace[self._system.vector.rows[address], : steps.stop - steps.start]
+
+    def _note(self, method: str, found: list[str]) -> Note:
+        step, interval = duration_label(self._review.timeline.step_s), duration_label(self._fine.timeline.step_s)
+        text = f"Steps of {step} hide the peaks that the data has in {interval}{method}. {' '.join(found)}"
+        return Note("hidden_peak", text, f"If the meter counts in {interval}, set step: {interval}", "time.step")
 
 
 def _is_material(seen: float, true: float) -> bool:
@@ -112,9 +178,12 @@ def _limits(review: Review) -> Iterator[tuple[str, float, float]]:
                 yield f"{name}.{key}", limit_kw, direction
 
 
-def _of_limits(limits: list[tuple[str, float, float]], seen_kw: Floats, true_kw: Floats) -> Iterator[str]:
+def _of_limits(
+    limits: Iterable[tuple[str, float, float]], peaks_kw: Mapping[float, tuple[float, float]]
+) -> Iterator[str]:
+    """`peaks_kw` has for each direction the highest flow on the run's steps, and that on the data's intervals."""
     for name, limit_kw, direction in limits:
-        seen, true = (max(float((direction * net_kw).max()), 0.0) for net_kw in (seen_kw, true_kw))
+        seen, true = peaks_kw[direction]
         if true > limit_kw and _is_material(seen, true):
             way, seen_over = "Import" if direction > 0 else "Export", figure(max(seen - limit_kw, 0))
             yield f"{way} then exceeds {name} by up to {figure(true - limit_kw)} kW, not {seen_over}."

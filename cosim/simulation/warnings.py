@@ -33,7 +33,6 @@ from cosim.notes import Note, merged
 from cosim.scenario.sections.schedule import Planning
 from cosim.scenario.sections.time import Event, seconds_after, seconds_at
 from cosim.series.record import duration_label
-from cosim.simulation import hidden_peaks
 from cosim.simulation.likely_mistakes import figure, likely_mistakes
 from cosim.simulation.review import Review
 from cosim.spec import kilo_spelling
@@ -390,13 +389,12 @@ def series_warnings(review: Review) -> Iterator[Note]:
             yield here.idle("wind_height_m", "no turbine has a hub_height_m", "Give a turbine one, or remove this")
 
 
-def input_warnings(system: "System", uncontrolled: hidden_peaks.Uncontrolled) -> list[Note]:
+def input_warnings(system: "System") -> list[Note]:
     """Of a system that is prepared and has not run. Where a likely mistake explains a place, no more is said of it."""
     review = Review(system.scenario, system.inputs, system.series())
     mistakes = list(likely_mistakes(review))
     explained = {note.place for note in mistakes if note.place != "network"}
-    others = (*_idle_inputs(review, system), *hidden_peaks.warnings(review, uncontrolled))
-    return merged(mistakes, (note for note in others if note.place not in explained))
+    return merged(mistakes, (note for note in _idle_inputs(review, system) if note.place not in explained))
 
 
 def _idle_inputs(review: Review, system: "System") -> Iterator[Note]:

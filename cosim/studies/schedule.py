@@ -213,7 +213,9 @@ def _beside(scenario: Scenario, inputs: Inputs, objective: str) -> Results:
 
 
 def _run(scenario: Scenario, inputs: Inputs, objective: str) -> Results:
-    results = InnerSimulation(scenario, inputs=inputs).run()
+    simulation = InnerSimulation(scenario, inputs=inputs)
+    simulation.check_step()  # a plan may leave a hidden peak as the highest
+    results = simulation.run()
     if objective == "expected_loss_kwh":
         loss_kw = [
             weight * InnerSimulation(sky, record=["network.loss_kw"], inputs=inputs).run().values("network.loss_kw")

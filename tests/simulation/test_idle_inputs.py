@@ -244,3 +244,41 @@ def test_a_hidden_peak_names_the_highest_import_only_if_that_differs():
     (note,) = notes_of(METER, CHARGED, {"time.duration": "59d", "series.shape.values": values})
     assert ("11,800, not 8,950" in note, "import reaches" in note) == (True, False)
     assert "import reaches 300 kW, not 150" in notes_of(METER, CHARGED)[0]
+
+
+def run_of(*changes, command=cosim.run):
+    result = command(functools.reduce(cosim.Scenario.override, changes, cosim.load(SITE)))
+    return result, [note for note in result.notes if note.code == "hidden_peak"]
+
+
+# The highest peak lasts an hour, and a battery removes it. That at 08:00 lasts a quarter of one, with a mean of 147.5.
+TWO_PEAKS = {
+    **{key: value for key, value in METER.items() if key not in NO_BATTERY},
+    "series.shape": {
+        "values": [100] * 32 + [290] + [100] * 31 + [300] * 4 + [100] * 28,
+        "step": "15min",
+        "repeat": True,
+    },
+    BESS: {"type": "battery", "power_kw": 150, "energy_kwh": 200, "soc_initial": 0},
+    RULE: {**TIMED, "charge": {"hours": "0-5"}, "discharge": {"hours": "16-17"}, "charge_kw": 40},
+}
+SHAVING = {RULE: {"type": "peak_shaving", "target": "bess", "limit_kw": 160}}
+
+
+@pytest.mark.parametrize(
+    ("changes", "command", "words"),
+    [
+        (CHARGED, cosim.run, "demand charge is then 5,800, not 3,000"),
+        (CHARGED, cosim.schedule, "demand charge is then"),
+        ({f"{GRID}.import_limit_kw": 280}, cosim.run, "by up to 10 kW, not 0"),
+    ],
+)
+def test_a_peak_that_is_the_highest_only_once_a_battery_acts_is_named(changes, command, words):
+    (note,) = run_of(TWO_PEAKS, changes, command=command)[1]
+    assert words in note
+
+
+def test_a_hidden_peak_that_the_controller_would_shave_too_gets_no_warning():
+    hourly, notes = run_of(TWO_PEAKS, CHARGED, SHAVING)
+    fine, _ = run_of(TWO_PEAKS, CHARGED, SHAVING, {"time.step": "15min"})
+    assert (hourly.summary["demand_cost"], fine.summary["demand_cost"], notes) == (*[pytest.approx(3200)] * 2, [])
