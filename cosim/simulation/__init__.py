@@ -203,9 +203,14 @@ class InnerSimulation(Simulation):
         """The notes on its inputs. From here on they are among the notes of its results too."""
         return self._check()
 
-    def check_step(self) -> list[Note]:
-        """The note on peaks that its steps hide, if that shows before the run. If not, its results may get one."""
-        return self._check_step()
+    def watch_peaks(self) -> None:
+        """Have its results note the peaks that its steps hide, where that does not show before the run."""
+        self._check_step()
+
+    def hidden_peaks(self) -> list[Note]:
+        """The note on peaks that its steps hide, if there are any. It runs if only the run can tell."""
+        notes = self._check_step()
+        return [note for note in self.run().notes if note.code == "hidden_peak"] if self._summary.watcher else notes
 
     def _before_the_run(self) -> None:
         pass

@@ -7,7 +7,7 @@ that shows nothing, their difference is added to the run's own flows. Either way
 
 import contextlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 
@@ -67,7 +67,8 @@ class HiddenPeaks:
         review = Review(system.scenario, system.inputs, system.series())
         has_prices = any(review.values(key, review.grid).any() for key in PRICE_KEYS)
         is_billed = has_prices or Tariff.of(review.scenario.components.values()).charges_demand
-        if review.stands_alone or not (is_billed or any(_limits(review)) or review.has_network):
+        may_be_an_island = system.forming and not review.keeps_its_supply
+        if not (is_billed or any(_limits(review)) or review.has_network or may_be_an_island):
             return None
         fine_s = step_s // next(count for count in range(step_s // data_s, 0, -1) if step_s % count == 0)
         try:
@@ -78,6 +79,8 @@ class HiddenPeaks:
         return None if seen_kw is None or true_kw is None else cls(system, review, fine, seen_kw, true_kw)
 
     def before_the_run(self, uncontrolled: Uncontrolled) -> Iterator[Note]:
+        if self._review.stands_alone:
+            return
         review, fine, seen_kw, true_kw = self._review, self._fine, self._seen_kw, self._true_kw
         charges = self._tariff.demand_cost(review.timeline, seen_kw), self._tariff.demand_cost(fine.timeline, true_kw)
         peaks_kw = {way: (max((way * seen_kw).max(), 0.0), max((way * true_kw).max(), 0.0)) for way in (1.0, -1.0)}
@@ -109,6 +112,11 @@ class HiddenPeaks:
             peak_kw -= np.clip(peak_kw - np.maximum(limit_kw, import_kw), 0, spare_kw.clip(0))
         totals.highest("_hidden_import_kw", peak_kw)
         totals.highest("_hidden_export_kw", -import_kw - ~is_away * ripple_kw.min(axis=1))
+        if is_away.any():
+            lacking_kw = signals["network.unserved_kw"] - curtailed_kw - self._spare_kw(signals, steps)
+            shed_kw = np.maximum(lacking_kw[:, None] + ripple_kw, 0).mean(axis=1)
+            hidden_kw = np.maximum(shed_kw - signals["network.unserved_kw"], 0)
+            totals.integrate("_hidden_unserved_kwh", hidden_kw * (is_away & is_islanded))
         for term in self._demand:
             if len(own := term.steps[slice(*term.steps.searchsorted([steps.start, steps.stop]))]):
                 totals.highest(f"_hidden_peak_{term.number}", peak_kw[own - steps.start])
@@ -126,8 +134,27 @@ class HiddenPeaks:
         ):
             limits = [limit for limit in limits if limit[2] > 0]  # a controller would store or curtail that export
         found = [*_of_demand_charge(figures.get("demand_cost", 0.0), charge), *_of_limits(limits, peaks_kw)]
+        seen_kwh, hidden_kwh = figures["unserved_kwh"], figures.get("_hidden_unserved_kwh", 0.0)
+        if _is_material(seen_kwh, true_kwh := seen_kwh + hidden_kwh):
+            found.append(
+                f"The grid-forming units cannot carry them: {figure(true_kwh)} kWh are then not served, "
+                f"not {figure(round(seen_kwh, 3))}."
+            )
         if found:
             yield self._note(", by an estimate from this run's own flows", found)
+
+    def _spare_kw(self, signals: Mapping[str, Floats], steps: slice) -> Floats:
+        """How much more the grid-forming units could give for a part of each step."""
+        spare_kw = np.zeros(steps.stop - steps.start)
+        for unit, flag in self._system.forming.items():
+            is_storage = unit.config.role == roles.STORAGE
+            most_kw = (
+                cast(roles.Storage, unit.config).most_discharge_kw
+                if is_storage
+                else signals[f"{unit.name}.available_kw"]
+            )
+            spare_kw += self._traced(flag + ISLANDED, steps) * (most_kw + signals[f"{unit.name}.p_kw"])
+        return spare_kw
 
     def _traced(self, address: int, steps: slice) -> Floats:
         return self._system.buffers.trace[self._system.vector.rows[address], : steps.stop - steps.start]
@@ -135,7 +162,10 @@ class HiddenPeaks:
     def _note(self, method: str, found: list[str]) -> Note:
         step, interval = duration_label(self._review.timeline.step_s), duration_label(self._fine.timeline.step_s)
         text = f"Steps of {step} hide the peaks that the data has in {interval}{method}. {' '.join(found)}"
-        return Note("hidden_peak", text, f"If the meter counts in {interval}, set step: {interval}", "time.step")
+        remedy = f"If the meter counts in {interval}, set step: {interval}"
+        if self._system.forming and not self._review.keeps_its_supply:
+            remedy = f"Set step: {interval}"
+        return Note("hidden_peak", text, remedy, "time.step")
 
 
 def _is_material(seen: float, true: float) -> bool:

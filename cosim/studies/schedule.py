@@ -214,7 +214,7 @@ def _beside(scenario: Scenario, inputs: Inputs, objective: str) -> Results:
 
 def _run(scenario: Scenario, inputs: Inputs, objective: str) -> Results:
     simulation = InnerSimulation(scenario, inputs=inputs)
-    simulation.check_step()  # a plan may leave a hidden peak as the highest
+    simulation.watch_peaks()  # a plan may leave a hidden peak as the highest
     results = simulation.run()
     if objective == "expected_loss_kwh":
         loss_kw = [

@@ -282,3 +282,43 @@ def test_a_hidden_peak_that_the_controller_would_shave_too_gets_no_warning():
     hourly, notes = run_of(TWO_PEAKS, CHARGED, SHAVING)
     fine, _ = run_of(TWO_PEAKS, CHARGED, SHAVING, {"time.step": "15min"})
     assert (hourly.summary["demand_cost"], fine.summary["demand_cost"], notes) == (*[pytest.approx(3200)] * 2, [])
+
+
+# 400 kW for a quarter of an hour are 50 kWh more than 200 kW can give.
+ISLAND = {
+    "series.shape": {"values": [100] * 28 + [400] + [100] * 67, "step": "15min"},
+    PLANT: {"type": "load", "p_kw": "shape"},
+    BESS: {"type": "battery", "power_kw": 200, "energy_kwh": 9000, "soc_initial": 1, "grid_forming": True},
+    **dict.fromkeys((GRID, SOLAR, RULE)),
+}
+ALONE = {f"{GRID}.connected": False}
+GENSET = {"components.diesel": {"type": "generator", "p_max_kw": 100, "grid_forming": True}}
+
+
+@pytest.mark.parametrize(
+    ("changes", "shed_kwh"),
+    [
+        ({"events": [OUTAGE]}, 50),
+        (ALONE, 50),
+        ({**ALONE, **GENSET}, 25),
+        ({**ALONE, SOLAR: {"type": "pv", "rated_kw": 40, "profile": 1}}, 40),
+        ({**ALONE, f"{BESS}.power_kw": 400}, 0),
+        ({"events": [{**OUTAGE, "duration": "1h"}]}, 0),
+    ],
+)
+def test_a_step_that_hides_a_peak_which_an_island_cannot_carry_is_named(changes, shed_kwh):
+    fine, _ = run_of(ISLAND, changes, {"time.step": "15min"})
+    assert fine.summary["unserved_kwh"] == pytest.approx(shed_kwh, abs=1e-3)
+    notes = run_of(ISLAND, changes)[1]
+    assert [f": {shed_kwh} kWh are then not served, not 0." in note for note in notes] == [True] * bool(shed_kwh)
+
+
+@pytest.mark.parametrize(("powers_kw", "is_named"), [([200, 400, 600], True), ([100, 400, 600], False)])
+def test_a_sizing_study_names_the_hidden_peak_of_its_best_design(powers_kw, is_named):
+    study = {
+        f"{BESS}.costs": {"capital_per_kw": 100},
+        "size": {"vary": {f"{BESS}.power_kw": powers_kw}, "minimize": "investment"},
+        "expect": [{"summary": "unserved_kwh", "at_most": 0}],
+    }
+    notes = run_of(ISLAND, ALONE, study, command=functools.partial(cosim.size, workers=1))[1]
+    assert ["50 kWh are then not served" in note for note in notes] == [True] * is_named

@@ -12,13 +12,14 @@ from dataclasses import replace
 from pathlib import Path
 
 from cosim.engine.inputs import Inputs
-from cosim.errors import InputError, InputIssue, suggest
+from cosim.errors import InputError, InputIssue, SimulationError, suggest
 from cosim.notes import Note, log, merged
 from cosim.progress import Progress
 from cosim.results.files import output_path
 from cosim.scenario.loading import Source, load
 from cosim.scenario.schema import Scenario
 from cosim.scenario.sections.size import SizeSpec
+from cosim.simulation import InnerSimulation
 from cosim.spec import seconds_of
 from cosim.studies.pool import Pool
 from cosim.studies.sizing.checks import baseline_overrides, check_study, notes_on_inputs
@@ -97,8 +98,20 @@ def size_with(
             raise
     result = conclude(scenario, spec, journal, parts, search, complete=not evaluator.cut_short)
     of_model = [note.about(f"model '{spec.model}'") for note in notes_on_model(bench.models.year)]
+    if result.best and all(note.code != "hidden_peak" for note in notes):
+        notes = [*notes, *_hidden_peaks(scenario, inputs, result.best.parameters)]
     result = replace(result, notes=merged(notes, result.notes, of_model))
     return replace(result, path=journal.save(result))
+
+
+def _hidden_peaks(scenario: Scenario, inputs: Inputs, best: Parameters) -> list[Note]:
+    """Whether a step hides a peak depends on the sizes, and the candidates' runs do not look."""
+    if scenario.commitment or inputs.finest_step_s() >= inputs.timeline.step_s:
+        return []
+    with contextlib.suppress(InputError, SimulationError):  # a design from a reduced model may fail on the full year
+        simulation = InnerSimulation(scenario.override(best), record=[], inputs=inputs)
+        return [note.about("the best design") for note in simulation.hidden_peaks()]
+    return []
 
 
 def _spec_of(scenario: Scenario, model: str | YearModel | None) -> SizeSpec:
