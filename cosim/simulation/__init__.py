@@ -149,9 +149,9 @@ class Simulation:
         """Between steps, change a device's state or a parameter, as an event would."""
         self._system.change(name, value)
 
-    def _check(self) -> list[Note]:
+    def _check(self, for_schedule: bool = False) -> list[Note]:
         if not self._is_checked:
-            self._summary.input_notes = input_warnings(self._system) + self._check_step()
+            self._summary.input_notes = input_warnings(self._system, for_schedule) + self._check_step()
             self._is_checked = True
         return self._summary.input_notes
 
@@ -199,9 +199,9 @@ class InnerSimulation(Simulation):
         """Each time-varying input on the whole timeline, by the name of what it feeds."""
         return self._system.series()
 
-    def check(self) -> list[Note]:
+    def check(self, for_schedule: bool = False) -> list[Note]:
         """The notes on its inputs. From here on they are among the notes of its results too."""
-        return self._check()
+        return self._check(for_schedule)
 
     def watch_peaks(self) -> None:
         """Have its results note the peaks that its steps hide, where that does not show before the run."""

@@ -116,6 +116,21 @@ def _of_period(rule: Controller, review: Review) -> Iterator[Note]:
             yield review.powerless(text, "Shorten its period, or remove that")
 
 
+def _of_schedule_section(review: Review) -> Iterator[Note]:
+    """A `day_ahead` controller has the same keys as the `schedule` section, and does not take them from there."""
+    if not (section := review.scenario.schedule):
+        return
+    targets = [section.target] if isinstance(section.target, str) else section.target
+    for name, rule in review.controllers.items():
+        shares_a_battery = not targets or any(f"{target}.request_kw" in review.written[name] for target in targets)
+        if isinstance(rule, Planning) and shares_a_battery:
+            here = at_controller(review, name)
+            for key in sorted((section.model_fields_set & Planning.model_fields.keys()) - rule.model_fields_set):
+                if getattr(section, key) != getattr(rule, key) and here.is_fixed(key):
+                    text = f"Only `cosim schedule` uses this. In a run, {name} plans without it"
+                    yield Note("idle_input", text, f"Set {key} under {here.place} too", f"schedule.{key}")
+
+
 def _of_planning(planning: Planning, review: Review) -> Iterator[Note]:
     if review.is_fixed("optimiser"):
         idle = _FOR_POPULATIONS if planning.optimiser == "convex" else {"subproblems"}
@@ -389,12 +404,13 @@ def series_warnings(review: Review) -> Iterator[Note]:
             yield here.idle("wind_height_m", "no turbine has a hub_height_m", "Give a turbine one, or remove this")
 
 
-def input_warnings(system: "System") -> list[Note]:
+def input_warnings(system: "System", for_schedule: bool = False) -> list[Note]:
     """Of a system that is prepared and has not run. Where a likely mistake explains a place, no more is said of it."""
     review = Review(system.scenario, system.inputs, system.series())
     mistakes = list(likely_mistakes(review))
     explained = {note.place for note in mistakes if note.place != "network"}
-    return merged(mistakes, (note for note in _idle_inputs(review, system) if note.place not in explained))
+    others = (*_idle_inputs(review, system), *(() if for_schedule else _of_schedule_section(review)))
+    return merged(mistakes, (note for note in others if note.place not in explained))
 
 
 def _idle_inputs(review: Review, system: "System") -> Iterator[Note]:

@@ -134,7 +134,7 @@ def _notes_on_inputs(scenario: Scenario, inputs: Inputs) -> list[Note]:
     rules = takewhile(
         lambda r: not any(n.startswith("commitment.") for n in (r.summary or "", *r.signals())), scenario.expect
     )
-    return InnerSimulation(scenario.model_copy(update={"expect": list(rules)}), inputs=inputs).check()
+    return InnerSimulation(scenario.model_copy(update={"expect": list(rules)}), inputs=inputs).check(for_schedule=True)
 
 
 def _commit(scenario: Scenario, inputs: Inputs) -> Scheduling:

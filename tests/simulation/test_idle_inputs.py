@@ -322,3 +322,14 @@ def test_a_sizing_study_names_the_hidden_peak_of_its_best_design(powers_kw, is_n
     }
     notes = run_of(ISLAND, ALONE, study, command=functools.partial(cosim.size, workers=1))[1]
     assert ["50 kWh are then not served" in note for note in notes] == [True] * is_named
+
+
+def test_the_schedule_section_is_idle_beside_a_day_ahead_controller_but_not_in_a_schedule():
+    planned = {RULE: {"type": "day_ahead", "target": "bess"}, "schedule": {"wear_cost_per_kwh": 1, "horizon": "1d"}}
+    (note,) = notes_of(planned)
+    assert (note.code, note.place) == ("idle_input", "schedule.wear_cost_per_kwh")
+    assert notes_of(planned, {f"{RULE}.wear_cost_per_kwh": 1}) == []
+    assert notes_of(planned, TWIN, {"schedule.target": "twin"}) == []
+    assert note not in run_of(planned, command=cosim.schedule)[0].notes
+    study = {"size": {"vary": {f"{BESS}.energy_kwh": [100]}}}
+    assert note in run_of(planned, study, command=functools.partial(cosim.size, workers=1))[0].notes
