@@ -68,7 +68,7 @@ class HiddenPeaks:
         has_prices = any(review.values(key, review.grid).any() for key in PRICE_KEYS)
         is_billed = has_prices or Tariff.of(review.scenario.components.values()).charges_demand
         may_be_an_island = system.forming and not review.keeps_its_supply
-        if not (is_billed or any(_limits(review)) or review.has_network or may_be_an_island):
+        if not (is_billed or any(review.limits_at_grid()) or review.has_network or may_be_an_island):
             return None
         fine_s = step_s // next(count for count in range(step_s // data_s, 0, -1) if step_s % count == 0)
         try:
@@ -86,7 +86,7 @@ class HiddenPeaks:
         peaks_kw = {way: (max((way * seen_kw).max(), 0.0), max((way * true_kw).max(), 0.0)) for way in (1.0, -1.0)}
         found = [
             *_of_demand_charge(*charges),
-            *_of_limits(_limits(review), peaks_kw),
+            *_of_limits(review.limits_at_grid(), peaks_kw),
             *_of_energy_cost(_costs(seen_kw, review), _costs(true_kw, fine)),
         ]
         if review.has_network and np.ptp(true_kw) - np.ptp(seen_kw) > _MATERIAL_SHARE * abs(seen_kw).max():
@@ -128,7 +128,7 @@ class HiddenPeaks:
             way: (figures.get(f"peak_{name}_kw", 0.0), figures.get(f"_hidden_{name}_kw", 0.0))
             for way, name in ((1.0, "import"), (-1.0, "export"))
         }
-        limits = list(_limits(self._review))
+        limits = list(self._review.limits_at_grid())
         if self._answered_kw or any(
             way < 0 and not name.startswith(f"{self._review.grid}.") for name, _, way in limits
         ):
@@ -198,14 +198,6 @@ def _net_load_kw(review: Review) -> Floats | None:
 def _of_demand_charge(seen: float, true: float) -> Iterator[str]:
     if _is_material(seen, true):
         yield f"The demand charge is then {figure(true)}, not {figure(seen)}."
-
-
-def _limits(review: Review) -> Iterator[tuple[str, float, float]]:
-    """Each limit on the exchange with the grid: its name, its size in kW, and 1 for import or -1 for export."""
-    for name, device in (*review.components.items(), *review.scenario.controllers.items()):
-        for key, direction in device._limits_at_grid().items():
-            if (limit_kw := float(review.values(key, name).max())) < np.inf:
-                yield f"{name}.{key}", limit_kw, direction
 
 
 def _of_limits(

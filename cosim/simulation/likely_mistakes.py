@@ -15,6 +15,7 @@ import pandas as pd
 
 from cosim.arrays import Floats
 from cosim.device import Component, roles
+from cosim.economics.costs import Asset
 from cosim.errors import InputError, InputIssue, suggest
 from cosim.network.model import bus_position
 from cosim.notes import Note
@@ -77,9 +78,12 @@ _NAMES = (".type", ".target", ".bus", ".loads", ".sources", ".storage")  # which
 _UNITS_REMEDY = "Check W, kW and MW"
 _TIMES_THE_FEEDER = 20
 _TIMES_THE_LOAD = 200
+_TIMES_THE_AUXILIARY_LOAD = 1000  # of a power plant
+_SIZE_IN_MW_BELOW, _TIMES_THE_DEVICE = 20, 500  # a larger number is hardly a size in MW that was taken for kW
 _MOST_KA = 10
 _HIGHEST_PU = 5
-_HIGHEST_PRICE_PER_KWH = 20
+_USUAL_PRICE_PER_KWH, _HIGHEST_PRICE_PER_KWH = 20, 50  # in most currencies, and in yen
+_LEAST_CAPITAL_KWH = 200  # a kW or kWh of equipment costs at least as much as this energy
 _BATTERY_HOURS = (0.02, 300)
 _NIGHT_SHARE = 0.02  # of the mean output of the day's best hour
 
@@ -159,9 +163,29 @@ class _Mistakes:
             if self._scenario.network.source():
                 problem = self._against_network(device, size_kw)
             else:
-                problem = _against_load(size_kw, by_role_kw[device.role], by_role_kw[roles.LOAD])
+                problem = self._against_load(device, size_kw, by_role_kw[device.role], by_role_kw[roles.LOAD])
             if problem:
                 yield Note("unlikely_size", f"Its {figure(size_kw)} kW {problem}", _UNITS_REMEDY, f"components.{name}")
+
+    def _against_load(self, device: Component, size_kw: float, all_alike_kw: float, load_kw: float) -> str:
+        """A small device among larger ones of its kind is no mistake, nor is a power plant with an auxiliary load."""
+        grid = self._review.grid
+        is_plant = type_name(device) == "wind" or self._values("export_price_per_kwh", grid).any()
+        is_large = size_kw > load_kw * (_TIMES_THE_AUXILIARY_LOAD if is_plant else _TIMES_THE_LOAD)
+        export_limits_kw = (limit_kw for _, limit_kw, direction in self._review.limits_at_grid() if direction < 0)
+        if any(size_kw / _TIMES_THE_FEEDER <= limit_kw for limit_kw in export_limits_kw):
+            is_large = False
+        is_small = load_kw > all_alike_kw * (_TIMES_THE_LOAD if all_alike_kw < _SIZE_IN_MW_BELOW else _TIMES_THE_DEVICE)
+        return (
+            f"are out of scale with a peak load of {figure(load_kw)} kW" if load_kw and (is_large or is_small) else ""
+        )
+
+    def _is_too_high(self, price_per_kwh: float) -> bool:
+        """Money has no currency here, so the prices of the equipment give the scale, where there are any."""
+        costs = [device.costs for device in self._components.values() if isinstance(device, Asset) and device.costs]
+        if capital := max((max(own.capital_per_kw, own.capital_per_kwh) for own in costs), default=0):
+            return price_per_kwh > max(_USUAL_PRICE_PER_KWH, capital / _LEAST_CAPITAL_KWH)
+        return price_per_kwh > _HIGHEST_PRICE_PER_KWH
 
     def _against_network(self, device: Component, size_kw: float) -> str:
         network = self._inputs.network
@@ -205,7 +229,7 @@ class _Mistakes:
             yield Note("negative_load", "This load feeds in more than it draws", remedy, place)
         if device.role == roles.GRID:
             price = float(np.median(self._values("price_per_kwh", name)[:LONG_RUN_STEPS]))
-            if price > _HIGHEST_PRICE_PER_KWH:
+            if self._is_too_high(price):
                 remedy = "If that is for each MWh, write price_per_mwh"
                 yield Note("unlikely_size", f"The price is about {price:,.4g} for each kWh", remedy, place)
         if device.role == roles.STORAGE:
@@ -215,6 +239,8 @@ class _Mistakes:
                 yield Note("unlikely_size", text, _UNITS_REMEDY, place)
         if device.role in (roles.STORAGE, roles.GENERATOR) and self._is_idle(name, device):
             remedy = f"Add a controller with target: {name}"
+            if getattr(device, "grid_forming", False):
+                remedy = "If it is a standby unit, add an outage under `events`. If not, add a controller"
             yield Note("idle_device", "No rule drives it, so it stays idle", remedy, place)
         if type_name(device) == "pv" and self._shines_at_night(self._values("output_pu", name)):
             remedy = "Check its series' column and zone, and time.timezone"
@@ -236,12 +262,6 @@ class _Mistakes:
         hours = timeline.calendar.hour.astype(np.int64)
         means = np.bincount(hours, output_pu, 24) / np.bincount(hours, minlength=24).clip(1)
         return bool(means[[23, 0, 1]].mean() > _NIGHT_SHARE * means.max() > 0)
-
-
-def _against_load(size_kw: float, all_alike_kw: float, load_kw: float) -> str:
-    """A small device among larger ones of its kind is no mistake."""
-    is_odd = load_kw and (size_kw > load_kw * _TIMES_THE_LOAD or all_alike_kw < load_kw / _TIMES_THE_LOAD)
-    return f"are out of scale with a peak load of {figure(load_kw)} kW" if is_odd else ""
 
 
 def figure(value: float) -> str:

@@ -79,6 +79,13 @@ class Review(review.Review):
         demand_kw, available_kw = self.demand_kw(), self._total(roles.SOURCE, self.available_of, GENERATORS, -1.0)
         return None if demand_kw is None or available_kw is None else demand_kw - available_kw
 
+    def limits_at_grid(self) -> Iterator[tuple[str, float, float]]:
+        """Each limit on the exchange with the grid: its name, its size in kW, and 1 for import or -1 for export."""
+        for name, device in (*self.components.items(), *self.scenario.controllers.items()):
+            for key, direction in device._limits_at_grid().items():
+                if (limit_kw := float(self.values(key, name).max())) < np.inf:
+                    yield f"{name}.{key}", limit_kw, direction
+
     def _total(self, role: str, power_of: Callable[[str], Floats], group: int, sign: float) -> Floats | None:
         if role not in self._powers:
             self._powers[role] = None

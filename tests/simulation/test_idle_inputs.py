@@ -333,3 +333,34 @@ def test_the_schedule_section_is_idle_beside_a_day_ahead_controller_but_not_in_a
     assert note not in run_of(planned, command=cosim.schedule)[0].notes
     study = {"size": {"vary": {f"{BESS}.energy_kwh": [100]}}}
     assert note in run_of(planned, study, command=functools.partial(cosim.size, workers=1))[0].notes
+
+
+SELLS = {f"{GRID}.export_price_per_kwh": 0.05}
+FARM = {**NO_BATTERY, f"{PLANT}.p_kw": 15, f"{SOLAR}.rated_kw": 5000}
+
+
+@pytest.mark.parametrize(
+    ("correct", "mistake"),
+    [
+        ({**FARM, **SELLS}, {f"{SOLAR}.rated_kw": 5_000_000}),
+        ({**FARM, f"{PLANT}.p_kw": 2, f"{GRID}.export_limit_kw": 2000}, {f"{GRID}.export_limit_kw": 2}),
+        ({**FARM, SOLAR: {"type": "wind", "rated_kw": 12_000, "profile": 0.4}}, {f"{PLANT}.p_kw": 0.015}),
+        (
+            {**SELLS, f"{PLANT}.p_kw": 20, f"{BESS}.power_kw": 10_000, f"{BESS}.energy_kwh": 20_000},
+            {f"{PLANT}.p_kw": 0.5},
+        ),
+        ({**NO_BATTERY, f"{PLANT}.p_kw": 8000, f"{SOLAR}.rated_kw": 30}, {f"{PLANT}.p_kw": 8_000_000}),
+        ({**NO_BATTERY, **SELLS, f"{PLANT}.p_kw": 3, f"{SOLAR}.rated_kw": 10}, {f"{SOLAR}.rated_kw": 10_000}),
+        ({**NO_BATTERY, f"{PLANT}.p_kw": 3, f"{SOLAR}.rated_kw": 10}, {f"{PLANT}.p_kw": 3000}),
+        ({f"{GRID}.price_per_kwh": 31}, {f"{SOLAR}.costs": {"capital_per_kw": 900}}),
+        ({f"{GRID}.price_per_kwh": 150, f"{SOLAR}.costs": {"capital_per_kw": 1_500_000}}, {f"{SOLAR}.costs": None}),
+    ],
+)
+def test_plants_factories_and_other_currencies_are_in_scale_and_their_mistakes_are_not(correct, mistake):
+    assert notes_of(correct) == []
+    assert "unlikely_size" in [note.code for note in notes_of(correct, mistake)]
+
+
+def test_a_standby_battery_is_told_to_get_an_outage():
+    (note,) = notes_of({RULE: None, f"{BESS}.grid_forming": True})
+    assert (note.code, "add an outage" in note.remedy) == ("idle_device", True)
