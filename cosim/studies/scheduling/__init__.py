@@ -1,1 +1,6 @@
-"""Optimal dispatch of storage."""
+"""The optimal dispatch of storage, for `cosim schedule` and the `day_ahead` controller.
+
+A `Planner` (planner.py) starts from the base case, which is a run with the batteries idle (base_case.py). For each
+horizon it sets up a `HorizonProblem` (problem.py), and hands it to an optimiser: convex.py by default, or one of the
+papers' in populations.py. Every plan is judged by the AC power flow (feeder.py).
+"""

@@ -1,4 +1,4 @@
-"""A conic program, written a whole row of steps at a time and handed to Clarabel."""
+"""A builder of conic programs for the solver Clarabel. Each call adds many constraints at once, such as one a step."""
 
 import copy
 from typing import Any, NamedTuple
@@ -8,7 +8,7 @@ import numpy as np
 from cosim.arrays import Floats, Ints
 from cosim.errors import SolverError
 
-# Tried in turn. With cones, the last digits of the gap cost more in feasibility than they gain.
+# Tried in turn. A program with cones skips the first: so small a gap would make its solution less feasible.
 _TOLERANCES = (1e-10, 3e-7, 1e-5, 1e-3)
 
 Value = float | Floats
@@ -35,6 +35,8 @@ class _Block(NamedTuple):
 
 
 class ConicProgram:
+    """Minimise c'x + x'Px / 2, subject to linear equalities, linear inequalities and second-order cones."""
+
     def __init__(self) -> None:
         self.size = 0
         self._costs: list[tuple[Ints, Floats]] = []
@@ -49,6 +51,7 @@ class ConicProgram:
         return other
 
     def variables(self, *shape: int) -> Ints:
+        """Adds an array of variables, and returns their positions in x."""
         columns = self.size + np.arange(int(np.prod(shape))).reshape(shape)
         self.size += columns.size
         return columns
@@ -63,7 +66,7 @@ class ConicProgram:
         self._squares.append((rows[upper], columns[upper], values[upper]))
 
     def equal(self, terms: Terms, value: Value) -> slice:
-        """Returns the place of its rows among the duals."""
+        """Adds the rows sum(terms) = value, and returns their place among the duals."""
         first = sum(len(block.bound) for block in self._equal)
         self._equal.append(_block(terms, value))
         return slice(first, first + len(self._equal[-1].bound))
@@ -77,7 +80,7 @@ class ConicProgram:
         self._cones.append(whole._replace(values=-whole.values))
 
     def solve(self) -> ConicSolution | None:
-        """None only if it is proved infeasible. Raises GaveUpError if that is left open."""
+        """None only if the program is proved infeasible. Raises GaveUpError if the solver can prove neither."""
         import clarabel
 
         rows = _stacked([*self._equal, *self._at_most, *self._cones])
@@ -120,6 +123,7 @@ def _stacked(blocks: list[_Block]) -> _Block:
 
 
 def _matrix(*entries: Any, shape: tuple[int, int]) -> Any:
+    """A sparse matrix from rows, columns and values. Entries at the same place are added up."""
     from scipy import sparse
 
     rows, columns, values = entries

@@ -1,10 +1,11 @@
-"""The default optimiser: convex programs around the AC solution, until the plan is still and keeps the limits.
+"""The default optimiser: sequential convex programming, with branch and bound for what is not convex.
 
-Makes a local model's solution one that a battery can follow.
+Each round builds a `LocalModel` around the last plan and solves it, until the plan converges and keeps the limits.
 
 Four things are not convex: the charging stages, the ban on charging and discharging at once, an export price above the
-import price, and curtailment at a price below zero. The relaxation is solved first, and is the optimum if it abuses
-none of them. Otherwise restrictions that touch it lead to a local optimum, and branch and bound looks for a better one.
+import price, and curtailment at a price below zero. The model relaxes all four. If its solution violates none of them,
+it is the optimum. Otherwise restrictions around that solution lead to a local optimum, and branch and bound looks for a
+better one.
 """
 
 import heapq
@@ -23,168 +24,37 @@ from cosim.studies.scheduling.local_model import OPEN, Cuts, LocalModel, Planes,
 from cosim.studies.scheduling.problem import UNSOLVED, WORST_WEIGHT, HorizonProblem
 from cosim.studies.scheduling.storage import Trajectory
 
-_ABUSE = 1e-5  # less than this, in the model's units, is rounding
-_GAP = 1e-5
+_VIOLATION = 1e-5  # less than this, in the model's units, is rounding
+_GAP = 1e-5  # a plan must be better by this much, in the model's units, to count as better
+_WASTED, _OVERCHARGED, _UNDERPRICED, _OVERCURTAILED = range(4)  # the kinds of `_violations`
 _MOST_RESTRICTIONS = 6
 _SUBPROBLEMS_BETWEEN_DESCENTS = 24
+_MOST_ROUNDS = 15
+_MOST_TREES = 3  # of branch and bound, which is repeated if its plan meets curtailment that the model did not have
+_SMALL_MOVE = 0.02  # of the rating: a plan that moves less has converged. The model's error is near its square.
 
 
-class Node(NamedTuple):
-    all_energy_bounds: tuple[EnergyBounds, ...]
-    sides: Ints
+class _Node(NamedTuple):
+    """A subproblem of branch and bound: narrower bounds for the batteries, and the choices made so far."""
+
+    batteries: tuple[EnergyBounds, ...]
+    sides: Ints  # see LocalModel.solve
     pieces: Ints
 
 
-class Found(NamedTuple):
+class _Found(NamedTuple):
+    """A plan that the batteries can follow, and the solution of the model that it comes from."""
+
     plan: Trajectory
     solution: ConicSolution
     bound: float  # the value of the relaxation
     gave_up: bool  # the solver failed where a better plan may lie
 
 
-def descend(model: LocalModel, start: Trajectory | None = None) -> Found | None:
-    """A local optimum: near `start`, or else near the relaxation."""
-    root = _root(model)
-    touching = None if start is None else start.stored_kwh[0]
-    solution = model.solve(*root, touching)
-    return solution and _restrict(model, root, solution, touching)
-
-
-def branch_and_bound(model: LocalModel, incumbent: Found, subproblems: int) -> Found:
-    """Best first. It ends early, with the model's true optimum, once no node can be better.
-
-    A node on which the solver gives up is not ruled out. Its halves are searched, under the bound of its parent.
-    """
-    best, order = incumbent, itertools.count()
-    waiting: list[tuple[float, int, Node, bool]] = [(-np.inf, next(order), _root(model), False)]
-    lost = np.inf  # the lowest bound of the nodes that could be neither solved nor split
-    for solved in range(subproblems):
-        if not waiting or waiting[0][0] >= _worthwhile(best):
-            break
-        bound, _, node, _ = heapq.heappop(waiting)
-        try:
-            solution = model.solve(*node)
-        except GaveUpError:
-            if (halves := _unguided_children(node)) is None:
-                lost = min(lost, bound)
-            for half in halves or ():
-                heapq.heappush(waiting, (bound, next(order), half, True))
-            continue
-        if solution is None or solution.bound >= _worthwhile(best):
-            continue
-        children = list(_children(model, node, solution))
-        if not children or solved % _SUBPROBLEMS_BETWEEN_DESCENTS == 0:
-            found = _restrict(model, node, solution, None)
-            if found.solution.value < _worthwhile(best) and _abuses(model, node, found.solution).max() <= _ABUSE:
-                best = found
-        for child in children:
-            heapq.heappush(waiting, (solution.bound, next(order), child, False))
-    lost = min([lost, *(bound for bound, _, _, is_unguided in waiting if is_unguided)])
-    return best._replace(gave_up=bool(lost < _worthwhile(best)))
-
-
-def _worthwhile(best: Found) -> float:
-    return best.solution.value - _GAP - 1e-8 * abs(best.solution.value)
-
-
-def _root(model: LocalModel) -> Node:
-    steps = len(model.problem.steps)
-    return Node(model.problem.all_energy_bounds, np.zeros(steps, np.int64), np.full(steps, OPEN))
-
-
-def _abuses(model: LocalModel, node: Node, solution: ConicSolution) -> Floats:
-    """[kind, battery, step]"""
-    of_batteries = model.wasted(solution), model.overreach(solution)
-    of_steps = model.undercharged(solution, node.sides), model.overcurtailed(solution)
-    return np.array(np.broadcast_arrays(*of_batteries, *of_steps))
-
-
-def _restrict(model: LocalModel, node: Node, solution: ConicSolution, touching: Floats | None) -> Found:
-    """Each restriction admits the plan before it, so the plans only get better."""
-    bound, gave_up = solution.bound, False
-    for rounds_left in range(_MOST_RESTRICTIONS, -1, -1):
-        plan = model.problem.follow(model.stored_kwh(solution)[None, :, 1:], wants_energy=True)
-        abused = _abuses(model, node, solution) > _ABUSE
-        if not rounds_left or not (abused.any() or _has_moved_on(node, touching, plan)):
-            break
-        all_energy_bounds, touching = node.all_energy_bounds, plan.stored_kwh[0]
-        if abused[0].any():
-            all_energy_bounds = _one_way(model, all_energy_bounds, plan.power_kw[0], abused[0])
-        node = Node(all_energy_bounds, model.sides_of(solution), model.pieces_of(solution))
-        try:
-            tighter = model.solve(*node, touching)
-        except GaveUpError:
-            tighter, gave_up = None, True
-        if tighter is None:
-            break
-        solution = tighter
-    return Found(plan, solution, bound, gave_up)
-
-
-def _one_way(
-    model: LocalModel, all_energy_bounds: tuple[EnergyBounds, ...], power_kw: Floats, wasteful: Bools
-) -> tuple[EnergyBounds, ...]:
-    """Each step keeps its direction. One that only wasted energy was out to draw power, so it may charge."""
-    noise_kw = _ABUSE * model.base_kw
-    charges, discharges = power_kw > noise_kw, power_kw < -noise_kw
-    charges |= wasteful & ~discharges
-    return tuple(c.one_way(down, up) for c, down, up in zip(all_energy_bounds, discharges, charges, strict=True))
-
-
-def _has_moved_on(node: Node, touching: Floats | None, plan: Trajectory) -> bool:
-    """Whether a step now charges from another piece of the reach, where the restriction was too strict."""
-    if touching is None:
-        return False
-    trajectories = zip(node.all_energy_bounds, touching, plan.stored_kwh[0], plan.power_kw[0], strict=True)
-    return any(((c.pieces(old) != c.pieces(new)) & (power > 0)).any() for c, old, new, power in trajectories)
-
-
-def _children(model: LocalModel, node: Node, solution: ConicSolution) -> Iterator[Node]:
-    """Nodes that together hold all true plans of this one, but not the part of the solution that is most unphysical."""
-    abuses = _abuses(model, node, solution)
-    if abuses.max() <= _ABUSE:
-        return
-    kind, battery, step = map(int, np.unravel_index(abuses.argmax(), abuses.shape))
-    here, energy_bounds = np.arange(len(node.sides)) == step, node.all_energy_bounds[battery]
-    if kind == 2:
-        yield from (node._replace(sides=np.where(here, side, node.sides)) for side in (1, -1))
-    elif kind == 3:
-        yield from (node._replace(pieces=np.where(here, piece, node.pieces)) for piece in model.pieces_in(step))
-    elif kind == 1:
-        yield from _with_each(node, battery, energy_bounds.split(step, model.stored_kwh(solution)[battery, step]))
-    else:
-        yield from _each_way(node, battery, step)
-
-
-def _unguided_children(node: Node) -> list[Node] | None:
-    """Without a solution to go by, the first step that is open to both directions is split. None if there is none."""
-    places = np.argwhere(
-        [energy_bounds.may_charge & energy_bounds.may_discharge for energy_bounds in node.all_energy_bounds]
-    )
-    return list(_each_way(node, *places[0].tolist())) if len(places) else None
-
-
-def _each_way(node: Node, battery: int, step: int) -> Iterator[Node]:
-    here, energy_bounds = np.arange(len(node.sides)) == step, node.all_energy_bounds[battery]
-    return _with_each(
-        node, battery, (energy_bounds.one_way(here, here & False), energy_bounds.one_way(here & False, here))
-    )
-
-
-def _with_each(node: Node, battery: int, halves: tuple[EnergyBounds, EnergyBounds]) -> Iterator[Node]:
-    for half in filter(None, (half.narrowed() for half in halves)):
-        yield node._replace(
-            all_energy_bounds=(*node.all_energy_bounds[:battery], half, *node.all_energy_bounds[battery + 1 :])
-        )
-
-
-_MOST_ROUNDS = 15
-_MOST_TREES = 3  # of branch and bound, which is repeated if its plan meets curtailment that the model did not have
-_STILL = 0.02  # of the rating. The error that such a step leaves is of the order of its square.
-
-
 @dataclass(frozen=True)
 class _Scored:
+    """A plan with its true objective and its excess over the limits."""
+
     plan: Trajectory
     value: float
     excess: Floats  # [step]
@@ -199,6 +69,7 @@ class _Scored:
         return int((self.excess == UNSOLVED).sum())
 
     def is_better_than(self, other: "_Scored") -> bool:
+        """Less excess is better. The objective decides only between plans with the same excess."""
         ours, theirs = (excess.sum() + WORST_WEIGHT * excess.max() for excess in (self.excess, other.excess))
         return bool(self.value < other.value if np.isclose(ours, theirs, rtol=1e-4, atol=0) else ours < theirs)
 
@@ -211,6 +82,7 @@ class Optimum(NamedTuple):
 
 
 def optimise(problem: HorizonProblem, subproblems: int) -> Optimum:
+    """The best plan found. Each search by branch and bound solves at most `subproblems` programs."""
     idle = _Scored.of(problem, problem.idle())
     first = _Search(problem, idle).run(subproblems)
     best, gave_up = first.best, first.gave_up
@@ -222,16 +94,16 @@ def optimise(problem: HorizonProblem, subproblems: int) -> Optimum:
 
 
 def _other_starts(problem: HorizonProblem, idle_kw: Floats, breaks_limits: bool) -> tuple[list[Floats], bool]:
-    """Full charging where plants are curtailed, if a search from idle batteries may be blind to what that gains; and
-    whether the objective itself has such local optima.
+    """Further powers to start a search from, and whether curtailment gives the objective several local optima.
 
-    While a rule curtails, a little charging changes neither the losses nor a broken limit. While it has curtailed all
-    that it can, a little charging frees no generation, and it may be best to charge hard in only some of those steps.
+    While a controller curtails, a little charging changes neither the losses nor a broken limit. While it curtails all
+    that it can, a little charging frees no generation either. A search from idle batteries then sees no slope. So other
+    searches start from full charging: in all such steps, or in the half, quarter or eighth of them where it frees most.
     """
     if not (problem.needs_flows and problem.feeder().curtails):
         return [], False
     feeder, steps = problem.feeder(), problem.steps
-    full_kw = np.array([[energy_bounds.charge_kw for energy_bounds in problem.all_energy_bounds]])
+    full_kw = np.array([[battery.charge_kw for battery in problem.batteries]])
     cases_kw = np.concatenate([idle_kw, full_kw])
     import_kw = feeder.import_kw(steps, cases_kw)
     curtailed_kw = import_kw - feeder.import_kw(steps, cases_kw, False)
@@ -241,9 +113,9 @@ def _other_starts(problem: HorizonProblem, idle_kw: Floats, breaks_limits: bool)
     starts_kw = [np.where(curtails, full_kw, idle_kw)]
     if problem.objective == "loss":
         return starts_kw, True
-    planes = with_planes_at(Planes.none(len(problem.all_energy_bounds)), problem, idle_kw[0])
+    planes = with_planes_at(Planes.none(len(problem.batteries)), problem, idle_kw[0])
     too_high = planes.at(full_kw[0] / problem.base_kw) - import_kw[1, planes.step] / problem.base_kw
-    concave = planes.step[too_high > _STILL]
+    concave = planes.step[too_high > _SMALL_MOVE]
     if problem.objective == "fuzzy" or not len(concave):
         return starts_kw * breaks_limits, False
     ranked = concave[np.argsort(-freed_kw[concave], kind="stable")]
@@ -253,7 +125,7 @@ def _other_starts(problem: HorizonProblem, idle_kw: Floats, breaks_limits: bool)
 
 
 class _Search:
-    """`start` is only where the first model is made. It need not be a plan that the batteries can follow."""
+    """One search for a plan. The first model is built around `start`, which need not be a feasible plan."""
 
     model: LocalModel
 
@@ -263,32 +135,32 @@ class _Search:
         self.bound, self.gave_up = np.nan, False
         self._cuts: Cuts | None = None
         self._import_prices: Floats | None = None
-        self._planes = Planes.none(len(problem.all_energy_bounds))
+        self._planes = Planes.none(len(problem.batteries))
         self._has_planes = problem.objective in ("cost", "peak") and problem.feeder().curtails
         # Discharging may lead to curtailment too. To know that from the start saves rounds.
         for share in (1.0, 0.3):
-            self._mend_planes(
-                -share * np.array([energy_bounds.discharge_kw for energy_bounds in problem.all_energy_bounds])
-            )
-        self._mend_planes(self._now.plan.power_kw[0])
+            self._update_planes(-share * np.array([battery.discharge_kw for battery in problem.batteries]))
+        self._update_planes(self._now.plan.power_kw[0])
 
     def run(self, subproblems: int) -> "_Search":
+        """Converges to a local optimum, then looks for a better one by branch and bound. The result is in `best`."""
         found = self._converge(None)
         if found is None:
             raise SolverError("The conic solver found no plan. Check the batteries' sizes and units, or try `genetic`.")
         for _ in range(_MOST_TREES if subproblems else 0):
-            better, planes = branch_and_bound(self.model, found, subproblems), self._planes
+            better, planes = _branch_and_bound(self.model, found, subproblems), self._planes
             self.gave_up |= better.gave_up
             if better.plan is found.plan:
                 break
             self._accept(better)
-            self._mend_planes(self._now.plan.power_kw[0])
+            self._update_planes(self._now.plan.power_kw[0])
             found = self._converge(better.plan)
             if found is None or self._planes is planes:
                 break
         return self
 
-    def _converge(self, start: Trajectory | None) -> Found | None:
+    def _converge(self, start: Trajectory | None) -> _Found | None:
+        """Builds and solves one model after another, each around the last plan. None if the first is infeasible."""
         problem, found = self._problem, None
         is_exact = problem.objective == "fuzzy" or problem.feeder().is_linear
         for _ in range(_MOST_ROUNDS):
@@ -298,7 +170,7 @@ class _Search:
                 self._cuts = with_cuts_at(self._cuts, problem, power_kw, before.excess > 0)
             model = LocalModel(problem, power_kw, self._cuts, self._planes, self._import_prices)
             try:
-                step = descend(model, start)
+                step = _descend(model, start)
             except GaveUpError:
                 if np.isnan(self.bound):
                     raise
@@ -310,28 +182,28 @@ class _Search:
             self._accept(step, may_shorten=found is not None)
             found, now = step, self._now
             moved = abs(now.plan.power_kw - power_kw).max() / problem.base_kw
-            was_wrong = self._mend_planes(now.plan.power_kw[0])
+            was_wrong = self._update_planes(now.plan.power_kw[0])
             if now.excess.any():
                 if self._cuts and not was_wrong and np.allclose(now.excess, before.excess, rtol=1e-3, atol=0):
                     break
                 start = None  # new limits may favour another local optimum
             elif was_wrong:
                 start = None
-            elif (is_exact and not self._has_loose_cuts()) or moved < _STILL or self._has_stalled(before):
+            elif (is_exact and not self._has_loose_cuts()) or moved < _SMALL_MOVE or self._has_stalled(before):
                 break
             else:
                 start = now.plan
         return found
 
-    def _mend_planes(self, power_kw: Floats) -> bool:
-        """Whether they had missed the curtailment at these powers."""
+    def _update_planes(self, power_kw: Floats) -> bool:
+        """Makes the planes match the curtailment at these powers. Returns whether they had to change."""
         before = self._planes
         if self._has_planes:
             self._planes = with_planes_at(before, self._problem, power_kw)
         return self._planes is not before
 
-    def _accept(self, found: Found, may_shorten: bool = False) -> None:
-        """A step so long that the voltage collapses is halved. So is one that curtailment turns into a higher loss."""
+    def _accept(self, found: _Found, may_shorten: bool = False) -> None:
+        """Moves to a new plan. The move is halved while it makes a power flow fail, or curtailment raises the loss."""
         problem, before = self._problem, self._now
         self._now = _Scored.of(problem, found.plan)
         has_corners = may_shorten and problem.objective == "loss" and problem.feeder().curtails
@@ -346,7 +218,7 @@ class _Search:
             self.best = self._now
 
     def _has_loose_cuts(self) -> bool:
-        """Whether some limit is drawn too tight, by a tangent from elsewhere."""
+        """Whether some cut is a tangent to a concave limit, and so may be stricter than that limit."""
         if self._cuts is None:
             return False
         feeder = self._problem.feeder()
@@ -354,3 +226,148 @@ class _Search:
 
     def _has_stalled(self, before: _Scored) -> bool:
         return not before.excess.any() and abs(self._now.value - before.value) <= 1e-9 * abs(before.value)
+
+
+def _descend(model: LocalModel, start: Trajectory | None = None) -> _Found | None:
+    """A local optimum of one model: near `start`, or else near the solution of its relaxation."""
+    root = _root(model)
+    touching = None if start is None else start.stored_kwh[0]
+    solution = model.solve(*root, touching)
+    return solution and _restrict(model, root, solution, touching)
+
+
+def _branch_and_bound(model: LocalModel, incumbent: _Found, subproblems: int) -> _Found:
+    """Looks for a better plan than `incumbent`, always in the node with the lowest bound.
+
+    It ends after `subproblems` nodes, or with the model's global optimum once no node can be better. A node on which
+    the solver gives up is not ruled out: it is split, and its halves keep its bound.
+    """
+    best, order = incumbent, itertools.count()
+    waiting: list[tuple[float, int, _Node, bool]] = [(-np.inf, next(order), _root(model), False)]
+    lost = np.inf  # the lowest bound of the nodes that could be neither solved nor split
+    for solved in range(subproblems):
+        if not waiting or waiting[0][0] >= _value_to_beat(best):
+            break
+        bound, _, node, _ = heapq.heappop(waiting)
+        try:
+            solution = model.solve(*node)
+        except GaveUpError:
+            if (halves := _unguided_children(node)) is None:
+                lost = min(lost, bound)
+            for half in halves or ():
+                heapq.heappush(waiting, (bound, next(order), half, True))
+            continue
+        if solution is None or solution.bound >= _value_to_beat(best):
+            continue
+        children = list(_children(model, node, solution))
+        if not children or solved % _SUBPROBLEMS_BETWEEN_DESCENTS == 0:
+            found = _restrict(model, node, solution, None)
+            if (
+                found.solution.value < _value_to_beat(best)
+                and _violations(model, node, found.solution).max() <= _VIOLATION
+            ):
+                best = found
+        for child in children:
+            heapq.heappush(waiting, (solution.bound, next(order), child, False))
+    lost = min([lost, *(bound for bound, _, _, is_unguided in waiting if is_unguided)])
+    return best._replace(gave_up=bool(lost < _value_to_beat(best)))
+
+
+def _value_to_beat(best: _Found) -> float:
+    return best.solution.value - _GAP - 1e-8 * abs(best.solution.value)
+
+
+def _root(model: LocalModel) -> _Node:
+    steps = len(model.problem.steps)
+    return _Node(model.problem.batteries, np.zeros(steps, np.int64), np.full(steps, OPEN))
+
+
+def _violations(model: LocalModel, node: _Node, solution: ConicSolution) -> Floats:
+    """[kind, battery, step]: by how much a solution violates each of the four things that the model relaxes."""
+    of_batteries = model.wasted(solution), model.overcharged(solution)
+    of_steps = model.underpriced(solution, node.sides), model.overcurtailed(solution)
+    return np.array(np.broadcast_arrays(*of_batteries, *of_steps))
+
+
+def _restrict(model: LocalModel, node: _Node, solution: ConicSolution, touching: Floats | None) -> _Found:
+    """Turns a relaxed solution into a real plan, by solving again with the non-convex choices fixed as it has them.
+
+    Each restriction allows the plan before it, so the plans only get better.
+    """
+    bound, gave_up = solution.bound, False
+    for rounds_left in range(_MOST_RESTRICTIONS, -1, -1):
+        plan = model.problem.follow(model.stored_kwh(solution)[None, :, 1:], wants_energy=True)
+        violated = _violations(model, node, solution) > _VIOLATION
+        if not rounds_left or not (violated.any() or _has_changed_piece(node, touching, plan)):
+            break
+        batteries, touching = node.batteries, plan.stored_kwh[0]
+        if violated[_WASTED].any():
+            batteries = _one_way(model, batteries, plan.power_kw[0], violated[_WASTED])
+        node = _Node(batteries, model.sides_of(solution), model.pieces_of(solution))
+        try:
+            tighter = model.solve(*node, touching)
+        except GaveUpError:
+            tighter, gave_up = None, True
+        if tighter is None:
+            break
+        solution = tighter
+    return _Found(plan, solution, bound, gave_up)
+
+
+def _one_way(
+    model: LocalModel, batteries: tuple[EnergyBounds, ...], power_kw: Floats, wasteful: Bools
+) -> tuple[EnergyBounds, ...]:
+    """Holds each step to the direction that it has in `power_kw`.
+
+    A step that charges and discharges equally does so in order to consume power, so it is held to charging.
+    """
+    noise_kw = _VIOLATION * model.base_kw
+    charges, discharges = power_kw > noise_kw, power_kw < -noise_kw
+    charges |= wasteful & ~discharges
+    return tuple(b.one_way(down, up) for b, down, up in zip(batteries, discharges, charges, strict=True))
+
+
+def _has_changed_piece(node: _Node, touching: Floats | None, plan: Trajectory) -> bool:
+    """Whether a step charges from another piece of the reach curve than the one on which its restriction is exact."""
+    if touching is None:
+        return False
+    trajectories = zip(node.batteries, touching, plan.stored_kwh[0], plan.power_kw[0], strict=True)
+    return any(((b.pieces(old) != b.pieces(new)) & (power > 0)).any() for b, old, new, power in trajectories)
+
+
+def _children(model: LocalModel, node: _Node, solution: ConicSolution) -> Iterator[_Node]:
+    """Branches on the largest violation in a solution. Yields nothing if there is none.
+
+    Together the children hold every real plan of the node, and each of them leaves less room for that violation.
+    """
+    violations = _violations(model, node, solution)
+    if violations.max() <= _VIOLATION:
+        return
+    kind, battery, step = map(int, np.unravel_index(violations.argmax(), violations.shape))
+    here, bounds = np.arange(len(node.sides)) == step, node.batteries[battery]
+    if kind == _UNDERPRICED:
+        yield from (node._replace(sides=np.where(here, side, node.sides)) for side in (1, -1))
+    elif kind == _OVERCURTAILED:
+        yield from (node._replace(pieces=np.where(here, piece, node.pieces)) for piece in model.pieces_in(step))
+    elif kind == _OVERCHARGED:
+        yield from _with_each(node, battery, bounds.split(step, model.stored_kwh(solution)[battery, step]))
+    else:
+        yield from _each_way(node, battery, step)
+
+
+def _unguided_children(node: _Node) -> list[_Node] | None:
+    """For a node without a solution: branches on the first step that may both charge and discharge, if there is one."""
+    places = np.argwhere([battery.may_charge & battery.may_discharge for battery in node.batteries])
+    return list(_each_way(node, *places[0].tolist())) if len(places) else None
+
+
+def _each_way(node: _Node, battery: int, step: int) -> Iterator[_Node]:
+    """Two children: in one the battery may not charge in this step, and in the other it may not discharge."""
+    here, bounds = np.arange(len(node.sides)) == step, node.batteries[battery]
+    return _with_each(node, battery, (bounds.one_way(here, here & False), bounds.one_way(here & False, here)))
+
+
+def _with_each(node: _Node, battery: int, halves: tuple[EnergyBounds, EnergyBounds]) -> Iterator[_Node]:
+    """A child for each of a battery's new bounds, unless they leave it no path to its end state."""
+    for half in filter(None, (half.narrowed() for half in halves)):
+        yield node._replace(batteries=(*node.batteries[:battery], half, *node.batteries[battery + 1 :]))

@@ -1,6 +1,7 @@
-"""The rules that curtail PV and wind, as a planner models them: what the plants give, whatever the batteries do.
+"""A planner's model of the controllers that curtail PV and wind: what the plants give, for any power of the batteries.
 
-`export_limit` and `volt_watt` are modelled, and with them `volt_var`, which moves the voltages that they read.
+`export_limit` and `volt_watt` are modelled. So is `volt_var` beside them, because it changes the voltages that they
+read.
 """
 
 import math
@@ -20,48 +21,50 @@ from cosim.scenario.structure import type_name
 
 _CURTAILING = ("export_limit", "volt_watt")
 _TOLERANCE, _NOISE = 1e-9, 1e-6  # in p.u. of voltage, and in shares
-_NUDGE = 1e-7
+_NUDGE = 1e-7  # the step of a finite difference
 _MOST_ITERATIONS = 200
 _SHORTEST_STRIDE = 1 / 256
 
 
 class Meter(NamedTuple):
-    """An export limit, and the plants that are curtailed by one share to keep it."""
+    """A place with an export limit. To keep it, all its plants are curtailed by the same share."""
 
     branch: int | None  # its position; None for the grid connection
     limit_kw: Floats  # [step]
-    plants: Bools
+    plants: Bools  # [plant]
 
 
-class Curve(NamedTuple):
+class InverterCurve(NamedTuple):
+    """The volt-watt or volt-var curve of one plant."""
+
     plant: int
     points: Floats  # [voltage or share, point]
-    reactive_first: bool
+    reactive_first: bool  # whether active power gives way when the inverter is at its rating
 
 
 @dataclass(frozen=True)
 class Curtailment:
-    """The arrays of ratings are [plant, step]."""
+    """The modelled controllers and their plants. The arrays of ratings are [plant, step]."""
 
     plants: list[str]
     buses: list[int]
     inverter_kva: Floats
     rated_kw: Floats
     meters: list[Meter]
-    volt_watt: list[Curve]
-    volt_var: list[Curve]
+    volt_watt: list[InverterCurve]
+    volt_var: list[InverterCurve]
 
     @classmethod
     def of(cls, rules: dict[str, Any], buses: list[int], run: Results, inputs: Inputs) -> "Curtailment":
         """From a run that recorded `signals_of(rules)`."""
         plants = plants_of(rules)
         meters: dict[tuple[int | None, bytes], Meter] = {}
-        curves: dict[str, list[Curve]] = {"volt_watt": [], "volt_var": []}
+        curves: dict[str, list[InverterCurve]] = {"volt_watt": [], "volt_var": []}
         for name, rule in rules.items():
             plant = plants.index(rule.target)
             if (kind := type_name(rule)) in curves:
                 reactive_first = kind == "volt_var" and rule.prefer == "reactive"
-                curves[kind].append(Curve(plant, np.transpose(rule.curve), reactive_first))
+                curves[kind].append(InverterCurve(plant, np.transpose(rule.curve), reactive_first))
                 continue
             kind, _, label = (rule.branch or "").partition(".")
             branch = branch_position(inputs.network, kind, id_or_name(label)) if rule.branch else None
@@ -79,7 +82,10 @@ class Curtailment:
 
 
 def modelled_rules(whole: Scenario) -> dict[str, Any]:
-    """Of an expanded scenario. None, unless one of them curtails. A rule with a `period` lags, and is left out."""
+    """The controllers of an expanded scenario that are modelled, by name. Empty unless one of them curtails.
+
+    A controller with a `period` acts with a delay, and is not modelled.
+    """
     sources = [name for name, device in whole.components.items() if device.role == roles.SOURCE]
     rules = {
         name: rule
@@ -94,16 +100,22 @@ def plants_of(rules: dict[str, Any]) -> list[str]:
 
 
 def signals_of(rules: dict[str, Any]) -> list[str]:
+    """The signals that a run must record for `Curtailment.of` and for the base case."""
     keys = ("available_kw", "on_grid", "inverter_kva", "rated_kw")
     limits = [f"{name}.limit_kw" for name, rule in rules.items() if type_name(rule) == "export_limit"]
     return [*limits, *(f"{plant}.{key}" for plant in plants_of(rules) for key in keys)]
 
 
-class ControlLoop:
-    """The state in which all the rules are content, for many cases at once. The last axis of each array is the case.
+class CurtailmentLoop:
+    """Solves the controllers together with the power flow, for many cases at once.
 
-    The unknowns are the watched voltages, then each meter's share. The readings are those voltages, then each meter's
-    export. The outputs are each plant's generation, then the reactive power that it draws.
+    The last axis of each array is the case. The rows of the three kinds of array are:
+
+    - unknowns: the watched voltages, then the share of its plants' power that each meter allows;
+    - outputs: each plant's generation, then each plant's reactive power;
+    - readings: the watched voltages, then each meter's export, from a power flow with those outputs.
+
+    At the solution, the readings call for the same unknowns that led to them.
     """
 
     def __init__(self, rules: Curtailment, steps: Ints, uncurtailed: Floats, curtails: bool) -> None:
@@ -114,9 +126,10 @@ class ControlLoop:
         self._offered_kw = uncurtailed[: self._count].clip(0)
 
     def converge(self, measure: Callable[[Floats], Floats], sensitivity: Floats) -> Floats:
-        """The outputs, which are also the last ones measured. `sensitivity` is [reading, output].
+        """The outputs at the solution, by Newton's method. The last call of `measure` is with these outputs.
 
-        Newton's method. A step that leads further from the solution is halved, since the curves have corners.
+        `measure` gives the readings for some outputs, and `sensitivity` [reading, output] is its derivative. The curves
+        have corners, so a step that raises the error is halved.
         """
         voltages, cases = len(self._place), self._kva.shape[1]
         trial = np.ones((len(sensitivity), cases))
@@ -151,6 +164,7 @@ class ControlLoop:
         return np.asarray(np.linalg.solve(jacobian, (wanted - unknowns).T[:, :, None])[:, :, 0].T)
 
     def _outputs(self, unknowns: Floats) -> Floats:
+        """What the plants give at these voltages and shares."""
         rules, outputs = self._rules, self._uncurtailed.copy()
         generation_kw, q_kvar = outputs[: self._count], outputs[self._count :]
         if self._curtails:
@@ -172,7 +186,7 @@ class ControlLoop:
         return outputs
 
     def _wanted(self, outputs: Floats, readings: Floats) -> Floats:
-        """The unknowns that these readings call for."""
+        """The unknowns that the readings call for: their voltages, and shares that keep each export limit."""
         wanted = readings.copy()
         for row, (meter, limit_kw) in enumerate(
             zip(self._rules.meters, self._limits_kw, strict=True), len(self._place)

@@ -1,6 +1,6 @@
-"""The objective and the network's limits near one plan, as a convex program.
+"""A convex model of the objective and of the network's limits, valid near one plan.
 
-How the network answers the batteries near a plan: derivatives of the AC power flow, by finite differences.
+Its slopes and curvatures are finite differences of the AC power flow. Power is in units of the batteries' total rating.
 """
 
 import itertools
@@ -15,9 +15,16 @@ from cosim.studies.scheduling.conic import ConicProgram, ConicSolution, Terms
 from cosim.studies.scheduling.energy_bounds import EnergyBounds
 from cosim.studies.scheduling.problem import WORST_WEIGHT, HorizonProblem, StorageFormulation
 
+# Objectives are scaled to change by about 1 when the batteries run at their rating for a step.
+_PENALTY = 1e3  # for breaking a limit
+_RESTRAINT = 1e-4  # a small cost of charging: of equally good plans, the one that cycles least is taken
+_MARGIN = 1e-4  # kept from each limit, since tangents approach it from the side on which it is broken
+# Which piece of a step's import holds: none chosen yet, or the uncurtailed import. From 0 up, it is a plane's number.
+OPEN, _UNCURTAILED = -2, -1
+
 
 class Quadratic(NamedTuple):
-    """A power near a plan, all in units of the batteries' total rating."""
+    """The loss or the import in each step, as a quadratic function of the batteries' powers near a plan."""
 
     value: Floats  # [step]
     slope: Floats  # [battery, step]
@@ -25,7 +32,7 @@ class Quadratic(NamedTuple):
 
 
 class Cuts(NamedTuple):
-    """Tangents to limits: each says that constant + slope . power is at most 0."""
+    """Linearised limits of the network. Each row says that constant + slope . power[:, step] <= 0."""
 
     limit: Ints
     step: Ints
@@ -34,9 +41,10 @@ class Cuts(NamedTuple):
 
 
 class Planes(NamedTuple):
-    """Tangents to the import where plants are curtailed: each says that it is at least constant + slope . power.
+    """Tangents to the import in steps with curtailment. Each row says that import >= constant + slope . power[:, step].
 
-    Charging there replaces curtailment, and not export. The import is the highest of these and its uncurtailed value.
+    In such a step charging lowers the curtailment, and the import hardly changes. So the import is piecewise: it is the
+    highest of these planes and of its value without curtailment.
     """
 
     step: Ints
@@ -48,51 +56,36 @@ class Planes(NamedTuple):
         return cls(np.zeros(0, np.int64), np.zeros(0), np.zeros((0, batteries)))
 
     def at(self, power: Floats) -> Floats:
-        """[..., plane], from powers [..., battery, step]."""
+        """The value of each plane [..., plane], at powers [..., battery, step]."""
         return np.asarray(self.constant + (self.slope.T * power[..., self.step]).sum(axis=-2))
 
 
-def loss_near(problem: HorizonProblem, power_kw: Floats) -> Quadratic:
-    return _near(problem, power_kw, lambda cases_kw: problem.feeder().flows(problem.steps, cases_kw).loss_kw)
-
-
-def uncurtailed_import_near(problem: HorizonProblem, power_kw: Floats) -> Quadratic:
-    return _near(problem, power_kw, lambda cases_kw: problem.feeder().import_kw(problem.steps, cases_kw, False))
-
-
 def with_planes_at(planes: Planes, problem: HorizonProblem, power_kw: Floats) -> Planes:
-    """Mends the planes where they miss the import of a plan. If they miss nothing, they are returned as they are.
+    """Adds planes in the steps where a plan's true import is above them. Returns the same object if nothing changes.
 
-    Once a plant is wholly curtailed the import is not convex, so a plane from elsewhere may be too high. It is dropped.
+    Once a plant is wholly curtailed the import is not convex, so a plane from another plan may be too high. It is
+    dropped.
     """
     feeder, count, nudge_kw = problem.feeder(), len(power_kw), _nudge_kw(problem) / 100
     cases_kw = power_kw + nudge_kw * np.vstack([np.zeros(count), np.eye(count)])[:, :, None]
     power, tolerance = cases_kw / problem.base_kw, 0.05 * nudge_kw / problem.base_kw
-    drawn = feeder.import_kw(problem.steps, cases_kw) / problem.base_kw
-    holds = ~(planes.at(power) > drawn[:, planes.step] + tolerance).any(axis=0)
+    imported = feeder.import_kw(problem.steps, cases_kw) / problem.base_kw
+    holds = ~(planes.at(power) > imported[:, planes.step] + tolerance).any(axis=0)
     kept = Planes._make(column[holds] for column in planes)
     modelled = feeder.import_kw(problem.steps, cases_kw[:1], False)[0] / problem.base_kw
     np.fmax.at(modelled, kept.step, kept.at(power[0]))
-    steps = np.flatnonzero(np.isfinite(drawn).all(axis=0) & (drawn[0] > modelled + tolerance))
+    steps = np.flatnonzero(np.isfinite(imported).all(axis=0) & (imported[0] > modelled + tolerance))
     if holds.all() and not len(steps):
         return planes
-    slope = (drawn[1:] - drawn[0])[:, steps] * problem.base_kw / nudge_kw
-    new = Planes(steps, drawn[0, steps] - (slope * power[0][:, steps]).sum(axis=0), slope.T)
+    slope = (imported[1:] - imported[0])[:, steps] * problem.base_kw / nudge_kw
+    new = Planes(steps, imported[0, steps] - (slope * power[0][:, steps]).sum(axis=0), slope.T)
     return Planes._make(map(np.concatenate, zip(kept, new, strict=True)))
-
-
-def _near(problem: HorizonProblem, power_kw: Floats, values_kw: Callable[[Floats], Floats]) -> Quadratic:
-    count, nudge_kw = len(power_kw), _nudge_kw(problem)
-    pairs, unit = list(itertools.combinations(range(count), 2)), np.eye(count)
-    moves = np.array([np.zeros(count), *unit, *-unit, *(unit[a] + unit[b] for a, b in pairs)])
-    values = values_kw(power_kw + nudge_kw * moves[:, :, None]) / problem.base_kw
-    return _fitted(values, pairs, count, nudge_kw / problem.base_kw)
 
 
 def with_cuts_at(cuts: Cuts | None, problem: HorizonProblem, power_kw: Floats, broken: Bools) -> Cuts | None:
     """Adds a tangent for each limit that the plan breaks, in the steps marked `broken`.
 
-    A tangent to a concave limit is too strict elsewhere, so it is taken again at this plan.
+    A tangent to a concave limit is too strict away from its own plan, so each of those is replaced by one at this plan.
     """
     feeder, count = problem.feeder(), len(power_kw)
     again = np.zeros((len(feeder.is_convex), len(broken)), bool)
@@ -113,35 +106,12 @@ def with_cuts_at(cuts: Cuts | None, problem: HorizonProblem, power_kw: Floats, b
     return Cuts._make(map(np.concatenate, zip(cuts, new, strict=True))) if cuts else new
 
 
-def _nudge_kw(problem: HorizonProblem) -> float:
-    """Large enough that the power flow's tolerance does not show, even for a small battery on a large network."""
-    return max(0.02 * problem.base_kw, 0.01 * float(abs(problem.net_load_kw).max()))
-
-
-def _fitted(values: Floats, pairs: list[tuple[int, int]], count: int, nudge: float) -> Quadratic:
-    """A step with no solution gets no slope."""
-    middle, up, down = values[0], values[1 : 1 + count], values[1 + count : 1 + 2 * count]
-    curvature = np.empty((count, count, len(middle)))
-    curvature[range(count), range(count)] = up + down - 2 * middle
-    for (a, b), both in zip(pairs, values[1 + 2 * count :], strict=True):
-        curvature[a, b] = curvature[b, a] = both - up[a] - up[b] + middle
-    sizes, axes = np.linalg.eigh(np.nan_to_num(curvature.T) / nudge**2)
-    curvature = np.einsum("tak,tk,tbk->abt", axes, np.where(sizes > 1e-9, sizes, 0), axes)
-    slope = np.where(np.isnan(up), middle - down, np.where(np.isnan(down), up - middle, (up - down) / 2)) / nudge
-    return Quadratic(np.nan_to_num(middle), np.nan_to_num(slope), curvature)
-
-
-# Objectives are scaled to change by about 1 when the batteries run at their rating for a step.
-_PENALTY = 1e3  # for breaking a limit
-_RESTRAINT = 1e-4  # on charging: of equally good plans, the one that cycles least is taken
-_MARGIN = 1e-4  # of an excess: tangents come up to a limit from the wrong side
-
-# Which piece of a step's import holds. Otherwise it is the number of a plane.
-OPEN, _UNCURTAILED = -2, -1
-
-
 class LocalModel(StorageFormulation):
-    """`import_prices` is the worth of import in each step in the last model; it weighs the curvature of the losses."""
+    """The convex program around the plan `power_kw` [battery, step].
+
+    The import has a curvature, which comes from the losses. It is moved from the constraints to the objective, where
+    its weight is `import_prices`: the marginal cost of import in each step, from the duals of the previous model.
+    """
 
     def __init__(
         self, problem: HorizonProblem, power_kw: Floats, cuts: Cuts | None, planes: Planes, import_prices: Floats | None
@@ -151,24 +121,27 @@ class LocalModel(StorageFormulation):
         self._balance: slice | None = None
         self._premium = np.zeros(len(problem.steps))  # by how much export earns more than import costs
         self._planes = planes
-        self._paid_to_curtail = np.zeros(len(problem.steps), bool)  # by a price below zero
+        self._paid_to_curtail = np.zeros(len(problem.steps), bool)  # where a price below zero rewards curtailment
         if problem.objective == "fuzzy":
             problem.memberships.maximise(self)
         elif problem.objective == "loss":
-            self._minimise_loss(loss_near(problem, power_kw))
+            self._minimise_loss(_near(problem, power_kw, lambda kw: problem.feeder().flows(problem.steps, kw).loss_kw))
         else:
-            self._add_import(uncurtailed_import_near(problem, power_kw), import_prices)
+            uncurtailed = _near(problem, power_kw, lambda kw: problem.feeder().import_kw(problem.steps, kw, False))
+            self._add_import(uncurtailed, import_prices)
         if cuts and len(cuts.step):
             self._keep_to(cuts)
 
     def solve(
-        self, all_energy_bounds: Sequence[EnergyBounds], sides: Ints, pieces: Ints, touching_kwh: Floats | None = None
+        self, batteries: Sequence[EnergyBounds], sides: Ints, pieces: Ints, touching_kwh: Floats | None = None
     ) -> ConicSolution | None:
-        """Where export earns more than import costs, `sides` says which price holds: 1 import, -1 export, 0 open.
+        """Solves the model within the batteries' bounds. None if it is infeasible.
 
-        Where it would pay to curtail more than the rules do, `pieces` says which piece of the import holds.
+        `sides` [step] matters where export earns more than import costs: 1 takes the import price, -1 the export price,
+        and 0 relaxes the choice. `pieces` [step] matters where curtailment is rewarded: it names the piece of the
+        import that must hold, or is OPEN. For `touching_kwh`, see `bounded`.
         """
-        program = self.bounded(all_energy_bounds, touching_kwh)
+        program = self.bounded(batteries, touching_kwh)
         if self._paid_to_curtail.any():
             self._hold_to(program, pieces)
         slope, constant = self._premium_lines(sides)
@@ -178,24 +151,26 @@ class LocalModel(StorageFormulation):
         return solution and solution._replace(value=solution.value + offset, bound=solution.bound + offset)
 
     def overcurtailed(self, solution: ConicSolution) -> Floats:
-        """By how much each step's curtailment is above that of the rules, where that pays."""
+        """[step]: by how much a solution curtails more than the controllers would, where that is rewarded."""
         return self._highest_pieces(solution)[1]
 
     def pieces_of(self, solution: ConicSolution) -> Ints:
+        """[step]: the piece of the import that holds at a solution's powers."""
         return self._highest_pieces(solution)[0]
 
     def pieces_in(self, step: int) -> list[int]:
         return [_UNCURTAILED, *np.flatnonzero(self._planes.step == step).tolist()]
 
-    def undercharged(self, solution: ConicSolution, sides: Ints) -> Floats:
-        """By how much each step's cost is below the true one."""
+    def underpriced(self, solution: ConicSolution, sides: Ints) -> Floats:
+        """[step]: by how much the relaxed cost of a solution is below its true cost."""
         if not self._premium.any():
             return self._premium
         slope, constant = self._premium_lines(sides)
-        drawn = solution.x[self._import]
-        return np.asarray(self._premium * np.minimum(drawn, 0) - slope * drawn - constant)
+        imported = solution.x[self._import]
+        return np.asarray(self._premium * np.minimum(imported, 0) - slope * imported - constant)
 
     def sides_of(self, solution: ConicSolution) -> Ints:
+        """[step]: 1 where a solution imports, -1 where it exports, and 0 where export has no premium."""
         if not self._premium.any():
             return np.zeros(len(self._premium), np.int64)
         return np.where(solution.x[self._import] < 0, -1, 1) * (self._premium > 0)
@@ -204,7 +179,7 @@ class LocalModel(StorageFormulation):
         return solution.duals[self._balance] if self._balance else None
 
     def _highest_pieces(self, solution: ConicSolution) -> tuple[Ints, Floats]:
-        """In each step, the piece that holds at these powers, and how far the import is above it."""
+        """In each step, the highest piece at a solution's powers, and how far its import is above that."""
         pieces, above = np.full(len(self._premium), OPEN), np.zeros(len(self._premium))
         if not self._paid_to_curtail.any():
             return pieces, above
@@ -216,12 +191,17 @@ class LocalModel(StorageFormulation):
         return pieces, above
 
     def _hold_to(self, program: ConicProgram, pieces: Ints) -> None:
+        """Makes the import equal to the chosen piece, in each step that has one."""
         program.at_most([(1.0, self._curtailed[pieces == _UNCURTAILED])], 0.0)
         step, constant, slope = Planes._make(column[pieces[pieces >= 0]] for column in self._planes)
         program.at_most([(1.0, self._import[step]), (-slope.T, self.power[:, step])], constant)
 
     def _premium_lines(self, sides: Ints) -> tuple[Floats, Floats]:
-        """The premium on export is concave in the import. Where the side is open, its chord stands in."""
+        """The slope and constant of a line for premium x min(import, 0), in each step.
+
+        That term is concave. Where the side is chosen it is a line already; elsewhere it is relaxed to its chord over
+        the range of the import.
+        """
         if not self._premium.any():
             return self._premium, self._premium
         lowest, highest = self._import_range
@@ -239,13 +219,17 @@ class LocalModel(StorageFormulation):
         self.program.square_cost(curvature, self.power[:, None], self.power[None])
         self.program.cost(-np.einsum("abt,bt->at", curvature, self._around), self.power)
 
-    def _add_import(self, drawn: Quadratic, import_prices: Floats | None) -> None:
-        steps = len(drawn.value)
-        idle, swing = drawn.value - (drawn.slope * self._around).sum(axis=0), abs(drawn.slope).max(axis=0) + 1e-9
+    def _add_import(self, imported: Quadratic, import_prices: Floats | None) -> None:
+        """Adds a variable for the import in each step, and the peak or the cost as the objective."""
+        steps = len(imported.value)
+        idle, swing = (
+            imported.value - (imported.slope * self._around).sum(axis=0),
+            abs(imported.slope).max(axis=0) + 1e-9,
+        )
         self._import, self._import_range = self.program.variables(steps), (idle - swing, idle + swing)
-        balance: Terms = [(drawn.slope, self.power), (-1.0, self._import)]
+        balance: Terms = [(imported.slope, self.power), (-1.0, self._import)]
         if len(self._planes.step):
-            self._add_curtailment(idle, drawn.slope)
+            self._add_curtailment(idle, imported.slope)
             balance.append((1.0, self._curtailed))
         self._balance = self.program.equal(balance, -idle)
         if self.problem.objective == "peak":
@@ -254,10 +238,10 @@ class LocalModel(StorageFormulation):
             guess, least = np.full(steps, 0.1 / steps), 0.01 / steps
         else:
             guess, least = self._minimise_cost(), 0.01
-        self._add_curvature(drawn.curvature * np.maximum(guess if import_prices is None else import_prices, least))
+        self._add_curvature(imported.curvature * np.maximum(guess if import_prices is None else import_prices, least))
 
     def _add_curtailment(self, idle: Floats, slope: Floats) -> None:
-        """It lifts the import from its uncurtailed value, idle + slope . power, to the highest plane."""
+        """Adds a variable for curtailment, which raises the import from idle + slope . power to the highest plane."""
         program, planes, step = self.program, self._planes, self._planes.step
         self._curtailed = program.variables(len(idle))
         has_plane = np.isin(np.arange(len(idle)), step)
@@ -265,7 +249,7 @@ class LocalModel(StorageFormulation):
         program.at_most([(-1.0, self._curtailed[has_plane])], 0.0)
         program.at_most([(planes.slope.T, self.power[:, step]), (-1.0, self._import[step])], -planes.constant)
         np.maximum.at(self._import_range[1], step, planes.constant + abs(planes.slope).max(axis=1))
-        # From above, a chord bounds it: between the most that it can be at full discharge and at full charge.
+        # Curtailment is at most the straight line between its highest values at full discharge and at full charge.
         ends = np.zeros((2, len(idle)))
         rise = planes.slope - slope.T[step]
         spread = np.ptp(rise, axis=1) / 2
@@ -276,7 +260,7 @@ class LocalModel(StorageFormulation):
         program.at_most(chord, (low + high) / 2 + _MARGIN)
 
     def _minimise_cost(self) -> Floats:
-        """Returns the scaled price."""
+        """Adds the bill and the cost of discharging to the objective. Returns the scaled import price of each step."""
         program, bill, steps, step_h = self.program, self.problem.bill, len(self._import), self.problem.step_h
         dearest = np.abs([bill.price_per_kwh, bill.export_price_per_kwh]).max()
         dearest_peak = max((term.rate_per_kw for term in bill.demand), default=0.0) / step_h
@@ -306,11 +290,11 @@ class LocalModel(StorageFormulation):
         self.program.at_most([(-1.0, peaks)], -np.array([term.peak_kw for term in terms]) / self.base_kw)
 
     def _keep_to(self, cuts: Cuts) -> None:
-        """Softly, so that if the limits cannot be kept, the worst breach is least, and then the others."""
-        sway = abs(cuts.slope).max(axis=1)
-        scale = float(np.clip(sway.max(), 1e-6, 1))
-        # A limit that is far out of reach pulls just as hard from nearer by, and leaves the solver its precision.
-        constant = np.minimum(cuts.constant + _MARGIN, 1.1 * sway)
+        """Adds the limits as penalties. If they cannot be kept, the worst excess is minimised first."""
+        steepest = abs(cuts.slope).max(axis=1)
+        scale = float(np.clip(steepest.max(), 1e-6, 1))
+        # A limit far out of reach is moved to just out of reach. The optimum is the same, and the numbers stay small.
+        constant = np.minimum(cuts.constant + _MARGIN, 1.1 * steepest)
         steps = len(self.problem.steps)
         distinct, which = np.unique(cuts.limit * steps + cuts.step, return_inverse=True)
         broken, worst = self.program.variables(len(distinct)), self.program.variables(1)
@@ -323,3 +307,30 @@ class LocalModel(StorageFormulation):
         self.program.at_most([(1.0, broken), (-1.0, worst)], np.minimum(beyond.max() - beyond, 1e3))
         terms: Terms = [(cuts.slope.T / scale, self.power[:, cuts.step]), (-1.0, broken[which])]
         self.program.at_most(terms, -constant / scale)
+
+
+def _near(problem: HorizonProblem, power_kw: Floats, values_kw: Callable[[Floats], Floats]) -> Quadratic:
+    """Fits a quadratic to a function of the powers [case, battery, step], around one plan."""
+    count, nudge_kw = len(power_kw), _nudge_kw(problem)
+    pairs, unit = list(itertools.combinations(range(count), 2)), np.eye(count)
+    moves = np.array([np.zeros(count), *unit, *-unit, *(unit[a] + unit[b] for a, b in pairs)])
+    values = values_kw(power_kw + nudge_kw * moves[:, :, None]) / problem.base_kw
+    return _fitted(values, pairs, count, nudge_kw / problem.base_kw)
+
+
+def _nudge_kw(problem: HorizonProblem) -> float:
+    """The step of a finite difference. It is well above the power flow's tolerance, even for a small battery."""
+    return max(0.02 * problem.base_kw, 0.01 * float(abs(problem.net_load_kw).max()))
+
+
+def _fitted(values: Floats, pairs: list[tuple[int, int]], count: int, nudge: float) -> Quadratic:
+    """`values` are at the plan, up and down for each battery, and up for each pair. NaN gives no slope."""
+    middle, up, down = values[0], values[1 : 1 + count], values[1 + count : 1 + 2 * count]
+    curvature = np.empty((count, count, len(middle)))
+    curvature[range(count), range(count)] = up + down - 2 * middle
+    for (a, b), both in zip(pairs, values[1 + 2 * count :], strict=True):
+        curvature[a, b] = curvature[b, a] = both - up[a] - up[b] + middle
+    sizes, axes = np.linalg.eigh(np.nan_to_num(curvature.T) / nudge**2)
+    curvature = np.einsum("tak,tk,tbk->abt", axes, np.where(sizes > 1e-9, sizes, 0), axes)
+    slope = np.where(np.isnan(up), middle - down, np.where(np.isnan(down), up - middle, (up - down) / 2)) / nudge
+    return Quadratic(np.nan_to_num(middle), np.nan_to_num(slope), curvature)

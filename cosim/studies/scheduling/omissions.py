@@ -19,7 +19,7 @@ _NOT_RATINGS = ("in_service", "outage", "soc", "request_kw", "request_kvar")
 
 
 def omissions(planner: Planner, memory: Memory, summary: Mapping[str, float]) -> Iterator[Note]:
-    """After a run that followed the plans."""
+    """The notes for a run that followed the plans, given its summary."""
     counts = memory.get("counts", {})
     if counts.get("gave_up"):
         text = f"The solver gave up on a part of {counts['gave_up']:.0f} plans, so better ones may exist"
@@ -30,7 +30,7 @@ def omissions(planner: Planner, memory: Memory, summary: Mapping[str, float]) ->
             "does. Each is the best of a few local optima, so a better one may exist"
         )
         yield Note("local_optimum", text, "Compare with optimiser: particle_swarm")
-    if unsolved := int((~planner.seen.solved).sum()):
+    if unsolved := int((~planner.base.solved).sum()):
         text = f"{unsolved} steps have no power flow with idle batteries, so the plan leaves them idle there"
         yield Note("steps_not_planned", text, "Lower the load in those steps, or drive the batteries by a rule")
     unstored_kwh = counts.get("unstored_kwh", 0.0)
@@ -46,7 +46,7 @@ def omissions(planner: Planner, memory: Memory, summary: Mapping[str, float]) ->
 
 
 def departure(planner: Planner, power_kw: Floats, import_kw: Floats, summary: Mapping[str, float]) -> Iterator[Note]:
-    """Whether a replay's import is what the planner expects of its batteries' powers [battery, step]."""
+    """A note if the import in a run differs from what the planner expects for the batteries' powers [battery, step]."""
     missed_kwh = float(np.nansum(abs(planner.expected_import_kw(power_kw) - import_kw))) * planner.step_h
     if missed_kwh > _notable_kwh(planner, summary):
         text = (
@@ -57,6 +57,7 @@ def departure(planner: Planner, power_kw: Floats, import_kw: Floats, summary: Ma
 
 
 def _notable_kwh(planner: Planner, summary: Mapping[str, float]) -> float:
+    """The least energy that is worth a note."""
     keys = (f"{name}.{way}_kwh" for name in planner.batteries for way in ("charged", "discharged"))
     moved_kwh = sum(summary.get(key, 0.0) for key in keys)
     return _NOTABLE_SHARE * max(moved_kwh, planner.capacity_kwh) + _NOTABLE_KWH
@@ -91,8 +92,8 @@ def _of_battery(planner: Planner, name: str, summary: Mapping[str, float]) -> It
     if keys := sorted(key for owner, _, key in changed if owner == name and key not in _NOT_RATINGS):
         text = f"The plan does not see the events that change its {', '.join(keys)}"
         yield Note("ratings_not_planned", text, "Plan the times before and after as runs of their own", place)
-    seen, unserved_kwh = planner.seen, summary.get("unserved_kwh", 0.0)
-    is_cut_off = (seen.solved & seen.online.get(name, False) & ~available).any()
+    base, unserved_kwh = planner.base, summary.get("unserved_kwh", 0.0)
+    is_cut_off = (base.solved & base.online.get(name, False) & ~available).any()
     if getattr(battery, "grid_forming", False) and (is_cut_off or unserved_kwh > _NOTABLE_KWH):
         text = "The plan neither foresees what it gives or takes in an island, nor keeps a reserve for that"
         text += f", and {unserved_kwh:,.1f} kWh are not served" * (unserved_kwh > _NOTABLE_KWH)
@@ -104,6 +105,7 @@ def _of_battery(planner: Planner, name: str, summary: Mapping[str, float]) -> It
 
 
 def _use_costs(battery: object) -> bool:
+    """Whether using a battery costs money that the plan does not see: wear of its cells, or upkeep by the hour."""
     if not (isinstance(battery, Asset) and (costs := battery.costs)):
         return False
     per_kwh = costs.capital_per_kwh if costs.replacement_per_kwh is None else costs.replacement_per_kwh

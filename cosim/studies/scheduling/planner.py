@@ -1,4 +1,4 @@
-"""Rolls through a run: at the start of each horizon, plans it from the batteries' present state."""
+"""Plans batteries through a run: each horizon at its start, from the state that the batteries then have."""
 
 import functools
 from collections.abc import Sequence
@@ -20,24 +20,25 @@ from cosim.scenario.sections.schedule import Planning
 from cosim.series.windows import Window
 from cosim.spec import seconds_of, split_duration
 from cosim.studies.scheduling import convex, populations
-from cosim.studies.scheduling.base_case import BaseCase, position_of, when_idle
+from cosim.studies.scheduling.base_case import BaseCase, idle_base_case, position_of
 from cosim.studies.scheduling.energy_bounds import EnergyBounds
 from cosim.studies.scheduling.feeder import Feeder
 from cosim.studies.scheduling.problem import HorizonProblem
 from cosim.studies.scheduling.storage import StorageModel, Trajectory
 from cosim.timeline import HOUR_S, Sample, Timeline
 
-_STEPS_KEPT = 500_000  # in remembered plans
+_STEPS_KEPT = 500_000  # in all cached plans together
 _STRAYED_SOC = 1e-3
 _CURTAILED_KW = 1e-3
-_Planned = tuple[
-    Trajectory, dict[str, float], dict[str, float]
-]  # with figures for the summary, and counts for the notes
+_Planned = tuple[Trajectory, dict[str, float], dict[str, float]]  # with figures for the summary, and flags for notes
 Memory = dict[str, Any]  # what is carried from step to step: plain data, so that a checkpoint can hold it
 
 
 def horizon_starts(horizon: str, timeline: Timeline, steps: Ints) -> Ints:
-    """Whole days follow the local clock from the first step's time of day. A jump in a sample starts a horizon too."""
+    """The positions in `steps` at which a horizon starts.
+
+    Horizons of whole days start at the first step's time of day, by the local clock. A gap in `steps` starts one too.
+    """
     days, seconds = split_duration(horizon)
     if seconds_of(horizon) % timeline.step_s:
         raise InputError(
@@ -53,7 +54,11 @@ def horizon_starts(horizon: str, timeline: Timeline, steps: Ints) -> Ints:
 
 
 class Planner:
-    """The scenario is expanded. `seen` replaces what the planner would see of a run with its batteries idle."""
+    """Makes the plans for some batteries of an expanded scenario.
+
+    By default the base case is a run with those batteries idle. The planner keeps no state of the run: that is in a
+    `Memory`, which its caller holds.
+    """
 
     def __init__(
         self,
@@ -64,7 +69,7 @@ class Planner:
         *,
         sample: Sample | None = None,
         forecast: Forecast | None = None,
-        seen: BaseCase | None = None,
+        base: BaseCase | None = None,
     ) -> None:
         self.batteries, self.options, self.scenario, self._inputs = list(batteries), options, scenario, inputs
         self._configs = [cast(roles.Storage, scenario.components[name]) for name in batteries]
@@ -75,14 +80,16 @@ class Planner:
         self.end_soc = self._end_socs()
         self._foresees = forecast.kind == "perfect"
         known = scenario if self._foresees else scenario.model_copy(update={"events": []})
-        self.seen = _blurred(seen or when_idle(known, inputs, sample, batteries, options.expected_loss), forecast)
-        # Of the steps' own numbers: it tells which step's surroundings are expected of each.
+        self.base = _with_forecast_errors(
+            base or idle_base_case(known, inputs, sample, batteries, options.expected_loss), forecast
+        )
+        # A forecast of the steps' own numbers tells which step of the base case is expected in each step ahead.
         lag = outlook("", np.zeros(0), forecast, timeline.step_s).lag
         self._known = Outlook(np.arange(len(self._steps), dtype=np.float64), lag)
-        self._net_load_kw = self.seen.net_load_kw()
+        self._net_load_kw = self.base.net_load_kw()
         self._buses = [position_of(scenario, inputs, name) for name in batteries]
         self.available = [
-            self.seen.available(name, bus) & (name in self.seen.online or scenario.components[name].in_service)
+            self.base.available(name, bus) & (name in self.base.online or scenario.components[name].in_service)
             for name, bus in zip(batteries, self._buses, strict=True)
         ]
         self._may_charge, self._may_discharge = map(self._outside, (options.no_charge, options.no_discharge))
@@ -96,7 +103,7 @@ class Planner:
         self.step_h, self.capacity_kwh = timeline.step_h, sum(config.energy_kwh for config in self._configs)
 
     def requests_kw(self, step: int, memory: Memory, soc: Floats, capacity_share: Floats) -> Floats:
-        """Of each battery, given the state of each. `memory` starts empty."""
+        """Each battery's request in this step. It plans when a horizon starts, or a battery is off its plan."""
         begins = step >= memory.get("end", 0)
         if begins or self._has_strayed(step, soc, memory["soc"][:, step - memory["first"]]):
             self._plan_from(step, begins, memory, soc, capacity_share)
@@ -104,7 +111,7 @@ class Planner:
         return requests
 
     def expected_import_kw(self, power_kw: Floats) -> Floats:
-        """In each step of the run, given the power [battery, step] of each. NaN where no battery is planned."""
+        """The import in each step of the run, for the powers [battery, step]. NaN where no battery is planned."""
         planned, expected_kw = np.array(self.available)[self._used], np.full(len(self._steps), np.nan)
         if len(steps := np.flatnonzero(planned.any(axis=0))):
             expected_kw[steps] = self._feeder().import_kw(steps, (power_kw[self._used] * planned)[None, :, steps])[0]
@@ -112,62 +119,58 @@ class Planner:
 
     @staticmethod
     def figures(memory: Memory) -> dict[str, float]:
-        """Means over the horizons so far."""
+        """The plans' own figures for the summary, such as `satisfaction`, as means over the horizons so far."""
         return {name: total / weight for name, (total, weight) in memory.get("sums", {}).items() if weight}
 
     def _plan_from(self, step: int, begins: bool, memory: Memory, soc: Floats, capacity_share: Floats) -> None:
-        """To the end of the horizon. Only a plan that `begins` one counts in the figures."""
+        """Plans from `step` to the end of its horizon. Only a plan that `begins` a horizon counts in the figures."""
         later = self.starts[np.searchsorted(self.starts, step, "right") :]
         end = int(later[0]) if len(later) else len(self._steps)
         request_kw, planned_soc = np.zeros((len(soc), end - step)), np.zeros((len(soc), end - step + 1))
         if self._used:
             span, weight = slice(step, end), float(self._weights[step:end].sum())
             problem = self._problem(span, soc, capacity_share, memory.get("peaks_kw", {}))
-            plan, figures, doubts = self._plan(problem, weight)
+            plan, figures, flags = self._plan(problem, weight)
             request_kw[self._used] = plan.request_kw[0]
-            planned_soc[self._used] = plan.stored_kwh[0] / [[c.store.capacity_kwh] for c in problem.all_energy_bounds]
-            self._note_peak(memory, problem, plan, span)
+            planned_soc[self._used] = plan.stored_kwh[0] / [[b.store.capacity_kwh] for b in problem.batteries]
+            self._remember_peaks(memory, problem, plan, span)
             _add_figures(memory, figures, weight if begins else 0.0)
             unstored_kwh = float(self._unstored_kw(problem, plan) @ self._weights[span]) * self.step_h * begins
             counts = memory.setdefault("counts", {})
-            for name, count in (doubts | {"unstored_kwh": unstored_kwh}).items():
+            for name, count in (flags | {"unstored_kwh": unstored_kwh}).items():
                 counts[name] = counts.get(name, 0.0) + count
         memory.update(first=step, end=end, request_kw=request_kw, soc=planned_soc)
 
     def _unstored_kw(self, problem: HorizonProblem, plan: Trajectory) -> Floats:
-        """Roughly: the curtailment that the batteries leave, as far as they have the power and the room for it."""
-        left_kw = self.seen.curtailed_kw[problem.steps] - plan.power_kw[0].sum(axis=0)
+        """An estimate of the curtailed power for which the batteries still have the rating and the room."""
+        left_kw = self.base.curtailed_kw[problem.steps] - plan.power_kw[0].sum(axis=0)
         spare_kw = np.zeros(len(left_kw))
-        for energy_bounds, power_kw, stored_kwh in zip(
-            problem.all_energy_bounds, plan.power_kw[0], plan.stored_kwh[0], strict=True
-        ):
-            room_kwh = energy_bounds.store.top_kwh - stored_kwh[1:]
-            spare_kw += np.minimum(energy_bounds.charge_kw - power_kw, room_kwh / self.step_h)
-        return np.where(self.seen.curtailed_kw[problem.steps] > _CURTAILED_KW, np.minimum(left_kw, spare_kw).clip(0), 0)
+        for battery, power_kw, stored_kwh in zip(problem.batteries, plan.power_kw[0], plan.stored_kwh[0], strict=True):
+            room_kwh = battery.store.top_kwh - stored_kwh[1:]
+            spare_kw += np.minimum(battery.charge_kw - power_kw, room_kwh / self.step_h)
+        return np.where(self.base.curtailed_kw[problem.steps] > _CURTAILED_KW, np.minimum(left_kw, spare_kw).clip(0), 0)
 
     def _has_strayed(self, step: int, soc: Floats, planned_soc: Floats) -> bool:
-        """An outage, an island or another rule may take a battery off its plan. The rest of it is then made anew."""
+        """Whether a battery is off its plan, as after an outage, an island, or a request of another controller."""
         return any(abs(soc[n] - planned_soc[n]) > _STRAYED_SOC and self.available[n][step] for n in self._used)
 
     def _problem(self, span: slice, soc: Floats, capacity_share: Floats, peaks_kw: dict[int, float]) -> HorizonProblem:
         steps = self._known.ahead(span.start, span.stop - span.start).astype(np.int64)
-        all_energy_bounds = []
+        bounds = []
         for number in self._used:
             name, free = self.batteries[number], self.available[number][steps]
             store, end_soc = self._store(number, float(capacity_share[number])), self.end_soc[name]
             start_kwh = float(soc[number]) * store.capacity_kwh
             end_kwh = None if end_soc is None else end_soc * store.capacity_kwh
             ways = free & self._may_charge[span], free & self._may_discharge[span]
-            all_energy_bounds.append(EnergyBounds.between(store, start_kwh, end_kwh, *ways))
+            bounds.append(EnergyBounds.between(store, start_kwh, end_kwh, *ways))
         # Prices are known a day ahead, whatever the forecast.
         bill = self._bill.during(span.start, span.stop).with_peaks(peaks_kw)
         wear = np.array([_om_per_kwh(self._configs[n]) for n in self._used]) + self.options.wear_cost_per_kwh
         net_load_kw, keep_limits = self._net_load_kw[steps], self.options.keep_limits
-        return HorizonProblem(
-            self.objective, tuple(all_energy_bounds), net_load_kw, bill, wear, keep_limits, steps, self._feeder
-        )
+        return HorizonProblem(self.objective, tuple(bounds), net_load_kw, bill, wear, keep_limits, steps, self._feeder)
 
-    def _note_peak(self, memory: Memory, problem: HorizonProblem, plan: Trajectory, span: slice) -> None:
+    def _remember_peaks(self, memory: Memory, problem: HorizonProblem, plan: Trajectory, span: slice) -> None:
         """Remember the planned peak of each demand charge that is still open at the end of the horizon."""
         if self.objective == "cost" and problem.bill.demand:
             import_kw = self._feeder().flows(problem.steps, plan.power_kw).import_kw[0]
@@ -179,16 +182,16 @@ class Planner:
                     peaks_kw[term.number] = float(np.fmax.reduce(billed_kw[term.steps], initial=term.peak_kw))
 
     def _plan(self, problem: HorizonProblem, weight: float) -> _Planned:
-        """A plan that needs no power flow is remembered: it serves the same batteries at any bus."""
-        if not weight and None not in self.end_soc.values():  # a warm-up, whose end is settled anyway
+        """Solves a horizon. A plan that needs no power flow is cached, since it holds at any bus."""
+        if not weight and None not in self.end_soc.values():  # a warm-up with a fixed end state has no effect
             return problem.idle(), {}, {}
         if problem.needs_flows:
             return self._solve(problem)
-        options, plans = self.options, self.seen.plans
+        options, plans = self.options, self.base.plans
         arrays = [problem.net_load_kw]
-        arrays += [x for c in problem.all_energy_bounds for x in (c.low_kwh, c.high_kwh, c.charge_kw, c.discharge_kw)]
+        arrays += [x for b in problem.batteries for x in (b.low_kwh, b.high_kwh, b.charge_kw, b.discharge_kw)]
         effort = (options.optimiser, options.subproblems, options.population, options.iterations, options.seed)
-        key = (digest(*arrays), *(energy_bounds.store for energy_bounds in problem.all_energy_bounds), *effort)
+        key = (digest(*arrays), *(battery.store for battery in problem.batteries), *effort)
         if key not in plans:
             if plans and len(plans) * len(problem.steps) > _STEPS_KEPT:
                 del plans[next(iter(plans))]
@@ -196,10 +199,10 @@ class Planner:
         return cast(_Planned, plans[key])
 
     def _solve(self, problem: HorizonProblem) -> _Planned:
-        options, figures, doubts = self.options, {}, {}
+        options, figures, flags = self.options, {}, {}
         if options.optimiser == "convex":
             plan, bound, gave_up, is_local = convex.optimise(problem, options.subproblems or 0)
-            doubts = {"gave_up": float(gave_up), "is_local": float(is_local)}
+            flags = {"gave_up": float(gave_up), "is_local": float(is_local)}
         else:
             search, size = populations.SEARCHES[options.optimiser]
             plan = search(problem, np.random.default_rng(options.seed), options.population or size, options.iterations)
@@ -207,12 +210,12 @@ class Planner:
             figures["satisfaction"] = float(problem.memberships.satisfaction(plan)[0])
             if options.optimiser == "convex":
                 figures["satisfaction_bound"] = max(-bound, figures["satisfaction"])
-        return plan, figures, doubts
+        return plan, figures, flags
 
     def _cost_terms(self) -> CostTerms:
         """The terms of the bill over all steps of the run, or of its sample."""
         demand = Tariff.of(self.scenario.components.values()).demand_terms(self._inputs.timeline, self._steps)
-        bill = CostTerms.of(self.seen.grid.__getitem__, demand)
+        bill = CostTerms.of(self.base.grid.__getitem__, demand)
         if not self._foresees:
             return bill
         # No plan can bring a peak below the highest net load less all the batteries' power, so none need try.
@@ -220,6 +223,7 @@ class Planner:
         return bill.with_peaks({term.number: self._net_load_kw[term.steps].max() - rating_kw for term in bill.demand})
 
     def _objective(self) -> str:
+        """For `auto`: cost if a price varies or a peak is billed; else loss, or peak if there is no network."""
         options, has_network = self.options, bool(self.scenario.network.source())
         chosen = "loss" if options.expected_loss else "cost" if options.wear_cost_per_kwh else options.objective
         if chosen == "loss" and not has_network:
@@ -228,12 +232,13 @@ class Planner:
             )
         if chosen != "auto":
             return chosen
-        at_margin = np.where(self.seen.curtailed_kw > _CURTAILED_KW, 0.0, self._bill.marginal_price(self._net_load_kw))
+        at_margin = np.where(self.base.curtailed_kw > _CURTAILED_KW, 0.0, self._bill.marginal_price(self._net_load_kw))
         if np.ptp(at_margin) > 1e-12 or self._bill.demand:
             return "cost"
         return "loss" if has_network else "peak"
 
     def _end_socs(self) -> dict[str, float | None]:
+        """The state of charge that each battery must have at the end of a horizon. None leaves it free."""
         given, ends = self.options.end_soc, {}
         for name in given if isinstance(given, dict) else ():
             if name not in self.batteries:
@@ -249,15 +254,14 @@ class Planner:
         return ends
 
     def _outside(self, window: Window | None) -> Bools:
+        """The steps that lie wholly outside a window of time."""
         if window is None:
             return np.ones(len(self._steps), bool)
-        key = ("share", *(tuple(values) for values in (window.hours, window.weekdays, window.months)))
-        share: Floats = self._inputs.remember(key, lambda: window.share(self._inputs.timeline))
-        return np.asarray(share[self._steps] == 0)
+        return np.asarray(self._inputs.share_of(window)[self._steps] == 0)
 
     def _new_feeder(self) -> Feeder:
         rating_kw = sum(self._configs[number].most_discharge_kw for number in self._used)
-        return Feeder(self.seen, self._inputs, self.scenario.network, [self._buses[n] for n in self._used], rating_kw)
+        return Feeder(self.base, self._inputs, self.scenario.network, [self._buses[n] for n in self._used], rating_kw)
 
 
 def _om_per_kwh(battery: roles.Storage) -> float:
@@ -271,11 +275,11 @@ def _add_figures(memory: Memory, figures: dict[str, float], weight: float) -> No
         sums[name] = (total + weight * value, weights + weight)
 
 
-def _blurred(seen: BaseCase, forecast: Forecast) -> BaseCase:
-    """With a noisy forecast's errors: one for each profile and each device, the same for its P and Q."""
+def _with_forecast_errors(base: BaseCase, forecast: Forecast) -> BaseCase:
+    """With the errors of a noisy forecast: one series for each profile and each device, the same for its P and Q."""
     if forecast.kind != "noise":
-        return seen
-    ones = np.ones(seen.table.shape[1])
-    sources = [name.removesuffix(".p_kw").removesuffix(".q_kvar") for name in seen.names]
+        return base
+    ones = np.ones(base.table.shape[1])
+    sources = [name.removesuffix(".p_kw").removesuffix(".q_kvar") for name in base.names]
     errors = np.array([outlook(source, ones, forecast, HOUR_S).values for source in sources])
-    return replace(seen, table=seen.table * errors, skies=[(table * errors, weight) for table, weight in seen.skies])
+    return replace(base, table=base.table * errors, skies=[(table * errors, weight) for table, weight in base.skies])

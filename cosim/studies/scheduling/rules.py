@@ -1,7 +1,4 @@
-"""Which batteries are planned, and how the rules that drove them make way.
-
-What a planner hands over to be replayed.
-"""
+"""Removes the controllers that drive the planned batteries from a scenario, and adds those that follow the plan."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -15,8 +12,25 @@ from cosim.notes import Note
 from cosim.scenario.schema import Scenario, expanded
 
 
+@dataclass(frozen=True)
+class Dispatch:
+    """A finished plan, of storage or of a commitment, as it is handed over to be replayed."""
+
+    scenario: Scenario  # whose controllers follow the plan
+    plan: Mapping[str, Floats]  # by signal, one value a step
+    figures: Mapping[str, float] = field(default_factory=dict)  # are added to the replay's summary
+    baseline: Scenario | None = None
+    baseline_name: str = "idle"
+    objective: str = "total_cost"  # a summary key
+    unmet: Sequence[Note] = ()  # what was asked for and could not be done
+    notes: Sequence[Note] = ()
+
+
 def batteries_of(whole: Scenario, target: str | Sequence[str] | None) -> list[str]:
-    """By default those that stand alone, or if there are none, those within composites. The scenario is expanded."""
+    """The batteries to plan in an expanded scenario: those in `target`.
+
+    Without a target, all that are no part of a composite; if there are none, those within composites.
+    """
     known = sorted(name for name, device in whole.components.items() if device.role == roles.STORAGE)
     if not known:
         raise InputError(InputIssue("There is no battery to schedule", "Add a component of type battery"))
@@ -32,24 +46,24 @@ def batteries_of(whole: Scenario, target: str | Sequence[str] | None) -> list[st
 
 
 def rules_driving(scenario: Scenario, devices: Collection[str]) -> list[str]:
-    """The names of the rules that ask these devices for active power, composites' own included."""
+    """The names of the controllers that ask these devices for active power, including those within composites."""
     rules = _own_rules(scenario) | scenario.controllers
     return sorted(name for name, rule in rules.items() if _writes(name, rule, devices, "request_kw"))
 
 
 def rules_limiting(whole: Scenario, devices: Collection[str]) -> list[str]:
-    """The names of the rules that cap these devices' power. The scenario is expanded."""
+    """The names of the controllers that limit these devices' power. The scenario is expanded."""
     return sorted(name for name, rule in whole.controllers.items() if _writes(name, rule, devices, "limit_kw"))
 
 
 def without(whole: Scenario, rules: Collection[str]) -> Scenario:
-    """An expanded scenario without some rules, and without what refers to them."""
+    """An expanded scenario without some controllers, and without all that names them."""
     kept = {name: rule for name, rule in whole.controllers.items() if name not in rules}
     return _forgetting(whole, tuple(f"{name}." for name in rules)).model_copy(update={"controllers": kept})
 
 
 def without_rules(scenario: Scenario, devices: Collection[str]) -> Scenario:
-    """With the devices left idle. What refers to a rule that is gone goes with it."""
+    """The scenario with some devices left idle. Events, expectations and records of a removed controller go too."""
     controllers, components, own = dict(scenario.controllers), dict(scenario.components), _own_rules(scenario)
     gone = []
     for name in rules_driving(scenario, devices):
@@ -67,7 +81,7 @@ def without_rules(scenario: Scenario, devices: Collection[str]) -> Scenario:
 
 
 def with_rules(scenario: Scenario, batteries: Sequence[str], rule_for: Callable[[str], Controller]) -> Scenario:
-    """With a new rule for each battery, in place of those that drove it."""
+    """The scenario with a new controller for each battery, in place of those that drove it."""
     idle = without_rules(scenario, batteries)
     controllers, components = dict(idle.controllers), dict(idle.components)
     for battery in batteries:
@@ -80,6 +94,7 @@ def with_rules(scenario: Scenario, batteries: Sequence[str], rule_for: Callable[
 
 
 def plan_name(battery: str, taken: Collection[str]) -> str:
+    """A name for a battery's plan that is not taken yet."""
     name = f"{battery.replace('.', '_')}_plan"
     while name in taken:
         name += "_"
@@ -87,10 +102,12 @@ def plan_name(battery: str, taken: Collection[str]) -> str:
 
 
 def following(battery: str, p_kw: float | str) -> Controller:
+    """A controller that asks a battery for a constant power, or for that of a series."""
     return registry.build({"type": "schedule", "target": battery, "p_kw": p_kw}, Controller)
 
 
 def _own_rules(scenario: Scenario) -> dict[str, Controller]:
+    """The controllers within composites."""
     return expanded(scenario.model_copy(update={"controllers": {}})).controllers
 
 
@@ -101,6 +118,8 @@ def _writes(name: str, rule: Controller, devices: Collection[str], request: str)
 
 
 def _forgetting(scenario: Scenario, prefixes: tuple[str, ...]) -> Scenario:
+    """Without the events, expectations and recorded signals whose names start with one of the prefixes."""
+
     def is_gone(name: str | None) -> bool:
         return bool(name and name.startswith(prefixes))
 
@@ -113,15 +132,3 @@ def _forgetting(scenario: Scenario, prefixes: tuple[str, ...]) -> Scenario:
     expect = [rule for rule in scenario.expect if not any(map(is_gone, (rule.summary, *rule.signals())))]
     record = [name for name in scenario.record if not is_gone(name)]
     return scenario.model_copy(update={"events": events, "expect": expect, "record": record})
-
-
-@dataclass(frozen=True)
-class Dispatch:
-    scenario: Scenario  # whose rules follow the plan
-    plan: Mapping[str, Floats]  # by signal, one value a step
-    figures: Mapping[str, float] = field(default_factory=dict)  # join the replay's summary
-    baseline: Scenario | None = None
-    baseline_name: str = "idle"
-    objective: str = "total_cost"
-    unmet: Sequence[Note] = ()  # what was asked for and could not be done
-    notes: Sequence[Note] = ()

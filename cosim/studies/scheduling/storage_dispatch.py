@@ -69,14 +69,14 @@ def dispatches(scenario: Scenario, inputs: Inputs, progress: Progress) -> Iterat
         yield dispatch
         if not expanded(rules.without_rules(scenario, batteries)).controllers:
             return
-        seen = observe(dispatch.scenario, inputs, None, batteries, options.expected_loss)
-        if planner.seen.matches(seen):
+        base = observe(dispatch.scenario, inputs, None, batteries, options.expected_loss)
+        if planner.base.matches(base):
             return
-        planner = Planner(whole, inputs, batteries, options, seen=seen)
+        planner = Planner(whole, inputs, batteries, options, base=base)
 
 
 def _refuse_stand_alone(planner: Planner) -> None:
-    if all(dict(circuit.changes).get("grid.in_service") == 0 for circuit in planner.seen.circuits):
+    if all(dict(topology.changes).get("grid.in_service") == 0 for topology in planner.base.topologies):
         problem = "The system stands alone, so its batteries do whatever balances it and there is no import to plan"
         remedy = "Connect the grid, or add `commitment: {}` to plan the generators and batteries together"
         raise InputError(InputIssue(problem, remedy, field="components.grid"))
