@@ -21,8 +21,12 @@ from cosim.cli.options import (
     write_report,
 )
 from cosim.errors import InputError, InputIssue, suggest
-from cosim.notes import BROKEN_LIMITS
-from cosim.reporting.terminal import formatted, print_alarm, print_json, print_table, print_text, print_warning, signed
+from cosim.formatting import as_text
+from cosim.reporting.terminal import (
+    print_json,
+    print_page,
+    print_text,
+)
 
 if TYPE_CHECKING:
     from cosim.studies.comparison import Comparison
@@ -58,8 +62,10 @@ def command(
       cosim compare voltage-control
       cosim compare before.h5 after.yaml -k loss_kwh -k 'bess.*' --csv
     """
+    from cosim.reporting.comparison import Cases, comparison_page
+    from cosim.reporting.stored import period_of
     from cosim.results.files import write_text
-    from cosim.studies.comparison import cases_of, compare_cases
+    from cosim.studies.comparison import cases_of, compare_cases, keys_of
 
     if as_csv and as_json:
         raise InputError(InputIssue("--csv and --json each take the whole output", "Keep one, or add -o FILE.csv"))
@@ -76,76 +82,37 @@ def command(
     for case in cases:
         refuse_to_replace(path, getattr(case.source, "scenario", case.source))
     comparison = compare_cases(cases, runs, progress=True)
-    shown = _narrowed(comparison, keys) if keys else comparison
+    chosen = _matching(keys or [], keys_of(comparison.summaries))
+    narrowed = {case: {k: own[k] for k in chosen if k in own} for case, own in comparison.summaries.items()}
+    shown = replace(comparison, summaries=narrowed) if keys else comparison
     if path and is_table:
         write_text(path, _as_csv(shown))
     if as_json:
         print_json(shown.to_dict())
     elif as_csv:
         print(_as_csv(shown), end="")
-    else:
-        _print_figures(shown)
+    periods = {case.name: period_of(case.source) for case in cases}
+    page = comparison_page(
+        Cases(comparison.summaries, comparison.broken_expectations, periods, comparison.notes), chosen
+    )
     with contextlib.redirect_stdout(sys.stderr if as_csv else sys.stdout):
-        _print_findings(comparison)
+        # The warnings are these same notes, with their file and line.
+        notes = [note for note in page.notes if note not in comparison.notes]
+        print_page(replace(page, notes=notes), comparison.warnings, brief=as_json or as_csv)
         if path:
             print_text(f"\nResults: {path}")
         if report and runs:
             write_report(runs)
 
 
-def _narrowed(comparison: "Comparison", patterns: list[str]) -> "Comparison":
-    from cosim.studies.comparison import keys_of
-
-    keys, kept = keys_of(comparison.summaries), []
+def _matching(patterns: list[str], keys: list[str]) -> list[str]:
+    kept = []
     for pattern in patterns:
         if not (found := [key for key in keys if fnmatchcase(key, pattern)]):
             raise InputError(InputIssue(f"No summary has a key '{pattern}'", suggest(pattern, keys)))
         kept += found
-    return replace(
-        comparison, summaries={c: {k: s[k] for k in kept if k in s} for c, s in comparison.summaries.items()}
-    )
+    return list(dict.fromkeys(kept))
 
 
 def _as_csv(comparison: "Comparison") -> str:
-    from cosim.formatting import as_text
-
     return str(comparison.table().rename(index=as_text, columns=as_text).to_csv(lineterminator="\n"))
-
-
-def _print_figures(comparison: "Comparison") -> None:
-    from cosim.studies.comparison import keys_of
-
-    (first, base), *others = comparison.summaries.items()
-    rows = []
-    for key in keys_of(comparison.summaries):
-        row = [key, formatted(base.get(key), key)]
-        for _, own in others:
-            row += [formatted(own.get(key), key), *_change_cells(key, base.get(key), own.get(key))]
-        rows.append(row)
-    print_table(["", first, *(title for case, _ in others for title in (case, "change", "%"))], rows)
-
-
-def _change_cells(key: str, before: float | None, after: float | None) -> tuple[str, str]:
-    """Blank where nothing changed, so that what did stands out."""
-    from cosim.formatting import change_percent, differs, is_known
-
-    if not (is_known(before) and is_known(after)):
-        return "-", ""
-    if not differs(before, after):
-        return "", ""
-    percent = change_percent(before, after)
-    return signed(after - before, key), "" if percent is None else f"{percent:+,.1f}"
-
-
-def _print_findings(comparison: "Comparison") -> None:
-    """Whichever keys are shown: a case that sheds load is cheap for that reason."""
-    limits = [note for note in comparison.notes if note.code in BROKEN_LIMITS]
-    alarms = [f"{note.case}: {note.about('')}" for note in limits]
-    for case, reasons in comparison.broken_expectations.items():
-        alarms += [f"{case}: Expected {reason}" for reason in reasons]
-    if alarms:
-        print_text()
-    for alarm in alarms:
-        print_alarm(alarm)
-    for warning in comparison.warnings:
-        print_warning(warning)

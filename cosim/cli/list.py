@@ -1,7 +1,8 @@
 """`cosim list`."""
 
 from cosim.cli.options import AsJson
-from cosim.reporting.terminal import print_heading, print_json, print_table, print_text
+from cosim.reporting.page import PageTable
+from cosim.reporting.terminal import print_json, print_table, print_text
 
 _TITLES = {
     "scenarios": "Scenarios: run one with `cosim run NAME`, or copy it with `cosim init NAME`",
@@ -24,6 +25,5 @@ def command(as_json: AsJson = False) -> None:
         print_json(catalogue())
         return
     for section, entries in catalogue().items():
-        print_heading(_TITLES[section])
-        print_table(None, entries.items(), indent=2)
+        print_table(PageTable(_TITLES[section], (), list(entries.items())))
         print_text()

@@ -1,7 +1,4 @@
-"""The arguments and options that commands share.
-
-`--report`, for every command that writes a result file.
-"""
+"""The arguments and options that commands share, and how they are acted on."""
 
 import os
 from collections.abc import Iterable
@@ -30,10 +27,12 @@ Settings = Annotated[
 ]
 Variant = Annotated[str | None, typer.Option(metavar="NAME", help="Study this entry of the scenario's variants.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object, and nothing else.")]
+ResultFile = Annotated[Path, typer.Argument(metavar="FILE.h5", help="The result of any command.", readable=False)]
+Report = Annotated[bool, typer.Option("--report", help="Also write the result as a page, NAME.html.")]
 
 
 def parse_settings(settings: Iterable[str] | None) -> dict[str, Any]:
-    """In their order; a path that comes twice takes the later place too."""
+    """The changes of `--set` in their order. A path that comes twice is changed at its later place."""
     from cosim.scenario.loading import parse_override
 
     changes: dict[str, Any] = {}
@@ -46,7 +45,7 @@ def parse_settings(settings: Iterable[str] | None) -> dict[str, Any]:
 def load_scenario(source: str, settings: Iterable[str] | None, variant: str | None = None) -> tuple["Scenario", str]:
     """The scenario or one of its variants, and the name for its results. `--set` comes after the variant.
 
-    Faults that the command meets later get their file and line from here.
+    Input issues that the command meets later get their file and line from here.
     """
     from cosim.scenario.loading import load_with_origins
 
@@ -84,15 +83,11 @@ def output_path(output: Path | None, name: str, suffix: str = ".h5", with_report
 
 
 def refuse_to_replace(path: Path | None, scenario: Any) -> None:
-    """A table or the findings have the same ending as a meter file or a network. `scenario` may be its raw data."""
+    """Refuse an output that the scenario reads, such as a meter's CSV file. `scenario` may be its raw data."""
     from cosim.scenario.editing import files_in
 
     if path and path.exists() and any(os.path.exists(file) and path.samefile(file) for file in files_in(scenario)):
         raise InputError(InputIssue("The scenario reads this file", "Choose another name for the output", str(path)))
-
-
-ResultFile = Annotated[Path, typer.Argument(metavar="FILE.h5", help="The result of any command.", readable=False)]
-Report = Annotated[bool, typer.Option("--report", help="Also write the result as a page, NAME.html.")]
 
 
 def write_report(result_file: Path, output: Path | None = None) -> None:

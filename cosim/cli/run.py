@@ -6,7 +6,12 @@ import typer
 
 from cosim import notes
 from cosim.cli.options import AsJson, Output, Report, Settings, Source, load_scenario, output_path, write_report
-from cosim.reporting.terminal import current, print_json, print_notes, print_text
+from cosim.reporting.terminal import (
+    print_json,
+    print_notes,
+    print_page,
+    print_text,
+)
 
 Verify = Annotated[
     int, typer.Option(metavar="N", min=0, help="Solve N steps again with pandapower, and show the largest difference.")
@@ -32,7 +37,8 @@ def command(
       cosim run feeder-year --report
       cosim run my-site.yaml --set components.bess.energy_kwh=600 -o larger.h5
     """
-    from cosim.reporting.views import print_summary, print_verdicts
+    from cosim.reporting.run import run_page
+    from cosim.reporting.stored import Run
     from cosim.results.expectations import judge
     from cosim.simulation import InnerSimulation
 
@@ -43,15 +49,13 @@ def command(
     results = simulation.run(path, verify=verify, resume=resume, progress=True)
     if as_json:
         print_json(results.summary | (notes.as_json(results.notes) if results.notes else {}))
-        print_notes(results.notes)
-    else:
-        print_summary(results.summary, name)
-        if not current().said.issuperset(results.notes):
-            print_text()
-        print_notes(results.notes)
-        print_text(f"\nResults: {path}")
-    verdicts = judge(scenario.expect, results)
-    print_verdicts(verdicts)
+    verdicts = []
+    try:
+        verdicts = judge(scenario.expect, results)
+    finally:  # an expectation that names an unknown key must not cost the user the summary
+        print_page(run_page(Run(results), verdicts, {}), notes.findings(results.notes), brief=as_json)
+        if not as_json:
+            print_text(f"\nResults: {path}")
     if report:
         write_report(path)
     if not all(verdict.holds for verdict in verdicts):

@@ -17,7 +17,13 @@ from cosim.cli.options import (
     refuse_to_replace,
     write_report,
 )
-from cosim.reporting.terminal import print_alarm, print_json, print_text
+from cosim.notes import findings, merged
+from cosim.reporting.terminal import (
+    print_alarm,
+    print_json,
+    print_page,
+    print_text,
+)
 
 Plan = Annotated[
     Path | None, typer.Option(metavar="FILE.csv", help="Also save the plan as a series file.", readable=False)
@@ -44,7 +50,8 @@ def command(
       cosim schedule feeder-year --set schedule.objective=peak
     """
     from cosim.engine.inputs import Inputs
-    from cosim.reporting.views import print_judgement, print_runs
+    from cosim.reporting.schedule import schedule_page
+    from cosim.reporting.stored import Run
     from cosim.studies.commitment.solver import InfeasibleError
     from cosim.studies.schedule import schedule_with
 
@@ -60,12 +67,12 @@ def command(
         raise typer.Exit(1) from None
     if plan_path:
         result.save_plan(plan_path)
+    page = schedule_page(result.to_dict(), Run(result.replay), list(result.plan), {}, result.verdicts)
+    print_page(page, findings(merged(result.notes)), brief=as_json)
     if as_json:
         print_json(result.to_dict())
     else:
-        print_runs(result, name)
         print_text(f"\nResults: {path}" + (f"\nPlan: {plan_path}" if plan_path else ""))
-    print_judgement(result)
     if report:
         write_report(path)
     if not result.feasible:

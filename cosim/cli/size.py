@@ -16,7 +16,13 @@ from cosim.cli.options import (
     write_report,
 )
 from cosim.errors import SimulationError
-from cosim.reporting.terminal import print_json, print_notes, print_warning
+from cosim.reporting.terminal import (
+    print_json,
+    print_notes,
+    print_page,
+    print_text,
+    print_warning,
+)
 
 Workers = Annotated[int | None, typer.Option(min=1, metavar="N", help="Local processes. Default: one for each core.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on the workers of a Dask scheduler.")]
@@ -40,7 +46,7 @@ def command(
       cosim size size-battery --set components.bess.costs.capital_per_kwh=200
     """
     from cosim.engine.inputs import Inputs
-    from cosim.reporting.views import print_sizing
+    from cosim.reporting.sizing import sizing_page
     from cosim.studies.pool import keep_freed_memory
     from cosim.studies.sizing import size_with
     from cosim.studies.sizing.checks import notes_on_inputs
@@ -61,8 +67,9 @@ def command(
     if as_json:
         print_json(result.to_dict())
         print_notes(result.notes)
-    else:
-        print_sizing(result, scenario.size.show if scenario.size else ())
+    elif scenario.size:
+        print_page(sizing_page(result.to_dict(), scenario.size, ((c.parameters, c.summary) for c in result.candidates)))
+        print_text(f"\nEvery candidate is in {result.path or path}")
     if report:
         write_report(result.path or path)
     if result.best is None:

@@ -15,7 +15,11 @@ from cosim.cli.options import (
     output_path,
     write_report,
 )
-from cosim.reporting.terminal import print_json
+from cosim.reporting.terminal import (
+    print_json,
+    print_page,
+    print_text,
+)
 
 Smallest = Annotated[
     bool, typer.Option("--smallest", help="Find the fewest days or states that meet each tolerance, with the curve.")
@@ -42,7 +46,7 @@ def command(
     Example:
       cosim validate reduced-models --set reduce.twelve_days.days=8
     """
-    from cosim.reporting.views import print_validation
+    from cosim.reporting.validation import validation_page
     from cosim.studies.validation import validate
 
     scenario, name = load_scenario(source, settings, variant)
@@ -53,7 +57,8 @@ def command(
     if as_json:
         print_json(result.to_dict())
     else:
-        print_validation(result)
+        print_page(validation_page(result.to_dict()))
+        print_text(f"\nResults: {path}")
     if report:
         write_report(path)
     if not result.passed:

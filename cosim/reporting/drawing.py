@@ -1,7 +1,4 @@
-"""The parts that all charts are made of, as plotly's plain dictionaries.
-
-Fewer points of a long series, with its peaks and gaps kept.
-"""
+"""The parts that all charts are made of, as plotly's plain dictionaries."""
 
 import html
 from collections.abc import Iterable, Mapping, Sequence
@@ -12,44 +9,6 @@ import numpy as np
 from cosim.arrays import Floats, Ints
 from cosim.reporting import wording
 from cosim.reporting.page import Chart, Figure
-
-
-def kept_steps(series: Sequence[Floats], most: int) -> Ints:
-    """At most about `most` steps, the same for every series, so that what is stacked still adds up.
-
-    The steps are cut into stretches. Of each, every series keeps its highest, its lowest and its first missing value.
-    """
-    count = len(series[0])
-    kept, width = np.arange(count), max(2 * count // most, 2)
-    while len(kept) > most and width < 2 * count:
-        width += width // 2  # how much a width saves depends on how many of their extremes the series share
-        kept = _extremes(series, width)
-    return kept
-
-
-def _extremes(series: Sequence[Floats], width: int) -> Ints:
-    count = len(series[0])
-    starts = np.arange(0, count, width)
-    is_kept = np.zeros(len(starts) * width, bool)
-    is_kept[[0, count - 1]] = True
-    for values in series:
-        rows = np.pad(values, (0, len(is_kept) - count), mode="edge").reshape(-1, width)
-        missing = np.isnan(rows)
-        is_kept[starts + np.where(missing, np.inf, rows).argmin(1)] = True
-        is_kept[starts + np.where(missing, -np.inf, rows).argmax(1)] = True
-        is_kept[(starts + missing.argmax(1))[missing.any(1)]] = True
-    return np.flatnonzero(is_kept[:count])
-
-
-def duration_curve(values: Floats, most: int = 600) -> tuple[Floats, Floats]:
-    """The share of the time in percent, and the value that is reached for that long. Missing values do not count."""
-    falling = np.sort(values[np.isfinite(values)])[::-1]
-    if not len(falling):
-        return falling, falling
-    ends = np.geomspace(1, len(falling), most // 6).astype(int) - 1  # a curve is steepest at its ends
-    ranks = np.unique([*np.linspace(0, len(falling) - 1, 4 * most // 6).astype(int), *ends, *(len(falling) - 1 - ends)])
-    return np.append(100 * ranks / len(falling), 100), falling[np.append(ranks, -1)]
-
 
 Trace = dict[str, Any]
 
@@ -67,7 +26,7 @@ _LONGEST_TICK = 44
 
 
 def plain(text: object) -> str:
-    """Plotly reads tags in any text, and `%{...}` in a hover template. This shows both as they are written."""
+    """Escape a text for plotly, which would otherwise act on tags, on `%{...}` and on `$`."""
     return html.escape(str(text), quote=False).replace("%{", "&#37;{").replace("$", "&#36;")
 
 
@@ -98,7 +57,7 @@ def axis(title: str = "", **more: Any) -> dict[str, Any]:
 
 
 def named_axis(names: Sequence[str], **more: Any) -> dict[str, Any]:
-    """Names at 0, 1, 2 and on. As plotly's categories, those that look like numbers or dates would be read as such."""
+    """An axis with names at 0, 1, 2 and on. Plotly's own categories would take some names for numbers or dates."""
     ticks: dict[str, Any] = {
         "tickmode": "array",
         "tickvals": list(range(len(names))),
@@ -165,7 +124,7 @@ def bars(
     tints: Any = BLUE,
     origin: float = 0,
 ) -> Figure:
-    """One labelled bar in a row, for each name."""
+    """A horizontal bar for each name, with a text at its end."""
     low, high = min(origin, *values), max(origin, *values)
     room = max(0.3, 0.036 * max(map(len, texts))) * (high - low) or 1
     trace = {
@@ -202,10 +161,38 @@ def durations(key: str, series: Mapping[str, Floats], order: Sequence[str]) -> C
     return duration_chart(key, {name: duration_curve(values) for name, values in series.items()}, order)
 
 
-def varies(values: Floats) -> bool:
-    known = values[np.isfinite(values)]
-    return bool(len(known)) and float(np.ptp(known)) > 1e-9
+def kept_steps(series: Sequence[Floats], most: int) -> Ints:
+    """Thin out long series to about `most` steps. All keep the same steps, so that what is stacked still adds up.
+
+    The steps are cut into stretches. Of each, every series keeps its highest, its lowest and its first missing value.
+    """
+    count = len(series[0])
+    kept, width = np.arange(count), max(2 * count // most, 2)
+    while len(kept) > most and width < 2 * count:
+        width += width // 2  # how much a width saves depends on how many of their extremes the series share
+        kept = _extremes(series, width)
+    return kept
 
 
-def is_used(values: Floats) -> bool:
-    return bool((np.abs(values) > 1e-6).any())
+def _extremes(series: Sequence[Floats], width: int) -> Ints:
+    count = len(series[0])
+    starts = np.arange(0, count, width)
+    is_kept = np.zeros(len(starts) * width, bool)
+    is_kept[[0, count - 1]] = True
+    for values in series:
+        rows = np.pad(values, (0, len(is_kept) - count), mode="edge").reshape(-1, width)
+        missing = np.isnan(rows)
+        is_kept[starts + np.where(missing, np.inf, rows).argmin(1)] = True
+        is_kept[starts + np.where(missing, -np.inf, rows).argmax(1)] = True
+        is_kept[(starts + missing.argmax(1))[missing.any(1)]] = True
+    return np.flatnonzero(is_kept[:count])
+
+
+def duration_curve(values: Floats, most: int = 600) -> tuple[Floats, Floats]:
+    """The share of the time in percent, and the value that is reached for that long. Missing values do not count."""
+    falling = np.sort(values[np.isfinite(values)])[::-1]
+    if not len(falling):
+        return falling, falling
+    ends = np.geomspace(1, len(falling), most // 6).astype(int) - 1  # a curve is steepest at its ends
+    ranks = np.unique([*np.linspace(0, len(falling) - 1, 4 * most // 6).astype(int), *ends, *(len(falling) - 1 - ends)])
+    return np.append(100 * ranks / len(falling), 100), falling[np.append(ranks, -1)]

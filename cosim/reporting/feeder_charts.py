@@ -1,4 +1,4 @@
-"""The feeder, drawn."""
+"""Maps of a feeder, coloured by voltage or by loading, and its voltage profile."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
@@ -9,9 +9,8 @@ from cosim import formatting
 from cosim.arrays import Bools, Floats, Ints
 from cosim.reporting import drawing, wording
 from cosim.reporting.drawing import Trace, axis, dots
-from cosim.reporting.feeder import FeederShape
 from cosim.reporting.page import Chart, Figure
-from cosim.reporting.run import Run
+from cosim.reporting.stored import FeederShape, Run
 from cosim.results.breaches import LOADING_SLACK_PERCENT, VOLTAGE_SLACK_PU
 
 _MOST_LABELS = 14
@@ -32,16 +31,10 @@ def feeder_charts(run: Run) -> Iterator[Chart]:
             yield _envelope(feeder)
 
 
-def beyond_limits(feeder: FeederShape) -> Floats:
-    """For each bus, by how much its voltage went beyond a limit. Negative if it stayed within; NaN if it was dead."""
-    under = feeder.of_buses("lower_limit_pu") - feeder.of_buses("vm_min_pu")
-    return np.asarray(np.fmax(under, feeder.of_buses("vm_max_pu") - feeder.of_buses("upper_limit_pu")))
-
-
-def usual_limits(feeder: FeederShape) -> list[float]:
+def _usual_limits(feeder: FeederShape) -> list[float]:
     """The voltage limits that a tenth or more of the buses have, or that were broken."""
     usual = np.delete(np.arange(len(feeder.ids)), feeder.sources)
-    worst = np.nan_to_num(beyond_limits(feeder))
+    worst = np.nan_to_num(feeder.beyond_limits)
     limits = set()
     for column in ("lower_limit_pu", "upper_limit_pu"):
         values, counts = np.unique(feeder.of_buses(column)[usual], return_counts=True)
@@ -93,15 +86,18 @@ def _voltage_map(run: Run, feeder: FeederShape, half: bool) -> Chart:
     (x, y), size = feeder.places, bus_size(feeder)
     lowest, highest = feeder.of_buses("vm_min_pu"), feeder.of_buses("vm_max_pu")
     worst = np.where(highest - 1 > 1 - lowest, highest, lowest)
-    live = np.flatnonzero(np.isfinite(worst))
-    live = live[np.argsort(abs(worst[live] - 1))]  # the worst on top
-    marker = {"size": size, "color": worst[live]} | _around_one(worst[live])
+    energised = np.flatnonzero(np.isfinite(worst))
+    energised = energised[np.argsort(abs(worst[energised] - 1))]  # the worst on top
+    marker = {"size": size, "color": worst[energised]} | _around_one(worst[energised])
     marker |= {"colorbar": drawing.colour_bar("Worst voltage (p.u.)")}
     marker |= {"line": {"color": drawing.INK, "width": 0.8 if len(x) < _LARGE else 0}}
-    texts = (f"{feeder.name('bus', bus)}\n{lowest[bus]:.4f} to {highest[bus]:.4f} p.u." for bus in live.tolist())
-    traces = [*wires(feeder), dots("", x[live], y[live], marker, _if_few(texts, len(live)), showlegend=False)]
+    texts = (f"{feeder.name('bus', bus)}\n{lowest[bus]:.4f} to {highest[bus]:.4f} p.u." for bus in energised.tolist())
+    traces = [
+        *wires(feeder),
+        dots("", x[energised], y[energised], marker, _if_few(texts, len(energised)), showlegend=False),
+    ]
     ring = {"symbol": "circle-open", "size": size + 7, "color": drawing.VERMILION, "line": {"width": 2}}
-    if (outside := beyond_limits(feeder) > VOLTAGE_SLACK_PU).any():
+    if (outside := feeder.beyond_limits > VOLTAGE_SLACK_PU).any():
         traces.append(dots("Outside its limits", x[outside], y[outside], ring))
     if len(dead := np.flatnonzero(np.isnan(worst))):
         cross = {"symbol": "x", "size": size, "color": drawing.GREY}
@@ -158,12 +154,20 @@ def _loading_map(feeder: FeederShape, limit: float) -> Chart:
             traces.append(_branches(feeder, name, band, {"color": tint, "width": width + 1.2 * number}))
     # A dot on each branch takes the pointer, and shows a transformer whose two ends lie on one spot.
     shown = np.flatnonzero(rated)[np.argsort(loading[rated])][-_MOST_HOVERS:]
-    texts = (f"{feeder.branch_names[branch]}\n{loading[branch]:.1f}%" for branch in shown)
+    texts = (
+        f"{feeder.branch_names[branch]}\n{formatting.quantity(loading[branch], 'loading_percent')}" for branch in shown
+    )
     marker = {"color": tints[shown].tolist(), "size": sizes[shown], "opacity": 1, "line": {"width": 0}}
     traces.append(dots("", middles[0][shown], middles[1][shown], marker, texts, showlegend=False))
     drawn = feeder_figure(feeder, traces, {})
     worst = shown[-1]
-    note = {"text": drawing.shortened(f"{loading[worst]:.0f}%: {feeder.branch_names[worst]}"), "ax": 60, "ay": -50}
+    note = {
+        "text": drawing.shortened(
+            f"{formatting.quantity(loading[worst], 'loading_percent')}: {feeder.branch_names[worst]}"
+        ),
+        "ax": 60,
+        "ay": -50,
+    }
     note |= {"arrowwidth": 1, "arrowcolor": drawing.INK}
     drawn["layout"]["annotations"] = [note | {"x": middles[0][worst], "y": middles[1][worst], "bgcolor": "white"}]
     caption = "Each line and transformer has the colour and width of its highest loading."
@@ -183,10 +187,14 @@ def _envelope(feeder: FeederShape) -> Chart:
         texts = (f"{feeder.name('bus', bus)}\n{vm_pu[bus]:.4f} p.u." for bus in shown)
         marker = {"color": tint, "size": 6}
         traces.append(dots("", depth[shown], vm_pu[shown], marker, texts, showlegend=False, legendgroup=key))
-    shapes = [drawing.level(limit, f"limit {limit:g}") for limit in usual_limits(feeder)]
+    shapes = [drawing.level(limit, f"limit {limit:g}") for limit in _usual_limits(feeder)]
     across = axis("Branches from the source (count)", zeroline=False, tickformat="d", dtick=depth.max() // 25 + 1)
     across["range"] = [-0.5, 1.06 * depth.max() + 0.5]
-    shown_pu = [*usual_limits(feeder), np.nanmin(feeder.of_buses("vm_min_pu")), np.nanmax(feeder.of_buses("vm_max_pu"))]
+    shown_pu = [
+        *_usual_limits(feeder),
+        np.nanmin(feeder.of_buses("vm_min_pu")),
+        np.nanmax(feeder.of_buses("vm_max_pu")),
+    ]
     up = axis("Voltage (p.u.)", range=[min(shown_pu) - 0.01, max(shown_pu) + 0.015])
     drawn = drawing.figure(traces, 360, xaxis=across, yaxis=up, shapes=shapes)
     caption = "The lowest and the highest voltage of each bus in the run, joined to those of the bus that feeds it."
@@ -194,9 +202,9 @@ def _envelope(feeder: FeederShape) -> Chart:
 
 
 def _named_on_envelope(depth: Ints, values: Floats, is_small: bool) -> Ints:
-    """Every live bus or, on a large network, the one with the least value at each depth."""
-    live = np.argsort(values)[: np.count_nonzero(np.isfinite(values))]
-    return live if is_small else live[np.unique(depth[live], return_index=True)[1]]
+    """Every energised bus or, on a large network, the one with the least value at each depth."""
+    energised = np.argsort(values)[: np.count_nonzero(np.isfinite(values))]
+    return energised if is_small else energised[np.unique(depth[energised], return_index=True)[1]]
 
 
 def _open_branches(feeder: FeederShape) -> list[Trace]:

@@ -1,11 +1,11 @@
-"""A page as one HTML file that needs nothing else."""
+"""Renders a page as one HTML file that needs nothing else."""
 
 import base64
 import hashlib
 import json
 import math
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from html import escape
 from importlib.resources import files
 from typing import Any
@@ -13,32 +13,32 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cosim.formatting import ABSENT
-from cosim.reporting.page import Block, Chart, Page, PageTable
+from cosim.reporting.page import Block, Chart, Key, Page, PageTable
+from cosim.reporting.wording import titled
 
-_NUMBER = re.compile(rf"[-+]?[\d,]*\.?\d+(e[-+]\d+)?(%| [\w.]+)?|{ABSENT}|never|")
 _COMMAND = re.compile(r"`((?:cosim |--)[\w -]+|record)`")
 _MOST_REMARKS = 8
-_FEW = 500
+_FEW = 500  # an array of up to this many numbers keeps double precision
 _LARGEST_SINGLE = 1e6  # beyond this, seven digits would round the units away
 
 
-def as_html(page: Page) -> str:
-    sections, charts, scenario = page.sections, page.charts, json.loads(page.attributes["scenario"])
+def as_html(page: Page, attributes: Mapping[str, Any]) -> str:
+    """`attributes` are those of the result file's root."""
+    sections, charts, scenario = page.sections, page.charts, json.loads(attributes["scenario"])
     name = str(scenario.get("name", "scenario"))
-    scripts = [_asset("plotly", "package_data/plotly.min.js"), _asset(__package__, "page.js")] if charts else []
+    scripts = [_asset("plotly", "package_data/plotly.min.js"), _asset(__package__, "assets/page.js")] if charts else []
     head = (
         '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
         f'<meta http-equiv="Content-Security-Policy" content="{_policy(scripts)}">'
         f'<title>{escape(name)}: {page.kind.lower()} report</title><link rel="icon" href="data:,">'
-        f"<style>{_asset(__package__, 'page.css')}</style>"
+        f"<style>{_asset(__package__, 'assets/page.css')}</style>"
     )
     links = "".join(f'<a href="#section-{n}">{escape(title)}</a>' for n, title in enumerate(sections))
     body = [
         _tag("header", "".join(_lead(page, name, scenario.get("description", "")))),
         _tag("nav", links),
         _tag("main", "".join(_section(n, title, blocks) for n, (title, blocks) in enumerate(sections.items()))),
-        _tag("footer", _provenance(page)),
+        _tag("footer", _provenance(attributes)),
         f'<script type="application/json" id="figures">{_packed(charts)}</script>',
         *(_tag("script", script) for script in scripts),
     ]
@@ -50,7 +50,7 @@ def _asset(package: str | None, name: str) -> str:
 
 
 def _policy(scripts: Iterable[str]) -> str:
-    """The browser itself then refuses any request, and any script but these."""
+    """A content security policy, by which the browser refuses any request, and any script but these."""
     hashes = (base64.b64encode(hashlib.sha256(script.encode()).digest()).decode() for script in scripts)
     allowed = " ".join(f"'sha256-{digest}'" for digest in hashes) or "'none'"
     return f"default-src 'none'; script-src {allowed}; style-src 'unsafe-inline'; img-src data: blob:"
@@ -65,9 +65,11 @@ def _text(name: str, text: str, style: str = "") -> str:
 
 
 def _lead(page: Page, name: str, description: str) -> Iterator[str]:
-    yield _tag("p", _text("strong", name) + _text("span", page.kind) + _text("span", page.period), "about")
+    yield _tag("p", _text("strong", name) + _text("span", page.kind) + _text("span", page.scope), "about")
     yield _text("h1", page.answer)
-    yield _remarks("Needs attention", [*page.alarms, *page.remedies], "alarms")
+    yield _remarks(
+        "Needs attention", [*page.alarms, *dict.fromkeys(a.remedy for a in page.alarms if a.remedy)], "alarms"
+    )
     yield _text("p", " ".join(page.details), "details")
     tiles = (
         _tag(
@@ -102,23 +104,24 @@ def _chart(chart: Chart) -> str:
 
 
 def _table(table: PageTable) -> str:
-    styles = ["number" * all(map(_NUMBER.fullmatch, column)) for column in zip(*table.rows, strict=True)]
+    styles = ["number" * numeric for numeric in table.numeric]
 
     def row(cells: Sequence[str], name: str, style: str = "") -> str:
-        return _tag("tr", "".join(_tag(name, escape(c), s) for c, s in zip(cells, styles, strict=False)), style)
+        texts = (escape(titled(cell) if isinstance(cell, Key) else cell) for cell in cells)
+        return _tag("tr", "".join(_tag(name, text, own) for text, own in zip(texts, styles, strict=False)), style)
 
     head = _tag("thead", row(table.header, "th")) if table.header else ""
     body = "".join(row(cells, "td", "flagged" * (number in table.flagged)) for number, cells in enumerate(table.rows))
     inner = _text("p", table.caption) + _tag("div", _tag("table", head + _tag("tbody", body)), "scrolls")
     if table.folded:
         return _tag("details", _text("summary", table.title) + inner, "card")
-    return _tag("div", _text("h3", table.title) + inner, "card half" if table.half else "card")
+    return _tag("div", _text("h3", table.title) + inner, "card")
 
 
-def _provenance(page: Page) -> str:
-    versions = ", ".join(f"{name} {version}" for name, version in json.loads(page.attributes["versions"]).items())
+def _provenance(attributes: Mapping[str, Any]) -> str:
+    versions = ", ".join(f"{name} {version}" for name, version in json.loads(attributes["versions"]).items())
     hashes = ", ".join(
-        f"{name} {text[:12]}" for name, text in json.loads(page.attributes["input_hashes"]).items() if text.isalnum()
+        f"{name} {text[:12]}" for name, text in json.loads(attributes["input_hashes"]).items() if text.isalnum()
     )
     return _text("p", f"Computed with {versions}.") + _text("p", hashes and f"Fingerprints of the inputs: {hashes}.")
 

@@ -1,10 +1,29 @@
-"""What a report says, apart from how it is shown. All text here is plain; only a chart's figure holds markup."""
+"""What a result says, apart from how it is shown. All text here is plain; only a chart's figure holds markup."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 Figure = dict[str, Any]  # plotly's `data` and `layout`, with numpy arrays
+Summary = Mapping[str, float]
+Entry = Mapping[str, Any]  # a study's result or a part of it, as `--json` prints it
+_NUMBER = re.compile(r"[-+]?[\d,]*\.?\d+(e[-+]\d+)?(%| [\w.]+)?|-|never|")
+
+
+class Key(str):
+    """A summary key or a parameter's path in a table. The terminal shows it as it is typed, and a report in words."""
+
+
+class Alarm(str):
+    """What went wrong, in whole sentences. Its `remedy` says what to do about it."""
+
+    remedy: str
+
+    def __new__(cls, text: str, remedy: str = "") -> Self:
+        alarm = super().__new__(cls, text)
+        alarm.remedy = remedy
+        return alarm
 
 
 @dataclass(frozen=True)
@@ -23,8 +42,12 @@ class PageTable:
     rows: Sequence[Sequence[str]]
     caption: str = ""
     flagged: Sequence[int] = ()  # rows that break a limit
-    folded: bool = False
-    half: bool = False
+    folded: bool = False  # a report shows it after a click
+
+    @property
+    def numeric(self) -> list[bool]:
+        """For each column, whether it holds only numbers. Those are set to the right."""
+        return [all(map(_NUMBER.fullmatch, column)) for column in zip(*self.rows, strict=True)]
 
 
 Block = Chart | PageTable
@@ -32,6 +55,8 @@ Block = Chart | PageTable
 
 @dataclass(frozen=True)
 class Tile:
+    """One of the few figures that a reader looks at first."""
+
     label: str
     value: str
     remark: str = ""
@@ -41,20 +66,13 @@ class Tile:
 @dataclass(frozen=True)
 class Page:
     kind: str
-    attributes: Mapping[str, Any]  # the root of the result file
-    answer: str
+    answer: str  # the verdict, in a sentence or two
     details: Sequence[str] = ()
-    alarms: Sequence[str] = ()
+    alarms: Sequence[Alarm] = ()
     notes: Sequence[str] = ()
     tiles: Sequence[Tile] = ()
-    sections: Mapping[str, Iterable[Block]] = field(default_factory=dict)
-    period: str = ""
-    remedies: Sequence[str] = ()  # of the alarms
-
-    def built(self) -> Self:
-        """With its blocks made, which reads the file, and without the sections that have none."""
-        made = {title: list(blocks) for title, blocks in self.sections.items()}
-        return replace(self, sections={title: blocks for title, blocks in made.items() if blocks})
+    sections: Mapping[str, Sequence[Block]] = field(default_factory=dict)
+    scope: str = ""  # what was run, such as the period or the number of candidates
 
     @property
     def charts(self) -> list[Chart]:

@@ -1,116 +1,272 @@
-"""A run as a report reads it: whatever was recorded, one signal or one row of a table at a time."""
+"""What one run says: its verdict, the limits that it broke, and its figures."""
 
-import json
-from functools import cached_property
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
-from cosim import formatting
-from cosim.arrays import Bools, Floats
-from cosim.device import roles
-from cosim.reporting.feeder import FeederShape
-from cosim.results import Results
-from cosim.results.breaches import LOADING_SLACK_PERCENT, UNSERVED_SLACK_KW, VOLTAGE_SLACK_PU
-from cosim.results.layout import STATUS, TABLES
-from cosim.series.record import duration_label
+from cosim.arrays import Floats
+from cosim.errors import InputError
+from cosim.formatting import (
+    ABSENT,
+    counted,
+    is_known,
+    listed,
+    number,
+    percent,
+    quantity,
+    unit,
+)
+from cosim.notes import findings
+from cosim.reporting.page import Alarm, Key, Page, PageTable, Summary, Tile
+from cosim.reporting.stored import Run, varies
+from cosim.reporting.wording import MONEY, capitalised, label, titled
+from cosim.results.breaches import LEFT_OUT, LOADING_SLACK_PERCENT, REMEDIES, VOLTAGE_SLACK_PU, breaches
+from cosim.results.expectations import Verdict, judge, stored_rules
+from cosim.results.layout import TABLES
+
+_FIGURES_IN_A_ROW = 3
+_WORST_DAYS = 3
+_MOST_CELLS = 5_000_000  # of a table that an expectation would have to read whole
+_WORST = (
+    ("Most unserved demand", "unserved_kw", 1),
+    ("Farthest outside voltage limits", "voltage_excess_pu", 1),
+    ("Lowest voltage", "vm_min_pu", -1),
+    ("Highest voltage", "vm_max_pu", 1),
+    ("Highest loading", "loading_max_percent", 1),
+    ("Highest import", "import_kw", 1),
+    ("Highest export", "import_kw", -1),
+)
+_TROUBLES = {
+    "unserved_kwh": "{} of demand went unserved",
+    "voltage_violation_hours": "voltages were outside their limits for {}",
+    "overload_hours": "branches were overloaded for {}",
+    "import_violation_hours": "the import limit was exceeded for {}",
+    "export_violation_hours": "the export limit was exceeded for {}",
+}
 
 
-class Run:
-    def __init__(self, results: Results) -> None:
-        self.results, self.summary, self.scenario = results, results.summary, results.scenario
-        self.attributes = results.store.attributes()
-        self.steps, self.step_s = len(results.index), int(self.attributes["step_s"])
-        self.timezone = str(self.attributes["timezone"])
-        self.devices: dict[str, dict[str, Any]] = json.loads(self.attributes["devices"])
-        self._read: dict[str, Floats] = {}
+def run_page(run: Run, verdicts: Sequence[Verdict | None], times: Mapping[str, str]) -> Page:
+    """It reads no signal, so it is quick for a run of any length.
 
-    def signal(self, name: str) -> Floats | None:
-        """None if it was not recorded. The grid's own name for the import serves too."""
-        paths = self.results.store.paths
-        found = next((n for n in (name, name.replace("network.", "grid.", 1)) if n in paths and n not in TABLES), None)
-        if found is not None and found not in self._read:
-            self._read[found] = np.asarray(self.results.values(found), np.float64)
-        return None if found is None else self._read[found]
+    A verdict is None for an expectation that could not be judged. `times` is `Run.times()`, or empty.
+    """
+    broken = [Alarm(f"Expected {v.reason.rstrip('.')}.") for v in verdicts if v and not v.holds]
+    return Page(
+        "Run",
+        _answer(run, len(broken)),
+        [*_details(run), *expectations_held(verdicts)],
+        [*broken_limits(run, times), *broken],
+        [*run_notes(run), *expectation_notes(verdicts)],
+        list(_tiles(run, times)),
+        {"Summary": list(_figures_by_device(run.summary, run.scenario.get("name", "")))},
+    )
 
-    def signals_of(self, role: str, field: str) -> dict[str, Floats]:
-        """By device, for those that have it."""
-        found = {name: self.signal(f"{name}.{field}") for name in self.named(role)}
-        return {name: values for name, values in found.items() if values is not None}
 
-    def total_of(self, role: str, field: str) -> Floats | None:
-        """None unless it was recorded for every device of the role."""
-        found = self.signals_of(role, field)
-        return sum(found.values(), np.zeros(self.steps)) if len(found) == len(self.named(role)) else None
+def broken_limits(run: Run, times: Mapping[str, str]) -> Iterator[Alarm]:
+    """Each with when it began and where it was worst."""
+    for key, text in breaches(run.summary).items():
+        first = f", first on {times[key]}" if key in times else ""
+        yield Alarm(f"{text}{first}.{_particulars(run, key)}", f"{REMEDIES[key]}.")
 
-    def by_throughput(self) -> list[str]:
-        """The batteries, the busiest first. A battery's place here gives it its colour."""
-        return sorted(self.named(roles.STORAGE), key=lambda name: -self.summary.get(f"{name}.discharged_kwh", 0))
 
-    def named(self, role: str) -> list[str]:
-        return [name for name, device in self.devices.items() if device["role"] == role]
+def run_notes(run: Run) -> Iterator[str]:
+    """What breaks no limit, but bears on the figures."""
+    yield from findings(run.results.notes)
+    if run.feeder and run.summary["failed_steps"] < run.summary["steps"]:
+        dead = np.flatnonzero(np.isnan(run.feeder.of_buses("vm_min_pu"))).tolist()
+        if names := listed(run.feeder.name("bus", bus) for bus in dead):
+            yield f"{counted(len(dead), 'bus', 'buses')} had no voltage in any step: {names}."
+    if "verify_vm_error_pu" in run.summary:
+        steps, error = counted(run.summary["verified_steps"], "step"), run.summary["verify_vm_error_pu"]
+        yield f"pandapower solved {steps} again. The largest difference in voltage is {quantity(error, 'vm_pu')}"
 
-    def row(self, table: str, step: int) -> Floats | None:
-        store = self.results.store
-        return store.read(store.paths[table], step) if table in store.paths else None
 
-    @cached_property
-    def failed(self) -> Bools:
-        return np.asarray(self.results.values(STATUS) != 0)
+def stored_verdicts(run: Run) -> Iterator[Verdict | None]:
+    """On the expectations of the run's scenario. None where a signal was not recorded, or is too large to read."""
+    is_large = bool(run.feeder and run.steps * len(run.feeder.ids) > _MOST_CELLS)
+    for rule in stored_rules(run.results):
+        try:
+            yield None if is_large and set(rule.signals()) & set(TABLES) else judge([rule], run.results)[0]
+        except InputError:
+            yield None
 
-    @cached_property
-    def feeder(self) -> FeederShape | None:
-        """None for a single bus."""
-        store = self.results.store
-        return FeederShape.of(
-            {path: store.read(path) for path in store.fixed if path.startswith("network/")}, self.scenario
+
+def expectations_held(verdicts: Sequence[Verdict | None]) -> Iterator[str]:
+    held = sum(bool(verdict and verdict.holds) for verdict in verdicts)
+    if held and held == len(verdicts):
+        yield {1: "Its expectation holds.", 2: "Both expectations hold."}.get(held, f"All {held} expectations hold.")
+    elif verdicts and all(verdicts):
+        yield f"{held} of {len(verdicts)} expectations hold."
+
+
+def expectation_notes(verdicts: Sequence[Verdict | None]) -> Iterator[str]:
+    for position, verdict in enumerate(verdicts, 1):
+        if verdict is None:
+            yield f"Expectation {position} is not judged on this page. `cosim test` judges it."
+        elif verdict.holds and verdict.warning:
+            yield f"{verdict.rule}: {verdict.warning}"
+
+
+def summary_table(summary: Summary) -> PageTable:
+    """Each figure with both its name in words and its key."""
+    rows = [(label(key), number(value, key), unit(key), key) for key, value in summary.items()]
+    return PageTable("Every figure of the summary", ("Figure", "Value", "Unit", "Key"), rows, folded=True)
+
+
+def worst_steps(run: Run) -> Iterator[PageTable]:
+    rows: list[list[str]] = []
+    flagged, violations = [], run.violations()
+    breaks = {"unserved_kw": "unserved_kwh", "loading_max_percent": "overload_hours"}
+    breaks["voltage_excess_pu"] = "voltage_violation_hours"
+    context = {
+        name: values for name in ("demand_kw", "import_kw") if (values := run.signal(f"network.{name}")) is not None
+    }
+    for title, key, sign in _WORST:
+        values = run.signal(f"network.{key}")
+        if values is None or (key.startswith("vm_") and not varies(values)):
+            continue
+        for rank, step in enumerate(_worst_of_each_day(run, sign * values, -np.inf if "vm_" in key else 1e-7)):
+            flagged += [len(rows)] * bool(key in breaks and violations[breaks[key]][step])
+            row = ["" if rank else title, run.when(step), quantity(abs(values[step]), key)]
+            row += [_where(run, key, step)] if run.feeder else []
+            rows.append(row + [number(own[step], name) for name, own in context.items()])
+    if rows:
+        header = ["", "When", "Value", *(["Where"] if run.feeder else []), *map(titled, context)]
+        yield PageTable("The worst hours", header, rows, "The worst step of each of the worst days.", flagged)
+
+
+def _answer(run: Run, broken: int) -> str:
+    found = breaches(run.summary)
+    troubles = [text.format(quantity(run.summary[key], key)) for key, text in _TROUBLES.items() if key in found]
+    troubles += [f"{counted(broken, 'expectation')} failed"] * bool(broken)
+    if "failed_steps" in found:
+        failed = f"{number(run.summary['failed_steps'])} of {counted(run.summary['steps'], 'step')} could not be solved"
+        return f"These results are incomplete: {failed}."
+    if troubles:
+        return capitalised(listed(troubles)) + "."
+    if not run.feeder:
+        cost = run.summary.get("total_cost")
+        served = "All demand was served" if run.summary["demand_kwh"] else "Every step was run, with no demand to serve"
+        return served + (f", at a total cost of {number(cost, 'total_cost')}." if cost else ".")
+    limits = "voltage and loading" if "loading_max_percent" in run.summary else "voltage"
+    return f"All demand was served, and every {limits} stayed within its limits."
+
+
+def _details(run: Run) -> Iterator[str]:
+    summary = run.summary
+
+    def amount(key: str) -> str:
+        return quantity(summary[key], key)
+
+    parts = [
+        text.format(amount(key))
+        for key, text in (
+            ("import_kwh", "{} was imported"),
+            ("generation_kwh", "{} was generated locally"),
+            ("export_kwh", "{} was exported"),
+            ("curtailed_kwh", "{} was curtailed"),
+            ("loss_kwh", "{} was lost in the network"),
         )
+        if summary.get(key, 0) > 1e-6
+    ]
+    yield f"Demand was {amount('demand_kwh')}" + (f"; {listed(parts)}." if parts else ".")
+    if summary.get("charged_kwh") or summary.get("discharged_kwh"):
+        yield f"Storage took in {amount('charged_kwh')} and gave back {amount('discharged_kwh')}."
+    if run.feeder and "loading_max_percent" not in summary:
+        yield "No line has a rating, so loading was not checked."
 
-    @cached_property
-    def edges(self) -> NDArray[np.datetime64]:
-        """On the local clock: the start of each step, and the end of the last."""
-        index = self.results.index
-        index = index.append(index[-1:] + np.timedelta64(self.step_s, "s"))
-        return np.asarray(index.tz_localize(None).to_numpy("datetime64[s]"))
 
-    @property
-    def loading_limit_percent(self) -> float:
-        return float(self.scenario.get("network", {}).get("loading_max_percent", 100))
+def _tiles(run: Run, times: Mapping[str, str]) -> Iterator[Tile]:
+    summary, found = run.summary, breaches(run.summary)
 
-    @property
-    def period(self) -> str:
-        steps = f"{formatting.counted(self.steps, 'step')} of {duration_label(self.step_s)}"
-        return f"{self.when(0)} to {self.when(self.steps)} ({self.timezone}), {steps}"
+    def tile(key: str, remark: str = "", flagged: bool = False) -> Iterator[Tile]:
+        if is_known(summary.get(key)) and abs(summary[key]) > 1e-6:
+            yield Tile(label(key), quantity(summary[key], key), remark, flagged)
 
-    def when(self, step: int) -> str:
-        stamp = self.edges[step].item()
-        return f"{stamp.day} {stamp:%b %Y %H:%M}" + (f":{stamp:%S}" if stamp.second else "")
+    is_short = "failed_steps" in found
+    yield from tile("total_cost", "without the failed steps" if is_short else f"in the {MONEY}", is_short)
+    yield from tile("unserved_kwh", f"over {quantity(summary['unserved_hours'], 'hours')}", flagged=True)
+    for way in ("import", "export"):
+        yield from tile(f"peak_{way}_kw", times.get(f"peak_{way}_kw", ""), f"{way}_violation_hours" in found)
+    if not (feeder := run.feeder):
+        yield from tile("import_kwh")
+        yield from tile("generation_kwh")
+        return
+    of_demand = 100 * summary["loss_kwh"] / summary["demand_kwh"] if summary["demand_kwh"] else None
+    yield from tile("loss_kwh", f"{percent(of_demand)} of demand" if of_demand and not is_short else "")
+    for key, limit, sign in (("vm_min_pu", "lower_limit_pu", -1), ("vm_max_pu", "upper_limit_pu", 1)):
+        if np.isfinite(values := sign * feeder.of_buses(key)).any():
+            beyond = values > sign * feeder.of_buses(limit) + VOLTAGE_SLACK_PU
+            is_beyond = "voltage_violation_hours" in found and beyond.any()
+            yield from tile(key, feeder.name("bus", int(np.nanargmax(values))), bool(is_beyond))
+    if np.isfinite(loading := feeder.of_branches("loading_max_percent")).any():
+        yield from tile("loading_max_percent", feeder.branch_names[np.nanargmax(loading)], "overload_hours" in found)
 
-    def violations(self) -> dict[str, Bools]:
-        """By the summary key that counts them: the steps that break a limit, if the signal was recorded."""
-        bounds = {
-            "unserved_kwh": ("unserved_kw", UNSERVED_SLACK_KW),
-            "voltage_violation_hours": ("voltage_excess_pu", VOLTAGE_SLACK_PU),
-            "overload_hours": ("loading_max_percent", self.loading_limit_percent + LOADING_SLACK_PERCENT),
+
+def _figures_by_device(summary: Summary, title: str) -> Iterator[PageTable]:
+    """The figures of the whole system, then those of each device, several in a row."""
+    yield PageTable(title, (), [(Key(k), number(value, k), unit(k)) for k, value in summary.items() if "." not in k])
+    cells: dict[str, list[str]] = {}
+    for key, value in summary.items():
+        device, _, figure = key.rpartition(".")
+        if device:
+            cells.setdefault(device, []).append(f"{figure} {number(value, key)}")
+    rows = [
+        ("" if start else device, "   ".join(texts[start : start + _FIGURES_IN_A_ROW]))
+        for device, texts in cells.items()
+        for start in range(0, len(texts), _FIGURES_IN_A_ROW)
+    ]
+    if rows:
+        yield PageTable("", (), rows)
+
+
+def _particulars(run: Run, key: str) -> str:
+    """What follows the first sentence about a broken limit, with a space before it."""
+    if key == "failed_steps":
+        return f" {LEFT_OUT}"
+    if not (feeder := run.feeder):
+        return ""
+    if key == "voltage_violation_hours":
+        excess = np.nan_to_num(feeder.beyond_limits)
+        bus, count = int(excess.argmax()), np.count_nonzero(excess > VOLTAGE_SLACK_PU)
+        unsolved = " That includes the steps with no solution." * bool(run.summary["failed_steps"])
+        lowest, lower, highest, upper = (
+            feeder.of_buses(column)[bus] for column in ("vm_min_pu", "lower_limit_pu", "vm_max_pu", "upper_limit_pu")
+        )
+        vm_pu, limit = (lowest, lower) if lower - lowest > highest - upper else (highest, upper)
+        worst = f"{feeder.name('bus', bus)}, at {quantity(vm_pu, 'vm_pu')} against a limit of {limit:g}"
+        return unsolved + (_affected(int(count), "buses", worst) if count else "")
+    if key == "overload_hours":
+        loading = np.nan_to_num(feeder.of_branches("loading_max_percent"))
+        over = {
+            feeder.branch_names[b] for b in np.flatnonzero(loading > run.loading_limit_percent + LOADING_SLACK_PERCENT)
         }
-        found = {key: (self.signal(f"network.{name}"), bound) for key, (name, bound) in bounds.items()}
-        steps = {key: values > bound for key, (values, bound) in found.items() if values is not None}
-        if "voltage_violation_hours" in steps:  # as in the summary, a step with no solution is a collapse
-            steps["voltage_violation_hours"] |= self.failed
-        return steps | {"failed_steps": self.failed}
+        worst = f"{feeder.branch_names[loading.argmax()]}, at {quantity(loading.max(), 'loading_percent')}"
+        return _affected(len(over), "branches", worst)
+    return ""
 
-    def moments(self) -> dict[str, int]:
-        """The steps that a reader looks for, the most pressing first."""
-        found = {"the first failed step": int(self.failed.argmax())} if self.failed.any() else {}
-        for name, key, sign, floor in (
-            ("most unserved demand", "unserved_kw", 1, UNSERVED_SLACK_KW),
-            ("the worst voltage", "voltage_excess_pu", 1, VOLTAGE_SLACK_PU),
-            ("the worst overload", "loading_max_percent", 1, self.loading_limit_percent + LOADING_SLACK_PERCENT),
-            ("peak import", "import_kw", 1, UNSERVED_SLACK_KW),
-            ("peak export", "import_kw", -1, UNSERVED_SLACK_KW),
-        ):
-            values = self.signal(f"network.{key}")
-            if values is not None and (sign * values > floor).any():
-                found[name] = int(np.nanargmax(sign * values))
-        return found
+
+def _affected(count: int, what: str, worst: str) -> str:
+    return f" It is {worst}." if count == 1 else f" It affects {count:,} {what}; the worst is {worst}."
+
+
+def _worst_of_each_day(run: Run, values: Floats, floor: float) -> list[int]:
+    steps = np.flatnonzero(values > floor)
+    steps = steps[np.argsort(-values[steps], kind="stable")]
+    firsts = np.unique(run.edges[steps].astype("datetime64[D]"), return_index=True)[1]
+    return [int(step) for step in steps[np.sort(firsts)[:_WORST_DAYS]]]
+
+
+def _where(run: Run, key: str, step: int) -> str:
+    """The bus or branch at which the network had this extreme in this step."""
+    if not (feeder := run.feeder) or key.endswith("_kw"):
+        return ""
+    rows = {name: run.row(name, step) for name in (TABLES[1:] if key == "loading_max_percent" else TABLES[:1])}
+    found = []
+    for name, row in rows.items():
+        if row is not None and np.isfinite(row).any():
+            if key == "voltage_excess_pu":
+                row = np.fmax(feeder.of_buses("lower_limit_pu") - row, row - feeder.of_buses("upper_limit_pu"))
+            row = -row if key == "vm_min_pu" else row
+            found.append((np.nanmax(row), feeder.name(name.partition(".")[0], int(np.nanargmax(row)))))
+    return max(found)[1] if found else ABSENT

@@ -1,11 +1,6 @@
-"""Signals over time: panels that zoom together, and a map of days by hours.
+"""Charts of signals over time: panels that zoom together, maps of days by hours, and duration curves."""
 
-Several runs in one chart. The first is what the others are measured against.
-
-Where the power came from and went to, step by step, with the batteries' state below it.
-"""
-
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,7 +13,7 @@ from cosim.device import roles
 from cosim.reporting import drawing, wording
 from cosim.reporting.drawing import axis, kept_steps, plain
 from cosim.reporting.page import Chart, Figure
-from cosim.reporting.run import Run
+from cosim.reporting.stored import Run, is_used, varies
 from cosim.results.layout import STATUS, TABLES
 
 _MOST_POINTS = 430_000  # in one chart: a year of quarter hours, for twelve curves
@@ -28,6 +23,27 @@ _MOST_DAYS = 1_100
 _WEEK = np.timedelta64(7, "D")
 _LEGEND_PX = 50  # of two lines, under the buttons
 _GAP_PX, _TOP_PX, _BOTTOM_PX = 44, 86, 56
+_SIGNALS = ("import_kw", "loss_kw", "vm_min_pu", "vm_max_pu", "loading_max_percent", "unserved_kw")
+_MOST_PANELS = 5
+_MOST_CURVES = 6
+_SOURCES = {"pv": "PV", "wind": "Wind"}
+_TINTS = {
+    "PV": "#F2C744",
+    "Wind": drawing.SKY,
+    "Other generation": drawing.ORANGE,
+    "Generators": drawing.PURPLE,
+    "Storage discharging": drawing.GREEN,
+    "Other devices giving": drawing.BLUE,
+    "Import": "#c5ced8",
+    "Unserved": drawing.VERMILION,
+    "Storage charging": "#8fd3bf",
+    "Other devices drawing": "#7fb8d8",
+    "Export": "#8b98a7",
+}
+_LEAST_DAYS = 3  # for a map of days by hours
+_LONGEST_STEP_S = 6 * 3600
+_MOST_PERIODS = 3
+_MOST_CELLS = 200_000  # of the map of generators by steps
 
 
 @dataclass(frozen=True)
@@ -49,7 +65,7 @@ class Panel:
 
 
 def time_chart(key: str, title: str, caption: str, run: Run, panels: Sequence[Panel], share: float = 1) -> Chart:
-    """`share` is the chart's part of the points that a page can afford."""
+    """Panels above each other on one time axis. The chart may use this `share` of the points that a page can hold."""
     curves = [curve for panel in panels for curve in panel.curves]
     most = min(int(share * _MOST_POINTS) // len(curves), _MOST_STEPS)
     kept = _drawn_steps(run, curves, most)
@@ -60,7 +76,7 @@ def time_chart(key: str, title: str, caption: str, run: Run, panels: Sequence[Pa
     ]
     layout = _panels(panels)
     layout["shapes"] = _failure_bands(run)
-    layout |= time_axis(run, layout["height"])
+    layout |= _time_axis(run, layout["height"])
     layout["xaxis"]["anchor"] = f"y{_suffix(len(panels))}"
     remarks = [caption, "Drag to zoom."]
     if len(kept) < run.steps:
@@ -71,7 +87,7 @@ def time_chart(key: str, title: str, caption: str, run: Run, panels: Sequence[Pa
     return Chart(key, title, " ".join(filter(None, remarks)), drawn)
 
 
-def time_axis(run: Run, height: int) -> dict[str, Any]:
+def _time_axis(run: Run, height: int) -> dict[str, Any]:
     """The part of a layout that shows time, with a button for each week of note in a long run."""
     views = _views(run)
     across = axis(f"Time ({run.timezone})", type="date", separatethousands=False, range=next(iter(views.values())))
@@ -80,8 +96,8 @@ def time_axis(run: Run, height: int) -> dict[str, Any]:
     return layout | ({"updatemenus": [_buttons(views, height)]} if len(views) > 1 else {})
 
 
-def heat_map(run: Run, key: str, values: Floats, keep: str = "farthest", signs: str = "") -> Chart:
-    """Each cell has its hour's `lowest` value, or the one `farthest` from 0: a mean would hide the peaks.
+def _heat_map(run: Run, key: str, values: Floats, keep: str = "farthest", signs: str = "") -> Chart:
+    """A map of days by hours. A cell keeps its `lowest` value, or the one `farthest` from 0: a mean would hide peaks.
 
     `signs` says what blue and orange mean, for a signal that goes both ways.
     """
@@ -118,7 +134,7 @@ def heat_map(run: Run, key: str, values: Floats, keep: str = "farthest", signs: 
 
 
 def _drawn_steps(run: Run, curves: Sequence[Curve], most: int) -> Ints:
-    """The weeks that the buttons lead to stay whole, as long as they take no more than half of the points."""
+    """The steps to draw. The weeks that the buttons lead to stay whole, if they take up to half of the points."""
     starts, whole = run.edges[:-1], np.zeros(run.steps, bool)
     for start, end in _views(run).values() if run.steps > most else ():
         more = whole | ((starts >= np.datetime64(start)) & (starts <= np.datetime64(end)))
@@ -153,7 +169,7 @@ def _on_panel(number: int, panel: Panel) -> drawing.Trace:
 
 
 def _panels(panels: Sequence[Panel]) -> dict[str, Any]:
-    """Each has its legend above it."""
+    """The layout of the panels, each with its legend above it."""
     total = sum(panel.height for panel in panels) + _GAP_PX * (len(panels) - 1)
     layout: dict[str, Any] = {"height": total + _TOP_PX + _BOTTOM_PX, "showlegend": True}
     top = total
@@ -166,7 +182,7 @@ def _panels(panels: Sequence[Panel]) -> dict[str, Any]:
 
 
 def _failure_bands(run: Run) -> list[dict[str, Any]]:
-    """Where there are very many, those that are nearest to each other are joined."""
+    """A red band over each stretch of failed steps. Where there are very many, the nearest ones are joined."""
     starts, ends = np.flatnonzero(np.diff(run.failed, prepend=False, append=False)).reshape(-1, 2).T
     if len(starts) > _MOST_BANDS:
         apart = np.sort(np.argsort(starts[1:] - ends[:-1])[1 - _MOST_BANDS :])
@@ -177,7 +193,7 @@ def _failure_bands(run: Run) -> list[dict[str, Any]]:
 
 
 def _views(run: Run) -> dict[str, list[str]]:
-    """A year of hours is a blur, so a long run opens on the week that matters most."""
+    """The time ranges that the buttons lead to. The chart opens on the first: in a long run, the worst week."""
     views, span = {}, run.edges[[0, -1]]
     if span[1] - span[0] > 2 * _WEEK:
         for name, step in (run.moments() or {"": 0}).items():
@@ -193,16 +209,12 @@ def _buttons(views: Mapping[str, list[str]], height: int) -> dict[str, Any]:
     return {"type": "buttons", "direction": "right", "buttons": buttons, "bordercolor": drawing.PALE} | place
 
 
-_SIGNALS = ("import_kw", "loss_kw", "vm_min_pu", "vm_max_pu", "loading_max_percent", "unserved_kw")
-_MOST_PANELS = 5
-
-
 def _shared_signals(runs: Mapping[str, Run]) -> dict[str, dict[str, Floats]]:
     """By signal and case: those that two or more runs have, and that are not the same constant in all."""
     found = {}
     for key in (*_SIGNALS, "storage_kw"):
         cases = {name: values for name, run in runs.items() if (values := _signal(run, key)) is not None}
-        if len(cases) > 1 and drawing.varies(np.concatenate(list(cases.values()))):
+        if len(cases) > 1 and varies(np.concatenate(list(cases.values()))):
             found[key] = cases
     return found
 
@@ -215,12 +227,12 @@ def overlay_panels(runs: Mapping[str, Run], order: list[str], without: str = "")
     ]
 
 
-def difference_panels(runs: Mapping[str, Run], order: list[str]) -> list[Panel]:
+def _difference_panels(runs: Mapping[str, Run], order: list[str]) -> list[Panel]:
     base = next(iter(runs))
     panels: list[Panel] = []
     for key, cases in _shared_signals(runs).items():
         changes = {name: values - cases[base] for name, values in cases.items() if name != base and base in cases}
-        if any(drawing.is_used(change) for change in changes.values()) and len(panels) < _MOST_PANELS:
+        if any(is_used(change) for change in changes.values()) and len(panels) < _MOST_PANELS:
             panels.append(
                 _panel(key, changes, order, f"\N{GREEK CAPITAL LETTER DELTA} {wording.titled(key)}", not panels)
             )
@@ -228,7 +240,7 @@ def difference_panels(runs: Mapping[str, Run], order: list[str]) -> list[Panel]:
 
 
 def duration_overlays(runs: Mapping[str, Run]) -> Iterator[Chart]:
-    """Not of a run with failed steps, whose curve would lack its worst hours."""
+    """Duration curves of several runs. A run with failed steps is left out: its curve would lack the worst hours."""
     whole = {name: run for name, run in runs.items() if not run.failed.any()}
     for key, cases in _shared_signals(whole).items():
         yield drawing.durations(key, cases, list(runs))
@@ -245,23 +257,6 @@ def _signal(run: Run, key: str) -> Floats | None:
     return run.total_of(roles.STORAGE, "p_kw") if key == "storage_kw" else run.signal(f"network.{key}")
 
 
-_MOST_CURVES = 6
-_SOURCES = {"pv": "PV", "wind": "Wind"}
-_TINTS = {
-    "PV": "#F2C744",
-    "Wind": drawing.SKY,
-    "Other generation": drawing.ORANGE,
-    "Generators": drawing.PURPLE,
-    "Storage discharging": drawing.GREEN,
-    "Other devices giving": drawing.BLUE,
-    "Import": "#c5ced8",
-    "Unserved": drawing.VERMILION,
-    "Storage charging": "#8fd3bf",
-    "Other devices drawing": "#7fb8d8",
-    "Export": "#8b98a7",
-}
-
-
 def balance_chart(run: Run, share: float = 1) -> Iterator[Chart]:
     flows, absent = _power_flows(run)
     demand_kw = run.signal("network.demand_kw")
@@ -274,10 +269,10 @@ def balance_chart(run: Run, share: float = 1) -> Iterator[Chart]:
     curves = [
         Curve(name, values, {"color": _TINTS[name]}, stack="taken" if (values < 0).any() else "given")
         for name, values in flows.items()
-        if drawing.is_used(values)
+        if is_used(values)
     ]
     curves.append(Curve("Demand", demand_kw, {"color": drawing.INK, "width": 1.4}))
-    panels = [Panel("Power (kW)", curves, 300), *storage_panels(run), *price_panel(run)]
+    panels = [Panel("Power (kW)", curves, 300), *_storage_panels(run), *_price_panel(run)]
     caption = "Supply is stacked above zero. What stands above the demand line is stored or exported (below zero)"
     yield time_chart("balance", "Power balance", caption + (", or lost." if run.feeder else "."), run, panels, share)
 
@@ -311,7 +306,7 @@ def _power_flows(run: Run) -> tuple[dict[str, Floats], list[str]]:
     return flows, absent
 
 
-def storage_panels(run: Run) -> Iterator[Panel]:
+def _storage_panels(run: Run) -> Iterator[Panel]:
     shown, recorded = run.by_throughput()[:_MOST_CURVES], run.signals_of(roles.STORAGE, "soc")
     socs = {name: recorded[name] for name in shown if name in recorded}
     styles = {name: drawing.stroke(number, 2 if number == 1 else 1.3) for number, name in enumerate(shown, 1)}
@@ -327,9 +322,9 @@ def storage_panels(run: Run) -> Iterator[Panel]:
             yield Panel("", curves, max(18 * len(stages), 90), "d", ticks | {"title": {"text": "Charging stage"}})
 
 
-def price_panel(run: Run) -> Iterator[Panel]:
+def _price_panel(run: Run) -> Iterator[Panel]:
     for price in run.signals_of(roles.GRID, "price_per_kwh").values():
-        if drawing.varies(price):
+        if varies(price):
             curve = Curve("Import price", price, {"color": drawing.GREY, "width": 1.4})
             yield Panel("Price (per kWh)", [curve], 80, ".4~f", {"rangemode": "tozero"})
 
@@ -348,3 +343,84 @@ def _recorded_panels(run: Run) -> Iterator[Panel]:
         ]
         titles = {"kW": "Power (kW)", "p.u.": "Voltage (p.u.)", "State of charge": "State of charge (0 to 1)"}
         yield Panel(titles.get(kind, kind), curves, 170, drawing.digits(kinds[kind][0]))
+
+
+def heat_maps(run: Run) -> Iterator[Chart]:
+    if run.steps * run.step_s < _LEAST_DAYS * 86_400 or run.step_s > _LONGEST_STEP_S:
+        return
+    for name in ("import_kw", "vm_min_pu", "vm_max_pu", "loading_max_percent", "unserved_kw"):
+        if (values := run.signal(f"network.{name}")) is not None and varies(values):
+            keep = "lowest" if name == "vm_min_pu" else "farthest"
+            exports = name == "import_kw" and bool((values < -1e-6).any())
+            yield _heat_map(run, name, values, keep, "Blue is import, and orange is export." * exports)
+    if (total := run.total_of(roles.STORAGE, "p_kw")) is not None and is_used(total):
+        yield _heat_map(run, "storage_kw", total, signs="Blue is charging, and orange is discharging.")
+
+
+def duration_curves(run: Run) -> Iterator[Chart]:
+    for name in ("import_kw", "loss_kw", "vm_min_pu", "vm_max_pu", "loading_max_percent"):
+        if (values := run.signal(f"network.{name}")) is not None and varies(values):
+            order = ["Demand less PV and wind", wording.label(name)]
+            series = {order[1]: values}
+            if name == "import_kw" and (net_kw := run.signal("network.net_load_kw")) is not None:
+                series = ({order[0]: np.where(run.failed, np.nan, net_kw)} if is_used(net_kw - values) else {}) | series
+            yield drawing.durations(name, series, order)
+
+
+def plan_chart(replay: Run, plan: Mapping[str, Floats]) -> Iterator[Chart]:
+    batteries = [name for name in replay.by_throughput() if f"{name}.request_kw" in plan][:_MOST_CURVES]
+    curves = []
+    for name in batteries:
+        style = drawing.stroke(replay.by_throughput().index(name) + 1, 2)
+        asked_kw, given_kw = plan[f"{name}.request_kw"], replay.signal(f"{name}.p_kw")
+        curves.append(Curve(name, asked_kw if given_kw is None else given_kw, style))
+        if given_kw is not None and not np.allclose(asked_kw, given_kw, atol=0.5, equal_nan=True):
+            curves.append(Curve(f"{name}, as asked", asked_kw, style | {"width": 1, "dash": "dot"}))
+    if curves:
+        panels = [Panel("Battery power (kW)", curves, 220), *_storage_panels(replay), *_price_panel(replay)]
+        yield time_chart("plan", "What the batteries do", "Above zero they charge.", replay, panels, share=0.3)
+
+
+def commitment_chart(replay: Run, plan: Mapping[str, Floats]) -> Iterator[Chart]:
+    output_kw = {
+        name: np.where(plan[f"{name}.request_on"] > 0, -plan[f"{name}.request_kw"], np.nan)
+        for name in replay.named(roles.GENERATOR)
+        if f"{name}.request_on" in plan
+    }
+    if not output_kw:
+        return
+    names = sorted(output_kw, key=lambda name: -np.nansum(output_kw[name]))
+    starts = np.arange(0, replay.steps, len(names) * replay.steps // _MOST_CELLS + 1)
+    trace = {
+        "type": "heatmap",
+        "x": np.maximum.accumulate(replay.edges[np.append(starts, replay.steps)]),
+        "z": np.fmax.reduceat(np.array([output_kw[name] for name in names]), starts, axis=1),
+        "zmin": 0,
+        "ygap": 4,
+        "xgap": int(len(starts) <= 168),
+        "colorscale": drawing.SEQUENTIAL,
+        "reversescale": True,
+        "colorbar": drawing.colour_bar("Planned output (kW)"),
+        "hoverongaps": False,
+        "hovertemplate": "%{y}<br>%{x}<br>%{z:,.0f} kW<extra></extra>",
+    }
+    height = max(150 + 24 * len(names), 280)
+    layout: dict[str, Any] = _time_axis(replay, height) | {"yaxis": drawing.rows_axis(names)}
+    layout["xaxis"]["showgrid"] = False
+    caption = "A unit is on wherever its row is coloured. The units that give the most are at the top."
+    caption += " Each cell shows the highest of its steps." * (len(starts) < replay.steps)
+    yield Chart("commitment", "Which generators run", caption, drawing.figure([trace], **layout))
+
+
+def case_overlays(runs: Mapping[str, Run], groups: Iterable[Sequence[str]]) -> Iterator[Chart]:
+    """For each group of cases that cover the same steps: their signals together, and their differences."""
+    named = [{name: runs[name] for name in group if name in runs} for group in groups]
+    shown = [group for group in named if len(group) > 1][:_MOST_PERIODS]
+    for number, group in enumerate(shown, 1):
+        (base, run), suffix, share = next(iter(group.items())), f".{number}" * (number > 1), 0.6 / len(shown)
+        when = f", from {run.when(0)}" * (len(shown) > 1)
+        if panels := overlay_panels(group, list(runs)):
+            yield time_chart(f"overlay{suffix}", f"The cases together{when}", "", run, panels, share)
+        if panels := _difference_panels(group, list(runs)):
+            caption = f"Above zero, a case has more than {base}."
+            yield time_chart(f"difference{suffix}", f"Differences from {base}", caption, run, panels, share)

@@ -1,4 +1,4 @@
-"""Summary keys, figures and designs in a reader's words."""
+"""Summary keys, changes and designs in a reader's words."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
@@ -51,6 +51,7 @@ def words(key: str) -> str:
 
 
 def label(key: str) -> str:
+    """The words for a key, with a capital letter unless they start with a device's name."""
     return words(key) if "." in key.removeprefix("network.") else capitalised(words(key))
 
 
@@ -79,7 +80,7 @@ def quoted(name: str) -> str:
 
 
 def evenly(rows: Sequence[_T], most: int) -> Sequence[_T]:
-    """Of a list that is too long to show. Both its ends stay."""
+    """At most `most` rows, evenly spaced, with the first and the last."""
     return rows if len(rows) <= most else [rows[round(n * (len(rows) - 1) / (most - 1))] for n in range(most)]
 
 

@@ -17,7 +17,7 @@ _BREACHES = {
     "import_violation_hours": "The import limit was exceeded for {}",
     "export_violation_hours": "The export limit was exceeded for {}",
 }
-_REMEDIES = {
+REMEDIES = {
     "failed_steps": "To solve every step, check the sizes and units of what the network carries",
     "unserved_kwh": "To serve it all, add or enlarge a battery or generator that is grid_forming",
     "voltage_violation_hours": "To hold the voltage, add a controller such as volt_var, or lower the power at that bus",
@@ -48,18 +48,13 @@ def breaches(summary: Mapping[str, float | None]) -> dict[str, str]:
 def notes_on(summary: Mapping[str, float]) -> list[Note]:
     """The notes that follow from a summary alone."""
     notes = [
-        Note(key, f"{text}. {LEFT_OUT}" if key == "failed_steps" else text, _REMEDIES[key])
+        Note(key, f"{text}. {LEFT_OUT}" if key == "failed_steps" else text, REMEDIES[key])
         for key, text in breaches(summary).items()
     ]
     if (filled := summary.get("filled_steps", 0)) > 0:
         text = f"Input had no value in {counted(filled, 'step')}, and was filled"
         notes.append(Note("filled_steps", text, "`cosim check` shows which series has the gaps"))
     return notes
-
-
-def remedies(*summaries: Mapping[str, float | None]) -> list[str]:
-    """For the limits that any of the runs break, once each."""
-    return [f"{_REMEDIES[key]}." for key in dict.fromkeys(key for summary in summaries for key in breaches(summary))]
 
 
 def broken_limits(summary: Mapping[str, float]) -> list[str]:

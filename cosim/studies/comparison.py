@@ -240,7 +240,7 @@ def _add_notes(comparison: Comparison, cases: Sequence[ComparedCase], notes: Map
         comparison.notes.append(note.about(names))
         if note.code not in BROKEN_LIMITS:
             comparison.warnings.append(f"In {names}: {own[0].origins.located([as_issue(note)])[0]}")
-    for note in _unlike(comparison):
+    for note in notes_on_likeness(comparison.summaries):
         comparison.notes.append(note)
         comparison.warnings.append(note)
 
@@ -258,13 +258,13 @@ def _lacking(rule: Expectation) -> str:
     return f"{rule}: this case has no such figure"
 
 
-def _unlike(comparison: Comparison) -> Iterator[Note]:
+def notes_on_likeness(summaries: Mapping[str, Mapping[str, float]]) -> Iterator[Note]:
     """Why the figures may not be alike in kind."""
-    hours = {case: summary["hours"] for case, summary in comparison.summaries.items()}
+    hours = {case: summary["hours"] for case, summary in summaries.items()}
     if len(set(hours.values())) > 1:
         text = f"The cases cover different lengths of time: {', '.join(f'{c} {h:g} h' for c, h in hours.items())}"
         yield Note("unlike_periods", text, "Give them the same `time`")
-    for case, summary in comparison.summaries.items():
+    for case, summary in summaries.items():
         if summary["failed_steps"]:
             text = f"The totals of {case} are not given, since they would leave out its failed steps"
             yield Note("totals_withheld", text, "Run that case alone to see them")

@@ -32,7 +32,7 @@ def test_the_best_equals_cosim_run_with_its_values(cosim_size, capsys):
 
 def test_the_text_gives_costs_npv_and_the_front(cosim_size):
     _, text = cosim_size("--set", "size.minimize=[total_cost, peak_import_kw]")
-    for expected in ("370.00", "480.00", "401,500.00", "5.4  years", "Runners-up", "Trade-off front"):
+    for expected in ("370.00", "480.00", "401,500.00", "5.4 years", "Runners-up", "Trade-off front"):
         assert expected in text
 
 
@@ -58,7 +58,7 @@ def test_a_best_that_loses_to_the_baseline_is_headed_so(cosim_size):
 
 def test_no_feasible_candidate_is_status_1(cosim_size):
     status, text = cosim_size("--set", "expect=[{summary: peak_import_kw, at_most: 1}]")
-    assert (status, "No candidate is feasible" in text) == (1, True)
+    assert (status, "candidates is feasible" in text) == (1, True)
 
 
 def test_it_warns_of_likely_slips_as_a_run_does(cosim_size, capsys):
@@ -70,4 +70,4 @@ def test_the_text_says_what_the_baseline_is_and_when_a_payback_comes_too_late(co
     vary = "size.vary={components.plant.p_kw: [100], components.bess.power_kw: [100]}"
     text = " ".join(cosim_size("--variant", "dear", "--set", vary)[1].split())
     assert "The baseline has bess.energy_kwh 0, bess.power_kw 0, and the scenario's own plant.p_kw." in text
-    assert "68.9 years, which is beyond the horizon" in text  # 6,036,500 over 365 times 240
+    assert "68.9 years beyond the horizon" in text  # 6,036,500 over 365 times 240

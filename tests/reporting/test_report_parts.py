@@ -4,8 +4,8 @@ import pytest
 from cosim import formatting
 from cosim.reporting import wording
 from cosim.reporting.drawing import duration_curve, kept_steps
-from cosim.reporting.feeder import FeederShape
 from cosim.reporting.feeder_charts import feeder_figure
+from cosim.reporting.stored import FeederShape
 
 
 def feeder(pairs, buses, closed=None, source=0, x=np.nan, y=np.nan):

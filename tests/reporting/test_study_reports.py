@@ -76,8 +76,8 @@ def test_no_chart_or_table_shows_the_total_of_a_case_with_failed_steps(tmp_path)
     assert charts["cases.total_cost"]["layout"]["yaxis"]["ticktext"] == ["whole", "low"]
     assert [trace["name"] for trace in charts["duration.import_kw"]["data"]] == ["whole", "low"]
     assert "costs.change" not in charts
-    row = next(row for row in page.sections["All figures"][0].rows if row[0] == "Total cost")
-    assert (row[2], row[4], row[6]) == (ABSENT, "", "")
+    row = next(row for row in page.sections["All figures"][0].rows if row[0] == "total_cost")
+    assert (row[1], row[3], row[4], row[6], row[7]) == (ABSENT, ABSENT, "", ABSENT, "")
 
 
 def test_differences_are_the_case_less_the_base():
@@ -130,8 +130,8 @@ def test_a_schedule_shows_no_total_of_a_run_with_failed_steps(tmp_path, load_kw,
     }
     schedule(scenario(2, components=components, **sections), tmp_path / "plan.h5")
     page = page_of(tmp_path / "plan.h5")
-    row = next(row for row in page.sections["Inputs and figures"][0].rows if row[0] == "Total cost")
-    assert [row[column] == ABSENT for column in (2, 3, 5)] == withheld  # baseline, plan, own rules
+    row = next(row for row in page.sections["Figures"][0].rows if row[0] == "total_cost")
+    assert [row[column] == ABSENT for column in (1, 2, 5)] == withheld  # baseline, plan, own rules
     assert bool(page.tiles) == any(chart.key.startswith("duration") for chart in page.charts) == (not withheld[1])
     assert not any("own rules give" in detail for detail in page.details)
     assert "Own rules: 1 step could not be solved." in page.notes

@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cosim.reporting.terminal import formatted, print_json, print_table
+from cosim.formatting import number
+from cosim.reporting.page import PageTable
+from cosim.reporting.terminal import print_json, print_table
 
 
 @pytest.mark.parametrize(
@@ -26,15 +28,15 @@ from cosim.reporting.terminal import formatted, print_json, print_table
         (np.int64(8760), "steps", "8,760"),
         (5478, "vm_min_bus", "5478"),
         (math.nan, "", "-"),
-        (np.True_, "", "yes"),
     ],
 )
 def test_rounding(value, key, text):
-    assert formatted(value, key) == text
+    assert number(value, key) == text
 
 
 def test_a_table_is_aligned_and_names_stay_text(capsys):
-    print_table(["name", "kW"], [["[bold]a", 5], ["電池", 1200.0], ["\x1b[2J", None]])
+    rows = [["[bold]a", number(5)], ["電池", number(1200.0)], ["\x1b[2J", number(None)]]
+    print_table(PageTable("", ["name", "kW"], rows), indent=0)
     assert capsys.readouterr().out.splitlines() == [
         "name        kW",
         "[bold]a      5",

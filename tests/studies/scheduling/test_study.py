@@ -182,13 +182,14 @@ def test_a_limit_out_of_reach_gives_status_one_and_the_nearest_plan(capsys, tmp_
     result = json.loads(printed.out)
     assert (status, result["feasible"]) == (1, False)
     assert result["peak_import_kw"] == pytest.approx(65, abs=1e-3)
-    assert "Import is over its limit for 1 h, at 65.0 kW" in printed.err
+    assert "Import is over its limit for 1 h, at 65.0 kW" in result["unmet"]
+    assert printed.err.count("!! ") == printed.err.count("!! The import limit was exceeded for 1 h.") == 1
 
 
 def test_a_voltage_out_of_reach_is_named(capsys, tmp_path):
     status, printed = command(capsys, tmp_path, feeder([0.5, 1.0]), "--set", "network.vm_min_pu=0.95")
     assert status == 1
-    assert "A voltage is outside its limits" in printed.out + printed.err
+    assert "A voltage was outside its limits" in printed.out + printed.err
 
 
 def test_an_end_state_out_of_reach_is_named():

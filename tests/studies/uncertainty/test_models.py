@@ -11,8 +11,8 @@ import cosim
 from cosim.economics.cash_flows import itemise
 from cosim.engine.inputs import Inputs
 from cosim.errors import InputError
-from cosim.reporting.size_page import _answer
-from cosim.reporting.views import print_sizing
+from cosim.reporting.sizing import sizing_page
+from cosim.reporting.terminal import print_page
 from cosim.studies.commitment import expected_cost
 from cosim.studies.commitment.formulation import CommitmentFormulation
 from cosim.studies.commitment.solver import InfeasibleError
@@ -113,7 +113,8 @@ def test_screening_finds_the_size_that_solving_everything_does(tmp_path, monkeyp
 def test_a_study_that_ends_after_screening_does_not_call_its_candidates_infeasible(capsys):
     result = size(study().override({"size.vary": {"components.bess.energy_kwh": [40, 60]}}), workers=1)
     estimates = [replace(c, outcome=replace(c.outcome, screened=True)) for c in result.candidates]
-    print_sizing(replace(result, candidates=estimates, best=None, picked=None, runners_up=[], complete=False))
+    result = replace(result, candidates=estimates, best=None, picked=None, runners_up=[], complete=False)
+    print_page(sizing_page(result.to_dict(), study().size, ()))
     text = capsys.readouterr()
     assert "before a screened candidate was solved" in text.out + text.err
     assert "No feasible" not in text.out + text.err
@@ -124,7 +125,7 @@ def test_the_report_of_a_study_that_ran_out_of_time_does_not_call_it_infeasible(
     scenario = study().override({"size.vary": {"components.bess.energy_kwh": [40, 60]}})
     result = size(scenario, workers=1)
     assert result.best is None
-    answer = _answer(replace(result, complete=False).to_dict(), None)
+    answer = sizing_page(replace(result, complete=False).to_dict(), scenario.size, ()).answer
     assert answer == "The time limit ended the study before it had a best design."
 
 

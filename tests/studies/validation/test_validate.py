@@ -7,7 +7,8 @@ from reduced_years import BATTERY, SELF_CONSUMPTION, full, site
 
 import cosim
 from cosim.cli import main
-from cosim.reporting.views import print_validation
+from cosim.reporting.terminal import print_page
+from cosim.reporting.validation import validation_page
 from cosim.results.study_file import read_json, read_table, reading
 from cosim.scenario.structure import to_plain
 from cosim.studies.sizing import size
@@ -44,8 +45,9 @@ def test_errors_are_signed_and_a_poor_model_fails(tmp_path, capsys):
     }
     assert poor["metrics"]["import_kwh"] == pytest.approx(expected)
     status, text = run_cli(tmp_path, capsys, scenario)
-    assert "poor fails: import_kwh, peak_import_kw" in text
-    assert "-50.00%" in text
+    assert "!! poor: import is off by" in text
+    assert "!! poor: peak import is off by" in text
+    assert "-50.0%" in text
     assert run_cli(tmp_path, capsys, scenario, "--set", "reduce.poor=null")[0] == 0
 
 
@@ -77,7 +79,7 @@ def test_shares_of_zero_and_of_negative_figures():
 @pytest.mark.parametrize(("value", "is_doubted"), [(104, True), (106, False)])
 def test_an_error_within_the_references_own_interval_is_pointed_out(capsys, value, is_doubted):
     score = ModelScore("day_by_day", 1, 1, 0, 0, {"total_cost": Metric(100, value, 1, full_interval=(95, 105))})
-    print_validation(Validation("sampled", score, {"days": score}))
+    print_page(validation_page(Validation("sampled", score, {"days": score}).to_dict()))
     assert ("within that doubt" in capsys.readouterr().out) == is_doubted
 
 
