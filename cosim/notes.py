@@ -25,10 +25,31 @@ _INFORMATION = ("infeasible_candidates", "model_choice")
 
 
 class Note(str):
-    """A sentence for the user, "place: text. remedy.", which keeps its parts.
+    """A sentence that a user must read to trust an answer.
 
-    `code` names the kind of note, and never changes. `place` is a dotted path in the scenario, or empty. `case` names
-    the runs that it is about, in a study that shows several.
+    It is a string, "In case: place: text. remedy.", that also keeps its parts. Tell notes apart by their `code`, since
+    the wording may change. The `notes` of a run's results and of each study are lists of these.
+
+    Attributes
+    ----------
+    code : str
+        The kind of note, such as ``"first_charge"``. It never changes. An older file gives ``"remark"``.
+    text : str
+        What was found.
+    remedy : str
+        What to do about it, or empty.
+    place : str
+        A dotted path in the scenario, such as ``"components.bess"``, or empty.
+    case : str
+        The runs that it is about, in a study that shows several, or empty.
+
+    Examples
+    --------
+    >>> import cosim
+    >>> parts = {"grid": {"type": "grid", "import_limit_kw": 1}, "house": {"type": "load", "p_kw": 2}}
+    >>> (note,) = cosim.run({"time": {"start": "2023-01-02", "duration": "1d"}, "components": parts}).notes
+    >>> note.code, note.text
+    ('import_violation_hours', 'The import limit was exceeded for 24 h')
     """
 
     code: str
@@ -46,6 +67,7 @@ class Note(str):
         return type(self), (self.code, self.text, self.remedy, self.place, self.case)
 
     def about(self, case: str) -> Self:
+        """The same note, said of the runs that `case` names."""
         return type(self)(self.code, self.text, self.remedy, self.place, case)
 
 
@@ -61,17 +83,17 @@ def as_issue(note: Note) -> InputIssue:
 
 
 def merged(*groups: Iterable[InputIssue | str]) -> list[Note]:
-    """In their order, without repeats."""
+    """All as notes, in their order and without repeats. A plain string gets the code "remark"."""
     return list(dict.fromkeys(map(as_note, itertools.chain(*groups))))
 
 
 def findings(notes: Iterable[Note]) -> list[Note]:
-    """Without the broken limits, for an output that shows those in a place of their own."""
+    """The notes but for broken limits, for an output that shows those in a place of their own."""
     return [note for note in notes if note.code not in BROKEN_LIMITS]
 
 
 def log(notes: Iterable[str], *, at_once: bool = False) -> None:
-    """On the "cosim" logger, with each note as the `msg` of its record.
+    """Log notes on the "cosim" logger, each as the `msg` of its record.
 
     The terminal shows them under the answer, or with `at_once` before the work goes on.
     """
@@ -81,7 +103,7 @@ def log(notes: Iterable[str], *, at_once: bool = False) -> None:
 
 
 def as_records(notes: Iterable[Note]) -> list[dict[str, str]]:
-    """With all their parts, for a file."""
+    """Each note as a dictionary of its parts, for a file."""
     return [vars(note) for note in notes]
 
 
