@@ -6,14 +6,18 @@ from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping
 from typing import Any, Self, cast
 
+import numpy as np
 import pandas as pd
 from pydantic import Field, PrivateAttr
 
+from cosim.arrays import Floats
 from cosim.device import Component, Controller, Setup, roles
 from cosim.device.fields import Varying, reads, state, writes
 from cosim.device.review import Review, input_check
+from cosim.device.roles import Totals
 from cosim.engine.wiring import in_turn
 from cosim.errors import InputError, InputIssue
+from cosim.formatting import quantity
 from cosim.jit import Clock, compiled
 from cosim.notes import Note
 from cosim.spec import Scaled
@@ -23,6 +27,7 @@ from ._influence import total_of, without_grid
 from ._targets import check_targets, listed, written
 
 _ROUNDING_KW = 1e-6
+_LEAST_EXCESS_KW, _LEAST_EXCESS_SHARE = 1e-3, 1e-6  # well above the tolerance of the control loop
 
 
 class ExportLimit(Controller):
@@ -30,11 +35,13 @@ class ExportLimit(Controller):
 
     settles = True
     per_target = True
+    _tallied = ("limit_kw",)
 
     limit_kw: Varying = Field(math.inf, description="The most that may be exported. By default, the grid's own limit.")
     branch: str | None = Field(None, description="Such as line.3 or trafo.0, in place of the grid connection.")
 
     _fellows: list[str] = PrivateAttr([])  # the targets of all rules with this meter and limit
+    _place: str = PrivateAttr("")  # in the scenario, where one entry stands for all its targets
     _inverter: str | None = PrivateAttr(None)  # the target, if reactive power can take room from its active power
 
     metered_kw = reads("{meter}")
@@ -76,6 +83,7 @@ class ExportLimit(Controller):
 
     def prepare(self, setup: Setup) -> None:
         check_targets(setup, self.target, roles.SOURCE)
+        self._place = f"controllers.{setup.name}".removesuffix(f".{self.target}" if "." in setup.name else "")
         limits = (getattr(device, "export_limit_kw", math.inf) for device in setup.components.values())
         if "limit_kw" not in self.model_fields_set and (self.branch or min(limits) == math.inf):
             remedy = "Give limit_kw" + ", or export_limit_kw on the grid" * (not self.branch)
@@ -105,6 +113,26 @@ class ExportLimit(Controller):
                 self.curtailable_kw = min(self.curtailable_kw, active_kw)
             self.held_back_kw = self.curtailable_kw - self.generation_kw
         self.request_limit_kw = min(self.request_limit_kw, allowed_kw)
+
+    def tally(self, signals: Mapping[str, Floats], totals: Totals) -> None:
+        if self.target != min(self.plants):  # of the controllers that share a limit, one counts for all
+            return
+        export_kw, limit_kw = -self.direction * totals.signals[self.meter], signals["limit_kw"]
+        is_over = export_kw > limit_kw + _LEAST_EXCESS_KW + _LEAST_EXCESS_SHARE * abs(limit_kw)
+        is_over &= export_kw != 0  # a meter that is cut off does not break a negative limit
+        if not self.branch:  # the grid reports its own limit
+            is_over &= limit_kw < self.grid_limit_kw
+        totals.integrate("_excess_hours", is_over)
+        totals.highest("_excess_kw", np.where(is_over, export_kw - limit_kw, 0.0))
+
+    def summarise(self, totals: Totals) -> None:
+        if hours := totals.own().get("_excess_hours"):
+            text = (
+                f"Export through {self.branch or 'the grid connection'} was above its limit_kw for "
+                f"{quantity(hours, 'hours')}, by up to {quantity(totals['_excess_kw'], 'excess_kw')}"
+            )
+            remedy = "Remove its period, or let" if self.period else "It curtails only its targets. Let"
+            totals.note("limit_not_held", text, f"{remedy} the other devices give less then", place=self._place)
 
     def _limits_at_grid(self) -> dict[str, float]:
         return {} if self.branch else {"limit_kw": -1.0}

@@ -110,6 +110,8 @@ class Device(Declaring):
 
     model_config = ConfigDict(defer_build=True)
     declared: ClassVar[dict[str, Declared]]
+    # Parameters and states that `tally` can see, though they are not recorded.
+    _tallied: ClassVar[tuple[str, ...]] = ()
 
     type: str = Field("", description="A built-in type, or `file.py:Class` or `package.module:Class` for your own.")
 

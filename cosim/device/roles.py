@@ -93,6 +93,7 @@ class Totals:
     """A step that was not solved is NaN, and adds nothing. A key that starts with `_` stays out of the summary."""
 
     calendar: Calendar  # of the chunk
+    signals: Mapping[str, Floats]  # of all devices in the chunk, by their full names
     weights: Floats | None = None  # how many steps of the year each step stands for; None is one each
 
     def __init__(self, timeline: Timeline) -> None:

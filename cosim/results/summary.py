@@ -94,8 +94,9 @@ class ChunkSignals(Mapping[str, Floats]):
         self._system, self._count, self._prefix = system, count, prefix
 
     def __getitem__(self, name: str) -> Floats:
-        system = self._system
-        return system.buffers.trace[system.vector.rows[system.signals[self._prefix + name]], : self._count]
+        system, name = self._system, self._prefix + name
+        address = system.signals[name] if name in system.signals else system.vector.names[name]
+        return system.buffers.trace[system.vector.rows[address], : self._count]
 
     def __iter__(self) -> Iterator[str]:
         return (name.removeprefix(self._prefix) for name in self._system.signals if name.startswith(self._prefix))
@@ -131,10 +132,10 @@ class Summary:
 
     def add(self, calendar: Calendar, weights: Floats | None) -> None:
         totals, count = self.totals, len(calendar.day)
-        totals.calendar, totals.weights = calendar, weights
+        totals.calendar, totals.weights, totals.signals = calendar, weights, ChunkSignals(self.system, count)
         if self.watcher:
             first = int(totals["steps"])
-            self.watcher.tally(ChunkSignals(self.system, count), totals, slice(first, first + count))
+            self.watcher.tally(totals.signals, totals, slice(first, first + count))
         self._add_network(ChunkSignals(self.system, count, "network."), count)
         self._add_devices_with_no_role(count)
         run_notes.tally(self.system, count, totals)

@@ -1,7 +1,9 @@
 """Storage beside export limits, against arithmetic."""
 
+import re
+
 import pytest
-from builders import FEEDER, battery, run
+from builders import FEEDER, battery, run, schedule
 
 SUNNY = {"load": {"type": "load", "p_kw": 20}, "pv": {"type": "pv", "rated_kw": 100, "profile": "sun"}}
 EMPTY = battery(energy_kwh=1000, soc_initial=0)
@@ -111,3 +113,41 @@ def test_volt_watt_does_not_keep_a_battery_from_its_part(rules):
     results = run(network=FEEDER | {"load_scale": 0.2}, components=components, controllers=controllers)
     assert results.summary["curtailed_kwh"] > 100
     assert results.values("bess.p_kw") + results.values("grid.loss_kw") == pytest.approx([257], abs=1e-3)
+
+
+def notes_of(results, code):
+    return [note for note in results.notes if note.code == code]
+
+
+def test_a_limit_that_a_battery_breaks_is_noted_once():
+    controllers = {"cap": cap(20, ["pv", "roof"]), "sell": schedule("bess", -60)}
+    results = at_site(controllers, bess=battery(energy_kwh=1000), roof=SUNNY["pv"])
+    (note,) = results.notes
+    assert (note.code, note.place) == ("limit_not_held", "controllers.cap")
+    assert re.search(r"for 2(\.0+)? h, by up to 20(\.0+)? kW", note.text)  # 60 kW, less the load and the limit
+    assert "cap.pv.limit_kw" not in results.signals
+
+
+@pytest.mark.parametrize(("discharge_kw", "count"), [(300, 0), (400, 1)])
+def test_a_broken_limit_of_a_branch_is_noted(discharge_kw, count):
+    components = {"pv": SUNNY["pv"] | {"bus": 17, "profile": 1}, "bess": battery(bus=17, power_kw=400, energy_kwh=900)}
+    controllers = {"cap": cap(250, branch="line.16"), "sell": schedule("bess", -discharge_kw)}  # the bus draws 90 kW
+    results = run(network=FEEDER, components=components, controllers=controllers)
+    assert len(notes_of(results, "limit_not_held")) == count
+
+
+def test_a_limit_is_judged_as_an_event_sets_it():
+    sections = {
+        "components": {"pv": SUNNY["pv"] | {"profile": 1}},
+        "controllers": {"cap": cap(20)},
+        "events": [{"at": "2023-01-02 01:00", "set": {"cap.limit_kw": 50}}],
+    }
+    results = run(3, **sections)
+    assert results.values("grid.import_kw") == close([-20, -50, -50])
+    assert not results.notes
+
+
+def test_a_limit_that_the_grid_has_too_is_reported_by_the_grid_alone():
+    grid = {"type": "grid", "export_limit_kw": 20}
+    results = at_site({"cap": cap(20), "sell": schedule("bess", -60)}, bess=battery(energy_kwh=1000), grid=grid)
+    assert [note.code for note in results.notes] == ["export_violation_hours"]

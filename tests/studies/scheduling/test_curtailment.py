@@ -71,7 +71,7 @@ def test_where_all_is_curtailed_it_charges_hard_in_few_steps():
     scenario["components"]["other"] = {"type": "pv", "rated_kw": 400, "profile": "sun"}
     result = cosim.schedule(scenario)
     assert result.summary["energy_cost"] == pytest.approx(-0.1 * (40 + 20 + 40), abs=1e-3)
-    assert [note.code for note in result.notes] == ["local_optimum"]
+    assert [note.code for note in result.notes] == ["local_optimum", "limit_not_held"]
 
 
 def test_a_rule_that_was_made_in_python_is_foreseen_too():
