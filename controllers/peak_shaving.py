@@ -13,6 +13,7 @@ from cosim.device.fields import Varying, reads, signal, state
 from cosim.device.review import Review, input_check, lowest
 from cosim.device.roles import Totals
 from cosim.engine.inputs import inputs_of
+from cosim.formatting import quantity
 from cosim.jit import Clock, compiled
 from cosim.notes import Note
 
@@ -25,10 +26,14 @@ from .export_limit import ExportLimit, relieved_limits
 from .volt_watt import VoltWatt
 
 _ROUNDING_KW = 1e-3
+_LONGEST_WAIT_H = 24  # for a controller of lower priority to charge the battery
+_EMPTY_SHARE = 0.5  # a battery that can give less than this share of its rating is limited by its energy
 
 
 class PeakShaving(SiteRule, LimitedStorageRule):
     """Discharges a battery to hold the import, a branch's flow or some loads at a limit, and recharges below it."""
+
+    _tallied = ("unfilled_kw",)
 
     limit_kw: Varying = Field(description="The most that may flow, losses and the battery's own charging included.")
     fill_below_kw: Varying = Field(
@@ -53,6 +58,8 @@ class PeakShaving(SiteRule, LimitedStorageRule):
     excess_kw = signal("What still flows above the limit.")
     direction, fills_to_limit = state(1.0), state()
     others_limit_kw = state(math.inf)
+    charged_step, had_room = state(-math.inf), state()  # the last step with a charge; 1 if it could have charged since
+    unfilled_kw = state()  # the excess, in a step in which the battery is empty because nothing has charged it
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -125,10 +132,21 @@ class PeakShaving(SiteRule, LimitedStorageRule):
         if is_named:
             flow_kw = without_kw - self.discharge_limit_kw
         self.excess_kw = flow_kw - self.limit_kw if flow_kw > self.limit_kw + _ROUNDING_KW else 0.0
+        if not self.fills_to_limit and self.fill_below_kw == -math.inf:
+            _watch_the_charging(self, clock, without_kw)
 
     def tally(self, signals: Mapping[str, Floats], totals: Totals) -> None:
         totals.integrate("excess_kwh", signals["excess_kw"])
         totals.integrate("excess_hours", signals["excess_kw"] > 0)
+        totals.integrate("_unfilled_kwh", signals["unfilled_kw"])
+
+    def summarise(self, totals: Totals) -> None:
+        if unfilled_kwh := totals["_unfilled_kwh"]:
+            text = (
+                f"{quantity(unfilled_kwh, 'excess_kwh')} got above its limit while the battery was empty. It leaves "
+                "charging to the controller of lower priority, which did not charge"
+            )
+            totals.note("idle_controller", text, "Give fill_below_kw, up to which it then charges the battery itself")
 
     def _limits_at_grid(self) -> dict[str, float]:
         return {"limit_kw": 1.0} if self.system and not self.branch else {}
@@ -151,6 +169,18 @@ class PeakShaving(SiteRule, LimitedStorageRule):
         if not (net_kw + review.most_loss_kw(net_kw) > review.values("limit_kw")).any():
             text = f"It never discharges, since the net load stays below its limit, at {net_kw.max():,.0f} kW at most"
             yield review.powerless(text, "Lower limit_kw, or check its unit")
+
+
+@compiled
+def _watch_the_charging(rule: PeakShaving, clock: Clock, without_kw: float) -> None:
+    """Set `unfilled_kw`, for a controller that leaves charging to another. `without_kw` is the flow with no battery."""
+    if rule.battery_kw > _ROUNDING_KW:
+        rule.charged_step, rule.had_room = clock.step, 0.0
+    elif rule.on_grid and rule.charge_limit_kw > 0 and without_kw < rule.limit_kw - _ROUNDING_KW:
+        rule.had_room = 1.0
+    has_waited = rule.had_room > 0 and (clock.step - rule.charged_step) * clock.step_h >= _LONGEST_WAIT_H
+    is_empty = rule.on_grid > 0 and rule.discharge_limit_kw < _EMPTY_SHARE * rule.rating_kw
+    rule.unfilled_kw = rule.excess_kw if has_waited and is_empty else 0.0
 
 
 def _has_lower_rule(rule: Controller, rules: Mapping[str, Controller]) -> bool:

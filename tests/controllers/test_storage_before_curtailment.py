@@ -122,8 +122,8 @@ def notes_of(results, code):
 def test_a_limit_that_a_battery_breaks_is_noted_once():
     controllers = {"cap": cap(20, ["pv", "roof"]), "sell": schedule("bess", -60)}
     results = at_site(controllers, bess=battery(energy_kwh=1000), roof=SUNNY["pv"])
-    (note,) = results.notes
-    assert (note.code, note.place) == ("limit_not_held", "controllers.cap")
+    (note,) = notes_of(results, "limit_not_held")
+    assert note.place == "controllers.cap"
     assert re.search(r"for 2(\.0+)? h, by up to 20(\.0+)? kW", note.text)  # 60 kW, less the load and the limit
     assert "cap.pv.limit_kw" not in results.signals
 
@@ -144,10 +144,32 @@ def test_a_limit_is_judged_as_an_event_sets_it():
     }
     results = run(3, **sections)
     assert results.values("grid.import_kw") == close([-20, -50, -50])
-    assert not results.notes
+    assert not notes_of(results, "limit_not_held")
 
 
 def test_a_limit_that_the_grid_has_too_is_reported_by_the_grid_alone():
     grid = {"type": "grid", "export_limit_kw": 20}
     results = at_site({"cap": cap(20), "sell": schedule("bess", -60)}, bess=battery(energy_kwh=1000), grid=grid)
-    assert [note.code for note in results.notes] == ["export_violation_hours"]
+    assert notes_of(results, "export_violation_hours")
+    assert not notes_of(results, "limit_not_held")
+
+
+@pytest.mark.parametrize(
+    ("lower", "keys", "is_noted"),
+    [
+        ({"type": "self_consumption"}, {}, True),
+        ({"type": "self_consumption"}, {"fill_below_kw": 120}, False),
+        ({"type": "self_consumption"}, {"limit_kw": 0}, False),  # there is never room to charge
+        ({"type": "time_of_use", "charge": {"hours": "0-1"}, "discharge": {"hours": "20-21"}}, {}, False),
+    ],
+)
+def test_peak_shaving_says_when_the_lower_controller_never_charges(lower, keys, is_noted):
+    results = run(
+        48,
+        values={"office": ([30] * 12 + [160] * 3 + [30] * 9) * 2},
+        components={"load": {"type": "load", "p_kw": "office"}, "bess": battery(power_kw=50)},
+        controllers={"lower": lower | {"target": "bess", "priority": 1}, "shave": shave(120, priority=2) | keys},
+    )
+    assert results.summary["shave.excess_kwh"] > 0
+    noted = [note for note in notes_of(results, "idle_controller") if "fill_below_kw" in note.remedy]
+    assert [note.text[:3] for note in noted] == ["240"] * is_noted  # twice 3 h of 40 kW
