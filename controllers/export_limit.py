@@ -92,6 +92,9 @@ class ExportLimit(Controller):
             self.direction = flow_direction(setup, self.branch, listed(self.target))
         if "reactive_first" in getattr(setup.components.get(str(self.target)), "declared", ()):
             self._inverter = str(self.target)
+        # While it sleeps its limit stands, and no battery can free any power. So these start each step at 0.
+        for key in ("curtailable_kw", "held_back_kw", "room_kw") if self.period else ():
+            setup.feed(key, np.broadcast_to(0.0, setup.timeline.steps))
 
     @compiled
     def control(self, clock: Clock) -> None:
@@ -158,7 +161,7 @@ def relieved_limits(setup: Setup, batteries: list[str], branch: str | None) -> l
     There is at most one for each plant, and no rule after it may hold that plant back for another reason.
     """
     rules = setup.controllers
-    limits = {name: rule for name, rule in rules.items() if isinstance(rule, ExportLimit) and not rule.period}
+    limits = {name: rule for name, rule in rules.items() if isinstance(rule, ExportLimit)}
     meters = {rule.branch for rule in limits.values()}
     behind = {meter for meter in meters if lies_between(setup, meter, batteries, branch)}
     relieved = {name for name, rule in limits.items() if rule.branch in behind}
@@ -168,7 +171,9 @@ def relieved_limits(setup: Setup, batteries: list[str], branch: str | None) -> l
             writers[signal][name] = rule
     found = []
     for chain in writers.values():
-        found += list(itertools.takewhile(relieved.__contains__, reversed(in_turn(chain))))[-1:]
+        backwards = in_turn(chain)[::-1]
+        awake_together = {name for name in relieved if rules[name].period == rules[backwards[0]].period}
+        found += list(itertools.takewhile(awake_together.__contains__, backwards))[-1:]
     return found
 
 

@@ -4,9 +4,11 @@ from collections.abc import Mapping
 from typing import Any, TypeVar
 
 from cosim.device import Component, Controller, Device, registry, roles
+from cosim.device.review import is_built_in
 from cosim.errors import InputError, InputIssue, InputIssues
 from cosim.scenario.draft import Draft, override
 from cosim.scenario.structure import Sections
+from cosim.spec import seconds_of
 
 _D = TypeVar("_D", bound=Device)
 
@@ -47,6 +49,10 @@ def expanded(scenario: Scenario) -> Scenario:
         )
     if not grids:
         components["grid"] = registry.build({"type": "grid"}, Component)
+    for name, rule in controllers.items():
+        # A period of one step is no period. A user's own class may read it, and so keeps it.
+        if rule.period and is_built_in(rule) and seconds_of(rule.period) == seconds_of(scenario.time.step):
+            controllers[name] = rule.model_copy(update={"period": None})
     controllers = {name: rule.among(components, controllers) for name, rule in controllers.items()}
     for name, rule in list(controllers.items()):
         if rule.per_target and isinstance(rule.target, list):

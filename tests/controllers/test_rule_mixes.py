@@ -4,13 +4,14 @@ import numpy as np
 import pandapower as pp
 import pytest
 from builders import battery
-from random_mixes import EVENTS, GENERATOR_RULES, STORAGE_RULES, random_mix, small_feeder
+from random_mixes import EVENTS, GENERATOR_RULES, RULES, STORAGE_RULES, VOLTAGE_RULES, random_mix, small_feeder
 
 import cosim
 
 CLOSE_KW = 1e-3
 # With these, a battery's mean power over a step depends on how fast it reaches its end.
 UNEVEN = ("charge_stages", "self_discharge")
+ALWAYS_AWAKE = {"peak_shaving", "tap_changer", "switched_capacitor"}  # they refuse a period
 
 
 @pytest.fixture(scope="module")
@@ -170,3 +171,15 @@ def test_only_the_rules_in_conflict_are_named(seed, run_mix):
         mix["controllers"]["far_off"] = {"type": "peak_shaving", "target": "a", "limit_kw": 1e4, "priority": 2}
     with pytest.raises(cosim.SimulationError, match=f"^{' and '.join(conflict)} did not converge"):
         run_mix(mix)
+
+
+@pytest.mark.parametrize("kind", sorted(set(RULES) - ALWAYS_AWAKE))
+def test_a_period_of_one_step_equals_none(kind, run_mix):
+    network, always = kind in VOLTAGE_RULES, [kind, "generator", "peak_shaving", "export_limit"]
+    mix = random_mix(3, network, {"load_following"} - {kind}, always, hours=24)
+    rules = mix["controllers"]
+    waking = {name: rules[name] | {"period": mix["time"]["step"]} for name in (kind, "export_limit")}
+    plain, periodic = run_mix(mix), run_mix(mix | {"controllers": rules | waking})
+    for name in plain.signals:
+        np.testing.assert_array_equal(periodic.values(name), plain.values(name), err_msg=name)
+    assert periodic.notes == plain.notes

@@ -173,3 +173,22 @@ def test_peak_shaving_says_when_the_lower_controller_never_charges(lower, keys, 
     assert results.summary["shave.excess_kwh"] > 0
     noted = [note for note in notes_of(results, "idle_controller") if "fill_below_kw" in note.remedy]
     assert [note.text[:3] for note in noted] == ["240"] * is_noted  # twice 3 h of 40 kW
+
+
+@pytest.mark.parametrize(("step", "period"), [("1h", "1h"), ("15min", "30min"), ("30min", "2h")])
+def test_the_surplus_is_stored_under_a_limit_with_a_period(step, period):
+    components = SUNNY | {"pv": SUNNY["pv"] | {"profile": 1}, "bess": EMPTY}
+    results = run(2, step, components=components, controllers={"cap": cap(0, period=period), "store": shave(0)})
+    assert results.summary["charged_kwh"] == close(160)
+    assert results.summary["curtailed_kwh"] == close(0)
+
+
+def test_what_a_sleeping_limit_holds_back_is_not_charged_from_the_grid():
+    """In the first hour the battery takes 30 kW, so the plant is held at 50 kW for both hours."""
+    sections = {
+        "values": {"sun": [1, 1]},
+        "components": SUNNY | {"bess": EMPTY | {"power_kw": 30}},
+        "controllers": {"cap": cap(0, period="2h"), "store": shave(0)},
+        "events": [{"at": "2023-01-02 01:00", "set": {"bess.power_kw": 100}}],
+    }
+    assert run(2, **sections).values("bess.p_kw") == close([30, 30])
