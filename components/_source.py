@@ -31,6 +31,7 @@ class Source(Component, Priced):
     generation_kw = signal("What it generates.")
     output_pu = state()  # fed by each kind of source
     inverter_kva = state()
+    curtailed_off_grid_kw = state()  # what controllers hold back while it is in an island
 
     @compiled
     def offer(self, clock: Clock) -> None:
@@ -41,6 +42,7 @@ class Source(Component, Priced):
     def dispatch(self, clock: Clock) -> None:
         self.generation_kw = min(self.available_kw, max(self.limit_kw, 0.0), active_room_kw(self))
         self.p_kw = 0.0 - self.generation_kw
+        self.curtailed_off_grid_kw = 0.0 if self.on_grid else self.available_kw - self.generation_kw
         self.q_kvar = reactive_kvar(self)
 
     @compiled

@@ -14,7 +14,7 @@ from cosim.notes import Note
 from ._influence import outside_window
 from ._site import SiteRule, net_load_kw, or_zero
 from ._storage import above_reserve_kw, within_reach
-from ._targets import check_targets
+from ._targets import check_targets, listed
 
 # A shortfall this small is rounding, and starts no generator.
 ROUNDING_KW = 1e-6
@@ -43,8 +43,13 @@ class GeneratorRule(SiteRule):
     request_kw = writes("{target}.request_kw")
     storage_request_kw = writes("{storage}.request_kw")
 
+    @property
+    def _batteries(self) -> list[str]:
+        return listed(self.storage)
+
     def prepare(self, setup: Setup) -> None:
         check_targets(setup, self.target, roles.GENERATOR)
+        super().prepare(setup)
 
     def _replaced_requests(self) -> tuple[str, ...]:
         return ("request_kw",)
@@ -61,11 +66,11 @@ class GeneratorRule(SiteRule):
 
 
 @compiled
-def deficit_kw(rule: GeneratorRule) -> float:
+def deficit_kw(rule: GeneratorRule, clock: Clock) -> float:
     """What the generator and the batteries must give together; negative for a surplus."""
     if not rule.online:  # the batteries go on alone, wherever they are
         rule.on_grid = or_zero(rule.storage_on_grid)
-    net_kw = net_load_kw(rule)
+    net_kw = net_load_kw(rule, clock)
     return max(net_kw - rule.left_to_grid_kw, min(net_kw, 0.0)) if rule.on_grid else net_kw
 
 

@@ -30,7 +30,7 @@ class CycleCharging(GeneratorRule):
 
     @compiled
     def control(self, clock: Clock) -> None:
-        deficit = deficit_kw(self)
+        deficit = deficit_kw(self, clock)
         if self.soc >= min(self.stop_soc, self.soc_max) - _ROUNDING_SOC or self.charge_limit_kw <= 0:
             self.charging = 0.0
         if deficit > storage_can_give_kw(self, clock) + ROUNDING_KW:

@@ -52,7 +52,7 @@ class Dess(SiteRule, LimitedStorageRule):
 
     @compiled
     def control(self, clock: Clock) -> None:
-        surplus_kw = 0.0 - net_load_kw(self)
+        surplus_kw = 0.0 - net_load_kw(self, clock)
         below_preset = self.soc < self.preset_soc - _ROUNDING
         missing_kwh = (self.preset_soc - self.soc) * self.capacity_kwh
         to_preset_kw = min(self.rating_kw, missing_kwh / (self.charge_efficiency * clock.step_h))

@@ -1,5 +1,6 @@
 """Curtail PV and wind to keep export within a limit."""
 
+import functools
 import itertools
 import math
 from collections import defaultdict
@@ -11,8 +12,8 @@ import pandas as pd
 from pydantic import Field, PrivateAttr
 
 from cosim.arrays import Floats
-from cosim.device import Component, Controller, Setup, roles
-from cosim.device.fields import Varying, reads, state, writes
+from cosim.device import Component, Controller, Setup, roles, signal_names
+from cosim.device.fields import Kind, Varying, reads, state, writes
 from cosim.device.review import Review, input_check
 from cosim.device.roles import Totals
 from cosim.engine.wiring import in_turn
@@ -25,6 +26,7 @@ from cosim.spec import Scaled
 from ._directions import flow_direction, lies_between, meter_of
 from ._influence import total_of, without_grid
 from ._targets import check_targets, listed, written
+from .schedule import Schedule
 
 _ROUNDING_KW = 1e-6
 _LEAST_EXCESS_KW, _LEAST_EXCESS_SHARE = 1e-3, 1e-6  # well above the tolerance of the control loop
@@ -155,25 +157,39 @@ class ExportLimit(Controller):
             yield review.powerless(text, "Add the other plants to its target")
 
 
-def relieved_limits(setup: Setup, batteries: list[str], branch: str | None) -> list[str]:
-    """The export limits whose curtailed power the batteries can take with no change of the flow at this meter.
+def curtailers(controllers: Mapping[str, Controller]) -> dict[str, dict[str, Controller]]:
+    """For each device: the controllers that can hold its power back, by a limit or by putting reactive power first."""
+    found: dict[str, dict[str, Controller]] = defaultdict(dict)
+    for name, controller in controllers.items():
+        for path in _curtailing_paths(type(controller)):
+            for signal in signal_names(path, name, controller):
+                found[signal.rpartition(".")[0]][name] = controller
+    return found
 
-    There is at most one for each plant, and no rule after it may hold that plant back for another reason.
+
+@functools.cache
+def _curtailing_paths(cls: type[Controller]) -> list[str]:
+    paths = (field.path for field in cls.declared.values() if field.kind is Kind.WRITES)
+    return [path for path in paths if path.endswith((".limit_kw", ".reactive_first"))]
+
+
+def relieved_limits(setup: Setup, batteries: list[str], branch: str | None) -> dict[str, str | None]:
+    """By plant: the export limit whose curtailed power the batteries can take with no change of the flow at a meter.
+
+    It is None where a controller that runs later may hold the plant back too, so that the limit's part is not known.
     """
-    rules = setup.controllers
-    limits = {name: rule for name, rule in rules.items() if isinstance(rule, ExportLimit)}
+    limits = {name: rule for name, rule in setup.controllers.items() if isinstance(rule, ExportLimit)}
     meters = {rule.branch for rule in limits.values()}
     behind = {meter for meter in meters if lies_between(setup, meter, batteries, branch)}
     relieved = {name for name, rule in limits.items() if rule.branch in behind}
-    writers: dict[str, dict[str, Controller]] = defaultdict(dict)
-    for name, rule in rules.items() if relieved else ():
-        for signal in written(rule):
-            writers[signal][name] = rule
-    found = []
-    for chain in writers.values():
+    found: dict[str, str | None] = {}
+    for plant, rules in curtailers(setup.controllers).items() if relieved else ():
+        chain = {name: rule for name, rule in rules.items() if f"{plant}.limit_kw" in written(rule)}
         backwards = in_turn(chain)[::-1]
-        awake_together = {name for name in relieved if rules[name].period == rules[backwards[0]].period}
-        found += list(itertools.takewhile(awake_together.__contains__, backwards))[-1:]
+        heeded = list(itertools.takewhile(lambda name: not isinstance(setup.controllers[name], Schedule), backwards))
+        if not relieved.isdisjoint(heeded):
+            awake_together = {name for name in relieved if limits[name].period == chain[heeded[0]].period}
+            found[plant] = [None, *itertools.takewhile(awake_together.__contains__, heeded)][-1]
     return found
 
 

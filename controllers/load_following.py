@@ -10,5 +10,5 @@ class LoadFollowing(GeneratorRule):
 
     @compiled
     def control(self, clock: Clock) -> None:
-        deficit = deficit_kw(self)
+        deficit = deficit_kw(self, clock)
         ask(self, deficit - storage_can_give_kw(self, clock), deficit)

@@ -19,7 +19,7 @@ from cosim.notes import Note
 
 from ._directions import flow_direction, lies_between, meter_of
 from ._influence import on_other_feeders, total_of, without_grid
-from ._site import SiteRule, counts_named, net_load_kw, or_zero
+from ._site import SiteRule, counts_named, curtailed_kw, net_load_kw, or_zero
 from ._storage import LimitedStorageRule, within_reach
 from ._targets import listed, written
 from .export_limit import ExportLimit, relieved_limits
@@ -46,14 +46,11 @@ class PeakShaving(SiteRule, LimitedStorageRule):
     # The other rules at the same meter, and those of their batteries that yield to this one.
     _other_rules: list[str] = PrivateAttr([])
     _later_batteries: list[str] = PrivateAttr([])
-    _export_limits: list[str] = PrivateAttr([])  # those that curtail less when this rule charges more
-    _plants: list[str] = PrivateAttr([])  # those behind the meter that an export limit or volt-watt curtails
 
     metered_kw = reads("{meter}")
     battery_kw = reads("{target}.p_kw")
     later_kw = reads("{_later_batteries}.p_kw")
-    curtailable_kw, held_back_kw = reads("{_export_limits}.curtailable_kw"), reads("{_export_limits}.held_back_kw")
-    available_kw, generation_kw = reads("{_plants}.available_kw"), reads("{_plants}.generation_kw")
+    curtailable_kw = reads("{_export_limits}.curtailable_kw")
     export_room_kw = reads("{_export_limits}.room_kw")
     excess_kw = signal("What still flows above the limit.")
     direction, fills_to_limit = state(1.0), state()
@@ -78,12 +75,12 @@ class PeakShaving(SiteRule, LimitedStorageRule):
 
     @property
     def settles(self) -> bool:  # type: ignore[override]
-        return self.meter is not None
+        return self.meter is not None or self._is_curtailed
 
     def among(self, components: Mapping[str, Component], controllers: Mapping[str, Controller]) -> Self:
         """Rules at one meter could trade any power among themselves. So they take turns."""
         if self.meter is None:
-            return self
+            return super().among(components, controllers)
         in_turn = sorted(controllers.items(), key=lambda item: (item[1].priority or 0, item[0]))
         rule, own, is_later = self.model_copy(), set(listed(self.target)), False
         rule._other_rules, rule._later_batteries = [], []
@@ -102,29 +99,31 @@ class PeakShaving(SiteRule, LimitedStorageRule):
         if self.branch:
             self.direction = flow_direction(setup, self.branch, listed(self.target))
         if self.meter:
-            self._export_limits = relieved_limits(setup, listed(self.target), self.branch)
+            limits = relieved_limits(setup, listed(self.target), self.branch)
+            self._export_limits = [name for name in limits.values() if name]
+            self._built_in_plants, self._unforeseen = [], []  # the meter shows all that is curtailed
             curtailing = (rule for rule in rules.values() if isinstance(rule, (ExportLimit, VoltWatt)))
             plants = sorted({name for rule in curtailing for name in listed(rule.target)})
             self._plants = [name for name in plants if lies_between(setup, self.branch, [name], None)]
         if self._other_rules:
-            limits = [inputs_of(setup).values(rules[name].limit_kw, "kW") for name in self._other_rules]
-            setup.feed("others_limit_kw", np.min(limits, 0))
+            limits_kw = [inputs_of(setup).values(rules[name].limit_kw, "kW") for name in self._other_rules]
+            setup.feed("others_limit_kw", np.min(limits_kw, 0))
 
     @compiled
     def control(self, clock: Clock) -> None:
         is_named = counts_named(self)
         flow_kw = self.direction * self.metered_kw
-        without_kw = net_load_kw(self) if is_named else flow_kw - self.battery_kw - or_zero(self.later_kw)
+        without_kw = net_load_kw(self, clock) if is_named else flow_kw - self.battery_kw - or_zero(self.later_kw)
         if self.on_grid and not math.isnan(without_kw):
             # It goes by the flow with nothing curtailed. Else any split between storing and curtailing would do.
-            without_kw -= or_zero(self.held_back_kw)
+            without_kw -= 0.0 if is_named else or_zero(self.held_back_kw)
             # A flow below this is out of reach: to aim for it would only have more curtailed.
-            least_kw = flow_kw - self.export_room_kw if self.curtailable_kw > 0 else -math.inf
+            least_kw = flow_kw - self.export_room_kw if self.curtailable_kw > 0 and not is_named else -math.inf
             limit_kw = max(self.limit_kw, least_kw)
             fill_kw = limit_kw if self.fills_to_limit and self.fill_below_kw == -math.inf else self.fill_below_kw
             # What is curtailed for other reasons may stay so. It makes up for that out of export, but buys nothing.
-            curtailed_kw = or_zero(self.available_kw - self.generation_kw) - or_zero(self.held_back_kw)
-            fill_kw = min(fill_kw + max(curtailed_kw, 0.0), max(fill_kw, 0.0))
+            if not is_named:
+                fill_kw = min(fill_kw + max(curtailed_kw(self), 0.0), max(fill_kw, 0.0))
             wanted_kw = max(self.request_kw, min(fill_kw, max(self.others_limit_kw, least_kw)) - without_kw)
             wanted_kw = min(wanted_kw, limit_kw - without_kw)
             if wanted_kw != self.request_kw:
@@ -136,11 +135,13 @@ class PeakShaving(SiteRule, LimitedStorageRule):
             _watch_the_charging(self, clock, without_kw)
 
     def tally(self, signals: Mapping[str, Floats], totals: Totals) -> None:
+        super().tally(signals, totals)
         totals.integrate("excess_kwh", signals["excess_kw"])
         totals.integrate("excess_hours", signals["excess_kw"] > 0)
         totals.integrate("_unfilled_kwh", signals["unfilled_kw"])
 
     def summarise(self, totals: Totals) -> None:
+        super().summarise(totals)
         if unfilled_kwh := totals["_unfilled_kwh"]:
             text = (
                 f"{quantity(unfilled_kwh, 'excess_kwh')} got above its limit while the battery was empty. It leaves "

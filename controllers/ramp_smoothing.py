@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from pydantic import Field
 
+from cosim.device import Setup
 from cosim.device.fields import reads, state
 from cosim.device.review import Review, input_check
 from cosim.jit import Clock, compiled
@@ -24,20 +25,27 @@ class RampSmoothing(SiteRule, LimitedStorageRule):
 
     soc = reads("{target}.soc")
     capacity_kwh = reads("{target}.capacity_kwh")
-    last_battery_kw = reads("{target}.p_kw")
-    last_net_kw, last_step = state(math.nan), state()
+    battery_kw = reads("{target}.p_kw")  # of the step before; in the control loop, of this step
+    last_net_kw, last_battery_kw, last_step = state(math.nan), state(), state()
+    is_in_loop = state()
+
+    def prepare(self, setup: Setup) -> None:
+        super().prepare(setup)
+        self.is_in_loop = self.settles
 
     @compiled
     def control(self, clock: Clock) -> None:
-        net_kw = net_load_kw(self)
+        net_kw = net_load_kw(self, clock)
         if self.on_grid and not math.isnan(self.last_net_kw):
             elapsed_h = (clock.step - self.last_step) * clock.step_h
-            level_kw = self.last_net_kw + self.last_battery_kw - net_kw  # this request would change nothing
+            before_kw = self.last_battery_kw if self.is_in_loop else self.battery_kw
+            level_kw = self.last_net_kw + before_kw - net_kw  # this request would change nothing
             recovery_kw = (self.resting_soc - self.soc) * self.capacity_kwh / max(self.recovery_h, elapsed_h)
             wanted_kw = self.request_kw if self.request_kw else recovery_kw
             most_kw = self.ramp_kw_per_h * elapsed_h
             self.request_kw = within_reach(self, min(max(wanted_kw, level_kw - most_kw), level_kw + most_kw))
         self.last_net_kw, self.last_step = net_kw if self.on_grid else math.nan, clock.step
+        self.last_battery_kw = self.battery_kw
 
     @input_check
     def _has_work(self, review: Review) -> Iterator[Note]:

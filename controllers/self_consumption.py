@@ -26,7 +26,7 @@ class SelfConsumption(SiteRule, LimitedStorageRule):
 
     @compiled
     def control(self, clock: Clock) -> None:
-        deficit_kw = net_load_kw(self)
+        deficit_kw = net_load_kw(self, clock)
         if self.reserve_soc and self.on_grid:
             deficit_kw = min(deficit_kw, above_reserve_kw(self, clock))
         self.request_kw = within_reach(self, 0.0 - deficit_kw)

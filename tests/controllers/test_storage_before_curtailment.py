@@ -5,6 +5,8 @@ import re
 import pytest
 from builders import FEEDER, battery, run, schedule
 
+import cosim
+
 SUNNY = {"load": {"type": "load", "p_kw": 20}, "pv": {"type": "pv", "rated_kw": 100, "profile": "sun"}}
 EMPTY = battery(energy_kwh=1000, soc_initial=0)
 
@@ -192,3 +194,93 @@ def test_what_a_sleeping_limit_holds_back_is_not_charged_from_the_grid():
         "events": [{"at": "2023-01-02 01:00", "set": {"bess.power_kw": 100}}],
     }
     assert run(2, **sections).values("bess.p_kw") == close([30, 30])
+
+
+OF_THE_NET_LOAD = [
+    {"type": "self_consumption", "target": "bess"},
+    {"type": "self_consumption", "target": "bess", "loads": "load", "sources": "pv"},
+    {"type": "dess", "target": "bess"},
+    {"type": "load_following", "target": "engine", "storage": "bess"},
+    shave(0, loads="load", sources="pv"),
+]
+
+
+def held_at(limit_kw, **keys):
+    return {"type": "schedule", "target": "pv", "limit_kw": limit_kw, **keys}
+
+
+@pytest.mark.parametrize("store", OF_THE_NET_LOAD)
+@pytest.mark.parametrize(
+    ("rules", "stored_kw"),
+    [
+        ({"held": held_at(70)}, [40, 50]),
+        ({"held": held_at(70, priority=0), "cap": cap(0, priority=1)}, [40, 50]),
+        ({"held": held_at(70, priority=2), "cap": cap(0, priority=1)}, [40, 50]),
+        ({"held": held_at(5)}, [-15, -15]),
+        ({"cap": cap(0, period="2h")}, [40, 40]),  # it wakes at 60 kW, and holds the plant there
+    ],
+)
+def test_the_net_load_counts_what_another_controller_curtails(store, rules, stored_kw):
+    engine = {"type": "generator", "p_max_kw": 50}
+    results = at_site(rules | {"store": store}, bess=battery(energy_kwh=1000), engine=engine)
+    assert results.values("bess.p_kw") == close(stored_kw)
+    assert results.values("grid.import_kw") == close([0, 0])
+
+
+@pytest.mark.parametrize("kind", ["self_consumption", "dess"])
+@pytest.mark.parametrize(
+    ("rule", "battery_bus", "is_curtailed"),
+    [
+        ({"type": "volt_watt", "target": "pv"}, 1, True),
+        ({"type": "volt_var", "target": "pv"}, 1, True),
+        (cap(600, branch="line.16"), 1, True),
+        (cap(600, branch="line.16"), 17, False),
+    ],
+)
+def test_on_a_feeder_only_the_losses_are_bought(kind, rule, battery_bus, is_curtailed):
+    components = {
+        "pv": {"type": "pv", "bus": 17, "rated_kw": 3000, "profile": 1},
+        "bess": battery(bus=battery_bus, power_kw=3000, energy_kwh=9000, soc_initial=0),
+    }
+    controllers = {"curtail": rule, "store": {"type": kind, "target": "bess"}}
+    results = run(network=FEEDER | {"load_scale": 0.1}, components=components, controllers=controllers)
+    assert (results.summary["curtailed_kwh"] > 1) == is_curtailed
+    assert results.values("grid.import_kw") == pytest.approx(results.values("grid.loss_kw"), abs=1e-3)
+
+
+def test_what_is_curtailed_in_an_island_does_not_count_on_the_grid():
+    components = {
+        "roof": {"type": "pv", "bus": 1, "rated_kw": 500, "profile": 1},
+        "bess": battery(bus=1, power_kw=500, energy_kwh=9000),
+        "pv": {"type": "pv", "bus": 17, "rated_kw": 100, "profile": 1},
+        "cut": battery(bus=17, energy_kwh=2000, grid_forming=True),
+    }
+    results = run(
+        network=FEEDER | {"load_scale": 0.1},
+        components=components,
+        controllers={"held": held_at(30), "store": OF_THE_NET_LOAD[0]},
+        events=[{"at": "2023-01-02", "outage": "line.16"}],
+    )
+    assert results.values("bess.p_kw") == close([500 - 0.1 * (3715 - 90)])
+
+
+def test_a_ramp_that_is_curtailed_away_is_not_smoothed():
+    smooth = {"type": "ramp_smoothing", "target": "bess", "ramp_kw_per_h": 4, "recovery_h": 1e9}
+    components = SUNNY | {"bess": battery(energy_kwh=1000)}
+    controllers = {"held": held_at(70), "smooth": smooth}
+    results = run(4, values={"sun": [0.6, 1, 1, 1]}, components=components, controllers=controllers)
+    assert results.values("bess.p_kw") == close([0, 6, 2, 0])  # the plant rises by 10 kW, and the export by 4 an hour
+
+
+class Halving(cosim.Controller):
+    available_kw = cosim.reads("{target}.available_kw")
+    limit_kw = cosim.writes("{target}.limit_kw")
+
+    def control(self, clock):
+        self.limit_kw = self.available_kw / 2
+
+
+def test_what_a_controller_of_the_user_curtails_is_noted():
+    results = at_site({"half": Halving(target="pv"), "store": OF_THE_NET_LOAD[0]})
+    (note,) = notes_of(results, "curtailment_bought")
+    assert re.search(r"charged 80(\.0+)? kWh", note.text)
