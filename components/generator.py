@@ -105,8 +105,6 @@ class Generator(Component, PricedGenerator):
 
     @compiled
     def dispatch(self, clock: Clock) -> None:
-        if self.request_kw > _ROUNDING:
-            raise ValueError("a generator cannot draw power. Ask for negative kW to generate")
         runs = self.available_kw > 0 and (self.must_run > 0 or self.request_on > 0 or self.request_kw < -_ROUNDING)
         self.generation_kw = min(max(-self.request_kw, self.lowest_kw), self.available_kw) if runs else 0.0
         self.p_kw, self.idling = 0.0 - self.generation_kw, runs and self.generation_kw == 0
@@ -114,6 +112,8 @@ class Generator(Component, PricedGenerator):
 
     @compiled
     def commit(self, clock: Clock) -> None:
+        if self.request_kw > 2 * _ROUNDING:  # not in `dispatch`: the control loop may try such a request on its way
+            raise ValueError("a generator cannot draw power. Ask for negative kW to generate")
         output_kw = self.last_kw = self.generation_kw = 0.0 - self.p_kw
         idles = (self.idling + self.must_run) * self.online > 0  # an island may need nothing of one that cannot stop
         runs, ran = output_kw > 0 or idles, self.on_h > 0

@@ -183,3 +183,9 @@ def test_a_period_of_one_step_equals_none(kind, run_mix):
     for name in plain.signals:
         np.testing.assert_array_equal(periodic.values(name), plain.values(name), err_msg=name)
     assert periodic.notes == plain.notes
+
+
+@pytest.mark.parametrize(("seed", "kind"), [(72, "ramp_smoothing"), (78, "cycle_charging")])
+def test_the_control_loop_may_overshoot_a_generator_that_stops(seed, kind, run_mix):
+    results = run_mix(random_mix(seed, True, always=[kind, "volt_watt", "generator"]))
+    assert results.values("engine.request_kw").max() < CLOSE_KW
