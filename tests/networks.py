@@ -51,7 +51,7 @@ def runpp(net):
     return net
 
 
-def bus_draws(network):
+def bus_injections(network):
     """The kW and kvar that a cosim network's own injections draw at each bus position."""
     injections, count = network.injections, len(network.buses.id)
     return np.bincount(injections.bus, injections.p_kw, count), np.bincount(injections.bus, injections.q_kvar, count)

@@ -1,10 +1,10 @@
-"""Lays a series on the steps of a run: place it, fill or refuse its gaps, and resample it.
+"""Lays a record on the steps of a run. There are three stages.
 
-The fills that a scenario can choose for the gaps of a series.
+1. Placement finds which moment of the record each moment of the run reads. This is where a record repeats.
 
-Means over the steps of a run from means over other intervals, with no energy gained or lost.
+2. Gaps, and time that the record does not cover, are filled as the scenario asks. Otherwise they are an error.
 
-Which moment of a series each moment of a run reads.
+3. Each step gets the mean of the intervals that it overlaps, weighted by time. So no energy is gained or lost.
 """
 
 from collections.abc import Callable
@@ -31,60 +31,32 @@ from cosim.timeline import (
 )
 
 Fill = Literal["interpolate", "previous", "nearest_day"] | float
+_MAX_INTERVALS = 50_000_000
+_TICK_S = 900  # midnights and clock changes fall on quarter hours in every zone
+_THURSDAY = 3
+_LEAP_DAY = 229  # 100 * month + day
+_FILLS = "fill: interpolate, previous, nearest_day or a number"
 
 
-def filled(values: Floats, edges_s: Ints, fill: Fill) -> Floats:
-    """`values`, of which at least one is known, with no NaN left."""
-    known = ~np.isnan(values)
-    if known.all():
-        return values
-    if fill == "interpolate":
-        middles_s = (edges_s[:-1] + edges_s[1:]) / 2
-        return np.where(known, values, np.interp(middles_s, middles_s[known], values[known]))
-    if fill == "previous":
-        return values[np.maximum.accumulate(np.where(known, np.arange(len(values)), known.argmax()))]
-    if fill == "nearest_day":
-        return _from_nearest_day(values, int(np.median(np.diff(edges_s))))
-    return np.where(known, values, fill)
-
-
-def _from_nearest_day(values: Floats, step_s: int) -> Floats:
-    """The same time of the nearest day that has a value, the earlier of two."""
-    if DAY_S % step_s:
-        raise InputError(InputIssue("nearest_day needs a step that divides a day", "Choose another fill", field="fill"))
-    per_day = DAY_S // step_s
-    days = np.append(values, np.full(-len(values) % per_day, np.nan)).reshape(-1, per_day)
-    known = ~np.isnan(days)
-    if not known.any(axis=0).all():
-        raise InputError(InputIssue("some time of day has no value on any day", "Choose another fill", field="fill"))
-    day = np.arange(len(days))[:, None]
-    earlier = np.maximum.accumulate(np.where(known, day, -2 * len(days)), axis=0)
-    later = np.minimum.accumulate(np.where(known, day, 3 * len(days))[::-1], axis=0)[::-1]
-    nearest = np.where(day - earlier <= later - day, earlier, later)
-    return np.take_along_axis(days, nearest, axis=0).ravel()[: len(values)]
-
-
-MAX_INTERVALS = 50_000_000
-
-
-class Shifts(NamedTuple):
-    """From each of `starts_s` until the next, the run reads its source `by_s` later than its own time."""
+class _Shifts(NamedTuple):
+    """From each of `starts_s` until the next, the run at time t reads the record at time t + `by_s`."""
 
     starts_s: Ints
     by_s: Ints
 
     def source_spans(self, end_s: int) -> tuple[Ints, Ints]:
+        """The start and the end of each shift's span, in the record's time."""
         return self.starts_s + self.by_s, np.append(self.starts_s[1:], end_s) + self.by_s
 
-    def within(self, timeline: Timeline) -> "Shifts":
-        """For a part of the run."""
+    def within(self, timeline: Timeline) -> "_Shifts":
+        """The shifts that apply in a part of the run."""
         first = int(np.searchsorted(self.starts_s, timeline.start_s, "right")) - 1
         own = slice(first, int(np.searchsorted(self.starts_s, timeline.end_s)))
-        return Shifts(np.maximum(self.starts_s[own], timeline.start_s), self.by_s[own])
+        return _Shifts(np.maximum(self.starts_s[own], timeline.start_s), self.by_s[own])
 
 
 @dataclass(frozen=True)
-class Overlaps:
+class _Overlaps:
     """The run cut into pieces, each within one step and one interval of the source."""
 
     starts_s: Ints
@@ -107,175 +79,20 @@ class Overlaps:
         return np.logical_or.reduceat(pieces, self.firsts)
 
 
-def overlaps(edges_s: Ints, shifts: Shifts, timeline: Timeline) -> Overlaps:
-    begins, ends = shifts.source_spans(timeline.end_s)
-    first_rows = np.searchsorted(edges_s, begins, side="right") - 1
-    counts = np.searchsorted(edges_s, ends, side="left") - first_rows
-    check_size(int(counts.sum()))
-    openings = np.cumsum(counts) - counts
-    rows = np.arange(counts.sum()) + np.repeat(first_rows - openings, counts)
-    cuts = edges_s[rows] - np.repeat(shifts.by_s, counts)
-    cuts[openings] = shifts.starts_s
-
-    step_edges = even_edges(timeline.start_s, timeline.step_s, timeline.steps)
-    merged = np.sort(np.concatenate([cuts, step_edges]), kind="stable")
-    lengths = np.diff(merged)
-    starts = merged[:-1][lengths > 0]
-    return Overlaps(
-        starts_s=starts,
-        rows=rows[np.searchsorted(cuts, starts, side="right") - 1],
-        shares=lengths[lengths > 0] / timeline.step_s,
-        firsts=np.searchsorted(starts, step_edges[:-1]),
-    )
-
-
-def check_size(intervals: int) -> None:
-    if intervals > MAX_INTERVALS:
-        problem = f"the run takes {intervals:,} of this series' intervals, and the limit is {MAX_INTERVALS:,}"
-        raise InputError(InputIssue(problem, "Shorten the run, or give the series a longer step"))
-
-
-_TICK_S = 900  # midnights and clock changes fall on quarter hours in every zone
-_THURSDAY = 3
-_LEAP_DAY = 229  # as month and day
-
-
 @dataclass(frozen=True)
-class Placement:
-    shifts: Shifts
+class _Placement:
+    shifts: _Shifts
     rule: str  # in words, for the user
-    period_s: int | None = None  # if the source is whole, so that its start follows its end
-
-
-def place(record: Record, timeline: Timeline, *, match_weekdays: bool = False, local_sun: bool = False) -> Placement:
-    moved_s = _move_to_zone_s(record, timeline) if local_sun else 0
-    moved = replace(timeline, start_s=timeline.start_s + moved_s)
-    match record.rule:
-        case "dated":
-            placement = Placement(Shifts(np.array([moved.start_s]), np.array([0])), "at its own times")
-        case "cycle":
-            placement = _cycle(record, moved)
-        case "daily_cycle":
-            placement = _daily_cycle(record, moved)
-        case "iso_weeks":
-            placement = _iso_weeks(record, moved)
-        case "typical_year":
-            placement = _typical_year(record, moved, match_weekdays)
-    starts_s, by_s = placement.shifts
-    note = f"; moved {-moved_s / HOUR_S:+g} h to put the sun on the scenario's clock" if moved_s else ""
-    return Placement(Shifts(starts_s - moved_s, by_s + moved_s), placement.rule + note, placement.period_s)
-
-
-def _move_to_zone_s(record: Record, timeline: Timeline) -> int:
-    return standard_offset_s(timeline.timezone, timeline.start_s) - record.site.solar_offset_s if record.site else 0
-
-
-def _cycle(record: Record, timeline: Timeline) -> Placement:
-    check_size((timeline.end_s - timeline.start_s) // record.step_s)
-    phase_s = (timeline.start_s - int(record.edges_s[0])) % record.span_s
-    starts_s = np.arange(timeline.start_s - phase_s, timeline.end_s, record.span_s)
-    return Placement(Shifts(np.maximum(starts_s, timeline.start_s), record.edges_s[0] - starts_s), "repeated")
-
-
-def _daily_cycle(record: Record, timeline: Timeline) -> Placement:
-    ticks_s = _ticks_s(timeline)
-    wall_s = wall_clock_s(ticks_s, record.wall_clock or record.zone)
-    phase_s = (wall_s - record.edges_s[0]) % record.span_s
-    return Placement(_shifts(ticks_s, record.edges_s[0] + phase_s), "repeated by the local clock", record.span_s)
-
-
-def _iso_weeks(record: Record, timeline: Timeline) -> Placement:
-    ticks_s = _ticks_s(timeline)
-    day, second = np.divmod(wall_clock_s(ticks_s, timeline.timezone), DAY_S)
-    weekday = weekday_of(day)
-    thursday = (day - weekday + _THURSDAY).astype("datetime64[D]")  # a week belongs to the year of its Thursday
-    week = np.minimum((thursday - thursday.astype("datetime64[Y]")).astype(np.int64) // 7, 51)
-    source_s = record.edges_s[0] + (7 * week + weekday) * DAY_S + second
-    return Placement(_shifts(ticks_s, source_s), "by ISO week, weekday and local hour; week 53 repeats week 52")
-
-
-def _typical_year(record: Record, timeline: Timeline, match_weekdays: bool) -> Placement:
-    """The same date and time of day. Weather's dates turn at the site's night, whatever clock its file keeps."""
-    first_s, end_s = (int(edge) for edge in wall_clock_s(record.edges_s[[0, -1]], record.zone))
-    year_s = int((pd.Timestamp(first_s, unit="s") + pd.DateOffset(years=1)).timestamp()) - first_s
-    if end_s - first_s > year_s + DAY_S:
-        problem = f"a typical year must hold at most one year, and this holds {(end_s - first_s) / DAY_S:.0f} days"
-        raise InputError(InputIssue(problem, "Cut it to one year, or set typical_year: false"))
-    is_whole, has_leap_day = end_s - first_s >= year_s, _has_leap_day(record)
-    has_every_day = is_whole and (has_leap_day or year_s == 365 * DAY_S)
-    zone = fixed_zone(record.site.solar_offset_s) if record.site and has_every_day else record.zone
-    ticks_s = _ticks_s(timeline)
-    wall_s = wall_clock_s(ticks_s, record.wall_clock or zone)
-    day, second = np.divmod(wall_s, DAY_S)
-    first_day = first_s // DAY_S
-    source_day = _same_dates(day, first_day, has_leap_day)
-    if match_weekdays:
-        source_day = _same_weekdays(day, source_day, first_day, year_s // DAY_S)
-    source_s = _instants_s(source_day * DAY_S + second, zone, wall_s - ticks_s)
-    dates = "the nearest date with the same weekday" if match_weekdays else "the same date"
-    leap_day = "it has a 29 February for leap years" if has_leap_day else "29 February repeats the 28th"
-    rule = f"a typical year: {dates} and the same time of day in {record.wall_clock or record.zone}; {leap_day}"
-    return Placement(_shifts(ticks_s, source_s), rule, min(year_s, record.span_s) if is_whole else None)
-
-
-def _has_leap_day(record: Record) -> bool:
-    """Whether most of a 29 February has values. Some publishers leave the day out of a leap year."""
-    on_leap_day = _month_and_day(wall_clock_s(record.edges_s[:-1], record.zone) // DAY_S) == _LEAP_DAY
-    if not on_leap_day.any():
-        return False
-    return any(np.isfinite(values[on_leap_day]).mean() > 0.5 for values in record.columns.values())
-
-
-def _month_and_day(days: Ints) -> Ints:
-    _, month, day = dates_of(days)
-    return month * 100 + day
-
-
-def _same_dates(days: Ints, first_day: int, has_leap_day: bool) -> Ints:
-    """For each day, the one with its date in the year from `first_day` on."""
-    year = first_day + np.arange(366)
-    dates, places = np.unique(_month_and_day(year), return_index=True)
-    by_date = np.zeros(dates.max() + 1, dtype=np.int64)
-    by_date[dates] = year[places]
-    if not (has_leap_day and _LEAP_DAY in dates):
-        by_date[_LEAP_DAY] = by_date[_LEAP_DAY - 1]
-    return by_date[_month_and_day(days)]
-
-
-def _same_weekdays(days: Ints, source_days: Ints, first_day: int, length: int) -> Ints:
-    nearest = source_days + (days - source_days + 3) % 7 - 3
-    matched: Ints = nearest + 7 * (nearest < first_day) - 7 * (nearest >= first_day + length)
-    return matched
-
-
-def _ticks_s(timeline: Timeline) -> Ints:
-    """The start of the run, and every later moment at which a date or a clock may change."""
-    ticks_s = np.arange(timeline.start_s // _TICK_S * _TICK_S, timeline.end_s, _TICK_S)
-    ticks_s[0] = timeline.start_s
-    return ticks_s
-
-
-def _shifts(ticks_s: Ints, source_s: Ints) -> Shifts:
-    by_s = source_s - ticks_s
-    changes = np.append(True, by_s[1:] != by_s[:-1])
-    return Shifts(ticks_s[changes], by_s[changes])
-
-
-def _instants_s(wall_s: Ints, zone: str, offsets_s: Ints) -> Ints:
-    """When the zone's clocks showed these times. A time shown twice keeps its offset; one skipped is an hour early."""
-    before, after = (wall_clock_s(wall_s + margin, zone) - wall_s - margin for margin in (-DAY_S, DAY_S))
-    fits_before = wall_clock_s(wall_s - before, zone) == wall_s
-    fits_after = wall_clock_s(wall_s - after, zone) == wall_s
-    return wall_s - np.where(fits_before & ~(fits_after & (offsets_s == after)), before, after)
-
-
-_FILLS = "fill: interpolate, previous, nearest_day or a number"
+    period_s: int | None = None  # set if the record is a full cycle, so that its start follows its end
 
 
 class Alignment:
-    """How one record falls on one run. It serves every column, and whatever is computed from them row by row."""
+    """How one record falls on the steps of one run. It serves each column, and any values computed row by row."""
 
-    def __init__(self, record: Record, placement: Placement, timeline: Timeline, fill: Fill | None) -> None:
+    def __init__(
+        self, record: Record, timeline: Timeline, fill: Fill | None, match_weekdays: bool, local_sun: bool
+    ) -> None:
+        placement = _place(record, timeline, match_weekdays, local_sun)
         self.rule = placement.rule
         self._record, self._timeline, self._fill = record, timeline, fill
         self._edges_s, self._rows = record.edges_s, np.arange(len(record.edges_s) - 1)
@@ -287,7 +104,7 @@ class Alignment:
         elif fill is not None and not self._is_outside:
             self._pad(int(begins_s.min()), int(ends_s.max()))
         self._shifts = placement.shifts
-        self._last: tuple[tuple[int, int], Overlaps] | None = None
+        self._last: tuple[tuple[int, int], _Overlaps] | None = None
         self._overlaps(*pieces(timeline.steps)[0])
 
     def means(
@@ -307,7 +124,7 @@ class Alignment:
             if self._fill is None or missing.all() or self._is_outside:
                 raise InputError(self._issue(missing, what))
             fill = self._fill if isinstance(self._fill, str) else self._fill * fill_factor
-            values = filled(values, self._edges_s, fill)
+            values = _filled(values, self._edges_s, fill)
         own = through(np.nan_to_num(values)) if through else values
         return piecewise(steps, lambda first, end: self._overlaps(first, end).means(own))
 
@@ -316,15 +133,15 @@ class Alignment:
         parts = (self._overlaps(*span) for span in pieces(self._timeline.steps))
         return np.concatenate([part.steps_with(part.lacking(np.append(missing, True)[self._rows])) for part in parts])
 
-    def _overlaps(self, first: int, end: int) -> Overlaps:
+    def _overlaps(self, first: int, end: int) -> _Overlaps:
         last = self._last
         if not last or last[0] != (first, end):
             part = self._timeline.part(first, end)
-            last = self._last = (first, end), overlaps(self._edges_s, self._shifts.within(part), part)
+            last = self._last = (first, end), _find_overlaps(self._edges_s, self._shifts.within(part), part)
         return last[1]
 
     def _wrap(self, period_s: int) -> None:
-        """Put the last days of the period before its first and the first after its last, for a run on another clock."""
+        """Copy two days from each end of the cycle to its other end. A run in another time zone reads that far."""
         starts_s = self._edges_s[self._edges_s < self._edges_s[0] + period_s]
         edges_s = np.append(starts_s, starts_s[0] + period_s)
         tail = np.flatnonzero(edges_s[1:] > edges_s[-1] - 2 * DAY_S)
@@ -336,12 +153,13 @@ class Alignment:
         """Add empty intervals out to the ends of the run, for the fill to work on."""
         edges_s, step_s = self._edges_s, self._record.step_s
         before, after = (max(0, -(-int(short_s) // step_s)) for short_s in (edges_s[0] - begin_s, end_s - edges_s[-1]))
-        check_size(before + after)
+        _check_size(before + after)
         earlier: Ints = edges_s[0] - step_s * np.arange(before, 0, -1)
         self._edges_s = np.concatenate([earlier, edges_s, edges_s[-1] + step_s * np.arange(1, after + 1)])
         self._rows = np.pad(self._rows, (before, after), constant_values=-1)
 
     def _issue(self, missing: Bools, what: str) -> InputIssue:
+        """Describe the first time for which the run has no value."""
         whole, timeline = self._overlaps(0, self._timeline.steps), self._timeline
         lacking = whole.lacking(missing)
         first = int(lacking.argmax())
@@ -351,9 +169,8 @@ class Alignment:
         row = whole.rows[first]
         if 0 <= row < len(self._rows) and self._rows[row] >= 0:
             problem = f"{self._record.source} has a gap: no {what} from {start} to {stop}. Gaps touch {steps}"
-            return InputIssue(
-                problem, f"Mend the data, or choose a {_FILLS}" if self._fill is None else "Mend the data"
-            )
+            remedy = f"Mend the data, or choose a {_FILLS}" if self._fill is None else "Mend the data"
+            return InputIssue(problem, remedy)
         own_start, own_end = self._record.span_labels()
         problem = (
             f"{self._record.source} does not cover the run: it goes from {own_start} to {own_end}, "
@@ -369,3 +186,190 @@ class Alignment:
 
     def _label(self, time_s: int) -> str:
         return time_label(time_s, self._timeline.timezone)
+
+
+def _find_overlaps(edges_s: Ints, shifts: _Shifts, timeline: Timeline) -> _Overlaps:
+    begins, ends = shifts.source_spans(timeline.end_s)
+    first_rows = np.searchsorted(edges_s, begins, side="right") - 1
+    counts = np.searchsorted(edges_s, ends, side="left") - first_rows
+    _check_size(int(counts.sum()))
+    openings = np.cumsum(counts) - counts
+    rows = np.arange(counts.sum()) + np.repeat(first_rows - openings, counts)
+    cuts = edges_s[rows] - np.repeat(shifts.by_s, counts)
+    cuts[openings] = shifts.starts_s
+
+    step_edges = even_edges(timeline.start_s, timeline.step_s, timeline.steps)
+    merged = np.sort(np.concatenate([cuts, step_edges]), kind="stable")
+    lengths = np.diff(merged)
+    starts = merged[:-1][lengths > 0]
+    return _Overlaps(
+        starts_s=starts,
+        rows=rows[np.searchsorted(cuts, starts, side="right") - 1],
+        shares=lengths[lengths > 0] / timeline.step_s,
+        firsts=np.searchsorted(starts, step_edges[:-1]),
+    )
+
+
+def _check_size(intervals: int) -> None:
+    if intervals > _MAX_INTERVALS:
+        problem = f"the run takes {intervals:,} of this series' intervals, and the limit is {_MAX_INTERVALS:,}"
+        raise InputError(InputIssue(problem, "Shorten the run, or give the series a longer step"))
+
+
+def _place(record: Record, timeline: Timeline, match_weekdays: bool, local_sun: bool) -> _Placement:
+    """Apply the record's rule. `local_sun` moves weather so that the sun is highest near noon on the run's clock."""
+    moved_s = 0
+    if local_sun and record.site:
+        moved_s = standard_offset_s(timeline.timezone, timeline.start_s) - record.site.solar_offset_s
+    moved = replace(timeline, start_s=timeline.start_s + moved_s)
+    match record.rule:
+        case "dated":
+            placement = _Placement(_Shifts(np.array([moved.start_s]), np.array([0])), "at its own times")
+        case "cycle":
+            placement = _cycle(record, moved)
+        case "daily_cycle":
+            placement = _daily_cycle(record, moved)
+        case "iso_weeks":
+            placement = _iso_weeks(record, moved)
+        case "typical_year":
+            placement = _typical_year(record, moved, match_weekdays)
+    starts_s, by_s = placement.shifts
+    note = f"; moved {-moved_s / HOUR_S:+g} h to put the sun on the scenario's clock" if moved_s else ""
+    return _Placement(_Shifts(starts_s - moved_s, by_s + moved_s), placement.rule + note, placement.period_s)
+
+
+def _cycle(record: Record, timeline: Timeline) -> _Placement:
+    _check_size((timeline.end_s - timeline.start_s) // record.step_s)
+    phase_s = (timeline.start_s - int(record.edges_s[0])) % record.span_s
+    starts_s = np.arange(timeline.start_s - phase_s, timeline.end_s, record.span_s)
+    return _Placement(_Shifts(np.maximum(starts_s, timeline.start_s), record.edges_s[0] - starts_s), "repeated")
+
+
+def _daily_cycle(record: Record, timeline: Timeline) -> _Placement:
+    ticks_s = _ticks_s(timeline)
+    wall_s = wall_clock_s(ticks_s, record.wall_clock or record.zone)
+    phase_s = (wall_s - record.edges_s[0]) % record.span_s
+    return _Placement(_shifts(ticks_s, record.edges_s[0] + phase_s), "repeated by the local clock", record.span_s)
+
+
+def _iso_weeks(record: Record, timeline: Timeline) -> _Placement:
+    ticks_s = _ticks_s(timeline)
+    day, second = np.divmod(wall_clock_s(ticks_s, timeline.timezone), DAY_S)
+    weekday = weekday_of(day)
+    thursday = (day - weekday + _THURSDAY).astype("datetime64[D]")  # a week belongs to the year of its Thursday
+    week = np.minimum((thursday - thursday.astype("datetime64[Y]")).astype(np.int64) // 7, 51)
+    source_s = record.edges_s[0] + (7 * week + weekday) * DAY_S + second
+    return _Placement(_shifts(ticks_s, source_s), "by ISO week, weekday and local hour; week 53 repeats week 52")
+
+
+def _typical_year(record: Record, timeline: Timeline, match_weekdays: bool) -> _Placement:
+    """Read the same date and time of day in every year.
+
+    For weather, the date changes at the site's own midnight, whatever clock its file keeps.
+    """
+    first_s, end_s = (int(edge) for edge in wall_clock_s(record.edges_s[[0, -1]], record.zone))
+    year_s = int((pd.Timestamp(first_s, unit="s") + pd.DateOffset(years=1)).timestamp()) - first_s
+    if end_s - first_s > year_s + DAY_S:
+        problem = f"a typical year must hold at most one year, and this holds {(end_s - first_s) / DAY_S:.0f} days"
+        raise InputError(InputIssue(problem, "Cut it to one year, or set typical_year: false"))
+    is_whole, has_leap_day = end_s - first_s >= year_s, _has_leap_day(record)
+    has_every_day = is_whole and (has_leap_day or year_s == 365 * DAY_S)
+    zone = fixed_zone(record.site.solar_offset_s) if record.site and has_every_day else record.zone
+    ticks_s = _ticks_s(timeline)
+    wall_s = wall_clock_s(ticks_s, record.wall_clock or zone)
+    day, second = np.divmod(wall_s, DAY_S)
+    first_day = first_s // DAY_S
+    source_day = _same_dates(day, first_day, has_leap_day)
+    if match_weekdays:
+        source_day = _same_weekdays(day, source_day, first_day, year_s // DAY_S)
+    source_s = _instants_s(source_day * DAY_S + second, zone, wall_s - ticks_s)
+    dates = "the nearest date with the same weekday" if match_weekdays else "the same date"
+    leap_day = "it has a 29 February for leap years" if has_leap_day else "29 February repeats the 28th"
+    rule = f"a typical year: {dates} and the same time of day in {record.wall_clock or record.zone}; {leap_day}"
+    return _Placement(_shifts(ticks_s, source_s), rule, min(year_s, record.span_s) if is_whole else None)
+
+
+def _has_leap_day(record: Record) -> bool:
+    """Whether most of a 29 February has values. Some publishers leave the day out of a leap year."""
+    on_leap_day = _month_and_day(wall_clock_s(record.edges_s[:-1], record.zone) // DAY_S) == _LEAP_DAY
+    if not on_leap_day.any():
+        return False
+    return any(np.isfinite(values[on_leap_day]).mean() > 0.5 for values in record.columns.values())
+
+
+def _month_and_day(days: Ints) -> Ints:
+    _, month, day = dates_of(days)
+    return month * 100 + day
+
+
+def _same_dates(days: Ints, first_day: int, has_leap_day: bool) -> Ints:
+    """For each of `days`, the day with the same date in the year that begins at `first_day`."""
+    year = first_day + np.arange(366)
+    dates, places = np.unique(_month_and_day(year), return_index=True)
+    by_date = np.zeros(dates.max() + 1, dtype=np.int64)
+    by_date[dates] = year[places]
+    if not (has_leap_day and _LEAP_DAY in dates):
+        by_date[_LEAP_DAY] = by_date[_LEAP_DAY - 1]
+    return by_date[_month_and_day(days)]
+
+
+def _same_weekdays(days: Ints, source_days: Ints, first_day: int, length: int) -> Ints:
+    """Move each of `source_days` to the nearest day within the year that has the weekday of the run's day."""
+    nearest = source_days + (days - source_days + 3) % 7 - 3
+    matched: Ints = nearest + 7 * (nearest < first_day) - 7 * (nearest >= first_day + length)
+    return matched
+
+
+def _ticks_s(timeline: Timeline) -> Ints:
+    """The start of the run, and every later moment at which a date or a clock may change."""
+    ticks_s = np.arange(timeline.start_s // _TICK_S * _TICK_S, timeline.end_s, _TICK_S)
+    ticks_s[0] = timeline.start_s
+    return ticks_s
+
+
+def _shifts(ticks_s: Ints, source_s: Ints) -> _Shifts:
+    by_s = source_s - ticks_s
+    changes = np.append(True, by_s[1:] != by_s[:-1])
+    return _Shifts(ticks_s[changes], by_s[changes])
+
+
+def _instants_s(wall_s: Ints, zone: str, offsets_s: Ints) -> Ints:
+    """The instants at which the zone's clocks showed these times.
+
+    A time that was shown twice is taken at its offset in `offsets_s`. A time that was skipped is taken an hour earlier.
+    """
+    before, after = (wall_clock_s(wall_s + margin, zone) - wall_s - margin for margin in (-DAY_S, DAY_S))
+    fits_before = wall_clock_s(wall_s - before, zone) == wall_s
+    fits_after = wall_clock_s(wall_s - after, zone) == wall_s
+    return wall_s - np.where(fits_before & ~(fits_after & (offsets_s == after)), before, after)
+
+
+def _filled(values: Floats, edges_s: Ints, fill: Fill) -> Floats:
+    """Replace each NaN as `fill` says. At least one value must be known."""
+    known = ~np.isnan(values)
+    if known.all():
+        return values
+    if fill == "interpolate":
+        middles_s = (edges_s[:-1] + edges_s[1:]) / 2
+        return np.where(known, values, np.interp(middles_s, middles_s[known], values[known]))
+    if fill == "previous":
+        return values[np.maximum.accumulate(np.where(known, np.arange(len(values)), known.argmax()))]
+    if fill == "nearest_day":
+        return _from_nearest_day(values, int(np.median(np.diff(edges_s))))
+    return np.where(known, values, fill)
+
+
+def _from_nearest_day(values: Floats, step_s: int) -> Floats:
+    """Fill from the same time of the nearest day that has a value. Of two equally near days, take the earlier."""
+    if DAY_S % step_s:
+        raise InputError(InputIssue("nearest_day needs a step that divides a day", "Choose another fill", field="fill"))
+    per_day = DAY_S // step_s
+    days = np.append(values, np.full(-len(values) % per_day, np.nan)).reshape(-1, per_day)
+    known = ~np.isnan(days)
+    if not known.any(axis=0).all():
+        raise InputError(InputIssue("some time of day has no value on any day", "Choose another fill", field="fill"))
+    day = np.arange(len(days))[:, None]
+    earlier = np.maximum.accumulate(np.where(known, day, -2 * len(days)), axis=0)
+    later = np.minimum.accumulate(np.where(known, day, 3 * len(days))[::-1], axis=0)[::-1]
+    nearest = np.where(day - earlier <= later - day, earlier, later)
+    return np.take_along_axis(days, nearest, axis=0).ravel()[: len(values)]

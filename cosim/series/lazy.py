@@ -1,4 +1,4 @@
-"""Values for each step of a long run that are worked out a piece at a time, so that memory does not grow with it."""
+"""Lazy series: the values of a long run are computed a piece at a time, so that memory does not grow with the run."""
 
 from collections.abc import Callable
 from typing import Any, cast
@@ -7,27 +7,31 @@ import numpy as np
 
 from cosim.arrays import Floats
 
-# Up to here a series is simply an array.
+# A run of up to this many steps keeps each series as a plain array. It is also the length of a piece.
 LONG_RUN_STEPS = 2**17
 
 
 def piecewise(steps: int, piece: Callable[[int, int], Floats]) -> Floats:
-    """`piece(first, end)` gives the values of those steps. The result serves wherever an array does."""
+    """A series from `piece(first, end)`, which gives the values of those steps. It is lazy only for a long run."""
     return piece(0, steps) if steps <= LONG_RUN_STEPS else cast(Floats, LazySeries(steps, piece))
 
 
 def pieces(steps: int) -> list[tuple[int, int]]:
+    """The first step and the end of each piece of a run."""
     return [(first, min(first + LONG_RUN_STEPS, steps)) for first in range(0, steps, LONG_RUN_STEPS)]
 
 
 class LazySeries(np.lib.mixins.NDArrayOperatorsMixin):
-    """Slices, arithmetic, `any`, `max` and `mean` go piece by piece. All else works on the whole array."""
+    """Stands in for a read-only array with one value for each step, without holding the values.
+
+    Slices, arithmetic, `any`, `max` and `mean` are computed piece by piece. Anything else builds the whole array first.
+    """
 
     ndim = 1
 
     def __init__(self, steps: int, piece: Callable[[int, int], Floats]) -> None:
         self.size, self.shape, self._piece = steps, (steps,), piece
-        self._last: tuple[tuple[int, int], Floats] | None = None  # many devices may follow one series
+        self._last: tuple[tuple[int, int], Floats] | None = None  # kept, since many devices may read the same piece
 
     def __len__(self) -> int:
         return self.size
@@ -55,7 +59,7 @@ class LazySeries(np.lib.mixins.NDArrayOperatorsMixin):
                 raise ValueError("a series is read-only")
             whole = (np.asarray(operand) if isinstance(operand, LazySeries) else operand for operand in operands)
             return getattr(function, method)(*whole, **options)
-        # A copy, unless nobody can change the array before the piece is asked for.
+        # A writable array is copied, because it could change before the piece is computed.
         kept = [np.array(x) if isinstance(x, np.ndarray) and x.flags.writeable else x for x in operands]
         return LazySeries(self.size, lambda first, end: function(*(x[first:end] if np.ndim(x) else x for x in kept)))
 
@@ -84,5 +88,5 @@ class LazySeries(np.lib.mixins.NDArrayOperatorsMixin):
 
 
 def _are_set(options: dict[str, Any]) -> bool:
-    """numpy's functions pass `axis=None` and the like unasked."""
+    """Whether any option has a value. numpy's functions pass `axis=None` and the like even if the caller does not."""
     return any(value is not None for value in options.values())

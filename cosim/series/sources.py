@@ -1,30 +1,23 @@
-"""From an entry of the scenario to its record.
-
-From the values that a source holds to those that a device wants.
-"""
+"""Reads what an entry under `series:` names, and gives it as a `Record`. The built-in series are here too."""
 
 import contextlib
+import importlib.util
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from cosim.arrays import Floats
-from cosim.errors import InputError, InputIssue, suggest
-from cosim.series import spec as builtin
+from cosim.errors import InputError, InputIssue
 from cosim.series.record import Record, Rule, Site, even_edges
+from cosim.series.spec import SeriesSpec
 from cosim.series.tables import Source, read_columns
 from cosim.series.tables.decode import read_bytes
 from cosim.series.tables.regularise import UnknownStepError
 from cosim.series.tables.units import parse_unit
 from cosim.series.weather import WEATHER_UNITS, as_weather, cached_weather, weather_format, weather_record
 from cosim.spec import seconds_of
-from cosim.timeline import DAY_S, Timeline, fixed_zone, standard_offset_s, wall_clock_s
-
-if TYPE_CHECKING:
-    from cosim.series.spec import SeriesSpec
+from cosim.timeline import DAY_S, HOUR_S, Timeline, fixed_zone, standard_offset_s, wall_clock_s
 
 _SAME_SITE_DEG = 0.5
 _FOR_WEATHER_FILES = {
@@ -32,13 +25,43 @@ _FOR_WEATHER_FILES = {
     "latitude", "longitude", "wind_height_m",
 }  # fmt: skip
 
+_PVLIB_FILES = {"tmy3-greensboro": "723170TYA.CSV", "tmy3-sand-point": "703165TY.csv"}
 
-def file_of(spec: "SeriesSpec") -> Path | None:
-    return Path(spec.file) if spec.file is not None else builtin.weather_file(spec.builtin or "")
+# IEEE Reliability Test System, IEEE Transactions on Power Apparatus and Systems 98(6), 1979, Tables 1 to 3.
+_WEEK_PERCENT_OF_YEAR = (
+    86.2, 90.0, 87.8, 83.4, 88.0, 84.1, 83.2, 80.6, 74.0, 73.7, 71.5, 72.7, 70.4,
+    75.0, 72.1, 80.0, 75.4, 83.7, 87.0, 88.0, 85.6, 81.1, 90.0, 88.7, 89.6, 86.1,
+    75.5, 81.6, 80.1, 88.0, 72.2, 77.6, 80.0, 72.9, 72.6, 70.5, 78.0, 69.5, 72.4,
+    72.4, 74.3, 74.4, 80.0, 88.1, 88.5, 90.9, 94.0, 89.0, 94.2, 97.0, 100.0, 95.2,
+)  # fmt: skip
+_DAY_PERCENT_OF_WEEK = (93, 100, 98, 96, 94, 77, 75)  # from Monday
+_HOUR_PERCENT_OF_DAY = {  # weekdays, then weekends
+    "winter": (
+        (67, 63, 60, 59, 59, 60, 74, 86, 95, 96, 96, 95, 95, 95, 93, 94, 99, 100, 100, 96, 91, 83, 73, 63),
+        (78, 72, 68, 66, 64, 65, 66, 70, 80, 88, 90, 91, 90, 88, 87, 87, 91, 100, 99, 97, 94, 92, 87, 81),
+    ),
+    "summer": (
+        (64, 60, 58, 56, 56, 58, 64, 76, 87, 95, 99, 100, 99, 100, 100, 97, 96, 96, 93, 92, 92, 93, 87, 72),
+        (74, 70, 66, 65, 64, 62, 62, 66, 81, 86, 91, 93, 93, 92, 91, 91, 92, 94, 95, 95, 100, 93, 88, 80),
+    ),
+    "spring_fall": (
+        (63, 62, 60, 58, 59, 65, 72, 85, 95, 99, 100, 99, 93, 92, 90, 88, 90, 92, 96, 98, 96, 90, 80, 70),
+        (75, 73, 69, 66, 65, 65, 68, 74, 83, 89, 92, 94, 91, 90, 90, 86, 85, 88, 92, 100, 97, 95, 90, 85),
+    ),
+}
 
 
-def load(spec: "SeriesSpec", timeline: Timeline, every: bool) -> Record:
-    """The entry's values in their own units: `every` column, or the one that it means. Weather comes whole."""
+def file_of(spec: SeriesSpec) -> Path | None:
+    """The file that an entry reads, if it reads one."""
+    return Path(spec.file) if spec.file is not None else weather_file(spec.builtin or "")
+
+
+def load(spec: SeriesSpec, timeline: Timeline, every: bool) -> Record:
+    """The entry's values in their own units, with the rule by which they repeat.
+
+    With `every`, the record has all columns of a table. Without, it has only the one that the entry means. Weather
+    always has all of its columns.
+    """
     record = _as_given(spec, timeline, every)
     site = record.site
     if spec.latitude is not None and spec.longitude is not None:
@@ -52,9 +75,8 @@ def load(spec: "SeriesSpec", timeline: Timeline, every: bool) -> Record:
     if spec.readings == "cumulative" and not spec.normalize:
         _require_energy(record)
     if record.site and spec.column is None and isinstance(spec.fill, float) and spec.fill != 0:
-        raise InputError(
-            InputIssue("one number cannot stand for sun, air and wind", "Choose another fill", field="fill")
-        )
+        problem = "one number cannot stand for sun, air and wind"
+        raise InputError(InputIssue(problem, "Choose another fill", field="fill"))
     if spec.local_sun and not record.site:
         raise InputError(InputIssue("only weather has a sun to move", "Remove it", field="local_sun"))
     if spec.match_weekdays and record.rule != "dated":
@@ -67,7 +89,8 @@ def load(spec: "SeriesSpec", timeline: Timeline, every: bool) -> Record:
     return _repeated(record) if spec.repeat and (record.rule == "dated" or is_part_year) else record
 
 
-def _as_given(spec: "SeriesSpec", timeline: Timeline, every: bool) -> Record:
+def _as_given(spec: SeriesSpec, timeline: Timeline, every: bool) -> Record:
+    """The record before the entry's site, `repeat` and `typical_year` are applied."""
     if spec.values is not None:
         edges_s = even_edges(0, seconds_of(spec.step) if spec.step else timeline.step_s, len(spec.values))
         columns, units = {"values": np.array(spec.values, dtype=np.float64)}, {"values": spec.unit} if spec.unit else {}
@@ -76,12 +99,12 @@ def _as_given(spec: "SeriesSpec", timeline: Timeline, every: bool) -> Record:
         return _from_pandas(spec, timeline, every)
     path = file_of(spec)
     if path is None:
-        return builtin.reliability_test_load()
+        return _reliability_test_load()
     data = read_bytes(path)
     found = weather_format(data, str(path))
     if found and (spec.builtin or found == "EPW" or spec.column is None or spec.column in WEATHER_UNITS):
         if idle := spec.chosen() - _FOR_WEATHER_FILES:
-            problem = f"{', '.join(sorted(idle))} cannot be used: the weather file's format settles it"
+            problem = f"{', '.join(sorted(idle))} cannot be used: the weather file's format determines it"
             raise InputError(InputIssue(problem, "Remove it"))
         return weather_record(spec.builtin or path.name, cached_weather(data, str(path)))
     if found and not spec.timezone:
@@ -90,8 +113,8 @@ def _as_given(spec: "SeriesSpec", timeline: Timeline, every: bool) -> Record:
     return _from_table(path, path.name, spec, timeline, every)
 
 
-def _listed(record: Record, spec: "SeriesSpec", timeline: Timeline, has_step: bool) -> Record:
-    """Values with no times count from the start of the run; a repeated shape of whole days, from its first midnight."""
+def _listed(record: Record, spec: SeriesSpec, timeline: Timeline, has_step: bool) -> Record:
+    """Give times to values that have none. They start with the run, or at its first midnight if they repeat by days."""
     elapsed_s, zone = record.edges_s - record.edges_s[0], timeline.timezone
     if has_step and spec.repeat and record.span_s % DAY_S == 0:
         midnight_s = wall_clock_s(np.array([timeline.start_s]), zone)[0] // DAY_S * DAY_S
@@ -101,7 +124,7 @@ def _listed(record: Record, spec: "SeriesSpec", timeline: Timeline, has_step: bo
 
 
 def _require_energy(record: Record) -> None:
-    """What a total gains in a step would otherwise pass for a power, which is right only for steps of an hour."""
+    """Refuse a running total that is not an energy. Its rise in a step would be mistaken for a power."""
     for name in record.columns:
         if name not in record.units or not parse_unit(record.units[name]).per_interval:
             problem = f"a running total needs a unit of energy, and '{name}' has {record.units.get(name, 'none')}"
@@ -109,13 +132,14 @@ def _require_energy(record: Record) -> None:
 
 
 def _repeated(record: Record) -> Record:
+    """Whole days with no clock change in them repeat by the local clock. Anything else repeats after its length."""
     wall_s = wall_clock_s(record.edges_s, record.zone)
     if record.span_s % DAY_S or np.ptp(wall_s - record.edges_s):
         return replace(record, rule="cycle")
     return replace(record, edges_s=wall_s, zone="UTC", wall_clock=record.wall_clock or record.zone, rule="daily_cycle")
 
 
-def _from_pandas(spec: "SeriesSpec", timeline: Timeline, every: bool) -> Record:
+def _from_pandas(spec: SeriesSpec, timeline: Timeline, every: bool) -> Record:
     data = spec.data
     if isinstance(data, pd.DataFrame) and {"latitude", "longitude"} <= data.attrs.keys():
         record = weather_record("the DataFrame", data)
@@ -129,7 +153,7 @@ def _from_pandas(spec: "SeriesSpec", timeline: Timeline, every: bool) -> Record:
     return _listed(one_a_step, spec, timeline, has_step=False)
 
 
-def _from_table(given: Source, source: str, spec: "SeriesSpec", timeline: Timeline, every: bool) -> Record:
+def _from_table(given: Source, source: str, spec: SeriesSpec, timeline: Timeline, every: bool) -> Record:
     is_weather = spec.latitude is not None
     options = spec.model_copy(update={"column": None}) if is_weather else spec
     every = is_weather or (every and spec.column is None)
@@ -156,65 +180,32 @@ def _from_table(given: Source, source: str, spec: "SeriesSpec", timeline: Timeli
     return replace(record, edges_s=record.edges_s - offset_s, zone=fixed_zone(offset_s), rule="typical_year")
 
 
-def columns_meant(record: Record, column: str | int | None) -> list[str]:
-    return list(record.columns) if column is None else [one_column(record, column)]
+def weather_file(name: str) -> Path | None:
+    """The file in pvlib's data behind a built-in name, found without importing pvlib, which takes a second."""
+    if name not in _PVLIB_FILES:
+        return None
+    package = importlib.util.find_spec("pvlib")
+    path = Path(package.origin).parent / "data" / _PVLIB_FILES[name] if package and package.origin else None
+    if path is None or not path.is_file():
+        problem = f"{name} is read from pvlib's data, and this installation lacks {_PVLIB_FILES[name]}"
+        raise InputError(
+            InputIssue(problem, "Install pvlib again, or give a weather file of your own", field="builtin")
+        )
+    return path
 
 
-def one_column(record: Record, column: str | int | None) -> str:
-    """The name of the column that a single series means."""
-    if len(record.columns) == 1 and (column is None or not record.site):
-        return next(iter(record.columns))
-    if str(column) in record.columns:
-        return str(column)
-    if column is not None:
-        raise InputError(InputIssue(f"there is no column '{column}'", suggest(column, record.columns), field="column"))
-    problem = f"{record.source} holds {'weather' if record.site else 'several columns'}, and one series is needed"
-    use = "Give it to a PV or wind plant as `weather`, or set" if record.site else "Set"
-    raise InputError(InputIssue(problem, f"{use} `column` to one of {', '.join(list(record.columns)[:20])}"))
+def _reliability_test_load() -> Record:
+    """The hourly load of the IEEE Reliability Test System, per unit of its peak: 52 weeks from a Monday."""
+    days = [
+        week_percent * day_percent * np.array(_HOUR_PERCENT_OF_DAY[_season(week)][weekday >= 5])
+        for week, week_percent in enumerate(_WEEK_PERCENT_OF_YEAR, start=1)
+        for weekday, day_percent in enumerate(_DAY_PERCENT_OF_WEEK)
+    ]
+    load = np.concatenate(days) / 100**3
+    return Record("ieee-rts", even_edges(0, HOUR_S, len(load)), {"load": load}, {"load": "pu"}, rule="iso_weeks")
 
 
-PER_UNIT = "p.u."
-_LARGEST = 1e100  # far beyond any real value, and its square is still a number
-_BASES = {"per_kWh": "per kWh", "pu": PER_UNIT}
-_FOR_A_PROFILE = "Give it to a key in kW (a load's p_kw, network.load_kw), set normalize: true to divide it by its peak"
-_KINDS = {"kW": "a power", "kvar": "a reactive power", "per kWh": "a price", PER_UNIT: "a per-unit profile"}
-
-
-class Converted(NamedTuple):
-    values: Floats
-    unit: str | None  # kW, kvar, "per kWh" and so on, if the source states one
-    factor: float  # from the source's own values
-
-
-def in_base_unit(record: Record, column: str, spec: "SeriesSpec") -> Converted:
-    """A column converted, normalised and scaled."""
-    values, base, factor = record.columns[column], None, 1.0
-    if column in record.units:
-        unit = parse_unit(record.units[column])
-        base, factor = unit.base, unit.factor(record.step_s)
-    if spec.normalize:
-        # An all-zero column, such as an idle plant in a table, stays zero.
-        peak = float(np.abs(np.nan_to_num(values, posinf=0, neginf=0)).max()) or 1.0
-        base, factor, values = PER_UNIT, 1 / peak, values / peak
-    with np.errstate(over="ignore"):
-        values = values * (spec.scale if spec.normalize else factor * spec.scale)
-    if (np.abs(values) > _LARGEST).any():
-        raise InputError(InputIssue(f"{record.source} holds a value beyond {_LARGEST:g}", "Mend it, or check `scale`"))
-    return Converted(values, base, factor * spec.scale)
-
-
-def unit_key(base: str | None) -> str | None:
-    """A base unit as devices ask for it."""
-    return next((key for key, symbol in _BASES.items() if symbol == base), base)
-
-
-def factor_for(wanted: str | None, base: str | None, unit_factor: float, stated: str | None) -> float:
-    """What multiplies values in `base`. A pure number can stand for any unit, and takes that of the key."""
-    if base in (None, PER_UNIT):
-        return unit_factor
-    wanted = _BASES.get(wanted or "", wanted)
-    if wanted in (None, base):
-        return 1.0
-    problem = f"its values are in {stated}, and {_KINDS.get(wanted or '', f'a series in {wanted}')} is needed"
-    mend = _FOR_A_PROFILE if wanted == PER_UNIT else "Name another series"
-    raise InputError(InputIssue(problem, f"{mend}, or set `unit` if that is not its unit"))
+def _season(week: int) -> str:
+    if week <= 8 or week >= 44:
+        return "winter"
+    return "summer" if 18 <= week <= 30 else "spring_fall"

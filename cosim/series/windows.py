@@ -1,4 +1,4 @@
-"""Times of the day, week and year, as tariffs and timed rules name them."""
+"""Windows: times of the day, week and year, as tariffs and timed controllers name them."""
 
 import math
 import re
@@ -54,6 +54,7 @@ class Window(Spec):
     months: list[_Month] = Field([], description="Every month of a season, such as [12, 1, 2].")
 
     def holds(self, calendar: Calendar) -> Bools:
+        """Whether each moment of the calendar lies in the window."""
         inside = np.full(len(calendar.hour), not self.hours)
         minute = np.round(calendar.hour * 3600) // 60
         for start, end in map(_minutes, self.hours):
@@ -67,7 +68,7 @@ class Window(Spec):
         return bool(shared and (self._in_week(min(shared)) & other._in_week(min(shared))).any())
 
     def share_of_year(self) -> float:
-        """As if all months were equally long, and had as many of each weekday."""
+        """The share of a year that it covers, if all months were equally long and had equally many of each weekday."""
         return float(self._in_week(min(self._months)).mean()) * len(self._months) / 12
 
     @property
@@ -75,12 +76,12 @@ class Window(Spec):
         return set(self.months or range(1, 13))
 
     def _in_week(self, month: int) -> Bools:
-        """For each minute of a week in that month."""
+        """Whether it holds in each minute of a week in that month."""
         minute, weekday = (grid.ravel() for grid in np.meshgrid(np.arange(_DAY_MIN), np.arange(7)))
         return self.holds(Calendar(weekday, minute / 60, weekday, np.full(len(minute), month), weekday))
 
     def share(self, timeline: Timeline) -> Floats:
-        """How much of each step lies within it."""
+        """The share of each step, from 0 to 1, that lies in the window."""
         return piecewise(timeline.steps, lambda first, end: self._share(timeline.part(first, end)))
 
     def _share(self, timeline: Timeline) -> Floats:

@@ -22,7 +22,7 @@ from cosim.notes import Note
 from cosim.scenario.schema import Scenario
 from cosim.scenario.structure import child, given, type_name
 from cosim.series.lazy import LONG_RUN_STEPS
-from cosim.series.sources import PER_UNIT
+from cosim.series.record import PER_UNIT
 from cosim.series.store import UNNAMED, UNNAMED_REMEDY
 from cosim.simulation.review import Review
 from cosim.spec import Spec, kilo_spelling

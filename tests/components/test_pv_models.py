@@ -12,7 +12,7 @@ from scipy import stats
 from series_stores import store_of, timeline
 
 from cosim.errors import InputError
-from cosim.series.spec import weather_file
+from cosim.series.sources import weather_file
 
 DAY = timeline("2021-06-11", zone="Etc/GMT-2")
 MODULE = Module(

@@ -10,7 +10,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from networks import CASES, bus_draws, feeder, random_net
+from networks import CASES, bus_injections, feeder, random_net
 from numpy.testing import assert_array_equal
 
 from cosim.errors import InputError
@@ -23,7 +23,7 @@ def test_the_users_net_is_neither_changed_nor_shared():
     net.shunt["vn_kv"] = np.nan  # runpp fills this in
     before = copy.deepcopy(net)
     network = open_network(net=net)
-    network.solve_by_reference((("grid.in_service", 0),), (0, 1), *bus_draws(network))
+    network.solve_by_reference((("grid.in_service", 0),), (0, 1), *bus_injections(network))
     assert net.keys() == before.keys()
     assert all(table.equals(before[name]) for name, table in net.items() if isinstance(table, pd.DataFrame))
     net.bus.loc[:, "vn_kv"] = 1.0
@@ -68,7 +68,7 @@ def test_without_a_slack_everything_is_dead():
     topology = network.topology(changes)
     assert (len(topology.start_v), topology.y_start.tolist(), len(topology.port_branch)) == (0, [0], 0)
     assert topology.island_of_bus.tolist() == topology.node_of_bus.tolist() == [-1] * 4
-    assert np.isnan(network.solve_by_reference(changes, (), *bus_draws(network)).vm_pu).all()
+    assert np.isnan(network.solve_by_reference(changes, (), *bus_injections(network)).vm_pu).all()
     assert network.topology((("ext_grid.0.in_service", 0),)).slack_node.tolist() == [3]
 
 
@@ -143,7 +143,7 @@ def test_an_unsupported_option_is_refused_by_name(option):
         ("switch", {"bus": 3}, "switch 0: element is no line that the switch can reach"),
     ],
 )
-def test_a_faulty_element_is_named(kind, values, message):
+def test_a_malformed_element_is_named(kind, values, message):
     net = feeder()
     pp.create_gen(net, 3, 0.01, vm_pu=0.99)
     pp.create_switch(net, 1, 0, "l")

@@ -146,7 +146,7 @@ def test_a_gap_names_the_series_and_the_time():
         aligned(timeline(steps=6, zone=BERLIN), data=dated([1, 1, 1, None, None, 1], zone=BERLIN))
 
 
-def test_a_gap_outside_the_run_is_no_fault():
+def test_a_gap_outside_the_run_is_no_error():
     assert list(aligned(timeline(steps=2), values=[1, 2, None, 4])) == [1, 2]
 
 

@@ -10,7 +10,7 @@ import weather_files as files
 from weather_files import FORMATS, saved
 
 from cosim.errors import InputError
-from cosim.series.spec import weather_file
+from cosim.series.sources import weather_file
 from cosim.series.weather import read_weather
 
 TEXT_FORMATS = ["epw", "tmy3", "nsrdb half-hourly", "pvgis csv", "pvgis epw"]
@@ -197,7 +197,7 @@ def test_new_year_in_a_history_keeps_its_dates(tmp_path):
         ("LOCATION", "PLACE", "not an EPW, TMY3, PVGIS or NSRDB"),
     ],
 )
-def test_faults_name_their_place(tmp_path, old, new, message):
+def test_issues_name_their_place(tmp_path, old, new, message):
     with pytest.raises(InputError, match=message):
         read_weather(saved(tmp_path, files.epw(days=1).replace(old, new)))
 

@@ -1,8 +1,16 @@
-"""The stages in order.
+"""Reads a time series from the tables that people have. This file runs the stages, in this order:
 
-The pandas objects that come out, with their units and what was understood.
+decode.py          from a path to bytes or text
+formats.py         from delimited text, Excel, Parquet or pandas to cells
+layout.py          finds the header and the rows of data among the cells
+time_columns.py    finds the columns that tell the time
+values.py          finds the columns of values, and reads their numbers and units
+wall_time.py       reads each row's time on the file's clock
+clock_changes.py   converts those times to the starts of intervals in UTC
+regularise.py      puts the values on equal steps
 
-Time series from the files that people have: decode, find the table, numbers, time, regularise.
+nem12.py reads Australian meter data, which need none of the stages from layout.py to clock_changes.py. The stages share
+table.py (what they pass on), options.py (what the user says), stamps.py (how times are written) and units.py.
 """
 
 import logging
@@ -20,7 +28,6 @@ from cosim.errors import InputError, InputIssue, suggest
 from cosim.series.tables.clock_changes import Placer, commonest_spacing_s, find_label, find_step_s, tidied
 from cosim.series.tables.formats import open_file, table_of
 from cosim.series.tables.nem12 import MARKET_ZONE, read_nem12
-from cosim.series.tables.numbers import read_numbers
 from cosim.series.tables.options import RESAMPLED, ReadOptions
 from cosim.series.tables.regularise import (
     Regular,
@@ -32,27 +39,238 @@ from cosim.series.tables.regularise import (
     on_steps,
     refuse_unread_stamps,
 )
+from cosim.series.tables.stamps import zone_name
 from cosim.series.tables.table import CellGrid, Report, Table, matching
 from cosim.series.tables.time_columns import TimeColumns, find_time_columns, unfolded
 from cosim.series.tables.units import Unit, parse_unit
-from cosim.series.tables.value_columns import check_one_source, duplicate_remedy, rows_where, unit_of, value_columns
-from cosim.series.tables.wall_time import read_wall_time
-from cosim.series.tables.zones import zone_name
+from cosim.series.tables.values import (
+    check_one_source,
+    duplicate_remedy,
+    read_numbers,
+    rows_where,
+    unit_of,
+    value_columns,
+)
+from cosim.series.tables.wall_time import WallTimeReader
 from cosim.timeline import DAY_S, index_of
 
 _REGISTER = re.compile(r"(?i)cumul|kumul|register|reading|z.{1,2}hlerstand|meterstand|total|lifetime|index|state")
+Source: TypeAlias = str | os.PathLike[str] | pd.Series | pd.DataFrame
 
 
 @dataclass(frozen=True)
-class Result:
+class _Result:
     regular: Regular
     units: dict[str, Unit | None]
     timezone: str | None
-    dated: bool = True
-    stamped: bool = True
+    dated: bool = True  # False if the source has no year
+    stamped: bool = True  # False for a list with no times
 
 
-def frame_of(result: Result, options: ReadOptions, report: Report) -> pd.DataFrame:
+def read_series(
+    source: Source, *, column: str | int | None = None, timezone: str | None = None, **options: Any
+) -> pd.Series:
+    r"""Read one time series from a CSV, text, xlsx, Parquet or NEM12 file, or from a pandas object.
+
+    The layout, the decimal mark, the dates and the unit are recognised from the content. An option is needed only where
+    the file leaves something open, and an InputError then names the option to set. The values are not converted.
+
+    Parameters
+    ----------
+    source : str, os.PathLike, pandas.Series or pandas.DataFrame
+        The file, which may be packed with gzip or zip, or the pandas object.
+    column : str or int, optional
+        The column of values, or a NEM12 channel, if there are several. Letter case and a unit in brackets are ignored.
+        Columns with no name are called 1, 2, ...
+    timezone : str, optional
+        The zone of the stamps, such as "Europe/Berlin" or "UTC+1". If the file states a zone, that one holds, and the
+        index is converted to this one.
+    **options
+        Any of the other parameters below.
+
+    Other Parameters
+    ----------------
+    unit : str
+        The unit of the values, such as "kW", "MWh" (per interval) or "EUR/MWh". It overrides the file's.
+    sheet : str or int
+        The name, not the position, of the sheet in a workbook.
+    where : dict
+        Keep only the rows with these values in these columns, such as `{"meter": "A17"}`. A value may be a list.
+    time_column : str or list of str
+        The column or columns that hold the stamps.
+    date_order : {"dmy", "mdy", "ymd"}
+        The order of day, month and year in a date such as 01/02/2024.
+    stamps : {"start", "end"}
+        Whether a stamp marks the start or the end of its interval.
+    clock_changes : {"ignored", "forced"}
+        For a file with 24 hours on every day. "ignored": it keeps standard time all year. "forced": it follows the
+        local clock, so the made-up hour in spring is dropped and the repeated hour in autumn counts twice.
+    step : str
+        The length of an interval, such as "15min", for a list with no stamps or for irregular readings.
+    readings : {"intervals", "held", "cumulative"}
+        "intervals" (the default): one value for each interval. "held": each value lasts until the next stamp.
+        "cumulative": a meter's running total, of which the rise in each interval is returned.
+    decimal : {".", ","}
+        The decimal mark, where 1.234 could be read either way.
+    missing : list of str or float
+        Further words or codes that mean "no value", such as `[-999]`.
+    encoding : str
+        The code page, such as "cp1250", if the file is neither Unicode nor Windows-1252.
+
+    Returns
+    -------
+    pandas.Series
+        The values on a regular index of interval starts, with NaN for gaps. The index has no zone if neither the file
+        nor `timezone` gives one. A series with no year is dated 2001, or 2004 if it is a leap year.
+
+        `attrs` holds `source`, `unit`, `step_s`, `timezone`, `dated` (False if the file has no year), `stamped` (False
+        for a list with no times), `notes` and `warnings`. Warnings also go to the logger `cosim`.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, has a damaged row, or can be understood in more than one way.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import cosim
+    >>> _ = Path("meter.csv").write_text("Datum;Last [kW]\n15.01.2024 00:00;1,5\n15.01.2024 00:15;2,25\n")
+    >>> load = cosim.read_series("meter.csv", timezone="Europe/Berlin")
+    >>> load.tolist(), load.attrs["unit"], load.attrs["step_s"]
+    ([1.5, 2.25], 'kW', 900)
+    """
+    frame = read_columns(source, _options(column=column, timezone=timezone, **options))
+    for warning in frame.attrs["warnings"]:
+        logging.getLogger("cosim").warning("%s: %s", frame.attrs["source"], warning)
+    series = frame.iloc[:, 0]
+    series.attrs = {key: fact for key, fact in frame.attrs.items() if key != "units"}
+    series.attrs["unit"] = frame.attrs["units"][series.name]
+    return series
+
+
+def read_columns(
+    source: Source, options: ReadOptions, *, every: bool = False, default_timezone: str | None = None
+) -> pd.DataFrame:
+    """Read one column of values, or `every` one. `default_timezone` applies if neither file nor options name a zone."""
+    if isinstance(source, pd.Series | pd.DataFrame):
+        report = Report(f"the {type(source).__name__}", is_file=False)
+        result = _read_pandas(source, options, every, default_timezone, report)
+    elif isinstance(source, str | os.PathLike):
+        report = Report(str(source))
+        table = open_file(source, options, report)
+        if isinstance(table, CellGrid):
+            result = _Result(*read_nem12(table, options, every, report), options.timezone or MARKET_ZONE)
+        else:
+            result = _read_table(table, options, every, default_timezone, report)
+    else:
+        problem = f"a {type(source).__name__} cannot be read"
+        raise InputError(InputIssue(problem, "Give a path, a Series or a DataFrame"))
+    return _frame_of(result, options, report)
+
+
+def _options(**given: Any) -> ReadOptions:
+    try:
+        return ReadOptions(**given)
+    except ValidationError as error:
+        issues = {}
+        for detail in error.errors():
+            name = str(next(iter(detail["loc"]), ""))
+            unknown = InputIssue("there is no such option", suggest(name, ReadOptions.model_fields), field=name)
+            invalid = InputIssue(detail["msg"].removeprefix("Value error, "), field=name)
+            issues[name] = unknown if detail["type"] == "extra_forbidden" else invalid
+        raise InputError(*issues.values()) from None
+
+
+def _read_pandas(
+    source: pd.Series | pd.DataFrame, options: ReadOptions, every: bool, default_timezone: str | None, report: Report
+) -> _Result:
+    """Read a pandas object. An index of times holds starts. Its `attrs` may say that it has no year or no stamps."""
+    if isinstance(source.index, pd.DatetimeIndex | pd.PeriodIndex) and options.stamps is None:
+        options = options.model_copy(update={"stamps": "start"})
+    dated = source.attrs.get("dated") is not False
+    if not dated:
+        options, default_timezone = options.model_copy(update={"timezone": None}), None
+    result = _read_table(table_of(source, options, report), options, every, default_timezone, report)
+    stamped = result.stamped and source.attrs.get("stamped") is not False
+    return replace(result, dated=result.dated and dated, stamped=stamped)
+
+
+def _read_table(
+    table: Table, options: ReadOptions, every: bool, default_timezone: str | None, report: Report
+) -> _Result:
+    table = rows_where(table, options, report)
+    time = find_time_columns(table, options, report)
+    has_days = bool(time.roles.keys() & {"date", "day"})
+    has_days_only = has_days and not time.roles.keys() & {"datetime", "clock", "hour", "period"}
+    names_one = options.column is not None and matching(options.column, table.names)
+    if has_days_only and not names_one and (long := unfolded(table)):
+        report.notes.append("One row a day, with a column for each interval.")
+        table = long
+        options = options.model_copy(update={"column": options.column or table.names[-1], "time_column": None})
+        time = find_time_columns(table, options, report)
+    refuse_unread_stamps(table, time, report)
+    columns = value_columns(table, time.taken, options, every, report)
+    read = [read_numbers(table, column, options, report) for column in columns]
+    values = np.column_stack([numbers for numbers, _ in read])
+    units = {table.names[c]: unit or unit_of(table, c, report) for c, (_, unit) in zip(columns, read, strict=True)}
+    if len(units) < len(columns):
+        raise report.error("several columns have one name", "Give each a name of its own")
+    if np.isnan(values).all():
+        raise report.error(f"column '{table.names[columns[0]]}' has no values", "Check `column` and `missing`")
+    if not time.roles.keys() - {"counter", "zone", "minute"}:
+        return _Result(bare_list(table, time, values, options, report), units, options.timezone, False, False)
+    return _on_the_clock(table, time, values, units, options, default_timezone, report)
+
+
+def _on_the_clock(
+    table: Table,
+    time: TimeColumns,
+    values: Floats,
+    units: dict[str, Unit | None],
+    options: ReadOptions,
+    default_timezone: str | None,
+    report: Report,
+) -> _Result:
+    """Find the interval that each row of values belongs to, and put the values on equal steps."""
+    zone = options.timezone or default_timezone
+    wall = tidied(WallTimeReader(table, time, options, report).read(), options, report)
+    step_s = find_step_s(wall, options, report)
+    spacing_s = (commonest_spacing_s(wall.times_s) if options.readings in RESAMPLED else None) or step_s
+    are_ends = options.readings != "cumulative" and find_label(wall, spacing_s, options, zone, report) == "end"
+    report.notes.append(f"A stamp marks the {'end' if are_ends else 'start'} of its interval.")
+    lead_s = step_s if are_ends and options.readings != "held" else 0
+    placer = Placer(wall, values, min(step_s, spacing_s), lead_s, options, report)
+    placed = placer.place(zone)
+    report.notes += placed.notes
+    report.warnings += placed.warnings
+    rows = Rows(placed.times_s, values[placed.rows], table.lines[placed.rows])
+    remedy = duplicate_remedy(table, time.taken, placed.zone is not None)
+    if options.readings in RESAMPLED:
+        check_one_source(table, time.taken, report)
+    rows = in_order(rows, remedy, report, last_wins=options.readings == "held" and wall.offset_s is not None)
+    placer.refuse_unplaced_repeat(placed)
+    if options.readings == "held":
+        given = [parse_unit(options.unit) if options.unit else unit for unit in units.values()]
+        regular = held(rows, step_s, [bool(unit and unit.per_interval) for unit in given], are_ends, report)
+    else:
+        lay_out = differenced if options.readings == "cumulative" else on_steps
+        regular = lay_out(rows, step_s, options.step is not None, report)
+    if not wall.dated:
+        stated = "UTC" if wall.offset_s is not None else wall.zone.name if wall.zone else options.timezone
+        return _Result(regular, units, stated, dated=False)
+    shown = placed.zone if step_s >= DAY_S else options.timezone or _own_zone(table) or placed.zone
+    return _Result(regular, units, shown)
+
+
+def _own_zone(table: Table) -> str | None:
+    try:
+        return zone_name(table.timezone) if table.timezone else None
+    except ValueError:
+        return None  # a zone object with no name: the instants are right in UTC too
+
+
+def _frame_of(result: _Result, options: ReadOptions, report: Report) -> pd.DataFrame:
     regular, values = result.regular, result.regular.values
     if not len(values):
         raise report.error("a running total needs two readings or more", "Check `readings`")
@@ -86,7 +304,7 @@ def _final_unit(name: str, stated: Unit | None, options: ReadOptions, report: Re
 
 
 def _check_not_cumulative(name: str, values: Floats, unit: Unit | None, report: Report) -> None:
-    """An energy that only ever rises is a meter's register, and summing it would be wildly wrong."""
+    """Refuse or warn of an energy that only rises. It is probably a meter's running total, and must not be summed."""
     is_named = _REGISTER.search(name)
     if not (unit.per_interval if unit else is_named):
         return
@@ -98,145 +316,3 @@ def _check_not_cumulative(name: str, values: Floats, unit: Unit | None, report: 
         if not is_ramp and (is_named or np.nanmin(values) > 100 * gains.max()):
             raise report.error(problem, remedy)
         report.warnings.append(f"{problem}. {remedy}.")
-
-
-Source: TypeAlias = str | os.PathLike[str] | pd.Series | pd.DataFrame
-
-
-def read_series(
-    source: Source, *, column: str | int | None = None, timezone: str | None = None, **options: Any
-) -> pd.Series:
-    """One column of a CSV, text, xlsx, Parquet or NEM12 file, or of a pandas object.
-
-    Gives the file's own values on a regular index of interval starts, with NaN for gaps. `attrs` holds the unit and
-    what was understood. `column`, `timezone` and the other options (docs/reference/series-files.md) are needed where
-    the file leaves them open: then an InputError names the one to set.
-    """
-    frame = read_columns(source, _options(column=column, timezone=timezone, **options))
-    for warning in frame.attrs["warnings"]:
-        logging.getLogger("cosim").warning("%s: %s", frame.attrs["source"], warning)
-    series = frame.iloc[:, 0]
-    series.attrs = {key: fact for key, fact in frame.attrs.items() if key != "units"}
-    series.attrs["unit"] = frame.attrs["units"][series.name]
-    return series
-
-
-def read_columns(
-    source: Source, options: ReadOptions, *, every: bool = False, default_timezone: str | None = None
-) -> pd.DataFrame:
-    """One column of values, or `every` one. `default_timezone` serves where neither file nor options name a zone."""
-    if isinstance(source, pd.Series | pd.DataFrame):
-        report = Report(f"the {type(source).__name__}", is_file=False)
-        result = _read_pandas(source, options, every, default_timezone, report)
-    elif isinstance(source, str | os.PathLike):
-        report = Report(str(source))
-        table = open_file(source, options, report)
-        if isinstance(table, CellGrid):
-            result = Result(*read_nem12(table, options, every, report), options.timezone or MARKET_ZONE)
-        else:
-            result = _read_table(table, options, every, default_timezone, report)
-    else:
-        raise InputError(
-            InputIssue(f"a {type(source).__name__} cannot be read", "Give a path, a Series or a DataFrame")
-        )
-    return frame_of(result, options, report)
-
-
-def _options(**given: Any) -> ReadOptions:
-    try:
-        return ReadOptions(**given)
-    except ValidationError as error:
-        issues = {}
-        for detail in error.errors():
-            name = str(next(iter(detail["loc"]), ""))
-            unknown = InputIssue("there is no such option", suggest(name, ReadOptions.model_fields), field=name)
-            invalid = InputIssue(detail["msg"].removeprefix("Value error, "), field=name)
-            issues[name] = unknown if detail["type"] == "extra_forbidden" else invalid
-        raise InputError(*issues.values()) from None
-
-
-def _read_pandas(
-    source: pd.Series | pd.DataFrame, options: ReadOptions, every: bool, default_timezone: str | None, report: Report
-) -> Result:
-    """An index of times holds starts, and what an earlier reading left in `attrs` still holds."""
-    if isinstance(source.index, pd.DatetimeIndex | pd.PeriodIndex) and options.stamps is None:
-        options = options.model_copy(update={"stamps": "start"})
-    dated = source.attrs.get("dated") is not False
-    if not dated:
-        options, default_timezone = options.model_copy(update={"timezone": None}), None
-    result = _read_table(table_of(source, options, report), options, every, default_timezone, report)
-    stamped = result.stamped and source.attrs.get("stamped") is not False
-    return replace(result, dated=result.dated and dated, stamped=stamped)
-
-
-def _read_table(
-    table: Table, options: ReadOptions, every: bool, default_timezone: str | None, report: Report
-) -> Result:
-    table = rows_where(table, options, report)
-    time = find_time_columns(table, options, report)
-    has_days = bool(time.roles.keys() & {"date", "day"})
-    has_days_only = has_days and not time.roles.keys() & {"datetime", "clock", "hour", "period"}
-    names_one = options.column is not None and matching(options.column, table.names)
-    if has_days_only and not names_one and (long := unfolded(table)):
-        report.notes.append("One row a day, with a column for each interval.")
-        table = long
-        options = options.model_copy(update={"column": options.column or table.names[-1], "time_column": None})
-        time = find_time_columns(table, options, report)
-    refuse_unread_stamps(table, time, report)
-    columns = value_columns(table, time.spent, options, every, report)
-    read = [read_numbers(table, column, options, report) for column in columns]
-    values = np.column_stack([numbers for numbers, _ in read])
-    units = {table.names[c]: unit or unit_of(table, c, report) for c, (_, unit) in zip(columns, read, strict=True)}
-    if len(units) < len(columns):
-        raise report.error("several columns have one name", "Give each a name of its own")
-    if np.isnan(values).all():
-        raise report.error(f"column '{table.names[columns[0]]}' has no values", "Check `column` and `missing`")
-    if not time.roles.keys() - {"counter", "zone", "minute"}:
-        return Result(bare_list(table, time, values, options, report), units, options.timezone, False, False)
-    return _on_the_clock(table, time, values, units, options, default_timezone, report)
-
-
-def _on_the_clock(
-    table: Table,
-    time: TimeColumns,
-    values: Floats,
-    units: dict[str, Unit | None],
-    options: ReadOptions,
-    default_timezone: str | None,
-    report: Report,
-) -> Result:
-    zone = options.timezone or default_timezone
-    wall = tidied(read_wall_time(table, time, options, report), options, report)
-    step_s = find_step_s(wall, options, report)
-    spacing_s = (commonest_spacing_s(wall.times_s) if options.readings in RESAMPLED else None) or step_s
-    are_ends = options.readings != "cumulative" and find_label(wall, spacing_s, options, zone, report) == "end"
-    report.notes.append(f"A stamp marks the {'end' if are_ends else 'start'} of its interval.")
-    lead_s = step_s if are_ends and options.readings != "held" else 0
-    placer = Placer(wall, values, min(step_s, spacing_s), lead_s, options, report)
-    placed = placer.place(zone)
-    report.notes += placed.notes
-    report.warnings += placed.warnings
-    rows = Rows(placed.times_s, values[placed.rows], table.lines[placed.rows])
-    remedy = duplicate_remedy(table, time.spent, placed.zone is not None)
-    if options.readings in RESAMPLED:
-        check_one_source(table, time.spent, report)
-    rows = in_order(rows, remedy, report, last_wins=options.readings == "held" and wall.offset_s is not None)
-    placer.refuse_unplaced_repeat(placed)
-    if options.readings == "held":
-        given = [parse_unit(options.unit) if options.unit else unit for unit in units.values()]
-        regular = held(rows, step_s, [bool(unit and unit.per_interval) for unit in given], are_ends, report)
-    else:
-        lay_out = differenced if options.readings == "cumulative" else on_steps
-        regular = lay_out(rows, step_s, options.step is not None, report)
-    if not wall.dated:
-        stated = "UTC" if wall.offset_s is not None else wall.zone.name if wall.zone else options.timezone
-        return Result(regular, units, stated, dated=False)
-    shown = placed.zone if step_s >= DAY_S else options.timezone or _own_zone(table) or placed.zone
-    return Result(regular, units, shown)
-
-
-def _own_zone(table: Table) -> str | None:
-    try:
-        return zone_name(table.timezone) if table.timezone else None
-    except ValueError:
-        return None  # a zone object with no name: the instants are right in UTC too

@@ -1,6 +1,7 @@
-"""From the file's wall clock to UTC, through the skipped hour and the repeated one.
+"""From the stamps on the file's clock to the start of each interval in UTC.
 
-How long an interval is, and whether a stamp marks its start or its end.
+First it finds the length of an interval, and whether a stamp marks its start or its end. Then `Placer` converts the
+stamps, through the hour that clocks skip in spring and the one that they repeat in autumn.
 """
 
 from collections.abc import Callable
@@ -13,15 +14,15 @@ import pandas as pd
 from cosim.arrays import Bools, Floats, Ints
 from cosim.errors import InputError
 from cosim.series.tables.options import ReadOptions
-from cosim.series.tables.stamps import ABSENT
+from cosim.series.tables.stamps import ABSENT, StatedZone, seasons
 from cosim.series.tables.table import Report
 from cosim.series.tables.time_columns import Label
 from cosim.series.tables.wall_time import WallTime
-from cosim.series.tables.zones import StatedZone, seasons
 from cosim.spec import seconds_of
 from cosim.timeline import DAY_S, HOUR_S, fixed_zone, standard_offset_s, wall_clock_s
 
 _SKIPPED = np.iinfo(np.int64).min
+# Between them, these zones cover the usual nights and hours at which clocks go back.
 _CHANGING_ZONES = (
     "Europe/Berlin",
     "Europe/London",
@@ -30,6 +31,94 @@ _CHANGING_ZONES = (
     "Australia/Sydney",
     "Pacific/Auckland",
 )
+
+
+def tidied(wall: WallTime, options: ReadOptions, report: Report) -> WallTime:
+    """Round stamps that are a few seconds off, and read ends such as 00:14:59 or 23:59 as 00:15 and 24:00."""
+    spacing_s = commonest_spacing_s(wall.times_s) or 0
+    if spacing_s < 55:
+        return wall
+    second, ends = wall.second, replace(wall, label=wall.label or "end")
+    if spacing_s % 300 == 0 and not wall.length_s and options.stamps != "start":
+        for short_s in (1, 60):  # the last second or minute of each interval, or of the day alone
+            if ((second + short_s) % spacing_s == 0).all():
+                return replace(ends, second=second + short_s)
+        if (late := second == DAY_S - 60).any() and not (second[~late] % spacing_s).any():
+            return replace(ends, second=np.where(late, DAY_S, second))
+    off = (second + 30) % 60 - 30
+    if 0 < np.abs(off).max() <= min(10, spacing_s / 20):
+        report.notes.append("Stamps were rounded to the minute.")
+        second = second - off
+    if _midnight_closes_its_day(wall.day, second, spacing_s):
+        return replace(ends, second=np.where(second == 0, DAY_S, second))
+    return replace(wall, second=second)
+
+
+def _midnight_closes_its_day(day: Ints, second: Ints, spacing_s: int) -> bool:
+    """Whether 23:30 is followed by 00:00 under the same date, which is then 24:00."""
+    if np.sign(np.diff(second)).sum() < 0:  # newest first
+        day, second = day[::-1], second[::-1]
+    midnights = np.flatnonzero(second == 0)
+    if not len(midnights) or midnights[0] < 2:
+        return False
+    before, earlier = second[midnights - 1], second[midnights - 2]
+    closing = (day[midnights] == day[midnights - 1]) & (before + spacing_s == DAY_S) & (earlier + spacing_s == before)
+    return bool(closing.mean() > 0.9)
+
+
+def find_step_s(wall: WallTime, options: ReadOptions, report: Report) -> int:
+    if options.step:
+        return seconds_of(options.step)
+    times_s = wall.times_s
+    if wall.offset_s is not None and (wall.offset_s != ABSENT).all() and wall.second.any():
+        times_s = times_s - wall.offset_s
+    spacing_s = commonest_spacing_s(times_s)
+    # An interval may be written with its last minute or second, as 00:00 - 00:14.
+    if wall.length_s and spacing_s not in (wall.length_s + 1, wall.length_s + 60):
+        if spacing_s is None or spacing_s % wall.length_s == 0:
+            return wall.length_s
+        if wall.length_s > spacing_s and wall.length_s % spacing_s:
+            raise report.error("the intervals overlap", "Correct their ends, or set `step`")
+    if spacing_s is None:
+        raise report.error("a single stamp does not tell the length of its interval", "Set `step`")
+    if spacing_s >= 28 * DAY_S:
+        raise report.error("months and years are not steps of one length", "Give values for days or shorter steps")
+    return spacing_s
+
+
+def find_label(wall: WallTime, step_s: int, options: ReadOptions, zone: str | None, report: Report) -> Label:
+    """Whether a stamp marks the start or the end of its interval."""
+    if wall.label == "start" and wall.length_s:
+        return "start"  # both ends, or a period's number, leave nothing open
+    if label := options.stamps or wall.label:
+        return label
+    times_s = wall.times_s
+    first_s, last_s = int(times_s.min()), int(times_s.max())
+    if step_s <= HOUR_S and first_s % step_s and wall.offset_s is None and options.readings != "held":
+        report.warnings.append("The stamps lie off the round times. They were read as starts, and not as middles.")
+    if step_s >= DAY_S or first_s % DAY_S != step_s or last_s % DAY_S:
+        return "start"
+    # The stamps fill whole days only if they are ends. But so do starts of whole days in a zone one step away.
+    sign = "The first stamp is one step after midnight and the last is at midnight"
+    if step_s >= HOUR_S:
+        if wall.offset_s is not None or (wall.zone and wall.zone.name == "UTC"):
+            report.warnings.append(f"{sign}. They were read as starts; if they are ends, set `stamps`.")
+            return "start"
+        if zone and step_s in seasons(zone).values():
+            problem = f"{sign.lower()}: they may be ends, or starts of days in UTC"
+            raise report.error(problem, "Set `stamps` to start or end")
+    report.warnings.append(f"{sign}, so they were read as ends; if they are starts, set `stamps`.")
+    return "end"
+
+
+def commonest_spacing_s(times_s: Ints) -> int | None:
+    spacings = np.diff(np.sort(times_s, kind="stable"))  # linear on rows that are in order
+    lengths, counts = np.unique(spacings[spacings > 0], return_counts=True)
+    if not len(lengths):
+        return None
+    if counts[0] >= counts.max() / 4 and not (lengths % lengths[0]).any():
+        return int(lengths[0])  # a series with many gaps
+    return int(lengths[counts.argmax()])
 
 
 @dataclass(frozen=True)
@@ -45,7 +134,7 @@ class Placed:
 
 @dataclass(frozen=True)
 class Placer:
-    """Tries each thing that the stamps can mean, and keeps the one under which time runs most evenly."""
+    """Converts stamps to UTC. Where they can be read in several ways, it keeps the way with the fewest breaks."""
 
     wall: WallTime
     values: Floats  # [row, column]
@@ -55,7 +144,7 @@ class Placer:
     report: Report
 
     def place(self, zone: str | None) -> Placed:
-        """`zone` is that of stamps for which the file states none."""
+        """Place every row. `zone` applies if the file states none."""
         stated = self.wall.zone
         if self.wall.offset_s is not None:
             return self._by_offsets(self.wall.offset_s, stated.region or stated.name if stated else zone)
@@ -68,7 +157,10 @@ class Placer:
         return self._best([partial(self._in_zone, name) for name in dict.fromkeys(zones)])[0]
 
     def refuse_unplaced_repeat(self, placed: Placed) -> None:
-        """A repeated hour with equal values, as PV has at night, would pass for duplicates in an assumed zone."""
+        """Refuse an hour that is there twice on a night when clocks go back, if the zone was only assumed.
+
+        With equal values, as PV has at night, the second hour would otherwise be dropped as duplicate rows.
+        """
         wall = self.wall
         is_stated = self.options.timezone or wall.zone or wall.offset_s is not None
         if is_stated or not wall.dated or (np.diff(placed.times_s) > 0).all():
@@ -81,6 +173,7 @@ class Placer:
             raise self.report.error(problem, "Set `timezone` to the file's own zone", wall.lines[again[0]])
 
     def _by_offsets(self, offset_s: Ints, zone: str | None) -> Placed:
+        """For stamps that carry their offset from UTC. Any that do not are read in `zone`."""
         wall, bare = self.wall, offset_s == ABSENT
         rows = np.flatnonzero(~bare)
         if self.step_s >= DAY_S and not bare.any() and not wall.second.any():
@@ -90,14 +183,13 @@ class Placer:
         if not bare.any():
             return Placed(times_s - self.lead_s, rows, "UTC", ["The stamps carry their offset from UTC."])
         local = replace(self, wall=wall.take(bare), values=self.values[bare])._on_wall_clock(zone, 0)
-        times_s, rows = (
-            np.append(times_s - self.lead_s, local.times_s),
-            np.append(rows, np.flatnonzero(bare)[local.rows]),
-        )
+        times_s = np.append(times_s - self.lead_s, local.times_s)
+        rows = np.append(rows, np.flatnonzero(bare)[local.rows])
         order = np.argsort(rows, kind="stable")
         return Placed(times_s[order], rows[order], zone, local.notes)
 
     def _in_loose_zone(self, stated: StatedZone) -> Placed:
+        """For a zone such as CET, which may mean standard time all year or local time with summer time."""
         if self.options.clock_changes:
             return self._in_zone(stated.region)
         readings = self._best([lambda: self._in_zone(stated.region), lambda: self._in_zone(stated.name)])
@@ -128,6 +220,7 @@ class Placer:
         return standard_offset_s(zone, int(self.wall.day.min()) * DAY_S)
 
     def _best(self, readings: list[Callable[[], Placed]]) -> list[Placed]:
+        """The readings that succeed and have the fewest gaps and repeats. If none succeeds, raise the first error."""
         found, errors = [], []
         for reading in readings:
             try:
@@ -142,13 +235,11 @@ class Placer:
         return [placed for placed, count in zip(found, breaks, strict=True) if count == min(breaks)]
 
     def _on_wall_clock(self, zone: str | None, back_s: int) -> Placed:
-        """The stamps, moved back by `back_s`, are readings of the clock in `zone`."""
+        """Read each stamp minus `back_s` as a time on the local clock of `zone`."""
         wall = self.wall
         remedy = "Set `timezone` to the file's zone, and check that this day has 25 hours there"
-        overflowing = (wall.second - self.lead_s >= DAY_S) & (wall.counted | (wall.second > DAY_S))
-        kept = self._without(
-            overflowing & (self.step_s < DAY_S), "this row lies beyond the 24 hours of its day", remedy
-        )
+        beyond = (wall.second - self.lead_s >= DAY_S) & (wall.counted | (wall.second > DAY_S))
+        kept = self._without(beyond & (self.step_s < DAY_S), "this row lies beyond the 24 hours of its day", remedy)
         local_s = wall.times_s - back_s
         if zone is None:
             return Placed(local_s[kept] - self.lead_s + back_s, np.flatnonzero(kept), None)
@@ -178,7 +269,7 @@ class Placer:
         return Placed(times_s - self.lead_s + back_s, rows, zone, notes, warnings)
 
     def _second_pass(self, rows: Ints, local_s: Ints, warnings: list[str]) -> tuple[Bools, Bools]:
-        """Which of these rows in a repeated hour come after the change, and which have no twin."""
+        """For the rows in a repeated hour: which come after the clock went back, and which are there only once."""
         is_late, alone = np.zeros((2, len(rows)), dtype=bool)
         if not len(rows):
             return is_late, alone
@@ -214,7 +305,7 @@ class Placer:
         return is_late, alone
 
     def _since_midnight(self, zone: str) -> Placed:
-        """Periods are numbered straight through the day: 46 half-hours in spring and 50 in autumn."""
+        """Read the stamps as time elapsed since midnight. A day then has 46 half-hours in spring and 50 in autumn."""
         wall = self.wall
         elapsed_s = wall.second - self.lead_s
         midnight_s, next_midnight_s = (_day_start_s(wall.day + ahead, zone) for ahead in (0, 1))
@@ -228,7 +319,7 @@ class Placer:
         return Placed(times_s[kept], np.flatnonzero(kept), zone, [note])
 
     def _without(self, impossible: Bools, problem: str, remedy: str) -> Bools:
-        """The other rows. Those for a time that does not exist must be blank."""
+        """A mask of the rows that are possible. It is an error if an impossible row has a value."""
         rows = np.flatnonzero(impossible)
         if len(filled := rows[~np.isnan(self.values[rows]).all(axis=1)]):
             raise self.report.error(problem, remedy, self.wall.lines[filled[0]])
@@ -252,91 +343,3 @@ def _instants(local_s: Ints, zone: str) -> tuple[Ints, Ints]:
 def _day_start_s(day: Ints, zone: str) -> Ints:
     index = pd.DatetimeIndex((day * DAY_S).astype("datetime64[s]"))
     return np.asarray(index.tz_localize(zone, ambiguous=np.ones(len(day), bool), nonexistent="shift_forward").asi8)
-
-
-def tidied(wall: WallTime, options: ReadOptions, report: Report) -> WallTime:
-    """Mend stamps that are a moment off, and the ways of writing the end of an interval or a day."""
-    spacing_s = commonest_spacing_s(wall.times_s) or 0
-    if spacing_s < 55:
-        return wall
-    second, ends = wall.second, replace(wall, label=wall.label or "end")
-    if spacing_s % 300 == 0 and not wall.length_s and options.stamps != "start":
-        for short_s in (1, 60):  # the last second or minute of each interval, or of the day alone
-            if ((second + short_s) % spacing_s == 0).all():
-                return replace(ends, second=second + short_s)
-        if (late := second == DAY_S - 60).any() and not (second[~late] % spacing_s).any():
-            return replace(ends, second=np.where(late, DAY_S, second))
-    off = (second + 30) % 60 - 30
-    if 0 < np.abs(off).max() <= min(10, spacing_s / 20):
-        report.notes.append("Stamps were rounded to the minute.")
-        second = second - off
-    if _midnight_closes_its_day(wall.day, second, spacing_s):
-        return replace(ends, second=np.where(second == 0, DAY_S, second))
-    return replace(wall, second=second)
-
-
-def _midnight_closes_its_day(day: Ints, second: Ints, spacing_s: int) -> bool:
-    """Whether 23:30 is followed by 00:00 under the same date, which is then 24:00."""
-    if np.sign(np.diff(second)).sum() < 0:  # newest first
-        day, second = day[::-1], second[::-1]
-    midnights = np.flatnonzero(second == 0)
-    if not len(midnights) or midnights[0] < 2:
-        return False
-    before, earlier = second[midnights - 1], second[midnights - 2]
-    closing = (day[midnights] == day[midnights - 1]) & (before + spacing_s == DAY_S) & (earlier + spacing_s == before)
-    return bool(closing.mean() > 0.9)
-
-
-def find_step_s(wall: WallTime, options: ReadOptions, report: Report) -> int:
-    if options.step:
-        return seconds_of(options.step)
-    known_offsets = wall.offset_s is not None and (wall.offset_s != ABSENT).all() and wall.second.any()
-    spacing_s = commonest_spacing_s(
-        wall.times_s - (wall.offset_s if known_offsets and wall.offset_s is not None else 0)
-    )
-    # An interval may be written with its last minute or second, as 00:00 - 00:14.
-    if wall.length_s and spacing_s not in (wall.length_s + 1, wall.length_s + 60):
-        if spacing_s is None or spacing_s % wall.length_s == 0:
-            return wall.length_s
-        if wall.length_s > spacing_s and wall.length_s % spacing_s:
-            raise report.error("the intervals overlap", "Correct their ends, or set `step`")
-    if spacing_s is None:
-        raise report.error("a single stamp does not tell the length of its interval", "Set `step`")
-    if spacing_s >= 28 * DAY_S:
-        raise report.error("months and years are not steps of one length", "Give values for days or shorter steps")
-    return spacing_s
-
-
-def find_label(wall: WallTime, step_s: int, options: ReadOptions, zone: str | None, report: Report) -> Label:
-    if wall.label == "start" and wall.length_s:
-        return "start"  # both ends, or a period's number, leave nothing open
-    if label := options.stamps or wall.label:
-        return label
-    times_s = wall.times_s
-    first_s, last_s = int(times_s.min()), int(times_s.max())
-    if step_s <= HOUR_S and first_s % step_s and wall.offset_s is None and options.readings != "held":
-        report.warnings.append("The stamps lie off the round times. They were read as starts, and not as middles.")
-    if step_s >= DAY_S or first_s % DAY_S != step_s or last_s % DAY_S:
-        return "start"
-    # The stamps fill whole days only if they are ends. But so do starts of whole days in a zone one step away.
-    sign = "The first stamp is one step after midnight and the last is at midnight"
-    if step_s >= HOUR_S:
-        if wall.offset_s is not None or (wall.zone and wall.zone.name == "UTC"):
-            report.warnings.append(f"{sign}. They were read as starts; if they are ends, set `stamps`.")
-            return "start"
-        if zone and step_s in seasons(zone).values():
-            raise report.error(
-                f"{sign.lower()}: they may be ends, or starts of days in UTC", "Set `stamps` to start or end"
-            )
-    report.warnings.append(f"{sign}, so they were read as ends; if they are starts, set `stamps`.")
-    return "end"
-
-
-def commonest_spacing_s(times_s: Ints) -> int | None:
-    spacings = np.diff(np.sort(times_s, kind="stable"))  # linear on rows that are in order
-    lengths, counts = np.unique(spacings[spacings > 0], return_counts=True)
-    if not len(lengths):
-        return None
-    if counts[0] >= counts.max() / 4 and not (lengths % lengths[0]).any():
-        return int(lengths[0])  # a series with many gaps
-    return int(lengths[counts.argmax()])

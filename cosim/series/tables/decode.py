@@ -1,4 +1,4 @@
-"""From a path to text: limits, archives, encodings and line ends."""
+"""From a path to text. It limits the size, unpacks an archive, finds the encoding, and unifies line ends."""
 
 import codecs
 import contextlib
@@ -35,17 +35,15 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
             remedy = suggest(file.name, nearby) if nearby else "Check the path"
             raise InputError(InputIssue("there is no such file", remedy, name))
         if not file.is_file():
-            raise InputError(
-                InputIssue("this is not a file", "Give the path of a file, not of a folder or device", name)
-            )
+            problem = "this is not a file"
+            raise InputError(InputIssue(problem, "Give the path of a file, not of a folder or device", name))
         _check_size(file.stat().st_size, name)
         data = file.read_bytes()
     except InputError:
         raise
     except (OSError, ValueError) as error:
-        raise InputError(
-            InputIssue(f"the file cannot be read ({error})", "Check the path and its rights", name)
-        ) from None
+        problem = f"the file cannot be read ({error})"
+        raise InputError(InputIssue(problem, "Check the path and its rights", name)) from None
     try:
         data = _unpacked(data, name)
     except InputError:
@@ -105,9 +103,8 @@ def _unpacked(data: bytes, name: str) -> bytes:
             return data
         files = [member for member in archive.namelist() if not member.endswith("/") and "__MACOSX" not in member]
         if len(files) != 1:
-            raise InputError(
-                InputIssue(f"the archive holds {len(files)} files", "Unpack it and name one of them", name)
-            )
+            problem = f"the archive holds {len(files)} files"
+            raise InputError(InputIssue(problem, "Unpack it and name one of them", name))
         return archive.read(files[0])
 
 

@@ -18,7 +18,7 @@ MARKET_ZONE = fixed_zone(_MARKET_OFFSET_S)
 
 
 @dataclass
-class _Day:
+class _MeterDay:
     values: Floats
     updated: str
     line: int
@@ -28,7 +28,7 @@ class _Day:
 @dataclass
 class _Channel:
     unit: Unit | None
-    days: dict[int, _Day] = field(default_factory=dict)
+    days: dict[int, _MeterDay] = field(default_factory=dict)
 
 
 def is_nem12(grid: CellGrid) -> bool:
@@ -103,7 +103,7 @@ def _channels(grid: CellGrid, report: Report) -> dict[tuple[str, str], _Channel]
     return {key: channel for key, channel in channels.items() if channel.days}
 
 
-def _day(row: list[str], count: int, line: int) -> _Day:
+def _day(row: list[str], count: int, line: int) -> _MeterDay:
     quality = row[2 + count]
     if not quality[:1].isalpha():
         raise ValueError(f"it does not hold {count} values and then a quality flag")
@@ -112,10 +112,10 @@ def _day(row: list[str], count: int, line: int) -> _Day:
         raise ValueError("a value is not finite")
     if quality.startswith("N"):  # null data are written as zeros
         values[:] = np.nan
-    return _Day(values, "".join(row[5 + count : 6 + count]), line, quality[0] in "EFS")
+    return _MeterDay(values, "".join(row[5 + count : 6 + count]), line, quality[0] in "EFS")
 
 
-def _add(channel: _Channel, date_text: str, day: _Day) -> None:
+def _add(channel: _Channel, date_text: str, day: _MeterDay) -> None:
     """A day that is sent again replaces the earlier version."""
     if len(date_text) != 8 or not "1900" <= date_text < "2200":
         raise ValueError(f"'{date_text[:20]}' is not a date as YYYYMMDD")

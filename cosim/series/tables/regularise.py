@@ -1,7 +1,4 @@
-"""From stamped rows, in any order, to values on equal steps.
-
-Values with no stamps.
-"""
+"""Puts the values on equal steps, from rows with stamps in any order or from a list with no stamps."""
 
 import re
 from dataclasses import dataclass
@@ -10,19 +7,22 @@ import numpy as np
 
 from cosim.arrays import Bools, Floats, Ints
 from cosim.errors import InputError, InputIssue
-from cosim.series.tables.numbers import is_number
 from cosim.series.tables.options import ReadOptions
 from cosim.series.tables.table import MAX_CELLS, MAX_ROWS, Report, Table, placeholder_day, shortened, words, year_step_s
 from cosim.series.tables.time_columns import TimeColumns, names_time
+from cosim.series.tables.values import is_number
 from cosim.spec import seconds_of
 from cosim.timeline import DAY_S, HOUR_S
 
-_COARSE_RUN = 10  # so many equal, longer spacings in a row are another step, and no longer gaps
+_COARSE_RUN = 10  # this many equal, longer spacings in a row mean that the step has changed; fewer are gaps
 _IRREGULAR = "If each value lasts until the next stamp, set `readings` to held and give a `step`"
+_COUNTED_IN = {**dict.fromkeys(("h", "hour", "hours", "stunde"), HOUR_S), **dict.fromkeys(("s", "sec", "seconds"), 1)}
 
 
 @dataclass(frozen=True)
 class Rows:
+    """Values with their times in seconds since 1970, and their lines in the file."""
+
     times_s: Ints
     values: Floats  # [row, column]
     lines: Ints
@@ -33,13 +33,15 @@ class Rows:
 
 @dataclass(frozen=True)
 class Regular:
+    """Values on equal steps, with NaN for gaps."""
+
     start_s: int
     step_s: int
     values: Floats  # [step, column]
 
 
 def in_order(rows: Rows, remedy: str, report: Report, last_wins: bool = False) -> Rows:
-    """Sorted, one row a stamp. `remedy` is for two rows that disagree."""
+    """Sort the rows and merge those with the same time. `remedy` is for the error if two such rows disagree."""
     if not len(rows.times_s):
         raise report.error("no rows are left to read", "Check the file and `timezone`")
     if (np.diff(rows.times_s) < 0).any():
@@ -63,10 +65,9 @@ def on_steps(rows: Rows, step_s: int, is_step_given: bool, report: Report) -> Re
     """One value an interval, and NaN where there is no row."""
     spacings = np.diff(rows.times_s)
     if (off := spacings % step_s != 0).any():
-        problem = (
-            f"this row is {spacings[off.argmax()]} s after the one before, which does not fit a step of {step_s} s"
-        )
-        raise report.error(problem, f"Correct it. {_IRREGULAR}", rows.lines[off.argmax() + 1])
+        at = off.argmax()
+        problem = f"this row is {spacings[at]} s after the one before, which does not fit a step of {step_s} s"
+        raise report.error(problem, f"Correct it. {_IRREGULAR}", rows.lines[at + 1])
     runs = np.flatnonzero(np.diff(spacings, prepend=0, append=0))
     coarse = runs[:-1][(np.diff(runs) >= _COARSE_RUN) & (spacings[runs[:-1]] > step_s)]
     if len(coarse) and not is_step_given:
@@ -77,9 +78,8 @@ def on_steps(rows: Rows, step_s: int, is_step_given: bool, report: Report) -> Re
     values = np.full((places[-1] + 1, rows.values.shape[1]), np.nan)
     values[places] = rows.values
     if len(places) < len(values) / 2:
-        report.warnings.append(
-            f"Most steps have no row. The longest gap ends at line {rows.lines[spacings.argmax() + 1]}."
-        )
+        line = rows.lines[spacings.argmax() + 1]
+        report.warnings.append(f"Most steps have no row. The longest gap ends at line {line}.")
     return Regular(int(rows.times_s[0]), step_s, values)
 
 
@@ -133,14 +133,12 @@ def _check_steps(steps: int, rows: Rows, report: Report) -> None:
         raise report.error(problem, "Check this row and the one before it in time, which lie furthest apart", line)
 
 
-_COUNTED_IN = {**dict.fromkeys(("h", "hour", "hours", "stunde"), HOUR_S), **dict.fromkeys(("s", "sec", "seconds"), 1)}
-
-
 class UnknownStepError(InputError):
     """A list does not tell how long its intervals are."""
 
 
 def bare_list(table: Table, time: TimeColumns, values: Floats, options: ReadOptions, report: Report) -> Regular:
+    """A list with no stamps. Its step comes from the option `step`, a column that counts, or a length of one year."""
     counted_s = _counted_step_s(table, time, report)
     steps_s = {seconds_of(options.step)} if options.step else set(filter(None, (counted_s, year_step_s(len(values)))))
     if not steps_s:
@@ -159,20 +157,20 @@ def bare_list(table: Table, time: TimeColumns, values: Floats, options: ReadOpti
 
 
 def refuse_unread_stamps(table: Table, time: TimeColumns, report: Report) -> None:
-    """A series has no year only if no column could hold one, in an unknown spelling or with a fault in it."""
+    """Refuse a column that seems to hold dates which cannot be read. The series would wrongly be taken as undated."""
     if time.roles.keys() & {"datetime", "date", "year"}:
         return
     for column, (name, sample) in enumerate(zip(table.names, table.samples, strict=True)):
         numbers = [cell for cell in sample if is_number(cell)]
         codes = [cell for cell in sample if not is_number(cell) and len(re.findall(r"\d+", cell)) > 1]
         doubtful = numbers if names_time(name) and len(numbers) > len(codes) else codes
-        if column not in time.spent and len(doubtful) > len(sample) / 2:
+        if column not in time.taken and len(doubtful) > len(sample) / 2:
             problem = f"column '{name}' seems to hold dates or times, as '{shortened(doubtful[0])}', but cannot be read"
             raise report.error(problem, "Write every one as 2024-01-31 13:00, or remove the column")
 
 
 def _counted_step_s(table: Table, time: TimeColumns, report: Report) -> int | None:
-    """The step, if a column counts the rows in hours or seconds. Any count shows a row that is missing."""
+    """The step, if a column counts the rows in hours or seconds. A count that skips a row is an error."""
     if (column := time.roles.get("counter")) is None:
         return None
     steps = np.diff(time.numbers[column])

@@ -1,7 +1,4 @@
-"""What the stages hand on: rows of cells, then named columns, and a report of what was understood.
-
-Series that have no year of their own.
-"""
+"""What the stages of reading pass to each other: rows of cells, then named columns, and a report for the user."""
 
 import re
 import unicodedata
@@ -25,11 +22,12 @@ MAX_COLUMNS = 20_000
 MAX_CELLS = 250_000_000
 TEXT = pa.large_string()
 Cells = Any  # an Arrow array of trimmed text, or of floats where the source has types
+_STEPS_S = (3600, 1800, 900, 600, 300, 60)  # the steps at which a list may fill a year
 
 
 @dataclass
 class Report:
-    """What was understood about one source, and the maker of its errors."""
+    """Collects notes and warnings about one source, and makes errors that name it."""
 
     source: str
     notes: list[str] = field(default_factory=list)
@@ -74,6 +72,8 @@ class CellGrid:
 
 @dataclass(frozen=True)
 class Table:
+    """Named columns of equal length. `lines` holds each row's line in the file."""
+
     names: list[str]
     columns: list[Cells]
     lines: Ints
@@ -93,7 +93,7 @@ class Table:
 
     @cached_property
     def samples(self) -> list[list[str]]:
-        """Of each column, cells that are not empty, from all along it."""
+        """For each column, up to 60 cells that are not empty, taken from its whole length."""
         samples = []
         for cells in self.columns:
             filled = cells.filter(pc.not_equal(cells, "")) if cells.type == TEXT else cells.drop_null()
@@ -105,7 +105,11 @@ class Table:
 
 
 def matching(name: object, names: list[str]) -> list[int]:
-    """The places of `name`: as written, else in any case, without a unit and what follows, in any code page."""
+    """The positions of the columns that `name` means.
+
+    An exact match wins. Otherwise letter case and spaces are ignored, then the unit and what follows it. Last, the name
+    is tried as it would look if the file was saved in another code page.
+    """
     wanted = str(name)
     if wanted in names:
         return [place for place, known in enumerate(names) if known == wanted]
@@ -118,7 +122,7 @@ def matching(name: object, names: list[str]) -> list[int]:
 
 
 def find_name(name: object, names: list[str], report: Report, choices: list[str] | None = None) -> int:
-    """`choices` are the names to suggest, if not all."""
+    """The position of the one column that `name` means. An error suggests `choices`, or else all names."""
     places = matching(name, names)
     if not places:
         raise report.error(f"there is no column '{name}'", suggest(name, names if choices is None else choices))
@@ -137,7 +141,7 @@ def words(name: str) -> set[str]:
 
 
 def cells_under(labels: set[str], preamble: str) -> list[str]:
-    """Facts above a table may form a small table themselves: a row of labels, and a row of values."""
+    """The cells below any of these labels in the text around a table, where facts may form a small second table."""
     rows = [line.split("\t") for line in preamble.splitlines()]
     pairs = (pair for above, below in pairwise(rows) if len(above) > 2 for pair in zip(above, below, strict=False))
     return [value for label, value in pairs if label.lower() in labels]
@@ -152,6 +156,7 @@ def spread(length: int, count: int) -> Ints:
 
 
 def flags(mask: Any) -> Bools:
+    """An Arrow array of booleans as a numpy array."""
     return np.asarray(mask.to_numpy(zero_copy_only=False), dtype=bool)
 
 
@@ -163,15 +168,13 @@ def shortened(text: str) -> str:
     return text if len(text) <= 80 else f"{text[:77]}..."
 
 
-_STEPS_S = (3600, 1800, 900, 600, 300, 60)
-
-
 def year_step_s(count: int) -> int | None:
     """The step at which `count` values fill a year, common or leap."""
     return next((step_s for step_s in _STEPS_S if count * step_s in (365 * DAY_S, 366 * DAY_S)), None)
 
 
 def placeholder_year(leap: bool) -> int:
+    """The year in which a series with no year of its own is dated."""
     return 2004 if leap else 2001
 
 

@@ -1,7 +1,4 @@
-"""Which columns tell the time, and what each one contributes.
-
-Tables with one row a day, and a column for each time of day.
-"""
+"""Finds the columns that tell the time, and the role of each. It also unfolds a table that has one row for each day."""
 
 import re
 from collections import Counter
@@ -13,12 +10,11 @@ import numpy as np
 import pyarrow as pa
 
 from cosim.arrays import Floats
-from cosim.series.tables.numbers import is_missing, is_number, plain_numbers
 from cosim.series.tables.options import ReadOptions
-from cosim.series.tables.stamps import ABSENT, kind_of, month_number, read_stamps
+from cosim.series.tables.stamps import ABSENT, kind_of, month_number, read_stamps, zone_in, zone_of_cell
 from cosim.series.tables.table import TEXT, Report, Table, find_name, matching, words
 from cosim.series.tables.units import match_unit, unit_in_name, without_unit
-from cosim.series.tables.zones import zone_in, zone_of_cell
+from cosim.series.tables.values import is_missing, is_number, plain_numbers
 
 Label = Literal["start", "end"]
 
@@ -53,15 +49,24 @@ _END = re.compile(
     r"ending|^(?:end|ends|ended|ende|bis|to|until|he|fin|tot|hasta|einde?)$|end(?:time|date|zeit)|(?:interval|period|hour|time)end"
 )
 _BOOKKEEPING = re.compile(r"(?i)publi|creat|updat|modif|issued|export|insert|received|run_?date|revis|erstellt")
+_CLOCK = re.compile(r"(\D{0,20}?)[ _]*(\d\d?:\d\d.*?)(?: #\d)?")
+_COUNT = re.compile(
+    r"(?i)(|h|he|hr|hh|hour|hour ?ending|hora|stunde|p|sp|period|interval|v|kwh?|q)[ _.-]*"
+    r"(\d{1,3}(?:[.,]\d+)?) ?[abxh*]?(?: #\d)?"
+)
 
 
 @dataclass
 class TimeColumns:
-    """The place of the column in each role: datetime, date, clock, until, zone, or a part such as year or period."""
+    """The column in each role.
+
+    The roles are `datetime`, `date`, `clock` (time of day), `until` (end of the interval), `zone`, `counter` (number of
+    the row), and the parts `year`, `month`, `day`, `hour`, `minute` and `period`.
+    """
 
     roles: dict[str, int] = field(default_factory=dict)
     numbers: dict[int, Floats] = field(default_factory=dict)  # of the columns that tell the time in numbers
-    spent: set[int] = field(default_factory=set)  # all that are not values, with a role or without
+    taken: set[int] = field(default_factory=set)  # all columns that tell the time, even those that are not used
 
 
 def label_of(name: str) -> Label | None:
@@ -90,7 +95,7 @@ def find_time_columns(table: Table, options: ReadOptions, report: Report) -> Tim
             if role and "datetime" in spelled and not chosen and not _counts(found.numbers[column]):
                 role = None
         if role:
-            found.spent.add(column)
+            found.taken.add(column)
             if not chosen or column in chosen or role == "zone":
                 candidates.setdefault(role, []).append(column)
         elif column in chosen:
@@ -103,6 +108,7 @@ def find_time_columns(table: Table, options: ReadOptions, report: Report) -> Tim
 
 
 def _spelled_role(table: Table, column: int) -> str | None:
+    """The role of a column whose cells are written as dates, times or zones."""
     sample = [cell for cell in table.samples[column] if not is_missing(cell)]
     if _ZONE_NAME.search(table.names[column]) and sample and all(zone_of_cell(cell, None) for cell in sample):
         return "zone"
@@ -115,6 +121,7 @@ def _spelled_role(table: Table, column: int) -> str | None:
 
 
 def _counted_role(table: Table, column: int, is_chosen: bool, found: TimeColumns) -> str | None:
+    """The role of a column that tells the time in plain numbers, judged by its name and its values."""
     name = table.names[column]
     part = _named_part(name)
     is_named = is_chosen or names_time(name)
@@ -150,24 +157,23 @@ def _role_by_range(numbers: Floats, part: str | None, is_named: bool) -> str | N
 
 
 def _counts(numbers: Floats) -> bool:
+    """Whether the numbers mostly change by equal steps."""
     steps = np.abs(np.diff(numbers))
     return not len(steps) or bool(np.isclose(steps, np.median(steps), atol=1e-3).mean() > 0.7)
 
 
 def _runs_on(numbers: Floats) -> bool:
+    """Whether the numbers nearly always move in one direction."""
     steps = np.diff(numbers)
     return bool(len(steps) > 1 and steps.any() and max((steps >= 0).mean(), (steps <= 0).mean()) > 0.9)
 
 
 def _named_part(name: str) -> str | None:
+    name_words = words(re.sub(r"(?i)^(hour|delivery|settlement|trading)(?=[a-z]{4})", r"\1 ", name))
+    has_digit = re.search(r"\d", name.split("(")[0])
     for part in ("period", "minute", "hour", "day", "month", "year"):
         own = set(_PARTS[part].split())
-        name_words = words(re.sub(r"(?i)^(hour|delivery|settlement|trading)(?=[a-z]{4})", r"\1 ", name))
-        if (
-            name_words & own
-            and name_words <= own | set(_QUALIFIERS.split())
-            and not re.search(r"\d", name.split("(")[0])
-        ):
+        if name_words & own and name_words <= own | set(_QUALIFIERS.split()) and not has_digit:
             return "period" if "half" in name_words else part
     return None
 
@@ -188,19 +194,15 @@ def _part_numbers(table: Table, column: int, part: str | None) -> Floats | None:
 
 
 def _assign(table: Table, candidates: dict[str, list[int]], found: TimeColumns) -> None:
-    """Of several columns for one role, take a stamp of the data, then an instant, then a start."""
+    """Give each role to one column. Prefer the time of the data to that of its export, UTC to local, starts to ends."""
 
     def preference(column: int) -> tuple[bool, bool, bool, bool]:
         name, sample = table.names[column], table.samples[column]
         zone = zone_in(name, None)
         has_offset = bool(re.search(r"(?:Z|:\d\d ?[-+]\d\d:?\d\d)$", sample[0]))
         is_fixed = has_offset or (zone is not None and zone.name == "UTC")
-        return (
-            len(set(sample)) == 1 < len(table),
-            bool(_BOOKKEEPING.search(name)),
-            not is_fixed,
-            label_of(name) == "end",
-        )
+        is_constant = len(set(sample)) == 1 < len(table)
+        return is_constant, bool(_BOOKKEEPING.search(name)), not is_fixed, label_of(name) == "end"
 
     ranked = {role: sorted(columns, key=preference) for role, columns in candidates.items() if columns}
     has_date = "date" in ranked or {"month", "day"} <= ranked.keys()
@@ -219,7 +221,7 @@ def _assign(table: Table, candidates: dict[str, list[int]], found: TimeColumns) 
 
 
 def _refuse_side_by_side(table: Table, stamped: list[int], report: Report) -> None:
-    """Several series, each with stamps of its own, as in `time, a, time, b`."""
+    """Refuse several series that each have their own stamps, as in `time, a, time, b`."""
     outlines = [re.sub(r"[\W\d_]", "", table.names[column]).lower() for column in stamped]
     for (first, name), (second, other) in pairwise(zip(stamped, outlines, strict=True)):
         if name == other and second > first + 1 and not table.columns[first].equals(table.columns[second]):
@@ -228,13 +230,13 @@ def _refuse_side_by_side(table: Table, stamped: list[int], report: Report) -> No
 
 
 def _all_midnight(table: Table, column: int) -> bool:
-    """A spreadsheet gives a date a time of midnight."""
+    """Whether all times are 00:00, which a spreadsheet adds to plain dates."""
     cells = table.text(column)
     return all(np.isin(read_stamps(part).second, (0, ABSENT)).all() for part in (cells[:50], cells))
 
 
 def _add_unnamed_parts(table: Table, found: TimeColumns, values: set[int]) -> None:
-    """Year, month and day under no header, and the count within the day beside a date that repeats."""
+    """Find parts that have no name: year, month and day in the first columns, or a period's number after a date."""
     roles = found.roles
     if not roles.keys() - {"counter"} and len(table.names) > 3 and table.names[:3] == ["1", "2", "3"]:
         parts = [plain_numbers(table, column) for column in range(3)]
@@ -243,7 +245,7 @@ def _add_unnamed_parts(table: Table, found: TimeColumns, values: set[int]) -> No
         if all(part is not None and np.isin(part, np.arange(low, high + 1)).all() for part, (low, high) in pairs):
             roles.update(zip(limits, range(3), strict=True))
             found.numbers |= {column: part for column, part in enumerate(parts) if part is not None}
-            found.spent |= {0, 1, 2}
+            found.taken |= {0, 1, 2}
     after = roles.get("date", roles.get("day", len(table.names))) + 1
     if roles.keys() & {"datetime", "clock", "hour", "period"} or after + 1 >= len(table.names) or after in values:
         return
@@ -252,18 +254,11 @@ def _add_unnamed_parts(table: Table, found: TimeColumns, values: set[int]) -> No
         same_day = len(table.text(after - 1).unique()) < len(count) / 10
         if same_day and (np.abs(np.diff(count)) == 1).mean() > 0.8 and not (count % 1).any():
             roles["period"], found.numbers[after] = after, count
-            found.spent.add(after)
-
-
-_CLOCK = re.compile(r"(\D{0,20}?)[ _]*(\d\d?:\d\d.*?)(?: #\d)?")
-_COUNT = re.compile(
-    r"(?i)(|h|he|hr|hh|hour|hour ?ending|hora|stunde|p|sp|period|interval|v|kwh?|q)[ _.-]*"
-    r"(\d{1,3}(?:[.,]\d+)?) ?[abxh*]?(?: #\d)?"
-)
+            found.taken.add(after)
 
 
 def unfolded(table: Table) -> Table | None:
-    """The same values with one row an interval, or nothing if the columns are not the times of a day."""
+    """Turn a table with a column for each time of day into one with a row for each interval. Else give None."""
     names = [without_unit(name) for name in table.names]
     clocks = {i: found for i, name in enumerate(names) if (found := _CLOCK.fullmatch(name)) and kind_of(found[2])}
     counts = {i: found for i, name in enumerate(names) if (found := _COUNT.fullmatch(name))}

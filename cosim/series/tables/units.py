@@ -50,6 +50,7 @@ class Unit:
 
 
 def parse_unit(text: str) -> Unit:
+    """As `match_unit`, but an unknown unit is an InputError."""
     if unit := match_unit(text):
         return unit
     remedy = "Use W, kW, MW, kvar, an energy per interval such as kWh, a price such as EUR/MWh or ct/kWh, p.u. or %"
@@ -126,7 +127,7 @@ def _unit_in_word(word: str, is_last: bool) -> Unit | None:
 
 def _electric(text: str) -> Unit | None:
     found = _ELECTRIC.fullmatch(text)
-    if not found or text.startswith("mW"):  # milliwatts, or a slip for megawatts
+    if not found or text.startswith("mW"):  # milliwatts, or a typing error for megawatts
         return None
     prefix = "k" if found[1] in ("k", "K") else found[1].upper()
     base = _BASES[found[2].lower()]
@@ -134,6 +135,7 @@ def _electric(text: str) -> Unit | None:
 
 
 def _quotient(above: str, below: str) -> Unit | None:
+    """A unit with a slash: an energy per interval, such as kWh/15min, or a price, such as EUR/MWh."""
     energy, interval = _electric(above), below.lower().replace("-", "")
     if energy and energy.per_interval:
         if interval in ("interval", "step"):

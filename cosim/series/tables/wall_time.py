@@ -1,6 +1,6 @@
-"""The day and the time of day of each row, as the file's own clock shows them.
+"""Reads the day and the time of day of each row, as the file's own clock shows them.
 
-From the parts of dates to days, with their order settled from the whole column.
+Whether the day or the month comes first in a date is decided from the whole column.
 """
 
 from collections.abc import Callable
@@ -13,110 +13,27 @@ import pyarrow.compute as pc
 from cosim.arrays import Bools, Floats, Ints
 from cosim.errors import InputError
 from cosim.series.tables.options import RESAMPLED, ReadOptions
-from cosim.series.tables.stamps import ABSENT, DOTTED, NO_DATE, SETTLED, SLASHED, Stamps, read_stamps
+from cosim.series.tables.stamps import (
+    ABBREVIATIONS,
+    ABSENT,
+    DOTTED,
+    NO_DATE,
+    SLASHED,
+    UNAMBIGUOUS,
+    Stamps,
+    StatedZone,
+    abbreviated,
+    read_stamps,
+    zone_of_cell,
+    zone_stated,
+)
 from cosim.series.tables.table import Report, Table, flags, placeholder_day, placeholder_year
 from cosim.series.tables.time_columns import Label, TimeColumns, label_of
-from cosim.series.tables.zones import ABBREVIATIONS, StatedZone, abbreviated, zone_of_cell, zone_stated
 from cosim.spec import seconds_of
 from cosim.timeline import DAY_S, HOUR_S, dates_of
 
-RowError = Callable[[int, str, str], InputError]  # of a row, a problem with its stamp, and a remedy
+_RowError = Callable[[int, str, str], InputError]  # of a row, a problem with its stamp, and a remedy
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
-
-
-def days_of(year: Ints, month: Ints, day: Ints) -> tuple[Ints, Bools]:
-    """Days since 1970, and which dates exist."""
-    year = np.where(year == ABSENT, placeholder_year(bool(((month == 2) & (day == 29)).any())), year)
-    year = np.where(year < 100, year + np.where(year < 70, 2000, 1900), year)
-    valid = (year >= 1900) & (year <= 2200) & (month >= 1) & (month <= 12) & (day >= 1)
-    firsts = np.arange("1900-01", "2201-02", dtype="datetime64[M]").astype("datetime64[D]").astype(np.int64)
-    place = np.where(valid, (year - 1900) * 12 + month - 1, 0)
-    days = firsts[place] + day - 1
-    return days, valid & (days < firsts[place + 1])
-
-
-def resolve_days(stamps: Stamps, order: str | None, error: RowError, report: Report) -> Ints:
-    days, valid = days_of(stamps.year, stamps.month, stamps.day)
-    known = stamps.style == SETTLED
-    if (wrong := known & ~valid).any():
-        raise error(int(wrong.argmax()), "is not a date between 1900 and 2200", "Correct it")
-    for style in sorted((SLASHED, DOTTED), key=lambda style: -int((stamps.style == style).sum())):
-        if (rows := stamps.style == style).any():
-            readings = _readings(stamps, rows, order, error)
-            if style == DOTTED and "dmy" in readings:
-                readings.pop("mdy", None)  # no locale writes the month first with dots
-            chosen = _choose(readings, days, known, rows, error, report)
-            report.notes.append(f"Dates are written {_ORDERS[chosen]}.")
-            days, known = np.where(rows, readings[chosen], days), known | rows
-    if order is None:
-        _refuse_half_swapped(days, error)
-    return days
-
-
-def _readings(stamps: Stamps, rows: Bools, order: str | None, error: RowError) -> dict[str, Ints]:
-    """The days under each order that makes every one of these rows a date."""
-    first, second, third = stamps.day, stamps.month, stamps.year
-    parts = {"dmy": (third, second, first), "mdy": (third, first, second)}
-    if order == "ymd" or ((third[rows] >= 0) & (third[rows] < 100)).all():
-        parts["ymd"] = (first, second, third)
-    tried = {name: days_of(*parts[name]) for name in parts if order in (None, name)}
-    readings = {name: days for name, (days, valid) in tried.items() if valid[rows].all()}
-    if not readings:
-        best = max(tried, key=lambda name: int(tried[name][1][rows].sum()))
-        row = int((rows & ~tried[best][1]).argmax())
-        raise error(
-            row, f"is not a date written {_ORDERS[best]}", "Write all dates in one order, and check `date_order`"
-        )
-    return readings
-
-
-def _choose(readings: dict[str, Ints], days: Ints, known: Bools, rows: Bools, error: RowError, report: Report) -> str:
-    """The order under which the dates run on without jumps."""
-    merged = {name: np.where(rows, reading, days)[known | rows] for name, reading in readings.items()}
-    jumps = {name: int(np.ptp(both)) + 1 - len(np.unique(both)) for name, both in merged.items()}
-    # A year comes last unless the dates say otherwise.
-    year_first_jumps = None
-    if "ymd" in jumps and len(jumps) > 1 and jumps["ymd"] >= min(jumps[name] for name in jumps if name != "ymd"):
-        year_first_jumps = jumps.pop("ymd")
-    best, *others = sorted(jumps, key=jumps.__getitem__)
-    if year_first_jumps == jumps[best] and (merged["ymd"] != merged[best]).any():
-        report.warnings.append("The year was taken to come last, but it could come first. Set `date_order`.")
-    rivals = [name for name in others if (merged[name] != merged[best]).any()]
-    if not rivals:
-        return best
-    if known.any():
-        travel = {name: int(np.abs(np.diff(merged[name])).sum()) for name in jumps}
-        best, rival, *_ = sorted(travel, key=travel.__getitem__)
-        if travel[best] < travel[rival]:
-            return best
-    else:
-        distinct = len(np.unique(merged[best]))
-        # The first of every month looks just like the first days of January.
-        monthly = distinct in (12, len(merged[best])) and (dates_of(merged[rivals[0]])[2] == 1).all()
-        if jumps[best] < distinct and jumps[rivals[0]] > jumps[best] + 20 and not monthly:
-            report.warnings.append(f"Dates were read {_ORDERS[best]}, as only then do they run on. Set `date_order`.")
-            return best
-    row = int((rows & (readings[best] != readings[rivals[0]])).argmax())
-    names = sorted({best, rivals[0]})
-    problem = f"can be read {' or '.join(_ORDERS[name] for name in names)}"
-    raise error(row, problem, f"Set `date_order` to {' or '.join(names)}")
-
-
-def _refuse_half_swapped(days: Ints, error: RowError) -> None:
-    """A spreadsheet in another locale swaps day and month wherever it can, and leaves the other dates alone."""
-    changes = np.flatnonzero(np.diff(days, prepend=days[0] - 1))
-    runs = days[changes]
-    year, month, day = dates_of(runs)
-    swapped, possible = days_of(year, day, month)
-    jumps = np.abs(np.diff(runs)) > 1
-    if possible.all() or jumps.sum() < 3:
-        return
-    if (np.abs(np.diff(np.where(possible, swapped, runs))) > 1).sum() < jumps.sum() / 4:
-        row = int(changes[(possible & (swapped != runs)).argmax()])
-        remedy = "Export the file again without opening it in a spreadsheet of another locale"
-        raise error(row, "has day and month swapped, as have the other dates up to the 12th of a month", remedy)
-
-
 _SERIAL_OF_1970 = 25569  # spreadsheets count days from 30 December 1899
 _TIMELY_ROLES = ("datetime", "clock", "hour", "period", "date")
 _PERIODS_S = (3600, 1800, 900, 600, 300)
@@ -124,6 +41,8 @@ _PERIODS_S = (3600, 1800, 900, 600, 300)
 
 @dataclass(frozen=True)
 class WallTime:
+    """The time of each row on the file's clock, and what the file says about that clock."""
+
     day: Ints  # since 1970
     second: Ints  # of the day: 86,400 at 24:00, and more on a day of 25 hours
     lines: Ints
@@ -140,17 +59,13 @@ class WallTime:
         return self.day * DAY_S + self.second
 
     def take(self, rows: Bools | Ints) -> "WallTime":
-        arrays: dict[str, Any] = {
-            name: array[rows] for name, array in vars(self).items() if isinstance(array, np.ndarray)
-        }
+        arrays: dict[str, Any] = {name: x[rows] for name, x in vars(self).items() if isinstance(x, np.ndarray)}
         return replace(self, **arrays)
 
 
-def read_wall_time(table: Table, columns: TimeColumns, options: ReadOptions, report: Report) -> WallTime:
-    return _WallTimeReader(table, columns, options, report).read()
+class WallTimeReader:
+    """Combines the columns of a table that tell the time into a `WallTime`."""
 
-
-class _WallTimeReader:
     def __init__(self, table: Table, columns: TimeColumns, options: ReadOptions, report: Report) -> None:
         self.table, self.options, self.report = table, options, report
         self.roles, self.numbers = columns.roles, columns.numbers
@@ -161,7 +76,7 @@ class _WallTimeReader:
         clock = dates if "datetime" in self.roles else self._clock()
         second, label, length_s = self._time_of_day(clock)
         if dates:
-            day = resolve_days(dates, self.options.date_order, self._date_error, self.report)
+            day = _resolve_days(dates, self.options.date_order, self._date_error, self.report)
             day, dated = self._typical_year(day, dates)
         else:
             day, dated = np.cumsum(np.diff(second, prepend=0) < 0), False
@@ -182,16 +97,15 @@ class _WallTimeReader:
         if not (parts := {"year", "month", "day"} & self.roles.keys()):
             return None
         stamps = Stamps.empty(len(self.table))
-        stamps.style[:] = SETTLED
+        stamps.style[:] = UNAMBIGUOUS
         for part in parts:
             getattr(stamps, part)[:] = self.numbers[self.roles[part]]
         if "day" not in parts or ("month" not in parts and stamps.day.max() <= 31):
             raise self.report.error("the dates lack a month or a day", "Give both, or a column of dates")
         if "month" not in parts:  # the day of the year
-            year = (
-                stamps.year if "year" in parts else np.full_like(stamps.day, placeholder_year(stamps.day.max() == 366))
-            )
-            new_year, _ = days_of(year, np.ones_like(year), np.ones_like(year))
+            ones = np.ones_like(stamps.day)
+            year = stamps.year if "year" in parts else ones * placeholder_year(stamps.day.max() == 366)
+            new_year, _ = days_of(year, ones, ones)
             _, stamps.month, stamps.day = dates_of(new_year + stamps.day - 1)
         return stamps
 
@@ -210,7 +124,7 @@ class _WallTimeReader:
     def _numeric_stamps(self, column: int) -> Stamps:
         """Spreadsheet serials, YYYYMMDD with or without a time, or Unix time."""
         numbers, stamps = self.numbers[column], Stamps.empty(len(self.table))
-        stamps.style[:] = SETTLED
+        stamps.style[:] = UNAMBIGUOUS
         if (extra := len(str(int(numbers.max()))) - 8) in (0, 2, 4, 6):
             date, clock = np.divmod(numbers.astype(np.int64) * 10 ** (6 - extra), 10**6)
             stamps.year, stamps.month, stamps.day = date // 10**4, date // 100 % 100, date % 100
@@ -239,6 +153,7 @@ class _WallTimeReader:
         return stamps
 
     def _time_of_day(self, clock: Stamps | None) -> tuple[Ints, Label | None, int | None]:
+        """Each row's seconds since midnight; whether they are starts or ends; and the interval's length, if stated."""
         if clock:
             column = self.roles.get("datetime", self.roles.get("clock", 0))
             lengths = clock.length_s
@@ -284,7 +199,7 @@ class _WallTimeReader:
         raise self.report.error(f"the periods run to {most:g}, which does not tell their length", "Set `step`")
 
     def _typical_year(self, day: Ints, dates: Stamps) -> tuple[Ints, bool]:
-        """Months that are taken from different years, in calendar order, make one year with no date."""
+        """The days, and whether they have a real year. Twelve months taken from different years make a typical year."""
         if (yearless := dates.year == ABSENT).any():
             if not yearless.all():
                 raise self._date_error(int(yearless.argmax()), "has no year", "Write it like the others")
@@ -301,16 +216,15 @@ class _WallTimeReader:
         return day, True
 
     def _with_zone(self, wall: WallTime, stamps: Stamps) -> WallTime:
-        """Offsets of single rows come first, then a zone in a header or a title."""
+        """Add what the file says of its zone. Offsets in the rows take precedence over a zone in a header or title."""
         offset_s, named = stamps.offset_s.copy(), self._zones_of_rows(stamps)
         if len(named) == 1 and (offset_s == ABSENT).all() and next(iter(named.values())).all():
             return replace(wall, zone=next(iter(named)))
         for zone, rows in named.items():
             offset_s[rows] = ABSENT if zone.offset_s is None else zone.offset_s
         names = [self.table.names[self.roles[role]] for role in _TIMELY_ROLES if role in self.roles]
-        stated = next(
-            filter(None, (zone_stated(name, self.table.preamble, self.options.timezone) for name in names)), None
-        )
+        zones = (zone_stated(name, self.table.preamble, self.options.timezone) for name in names)
+        stated = next(filter(None, zones), None)
         known = offset_s != ABSENT
         if known.any() and not known.all() and not (stated or self.options.timezone):
             problem = "has no offset from UTC, as other rows have"
@@ -338,3 +252,96 @@ class _WallTimeReader:
 
     def _error(self, column: int, row: int, problem: str, remedy: str) -> InputError:
         return self.report.error(f"'{self.table.cell(column, row)}' {problem}", remedy, self.table.lines[row])
+
+
+def days_of(year: Ints, month: Ints, day: Ints) -> tuple[Ints, Bools]:
+    """Days since 1970, and which dates exist."""
+    year = np.where(year == ABSENT, placeholder_year(bool(((month == 2) & (day == 29)).any())), year)
+    year = np.where(year < 100, year + np.where(year < 70, 2000, 1900), year)
+    valid = (year >= 1900) & (year <= 2200) & (month >= 1) & (month <= 12) & (day >= 1)
+    firsts = np.arange("1900-01", "2201-02", dtype="datetime64[M]").astype("datetime64[D]").astype(np.int64)
+    place = np.where(valid, (year - 1900) * 12 + month - 1, 0)
+    days = firsts[place] + day - 1
+    return days, valid & (days < firsts[place + 1])
+
+
+def _resolve_days(stamps: Stamps, order: str | None, error: _RowError, report: Report) -> Ints:
+    """Each row's day since 1970. `order` is the option `date_order`; without it the dates must show their order."""
+    days, valid = days_of(stamps.year, stamps.month, stamps.day)
+    known = stamps.style == UNAMBIGUOUS
+    if (wrong := known & ~valid).any():
+        raise error(int(wrong.argmax()), "is not a date between 1900 and 2200", "Correct it")
+    for style in sorted((SLASHED, DOTTED), key=lambda style: -int((stamps.style == style).sum())):
+        if (rows := stamps.style == style).any():
+            readings = _readings(stamps, rows, order, error)
+            if style == DOTTED and "dmy" in readings:
+                readings.pop("mdy", None)  # no locale writes the month first with dots
+            chosen = _choose(readings, days, known, rows, error, report)
+            report.notes.append(f"Dates are written {_ORDERS[chosen]}.")
+            days, known = np.where(rows, readings[chosen], days), known | rows
+    if order is None:
+        _refuse_half_swapped(days, error)
+    return days
+
+
+def _readings(stamps: Stamps, rows: Bools, order: str | None, error: _RowError) -> dict[str, Ints]:
+    """The days under each order that makes every one of these rows a date."""
+    first, second, third = stamps.day, stamps.month, stamps.year
+    parts = {"dmy": (third, second, first), "mdy": (third, first, second)}
+    if order == "ymd" or ((third[rows] >= 0) & (third[rows] < 100)).all():
+        parts["ymd"] = (first, second, third)
+    tried = {name: days_of(*parts[name]) for name in parts if order in (None, name)}
+    readings = {name: days for name, (days, valid) in tried.items() if valid[rows].all()}
+    if not readings:
+        best = max(tried, key=lambda name: int(tried[name][1][rows].sum()))
+        row = int((rows & ~tried[best][1]).argmax())
+        remedy = "Write all dates in one order, and check `date_order`"
+        raise error(row, f"is not a date written {_ORDERS[best]}", remedy)
+    return readings
+
+
+def _choose(readings: dict[str, Ints], days: Ints, known: Bools, rows: Bools, error: _RowError, report: Report) -> str:
+    """The order under which the dates follow each other with the fewest jumps. It is an error if that is not clear."""
+    merged = {name: np.where(rows, reading, days)[known | rows] for name, reading in readings.items()}
+    jumps = {name: int(np.ptp(both)) + 1 - len(np.unique(both)) for name, both in merged.items()}
+    # A year comes last unless the dates say otherwise.
+    year_first_jumps = None
+    if "ymd" in jumps and len(jumps) > 1 and jumps["ymd"] >= min(jumps[name] for name in jumps if name != "ymd"):
+        year_first_jumps = jumps.pop("ymd")
+    best, *others = sorted(jumps, key=jumps.__getitem__)
+    if year_first_jumps == jumps[best] and (merged["ymd"] != merged[best]).any():
+        report.warnings.append("The year was taken to come last, but it could come first. Set `date_order`.")
+    rivals = [name for name in others if (merged[name] != merged[best]).any()]
+    if not rivals:
+        return best
+    if known.any():
+        travel = {name: int(np.abs(np.diff(merged[name])).sum()) for name in jumps}
+        best, rival, *_ = sorted(travel, key=travel.__getitem__)
+        if travel[best] < travel[rival]:
+            return best
+    else:
+        distinct = len(np.unique(merged[best]))
+        # The first of every month looks just like the first days of January.
+        monthly = distinct in (12, len(merged[best])) and (dates_of(merged[rivals[0]])[2] == 1).all()
+        if jumps[best] < distinct and jumps[rivals[0]] > jumps[best] + 20 and not monthly:
+            report.warnings.append(f"Dates were read {_ORDERS[best]}, as only then do they run on. Set `date_order`.")
+            return best
+    row = int((rows & (readings[best] != readings[rivals[0]])).argmax())
+    names = sorted({best, rivals[0]})
+    problem = f"can be read {' or '.join(_ORDERS[name] for name in names)}"
+    raise error(row, problem, f"Set `date_order` to {' or '.join(names)}")
+
+
+def _refuse_half_swapped(days: Ints, error: _RowError) -> None:
+    """Refuse dates that a spreadsheet of another locale has damaged. It swaps day and month only where it can."""
+    changes = np.flatnonzero(np.diff(days, prepend=days[0] - 1))
+    runs = days[changes]
+    year, month, day = dates_of(runs)
+    swapped, possible = days_of(year, day, month)
+    jumps = np.abs(np.diff(runs)) > 1
+    if possible.all() or jumps.sum() < 3:
+        return
+    if (np.abs(np.diff(np.where(possible, swapped, runs))) > 1).sum() < jumps.sum() / 4:
+        row = int(changes[(possible & (swapped != runs)).argmax()])
+        remedy = "Export the file again without opening it in a spreadsheet of another locale"
+        raise error(row, "has day and month swapped, as have the other dates up to the 12th of a month", remedy)

@@ -1,6 +1,7 @@
 """Weather files: EPW, TMY3, PVGIS and NSRDB, told apart by their content.
 
-From weather, as a file or a table gives it, to its record.
+formats.py   splits a file into cells, and knows what each format's rows mean
+this file    puts those rows on equal intervals, caches them, and makes a `Record` of any weather
 """
 
 import functools
@@ -39,20 +40,52 @@ _POSSIBLE = {
     "relative_humidity": (0, 110),
     "pressure": (30_000, 120_000),
 }
+WEATHER_UNITS = {"ghi": "W/m2", "dni": "W/m2", "dhi": "W/m2", "temp_air": "degC", "wind_speed": "m/s"}
 
 
 def read_weather(path: str | os.PathLike[str]) -> pd.DataFrame:
-    """Read an EPW, TMY3, PVGIS or NSRDB file.
+    r"""Read an EPW, TMY3, PVGIS or NSRDB weather file.
 
-    The index holds the starts of equal intervals, on the file's clock. A year made of months from several years is
-    dated 2001, or 2004 if it has a 29 February. The columns are those of `ghi`, `dni`, `dhi` (W/m2), `temp_air`,
-    `temp_dew` (degC), `wind_speed` (m/s), `wind_direction`, `relative_humidity` and `pressure` (Pa) that the file
-    has, with NaN for gaps.
+    The format is recognised by the content. The file may be packed with gzip or zip, or saved again by a spreadsheet.
 
-    `attrs` holds `latitude`, `longitude`, `altitude_m`, `wind_height_m`, `format`, `timezone`, `step_s`, `notes`,
-    `typical_year`, and `sample_offset_s`: how far into its interval irradiance was sampled, or None for a mean.
+    Parameters
+    ----------
+    path : str or os.PathLike
+        The file.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The index holds the starts of equal intervals, on the file's clock. A year made of months from several years is
+        dated 2001, or 2004 if it has a 29 February.
+
+        The columns are those that the file has of `ghi`, `dni` and `dhi` (W/m2), `temp_air` and `temp_dew` (degC),
+        `wind_speed` (m/s), `wind_direction` (degrees), `relative_humidity` (%) and `pressure` (Pa). Gaps are NaN.
+
+        `attrs` holds `latitude`, `longitude`, `altitude_m`, `wind_height_m`, `format`, `timezone`, `step_s`, `notes`,
+        `typical_year`, and `sample_offset_s`: how far into its interval irradiance was sampled, or None for a mean.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, is in none of these formats, or has a row that cannot be read.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> import cosim
+    >>> _ = Path("site.csv").write_text(
+    ...     "Source,Latitude,Longitude,Time Zone,Elevation\n"
+    ...     "NSRDB,39.7,-105.2,-7,1820\n"
+    ...     "Year,Month,Day,Hour,Minute,GHI,Temperature\n"
+    ...     "2020,6,1,11,30,910,24\n"
+    ...     "2020,6,1,12,30,940,25\n"
+    ... )
+    >>> weather = cosim.read_weather("site.csv")
+    >>> weather["ghi"].tolist(), str(weather.index[0]), weather.attrs["latitude"]
+    ([910.0, 940.0], '2020-06-01 11:00:00-07:00', 39.7)
     """
-    return parse_weather(read_bytes(path), str(path))
+    return _parse_weather(read_bytes(path), str(path))
 
 
 def weather_format(data: bytes, file: str) -> str | None:
@@ -64,7 +97,7 @@ def weather_format(data: bytes, file: str) -> str | None:
     return reader.format if reader else None
 
 
-def parse_weather(data: bytes, file: str) -> pd.DataFrame:
+def _parse_weather(data: bytes, file: str) -> pd.DataFrame:
     if len(data) > MAX_WEATHER_BYTES:
         problem = f"the file holds more than the limit of {MAX_WEATHER_BYTES:,} bytes for weather"
         raise InputError(InputIssue(problem, "Keep only the years that are needed", file))
@@ -77,8 +110,8 @@ def parse_weather(data: bytes, file: str) -> pd.DataFrame:
     return _regular(rows, reader.format)
 
 
-def possible(name: str, values: Floats) -> Floats:
-    """NaN for a missing-value code. A sensor's small negative irradiance at night is zero."""
+def _possible(name: str, values: Floats) -> Floats:
+    """The values with NaN for each that is impossible. A sensor's small negative irradiance at night becomes 0."""
     low, high = _POSSIBLE[name]
     values = np.where((values >= low) & (values <= high), values, np.nan)
     return np.maximum(values, 0.0) + 0.0 if name in ("ghi", "dni", "dhi") else values
@@ -94,16 +127,17 @@ def _reader(data: bytes, file: str, head_only: bool) -> Reader | None:
 
 def _check_site(rows: WeatherRows) -> None:
     for what, value, limit in (
-        ("latitude", rows.latitude, 90),
-        ("longitude", rows.longitude, 180),
+        ("latitude", rows.site.latitude, 90),
+        ("longitude", rows.site.longitude, 180),
         ("time zone", rows.utc_offset_h, 14),
-        ("elevation", rows.altitude_m, 9999),
+        ("elevation", rows.site.altitude_m, 9999),
     ):
         if abs(value) > limit:
             raise InputError(InputIssue(f"the {what} cannot be {value:g}", "Mend the heading", rows.cells.file))
 
 
 def _regular(rows: WeatherRows, format_name: str) -> pd.DataFrame:
+    """The frame that `read_weather` returns: the rows on equal intervals, with NaN where a row is missing."""
     years, typical = _years(rows)
     stamps_s = _stamps_s(rows, years)
     step_s = _step_s(rows, stamps_s)
@@ -116,7 +150,7 @@ def _regular(rows: WeatherRows, format_name: str) -> pd.DataFrame:
 
     columns = {}
     for name, written in rows.columns.items():
-        values = possible(name, written)
+        values = _possible(name, written)
         column = np.full(places.max() + 1, np.nan)
         column[places[::-1]] = values[::-1]
         differs = (column[places] != values) & ~(np.isnan(column[places]) & np.isnan(values))
@@ -128,14 +162,14 @@ def _regular(rows: WeatherRows, format_name: str) -> pd.DataFrame:
     times_s = start_s - offset_s + step_s * np.arange(places.max() + 1)
     weather = pd.DataFrame(columns, index=index_of(times_s, fixed_zone(offset_s)))
     weather.attrs = {
-        "latitude": rows.latitude,
-        "longitude": rows.longitude,
-        "altitude_m": rows.altitude_m,
+        "latitude": rows.site.latitude,
+        "longitude": rows.site.longitude,
+        "altitude_m": rows.site.altitude_m,
         "format": format_name,
         "timezone": fixed_zone(offset_s),
         "step_s": step_s,
         "typical_year": typical,
-        "wind_height_m": rows.wind_height_m,
+        "wind_height_m": rows.site.wind_height_m,
         "sample_offset_s": sample_offset_s if rows.stamps == "instant" else None,
         "notes": rows.notes,
     }
@@ -177,16 +211,16 @@ def _step_s(rows: WeatherRows, stamps_s: Ints) -> int:
 
 
 def _refuse(rows: WeatherRows, wrong: Bools, problem: str) -> None:
+    """Raise an InputError at the first row that is wrong, if there is one."""
     if wrong.any():
         raise rows.cells.issue(int(wrong.argmax()), problem)
 
 
-WEATHER_UNITS = {"ghi": "W/m2", "dni": "W/m2", "dhi": "W/m2", "temp_air": "degC", "wind_speed": "m/s"}
-
-
 def cached_weather(data: bytes, file: str) -> pd.DataFrame:
+    """As `read_weather`, through the disk cache, with only the columns that devices use."""
+
     def parsed() -> dict[str, Any]:
-        frame = parse_weather(data, file)
+        frame = _parse_weather(data, file)
         columns = {name: frame[name].to_numpy() for name in WEATHER_UNITS if name in frame}
         return {"times_s": frame.index.as_unit("s").asi8, "attrs": np.array(json.dumps(frame.attrs)), **columns}
 
@@ -198,7 +232,7 @@ def cached_weather(data: bytes, file: str) -> pd.DataFrame:
 
 
 def weather_record(source: str, frame: pd.DataFrame) -> Record:
-    """From what `read_weather` returns, which a user may have cut, scaled or resampled since."""
+    """A record from a frame of `read_weather`, which the user may since have cut, scaled or resampled."""
     facts, index = frame.attrs, frame.index
     if not isinstance(index, pd.DatetimeIndex) or index.tz is None or len(index) < 2:
         raise InputError(InputIssue(f"{source} needs an index of times with a zone", "Keep that of read_weather"))
@@ -225,12 +259,12 @@ def weather_record(source: str, frame: pd.DataFrame) -> Record:
 
 
 def as_weather(record: Record, site: Site) -> Record:
-    """Keep the columns that have pvlib's names, in any case."""
+    """Make a record weather at this site. It keeps the columns that have pvlib's names, in any letter case."""
     named = {without_unit(name).lower().replace(" ", "_"): name for name in record.columns}
     for name, unit in WEATHER_UNITS.items():
         if (stated := record.units.get(named.get(name, ""), unit)) != unit:
             raise InputError(InputIssue(f"{name} is in {stated}", f"Convert it to {unit}"))
-    columns = {name: possible(name, record.columns[named[name]]) for name in WEATHER_UNITS if name in named}
+    columns = {name: _possible(name, record.columns[named[name]]) for name in WEATHER_UNITS if name in named}
     columns = {name: values for name, values in columns.items() if not np.isnan(values).all()}
     if not columns:
         raise InputError(InputIssue(f"{record.source} has no weather", f"Name its columns {', '.join(WEATHER_UNITS)}"))
@@ -240,7 +274,7 @@ def as_weather(record: Record, site: Site) -> Record:
 
 
 def _sun_warnings(record: Record, site: Site) -> tuple[str, ...]:
-    """Over weeks, irradiance centres on solar noon. If it does not, the zone or the longitude is wrong."""
+    """Warn if the irradiance of several weeks does not centre on solar noon: its zone or longitude is wrong."""
     if "ghi" not in record.columns or record.step_s > HOUR_S or record.span_s < 28 * DAY_S:
         return ()
     offset_s = record.step_s / 2 if site.sample_offset_s is None else site.sample_offset_s

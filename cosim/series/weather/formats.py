@@ -1,6 +1,7 @@
-"""What the rows of each weather format mean: their columns, their clock, and the moment that a stamp marks.
+"""The weather formats. A file is split into cells, and a reader for its format then says what the cells mean.
 
-The cells of a weather file, as its publisher or a spreadsheet saved it.
+The formats differ in their columns, in their clock, and in the moment that a stamp marks. A file may be as its
+publisher wrote it, or as a spreadsheet saved it again.
 """
 
 import csv
@@ -19,11 +20,31 @@ import pandas as pd
 
 from cosim.arrays import Floats
 from cosim.errors import InputError, InputIssue
+from cosim.series.record import Site
 from cosim.series.tables.decode import ARCHIVE_ERRORS, decode
 from cosim.timeline import DAY_S, HOUR_S
 
 _HEAD_ROWS = 60
 _HEAD_BYTES = 65536
+_EPW_COLUMNS = {
+    "ghi": 13, "dni": 14, "dhi": 15, "temp_air": 6, "wind_speed": 21,
+    "wind_direction": 20, "temp_dew": 7, "relative_humidity": 8, "pressure": 9,
+}  # fmt: skip
+_NAMES = {
+    "ghi": ("ghi", "g(h)", "gh"),
+    "dni": ("dni", "gb(n)", "dn"),
+    "dhi": ("dhi", "gd(h)", "df"),
+    "temp_air": ("drybulb", "t2m", "temperature", "tdry"),
+    "wind_speed": ("wspd", "ws10m", "windspeed"),
+    "wind_direction": ("wdir", "wd10m", "winddirection"),
+    "temp_dew": ("dewpoint", "tdew"),
+    "relative_humidity": ("rhum", "rh", "relativehumidity"),
+    "pressure": ("pressure", "sp", "pres"),
+}
+_PA_PER_MBAR = 100.0
+_USUAL_WIND_HEIGHT_M = 10.0
+_LATITUDE = r".*\bLat(itude)?\b"
+_TIME_OFFSET = "Irradiance Time Offset"
 
 
 @dataclass(frozen=True)
@@ -82,13 +103,34 @@ class WeatherCells:
         return _decimal_mark("\n".join(itertools.chain.from_iterable(self.rows[:: len(self.rows) // 500 + 1])))
 
 
+@dataclass(frozen=True)
+class WeatherRows:
+    """A file's rows, with their dates as written."""
+
+    cells: WeatherCells
+    dates: Floats  # [row, (year, month, day)]
+    seconds: Floats  # from midnight
+    stamps: Literal["start", "instant"]  # of a mean over the interval, or of a sample
+    columns: dict[str, Floats]
+    site: Site
+    utc_offset_h: float
+    typical: bool = False  # by its format, whatever its years
+    notes: list[str] = field(default_factory=list)
+
+
+class Reader(NamedTuple):
+    format: str
+    read: Callable[[], WeatherRows]
+
+
 def _decimal_mark(text: str) -> str | None:
-    """Three digits after a mark settle nothing, since it may separate thousands."""
+    """The decimal mark that these numbers show, if any. A mark before three digits may separate thousands instead."""
     found = re.search(r"(?m)\d([.,])(\d{1,2}|\d{4,})$", text)
     return found[1] if found else None
 
 
 def cells_of(data: bytes, file: str, *, head_only: bool = False) -> WeatherCells:
+    """Split a text file or a workbook into cells. `head_only` reads just enough to recognise the format."""
     if data.startswith(b"PK\x03\x04"):
         rows = _sheet_rows(data, file, _HEAD_ROWS if head_only else None)
     else:
@@ -137,51 +179,8 @@ def _trimmed(row: list[str]) -> list[str]:
     return cells
 
 
-_EPW_COLUMNS = {
-    "ghi": 13, "dni": 14, "dhi": 15, "temp_air": 6, "wind_speed": 21,
-    "wind_direction": 20, "temp_dew": 7, "relative_humidity": 8, "pressure": 9,
-}  # fmt: skip
-_NAMES = {
-    "ghi": ("ghi", "g(h)", "gh"),
-    "dni": ("dni", "gb(n)", "dn"),
-    "dhi": ("dhi", "gd(h)", "df"),
-    "temp_air": ("drybulb", "t2m", "temperature", "tdry"),
-    "wind_speed": ("wspd", "ws10m", "windspeed"),
-    "wind_direction": ("wdir", "wd10m", "winddirection"),
-    "temp_dew": ("dewpoint", "tdew"),
-    "relative_humidity": ("rhum", "rh", "relativehumidity"),
-    "pressure": ("pressure", "sp", "pres"),
-}
-_PA_PER_MBAR = 100.0
-_LATITUDE = r".*\bLat(itude)?\b"
-_TIME_OFFSET = "Irradiance Time Offset"
-
-
-@dataclass(frozen=True)
-class WeatherRows:
-    """A file's rows, with their dates as written."""
-
-    cells: WeatherCells
-    dates: Floats  # [row, (year, month, day)]
-    seconds: Floats  # from midnight
-    stamps: Literal["start", "instant"]  # of a mean over the interval, or of a sample
-    columns: dict[str, Floats]
-    latitude: float
-    longitude: float
-    altitude_m: float
-    utc_offset_h: float
-    wind_height_m: float = 10.0
-    typical: bool = False  # by its format, whatever its years
-    notes: list[str] = field(default_factory=list)
-
-
-class Reader(NamedTuple):
-    format: str
-    read: Callable[[], WeatherRows]
-
-
 def recognise(cells: WeatherCells) -> Reader | None:
-    """What reads these cells, if they are weather."""
+    """The reader for these cells, or None if they are not in a weather format."""
     for name, heading, read in (
         ("EPW", r"LOCATION,(?:[^,]*,){5}", _epw),
         ("TMY3", r"Date \(MM/DD/YYYY\),Time \(HH:MM\),.*GHI", _tmy3),
@@ -195,7 +194,7 @@ def recognise(cells: WeatherCells) -> Reader | None:
 
 
 def _has_site(cells: WeatherCells, place: int, name: str) -> bool:
-    """Without one it is a plain table that happens to have the same column names."""
+    """Whether the heading states a site. If not, this is a plain table that happens to have the same column names."""
     if name == "EPW":
         return cells.find("DATA PERIODS|DESIGN CONDITIONS") is not None
     return place > 0 if name == "TMY3" else cells.find(_LATITUDE) is not None
@@ -218,9 +217,8 @@ def _epw(cells: WeatherCells, place: int) -> WeatherRows:
     stamps: Literal["start", "instant"] = "start"
     notes = []
     sample_h = cells.stated(_TIME_OFFSET)
-    if sample_h is not None or (
-        cells.find("LOCATION,.*,ECMWF/ERA,") is not None and cells.find("COMMENTS 1,Weather A")
-    ):
+    is_from_era = cells.find("LOCATION,.*,ECMWF/ERA,") is not None and cells.find("COMMENTS 1,Weather A")
+    if sample_h is not None or is_from_era:
         # PVGIS writes its UTC rows unmoved under a local zone, and counts the offset from the hour's end.
         stamps, offset_h = "instant", 0.0
         seconds += 0 if sample_h is None else round((sample_h % 1) * HOUR_S)
@@ -231,9 +229,7 @@ def _epw(cells: WeatherCells, place: int) -> WeatherRows:
         seconds=seconds,
         stamps=stamps,
         columns={name: records.numbers(at) for name, at in _EPW_COLUMNS.items()},
-        latitude=latitude,
-        longitude=longitude,
-        altitude_m=altitude_m,
+        site=Site(latitude, longitude, altitude_m, _USUAL_WIND_HEIGHT_M),
         utc_offset_h=offset_h,
         typical=True,
         notes=notes,
@@ -259,9 +255,7 @@ def _tmy3(cells: WeatherCells, place: int) -> WeatherRows:
         seconds=ends_s - HOUR_S,
         stamps="start",
         columns=_named_columns(cells.rows[place], records, _PA_PER_MBAR),
-        latitude=latitude,
-        longitude=longitude,
-        altitude_m=altitude_m,
+        site=Site(latitude, longitude, altitude_m, _USUAL_WIND_HEIGHT_M),
         utc_offset_h=offset_h,
         typical=True,
     )
@@ -290,9 +284,7 @@ def _pvgis(cells: WeatherCells, place: int) -> WeatherRows:
         seconds=stamps[:, 3] * HOUR_S + stamps[:, 4] * 60 + round((cells.stated(_TIME_OFFSET) or 0) * HOUR_S),
         stamps="instant",
         columns=columns,
-        latitude=latitude,
-        longitude=longitude,
-        altitude_m=cells.stated("Elevation") or 0.0,
+        site=Site(latitude, longitude, cells.stated("Elevation") or 0.0, _USUAL_WIND_HEIGHT_M),
         utc_offset_h=0.0,
         typical=cells.find("month,year") is not None,
         notes=notes,
@@ -306,11 +298,8 @@ def pvgis_json_cells(text: str, file: str) -> WeatherCells | None:
         site, outputs = content["inputs"]["location"], content["outputs"]
         records = outputs.get("tmy_hourly") or outputs["hourly"]
         plane = content["inputs"].get("mounting_system", {}).get("fixed", {})
-        stated = {
-            **site,
-            _TIME_OFFSET: site.get("irradiance_time_offset"),
-            "Slope": plane.get("slope", {}).get("value"),
-        }
+        slope = plane.get("slope", {}).get("value")
+        stated = {**site, _TIME_OFFSET: site.get("irradiance_time_offset"), "Slope": slope}
         rows = [[f"{label}: {value}"] for label, value in stated.items()]
         rows += [["month", "year"]] * ("tmy_hourly" in outputs)
         rows += [list(records[0]), *([str(record.get(name)) for name in records[0]] for record in records)]
@@ -320,7 +309,7 @@ def pvgis_json_cells(text: str, file: str) -> WeatherCells | None:
 
 
 def _nsrdb(cells: WeatherCells, place: int) -> WeatherRows:
-    """Samples at their stamps, in the heading's `Time Zone`. With no Minute, as SAM may save it, means of the hour."""
+    """Values are samples at their stamps, in the heading's `Time Zone`. With no Minute column they are hourly means."""
     at = cells.find(_LATITUDE) or 0
     labels = [label.lower() for label in cells.rows[at]]
 
@@ -329,6 +318,7 @@ def _nsrdb(cells: WeatherCells, place: int) -> WeatherRows:
         return cells.number(min(at + 1, place), column, names[0])
 
     records = cells.records_after(place)
+    wind_height_m = 2.0 if cells.rows[min(at + 1, place)][0].upper() == "NSRDB" else _USUAL_WIND_HEIGHT_M
     has_minute = cells.rows[place][4].lower() == "minute"
     return WeatherRows(
         cells=records,
@@ -336,11 +326,8 @@ def _nsrdb(cells: WeatherCells, place: int) -> WeatherRows:
         seconds=records.numbers(3) * HOUR_S + (records.numbers(4) * 60 if has_minute else 0),
         stamps="instant" if has_minute else "start",
         columns=_named_columns(cells.rows[place], records, _PA_PER_MBAR),
-        latitude=stated("latitude", "lat"),
-        longitude=stated("longitude", "lon"),
-        altitude_m=stated("elevation", "elev"),
+        site=Site(stated("latitude", "lat"), stated("longitude", "lon"), stated("elevation", "elev"), wind_height_m),
         utc_offset_h=stated("time zone", "tz"),
-        wind_height_m=2.0 if cells.rows[at + 1][0].upper() == "NSRDB" else 10.0,
     )
 
 
@@ -358,7 +345,7 @@ def _named_columns(heading: list[str], records: WeatherCells, pressure_factor: f
 
 
 def _written_dates(texts: list[str]) -> Floats:
-    """Month first, unless a spreadsheet rewrote them and the whole column shows it."""
+    """[row, (year, month, day)] from TMY3 dates. The month comes first, unless the whole column shows another order."""
     parts: Floats = pd.Series(texts).str.extract(r"^(\d{1,4})\D(\d\d?)\D(\d{1,4})").to_numpy(dtype=np.float64)
     if (parts[:, 0] > 31).all():
         return parts

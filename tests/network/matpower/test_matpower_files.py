@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.io
 from matpower_cases import IN_OHMS_AND_KVA, as_script, every_kind_of_branch
-from networks import bus_draws
+from networks import bus_injections
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cosim.errors import InputError
@@ -57,7 +57,7 @@ def test_generators_and_ratings_mean_what_they_mean_in_matpower(tmp_path):
     topology = network.topology()
     assert topology.slack_v == pytest.approx([1.03 * np.exp(1j * np.radians(7))])
     assert (topology.pv_node.tolist(), topology.pv_vm.tolist()) == ([1], [1.02])
-    p_kw, q_kvar = bus_draws(network)
+    p_kw, q_kvar = bus_injections(network)
     assert p_kw.tolist() == [5000 - 3000, 0, 30000 - 6000, -4000, 12000, 0]
     assert q_kvar.tolist() == [1000, 5000, 10000 - 2000, 3000, 4000, 0]
     assert network.branches.id[network.branches.rated].tolist() == [1, 2]
@@ -80,7 +80,7 @@ def test_the_first_generator_bus_is_the_slack_if_the_reference_has_no_generator(
 def test_trailing_conversions_are_applied(tmp_path, encoding, ending):
     network = opened(tmp_path, IN_OHMS_AND_KVA.replace("\n", ending).encode(encoding))
     assert network.buses.name.tolist() == ["Works 100% A", "St John's"]
-    assert_allclose(bus_draws(network), [[0, 400], [0, 300]])
+    assert_allclose(bus_injections(network), [[0, 400], [0, 300]])
     assert network.topology().port_y[0, 0] == pytest.approx(100 / (2 + 1j))  # 1 p.u. is (10 kV)^2 / 1 MVA
 
 
@@ -132,8 +132,8 @@ def test_statements_mean_what_they_mean_in_matlab(statements, expected):
 def test_any_other_statement_is_refused_with_its_line(tmp_path, statement):
     with pytest.raises(InputError) as refusal:
         opened(tmp_path, IN_OHMS_AND_KVA + statement + "\n")
-    [fault] = refusal.value.faults
-    assert (fault.file, fault.line) == (str(tmp_path / "case.m"), IN_OHMS_AND_KVA.count("\n") + 1)
+    [issue] = refusal.value.faults
+    assert (issue.file, issue.line) == (str(tmp_path / "case.m"), IN_OHMS_AND_KVA.count("\n") + 1)
 
 
 def test_nothing_after_return_counts():

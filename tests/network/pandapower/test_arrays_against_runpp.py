@@ -5,7 +5,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from networks import CASES, bus_draws, feeder, random_net, runpp
+from networks import CASES, bus_injections, feeder, random_net, runpp
 from numpy.testing import assert_allclose
 
 from cosim.network.sources import open_network
@@ -13,8 +13,8 @@ from cosim.network.sources import open_network
 
 def assert_as_runpp(network, net, changes=(), forming_units=()):
     """`net` has the changes made in its tables."""
-    topology, draws = network.topology(changes, forming_units), bus_draws(network)
-    dense = dense_flow.solve(network, topology, *draws)
+    topology, powers = network.topology(changes, forming_units), bus_injections(network)
+    dense = dense_flow.solve(network, topology, *powers)
     runpp(net)
     assert_allclose(dense.vm_pu, net.res_bus.vm_pu.loc[network.buses.id], atol=1e-8, rtol=0)
     turn = (dense.va_degree - net.res_bus.va_degree.loc[network.buses.id] + 180) % 360 - 180
@@ -28,7 +28,7 @@ def assert_as_runpp(network, net, changes=(), forming_units=()):
     for position in np.flatnonzero(network.branches.rated):
         expected = net[f"res_{network.branches.kind[position]}"].loading_percent[network.branches.id[position]]
         assert np.nan_to_num(dense.loading_percent[position]) == pytest.approx(np.nan_to_num(expected), abs=1e-5)
-    assert_same_solution(network.solve_by_reference(changes, forming_units, *draws), dense)
+    assert_same_solution(network.solve_by_reference(changes, forming_units, *powers), dense)
     return dense
 
 
@@ -116,7 +116,7 @@ def test_tabulated_taps_and_shunt_steps():
     assert_as_runpp(network, net, (("trafo.0.tap_pos", 1), ("shunt.0.step", 2)))
 
 
-def test_a_former_carries_its_island_as_an_external_grid_would():
+def test_a_grid_forming_unit_feeds_its_island_as_an_external_grid_would():
     net = feeder()
     network = open_network(net=net)
     changes, forming_units = (("line.0.in_service", 0),), (1, 3, 2)
@@ -126,14 +126,14 @@ def test_a_former_carries_its_island_as_an_external_grid_would():
     assert network.topology(changes, forming_units).island_of_bus.tolist() == [0, 0, 2, 2]
 
 
-def test_a_former_overrules_a_generator_on_its_bus_and_feeds_back_through_the_transformer():
+def test_a_grid_forming_unit_overrules_a_generator_on_its_bus_and_feeds_back_through_the_transformer():
     net = feeder()
     pp.create_gen(net, 2, 0.02, vm_pu=0.99)
     network, changes = open_network(net=net), (("grid.in_service", 0),)
-    dense = dense_flow.solve(network, network.topology(changes, (2,)), *bus_draws(network))
+    dense = dense_flow.solve(network, network.topology(changes, (2,)), *bus_injections(network))
     assert dense.vm_pu[2] == 1
     assert dense.slack_p_kw[1] == pytest.approx(100 - 20 + dense.loss_kw)
-    assert_same_solution(network.solve_by_reference(changes, (2,), *bus_draws(network)), dense)
+    assert_same_solution(network.solve_by_reference(changes, (2,), *bus_injections(network)), dense)
 
 
 def test_no_supply_passes_through_a_bus_out_of_service():
@@ -145,27 +145,27 @@ def test_no_supply_passes_through_a_bus_out_of_service():
     pp.create_transformer3w(net, dark, mv, lv, "63/25/38 MVA 110/20/10 kV")
     pp.create_loads(net, [beyond, lv], 1.0)
     network = open_network(net=net)
-    dense = dense_flow.solve(network, network.topology(), *bus_draws(network))
+    dense = dense_flow.solve(network, network.topology(), *bus_injections(network))
     assert np.flatnonzero(np.isnan(dense.vm_pu)).tolist() == [dark, beyond]
     assert dense.p_kw[network.branches.kind == "trafo3w"] == 0
-    assert_same_solution(network.solve_by_reference((), (), *bus_draws(network)), dense)
+    assert_same_solution(network.solve_by_reference((), (), *bus_injections(network)), dense)
 
 
 def test_a_line_without_reactance_follows_ohms_law():
     net = feeder()
     net.line = net.line.assign(x_ohm_per_km=0.0, c_nf_per_km=0.0)
     network = open_network(net=net)
-    solution = network.solve_by_reference((), (), *bus_draws(network))
+    solution = network.solve_by_reference((), (), *bus_injections(network))
     current_ka = np.hypot(0.05, 0.01) / (np.sqrt(3) * 0.4 * solution.vm_pu[3])
     assert solution.p_kw[1] - 50 == pytest.approx(3000 * current_ka**2 * 0.1 * net.line.r_ohm_per_km[1])
-    assert_same_solution(solution, dense_flow.solve(network, network.topology(), *bus_draws(network)))
+    assert_same_solution(solution, dense_flow.solve(network, network.topology(), *bus_injections(network)))
 
 
 def test_a_base_case_without_a_solution_still_opens():
     net = feeder()
     net.load["scaling"] = 100.0
     network = open_network(net=net)
-    p_kw, q_kvar = bus_draws(network)
+    p_kw, q_kvar = bus_injections(network)
     assert network.solve_by_reference((), (), p_kw, q_kvar) is None
     dense = dense_flow.solve(network, network.topology(), p_kw / 100, q_kvar / 100)
     assert_allclose(dense.vm_pu, runpp(feeder()).res_bus.vm_pu, atol=1e-8)

@@ -209,7 +209,7 @@ def test_a_tap_does_not_repeat_its_last_move_in_a_step_with_no_solution():
     assert results["tap.operations"].tolist() == [1, 0, 0]
 
 
-def test_rules_settle_on_the_curve_where_only_newton_can_solve():
+def test_controllers_converge_on_the_curve_where_only_newton_can_solve():
     factors = [3.5, 3.63, 1, 3.62]
     results = run(
         4,

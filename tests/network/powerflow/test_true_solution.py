@@ -24,23 +24,23 @@ class Watcher(cosim.Controller):
         pass
 
 
-def both_solutions(draw):
+def both_solutions(load):
     """Behind Z from 1 p.u.: |V|^2 - V = -S conj(Z), a quadratic in the real part of V."""
-    drop = draw * np.conj(Z_PU)
+    drop = load * np.conj(Z_PU)
     return 0.5 + np.array([1, -1]) * np.sqrt(0.25 - drop.real - drop.imag**2) + 1j * drop.imag
 
 
-def star(*draws, generator=False):
+def star(*loads, generator=False):
     """Each load on a line of its own from the slack, bus 0. A generator on another makes Newton solve each step."""
     net = empty_net()
-    pp.create_buses(net, 1 + len(draws) + generator, 1.0)
+    pp.create_buses(net, 1 + len(loads) + generator, 1.0)
     pp.create_ext_grid(net, 0)
     for bus in net.bus.index[1:]:
         pp.create_line_from_parameters(net, 0, bus, 1, Z_PU.real, Z_PU.imag, 0, 1e5)
-    for bus, draw in enumerate(draws, 1):
-        pp.create_load(net, bus, draw.real, draw.imag)
+    for bus, load in enumerate(loads, 1):
+        pp.create_load(net, bus, load.real, load.imag)
     if generator:
-        pp.create_gen(net, len(draws) + 1, 0.0)
+        pp.create_gen(net, len(loads) + 1, 0.0)
     return net
 
 
@@ -58,21 +58,21 @@ def test_the_test_of_a_solution_is_no_voltage_threshold():
 
 
 @pytest.mark.parametrize("solver", ["fast", "pandapower"])
-@pytest.mark.parametrize("draw", [LIGHT, HEAVY, LEADING])
-def test_a_file_that_brings_the_false_solution_gets_the_true_one(draw, solver):
-    true, false = both_solutions(draw)
-    net = with_stored(star(draw, draw, generator=True), [1, false, false, 1])  # two keep the determinant's sign
+@pytest.mark.parametrize("load", [LIGHT, HEAVY, LEADING])
+def test_a_file_that_brings_the_false_solution_gets_the_true_one(load, solver):
+    true, false = both_solutions(load)
+    net = with_stored(star(load, load, generator=True), [1, false, false, 1])  # two keep the determinant's sign
     results = run(network={"net": net, "solver": solver})
     assert results.values("bus.vm_pu")[0, 1:3] == pytest.approx(abs(true), abs=1e-7)
 
 
 def test_stored_voltages_are_the_last_resort_and_are_tested_too(monkeypatch):
-    monkeypatch.setattr(start._Equations, "follow", lambda self, draw: None)
-    topology, draw = open_network(net=star(HEAVY)).topology(), np.array([0, HEAVY])
+    monkeypatch.setattr(start._Equations, "follow", lambda self, load: None)
+    topology, load = open_network(net=star(HEAVY)).topology(), np.array([0, HEAVY])
     true, false = both_solutions(HEAVY)
     for stored, expected in ((true, true), (false, 1)):
         turned = 1j * np.array([1, stored])
-        assert start.start_voltages(topology, draw, np.array([1, false]), turned)[1] == pytest.approx(expected)
+        assert start.start_voltages(topology, load, np.array([1, false]), turned)[1] == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("controllers", [{}, {"watch": Watcher()}], ids=["batched", "step by step"])
@@ -81,16 +81,16 @@ def test_stored_voltages_are_the_last_resort_and_are_tested_too(monkeypatch):
 def test_jumps_between_heavy_steps_stay_on_the_true_solution(base, generator, controllers):
     rng = np.random.default_rng(0)
     drop_imag, margin = rng.uniform(-1.2, 1.2, 60), 10 ** rng.uniform(-4, 0, 60)
-    draws = (0.25 - drop_imag**2 - margin + 1j * drop_imag) / np.conj(Z_PU)
+    loads = (0.25 - drop_imag**2 - margin + 1j * drop_imag) / np.conj(Z_PU)
     added = {"type": "load", "p_kw": "p", "q_kvar": "q"}
     results = run(
-        len(draws),
-        values={"p": 1000 * (draws - base).real, "q": 1000 * (draws - base).imag},
+        len(loads),
+        values={"p": 1000 * (loads - base).real, "q": 1000 * (loads - base).imag},
         network={"net": star(base, base, generator=generator)},
         components={"one": added | {"bus": 1}, "two": added | {"bus": 2}},
         controllers=controllers,
     )
-    expected = [[abs(both_solutions(draw)[0])] * 2 for draw in draws]
+    expected = [[abs(both_solutions(load)[0])] * 2 for load in loads]
     np.testing.assert_allclose(results.values("bus.vm_pu")[:, 1:3], expected, atol=1e-6, rtol=0)
 
 

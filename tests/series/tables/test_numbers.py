@@ -62,11 +62,11 @@ def test_three_decimals_or_thousands_is_left_to_the_user(read, delimiter, cell, 
     assert set(read(lines, decimal=",.".replace(other, ""))) == {1234}
 
 
-def test_other_columns_settle_the_decimal_mark(read):
+def test_other_columns_decide_the_decimal_mark(read):
     assert set(read(column(["1.234;0,5"] * 3, ";", "a;b"), column="a")) == {1234}
 
 
-def test_american_stamps_settle_the_decimal_mark(read):
+def test_american_stamps_decide_the_decimal_mark(read):
     assert list(read(["time,MW", '01/13/2023 00:00,"38,101"', '01/13/2023 01:00,"38,102"'])) == [38101, 38102]
 
 

@@ -22,7 +22,7 @@ def case14():
 @pytest.fixture(scope="module")
 def flows():
     network = Inputs(scenario(network={"net": case14()})).network
-    topology, (p_kw, q_kvar) = network.topology(), networks.bus_draws(network)
+    topology, (p_kw, q_kvar) = network.topology(), networks.bus_injections(network)
     draws_kva = np.tile(at_nodes(topology, p_kw + 1j * q_kvar)[:, None], 2)
     limits = Limits(np.full(14, 0.95), np.full(14, 1.05), 100, np.inf, np.inf)
     return StateFlows(topology, draws_kva, topology.node_of_bus[BUSES].tolist(), limits)

@@ -1,4 +1,7 @@
-"""From cells to numbers, whatever their decimal mark, grouping and sign."""
+"""The values of a table: which rows and columns hold them, their numbers, and their unit.
+
+A number may have either decimal mark, any grouping of thousands, and its sign or unit in several places.
+"""
 
 import re
 from collections.abc import Sequence
@@ -8,10 +11,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cosim.arrays import Bools, Floats, Ints
-from cosim.errors import InputError
+from cosim.errors import InputError, suggest
 from cosim.series.tables.options import ReadOptions
-from cosim.series.tables.table import TEXT, Cells, Report, Table, flags
-from cosim.series.tables.units import Unit, match_unit
+from cosim.series.tables.table import TEXT, Cells, Report, Table, cells_under, find_name, flags, folded, listed, words
+from cosim.series.tables.units import Unit, match_unit, unit_in_name
 
 _MISSING = re.compile(
     r"|[-\u2013\u2014]{1,3}|[?.]|n[./]?[ade]\.?|n\.v\.|k\.a\.|-?nan|null|none|nil|<na>|\\n|missing|no data|unknown|"
@@ -35,6 +38,11 @@ _WITH_MARK = {
 }
 _SCIENTIFIC = r"^\d+\.\d+[eE][-+]?\d+$"  # a point that is a decimal mark in any locale
 _OTHER = {".": ",", ",": "."}
+_UNIT_WORDS = {"unit", "units", "uom", "einheit", "unité", "unite", "unidad", "eenheid", "maßeinheit"}
+_IDENTIFIER = {"id", "mpan", "mprn", "nmi", "ean", "serial", "account", "customer", "number", "postcode", "prm", "ptid"}
+_SOURCES = {*_IDENTIFIER, "entity", "sensor", "name", "meter", "device", "channel", "tag"}
+_RATING = re.compile(r"(?i)capacity|rated|rating|nominal|size|install|nenn")
+_REACH = 6  # how many columns a unit may stand from its values
 
 
 def is_missing(cell: str) -> bool:
@@ -49,7 +57,7 @@ def is_number(cell: str) -> bool:
 
 
 def with_missing_marked(cells: Cells, options: ReadOptions) -> Cells:
-    """The user's own words for no value, replaced by one that every stage knows."""
+    """Replace the words that the user lists under `missing` with N/A, which every later stage knows."""
     words = [word.strip().lower() for word in options.missing or () if isinstance(word, str)]
     if not words or cells.type != TEXT:
         return cells
@@ -58,6 +66,7 @@ def with_missing_marked(cells: Cells, options: ReadOptions) -> Cells:
 
 
 def numbers_or_missing(cells: Cells) -> Bools:
+    """Whether each cell is a number, or a word for a missing value."""
     plain = flags(pc.match_substring_regex(cells, r"^-?\d+(?:[.,]\d+)?$")) | _missing(cells)
     rest = np.flatnonzero(~plain)
     plain[rest] = [is_number(cell) for cell in cells.take(rest).to_pylist()]
@@ -65,7 +74,7 @@ def numbers_or_missing(cells: Cells) -> Bools:
 
 
 def plain_numbers(table: Table, column: int) -> Floats | None:
-    """A column that counts or tells the time, if all its cells are such numbers."""
+    """The numbers of a column that may count rows or tell the time. None unless each cell is a plain, finite number."""
     try:
         cells = table.columns[column]
         cells = pc.cast(pc.replace_substring(cells, ",", "."), pa.float64()) if cells.type == TEXT else cells
@@ -96,7 +105,7 @@ def read_numbers(table: Table, column: int, options: ReadOptions, report: Report
 
 
 class _Column:
-    """The cells of one column that are not missing."""
+    """Reads the numbers of one column, from the cells that are not missing."""
 
     def __init__(self, table: Table, column: int, rows: Ints, options: ReadOptions, report: Report) -> None:
         self.table, self.column, self.rows, self.report = table, column, rows, report
@@ -121,7 +130,7 @@ class _Column:
         return np.where(negative, -values, values), unit
 
     def _read_plainly(self) -> Floats | None:
-        """The quick way, for numbers with a known decimal mark and no grouping, unit or fault."""
+        """The quick way, for a known decimal mark and no grouping or unit. None if a cell needs more."""
         shown = {self.decimal or _marks_of(cell.lstrip("-")) for cell in self.table.samples[self.column]}
         if "." in shown:
             cells = self.cells
@@ -156,6 +165,11 @@ class _Column:
         return pc.replace_substring_regex(parts.field("digits"), f"[{_GROUPING}]", ""), minus + opened > 0, unit
 
     def _decimal_mark(self, digits: Cells, fits: dict[str, Bools], twofold: Bools) -> str:
+        """Decide between point and comma: from this column, else from the others, else from the dates and delimiter.
+
+        `fits` tells for each mark which cells are numbers with it. `twofold` are the cells, such as 1.234, whose value
+        depends on the mark.
+        """
         if not (fits["."] == fits[","]).all():
             return "." if fits["."].sum() >= fits[","].sum() else ","
         if not twofold.any():
@@ -193,7 +207,7 @@ class _Column:
 
 
 def _looks_grouped(digits: Cells) -> bool:
-    """As 950 beside 1,200: decimals would be either padded on every value or trimmed on every value."""
+    """Whether the column has both 950 and 1,200. Decimals would be padded with zeros on all values or on none."""
     return all(pc.any(pc.match_substring_regex(digits, form)).as_py() for form in (r"^[1-9]\d\d$", r"[.,]\d\d0$"))
 
 
@@ -215,6 +229,7 @@ def _missing(cells: Cells) -> Bools:
 
 
 def _refuse_missing_codes(values: Floats, table: Table, report: Report) -> None:
+    """Refuse a value such as -999 that stands far from the others, since it probably means "no value"."""
     coded = np.isin(values, _MISSING_CODES)
     others = np.abs(values[~coded & ~np.isnan(values)])
     if coded.any() and len(others):
@@ -231,3 +246,129 @@ def _floats(cells: Cells) -> Floats:
 
 def _texts(words: Sequence[str]) -> Cells:
     return pa.array(words, TEXT)
+
+
+def rows_where(table: Table, options: ReadOptions, report: Report) -> Table:
+    """The rows that the option `where` keeps."""
+    for name, wanted in (options.where or {}).items():
+        cells = table.text(find_name(name, table.names, report))
+        present, kept = cells.unique().to_pylist(), np.zeros(len(cells), dtype=bool)
+        for label in map(str, wanted if isinstance(wanted, list) else [wanted]):
+            same = [label] if label in present else [text for text in present if folded(text) == folded(label)]
+            if not same:
+                raise report.error(f"no row has '{label}' in column '{name}'", suggest(label, present[:1000]))
+            kept |= flags(pc.equal(cells, same[0]))
+        if not kept.any():
+            raise report.error(f"no rows are kept by column '{name}'", "Give `where` at least one value for it")
+        table = table.take(np.flatnonzero(kept))
+    return table
+
+
+def value_columns(table: Table, taken: set[int], options: ReadOptions, every: bool, report: Report) -> list[int]:
+    """The columns to read: the one that is named, `every` one with numbers, or the only one. `taken` are the time's."""
+    if options.column is not None:
+        choices = [name for column, name in enumerate(table.names) if column not in taken]
+        column = find_name(options.column, table.names, report, choices)
+        if column in taken:
+            raise report.error(f"column '{table.names[column]}' holds the time", "Set `column` to a column of values")
+        return [column]
+    numeric, empty = [], []
+    for column, sample in enumerate(table.samples):
+        cells = [cell for cell in sample if not is_missing(cell)]
+        is_identifier = len(set(cells)) == 1 and words(table.names[column]) & _IDENTIFIER
+        if column in taken or (is_identifier and len(table.names) > len(taken) + 1):
+            continue
+        if not cells:
+            empty.append(column)
+        elif sum(map(is_number, cells)) >= len(cells) / 4:
+            numeric.append(column)
+    if not numeric:
+        raise report.error("no column holds numbers", f"The columns found are {listed(table.names)}")
+    if every:
+        return sorted(numeric + empty)
+    if len(numeric) > 1:
+        names = listed([table.names[column] for column in numeric])
+        raise report.error("several columns hold values", f"Set `column` to one of {names}")
+    return numeric
+
+
+def unit_of(table: Table, column: int, report: Report) -> Unit | None:
+    """The unit in the column's name, in a column beside it, or in the text around the table."""
+    name = table.names[column]
+    if unit := unit_in_name(name) or match_unit(table.units.get(name, "")):
+        return unit
+    if re.search(r"(?i)(?<![a-z])[kmg]wh?(?![a-z])", name):
+        report.warnings.append(f"The name '{name}' gives no clear unit. Set `unit`.")
+        return None
+    unit = _unit_beside(table, column, report) or _unit_around(name, table.preamble)
+    if unit:
+        report.notes.append(f"The unit {unit.symbol} is not in the header, but stated elsewhere in the file.")
+    return unit
+
+
+def _unit_beside(table: Table, column: int, report: Report) -> Unit | None:
+    """From a column of units, or of labels such as `Import (kW)`. It belongs to the nearest column of values."""
+    for other in range(max(0, column - _REACH), min(len(table.names), column + _REACH + 1)):
+        sample = table.samples[other]
+        if not sample or is_number(sample[0]) or not _unit_in_cell(sample[0], table.names[other]):
+            continue
+        nearby = range(max(0, other - _REACH), min(len(table.names), other + _REACH + 1))
+        rivals = [place for place in nearby if place == column or _holds_values(table, place)]
+        if column == min(rivals, key=lambda place: abs(place - other)):
+            texts = [text for text in table.text(other).unique().to_pylist() if not is_missing(text)]
+            units = {_unit_in_cell(text, table.names[other]) for text in texts}
+            if len(units) > 1:
+                raise report.error(f"column '{table.names[other]}' gives several units", "Keep one with `where`")
+            return units.pop() if units else None
+    return None
+
+
+def _unit_in_cell(text: str, column_name: str) -> Unit | None:
+    if words(column_name) & _UNIT_WORDS:
+        return match_unit(text)
+    unit = unit_in_name(text) if text.endswith((")", "]")) else match_unit(text) if len(text) > 1 else None
+    return unit if unit and unit.base in ("kW", "kvar", "per kWh") else None
+
+
+def _holds_values(table: Table, column: int) -> bool:
+    sample = table.samples[column]
+    return any(map(is_number, sample[:5])) and len(set(sample)) > 1 and not words(table.names[column]) & _IDENTIFIER
+
+
+def _unit_around(name: str, preamble: str) -> Unit | None:
+    """From `Load in MW`, `Load: demand (MW)`, `Unit: MW`, or a title such as `Prices in EUR/MWh`."""
+    title = preamble.partition("\n")[0]
+    statements = (
+        re.findall(rf"(?i)(?<!\w){re.escape(name)}(?: in |: ?| ?[\[(])([^\s,;\])]+)", preamble),
+        re.findall(rf"(?m)^{re.escape(name)}: .*\((\S+)\)$", preamble),
+        re.findall(rf"(?i)\b(?:{'|'.join(_UNIT_WORDS)}|unit of measure(?:ment)?)\b\W{{0,3}}([^\s,;]+)", preamble),
+        cells_under(_UNIT_WORDS, preamble),
+        [] if _RATING.search(title) else re.findall(r"^[^\t:]* (?:in |[\[(])([^\s\])]{2,})[\])]?$", title),
+    )
+    stated = ({match_unit(text.rstrip(".")) for text in texts} - {None} for texts in statements)
+    units = next(filter(None, stated), set())
+    return units.pop() if len(units) == 1 else None
+
+
+def check_one_source(table: Table, taken: set[int], report: Report) -> None:
+    """Refuse irregular readings of several sensors. They share no stamps, so no duplicate would show the mix."""
+    for column, name in enumerate(table.names):
+        if (
+            column not in taken
+            and words(name) & _SOURCES
+            and 1 < len(labels := table.text(column).unique()) < len(table)
+        ):
+            remedy = f"Pick one with `where`, as {{{name}: {labels[0]}}}"
+            raise report.error(f"column '{name}' tells several series apart", remedy)
+
+
+def duplicate_remedy(table: Table, taken: set[int], has_zone: bool) -> str:
+    """What to do about rows that share a time: most often they belong to several meters or places."""
+    zone_remedy = f"{'check' if has_zone else 'set'} `timezone` if this is the hour that the clock repeats"
+    for column, sample in enumerate(table.samples):
+        labels = sorted(set(sample))
+        is_label = not all(map(is_number, labels)) or words(table.names[column]) & _IDENTIFIER
+        if column not in taken and len(labels) > 1 and is_label and not any(map(is_missing, labels)):
+            name = table.names[column]
+            return f"Pick one series with `where`, as {{{name}: {labels[0]}}}, or {zone_remedy}"
+    return f"Remove one, or {zone_remedy}"
