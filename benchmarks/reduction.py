@@ -22,7 +22,7 @@ import cosim
 from cosim.engine.inputs import Inputs
 from cosim.studies.models import build_model
 from cosim.studies.reduction.day_model import DayModel
-from cosim.studies.reduction.days import DayIndex, Days
+from cosim.studies.reduction.days import DayIndex, WeightedDays
 from cosim.studies.reduction.drivers import Drivers
 
 DAYS = 12
@@ -115,7 +115,7 @@ def _print_row(name: str, loss: float, cost: float, low: float, high: float) -> 
     print(f"{name:45}{loss:+8.2f}{cost:+8.2f}{low:+9.4f}{high:+9.4f}")
 
 
-def _tsam(drivers: Drivers, method: Literal["kmeans", "hierarchical"], extremes: bool) -> Days:
+def _tsam(drivers: Drivers, method: Literal["kmeans", "hierarchical"], extremes: bool) -> WeightedDays:
     day_index, columns = DayIndex(drivers.timeline, ""), dict[bytes, str]()
     column_of = {name: columns.setdefault(values.tobytes(), name) for name, values in drivers.varying.items()}
     table = pd.DataFrame({name: drivers.varying[name] for name in columns.values()}, drivers.timeline.index())
@@ -132,7 +132,7 @@ def _tsam(drivers: Drivers, method: Literal["kmeans", "hierarchical"], extremes:
     weights = np.array([found.cluster_counts[cluster] for cluster in shapes.index.unique(0)], float)
     if weights.sum() != day_index.count:
         raise AssertionError(f"tsam's weights add up to {weights.sum()}")
-    return Days(day_index, np.arange(DAYS), weights, [""] * DAYS, made=made)
+    return WeightedDays(day_index, np.arange(DAYS), weights, [""] * DAYS, made=made)
 
 
 def _validate_s(*options: str) -> float:

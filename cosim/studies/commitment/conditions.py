@@ -127,7 +127,7 @@ def _export_limit_kw(rules: list[Any], inputs: Inputs, surplus_kw: Floats, avail
 
 
 @dataclass(frozen=True)
-class _Source:
+class _UncertainSource:
     """A PV or wind plant that follows an uncertain series."""
 
     device: Any
@@ -200,13 +200,15 @@ def _shares(powers_kw: Mapping[str, Floats]) -> dict[str, Floats]:
     return {name: kw / np.where(total_kw > 0, total_kw, 1) for name, kw in powers_kw.items()}
 
 
-def _uncertain_sources(scenario: Scenario, inputs: Inputs) -> dict[str, _Source]:
+def _uncertain_sources(scenario: Scenario, inputs: Inputs) -> dict[str, _UncertainSource]:
     sources = {}
     for name, device in devices(expanded(scenario), roles.SOURCE).items():
         on_speed = isinstance(device, Turbine) and getattr(device, "profile", None) is None
         series, scale = series_of(device, "wind_speed_m_s" if on_speed else "profile")
         if series is not None and series in scenario.uncertainty:
-            sources[name] = _Source(device, series, scale, inputs.series.wind_height_m(series) if on_speed else None)
+            sources[name] = _UncertainSource(
+                device, series, scale, inputs.series.wind_height_m(series) if on_speed else None
+            )
     if unused := sorted(scenario.uncertainty.keys() - {source.series for source in sources.values()}):
         problem = "commitment.risk covers wind and PV, and none has this series as its profile or wind_speed_m_s"
         remedy = "Name it there, or remove this entry and hold reserve instead"

@@ -35,7 +35,7 @@ _ROUNDING = 1e-4  # of a cost
 _RATING = re.compile(r"components\.(?P<battery>.+)\.(?P<rating>power|energy)_[km]wh?")
 
 
-class Day(NamedTuple):
+class PlanningDay(NamedTuple):
     """A calendar day, in steps of the timeline."""
 
     start: int
@@ -43,11 +43,11 @@ class Day(NamedTuple):
     horizon: int  # where its plan ends
 
 
-def days_of(timeline: Timeline, look_ahead: str) -> list[Day]:
+def days_of(timeline: Timeline, look_ahead: str) -> list[PlanningDay]:
     starts = [0, *(np.flatnonzero(np.diff(timeline.calendar.day)) + 1).tolist()]
     ahead = -(-seconds_of(look_ahead) // timeline.step_s)
     ends = [*starts[1:], timeline.steps]
-    return [Day(start, end, min(end + ahead, timeline.steps)) for start, end in zip(starts, ends, strict=True)]
+    return [PlanningDay(start, end, min(end + ahead, timeline.steps)) for start, end in zip(starts, ends, strict=True)]
 
 
 @dataclass(frozen=True)
@@ -73,14 +73,14 @@ class RunConditions:
 
 @dataclass(frozen=True)
 class DayPlan:
-    day: Day
+    day: PlanningDay
     conditions: Conditions  # to the horizon
     problem: CommitmentProblem
     plan: Plan  # to the end of the day
 
     @classmethod
     def solved(
-        cls, system: CommitmentSystem, day: Day, conditions: Conditions, problem: CommitmentProblem
+        cls, system: CommitmentSystem, day: PlanningDay, conditions: Conditions, problem: CommitmentProblem
     ) -> "DayPlan":
         plan = checked(problem, Solver(problem).solve(system.effort))
         return cls(day, conditions, problem, plan.first(day.end - day.start))
@@ -203,7 +203,7 @@ class AverageUse(DailyCommitment):
             means = {path: float(f"{largest[path] * share:.4g}") for path, share in zip(ratings, shares, strict=True)}
             trials.evaluate([{**largest, **means}])
 
-    def _rent(self, task: tuple[Parameters, str, Day]) -> Floats:
+    def _rent(self, task: tuple[Parameters, str, PlanningDay]) -> Floats:
         """The shares of the battery's power and energy that a day rents."""
         parameters, battery, day = task
         system, run = self._prepared(self._scenario.override(parameters))

@@ -15,7 +15,7 @@ from cosim.device import Forecast, forecasts, roles
 from cosim.engine.setup import EngineSetup
 from cosim.errors import InputError, InputIssue
 from cosim.studies.commitment.conditions import Conditions, devices
-from cosim.studies.commitment.days import Day, DayPlan, RunConditions, days_of
+from cosim.studies.commitment.days import DayPlan, PlanningDay, RunConditions, days_of
 from cosim.studies.commitment.problem import GeneratingUnit, StorageUnit, costs
 from cosim.studies.commitment.system import CommitmentSystem
 
@@ -29,7 +29,7 @@ class Operator:
     system: CommitmentSystem
     run: RunConditions
     forecast: Forecast
-    days: Mapping[int, Day]  # by their first step
+    days: Mapping[int, PlanningDay]  # by their first step
 
     @classmethod
     def of(cls, setup: EngineSetup, forecast: Forecast) -> "Operator":
@@ -57,7 +57,7 @@ class Operator:
         )
         return requests_of(system, self.run, DayPlan.solved(system, day, expected, problem))
 
-    def _expected(self, day: Day) -> Conditions:
+    def _expected(self, day: PlanningDay) -> Conditions:
         """The conditions up to the day's horizon, as the forecast sees them."""
         firm = {f"{name}.available_kw" for name in self.run.firm.firm_kw} if self.run.firm else set()
 

@@ -14,7 +14,7 @@ import numpy as np
 from cosim.arrays import Floats, Ints
 from cosim.notes import Note
 from cosim.scenario.sections.year_models import CombinedDays
-from cosim.studies.reduction.days import DayIndex, Days
+from cosim.studies.reduction.days import DayIndex, WeightedDays
 from cosim.studies.reduction.drivers import Drivers, best_explanation
 from cosim.studies.reduction.fuzzy import by_validity_index, fuzzy_c_means
 
@@ -59,7 +59,7 @@ class DayCombiner:
             key = followed.get(name) or best_explanation(shapes, labels)
             self._centres[name] = list(labels).index(key), self._clusters[key].centres_of(shapes)
 
-    def combine(self, count: int) -> Days:
+    def combine(self, count: int) -> WeightedDays:
         day_index, notes = self._day_index, list(self._notes)
         combinations, products = likeliest([clusters.shares for clusters in self._clusters.values()], count)
         if products.sum() < 1 - 1e-9:
@@ -68,7 +68,7 @@ class DayCombiner:
         weights = products / products.sum() * day_index.timeline.steps / day_index.steps_a_day
         made = {name: centres[combinations[:, key]] for name, (key, centres) in self._centres.items()}
         names = [", ".join(f"{k} {n + 1}" for k, n in zip(self._clusters, row, strict=True)) for row in combinations]
-        return Days(day_index, self._dates(combinations), weights, names, made=made, notes=notes)
+        return WeightedDays(day_index, self._dates(combinations), weights, names, made=made, notes=notes)
 
     def _shapes(self, values: Floats) -> Floats:
         return np.compress(self._day_index.whole, self._day_index.shapes(values), axis=0)

@@ -24,7 +24,7 @@ from cosim.scenario.schema import Scenario, expanded
 from cosim.scenario.sections.expect import Expectation
 from cosim.simulation import InnerSimulation
 from cosim.studies.reduction import ReducedModel, Trace, costed, lost_with_events, unsolved, with_demand_cost
-from cosim.studies.reduction.days import Days, Margins, estimated_import_kw, peak_days
+from cosim.studies.reduction.days import Margins, WeightedDays, estimated_import_kw, peak_days
 from cosim.studies.reduction.drivers import Drivers, steps_ahead, stores_of
 from cosim.studies.year_model import Outcome
 from cosim.timeline import Sample
@@ -57,7 +57,7 @@ class _Pass(NamedTuple):
 
 
 def _run_without_drift(
-    prepare: Callable[[Sample], InnerSimulation], days: Days, sample: Sample, stores: Mapping[str, Storage]
+    prepare: Callable[[Sample], InnerSimulation], days: WeightedDays, sample: Sample, stores: Mapping[str, Storage]
 ) -> _Pass:
     """Run the days, and run them again with each remedy for as long as the stored energy drifts."""
     simulation = prepare(sample)
@@ -109,7 +109,11 @@ class DayModel(ReducedModel):
     unit = "days"
 
     def __init__(
-        self, days: Days, warm_up_days: int, drivers: Drivers, choose: Callable[[int], Days] | None = None
+        self,
+        days: WeightedDays,
+        warm_up_days: int,
+        drivers: Drivers,
+        choose: Callable[[int], WeightedDays] | None = None,
     ) -> None:
         """`choose` gives another number of days."""
         self.days, self._warm_up_days, self._choose = days, warm_up_days, choose

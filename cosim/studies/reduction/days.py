@@ -69,7 +69,7 @@ class Margins(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Days:
+class WeightedDays:
     """Weighted days. Each has the calendar and the events of a real day, and that day's inputs or made ones."""
 
     day_index: DayIndex
@@ -144,7 +144,7 @@ class _MadeInputs:
         return self.values[name] if name in self.values else whole_run[self.steps]
 
 
-def given_days(entry: GivenDays, timeline: Timeline, field: str) -> Days:
+def given_days(entry: GivenDays, timeline: Timeline, field: str) -> WeightedDays:
     """The days that the user chose, with their weights scaled to cover the run."""
     day_index = DayIndex(timeline, field)
     known = {name: day for day in range(day_index.count) for name in (str(day), day_index.date(day))}
@@ -170,10 +170,10 @@ def given_days(entry: GivenDays, timeline: Timeline, field: str) -> Days:
     if abs(scale / largest - 1) > 1e-3:
         text = f"The weights were multiplied by {scale / largest:.4g} to cover the run"
         notes.append(Note("model_choice", text, "To keep them as given, make them add up to the run's days"))
-    return Days(day_index, numbers, weights * scale, [""] * len(numbers), notes=notes)
+    return WeightedDays(day_index, numbers, weights * scale, [""] * len(numbers), notes=notes)
 
 
-def estimated_import_kw(days: Days, net_load_kw: Floats, sampled_kw: Floats) -> Floats:
+def estimated_import_kw(days: WeightedDays, net_load_kw: Floats, sampled_kw: Floats) -> Floats:
     """The import in every step of the run: the net load, plus what storage and losses add on the most similar day."""
     day_index, size = days.day_index, len(days.numbers)
     net_kw = day_index.shapes(net_load_kw)
@@ -191,7 +191,7 @@ def estimated_import_kw(days: Days, net_load_kw: Floats, sampled_kw: Floats) -> 
 
 def peak_days(
     day_index: DayIndex, tariff: Tariff, net_load_kw: Floats, estimated_kw: Floats, stores: Collection[Storage]
-) -> Days:
+) -> WeightedDays:
     """For each demand term: the days of highest net load and estimated import, and the one that is hardest to shave.
 
     That is the day with most energy above the lowest peak that the stores' power allows.
@@ -203,4 +203,4 @@ def peak_days(
         chosen.update(day_index.day_of_step[[own_kw.argmax(), likely_kw.argmax()]].tolist())
         if rating_kw:
             chosen.add(int(day_index.sums(np.maximum(own_kw - own_kw.max() + rating_kw, 0)).argmax()))
-    return Days(day_index, np.array(sorted(chosen)), np.ones(len(chosen)), [""] * len(chosen))
+    return WeightedDays(day_index, np.array(sorted(chosen)), np.ones(len(chosen)), [""] * len(chosen))

@@ -220,12 +220,12 @@ def _without_rules(scenario: Scenario) -> Scenario:
 def _event_trajectories(system: System) -> list[Floats]:
     """For each number that events change, its value in every step."""
 
-    def changes() -> Iterator[tuple[int, int, float]]:
-        return ((step, *change) for step, listed in system.changes.items() for change in listed)
-
-    trajectories = {address: np.full(system.steps, system.vector.numbers[address]) for _, address, _ in changes()}
-    for step, address, value in changes():
-        trajectories[address][step:] = value
+    trajectories: dict[int, Floats] = {}
+    for step, changes in system.changes.items():
+        for address, value in changes:
+            if address not in trajectories:
+                trajectories[address] = np.full(system.steps, system.vector.numbers[address])
+            trajectories[address][step:] = value
     return [np.nan_to_num(values, posinf=-1.0) for _, values in sorted(trajectories.items())]
 
 

@@ -29,7 +29,7 @@ class Limits(NamedTuple):
     export_kw: float
 
 
-class Flow(NamedTuple):
+class SolvedStates(NamedTuple):
     """Powers are in per unit of `BASE_KW`. The row of a limit is positive where that is broken."""
 
     storage: Floats  # [site, state]
@@ -64,7 +64,7 @@ class StateFlows:
         # For each limit: too low, too high, or overloaded at either end.
         self.kind_of_limit = np.concatenate([np.repeat([0, 1], len(lowest)), 2 + end])
 
-    def solve(self, storage: Floats, near: Flow | None) -> Flow | None:
+    def solve(self, storage: Floats, near: SolvedStates | None) -> SolvedStates | None:
         """Solve all states by Newton's method, starting from `near`. None if some state has no solution."""
         topology, injections = self._topology, self._injections + self._at_sites @ storage
         if near:
@@ -90,9 +90,9 @@ class StateFlows:
         ]
         slopes = np.array([self._change(v, slope)[1] for slope in v_slopes])
         slopes[:, IMPORT] += self._at_sites[topology.slack_node].sum(axis=0)[:, None]
-        return Flow(storage, v, outputs, slopes, v_slopes, factors)
+        return SolvedStates(storage, v, outputs, slopes, v_slopes, factors)
 
-    def curvature(self, flow: Flow, weights: Floats) -> Floats:
+    def curvature(self, flow: SolvedStates, weights: Floats) -> Floats:
         """[site, site, state]: the second derivatives of a weighted sum of the outputs, less their concave part."""
         sites, states = flow.storage.shape
         curvature = np.empty((states, sites, sites))

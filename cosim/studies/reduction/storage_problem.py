@@ -24,7 +24,7 @@ from cosim.errors import InputError, InputIssue, SolverError
 from cosim.network.model import BASE_KW, Topology
 from cosim.scenario.schema import Scenario
 from cosim.studies.reduction.drivers import Drivers, at_nodes
-from cosim.studies.reduction.state_flows import FIRST_LIMIT, IMPORT, LOSS, Flow, Limits, StateFlows
+from cosim.studies.reduction.state_flows import FIRST_LIMIT, IMPORT, LOSS, Limits, SolvedStates, StateFlows
 from cosim.studies.reduction.states import States
 from cosim.studies.scheduling.conic import ConicProgram, Terms, Value
 
@@ -133,7 +133,7 @@ def _solve(problem: StorageProblem, breach_price: float) -> StorageSolution:
     raise SolverError(f"The optimisation over the Markov states did not converge in {_MOST_ROUNDS} rounds. {_REMEDY}")
 
 
-def _moved(flows: StateFlows, flow: Flow, move: Floats) -> tuple[Flow, bool]:
+def _moved(flows: StateFlows, flow: SolvedStates, move: Floats) -> tuple[SolvedStates, bool]:
     """The power flow after a move, and whether the move was whole. One that collapses the voltage is halved."""
     for halvings in range(_MOST_HALVINGS):
         if moved := flows.solve(flow.storage + move / 2**halvings, flow):
@@ -149,7 +149,7 @@ def _cost_scale(problem: StorageProblem) -> float:
 class _LocalProgram:
     """The program near one power flow, from which no battery's power moves further than `reach`."""
 
-    def __init__(self, problem: StorageProblem, breach_price: float, flow: Flow, reach: Floats) -> None:
+    def __init__(self, problem: StorageProblem, breach_price: float, flow: SolvedStates, reach: Floats) -> None:
         self._problem, self._breach_price, self._flow = problem, breach_price, flow
         self._program = program = ConicProgram()
         self._scale, self._breaches = _cost_scale(problem), list[Ints]()

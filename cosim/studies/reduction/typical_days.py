@@ -17,7 +17,7 @@ import numpy as np
 from cosim.arrays import Bools, Floats, Ints
 from cosim.economics.tariff import CostTerms
 from cosim.notes import Note
-from cosim.studies.reduction.days import DayIndex, Days
+from cosim.studies.reduction.days import DayIndex, WeightedDays
 from cosim.studies.reduction.drivers import Drivers, estimate_stress, stores_of, varies
 
 _MOST_ROUNDS = 50
@@ -40,11 +40,11 @@ class TypicalDayChooser:
         self._bill = CostTerms.of(drivers.price)
         self._prices = [self._bill.price_per_kwh, self._bill.export_price_per_kwh]
 
-    def choose(self, count: int, extremes: bool = True) -> Days:
+    def choose(self, count: int, extremes: bool = True) -> WeightedDays:
         day_index = self.day_index
         if count >= day_index.count:
             every = np.arange(day_index.count)
-            return Days(day_index, every, np.ones(day_index.count), [""] * day_index.count, every)
+            return WeightedDays(day_index, every, np.ones(day_index.count), [""] * day_index.count, every)
         day_index.need_whole_days(self._field)
         reasons = self._extreme_days(count // 2 if extremes else 0)
         if extremes and stores_of(self._drivers.scenario):
@@ -60,7 +60,7 @@ class TypicalDayChooser:
             notes.append(Note("model_choice", text, "Lower days to that"))
         reweigh, listed = partial(self._calibrated, chosen, owners, types), [reasons.get(day, "") for day in chosen]
         weights = reweigh(np.zeros((0, len(chosen))))
-        return Days(day_index, np.array(chosen), weights, listed, owners, notes=notes, reweigh=reweigh)
+        return WeightedDays(day_index, np.array(chosen), weights, listed, owners, notes=notes, reweigh=reweigh)
 
     def _extreme_days(self, most: int) -> dict[int, str]:
         net_kw, stress = self._drivers.net_load_kw, self._stress
