@@ -1,4 +1,4 @@
-"""What-if: the summaries of several runs side by side."""
+"""`cosim compare`: the summaries of several runs, side by side."""
 
 import contextlib
 import json
@@ -30,21 +30,40 @@ from cosim.scenario.sections.expect import Expectation
 from cosim.simulation import InnerSimulation
 
 _KIND = "compare"
-_IDLE = ("idle_input", "idle_controller", "overridden_input")
+_IDLE = ("idle_input", "idle_controller", "overridden_input")  # codes of notes
 _PROVENANCE = ("format", "format_version", "scenario", "versions", "input_hashes")
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """By case. The first is the one that the others are measured against."""
+    """The result of `cosim.compare`. The first case is the base, against which the others are measured.
 
-    summaries: dict[str, dict[str, float]]  # NaN for a figure that leaves failed steps out
+    Attributes
+    ----------
+    summaries : dict of str to dict
+        Each case's summary, by the name of the case. A total that would leave out failed steps is NaN.
+    broken_expectations : dict of str to list of str
+        For each case, why it breaks each of the rules under `expect` that it breaks.
+    warnings : list of str
+        The notes without the broken limits, each with its file and line.
+    notes : list of str
+        What a reader must know to trust the answer. Each also has `code`, `text`, `remedy` and `place`.
+    """
+
+    summaries: dict[str, dict[str, float]]
     broken_expectations: dict[str, list[str]]
-    warnings: list[str]  # the notes but for broken limits, each with its file and line
+    warnings: list[str]
     notes: list[Note] = field(default_factory=list)
 
     def table(self) -> pd.DataFrame:
-        """A row for each key; for each case its value, and after the first its change."""
+        """The summaries as one table, as `cosim compare --csv` prints it.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each summary key, and a column for each case. Each case after the first also has the columns "NAME
+            change" and "NAME change %".
+        """
         result, columns = self.to_dict(), []
         keys = pd.Index(keys_of(self.summaries), name="key")
         for case in self.summaries:
@@ -54,7 +73,7 @@ class Comparison:
         return pd.concat(columns, axis=1)
 
     def to_dict(self) -> dict[str, Any]:
-        """What `cosim compare --json` prints. None where a figure is absent, and for a share of 0."""
+        """What `cosim compare --json` prints. A figure that is absent, or a percentage of zero, is None."""
         (name, base), *others = self.summaries.items()
         pairs = {case: {k: (base.get(k), own.get(k)) for k in keys_of(self.summaries)} for case, own in others}
         return {
@@ -72,9 +91,11 @@ class Comparison:
 
 @dataclass(frozen=True)
 class ComparedCase:
+    """A scenario that is still to be run, or a finished run."""
+
     name: str
     source: Scenario | Results
-    broken: Sequence[str] = ()  # what is known of its expectations before it is run
+    broken: Sequence[str] = ()  # expectations that are known to be broken before it is run
     origins: Origins = field(default_factory=Origins)
     variant: str | None = None
     changes: Mapping[str, Any] = field(default_factory=dict)  # of the variant
@@ -86,9 +107,45 @@ def compare(
     *,
     progress: bool = False,
 ) -> Comparison:
-    """Run each scenario and its `variants`, or read each result, and set their summaries side by side.
+    """Set the summaries of several cases side by side.
 
-    `output` keeps every case's run in one HDF5 file.
+    Parameters
+    ----------
+    sources : scenario, Results or path, or a list of these
+        The cases, of which the first is the base. A scenario is run, and so is each of its `variants`. It is given as
+        for `cosim.run`. A `Results` object or a result file is taken as it is.
+    output : path, optional
+        An HDF5 file for every case's run. Without it, nothing is written.
+    progress : bool, default False
+        Show a progress bar on a terminal.
+
+    Returns
+    -------
+    Comparison
+        `summaries` and `broken_expectations` by case, `notes`, and `table()`, which gives a DataFrame with the changes.
+
+    Raises
+    ------
+    InputError
+        If a case is not valid, or there is only one.
+    SimulationError
+        If a case cannot be run. The message names it.
+
+    Examples
+    --------
+    >>> import cosim
+    >>> site = {
+    ...     "time": {"start": "2024-01-01", "duration": "2h"},
+    ...     "series": {"demand": {"values": [30, 50], "repeat": True}},
+    ...     "components": {
+    ...         "grid": {"type": "grid", "price_per_kwh": 0.2},
+    ...         "house": {"type": "load", "p_kw": "demand"},
+    ...     },
+    ...     "variants": {"dear": {"components.grid.price_per_kwh": 0.3}},
+    ... }
+    >>> table = cosim.compare(site).table()
+    >>> table.loc["energy_cost", ["dear", "dear change"]].round(2).tolist()
+    [24.0, 8.0]
     """
     given = [sources] if isinstance(sources, str | os.PathLike | Scenario | Mapping | Results) else list(sources)
     comparison = compare_cases(cases_of(given, {}), output, progress)
@@ -97,7 +154,7 @@ def compare(
 
 
 def cases_of(sources: Sequence[Source | Results], settings: Mapping[str, Any]) -> list[ComparedCase]:
-    """Each under a name of its own. `settings` change every scenario, before its variants do."""
+    """The cases in some sources, with unique names. `settings` change each scenario before its variants do."""
     named: dict[str, ComparedCase] = {}
     for source in sources:
         for case in _cases(source, settings, len(sources) > 1):
@@ -111,6 +168,7 @@ def cases_of(sources: Sequence[Source | Results], settings: Mapping[str, Any]) -
 
 
 def compare_cases(cases: Sequence[ComparedCase], output: str | os.PathLike[str] | None, progress: bool) -> Comparison:
+    """Runs the cases that are scenarios, one after another, and compares all. See `compare`."""
     output = None if output is None else output_path(output, "comparison")
     comparison, inputs = Comparison({}, {}, []), None
     notes: dict[str, list[Note]] = {}
@@ -123,13 +181,13 @@ def compare_cases(cases: Sequence[ComparedCase], output: str | os.PathLike[str] 
         for number, case in enumerate(cases):
             results, broken = case.source, list(case.broken)
             if isinstance(results, Scenario):
-                with _blaming(case):
+                with _naming_in_errors(case):
                     simulation = InnerSimulation(results, record=[] if file is None else None, inputs=inputs)
                     simulation.check()
                     results, inputs = simulation.run(), simulation.inputs
                     broken += _broken(simulation.scenario.expect, results, may_lack_keys=case.variant is not None)
                     drains[case.name] = Drain.of(expanded(simulation.scenario).components, results.summary)
-                results.notes = [note for note in results.notes if _is_own(note, case, simulation.scenario)]
+                results.notes = [note for note in results.notes if _concerns(note, case, simulation.scenario)]
             else:
                 drains[case.name] = drain_of(results)
             notes[case.name] = results.notes
@@ -146,7 +204,7 @@ def compare_cases(cases: Sequence[ComparedCase], output: str | os.PathLike[str] 
 
 
 def keys_of(summaries: Mapping[str, Mapping[str, float]]) -> list[str]:
-    """Of any case: the whole system's first, then each device's."""
+    """Every key that any summary has: those of the whole system first, then each device's."""
     keys = dict.fromkeys(key for summary in summaries.values() for key in summary)
     return sorted(keys, key=lambda key: key.rpartition(".")[0])
 
@@ -177,22 +235,22 @@ def _finished(name: str, results: Results) -> ComparedCase:
 
 
 def _varied(case: ComparedCase, base: Scenario, variant: str) -> ComparedCase:
-    """A variant may remove the device that an expectation is about. That breaks the expectation, not the comparison."""
+    """The case of one variant. An expectation about a device that it removes is counted as broken, and is no error."""
     changes = base.variants[variant]
-    with _blaming(case):
+    with _naming_in_errors(case):
         varied = base.override(changes)
     removed = {*base.components, *base.controllers} - {*varied.components, *varied.controllers, "grid"}
-    moot = [rule for rule in varied.expect if any(name.partition(".")[0] in removed for name in rule.signals())]
+    lacking = [rule for rule in varied.expect if any(name.partition(".")[0] in removed for name in rule.signals())]
     return replace(
         case,
-        source=varied.model_copy(update={"variants": {}, "expect": [r for r in varied.expect if r not in moot]}),
-        broken=[_lacking(rule) for rule in moot],
+        source=varied.model_copy(update={"variants": {}, "expect": [r for r in varied.expect if r not in lacking]}),
+        broken=[_no_figure(rule) for rule in lacking],
         changes=changes,
     )
 
 
 def drain_of(results: Results) -> Drain:
-    """From the results alone, which may have come from a file."""
+    """How much emptier the batteries end than they start. It needs no scenario, so the results may be from a file."""
     devices = json.loads(results.store.attributes()["devices"])
     return Drain.of_stores(
         {name: own for name, own in devices.items() if own["role"] == roles.STORAGE}, results.summary
@@ -200,7 +258,7 @@ def drain_of(results: Results) -> Drain:
 
 
 def _with_savings(notes: Mapping[str, list[Note]], drains: Mapping[str, Drain]) -> dict[str, list[Note]]:
-    """Each case is set against the first, and the first against each."""
+    """Adds a note where a saving between the base and another case comes from the first charge of a battery."""
     (base, *others), found = drains, dict(notes)
     for case in others:
         found[case] = with_saving(found[case], drains[case], drains[base], base)
@@ -208,8 +266,12 @@ def _with_savings(notes: Mapping[str, list[Note]], drains: Mapping[str, Drain]) 
     return found
 
 
-def _is_own(note: Note, case: ComparedCase, scenario: Scenario) -> bool:
-    """A variant may well leave a series, a price or a controller idle. It answers only for the entries that it sets."""
+def _concerns(note: Note, case: ComparedCase, scenario: Scenario) -> bool:
+    """Whether a note on its inputs should be shown for a case.
+
+    A variant may leave a series, a price or a controller unused on purpose, as when it removes a battery. So such a
+    note is shown only if the variant itself sets that entry, or sets a size of the controller's target.
+    """
     if case.variant is None or not (note.code in _IDLE or note.place.startswith("series.")):
         return True
     entry = note.place.split(".")[:2]
@@ -223,12 +285,13 @@ def _is_own(note: Note, case: ComparedCase, scenario: Scenario) -> bool:
 
 
 def _is_used(place: str, comparison: Comparison) -> bool:
+    """Whether the component at this place moves any energy in any case."""
     keys = [f"{place.removeprefix('components.')}.{key}" for key in ("charged_kwh", "discharged_kwh", "generation_kwh")]
     return any(summary.get(key, 0) > 0 for summary in comparison.summaries.values() for key in keys)
 
 
 def _add_notes(comparison: Comparison, cases: Sequence[ComparedCase], notes: Mapping[str, list[Note]]) -> None:
-    """Each once, with the cases that have it."""
+    """Adds each note once, with the names of the cases that have it."""
     having: dict[Note, list[ComparedCase]] = {}
     for case in cases:
         for note in notes[case.name]:
@@ -246,15 +309,17 @@ def _add_notes(comparison: Comparison, cases: Sequence[ComparedCase], notes: Map
 
 
 def _broken(rules: Sequence[Expectation], results: Results, may_lack_keys: bool) -> list[str]:
+    """Why each broken rule is broken. With `may_lack_keys`, a rule on an absent summary key is broken, and no error."""
+
     def lacks_a_key(rule: Expectation) -> bool:
         return rule.summary is not None and not results.summary.keys() >= {rule.summary, *rule.names()}
 
-    moot = [rule for rule in rules if may_lack_keys and lacks_a_key(rule)]
-    verdicts = judge([rule for rule in rules if rule not in moot], results)
-    return [*(verdict.reason for verdict in verdicts if not verdict.holds), *map(_lacking, moot)]
+    lacking = [rule for rule in rules if may_lack_keys and lacks_a_key(rule)]
+    verdicts = judge([rule for rule in rules if rule not in lacking], results)
+    return [*(verdict.reason for verdict in verdicts if not verdict.holds), *map(_no_figure, lacking)]
 
 
-def _lacking(rule: Expectation) -> str:
+def _no_figure(rule: Expectation) -> str:
     return f"{rule}: this case has no such figure"
 
 
@@ -271,7 +336,8 @@ def notes_on_likeness(summaries: Mapping[str, Mapping[str, float]]) -> Iterator[
 
 
 @contextlib.contextmanager
-def _blaming(case: ComparedCase) -> Iterator[None]:
+def _naming_in_errors(case: ComparedCase) -> Iterator[None]:
+    """Gives an error that is raised within it the name of the case, or its file and line."""
     try:
         with under(f"variants.{case.variant}" if case.variant else ""):
             yield
@@ -282,7 +348,7 @@ def _blaming(case: ComparedCase) -> Iterator[None]:
 
 
 def _complete(file: h5py.File, comparison: Comparison) -> None:
-    """The root's provenance is the base case's, which may itself have come from a file."""
+    """Writes the root of the file. Its provenance is that of the base case, which may itself be from a file."""
     file.attrs.update({key: file["runs/0"].attrs[key] for key in _PROVENANCE}, kind=_KIND, complete=1)
     summaries, keys = comparison.summaries, keys_of(comparison.summaries)
     columns = {key: [float(summary.get(key, "nan")) for summary in summaries.values()] for key in keys}

@@ -1,4 +1,7 @@
-"""Spreads a study's work over local processes or a Dask cluster. Workers get all they need by message, not by disk."""
+"""Spreads a study's work over local processes or a Dask cluster.
+
+Workers are sent all that they need, so they need not see the same files.
+"""
 
 import contextlib
 import ctypes
@@ -32,15 +35,15 @@ _Result = TypeVar("_Result")
 _Function = Callable[[Any, Any], Any]
 _Batch = tuple[list[Any], float]  # the results, and the seconds that they took
 
-_QUICK_S = 0.25
-_ALONE_S = 2.0  # less work than this does not repay starting processes
+_QUICK_S = 0.25  # an item that takes less is quick
+_WORTH_PROCESSES_S = 2.0  # less work than this does not repay starting processes
 _BATCH_S = 0.1  # long enough to hide a message's cost, short enough to lose little when interrupted
 _PLUG_IN_PREFIX = "cosim_plugin_"
 _PACKAGE = "grid-cosim"
 _PACKAGES_BESIDE = ("components", "controllers", "scenarios")  # in a checkout; within the package, once installed
 _MOST_ON_WINDOWS = 60  # it cannot wait for more processes at once
 _CONNECT_S = 10
-_SILENCE_S = 60
+_SILENCE_S = 60  # how long a Dask worker or scheduler may take to answer
 _NO_WORKERS_S = 120
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
@@ -48,7 +51,8 @@ _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM
 class Pool:
     """Calls `function(context, item)` on workers, each with its own copy of the context.
 
-    With `workers=1` all is done in this process. Left open, every core is used if the work is long enough.
+    With `workers=1` all is done in this process. With None, the work starts here, and moves to all cores if it takes
+    long.
     """
 
     def __init__(self, context: Any, workers: int | None = None, scheduler: str | None = None) -> None:
@@ -60,7 +64,7 @@ class Pool:
         self._own_s, self._own_items = 0.0, 0
         self._item_s: dict[_Function, float] = {}
         self._workers: _Processes | _Cluster | None = _Cluster(context, scheduler) if scheduler else None
-        self._takes_part = False
+        self._works_too = False
 
     def __enter__(self) -> Self:
         return self
@@ -85,29 +89,31 @@ class Pool:
         return index, result
 
     def _start_processes(self, waiting: int) -> bool:
+        """Starts them if they were asked for, or if the items so far show that they will pay. True if they run."""
         item_s = self._own_s / max(self._own_items, 1)
-        if waiting > 1 and self._count is None and self._own_s + item_s * waiting >= _ALONE_S:
+        if waiting > 1 and self._count is None and self._own_s + item_s * waiting >= _WORTH_PROCESSES_S:
             import loky
 
-            # Between quick items this process can still feed the others, so it takes the place of one.
-            self._count, self._takes_part = loky.cpu_count(), item_s < _QUICK_S
+            # Between quick items this process has time to send work to the others, so it replaces one worker.
+            self._count, self._works_too = loky.cpu_count(), item_s < _QUICK_S
         if waiting > 1 and self._count is not None and self._count > 1:
-            self._workers = _Processes(self._context, self._count - self._takes_part)
+            self._workers = _Processes(self._context, self._count - self._works_too)
         return self._workers is not None
 
     def _spread(
         self, workers: "_Processes | _Cluster", function: _Function, waiting: deque[tuple[int, Any]]
     ) -> Iterator[tuple[int, Any]]:
+        """Keeps two batches of items waiting for each worker. A batch is sized to take about `_BATCH_S`."""
         running: dict[Future[_Batch], list[int]] = {}
         try:
             while waiting or running:
-                slots = workers.slots() if self._takes_part else max(workers.slots(), 1)
-                while len(waiting) > self._takes_part and len(running) < 2 * slots:
-                    share = len(waiting) // (2 * (slots + self._takes_part))
+                slots = workers.slots() if self._works_too else max(workers.slots(), 1)
+                while len(waiting) > self._works_too and len(running) < 2 * slots:
+                    share = len(waiting) // (2 * (slots + self._works_too))
                     size = max(1, min(share, int(_BATCH_S / self._item_s.get(function, _BATCH_S))))
                     batch = [waiting.popleft() for _ in range(size)]
                     running[workers.submit(function, [item for _, item in batch])] = [index for index, _ in batch]
-                if busy := self._takes_part and bool(waiting):
+                if busy := self._works_too and bool(waiting):
                     yield self._do(function, *waiting.popleft())
                 for future in wait(running, timeout=0 if busy else 5, return_when=FIRST_COMPLETED).done:
                     results, seconds = future.result()
@@ -126,6 +132,8 @@ def _workers_lost(error: Exception) -> SimulationError:
 
 
 class _Processes:
+    """Workers on this machine."""
+
     def __init__(self, context: Any, count: int) -> None:
         import loky
 
@@ -156,6 +164,8 @@ class _Processes:
 
 
 class _Cluster:
+    """The workers of a Dask scheduler."""
+
     def __init__(self, context: Any, address: str) -> None:
         try:
             import distributed
@@ -181,11 +191,13 @@ class _Cluster:
             logging.getLogger("cosim").warning(
                 "The Dask scheduler has no workers. Waiting %d s for one.", _NO_WORKERS_S
             )
-        self._counted_at = self._staffed_at = time.monotonic()
+        self._counted_at = self._had_workers_at = time.monotonic()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            # A task, where scattered data would be lost with the worker that holds it.
-            self._parcel = self._client.submit(lambda *parts: parts, uuid.uuid4().hex, _packed(context), pure=False)
+            # Sent as a task, which Dask can run again. Scattered data would be lost with the worker that holds it.
+            self._packed_context = self._client.submit(
+                lambda *parts: parts, uuid.uuid4().hex, _packed(context), pure=False
+            )
 
     def slots(self) -> int:
         now = time.monotonic()
@@ -193,8 +205,8 @@ class _Cluster:
             self._find_workers()
             self._counted_at = now
         if self._threads:
-            self._staffed_at = now
-        elif now - self._staffed_at > _NO_WORKERS_S:
+            self._had_workers_at = now
+        elif now - self._had_workers_at > _NO_WORKERS_S:
             raise SimulationError("The Dask scheduler has no workers. Start some with `dask worker ADDRESS`.")
         return sum(self._threads.values())
 
@@ -202,11 +214,11 @@ class _Cluster:
         # Packed, because Dask would search plain lists and dicts for tasks of its own.
         work = _packed(functools.partial(_run_checked, _source_digest(), function, items))
 
-        # A local function travels by value. One that named cosim would end a worker without it, with no word to us.
-        def run_batch(work: bytes, parcel: tuple[str, bytes]) -> object:
-            return pickle.loads(work)(parcel)
+        # A local function is pickled by value. One imported from cosim would silently end a worker that lacks cosim.
+        def run_batch(work: bytes, context: tuple[str, bytes]) -> object:
+            return pickle.loads(work)(context)
 
-        future: Future[_Batch] = self._executor.submit(run_batch, work, self._parcel)
+        future: Future[_Batch] = self._executor.submit(run_batch, work, self._packed_context)
         return future
 
     def explain(self, error: Exception) -> None:
@@ -225,7 +237,7 @@ class _Cluster:
             self._client.close(timeout=_CONNECT_S)
 
     def _check_scheduler(self) -> None:
-        """It unpacks tasks, so Dask asks for the same packages there as on the workers."""
+        """The scheduler unpacks tasks too, so it needs the same cosim as the workers."""
 
         def ask(*call: Any) -> dict[str, Any]:
             try:
@@ -254,14 +266,17 @@ class _Cluster:
 
 
 def _require_same_cosim(role: str, ask: Callable[..., dict[str, Any]]) -> None:
-    """`ask(function, *arguments)` gives each machine's answer or error, by its address."""
+    """Raises an InputError unless each remote machine has the same version and source of cosim as this one.
+
+    `ask(function, *arguments)` calls a function there, and gives each machine's answer or error by its address.
+    """
     version = importlib.metadata.version(_PACKAGE)
 
     def refuse(address: str, problem: str) -> NoReturn:
         remedy = f"Install there the same {_PACKAGE} {version} as here, and start the {role} again"
         raise InputError(InputIssue(f"The Dask {role} at {address} {problem}", remedy))
 
-    # Asked with a function of Python's own, which needs no cosim. An OSError is from a machine that has just left.
+    # A function of the standard library works without cosim. An OSError is from a machine that has just left.
     for address, answer in ask(importlib.metadata.version, _PACKAGE).items():
         if isinstance(answer, ImportError):
             refuse(address, "has no cosim")
@@ -277,7 +292,10 @@ def _require_same_cosim(role: str, ask: Callable[..., dict[str, Any]]) -> None:
 
 @functools.cache
 def _source_digest() -> str:
-    """Installs from two commits can have one version number. Read as text, since Windows may end lines its own way."""
+    """A hash of cosim's source, since installs from two commits can have the same version number.
+
+    The files are read as text, so that the line endings of Windows make no difference.
+    """
     root = Path(cache.__file__).parent
     sources = []
     for folder in (root, *(Path(importlib.import_module(f"cosim.{name}").__path__[0]) for name in _PACKAGES_BESIDE)):
@@ -286,7 +304,10 @@ def _source_digest() -> str:
 
 
 def keep_freed_memory() -> None:
-    """For a process of our own. glibc would hand each run's arrays back, and faulting them in again costs a third."""
+    """Tells glibc to keep freed memory. Call it only in a process that cosim owns.
+
+    Otherwise the arrays of each run go back to the operating system, and getting them again takes a third of the time.
+    """
     trim_threshold, mmap_threshold = -1, -3
     with contextlib.suppress(AttributeError, OSError, TypeError):  # another C library
         library = ctypes.CDLL(None)
@@ -315,21 +336,24 @@ def _start_process(context: bytes, lifeline: "Connection") -> None:
 
 
 def _end_with(lifeline: "Connection") -> None:
-    """The parent's id would not tell: on Windows it stays the same after the parent has ended."""
+    """Ends this worker when its parent ends, which closes the pipe.
+
+    The parent's process id cannot show that: on Windows it stays the same after the parent has ended.
+    """
     with contextlib.suppress(EOFError, OSError):
         lifeline.recv_bytes()
     os._exit(1)
 
 
-def _run_checked(source_digest: str, function: _Function, items: list[Any], parcel: tuple[str, bytes]) -> _Batch:
+def _run_checked(source_digest: str, function: _Function, items: list[Any], context: tuple[str, bytes]) -> _Batch:
     if source_digest != _source_digest():  # a worker that joins late can be given work before it is checked
         raise RuntimeError("This Dask worker has another version of cosim")
-    return _run_batch(parcel, function, items)
+    return _run_batch(context, function, items)
 
 
-def _run_batch(parcel: tuple[str, bytes] | None, function: _Function, items: list[Any]) -> _Batch:
-    if parcel and getattr(_held, "token", None) != parcel[0]:
-        _held.token, _held.context = parcel[0], pickle.loads(parcel[1])
+def _run_batch(context: tuple[str, bytes] | None, function: _Function, items: list[Any]) -> _Batch:
+    if context and getattr(_held, "token", None) != context[0]:
+        _held.token, _held.context = context[0], pickle.loads(context[1])
     started = time.monotonic()
     results = [function(_held.context, item) for item in items]
     return results, time.monotonic() - started

@@ -1,4 +1,4 @@
-"""Scenarios as tests: finds them, and runs each with its expectations."""
+"""`cosim test`: finds scenarios, runs each, and judges its expectations."""
 
 import os
 import re
@@ -24,6 +24,7 @@ from cosim.scenario.sections.expect import Expectation
 from cosim.simulation import InnerSimulation
 
 _STEPS_AROUND, _MOST_SIGNALS, _MOST_RECORDED = 2, 14, 60
+_BYTE_ORDER_MARKS = b"\xef\xbb\xbf\xff\xfe"
 _SECTION = re.compile(rb"""(^|[{,])\s*["']?(expect|extends)["']?\s*:""", re.MULTILINE)
 
 
@@ -38,7 +39,7 @@ class Excerpt:
 
 @dataclass
 class ScenarioOutcome:
-    """One scenario's outcome."""
+    """The test of one scenario: a verdict for each expectation, or the error that stopped it."""
 
     source: str
     verdicts: list[Verdict] = field(default_factory=list)
@@ -54,15 +55,15 @@ class ScenarioOutcome:
 
 
 def trials(paths: Iterable[str], overrides: Mapping[str, Any] | None = None) -> Iterator[ScenarioOutcome]:
-    """Each file or bundled name, and each scenario with expectations in or below a folder."""
+    """Tests each file or bundled name. In a folder and below it, tests each scenario that has expectations."""
     for path in dict.fromkeys(paths):
         if not os.path.isdir(path) or (not any(_files_in(path)) and path in bundled()):
-            yield _trial(path, overrides)
+            yield _tested(path, overrides)
             continue
         for file in _files_in(path):
-            trial = _trial(file, overrides, needs_expectations=True)
-            if trial.verdicts or trial.error:
-                yield trial
+            outcome = _tested(file, overrides, needs_expectations=True)
+            if outcome.verdicts or outcome.error:
+                yield outcome
 
 
 def _files_in(folder: str) -> Iterator[str]:
@@ -70,38 +71,40 @@ def _files_in(folder: str) -> Iterator[str]:
     for parent, folders, names in os.walk(folder):
         folders[:] = sorted(name for name in folders if not name.startswith(".") and name != "site-packages")
         for file in (Path(parent, name) for name in sorted(names) if name.endswith(SUFFIXES) and name[0] != "."):
-            if file.is_file() and _SECTION.search(
-                file.read_bytes().replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe")
-            ):
+            # Without zero bytes and a byte order mark, the search works for UTF-16 too.
+            if file.is_file() and _SECTION.search(file.read_bytes().replace(b"\0", b"").lstrip(_BYTE_ORDER_MARKS)):
                 yield str(file)
 
 
-def _trial(source: str, overrides: Mapping[str, Any] | None, needs_expectations: bool = False) -> ScenarioOutcome:
-    trial, started = ScenarioOutcome(source), time.perf_counter()
+def _tested(source: str, overrides: Mapping[str, Any] | None, needs_expectations: bool = False) -> ScenarioOutcome:
+    outcome, started = ScenarioOutcome(source), time.perf_counter()
     try:
-        scenario, trial.origins = load_with_origins(source, overrides, "--set")
+        scenario, outcome.origins = load_with_origins(source, overrides, "--set")
         if scenario.expect or not needs_expectations:
-            _run(scenario, trial)
+            _run(scenario, outcome)
     except CosimError as error:
-        trial.error = trial.origins.locate(error) if isinstance(error, InputError) else error
-    trial.seconds = time.perf_counter() - started
-    return trial
+        outcome.error = outcome.origins.locate(error) if isinstance(error, InputError) else error
+    outcome.seconds = time.perf_counter() - started
+    return outcome
 
 
-def _run(scenario: Scenario, trial: ScenarioOutcome) -> None:
+def _run(scenario: Scenario, outcome: ScenarioOutcome) -> None:
     whole = expanded(scenario)
-    nearby = [_nearby(rule, whole) for rule in scenario.expect]
+    nearby = [_related_signals(rule, whole) for rule in scenario.expect]
     simulation = InnerSimulation(scenario, record={name: None for names in nearby for name in names})
-    trial.notes = simulation.check()
+    outcome.notes = simulation.check()
     results = simulation.run()
-    trial.notes, trial.verdicts = results.notes, judge(scenario.expect, results)
-    for verdict, rule, names in zip(trial.verdicts, scenario.expect, nearby, strict=True):
+    outcome.notes, outcome.verdicts = results.notes, judge(scenario.expect, results)
+    for verdict, rule, names in zip(outcome.verdicts, scenario.expect, nearby, strict=True):
         if verdict.step is not None:
-            trial.excerpts[verdict.number] = _excerpt(results, verdict, rule.signals(), names)
+            outcome.excerpts[verdict.number] = _excerpt(results, verdict, rule.signals(), names)
 
 
-def _nearby(rule: Expectation, scenario: Scenario) -> list[str]:
-    """The signals of the devices that a rule names, with all that their controllers read; then those of the others."""
+def _related_signals(rule: Expectation, scenario: Scenario) -> list[str]:
+    """The signals that may explain why a rule breaks, most relevant first.
+
+    These are the signals of the devices that it names and of their controllers, then the main ones of the others.
+    """
     owners = {name.rpartition(".")[0] for name in rule.signals()}
     near, driven, rest = [], [], []
     for name, device in (scenario.components | scenario.controllers).items():

@@ -1,7 +1,10 @@
 """Population searches for the least cost in the unit cube. A cost function scores a whole population at once.
 
+Each search returns the best point that it found, and its cost. The points in `start` join the first population.
+
 Equation and table numbers are those of Li, Wang, Chen and Wu, "Optimal planning of energy storage system in active
-distribution system based on fuzzy multi-objective bi-level optimization".
+distribution system based on fuzzy multi-objective bi-level optimization", Journal of Modern Power Systems and Clean
+Energy 6(2), 2018. DOI 10.1007/s40565-017-0332-x.
 """
 
 import math
@@ -108,6 +111,7 @@ class _Population:
         return self.points[leader].copy(), float(self.values[leader])
 
     def fly(self, members: Ints, progress: float) -> None:
+        """One step of the particle swarm: each member is drawn to its own best point, and to the population's."""
         positions = self._positions[members]
         own, social = _ACCELERATION * self._rng.random((2, *positions.shape))
         pull = own * (self.points[members] - positions) + social * (self.best()[0] - positions)
@@ -116,7 +120,7 @@ class _Population:
         self._keep_better(members, self._positions[members])
 
     def evolve(self, groups: Ints, progress: float) -> None:
-        """One generation of rand/1/bin within each row of `groups`."""
+        """One generation of differential evolution (rand/1/bin) within each row of `groups`."""
         rng, members, size = self._rng, groups.ravel(), groups.shape[1]
         offsets = 1 + rng.random((groups.size, size - 1)).argsort(axis=1)[:, :3]
         others = members[:, None] // size * size + (members[:, None] + offsets) % size
@@ -128,7 +132,7 @@ class _Population:
         self._positions[improved] = trials[improved]
 
     def mutate_if_premature(self) -> None:
-        """When the values have drawn together, the worse half starts again from chaotic points."""
+        """If the costs have become nearly equal, the worse half starts again from points of the tent map."""
         spread = _spread(self.values)
         self._widest_spread = max(self._widest_spread, spread)
         if spread > _PREMATURE_SPREAD * self._widest_spread:
@@ -146,12 +150,16 @@ class _Population:
 
 
 def _spread(values: Floats) -> float:
-    """The median's lead over the least. It stands for the paper's variance, which a few penalties would swamp."""
+    """The median cost less the least, among the feasible points.
+
+    The paper uses the variance, but a few infeasible points would dominate that.
+    """
     feasible = values[values < INFEASIBLE]
     return float(np.median(feasible) - feasible.min()) if len(feasible) else 0.0
 
 
 def _joined(points: Floats, start: Floats | None) -> Floats:
+    """The points, with the first of them replaced by those in `start`."""
     if start is not None:
         given = np.atleast_2d(start)[: len(points)]
         points[: len(given)] = np.clip(given, 0, 1)

@@ -1,6 +1,6 @@
-"""A model of the year turns a scenario into a summary. The full chronological run is one; reduced years are others.
+"""The interface of a model of the year, which turns a scenario into a summary.
 
-The full chronological run as a model of the year, and the scenario's expectations as constraints.
+The full chronological run is one such model, and is defined here. The others give an estimate in less time.
 """
 
 import contextlib
@@ -17,7 +17,7 @@ from cosim.results.expectations import Verdict, judge, judge_summary
 from cosim.scenario.schema import Scenario
 from cosim.simulation import InnerSimulation
 
-Parameters = Mapping[str, Any]
+Parameters = Mapping[str, Any]  # a design: overrides of the scenario, by their dotted paths
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
@@ -30,7 +30,7 @@ class Outcome:
     reason: str = ""  # why it is infeasible; empty if it is feasible
     violation: float = 0.0  # how far from feasible, on any scale: it leads a search towards the feasible
     intervals: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # bounds on summary keys
-    screened: bool = False  # only estimated, well enough to rule it out: never the best
+    screened: bool = False  # it was only estimated, to rule it out, and so cannot be the best
     memo: Any = None  # JSON that the model wants back when a study resumes
 
     @property
@@ -39,11 +39,11 @@ class Outcome:
 
 
 class YearModel(ABC):
-    """Built once from the base scenario, then copied to each worker, where it may keep state between calls."""
+    """A model of the year. It is built once from the base scenario, and then copied to each worker."""
 
     # Whether the best candidates are run again on the full year.
     reduced: bool = True
-    notes: Sequence[str] = ()
+    notes: Sequence[Note] = ()  # what the model leaves out of this scenario
 
     @abstractmethod
     def evaluate(self, scenario: Scenario) -> Outcome:
@@ -51,7 +51,7 @@ class YearModel(ABC):
 
 
 class Trials(Protocol):
-    """What a sizing study lends to a model that searches by itself. Whatever is recorded survives an interruption."""
+    """What a sizing study offers to a model that does its own search. Recorded outcomes survive an interruption."""
 
     @property
     def scenario(self) -> Scenario:
@@ -87,17 +87,14 @@ class Trials(Protocol):
 
 @runtime_checkable
 class SearchingModel(Protocol):
-    """A model that finds its best design better than a blind search would. It is asked under `search: auto`."""
+    """A model that has a better way to find its best design than a general search. `search: auto` uses it."""
 
     def search(self, trials: Trials) -> None: ...
 
 
-def notes_on_model(model: YearModel) -> list[Note]:
-    """A plain sentence among a model's notes says what the model leaves out, and what to do."""
-    return [note if isinstance(note, Note) else Note("model_limit", note) for note in model.notes]
-
-
 class FullYear(YearModel):
+    """Runs every step of the scenario, and judges all its expectations."""
+
     reduced = False
 
     def __init__(self, inputs: Inputs) -> None:
@@ -113,12 +110,12 @@ class FullYear(YearModel):
 
 
 def outcome_of(results: Results) -> Outcome:
-    """The run's notes travel as the memo, so that a resumed study has them too."""
+    """The outcome of a run. Its notes are kept in the memo, so that a resumed study has them too."""
     return Outcome(results.summary, memo=as_records(findings(results.notes)) or None)
 
 
 def notes_of(outcome: Outcome) -> list[Note]:
-    """Of an outcome of the full year."""
+    """The notes that `outcome_of` kept in an outcome of the full year."""
     return from_records(outcome.memo or ())
 
 

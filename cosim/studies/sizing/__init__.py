@@ -1,6 +1,7 @@
-"""A sizing study: a search asks for designs, a model of the year scores them, and the best are confirmed.
+"""`cosim size`: searches for the best sizes, sites and technologies.
 
-Searches for the best sizes, sites and technologies, on any model of the year.
+A search asks for designs, and a model of the year scores them. If that model is a reduced one, the best designs are run
+again on the full year.
 """
 
 import contextlib
@@ -11,27 +12,35 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from cosim.economics.cash_flows import appraise
 from cosim.engine.inputs import Inputs
 from cosim.errors import InputError, InputIssue, SimulationError, suggest
 from cosim.notes import Note, log, merged
 from cosim.progress import Progress
 from cosim.results.files import output_path
 from cosim.scenario.loading import Source, load
-from cosim.scenario.schema import Scenario
+from cosim.scenario.schema import Scenario, expanded
 from cosim.scenario.sections.size import SizeSpec
 from cosim.simulation import InnerSimulation
 from cosim.spec import seconds_of
 from cosim.studies.pool import Pool
 from cosim.studies.sizing.checks import baseline_overrides, check_study, notes_on_inputs
-from cosim.studies.sizing.conclusion import conclude
-from cosim.studies.sizing.evaluation import Bench, Evaluator, SpaceTrials, changes_inputs, models_of
-from cosim.studies.sizing.journal import Journal, plug_ins_of
-from cosim.studies.sizing.result import Sizing, ranked
-from cosim.studies.sizing.space import Space, key_of
+from cosim.studies.sizing.evaluation import (
+    Evaluator,
+    SpaceTrials,
+    WorkerContext,
+    changes_inputs,
+    models_of,
+    plug_ins_of,
+)
+from cosim.studies.sizing.journal import Journal
+from cosim.studies.sizing.notes import Design, notes_on_best, notes_on_search, refuse_unearned_lead, unpriced_benefits
+from cosim.studies.sizing.result import Candidate, Sizing, ranked, runners_up, standings, ties
+from cosim.studies.sizing.space import Space, in_words, key_of
 from cosim.studies.sizing.strategies import budget_of, choose_search, run_search
-from cosim.studies.year_model import Parameters, SearchingModel, YearModel, notes_on_model
+from cosim.studies.year_model import Parameters, SearchingModel, YearModel
 
-_MODELS_OWN = "model"
+_MODELS_OWN = "model"  # the name of the search when the model of the year does its own
 _NPV_REMEDY = "Minimise total_cost: over one horizon, the least of it has the highest NPV"
 
 
@@ -44,10 +53,59 @@ def size(
     resume: bool = False,
     progress: bool = False,
 ) -> Sizing:
-    """Runs the scenario's `size` section, on local processes or on the Dask cluster at `scheduler`.
+    """Find the best design among those that the scenario's `size` section allows.
 
-    With `output`, candidates are saved as they finish, and `resume` goes on from them. The result does not depend on
-    the workers, nor on interruptions.
+    The result does not depend on the number of workers, nor on interruptions.
+
+    Parameters
+    ----------
+    scenario : path, str, mapping or Scenario
+        A scenario file, the name of a bundled scenario, a mapping laid out like the file, or the result of
+        `cosim.load`. It must have a `size` section.
+    output : path, optional
+        An HDF5 file for the study. Until the study is complete, finished candidates are saved beside it, in
+        NAME.partial.h5.
+    workers : int, optional
+        The number of local processes. By default every core is used, if the study is long enough to gain by it.
+    scheduler : str, optional
+        The address of a Dask scheduler, such as "tcp://127.0.0.1:8786", whose workers are used in place of local ones.
+    resume : bool, default False
+        Go on from the candidates that an earlier study saved to the same `output`.
+    progress : bool, default False
+        Show a progress bar on a terminal.
+
+    Returns
+    -------
+    Sizing
+        The `best` design, the `baseline`, the `runners_up`, all `candidates`, and `notes`. Each design has
+        `parameters`, `objective` and `summary`. `best` is None if no design is feasible.
+
+    Raises
+    ------
+    InputError
+        If the scenario or a varied value is not valid. Also if the best design would win only by unpriced lost load, or
+        by the charge that a battery starts with.
+    SimulationError
+        If the workers are lost.
+
+    Examples
+    --------
+    The smallest PV plant that keeps the import to 25 kW:
+
+    >>> import cosim
+    >>> site = {
+    ...     "time": {"start": "2024-01-01", "duration": "2h"},
+    ...     "series": {"demand": {"values": [30, 50], "repeat": True}},
+    ...     "components": {
+    ...         "grid": {"type": "grid", "price_per_kwh": 0.2},
+    ...         "house": {"type": "load", "p_kw": "demand"},
+    ...         "roof": {"type": "pv", "rated_kw": 10, "profile": 0.5},
+    ...     },
+    ... }
+    >>> site["expect"] = [{"summary": "peak_import_kw", "at_most": 25}]
+    >>> site["size"] = {"vary": {"components.roof.rated_kw": [40, 60, 80]}, "minimize": "generation_kwh"}
+    >>> cosim.size(site, workers=1).best.parameters
+    {'components.roof.rated_kw': 60}
     """
     scenario = load(scenario)
     inputs = Inputs(scenario)
@@ -71,33 +129,34 @@ def size_with(
     resume: bool = False,
     progress: bool = False,
 ) -> Sizing:
-    """The same, with inputs that have been read and the `notes` on them. `model` takes the place of `size.model`."""
+    """As `size`, with inputs that have been read and the `notes` on them. `model` replaces `size.model`."""
     output = None if output is None else output_path(output, scenario.name)
     spec = _spec_of(scenario, model)
     scenario = scenario.model_copy(update={"size": spec})
     inputs = inputs.serving(scenario)
     check_study(scenario, inputs, spec)
-    journal = Journal(scenario, inputs, spec.objectives, None if output is None else Path(output))
+    plug_ins = plug_ins_of(spec)
+    journal = Journal(scenario, inputs, spec.objectives, plug_ins.values(), None if output is None else Path(output))
     if resume:
         journal.resume()
-    bench = Bench(scenario, inputs, models_of(model or spec.model, scenario, inputs), plug_ins_of(spec))
+    context = WorkerContext(scenario, inputs, models_of(model or spec.model, scenario, inputs), plug_ins)
     time_limit_s = seconds_of(spec.time_limit) if spec.time_limit else math.inf
-    with Pool(bench, workers, scheduler) as pool, Progress(progress) as bar:
-        evaluator = Evaluator(bench, spec.model, pool, journal, bar, time_limit_s)
+    with Pool(context, workers, scheduler) as pool, Progress(progress) as bar:
+        evaluator = Evaluator(context, spec.model, pool, journal, bar, time_limit_s)
         baseline = baseline_overrides(scenario, spec)
         parts = [SpaceTrials(evaluator, s, {**s.fixed, **baseline}) for s in Space.of(spec).split(spec.for_each)]
-        search = _search_name(spec, bench.models.year, parts[0].space)
+        search = _search_name(spec, context.models.year, parts[0].space)
         try:
             _search(evaluator, parts, spec, search)
-            if bench.models.year.reduced:
+            if context.models.year.reduced:
                 _rerun_best(evaluator, parts, spec)
         except BaseException:
             if journal.asked:
                 with contextlib.suppress(InputError, OSError):
                     journal.save()
             raise
-    result = conclude(scenario, spec, journal, parts, search, complete=not evaluator.cut_short)
-    of_model = [note.about(f"model '{spec.model}'") for note in notes_on_model(bench.models.year)]
+    result = _conclusion(scenario, spec, journal, parts, search, complete=not evaluator.cut_short)
+    of_model = [note.about(f"model '{spec.model}'") for note in context.models.year.notes]
     if result.best and all(note.code != "hidden_peak" for note in notes):
         notes = [*notes, *_hidden_peaks(scenario, inputs, result.best.parameters)]
     result = replace(result, notes=merged(notes, result.notes, of_model))
@@ -105,7 +164,7 @@ def size_with(
 
 
 def _hidden_peaks(scenario: Scenario, inputs: Inputs, best: Parameters) -> list[Note]:
-    """Whether a step hides a peak depends on the sizes, and the candidates' runs do not look."""
+    """Notes on peaks that the step hides in the best design. The candidates' own runs do not check for them."""
     if scenario.commitment or inputs.finest_step_s() >= inputs.timeline.step_s:
         return []
     with contextlib.suppress(InputError, SimulationError):  # a design from a reduced model may fail on the full year
@@ -132,15 +191,16 @@ def _search_name(spec: SizeSpec, model: YearModel, space: Space) -> str:
 
 
 def _search(evaluator: Evaluator, parts: Sequence[SpaceTrials], spec: SizeSpec, search: str) -> None:
+    """Evaluates the baselines, and then searches each part of the space. `for_each` makes one part for each value."""
     evaluator.journal.baselines |= {key_of(part.baseline): part.baseline for part in parts}
     evaluator.progress.begin("Baseline", len(parts))
-    for on_full_year in (False, True) if evaluator.bench.models.year.reduced else (False,):
+    for on_full_year in (False, True) if evaluator.context.models.year.reduced else (False,):
         evaluator.evaluate([part.baseline for part in parts], on_full_year, timed=False, strict=True)
     _check_objectives(evaluator, parts[0], spec)
     budget = len(parts[0].space.grid()) if search == "grid" else budget_of(parts[0].space, spec.evaluations)
     evaluator.progress.begin("Candidates", None if search == _MODELS_OWN else budget * len(parts))
     for part in parts:
-        model = (evaluator.own_models(part.space.fixed) or evaluator.bench.models).year
+        model = (evaluator.own_models(part.space.fixed) or evaluator.context.models).year
         if search == _MODELS_OWN and isinstance(model, SearchingModel):
             model.search(part)
         else:
@@ -148,7 +208,10 @@ def _search(evaluator: Evaluator, parts: Sequence[SpaceTrials], spec: SizeSpec, 
 
 
 def _check_objectives(evaluator: Evaluator, part: SpaceTrials, spec: SizeSpec) -> None:
-    """A key that the baseline lacks may yet come with a battery, so the largest design is asked too."""
+    """Refuses an objective that the summary lacks, before the search.
+
+    The baseline may lack a key that comes with a battery, so the largest design is tried too.
+    """
     keys: set[str] = set()
     for point in (part.baseline, part.space.diagonal(1.0)):
         evaluator.evaluate([point], timed=False)
@@ -164,7 +227,7 @@ def _check_objectives(evaluator: Evaluator, part: SpaceTrials, spec: SizeSpec) -
 
 
 def _rerun_best(evaluator: Evaluator, parts: Sequence[SpaceTrials], spec: SizeSpec) -> None:
-    """Where all the best fail on the full year, goes on down the ranking until one holds."""
+    """Runs the best designs on the full year. If all of them fail there, goes down the ranking until one holds."""
     journal, order = evaluator.journal, ranked(evaluator.journal.candidates())
     queues = [_rerun_order([c.parameters for c in order if p.space.covers(c.parameters)], spec.rerun) for p in parts]
     journal.reruns.clear()
@@ -180,8 +243,87 @@ def _rerun_best(evaluator: Evaluator, parts: Sequence[SpaceTrials], spec: SizeSp
 
 
 def _rerun_order(ranking: Sequence[Parameters], count: int) -> list[Parameters]:
-    """The first `count`, then ever longer strides, since a failed design's neighbours mostly fail alike."""
+    """The first `count` designs of a ranking, and then later ones with growing gaps between them.
+
+    The neighbours of a design that fails mostly fail too, so not all are worth a run.
+    """
     places = list(range(min(count, len(ranking) + 1)))
     while places[-1] < len(ranking) - 1:
         places.append(min(places[-1] + 1 + places[-1] // 4, len(ranking) - 1))
     return [ranking[place] for place in places if place < len(ranking)]
+
+
+def _conclusion(
+    scenario: Scenario, spec: SizeSpec, journal: Journal, parts: Sequence[SpaceTrials], search: str, complete: bool
+) -> Sizing:
+    """The study's result, with its notes, from the outcomes in the journal."""
+
+    def confirmed(candidate: Candidate) -> Candidate:
+        rerun = key_of(candidate.parameters) in journal.reruns
+        return replace(candidate, full_year=journal.full_year.candidate(candidate.parameters)) if rerun else candidate
+
+    baselines = [confirmed(journal.model.candidates({key_of(p.baseline): p.baseline})[0]) for p in parts]
+
+    def part_of(candidate: Candidate | None) -> int:
+        return next((n for n, p in enumerate(parts) if candidate and p.space.covers(candidate.parameters)), 0)
+
+    def appraised(candidate: Candidate) -> Candidate:
+        return _appraised(scenario, candidate, baselines[part_of(candidate)])
+
+    candidates = [confirmed(candidate) for candidate in journal.candidates()]
+    best, picked = (next(map(appraised, order), None) for order in (standings(candidates), ranked(candidates)))
+    by_part = [[c for c in candidates if part.space.covers(c.parameters)] for part in parts]
+    for own, baseline in zip(by_part, baselines, strict=True):
+        refuse_unearned_lead(scenario, own, baseline)
+        if baseline.full_year:
+            refuse_unearned_lead(scenario, [c.full_year for c in own if c.full_year], baseline.full_year)
+    rivals, baseline = by_part[part_of(best)], baselines[part_of(best)]
+    result = Sizing(
+        objectives=spec.objectives,
+        model=spec.model,
+        search=search,
+        candidates=candidates,
+        baseline=baseline,
+        baseline_wins=best is not None and _baseline_wins(*_designs(scenario, best, baseline)),
+        best=best,
+        picked=picked,
+        runners_up=[appraised(candidate) for candidate in runners_up(rivals)],
+        ties=ties(best, rivals),
+        best_for_each=[appraised(c) for own in by_part for c in standings(own)[:1]] if spec.for_each else [],
+        on_bounds=parts[0].space.on_bounds(best.parameters) if best else {},
+        complete=complete,
+    )
+    notes = [
+        *notes_on_search(result),
+        *(notes_on_best(spec, result, *_designs(scenario, best, baseline)) if best else ()),
+    ]
+    for part, own in zip(parts, by_part, strict=True):
+        if best and not standings(own):
+            text = f"No feasible candidate was found for {in_words(part.space.fixed)}"
+            notes.append(Note("no_feasible_design", text, "Widen the ranges, or loosen `expect`"))
+    return replace(result, notes=notes)
+
+
+def _appraised(scenario: Scenario, candidate: Candidate, baseline: Candidate) -> Candidate:
+    """The candidate with its NPV and payback against the baseline, unless part of its saving is not real."""
+    own, other = _designs(scenario, candidate, baseline)
+    candidate, hours = replace(candidate, baseline=baseline), own.hours
+    summaries = own.candidate.summary, other.candidate.summary
+    if not all("total_cost" in summary for summary in summaries) or hours != other.hours:
+        return candidate
+    if any(benefit.decisive for benefit in unpriced_benefits(own, other)):
+        return candidate
+    whole = expanded(own.scenario)
+    return replace(candidate, appraisal=appraise(whole.components, whole.economics, *summaries, hours))
+
+
+def _baseline_wins(best: Design, baseline: Design) -> bool:
+    is_better = baseline.candidate.feasible and baseline.candidate.scores[0] < best.candidate.scores[0]
+    return is_better and baseline.sheds_beyond(best) <= 0
+
+
+def _designs(scenario: Scenario, candidate: Candidate, baseline: Candidate) -> tuple[Design, Design]:
+    """A candidate and its baseline, with the figures of the full year if both have them."""
+    if candidate.full_year and baseline.full_year:
+        candidate, baseline = candidate.full_year, baseline.full_year
+    return Design(scenario, candidate), Design(scenario, baseline)

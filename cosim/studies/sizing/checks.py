@@ -1,7 +1,4 @@
-"""Finds what is wrong with a study before it spends any time.
-
-The case that designs are compared with: the same system without the storage in question.
-"""
+"""What a sizing study decides before it starts: its baseline, and whether its designs can be set up."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -18,7 +15,11 @@ from cosim.studies.year_model import Parameters
 
 
 def baseline_overrides(scenario: Scenario, spec: SizeSpec) -> Parameters:
-    """Size zero for the batteries that are varied; failing those, for all; failing those, for varied PV and wind."""
+    """The design that all others are compared with: `size.baseline`, or else one with some sizes set to 0.
+
+    Those are the sizes of the varied batteries. If none is varied, of all batteries. If there are none, of the varied
+    PV and wind plants.
+    """
     if spec.baseline is not None:
         return spec.baseline
     varied = varied_components(scenario, spec)
@@ -29,7 +30,7 @@ def baseline_overrides(scenario: Scenario, spec: SizeSpec) -> Parameters:
 
 
 def varied_components(scenario: Scenario, spec: SizeSpec) -> dict[str, Component]:
-    """By name, with a composite's varied parts as NAME.PART."""
+    """The components of which a value is varied, by name. A part of a composite is named NAME.PART."""
     devices = dict(scenario.components)
     for name, device in scenario.components.items():
         devices |= {f"{name}.{key}": part for key, part in vars(device).items() if isinstance(part, Component)}
@@ -55,12 +56,15 @@ def check_study(scenario: Scenario, inputs: Inputs, spec: SizeSpec) -> None:
         issues += _shared_issues(scenario, inputs, [*points, space.diagonal(0.5)], f"size.vary.{path}")
     issues += _shared_issues(scenario, inputs, [baseline_overrides(scenario, spec)], "size.baseline")
     if issues:
-        InnerSimulation(scenario, record=[], threads=1, inputs=inputs)  # a fault of the scenario's own is told as that
+        InnerSimulation(scenario, record=[], threads=1, inputs=inputs)  # raises first if the scenario itself is wrong
         raise InputError(*dict.fromkeys(issues))
 
 
 def notes_on_inputs(scenario: Scenario, inputs: Inputs) -> list[Note]:
-    """Of a design in mid-range, since the scenario's own sizes may be placeholders. Faults are for `check_study`."""
+    """The warnings for a design in the middle of the ranges, since the scenario's own sizes may be placeholders.
+
+    Input issues are left to `check_study`.
+    """
     if scenario.size is None:
         return []
     try:
@@ -71,6 +75,7 @@ def notes_on_inputs(scenario: Scenario, inputs: Inputs) -> list[Note]:
 
 
 def _axis_issues(scenario: Scenario, inputs: Inputs, space: Space, axis: Axis) -> Iterator[InputIssue]:
+    """The issues of the first value on an axis that fails alone, and with low, middle and high values of the others."""
     ends: tuple[Any, ...] = (axis.at(0), axis.at(0.5), axis.at(1))
     for value in ends if isinstance(axis.values, Range) else axis.values:
         points = [{**others, axis.path: value} for others in ({}, *map(space.diagonal, (0.5, 0.0, 1.0)))]
@@ -80,7 +85,7 @@ def _axis_issues(scenario: Scenario, inputs: Inputs, space: Space, axis: Axis) -
 
 
 def _shared_issues(scenario: Scenario, inputs: Inputs, points: Sequence[Parameters], field: str) -> list[InputIssue]:
-    """The first point's faults, if none of the points can be set up."""
+    """The first point's input issues, if none of the points can be set up. Otherwise none."""
     errors = []
     for point in points:
         try:

@@ -3,21 +3,22 @@
 import functools
 import math
 import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosim.device import Device
+from cosim.device import Device, registry
 from cosim.engine.inputs import Inputs
 from cosim.errors import InputError, SimulationError
 from cosim.progress import Progress
 from cosim.scenario.draft import override
 from cosim.scenario.schema import Scenario
+from cosim.scenario.sections.size import SizeSpec
 from cosim.studies.models import build_model
 from cosim.studies.pool import Pool
-from cosim.studies.sizing.journal import Book, Journal
+from cosim.studies.sizing.journal import Journal, OutcomeTable
 from cosim.studies.sizing.result import Candidate
 from cosim.studies.sizing.space import Space, key_of
 from cosim.studies.year_model import FullYear, Outcome, Parameters, YearModel, judged
@@ -28,11 +29,13 @@ _WHOLE, _REAL = (int, np.integer), (float, int, np.floating, np.integer)
 
 
 class Models(NamedTuple):
+    """The study's model of the year, and the full year, for one set of inputs."""
+
     year: YearModel
     full_year: YearModel
 
 
-class Bench(NamedTuple):
+class WorkerContext(NamedTuple):
     """What every worker holds."""
 
     scenario: Scenario
@@ -49,10 +52,18 @@ class _Task(NamedTuple):
 
 
 class Evaluator:
+    """Sends work to the pool, within the study's time limit, and keeps the journal and the progress bar up to date."""
+
     def __init__(
-        self, bench: Bench, model_name: str, pool: Pool, journal: Journal, progress: Progress, time_limit_s: float
+        self,
+        context: WorkerContext,
+        model_name: str,
+        pool: Pool,
+        journal: Journal,
+        progress: Progress,
+        time_limit_s: float,
     ) -> None:
-        self.bench, self.journal, self.progress = bench, journal, progress
+        self.context, self.journal, self.progress = context, journal, progress
         self._model_name, self._pool = model_name, pool
         self._deadline = time.monotonic() + time_limit_s
         self._own_models: dict[str, Models] = {}
@@ -66,19 +77,23 @@ class Evaluator:
     def evaluate(
         self, points: Sequence[Parameters], on_full_year: bool = False, timed: bool = True, strict: bool = False
     ) -> None:
-        """`timed` points are left out once time is up. With `strict`, bad input ends the study, not just the point."""
-        book = self.journal.full_year if on_full_year else self.journal.model
+        """Evaluates the points that have no full outcome yet.
+
+        With `timed`, it stops when the time is up. With `strict`, bad input is an error, and not just an infeasible
+        point.
+        """
+        table = self.journal.full_year if on_full_year else self.journal.model
         unique = {key_of(point): point for point in points}
-        due = [point for key, point in unique.items() if key not in book.outcomes or book.outcomes[key].screened]
+        due = [point for key, point in unique.items() if key not in table.outcomes or table.outcomes[key].screened]
         self.progress.advance(len(unique) - len(due))
         at_once = _OWN_INPUTS_AT_ONCE if any(map(_input_changes, due)) else max(len(due), 1)
         for start in range(0, len(due), at_once):
             some = due[start : start + at_once]
             tasks = [_Task(point, self.own_models(point), on_full_year, strict) for point in some]
             for index, outcome in self.spread(_evaluate, tasks, timed):
-                self.enter(book, some[index], outcome)
+                self.enter(table, some[index], outcome)
 
-    def spread(self, function: Callable[[Bench, Any], Any], tasks: Sequence[Any], timed: bool) -> Iterator[Any]:
+    def spread(self, function: Callable[[WorkerContext, Any], Any], tasks: Sequence[Any], timed: bool) -> Iterator[Any]:
         if timed and tasks and self.out_of_time:
             return
         for done, finished in enumerate(self._pool.map(function, tasks), start=1):
@@ -87,19 +102,22 @@ class Evaluator:
             if timed and done < len(tasks) and self.out_of_time:
                 return
 
-    def enter(self, book: Book, parameters: Parameters, outcome: Outcome) -> None:
-        book.outcomes[key_of(parameters)] = outcome
+    def enter(self, table: OutcomeTable, parameters: Parameters, outcome: Outcome) -> None:
+        table.outcomes[key_of(parameters)] = outcome
         self.journal.save_if_due()
 
     def own_models(self, parameters: Parameters) -> Models | None:
-        """For a point that changes what is read from disk. They are made here, since a worker may have no files."""
+        """The models for a point that changes the time, the network or a series. None for any other point.
+
+        They are built in this process, since a worker may not be able to read the files.
+        """
         if not (changes := _input_changes(parameters)):
             return None
         if (key := key_of(changes)) not in self._own_models:
             if len(self._own_models) >= _OWN_INPUTS_AT_ONCE:
                 self._own_models.clear()
-            scenario = self.bench.scenario.override(changes)
-            self._own_models[key] = models_of(self._model_name, scenario, self.bench.inputs.serving(scenario))
+            scenario = self.context.scenario.override(changes)
+            self._own_models[key] = models_of(self._model_name, scenario, self.context.inputs.serving(scenario))
         return self._own_models[key]
 
 
@@ -116,7 +134,7 @@ class SpaceTrials:
 
     @property
     def scenario(self) -> Scenario:
-        return self.evaluator.bench.scenario
+        return self.evaluator.context.scenario
 
     @property
     def out_of_time(self) -> bool:
@@ -143,7 +161,7 @@ class SpaceTrials:
         self._ask([parameters])
         earlier = self.known(parameters)
         if earlier is None or earlier.screened or not outcome.screened:
-            outcome = judged(self.scenario.override(parameters), _tidied(outcome))
+            outcome = judged(self.scenario.override(parameters), _with_plain_numbers(outcome))
             self.evaluator.enter(self._journal.model, parameters, outcome)
 
     def map(self, function: Callable[[Any, Any], Any], items: Iterable[Any], label: str) -> Iterator[tuple[int, Any]]:
@@ -153,7 +171,7 @@ class SpaceTrials:
         return self.evaluator.spread(functools.partial(_with_model, function), tasks, timed=True)
 
     def _ask(self, points: Iterable[Parameters]) -> None:
-        """Fixes their place among the candidates, which then does not depend on which worker is faster."""
+        """Gives the points their place among the candidates, so that it does not depend on which worker is faster."""
         for point in points:
             self._journal.asked.setdefault(key_of(point), point)
 
@@ -163,6 +181,7 @@ def models_of(model: str | YearModel, scenario: Scenario, inputs: Inputs) -> Mod
 
 
 def changes_inputs(path: str) -> bool:
+    """Whether an override at this path changes what is read from files."""
     return path.split(".")[0] in _INPUT_SECTIONS
 
 
@@ -170,12 +189,12 @@ def _input_changes(parameters: Parameters) -> Parameters:
     return {path: value for path, value in parameters.items() if changes_inputs(path)}
 
 
-def _evaluate(bench: Bench, task: _Task) -> Outcome:
-    models = task.own_models or bench.models
+def _evaluate(context: WorkerContext, task: _Task) -> Outcome:
+    models = task.own_models or context.models
     model = models.full_year if task.on_full_year else models.year
     try:
-        scenario = override(bench.scenario, task.parameters, bench.plug_ins)
-        outcome = _tidied(model.evaluate(scenario))
+        scenario = override(context.scenario, task.parameters, context.plug_ins)
+        outcome = _with_plain_numbers(model.evaluate(scenario))
         return outcome if isinstance(model, FullYear) else judged(scenario, outcome)  # the full year judges itself
     except (InputError, SimulationError) as error:
         if task.strict and isinstance(error, InputError):
@@ -183,13 +202,13 @@ def _evaluate(bench: Bench, task: _Task) -> Outcome:
         return Outcome(reason=str(error))
 
 
-def _with_model(function: Callable[[Any, Any], Any], bench: Bench, task: tuple[Models | None, Any]) -> Any:
+def _with_model(function: Callable[[Any, Any], Any], context: WorkerContext, task: tuple[Models | None, Any]) -> Any:
     own_models, item = task
-    return function((own_models or bench.models).year, item)
+    return function((own_models or context.models).year, item)
 
 
-def _tidied(outcome: Outcome) -> Outcome:
-    """With plain, finite numbers only: what the file gives back, so that a resumed study sees the same."""
+def _with_plain_numbers(outcome: Outcome) -> Outcome:
+    """Keeps only finite numbers, as Python types. A resumed study reads the same from its file."""
     summary = {
         key: int(value) if isinstance(value, _WHOLE) else float(value)
         for key, value in outcome.summary.items()
@@ -197,3 +216,22 @@ def _tidied(outcome: Outcome) -> Outcome:
     }
     intervals = {key: (float(low), float(high)) for key, (low, high) in outcome.intervals.items()}
     return replace(outcome, summary=summary, intervals=intervals)
+
+
+def plug_ins_of(spec: SizeSpec) -> dict[str, type[Device]]:
+    """The classes from users' files that the `size` section names, by their `type`.
+
+    They are sent to the workers, which may not have those files.
+    """
+    return {name: registry.find(name, Device) for name in _types_in([spec.vary, spec.baseline], "")}
+
+
+def _types_in(value: Any, path: str) -> Iterator[str]:
+    if isinstance(value, Mapping):
+        for key, item in value.items():
+            yield from _types_in(item, str(key))
+    elif isinstance(value, list | tuple):
+        for item in value:
+            yield from _types_in(item, path)
+    elif isinstance(value, str) and path.rpartition(".")[2] == "type" and value.rpartition(":")[0].endswith(".py"):
+        yield value

@@ -1,23 +1,20 @@
-"""Every outcome of a sizing study, kept in HDF5 so that an interrupted study resumes.
+"""Every outcome of a sizing study, kept in HDF5 so that an interrupted study can resume.
 
-HDF5 does not survive a kill in the middle of a write, so the file is never changed in place: a new one is renamed
-over it. That happens after each candidate, unless candidates come so fast that saving would slow them.
-
-The classes from users' files that only a study's own values name. A worker may not have those files.
+An HDF5 file does not survive a kill during a write, so the file is never changed in place: a new one is renamed over
+it. That happens after each candidate, unless candidates come so fast that saving would slow them.
 """
 
 import functools
 import json
 import math
 import time
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import h5py
 
 from cosim.cache import digest
-from cosim.device import Device, registry
 from cosim.engine.inputs import Inputs
 from cosim.errors import InputError, InputIssue
 from cosim.formatting import unit_of
@@ -25,34 +22,16 @@ from cosim.results import study_file
 from cosim.results.layout import provenance
 from cosim.results.study_file import write_feeder
 from cosim.scenario.schema import Scenario
-from cosim.scenario.sections.size import SizeSpec
 from cosim.studies.sizing.result import Candidate, Objectives, Sizing
 from cosim.studies.sizing.space import key_of
 from cosim.studies.year_model import Outcome, Parameters
-
-
-def plug_ins_of(spec: SizeSpec) -> dict[str, type[Device]]:
-    """By their `type`."""
-    return {name: registry.find(name, Device) for name in _types_in([spec.vary, spec.baseline], "")}
-
-
-def _types_in(value: Any, path: str) -> Iterator[str]:
-    if isinstance(value, Mapping):
-        for key, item in value.items():
-            yield from _types_in(item, str(key))
-    elif isinstance(value, list | tuple):
-        for item in value:
-            yield from _types_in(item, path)
-    elif isinstance(value, str) and path.rpartition(".")[2] == "type" and value.rpartition(":")[0].endswith(".py"):
-        yield value
-
 
 _SAVING_SHARE = 0.02  # of the study's time, at most
 _KIND = "size"
 _FREE_TO_CHANGE = ("time_limit", "evaluations", "rerun", "show")
 
 
-class Book:
+class OutcomeTable:
     """The outcomes of one model of the year, by point."""
 
     def __init__(self, objectives: Objectives) -> None:
@@ -71,14 +50,16 @@ class Book:
 class Journal:
     """The points of a study by key, in the order in which they were asked for, and their outcomes."""
 
-    def __init__(self, scenario: Scenario, inputs: Inputs, objectives: Objectives, output: Path | None) -> None:
-        self.model, self.full_year = Book(objectives), Book(objectives)
+    def __init__(
+        self, scenario: Scenario, inputs: Inputs, objectives: Objectives, plug_ins: Iterable[type], output: Path | None
+    ) -> None:
+        self.model, self.full_year = OutcomeTable(objectives), OutcomeTable(objectives)
         self.baselines: dict[str, Parameters] = {}
-        self.reruns: dict[str, Parameters] = {}
-        self.asked: dict[str, Parameters] = {}
-        self._resumed: dict[str, Parameters] = {}
+        self.reruns: dict[str, Parameters] = {}  # the designs that are run again on the full year
+        self.asked: dict[str, Parameters] = {}  # the candidates that the search has asked for
+        self._resumed: dict[str, Parameters] = {}  # those of the study that was interrupted
         self._scenario, self._inputs, self._output = scenario, inputs, output
-        self._varied_plug_ins = plug_ins_of(scenario.size) if scenario.size else {}
+        self._varied_plug_ins = list(plug_ins)
         self._save_after = 0.0
 
     def candidates(self) -> list[Candidate]:
@@ -95,9 +76,9 @@ class Journal:
             if file.attrs["fingerprint"] != self._fingerprint:
                 problem = "the scenario, its input files or cosim have changed since this study was saved"
                 raise InputError(InputIssue(problem, "Start it again, without --resume", file=str(path)))
-            for name, book, points in self._tables():
+            for name, table, points in self._tables():
                 outcomes = _read_outcomes(file, name)
-                book.outcomes |= outcomes
+                table.outcomes |= outcomes
                 points |= {key: json.loads(key) for key in outcomes}
 
     def save_if_due(self) -> None:
@@ -105,15 +86,15 @@ class Journal:
             self.save()
 
     def save(self, result: Sizing | None = None) -> Path | None:
-        """To the output itself only once the result is complete."""
+        """Writes the file, and returns its path. That is `unfinished_path` until the result is complete."""
         if self._output is None:
             return None
         started, complete = time.monotonic(), result is not None and result.complete
         path = self._output if complete else unfinished_path(self._output)
         with study_file.writing(path, _KIND, self._scenario, self._inputs, complete) as file:
             file.attrs["fingerprint"] = self._fingerprint
-            for name, book, points in self._tables():
-                rows = self.candidates() if points is self._resumed else book.candidates(points)
+            for name, table, points in self._tables():
+                rows = self.candidates() if points is self._resumed else table.candidates(points)
                 _write_candidates(file, name, rows)
             if result is not None:
                 study_file.write_json(file, "result", result.to_dict())
@@ -123,7 +104,7 @@ class Journal:
         self._save_after = started + (time.monotonic() - started) / _SAVING_SHARE
         return path
 
-    def _tables(self) -> list[tuple[str, Book, dict[str, Parameters]]]:
+    def _tables(self) -> list[tuple[str, OutcomeTable, dict[str, Parameters]]]:
         return [
             ("candidates", self.model, self._resumed),
             ("baselines", self.model, self.baselines),
@@ -132,13 +113,13 @@ class Journal:
 
     @functools.cached_property
     def _fingerprint(self) -> str:
-        """Of all that outcomes depend on. A study may go on with more time or more evaluations."""
+        """A hash of all that the outcomes depend on. It leaves out the keys that a resumed study may change."""
         made_from = provenance(self._scenario, self._inputs)
         plain = json.loads(made_from.pop("scenario"))
         plain["size"] = {key: v for key, v in plain["size"].items() if key not in _FREE_TO_CHANGE}
         devices = self._scenario.components | self._scenario.controllers
-        classes = (*map(type, devices.values()), *self._varied_plug_ins.values())
-        plug_ins = sorted(cls.__module__ for cls in classes)  # named by their content
+        classes = (*map(type, devices.values()), *self._varied_plug_ins)
+        plug_ins = sorted(cls.__module__ for cls in classes)  # a user's module is named by its content
         return digest(made_from, json.dumps(plain, sort_keys=True), plug_ins)
 
 

@@ -1,9 +1,8 @@
 """What a reader must know before trusting a sizing study.
 
-Savings that are not real: energy that a battery starts with, and demand that is dropped for nothing.
-
-`total_cost` counts both as free, since no price for them follows from a run. So a study that either would decide is
-refused, and a design that either flatters gets no NPV.
+Above all, two savings are not real: the energy that a battery starts with, and demand that is shed without a price.
+`total_cost` counts both as free. So a study that either would decide is refused, and a design that gains much from
+either gets no NPV.
 """
 
 import functools
@@ -27,7 +26,8 @@ from cosim.studies.sizing.result import Candidate, Sizing, ranked
 from cosim.studies.sizing.space import in_words
 from cosim.studies.year_model import notes_of
 
-# Shares of what a battery discharges, beyond another design. A week of daily cycles from half full gives 7%.
+# How much more of its first charge a battery uses up than in another design, as a share of all that it discharges.
+# A week of daily cycles that starts half full gives 7%.
 _NOTABLE_DRAIN, _DECISIVE_DRAIN = 0.02, 0.1
 _DECISIVE_UNSERVED = 1e-3  # of the demand
 _SUPPLY_COSTS = ("energy_cost", "fuel_cost", "unserved_cost")  # what a free kWh saves
@@ -37,11 +37,12 @@ _APPRAISAL_NEEDS = {
     "first_charge": "let each battery end as it starts",
     "unpriced_lost_load": "put a price on lost load",
 }
+_NOTABLE_FADE = 0.02  # of the capacity, as a mean over the years that the run leaves out
 
 
 class UnpricedBenefit(NamedTuple):
     note: Note
-    decisive: bool  # an NPV would mean nothing
+    decisive: bool  # it is so large that an NPV would mean nothing
 
 
 @dataclass
@@ -69,14 +70,14 @@ class Design:
         return sum(self.candidate.summary.get(key, 0.0) for key in keys)
 
     def sheds_beyond(self, other: "Design") -> float:
-        """The kWh of unpriced lost load beyond the other's. Negative if it serves more, and 0 if they are alike."""
+        """How many kWh more than the other design it sheds without a price. 0 if the difference is negligible."""
         extra_kwh = self.total("unserved_kwh") - other.total("unserved_kwh")
         matters = abs(extra_kwh) > _DECISIVE_UNSERVED * self.total("demand_kwh") > 0
         return extra_kwh if matters and not self.scenario.economics.unserved_cost_per_kwh else 0.0
 
 
-def benefits(design: Design, baseline: Design) -> Iterator[UnpricedBenefit]:
-    """What flatters a design beside its baseline."""
+def unpriced_benefits(design: Design, baseline: Design) -> Iterator[UnpricedBenefit]:
+    """The savings of a design against its baseline that are not real."""
     is_short = design.total("hours") < _SHORT_RUN_H
     for name, drained_kwh in design.drained_kwh.items():
         discharged_kwh = design.total(f"{name}.discharged_kwh")
@@ -93,7 +94,7 @@ def benefits(design: Design, baseline: Design) -> Iterator[UnpricedBenefit]:
 
 
 def refuse_unearned_lead(scenario: Scenario, candidates: Sequence[Candidate], baseline: Candidate) -> None:
-    """Raises an InputError if the best may beat another feasible design, or the baseline, only through a windfall."""
+    """Raises an InputError if the best may beat another feasible design only through an unpriced benefit."""
     ranking = ranked(candidates)
     if not ranking or baseline.objectives[0][0] not in _MONEY:
         return
@@ -105,7 +106,7 @@ def refuse_unearned_lead(scenario: Scenario, candidates: Sequence[Candidate], ba
 
 
 def _leads_by_shedding(best: Design, rivals: Sequence[Design]) -> Iterator[InputIssue]:
-    """A rule or an objective on lost load says how much of it the user accepts."""
+    """Finds rivals that shed less than the best. Shedding is accepted if an expectation or an objective limits it."""
     watched = [key for key, _ in best.candidate.objectives]
     watched += [rule.summary or rule.signal or "" for rule in best.scenario.expect]
     if any(key.rpartition(".")[2].startswith("unserved_") for key in watched):
@@ -121,7 +122,10 @@ def _leads_by_shedding(best: Design, rivals: Sequence[Design]) -> Iterator[Input
 
 
 def _leads_by_draining(best: Design, rivals: Sequence[Design]) -> Iterator[InputIssue]:
-    """What it saves on supply beside a rival is shared out over the kWh that it discharges beyond that rival."""
+    """Finds rivals that the best may beat only by using up more of its first charge.
+
+    A free kWh is valued at the saving in supply costs against the rival, divided by the extra kWh that are discharged.
+    """
     discharges = [f"{name}.discharged_kwh" for name in best.drained_kwh]
     drained_kwh, least_kwh = sum(best.drained_kwh.values()), _DECISIVE_DRAIN * best.total(*discharges)
     if not drained_kwh > least_kwh > 0:
@@ -139,9 +143,6 @@ def _leads_by_draining(best: Design, rivals: Sequence[Design]) -> Iterator[Input
                 "Set soc_initial to where the battery ends, such as its soc_min, or run for longer",
                 field=f"components.{max(best.drained_kwh, key=best.drained_kwh.__getitem__)}.soc_initial",
             )
-
-
-_NOTABLE_FADE = 0.02  # of the capacity, as a mean over the years that the run leaves out
 
 
 def notes_on_search(result: Sizing) -> Iterator[Note]:
@@ -177,7 +178,7 @@ def notes_on_search(result: Sizing) -> Iterator[Note]:
 
 
 def notes_on_best(spec: SizeSpec, result: Sizing, best: Design, baseline: Design) -> Iterator[Note]:
-    """The two designs have the full year's figures, where there are any."""
+    """Notes on the best design. It and the baseline have the figures of the full year, where there are any."""
     assert result.best
     is_full_year = result.model == FULL_YEAR or best.candidate is result.best.full_year
     yield from _on_rules(spec, result, best, is_full_year)
@@ -213,7 +214,7 @@ def _on_costs(spec: SizeSpec, best: Design, baseline: Design, is_appraised: bool
             yield Note(
                 "free_device", f"{name} has no costs, so any size of it is free", "Give it costs or a technology"
             )
-    found = list(benefits(best, baseline))
+    found = list(unpriced_benefits(best, baseline))
     yield from (benefit.note for benefit in found)
     if causes := dict.fromkeys(benefit.note.code for benefit in found if benefit.decisive):
         text = "Part of the best design's saving is not real, so it is given no NPV or payback"
@@ -226,7 +227,10 @@ def _on_costs(spec: SizeSpec, best: Design, baseline: Design, is_appraised: bool
 
 
 def _on_fade(best: Design, baseline: Design) -> Iterator[Note]:
-    """Capacity falls evenly over the cells' life, so on average half of the fade that is still to come is missed."""
+    """Notes where the NPV leaves out that a battery's capacity fades.
+
+    Capacity falls linearly over the cells' life. So the mean fade that a shorter run misses is half of what is left.
+    """
     for name, (device, costs) in priced_devices(expanded(best.scenario).components).items():
         is_bought = best.total(f"{name}.investment") > baseline.total(f"{name}.investment")
         if not (is_bought and isinstance(device, PricedStorage) and device.ageing):
@@ -246,16 +250,16 @@ def _on_foresight(result: Sizing, best: Design) -> Iterator[Note]:
     scenario, effect = expanded(best.scenario), "so the saving is an upper bound, and the best size may differ"
     if best.candidate.summary.get("discharged_kwh") == 0:
         return
-    knowing = [
+    foreseeing = [
         name
         for name, rule in sorted(scenario.controllers.items())
         if (rule.forecast.kind == "perfect" or (rule.forecast.kind == "noise" and not rule.forecast.error))
         and (rule.plans_ahead or any(field.kind is Kind.FORECAST for field in rule.declared.values()))
     ]
-    if knowing:
-        text = f"The sizes rest on perfect foresight: the forecast of {listed(knowing)} is the true future, {effect}"
+    if foreseeing:
+        text = f"The sizes rest on perfect foresight: the forecast of {listed(foreseeing)} is the true future, {effect}"
         remedy = "Size again with forecast: {kind: persistence}, or {kind: noise, error: 0.1}"
-        yield Note("perfect_foresight", text, remedy, f"controllers.{knowing[0]}")
+        yield Note("perfect_foresight", text, remedy, f"controllers.{foreseeing[0]}")
     elif scenario.commitment and not scenario.commitment.risk and result.model != FULL_YEAR:
         text = f"The sizes rest on perfect foresight: each day is committed with its true load and weather, {effect}"
         remedy = "Cover the errors of a forecast with commitment.reserve, or with commitment.risk"
@@ -263,7 +267,7 @@ def _on_foresight(result: Sizing, best: Design) -> Iterator[Note]:
 
 
 def _on_one_program(result: Sizing, best: Design) -> Iterator[Note]:
-    """Where the sizes are variables of the Markov model's own program, some costs are only added afterwards."""
+    """Notes the costs that the Markov model's own optimisation of the sizes leaves out."""
     if result.search != "model" or not isinstance(best.base.reduce.get(result.model), Markov):
         return
     priced = priced_devices(best.scenario.components).values()

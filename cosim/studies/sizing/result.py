@@ -1,4 +1,4 @@
-"""What a sizing study found."""
+"""The result of a sizing study, and the ranking of its candidates."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -15,14 +15,36 @@ _RUNNERS_UP = 5
 
 @dataclass(frozen=True)
 class Candidate:
-    """One design and what the model of the year said of it."""
+    """One design of a sizing study, and its figures from the model of the year.
+
+    Attributes
+    ----------
+    parameters : mapping of str to value
+        The varied values by their dotted paths. `Scenario.override` takes them as they are.
+    summary : mapping of str to float
+        The figures that the model gives.
+    objective : float or None
+        The value of the first objective. None if the summary lacks it.
+    feasible : bool
+        Whether it could be run, and meets the scenario's expectations.
+    reason : str
+        Why it is infeasible, or else empty.
+    interval : tuple of float, or None
+        The lower and upper bound of the objective, if the model gives them.
+    full_year : Candidate or None
+        The same design on the full year, if it was run again after a reduced model.
+    appraisal : mapping of str to float or None
+        NPV and payback against `baseline`. Only the best designs have them, and only if their saving is real.
+    baseline : Candidate or None
+        The design that `appraisal` compares it with.
+    """
 
     parameters: Parameters
     outcome: Outcome
     objectives: Objectives
-    full_year: "Candidate | None" = None  # the same design on the full year, after a reduced model
-    baseline: "Candidate | None" = None  # what `appraisal` compares it with
-    appraisal: Mapping[str, float | None] = field(default_factory=dict)  # NPV and payback against the baseline
+    full_year: "Candidate | None" = None
+    baseline: "Candidate | None" = None
+    appraisal: Mapping[str, float | None] = field(default_factory=dict)
 
     @property
     def summary(self) -> Mapping[str, float]:
@@ -51,6 +73,7 @@ class Candidate:
         return self.outcome.intervals.get(self.objectives[0][0])
 
     def to_dict(self, *, detailed: bool = False) -> dict[str, Any]:
+        """As in the JSON of the study. `detailed` adds the summary and the baseline."""
         optional = {
             "reason": self.reason,
             "objectives": len(self.objectives) > 1 and {key: self.summary.get(key) for key, _ in self.objectives},
@@ -66,21 +89,55 @@ class Candidate:
 
 @dataclass(frozen=True)
 class Sizing:
-    """The outcome of `size`. After a reduced model, `best` is the re-run candidate that the full year favours."""
+    """The result of `cosim.size`.
+
+    Attributes
+    ----------
+    best : Candidate or None
+        The best feasible design, or None if there is none. After a reduced model, the full year chooses among the best.
+    picked : Candidate or None
+        The best by the model of the year alone.
+    baseline : Candidate
+        The design that the others are compared with. By default it has no storage.
+    baseline_wins : bool
+        Whether the baseline is feasible and beats `best`, without shedding more load that has no price.
+    runners_up : list of Candidate
+        Up to five next best designs.
+    ties : list of Candidate
+        The designs whose interval overlaps that of `best`.
+    best_for_each : list of Candidate
+        The best design for each value of `size.for_each`.
+    front : list of Candidate
+        With two objectives, the Pareto front.
+    candidates : list of Candidate
+        All designs, in the order in which the search asked for them.
+    on_bounds : mapping of str to str
+        "min" or "max" for each path at which `best` lies at an end of its range.
+    complete : bool
+        False if the time limit ended the search.
+    objectives : list of (str, float)
+        Each summary key, with 1 if it is minimised and -1 if it is maximised.
+    model, search : str
+        The names of the model of the year and of the search.
+    notes : list of str
+        What a reader must know to trust the answer. Each also has `code`, `text`, `remedy` and `place`.
+    path : pathlib.Path or None
+        The file that was written.
+    """
 
     objectives: Objectives
     model: str
     search: str
-    candidates: Sequence[Candidate]  # in the order in which the search asked for them
+    candidates: Sequence[Candidate]
     baseline: Candidate
-    baseline_wins: bool  # it is feasible and beats the best, without leaving more unpriced load unserved
-    best: Candidate | None  # None if no candidate is feasible
-    picked: Candidate | None  # the best by the model of the year alone
+    baseline_wins: bool
+    best: Candidate | None
+    picked: Candidate | None
     runners_up: Sequence[Candidate]
     ties: Sequence[Candidate]
     best_for_each: Sequence[Candidate]
-    on_bounds: Mapping[str, str]  # path -> "min" or "max", where the best lies at an end of a range
-    complete: bool  # False if the time limit ended the search
+    on_bounds: Mapping[str, str]
+    complete: bool
     notes: Sequence[Note] = ()
     path: Path | None = None
 
@@ -94,6 +151,8 @@ class Sizing:
         return front
 
     def to_dict(self) -> dict[str, Any]:
+        """What `cosim size --json` prints."""
+
         def listed(candidates: Iterable[Candidate]) -> list[dict[str, Any]]:
             return [candidate.to_dict() for candidate in candidates]
 
@@ -131,7 +190,10 @@ def standings(candidates: Iterable[Candidate]) -> list[Candidate]:
 
 
 def runners_up(candidates: Iterable[Candidate]) -> list[Candidate]:
-    """Without those that have a size of zero and repeat a better design's run, as 0 kWh does at any power and bus."""
+    """The next best designs after the best.
+
+    A design with a size of 0 is left out if its run equals that of a better one, as 0 kWh does at any power and bus.
+    """
     distinct: list[Candidate] = []
     for candidate in standings(candidates):
         if 0 not in candidate.parameters.values() or not any(_run_alike(candidate, better) for better in distinct):

@@ -23,14 +23,14 @@ _RANGE_DIGITS = 5
 
 @dataclass(frozen=True)
 class Axis:
-    """One varied path."""
+    """One varied path, and the values that it may take."""
 
     path: str
     values: Range | tuple[Any, ...]
 
     @property
     def count(self) -> float:
-        """Infinite for a range without a step. A last, shorter step reaches `max`."""
+        """The number of values. Infinite for a range without a step. A last, shorter step reaches `max`."""
         if not isinstance(self.values, Range):
             return len(self.values)
         span = _decimal(self.values.max) - _decimal(self.values.min)
@@ -65,7 +65,10 @@ class Axis:
 
 @dataclass(frozen=True)
 class Space:
-    """Axes in the order of their paths, so that the order of a scenario's entries changes nothing."""
+    """The designs of a study. The axes are sorted by path, so that the order of a scenario's entries changes nothing.
+
+    A follower is a value that is a multiple of another. The `fixed` values are the same in every design.
+    """
 
     axes: tuple[Axis, ...]
     followers: Mapping[str, Follower] = field(default_factory=dict)
@@ -98,9 +101,11 @@ class Space:
         return [self._point(combination) for combination in itertools.product(*values)]
 
     def at(self, shares: Floats) -> Parameters:
+        """The design at a point of the unit cube."""
         return self._point([axis.at(share) for axis, share in zip(self.axes, shares, strict=True)])
 
     def diagonal(self, share: float) -> Parameters:
+        """The design at the same share, 0 to 1, along every axis."""
         return self.at(np.full(len(self.axes), share))
 
     def covers(self, parameters: Parameters) -> bool:
@@ -129,7 +134,7 @@ def in_words(parameters: Parameters) -> str:
 
 
 def _decimal(number: float) -> Decimal:
-    """As it was written, so that three steps of 0.1 make 0.3."""
+    """The number as it was written, so that three steps of 0.1 make exactly 0.3."""
     return Decimal(str(number))
 
 

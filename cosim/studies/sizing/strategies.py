@@ -30,7 +30,7 @@ _GENERATIONS = 25  # that a budget should last
 _LARGEST_POPULATION = 45
 
 
-class _Spent(Exception):
+class _BudgetSpent(Exception):
     """The budget, or the time, has run out."""
 
 
@@ -44,24 +44,30 @@ def budget_of(space: Space, evaluations: int | None) -> int:
 
 
 def run_search(name: str, space: Space, evaluate: Evaluate, budget: int, seed: int, objectives: int = 1) -> None:
-    """A repeated candidate costs nothing, and a search that ends with budget to spare starts again."""
+    """Searches until `budget` distinct candidates are evaluated. A search that ends with budget left starts again.
+
+    With two objectives, the budget is shared among several searches, each with its own weight between them.
+    """
     if name == "grid" or space.count == 1:
         evaluate(space.grid())
         return
-    explorer, rng = _Explorer(space, evaluate), np.random.default_rng(seed)
+    search, rng = _BudgetedSearch(space, evaluate), np.random.default_rng(seed)
     weights = _FRONT_WEIGHTS[: 1 if objectives == 1 else None]
     for done, weight in enumerate(weights, start=1):
-        with contextlib.suppress(_Spent):
-            explorer.explore(name, rng, math.ceil(budget * done / len(weights)), weight)
+        with contextlib.suppress(_BudgetSpent):
+            search.run(name, rng, math.ceil(budget * done / len(weights)), weight)
 
 
-class _Explorer:
+class _BudgetedSearch:
+    """Runs population searches over a space. A candidate that comes again is not evaluated or counted again."""
+
     def __init__(self, space: Space, evaluate: Evaluate) -> None:
         self._space, self._evaluate = space, evaluate
         self._seen: dict[str, Candidate] = {}
         self._places: dict[str, Floats] = {}
 
-    def explore(self, name: str, rng: np.random.Generator, limit: int, weight: float) -> None:
+    def run(self, name: str, rng: np.random.Generator, limit: int, weight: float) -> None:
+        """Searches until `limit` candidates are known in all. `weight` is that of the first objective."""
         search, smallest = _SEARCHES[name]
         score, share = self._scorer(weight), limit - len(self._seen)
         population = min(max(share // _GENERATIONS, smallest), _LARGEST_POPULATION)
@@ -81,14 +87,18 @@ class _Explorer:
         rows = list(new.values())[: limit - len(self._seen)]
         for row, candidate in zip(rows, self._evaluate([points[row] for row in rows]), strict=True):
             if candidate is None:
-                raise _Spent
+                raise _BudgetSpent
             self._seen[keys[row]], self._places[keys[row]] = candidate, places[row].copy()
         if len(self._seen) >= limit:
-            raise _Spent
+            raise _BudgetSpent
         return np.array([score(self._seen[key]) for key in keys])
 
     def _scorer(self, weight: float) -> Callable[[Candidate], float]:
-        """Any feasible candidate beats any other. Between a front's ends, the score is the Chebyshev distance."""
+        """The cost of a candidate for the search. Any feasible candidate costs less than any infeasible one.
+
+        For a weight between 0 and 1, it is the weighted Chebyshev distance from the best known value of both
+        objectives.
+        """
         known = np.array([candidate.scores for candidate in ranked(self._seen.values())])
         ideal, span = np.zeros(2), np.ones(2)
         if 0 < weight < 1 and len(known):

@@ -1,29 +1,19 @@
-"""Runs the reference and each model of the year, and compares them.
+"""`cosim validate`: runs each model of the year, and scores it against the reference that it stands for."""
 
-The HDF5 file of a validation.
-
-Scores each model of the year by its outcome, against the run that it stands for.
-"""
-
-import json
-import math
 import os
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
-import h5py
 import numpy as np
 
 from cosim.engine.inputs import Inputs
 from cosim.errors import InputError, InputIssue, SolverError, suggest
-from cosim.formatting import unit_of
 from cosim.notes import Note, log
 from cosim.progress import Progress
 from cosim.results.files import output_path
-from cosim.results.study_file import write_json, write_table, writing
 from cosim.scenario.loading import Source, load
 from cosim.scenario.schema import Scenario, expanded
 from cosim.scenario.sections.size import FULL_YEAR
@@ -33,71 +23,17 @@ from cosim.studies.models import build_model
 from cosim.studies.reduction import ReducedModel
 from cosim.studies.reduction.day_model import HARMLESS_DRIFT
 from cosim.studies.validation.metrics import (
-    DURATION_SHARES,
     check_tolerance,
-    compare,
     compared_keys,
     duration_curves,
     find_smallest,
+    metrics_of,
+    regrets,
     trace_full_year,
     trace_model,
 )
-from cosim.studies.validation.regret import regrets
-from cosim.studies.validation.result import ModelScore, Pick, Smallest, Tolerance, Validation
-from cosim.studies.year_model import Outcome, YearModel, notes_of, notes_on_model
-
-
-def save(result: Validation, path: Path, scenario: Scenario, inputs: Inputs) -> None:
-    """A figure that is absent is NaN."""
-    with writing(path, "validate", scenario, inputs) as file:
-        write_json(file, "result", result.to_dict())
-        for name, model in result.models.items():
-            _write_model(file, f"models/{name}", model)
-        every = {result.reference_name: result.reference, **result.models}
-        if curves := {name: model.durations for name, model in every.items() if model.durations}:
-            write_table(file, "durations", "share", {"share": DURATION_SHARES})
-            for name, columns in curves.items():
-                write_table(file, f"durations/{_group(name)}", "share", columns, {key: unit_of(key) for key in columns})
-        if picks := {name: model.size for name, model in every.items() if model.size}:
-            _write_regrets(file, picks)
-
-
-def _write_model(file: h5py.File, group: str, model: ModelScore) -> None:
-    keys = ("full", "reduced", "error", "error_percent")
-    columns = {key: _numbers(getattr(metric, key) for metric in model.metrics.values()) for key in keys}
-    write_table(file, group, "metric", {"metric": list(model.metrics), **columns}, {"error_percent": "%"})
-    file[group].attrs.update(method=model.method, steps=model.steps, steps_run=model.steps_run, seconds=model.seconds)
-    if model.smallest:
-        _write_curve(file, f"{group}/curve", model.smallest)
-
-
-def _write_curve(file: h5py.File, group: str, smallest: Smallest) -> None:
-    errors = {key: _numbers(point.metrics[key].error_percent for point in smallest.curve) for key in smallest.tolerance}
-    sizes, passed = [point.size for point in smallest.curve], [point.passed for point in smallest.curve]
-    write_table(file, group, "size", {"size": sizes, "passed": passed, **errors}, dict.fromkeys(errors, "%"))
-    file[group].attrs["unit"] = smallest.unit
-
-
-def _write_regrets(file: h5py.File, picks: Mapping[str, Pick]) -> None:
-    rows = [pick.to_dict() for pick in picks.values()]
-    keys = ("predicted_objective", "true_objective", "regret", "regret_percent")
-    columns = {
-        "model": list(picks),
-        "parameters": [json.dumps(row["parameters"], default=str) for row in rows],
-        "feasible": [row["feasible"] for row in rows],
-    }
-    numbers = {key: _numbers(row[key] for row in rows) for key in keys}
-    write_table(file, "regret", "model", {**columns, **numbers}, {"regret_percent": "%"})
-
-
-def _numbers(values: Iterable[float | None]) -> list[float]:
-    return [math.nan if value is None else value for value in values]
-
-
-def _group(name: str) -> str:
-    """Under /durations, `share` is the dimension. No model's name has a dot."""
-    return "share." if name == "share" else name
-
+from cosim.studies.validation.result import ModelScore, Pick, Tolerance, Validation, write_validation
+from cosim.studies.year_model import Outcome, YearModel, notes_of
 
 _T = TypeVar("_T")
 
@@ -112,10 +48,59 @@ def validate(
     workers: int | None = None,
     progress: bool = False,
 ) -> Validation:
-    """Scores each entry of the scenario's `reduce` section, or some standard models if it has none.
+    """Measure the errors of reduced models of the year against the full chronological run.
 
-    `reference` names an entry to compare with in place of the full year. `smallest` adds each method's errors against
-    its size. Unless `sizes` is false, a `size` section is run on every model, for its regret.
+    The models are the entries of the scenario's `reduce` section. If it has none, some standard models are tried.
+
+    Parameters
+    ----------
+    scenario : path, str, mapping or Scenario
+        A scenario file, the name of a bundled scenario, a mapping laid out like the file, or the result of
+        `cosim.load`.
+    output : path, optional
+        An HDF5 file for the errors and the duration curves. Without it, nothing is written.
+    reference : str, optional
+        An entry of `reduce` to compare with, in place of the full year. With a `commitment` section, the default is the
+        most thorough entry.
+    smallest : bool, default False
+        Also find the fewest days or states with which each method meets its tolerance.
+    sizes : bool, default True
+        If there is a `size` section, run it on every model, and give each model's regret: how much worse its choice is
+        than the best design, when both are run on the reference.
+    workers : int, optional
+        The number of local processes for that sizing. By default every core may be used.
+    progress : bool, default False
+        Show a progress bar on a terminal.
+
+    Returns
+    -------
+    Validation
+        `models` has each model's score by name, with its errors in `metrics`. A missed tolerance raises nothing:
+        `passed` is then false.
+
+    Raises
+    ------
+    InputError
+        If the scenario or a tolerance is not valid, or `reference` names no model.
+    SimulationError
+        If the reference cannot be solved.
+
+    Examples
+    --------
+    The first day alone misses the higher load of the second:
+
+    >>> import cosim
+    >>> site = {
+    ...     "time": {"start": "2024-01-01", "duration": "2d"},
+    ...     "series": {"demand": {"values": [30] * 24 + [50] * 24, "repeat": True}},
+    ...     "components": {
+    ...         "grid": {"type": "grid", "price_per_kwh": 0.2},
+    ...         "house": {"type": "load", "p_kw": "demand"},
+    ...     },
+    ...     "reduce": {"first": {"method": "given_days", "weights": {"0": 2}}},
+    ... }
+    >>> cosim.validate(site).models["first"].metrics["import_kwh"].error_percent
+    -25.0
     """
     given = load(scenario)
     output = None if output is None else output_path(output, given.name)
@@ -155,12 +140,16 @@ def validate(
     log(note.about(name) for name, score in scores.items() for note in score.notes)
     if output is not None:
         result = replace(result, path=Path(output))
-        save(result, Path(output), given, inputs)
+        write_validation(result, Path(output), given, inputs)
     return result
 
 
 def _with_reference(scenario: Scenario, reference: str | None) -> tuple[Scenario, str]:
-    """Where units are committed, a plain run commits none, so the most thorough entry takes its place."""
+    """The scenario, and the name of its reference.
+
+    A plain run commits no units. So with a `commitment` section the reference is the most thorough entry of `reduce`,
+    and one is added if there is none.
+    """
     if FULL_YEAR in scenario.reduce:
         raise InputError(InputIssue("this name means the full year", "Choose another", field=f"reduce.{FULL_YEAR}"))
     if reference is not None and reference not in (known := [FULL_YEAR, *scenario.reduce]):
@@ -175,6 +164,7 @@ def _with_reference(scenario: Scenario, reference: str | None) -> tuple[Scenario
 
 
 def _with_standard_models(scenario: Scenario, inputs: Inputs, notes: list[Note]) -> Scenario:
+    """The scenario with those standard models under `reduce` that apply to it. Adds to `notes`."""
     standard: dict[str, object] = {
         "typical_days": TypicalDays.model_validate({"method": "typical_days"}),
         "combined_days": CombinedDays.model_validate({"method": "combined_days"}),
@@ -229,9 +219,9 @@ def _scores(
             steps_run=max(int(summary.get("steps", 0)), steps),
             seconds=seconds,
             build_seconds=build_seconds,
-            metrics=compare(full, trace.outcome, keys, {} if name == reference else _tolerance(scenario, name)),
+            metrics=metrics_of(full, trace.outcome, keys, {} if name == reference else _tolerance(scenario, name)),
             reason="" if summary else trace.outcome.reason,
-            notes=[*notes_on_model(model), *_notes_on(trace.outcome)],
+            notes=[*model.notes, *_notes_on(trace.outcome)],
             durations=duration_curves(trace.signals, trace.weights),
             **(model.describe() if isinstance(model, ReducedModel) else {}),
         )
@@ -252,6 +242,7 @@ def _notes_on(outcome: Outcome) -> Iterator[Note]:
 
 
 def _can_size(score: ModelScore, objective: str, name: str, notes: list[Note]) -> bool:
+    """Whether a model gives the objective. If not, adds a note."""
     if objective in score.metrics and score.metrics[objective].reduced is None:
         notes.append(Note("model_limit", f"{name} cannot give {objective}, so it picks no size", "Use days instead"))
         return False

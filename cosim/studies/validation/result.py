@@ -1,23 +1,47 @@
-"""What a validation found. Attributes have the names of the keys in JSON."""
+"""The result of a validation, and its HDF5 file. Attributes have the names of the keys in JSON."""
 
-from collections.abc import Mapping, Sequence
+import json
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import h5py
+import numpy as np
+
 from cosim.arrays import Floats
+from cosim.engine.inputs import Inputs
+from cosim.formatting import unit_of
 from cosim.notes import Note, as_json
+from cosim.results.study_file import write_json, write_table, writing
+from cosim.scenario.schema import Scenario
 from cosim.scenario.sections.year_models import REGRET, allowed_error
 from cosim.studies.year_model import Parameters
 
 Tolerance = Mapping[str, float | str]
 Interval = tuple[float, float]
+DURATION_SHARES = np.linspace(0, 1, 501)  # of the time, at which the duration curves are given
 _ROUNDING = 1e-9  # as a share of a figure, or of 1
 
 
 @dataclass(frozen=True)
 class Metric:
-    """One summary key. `reduced` is None where the model cannot give it."""
+    """One summary key, as a model and the reference give it.
+
+    Attributes
+    ----------
+    full, reduced : float
+        The reference's value, and the model's. `reduced` is None if the model cannot give it.
+    error, error_percent : float or None
+        `reduced - full`, and that as a percentage of `full`.
+    tolerance : float, str or None
+        The allowed error, in the key's unit, or as text such as "1%".
+    passed : bool or None
+        None without a tolerance. An absent figure fails.
+    interval, full_interval : tuple of float, or None
+        Bounds on the model's value and on the reference's, if they give any.
+    """
 
     full: float
     reduced: float | None
@@ -52,14 +76,32 @@ class Metric:
 
 @dataclass(frozen=True)
 class Pick:
-    """The design that a model picks, and how it does in the real year."""
+    """The design that a model chooses, and how it does on the reference.
 
-    parameters: Parameters | None  # None if the model finds nothing feasible
+    Attributes
+    ----------
+    parameters : mapping or None
+        The design. None if the model finds none that is feasible.
+    predicted_objective, true_objective : float or None
+        Its objective on the model, and on the reference.
+    regret, regret_percent : float or None
+        How much worse it is than the best feasible design known. Negative only if it is infeasible.
+    feasible : bool
+        Whether it meets the scenario's expectations on the reference.
+    breaks : list of str
+        The expectations that it does not meet, and the limits that it exceeds.
+    tolerance : float, str or None
+        The allowed regret.
+    passed : bool or None
+        None without a tolerance.
+    """
+
+    parameters: Parameters | None
     predicted_objective: float | None = None
     true_objective: float | None = None
-    regret: float | None = None  # over the best feasible design known. Negative only for a design that is infeasible
-    feasible: bool = False  # it meets the scenario's expectations in the real year
-    breaks: Sequence[str] = ()  # those that it does not meet, and the limits that it exceeds
+    regret: float | None = None
+    feasible: bool = False
+    breaks: Sequence[str] = ()
     tolerance: float | str | None = None
     _best_objective: float = 0.0
 
@@ -87,6 +129,8 @@ class Pick:
 
 @dataclass(frozen=True)
 class CurvePoint:
+    """The errors of a method with a certain number of days or states."""
+
     size: int
     metrics: Mapping[str, Metric]
 
@@ -101,11 +145,25 @@ class CurvePoint:
 
 @dataclass(frozen=True)
 class Smallest:
-    """The fewest days or states with which a method meets a tolerance, and its errors against their number."""
+    """The fewest days or states with which a method meets a tolerance.
+
+    Attributes
+    ----------
+    unit : str
+        What is counted.
+    tolerance : mapping
+        The allowed error, by summary key.
+    size : int or None
+        The smallest that passes.
+    reliable_from : int or None
+        The size from which all that were tried pass. A smaller one may pass by luck.
+    curve : list of CurvePoint
+        Each `size` that was tried, in rising order, with its `metrics` and whether it `passed`.
+    """
 
     unit: str
     tolerance: Tolerance
-    curve: Sequence[CurvePoint]  # by rising size
+    curve: Sequence[CurvePoint]
 
     @property
     def size(self) -> int | None:
@@ -129,13 +187,43 @@ class Smallest:
 
 @dataclass(frozen=True)
 class ModelScore:
+    """How well one model of the year stands for the reference.
+
+    Attributes
+    ----------
+    method : str
+        The `method` of its entry under `reduce`.
+    metrics : mapping of str to Metric
+        Its errors, by summary key.
+    passed : bool or None
+        Whether it meets all its tolerances. None if it has none.
+    failures : list of str
+        The keys that miss their tolerance.
+    reason : str
+        Why it gives no figures, or else empty.
+    steps, steps_run : int
+        The steps that count, and all that were run, with warm-up.
+    seconds, build_seconds : float
+        The time of one run, and that of choosing the days or states.
+    days, states : list of mapping
+        Its typical days, or its Markov states.
+    durations : mapping of str to numpy.ndarray
+        Duration curves of the import, the loss and the voltage extremes, at 501 even shares of the time.
+    size : Pick or None
+        The design that it chooses, if regret was measured.
+    smallest : Smallest or None
+        Its errors against its size, if they were asked for.
+    notes : list of str
+        What a reader must know to trust the answer. Each also has `code`, `text`, `remedy` and `place`.
+    """
+
     method: str
-    steps: int  # that are counted
-    steps_run: int  # with warm-up
-    seconds: float  # of one run
+    steps: int
+    steps_run: int
+    seconds: float
     build_seconds: float
     metrics: Mapping[str, Metric]
-    reason: str = ""  # why it gives no figures
+    reason: str = ""
     notes: Sequence[Note] = ()
     days: Sequence[Mapping[str, Any]] = ()
     states: Sequence[Mapping[str, Any]] = ()
@@ -179,12 +267,30 @@ class ModelScore:
 
 @dataclass(frozen=True)
 class Validation:
-    """The outcome of `validate`."""
+    """The result of `cosim.validate`.
+
+    Attributes
+    ----------
+    models : mapping of str to ModelScore
+        The score of each model, by its name.
+    passed : bool
+        False if any model misses a tolerance, or gives no figures.
+    reference_name : str
+        "full", or the entry of `reduce` that the others are compared with.
+    reference : ModelScore
+        The reference's own steps and time. Its `size` is the best design known.
+    objective : str or None
+        The objective of the `size` section, if regret was measured.
+    notes : list of str
+        What a reader must know to trust the answer. Each also has `code`, `text`, `remedy` and `place`.
+    path : pathlib.Path or None
+        The file that was written.
+    """
 
     reference_name: str
-    reference: ModelScore  # its `size` is the best design known
+    reference: ModelScore
     models: Mapping[str, ModelScore]
-    objective: str | None = None  # of the `size` section, if regret was measured
+    objective: str | None = None
     notes: Sequence[Note] = ()
     path: Path | None = None
 
@@ -193,6 +299,7 @@ class Validation:
         return all(model.passed is not False for model in self.models.values())
 
     def to_dict(self) -> dict[str, Any]:
+        """What `cosim validate --json` prints."""
         own = self.reference
         reference: dict[str, Any] = {"name": self.reference_name, "steps": own.steps, "seconds": own.seconds}
         if own.size:
@@ -207,7 +314,59 @@ class Validation:
 
 
 def _percent(error: float | None, true_value: float) -> float | None:
-    """An error on a true value of zero is no share of it."""
+    """An error as a percentage of the true value. None if the true value is 0 and the error is not."""
     if error is None or (error and abs(true_value) < _ROUNDING):
         return None
     return 100 * error / abs(true_value) if error else 0.0
+
+
+def write_validation(result: Validation, path: Path, scenario: Scenario, inputs: Inputs) -> None:
+    """Writes the result file. A figure that is absent is NaN."""
+    with writing(path, "validate", scenario, inputs) as file:
+        write_json(file, "result", result.to_dict())
+        for name, model in result.models.items():
+            _write_model(file, f"models/{name}", model)
+        every = {result.reference_name: result.reference, **result.models}
+        if curves := {name: model.durations for name, model in every.items() if model.durations}:
+            write_table(file, "durations", "share", {"share": DURATION_SHARES})
+            for name, columns in curves.items():
+                write_table(file, f"durations/{_group(name)}", "share", columns, {key: unit_of(key) for key in columns})
+        if picks := {name: model.size for name, model in every.items() if model.size}:
+            _write_regrets(file, picks)
+
+
+def _write_model(file: h5py.File, group: str, model: ModelScore) -> None:
+    keys = ("full", "reduced", "error", "error_percent")
+    columns = {key: _numbers(getattr(metric, key) for metric in model.metrics.values()) for key in keys}
+    write_table(file, group, "metric", {"metric": list(model.metrics), **columns}, {"error_percent": "%"})
+    file[group].attrs.update(method=model.method, steps=model.steps, steps_run=model.steps_run, seconds=model.seconds)
+    if model.smallest:
+        _write_curve(file, f"{group}/curve", model.smallest)
+
+
+def _write_curve(file: h5py.File, group: str, smallest: Smallest) -> None:
+    errors = {key: _numbers(point.metrics[key].error_percent for point in smallest.curve) for key in smallest.tolerance}
+    sizes, passed = [point.size for point in smallest.curve], [point.passed for point in smallest.curve]
+    write_table(file, group, "size", {"size": sizes, "passed": passed, **errors}, dict.fromkeys(errors, "%"))
+    file[group].attrs["unit"] = smallest.unit
+
+
+def _write_regrets(file: h5py.File, picks: Mapping[str, Pick]) -> None:
+    rows = [pick.to_dict() for pick in picks.values()]
+    keys = ("predicted_objective", "true_objective", "regret", "regret_percent")
+    columns = {
+        "model": list(picks),
+        "parameters": [json.dumps(row["parameters"], default=str) for row in rows],
+        "feasible": [row["feasible"] for row in rows],
+    }
+    numbers = {key: _numbers(row[key] for row in rows) for key in keys}
+    write_table(file, "regret", "model", {**columns, **numbers}, {"regret_percent": "%"})
+
+
+def _numbers(values: Iterable[float | None]) -> list[float]:
+    return [math.nan if value is None else value for value in values]
+
+
+def _group(name: str) -> str:
+    """The name of a model's group under /durations. There `share` is taken, and no model's name has a dot."""
+    return "share." if name == "share" else name

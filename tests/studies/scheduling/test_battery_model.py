@@ -23,7 +23,7 @@ def corridor_of(battery, steps, start_kwh=50.0, end_kwh=None):
 
 @pytest.mark.parametrize("battery", BATTERIES)
 @pytest.mark.parametrize("wants_energy", [False, True])
-def test_any_course_replays_exactly(battery, wants_energy):
+def test_any_trajectory_replays_exactly(battery, wants_energy):
     random = np.random.default_rng(1)
     wanted = random.uniform(20, 130, 96) if wants_energy else random.uniform(-30, 45, 96)
     course = corridor_of(battery, 96, end_kwh=50.0).follow(wanted[None], wants_energy)
@@ -42,7 +42,7 @@ def test_crossing_a_stage_asks_for_more_than_the_mean_power():
     assert (course.request_kw[0, 0], course.power_kw[0, 0]) == pytest.approx((20, 17.5))
 
 
-def test_the_corridor_opens_as_fast_as_the_stages_allow():
+def test_the_energy_bounds_open_as_fast_as_the_stages_allow():
     battery = site([0], **BATTERIES[0])["components"]["bess"]
     high = corridor_of(BATTERIES[0], 6, 33.0).high_kwh / 100
     assert hours_to_charge(high, battery) - hours_to_charge(0.33, battery) == pytest.approx(

@@ -86,7 +86,7 @@ def test_what_another_rule_holds_back_is_not_counted_on():
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_no_course_on_a_fine_grid_costs_less(seed):
+def test_no_trajectory_on_a_fine_grid_costs_less(seed):
     """With prices below zero, at which the plan would gain by curtailing more than the rule does."""
     random = np.random.default_rng(seed)
     load, price = random.uniform(-60, 30, 8), random.uniform(-0.2 if seed % 2 else 0.05, 0.4, 8)

@@ -116,7 +116,7 @@ def test_bad_input_is_named(options, words):
         cosim.run(controlled(site(DAYS), **options))
 
 
-def test_another_devices_fault_is_reported_once_and_at_its_own_place():
+def test_another_devices_input_issue_is_reported_once_and_at_its_own_place():
     with pytest.raises(InputError) as caught:
         cosim.run(controlled(site(DAYS)).override({"components.house.p_kw": "lode"}))
     assert [fault.field for fault in caught.value.faults] == ["components.house.p_kw"]

@@ -57,7 +57,7 @@ def test_a_peak_that_the_month_has_paid_for_is_not_shaved_again():
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_no_course_on_a_fine_grid_costs_less(seed):
+def test_no_trajectory_on_a_fine_grid_costs_less(seed):
     """With stages, negative prices, and export that earns more than import costs: none of them convex."""
     random = np.random.default_rng(seed)
     load, price = random.uniform(-40, 60, 8), random.uniform(-0.1 if seed % 2 else 0.05, 0.4, 8)

@@ -16,9 +16,8 @@ from cosim.engine.inputs import Inputs
 from cosim.errors import InputError
 from cosim.progress import Progress
 from cosim.simulation import InnerSimulation
-from cosim.studies.schedule import schedule
+from cosim.studies.schedule import dispatches, schedule
 from cosim.studies.scheduling.base_case import beta_quadrature
-from cosim.studies.scheduling.storage_dispatch import dispatches
 
 DAY = 40 + 25 * np.sin(np.arange(24) / 24 * 2 * np.pi)
 PRICES = np.repeat([0.1, 0.3, 0.15, 0.4], 6)
