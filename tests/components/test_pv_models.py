@@ -132,7 +132,7 @@ def test_a_second_process_needs_no_pvlib_and_an_edit_is_seen(tmp_path, monkeypat
     script = f"""
 import sys
 from cosim.components._pv_weather import Array, output_from_weather
-from cosim.scenario.series import SeriesSpec
+from cosim.series.spec import SeriesSpec
 from cosim.series.store import SeriesStore
 from cosim.timeline import Timeline
 store = SeriesStore({{"x": SeriesSpec(file={str(tmp_path / "site.dat")!r})}}, {DAY!r})
