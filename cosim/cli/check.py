@@ -13,6 +13,7 @@ from cosim.cli.options import (
     refuse_to_replace,
     warn_of_own_copy,
 )
+from cosim.formatting import counted
 from cosim.reporting.terminal import (
     json_text,
     listed_issues,
@@ -27,7 +28,7 @@ from cosim.reporting.terminal import (
 def command(source: Source, output: Output = None, settings: Settings = None, as_json: AsJson = False) -> None:
     """Check a scenario without running it, and show how its files were read.
 
-    It lists all faults at once, and warns of likely mistakes. With -o it also saves its findings as JSON.
+    It lists all input issues at once, and warns of likely mistakes. With -o it also saves its findings as JSON.
 
     Example:
       cosim check my-site.yaml
@@ -55,4 +56,4 @@ def command(source: Source, output: Output = None, settings: Settings = None, as
         print_error(listed_issues(findings.faults))
         raise typer.Exit(BAD_INPUT)
     count = len(findings.warnings)
-    print_text(f"No faults, and {count} warning{'s' * (count > 1)}." if count else "No faults.")
+    print_text(f"No input issues, and {counted(count, 'warning')}." if count else "No input issues.")

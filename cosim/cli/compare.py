@@ -22,11 +22,7 @@ from cosim.cli.options import (
 )
 from cosim.errors import InputError, InputIssue, suggest
 from cosim.formatting import as_text
-from cosim.reporting.terminal import (
-    print_json,
-    print_page,
-    print_text,
-)
+from cosim.reporting.terminal import print_json, print_page, print_text
 
 if TYPE_CHECKING:
     from cosim.studies.comparison import Comparison

@@ -6,12 +6,7 @@ import typer
 
 from cosim import notes
 from cosim.cli.options import AsJson, Output, Report, Settings, Source, load_scenario, output_path, write_report
-from cosim.reporting.terminal import (
-    print_json,
-    print_notes,
-    print_page,
-    print_text,
-)
+from cosim.reporting.terminal import print_json, print_notes, print_page, print_text
 
 Verify = Annotated[
     int, typer.Option(metavar="N", min=0, help="Solve N steps again with pandapower, and show the largest difference.")
@@ -31,7 +26,7 @@ def command(
     """Simulate a scenario, and print its summary.
 
     The results go to NAME.h5. An earlier file is replaced only once the new one is complete.
-    The exit status is 1 if one of the scenario's `expect` rules fails.
+    The exit status is 1 if one of the scenario's expectations fails.
 
     Example:
       cosim run feeder-year --report

@@ -18,12 +18,7 @@ from cosim.cli.options import (
     write_report,
 )
 from cosim.notes import findings, merged
-from cosim.reporting.terminal import (
-    print_alarm,
-    print_json,
-    print_page,
-    print_text,
-)
+from cosim.reporting.terminal import print_alarm, print_json, print_page, print_text
 
 Plan = Annotated[
     Path | None, typer.Option(metavar="FILE.csv", help="Also save the plan as a series file.", readable=False)
@@ -41,9 +36,9 @@ def command(
 ) -> None:
     """Optimise the dispatch of storage, and replay it.
 
-    The plan takes the place of the rules that drive the batteries. What is printed is its replay in the simulator.
+    The plan replaces the controllers that drive the batteries. What is printed is its replay in the simulator.
     With a `commitment` section the generators are planned too.
-    The exit status is 1 if the replay breaks a limit, an end state that was asked for, or an `expect` rule.
+    The exit status is 1 if the replay breaks a limit, an end state that was asked for, or an expectation.
 
     Example:
       cosim schedule loss-schedule --plan plan.csv

@@ -16,13 +16,7 @@ from cosim.cli.options import (
     write_report,
 )
 from cosim.errors import SimulationError
-from cosim.reporting.terminal import (
-    print_json,
-    print_notes,
-    print_page,
-    print_text,
-    print_warning,
-)
+from cosim.reporting.terminal import print_json, print_notes, print_page, print_text, print_warning
 
 Workers = Annotated[int | None, typer.Option(min=1, metavar="N", help="Local processes. Default: one for each core.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on the workers of a Dask scheduler.")]

@@ -29,10 +29,10 @@ Junit = Annotated[
 
 
 def command(paths: Paths, junit: Junit = None, settings: Settings = None, as_json: AsJson = False) -> None:
-    """Run scenarios, and check their `expect` rules.
+    """Run scenarios, and check their expectations.
 
-    A broken rule shows its first failing time with the signals around it. In a folder, every scenario with
-    expectations is run. The exit status is the worst of: 1 a rule is broken, 2 bad input, 3 a run failed.
+    A broken one shows its first failing time with the signals around it. In a folder, every scenario with
+    expectations is run. The exit status is the worst of: 1 one is broken, 2 bad input, 3 a run failed.
 
     Example:
       cosim test island

@@ -15,11 +15,7 @@ from cosim.cli.options import (
     output_path,
     write_report,
 )
-from cosim.reporting.terminal import (
-    print_json,
-    print_page,
-    print_text,
-)
+from cosim.reporting.terminal import print_json, print_page, print_text
 
 Smallest = Annotated[
     bool, typer.Option("--smallest", help="Find the fewest days or states that meet each tolerance, with the curve.")

@@ -8,10 +8,7 @@ from pathlib import Path, PurePath
 from typing import TYPE_CHECKING, Any
 from xml.etree import ElementTree
 
-from cosim.formatting import (
-    counted,
-    number,
-)
+from cosim.formatting import counted, number
 from cosim.notes import as_json
 from cosim.reporting.page import Entry, PageTable
 from cosim.reporting.terminal import table_lines

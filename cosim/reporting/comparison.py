@@ -3,17 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
-from cosim.formatting import (
-    ABSENT,
-    change_percent,
-    differs,
-    is_known,
-    listed,
-    number,
-    percent,
-    quantity,
-    signed,
-)
+from cosim.formatting import ABSENT, change_percent, differs, is_known, listed, number, percent, quantity, signed
 from cosim.notes import BROKEN_LIMITS, Note, findings, merged
 from cosim.reporting.page import Alarm, Key, Page, PageTable, Summary, Tile
 from cosim.reporting.wording import label, moved, quoted, words

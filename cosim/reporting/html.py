@@ -107,7 +107,7 @@ def _table(table: PageTable) -> str:
     styles = ["number" * numeric for numeric in table.numeric]
 
     def row(cells: Sequence[str], name: str, style: str = "") -> str:
-        texts = (escape(titled(cell) if isinstance(cell, Key) else cell) for cell in cells)
+        texts = (escape(titled(cell, currency="") if isinstance(cell, Key) else cell) for cell in cells)
         return _tag("tr", "".join(_tag(name, text, own) for text, own in zip(texts, styles, strict=False)), style)
 
     head = _tag("thead", row(table.header, "th")) if table.header else ""

@@ -6,16 +6,7 @@ import numpy as np
 
 from cosim.arrays import Floats
 from cosim.errors import InputError
-from cosim.formatting import (
-    ABSENT,
-    counted,
-    is_known,
-    listed,
-    number,
-    percent,
-    quantity,
-    unit,
-)
+from cosim.formatting import ABSENT, counted, is_known, listed, number, percent, quantity, unit
 from cosim.notes import findings
 from cosim.reporting.page import Alarm, Key, Page, PageTable, Summary, Tile
 from cosim.reporting.stored import Run, varies

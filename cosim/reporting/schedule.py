@@ -3,11 +3,7 @@
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from itertools import zip_longest
 
-from cosim.formatting import (
-    is_known,
-    number,
-    quantity,
-)
+from cosim.formatting import is_known, number, quantity
 from cosim.notes import BROKEN_LIMITS, findings, from_json, merged
 from cosim.reporting.comparison import Summaries, side_by_side
 from cosim.reporting.page import Alarm, Entry, Page, Summary, Tile

@@ -5,15 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from cosim.economics.cash_flows import COST_ITEMS
-from cosim.formatting import (
-    ABSENT,
-    counted,
-    differs,
-    is_known,
-    number,
-    quantity,
-    setting,
-)
+from cosim.formatting import ABSENT, counted, differs, is_known, number, quantity, setting
 from cosim.notes import from_json
 from cosim.reporting.comparison import differing, side_by_side
 from cosim.reporting.page import Alarm, Entry, Key, Page, PageTable, Summary, Tile

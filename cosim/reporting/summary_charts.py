@@ -6,13 +6,7 @@ import h5py
 import numpy as np
 
 from cosim.economics.cash_flows import COST_ITEMS
-from cosim.formatting import (
-    differs,
-    is_known,
-    number,
-    percent,
-    signed,
-)
+from cosim.formatting import differs, is_known, number, percent, signed
 from cosim.reporting import drawing
 from cosim.reporting.comparison import Cases, change
 from cosim.reporting.drawing import axis, plain

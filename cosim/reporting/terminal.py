@@ -116,7 +116,7 @@ def listed_issues(issues: Sequence[InputIssue]) -> str:
     lines = [str(issue) for issue in issues[:_MOST_ISSUES]]
     if len(issues) > _MOST_ISSUES:
         lines.append(f"... and {len(issues) - _MOST_ISSUES:,} more.")
-    return lines[0] if len(lines) == 1 else "\n  ".join([f"{len(issues):,} faults in the input:", *lines])
+    return lines[0] if len(lines) == 1 else "\n  ".join([f"{len(issues):,} issues in the input:", *lines])
 
 
 def printable(text: str) -> str:

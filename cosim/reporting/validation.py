@@ -2,18 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 
-from cosim.formatting import (
-    ABSENT,
-    counted,
-    differs,
-    is_known,
-    listed,
-    number,
-    percent,
-    quantity,
-    signed,
-    unit,
-)
+from cosim.formatting import ABSENT, counted, differs, is_known, listed, number, percent, quantity, signed, unit
 from cosim.notes import from_json
 from cosim.reporting.page import Alarm, Entry, Key, Page, PageTable, Tile
 from cosim.reporting.wording import design, quoted, words

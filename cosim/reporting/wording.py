@@ -59,9 +59,9 @@ def capitalised(text: str) -> str:
     return text[:1].upper() + text[1:]
 
 
-def titled(key: str) -> str:
+def titled(key: str, currency: str = MONEY) -> str:
     """A label with its unit, for an axis or a column."""
-    named = MONEY if is_money(key) else unit(key)
+    named = currency if is_money(key) else unit(key)
     return f"{label(key)} ({named})" if named else label(key)
 
 

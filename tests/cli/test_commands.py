@@ -163,7 +163,7 @@ def test_a_failure_under_json_is_one_object(cli):
 
 def test_check_runs_nothing_and_reports_in_each_form(cli):
     status, out, _ = cli("check site.yaml --set controllers.rule.type=rules.py:Broken")
-    assert (status, out.splitlines()[-1], list(Path().glob("*.h5"))) == (0, "No faults.", [])
+    assert (status, out.splitlines()[-1], list(Path().glob("*.h5"))) == (0, "No input issues.", [])
     status, out, err = cli("check site.yaml --json -o found.json --set components.plant.p_kw=meter")
     assert (status, json.loads(out)["valid"], "no series 'meter'" in err) == (2, False, True)
     assert Path("found.json").read_text() == out
