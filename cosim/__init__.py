@@ -1,4 +1,31 @@
-"""Discrete-time co-simulation of distribution grids with storage."""
+"""Discrete-time co-simulation of distribution grids with storage.
+
+A scenario describes a network, its devices, their controllers and the time to run them for. It is a YAML file, the
+name of a bundled scenario (`cosim list` shows them), or a dict that is laid out like the file.
+
+- Scenarios: `load`, `Scenario`, `read_series`, `read_weather`.
+- Runs: `run`, or `Simulation` to go step by step. They give `Results`, which `open_results` reads from a file.
+- Studies: `compare`, `schedule`, `size`, `validate`.
+- Pages and charts: `report`, `figures`.
+- Your own devices: `Component` and `Controller`, with `signal`, `state`, `request`, `reads`, `writes`, `forecast`,
+  `random`, `Varying`, `Clock` and `compiled`. `cosim.testing` tests them.
+- Errors: `CosimError`, and its kinds `InputError` and `SimulationError`.
+
+Every name ends in its unit, such as `_kw`. A device's power is positive when it draws from its bus.
+
+Examples
+--------
+>>> import cosim
+>>> site = {
+...     "time": {"start": "2023-01-01", "duration": "1d"},
+...     "components": {
+...         "shop": {"type": "load", "p_kw": 10},
+...         "roof": {"type": "pv", "rated_kw": 8, "profile": 0.5},
+...     },
+... }
+>>> float(cosim.run(site).summary["import_kwh"])
+144.0
+"""
 
 import importlib
 import pkgutil

@@ -109,7 +109,7 @@ def _limit_bytes() -> float:
 
 
 def _keep_within(limit_bytes: float, written_bytes: int) -> None:
-    """It needs no lock: a run that misses an entry makes it again."""
+    """Remove the least recently used entries if the cache is too large. No lock: a missing entry is made again."""
     root, slack_bytes = folder(), _SLACK_SHARE * limit_bytes
     _room_bytes[root] = _room_bytes.get(root, 0) - written_bytes
     if _room_bytes[root] >= 0:

@@ -7,7 +7,17 @@ from dataclasses import dataclass, replace
 
 
 class CosimError(Exception):
-    """The base of every error that cosim raises on purpose."""
+    """The base of every error that cosim raises on purpose.
+
+    Examples
+    --------
+    >>> import cosim
+    >>> try:
+    ...     cosim.run("no-such-file.yaml")
+    ... except cosim.CosimError as error:
+    ...     print(type(error).__name__)
+    InputError
+    """
 
 
 @dataclass(frozen=True)
@@ -28,7 +38,28 @@ class InputIssue:
 
 
 class InputError(CosimError, ValueError):
-    """Bad input: one fault or several."""
+    """Bad input: a scenario, a file or an argument is wrong. It is a `ValueError` too.
+
+    Parameters
+    ----------
+    *issues : str
+        What is wrong, one sentence for each issue.
+
+    Attributes
+    ----------
+    faults : tuple
+        The issues. Each has a `problem` and a `remedy`, and where they are known a `file`, a `line` and a `field`,
+        which is a dotted path in the scenario.
+
+    Examples
+    --------
+    >>> import cosim
+    >>> try:
+    ...     cosim.load({"time": {"start": "2023-01-01"}})
+    ... except cosim.InputError as error:
+    ...     print(error.faults[0].field, "-", error.faults[0].problem)
+    time.duration - 'duration' is missing
+    """
 
     def __init__(self, *issues: InputIssue | str) -> None:
         self.faults = tuple(InputIssue(issue) if isinstance(issue, str) else issue for issue in issues)
@@ -39,7 +70,7 @@ class InputError(CosimError, ValueError):
 
 
 class InputIssues:
-    """Gathers the faults of several steps, and raises them together when its block ends."""
+    """Gathers the issues of several steps, and raises them together when its block ends."""
 
     def __init__(self) -> None:
         self._found: list[InputIssue] = []
@@ -53,7 +84,7 @@ class InputIssues:
 
     @contextlib.contextmanager
     def at(self, field: str) -> Iterator[None]:
-        """A step whose faults belong under a dotted path of the scenario."""
+        """A step whose issues belong under a dotted path of the scenario."""
         try:
             yield
         except InputError as error:
@@ -62,7 +93,7 @@ class InputIssues:
 
 @contextlib.contextmanager
 def under(field: str) -> Iterator[None]:
-    """Faults raised in the block belong under a dotted path of the scenario."""
+    """Issues raised in the block belong under a dotted path of the scenario."""
     try:
         yield
     except InputError as error:
@@ -70,14 +101,25 @@ def under(field: str) -> Iterator[None]:
 
 
 def _placed(issue: InputIssue, field: str) -> InputIssue:
-    """A fault that is already placed at a series stays there, whoever asked for the series."""
+    """An issue that is already placed at a series stays there, whoever asked for the series."""
     if issue.field.startswith("series."):
         return issue
     return replace(issue, field=".".join(filter(None, (field, issue.field))))
 
 
 class SimulationError(CosimError):
-    """A run could not go on."""
+    """A run could not go on: a step has no solution, a device failed, or the control loop did not converge.
+
+    Examples
+    --------
+    >>> import cosim
+    >>> simulation = cosim.Simulation({"time": {"start": "2023-01-01", "duration": "2h"}})
+    >>> try:
+    ...     simulation.step(3)
+    ... except cosim.SimulationError as error:
+    ...     print(error)
+    2 steps are left, not 3. Call reset() to start again.
+    """
 
 
 class SolverError(SimulationError):
@@ -85,7 +127,7 @@ class SolverError(SimulationError):
 
 
 class DeviceError(SimulationError):
-    """A component or a controller failed, or did not settle."""
+    """A component or a controller failed, or the control loop did not converge."""
 
 
 def suggest(word: object, known: Iterable[object]) -> str:

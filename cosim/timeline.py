@@ -1,7 +1,4 @@
-"""The steps of a run, and the calendar that they fall on.
-
-Some steps of a timeline standing for all of it, as a reduced model of the year needs.
-"""
+"""The steps of a run, the calendar that they fall on, and samples of them."""
 
 import datetime as dt
 from collections.abc import Callable
@@ -97,7 +94,7 @@ def dates_of(days: Ints) -> tuple[Ints, Ints, Ints]:
 
 
 def weekday_of(days: Ints) -> Ints:
-    """Monday is 0, and 1970 began on a Thursday."""
+    """The weekday, with Monday as 0, from days since 1970, which began on a Thursday."""
     return (days + 3) % 7
 
 
@@ -108,7 +105,7 @@ def calendar_of(times_s: Ints, timezone: str) -> Calendar:
 
 
 def hours_in_month(month: int, timezone: str) -> float:
-    """`month` counts from January of the year 0."""
+    """The length of a month in local time. `month` counts from January of the year 0."""
     start, end = (dt.datetime(m // 12, m % 12 + 1, 1, tzinfo=ZoneInfo(timezone)) for m in (month, month + 1))
     return (end.timestamp() - start.timestamp()) / HOUR_S
 
@@ -120,7 +117,10 @@ def time_label(time_s: int, timezone: str) -> str:
 
 @dataclass(frozen=True)
 class Sample:
-    """The steps run one after the other, each with its own calendar, inputs and events; state carries over."""
+    """Some steps of a timeline that stand for all of it, as a reduced model of the year needs.
+
+    They run one after the other, each with its own calendar, inputs and events. The state carries over.
+    """
 
     steps: Ints  # of the timeline, in any order, and perhaps repeated
     weights: Floats  # how many steps of the timeline each stands for; 0 keeps a step out of the summary

@@ -1,7 +1,4 @@
-"""The results of a run, whether they lie in memory or in a file.
-
-What a run leaves behind: summary, HDF5 file, comparison and report.
-"""
+"""The results of a run, whether they lie in memory or in a file."""
 
 import json
 import os
@@ -24,13 +21,45 @@ from cosim.timeline import index_of
 
 
 class NoSuchSignalError(InputError, KeyError):
-    pass
+    """A `KeyError` too, as from any mapping."""
 
 
 class Results:
-    """`results.summary` is a dict. `results["bess.soc"]` is a Series, and `results["bus.vm_pu"]` a DataFrame.
+    """The summary, the recorded signals and the notes of one run.
 
-    `results.notes` lists what bears on the figures: idle inputs, limits of the model, and broken limits.
+    `cosim.run` and `cosim.open_results` make them. `results["bess.soc"]` is a pandas Series by time.
+    `results["bus.vm_pu"]` is a DataFrame with a column for each bus, and `results["bus.17.vm_pu"]` is one of them.
+
+    Parameters
+    ----------
+    summary : dict
+        The figures of the run.
+    store : object
+        Holds the recorded arrays, in memory or in a file.
+    timezone : str
+        The time zone of the index.
+    notes : iterable of str, optional
+        The notes of the run.
+
+    Attributes
+    ----------
+    summary : dict of str to float
+        The figures of the run, such as `import_kwh` or `bess.soc_final`. Each key ends in its unit.
+    notes : list of str
+        What bears on the figures: idle inputs, limits of the model, and broken limits. Each has a `code`.
+
+    Examples
+    --------
+    >>> import cosim
+    >>> site = {
+    ...     "time": {"start": "2023-01-01", "duration": "2h"},
+    ...     "components": {"shop": {"type": "load", "p_kw": 10}},
+    ... }
+    >>> results = cosim.run(site)
+    >>> float(results.summary["import_kwh"])
+    20.0
+    >>> results["shop.p_kw"].tolist()
+    [10.0, 10.0]
     """
 
     def __init__(
@@ -71,7 +100,23 @@ class Results:
         return dict(json.loads(self.store.attributes()["scenario"]))
 
     def values(self, name: str) -> NDArray[Any]:
-        """A signal as a plain array."""
+        """A signal as a plain array.
+
+        Parameters
+        ----------
+        name : str
+            One of `signals`, or one element of a table, such as `bus.17.vm_pu`.
+
+        Returns
+        -------
+        numpy.ndarray
+            A value for each step. A table such as `bus.vm_pu` has the shape (steps, elements).
+
+        Raises
+        ------
+        InputError
+            If the signal was not recorded. It is a `KeyError` too.
+        """
         if name in self.store.paths:
             return self.store.read(self.store.paths[name])
         if column := self._column(name):
@@ -79,7 +124,18 @@ class Results:
         raise NoSuchSignalError(f"No signal '{name}' was recorded. {suggest(name, self.signals)}")
 
     def elements(self, kind: str = "bus") -> pd.DataFrame:
-        """Each bus, line or trafo by id, with its worst voltage or loading in the run."""
+        """The network's elements of one kind, each with its worst voltage or loading in the run.
+
+        Parameters
+        ----------
+        kind : str, default "bus"
+            `bus`, `line`, `trafo`, `trafo3w` or `switch`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each element, by its id. It is empty if the network has none of this kind.
+        """
         prefix = f"network/{kind}/"
         columns = {
             path.removeprefix(prefix): self.store.read(path) for path in self.store.fixed if path.startswith(prefix)
@@ -87,7 +143,13 @@ class Results:
         return pd.DataFrame(columns or {"id": np.array([], int)}).set_index("id")
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write them as an HDF5 file."""
+        """Write the results as an HDF5 file, which `cosim.open_results` reads.
+
+        Parameters
+        ----------
+        path : str or path
+            The file, or a folder for NAME.h5. An earlier file is replaced only once the new one is whole.
+        """
         from cosim.results.run_file import write_results
 
         with replacing_hdf5(output_path(path, self.scenario["name"])) as file:
@@ -105,14 +167,42 @@ class Results:
 
 
 def open_results(path: str | os.PathLike[str], *, run: str | None = None) -> Results:
-    """The results of a run, from its file."""
+    """Open the results of a run from their file. A signal is read only when it is asked for.
+
+    Parameters
+    ----------
+    path : str or path
+        A file that `run`, `schedule` or `compare` wrote.
+    run : str, optional
+        A run within a study's file: a case of a comparison, or `baseline` or `own_rules` of a schedule.
+
+    Returns
+    -------
+    Results
+
+    Raises
+    ------
+    InputError
+        If the file is missing, damaged or unfinished, or has no such run.
+
+    Examples
+    --------
+    >>> import cosim
+    >>> site = {
+    ...     "time": {"start": "2023-01-01", "duration": "2h"},
+    ...     "components": {"shop": {"type": "load", "p_kw": 10}},
+    ... }
+    >>> cosim.run(site).save("site.h5")
+    >>> cosim.open_results("site.h5")["shop.p_kw"].tolist()
+    [10.0, 10.0]
+    """
     from cosim.results.run_file import read_run
 
     return Results(*read_run(path, run))
 
 
 class _MemoryStore:
-    """What describes the run is worked out only when asked for, since a study's many runs never ask."""
+    """A run's arrays in memory. What describes the run is worked out on demand, since a study's runs seldom ask."""
 
     def __init__(
         self,
@@ -147,6 +237,8 @@ class _MemoryStore:
 
 
 class MemorySink:
+    """Copies a run's chunks into arrays in memory."""
+
     def __init__(
         self,
         recorded: dict[str, Recorded],

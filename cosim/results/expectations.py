@@ -1,25 +1,23 @@
 """Judges the `expect` rules of a scenario against a run's results, or against a summary alone."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from cosim.arrays import Bools, Floats
 from cosim.errors import InputError, InputIssue, InputIssues, suggest
 from cosim.formatting import unit_of
+from cosim.results import Results
 from cosim.results.layout import STATUS, TABLES
 from cosim.scenario.sections.expect import Condition, Expectation, ValueLimits
 from cosim.scenario.sections.time import seconds_at
 from cosim.timeline import calendar_of, time_label
 
-if TYPE_CHECKING:
-    from cosim.results import Results
-
-# Well above what the power flow and settling rules leave, and well below what a meter shows.
+# Well above what the power flow and the control loop leave, and well below what a meter shows.
 _POWER_TOLERANCE, _TOLERANCE = 1e-3, 1e-6
 
 
@@ -38,33 +36,32 @@ class Verdict:
     warning: str = ""  # it holds, but less was checked than the rule suggests
 
 
-def judge(expect: Iterable[Expectation], results: "Results", among: Bools | None = None) -> list[Verdict]:
+def judge(expect: Iterable[Expectation], results: Results, among: Bools | None = None) -> list[Verdict]:
     """A verdict for each rule. `among` marks the steps on which signals are judged, if not all."""
-    verdicts = []
-    with InputIssues() as issues:
-        for number, rule in enumerate(expect):
-            with issues.at(f"expect.{number}"):
-                is_summary = rule.summary is not None
-                verdict = (
-                    _of_summary(rule, results.summary) if is_summary else _SignalRule(rule, results).verdict(among)
-                )
-                verdicts.append(replace(verdict, number=number))
-    return verdicts
+
+    def verdict(rule: Expectation) -> Verdict:
+        return _SignalRule(rule, results).verdict(among) if rule.summary is None else _of_summary(rule, results.summary)
+
+    return _numbered(enumerate(expect), verdict)
 
 
 def judge_summary(expect: Iterable[Expectation], summary: Mapping[str, float]) -> list[Verdict]:
     """A verdict for each rule on a summary key. Rules on signals get none."""
+    rules = ((number, rule) for number, rule in enumerate(expect) if rule.summary is not None)
+    return _numbered(rules, lambda rule: _of_summary(rule, summary))
+
+
+def _numbered(rules: Iterable[tuple[int, Expectation]], verdict: Callable[[Expectation], Verdict]) -> list[Verdict]:
     verdicts = []
     with InputIssues() as issues:
-        for number, rule in enumerate(expect):
-            if rule.summary is not None:
-                with issues.at(f"expect.{number}"):
-                    verdicts.append(replace(_of_summary(rule, summary), number=number))
+        for number, rule in rules:
+            with issues.at(f"expect.{number}"):
+                verdicts.append(replace(verdict(rule), number=number))
     return verdicts
 
 
-def stored_rules(results: "Results") -> list[Expectation]:
-    """Those of the scenario that was run. Their signals are always recorded."""
+def stored_rules(results: Results) -> list[Expectation]:
+    """The expectations of the scenario that was run. Their signals are always recorded."""
     return [Expectation.model_validate(entry) for entry in results.scenario.get("expect", ())]
 
 
@@ -113,9 +110,12 @@ def _miss(limits: ValueLimits, values: Floats, others: Mapping[str, Floats], tol
 
 
 class _SignalRule:
-    """Every signal is held as [step, element]; all but a table such as `bus.vm_pu` have one element."""
+    """Judges one expectation on a signal.
 
-    def __init__(self, rule: Expectation, results: "Results") -> None:
+    Every signal is held as [step, element]; all but a table such as `bus.vm_pu` have one element.
+    """
+
+    def __init__(self, rule: Expectation, results: Results) -> None:
         self._rule, self._results, self._name = rule, results, str(rule.signal)
         self._times_s = results.store.read("time")
         self._failed = results.values(STATUS) != 0
@@ -153,7 +153,7 @@ class _SignalRule:
             return known if known and int(known.step or 0) < first else unknown
         if not len(steps):
             self._notes.append("its condition never holds, so nothing was checked")
-        breach = self._breach(steps, miss, judged) or self._too_restless(steps)
+        breach = self._breach(steps, miss, judged) or self._too_many_changes(steps)
         excused = int((miss > 0).any(axis=1).sum())
         finding = f"holds in {judged - excused} of {judged} steps" if judged else "no step counts"
         return breach or _verdict(rule, finding, 0.0, warning="; ".join(self._notes))
@@ -177,7 +177,7 @@ class _SignalRule:
         return values
 
     def _steps_that_count(self) -> tuple[Bools, Bools]:
-        """Those that no condition rules out, and those of them where one cannot be decided."""
+        """The steps that no condition rules out, and the steps in which a condition cannot be decided."""
         counts, undecided = np.ones(len(self._times_s), bool), np.zeros(len(self._times_s), bool)
         for condition in self._rule.conditions:
             counts &= self._within(condition)
@@ -215,7 +215,7 @@ class _SignalRule:
             finding, float(broken.sum() / judged - allowed if allowed else np.nanmax(miss)), step, element
         )
 
-    def _too_restless(self, steps: Any) -> Verdict | None:
+    def _too_many_changes(self, steps: Any) -> Verdict | None:
         rule, tolerance = self._rule, self._tolerance
         for verb, most in (("switches", rule.max_switchings), ("changes sign", rule.max_reversals)):
             if most is None:

@@ -1,7 +1,4 @@
-"""Where each thing lies in a run's results, in memory and in HDF5 alike. See docs/reference/results.md.
-
-What a result keeps of each bus and branch: enough to draw the feeder from the file alone.
-"""
+"""What a run records and where it lies in the results, in memory and in HDF5 alike. See docs/reference/results.md."""
 
 import json
 from collections.abc import Callable, Iterable, Mapping
@@ -83,6 +80,7 @@ def is_pattern(name: str) -> bool:
 
 
 def choose(system: "System", wanted: Iterable[str]) -> dict[str, Recorded]:
+    """The signals and tables to record, by name, from the names and patterns that the user asks for."""
     trace, rows = system.buffers.trace, system.vector.rows
     names = [*_tables(system), *system.signals]
     chosen = {STATUS}
@@ -107,6 +105,7 @@ def _tables(system: "System") -> dict[str, Recorded]:
 
 
 def _path(name: str, system: "System") -> str:
+    """Where a signal lies in the results, such as components/bess/soc."""
     owner, _, field = name.replace("%", "%25").replace("/", "%2F").rpartition(".")
     kind, _, label = owner.partition(".")
     if owner == "network":
@@ -156,7 +155,10 @@ def describer(scenario: "Scenario", system: "System") -> Callable[[], dict[str, 
 
 
 def element_tables(network: Network, of_buses: dict[str, Floats], of_branches: dict[str, Floats]) -> Tables:
-    """By path, with further columns. `source` and `closed` are as they stand before any event."""
+    """What a result keeps of each bus and branch, by path: enough to draw the feeder from the file alone.
+
+    `of_buses` and `of_branches` are further columns. `source` and `closed` are as they stand before any event.
+    """
     buses, branches, topology = network.buses, network.branches, network.topology()
     node, port = topology.node_of_bus, topology.port_branch
     columns: Tables = {key: getattr(buses, key) for key in ("id", "name", "vn_kv", "x", "y")}

@@ -32,8 +32,11 @@ _ROWS_AT_ONCE = 256
 def _lay_out(
     group: h5py.Group, attributes: Mapping[str, Any], steps: int, shapes: Mapping[str, tuple[str, int | None]]
 ) -> None:
-    """`shapes` gives each signal's path and, for a table, its width. Datasets are contiguous, so that writing a chunk
-    changes none of the file's own structure, and a run that is killed can go on in the same file."""
+    """Create the empty datasets of a run. `shapes` gives each signal's path and, for a table, its width.
+
+    Datasets are contiguous, so writing a chunk changes none of the file's own structure, and a run that is killed can
+    go on in the same file.
+    """
     group.attrs.update(attributes, complete=0)
     time = group.create_dataset("time", (steps,), np.int64)
     time.attrs["units"] = _TIME_UNITS
@@ -51,6 +54,7 @@ def _lay_out(
 def _complete(
     group: h5py.Group, summary: Mapping[str, float], elements: Mapping[str, NDArray[Any]], notes: Iterable[Note]
 ) -> None:
+    """Add what is known only at the end of a run, and mark the group as complete."""
     for path, values in elements.items():
         data = values.astype(h5py.string_dtype()) if values.dtype.kind in "UO" else values
         group.create_dataset(path, data=data).attrs["units"] = unit_of(path.replace("/", "."))
@@ -127,12 +131,12 @@ def runs_in(file: h5py.File) -> dict[str, str]:
 
 
 def _lies_at(signal: object, path: str) -> bool:
-    """A user's copy of a signal carries its name too, and must not be read in its place."""
+    """Whether `path` is where cosim puts this signal. A user's copy elsewhere carries its name too."""
     return isinstance(signal, str) and signal == ".".join(path.split("/")[-2:]).replace("%2F", "/").replace("%25", "%")
 
 
 class _FileStore:
-    """The file is open only while it is read, so that a later run may replace it."""
+    """A run's arrays in a file. It is open only while it is read, so that a later run may replace it."""
 
     def __init__(self, path: Path, group: h5py.Group) -> None:
         self._path, self._group, self._attributes = path, group.name, dict(group.attrs)
@@ -253,8 +257,10 @@ class FileSink:
         return read_run(self._path)
 
     def _remove_folder(self) -> None:
-        """Under the lock, or it could take the files of the next run. Windows keeps a file while it is open, so there
-        the lock's own file goes afterwards, unless the next run has opened it by then."""
+        """Remove the folder while holding the lock, or the files of the next run could go with it.
+
+        Windows keeps an open file, so there the lock's own file goes afterwards, unless the next run has opened it.
+        """
         lock_file = Path(self._lock.lock_file)
         shutil.rmtree(self.folder, ignore_errors=True)
         self._lock.release()

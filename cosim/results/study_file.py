@@ -1,7 +1,4 @@
-"""The HDF5 file of a study: plain columns that h5py and xarray read, and the printed result as JSON.
-
-The network in the file of a study that holds no run, so that the feeder can be drawn from the file alone.
-"""
+"""The HDF5 file of a study: plain columns that h5py and xarray read, and the printed result as JSON."""
 
 import contextlib
 import json
@@ -57,7 +54,7 @@ def reading(path: str | os.PathLike[str], kind: str | None = None) -> Iterator[h
 
 
 def _refusal(root: Mapping[str, Any], wanted: str | None) -> tuple[str, str] | None:
-    """The problem and its remedy."""
+    """Why a file with these root attributes cannot be read, and the remedy. None if it can."""
     if str(root.get("format")) != FORMAT:
         return "This is not a result file of cosim", "Give a file that cosim wrote"
     if root["format_version"] > FORMAT_VERSION or (kind := root["kind"]) not in KINDS:
@@ -101,7 +98,7 @@ def read_table(file: h5py.File, name: str) -> dict[str, NDArray[Any]]:
 
 
 def is_column(item: Any) -> bool:
-    """Each of ours is a dimension scale or has one, which tells it from a dataset that a user has added."""
+    """Whether cosim wrote this column. Unlike a dataset that a user has added, it is a dimension scale or has one."""
     return isinstance(item, h5py.Dataset) and item.ndim == 1 and (item.is_scale or "DIMENSION_LIST" in item.attrs)
 
 
@@ -134,7 +131,7 @@ def _jsonable(value: Any) -> Any:
 
 
 def write_feeder(file: h5py.File, network: Network) -> None:
-    """The buses and branches, where a run's file has them."""
+    """Write the buses and branches as a run's file has them, so that the feeder can be drawn from the file alone."""
     groups: dict[str, dict[str, NDArray[Any]]] = {}
     for path, values in element_tables(network, {}, {}).items():
         group, _, column = path.rpartition("/")

@@ -1,1 +1,1 @@
-"""Scenario files: schema, loading and overrides."""
+"""Scenarios: their sections, loading, overrides and input issues."""

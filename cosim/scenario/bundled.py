@@ -1,9 +1,4 @@
-"""The scenarios that ship with the package, and how a name or a path finds its file.
-
-Copies a bundled scenario, with the files that it names, for a user to edit.
-
-What a scenario can name: bundled scenarios, device types, built-in series and presets.
-"""
+"""What ships with the package: bundled scenarios, how a name finds one and copies it, and what `cosim list` shows."""
 
 import importlib
 import inspect
@@ -11,12 +6,11 @@ import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 from cosim.device import registry
 from cosim.economics.costs import GENERATION_TECHNOLOGIES, STORAGE_TECHNOLOGIES
 from cosim.errors import InputError, InputIssue, suggest
-from cosim.scenario.structure import DEVICE_SECTIONS
+from cosim.scenario.structure import DEVICE_SECTIONS, texts_in
 from cosim.scenario.yaml_text import read_yaml
 from cosim.series.spec import BUILTINS
 
@@ -54,7 +48,10 @@ def _listed(folder: Path) -> list[str]:
 
 
 def copy_bundled(name: str, target: Path) -> list[Path]:
-    """Gives the files written, the scenario first. If any of them would replace another, none is written."""
+    """Copy a bundled scenario and the files that it names. Returns the files written, the scenario first.
+
+    If any of them would replace another file, none is written.
+    """
     if name not in bundled():
         raise InputError(InputIssue(f"There is no bundled scenario '{name}'", suggest(name, bundled())))
     source = bundled()[name]
@@ -74,23 +71,15 @@ def copy_bundled(name: str, target: Path) -> list[Path]:
 
 
 def _companions(scenario: Path) -> Iterator[Path]:
-    named = {text.partition(":")[0] for text in _texts(read_yaml(scenario.read_text("utf-8")).data)}
+    named = {text.partition(":")[0] for text in texts_in(read_yaml(scenario.read_text("utf-8")).data)}
     for file in sorted(scenario.parent.iterdir()):
         if file.name in named and file.is_file() and file != scenario:
             yield file
             yield from _companions(file) if file.suffix in SUFFIXES else ()
 
 
-def _texts(value: Any) -> Iterator[str]:
-    if isinstance(value, str):
-        yield value
-    elif isinstance(value, dict | list):
-        for item in value.values() if isinstance(value, dict) else value:
-            yield from _texts(item)
-
-
 def catalogue() -> dict[str, dict[str, str]]:
-    """Each name with one sentence about it."""
+    """By section, each name that a scenario can use, with one sentence about it."""
     files = {name: read_yaml(file.read_text("utf-8")).data for name, file in bundled().items()}
     texts = {"scenarios": {name: data.get("description", "") for name, data in files.items()}}
     for section, base in DEVICE_SECTIONS.items():

@@ -1,8 +1,6 @@
-"""Changes by dotted path to a scenario's data, which may be raw, checked, or some of each.
+"""Changing a scenario's data: making its paths absolute, laying it over a base, and overriding values by dotted path.
 
-Lays one scenario's raw data over another's, for `extends`.
-
-Makes the paths in a scenario absolute, so that it means the same wherever it is used.
+The data may be raw, checked, or some of each.
 """
 
 import copy
@@ -27,11 +25,16 @@ from cosim.scenario.structure import (
     is_keyed_by_path,
     is_mapping,
     keys_at,
+    nested,
     spelled,
+    texts_in,
     unfolded,
 )
 from cosim.scenario.yaml_text import MAX_DEPTH, Keys, dotted
 from cosim.spec import Spec, kilo_spelling
+
+_SERIES_SOURCES = ("file", "builtin", "values", "data")
+_IMPLIED: dict[Keys, dict[str, Any]] = {("components", "grid"): {"type": "grid"}}
 
 
 def anchored(value: Any, keys: Keys, folders: Sequence[Path], issues: list[InputIssue]) -> Any:
@@ -61,13 +64,7 @@ def anchored(value: Any, keys: Keys, folders: Sequence[Path], issues: list[Input
 
 def files_in(value: Any) -> Iterator[str]:
     """The data files that an anchored scenario names, those of its variants too."""
-    if isinstance(value, Spec):
-        value = given(value)
-    if isinstance(value, str) and os.path.isabs(value):
-        yield value
-    elif is_mapping(value) or isinstance(value, list | tuple):
-        for item in value.values() if is_mapping(value) else value:
-            yield from files_in(item)
+    return filter(os.path.isabs, texts_in(value))
 
 
 def _absolute(path: str, keys: Keys, folders: Sequence[Path], issues: list[InputIssue]) -> str:
@@ -85,10 +82,7 @@ def _within(folder: Path, path: str) -> str:
     return os.path.realpath(joined) if ".." in path else os.path.abspath(joined)  # `..` of a link is not its folder
 
 
-SERIES_SOURCES = ("file", "builtin", "values", "data")
-
-
-def kind_keys(keys: Keys) -> tuple[str, ...]:
+def _kind_keys(keys: Keys) -> tuple[str, ...]:
     """The keys that say what the entry at `keys` is."""
     match keys:
         case ("components" | "controllers", _):
@@ -98,15 +92,15 @@ def kind_keys(keys: Keys) -> tuple[str, ...]:
         case ("uncertainty", _):
             return ("distribution",)
         case ("series", _):
-            return SERIES_SOURCES
+            return _SERIES_SOURCES
         case ("network",):
             return NETWORK_SOURCES
     return ()
 
 
-def surviving(entry: dict[str, Any], change: Mapping[str, Any], keys: Keys) -> dict[str, Any]:
+def _surviving(entry: dict[str, Any], change: Mapping[str, Any], keys: Keys) -> dict[str, Any]:
     """What is left of `entry` if `change` makes it another kind of thing."""
-    kinds = kind_keys(keys)
+    kinds = _kind_keys(keys)
     named = [key for key in kinds if change.get(key) is not None]
     if not named:
         return entry
@@ -118,13 +112,13 @@ def surviving(entry: dict[str, Any], change: Mapping[str, Any], keys: Keys) -> d
     kind = change[kinds[0]]
     if not isinstance(kind, str) or kind == entry.get(kinds[0]):
         return entry
-    allowed = keys_at({keys[0]: {keys[1]: {kinds[0]: kind}}}, keys)
+    allowed = keys_at(nested(keys, {kinds[0]: kind}), keys)
     return {key: value for key, value in entry.items() if kilo_spelling(str(key))[0] in allowed}
 
 
 def merged(base: dict[str, Any], over: Mapping[str, Any], keys: Keys, issues: list[InputIssue]) -> dict[str, Any]:
-    """Mappings merge, null removes, and anything else replaces."""
-    inherited = surviving(base, over, keys)
+    """`over` laid on `base`, which lie at `keys`. Mappings merge, null removes, and anything else replaces."""
+    inherited = _surviving(base, over, keys)
     result = dict(inherited)
     for key, value in over.items():
         old_key = _same_key(key, inherited, over, keys)
@@ -134,7 +128,7 @@ def merged(base: dict[str, Any], over: Mapping[str, Any], keys: Keys, issues: li
         if value is None and old is None and is_keyed_by_path(keys):
             result[key] = None  # an override that removes, whether or not the base has it too
         elif value is None:
-            if old_key in inherited or _is_settled(key, base, keys):
+            if old_key in inherited or _holds_already(key, base, keys):
                 result.pop(key, None)
             elif is_keyed_by_name(keys):
                 issues.append(
@@ -155,21 +149,18 @@ def _same_key(key: Any, inherited: dict[str, Any], over: Mapping[str, Any], keys
     return key if other is None or other in over else other
 
 
-def _is_settled(key: Any, base: dict[str, Any], keys: Keys) -> bool:
+def _holds_already(key: Any, base: dict[str, Any], keys: Keys) -> bool:
     """Whether a null asks for what already holds: a key of the old kind gone, or a known key at its default."""
     if is_keyed_by_name(keys) or not isinstance(key, str):
         return keys == ("components",) and key == "grid"
-    nested: Any = base
-    for outer in reversed(keys):
-        nested = {outer: nested}
-    return spelled(key, base) is not None or kilo_spelling(key)[0] in keys_at(nested, keys)
-
-
-_IMPLIED: dict[Keys, dict[str, Any]] = {("components", "grid"): {"type": "grid"}}
+    return spelled(key, base) is not None or kilo_spelling(key)[0] in keys_at(nested(keys, base), keys)
 
 
 class Editor:
-    """Copies only what lies on a changed path. A checked entry on such a path turns back into raw data."""
+    """Applies overrides by dotted path, and collects their issues.
+
+    It copies only what lies on a changed path. A checked entry on such a path turns back into raw data.
+    """
 
     def __init__(
         self, data: dict[str, Any], folders: Sequence[Path], types: Mapping[str, type[Device]] | None = None
@@ -186,7 +177,7 @@ class Editor:
             raise InputError(
                 InputIssue("The overrides are not a mapping", 'Write {"components.bess.energy_kwh": 2000}')
             )
-        for path, value in sorted(changes.items(), key=_turn):
+        for path, value in sorted(changes.items(), key=_order):
             try:
                 words = _words(path)
                 _check_spelled_once(words, changes)
@@ -239,7 +230,7 @@ class Editor:
             known = self.classes[keys].keys_to_fields()
             node = {name: item for name, item in node.items() if kilo_spelling(name)[0] in known}
         else:
-            node = surviving(node, {key: value}, keys)
+            node = _surviving(node, {key: value}, keys)
         if old_key is not None and (value is None or old_key != key):
             node.pop(old_key, None)
         return node if value is None else node | {key: value}
@@ -282,7 +273,7 @@ class Editor:
         )
 
     def _check_removable(self, node: dict[str, Any], place: Keys, rest: list[str]) -> None:
-        """To remove what is already at its default is no fault; to misspell it is."""
+        """Refuse to remove a key that the schema does not know. One that is at its default already is harmless."""
         whole = (*place, *rest)
         for depth in range(len(place) - 1, len(whole)):
             keys, key = whole[:depth], str(whole[depth])
@@ -294,17 +285,17 @@ class Editor:
                 return
 
     def _check_created(self, keys: Keys, names: list[str]) -> None:
-        """A new entry that does not say what it is, is a misspelling of an old one."""
+        """Refuse a new entry that does not say what it is, since that is a misspelling of an old one."""
         section, name = str(keys[0]), keys[1]
-        entry, kinds = child(self.data.get(section), name), kind_keys(keys)
+        entry, kinds = child(self.data.get(section), name), _kind_keys(keys)
         if kinds and is_mapping(entry) and not any(key in entry for key in kinds):
             remedy = f"{suggest(name, names)} To add an entry, set its {' or '.join(kinds[:3])}"
             self.issues.append(InputIssue(f"There is no '{name}' in {section}", remedy, field=dotted(keys)))
             del self.data[section][name]
 
 
-def _turn(change: tuple[str, Any]) -> tuple[bool, int, int]:
-    """So that the order of the changes does not matter.
+def _order(change: tuple[str, Any]) -> tuple[bool, int, int]:
+    """A sort key for overrides, so that the order in which they are given does not matter.
 
     Outer paths go first, and among those of one entry what it is. List items are removed last and from the end, so
     that each index means the item that it meant before.
@@ -313,7 +304,7 @@ def _turn(change: tuple[str, Any]) -> tuple[bool, int, int]:
     index = int(last) if last.isdecimal() and len(last) < 10 else None
     if index is not None and change[1] is None:
         return True, -len(keys), -index
-    return False, len(keys), -1 if last in kind_keys(tuple(keys)) else index or 0
+    return False, len(keys), -1 if last in _kind_keys(tuple(keys)) else index or 0
 
 
 def _words(path: Any) -> list[str]:
@@ -326,7 +317,7 @@ def _words(path: Any) -> list[str]:
 
 
 def _check_spelled_once(words: list[str], changes: Mapping[str, Any]) -> None:
-    """Or the later one would win, and the order of the changes would matter."""
+    """Refuse a path that is set both in kW and in MW, since the order would then decide."""
     *keys, last = words
     path, in_kilo = ".".join(words), ".".join([*keys, kilo_spelling(last)[0]])
     if in_kilo != path and in_kilo in changes and not is_keyed_by_name(tuple(keys)):

@@ -1,7 +1,4 @@
-"""Pydantic's errors as faults: the dotted field, the problem in plain words, and a remedy.
-
-Which file and line each value of a scenario came from.
-"""
+"""Input issues of a scenario: pydantic's errors in plain words with a remedy, and the file and line of each."""
 
 import functools
 import os
@@ -18,9 +15,11 @@ from pydantic_core import ErrorDetails
 
 from cosim.errors import InputError, InputIssue, suggest
 from cosim.scenario.sections.network import is_net
-from cosim.scenario.structure import DEVICE_SECTIONS, child, is_mapping, keys_at, models_at, spelled
+from cosim.scenario.structure import DEVICE_SECTIONS, child, is_mapping, keys_at, models_at, nested, spelled
 from cosim.scenario.yaml_text import Keys, dotted, plain_value
 from cosim.spec import Spec, kilo_spelling, mega_spelling
+
+_Words = tuple[str, ...]
 
 _BOUNDS = {"gt": "above", "ge": "at least", "lt": "below", "le": "at most"}
 _KINDS = {
@@ -42,7 +41,7 @@ _REMEDIES = {
 
 
 def issues_of(error: ValidationError, data: Any, under: Keys = ()) -> list[InputIssue]:
-    """`data` is the whole scenario's, and `under` the place in it of what was checked."""
+    """Pydantic's errors as input issues. `data` is the whole scenario's, and `under` the place of what was checked."""
     by_place: dict[Keys, list[ErrorDetails]] = {}
     for details in error.errors(include_url=False):
         by_place.setdefault(_place(details, data, under), []).append(details)
@@ -106,7 +105,7 @@ def _wrong_kind(group: list[ErrorDetails], data: Any, keys: Keys) -> InputIssue:
 
 
 def _where_it_goes(value: Any, kind: str, keys: Keys) -> str:
-    """For data in a place that takes its name, or an entry that holds it."""
+    """A remedy for data, such as a Series or a network, that stands where its name or its entry belongs."""
     if is_net(value):
         return "A pandapower net goes under network.net"
     if keys == ("network",) and isinstance(value, str):
@@ -218,11 +217,10 @@ def shown(value: Any) -> str:
     return "A mapping" if is_mapping(value) else f"A {type(value).__name__}"
 
 
-_Words = tuple[str, ...]
-
-
 @dataclass
 class _Layer:
+    """One source of values: a file with the line of each key, or one override."""
+
     file: str
     data: Any
     lines: Mapping[Keys, int]
@@ -239,7 +237,7 @@ class _Layer:
 
 @dataclass
 class Origins:
-    """The scenario's files from the base up, and then its overrides."""
+    """Where each value of a scenario came from: its files from the base up, and then its overrides."""
 
     files: list[Path] = field(default_factory=list)
     _layers: list[_Layer] = field(default_factory=list)
@@ -249,10 +247,10 @@ class Origins:
         self._layers.append(_Layer(shown_path(file), data, lines))
 
     def add_overrides(self, label: str, overrides: Mapping[str, Any]) -> None:
-        self._layers += [_Layer(label, _nested(_words(str(path)), value), {}) for path, value in overrides.items()]
+        self._layers += [_Layer(label, nested(_words(str(path)), value), {}) for path, value in overrides.items()]
 
     def locate(self, error: InputError) -> InputError:
-        """The same error, in which each fault that names a field but no file has its file and line."""
+        """The same error, in which each issue that names a field but no file has its file and line."""
         return InputError(*self.located(error.faults))
 
     def located(self, issues: Iterable[InputIssue]) -> list[InputIssue]:
@@ -282,19 +280,13 @@ class Origins:
 
 
 def shown_path(path: str | os.PathLike[str]) -> str:
-    """From the working directory, if it lies below it."""
+    """A path for a message: relative to the working directory, if it lies below that."""
     file = Path(os.path.abspath(path))
     return str(file.relative_to(Path.cwd()) if file.is_relative_to(Path.cwd()) else file)
 
 
 def _words(path: str) -> _Words:
     return tuple(kilo_spelling(word)[0] for word in path.split("."))
-
-
-def _nested(words: _Words, value: Any) -> Any:
-    for word in reversed(words):
-        value = {word: value}
-    return value
 
 
 def _step(node: Any, words: _Words) -> tuple[str | int, int] | None:

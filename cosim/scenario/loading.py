@@ -14,10 +14,31 @@ Source = str | os.PathLike[str] | Mapping[str, Any] | Scenario
 
 
 def load(source: Source, overrides: Mapping[str, Any] | None = None) -> Scenario:
-    """Read and check a scenario: a path, a bundled name, or a mapping laid out like the file.
+    """Read and check a scenario.
 
-    `overrides` maps dotted paths to new values; None removes. A relative file path in them starts at the working
-    directory or, if the file is not there, at the scenario's folder. All faults come in one `InputError`.
+    Parameters
+    ----------
+    source : str, path, mapping or Scenario
+        A scenario file, the name of a bundled scenario, or a mapping that is laid out like the file.
+    overrides : mapping, optional
+        New values by dotted path, such as `components.bess.energy_kwh`. None removes a value. A relative file path
+        starts at the working directory or, if the file is not there, at the scenario's folder.
+
+    Returns
+    -------
+    Scenario
+
+    Raises
+    ------
+    InputError
+        With all the issues that were found, each with its file, line and remedy.
+
+    Examples
+    --------
+    >>> import cosim
+    >>> scenario = cosim.load({"time": {"start": "2023-01-01", "duration": "1d"}}, {"time.step": "15min"})
+    >>> scenario.time.step
+    '15min'
     """
     return load_with_origins(source, overrides)[0]
 
@@ -25,7 +46,7 @@ def load(source: Source, overrides: Mapping[str, Any] | None = None) -> Scenario
 def load_with_origins(
     source: Source, overrides: Mapping[str, Any] | None = None, label: str = "overrides"
 ) -> tuple[Scenario, Origins]:
-    """The origins add file and line to faults that are found later. `label` stands for the file of an override."""
+    """As `load`, with the origins that give later issues their file and line. `label` is the file of an override."""
     if isinstance(source, Scenario):
         return source if overrides is None else source.override(overrides), Origins()
     draft = Draft(source, overrides, label)

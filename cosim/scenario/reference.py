@@ -1,6 +1,6 @@
-"""Writes the scenario reference: `python -m cosim.scenario.reference > docs/reference/scenario-reference.md`.
+"""The keys of a scenario, described twice: as a JSON Schema for editors, and as the manual's scenario reference.
 
-The JSON Schema of scenario files, with which editors complete and check them.
+To write the latter: `python -m cosim.scenario.reference > docs/reference/scenario-reference.md`.
 """
 
 import inspect
@@ -21,8 +21,20 @@ from cosim.spec import Spec, kilo_spelling, mega_spelling
 
 Schema = dict[str, Any]
 
-EXTENDS = "A scenario to start from: a path or a bundled name. Mappings merge, and null removes an entry."
+_EXTENDS = "A scenario to start from: a path or a bundled name. Mappings merge, and null removes an entry."
 _LEFT_OUT = ("required", "discriminator", "format")
+_INTRODUCTION = """# Scenario reference
+
+Every key of a scenario file, and every signal of a built-in device. [Scenario files](scenarios.md) explains how a file
+is read. A key in kW, kWh, kvar or kVA may be spelled with `mw`, `mwh`, `mvar` or `mva`. A time is written as
+`2023-07-01 14:00`, and a duration as `90s`, `15min`, `6h` or `1d 12h`. A share is a fraction: 0.05 is 5%.
+
+This page is generated from the schema: `python -m cosim.scenario.reference > docs/reference/scenario-reference.md`.
+"""
+_WORDS = {"string": "text", "integer": "whole number", "boolean": "true or false", "number": "number"}
+_BOUNDS = {"minimum": "≥", "exclusiveMinimum": ">", "maximum": "≤", "exclusiveMaximum": "<"}
+_FORMATS = {"date-time": "time", "duration": "duration"}
+_SIGNAL_KINDS = {Kind.SIGNAL: "signal", Kind.MIRRORS: "signal", Kind.REQUEST: "request"}
 
 
 class _Generator(GenerateJsonSchema):
@@ -40,24 +52,25 @@ class _Generator(GenerateJsonSchema):
         return {}
 
 
-def definitions() -> tuple[dict[str, Schema], dict[type[Spec], str]]:
+def _definitions() -> tuple[dict[str, Schema], dict[type[Spec], str]]:
     """Pydantic's schema of each section and device, and the name under which each of the latter is defined."""
     devices = [cls for base in DEVICE_SECTIONS.values() for cls in registry.known_types(base).values()]
     models: list[type[Spec]] = [Scenario, *DEVICE_SECTIONS.values(), *devices]
     references, schema = models_json_schema([(cls, "validation") for cls in models], schema_generator=_Generator)
-    return schema["$defs"], {cls: defined_as(references[cls, "validation"]) for cls in models}
+    return schema["$defs"], {cls: _defined_as(references[cls, "validation"]) for cls in models}
 
 
-def defined_as(reference: Schema) -> str:
+def _defined_as(reference: Schema) -> str:
     return str(reference["$ref"]).rpartition("/")[2]
 
 
 def json_schema() -> Schema:
-    """It describes one file, which may extend another: so it requires no key, and any key may be null."""
-    defined, names = definitions()
+    """The JSON Schema of one scenario file. A file may extend another, so no key is required and any may be null."""
+    defined, names = _definitions()
     defined = {name: _for_one_file(schema) for name, schema in defined.items()}
     root = defined.pop(names[Scenario])
-    root["properties"] = {"extends": {"type": "string", "description": EXTENDS}, **root["properties"]}
+    root["description"] = _first_paragraph(root["description"])
+    root["properties"] = {"extends": {"type": "string", "description": _EXTENDS}, **root["properties"]}
     for section, base in DEVICE_SECTIONS.items():
         types = {name: names[cls] for name, cls in registry.known_types(base).items()}
         root["properties"][section]["additionalProperties"] = {"$ref": f"#/$defs/{names[base]}"}
@@ -114,34 +127,20 @@ def _with_mega(properties: dict[str, Schema]) -> dict[str, Schema]:
     return properties | extra
 
 
-_INTRODUCTION = """# Scenario reference
-
-Every key of a scenario file, and every signal of a built-in device. [Scenario files](scenarios.md) explains how a file
-is read. A key in kW, kWh, kvar or kVA may be spelled with `mw`, `mwh`, `mvar` or `mva`. A time is written as
-`2023-07-01 14:00`, and a duration as `90s`, `15min`, `6h` or `1d 12h`. A share is a fraction: 0.05 is 5%.
-
-This page is generated from the schema: `python -m cosim.scenario.reference > docs/reference/scenario-reference.md`.
-"""
-_WORDS = {"string": "text", "integer": "whole number", "boolean": "true or false", "number": "number"}
-_BOUNDS = {"minimum": "≥", "exclusiveMinimum": ">", "maximum": "≤", "exclusiveMaximum": "<"}
-_FORMATS = {"date-time": "time", "duration": "duration"}
-_SIGNAL_KINDS = {Kind.SIGNAL: "signal", Kind.MIRRORS: "signal", Kind.REQUEST: "request"}
-
-
 def reference() -> str:
     return "\n".join(_Page().lines())
 
 
 class _Page:
     def __init__(self) -> None:
-        self._defined, self._names = definitions()
+        self._defined, self._names = _definitions()
         self._linked: list[str] = []
 
     def lines(self) -> Iterator[str]:
         yield _INTRODUCTION
         yield "## Sections\n"
         root = self._defined[self._names[Scenario]]
-        extends = {"extends": {"type": "string", "description": EXTENDS}}
+        extends = {"extends": {"type": "string", "description": _EXTENDS}}
         yield from self._keys(root | {"properties": extends | root["properties"]})
         written = {self._names[base] for base in DEVICE_SECTIONS.values()}
         yield from self._linked_parts(written)
@@ -187,8 +186,8 @@ class _Page:
         if not isinstance(schema, dict):
             return "any"
         if "$ref" in schema:
-            self._linked.append(defined_as(schema))
-            title = _title(defined_as(schema))
+            self._linked.append(_defined_as(schema))
+            title = _title(_defined_as(schema))
             return f"[{title}](#{title.lower().replace(' ', '-')})"
         if forms := schema.get("anyOf") or schema.get("oneOf"):
             if any("series" in form.get("properties", ()) for form in forms):

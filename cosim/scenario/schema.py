@@ -14,7 +14,31 @@ _D = TypeVar("_D", bound=Device)
 
 
 class Scenario(Sections):
-    """A grid, its devices and rules, and the time to run them for. `cosim.load` makes and checks one."""
+    """A grid, its devices and controllers, and the time to run them for. `cosim.load` makes and checks one.
+
+    A scenario is checked and cannot be changed; `override` gives a changed copy. Each section is an attribute.
+
+    Parameters
+    ----------
+    **sections
+        The sections of a scenario file, such as `time`, `network`, `series`, `components` and `controllers`. Only
+        `time` is required. The scenario reference lists all keys.
+
+    Raises
+    ------
+    InputError
+        With all the issues that were found.
+
+    Examples
+    --------
+    >>> import cosim
+    >>> scenario = cosim.Scenario(
+    ...     time={"start": "2023-01-01", "duration": "1d"},
+    ...     components={"bess": {"type": "battery", "power_kw": 50, "energy_kwh": 100}},
+    ... )
+    >>> scenario.override({"components.bess.energy_mwh": 2}).components["bess"].energy_kwh
+    2000.0
+    """
 
     def __init__(self, /, **sections: Any) -> None:
         """The same as `cosim.load` of these sections."""
@@ -23,7 +47,22 @@ class Scenario(Sections):
     __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]  # or pydantic's checks would call it
 
     def override(self, changes: Mapping[str, Any]) -> "Scenario":
-        """A copy with values replaced, by dotted path. None removes one."""
+        """A copy with some values replaced.
+
+        Parameters
+        ----------
+        changes : mapping
+            New values by dotted path, such as `components.bess.energy_kwh`. None removes a value.
+
+        Returns
+        -------
+        Scenario
+
+        Raises
+        ------
+        InputError
+            If a path or a value is wrong.
+        """
         return override(self, changes)
 
 

@@ -32,8 +32,8 @@ from cosim.spec import Scaled, Spec, kilo_spelling
 DEVICE_SECTIONS: dict[str | int, type[Device]] = {"components": Component, "controllers": Controller}
 NAMED_SECTIONS = ("series", "components", "controllers", "reduce", "uncertainty", "variants")
 
-ComponentEntry = Annotated[SerializeAsAny[Component], BeforeValidator(lambda entry: registry.build(entry, Component))]
-ControllerEntry = Annotated[SerializeAsAny[Controller], BeforeValidator(lambda e: registry.build(e, Controller))]
+_ComponentEntry = Annotated[SerializeAsAny[Component], BeforeValidator(lambda entry: registry.build(entry, Component))]
+_ControllerEntry = Annotated[SerializeAsAny[Controller], BeforeValidator(lambda e: registry.build(e, Controller))]
 
 
 class Sections(Spec):
@@ -46,8 +46,8 @@ class Sections(Spec):
         NetworkSpec.model_construct(), description="The network. Leave it out for a single bus."
     )
     series: dict[str, SeriesSpec] = Field({}, description="Time series and weather, by name.")
-    components: dict[str, ComponentEntry] = Field({}, description="Devices, by name.")
-    controllers: dict[str, ControllerEntry] = Field({}, description="Rules, by name.")
+    components: dict[str, _ComponentEntry] = Field({}, description="Devices, by name.")
+    controllers: dict[str, _ControllerEntry] = Field({}, description="Controllers, by name.")
     events: list[Event] = Field([], description="Outages, switching and changes of parameters.")
     record: list[str] = Field(["*"], description="The signals to keep, as names or patterns such as `bess.*`.")
     expect: list[Expectation] = Field([], description="What must hold of a run. For sizing, the constraints.")
@@ -63,7 +63,7 @@ class Sections(Spec):
 
 
 def is_mapping(value: Any) -> bool:
-    """A pandapower net is a dict too, but is one value."""
+    """Whether this is a mapping of keys. A pandapower net is a dict too, but counts as one value."""
     return type(value) is dict or (isinstance(value, Mapping) and not is_net(value))
 
 
@@ -112,12 +112,31 @@ def unfolded(value: Any) -> Any:
     return value
 
 
+def texts_in(value: Any) -> Iterator[str]:
+    """Every key and every text within raw or checked data."""
+    if isinstance(value, Spec):
+        value = given(value)
+    if isinstance(value, str):
+        yield value
+    elif is_mapping(value) or isinstance(value, list | tuple):
+        for item in [*value, *value.values()] if is_mapping(value) else value:
+            yield from texts_in(item)
+
+
+def nested(keys: Keys, value: Any) -> Any:
+    """Raw data that has only `value`, at `keys`."""
+    for key in reversed(keys):
+        value = {key: value}
+    return value
+
+
 def keys_at(data: Any, keys: Keys) -> set[str]:
     """The keys that the mapping at `keys` may have. Empty where the user chooses them, or the schema cannot say."""
     return {key for model in models_at(data, keys) for key in model.keys_to_fields()}
 
 
 def models_at(data: Any, keys: Keys) -> list[type[Spec]]:
+    """The classes that the entry at `keys` may have, as far as the data tells its type or method."""
     forms: list[Any] = [Sections]
     for depth, key in enumerate(keys, start=1):
         data = child(data, key)
@@ -132,6 +151,7 @@ def models_at(data: Any, keys: Keys) -> list[type[Spec]]:
 
 
 def child(data: Any, key: str | int) -> Any:
+    """The value under a key or an index, in either spelling of its unit. None if there is none."""
     if isinstance(data, Spec):
         data = given(data)
     if is_mapping(data):
@@ -197,7 +217,7 @@ def to_plain(scenario: Sections) -> dict[str, Any]:
 
 
 def type_name(device: Device) -> str:
-    """A device made in Python need not state its type."""
+    """The `type` that a scenario would give this device. One made in Python need not state it."""
     return device.type or _name_of(type(device))
 
 
@@ -233,6 +253,7 @@ def _plain(value: Any) -> Any:
 
 
 def _content(value: Any) -> str:
+    """A digest of the data in an object, such as a Series or a network."""
     if isinstance(value, pd.Series):
         return digest(_content(value.to_frame()), value.attrs.get("unit"))
     if isinstance(value, pd.DataFrame):

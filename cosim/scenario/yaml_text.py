@@ -33,7 +33,10 @@ _COMMA_REMEDY = "Write numbers with a decimal point and no thousands comma, and 
 
 @dataclass
 class Document:
-    """`blanks` are the keys with nothing after the colon: unlike `null`, that is seldom meant."""
+    """The data of a file, and the line of each key.
+
+    `blanks` are the keys with nothing after the colon. Unlike `null`, that is seldom meant.
+    """
 
     data: Any = None
     lines: dict[Keys, int] = field(default_factory=dict)
@@ -42,7 +45,7 @@ class Document:
 
 
 def read_yaml(text: str, file: str = "") -> Document:
-    """Raises for text that cannot be read on; lesser faults are listed in the document."""
+    """Read a document. An issue that stops the reading is raised, and the others are listed in the document."""
     if len(text) > MAX_CHARACTERS:
         problem = f"The file has more than the limit of {MAX_CHARACTERS:,} characters"
         raise InputError(InputIssue(problem, "Move long lists of values to a CSV file", file))

@@ -21,16 +21,45 @@ from cosim.results.summary import Summary
 from cosim.scenario.loading import Source, load
 from cosim.scenario.schema import Scenario, expanded
 from cosim.simulation.hidden_peaks import HiddenPeaks
-from cosim.simulation.session import Session
+from cosim.simulation.session import Session, run_to_file
 from cosim.simulation.warnings import input_warnings
 from cosim.timeline import Sample
 
 
 class Simulation:
-    """A scenario, read, checked and ready to run.
+    """A scenario that is read, checked and ready to run, at once or step by step.
 
-    `record` replaces the scenario's own choice of signals. `threads` defaults to the cores at hand, and never changes
-    a result.
+    Between steps, `simulation["bess.soc"]` gives a signal's value in the last step. `simulation["bess.power_kw"] = 50`
+    changes a parameter or a state, as an event would.
+
+    Parameters
+    ----------
+    scenario : str, path, mapping or Scenario
+        A scenario file, the name of a bundled scenario, or a mapping that is laid out like the file.
+    record : iterable of str, optional
+        The signals to keep, as names or patterns such as `bess.*`, in place of the scenario's `record`.
+    threads : int, optional
+        By default, the cores at hand. It never changes a result.
+
+    Attributes
+    ----------
+    scenario : Scenario
+        The checked scenario.
+
+    Examples
+    --------
+    >>> import cosim
+    >>> site = {
+    ...     "time": {"start": "2023-01-01", "duration": "2h"},
+    ...     "components": {"shop": {"type": "load", "p_kw": 10}},
+    ... }
+    >>> simulation = cosim.Simulation(site)
+    >>> simulation.step()
+    >>> simulation["shop.p_kw"]
+    10.0
+    >>> simulation.step()
+    >>> float(simulation.results().summary["import_kwh"])
+    20.0
     """
 
     def __init__(self, scenario: Source, *, record: Iterable[str] | None = None, threads: int | None = None) -> None:
@@ -55,9 +84,8 @@ class Simulation:
         wanted = [(name, "record") for name in record]
         wanted += [(name, f"expect.{number}") for number, rule in enumerate(whole.expect) for name in rule.signals()]
         traced = [(name, field) for name, field in wanted if name not in layout.TABLES and not layout.is_pattern(name)]
-        traced += [
-            (name, "economics") for name in Usage(whole.components, whole.economics, inputs.timeline.step_h).signals
-        ]
+        usage = Usage(whole.components, whole.economics, inputs.timeline.step_h)
+        traced += [(name, "economics") for name in usage.signals]
         uncontrolled = _Uncontrolled(self.scenario, inputs, sample)
         self._system = System(
             whole, inputs, traced=traced, sample=sample, threads=threads or usable_cores(), uncontrolled=uncontrolled
@@ -76,10 +104,12 @@ class Simulation:
 
     @property
     def steps(self) -> int:
+        """The number of steps in the whole run."""
         return self._system.steps
 
     @property
     def steps_done(self) -> int:
+        """The number of steps that have been run since the initial state."""
         return self._session.driver.step if self._session else 0
 
     def run(
@@ -90,7 +120,24 @@ class Simulation:
         resume: bool = False,
         progress: bool = False,
     ) -> Results:
-        """All steps, from the initial state. The arguments are those of `cosim.run`."""
+        """Run all steps, from the initial state.
+
+        Parameters
+        ----------
+        output : str or path, optional
+            The HDF5 file to write, or a folder for NAME.h5. By default the results stay in memory.
+        verify : int, default 0
+            How many steps to solve again with pandapower. The largest differences are added to the summary.
+        resume : bool, default False
+            Go on from the last checkpoint of an interrupted run to the same output.
+        progress : bool, default False
+            Show a progress bar, if standard error is a terminal.
+
+        Returns
+        -------
+        Results
+            The summary, the recorded signals and the notes. The notes are logged as warnings too.
+        """
         if resume and output is None:
             raise InputError(InputIssue("Only a run that writes a file can be resumed", "Name its output"))
         output = None if output is None else output_path(output, self.scenario.name)
@@ -101,8 +148,6 @@ class Simulation:
             if output is None:
                 self._session = Session(self._summary, self._memory_sink(), verify, bar.reach)
             else:
-                from cosim.simulation.session import run_to_file
-
                 try:
                     self._session = run_to_file(
                         self._summary, Path(output), self._recorded, self._describe(), verify, resume, bar.reach
@@ -115,14 +160,25 @@ class Simulation:
         return results
 
     def reset(self) -> None:
-        """Back to the initial state."""
+        """Go back to the initial state, before the first step."""
         if self._session:
             vars(self._session).clear()  # its driver refers back to it
         self._session = None
         self._system.reset()
 
     def step(self, count: int = 1) -> None:
-        """Advance by some steps. Then `simulation["bess.soc"]` gives a signal's value in the last of them."""
+        """Advance by some steps.
+
+        Parameters
+        ----------
+        count : int, default 1
+            How many steps.
+
+        Raises
+        ------
+        SimulationError
+            If fewer steps are left, or one of them cannot be solved.
+        """
         if not isinstance(count, int | np.integer) or count < 0:
             raise InputError(InputIssue(f"It cannot advance by {count!r} steps", "Give a whole number from 0 on"))
         if count > self.steps - self.steps_done:
@@ -134,7 +190,17 @@ class Simulation:
         self._session.advance(self.steps_done + count)
 
     def results(self) -> Results:
-        """Of a simulation that has been stepped to its end."""
+        """The results of a simulation that has been stepped to its end.
+
+        Returns
+        -------
+        Results
+
+        Raises
+        ------
+        SimulationError
+            If steps are still to go.
+        """
         if not self._session or self.steps_done < self.steps:
             raise SimulationError(f"{self.steps - self.steps_done} steps are still to go. Step on, or call run().")
         is_first, results = not self._session.is_finished, self._session.finish()
@@ -174,9 +240,10 @@ class Simulation:
 
 
 class InnerSimulation(Simulation):
-    """For studies and commands: `inputs` shares what another has read, and `sample` runs some steps in place of all.
+    """A simulation within a study or a command.
 
-    It logs no notes, and checks its inputs only if asked, so that a sweep says nothing twice and loses no time.
+    `inputs` shares what another simulation has read, and `sample` runs some steps in place of all. It logs no notes,
+    and checks its inputs only if asked, so that a sweep says nothing twice and loses no time.
     """
 
     def __init__(
@@ -200,7 +267,10 @@ class InnerSimulation(Simulation):
         return self._system.series()
 
     def check(self, for_schedule: bool = False) -> list[Note]:
-        """The notes on its inputs. From here on they are among the notes of its results too."""
+        """The notes on its inputs. From here on they are among the notes of its results too.
+
+        `for_schedule` says that the `schedule` section will be used, as it is by `cosim schedule` alone.
+        """
         return self._check(for_schedule)
 
     def watch_peaks(self) -> None:
@@ -220,7 +290,7 @@ class InnerSimulation(Simulation):
 
 
 class _Uncontrolled:
-    """How a signal goes with no controllers and no events: what forecasts are made from."""
+    """Gives a signal as it would be with no controllers and no events. Forecasts are made from that."""
 
     def __init__(self, scenario: Scenario, inputs: Inputs, sample: Sample | None) -> None:
         self._scenario, self._inputs, self._sample = scenario, inputs, sample
@@ -243,10 +313,41 @@ def run(
     resume: bool = False,
     progress: bool = False,
 ) -> Results:
-    """Simulate a scenario. With no `output` the results stay in memory.
+    """Simulate a scenario from its first step to its last.
 
-    `verify` solves that many steps again with pandapower, and adds the largest differences to the summary. `resume`
-    goes on from the last checkpoint of an interrupted run to the same output. `progress` shows a bar on a terminal.
-    The notes of the run are logged as warnings, and kept in `results.notes`.
+    Parameters
+    ----------
+    scenario : str, path, mapping or Scenario
+        A scenario file, the name of a bundled scenario, or a mapping that is laid out like the file.
+    output : str or path, optional
+        The HDF5 file to write, or a folder for NAME.h5. By default the results stay in memory.
+    verify : int, default 0
+        How many steps to solve again with pandapower. The largest differences are added to the summary.
+    resume : bool, default False
+        Go on from the last checkpoint of an interrupted run to the same output.
+    progress : bool, default False
+        Show a progress bar, if standard error is a terminal.
+
+    Returns
+    -------
+    Results
+        The summary, the recorded signals and the notes. The notes are logged as warnings too.
+
+    Raises
+    ------
+    InputError
+        If the scenario or one of its files is wrong.
+    SimulationError
+        If a step cannot be solved, or a device fails.
+
+    Examples
+    --------
+    >>> import cosim
+    >>> site = {
+    ...     "time": {"start": "2023-01-01", "duration": "2h"},
+    ...     "components": {"shop": {"type": "load", "p_kw": 10}},
+    ... }
+    >>> float(cosim.run(site).summary["import_kwh"])
+    20.0
     """
     return Simulation(scenario).run(output, verify=verify, resume=resume, progress=progress)

@@ -1,7 +1,4 @@
-"""Checks a scenario without running it: all its faults, how its inputs were read, and what looks like a slip.
-
-Cuts what is faulty out of a scenario's raw data, so that the faults behind it can be found in the same check.
-"""
+"""Checks a scenario without running it: all its input issues, how its inputs were read, and its warnings."""
 
 import contextlib
 import re
@@ -24,84 +21,6 @@ from cosim.series.tables.decode import read_bytes
 from cosim.simulation import InnerSimulation
 from cosim.timeline import time_label
 
-
-class Recovery:
-    def __init__(self, data: dict[str, Any]) -> None:
-        self.data = {key: _copied(value) for key, value in data.items()}
-        # Of each item that is left in a list, the index that the user knows it by.
-        self._indices = {key: list(range(len(value))) for key, value in data.items() if isinstance(value, list)}
-        self._faulty_fields: list[str] = []
-        self._gone: set[str] = set()
-
-    def news(self, issues: Iterable[InputIssue]) -> Iterator[InputIssue]:
-        """Those faults of what is left that are not owed to a cut, with the fields that they have in the whole."""
-        for issue in issues:
-            issue = replace(issue, field=self._in_the_whole(issue.field))
-            if not self._follows_from_a_cut(issue):
-                yield issue
-
-    def cut(self, issues: Iterable[InputIssue]) -> bool:
-        """False if no scenario is left, or the same one."""
-        fields = list(dict.fromkeys(issue.field for issue in issues))
-        self._faulty_fields += map(self._in_the_whole, fields)
-        items = {field: item for field in fields if (item := self._item(field))}
-        for section, index in sorted(set(items.values()), reverse=True):
-            del self.data[section][index], self._indices[section][index]
-        cuts = [self._cut(field) for field in fields if field not in items]
-        return "time" in self.data and (any(cuts) or bool(items))
-
-    def _item(self, field: str) -> tuple[str, int] | None:
-        """The list and the index, if the field lies in an item that is still there."""
-        section, index, *_ = (*field.split("."), "")
-        left = self._indices.get(section, []) if section in self.data else []
-        return (section, int(index)) if index in map(str, range(len(left))) else None
-
-    def _in_the_whole(self, field: str) -> str:
-        if item := self._item(field):
-            section, index = item
-            return ".".join([section, str(self._indices[section][index]), *field.split(".")[2:]])
-        return field
-
-    def _cut(self, field: str) -> bool:
-        section, _, rest = field.partition(".")
-        if section not in self.data:
-            return False
-        entries = self.data[section]
-        if section in NAMED_SECTIONS and is_mapping(entries) and rest:
-            name = max((name for name in entries if f"{rest}.".startswith(f"{name}.")), key=str, default=None)
-            if name is None:
-                return False
-            key = rest.removeprefix(f"{name}").removeprefix(".")
-            if not (section in DEVICE_SECTIONS and key != "type" and _cut_key(entries[name], key)):
-                del entries[name]
-                self._gone.add(str(name))
-        elif not (section == "network" and rest not in SOURCES and _cut_key(entries, rest)):
-            del self.data[section]
-            self._gone |= set(RESERVED_NAMES) if section == "network" else set()
-            self._gone |= set(map(str, entries)) if section != "network" and is_mapping(entries) else set()
-        return True
-
-    def _follows_from_a_cut(self, issue: InputIssue) -> bool:
-        is_again = any(issue.field == field or field.startswith(f"{issue.field}.") for field in self._faulty_fields)
-        owner = issue.field.rpartition(".")[0]
-        is_lacking = "is missing" in issue.problem and any(f.startswith(f"{owner}.") for f in self._faulty_fields)
-        named = (re.search(rf"['\s]{re.escape(name)}['.]", issue.problem) for name in self._gone)
-        return is_again or is_lacking or any(named)
-
-
-def _cut_key(entry: Any, path: str) -> bool:
-    key = spelled(path.partition(".")[0], entry) if is_mapping(entry) else None
-    if key is not None:
-        del entry[key]
-    return key is not None
-
-
-def _copied(value: Any) -> Any:
-    if isinstance(value, list):
-        return list(value)
-    return {key: _copied(item) for key, item in value.items()} if is_mapping(value) else value
-
-
 _MOST_ROUNDS = 10
 
 # Raises an `InputError` for the values of a sizing study that cannot be run.
@@ -110,13 +29,15 @@ SizeCheck = Callable[[Scenario, Inputs, SizeSpec], None]
 
 @dataclass
 class Findings:
+    """What `cosim check` prints. The fields but `data` are the keys of its JSON."""
+
     faults: list[InputIssue] = field(default_factory=list)
     warnings: list[InputIssue] = field(default_factory=list)
     warning_codes: list[str] = field(default_factory=list)
     time: dict[str, Any] | None = None
     network: dict[str, Any] | None = None
     series: dict[str, dict[str, Any]] = field(default_factory=dict)
-    data: dict[str, Any] = field(default_factory=dict)  # the scenario as it was written, faulty or not
+    data: dict[str, Any] = field(default_factory=dict)  # the scenario as it was written, right or wrong
 
     def to_dict(self) -> dict[str, Any]:
         return {"valid": not self.faults, **{key: value for key, value in vars(self).items() if key != "data"}}
@@ -128,12 +49,15 @@ def check(
     label: str = "overrides",
     check_size: SizeCheck | None = None,
 ) -> Findings:
-    """A fault hides what depends on it, so each faulty part is cut out and the rest is checked again."""
+    """Check a scenario. One issue hides what depends on it, so each wrong part is cut and the rest checked again.
+
+    `label` stands for the file of an override.
+    """
     try:
         draft = Draft(source, overrides, label)
     except InputError as error:
         return Findings(list(error.faults))
-    findings, rest = Findings(data=draft.data), Recovery(draft.data)
+    findings, rest = Findings(data=draft.data), _Recovery(draft.data)
     inputs = None
     for attempt in range(_MOST_ROUNDS):
         try:
@@ -142,7 +66,7 @@ def check(
             _inspect(scenario, inputs, findings, check_size)
             break
         except InputError as error:
-            findings.faults += rest.news(error.faults)
+            findings.faults += rest.new_issues(error.faults)
             if not rest.cut(error.faults):
                 break
     if inputs is None:
@@ -194,7 +118,7 @@ def _issues_of_cases(scenario: Scenario, inputs: Inputs, check_size: SizeCheck |
 
 
 def _unreadable_files(data: dict[str, Any], known: list[InputIssue]) -> Iterator[InputIssue]:
-    """All that can be said of the files when there is no time to lay them on."""
+    """The files that cannot be opened. Without a valid `time` section, no more can be said of them."""
     series = data["series"] if is_mapping(data.get("series")) else {}
     for place, entry in {"network": data.get("network"), **{f"series.{n}": e for n, e in series.items()}}.items():
         issues: list[InputIssue] = []
@@ -233,3 +157,82 @@ def _network(scenario: Scenario, inputs: Inputs) -> dict[str, Any] | None:
         "load_kvar": float(own.q_kvar[loads].sum()),
         "generation_kw": 0.0 - float(own.p_kw[generates].sum()),
     }
+
+
+class _Recovery:
+    """A scenario's raw data, from which wrong parts are cut so that the issues behind them can be found too."""
+
+    def __init__(self, data: dict[str, Any]) -> None:
+        self.data = {key: _copied(value) for key, value in data.items()}
+        # Of each item that is left in a list, the index that the user knows it by.
+        self._indices = {key: list(range(len(value))) for key, value in data.items() if isinstance(value, list)}
+        self._wrong_fields: list[str] = []
+        self._gone: set[str] = set()
+
+    def new_issues(self, issues: Iterable[InputIssue]) -> Iterator[InputIssue]:
+        """The issues of the remaining data that no cut has caused, with their fields as the user wrote them."""
+        for issue in issues:
+            issue = replace(issue, field=self._in_the_whole(issue.field))
+            if not self._follows_from_a_cut(issue):
+                yield issue
+
+    def cut(self, issues: Iterable[InputIssue]) -> bool:
+        """Remove the parts that these issues lie in. False if nothing was removed, or no scenario is left."""
+        fields = list(dict.fromkeys(issue.field for issue in issues))
+        self._wrong_fields += map(self._in_the_whole, fields)
+        items = {field: item for field in fields if (item := self._item(field))}
+        for section, index in sorted(set(items.values()), reverse=True):
+            del self.data[section][index], self._indices[section][index]
+        cuts = [self._cut(field) for field in fields if field not in items]
+        return "time" in self.data and (any(cuts) or bool(items))
+
+    def _item(self, field: str) -> tuple[str, int] | None:
+        """The list and the index, if the field lies in an item that is still there."""
+        section, index, *_ = (*field.split("."), "")
+        left = self._indices.get(section, []) if section in self.data else []
+        return (section, int(index)) if index in map(str, range(len(left))) else None
+
+    def _in_the_whole(self, field: str) -> str:
+        if item := self._item(field):
+            section, index = item
+            return ".".join([section, str(self._indices[section][index]), *field.split(".")[2:]])
+        return field
+
+    def _cut(self, field: str) -> bool:
+        section, _, rest = field.partition(".")
+        if section not in self.data:
+            return False
+        entries = self.data[section]
+        if section in NAMED_SECTIONS and is_mapping(entries) and rest:
+            name = max((name for name in entries if f"{rest}.".startswith(f"{name}.")), key=str, default=None)
+            if name is None:
+                return False
+            key = rest.removeprefix(f"{name}").removeprefix(".")
+            if not (section in DEVICE_SECTIONS and key != "type" and _cut_key(entries[name], key)):
+                del entries[name]
+                self._gone.add(str(name))
+        elif not (section == "network" and rest not in SOURCES and _cut_key(entries, rest)):
+            del self.data[section]
+            self._gone |= set(RESERVED_NAMES) if section == "network" else set()
+            self._gone |= set(map(str, entries)) if section != "network" and is_mapping(entries) else set()
+        return True
+
+    def _follows_from_a_cut(self, issue: InputIssue) -> bool:
+        is_again = any(issue.field == field or field.startswith(f"{issue.field}.") for field in self._wrong_fields)
+        owner = issue.field.rpartition(".")[0]
+        is_lacking = "is missing" in issue.problem and any(f.startswith(f"{owner}.") for f in self._wrong_fields)
+        named = (re.search(rf"['\s]{re.escape(name)}['.]", issue.problem) for name in self._gone)
+        return is_again or is_lacking or any(named)
+
+
+def _cut_key(entry: Any, path: str) -> bool:
+    key = spelled(path.partition(".")[0], entry) if is_mapping(entry) else None
+    if key is not None:
+        del entry[key]
+    return key is not None
+
+
+def _copied(value: Any) -> Any:
+    if isinstance(value, list):
+        return list(value)
+    return {key: _copied(item) for key, item in value.items()} if is_mapping(value) else value

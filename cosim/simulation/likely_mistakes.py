@@ -1,7 +1,4 @@
-"""Input that is probably a mistake: a wrong unit, sign, zone or name.
-
-Summary keys that a scenario names and its run will not have, as far as that is plain before the run.
-"""
+"""Warnings on input that is probably a mistake: a wrong unit, sign, time zone or name."""
 
 import contextlib
 import difflib
@@ -16,11 +13,11 @@ import pandas as pd
 from cosim.arrays import Floats
 from cosim.device import Component, roles
 from cosim.economics.costs import Asset
-from cosim.errors import InputError, InputIssue, suggest
+from cosim.errors import InputError, suggest
 from cosim.network.model import bus_position
 from cosim.notes import Note
 from cosim.scenario.schema import Scenario
-from cosim.scenario.structure import child, given, type_name
+from cosim.scenario.structure import child, given, texts_in, type_name
 from cosim.series.lazy import LONG_RUN_STEPS
 from cosim.series.record import PER_UNIT
 from cosim.series.store import UNNAMED, UNNAMED_REMEDY
@@ -41,38 +38,7 @@ SYSTEM_KEYS = (
     *("fixed_om_cost", "variable_om_cost", "deferral_benefit", "total_cost"),
     *("peak_shaved_kw", "daily_peak_shaved_kw", "daily_peak_shaved_percent"),
 )
-_LIKENESS = 0.75
-
-
-def absent_keys(scenario: Scenario, has_ratings: bool) -> Iterator[InputIssue]:
-    """The scenario is expanded, so that the parts of composites are among its devices."""
-    devices = {"grid", *scenario.components, *scenario.controllers}
-    has_own_keys = bool(scenario.commitment or scenario.schedule or scenario.uncertainty)
-    for field, key in _named(scenario):
-        device = key.rpartition(".")[0]
-        if key in _OF_RATINGS and not has_ratings:
-            problem = f"No branch has a rating, so the summary will have no '{key}'"
-            yield InputIssue(problem, "Remove this, or give the network its ratings", field=field)
-        elif device and device not in devices:
-            remedy = "The network's figures have no prefix" if device == "network" else suggest(device, devices)
-            yield InputIssue(f"No device is named '{device}', so the summary will have no '{key}'", remedy, field=field)
-        elif not (device or has_own_keys) and _is_misspelt(key):
-            yield InputIssue(f"The summary will have no '{key}'", suggest(key, SYSTEM_KEYS), field=field)
-
-
-def _is_misspelt(key: str) -> bool:
-    """A key unlike all of a run's may be a reduced model's own."""
-    return key not in SYSTEM_KEYS and bool(difflib.get_close_matches(key.lower(), SYSTEM_KEYS, cutoff=_LIKENESS))
-
-
-def _named(scenario: Scenario) -> Iterator[tuple[str, str]]:
-    for number, rule in enumerate(scenario.expect):
-        if rule.summary is not None:
-            yield from ((f"expect.{number}", key) for key in (rule.summary, *rule.names()))
-    for key, sign in scenario.size.objectives if scenario.size else ():
-        yield f"size.{'minimize' if sign > 0 else 'maximize'}", key
-
-
+_LIKENESS = 0.75  # of a misspelt key to the right one
 _RATINGS = {roles.SOURCE: "rated_kw", roles.STORAGE: "power_kw", roles.GENERATOR: "p_max_kw"}
 _NAMES = (".type", ".target", ".bus", ".loads", ".sources", ".storage")  # which a series may share
 _UNITS_REMEDY = "Check W, kW and MW"
@@ -106,18 +72,18 @@ class _Mistakes:
         yield from self._of_unscaled_profiles()
         for name, device in self._components.items():
             yield from self._of_component(name, device)
-        for issue in absent_keys(self._scenario, bool(self._inputs.network.branches.rated.any())):
-            yield Note("absent_summary_key", issue.problem, issue.remedy, issue.field)
+        for place, text, remedy in _absent_keys(self._scenario, bool(self._inputs.network.branches.rated.any())):
+            yield Note("absent_summary_key", text, remedy, place)
 
     def _of_series(self) -> Iterator[Note]:
         scenario = self._scenario
-        mentioned = set(_words({key: value for key, value in given(scenario).items() if key != "series"}))
+        mentioned = set(texts_in({key: value for key, value in given(scenario).items() if key != "series"}))
         for name, spec in scenario.series.items():
             field = f"series.{name}"
             if name not in mentioned:
                 yield Note("idle_input", "Nothing uses this series", "Name it in a component, or remove it", field)
                 continue
-            with contextlib.suppress(InputError):  # a series that only a variant uses is that variant's fault
+            with contextlib.suppress(InputError):  # a series that only a variant uses is reported with that variant
                 reading = self._inputs.series.reading(name)
                 yield from (Note("series_reading", text, place=field) for text in reading["warnings"])
                 if spec.file and reading["unit"] is None:
@@ -125,7 +91,7 @@ class _Mistakes:
                     yield Note("unstated_unit", problem, "Set `unit` to be sure", field)
 
     def _of_pandas_objects(self) -> Iterator[Note]:
-        """pandas keeps a name and `attrs` through arithmetic, so the unit in them may be one that the values had."""
+        """pandas keeps a Series' name and `attrs` through arithmetic, so the unit that they state may be stale."""
         for field, value in self._settings():
             source = value if isinstance(value, str | pd.Series) else child(value, "series")
             with contextlib.suppress(InputError):  # a parameter of a user's own class need not be a time series
@@ -250,7 +216,7 @@ class _Mistakes:
         scenario = self._scenario
         carries_islands = getattr(device, "grid_forming", False) and not self._review.keeps_its_supply
         plan = scenario.schedule
-        is_planned = plan and device.role == roles.STORAGE and (not plan.target or name in _words(plan.target))
+        is_planned = plan and device.role == roles.STORAGE and (not plan.target or name in texts_in(plan.target))
         if carries_islands or is_planned or scenario.commitment:
             return False
         return not any(signal.rpartition(".")[0] == name for own in self._review.written.values() for signal in own)
@@ -265,17 +231,34 @@ class _Mistakes:
 
 
 def figure(value: float) -> str:
+    """A number for a note, with four significant digits or all its whole units."""
     return f"{value:,.0f}" if 1000 <= abs(value) < 1e15 else f"{value:.4g}"
 
 
-def _words(value: Any) -> Iterator[str]:
-    """Every key and text within."""
-    if isinstance(value, Spec):
-        value = given(value)
-    if isinstance(value, str):
-        yield value
-    elif type(value) is dict:
-        yield from _words([*value, *value.values()])
-    elif isinstance(value, list | tuple):
-        for item in value:
-            yield from _words(item)
+def _absent_keys(scenario: Scenario, has_ratings: bool) -> Iterator[tuple[str, str, str]]:
+    """The place, problem and remedy of each summary key that an expanded scenario names and its run will not have."""
+    devices = {"grid", *scenario.components, *scenario.controllers}
+    has_own_keys = bool(scenario.commitment or scenario.schedule or scenario.uncertainty)
+    for field, key in _named(scenario):
+        device = key.rpartition(".")[0]
+        if key in _OF_RATINGS and not has_ratings:
+            problem = f"No branch has a rating, so the summary will have no '{key}'"
+            yield field, problem, "Remove this, or give the network its ratings"
+        elif device and device not in devices:
+            remedy = "The network's figures have no prefix" if device == "network" else suggest(device, devices)
+            yield field, f"No device is named '{device}', so the summary will have no '{key}'", remedy
+        elif not (device or has_own_keys) and _is_misspelt(key):
+            yield field, f"The summary will have no '{key}'", suggest(key, SYSTEM_KEYS)
+
+
+def _is_misspelt(key: str) -> bool:
+    """Whether a key is close to one of a run's. One that is unlike all may be a reduced model's own."""
+    return key not in SYSTEM_KEYS and bool(difflib.get_close_matches(key.lower(), SYSTEM_KEYS, cutoff=_LIKENESS))
+
+
+def _named(scenario: Scenario) -> Iterator[tuple[str, str]]:
+    for number, rule in enumerate(scenario.expect):
+        if rule.summary is not None:
+            yield from ((f"expect.{number}", key) for key in (rule.summary, *rule.names()))
+    for key, sign in scenario.size.objectives if scenario.size else ():
+        yield f"size.{'minimize' if sign > 0 else 'maximize'}", key

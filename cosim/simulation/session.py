@@ -1,7 +1,4 @@
-"""One pass through a simulation's steps: hands each solved chunk to the summary, the costs and the sink.
-
-A run into a file, with checkpoints from which an interrupted one goes on to the same answer.
-"""
+"""One pass through a simulation's steps, and the checkpoints from which an interrupted one is resumed."""
 
 import functools
 import json
@@ -33,10 +30,14 @@ from cosim.timeline import DAY_S, Calendar
 if TYPE_CHECKING:
     from cosim.results.run_file import FileSink
 
-_FADE_PERIOD_S = 30 * DAY_S
+CHECKPOINT_EVERY_S = 2.0
+_LOG = logging.getLogger("cosim")
+_FADE_PERIOD_S = 30 * DAY_S  # how often the capacity of an ageing battery is updated
 
 
 class Session:
+    """Drives the engine from step `start` on, and hands each solved chunk to the summary, the costs and the sink."""
+
     def __init__(
         self,
         summary: Summary,
@@ -50,10 +51,8 @@ class Session:
             raise InputError(InputIssue(f"{verify} steps cannot be verified", "It takes a network and a count above 0"))
         timeline = system.inputs.timeline
         self._system, self._sink, self._progress = system, sink, progress
-        self.summary, self.usage = (
-            summary,
-            Usage(system.scenario.components, system.scenario.economics, timeline.step_h),
-        )
+        self.summary = summary
+        self.usage = Usage(system.scenario.components, system.scenario.economics, timeline.step_h)
         summary.reset()
         self.after_chunk: Callable[[int], None] = lambda step: None
         count = min(verify, system.steps)
@@ -84,9 +83,8 @@ class Session:
         if self._results is None:
             self.advance(self._system.steps)
             summary = self.summary.finish() | self.usage.figures()
-            summary |= itemise(
-                self._system.scenario.components, self._system.scenario.economics, summary, summary["hours"]
-            )
+            scenario = self._system.scenario
+            summary |= itemise(scenario.components, scenario.economics, summary, summary["hours"])
             if summary["failed_steps"] == summary["steps"]:  # a total over no steps would read as 0
                 summary = comparable(summary)
             summary = dict(sorted(summary.items(), key=lambda item: item[0].rpartition(".")[0]))
@@ -97,7 +95,7 @@ class Session:
         return self._results
 
     def _notes_on_costs(self, summary: dict[str, float]) -> list[Note]:
-        if self._system.sample:  # its steps are no chronology
+        if self._system.sample:  # its steps do not follow each other in time
             return []
         return [*notes_on_cost(self._system.scenario.components, summary), *self.usage.notes(summary)]
 
@@ -133,10 +131,6 @@ class Session:
             figures["verified_steps"] += 1
             for key, value in zip(("verify_vm_error_pu", "verify_loss_error_kw"), differences, strict=True):
                 figures[key] = max(figures.get(key, 0.0), value)
-
-
-CHECKPOINT_EVERY_S = 2.0
-_LOG = logging.getLogger("cosim")
 
 
 def run_to_file(
@@ -196,7 +190,7 @@ class _Checkpoints:
 
 
 def _load(path: Path) -> dict[str, Any] | None:
-    """None if it is missing or damaged. A zip file carries checksums."""
+    """A checkpoint, or None if it is missing or damaged. A zip file carries checksums."""
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
             return dict(saved) if "identity" in saved else None
@@ -216,5 +210,6 @@ def _restore(system: System, session: Session, saved: dict[str, Any]) -> None:
 
 
 def _identity(system: System, attributes: Mapping[str, Any], recorded: dict[str, Recorded], verify: int) -> str:
+    """A digest of all that must be the same for a run to go on from a checkpoint."""
     described = [attributes[key] for key in ("scenario", "input_hashes", "versions")]
     return cache.digest(*described, list(recorded), verify, checkpoints.digest(system))

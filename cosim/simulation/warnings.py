@@ -1,16 +1,7 @@
 """The check before a run: warnings on input that is allowed, and yet cannot do what its author meant.
 
-Runs the checks that each built-in device declares for its own keys.
-
-What can leave a controller of any type without effect: its targets, its period, or another controller.
-
-Prices, ageing and terms of finance that count for nothing.
-
-Events that change nothing in the run.
-
-Keys of the `network` section that act on nothing, or on more than their author may think.
-
-Keys and values of a series that the run does not use.
+It runs the checks that each built-in device declares for its own keys, and has those of the other sections:
+controllers in general, costs, events, the network and series.
 """
 
 import functools
@@ -18,7 +9,6 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from itertools import islice
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -28,6 +18,7 @@ from cosim.economics.costs import Ageing, Asset, Costs, Priced, PricedStorage
 from cosim.engine.events import Targets, rounding_notes, schedule
 from cosim.engine.own_power import GENERATORS, LOADS, groups_of, own_terms
 from cosim.engine.random_numbers import unseeded_notes
+from cosim.engine.system import System
 from cosim.engine.wiring import begins_a_period
 from cosim.notes import Note, merged
 from cosim.scenario.sections.schedule import Planning
@@ -38,25 +29,50 @@ from cosim.simulation.review import Review
 from cosim.spec import kilo_spelling
 from cosim.timeline import DAY_S, calendar_of
 
-if TYPE_CHECKING:
-    from cosim.engine.system import System
+_FOR_POPULATIONS = {"population", "iterations", "seed"}
+_REPLACEMENT_PRICES = ("replacement_per_kw", "replacement_per_kwh")
+_MOST_COMPARED = 20  # events on one target; the work grows with the square of their number
+_LIMITS = ("vm_min_pu", "vm_max_pu", "loading_max_percent")
+_USUAL_FACTORS = (0.2, 2.0)  # of a meter's peak over the loads in the network's file
+_VALUES_IN_A_DAY = (24, 48, 96)
 
 
-def reviews_of(review: Review) -> Iterator[tuple[Device, Review]]:
-    """Each component in service and each controller, with the review from its place."""
+def input_warnings(system: System, for_schedule: bool = False) -> list[Note]:
+    """The warnings on a system that is prepared and has not run.
+
+    Where a likely mistake explains a place, no more is said of it.
+    """
+    review = Review(system.scenario, system.inputs, system.series())
+    mistakes = list(likely_mistakes(review))
+    explained = {note.place for note in mistakes if note.place != "network"}
+    others = (*_idle_inputs(review, system), *(() if for_schedule else _of_schedule_section(review)))
+    return merged(mistakes, (note for note in others if note.place not in explained))
+
+
+def _idle_inputs(review: Review, system: System) -> Iterator[Note]:
+    yield from _of_network(review.at("network"))
+    yield from _of_series(review)
     for name, device in review.components.items():
-        yield device, review.at(f"components.{name}", name)
-    for name, rule in review.scenario.controllers.items():
-        yield rule, at_controller(review, name)
+        yield from _of_device(device, review.at(f"components.{name}", name))
+    for name, rule in review.controllers.items():
+        yield from _of_device(rule, _at_controller(review, name))
+    yield from _of_controllers(review)
+    yield from _of_costs(review)
+    yield from _of_events(review, system.targets)
+    yield from rounding_notes(review.scenario.events, review.timeline)
+    yield from unseeded_notes(system.devices.values())
 
 
-def at_controller(review: Review, name: str) -> Review:
-    """A composite's controller stands within the composite, and the copies for several targets share one place."""
+def _at_controller(review: Review, name: str) -> Review:
+    """The review from a controller's place in the scenario.
+
+    A composite's controller stands within the composite, and the copies for several targets share one place.
+    """
     entry = name.partition(".")[0]
     return review.at(f"components.{name}" if entry in review.scenario.components else f"controllers.{entry}", name)
 
 
-def own_warnings(device: Device, review: Review) -> Iterator[Note]:
+def _of_device(device: Device, review: Review) -> Iterator[Note]:
     for check in _checks_of(type(device)) if is_built_in(device) else ():
         yield from check(device, review)
 
@@ -67,12 +83,9 @@ def _checks_of(cls: type[Device]) -> list[Callable[[Device, Review], Iterator[No
     return [member for member in members.values() if "is_input_check" in getattr(member, "__dict__", ())]
 
 
-_FOR_POPULATIONS = {"population", "iterations", "seed"}
-
-
-def controller_warnings(review: Review) -> Iterator[Note]:
+def _of_controllers(review: Review) -> Iterator[Note]:
     for name, rule in review.scenario.controllers.items():
-        here = at_controller(review, name)
+        here = _at_controller(review, name)
         yield from _of_targets(here)
         yield from _of_priority(rule, here)
         yield from _of_period(rule, here)
@@ -124,7 +137,7 @@ def _of_schedule_section(review: Review) -> Iterator[Note]:
     for name, rule in review.controllers.items():
         shares_a_battery = not targets or any(f"{target}.request_kw" in review.written[name] for target in targets)
         if isinstance(rule, Planning) and shares_a_battery:
-            here = at_controller(review, name)
+            here = _at_controller(review, name)
             for key in sorted((section.model_fields_set & Planning.model_fields.keys()) - rule.model_fields_set):
                 if getattr(section, key) != getattr(rule, key) and here.is_fixed(key):
                     text = f"Only `cosim schedule` uses this. In a run, {name} plans without it"
@@ -141,10 +154,7 @@ def _of_planning(planning: Planning, review: Review) -> Iterator[Note]:
             yield review.idle(key, "no step of the run lies within it", "Check its hours, weekdays and months")
 
 
-_REPLACEMENT_PRICES = ("replacement_per_kw", "replacement_per_kwh")
-
-
-def cost_warnings(review: Review) -> Iterator[Note]:
+def _of_costs(review: Review) -> Iterator[Note]:
     assets = {name: device for name, device in review.scenario.components.items() if isinstance(device, Asset)}
     for name, device in assets.items():
         here, ageing = review.at(f"components.{name}", name), getattr(device, "ageing", None)
@@ -228,10 +238,7 @@ def _of_economics(priced: list[Asset], review: Review) -> Iterator[Note]:
             yield review.idle(key, "no device has `costs`", "Give the devices their costs, or remove it")
 
 
-_MOST_COMPARED = 20  # events on one target; the work grows with the square of their number
-
-
-def event_warnings(review: Review, targets: Targets) -> Iterator[Note]:
+def _of_events(review: Review, targets: Targets) -> Iterator[Note]:
     events, timeline = review.scenario.events, review.timeline
     on_target: dict[int, set[int]] = defaultdict(set)
     addresses = [[address for address, _ in targets.of(event)] for event in events]
@@ -280,7 +287,7 @@ def _takes_out_what_is_out(event: Event, review: Review) -> bool:
 
 
 def _is_switched_by_a_controller(event: Event, review: Review) -> bool:
-    """The event may then undo what the controller did."""
+    """Whether a controller writes what the event sets. The event may then undo what the controller did."""
     names = event.set or [f"{event.outage or event.open or event.close}."]
     return any(signal.startswith(tuple(names)) for signals in review.written.values() for signal in signals)
 
@@ -292,11 +299,7 @@ def _why_idle(event: Event) -> tuple[str, str]:
     return text, "Check its target and its time"
 
 
-_LIMITS = ("vm_min_pu", "vm_max_pu", "loading_max_percent")
-_USUAL_FACTORS = (0.2, 2.0)  # of a meter's peak over the loads in the network's file
-
-
-def network_warnings(review: Review) -> Iterator[Note]:
+def _of_network(review: Review) -> Iterator[Note]:
     given = review.scenario.network.model_fields_set
     if not review.has_network:
         if review.is_fixed("network.case", "network.file", "network.simbench"):
@@ -312,7 +315,7 @@ def network_warnings(review: Review) -> Iterator[Note]:
 
 
 def _of_factors(review: Review) -> Iterator[Note]:
-    """A factor needs a power to multiply, and multiplies powers that follow their own series too."""
+    """Profiles and scales of the network that have no power to multiply, or multiply one that follows a series."""
     spec, own = review.scenario.network, review.inputs.network.injections
     terms, groups = own_terms(spec, review.inputs), groups_of(own)
     has_power = (own.p_kw != 0) | (own.q_kvar != 0)
@@ -374,7 +377,7 @@ def _of_columns(review: Review) -> Iterator[Note]:
 
 
 def _of_steady_generators(review: Review) -> Iterator[Note]:
-    """A network's file holds one moment: its PV would shine all night."""
+    """Static generators with no profile. A network's file holds one moment, so its PV would shine all night."""
     spec, own = review.scenario.network, review.inputs.network.injections
     terms = own_terms(spec, review.inputs)
     steady, power_kw = terms.shape < 0, terms.power_kva.real
@@ -385,10 +388,7 @@ def _of_steady_generators(review: Review) -> Iterator[Note]:
         yield Note("steady_generator", text, remedy, "network")
 
 
-_VALUES_IN_A_DAY = (24, 48, 96)
-
-
-def series_warnings(review: Review) -> Iterator[Note]:
+def _of_series(review: Review) -> Iterator[Note]:
     steps, step_s = review.timeline.steps, review.timeline.step_s
     scales_wind = any(getattr(device, "hub_height_m", None) for device in review.scenario.components.values())
     for name, spec in review.scenario.series.items():
@@ -402,24 +402,3 @@ def series_warnings(review: Review) -> Iterator[Note]:
             yield here.overridden("values", text, f"If they are a day, add step: {duration_label(DAY_S // count)}")
         if spec.wind_height_m and not scales_wind and here.is_fixed("components"):
             yield here.idle("wind_height_m", "no turbine has a hub_height_m", "Give a turbine one, or remove this")
-
-
-def input_warnings(system: "System", for_schedule: bool = False) -> list[Note]:
-    """Of a system that is prepared and has not run. Where a likely mistake explains a place, no more is said of it."""
-    review = Review(system.scenario, system.inputs, system.series())
-    mistakes = list(likely_mistakes(review))
-    explained = {note.place for note in mistakes if note.place != "network"}
-    others = (*_idle_inputs(review, system), *(() if for_schedule else _of_schedule_section(review)))
-    return merged(mistakes, (note for note in others if note.place not in explained))
-
-
-def _idle_inputs(review: Review, system: "System") -> Iterator[Note]:
-    yield from network_warnings(review.at("network"))
-    yield from series_warnings(review)
-    for device, at_device in reviews_of(review):
-        yield from own_warnings(device, at_device)
-    yield from controller_warnings(review)
-    yield from cost_warnings(review)
-    yield from event_warnings(review, system.targets)
-    yield from rounding_notes(review.scenario.events, review.timeline)
-    yield from unseeded_notes(system.devices.values())

@@ -97,7 +97,7 @@ def test_a_new_source_replaces_the_old():
     assert child("series: {meter: {file: other.csv}}").series["meter"].column == "Load"
 
 
-def test_null_for_a_default_is_harmless_and_for_a_misspelling_a_fault():
+def test_null_for_a_default_is_harmless_and_for_a_misspelling_an_issue():
     assert child("components: {bess: {soc_min: null}}").components["bess"].soc_min == 0
     assert fault(child, "components: {bes: null}").remedy == "Did you mean 'bess'?"
     assert fault(child, "components: {bess: {stags: null}}").remedy == "Did you mean 'stages'?"
@@ -130,7 +130,7 @@ def test_a_missing_file_suggests_the_nearest():
     assert (found.file, found.line, found.field) == ("child.yaml", 2, "extends")
 
 
-def test_all_faults_come_at_once_each_from_its_own_file():
+def test_all_issues_come_at_once_each_from_its_own_file():
     write("base.yaml", BASE.replace("energy_kwh: 400", "energy_kwh: -1").replace("1d}", "1 day}"))
     text = """\
         extends: base.yaml
@@ -185,13 +185,13 @@ def test_all_faults_come_at_once_each_from_its_own_file():
         ("time:", "name: ../x\ntime:", "name", "result file"),
     ],
 )
-def test_one_slip_gives_one_fault_on_its_line(old, new, field, words):
+def test_one_mistake_gives_one_issue_on_its_line(old, new, field, words):
     found = fault(load, edited(old, new))
     assert (found.field, found.line) == (field, BASE[: BASE.index(old)].count("\n") + 1)
     assert words in str(found)
 
 
-def test_a_later_fault_gets_its_file_and_line():
+def test_a_later_issue_gets_its_file_and_line():
     write("child.yaml", "extends: base.yaml\ncomponents:\n  bess:\n    energy_mwh: 1")
     _, origins = load_with_origins("child.yaml")
     fields = ["components.bess.energy_kwh", "components.bess.power_kw", "events.0.at"]

@@ -117,7 +117,7 @@ def test_keys_that_are_paths_themselves_can_be_reached(base):
         ("a..b", 1, "dotted path"),
     ],
 )
-def test_a_bad_change_is_one_fault_with_its_remedy(base, path, value, words):
+def test_a_bad_change_is_one_issue_with_its_remedy(base, path, value, words):
     assert words in str(fault(override, base, {path: value}))
     assert words in str(fault(load, "base.yaml", {path: value}))
 

@@ -34,12 +34,12 @@ def write_meter(header, values):
 
 
 @pytest.mark.parametrize("source", ["site.yaml", "my-site", "feeder-year", "twenty-six-unit"])
-def test_a_sound_scenario_has_no_faults_and_no_warnings(source):
+def test_a_sound_scenario_has_no_issues_and_no_warnings(source):
     findings = check(source)
     assert (findings.faults, findings.warnings) == ([], [])
 
 
-def test_faults_of_every_stage_come_at_once_and_none_that_only_follows():
+def test_issues_of_every_stage_come_at_once_and_none_that_only_follows():
     text = """\
         time: {start: 2023-01-01, duration: 2d}
         network: {case: case33bw, solvr: fast}
@@ -76,7 +76,7 @@ def test_files_are_looked_for_even_without_a_time():
     assert {fault.field for fault in faults} == {"time.step", "series.meter.file"}
 
 
-def test_a_series_is_shown_as_it_was_understood_even_if_its_gap_is_a_fault():
+def test_a_series_is_shown_as_it_was_understood_even_if_its_gap_is_an_issue():
     write_meter("Energy (kWh)", [10, "", *[20] * 45, 30])
     findings = check("site.yaml", {"series.meter": {"file": "meter.csv"}})
     reading = findings.series["meter"]
@@ -135,7 +135,7 @@ def test_variants_and_varied_paths_are_checked():
         ({"series.meter": None, "components.plant.p_kw": RISING}, "components.plant.p_kw", "`readings`"),
     ],
 )
-def test_a_likely_slip_is_a_warning(changes, field, words):
+def test_a_likely_mistake_is_a_warning(changes, field, words):
     write_meter("Load", [80] * 48)
     findings = check("site.yaml", changes)
     assert (findings.faults, [warning.field for warning in findings.warnings]) == ([], [field])
@@ -156,7 +156,7 @@ def test_no_key_of_a_run_is_taken_for_a_misspelling():
 
 
 @pytest.mark.parametrize("field", ["components.plant.p_kw", "network.load_profile"])
-def test_the_fault_of_a_series_with_no_name_lies_at_its_key(field):
+def test_the_issue_of_a_series_with_no_name_lies_at_its_key(field):
     short = pd.Series(1.0, pd.date_range("2023-01-01", periods=12, freq="h"))
     (fault,) = check("site.yaml", {**FEEDER, field: short}).faults
     assert (fault.field, "`data`" in fault.remedy) == (field, True)

@@ -32,7 +32,7 @@ class Follower(Spec):
 
 
 def _values(given: Any) -> Any:
-    """Settles which form is meant, so that a fault is reported once."""
+    """Decide whether a range, a follower or a list is meant, so that an issue is reported for that form alone."""
     if isinstance(given, dict):
         return (Follower if "follows" in given else Range).model_validate(given)
     if isinstance(given, Range | Follower):

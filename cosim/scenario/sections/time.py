@@ -1,7 +1,4 @@
-"""The `time` section, and local times in a scenario.
-
-The `events` section.
-"""
+"""The `time` and `events` sections, and local times in a scenario."""
 
 import datetime as dt
 import functools
@@ -43,7 +40,7 @@ def _zone(name: str) -> str:
 
 
 def _zone_remedy(name: str) -> str:
-    """The nearest name to GMT+1 is Etc/GMT+1, which is an hour behind UTC."""
+    """An offset gets no suggestion: the nearest name to GMT+1 is Etc/GMT+1, which is an hour behind UTC."""
     if re.search(r"[-+] ?\d", name):
         return "Name a place, such as Europe/Berlin. For UTC+1 all year write Etc/GMT-1, whose sign is reversed"
     return suggest(name, zoneinfo.available_timezones())
@@ -53,7 +50,7 @@ Stamp = Annotated[dt.datetime, BeforeValidator(_stamp)]
 
 
 def seconds_at(stamp: dt.datetime, timezone: str) -> int:
-    """Since 1970 UTC. A stamp with no offset is local time, and must happen exactly once."""
+    """A time as seconds since 1970 UTC. One with no offset is local time, and must happen exactly once."""
     if stamp.tzinfo is None:
         early, late = (stamp.replace(tzinfo=zoneinfo.ZoneInfo(timezone), fold=fold) for fold in (0, 1))
         if early.utcoffset() != late.utcoffset():
@@ -65,7 +62,7 @@ def seconds_at(stamp: dt.datetime, timezone: str) -> int:
 
 
 def seconds_after(start_s: int, duration: str, timezone: str) -> int:
-    """Days count on the local calendar, so one of them may have 23 or 25 hours."""
+    """The end of a duration, in seconds since 1970 UTC. Days are local ones, and may have 23 or 25 hours."""
     days, seconds = split_duration(duration)
     if days + seconds / DAY_S > 366 * len(_YEARS):
         raise ValueError(f"a duration of {duration} is too long. The most is {len(_YEARS)} years")

@@ -1,11 +1,4 @@
-"""The `reduce` section: models of the year.
-
-How far a model of the year may be from the run that it stands for.
-
-The `commitment` section, and the model of the year that commits day by day.
-
-The `uncertainty` section, and the models of the year that take expectations over it.
-"""
+"""The sections that say how a year is modelled: `reduce`, `commitment` and `uncertainty`."""
 
 import datetime as dt
 import math
@@ -17,6 +10,13 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 from cosim.spec import Duration, Spec, seconds_of
 
 REGRET = "regret"
+HOURS = 24
+PARAMETERS = {"weibull": ("scale", "shape"), "beta": ("alpha", "beta"), "normal": ("mean", "deviation")}
+_MOST_CLUSTERS = 100
+_KEYS = (
+    "A key is the name of a component or a series, a type of device such as `pv` or `load`, or `generation` for the "
+    "network's own generators."
+)
 _PERCENT = re.compile(r"(\d{1,9}(\.\d{1,12})?|\.\d{1,12}) ?%", re.ASCII)
 
 
@@ -37,7 +37,7 @@ Bound = Annotated[float | str, BeforeValidator(_bound)]
 
 
 def allowed_error(bound: float | str, true_value: float) -> float:
-    """In the unit of the figure."""
+    """The error that a tolerance such as 1% allows, in the unit of the figure."""
     return abs(true_value) * float(bound.rstrip("% ")) / 100 if isinstance(bound, str) else bound
 
 
@@ -133,10 +133,6 @@ class DayByDay(Toleranced):
     )
 
 
-HOURS = 24
-PARAMETERS = {"weibull": ("scale", "shape"), "beta": ("alpha", "beta"), "normal": ("mean", "deviation")}
-
-
 def _for_each_hour(given: Any) -> Any:
     if not isinstance(given, list | tuple):
         return (given,)
@@ -200,16 +196,9 @@ class MonteCarlo(Toleranced):
     seed: int = Field(0, ge=0, description="Seeds them.")
 
 
-MOST_CLUSTERS = 100
-_KEYS = (
-    "A key is the name of a component or a series, a type of device such as `pv` or `load`, or `generation` for the "
-    "network's own generators."
-)
-
-
 def _count(given: Any) -> Any:
-    if given != "auto" and not (type(given) is int and 1 <= given <= MOST_CLUSTERS):
-        raise ValueError(f"{given!r} is not a number of clusters. Give 1 to {MOST_CLUSTERS}, or auto")
+    if given != "auto" and not (type(given) is int and 1 <= given <= _MOST_CLUSTERS):
+        raise ValueError(f"{given!r} is not a number of clusters. Give 1 to {_MOST_CLUSTERS}, or auto")
     return given
 
 
