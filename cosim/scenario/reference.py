@@ -52,7 +52,7 @@ class _Generator(GenerateJsonSchema):
         return {}
 
 
-def _definitions() -> tuple[dict[str, Schema], dict[type[Spec], str]]:
+def definitions() -> tuple[dict[str, Schema], dict[type[Spec], str]]:
     """Pydantic's schema of each section and device, and the name under which each of the latter is defined."""
     devices = [cls for base in DEVICE_SECTIONS.values() for cls in registry.known_types(base).values()]
     models: list[type[Spec]] = [Scenario, *DEVICE_SECTIONS.values(), *devices]
@@ -66,7 +66,7 @@ def _defined_as(reference: Schema) -> str:
 
 def json_schema() -> Schema:
     """The JSON Schema of one scenario file. A file may extend another, so no key is required and any may be null."""
-    defined, names = _definitions()
+    defined, names = definitions()
     defined = {name: _for_one_file(schema) for name, schema in defined.items()}
     root = defined.pop(names[Scenario])
     root["description"] = _first_paragraph(root["description"])
@@ -133,7 +133,7 @@ def reference() -> str:
 
 class _Page:
     def __init__(self) -> None:
-        self._defined, self._names = _definitions()
+        self._defined, self._names = definitions()
         self._linked: list[str] = []
 
     def lines(self) -> Iterator[str]:

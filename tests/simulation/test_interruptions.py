@@ -48,12 +48,12 @@ class Restless(cosim.Controller):
 """
 # Small chunks, a checkpoint after each, and a line out and in for each, so that it cannot outrun the test.
 SCRIPT = """
-import sys, cosim, cosim.engine.plant, cosim.resuming, cosim.studies.progress
-cosim.engine.plant._NUMBERS_IN_A_CHUNK, cosim.resuming.CHECKPOINT_EVERY_S = 1, 0
+import sys, cosim, cosim.engine.system, cosim.simulation.session, cosim.progress
+cosim.engine.system._NUMBERS_IN_A_CHUNK, cosim.simulation.session.CHECKPOINT_EVERY_S = 1, 0
 def reach(bar, done):
     print(done, flush=True)
     sys.stdin.readline()
-cosim.studies.progress.Progress.reach = reach
+cosim.progress.Progress.reach = reach
 cosim.run("study.json", "out.h5", resume=True)
 """
 STEPS = 256 * 40
