@@ -68,6 +68,13 @@ def test_each_package_imports_only_from_those_below_it():
     assert [(module, other) for module, other in pairs if level(other) > level(module)] == []
 
 
+def test_each_part_of_the_studies_imports_only_from_those_listed_before_it():
+    listed = ast.get_docstring(ast.parse(MODULES["cosim.studies.__init__"].read_text("utf-8")))
+    order = ["__init__", *(line.split()[0] for line in listed.splitlines() if line.startswith(" "))]
+    places = {module: order.index(module.split(".")[2]) for module in MODULES if module.startswith("cosim.studies.")}
+    assert [(m, other) for m in places for other in our_imports(m) if places.get(other, 0) > places[m]] == []
+
+
 def test_devices_are_found_by_their_type_and_never_imported():
     for package in ("components", "controllers"):
         inside = {module for module in MODULES if module.split(".")[1] == package}

@@ -44,17 +44,16 @@ def command(
       cosim schedule loss-schedule --plan plan.csv
       cosim schedule feeder-year --set schedule.objective=peak
     """
-    from cosim.engine.inputs import Inputs
     from cosim.reporting.schedule import schedule_page
     from cosim.reporting.stored import Run
     from cosim.studies.commitment.solver import InfeasibleError
-    from cosim.studies.schedule import schedule_with
+    from cosim.studies.schedule import schedule
 
     scenario, name = load_scenario(source, settings, variant)
     path, plan_path = output_path(output, name, with_report=report), plan and output_path(plan, f"{name}-plan", ".csv")
     refuse_to_replace(plan_path, scenario)
     try:
-        result = schedule_with(scenario, Inputs(scenario), path, progress=True)
+        result = schedule(scenario, path, progress=True)
     except InfeasibleError as error:
         print_alarm(str(error))
         if as_json:

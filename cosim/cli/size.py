@@ -39,21 +39,16 @@ def command(
     Example:
       cosim size size-battery --set components.bess.costs.capital_per_kwh=200
     """
-    from cosim.engine.inputs import Inputs
     from cosim.reporting.sizing import sizing_page
     from cosim.studies.pool import keep_freed_memory
-    from cosim.studies.sizing import size_with
-    from cosim.studies.sizing.checks import notes_on_inputs
+    from cosim.studies.sizing import size
     from cosim.studies.sizing.journal import unfinished_path
 
     keep_freed_memory()
     scenario, name = load_scenario(source, settings, variant)
-    path, inputs = output_path(output, name, with_report=report), Inputs(scenario)
-    print_notes(notes := notes_on_inputs(scenario, inputs))
+    path = output_path(output, name, with_report=report)
     try:
-        result = size_with(
-            scenario, inputs, path, notes=notes, workers=workers, scheduler=scheduler, resume=resume, progress=True
-        )
+        result = size(scenario, path, workers=workers, scheduler=scheduler, resume=resume, progress=True)
     except (KeyboardInterrupt, SimulationError):
         if unfinished_path(path).exists():
             print_warning(f"The candidates so far are in {unfinished_path(path)}. Add --resume to go on from them.")

@@ -2,12 +2,13 @@
 
 Each part imports only from the parts listed before it:
 
-    pool, searches    parallel work, and general search algorithms
+    pool              parallel work
+    searches          general search algorithms
     year_model        the interface of a model of the year, and the full year as one
     scheduling        the optimal dispatch of storage
     reduction         typical days and Markov states
-    commitment        unit commitment
     uncertainty       expected values over uncertain inputs
+    commitment        unit commitment
     models            builds any model of the year by its name
     sizing            `cosim size`
     validation        `cosim validate`

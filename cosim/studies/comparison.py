@@ -270,7 +270,7 @@ def _concerns(note: Note, case: ComparedCase, scenario: Scenario) -> bool:
     """Whether a note on its inputs should be shown for a case.
 
     A variant may leave a series, a price or a controller unused on purpose, as when it removes a battery. So such a
-    note is shown only if the variant itself sets that entry, or sets a size of the controller's target.
+    note is shown only if the variant itself sets that entry, or changes that controller's target without removing it.
     """
     if case.variant is None or not (note.code in _IDLE or note.place.startswith("series.")):
         return True

@@ -175,14 +175,8 @@ def schedule(scenario: Source, output: str | os.PathLike[str] | None = None, *, 
     ('peak_import_kw', 50.0, 41)
     """
     scenario = load(scenario)
-    return schedule_with(scenario, Inputs(scenario), output, progress)
-
-
-def schedule_with(
-    scenario: Scenario, inputs: Inputs, output: str | os.PathLike[str] | None, progress: bool
-) -> Scheduling:
-    """As `schedule`, with the scenario's inputs already read."""
     output = None if output is None else output_path(output, scenario.name)
+    inputs = Inputs(scenario)
     log(checked := _notes_on_inputs(scenario, inputs), at_once=True)
     if output is not None:
         _ = inputs.hashes  # taken here once, so that the replay and the baseline share them

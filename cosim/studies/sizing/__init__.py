@@ -10,7 +10,6 @@ import math
 import os
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 
 from cosim.economics.cash_flows import appraise
 from cosim.engine.inputs import Inputs
@@ -109,7 +108,7 @@ def size(
     """
     scenario = load(scenario)
     inputs = Inputs(scenario)
-    log(notes := notes_on_inputs(scenario, inputs))
+    log(notes := notes_on_inputs(scenario, inputs), at_once=True)
     result = size_with(
         scenario, inputs, output, notes=notes, workers=workers, scheduler=scheduler, resume=resume, progress=progress
     )
@@ -130,13 +129,13 @@ def size_with(
     progress: bool = False,
 ) -> Sizing:
     """As `size`, with inputs that have been read and the `notes` on them. `model` replaces `size.model`."""
-    output = None if output is None else output_path(output, scenario.name)
+    path = None if output is None else output_path(output, scenario.name)
     spec = _spec_of(scenario, model)
     scenario = scenario.model_copy(update={"size": spec})
     inputs = inputs.serving(scenario)
     check_study(scenario, inputs, spec)
     plug_ins = plug_ins_of(spec)
-    journal = Journal(scenario, inputs, spec.objectives, plug_ins.values(), None if output is None else Path(output))
+    journal = Journal(scenario, inputs, spec.objectives, plug_ins.values(), path)
     if resume:
         journal.resume()
     context = WorkerContext(scenario, inputs, models_of(model or spec.model, scenario, inputs), plug_ins)

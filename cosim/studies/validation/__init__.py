@@ -4,7 +4,6 @@ import os
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
@@ -139,8 +138,8 @@ def validate(
     log(note for note in notes if note not in of_inputs)
     log(note.about(name) for name, score in scores.items() for note in score.notes)
     if output is not None:
-        result = replace(result, path=Path(output))
-        write_validation(result, Path(output), given, inputs)
+        result = replace(result, path=output)
+        write_validation(result, output, given, inputs)
     return result
 
 
