@@ -163,7 +163,7 @@ def test_a_case_with_failed_steps_has_no_total_to_look_cheap_by(capsys):
     assert pd.read_csv("all.csv").total_cost.isna().tolist() == [False, True]
 
 
-def test_only_a_variant_s_own_slips_are_put_down_to_it():
+def test_only_a_variant_s_own_warnings_are_put_down_to_it():
     variants = {"idle": {"components.house.p_kw": 50}, "huge": {"components.bess.energy_kwh": 1e6}}
     (warning,) = cosim.compare(cosim.load("site.yaml", {"variants": variants})).warnings
     assert warning.startswith("In huge: components.bess")

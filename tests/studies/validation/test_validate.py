@@ -101,7 +101,7 @@ def test_the_smallest_size_and_its_curve(tmp_path, capsys):
     with reading(tmp_path / "curve.h5", "validate") as file:
         curve = read_table(file, "models/markov/curve")
     assert curve["peak_import_kw"] == pytest.approx([-50, 0])
-    assert "fewest days that meet the tolerance: 2" in run_cli(tmp_path, capsys, scenario, "--smallest")[1]
+    assert "first met at 2 days" in run_cli(tmp_path, capsys, scenario, "--smallest")[1]
 
 
 def test_a_size_that_cannot_be_solved_is_a_failure_on_the_curve():
@@ -139,7 +139,7 @@ def test_regret_is_the_extra_true_cost_of_the_pick(tmp_path, capsys):
     assert sunny.regret == pytest.approx(120 * (9 * 0.15 - 3 * 0.3))
     assert sunny.regret_percent == pytest.approx(100 * 54 / (9 * 120 * 0.3))
     assert (fair.regret, fair.passed, sunny.passed, result.passed) == (0, True, False, False)
-    assert "+54.00" in run_cli(tmp_path, capsys, sizing_study(), "--workers", "1")[1]
+    assert "54.00 (16.7%)" in run_cli(tmp_path, capsys, sizing_study(), "--workers", "1")[1]
 
 
 def test_a_pick_that_breaks_a_limit_in_the_real_year():
