@@ -10,6 +10,7 @@ import functools
 import hashlib
 import importlib.metadata
 import io
+import json
 import os
 import re
 import tempfile
@@ -68,15 +69,22 @@ def cached_bytes(kind: str, key: str, make: Callable[[], bytes]) -> bytes:
 
 
 def cached_arrays(kind: str, key: str, make: Callable[[], dict[str, NDArray[Any]]]) -> dict[str, NDArray[Any]]:
-    """Named arrays of numbers or fixed-width text."""
+    """Named arrays of numbers or fixed-width text.
+
+    An entry is a line of JSON that describes the arrays, and then their bytes. numpy's own .npz takes about 0.1 ms to
+    read for each array, which would be half of a short run.
+    """
 
     def packed() -> bytes:
-        buffer = io.BytesIO()
-        np.savez(buffer, allow_pickle=False, **make())
-        return buffer.getvalue()
+        arrays = {name: np.asarray(values) for name, values in make().items()}
+        heads = [(name, a.dtype.str, a.shape, "F" if np.isfortran(a) else "C", a.nbytes) for name, a in arrays.items()]
+        return b"".join([json.dumps(heads).encode(), b"\n", *(a.tobytes("A") for a in arrays.values())])
 
-    with np.load(io.BytesIO(cached_bytes(kind, key, packed)), allow_pickle=False) as arrays:
-        return dict(arrays)
+    entry = io.BytesIO(cached_bytes(kind, digest("JSON and bytes", key), packed))
+    return {
+        name: np.frombuffer(entry.read(size), dtype).reshape(shape, order=order).copy("K")
+        for name, dtype, shape, order, size in json.loads(entry.readline())
+    }
 
 
 def _checksum(key: str, data: bytes) -> bytes:

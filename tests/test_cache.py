@@ -108,3 +108,14 @@ def test_a_limit_that_is_not_a_size_is_refused(limit, monkeypatch):
     monkeypatch.setenv("COSIM_CACHE_LIMIT_MB", limit)
     with pytest.raises(InputError, match=r"COSIM_CACHE_LIMIT_MB is .* megabytes"):
         use(0)
+
+
+def test_arrays_come_back_as_they_were_made():
+    table = np.arange(6.0).reshape(2, 3)
+    made = {"table": table, "turned": table.T, "strided": table[:, ::2], "empty": np.zeros((0, 2), complex)}
+    made |= {"text": np.array(["Süd\n", ""]), "flag": np.array(True)}
+    cache.cached_arrays("kind", "key", lambda: made)
+    found = cache.cached_arrays("kind", "key", dict)
+    assert list(found) == list(made) and np.isfortran(found["turned"]) and found["table"].flags.writeable
+    for name, values in made.items():
+        np.testing.assert_array_equal(found[name], values, strict=True)
