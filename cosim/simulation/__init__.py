@@ -224,7 +224,7 @@ class Simulation:
     def _check_step(self) -> list[Note]:
         peaks = HiddenPeaks.of(self._system)
         notes = list(peaks.before_the_run(_Uncontrolled)) if peaks else []
-        self._summary.watcher = None if notes else peaks
+        self._summary.watcher = peaks if peaks and peaks.depend_on_the_run and not notes else None
         return notes
 
     def _before_the_run(self) -> None:

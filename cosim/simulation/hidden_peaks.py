@@ -49,6 +49,8 @@ class HiddenPeaks:
         self._system, self._review, self._fine, self._seen_kw, self._true_kw = system, review, fine, seen_kw, true_kw
         self._tariff = Tariff.of(review.scenario.components.values())
         self._demand = self._tariff.demand_terms(review.timeline)
+        self._limits = list(review.limits_at_grid())
+        self._may_be_an_island = bool(system.forming) and not review.keeps_its_supply
         self._ripple_kw = true_kw.reshape(len(seen_kw), -1) - seen_kw[:, None]  # [step, interval]
         # By battery, the import above which its controller would answer a peak within the step.
         self._answered_kw = {
@@ -78,7 +80,13 @@ class HiddenPeaks:
             return None
         return None if seen_kw is None or true_kw is None else cls(system, review, fine, seen_kw, true_kw)
 
+    @property
+    def depend_on_the_run(self) -> bool:
+        """Whether `after_the_run` could find what `before_the_run` does not."""
+        return self._may_be_an_island or bool(self._review.controllers and (self._demand or self._limits))
+
     def before_the_run(self, uncontrolled: Uncontrolled) -> Iterator[Note]:
+        """The note that the net load alone calls for, if any."""
         if self._review.stands_alone:
             return
         review, fine, seen_kw, true_kw = self._review, self._fine, self._seen_kw, self._true_kw
@@ -86,7 +94,7 @@ class HiddenPeaks:
         peaks_kw = {way: (max((way * seen_kw).max(), 0.0), max((way * true_kw).max(), 0.0)) for way in (1.0, -1.0)}
         found = [
             *_of_demand_charge(*charges),
-            *_of_limits(review.limits_at_grid(), peaks_kw),
+            *_of_limits(self._limits, peaks_kw),
             *_of_energy_cost(_costs(seen_kw, review), _costs(true_kw, fine)),
         ]
         if review.has_network and np.ptp(true_kw) - np.ptp(seen_kw) > _MATERIAL_SHARE * abs(seen_kw).max():
@@ -128,11 +136,9 @@ class HiddenPeaks:
             way: (figures.get(f"peak_{name}_kw", 0.0), figures.get(f"_hidden_{name}_kw", 0.0))
             for way, name in ((1.0, "import"), (-1.0, "export"))
         }
-        limits = list(self._review.limits_at_grid())
-        if self._answered_kw or any(
-            way < 0 and not name.startswith(f"{self._review.grid}.") for name, _, way in limits
-        ):
-            limits = [limit for limit in limits if limit[2] > 0]  # a controller would store or curtail that export
+        is_curtailed = any(way < 0 and not name.startswith(f"{self._review.grid}.") for name, _, way in self._limits)
+        # A controller would store or curtail the export that a step hides.
+        limits = [limit for limit in self._limits if limit[2] > 0 or not (self._answered_kw or is_curtailed)]
         found = [*_of_demand_charge(figures.get("demand_cost", 0.0), charge), *_of_limits(limits, peaks_kw)]
         seen_kwh, hidden_kwh = figures["unserved_kwh"], figures.get("_hidden_unserved_kwh", 0.0)
         if _is_material(seen_kwh, true_kwh := seen_kwh + hidden_kwh):
@@ -163,7 +169,7 @@ class HiddenPeaks:
         step, interval = duration_label(self._review.timeline.step_s), duration_label(self._fine.timeline.step_s)
         text = f"Steps of {step} hide the peaks that the data has in {interval}{method}. {' '.join(found)}"
         remedy = f"If the meter counts in {interval}, set step: {interval}"
-        if self._system.forming and not self._review.keeps_its_supply:
+        if self._may_be_an_island:
             remedy = f"Set step: {interval}"
         return Note("hidden_peak", text, remedy, "time.step")
 
