@@ -37,7 +37,6 @@ class ExportLimit(Controller):
 
     settles = True
     per_target = True
-    _tallied = ("limit_kw",)
 
     limit_kw: Varying = Field(math.inf, description="The most that may be exported. By default, the grid's own limit.")
     branch: str | None = Field(None, description="Such as line.3 or trafo.0, in place of the grid connection.")
@@ -118,6 +117,9 @@ class ExportLimit(Controller):
                 self.curtailable_kw = min(self.curtailable_kw, active_kw)
             self.held_back_kw = self.curtailable_kw - self.generation_kw
         self.request_limit_kw = min(self.request_limit_kw, allowed_kw)
+
+    def _tallied(self) -> tuple[str, ...]:
+        return ("limit_kw",)
 
     def tally(self, signals: Mapping[str, Floats], totals: Totals) -> None:
         if self.target != min(self.plants):  # of the controllers that share a limit, one counts for all

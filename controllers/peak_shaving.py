@@ -33,8 +33,6 @@ _EMPTY_SHARE = 0.5  # a battery that can give less than this share of its rating
 class PeakShaving(SiteRule, LimitedStorageRule):
     """Discharges a battery to hold the import, a branch's flow or some loads at a limit, and recharges below it."""
 
-    _tallied = ("unfilled_kw",)
-
     limit_kw: Varying = Field(description="The most that may flow, losses and the battery's own charging included.")
     fill_below_kw: Varying = Field(
         -math.inf,
@@ -133,6 +131,9 @@ class PeakShaving(SiteRule, LimitedStorageRule):
         self.excess_kw = flow_kw - self.limit_kw if flow_kw > self.limit_kw + _ROUNDING_KW else 0.0
         if not self.fills_to_limit and self.fill_below_kw == -math.inf:
             _watch_the_charging(self, clock, without_kw)
+
+    def _tallied(self) -> tuple[str, ...]:
+        return ("unfilled_kw",)
 
     def tally(self, signals: Mapping[str, Floats], totals: Totals) -> None:
         super().tally(signals, totals)

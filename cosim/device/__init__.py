@@ -110,8 +110,6 @@ class Device(Declaring):
 
     model_config = ConfigDict(defer_build=True)
     declared: ClassVar[dict[str, Declared]]
-    # Parameters and states that `tally` can see, though they are not recorded.
-    _tallied: ClassVar[tuple[str, ...]] = ()
 
     type: str = Field("", description="A built-in type, or `file.py:Class` or `package.module:Class` for your own.")
 
@@ -127,6 +125,10 @@ class Device(Declaring):
 
     def summarise(self, totals: Totals) -> None:
         """At the end, in Python: add the figures that need the whole run."""
+
+    def _tallied(self) -> tuple[str, ...]:
+        """Its parameters and states that `tally` can see, though they are not recorded."""
+        return ()
 
     def _limits_at_grid(self) -> dict[str, float]:
         """Its parameters that limit the exchange with the grid, each with 1 for import or -1 for export."""

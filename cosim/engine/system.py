@@ -205,7 +205,7 @@ class System:
         for key, field in instance.declared(Kind.MIRRORS):
             for source in instance.signal_names(field.path):
                 self.signals[f"{name}.{key}"] = vector.names[f"{name}.{key}"] = vector.find(source)
-        for key in instance.config._tallied:
+        for key in instance.config._tallied():
             vector.row(instance[key])
         recorded = [key for key, _ in instance.declared(Kind.SIGNAL)]
         recorded += [key for key, field in instance.declared(Kind.REQUEST) if math.isfinite(field.initial)]
