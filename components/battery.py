@@ -1,11 +1,4 @@
-"""A battery with the charging stages of Teng et al., "Optimal Charging/Discharging Scheduling of Battery Storage
-Systems for Distribution Systems Interconnected With Sizeable PV Generation Systems".
-
-The stored energy E follows dE/dt = a - k E, where k is the rate of self-discharge and a is what enters the cells: the
-power times the efficiency when charging (eq. 2a), and divided by it when discharging (eq. 2b, which multiplies). At
-each instant the power is the request, capped by the stage that the state of charge is in (eq. 5). This is integrated
-exactly from one stage to the next, so the length of a step does not matter.
-"""
+"""A battery with the charging stages of Teng et al. `cosim.device.charging` has their equations, and cites them."""
 
 import itertools
 import math
@@ -16,6 +9,7 @@ from pydantic import Field, model_validator
 
 from cosim.arrays import Floats
 from cosim.device import Component, Setup, roles
+from cosim.device.charging import charge, decay_per_h, hours_until, stored_after
 from cosim.device.fields import request, settable_signal, signal, state, table
 from cosim.device.review import Review, input_check
 from cosim.device.roles import Totals
@@ -112,7 +106,7 @@ class Battery(Component, PricedStorage):
     def prepare(self, setup: Setup) -> None:
         self.soc, self.stored_kwh = self.soc_initial, self.soc_initial * self.energy_kwh
         self.capacity_kwh = self.energy_kwh
-        self.decay_per_h = -math.log1p(-self.self_discharge_per_day) / 24
+        self.decay_per_h = decay_per_h(self.self_discharge_per_day)
         self.at_cells = self.rated_at == "cells"
         self.until_soc[:], self.c_rate[:] = 1.0, 1e30  # not infinite: `energy_kwh` may be 0
         for number, stage in enumerate(self.charge_stages):
@@ -166,46 +160,18 @@ class Battery(Component, PricedStorage):
 
 @compiled
 def _most_charge_kw(battery: Battery) -> float:
+    """At the terminals."""
     return battery.power_kw / battery.charge_efficiency if battery.at_cells else battery.power_kw
-
-
-@compiled
-def _soc_after(soc: float, inflow: float, decay: float, hours: float) -> float:
-    """`inflow` is into the cells, in state of charge per hour."""
-    return soc + (inflow - decay * soc) * (-math.expm1(-decay * hours) / decay if decay else hours)
-
-
-@compiled
-def _hours_until(target: float, soc: float, inflow: float, decay: float) -> float:
-    final_rate = inflow - decay * target
-    if final_rate * (target - soc) <= 0:
-        return math.inf
-    return math.log1p(decay * (target - soc) / final_rate) / decay if decay else (target - soc) / inflow
 
 
 @compiled
 def _charge(battery: Battery, request_kw: float, step_h: float) -> tuple[float, float, float]:
     """The mean power, the final state of charge, and the last stage used."""
-    soc, decay, top, left_h, drawn_kwh, used = battery.soc, battery.decay_per_h, battery.soc_max, step_h, 0.0, 0.0
     if battery.capacity_kwh <= 0:
-        return 0.0, soc, 0.0
-    per_kwh, most_kw = battery.charge_efficiency / battery.capacity_kwh, _most_charge_kw(battery)
-    for number in range(_MOST_STAGES + 1):
-        end = min(battery.until_soc[number], top)
-        power_kw = min(request_kw, most_kw, battery.c_rate[number] * battery.energy_kwh)
-        if soc < end and power_kw > 0:
-            hours, used = _hours_until(end, soc, power_kw * per_kwh, decay), number + 1.0
-            if hours > left_h:
-                mean_kw = power_kw if left_h == step_h else (drawn_kwh + power_kw * left_h) / step_h
-                return mean_kw, min(_soc_after(soc, power_kw * per_kwh, decay, left_h), end), used
-            soc, left_h, drawn_kwh = end, left_h - hours, drawn_kwh + power_kw * hours
-        if end == top:  # full: it takes only what makes up for self-discharge
-            holding_kw = decay * soc / per_kwh
-            trickle_kw = min(power_kw, holding_kw) if soc <= top else 0.0
-            if trickle_kw < holding_kw:
-                soc = _soc_after(soc, trickle_kw * per_kwh, decay, left_h)
-            return (drawn_kwh + trickle_kw * left_h) / step_h, soc, number + 1.0 if trickle_kw > 0 else used
-    return drawn_kwh / step_h, soc, used
+        return 0.0, battery.soc, 0.0
+    power_kw, per_kwh = min(request_kw, _most_charge_kw(battery)), battery.charge_efficiency / battery.capacity_kwh
+    stages = (battery.until_soc, battery.c_rate, battery.energy_kwh)
+    return charge(battery.soc, power_kw, step_h, per_kwh, battery.decay_per_h, battery.soc_max, stages)
 
 
 @compiled
@@ -218,20 +184,20 @@ def _discharge(battery: Battery, request_kw: float, step_h: float) -> tuple[floa
     if battery.capacity_kwh <= 0:
         return 0.0, soc
     if soc <= floor or power_kw <= 0:
-        return 0.0, _soc_after(soc, 0.0, decay, step_h)
-    inflow = -power_kw / (battery.discharge_efficiency * battery.capacity_kwh)
-    hours = _hours_until(floor, soc, inflow, decay)
+        return 0.0, stored_after(soc, 0.0, decay, step_h)
+    inflow = -power_kw / (battery.discharge_efficiency * battery.capacity_kwh)  # eq. 2b
+    hours = hours_until(floor, soc, inflow, decay)
     if hours > step_h:
-        return power_kw, max(_soc_after(soc, inflow, decay, step_h), floor)
-    return power_kw * hours / step_h, _soc_after(floor, 0.0, decay, step_h - hours)
+        return power_kw, max(stored_after(soc, inflow, decay, step_h), floor)
+    return power_kw * hours / step_h, stored_after(floor, 0.0, decay, step_h - hours)
 
 
 @compiled
 def _take_as_steady(battery: Battery, step_h: float) -> None:
-    """An outage or an island has set the power, within the limits that were offered."""
+    """Advance the state of charge at a constant `p_kw`, which an outage or an island has set after `dispatch`."""
     p_kw = battery.p_kw
     cells_kw = p_kw * battery.charge_efficiency if p_kw > 0 else p_kw / battery.discharge_efficiency
-    soc = _soc_after(battery.soc, cells_kw / battery.capacity_kwh, battery.decay_per_h, step_h)
+    soc = stored_after(battery.soc, cells_kw / battery.capacity_kwh, battery.decay_per_h, step_h)
     if p_kw < 0 and p_kw <= -battery.discharge_limit_kw * (1 - 1e-12):  # rounding must not leave a crumb or a debt
         soc = _discharge(battery, math.inf, step_h)[1]
     battery.soc, battery.stage = min(max(soc, 0.0), max(battery.soc_max, battery.soc)), 0.0

@@ -1,7 +1,6 @@
 """A battery as a planner sees it: where a step can take its energy, and which request takes it there.
 
-The physics is that of eqs. 2 and 5 of Teng et al., "Optimal Charging/Discharging Scheduling of Battery Storage Systems
-for Distribution Systems Interconnected With Sizeable PV Generation Systems": at each instant a stage caps the request.
+The physics is that of the battery itself: see `cosim.device.charging`.
 """
 
 import functools
@@ -14,6 +13,7 @@ import numpy as np
 from cosim import jit
 from cosim.arrays import Floats
 from cosim.device import roles
+from cosim.device.charging import charge, decay_per_h, effective_h, stored_after
 from cosim.jit import Clock, compiled
 
 _HALVINGS = 48
@@ -21,7 +21,7 @@ _NOISE = 1e-6  # of the rating: a smaller request is a solver's rounding
 
 
 class StorageConstants(NamedTuple):
-    """What compiled code needs of a store."""
+    """What compiled code needs of a `StorageModel`."""
 
     step_h: float
     decay_per_h: float
@@ -33,6 +33,8 @@ class StorageConstants(NamedTuple):
 
 @dataclass(frozen=True)
 class StorageModel:
+    """A battery's limits and losses, in kW and kWh, for steps of one length."""
+
     step_h: float
     capacity_kwh: float
     floor_kwh: float
@@ -58,7 +60,7 @@ class StorageModel:
             (*stages[:-1], (math.inf, stages[-1][1])),
             float(battery.charge_efficiency),
             float(battery.discharge_efficiency),
-            -math.log1p(-battery.self_discharge_per_day) / 24,
+            decay_per_h(battery.self_discharge_per_day),
         )
 
     @property
@@ -77,7 +79,7 @@ class StorageModel:
     @functools.cached_property
     def effective_h(self) -> float:
         """The step's length, less what self-discharge takes of a steady inflow."""
-        return _effective_h(self.decay_per_h, self.step_h)
+        return effective_h(self.decay_per_h, self.step_h)
 
     @functools.cached_property
     def cells(self) -> StorageConstants:
@@ -88,9 +90,10 @@ class StorageModel:
 
     @functools.cached_property
     def reach(self) -> tuple[Floats, Floats]:
-        """The corners of the energy after a step of fastest charging, against that before it, ignoring `top_kwh`.
+        """The energy after a step of fastest charging, as a function of the energy before it, ignoring `top_kwh`.
 
-        It bends where a stage ends with the step's start or with its end, and is straight in between.
+        Returns the corners of that piecewise linear function: the energies before, and those after. It has a corner
+        wherever a stage ends exactly at the start or at the end of the step.
         """
         ends = [until for until, _ in self.stages[:-1]]
         corners = [0.0, *ends, *map(self._start_that_reaches, ends), self.capacity_kwh]
@@ -132,7 +135,10 @@ def follow(
     bounds_kwh: tuple[Floats, Floats],
     most_kw: tuple[Floats, Floats],
 ) -> Trajectory:
-    """The nearest that the battery comes to each row of requests, or of energies, within bounds on both."""
+    """Run the battery through each row of `wanted`, as closely as the bounds on its energy and power allow.
+
+    A row holds a request in kW for each step or, with `wants_energy`, the energy in kWh at the end of each step.
+    """
     plans, steps = wanted.shape
     trajectory = Trajectory(np.empty((plans, steps)), np.empty((plans, steps)), np.empty((plans, steps + 1)))
     wanted = np.ascontiguousarray(wanted, np.float64)
@@ -160,39 +166,27 @@ def _follow(job: _Job, clock: Clock) -> None:
 
 
 @compiled
-def _effective_h(decay_per_h: float, hours: float) -> float:
-    return -math.expm1(-decay_per_h * hours) / decay_per_h if decay_per_h else hours
-
-
-@compiled
 def _after(cells: StorageConstants, stored: float, request_kw: float) -> tuple[float, float]:
     """The energy after a step, and the mean power."""
     if request_kw > 0:
         return _charged(cells, stored, request_kw)
-    rate_kw = request_kw / cells.discharge_efficiency - cells.decay_per_h * stored
-    return stored + rate_kw * _effective_h(cells.decay_per_h, cells.step_h), request_kw
+    return stored_after(stored, request_kw / cells.discharge_efficiency, cells.decay_per_h, cells.step_h), request_kw
 
 
 @compiled
 def _charged(cells: StorageConstants, stored: float, request_kw: float) -> tuple[float, float]:
-    decay, left_h, drawn_kwh = cells.decay_per_h, cells.step_h, 0.0
-    for stage in range(len(cells.stage_kw)):
-        end, power_kw = cells.until_kwh[stage], min(request_kw, cells.stage_kw[stage])
-        if stored >= end:
-            continue
-        inflow_kw = power_kw * cells.charge_efficiency
-        final = stored + (inflow_kw - decay * stored) * _effective_h(decay, left_h)
-        if final <= end:
-            return final, (drawn_kwh + power_kw * left_h) / cells.step_h
-        gap = end - stored
-        hours = math.log1p(decay * gap / (inflow_kw - decay * end)) / decay if decay else gap / inflow_kw
-        stored, left_h, drawn_kwh = end, left_h - hours, drawn_kwh + power_kw * hours
-    return stored, drawn_kwh / cells.step_h
+    """The same for a charge. It does not stop when the battery is full: a plan's own bounds see to that."""
+    stages = (cells.until_kwh, cells.stage_kw, 1.0)
+    mean_kw, final, _ = charge(
+        stored, request_kw, cells.step_h, cells.charge_efficiency, cells.decay_per_h, math.inf, stages
+    )
+    return final, mean_kw
 
 
 @compiled
 def _request_for(cells: StorageConstants, stored: float, target: float, lowest_kw: float, highest_kw: float) -> float:
-    inflow_kw = (target - stored) / _effective_h(cells.decay_per_h, cells.step_h) + cells.decay_per_h * stored
+    """The request, within its limits, that brings the energy nearest to a target in one step."""
+    inflow_kw = (target - stored) / effective_h(cells.decay_per_h, cells.step_h) + cells.decay_per_h * stored
     if abs(inflow_kw) <= _NOISE * max(highest_kw, -lowest_kw):
         return 0.0
     if inflow_kw < 0:
