@@ -15,6 +15,7 @@ class Inverter(Protocol):
 
 @compiled
 def active_room_kw(inverter: Inverter) -> float:
+    """The most active power that the rating leaves, if reactive power comes first. Otherwise infinite."""
     if not (inverter.reactive_first and inverter.request_kvar):
         return math.inf
     return math.sqrt(max(inverter.inverter_kva**2 - inverter.request_kvar**2, 0.0))
@@ -22,7 +23,7 @@ def active_room_kw(inverter: Inverter) -> float:
 
 @compiled
 def reactive_kvar(inverter: Inverter) -> float:
-    """The request, within what `p_kw` leaves."""
+    """The reactive power drawn: the request, cut to the rating or, if active power comes first, to what that leaves."""
     if not inverter.request_kvar:
         return 0.0
     room_kvar = inverter.inverter_kva

@@ -1,4 +1,9 @@
-"""What a PV module gives, from its datasheet: eqs. 6 to 8 of Teng et al."""
+"""What a PV module gives, from its datasheet: eqs. 6 to 8 of the paper below.
+
+Teng et al., "Optimal Charging/Discharging Scheduling of Battery Storage Systems for Distribution Systems
+Interconnected With Sizeable PV Generation Systems", IEEE Transactions on Power Systems, 2013,
+DOI 10.1109/TPWRS.2012.2230276.
+"""
 
 from typing import Self
 

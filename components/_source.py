@@ -51,7 +51,7 @@ class Source(Component, Priced):
 
     @input_check
     def _clipping(self, review: Review) -> Iterator[Note]:
-        """What the inverter cuts off is not in `curtailed_kwh`."""
+        """Warn if the inverter cuts off much of the energy, since `curtailed_kwh` does not show that."""
         offered_kw = self.rated_kw * float(review.values("output_pu").mean())
         if offered_kw <= 0 or not review.is_fixed("rated_kw", "rated_kva"):
             return

@@ -1,5 +1,8 @@
-"""Load, PV, wind and storage behind one connection, as in section 3.1 of Li et al., "Optimal planning of energy storage
-system in active distribution system based on fuzzy multi-objective bi-level optimization"."""
+"""Load, PV, wind and storage behind one connection, as in section 3.1 of the paper below.
+
+Li et al., "Optimal planning of energy storage system in active distribution system based on fuzzy multi-objective
+bi-level optimization", Journal of Modern Power Systems and Clean Energy 6(2), 2018, DOI 10.1007/s40565-017-0332-x.
+"""
 
 from collections.abc import Mapping
 from typing import Annotated, Any, Self

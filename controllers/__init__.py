@@ -1,1 +1,1 @@
-"""The built-in rules, one file each."""
+"""The built-in controllers, one file each."""

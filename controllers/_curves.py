@@ -16,7 +16,7 @@ from cosim.jit import compiled
 from cosim.network.model import bus_position
 from cosim.notes import Note
 
-from ._influence import held_voltage
+from ._checks import held_voltage
 
 _MOST_POINTS = 10
 
@@ -60,7 +60,7 @@ class CurveRule(Controller):
 
 @compiled
 def share_at(vm_pu: float, voltages: Floats, shares: Floats) -> float:
-    """Beyond its ends a curve is level."""
+    """A curve's value at a voltage. Beyond its ends the curve is level."""
     if vm_pu <= voltages[0]:
         return float(shares[0])
     for point in range(1, _MOST_POINTS):

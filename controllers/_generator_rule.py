@@ -1,4 +1,4 @@
-"""What the rules for a generator with a battery share."""
+"""What the controllers of a generator with batteries share."""
 
 import math
 from collections.abc import Iterator
@@ -11,17 +11,16 @@ from cosim.device.review import Review, input_check
 from cosim.jit import Clock, compiled
 from cosim.notes import Note
 
-from ._influence import outside_window
+from ._checks import check_targets, listed, outside_window
 from ._site import SiteRule, net_load_kw, or_zero
 from ._storage import above_reserve_kw, within_reach
-from ._targets import check_targets, listed
 
 # A shortfall this small is rounding, and starts no generator.
 ROUNDING_KW = 1e-6
 
 
 class GeneratorRule(SiteRule):
-    """Its target is the generator."""
+    """Drives a generator, which is its target, together with the batteries named as `storage`."""
 
     storage: str | list[str] | None = Field(
         None, description="The batteries that work with it. The rule drives them too."

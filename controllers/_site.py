@@ -16,7 +16,7 @@ from cosim.formatting import quantity
 from cosim.jit import Clock, compiled
 from cosim.notes import Note
 
-from ._targets import listed
+from ._checks import listed
 from .export_limit import ExportLimit, curtailers, relieved_limits
 
 _ROUNDING_KW = 1e-3
@@ -115,7 +115,7 @@ class SiteRule(Controller):
         }
 
     def _shared_net_load(self, review: Review) -> Iterator[Note]:
-        """Two controllers of one type do not know of each other. The second of them gets the warning."""
+        """Warn if two controllers of one type each answer the whole net load. The second by name gets the warning."""
         for name, other in review.controllers.items():
             is_alike = name < review.name and isinstance(other, type(self)) and other.system and self.system
             if is_alike and review.written[name].isdisjoint(review.written[review.name]):
@@ -132,6 +132,7 @@ def _is_known(controller: Controller) -> bool:
 
 @compiled
 def counts_named(rule: SiteRule) -> bool:
+    """Whether only the devices under `loads` and `sources` count, and not the whole system."""
     return math.isnan(rule.grid_side_kw)
 
 
@@ -157,5 +158,5 @@ def net_load_kw(rule: SiteRule, clock: Clock) -> float:
 
 @compiled
 def or_zero(value: float) -> float:
-    """A path that names nothing reads as NaN."""
+    """0 in place of NaN, which is what a path reads as if it names no signal."""
     return 0.0 if math.isnan(value) else value

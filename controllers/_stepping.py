@@ -57,7 +57,10 @@ class Stepper(Controller):
 def next_position(
     rule: Stepper, clock: Clock, position: float, ends: tuple[float, float], vm_pu: float, band: tuple[float, float]
 ) -> float:
-    """A band that one step jumps over makes it go to and fro, which the engine reports as not settling."""
+    """The position after one pass of the control loop: one step towards the band, once the delay has passed.
+
+    If one step jumps over the whole band, the position goes to and fro, and the control loop does not converge.
+    """
     if rule.seen_step != clock.step:
         rule.seen_step, rule.first_position = clock.step, position
     rule.operations = abs(position - rule.first_position)

@@ -1,4 +1,4 @@
-"""The rules that drive batteries, and what they can ask of them."""
+"""What the controllers of batteries share."""
 
 from collections.abc import Iterator
 from typing import ClassVar, Protocol
@@ -9,12 +9,11 @@ from cosim.device.review import Review, input_check
 from cosim.jit import Clock, compiled
 from cosim.notes import Note
 
-from ._influence import total_of
-from ._targets import check_targets
+from ._checks import check_targets, total_of
 
 
 class StorageRule(Controller):
-    """Its target is a battery, or several as one."""
+    """Drives a battery, or several batteries as one."""
 
     rating_kw = reads("{target}.power_kw")
     request_kw = writes("{target}.request_kw")
@@ -32,7 +31,7 @@ class StorageRule(Controller):
 
 
 class LimitedStorageRule(StorageRule):
-    """It knows what the battery can do in the step, and so can keep `within_reach`."""
+    """Also reads what the battery can take and give in the step, so that it can use `within_reach`."""
 
     # While some of its batteries are on the grid, it neither counts nor drives those that are cut off.
     keeps_to_the_grid: ClassVar[bool] = True
@@ -56,9 +55,10 @@ class _KeepsReserve(Protocol):
 
 @compiled
 def within_reach(rule: _ReadsLimits, wanted_kw: float) -> float:
-    """A request that a battery can take up.
+    """Cut a request to what the battery can do.
 
-    A charge is not cut to the limit, which is a mean over the step: it would then miss the faster of two stages.
+    A charge is cut to the rating, not to `charge_limit_kw`. That limit is a mean over the step, so a request cut to it
+    would not make full use of the faster of two charging stages.
     """
     most_kw = max(rule.rating_kw, rule.charge_limit_kw) if rule.charge_limit_kw > 0 else 0.0
     return min(max(wanted_kw, 0.0 - rule.discharge_limit_kw), most_kw)

@@ -11,7 +11,7 @@ from cosim.device.review import Review, input_check, lowest
 from cosim.jit import Clock, compiled
 from cosim.notes import Note
 
-from ._influence import without_grid
+from ._checks import without_grid
 from ._storage import LimitedStorageRule, within_reach
 
 

@@ -57,7 +57,7 @@ class DayAhead(Controller, Planning):
         try:
             planner()
         except InputError as error:
-            # The planner runs the rest of the scenario, whose faults the engine reports at their own places.
+            # The planner runs the rest of the scenario, whose input issues the engine reports at their own places.
             if own := [issue for issue in error.faults if issue.field in Planning.model_fields.keys() | {"forecast"}]:
                 raise InputError(*own) from None
 

@@ -1,4 +1,8 @@
-"""The rule of Hong and Wu, "Markov Model-Based Energy Storage System Planning in Power Systems", section II.A."""
+"""Discharge while demand is high: the rule in section II.A of the paper below.
+
+Hong and Wu, "Markov Model-Based Energy Storage System Planning in Power Systems", IEEE Systems Journal, 2019,
+DOI 10.1109/JSYST.2019.2900081.
+"""
 
 import math
 from collections.abc import Iterator
@@ -11,9 +15,8 @@ from cosim.device.review import Review, input_check, lowest
 from cosim.jit import Clock, compiled
 from cosim.notes import Note
 
-from ._influence import not_behind
+from ._checks import listed, not_behind
 from ._storage import StorageRule
-from ._targets import listed
 
 
 class DemandThreshold(StorageRule):

@@ -1,9 +1,11 @@
-"""The rules for a microgrid's storage of Li et al., "Optimal planning of energy storage system in active distribution
-system based on fuzzy multi-objective bi-level optimization", eqs. 1 to 6. Eqs. 7 to 11 are the battery's own:
-7 is its `charge_limit_kw`, and 8 its `discharge_limit_kw`.
+"""The rules for a microgrid's storage: eqs. 1 to 6 of the paper below.
 
-Three things are mended: eqs. 3 and 5 divide by the charging efficiency, as eq. 7 does; eq. 3 never charges less than
-the surplus; and eq. 6, a discharge, is negative.
+Eqs. 7 to 11 are the battery's own: 7 is its `charge_limit_kw`, and 8 its `discharge_limit_kw`. Three things are
+corrected: eqs. 3 and 5 divide by the charging efficiency, as eq. 7 does; eq. 3 never charges less than the surplus; and
+eq. 6, a discharge, is negative.
+
+Li et al., "Optimal planning of energy storage system in active distribution system based on fuzzy multi-objective
+bi-level optimization", Journal of Modern Power Systems and Clean Energy 6(2), 2018, DOI 10.1007/s40565-017-0332-x.
 """
 
 import math
@@ -16,7 +18,7 @@ from cosim.device.review import Review, input_check, lowest
 from cosim.jit import Clock, compiled
 from cosim.notes import Note
 
-from ._influence import outside_window
+from ._checks import outside_window
 from ._site import SiteRule, net_load_kw
 from ._storage import LimitedStorageRule, within_reach
 

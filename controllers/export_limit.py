@@ -23,9 +23,8 @@ from cosim.jit import Clock, compiled
 from cosim.notes import Note
 from cosim.spec import Scaled
 
+from ._checks import check_targets, listed, total_of, without_grid, written
 from ._directions import flow_direction, lies_between, meter_of
-from ._influence import total_of, without_grid
-from ._targets import check_targets, listed, written
 from .schedule import Schedule
 
 _ROUNDING_KW = 1e-6
@@ -58,8 +57,8 @@ class ExportLimit(Controller):
     q_kvar, reactive_first = reads("{_inverter}.q_kvar"), reads("{_inverter}.reactive_first")
     request_limit_kw = writes("{target}.limit_kw")
     direction = state(1.0)
-    # For storage: what the plant could give but for this rule, how much of that it does not give, and its part of the
-    # room under the limit.
+    # Read by the controllers of storage: what the plant could give without this limit, how much of that it does not
+    # give, and its part of the room that is left under the limit.
     curtailable_kw, held_back_kw, room_kw = state(), state(), state()
 
     @property
@@ -72,7 +71,7 @@ class ExportLimit(Controller):
 
     @property
     def curtailing_turn(self) -> int:
-        """After volt-watt, and a branch before the grid connection."""
+        """Its place among the controllers that limit one plant: volt-watt, then a branch, then the grid connection."""
         return 2 if self.branch else 3
 
     def among(self, components: Mapping[str, Component], controllers: Mapping[str, Controller]) -> Self:
@@ -105,8 +104,9 @@ class ExportLimit(Controller):
         self.curtailable_kw = self.held_back_kw = self.room_kw = 0.0
         if self.on_grid and self.available_kw > 0 and not math.isnan(room_kw):
             share = self.generation_kw / self.available_kw
-            # It rises to the mean share but does not fall to it, and so takes up what another rule holds back
-            # elsewhere. While a part of the network is cut off, the mean may include plants that export nothing.
+            # Its share of the available power rises to the mean of all the plants, but does not fall to it. So it uses
+            # the room that another controller leaves by holding a plant back. The mean is not used while a part of the
+            # network is cut off, since it may then include plants that export nothing.
             if abs(self.demand_kw - self.offered_kw - self.grid_side_kw) < _ROUNDING_KW:
                 share = max(share, self.all_generation_kw / self.all_available_kw)
             self.room_kw = room_kw * self.available_kw / self.all_available_kw
@@ -196,7 +196,7 @@ def relieved_limits(setup: Setup, batteries: list[str], branch: str | None) -> d
 
 
 def _identity(limit: Any) -> Hashable:
-    """Equal for the same number, or the same series."""
+    """A key that is equal for two limits if they are the same number, or the same series."""
     if isinstance(limit, Scaled):
         return _identity(limit.series), limit.scale, limit.unit_factor
     if isinstance(limit, pd.Series):

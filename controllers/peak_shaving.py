@@ -17,11 +17,10 @@ from cosim.formatting import quantity
 from cosim.jit import Clock, compiled
 from cosim.notes import Note
 
+from ._checks import listed, on_other_feeders, total_of, without_grid, written
 from ._directions import flow_direction, lies_between, meter_of
-from ._influence import on_other_feeders, total_of, without_grid
 from ._site import SiteRule, counts_named, curtailed_kw, net_load_kw, or_zero
 from ._storage import LimitedStorageRule, within_reach
-from ._targets import listed, written
 from .export_limit import ExportLimit, relieved_limits
 from .volt_watt import VoltWatt
 
@@ -76,7 +75,7 @@ class PeakShaving(SiteRule, LimitedStorageRule):
         return self.meter is not None or self._is_curtailed
 
     def among(self, components: Mapping[str, Component], controllers: Mapping[str, Controller]) -> Self:
-        """Rules at one meter could trade any power among themselves. So they take turns."""
+        """Find the others of its type at its meter. They take turns, or any split of power would converge."""
         if self.meter is None:
             return super().among(components, controllers)
         in_turn = sorted(controllers.items(), key=lambda item: (item[1].priority or 0, item[0]))

@@ -11,7 +11,7 @@ from cosim.device.review import Review, input_check
 from cosim.jit import Clock, compiled
 from cosim.notes import Note
 
-from ._influence import outside_window, without_grid
+from ._checks import outside_window, without_grid
 from ._site import SiteRule, net_load_kw
 from ._storage import LimitedStorageRule, within_reach
 

@@ -12,7 +12,7 @@ from cosim.device.review import Review, input_check
 from cosim.jit import Clock, compiled
 from cosim.notes import Note
 
-from ._influence import total_of
+from ._checks import total_of
 
 _ROOM_FOR_LOSSES = 1.25  # a battery that is rated at its cells draws more than its rating
 

@@ -10,7 +10,7 @@ from cosim.device.review import Review, input_check, lowest
 from cosim.jit import Clock, compiled
 from cosim.notes import Note
 
-from ._influence import outside_window, total_of
+from ._checks import outside_window, total_of
 from ._site import SiteRule, net_load_kw
 from ._storage import LimitedStorageRule, above_reserve_kw, within_reach
 

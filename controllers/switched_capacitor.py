@@ -14,7 +14,7 @@ from cosim.jit import Clock, compiled
 from cosim.network.model import bus_position
 from cosim.notes import Note
 
-from ._influence import out_of_reach
+from ._checks import out_of_reach
 from ._stepping import Stepper, next_position
 
 

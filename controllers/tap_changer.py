@@ -13,7 +13,7 @@ from cosim.jit import Clock, compiled
 from cosim.network.model import branch_position, bus_position, id_or_name
 from cosim.notes import Note
 
-from ._influence import out_of_reach
+from ._checks import out_of_reach
 from ._stepping import Stepper, next_position
 
 

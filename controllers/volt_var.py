@@ -13,9 +13,8 @@ from cosim.device.review import Review, input_check, lowest
 from cosim.jit import Clock, compiled
 from cosim.notes import Note
 
+from ._checks import check_targets, total_of
 from ._curves import Curve, CurveRule, share_at
-from ._influence import total_of
-from ._targets import check_targets
 
 
 class VoltVar(CurveRule):

@@ -10,8 +10,8 @@ from cosim.device import Setup, roles
 from cosim.device.fields import reads, writes
 from cosim.jit import Clock, compiled
 
+from ._checks import check_targets
 from ._curves import Curve, CurveRule, share_at
-from ._targets import check_targets
 
 
 class VoltWatt(CurveRule):

@@ -1,4 +1,4 @@
-"""Drives one controller through a table of inputs, with no network and no devices."""
+"""Test a controller on its own: `drive` runs it through a table of inputs, with no network and no devices."""
 
 import math
 from collections.abc import Iterable, Mapping
@@ -36,12 +36,44 @@ def drive(
     start: str = "2023-01-02",
     timezone: str = "UTC",
 ) -> pd.DataFrame:
-    """What a controller writes, signals and keeps as state, for each row of the table. The default start is a Monday.
+    """Run a controller through a table of inputs, one row a step.
 
-    The table is a mapping of columns, a list of rows or a DataFrame; one number stands for a whole column. A column
-    is named as the controller's field (`soc`) or as the signal (`bess.soc`), and all that it reads must be there.
-    A column for what it writes is what rules of lower priority asked. A parameter may name a column as its series.
-    A rule that settles runs once a row.
+    A controller that `settles` runs once a row too.
+
+    Parameters
+    ----------
+    controller : Controller or dict
+        The controller, or its entry as in a scenario. It needs no ``target``.
+    table : dict of columns, list of rows, or pandas.DataFrame
+        A column for all that the controller reads, named as its field (``soc``) or as the signal (``bess.soc``). One
+        number stands for a whole column. A column for something that it writes is what controllers of lower priority
+        have asked. A parameter may name a column as its series.
+    step : str, default "1h"
+        The time from one row to the next.
+    start : str, default "2023-01-02"
+        The time of the first row. The default is a Monday.
+    timezone : str, default "UTC"
+        The zone of `start`, and of the clock that the controller sees.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each step, indexed by time. It has a column for each request that the controller writes, and for each
+        of its signals and states.
+
+    Raises
+    ------
+    InputError
+        If the table cannot be read, lacks a column, or has one that the controller does not use.
+    SimulationError
+        If the controller raises an exception, or sets a request to NaN.
+
+    Examples
+    --------
+    >>> import cosim, cosim.testing
+    >>> shaver = {"type": "demand_threshold", "threshold_kw": 100}
+    >>> cosim.testing.drive(shaver, {"demand_kw": [80, 120], "rating_kw": 30})["request_kw"].tolist()
+    [30.0, -30.0]
     """
     rule = registry.build(dict(controller) if isinstance(controller, Mapping) else controller, Controller)
     if rule.target is None:
@@ -56,6 +88,8 @@ def drive(
 
 
 class _Bench:
+    """One controller in a state vector of its own, where the columns stand in for the rest of a scenario."""
+
     def __init__(self, rule: Controller, scenario: Scenario, columns: dict[str, Floats], used: set[str]) -> None:
         self._columns, self._used, self._vector = columns, used, StateVector()
         self._instance = instance = Instance(type(rule).__name__, rule, self._vector)

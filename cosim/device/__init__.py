@@ -1,10 +1,10 @@
-"""The contracts of components and controllers.
+"""All that the author of a device sees: the base classes of components and controllers, and `Setup`.
 
-A device class declares parameters (annotated, as in any pydantic model) and signals (see `fields`). An instance is its
-immutable configuration. In a run the hooks get a live twin as `self`, whose numbers lie on the signal board.
-Users may rely on what docs/how-to/writing-a-*.md name; the rest serves the built-in types.
+A device class declares parameters (annotated, as in any pydantic model) and signals (see `fields`). An object of the
+class is an immutable configuration. In a run the hooks get a "twin" of it as `self`: an object with the same
+attributes, whose numbers lie in the state vector.
 
-Lets a pydantic model declare signals beside its parameters.
+Users may rely on what docs/how-to/writing-a-*.md name. The rest serves the built-in types.
 """
 
 import functools
@@ -39,7 +39,11 @@ def _is_behaviour(value: object) -> bool:
 
 
 def _annotate(namespace: dict[str, Any], bases: tuple[type, ...]) -> None:
-    """Unlike in pydantic, a signal or a switch such as `settles` may be annotated, and a parameter need not be."""
+    """Bring a class's annotations into the form that pydantic wants.
+
+    A user may annotate a signal or a switch such as `settles`, which pydantic would take for a parameter. A user may
+    also leave a parameter without annotation, which pydantic would refuse.
+    """
     annotations = namespace.setdefault("__annotations__", {})
     parameters = _inherited(bases, "model_fields")
     switches = {key for base in bases for key in getattr(base, "__class_vars__", ())}
@@ -52,6 +56,7 @@ def _annotate(namespace: dict[str, Any], bases: tuple[type, ...]) -> None:
 
 
 def _inherited(bases: tuple[type, ...], table: str) -> dict[str, Any]:
+    """The entries of one class-level dict, merged over the base classes."""
     return {key: value for base in reversed(bases) for key, value in getattr(base, table, {}).items()}
 
 
@@ -66,7 +71,7 @@ def _seeded() -> type:
 
 
 class _DeviceMeta(_ModelMeta):
-    """Gathers what a class declares, and refuses what could not work."""
+    """Lets a pydantic model declare signals beside its parameters, and refuses a class that could not work."""
 
     def __new__(mcs, name: str, bases: tuple[type, ...], namespace: dict[str, Any], **options: Any) -> Any:
         if "__init__" in namespace:
@@ -76,12 +81,9 @@ class _DeviceMeta(_ModelMeta):
         own = {key: value for key, value in namespace.items() if isinstance(value, Declared)}
         every = _inherited(bases, "declared") | own
         declared = {key: field for key, field in every.items() if field.kind is not Kind.ABSENT}
-        draws = any(field.kind in (Kind.UNIFORM, Kind.NORMAL) for field in own.values())
-        if draws and "seed" not in {
-            *namespace,
-            *namespace.get("__annotations__", ()),
-            *_inherited(bases, "model_fields"),
-        }:
+        is_random = any(field.kind in (Kind.UNIFORM, Kind.NORMAL) for field in own.values())
+        names = {*namespace, *namespace.get("__annotations__", ()), *_inherited(bases, "model_fields")}
+        if is_random and "seed" not in names:
             bases = (*bases, _seeded())
         if "__annotate_func__" not in namespace:  # from Python 3.14 on, annotations are lazy and stay as written
             _annotate(namespace, bases)
@@ -114,7 +116,16 @@ class Device(Declaring):
     type: str = Field("", description="A built-in type, or `file.py:Class` or `package.module:Class` for your own.")
 
     def prepare(self, setup: "Setup") -> None:
-        """Once, before the run, in Python: derive constants, set the initial state, feed series."""
+        """Set the device up: derive constants, set the initial state, feed series.
+
+        It runs in Python, once before each run. Attributes that it sets are there for the hooks that are not compiled.
+
+        Parameters
+        ----------
+        setup : Setup
+            Gives a parameter's value at each step (``setup.values``), and makes a field follow an array
+            (``setup.feed``).
+        """
 
     def labels(self) -> dict[str, list[str]]:
         """For a signal that numbers some cases: the name of each case, from 0."""
@@ -136,9 +147,45 @@ class Device(Declaring):
 
 
 class Component(Device):
-    """A device on a bus. It says what it can do, and does what it is asked within that."""
+    """The base class of a device on a bus, such as a load, a PV plant or a battery.
 
-    # What studies and islands may assume of its signals: see `cosim.engine.roles`.
+    A subclass declares its parameters as annotated class attributes, and its signals with `request`, `signal`,
+    `state`, `reads` and `random`. It has no ``__init__``. Each step calls its hooks `offer`, `dispatch` and `commit`,
+    of which only `dispatch` is required. A scenario names it as ``type: file.py:Class``, or holds an object of it.
+
+    Parameters
+    ----------
+    bus : int or str, optional
+        A bus id or name. Not needed without a network.
+    in_service : bool, default True
+        False takes it off its bus.
+
+    Attributes
+    ----------
+    p_kw : float
+        Active power drawn from the bus. Negative gives power.
+    q_kvar : float
+        Reactive power drawn from the bus.
+
+    Raises
+    ------
+    InputError
+        When a subclass is defined that could not work, such as one with an ``__init__`` or with `writes`.
+
+    Examples
+    --------
+    >>> import cosim
+    >>> class Heater(cosim.Component):
+    ...     power_kw: float = 2.0
+    ...
+    ...     def dispatch(self, clock):
+    ...         self.p_kw = self.power_kw if clock.hour < 6 else 0.0
+    >>> day = {"start": "2023-01-02", "duration": "1d"}
+    >>> cosim.run({"time": day, "components": {"heater": Heater(power_kw=3)}}).summary["import_kwh"]
+    18.0
+    """
+
+    # What studies and islands may assume of its signals: see `roles`.
     role: ClassVar[str] = ""
     # False for a meter or a composite, whose `p_kw` must not be counted again.
     injects: ClassVar[bool] = True
@@ -179,13 +226,37 @@ class Component(Device):
         return {}, {}
 
     def offer(self, clock: Clock) -> None:
-        """Publish demand, available generation and limits."""
+        """Set the signals that say what the component needs or can do, before the controllers run.
+
+        These are such as its demand, its available power and its limits.
+
+        Parameters
+        ----------
+        clock : Clock
+            The present step: its number, length and time.
+        """
 
     def dispatch(self, clock: Clock) -> None:
-        """Set `p_kw` and `q_kvar` from the requests. It may be repeated, so it changes no state."""
+        """Set ``self.p_kw`` and ``self.q_kvar`` from the requests, before the network is solved.
+
+        The control loop may call it several times in a step, so it must not change any state.
+
+        Parameters
+        ----------
+        clock : Clock
+            The present step: its number, length and time.
+        """
 
     def commit(self, clock: Clock) -> None:
-        """Advance the state. `p_kw` is final: an outage or an island may have changed it since `dispatch`."""
+        """Advance the state to the end of the step, once the network is solved.
+
+        ``self.p_kw`` is final, and must not be set here. An outage or an island may have changed it since `dispatch`.
+
+        Parameters
+        ----------
+        clock : Clock
+            The present step: its number, length and time.
+        """
 
 
 class Forecast(Spec):
@@ -205,9 +276,53 @@ class Forecast(Spec):
 
 
 class Controller(Device):
-    """A rule. It reaches devices only through the signals that it reads and writes."""
+    """The base class of a controller, which reads signals and writes requests to components.
 
-    # True runs it after the network is solved, and again until its requests are still.
+    A subclass declares its parameters as annotated class attributes, and its signals with `reads`, `writes`,
+    `forecast`, `signal`, `state` and `random`. It has no ``__init__``, and does its work in `control`. A scenario names
+    it as ``type: file.py:Class``, or holds an object of it.
+
+    Parameters
+    ----------
+    target : str or list of str, optional
+        The device or devices that it drives. In a signal's path it is written ``{target}``.
+    priority : int, optional
+        Needed where controllers write one signal. The higher runs later, and may overrule the lower.
+    period : str, optional
+        How often it wakes, such as ``"15min"``. Its requests hold in between. By default it wakes at every step.
+    forecast : dict, optional
+        How well it sees ahead: a ``kind`` (``"perfect"``, ``"persistence"`` or ``"noise"``), and for noise an ``error``
+        and a ``seed``.
+
+    Attributes
+    ----------
+    settles : bool
+        Set it to True in the class to join the control loop: `control` then sees this step's power flow, and runs again
+        until the requests converge.
+    per_target : bool
+        Set it to True in the class to get one controller for each of several targets. Otherwise several batteries are
+        read and driven as one.
+
+    Raises
+    ------
+    InputError
+        When a subclass is defined that could not work, such as one with an ``__init__`` or with a `request`.
+
+    Examples
+    --------
+    >>> import cosim, cosim.testing
+    >>> class KeepCharged(cosim.Controller):
+    ...     least_soc: float = 0.5
+    ...     soc = cosim.reads("{target}.soc")
+    ...     request_kw = cosim.writes("{target}.request_kw")
+    ...
+    ...     def control(self, clock):
+    ...         self.request_kw = 5.0 if self.soc < self.least_soc else 0.0
+    >>> cosim.testing.drive(KeepCharged(target="bess"), {"soc": [0.2, 0.8]})["request_kw"].tolist()
+    [5.0, 0.0]
+    """
+
+    # True runs it after the network is solved, and again until its requests converge.
     settles: ClassVar[bool] = False
     # With several targets: True runs one copy for each, False drives them as one battery.
     per_target: ClassVar[bool] = False
@@ -243,11 +358,20 @@ class Controller(Device):
         return self
 
     def among(self, components: Mapping[str, Component], controllers: Mapping[str, "Controller"]) -> Self:
-        """This rule, once it has seen the whole scenario: for one whose paths depend on the other entries."""
+        """A copy of this controller that knows the other entries of the scenario, if its signals depend on them."""
         return self
 
     def control(self, clock: Clock) -> None:
-        """Read signals and write requests."""
+        """Read signals and write requests, all as attributes of ``self``. It returns nothing.
+
+        It runs once in each step in which the controller is awake or, with `settles`, once in each pass of the control
+        loop. Each pass starts from the signals and state that the step began with.
+
+        Parameters
+        ----------
+        clock : Clock
+            The present step: its number, length and time.
+        """
 
     def _replaced_requests(self) -> tuple[str, ...]:
         """The requests that it sets at every step, whatever a controller of lower priority has asked."""
@@ -259,12 +383,18 @@ class Setup(Protocol):
 
     Examples
     --------
-    >>> import cosim
+    >>> import cosim, cosim.testing
     >>> class Tapered(cosim.Controller):
     ...     cap_kw: cosim.Varying = 10.0
     ...     half_kw = cosim.signal()
+    ...
     ...     def prepare(self, setup):
     ...         setup.feed("half_kw", setup.values("cap_kw") / 2)
+    ...
+    ...     def control(self, clock):
+    ...         pass
+    >>> cosim.testing.drive(Tapered(cap_kw="cap"), {"cap": [10, 30]})["half_kw"].tolist()
+    [5.0, 15.0]
     """
 
     @property
@@ -321,7 +451,10 @@ class Setup(Protocol):
 
 
 def signal_names(path: str, name: str, config: Device) -> list[str]:
-    """The path with the device's name and parameters put in: none if one is None, several if one is a list."""
+    """The signals that a path such as `{target}.soc` names, for the device with this name and these parameters.
+
+    There are none if a parameter in the path is None, and several if one is a list.
+    """
     path = path.replace("{name}", name)
     keys = [key for _, key, _, _ in string.Formatter().parse(path) if key]
     for key in keys:

@@ -24,16 +24,17 @@ class Outlook(NamedTuple):
         return self.values[[_known_step(step, k, self.lag, len(self.values)) for k in range(count)]]
 
 
-class _Window(NamedTuple):
+class _Filling(NamedTuple):
     outlook: Outlook
     window: Floats
 
 
 @compiled
 def _known_step(step: int, ahead: int, lag: int, steps: int) -> int:
-    """Persistence repeats the last day that has passed, and on the first day, which has none, is perfect.
+    """The step whose value serves as the forecast for `ahead` steps after `step`.
 
-    Past the end of the run the last value holds.
+    Persistence repeats the last day that has passed. On the first day there is none, so the forecast is perfect. Past
+    the end of the run the last value holds.
     """
     if not lag:
         return min(step + ahead, steps - 1)
@@ -42,13 +43,14 @@ def _known_step(step: int, ahead: int, lag: int, steps: int) -> int:
 
 
 @compiled
-def _fill_window(job: _Window, clock: Clock) -> None:
+def _fill_window(job: _Filling, clock: Clock) -> None:
     values = job.outlook.values
     for ahead in range(len(job.window)):
         job.window[ahead] = values[_known_step(clock.step, ahead, job.outlook.lag, len(values))]
 
 
 def outlook(name: str, truth: Floats, forecast: Forecast, step_s: int) -> Outlook:
+    """The forecast of a signal whose true values are known. Each `name` has random errors of its own."""
     if forecast.kind == "noise":
         random = np.random.default_rng([forecast.seed, zlib.crc32(name.encode())])
         return Outlook(truth * np.maximum(1 + forecast.error * random.standard_normal(len(truth)), 0), 0)
@@ -58,4 +60,5 @@ def outlook(name: str, truth: Floats, forecast: Forecast, step_s: int) -> Outloo
 
 
 def fill_window(source: Outlook, window: Floats) -> Call:
-    return jit.bind(_fill_window, _Window(source, window))
+    """A call that fills a controller's forecast array in each step."""
+    return jit.bind(_fill_window, _Filling(source, window))

@@ -1,6 +1,6 @@
-"""Finds a device's class from its `type`: ours and plug-in packages' through entry points, a user's by its path.
+"""Finds a device's class from its `type`, and checks it for mistakes that would make it do nothing in silence.
 
-Slips in a device's class that would otherwise make it silently do nothing. They are found before the run.
+Built-in types and those of plug-in packages are found through entry points, and a user's own by its path.
 """
 
 import functools
@@ -22,6 +22,7 @@ from cosim.jit import Clock
 from cosim.jit.inspection import attributes_used, names_used, reached
 
 D = TypeVar("D", bound=Device)
+_POWERS = {"p_kw", "q_kvar"}
 
 
 def build(entry: Any, base: type[D]) -> D:
@@ -34,7 +35,7 @@ def build(entry: Any, base: type[D]) -> D:
 
 
 def find(type_name: str, base: type[D]) -> type[D]:
-    """Only a `type` with a colon runs code that the scenario chose."""
+    """The class that a `type` names. Only a `type` with a colon runs code that the scenario chose."""
     source, colon, class_name = type_name.rpartition(":")
     if colon:
         module = _import(source)
@@ -101,7 +102,7 @@ def _import(source: str) -> ModuleType:
 
 
 def _import_file(path: Path) -> ModuleType:
-    """Under a name made from its content, so that it shadows nothing and an edit is picked up."""
+    """Import a file under a name made from its content, so that it shadows no module and an edit is picked up."""
     source = path.read_bytes()
     name = f"cosim_plugin_{hashlib.sha256(bytes(path) + source).hexdigest()[:16]}"
     if name not in sys.modules:
@@ -115,10 +116,8 @@ def _import_file(path: Path) -> ModuleType:
     return sys.modules[name]
 
 
-_POWERS = {"p_kw", "q_kvar"}
-
-
 def methods_of(cls: type[Device]) -> dict[str, Any]:
+    """A device class's methods by name, without those that it merely inherits from Component or Controller."""
     own = [base for base in reversed(cls.__mro__) if base not in (*Component.__mro__, Controller)]
     return {name: value for base in own for name, value in vars(base).items() if type(value) is FunctionType}
 
@@ -132,6 +131,7 @@ def called_from(names: list[str], methods: dict[str, Any]) -> list[Any]:
 
 
 def check_class(cls: type[Device], hooks: list[str], in_vector: set[str]) -> None:
+    """Refuse a class whose hooks are missing or use unknown names. `in_vector` are its fields in the state vector."""
     methods = methods_of(cls)
     if issues := [*_missing_hooks(cls, methods), *_unknown_names(cls, methods, hooks, in_vector)]:
         raise InputError(*dict.fromkeys(issues))
@@ -157,7 +157,7 @@ def _missing_hooks(cls: type[Device], methods: dict[str, Any]) -> Iterator[Input
 def _unknown_names(
     cls: type[Device], methods: dict[str, Any], hooks: list[str], in_vector: set[str]
 ) -> Iterator[InputIssue]:
-    """A misspelt signal would become a new attribute."""
+    """Attributes that the hooks use and the class lacks. To set a misspelt signal would only make a new attribute."""
     prepared = {use.name for f in called_from(["prepare"], methods) for use in attributes_used(f, 0) if use.stored}
     in_python = {*in_vector, *cls.model_fields, *dir(cls), *cls.__private_attributes__, *prepared}
     for function in (function for function in called_from(hooks, methods) if function in methods.values()):

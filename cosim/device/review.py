@@ -54,12 +54,15 @@ class Review(Protocol):
         return float(abs(flow_kw).max()) * (0.25 if self.has_network else 1e-9)
 
     def idle(self, key: str, reason: str, remedy: str) -> Note:
+        """A warning that a key has no effect."""
         return Note("idle_input", f"This has no effect, since {reason}", remedy, self._path(key))
 
     def overridden(self, key: str, text: str, remedy: str) -> Note:
+        """A warning that a key is replaced, cut or rescaled."""
         return Note("overridden_input", text, remedy, self._path(key))
 
     def powerless(self, text: str, remedy: str) -> Note:
+        """A warning that the controller at this place cannot act."""
         return Note("idle_controller", text, remedy, self.place)
 
     def _path(self, key: str) -> str:
@@ -76,10 +79,10 @@ def input_check(method: _Check) -> _Check:
 
 
 def is_built_in(entry: Spec) -> bool:
-    """A user's own class may give any key a meaning that the checks do not know."""
+    """Whether an entry's class is cosim's own. A user's class may give any key a meaning that no check knows."""
     return type(entry).__module__.startswith("cosim.")
 
 
 def lowest(values: Floats) -> float:
-    """Unlike `min`, this does not bring a long run's series into memory as a whole."""
+    """The least value. Unlike `min`, this does not bring a long run's series into memory as a whole."""
     return 0.0 - float((-values).max())

@@ -1,7 +1,4 @@
-"""What a component promises by naming a `role`, and what the summary counts of it.
-
-The summary's running figures, gathered chunk by chunk from all signals, whichever are recorded.
-"""
+"""What a component promises by naming a `role`, and the running totals to which devices add their figures."""
 
 import math
 from collections.abc import Mapping
@@ -90,7 +87,10 @@ def tally_energy(role: str, signals: Mapping[str, Floats], totals: "Totals") -> 
 
 
 class Totals:
-    """A step that was not solved is NaN, and adds nothing. A key that starts with `_` stays out of the summary."""
+    """The summary's figures so far. They are gathered from all signals, recorded or not, a chunk of steps at a time.
+
+    A step that was not solved is NaN, and adds nothing. A key that starts with `_` stays out of the summary.
+    """
 
     calendar: Calendar  # of the chunk
     signals: Mapping[str, Floats]  # of all devices in the chunk, by their full names
@@ -115,6 +115,7 @@ class Totals:
         return self if self.weights is None else self._but(weights=self.weights[steps])
 
     def own(self) -> dict[str, float]:
+        """The figures of the device that these totals are `of`, without its name in the keys."""
         start = len(self._prefix)
         return {key[start:]: value for key, value in self.figures.items() if key.startswith(self._prefix)}
 
@@ -122,15 +123,16 @@ class Totals:
         return self.figures[self._prefix + key]
 
     def add(self, key: str, amount: float, *, shared: bool = False) -> None:
-        """`shared` adds it to the whole system's figure of that name too."""
+        """Add an amount to a figure. `shared` adds it to the whole system's figure of that name too."""
         for name in {self._prefix + key, key} if shared else (self._prefix + key,):
             self.figures[name] = self.figures.get(name, 0.0) + amount
 
     def count(self, key: str, per_step: Floats | Bools, *, shared: bool = False) -> None:
+        """Add the sum over the chunk's steps."""
         self.add(key, self.weighted(per_step), shared=shared)
 
     def integrate(self, key: str, per_hour: Floats | Bools, *, shared: bool = False) -> None:
-        """kW gives kWh, and a condition gives hours."""
+        """Add the integral over time: kW gives kWh, and a condition gives hours."""
         self.add(key, self.weighted(per_hour) * self.step_h, shared=shared)
 
     def weighted(self, values: Floats | Bools) -> float:

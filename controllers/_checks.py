@@ -1,17 +1,49 @@
-"""Checks that controllers share: whether a device can move what its controller watches, or reach what it aims at."""
+"""A controller's targets, and the checks on them that controllers share.
+
+A target of the wrong kind is an error. One that cannot move what the controller watches gets a warning.
+"""
 
 from collections.abc import Iterator
 
+from cosim.device import Controller, Setup, roles, signals_of
+from cosim.device.fields import Kind
 from cosim.device.review import Review
 from cosim.engine.inputs import inputs_of
+from cosim.errors import InputError, InputIssue
 from cosim.network.model import bus_position
 from cosim.notes import Note
 
 from ._directions import BRANCH_KINDS, flow_shares, shared_impedances, voltage_changes
-from ._targets import listed
 
+_KINDS = {
+    roles.STORAGE: "a battery",
+    roles.SOURCE: "a PV plant or turbine",
+    roles.GENERATOR: "a generator",
+    roles.LOAD: "a load",
+    roles.GRID: "the grid",
+}
 _LEAST_SHARE = 0.05  # of a device's power in a branch, or of its largest effect on any voltage
 _LEAST_SHARED_WAY = 0.5
+
+
+def listed(names: str | list[str] | None) -> list[str]:
+    return [names] if isinstance(names, str) else names or []
+
+
+def written(rule: Controller) -> set[str]:
+    """The signals that a controller writes."""
+    return signals_of("", rule, Kind.WRITES)
+
+
+def check_targets(setup: Setup, targets: str | list[str] | None, *wanted: str) -> None:
+    """Refuse a target of another role. One with no role passes: it may have the signals that are needed."""
+    for name in listed(targets):
+        role = getattr(setup.components.get(name), "role", "")
+        if role in _KINDS and role not in wanted:
+            remedy = f"Name {', or '.join(_KINDS[kind] for kind in wanted)}"
+            raise InputError(
+                InputIssue(f"This rule cannot drive {name}, which is {_KINDS[role]}", remedy, field="target")
+            )
 
 
 def total_of(review: Review, targets: str | list[str] | None, key: str) -> float:
