@@ -95,7 +95,7 @@ class SiteRule(Controller):
             totals.integrate("_bought_kwh", np.where(bought_kw > _ROUNDING_KW, bought_kw, 0.0))
 
     def summarise(self, totals: Totals) -> None:
-        if self._unforeseen and (bought_kwh := totals["_bought_kwh"]):
+        if self._unforeseen and (bought_kwh := totals.own().get("_bought_kwh")):
             text = (
                 f"It charged {quantity(bought_kwh, 'import_kwh')} from the grid while {', '.join(self._unforeseen)} "
                 "was curtailed in a way that it cannot foresee. It counts what the plants could give"

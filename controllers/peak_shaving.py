@@ -142,7 +142,7 @@ class PeakShaving(SiteRule, LimitedStorageRule):
 
     def summarise(self, totals: Totals) -> None:
         super().summarise(totals)
-        if unfilled_kwh := totals["_unfilled_kwh"]:
+        if unfilled_kwh := totals.own().get("_unfilled_kwh"):
             text = (
                 f"{quantity(unfilled_kwh, 'excess_kwh')} got above its limit while the battery was empty. It leaves "
                 "charging to the controller of lower priority, which did not charge"
