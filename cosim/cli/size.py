@@ -16,7 +16,7 @@ from cosim.cli.options import (
     write_report,
 )
 from cosim.errors import SimulationError
-from cosim.reporting.terminal import print_json, print_notes, print_page, print_text, print_warning
+from cosim.reporting.terminal import print_json, print_notes, print_page, print_text, print_warning, unsaid
 
 Workers = Annotated[int | None, typer.Option(min=1, metavar="N", help="Local processes. Default: one for each core.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on the workers of a Dask scheduler.")]
@@ -58,6 +58,7 @@ def command(
         print_notes(result.notes)
     elif scenario.size:
         print_page(sizing_page(result.to_dict(), scenario.size, ((c.parameters, c.summary) for c in result.candidates)))
+        unsaid(result.notes)  # the page has told the rest in its answer and its alarms
         print_text(f"\nEvery candidate is in {result.path or path}")
     if report:
         write_report(result.path or path)

@@ -71,3 +71,10 @@ def test_the_text_says_what_the_baseline_is_and_when_a_payback_comes_too_late(co
     text = " ".join(cosim_size("--variant", "dear", "--set", vary)[1].split())
     assert "The baseline has bess.energy_kwh 0, bess.power_kw 0, and the scenario's own plant.p_kw." in text
     assert "68.9 years beyond the horizon" in text  # 6,036,500 over 365 times 240
+
+
+def test_a_limit_that_the_best_breaks_is_told_once(cosim_size, capsys):
+    assert main(["size", "site.yaml", "--workers=1", "--set", "components.grid.import_limit_kw=1"]) == 0
+    out, err = capsys.readouterr()
+    assert out.count("!! With the best design: The import limit was exceeded") == 1
+    assert "import_violation_hours" not in err
