@@ -58,7 +58,7 @@ def power_between(before, after, battery):
 
 
 def least_by_dynamic_programming(cost_of, steps, battery, levels=401, combine=np.add):
-    """Over every cyclic course on a grid of states. `cost_of(step, power_kw)` takes arrays."""
+    """Over every cyclic trajectory on a grid of states. `cost_of(step, power_kw)` takes arrays."""
     soc = np.linspace(0, 1, levels)
     power_kw = power_between(soc[:, None], soc[None], battery)
     start = np.abs(soc - battery.get("soc_initial", 0.5)).argmin()
@@ -68,8 +68,8 @@ def least_by_dynamic_programming(cost_of, steps, battery, levels=401, combine=np
     return best[start]
 
 
-def every_course(steps, battery, levels):
-    """The powers [course, step] and states [course, step + 1] of every feasible cyclic course on a grid of states."""
+def every_trajectory(steps, battery, levels):
+    """The powers [n, step] and states [n, step + 1] of every feasible cyclic trajectory on a grid of states."""
     start = battery.get("soc_initial", 0.5)
     soc = np.array([(start, *between, start) for between in itertools.product(levels, repeat=steps - 1)])
     power_kw = power_between(soc[:, :-1], soc[:, 1:], battery)

@@ -19,10 +19,9 @@ import numpy as np
 from cosim.arrays import Bools, Floats, Ints
 from cosim.errors import SolverError
 from cosim.studies.scheduling.conic import ConicSolution, GaveUpError
-from cosim.studies.scheduling.energy_bounds import EnergyBounds
 from cosim.studies.scheduling.local_model import OPEN, Cuts, LocalModel, Planes, with_cuts_at, with_planes_at
 from cosim.studies.scheduling.problem import UNSOLVED, WORST_WEIGHT, HorizonProblem
-from cosim.studies.scheduling.storage import Trajectory
+from cosim.studies.scheduling.storage import EnergyBounds, Trajectory
 
 _VIOLATION = 1e-5  # less than this, in the model's units, is rounding
 _GAP = 1e-5  # a plan must be better by this much, in the model's units, to count as better

@@ -12,8 +12,8 @@ import numpy as np
 from cosim.arrays import Bools, Floats, Ints
 from cosim.economics.tariff import DemandTerm
 from cosim.studies.scheduling.conic import ConicProgram, ConicSolution, Terms
-from cosim.studies.scheduling.energy_bounds import EnergyBounds
 from cosim.studies.scheduling.problem import WORST_WEIGHT, HorizonProblem, StorageFormulation
+from cosim.studies.scheduling.storage import EnergyBounds
 
 # Objectives are scaled to change by about 1 when the batteries run at their rating for a step.
 _PENALTY = 1e3  # for breaking a limit

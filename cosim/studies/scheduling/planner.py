@@ -21,10 +21,9 @@ from cosim.series.windows import Window
 from cosim.spec import seconds_of, split_duration
 from cosim.studies.scheduling import convex, populations
 from cosim.studies.scheduling.base_case import BaseCase, idle_base_case, position_of
-from cosim.studies.scheduling.energy_bounds import EnergyBounds
 from cosim.studies.scheduling.feeder import Feeder
 from cosim.studies.scheduling.problem import HorizonProblem
-from cosim.studies.scheduling.storage import StorageModel, Trajectory
+from cosim.studies.scheduling.storage import EnergyBounds, StorageModel, Trajectory
 from cosim.timeline import HOUR_S, Sample, Timeline
 
 _STEPS_KEPT = 500_000  # in all cached plans together

@@ -15,9 +15,8 @@ from cosim.arrays import Floats, Ints
 from cosim.economics.tariff import CostTerms
 from cosim.errors import SolverError
 from cosim.studies.scheduling.conic import ConicProgram, ConicSolution, Terms
-from cosim.studies.scheduling.energy_bounds import EnergyBounds
 from cosim.studies.scheduling.feeder import Feeder
-from cosim.studies.scheduling.storage import Trajectory
+from cosim.studies.scheduling.storage import EnergyBounds, Trajectory
 
 UNSOLVED = 1e3  # the excess that stands for a step whose power flow has no solution
 WORST_WEIGHT = 50.0  # of the worst step's excess, beside the sum over the steps

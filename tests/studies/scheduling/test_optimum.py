@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from schedule_cases import STAGES, every_course, feeder, least_by_dynamic_programming, power_between, site
+from schedule_cases import STAGES, every_trajectory, feeder, least_by_dynamic_programming, power_between, site
 from scipy import optimize
 
 import cosim
@@ -94,9 +94,9 @@ def test_two_staged_batteries_match_the_enumerated_least_loss():
     scenario = feeder([0.2, 0.3, 1.0], buses=(17, 32), charge_stages=STAGES, soc_initial=0.65)
     battery = scenario["components"]["b17"]
     fastest = 0.75 + 0.095 * (np.array([1, 2]) - 0.1 / 0.1425)  # after one hour and two, which no even grid holds
-    courses, states = every_course(3, battery, [*np.linspace(0.65, 0.95, 16), *fastest])
-    pairs = np.indices((len(courses),) * 2).reshape(2, -1)
-    totals = losses_kw(scenario, courses[pairs]).sum(axis=1)
+    trajectories, states = every_trajectory(3, battery, [*np.linspace(0.65, 0.95, 16), *fastest])
+    pairs = np.indices((len(trajectories),) * 2).reshape(2, -1)
+    totals = losses_kw(scenario, trajectories[pairs]).sum(axis=1)
 
     def loss_of(between):
         soc = np.pad(between.reshape(2, 2), ((0, 0), (1, 1)), constant_values=0.65)
@@ -131,7 +131,7 @@ def fuzzy_objectives(load, power_kw, soc):
 def test_the_fuzzy_plan_is_the_enumerated_max_min():
     load = np.array([90.0, 20, 75, 30])
     scenario = site(load, soc_initial=0.2, charge_efficiency=1, discharge_efficiency=1)
-    power_kw, soc = every_course(4, scenario["components"]["bess"], np.linspace(0, 0.7, 57))
+    power_kw, soc = every_trajectory(4, scenario["components"]["bess"], np.linspace(0, 0.7, 57))
     values = fuzzy_objectives(load, power_kw, soc)
     best, anchors = values.min(axis=1), values[:, values[:2].argmin(axis=1)]
     worst = np.maximum(anchors.max(axis=1), [load.var(), (np.diff(load) ** 2).sum(), 0])
