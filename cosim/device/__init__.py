@@ -152,16 +152,14 @@ class Component(Device):
     A subclass declares its parameters as annotated class attributes, and its signals with `request`, `signal`,
     `state`, `reads` and `random`. It has no ``__init__``. Each step calls its hooks `offer`, `dispatch` and `commit`,
     of which only `dispatch` is required. A scenario names it as ``type: file.py:Class``, or holds an object of it.
+    Parameters are given by keyword.
 
-    Parameters
+    Attributes
     ----------
     bus : int or str, optional
         A bus id or name. Not needed without a network.
     in_service : bool, default True
         False takes it off its bus.
-
-    Attributes
-    ----------
     p_kw : float
         Active power drawn from the bus. Negative gives power.
     q_kvar : float
@@ -280,9 +278,9 @@ class Controller(Device):
 
     A subclass declares its parameters as annotated class attributes, and its signals with `reads`, `writes`,
     `forecast`, `signal`, `state` and `random`. It has no ``__init__``, and does its work in `control`. A scenario names
-    it as ``type: file.py:Class``, or holds an object of it.
+    it as ``type: file.py:Class``, or holds an object of it. Parameters are given by keyword.
 
-    Parameters
+    Attributes
     ----------
     target : str or list of str, optional
         The device or devices that it drives. In a signal's path it is written ``{target}``.
@@ -293,9 +291,6 @@ class Controller(Device):
     forecast : dict, optional
         How well it sees ahead: a ``kind`` (``"perfect"``, ``"persistence"`` or ``"noise"``), and for noise an ``error``
         and a ``seed``.
-
-    Attributes
-    ----------
     settles : bool
         Set it to True in the class to join the control loop: `control` then sees this step's power flow, and runs again
         until the requests converge.
