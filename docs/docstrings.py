@@ -7,9 +7,9 @@ NAMES = [*sorted(cosim.__all__, key=str.lower), "testing.drive", "environment.Sc
 MEMBERS = {
     "Component": ["prepare", "offer", "dispatch", "commit", "tally"],
     "Controller": ["prepare", "control"],
-    "Results": ["values", "elements", "save"],
+    "Results": ["index", "signals", "scenario", "values", "elements", "save"],
     "Scenario": ["override"],
-    "Simulation": ["run", "step", "reset"],
+    "Simulation": ["run", "step", "reset", "steps", "steps_done", "results"],
     "environment.ScenarioEnv": ["reset", "step"],
 }
 

@@ -157,6 +157,12 @@ def test_links_lead_somewhere(page):
         assert not anchor or anchor in anchors_of(file), f"{file.name}#{anchor}"
 
 
+def test_the_tests_and_scripts_that_the_manual_names_exist():
+    named = re.findall(r"\b(?:tests|benchmarks|examples)/[\w/-]+\.\w+", "".join(map(text_of, PAGES)))
+    assert named
+    assert [path for path in named if not (ROOT / path).exists()] == []
+
+
 def test_the_readme_leads_to_the_index_and_that_to_every_page():
     index = ROOT / "docs/index.md"
     assert index in {file for file, _ in links_of("README.md")}
