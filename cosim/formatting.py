@@ -84,6 +84,11 @@ def number(value: float | None, key: str = "") -> str:
     return text.rstrip("0").rstrip(".") if "." in text else text
 
 
+def money(value: float) -> str:
+    """An amount of money that has no key, written as a cost is."""
+    return number(value, "cost")
+
+
 def quantity(value: float | None, key: str) -> str:
     """A figure with its unit, such as "1,235 kWh"."""
     if not is_known(value):

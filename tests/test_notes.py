@@ -161,7 +161,7 @@ def test_a_saving_that_is_only_the_first_charge_is_named():
     comparison = cosim.compare(site() | {"variants": {"used": {"controllers.rule": RULE}}})
     (note,) = [note for note in comparison.notes if note.code == "first_charge"]
     assert (note.case, note.place) == ("used", "components.bess")
-    assert re.search("200 kWh below .* all of the saving of 38 ", note)
+    assert re.search("200 kWh below .* all of the saving of 38.00 ", note)
     assert any("first charge" in warning for warning in comparison.warnings)
 
 
@@ -173,13 +173,13 @@ def test_it_is_found_in_finished_runs_in_either_order_and_without_prices(price, 
     notes = cosim.compare([tmp_path / "idle.h5", tmp_path / "used.h5"][::order]).notes
     (note,) = [note for note in notes if note.code == "first_charge"]
     assert note.case == "used"
-    assert ("38 in operating cost" if price else "190 kWh of import") in note
+    assert ("38.00 in operating cost" if price else "190 kWh of import") in note
 
 
 def test_a_plan_that_spends_the_first_charge_says_so():
     spending, keeping = (cosim.schedule(site() | {"schedule": options}) for options in ({"end_soc": 0}, {}))
     (note,) = spending.notes
-    assert "all of the saving of 38 in operating cost against the baseline" in note
+    assert "all of the saving of 38.00 in operating cost against the baseline" in note
     assert keeping.notes == []
 
 

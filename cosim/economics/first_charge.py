@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from cosim.device import roles
 from cosim.economics.costs import Devices
 from cosim.economics.tariff import PRICE_KEYS
+from cosim.formatting import money, number
 from cosim.notes import Note
 
 Summary = Mapping[str, float]
@@ -46,7 +47,7 @@ class Drain(NamedTuple):
     def note(self, consequence: str) -> Note:
         name = max(self.by_battery_kwh, key=self.by_battery_kwh.__getitem__)
         subject = "It ends" if self.by_battery_kwh[name] == self.kwh else "It and the other batteries end"
-        text = f"{subject} {_figure(self.kwh)} kWh below the first charge, which is free. {consequence}"
+        text = f"{subject} {number(self.kwh)} kWh below the first charge, which is free. {consequence}"
         return Note("first_charge", text, REMEDY, f"components.{name}")
 
 
@@ -79,11 +80,11 @@ def _notes_on_saving(own: Drain, other: Drain, other_name: str) -> Iterator[Note
         # A free kWh is worth the mean price, or else its share of all that the extra discharge saves.
         saving = fall("operating_cost")
         price = max(_mean_price(other.summary), saving / max(-fall("discharged_kwh"), free_kwh))
-        worth, least, what = free_kwh * price, _LEAST_SHARE_OF_COST * cost, f"{_figure(saving)} in operating cost"
+        worth, least, what = free_kwh * price, _LEAST_SHARE_OF_COST * cost, f"{money(saving)} in operating cost"
     else:
         saving = fall("import_kwh")
         worth, least = free_kwh, _LEAST_SHARE_OF_IMPORT * other.summary["import_kwh"]
-        what = f"{_figure(saving)} kWh of import"
+        what = f"{number(saving)} kWh of import"
     if saving > least and worth > _SHARE_OF_A_SAVING * saving:
         share = "all" if worth >= 0.995 * saving else f"about {worth / saving:.0%}"
         yield own.note(f"That explains {share} of the saving of {what} against {other_name}")
@@ -97,7 +98,3 @@ def _has_prices(devices: Devices) -> bool:
     grids = (vars(device) for device in devices.values() if device.role == roles.GRID)
     prices = (grid.get(key, 0) for grid in grids for key in (*PRICE_KEYS, "tariff"))
     return any(not (isinstance(price, int | float | list) and not price) for price in prices)
-
-
-def _figure(value: float) -> str:
-    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"

@@ -13,7 +13,7 @@ from cosim.device.roles import Totals
 from cosim.engine.instances import Instance, blaming
 from cosim.engine.islanding import ISLANDED, RECORD
 from cosim.engine.system import System
-from cosim.formatting import counted, quantity
+from cosim.formatting import counted, number, quantity
 from cosim.jit import Clock, compiled, lanes
 from cosim.jit.lanes import Storage, load, pick, spread, store
 from cosim.jit.threads import cut, share_out, threads_worth
@@ -315,8 +315,7 @@ def _note_shedding(system: System, totals: Totals) -> None:
             ((totals.figures.get(f"{f.name}.{key}", 0.0), f.place) for f in forming_units), default=(0.0, "")
         )
         if kwh > _ROUNDING_KWH:
-            amount = f"{kwh:,.0f}" if kwh >= 100 else f"{kwh:.3g}"
-            totals.note(code, f"Its island shed {amount} kWh {why}", remedy, place=place)
+            totals.note(code, f"Its island shed {number(kwh)} kWh {why}", remedy, place=place)
         return kwh > _ROUNDING_KWH
 
     forming_units = list(system.forming)

@@ -23,11 +23,11 @@ from cosim.engine.setup import EngineSetup
 from cosim.engine.state import StateVector
 from cosim.engine.system import System
 from cosim.errors import InputError
+from cosim.formatting import money, number
 from cosim.notes import Note
 from cosim.scenario.schema import Scenario
 from cosim.scenario.structure import type_name
 from cosim.series.record import duration_label
-from cosim.simulation.likely_mistakes import figure
 from cosim.simulation.review import Review
 from cosim.timeline import Sample
 
@@ -104,7 +104,7 @@ class HiddenPeaks:
                 )
         if found:
             seen, true = peaks_kw[1.0]
-            peaks = f": import reaches {figure(true)} kW, not {figure(seen)}" * _is_material(seen, true)
+            peaks = f": import reaches {number(true)} kW, not {number(seen)}" * _is_material(seen, true)
             yield self._note(f"{peaks}, before losses and controllers", found)
 
     def tally(self, signals: Mapping[str, Floats], totals: Totals, steps: slice) -> None:
@@ -143,8 +143,8 @@ class HiddenPeaks:
         seen_kwh, hidden_kwh = figures["unserved_kwh"], figures.get("_hidden_unserved_kwh", 0.0)
         if _is_material(seen_kwh, true_kwh := seen_kwh + hidden_kwh):
             found.append(
-                f"The grid-forming units cannot carry them: {figure(true_kwh)} kWh are then not served, "
-                f"not {figure(round(seen_kwh, 3))}."
+                f"The grid-forming units cannot carry them: {number(true_kwh)} kWh are then not served, "
+                f"not {number(round(seen_kwh, 3))}."
             )
         if found:
             yield self._note(", by an estimate from this run's own flows", found)
@@ -203,7 +203,7 @@ def _net_load_kw(review: Review) -> Floats | None:
 
 def _of_demand_charge(seen: float, true: float) -> Iterator[str]:
     if _is_material(seen, true):
-        yield f"The demand charge is then {figure(true)}, not {figure(seen)}."
+        yield f"The demand charge is then {money(true)}, not {money(seen)}."
 
 
 def _of_limits(
@@ -213,8 +213,8 @@ def _of_limits(
     for name, limit_kw, direction in limits:
         seen, true = peaks_kw[direction]
         if true > limit_kw and _is_material(seen, true):
-            way, seen_over = "Import" if direction > 0 else "Export", figure(max(seen - limit_kw, 0))
-            yield f"{way} then exceeds {name} by up to {figure(true - limit_kw)} kW, not {seen_over}."
+            way, seen_over = "Import" if direction > 0 else "Export", number(max(seen - limit_kw, 0))
+            yield f"{way} then exceeds {name} by up to {number(true - limit_kw)} kW, not {seen_over}."
 
 
 def _at_extremes(review: Review, net_kw: Floats, uncontrolled: Uncontrolled) -> Callable[[str], float]:
@@ -244,4 +244,4 @@ def _costs(net_kw: Floats, review: Review) -> Floats:
 def _of_energy_cost(seen: Floats, true: Floats) -> Iterator[str]:
     """Within a step, import and export cancel, and all energy pays the mean price."""
     if abs(true.sum() - seen.sum()) > _MATERIAL_SHARE * np.abs(true).sum():
-        yield f"Energy then costs {figure(true.sum())}, not {figure(seen.sum())}."
+        yield f"Energy then costs {money(true.sum())}, not {money(seen.sum())}."

@@ -14,6 +14,7 @@ from cosim.arrays import Floats
 from cosim.device import Component, roles
 from cosim.economics.costs import Asset
 from cosim.errors import InputError, suggest
+from cosim.formatting import number
 from cosim.network.model import bus_position
 from cosim.notes import Note
 from cosim.scenario.schema import Scenario
@@ -131,7 +132,7 @@ class _Mistakes:
             else:
                 problem = self._against_load(device, size_kw, by_role_kw[device.role], by_role_kw[roles.LOAD])
             if problem:
-                yield Note("unlikely_size", f"Its {figure(size_kw)} kW {problem}", _UNITS_REMEDY, f"components.{name}")
+                yield Note("unlikely_size", f"Its {number(size_kw)} kW {problem}", _UNITS_REMEDY, f"components.{name}")
 
     def _against_load(self, device: Component, size_kw: float, all_alike_kw: float, load_kw: float) -> str:
         """A small device among larger ones of its kind is no mistake, nor is a power plant with an auxiliary load."""
@@ -143,7 +144,7 @@ class _Mistakes:
             is_large = False
         is_small = load_kw > all_alike_kw * (_TIMES_THE_LOAD if all_alike_kw < _SIZE_IN_MW_BELOW else _TIMES_THE_DEVICE)
         return (
-            f"are out of scale with a peak load of {figure(load_kw)} kW" if load_kw and (is_large or is_small) else ""
+            f"are out of scale with a peak load of {number(load_kw)} kW" if load_kw and (is_large or is_small) else ""
         )
 
     def _is_too_high(self, price_per_kwh: float) -> bool:
@@ -157,7 +158,7 @@ class _Mistakes:
         network = self._inputs.network
         feeder_kw = float(abs(network.injections.p_kw).sum())
         if feeder_kw and self._scenario.network.load_scale and size_kw > _TIMES_THE_FEEDER * feeder_kw:
-            return f"are {size_kw / feeder_kw:,.0f} times the network's own {figure(feeder_kw)} kW"
+            return f"are {size_kw / feeder_kw:,.0f} times the network's own {number(feeder_kw)} kW"
         if device.bus is None:
             return ""
         voltage_kv = float(network.buses.vn_kv[bus_position(network, device.bus)])
@@ -174,7 +175,7 @@ class _Mistakes:
                 profiles[f"components.{name}.profile"] = getattr(device, "profile", None)
         for field, profile in profiles.items():
             if profile is not None and (peak := float(self._inputs.values(profile, "pu").max())) > _HIGHEST_PU:
-                problem = f"A profile is a factor, and this one reaches {figure(peak)}"
+                problem = f"A profile is a factor, and this one reaches {number(peak)}"
                 yield Note("unlikely_size", problem, "Set normalize: true on its series", field)
 
     def _of_unscaled_profiles(self) -> Iterator[Note]:
@@ -230,11 +231,6 @@ class _Mistakes:
         return bool(means[[23, 0, 1]].mean() > _NIGHT_SHARE * means.max() > 0)
 
 
-def figure(value: float) -> str:
-    """A number for a note, with four significant digits or all its whole units."""
-    return f"{value:,.0f}" if 1000 <= abs(value) < 1e15 else f"{value:.4g}"
-
-
 def _absent_keys(scenario: Scenario, has_ratings: bool) -> Iterator[tuple[str, str, str]]:
     """The place, problem and remedy of each summary key that an expanded scenario names and its run will not have."""
     devices = {"grid", *scenario.components, *scenario.controllers}
@@ -257,8 +253,8 @@ def _is_misspelt(key: str) -> bool:
 
 
 def _named(scenario: Scenario) -> Iterator[tuple[str, str]]:
-    for number, rule in enumerate(scenario.expect):
+    for index, rule in enumerate(scenario.expect):
         if rule.summary is not None:
-            yield from ((f"expect.{number}", key) for key in (rule.summary, *rule.names()))
+            yield from ((f"expect.{index}", key) for key in (rule.summary, *rule.names()))
     for key, sign in scenario.size.objectives if scenario.size else ():
         yield f"size.{'minimize' if sign > 0 else 'maximize'}", key

@@ -20,11 +20,12 @@ from cosim.engine.own_power import GENERATORS, LOADS, groups_of, own_terms
 from cosim.engine.random_numbers import unseeded_notes
 from cosim.engine.system import System
 from cosim.engine.wiring import begins_a_period
+from cosim.formatting import number
 from cosim.notes import Note, merged
 from cosim.scenario.sections.schedule import Planning
 from cosim.scenario.sections.time import Event, seconds_after, seconds_at
 from cosim.series.record import duration_label
-from cosim.simulation.likely_mistakes import figure, likely_mistakes
+from cosim.simulation.likely_mistakes import likely_mistakes
 from cosim.simulation.review import Review
 from cosim.spec import kilo_spelling
 from cosim.timeline import DAY_S, calendar_of
@@ -242,18 +243,18 @@ def _of_events(review: Review, targets: Targets) -> Iterator[Note]:
     events, timeline = review.scenario.events, review.timeline
     on_target: dict[int, set[int]] = defaultdict(set)
     addresses = [[address for address, _ in targets.of(event)] for event in events]
-    for number, own in enumerate(addresses):
+    for index, own in enumerate(addresses):
         for address in own:
-            on_target[address].add(number)
+            on_target[address].add(index)
 
-    def changes(numbers: set[int]) -> set[tuple[int, int, float]]:
-        by_step = schedule([events[number] for number in sorted(numbers)], targets, timeline, None)
+    def changes(indices: set[int]) -> set[tuple[int, int, float]]:
+        by_step = schedule([events[index] for index in sorted(indices)], targets, timeline, None)
         return {(step, *change) for step, listed in by_step.items() if step < timeline.steps for change in listed}
 
     found, idle = [], set[int]()
-    for number, event in reversed(list(enumerate(events))):  # of two equal events, the later is the idle one
-        here = review.at(f"events.{number}")
-        related = {other for address in addresses[number] for other in islice(on_target[address], _MOST_COMPARED + 1)}
+    for index, event in reversed(list(enumerate(events))):  # of two equal events, the later is the idle one
+        here = review.at(f"events.{index}")
+        related = {other for address in addresses[index] for other in islice(on_target[address], _MOST_COMPARED + 1)}
         if event.at and "seed" in event.model_fields_set:
             found.append(here.idle("seed", "the event is not random", "Remove it"))
         if _is_outside(event, review):
@@ -264,8 +265,8 @@ def _of_events(review: Review, targets: Targets) -> Iterator[Note]:
             found.append(Note("idle_event", text, "Remove the event", here.place))
         elif len(related) > _MOST_COMPARED or _is_switched_by_a_controller(event, review):
             continue
-        elif changes(related - idle) == changes(related - idle - {number}):
-            idle.add(number)
+        elif changes(related - idle) == changes(related - idle - {index}):
+            idle.add(index)
             found.append(Note("idle_event", *_why_idle(event), here.place))
     yield from reversed(found)
 
@@ -353,8 +354,8 @@ def _of_meter(review: Review) -> Iterator[Note]:
     peak_kw, own_kw = float(review.inputs.values(spec.load_kw, "kW").max()), own.p_kw[groups_of(own) == LOADS].sum()
     if peak_kw and not _USUAL_FACTORS[0] <= peak_kw / own_kw <= _USUAL_FACTORS[1]:
         text = (
-            f"Its peak of {figure(peak_kw)} kW rescales the network's loads to {figure(peak_kw / own_kw)} times "
-            f"their own {figure(own_kw)} kW"
+            f"Its peak of {number(peak_kw)} kW rescales the network's loads to {number(peak_kw / own_kw)} times "
+            f"their own {number(own_kw)} kW"
         )
         yield review.overridden("load_kw", text, "Check its unit. If it meters one customer, make that a component")
     for name, load in review.components.items():
@@ -370,7 +371,7 @@ def _of_columns(review: Review) -> Iterator[Note]:
         return
     terms = own_terms(spec, review.inputs)
     shapes = set(terms.shape.tolist())
-    used = {name.partition("profiles.")[2] for number, name in enumerate(terms.shapes) if number in shapes}
+    used = {name.partition("profiles.")[2] for index, name in enumerate(terms.shapes) if index in shapes}
     if idle := [column for column in review.inputs.series.table_units(spec.profiles) if column not in used]:
         text = f"{len(idle)} of its columns, such as '{idle[0]}', multiply a power or a scaling of 0"
         yield Note("idle_input", text, "Give those columns in kW, or the elements their power", "network.profiles")
@@ -383,7 +384,7 @@ def _of_steady_generators(review: Review) -> Iterator[Note]:
     steady, power_kw = terms.shape < 0, terms.power_kva.real
     loads_vary = spec.profiles or not all(isinstance(v, float | None) for v in (spec.load_profile, spec.load_kw))
     if loads_vary and (given_kw := -power_kw[steady & (own.kind[terms.element] == "sgen")].sum()) > 0:
-        text = f"Its loads follow a series, but its static generators give {figure(given_kw)} kW day and night"
+        text = f"Its loads follow a series, but its static generators give {number(given_kw)} kW day and night"
         remedy = "Set generation_profile to a series, to 0, or to 1 if that is meant"
         yield Note("steady_generator", text, remedy, "network")
 

@@ -205,17 +205,17 @@ AS_SERIES = pd.Series(QUARTERS * 31, pd.date_range("2023-01-01", periods=96 * 31
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        (CHARGED, "demand charge is then 6,000, not 3,000"),
-        ({**CHARGED, "time.step": "30min"}, "6,000, not 4,000"),
-        ({**CHARGED, "series.shape": None, f"{PLANT}.p_kw": AS_SERIES}, "6,000, not 3,000"),
-        ({**CHARGED, SOLAR: {"type": "pv", "rated_kw": 100, "profile": 0.5}}, "5,000, not 2,000"),
-        ({**CHARGED, PLANT: None, "network": {"net": feeders(0), "load_kw": "shape"}}, "6,000, not 3,000"),
+        (CHARGED, "demand charge is then 6,000.00, not 3,000.00"),
+        ({**CHARGED, "time.step": "30min"}, "6,000.00, not 4,000.00"),
+        ({**CHARGED, "series.shape": None, f"{PLANT}.p_kw": AS_SERIES}, "6,000.00, not 3,000.00"),
+        ({**CHARGED, SOLAR: {"type": "pv", "rated_kw": 100, "profile": 0.5}}, "5,000.00, not 2,000.00"),
+        ({**CHARGED, PLANT: None, "network": {"net": feeders(0), "load_kw": "shape"}}, "6,000.00, not 3,000.00"),
         ({f"{GRID}.import_limit_kw": 200}, "grid.import_limit_kw by up to 100 kW, not 0"),
         # 3 MW at 20 kV are 87 A, of the cable's 252 A; its charging current adds little.
         ({**ON_FEEDER, "network.loading_max_percent": 30}, "loaded to 35%"),
         ({**ON_FEEDER, "network.vm_min_pu": 0.995}, "p.u. beyond its limit"),
         # The peak's hour draws 37.5 kWh and feeds in as much, for nothing: 31 x 37.5 x 0.2.
-        ({SOLAR: {"type": "pv", "rated_kw": 150, "profile": 1}}, "Energy then costs 232.5, not 0"),
+        ({SOLAR: {"type": "pv", "rated_kw": 150, "profile": 1}}, "Energy then costs 232.50, not 0"),
     ],
 )
 def test_a_step_that_hides_a_peak_is_named_with_the_difference(changes, words):
@@ -242,7 +242,7 @@ def test_a_hidden_peak_names_the_highest_import_only_if_that_differs():
     """January's peak lasts an hour. February's lasts a quarter of one: 20 x (300 + 290), not 20 x (300 + 147.5)."""
     values = [300] * 4 + [100] * (96 * 40 - 4) + [290] + [100] * (96 * 19 - 1)
     (note,) = notes_of(METER, CHARGED, {"time.duration": "59d", "series.shape.values": values})
-    assert ("11,800, not 8,950" in note, "import reaches" in note) == (True, False)
+    assert ("11,800.00, not 8,950.00" in note, "import reaches" in note) == (True, False)
     assert "import reaches 300 kW, not 150" in notes_of(METER, CHARGED)[0]
 
 
@@ -268,7 +268,7 @@ SHAVING = {RULE: {"type": "peak_shaving", "target": "bess", "limit_kw": 160}}
 @pytest.mark.parametrize(
     ("changes", "command", "words"),
     [
-        (CHARGED, cosim.run, "demand charge is then 5,800, not 3,000"),
+        (CHARGED, cosim.run, "demand charge is then 5,800.00, not 3,000.00"),
         (CHARGED, cosim.schedule, "demand charge is then"),
         ({f"{GRID}.import_limit_kw": 280}, cosim.run, "by up to 10 kW, not 0"),
     ],

@@ -12,6 +12,7 @@ from cosim.device import roles
 from cosim.economics.costs import Asset
 from cosim.economics.tariff import CostTerms, Tariff
 from cosim.errors import InputError, InputIssue
+from cosim.formatting import money
 from cosim.notes import Note
 from cosim.scenario.schema import Scenario, expanded
 from cosim.scenario.sections.year_models import Commitment, ReserveRequirement
@@ -175,7 +176,7 @@ def omissions(system: CommitmentSystem, open_cost: float, summary: Mapping[str, 
     `open_cost` is the gap that the time limit left, over all days.
     """
     if open_cost:
-        text = f"The time limit ended the search, and the plans may cost up to {open_cost:,.2f} more than the best"
+        text = f"The time limit ended the search, and the plans may cost up to {money(open_cost)} more than the best"
         yield Note("commitment_cut_short", text, "Raise time_limit", "commitment")
     rules = system.scenario.controllers.items()
     curtailing = {name: rule for name, rule in rules if type_name(rule) in ("volt_watt", "export_limit")}
@@ -192,5 +193,5 @@ def omissions(system: CommitmentSystem, open_cost: float, summary: Mapping[str, 
             delivered_kwh = summary.get(f"{name}.discharged_kwh", 0.0) + summary.get(f"{name}.generation_kwh", 0.0)
             upkeep += device.costs.om_per_kwh_delivered * delivered_kwh
     if upkeep > _NOTABLE_SHARE * abs(summary.get("planned_cost", 0.0)):
-        text = f"om_per_kwh_delivered adds {upkeep:,.0f} to the costs, and does not steer the plan"
+        text = f"om_per_kwh_delivered adds {money(upkeep)} to the costs, and does not steer the plan"
         yield Note("wear_not_planned", text, "For a generator, move it into cost_per_kwh", "commitment")
