@@ -213,9 +213,8 @@ def _picks(models: Models, reference: Entry) -> Iterator[PageTable]:
         figures = (number(pick[which], key) for which in ("predicted_objective", "true_objective"))
         rows.append([name, *figures, regret_text(pick, key), _VERDICTS[pick.get("passed")], _design(pick)])
     title = f"What each model picks, and its {words(key)}"
-    caption = " ".join(
-        f"The choice of {name} breaks: {' '.join(p['breaks'])}" for name, p in picks.items() if p["breaks"]
-    )
+    choices = {"The best design known": best} | {f"The choice of {name}": pick for name, pick in picks.items()}
+    caption = " ".join(f"{who} breaks: {' '.join(p['breaks'])}" for who, p in choices.items() if p.get("breaks"))
     flagged = [row for row, pick in enumerate(picks.values(), 1) if not pick["feasible"] or pick.get("passed") is False]
     yield PageTable(title, ("", "predicted", "in the real year", "regret", "", "design"), rows, caption, flagged)
 

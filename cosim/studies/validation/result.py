@@ -304,7 +304,7 @@ class Validation:
         reference: dict[str, Any] = {"name": self.reference_name, "steps": own.steps, "seconds": own.seconds}
         if own.size:
             best = {"parameters": own.size.parameters, "true_objective": own.size.true_objective}
-            reference["size"] = {"objective": self.objective} | best
+            reference["size"] = {"objective": self.objective, **best, "breaks": own.size.breaks}
         return {
             "passed": self.passed,
             "reference": reference,

@@ -150,6 +150,12 @@ def test_a_pick_that_breaks_a_limit_in_the_real_year():
     assert sunny.breaks[1] == "import_violation_hours is 72."
 
 
+def test_a_limit_that_the_best_design_known_breaks_is_told(tmp_path, capsys):
+    """The best design has no storage, so the 10 kW of 12 hours on each of 9 days are all imported."""
+    out = run_cli(tmp_path, capsys, sizing_study({"components.grid.import_limit_kw": 5}), "--workers", "1")[1]
+    assert "The best design known breaks: import_violation_hours is 108." in out
+
+
 def test_sizing_on_days_shows_both_figures():
     result = size(sizing_study().override({"size.model": "sunny"}), workers=1)
     assert result.picked.objective == pytest.approx(9 * 120 * 0.15)
