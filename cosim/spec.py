@@ -60,7 +60,7 @@ def _keys_to_fields(cls: type[Spec]) -> dict[str, str]:
 
 
 class _Spelling(str):
-    """Tells what `_in_kilo` noted from what a user wrote."""
+    """The key in MW under which a series was given. Its own type keeps a user from writing this mark."""
 
 
 class Scaled(Spec):
@@ -99,7 +99,7 @@ def mega_spelling(key: str) -> str:
 
 
 def _in_kilo(mega_key: str, value: Any) -> Any:
-    """A series is converted only when it is read, since it may state a unit of its own."""
+    """A value given in MW or the like, in kW. A series is only marked, since it may state a unit of its own."""
     if value is None or isinstance(value, bool):
         return value
     if isinstance(value, Real):

@@ -137,6 +137,6 @@ def _same(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> bool:
 
 
 def _equal(one: Any, other: Any) -> bool:
-    """Tables in memory are the same only if they are one object."""
+    """Whether two entries name the same data. Tables in memory do so only if they are one object."""
     comparable = all(isinstance(x, str) or (isinstance(x, SeriesSpec) and x.data is None) for x in (one, other))
     return one is other or (comparable and one == other)

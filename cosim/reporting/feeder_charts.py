@@ -118,7 +118,7 @@ def _around_one(vm_pu: Floats) -> dict[str, Any]:
 
 
 def _apart(x: Floats, y: Floats) -> list[int]:
-    """The buses that are far enough from every other one for their number to be read, and known for theirs."""
+    """The buses that have room for a label: no other bus is drawn close to them."""
     distances = np.hypot(x - x[:, None], y - y[:, None])
     is_crowded = (distances < _LABEL_ROOM * distances.max()).sum(1) > 1
     return [int(bus) for bus in np.flatnonzero(~is_crowded)]
@@ -129,7 +129,7 @@ def _if_few(texts: Iterable[str], count: int) -> Iterable[str]:
 
 
 def _devices(run: Run, feeder: FeederShape) -> dict[int, str]:
-    """Their names by bus, without the parts of composites, if they are few enough to read."""
+    """The names of the devices at each bus, without the parts of composites, if they are few enough to read."""
     names: dict[int, list[str]] = {}
     for name, device in run.devices.items():
         if device["bus"] is not None and name.rpartition(".")[0] not in run.devices:

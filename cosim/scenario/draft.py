@@ -182,7 +182,7 @@ class _Validator:
         return self._finished(changed, scenario)
 
     def rebuild_devices(self, classes: Mapping[Keys, type[Device]]) -> None:
-        """By their classes, which need not be importable here."""
+        """Build the devices again from their raw data, with the given classes. Those need not be importable here."""
         failed: set[Keys] = set()
         for keys in sorted(classes, key=len, reverse=True):  # a composite's parts before it
             if keys[:2] not in failed and is_mapping(raw := self._at(keys)):

@@ -150,7 +150,7 @@ def _same_key(key: Any, inherited: dict[str, Any], over: Mapping[str, Any], keys
 
 
 def _holds_already(key: Any, base: dict[str, Any], keys: Keys) -> bool:
-    """Whether a null asks for what already holds: a key of the old kind gone, or a known key at its default."""
+    """Whether a null is harmless, though there is nothing to remove. It is if the key is no misspelling."""
     if is_keyed_by_name(keys) or not isinstance(key, str):
         return keys == ("components",) and key == "grid"
     return spelled(key, base) is not None or kilo_spelling(key)[0] in keys_at(nested(keys, base), keys)

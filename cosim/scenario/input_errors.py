@@ -226,7 +226,11 @@ class _Layer:
     lines: Mapping[Keys, int]
 
     def match(self, words: _Words) -> tuple[int, int | None, bool]:
-        """How many of the words it states, the line of the last, and whether it hides the layers below there."""
+        """Follow a dotted path, given as `words`, into this layer.
+
+        Returns how many of the words were found, the line of the last one, and whether the value there replaces that
+        of the layers below.
+        """
         node, count, line = self.data, 0, None
         keys: Keys = ()
         while count < len(words) and (step := _step(node, words[count:])):

@@ -242,6 +242,6 @@ def _costs(net_kw: Floats, review: Review) -> Floats:
 
 
 def _of_energy_cost(seen: Floats, true: Floats) -> Iterator[str]:
-    """Within a step, import and export cancel, and all energy pays the mean price."""
+    """A sentence if long steps change the energy cost: they net import against export, and average the price."""
     if abs(true.sum() - seen.sum()) > _MATERIAL_SHARE * np.abs(true).sum():
         yield f"Energy then costs {money(true.sum())}, not {money(seen.sum())}."

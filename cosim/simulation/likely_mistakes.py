@@ -135,7 +135,10 @@ class _Mistakes:
                 yield Note("unlikely_size", f"Its {number(size_kw)} kW {problem}", _UNITS_REMEDY, f"components.{name}")
 
     def _against_load(self, device: Component, size_kw: float, all_alike_kw: float, load_kw: float) -> str:
-        """A small device among larger ones of its kind is no mistake, nor is a power plant with an auxiliary load."""
+        """Words for a size that is out of scale with the peak load; empty if it is in scale.
+
+        A small device among larger ones of its kind is no mistake, nor is a power plant with an auxiliary load.
+        """
         grid = self._review.grid
         is_plant = type_name(device) == "wind" or self._values("export_price_per_kwh", grid).any()
         is_large = size_kw > load_kw * (_TIMES_THE_AUXILIARY_LOAD if is_plant else _TIMES_THE_LOAD)

@@ -204,7 +204,7 @@ class AverageUse(DailyCommitment):
             trials.evaluate([{**largest, **means}])
 
     def _rent(self, task: tuple[Parameters, str, PlanningDay]) -> Floats:
-        """The shares of the battery's power and energy that a day rents."""
+        """The shares of the battery's power and energy that pay best on one day, at one day's cost of owning them."""
         parameters, battery, day = task
         system, run = self._prepared(self._scenario.override(parameters))
         device = system.scenario.components[battery]

@@ -279,7 +279,7 @@ class _Screening:
         return self._known(index) or Outcome()
 
     def _screen(self, indices: Sequence[int], seed: list[Bools], lenders: Sequence[int]) -> None:
-        """Screen designs, each with the commitments of the baseline and of the two nearest `lenders`."""
+        """Estimate designs quickly, from the commitments of the baseline and of the two nearest among `lenders`."""
         for index in indices:
             self._share(index, self._known(index) or self._model.outcomes.get(self._cases[index].key))
         due = [index for index in indices if not self._known(index)]

@@ -98,7 +98,7 @@ class _BestPlan:
         self._cuts: list[tuple[float, Floats]] = []  # offset and prices: an optimistic cost of any commitment
 
     def consider(self, candidates: Bools) -> bool:
-        """Dispatch the few that promise most. True if one was better."""
+        """Dispatch the few commitments with the lowest estimated cost. True if one beats the best plan so far."""
         candidates = self._ranking.plausible(self._solver.problem, candidates)
         candidates = candidates[[on.tobytes() not in self._tried for on in candidates]]
         if not len(candidates):

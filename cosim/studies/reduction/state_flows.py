@@ -104,7 +104,7 @@ class StateFlows:
         return np.asarray(np.einsum("tak,tk,tbk->abt", axes, np.maximum(sizes, 0), axes))
 
     def _forms(self, v: Complexes) -> tuple[Floats, Floats]:
-        """The equations and the outputs, without their constants."""
+        """The parts of the power flow equations, and of the outputs, that depend on the voltages `v`."""
         sent, squared = v * (self._y @ v).conj(), v.real**2 + v.imag**2
         import_pu = sent.real[self._topology.slack_node].sum(axis=0)
         loss_pu = sent.real.sum(axis=0) - self._topology.shunt_g @ squared

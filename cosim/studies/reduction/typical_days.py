@@ -112,7 +112,7 @@ class TypicalDayChooser:
 
     @cached_property
     def _labelings(self) -> list[tuple[str, Ints, bool]]:
-        """Ways to divide the whole days, the most needed first."""
+        """Ways to sort the whole days into types: by tariff, then by events, then by each input that varies."""
 
         def of(*inputs: Floats) -> Ints:
             shapes = np.hstack([self.day_index.shapes(values)[self.day_index.whole] for values in inputs])
@@ -154,7 +154,7 @@ class TypicalDayChooser:
 
     @cached_property
     def _totals(self) -> Floats:
-        """[total, day], scaled so that a miss in a row's sum is a share of the run's total, times its importance."""
+        """[quantity, day]: each day's share of the run's total, such as its losses, times that total's importance."""
         rows = [
             importance * self.day_index.sums(values) / size
             for values, importance in self._balanced_quantities()
@@ -185,7 +185,7 @@ class TypicalDayChooser:
             yield values, _LESSER_TOTAL / np.sqrt(len(self._inputs))
 
     def _balanced(self, chosen: list[int], fixed: int, costs: Floats) -> list[int]:
-        """Swaps a medoid for a member of its cluster where better totals outweigh a worse likeness."""
+        """Replaces a chosen day by another of its cluster, if that brings the totals enough nearer to the run's."""
         whole, totals, chosen = self.day_index.whole, self._totals, list(chosen)
         owners = _assign(costs, whole, chosen)
         sizes = self._sizes(chosen, owners)
@@ -204,8 +204,10 @@ class TypicalDayChooser:
         return np.asarray(np.bincount(owners, self.day_index.lengths) / self.day_index.lengths[chosen])
 
     def _calibrated(self, chosen: list[int], owners: Ints, types: Ints, to_cancel: Floats) -> Floats:
-        """The weights nearest to the clusters' sizes, by chi-square, that balance the totals and cancel some rows.
+        """The weights of the chosen days, by least squares.
 
+        They stay near the clusters' sizes (by chi-square), bring the weighted totals near those of the run, and bring
+        the weighted sum of each row of `to_cancel` near 0.
         Each is at least 1, since a real day stands for itself, and each type keeps exactly its hours.
         """
         from scipy.optimize import nnls
