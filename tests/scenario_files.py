@@ -76,12 +76,12 @@ def write_base(folder, text=BASE):
     return write(Path(folder) / "base.yaml", text)
 
 
-def faults(function, *arguments):
+def issues_of(function, *arguments):
     with pytest.raises(InputError) as caught:
         function(*arguments)
     return caught.value.faults
 
 
-def fault(function, *arguments):
-    (only,) = faults(function, *arguments)
+def issue_of(function, *arguments):
+    (only,) = issues_of(function, *arguments)
     return only

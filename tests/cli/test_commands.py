@@ -119,7 +119,7 @@ def test_a_report_of_a_file_in_no_folder_blames_the_file(cli):
 
 
 @pytest.mark.parametrize("command", ["run", "compare", "schedule", "validate"])
-def test_a_likely_slip_is_pointed_out_once(cli, command):
+def test_a_likely_mistake_is_pointed_out_once(cli, command):
     sections = "variants: {more: {components.plant.p_kw: 110}}\nreduce: {day: {method: typical_days, days: 1}}"
     write("site.yaml", f"{SITE}  bess: {{type: battery, power_kw: 50, energy_kwh: 50}}\n{sections}")
     status, _, err = cli(f"{command} site.yaml --set components.grid.price_per_kwh=500")
@@ -158,7 +158,7 @@ def test_a_failure_has_its_status_and_leaves_earlier_results(cli, options, statu
 
 def test_a_failure_under_json_is_one_object(cli):
     status, out, _ = cli("run site.yaml --json --set time.step=x")
-    assert (status, [fault["field"] for fault in json.loads(out)["faults"]]) == (2, ["time.step"])
+    assert (status, [issue["field"] for issue in json.loads(out)["faults"]]) == (2, ["time.step"])
 
 
 def test_check_runs_nothing_and_reports_in_each_form(cli):

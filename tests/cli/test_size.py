@@ -61,7 +61,7 @@ def test_no_feasible_candidate_is_status_1(cosim_size):
     assert (status, "candidates is feasible" in text) == (1, True)
 
 
-def test_it_warns_of_likely_slips_as_a_run_does(cosim_size, capsys):
+def test_it_warns_of_likely_mistakes_as_a_run_does(cosim_size, capsys):
     assert main(["size", "site.yaml", "--workers=1", "--set", "controllers=null"]) == 0
     assert "No rule drives it" in capsys.readouterr().err
 

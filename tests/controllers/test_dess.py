@@ -78,7 +78,7 @@ def test_a_microgrid_needs_only_the_parts_that_it_has():
     assert run(components={"mg": {"type": "microgrid", "load": {"p_kw": 7}}})["mg.p_kw"].item() == 7
 
 
-def test_a_fault_in_a_part_is_named():
+def test_an_input_issue_in_a_part_is_named():
     with pytest.raises(cosim.InputError, match=r"components\.mg\.battery\.energy_kw\b"):
         run(components={"mg": {"type": "microgrid", "battery": {"power_kw": 1, "energy_kw": 1}}})
 

@@ -63,7 +63,7 @@ def test_a_battery_follows_the_curve_too():
 
 
 @pytest.mark.parametrize("width_pu", [0.01, 0.001])
-def test_many_inverters_on_steep_curves_settle_on_them(width_pu):
+def test_many_inverters_on_steep_curves_converge_on_them(width_pu):
     rng = np.random.default_rng(1)
     plants = {f"pv{bus}": pv(bus, 150, rated_kva=200, profile="sun") for bus in range(1, 33)}
     curve = [[1.0, -0.44], [1.0 + width_pu, 0.44]]

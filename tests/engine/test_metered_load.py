@@ -58,7 +58,7 @@ def test_a_meter_that_cannot_be_shared_is_refused(sizes, keys, message):
         ({"load_profile": 0.5}, None),
     ],
 )
-def test_likely_slips_are_warned_of(keys, warning):
+def test_likely_mistakes_are_warned_of(keys, warning):
     series = {**METER, "shape": {"builtin": "ieee-rts"}}
     scenario = {
         "time": {"start": "2023-01-02", "duration": "2h"},

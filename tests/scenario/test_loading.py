@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from scenario_files import BASE, fault, faults, write, write_base
+from scenario_files import BASE, issue_of, issues_of, write, write_base
 
 from cosim.errors import InputError, InputIssue
 from cosim.scenario.bundled import bundled
@@ -63,7 +63,7 @@ def test_an_override_finds_its_file_in_the_working_directory_first(folder):
 def test_a_windows_path_is_found_and_an_escaped_one_refused(folder):
     meter = write(folder / "data" / "meter.csv", "1")
     assert load(edited("data/meter", "data\\meter")).series["meter"].file == str(meter)
-    assert "backslash" in fault(load, edited("data/meter.csv", '"data\\new.csv"')).remedy
+    assert "backslash" in issue_of(load, edited("data/meter.csv", '"data\\new.csv"')).remedy
 
 
 def test_the_name_is_the_files_and_is_not_inherited():
@@ -81,7 +81,7 @@ def test_mappings_merge_lists_replace_and_null_removes():
 def test_a_key_in_mw_replaces_the_one_in_kw():
     assert child("components: {bess: {energy_mwh: 2}}").components["bess"].energy_kwh == 2000
     assert load("base.yaml", {"components.bess.energy_mwh": np.int64(2)}).components["bess"].energy_kwh == 2000
-    assert "both" in fault(child, "components: {bess: {energy_mwh: 2, energy_kwh: 5}}").problem.lower()
+    assert "both" in issue_of(child, "components: {bess: {energy_mwh: 2, energy_kwh: 5}}").problem.lower()
 
 
 @pytest.mark.parametrize("extra", ["", ", limit_kw: null"])
@@ -99,8 +99,8 @@ def test_a_new_source_replaces_the_old():
 
 def test_null_for_a_default_is_harmless_and_for_a_misspelling_an_issue():
     assert child("components: {bess: {soc_min: null}}").components["bess"].soc_min == 0
-    assert fault(child, "components: {bes: null}").remedy == "Did you mean 'bess'?"
-    assert fault(child, "components: {bess: {stags: null}}").remedy == "Did you mean 'stages'?"
+    assert issue_of(child, "components: {bes: null}").remedy == "Did you mean 'bess'?"
+    assert issue_of(child, "components: {bess: {stags: null}}").remedy == "Did you mean 'stages'?"
 
 
 def test_a_variant_that_removes_something_still_does_when_it_is_stated_again():
@@ -111,22 +111,22 @@ def test_a_variant_that_removes_something_still_does_when_it_is_stated_again():
 
 def test_a_blank_removes_nothing():
     assert list(child("components:\n#  bess: null").components) == ["plant", "bess"]
-    found = fault(child, "components:\n  bess:")
+    found = issue_of(child, "components:\n  bess:")
     assert (found.line, found.problem) == (3, "'bess' has no value")
-    assert fault(load, edited("power_kw: 100", "power_kw:")).line == 9
+    assert issue_of(load, edited("power_kw: 100", "power_kw:")).line == 9
 
 
 def test_a_circle_of_files_is_refused():
     write("a.yaml", "extends: b.yaml")
     write("b.yaml", "\nextends: ./a.yaml")
-    found = fault(load, "a.yaml")
+    found = issue_of(load, "a.yaml")
     assert (found.file, found.line) == ("b.yaml", 2)
     assert "a.yaml extends b.yaml extends a.yaml" in found.problem
 
 
 def test_a_missing_file_suggests_the_nearest():
-    assert fault(load, "bsae.yaml").remedy == "Did you mean 'base.yaml'?"
-    found = fault(load, write("child.yaml", "\nextends: bsae.yaml"))
+    assert issue_of(load, "bsae.yaml").remedy == "Did you mean 'base.yaml'?"
+    found = issue_of(load, write("child.yaml", "\nextends: bsae.yaml"))
     assert (found.file, found.line, found.field) == ("child.yaml", 2, "extends")
 
 
@@ -143,7 +143,7 @@ def test_all_issues_come_at_once_each_from_its_own_file():
         events:
           - {at: 14:00, outage: grid}
         """
-    found = faults(load, write("child.yaml", text), {"network.solver": "fats"})
+    found = issues_of(load, write("child.yaml", text), {"network.solver": "fats"})
     assert [(each.file, each.line, each.field) for each in found] == [
         ("base.yaml", 1, "time.duration"),
         ("base.yaml", 10, "components.bess.energy_kwh"),
@@ -186,7 +186,7 @@ def test_all_issues_come_at_once_each_from_its_own_file():
     ],
 )
 def test_one_mistake_gives_one_issue_on_its_line(old, new, field, words):
-    found = fault(load, edited(old, new))
+    found = issue_of(load, edited(old, new))
     assert (found.field, found.line) == (field, BASE[: BASE.index(old)].count("\n") + 1)
     assert words in str(found)
 
@@ -225,8 +225,10 @@ def test_a_scenario_does_not_follow_later_changes_to_its_objects():
 def test_calling_the_class_is_loading():
     sections = {"time": DAY, "components": {"plant": {"type": "load", "p_mw": 1}}}
     assert Scenario(**sections) == load(sections)
-    assert fault(lambda: Scenario(time=DAY, components={"bus": {"type": "load", "p_kw": 1}})).field == "components.bus"
-    assert fault(lambda: Scenario(time={"start": "2023-01-01"})).field == "time.duration"
+    assert (
+        issue_of(lambda: Scenario(time=DAY, components={"bus": {"type": "load", "p_kw": 1}})).field == "components.bus"
+    )
+    assert issue_of(lambda: Scenario(time={"start": "2023-01-01"})).field == "time.duration"
 
 
 @pytest.mark.parametrize(
@@ -243,7 +245,7 @@ def test_calling_the_class_is_loading():
     ids=lambda value: type(value).__name__,
 )
 def test_an_object_that_does_not_fit_is_told_where_it_goes(path, value, words):
-    for found in fault(load, "base.yaml", {path: value}), fault(load("base.yaml").override, {path: value}):
+    for found in issue_of(load, "base.yaml", {path: value}), issue_of(load("base.yaml").override, {path: value}):
         assert (found.field, words in str(found)) == (path, True)
 
 

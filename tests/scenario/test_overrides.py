@@ -2,7 +2,7 @@ import random
 
 import builders
 import pytest
-from scenario_files import fault, faults, write_base
+from scenario_files import issue_of, issues_of, write_base
 
 import cosim
 from cosim.errors import InputError
@@ -58,17 +58,17 @@ def test_the_scale_of_a_series_stays_in_the_unit_of_its_key():
     assert to_plain(site)["components"]["plant"] == plant
     assert cosim.run(site.override({"components.plant.p_mw.scale": 0.25})).summary["import_kwh"] == 250
     assert cosim.run(site.override({"components.plant.power_factor": 0.9})).summary["import_kwh"] == 500
-    assert "held as p_mw" in fault(site.override, {"components.plant.p_kw.scale": 250}).problem
+    assert "held as p_mw" in issue_of(site.override, {"components.plant.p_kw.scale": 250}).problem
 
 
 def test_one_value_cannot_be_set_in_two_units(base):
     changes = {"components.bess.energy_kwh": 5, "components.bess.energy_mwh": 5}
-    assert fault(override, base, changes).remedy == "Keep one"
+    assert issue_of(override, base, changes).remedy == "Keep one"
 
 
 @pytest.mark.parametrize("changes", [[], ["time.step=2h"], "time.step=2h"])
 def test_changes_must_be_a_mapping(base, changes):
-    assert fault(base.override, changes) == fault(load, "base.yaml", changes)
+    assert issue_of(base.override, changes) == issue_of(load, "base.yaml", changes)
 
 
 def test_a_preset_leaves_nothing_behind(base):
@@ -118,13 +118,13 @@ def test_keys_that_are_paths_themselves_can_be_reached(base):
     ],
 )
 def test_a_bad_change_is_one_issue_with_its_remedy(base, path, value, words):
-    assert words in str(fault(override, base, {path: value}))
-    assert words in str(fault(load, "base.yaml", {path: value}))
+    assert words in str(issue_of(override, base, {path: value}))
+    assert words in str(issue_of(load, "base.yaml", {path: value}))
 
 
 def test_all_bad_changes_are_reported(base):
     changes = {"components.bess.power_kw": -1, "components.plant.bus": [], "time.step": "x"}
-    assert {found.field for found in faults(override, base, changes)} == set(changes)
+    assert {found.field for found in issues_of(override, base, changes)} == set(changes)
 
 
 @pytest.mark.parametrize(
@@ -142,7 +142,7 @@ def test_a_lone_text_needs_no_quotes(text):
 
 @pytest.mark.parametrize("text", ["a.b", "a.b=", "=1", "a=[1", "a={b: }"])
 def test_a_broken_setting_is_refused(text):
-    assert fault(parse_override, text).file == "--set"
+    assert issue_of(parse_override, text).file == "--set"
 
 
 def paths_of(value, prefix=""):
@@ -190,7 +190,7 @@ def test_a_composites_part_is_changed_and_its_keys_are_known():
     assert (homes.battery.power_kw, homes.battery.energy_kwh) == (1, 280)
     assert homes.pv is feeder.components["homes"].pv
     for change in (override, lambda _, changes: load("feeder-year", changes)):
-        assert "'power_kw'" in fault(change, feeder, {"components.homes.battery.powr_kw": 1}).remedy
+        assert "'power_kw'" in issue_of(change, feeder, {"components.homes.battery.powr_kw": 1}).remedy
 
 
 def test_the_implied_grid_can_be_changed(base):

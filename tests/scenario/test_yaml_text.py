@@ -3,7 +3,7 @@ import random
 
 import pytest
 import yaml
-from scenario_files import fault
+from scenario_files import issue_of
 
 from cosim.errors import InputError
 from cosim.scenario import yaml_text
@@ -77,27 +77,27 @@ def test_merge_keys_yield_to_the_mapping_and_to_earlier_sources():
     ],
 )
 def test_broken_text_gets_its_line_and_a_remedy(text, line, words):
-    found = fault(read_yaml, text, "s.yaml")
+    found = issue_of(read_yaml, text, "s.yaml")
     assert (found.file, found.line) == ("s.yaml", line)
     assert words in str(found)
 
 
 def test_nesting_is_limited_through_aliases_too():
-    assert "limit" in fault(read_yaml, "[" * 40 + "]" * 40).problem
-    assert "nesting" in fault(read_yaml, "[" * 100_000).problem.lower()
+    assert "limit" in issue_of(read_yaml, "[" * 40 + "]" * 40).problem
+    assert "nesting" in issue_of(read_yaml, "[" * 100_000).problem.lower()
     chain = "a0: &a0 [1]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}]\n" for n in range(40))
-    assert "Nesting" in fault(read_yaml, chain).problem
+    assert "Nesting" in issue_of(read_yaml, chain).problem
 
 
 def test_aliases_cannot_multiply_without_bound():
     levels = [f"a{n + 1}: &a{n + 1} [{', '.join([f'*a{n}'] * 10)}]" for n in range(12)]
-    assert "Aliases" in fault(read_yaml, "\n".join(["a0: &a0 x", *levels])).problem
+    assert "Aliases" in issue_of(read_yaml, "\n".join(["a0: &a0 x", *levels])).problem
 
 
 @pytest.mark.parametrize("limit", ["MAX_VALUES", "MAX_CHARACTERS"])
 def test_size_is_limited(limit, monkeypatch):
     monkeypatch.setattr(yaml_text, limit, 10)
-    assert "limit of 10" in fault(read_yaml, json.dumps(list(range(20)))).problem
+    assert "limit of 10" in issue_of(read_yaml, json.dumps(list(range(20)))).problem
 
 
 def random_data(rng, depth=0):

@@ -65,15 +65,15 @@ def test_issues_of_every_stage_come_at_once_and_none_that_only_follows():
         expect:
           - {signal: bess.sco, at_least: 0}
         """
-    faults = check(write("bad.yaml", text)).faults
-    assert [fault.line for fault in faults] == [2, 5, 6, 7, 9, 10, 12, 14, 16, 19, 21, 23]
-    assert all(fault.file == "bad.yaml" and fault.field and fault.remedy for fault in faults)
-    assert faults[1].problem.startswith("missing.csv")
+    issues = check(write("bad.yaml", text)).faults
+    assert [issue.line for issue in issues] == [2, 5, 6, 7, 9, 10, 12, 14, 16, 19, 21, 23]
+    assert all(issue.file == "bad.yaml" and issue.field and issue.remedy for issue in issues)
+    assert issues[1].problem.startswith("missing.csv")
 
 
 def test_files_are_looked_for_even_without_a_time():
-    faults = check("site.yaml", {"time.step": 7, "series.meter.file": "missing.csv"}).faults
-    assert {fault.field for fault in faults} == {"time.step", "series.meter.file"}
+    issues = check("site.yaml", {"time.step": 7, "series.meter.file": "missing.csv"}).faults
+    assert {issue.field for issue in issues} == {"time.step", "series.meter.file"}
 
 
 def test_a_series_is_shown_as_it_was_understood_even_if_its_gap_is_an_issue():
@@ -82,7 +82,7 @@ def test_a_series_is_shown_as_it_was_understood_even_if_its_gap_is_an_issue():
     reading = findings.series["meter"]
     assert [reading[key] for key in ("unit", "step", "gaps")] == ["kW", "30min", 1]
     assert [reading[key] for key in ("minimum", "mean", "maximum")] == pytest.approx([20, 40, 60])
-    assert [fault.field for fault in findings.faults] == ["series.meter"]
+    assert [issue.field for issue in findings.faults] == ["series.meter"]
 
 
 def test_the_network_is_shown_with_the_figures_of_baran_and_wu():
@@ -96,14 +96,14 @@ def test_variants_and_varied_paths_are_checked():
         extends: site.yaml
         variants:
           sound: {components.bess.energy_kwh: 50}
-          slip:
+          misspelt:
             components.bess.power_kw: 5
             components.bess.enrgy_kwh: 50
         size:
           vary:
             components.bes.power_kw: [1, 2]
         """
-    assert [fault.line for fault in check(write("study.yaml", text), check_size=check_study).faults] == [6, 9]
+    assert [issue.line for issue in check(write("study.yaml", text), check_size=check_study).faults] == [6, 9]
 
 
 @pytest.mark.parametrize(
@@ -158,8 +158,8 @@ def test_no_key_of_a_run_is_taken_for_a_misspelling():
 @pytest.mark.parametrize("field", ["components.plant.p_kw", "network.load_profile"])
 def test_the_issue_of_a_series_with_no_name_lies_at_its_key(field):
     short = pd.Series(1.0, pd.date_range("2023-01-01", periods=12, freq="h"))
-    (fault,) = check("site.yaml", {**FEEDER, field: short}).faults
-    assert (fault.field, "`data`" in fault.remedy) == (field, True)
+    (issue,) = check("site.yaml", {**FEEDER, field: short}).faults
+    assert (issue.field, "`data`" in issue.remedy) == (field, True)
 
 
 @pytest.mark.parametrize(

@@ -128,7 +128,7 @@ def test_a_damaged_file_gives_a_regular_series_or_our_own_error(read, seed):
         try:
             series = read(damaged(rng, text), **random_options(rng))
         except InputError as error:
-            assert all(fault.file and fault.remedy for fault in error.faults)
+            assert all(issue.file and issue.remedy for issue in error.faults)
         else:
             assert (np.diff(series.index.asi8) == series.attrs["step_s"] * 10**9).all()
             assert not np.isinf(series).any()

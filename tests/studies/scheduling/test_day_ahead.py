@@ -119,7 +119,7 @@ def test_bad_input_is_named(options, words):
 def test_another_devices_input_issue_is_reported_once_and_at_its_own_place():
     with pytest.raises(InputError) as caught:
         cosim.run(controlled(site(DAYS)).override({"components.house.p_kw": "lode"}))
-    assert [fault.field for fault in caught.value.faults] == ["components.house.p_kw"]
+    assert [issue.field for issue in caught.value.faults] == ["components.house.p_kw"]
 
 
 def test_the_peak_of_a_warm_up_day_is_not_taken_as_paid_for():
