@@ -73,7 +73,7 @@ from builders import random_scenario
 for number, kind in enumerate({kinds}):
     cosim.run(random_scenario(2, 20, **kind), f"{{number}}.h5")
 """
-    tests = {"PYTHONPATH": str(Path(__file__).parents[1])}
+    tests = {"PYTHONPATH": str(Path(__file__).parents[1] / "support")}
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=os.environ | tests | environment, check=True)
     for number, kind in enumerate(kinds):
         theirs, ours = cosim.open_results(tmp_path / f"{number}.h5"), cosim.run(random_scenario(2, 20, **kind))

@@ -216,7 +216,7 @@ from random_mixes import random_mix
 for seed in {seeds}:
     cosim.run(random_mix(seed), f"{{seed}}.h5")
 """
-    environment = os.environ | {"NUMBA_DISABLE_JIT": "1", "PYTHONPATH": str(Path(__file__).parents[1])}
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "1", "PYTHONPATH": str(Path(__file__).parents[1] / "support")}
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=environment, check=True)
     for seed in seeds:
         assert_same(cosim.run(random_mix(seed)), cosim.open_results(tmp_path / f"{seed}.h5"))
