@@ -5,7 +5,7 @@ of a load: consumption is positive.
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from cosim.arrays import Bools, Complexes, Floats, Ints
 from cosim.errors import InputError, InputIssue, suggest
+from cosim.network.multiphase import Legs, Primitives, Terminals
 
 BASE_KW = 1000.0
 Texts = NDArray[np.str_]
@@ -95,7 +96,11 @@ class Profiles:
 
 @dataclass(frozen=True)
 class Topology:
-    """The electrical model under one choice of settings. A node is a set of fused, energised buses."""
+    """The electrical model under one choice of settings. A node is a set of fused, energised buses.
+
+    In an unbalanced network a node is a set of fused terminals, or the emf behind a source's conductor, which is a
+    slack. A bus has the node of its first energised phase. There are no two-ports: flows follow from `Primitives`.
+    """
 
     node_of_bus: Ints  # -1 where the bus is not energised
     island_of_bus: Ints  # -1 dead, 0 fed by the grid, k > 0 fed by the k-th grid-forming unit
@@ -124,6 +129,13 @@ class Topology:
     port_y: Complexes  # [two-port, 4]: ff, ft, tf, tt
     port_rating: Floats  # [two-port, 2]: loading in percent for 1 p.u. of current at each end; 0 does not count
 
+    # Only in an unbalanced network.
+    node_of_terminal: Ints = field(default_factory=_INT.copy)  # -1 where the terminal is not energised
+    node_of_conductor: Ints = field(default_factory=_INT.copy)  # -1 at ground, and in a dead element
+    element_is_live: Bools = field(default_factory=lambda: _INT > 0)
+    leg_y: Complexes = field(default_factory=lambda: _FLOAT + 0j)  # [the network's leg] its part in `y`
+    order: Ints = field(default_factory=_INT.copy)  # in which to eliminate the nodes that are not slacks
+
 
 @dataclass(frozen=True)
 class ReferenceSolution:
@@ -138,6 +150,8 @@ class ReferenceSolution:
     slack_p_kw: Floats  # [island] supplied by its slack nodes: the grid's first, then one for each grid-forming unit
     slack_q_kvar: Floats
     generator_q_kvar: Floats  # [node] given by its generators
+    node_vm_pu: Floats = field(default_factory=_FLOAT.copy)  # [terminal], if the network is unbalanced
+    unbalance_percent: Floats = field(default_factory=_FLOAT.copy)  # [bus]; NaN without three live phases
 
 
 class Network(Protocol):
@@ -151,6 +165,9 @@ class Network(Protocol):
     storage_kwh: float  # the capacity that its own storage states
     digest: str  # of the content
     notes: tuple[str, ...]  # what a user should know about how it was read
+    terminals: Terminals | None  # None in a balanced network, and so are the primitives
+    primitives: Primitives | None
+    legs: Legs | None  # of its own injections. A balanced network has them only for those that depend on the voltage
 
     def topology(self, changes: Changes = (), forming_units: tuple[int, ...] = ()) -> Topology:
         """The electrical model with some settings changed.
@@ -160,11 +177,13 @@ class Network(Protocol):
         """
 
     def solve_by_reference(
-        self, changes: Changes, forming_units: tuple[int, ...], p_kw: Floats, q_kvar: Floats
+        self, changes: Changes, forming_units: tuple[int, ...], p_kw: Floats, q_kvar: Floats, legs: Legs | None = None
     ) -> ReferenceSolution | None:
         """Solve one step with the solver of the network's own library. None if that finds no solution.
 
         `p_kw` and `q_kvar` are the whole consumption at each bus, with the network's own injections included.
+        If the run has legs, they are by injection instead: the network's own, then the devices, each at its rated
+        voltage. `legs` then has those of the network and of the devices.
         """
 
 
@@ -179,6 +198,9 @@ class SingleBus:
     storage_kwh = 0.0
     digest = "single bus"
     notes: tuple[str, ...] = ()
+    terminals: Terminals | None = None
+    primitives: Primitives | None = None
+    legs: Legs | None = None
 
     def topology(self, changes: Changes = (), forming_units: tuple[int, ...] = ()) -> Topology:
         island = 0 if dict(changes).get("grid.in_service", 1) else 1 if forming_units else -1
@@ -208,7 +230,7 @@ class SingleBus:
         )
 
     def solve_by_reference(
-        self, changes: Changes, forming_units: tuple[int, ...], p_kw: Floats, q_kvar: Floats
+        self, changes: Changes, forming_units: tuple[int, ...], p_kw: Floats, q_kvar: Floats, legs: Legs | None = None
     ) -> ReferenceSolution | None:
         raise TypeError("The reference solver needs a network from open_network")
 

@@ -22,6 +22,7 @@ from cosim.network.model import (
     Settings,
     Topology,
 )
+from cosim.network.multiphase import Legs, Primitives, Terminals
 
 Arrays = dict[str, NDArray[Any]]
 _Part = TypeVar("_Part")
@@ -57,6 +58,9 @@ class StoredNetwork:
     digest: str
     notes: tuple[str, ...]
     packed: bytes = field(repr=False)  # the pandapower net: see `pandapower/tables.py`
+    terminals: Terminals | None = None
+    primitives: Primitives | None = None
+    legs: Legs | None = None
     _topologies: dict[tuple[Changes, tuple[int, ...]], Topology] = field(default_factory=dict, repr=False)
 
     @classmethod
@@ -71,6 +75,9 @@ class StoredNetwork:
             digest=str(arrays["digest"]),
             notes=tuple(arrays["notes"].tolist()),
             packed=arrays["packed"].tobytes(),
+            terminals=_restore(Terminals, "terminals", arrays) if "terminals.bus" in arrays else None,
+            primitives=_restore(Primitives, "primitives", arrays) if "primitives.y" in arrays else None,
+            legs=_restore(Legs, "legs", arrays) if "legs.start" in arrays else None,
             _topologies={((), ()): _restore(Topology, "topology", arrays)},
         )
 
@@ -90,7 +97,7 @@ class StoredNetwork:
         return self._topologies[key]
 
     def solve_by_reference(
-        self, changes: Changes, forming_units: tuple[int, ...], p_kw: Floats, q_kvar: Floats
+        self, changes: Changes, forming_units: tuple[int, ...], p_kw: Floats, q_kvar: Floats, legs: Legs | None = None
     ) -> ReferenceSolution | None:
         from cosim.network.pandapower import reference
 

@@ -10,6 +10,7 @@ from cosim.arrays import Bools, Complexes, Floats, Ints
 from cosim.jit import compiled, lanes, listed, rows
 from cosim.jit.lanes import Storage
 from cosim.network.model import BASE_KW, Topology
+from cosim.network.multiphase import Legs
 from cosim.network.powerflow.factors import Factors, matrix_rows
 
 TOLERANCE_PU = 1e-8  # a solve has converged when no voltage changes by more in an iteration
@@ -27,16 +28,26 @@ _ROUNDING_SHARE, _ROUNDING_PU = 1e-3, 1e-5  # a case that was saved at a limit i
 
 
 class InjectionTerms(NamedTuple):
-    """The consumption at the buses, as a sum of terms. Each term is a row of the trace times a complex power."""
+    """The consumption at the buses, as a sum of terms. Each term is a row of the trace times a complex power.
+
+    With `legs`, a term's power is shared among the legs of its `injection`. In a balanced network, one that has no legs
+    is constant power at its bus.
+    """
 
     bus: Ints
     row: Ints
     power_kva: Complexes
     share_row: Ints  # a second row that multiplies the term, or -1
+    injection: Ints | None = None
+    legs: Legs | None = None  # the network's own first, all of them and in their order; then the devices'
 
 
 class Probe(NamedTuple):
-    """Asks for a quantity of one bus or branch to be copied to a row of the trace."""
+    """Asks for a quantity of one bus or branch to be copied to a row of the trace.
+
+    An unbalanced network also has `unbalance_percent` of a bus; `node_vm_pu`, `v_real` and `v_imag` of a terminal; and
+    `i_real` and `i_imag`, the current into a conductor of `Primitives`. The last four are in p.u., and 0 where dead.
+    """
 
     quantity: str  # vm_pu of a bus; loading_percent, p_kw or q_kvar of a branch
     position: int
@@ -66,6 +77,11 @@ class ResultBuffers:
     rated: Bools  # [branch]
     effort: Any = field(default_factory=full_effort)  # of a solve within a step
     steady_rows: Ints = field(default_factory=lambda: np.zeros(0, np.int64))  # trace rows that are fixed in a step
+
+    # Only for an unbalanced network. A table that is None is not written, which saves time.
+    node_vm_pu: Floats | None = None  # [terminal, step]
+    unbalance_percent: Floats | None = None  # [bus, step]; NaN without three live phases
+    unbalance_row: int = -1  # the row of the trace for the largest unbalance
 
     @functools.cached_property
     def reactive(self) -> Floats:
