@@ -71,7 +71,13 @@ class Microgrid(Component):
 
     def parts(self, name: str) -> tuple[Entries, Entries]:
         shared = {"bus": self.bus} | ({} if self.in_service else {"in_service": False})
-        parts = {part: getattr(self, part).model_copy(update=shared) for part in self.part_names}
+        wiring = {key: getattr(self, key) for key in self.model_fields_set & {"on_phases", "connected_as"}}
+        parts = {}
+        for part in self.part_names:  # a part may have phases of its own
+            own = getattr(self, part)
+            parts[part] = own.model_copy(
+                update={k: v for k, v in wiring.items() if k not in own.model_fields_set} | shared
+            )
         if not self.battery:
             return parts, {}
         rules = self.rules or registry.build({"type": "dess"}, Controller)

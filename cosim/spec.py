@@ -13,7 +13,7 @@ from cosim.errors import suggest
 
 _MEGA = {"mw": "kw", "mwh": "kwh", "mvar": "kvar", "mva": "kva"}
 _KILO = {kilo: mega for mega, kilo in _MEGA.items()}
-_NOT_A_KEY = "Set by cosim."
+NOT_A_KEY = "Set by cosim."
 _SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86400}
 _DURATION = re.compile(r"(\d{1,12}(?:\.\d{1,12})?) ?(s|min|h|d) ?", re.ASCII)
 
@@ -56,7 +56,7 @@ class Spec(BaseModel):
 
 @functools.lru_cache(maxsize=256)
 def _keys_to_fields(cls: type[Spec]) -> dict[str, str]:
-    return {field.alias or name: name for name, field in cls.model_fields.items() if field.description != _NOT_A_KEY}
+    return {field.alias or name: name for name, field in cls.model_fields.items() if field.description != NOT_A_KEY}
 
 
 class _Spelling(str):
@@ -68,7 +68,7 @@ class Scaled(Spec):
 
     series: Any = Field(description="The name of a series.")
     scale: float = Field(1.0, description="Multiplies its values.")
-    mega_key: str = Field("", description=_NOT_A_KEY)  # the key that it stands under, if that is spelled in MW
+    mega_key: str = Field("", description=NOT_A_KEY)  # the key that it stands under, if that is spelled in MW
 
     @field_validator("mega_key", mode="before")
     @classmethod
@@ -146,3 +146,25 @@ def known(name: str, names: Any, what: str) -> str:
 
 
 Duration = Annotated[str, BeforeValidator(_duration), WithJsonSchema({"type": "string", "format": "duration"})]
+
+
+def _phases(given: Any) -> Any:
+    """Numbers, from one phase or several. Letters may be written together, as in `ab`."""
+    if isinstance(given, str) and given.isalpha():
+        given = list(given)
+    numbers = []
+    for phase in given if isinstance(given, list | tuple) else [given]:
+        text = str(phase).lower()
+        number = int(text) if text.isascii() and text.isdigit() else {"a": 1, "b": 2, "c": 3}.get(text, 0)
+        if not number:
+            raise ValueError(f"{phase!r} is not a phase. Write a list such as [1, 3] or [a, c]")
+        if number in numbers:
+            raise ValueError(f"phase {phase} is there twice. Keep one")
+        numbers.append(number)
+    if not numbers:
+        raise ValueError("the list is empty. Leave it out for all of the bus's phases")
+    return numbers
+
+
+_LIST_OF_PHASES = {"type": "array", "items": {"anyOf": [{"type": "integer"}, {"type": "string"}]}}
+Phases = Annotated[list[int], BeforeValidator(_phases), WithJsonSchema(_LIST_OF_PHASES)]

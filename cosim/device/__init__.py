@@ -13,7 +13,7 @@ import string
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, Protocol, Self, TypeAlias
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BaseModel, ConfigDict, Field, create_model, model_validator
 
 from cosim.arrays import Floats
 from cosim.device import roles
@@ -22,7 +22,7 @@ from cosim.device.roles import Totals
 from cosim.errors import InputError, InputIssue, suggest
 from cosim.jit import Clock
 from cosim.jit.inspection import names_used
-from cosim.spec import Duration, Spec
+from cosim.spec import NOT_A_KEY, Duration, Phases, Spec
 
 if TYPE_CHECKING:
     from cosim.series.windows import Window
@@ -31,6 +31,9 @@ if TYPE_CHECKING:
     _ModelMeta = type
 else:
     _ModelMeta = type(BaseModel)
+
+
+_PLACING = {"phases": "on_phases", "connection": "connected_as"}  # keys of every component, with their fields
 
 
 def _is_behaviour(value: object) -> bool:
@@ -70,6 +73,18 @@ def _seeded() -> type:
     return Seeded
 
 
+def _has(bases: tuple[type, ...], field: str) -> bool:
+    """Whether a class inherits this field under its key."""
+    return bool(getattr(_inherited(bases, "model_fields").get(field), "alias", None))
+
+
+@functools.cache
+def _without(field: str) -> type:
+    """The base class that a component gains by using the key of a field in `_PLACING` for something of its own."""
+    fields: Any = {field: (Any, Field(Component.model_fields[field].default, description=NOT_A_KEY))}
+    return create_model(f"Without_{field}", **fields)
+
+
 class _DeviceMeta(_ModelMeta):
     """Lets a pydantic model declare signals beside its parameters, and refuses a class that could not work."""
 
@@ -85,6 +100,7 @@ class _DeviceMeta(_ModelMeta):
         names = {*namespace, *namespace.get("__annotations__", ()), *_inherited(bases, "model_fields")}
         if is_random and "seed" not in names:
             bases = (*bases, _seeded())
+        bases = (*(_without(field) for key, field in _PLACING.items() if key in names and _has(bases, field)), *bases)
         if "__annotate_func__" not in namespace:  # from Python 3.14 on, annotations are lazy and stay as written
             _annotate(namespace, bases)
         if taken := declared.keys() & {*_inherited(bases, "model_fields"), *namespace.get("__annotations__", ())}:
@@ -158,6 +174,10 @@ class Component(Device):
     ----------
     bus : int or str, optional
         A bus id or name. Not needed without a network.
+    phases : list of int or str, optional
+        On an unbalanced network: the phases that share its power equally. By default all of its bus's.
+    connection : {"wye", "delta"}, default "wye"
+        On an unbalanced network: from phase to neutral, or between phases.
     in_service : bool, default True
         False takes it off its bus.
     p_kw : float
@@ -191,6 +211,15 @@ class Component(Device):
     recorded: ClassVar[tuple[str, ...]] = ()
 
     bus: int | str | None = Field(None, description="A bus id or name. Not needed without a network.")
+    on_phases: Phases | None = Field(
+        None,
+        alias="phases",
+        description="On an unbalanced network: the phases that share its power equally, as numbers or as a, b and c. "
+        "By default all of its bus's.",
+    )
+    connected_as: Literal["wye", "delta"] = Field(
+        "wye", alias="connection", description="On an unbalanced network: from phase to neutral, or between phases."
+    )
     in_service: bool = Field(True, description="False takes it off its bus.")
 
     p_kw = signal("Active power drawn from the bus.")

@@ -14,6 +14,8 @@ from cosim.device import Setup
 from cosim.device.review import Review
 from cosim.errors import under
 from cosim.network.model import Network, SingleBus
+from cosim.network.native import Native, native_of
+from cosim.series.repeating import repeated
 from cosim.series.spec import SeriesSpec
 from cosim.series.store import UNNAMED, SeriesStore
 from cosim.series.windows import Window
@@ -74,11 +76,21 @@ class Inputs:
         source, unit_factor = (scaled.series, scaled.unit_factor) if scaled else (given, 1.0)
         if isinstance(source, pd.Series):
             values: Floats = self.unnamed_store(source).values(UNNAMED, unit, unit_factor)
+        elif isinstance(source, str) and source not in self.series.specs and source in self._native.shape_name:
+            values = self.shape(source) * unit_factor
         elif isinstance(source, str):
             values = self.series.values(source, unit, unit_factor)
         else:
             values = np.broadcast_to(float(source) * unit_factor, self.timeline.steps)
         return values * scaled.scale if scaled and scaled.scale != 1 else values
+
+    def shape(self, name: str) -> Floats:
+        """One of the shapes that came with the network, at each step."""
+        return self.remember(("shape", name, self.timeline), lambda: repeated(*self._native.shape(name), self.timeline))
+
+    @property
+    def _native(self) -> Native:
+        return native_of(self.network)
 
     def share_of(self, window: Window) -> Floats:
         """How much of each step lies within a window of time."""

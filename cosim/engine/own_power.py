@@ -14,6 +14,7 @@ from cosim.arrays import Bools, Complexes, Floats, Ints
 from cosim.engine.inputs import Inputs
 from cosim.errors import InputError, InputIssue, InputIssues, suggest
 from cosim.network.model import Injections, Profiles
+from cosim.network.native import native_of
 from cosim.scenario.sections.network import NetworkSpec
 from cosim.series.tables.units import without_unit
 from cosim.timeline import index_of
@@ -57,10 +58,17 @@ def _own_terms(spec: NetworkSpec, inputs: Inputs) -> OwnTerms:
             with issues.at("network.simbench"):
                 shapes |= inputs.remember("own shapes", lambda: _aligned(profiles, inputs))
                 shape[:] = np.array([*profiles.name.tolist(), _CONSTANT], object)[[profiles.p_shape, profiles.q_shape],]
+        native = native_of(inputs.network)
+        if native.follows.size:  # a profile of the scenario's takes the place of these shapes
+            replaced = is_load & (spec.load_profile is not None or spec.load_kw is not None)
+            replaced |= generates & (spec.generation_profile is not None)
+            shape[:, ~replaced] = native.follows[:, ~replaced]
+            shapes |= {name: inputs.shape(name) for name in np.unique(shape) if name}
+        scaled = is_load & ~native.exempt if native.exempt.size else is_load
         if spec.profiles is not None:
             with issues.at("network.profiles"):
                 shapes |= _from_table(spec.profiles, inputs, generates, size, shape)
-        for key, chosen in (("load_profile", is_load), ("generation_profile", generates)):
+        for key, chosen in (("load_profile", scaled), ("generation_profile", generates)):
             if (given := getattr(spec, key)) is not None:
                 with issues.at(f"network.{key}"):
                     shapes |= _multiplied(key, inputs.values(given, "pu"), chosen, shape, shapes)

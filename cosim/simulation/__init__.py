@@ -10,6 +10,7 @@ import numpy as np
 from cosim.arrays import Floats
 from cosim.economics.usage import Usage
 from cosim.engine.inputs import Inputs
+from cosim.engine.native import with_native
 from cosim.engine.system import System
 from cosim.errors import InputError, InputIssue, SimulationError
 from cosim.jit.threads import usable_cores
@@ -19,7 +20,7 @@ from cosim.results import MemorySink, Results, layout
 from cosim.results.files import output_path
 from cosim.results.summary import Summary
 from cosim.scenario.loading import Source, load
-from cosim.scenario.schema import Scenario, expanded
+from cosim.scenario.schema import Scenario
 from cosim.simulation.hidden_peaks import HiddenPeaks
 from cosim.simulation.session import Session, run_to_file
 from cosim.simulation.warnings import input_warnings
@@ -79,7 +80,7 @@ class Simulation:
         self._is_checked = False
         self.scenario = load(scenario)
         inputs = inputs.serving(self.scenario) if inputs else Inputs(self.scenario)
-        whole = expanded(self.scenario)
+        whole = with_native(self.scenario, inputs)
         record = self.scenario.record if record is None else [record] if isinstance(record, str) else record
         wanted = [(name, "record") for name in record]
         wanted += [(name, f"expect.{number}") for number, rule in enumerate(whole.expect) for name in rule.signals()]

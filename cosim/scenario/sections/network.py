@@ -23,10 +23,21 @@ class NetworkSpec(Spec):
     """Where the network comes from, what drives its own loads, and how it is solved."""
 
     case: str | None = Field(None, description="One of pandapower's cases, such as case33bw.")
-    file: str | None = Field(None, description="A pandapower .json or .xlsx, or a MATPOWER .m or .mat.")
+    file: str | None = Field(
+        None, description="A pandapower .json or .xlsx, a MATPOWER .m or .mat, or an OpenDSS script (.dss)."
+    )
     simbench: str | None = Field(None, description="A SimBench code. Its profiles come with it.")
     net: Any = Field(None, description="From Python: a pandapower network.")
-    load_profile: Varying | None = Field(None, description="Per unit; multiplies P and Q of the network's own loads.")
+    controls: Literal["native", "fixed"] = Field(
+        "native",
+        description="Whether an OpenDSS feeder's regulators and capacitor controls act. `fixed` holds them as in the "
+        "solution at nominal load.",
+    )
+    load_profile: Varying | None = Field(
+        None,
+        description="Per unit; multiplies P and Q of the network's own loads. On an OpenDSS feeder it takes the place "
+        "of their load shapes.",
+    )
     load_kw: Varying | None = Field(
         None,
         description="What the network's own loads draw together, such as a feeder's meter. They share it in proportion "
