@@ -10,69 +10,19 @@ time-of-use periods and events all change them.
 """
 
 import itertools
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
 from cosim.arrays import Floats, Ints
 from cosim.device import Component, roles
 from cosim.device.roles import Totals
+from cosim.economics.cost_terms import PRICE_KEYS, CostTerms, DemandTerm
 from cosim.timeline import Calendar, Timeline, hours_in_month
 
-PRICE_KEYS = ("price_per_kwh", "export_price_per_kwh")
-
-
-class DemandTerm(NamedTuple):
-    """A charge on the highest import in some steps: rate_per_kw x max(peak_kw, the import in each of the steps)."""
-
-    number: int  # names the term, whichever of its steps are kept
-    steps: Ints  # in rising order
-    rate_per_kw: float
-    peak_kw: float = 0.0  # the peak so far: import up to it costs nothing more
-
-    def cost(self, import_kw: Floats) -> Floats:
-        """The charge on an import whose last axis is the step."""
-        return np.asarray(self.rate_per_kw * import_kw[..., self.steps].max(axis=-1, initial=self.peak_kw))
-
-
-@dataclass(frozen=True)
-class CostTerms:
-    """What the import in some steps costs. The last axis of every array is the step."""
-
-    price_per_kwh: Floats
-    export_price_per_kwh: Floats
-    demand: Sequence[DemandTerm] = ()
-
-    @classmethod
-    def of(cls, signal: Callable[[str], Floats], demand: Iterable[DemandTerm] = ()) -> Self:
-        """`signal` gives the values of one of the grid's signals, such as `price_per_kwh`, in the steps."""
-        price, export_price = map(signal, PRICE_KEYS)
-        return cls(price, export_price, [term for term in demand if len(term.steps)])
-
-    def during(self, start: int, end: int) -> Self:
-        """The terms of the steps from `start` up to `end`, which are numbered from 0 again."""
-        demand = (t._replace(steps=t.steps[slice(*t.steps.searchsorted([start, end]))] - start) for t in self.demand)
-        return self.of(lambda key: getattr(self, key)[start:end], demand)
-
-    def with_peaks(self, peaks_kw: Mapping[int, float]) -> Self:
-        """The same terms once the import has reached some peaks, which are given by the number of their term."""
-        demand = [term._replace(peak_kw=max(term.peak_kw, peaks_kw.get(term.number, 0.0))) for term in self.demand]
-        return replace(self, demand=demand)
-
-    def marginal_price(self, import_kw: Floats) -> Floats:
-        """What one more kWh costs in each step: the export price while power is exported."""
-        return np.where(import_kw < 0, self.export_price_per_kwh, self.price_per_kwh)
-
-    def energy_cost_per_h(self, import_kw: Floats) -> Floats:
-        """The cost of the energy in each step, per hour. It is negative where export earns money."""
-        return import_kw * self.marginal_price(import_kw)
-
-    def cost(self, import_kw: Floats, step_h: float) -> Floats:
-        """The cost of energy and demand over all steps."""
-        energy = self.energy_cost_per_h(import_kw).sum(axis=-1) * step_h
-        return np.asarray(energy + sum(term.cost(import_kw) for term in self.demand))
+__all__ = ["PRICE_KEYS", "CostTerms", "DemandTerm", "Tariff"]
 
 
 @dataclass(frozen=True)
@@ -128,9 +78,18 @@ class Tariff:
             terms.append(DemandTerm(number, np.flatnonzero(sampled == month), rate_per_kw))
         return terms
 
+    def terms(
+        self, timeline: Timeline, signal: Callable[[str], Floats], expected_kw: Floats, sample: Ints | None = None
+    ) -> CostTerms:
+        """The bill for an optimiser. `expected_kw` is a likely import in every step of the timeline.
+
+        `signal` gives the grid's prices in the steps of the `sample`, or else of the timeline.
+        """
+        return CostTerms.of(signal, self.demand_terms(timeline, sample))
+
     def demand_cost(self, timeline: Timeline, import_kw: Floats) -> float:
         """The demand charges on an import that is known for every step of a run."""
-        return float(sum(term.cost(import_kw) for term in self.demand_terms(timeline)))
+        return float(sum(term.charge(term.peak(import_kw)) for term in self.demand_terms(timeline)))
 
     def _rate_per_kw(self, month: int, hours: float, timezone: str) -> float:
         """The charge on the peak of a month, of which the run covers `hours`."""
