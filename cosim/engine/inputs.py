@@ -34,7 +34,7 @@ class Inputs:
     def __init__(self, scenario: "Scenario") -> None:
         self.timeline = scenario.time.timeline()
         self.series = SeriesStore(scenario.series, self.timeline)
-        self._source = scenario.network.source()
+        self._source = scenario.network.opening()
         self._remembered: dict[Hashable, Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -56,7 +56,7 @@ class Inputs:
 
     def serving(self, scenario: "Scenario") -> "Inputs":
         """Inputs for another scenario: these, if it reads the same data, or else new ones that share what they can."""
-        same_network = _same(self._source, scenario.network.source())
+        same_network = _same(self._source, scenario.network.opening())
         same_series = self.timeline == scenario.time.timeline() and _same(self.series.specs, scenario.series)
         if same_network and same_series:
             return self

@@ -42,6 +42,7 @@ class VoltageSources:
     gen_id: Ints  # [point] the id of the first generator there
     q_limits: Floats  # [point, 2] the least and the most reactive power of its generators together, in p.u.
     stored_v: Complexes  # [bus] a solution that came with the network; NaN where there is none
+    enforces_q_limits: bool = False
 
 
 @dataclass(frozen=True)
@@ -99,6 +100,7 @@ def energise(
         port_to=ports.nodes[:, 1].copy(),
         port_y=ports.y,
         port_rating=ports.rating,
+        enforces_q_limits=sources.enforces_q_limits,
     )
     topology.unloaded_v[:] = estimate_voltages(topology, ports.shift_rad, 0 * power[:-1])
     estimate = estimate_voltages(topology, ports.shift_rad, power[:-1])

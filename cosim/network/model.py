@@ -49,7 +49,7 @@ class Buses:
 
 @dataclass(frozen=True)
 class Branches:
-    """Every line, then trafo, trafo3w, impedance and bus-bus switch, each in its table's order."""
+    """Every line, then trafo, trafo3w, impedance, xward and bus-bus switch, each in its table's order."""
 
     kind: Texts  # pandapower's table name
     id: Ints
@@ -135,6 +135,8 @@ class Topology:
     element_is_live: Bools = field(default_factory=lambda: _INT > 0)
     leg_y: Complexes = field(default_factory=lambda: _FLOAT + 0j)  # [the network's leg] its part in `y`
     order: Ints = field(default_factory=_INT.copy)  # in which to eliminate the nodes that are not slacks
+
+    enforces_q_limits: bool = False  # a generator at a reactive limit lets go of its voltage
 
 
 @dataclass(frozen=True)

@@ -14,21 +14,30 @@ _SUFFIXES = (".json", ".xlsx", ".m", ".mat")
 
 
 def open_network(
-    *, case: str | None = None, file: str | Path | None = None, simbench: str | None = None, net: Any = None
+    *,
+    case: str | None = None,
+    file: str | Path | None = None,
+    simbench: str | None = None,
+    net: Any = None,
+    **options: bool,
 ) -> StoredNetwork:
-    """Open one of: a pandapower case by name, a pandapower or MATPOWER file, a SimBench code, a pandapower net."""
+    """Open one of: a pandapower case by name, a pandapower or MATPOWER file, a SimBench code, a pandapower net.
+
+    `options` are keys of the `network` section that change the model, such as `enforce_q_lims`.
+    """
     if sum(source is not None for source in (case, file, simbench, net)) != 1:
         raise InputError(InputIssue("A network needs exactly one source", "Give one of case, file, simbench and net"))
     if case is not None:
-        arrays = cache.cached_arrays("network", _key("case", case), lambda: _case(case))
+        arrays = cache.cached_arrays("network", _key("case", case, options), lambda: _case(case, options))
     elif simbench is not None:
-        arrays = cache.cached_arrays("network", _key(_simbench_version(), simbench), lambda: _simbench(simbench))
+        key = _key(_simbench_version(), simbench, options)
+        arrays = cache.cached_arrays("network", key, lambda: _simbench(simbench, options))
     elif file is not None:
-        arrays = _file(Path(file))
+        arrays = _file(Path(file), options)
     else:
         from cosim.network.pandapower import convert
 
-        arrays = convert(net)
+        arrays = convert(net, (), None, **options)
     return StoredNetwork.from_arrays(arrays)
 
 
@@ -36,10 +45,10 @@ def _key(*parts: object) -> str:
     return cache.digest(code_version(), *parts)
 
 
-def _case(name: str) -> Arrays:
+def _case(name: str, options: dict[str, bool]) -> Arrays:
     from cosim.network.pandapower import cases, convert
 
-    return convert(cases.build_case(name))
+    return convert(cases.build_case(name), (), None, **options)
 
 
 def _simbench_version() -> str:
@@ -49,17 +58,17 @@ def _simbench_version() -> str:
         raise InputError(InputIssue("SimBench is not installed", "Run: pip install 'grid-cosim[simbench]'")) from None
 
 
-def _simbench(code: str) -> Arrays:
+def _simbench(code: str, options: dict[str, bool]) -> Arrays:
     from cosim.network.pandapower import cases, convert
 
     net = cases.build_simbench(code)
-    return convert(net, profiles=lambda injections: cases.simbench_profiles(code, net, injections))
+    return convert(net, (), lambda injections: cases.simbench_profiles(code, net, injections), **options)
 
 
-def _file(path: Path) -> Arrays:
+def _file(path: Path, options: dict[str, bool]) -> Arrays:
     try:
         data, suffix = _contents(path), path.suffix.lower()
-        return cache.cached_arrays("network", _key(suffix, data), lambda: _parse(suffix, data))
+        return cache.cached_arrays("network", _key(suffix, data, options), lambda: _parse(suffix, data, options))
     except InputError as error:
         raise InputError(*(replace(issue, file=str(path)) for issue in error.faults)) from None
 
@@ -81,15 +90,15 @@ def _contents(path: Path) -> bytes:
         raise InputError(InputIssue(f"The file cannot be read: {error.strerror}", "Check its permissions")) from None
 
 
-def _parse(suffix: str, data: bytes) -> Arrays:
+def _parse(suffix: str, data: bytes, options: dict[str, bool]) -> Arrays:
     from cosim.network import matpower
     from cosim.network.matpower import binary, script
     from cosim.network.pandapower import convert, files
     from cosim.series.tables.decode import decode
 
     if suffix == ".json":
-        return convert(*files.read_json(decode(data)))
+        return convert(*files.read_json(decode(data)), None, **options)
     if suffix == ".xlsx":
-        return convert(*files.read_excel(data))
+        return convert(*files.read_excel(data), None, **options)
     case = script.read(decode(data)) if suffix == ".m" else binary.read(data)
-    return convert(*matpower.to_net(case))
+    return convert(*matpower.to_net(case), None, **options)

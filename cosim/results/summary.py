@@ -231,7 +231,7 @@ def _note_reactive_limits(totals: Totals) -> None:
             f"limits are not enforced. At worst gen {gen:.0f} {'gave' if given_kvar > 0 else 'drew'} "
             f"{quantity(abs(given_kvar), 'q_kvar')}, which is {quantity(excess_kvar, 'q_kvar')} beyond the limit at "
             f"its bus{others}. Real voltages and losses would differ",
-            "Change its voltage setpoint, or make it an sgen (in MATPOWER, its bus a PQ bus) with Q at the limit",
+            "Set network.enforce_q_lims to true, or change its voltage setpoint",
             place="network",
         )
 

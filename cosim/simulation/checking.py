@@ -144,6 +144,7 @@ def _network(scenario: Scenario, inputs: Inputs) -> dict[str, Any] | None:
         return None
     network = inputs.network
     own, kinds = network.injections, np.concatenate([network.branches.kind, network.injections.kind])
+    kinds = np.delete(kinds, np.flatnonzero(network.branches.kind == "xward"))  # each is an injection too
     generates = np.char.endswith(own.kind, "gen")
     loads = ~generates & (own.kind != "storage")
     return {

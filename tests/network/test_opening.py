@@ -106,7 +106,6 @@ def test_a_bad_change_is_refused(change, message):
 @pytest.mark.parametrize(
     ("kind", "create"),
     [
-        ("xward", lambda net: pp.create_xward(net, 2, 0, 0, 0, 0, 1, 1, 1.0, index=9)),
         ("dcline", lambda net: pp.create_dcline(net, 1, 3, 0.01, 0, 0, 1, 1, index=9)),
         ("svc", lambda net: pp.create_svc(net, 2, 1, -10, 1, 90, index=9)),
         ("load", lambda net: pp.create_load(net, 2, 0.01, const_z_p_percent=30, index=9)),
@@ -121,7 +120,7 @@ def test_an_unsupported_element_is_refused_by_name_while_in_service(kind, create
     assert open_network(net=net).digest == open_network(net=feeder()).digest
 
 
-@pytest.mark.parametrize("option", [{"enforce_q_lims": True}, {"distributed_slack": True}, {"trafo_loading": "power"}])
+@pytest.mark.parametrize("option", [{"enforce_q_lims": 2}, {"distributed_slack": True}, {"trafo_loading": "power"}])
 def test_an_unsupported_option_is_refused_by_name(option):
     net = feeder()
     pp.create_gen(net, 3, 0.01)

@@ -30,6 +30,8 @@ def test_a_generator_beyond_its_reactive_limit_is_named_once(solver):
     (note,) = found(run(4, values={"demand": [0.5, 1, 2, 0.75]}, network=network), "reactive_limit")
     assert "for 2 h" in note
     assert "gen 7 gave 800 kvar, which is 500 kvar beyond" in note
+    assert "network.enforce_q_lims" in note
+    assert not run(4, values={"demand": [0.5, 1, 2, 0.75]}, network=network | {"enforce_q_lims": True}).notes
 
 
 @pytest.mark.parametrize("limits", [(0.4,), (0.2, 0.2), (math.nan,), (0.1, math.nan)])

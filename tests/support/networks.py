@@ -18,17 +18,12 @@ def copied(build):
 
 empty_net = copied(pp.create_empty_network)
 case33bw = copied(pn.case33bw)
+multivoltage = copied(pn.example_multivoltage)
 
 
 def case33bw_meshed():
     net = case33bw()
     net.line["in_service"] = True
-    return net
-
-
-def multivoltage():
-    net = pn.example_multivoltage()
-    net.xward["in_service"] = False
     return net
 
 
@@ -40,7 +35,7 @@ CASES = {
     "mv_oberrhein": copied(pn.mv_oberrhein),
     "case14": copied(pn.case14),
     "case30": copied(pn.case30),
-    "multivoltage": copied(multivoltage),
+    "multivoltage": multivoltage,
 }
 
 

@@ -36,15 +36,21 @@ from cosim.network.pandapower import adapter, checks, tables
 from cosim.network.pandapower.tables import BUS_COLUMNS, branch_table, in_service, numbers, positions
 from cosim.network.stored import Arrays, flatten
 
-_INJECTION_KINDS = ("load", "sgen", "gen", "storage", "motor", "ward", "asymmetric_load", "asymmetric_sgen")
+_INJECTION_KINDS = ("load", "sgen", "gen", "storage", "motor", "ward", "xward", "asymmetric_load", "asymmetric_sgen")
 _TAPPED_KINDS = ("trafo", "trafo3w")
 
 
-def convert(net: Net, notes: tuple[str, ...] = (), profiles: Callable[[Injections], Profiles] | None = None) -> Arrays:
-    """Check a net and describe it as named arrays. `notes` are the reader's; `profiles` makes its time series."""
+def convert(
+    net: Net, notes: tuple[str, ...] = (), profiles: Callable[[Injections], Profiles] | None = None, **options: bool
+) -> Arrays:
+    """Check a net and describe it as named arrays.
+
+    `notes` are the reader's, and `profiles` makes its time series. `options` replace the net's own power flow options.
+    """
     if not isinstance(net, pandapower.pandapowerNet):
         raise InputError(InputIssue(f"A {type(net).__name__} is not a pandapower network", "Pass a pandapowerNet"))
     with adapter.guarded("make sense of the network's tables"):
+        net = tables.with_options(net, options)
         checks.check(net)
         packed = tables.pack(net)
         buses, branches, injections = _buses(net), _branches(net), _injections(net)
@@ -84,7 +90,7 @@ def _branches(net: Net) -> Branches:
     parts = []
     for kind in adapter.BRANCH_KINDS:
         table = branch_table(net, kind)
-        columns = ("bus", "element") if kind == "switch" else BUS_COLUMNS[kind]
+        columns = ("bus", "element") if kind == "switch" else BUS_COLUMNS[kind] * (2 if kind == "xward" else 1)
         ends = [positions(net.bus, table[column]) for column in columns] + [np.full(len(table), -1)]
         rated = np.isfinite(adapter.rated_ka(net, kind)).any(axis=(1, 2))
         parts.append((*_identity(kind, table), *ends[:3], rated))
@@ -98,6 +104,9 @@ def _injections(net: Net) -> Injections:
         table = table[table.bus.isin(in_service(net.bus).index)]
         if kind == "gen":
             table = table[~table.slack.astype(bool)]  # a slack's power is a result
+        if kind == "sgen" and tables.power_flow_options(net).get("enforce_q_lims"):
+            at_least = np.fmax(numbers(table, "q_mvar"), numbers(table, "min_q_mvar"))
+            table = table.assign(q_mvar=np.fmin(at_least, numbers(table, "max_q_mvar")))
         p_mw, q_mvar = _consumption(kind, table)
         parts.append((*_identity(kind, table), positions(net.bus, table.bus), 1000 * p_mw, 1000 * q_mvar))
     return Injections(*map(np.concatenate, zip(*parts, strict=True)))
@@ -160,7 +169,7 @@ def _stepped(
 
 def _consumption(kind: str, table: pd.DataFrame) -> tuple[Floats, Floats]:
     """P in MW and Q in Mvar of each element, with its scaling applied. Generation is negative."""
-    if kind == "ward":
+    if kind.endswith("ward"):
         return numbers(table, "ps_mw"), numbers(table, "qs_mvar")
     scale = numbers(table, "scaling") * (-1 if kind.endswith("gen") else 1)
     if kind == "motor":

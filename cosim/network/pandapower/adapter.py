@@ -24,7 +24,7 @@ from cosim.network.energise import PassiveNetwork, VoltageSources, energise
 from cosim.network.model import BASE_KW, Branches, Buses, Injections, Net, Topology
 from cosim.network.pandapower.tables import branch_table, in_service, numbers, positions, stored_voltages
 
-BRANCH_KINDS = ("line", "trafo", "trafo3w", "impedance", "switch")
+BRANCH_KINDS = ("line", "trafo", "trafo3w", "impedance", "xward", "switch")
 
 # Converted cases mark "no limit" with 9,900 MVA, 99,999 MVA or 99,999 kA. No single circuit is built for as much.
 _PLACEHOLDER_MVA = 9000.0
@@ -56,7 +56,13 @@ def topology_of(
 ) -> Topology:
     """The topology of an unpacked net whose settings have been applied."""
     passive = passive_network(net)
-    sources = VoltageSources(*_setpoints(net, passive, buses), *_reactive_limits(net, passive), stored_voltages(net))
+    slack_v, vm_pu = _setpoints(net, passive, buses)
+    inner = passive.ends[branches.kind[passive.branch] == "xward", 1]
+    vm_pu |= dict(zip(inner.tolist(), net.xward.vm_pu, strict=True))
+    gen_id, q_limits = _reactive_limits(net, passive)
+    q_limits[inner] = -np.inf, np.inf
+    enforced = bool(net.user_pf_options.get("enforce_q_lims"))
+    sources = VoltageSources(slack_v, vm_pu, gen_id, q_limits, stored_voltages(net), enforced)
     return energise(passive, sources, forming_units, buses, branches, injections)
 
 

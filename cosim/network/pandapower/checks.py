@@ -20,13 +20,13 @@ _LARGEST = 1e30  # so that no product overflows
 
 # Columns that may be empty, but never hold text.
 _OPTIONAL_NUMBERS = (
-    *("max_i_ka", "df", "in_ka", "z_ohm", "min_vm_pu", "max_vm_pu", "max_step", "vn_kv"),
+    *("max_i_ka", "df", "in_ka", "z_ohm", "min_q_mvar", "max_q_mvar", "min_vm_pu", "max_vm_pu", "max_step", "vn_kv"),
     *("tap_pos", "tap_neutral", "tap_min", "tap_max", "tap_step_percent", "tap_step_degree"),
     *("const_z_p_percent", "const_i_p_percent", "const_z_q_percent", "const_i_q_percent"),
 )
 
 _REFUSED_TABLES = (
-    *("dcline", "xward", "svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar", "b2b_vsc", "bi_vsc"),
+    *("dcline", "svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar", "b2b_vsc", "bi_vsc"),
     *("bus_dc", "line_dc", "load_dc", "source_dc"),
 )
 TABLES = (*NUMBER_COLUMNS, *_REFUSED_TABLES)
@@ -37,7 +37,6 @@ _FIXED_OPTIONS = {
     "distributed_slack": False,
     "tdpf": False,
     "enforce_p_lims": False,
-    "enforce_q_lims": False,
     "trafo_loading": "current",
 }
 
@@ -58,6 +57,8 @@ def notes(net: Net) -> Iterator[str]:
     for name in ("asymmetric_load", "asymmetric_sgen"):
         if len(ids := in_service(net[name]).index):
             yield f"{listed(name, ids)}: the three phases are summed, as in pandapower's balanced power flow."
+    if len(ids := (xwards := in_service(net.xward)).index[numbers(xwards, "r_ohm") != 0]):
+        yield f"{listed('xward', ids)}: the loss in r_ohm counts as a loss of the network."
     for name, table in net.items():
         known = name in NUMBER_COLUMNS or name.startswith(("res_", "_"))
         has_elements = not known and isinstance(table, pd.DataFrame) and "in_service" in table
@@ -158,10 +159,25 @@ def _option_issues(net: Net) -> Iterator[InputIssue]:
     generators = len(net.gen) + len(in_service(net.sgen))
     matters = {
         "enforce_p_lims": generators,
-        "enforce_q_lims": generators,
         "trafo_loading": len(net.trafo) + len(net.trafo3w),
     }
     for name, accepted in _FIXED_OPTIONS.items():
         if options.get(name, accepted) != accepted and matters.get(name, True):
             problem = f"The power flow option {name}={options[name]!r} is not supported"
             yield InputIssue(problem, "Remove it from the net's user_pf_options")
+    if options.get("enforce_q_lims"):
+        yield from _reactive_limit_issues(net)
+
+
+def _reactive_limit_issues(net: Net) -> Iterator[InputIssue]:
+    if (given := power_flow_options(net)["enforce_q_lims"]) != 1:
+        problem = f"The power flow option enforce_q_lims={given!r} is not supported"
+        yield InputIssue(problem, "Set network.enforce_q_lims to true or false")
+    for name in ("gen", "sgen"):
+        table = in_service(net[name])
+        if len(ids := table.index[numbers(table, "min_q_mvar") > numbers(table, "max_q_mvar")]):
+            yield InputIssue(f"{listed(name, ids)}: min_q_mvar is above max_q_mvar", "Correct them")
+        flags = table.get("reactive_capability_curve")
+        if flags is not None and len(ids := table.index[flags.isin([True])]):
+            problem = f"{listed(name, ids)}: enforce_q_lims does not follow a reactive_capability_curve"
+            yield InputIssue(problem, "Set that to False, and give min_q_mvar and max_q_mvar")

@@ -46,6 +46,7 @@ def _read(net: Net, topology: Topology, energised: Bools, rated: Bools, islands:
     results = [net[f"res_{kind}"] for kind in BRANCH_KINDS]
     results[-1] = results[-1][(net.switch.et == "b").to_numpy()]
     results[2] = _with_loading_of_live_windings(results[2], net.trafo3w)
+    results[-2] = _impedances_of_xwards(net)
 
     def branch_column(*labels: str) -> Floats:
         parts = [np.fmax.reduce([numbers(table, label) for label in labels]) for table in results]
@@ -67,7 +68,7 @@ def _read(net: Net, topology: Topology, energised: Bools, rated: Bools, islands:
         p_kw=1000 * branch_column("p_from_mw", "p_hv_mw"),
         q_kvar=1000 * branch_column("q_from_mvar", "q_hv_mvar"),
         loss_kw=1000 * float(np.nansum(branch_column("pl_mw")) + switch_loss_mw),
-        shunt_kw=1000 * float(net.res_shunt.p_mw.sum() + net.res_ward.p_mw.sum()),
+        shunt_kw=1000 * float(net.res_shunt.p_mw.sum() + net.res_ward.p_mw.sum() + _shunt_mw(net).real.sum()),
         slack_p_kw=supply[:, 0],
         slack_q_kvar=supply[:, 1],
         generator_q_kvar=given_kvar[:-1],
@@ -78,7 +79,20 @@ def _set_injections(net: Net, p_kw: Floats, q_kvar: Floats) -> None:
     power = {"bus": net.bus.index, "p_mw": p_kw / 1000, "q_mvar": q_kvar / 1000}
     net.load = pd.DataFrame(power | {"scaling": 1.0, "in_service": True} | _CONSTANT_POWER)
     net.gen = net.gen.assign(p_mw=0.0)
-    net.ward = net.ward.assign(ps_mw=0.0, qs_mvar=0.0)
+    for kind in ("ward", "xward"):
+        net[kind] = net[kind].assign(ps_mw=0.0, qs_mvar=0.0)
+
+
+def _shunt_mw(net: Net) -> Complexes:
+    """The P + jQ that the constant impedance of each xward takes."""
+    nominal = numbers(net.xward, "pz_mw") + 1j * numbers(net.xward, "qz_mvar")
+    return np.asarray(nominal * np.nan_to_num(numbers(net.res_xward, "vm_pu")) ** 2)
+
+
+def _impedances_of_xwards(net: Net) -> pd.DataFrame:
+    """What flows towards the internal source of each xward. That takes no active power, so all of it is lost."""
+    power = numbers(net.res_xward, "p_mw") + 1j * numbers(net.res_xward, "q_mvar") - _shunt_mw(net)
+    return pd.DataFrame({"p_from_mw": power.real, "q_from_mvar": power.imag, "pl_mw": power.real})
 
 
 def _add_forming_units(net: Net, topology: Topology, forming_units: tuple[int, ...]) -> None:

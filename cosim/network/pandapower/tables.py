@@ -37,6 +37,7 @@ NUMBER_COLUMNS = {
     "switch": (),
     "shunt": ("p_mw", "q_mvar", "step"),
     "ward": ("ps_mw", "qs_mvar", "pz_mw", "qz_mvar"),
+    "xward": ("ps_mw", "qs_mvar", "pz_mw", "qz_mvar", "r_ohm", "x_ohm", "+vm_pu"),
     "ext_grid": ("+vm_pu", "va_degree"),
     "gen": ("p_mw", "+vm_pu", "scaling"),
     "load": ("p_mw", "q_mvar", "scaling"),
@@ -56,10 +57,10 @@ BUS_COLUMNS: dict[str, tuple[str, ...]] = {
 }
 SWITCHED_TABLE = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
 
-# The options of `runpp` that shape the admittances. The others only choose how it iterates.
+# The options of `runpp` that shape the answer. The others only choose how it iterates.
 _MODEL_OPTIONS = (
     *("calculate_voltage_angles", "trafo_model", "trafo3w_losses", "switch_rx_ratio"),
-    *("neglect_open_switch_branches", "consider_line_temperature"),
+    *("neglect_open_switch_branches", "consider_line_temperature", "enforce_q_lims"),
 )
 # The tables that `pack` keeps.
 _ELEMENTS = ("bus", "line", "trafo", "trafo3w", "impedance", "switch", "shunt", "ward", "ext_grid", "gen")
@@ -85,12 +86,24 @@ def positions(table: pd.DataFrame, ids: Any) -> Any:
 
 
 def branch_table(net: Net, kind: str) -> pd.DataFrame:
-    """The branches of one kind. A switch counts as a branch only if it joins two buses."""
+    """The branches of one kind. A switch counts as a branch only if it joins two buses.
+
+    An xward's branch is the impedance to its internal voltage source.
+    """
+    if kind == "xward":
+        return in_service(net.xward)
     return net.switch[net.switch.et == "b"] if kind == "switch" else net[kind]
 
 
 def power_flow_options(net: Net) -> dict[str, Any]:
     return dict(net.get("user_pf_options") or {})
+
+
+def with_options(net: Net, options: dict[str, Any]) -> Net:
+    """A copy of the net in which the scenario's options replace its own. It shares the tables."""
+    changed = copy.copy(net)
+    changed.user_pf_options = power_flow_options(net) | options
+    return changed
 
 
 def blank_net() -> Net:
@@ -104,6 +117,8 @@ def _blank_net() -> Net:
 
 def pack(net: Net) -> bytes:
     tables = {name: _columns(_renumbered(net, name)) for name in _ELEMENTS if len(net[name])}
+    if len(ids := in_service(net.xward).index):  # no run can switch on the others
+        tables["xward"] = _columns(_renumbered(net, "xward").loc[ids].assign(slack_weight=0.0))
     tables |= {name: _columns(net[name]) for name in _CHARACTERISTICS if isinstance(net.get(name), pd.DataFrame)}
     options = {name: np.asarray(v).item() for name, v in power_flow_options(net).items() if name in _MODEL_OPTIONS}
     content = {"f_hz": float(net.f_hz), "sn_mva": float(net.sn_mva), "options": options, "tables": tables}

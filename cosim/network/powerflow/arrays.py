@@ -213,7 +213,7 @@ def generator_table(topology: Topology, node: Ints) -> Any:
 
 @compiled
 def measure_excess(generators: Any, q_given: Floats, reactive: Floats, column: int) -> None:
-    """Record how far generators are beyond their reactive limits, which the power flow does not enforce.
+    """Record how far generators are beyond their reactive limits, where those are not enforced.
 
     `q_given` is the reactive power that the generators give at each node, in p.u.
     """

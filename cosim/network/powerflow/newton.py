@@ -11,6 +11,9 @@ A node's two unknowns are stored as one complex number, and so are its two equat
 complex numbers, its columns. The determinant of a node's diagonal block, when it is eliminated, is its pivot.
 
 A solution counts only if each pivot has the same sign as in the base case. `start.py` explains why.
+
+Reactive limits are enforced as in pandapower. All generators that are beyond a limit give that limit and let go of
+their voltage. The step is then solved again, until no more are beyond one. None takes its voltage back in that step.
 """
 
 import math
@@ -53,6 +56,7 @@ class Pattern(NamedTuple):
     start_v: Complexes
     pivot: Complexes
     generators: Any  # see `generator_table`
+    enforces_q_limits: int
 
 
 class NewtonJob(NamedTuple):
@@ -66,7 +70,8 @@ class NewtonJob(NamedTuple):
     reached_v: Complexes  # where the last stride of a continuation ended
     start_mismatch: Complexes  # the consumption of the start minus that of the step
     is_negative: Ints  # whether each node's pivot was negative when the stride began
-    q_given: Floats  # by the generators that hold each node's voltage
+    vm_set: Floats  # the pattern's, but 0 where the generators have reached a reactive limit
+    q_given: Floats  # by the generators at each node
     reactive: Floats  # see `ResultBuffers`
 
 
@@ -91,6 +96,7 @@ def pattern_of(topology: Topology, factors: Factors) -> Pattern:
         start_v,
         factors.pivot,
         generator_table(topology, place[topology.pv_node]),
+        int(topology.enforces_q_limits),
     )
 
 
@@ -99,7 +105,7 @@ def newton_job(flow: FlowJob, pattern: Pattern, reactive: Floats) -> NewtonJob:
     blocks = np.zeros((free + 2 * len(pattern.link_node), 2), complex)
     v, mismatch = pattern.start_v.copy(), np.zeros(free, complex)
     continuation = v.copy(), mismatch.copy(), np.zeros(free, np.int64)
-    return NewtonJob(flow, pattern, v, mismatch, blocks, *continuation, np.zeros(free), reactive)
+    return NewtonJob(flow, pattern, v, mismatch, blocks, *continuation, pattern.vm_set.copy(), np.zeros(free), reactive)
 
 
 @compiled
@@ -108,7 +114,7 @@ def solve_by_newton(job: NewtonJob, clock: Clock) -> None:
     for column in range(clock.column, clock.column + flow.steps[0]):
         gather_injections(flow, flow.all_injections, column, column + 1, True)
         flow.gathered[0] = -1  # the currents that it leaves are not those of its solution
-        nan_mask = 0.0 if _reaches_solution(job) else math.nan
+        nan_mask = 0.0 if _solves_step(job) else math.nan
         for node in range(len(job.v)):
             put(flow.v, node, spread(job.v[node], flow.v))
         measure_outcome(flow, column, spread(nan_mask, flow.v))
@@ -117,14 +123,40 @@ def solve_by_newton(job: NewtonJob, clock: Clock) -> None:
 
 
 @compiled
-def _reaches_solution(job: NewtonJob) -> bool:
-    """Move the injections from those of the base case to those of the step, and follow the solution (continuation).
+def _solves_step(job: NewtonJob) -> bool:
+    for generator in job.pattern.generators:
+        job.vm_set[generator.node], job.q_given[generator.node] = job.pattern.vm_set[generator.node], 0.0
+    start = job.pattern.start_v
+    while _reaches_solution(job, start):
+        if not (job.pattern.enforces_q_limits and _limits_generators(job)):
+            return True
+        _linearise(job)
+        if _eliminate(job, False) % 2:  # without the generators' hold, these voltages lie beyond a collapse
+            return False
+        start = job.v
+    return False
+
+
+@compiled
+def _limits_generators(job: NewtonJob) -> bool:
+    """Fix the reactive power of the generators that are beyond a limit. Returns whether there were any."""
+    found = False
+    for generator in job.pattern.generators:
+        allowed = min(max(job.q_given[generator.node], generator.lowest), generator.highest)
+        if allowed != job.q_given[generator.node]:
+            job.vm_set[generator.node], job.q_given[generator.node], found = 0.0, allowed, True
+    return found
+
+
+@compiled
+def _reaches_solution(job: NewtonJob, start: Complexes) -> bool:
+    """Move the injections from those of `start` to those of the step, and follow the solution (continuation).
 
     Each part of the way is a stride. The first stride is the whole way, which nearly always succeeds. A stride that
     fails is halved.
     """
     for node in range(len(job.v)):
-        job.reached_v[node] = job.pattern.start_v[node]
+        job.reached_v[node] = start[node]
     done, stride = 0.0, 1.0
     while stride >= SHORTEST_STRIDE:
         changed = _stride(job, done, done + stride)
@@ -184,7 +216,7 @@ def _linearise(job: NewtonJob) -> None:
         job.mismatch[node] = -(first(get(job.flow.injection, node)) * job.pattern.pivot[node]).conjugate()
     for entry in job.pattern.admittances:
         power = job.v[entry.row] * (entry.y * job.v[entry.column]).conjugate()
-        if job.pattern.vm_set[entry.row]:
+        if job.vm_set[entry.row]:
             by_angle, by_magnitude = complex(-power.imag, 0.0), complex(power.real, 0.0)
         else:
             by_angle, by_magnitude = 1j * power, power
@@ -195,10 +227,12 @@ def _linearise(job: NewtonJob) -> None:
             job.blocks[entry.block, 0] -= by_angle
             job.blocks[entry.block, 1] += by_magnitude
     for node in range(len(job.mismatch)):
-        if job.pattern.vm_set[node]:  # the equation for Q gives way to one for the magnitude
+        if job.vm_set[node]:  # the equation for Q gives way to one for the magnitude
             job.q_given[node] = -job.mismatch[node].imag
             job.blocks[node, 1] += 1j
-            job.mismatch[node] = complex(job.mismatch[node].real, job.pattern.vm_set[node] / abs(job.v[node]) - 1.0)
+            job.mismatch[node] = complex(job.mismatch[node].real, job.vm_set[node] / abs(job.v[node]) - 1.0)
+        else:
+            job.mismatch[node] += 1j * job.q_given[node]
 
 
 @compiled

@@ -11,6 +11,7 @@ from cosim.network.model import Buses
 from cosim.spec import Spec
 
 SOURCES = ("case", "file", "simbench", "net")
+_OPTIONS = ("enforce_q_lims",)
 _DEFAULT_VM_MIN_PU, _DEFAULT_VM_MAX_PU = 0.9, 1.1
 
 
@@ -59,6 +60,11 @@ class NetworkSpec(Spec):
         None, gt=0, le=2, description="The highest allowed voltage. By default each bus's own, or 1.1."
     )
     loading_max_percent: float = Field(100.0, gt=0, description="A line or transformer above this is overloaded.")
+    enforce_q_lims: bool | None = Field(
+        None,
+        description="A generator that reaches a reactive limit stays there, and lets go of its voltage. By default as "
+        "in the net's `user_pf_options`, or false.",
+    )
     solver: Literal["fast", "pandapower"] = Field("fast", description="`pandapower` is the slow reference.")
     on_failure: Literal["stop", "continue"] = Field(
         "stop", description="At a step that cannot be solved: stop, or record NaN, count it and go on."
@@ -72,7 +78,7 @@ class NetworkSpec(Spec):
     @model_validator(mode="after")
     def _check(self) -> Self:
         scales_elements = (self.load_profile, self.load_kw, self.generation_profile, self.profiles)
-        if self.load_scale != 1 or any(value is not None for value in (*scales_elements, *self.source().values())):
+        if self.load_scale != 1 or any(value is not None for value in (*scales_elements, *self.opening().values())):
             self._one_of(*SOURCES)
         for key in ("load_profile", "profiles", "simbench"):
             if self.load_kw is not None and getattr(self, key) is not None:
@@ -84,6 +90,10 @@ class NetworkSpec(Spec):
     def source(self) -> dict[str, Any]:
         """Empty for a single bus."""
         return {key: value for key in SOURCES if (value := getattr(self, key)) is not None}
+
+    def opening(self) -> dict[str, Any]:
+        """The arguments of `open_network`: the source, then the options that are set."""
+        return self.source() | {key: value for key in _OPTIONS if (value := getattr(self, key)) is not None}
 
     def voltage_limits_pu(self, buses: Buses) -> tuple[Floats, Floats]:
         """The lowest and highest allowed at each bus."""

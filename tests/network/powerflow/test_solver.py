@@ -54,6 +54,7 @@ def test_it_agrees_with_runpp(case, controllers):
     for step, factor in enumerate(factors):
         net = CASES[case]()
         net.load.scaling *= factor
+        net.xward[["ps_mw", "qs_mvar"]] *= factor
         assert_as_runpp(results, net, step)
     if case != "case33bw" and case != "case33bw_meshed":
         assert results["line.loading_percent"].notna().any().any() or case == "case14"
