@@ -12,8 +12,8 @@ from pydantic import ValidationError
 
 from cosim.arrays import Ints
 from cosim.device import Component
-from cosim.engine.coupling import NetworkSignals
 from cosim.engine.instances import Instance
+from cosim.engine.network_signals import NetworkSignals
 from cosim.engine.state import StateVector
 from cosim.errors import InputError, InputIssue, InputIssues, suggest
 from cosim.notes import Note

@@ -13,10 +13,11 @@ from cosim.arrays import Floats, Ints
 from cosim.device import Component, Controller, forecasts, roles
 from cosim.device.fields import Kind
 from cosim.engine import events, state
-from cosim.engine.coupling import Coupling, NetworkSignals
+from cosim.engine.coupling import Coupling
 from cosim.engine.inputs import Inputs
 from cosim.engine.instances import Instance, blaming
 from cosim.engine.islanding import RECORD
+from cosim.engine.network_signals import NetworkSignals
 from cosim.engine.own_power import own_terms
 from cosim.engine.setup import EngineSetup
 from cosim.engine.state import StateVector

@@ -45,6 +45,7 @@ class Buses:
     vm_max_pu: Floats
     x: Floats  # NaN where the network has no coordinates
     y: Floats
+    by_name: bool = False  # the network's buses and elements go by their names, which are in lower case, and not by id
 
 
 @dataclass(frozen=True)
@@ -240,13 +241,20 @@ class SingleBus:
 def bus_position(network: Network, bus: int | str) -> int:
     """The position in `Buses` of the bus with this id (a number) or name (a string)."""
     buses = network.buses
-    return _position("bus", bus, buses.id, buses.name, np.ones(len(buses.id), bool))
+    bus = str(bus).lower() if buses.by_name else bus
+    return _position("bus", bus, buses.id, buses.name, np.ones(len(buses.id), bool), buses.by_name)
 
 
 def branch_position(network: Network, kind: str, branch: int | str) -> int:
     """The position in `Branches` of the branch of this kind with this id (a number) or name (a string)."""
     branches = network.branches
-    return _position(kind, branch, branches.id, branches.name, branches.kind == kind)
+    branch = str(branch).lower() if network.buses.by_name else branch
+    return _position(kind, branch, branches.id, branches.name, branches.kind == kind, network.buses.by_name)
+
+
+def bus_label(network: Network, position: int) -> str:
+    """What a user calls a bus: its id, or its name in a network that goes by name."""
+    return str((network.buses.name if network.buses.by_name else network.buses.id)[position])
 
 
 def id_or_name(text: str) -> int | str:
@@ -254,7 +262,12 @@ def id_or_name(text: str) -> int | str:
     return int(text) if text.isascii() and text.isdigit() else text
 
 
-def _position(kind: str, key: int | str, ids: Ints, names: Texts, among: Bools) -> int:
+def key_of(network: Network, text: str) -> int | str:
+    """Like `id_or_name`, but digits stay as written where the network goes by name: `007` is not `7`."""
+    return text if network.buses.by_name else id_or_name(text)
+
+
+def _position(kind: str, key: int | str, ids: Ints, names: Texts, among: Bools, by_name: bool) -> int:
     (found,) = np.nonzero(among & (names == key if isinstance(key, str) else ids == key))
     if len(found) == 1:
         return int(found[0])
@@ -264,7 +277,8 @@ def _position(kind: str, key: int | str, ids: Ints, names: Texts, among: Bools) 
     if not among.any():
         raise InputError(InputIssue(f"The network has no {kind}"))
     if isinstance(key, str):
-        remedy = "Write an id without quotes" if key.isdigit() else suggest(key, filter(None, names[among]))
+        is_id = key.isascii() and key.isdigit() and not by_name
+        remedy = "Write an id without quotes" if is_id else suggest(key, filter(None, names[among]))
         raise InputError(InputIssue(f"No {kind} is named '{key}'", remedy))
     remedy = f"The ids run from {ids[among].min()} to {ids[among].max()}"
     raise InputError(InputIssue(f"There is no {kind} {key}", remedy))

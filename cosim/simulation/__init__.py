@@ -10,7 +10,6 @@ import numpy as np
 from cosim.arrays import Floats
 from cosim.economics.usage import Usage
 from cosim.engine.inputs import Inputs
-from cosim.engine.native import with_native
 from cosim.engine.system import System
 from cosim.errors import InputError, InputIssue, SimulationError
 from cosim.jit.threads import usable_cores
@@ -22,6 +21,7 @@ from cosim.results.summary import Summary
 from cosim.scenario.loading import Source, load
 from cosim.scenario.schema import Scenario
 from cosim.simulation.hidden_peaks import HiddenPeaks
+from cosim.simulation.native import with_native
 from cosim.simulation.session import Session, run_to_file
 from cosim.simulation.warnings import input_warnings
 from cosim.timeline import Sample

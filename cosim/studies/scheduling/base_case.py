@@ -245,7 +245,7 @@ def _base_topology(changes: Changes, terms: InjectionTerms, own_element: Ints, i
     stopped = [int(name.split(".")[1]) for name, value in changes if name.startswith("gen.") and not value]
     energised = topology.island_of_bus[terms.bus] == 0
     energised[: len(own_element)] &= ~((own.kind == "gen") & np.isin(own.id, stopped))[own_element]
-    return BaseTopology(changes, topology, InjectionTerms._make(column[energised] for column in terms))
+    return BaseTopology(changes, topology, InjectionTerms(*(column[energised] for column in terms[:4])))
 
 
 def beta_quadrature(mean: Floats, deviation: Floats, nodes: int = _NODES) -> tuple[Floats, Floats]:

@@ -211,7 +211,7 @@ class Feeder:
     def _new_flow(self, number: int) -> FastFlow:
         base, count = self._base.topologies[number], len(self._buses)
         batteries = (self._buses, len(self._base.table) + np.arange(count), np.ones(count), np.full(count, -1))
-        terms = InjectionTerms._make(map(np.concatenate, zip(base.terms, batteries, strict=True)))
+        terms = InjectionTerms(*map(np.concatenate, zip(base.terms[:4], batteries, strict=True)))
         key = ("factors", base.changes, (), jit.enabled())
         factors = self._inputs.remember(key, lambda: factorise(base.topology))
         return FastFlow(base.topology, factors, terms._replace(row=terms.row + _FIRST_ROW), self._buffers, 1)
