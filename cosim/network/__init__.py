@@ -2,6 +2,7 @@
 
 model.py      the arrays that the rest of cosim sees, and the `Network` protocol
 multiphase.py the further arrays of an unbalanced network: terminals, primitives and legs
+adjustable.py taps and capacitor steps: how an element's admittance depends on its setting
 sources.py    `open_network`, which chooses the reader for a source and caches what it gives
 stored.py     a `Network` that is restored from those cached arrays
 energise.py   from branches and voltage sources to islands and the admittance matrix

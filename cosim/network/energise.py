@@ -52,6 +52,7 @@ class _Ports:
     y: Complexes
     rating: Floats
     shift_rad: Floats
+    winding: Ints
 
 
 def energise(
@@ -100,6 +101,7 @@ def energise(
         port_to=ports.nodes[:, 1].copy(),
         port_y=ports.y,
         port_rating=ports.rating,
+        port_winding=ports.winding,
         enforces_q_limits=sources.enforces_q_limits,
     )
     topology.unloaded_v[:] = estimate_voltages(topology, ports.shift_rad, 0 * power[:-1])
@@ -141,7 +143,8 @@ def _ports(passive: PassiveNetwork, node_of_point: Ints, branches: Branches) -> 
 
     kept = np.flatnonzero(energised | first)
     kept = kept[np.argsort(passive.branch[kept], kind="stable")]
-    ports = _Ports(passive.branch[kept], nodes[kept], y[kept], passive.rating[kept], passive.shift_rad[kept])
+    columns = (passive.branch, nodes, y, passive.rating, passive.shift_rad, passive.winding)
+    ports = _Ports(*(column[kept] for column in columns))
     return ports, shunt_y[node_of_point[:-1] >= 0]
 
 

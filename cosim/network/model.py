@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from cosim.arrays import Bools, Complexes, Floats, Ints
 from cosim.errors import InputError, InputIssue, suggest
+from cosim.network.adjustable import Adjustable
 from cosim.network.multiphase import Legs, Primitives, Terminals
 
 BASE_KW = 1000.0
@@ -129,6 +130,7 @@ class Topology:
     port_to: Ints
     port_y: Complexes  # [two-port, 4]: ff, ft, tf, tt
     port_rating: Floats  # [two-port, 2]: loading in percent for 1 p.u. of current at each end; 0 does not count
+    port_winding: Ints = field(default_factory=_INT.copy)  # 0, or 1 and 2 for a trafo3w's middle and low voltage
 
     # Only in an unbalanced network.
     node_of_terminal: Ints = field(default_factory=_INT.copy)  # -1 where the terminal is not energised
@@ -171,6 +173,7 @@ class Network(Protocol):
     terminals: Terminals | None  # None in a balanced network, and so are the primitives
     primitives: Primitives | None
     legs: Legs | None  # of its own injections. A balanced network has them only for those that depend on the voltage
+    adjustable: Adjustable | None  # its taps and steps
 
     def topology(self, changes: Changes = (), forming_units: tuple[int, ...] = ()) -> Topology:
         """The electrical model with some settings changed.
@@ -204,6 +207,7 @@ class SingleBus:
     terminals: Terminals | None = None
     primitives: Primitives | None = None
     legs: Legs | None = None
+    adjustable: Adjustable | None = None
 
     def topology(self, changes: Changes = (), forming_units: tuple[int, ...] = ()) -> Topology:
         island = 0 if dict(changes).get("grid.in_service", 1) else 1 if forming_units else -1

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from cosim import cache
 from cosim.arrays import Floats
 from cosim.errors import InputError, InputIssue, suggest
+from cosim.network.adjustable import Adjustable
 from cosim.network.model import (
     Branches,
     Buses,
@@ -61,6 +62,7 @@ class StoredNetwork:
     terminals: Terminals | None = None
     primitives: Primitives | None = None
     legs: Legs | None = None
+    adjustable: Adjustable | None = None
     _topologies: dict[tuple[Changes, tuple[int, ...]], Topology] = field(default_factory=dict, repr=False)
 
     @classmethod
@@ -78,6 +80,7 @@ class StoredNetwork:
             terminals=_restore(Terminals, "terminals", arrays) if "terminals.bus" in arrays else None,
             primitives=_restore(Primitives, "primitives", arrays) if "primitives.y" in arrays else None,
             legs=_restore(Legs, "legs", arrays) if "legs.start" in arrays else None,
+            adjustable=_restore(Adjustable, "adjustable", arrays) if "adjustable.y" in arrays else None,
             _topologies={((), ()): _restore(Topology, "topology", arrays)},
         )
 

@@ -5,6 +5,7 @@ files.py      pandapower's JSON and Excel files
 checks.py     what is refused, and what gets a note
 tables.py     reading a net's tables, and storing them as JSON
 adapter.py    admittances, ratings and voltage sources
+stepped.py    admittances at each tap and step
 reference.py  `runpp` as the reference solver
 """
 
@@ -33,6 +34,7 @@ from cosim.network.model import (
     listed,
 )
 from cosim.network.pandapower import adapter, checks, tables
+from cosim.network.pandapower.stepped import adjustable_of
 from cosim.network.pandapower.tables import BUS_COLUMNS, branch_table, in_service, numbers, positions
 from cosim.network.stored import Arrays, flatten
 
@@ -58,11 +60,12 @@ def convert(
         topology = adapter.topology_of(unpacked, (), buses, branches, injections)
         taps = _working_taps(unpacked)
         settings = _settings(net, taps)
+        adjustable = adjustable_of(unpacked, settings)
         notes += (*checks.notes(net), *_tap_notes(net, taps), *_supply_notes(buses, topology))
     arrays: Arrays = {"packed": np.frombuffer(packed, dtype=np.uint8)}
     arrays["storage_kwh"] = np.array(1000 * np.nansum(numbers(in_service(net.storage), "max_e_mwh")))
     arrays |= flatten("buses", buses) | flatten("branches", branches)
-    arrays |= flatten("injections", injections) | flatten("settings", settings)
+    arrays |= flatten("injections", injections) | flatten("settings", settings) | flatten("adjustable", adjustable)
     if profiles:
         arrays |= flatten("profiles", profiles(injections))
     elif "profile" in net.load:
