@@ -6,6 +6,7 @@ adjustable.py taps and capacitor steps: how an element's admittance depends on i
 sources.py    `open_network`, which chooses the reader for a source and caches what it gives
 stored.py     a `Network` that is restored from those cached arrays
 energise.py   from branches and voltage sources to islands and the admittance matrix
+energise_phases.py  the same for an unbalanced network, phase by phase; ordering.py orders its nodes
 powerflow/    the solvers; they know the model only
 pandapower/   pandapower's nets, files and cases, SimBench, and `runpp` as the reference solver
 matpower/     MATPOWER's case files, which become pandapower nets

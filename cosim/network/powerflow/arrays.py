@@ -40,6 +40,7 @@ class InjectionTerms(NamedTuple):
     share_row: Ints  # a second row that multiplies the term, or -1
     injection: Ints | None = None
     legs: Legs | None = None  # the network's own first, all of them and in their order; then the devices'
+    meter_row: Ints | None = None  # this row and the next get the kW and kvar taken beyond the terms' own; or -1
 
 
 class Probe(NamedTuple):
@@ -52,6 +53,7 @@ class Probe(NamedTuple):
     quantity: str  # vm_pu of a bus; loading_percent, p_kw or q_kvar of a branch
     position: int
     row: int
+    terminals: tuple[int, ...] = ()  # vm_pu is the mean over these; by default, over the bus's phases
 
 
 def full_effort() -> Any:
