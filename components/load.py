@@ -14,7 +14,7 @@ from cosim.notes import Note
 
 
 class Load(Component):
-    """Draws a power that does not depend on the voltage."""
+    """Draws a power. By default that does not depend on the voltage."""
 
     role = roles.LOAD
 
@@ -23,6 +23,12 @@ class Load(Component):
     profile: Varying = Field(1.0, description="Per unit; multiplies both.")
     power_factor: float = Field(1.0, gt=0, le=1, description="Lagging, unless `leading` is true.")
     leading: bool = Field(False, description="It supplies reactive power.")
+    impedance_share: float = Field(
+        0.0, ge=0, le=1, description="The share of its P and Q that goes with the square of the voltage in p.u."
+    )
+    current_share: float = Field(
+        0.0, ge=0, le=1, description="The share that goes with the voltage. What both leave is constant power."
+    )
     priority: int = Field(0, description="An island sheds the lowest first. The network's own loads have 0.")
 
     limit_kw = request("The most that it may draw. The rest is unserved.", default=math.inf)
@@ -30,10 +36,15 @@ class Load(Component):
     unserved_kw = signal("What it asked for and did not get.")
 
     @model_validator(mode="after")
-    def _one_reactive_demand(self) -> Self:
+    def _check(self) -> Self:
         if {"nominal_kvar", "power_factor"} <= self.model_fields_set:
             raise ValueError("both q_kvar and power_factor are given. Keep one")
+        if self.impedance_share + self.current_share > 1 + 1e-9:
+            raise ValueError("impedance_share and current_share add up to more than 1. Lower one")
         return self
+
+    def _voltage_shares(self) -> tuple[float, float]:
+        return self.impedance_share, self.current_share
 
     @compiled
     def offer(self, clock: Clock) -> None:
@@ -58,6 +69,9 @@ class Load(Component):
             yield review.idle("profile", "it multiplies a p_kw of 0", "Give the load its size as p_kw")
         if self.leading and self.power_factor == 1 and review.is_fixed("power_factor"):
             yield review.idle("leading", "it needs a power_factor below 1", "Give one, or a negative q_kvar")
+        for key in ("impedance_share", "current_share"):
+            if getattr(self, key) and not review.has_network and review.is_fixed("network"):
+                yield review.idle(key, "with no network the voltage is always 1 p.u.", "Add a `network`, or remove it")
         can_shed = review.has_commitment or any(vars(d).get("grid_forming") for d in review.components.values())
         if self.priority and not (can_shed or review.keeps_its_supply) and review.is_fixed("components"):
             yield review.idle("priority", "nothing can carry an island", "Make a battery or generator grid_forming")

@@ -248,6 +248,10 @@ class Component(Device):
     def tally(self, signals: Mapping[str, Floats], totals: Totals) -> None:
         roles.tally_energy(self.role, signals, totals)
 
+    def _voltage_shares(self) -> tuple[float, float]:
+        """The shares of its power that are a constant impedance and a constant current."""
+        return 0.0, 0.0
+
     def parts(self, name: str) -> tuple[Entries, Entries]:
         """The components and controllers that a composite stands for, by name: devices, or scenario entries."""
         return {}, {}

@@ -23,7 +23,7 @@ from cosim.engine.step_loop import Op, StepLoop
 from cosim.engine.supply import Supply, SupplyCalls
 from cosim.errors import SolverError
 from cosim.jit import Call, Clock, compiled
-from cosim.network.model import Changes
+from cosim.network.model import Changes, Topology, bus_label
 from cosim.network.powerflow import FastFlow, Flow, ReferenceFlow, injections_by_bus
 from cosim.network.powerflow.arrays import STATUS, InjectionTerms, ResultBuffers
 from cosim.network.powerflow.factors import factorise
@@ -34,14 +34,11 @@ _CIRCUITS_KEPT = 128
 
 @dataclass(frozen=True)
 class Circuit:
-    """The network under one topology, with its solver. `forming_units` are the buses of the grid-forming units.
-
-    In `island_of_bus`, 0 is the part that the grid feeds, and -1 is de-energised.
-    """
+    """The network under one topology, with its solver. `forming_units` are the buses of the grid-forming units."""
 
     changes: Changes
     forming_units: tuple[int, ...]
-    island_of_bus: Ints
+    topology: Topology
     injections: InjectionTerms
     flow: Flow
 
@@ -95,7 +92,7 @@ class Coupling:
         self._spec, self._inputs, self._signals, self._supply, self.buffers = spec, inputs, signals, supply, buffers
         self._components, self.forming, self._switched, self._threads = components, forming, switched, threads
         self._vector = vector = signals.vector
-        self._closed_loop = not vector.read.isdisjoint(signals.computed)
+        self._closed_loop = not vector.read.isdisjoint(signals.computed) or bool(supply.deviation)
         self.may_solve_in_step = self._closed_loop or bool(forming)
         self._in_step, self._changed = vector.allocate(), vector.allocate()
         self.again = vector.allocate()  # 1 if the step needs another pass
@@ -172,6 +169,14 @@ class Coupling:
             state.to_vector(read, vector, trace),
         )
 
+    def keep_rated_powers(self) -> Op:
+        """Before a solve: note the power of the components that depend on the voltage, as it is at 1 p.u."""
+        return Op(links=self._supply.keep_rated)
+
+    def take_real_powers(self) -> list[Op]:
+        """After the last solve of a step: give those components the power that they really took."""
+        return [Op(call) for call in self._supply.add_deviations(self.buffers.trace) if call]
+
     def refresh(self) -> None:
         """Switch to the operating state that the settings, outages and grid-forming flags now call for."""
         numbers = self._vector.numbers
@@ -214,6 +219,7 @@ class Coupling:
             self.now.circuit.flow.solve(first, end)
             for column in np.flatnonzero(self.buffers.trace[STATUS, first:end]):
                 self.report_failure(first + int(column))
+        self._supply.correct_totals(self.buffers.trace[:, first:end])
 
     def close_chunk(self) -> None:
         """No warm start crosses a chunk's end, so a run that is resumed there gives the same numbers."""
@@ -243,38 +249,40 @@ class Coupling:
         trace, rows, circuit = self.buffers.trace[:, column], self._vector.rows, self.circuit_at(column)
         injecting = (instance for instance in self._components if instance.config.injects)
         powers = {i.name: complex(trace[rows[i["p_kw"]]], trace[rows[i["q_kvar"]]]) for i in injecting}
-        bus_ids = self._inputs.network.buses.id
+        network, island_of_bus = self._inputs.network, circuit.topology.island_of_bus
         if broken := [name for name, power in powers.items() if not np.isfinite(power)]:
             return f": the power of {broken[0]} is not a number."
-        if (circuit.island_of_bus > 0).any():
-            buses = ", ".join(str(bus_ids[bus]) for bus in circuit.forming_units)
+        if (island_of_bus > 0).any():
+            buses = ", ".join(bus_label(network, bus) for bus in circuit.forming_units)
             return (
                 f". The likely cause is an island that its lines cannot carry when fed from bus {buses}. "
                 "Move the grid-forming unit, open lines to make the island smaller, or lower its power."
             )
-        bus_kva = np.where(circuit.island_of_bus >= 0, injections_by_bus(circuit.injections, self.buffers, column), 0)
+        bus_kva = np.where(island_of_bus >= 0, injections_by_bus(circuit.injections, self.buffers, column), 0)
         worst = int(np.argmax(abs(bus_kva)))
         largest = max(powers, key=lambda name: abs(powers[name]), default=None)
         suspect = f" The largest device is {largest}, at {powers[largest].real:,.0f} kW." if largest else ""
         return (
             f". The likely cause is more power than the network can carry: its buses draw {bus_kva.real.sum():,.0f} kW "
-            f"in all, and bus {bus_ids[worst]} alone {bus_kva[worst].real:,.0f} kW and {bus_kva[worst].imag:,.0f} kvar."
-            f"{suspect} Check sizes and units, or set network.on_failure: continue."
+            f"in all, and bus {bus_label(network, worst)} alone {bus_kva[worst].real:,.0f} kW and "
+            f"{bus_kva[worst].imag:,.0f} kvar.{suspect} Check sizes and units, or set network.on_failure: continue."
         )
 
     def _new_operating_state(self, key: bytes) -> _OperatingState:
         """From the state vector as it is now. `key` has the watched numbers, and serves only the cache."""
-        numbers, bus_of = self._vector.numbers, self._signals.bus_of
+        numbers, placement = self._vector.numbers, self._signals.placement
         up = {i: bool(numbers[i["in_service"]] and not numbers[i["outage"]]) for i in self._components}
         changes = self._signals.changes()
         if not all(up[i] and numbers[i["connected"]] for i in up if i.config.role == roles.GRID):
             changes += (("grid.in_service", 0.0),)
         forming = {instance: flag for instance, flag in self.forming.items() if up[instance] and numbers[flag]}
-        circuit = self._circuit(changes, tuple(bus_of[instance.name] for instance in forming))
-        island = {i: circuit.island_of_bus[bus_of[i.name]] if i.name in bus_of else 0 for i in up}
+        circuit = self._circuit(changes, tuple(placement.bus_of[instance.name] for instance in forming))
+        for number, instance in enumerate(forming, start=1):
+            placement.check_island(instance.name, number, circuit.topology)
+        island = {i: placement.island_of(i.name, circuit.topology) for i in up}
         online = {i: up[i] and island[i] >= 0 for i in up}
         flags = [(online[i], online[i] and island[i] == 0) for i in up]
-        calls = self._supply.calls(circuit.island_of_bus, changes, online, forming, self.again)
+        calls = self._supply.calls(circuit.topology, changes, online, forming, self.again)
         return _OperatingState(circuit, np.array(flags, float).ravel(), calls, self._closed_loop or bool(calls.balance))
 
     def _new_circuit(self, changes: Changes, forming_units: tuple[int, ...]) -> Circuit:
@@ -286,4 +294,4 @@ class Coupling:
         else:
             factors = remember(("factors", changes, forming_units, jit.enabled()), lambda: factorise(topology))
             flow = FastFlow(topology, factors, injections, self.buffers, self._threads)
-        return Circuit(changes, forming_units, topology.island_of_bus, injections, flow)
+        return Circuit(changes, forming_units, topology, injections, flow)

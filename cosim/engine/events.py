@@ -51,8 +51,8 @@ class Targets:
         name = event.outage or event.open or event.close or ""
         if event.outage and (parts := self._with_parts(name)):
             return [(instance["outage"], 1.0) for instance in parts]
-        kind = name.partition(".")[0]
-        if kind in ("load", "sgen", "storage", "bus"):
+        kind = self.network.spelled(name).partition(".")[0]
+        if kind in ("load", "sgen", "storage", "bus", "node"):
             raise InputError(
                 InputIssue(f"A {kind} of the network cannot be switched", "Use its line, or make it a component")
             )
@@ -62,7 +62,7 @@ class Targets:
             raise InputError(
                 InputIssue(f"There is nothing named '{name}'", f"{remedy} A line is named as line.5".strip())
             )
-        field = {"switch": "closed", "shunt": "step"}.get(kind, "in_service")
+        field = {"switch": "closed", "shunt": "step", "capacitor": "step"}.get(kind, "in_service")
         return self.setting(f"{name}.{field}", float(event.close is not None))
 
     def setting(self, name: str, value: float) -> list[tuple[int, float]]:

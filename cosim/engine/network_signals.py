@@ -2,15 +2,20 @@
 
 import functools
 
+import numpy as np
+
+from cosim.engine.placement import Placement
 from cosim.engine.state import StateVector
 from cosim.engine.supply import TOTALS
 from cosim.errors import InputError, InputIssue, suggest
-from cosim.network.model import Changes, Network, branch_position, bus_position, id_or_name
+from cosim.network.model import Changes, Network, branch_position, bus_position, key_of, terminal_position
 from cosim.network.powerflow.arrays import OUTPUTS, STATUS, Probe
 
 _BRANCHES = ("line", "trafo", "trafo3w", "impedance", "switch")
 _ELEMENTS = ("bus", *_BRANCHES, "shunt", "ext_grid", "gen")
+_ONLY_UNBALANCED = ("node", "capacitor", "reactor", "vsource")
 _BRANCH_QUANTITIES = ("loading_percent", "p_kw", "q_kvar")
+_NODE_QUANTITIES = {"vm_pu": "node_vm_pu", "v_real": "v_real", "v_imag": "v_imag"}
 
 
 class NetworkSignals:
@@ -19,42 +24,68 @@ class NetworkSignals:
     Make this before anything else takes a row of the trace, since the solver writes to the first rows.
     """
 
-    def __init__(self, network: Network, vector: StateVector, islands: int) -> None:
-        self._network, self.vector = network, vector
+    def __init__(self, network: Network, placement: Placement, vector: StateVector, islands: int) -> None:
+        self._network, self.placement, self.vector = network, placement, vector
+        self._is_unbalanced = network.terminals is not None
+        self._branch_kinds = _BRANCHES + ("reactor",) * self._is_unbalanced
+        self._kinds = _ELEMENTS + _ONLY_UNBALANCED * self._is_unbalanced
         self.writable: set[int] = set()  # what controllers may set: the settings, and the components' requests
         self.probes: list[Probe] = []
         self.settings: dict[str, int] = {}
-        self.bus_of: dict[str, int] = {}  # of each component, for `NAME.vm_pu`
+        self.bus_of = placement.bus_of
         exchange = ["network.import_kw", "network.import_kvar", *[""] * (2 * islands - 2)]
         self.computed = [vector.allocate(float("vm_" in name), f"network.{name}") for name in OUTPUTS]
         self.measured_last = self.computed[STATUS + 1 :]  # what `solver.solve_step` leaves out
         self.computed += [vector.allocate(0.0, name) for name in exchange]
         for address in self.computed:
             vector.row(address)
+        self.unbalance_row = -1
+        if self._is_unbalanced:
+            self.unbalance_row = vector.row(self.measure("network.unbalance_max_percent"))
         for name in TOTALS:
             vector.row(vector.allocate(0.0, f"network.{name}"))
         self.always = {name: address for name, address in vector.names.items() if name.startswith("network.")}
         vector.on_demand = self._add
 
+    def measure(self, name: str = "") -> int:
+        """A new address, with the next row of the trace, for a result that the solver writes at the end of a step."""
+        self.vector.row(address := self.vector.allocate(0.0, name))
+        self.computed.append(address)
+        self.measured_last.append(address)
+        return address
+
+    def spelled(self, name: str) -> str:
+        """An element, or a signal of one, in lower case if the network goes by name. Any other name stays as it is."""
+        if not self._network.buses.by_name or name.rpartition(".")[0] in self.bus_of:
+            return name
+        kind, dot, rest = name.lower().partition(".")
+        kind = "trafo" if kind == "transformer" else kind
+        return f"{kind}{dot}{rest}" if kind in self._kinds else name
+
     def names_an_element(self, name: str) -> bool:
-        kind, _, label = name.partition(".")
-        return kind in _ELEMENTS and bool(label)
+        kind, _, label = self.spelled(name).partition(".")
+        return kind in self._kinds and bool(label)
 
     def locate(self, name: str) -> tuple[str, int] | None:
         """The quantity and position behind a name such as `bus.17.vm_pu`, `solar.vm_pu` or `line.3.p_kw`."""
-        owner, _, quantity = name.rpartition(".")
-        kind, _, label = owner.partition(".")
+        network, (owner, _, quantity) = self._network, self.spelled(name).rpartition(".")
         if quantity == "vm_pu" and owner in self.bus_of:
-            return quantity, self.bus_of[owner]
-        if kind == "bus" and label:
-            if quantity != "vm_pu":
-                raise InputError(InputIssue(f"There is no signal '{name}'", f"Did you mean '{owner}.vm_pu'?"))
-            return quantity, bus_position(self._network, id_or_name(label))
-        if kind in ("trafo", "trafo3w") and label and quantity == "vm_pu":  # on its low-voltage side
-            return quantity, int(self._network.branches.to_bus[branch_position(self._network, kind, id_or_name(label))])
-        if kind in _BRANCHES and label and quantity in _BRANCH_QUANTITIES:
-            position = branch_position(self._network, kind, id_or_name(label))
-            if quantity == "loading_percent" and not self._network.branches.rated[position]:
+            own_phases = "leg_vm_pu", self.placement.injection_of[owner]
+            return own_phases if self._is_unbalanced else (quantity, self.bus_of[owner])
+        kind, _, label = owner.partition(".")
+        if not self.names_an_element(owner):
+            return None
+        if kind == "bus":
+            return self._of_bus(label, quantity)
+        if kind == "node":
+            if quantity not in _NODE_QUANTITIES:
+                raise InputError(InputIssue(f"There is no signal '{name}'", "A node's voltage is as node.675.2.vm_pu"))
+            return _NODE_QUANTITIES[quantity], terminal_position(network, label)
+        if kind in ("trafo", "trafo3w") and quantity == "vm_pu":  # on its low-voltage side
+            return quantity, int(network.branches.to_bus[branch_position(network, kind, key_of(network, label))])
+        if kind in self._branch_kinds and quantity in _BRANCH_QUANTITIES:
+            position = branch_position(network, kind, key_of(network, label))
+            if quantity == "loading_percent" and not network.branches.rated[position]:
                 raise InputError(InputIssue(f"{owner} has no rating, and so no loading", f"Use {owner}.p_kw"))
             if kind == "switch":
                 raise InputError(InputIssue("The flow through a switch is not computed", "Use a line next to it"))
@@ -76,19 +107,28 @@ class NetworkSignals:
     def _setting_place(self) -> dict[str, int]:
         return {name: place for place, name in enumerate(self._network.settings.name.tolist())}
 
+    def _of_bus(self, label: str, quantity: str) -> tuple[str, int]:
+        terminals, name = self._network.terminals, f"bus.{label}.{quantity}"
+        if quantity != "vm_pu" and (quantity != "unbalance_percent" or terminals is None):
+            raise InputError(InputIssue(f"There is no signal '{name}'", f"Did you mean 'bus.{label}.vm_pu'?"))
+        position = bus_position(self._network, key_of(self._network, label))
+        if terminals and quantity != "vm_pu" and np.count_nonzero(~terminals.is_neutral[terminals.bus == position]) < 3:
+            raise InputError(InputIssue(f"Bus {label} has no unbalance", "Choose a bus that has three phases"))
+        return quantity, position
+
     def _add(self, name: str) -> int | None:
         """Give an element's result or setting an address. None if the name is not that of an element."""
         if located := self.locate(name):
-            address = self.vector.allocate(float(located[0] == "vm_pu"))
+            address = self.vector.allocate(float(located[0].endswith("vm_pu")))
             self.probes.append(Probe(*located, self.vector.row(address)))
             self.computed.append(address)
             self.measured_last += [address] * (located[0] == "loading_percent")
             return address
-        owner, _, quantity = name.rpartition(".")
+        owner, _, quantity = self.spelled(name).rpartition(".")
         kind, _, label = owner.partition(".")
         if not self.names_an_element(owner):
             return None
-        if kind in _BRANCHES and not label.isdigit():
+        if kind in _BRANCHES and not label.isdigit() and not self._network.buses.by_name:
             owner = f"{kind}.{self._network.branches.id[branch_position(self._network, kind, label)]}"
         return self._setting(owner, quantity)
 
@@ -102,7 +142,7 @@ class NetworkSignals:
         if name not in self._setting_place:
             kind, _, label = owner.partition(".")
             if kind in _BRANCHES[:-1]:
-                branch_position(self._network, kind, int(label))
+                branch_position(self._network, kind, key_of(self._network, label))
             offered = [known for known in self._setting_place if known.startswith(f"{owner}.")]
             offered += [f"{owner}.{known}" for known in _BRANCH_QUANTITIES if kind in _BRANCHES[:-1]]
             remedy = f"It has {', '.join(offered)}" if offered else suggest(name, self._setting_place)

@@ -60,6 +60,7 @@ class Step:
             coupling.update_losses,
             *self._converge(dispatch, commit),
             *([] if coupling.elements_are_read else [coupling.measure_rest]),
+            *coupling.take_real_powers(),
             # 6. Components commit, and the step is recorded.
             commit,
             *self._hooks("commit"),
@@ -77,6 +78,7 @@ class Step:
         return [
             *coupling.follow_blackouts(dispatch, self._drop_warm_start),
             Op(links=[(zero, coupling.failed), (zero, self._retry), (zero, coupling.again)]),
+            coupling.keep_rated_powers(),
             Op(write_injections, gate=coupling.in_step),
             coupling.solve,
             Op(read_status, gate=coupling.in_step),

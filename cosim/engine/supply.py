@@ -1,19 +1,21 @@
 """Which loads and sources are supplied under a topology, and the system's totals that follow from that."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from cosim.arrays import Bools, Ints
+from cosim.arrays import Bools, Floats, Ints
 from cosim.device import Component, roles
 from cosim.engine import state
 from cosim.engine.instances import Instance
 from cosim.engine.islanding import SEARCH_LENGTH, Island, OwnPower, island_calls
-from cosim.engine.own_power import GROUPS, LOADS, OwnTerms
+from cosim.engine.own_power import GROUPS, LOADS, OwnTerms, groups_of
+from cosim.engine.placement import Placement
 from cosim.engine.state import StateVector
 from cosim.jit import Call
-from cosim.network.model import Changes, Injections
+from cosim.network.model import Changes, Network, Topology
 from cosim.network.powerflow.arrays import InjectionTerms
 
 _DEAD = -1  # in place of an island's number: de-energised
@@ -21,6 +23,9 @@ _DEAD = -1  # in place of an island's number: de-energised
 _OFFERS = ("demand_kw", "available_kw", "net_load_kw")
 _OUTCOMES = ("own_load_kw", "own_generation_kw", "own_curtailed_kw", "own_storage_kw", "unserved_kw")
 TOTALS = (*_OFFERS, *_OUTCOMES)
+# For each of GROUPS: the totals that hold its power, each with its sign.
+_TOTALS_OF_GROUP = ({"demand_kw": 1.0, "own_load_kw": 1.0}, {"own_generation_kw": -1.0}, {"own_storage_kw": 1.0})
+_POWERS = ("p_kw", "q_kvar")
 
 
 @dataclass(frozen=True)
@@ -52,19 +57,30 @@ class _Sums:
 class Supply:
     """Makes the injections, the sums and the islands for any topology.
 
-    `buses` has the bus of each component that injects. `islands` is how many there can be, the grid's part included.
+    `components` are those that inject. `islands` is how many there can be, the grid's part included. `measure` makes an
+    address for a result of the solver.
+
+    An element that depends on the voltage is offered, dispatched and shed at its rated voltage. The solver measures how
+    much more it really takes, its deviation, and that is added once the step is solved.
     """
 
     def __init__(
         self,
-        buses: dict[Instance[Component], int],
+        components: list[Instance[Component]],
+        placement: Placement,
         own: OwnTerms,
-        injections: Injections,
+        network: Network,
         vector: StateVector,
         islands: int,
+        measure: Callable[[], int],
     ) -> None:
-        self._buses, self._own, self._injections, self._vector = buses, own, injections, vector
-        self._own_bus = injections.bus[own.element]
+        self._buses = buses = {instance: placement.bus_of[instance.name] for instance in components}
+        self._placement, self._own, self._network, self._vector = placement, own, network, vector
+        self._own_bus = network.injections.bus[own.element]
+        self._legs = placement.all_legs()
+        # The deviations, each in kW and then in kvar: of the network's own groups, and of single components.
+        self._own_deviation = [(measure(), measure()) for _ in GROUPS] if network.legs else []
+        self.deviation = {i: (measure(), measure()) for i in components if placement.depends_on_voltage(i.name)}
         shapes = [vector.allocate(name=f"network.{name}") for name in own.shapes]
         for address, values in zip(shapes, own.shapes.values(), strict=True):
             vector.feed(address, values)
@@ -82,7 +98,9 @@ class Supply:
             vector.row(address)
         self._stand_ins = (vector.constant(0.0), vector.constant(np.inf), vector.allocate())
         self.island_losses = [vector.allocate() for _ in range(SEARCH_LENGTH * islands)]
-        self.injected = [instance[key] for instance in buses for key in ("p_kw", "q_kvar")]
+        self.keep_rated = [(i[key], vector.allocate()) for i in self.deviation for key in _POWERS]  # links
+        rated = dict(self.keep_rated)
+        self.injected = [rated.get(instance[key], instance[key]) for instance in buses for key in _POWERS]
         self._injected_row = np.array([vector.row(address) for address in self.injected], np.int64)
         self.injected += [vector.constant(1.0), *(power.share for groups in self._own_power[1:] for power in groups)]
 
@@ -90,29 +108,60 @@ class Supply:
         """What the power flow is to draw at each bus, as rows of the trace times constant factors."""
         own, active, count = self._own, self._active(changes), len(self._buses)
         share_row = self._share_row[island_of_bus[self._own_bus], own.group]
-        return InjectionTerms(
+        terms = InjectionTerms(
             np.concatenate([self._own_bus[active], np.repeat(list(self._buses.values()), 2)]).astype(np.int64),
             np.concatenate([self.shape_row[own.shape[active]], self._injected_row]),
             np.concatenate([own.power_kva[active], np.tile([1, 1j], count)]),
             np.concatenate([share_row[active], np.full(2 * count, -1)]),
         )
+        if self._legs is None:
+            return terms
+        numbers, rows = self._placement.injection_of, self._vector.rows
+        groups = groups_of(self._network.injections)
+        meter_row = np.full(len(groups) + len(numbers), -1)
+        for group, (kw, _) in enumerate(self._own_deviation):
+            meter_row[np.flatnonzero(groups == group)] = rows[kw]
+        for instance, (kw, _) in self.deviation.items():
+            meter_row[numbers[instance.name]] = rows[kw]
+        injection = np.concatenate([own.element[active], np.repeat([numbers[i.name] for i in self._buses], 2)])
+        return terms._replace(injection=injection.astype(np.int64), legs=self._legs, meter_row=meter_row)
+
+    def add_deviations(self, trace: Floats) -> list[Call | None]:
+        """Calls for the end of a step: give the components that depend on the voltage what they really took."""
+        sums: state.Sums = {}
+        for instance, (kw, kvar) in self.deviation.items():
+            for key, address in (("p_kw", kw), ("demand_kw", kw), ("q_kvar", kvar)):
+                sums[instance[key]] = [(instance[key], 1.0), (address, 1.0)]
+        measured = [address for pair in self.deviation.values() for address in pair]
+        return [state.to_vector(measured, self._vector, trace), state.add_up(sums, self._vector)]
+
+    def correct_totals(self, trace: Floats) -> None:
+        """Add the deviations to the system's totals, in some solved columns of the trace."""
+        rows, names = self._vector.rows, self._vector.names
+        changes = [(kw, {"demand_kw": 1.0}) for kw, _ in self.deviation.values()]
+        changes += [(kw, _TOTALS_OF_GROUP[group]) for group, (kw, _) in enumerate(self._own_deviation)]
+        for address, signs in changes:
+            deviation_kw = np.nan_to_num(trace[rows[address]])  # a failed step keeps the rated power
+            for key, sign in signs.items():
+                trace[rows[names[f"network.{key}"]]] += sign * deviation_kw
 
     def calls(
         self,
-        island_of_bus: Ints,
+        topology: Topology,
         changes: Changes,
         online: dict[Instance[Component], bool],
         forming: dict[Instance[Component], int],
         again: int,
     ) -> SupplyCalls:
         """The calls for a topology. `forming` has the flags of the units that may form an island, largest first."""
-        vector, names = self._vector, self._vector.names
+        vector, names, island_of_bus = self._vector, self._vector.names, topology.island_of_bus
         island_of = {i: int(island_of_bus[bus]) if online[i] else _DEAD for i, bus in self._buses.items()}
         numbers = sorted(set(island_of_bus[island_of_bus > 0].tolist()))
         sums, own_island, active = _Sums(), island_of_bus[self._own_bus], self._active(changes)
+        live = self._live_shares(topology)
         for number in (0, *numbers):
-            self._add_own(own_island, active, number, sums)
-        self._add_own_dead(own_island, sums)
+            self._add_own((own_island == number) * live * active, number, sums)
+        self._add_own_dead(np.where(own_island == _DEAD, 1.0, 1 - live), sums)
         self._add_components(island_of, sums)
         sums.never_negative.update(sums.outcome)
         sums.offers |= {names[f"network.{key}"]: sums.totals[key] for key in _OFFERS}
@@ -138,22 +187,33 @@ class Supply:
 
     def _active(self, changes: Changes) -> Bools:
         """For each of the network's own terms, False if it belongs to a generator that is switched off."""
-        stopped = [int(name.split(".")[1]) for name, value in changes if name.startswith("gen.") and not value]
-        own = self._injections
-        return np.asarray(~((own.kind == "gen") & np.isin(own.id, stopped))[self._own.element])
+        stopped = [name.split(".")[1] for name, value in changes if name.startswith("gen.") and not value]
+        own = self._network.injections
+        labels = own.name if self._network.buses.by_name else own.id
+        is_stopped = (own.kind == "gen") & np.isin(labels, np.array(stopped).astype(labels.dtype.kind))
+        return np.asarray(~is_stopped[self._own.element])
 
-    def _own_terms(self, chosen: Bools, *, reactive: bool = False) -> list[tuple[int, float]]:
-        """The power of the chosen terms as a sum, with one (address of a shape, size) for each shape."""
+    def _live_shares(self, topology: Topology) -> Floats:
+        """For each of the network's own terms, the share that lies on energised phases."""
+        legs = self._network.legs
+        if legs is None or self._network.terminals is None:
+            return np.ones(len(self._own.element))
+        is_dead = np.append(topology.node_of_terminal < 0, False)  # the last entry is the ground
+        lost = legs.share * (is_dead[legs.start] | is_dead[legs.end])
+        return np.asarray(1 - np.bincount(legs.injection, lost, len(self._network.injections.bus))[self._own.element])
+
+    def _own_terms(self, shares: Floats, *, reactive: bool = False) -> list[tuple[int, float]]:
+        """A share of each term's power as a sum, with one (address of a shape, size) for each shape."""
         power = self._own.power_kva.imag if reactive else self._own.power_kva.real
-        sizes = np.bincount(self._own.shape[chosen] % len(self._shape), power[chosen], len(self._shape))
+        sizes = np.bincount(self._own.shape % len(self._shape), power * shares, len(self._shape))
         return [(int(self._shape[shape]), float(sizes[shape])) for shape in np.flatnonzero(sizes)]
 
-    def _add_own(self, island: Ints, active: Bools, number: int, sums: _Sums) -> None:
-        """Add the network's own elements in island `number` to the sums. `island` has the island of each term."""
+    def _add_own(self, shares: Floats, number: int, sums: _Sums) -> None:
+        """Add the network's own elements in island `number` to the sums. `shares` is how much of each term is there."""
         loads, sources, storage = powers = self._own_power[number]
         totals = sums.totals
         for group, power in enumerate(powers):
-            chosen = (island == number) & (self._own.group == group) & active
+            chosen = shares * (self._own.group == group)
             sums.offers[power.offered] = self._own_terms(chosen)
             if number:
                 sums.offers[power.offered_kvar] = self._own_terms(chosen, reactive=True)
@@ -172,10 +232,10 @@ class Supply:
         totals["held_back_kw"].append((held_back, 1.0))
         totals["own_curtailed_kw"] += [(sources.offered, -1.0), (sources.taken, 1.0), (held_back, 1.0)]
 
-    def _add_own_dead(self, island: Ints, sums: _Sums) -> None:
+    def _add_own_dead(self, shares: Floats, sums: _Sums) -> None:
         """Count the network's own de-energised loads as unserved. One that would feed in does not offset others."""
-        dead, size_kw = (island == _DEAD) & (self._own.group == LOADS), self._own.power_kva.real
-        terms = [*self._own_terms(dead & (size_kw > 0)), *self._own_terms(dead & (size_kw < 0))] if dead.any() else []
+        dead, size_kw = shares * (self._own.group == LOADS), self._own.power_kva.real
+        terms = [*self._own_terms(dead * (size_kw > 0)), *self._own_terms(dead * (size_kw < 0))] if dead.any() else []
         for address, term in enumerate(terms, self._own_dead):
             sums.offers[address] = [term]
             sums.never_negative.add(address)

@@ -19,6 +19,7 @@ from cosim.engine.instances import Instance, blaming
 from cosim.engine.islanding import RECORD
 from cosim.engine.network_signals import NetworkSignals
 from cosim.engine.own_power import own_terms
+from cosim.engine.placement import Placement
 from cosim.engine.setup import EngineSetup
 from cosim.engine.state import StateVector
 from cosim.engine.step import Step
@@ -27,7 +28,6 @@ from cosim.engine.supply import Supply
 from cosim.engine.wiring import Rule, Wiring, begins_a_period, check_period, order_rules
 from cosim.errors import InputError, InputIssue, InputIssues, suggest
 from cosim.jit import Call, lanes
-from cosim.network.model import bus_position
 from cosim.network.powerflow.arrays import ResultBuffers
 from cosim.scenario.schema import Scenario
 from cosim.series.lazy import LONG_RUN_STEPS
@@ -70,7 +70,8 @@ class System:
         # Each grid-forming unit has a flag, which is 1 while it may form an island. Its island's record follows it.
         self.forming = forming = {instance: vector.allocate(1.0, length=1 + len(RECORD)) for instance in units}
         islands = len(forming) + 1
-        self.network = NetworkSignals(inputs.network, vector, islands)
+        placement = Placement(inputs.network, bool(scenario.network.source()))
+        self.network = NetworkSignals(inputs.network, placement, vector, islands)
         for flag, part in itertools.product(forming.values(), RECORD):
             vector.row(flag + part)
         self.signals = dict(self.network.always)  # all that can be recorded, by name
@@ -78,9 +79,8 @@ class System:
             self._place_and_prepare(issues)
             with issues.at(""):
                 own = own_terms(scenario.network, inputs)
-        bus_of = self.network.bus_of
-        injecting = {i: bus_of[i.name] for i in self.components if i.config.injects and i.name in bus_of}
-        self.supply = Supply(injecting, own, inputs.network.injections, vector, islands)
+        injecting = [i for i in self.components if i.config.injects and i.name in placement.bus_of]
+        self.supply = Supply(injecting, placement, own, inputs.network, vector, islands, self.network.measure)
         switched = self._wire(traced)
         self.buffers = buffers = self._new_buffers(islands)
         self.coupling = Coupling(
@@ -135,11 +135,11 @@ class System:
         column = self.loop.clock.column - 1
         if name not in self.vector.names and (located := self.network.locate(name)):
             quantity, position = located
-            if quantity not in ("vm_pu", "loading_percent"):
+            if quantity not in ("vm_pu", "loading_percent", "node_vm_pu", "unbalance_percent"):
                 raise InputError(InputIssue(f"{name} is not computed", "Name it under record"))
             return float(getattr(self.buffers, quantity)[position, column]) if column >= 0 else math.nan
         address = self._address(name)
-        if address in self.network.computed and column >= 0:
+        if address in (*self.network.computed, *self.network.always.values()) and column >= 0:
             return float(self.buffers.trace[self.vector.rows[address], column])
         return float(self.vector.numbers[address])
 
@@ -170,6 +170,7 @@ class System:
             self.coupling.refresh()
 
     def _address(self, name: str) -> int:
+        name = name if name in self.vector.names else self.network.spelled(name)
         if name not in self.vector.names:
             remedy = f"{suggest(name, self.vector.names)} A network's setting must be named under record"
             raise InputError(InputIssue(f"There is no signal '{name}'", remedy))
@@ -177,29 +178,16 @@ class System:
 
     def _place_and_prepare(self, issues: InputIssues) -> None:
         for instance in self.components:
-            with issues.at(f"{instance.place}.bus"):
-                self._place(instance)
+            with issues.at(instance.place):
+                if instance.name == "node" and self.inputs.network.terminals is not None:
+                    raise InputError(InputIssue("'node' names the network's own signals", "Choose another name"))
+                self.network.placement.add(instance.name, instance.config, instance in self.forming)
         for instance in self.devices.values():
             with issues.at(instance.place):
                 self._name_signals(instance)
                 if isinstance(instance.config, Controller):
                     self._check_controller(instance.config)
                 self._prepare(instance)
-
-    def _place(self, instance: Instance[Component]) -> None:
-        """Find the component's bus. The grid has none, and without a network all others share one."""
-        network, bus, has_network = self.inputs.network, instance.config.bus, bool(self.scenario.network.source())
-        if instance.config.role == roles.GRID:
-            if bus is not None and has_network:
-                raise InputError(InputIssue("The grid feeds the network's own slack buses", "Remove its bus"))
-            return
-        if not has_network:
-            position = 0
-        elif bus is None:
-            raise InputError(InputIssue("On a network it needs a bus", "Give a bus's id or name"))
-        elif not network.buses.in_service[position := bus_position(network, bus)]:
-            raise InputError(InputIssue(f"Bus {bus} is out of service", "Choose another"))
-        self.network.bus_of[instance.name] = position
 
     def _name_signals(self, instance: Instance[Any]) -> None:
         vector, name = self.vector, instance.name
@@ -254,6 +242,7 @@ class System:
                             self._reads[instance[key]] = [(vector.find_to_read(name), 1.0) for name in names]
             for name, place in traced:
                 with issues.at(place):
+                    name = self.network.spelled(name)
                     self.signals[name] = vector.find(name)
             with issues.at(""):
                 sampled = self.sample.steps if self.sample else None
@@ -271,14 +260,18 @@ class System:
     def _new_buffers(self, islands: int) -> ResultBuffers:
         network, spec = self.inputs.network, self.scenario.network
         buses, branches = len(network.buses.id), len(network.branches.id)
+        by_phase = {"node_vm_pu": len(network.terminals.bus), "unbalance_percent": buses} if network.terminals else {}
+        elements = buses + branches + sum(by_phase.values())
         # The chunk's length sets the order in which the summary is added up, so it must not depend on what is recorded.
         # A device counts for less than its rows, because each chunk costs it some time in Python.
-        fitting = _NUMBERS_IN_A_CHUNK // (buses + branches + len(self.vector.feeds) + 2 * len(self.devices) + 128)
+        fitting = _NUMBERS_IN_A_CHUNK // (elements + len(self.vector.feeds) + 2 * len(self.devices) + 128)
         fitting = max(fitting, min(4 * fitting, _STEPS_TO_SHARE_OUT))
         self.chunk_steps = min(self.steps, max(fitting // 256, 1) * 256)
         trace, vm_pu, loading = (lanes.table(n, self.chunk_steps) for n in (len(self.vector.rows), buses, branches))
         limits, steady = (*spec.voltage_limits_pu(network.buses), network.branches.rated), self.supply.shape_row
-        return ResultBuffers(trace, vm_pu, loading, islands, self.network.probes, *limits, steady_rows=steady)
+        more: dict[str, Any] = {name: lanes.table(rows, self.chunk_steps) for name, rows in by_phase.items()}
+        more |= {"steady_rows": steady, "unbalance_row": self.network.unbalance_row}
+        return ResultBuffers(trace, vm_pu, loading, islands, self.network.probes, *limits, **more)
 
 
 class Driver:

@@ -262,6 +262,31 @@ def bus_label(network: Network, position: int) -> str:
     return str((network.buses.name if network.buses.by_name else network.buses.id)[position])
 
 
+def terminal_labels(network: Network) -> Texts:
+    """What a user calls each terminal of an unbalanced network: its bus and its phase, as in `675.2`."""
+    assert network.terminals is not None
+    buses = network.buses.name if network.buses.by_name else network.buses.id.astype(str)
+    pairs = zip(buses[network.terminals.bus].tolist(), network.terminals.phase.tolist(), strict=True)
+    return np.array([f"{bus}.{phase}" for bus, phase in pairs])
+
+
+def terminal_position(network: Network, label: str) -> int:
+    """The position in `Terminals` of the one with this label. Its phase may be a letter."""
+    terminals, (bus, _, phase) = network.terminals, label.rpartition(".")
+    if terminals is None or not bus:
+        raise InputError(InputIssue(f"There is no node '{label}'", "Name one by its bus and phase, as 675.2"))
+    own = np.flatnonzero(terminals.bus == bus_position(network, key_of(network, bus)))
+    found = own[terminals.phase[own].astype(str) == phase_number(phase)]
+    if not len(found):
+        raise InputError(InputIssue(f"Bus {bus} has no node {phase}", f"It has {listed('node', terminals.phase[own])}"))
+    return int(found[0])
+
+
+def phase_number(phase: str) -> str:
+    """1, 2 or 3 for a, b or c. Other text stays as it is."""
+    return {"a": "1", "b": "2", "c": "3"}.get(phase.lower(), phase)
+
+
 def id_or_name(text: str) -> int | str:
     """Read the part of a signal's name that picks an element: digits are an id, and other text is a name."""
     return int(text) if text.isascii() and text.isdigit() else text

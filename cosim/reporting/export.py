@@ -17,13 +17,13 @@ from cosim.errors import InputError, InputIssue, suggest
 from cosim.formatting import as_text, unit_of
 from cosim.results import Results, open_results
 from cosim.results.files import replacing
-from cosim.results.layout import TABLES
+from cosim.results.layout import labels_in, tables_in
 from cosim.results.study_file import read_json, read_table, reading
 
 Columns = Mapping[str, ArrayLike]
 Chunks = Callable[[], Iterator[Columns]]
 _CELLS_AT_ONCE = 2_000_000
-_ELEMENTS = {"buses": "bus", "lines": "line", "trafos": "trafo", "trafo3ws": "trafo3w"}
+_ELEMENTS = {"buses": "bus", "nodes": "node", "lines": "line", "trafos": "trafo", "trafo3ws": "trafo3w"}
 _SIZING_TABLES = ("candidates", "baselines", "full_year")
 _METRIC_KEYS = ("full", "reduced", "error", "error_percent")
 
@@ -82,14 +82,14 @@ def _run_tables(results: Results, signals: Sequence[str]) -> dict[str, Chunks]:
     for name, kind in _ELEMENTS.items():
         if f"network/{kind}/id" in results.store.fixed:
             tables[name] = partial(_elements, results, kind)
-    return tables | {name: partial(_signals, results, [name]) for name in TABLES if name in results.store.paths}
+    return tables | {name: partial(_signals, results, [name]) for name in tables_in(results.store)}
 
 
 def _signals(results: Results, patterns: Sequence[str]) -> Iterator[Columns]:
     """Some steps at a time, since a large network's year does not fit in memory."""
     store, index = results.store, results.index
     names = _chosen(results, patterns)
-    ids = {name: store.read(f"network/{name.partition('.')[0]}/id").tolist() for name in names if name in TABLES}
+    ids = {name: labels_in(store, name.partition(".")[0]).tolist() for name in names if name in tables_in(store)}
     single = {name: results.values(name) for name in names if name not in store.paths}  # such as bus.17.vm_pu
     rows = max(_CELLS_AT_ONCE // sum(len(ids.get(name, [name])) for name in names), 1)
     for first in range(0, len(index), rows):
@@ -106,7 +106,7 @@ def _signals(results: Results, patterns: Sequence[str]) -> Iterator[Columns]:
 
 def _chosen(results: Results, patterns: Sequence[str]) -> list[str]:
     """A table of every bus or branch comes only when it is named in full."""
-    offered, chosen = [name for name in results.signals if name not in TABLES], []
+    offered, chosen = [name for name in results.signals if name not in tables_in(results.store)], []
     for pattern in patterns or ["*"]:
         if not (found := [pattern] if pattern in results else [n for n in offered if fnmatchcase(n, pattern)]):
             raise InputError(InputIssue(f"No recorded signal matches '{pattern}'", suggest(pattern, results.signals)))

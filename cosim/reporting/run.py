@@ -13,7 +13,7 @@ from cosim.reporting.stored import Run, varies
 from cosim.reporting.wording import MONEY, capitalised, label, titled
 from cosim.results.breaches import LEFT_OUT, LOADING_SLACK_PERCENT, REMEDIES, VOLTAGE_SLACK_PU, breaches
 from cosim.results.expectations import Verdict, judge, stored_rules
-from cosim.results.layout import TABLES
+from cosim.results.layout import LOADINGS, TABLES
 
 _FIGURES_IN_A_ROW = 3
 _WORST_DAYS = 3
@@ -252,7 +252,7 @@ def _where(run: Run, key: str, step: int) -> str:
     """The bus or branch at which the network had this extreme in this step."""
     if not (feeder := run.feeder) or key.endswith("_kw"):
         return ""
-    rows = {name: run.row(name, step) for name in (TABLES[1:] if key == "loading_max_percent" else TABLES[:1])}
+    rows = {name: run.row(name, step) for name in (LOADINGS if key == "loading_max_percent" else TABLES[:1])}
     found = []
     for name, row in rows.items():
         if row is not None and np.isfinite(row).any():

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cached_property
 from typing import Any
@@ -13,10 +14,10 @@ from numpy.typing import NDArray
 from cosim.arrays import Floats
 from cosim.errors import InputError, suggest
 from cosim.jit.threads import cut, share_out, threads_worth
-from cosim.network.model import id_or_name
+from cosim.network.model import id_or_name, phase_number
 from cosim.notes import Note
 from cosim.results.files import output_path, replacing_hdf5
-from cosim.results.layout import STATUS, TABLES, Recorded, RunParts, SignalStore, Tables
+from cosim.results.layout import STATUS, Recorded, RunParts, SignalStore, Tables, goes_by_name, labels_in, tables_in
 from cosim.timeline import index_of
 
 
@@ -29,6 +30,7 @@ class Results:
 
     `cosim.run` and `cosim.open_results` make them. `results["bess.soc"]` is a pandas Series by time.
     `results["bus.vm_pu"]` is a DataFrame with a column for each bus, and `results["bus.17.vm_pu"]` is one of them.
+    On an unbalanced network, `results["node.vm_pu"]` has a column for each phase of each bus, such as `675.2`.
 
     Parameters
     ----------
@@ -75,12 +77,12 @@ class Results:
         return iter(self.signals)
 
     def __contains__(self, name: str) -> bool:
-        return name in self.store.paths or self._column(name) is not None
+        return self._spelled(name) in self.store.paths or self._column(name) is not None
 
     def __getitem__(self, name: str) -> Any:
-        if name in TABLES and name in self.store.paths:
+        if name in tables_in(self.store):
             kind = name.partition(".")[0]
-            columns = pd.Index(self.store.read(f"network/{kind}/id"), name=kind)
+            columns = pd.Index(labels_in(self.store, kind), name=kind)
             return pd.DataFrame(self.values(name), self.index, columns, copy=False)
         return pd.Series(self.values(name), self.index, name=name, copy=False)
 
@@ -117,8 +119,8 @@ class Results:
         InputError
             If the signal was not recorded. It is a `KeyError` too.
         """
-        if name in self.store.paths:
-            return self.store.read(self.store.paths[name])
+        if (spelled := self._spelled(name)) in self.store.paths:
+            return self.store.read(self.store.paths[spelled])
         if column := self._column(name):
             return self.store.read(column[0], (slice(None), column[1]))
         raise NoSuchSignalError(f"No signal '{name}' was recorded. {suggest(name, self.signals)}")
@@ -129,18 +131,25 @@ class Results:
         Parameters
         ----------
         kind : str, default "bus"
-            `bus`, `line`, `trafo`, `trafo3w` or `switch`.
+            `bus`, `line`, `trafo`, `trafo3w` or `switch`; on an unbalanced network also `node`.
 
         Returns
         -------
         pandas.DataFrame
-            A row for each element, by its id. It is empty if the network has none of this kind.
+            A row for each element, by its id, or by its name for nodes and in an OpenDSS feeder. It is empty if the
+            network has none of this kind.
         """
         prefix = f"network/{kind}/"
         columns = {
             path.removeprefix(prefix): self.store.read(path) for path in self.store.fixed if path.startswith(prefix)
         }
-        return pd.DataFrame(columns or {"id": np.array([], int)}).set_index("id")
+        table = pd.DataFrame(columns or {"id": np.array([], int)})
+        if columns and goes_by_name(self.store):
+            names = pd.Series(self.store.read("network/bus/name"), self.store.read("network/bus/id"))
+            table = table.assign(**{key: table[key].map(names) for key in table if key.endswith("bus")})
+        elif not (columns and kind == "node"):
+            return table.set_index("id")
+        return table.drop(columns="id").set_index("name")
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the results as an HDF5 file, which `cosim.open_results` reads.
@@ -155,13 +164,22 @@ class Results:
         with replacing_hdf5(output_path(path, self.scenario["name"])) as file:
             write_results(file, self)
 
+    def _spelled(self, name: str) -> str:
+        """In a network that goes by name, an element's signal may be written in any letter case."""
+        if name in self.store.paths or not goes_by_name(self.store):
+            return name
+        return re.sub(r"^transformer\.", "trafo.", name.lower())
+
     def _column(self, name: str) -> tuple[str, int] | None:
         """`bus.17.vm_pu` is a column of `bus.vm_pu`."""
-        kind, _, rest = name.partition(".")
+        kind, _, rest = self._spelled(name).partition(".")
         label, _, quantity = rest.rpartition(".")
-        if not label or f"{kind}.{quantity}" not in TABLES or f"{kind}.{quantity}" not in self.store.paths:
+        if not label or f"{kind}.{quantity}" not in tables_in(self.store):
             return None
-        key = id_or_name(label)
+        key = label if goes_by_name(self.store) else id_or_name(label)
+        if kind == "node":
+            bus, _, phase = label.rpartition(".")
+            key = f"{bus}.{phase_number(phase)}"
         (found,) = np.nonzero(self.store.read(f"network/{kind}/{'id' if isinstance(key, int) else 'name'}") == key)
         return (self.store.paths[f"{kind}.{quantity}"], int(found[0])) if len(found) == 1 else None
 

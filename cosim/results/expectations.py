@@ -12,7 +12,7 @@ from cosim.arrays import Bools, Floats
 from cosim.errors import InputError, InputIssue, InputIssues, suggest
 from cosim.formatting import unit_of
 from cosim.results import Results
-from cosim.results.layout import STATUS, TABLES
+from cosim.results.layout import STATUS, labels_in, tables_in
 from cosim.scenario.sections.expect import Condition, Expectation, ValueLimits
 from cosim.scenario.sections.time import seconds_at
 from cosim.timeline import calendar_of, time_label
@@ -164,12 +164,15 @@ class _SignalRule:
 
     def _read(self, name: str) -> Floats:
         values = np.asarray(self._results.values(name), float)
-        if name not in TABLES:
+        if name not in tables_in(self._results.store):
             return values[:, None]
         if name != self._name or any(name in condition.names() for condition in self._rule.conditions):
             raise InputError(InputIssue(f"{name} is a table, and cannot be a limit or a condition", "Name one element"))
         kind = name.partition(".")[0]
-        self._ids = self._results.store.read(f"network/{kind}/id")
+        self._ids = labels_in(self._results.store, kind)
+        if kind == "node":  # a neutral is near 0, and no limit on the voltage is meant for it
+            is_phase = self._results.store.read("network/node/neutral") == 0
+            self._ids, values = self._ids[is_phase], values[:, is_phase]
         absent = np.isnan(values).all(axis=0)
         if absent.any() and not absent.all():
             self._notes.append(f"{absent.sum()} of {len(absent)} elements never have a value, and were left out")

@@ -1,7 +1,7 @@
 """What a run records and where it lies in the results, in memory and in HDF5 alike. See docs/reference/results.md."""
 
 import json
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from importlib.metadata import version
@@ -12,7 +12,6 @@ from numpy.typing import NDArray
 
 from cosim.arrays import Floats
 from cosim.errors import InputError, InputIssue, suggest
-from cosim.network.model import Network
 from cosim.notes import Note
 from cosim.scenario.structure import to_plain, type_name
 
@@ -24,8 +23,10 @@ if TYPE_CHECKING:
 FORMAT = "cosim-results"
 FORMAT_VERSION = 1
 KINDS = ("run", "compare", "schedule", "size", "validate")
-TABLES = ("bus.vm_pu", "line.loading_percent", "trafo.loading_percent", "trafo3w.loading_percent")
+LOADINGS = ("line.loading_percent", "trafo.loading_percent", "trafo3w.loading_percent")
+TABLES = ("bus.vm_pu", *LOADINGS, "node.vm_pu", "bus.unbalance_percent")  # the last two only if it is unbalanced
 STATUS = "network.status"
+_MOST_BYTES_UNASKED = 2**28
 _OF_STORAGE = ("soc_initial", "energy_kwh")  # what a comparison needs to find a first charge
 _LIBRARIES = ("numba", "numpy", "pandapower", "pandas", "pvlib")
 
@@ -79,13 +80,50 @@ def is_pattern(name: str) -> bool:
     return "*" in name or "?" in name
 
 
-def choose(system: "System", wanted: Iterable[str]) -> dict[str, Recorded]:
-    """The signals and tables to record, by name, from the names and patterns that the user asks for."""
+def tables_in(store: SignalStore) -> list[str]:
+    """The recorded tables. A component may be called `node`, so the name alone does not tell."""
+    return [name for name in TABLES if store.paths.get(name, "").startswith("network/")]
+
+
+def labels_in(store: SignalStore, kind: str) -> NDArray[Any]:
+    """What a user calls the elements of one kind: their ids, or else their names."""
+    return store.read(f"network/{kind}/{'name' if kind == 'node' or goes_by_name(store) else 'id'}")
+
+
+def goes_by_name(store: SignalStore) -> bool:
+    return "network/node/id" in store.fixed and bool(store.attributes().get("by_name"))
+
+
+def too_large(system: "System") -> list[str]:
+    """The tables of an unbalanced network that are recorded only if the user asks for them. The first ones stay."""
+    if system.inputs.network.terminals is None:
+        return []
+    tables = _tables(system)
+    names = sorted((n for n, table in tables.items() if table.chunk is not None), key=lambda n: n != "node.vm_pu")
+    sizes = np.cumsum([8 * system.steps * (tables[name].elements or 0) for name in names])
+    return [name for name, size in zip(names, sizes, strict=True) if size > _MOST_BYTES_UNASKED]
+
+
+def note_left_out(tables: list[str]) -> list[Note]:
+    text = (
+        f"To keep the results small, these tables are not recorded: {', '.join(tables)}. The summary and each "
+        "element's extremes still take in every step"
+    )
+    remedy = "Name those that you need under `record`, or write record: ['*'] for all"
+    return [Note("tables_left_out", text, remedy, "record")] if tables else []
+
+
+def choose(system: "System", wanted: Iterable[str], left_out: Container[str] = ()) -> dict[str, Recorded]:
+    """The signals and tables to record, by name, from the names and patterns that the user asks for.
+
+    No pattern matches what is `left_out`.
+    """
     trace, rows = system.buffers.trace, system.vector.rows
     names = [*_tables(system), *system.signals]
     chosen = {STATUS}
-    for pattern in wanted:
-        found = [name for name in names if fnmatchcase(name, pattern)] if is_pattern(pattern) else [pattern]
+    for pattern in map(system.network.spelled, wanted):
+        matches = (name for name in names if fnmatchcase(name, pattern) and name not in left_out)
+        found = list(matches) if is_pattern(pattern) else [pattern]
         if not found or (pattern in TABLES and pattern not in names):
             raise InputError(InputIssue(f"No signal matches '{pattern}'", suggest(pattern, names), field="record"))
         chosen.update(found)
@@ -96,7 +134,10 @@ def choose(system: "System", wanted: Iterable[str]) -> dict[str, Recorded]:
 def _tables(system: "System") -> dict[str, Recorded]:
     buffers, branches = system.buffers, system.inputs.network.branches
     tables = {"bus.vm_pu": Recorded("network/bus/vm_pu", buffers.vm_pu, len(buffers.vm_pu))}
-    for name in TABLES[1:]:
+    for name, chunk in (("node.vm_pu", buffers.node_vm_pu), ("bus.unbalance_percent", buffers.unbalance_percent)):
+        if chunk is not None:
+            tables[name] = Recorded(f"network/{name.replace('.', '/')}", chunk, len(chunk))
+    for name in LOADINGS:
         kind = name.partition(".")[0]
         if len(own := np.flatnonzero(branches.kind == kind)):
             chunk = buffers.loading_percent[own[0] : own[-1] + 1] if branches.rated[own].any() else None
@@ -130,6 +171,7 @@ def provenance(scenario: "Scenario", inputs: "Inputs", kind: str = "run") -> dic
 def describer(scenario: "Scenario", system: "System") -> Callable[[], dict[str, Any]]:
     """A run's root attributes, worked out only if they are asked for."""
     inputs, expanded, bus_of = system.inputs, system.scenario, system.network.bus_of
+    placement = system.network.placement
 
     def attributes() -> dict[str, Any]:
         devices = {
@@ -138,6 +180,7 @@ def describer(scenario: "Scenario", system: "System") -> Callable[[], dict[str, 
                 "role": getattr(device, "role", ""),
                 "injects": getattr(device, "injects", False),
                 "bus": int(inputs.network.buses.id[bus_of[name]]) if name in bus_of else None,
+                **({"phases": placement.phases_of(name)} if name in bus_of and inputs.network.terminals else {}),
                 "labels": device.labels(),
                 **{key: value for key in _OF_STORAGE if isinstance(value := vars(device).get(key), float)},
             }
@@ -149,29 +192,7 @@ def describer(scenario: "Scenario", system: "System") -> Callable[[], dict[str, 
             "devices": json.dumps(devices),
             "readings": json.dumps({name: inputs.series.reading(name) for name in scenario.series}),
             "notes": json.dumps(inputs.network.notes),
+            **({"by_name": 1} if inputs.network.buses.by_name else {}),
         }
 
     return attributes
-
-
-def element_tables(network: Network, of_buses: dict[str, Floats], of_branches: dict[str, Floats]) -> Tables:
-    """What a result keeps of each bus and branch, by path: enough to draw the feeder from the file alone.
-
-    `of_buses` and `of_branches` are further columns. `source` and `closed` are as they stand before any event.
-    """
-    buses, branches, topology = network.buses, network.branches, network.topology()
-    node, port = topology.node_of_bus, topology.port_branch
-    columns: Tables = {key: getattr(buses, key) for key in ("id", "name", "vn_kv", "x", "y")}
-    columns["source"] = np.isin(node, topology.slack_node).astype(np.int8)
-    tables = {f"network/bus/{key}": values for key, values in (columns | of_buses).items()}
-    start, end = node[branches.from_bus], node[branches.to_bus]
-    closed = ((branches.kind == "switch") & (start == end) & (start >= 0)).astype(np.int8)
-    # A line that is open at one end is still energised, up to a node of its own.
-    joins = (topology.port_from == start[port]) & (topology.port_to == end[port])
-    closed[port[joins | (branches.kind[port] == "trafo3w")]] = 1
-    for kind in dict.fromkeys(branches.kind.tolist()):
-        columns = {"id": branches.id, "name": branches.name, "closed": closed, **of_branches}
-        for side in ("from_bus", "to_bus", "third_bus")[: 3 if kind == "trafo3w" else 2]:
-            columns[side] = buses.id[getattr(branches, side)]
-        tables |= {f"network/{kind}/{key}": values[branches.kind == kind] for key, values in columns.items()}
-    return tables

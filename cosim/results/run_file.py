@@ -20,7 +20,7 @@ from cosim.formatting import unit_of
 from cosim.notes import Note, as_records, from_records
 from cosim.results.breaches import notes_on
 from cosim.results.files import identity_of, put_in_place, reserve, seal, writing_to
-from cosim.results.layout import STATUS, TABLES, Recorded, RunParts, SignalStore, Tables
+from cosim.results.layout import LOADINGS, STATUS, Recorded, RunParts, SignalStore, Tables
 from cosim.results.study_file import groups_in, is_column, reading
 
 _NOTES = "coded_notes"
@@ -44,7 +44,7 @@ def _lay_out(
     for name, (path, width) in shapes.items():
         shape = (steps,) if width is None else (steps, width)
         unwritten = (
-            {} if name == STATUS else {"fillvalue": np.nan, "fill_time": "ifset" if name in TABLES[1:] else "never"}
+            {} if name == STATUS else {"fillvalue": np.nan, "fill_time": "ifset" if name in LOADINGS else "never"}
         )
         dataset = group.create_dataset(path, shape, np.int8 if name == STATUS else np.float64, **unwritten)
         dataset.attrs.update(units=unit_of(name), signal=name)

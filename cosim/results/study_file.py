@@ -13,8 +13,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from cosim.errors import InputError, InputIssue
 from cosim.network.model import Network
+from cosim.results.elements import element_tables
 from cosim.results.files import is_broken, replacing_hdf5
-from cosim.results.layout import FORMAT, FORMAT_VERSION, KINDS, element_tables, provenance
+from cosim.results.layout import FORMAT, FORMAT_VERSION, KINDS, provenance
 
 if TYPE_CHECKING:
     from cosim.engine.inputs import Inputs
@@ -133,7 +134,7 @@ def _jsonable(value: Any) -> Any:
 def write_feeder(file: h5py.File, network: Network) -> None:
     """Write the buses and branches as a run's file has them, so that the feeder can be drawn from the file alone."""
     groups: dict[str, dict[str, NDArray[Any]]] = {}
-    for path, values in element_tables(network, {}, {}).items():
+    for path, values in element_tables(network, {}).items():
         group, _, column = path.rpartition("/")
         groups.setdefault(group, {})[column] = values
     for group, columns in groups.items():

@@ -116,9 +116,13 @@ class Summary:
         self.input_notes: list[Note] = []  # from the check before the run
         self.watcher: Watcher | None = None
         buffers = system.buffers
-        self.extremes = {"bus": Extremes(buffers.vm_pu, system.threads)}
-        if buffers.rated.any():
-            self.extremes["branch"] = Extremes(buffers.loading_percent, system.threads)
+        tables = {
+            "bus": buffers.vm_pu if buffers.node_vm_pu is None else None,  # or else they follow from the nodes'
+            "node": buffers.node_vm_pu,
+            "unbalance": buffers.unbalance_percent,
+            "branch": buffers.loading_percent if buffers.rated.any() else None,
+        }
+        self.extremes = {name: Extremes(table, system.threads) for name, table in tables.items() if table is not None}
 
     def reset(self) -> None:
         self.totals = Totals(self.system.inputs.timeline)
@@ -191,6 +195,8 @@ class Summary:
         totals.highest("peak_export_kw", fed_in)
         totals.lowest("vm_min_pu", network["vm_min_pu"])
         totals.highest("vm_max_pu", network["vm_max_pu"])
+        if "unbalance" in self.extremes:
+            totals.highest("unbalance_max_percent", network["unbalance_max_percent"])
         # A step with no solution, which is NaN, is a collapse: the worst violation there is.
         totals.integrate("voltage_violation_hours", ~(network["voltage_excess_pu"] <= VOLTAGE_SLACK_PU))
         _tally_network_limits(totals, network, self.system.buffers.reactive[:, :count])

@@ -81,17 +81,21 @@ class Simulation:
         self.scenario = load(scenario)
         inputs = inputs.serving(self.scenario) if inputs else Inputs(self.scenario)
         whole = with_native(self.scenario, inputs)
+        is_default = record is None and "record" not in self.scenario.model_fields_set
         record = self.scenario.record if record is None else [record] if isinstance(record, str) else record
         wanted = [(name, "record") for name in record]
         wanted += [(name, f"expect.{number}") for number, rule in enumerate(whole.expect) for name in rule.signals()]
-        traced = [(name, field) for name, field in wanted if name not in layout.TABLES and not layout.is_pattern(name)]
+        tables = [name for name in layout.TABLES if name.partition(".")[0] not in whole.components]
+        traced = [(name, field) for name, field in wanted if name not in tables and not layout.is_pattern(name)]
         usage = Usage(whole.components, whole.economics, inputs.timeline.step_h)
         traced += [(name, "economics") for name in usage.signals]
         uncontrolled = _Uncontrolled(self.scenario, inputs, sample)
         self._system = System(
             whole, inputs, traced=traced, sample=sample, threads=threads or usable_cores(), uncontrolled=uncontrolled
         )
-        self._recorded = layout.choose(self._system, (name for name, _ in wanted))
+        too_large = layout.too_large(self._system) if is_default else []
+        self._recorded = layout.choose(self._system, (name for name, _ in wanted), too_large)
+        self._left_out = [name for name in too_large if name not in self._recorded]
         self._summary = Summary(self._system)
         self._describe = layout.describer(self.scenario, self._system)
 
@@ -219,6 +223,7 @@ class Simulation:
     def _check(self, for_schedule: bool = False) -> list[Note]:
         if not self._is_checked:
             self._summary.input_notes = input_warnings(self._system, for_schedule) + self._check_step()
+            self._summary.input_notes += layout.note_left_out(self._left_out)
             self._is_checked = True
         return self._summary.input_notes
 

@@ -32,7 +32,7 @@ SYSTEM_KEYS = (
     *("steps", "failed_steps", "filled_steps", "hours", "verified_steps", "verify_vm_error_pu", "verify_loss_error_kw"),
     *("demand_kwh", "unserved_kwh", "unserved_hours", "generation_kwh", "curtailed_kwh", "charged_kwh"),
     *("discharged_kwh", "import_kwh", "export_kwh", "peak_import_kw", "peak_export_kw", "loss_kwh", "shunt_kwh"),
-    *("vm_min_pu", "vm_max_pu", "voltage_violation_hours", *_OF_RATINGS),
+    *("vm_min_pu", "vm_max_pu", "unbalance_max_percent", "voltage_violation_hours", *_OF_RATINGS),
     *("import_violation_hours", "import_violation_kwh", "export_violation_hours", "export_violation_kwh"),
     *("energy_cost", "loss_cost", "demand_cost", "fuel_cost", "start_cost", "reserve_cost", "planned_cost"),
     *("unserved_cost", "operating_cost", "loss_growth_cost", "investment", "capital_cost", "replacement_cost"),

@@ -22,8 +22,9 @@ from cosim.network.powerflow.arrays import STATUS
 from cosim.notes import Note, merged
 from cosim.results import Results
 from cosim.results.breaches import comparable, notes_on
+from cosim.results.elements import element_tables
 from cosim.results.files import replacing
-from cosim.results.layout import Recorded, Sink, element_tables
+from cosim.results.layout import Recorded, Sink
 from cosim.results.summary import ChunkSignals, Summary
 from cosim.timeline import DAY_S, Calendar
 
@@ -100,12 +101,9 @@ class Session:
         return [*notes_on_cost(self._system.scenario.components, summary), *self.usage.notes(summary)]
 
     def _elements(self) -> Callable[[], dict[str, Any]]:
-        buffers, extremes = self._system.buffers, self.summary.extremes
-        of_buses = dict(zip(("vm_min_pu", "vm_max_pu"), extremes["bus"].found(), strict=True))
-        of_buses |= {"lower_limit_pu": buffers.vm_min_pu, "upper_limit_pu": buffers.vm_max_pu}
-        unrated = np.full(len(buffers.rated), np.nan)
-        of_branches = {"loading_max_percent": extremes["branch"].found()[1] if "branch" in extremes else unrated}
-        return functools.partial(element_tables, self._system.inputs.network, of_buses, of_branches)
+        buffers, network = self._system.buffers, self._system.inputs.network
+        found = {name: extremes.found() for name, extremes in self.summary.extremes.items()}
+        return functools.partial(element_tables, network, found, (buffers.vm_min_pu, buffers.vm_max_pu))
 
     def _take_chunk(self, first: int, calendar: Calendar) -> None:
         system, count = self._system, len(calendar.day)
