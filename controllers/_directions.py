@@ -10,6 +10,7 @@ from cosim.device import Setup
 from cosim.engine.inputs import Inputs, inputs_of
 from cosim.errors import InputError, InputIssue, InputIssues, suggest
 from cosim.network.model import Topology, branch_position, bus_position, id_or_name
+from cosim.network.powerflow.adjusting import Movable
 
 BRANCH_KINDS = ("line", "trafo", "trafo3w", "impedance")
 _LEAST_FLOW_SHARE = 0.05
@@ -74,7 +75,7 @@ def voltage_changes(inputs: Inputs, element: str, quantity: str) -> Floats:
     place = settings.name.tolist().index(name)
 
     def voltages_at(value: float) -> Floats:
-        topology = network.topology(((name, float(value)),))
+        topology = Movable.of(network, [name]).matrix_at(value) or network.topology(((name, float(value)),))
         return np.append(abs(_voltages(topology)), 0.0)[topology.node_of_bus]  # a dead bus has the node -1
 
     low, high = settings.lowest[place], settings.highest[place]

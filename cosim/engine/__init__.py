@@ -10,6 +10,7 @@ State
 The step loop
     `step` writes the six phases of a step as a list of operations, and `step_loop` runs that list in compiled code.
     `coupling` supplies the operations that solve the power flow, and `supply` those that add up the system's totals.
+    `positions` lets that power flow follow taps and capacitor steps.
     Between steps, `system.Driver` keeps time with SimPy.
 The control loop
     `wiring` orders the controllers and connects them to their signals. `control_loop` repeats a step until the

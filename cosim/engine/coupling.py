@@ -19,6 +19,7 @@ from cosim.engine.inputs import Inputs
 from cosim.engine.instances import Instance
 from cosim.engine.islanding import RECORD
 from cosim.engine.network_signals import NetworkSignals
+from cosim.engine.positions import Positions
 from cosim.engine.step_loop import Op, StepLoop
 from cosim.engine.supply import Supply, SupplyCalls
 from cosim.errors import SolverError
@@ -92,14 +93,17 @@ class Coupling:
         self._spec, self._inputs, self._signals, self._supply, self.buffers = spec, inputs, signals, supply, buffers
         self._components, self.forming, self._switched, self._threads = components, forming, switched, threads
         self._vector = vector = signals.vector
-        self._closed_loop = not vector.read.isdisjoint(signals.computed) or bool(supply.deviation)
+        self._positions = positions = Positions(inputs.network, signals, spec.solver != "pandapower")
+        # A tap that a controller moves may differ in each step, and the steps that are solved together must share it.
+        moves_taps = not signals.written.isdisjoint(positions.addresses.values())
+        self._closed_loop = not vector.read.isdisjoint(signals.computed) or bool(supply.deviation) or moves_taps
         self.may_solve_in_step = self._closed_loop or bool(forming)
         self._in_step, self._changed = vector.allocate(), vector.allocate()
         self.again = vector.allocate()  # 1 if the step needs another pass
         self.in_step = -1 if self._closed_loop else self._in_step  # the gate of what a solve within the step needs
         self.failed = signals.computed[STATUS]
         self.on_trial = vector.allocate()  # 1 while a step that did not converge is repeated to find the cause
-        watched = [*forming.values(), *signals.settings.values()]
+        watched = [*forming.values(), *positions.in_topology.values()]
         watched += [instance[key] for instance in components for key in ("in_service", "outage")]
         self._watched, self._seen = np.array(watched), np.zeros(len(watched))
         self._online = np.array([instance[key] for instance in components for key in ("online", "on_grid")])
@@ -110,6 +114,7 @@ class Coupling:
         self.add_offers, self.cut_off, self.add_outcome = (Op(swappable=True) for _ in range(3))
         self.balance, self.update_losses = (Op(swappable=bool(forming)) for _ in range(2))
         self.solve, self.measure_rest = (Op(gate=self.in_step, swappable=self.may_solve_in_step) for _ in range(2))
+        self.adjust = Op(swappable=switched and bool(positions.addresses))
         self.elements_are_read = not vector.read.isdisjoint(signals.measured_last)
         self.now: _OperatingState | None = None
         self.history: list[tuple[int, Circuit]] = []  # the columns of this chunk at which each circuit took over
@@ -123,7 +128,9 @@ class Coupling:
 
     def follow_settings(self) -> list[Op]:
         """Operations that apply the network settings that controllers have changed."""
-        return self._following(self._refresh_after_control) if self._switched else []
+        if not self._switched:
+            return []
+        return [Op(self._positions.look_up), *self._following(self._refresh_after_control), self.adjust]
 
     def follow_blackouts(self, dispatch: Op, drop_warm_start: Callable[[Clock], bool]) -> list[Op]:
         """Operations that dispatch again after an island has blacked out, since the others are then renumbered."""
@@ -179,6 +186,13 @@ class Coupling:
 
     def refresh(self) -> None:
         """Switch to the operating state that the settings, outages and grid-forming flags now call for."""
+        if self._positions.update(self.loop.clock):
+            self.catch_up()
+        self._switch_over()
+        if self.now and (adjust := self.now.circuit.flow.adjust):
+            adjust.on(self.loop.clock)()
+
+    def _switch_over(self) -> None:
         numbers = self._vector.numbers
         self._seen[:] = numbers[self._watched]
         operating = self._operating_state(self._seen.tobytes())
@@ -196,6 +210,8 @@ class Coupling:
             solve, rest = operating.circuit.flow.in_step
             self.loop.swap(self.solve, solve)
             self.loop.swap(self.measure_rest, rest)
+        if self.adjust.swappable:
+            self.loop.swap(self.adjust, operating.circuit.flow.adjust)
 
     def open_chunk(self) -> None:
         self._solved, self.now, self.history = 0, None, []
@@ -237,7 +253,8 @@ class Coupling:
     def reference_at(self, column: int) -> ReferenceFlow:
         """pandapower's solver for the circuit of a step, to verify our result."""
         circuit, network = self.circuit_at(column), self._inputs.network
-        return ReferenceFlow(network, circuit.changes, circuit.forming_units, circuit.injections, self.buffers)
+        changes = circuit.changes + self._positions.recorded(self.buffers.trace, column)
+        return ReferenceFlow(network, changes, circuit.forming_units, circuit.injections, self.buffers)
 
     def report_failure(self, column: int) -> None:
         """A step's power flow has no solution. Raise an error, unless the scenario says to continue."""
@@ -272,7 +289,7 @@ class Coupling:
         """From the state vector as it is now. `key` has the watched numbers, and serves only the cache."""
         numbers, placement = self._vector.numbers, self._signals.placement
         up = {i: bool(numbers[i["in_service"]] and not numbers[i["outage"]]) for i in self._components}
-        changes = self._signals.changes()
+        changes = self._signals.changes(self._positions.in_topology)
         if not all(up[i] and numbers[i["connected"]] for i in up if i.config.role == roles.GRID):
             changes += (("grid.in_service", 0.0),)
         forming = {instance: flag for instance, flag in self.forming.items() if up[instance] and numbers[flag]}
@@ -293,5 +310,5 @@ class Coupling:
             flow: Flow = ReferenceFlow(network, changes, forming_units, injections, self.buffers)
         else:
             factors = remember(("factors", changes, forming_units, jit.enabled()), lambda: factorise(topology))
-            flow = FastFlow(topology, factors, injections, self.buffers, self._threads)
+            flow = FastFlow(topology, factors, injections, self.buffers, self._threads, movable=self._positions.movable)
         return Circuit(changes, forming_units, topology, injections, flow)

@@ -30,6 +30,7 @@ class NetworkSignals:
         self._branch_kinds = _BRANCHES + ("reactor",) * self._is_unbalanced
         self._kinds = _ELEMENTS + _ONLY_UNBALANCED * self._is_unbalanced
         self.writable: set[int] = set()  # what controllers may set: the settings, and the components' requests
+        self.written: set[int] = set()  # what they do set
         self.probes: list[Probe] = []
         self.settings: dict[str, int] = {}
         self.bus_of = placement.bus_of
@@ -98,9 +99,9 @@ class NetworkSignals:
         settings, place = self._network.settings, self._setting_place[name]
         return float(settings.lowest[place]), float(settings.highest[place])
 
-    def changes(self) -> Changes:
-        """The settings that now differ from the network's own."""
-        now = ((name, float(self.vector.numbers[address])) for name, address in sorted(self.settings.items()))
+    def changes(self, addresses: dict[str, int]) -> Changes:
+        """The settings that now differ from the network's own. `addresses` says where each one's value is."""
+        now = ((name, float(self.vector.numbers[address])) for name, address in sorted(addresses.items()))
         return tuple((name, x) for name, x in now if x != self._network.settings.value[self._setting_place[name]])
 
     @functools.cached_property

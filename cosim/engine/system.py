@@ -233,6 +233,7 @@ class System:
         with InputIssues() as issues:
             with issues.at(""):
                 rules = order_rules(self._controllers, vector, self.network.writable)
+                self.network.written.update(address for rule in rules for address in rule.written().values())
                 self.wiring = Wiring(rules, defaults, vector, self._look_ahead)
             switched = bool(self.network.settings)
             for instance in self.components:

@@ -3,6 +3,7 @@
 solver.py    the usual method, a current iteration that solves several steps at once; and the results of a step
 newton.py    Newton's method, for voltage-controlled generators and for the steps that the first cannot solve
 factors.py   the LU factors of the admittance matrix, and the order of the nodes
+adjusting.py moves taps and capacitor steps within those factors
 arrays.py    the tables that the compiled solvers read, and the buffers that they write
 start.py     the base case from which Newton's method starts, and the test for the high-voltage solution
 
@@ -20,6 +21,7 @@ from cosim.arrays import Complexes
 from cosim.jit import Call, Clock, lanes
 from cosim.jit.threads import Sharing, cut, threads_worth
 from cosim.network.model import BASE_KW, Changes, Network, ReferenceSolution, Topology
+from cosim.network.powerflow import adjusting
 from cosim.network.powerflow.arrays import (
     EXCHANGE,
     LOSS,
@@ -45,6 +47,8 @@ class Flow:
 
     Each column of the buffers is one step.
     """
+
+    adjust: Call | None = None  # moves taps and steps to their chosen positions. No column may be waiting
 
     @functools.cached_property
     def in_step(self) -> tuple[Call, Call | None]:
@@ -73,13 +77,25 @@ class FastFlow(Flow):
     """Our own solvers: the current iteration, or Newton's method if a generator controls a voltage."""
 
     def __init__(
-        self, topology: Topology, factors: Factors, injections: InjectionTerms, buffers: ResultBuffers, threads: int
+        self,
+        topology: Topology,
+        factors: Factors,
+        injections: InjectionTerms,
+        buffers: ResultBuffers,
+        threads: int,
+        movable: adjusting.Movable | None = None,
     ) -> None:
+        self._movable = movable if movable and movable.tables else None
+        factors = factors.copy() if self._movable else factors
         self._topology, self._factors, self._buffers, self._threads = topology, factors, buffers, threads
         self._job = build_job(topology, factors, injections, buffers)
         self._needs_newton = len(topology.pv_node) > 0
         self._workers: list[Callable[[slice], None]] = []
         self._ahead: tuple[Sharing[slice], int] | None = None
+        if self._movable:
+            self._job = adjusting.with_room(self._job, self._movable, topology, factors)
+            self._adjusting = adjusting.adjust_job(self._movable, topology, factors, self._job)
+            self.adjust = self._adjust_newton if self._needs_newton else jit.bind(adjusting.adjust, self._adjusting)
 
     @functools.cached_property
     def in_step(self) -> tuple[Call, Call | None]:
@@ -89,6 +105,8 @@ class FastFlow(Flow):
 
     def retry(self, column: int) -> None:
         if not self._needs_newton:
+            if self._adjust_newton:
+                self._adjust_newton.on(Clock())()
             self._newton.on(Clock(column=column))()
 
     def head_start(self, first: int, end: int) -> int:
@@ -129,6 +147,13 @@ class FastFlow(Flow):
     @functools.cached_property
     def _newton(self) -> Call:
         return jit.bind(solve_by_newton, newton_job(self._job, self._pattern, self._buffers.reactive))
+
+    @functools.cached_property
+    def _adjust_newton(self) -> Call | None:
+        if not self._movable:
+            return None
+        job = adjusting.newton_adjust_job(self._adjusting, self._movable, self._topology, self._factors, self._pattern)
+        return jit.bind(adjusting.adjust_for_newton, job)
 
     def _worker(self, number: int) -> Callable[[slice], None]:
         """The function with which one thread solves a range of columns. Each has its own working arrays."""

@@ -1,6 +1,6 @@
 """The LU factors of the admittance matrix, and the order in which its nodes are eliminated."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from cosim.jit import rows
 from cosim.network.model import Topology
 
 _NODES_INTERLEAVED = 48  # as many as fit the processor's nearest cache, in lanes
+_GROUNDING_PU = 1e12
 _LINK = [("parent", "u8"), ("up", "c16"), ("down", "c16")]
 
 
@@ -21,6 +22,9 @@ class Factors:
 
     A node is linked to later ones, with -L as `up` and -U as `down`. On a radial grid that is its parent alone; `loops`
     holds the further links of a meshed one. A node's `offset` is U times the voltages at no load.
+
+    A node whose voltage a generator holds is tied to ground. Newton's method, which then solves each step, uses the
+    factors only to move its start with the taps, and that leaves such a node where it is.
     """
 
     place: Ints  # each node's place in the order of elimination; the slacks are last
@@ -28,6 +32,9 @@ class Factors:
     pivot: Complexes  # D
     nodes: Any
     loops: Any
+
+    def copy(self) -> "Factors":
+        return replace(self, pivot=self.pivot.copy(), nodes=self.nodes.copy(), loops=self.loops.copy())
 
 
 def matrix_rows(topology: Topology) -> Ints:
@@ -51,7 +58,7 @@ def factorise(topology: Topology) -> Factors:
     free = len(topology.start_v) - len(topology.slack_node)
     if free:
         given = (topology.y_start, topology.y_node, topology.y, topology.slack_node, topology.slack_v)
-        key = cache.digest(cache.code_version(__file__), *given)
+        key = cache.digest(cache.code_version(__file__), *given, topology.pv_node, topology.order)
         parts = cache.cached_arrays("factors", key, lambda: _decompose(topology))
     else:
         parts = dict.fromkeys(("order", "v", "pivot", "node", "later", "up", "down"), np.array([], np.int64))
@@ -75,10 +82,13 @@ def _decompose(topology: Topology) -> dict[str, NDArray[Any]]:
 
     nodes = len(topology.start_v)
     whole = sparse.csr_array((topology.y, topology.y_node, topology.y_start), shape=(nodes, nodes))
-    free = np.setdiff1d(np.arange(nodes), topology.slack_node)
+    is_ordered = len(topology.order) > 0
+    free = topology.order if is_ordered else np.setdiff1d(np.arange(nodes), topology.slack_node)
     matrix = whole[free][:, free].tocsc()
+    matrix.setdiag(matrix.diagonal() + _GROUNDING_PU * np.isin(free, topology.pv_node))
     # Pivots on the diagonal keep one order for rows and columns, which Newton's method shares. A tree gets no fill.
-    options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
+    ordering = "NATURAL" if is_ordered else "MMD_AT_PLUS_A"
+    options = {"permc_spec": ordering, "diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
     try:
         lu = splu(matrix, **options)
         usable = np.array_equal(lu.perm_r, lu.perm_c)
@@ -89,7 +99,7 @@ def _decompose(topology: Topology) -> dict[str, NDArray[Any]]:
     place = np.full(nodes, nodes)
     place[free] = lu.perm_c
     links = later_links(place[matrix_rows(topology)], place[topology.y_node], len(free))
-    sequence = _sequence([linked[0] if linked else -1 for linked in links])
+    sequence = lu.perm_c if is_ordered else _sequence([linked[0] if linked else -1 for linked in links])
     node, later = np.array([(k, j) for k in sequence.tolist() for j in links[k]], np.int64).reshape(-1, 2).T
     pivot, order, renumbered = lu.U.diagonal(), np.argsort(lu.perm_c)[sequence], np.argsort(sequence)
     lower, upper = (_entries(factor, node, later) for factor in (lu.L.T, lu.U))
