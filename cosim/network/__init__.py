@@ -9,6 +9,7 @@ energise.py   from branches and voltage sources to islands and the admittance ma
 energise_phases.py  the same for an unbalanced network, phase by phase; ordering.py orders its nodes
 powerflow/    the solvers; they know the model only
 pandapower/   pandapower's nets, files and cases, SimBench, and `runpp` as the reference solver
+opendss/      OpenDSS's scripts, and its engine as the reference solver
 matpower/     MATPOWER's case files, which become pandapower nets
 
 The folders of the sources import heavy libraries. Import them only inside the function that needs them.

@@ -1,6 +1,8 @@
 """Open a network from wherever the user has it. What has been opened once comes from the cache, without pandapower."""
 
+import contextlib
 import importlib.metadata
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,7 +12,7 @@ from cosim.errors import InputError, InputIssue
 from cosim.network.model import MAX_FILE_BYTES
 from cosim.network.stored import Arrays, StoredNetwork, code_version
 
-_SUFFIXES = (".json", ".xlsx", ".m", ".mat")
+_SUFFIXES = (".json", ".xlsx", ".m", ".mat", ".dss")
 
 
 def open_network(
@@ -19,14 +21,21 @@ def open_network(
     file: str | Path | None = None,
     simbench: str | None = None,
     net: Any = None,
+    fixed_controls: bool = False,
     **options: bool,
 ) -> StoredNetwork:
-    """Open one of: a pandapower case by name, a pandapower or MATPOWER file, a SimBench code, a pandapower net.
+    """Open one of: a pandapower case by name, a file, a SimBench code, a pandapower net.
 
-    `options` are keys of the `network` section that change the model, such as `enforce_q_lims`.
+    `options` are keys of the `network` section that change the model, such as `enforce_q_lims`. `fixed_controls`
+    is for an OpenDSS script: its taps and capacitors are then those of the solution at nominal load.
     """
     if sum(source is not None for source in (case, file, simbench, net)) != 1:
         raise InputError(InputIssue("A network needs exactly one source", "Give one of case, file, simbench and net"))
+    if file is not None and Path(file).suffix.lower() == ".dss":
+        from cosim.network.opendss import open_feeder
+
+        with _in_file(Path(file)):
+            return open_feeder(Path(file), _contents(Path(file)), fixed_controls)
     if case is not None:
         arrays = cache.cached_arrays("network", _key("case", case, options), lambda: _case(case, options))
     elif simbench is not None:
@@ -66,11 +75,18 @@ def _simbench(code: str, options: dict[str, bool]) -> Arrays:
 
 
 def _file(path: Path, options: dict[str, bool]) -> Arrays:
-    try:
+    with _in_file(path):
         data, suffix = _contents(path), path.suffix.lower()
         return cache.cached_arrays("network", _key(suffix, data, options), lambda: _parse(suffix, data, options))
+
+
+@contextlib.contextmanager
+def _in_file(path: Path) -> Iterator[None]:
+    """Issues raised in the block belong to this file, unless they name another."""
+    try:
+        yield
     except InputError as error:
-        raise InputError(*(replace(issue, file=str(path)) for issue in error.faults)) from None
+        raise InputError(*(replace(issue, file=issue.file or str(path)) for issue in error.faults)) from None
 
 
 def _contents(path: Path) -> bytes:

@@ -3,7 +3,7 @@
 import functools
 from dataclasses import dataclass, field, fields
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,6 +24,7 @@ from cosim.network.model import (
     Topology,
 )
 from cosim.network.multiphase import Legs, Primitives, Terminals
+from cosim.network.native import Native
 
 Arrays = dict[str, NDArray[Any]]
 _Part = TypeVar("_Part")
@@ -63,10 +64,11 @@ class StoredNetwork:
     primitives: Primitives | None = None
     legs: Legs | None = None
     adjustable: Adjustable | None = None
+    native: Native | None = None
     _topologies: dict[tuple[Changes, tuple[int, ...]], Topology] = field(default_factory=dict, repr=False)
 
     @classmethod
-    def from_arrays(cls, arrays: Arrays) -> "StoredNetwork":
+    def from_arrays(cls, arrays: Arrays) -> Self:
         return cls(
             buses=_restore(Buses, "buses", arrays),
             branches=_restore(Branches, "branches", arrays),
@@ -81,6 +83,7 @@ class StoredNetwork:
             primitives=_restore(Primitives, "primitives", arrays) if "primitives.y" in arrays else None,
             legs=_restore(Legs, "legs", arrays) if "legs.start" in arrays else None,
             adjustable=_restore(Adjustable, "adjustable", arrays) if "adjustable.y" in arrays else None,
+            native=_restore(Native, "native", arrays) if "native.entries" in arrays else None,
             _topologies={((), ()): _restore(Topology, "topology", arrays)},
         )
 

@@ -93,7 +93,8 @@ class NetworkSpec(Spec):
 
     def opening(self) -> dict[str, Any]:
         """The arguments of `open_network`: the source, then the options that are set."""
-        return self.source() | {key: value for key in _OPTIONS if (value := getattr(self, key)) is not None}
+        options = {key: value for key in _OPTIONS if (value := getattr(self, key)) is not None}
+        return self.source() | options | ({"fixed_controls": True} if self.controls == "fixed" and self.file else {})
 
     def voltage_limits_pu(self, buses: Buses) -> tuple[Floats, Floats]:
         """The lowest and highest allowed at each bus."""
