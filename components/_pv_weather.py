@@ -34,10 +34,17 @@ _LOWEST_SUN_DEG = 86.0  # from the zenith: the polynomial holds no further
 class Array(Spec):
     """How panels are set up."""
 
-    tilt_deg: float | None = Field(None, ge=0, le=90, description="From the horizontal. By default, the latitude.")
+    tilt_deg: float | None = Field(
+        None, ge=0, le=90, description="From the horizontal. By default the latitude, or 0 for a tracker's axis."
+    )
     azimuth_deg: float | None = Field(
         None, ge=0, le=360, description="Clockwise from north, so south is 180. By default it faces the equator."
     )
+    tracking: Literal["fixed", "single_axis", "dual_axis"] = Field(
+        "fixed", description="How they follow the sun. `tilt_deg` and `azimuth_deg` are those of a single axis."
+    )
+    max_rotation_deg: float = Field(45.0, gt=0, le=90, description="How far a single axis turns each way.")
+    backtracking: bool = Field(False, description="A single axis turns back so that no row shades the next.")
     temperature_coefficient_per_c: float = Field(-0.0037, ge=-0.02, le=0, description="Change of power per degree.")
     loss_share: float | None = Field(
         None,
@@ -55,8 +62,8 @@ class Array(Spec):
 class _Sky(NamedTuple):
     """The sun and its light in each interval of the weather, and how the panels face them. Angles are in degrees."""
 
-    tilt: float
-    azimuth: float
+    tilt: Floats | float
+    azimuth: Floats | float
     zenith: Floats
     sun_azimuth: Floats
     dni: Floats
@@ -84,10 +91,11 @@ def output_from_weather(
     """
 
     def compute(weather: Record, site: Site) -> Floats:
-        sky = _sky(weather, site, array)
+        placed = _at_site(array, site)
+        sky = _sky(weather, site, placed)
         air = weather.columns["temp_air"], weather.columns.get("wind_speed", _LIGHT_WIND_M_S)
         if array.loss_share is None:
-            power = _through_inverter(_pvwatts_dc_power(sky, *air, site.altitude_m, array), inverter_pu)
+            power = _through_inverter(_pvwatts_dc_power(sky, *air, site.altitude_m, placed), inverter_pu)
             if clip and store.timeline.step_s > weather.step_s:
                 power = np.minimum(power, inverter_pu)
         else:
@@ -113,8 +121,8 @@ def _pvwatts_dc_power(sky: _Sky, air_c: Floats, wind_m_s: Floats | float, altitu
     plane = sky.on_panels(array.albedo, "perez")
     # Perez' model is undefined where there is no diffuse light.
     light = np.nan_to_num([plane["poa_direct"], plane["poa_sky_diffuse"], plane["poa_ground_diffuse"]])
-    if array.mounting == "open_rack" and sky.tilt >= _FLAT_DEG:
-        light *= _past_the_next_row(sky)
+    if array.mounting == "open_rack" and array.tracking != "dual_axis" and np.max(sky.tilt) >= _FLAT_DEG:
+        light *= _past_the_next_row(sky, array)
     # Brandemuehl and Beckman's angles, at which a beam would be reflected as much as the sky's and the ground's light.
     diffuse_angles = np.polyval([0.001497, -0.1388, 59.7], sky.tilt), np.polyval([0.002693, -0.5788, 90], sky.tilt)
     angles = np.array(np.broadcast_arrays(sky.incidence(), *diffuse_angles))
@@ -131,18 +139,54 @@ def _pvwatts_dc_power(sky: _Sky, air_c: Floats, wind_m_s: Floats | float, altitu
     return _module_power(effective, cell_c, array) * (1 - _DC_LOSS_SHARE)
 
 
-def _past_the_next_row(sky: _Sky) -> Floats:
+def _past_the_next_row(sky: _Sky, array: Array) -> Floats:
     """The shares of the beam, the sky's light and the ground's light that reach one of many long rows."""
     import pvlib
     from pvlib.bifacial.utils import vf_row_ground_2d_integ, vf_row_sky_2d_integ
 
+    if array.tracking == "fixed":
+        axis_tilt, axis_azimuth, rotation = 0.0, sky.azimuth - 90, sky.tilt
+    else:
+        axis_tilt, axis_azimuth = array.tilt_deg or 0.0, array.azimuth_deg or 0.0
+        rotation = _rotation(sky.zenith, sky.sun_azimuth, array)
     shaded = pvlib.shading.shaded_fraction1d(
-        sky.zenith, sky.sun_azimuth, sky.azimuth - 90, sky.tilt, collector_width=_GROUND_COVER, pitch=1
+        sky.zenith, sky.sun_azimuth, axis_azimuth, rotation, collector_width=_GROUND_COVER, pitch=1, axis_tilt=axis_tilt
     )
-    open_sky = (1 + np.cos(np.radians(sky.tilt))) / 2
-    of_sky = vf_row_sky_2d_integ(sky.tilt, _GROUND_COVER) / open_sky
-    of_ground = vf_row_ground_2d_integ(sky.tilt, _GROUND_COVER) / (1 - open_sky)
+    slope = np.maximum(np.abs(rotation), _FLAT_DEG)
+    open_sky = (1 + np.cos(np.radians(slope))) / 2
+    of_sky = vf_row_sky_2d_integ(slope, _GROUND_COVER) / open_sky
+    of_ground = vf_row_ground_2d_integ(slope, _GROUND_COVER) / (1 - open_sky)
     return np.array(np.broadcast_arrays(1 - shaded, of_sky, of_ground))
+
+
+def _rotation(zenith: Floats, sun_azimuth: Floats, array: Array) -> Floats:
+    """The angle by which a single-axis tracker has turned. It lies level while the sun is down."""
+    import pvlib
+
+    axis = array.tilt_deg, array.azimuth_deg
+    turned = pvlib.tracking.singleaxis(
+        zenith, sun_azimuth, *axis, max_angle=array.max_rotation_deg, backtrack=array.backtracking, gcr=_GROUND_COVER
+    )
+    return np.asarray(np.nan_to_num(turned["tracker_theta"]))
+
+
+def _facing(zenith: Floats, sun_azimuth: Floats, array: Array) -> tuple[Floats | float, Floats | float]:
+    """The tilt and azimuth of the panels."""
+    import pvlib
+
+    if array.tracking == "dual_axis":
+        return np.minimum(zenith, 90.0), sun_azimuth
+    if array.tracking == "fixed":
+        return array.tilt_deg or 0.0, array.azimuth_deg or 0.0
+    rotation = _rotation(zenith, sun_azimuth, array)
+    surface = pvlib.tracking.calc_surface_orientation(rotation, array.tilt_deg, array.azimuth_deg)
+    return surface["surface_tilt"], surface["surface_azimuth"]
+
+
+def _at_site(array: Array, site: Site) -> Array:
+    """The array with the defaults of its tilt and azimuth filled in."""
+    usual = {"tilt_deg": abs(site.latitude) * (array.tracking == "fixed"), "azimuth_deg": 180.0 * (site.latitude >= 0)}
+    return array.model_copy(update={key: value for key, value in usual.items() if getattr(array, key) is None})
 
 
 def _through_inverter(dc_pu: Floats, inverter_pu: float) -> Floats:
@@ -177,14 +221,13 @@ def _sky(weather: Record, site: Site, array: Array) -> _Sky:
     import pvlib
 
     _check_weather(weather)
-    tilt = abs(site.latitude) if array.tilt_deg is None else array.tilt_deg
-    azimuth = (180.0 if site.latitude >= 0 else 0.0) if array.azimuth_deg is None else array.azimuth_deg
     offset_s = weather.step_s // 2 if site.sample_offset_s is None else round(site.sample_offset_s)
     times = index_of(weather.edges_s[:-1] + offset_s, "UTC")
     sun = pvlib.solarposition.get_solarposition(times, site.latitude, site.longitude, site.altitude_m)
     ghi, dni, dhi = _irradiance_parts(weather.columns, sun["zenith"].to_numpy(), times)
     outside = pvlib.irradiance.get_extra_radiation(times).to_numpy()
-    return _Sky(tilt, azimuth, sun["apparent_zenith"].to_numpy(), sun["azimuth"].to_numpy(), dni, ghi, dhi, outside)
+    position = sun["apparent_zenith"].to_numpy(), sun["azimuth"].to_numpy()
+    return _Sky(*_facing(*position, array), *position, dni, ghi, dhi, outside)
 
 
 def _check_weather(weather: Record) -> None:

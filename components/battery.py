@@ -98,6 +98,11 @@ class Battery(Component, PricedStorage):
         limits = [(stage.until_soc, min(stage.c_rate * self.energy_kwh, rating_kw)) for stage in self.charge_stages]
         return [*limits[:-1], (1.0, limits[-1][1] if limits else rating_kw)]
 
+    def faded(self, share: float) -> Self:
+        # The stages' limits in kW do not fade.
+        stages = [stage.model_copy(update={"c_rate": stage.c_rate / share}) for stage in self.charge_stages]
+        return super().faded(share).model_copy(update={"charge_stages": stages})
+
     def labels(self) -> dict[str, list[str]]:
         count = len(self.charge_stages)
         stages = ["CC", *(f"CV {number}" for number in range(1, count - 1)), "float" if count > 2 else "CV"]

@@ -42,6 +42,12 @@ class Generator(Component, PricedGenerator):
     cost_per_h: float = Field(0.0, ge=0, description="Fuel cost of running: a in a + b P + c P^2.")
     cost_per_kwh: float = Field(0.0, description="b in that cost.")
     cost_per_kw2_h: float = Field(0.0, ge=0, description="c in that cost.")
+    fuel_l_per_kwh: float = Field(0.0, ge=0, description="The slope of its fuel curve: litres for each kWh generated.")
+    fuel_l_per_kw_h: float = Field(
+        0.0, ge=0, description="What it burns at no load: litres for each hour that it runs, per kW of `p_max_kw`."
+    )
+    fuel_price_per_l: float = Field(0.0, ge=0, description="The price of that fuel. It adds to a + b P + c P^2.")
+    fuel_stock_l: float = Field(math.inf, ge=0, description="All the fuel that it has for the run. Nothing refills it.")
     start_cost: float = Field(0.0, ge=0, description="The cost of a start.")
     cold_start_cost: float = Field(
         0.0, ge=0, description="In place of `start_cost` after a rest of `cold_after_h` or more."
@@ -62,11 +68,13 @@ class Generator(Component, PricedGenerator):
     lowest_kw = signal("The least that it could generate in the step, if it runs.")
     refused_kw = signal("The request less `p_kw`.")
     fuel_cost = signal("In the step.")
+    fuel_l = signal("Litres burnt in the step.")
     switching_cost = signal("Of a start or stop in the step. The summary adds both up as `start_cost`.")
     started = signal("1 if it started in the step.")
 
     on_h = state()  # how long it has run; negative, how long it has rested
     last_kw = state(math.nan)
+    burnt_l = state()  # of `fuel_stock_l`
     must_run = state()  # 1 while its minimum up time or its ramp forbids a stop
     idling = state()  # 1 while it runs with no output
 
@@ -80,7 +88,20 @@ class Generator(Component, PricedGenerator):
             self.initial_on_h > 0 and self.p_min_kw <= self.initial_kw <= self.p_max_kw
         ):
             raise ValueError("initial_kw needs initial_on_h above 0, and must lie from p_min_kw to p_max_kw")
+        if not self._has_fuel_curve and (self.fuel_price_per_l or self.fuel_stock_l < math.inf):
+            raise ValueError("it burns no litres. Give fuel_l_per_kwh, such as 0.25 for a diesel, and fuel_l_per_kw_h")
         return self
+
+    @property
+    def _has_fuel_curve(self) -> bool:
+        return bool(self.fuel_l_per_kwh or self.fuel_l_per_kw_h)
+
+    def running_costs(self) -> tuple[float, float]:
+        """a and b of its hourly cost a + b P + c P^2, with the fuel that is priced by the litre."""
+        return (
+            self.cost_per_h + self.fuel_price_per_l * self.fuel_l_per_kw_h * self.p_max_kw,
+            self.cost_per_kwh + self.fuel_price_per_l * self.fuel_l_per_kwh,
+        )
 
     def prepare(self, setup: Setup) -> None:
         self.on_h, self.running = self.initial_on_h, float(self.initial_on_h > 0)
@@ -102,6 +123,8 @@ class Generator(Component, PricedGenerator):
             if not math.isnan(self.last_kw):
                 self.available_kw = min(self.p_max_kw, max(self.p_min_kw, self.last_kw + up_kw))
                 self.lowest_kw = min(max(self.p_min_kw, self.last_kw - down_kw), self.available_kw)
+        if self.fuel_stock_l < math.inf:
+            _keep_to_the_fuel(self, clock.step_h)
 
     @compiled
     def dispatch(self, clock: Clock) -> None:
@@ -119,7 +142,10 @@ class Generator(Component, PricedGenerator):
         runs, ran = output_kw > 0 or idles, self.on_h > 0
         self.running, self.started, self.refused_kw = runs, runs and not ran, self.request_kw - self.p_kw
         cost_per_h = self.cost_per_h + (self.cost_per_kwh + self.cost_per_kw2_h * output_kw) * output_kw
-        self.fuel_cost = cost_per_h * clock.step_h if runs else 0.0
+        litres_per_h = self.fuel_l_per_kw_h * self.p_max_kw + self.fuel_l_per_kwh * output_kw
+        self.fuel_l = litres_per_h * clock.step_h if runs else 0.0
+        self.fuel_cost = cost_per_h * clock.step_h + self.fuel_price_per_l * self.fuel_l if runs else 0.0
+        self.burnt_l += self.fuel_l
         self.switching_cost = self.stop_cost if ran and not runs else 0.0
         if self.started:
             is_cold = self.cold_after_h < math.inf and -self.on_h >= self.cold_after_h - _ROUNDING
@@ -132,6 +158,8 @@ class Generator(Component, PricedGenerator):
         totals.count("starts", signals["started"])
         totals.count("fuel_cost", signals["fuel_cost"], shared=True)
         totals.count("start_cost", signals["switching_cost"], shared=True)
+        if self._has_fuel_curve:
+            totals.count("fuel_l", signals["fuel_l"], shared=True)
         too_low = signals["generation_kw"] < signals["lowest_kw"] - _ROUNDING
         totals.integrate("_too_low_hours", too_low & (signals["running"] > 0))
 
@@ -145,3 +173,15 @@ class Generator(Component, PricedGenerator):
         if not (review.has_commitment or any(rule.plans_ahead for rule in review.controllers.values())):
             for key in sorted(self.model_fields_set & {"quick_start", "reserve_kw", "reserve_cost_per_kwh"}):
                 yield review.idle(key, "only unit commitment holds reserve", "Add a `commitment`, or remove this")
+
+
+@compiled
+def _keep_to_the_fuel(unit: Generator, step_h: float) -> None:
+    """Lower its offer to what the fuel lasts for through the whole step. It stops if that is below its minimum."""
+    spare_l_per_h = (unit.fuel_stock_l - unit.burnt_l) / step_h - unit.fuel_l_per_kw_h * unit.p_max_kw
+    if spare_l_per_h >= unit.fuel_l_per_kwh * unit.available_kw - _ROUNDING:
+        return
+    most_kw = spare_l_per_h / unit.fuel_l_per_kwh if unit.fuel_l_per_kwh else 0.0
+    if most_kw < max(unit.p_min_kw - _ROUNDING, _ROUNDING):
+        most_kw = unit.must_run = 0.0
+    unit.available_kw, unit.lowest_kw = most_kw, min(unit.lowest_kw, most_kw)

@@ -10,6 +10,7 @@ from cosim.arrays import Floats
 from cosim.device import Setup
 from cosim.device.fields import Varying
 from cosim.device.review import Review, input_check
+from cosim.economics.costs import Degrading
 from cosim.engine.inputs import inputs_of
 from cosim.notes import Note
 
@@ -20,10 +21,13 @@ from ._source import Source
 _FOR_MODULE = ("modules", "irradiance_kw_m2", "irradiance_deviation_kw_m2", "ambient_c")
 
 
-class Pv(Array, Source):
+class Pv(Degrading, Array, Source):
     """Solar panels behind an inverter. Give one of `profile`, `weather` and `module`."""
 
     rated_kw: float = Field(0.0, ge=0, description="The panels' rated DC power. Needed unless `modules` is given.")
+    dc_ac_ratio: float | None = Field(
+        None, ge=0.5, le=3, description="`rated_kw` over the inverter's rating, in place of `rated_kva`."
+    )
 
     weather: str | None = Field(None, description="The name of a weather series.")
 
@@ -47,10 +51,20 @@ class Pv(Array, Source):
             raise ValueError("a module needs irradiance_kw_m2 and ambient_c")
         if self.module and self.modules is not None:
             vars(self)["rated_kw"] = self.modules * self.module.rated_w / 1000
+        if self.dc_ac_ratio:
+            if "rated_kva" in self.model_fields_set:
+                raise ValueError("both dc_ac_ratio and rated_kva size the inverter. Keep one")
+            vars(self)["rated_kva"] = self.rated_kw / self.dc_ac_ratio
+        if self.tracking != "single_axis" and (idle := self.model_fields_set & {"backtracking", "max_rotation_deg"}):
+            raise ValueError(f"{min(idle)} has an effect only with `tracking: single_axis`. Remove it")
+        if self.tracking == "dual_axis" and (idle := self.model_fields_set & {"tilt_deg", "azimuth_deg"}):
+            raise ValueError(f"a dual-axis tracker faces the sun. Remove {min(idle)}")
+        if self.tracking != "fixed" and self.mounting == "roof":
+            raise ValueError("a tracker stands in the open. Remove mounting")
         return self
 
     def prepare(self, setup: Setup) -> None:
-        setup.feed("output_pu", self._output_pu(setup))
+        setup.feed("output_pu", self._output_pu(setup) * self.output_share)
 
     def _output_pu(self, setup: Setup) -> Floats:
         if self.weather:
@@ -65,9 +79,13 @@ class Pv(Array, Source):
 
     @input_check
     def _idle_keys(self, review: Review) -> Iterator[Note]:
-        if self.tilt_deg == 0 and review.is_fixed("tilt_deg"):
+        if self.age_years and not self.degradation_per_year and review.is_fixed("degradation_per_year"):
+            yield review.idle("age_years", "the panels do not degrade", "Give degradation_per_year, or remove this")
+        if self.tilt_deg == 0 and self.tracking == "fixed" and review.is_fixed("tilt_deg"):
             for key in sorted(self.model_fields_set & {"azimuth_deg", "albedo"}):
                 yield review.idle(key, "the panels lie flat", "Give tilt_deg above 0, or remove this")
 
     def _inverter_pu(self) -> float:
+        if self.dc_ac_ratio:
+            return 1 / self.dc_ac_ratio
         return self.rated_kva / self.rated_kw if self.rated_kw and 0 < self.rated_kva < math.inf else 1.0

@@ -16,6 +16,7 @@ _UNITS = {
     "pu": "p.u.",
     "percent": "%",
     "m_s": "m/s",
+    "l": "L",
     "h": "h",
     "hours": "h",
 }

@@ -233,12 +233,6 @@ def test_regret_on_perfect_foresight_is_named(sizes):
     assert codes(cosim.validate(scenario, sizes=sizes, workers=1)).count("perfect_foresight") == sizes
 
 
-@pytest.mark.parametrize(("end", "is_named"), [(0.7, True), (1, False)])
-def test_an_npv_that_leaves_out_capacity_fade_is_named(end, is_named):
-    scenario = cycling(ageing={"calendar_life_years": 15, "end_of_life_capacity": end})
-    assert ("capacity_fade" in codes(cosim.size(scenario, workers=1))) == is_named
-
-
 @pytest.mark.parametrize(("days", "expected"), [(1, ["open_cycles"]), (30, [])])
 def test_cycles_that_a_short_run_cuts_are_named(days, expected):
     ageing = {"cycle_life": 1000, "depth_exponent": 2}

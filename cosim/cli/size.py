@@ -57,7 +57,8 @@ def command(
         print_json(result.to_dict())
         print_notes(result.notes)
     elif scenario.size:
-        print_page(sizing_page(result.to_dict(), scenario.size, ((c.parameters, c.summary) for c in result.candidates)))
+        summaries = ((c.parameters, c.summary) for c in result.candidates)
+        print_page(sizing_page(result.to_dict(), scenario.size, summaries, scenario.economics.currency))
         unsaid(result.notes)  # the page has told the rest in its answer and its alarms
         print_text(f"\nEvery candidate is in {result.path or path}")
     if report:

@@ -1,4 +1,4 @@
-"""The value of money over time, the items of `total_cost`, and whether a design pays against a baseline.
+"""The value of money over time, and the items of `total_cost`.
 
 Payments fall at the end of a year. Equations 2 to 5 are those of
 Hong and Wu, "Markov Model-Based Energy Storage System Planning in Power Systems", IEEE Systems Journal, 2019.
@@ -18,7 +18,15 @@ from cosim.economics.costs import Asset, Costs, Devices, EconomicsSpec, PricedSt
 
 YEAR_H = 8760.0
 # loss_cost is not among them: losses are bought with the rest of the energy.
-_OPERATING_ITEMS = ("energy_cost", "demand_cost", "fuel_cost", "start_cost", "reserve_cost", "unserved_cost")
+_OPERATING_ITEMS = (
+    "energy_cost",
+    "demand_cost",
+    "fixed_cost",
+    "fuel_cost",
+    "start_cost",
+    "reserve_cost",
+    "unserved_cost",
+)
 _DEVICE_ITEMS = ("capital_cost", "replacement_cost", "fixed_om_cost", "variable_om_cost")
 COST_ITEMS = (*_OPERATING_ITEMS, "loss_growth_cost", *_DEVICE_ITEMS, "deferral_benefit", "total_cost")
 
@@ -88,14 +96,18 @@ def investment(costs: Costs, power_kw: float, energy_kwh: float) -> float:
     return costs.capital_per_kw * power_kw + costs.capital_per_kwh * energy_kwh + fixed
 
 
+def replacement_price(costs: Costs, power_kw: float, energy_kwh: float) -> float:
+    per_kwh = costs.capital_per_kwh if costs.replacement_per_kwh is None else costs.replacement_per_kwh
+    return costs.replacement_per_kw * power_kw + per_kwh * energy_kwh
+
+
 def yearly_costs(
     costs: Costs, economics: EconomicsSpec, power_kw: float, energy_kwh: float, cell_life: float = math.inf
 ) -> dict[str, float]:
     """What owning a device costs each year, in equal payments over its life (eqs. 14 to 16)."""
     rate = real_rate(economics)
     recovery = capital_recovery_factor(rate, costs.life_years)
-    per_kwh = costs.capital_per_kwh if costs.replacement_per_kwh is None else costs.replacement_per_kwh
-    replacement = costs.replacement_per_kw * power_kw + per_kwh * energy_kwh
+    replacement = replacement_price(costs, power_kw, energy_kwh)
     return {
         "capital_cost": investment(costs, power_kw, energy_kwh) * recovery,
         "replacement_cost": replacement * _replacement_factor(costs, rate, cell_life) * recovery,
@@ -124,18 +136,41 @@ def _device_items(
     name: str, device: Asset, costs: Costs, economics: EconomicsSpec, summary: Mapping[str, float], hours: float
 ) -> dict[str, float]:
     years, power_kw, energy_kwh = hours / YEAR_H, device.priced_kw, device.priced_kwh
-    items, cell_life = {"investment": investment(costs, power_kw, energy_kwh)}, math.inf
+    items = {"investment": investment(costs, power_kw, energy_kwh)}
+    costs, cell_life = worn(costs, yearly_wear(name, device, summary, hours))
     if isinstance(device, PricedStorage) and device.ageing:
-        cell_life = cell_life_years(device.ageing, _cycle_wear(name, device, summary), years)
         items["cell_life_years"] = min(cell_life, costs.life_years)
+    if costs.life_running_hours:
+        items["life_years"] = costs.life_years
     items |= {key: v * years for key, v in yearly_costs(costs, economics, power_kw, energy_kwh, cell_life).items()}
     # A model without a chronology cannot count the hours of operation; the paper's tables take them all.
     operating_hours = summary.get(f"{name}.operating_hours", hours)
-    delivered_kwh = summary.get(f"{name}.{'discharged' if isinstance(device, PricedStorage) else 'generation'}_kwh", 0)
+    output_kwh = delivered_kwh(name, device, summary)
     items["variable_om_cost"] = (
-        costs.om_per_kw_hour * power_kw * operating_hours + costs.om_per_kwh_delivered * delivered_kwh  # eq. 17
+        costs.om_per_kw_hour * power_kw * operating_hours + costs.om_per_kwh_delivered * output_kwh  # eq. 17
     )
     return items
+
+
+def delivered_kwh(name: str, device: Asset, summary: Mapping[str, float]) -> float:
+    return summary.get(f"{name}.{'discharged' if isinstance(device, PricedStorage) else 'generation'}_kwh", 0.0)
+
+
+def yearly_wear(name: str, device: Asset, summary: Mapping[str, float], hours: float) -> float:
+    """The share of a battery's cells, or of a generator's running hours, that a year like this run uses up."""
+    if isinstance(device, PricedStorage) and device.ageing:
+        return 1 / cell_life_years(device.ageing, _cycle_wear(name, device, summary), hours / YEAR_H)
+    if device.costs and device.costs.life_running_hours:
+        return summary.get(f"{name}.running_hours", hours) / hours * YEAR_H / device.costs.life_running_hours
+    return 0.0
+
+
+def worn(costs: Costs, wear_per_year: float) -> tuple[Costs, float]:
+    """The costs with the life that this wear leaves a generator, and the life in years of a battery's cells."""
+    years = 1 / wear_per_year if wear_per_year > 0 else math.inf
+    if costs.life_running_hours:
+        return costs.model_copy(update={"life_years": min(costs.life_years, years)}), math.inf
+    return costs, years
 
 
 def _cycle_wear(name: str, device: PricedStorage, summary: Mapping[str, float]) -> float:
@@ -168,40 +203,3 @@ def _yearly_deferral(devices: Devices, economics: EconomicsSpec, summary: Mappin
         return 0.0
     shaved_kw = summary["peak_shaved_kw" if economics.upgrade_peak == "run" else "daily_peak_shaved_kw"]
     return economics.upgrade_cost_per_kw * shaved_kw * capital_recovery_factor(real_rate(economics), max(lives))
-
-
-def appraise(
-    devices: Devices,
-    economics: EconomicsSpec,
-    summary: Mapping[str, float],
-    baseline: Mapping[str, float],
-    hours: float,
-) -> dict[str, float | None]:
-    """NPV and payback, as if the run's `hours` repeated through every year. A payback that never comes is None.
-
-    `total_cost` holds each investment as equal payments over its life. So over that life the NPV is the discounted
-    savings less the investment, and over another horizon a device is bought again or credited with what is left.
-    """
-
-    def yearly_excess(key: str) -> float:
-        return (summary.get(key, 0.0) - baseline.get(key, 0.0)) * YEAR_H / hours
-
-    rate = real_rate(economics)
-    horizon_years = economics.horizon_years or _life_of_additions(devices, summary, baseline)
-    added = summary.get("investment", 0.0) - baseline.get("investment", 0.0)
-    saving = yearly_excess("capital_cost") - yearly_excess("total_cost")
-    return {
-        "investment": added,
-        "yearly_saving": saving,
-        "npv": 0.0 - yearly_excess("total_cost") * present_value_factor(rate, horizon_years),
-        "payback_years": payback_years(added, saving),
-        "discounted_payback_years": payback_years(added, saving, rate),
-        "horizon_years": horizon_years,
-    }
-
-
-def _life_of_additions(devices: Devices, summary: Mapping[str, float], baseline: Mapping[str, float]) -> float:
-    """The longest life of what the design buys beyond the baseline, or else of all that is priced, or else a year."""
-    lives = {name: costs.life_years for name, (_, costs) in priced_devices(devices).items()}
-    added = [n for n in lives if summary.get(f"{n}.investment") != baseline.get(f"{n}.investment")]
-    return max((lives[name] for name in added or lives), default=1.0)

@@ -16,6 +16,7 @@ Devices = Mapping[str, Component]  # by name, with the grid and with the parts o
 _Entry = TypeVar("_Entry", bound=Spec)
 _PER_KWH_OF_CAPACITY = ("capital_per_kwh", "om_per_kwh_year", "replacement_per_kwh")
 _NO_CAPACITY = "is for a battery's capacity, so it would cost nothing here. Use a price per kW"
+_NO_ENGINE = {"life_running_hours": "is for generators. Use life_years, or a battery's ageing"}
 
 _BILEVEL = (
     "Li, Wang, Chen and Wu, 'Optimal planning of energy storage system in active distribution system based on "
@@ -107,10 +108,22 @@ GENERATION_TECHNOLOGIES: Mapping[str, Technology] = {
 class EconomicsSpec(Spec):
     """The terms on which money of different years is compared. All prices are in today's money."""
 
+    currency: str = Field("", max_length=12, description="Its name for reports, such as EUR. Nothing is converted.")
     interest_rate: float = Field(0.05, ge=0, lt=1, description="Nominal yearly interest: 0.05 is 5%.")
     inflation_rate: float = Field(0.0, gt=-0.5, lt=1, description="Yearly rise of all prices.")
     horizon_years: float | None = Field(
         None, ge=1, le=200, description="The years that NPV covers. Default: the life of what is built."
+    )
+    electricity_escalation_rate: float = Field(
+        0.0, gt=-0.5, lt=0.5, description="Yearly rise of the whole tariff beyond inflation, from the second year."
+    )
+    fuel_escalation_rate: float = Field(0.0, gt=-0.5, lt=0.5, description="The same for generators' `fuel_cost`.")
+    load_growth_rate: float = Field(0.0, gt=-0.5, lt=0.5, description="Yearly growth of loads, from the second year.")
+    simulated_years: int | None = Field(
+        None,
+        ge=2,
+        description="How many years sizing runs for each design, to interpolate the others. Default: the first, "
+        "and two for each of capacity fade, PV degradation and load growth.",
     )
     loss_growth_rate: float = Field(
         0.0, gt=-0.5, lt=1, description="Yearly growth of the cost of network losses over `horizon_years`."
@@ -127,6 +140,8 @@ class EconomicsSpec(Spec):
     def _growth_has_a_horizon(self) -> Self:
         if self.loss_growth_rate and self.horizon_years is None:
             raise ValueError("loss_growth_rate needs the years over which losses grow. Give horizon_years")
+        if self.loss_growth_rate and self.load_growth_rate:
+            raise ValueError("load_growth_rate makes the losses grow too. Remove loss_growth_rate")
         return self
 
 
@@ -147,6 +162,15 @@ class Costs(Spec):
     )
     replacement_at_years: tuple[Annotated[float, Field(gt=0)], ...] = Field(
         (), description="The ages at which parts are replaced. Default: whenever `ageing` wears the cells out."
+    )
+    life_running_hours: float | None = Field(
+        None, ge=100, description="A generator is bought again after running this long, if `life_years` is not sooner."
+    )
+    incentive_share: float = Field(0.0, ge=0, le=1, description="The share of the first investment that a grant pays.")
+    incentive_per_kwh_delivered: float = Field(0.0, ge=0, description="Earned for each kWh discharged or generated.")
+    incentive_years: int = Field(10, ge=1, description="For how many years that is earned.")
+    salvage_share: float = Field(
+        0.0, ge=-1, le=1, description="The share of the investment that its end of life returns. Negative for disposal."
     )
 
 
@@ -177,7 +201,7 @@ class Asset(Spec):
 
     rating_key: ClassVar[str] = "rated_kw"  # what prices per kW apply to
     # Keys of `costs` that do not apply to it, each with what to use instead.
-    foreign_costs: ClassVar[Mapping[str, str]] = dict.fromkeys(_PER_KWH_OF_CAPACITY, _NO_CAPACITY)
+    foreign_costs: ClassVar[Mapping[str, str]] = dict.fromkeys(_PER_KWH_OF_CAPACITY, _NO_CAPACITY) | _NO_ENGINE
 
     costs: Costs | None = Field(None, description="The prices of owning it. Without any, that costs nothing.")
 
@@ -202,7 +226,7 @@ class PricedGenerator(Asset):
 
     rating_key: ClassVar[str] = "p_max_kw"
     foreign_costs: ClassVar[Mapping[str, str]] = {
-        **Asset.foreign_costs,
+        **dict.fromkeys(_PER_KWH_OF_CAPACITY, _NO_CAPACITY),
         "om_per_kw_hour": "is a running cost. Add it to the generator's cost_per_h",
         "om_per_kwh_delivered": "is a running cost. Add it to the generator's cost_per_kwh",
     }
@@ -237,7 +261,7 @@ class PricedStorage(Priced):
     """The base of a battery. Prices per kWh apply to its `energy_kwh`."""
 
     rating_key: ClassVar[str] = "power_kw"
-    foreign_costs: ClassVar[Mapping[str, str]] = {}
+    foreign_costs: ClassVar[Mapping[str, str]] = _NO_ENGINE
     technologies: ClassVar[Mapping[str, Technology]] = STORAGE_TECHNOLOGIES
 
     ageing: Ageing | None = Field(None, description="How its cells wear. Without it they last `costs.life_years`.")
@@ -245,6 +269,24 @@ class PricedStorage(Priced):
     @property
     def priced_kwh(self) -> float:
         return float(vars(self)["energy_kwh"])
+
+    def faded(self, share: float) -> Self:
+        """A copy that has this share of the capacity throughout a run."""
+        ageing = self.ageing and self.ageing.model_copy(update={"end_of_life_capacity": 1.0})
+        return self.model_copy(update={"energy_kwh": self.priced_kwh * share, "ageing": ageing})
+
+
+class Degrading(Spec):
+    """The base of a plant whose output falls with its age."""
+
+    degradation_per_year: float = Field(
+        0.0, ge=0, le=0.2, description="The share of output lost with each year of age, such as 0.005."
+    )
+    age_years: float = Field(0.0, ge=0, le=200, description="Its age for that, which stays the same during a run.")
+
+    @property
+    def output_share(self) -> float:
+        return float((1 - self.degradation_per_year) ** self.age_years)
 
 
 def _over(kind: type[_Entry], preset: Mapping[str, Any], given: _Entry | None) -> _Entry:

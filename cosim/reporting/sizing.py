@@ -12,6 +12,7 @@ from cosim.reporting.page import Alarm, Entry, Key, Page, PageTable, Summary, Ti
 from cosim.reporting.wording import MONEY, capitalised, design, evenly, label, moved, words
 from cosim.results.breaches import breaches
 from cosim.scenario.sections.size import FULL_YEAR, SizeSpec
+from cosim.studies.sizing.later_years import LIFETIME_COST, ranking_by_lifetime
 
 Parameters = Mapping[str, Any]
 _MOST_ROWS = 30
@@ -19,8 +20,12 @@ _MOST_REASONS = 3
 _ENDS = {"min": "lowest", "max": "highest"}
 
 
-def sizing_page(result: Entry, spec: SizeSpec, summaries: Iterable[tuple[Parameters, Summary]]) -> Page:
+def sizing_page(
+    result: Entry, spec: SizeSpec, summaries: Iterable[tuple[Parameters, Summary]], currency: str = ""
+) -> Page:
     """`summaries` has each candidate's figures, of which those that `size.show` names are shown."""
+    if LIFETIME_COST in result["objectives"]:
+        spec = ranking_by_lifetime(spec)
     best, key = result["best"], spec.objectives[0][0]
     shown = {_id(parameters): summary for parameters, summary in (summaries if spec.show else ())}
 

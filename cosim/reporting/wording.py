@@ -7,7 +7,7 @@ from cosim.formatting import change_percent, differs, is_money, listed, percent,
 
 _T = TypeVar("_T")
 MONEY = "scenario's currency"
-_UNIT_ENDINGS = ("_per_kwh", "_kwh", "_kw", "_kvar", "_kva", "_pu", "_percent", "_years")
+_UNIT_ENDINGS = ("_per_kwh", "_kwh", "_kw", "_kvar", "_kva", "_pu", "_percent", "_years", "_l")
 _SIZES = ("power_kw", "rated_kw", "energy_kwh")
 _LABELS = {
     "capital_cost": "capital",

@@ -32,6 +32,7 @@ class Outcome:
     intervals: Mapping[str, tuple[float, float]] = field(default_factory=dict)  # bounds on summary keys
     screened: bool = False  # it was only estimated, to rule it out, and so cannot be the best
     memo: Any = None  # JSON that the model wants back when a study resumes
+    tables: Mapping[str, Mapping[str, Sequence[Any]]] = field(default_factory=dict)  # by name, as columns of JSON
 
     @property
     def feasible(self) -> bool:

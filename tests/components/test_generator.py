@@ -61,3 +61,24 @@ def test_an_island_that_needs_nothing_does_not_stop_it_within_its_minimum_up_tim
     }
     summary = run(4, values={"demand": [50, 0, 0, 50]}, components=components).summary
     assert (summary["unserved_kwh"], summary["engine.starts"], summary["fuel_cost"]) == (0, 1, 40)
+
+
+def test_fuel_in_litres_follows_the_curve_until_the_stock_is_gone():
+    fuel = {"fuel_l_per_kwh": 0.25, "fuel_l_per_kw_h": 0.08, "fuel_price_per_l": 2, "fuel_stock_l": 74}
+    results = drive([100, 0, 60, 100, 100], cost_per_h=1, min_up_h=1, **fuel)
+    assert results["unit.generation_kw"].tolist() == pytest.approx([100, 0, 60, 40, 0])
+    assert results["unit.fuel_l"].tolist() == pytest.approx([33, 0, 23, 18, 0])
+    assert (results.summary["fuel_l"], results.summary["fuel_cost"]) == pytest.approx((74, 3 + 2 * 74))
+
+
+def test_commitment_plans_with_the_price_of_fuel():
+    dear = {"type": "generator", "p_max_kw": 100, "fuel_l_per_kwh": 0.25, "fuel_price_per_l": 2}
+    components = {"dear": dear, "cheap": {"type": "generator", "p_max_kw": 100, "cost_per_kwh": 0.4}}
+    components |= {"site": {"type": "load", "p_kw": 50}, "grid": {"type": "grid", "price_per_kwh": 1}}
+    summary = run(24, components=components, controllers={"plan": {"type": "commitment"}}, commitment={}).summary
+    assert (summary["dear.generation_kwh"], summary["fuel_cost"]) == pytest.approx((0, 24 * 20))
+
+
+def test_a_fuel_price_needs_a_fuel_curve():
+    with pytest.raises(cosim.InputError, match="fuel_l_per_kwh"):
+        drive([50], fuel_price_per_l=1)

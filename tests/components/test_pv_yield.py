@@ -50,6 +50,44 @@ def test_the_default_yield_is_that_of_pvwatts(weather, mounting, tilt_deg, dc_ac
     assert yield_kwh(scenario) == pytest.approx(expected_kwh, rel=0.02)
 
 
+@pytest.mark.parametrize(
+    ("array_type", "keys"),
+    [
+        (2, {"tracking": "single_axis"}),
+        (2, {"tracking": "single_axis", "tilt_deg": 20, "max_rotation_deg": 60}),
+        (3, {"tracking": "single_axis", "backtracking": True}),
+        (4, {"tracking": "dual_axis"}),
+    ],
+)
+def test_a_tracker_gives_what_pvwatts_gives(array_type, keys):
+    import pvlib
+    from PySAM import Pvwattsv8
+
+    sam = Pvwattsv8.default("PVWattsNone")
+    given = {"solar_resource_file": f"{pvlib.__path__[0]}/data/723170TYA.CSV", "use_wf_albedo": 0, "dc_ac_ratio": 1.3}
+    given |= {"system_capacity": 100, "array_type": array_type, "azimuth": 180, "tilt": keys.get("tilt_deg", 0)}
+    for key, value in (given | {"rotlim": keys.get("max_rotation_deg", 45)}).items():
+        sam.value(key, value)
+    sam.execute()
+    changes = {f"components.pv.{key}": value for key, value in (keys | {"dc_ac_ratio": 1.3}).items()}
+    kw = cosim.run(plant().override(changes | {"components.pv.azimuth_deg": None})).values("pv.generation_kw")
+    assert (kw.sum(), kw.max()) == pytest.approx((sam.Outputs.ac_annual, 100 / 1.3), rel=0.01)
+    assert np.std(kw - sam.Outputs.gen) < 1
+
+
+def test_the_inverter_follows_the_size_by_its_ratio():
+    larger = plant(dc_ac_ratio=2).override({"components.pv.rated_kw": 300})
+    assert yield_kwh(larger) == pytest.approx(3 * yield_kwh(plant(rated_kva=50)))
+
+
+@pytest.mark.parametrize(
+    "keys", [{"dc_ac_ratio": 1.2, "rated_kva": 80}, {"backtracking": True}, {"tracking": "dual_axis"}]
+)
+def test_keys_that_contradict_each_other_are_refused(keys):
+    with pytest.raises(cosim.InputError, match=r"Remove|Keep one"):
+        plant(**keys)
+
+
 @pytest.mark.parametrize("step", ["30min", "1d"])
 def test_a_long_step_does_not_hide_what_the_inverter_clips(step):
     assert yield_kwh(plant(step=step, rated_kva=50)) == pytest.approx(yield_kwh(plant(rated_kva=50)), rel=1e-9)

@@ -3,7 +3,7 @@ import pytest
 from sizing_cases import ENERGY, POWER, arbitrage
 
 import cosim
-from cosim.economics.cash_flows import appraise, itemise, yearly_costs
+from cosim.economics.cash_flows import itemise, yearly_costs
 from cosim.economics.costs import GENERATION_TECHNOLOGIES, STORAGE_TECHNOLOGIES, Costs, EconomicsSpec
 from cosim.economics.usage import Usage
 from cosim.errors import InputError
@@ -113,12 +113,8 @@ def test_a_battery_of_size_zero_costs_nothing():
 
 def test_npv_is_the_discounted_savings_less_the_investment():
     scenario = arbitrage({"economics.interest_rate": 0.07})
-    built, bare = (cosim.run(s).summary for s in (scenario, scenario.override({ENERGY: 0, POWER: 0})))
-    figures, investment, saving = (
-        appraise(scenario.components, scenario.economics, built, bare, 24),
-        365 * 1300,
-        365 * 240,
-    )
+    figures = cosim.size(scenario.override({"size.vary": {ENERGY: [1200]}}), workers=1).best.appraisal
+    investment, saving = 365 * 1300, 365 * 240
     assert figures["npv"] == pytest.approx(sum(saving / 1.07**year for year in range(1, 11)) - investment)
     assert figures["payback_years"] == pytest.approx(investment / saving)
     assert 7 < figures["discounted_payback_years"] < 8  # the seven-year factor is 5.389, and 1300 / 240 = 5.417

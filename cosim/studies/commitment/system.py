@@ -124,6 +124,9 @@ class CommitmentSystem:
 
     def _unit(self, name: str, device: Any) -> GeneratingUnit:
         unit = GeneratingUnit(name, **{key: getattr(device, key) for key in _UNIT_KEYS})
+        if hasattr(device, "running_costs"):
+            per_h, per_kwh = device.running_costs()
+            unit = replace(unit, cost_per_h=per_h, cost_per_kwh=per_kwh)
         start_kw, stop_kw = (
             unit.p_min_kw if self.terms.start_at_minimum else max(unit.p_min_kw, ramp * self.timeline.step_h)
             for ramp in (unit.ramp_up_kw_per_h, unit.ramp_down_kw_per_h)

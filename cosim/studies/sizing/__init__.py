@@ -11,19 +11,19 @@ import os
 from collections.abc import Sequence
 from dataclasses import replace
 
-from cosim.economics.cash_flows import appraise
+from cosim.economics.appraisal import appraise
 from cosim.engine.inputs import Inputs
 from cosim.errors import InputError, InputIssue, SimulationError, suggest
 from cosim.notes import Note, log, merged
 from cosim.progress import Progress
 from cosim.results.files import output_path
 from cosim.scenario.loading import Source, load
-from cosim.scenario.schema import Scenario, expanded
+from cosim.scenario.schema import Scenario
 from cosim.scenario.sections.size import SizeSpec
 from cosim.simulation import InnerSimulation
 from cosim.spec import seconds_of
 from cosim.studies.pool import Pool
-from cosim.studies.sizing.checks import baseline_overrides, check_study, notes_on_inputs
+from cosim.studies.sizing.checks import baseline_overrides, check_study, notes_on_inputs, sizes_of
 from cosim.studies.sizing.evaluation import (
     Evaluator,
     SpaceTrials,
@@ -33,6 +33,7 @@ from cosim.studies.sizing.evaluation import (
     plug_ins_of,
 )
 from cosim.studies.sizing.journal import Journal
+from cosim.studies.sizing.later_years import common_horizon, ranking_by_lifetime
 from cosim.studies.sizing.notes import Design, notes_on_best, notes_on_search, refuse_unearned_lead, unpriced_benefits
 from cosim.studies.sizing.result import Candidate, Sizing, ranked, runners_up, standings, ties
 from cosim.studies.sizing.space import Space, in_words, key_of
@@ -131,6 +132,8 @@ def size_with(
     """As `size`, with inputs that have been read and the `notes` on them. `model` replaces `size.model`."""
     path = None if output is None else output_path(output, scenario.name)
     spec = _spec_of(scenario, model)
+    if horizon_years := common_horizon(scenario, spec):
+        spec = ranking_by_lifetime(spec)
     scenario = scenario.model_copy(update={"size": spec})
     inputs = inputs.serving(scenario)
     check_study(scenario, inputs, spec)
@@ -138,7 +141,7 @@ def size_with(
     journal = Journal(scenario, inputs, spec.objectives, plug_ins.values(), path)
     if resume:
         journal.resume()
-    context = WorkerContext(scenario, inputs, models_of(model or spec.model, scenario, inputs), plug_ins)
+    context = WorkerContext(scenario, inputs, models_of(model or spec.model, scenario, inputs), plug_ins, horizon_years)
     time_limit_s = seconds_of(spec.time_limit) if spec.time_limit else math.inf
     with Pool(context, workers, scheduler) as pool, Progress(progress) as bar:
         evaluator = Evaluator(context, spec.model, pool, journal, bar, time_limit_s)
@@ -154,7 +157,7 @@ def size_with(
                 with contextlib.suppress(InputError, OSError):
                     journal.save()
             raise
-    result = _conclusion(scenario, spec, journal, parts, search, complete=not evaluator.cut_short)
+    result = _conclusion(evaluator, spec, parts, search)
     of_model = [note.about(f"model '{spec.model}'") for note in context.models.year.notes]
     if result.best and all(note.code != "hidden_peak" for note in notes):
         notes = [*notes, *_hidden_peaks(scenario, inputs, result.best.parameters)]
@@ -252,10 +255,9 @@ def _rerun_order(ranking: Sequence[Parameters], count: int) -> list[Parameters]:
     return [ranking[place] for place in places if place < len(ranking)]
 
 
-def _conclusion(
-    scenario: Scenario, spec: SizeSpec, journal: Journal, parts: Sequence[SpaceTrials], search: str, complete: bool
-) -> Sizing:
+def _conclusion(evaluator: Evaluator, spec: SizeSpec, parts: Sequence[SpaceTrials], search: str) -> Sizing:
     """The study's result, with its notes, from the outcomes in the journal."""
+    scenario, journal = evaluator.context.scenario, evaluator.journal
 
     def confirmed(candidate: Candidate) -> Candidate:
         rerun = key_of(candidate.parameters) in journal.reruns
@@ -266,8 +268,9 @@ def _conclusion(
     def part_of(candidate: Candidate | None) -> int:
         return next((n for n, p in enumerate(parts) if candidate and p.space.covers(candidate.parameters)), 0)
 
-    def appraised(candidate: Candidate) -> Candidate:
-        return _appraised(scenario, candidate, baselines[part_of(candidate)])
+    def appraised(candidate: Candidate, beside: Candidate | None = None) -> Candidate:
+        years = evaluator.context.horizon_years or (beside.appraisal.get("horizon_years") if beside else None)
+        return _appraised(scenario, candidate, baselines[part_of(candidate)], years)
 
     candidates = [confirmed(candidate) for candidate in journal.candidates()]
     best, picked = (next(map(appraised, order), None) for order in (standings(candidates), ranked(candidates)))
@@ -286,11 +289,12 @@ def _conclusion(
         baseline_wins=best is not None and _baseline_wins(*_designs(scenario, best, baseline)),
         best=best,
         picked=picked,
-        runners_up=[appraised(candidate) for candidate in runners_up(rivals)],
+        runners_up=[appraised(candidate, beside=best) for candidate in runners_up(rivals)],
         ties=ties(best, rivals),
         best_for_each=[appraised(c) for own in by_part for c in standings(own)[:1]] if spec.for_each else [],
         on_bounds=parts[0].space.on_bounds(best.parameters) if best else {},
-        complete=complete,
+        complete=not evaluator.cut_short,
+        baseline_keeps=sizes_of(scenario.override(baseline.parameters)),
     )
     notes = [
         *notes_on_search(result),
@@ -303,17 +307,18 @@ def _conclusion(
     return replace(result, notes=notes)
 
 
-def _appraised(scenario: Scenario, candidate: Candidate, baseline: Candidate) -> Candidate:
-    """The candidate with its NPV and payback against the baseline, unless part of its saving is not real."""
+def _appraised(scenario: Scenario, candidate: Candidate, baseline: Candidate, horizon_years: float | None) -> Candidate:
+    """The candidate with its cash flow against the baseline, unless part of its saving is not real."""
     own, other = _designs(scenario, candidate, baseline)
     candidate, hours = replace(candidate, baseline=baseline), own.hours
     summaries = own.candidate.summary, other.candidate.summary
-    if not all("total_cost" in summary for summary in summaries) or hours != other.hours:
+    needed = "lifetime_cost" if any("lifetime_cost" in summary for summary in summaries) else "total_cost"
+    if not all(needed in summary for summary in summaries) or hours != other.hours:
         return candidate
     if any(benefit.decisive for benefit in unpriced_benefits(own, other)):
         return candidate
-    whole = expanded(own.scenario)
-    return replace(candidate, appraisal=appraise(whole.components, whole.economics, *summaries, hours))
+    figures, cash_flow = appraise(own.costed, other.costed, horizon_years)
+    return replace(candidate, appraisal=figures, cash_flow_columns=cash_flow)
 
 
 def _baseline_wins(best: Design, baseline: Design) -> bool:

@@ -4,10 +4,11 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from cosim.device import Component, roles
+from cosim.economics.costs import Asset
 from cosim.engine.inputs import Inputs
 from cosim.errors import InputError, InputIssue
 from cosim.notes import Note
-from cosim.scenario.schema import Scenario
+from cosim.scenario.schema import Scenario, expanded
 from cosim.scenario.sections.size import Range, SizeSpec
 from cosim.simulation import InnerSimulation
 from cosim.studies.sizing.space import Axis, Space
@@ -35,6 +36,17 @@ def varied_components(scenario: Scenario, spec: SizeSpec) -> dict[str, Component
     for name, device in scenario.components.items():
         devices |= {f"{name}.{key}": part for key, part in vars(device).items() if isinstance(part, Component)}
     return {n: devices[n] for n in sorted(devices) if any(p.startswith(f"components.{n}.") for p in spec.vary)}
+
+
+def sizes_of(scenario: Scenario) -> dict[str, float]:
+    """The sizes of all that is built, by their paths."""
+    return {
+        f"components.{name}.{key}": size
+        for name, device in sorted(expanded(scenario).components.items())
+        if isinstance(device, Asset)
+        for key, size in ((device.rating_key, device.priced_kw), ("energy_kwh", device.priced_kwh))
+        if size
+    }
 
 
 def _ratings(device: Component) -> Iterator[str]:

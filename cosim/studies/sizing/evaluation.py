@@ -19,6 +19,7 @@ from cosim.scenario.sections.size import SizeSpec
 from cosim.studies.models import build_model
 from cosim.studies.pool import Pool
 from cosim.studies.sizing.journal import Journal, OutcomeTable
+from cosim.studies.sizing.later_years import over_lifetime
 from cosim.studies.sizing.result import Candidate
 from cosim.studies.sizing.space import Space, key_of
 from cosim.studies.year_model import FullYear, Outcome, Parameters, YearModel, judged
@@ -42,6 +43,7 @@ class WorkerContext(NamedTuple):
     inputs: Inputs
     models: Models
     plug_ins: dict[str, type[Device]]
+    horizon_years: float | None = None  # given if the later years count
 
 
 class _Task(NamedTuple):
@@ -161,7 +163,11 @@ class SpaceTrials:
         self._ask([parameters])
         earlier = self.known(parameters)
         if earlier is None or earlier.screened or not outcome.screened:
-            outcome = judged(self.scenario.override(parameters), _with_plain_numbers(outcome))
+            scenario, context = self.scenario.override(parameters), self.evaluator.context
+            outcome = judged(scenario, _with_plain_numbers(outcome))
+            if context.horizon_years and not outcome.screened:
+                model = (self.evaluator.own_models(parameters) or context.models).year
+                outcome = over_lifetime(scenario, outcome, context.horizon_years, functools.partial(_one_year, model))
             self.evaluator.enter(self._journal.model, parameters, outcome)
 
     def map(self, function: Callable[[Any, Any], Any], items: Iterable[Any], label: str) -> Iterator[tuple[int, Any]]:
@@ -194,12 +200,24 @@ def _evaluate(context: WorkerContext, task: _Task) -> Outcome:
     model = models.full_year if task.on_full_year else models.year
     try:
         scenario = override(context.scenario, task.parameters, context.plug_ins)
-        outcome = _with_plain_numbers(model.evaluate(scenario))
-        return outcome if isinstance(model, FullYear) else judged(scenario, outcome)  # the full year judges itself
+        return evaluated(model, scenario, context.horizon_years)
     except (InputError, SimulationError) as error:
         if task.strict and isinstance(error, InputError):
             raise
         return Outcome(reason=str(error))
+
+
+def evaluated(model: YearModel, scenario: Scenario, horizon_years: float | None) -> Outcome:
+    """A design's judged outcome, with its later years if there is a horizon."""
+    first = _one_year(model, scenario)
+    return (
+        over_lifetime(scenario, first, horizon_years, functools.partial(_one_year, model)) if horizon_years else first
+    )
+
+
+def _one_year(model: YearModel, scenario: Scenario) -> Outcome:
+    outcome = _with_plain_numbers(model.evaluate(scenario))
+    return outcome if isinstance(model, FullYear) else judged(scenario, outcome)  # the full year judges itself
 
 
 def _with_model(function: Callable[[Any, Any], Any], context: WorkerContext, task: tuple[Models | None, Any]) -> Any:

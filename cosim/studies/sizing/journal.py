@@ -98,6 +98,8 @@ class Journal:
                 _write_candidates(file, name, rows)
             if result is not None:
                 study_file.write_json(file, "result", result.to_dict())
+                if result.best and result.best.cash_flow_columns:
+                    study_file.write_table(file, "cash_flow", "year", result.best.cash_flow_columns)
                 write_feeder(file, self._inputs.network)
         if complete:
             unfinished_path(self._output).unlink(missing_ok=True)
@@ -139,6 +141,7 @@ def _write_candidates(file: h5py.File, name: str, rows: Sequence[Candidate]) -> 
         "violation": [float(outcome.violation) for outcome in outcomes],
         "screened": [outcome.screened for outcome in outcomes],
         "memo": ["" if outcome.memo is None else json.dumps(outcome.memo) for outcome in outcomes],
+        "tables": [json.dumps(outcome.tables) for outcome in outcomes],
     }
     study_file.write_table(file, name, "candidate", columns)
     parts: dict[str, Iterable[Mapping[str, Any]]] = {
@@ -177,6 +180,7 @@ def _read_outcomes(file: h5py.File, name: str) -> dict[str, Outcome]:
             {key: (low, highs[row][key]) for key, low in lows[row].items()},
             bool(table["screened"][row]),
             json.loads(table["memo"][row] or "null"),
+            json.loads(table["tables"][row]),
         )
         for row, point in enumerate(table["point"])
     }

@@ -10,7 +10,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from cosim.device import roles
 from cosim.device.fields import Kind
+from cosim.economics.appraisal import CostedDesign
 from cosim.economics.cash_flows import YEAR_H, priced_devices
 from cosim.economics.costs import Asset, PricedStorage
 from cosim.economics.first_charge import REMEDY, Drain
@@ -22,6 +24,7 @@ from cosim.scenario.schema import Scenario, expanded
 from cosim.scenario.sections.size import FULL_YEAR, SizeSpec
 from cosim.scenario.sections.year_models import Markov
 from cosim.studies.sizing.checks import varied_components
+from cosim.studies.sizing.later_years import LIFETIME_COST, can_grow
 from cosim.studies.sizing.result import Candidate, Sizing, ranked
 from cosim.studies.sizing.space import in_words
 from cosim.studies.year_model import notes_of
@@ -31,13 +34,12 @@ from cosim.studies.year_model import notes_of
 _NOTABLE_DRAIN, _DECISIVE_DRAIN = 0.02, 0.1
 _DECISIVE_UNSERVED = 1e-3  # of the demand
 _SUPPLY_COSTS = ("energy_cost", "fuel_cost", "unserved_cost")  # what a free kWh saves
-_MONEY = ("total_cost", "total_benefit", "operating_cost", "energy_cost", "fuel_cost")
+_MONEY = (LIFETIME_COST, "total_cost", "total_benefit", "operating_cost", "energy_cost", "fuel_cost")
 _SHORT_RUN_H = 90 * 24  # in a longer run, one free charge is small beside what a battery costs
 _APPRAISAL_NEEDS = {
     "first_charge": "let each battery end as it starts",
     "unpriced_lost_load": "put a price on lost load",
 }
-_NOTABLE_FADE = 0.02  # of the capacity, as a mean over the years that the run leaves out
 
 
 class UnpricedBenefit(NamedTuple):
@@ -65,6 +67,12 @@ class Design:
     def hours(self) -> float:
         timeline = self.scenario.time.timeline()
         return timeline.steps * timeline.step_h
+
+    @property
+    def costed(self) -> CostedDesign:
+        whole, outcome = expanded(self.scenario), self.candidate.outcome
+        operation = outcome.tables.get("operation")
+        return CostedDesign(whole.components, whole.economics, outcome.summary, self.hours, operation)
 
     def total(self, *keys: str) -> float:
         return sum(self.candidate.summary.get(key, 0.0) for key in keys)
@@ -210,7 +218,11 @@ def _on_rules(spec: SizeSpec, result: Sizing, best: Design, is_full_year: bool) 
 
 def _on_costs(spec: SizeSpec, best: Design, baseline: Design, is_appraised: bool) -> Iterator[Note]:
     for name, device in varied_components(best.scenario, spec).items():
-        if isinstance(device, Asset) and device.costs is None and "total_cost" in dict(spec.objectives):
+        if (
+            isinstance(device, Asset)
+            and device.costs is None
+            and {"total_cost", LIFETIME_COST} & dict(spec.objectives).keys()
+        ):
             yield Note(
                 "free_device", f"{name} has no costs, so any size of it is free", "Give it costs or a technology"
             )
@@ -222,28 +234,20 @@ def _on_costs(spec: SizeSpec, best: Design, baseline: Design, is_appraised: bool
     if is_appraised and best.hours < YEAR_H - 24:
         text = f"NPV and payback take the run's {best.hours:,g} hours as typical of every year"
         yield Note("short_run", text, "Size on a whole year")
-    if is_appraised:
-        yield from _on_fade(best, baseline)
+    yield from _on_later_years(best)
 
 
-def _on_fade(best: Design, baseline: Design) -> Iterator[Note]:
-    """Notes where the NPV leaves out that a battery's capacity fades.
-
-    Capacity falls linearly over the cells' life. So the mean fade that a shorter run misses is half of what is left.
-    """
-    for name, (device, costs) in priced_devices(expanded(best.scenario).components).items():
-        is_bought = best.total(f"{name}.investment") > baseline.total(f"{name}.investment")
-        if not (is_bought and isinstance(device, PricedStorage) and device.ageing):
-            continue
-        end, years = device.ageing.end_of_life_capacity, best.hours / YEAR_H
-        life_years = best.total(f"{name}.cell_life_years") or costs.life_years
-        if (1 - end) / 2 * (1 - years / life_years) > _NOTABLE_FADE:
-            text = (
-                f"Its capacity fades towards {end:.0%}, but the saving is that of cells at most {years:.2g} years old, "
-                "so the NPV is too high"
-            )
-            remedy = f"Set time.duration to the cells' life, {life_years:.0f} years"
-            yield Note("capacity_fade", text, remedy, f"components.{name}")
+def _on_later_years(best: Design) -> Iterator[Note]:
+    whole = expanded(best.scenario)
+    unserved_kwh = best.candidate.outcome.tables.get("operation", {}).get("unserved_kwh", [0.0])
+    rise_kwh, demand_kwh = max(unserved_kwh) - unserved_kwh[0], best.total("demand_kwh") * YEAR_H / best.hours
+    if rise_kwh > _DECISIVE_UNSERVED * demand_kwh and not whole.economics.unserved_cost_per_kwh:
+        text = f"In its worst later year the best sheds {rise_kwh:,.0f} kWh more than in the first, at no cost"
+        yield Note("unpriced_lost_load", text, "Give economics.unserved_cost_per_kwh, or limit it under expect")
+    steady = [name for name, device in whole.components.items() if device.role == roles.LOAD and not can_grow(device)]
+    if steady and whole.economics.load_growth_rate:
+        text = f"It does not apply to {listed(steady)}, but only to the network's loads and those of type load"
+        yield Note("load_not_grown", text, "Size these for the later years by hand", "economics.load_growth_rate")
 
 
 def _on_foresight(result: Sizing, best: Design) -> Iterator[Note]:
@@ -283,7 +287,8 @@ def _on_one_program(result: Sizing, best: Design) -> Iterator[Note]:
 
 
 def _on_technologies(spec: SizeSpec, result: Sizing) -> Iterator[Note]:
-    horizons = sorted({years for c in result.best_for_each if (years := c.appraisal.get("horizon_years"))})
+    compared = (*result.best_for_each, *result.runners_up)
+    horizons = sorted({years for c in compared if (years := c.appraisal.get("horizon_years"))})
     if len(horizons) > 1:
         text = f"The NPVs cover {horizons[0]:g} to {horizons[-1]:g} years, so they cannot be set side by side"
         yield Note("unlike_horizons", text, "Compare total_cost, or give economics.horizon_years")

@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from cosim.notes import Note, as_json
 from cosim.studies.year_model import Outcome, Parameters
 
@@ -34,7 +36,10 @@ class Candidate:
     full_year : Candidate or None
         The same design on the full year, if it was run again after a reduced model.
     appraisal : mapping of str to float or None
-        NPV and payback against `baseline`. Only the best designs have them, and only if their saving is real.
+        NPV, IRR, paybacks and levelised cost against `baseline`. Only the best designs have them, and only if their
+        saving is real.
+    cash_flow : pandas.DataFrame or None
+        What the appraisal comes from: the gain over `baseline` by year and item, in today's money.
     baseline : Candidate or None
         The design that `appraisal` compares it with.
     """
@@ -45,6 +50,11 @@ class Candidate:
     full_year: "Candidate | None" = None
     baseline: "Candidate | None" = None
     appraisal: Mapping[str, float | None] = field(default_factory=dict)
+    cash_flow_columns: Mapping[str, Sequence[float]] = field(default_factory=dict, repr=False)
+
+    @property
+    def cash_flow(self) -> pd.DataFrame | None:
+        return pd.DataFrame(self.cash_flow_columns).set_index("year") if self.cash_flow_columns else None
 
     @property
     def summary(self) -> Mapping[str, float]:
@@ -73,7 +83,7 @@ class Candidate:
         return self.outcome.intervals.get(self.objectives[0][0])
 
     def to_dict(self, *, detailed: bool = False) -> dict[str, Any]:
-        """As in the JSON of the study. `detailed` adds the summary and the baseline."""
+        """As in the JSON of the study. `detailed` adds the summary, the baseline and the tables."""
         optional = {
             "reason": self.reason,
             "objectives": len(self.objectives) > 1 and {key: self.summary.get(key) for key, _ in self.objectives},
@@ -82,9 +92,15 @@ class Candidate:
             "screened": self.outcome.screened,
             "full_year": self.full_year and self.full_year.to_dict(detailed=detailed),
             "summary": detailed and dict(self.summary),
+            "cash_flow": detailed and _rows(self.cash_flow_columns),
+            "bill": detailed and _rows(self.outcome.tables.get("bill", {})),
         }
         always = {"parameters": dict(self.parameters), "objective": self.objective, "feasible": self.feasible}
         return always | dict(self.appraisal) | {key: value for key, value in optional.items() if value}
+
+
+def _rows(columns: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
 @dataclass(frozen=True)
@@ -99,6 +115,10 @@ class Sizing:
         The best by the model of the year alone.
     baseline : Candidate
         The design that the others are compared with. By default it has no storage.
+    baseline_keeps : mapping of str to float
+        The sizes of the plants, batteries and generators that the baseline has, by their paths.
+    cash_flow : pandas.DataFrame or None
+        That of `best`.
     baseline_wins : bool
         Whether the baseline is feasible and beats `best`, without shedding more load that has no price.
     runners_up : list of Candidate
@@ -140,6 +160,11 @@ class Sizing:
     complete: bool
     notes: Sequence[Note] = ()
     path: Path | None = None
+    baseline_keeps: Mapping[str, float] = field(default_factory=dict)
+
+    @property
+    def cash_flow(self) -> pd.DataFrame | None:
+        return self.best.cash_flow if self.best else None
 
     @property
     def front(self) -> list[Candidate]:
@@ -163,6 +188,7 @@ class Sizing:
             "complete": self.complete,
             "best": self.best and self.best.to_dict(detailed=True),
             "baseline": self.baseline.to_dict(detailed=True),
+            "baseline_keeps": dict(self.baseline_keeps),
             "baseline_wins": self.baseline_wins,
             "picked": self.picked and self.picked.to_dict(),
             "on_bounds": dict(self.on_bounds),

@@ -21,6 +21,7 @@ from cosim.simulation import InnerSimulation
 from cosim.studies.models import build_model
 from cosim.studies.reduction import ReducedModel
 from cosim.studies.reduction.day_model import HARMLESS_DRIFT
+from cosim.studies.sizing.later_years import common_horizon, ranking_by_lifetime
 from cosim.studies.validation.metrics import (
     check_tolerance,
     compared_keys,
@@ -127,6 +128,8 @@ def validate(
         able = {n: m for n, m in models.items() if n == reference or _can_size(scores[n], objective, n, notes)}
         picks, on_foresight = regrets(scenario, inputs, reference, able, workers, progress)
         notes += on_foresight
+        if common_horizon(scenario, scenario.size):
+            objective = ranking_by_lifetime(scenario.size).objectives[0][0]
         for name, pick in picks.items():
             scores[name] = replace(scores[name], size=pick)
         for name in models.keys() - able.keys():

@@ -19,11 +19,12 @@ from cosim.studies.models import build_model
 from cosim.studies.reduction import ReducedModel, Trace, unsolved
 from cosim.studies.reduction.drivers import stores_of
 from cosim.studies.sizing import size_with
-from cosim.studies.sizing.evaluation import changes_inputs
+from cosim.studies.sizing.evaluation import changes_inputs, evaluated
+from cosim.studies.sizing.later_years import common_horizon
 from cosim.studies.sizing.result import Candidate, ranked
 from cosim.studies.sizing.space import key_of
 from cosim.studies.validation.result import DURATION_SHARES, CurvePoint, Metric, Pick, Smallest, Tolerance
-from cosim.studies.year_model import Outcome, Parameters, YearModel, judged, outcome_of
+from cosim.studies.year_model import Outcome, Parameters, YearModel, outcome_of
 
 _KEYS = (
     *("loss_kwh", "import_kwh", "export_kwh", "peak_import_kw", "peak_export_kw", "curtailed_kwh", "unserved_kwh"),
@@ -151,7 +152,8 @@ def regrets(
     """
     spec = scenario.size and scenario.size.model_copy(update={"rerun": 1})
     study = scenario.model_copy(update={"size": spec})
-    rebuilds = spec and any(map(changes_inputs, [*spec.vary, *(spec.baseline or ())]))
+    horizon_years = common_horizon(scenario, spec) if spec else None
+    rebuilds = horizon_years or (spec and any(map(changes_inputs, [*spec.vary, *(spec.baseline or ())])))
     sizings = {
         name: size_with(study, inputs, model=name if rebuilds else model, workers=workers, progress=progress)
         for name, model in models.items()
@@ -160,7 +162,8 @@ def regrets(
     real: dict[str, Candidate] = {}
     for pick in (picks[reference], *picks.values()):
         if pick and (key := key_of(pick.parameters)) not in real:
-            real[key] = pick if pick is picks[reference] else _on_reference(pick, scenario, inputs, reference)
+            is_known = pick is picks[reference]
+            real[key] = pick if is_known else _on_reference(pick, scenario, inputs, reference, horizon_years)
     if spec and _is_allowed((baseline := sizings[reference].baseline).parameters, spec):
         real.setdefault(key_of(baseline.parameters), baseline)
     best = next(iter(ranked(real.values())), None)
@@ -184,11 +187,13 @@ def _is_allowed(parameters: Parameters, spec: SizeSpec) -> bool:
     return bool(parameters) and all(allows(*item) for item in parameters.items())
 
 
-def _on_reference(pick: Candidate, scenario: Scenario, inputs: Inputs, reference: str) -> Candidate:
+def _on_reference(
+    pick: Candidate, scenario: Scenario, inputs: Inputs, reference: str, horizon_years: float | None
+) -> Candidate:
     """A model's choice, with its outcome on the reference."""
     design = scenario.override(pick.parameters)
     try:
-        outcome = judged(design, build_model(reference, design, inputs.serving(design)).evaluate(design))
+        outcome = evaluated(build_model(reference, design, inputs.serving(design)), design, horizon_years)
     except (InputError, SimulationError) as error:
         outcome = Outcome(reason=str(error))
     return Candidate(pick.parameters, outcome, pick.objectives)

@@ -1,0 +1,226 @@
+"""The later years of a design, in which its batteries have faded, its PV has degraded and its loads have grown.
+
+These three numbers are a year's condition. The years whose conditions lie farthest apart are simulated, and a cubic
+spline through them gives the others. A battery that is replaced returns to a condition that is already known.
+"""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cosim.arrays import Floats
+from cosim.device import Component, roles
+from cosim.economics.cash_flows import YEAR_H, priced_devices
+from cosim.economics.costs import Degrading, PricedStorage
+from cosim.economics.lifetime import Ledger, Operation, mean_wear, operation_of, replacement_ages
+from cosim.errors import InputError, SimulationError
+from cosim.formatting import is_money
+from cosim.scenario.schema import Scenario, expanded
+from cosim.scenario.sections.size import Range, SizeSpec
+from cosim.spec import Scaled
+from cosim.studies.sizing.checks import baseline_overrides, varied_components
+from cosim.studies.sizing.space import Space
+from cosim.studies.year_model import Outcome
+
+LIFETIME_COST = "lifetime_cost"
+_MOMENTS = (np.arange(48) + 0.5) / 48  # within a year, over which a battery's capacity is averaged
+_LEAST_CAPACITY = 0.01
+_ALIKE = 1e-4  # conditions that differ by less need no run of their own
+_OF_AGEING = ("capacity_left", "life_years", "cycle_wear")
+
+
+def effects(scenario: Scenario) -> set[str]:
+    """What makes a lifetime cost other than `total_cost` says, in words."""
+    economics, devices = scenario.economics, expanded(scenario).components
+    prices = [costs for _, costs in priced_devices(devices).values()]
+    found = {
+        "capacity fade": any(map(_fades, devices.values())),
+        "PV degradation": any(map(_degrades, devices.values())),
+        "load growth": economics.load_growth_rate,
+        "price escalation": economics.electricity_escalation_rate or economics.fuel_escalation_rate,
+        "incentives": any(costs.incentive_share or costs.incentive_per_kwh_delivered for costs in prices),
+        "salvage": any(costs.salvage_share for costs in prices),
+    }
+    return {name for name, applies in found.items() if applies}
+
+
+def common_horizon(scenario: Scenario, spec: SizeSpec) -> float | None:
+    """The years over which all designs are compared. None if `total_cost` says all, whatever the horizon.
+
+    By default it is the longest life of what is varied, or else of all that is priced.
+    """
+    designs = list(_some_designs(scenario, spec))
+    if not (any(map(effects, designs)) or LIFETIME_COST in (*dict(spec.objectives), *spec.show)):
+        return None
+    if scenario.economics.horizon_years:
+        return scenario.economics.horizon_years
+    varied = [priced for design in designs for priced in priced_devices(varied_components(design, spec)).values()]
+    every = (priced for design in designs for priced in priced_devices(expanded(design).components).values())
+    return max((costs.life_years for _, costs in varied or every), default=1.0)
+
+
+def ranking_by_lifetime(spec: SizeSpec) -> SizeSpec:
+    """The study with `lifetime_cost` in place of the objective `total_cost`."""
+    keys = [key for key, sign in spec.objectives if sign > 0]
+    if "total_cost" not in keys or LIFETIME_COST in dict(spec.objectives):
+        return spec
+    return spec.model_copy(update={"minimize": tuple(LIFETIME_COST if key == "total_cost" else key for key in keys)})
+
+
+def _some_designs(scenario: Scenario, spec: SizeSpec) -> Iterator[Scenario]:
+    """The baseline, the ends of the space, and each value that may change a life or bring an effect."""
+    space = Space.of(spec)
+    points = [baseline_overrides(scenario, spec), space.diagonal(0.0), space.diagonal(0.5), space.diagonal(1.0)]
+    for axis in space.axes:
+        if not (isinstance(axis.values, Range) or axis.path.endswith(("_kw", "_kwh", ".bus"))):
+            points += [{**points[2], axis.path: value} for value in axis.values]
+    for point in points:
+        with contextlib.suppress(InputError):
+            yield scenario.override(point)
+
+
+def over_lifetime(
+    scenario: Scenario, first: Outcome, horizon_years: float, evaluate: Callable[[Scenario], Outcome]
+) -> Outcome:
+    """The first year's outcome with `lifetime_cost` and the operation. A later year can make it infeasible."""
+    if "total_cost" not in first.summary:
+        return first
+    whole, timeline = expanded(scenario), scenario.time.timeline()
+    hours = timeline.steps * timeline.step_h
+    known = [operation_of(whole.components, first.summary, hours)]
+    operation: Operation = {key: [value] for key, value in known[0].items()}
+    years = _Years(whole, operation, horizon_years)
+    places = [years.of_the_run(hours)]
+    for year in years.to_simulate(places[0]):
+        later = years.scenario_in(year)
+        try:
+            outcome = evaluate(later)
+        except SimulationError as error:
+            outcome = Outcome(reason=str(error))
+        if first.feasible and not outcome.feasible:
+            first = replace(first, reason=f"In year {year + 1}: {outcome.reason}", violation=outcome.violation)
+        if "total_cost" not in outcome.summary:
+            return first
+        known.append(operation_of(later.components, outcome.summary, hours))
+        places.append(years.conditions[year])
+    if len(known) > 1:
+        # Faded cells cycle deeper and may wear out sooner, which moves the conditions.
+        operation = _interpolated(np.array(places), known, years.conditions)
+        wear = {key: values for key, values in operation.items() if key.endswith(".wear")}
+        operation = _interpolated(np.array(places), known, _Years(whole, wear, horizon_years).conditions) | wear
+    cost = Ledger.of(whole.components, whole.economics, operation, horizon_years).level_cost * hours / YEAR_H
+    return replace(
+        first, summary={**first.summary, LIFETIME_COST: cost}, tables={**first.tables, "operation": operation}
+    )
+
+
+class _Years:
+    """The state of a design in each year of the horizon. Years count from 0."""
+
+    def __init__(self, whole: Scenario, wear: Operation, horizon_years: float) -> None:
+        self._whole, self._wear = whole, wear
+        self._years = np.arange(float(math.ceil(horizon_years - 1e-9)))
+        self._stores: dict[str, Any] = {
+            n: d for n, d in whole.components.items() if _fades(d) and vars(d)["energy_kwh"]
+        }
+        self._plants: dict[str, Any] = {
+            n: d for n, d in whole.components.items() if _degrades(d) and vars(d)["rated_kw"]
+        }
+        self._load = (1 + whole.economics.load_growth_rate) ** self._years
+        self._capacity = {name: self._capacity_at(name, self._years[:, None] + _MOMENTS) for name in self._stores}
+        self._age = {name: self._age_of(plant) for name, plant in self._plants.items()}
+        output = {n: (1 - p.degradation_per_year) ** (self._age[n] - p.age_years) for n, p in self._plants.items()}
+        columns = self._load, _mean(output, self._plants, "rated_kw"), _mean(self._capacity, self._stores, "energy_kwh")
+        self.conditions: Floats = np.column_stack(np.broadcast_arrays(*columns))
+
+    def of_the_run(self, hours: float) -> Floats:
+        """The condition in the scenario's own run, during which only batteries age."""
+        capacity = {name: self._capacity_at(name, _MOMENTS * hours / YEAR_H, as_run=True) for name in self._stores}
+        return np.array([1.0, 1.0, _mean(capacity, self._stores, "energy_kwh")])
+
+    def to_simulate(self, known: Floats) -> list[int]:
+        """Each next year is the one whose condition is farthest from all that are known."""
+        spans = np.ptp(np.vstack([known, self.conditions]), axis=0)
+        count = (self._whole.economics.simulated_years or 1 + 2 * np.count_nonzero(spans > _ALIKE)) - 1
+        chosen: list[int] = []
+        gaps = np.linalg.norm(self.conditions - known, axis=1)
+        while len(chosen) < count and gaps.max() > _ALIKE:
+            chosen.append(int(gaps.argmax()))
+            gaps = np.minimum(gaps, np.linalg.norm(self.conditions - self.conditions[chosen[-1]], axis=1))
+        return sorted(chosen)
+
+    def scenario_in(self, year: int) -> Scenario:
+        whole, factor = self._whole, float(self._load[year])
+        devices = {name: _grown(device, factor) for name, device in whole.components.items()}
+        devices |= {name: store.faded(float(self._capacity[name][year])) for name, store in self._stores.items()}
+        devices |= {n: p.model_copy(update={"age_years": float(self._age[n][year])}) for n, p in self._plants.items()}
+        # What is expected of money and of ageing is meant for the first year.
+        rules = [r for r in whole.expect if not (is_money(r.summary or "") or (r.summary or "").endswith(_OF_AGEING))]
+        changes: dict[str, Any] = {"components": devices, "expect": rules}
+        if factor != 1 and whole.network.source():
+            changes["network"] = whole.network.model_copy(update={"load_scale": whole.network.load_scale * factor})
+        return whole.model_copy(update=changes)
+
+    def _age_of(self, plant: Any) -> Floats:
+        life = plant.costs.life_years if plant.costs else math.inf
+        return np.where(self._years < life, plant.age_years + self._years, self._years % life)
+
+    def _capacity_at(self, name: str, times: Floats, as_run: bool = False) -> Floats:
+        """The mean share of its capacity that a battery has, over the last axis of these times in years."""
+        store, pace = self._stores[name], mean_wear(self._wear, name)
+        wear = times * pace % 1
+        if (costs := store.costs) and pace and not as_run:
+            age = times % costs.life_years
+            renews_cells = not costs.replacement_at_years or costs.replacement_per_kwh != 0
+            renewed = np.append(0.0, replacement_ages(costs, 1 / pace) if renews_cells else [])
+            wear = (age - renewed[np.searchsorted(renewed, age, "right") - 1]) * pace
+        return np.asarray(np.maximum(1 - (1 - store.ageing.end_of_life_capacity) * wear, _LEAST_CAPACITY).mean(axis=-1))
+
+
+def _mean(shares: Mapping[str, Floats], devices: Mapping[str, Any], size: str) -> Any:
+    weights = [getattr(devices[name], size) for name in shares]
+    return np.average(list(shares.values()), axis=0, weights=weights) if shares else 1.0
+
+
+def _fades(device: Component) -> bool:
+    return isinstance(device, PricedStorage) and device.ageing is not None and device.ageing.end_of_life_capacity < 1
+
+
+def _degrades(device: Component) -> bool:
+    return isinstance(device, Degrading) and device.degradation_per_year > 0
+
+
+def can_grow(device: Component) -> bool:
+    return device.role == roles.LOAD and {"nominal_kw", "profile"} <= vars(device).keys()
+
+
+def _grown(device: Component, factor: float) -> Component:
+    if factor == 1 or not can_grow(device):
+        return device
+    profile = vars(device)["profile"]
+    if isinstance(profile, int | float):
+        return device.model_copy(update={"profile": profile * factor})
+    scaled = profile if isinstance(profile, Scaled) else Scaled(series=profile)
+    return device.model_copy(update={"profile": scaled.model_copy(update={"scale": scaled.scale * factor})})
+
+
+def _interpolated(places: Floats, known: list[dict[str, float]], wanted: Floats) -> dict[str, list[float]]:
+    """Cubic radial basis functions with a linear part. Along one direction that is the natural cubic spline."""
+    keys = list(dict.fromkeys(key for figures in known for key in figures))
+    values = np.array([[figures.get(key, 0.0) for key in keys] for figures in known])
+    size = np.ptp(places, axis=0).max()
+
+    def basis(points: Floats) -> Floats:
+        distances = np.linalg.norm(points[:, None] - places, axis=2) / size
+        return np.column_stack([distances**3, np.ones(len(points)), (points - places[0]) / size])
+
+    rows, count = basis(places), len(places)
+    matrix = np.vstack([rows, np.pad(rows[:, count:].T, ((0, 0), (0, 4)))])
+    weights = np.linalg.lstsq(matrix, np.pad(values - values[0], ((0, 4), (0, 0))), rcond=1e-12)[0]
+    found = values[0] + basis(wanted) @ weights
+    found = np.where((values >= 0).all(axis=0) & (found < 0) & [key != "electricity" for key in keys], 0.0, found)
+    return dict(zip(keys, found.T.tolist(), strict=True))
