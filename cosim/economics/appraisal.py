@@ -49,7 +49,11 @@ def appraise(
     whole = (design.ledger(life_years), baseline.ledger(life_years)) if life_years > horizon_years else (own, other)
     net, timing = whole[1].total - whole[0].total, whole[1].items["timing"] - whole[0].items["timing"]
     simple = _payback(net - timing, whole[0].shares, 0.0)
-    if simple is None and (at_this_pace := payback_years(float(-net[0]), saving)) and at_this_pace > whole[0].horizon_years:
+    if (
+        simple is None
+        and (at_this_pace := payback_years(float(-net[0]), saving))
+        and at_this_pace > whole[0].horizon_years
+    ):
         simple = at_this_pace
     figures = {
         "investment": excess("investment"),

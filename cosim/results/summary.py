@@ -21,6 +21,7 @@ from cosim.network.model import Network
 from cosim.network.powerflow.arrays import COUNT, EXCESS_KVAR, REACTIVE_ROWS
 from cosim.notes import Note
 from cosim.results.breaches import LOADING_SLACK_PERCENT, UNSERVED_SLACK_KW, VOLTAGE_SLACK_PU
+from cosim.results.renewable_share import renewable_share, tally_renewables
 from cosim.timeline import Calendar
 
 _ALWAYS = ("demand_kwh", "generation_kwh", "curtailed_kwh", "import_kwh", "export_kwh", "loss_kwh", "unserved_kwh")
@@ -140,6 +141,7 @@ class Summary:
         self._add_network(ChunkSignals(self.system, count, "network."), count)
         self._add_devices_with_no_role(count)
         _tally_islands(self.system, count, totals)
+        tally_renewables(self.system.scenario.components, totals.signals, totals)
         for extremes in self.extremes.values():
             extremes.add(count, weights)
         for name, instance in self.system.devices.items():
@@ -159,6 +161,7 @@ class Summary:
             self.totals.notes += self.watcher.after_the_run(self.totals.figures)
         figures = {key: value for key, value in self.totals.figures.items() if not _is_private(key)}
         figures |= {key: math.nan for key in _EXTREMES if key not in figures}
+        figures |= renewable_share(self.system.scenario.components, self.totals.figures)
         series = self.system.inputs.series
         if filled := sum(series.filled(name) for name in series.specs):
             figures["filled_steps"] = filled

@@ -38,6 +38,7 @@ SYSTEM_KEYS = (
     *("unserved_cost", "operating_cost", "loss_growth_cost", "investment", "capital_cost", "replacement_cost"),
     *("fixed_om_cost", "variable_om_cost", "deferral_benefit", "total_cost"),
     *("peak_shaved_kw", "daily_peak_shaved_kw", "daily_peak_shaved_percent"),
+    *("lifetime_cost", "fuel_l", "renewable_share"),
 )
 _LIKENESS = 0.75  # of a misspelt key to the right one
 _RATINGS = {roles.SOURCE: "rated_kw", roles.STORAGE: "power_kw", roles.GENERATOR: "p_max_kw"}

@@ -99,13 +99,13 @@ def test_the_cash_flow_of_a_plant_is_that_of_sam():
     terms = {"economics": {"interest_rate": 0.06, "electricity_escalation_rate": 0.02}}
     best = study(roof(prices, degradation_per_year=0.01) | terms).best
     sam = Cashloan.default("PVWattsCommercial")
+    bill, periods = Utilityrate5.from_existing(sam, "PVWattsCommercial"), [[1] * 12 + [2] * 12] * 12
     untaxed = {"federal_tax_rate": [0], "state_tax_rate": [0], "itc_fed_percent": [0], "property_tax_rate": 0}
     given = {"analysis_period": 20, "inflation_rate": 0, "real_discount_rate": 6, "debt_fraction": 0}
     given |= {"total_installed_cost": 400_000, "system_capacity": 100, "om_capacity": [20], "salvage_percentage": 10}
     given |= {"ibi_fed_percent": 20, "pbi_fed_amount": [0.01], "pbi_fed_term": 10, "insurance_rate": 0}
     for key, value in (untaxed | given | {"degradation": [1], "gen": [50] * 8760}).items():
         sam.value(key, value)
-    bill, periods = Utilityrate5.from_existing(sam, "PVWattsCommercial"), [[1] * 12 + [2] * 12] * 12
     tariff = {"ur_ec_tou_mat": [[1, 1, 1e38, 0, 0.1, 0], [2, 1, 1e38, 0, 0.3, 0]], "rate_escalation": [2]}
     tariff |= {"ur_ec_sched_weekday": periods, "ur_ec_sched_weekend": periods, "ur_dc_enable": 0}
     for key, value in (tariff | {"load": [100] * 8760, "degradation": [1], "inflation_rate": 0}).items():
