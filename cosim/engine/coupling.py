@@ -310,5 +310,7 @@ class Coupling:
             flow: Flow = ReferenceFlow(network, changes, forming_units, injections, self.buffers)
         else:
             factors = remember(("factors", changes, forming_units, jit.enabled()), lambda: factorise(topology))
-            flow = FastFlow(topology, factors, injections, self.buffers, self._threads, movable=self._positions.movable)
+            flow = FastFlow(
+                topology, factors, injections, self.buffers, self._threads, self._positions.movable, network
+            )
         return Circuit(changes, forming_units, topology, injections, flow)

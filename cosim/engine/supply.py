@@ -199,7 +199,7 @@ class Supply:
         if legs is None or self._network.terminals is None:
             return np.ones(len(self._own.element))
         is_dead = np.append(topology.node_of_terminal < 0, False)  # the last entry is the ground
-        lost = legs.share * (is_dead[legs.start] | is_dead[legs.end])
+        lost = legs.share.real * (is_dead[legs.start] | is_dead[legs.end])
         return np.asarray(1 - np.bincount(legs.injection, lost, len(self._network.injections.bus))[self._own.element])
 
     def _own_terms(self, shares: Floats, *, reactive: bool = False) -> list[tuple[int, float]]:

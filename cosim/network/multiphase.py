@@ -106,7 +106,7 @@ class Leg(NamedTuple):
     injection: int  # position in `Injections`; the devices of a run are numbered on from there
     start: int
     end: int = GROUND
-    share: float = 1.0  # of the injection's power
+    share: complex = 1.0  # a factor on the injection's complex power
     nominal_kva: complex = 0j  # what this leg consumes at v = 1 with no profile; 0 for a device
     model: int = CONSTANT_POWER
     base_pu: float = 1.0  # its rated voltage, in p.u. of the bus's base: sqrt(3) between two phases
@@ -123,7 +123,7 @@ class Legs:
     injection: Ints
     start: Ints
     end: Ints
-    share: Floats
+    share: Complexes
     nominal_kva: Complexes
     model: Ints
     base_pu: Floats
@@ -134,7 +134,7 @@ class Legs:
 
     @classmethod
     def of(cls, legs: Sequence[Leg]) -> "Legs":
-        kinds = (np.int64, np.int64, np.int64, float, complex, np.int64, float, float, float, float)
+        kinds = (np.int64, np.int64, np.int64, complex, complex, np.int64, float, float, float, float)
         columns: list[Any] = [np.array([leg[place] for leg in legs], kind) for place, kind in enumerate(kinds)]
         columns.append(np.array([(*leg.coefficients, *(0.0,) * 7)[:7] for leg in legs], float).reshape(-1, 7))
         return cls(*columns)

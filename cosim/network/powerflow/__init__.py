@@ -5,6 +5,9 @@ newton.py    Newton's method, for voltage-controlled generators and for the step
 factors.py   the LU factors of the admittance matrix, and the order of the nodes
 adjusting.py moves taps and capacitor steps within those factors
 arrays.py    the tables that the compiled solvers read, and the buffers that they write
+leg_solver.py, leg_arrays.py   the current iteration and its tables where injections are legs, as on unbalanced feeders
+load_models.py, continuation.py  how a leg's current depends on its voltage; Newton's method for legs
+phase_results.py   the results of an unbalanced network
 start.py     the base case from which Newton's method starts, and the test for the high-voltage solution
 
 A lane is one element of the processor's vector registers. Each lane solves another step: see `cosim.jit.lanes`.
@@ -17,11 +20,13 @@ from collections.abc import Callable
 import numpy as np
 
 from cosim import jit
-from cosim.arrays import Complexes
+from cosim.arrays import Complexes, Floats, Ints
+from cosim.errors import InputError, InputIssue
 from cosim.jit import Call, Clock, lanes
 from cosim.jit.threads import Sharing, cut, threads_worth
 from cosim.network.model import BASE_KW, Changes, Network, ReferenceSolution, Topology
-from cosim.network.powerflow import adjusting
+from cosim.network.multiphase import Legs
+from cosim.network.powerflow import adjusting, leg_solver
 from cosim.network.powerflow.arrays import (
     EXCHANGE,
     LOSS,
@@ -35,6 +40,8 @@ from cosim.network.powerflow.arrays import (
     with_own_lanes,
 )
 from cosim.network.powerflow.factors import Factors
+from cosim.network.powerflow.leg_arrays import LegJob, all_legs, build_leg_job, with_lanes
+from cosim.network.powerflow.load_models import beyond_rated_kva
 from cosim.network.powerflow.newton import Pattern, newton_job, pattern_of, solve_by_newton
 from cosim.network.powerflow.solver import finish_step, solve_in_lanes, solve_step
 
@@ -84,16 +91,19 @@ class FastFlow(Flow):
         buffers: ResultBuffers,
         threads: int,
         movable: adjusting.Movable | None = None,
+        network: Network | None = None,
     ) -> None:
         self._movable = movable if movable and movable.tables else None
         factors = factors.copy() if self._movable else factors
         self._topology, self._factors, self._buffers, self._threads = topology, factors, buffers, threads
-        self._job = build_job(topology, factors, injections, buffers)
+        self._legs = build_leg_job(topology, factors, injections, buffers, network) if injections.legs else None
+        self._job = self._legs.flow if self._legs else build_job(topology, factors, injections, buffers)
         self._needs_newton = len(topology.pv_node) > 0
         self._workers: list[Callable[[slice], None]] = []
         self._ahead: tuple[Sharing[slice], int] | None = None
         if self._movable:
             self._job = adjusting.with_room(self._job, self._movable, topology, factors)
+            self._legs = self._legs and self._legs._replace(flow=self._job)
             self._adjusting = adjusting.adjust_job(self._movable, topology, factors, self._job)
             self.adjust = self._adjust_newton if self._needs_newton else jit.bind(adjusting.adjust, self._adjusting)
 
@@ -101,10 +111,16 @@ class FastFlow(Flow):
     def in_step(self) -> tuple[Call, Call | None]:
         if self._needs_newton:
             return self._newton, None
+        if self._legs:
+            return jit.bind(leg_solver.solve_legs_step, self._legs), jit.bind(leg_solver.finish_legs_step, self._legs)
         return jit.bind(solve_step, self._job), jit.bind(finish_step, self._job)
 
     def retry(self, column: int) -> None:
-        if not self._needs_newton:
+        if self._legs and not self._needs_newton:
+            from cosim.network.powerflow.continuation import solve_by_continuation
+
+            solve_by_continuation(self._legs, column)
+        elif not self._needs_newton:
             if self._adjust_newton:
                 self._adjust_newton.on(Clock())()
             self._newton.on(Clock(column=column))()
@@ -146,7 +162,13 @@ class FastFlow(Flow):
 
     @functools.cached_property
     def _newton(self) -> Call:
-        return jit.bind(solve_by_newton, newton_job(self._job, self._pattern, self._buffers.reactive))
+        return self._bind_newton(self._job, self._legs)
+
+    def _bind_newton(self, job: FlowJob, legs: LegJob | None) -> Call:
+        newton = newton_job(job, self._pattern, self._buffers.reactive)
+        if legs:
+            return jit.bind(leg_solver.solve_legs_by_newton, leg_solver.LegNewtonJob(legs, newton))
+        return jit.bind(solve_by_newton, newton)
 
     @functools.cached_property
     def _adjust_newton(self) -> Call | None:
@@ -158,9 +180,13 @@ class FastFlow(Flow):
     def _worker(self, number: int) -> Callable[[slice], None]:
         """The function with which one thread solves a range of columns. Each has its own working arrays."""
         if number == len(self._workers):
-            job = with_own_lanes(self._job, 1 if self._needs_newton else lanes.WIDTH)
+            width = 1 if self._needs_newton else lanes.WIDTH
+            legs = with_lanes(self._legs, width) if self._legs else None
+            job = legs.flow if legs else with_own_lanes(self._job, width)
             if self._needs_newton:
-                call = jit.bind(solve_by_newton, newton_job(job, self._pattern, self._buffers.reactive))
+                call = self._bind_newton(job, legs)
+            elif legs:
+                call = jit.bind(leg_solver.solve_legs_in_lanes, legs)
             else:
                 call = jit.bind(solve_in_lanes, job)
             self._workers.append(functools.partial(_solve_piece, job, call))
@@ -180,6 +206,8 @@ class ReferenceFlow(Flow):
     ) -> None:
         self._solve = functools.partial(network.solve_by_reference, changes, forming_units)
         self._injections, self._buffers = injections, buffers
+        self._is_balanced = network.terminals is None
+        self._legs = all_legs(injections) if injections.legs and self._is_balanced else injections.legs
         topology = network.topology(changes, forming_units)
         self._generators = generator_table(topology, topology.pv_node).view(np.recarray)
 
@@ -189,18 +217,44 @@ class ReferenceFlow(Flow):
 
     def differences(self, column: int) -> tuple[float, float]:
         """How far a solved column is from the reference: the largest gap in voltage (p.u.), and that in loss (kW)."""
-        solution, ours = self._solution(column), self._buffers.vm_pu[:, column]
-        if solution is None or (np.isnan(solution.vm_pu) != np.isnan(ours)).any():
+        if (solution := self._solution(column)) is None:
             return math.inf, math.inf
-        voltage = np.fmax.reduce(abs(solution.vm_pu - ours), initial=0.0)
+        by_node = self._buffers.node_vm_pu
+        theirs = solution.vm_pu if by_node is None else solution.node_vm_pu
+        ours = (self._buffers.vm_pu if by_node is None else by_node)[:, column]
+        if (np.isnan(theirs) != np.isnan(ours)).any():
+            return math.inf, math.inf
+        voltage = np.fmax.reduce(abs(theirs - ours), initial=0.0)
         return float(voltage), abs(solution.loss_kw - float(self._buffers.trace[LOSS, column]))
 
     def _solution(self, column: int) -> ReferenceSolution | None:
-        power = injections_by_bus(self._injections, self._buffers, column)
-        return self._solve(power.real, power.imag) if np.isfinite(power).all() else None
+        power = self._power(column)
+        return self._solve(power.real, power.imag, self._legs) if np.isfinite(power).all() else None
+
+    def _power(self, column: int) -> Complexes:
+        """By bus or, with legs, by injection."""
+        terms = self._injections
+        if self._legs is None or terms.injection is None:
+            return injections_by_bus(terms, self._buffers, column)
+        return _added_up(terms, self._buffers, column, terms.injection, self._legs.injection.max(initial=-1) + 1)
+
+    def _write_legs(self, legs: Legs, vm_pu: Floats, column: int) -> None:
+        """The meters and the probes of a balanced network's legs."""
+        trace, v_pu = self._buffers.trace[:, column], vm_pu[legs.start] / legs.base_pu
+        if (meter_row := self._injections.meter_row) is not None:
+            beyond = np.nan_to_num(beyond_rated_kva(legs, self._power(column)[legs.injection] * legs.share, v_pu))
+            for row in np.unique(meter_row[meter_row >= 0]):
+                total = beyond[meter_row[legs.injection] == row].sum()
+                trace[row : row + 2] = total.real, total.imag
+        for probe in self._buffers.probes:
+            if probe.quantity == "leg_vm_pu":
+                trace[probe.row] = v_pu[legs.injection == probe.position].mean()
 
     def _write(self, solution: ReferenceSolution | None, column: int) -> None:
         """Put a solution into the buffers in the same form as `solver.py` does."""
+        if not self._is_balanced:
+            problem = "On an unbalanced network the reference solver serves only as a check"
+            raise InputError(InputIssue(problem, "Leave network.solver out, and run with --verify"))
         buffers, trace = self._buffers, self._buffers.trace[:, column]
         if solution is None:
             trace[: EXCHANGE + 2 * buffers.islands] = trace[[probe.row for probe in buffers.probes]] = np.nan
@@ -216,7 +270,9 @@ class ReferenceFlow(Flow):
         measure_excess(self._generators, solution.generator_q_kvar / BASE_KW, buffers.reactive, column)
         exchange = np.column_stack([solution.slack_p_kw, solution.slack_q_kvar]).ravel()
         trace[EXCHANGE:][: 2 * buffers.islands] = np.pad(exchange, (0, 2 * buffers.islands - len(exchange)))
-        for probe in buffers.probes:
+        if self._legs:
+            self._write_legs(self._legs, vm, column)
+        for probe in (probe for probe in buffers.probes if probe.quantity != "leg_vm_pu"):
             value = getattr(solution, probe.quantity)[probe.position]
             trace[probe.row] = np.nan_to_num(value) if probe.quantity in ("p_kw", "q_kvar") else value
 
@@ -228,8 +284,12 @@ def _solve_piece(job: FlowJob, call: Call, columns: slice) -> None:
 
 def injections_by_bus(injections: InjectionTerms, buffers: ResultBuffers, column: int) -> Complexes:
     """The net consumption P + jQ at each bus in one step, in kVA."""
+    return _added_up(injections, buffers, column, injections.bus, len(buffers.vm_min_pu))
+
+
+def _added_up(injections: InjectionTerms, buffers: ResultBuffers, column: int, group: Ints, count: int) -> Complexes:
     values = buffers.trace[:, column]
     shares = np.where(injections.share_row >= 0, values[injections.share_row], 1.0)
-    total = np.zeros(len(buffers.vm_pu), complex)
-    np.add.at(total, injections.bus, injections.power_kva * values[injections.row] * shares)
+    total = np.zeros(count, complex)
+    np.add.at(total, group, injections.power_kva * values[injections.row] * shares)
     return total

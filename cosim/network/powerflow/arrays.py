@@ -40,7 +40,7 @@ class InjectionTerms(NamedTuple):
     share_row: Ints  # a second row that multiplies the term, or -1
     injection: Ints | None = None
     legs: Legs | None = None  # the network's own first, all of them and in their order; then the devices'
-    meter_row: Ints | None = None  # this row and the next get the kW and kvar taken beyond the terms' own; or -1
+    meter_row: Ints | None = None  # [injection] this row and the next get the kW and kvar beyond the terms'; or -1
 
 
 class Probe(NamedTuple):
@@ -48,12 +48,12 @@ class Probe(NamedTuple):
 
     An unbalanced network also has `unbalance_percent` of a bus; `node_vm_pu`, `v_real` and `v_imag` of a terminal; and
     `i_real` and `i_imag`, the current into a conductor of `Primitives`. The last four are in p.u., and 0 where dead.
+    With legs, `leg_vm_pu` of an injection is their mean voltage, in p.u. of the rated; NaN if one is dead.
     """
 
     quantity: str  # vm_pu of a bus; loading_percent, p_kw or q_kvar of a branch
     position: int
     row: int
-    terminals: tuple[int, ...] = ()  # vm_pu is the mean over these; by default, over the bus's phases
 
 
 def full_effort() -> Any:
@@ -101,6 +101,8 @@ class FlowJob(NamedTuple):
     no_load_v: Complexes
     nodes: Any  # those that are not slacks; for these and `loops`, see `Factors`
     loops: Any
+    inverse_pivot: Complexes  # [node]; 0 at the slacks
+    primitive_y: Complexes  # of an unbalanced network: see `Primitives`
     terms: Any
     all_injections: Any  # for each node, its range of `terms`
     changing_injections: Any  # the same, for the nodes whose injection may change within a step
@@ -144,6 +146,8 @@ def build_job(topology: Topology, factors: Factors, injections: InjectionTerms, 
         no_load_v=factors.no_load_v,
         nodes=factors.nodes,
         loops=factors.loops,
+        inverse_pivot=np.append(1 / factors.pivot, np.zeros(len(topology.slack_node), complex)),
+        primitive_y=np.zeros(0, complex),
         **_injection_tables(injections, node_of_bus[injections.bus], factors, buffers.steady_rows),
         buses=rows([("node", "i8"), ("vm_min_pu", "f8"), ("vm_max_pu", "f8")], node_of_bus, *voltage_limits),
         branches=rows(

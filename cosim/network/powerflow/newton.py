@@ -114,7 +114,7 @@ def solve_by_newton(job: NewtonJob, clock: Clock) -> None:
     for column in range(clock.column, clock.column + flow.steps[0]):
         gather_injections(flow, flow.all_injections, column, column + 1, True)
         flow.gathered[0] = -1  # the currents that it leaves are not those of its solution
-        nan_mask = 0.0 if _solves_step(job) else math.nan
+        nan_mask = 0.0 if solves_step(job) else math.nan
         for node in range(len(job.v)):
             put(flow.v, node, spread(job.v[node], flow.v))
         measure_outcome(flow, column, spread(nan_mask, flow.v))
@@ -123,7 +123,7 @@ def solve_by_newton(job: NewtonJob, clock: Clock) -> None:
 
 
 @compiled
-def _solves_step(job: NewtonJob) -> bool:
+def solves_step(job: NewtonJob) -> bool:
     for generator in job.pattern.generators:
         job.vm_set[generator.node], job.q_given[generator.node] = job.pattern.vm_set[generator.node], 0.0
     start = job.pattern.start_v

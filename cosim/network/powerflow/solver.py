@@ -57,7 +57,7 @@ from cosim.network.powerflow.arrays import (
 )
 
 _MOST_ITERATIONS = 40  # in a slower iteration a small change does not mean a small error, so Newton takes over
-_ROUGHEST_PU = 1e-3  # even a rough solve goes on until the change is below this
+ROUGHEST_PU = 1e-3  # even a rough solve goes on until the change is below this
 
 
 @compiled
@@ -116,7 +116,7 @@ def _iterate(job: FlowJob, effort: Any) -> Lanes:
         if not any_less(enough, change):
             break
         if iteration == 0 and effort.share:
-            enough = max(enough, min(first(change).real * effort.share**2, _ROUGHEST_PU**2))
+            enough = max(enough, min(first(change).real * effort.share**2, ROUGHEST_PU**2))
     effort.was_rough = any_less(TOLERANCE_PU**2, change)
     return pick(max(enough, TOLERANCE_PU**2), change, math.nan, spread(0.0, job.v))
 
