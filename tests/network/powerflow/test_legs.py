@@ -49,7 +49,7 @@ def imbalance_kw(ours, rated_kw, islands=(0,)):
 
 @pytest.mark.parametrize("model", range(1, 9))
 def test_each_model_above_within_and_below_its_limits(model):
-    ours = assert_matches_dense(loads(model, **LIMITS), [0.02, 1.0, 4.0])
+    ours = assert_matches_dense(loads(model, **LIMITS), [0.1, 0.7, 4.0])
     assert ours.node_vm[AT["3.2"], 0] > LIMITS["v_max_pu"] > LIMITS["v_min_pu"] > ours.node_vm[AT["4.1"], 2]
 
 
