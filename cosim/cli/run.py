@@ -9,7 +9,10 @@ from cosim.cli.options import AsJson, Output, Report, Settings, Source, load_sce
 from cosim.reporting.terminal import print_json, print_notes, print_page, print_text
 
 Verify = Annotated[
-    int, typer.Option(metavar="N", min=0, help="Solve N steps again with pandapower, and show the largest difference.")
+    int,
+    typer.Option(
+        metavar="N", min=0, help="Solve N steps again with pandapower or OpenDSS, and show the largest difference."
+    ),
 ]
 Resume = Annotated[bool, typer.Option("--resume", help="Go on from where an interrupted run to this output stopped.")]
 

@@ -101,7 +101,8 @@ class Inputs:
         """The shortest interval of the data that has been read, or the run's step if that is shorter."""
         stores = (self.series, *(store for _, store in self._unnamed_stores()))
         profiles = self.network.profiles
-        return min(*(store.finest_step_s() for store in stores), (profiles or self.timeline).step_s)
+        of_shapes = np.ceil(self._native.shape_interval_s).astype(int).tolist()
+        return min(*(store.finest_step_s() for store in stores), *of_shapes, (profiles or self.timeline).step_s)
 
     def on_steps_of(self, step_s: int) -> "Inputs":
         """The same data on steps that divide the run's. No file is read again."""

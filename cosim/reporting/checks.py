@@ -54,9 +54,16 @@ def _time(time: Entry) -> dict[str, str]:
 
 def _network(network: Entry) -> dict[str, str]:
     voltages = ", ".join(f"{voltage:g}" for voltage in network["voltages_kv"])
+    known_by = "by name" if network.get("by_name") else "with ids {} to {}".format(*network["bus_ids"])
+    phases = [f"{count:,} with {number}" for number, count in network.get("buses_by_phases", {}).items()]
+    native = [f"{count:,} {kind}" for kind, count in network.get("native_devices", {}).items()]
+    native += [counted(network["load_shapes"], "load shape")] if network.get("load_shapes") else []
     return {
         "source": shown_path(network["source"]),
-        "buses": "{:,} with ids {} to {}, at {} kV".format(network["buses"], *network["bus_ids"], voltages),
+        "buses": f"{network['buses']:,} {known_by}, at {voltages} kV",
+        "phases": f"of the buses, {', '.join(phases)}" if phases else "",
+        "nodes": f"{network['nodes']:,}, with {counted(network['neutrals'], 'neutral')}" if phases else "",
+        "its own": ", ".join(native),
         "elements": ", ".join(f"{count:,} {kind}" for kind, count in network["elements"].items()),
         "ratings": f"{network['rated_branches']:,} branches have one",
         "load": f"{number(network['load_kw'])} kW and {number(network['load_kvar'])} kvar, before profiles",

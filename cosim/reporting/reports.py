@@ -242,7 +242,7 @@ def _sizing_report(file: h5py.File) -> Page:
 def _feeder_of_study(file: h5py.File) -> FeederShape | None:
     groups = [f"network/{kind}" for kind in groups_in(file, "network")]
     columns = {f"{group}/{key}": values for group in groups for key, values in read_table(file, group).items()}
-    return FeederShape.of(columns, json.loads(file.attrs["scenario"]))
+    return FeederShape.of(columns, json.loads(file.attrs["scenario"]), "by_name" in file.attrs)
 
 
 def _validation_report(file: h5py.File) -> Page:

@@ -9,11 +9,11 @@ from cosim.errors import InputError
 from cosim.formatting import ABSENT, counted, is_known, listed, number, percent, quantity, unit
 from cosim.notes import findings
 from cosim.reporting.page import Alarm, Key, Page, PageTable, Summary, Tile
-from cosim.reporting.stored import Run, varies
+from cosim.reporting.stored import FeederShape, Run, varies
 from cosim.reporting.wording import MONEY, capitalised, label, titled
 from cosim.results.breaches import LEFT_OUT, LOADING_SLACK_PERCENT, REMEDIES, VOLTAGE_SLACK_PU, breaches
 from cosim.results.expectations import Verdict, judge, stored_rules
-from cosim.results.layout import LOADINGS, TABLES
+from cosim.results.layout import LOADINGS, TABLES, goes_by_name
 
 _FIGURES_IN_A_ROW = 3
 _WORST_DAYS = 3
@@ -69,7 +69,8 @@ def run_notes(run: Run) -> Iterator[str]:
             yield f"{counted(len(dead), 'bus', 'buses')} had no voltage in any step: {names}."
     if "verify_vm_error_pu" in run.summary:
         steps, error = counted(run.summary["verified_steps"], "step"), run.summary["verify_vm_error_pu"]
-        yield f"pandapower solved {steps} again. The largest difference in voltage is {quantity(error, 'vm_pu')}"
+        peer = "OpenDSS" if goes_by_name(run.results.store) else "pandapower"
+        yield f"{peer} solved {steps} again. The largest difference in voltage is {quantity(error, 'vm_pu')}"
 
 
 def stored_verdicts(run: Run) -> Iterator[Verdict | None]:
@@ -189,7 +190,9 @@ def _tiles(run: Run, times: Mapping[str, str]) -> Iterator[Tile]:
         if np.isfinite(values := sign * feeder.of_buses(key)).any():
             beyond = values > sign * feeder.of_buses(limit) + VOLTAGE_SLACK_PU
             is_beyond = "voltage_violation_hours" in found and beyond.any()
-            yield from tile(key, feeder.name("bus", int(np.nanargmax(values))), bool(is_beyond))
+            yield from tile(key, feeder.name_extreme(int(np.nanargmax(values)), key), bool(is_beyond))
+    if np.isfinite(unbalance := feeder.of_buses("unbalance_max_percent")).any():
+        yield from tile("unbalance_max_percent", feeder.name("bus", int(np.nanargmax(unbalance))))
     if np.isfinite(loading := feeder.of_branches("loading_max_percent")).any():
         yield from tile("loading_max_percent", feeder.branch_names[np.nanargmax(loading)], "overload_hours" in found)
 
@@ -224,8 +227,9 @@ def _particulars(run: Run, key: str) -> str:
         lowest, lower, highest, upper = (
             feeder.of_buses(column)[bus] for column in ("vm_min_pu", "lower_limit_pu", "vm_max_pu", "upper_limit_pu")
         )
-        vm_pu, limit = (lowest, lower) if lower - lowest > highest - upper else (highest, upper)
-        worst = f"{feeder.name('bus', bus)}, at {quantity(vm_pu, 'vm_pu')} against a limit of {limit:g}"
+        is_low = lower - lowest > highest - upper
+        vm_pu, limit, column = (lowest, lower, "vm_min_pu") if is_low else (highest, upper, "vm_max_pu")
+        worst = f"{feeder.name_extreme(bus, column)}, at {quantity(vm_pu, 'vm_pu')} against a limit of {limit:g}"
         return unsolved + (_affected(int(count), "buses", worst) if count else "")
     if key == "overload_hours":
         loading = np.nan_to_num(feeder.of_branches("loading_max_percent"))
@@ -252,6 +256,8 @@ def _where(run: Run, key: str, step: int) -> str:
     """The bus or branch at which the network had this extreme in this step."""
     if not (feeder := run.feeder) or key.endswith("_kw"):
         return ""
+    if key != "loading_max_percent" and "network/node/id" in run.results.store.fixed:
+        return _which_node(run, feeder, key, step)
     rows = {name: run.row(name, step) for name in (LOADINGS if key == "loading_max_percent" else TABLES[:1])}
     found = []
     for name, row in rows.items():
@@ -261,3 +267,19 @@ def _where(run: Run, key: str, step: int) -> str:
             row = -row if key == "vm_min_pu" else row
             found.append((np.nanmax(row), feeder.name(name.partition(".")[0], int(np.nanargmax(row)))))
     return max(found)[1] if found else ABSENT
+
+
+def _which_node(run: Run, feeder: FeederShape, key: str, step: int) -> str:
+    """The same for a voltage in an unbalanced network, where a bus's mean would point to the wrong place."""
+    if (row := run.row("node.vm_pu", step)) is None:
+        return ABSENT
+    store = run.results.store
+    row = np.where(store.read("network/node/neutral"), np.nan, row)
+    if key == "voltage_excess_pu":
+        bus = [feeder.position[number] for number in store.read("network/node/bus").tolist()]
+        row = np.fmax(feeder.of_buses("lower_limit_pu")[bus] - row, row - feeder.of_buses("upper_limit_pu")[bus])
+    return (
+        feeder.name("node", int(np.nanargmax(-row if key == "vm_min_pu" else row)))
+        if np.isfinite(row).any()
+        else ABSENT
+    )

@@ -15,7 +15,7 @@ from cosim.device import roles
 from cosim.formatting import counted
 from cosim.results import Results
 from cosim.results.breaches import LOADING_SLACK_PERCENT, UNSERVED_SLACK_KW, VOLTAGE_SLACK_PU
-from cosim.results.layout import STATUS, TABLES
+from cosim.results.layout import STATUS, TABLES, goes_by_name
 from cosim.scenario.schema import Scenario
 from cosim.series.record import duration_label
 from cosim.timeline import Timeline, wall_clock_s
@@ -25,6 +25,8 @@ _KINDS = {
     "trafo": "transformer",
     "trafo3w": "transformer",
     "impedance": "impedance",
+    "reactor": "reactor",
+    "capacitor": "capacitor",
     "switch": "switch",
 }
 _LEAST_PLACED = 0.8  # of the buses, for their coordinates to be used
@@ -37,8 +39,8 @@ class FeederShape:
     A bus or a branch is named by its position in the arrays. A three-winding transformer is two branches.
     """
 
-    def __init__(self, tables: Mapping[str, NDArray[Any]], is_case: bool) -> None:
-        self._tables, self._is_case = tables, is_case
+    def __init__(self, tables: Mapping[str, NDArray[Any]], is_case: bool, by_name: bool = False) -> None:
+        self._tables, self._is_case, self._by_name = tables, is_case, by_name
         self.ids: Ints = tables["network/bus/id"]
         self.position = {bus: place for place, bus in enumerate(self.ids.tolist())}
         self._parts = [
@@ -52,10 +54,10 @@ class FeederShape:
         self.sources: Ints = np.flatnonzero(self.of_buses("source") > 0)
 
     @classmethod
-    def of(cls, tables: Mapping[str, NDArray[Any]], scenario: Mapping[str, Any]) -> Self | None:
+    def of(cls, tables: Mapping[str, NDArray[Any]], scenario: Mapping[str, Any], by_name: bool = False) -> Self | None:
         """None where there is nothing to draw."""
         is_case = str(scenario.get("network", {}).get("case")).startswith("case")
-        return cls(tables, is_case) if any(path.endswith("/to_bus") for path in tables) else None
+        return cls(tables, is_case, by_name) if any(path.endswith("/to_bus") for path in tables) else None
 
     def of_buses(self, column: str) -> Floats:
         return np.asarray(self._tables.get(f"network/bus/{column}", np.full(len(self.ids), np.nan)), float)
@@ -75,14 +77,24 @@ class FeederShape:
 
     def find_bus(self, bus: int | str) -> int | None:
         """By id or by name, as a scenario gives it."""
-        if isinstance(bus, str):
+        if isinstance(bus := str(bus).lower() if self._by_name else bus, str):
             return next(iter(np.flatnonzero(self._tables["network/bus/name"] == bus).tolist()), None)
         return self.position.get(bus)
 
     def name(self, kind: str, place: int) -> str:
         """Such as "bus 17 (Mill Road)". `place` counts within the kind."""
         number, name = (str(self._tables[f"network/{kind}/{key}"][place]) for key in ("id", "name"))
+        number = name if self._by_name or kind == "node" else number
         return f"{_KINDS.get(kind, kind)} {number}" + (f" ({name})" if name not in ("", number) else "")
+
+    def name_extreme(self, bus: int, key: str) -> str:
+        """Where a bus had its `vm_min_pu` or `vm_max_pu`. In an unbalanced network that is at one of its nodes."""
+        if f"network/node/{key}" not in self._tables:
+            return self.name("bus", bus)
+        of, neutral, vm_pu = (self._tables[f"network/node/{column}"] for column in ("bus", "neutral", key))
+        return self.name(
+            "node", int(np.argmax((of == self.ids[bus]) & (neutral == 0) & (vm_pu == self.of_buses(key)[bus])))
+        )
 
     @cached_property
     def branch_names(self) -> list[str]:
@@ -204,9 +216,8 @@ class Run:
     def feeder(self) -> FeederShape | None:
         """None for a single bus."""
         store = self.results.store
-        return FeederShape.of(
-            {path: store.read(path) for path in store.fixed if path.startswith("network/")}, self.scenario
-        )
+        tables = {path: store.read(path) for path in store.fixed if path.startswith("network/")}
+        return FeederShape.of(tables, self.scenario, goes_by_name(store))
 
     @cached_property
     def edges(self) -> NDArray[np.datetime64]:

@@ -30,6 +30,7 @@ _LABELS = {
     "storage_kw": "storage power",
     "soc": "state of charge",
     "soc_final": "final state of charge",
+    "unbalance_max_percent": "highest unbalance",
     "unserved_hours": "time with unserved demand",
     "unserved_kwh": "unserved demand",
     "variable_om_cost": "variable O&M",

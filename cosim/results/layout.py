@@ -165,6 +165,7 @@ def provenance(scenario: "Scenario", inputs: "Inputs", kind: str = "run") -> dic
         "scenario": json.dumps(to_plain(scenario)),
         "versions": json.dumps({"cosim": version("grid-cosim")} | {name: version(name) for name in _LIBRARIES}),
         "input_hashes": json.dumps(inputs.hashes, sort_keys=True),
+        **({"by_name": 1} if inputs.network.buses.by_name else {}),
     }
 
 
@@ -192,7 +193,6 @@ def describer(scenario: "Scenario", system: "System") -> Callable[[], dict[str, 
             "devices": json.dumps(devices),
             "readings": json.dumps({name: inputs.series.reading(name) for name in scenario.series}),
             "notes": json.dumps(inputs.network.notes),
-            **({"by_name": 1} if inputs.network.buses.by_name else {}),
         }
 
     return attributes

@@ -155,8 +155,9 @@ class Summary:
                 instance.twin.summarise(self.totals.of(name, instance.place))
         _note_reactive_limits(self.totals)
         _note_own_storage(self.totals, self.system.inputs.network)
-        _note_verification(self.totals)
+        _note_verification(self.totals, self.system.inputs.network)
         _note_shedding(self.system, self.totals)
+        _note_unbalanced_islands(self.system, self.totals)
         if self.watcher:
             self.totals.notes += self.watcher.after_the_run(self.totals.figures)
         figures = {key: value for key, value in self.totals.figures.items() if not _is_private(key)}
@@ -264,13 +265,15 @@ def _note_own_storage(totals: Totals, network: Network) -> None:
         )
 
 
-def _note_verification(totals: Totals) -> None:
+def _note_verification(totals: Totals, network: Network) -> None:
     if (error_pu := totals.figures.get("verify_vm_error_pu", 0.0)) > _VERIFY_TOLERANCE_PU:
         found = "found no solution" if math.isinf(error_pu) else f"differs by {error_pu:.1e} p.u."
+        peer, hint = "pandapower", ". A file with solved voltages gives pandapower a start"
+        peer, hint = ("OpenDSS", "") if network.buses.by_name else (peer, hint)
         totals.note(
             "not_verified",
-            f"In a step that was solved again, pandapower {found}, so the result is not confirmed",
-            "Check whether the network is close to collapse. A file with solved voltages gives pandapower a start",
+            f"In a step that was solved again, {peer} {found}, so the result is not confirmed",
+            f"Check whether the network is close to collapse{hint}",
             place="network",
         )
 
@@ -291,6 +294,7 @@ def _tally_islands(system: System, count: int, totals: Totals) -> None:
             shed_kw, traced(system.signals["network.unserved_kw"])
         )  # a controller may have reconnected it
         for_kva_kw = np.minimum(for_kva_kw, shed_kw)
+        own.integrate("_islanded_hours", islanded)
         own.integrate("_shed_kwh", shed_kw)
         own.integrate("_shed_for_kva_kwh", for_kva_kw)
         own.integrate("_shed_beside_idle_kwh", np.minimum(shed_kw - for_kva_kw, others_kw))
@@ -363,3 +367,15 @@ def _note_shedding(system: System, totals: Totals) -> None:
         "in all. A microgrid has no switch of its own, so it also feeds the load that lies outside it",
         "To serve its own load first, give that a higher priority, or open the lines around it during the outage",
     )
+
+
+def _note_unbalanced_islands(system: System, totals: Totals) -> None:
+    for unit in system.forming:
+        hours = totals.figures.get(f"{unit.name}._islanded_hours")
+        if hours and len(system.network.placement.phases_of(unit.name)) > 1:
+            text = (
+                f"It formed an island for {quantity(hours, 'hours')}, as a balanced, grounded source whose limits hold "
+                "for the sum of its phases. Its busiest phase may have carried more than its share"
+            )
+            totals.note("island_by_sum", text, "Leave a margin in its rating for unequal loads", place=unit.place)
+            return

@@ -132,7 +132,7 @@ class Simulation:
         output : str or path, optional
             The HDF5 file to write, or a folder for NAME.h5. By default the results stay in memory.
         verify : int, default 0
-            How many steps to solve again with pandapower. The largest differences are added to the summary.
+            How many steps to solve again with pandapower or OpenDSS. The largest differences join the summary.
         resume : bool, default False
             Go on from the last checkpoint of an interrupted run to the same output.
         progress : bool, default False
@@ -328,7 +328,7 @@ def run(
     output : str or path, optional
         The HDF5 file to write, or a folder for NAME.h5. By default the results stay in memory.
     verify : int, default 0
-        How many steps to solve again with pandapower. The largest differences are added to the summary.
+        How many steps to solve again with pandapower or OpenDSS. The largest differences join the summary.
     resume : bool, default False
         Go on from the last checkpoint of an interrupted run to the same output.
     progress : bool, default False

@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 
 from cosim.engine.inputs import Inputs
 from cosim.errors import InputError, InputIssue
+from cosim.network.native import native_of
 from cosim.notes import as_issue
 from cosim.scenario.draft import RESERVED_NAMES, Draft, in_order
 from cosim.scenario.loading import load
@@ -19,6 +21,7 @@ from cosim.scenario.sections.size import SizeSpec
 from cosim.scenario.structure import DEVICE_SECTIONS, NAMED_SECTIONS, child, is_mapping, spelled
 from cosim.series.tables.decode import read_bytes
 from cosim.simulation import InnerSimulation
+from cosim.simulation.native import with_native
 from cosim.timeline import time_label
 
 _MOST_ROUNDS = 10
@@ -157,6 +160,26 @@ def _network(scenario: Scenario, inputs: Inputs) -> dict[str, Any] | None:
         "load_kw": float(own.p_kw[loads].sum()),
         "load_kvar": float(own.q_kvar[loads].sum()),
         "generation_kw": 0.0 - float(own.p_kw[generates].sum()),
+        **_by_phase(scenario, inputs),
+    }
+
+
+def _by_phase(scenario: Scenario, inputs: Inputs) -> dict[str, Any]:
+    """What only an unbalanced network has. Its native devices are those that a run would add."""
+    network, native = inputs.network, native_of(inputs.network)
+    if (terminals := network.terminals) is None:
+        return {}
+    counts = np.bincount(np.bincount(terminals.bus[~terminals.is_neutral]), minlength=4)
+    own = {*native.section("components"), *native.section("controllers")}
+    whole = with_native(scenario, inputs)
+    names = (name for name in (*whole.components, *whole.controllers) if ".".join(name.split(".")[:2]) in own)
+    return {
+        "by_name": network.buses.by_name,
+        "nodes": len(terminals.bus),
+        "neutrals": int(terminals.is_neutral.sum()),
+        "buses_by_phases": {str(phases): int(counts[phases]) for phases in (3, 2, 1) if counts[phases]},
+        "native_devices": dict(Counter(name.partition(".")[0] for name in names)),
+        "load_shapes": len(set(native.follows.flat) - {""}),
     }
 
 
