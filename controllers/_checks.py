@@ -10,7 +10,7 @@ from cosim.device.fields import Kind
 from cosim.device.review import Review
 from cosim.engine.inputs import inputs_of
 from cosim.errors import InputError, InputIssue
-from cosim.network.model import bus_position
+from cosim.network.model import bus_label, bus_position
 from cosim.notes import Note
 
 from ._directions import BRANCH_KINDS, flow_shares, shared_impedances, voltage_changes
@@ -90,7 +90,7 @@ def held_voltage(review: Review, bus: int) -> Iterator[Note]:
     topology = network.topology()
     for nodes, holder in ((topology.slack_node, "the grid"), (topology.pv_node, "a generator of the network")):
         if topology.node_of_bus[bus] in nodes and review.keeps_its_supply:
-            text = f"It cannot move the voltage at bus {network.buses.id[bus]}, which {holder} holds"
+            text = f"It cannot move the voltage at bus {bus_label(network, bus)}, which {holder} holds"
             yield review.powerless(text, "Choose another bus, or remove the controller")
 
 

@@ -9,7 +9,7 @@ from cosim.arrays import Complexes, Floats
 from cosim.device import Setup
 from cosim.engine.inputs import Inputs, inputs_of
 from cosim.errors import InputError, InputIssue, InputIssues, suggest
-from cosim.network.model import Topology, branch_position, bus_position, id_or_name
+from cosim.network.model import Network, Topology, branch_position, bus_position, key_of
 from cosim.network.powerflow.adjusting import Movable
 
 BRANCH_KINDS = ("line", "trafo", "trafo3w", "impedance")
@@ -102,8 +102,27 @@ def flow_shares(inputs: Inputs, branch: str) -> Floats:
     if kind not in BRANCH_KINDS or not label:
         raise InputError(InputIssue(f"'{branch}' is not a branch", "Name one as line.3 or trafo.0", field="branch"))
     with InputIssues() as issues, issues.at("branch"):
-        position = branch_position(network, kind, id_or_name(label))
+        position = branch_position(network, kind, key_of(network, label))
+    if network.terminals:
+        return inputs.remember(("flow shares", position), lambda: _shares_by_phase(network, position))
     return inputs.remember(("flow shares", position), lambda: _shares_through(network.topology(), position))
+
+
+def _shares_by_phase(network: Network, branch: int) -> Floats:
+    """As `_shares_through`, in an unbalanced network, for power that a bus draws equally on its phases."""
+    topology, terminals, primitives = network.topology(), network.terminals, network.primitives
+    assert terminals
+    assert primitives
+    element, row, column = primitives.entries()
+    own = (primitives.branch[element] == branch) & (primitives.side[row] == 0)
+    idle, node = np.append(_voltages(topology), 0), topology.node_of_conductor  # the last entry is the ground
+    weights = np.zeros(len(idle), complex)
+    np.add.at(weights, node[column[own]], np.conj(idle[node[row[own]]]) * primitives.y[own])
+    response = -_solve(topology, weights[:-1], transposed=True)
+    response[topology.slack_node] = 0
+    live = ~terminals.is_neutral & (topology.node_of_terminal >= 0)
+    at, bus, count = topology.node_of_terminal[live], terminals.bus[live], len(network.buses.id)
+    return np.bincount(bus, (response[at] / np.conj(idle[at])).real, count) / np.bincount(bus, minlength=count).clip(1)
 
 
 def _shares_through(topology: Topology, branch: int) -> Floats:

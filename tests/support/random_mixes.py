@@ -4,6 +4,7 @@ Each kind of thing draws from a stream of its own, so leaving one out changes no
 """
 
 import zlib
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -28,23 +29,26 @@ EVENTS = ("grid_outage", "line_outage", "device_outage", "set_event")
 KINDS = (*RULES, *DEVICES, *BATTERY_EXTRAS, *GRID_TERMS, *EVENTS, "reactive_load", "grid_forming")
 
 START = pd.Timestamp("2023-06-05")
+UNBALANCED = str(Path(__file__).with_name("village.dss"))
 
 
 def random_mix(seed, network=False, without=(), always=(), step=None, hours=None):
     """A scenario as a dict. It always has `grid`, a load `site`, PV `solar` and a battery `bess`.
 
     `without` and `always` name members of KINDS that it never or surely has. Lines and voltage rules need `network`,
-    which is `small_feeder()`. A controller is named after its type. The `step` and `hours` are random unless given.
+    which is `small_feeder()` or, if it is "unbalanced", `UNBALANCED` with the devices on random phases. A controller is
+    named after its type. The `step` and `hours` are random unless given.
     """
     if unknown := {*without, *always} - set(KINDS):
         raise ValueError(f"no such kinds: {sorted(unknown)}")
     mix = _Mix(seed, network, without, always, step, hours)
     components = mix.components()
     controllers = mix.controllers(components)
+    source = {"file": UNBALANCED} if network == "unbalanced" else network and {"net": small_feeder()}
     named = repr((components, controllers))
     return {
         "time": {"start": str(START), "duration": f"{mix.hours}h", "step": mix.step},
-        **({"network": {"net": small_feeder(), "load_profile": "demand"}} if network else {}),
+        **({"network": {**source, "load_profile": "demand"}} if network else {}),
         "series": {name: {"values": values.tolist()} for name, values in mix.series().items() if repr(name) in named},
         "components": components,
         "controllers": controllers,
@@ -142,7 +146,18 @@ class _Mix:
                 device["bus"] = draw.one_of(1, 2, 3, 3)
             if name in ("bess", "spare", "engine") and self.has("grid_forming", 0.7):
                 device["grid_forming"] = name == "bess" or draw.one_of(True, False)
+            if self.network == "unbalanced":
+                device |= self.wiring(name, device)
         return {"grid": self.grid(), **devices}
+
+    def wiring(self, name, device):
+        draw = self.draws(f"wiring of {name}")
+        keys = draw.one_of({}, {"connection": "delta"})
+        if not device.get("grid_forming") and name != "solar":
+            keys = draw.one_of(keys, {"phases": [draw.one_of(1, 2, 3)]}, {"phases": "ca", "connection": "delta"})
+        if device["type"] == "load":
+            keys |= draw.one_of({}, {"impedance_share": draw(0, 0.5), "current_share": draw(0, 0.5)})
+        return keys
 
     def battery_extras(self, power_kw):
         extras = {}
@@ -188,7 +203,8 @@ class _Mix:
         if draw := self.has("tap_changer", 0.2):
             rules["tap_changer"] = {"target": "trafo.0", "setpoint_pu": draw(0.99, 1.03), "band_pu": 0.04}
         if draw := self.has("switched_capacitor", 0.2):
-            rules["switched_capacitor"] = {"target": "shunt.0", "bus": 3, "on_below_pu": 1, "off_above_pu": 1.04}
+            shunt = "capacitor.0" if self.network == "unbalanced" else "shunt.0"
+            rules["switched_capacitor"] = {"target": shunt, "bus": 3, "on_below_pu": 1, "off_above_pu": 1.04}
         return {kind: {"type": kind, **rule, "priority": rank} for rank, (kind, rule) in enumerate(rules.items())}
 
     def storage_rules(self):
