@@ -48,6 +48,7 @@ nav:
       - start/controller.md
   - How to:
       - how-to/your-own-feeder.md
+      - how-to/unbalanced-feeders.md
       - how-to/what-if.md
       - how-to/events.md
       - how-to/scheduling.md
