@@ -13,7 +13,7 @@ import string
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, Protocol, Self, TypeAlias
 
-from pydantic import BaseModel, ConfigDict, Field, create_model, model_validator
+from pydantic import BaseModel, ConfigDict, Field, create_model, field_validator, model_validator
 
 from cosim.arrays import Floats
 from cosim.device import roles
@@ -227,6 +227,13 @@ class Component(Device):
     outage = state()  # 1 while an event has taken it out
     online = state(1.0)  # 0 while it is out of service, in an outage or on a dead bus
     on_grid = state(1.0)  # 0 then too, and in an island
+
+    @field_validator("bus", mode="before")
+    @classmethod
+    def _is_not_a_node(cls, bus: Any) -> Any:
+        if isinstance(bus, float) and bus % 1 > 0:
+            raise ValueError(f"{bus} is no bus. Give the bus alone, and its phase under phases, or quote a name")
+        return bus
 
     @classmethod
     def _class_issues(cls) -> Iterator[InputIssue]:

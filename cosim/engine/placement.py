@@ -91,6 +91,10 @@ class Placement:
             return 0
         if config.bus is None:
             raise InputError(InputIssue("On a network it needs a bus", "Give a bus's id or name"))
+        name, dot, nodes = str(config.bus).partition(".")
+        if dot and self._network.buses.by_name:
+            remedy = f"Write bus: {name} and phases: [{nodes.replace('.', ', ')}]"
+            raise InputError(InputIssue(f"'{config.bus}' names nodes, not a bus", remedy))
         if not self._network.buses.in_service[position := bus_position(self._network, config.bus)]:
             raise InputError(InputIssue(f"Bus {config.bus} is out of service", "Choose another"))
         return position

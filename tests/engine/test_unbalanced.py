@@ -178,6 +178,8 @@ def test_a_controller_relieves_a_line_that_it_names():
         ({"bus": "farm", "phases": [1]}, {}, r"bess.phases.*Bus farm has no phase 1\. It has phase 2"),
         ({"bus": "farm", "connection": "delta"}, {}, "takes two or three phases"),
         ({"bus": "frm"}, {}, "No bus is named 'frm'.*farm"),
+        ({"bus": 3.2}, {}, "its phase under phases"),
+        ({"bus": "3.1.2"}, {}, r"Write bus: 3 and phases: \[1, 2\]"),
         ({"bus": 3, "phases": "d"}, {}, "'d' is not a phase"),
         ({"bus": 3, "phases": [1, "a"]}, {}, "twice"),
         ({"bus": 3, "phases": [1], "grid_forming": True}, {}, "must be on all phases"),
