@@ -134,7 +134,7 @@ def test_a_neutral_is_no_extreme_and_a_component_returns_its_current_through_it(
     four_wires = "new line.shed phases=2 bus1=3.1.0 bus2=shed.1.4 rmatrix=[0.1 | 0 0.1] xmatrix=[0.02 | 0 0.02]"
     lines = (f"{four_wires} cmatrix=[0 | 0 0]", "calcvoltagebases")
     kiln = {"type": "load", "bus": "shed", "p_kw": 9, "profile": "factor"}
-    expect = [{"signal": "node.vm_pu", "min": 0.9}]
+    expect = [{"signal": "node.vm_pu", "at_least": 0.9}]
     results = cosim.run(village({"kiln": kiln}, changed(tmp_path, *lines), expect=expect))
     load = "new load.kiln phases=1 bus1=shed.1.4 kv=0.23 kw=9 kvar=0 vminpu=0.6"
     voltages, _ = by_opendss(changed(tmp_path, *lines, load))

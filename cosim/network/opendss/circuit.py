@@ -107,7 +107,8 @@ class Circuit:
             for key in ("normvminpu", "normvmaxpu")
         )
         cut = np.array([name[:MAX_NAME_LENGTH] for name in names])
-        return Buses(np.arange(count), cut, self.base_v * 3**0.5 / 1000, np.ones(count, bool), lowest, highest, x, y)
+        vn_kv = self.base_v * 3**0.5 / 1000
+        return Buses(np.arange(count), cut, vn_kv, np.ones(count, bool), lowest, highest, x, y, by_name=True)
 
     def _check_bases(self, no_load_pu: Floats) -> None:
         highest = np.zeros(len(self.base_v))

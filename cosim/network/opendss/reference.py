@@ -113,7 +113,7 @@ class OpenDssReference:
             sign = 1 if name.startswith("load.") else -1
             kw, kvar = sign * p_kw[k], sign * (own.q_kvar if k in keeps else q_kvar)[k]
             yield f'edit "{name}" kw={kw} kvar={kvar}'
-        for k, (injection, share) in enumerate(zip(devices.injection, devices.share, strict=True)):
+        for k, (injection, share) in enumerate(zip(devices.injection, devices.share.real, strict=True)):
             yield f"edit load.cosim_{k} kw={share * p_kw[injection]} kvar={share * q_kvar[injection]}"
 
     def _solution(
