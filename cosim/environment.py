@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from cosim.device import Controller
 from cosim.device.fields import SETTINGS, Kind, writes
-from cosim.economics.tariff import CostTerms
+from cosim.economics.running_bill import RunningBill
+from cosim.economics.tariff import PRICE_KEYS, Tariff
 from cosim.errors import InputError, InputIssue, SimulationError, suggest
 from cosim.jit import Clock, compiled
 from cosim.scenario.loading import Source, load
@@ -55,8 +56,8 @@ class ScenarioEnv(gymnasium.Env[Vector, Vector]):
         The lowest and highest value of each thing that the agent sets: a request (``bess.request_kw``), a parameter
         (``shave.limit_kw``) or a setting of the network.
     reward : mapping of str to float, or callable, optional
-        A weight for each of some signals, or a function of the `Simulation`. By default it is minus the cost of the
-        step's grid energy, without any demand charge.
+        A weight for each of some signals, or a function of the `Simulation`. By default it is minus what the
+        step adds to the utility's bill, so an episode's rewards add up to minus `bill_cost`.
     ahead : mapping of str to int, optional
         Inputs that vary in time, such as ``grid.price_per_kwh``, and how many of their coming values to add to the
         observation.
@@ -107,11 +108,12 @@ class ScenarioEnv(gymnasium.Env[Vector, Vector]):
         listed = [observations] if isinstance(observations, str) else observations
         seen = dict(listed) if isinstance(listed, Mapping) else dict.fromkeys(listed, (-_LARGEST, _LARGEST))
         self._observed, self._ahead = list(seen), dict(ahead or {})
-        self._reward = self._energy_earnings if reward is None else reward
+        self._reward = self._earnings if reward is None else reward
         with_agent, self._handles = _with_actions(load(scenario), list(actions))
         self._simulation = InnerSimulation(
             with_agent, record=[*seen, *actions, *(reward if isinstance(reward, Mapping) else ())]
         )
+        self._bill = RunningBill(Tariff.of(expanded(with_agent).components.values()), self._simulation.inputs.timeline)
         series = self._simulation.series
         for name, count in self._ahead.items():
             if name not in series or count < 1:
@@ -145,6 +147,7 @@ class ScenarioEnv(gymnasium.Env[Vector, Vector]):
         """
         super().reset(seed=seed)
         self._simulation.reset()
+        self._bill.reset()
         return self._observation(), {}
 
     def step(self, action: ArrayLike) -> tuple[Vector, float, bool, bool, dict[str, Any]]:
@@ -201,10 +204,9 @@ class ScenarioEnv(gymnasium.Env[Vector, Vector]):
             values += self._series[name].take(range(done, done + count), mode="clip").tolist()
         return np.nan_to_num(values).clip(self._observable.low, self._observable.high).astype(np.float32)
 
-    def _energy_earnings(self, simulation: Simulation) -> float:
-        terms = CostTerms.of(lambda key: np.array(simulation[f"grid.{key}"]))
-        cost_per_h = float(terms.energy_cost_per_h(np.array(simulation["grid.import_kw"])))
-        return -cost_per_h * self._simulation.inputs.timeline.step_h
+    def _earnings(self, simulation: Simulation) -> float:
+        signals = {key: np.array([simulation[f"grid.{key}"]]) for key in ("import_kw", *PRICE_KEYS)}
+        return -self._bill.rise(signals.__getitem__, bool(simulation["grid.connected"]))
 
 
 def _with_actions(scenario: Scenario, actions: list[str]) -> tuple[Scenario, list[str]]:

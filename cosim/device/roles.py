@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Mapping
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from cosim.arrays import Bools, Floats
 from cosim.notes import Note
@@ -97,9 +98,10 @@ class Totals:
     weights: Floats | None = None  # how many steps of the year each step stands for; None is one each
 
     def __init__(self, timeline: Timeline) -> None:
-        self.step_h, self.timezone = timeline.step_h, timeline.timezone
+        self.timeline, self.step_h, self.timezone = timeline, timeline.step_h, timeline.timezone
         self.figures: dict[str, float] = {}
         self.notes: list[Note] = []
+        self.tables: dict[str, NDArray[Any]] = {}  # made at the end of the run, and kept in its results by their paths
         self._prefix = self._place = ""
 
     def of(self, device: str, place: str = "") -> "Totals":
@@ -118,6 +120,10 @@ class Totals:
         """The figures of the device that these totals are `of`, without its name in the keys."""
         start = len(self._prefix)
         return {key[start:]: value for key, value in self.figures.items() if key.startswith(self._prefix)}
+
+    def key(self, key: str) -> str:
+        """The name in `figures` of one of the device's own keys."""
+        return self._prefix + key
 
     def __getitem__(self, key: str) -> float:
         return self.figures[self._prefix + key]

@@ -71,10 +71,11 @@ class BillProgram:
             program.at_most([(shares, self._imported[steps]), (-1.0, peak.repeat(steps.shape[-1]))], 0.0)
         program.at_most([(-1.0, peaks)], -np.array([term.peak_kw for term in every]) / self._unit_kw)
         for term, billed in zip(every, peaks[:, None], strict=True):
-            if term.ratchet:
+            if term.ratchet or term.least_kw:
                 numbers, shares = zip((term.number, 1.0), *term.ratchet, strict=True)
                 sources, billed = np.array([self.peaks[number] for number in numbers]), program.variables(1)
                 program.at_most([(np.array(shares), sources), (-1.0, billed.repeat(len(sources)))], 0.0)
+                program.at_most([(-1.0, billed)], -term.least_kw / self._unit_kw)
             self._costs[term.month].append((term.rate_per_kw, billed))
             self._add_rises(term.month, [(1.0, billed)], term.rises)
 

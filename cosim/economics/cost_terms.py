@@ -47,6 +47,7 @@ class DemandTerm(NamedTuple):
     intervals: Intervals | None = None  # None if each step counts by itself
     rises: Rises = ()  # tiers
     ratchet: tuple[tuple[int, float], ...] = ()  # (the number of another term, the share of its peak)
+    least_kw: float = 0.0  # what the ratchet carries over from before the run
     offset: float = 0.0  # makes the cost equal the charge at the expected import
     month: int = 0  # counted from January of the year 0
 
@@ -135,7 +136,7 @@ class CostTerms:
         """The billed demand of each term, by its number: import up to it costs that term nothing more."""
         terms = (*self.demand, *self.linked)
         peaks = {term.number: term.peak(import_kw) for term in terms}
-        billed = dict(peaks)
+        billed = {term.number: np.maximum(peaks[term.number], term.least_kw) for term in terms}
         for term in terms:
             for number, share in term.ratchet:
                 billed[term.number] = np.maximum(billed[term.number], share * peaks[number])

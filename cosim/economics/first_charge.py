@@ -96,5 +96,5 @@ def _mean_price(summary: Summary) -> float:
 
 def _has_prices(devices: Devices) -> bool:
     grids = (vars(device) for device in devices.values() if device.role == roles.GRID)
-    prices = (grid.get(key, 0) for grid in grids for key in (*PRICE_KEYS, "tariff"))
-    return any(not (isinstance(price, int | float | list) and not price) for price in prices)
+    prices = (grid.get(key, 0) for grid in grids for key in (*PRICE_KEYS, "tariff", "tiers", "urdb"))
+    return any(not (isinstance(price, int | float | list | None) and not price) for price in prices)

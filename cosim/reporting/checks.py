@@ -1,5 +1,6 @@
 """What `cosim check` and `cosim test` say: how the inputs were read, and how each expectation fared."""
 
+import calendar
 import dataclasses
 import json
 import re
@@ -8,7 +9,7 @@ from pathlib import Path, PurePath
 from typing import TYPE_CHECKING, Any
 from xml.etree import ElementTree
 
-from cosim.formatting import counted, number
+from cosim.formatting import counted, listed, number
 from cosim.notes import as_json
 from cosim.reporting.page import Entry, PageTable
 from cosim.reporting.terminal import table_lines
@@ -20,18 +21,22 @@ if TYPE_CHECKING:
     from cosim.studies.scenario_tests import Excerpt, ScenarioOutcome
 
 _NETWORK_SOURCES = {"case": "pandapower's {}", "file": "the file {}", "simbench": "SimBench's {}", "net": "Python"}
+_WEEK = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
+_DAY_GROUPS = {_WEEK: "every day", _WEEK[:5]: "on weekdays", _WEEK[5:]: "at weekends"}
 _NOT_IN_XML = re.compile("[^\t\n\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 _VERDICT_KEYS = ("rule", "holds", "reason", "warning", "time", "signal")
 
 
 def check_tables(findings: Entry) -> Iterator[PageTable]:
-    """A table for the time, one for the network and one for each series."""
+    """A table for the time, one for the network, one for each series, and some for the tariff."""
     parts = {"Time": findings["time"] and _time(findings["time"])}
     parts["Network"] = findings["network"] and _network(findings["network"])
     parts |= {f"Series {name}": _series(own, shown_path(own["source"])) for name, own in findings["series"].items()}
     for title, fields in parts.items():
         if fields:
             yield PageTable(title, (), [(name.ljust(8), text) for name, text in fields.items() if text])
+    if findings["tariff"]:
+        yield from _tariff(findings["tariff"])
 
 
 def inputs_tables(attributes: Mapping[str, Any]) -> Iterator[PageTable]:
@@ -69,6 +74,35 @@ def _network(network: Entry) -> dict[str, str]:
         "load": f"{number(network['load_kw'])} kW and {number(network['load_kvar'])} kvar, before profiles",
         "feed-in": f"{number(network['generation_kw'])} kW" if network["generation_kw"] else "",
     }
+
+
+def _tariff(tariff: Entry) -> Iterator[PageTable]:
+    fields = {f"energy {number}": f"a kWh: {text}" for number, text in tariff["energy"].items()}
+    fields |= {f"demand {_letter(int(number))}": f"a kW: {text}" for number, text in tariff["demand"].items()}
+    fields["interval"] = (tariff["demand_interval"] or "the step") * bool(tariff["demand"])
+    for name, period in (("fixed", "month"), ("minimum", "month"), ("minimum", "year")):
+        if amount := tariff[f"{name}_charge_per_{period}"]:
+            fields[name] = ", ".join(filter(None, [fields.get(name), f"{amount:,.2f} a {period}"]))
+    fields["holidays"], fields["metering"] = ", ".join(tariff["holidays"]), tariff["metering"].replace("_", " ")
+    if tariff["metering"] == "net_metering":
+        when = f"in {calendar.month_name[month]}" if (month := tariff["true_up_month"]) else "after each year"
+        fields["metering"] += f"; a surplus earns {tariff['true_up_price_per_kwh']:g} a kWh {when}"
+    fields["left out"] = "; ".join(tariff["not_applied"])
+    yield PageTable(f"Tariff {tariff['name']}".strip(), (), [(k.ljust(8), text) for k, text in fields.items() if text])
+    for own in tariff["schedules"]:
+        days = _DAY_GROUPS.get(tuple(day[:3] for day in own["days"])) or listed(own["days"], 7)
+        demand = [["".join(map(_letter, numbers)) or "." for numbers in hours] for hours in own["demand"]]
+        for title, table, blank in (("Energy periods", own["energy"], 0), ("Demand charges", demand, ".")):
+            if any(cell != blank for hours in table for cell in hours):
+                width = max(2, *(len(str(cell)) for hours in table for cell in hours))
+                lines = [" ".join(str(cell).rjust(width) for cell in row) for row in (range(24), *table)]
+                yield PageTable(
+                    f"{title}, {days}", (), list(zip(["hour", *calendar.month_abbr[1:]], lines, strict=True))
+                )
+
+
+def _letter(number: int) -> str:
+    return chr(ord("A") + number - 1) if number <= 26 else f"({number})"
 
 
 def _series(reading: Entry, source: str) -> dict[str, str]:

@@ -10,11 +10,13 @@ MONEY = "scenario's currency"
 _UNIT_ENDINGS = ("_per_kwh", "_kwh", "_kw", "_kvar", "_kva", "_pu", "_percent", "_years", "_l")
 _SIZES = ("power_kw", "rated_kw", "energy_kwh")
 _LABELS = {
+    "bill_cost": "utility bill",
     "capital_cost": "capital",
     "charged_kwh": "storage charged",
     "deferral_benefit": "deferred upgrades",
     "demand_cost": "demand charge",
     "discharged_kwh": "storage discharged",
+    "fixed_cost": "fixed charge",
     "fixed_om_cost": "fixed O&M",
     "import_violation_hours": "time over the import limit",
     "export_violation_hours": "time over the export limit",

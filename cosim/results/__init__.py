@@ -16,6 +16,7 @@ from cosim.errors import InputError, suggest
 from cosim.jit.threads import cut, share_out, threads_worth
 from cosim.network.model import id_or_name, phase_number
 from cosim.notes import Note
+from cosim.results.bills import monthly_bill
 from cosim.results.files import output_path, replacing_hdf5
 from cosim.results.layout import STATUS, Recorded, RunParts, SignalStore, Tables, goes_by_name, labels_in, tables_in
 from cosim.timeline import index_of
@@ -100,6 +101,11 @@ class Results:
     def scenario(self) -> dict[str, Any]:
         """The scenario that was run, as plain data."""
         return dict(json.loads(self.store.attributes()["scenario"]))
+
+    @property
+    def bill(self) -> pd.DataFrame:
+        """What the utility bills: a row for each month, and `energy`, `demand`, `fixed`, `minimum` and `total`."""
+        return monthly_bill(self)
 
     def values(self, name: str) -> NDArray[Any]:
         """A signal as a plain array.

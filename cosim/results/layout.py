@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cosim.arrays import Floats
+from cosim.economics.urdb import UrdbRate
 from cosim.errors import InputError, InputIssue, suggest
 from cosim.notes import Note
 from cosim.scenario.structure import to_plain, type_name
@@ -164,9 +165,14 @@ def provenance(scenario: "Scenario", inputs: "Inputs", kind: str = "run") -> dic
         "kind": kind,
         "scenario": json.dumps(to_plain(scenario)),
         "versions": json.dumps({"cosim": version("grid-cosim")} | {name: version(name) for name in _LIBRARIES}),
-        "input_hashes": json.dumps(inputs.hashes, sort_keys=True),
+        "input_hashes": json.dumps(inputs.hashes | _rate_hashes(scenario), sort_keys=True),
         **({"by_name": 1} if inputs.network.buses.by_name else {}),
     }
+
+
+def _rate_hashes(scenario: "Scenario") -> dict[str, str]:
+    files = {name: getattr(device, "_file", None) for name, device in scenario.components.items()}
+    return {f"components.{name}.urdb": file.digest for name, file in files.items() if isinstance(file, UrdbRate)}
 
 
 def describer(scenario: "Scenario", system: "System") -> Callable[[], dict[str, Any]]:

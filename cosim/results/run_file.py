@@ -58,9 +58,9 @@ def _complete(
     for path, values in elements.items():
         data = values.astype(h5py.string_dtype()) if values.dtype.kind in "UO" else values
         group.create_dataset(path, data=data).attrs["units"] = unit_of(path.replace("/", "."))
-    for path in (path for path in elements if path.endswith("/id")):
+    for path in (path for path in elements if path.endswith("/id") or path == "bill/month"):
         ids = group[path]
-        ids.make_scale("id")
+        ids.make_scale(path.rpartition("/")[2])
         for item in ids.parent.values():
             if isinstance(item, h5py.Dataset) and item != ids:
                 item.dims[item.ndim - 1].attach_scale(ids)
@@ -151,7 +151,7 @@ class _FileStore:
             elif is_column(item):
                 self.fixed.append(f"{top}/{inner}")
 
-        for top in ("network", "components", "controllers"):
+        for top in ("network", "components", "controllers", "bill"):
             if top in group:
                 group[top].visititems(take)
 

@@ -53,7 +53,7 @@ def anchored(value: Any, keys: Keys, folders: Sequence[Path], issues: list[Input
         return [anchored(item, (*keys, index), folders, issues) for index, item in enumerate(value)]
     if is_net(value) or isinstance(value, pd.Series | pd.DataFrame):
         return copy.deepcopy(value)  # its owner may go on to change it, to make another case
-    if name == "file" and isinstance(value, str | os.PathLike) and value:
+    if name in ("file", "urdb") and isinstance(value, str | os.PathLike) and value:
         return _absolute(os.fspath(value), keys, folders, issues)
     if name == "type" and isinstance(value, str):
         source, _, class_name = value.rpartition(":")

@@ -63,6 +63,11 @@ class Window(Spec):
             inside &= np.isin(calendar.weekday, [number for day in self.weekdays for number in _DAYS[day]])
         return inside & np.isin(calendar.month, self.months) if self.months else inside
 
+    @property
+    def edges_s(self) -> list[int]:
+        """The seconds of the day at which its hours begin and end."""
+        return [60 * minute for span in self.hours for minute in _minutes(span)]
+
     def overlaps(self, other: "Window") -> bool:
         shared = self._months & other._months
         return bool(shared and (self._in_week(min(shared)) & other._in_week(min(shared))).any())
@@ -85,8 +90,7 @@ class Window(Spec):
         return piecewise(timeline.steps, lambda first, end: self._share(timeline.part(first, end)))
 
     def _share(self, timeline: Timeline) -> Floats:
-        edges_s = (60 * minute for span in self.hours for minute in _minutes(span))
-        grain_s = math.gcd(timeline.step_s, timeline.start_s, _ZONE_GRAIN_S, *edges_s)
+        grain_s = math.gcd(timeline.step_s, timeline.start_s, _ZONE_GRAIN_S, *self.edges_s)
         pieces, shares = timeline.step_s // grain_s, np.empty(timeline.steps)
         at_once = max(_MOST_AT_ONCE // pieces, 1)
         for first in range(0, timeline.steps, at_once):

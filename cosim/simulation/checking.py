@@ -9,6 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from cosim.device import roles
+from cosim.economics.tariff import Tariff
+from cosim.economics.tariff_outline import outline
 from cosim.engine.inputs import Inputs
 from cosim.errors import InputError, InputIssue
 from cosim.network.native import native_of
@@ -39,6 +42,7 @@ class Findings:
     warning_codes: list[str] = field(default_factory=list)
     time: dict[str, Any] | None = None
     network: dict[str, Any] | None = None
+    tariff: dict[str, Any] | None = None
     series: dict[str, dict[str, Any]] = field(default_factory=dict)
     data: dict[str, Any] = field(default_factory=dict)  # the scenario as it was written, right or wrong
 
@@ -85,6 +89,8 @@ def _inspect(scenario: Scenario, inputs: Inputs, findings: Findings, check_size:
     with _gathering(issues):
         simulation = InnerSimulation(scenario, inputs=inputs, threads=1)
     findings.time = _time(inputs)
+    for grid in (device for device in scenario.components.values() if device.role == roles.GRID):
+        findings.tariff = None if findings.faults else outline(Tariff.of([grid]), grid)
     for name in scenario.series:  # after the simulation, whose use of a table says which columns count
         with _gathering(issues):
             findings.series.setdefault(name, inputs.series.reading(name))

@@ -48,7 +48,8 @@ class HiddenPeaks:
     def __init__(self, system: System, review: Review, fine: Review, seen_kw: Floats, true_kw: Floats) -> None:
         self._system, self._review, self._fine, self._seen_kw, self._true_kw = system, review, fine, seen_kw, true_kw
         self._tariff = Tariff.of(review.scenario.components.values())
-        self._demand = self._tariff.demand_terms(review.timeline)
+        hides_demand = self._tariff.rates.interval_s < review.timeline.step_s
+        self._demand = self._tariff.demand_terms(review.timeline) if hides_demand else []
         self._limits = list(review.limits_at_grid())
         self._may_be_an_island = bool(system.forming) and not review.keeps_its_supply
         self._ripple_kw = true_kw.reshape(len(seen_kw), -1) - seen_kw[:, None]  # [step, interval]
@@ -128,10 +129,15 @@ class HiddenPeaks:
         for term in self._demand:
             if len(own := term.steps[slice(*term.steps.searchsorted([steps.start, steps.stop]))]):
                 totals.highest(f"_hidden_peak_{term.number}", peak_kw[own - steps.start])
+                totals.highest(f"_seen_peak_{term.number}", import_kw[own - steps.start])
 
     def after_the_run(self, figures: Mapping[str, float]) -> Iterator[Note]:
         """`figures` are the run's totals, those of `tally` among them."""
-        charge = sum(t.rate_per_kw * max(figures.get(f"_hidden_peak_{t.number}", 0.0), 0.0) for t in self._demand)
+        hidden, seen = (
+            sum(float(t.charge(max(figures.get(f"_{kind}_peak_{t.number}", 0.0), 0.0))) for t in self._demand)
+            for kind in ("hidden", "seen")
+        )
+        charge = figures.get("demand_cost", 0.0) + hidden - seen
         peaks_kw = {
             way: (figures.get(f"peak_{name}_kw", 0.0), figures.get(f"_hidden_{name}_kw", 0.0))
             for way, name in ((1.0, "import"), (-1.0, "export"))

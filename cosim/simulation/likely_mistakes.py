@@ -36,7 +36,7 @@ SYSTEM_KEYS = (
     *("import_violation_hours", "import_violation_kwh", "export_violation_hours", "export_violation_kwh"),
     *("energy_cost", "loss_cost", "demand_cost", "fuel_cost", "start_cost", "reserve_cost", "planned_cost"),
     *("unserved_cost", "operating_cost", "loss_growth_cost", "investment", "capital_cost", "replacement_cost"),
-    *("fixed_om_cost", "variable_om_cost", "deferral_benefit", "total_cost"),
+    *("fixed_om_cost", "variable_om_cost", "deferral_benefit", "fixed_cost", "bill_cost", "total_cost"),
     *("peak_shaved_kw", "daily_peak_shaved_kw", "daily_peak_shaved_percent"),
     *("lifetime_cost", "fuel_l", "renewable_share"),
 )

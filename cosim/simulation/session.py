@@ -103,7 +103,8 @@ class Session:
     def _elements(self) -> Callable[[], dict[str, Any]]:
         buffers, network = self._system.buffers, self._system.inputs.network
         found = {name: extremes.found() for name, extremes in self.summary.extremes.items()}
-        return functools.partial(element_tables, network, found, (buffers.vm_min_pu, buffers.vm_max_pu))
+        limits_pu = buffers.vm_min_pu, buffers.vm_max_pu
+        return functools.partial(_tables, self.summary.totals.tables, network, found, limits_pu)
 
     def _take_chunk(self, first: int, calendar: Calendar) -> None:
         system, count = self._system, len(calendar.day)
@@ -129,6 +130,10 @@ class Session:
             figures["verified_steps"] += 1
             for key, value in zip(("verify_vm_error_pu", "verify_loss_error_kw"), differences, strict=True):
                 figures[key] = max(figures.get(key, 0.0), value)
+
+
+def _tables(of_devices: dict[str, Any], *of_network: Any) -> dict[str, Any]:
+    return element_tables(*of_network) | of_devices
 
 
 def run_to_file(

@@ -3,13 +3,14 @@ import pytest
 
 import cosim
 from cosim.economics.tariff import CostTerms, Tariff
+from cosim.economics.tariff_keys import TariffKeys
 from cosim.timeline import Timeline
 
 # Two steps of 12 h in January and two in February: a 31st and a 28th of the charge.
 TIMELINE = Timeline(int(np.datetime64("2025-01-31", "s").astype(int)), 12 * 3600, 4)
 IMPORT_KW = np.array([10.0, 30.0, -5.0, 20.0])
 PRICES = {"price_per_kwh": np.full(4, 0.2), "export_price_per_kwh": np.full(4, 0.1)}
-TARIFF = Tariff(demand_charge_per_kw=31 * 28)
+TARIFF = Tariff(TariffKeys(demand_charge_per_kw=31 * 28))
 
 
 def terms(sample=None):

@@ -25,7 +25,8 @@ _FIGURES = ("solver_gap", "fuel_curve_error", "firm_share", "shortfall_risk", "s
 
 def dispatch(scenario: Scenario, inputs: Inputs) -> Dispatch:
     """Plan each day, and make a scenario that follows the plans. Raises InfeasibleError if a day has none."""
-    system, run = CommitmentSystem(scenario, inputs.timeline), RunConditions.of(scenario, inputs)
+    run = RunConditions.of(scenario, inputs)
+    system = CommitmentSystem(scenario, inputs.timeline, run.conditions)
     days = plan_days(system, run.conditions)
     summary, tables = outcome_of_days(system, run, days).summary, [_table(day) for day in days]
     notes = []
@@ -58,7 +59,7 @@ def _without_storage(system: CommitmentSystem, run: RunConditions) -> Scenario:
         for name, battery in devices(system.scenario, roles.STORAGE).items()
     }
     bare = system.scenario.model_copy(update={"components": system.scenario.components | emptied, "expect": []})
-    system = CommitmentSystem(bare, system.timeline)
+    system = CommitmentSystem(bare, system.timeline, run.conditions)
     return _following(system, run, plan_days(system, run.conditions))
 
 

@@ -122,6 +122,9 @@ def outcome_of_days(system: CommitmentSystem, run: RunConditions, days: Sequence
         signals, steps = _signals(system, planned), slice(planned.day.start, planned.day.end)
         usage.add({name: signals[name] for name in usage.signals}, system.timeline.calendar.day[steps])
     figures = {**totals, **usage.figures()}
+    if system.bill:
+        import_kw = np.concatenate([planned.plan.import_kw for planned in days])
+        figures |= system.tariff.bill(system.timeline, lambda key: getattr(run.conditions, key), import_kw).figures()
     if firm := run.firm:
         # Certain sources can make up for uncertain ones as far as the plan curtails them.
         certain_kw = sum(kw for name, kw in run.conditions.available_kw.items() if name not in firm.firm_kw)
@@ -134,6 +137,9 @@ def priced(
 ) -> Outcome:
     """Add the costs to a run's operating figures. The true cost may be up to `below` less or `above` more."""
     hours = system.timeline.steps * system.timeline.step_h
+    if "bill_cost" not in figures:  # the tariff has at most a fixed charge beside the prices of the steps
+        fixed = system.tariff.fixed_cost(system.timeline) * system.connected
+        figures = {**figures, "fixed_cost": fixed, "bill_cost": figures["energy_cost"] + fixed}
     summary = {
         **figures,
         "hours": hours,
@@ -174,7 +180,8 @@ class DailyCommitment(YearModel):
     def __init__(self, entry: DayByDay, scenario: Scenario, inputs: Inputs) -> None:
         self.steps = inputs.timeline.steps
         self._entry, self._scenario, self._inputs = entry, scenario, inputs
-        self._prepared(scenario)
+        if bill := self._prepared(scenario)[0].bill:
+            self.notes = bill.notes
 
     def evaluate(self, scenario: Scenario) -> Outcome:
         system, run = self._prepared(scenario)
@@ -184,7 +191,8 @@ class DailyCommitment(YearModel):
     def _prepared(self, scenario: Scenario) -> tuple[CommitmentSystem, RunConditions]:
         refuse_events(scenario)
         inputs = self._inputs.serving(scenario)
-        return CommitmentSystem(scenario, inputs.timeline), RunConditions.of(scenario, inputs)
+        run = RunConditions.of(scenario, inputs)
+        return CommitmentSystem(scenario, inputs.timeline, run.conditions), run
 
 
 class AverageUse(DailyCommitment):

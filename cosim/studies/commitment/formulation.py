@@ -327,6 +327,9 @@ class CommitmentFormulation:
             reach_kw += sum(unit.p_max_kw for unit in problem.units)
             reach_kw += sum(store.charge_kw + store.discharge_kw for store in problem.stores)
             self._oppose(bought, min(tie.import_kw, reach_kw), sold, min(float(np.max(tie.export_kw)), reach_kw))
+        for term in bill.demand:  # only what exceeds its target, so that the solver's gap stays one of the day's cost
+            excess = self.program.amounts(cost=term.rate_per_kw, count=1).repeat(len(term.steps))
+            self.program.require([(1, bought[term.steps]), (-1, excess)], upper=term.peak_kw)
         return [(1, bought), (-1, sold)]
 
     def _add_lost_load(self) -> Ints:

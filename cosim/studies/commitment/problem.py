@@ -14,7 +14,7 @@ import numpy as np
 
 from cosim.arrays import Bools, Floats
 from cosim.cache import digest
-from cosim.economics.tariff import CostTerms
+from cosim.economics.tariff import CostTerms, DemandTerm
 from cosim.errors import SolverError
 
 _TOLERANCE = 1e-6  # of the check, as a share of the largest power
@@ -181,6 +181,9 @@ def _leaves(value: object) -> Iterator[object]:
     if isinstance(value, CommitmentProblem | Tie | CostTerms | Reserves | Requirement):
         for part in fields(value):
             yield from _leaves(getattr(value, part.name))
+    elif isinstance(value, DemandTerm | list):
+        for item in value:
+            yield from _leaves(item)
     else:
         yield value
 
@@ -234,7 +237,7 @@ def costs(problem: CommitmentProblem, plan: Plan) -> dict[str, float]:
             starts += (unit.cold_start_cost if cold else unit.start_cost) if started else unit.stop_cost
     energy = 0.0
     if tie := problem.tie:
-        energy = float(tie.bill.during(0, len(plan.import_kw)).cost(plan.import_kw, problem.step_h))
+        energy = float(tie.bill.during(0, len(plan.import_kw)).energy_cost_per_h(plan.import_kw).sum() * problem.step_h)
     unserved = (problem.lost_load_cost_per_kwh or 0) * plan.unserved_kw.sum() * problem.step_h
     items = {"fuel": fuel, "start": starts, "reserve": reserve, "energy": energy, "unserved": unserved}
     return {f"{name}_cost": float(cost) for name, cost in items.items()}

@@ -35,14 +35,15 @@ class Operator:
     def of(cls, setup: EngineSetup, forecast: Forecast) -> "Operator":
         if setup.sample is not None:
             raise InputError(InputIssue("commitment needs the days in their order", "Use the full run, or day_by_day"))
-        system = CommitmentSystem(setup.scenario, setup.timeline)
+        run = RunConditions.of(setup.scenario, setup.inputs)
+        system = CommitmentSystem(setup.scenario, setup.timeline, run.conditions)
         forming_units = (getattr(device, "grid_forming", False) for device in system.scenario.components.values())
         if not system.connected and not any(forming_units):
             remedy = "Set grid_forming: true on a generator or a battery"
             raise InputError(InputIssue("the system stands alone, and nothing in it can carry it", remedy))
         forecasts.outlook("", np.zeros(1), forecast, setup.timeline.step_s)  # refuses what cannot be forecast
         days = {day.start: day for day in days_of(setup.timeline, system.terms.look_ahead)}
-        return cls(system, RunConditions.of(setup.scenario, setup.inputs), forecast, days)
+        return cls(system, run, forecast, days)
 
     def plan(self, step: int, unit_states: Floats, store_states: Floats) -> dict[str, Floats]:
         """The requests of the day that begins at a step."""

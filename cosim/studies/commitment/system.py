@@ -18,6 +18,7 @@ from cosim.scenario.schema import Scenario, expanded
 from cosim.scenario.sections.year_models import Commitment, ReserveRequirement
 from cosim.scenario.structure import type_name
 from cosim.spec import seconds_of
+from cosim.studies.commitment.billing import terms_with_targets
 from cosim.studies.commitment.conditions import Conditions, Turbine, devices
 from cosim.studies.commitment.problem import (
     CommitmentProblem,
@@ -42,7 +43,8 @@ _UNIT_KEYS = [
 class CommitmentSystem:
     """The devices of a scenario, all on one bus. A network's losses and limits are left to the replay."""
 
-    def __init__(self, scenario: Scenario, timeline: Timeline) -> None:
+    def __init__(self, scenario: Scenario, timeline: Timeline, whole: Conditions | None = None) -> None:
+        """`whole` are the conditions of all steps. Without them, the tariff may have only prices and a fixed charge."""
         self.scenario = scenario = expanded(scenario)
         self.timeline = timeline
         self.terms = terms = scenario.commitment or Commitment()
@@ -60,6 +62,12 @@ class CommitmentSystem:
             if device.p_max_kw
         )
         self.stores = tuple(self._store(name, device) for name, device in batteries.items() if self._acts(device))
+        self.tariff, self.bill = Tariff.of([grid]), None
+        if self.connected and (self.tariff.charges_demand or self.tariff.prices_months):
+            if whole is None:
+                problem = "one day cannot stand for a month's demand charges, tiers, net metering or minimum charge"
+                raise InputError(InputIssue(problem, "Use method day_by_day", field="components.grid"))
+            self.bill = terms_with_targets(self.tariff, timeline, whole, self.units, self.stores)
 
     def problem(self, conditions: Conditions, start: int = 0) -> CommitmentProblem:
         """The problem for conditions that begin at step `start`, with all devices in their initial state."""
@@ -67,7 +75,8 @@ class CommitmentSystem:
         export_kw = grid.export_limit_kw
         if conditions.export_limit_kw is not None:
             export_kw = np.minimum(conditions.export_limit_kw, export_kw)
-        tie = Tie(CostTerms(conditions.price_per_kwh, conditions.export_price_per_kwh), grid.import_limit_kw, export_kw)
+        bill = CostTerms(conditions.price_per_kwh, conditions.export_price_per_kwh)
+        tie = Tie(self.bill.during(start, start + steps) if self.bill else bill, grid.import_limit_kw, export_kw)
         up, down, ten_minute = (self._need(need, conditions) for need in (reserve.up, reserve.down, reserve.ten_minute))
         return CommitmentProblem(
             load_kw=conditions.demand_kw - conditions.uncurtailable_kw,
@@ -163,9 +172,6 @@ def _unplannable(scenario: Scenario) -> Iterator[InputIssue]:
         elif device.role == roles.STORAGE and len(device.stage_limits()) > 1:
             remedy = "Remove them, and lower power_kw or soc_max instead"
             yield InputIssue("commitment cannot plan charging stages", remedy, field=f"{place}.charge_stages")
-        elif device.role == roles.GRID and Tariff.of([device]).charges_demand:
-            remedy = "Remove it, and set import_limit_kw to the peak that you would pay for"
-            yield InputIssue("a day's commitment cannot price a monthly demand charge", remedy, field=place)
         elif device.role == roles.GENERATOR:
             if missing := [key for key in _UNIT_KEYS if not hasattr(device, key)]:
                 yield InputIssue(f"commitment needs its {', '.join(missing)}", "Derive it from ours", field=place)
@@ -178,6 +184,8 @@ def omissions(system: CommitmentSystem, open_cost: float, summary: Mapping[str, 
 
     `open_cost` is the gap that the time limit left, over all days.
     """
+    if system.bill:
+        yield from system.bill.notes
     if open_cost:
         text = f"The time limit ended the search, and the plans may cost up to {money(open_cost)} more than the best"
         yield Note("commitment_cut_short", text, "Raise time_limit", "commitment")

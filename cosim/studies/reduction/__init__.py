@@ -55,11 +55,6 @@ def unsolved(summary: Mapping[str, float]) -> Outcome | None:
     return Outcome(reason=f"{failed} steps could not be solved.") if (failed := summary["failed_steps"]) else None
 
 
-def with_demand_cost(summary: Mapping[str, float], cost: float) -> dict[str, float]:
-    """The summary with another demand cost, for the system and for the grid."""
-    return {key: cost if key.rpartition(".")[2] == "demand_cost" else value for key, value in summary.items()}
-
-
 def costed(whole: Scenario, summary: Mapping[str, float], absent: Iterable[str]) -> dict[str, float]:
     """The summary with its costs worked out anew, and without the `absent` figures of the system and its devices."""
     gone = set(absent)

@@ -23,7 +23,8 @@ from cosim.results.expectations import judge
 from cosim.scenario.schema import Scenario, expanded
 from cosim.scenario.sections.expect import Expectation
 from cosim.simulation import InnerSimulation
-from cosim.studies.reduction import ReducedModel, Trace, costed, lost_with_events, unsolved, with_demand_cost
+from cosim.studies.reduction import ReducedModel, Trace, costed, lost_with_events, unsolved
+from cosim.studies.reduction.billing import notes_on_tariff, with_bill
 from cosim.studies.reduction.days import Margins, WeightedDays, estimated_import_kw, peak_days
 from cosim.studies.reduction.drivers import Drivers, steps_ahead, stores_of
 from cosim.studies.year_model import Outcome
@@ -125,6 +126,8 @@ class DayModel(ReducedModel):
         )
         self._samples: dict[Margins, Sample] = {}  # kept, because planners remember by the sample
         self._is_whole_run = days.are_real and self.size == days.day_index.count and bool((days.weights == 1).all())
+        if not self._is_whole_run:
+            self.notes = [*self.notes, *notes_on_tariff(drivers.scenario)]
 
     def describe(self) -> dict[str, Any]:
         return {"days": self.days.describe()}
@@ -153,8 +156,8 @@ class DayModel(ReducedModel):
         done = _run_without_drift(simulation, self.days, self._samples[margins], stores)
         results, weights = done.results, done.sample.weights
         summary = dict(results.summary) | {"steps": done.passes * len(weights)}
-        if Tariff.of(whole.components.values()).charges_demand and not (self._is_whole_run or unsolved(summary)):
-            summary |= self._demand_charged(whole, done, simulation, stores.values())
+        if not (Tariff.of(whole.components.values()).prices_steps_alone or unsolved(summary)):
+            summary = self._billed(whole, done, simulation, stores.values())
         if failure := unsolved(summary):
             return Trace(failure)
         if not self._is_whole_run:
@@ -162,6 +165,8 @@ class DayModel(ReducedModel):
             # The state at the end of the last day is not that of the run.
             lost = () if self.days.are_real else lost_with_events(whole)
             summary = costed(whole, summary, ("soc_final", "capacity_left", *lost))
+        else:
+            summary = costed(whole, summary, ())
         broken = [verdict for verdict in judge(expect, results, weights > 0) if not verdict.holds]
         outcome = Outcome(summary, " ".join(v.reason for v in broken), sum(v.violation for v in broken))
         return Trace(outcome, {name: results.values(name)[weights > 0] for name in signals}, weights[weights > 0])
@@ -179,27 +184,28 @@ class DayModel(ReducedModel):
         wears = any(getattr(store, "ageing", None) for store in stores)
         return Margins(self._warm_up_days if has_state or stores else 0, ahead, max(ahead, int(wears)))
 
-    def _demand_charged(
+    def _billed(
         self, whole: Scenario, done: _Pass, prepare: Callable[[Sample], InnerSimulation], stores: Collection[Storage]
     ) -> dict[str, float]:
-        """The summary with the demand charges of the whole run.
+        """The summary with the bill of the whole run.
 
         A month's peak is no weighted sum, so the days that are likely to set it are run too.
         """
         summary, tariff = dict(done.results.summary), Tariff.of(whole.components.values())
         sampled_kw = done.results.values("network.import_kw")[done.sample.weights > 0]
-        net_load_kw = self._drivers.serving(whole).net_load_kw
-        import_kw, steps = estimated_import_kw(self.days, net_load_kw, sampled_kw), 0
-        if self.days.are_real:
+        drivers = self._drivers.serving(whole)
+        net_load_kw = drivers.net_load_kw
+        import_kw, peak_kw, steps = estimated_import_kw(self.days, net_load_kw, sampled_kw), None, 0
+        if self.days.are_real and tariff.charges_demand and not self._is_whole_run:
             days = peak_days(self.days.day_index, tariff, net_load_kw, import_kw, stores)
             sample = days.sample(self._margins(whole))
             results, billed, steps = prepare(sample).run(), sample.weights > 0, len(sample.steps)
             summary["failed_steps"] += results.summary["failed_steps"]
-            import_kw = np.zeros(len(import_kw))
-            import_kw[np.concatenate(self.days.steps)] = sampled_kw
-            import_kw[sample.steps[billed]] = np.nan_to_num(results.values("network.import_kw")[billed])
+            peak_kw = np.zeros(len(import_kw))
+            peak_kw[np.concatenate(self.days.steps)] = sampled_kw
+            peak_kw[sample.steps[billed]] = np.nan_to_num(results.values("network.import_kw")[billed])
         summary["steps"] = done.passes * len(done.sample.steps) + steps
-        return with_demand_cost(summary, tariff.demand_cost(self._inputs.timeline, import_kw))
+        return with_bill(summary, drivers, import_kw, peak_kw)
 
 
 def _counts_steps(rule: Expectation) -> bool:

@@ -57,7 +57,8 @@ class Drivers:
         """The drivers of an expanded variant: these same ones, if it differs only in storage and controllers."""
 
         def driving(scenario: Scenario) -> dict[str, Any]:
-            return {n: d for n, d in scenario.components.items() if d.injects and d.role != roles.STORAGE}
+            devices = scenario.components.items()
+            return {n: d for n, d in devices if d.role == roles.GRID or (d.injects and d.role != roles.STORAGE)}
 
         ours, theirs = driving(self.scenario), driving(whole)
         same = ours.keys() == theirs.keys() and all(_same_device(device, theirs[n]) for n, device in ours.items())

@@ -27,7 +27,8 @@ from cosim.scenario.sections.size import Range
 from cosim.scenario.sections.year_models import Markov
 from cosim.scenario.structure import type_name
 from cosim.simulation import InnerSimulation
-from cosim.studies.reduction import ReducedModel, Trace, costed, lost_with_events, unsolved, with_demand_cost
+from cosim.studies.reduction import ReducedModel, Trace, costed, lost_with_events, unsolved
+from cosim.studies.reduction.billing import notes_on_tariff, with_bill
 from cosim.studies.reduction.drivers import Clustered, Drivers, named, steps_ahead, stores_of
 from cosim.studies.reduction.states import MOST_STATES, States, find_states
 from cosim.studies.reduction.storage_problem import Ranges, StorageSolution, optimise, storage_problem
@@ -102,6 +103,7 @@ class MarkovModel(ReducedModel):
         self.steps = self.size = self.states.count
         self._blank = pd.Series(0.0, drivers.timeline.index())  # makes room for an input, which the sample fills
         self.notes = [*_notes_on_levels(clustered, self.states), *_notes_on_omissions(drivers, self.states)]
+        self.notes += notes_on_tariff(drivers.scenario)
         if entry.dispatch == "optimal":
             self.notes += _notes_on_curtailment(drivers.scenario)
             self.notes += _notes_on_the_optimum(drivers, self.states)
@@ -187,9 +189,9 @@ class MarkovModel(ReducedModel):
             summary[f"{name}.full_cycles"] = from_cells_kwh / store.energy_kwh
         if generators:
             summary |= _starts(whole, states, {name: results.values(f"{name}.running") for name in generators})
-        if (tariff := Tariff.of(whole.components.values())).charges_demand:
+        if not Tariff.of(whole.components.values()).prices_steps_alone:
             import_kw = results.values("network.import_kw")[states.of_step]
-            summary = with_demand_cost(summary, tariff.demand_cost(states.timeline, import_kw))
+            summary = with_bill(summary, self._drivers.serving(whole), import_kw)
         absent = [*_CHRONOLOGICAL, *lost_with_events(whole)]
         if whole.economics.upgrade_cost_per_kw and whole.economics.upgrade_peak != "run":
             absent += ["peak_shaved_kw", "deferral_benefit", "total_cost"]

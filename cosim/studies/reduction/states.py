@@ -121,9 +121,12 @@ class States:
 
     def cost_terms(self, drivers: Drivers) -> CostTerms:
         """The terms of the bill, with a state in the place of a step. A demand term has the states of its steps."""
-        by_step = Tariff.of(drivers.scenario.components.values()).demand_terms(self.timeline)
-        demand = (term._replace(steps=np.unique(self.of_step[term.steps])) for term in by_step)
-        return CostTerms.of(lambda key: self.values(f"{drivers.grid}.{key}", drivers.price(key)), demand)
+        tariff = Tariff.of(drivers.scenario.components.values())
+        by_step = tariff.terms(self.timeline, drivers.price, drivers.net_load_kw)
+        demand = (term._replace(steps=np.unique(self.of_step[term.steps]), intervals=None) for term in by_step.demand)
+        return CostTerms.of(
+            lambda key: self.values(f"{drivers.grid}.{key}", getattr(by_step, key)), (*demand, *by_step.linked)
+        )
 
     def sample(self, known: Mapping[str, Floats]) -> Sample:
         """One step for each state. `known` holds inputs that are already given by state."""

@@ -18,6 +18,7 @@ import numpy as np
 
 from cosim.arrays import Bools, Complexes, Floats, Ints
 from cosim.device.roles import Storage
+from cosim.economics.bill_program import BillProgram
 from cosim.economics.cash_flows import itemise
 from cosim.economics.tariff import CostTerms
 from cosim.errors import InputError, InputIssue, SolverError
@@ -238,11 +239,7 @@ class _LocalProgram:
         for sign, limit_kw in ((1.0, problem.limits.import_kw), (-1.0, problem.limits.export_kw)):
             if limit_kw < np.inf:
                 program.at_most([(sign, imported), (-1.0, self._breach(len(imported)))], limit_kw / BASE_KW - _MARGIN)
-        for term in bill.demand:
-            peak = program.variables(1)
-            self._bound(peak, term.peak_kw / BASE_KW, np.inf)
-            program.at_most([(1.0, imported[term.steps]), (-1.0, peak)], 0.0)
-            program.cost(term.rate_per_kw / self._scale, peak)
+        BillProgram(program, imported, BASE_KW, self._scale * BASE_KW).add_demand(bill)
 
     def _breach(self, count: int) -> Ints:
         self._breaches.append(breach := self._program.variables(count))

@@ -184,7 +184,6 @@ def test_average_use_proposes_the_mean_of_what_the_days_rent():
     ("changes", "message"),
     [
         ({"components.bess.charge_stages": builders.STAGES}, "cannot plan charging stages"),
-        ({"components.grid.demand_charge_per_kw": 3}, "monthly demand charge"),
         ({"components.middle.cold_start_cost": 1}, "below start_cost"),
         ({"commitment.risk": 0.3}, "no series is uncertain"),
         (
