@@ -9,8 +9,8 @@ from cosim.arrays import Complexes, Floats
 from cosim.device import Setup
 from cosim.engine.inputs import Inputs, inputs_of
 from cosim.errors import InputError, InputIssue, InputIssues, suggest
-from cosim.network.model import Network, Topology, branch_position, bus_position, key_of
-from cosim.network.powerflow.adjusting import Movable
+from cosim.network.model import Network, Topology, branch_position, bus_label, bus_position, key_of
+from cosim.network.powerflow.positions import Movable
 
 BRANCH_KINDS = ("line", "trafo", "trafo3w", "impedance")
 _LEAST_FLOW_SHARE = 0.05
@@ -58,7 +58,7 @@ def raising_direction(setup: Setup, element: str, quantity: str, bus: int) -> fl
     """1 if a higher tap or step raises the voltage at a bus (by position), and -1 if it lowers it."""
     change = voltage_changes(inputs_of(setup), element, quantity)[bus]
     if not abs(change) > _LEAST_VOLTAGE_CHANGE_PU:
-        problem = f"{element} does not change the voltage at bus {inputs_of(setup).network.buses.id[bus]}"
+        problem = f"{element} does not change the voltage at bus {bus_label(inputs_of(setup).network, bus)}"
         raise InputError(InputIssue(problem, "Check its range and its step in the network, or name another bus"))
     return float(np.sign(change))
 
@@ -66,7 +66,9 @@ def raising_direction(setup: Setup, element: str, quantity: str, bus: int) -> fl
 def voltage_changes(inputs: Inputs, element: str, quantity: str) -> Floats:
     """At each bus, from the lowest tap or step to the highest."""
     network, (kind, _, label) = inputs.network, element.partition(".")
-    if kind != "shunt" and not label.isdigit():
+    if network.buses.by_name:
+        element = element.lower()
+    elif kind != "shunt" and not label.isdigit():
         element = f"{kind}.{network.branches.id[branch_position(network, kind, label)]}"
     name, settings = f"{element}.{quantity}", network.settings
     if name not in settings.name:
@@ -76,7 +78,11 @@ def voltage_changes(inputs: Inputs, element: str, quantity: str) -> Floats:
 
     def voltages_at(value: float) -> Floats:
         topology = Movable.of(network, [name]).matrix_at(value) or network.topology(((name, float(value)),))
-        return np.append(abs(_voltages(topology)), 0.0)[topology.node_of_bus]  # a dead bus has the node -1
+        vm = np.append(abs(_voltages(topology)), 0.0)  # a dead bus has the node -1
+        if not (terminals := network.terminals):
+            return vm[topology.node_of_bus]
+        total = np.bincount(terminals.bus, vm[topology.node_of_terminal] * ~terminals.is_neutral)
+        return total / np.maximum(np.bincount(terminals.bus, ~terminals.is_neutral), 1)
 
     low, high = settings.lowest[place], settings.highest[place]
     return inputs.remember(("voltage changes", name), lambda: voltages_at(high) - voltages_at(low))

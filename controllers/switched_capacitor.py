@@ -36,9 +36,13 @@ class SwitchedCapacitor(Stepper):
         return self
 
     def prepare(self, setup: Setup) -> None:
-        if not str(self.target).startswith("shunt."):
+        if not str(self.target).startswith(("shunt.", "capacitor.")):
             raise InputError(
-                InputIssue("The target is not one of the network's shunts", "Name one as shunt.0", field="target")
+                InputIssue(
+                    "The target is not one of the network's shunts",
+                    "Name one as shunt.0 or capacitor.c1",
+                    field="target",
+                )
             )
         with InputIssues() as issues, issues.at("bus"):
             bus = bus_position(inputs_of(setup).network, self.bus)

@@ -10,7 +10,7 @@ from cosim.device.review import Review, input_check
 from cosim.engine.inputs import inputs_of
 from cosim.errors import InputError, InputIssue, InputIssues
 from cosim.jit import Clock, compiled
-from cosim.network.model import branch_position, bus_position, id_or_name
+from cosim.network.model import branch_position, bus_position, key_of
 from cosim.notes import Note
 
 from ._checks import out_of_reach
@@ -39,7 +39,7 @@ class TapChanger(Stepper):
             raise InputError(InputIssue("The target is not a transformer", "Name one as trafo.0", field="target"))
         with InputIssues() as issues:
             with issues.at("target"):
-                bus = int(network.branches.to_bus[branch_position(network, kind, id_or_name(label))])
+                bus = int(network.branches.to_bus[branch_position(network, kind, key_of(network, label))])
             with issues.at("bus"):
                 if self.bus is not None:
                     bus = bus_position(network, self.bus)

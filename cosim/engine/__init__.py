@@ -10,11 +10,11 @@ State
 The step loop
     `step` writes the six phases of a step as a list of operations, and `step_loop` runs that list in compiled code.
     `coupling` supplies the operations that solve the power flow, and `supply` those that add up the system's totals.
-    `positions` lets that power flow follow taps and capacitor steps.
     Between steps, `system.Driver` keeps time with SimPy.
 The control loop
     `wiring` orders the controllers and connects them to their signals. `control_loop` repeats a step until the
-    controllers that react to the network have converged.
+    controllers that react to the network have converged. `control_queue` then lets regulators and capacitor controls
+    act in turn.
 Islanding
     `islanding` balances each part of the network that grid-forming units carry alone, and sheds load where it must.
 Events

@@ -19,7 +19,6 @@ from cosim.engine.inputs import Inputs
 from cosim.engine.instances import Instance
 from cosim.engine.islanding import RECORD
 from cosim.engine.network_signals import NetworkSignals
-from cosim.engine.positions import Positions
 from cosim.engine.step_loop import Op, StepLoop
 from cosim.engine.supply import Supply, SupplyCalls
 from cosim.errors import SolverError
@@ -28,6 +27,7 @@ from cosim.network.model import Changes, Topology, bus_label
 from cosim.network.powerflow import FastFlow, Flow, ReferenceFlow, injections_by_bus
 from cosim.network.powerflow.arrays import STATUS, InjectionTerms, ResultBuffers
 from cosim.network.powerflow.factors import factorise
+from cosim.network.powerflow.positions import Positions
 from cosim.scenario.sections.network import NetworkSpec
 
 _CIRCUITS_KEPT = 128
@@ -93,7 +93,9 @@ class Coupling:
         self._spec, self._inputs, self._signals, self._supply, self.buffers = spec, inputs, signals, supply, buffers
         self._components, self.forming, self._switched, self._threads = components, forming, switched, threads
         self._vector = vector = signals.vector
-        self._positions = positions = Positions(inputs.network, signals, spec.solver != "pandapower")
+        followed = {} if spec.solver == "pandapower" else signals.settings
+        self._positions = positions = Positions(inputs.network, followed, vector.numbers, vector.allocate)
+        self._in_topology = signals.settings | positions.in_topology
         # A tap that a controller moves may differ in each step, and the steps that are solved together must share it.
         moves_taps = not signals.written.isdisjoint(positions.addresses.values())
         self._closed_loop = not vector.read.isdisjoint(signals.computed) or bool(supply.deviation) or moves_taps
@@ -103,7 +105,7 @@ class Coupling:
         self.in_step = -1 if self._closed_loop else self._in_step  # the gate of what a solve within the step needs
         self.failed = signals.computed[STATUS]
         self.on_trial = vector.allocate()  # 1 while a step that did not converge is repeated to find the cause
-        watched = [*forming.values(), *positions.in_topology.values()]
+        watched = [*forming.values(), *self._in_topology.values()]
         watched += [instance[key] for instance in components for key in ("in_service", "outage")]
         self._watched, self._seen = np.array(watched), np.zeros(len(watched))
         self._online = np.array([instance[key] for instance in components for key in ("online", "on_grid")])
@@ -253,7 +255,10 @@ class Coupling:
     def reference_at(self, column: int) -> ReferenceFlow:
         """pandapower's solver for the circuit of a step, to verify our result."""
         circuit, network = self.circuit_at(column), self._inputs.network
-        changes = circuit.changes + self._positions.recorded(self.buffers.trace, column)
+        trace, rows = self.buffers.trace[:, column], self._vector.rows
+        changes = circuit.changes + tuple(
+            (name, float(trace[rows[at]])) for name, at in self._positions.addresses.items()
+        )
         return ReferenceFlow(network, changes, circuit.forming_units, circuit.injections, self.buffers)
 
     def report_failure(self, column: int) -> None:
@@ -289,7 +294,7 @@ class Coupling:
         """From the state vector as it is now. `key` has the watched numbers, and serves only the cache."""
         numbers, placement = self._vector.numbers, self._signals.placement
         up = {i: bool(numbers[i["in_service"]] and not numbers[i["outage"]]) for i in self._components}
-        changes = self._signals.changes(self._positions.in_topology)
+        changes = self._signals.changes(self._in_topology)
         if not all(up[i] and numbers[i["connected"]] for i in up if i.config.role == roles.GRID):
             changes += (("grid.in_service", 0.0),)
         forming = {instance: flag for instance, flag in self.forming.items() if up[instance] and numbers[flag]}

@@ -7,6 +7,7 @@ from cosim.device import Component
 from cosim.device.fields import Kind
 from cosim.engine import random_numbers, state
 from cosim.engine.control_loop import ControlLoop, divergence_error, search_conflict
+from cosim.engine.control_queue import ControlQueue
 from cosim.engine.coupling import Coupling
 from cosim.engine.instances import Instance
 from cosim.engine.state import StateVector
@@ -27,6 +28,7 @@ class Step:
         devices: list[Instance[Any]],
         vector: StateVector,
         wiring: Wiring,
+        queue: ControlQueue,
         coupling: Coupling,
         reads: state.Sums,
         recorded: Iterable[int],
@@ -49,6 +51,7 @@ class Step:
             coupling.add_offers,
             # 3. Controllers make their requests.
             *wiring.once,
+            queue.begin_step(),
             # 4. Components follow the requests as far as they can.
             dispatch,
             *coupling.follow_settings(),
@@ -59,6 +62,7 @@ class Step:
             *self._solve(dispatch),
             coupling.update_losses,
             *self._converge(dispatch, commit),
+            *queue.round(dispatch),
             *([] if coupling.elements_are_read else [coupling.measure_rest]),
             *coupling.take_real_powers(),
             # 6. Components commit, and the step is recorded.

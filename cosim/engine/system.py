@@ -13,6 +13,7 @@ from cosim.arrays import Floats, Ints
 from cosim.device import Component, Controller, forecasts, roles
 from cosim.device.fields import Kind
 from cosim.engine import events, state
+from cosim.engine.control_queue import ControlQueue, is_relay
 from cosim.engine.coupling import Coupling
 from cosim.engine.inputs import Inputs
 from cosim.engine.instances import Instance, blaming
@@ -88,7 +89,9 @@ class System:
         )
         fed_only = vector.feeds.keys() - self.signals.values()  # these are not signals, and are in the trace already
         recorded = sorted(vector.rows.keys() - {*self.network.computed, *fed_only})
-        self._step = Step(list(self.devices.values()), vector, self.wiring, self.coupling, self._reads, recorded)
+        self._step = Step(
+            list(self.devices.values()), vector, self.wiring, self._queue, self.coupling, self._reads, recorded
+        )
         self.loop = self.coupling.loop = StepLoop(self._step.ops, vector.numbers, self.chunk_steps, inputs.timeline)
         self.times_s = np.zeros(0, np.int64)  # of the open chunk
         self._sampled: dict[int, Floats] = {}
@@ -234,7 +237,8 @@ class System:
             with issues.at(""):
                 rules = order_rules(self._controllers, vector, self.network.writable)
                 self.network.written.update(address for rule in rules for address in rule.written().values())
-                self.wiring = Wiring(rules, defaults, vector, self._look_ahead)
+                self.wiring = Wiring([r for r in rules if not is_relay(r)], defaults, vector, self._look_ahead)
+                self._queue = ControlQueue([r for r in rules if is_relay(r)], self.inputs.network, self.network)
             switched = bool(self.network.settings)
             for instance in self.components:
                 for key, field in instance.declared(Kind.READS):

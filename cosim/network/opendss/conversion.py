@@ -4,7 +4,6 @@ import contextlib
 import io
 import json
 import zipfile
-from typing import Any
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from cosim.network.opendss.files import ScriptFiles
 from cosim.network.opendss.injections import OwnInjections
 from cosim.network.opendss.inverters import Inverters
 from cosim.network.opendss.process import EngineError, EngineProcess
+from cosim.network.opendss.relays import relays_of
 from cosim.network.opendss.script import CheckedScript, Vocabulary, read_script
 from cosim.network.opendss.shapes import ShapeLibrary
 from cosim.network.stored import Arrays, flatten
@@ -48,7 +48,7 @@ def convert(name: str, files: ScriptFiles, fixed_controls: bool) -> Arrays:
         elements.add_unnamed(grounding)
     controllers = inverters.controllers
     if not fixed_controls and circuit.options["controlmode"] != "off":
-        controllers |= _regulating(circuit)
+        controllers |= relays_of(circuit)
     if refusals := circuit.refusals:
         more = [InputIssue(f"{len(refusals) - _MOST_REFUSALS} more elements are refused")]
         raise InputError(*refusals[:_MOST_REFUSALS], *more[: len(refusals) > _MOST_REFUSALS])
@@ -119,11 +119,6 @@ def _check_kinds(circuit: Circuit) -> None:
         if circuit.options[option] != usual:
             problem = f"{option}={circuit.options[option]} is not supported"
             circuit.refusals.append(InputIssue(problem, f"End the script with Set {option}={usual}"))
-
-
-def _regulating(circuit: Circuit) -> dict[str, dict[str, Any]]:
-    """The controllers for RegControls and CapControls."""
-    return {}
 
 
 def _pack(replay: Record, data: dict[str, bytes]) -> bytes:

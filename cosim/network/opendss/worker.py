@@ -19,6 +19,7 @@ _CONDUCTING = ("line", "transformer", "autotrans", "capacitor", "reactor", "vsou
 _INJECTING = ("load", "generator", "pvsystem", "storage")
 _CONTROLS = ("regcontrol", "capcontrol", "invcontrol", "storagecontroller")
 _DESCRIBED = (*_INJECTING, *_CONTROLS, "transformer", "autotrans", "vsource", "xycurve", "growthshape", "tshape")
+_DESCRIBED += ("capacitor",)
 _ALL_PROPERTIES_IN_LOWER_CASE = 1 | 128
 _WHOLE_MATRIX = 2
 _CONTROLS_DO_NOT_SETTLE = 485  # the number of the engine's error

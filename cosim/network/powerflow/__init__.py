@@ -3,7 +3,7 @@
 solver.py    the usual method, a current iteration that solves several steps at once; and the results of a step
 newton.py    Newton's method, for voltage-controlled generators and for the steps that the first cannot solve
 factors.py   the LU factors of the admittance matrix, and the order of the nodes
-adjusting.py moves taps and capacitor steps within those factors
+positions.py, adjusting.py   the positions of taps and capacitor steps; moving them within those factors
 arrays.py    the tables that the compiled solvers read, and the buffers that they write
 leg_solver.py, leg_arrays.py   the current iteration and its tables where injections are legs, as on unbalanced feeders
 load_models.py, continuation.py  how a leg's current depends on its voltage; Newton's method for legs
@@ -43,6 +43,7 @@ from cosim.network.powerflow.factors import Factors
 from cosim.network.powerflow.leg_arrays import LegJob, all_legs, build_leg_job, with_lanes
 from cosim.network.powerflow.load_models import beyond_rated_kva
 from cosim.network.powerflow.newton import Pattern, newton_job, pattern_of, solve_by_newton
+from cosim.network.powerflow.positions import Movable
 from cosim.network.powerflow.solver import finish_step, solve_in_lanes, solve_step
 
 _NODE_STEPS_PER_THREAD = 50_000  # nodes times steps: less work is not worth another thread
@@ -90,7 +91,7 @@ class FastFlow(Flow):
         injections: InjectionTerms,
         buffers: ResultBuffers,
         threads: int,
-        movable: adjusting.Movable | None = None,
+        movable: Movable | None = None,
         network: Network | None = None,
     ) -> None:
         self._movable = movable if movable and movable.tables else None

@@ -8,8 +8,6 @@ Each move starts again from the factors at the network's own positions. No round
 depends on the positions alone.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,77 +15,16 @@ import numpy as np
 from cosim import jit
 from cosim.arrays import Complexes, Floats, Ints
 from cosim.jit import Clock, compiled
-from cosim.network.adjustable import SAME_POSITION, Table
-from cosim.network.model import Network, Topology
+from cosim.network.model import Topology
 from cosim.network.powerflow.arrays import FlowJob
-from cosim.network.powerflow.factors import Factors, matrix_rows
+from cosim.network.powerflow.factors import Factors
 from cosim.network.powerflow.newton import Pattern
+from cosim.network.powerflow.positions import Movable
 
 _NODE = [(name, "i8") for name in ("node", "first_link", "end_link", "first_fill", "first_term", "end_term")]
-_NODE += [(name, "c16") for name in ("pivot", "offset", "new_pivot", "inverse", "ratio")]
+_NODE += [(name, "c16") for name in ("pivot", "offset", "new_pivot", "inverse", "ratio", "own_inverse")]
 _LINK = [("later", "i8"), ("loop", "i8")] + [(name, "c16") for name in ("below", "up", "down", "new_below", "new_down")]
 _OWN_LINK = -1  # in place of a loop: the link that is stored with its node
-
-
-@dataclass(frozen=True)
-class Movable:
-    """The taps and steps that a run may move. Their tables hold the change from the network's own position.
-
-    `chosen` has the row of each table that is to apply. Whoever moves a setting writes it, and all solvers read it.
-    """
-
-    network: Network
-    tables: tuple[Table, ...]
-    chosen: Ints
-
-    @classmethod
-    def of(cls, network: Network, names: Sequence[str]) -> "Movable":
-        """Those of the settings that have a table, each at its own position."""
-        settings, tables, chosen = network.settings, [], []
-        for place in np.flatnonzero(np.isin(settings.name, names)) if network.adjustable else ():
-            own, ends = settings.value[place], (settings.lowest[place], settings.highest[place])
-            table = network.adjustable and network.adjustable.table(
-                str(settings.name[place]), network.primitives, own, ends
-            )
-            if table and (distance := abs(table.position - own)).min() < SAME_POSITION:
-                chosen.append(np.argmin(distance))
-                tables.append(table._replace(y=table.y - table.y[chosen[-1]]))
-        return cls(network, tuple(tables), np.array(chosen, np.int64))
-
-    def entries(self, topology: Topology) -> Any:
-        """For each number of the tables' rows, side by side: its `row` and `column` in the matrix, and its `cell`.
-
-        That is its place in `Primitives.y` or in `Topology.port_y`. All three are -1 where there is none.
-        """
-        parts = [np.zeros((3, 0), np.int64), *(self._entries(table, topology) for table in self.tables)]
-        return np.rec.fromarrays(np.concatenate(parts, axis=1), names="row,column,cell")
-
-    def matrix_at(self, position: float) -> Topology | None:
-        """For one table: the network's own topology with only its matrix at that position. None if there is none."""
-        if not self.tables or not len(rows := np.flatnonzero(self.tables[0].position == position)):
-            return None
-        topology = self.network.topology()
-        y, row = topology.y.copy(), matrix_rows(topology)
-        for entry, change in zip(self.entries(topology), self.tables[0].y[rows[0]], strict=True):
-            y[(row == entry.row) & (topology.y_node == entry.column)] += change
-        return replace(topology, y=y)
-
-    def _entries(self, table: Table, topology: Topology) -> Ints:
-        found, element = np.full((3, table.y.shape[1]), -1), table.element
-        if primitives := self.network.primitives:
-            nodes = topology.node_of_conductor[primitives.start[element] : primitives.start[element + 1]]
-            cells = primitives.y_start[element] + np.arange(len(nodes) ** 2)
-            found[:] = np.repeat(nodes, len(nodes)), np.tile(nodes, len(nodes)), cells
-        elif table.setting.endswith(".step"):
-            found[:2] = topology.node_of_bus[element]
-        else:
-            for port in np.flatnonzero(topology.port_branch == element):
-                ends = np.array([topology.port_from[port], topology.port_to[port]])
-                if ends[0] != ends[1] or table.y.shape[1] == 4:  # else it is a trafo3w's winding whose bus is out
-                    first = 4 * topology.port_winding[port]
-                    found[:, first : first + 4] = ends.repeat(2), np.tile(ends, 2), 4 * port + np.arange(4)
-        found[:, ~table.y.any(axis=0)] = -1
-        return found
 
 
 class _Patch(NamedTuple):
@@ -153,6 +90,10 @@ def adjust_job(movable: Movable, topology: Topology, factors: Factors, flow: Flo
     own_terms, change = flow.terms["power"].copy(), np.zeros(len(entries), complex)
     in_branch, in_shunt = np.flatnonzero(entries.cell >= 0), np.flatnonzero(in_matrix & (entries.cell < 0))
     port, part = np.divmod(entries.cell[in_branch], 4)
+    if len(flow.primitive_y):
+        branches = _patch(flow.primitive_y.view([("y", "c16")]), "y", entries.cell[in_branch], in_branch)
+    else:
+        branches = _patch(flow.ports, "y_ff", port, in_branch, part)
     shunt_at = {node: k for k, node in enumerate(flow.shunts["node"].tolist())}
     return AdjustJob(
         movable.chosen,
@@ -168,7 +109,7 @@ def adjust_job(movable: Movable, topology: Topology, factors: Factors, flow: Flo
         _side_links(factors.nodes, np.arange(free), path),
         _side_links(factors.loops, np.arange(free).repeat(np.diff(factors.nodes["end_loop"], prepend=0)), path),
         own_terms,
-        _patch(flow.ports, "y_ff", port, in_branch, part),
+        branches,
         _patch(flow.shunts, "conductance", [shunt_at[node] for node in row[in_shunt]], in_shunt),
         _matrix_patch(flow.slack_admittances, ("node", "other"), row, column),
         flow,
@@ -214,7 +155,19 @@ def _path(factors: Factors, flow: FlowJob, starts: set[int]) -> tuple[Any, Any, 
         later_nodes, terms = [link[0] for link in linked[number]], flow.all_injections[number]
         own = factors.pivot[number], factors.nodes[number]["offset"]
         path.append(
-            (number, first, first + len(later_nodes), len(fill), terms["first_term"], terms["end_term"], *own, 0, 0, 0)
+            (
+                number,
+                first,
+                first + len(later_nodes),
+                len(fill),
+                terms["first_term"],
+                terms["end_term"],
+                *own,
+                0,
+                0,
+                0,
+                flow.inverse_pivot[number],
+            )
         )
         fill += [slot[row, column] for row in later_nodes for column in later_nodes]
         first += len(later_nodes)
@@ -311,7 +264,7 @@ def _store(job: AdjustJob) -> None:
     for side in job.side_loops:
         flow.loops[side.link].up = side.up * job.path[side.later].ratio
     for node in job.path:
-        job.pivot[node.node] = node.new_pivot
+        job.pivot[node.node], flow.inverse_pivot[node.node] = node.new_pivot, node.own_inverse * node.ratio
         for term in range(node.first_term, node.end_term):
             flow.terms[term].power = job.own_terms[term] * node.ratio
         for number in range(node.first_link, node.end_link):
