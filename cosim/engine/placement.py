@@ -12,6 +12,7 @@ from cosim.network.model import Network, Topology, bus_label, bus_position, list
 from cosim.network.multiphase import GROUND, ZIP, Leg, Legs
 
 _SPLIT_PHASE_PU = 1.87  # between sqrt(3), as two phases of three are apart, and 2, as the halves of a winding are
+_UNGROUNDED_RATIO = 100  # of the impedance from a phase to ground, over that to another phase
 
 
 class Placement:
@@ -82,6 +83,25 @@ class Placement:
             problem = f"{name} is not on three phases, and its island would hold only some phases of {buses}"
             remedy = "Open the line to its lateral for the time of the outage, or move it to a three-phase bus"
             raise InputError(InputIssue(problem, remedy, field=f"components.{name}.grid_forming"))
+
+    def lacking_ground(self, names: list[str], topology: Topology) -> str | None:
+        """The first of these components that returns its current through the ground on a three-wire system."""
+        if self._network.terminals is None:
+            return None
+        from scipy import sparse
+        from scipy.sparse.linalg import splu
+
+        size = len(topology.y_start) - 1
+        free = np.setdiff1d(np.arange(size), topology.slack_node)
+        factors = splu(sparse.csr_array((topology.y, topology.y_node, topology.y_start))[free][:, free].tocsc())
+        for name in names:
+            nodes = topology.node_of_terminal[list(self._conductors(self.bus_of[name])[0].values())]
+            if self.legs_of[name][0].end == GROUND and len(nodes) > 1 and np.isin(nodes, free).all():
+                at = np.searchsorted(free, nodes[:2])
+                to_ground, to_other = factors.solve((np.arange(len(free)) == at[0]).astype(complex))[at]
+                if abs(to_ground) > _UNGROUNDED_RATIO * abs(to_ground - to_other):
+                    return name
+        return None
 
     def _ends(self, name: str) -> list[int]:
         return [end for leg in self.legs_of[name] for end in (leg.start, leg.end) if end != GROUND]

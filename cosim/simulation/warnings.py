@@ -21,7 +21,6 @@ from cosim.engine.random_numbers import unseeded_notes
 from cosim.engine.system import System
 from cosim.engine.wiring import begins_a_period
 from cosim.formatting import number
-from cosim.network.native import native_of
 from cosim.notes import Note, merged
 from cosim.scenario.sections.schedule import Planning
 from cosim.scenario.sections.time import Event, seconds_after, seconds_at
@@ -303,8 +302,8 @@ def _why_idle(event: Event) -> tuple[str, str]:
 
 def _of_network(review: Review) -> Iterator[Note]:
     given = review.scenario.network.model_fields_set
-    if review.scenario.network.controls == "fixed" and not native_of(review.inputs.network).section("controllers"):
-        yield review.idle("controls", "the network has no controls of its own that act", "Remove it")
+    if review.scenario.network.controls == "fixed" and not review.inputs.network.buses.by_name:
+        yield review.idle("controls", "only an OpenDSS feeder has controls of its own", "Remove it")
     if not review.has_network:
         if review.is_fixed("network.case", "network.file", "network.simbench"):
             for key in (key for key in _LIMITS if key in given):

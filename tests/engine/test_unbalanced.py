@@ -194,6 +194,13 @@ def test_what_cannot_be_placed_is_refused(keys, sections, message):
         cosim.run(village({"bess": battery(**keys)}) | sections)
 
 
+def test_a_wye_device_on_three_wires_is_named_as_the_cause(tmp_path):
+    three_wires = "new transformer.own buses=[3 shop] conns=[delta delta] kvs=[0.4 0.4] kvas=[100 100] xhl=4"
+    path = changed(tmp_path, three_wires, "calcvoltagebases")
+    with pytest.raises(cosim.SimulationError, match=r"cause is saw.*connection: delta"):
+        cosim.run(village({"saw": {"type": "load", "bus": "shop", "p_kw": 10, "phases": [1]}}, path))
+
+
 def test_a_component_may_use_the_words_phases_and_connection_for_itself():
     class Motor(cosim.Component):
         phases: int = 3
