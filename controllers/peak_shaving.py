@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from pydantic import Field, PrivateAttr, model_validator
@@ -13,6 +13,8 @@ from cosim.device.fields import Varying, reads, signal, state
 from cosim.device.review import Review, input_check, lowest
 from cosim.device.roles import Totals
 from cosim.engine.inputs import inputs_of
+from cosim.engine.setup import EngineSetup
+from cosim.errors import InputError, InputIssue
 from cosim.formatting import quantity
 from cosim.jit import Clock, compiled
 from cosim.notes import Note
@@ -32,7 +34,11 @@ _EMPTY_SHARE = 0.5  # a battery that can give less than this share of its rating
 class PeakShaving(SiteRule, LimitedStorageRule):
     """Discharges a battery to hold the import, a branch's flow or some loads at a limit, and recharges below it."""
 
-    limit_kw: Varying = Field(description="The most that may flow, losses and the battery's own charging included.")
+    limit_kw: Varying = Field(
+        math.inf,
+        description="The most that may flow, losses and the battery's own charging included. By default the lowest "
+        "that the battery can hold in each month, which it finds with perfect foresight.",
+    )
     fill_below_kw: Varying = Field(
         -math.inf,
         description="It charges to lift the flow to this. By default that is `limit_kw`, so it recharges as soon as it "
@@ -43,6 +49,9 @@ class PeakShaving(SiteRule, LimitedStorageRule):
     # The other rules at the same meter, and those of their batteries that yield to this one.
     _other_rules: list[str] = PrivateAttr([])
     _later_batteries: list[str] = PrivateAttr([])
+
+    _found_kw: tuple[float, ...] = PrivateAttr(())  # the lowest and the highest of the limits that it found
+    _failure: InputError | None = PrivateAttr(None)  # why it found none
 
     metered_kw = reads("{meter}")
     battery_kw = reads("{target}.p_kw")
@@ -69,6 +78,10 @@ class PeakShaving(SiteRule, LimitedStorageRule):
     @property
     def meter(self) -> str | None:
         return meter_of(self.branch) if self.system else None
+
+    @property
+    def _finds_its_limit(self) -> bool:
+        return "limit_kw" not in self.model_fields_set
 
     @property
     def settles(self) -> bool:  # type: ignore[override]
@@ -102,9 +115,31 @@ class PeakShaving(SiteRule, LimitedStorageRule):
             curtailing = (rule for rule in rules.values() if isinstance(rule, (ExportLimit, VoltWatt)))
             plants = sorted({name for rule in curtailing for name in listed(rule.target)})
             self._plants = [name for name in plants if lies_between(setup, self.branch, [name], None)]
+        if self._finds_its_limit:
+            self._find_limits(cast(EngineSetup, setup))
         if self._other_rules:
             limits_kw = [inputs_of(setup).values(rules[name].limit_kw, "kW") for name in self._other_rules]
             setup.feed("others_limit_kw", np.min(limits_kw, 0))
+
+    def _find_limits(self, setup: EngineSetup) -> None:
+        from cosim.studies.scheduling.monthly_limits import monthly_limits_kw
+
+        if self._other_rules:
+            problem = f"It cannot find its own limit, since {self._other_rules[0]} shaves the same flow"
+            raise InputError(
+                InputIssue(problem, "Give each a limit_kw, or one of them all the batteries as its target")
+            )
+        flow = {f"{name}.demand_kw": 1.0 for name in listed(self.loads)}
+        flow |= {f"{name}.available_kw": -1.0 for name in listed(self.sources)}
+        try:
+            limits_kw = monthly_limits_kw(
+                setup.scenario, setup.inputs, listed(self.target), {self.meter: self.direction} if self.meter else flow
+            )
+        except InputError as error:  # it runs the rest of the scenario, whose issues the engine reports at their places
+            self._failure = error
+        else:
+            setup.feed("limit_kw", limits_kw)
+            self._found_kw = float(limits_kw.min()), float(limits_kw.max())
 
     @compiled
     def control(self, clock: Clock) -> None:
@@ -142,6 +177,15 @@ class PeakShaving(SiteRule, LimitedStorageRule):
 
     def summarise(self, totals: Totals) -> None:
         super().summarise(totals)
+        if self._failure:
+            raise self._failure
+        if self._found_kw:
+            limits = " to ".join(dict.fromkeys(quantity(kw, "limit_kw") for kw in self._found_kw))
+            text = (
+                f"It chose each month's limit ({limits}) knowing that month's flow in advance, which a real controller "
+                "does not"
+            )
+            totals.note("perfect_foresight", text, "Give limit_kw, or use day_ahead with forecast: {kind: persistence}")
         if unfilled_kwh := totals.own().get("_unfilled_kwh"):
             text = (
                 f"{quantity(unfilled_kwh, 'excess_kwh')} got above its limit while the battery was empty. It leaves "
@@ -150,7 +194,7 @@ class PeakShaving(SiteRule, LimitedStorageRule):
             totals.note("idle_controller", text, "Give fill_below_kw, up to which it then charges the battery itself")
 
     def _limits_at_grid(self) -> dict[str, float]:
-        return {"limit_kw": 1.0} if self.system and not self.branch else {}
+        return {"limit_kw": 1.0} if self.system and not (self.branch or self._finds_its_limit) else {}
 
     @input_check
     def _can_relieve(self, review: Review) -> Iterator[Note]:

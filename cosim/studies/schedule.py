@@ -30,7 +30,6 @@ from cosim.results.study_file import write_json, write_table, writing
 from cosim.scenario.loading import Source, load
 from cosim.scenario.schema import Scenario, expanded
 from cosim.scenario.sections.schedule import Planning, ScheduleSpec
-from cosim.series.spec import SeriesSpec
 from cosim.simulation import InnerSimulation
 from cosim.studies.comparison import drain_of
 from cosim.studies.scheduling import rules
@@ -382,7 +381,7 @@ def _planned_run(
     power_kw = np.array([results.values(f"{name}.p_kw") for name in batteries])
     import_kw = results.values("network.import_kw")
     dispatch = Dispatch(
-        _replaying(scenario, batteries, request_kw),
+        rules.replaying(scenario, batteries, request_kw),
         {f"{name}.request_kw": row for name, row in zip(batteries, request_kw, strict=True)},
         planner.figures(memory),
         baseline=idle,
@@ -394,16 +393,6 @@ def _planned_run(
     if isinstance(options.end_soc, str):
         return replace(dispatch, notes=[*dispatch.notes, *missed])
     return replace(dispatch, unmet=missed)
-
-
-def _replaying(scenario: Scenario, batteries: Sequence[str], request_kw: Floats) -> Scenario:
-    """The scenario with each battery's requests as a series, and a controller that follows it."""
-    series, names = dict(scenario.series), {}
-    for battery, values in zip(batteries, request_kw, strict=True):
-        names[battery] = rules.plan_name(battery, series)
-        series[names[battery]] = SeriesSpec.model_validate({"values": values, "unit": "kW"})
-    replay = rules.with_rules(scenario, batteries, lambda battery: rules.following(battery, names[battery]))
-    return replay.model_copy(update={"series": series})
 
 
 def _missed_end_states(planner: Planner, results: Results, inputs: Inputs) -> Iterator[Note]:

@@ -59,8 +59,10 @@ class SizeSpec(Spec):
         None, description="A summary key, or two for their trade-off front. Default: `total_cost`."
     )
     maximize: _Keys | None = Field(None, description="A summary key to maximise, instead of `minimize` or after it.")
-    search: Literal["auto", "grid", "differential_evolution", "particle_swarm", "mhcdepso"] = Field(
-        "auto", description="`auto` tries every point of a small space, and evolves a population in a large one."
+    search: Literal["auto", "grid", "differential_evolution", "particle_swarm", "mhcdepso", "linear_program"] = Field(
+        "auto",
+        description="`auto` tries every point of a small space, and evolves a population in a large one. "
+        "`linear_program` chooses the sizes of batteries and plants together with their dispatch.",
     )
     evaluations: int | None = Field(
         None, ge=1, le=1_000_000, description="The most candidates that a search runs. Default: 200 a varied path."

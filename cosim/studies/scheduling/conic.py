@@ -1,4 +1,4 @@
-"""A builder of conic programs for the solver Clarabel. Each call adds many constraints at once, such as one a step."""
+"""A builder of conic programs for Clarabel, and of linear ones for HiGHS. Each call adds many rows at once."""
 
 import copy
 from typing import Any, NamedTuple
@@ -79,6 +79,38 @@ class ConicProgram:
         whole = _stacked([_block(terms, constant) for terms, constant in parts])
         self._cones.append(whole._replace(values=-whole.values))
 
+    def costs(self) -> Floats:
+        """The vector c."""
+        columns, coefficients = map(np.concatenate, zip(*self._costs, strict=True))
+        return np.bincount(columns, coefficients, self.size).astype(float)
+
+    def solve_linear(self) -> Floats:
+        """The optimum of a program that has no squares and no cones."""
+        import highspy
+
+        rows, equalities = _stacked([*self._equal, *self._at_most]), sum(len(block.bound) for block in self._equal)
+        matrix = _matrix(rows.rows, rows.columns, rows.values, shape=(len(rows.bound), self.size))
+        matrix.eliminate_zeros()
+        lp: Any = highspy.HighsLp()
+        lp.num_row_, lp.num_col_ = matrix.shape
+        lp.col_cost_, lp.col_lower_, lp.col_upper_ = (
+            self.costs(),
+            np.full(self.size, -np.inf),
+            np.full(self.size, np.inf),
+        )
+        lp.row_lower_, lp.row_upper_ = (
+            np.where(np.arange(len(rows.bound)) < equalities, rows.bound, -np.inf),
+            rows.bound,
+        )
+        lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = matrix.indptr, matrix.indices, matrix.data
+        highs: Any = highspy.Highs()
+        highs.setOptionValue("output_flag", False)
+        highs.passModel(lp)
+        highs.run()
+        if (status := highs.getModelStatus().name) != "kOptimal":
+            raise SolverError(f"HiGHS ended with the status {status[1:]}. Check the sizes, the prices and their units.")
+        return np.array(highs.getSolution().col_value)
+
     def solve(self) -> ConicSolution | None:
         """None only if the program is proved infeasible. Raises GaveUpError if the solver can prove neither."""
         import clarabel
@@ -87,13 +119,12 @@ class ConicProgram:
         equalities, inequalities = (sum(len(b.bound) for b in blocks) for blocks in (self._equal, self._at_most))
         cones = [clarabel.ZeroConeT(equalities), clarabel.NonnegativeConeT(inequalities)]
         cones += [clarabel.SecondOrderConeT(len(block.bound)) for block in self._cones]
-        columns, coefficients = map(np.concatenate, zip(*self._costs, strict=True))
-        nothing = (columns[:0], columns[:0], coefficients[:0])
+        nothing = (rows.columns[:0], rows.columns[:0], rows.values[:0])
         squares = _matrix(*map(np.concatenate, zip(nothing, *self._squares, strict=True)), shape=(self.size, self.size))
         matrix = _matrix(rows.rows, rows.columns, rows.values, shape=(len(rows.bound), self.size))
         settings = clarabel.DefaultSettings()
         settings.verbose, settings.direct_solve_method = False, "qdldl"
-        cost = np.bincount(columns, coefficients, self.size)
+        cost = self.costs()
         for tolerance in _TOLERANCES[bool(self._cones) :]:
             settings.tol_gap_abs = settings.tol_gap_rel = tolerance
             settings.tol_feas = max(tolerance, 1e-8)

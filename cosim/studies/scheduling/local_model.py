@@ -5,12 +5,14 @@ Its slopes and curvatures are finite differences of the AC power flow. Power is 
 
 import itertools
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from cosim.arrays import Bools, Floats, Ints
-from cosim.economics.tariff import DemandTerm
+from cosim.economics.bill_program import BillProgram
+from cosim.economics.cost_terms import CostTerms, DemandTerm
 from cosim.studies.scheduling.conic import ConicProgram, ConicSolution, Terms
 from cosim.studies.scheduling.problem import WORST_WEIGHT, HorizonProblem, StorageFormulation
 from cosim.studies.scheduling.storage import EnergyBounds
@@ -233,7 +235,7 @@ class LocalModel(StorageFormulation):
             balance.append((1.0, self._curtailed))
         self._balance = self.program.equal(balance, -idle)
         if self.problem.objective == "peak":
-            self._add_peaks([DemandTerm(0, np.arange(steps), 1.0)], 1.0)
+            self._add_peaks(replace(self.problem.bill, demand=[DemandTerm(0, np.arange(steps), 1.0)], linked=()), 1.0)
             self.program.cost(_RESTRAINT * min(24 / steps, 1), self.charge)
             guess, least = np.full(steps, 0.1 / steps), 0.01 / steps
         else:
@@ -277,17 +279,12 @@ class LocalModel(StorageFormulation):
         discharge_cost = self.problem.discharge_cost_per_kwh[:, None] / scale
         program.cost(_RESTRAINT / 10 + discharge_cost, self.charge)
         program.cost(-discharge_cost, self.power)
-        if bill.demand:
-            self._add_peaks(bill.demand, step_h * scale)
+        self._add_peaks(bill, step_h * scale)
         return price
 
-    def _add_peaks(self, terms: Sequence[DemandTerm], scale: float) -> None:
-        """A variable for each term's peak, which costs the term's rate over `scale`."""
-        peaks = self.program.variables(len(terms))
-        self.program.cost(np.array([term.rate_per_kw for term in terms]) / scale, peaks)
-        for term, peak in zip(terms, peaks[:, None], strict=True):
-            self.program.at_most([(1.0, self._import[term.steps]), (-1.0, peak)], 0.0)
-        self.program.at_most([(-1.0, peaks)], -np.array([term.peak_kw for term in terms]) / self.base_kw)
+    def _add_peaks(self, bill: CostTerms, scale: float) -> None:
+        """Adds the demand charges, with their rates divided by `scale`."""
+        BillProgram(self.program, self._import, self.base_kw, self.base_kw * scale).add_demand(bill)
 
     def _keep_to(self, cuts: Cuts) -> None:
         """Adds the limits as penalties. If they cannot be kept, the worst excess is minimised first."""

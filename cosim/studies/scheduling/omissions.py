@@ -15,6 +15,7 @@ from cosim.studies.scheduling.rules import rules_limiting
 
 _NOTABLE_SHARE = 0.02  # of the energy that the batteries move
 _NOTABLE_KWH = 0.01
+_NOTABLE_FORGONE = 5  # times the notable energy: some charging is held back as each month begins
 _NOT_RATINGS = ("in_service", "outage", "soc", "request_kw", "request_kvar")
 
 
@@ -40,6 +41,18 @@ def omissions(planner: Planner, memory: Memory, summary: Mapping[str, float]) ->
             "are curtailed while a battery has room"
         )
         yield Note("curtailment_not_valued", text, "Give the grid prices, and plan with objective: cost")
+    if planner.objective == "cost":
+        yield from planner.bill.notes
+    if (forgone_kwh := memory.get("guard", {}).get("forgone_kwh", 0.0)) > _NOTABLE_FORGONE * _notable_kwh(
+        planner, summary
+    ):
+        text = (
+            f"It left out {forgone_kwh:,.0f} kWh of planned charging, which would have raised a billed peak above "
+            "that of the load alone"
+        )
+        yield Note(
+            "charging_held_back", text, "Compare with forecast: {kind: perfect}, which raises a peak if that pays"
+        )
     yield from _unplanned_curtailment(planner, summary)
     for name in planner.batteries:
         yield from _of_battery(planner, name, summary)

@@ -11,8 +11,9 @@ from cosim.arrays import Bools, Floats, Ints
 from cosim.cache import digest
 from cosim.device import Forecast, roles
 from cosim.device.forecasts import Outlook, outlook
+from cosim.economics.cost_terms import CostTerms
 from cosim.economics.costs import Asset
-from cosim.economics.tariff import CostTerms, Tariff
+from cosim.economics.tariff import Tariff
 from cosim.engine.inputs import Inputs
 from cosim.errors import InputError, InputIssue, suggest
 from cosim.scenario.schema import Scenario
@@ -22,12 +23,12 @@ from cosim.spec import seconds_of, split_duration
 from cosim.studies.scheduling import convex, populations
 from cosim.studies.scheduling.base_case import BaseCase, idle_base_case, position_of
 from cosim.studies.scheduling.feeder import Feeder
-from cosim.studies.scheduling.problem import HorizonProblem
+from cosim.studies.scheduling.problem import UNSOLVED, HorizonProblem
 from cosim.studies.scheduling.storage import EnergyBounds, StorageModel, Trajectory
 from cosim.timeline import HOUR_S, Sample, Timeline
 
 _STEPS_KEPT = 500_000  # in all cached plans together
-_STRAYED_SOC = 1e-3
+_STRAYED_SOC, _STRAYED_SOC_IF_GUARDED = 1e-3, 0.15  # a guard moves the batteries off the plan every day
 _CURTAILED_KW = 1e-3
 _Planned = tuple[Trajectory, dict[str, float], dict[str, float]]  # with figures for the summary, and flags for notes
 Memory = dict[str, Any]  # what is carried from step to step: plain data, so that a checkpoint can hold it
@@ -74,7 +75,8 @@ class Planner:
         self._configs = [cast(roles.Storage, scenario.components[name]) for name in batteries]
         timeline, forecast = inputs.timeline, forecast or Forecast.model_validate({})
         self._steps = np.arange(timeline.steps) if sample is None else np.asarray(sample.steps)
-        self._weights = np.ones(timeline.steps) if sample is None else sample.weights
+        self._sample, self.forecast = None if sample is None else self._steps, forecast
+        self.weights = np.ones(timeline.steps) if sample is None else sample.weights
         self.starts = horizon_starts(options.horizon, timeline, self._steps)
         self.end_soc = self._end_socs()
         self._foresees = forecast.kind == "perfect"
@@ -91,23 +93,38 @@ class Planner:
             self.base.available(name, bus) & (name in self.base.online or scenario.components[name].in_service)
             for name, bus in zip(batteries, self._buses, strict=True)
         ]
-        self._may_charge, self._may_discharge = map(self._outside, (options.no_charge, options.no_discharge))
-        self._bill = self._cost_terms()
+        self.may_charge, self.may_discharge = map(self._outside, (options.no_charge, options.no_discharge))
+        self.bill = self._cost_terms()
         self.objective = self._objective()
-        self._store = functools.lru_cache(64)(
-            lambda n, share: StorageModel.of(self._configs[n], timeline.step_h, share)
-        )
-        self._used = [number for number in range(len(batteries)) if self._store(number, 1.0).is_usable]
+        self.store = functools.lru_cache(64)(lambda n, share: StorageModel.of(self._configs[n], timeline.step_h, share))
+        self._used = [number for number in range(len(batteries)) if self.store(number, 1.0).is_usable]
         self._feeder = functools.cache(self._new_feeder)
         self.step_h, self.capacity_kwh = timeline.step_h, sum(config.energy_kwh for config in self._configs)
 
-    def requests_kw(self, step: int, memory: Memory, soc: Floats, capacity_share: Floats) -> Floats:
-        """Each battery's request in this step. It plans when a horizon starts, or a battery is off its plan."""
-        begins = step >= memory.get("end", 0)
-        if begins or self._has_strayed(step, soc, memory["soc"][:, step - memory["first"]]):
-            self._plan_from(step, begins, memory, soc, capacity_share)
+    def requests_kw(
+        self, step: int, memory: Memory, soc: Floats, capacity_share: Floats, reserve: Floats | None = None
+    ) -> Floats:
+        """Each battery's request in this step. It plans when a horizon starts, or a battery is off its plan.
+
+        A guard gives a `reserve`: the least share of each battery's window of charge, from the start of this step on.
+        """
+        begins, tolerance = step >= memory.get("end", 0), _STRAYED_SOC if reserve is None else _STRAYED_SOC_IF_GUARDED
+        if begins or self._has_strayed(step, soc, memory["soc"][:, step - memory["first"]], tolerance):
+            self._plan_from(step, begins, memory, soc, capacity_share, reserve)
         requests: Floats = memory["request_kw"][:, step - memory["first"]]
         return requests
+
+    def expected_load_kw(self, span: slice) -> Floats:
+        """The forecast, at the start of `span`, of the import with idle batteries and no losses."""
+        return self._net_load_kw[self._expected_steps(span)]
+
+    def excess(self, step: int, power_kw: Floats) -> Floats:
+        """By how much each case of powers [case, battery] breaks the limits in one step."""
+        excess = self._feeder().flows(np.array([step]), power_kw[:, self._used, None]).excess[:, 0]
+        return np.nan_to_num(excess, nan=UNSOLVED)
+
+    def _expected_steps(self, span: slice) -> Ints:
+        return self._known.ahead(span.start, span.stop - span.start).astype(np.int64)
 
     def expected_import_kw(self, power_kw: Floats) -> Floats:
         """The import in each step of the run, for the powers [battery, step]. NaN where no battery is planned."""
@@ -121,20 +138,25 @@ class Planner:
         """The plans' own figures for the summary, such as `satisfaction`, as means over the horizons so far."""
         return {name: total / weight for name, (total, weight) in memory.get("sums", {}).items() if weight}
 
-    def _plan_from(self, step: int, begins: bool, memory: Memory, soc: Floats, capacity_share: Floats) -> None:
+    def _plan_from(
+        self, step: int, begins: bool, memory: Memory, soc: Floats, capacity_share: Floats, reserve: Floats | None
+    ) -> None:
         """Plans from `step` to the end of its horizon. Only a plan that `begins` a horizon counts in the figures."""
         later = self.starts[np.searchsorted(self.starts, step, "right") :]
         end = int(later[0]) if len(later) else len(self._steps)
         request_kw, planned_soc = np.zeros((len(soc), end - step)), np.zeros((len(soc), end - step + 1))
         if self._used:
-            span, weight = slice(step, end), float(self._weights[step:end].sum())
-            problem = self._problem(span, soc, capacity_share, memory.get("peaks_kw", {}))
+            span, weight = slice(step, end), float(self.weights[step:end].sum())
+            # Prices are known a day ahead, whatever the forecast.
+            bill = self.bill.during(step, end).with_peaks(memory.get("peaks_kw", {}))
+            problem = self.problem(span, soc, capacity_share, bill, reserve)
             plan, figures, flags = self._plan(problem, weight)
             request_kw[self._used] = plan.request_kw[0]
             planned_soc[self._used] = plan.stored_kwh[0] / [[b.store.capacity_kwh] for b in problem.batteries]
             self._remember_peaks(memory, problem, plan, span)
+            memory["import_kw"] = problem.net_load_kw + plan.power_kw[0].sum(axis=0)
             _add_figures(memory, figures, weight if begins else 0.0)
-            unstored_kwh = float(self._unstored_kw(problem, plan) @ self._weights[span]) * self.step_h * begins
+            unstored_kwh = float(self._unstored_kw(problem, plan) @ self.weights[span]) * self.step_h * begins
             counts = memory.setdefault("counts", {})
             for name, count in (flags | {"unstored_kwh": unstored_kwh}).items():
                 counts[name] = counts.get(name, 0.0) + count
@@ -149,36 +171,40 @@ class Planner:
             spare_kw += np.minimum(battery.charge_kw - power_kw, room_kwh / self.step_h)
         return np.where(self.base.curtailed_kw[problem.steps] > _CURTAILED_KW, np.minimum(left_kw, spare_kw).clip(0), 0)
 
-    def _has_strayed(self, step: int, soc: Floats, planned_soc: Floats) -> bool:
+    def _has_strayed(self, step: int, soc: Floats, planned_soc: Floats, tolerance: float) -> bool:
         """Whether a battery is off its plan, as after an outage, an island, or a request of another controller."""
-        return any(abs(soc[n] - planned_soc[n]) > _STRAYED_SOC and self.available[n][step] for n in self._used)
+        return any(abs(soc[n] - planned_soc[n]) > tolerance and self.available[n][step] for n in self._used)
 
-    def _problem(self, span: slice, soc: Floats, capacity_share: Floats, peaks_kw: dict[int, float]) -> HorizonProblem:
-        steps = self._known.ahead(span.start, span.stop - span.start).astype(np.int64)
+    def problem(
+        self,
+        span: slice,
+        soc: Floats,
+        capacity_share: Floats,
+        bill: CostTerms,
+        reserve: Floats | None = None,
+        ends_free: bool = False,
+    ) -> HorizonProblem:
+        """The problem of planning the steps in `span`, on the forecast that is known at its start."""
+        steps = self._expected_steps(span)
         bounds = []
         for number in self._used:
             name, free = self.batteries[number], self.available[number][steps]
-            store, end_soc = self._store(number, float(capacity_share[number])), self.end_soc[name]
+            store, end_soc = self.store(number, float(capacity_share[number])), self.end_soc[name]
             start_kwh = float(soc[number]) * store.capacity_kwh
-            end_kwh = None if end_soc is None else end_soc * store.capacity_kwh
-            ways = free & self._may_charge[span], free & self._may_discharge[span]
-            bounds.append(EnergyBounds.between(store, start_kwh, end_kwh, *ways))
-        # Prices are known a day ahead, whatever the forecast.
-        bill = self._bill.during(span.start, span.stop).with_peaks(peaks_kw)
+            end_kwh = None if end_soc is None or ends_free else end_soc * store.capacity_kwh
+            ways = free & self.may_charge[span], free & self.may_discharge[span]
+            bounds.append(EnergyBounds.between(store, start_kwh, end_kwh, *ways, reserve))
         wear = np.array([_om_per_kwh(self._configs[n]) for n in self._used]) + self.options.wear_cost_per_kwh
         net_load_kw, keep_limits = self._net_load_kw[steps], self.options.keep_limits
         return HorizonProblem(self.objective, tuple(bounds), net_load_kw, bill, wear, keep_limits, steps, self._feeder)
 
     def _remember_peaks(self, memory: Memory, problem: HorizonProblem, plan: Trajectory, span: slice) -> None:
-        """Remember the planned peak of each demand charge that is still open at the end of the horizon."""
+        """Remember the planned peak of each demand term. A ratchet may look back at it in a later month."""
         if self.objective == "cost" and problem.bill.demand:
             import_kw = self._feeder().flows(problem.steps, plan.power_kw).import_kw[0]
-            billed_kw = np.where(self._weights[span] > 0, import_kw, np.nan)  # a warm-up is not billed
-            still_open = {term.number for term in self._bill.demand if term.steps[-1] >= span.stop - 1}
-            peaks_kw = memory.setdefault("peaks_kw", {})
-            for term in problem.bill.demand:
-                if term.number in still_open:
-                    peaks_kw[term.number] = float(np.fmax.reduce(billed_kw[term.steps], initial=term.peak_kw))
+            billed_kw = np.where(self.weights[span] > 0, import_kw, np.nan)  # a warm-up is not billed
+            peaks_kw = {term.number: float(term.peak(billed_kw)) for term in problem.bill.demand}
+            memory["peaks_kw"] = memory.get("peaks_kw", {}) | peaks_kw
 
     def _plan(self, problem: HorizonProblem, weight: float) -> _Planned:
         """Solves a horizon. A plan that needs no power flow is cached, since it holds at any bus."""
@@ -213,13 +239,16 @@ class Planner:
 
     def _cost_terms(self) -> CostTerms:
         """The terms of the bill over all steps of the run, or of its sample."""
-        demand = Tariff.of(self.scenario.components.values()).demand_terms(self._inputs.timeline, self._steps)
-        bill = CostTerms.of(self.base.grid.__getitem__, demand)
+        timeline = self._inputs.timeline
+        expected_kw = np.resize(self._net_load_kw, timeline.steps)  # a sample stands for the other steps too
+        expected_kw[self._steps] = self._net_load_kw
+        tariff = Tariff.of(self.scenario.components.values())
+        bill = tariff.terms(timeline, self.base.grid.__getitem__, expected_kw, self._sample)
         if not self._foresees:
             return bill
-        # No plan can bring a peak below the highest net load less all the batteries' power, so none need try.
-        rating_kw = sum(config.most_discharge_kw for config in self._configs)
-        return bill.with_peaks({term.number: self._net_load_kw[term.steps].max() - rating_kw for term in bill.demand})
+        # No plan can bring a peak below that of the net load less all the batteries' power, so none need try.
+        least_kw = self._net_load_kw - sum(config.most_discharge_kw for config in self._configs)
+        return bill.with_peaks({term.number: float(term.peak(least_kw)) for term in bill.demand})
 
     def _objective(self) -> str:
         """For `auto`: cost if a price varies or a peak is billed; else loss, or peak if there is no network."""
@@ -231,8 +260,8 @@ class Planner:
             )
         if chosen != "auto":
             return chosen
-        at_margin = np.where(self.base.curtailed_kw > _CURTAILED_KW, 0.0, self._bill.marginal_price(self._net_load_kw))
-        if np.ptp(at_margin) > 1e-12 or self._bill.demand:
+        at_margin = np.where(self.base.curtailed_kw > _CURTAILED_KW, 0.0, self.bill.marginal_price(self._net_load_kw))
+        if np.ptp(at_margin) > 1e-12 or self.bill.demand:
             return "cost"
         return "loss" if has_network else "peak"
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cosim.arrays import Floats, Ints
-from cosim.economics.tariff import CostTerms
+from cosim.economics.cost_terms import CostTerms
 from cosim.errors import SolverError
 from cosim.studies.scheduling.conic import ConicProgram, ConicSolution, Terms
 from cosim.studies.scheduling.feeder import Feeder

@@ -10,6 +10,7 @@ from cosim.device.fields import Kind
 from cosim.errors import InputError, InputIssue, suggest
 from cosim.notes import Note
 from cosim.scenario.schema import Scenario, expanded
+from cosim.series.spec import SeriesSpec
 
 
 @dataclass(frozen=True)
@@ -91,6 +92,16 @@ def with_rules(scenario: Scenario, batteries: Sequence[str], rule_for: Callable[
         else:
             controllers[plan_name(battery, {*controllers, *components})] = rule_for(battery)
     return idle.model_copy(update={"controllers": controllers, "components": components})
+
+
+def replaying(scenario: Scenario, batteries: Sequence[str], request_kw: Floats) -> Scenario:
+    """The scenario with each battery's requests as a series, and a controller that follows it."""
+    series, names = dict(scenario.series), {}
+    for battery, values in zip(batteries, request_kw, strict=True):
+        names[battery] = plan_name(battery, series)
+        series[names[battery]] = SeriesSpec.model_validate({"values": values, "unit": "kW"})
+    replay = with_rules(scenario, batteries, lambda battery: following(battery, names[battery]))
+    return replay.model_copy(update={"series": series})
 
 
 def plan_name(battery: str, taken: Collection[str]) -> str:

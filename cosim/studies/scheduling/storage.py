@@ -8,6 +8,7 @@ straight lines that replace it, from above or from below.
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -106,12 +107,45 @@ class StorageModel:
         before = before[np.diff(before, prepend=-math.inf) > 1e-9 * self.capacity_kwh]
         return before, np.array([_charged(self.cells, stored, math.inf)[0] for stored in before])
 
+    def needed_kwh(self, power_kw: Floats) -> Floats:
+        """[step + 1]: the least energy before each step from which these powers never take it below its floor.
+
+        Charging stages are left out, and self-discharge is taken as that of a full battery.
+        """
+        inflow_kw = np.minimum(power_kw * self.charge_efficiency, power_kw / self.discharge_efficiency)
+        gained_kwh = np.append(0.0, np.cumsum(inflow_kw - self.decay_per_h * self.top_kwh)) * self.step_h
+        return np.asarray(self.floor_kwh + gained_kwh - np.minimum.accumulate(gained_kwh[::-1])[::-1])
+
+    def power_between(self, before_kwh: float, after_kwh: float) -> float:
+        """The steady power that takes it from one energy to another in a step, whatever its limits."""
+        inflow_kw = (after_kwh - before_kwh * self.kept) / self.effective_h
+        return max(inflow_kw / self.charge_efficiency, inflow_kw * self.discharge_efficiency)
+
     def _start_that_reaches(self, target_kwh: float) -> float:
         low, high = 0.0, self.capacity_kwh
         for _ in range(_HALVINGS):
             middle = (low + high) / 2
             low, high = (middle, high) if _charged(self.cells, middle, math.inf)[0] < target_kwh else (low, middle)
         return low
+
+
+def pooled(stores: Sequence[StorageModel]) -> StorageModel:
+    """Several batteries as one, with their sizes added up, their worst losses, and no charging stages."""
+    if len(stores) == 1:
+        return stores[0]
+    sizes = np.sum([(s.capacity_kwh, s.floor_kwh, s.top_kwh, s.discharge_kw, s.charge_kw) for s in stores], axis=0)
+    capacity_kwh, floor_kwh, top_kwh, discharge_kw, charge_kw = sizes.tolist()
+    return StorageModel(
+        stores[0].step_h,
+        capacity_kwh,
+        floor_kwh,
+        top_kwh,
+        discharge_kw,
+        ((math.inf, charge_kw),),
+        min(store.charge_efficiency for store in stores),
+        min(store.discharge_efficiency for store in stores),
+        max(store.decay_per_h for store in stores),
+    )
 
 
 class Trajectory(NamedTuple):
@@ -137,10 +171,21 @@ class EnergyBounds:
 
     @classmethod
     def between(
-        cls, store: StorageModel, start_kwh: float, end_kwh: float | None, may_charge: Bools, may_discharge: Bools
+        cls,
+        store: StorageModel,
+        start_kwh: float,
+        end_kwh: float | None,
+        may_charge: Bools,
+        may_discharge: Bools,
+        reserve: Floats | None = None,
     ) -> "EnergyBounds":
-        """The widest bounds from a start to an end energy. An end out of reach is moved to the nearest in reach."""
+        """The widest bounds from a start to an end energy. An end out of reach is moved to the nearest in reach.
+
+        `reserve` is the share of the window of charge to keep in the first steps, as far as that is in reach.
+        """
         low, high = np.full((2, len(may_charge) + 1), [[store.floor_kwh], [max(store.top_kwh, start_kwh)]])
+        if reserve is not None:
+            low[: len(reserve)] += reserve[: len(low)] * (store.top_kwh - store.floor_kwh)
         low[0] = high[0] = start_kwh
         bounds = cls(store, low, high, may_charge, may_discharge)
         bounds._narrow_forwards()

@@ -34,6 +34,7 @@ from cosim.studies.sizing.evaluation import (
 )
 from cosim.studies.sizing.journal import Journal
 from cosim.studies.sizing.later_years import common_horizon, ranking_by_lifetime
+from cosim.studies.sizing.linear_program import LINEAR_PROGRAM, ProgramSearch
 from cosim.studies.sizing.notes import Design, notes_on_best, notes_on_search, refuse_unearned_lead, unpriced_benefits
 from cosim.studies.sizing.result import Candidate, Sizing, ranked, runners_up, standings, ties
 from cosim.studies.sizing.space import Space, in_words, key_of
@@ -141,7 +142,9 @@ def size_with(
     journal = Journal(scenario, inputs, spec.objectives, plug_ins.values(), path)
     if resume:
         journal.resume()
-    context = WorkerContext(scenario, inputs, models_of(model or spec.model, scenario, inputs), plug_ins, horizon_years)
+    program = ProgramSearch(scenario, inputs, spec) if spec.search == LINEAR_PROGRAM else None
+    models = models_of(program.model if program else model or spec.model, scenario, inputs)
+    context = WorkerContext(scenario, inputs, models, plug_ins, horizon_years)
     time_limit_s = seconds_of(spec.time_limit) if spec.time_limit else math.inf
     with Pool(context, workers, scheduler) as pool, Progress(progress) as bar:
         evaluator = Evaluator(context, spec.model, pool, journal, bar, time_limit_s)
@@ -149,7 +152,7 @@ def size_with(
         parts = [SpaceTrials(evaluator, s, {**s.fixed, **baseline}) for s in Space.of(spec).split(spec.for_each)]
         search = _search_name(spec, context.models.year, parts[0].space)
         try:
-            _search(evaluator, parts, spec, search)
+            _search(evaluator, parts, spec, search, program)
             if context.models.year.reduced:
                 _rerun_best(evaluator, parts, spec)
         except BaseException:
@@ -158,6 +161,8 @@ def size_with(
                     journal.save()
             raise
     result = _conclusion(evaluator, spec, parts, search)
+    result = replace(result, scenario=result.best and scenario.override(result.best.parameters))
+    result = program.concluded(result) if program else result
     of_model = [note.about(f"model '{spec.model}'") for note in context.models.year.notes]
     if result.best and all(note.code != "hidden_peak" for note in notes):
         notes = [*notes, *_hidden_peaks(scenario, inputs, result.best.parameters)]
@@ -192,7 +197,9 @@ def _search_name(spec: SizeSpec, model: YearModel, space: Space) -> str:
     return choose_search(space, spec.evaluations)
 
 
-def _search(evaluator: Evaluator, parts: Sequence[SpaceTrials], spec: SizeSpec, search: str) -> None:
+def _search(
+    evaluator: Evaluator, parts: Sequence[SpaceTrials], spec: SizeSpec, search: str, program: ProgramSearch | None
+) -> None:
     """Evaluates the baselines, and then searches each part of the space. `for_each` makes one part for each value."""
     evaluator.journal.baselines |= {key_of(part.baseline): part.baseline for part in parts}
     evaluator.progress.begin("Baseline", len(parts))
@@ -200,10 +207,12 @@ def _search(evaluator: Evaluator, parts: Sequence[SpaceTrials], spec: SizeSpec, 
         evaluator.evaluate([part.baseline for part in parts], on_full_year, timed=False, strict=True)
     _check_objectives(evaluator, parts[0], spec)
     budget = len(parts[0].space.grid()) if search == "grid" else budget_of(parts[0].space, spec.evaluations)
-    evaluator.progress.begin("Candidates", None if search == _MODELS_OWN else budget * len(parts))
+    evaluator.progress.begin("Candidates", None if program or search == _MODELS_OWN else budget * len(parts))
     for part in parts:
         model = (evaluator.own_models(part.space.fixed) or evaluator.context.models).year
-        if search == _MODELS_OWN and isinstance(model, SearchingModel):
+        if program:
+            program.run(part, evaluator.context.horizon_years)
+        elif search == _MODELS_OWN and isinstance(model, SearchingModel):
             model.search(part)
         else:
             run_search(search, part.space, part.candidates, budget, spec.seed, len(spec.objectives))

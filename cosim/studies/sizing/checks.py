@@ -81,7 +81,10 @@ def notes_on_inputs(scenario: Scenario, inputs: Inputs) -> list[Note]:
         return []
     try:
         design = scenario.override(Space.of(scenario.size).diagonal(0.5))
-        return InnerSimulation(design, record=[], threads=1, inputs=inputs).check()
+        is_planned = scenario.size.search == "linear_program"
+        if is_planned and not design.schedule:
+            design = design.override({"schedule": {}})  # with this section, an idle battery is no mistake
+        return InnerSimulation(design, record=[], threads=1, inputs=inputs).check(for_schedule=is_planned)
     except InputError:
         return []
 

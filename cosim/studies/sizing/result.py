@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from cosim.notes import Note, as_json
+from cosim.scenario.schema import Scenario
 from cosim.studies.year_model import Outcome, Parameters
 
 Objectives = Sequence[tuple[str, float]]  # each summary key, and the sign that makes less of it better
@@ -143,6 +144,8 @@ class Sizing:
         What a reader must know to trust the answer. Each also has `code`, `text`, `remedy` and `place`.
     path : pathlib.Path or None
         The file that was written.
+    scenario : Scenario or None
+        The best design, ready for `cosim.run`. After a linear program, its controllers follow that program's dispatch.
     """
 
     objectives: Objectives
@@ -160,6 +163,7 @@ class Sizing:
     complete: bool
     notes: Sequence[Note] = ()
     path: Path | None = None
+    scenario: Scenario | None = field(default=None, repr=False)
     baseline_keeps: Mapping[str, float] = field(default_factory=dict)
 
     @property

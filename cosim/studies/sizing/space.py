@@ -55,6 +55,25 @@ class Axis:
         rounded = round(float(value), _RANGE_DIGITS - math.ceil(math.log10(high - low)))
         return _plain(min(max(rounded, low), high))
 
+    def share_of(self, value: Any) -> float:
+        """A share at which `at` gives this value."""
+        if not isinstance(self.values, Range):
+            return (self.values.index(value) + 0.5) / self.count
+        if self.count < math.inf:
+            return (math.ceil((value - self.values.min) / (self.values.step or 1) - 1e-9) + 0.5) / self.count
+        return float(
+            _END_SHARE + (1 - 2 * _END_SHARE) * (value - self.values.min) / (self.values.max - self.values.min)
+        )
+
+    def around(self, number: float) -> list[Any]:
+        """Its values next below and next above a number within its ends. Just one, if it has the number itself."""
+        if not isinstance(self.values, Range):
+            return sorted({max(v for v in self.values if v <= number), min(v for v in self.values if v >= number)})
+        if self.values.step is None:
+            return [_plain(number)]
+        place = (number - self.values.min) / self.values.step
+        return sorted({self.nth(min(index, int(self.count) - 1)) for index in (math.floor(place), math.ceil(place))})
+
     def bound(self, value: Any) -> str | None:
         """`min` or `max`, if the value is an end of a range."""
         if not isinstance(self.values, Range) or self.count == 1:
@@ -98,11 +117,15 @@ class Space:
             problem = f"a grid of {self.count:,} points is more than the limit of {_MAX_GRID_POINTS:,}"
             raise InputError(InputIssue(problem, "Use longer steps, or another search", field="size.vary"))
         values = [[axis.nth(index) for index in range(int(axis.count))] for axis in self.axes]
-        return [self._point(combination) for combination in itertools.product(*values)]
+        return [self.point(combination) for combination in itertools.product(*values)]
 
     def at(self, shares: Floats) -> Parameters:
         """The design at a point of the unit cube."""
-        return self._point([axis.at(share) for axis, share in zip(self.axes, shares, strict=True)])
+        return self.point([axis.at(share) for axis, share in zip(self.axes, shares, strict=True)])
+
+    def place_of(self, parameters: Parameters) -> Floats:
+        """A design's point in the unit cube."""
+        return np.array([axis.share_of(parameters[axis.path]) for axis in self.axes])
 
     def diagonal(self, share: float) -> Parameters:
         """The design at the same share, 0 to 1, along every axis."""
@@ -116,7 +139,8 @@ class Space:
         ends = {axis.path: axis.bound(parameters[axis.path]) for axis in self.axes if axis.path in parameters}
         return {path: end for path, end in ends.items() if end}
 
-    def _point(self, values: Sequence[Any]) -> Parameters:
+    def point(self, values: Sequence[Any]) -> Parameters:
+        """The design with one value for each axis."""
         point = {**self.fixed, **{axis.path: value for axis, value in zip(self.axes, values, strict=True)}}
         for path, follower in self.followers.items():
             point[path] = _plain(float(_decimal(point[follower.follows]) * _decimal(follower.times)))

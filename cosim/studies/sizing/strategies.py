@@ -43,10 +43,19 @@ def budget_of(space: Space, evaluations: int | None) -> int:
     return int(min(space.count, evaluations or _EVALUATIONS_PER_AXIS * max(len(space.axes), 1)))
 
 
-def run_search(name: str, space: Space, evaluate: Evaluate, budget: int, seed: int, objectives: int = 1) -> None:
+def run_search(
+    name: str,
+    space: Space,
+    evaluate: Evaluate,
+    budget: int,
+    seed: int,
+    objectives: int = 1,
+    start: Floats | None = None,
+) -> None:
     """Searches until `budget` distinct candidates are evaluated. A search that ends with budget left starts again.
 
     With two objectives, the budget is shared among several searches, each with its own weight between them.
+    `start` is a point of the unit cube that joins the first population.
     """
     if name == "grid" or space.count == 1:
         evaluate(space.grid())
@@ -55,7 +64,7 @@ def run_search(name: str, space: Space, evaluate: Evaluate, budget: int, seed: i
     weights = _FRONT_WEIGHTS[: 1 if objectives == 1 else None]
     for done, weight in enumerate(weights, start=1):
         with contextlib.suppress(_BudgetSpent):
-            search.run(name, rng, math.ceil(budget * done / len(weights)), weight)
+            search.run(name, rng, math.ceil(budget * done / len(weights)), weight, start)
 
 
 class _BudgetedSearch:
@@ -66,7 +75,7 @@ class _BudgetedSearch:
         self._seen: dict[str, Candidate] = {}
         self._places: dict[str, Floats] = {}
 
-    def run(self, name: str, rng: np.random.Generator, limit: int, weight: float) -> None:
+    def run(self, name: str, rng: np.random.Generator, limit: int, weight: float, first: Floats | None) -> None:
         """Searches until `limit` candidates are known in all. `weight` is that of the first objective."""
         search, smallest = _SEARCHES[name]
         score, share = self._scorer(weight), limit - len(self._seen)
@@ -75,7 +84,7 @@ class _BudgetedSearch:
         while (left := limit - len(self._seen)) and fruitless < _FRUITLESS_RESTARTS:
             # With much of the budget left a fresh start may find another valley; with little, go on from the best.
             leader = min(self._seen, key=lambda key: score(self._seen[key]), default=None)
-            start = self._places[leader] if leader and not share / 2 < left < share else None
+            start = self._places[leader] if leader and not share / 2 < left < share else first
             iterations = max(math.ceil(left / population), 5)
             search(lambda x: self._cost(x, limit, score), len(self._space.axes), rng, population, iterations, start)
             fruitless = fruitless + 1 if limit - len(self._seen) == left else 0
