@@ -10,6 +10,7 @@ from cosim.device import Component, roles
 from cosim.errors import InputError, InputIssue, under
 from cosim.network.model import Network, Topology, bus_label, bus_position, listed
 from cosim.network.multiphase import GROUND, ZIP, Leg, Legs
+from cosim.network.native import native_of
 
 _SPLIT_PHASE_PU = 1.87  # between sqrt(3), as two phases of three are apart, and 2, as the halves of a winding are
 _UNGROUNDED_RATIO = 100  # of the impedance from a phase to ground, over that to another phase
@@ -23,6 +24,7 @@ class Placement:
         self.bus_of: dict[str, int] = {}
         self.injection_of: dict[str, int] = {}  # numbered on from the network's own
         self.legs_of: dict[str, list[Leg]] = {}
+        self._limits = native_of(network).section("limits")
 
     def add(self, name: str, config: Component, is_grid_forming: bool) -> None:
         """Place a component. The grid has no bus, and without a network all others share one."""
@@ -38,6 +40,9 @@ class Placement:
         depends = self._has_network and shares[2] != 1
         if self._network.terminals is not None:
             legs = self._legs(config, bus, injection, is_grid_forming)
+            if limits := self._limits.get(name):
+                lowest, highest = (limits[key] / legs[0].base_pu for key in ("v_min_pu", "v_max_pu"))
+                legs = [leg._replace(v_min_pu=lowest, v_max_pu=highest) for leg in legs]
         elif key := _wiring_key(config):
             remedy = "Remove it, or use an OpenDSS feeder, or a pandapower net with unbalanced: true"
             raise InputError(InputIssue("A balanced network has no phases to choose from", remedy, field=key))
@@ -47,7 +52,7 @@ class Placement:
             self.legs_of[name] = [leg._replace(model=ZIP, coefficients=shares * 2) if depends else leg for leg in legs]
 
     def depends_on_voltage(self, name: str) -> bool:
-        return name in self.legs_of and self.legs_of[name][0].model == ZIP
+        return name in self._limits or (name in self.legs_of and self.legs_of[name][0].model == ZIP)
 
     def phases_of(self, name: str) -> list[int]:
         """The numbers of the phases that a component is on. Empty if the network is balanced."""

@@ -130,15 +130,16 @@ class Supply:
         """Calls for the end of a step: give the components that depend on the voltage what they really took."""
         sums: state.Sums = {}
         for instance, (kw, kvar) in self.deviation.items():
-            for key, address in (("p_kw", kw), ("demand_kw", kw), ("q_kvar", kvar)):
-                sums[instance[key]] = [(instance[key], 1.0), (address, 1.0)]
+            offer, sign = _offer_of(instance)
+            for key, term in (("p_kw", (kw, 1.0)), (offer, (kw, sign)), ("q_kvar", (kvar, 1.0))):
+                sums[instance[key]] = [(instance[key], 1.0), term]
         measured = [address for pair in self.deviation.values() for address in pair]
         return [state.to_vector(measured, self._vector, trace), state.add_up(sums, self._vector)]
 
     def correct_totals(self, trace: Floats) -> None:
         """Add the deviations to the system's totals, in some solved columns of the trace."""
         rows, names = self._vector.rows, self._vector.names
-        changes = [(kw, {"demand_kw": 1.0}) for kw, _ in self.deviation.values()]
+        changes = [(kw, dict([_offer_of(instance)])) for instance, (kw, _) in self.deviation.items()]
         changes += [(kw, _TOTALS_OF_GROUP[group]) for group, (kw, _) in enumerate(self._own_deviation)]
         for address, signs in changes:
             deviation_kw = np.nan_to_num(trace[rows[address]])  # a failed step keeps the rated power
@@ -261,3 +262,8 @@ class Supply:
                     totals["unserved_kw"].append((unserved, 1.0))
             if island == _DEAD:
                 cut_off |= {instance["p_kw"]: [], instance["q_kvar"]: []}
+
+
+def _offer_of(instance: Instance[Component]) -> tuple[str, float]:
+    """The signal with what a load or a source offers, and the sign that power drawn has in it."""
+    return ("available_kw", -1.0) if instance.config.role == roles.SOURCE else ("demand_kw", 1.0)

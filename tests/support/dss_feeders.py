@@ -113,6 +113,7 @@ def by_opendss(path, factors=(1.0,), commands=(), yearly_steps=None, step="1h"):
         taps=taps,  # by transformer
         steps=steps,  # closed, by capacitor
         kva={name: np.array(values) for name, values in powers.items()},  # drawn by each PVSystem and Storage
+        stored_kwh={f"storage.{unit.Name()}": float(engine.Properties.Value("kwhstored")) for unit in engine.Storages},
     )
 
 

@@ -5,7 +5,8 @@ process.py, worker.py            the engine, in a child process
 circuit.py                       what the engine reports, with buses, terminals and voltage bases
 elements.py                      lines, transformers, capacitors, reactors and sources
 injections.py, shapes.py         loads, generators and their shapes
-inverters.py, relays.py          PVSystem, Storage and the controls, as entries of a scenario
+inverters.py                     PVSystem and Storage, as components of a scenario
+inverter_controls.py, relays.py  the controls of inverters, taps and capacitors, as its controllers
 conversion.py                    all of that, as arrays for the cache
 reference.py                     OpenDSS as the reference solver
 """

@@ -44,8 +44,6 @@ def convert(name: str, files: ScriptFiles, fixed_controls: bool) -> Arrays:
     _check_kinds(circuit)
     shapes, elements = ShapeLibrary(circuit), Elements(circuit)
     injections, inverters = OwnInjections(circuit, shapes), Inverters(circuit, shapes)
-    for grounding in injections.groundings:
-        elements.add_unnamed(grounding)
     controllers = inverters.controllers
     if not fixed_controls and circuit.options["controlmode"] != "off":
         controllers |= relays_of(circuit)
@@ -63,7 +61,9 @@ def convert(name: str, files: ScriptFiles, fixed_controls: bool) -> Arrays:
         "primitives": primitives,
         "injections": injections.table(),
         "legs": legs,
-        "native": Native.of(inverters.components, controllers, shapes.kept, injections.follows, injections.exempt),
+        "native": Native.of(
+            inverters.components, controllers, shapes.kept, injections.follows, injections.exempt, inverters.limits
+        ),
         "topology": energise_phases(circuit.terminals, primitives, legs, len(circuit.buses.id)),
     }
     arrays = {key: array for prefix, part in parts.items() for key, array in flatten(prefix, part).items()}

@@ -55,10 +55,6 @@ class Elements:
     def adjustable(self) -> Adjustable:
         return Adjustable.of(self._tables, self._taps)
 
-    def add_unnamed(self, primitive: Primitive) -> None:
-        self.primitives.append(primitive)
-        self.names.append("")
-
     def _add(self, name: str, state: Record) -> None:
         kind, nodes = name.partition(".")[0], state["nodes"]
         base_v = self.circuit.base_v_of(nodes)
@@ -90,7 +86,8 @@ class Elements:
         self.names.append(name)
         if is_charged:
             kept = np.flatnonzero(~np.isin(side + 1, state["opened"]))
-            self.add_unnamed(Primitive(np.array(primitive.terminal)[kept], drawn[np.ix_(kept, kept)]))
+            self.primitives.append(Primitive(np.array(primitive.terminal)[kept], drawn[np.ix_(kept, kept)]))
+            self.names.append("")
 
     def _record(self, name: str) -> Record:
         kind, _, own = name.partition(".")

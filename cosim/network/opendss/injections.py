@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from cosim.network import multiphase
-from cosim.network.model import BASE_KW, Injections
-from cosim.network.multiphase import GROUND, Leg, Primitive
+from cosim.network.model import Injections
+from cosim.network.multiphase import GROUND, Leg
 from cosim.network.opendss.circuit import Circuit, Record, coil_v, refused
 from cosim.network.opendss.shapes import Repeating, ShapeLibrary
 
@@ -20,7 +20,6 @@ _GENERATOR_MODELS = {
     7: multiphase.CONSTANT_POWER,
 }
 KEEPS_ITS_KVAR = (multiphase.FIXED_Q, multiphase.FIXED_REACTANCE)
-_SOLID_SIEMENS = 1e6  # OpenDSS's, for a neutral with no impedance to ground
 
 
 def leg_ends(record: Record) -> list[tuple[int, int]]:
@@ -42,7 +41,6 @@ class OwnInjections:
         self.legs: list[Leg] = []
         self.follows: tuple[list[str], list[str]] = [], []
         self.exempt: list[bool] = []
-        self.groundings: list[Primitive] = []  # of the loads' neutrals
         self._rows: list[tuple[str, int, str, int, float, float]] = []
         for number, (name, load) in enumerate(circuit.enabled("load")):
             with circuit.reading(name):
@@ -65,17 +63,15 @@ class OwnInjections:
             raise refused("it has a CVRcurve, which is not supported", "Give CVRwatts and CVRvars")
         if model == multiphase.ZIP and not any(load["zipv"]):
             raise refused("it has model 8 and no ZIPV", "Give its seven numbers")
+        if load["conn"] == "wye" and load["nodes"][-1][1] and load["rneut"] >= 0:
+            remedy = "Remove it, and ground the neutral's node with a Reactor"
+            raise refused("it has an Rneut, which OpenDSS's own iteration cancels as it converges", remedy)
         coefficients = {multiphase.EXPONENTIAL: (load["cvrwatts"], load["cvrvars"]), multiphase.ZIP: load["zipv"]}
         leg = Leg(0, 0, model=model, v_min_pu=load["vminpu"], v_max_pu=load["vmaxpu"], v_low_pu=load["vlowpu"])
         leg = leg._replace(coefficients=tuple(coefficients.get(model, ())))
         multiplier = float(self.circuit.options["loadmult"]) if status == "variable" else 1.0
         has_power_factor = self.circuit.is_given_last(name, "pf", "kvar")
         self._add(("load", number, name), load, leg, self._growth(load), multiplier, has_power_factor)
-        bus, neutral = load["nodes"][-1]
-        if load["conn"] == "wye" and neutral and load["rneut"] >= 0:
-            ohms = complex(load["rneut"], load["xneut"])
-            y = (1 / ohms if ohms else _SOLID_SIEMENS) * self.circuit.base_v_of([(bus, 0)]) ** 2 / (1000 * BASE_KW)
-            self.groundings.append(Primitive(self.circuit.terminals_of([(bus, neutral)]), [y], is_loss=False))
 
     def _add_generator(self, number: int, name: str, generator: Record) -> None:
         model = generator["model"]

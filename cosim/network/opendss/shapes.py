@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cosim import cache
 from cosim.arrays import Floats
 from cosim.network.opendss.circuit import Circuit, Record, refused
 from cosim.timeline import DAY_S
@@ -33,6 +34,7 @@ class ShapeLibrary:
     def __init__(self, circuit: Circuit) -> None:
         self.circuit = circuit
         self.kept: dict[str, tuple[float, Floats, bool]] = {}
+        self._first: dict[str, str] = {}  # names, by the digest of their values
 
     def followed(self, element: Record, prefix: str = "") -> str:
         """The name of the element's yearly shape, else of its daily one, else nothing."""
@@ -62,8 +64,10 @@ class ShapeLibrary:
         return name
 
     def number_or_series(self, name: str, shape: Repeating) -> float | str:
-        """For a key of a device's entry."""
-        return float(shape.values[0]) if np.ptp(shape.values) == 0 else self.keep(name, shape)
+        """For a key of a device's entry. Devices with the same values share the first one's series."""
+        if np.ptp(shape.values) == 0:
+            return float(shape.values[0])
+        return self.keep(self._first.setdefault(cache.digest(shape.interval_s, shape.values.round(12)), name), shape)
 
 
 def aligned(*shapes: Repeating) -> tuple[float, list[Floats]]:

@@ -157,7 +157,11 @@ class Worker:
         """The bus and node number of each conductor of the active element."""
         element = self.dss.CktElement
         buses, count = [bus.partition(".")[0].lower() for bus in element.BusNames()], element.NumConductors()
-        return [(buses[k // count], int(node)) for k, node in enumerate(element.NodeOrder())]
+        nodes = [(buses[k // count], int(node)) for k, node in enumerate(element.NodeOrder())]
+        if element.Name().lower().startswith("autotrans."):  # its series winding ends at the next winding's bus
+            phases = element.NumPhases()
+            nodes[phases:count] = nodes[count : count + phases]
+        return nodes
 
     def _primitive(self) -> Any:
         y = np.array(self.dss.CktElement.YPrim(), float).view(complex)
