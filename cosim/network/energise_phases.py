@@ -5,7 +5,7 @@ A phase is energised if conductors and windings join it to a source. One that on
 is dead. It keeps a node all the same, since leaving it out of the matrix would ground it.
 """
 
-from collections.abc import Sequence
+import functools
 from typing import Any
 
 import numpy as np
@@ -13,14 +13,15 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from cosim.arrays import Bools, Complexes, Ints
+from cosim.arrays import Bools, Complexes, Floats, Ints
 from cosim.errors import InputError, InputIssue
 from cosim.network.model import BASE_KW, Changes, Topology, listed
 from cosim.network.multiphase import Legs, Primitives, Terminals
 from cosim.network.ordering import elimination_order
 
 _ROUNDING = 1e-12  # a sum of admittances that is below this share of its parts is zero
-_LEAK = 1e-9  # the share of a floating node's admittance that ties it to ground
+_LEAK_PU = 1e-9  # the admittance to ground that gives a dead conductor, or a bare neutral, a voltage
+_GROUNDING_SHARE = 0.05  # of a conductor's admittances: less than this to ground is only capacitance
 _WEAK_PU = 1.0  # a leg whose own current could move its voltage this far needs its admittance in the matrix
 
 
@@ -100,15 +101,37 @@ class _Graph:
         conductors = np.flatnonzero((self.is_on & self.is_ideal)[self.owner] & (self.at >= 0))
         return {int(self.at[k]): (complex(self.primitives.emf[k]), 0) for k in conductors}
 
-    def floating(self, anchored: Sequence[int]) -> Bools:
-        """[point] True in the parts between transformers that have no path to ground, such as a bare delta winding."""
+    @functools.cached_property
+    def zone(self) -> Ints:
+        """[point] the part between transformers that it lies in."""
         first_of_bus = self.point[np.searchsorted(self.terminals.bus, self.terminals.bus)]
-        zone = self.parts(self.in_use & self.is_line, (self.point[:-1], first_of_bus))
-        within = self.in_use & (zone[self.at[self.row]] == zone[self.at[self.column]])
+        return self.parts(self.in_use & self.is_line, (self.point[:-1], first_of_bus))
+
+    def share_to_ground(self) -> Floats:
+        """[conductor] the share of its admittances that is left when its whole zone is at one voltage."""
+        within = self.in_use & (self.zone[self.at[self.row]] == self.zone[self.at[self.column]])
         row, y = self.row[within], self.primitives.y[within]
         to_ground = np.hypot(*(np.bincount(row, part, len(self.at)) for part in (y.real, y.imag)))
-        grounded = self.at[to_ground > _ROUNDING * np.bincount(row, abs(y), len(self.at))]
-        return np.asarray(~np.isin(zone, zone[[*grounded, *anchored, -1]]))
+        return np.asarray(to_ground / np.maximum(np.bincount(row, abs(y), len(self.at)), np.finfo(float).tiny))
+
+
+def _grounding(graph: _Graph, is_live: Bools, held: Ints, ends: Ints) -> tuple[Bools, tuple[Ints, Ints]]:
+    """Which points have a grounded source, winding or neutral in their zone, and pairs of points to tie to ground.
+
+    A zone with no path to ground at all has no voltages to ground. So the mean of one bus's phases is tied to it.
+    No current flows in that tie.
+    """
+    zone, share = graph.zone, graph.share_to_ground()
+    is_shunt = ((graph.primitives.branch < 0) & ~graph.is_source)[graph.owner] & graph.is_phase[graph.at]
+    is_grounded = np.isin(zone, zone[np.append(graph.at[(share > _GROUNDING_SHARE) & ~is_shunt], held)])
+    has_path = np.concatenate([graph.at[share > _ROUNDING], held, ends[:, (ends < 0).any(axis=0)].ravel()])
+    floating, pairs = np.flatnonzero(is_live & ~np.isin(zone, zone[has_path])), [np.zeros((2, 0), np.int64)]
+    for number in np.unique(zone[floating]):
+        points = floating[zone[floating] == number]
+        points = points[graph.bus[points] == np.argmax(np.bincount(graph.bus[points]))]
+        pairs.append(np.array([points.repeat(len(points)), np.tile(points, len(points))]))
+    one, other = np.concatenate(pairs, axis=1)
+    return is_grounded, (one, other)
 
 
 def _topology(
@@ -136,8 +159,11 @@ def _topology(
     slack_v = np.array([*(v for v, _ in held.values()), *primitives.emf[driven]], complex)
 
     own = abs(matrix.diagonal()[:count])
-    leaking = np.flatnonzero((is_dead | graph.floating(list(held)))[kept] | (own == 0))
-    matrix = _with(matrix, (leaking, leaking, -1j * _LEAK * np.where(own > 0, own, 1)[leaking]))
+    leaking = np.flatnonzero(is_dead[kept] | (own == 0))
+    is_load = drawing & (legs.nominal_kva.real > 0)
+    is_grounded, tied = _grounding(graph, graph.is_phase & ~is_dead, np.array(list(held), np.int64), ends[:, is_load])
+    leaks = leaking, leaking, -1j * np.maximum(_LEAK_PU, _ROUNDING * own[leaking])
+    matrix = _with(matrix, leaks, (node[tied[0]], node[tied[1]], np.full(len(tied[0]), -1j)))
     start, end = np.where(drawing, node[ends], -1)
     leg_y = _anchors(matrix, slack_node, slack_v, start, end, legs)
     start_, end_, y = (values[leg_y != 0] for values in (start, end, leg_y))
@@ -175,6 +201,7 @@ def _topology(
         port_rating=np.zeros((0, 2)),
         node_of_terminal=node_of_terminal,
         island_of_terminal=np.where(terminals.is_neutral, island_of_bus[terminals.bus], island_of_terminal),
+        is_grounded=is_grounded[graph.point[:-1]],
         node_of_conductor=node_of_conductor,
         element_is_live=element_is_live,
         leg_y=leg_y,

@@ -135,6 +135,7 @@ class Topology:
     # Only in an unbalanced network.
     node_of_terminal: Ints = field(default_factory=_INT.copy)  # -1 where the terminal is not energised
     island_of_terminal: Ints = field(default_factory=_INT.copy)
+    is_grounded: Bools = field(default_factory=lambda: _INT > 0)  # [terminal] False in a three-wire delta system
     node_of_conductor: Ints = field(default_factory=_INT.copy)  # -1 at ground, and in a dead element
     element_is_live: Bools = field(default_factory=lambda: _INT > 0)
     leg_y: Complexes = field(default_factory=lambda: _FLOAT + 0j)  # [the network's leg] its part in `y`

@@ -44,6 +44,8 @@ def anchored(value: Any, keys: Keys, folders: Sequence[Path], issues: list[Input
             InputIssue(f"Nesting passes the limit of {MAX_DEPTH} levels", "Remove it", field=dotted(keys[:3]))
         )
         return None
+    if type(value) is float:  # a series may list a year of them
+        return value
     name = next((key for key in reversed(keys) if isinstance(key, str)), "").rpartition(".")[2]
     if is_mapping(value):
         if name == "where" and len(keys) > 2:  # its keys are a file's column names

@@ -30,7 +30,7 @@ _SHARES: dict[int, tuple[complex, complex, complex]] = {  # of constant impedanc
     -models.FIXED_REACTANCE: (1j, 0, 0),
 }
 _DROP_OUT_STEEPNESS = 1000.0  # of the logistic curve by which a ZIP load drops out, per p.u.
-_FRACTION_DEPTH = 6  # `_power` is then within 1e-12 from 0.8 to 1.25 p.u., and 1e-6 from 0.5 to 2
+_NEAR, _DEPTH_NEAR, _DEPTH_FAR = 0.12, 3, 16  # `_powers` is then within 1e-9 from 0.3 to 3 p.u.
 _LAW = [
     *((name, "f8") for name in ("v_min2", "v_max2", "v_low2", "drop_out")),
     *((name, "u4") for name in ("has_current", "has_exponent")),
@@ -83,7 +83,10 @@ def admittance_factor(law: Any, v2: Lanes) -> Lanes:
     """A leg's admittance over that at its rated voltage. `v2` is the square of its voltage, in p.u. of the rated."""
     if law.has_exponent:
         z = (v2 - 1.0) / (v2 + 1.0)
-        factor = join(_power(z, law.exponent.real), _power(z, law.exponent.imag))
+        if any_less(_NEAR**2, z * z):
+            factor = _powers(z, law.exponent, _DEPTH_FAR)
+        else:
+            factor = _powers(z, law.exponent, _DEPTH_NEAR)
     else:
         factor = (1.0 / v2) * law.power + law.impedance
         if law.has_current:
@@ -99,14 +102,22 @@ def admittance_factor(law: Any, v2: Lanes) -> Lanes:
 
 
 @compiled
-def _power(z: Lanes, exponent: float) -> Lanes:
-    """((1 + z) / (1 - z)) ** exponent, by Euler's continued fraction: vector registers have no such instruction."""
-    z2 = z * z
-    top, bottom = z2 * 0.0 + (2 * _FRACTION_DEPTH + 1.0), z2 * 0.0 + 1.0
-    for k in range(_FRACTION_DEPTH, 0, -1):
+def _powers(z: Lanes, exponent: complex, depth: int) -> Lanes:
+    """(1 + z) / (1 - z) to the power of each part of `exponent`: vector registers have no such instruction."""
+    p_top, p_bottom = _fraction(z, exponent.real, depth)
+    q_top, q_bottom = _fraction(z, exponent.imag, depth)
+    return join(p_top * q_bottom, q_top * p_bottom) * (1.0 / (p_bottom * q_bottom))
+
+
+@compiled
+def _fraction(z: Lanes, exponent: float, depth: int) -> tuple[Lanes, Lanes]:
+    """One of those powers as a numerator and a denominator, by Euler's continued fraction."""
+    z2, bottom = z * z, z * z * (exponent * exponent - depth * depth) * (1.0 / (2 * depth + 1)) + (2 * depth - 1.0)
+    top = bottom * (2 * depth - 3.0) + z2 * (exponent * exponent - (depth - 1) ** 2)
+    for k in range(depth - 2, 0, -1):
         top, bottom = top * (2 * k - 1.0) + z2 * bottom * (exponent * exponent - k * k), top
     part = z * bottom * exponent
-    return (top + part) / (top - part)
+    return top + part, top - part
 
 
 @compiled

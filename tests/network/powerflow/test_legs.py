@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from phase_networks import AT, METER_ROW, NAMES, PROBE_ROW, UNBALANCE_ROW, dense_voltages, feeder, run, taken_kva
 
-from cosim.network.multiphase import Leg
+from cosim.network.multiphase import Leg, Legs
 from cosim.network.powerflow import arrays
 from cosim.network.powerflow.arrays import EXCHANGE, LOSS, SHUNT, STATUS
+from cosim.network.powerflow.load_models import beyond_rated_kva
 
 LIMITS = {"v_min_pu": 0.95, "v_max_pu": 1.02, "v_low_pu": 0.6}
 COEFFICIENTS = {4: (0.8, 3.0), 8: (0.2, 0.3, 0.5, 0.6, -0.1, 0.5, 0.5)}
@@ -57,6 +58,14 @@ def test_each_model_above_within_and_below_its_limits(model):
 def test_an_overload_that_the_iteration_cannot_solve(model):
     ours = assert_matches_dense(loads(model, **LIMITS), [45.0])
     assert ours.node_vm[AT["4.1"], 0] < LIMITS["v_low_pu"]
+
+
+@pytest.mark.parametrize("exponents", [(0.8, 3.0), (-0.5, 1.0), (0.1, 6.3)])
+def test_powers_of_the_voltage(exponents):
+    legs = Legs.of([Leg(0, 0, model=4, coefficients=exponents)])
+    for v in (0.3, 0.8, 0.89, 1.0, 1.125, 1.5, 3.0):
+        (beyond,) = beyond_rated_kva(legs, np.array([1 + 1j]), np.array([v]))
+        assert [1 + beyond.real, 1 + beyond.imag] == pytest.approx(v ** np.array(exponents), rel=1e-9)
 
 
 def test_generators_are_impedances_outside_their_limits():
@@ -136,6 +145,7 @@ def test_an_open_fuse_takes_out_one_phase_and_its_load():
     ours = run(feeder(loads()), [1.0], changes=(("fuse", 0.0), ("lateral", 0.0)), probes=[("leg_vm_pu", 6)])
     dead = [name for name, vm in zip(NAMES, ours.node_vm[:, 0], strict=True) if np.isnan(vm)]
     assert dead == ["3.2", "4.1", "4.2", "7.1", "7.4"]
+    assert ours.topology.is_grounded[[AT[name] for name in ("1.1", "2.1", "6.1")]].tolist() == [True, True, False]
     assert ours.topology.island_of_bus.tolist() == [0, 0, 0, -1, -1, 0, 0, 0]
     assert ours.vm_pu[7, 0] == pytest.approx(np.nanmean(ours.node_vm[AT["7.1"] :, 0]))
     assert np.isnan(ours.trace[PROBE_ROW, 0])
