@@ -10,8 +10,8 @@ import numpy as np
 from pydantic import BeforeValidator, Field, PrivateAttr, field_validator, model_validator
 
 from cosim.arrays import Floats
-from cosim.device import Component, Setup, roles
-from cosim.device.fields import absent, mirrors
+from cosim.device import Component, Setup, roles, signal_names
+from cosim.device.fields import Kind, absent, mirrors
 from cosim.device.review import Review, input_check, is_built_in, lowest
 from cosim.device.roles import Totals
 from cosim.economics.tariff import PRICE_KEYS, Tariff
@@ -84,8 +84,8 @@ class Grid(TariffKeys, Component):
                 raise InputError(
                     InputIssue(problem, "Add one, or give price_per_kwh for all other times", field="tariff")
                 )
-        if shares or keys.tiers or tariff.rates.nets:
-            for key in PRICE_KEYS:
+        for key in PRICE_KEYS:
+            if shares or keys.tiers or (tariff.rates.nets and key != "price_per_kwh"):
                 source = "price_per_kwh" if tariff.rates.nets else key
                 own = getattr(keys.tiers[0], source) if keys.tiers else None
                 base = setup.values(source) if own is None else np.broadcast_to(own, setup.timeline.steps)
@@ -165,6 +165,14 @@ class Grid(TariffKeys, Component):
                 "peaks of those. The demand charge is likely too low"
             )
             yield Note("demand_interval", text, f"Set step: {interval}, with data as fine as that", "time.step")
+        for name, rule in review.controllers.items() if tariff.rates.has_tiers else ():
+            paths = (
+                field.path for field in rule.declared.values() if field.kind is Kind.READS and "{_" not in field.path
+            )
+            if any("grid.price_per_kwh" in signal_names(path, name, rule) for path in paths):
+                text = "It reads the price of the first tier, whichever tier the month has reached"
+                remedy = "Set its thresholds by that price, or use day_ahead, which weighs the tiers"
+                yield Note("tariff_approximated", text, remedy, f"controllers.{name}")
         if not self._file:
             return
         place, taken = f"{review.place}.urdb", self._file.keys_beside(self.model_fields_set)

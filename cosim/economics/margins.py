@@ -79,10 +79,8 @@ def demand_terms(rates: Rates, timeline: Timeline, sample: Ints | None, expected
             term = DemandTerm(place * count + number, steps, 0.0, intervals=own, month=month)
             if month % 12 in charge.months:
                 billed_kw = expected.months[place].reading.billed_kw[number] if expected else 0.0
-                cost, added = (
-                    _convex(charge.blocks._replace(rates=charge.blocks.rates * share), billed_kw),
-                    by_tiers.get(number, 0.0),
-                )
+                cost = _convex(charge.blocks._replace(rates=charge.blocks.rates * share), billed_kw)
+                added = max(by_tiers.get(number, 0.0), -cost.rate)  # no program can gain from a higher peak
                 ratchet = tuple(
                     (places[other] * count + number, each.share)
                     for each in charge.ratchets
@@ -90,7 +88,7 @@ def demand_terms(rates: Rates, timeline: Timeline, sample: Ints | None, expected
                     if other in places
                 )
                 term = term._replace(
-                    rate_per_kw=max(cost.rate, 0.0) + added,
+                    rate_per_kw=cost.rate + added,
                     rises=cost.rises,
                     offset=cost.offset - added * billed_kw,
                     ratchet=ratchet,
@@ -109,7 +107,7 @@ def _rates_by_tiers(rates: Rates, month: MonthBill) -> dict[int, float]:
     higher = reading._replace(demand_kw=reading.demand_kw + 1e-3)
     now, then = (_tiers(each.blocks(rates), kwh, reading.by_period[2]).cost for each in (reading, higher))
     setting = max(range(len(rates.charges)), key=lambda n: (rates.charges[n].all_day, reading.billed_kw[n], n))
-    return {setting: max(then - now, 0.0) / 1e-3}
+    return {setting: (then - now) / 1e-3}
 
 
 def _intervals(rates: Rates, calendar: Calendar, step_s: int) -> Intervals:
