@@ -105,10 +105,14 @@ class StoredNetwork:
     def solve_by_reference(
         self, changes: Changes, forming_units: tuple[int, ...], p_kw: Floats, q_kvar: Floats, legs: Legs | None = None
     ) -> ReferenceSolution | None:
-        from cosim.network.pandapower import reference
+        from cosim.network.pandapower import reference, reference_legs
 
-        topology = self.topology(changes, forming_units)
-        return reference.solve(self._changed_net(changes), topology, self.branches, forming_units, p_kw, q_kvar)
+        case = self._changed_net(changes), self.topology(changes, forming_units), self.branches, forming_units
+        if legs is None:
+            return reference.solve(*case, p_kw, q_kvar)
+        if self.primitives is None:
+            return reference_legs.solve_balanced(*case, p_kw + 1j * q_kvar, legs)
+        return reference_legs.solve_unbalanced(*case, p_kw + 1j * q_kvar, legs, self.primitives)
 
     def _effective(self, changes: Changes) -> Changes:
         """The changes that differ from the network's own settings, checked and in one order."""
@@ -147,6 +151,9 @@ class StoredNetwork:
         return tables.with_changes(self._net, self._effective(changes))
 
     def _build(self, changes: Changes, forming_units: tuple[int, ...]) -> Topology:
-        from cosim.network.pandapower.adapter import topology_of
+        from cosim.network.pandapower import adapter, unbalanced
 
-        return topology_of(self._changed_net(changes), forming_units, self.buses, self.branches, self.injections)
+        net = self._changed_net(changes)
+        if self.terminals and self.legs:
+            return unbalanced.topology_of(net, forming_units, self.legs)
+        return adapter.topology_of(net, forming_units, self.buses, self.branches, self.injections)

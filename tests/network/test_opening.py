@@ -108,7 +108,6 @@ def test_a_bad_change_is_refused(change, message):
     [
         ("dcline", lambda net: pp.create_dcline(net, 1, 3, 0.01, 0, 0, 1, 1, index=9)),
         ("svc", lambda net: pp.create_svc(net, 2, 1, -10, 1, 90, index=9)),
-        ("load", lambda net: pp.create_load(net, 2, 0.01, const_z_p_percent=30, index=9)),
     ],
 )
 def test_an_unsupported_element_is_refused_by_name_while_in_service(kind, create):

@@ -154,3 +154,31 @@ def _shuffle(net, rng):
         switched = net.switch.et == letter
         net.switch.loc[switched, "element"] = new_id[net.switch.element[switched]].to_numpy().astype(np.int32)
     net.bus = net.bus.sample(frac=1, random_state=rng)
+
+
+@copied
+def unbalanced_net(groups=("YNyn", "Dyn")):
+    """Grid - 0 (110 kV) - trafo 4 - 1 - line 0 - 2 - trafo 7 - 3 (0.4 kV) - line 1 - 4 - line 2 - 5 - switch - 6.
+
+    Line 3 closes a loop from bus 3 to bus 5, but is open there. It has each kind of load that `runpp_3ph` takes.
+    """
+    net = empty_net()
+    pp.create_buses(net, 7, vn_kv=[110, 20, 20, 0.4, 0.4, 0.4, 0.4])
+    pp.create_ext_grid(net, 0, 1.02, 10, s_sc_max_mva=300, rx_max=0.2, x0x_max=2.5, r0x0_max=0.3)
+    taps = {"tap_neutral": 0, "tap_min": -2, "tap_max": 2, "tap_step_percent": 2.5, "tap_changer_type": "Ratio"}
+    zero = {"vkr0_percent": 0.9, "mag0_percent": 2000, "mag0_rx": 0.1, "si0_hv_partial": 0.7}
+    create = functools.partial(pp.create_transformer_from_parameters, net, **taps, **zero)
+    create(0, 1, 10, 110, 20.5, 0.4, 11, 9, 0.2, 0, "lv", tap_pos=-1, vector_group=groups[0], vk0_percent=9, index=4)
+    create(2, 3, 0.25, 20, 0.41, 1.2, 4, 0.6, 0.3, 150, "hv", tap_pos=1, vector_group=groups[1], vk0_percent=3, index=7)
+    zero = {"r0_ohm_per_km": 0.8, "x0_ohm_per_km": 0.35, "c0_nf_per_km": 150}
+    pp.create_lines_from_parameters(net, [1, 3, 4, 3], [2, 4, 5, 5], [6, 0.2, 0.1, 0.3], 0.2, 0.08, 260, 0.27, **zero)
+    pp.create_switch(net, 5, 3, "l", closed=False)
+    pp.create_switch(net, 5, 6, "b")
+    pp.create_load(net, 2, 1.5, 0.4, type="delta")
+    pp.create_load(net, 4, 0.03, 0.01, scaling=0.8)
+    pp.create_shunt(net, 2, -0.2, p_mw=0.002, step=1, max_step=3)
+    pp.create_asymmetric_load(net, 2, 0.3, 0.1, 0, 0.1, 0, 0.05, type="delta")
+    pp.create_asymmetric_load(net, 6, 0.02, 0.005, 0.01, 0.008, -0.002, 0, scaling=1.2)
+    pp.create_asymmetric_sgen(net, 4, 0, 0.015, 0, 0, 0.002, 0)
+    pp.create_asymmetric_sgen(net, 5, 0, 0, 0.01, type="delta")
+    return net

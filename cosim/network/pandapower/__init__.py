@@ -6,7 +6,9 @@ checks.py     what is refused, and what gets a note
 tables.py     reading a net's tables, and storing them as JSON
 adapter.py    admittances, ratings and voltage sources
 stepped.py    admittances at each tap and step
-reference.py  `runpp` as the reference solver
+loads.py      the phases of loads, and how they depend on the voltage
+unbalanced.py the model by phase; zero_sequence.py checks the data for it
+reference.py  `runpp` as the reference solver; reference_legs.py adds `runpp_3ph` and voltage-dependent loads
 """
 
 import copy
@@ -33,7 +35,7 @@ from cosim.network.model import (
     Topology,
     listed,
 )
-from cosim.network.pandapower import adapter, checks, tables
+from cosim.network.pandapower import adapter, checks, loads, tables, unbalanced, zero_sequence
 from cosim.network.pandapower.stepped import adjustable_of
 from cosim.network.pandapower.tables import BUS_COLUMNS, branch_table, in_service, numbers, positions
 from cosim.network.stored import Arrays, flatten
@@ -47,25 +49,41 @@ def convert(
 ) -> Arrays:
     """Check a net and describe it as named arrays.
 
-    `notes` are the reader's, and `profiles` makes its time series. `options` replace the net's own power flow options.
+    `notes` are the reader's, and `profiles` makes its time series. `options` replace the net's own power flow options,
+    but for `unbalanced`.
     """
     if not isinstance(net, pandapower.pandapowerNet):
         raise InputError(InputIssue(f"A {type(net).__name__} is not a pandapower network", "Pass a pandapowerNet"))
     with adapter.guarded("make sense of the network's tables"):
+        by_phase = options.pop("unbalanced", False)
         net = tables.with_options(net, options)
         checks.check(net)
         packed = tables.pack(net)
         buses, branches, injections = _buses(net), _branches(net), _injections(net)
         unpacked = tables.unpack(packed)
-        topology = adapter.topology_of(unpacked, (), buses, branches, injections)
+        parts: dict[str, Any] = {}
+        if by_phase:
+            parts["legs"] = legs = loads.phase_legs(net, injections)
+            topology = unbalanced.topology_of(unpacked, (), legs)
+            zero_sequence.check_earthing(unpacked, injections, legs)
+            parts |= {
+                "terminals": unbalanced.terminals_of(len(net.bus)),
+                "primitives": unbalanced.primitives_of(unpacked),
+            }
+        else:
+            topology = adapter.topology_of(unpacked, (), buses, branches, injections)
+            parts["legs"] = loads.balanced_legs(net, injections)
+            notes += tuple(loads.notes(net, injections, topology.node_of_bus))
         taps = _working_taps(unpacked)
         settings = _settings(net, taps)
-        adjustable = adjustable_of(unpacked, settings)
-        notes += (*checks.notes(net), *_tap_notes(net, taps), *_supply_notes(buses, topology))
+        adjustable = adjustable_of(unpacked, settings, by_phase)
+        notes += (*checks.notes(net, by_phase), *_tap_notes(net, taps), *_supply_notes(buses, topology))
     arrays: Arrays = {"packed": np.frombuffer(packed, dtype=np.uint8)}
     arrays["storage_kwh"] = np.array(1000 * np.nansum(numbers(in_service(net.storage), "max_e_mwh")))
     arrays |= flatten("buses", buses) | flatten("branches", branches)
     arrays |= flatten("injections", injections) | flatten("settings", settings) | flatten("adjustable", adjustable)
+    for name, part in parts.items():
+        arrays |= flatten(name, part) if part else {}
     if profiles:
         arrays |= flatten("profiles", profiles(injections))
     elif "profile" in net.load:

@@ -9,6 +9,7 @@ import copy
 import logging
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,7 @@ from cosim.network.model import BASE_KW, Branches, Buses, Injections, Net, Topol
 from cosim.network.pandapower.tables import branch_table, in_service, numbers, positions, stored_voltages
 
 BRANCH_KINDS = ("line", "trafo", "trafo3w", "impedance", "xward", "switch")
+IDEAL_GRID = {"s_sc_max_mva": 1e12, "rx_max": 0.1, "x0x_max": 1.0, "r0x0_max": 0.1}
 
 # Converted cases mark "no limit" with 9,900 MVA, 99,999 MVA or 99,999 kA. No single circuit is built for as much.
 _PLACEHOLDER_MVA = 9000.0
@@ -56,7 +58,7 @@ def topology_of(
 ) -> Topology:
     """The topology of an unpacked net whose settings have been applied."""
     passive = passive_network(net)
-    slack_v, vm_pu = _setpoints(net, passive, buses)
+    slack_v, vm_pu = setpoints(net, passive)
     inner = passive.ends[branches.kind[passive.branch] == "xward", 1]
     vm_pu |= dict(zip(inner.tolist(), net.xward.vm_pu, strict=True))
     gen_id, q_limits = _reactive_limits(net, passive)
@@ -68,26 +70,7 @@ def topology_of(
 
 def passive_network(net: Net) -> PassiveNetwork:
     """The branches and shunts of an unpacked net, as admittances."""
-    passive = _without_sources(net)
-    with guarded("build the network's admittances"):
-        _init_runpp_options(
-            passive,
-            algorithm="nr",
-            calculate_voltage_angles=True,
-            init="flat",
-            max_iteration="auto",
-            tolerance_mva=1e-8,
-            trafo_model="t",
-            trafo_loading="current",
-            enforce_p_lims=False,
-            enforce_q_lims=False,
-            check_connectivity=False,
-            voltage_depend_loads=False,
-            passed_parameters={},
-            numba=False,
-            lightsim2grid=False,
-        )
-        case, _ = _pd2ppc(passive)
+    passive, case = _case(net)
     points, rows = case["bus"], case["branch"].real
     point_of_bus = passive._pd2ppc_lookups["bus"][: len(net.bus)].astype(np.int64)
     ends = rows[:, [F_BUS, T_BUS]].astype(np.int64)
@@ -110,13 +93,47 @@ def passive_network(net: Net) -> PassiveNetwork:
     )
 
 
+def zero_sequence_two_ports(net: Net) -> Complexes:
+    """Like `PassiveNetwork.y`, for the zero sequence and on the power base of one phase."""
+    net = copy.copy(net)
+    net.trafo = net.trafo.assign(in_service=True)  # pandapower gives the others no admittance to earth
+    rows = _case(net, 0)[1]["branch"].real
+    return np.asarray(_two_ports(rows) * net.sn_mva * 1000 / BASE_KW)
+
+
+def _case(net: Net, sequence: int | None = None) -> tuple[Net, dict[str, Any]]:
+    """The net without its sources, and pandapower's matrices of it: those of `runpp`, or of one sequence."""
+    passive = _without_sources(net)
+    with guarded("build the network's admittances"):
+        _init_runpp_options(
+            passive,
+            algorithm="nr",
+            calculate_voltage_angles=True,
+            init="flat",
+            max_iteration="auto",
+            tolerance_mva=1e-8,
+            trafo_model="t",
+            trafo_loading="current",
+            enforce_p_lims=False,
+            enforce_q_lims=False,
+            check_connectivity=False,
+            voltage_depend_loads=False,
+            passed_parameters={},
+            numba=False,
+            lightsim2grid=False,
+        )
+        if sequence is not None:
+            passive._options["mode"] = "pf_3ph"
+        return passive, _pd2ppc(passive, sequence)[0]
+
+
 def _without_sources(net: Net) -> Net:
     """The net without its sources. pandapower needs a slack, so it gets one on an extra, unconnected bus."""
     passive = copy.copy(net)
     spare = len(net.bus)
     passive.bus = pd.DataFrame({"vn_kv": [*net.bus.vn_kv, 1.0], "in_service": [*net.bus.in_service, True]})
     slack = {"bus": spare, "vm_pu": 1.0, "va_degree": 0.0, "slack_weight": 1.0, "in_service": True}
-    passive.ext_grid = pd.DataFrame([slack])
+    passive.ext_grid = pd.DataFrame([slack | IDEAL_GRID])
     passive.gen = net.gen.iloc[:0]
     passive._pd2ppc_lookups = {}
     return passive
@@ -183,7 +200,7 @@ def _ka(s_mva: Floats | float, vn_kv: Floats) -> Floats:
     return np.asarray(s_mva / (np.sqrt(3) * vn_kv))
 
 
-def _setpoints(net: Net, passive: PassiveNetwork, buses: Buses) -> tuple[dict[int, complex], dict[int, float]]:
+def setpoints(net: Net, passive: PassiveNetwork) -> tuple[dict[int, complex], dict[int, float]]:
     """By point: the complex voltage of each slack, and the magnitude that each generator or slack holds."""
     grids, gens = in_service(net.ext_grid), in_service(net.gen)
     angles_on = bool(net.user_pf_options.get("calculate_voltage_angles", True))
@@ -193,7 +210,7 @@ def _setpoints(net: Net, passive: PassiveNetwork, buses: Buses) -> tuple[dict[in
         for bus, value in zip(at, values, strict=True):
             point = int(passive.point_of_bus[bus])
             if point >= 0 and not np.isclose(by_point.setdefault(point, value), value):
-                problem = f"The generators and external grids joined at bus {buses.id[bus]} differ in {quantity}"
+                problem = f"The generators and external grids joined at bus {net.bus.user_id[bus]} differ in {quantity}"
                 raise InputError(InputIssue(problem, "Give them one setpoint"))
         return by_point
 

@@ -52,11 +52,14 @@ def check(net: Net) -> None:
         raise InputError(*issues)
 
 
-def notes(net: Net) -> Iterator[str]:
+def notes(net: Net, unbalanced: bool) -> Iterator[str]:
     """Tell the user which elements are simplified or left out, as `runpp` also does."""
     for name in ("asymmetric_load", "asymmetric_sgen"):
-        if len(ids := in_service(net[name]).index):
-            yield f"{listed(name, ids)}: the three phases are summed, as in pandapower's balanced power flow."
+        if not unbalanced and len(ids := in_service(net[name]).index):
+            yield (
+                f"{listed(name, ids)}: the three phases are summed, as in pandapower's balanced power flow, so the "
+                "worst phase's voltage and current are not seen. Set network.unbalanced to true to solve each phase."
+            )
     if len(ids := (xwards := in_service(net.xward)).index[numbers(xwards, "r_ohm") != 0]):
         yield f"{listed('xward', ids)}: the loss in r_ohm counts as a loss of the network."
     for name, table in net.items():
@@ -146,12 +149,6 @@ def _unsupported(net: Net) -> Iterator[InputIssue]:
         if flags is not None and len(ids := flags.index[flags.isin([True]) & net[name].in_service.astype(bool)]):
             remedy = "Move its curves to a trafo_characteristic_table, as pandapower 3 has them"
             yield InputIssue(f"{listed(name, ids)}: tap_dependent_impedance is not supported", remedy)
-    if power_flow_options(net).get("voltage_depend_loads", True):
-        loads = in_service(net.load)
-        for column in (c for c in loads if str(c).startswith(("const_z", "const_i"))):
-            if len(ids := loads.index[np.nan_to_num(numbers(loads, column)) != 0]):
-                remedy = f"Set {column} to 0, or voltage_depend_loads to False in the net's user_pf_options"
-                yield InputIssue(f"{listed('load', ids)}: voltage-dependent loads are not supported", remedy)
 
 
 def _option_issues(net: Net) -> Iterator[InputIssue]:

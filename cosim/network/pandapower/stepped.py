@@ -11,18 +11,19 @@ import pandas as pd
 from cosim.errors import InputError
 from cosim.network.adjustable import MOST_POSITIONS, Adjustable, Table
 from cosim.network.model import Net, Settings
+from cosim.network.pandapower import unbalanced, zero_sequence
 from cosim.network.pandapower.adapter import passive_network
 
 _COLUMNS = {"trafo": "tap_pos", "trafo3w": "tap_pos", "shunt": "step"}
 _CURVE = "id_characteristic_table"
 
 
-def adjustable_of(unpacked: Net, settings: Settings) -> Adjustable:
-    """The tables of a balanced net's taps and steps."""
+def adjustable_of(unpacked: Net, settings: Settings, by_phase: bool = False) -> Adjustable:
+    """The tables of a net's taps and steps. With `by_phase`, they are those of its unbalanced model."""
     ranges = dict(
         zip(settings.name.tolist(), zip(settings.value, settings.lowest, settings.highest, strict=True), strict=True)
     )
-    net, wanted = copy.copy(unpacked), []
+    net, wanted = zero_sequence.completed(unpacked) if by_phase else copy.copy(unpacked), []
     net.update({kind: net[kind].iloc[:0] for kind in ("line", "impedance", "switch", "ward", "xward")})
     for kind, column in _COLUMNS.items():
         rows, values = list[int](), list[float]()
@@ -52,6 +53,9 @@ def adjustable_of(unpacked: Net, settings: Settings) -> Adjustable:
     }
     branch = len(unpacked.line) + np.arange(len(unpacked.trafo) + len(unpacked.trafo3w))
     element = {"trafo": branch, "trafo3w": branch[len(unpacked.trafo) :], "shunt": unpacked.shunt.bus.to_numpy()}
+    if by_phase:
+        y |= {"trafo": unbalanced.branch_primitives(net, two), "shunt": unbalanced.shunt_primitives(y["shunt"])}
+        element["shunt"] = len(unpacked.line) + len(unpacked.trafo) + np.arange(len(unpacked.shunt))
     tables = [Table(name, element[kind][row], position, y[kind][at]) for kind, name, row, position, at in wanted]
     return Adjustable.of([table for table in tables if np.isfinite(table.y).all()])
 

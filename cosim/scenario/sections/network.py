@@ -11,7 +11,7 @@ from cosim.network.model import Buses
 from cosim.spec import Spec
 
 SOURCES = ("case", "file", "simbench", "net")
-_OPTIONS = ("enforce_q_lims",)
+_OPTIONS = ("enforce_q_lims", "unbalanced")
 _DEFAULT_VM_MIN_PU, _DEFAULT_VM_MAX_PU = 0.9, 1.1
 
 
@@ -60,6 +60,11 @@ class NetworkSpec(Spec):
         None, gt=0, le=2, description="The highest allowed voltage. By default each bus's own, or 1.1."
     )
     loading_max_percent: float = Field(100.0, gt=0, description="A line or transformer above this is overloaded.")
+    unbalanced: bool | None = Field(
+        None,
+        description="Solve a pandapower net phase by phase, from its asymmetric loads and zero-sequence data. "
+        "An OpenDSS feeder always is.",
+    )
     enforce_q_lims: bool | None = Field(
         None,
         description="A generator that reaches a reactive limit stays there, and lets go of its voltage. By default as "
