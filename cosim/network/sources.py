@@ -46,7 +46,7 @@ def open_network(
     else:
         from cosim.network.pandapower import convert
 
-        arrays = convert(net, (), None, **options)
+        arrays = convert(net, **options)
     return StoredNetwork.from_arrays(arrays)
 
 
@@ -57,7 +57,7 @@ def _key(*parts: object) -> str:
 def _case(name: str, options: dict[str, bool]) -> Arrays:
     from cosim.network.pandapower import cases, convert
 
-    return convert(cases.build_case(name), (), None, **options)
+    return convert(cases.build_case(name), **options)
 
 
 def _simbench_version() -> str:
@@ -113,8 +113,8 @@ def _parse(suffix: str, data: bytes, options: dict[str, bool]) -> Arrays:
     from cosim.series.tables.decode import decode
 
     if suffix == ".json":
-        return convert(*files.read_json(decode(data)), None, **options)
+        return convert(*files.read_json(decode(data)), **options)
     if suffix == ".xlsx":
-        return convert(*files.read_excel(data), None, **options)
+        return convert(*files.read_excel(data), **options)
     case = script.read(decode(data)) if suffix == ".m" else binary.read(data)
-    return convert(*matpower.to_net(case), None, **options)
+    return convert(*matpower.to_net(case), **options)

@@ -45,7 +45,7 @@ _TAPPED_KINDS = ("trafo", "trafo3w")
 
 
 def convert(
-    net: Net, notes: tuple[str, ...] = (), profiles: Callable[[Injections], Profiles] | None = None, **options: bool
+    net: Net, notes: tuple[str, ...] = (), profiles: Callable[[Injections], Profiles] | None = None, /, **options: bool
 ) -> Arrays:
     """Check a net and describe it as named arrays.
 

@@ -61,7 +61,7 @@ def _split(kind: str, ids: Ints, power: Complexes) -> Complexes:
     if (cancels := abs(total) < 1e-6 * size).any():
         problem = f"{listed(kind, ids[cancels[:, 0]])}: the powers of its phases add up to zero"
         raise InputError(InputIssue(problem, "Give each phase an element of its own"))
-    return np.divide(power, total, out=np.full(power.shape, 1 / 3, complex), where=size > 0)
+    return np.asarray(np.divide(power, total, out=np.full(power.shape, 1 / 3, complex), where=size > 0))
 
 
 def _zip_shares(net: Net, injections: Injections) -> Floats:

@@ -29,9 +29,9 @@ def solve_balanced(
     """See `Network.solve_by_reference`. `power_kva` is by injection, and each injection has a leg."""
 
     def solve(drawn_kva: Complexes) -> tuple[ReferenceSolution, Floats] | None:
-        p_kw, q_kvar = (np.bincount(legs.start, part, len(net.bus)) for part in (drawn_kva.real, drawn_kva.imag))
-        solution = reference.solve(copy.copy(net), topology, branches, forming_units, p_kw, q_kvar)
-        return solution and (solution, solution.vm_pu[legs.start])
+        at_bus = _sums(legs.start, drawn_kva, len(net.bus))
+        solution = reference.solve(copy.copy(net), topology, branches, forming_units, at_bus.real, at_bus.imag)
+        return (solution, solution.vm_pu[legs.start]) if solution else None
 
     return _converged(solve, power_kva, legs)
 
@@ -69,7 +69,7 @@ def solve_unbalanced(
             if np.isnan(v[topology.node_of_terminal >= 0]).any():
                 return None
         across = abs(v[legs.start] - np.append(v, 0)[legs.end])
-        drawn = _by_island(topology.island_of_bus[legs.start // 3], drawn_kva, len(forming_units) + 1)
+        drawn = _sums(topology.island_of_bus[legs.start // 3], drawn_kva, len(forming_units) + 1)
         return _read(net, topology, branches, v.reshape(-1, 3), drawn), across
 
     with guarded("solve the network"):
@@ -116,9 +116,9 @@ def _by_phase(table: pd.DataFrame, column: str) -> Floats:
     return np.column_stack([numbers(table, column.format(phase)) for phase in "abc"])
 
 
-def _by_island(island: Ints, power_kva: Complexes, count: int) -> Complexes:
+def _sums(place: Ints, power_kva: Complexes, count: int) -> Complexes:
     total = np.zeros(count + 1, complex)  # the last is for what is dead
-    np.add.at(total, island, np.nan_to_num(power_kva))
+    np.add.at(total, place, np.nan_to_num(power_kva))
     return total[:-1]
 
 
@@ -136,8 +136,8 @@ def _read(net: Net, topology: Topology, branches: Branches, v: Complexes, drawn_
     island = np.maximum(*topology.island_of_bus[[branches.from_bus, branches.to_bus]])
     buses, shunt_y = unbalanced.shunt_admittances(net)
     shunt_kva = BASE_KW * shunt_y.conj() * (abs(v - v.mean(axis=1, keepdims=True)) ** 2).mean(axis=1)[buses]
-    supply = drawn_kva + _by_island(island, lost, len(drawn_kva))
-    supply += _by_island(topology.island_of_bus[buses], shunt_kva, len(drawn_kva))
+    supply = drawn_kva + _sums(island, lost, len(drawn_kva))
+    supply += _sums(topology.island_of_bus[buses], shunt_kva, len(drawn_kva))
     return ReferenceSolution(
         vm_pu=abs(v).mean(axis=1),
         loading_percent=np.where(branches.rated, loading.real, np.nan),
@@ -148,7 +148,7 @@ def _read(net: Net, topology: Topology, branches: Branches, v: Complexes, drawn_
         slack_p_kw=supply.real,
         slack_q_kvar=supply.imag,
         generator_q_kvar=np.zeros(0),
-        node_vm_pu=abs(v).ravel(),
+        node_vm_pu=np.abs(v.ravel()),
         unbalance_percent=np.where(
             np.isnan(v[:, 0]), np.nan, numbers(net.res_bus_3ph.reindex(net.bus.index), "unbalance_percent")
         ),
