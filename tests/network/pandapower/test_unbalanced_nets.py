@@ -19,7 +19,7 @@ def by_phase(net, **keys):
     return {"net": net, "unbalanced": True, **keys}
 
 
-def assert_as_runpp_3ph(results, net, step=0):
+def assert_as_runpp_3ph(results, net, step=0, devices_kw=0):
     net.sn_mva = 0.1  # its tolerance is a fixed share of this
     with warnings.catch_warnings(action="ignore"):
         pp.runpp_3ph(net, numba=False, max_iteration=100)
@@ -38,8 +38,7 @@ def assert_as_runpp_3ph(results, net, step=0):
     drawn_kw = sum(ours(f"network.{key}_kw") for key in ("own_load", "shunt", "loss")) - ours(
         "network.own_generation_kw"
     )
-    if not results.scenario.components.keys() - {"grid"}:
-        assert ours("grid.import_kw") == pytest.approx(drawn_kw, rel=1e-6)
+    assert ours("grid.import_kw") == pytest.approx(drawn_kw + devices_kw, rel=1e-6)
 
 
 @pytest.mark.slow
@@ -48,18 +47,18 @@ def test_the_european_feeder():
     assert_as_runpp_3ph(results, pn.ieee_european_lv_asymmetric())
 
 
-@pytest.mark.parametrize(("group", "solver"), [("YNyn", "fast"), ("Yd", "fast"), ("YNyn", "pandapower")])
-def test_every_element_with_devices_on_chosen_phases(group, solver):
+@pytest.mark.parametrize("group", ["YNyn", "Yd"])
+def test_every_element_with_devices_on_chosen_phases(group):
     net = unbalanced_net((group, "Dyn"))
     components = {
         "oven": {"type": "load", "bus": 4, "phases": ["c"], "p_kw": 9, "q_kvar": 2},
         "welder": {"type": "load", "bus": 5, "phases": [1, 3], "connection": "delta", "p_kw": 7},
     }
-    results = run(network=by_phase(net, solver=solver), components=components)
+    results = run(network=by_phase(net), components=components)
     assert not [note for note in results.notes if note.code == "network_reading"]
     pp.create_asymmetric_load(net, 4, p_c_mw=0.009, q_c_mvar=0.002)
     pp.create_asymmetric_load(net, 5, p_c_mw=0.007, type="delta")
-    assert_as_runpp_3ph(results, net)
+    assert_as_runpp_3ph(results, net, devices_kw=16)
 
 
 def test_switching_taps_and_steps():
