@@ -135,7 +135,7 @@ def _read(net: Net, topology: Topology, branches: Branches, v: Complexes, drawn_
     # A line that is open at one end belongs to the island of the other.
     island = np.maximum(*topology.island_of_bus[[branches.from_bus, branches.to_bus]])
     buses, shunt_y = unbalanced.shunt_admittances(net)
-    shunt_kva = BASE_KW * shunt_y.conj() * (abs(v - v.mean(axis=1, keepdims=True)) ** 2).mean(axis=1)[buses]
+    shunt_kva = BASE_KW * shunt_y.conj() * (abs(v) ** 2).mean(axis=1)[buses]
     supply = drawn_kva + _sums(island, lost, len(drawn_kva))
     supply += _sums(topology.island_of_bus[buses], shunt_kva, len(drawn_kva))
     return ReferenceSolution(

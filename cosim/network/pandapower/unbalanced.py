@@ -94,8 +94,8 @@ def _primitives(net: Net, passive: PassiveNetwork) -> Primitives:
 
 
 def shunt_primitives(y: Complexes) -> Complexes:
-    """A shunt has no path to earth, as in `runpp_3ph`."""
-    return np.asarray(y[:, None, None] / 3 * (_PATTERNS[1] + _PATTERNS[2]))
+    """A shunt is an earthed wye, as in `runpp_3ph`."""
+    return np.asarray(y[:, None, None] / 3 * np.eye(3))
 
 
 def shunt_admittances(net: Net) -> tuple[Ints, Complexes]:
