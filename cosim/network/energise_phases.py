@@ -204,6 +204,7 @@ def _topology(
         is_grounded=is_grounded[graph.point[:-1]],
         node_of_conductor=node_of_conductor,
         element_is_live=element_is_live,
+        primitive_y=primitives.y,
         leg_y=leg_y,
         order=elimination_order(bus_of_node, pattern.row, pattern.col, np.isin(np.arange(size), [start, end])),
     )

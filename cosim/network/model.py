@@ -138,6 +138,7 @@ class Topology:
     is_grounded: Bools = field(default_factory=lambda: _INT > 0)  # [terminal] False in a three-wire delta system
     node_of_conductor: Ints = field(default_factory=_INT.copy)  # -1 at ground, and in a dead element
     element_is_live: Bools = field(default_factory=lambda: _INT > 0)
+    primitive_y: Complexes = field(default_factory=lambda: _FLOAT + 0j)  # `Primitives.y` at these taps and steps
     leg_y: Complexes = field(default_factory=lambda: _FLOAT + 0j)  # [the network's leg] its part in `y`
     order: Ints = field(default_factory=_INT.copy)  # in which to eliminate the nodes that are not slacks
 

@@ -110,9 +110,8 @@ class StoredNetwork:
         case = self._changed_net(changes), self.topology(changes, forming_units), self.branches, forming_units
         if legs is None:
             return reference.solve(*case, p_kw, q_kvar)
-        if self.primitives is None:
-            return reference_legs.solve_balanced(*case, p_kw + 1j * q_kvar, legs)
-        return reference_legs.solve_unbalanced(*case, p_kw + 1j * q_kvar, legs, self.primitives)
+        solve = reference_legs.solve_unbalanced if self.terminals else reference_legs.solve_balanced
+        return solve(*case, p_kw + 1j * q_kvar, legs)
 
     def _effective(self, changes: Changes) -> Changes:
         """The changes that differ from the network's own settings, checked and in one order."""

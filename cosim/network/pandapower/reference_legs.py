@@ -13,7 +13,7 @@ import pandas as pd
 
 from cosim.arrays import Complexes, Floats, Ints
 from cosim.network.model import BASE_KW, Branches, Net, ReferenceSolution, Topology
-from cosim.network.multiphase import CONSTANT_CURRENT, CONSTANT_IMPEDANCE, EXPONENTIAL, GROUND, ZIP, Legs, Primitives
+from cosim.network.multiphase import CONSTANT_CURRENT, CONSTANT_IMPEDANCE, EXPONENTIAL, GROUND, ZIP, Legs
 from cosim.network.pandapower import reference, unbalanced, zero_sequence
 from cosim.network.pandapower.adapter import IDEAL_GRID, guarded
 from cosim.network.pandapower.tables import numbers
@@ -37,16 +37,10 @@ def solve_balanced(
 
 
 def solve_unbalanced(
-    net: Net,
-    topology: Topology,
-    branches: Branches,
-    forming_units: tuple[int, ...],
-    power_kva: Complexes,
-    legs: Legs,
-    primitives: Primitives,
+    net: Net, topology: Topology, branches: Branches, forming_units: tuple[int, ...], power_kva: Complexes, legs: Legs
 ) -> ReferenceSolution | None:
     """The same by `runpp_3ph`."""
-    net, is_live = zero_sequence.completed(net), topology.element_is_live[primitives.branch >= 0]
+    net, is_live = zero_sequence.completed(net), topology.element_is_live[: len(net.line) + len(net.trafo)]
     formed = [forming_units[island - 1] for island in np.unique(topology.slack_island) if island > 0]
     added = pd.DataFrame({"bus": formed, "vm_pu": 1.0, "va_degree": 0.0, "in_service": True} | IDEAL_GRID)
     grids = pd.concat([net.ext_grid[added.columns].astype(added.dtypes), added], ignore_index=True)
@@ -54,7 +48,7 @@ def solve_unbalanced(
     net.trafo = net.trafo.assign(in_service=is_live[len(net.line) :])
     net.ward = net.ward.assign(ps_mw=0.0, qs_mvar=0.0)
     # Its tolerance is fixed in p.u., so the base is the smallest that rounding allows.
-    net.sn_mva = max(1e-3, 1e-7 * abs(primitives.y[: 36 * len(is_live)][np.repeat(is_live, 36)]).max(initial=0))
+    net.sn_mva = max(1e-3, 1e-7 * abs(topology.primitive_y[: 36 * len(is_live)][np.repeat(is_live, 36)]).max(initial=0))
 
     def solve(drawn_kva: Complexes) -> tuple[ReferenceSolution, Floats] | None:
         v = np.full(3 * len(net.bus), np.nan, complex)

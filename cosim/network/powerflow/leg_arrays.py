@@ -65,7 +65,7 @@ def build_leg_job(
     flow = build_job(topology, factors, no_terms, buffers if is_balanced else replace(buffers, probes=[]))
     phases, read = phase_tables(topology, factors, buffers, None if is_balanced else network)
     if network and network.primitives:
-        flow = flow._replace(primitive_y=network.primitives.y.copy())
+        flow = flow._replace(primitive_y=topology.primitive_y.copy())
 
     legs = all_legs(injections) if is_balanced else injections.legs
     assert legs is not None
