@@ -34,6 +34,9 @@ def open_network(
     if file is not None and Path(file).suffix.lower() == ".dss":
         from cosim.network.opendss import open_feeder
 
+        if options.get("enforce_q_lims") or not options.get("unbalanced", True):
+            problem = "An OpenDSS feeder is always unbalanced, and has no generator that holds a voltage"
+            raise InputError(InputIssue(problem, "Remove network.unbalanced and network.enforce_q_lims"))
         with _in_file(Path(file)):
             return open_feeder(Path(file), _contents(Path(file)), fixed_controls)
     if case is not None:

@@ -162,3 +162,9 @@ def test_what_is_out_of_service_is_refused_only_when_it_is_switched_on():
     for id_, kind in enumerate(("line", "impedance", "gen", "trafo3w", "trafo", "ext_grid"), 20):
         with pytest.raises(InputError, match=f"{kind} {id_}: "):
             network.topology(((f"{kind}.{id_}.in_service", 1),))
+
+
+@pytest.mark.parametrize("option", [{"unbalanced": False}, {"enforce_q_lims": True}])
+def test_an_option_that_an_opendss_feeder_cannot_follow_is_refused(option):
+    with pytest.raises(InputError, match=f"Remove .*{next(iter(option))}"):
+        run(network={"file": "feeder.dss", **option})

@@ -85,5 +85,5 @@ def test_the_nets_option_turns_it_off():
 def test_shares_above_the_whole_are_refused():
     net = dependent_feeder()
     net.load.loc[1, "const_i_q_percent"] = 1
-    with pytest.raises(InputError, match="load 1: .* at most 100%"):
+    with pytest.raises(InputError, match=r"load 1: .* at most 100%"):
         run(network={"net": net})
