@@ -128,7 +128,8 @@ def _shares_by_phase(network: Network, branch: int) -> Floats:
     response[topology.slack_node] = 0
     live = ~terminals.is_neutral & (topology.node_of_terminal >= 0)
     at, bus, count = topology.node_of_terminal[live], terminals.bus[live], len(network.buses.id)
-    return np.bincount(bus, (response[at] / np.conj(idle[at])).real, count) / np.bincount(bus, minlength=count).clip(1)
+    total = np.bincount(bus, (response[at] / np.conj(idle[at])).real, count)
+    return np.asarray(total / np.bincount(bus, minlength=count).clip(1))
 
 
 def _shares_through(topology: Topology, branch: int) -> Floats:

@@ -8,7 +8,15 @@ from cosim.engine.placement import Placement
 from cosim.engine.state import StateVector
 from cosim.engine.supply import TOTALS
 from cosim.errors import InputError, InputIssue, suggest
-from cosim.network.model import Changes, Network, branch_position, bus_position, key_of, terminal_position
+from cosim.network.model import (
+    Changes,
+    Network,
+    branch_position,
+    bus_position,
+    element_spelling,
+    key_of,
+    terminal_position,
+)
 from cosim.network.powerflow.arrays import OUTPUTS, STATUS, Probe
 
 _BRANCHES = ("line", "trafo", "trafo3w", "impedance", "switch")
@@ -59,9 +67,8 @@ class NetworkSignals:
         """An element, or a signal of one, in lower case if the network goes by name. Any other name stays as it is."""
         if not self._network.buses.by_name or name.rpartition(".")[0] in self.bus_of:
             return name
-        kind, dot, rest = name.lower().partition(".")
-        kind = "trafo" if kind == "transformer" else kind
-        return f"{kind}{dot}{rest}" if kind in self._kinds else name
+        spelling = element_spelling(name)
+        return spelling if spelling.partition(".")[0] in self._kinds else name
 
     def names_an_element(self, name: str) -> bool:
         kind, _, label = self.spelled(name).partition(".")

@@ -136,6 +136,10 @@ class Supply:
         measured = [address for pair in self.deviation.values() for address in pair]
         return [state.to_vector(measured, self._vector, trace), state.add_up(sums, self._vector)]
 
+    def of_demand(self) -> list[int]:
+        """The addresses of the loads' deviations in kW."""
+        return [kw for kw, _ in (*self.deviation.values(), *self._own_deviation[LOADS : LOADS + 1])]
+
     def correct_totals(self, trace: Floats) -> None:
         """Add the deviations to the system's totals, in some solved columns of the trace."""
         rows, names = self._vector.rows, self._vector.names

@@ -284,6 +284,12 @@ def terminal_position(network: Network, label: str) -> int:
     return int(found[0])
 
 
+def element_spelling(name: str) -> str:
+    """An element or its signal, as a network that goes by name has it: `Transformer.Reg1` is `trafo.reg1`."""
+    kind, dot, rest = name.lower().partition(".")
+    return f"{'trafo' if kind == 'transformer' else kind}{dot}{rest}"
+
+
 def phase_number(phase: str) -> str:
     """1, 2 or 3 for a, b or c. Other text stays as it is."""
     return {"a": "1", "b": "2", "c": "3"}.get(phase.lower(), phase)

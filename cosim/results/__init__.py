@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cached_property
 from typing import Any
@@ -14,7 +13,7 @@ from numpy.typing import NDArray
 from cosim.arrays import Floats
 from cosim.errors import InputError, suggest
 from cosim.jit.threads import cut, share_out, threads_worth
-from cosim.network.model import id_or_name, phase_number
+from cosim.network.model import element_spelling, id_or_name, phase_number
 from cosim.notes import Note
 from cosim.results.bills import monthly_bill
 from cosim.results.files import output_path, replacing_hdf5
@@ -174,7 +173,7 @@ class Results:
         """In a network that goes by name, an element's signal may be written in any letter case."""
         if name in self.store.paths or not goes_by_name(self.store):
             return name
-        return re.sub(r"^transformer\.", "trafo.", name.lower())
+        return element_spelling(name)
 
     def _column(self, name: str) -> tuple[str, int] | None:
         """`bus.17.vm_pu` is a column of `bus.vm_pu`."""

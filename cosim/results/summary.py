@@ -20,6 +20,7 @@ from cosim.jit.threads import cut, share_out, threads_worth
 from cosim.network.model import Network
 from cosim.network.powerflow.arrays import COUNT, EXCESS_KVAR, REACTIVE_ROWS
 from cosim.notes import Note
+from cosim.results import model_notes
 from cosim.results.breaches import LOADING_SLACK_PERCENT, UNSERVED_SLACK_KW, VOLTAGE_SLACK_PU
 from cosim.results.renewable_share import renewable_share, tally_renewables
 from cosim.timeline import Calendar
@@ -141,6 +142,7 @@ class Summary:
         self._add_network(ChunkSignals(self.system, count, "network."), count)
         self._add_devices_with_no_role(count)
         _tally_islands(self.system, count, totals)
+        model_notes.tally_deviation(self.system, count, totals)
         tally_renewables(self.system.scenario.components, totals.signals, totals)
         for extremes in self.extremes.values():
             extremes.add(count, weights)
@@ -157,7 +159,8 @@ class Summary:
         _note_own_storage(self.totals, self.system.inputs.network)
         _note_verification(self.totals, self.system.inputs.network)
         _note_shedding(self.system, self.totals)
-        _note_unbalanced_islands(self.system, self.totals)
+        model_notes.note_unbalanced_islands(self.system, self.totals)
+        model_notes.note_rated_voltage(self.system, self.totals)
         if self.watcher:
             self.totals.notes += self.watcher.after_the_run(self.totals.figures)
         figures = {key: value for key, value in self.totals.figures.items() if not _is_private(key)}
@@ -367,15 +370,3 @@ def _note_shedding(system: System, totals: Totals) -> None:
         "in all. A microgrid has no switch of its own, so it also feeds the load that lies outside it",
         "To serve its own load first, give that a higher priority, or open the lines around it during the outage",
     )
-
-
-def _note_unbalanced_islands(system: System, totals: Totals) -> None:
-    for unit in system.forming:
-        hours = totals.figures.get(f"{unit.name}._islanded_hours")
-        if hours and len(system.network.placement.phases_of(unit.name)) > 1:
-            text = (
-                f"It formed an island for {quantity(hours, 'hours')}, as a balanced, grounded source whose limits hold "
-                "for the sum of its phases. Its busiest phase may have carried more than its share"
-            )
-            totals.note("island_by_sum", text, "Leave a margin in its rating for unequal loads", place=unit.place)
-            return

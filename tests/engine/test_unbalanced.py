@@ -100,6 +100,7 @@ def test_power_balances_with_volt_var_outages_and_islands(seed):
     results = cosim.run(random_mix(seed, "unbalanced", always=always), verify=6)
     assert_balanced(results)
     assert results.summary["verify_vm_error_pu"] < 1e-6
+    assert "island_by_sum" in [note.code for note in results.notes]
 
 
 def test_voltages_by_node_bus_and_component():
@@ -128,6 +129,13 @@ def test_volt_var_follows_the_voltage_of_its_own_phase():
     assert (results["node.3.3.vm_pu"] > results["bus.3.vm_pu"] + 0.01).all()
     share = np.interp(results["node.3.3.vm_pu"], [1.02, 1.08], [0, 0.44])
     np.testing.assert_allclose(results["roof.q_kvar"], 50 * share, atol=1e-3)
+
+
+def test_what_goes_by_the_rated_power_of_loads_is_noted():
+    rule = {"type": "self_consumption", "target": "bess"}
+    results = cosim.run(village({"bess": battery(bus=1, energy_kwh=500)}, controllers={"rule": rule}))
+    np.testing.assert_allclose(results["bess.p_kw"], -26 * np.array(FACTORS))
+    assert [(note.code, note.place) for note in results.notes] == [("rated_voltage", "controllers")]
 
 
 def test_a_neutral_is_no_extreme_and_a_component_returns_its_current_through_it(tmp_path):
@@ -236,6 +244,31 @@ def test_loads_follow_their_own_shapes_unless_there_is_a_profile(tmp_path, shape
     np.testing.assert_allclose(own["network.demand_kw"], 6 * np.array(factors), atol=1e-6)
     replaced = cosim.run({"time": time, "network": {"file": str(path), "load_profile": 0.5}})
     np.testing.assert_allclose(replaced["network.demand_kw"], 3, atol=1e-6)
+
+
+REGULATOR = "new regcontrol.own transformer=0 winding=2 vreg=114 band=2 ptratio=2"  # 0.987 p.u.
+
+
+def test_a_controller_of_the_users_replaces_the_native_one(tmp_path):
+    scenario = village(file=changed(tmp_path, REGULATOR), record=["*", "trafo.0.tap_pos"])
+    assert "regcontrol.own.operations" in cosim.run(scenario).summary
+    rule = {"type": "tap_changer", "target": "Transformer.0", "setpoint_pu": 1.04, "band_pu": 0.02}
+    results = cosim.run(scenario | {"controllers": {"mine": rule}}, verify=3)
+    assert "regcontrol.own.operations" not in results.summary
+    assert results["bus.1.vm_pu"].between(1.03, 1.05).all()
+    assert results.summary["verify_vm_error_pu"] < 1e-6
+
+
+def test_compare_native_and_fixed_controls(tmp_path):
+    scenario = village({"kiln": {"type": "load", "bus": 3, "p_kw": 100, "q_kvar": 300}}, changed(tmp_path, REGULATOR))
+    changes = {"network.controls": "fixed"}
+    native, fixed = (cosim.run(cosim.load(scenario, own)).summary for own in ({}, changes))
+    assert native["vm_min_pu"] > fixed["vm_min_pu"] + 0.01  # the tap answers the kiln
+    compared = cosim.compare(scenario | {"variants": {"held": changes}})
+    assert [summary["vm_min_pu"] for summary in compared.summaries.values()] == [
+        native["vm_min_pu"],
+        fixed["vm_min_pu"],
+    ]
 
 
 def test_a_resumed_run_equals_an_unbroken_one(tmp_path, monkeypatch):

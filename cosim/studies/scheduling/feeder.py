@@ -5,7 +5,7 @@ Curtailment is solved with each power flow. Everything else stays as in the base
 
 import functools
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -211,7 +211,8 @@ class Feeder:
     def _new_flow(self, number: int) -> FastFlow:
         base, count = self._base.topologies[number], len(self._buses)
         batteries = (self._buses, len(self._base.table) + np.arange(count), np.ones(count), np.full(count, -1))
-        terms = InjectionTerms(*map(np.concatenate, zip(base.terms[:4], batteries, strict=True)))
+        columns: list[Any] = [np.concatenate(parts) for parts in zip(base.terms[:4], batteries, strict=True)]
+        terms = InjectionTerms(*columns)
         key = ("factors", base.changes, (), jit.enabled())
         factors = self._inputs.remember(key, lambda: factorise(base.topology))
         return FastFlow(base.topology, factors, terms._replace(row=terms.row + _FIRST_ROW), self._buffers, 1)

@@ -1,0 +1,45 @@
+"""Notes on what the model simplifies, where loads depend on the voltage or the phases differ."""
+
+import numpy as np
+
+from cosim.device import signals_of
+from cosim.device.fields import Kind
+from cosim.device.roles import Totals
+from cosim.engine.system import System
+from cosim.formatting import listed, quantity
+
+_NOTABLE_SHARE = 0.005  # of the demand
+
+
+def tally_deviation(system: System, count: int, totals: Totals) -> None:
+    """Add up how far the loads' power was from that at their rated voltage, in a chunk."""
+    if rows := [system.vector.rows[address] for address in system.supply.of_demand()]:
+        totals.integrate("_deviation_kwh", abs(np.sum(system.buffers.trace[rows, :count], axis=0)))
+
+
+def note_rated_voltage(system: System, totals: Totals) -> None:
+    """Note what took the loads' power at their rated voltage for their real power, if the two were far apart."""
+    deviation_kwh = totals.figures.get("_deviation_kwh", 0.0)
+    if deviation_kwh <= _NOTABLE_SHARE * abs(totals["demand_kwh"]):
+        return
+    text = f"Loads that depend on the voltage were {quantity(deviation_kwh, 'kwh')} off their power at rated voltage"
+    if system.scenario.network.load_kw is not None:
+        remedy = "Compare network.own_load_kw with the meter, and scale the series if they must agree"
+        totals.note("rated_voltage", f"{text}, which is what load_kw sets", remedy, place="network.load_kw")
+    rated = {"network.demand_kw", "network.net_load_kw", *(f"{i.name}.demand_kw" for i in system.supply.deviation)}
+    rules = system.scenario.controllers.items()
+    if names := [name for name, rule in rules if not rule.settles and rated & signals_of(name, rule, Kind.READS)]:
+        remedy = "To follow the real exchange, use a controller that goes by the meter, such as peak_shaving"
+        totals.note("rated_voltage", f"{text}, which is all that {listed(names)} can see", remedy, place="controllers")
+
+
+def note_unbalanced_islands(system: System, totals: Totals) -> None:
+    for unit in system.forming:
+        hours = totals.figures.get(f"{unit.name}._islanded_hours")
+        if hours and len(system.network.placement.phases_of(unit.name)) > 1:
+            text = (
+                f"It formed an island for {quantity(hours, 'hours')}, as a balanced, grounded source whose limits hold "
+                "for the sum of its phases. Its busiest phase may have carried more than its share"
+            )
+            totals.note("island_by_sum", text, "Leave a margin in its rating for unequal loads", place=unit.place)
+            return
