@@ -85,10 +85,10 @@ def build_leg_job(
     term_start = np.searchsorted(leg_of_term, np.arange(len(live) + 1))
     steady = (np.isin(terms["row"], buffers.steady_rows) | (terms["row"] < 0)) & (terms["share_row"] < 0)
     laws, law = law_table(legs)
-    kinds = [*((name, "u4") for name in ("start", "end", "law", "has_anchor", "first_term", "end_term"))]
+    kinds = [(name, "u4") for name in ("start", "end", "law", "first_term", "end_term")]
     table = rows(
         [*kinds, ("scale", "f8"), ("anchor", "c16")],
-        *(start, end, law, anchor != 0, term_start[:-1], term_start[1:], legs.base_pu**-2.0, anchor),
+        *(start, end, law, term_start[:-1], term_start[1:], legs.base_pu**-2.0, anchor),
     )
     iterated = _with_later_nodes(flow, np.append(start, end))
     probed = _with_later_nodes(flow, np.append(read, flow.slack_admittances["other"])) | is_balanced

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosim.arrays import Floats, Ints
+from cosim.arrays import Complexes, Floats, Ints
 from cosim.jit import compiled, listed, rows
 from cosim.jit.lanes import (
     Lanes,
+    Storage,
     get,
     join,
     larger,
@@ -31,7 +32,6 @@ from cosim.network.powerflow.arrays import (
     VM_MAX,
     VM_MIN,
     VOLTAGE_EXCESS,
-    FlowJob,
     ResultBuffers,
 )
 from cosim.network.powerflow.factors import Factors
@@ -53,6 +53,7 @@ class PhaseTables(NamedTuple):
     probes: Any
     members: Any  # conductors, or the nodes of a probe of voltages
     sources: int  # how many of the first `members` are the conductors of sources
+    loadings: int  # how many branches get a loading: all or none
     loading_probes: Any
     unbalance_row: int
     node_vm_pu: Floats  # this and the next have no rows if they are not wanted
@@ -132,6 +133,7 @@ def phase_tables(
         probes=listed([("row", "i8"), ("kind", "i8"), *_RANGE, ("turn", "c16")], probes),
         members=np.array(members, np.uint32),
         sources=len(sources),
+        loadings=len(buffers.rated) * int(buffers.rated.any()),
         loading_probes=listed([("row", "i8"), ("branch", "i8")], loadings),
         unbalance_row=buffers.unbalance_row,
         node_vm_pu=np.zeros((0, 1)) if buffers.node_vm_pu is None else buffers.node_vm_pu,
@@ -141,112 +143,113 @@ def phase_tables(
 
 
 @compiled
-def add_exchange(flow: FlowJob, island: int, column: int, power_kva: Lanes) -> None:
+def add_exchange(trace: Floats, island: int, column: int, power_kva: Lanes, v: Storage) -> None:
     row = EXCHANGE + 2 * island
-    store(flow.trace, row, column, load(flow.trace, row, column, flow.v) + power_kva.real)
-    store(flow.trace, row + 1, column, load(flow.trace, row + 1, column, flow.v) + power_kva.imag)
+    store(trace, row, column, load(trace, row, column, v) + power_kva.real)
+    store(trace, row + 1, column, load(trace, row + 1, column, v) + power_kva.imag)
 
 
 @compiled
-def measure_phase_outcome(flow: FlowJob, tables: PhaseTables, column: int, nan_mask: Lanes) -> None:
+def measure_phase_outcome(
+    tables: PhaseTables, v: Storage, y: Complexes, trace: Floats, column: int, nan_mask: Lanes
+) -> None:
     """Add the import at the sources' terminals to the grid's exchange, and write the probes."""
-    power, members = spread(0j, flow.v), tables.members
+    power, members = spread(0j, v), tables.members
     for index in range(tables.sources):
         conductor = tables.conductors[members[index]]
-        power = power - times_conjugate(get(flow.v, conductor.node), _current(flow, tables, conductor))
-    add_exchange(flow, 0, column, power * BASE_KW)
+        power = power - times_conjugate(get(v, conductor.node), _current(conductor, tables.entries, y, v))
+    add_exchange(trace, 0, column, power * BASE_KW, v)
     for probe in tables.probes:
         total = join(nan_mask, nan_mask)
         for index in range(probe.first, probe.end):
             if probe.kind == _MEAN:
-                total = total + root(square(get(flow.v, members[index]))) * (1.0 / (probe.end - probe.first))
+                total = total + root(square(get(v, members[index]))) * (1.0 / (probe.end - probe.first))
             elif probe.kind == _VOLTAGE:
-                total = get(flow.v, members[index])
+                total = get(v, members[index])
             elif probe.kind != _UNBALANCE:
                 conductor = tables.conductors[members[index]]
-                i = _current(flow, tables, conductor)
-                total = total + (i if probe.kind == _CURRENT else times_conjugate(get(flow.v, conductor.node), i))
+                i = _current(conductor, tables.entries, y, v)
+                total = total + (i if probe.kind == _CURRENT else times_conjugate(get(v, conductor.node), i))
         value = (total * probe.turn).real
         if probe.kind <= _UNBALANCE and probe.first == probe.end:
-            value = spread(math.nan, flow.v)
+            value = spread(math.nan, v)
         elif probe.kind == _UNBALANCE:
-            value = _unbalance(flow, members[probe.first], members[probe.first + 1], members[probe.first + 2])
-        store(flow.trace, probe.row, column, value)
+            value = _unbalance(v, members[probe.first], members[probe.first + 1], members[probe.first + 2])
+        store(trace, probe.row, column, value)
 
 
 @compiled
-def measure_phase_elements(flow: FlowJob, tables: PhaseTables, column: int, nan_mask: Lanes) -> None:
-    """Write the results that need every terminal and element."""
-    _measure_buses(flow, tables, column, nan_mask)
-    _measure_branches(flow, tables, column, nan_mask)
-    for probe in tables.loading_probes:
-        store(flow.trace, probe.row, column, load(flow.loading_percent, probe.branch, column, flow.v))
-
-
-@compiled
-def _current(flow: FlowJob, tables: PhaseTables, conductor: Any) -> Lanes:
-    current = spread(conductor.driven, flow.v)
+def _current(conductor: Any, entries: Any, y: Complexes, v: Storage) -> Lanes:
+    current = spread(conductor.driven, v)
     for index in range(conductor.first, conductor.end):
-        entry = tables.entries[index]
-        current = plus_product(current, get(flow.v, entry.node), flow.primitive_y[entry.position])
+        entry = entries[index]
+        current = plus_product(current, get(v, entry.node), y[entry.position])
     return current
 
 
 @compiled
-def _unbalance(flow: FlowJob, a: int, b: int, c: int) -> Lanes:
+def _unbalance(v: Storage, a: int, b: int, c: int) -> Lanes:
     """Negative over positive sequence, in percent. The positive one is the larger, however the phases are numbered."""
-    v_b, v_c = get(flow.v, b), get(flow.v, c)
-    even, odd = get(flow.v, a) - (v_b + v_c) * 0.5, (v_b - v_c) * _SINE_120
+    v_b, v_c = get(v, b), get(v, c)
+    even, odd = get(v, a) - (v_b + v_c) * 0.5, (v_b - v_c) * _SINE_120
     one = square(join(even.real - odd.imag, even.imag + odd.real))
     other = square(join(even.real + odd.imag, even.imag - odd.real))
     return root(pick(one, other, one, other) / larger(one, other)) * 100.0
 
 
 @compiled
-def _measure_buses(flow: FlowJob, tables: PhaseTables, column: int, nan_mask: Lanes) -> None:
-    lowest, highest, excess = spread(math.inf, flow.v), spread(0.0, flow.v), nan_mask
-    unknown, most_unbalance = spread(math.nan, flow.v), nan_mask
+def measure_terminals(
+    tables: PhaseTables, v: Storage, vm_pu: Floats, trace: Floats, column: int, nan_mask: Lanes
+) -> None:
+    """Write the voltages, the unbalance and their extremes. Neutrals count in no mean and no extreme."""
+    lowest, highest, excess = spread(math.inf, v), spread(0.0, v), nan_mask
+    unknown, most_unbalance = spread(math.nan, v), nan_mask
     for position in range(len(tables.buses)):
         bus, total = tables.buses[position], nan_mask
         for index in range(bus.first, bus.end):
             terminal = tables.terminals[index]
-            vm = root(square(get(flow.v, terminal.node))) if terminal.node >= 0 else unknown
+            vm = root(square(get(v, terminal.node))) if terminal.node >= 0 else unknown
             if terminal.is_phase:
                 total, lowest, highest = total + vm, pick(vm, lowest, vm, lowest), larger(highest, vm)
                 excess = larger(excess, larger(bus.lowest - vm, vm - bus.highest))
             if len(tables.node_vm_pu):
                 store(tables.node_vm_pu, index, column, vm)
-        if len(flow.vm_pu):
-            store(flow.vm_pu, position, column, total * bus.weight)
-        unbalance = _unbalance(flow, bus.a, bus.b, bus.c) if bus.a >= 0 else unknown
+        if len(vm_pu):
+            store(vm_pu, position, column, total * bus.weight)
+        unbalance = _unbalance(v, bus.a, bus.b, bus.c) if bus.a >= 0 else unknown
         most_unbalance = larger(most_unbalance, unbalance)
         if len(tables.unbalance_percent):
             store(tables.unbalance_percent, position, column, unbalance)
-    store(flow.trace, VM_MIN, column, pick(0.0, highest, lowest, math.nan))
-    store(flow.trace, VM_MAX, column, pick(0.0, highest, highest, math.nan))
-    store(flow.trace, VOLTAGE_EXCESS, column, excess)
+    store(trace, VM_MIN, column, pick(0.0, highest, lowest, math.nan))
+    store(trace, VM_MAX, column, pick(0.0, highest, highest, math.nan))
+    store(trace, VOLTAGE_EXCESS, column, excess)
     if tables.unbalance_row >= 0:
-        store(flow.trace, tables.unbalance_row, column, most_unbalance)
+        store(trace, tables.unbalance_row, column, most_unbalance)
 
 
 @compiled
-def _measure_branches(flow: FlowJob, tables: PhaseTables, column: int, nan_mask: Lanes) -> None:
-    loss, consumed, highest = nan_mask, nan_mask, spread(-1.0, flow.v)
+def measure_primitives(
+    tables: PhaseTables, v: Storage, y: Complexes, loading_percent: Floats, trace: Floats, column: int, nan_mask: Lanes
+) -> None:
+    """Write the losses, and each branch's loading in its worst conductor."""
+    loss, consumed, highest = nan_mask, nan_mask, spread(-1.0, v)
     for position in range(len(tables.branches)):
         branch, worst = tables.branches[position], nan_mask
         for index in range(branch.first, branch.end):
             conductor = tables.conductors[tables.members[index]]
-            current = _current(flow, tables, conductor)
-            power = times_conjugate(get(flow.v, conductor.node), current).real
+            current = _current(conductor, tables.entries, y, v)
+            power = times_conjugate(get(v, conductor.node), current).real
             if conductor.is_loss:
                 loss = loss + power
             else:
                 consumed = consumed + power
             worst = larger(worst, square(current) * conductor.rating2)
-        if flow.has_ratings and position < len(tables.branches) - 1:
-            loading = root(worst) if branch.has_loading else spread(math.nan, flow.v)
+        if position < tables.loadings:
+            loading = root(worst) if branch.has_loading else spread(math.nan, v)
             highest = larger(highest, loading)
-            store(flow.loading_percent, position, column, loading)
-    store(flow.trace, LOSS, column, loss * BASE_KW)
-    store(flow.trace, SHUNT, column, consumed * BASE_KW)
-    store(flow.trace, LOADING_MAX, column, pick(highest, 0.0, math.nan, highest))
+            store(loading_percent, position, column, loading)
+    store(trace, LOSS, column, loss * BASE_KW)
+    store(trace, SHUNT, column, consumed * BASE_KW)
+    store(trace, LOADING_MAX, column, pick(highest, 0.0, math.nan, highest))
+    for probe in tables.loading_probes:
+        store(trace, probe.row, column, load(loading_percent, probe.branch, column, v))
