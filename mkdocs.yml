@@ -68,6 +68,7 @@ nav:
       - reference/scenarios.md
       - reference/scenario-reference.md
       - reference/networks.md
+      - reference/opendss.md
       - reference/series.md
       - reference/series-files.md
       - reference/weather.md

@@ -38,6 +38,8 @@ def open_network(
             problem = "An OpenDSS feeder is always unbalanced, and has no generator that holds a voltage"
             raise InputError(InputIssue(problem, "Remove network.unbalanced and network.enforce_q_lims"))
         with _in_file(Path(file)):
+            for key in (key for key, value in options.items() if value != (key == "unbalanced")):
+                raise InputError(InputIssue(f"`{key}` has no effect on an OpenDSS feeder", "Remove it"))
             return open_feeder(Path(file), _contents(Path(file)), fixed_controls)
     if case is not None:
         arrays = cache.cached_arrays("network", _key("case", case, options), lambda: _case(case, options))

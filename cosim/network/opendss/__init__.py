@@ -37,7 +37,8 @@ class Feeder(StoredNetwork):
     ) -> ReferenceSolution | None:
         assert self.legs is not None
         legs = self.legs if legs is None else legs
-        return self._reference.solve(self._effective(changes), tuple(forming_units), p_kw, q_kvar, legs)
+        with self._reference.lock:
+            return self._reference.solve(self._effective(changes), tuple(forming_units), p_kw, q_kvar, legs)
 
     @functools.cached_property
     def _reference(self) -> "OpenDssReference":

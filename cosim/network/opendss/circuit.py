@@ -19,6 +19,9 @@ Node = tuple[str, int]  # a bus's name and a node number
 
 _NEUTRAL_BELOW_PU = 0.25  # at no load
 _USUAL_NO_LOAD_PU = (0.88, 1.3)  # regulators in a row can raise it far
+_NAMES_OF_OTHERS = frozenset(
+    ("yearly", "daily", "duty", "tyearly", "tdaily", "tduty", "growth", "cvrcurve", "effcurve", "p-tcurve", "spectrum")
+) | {"dynamiceq"}
 
 
 class Circuit:
@@ -35,6 +38,12 @@ class Circuit:
         nodes = sorted((self.bus_position[bus], int(number)) for bus, _, number in split)
         self._terminal = {(names[bus], number): position for position, (bus, number) in enumerate(nodes)}
         self.base_v = 1000 * self._bases_kv(names)  # [bus] to ground
+        if not (described["enabled"].get("vsource") and (self.base_v > 0).all()):
+            for name, load in self.enabled("load"):  # one that is not a number spoils every voltage
+                with self.reading(name):
+                    check_connected(load)
+            remedy = "Enable the source, and ground each part of the circuit"
+            raise InputError(*self.refusals or [InputIssue("OpenDSS finds no voltages at no load", remedy)])
         bus, phase = np.array(nodes, np.int64).T.copy()
         volts = [described["volts_when_closed"].get(f"{name}.{number}", 0.0) for name, number in self._terminal]
         no_load_pu = np.array(volts) / self.base_v[bus]
@@ -124,6 +133,16 @@ class Circuit:
 def coil_v(kv: float, phases: int, connection: str) -> float:
     """The rated voltage across one phase. OpenDSS's kV is between phases, except for an element with one phase."""
     return 1000 * kv / (3**0.5 if phases > 1 and connection.lower() == "wye" else 1)
+
+
+def check_connected(record: Record) -> None:
+    """What a load, a generator and an inverter all need. The engine reports a number that is not finite as None."""
+    if record["is_open"]:
+        raise refused("it has an open conductor", "Disable it, in place of opening it")
+    if lacking := [key for key, value in record.items() if value is None and key not in _NAMES_OF_OTHERS]:
+        raise refused(f"its {lacking[0]} is not a finite number", "Check its values, and that its pf is not 0")
+    if record["kv"] <= 0:
+        raise refused("it has no rated voltage", "Give a kV above 0")
 
 
 def refused(problem: str, remedy: str) -> InputError:

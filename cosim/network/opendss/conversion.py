@@ -52,6 +52,9 @@ def convert(name: str, files: ScriptFiles, fixed_controls: bool) -> Arrays:
         raise InputError(*refusals[:_MOST_REFUSALS], *more[: len(refusals) > _MOST_REFUSALS])
 
     primitives, legs = Primitives.of(elements.primitives), Legs.of(injections.legs)
+    topology = energise_phases(circuit.terminals, primitives, legs, len(circuit.buses.id))
+    dead = circuit.terminals.bus[(topology.node_of_terminal < 0) & ~circuit.terminals.is_neutral]
+    circuit.note("bus", circuit.buses.name[np.unique(dead)].tolist(), "one phase or all have no path to a source")
     parts = {
         "buses": circuit.buses,
         "terminals": circuit.terminals,
@@ -64,7 +67,7 @@ def convert(name: str, files: ScriptFiles, fixed_controls: bool) -> Arrays:
         "native": Native.of(
             inverters.components, controllers, shapes.kept, injections.follows, injections.exempt, inverters.limits
         ),
-        "topology": energise_phases(circuit.terminals, primitives, legs, len(circuit.buses.id)),
+        "topology": topology,
     }
     arrays = {key: array for prefix, part in parts.items() for key, array in flatten(prefix, part).items()}
     replay = {

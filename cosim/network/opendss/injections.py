@@ -8,7 +8,7 @@ import numpy as np
 from cosim.network import multiphase
 from cosim.network.model import Injections
 from cosim.network.multiphase import GROUND, Leg
-from cosim.network.opendss.circuit import Circuit, Record, coil_v, refused
+from cosim.network.opendss.circuit import Circuit, Record, check_connected, coil_v, refused
 from cosim.network.opendss.shapes import Repeating, ShapeLibrary
 
 _LOAD_MODELS = range(1, 9)
@@ -44,9 +44,11 @@ class OwnInjections:
         self._rows: list[tuple[str, int, str, int, float, float]] = []
         for number, (name, load) in enumerate(circuit.enabled("load")):
             with circuit.reading(name):
+                check_connected(load)
                 self._add_load(number, name, load)
         for number, (name, generator) in enumerate(circuit.enabled("generator")):
             with circuit.reading(name):
+                check_connected(generator)
                 self._add_generator(number, name, generator)
         self._add_notes()
 
@@ -100,10 +102,6 @@ class OwnInjections:
     ) -> None:
         """`size` scales its power. `multiplier` scales its shape, and so gives way to a scenario's own profile."""
         (kind, number, name), nodes, phases = key, record["nodes"], record["phases"]
-        if record["is_open"]:
-            raise refused("it has an open conductor", "Disable it, in place of opening it")
-        if not (record["kv"] > 0 and math.isfinite(record["kw"] + record["kvar"])):
-            raise refused("it has no usable kV, kW or kvar", "Give a kV above 0, and a pf other than 0")
         sign = 1 if kind == "load" else -1
         kw, kvar = record["kw"] * size, record["kvar"] * (1 if leg.model in KEEPS_ITS_KVAR else size)
         bus, terminals = self.circuit.bus_position[nodes[0][0]], self.circuit.terminals_of(nodes)
@@ -124,8 +122,8 @@ class OwnInjections:
         self.names.append(name)
         self.exempt.append(kind == "load" and record["status"].lower() != "variable")
         followed = self._shapes_of(name, record, complex(kw, kvar), multiplier, has_power_factor)
-        for names, one in zip(self.follows, followed, strict=True):
-            names.append(one)
+        for names, shape in zip(self.follows, followed, strict=True):
+            names.append(shape)
 
     def _shapes_of(
         self, name: str, record: Record, kva: complex, multiplier: float, has_power_factor: bool

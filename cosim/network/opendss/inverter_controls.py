@@ -103,7 +103,7 @@ class InverterControls:
             along = (np.array([[lowest], [0], [highest]]) - y[:-1]) / np.diff(y)
             crossings = (x[:-1] + along * np.diff(x))[(along > 1e-9) & (along < 1 - 1e-9)]
         x = np.unique([*x, *crossings])
-        y = np.round(np.clip(curve_at(self.circuit, curve, x), lowest, highest), 12)
+        y = curve_at(self.circuit, curve, x).clip(lowest, highest).round(12)
         is_corner = (np.diff(y, prepend=y[0]) != 0) | (np.diff(y, append=y[-1]) != 0)
         if not 2 <= is_corner.sum() <= _MOST_POINTS:
             raise _Differs(f"its curve is level, or has over {_MOST_POINTS} corners")

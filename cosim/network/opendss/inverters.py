@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from cosim.arrays import Bools, Floats
-from cosim.network.opendss.circuit import Circuit, Record, coil_v, refused
+from cosim.network.opendss.circuit import Circuit, Record, check_connected, coil_v, refused
 from cosim.network.opendss.injections import kvar_per_kw
 from cosim.network.opendss.inverter_controls import Entry, InverterControls, curve_at
 from cosim.network.opendss.shapes import Repeating, ShapeLibrary, aligned
@@ -129,10 +129,9 @@ class Inverters:
 
 
 def _check(record: Record) -> None:
-    if record["is_open"]:
-        raise refused("it has an open conductor", "Disable it, in place of opening it")
-    if not (record["kva"] > 0 and record["kv"] > 0):
-        raise refused("it has no rating", "Give a kV and a kVA above 0")
+    check_connected(record)
+    if record["kva"] <= 0:
+        raise refused("it has no rating", "Give a kVA above 0")
     usual: dict[str, Any] = {"model": 1, "controlmode": "GFL", "balanced": record["balanced"] and record["phases"] == 1}
     for key, value in usual.items():
         if record[key] != value:

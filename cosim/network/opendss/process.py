@@ -53,6 +53,9 @@ class EngineProcess:
             timer.join(0.1)
             if not timer.is_alive():
                 problem = f"OpenDSS's engine took over {TIME_LIMIT_S:g} s"
+        except BaseException:  # after Ctrl-C, its answer must not be taken for that of the next call
+            process.kill()
+            raise
         finally:
             timer.cancel()
         if problem:

@@ -5,6 +5,7 @@ Nothing of our solution goes in. Of our model it uses only the names, the bases,
 
 import io
 import json
+import threading
 import zipfile
 from collections.abc import Iterator
 
@@ -15,6 +16,7 @@ from cosim.arrays import Complexes, Floats, Ints
 from cosim.errors import SolverError
 from cosim.network.model import BASE_KW, Changes, ReferenceSolution, Topology
 from cosim.network.multiphase import GROUND, ZIP, Legs
+from cosim.network.opendss.circuit import Record
 from cosim.network.opendss.injections import KEEPS_ITS_KVAR
 from cosim.network.opendss.process import EngineError, EngineProcess
 from cosim.network.opendss.syntax import Word
@@ -37,7 +39,7 @@ class OpenDssReference:
         self.base_v = network.buses.vn_kv * 1000 / 3**0.5
         buses = network.buses.name[self.terminals.bus]
         self.nodes = [f"{bus}.{phase}" for bus, phase in zip(buses, self.terminals.phase, strict=True)]
-        self.engine = EngineProcess()
+        self.engine, self.lock = EngineProcess(), threading.Lock()  # runs in threads may share a network
         self.structure = ""  # a digest of the switching, the islands and the devices that the engine has now
         self.moved: set[str] = set()  # the taps and steps that are not as the script left them
 
@@ -116,9 +118,7 @@ class OpenDssReference:
         for k, (injection, share) in enumerate(zip(devices.injection, devices.share.real, strict=True)):
             yield f"edit load.cosim_{k} kw={share * p_kw[injection]} kvar={share * q_kvar[injection]}"
 
-    def _solution(
-        self, solved: dict[str, dict[str, Complexes]], topology: Topology, held: dict[int, int], units: int
-    ) -> ReferenceSolution:
+    def _solution(self, solved: Record, topology: Topology, held: dict[int, int], units: int) -> ReferenceSolution:
         terminals, primitives, flows = self.terminals, self.primitives, solved["flows"]
         v = np.array([solved["volts"].get(node, 0j) for node in self.nodes]) / self.base_v[terminals.bus]
         v[(topology.node_of_terminal < 0) & (abs(v) < _DEAD_BELOW_PU)] = np.nan

@@ -50,7 +50,7 @@ def relays_of(circuit: Circuit) -> dict[str, Record]:
                 if not (entry := entry_of(circuit, name, control)):
                     continue
                 if kind == "capcontrol" and any(other["target"] == entry["target"] for other in entries.values()):
-                    raise refused(f"is the second CapControl of {entry['target']}", "Disable one of them")
+                    raise refused(f"it is the second CapControl of {entry['target']}", "Disable one of them")
                 entries[name] = entry
     return entries
 

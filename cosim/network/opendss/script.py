@@ -7,6 +7,7 @@ full, so the engine cannot read it in another way than we did. Data files reach 
 # ruff: noqa: SIM905  (long lists of words read better as text)
 
 import codecs
+import itertools
 import os
 import re
 from collections.abc import Iterator, Sequence
@@ -15,7 +16,7 @@ from pathlib import Path
 from typing import NamedTuple, NoReturn
 
 from cosim.errors import InputError, InputIssue, suggest
-from cosim.network.model import MAX_NESTING
+from cosim.network.model import MAX_NESTING, listed
 from cosim.network.opendss.files import ScriptFiles
 from cosim.network.opendss.syntax import Word, in_full, lines_of, words_of
 from cosim.series.tables.decode import decode
@@ -24,7 +25,7 @@ _MOST_LINES = 5_000_000  # counted each time that they are read, since files can
 
 # Commands that go to the engine with their arguments. Those in no list here only report, and are passed over.
 _PASSED = frozenset(
-    "clear clearall enable disable open close calcvoltagebases setkvbase setbusxy makebuslist reprocessbuses buildy "
+    "enable disable open close calcvoltagebases setkvbase setbusxy makebuslist reprocessbuses buildy "
     "allocateloads setloadandgenkv reduce remove reconductor".split()
 )
 _SOLVES = frozenset("solve solveall _solvenocontrol _solvedirect _solvepflow".split())
@@ -32,12 +33,17 @@ _REFUSED = frozenset("makeposseq rephase distribute estimate obfuscate variable"
 _OPTIONS = frozenset(
     "year frequency basefrequency defaultbasefrequency loadmult genmult %growth voltagebases controlmode earthmodel "
     "tolerance maxiterations maxcontroliter miniterations algorithm loadmodel cktmodel longlinecorrection normvminpu "
-    "normvmaxpu allocationfactors cfactors numallociterations allowduplicates %normal keeplist reduceoption keepload "
+    "normvmaxpu allocationfactors cfactors numallociterations %normal keeplist reduceoption keepload "
     "zmag zonelock".split()
 )
 _PROGRAMS = frozenset("usermodel shaftmodel dynadll".split())
 _WITHOUT_EFFECT = frozenset("debugtrace memorymapping userdata shaftdata dynadata".split())
 _SWITCHES = frozenset("swtcontrol fuse recloser relay".split())  # their `action` opens or closes; others' may save
+_RENAMED = {  # since OpenDSS 8, in which many public feeders were written
+    ("pvsystem", "kvarlimit"): "kvarmax",
+    ("pvsystem", "pctpmpp"): "%pmpp",
+    ("invcontrol", "vv_refreactivepower"): "refreactivepower",
+}
 _TEXT_FILES, _BINARY_FILES = ("file", "csvfile", "pqcsvfile"), ("sngfile", "dblfile")
 _NAMES_A_FILE = re.compile(r"file[\"')\]}]?\s*=", re.IGNORECASE)
 
@@ -65,6 +71,9 @@ class CheckedScript:
 def read_script(name: str, files: ScriptFiles, vocabulary: Vocabulary) -> CheckedScript:
     reader = _ScriptReader(files, vocabulary)
     reader.follow(name, returns=False)
+    if reader.redefined:
+        twice = listed("element", reader.redefined)
+        reader.script.notes.append(f"{twice}: defined twice. As in OpenDSS, the second New edits the first")
     return reader.script
 
 
@@ -77,6 +86,8 @@ class _ScriptReader:
         self.kind, self.name = "", ""  # the element that `~` goes on with
         self.variables: dict[str, Word] = {}
         self.lines = 0
+        self.allows_duplicates = False
+        self.redefined: list[str] = []
 
     def follow(self, name: str, returns: bool) -> None:
         """Read a script. After Redirect, names start from the folder before it again; after Compile they do not."""
@@ -133,6 +144,9 @@ class _ScriptReader:
                 self._give("solve")
         elif command in ("buscoords", "latlongcoords"):
             self._coordinates(first, swapped=command == "latlongcoords")
+        elif command in ("clear", "clearall"):
+            self.script, self.redefined = CheckedScript(self.script.commands, self.script.places, self.script.data), []
+            self._give("clear")
         elif command == "cd":
             self._change_folder(first)
         elif command == "var":
@@ -147,8 +161,8 @@ class _ScriptReader:
             self._give(f"{command} {text}")
 
     def _select(self, element: str) -> None:
-        kind, dot, name = element.lower().partition(".")
-        self.kind, self.name = (kind, name) if dot else (self.kind, kind)
+        kind, dot, name = element.partition(".")
+        self.kind, self.name = (kind.lower(), name) if dot else (self.kind, kind)
         if self.kind not in (*self.vocabulary.properties, "circuit") or not self.name:
             problem = f"'{element}' is no element of a class that OpenDSS's engine knows"
             raise InputError(InputIssue(problem, suggest(self.kind, self.vocabulary.properties)))
@@ -156,26 +170,49 @@ class _ScriptReader:
     def _edit(self, command: str, words: list[Word]) -> None:
         if not self.kind:
             raise InputError(InputIssue("There is no element yet to give these values to", "Start with New Circuit"))
-        target = Word("", f"{self.kind}.{self.name}", '"')
         if '"' in self.name:
             raise InputError(InputIssue(f"The name {self.name} has a quotation mark in it", "Rename it"))
+        target = Word("", f"{self.kind}.{self.name}", '"')
         if self.kind == "circuit":
             self.kind, self.name = "vsource", "source"
         if self.kind == "monitor":
             return
-        element = f"{self.kind}.{self.name}"
-        kept = list(self._properties(words))
-        if command == "new":
-            self.script.defined_at[element] = self.place
-        given = self.script.given.setdefault(element, {})
-        for word in kept:
+        elements, kept = [f"{self.kind}.{self.name.lower()}"], list(self._properties(words))
+        if command == "batchedit":
+            elements = self._matching()
+        elif command == "new":
+            command = self._define(elements[0])
+        elif elements[0] not in self.script.defined_at and "enabled" in self.vocabulary.properties[self.kind]:
+            self._note(f"There is no {elements[0]}, so this line has no effect")
+        for element, word in itertools.product(elements, kept):
+            given = self.script.given.setdefault(element, {})
             if word.name == "like":
                 given |= self.script.given.get(f"{self.kind}.{word.value.lower()}", {})
             given.pop(word.name, None)
             given[word.name] = word.value
         self._give(" ".join([command, *map(str, (target, *kept))]))
 
+    def _define(self, element: str) -> str:
+        """The command for a New line. As in OpenDSS, a second one for an element of the circuit edits the first."""
+        is_second = element in self.script.defined_at and "enabled" in self.vocabulary.properties[self.kind]
+        if is_second and self.allows_duplicates:
+            raise InputError(InputIssue(f"There are two of {element}, and results go by name", "Rename one"))
+        if is_second:
+            self.redefined.append(element)
+        self.script.defined_at[element] = self.place
+        return "edit" if is_second else "new"
+
+    def _matching(self) -> list[str]:
+        """The elements that a BatchEdit changes. Its name is a regular expression."""
+        try:
+            pattern = re.compile(self.name, re.IGNORECASE)
+        except re.error as error:
+            raise InputError(InputIssue(f"'{self.name}' is no regular expression: {error}", "Use .* for all")) from None
+        of_kind = (element for element in self.script.defined_at if element.startswith(f"{self.kind}."))
+        return [element for element in of_kind if pattern.search(element.partition(".")[2])]
+
     def _properties(self, words: list[Word]) -> Iterator[Word]:
+        words = [word._replace(name=_RENAMED.get((self.kind, word.name), word.name)) for word in words]
         for word in _named(words, self.vocabulary.properties[self.kind], f"A {self.kind} has no property"):
             if word.name in _PROGRAMS and word.value.lower() not in ("", "none"):
                 problem = f"{self.kind}.{self.name} has a {word.name}, and a script may not load a DLL"
@@ -209,6 +246,8 @@ class _ScriptReader:
         for word in _named(words, self.vocabulary.options, "OpenDSS has no option"):
             if word.name == "mode":
                 self._give("set mode=snapshot")  # a change of mode also resets the controls
+            elif word.name == "allowduplicates":
+                self.allows_duplicates = word.value.lower().startswith(("y", "t"))
             elif word.name == "datapath":
                 self._change_folder(word.value)
             elif word.name in ("object", "element"):

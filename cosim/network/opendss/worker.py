@@ -3,6 +3,7 @@
 It imports nothing of cosim, so that it starts quickly. It answers with plain data, in volts, siemens and kW.
 """
 
+import contextlib
 import json
 import os
 import pickle
@@ -18,8 +19,8 @@ Record = dict[str, Any]
 _CONDUCTING = ("line", "transformer", "autotrans", "capacitor", "reactor", "vsource")
 _INJECTING = ("load", "generator", "pvsystem", "storage")
 _CONTROLS = ("regcontrol", "capcontrol", "invcontrol", "storagecontroller")
-_DESCRIBED = (*_INJECTING, *_CONTROLS, "transformer", "autotrans", "vsource", "xycurve", "growthshape", "tshape")
-_DESCRIBED += ("capacitor",)
+_OTHERS = ("transformer", "autotrans", "capacitor", "vsource", "xycurve", "growthshape", "tshape")
+_DESCRIBED = (*_INJECTING, *_CONTROLS, *_OTHERS)
 _ALL_PROPERTIES_IN_LOWER_CASE = 1 | 128
 _WHOLE_MATRIX = 2
 _CONTROLS_DO_NOT_SETTLE = 485  # the number of the engine's error
@@ -85,8 +86,8 @@ class Worker:
         if not dss.Basic.NumCircuits():
             return None
         dss.Solution.BuildYMatrix(_WHOLE_MATRIX, True)
-        names = ("year", "%growth", "loadmult", "genmult", "controlmode", "loadmodel", "cktmodel", "frequency")
-        names += ("normvminpu", "normvmaxpu")
+        names = ["year", "%growth", "loadmult", "genmult", "controlmode", "loadmodel", "cktmodel", "frequency"]
+        names += ["normvminpu", "normvmaxpu"]
         circuit: Record = {"options": {name: self._option(name) for name in names}}
         circuit["enabled"] = {kind.lower(): list(self._each(kind)) for kind in self._element_classes()}
         circuit |= {kind: self._records(kind) for kind in _DESCRIBED}
@@ -136,7 +137,9 @@ class Worker:
                 "sinterval": shape.SInterval(),
                 "hour": np.array(shape.TimeArray()),
                 "mult": np.array(shape.PMult()),
-                "qmult": np.array(shape.QMult()) if self.dss.Properties.Value("qmult") else None,
+                "qmult": np.array(shape.QMult())
+                if len(shape.QMult()) > 1 or self.dss.Properties.Value("qmult")
+                else None,
                 "useactual": shape.UseActual(),
                 "interpolation": self.dss.Properties.Value("interpolation").lower(),
             }
@@ -225,7 +228,7 @@ class Worker:
         """Give some commands, and solve. The voltages, and the flows of `elements`; None if there is no solution."""
         dss = self.dss
         dss.Text.Commands(commands)
-        dss.Text.Command(f"set maxiterations={_MOST_ITERATIONS} tolerance=1e-10")
+        dss.Text.Command(f"set maxiterations={_MOST_ITERATIONS} maxcontroliter=10 tolerance=1e-10")
         solved = self._solve()
         volts = np.array(dss.Circuit.AllBusVolts(), float).view(complex)
         if not (solved and np.isfinite(volts).all()):
@@ -253,9 +256,10 @@ def _serve() -> None:
     os.dup2(2, 1)  # the engine may print
     sys.modules["pandas"] = None  # type: ignore[assignment]  # opendssdirect works without it, and starts faster
     worker = Worker(Path.cwd())
-    while sys.stdin.buffer.peek(1):  # type: ignore[attr-defined]
-        pickle.dump(answer(worker, *pickle.load(sys.stdin.buffer)), answers)
-        answers.flush()
+    with contextlib.suppress(EOFError):
+        while True:
+            pickle.dump(answer(worker, *pickle.load(sys.stdin.buffer)), answers)
+            answers.flush()
 
 
 if __name__ == "__main__":

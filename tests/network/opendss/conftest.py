@@ -1,10 +1,15 @@
 import pytest
 
-from cosim.network.opendss import conversion, process, reference, worker
+from cosim.network.opendss import conversion, process, reference, script, worker
+
+
+@pytest.fixture(scope="session")
+def vocabulary(tmp_path_factory):
+    return script.Vocabulary(*worker.Worker(tmp_path_factory.mktemp("engine")).vocabulary())
 
 
 @pytest.fixture
-def quick_engine(monkeypatch, tmp_path_factory):
+def quick_engine(monkeypatch, tmp_path_factory, vocabulary):
     """The engine in this process, which saves half a second for each script. The guards are tested without it."""
 
     class Engine:
@@ -12,6 +17,8 @@ def quick_engine(monkeypatch, tmp_path_factory):
             self.worker = worker.Worker(tmp_path_factory.mktemp("engine"))
 
         def call(self, function, *arguments):
+            if function == "vocabulary":
+                return vocabulary
             problem, answer = worker.answer(self.worker, function, arguments)
             if problem:
                 progress = self.worker.folder / "progress"

@@ -194,6 +194,9 @@ def test_a_bus_behind_an_open_switch_or_added_late_gets_the_base_of_its_level(tm
     [
         ("new line.x bus1=end bus2=far", "line x: the script gives no normamps"),
         ("new fuse.f monitoredobj=line.lateral ratedcurrent=99", "fuse f: it does not blow"),
+        ("new load.mid kw=5", "element load.mid: defined twice"),
+        ("edit load.mdi kw=5", "master.dss, line 17: There is no load.mdi"),
+        ("open line.lateral 1", "bus lateral: one phase or all have no path"),
         ("edit load.mid duty=default", "load mid: a duty shape is not followed"),
         ("new transformer.t buses=[end low] kvs=[12.47 3.3]", "bus low: the voltage is far from its base"),
     ],
@@ -212,6 +215,7 @@ def test_what_changes_an_answer_is_told(lines, told, tmp_path):
         ("new generator.x bus1=end model=3", "generator.x: it has model 3, which holds a voltage"),
         ("new generator.x bus1=end dispmode=price dispvalue=40", "generator.x: it is dispatched"),
         ("new load.x bus1=end model=4 cvrcurve=default", "load.x: it has a CVRcurve"),
+        ("new load.x bus1=end pf=0", "load.x: its kvar is not a finite number"),
         ("new load.x bus1=end.1.2.3.4 rneut=5", "load.x: it has an Rneut"),
         ("new vsource.x bus1=end basekv=12.47 daily=default", "vsource.x: it follows a shape"),
         ("new vsource.x bus1=end basekv=12.47 frequency=50", "vsource.x: it has 50 Hz"),

@@ -29,6 +29,7 @@ UNITS = {
     "pv with its power factor first": PV + "pf=0.9 pfpriority=yes kvarmax=500",
     "pv with kvar": PV + "kvar=-500 kvarmaxabs=400",
     "pv with kvar by day": PV + "kvar=500 varfollowinverter=yes %pminnovars=25 %pminkvarmax=70",
+    "pv with kvar from a batch": PV + "pf=0.9\nbatchedit pvsystem.^X kvar=200",
     "pv in delta": PV + "conn=delta",
     "pv above its voltage limit": PV + "vmaxpu=1.0 pf=0.98",
     "pv across 240 V": SERVICE + "new pvsystem.x bus1=house.1.2 phases=1 kv=0.24 pmpp=9 kva=9 yearly=sun",

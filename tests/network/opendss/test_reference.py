@@ -12,8 +12,9 @@ from cosim.network.sources import open_network
 TIE = "new line.tie bus1=head bus2=end linecode=overhead length=4\nopen line.tie 1"
 
 
+@pytest.mark.slow
 def test_the_reference_is_the_script_with_its_settings_changed_and_needs_no_file(tmp_path):
-    path = write_feeder(tmp_path, REGULATORS, SWITCHED_CAPACITOR, TIE, "set controlmode=off")
+    path = write_feeder(tmp_path, REGULATORS, SWITCHED_CAPACITOR, TIE, "set controlmode=off maxcontroliter=1")
     commands = ["transformer.reg2.taps=[1 1.025]", "capacitor.bank.states=[0]", "close line.tie 1"]
     changed, unchanged = by_opendss(path, [0.5], commands), by_opendss(path, [0.5])
     network = pickle.loads(pickle.dumps(open_network(file=path)))

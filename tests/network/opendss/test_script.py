@@ -12,16 +12,10 @@ from dss_feeders import BASES, TRUNK, open_in_opendss, write_feeder
 import cosim
 from cosim.network.opendss import process
 from cosim.network.opendss.files import ScriptFiles
-from cosim.network.opendss.script import Vocabulary, read_script
-from cosim.network.opendss.worker import Worker
+from cosim.network.opendss.script import read_script
 from cosim.network.sources import open_network
 
 quick = pytest.mark.usefixtures("quick_engine")
-
-
-@pytest.fixture(scope="module")
-def vocabulary(tmp_path_factory):
-    return Vocabulary(*Worker(tmp_path_factory.mktemp("engine")).vocabulary())
 
 
 @pytest.fixture
@@ -124,6 +118,7 @@ def test_what_writes_or_starts_something_never_reaches_the_engine(line, given):
         ("var @what=save\nnew energymeter.m line.a 1 @what", ['new "energymeter.m" element=line.a terminal=1']),
         ("batchedit regcontrol..* debug=yes", ['batchedit "regcontrol..*"']),
         ("edit generator.g\n~ dutystart=0 yes", ['edit "generator.g"', 'edit "generator.g" dutystart=0']),
+        ("new pvsystem.p kvarlimit=5", ['new "pvsystem.p" kvarmax=5']),
         ("new fuse.f action=open", ['new "fuse.f" action=open']),
     ],
 )
@@ -157,6 +152,7 @@ def test_what_a_script_lacks_is_said(tmp_path):
     (tmp_path / "bare.dss").write_text(TRUNK)
     (tmp_path / "empty.dss").write_text("! nothing\nclear")
     assert "sets no voltage bases" in fault_of(tmp_path / "bare.dss").problem
+    assert "no voltages" in fault_of(write_feeder(tmp_path, "disable vsource.source")).problem
     assert "defines no circuit" in fault_of(tmp_path / "empty.dss").problem
 
 
@@ -167,7 +163,10 @@ def test_an_error_of_the_engine_has_its_file_and_line(tmp_path):
     assert "unknown" in fault.problem
 
 
-@pytest.mark.parametrize(("end", "problem"), [("os._exit(11)", "crashed"), ("time.sleep(60)", "took over")])
+@pytest.mark.parametrize(
+    ("end", "problem"),
+    [("os._exit(11)", "crashed"), pytest.param("time.sleep(60)", "took over", marks=pytest.mark.slow)],
+)
 def test_a_crash_or_a_hang_of_the_engine_has_its_line(end, problem, tmp_path, monkeypatch, vocabulary):
     """A stand-in for the worker gets as far as the third command."""
     (tmp_path / "worker.py").write_text(
