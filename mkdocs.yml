@@ -74,6 +74,7 @@ nav:
       - reference/weather.md
       - reference/models.md
       - reference/controllers.md
+      - reference/regulators.md
       - reference/islands.md
       - reference/economics.md
       - reference/results.md

@@ -82,7 +82,7 @@ def voltage_changes(inputs: Inputs, element: str, quantity: str) -> Floats:
         if not (terminals := network.terminals):
             return vm[topology.node_of_bus]
         total = np.bincount(terminals.bus, vm[topology.node_of_terminal] * ~terminals.is_neutral)
-        return total / np.maximum(np.bincount(terminals.bus, ~terminals.is_neutral), 1)
+        return np.asarray(total / np.maximum(np.bincount(terminals.bus, ~terminals.is_neutral), 1))
 
     low, high = settings.lowest[place], settings.highest[place]
     return inputs.remember(("voltage changes", name), lambda: voltages_at(high) - voltages_at(low))

@@ -5,7 +5,7 @@ Times are in seconds from the start of the run.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -14,12 +14,14 @@ from pydantic import model_validator
 from cosim.arrays import Floats, Ints
 from cosim.device import Controller, Setup
 from cosim.device.fields import scratch, signal, state, table
+from cosim.device.review import Review
 from cosim.device.roles import Totals
 from cosim.engine.inputs import inputs_of
 from cosim.errors import InputError, InputIssue, suggest
 from cosim.jit import Clock, compiled
 from cosim.network.model import BASE_KW, Network
 from cosim.network.multiphase import GROUND
+from cosim.notes import Note
 
 # The meter has complex numbers in p.u.: the voltage of each conductor, the current into each, and a bus's voltages.
 MOST_CONDUCTORS = 6
@@ -69,6 +71,13 @@ class Relay(Controller):
                 f"It moved {self.target} to and fro without end for {hours:,.4g} h, so the position then is arbitrary"
             )
             totals.note("hunting", text, "Make its band wider than the effect of one step")
+
+
+def idle_keys(relay: Relay, review: Review, keys: list[str], reason: str, remedy: str) -> Iterator[Note]:
+    """A warning for each of these keys that is not at its default."""
+    for key in keys:
+        if getattr(relay, key) != type(relay).model_fields[key].default:
+            yield review.idle(key, reason, remedy)
 
 
 def feeder_of(setup: Setup, instead: str) -> Network:

@@ -1,6 +1,7 @@
 """The control of a capacitor bank. It behaves as OpenDSS's CapControl does."""
 
 import math
+from collections.abc import Iterator
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -8,10 +9,12 @@ from pydantic import Field, model_validator
 
 from cosim.device import Setup
 from cosim.device.fields import reads, signal, state, writes
+from cosim.device.review import Review, input_check
 from cosim.errors import InputError, InputIssue, InputIssues, suggest
 from cosim.jit import Clock, compiled
 from cosim.network.adjustable import Table
 from cosim.network.model import BASE_KW, Network, bus_position
+from cosim.notes import Note
 
 from ._relay import (
     BUS_VOLTAGES,
@@ -27,6 +30,7 @@ from ._relay import (
     base_v_of,
     end_of,
     feeder_of,
+    idle_keys,
     magnitude,
     measured,
     measures_of,
@@ -98,7 +102,7 @@ class CapacitorControl(Relay):
         bank, end = self._bank(network), self._end(network)
         side = primitives.side[primitives.start[bank.element] : primitives.start[bank.element + 1]]
         # A wye bank has a second terminal, its star point. A transformer's last conductor is its neutral.
-        self.bank_phases, self.is_delta = np.count_nonzero(side == 0), not side.any()
+        self.bank_phases, self.is_delta = int(np.count_nonzero(side == 0)), not side.any()
         self.phases = len(end.conductor) - str(self.element).lower().startswith("trafo.")
         self.kind, self.base_v = _MODES.index(self.mode), end.base_v
         self.voltage_phase = phase_code(self.pt_phase, len(end.conductor), "pt_phase")
@@ -140,7 +144,7 @@ class CapacitorControl(Relay):
             if self.wanted < 0 and self.position == self.step_max == 1:
                 self.opened_s = now_s
             self.position = min(max(self.position + self.wanted, 0.0), self.step_max)
-            self.is_served, self.switch_due_s = 0.0, math.inf
+            self.switch_due_s = math.inf
             self.operations = abs(self.position - self.first_position)
             return
         if _should_switch(self, clock.hour) and self.switch_due_s == math.inf:
@@ -149,6 +153,13 @@ class CapacitorControl(Relay):
         if not self.wanted:
             self.switch_due_s = math.inf
         self.due_s = within_step(clock, self.switch_due_s, step_s(clock) < max(self.on_delay_s, self.off_delay_s))
+
+    @input_check
+    def _uses_its_keys(self, review: Review) -> Iterator[Note]:
+        keys = ["override_below_v", "override_above_v", "override_bus"] * (self.mode == "voltage")
+        keys += ["bank_kvar", "min_kvar_percent"] * (self.mode != "power_factor")
+        keys += ["ct_ratio", "ct_phase"] * (self.mode != "current")
+        yield from idle_keys(self, review, keys, f"its mode is {self.mode}", "Remove it")
 
 
 @compiled

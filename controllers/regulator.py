@@ -1,6 +1,7 @@
 """The control of a step-voltage regulator. It behaves as OpenDSS's RegControl does."""
 
 import math
+from collections.abc import Iterator
 from typing import Literal
 
 import numpy as np
@@ -8,10 +9,12 @@ from pydantic import Field
 
 from cosim.device import Setup
 from cosim.device.fields import reads, signal, state, table, writes
+from cosim.device.review import Review, input_check
 from cosim.errors import InputError, InputIssue, InputIssues, suggest
 from cosim.jit import Clock, compiled
 from cosim.network.adjustable import Tap
 from cosim.network.model import Network, bus_position, terminal_position
+from cosim.notes import Note
 
 from ._relay import (
     BUS_VOLTAGES,
@@ -25,6 +28,7 @@ from ._relay import (
     base_v_of,
     end_of,
     feeder_of,
+    idle_keys,
     magnitude,
     measured,
     measures_of,
@@ -134,7 +138,6 @@ class Regulator(Relay):
     def control(self, clock: Clock) -> None:
         now_s, counts_time = clock.step * step_s(clock), step_s(clock) < max(self.delay_s, self.tap_delay_s)
         if self.is_served:
-            self.is_served = 0.0
             _act(self, now_s, counts_time)
             return
         _sample(self, now_s)
@@ -142,6 +145,23 @@ class Regulator(Relay):
         for place in range(_MOST_WAITING):
             due_s = min(due_s, self.taps_due_s[place])
         self.due_s = within_step(clock, due_s, counts_time)
+
+    @input_check
+    def _uses_its_keys(self, review: Review) -> Iterator[Note]:
+        for_reverse = [key for key in type(self).model_fields if key.startswith("reverse_")]
+        if self.bus is not None:
+            keys = ["r_v", "x_v", "z_v", "reverse", *for_reverse]
+            yield from idle_keys(self, review, keys, "it watches a bus", "Remove it, or the bus")
+            return
+        yield from idle_keys(self, review, ["bus_phases", "bus_pt_ratio"], "it watches no bus", "Give a bus")
+        if self.reverse == "ignore":
+            yield from idle_keys(self, review, for_reverse, "it ignores reverse flow", "Set reverse")
+        elif not self.z_v:
+            keys = ["reverse_z_v", *["reverse_r_v", "reverse_x_v"] * (not (self.r_v or self.x_v))]
+            yield from idle_keys(self, review, keys, "it has no such compensator in forward flow", "Give it one")
+        if self.z_v:
+            keys = ["r_v", "x_v", "reverse_r_v", "reverse_x_v"]
+            yield from idle_keys(self, review, keys, "z_v takes its place", "Remove one of them")
 
 
 @compiled

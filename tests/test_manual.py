@@ -124,7 +124,7 @@ def test_a_page_runs_as_written(page):
     if page == "docs/how-to/your-own-feeder.md":
         write_the_readers_files()
     for block in blocks_of(page):
-        if block.language in RUN:
+        if block.language in RUN or block.file:
             follow(block)
 
 

@@ -97,7 +97,8 @@ class ControlQueue:
             relay, (setting,) = rule.instance, rule.written().values()
             inputs = [(a, relay[key]) for key, found in (rule.reads | rule.writes).items() for a in found.values()]
             samples.append(Op(relay.hook("control"), inputs))
-            actions += [Op(relay.hook("control"), gate=relay["is_served"]), Op(links=[(relay["position"], setting)])]
+            done = [(relay["position"], setting), (self._vector.constant(0.0), relay["is_served"])]
+            actions += [Op(relay.hook("control"), gate=relay["is_served"]), Op(links=done, gate=relay["is_served"])]
             rows.append((*(relay[key] for key in _FIELDS), math.exp(math.sin(number))))
         table = jit.listed([*((name, "i8") for name in _FIELDS), ("weight", "f8")], rows)
         job = _Job(table, np.zeros(_MOST_ROUNDS), self._vector.numbers, self._rounds, self._is_idle)

@@ -32,7 +32,6 @@ _CAPACITOR = {
     "onsetting": "on_setting",
     "offsetting": "off_setting",
     "ptratio": "pt_ratio",
-    "ctratio": "ct_ratio",
     "delay": "on_delay_s",
     "delayoff": "off_delay_s",
     "deadtime": "dead_time_s",
@@ -97,7 +96,7 @@ def _capacitor_control(circuit: Circuit, name: str, control: Record) -> Record |
         entry |= {"override_below_v": control["vmin"], "override_above_v": control["vmax"]}
         entry |= {"override_bus": control["vbus"].lower()} if control["vbus"] else {}
     if mode == "current":
-        entry["ct_phase"] = _phase(control["ctphase"])
+        entry |= {"ct_ratio": control["ctratio"], "ct_phase": _phase(control["ctphase"])}
         if control["ctphase"].isdigit() and control["terminal"] != 1:  # OpenDSS then takes the current at terminal 1
             if overrides and not control["vbus"]:
                 problem = "OpenDSS would measure its current at terminal 1, and its voltage at another"

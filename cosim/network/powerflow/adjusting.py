@@ -21,9 +21,9 @@ from cosim.network.powerflow.factors import Factors
 from cosim.network.powerflow.newton import Pattern
 from cosim.network.powerflow.positions import Movable
 
-_NODE = [(name, "i8") for name in ("node", "first_link", "end_link", "first_fill", "first_term", "end_term")]
+_NODE = [(name, "u4") for name in ("node", "first_link", "end_link", "first_fill", "first_term", "end_term")]
 _NODE += [(name, "c16") for name in ("pivot", "offset", "new_pivot", "inverse", "ratio", "own_inverse")]
-_LINK = [("later", "i8"), ("loop", "i8")] + [(name, "c16") for name in ("below", "up", "down", "new_below", "new_down")]
+_LINK = [("later", "u4"), ("loop", "i4")] + [(name, "c16") for name in ("below", "up", "down", "new_below", "new_down")]
 _OWN_LINK = -1  # in place of a loop: the link that is stored with its node
 
 
@@ -43,7 +43,7 @@ class AdjustJob(NamedTuple):
     entries: Any  # how they enter `work`
     path: Any
     links: Any
-    fill: Ints  # for each pair of a node's links: the place in `work` that it changes
+    fill: Any  # for each pair of a node's links: the place in `work` that it changes
     work: Complexes  # changes: for each node of the path its diagonal and its source current, then two for each link
     side_nodes: Any  # the links into the path from other nodes. Their `up` holds the pivot of the path's node
     side_loops: Any
@@ -101,7 +101,7 @@ def adjust_job(movable: Movable, topology: Topology, factors: Factors, flow: Flo
         np.concatenate([table.y.ravel() for table in movable.tables]),
         change,
         change.view(float),
-        jit.listed([("entry", "i8"), ("slot", "i8"), ("factor", "c16")], sums),
+        jit.listed([("entry", "u4"), ("slot", "u4"), ("factor", "c16")], sums),
         path,
         links,
         fill,
@@ -133,7 +133,7 @@ def _own(movable: Movable) -> Ints:
     return np.array([np.argmin(table.y.any(axis=1)) for table in movable.tables], np.int64)
 
 
-def _path(factors: Factors, flow: FlowJob, starts: set[int]) -> tuple[Any, Any, Ints, dict[tuple[int, int], int]]:
+def _path(factors: Factors, flow: FlowJob, starts: set[int]) -> tuple[Any, Any, Any, dict[tuple[int, int], int]]:
     """The nodes that a change at `starts` reaches, their links, the fill, and each matrix entry's place in `work`."""
     linked: dict[int, list[tuple[int, int, complex, complex]]] = {}
     while starts:
@@ -171,13 +171,13 @@ def _path(factors: Factors, flow: FlowJob, starts: set[int]) -> tuple[Any, Any, 
         )
         fill += [slot[row, column] for row in later_nodes for column in later_nodes]
         first += len(later_nodes)
-    return jit.listed(_NODE, path), jit.listed(_LINK, links), np.array(fill, np.int64), slot
+    return jit.listed(_NODE, path), jit.listed(_LINK, links), np.array(fill, np.uint32), slot
 
 
 def _side_links(links: Any, node: Ints, path: Any) -> Any:
     chosen = np.flatnonzero(np.isin(links["parent"], path["node"]) & ~np.isin(node, path["node"]))
     later = np.searchsorted(path["node"], links["parent"][chosen].astype(np.int64))
-    return jit.rows([("link", "i8"), ("later", "i8"), ("up", "c16")], chosen, later, links["up"][chosen])
+    return jit.rows([("link", "u4"), ("later", "u4"), ("up", "c16")], chosen, later, links["up"][chosen])
 
 
 def _patch(table: Any, field: str, rows: Any, entries: Any, later: Any = 0) -> _Patch:
@@ -186,7 +186,7 @@ def _patch(table: Any, field: str, rows: Any, entries: Any, later: Any = 0) -> _
     cells, parts = np.asarray(table).view(np.float64), np.arange(kind.itemsize // 8)[:, None]
     cell = ((np.array(rows, np.int64) * table.itemsize + offset) // 8 + 2 * later + parts).ravel()
     part = (2 * np.array(entries, np.int64) + parts).ravel()
-    return _Patch(cells, jit.rows([("cell", "i8"), ("own", "f8"), ("part", "i8")], cell, cells[cell], part))
+    return _Patch(cells, jit.rows([("cell", "u4"), ("part", "u4"), ("own", "f8")], cell, part, cells[cell]))
 
 
 def _matrix_patch(table: Any, keys: tuple[str, str], row: Ints, column: Ints) -> _Patch:

@@ -48,7 +48,7 @@ class Movable:
         That is its place in `Primitives.y` or in `Topology.port_y`. All three are -1 where there is none.
         """
         parts = [np.zeros((3, 0), np.int64), *(self._entries(table, topology) for table in self.tables)]
-        return np.rec.fromarrays(np.concatenate(parts, axis=1), names="row,column,cell")
+        return np.rec.fromarrays(np.concatenate(parts, axis=1), formats="i8,i8,i8", names="row,column,cell")
 
     def matrix_at(self, position: float) -> Topology | None:
         """For one table: the network's own topology with only its matrix at that position. None if there is none."""
