@@ -29,6 +29,7 @@ class DayAhead(Controller, Planning):
     battery_kw = reads_each("{_guarded}.p_kw")
     charge_limit_kw = reads_each("{_guarded}.charge_limit_kw")
     discharge_limit_kw = reads_each("{_guarded}.discharge_limit_kw")
+    on_grid = reads_each("{_guarded}.on_grid")
     soc = reads_each("{target}.soc")
     capacity_share = reads_each("{target}.capacity_share")
     request_kw = writes_each("{target}.request_kw")
@@ -75,9 +76,9 @@ class DayAhead(Controller, Planning):
         def ask(clock: Clock) -> Floats:
             if not self.settles:
                 return planner().requests_kw(clock.step, self.memory, self.soc, self.capacity_share)
-            limits_kw = self.charge_limit_kw, self.discharge_limit_kw
+            limits = self.charge_limit_kw, self.discharge_limit_kw, self.on_grid
             reading = Reading(
-                self.metered_kw, self.available_kw, self.battery_kw, self.soc, self.capacity_share, *limits_kw
+                self.metered_kw, self.available_kw, self.battery_kw, self.soc, self.capacity_share, *limits
             )
             return guard().requests_kw(clock.step, clock.passes, self.memory, reading)
 

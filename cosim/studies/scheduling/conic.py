@@ -84,8 +84,11 @@ class ConicProgram:
         columns, coefficients = map(np.concatenate, zip(*self._costs, strict=True))
         return np.bincount(columns, coefficients, self.size).astype(float)
 
-    def solve_linear(self) -> Floats:
-        """The optimum of a program that has no squares and no cones."""
+    def solve_linear(self, bases: dict[tuple[int, int], Any]) -> Floats:
+        """The optimum of a program that has no squares and no cones.
+
+        `bases` keeps the last simplex basis for each shape of matrix, from which a similar program is solved sooner.
+        """
         import highspy
 
         rows, equalities = _stacked([*self._equal, *self._at_most]), sum(len(block.bound) for block in self._equal)
@@ -106,9 +109,12 @@ class ConicProgram:
         highs: Any = highspy.Highs()
         highs.setOptionValue("output_flag", False)
         highs.passModel(lp)
+        if matrix.shape in bases:
+            highs.setBasis(bases[matrix.shape])
         highs.run()
         if (status := highs.getModelStatus().name) != "kOptimal":
             raise SolverError(f"HiGHS ended with the status {status[1:]}. Check the sizes, the prices and their units.")
+        bases[matrix.shape] = highs.getBasis()
         return np.array(highs.getSolution().col_value)
 
     def solve(self) -> ConicSolution | None:

@@ -46,6 +46,7 @@ class Reading(NamedTuple):
     capacity_share: Floats
     charge_limit_kw: Floats
     discharge_limit_kw: Floats
+    on_grid: Floats
 
 
 class PeakGuard:
@@ -66,7 +67,8 @@ class PeakGuard:
     def requests_kw(self, step: int, passes: int, memory: Memory, reading: Reading) -> Floats:
         """Each battery's request in one pass. Only the last pass of a step counts in later steps."""
         planner, state = self._planner, memory.get("guard") or memory.setdefault("guard", self._new_state())
-        is_free = self._available[step] & (reading.charge_limit_kw + reading.discharge_limit_kw > 0)
+        has_room = reading.charge_limit_kw + reading.discharge_limit_kw > 0
+        is_free = self._available[step] & has_room & (reading.on_grid > 0)
         load_kw = reading.import_kw - float(reading.power_kw @ is_free)
         if step != state["step"]:
             self._close_step(state)
@@ -131,8 +133,9 @@ class PeakGuard:
             state["seen_kw"], (loads_kw / count + state["available_kw"], state["available_kw"]), strict=True
         ):
             seen_kw.put(np.arange(step + 1 - count, step + 1), kw, mode="wrap")
-        for term in self._bill(step, step + 1).demand if weight else ():  # a warm-up is not billed
-            for peaks_kw, sum_kw in ((state["paid_kw"], imports_kw), (state["highest_load_kw"], loads_kw)):
+        billed_kw = imports_kw if weight else 0.0  # a warm-up is not billed
+        for term in self._bill(step, step + 1).demand:
+            for peaks_kw, sum_kw in ((state["paid_kw"], billed_kw), (state["highest_load_kw"], loads_kw)):
                 peaks_kw[term.number] = float(np.fmax(peaks_kw.get(term.number, 0.0), sum_kw / count))
 
     def _bill(self, start: int, end: int) -> CostTerms:
@@ -175,7 +178,7 @@ class PeakGuard:
         may_export = is_for_export or bill.export_price_per_kwh[0] >= bill.price_per_kwh[0]
         state.update(
             decided_for_kw=load_kw,
-            aim_kw=float(_billed_kw(bill.with_peaks(state["aims_kw"]))[0]),
+            aim_kw=float(_billed_kw(bill.with_peaks(state["aims_kw"]))[0]) if planner.weights[step] else np.inf,
             target_kw=float(target_kw[0]),
             ceiling_kw=float(ceiling_kw[0]) if ceiling_kw[0] > load_kw else -np.inf,
             least_kw=store.power_between(stored_kwh, float(reserve_kwh[1])) if reserve[1] > 0 else -np.inf,

@@ -83,6 +83,7 @@ class WholeRunProgram:
         }
         peaks = [rule.at_most for rule in whole.expect if rule.summary == "peak_import_kw"]
         self._most_import_kw = base.grid["import_limit_kw"].clip(max=min(filter(None, peaks), default=math.inf))
+        self._bases: dict[tuple[int, int], Any] = {}
         self._unit_kw = float(abs(self._net_load_kw).max()) or 1.0
 
     def solve(self, free: Sequence[FreeSize], worth: Worth) -> WholeRunPlan:
@@ -148,7 +149,7 @@ class WholeRunProgram:
         program.equal(balance, load_kw / unit_kw)
         apart = program.copy()  # without the bill
         BillProgram(program, imported, unit_kw, unit_cost / worth.bill).add(terms, step_h)
-        x = program.solve_linear()
+        x = program.solve_linear(self._bases)
         import_kw = x[imported] * unit_kw
         bill = self._tariff.bill(self._timeline, self._base.grid.__getitem__, import_kw).total
         return WholeRunPlan(

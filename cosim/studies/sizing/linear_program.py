@@ -78,7 +78,7 @@ class ProgramSearch:
         self._scenario, self._inputs, self._spec = scenario, inputs, spec
         spaces = Space.of(spec).split(spec.for_each)
         _check(scenario, spec, spaces[0])
-        designs = [expanded(scenario.override(space.diagonal(0.5))) for space in spaces]
+        designs = [_middle_design(scenario, space) for space in spaces]
         self._beyond = list(dict.fromkeys(what for whole in designs for what in _beyond(whole, spaces[0])))
         self._own_rules = rules.rules_driving(scenario, _batteries(designs[0]))
         self._by_day = any(whole.network.source() or _has_stages(whole) for whole in designs)
@@ -112,7 +112,7 @@ class ProgramSearch:
 
     def _optima(self, space: Space, horizon_years: float | None) -> Iterator[dict[str, float]]:
         """The program's sizes. A fixed price is not linear, so it is solved again without each device that has one."""
-        whole = expanded(self._scenario.override(space.diagonal(0.5)))
+        whole = _middle_design(self._scenario, space)
         program, free = WholeRunProgram(whole, self._inputs, _batteries(whole)), {}
         years = self._inputs.timeline.steps * self._inputs.timeline.step_h / YEAR_H
         for axis in space.axes:
@@ -154,9 +154,16 @@ class ProgramSearch:
         return Note("perfect_foresight", text, remedy)
 
 
+def _middle_design(scenario: Scenario, space: Space) -> Scenario:
+    """Expanded. No size in it is 0 that could be more, so it shows what each plant gives per kW."""
+    whole = expanded(scenario)
+    values = [sum(_ends(axis)) / 2 if _size_key(whole, axis.path) else axis.at(0.5) for axis in space.axes]
+    return expanded(scenario.override(space.point(values)))
+
+
 def _check(scenario: Scenario, spec: SizeSpec, space: Space) -> None:
     """Refuses a study for which the program has not even a start."""
-    whole, other = expanded(scenario.override(space.diagonal(0.5))), "or choose another search"
+    whole, other = _middle_design(scenario, space), "or choose another search"
     grid = next(device for device in whole.components.values() if device.role == roles.GRID)
     refusals = [
         (

@@ -7,6 +7,8 @@ from schedule_cases import STAGES, feeder, site
 
 import cosim
 from cosim.errors import InputError
+from cosim.simulation import InnerSimulation
+from cosim.timeline import Sample
 
 HOURS = np.arange(24)
 DEMAND = {"demand_charge_per_kw": 20}
@@ -97,6 +99,12 @@ def test_it_goes_on_after_an_outage():
     scenario = site(office_kw(3), 0.2, grid=DEMAND)
     scenario["events"] = [{"at": "2023-01-02 22:00", "duration": "5h", "outage": "grid"}]
     assert cosim.run(planned(scenario, PERSISTENCE)).summary["peak_import_kw"] < office_kw(3).max() - 10
+
+
+def test_a_sampled_day_is_shaved_after_its_warm_up():
+    sample = Sample(np.r_[48:72, 0:24], np.repeat([0.0, 3.0], 24))
+    scenario = cosim.load(planned(site(office_kw(3), 0.2, grid=WINDOWS), PERSISTENCE))
+    assert InnerSimulation(scenario, sample=sample).run().summary["peak_import_kw"] < office_kw(1).max() - 10
 
 
 def test_it_resumes_to_the_same_numbers(tmp_path, monkeypatch):

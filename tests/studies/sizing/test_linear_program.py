@@ -119,6 +119,13 @@ def test_a_fixed_price_may_rule_a_device_out(fixed, energy_kwh):
     assert sized({"components.bess.costs.capital_fixed": fixed}).best.parameters[ENERGY] == energy_kwh
 
 
+def test_a_plant_can_be_sized_alone():
+    """A kW saves 2.4 a day until it covers the load, and costs 1."""
+    plant = {"type": "pv", "rated_kw": 0, "profile": 0.5, "costs": {"capital_per_kw": 3650, "life_years": 10}}
+    changes = {"components.pv": plant, "components.bess": None, "controllers.dispatch": None}
+    assert sized(changes | {"size.vary": {PV: [900, 200, 0, 100]}}).best.parameters == {PV: 200}
+
+
 def test_it_keeps_the_import_limit():
     best = sized({"components.grid.import_limit_kw": 150}).best
     assert best.parameters == pytest.approx({ENERGY: 600, POWER: 50}, rel=1e-5)
