@@ -13,7 +13,7 @@ import pandas as pd
 
 from cosim.arrays import Complexes, Floats, Ints
 from cosim.network.model import BASE_KW, Branches, Net, ReferenceSolution, Topology
-from cosim.network.multiphase import CONSTANT_CURRENT, CONSTANT_IMPEDANCE, EXPONENTIAL, GROUND, ZIP, Legs
+from cosim.network.multiphase import CONSTANT_CURRENT, CONSTANT_IMPEDANCE, EXPONENTIAL, GROUND, ZIP, Leg, Legs
 from cosim.network.pandapower import reference, unbalanced, zero_sequence
 from cosim.network.pandapower.adapter import IDEAL_GRID, guarded
 from cosim.network.pandapower.tables import numbers
@@ -40,15 +40,18 @@ def solve_unbalanced(
     net: Net, topology: Topology, branches: Branches, forming_units: tuple[int, ...], power_kva: Complexes, legs: Legs
 ) -> ReferenceSolution | None:
     """The same by `runpp_3ph`."""
-    net, is_live = zero_sequence.completed(net), topology.element_is_live[: len(net.line) + len(net.trafo)]
-    formed = [forming_units[island - 1] for island in np.unique(topology.slack_island) if island > 0]
-    added = pd.DataFrame({"bus": formed, "vm_pu": 1.0, "va_degree": 0.0, "in_service": True} | IDEAL_GRID)
-    grids = pd.concat([net.ext_grid[added.columns].astype(added.dtypes), added], ignore_index=True)
-    net.ext_grid = grids[grids.in_service].astype({"bus": np.int64}).assign(slack_weight=1.0).reset_index(drop=True)
-    net.trafo = net.trafo.assign(in_service=is_live[len(net.line) :])
-    net.ward = net.ward.assign(ps_mw=0.0, qs_mvar=0.0)
-    # Its tolerance is fixed in p.u., so the base is the smallest that rounding allows.
-    net.sn_mva = max(1e-3, 1e-7 * abs(topology.primitive_y[: 36 * len(is_live)][np.repeat(is_live, 36)]).max(initial=0))
+    net = zero_sequence.completed(net)
+    shunts, count = unbalanced.shunt_admittances(net), len(legs.start)
+    _set_supply(net, topology, forming_units)
+    _isolate_buses_out_of_service(net)
+    # At the bus of a grid, runpp_3ph lets a shunt and the grid's impedance overwrite each other. So it gets a load.
+    node, grid_nodes = topology.node_of_bus, topology.node_of_bus[net.ext_grid.bus]
+    for kind in ("shunt", "ward"):
+        net[kind] = net[kind][~np.isin(node[net[kind].bus], grid_nodes)].reset_index(drop=True)
+    for bus, y in zip(*shunts, strict=True):
+        if node[bus] in grid_nodes:
+            legs += Legs.of([Leg(len(power_kva), 3 * bus + k, share=1 / 3, model=CONSTANT_IMPEDANCE) for k in range(3)])
+            power_kva = np.append(power_kva, BASE_KW * y.conjugate())
 
     def solve(drawn_kva: Complexes) -> tuple[ReferenceSolution, Floats] | None:
         v = np.full(3 * len(net.bus), np.nan, complex)
@@ -63,11 +66,37 @@ def solve_unbalanced(
             if np.isnan(v[topology.node_of_terminal >= 0]).any():
                 return None
         across = abs(v[legs.start] - np.append(v, 0)[legs.end])
-        drawn = _sums(topology.island_of_bus[legs.start // 3], drawn_kva, len(forming_units) + 1)
-        return _read(net, topology, branches, v.reshape(-1, 3), drawn), across
+        drawn = _sums(topology.island_of_bus[legs.start[:count] // 3], drawn_kva[:count], len(forming_units) + 1)
+        return _read(net, topology, branches, v.reshape(-1, 3), drawn, shunts), across
 
     with guarded("solve the network"):
         return _converged(solve, power_kva, legs)
+
+
+def _set_supply(net: Net, topology: Topology, forming_units: tuple[int, ...]) -> None:
+    """Keep the grids and transformers that are energised, and give each island an ideal grid."""
+    formed = [forming_units[island - 1] for island in np.unique(topology.slack_island) if island > 0]
+    added = pd.DataFrame({"bus": formed, "vm_pu": 1.0, "va_degree": 0.0, "in_service": True} | IDEAL_GRID)
+    grids = pd.concat([net.ext_grid[added.columns].astype(added.dtypes), added]).astype({"bus": np.int64})
+    feeds = grids.in_service & (topology.node_of_bus[grids.bus] >= 0)
+    net.ext_grid = grids[feeds].assign(slack_weight=1.0).reset_index(drop=True)
+    is_live = topology.element_is_live[: len(net.line) + len(net.trafo)]
+    net.trafo = net.trafo.assign(in_service=is_live[len(net.line) :])
+    net.ward = net.ward.assign(ps_mw=0.0, qs_mvar=0.0)
+    # The tolerance of runpp_3ph is fixed in p.u., so the base is the smallest that rounding allows.
+    y = topology.primitive_y[: 36 * len(is_live)][np.repeat(is_live, 36)]
+    net.sn_mva = max(1e-3, 1e-7 * abs(y).max(initial=0))
+
+
+def _isolate_buses_out_of_service(net: Net) -> None:
+    """Open switches around them instead, since `runpp_3ph` fails on a line that ends at such a bus."""
+    if len(out := net.bus.index[~net.bus.in_service]):
+        switches = net.switch
+        touches = switches.bus.isin(out) | ((switches.et == "b") & switches.element.isin(out))
+        net.switch, net.bus = switches[~touches].reset_index(drop=True), net.bus.assign(in_service=True)
+        for end in ("from_bus", "to_bus"):
+            for line, bus in net.line[end][net.line[end].isin(out)].items():
+                pandapower.create_switch(net, bus, line, "l", closed=False)
 
 
 def _converged(solve: _Solver, power_kva: Complexes, legs: Legs) -> ReferenceSolution | None:
@@ -116,7 +145,9 @@ def _sums(place: Ints, power_kva: Complexes, count: int) -> Complexes:
     return total[:-1]
 
 
-def _read(net: Net, topology: Topology, branches: Branches, v: Complexes, drawn_kva: Complexes) -> ReferenceSolution:
+def _read(
+    net: Net, topology: Topology, branches: Branches, v: Complexes, drawn_kva: Complexes, shunts: tuple[Ints, Complexes]
+) -> ReferenceSolution:
     """The supply is what each island takes: `runpp_3ph` leaves the loads at a grid's own bus out of its result."""
     count = len(net.line) + len(net.trafo)
     live = np.flatnonzero(topology.element_is_live[:count])
@@ -128,7 +159,7 @@ def _read(net: Net, topology: Topology, branches: Branches, v: Complexes, drawn_
         loading[live] = np.concatenate([numbers(table, "loading_percent") for table, _, _ in tables])[live]
     # A line that is open at one end belongs to the island of the other.
     island = np.maximum(*topology.island_of_bus[[branches.from_bus, branches.to_bus]])
-    buses, shunt_y = unbalanced.shunt_admittances(net)
+    buses, shunt_y = shunts
     shunt_kva = BASE_KW * shunt_y.conj() * (abs(v) ** 2).mean(axis=1)[buses]
     supply = drawn_kva + _sums(island, lost, len(drawn_kva))
     supply += _sums(topology.island_of_bus[buses], shunt_kva, len(drawn_kva))

@@ -96,6 +96,17 @@ def test_verify_agrees_in_an_island_and_with_loads_that_runpp_3ph_lacks():
     assert results.values("bess.p_kw")[1] < -50
 
 
+def test_verify_agrees_where_runpp_3ph_itself_goes_wrong():
+    """It gives NaN for a line to a bus out of service, and drops the zero sequence of a grid beside a shunt."""
+    net = unbalanced_net()
+    net.bus.loc[5, "in_service"] = False
+    pp.create_ext_grid(net, 2, 1.0, 9, s_sc_max_mva=50, rx_max=0.3, x0x_max=1, r0x0_max=0.1)
+    pp.create_asymmetric_load(net, 2, 0.3)
+    summary = cosim.run(scenario(network=by_phase(net)), verify=1).summary
+    assert summary["verify_vm_error_pu"] < 1e-6
+    assert summary["verify_loss_error_kw"] < 1e-3
+
+
 def test_a_balanced_net_gives_the_same_answer_both_ways():
     net = unbalanced_net()
     net.asymmetric_load["in_service"] = net.asymmetric_sgen["in_service"] = False
