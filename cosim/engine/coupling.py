@@ -274,8 +274,6 @@ class Coupling:
         network, island_of_bus = self._inputs.network, circuit.topology.island_of_bus
         if broken := [name for name, power in powers.items() if not np.isfinite(power)]:
             return f": the power of {broken[0]} is not a number."
-        if name := self._signals.placement.lacking_ground([name for name in powers if powers[name]], circuit.topology):
-            return f". The likely cause is {name}: its bus has no path to ground. Give it connection: delta."
         if (island_of_bus > 0).any():
             buses = ", ".join(bus_label(network, bus) for bus in circuit.forming_units)
             return (

@@ -13,7 +13,6 @@ from cosim.network.multiphase import GROUND, ZIP, Leg, Legs
 from cosim.network.native import native_of
 
 _SPLIT_PHASE_PU = 1.87  # between sqrt(3), as two phases of three are apart, and 2, as the halves of a winding are
-_UNGROUNDED_RATIO = 100  # of the impedance from a phase to ground, over that to another phase
 
 
 class Placement:
@@ -89,25 +88,6 @@ class Placement:
             remedy = "Open the line to its lateral for the time of the outage, or move it to a three-phase bus"
             raise InputError(InputIssue(problem, remedy, field=f"components.{name}.grid_forming"))
 
-    def lacking_ground(self, names: list[str], topology: Topology) -> str | None:
-        """The first of these components that returns its current through the ground on a three-wire system."""
-        if self._network.terminals is None:
-            return None
-        from scipy import sparse
-        from scipy.sparse.linalg import splu
-
-        size = len(topology.y_start) - 1
-        free = np.setdiff1d(np.arange(size), topology.slack_node)
-        factors = splu(sparse.csr_array((topology.y, topology.y_node, topology.y_start))[free][:, free].tocsc())
-        for name in names:
-            nodes = topology.node_of_terminal[list(self._conductors(self.bus_of[name])[0].values())]
-            if self.legs_of[name][0].end == GROUND and len(nodes) > 1 and np.isin(nodes, free).all():
-                at = np.searchsorted(free, nodes[:2])
-                to_ground, to_other = factors.solve((np.arange(len(free)) == at[0]).astype(complex))[at]
-                if abs(to_ground) > _UNGROUNDED_RATIO * abs(to_ground - to_other):
-                    return name
-        return None
-
     def _ends(self, name: str) -> list[int]:
         return [end for leg in self.legs_of[name] for end in (leg.start, leg.end) if end != GROUND]
 
@@ -137,6 +117,11 @@ class Placement:
             raise InputError(InputIssue(problem, "Remove phases, or grid_forming", field="phases"))
         ends = [offered[phase] for phase in chosen]
         if config.connected_as == "wye":
+            if config.injects and neutral == GROUND and not self._is_grounded(ends):
+                problem = f"Bus {config.bus} is on three wires, with no path to ground for a wye connection"
+                raise InputError(
+                    InputIssue(problem, "Set connection: delta, on two or three phases", field="connection")
+                )
             return [Leg(injection, end, neutral, 1 / len(ends)) for end in ends]
         if len(ends) not in (2, 3):
             problem = f"A delta connection takes two or three phases, not {len(ends)}"
@@ -152,6 +137,11 @@ class Placement:
         phases = {int(terminals.phase[terminal]): terminal for terminal in own if not terminals.is_neutral[terminal]}
         neutral = next((terminal for terminal in own if terminals.is_neutral[terminal]), GROUND)
         return dict(sorted(phases.items())), neutral
+
+    def _is_grounded(self, ends: list[int]) -> bool:
+        """True too for phases that are dead before any event, since nothing is known of them."""
+        topology = self._network.topology()
+        return bool((topology.is_grounded[ends] | (topology.node_of_terminal[ends] < 0)).all())
 
     def _between_pu(self, pair: Ints) -> float:
         """The rated voltage between two phases."""

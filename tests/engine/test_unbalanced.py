@@ -202,10 +202,10 @@ def test_what_cannot_be_placed_is_refused(keys, sections, message):
         cosim.run(village({"bess": battery(**keys)}) | sections)
 
 
-def test_a_wye_device_on_three_wires_is_named_as_the_cause(tmp_path):
+def test_a_wye_device_on_three_wires_is_refused(tmp_path):
     three_wires = "new transformer.own buses=[3 shop] conns=[delta delta] kvs=[0.4 0.4] kvas=[100 100] xhl=4"
     path = changed(tmp_path, three_wires, "calcvoltagebases")
-    with pytest.raises(cosim.SimulationError, match=r"cause is saw.*connection: delta"):
+    with pytest.raises(cosim.InputError, match=r"saw.connection.*three wires.*connection: delta"):
         cosim.run(village({"saw": {"type": "load", "bus": "shop", "p_kw": 10, "phases": [1]}}, path))
 
 
@@ -259,6 +259,16 @@ def test_a_controller_of_the_users_replaces_the_native_one(tmp_path):
     assert results.summary["verify_vm_error_pu"] < 1e-6
 
 
+def test_native_pv_takes_a_controller_and_an_outage(tmp_path):
+    path = changed(tmp_path, "new pvsystem.Roof phases=1 bus1=3.3 kv=0.23 pmpp=40 kva=50")
+    rules = {"support": {"type": "volt_var", "target": "PVSystem.Roof"}}
+    results = cosim.run(village(file=path, controllers=rules, events=[second_hour(outage="line.1")]), verify=3)
+    assert results["pvsystem.roof.p_kw"].tolist() == pytest.approx([-40, 0, -40])
+    assert results["pvsystem.roof.q_kvar"].iloc[0] > 1
+    assert results.summary["verify_vm_error_pu"] < 1e-6
+    assert_balanced(results)
+
+
 def test_compare_native_and_fixed_controls(tmp_path):
     scenario = village({"kiln": {"type": "load", "bus": 3, "p_kw": 100, "q_kvar": 300}}, changed(tmp_path, REGULATOR))
     changes = {"network.controls": "fixed"}
@@ -275,6 +285,7 @@ def test_a_resumed_run_equals_an_unbroken_one(tmp_path, monkeypatch):
     monkeypatch.setattr("cosim.engine.system._NUMBERS_IN_A_CHUNK", 1)
     monkeypatch.setattr("cosim.simulation.session.CHECKPOINT_EVERY_S", 0)
     mix = random_mix(1, "unbalanced", always=["volt_var", "grid_outage", "grid_forming"], step="15min", hours=144)
+    mix["network"]["file"] = str(changed(tmp_path, f"{REGULATOR} ctprim=300 r=3 x=3"))
     whole = cosim.run(mix)
 
     def interrupt(done):
@@ -285,6 +296,7 @@ def test_a_resumed_run_equals_an_unbroken_one(tmp_path, monkeypatch):
     with after_each_chunk((reached := []).append):
         resumed = cosim.run(mix, tmp_path / "run.h5", resume=True)
     assert reached == [512, 576]
+    assert whole["regcontrol.own.operations"].iloc[256:].any()
     assert resumed.summary == whole.summary
     for name in whole.signals:
         np.testing.assert_array_equal(resumed.values(name), whole.values(name), name)
