@@ -78,7 +78,7 @@ def _cash_flow(own: Ledger, other: Ledger) -> CashFlow:
     columns |= {"net": net, "cumulative": np.cumsum(net), "present_value": net * own.discount}
     columns["cumulative_present_value"] = np.cumsum(columns["present_value"])
     columns |= {"design_cost": own.total, "baseline_cost": other.total, "served_kwh": own.served_kwh * own.shares}
-    return {"year": own.years.tolist()} | {key: values.tolist() for key, values in columns.items()}
+    return {key: values.tolist() for key, values in {"year": own.years, **columns}.items()}
 
 
 def internal_rate(net: Floats, rate: float) -> float | None:

@@ -72,7 +72,8 @@ def _tables(file: h5py.File, run: str | None, signals: Sequence[str]) -> dict[st
     if kind == "compare":
         return {"cases": partial(_cases, file)}
     if kind == "size":
-        return {name: partial(_candidates, file, name) for name in _SIZING_TABLES if name in file}
+        tables = {name: partial(_candidates, file, name) for name in _SIZING_TABLES if name in file}
+        return tables | ({"cash_flow": partial(_cash_flow, file)} if "cash_flow" in file else {})
     regret: dict[str, Chunks] = {"regret": lambda: iter([read_table(file, "regret")])} if "regret" in file else {}
     return {"metrics": partial(_metrics, file)} | regret
 
@@ -139,6 +140,11 @@ def _candidates(file: h5py.File, name: str) -> Iterator[Columns]:
         read_table(file, f"{name}/{part}") if part in file[name] else {} for part in ("parameters", "summary")
     )
     yield {**parameters, **{key: own[key] for key in ("objective", "feasible", "screened", "reason")}, **summary}
+
+
+def _cash_flow(file: h5py.File) -> Iterator[Columns]:
+    rows = read_json(file, "result")["best"]["cash_flow"]
+    yield {key: [row[key] for row in rows] for key in rows[0]}
 
 
 def _metrics(file: h5py.File) -> Iterator[Columns]:

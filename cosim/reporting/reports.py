@@ -13,13 +13,14 @@ import h5py
 
 from cosim.errors import InputError, InputIssue
 from cosim.notes import BROKEN_LIMITS, findings, from_json
-from cosim.reporting import comparison, size_charts, sizing, summary_charts, time_charts
+from cosim.reporting import comparison, money, size_charts, sizing, summary_charts, time_charts
 from cosim.reporting.checks import inputs_tables
 from cosim.reporting.drawing import plain
 from cosim.reporting.feeder_charts import feeder_charts
 from cosim.reporting.html import as_html
 from cosim.reporting.page import Block, Chart, Page
 from cosim.reporting.run import run_page, stored_verdicts, summary_table, worst_steps
+from cosim.reporting.run_money import bill_of, money_blocks
 from cosim.reporting.schedule import BASELINE, OWN_RULES, PLAN, schedule_page, schedule_tiles
 from cosim.reporting.stored import FeederShape, Run
 from cosim.reporting.validation import validation_page
@@ -114,7 +115,13 @@ def page_of(source: Results | str | os.PathLike[str]) -> Page:
             "validate": _validation_report,
         }
         kind = file.attrs["kind"]
-        return _run_report(Run(open_results(source))) if kind == "run" else studies[kind](file)
+        if kind == "run":
+            return _run_report(Run(open_results(source)))
+        return money.in_currency(studies[kind](file), _currency(file))
+
+
+def _currency(file: h5py.File) -> str:
+    return str(json.loads(file.attrs["scenario"]).get("economics", {}).get("currency", ""))
 
 
 def _opened(source: object) -> contextlib.AbstractContextManager[Any]:
@@ -148,11 +155,12 @@ def _run_report(run: Run) -> Page:
         "Power": time_charts.balance_chart(run),
         "Days and hours": time_charts.heat_maps(run),
         "Duration curves": time_charts.duration_curves(run),
-        "Costs": summary_charts.cost_chart(run.summary),
+        "Costs": chain(summary_charts.cost_chart(run.summary), money_blocks(run)),
         "Worst hours": worst_steps(run),
         "Inputs and figures": [*inputs_tables(run.attributes), summary_table(run.summary)],
     }
-    return _laid_out(page, sections, scope=run.period, notes=[*_unrecorded(run), *page.notes])
+    page = _laid_out(page, sections, scope=run.period, notes=[*_unrecorded(run), *page.notes])
+    return money.in_currency(page, run.currency)
 
 
 def _unrecorded(run: Run) -> list[str]:
@@ -192,6 +200,7 @@ def _schedule_report(file: h5py.File) -> Page:
     before, after = comparable(runs[BASELINE].summary if BASELINE in runs else {}), comparable(replay.summary)
     if before:
         beside += summary_charts.cost_change_chart(before, after, "The plan against the baseline.")
+        beside += money.bill_blocks(bill_of(replay), bill_of(runs[BASELINE]), "Before is the baseline.")
         beside += time_charts.duration_overlays(runs)
     sections: Sections = {
         "The plan": chain(time_charts.commitment_chart(replay, plan), time_charts.plan_chart(replay, plan)),
@@ -219,15 +228,20 @@ def _sizing_report(file: h5py.File) -> Page:
         }
         return _laid_out(sizing.interrupted_page(len(tried.all), leader), sections)
     result, costs, every = read_json(file, "result"), list[Block](), list[Block]()
+    paying = list[Block]()
     if best := result["best"]:
         own, other = (entry.get("summary", {}) for entry in sizing.best_and_baseline(result))
         caption = f"The best design against {sizing.baseline_name(result, tried.spec)}."
         costs += summary_charts.cost_change_chart(other, own, caption)
+        after, before = (entry.get("bill", ()) for entry in sizing.best_and_baseline(result))
+        paying += money.bill_blocks(after, before, "Before is the baseline, and after the best design's first year.")
+        paying += money.cash_flow_blocks(best.get("cash_flow", ()), f"{caption} The discounted sum ends at the NPV.")
         both = {"baseline": other, "best": own}
         every.append(
             comparison.side_by_side("Every figure of the baseline and the best", both, own | other, folded=True)
         )
     sections = {
+        "Bills and cash flow": paying,
         "Trade-off": size_charts.front_chart(tried, result["front"]),
         "Sizes": size_charts.size_charts(tried, best and best["parameters"]),
         "Sites": size_charts.site_charts(tried, _feeder_of_study(file)),
@@ -236,7 +250,8 @@ def _sizing_report(file: h5py.File) -> Page:
         "Best candidate": (),
         "Inputs and figures": [*inputs_tables({"scenario": file.attrs["scenario"]}), *every],
     }
-    return _laid_out(sizing.sizing_page(result, tried.spec, ((c.parameters, c.shown) for c in tried.all)), sections)
+    page = sizing.sizing_page(result, tried.spec, ((c.parameters, c.shown) for c in tried.all), _currency(file))
+    return _laid_out(page, sections)
 
 
 def _feeder_of_study(file: h5py.File) -> FeederShape | None:

@@ -139,7 +139,11 @@ def _answer(run: Run, broken: int) -> str:
     if not run.feeder:
         cost = run.summary.get("total_cost")
         served = "All demand was served" if run.summary["demand_kwh"] else "Every step was run, with no demand to serve"
-        return served + (f", at a total cost of {number(cost, 'total_cost')}." if cost else ".")
+        return (
+            served
+            + (f", at a total cost of {number(cost, 'total_cost')} {run.currency}".rstrip() if cost else "")
+            + "."
+        )
     limits = "voltage and loading" if "loading_max_percent" in run.summary else "voltage"
     return f"All demand was served, and every {limits} stayed within its limits."
 
@@ -175,8 +179,11 @@ def _tiles(run: Run, times: Mapping[str, str]) -> Iterator[Tile]:
         if is_known(summary.get(key)) and abs(summary[key]) > 1e-6:
             yield Tile(label(key), quantity(summary[key], key), remark, flagged)
 
-    is_short = "failed_steps" in found
-    yield from tile("total_cost", "without the failed steps" if is_short else f"in the {MONEY}", is_short)
+    is_short, in_what = "failed_steps" in found, f"in {run.currency or f'the {MONEY}'}"
+    yield from tile("total_cost", "without the failed steps" if is_short else in_what, is_short)
+    if share := summary.get("renewable_share"):
+        yield Tile("Renewable share", percent(100 * share), "of the energy used")
+    yield from tile("fuel_l")
     yield from tile("unserved_kwh", f"over {quantity(summary['unserved_hours'], 'hours')}", flagged=True)
     for way in ("import", "export"):
         yield from tile(f"peak_{way}_kw", times.get(f"peak_{way}_kw", ""), f"{way}_violation_hours" in found)

@@ -5,11 +5,11 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from cosim.economics.cash_flows import COST_ITEMS
-from cosim.formatting import ABSENT, counted, differs, is_known, number, quantity, setting
+from cosim.formatting import ABSENT, counted, differs, is_known, is_money, number, percent, quantity, setting
 from cosim.notes import from_json
 from cosim.reporting.comparison import differing, side_by_side
 from cosim.reporting.page import Alarm, Entry, Key, Page, PageTable, Summary, Tile
-from cosim.reporting.wording import MONEY, capitalised, design, evenly, label, moved, words
+from cosim.reporting.wording import MONEY, amount, capitalised, design, evenly, label, moved, words
 from cosim.results.breaches import breaches
 from cosim.scenario.sections.size import FULL_YEAR, SizeSpec
 from cosim.studies.sizing.later_years import LIFETIME_COST, ranking_by_lifetime
@@ -44,11 +44,11 @@ def sizing_page(
     told = ["search_cut_short", "best_breaks_limit", *["baseline_wins"] * (len(result["front"]) <= 1)]
     return Page(
         "Sizing",
-        _answer(result, spec),
+        _answer(result, spec, currency),
         list(_details(result, spec)),
         list(_alarms(result)),
         [note for note in from_json(result) if note.code not in told],
-        list(_tiles(result, key)) if best else [],
+        list(_tiles(result, key, currency)) if best else [],
         sections,
         f"{counted(len(result['candidates']), 'candidate')}, search: {result['search']}, model: {result['model']}",
     )
@@ -68,10 +68,11 @@ def best_and_baseline(result: Entry) -> tuple[Entry, Entry]:
 
 
 def baseline_name(result: Entry, spec: SizeSpec) -> str:
-    return "the baseline" if spec.baseline or not result["baseline"]["parameters"] else "building nothing"
+    is_bare = result.get("baseline_keeps") == {}  # an older file does not say
+    return "building nothing" if is_bare and not spec.baseline and result["baseline"]["parameters"] else "the baseline"
 
 
-def _answer(result: Entry, spec: SizeSpec) -> str:
+def _answer(result: Entry, spec: SizeSpec, currency: str) -> str:
     if not result["best"] and not result["complete"]:
         return "The time limit ended the study before it had a best design."
     if not result["best"]:
@@ -87,7 +88,17 @@ def _answer(result: Entry, spec: SizeSpec) -> str:
     if other["feasible"] and sign * other["objective"] < sign * own["objective"]:
         rival = f"{capitalised(baseline_name(result, spec))} is better in {words(key)}"
         return f"{rival}, but serves less of the demand. The best candidate is {design(best['parameters'])}."
-    return f"The best design is {design(best['parameters'])}."
+    return f"The best design is {design(best['parameters'])}.{_what_it_pays(best, currency) * is_money(key)}"
+
+
+def _what_it_pays(best: Entry, currency: str) -> str:
+    """A sentence, with a space before it."""
+    if not (best.get("npv", 0) > 0 and best["investment"] > 0 and best["yearly_saving"] > 0 and best["payback_years"]):
+        return ""
+    grant = best["cash_flow"][0]["incentives"] if "cash_flow" in best else 0.0
+    invested = amount(best["investment"] - grant, currency) + " after incentives" * bool(grant)
+    saved, repaid = amount(best["yearly_saving"], currency), _years(best["payback_years"])
+    return f" It costs {invested}, saves {saved} in the first year, and pays for itself in {repaid}."
 
 
 def _is_a_gain(result: Entry) -> bool:
@@ -107,6 +118,12 @@ def _details(result: Entry, spec: SizeSpec) -> Iterator[str]:
         change = moved(key, baseline["objective"], best["objective"])
         subject = "it" if _is_a_gain(result) else f"the best candidate, {design(best['parameters'])},"
         yield f"Against {baseline_name(result, spec)}, {subject} {change} over the run."
+    if keeps := result.get("baseline_keeps"):
+        yield f"The baseline keeps {design(keeps)}."
+    elif keeps is not None and spec.baseline:
+        yield "The baseline has no PV, wind, battery or generator."
+    if key == LIFETIME_COST:
+        yield "The lifetime cost is the total cost with all years counted, as equal yearly payments."
     if interval := result["best"].get("interval"):
         yield f"Its {words(key)} lies between {' and '.join(quantity(value, key) for value in interval)}."
     if result["model"] != FULL_YEAR:
@@ -133,16 +150,27 @@ def _alarms(result: Entry) -> Iterator[Alarm]:
             yield Alarm(f"The best has the {_ENDS[end]} {words(path)} tried, {value}. A wider range may do better.")
 
 
-def _tiles(result: Entry, key: str) -> Iterator[Tile]:
+def _tiles(result: Entry, key: str, currency: str) -> Iterator[Tile]:
     best, (own, other) = result["best"], best_and_baseline(result)
     yield Tile(label(key), quantity(own["objective"], key), f"baseline {quantity(other['objective'], key)}")
     if best.get("investment") or best.get("npv"):
         horizon = best["horizon_years"]
-        yield Tile("Investment", number(best["investment"], "investment"), f"in the {MONEY}")
-        yield Tile("Yearly saving", number(best["yearly_saving"], "yearly_saving"), "after O&M and replacements")
+        yield Tile(
+            "Investment", number(best["investment"], "investment"), f"in {currency}" if currency else f"in the {MONEY}"
+        )
+        yield Tile(
+            "Yearly saving", number(best["yearly_saving"], "yearly_saving"), "at first, after O&M and replacements"
+        )
         yield Tile("Net present value", number(best["npv"], "npv"), f"over {counted(horizon, 'year')}", best["npv"] < 0)
         for name, years in (("Payback", "payback_years"), ("Discounted payback", "discounted_payback_years")):
             yield Tile(name, _years(best[years]), "beyond the horizon" * ((best[years] or 0) > horizon))
+        if is_known(best.get("irr")):
+            yield Tile("Internal rate of return", percent(100 * best["irr"]), "nominal, like the interest rate")
+    if is_known(per_kwh := best.get("levelised_cost_per_kwh")):
+        before = number(best["baseline_levelised_cost_per_kwh"])
+        yield Tile("Levelised cost", f"{number(per_kwh)} per kWh", f"of all demand; baseline {before}")
+    if share := own.get("summary", {}).get("renewable_share"):
+        yield Tile("Renewable share", percent(100 * share), "in the first year")
 
 
 def _years(years: float | None) -> str:
@@ -184,6 +212,12 @@ def _candidates(title: str, entries: Sequence[Entry], spec: SizeSpec, shown: Map
     rows = [_cells(entry, spec, shown.get(_id(entry["parameters"]), {})) for entry in evenly(entries, _MOST_ROWS)]
     header = list(dict.fromkeys(name for row in rows for name in row))
     caption = f"{len(rows)} of {len(entries)}, evenly spaced." * (len(rows) < len(entries))
+    if len(horizons := {entry["horizon_years"] for entry in entries if "npv" in entry}) == 1:
+        caption = f"{caption} Each NPV is over {counted(*horizons, 'year')}.".strip()
+    elif horizons:
+        header.append("NPV over")
+        for row, entry in zip(rows, evenly(entries, _MOST_ROWS), strict=True):
+            row["NPV over"] = counted(entry["horizon_years"], "year") if "npv" in entry else ABSENT
     return PageTable(title, header, [[row.get(name, ABSENT) for name in header] for row in rows], caption)
 
 

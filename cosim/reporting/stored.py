@@ -227,6 +227,10 @@ class Run:
         return np.asarray(index.tz_localize(None).to_numpy("datetime64[s]"))
 
     @property
+    def currency(self) -> str:
+        return str(self.scenario.get("economics", {}).get("currency", ""))
+
+    @property
     def loading_limit_percent(self) -> float:
         return float(self.scenario.get("network", {}).get("loading_max_percent", 100))
 

@@ -8,7 +8,7 @@ from cosim.formatting import change_percent, differs, is_money, listed, percent,
 _T = TypeVar("_T")
 MONEY = "scenario's currency"
 _UNIT_ENDINGS = ("_per_kwh", "_kwh", "_kw", "_kvar", "_kva", "_pu", "_percent", "_years", "_l")
-_SIZES = ("power_kw", "rated_kw", "energy_kwh")
+_SIZES = ("power_kw", "rated_kw", "p_max_kw", "energy_kwh")
 _LABELS = {
     "bill_cost": "utility bill",
     "capital_cost": "capital",
@@ -75,6 +75,11 @@ def moved(key: str, before: float, after: float) -> str:
     share = None if key.endswith("_pu") else change_percent(before, after)
     text = f"{'lowers' if after < before else 'raises'} {words(key)} from {quantity(before, key)} to "
     return text + quantity(after, key) + ("" if share is None else f" ({signed(percent(share))})")
+
+
+def amount(value: float, currency: str = "") -> str:
+    """In whole units, such as "12,500 EUR"."""
+    return f"{round(value):,} {currency}".strip()
 
 
 def quoted(name: str) -> str:

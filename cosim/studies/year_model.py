@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, TypeVar, runtime_checkable
 
+from cosim.economics.bill import KINDS
 from cosim.engine.inputs import Inputs
 from cosim.errors import InputError
 from cosim.notes import Note, as_records, findings, from_records
@@ -112,7 +113,18 @@ class FullYear(YearModel):
 
 def outcome_of(results: Results) -> Outcome:
     """The outcome of a run. Its notes are kept in the memo, so that a resumed study has them too."""
-    return Outcome(results.summary, memo=as_records(findings(results.notes)) or None)
+    return Outcome(results.summary, memo=as_records(findings(results.notes)) or None, tables=_bill_of(results))
+
+
+def _bill_of(results: Results) -> dict[str, dict[str, list[Any]]]:
+    """Read from the store, since a DataFrame for each candidate would slow a study."""
+    if not results.summary.get("bill_cost"):
+        return {}
+    charges = {kind: results.store.read(f"bill/{kind}") for kind in KINDS}
+    months = results.store.read("bill/month").astype("datetime64[M]").astype(str)
+    return {
+        "bill": {key: v.tolist() for key, v in {"month": months, **charges, "total": sum(charges.values())}.items()}
+    }
 
 
 def notes_of(outcome: Outcome) -> list[Note]:

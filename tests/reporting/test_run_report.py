@@ -141,7 +141,7 @@ def test_little_recorded_shows_what_there_is():
     assert set(curves(charts["signals"])) == {"bess.soc", "grid.import_kw"}
     assert "duration.import_kw" in charts
     page = page_of(cosim.run(feeder(2, record=[])))
-    assert [chart.key for chart in page.charts] == ["feeder.voltage", "feeder.envelope", "costs"]
+    assert [chart.key for chart in page.charts] == ["feeder.voltage", "feeder.envelope", "costs", "bill"]
     assert page.notes[0].startswith("No signal was recorded")
 
 

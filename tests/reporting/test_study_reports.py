@@ -163,7 +163,7 @@ def test_the_sizing_charts_agree_with_the_candidates():
 @pytest.mark.parametrize(
     ("changes", "answer"),
     [
-        ({"components.bess.costs.capital_per_kw": 1e6}, "No candidate beats building nothing in total cost."),
+        ({"components.bess.costs.capital_per_kw": 1e6}, "No candidate beats the baseline in total cost."),
         ({"expect": [{"summary": "loss_kwh", "at_most": 1}]}, "None of the 2 candidates is feasible."),
         ({"size.minimize": None, "size.maximize": "discharged_kwh"}, "The best design is bess with 400 kWh."),
     ],
@@ -171,7 +171,8 @@ def test_the_sizing_charts_agree_with_the_candidates():
 def test_a_sizing_answer_does_not_oversell(tmp_path, changes, answer):
     size(sizing(vary={"components.bess.energy_kwh": [100, 400]}).override(changes), tmp_path / "s.h5", workers=1)
     assert page_of(tmp_path / "s.h5").answer == answer
-    assert figures(tmp_path / "s.h5").keys() <= {"profile.components.bess.energy_kwh", "convergence", "costs.change"}
+    charts = {"profile.components.bess.energy_kwh", "convergence", "costs.change", "bill", "cash_flow"}
+    assert figures(tmp_path / "s.h5").keys() <= charts
 
 
 def test_a_baseline_that_is_cheaper_but_sheds_load_is_told_as_that(tmp_path):

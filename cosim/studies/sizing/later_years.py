@@ -15,7 +15,7 @@ import numpy as np
 from cosim.arrays import Floats
 from cosim.device import Component, roles
 from cosim.economics.cash_flows import YEAR_H, priced_devices
-from cosim.economics.costs import Degrading, PricedStorage
+from cosim.economics.costs import Degrading, Devices, EconomicsSpec, PricedStorage
 from cosim.economics.lifetime import Ledger, Operation, mean_wear, operation_of, replacement_ages
 from cosim.errors import InputError, SimulationError
 from cosim.formatting import is_money
@@ -29,23 +29,28 @@ from cosim.studies.year_model import Outcome
 LIFETIME_COST = "lifetime_cost"
 _MOMENTS = (np.arange(48) + 0.5) / 48  # within a year, over which a battery's capacity is averaged
 _LEAST_CAPACITY = 0.01
-_ALIKE = 1e-4  # conditions that differ by less need no run of their own
+_LEAST_SPAN = 1e-4  # of a load, an output or a capacity: a change by less needs no run
+_SAME_PLACE = 0.005  # of the span of the conditions
+_LEAST_EXTENT = 0.05  # of the widest direction among the simulated conditions
 _OF_AGEING = ("capacity_left", "life_years", "cycle_wear")
 
 
-def effects(scenario: Scenario) -> set[str]:
-    """What makes a lifetime cost other than `total_cost` says, in words."""
-    economics, devices = scenario.economics, expanded(scenario).components
-    prices = [costs for _, costs in priced_devices(devices).values()]
+def effects_on_operation(devices: Devices, economics: EconomicsSpec) -> list[str]:
+    """What makes later years run differently from the first, in words."""
     found = {
         "capacity fade": any(map(_fades, devices.values())),
         "PV degradation": any(map(_degrades, devices.values())),
         "load growth": economics.load_growth_rate,
-        "price escalation": economics.electricity_escalation_rate or economics.fuel_escalation_rate,
-        "incentives": any(costs.incentive_share or costs.incentive_per_kwh_delivered for costs in prices),
-        "salvage": any(costs.salvage_share for costs in prices),
     }
-    return {name for name, applies in found.items() if applies}
+    return [name for name, applies in found.items() if applies]
+
+
+def _differs_from_total_cost(scenario: Scenario) -> bool:
+    economics, devices = scenario.economics, expanded(scenario).components
+    rises = economics.electricity_escalation_rate or economics.fuel_escalation_rate
+    prices = (costs for _, costs in priced_devices(devices).values())
+    earns = any(costs.incentive_share or costs.incentive_per_kwh_delivered or costs.salvage_share for costs in prices)
+    return bool(rises or earns or effects_on_operation(devices, economics))
 
 
 def common_horizon(scenario: Scenario, spec: SizeSpec) -> float | None:
@@ -54,7 +59,7 @@ def common_horizon(scenario: Scenario, spec: SizeSpec) -> float | None:
     By default it is the longest life of what is varied, or else of all that is priced.
     """
     designs = list(_some_designs(scenario, spec))
-    if not (any(map(effects, designs)) or LIFETIME_COST in (*dict(spec.objectives), *spec.show)):
+    if not (any(map(_differs_from_total_cost, designs)) or LIFETIME_COST in (*dict(spec.objectives), *spec.show)):
         return None
     if scenario.economics.horizon_years:
         return scenario.economics.horizon_years
@@ -144,13 +149,14 @@ class _Years:
 
     def to_simulate(self, known: Floats) -> list[int]:
         """Each next year is the one whose condition is farthest from all that are known."""
-        spans = np.ptp(np.vstack([known, self.conditions]), axis=0)
-        count = (self._whole.economics.simulated_years or 1 + 2 * np.count_nonzero(spans > _ALIKE)) - 1
+        scales = _scales(np.vstack([known, self.conditions]))
+        count = (self._whole.economics.simulated_years or 1 + 2 * np.count_nonzero(scales)) - 1
         chosen: list[int] = []
-        gaps = np.linalg.norm(self.conditions - known, axis=1)
-        while len(chosen) < count and gaps.max() > _ALIKE:
+        gaps = np.linalg.norm((self.conditions - known) * scales, axis=1)
+        while len(chosen) < count and gaps.max() > _SAME_PLACE:
             chosen.append(int(gaps.argmax()))
-            gaps = np.minimum(gaps, np.linalg.norm(self.conditions - self.conditions[chosen[-1]], axis=1))
+            from_new = (self.conditions - self.conditions[chosen[-1]]) * scales
+            gaps = np.minimum(gaps, np.linalg.norm(from_new, axis=1))
         return sorted(chosen)
 
     def scenario_in(self, year: int) -> Scenario:
@@ -204,23 +210,32 @@ def _grown(device: Component, factor: float) -> Component:
     profile = vars(device)["profile"]
     if isinstance(profile, int | float):
         return device.model_copy(update={"profile": profile * factor})
-    scaled = profile if isinstance(profile, Scaled) else Scaled(series=profile)
+    scaled = profile if isinstance(profile, Scaled) else Scaled.model_validate({"series": profile})
     return device.model_copy(update={"profile": scaled.model_copy(update={"scale": scaled.scale * factor})})
+
+
+def _scales(conditions: Floats) -> Floats:
+    """What makes each part of these conditions span 1. It is 0 for a part that hardly changes."""
+    spans = np.ptp(conditions, axis=0)
+    return np.asarray((spans > _LEAST_SPAN) / np.maximum(spans, _LEAST_SPAN))
 
 
 def _interpolated(places: Floats, known: list[dict[str, float]], wanted: Floats) -> dict[str, list[float]]:
     """Cubic radial basis functions with a linear part. Along one direction that is the natural cubic spline."""
     keys = list(dict.fromkeys(key for figures in known for key in figures))
     values = np.array([[figures.get(key, 0.0) for key in keys] for figures in known])
-    size = np.ptp(places, axis=0).max()
+    centre, scales = places.mean(axis=0), _scales(places)
+    # Conditions that change together cannot be told apart, and a slope fitted between them would be noise.
+    _, extents, directions = np.linalg.svd((places - centre) * scales, full_matrices=False)
+    axes = directions[extents > _LEAST_EXTENT * extents[0]] * scales
+    places, wanted = (places - centre) @ axes.T, (wanted - centre) @ axes.T
 
     def basis(points: Floats) -> Floats:
-        distances = np.linalg.norm(points[:, None] - places, axis=2) / size
-        return np.column_stack([distances**3, np.ones(len(points)), (points - places[0]) / size])
+        return np.column_stack([np.linalg.norm(points[:, None] - places, axis=2) ** 3, np.ones(len(points)), points])
 
-    rows, count = basis(places), len(places)
-    matrix = np.vstack([rows, np.pad(rows[:, count:].T, ((0, 0), (0, 4)))])
-    weights = np.linalg.lstsq(matrix, np.pad(values - values[0], ((0, 4), (0, 0))), rcond=1e-12)[0]
+    rows, linear = basis(places), 1 + len(axes)
+    matrix = np.vstack([rows, np.pad(rows[:, -linear:].T, ((0, 0), (0, linear)))])
+    weights = np.linalg.lstsq(matrix, np.pad(values - values[0], ((0, linear), (0, 0))), rcond=1e-10)[0]
     found = values[0] + basis(wanted) @ weights
     found = np.where((values >= 0).all(axis=0) & (found < 0) & [key != "electricity" for key in keys], 0.0, found)
     return dict(zip(keys, found.T.tolist(), strict=True))

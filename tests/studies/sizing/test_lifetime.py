@@ -137,6 +137,16 @@ def test_a_few_years_give_what_all_years_give(runs):
     assert every["baseline_cost"][25] == pytest.approx(365 * 480 * 1.02**24)
 
 
+def test_conditions_that_change_together_are_interpolated_along_their_line():
+    """These cells outlast the horizon, so load, output and capacity all move steadily."""
+    sizes = {"size.vary": {"components.solar.rated_kw": [150]}, ENERGY: 1200, POWER: 300}
+    scenario = cosim.load("off-grid", overrides=sizes)
+    few, every = (
+        cosim.size(s, workers=1).best for s in (scenario, scenario.override({"economics.simulated_years": 21}))
+    )
+    assert few.cash_flow["design_cost"].tolist() == pytest.approx(every.cash_flow["design_cost"].tolist(), rel=0.01)
+
+
 def test_expectations_bind_in_later_years():
     growing = {"economics.load_growth_rate": 0.02, "expect": [{"summary": "peak_import_kw", "at_most": 70}]}
     result = study(roof() | growing | {"size.vary": {ROOF: [100, 160]}})  # the load reaches 145.7 kW
