@@ -46,19 +46,29 @@ components:
     soc_min: 0.1
     soc_initial: 0.1 # empty, so that no size starts with free energy
     costs: {capital_per_kw: 300, capital_per_kwh: 260, om_per_kw_year: 10, life_years: 15, incentive_share: 0.2}
-    ageing: {calendar_life_years: 35, cycle_life: 8000, cycle_depth: 0.9, end_of_life_capacity: 0.75}
 
 controllers:
-  dispatch:
+  timer: # for `cosim run`. The linear program finds its own dispatch
     type: time_of_use
     target: bess
     charge: {hours: 22-7}
     discharge: {hours: 16-21, weekdays: weekdays}
 
 size:
+  search: linear_program
   vary:
-    components.solar.rated_kw: {min: 0, max: 1200, step: 300}
-    components.bess.energy_kwh: {min: 0, max: 3000, step: 500}
-    components.bess.power_kw: {follows: components.bess.energy_kwh, times: 0.2}
+    components.solar.rated_kw: {min: 0, max: 2000}
+    components.bess.energy_kwh: {min: 0, max: 5000}
+    components.bess.power_kw: {min: 0, max: 1000}
   baseline: {components.solar.rated_kw: 0, components.bess.energy_kwh: 0, components.bess.power_kw: 0}
   show: [renewable_share]
+
+# For `cosim size commercial-site --variant timer`: what is left of the gain with a plain timer and cells that fade.
+variants:
+  timer:
+    components.bess.ageing: {calendar_life_years: 35, cycle_life: 8000, cycle_depth: 0.9, end_of_life_capacity: 0.75}
+    size.search: grid
+    size.vary:
+      components.solar.rated_kw: {min: 0, max: 1200, step: 300}
+      components.bess.energy_kwh: {min: 0, max: 3000, step: 500}
+      components.bess.power_kw: {follows: components.bess.energy_kwh, times: 0.2}

@@ -123,7 +123,7 @@ class EconomicsSpec(Spec):
         None,
         ge=2,
         description="How many years sizing runs for each design, to interpolate the others. Default: the first, "
-        "and two for each of capacity fade, PV degradation and load growth.",
+        "three for capacity fade, and two each for PV degradation and load growth.",
     )
     loss_growth_rate: float = Field(
         0.0, gt=-0.5, lt=1, description="Yearly growth of the cost of network losses over `horizon_years`."

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from cosim.economics.cash_flows import COST_ITEMS
-from cosim.formatting import ABSENT, counted, differs, is_known, is_money, number, percent, quantity, setting
+from cosim.formatting import ABSENT, counted, differs, is_known, is_money, listed, number, percent, quantity, setting
 from cosim.notes import from_json
 from cosim.reporting.comparison import differing, side_by_side
 from cosim.reporting.page import Alarm, Entry, Key, Page, PageTable, Summary, Tile
@@ -123,7 +123,9 @@ def _details(result: Entry, spec: SizeSpec) -> Iterator[str]:
     elif keeps is not None and spec.baseline:
         yield "The baseline has no PV, wind, battery or generator."
     if key == LIFETIME_COST:
-        yield "The lifetime cost is the total cost with all years counted, as equal yearly payments."
+        yield "The lifetime cost counts all years, as equal yearly payments."
+    if 1 < len(years := best.get("simulated_years", ())) < result["best"].get("horizon_years", 0):
+        yield f"Years {listed(map(str, years), most=9)} were simulated, and the others interpolated from them."
     if interval := result["best"].get("interval"):
         yield f"Its {words(key)} lies between {' and '.join(quantity(value, key) for value in interval)}."
     if result["model"] != FULL_YEAR:

@@ -29,8 +29,10 @@ from cosim.studies.year_model import Outcome
 LIFETIME_COST = "lifetime_cost"
 _MOMENTS = (np.arange(48) + 0.5) / 48  # within a year, over which a battery's capacity is averaged
 _LEAST_CAPACITY = 0.01
+# For load, PV output and battery capacity: the runs that each adds, and how closely they should lie along it.
+_RUNS, _CURVATURE = np.array([2, 2, 3]), np.array([1.0, 0.3, 1.0])
 _LEAST_SPAN = 1e-4  # of a load, an output or a capacity: a change by less needs no run
-_SAME_PLACE = 0.005  # of the span of the conditions
+_SAME_PLACE = 0.002  # of the span of the conditions
 _LEAST_EXTENT = 0.05  # of the widest direction among the simulated conditions
 _OF_AGEING = ("capacity_left", "life_years", "cycle_wear")
 
@@ -100,7 +102,7 @@ def over_lifetime(
     operation: Operation = {key: [value] for key, value in known[0].items()}
     years = _Years(whole, operation, horizon_years)
     places = [years.of_the_run(hours)]
-    for year in years.to_simulate(places[0]):
+    for year in (chosen := years.to_simulate(places[0])):
         later = years.scenario_in(year)
         try:
             outcome = evaluate(later)
@@ -118,9 +120,8 @@ def over_lifetime(
         wear = {key: values for key, values in operation.items() if key.endswith(".wear")}
         operation = _interpolated(np.array(places), known, _Years(whole, wear, horizon_years).conditions) | wear
     cost = Ledger.of(whole.components, whole.economics, operation, horizon_years).level_cost * hours / YEAR_H
-    return replace(
-        first, summary={**first.summary, LIFETIME_COST: cost}, tables={**first.tables, "operation": operation}
-    )
+    tables = {**first.tables, "operation": operation, "simulated": {"year": [1, *(year + 1 for year in chosen)]}}
+    return replace(first, summary={**first.summary, LIFETIME_COST: cost}, tables=tables)
 
 
 class _Years:
@@ -150,7 +151,8 @@ class _Years:
     def to_simulate(self, known: Floats) -> list[int]:
         """Each next year is the one whose condition is farthest from all that are known."""
         scales = _scales(np.vstack([known, self.conditions]))
-        count = (self._whole.economics.simulated_years or 1 + 2 * np.count_nonzero(scales)) - 1
+        count = (self._whole.economics.simulated_years or 1 + _RUNS[scales > 0].sum()) - 1
+        scales = scales * _CURVATURE
         chosen: list[int] = []
         gaps = np.linalg.norm((self.conditions - known) * scales, axis=1)
         while len(chosen) < count and gaps.max() > _SAME_PLACE:

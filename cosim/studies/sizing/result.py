@@ -94,6 +94,7 @@ class Candidate:
             "full_year": self.full_year and self.full_year.to_dict(detailed=detailed),
             "summary": detailed and dict(self.summary),
             "cash_flow": detailed and _rows(self.cash_flow_columns),
+            "simulated_years": detailed and list(self.outcome.tables.get("simulated", {}).get("year", ())),
             "bill": detailed and _rows(self.outcome.tables.get("bill", {})),
         }
         always = {"parameters": dict(self.parameters), "objective": self.objective, "feasible": self.feasible}

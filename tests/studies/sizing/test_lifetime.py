@@ -78,7 +78,7 @@ def test_fade_lowers_each_years_saving_until_the_cells_are_replaced(runs):
         [SAVING * s for s in (0.96, 0.88, 0.8, 0.72, 0.64)] * 2, 1e-3
     )
     assert flow["replacement"][flow["replacement"] != 0].to_dict() == {5: -120_000}
-    assert len(runs) == 1 + 3
+    assert len(runs) == 1 + 4
 
 
 def test_the_ranking_counts_fade():
@@ -131,12 +131,13 @@ def test_a_few_years_give_what_all_years_give(runs):
         "size.baseline": {ENERGY: 0, POWER: 0, ROOF: 0},
     }
     few = study(site).cash_flow
-    assert len(runs) == 3 + 7
+    assert len(runs) == 3 + 8
     every = study(site | {"economics.simulated_years": 26}).cash_flow
     assert few["electricity"].tolist() == pytest.approx(every["electricity"].tolist(), rel=0.01)
     assert every["baseline_cost"][25] == pytest.approx(365 * 480 * 1.02**24)
 
 
+@pytest.mark.slow
 def test_conditions_that_change_together_are_interpolated_along_their_line():
     """These cells outlast the horizon, so load, output and capacity all move steadily."""
     sizes = {"size.vary": {"components.solar.rated_kw": [150]}, ENERGY: 1200, POWER: 300}
