@@ -169,6 +169,13 @@ class _Years:
         # What is expected of money and of ageing is meant for the first year.
         rules = [r for r in whole.expect if not (is_money(r.summary or "") or (r.summary or "").endswith(_OF_AGEING))]
         changes: dict[str, Any] = {"components": devices, "expect": rules}
+        # An event that sets one of these must not undo the fade or the growth.
+        times = {f"{n}.energy_{unit}": float(own[year]) for n, own in self._capacity.items() for unit in ("kwh", "mwh")}
+        times |= {f"{name}.profile": factor for name, device in devices.items() if can_grow(device)}
+        changes["events"] = [
+            e.model_copy(update={"set": {key: v * times.get(key, 1) for key, v in e.set.items()}}) if e.set else e
+            for e in whole.events
+        ]
         if factor != 1 and whole.network.source():
             changes["network"] = whole.network.model_copy(update={"load_scale": whole.network.load_scale * factor})
         return whole.model_copy(update=changes)

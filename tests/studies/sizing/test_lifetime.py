@@ -5,7 +5,7 @@ import json
 import h5py
 import numpy as np
 import pytest
-from sizing_cases import ENERGY, POWER, arbitrage
+from sizing_cases import ENERGY, POWER, arbitrage, arbitrage_data
 
 import cosim
 from cosim.economics.appraisal import internal_rate
@@ -79,6 +79,19 @@ def test_fade_lowers_each_years_saving_until_the_cells_are_replaced(runs):
     )
     assert flow["replacement"][flow["replacement"] != 0].to_dict() == {5: -120_000}
     assert len(runs) == 1 + 4
+
+
+def test_a_battery_that_an_event_resizes_fades_too():
+    smaller = {"events": [{"at": "2023-01-01 01:00", "set": {"bess.energy_kwh": 600}}]}
+    assert study(FADING | smaller).cash_flow["electricity"][10] == pytest.approx(SAVING / 2 * 0.62, rel=1e-3)
+
+
+def test_a_battery_in_a_microgrid_fades_as_one_outside():
+    data = arbitrage_data()
+    battery = data["components"].pop("bess") | {"ageing": FADING["components.bess.ageing"]}
+    data["components"]["site"] = {"type": "microgrid", "battery": battery, "rules": data.pop("controllers")["dispatch"]}
+    data["size"]["vary"] = {"components.site.battery.energy_kwh": [1200]}
+    assert cosim.size(data, workers=1).best.appraisal["npv"] == pytest.approx(8 * SAVING - INVESTMENT, rel=1e-3)
 
 
 def test_the_ranking_counts_fade():
