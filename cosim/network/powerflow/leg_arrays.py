@@ -42,6 +42,7 @@ class LegJob(NamedTuple):
     leg_probes: Any  # each with its range of `chosen_legs`
     chosen_legs: Any
     admittance: Storage  # [leg] the sum of its terms
+    drawn: Storage  # [leg] its current in the last round, kept only while the iteration is slow
 
 
 def all_legs(injections: InjectionTerms) -> Legs:
@@ -107,12 +108,14 @@ def build_leg_job(
         remaining=_falling(~probed & ~iterated),
         **_meters_and_probes(legs, terms, leg_of_term, cut_off, injections, buffers),
         admittance=lanes.storage(len(live), 1),
+        drawn=lanes.storage(len(live), 1),
     )
 
 
 def with_lanes(job: LegJob, width: int) -> LegJob:
     """A job with the same tables and new working arrays, for another thread."""
-    return job._replace(flow=with_own_lanes(job.flow, width), admittance=lanes.storage(len(job.legs), width))
+    admittance, drawn = (lanes.storage(len(job.legs), width) for _ in range(2))
+    return job._replace(flow=with_own_lanes(job.flow, width), admittance=admittance, drawn=drawn)
 
 
 def _falling(chosen: Bools) -> Any:

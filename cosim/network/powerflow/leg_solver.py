@@ -47,7 +47,10 @@ from cosim.network.powerflow.phase_results import (
 )
 from cosim.network.powerflow.solver import ROUGHEST_PU, measure_elements, measure_outcome
 
-_MOST_ITERATIONS = 100  # in a slower iteration a small change does not mean a small error
+_MOST_ITERATIONS = 200  # in a slower iteration a small change does not mean a small error
+# Loads that sag below their limits act as impedances, and make the iteration swing. So where a round leaves more than
+# `_SLOW` of the change, new currents get a weight below 1. No such weight lets a solution beyond a collapse attract.
+_FREE_ITERATIONS, _SLOW, _WEIGHT, _LEAST_WEIGHT = 2, 0.6, 0.7, 0.2
 
 
 class LegNewtonJob(NamedTuple):
@@ -182,19 +185,30 @@ def _iterate(job: LegJob) -> Lanes:
     """Repeat until the voltages converge, and find those that the probes need. Returns the `nan_mask`."""
     flow, effort = job.flow, job.flow.effort[0]
     enough, change = effort.tolerance_pu**2, spread(0.0, flow.v)
+    weight, slow_rounds = spread(1.0, flow.v), 0
     for iteration in range(_MOST_ITERATIONS):
         for index in range(len(job.legs)):
             leg = job.legs[index]
             current = _remaining_current(job.laws, leg, get(job.admittance, index), flow.v)
+            if slow_rounds:
+                if slow_rounds > 1:
+                    current = current * weight + get(job.drawn, index) * (1.0 - weight)
+                put(job.drawn, index, current)
             _add(flow.current, leg.start, current, flow.inverse_pivot[leg.start])
             if leg.end < len(flow.nodes):
                 _add(flow.current, leg.end, current, -flow.inverse_pivot[leg.end])
         _sweep_up(flow.nodes, flow.loops, flow.current, job.iterated)
-        change = _sweep_down(flow.nodes, flow.loops, flow.v, flow.current, job.iterated)
+        before = change
+        change = _sweep_down(flow.nodes, flow.loops, flow.v, flow.current, job.iterated) / (weight * weight)
         if not any_less(enough, change):
             break
         if iteration == 0 and effort.share:
             enough = max(enough, min(first(change).real * effort.share**2, ROUGHEST_PU**2))
+        if slow_rounds or (iteration >= _FREE_ITERATIONS and any_less(before * _SLOW**2 + enough, change)):
+            slow_rounds += 1
+            if slow_rounds > 1:
+                weight = pick(before * _SLOW**2 + enough, change, pick(weight, _WEIGHT, weight, _WEIGHT), weight)
+                weight = larger(pick(before + enough, change, weight * _WEIGHT, weight), _LEAST_WEIGHT)
     effort.was_rough = any_less(TOLERANCE_PU**2, change)
     _complete(flow.nodes, flow.loops, flow.v, job.probed)
     return pick(max(enough, TOLERANCE_PU**2), change, math.nan, _nan_mask(job.legs, job.admittance, flow.v))

@@ -55,7 +55,7 @@ def test_each_model_above_within_and_below_its_limits(model):
 
 
 @pytest.mark.parametrize("model", [1, 6, 8])
-def test_an_overload_that_the_iteration_cannot_solve(model):
+def test_an_overload_that_makes_the_plain_iteration_diverge(model):
     ours = assert_matches_dense(loads(model, **LIMITS), [45.0])
     assert ours.node_vm[AT["4.1"], 0] < LIMITS["v_low_pu"]
 
