@@ -76,6 +76,7 @@ nav:
       - reference/controllers.md
       - reference/regulators.md
       - reference/islands.md
+      - reference/tariffs.md
       - reference/economics.md
       - reference/results.md
       - reference/study-results.md

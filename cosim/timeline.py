@@ -25,6 +25,9 @@ class Calendar(NamedTuple):
     month: Ints  # January is 1
     year: Ints
 
+    def at(self, steps: slice | Ints) -> "Calendar":
+        return Calendar(self.day[steps], self.hour[steps], self.weekday[steps], self.month[steps], self.year[steps])
+
 
 @dataclass(frozen=True)
 class Timeline:

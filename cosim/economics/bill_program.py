@@ -72,9 +72,9 @@ class BillProgram:
         program.at_most([(-1.0, peaks)], -np.array([term.peak_kw for term in every]) / self._unit_kw)
         for term, billed in zip(every, peaks[:, None], strict=True):
             if term.ratchet or term.least_kw:
-                numbers, shares = zip((term.number, 1.0), *term.ratchet, strict=True)
+                numbers, parts = zip((term.number, 1.0), *term.ratchet, strict=True)
                 sources, billed = np.array([self.peaks[number] for number in numbers]), program.variables(1)
-                program.at_most([(np.array(shares), sources), (-1.0, billed.repeat(len(sources)))], 0.0)
+                program.at_most([(np.array(parts), sources), (-1.0, billed.repeat(len(sources)))], 0.0)
                 program.at_most([(-1.0, billed)], -term.least_kw / self._unit_kw)
             self._costs[term.month].append((term.rate_per_kw, billed))
             self._add_rises(term.month, [(1.0, billed)], term.rises)
@@ -100,7 +100,7 @@ class BillProgram:
         for place, period in enumerate(month.netted):
             billed, carried = self._not_negative(2)[:, None]
             credits = [column for to, column in carried_in if to == place]
-            balance = [(period.shares * hours[period.steps], self._imported[period.steps]), (1.0, carried)]
+            balance: Terms = [(period.shares * hours[period.steps], self._imported[period.steps]), (1.0, carried)]
             balance += [(-1.0, column) for column in (billed, *credits)]
             for sign in (1.0, -1.0):
                 program.at_most(_one_row([(sign * factor, columns) for factor, columns in balance]), 0.0)

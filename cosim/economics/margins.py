@@ -62,7 +62,7 @@ def demand_terms(rates: Rates, timeline: Timeline, sample: Ints | None, expected
     """A term for each month and charge. With a `sample` of the run's steps, a term's steps are positions in that."""
     if not rates.charges:
         return []
-    calendar = timeline.calendar if sample is None else Calendar(*(part[sample] for part in timeline.calendar))
+    calendar = timeline.calendar if sample is None else timeline.calendar.at(sample)
     in_month, inside, count = months_of(calendar), rates.in_windows(calendar, timeline.step_s), len(rates.charges)
     months, lengths = (array.tolist() for array in np.unique(months_of(timeline.calendar), return_counts=True))
     intervals = _intervals(rates, calendar, timeline.step_s) if timeline.step_s < rates.interval_s else None

@@ -86,9 +86,9 @@ class Meter:
             cost = cost_per_h[steps].sum()
             self._add(f"{month}_cost", step_h * (np.nansum(cost_per_h[steps]) if math.isnan(cost) else cost))
             if self._rates.charges:
-                self._add_peaks(month, Calendar(*(part[steps] for part in calendar)), peak_kw[steps])
+                self._add_peaks(month, calendar.at(steps), peak_kw[steps])
             if (self._rates.has_tiers or self._rates.nets) and weights is None:
-                self._add_periods(month, Calendar(*(part[steps] for part in calendar)), import_kw[steps], price[steps])
+                self._add_periods(month, calendar.at(steps), import_kw[steps], price[steps])
 
     def readings(self, hours: Mapping[int, float] | None = None, known: list[Reading] | None = None) -> list[Reading]:
         """Each month so far. `hours` overrides what the run covers of them. The `known` ones are not read again."""

@@ -53,7 +53,7 @@ class Rates:
         self.has_tiers_per_kw = any(min(tier.limits[2:]) < math.inf for tiers in self.tiers for tier in tiers)
         self.has_minimum = bool(keys.minimum_charge_per_month or keys.minimum_charge_per_year)
         self.interval_s = seconds_of(keys.demand_interval) if keys.demand_interval else 0
-        flat = [DemandCharge(rate_per_kw=keys.demand_charge_per_kw)]
+        flat = [DemandCharge.model_validate({"rate_per_kw": keys.demand_charge_per_kw})]
         needs_flat = keys.demand_charge_per_kw or self.has_tiers_per_kw
         self.charges = [_charge(given) for given in (*(flat if needs_flat else ()), *keys.demand_charges)]
 
@@ -118,7 +118,8 @@ class Rates:
 
     @cached_property
     def _periods(self) -> Ints:
-        return np.argmax([*(self._table(period.windows) for period in self.keys.tariff), self._table([Window()])], 0)
+        every = [*(period.windows for period in self.keys.tariff), [Window.model_validate({})]]
+        return np.asarray(np.argmax(list(map(self._table, every)), axis=0))
 
     @cached_property
     def _windows(self) -> Bools:
@@ -151,9 +152,13 @@ def _parts(calendar: Calendar, step_s: int, length_s: int) -> tuple[int, Ints]:
 
 
 def _charge(given: DemandCharge) -> Charge:
-    tiers = given.tiers or [DemandTier(rate_per_kw=given.rate_per_kw or 0.0)]
+    tiers = given.tiers or [DemandTier.model_validate({"rate_per_kw": given.rate_per_kw})]
     blocks = Blocks(np.array([0.0, *(t.up_to_kw for t in tiers[:-1])]), np.array([t.rate_per_kw for t in tiers]))
     months = frozenset(month - 1 for window in given.windows for month in window.months or range(1, 13))
     ratchets = given.ratchet if isinstance(given.ratchet, list) else [given.ratchet]
-    windows = [Window(hours=given.hours, weekdays=given.weekdays)] if ratchets and not given.also else given.windows
+    windows = (
+        [Window(hours=given.hours, weekdays=given.weekdays, months=[])]
+        if ratchets and not given.also
+        else given.windows
+    )
     return Charge(windows, months, blocks, ratchets, not (given.hours or given.weekdays or given.also))

@@ -5,7 +5,7 @@ import numpy as np
 from cosim.economics.bill import Bill
 from cosim.economics.rates import months_of
 from cosim.economics.tariff import Signal, Tariff
-from cosim.timeline import Calendar, Timeline
+from cosim.timeline import Timeline
 
 
 class RunningBill:
@@ -32,7 +32,7 @@ class RunningBill:
         cost_per_h = terms.energy_cost_per_h(import_kw)
         if not self._hours:
             return float(cost_per_h[0]) * self._timeline.step_h
-        calendar = Calendar(*(part[self._step : self._step + 1] for part in self._timeline.calendar))
+        calendar = self._timeline.calendar.at(slice(self._step, self._step + 1))
         self._meter.add(calendar, import_kw, terms.price_per_kwh, cost_per_h)
         self._step += 1
         if not self._bill.connected and (connected or import_kw[0]):

@@ -168,12 +168,18 @@ class _Reader:
 
     def keys(self) -> Entry:
         keys = {"tariff": list(self._periods()), "demand_charges": self._demand_charges(), **self._monthly_charges()}
-        if minutes := self._number("demandwindow"):
+        if (minutes := self._number("demandwindow")) >= 1 and not 24 * 60 % minutes:
             keys["demand_interval"] = f"{minutes:g}min"
+        elif minutes:
+            self.left_out.append(f"a demandwindow of {minutes:g} minutes, which does not divide a day")
         return {key: value for key, value in keys.items() if value} | {"metering": self._metering()}
 
     def _number(self, key: str) -> float:
         return _number(self._rate.get(key, 0), key)
+
+    def _assume(self, key: str, text: str) -> None:
+        if text not in self.assumed.get(key, ""):
+            self.assumed[key] = f"{self.assumed[key]}. {text}" if key in self.assumed else text
 
     def _by_month(self, key: str) -> list[float]:
         values = self._rate.get(key, [0] * 12)
@@ -189,7 +195,7 @@ class _Reader:
             if not isinstance(tiers, list) or not all(isinstance(tier, dict) for tier in tiers):
                 raise ValueError(f'{key}[{number}] is not a list of tiers. Write it as [{{"rate": 0.1}}]')
             read = []
-            for place, tier in enumerate(tiers or [{}]):
+            for place, tier in enumerate(tiers or [Entry()]):
                 where = f"{key}[{number}][{place}]"
                 own = {name.lower(): value for name, value in tier.items() if value not in (None, "")}
                 own |= {
@@ -197,6 +203,8 @@ class _Reader:
                     for name in ("rate", "adj", "max", "sell")
                     if name in own
                 }
+                if key == "energyratestructure" and tier and not {"rate", "adj"} & own.keys():
+                    self._assume("tariff", f"{where} has no rate, and is taken as free")
                 limit = own["max"] if own.get("max", _NO_LIMIT) < _NO_LIMIT else math.inf
                 read.append(own | {"price": own.get("rate", 0.0) + own.get("adj", 0.0), "max": limit, "place": where})
             periods.append(read)
@@ -207,7 +215,7 @@ class _Reader:
         limits = [[name for name in tier if name.startswith("up_to")] for tier in tiers]
         last = next((place for place, own in enumerate(limits) if not own), len(tiers) - 1)
         if limits[last]:
-            self.assumed[key] = "The last tier has a limit. Its price is taken to hold beyond that too"
+            self._assume(key, "The last tier has a limit. Its price is taken to hold beyond that too")
         if last < len(tiers) - 1:
             self.left_out.append(f"the tiers after one that has no max, in {key.replace('tariff', 'energy')}")
         return [*tiers[:last], {name: value for name, value in tiers[last].items() if name not in limits[last]}]
@@ -251,10 +259,10 @@ class _Reader:
             if unit not in _KW_OF:
                 raise ValueError(f"{tier['place']} is in {given}. Give it in kW, kVA or hp")
             if unit == "kva" and tier["price"]:
-                self.assumed["demand_charges"] = (
-                    "Demand in kVA is billed as kW, which is too low unless the power factor is 1"
+                self._assume(
+                    "demand_charges", "Demand in kVA is billed as kW, which is too low unless the power factor is 1"
                 )
-            days = 1 if unit == _word(given) else calendar.mdays[month] or 365 / 12
+            days = 1 if unit == _word(given) else calendar.monthrange(2001, month)[1] if month else 365 / 12
             limit = {"up_to_kw": tier["max"] * _KW_OF[unit]} if tier["max"] < math.inf else {}
             read.append({"rate_per_kw": tier["price"] * days / _KW_OF[unit], **limit})
         return self._open_ended(read, "demand_charges")

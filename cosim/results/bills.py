@@ -49,7 +49,7 @@ def _from_signals(results: _Stored) -> dict[str, Any]:
         recorded = (results.store.read(path) for path in paths if path)
         return next(recorded, np.full(timeline.steps, numbers.get(key, 0.0)))
 
-    tariff = Tariff(TariffKeys(demand_charge_per_kw=numbers.get("demand_charge_per_kw", 0.0)))
+    tariff = Tariff(TariffKeys.model_validate({"demand_charge_per_kw": numbers.get("demand_charge_per_kw", 0.0)}))
     table = tariff.bill(timeline, signal, signal("import_kw")).table()
     for kind in ("energy", "demand"):
         stated = results.summary.get(f"{kind}_cost", 0.0)

@@ -116,6 +116,11 @@ def test_a_ratchet_by_month_is_a_share_of_the_months_before():
     assert bill["demand"].tolist() == pytest.approx([1000, 100, 500])
 
 
+def test_a_tier_with_no_rate_is_free_and_says_so():
+    results = billed(JANUARY_KW, urdb=RATE | {"energyratestructure": [[{"rate": None, "unit": "kWh"}], [{"rate": 1}]]})
+    assert (results.summary["energy_cost"], [note.code for note in results.notes]) == (23 * 6, ["tariff_assumed"])
+
+
 def test_what_is_not_applied_is_named():
     more = {
         "demandreactivepowercharge": 0.4,

@@ -107,6 +107,7 @@ class MarkovModel(ReducedModel):
         if entry.dispatch == "optimal":
             self.notes += _notes_on_curtailment(drivers.scenario)
             self.notes += _notes_on_the_optimum(drivers, self.states)
+            self.notes += self.states.cost_terms(drivers).notes
 
     def describe(self) -> dict[str, Any]:
         return {"states": self.states.describe()}

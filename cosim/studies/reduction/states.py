@@ -8,7 +8,7 @@ DOI 10.1109/JSYST.2019.2900081.
 import functools
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -124,9 +124,10 @@ class States:
         tariff = Tariff.of(drivers.scenario.components.values())
         by_step = tariff.terms(self.timeline, drivers.price, drivers.net_load_kw)
         demand = (term._replace(steps=np.unique(self.of_step[term.steps]), intervals=None) for term in by_step.demand)
-        return CostTerms.of(
+        terms = CostTerms.of(
             lambda key: self.values(f"{drivers.grid}.{key}", getattr(by_step, key)), (*demand, *by_step.linked)
         )
+        return replace(terms, notes=by_step.notes)
 
     def sample(self, known: Mapping[str, Floats]) -> Sample:
         """One step for each state. `known` holds inputs that are already given by state."""
