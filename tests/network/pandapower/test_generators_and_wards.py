@@ -19,7 +19,7 @@ def assert_as_runpp(results, net, step=0):
     assert results.values("grid.import_kw")[step] == pytest.approx(1000 * net.res_ext_grid.p_mw.sum(), rel=1e-6)
 
 
-@pytest.mark.parametrize("build", [CASES["case14"], case118])
+@pytest.mark.parametrize("build", [CASES["case14"], pytest.param(case118, marks=pytest.mark.slow)])
 def test_enforced_limits_act_as_in_runpp(build):
     factors = [1.2, 0.7, 1.0]  # a limit that binds in one step must not stay for the next
     network = {"net": build(), "load_profile": "demand"}
@@ -51,6 +51,7 @@ def test_the_nets_own_option_counts_unless_the_key_overrules_it(solver):
     assert net.user_pf_options == {"enforce_q_lims": True}
 
 
+@pytest.mark.slow
 def test_limits_hold_after_switching():
     events = [{"at": "2023-01-02 01:00", "outage": "line.0"}]
     results = run(2, network={"net": CASES["case30"](), "enforce_q_lims": True, "load_scale": 1.3}, events=events)

@@ -9,6 +9,7 @@ from networks import empty_net, feeder, runpp
 import cosim
 from cosim.errors import InputError
 
+SOLVERS = ["fast", pytest.param("pandapower", marks=pytest.mark.slow)]
 SHARES = {"const_z_p_percent": 30, "const_i_p_percent": 50, "const_z_q_percent": 100, "const_i_q_percent": 0}
 
 
@@ -18,7 +19,7 @@ def dependent_feeder():
     return net
 
 
-@pytest.mark.parametrize("solver", ["fast", "pandapower"])
+@pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("generator", [None, "holds its voltage", "is at its limit"])
 def test_they_act_as_in_runpp(generator, solver):
     net = dependent_feeder()
@@ -57,13 +58,14 @@ def test_each_load_of_a_bus_keeps_its_own_shares_and_the_run_says_that_runpp_dif
     assert any("load 0: each depends on the voltage by its own shares" in note for note in results.notes)
 
 
-@pytest.mark.parametrize("solver", ["fast", "pandapower"])
+@pytest.mark.parametrize("solver", SOLVERS)
 def test_an_impedance_is_supplied_where_constant_power_would_collapse(solver):
     net = resistor(0.3)
     pp.create_load(net, 1, 1.0, const_z_p_percent=100)
     assert run(network={"net": net, "solver": solver}).values("bus.vm_pu")[0, 1] == pytest.approx(1 / 1.3, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_verify_agrees_through_an_outage_and_an_island():
     components = {
         "ours": {"type": "load", "bus": 3, "p_kw": 20, "impedance_share": 0.6},
