@@ -2,13 +2,17 @@
 
 import numpy as np
 
+from cosim.arrays import Floats
 from cosim.device import signals_of
 from cosim.device.fields import Kind
 from cosim.device.roles import Totals
 from cosim.engine.system import System
-from cosim.formatting import listed, quantity
+from cosim.formatting import counted, listed, quantity
+from cosim.network.model import Network
+from cosim.network.multiphase import EXPONENTIAL, FIXED_Q, QUADRATIC_Q
 
 _NOTABLE_SHARE = 0.005  # of the demand
+_NEAR_LIMIT_PU = 0.005  # about as far as the jump in a load's power moves its own voltage
 
 
 def tally_deviation(system: System, count: int, totals: Totals) -> None:
@@ -31,6 +35,25 @@ def note_rated_voltage(system: System, totals: Totals) -> None:
     if names := [name for name, rule in rules if not rule.settles and rated & signals_of(name, rule, Kind.READS)]:
         remedy = "To follow the real exchange, use a controller that goes by the meter, such as peak_shaving"
         totals.note("rated_voltage", f"{text}, which is all that {listed(names)} can see", remedy, place="controllers")
+
+
+def note_jumping_loads(network: Network, of_terminals: tuple[Floats, Floats], totals: Totals) -> None:
+    """Note the loads that came to a voltage limit at which their power jumps. `of_terminals` has the extremes."""
+    if network.legs is None or not (jumps := np.isin(network.legs.model, (QUADRATIC_Q, EXPONENTIAL, FIXED_Q))).any():
+        return
+    legs, topology = network.legs[jumps], network.topology()
+    v = np.append(np.append(topology.unloaded_v, np.nan)[topology.node_of_terminal], 0)
+    with np.errstate(all="ignore"):  # a leg's voltage is taken to keep its ratio to that of its first terminal
+        lowest, highest = (vm[legs.start] * abs(1 - v[legs.end] / v[legs.start]) / legs.base_pu for vm in of_terminals)
+    limits = np.array([legs.v_min_pu, legs.v_max_pu])
+    reached = ((lowest - _NEAR_LIMIT_PU < limits) & (limits < highest + _NEAR_LIMIT_PU)).any(axis=0)
+    if count := len(np.unique(legs.injection[reached])):
+        text = (
+            f"{counted(count, 'load')} of model 3, 4 or 6 came to vminpu or vmaxpu, where the power of these models "
+            "jumps. Such a step can have two solutions, a few thousandths of a p.u. apart. OpenDSS may find the other"
+        )
+        remedy = "Set those limits beyond the voltages that occur, or use model 8, which has no jump"
+        totals.note("load_model_jump", text, remedy, place="network")
 
 
 def note_unbalanced_islands(system: System, totals: Totals) -> None:

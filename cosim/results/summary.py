@@ -160,6 +160,8 @@ class Summary:
         _note_verification(self.totals, self.system.inputs.network)
         _note_shedding(self.system, self.totals)
         model_notes.note_unbalanced_islands(self.system, self.totals)
+        if "node" in self.extremes:
+            model_notes.note_jumping_loads(self.system.inputs.network, self.extremes["node"].found(), self.totals)
         model_notes.note_rated_voltage(self.system, self.totals)
         if self.watcher:
             self.totals.notes += self.watcher.after_the_run(self.totals.figures)

@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+from dss_feeders import feeder_scenario, write_feeder
 from phase_networks import AT, METER_ROW, NAMES, PROBE_ROW, UNBALANCE_ROW, dense_voltages, feeder, run, taken_kva
 
+import cosim
 from cosim.network.multiphase import Leg, Legs
 from cosim.network.powerflow import arrays
 from cosim.network.powerflow.arrays import EXCHANGE, LOSS, SHUNT, STATUS
@@ -106,6 +108,14 @@ def test_a_load_whose_jump_at_a_limit_leaves_no_exact_solution():
     assert v[0] > 0.955 > 0.945 > v[-1]
     assert not ours.trace[STATUS].any()
     assert imbalance_kw(ours, 100 * sizes) < 1e-3
+
+
+def test_a_run_notes_a_load_that_passes_its_jump(tmp_path):
+    path = write_feeder(tmp_path, "new load.cvr bus1=end conn=delta kv=12.47 kw=500 model=4 vminpu=0.95 vmaxpu=1.1")
+    for factors, is_passed in (([0.1, 0.3], False), ([0.1, 3.0], True)):
+        results = cosim.run(feeder_scenario(path, factors))
+        assert (results["node.end.1.vm_pu"].min() < 0.95) == is_passed
+        assert ("load_model_jump" in [note.code for note in results.notes]) == is_passed
 
 
 def test_a_power_that_is_not_a_number_fails_its_step_alone():
