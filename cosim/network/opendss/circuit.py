@@ -79,7 +79,7 @@ class Circuit:
             file, line = self.script.defined_at.get(element, ("", None))
             self.refusals += (InputIssue(f"{element}: {one.problem}", one.remedy, file, line) for one in error.faults)
 
-    def note(self, kind: str, elements: Sequence[str], text: str) -> None:
+    def remark(self, kind: str, elements: Sequence[str], text: str) -> None:
         if elements:
             self.notes.append(f"{listed(kind, (name.partition('.')[2] or name for name in elements))}: {text}")
 

@@ -54,7 +54,7 @@ def convert(name: str, files: ScriptFiles, fixed_controls: bool) -> Arrays:
     primitives, legs = Primitives.of(elements.primitives), Legs.of(injections.legs)
     topology = energise_phases(circuit.terminals, primitives, legs, len(circuit.buses.id))
     dead = circuit.terminals.bus[(topology.node_of_terminal < 0) & ~circuit.terminals.is_neutral]
-    circuit.note("bus", circuit.buses.name[np.unique(dead)].tolist(), "one phase or all have no path to a source")
+    circuit.remark("bus", circuit.buses.name[np.unique(dead)].tolist(), "one phase or all have no path to a source")
     parts = {
         "buses": circuit.buses,
         "terminals": circuit.terminals,
@@ -113,7 +113,7 @@ def _describe(name: str, files: ScriptFiles, fixed_controls: bool) -> tuple[Chec
 def _check_kinds(circuit: Circuit) -> None:
     for kind, names in sorted(circuit.described["enabled"].items()):
         if kind in _NOT_ACTING:
-            circuit.note(kind, names, _NOT_ACTING[kind])
+            circuit.remark(kind, names, _NOT_ACTING[kind])
         elif kind not in _READ:
             for name in names:
                 with circuit.reading(f"{kind}.{name}"):

@@ -167,8 +167,8 @@ class OwnInjections:
         circuit = self.circuit
         for kind in ("load", "generator", "pvsystem", "storage"):
             by_duty = [name for name, one in circuit.enabled(kind) if one["duty"] and not self.shapes.followed(one)]
-            circuit.note(kind, by_duty, "a duty shape is not followed. Name it as yearly or daily too")
+            circuit.remark(kind, by_duty, "a duty shape is not followed. Name it as yearly or daily too")
         limited = [name for name, generator in circuit.enabled("generator") if generator["model"] == 7]
-        circuit.note("generator", limited, "model 7 gives its power at any voltage, with no limit on its current")
+        circuit.remark("generator", limited, "model 7 gives its power at any voltage, with no limit on its current")
         if (multiplier := float(circuit.options["loadmult"])) != 1:
             circuit.notes.append(f"The script's loadmult of {multiplier:g} applies, unless `load_profile` replaces it")

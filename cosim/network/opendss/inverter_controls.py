@@ -47,7 +47,7 @@ class InverterControls:
                 except _Differs as reason:
                     mode = str(control.get("modedischarge") or control["combimode"] or control["mode"]).lower()
                     nearest = _NEAREST.get(mode) or " and ".join(_INVERTER_MODES.get(mode, ("volt_var",)))
-                    circuit.note(kind, [name], f"it does NOT act, since {reason}. Add {nearest} in its place")
+                    circuit.remark(kind, [name], f"it does NOT act, since {reason}. Add {nearest} in its place")
 
     def _add_curves(self, name: str, control: Record) -> None:
         mode = (control["combimode"] or control["mode"] or "voltvar").lower()
@@ -126,7 +126,7 @@ class InverterControls:
         self.controllers[name] = {"type": "peak_shaving", "target": fleet[0], "branch": our_name(element), **entry}
         self.sets_kw.update(fleet)
         if control["kwband"] or control["kwbandlow"]:
-            self.circuit.note("storagecontroller", [name], "it holds its targets exactly, with no band around them")
+            self.circuit.remark("storagecontroller", [name], "it holds its targets exactly, with no band around them")
 
 
 def curve_at(circuit: Circuit, name: str | None, x: Floats) -> Floats:

@@ -28,7 +28,7 @@ class Inverters:
                     _check(record)
                     add(name, record)
         limited = [name for name, pv in circuit.enabled("pvsystem") if pv["limitcurrent"]]
-        circuit.note("pvsystem", limited, "LimitCurrent is not followed. It matters only below vminpu")
+        circuit.remark("pvsystem", limited, "LimitCurrent is not followed. It matters only below vminpu")
 
     def _add(self, name: str, record: Record, entry: Entry) -> None:
         """Add a component on the element's conductors."""
@@ -84,10 +84,10 @@ class Inverters:
         most_kw = min(rated_kw * unit["%kwrated"] / 100, unit["kva"])
         inverter = float(curve_at(self.circuit, unit["effcurve"], np.array(most_kw / unit["kva"])))
         if unit["effcurve"]:
-            self.circuit.note("storage", [name], f"its EffCurve is taken at full power, as {inverter:.1%} throughout")
+            self.circuit.remark("storage", [name], f"its EffCurve is taken at full power, as {inverter:.1%} throughout")
         stored = min(unit["kwhstored"] / unit["kwhrated"], 1.0) if unit["kwhrated"] else 0.0
         if stored < unit["%reserve"] / 100 - 1e-9:
-            self.circuit.note("storage", [name], "it starts at its reserve, and not below it")
+            self.circuit.remark("storage", [name], "it starts at its reserve, and not below it")
         battery: Entry = {"type": "battery", "power_kw": most_kw + idling_kw, "energy_kwh": unit["kwhrated"]}
         battery |= {"rated_kva": unit["kva"] + idling_kw, "soc_min": unit["%reserve"] / 100}
         battery["soc_initial"] = max(stored, battery["soc_min"])
@@ -124,7 +124,7 @@ class Inverters:
             remedy = "Give it dispmode=external, and a controller such as peak_shaving, time_of_use or arbitrage"
             raise refused("its triggers are supported only as a pair, on its own shape", remedy)
         if unit["timechargetrig"] > 0:
-            self.circuit.note("storage", [name], "it charges below its ChargeTrigger, but not at its TimeChargeTrig")
+            self.circuit.remark("storage", [name], "it charges below its ChargeTrigger, but not at its TimeChargeTrig")
         return interval_s, rates[np.where(level > high, -1, level < low)]
 
 

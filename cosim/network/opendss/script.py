@@ -45,6 +45,7 @@ _RENAMED = {  # since OpenDSS 8, in which many public feeders were written
     ("invcontrol", "vv_refreactivepower"): "refreactivepower",
 }
 _TEXT_FILES, _BINARY_FILES = ("file", "csvfile", "pqcsvfile"), ("sngfile", "dblfile")
+_NO_NUMBER = re.compile(r"^(?:[ \t,;]*|sep=.)$", re.MULTILINE)
 _NAMES_A_FILE = re.compile(r"file[\"')\]}]?\s*=", re.IGNORECASE)
 
 
@@ -152,7 +153,7 @@ class _ScriptReader:
         elif command == "var":
             self.variables |= {word.name: word for word in rest if word.name.startswith("@")}
         elif command == "doscmd":
-            self._note("DOScmd was not run, since a script may not start a program")
+            self._remark("DOScmd was not run, since a script may not start a program")
         elif command in _PASSED:
             if _NAMES_A_FILE.search(text := " ".join(map(str, rest))):
                 raise InputError(InputIssue(f"{command} cannot read a file here", "Write the values in the line"))
@@ -183,7 +184,7 @@ class _ScriptReader:
         elif command == "new":
             command = self._define(elements[0])
         elif elements[0] not in self.script.defined_at and "enabled" in self.vocabulary.properties[self.kind]:
-            self._note(f"There is no {elements[0]}, so this line has no effect")
+            self._remark(f"There is no {elements[0]}, so this line has no effect")
         for element, word in itertools.product(elements, kept):
             given = self.script.given.setdefault(element, {})
             if word.name == "like":
@@ -223,13 +224,16 @@ class _ScriptReader:
             elif word.name not in _PROGRAMS and word.name not in _WITHOUT_EFFECT:
                 yield self._with_copy(word)
 
-    def _with_copy(self, word: Word) -> Word:
+    def _with_copy(self, word: Word, is_one_column: bool = False) -> Word:
         """The word with our copy in place of a file that it names, as in csvfile=a.csv or mult=(file=a.csv col=2)."""
         if word.name in _TEXT_FILES + _BINARY_FILES and word.value:
             path, data = self.files.read(self.folder, word.value) or _missing(word.value)
             if word.name in _TEXT_FILES:
-                text = _text_of(data, os.path.normpath(self.files.folder / path))
-                data = text.rstrip().encode() + b"\n"
+                shown = os.path.normpath(self.files.folder / path)
+                text = _text_of(data, shown).rstrip()
+                if self.kind.endswith("shape"):
+                    _check_points(text, shown, is_one_column)
+                data = text.encode() + b"\n"
             copy = f"{len(self.script.data)}.dat"
             self.script.data[copy] = data
             return Word(word.name, copy)
@@ -239,7 +243,7 @@ class _ScriptReader:
         kind = in_full(source.name, ("file", *_BINARY_FILES))
         if kind is None or not source.value:
             raise InputError(InputIssue(f"'{word.value[:40]}' is no value for {word.name}", "Check its quotes"))
-        inner = self._with_copy(source._replace(name=kind))
+        inner = self._with_copy(source._replace(name=kind), not any(one.name.startswith("c") for one in rest))
         return Word(word.name, " ".join(map(str, (inner, *rest))), word.quote or "(")
 
     def _set(self, words: list[Word]) -> None:
@@ -265,7 +269,7 @@ class _ScriptReader:
 
     def _coordinates(self, name: str, swapped: bool) -> None:
         if (found := self.files.read(self.folder, name)) is None:
-            self._note(f"There is no file '{name}', so its buses have no coordinates")
+            self._remark(f"There is no file '{name}', so its buses have no coordinates")
             return
         unread = 0
         for _, line in lines_of(_text_of(found[1], name)):
@@ -276,13 +280,13 @@ class _ScriptReader:
                 except ValueError:
                     unread += 1
         if unread > 1:  # one may be a header
-            self._note(f"{unread} lines of '{name}' are not a bus with two coordinates, and were passed over")
+            self._remark(f"{unread} lines of '{name}' are not a bus with two coordinates, and were passed over")
 
     def _give(self, command: str) -> None:
         self.script.commands.append(command)
         self.script.places.append(self.place)
 
-    def _note(self, text: str) -> None:
+    def _remark(self, text: str) -> None:
         self.script.notes.append(f"{Path(self.place[0]).name}, line {self.place[1]}: {text}")
 
 
@@ -307,6 +311,16 @@ def _text_of(data: bytes, name: str) -> str:
     """Old editors have left stray zero bytes in scripts, which OpenDSS passes over. UTF-16 has far more of them."""
     are_stray = data.count(0) < len(data) / 20 and not data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     return decode(data.replace(b"\0", b"") if are_stray else data, name)
+
+
+def _check_points(text: str, file: str, is_one_column: bool) -> None:
+    """Refuse what OpenDSS would take for other numbers, with no warning."""
+    if gap := _NO_NUMBER.search(text):
+        line = text.count("\n", 0, gap.start()) + 1
+        raise InputError(InputIssue("OpenDSS would read this line as 0", "Remove it, or write a number", file, line))
+    if is_one_column and "," in text and "." not in text:
+        remedy = "Write decimal points. If they separate columns, add col=1 after the file's name"
+        raise InputError(InputIssue("The numbers seem to have decimal commas", remedy, file))
 
 
 def _missing(name: str) -> NoReturn:

@@ -147,6 +147,16 @@ def test_a_bad_line_is_named(line, problem, given, tmp_path):
     assert (caught.value.faults[0].file, caught.value.faults[0].line) == (str(tmp_path / "a.dss"), 3)
 
 
+@pytest.mark.parametrize(
+    ("text", "problem"),
+    [("0.5\n\n0.7", "line 2: .* as 0"), ("sep=,\n0.5", "line 1: .* as 0"), ("1\n0,5", "decimal commas")],
+)
+def test_a_shape_s_file_that_opendss_would_misread_is_refused(text, problem, given, tmp_path):
+    (tmp_path / "s.csv").write_text(text)
+    with pytest.raises(cosim.InputError, match=problem):
+        given("new loadshape.s npts=2 mult=(file=s.csv)")
+
+
 @quick
 def test_what_a_script_lacks_is_said(tmp_path):
     (tmp_path / "bare.dss").write_text(TRUNK)
