@@ -273,14 +273,16 @@ class _ScriptReader:
             return
         unread = 0
         for _, line in lines_of(_text_of(found[1], name)):
-            if words := words_of(line.replace(";", " "), {}):
+            if line.count(";") >= 2:  # from a spreadsheet, which may have decimal commas
+                line = line.replace(",", ".").replace(";", " ")
+            if words := words_of(line, {}):
                 try:
                     x, y = (float(word.value) for word in words[1:3])
                     self.script.coordinates[words[0].value.lower()] = (y, x) if swapped else (x, y)
                 except ValueError:
-                    unread += 1
-        if unread > 1:  # one may be a header
-            self._remark(f"{unread} lines of '{name}' are not a bus with two coordinates, and were passed over")
+                    unread += any(map(str.isdigit, line))  # else it is a heading
+        if unread:
+            self._remark(f"Lines of '{name}' that are not a bus with two coordinates were passed over: {unread}")
 
     def _give(self, command: str) -> None:
         self.script.commands.append(command)

@@ -53,7 +53,7 @@ def test_a_feeder_from_windows_is_read(encoding, tmp_path):
         "\n~kw=(2 3 *) // kw=1\nNew Load.b bus1 = end, kW = @size ! kw=2\nselect load.s\nm kw=8\nLoad.t.kW=9",
         "Data/Shape.csv": "hour,load\n1,0.5\n2,0.25\n3,1\n\n",
         "Data/T.csv": "0.1\n0.2",
-        "XY.csv": "// bus, x, y\nEND, 3.5, -4\nmid\t1 2\n",
+        "XY.csv": "// bus, x, y\nEND;3,5;-4\nmid\t1 2\nhead, 1, 2\n",
     }
     for name, text in files.items():
         (tmp_path / name).parent.mkdir(exist_ok=True)
