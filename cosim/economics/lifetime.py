@@ -128,7 +128,7 @@ class Ledger:
         cells_left = len(ages) + 1 - life / cell_life if len(ages) and not costs.replacement_at_years else 0.0
         at_the_end = costs.salvage_share * price + cells_left * part_price
 
-        bought: Floats = life * np.arange(math.ceil(horizon / life - _ROUNDING_YEARS))
+        bought = np.asarray(life * np.arange(math.ceil(horizon / life - _ROUNDING_YEARS)), np.float64)
         replaced, ended = np.add.outer(bought, ages).ravel(), bought + life
         self.pay_at("investment", bought[:1], price)
         self.pay_at("replacement", bought[1:], price)

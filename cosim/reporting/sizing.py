@@ -215,7 +215,7 @@ def _candidates(title: str, entries: Sequence[Entry], spec: SizeSpec, shown: Map
     header = list(dict.fromkeys(name for row in rows for name in row))
     caption = f"{len(rows)} of {len(entries)}, evenly spaced." * (len(rows) < len(entries))
     if len(horizons := {entry["horizon_years"] for entry in entries if "npv" in entry}) == 1:
-        caption = f"{caption} Each NPV is over {counted(*horizons, 'year')}.".strip()
+        caption = f"{caption} Each NPV is over {counted(min(horizons), 'year')}.".strip()
     elif horizons:
         header.append("NPV over")
         for row, entry in zip(rows, evenly(entries, _MOST_ROWS), strict=True):

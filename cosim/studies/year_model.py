@@ -9,6 +9,8 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, TypeVar, runtime_checkable
 
+import numpy as np
+
 from cosim.economics.bill import KINDS
 from cosim.engine.inputs import Inputs
 from cosim.errors import InputError
@@ -123,7 +125,10 @@ def _bill_of(results: Results) -> dict[str, dict[str, list[Any]]]:
     charges = {kind: results.store.read(f"bill/{kind}") for kind in KINDS}
     months = results.store.read("bill/month").astype("datetime64[M]").astype(str)
     return {
-        "bill": {key: v.tolist() for key, v in {"month": months, **charges, "total": sum(charges.values())}.items()}
+        "bill": {
+            key: v.tolist()
+            for key, v in {"month": months, **charges, "total": np.sum(list(charges.values()), axis=0)}.items()
+        }
     }
 
 
