@@ -58,7 +58,7 @@ def assert_same_network(network, expected):
     assert network.notes == expected.notes
     for part in ("buses", "branches", "injections", "settings"):
         for name, array in vars(getattr(expected, part)).items():
-            compare = assert_allclose if array.dtype.kind == "f" else assert_array_equal
+            compare = assert_allclose if np.asarray(array).dtype.kind == "f" else assert_array_equal
             compare(getattr(getattr(network, part), name), array, err_msg=f"{part}.{name}")
     for name, array in vars(expected.topology()).items():
         assert_allclose(getattr(network.topology(), name), array, rtol=1e-9, err_msg=name)
