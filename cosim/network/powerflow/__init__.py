@@ -1,14 +1,20 @@
 """The AC power flow. This file chooses the method for each step, and shares the steps among threads.
 
-solver.py    the usual method, a current iteration that solves several steps at once; and the results of a step
-newton.py    Newton's method, for voltage-controlled generators and for the steps that the first cannot solve
-factors.py   the LU factors of the admittance matrix, and the order of the nodes
-positions.py, adjusting.py   the positions of taps and capacitor steps; moving them within those factors
-arrays.py    the tables that the compiled solvers read, and the buffers that they write
-leg_solver.py, leg_arrays.py   the current iteration and its tables where injections are legs, as on unbalanced feeders
-load_models.py, continuation.py  how a leg's current depends on its voltage; Newton's method for legs
-phase_results.py   the results of an unbalanced network
-start.py     the base case from which Newton's method starts, and the test for the high-voltage solution
+solver.py         the usual method, a current iteration that solves several steps at once; and the results of a step
+newton.py         Newton's method, for voltage-controlled generators and for the steps that the first cannot solve
+factors.py        the LU factors of the admittance matrix, and the order of the nodes
+positions.py      the positions of taps and capacitor steps
+adjusting.py      moves them within the factors
+arrays.py         the tables that the compiled solvers read, and the buffers that they write
+start.py          the base case from which Newton's method starts, and the test for the high-voltage solution
+
+On an unbalanced network, and for loads that depend on the voltage, the injections are legs:
+
+leg_solver.py     the current iteration for them
+leg_arrays.py     its further tables
+load_models.py    how a leg's current depends on its voltage
+continuation.py   Newton's method, for the steps that the iteration cannot solve
+phase_results.py  the results of an unbalanced network
 
 A lane is one element of the processor's vector registers. Each lane solves another step: see `cosim.jit.lanes`.
 """

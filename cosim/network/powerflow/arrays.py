@@ -101,7 +101,7 @@ class FlowJob(NamedTuple):
     no_load_v: Complexes
     nodes: Any  # those that are not slacks; for these and `loops`, see `Factors`
     loops: Any
-    inverse_pivot: Complexes  # [node]; 0 at the slacks
+    inverse_pivot: Complexes  # [node + 1]; 0 at the slacks, and at ground, which is last
     primitive_y: Complexes  # of an unbalanced network: see `Primitives`
     terms: Any
     all_injections: Any  # for each node, its range of `terms`
@@ -146,7 +146,7 @@ def build_job(topology: Topology, factors: Factors, injections: InjectionTerms, 
         no_load_v=factors.no_load_v,
         nodes=factors.nodes,
         loops=factors.loops,
-        inverse_pivot=np.append(1 / factors.pivot, np.zeros(len(topology.slack_node), complex)),
+        inverse_pivot=np.append(1 / factors.pivot, np.zeros(len(topology.slack_node) + 1, complex)),
         primitive_y=np.zeros(0, complex),
         **_injection_tables(injections, node_of_bus[injections.bus], factors, buffers.steady_rows),
         buses=rows([("node", "i8"), ("vm_min_pu", "f8"), ("vm_max_pu", "f8")], node_of_bus, *voltage_limits),
