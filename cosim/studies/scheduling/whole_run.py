@@ -182,7 +182,7 @@ class WholeRunProgram:
             (store.effective_h / store.discharge_efficiency, discharge),
         ]
         # Self-discharge takes of the energy below the floor too. That is left out while the battery cannot make it up.
-        below = (1 - store.kept) * store.floor_kwh * capacity[0] * self._ways[name][0], capacity[1]
+        below = np.where(self._ways[name][0], (1 - store.kept) * store.floor_kwh * capacity[0], 0.0), capacity[1]
         program.equal([(1.0, stored[1:]), (-store.kept, stored[:-1]), *inflow, below], 0.0)
         program.at_most(
             [(1 / store.charge_kw, charge), (1 / store.discharge_kw, discharge), (-rating[0], rating[1])], 0.0
@@ -222,7 +222,7 @@ def _on_expected_sides(terms: CostTerms, expected_kw: Floats) -> CostTerms:
 
     def price(own: Any, steps: Ints | slice) -> Floats:
         exports = (expected_kw[steps] < 0) & (own.export_price_per_kwh > own.price_per_kwh)
-        return np.where(exports, own.export_price_per_kwh, own.price_per_kwh)
+        return np.asarray(np.where(exports, own.export_price_per_kwh, own.price_per_kwh))
 
     if not (count := int((terms.export_price_per_kwh > terms.price_per_kwh).sum())):
         return terms

@@ -161,7 +161,7 @@ def size_with(
                     journal.save()
             raise
     result = _conclusion(evaluator, spec, parts, search)
-    result = replace(result, scenario=result.best and scenario.override(result.best.parameters))
+    result = replace(result, scenario=scenario.override(result.best.parameters) if result.best else None)
     result = program.concluded(result) if program else result
     of_model = [note.about(f"model '{spec.model}'") for note in context.models.year.notes]
     if result.best and all(note.code != "hidden_peak" for note in notes):

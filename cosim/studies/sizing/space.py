@@ -60,7 +60,7 @@ class Axis:
         if not isinstance(self.values, Range):
             return (self.values.index(value) + 0.5) / self.count
         if self.count < math.inf:
-            return (math.ceil((value - self.values.min) / (self.values.step or 1) - 1e-9) + 0.5) / self.count
+            return float(math.ceil((value - self.values.min) / (self.values.step or 1) - 1e-9) + 0.5) / self.count
         return float(
             _END_SHARE + (1 - 2 * _END_SHARE) * (value - self.values.min) / (self.values.max - self.values.min)
         )
