@@ -183,7 +183,9 @@ def _settings(result: Entry) -> PageTable:
     ends = {path: f"the {_ENDS[end]} value tried" for path, end in result["on_bounds"].items()}
     rows = [(path, json.dumps(v, default=str), ends.get(path, "")) for path, v in result["best"]["parameters"].items()]
     title = "The best candidate's settings" + ", though the baseline is better" * result["baseline_wins"]
-    return PageTable(title, (), rows, "Give them to `cosim run` with `--set`.")
+    is_planned = any("`cosim schedule`" in note for note in from_json(result))  # no controller drives it
+    how = "A note says how to run them." if is_planned else "Give them to `cosim run` with `--set`."
+    return PageTable(title, (), rows, how)
 
 
 def _against_baseline(result: Entry, spec: SizeSpec) -> Iterator[PageTable]:
