@@ -96,7 +96,7 @@ def assert_as_opendss(path, factors, step, controlmode):
     assert "hunting" not in [note.code for note in ours.notes]
 
 
-QUICK = ("in line, with a capacitor", "reversing", "kvar in steps", "power factor")
+QUICK = ("in line, with a capacitor", "kvar in steps")
 
 
 @pytest.mark.parametrize("case", [pytest.param(case, marks=[pytest.mark.slow] * (case not in QUICK)) for case in CASES])
@@ -129,6 +129,7 @@ def test_a_users_controllers_replace_the_native_ones_and_act_alike(tmp_path):
     assert "regcontrol.reg1.operations" not in results.summary
 
 
+@pytest.mark.slow
 def test_with_volt_var_and_a_battery_opendss_takes_the_same_taps_for_the_same_powers(tmp_path):
     path = write_feeder(tmp_path, REGULATORS)
     sun = np.maximum(np.sin((HOURS[:48] - 6) * np.pi / 12), 0).tolist()

@@ -4,6 +4,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
+from dss_feeders import FOUR_WIRES, SERVICE, feeder_scenario, write_feeder
 from networks import feeder, random_net
 
 import cosim
@@ -132,3 +133,32 @@ def test_the_result_does_not_depend_on_the_way_to_the_positions(build):
     wandering = cosim.run(moved(net, positions, by_events=True))["bus.vm_pu"].to_numpy()
     direct = cosim.run(moved(net, {name: values[:-3:-1] for name, values in positions.items()}, by_events=True))
     np.testing.assert_array_equal(direct["bus.vm_pu"].to_numpy(), wandering[:-3:-1])
+
+
+def test_on_an_unbalanced_feeder_any_positions_give_what_opendss_gives(tmp_path):
+    banks = "new capacitor.delta bus1=mid kv=12.47 conn=delta kvar=[200 300] numsteps=2 states=[0 0]"
+    path = write_feeder(tmp_path, SERVICE, FOUR_WIRES, banks)
+    positions = {
+        "trafo.shop.tap_pos": [16, -7, 2.5],
+        "trafo.service.tap_pos": [-16, 3, 3],
+        "capacitor.delta.step": [2, 1, 0],
+    }
+    events = [{"at": f"2023-01-01 0{h}:00", "set": {n: p[h] for n, p in positions.items()}} for h in range(3)]
+    results = cosim.run(feeder_scenario(path, hours=3, events=events, record=["node.vm_pu"]), verify=3)
+    assert results.summary["verified_steps"] == 3 and results.summary["verify_vm_error_pu"] < 1e-6
+
+
+def test_a_series_capacitor_with_no_step_closed_parts_the_feeder(tmp_path):
+    path = write_feeder(tmp_path, "edit line.tail bus1=behind\nnew capacitor.series bus1=mid bus2=behind cuf=2000")
+    events = [{"at": "2023-01-01 01:00", "duration": "1h", "set": {"capacitor.series.step": 0}}]
+    results = cosim.run(feeder_scenario(path, hours=3, events=events, record=["node.vm_pu"]))
+    assert results["node.vm_pu"]["end.1"].isna().tolist() == [False, True, False]
+
+
+@pytest.mark.slow
+def test_threads_see_the_taps_that_events_set():
+    net = without_generators()
+    events = [{"at": at(3000), "set": {name: values[0] for name, values in random_positions(net, 1).items()}}]
+    scenario = {"time": {"start": START, "duration": "6000h"}, "network": {"net": net}, "events": events}
+    one, two = (cosim.Simulation(scenario | {"record": ["bus.vm_pu"]}, threads=n).run()["bus.vm_pu"] for n in (1, 2))
+    assert one.equals(two) and len(one.drop_duplicates()) == 2 and not one.iloc[2999].equals(one.iloc[3000])

@@ -97,7 +97,7 @@ def adjust_job(movable: Movable, topology: Topology, factors: Factors, flow: Flo
     shunt_at = {node: k for k, node in enumerate(flow.shunts["node"].tolist())}
     return AdjustJob(
         movable.chosen,
-        jit.rows([(name, "i8") for name in ("table", "entry", "size", "applied")], *starts, sizes[:, 1], _own(movable)),
+        jit.rows([(name, "i8") for name in ("table", "entry", "count", "applied")], *starts, sizes[:, 1], _own(movable)),
         np.concatenate([table.y.ravel() for table in movable.tables]),
         change,
         change.view(float),
@@ -205,8 +205,8 @@ def adjust(job: AdjustJob, clock: Clock) -> None:
         element = job.elements[number]
         if element.applied != job.chosen[number]:
             element.applied, has_moved = job.chosen[number], True
-            for k in range(element.size):
-                job.change[element.entry + k] = job.tables[element.table + element.applied * element.size + k]
+            for k in range(element.count):
+                job.change[element.entry + k] = job.tables[element.table + element.applied * element.count + k]
     if has_moved:
         _apply(job.branches, job.change_parts)
         _apply(job.shunts, job.change_parts)

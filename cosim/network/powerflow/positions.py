@@ -37,6 +37,8 @@ class Movable:
             table = network.adjustable and network.adjustable.table(
                 str(settings.name[place]), network.primitives, own, ends
             )
+            if table and _may_disconnect(network, table):
+                continue
             if table and (distance := abs(table.position - own)).min() < SAME_POSITION:
                 chosen.append(np.argmin(distance))
                 tables.append(table._replace(y=table.y - table.y[chosen[-1]]))
@@ -76,6 +78,11 @@ class Movable:
                     found[:, first : first + 4] = ends.repeat(2), np.tile(ends, 2), 4 * port + np.arange(4)
         found[:, ~table.y.any(axis=0)] = -1
         return found
+
+
+def _may_disconnect(network: Network, table: Table) -> bool:
+    """True for a series capacitor: with no step closed it parts the network, which takes a new topology."""
+    return bool(network.primitives and network.primitives.branch[table.element] >= 0 and not table.y.any(axis=1).all())
 
 
 class _Job(NamedTuple):
