@@ -83,8 +83,8 @@ def with_a_stiff_regulator_and_a_generator():
     ("build", "by_events"),
     [
         (without_generators, False),
-        (without_generators, True),
-        (lambda: random_net(2), False),
+        pytest.param(without_generators, True, marks=pytest.mark.slow),
+        pytest.param(lambda: random_net(2), False, marks=pytest.mark.slow),
         (with_tabulated_steps, False),
         (with_a_stiff_regulator_and_a_generator, True),
     ],
@@ -124,7 +124,7 @@ def test_a_move_needs_no_new_topology(monkeypatch):
     assert cosim.run(scenario).summary["relay.operations"] > 0
 
 
-@pytest.mark.parametrize("build", [without_generators, lambda: random_net(2)])
+@pytest.mark.parametrize("build", [without_generators, pytest.param(lambda: random_net(2), marks=pytest.mark.slow)])
 def test_the_result_does_not_depend_on_the_way_to_the_positions(build):
     net = build()
     settings, positions = open_network(net=net).settings, random_positions(net, 40)

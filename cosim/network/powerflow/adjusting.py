@@ -97,7 +97,9 @@ def adjust_job(movable: Movable, topology: Topology, factors: Factors, flow: Flo
     shunt_at = {node: k for k, node in enumerate(flow.shunts["node"].tolist())}
     return AdjustJob(
         movable.chosen,
-        jit.rows([(name, "i8") for name in ("table", "entry", "count", "applied")], *starts, sizes[:, 1], _own(movable)),
+        jit.rows(
+            [(name, "i8") for name in ("table", "entry", "count", "applied")], *starts, sizes[:, 1], _own(movable)
+        ),
         np.concatenate([table.y.ravel() for table in movable.tables]),
         change,
         change.view(float),
