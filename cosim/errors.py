@@ -2,6 +2,7 @@
 
 import contextlib
 import difflib
+import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
@@ -18,6 +19,9 @@ class CosimError(Exception):
     ...     print(type(error).__name__)
     InputError
     """
+
+
+_OPPOSITES = (("import", "export"), ("min", "max"), ("charge", "discharge"), ("up", "down"), ("kw", "kva"))
 
 
 @dataclass(frozen=True)
@@ -139,6 +143,28 @@ def suggest(word: object, known: Iterable[object]) -> str:
     if not names:
         return "None is defined."
     return f"Choose from: {', '.join(names[:20])}{', ...' if len(names) > 20 else ''}."
+
+
+def suggest_key(key: str, known: Iterable[str]) -> str:
+    """As `suggest`, but only for a key that is misspelt or cut short, and not for one that has another meaning."""
+    names = sorted(known)
+    if near := [name for name in names if _same_words(key.lower(), name)]:
+        return f"Did you mean '{difflib.get_close_matches(key.lower(), near, n=1, cutoff=0)[0]}'?"
+    return f"Choose from: {', '.join(names)}."
+
+
+def _same_words(key: str, name: str) -> bool:
+    ours, theirs = (re.split(r"[-_ ]+", text) for text in (key, name))
+    written = "".join(word for word in ours if word not in theirs)
+    meant = "".join(word for word in theirs if word not in ours)
+    if any(_sides(written, pair) * _sides(meant, pair) < 0 for pair in _OPPOSITES):
+        return False
+    is_close = difflib.SequenceMatcher(None, written, meant).ratio() >= 0.7 or sorted(written) == sorted(meant)
+    return is_close or (len(written) > 2 and meant.startswith(written)) or (not written and len(theirs) - len(ours) < 3)
+
+
+def _sides(text: str, pair: tuple[str, str]) -> int:
+    return -1 if pair[1] in text else int(pair[0] in text)
 
 
 def _sentence(text: str) -> str:

@@ -2,7 +2,8 @@
 
 import functools
 import re
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
+from contextvars import ContextVar
 from fractions import Fraction
 from numbers import Real
 from typing import Annotated, Any
@@ -16,6 +17,8 @@ _KILO = {kilo: mega for mega, kilo in _MEGA.items()}
 NOT_A_KEY = "Set by cosim."
 _SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86400}
 _DURATION = re.compile(r"(\d{1,12}(?:\.\d{1,12})?) ?(s|min|h|d) ?", re.ASCII)
+# The series of the scenario that is being checked. Text such as "2023" is a number unless one of them has that name.
+SERIES_NAMES = ContextVar[Container[str] | None]("series_names", default=None)
 
 
 class Spec(BaseModel):
@@ -98,8 +101,15 @@ def mega_spelling(key: str) -> str:
     return re.sub(r"(?<![^_])(kw|kwh|kvar|kva)(?=2?(?:_|$))", lambda unit: _KILO[unit[0]], key)
 
 
+def unquoted(value: Any) -> Any:
+    """A number for text such as "1.5", where a series' name could stand too."""
+    is_number = isinstance(value, str) and re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", value.strip())
+    return float(value) if is_number and (names := SERIES_NAMES.get()) is not None and value not in names else value
+
+
 def _in_kilo(mega_key: str, value: Any) -> Any:
     """A value given in MW or the like, in kW. A series is only marked, since it may state a unit of its own."""
+    value = unquoted(value)
     if value is None or isinstance(value, bool):
         return value
     if isinstance(value, Real):

@@ -89,6 +89,11 @@ def fixed_zone(offset_s: int) -> str:
     return f"UTC{'-' if offset_s < 0 else '+'}{hours:02}:{minutes:02}" if offset_s else "UTC"
 
 
+def zone_info(name: str) -> dt.tzinfo:
+    """The zone with this name, which may be one that `fixed_zone` gives."""
+    return dt.datetime.strptime(name, "UTC%z").tzinfo or dt.UTC if name[:4] in ("UTC+", "UTC-") else ZoneInfo(name)
+
+
 def dates_of(days: Ints) -> tuple[Ints, Ints, Ints]:
     """The year, month and day of the month, from days since 1970."""
     months = days.astype("datetime64[D]").astype("datetime64[M]")
@@ -109,7 +114,7 @@ def calendar_of(times_s: Ints, timezone: str) -> Calendar:
 
 def hours_in_month(month: int, timezone: str) -> float:
     """The length of a month in local time. `month` counts from January of the year 0."""
-    start, end = (dt.datetime(m // 12, m % 12 + 1, 1, tzinfo=ZoneInfo(timezone)) for m in (month, month + 1))
+    start, end = (dt.datetime(m // 12, m % 12 + 1, 1, tzinfo=zone_info(timezone)) for m in (month, month + 1))
     return (end.timestamp() - start.timestamp()) / HOUR_S
 
 

@@ -10,7 +10,7 @@ from pydantic_core import core_schema
 
 from cosim.arrays import Floats
 from cosim.errors import InputError, InputIssue
-from cosim.spec import Scaled
+from cosim.spec import Scaled, unquoted
 
 # How the names of a network's settings end. They are whole numbers, and stay where they are put.
 SETTINGS = (".tap_pos", ".step", ".closed", ".in_service")
@@ -332,6 +332,7 @@ class NumberOrSeries:
                 if not isinstance(scaled.series, str | pd.Series):
                     raise ValueError("`series` takes the name of a series")
                 return scaled
+            value = unquoted(value)
             return value if isinstance(value, str | Scaled | pd.Series) else as_number(value)
 
         def dump(value: Any) -> Any:

@@ -3,7 +3,6 @@
 import datetime as dt
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
-from zoneinfo import ZoneInfo
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from cosim.economics.meter import Reading, floor_kw
 from cosim.economics.rates import Rates
 from cosim.formatting import money, number
 from cosim.notes import Note
-from cosim.timeline import Timeline
+from cosim.timeline import Timeline, zone_info
 
 KINDS = ("energy", "demand", "fixed", "minimum")
 _NOTABLE_KWH = 0.5
@@ -150,5 +149,5 @@ def _true_up_months(rates: Rates, timeline: Timeline) -> range:
     """The months with which a billing year ends, counted from January of the year 0."""
     if rates.keys.true_up_month:
         return range(rates.keys.true_up_month - 1, 12 * 10_000, 12)
-    before = dt.datetime.fromtimestamp(timeline.start_s - 1, ZoneInfo(timeline.timezone))
+    before = dt.datetime.fromtimestamp(timeline.start_s - 1, zone_info(timeline.timezone))
     return range(12 * (before.year + 1) + before.month - 1, 12 * 10_000, 12)

@@ -20,7 +20,7 @@ from cosim.scenario.input_errors import Origins, issues_of, shown, shown_path
 from cosim.scenario.structure import DEVICE_SECTIONS, NAMED_SECTIONS, Sections, child, given, is_mapping
 from cosim.scenario.yaml_text import MAX_CHARACTERS, Document, Keys, dotted, read_yaml
 from cosim.series.tables.decode import decode, read_bytes
-from cosim.spec import Spec
+from cosim.spec import SERIES_NAMES, Spec
 
 _S = TypeVar("_S", bound=Sections)
 
@@ -207,11 +207,15 @@ class _Validator:
         if oversized := list(_oversized(raw, keys)):
             self.issues += oversized
             return None
+        series = self._data.get("series")
+        before = SERIES_NAMES.set(set(map(str, series or ())) if is_mapping(series) else ())
         try:
             checked = validate(raw)
         except ValidationError as error:
             self.issues += issues_of(error, self._data, keys)
             return None
+        finally:
+            SERIES_NAMES.reset(before)
         self.issues += _truths_as_numbers(raw, checked, keys)
         return checked
 

@@ -13,7 +13,7 @@ import pandas as pd
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from cosim.errors import InputError, InputIssue, suggest
+from cosim.errors import InputError, InputIssue, suggest, suggest_key
 from cosim.scenario.sections.network import is_net
 from cosim.scenario.structure import DEVICE_SECTIONS, child, is_mapping, keys_at, models_at, nested, spelled
 from cosim.scenario.yaml_text import Keys, dotted, plain_value
@@ -191,7 +191,7 @@ def _nearest_key(data: Any, keys: Keys) -> str:
     key, known = str(keys[-1]), keys_at(data, keys[:-1]) | ({"extends"} if len(keys) == 1 else set())
     if not known:
         return "Remove it"
-    remedy = suggest(kilo_spelling(key.lower())[0], known)
+    remedy = suggest_key(kilo_spelling(key.lower())[0], known)
     if kilo_spelling(key.lower())[1] != 1 and remedy.startswith("Did"):  # the value is in MW: keep it so
         return re.sub(r"\w+", lambda word: mega_spelling(word[0]), remedy)
     if len(keys) > 1 and key in keys_at(data, keys[:-2]) | keys_at(data, ()):

@@ -12,7 +12,7 @@ import numpy as np
 from cosim.arrays import Bools, Floats, Ints
 from cosim.errors import InputError, InputIssue, suggest
 from cosim.series.spec import SeriesSpec
-from cosim.series.tables.units import parse_unit
+from cosim.series.tables.units import conversion, parse_unit
 from cosim.timeline import DAY_S, HOUR_S, index_of
 
 # How a record repeats in a run: not at all, after its length, by the local clock, by ISO week, or by date in any year.
@@ -148,6 +148,8 @@ def factor_for(wanted: str | None, base: str | None, unit_factor: float, stated:
     wanted = _BASES.get(wanted or "", wanted)
     if wanted in (None, base):
         return 1.0
+    if wanted == "m/s" and (factors := conversion(base, wanted)):
+        return factors[0]
     problem = f"its values are in {stated}, and {_KINDS.get(wanted or '', f'a series in {wanted}')} is needed"
     mend = _FOR_A_PROFILE if wanted == PER_UNIT else "Name another series"
     raise InputError(InputIssue(problem, f"{mend}, or set `unit` if that is not its unit"))

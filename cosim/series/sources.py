@@ -4,6 +4,7 @@ import contextlib
 import importlib.util
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,8 +15,9 @@ from cosim.series.spec import SeriesSpec
 from cosim.series.tables import Source, read_columns
 from cosim.series.tables.decode import read_bytes
 from cosim.series.tables.regularise import UnknownStepError
-from cosim.series.tables.units import parse_unit
-from cosim.series.weather import WEATHER_UNITS, as_weather, cached_weather, weather_format, weather_record
+from cosim.series.tables.units import MEASURES, parse_unit
+from cosim.series.weather import as_weather, cached_weather, weather_format, weather_record
+from cosim.series.weather.tables import TABLE_FORMATS, WEATHER_UNITS, read_table
 from cosim.spec import seconds_of
 from cosim.timeline import DAY_S, HOUR_S, Timeline, fixed_zone, standard_offset_s, wall_clock_s
 
@@ -102,14 +104,14 @@ def _as_given(spec: SeriesSpec, timeline: Timeline, every: bool) -> Record:
         return _reliability_test_load()
     data = read_bytes(path)
     found = weather_format(data, str(path))
+    if found in TABLE_FORMATS:
+        is_weather = not spec.unit and (spec.column is None or spec.column in WEATHER_UNITS)
+        return _from_table(path, path.name, spec, timeline, every, is_weather)
     if found and (spec.builtin or found == "EPW" or spec.column is None or spec.column in WEATHER_UNITS):
         if idle := spec.chosen() - _FOR_WEATHER_FILES:
             problem = f"{', '.join(sorted(idle))} cannot be used: the weather file's format determines it"
             raise InputError(InputIssue(problem, "Remove it"))
         return weather_record(spec.builtin or path.name, cached_weather(data, str(path)))
-    if found and not spec.timezone:
-        # Its other columns, such as the PV power from PVGIS, are plain series on the clock of the format.
-        spec = spec.model_copy(update={"timezone": cached_weather(data, str(path)).attrs["timezone"]})
     return _from_table(path, path.name, spec, timeline, every)
 
 
@@ -153,11 +155,15 @@ def _from_pandas(spec: SeriesSpec, timeline: Timeline, every: bool) -> Record:
     return _listed(one_a_step, spec, timeline, has_step=False)
 
 
-def _from_table(given: Source, source: str, spec: SeriesSpec, timeline: Timeline, every: bool) -> Record:
-    is_weather = spec.latitude is not None
-    options = spec.model_copy(update={"column": None}) if is_weather else spec
-    every = is_weather or (every and spec.column is None)
-    table = read_columns(given, options, every=every, default_timezone=timeline.timezone)
+def _from_table(
+    given: Source, source: str, spec: SeriesSpec, timeline: Timeline, every: bool, is_weather: bool = False
+) -> Record:
+    site = None
+    if is_weather := is_weather or spec.latitude is not None or bool(spec.columns):
+        table, site = read_table(given, spec, timeline.timezone)
+    else:
+        table = read_columns(given, spec, every=every and spec.column is None, default_timezone=timeline.timezone)
+        _leave_to_scale(table.attrs, spec)
     facts = table.attrs
     record = Record(
         source=source,
@@ -165,6 +171,7 @@ def _from_table(given: Source, source: str, spec: SeriesSpec, timeline: Timeline
         columns={str(name): values.to_numpy(np.float64) for name, values in table.items()},
         units={name: unit for name, unit in facts["units"].items() if unit},
         zone=facts["timezone"] or timeline.timezone,
+        site=site,
         notes=tuple(facts["notes"]),
         warnings=tuple(facts["warnings"]),
     )
@@ -178,6 +185,15 @@ def _from_table(given: Source, source: str, spec: SeriesSpec, timeline: Timeline
     # Every day has 24 hours, so the year keeps standard time.
     offset_s = standard_offset_s(record.zone, timeline.start_s)
     return replace(record, edges_s=record.edges_s - offset_s, zone=fixed_zone(offset_s), rule="typical_year")
+
+
+def _leave_to_scale(facts: dict[str, Any], spec: SeriesSpec) -> None:
+    """A `scale` on values in km/h, or in a unit that only their format tells, is most often their conversion."""
+    for name, unit in facts["units"].items() if spec.scale != 1 and not (spec.unit or spec.normalize) else ():
+        is_implied = unit in ("AUD/MWh", "MW") and name in facts["implied"]
+        if is_implied or (unit in MEASURES and unit not in ("degF", *WEATHER_UNITS.values())):
+            facts["units"][name] = None
+            facts["warnings"].append(f"`scale` is taken to convert it from {unit}. If it does not, set `unit: {unit}`.")
 
 
 def weather_file(name: str) -> Path | None:

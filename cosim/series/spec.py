@@ -30,7 +30,7 @@ class SeriesSpec(ReadOptions):
     """Values over time, or weather. Give one of `builtin`, `file`, `values` and `data`."""
 
     builtin: str | None = Field(None, description=f"A series that comes with cosim: {', '.join(BUILTINS)}.")
-    file: str | None = Field(None, description="A time series, a table of them, or weather (EPW, TMY3, PVGIS, NSRDB).")
+    file: str | None = Field(None, description="A time series, a table of them, or weather in a known format.")
     values: list[float | None] | None = Field(
         None, min_length=1, description="One value for each step of the run, or for each `step` if that is given."
     )
@@ -63,6 +63,9 @@ class SeriesSpec(ReadOptions):
     )
     latitude: float | None = Field(None, ge=-90, le=90, description="Degrees north, for weather that states no site.")
     longitude: float | None = Field(None, ge=-180, le=180, description="Degrees east, for weather that states no site.")
+    columns: dict[Literal["ghi", "dni", "dhi", "temp_air", "wind_speed"], str] | None = Field(
+        None, description="For a table of weather: its own names for these columns, such as `{ghi: Sun, temp_air: T}`."
+    )
     wind_height_m: float | None = Field(
         None, gt=0, description="The height at which wind speed was measured, if not the weather format's own."
     )

@@ -143,7 +143,8 @@ class SeriesStore:
                 raise InputError(InputIssue(f"{record.source} has no wind speed", "Use weather that has"))
             column = "wind_speed" if record.site else one_column(record, spec.column)
             speeds, base, fill_factor = in_base_unit(record, column, spec)
-            factor_for("m/s", base, 1.0, record.units.get(column))
+            to_m_s = factor_for("m/s", base, 1.0, record.units.get(column))
+            speeds, fill_factor = speeds * to_m_s, fill_factor * to_m_s
             if base == PER_UNIT and spec.scale == 1:
                 problem = "a per-unit series is no wind speed"
                 raise InputError(InputIssue(problem, "Give it to the turbine as `profile`"))

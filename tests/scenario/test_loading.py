@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from scenario_files import BASE, issue_of, issues_of, write, write_base
 
+import cosim
 from cosim.errors import InputError, InputIssue
 from cosim.scenario.bundled import bundled
 from cosim.scenario.loading import load, load_with_origins
@@ -163,8 +164,8 @@ def test_all_issues_come_at_once_each_from_its_own_file():
     [
         ("energy_kwh", "enrgy_kwh", "components.bess.enrgy_kwh", "Did you mean 'energy_kwh'?"),
         ("energy_kwh", "enrgy_mwh", "components.bess.enrgy_mwh", "Did you mean 'energy_mwh'?"),
-        ("1d}", "1d, timezone: GMT+1}", "time.timezone", "Etc/GMT-1"),
-        ("power_kw: 100", "power_mw: '0.1'", "components.bess.power_mw", "without quotes"),
+        ("1d}", "1d, timezone: GMT+15}", "time.timezone", "such as Europe/Berlin or UTC+1"),
+        ("power_kw: 100", "power_mw: '0,1'", "components.bess.power_mw", "a decimal point"),
         ("case: case33bw", "solver: FAST, case: case33bw", "network.solver", "Did you mean 'fast'?"),
         ("time:", "tme:", "tme", "Did you mean 'time'?"),
         ("{until_soc: 1}", "{until_soc: 1, limit: 3}", "components.bess.stages.1.limit", "'limit_kw'"),
@@ -301,3 +302,37 @@ def test_a_mangled_file_loads_or_is_refused_with_its_place():
             load(write("mangled.yaml", " ".join(text)))
         except InputError as error:
             assert all(each.file == "mangled.yaml" and (each.line or each.field) for each in error.faults)
+
+
+@pytest.mark.parametrize(
+    ("start", "zone", "in_utc"),
+    [
+        ("2024/01/12", "UTC-7", "2024-01-12 07:00"),
+        ("12 Jan 2024", "UTC+5:30", "2024-01-11 18:30"),
+        ("13/01/2024 2:30 pm", "GMT+1", "2024-01-13 13:30"),
+        ("12.01.2024", "UTC", "2024-01-12 00:00"),
+    ],
+)
+def test_times_and_zones_as_people_write_them(start, zone, in_utc):
+    time = load({"time": {"start": start, "duration": "1d", "timezone": zone}}).time
+    assert time.timeline().start_s == pd.Timestamp(in_utc).timestamp()
+
+
+@pytest.mark.parametrize("start", ["01/12/2024", "12 Jan 24", "12 Jan", "2024/02/30"])
+def test_a_doubtful_date_is_refused(start):
+    with pytest.raises(InputError, match=r"time\.start"):
+        load({"time": {"start": start, "duration": "1d"}})
+
+
+def test_a_quoted_number_is_a_number_unless_a_series_has_that_name():
+    loads = {"a": {"type": "load", "p_mw": "1.5"}, "b": {"type": "load", "p_kw": "2023"}}
+    scenario = {"time": {"start": "2024-01-01", "duration": "1h"}, "components": loads}
+    assert cosim.run(scenario).summary["import_kwh"] == 3523
+    assert cosim.run(scenario | {"series": {"2023": {"values": [7]}}}).summary["import_kwh"] == 1507
+
+
+@pytest.mark.parametrize("key", ["import_price_per_kwh", "export_charge_per_kw", "import_limit_kvar"])
+def test_a_key_with_another_meaning_is_not_suggested(key):
+    with pytest.raises(InputError, match="Choose from") as caught:
+        load({"time": {"start": "2024-01-01", "duration": "1h"}, "components": {"grid": {"type": "grid", key: 1}}})
+    assert "Did you mean" not in str(caught.value)

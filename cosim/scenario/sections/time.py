@@ -9,8 +9,9 @@ from typing import Annotated, Any, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from cosim.errors import suggest
+from cosim.series.tables.stamps import unambiguous_time, zone_name
 from cosim.spec import Duration, Spec, seconds_of, split_duration
-from cosim.timeline import DAY_S, Timeline
+from cosim.timeline import DAY_S, Timeline, zone_info
 
 MAX_STEPS = 100_000_000
 _YEARS = range(1900, 2200)
@@ -20,7 +21,8 @@ def _stamp(value: Any) -> Any:
     try:
         stamp = dt.datetime.fromisoformat(value.isoformat() if isinstance(value, dt.date) else value)
     except (TypeError, ValueError):
-        raise ValueError(f"{value!r} is not a time. Write it as 2023-07-01 or 2023-07-01 14:00") from None
+        if not (isinstance(value, str) and (stamp := unambiguous_time(value))):  # type: ignore[assignment]
+            raise ValueError(f"{value!r} is not a time. Write it as 2023-07-01 or 2023-07-01 14:00") from None
     if stamp.microsecond or stamp.year not in _YEARS:
         raise ValueError(f"{value} is out of range. Use whole seconds, in the years {_YEARS[0]} to {_YEARS[-1]}")
     return stamp
@@ -35,15 +37,11 @@ def _zone(name: str) -> str:
     try:
         zoneinfo.ZoneInfo(name)
     except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
-        raise ValueError(f"there is no time zone '{name}'. {_zone_remedy(name)}") from None
+        # An offset gets no suggestion: the nearest name to GMT+15 is Etc/GMT+1, which is an hour behind UTC.
+        if re.search(r"[-+] ?\d", name):
+            return zone_name(name)
+        raise ValueError(f"there is no time zone '{name}'. {suggest(name, zoneinfo.available_timezones())}") from None
     return name
-
-
-def _zone_remedy(name: str) -> str:
-    """An offset gets no suggestion: the nearest name to GMT+1 is Etc/GMT+1, which is an hour behind UTC."""
-    if re.search(r"[-+] ?\d", name):
-        return "Name a place, such as Europe/Berlin. For UTC+1 all year write Etc/GMT-1, whose sign is reversed"
-    return suggest(name, zoneinfo.available_timezones())
 
 
 Stamp = Annotated[dt.datetime, BeforeValidator(_stamp)]
@@ -52,7 +50,7 @@ Stamp = Annotated[dt.datetime, BeforeValidator(_stamp)]
 def seconds_at(stamp: dt.datetime, timezone: str) -> int:
     """A time as seconds since 1970 UTC. One with no offset is local time, and must happen exactly once."""
     if stamp.tzinfo is None:
-        early, late = (stamp.replace(tzinfo=zoneinfo.ZoneInfo(timezone), fold=fold) for fold in (0, 1))
+        early, late = (stamp.replace(tzinfo=zone_info(timezone), fold=fold) for fold in (0, 1))
         if early.utcoffset() != late.utcoffset():
             raise ValueError(
                 f"the clocks change at {stamp} in {timezone}. Add the offset, as in {early.isoformat(' ')}"
@@ -67,7 +65,7 @@ def seconds_after(start_s: int, duration: str, timezone: str) -> int:
     if days + seconds / DAY_S > 366 * len(_YEARS):
         raise ValueError(f"a duration of {duration} is too long. The most is {len(_YEARS)} years")
     if days:
-        local = dt.datetime.fromtimestamp(start_s, zoneinfo.ZoneInfo(timezone))
+        local = dt.datetime.fromtimestamp(start_s, zone_info(timezone))
         start_s = int((local + dt.timedelta(days=days)).timestamp())
     return start_s + seconds
 
@@ -79,7 +77,7 @@ class TimeSpec(Spec):
     duration: Duration = Field(description="Such as 365d or 6h. Days are calendar days.")
     step: Duration = Field("1h", description="From 1s to 1d.")
     timezone: Annotated[str, BeforeValidator(_zone_name), AfterValidator(_zone)] = Field(
-        "UTC", description="Such as Europe/Berlin. For tariffs, calendars, and times that state no offset."
+        "UTC", description="Such as Europe/Berlin or UTC-7. For tariffs, calendars, and times with no offset."
     )
 
     @model_validator(mode="after")

@@ -1,34 +1,45 @@
 """Reads a time series from the tables that people have. This file runs the stages, in this order:
 
 decode.py          from a path to bytes or text
-formats.py         from delimited text, Excel, Parquet or pandas to cells
+formats.py         from delimited text, Excel, Parquet or pandas to cells; documents.py does XML and JSON
 layout.py          finds the header and the rows of data among the cells
 time_columns.py    finds the columns that tell the time
+rows.py            finds the rows of one series among several, and the invalid ones
 values.py          finds the columns of values, and reads their numbers and units
 wall_time.py       reads each row's time on the file's clock
 clock_changes.py   converts those times to the starts of intervals in UTC
 regularise.py      puts the values on equal steps
 
 nem12.py reads Australian meter data, which need none of the stages from layout.py to clock_changes.py. The stages share
-table.py (what they pass on), options.py (what the user says), stamps.py (how times are written) and units.py.
+table.py (what they pass on), options.py (what the user says), stamps.py (how times are written), units.py, and
+publishers.py (what a known format implies).
 """
 
 import logging
 import os
 import re
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from functools import partial
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 from pydantic import ValidationError
 
 from cosim.arrays import Floats
-from cosim.errors import InputError, InputIssue, suggest
-from cosim.series.tables.clock_changes import Placer, commonest_spacing_s, find_label, find_step_s, tidied
+from cosim.errors import InputError, InputIssue, suggest_key
+from cosim.series.tables.clock_changes import (
+    Placer,
+    commonest_spacing_s,
+    find_label,
+    find_step_s,
+    moved_to_starts,
+    tidied,
+)
 from cosim.series.tables.formats import open_file, table_of
 from cosim.series.tables.nem12 import MARKET_ZONE, read_nem12
 from cosim.series.tables.options import RESAMPLED, ReadOptions
+from cosim.series.tables.publishers import publisher_of
 from cosim.series.tables.regularise import (
     Regular,
     Rows,
@@ -39,22 +50,18 @@ from cosim.series.tables.regularise import (
     on_steps,
     refuse_unread_stamps,
 )
+from cosim.series.tables.rows import check_one_source, rows_where, where_remedy, without_invalid
 from cosim.series.tables.stamps import zone_name
-from cosim.series.tables.table import CellGrid, Report, Table, matching
+from cosim.series.tables.table import CellGrid, Report, Table, year_step_s
 from cosim.series.tables.time_columns import TimeColumns, find_time_columns, unfolded
 from cosim.series.tables.units import Unit, parse_unit
-from cosim.series.tables.values import (
-    check_one_source,
-    duplicate_remedy,
-    read_numbers,
-    rows_where,
-    unit_of,
-    value_columns,
-)
+from cosim.series.tables.values import read_numbers, unit_of, value_columns
 from cosim.series.tables.wall_time import WallTimeReader
 from cosim.timeline import DAY_S, index_of
 
 _REGISTER = re.compile(r"(?i)cumul|kumul|register|reading|z.{1,2}hlerstand|meterstand|total|lifetime|index|state")
+_STATED_END = re.compile(r"(?i)(?:hour|interval|period)[- ]ending|(?:stamps?|times?)\b.{0,40}\bend of (?:the|each|its)")
+_Options = TypeVar("_Options", bound=ReadOptions)
 Source: TypeAlias = str | os.PathLike[str] | pd.Series | pd.DataFrame
 
 
@@ -65,12 +72,13 @@ class _Result:
     timezone: str | None
     dated: bool = True  # False if the source has no year
     stamped: bool = True  # False for a list with no times
+    table: Table | None = None
 
 
 def read_series(
     source: Source, *, column: str | int | None = None, timezone: str | None = None, **options: Any
 ) -> pd.Series:
-    r"""Read one time series from a CSV, text, xlsx, Parquet or NEM12 file, or from a pandas object.
+    r"""Read one time series from a CSV, text, xlsx, Parquet, JSON, Green Button or NEM12 file, or from pandas.
 
     The layout, the decimal mark, the dates and the unit are recognised from the content. An option is needed only where
     the file leaves something open, and an InputError then names the option to set. The values are not converted.
@@ -100,8 +108,8 @@ def read_series(
         The column or columns that hold the stamps.
     date_order : {"dmy", "mdy", "ymd"}
         The order of day, month and year in a date such as 01/02/2024.
-    stamps : {"start", "end"}
-        Whether a stamp marks the start or the end of its interval.
+    stamps : {"start", "middle", "end"}
+        Whether a stamp marks the start, the middle or the end of its interval.
     clock_changes : {"ignored", "forced"}
         For a file with 24 hours on every day. "ignored": it keeps standard time all year. "forced": it follows the
         local clock, so the made-up hour in spring is dropped and the repeated hour in autumn counts twice.
@@ -140,11 +148,13 @@ def read_series(
     >>> load.tolist(), load.attrs["unit"], load.attrs["step_s"]
     ([1.5, 2.25], 'kW', 900)
     """
-    frame = read_columns(source, _options(column=column, timezone=timezone, **options))
+    frame = read_columns(source, checked_options(ReadOptions, column=column, timezone=timezone, **options))
     for warning in frame.attrs["warnings"]:
         logging.getLogger("cosim").warning("%s: %s", frame.attrs["source"], warning)
     series = frame.iloc[:, 0]
-    series.attrs = {key: fact for key, fact in frame.attrs.items() if key != "units"}
+    series.attrs = {
+        key: fact for key, fact in frame.attrs.items() if key not in ("units", "heading", "titles", "implied")
+    }
     series.attrs["unit"] = frame.attrs["units"][series.name]
     return series
 
@@ -162,21 +172,22 @@ def read_columns(
         if isinstance(table, CellGrid):
             result = _Result(*read_nem12(table, options, every, report), options.timezone or MARKET_ZONE)
         else:
-            result = _read_table(table, options, every, default_timezone, report)
+            result = _read_table(*_as_published(table, options, report), every, default_timezone, report)
+            result = replace(result, table=table)
     else:
         problem = f"a {type(source).__name__} cannot be read"
         raise InputError(InputIssue(problem, "Give a path, a Series or a DataFrame"))
     return _frame_of(result, options, report)
 
 
-def _options(**given: Any) -> ReadOptions:
+def checked_options(kind: type[_Options], **given: Any) -> _Options:
     try:
-        return ReadOptions(**given)
+        return kind(**given)
     except ValidationError as error:
         issues = {}
         for detail in error.errors():
             name = str(next(iter(detail["loc"]), ""))
-            unknown = InputIssue("there is no such option", suggest(name, ReadOptions.model_fields), field=name)
+            unknown = InputIssue("there is no such option", suggest_key(name, kind.model_fields), field=name)
             invalid = InputIssue(detail["msg"].removeprefix("Value error, "), field=name)
             issues[name] = unknown if detail["type"] == "extra_forbidden" else invalid
         raise InputError(*issues.values()) from None
@@ -196,6 +207,17 @@ def _read_pandas(
     return replace(result, dated=result.dated and dated, stamped=stamped)
 
 
+def _as_published(table: Table, options: ReadOptions, report: Report) -> tuple[Table, ReadOptions]:
+    """Add the units and the code for a missing value that the file's format implies."""
+    publisher = publisher_of(table.heading)
+    report.notes += [f"The format is that of {publisher.name}."] * bool(publisher.name)
+    if publisher.name == "SRW" and not options.step and not year_step_s(len(table)):
+        options = options.model_copy(update={"step": "1h"})
+    if publisher.missing:
+        options = options.model_copy(update={"missing": [*publisher.missing, *(options.missing or ())]})
+    return replace(table, units=publisher.units | table.units), options
+
+
 def _read_table(
     table: Table, options: ReadOptions, every: bool, default_timezone: str | None, report: Report
 ) -> _Result:
@@ -203,7 +225,7 @@ def _read_table(
     time = find_time_columns(table, options, report)
     has_days = bool(time.roles.keys() & {"date", "day"})
     has_days_only = has_days and not time.roles.keys() & {"datetime", "clock", "hour", "period"}
-    names_one = options.column is not None and matching(options.column, table.names)
+    names_one = options.column is not None and table.columns_called(options.column)
     if has_days_only and not names_one and (long := unfolded(table)):
         report.notes.append("One row a day, with a column for each interval.")
         table = long
@@ -212,14 +234,18 @@ def _read_table(
     refuse_unread_stamps(table, time, report)
     columns = value_columns(table, time.taken, options, every, report)
     read = [read_numbers(table, column, options, report) for column in columns]
-    values = np.column_stack([numbers for numbers, _ in read])
-    units = {table.names[c]: unit or unit_of(table, c, report) for c, (_, unit) in zip(columns, read, strict=True)}
+    values = np.column_stack([without_invalid(table, c, x, report) for c, (x, _) in zip(columns, read, strict=True)])
+    where = partial(where_remedy, table, time, options)
+    units = {table.names[c]: u or unit_of(table, c, where, report) for c, (_, u) in zip(columns, read, strict=True)}
     if len(units) < len(columns):
         raise report.error("several columns have one name", "Give each a name of its own")
     if np.isnan(values).all():
         raise report.error(f"column '{table.names[columns[0]]}' has no values", "Check `column` and `missing`")
     if not time.roles.keys() - {"counter", "zone", "minute"}:
-        return _Result(bare_list(table, time, values, options, report), units, options.timezone, False, False)
+        _check_not_cumulative(values, units, options, report)
+        stated = publisher_of(table.heading).zone_of(table.heading)
+        zone = stated.name if stated else options.timezone
+        return _Result(bare_list(table, time, values, options, report), units, zone, False, False)
     return _on_the_clock(table, time, values, units, options, default_timezone, report)
 
 
@@ -234,22 +260,31 @@ def _on_the_clock(
 ) -> _Result:
     """Find the interval that each row of values belongs to, and put the values on equal steps."""
     zone = options.timezone or default_timezone
-    wall = tidied(WallTimeReader(table, time, options, report).read(), options, report)
+    reader = WallTimeReader(table, time, options, report)
+    wall, publisher = reader.read(), reader.publisher
+    if not wall.length_s and (options.stamps == "middle" or (publisher.samples and not options.stamps)):
+        wall = moved_to_starts(wall, options.stamps == "middle")
+    wall = tidied(wall, options, report)
+    if not wall.label and wall.second.any() and (publisher.name or _STATED_END.search(table.preamble)):
+        ends = not publisher.name or all(re.search(publisher.ends, name) for name in units)
+        wall = replace(wall, label="end" if ends else "start")
     step_s = find_step_s(wall, options, report)
     spacing_s = (commonest_spacing_s(wall.times_s) if options.readings in RESAMPLED else None) or step_s
     are_ends = options.readings != "cumulative" and find_label(wall, spacing_s, options, zone, report) == "end"
-    report.notes.append(f"A stamp marks the {'end' if are_ends else 'start'} of its interval.")
+    report.notes.append(f"A stamp marks the {'end' if are_ends else options.stamps or 'start'} of its interval.")
     lead_s = step_s if are_ends and options.readings != "held" else 0
     placer = Placer(wall, values, min(step_s, spacing_s), lead_s, options, report)
     placed = placer.place(zone)
     report.notes += placed.notes
     report.warnings += placed.warnings
     rows = Rows(placed.times_s, values[placed.rows], table.lines[placed.rows])
-    remedy = duplicate_remedy(table, time.taken, placed.zone is not None)
     if options.readings in RESAMPLED:
-        check_one_source(table, time.taken, report)
-    rows = in_order(rows, remedy, report, last_wins=options.readings == "held" and wall.offset_s is not None)
+        check_one_source(table, time, options, report)
+    repeat = f"Remove one, or {'check' if placed.zone else 'set'} `timezone` if this is the hour that the clock repeats"
+    last_wins = options.readings == "held" and wall.offset_s is not None
+    rows = in_order(rows, lambda: where_remedy(table, time, options) or repeat, report, last_wins)
     placer.refuse_unplaced_repeat(placed)
+    _check_not_cumulative(rows.values, units, options, report)
     if options.readings == "held":
         given = [parse_unit(options.unit) if options.unit else unit for unit in units.values()]
         regular = held(rows, step_s, [bool(unit and unit.per_interval) for unit in given], are_ends, report)
@@ -275,15 +310,16 @@ def _frame_of(result: _Result, options: ReadOptions, report: Report) -> pd.DataF
     if not len(values):
         raise report.error("a running total needs two readings or more", "Check `readings`")
     units = {name: _final_unit(name, unit, options, report) for name, unit in result.units.items()}
-    if options.readings is None:
-        for (name, unit), column in zip(units.items(), values.T, strict=True):
-            _check_not_cumulative(name, column, unit, report)
     zone = result.timezone if result.dated else None
     index = index_of(regular.start_s + regular.step_s * np.arange(len(values)), zone or "UTC")
     frame = pd.DataFrame(values, index if zone else index.tz_localize(None), list(units))
+    heading = result.table.heading if result.table else ""
     frame.attrs = {
         "source": report.source,
         "units": {name: unit and unit.symbol for name, unit in units.items()},
+        "heading": heading,
+        "titles": result.table.titles if result.table else {},
+        "implied": [name for name in units if name in publisher_of(heading).units],
         "step_s": regular.step_s,
         "timezone": result.timezone,
         "dated": result.dated,
@@ -303,16 +339,21 @@ def _final_unit(name: str, stated: Unit | None, options: ReadOptions, report: Re
     return given
 
 
-def _check_not_cumulative(name: str, values: Floats, unit: Unit | None, report: Report) -> None:
+def _check_not_cumulative(values: Floats, units: dict[str, Unit | None], options: ReadOptions, report: Report) -> None:
     """Refuse or warn of an energy that only rises. It is probably a meter's running total, and must not be summed."""
-    is_named = _REGISTER.search(name)
-    if not (unit.per_interval if unit else is_named):
-        return
-    gains = np.diff(values[~np.isnan(values)])
-    if len(gains) >= 20 and (gains >= 0).all() and (gains > 0).mean() > 0.2:
-        problem = f"'{name}' only ever rises, like a meter's running total"
-        remedy = "Set `readings` to cumulative if it is one, or else to intervals"
-        is_ramp = np.ptp(gains) < 1e-6 * gains.max()  # made by hand, as no meter rises so evenly
-        if not is_ramp and (is_named or np.nanmin(values) > 100 * gains.max()):
-            raise report.error(problem, remedy)
-        report.warnings.append(f"{problem}. {remedy}.")
+    for (name, stated), column in zip(units.items(), values.T, strict=True):
+        unit, is_named = parse_unit(options.unit) if options.unit else stated, _REGISTER.search(name)
+        is_energy = unit.per_interval if unit else is_named or options.readings == "held"
+        gains = np.diff(column := column[~np.isnan(column)])
+        if options.readings in ("intervals", "cumulative") or not is_energy or len(gains) < 5 or gains.max() <= 0:
+            continue
+        is_far_up = column.min() > 100 * gains.max()
+        falls = gains < 0  # a counter may be reset, each day or when the meter is changed
+        only_resets = falls.sum() < (gains > 0).sum() / 8 and (column[1:] < 0.2 * column[:-1])[falls].all()
+        if only_resets and (gains > 0).mean() > 0.2 and (len(gains) >= 20 or is_far_up):
+            problem = f"'{name}' only ever rises{', or starts again' * bool(falls.any())}, like a meter's running total"
+            remedy = "Set `readings` to cumulative if it is one, with a `step` if it is irregular, or else to intervals"
+            is_ramp = np.ptp(gains) < 1e-6 * gains.max()  # made by hand, as no meter rises so evenly
+            if not is_ramp and not falls.any() and (is_named or is_far_up):
+                raise report.error(problem, remedy)
+            report.warnings.append(f"{problem}. {remedy}.")

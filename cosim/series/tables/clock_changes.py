@@ -66,6 +66,13 @@ def _midnight_closes_its_day(day: Ints, second: Ints, spacing_s: int) -> bool:
     return bool(closing.mean() > 0.9)
 
 
+def moved_to_starts(wall: WallTime, is_middle: bool) -> WallTime:
+    """For stamps that lie within their intervals: in the middle, or else anywhere after a round time."""
+    spacing_s = commonest_spacing_s(wall.times_s) or 1
+    day, second = np.divmod(wall.times_s - (spacing_s // 2 if is_middle else wall.second % spacing_s), DAY_S)
+    return replace(wall, day=day, second=second, label="start")
+
+
 def find_step_s(wall: WallTime, options: ReadOptions, report: Report) -> int:
     if options.step:
         return seconds_of(options.step)
@@ -91,22 +98,26 @@ def find_label(wall: WallTime, step_s: int, options: ReadOptions, zone: str | No
     if wall.label == "start" and wall.length_s:
         return "start"  # both ends, or a period's number, leave nothing open
     if label := options.stamps or wall.label:
-        return label
-    times_s = wall.times_s
-    first_s, last_s = int(times_s.min()), int(times_s.max())
+        return "end" if label == "end" else "start"
+    first_s, last_s = int(wall.times_s.min()), int(wall.times_s.max())
     if step_s <= HOUR_S and first_s % step_s and wall.offset_s is None and options.readings != "held":
-        report.warnings.append("The stamps lie off the round times. They were read as starts, and not as middles.")
-    if step_s >= DAY_S or first_s % DAY_S != step_s or last_s % DAY_S:
+        report.warnings.append("The stamps lie off the round times, and were read as starts. If not, set `stamps`.")
+    opens, closes = first_s % DAY_S == step_s, last_s % DAY_S == 0
+    is_long = last_s - first_s >= DAY_S / 2 and (last_s + step_s) % DAY_S and first_s % DAY_S
+    if step_s >= DAY_S or not ((opens and closes) or (is_long and (opens or closes))):
         return "start"
-    # The stamps fill whole days only if they are ends. But so do starts of whole days in a zone one step away.
-    sign = "The first stamp is one step after midnight and the last is at midnight"
-    if step_s >= HOUR_S:
-        if wall.offset_s is not None or (wall.zone and wall.zone.name == "UTC"):
-            report.warnings.append(f"{sign}. They were read as starts; if they are ends, set `stamps`.")
-            return "start"
-        if zone and step_s in seasons(zone).values():
-            problem = f"{sign.lower()}: they may be ends, or starts of days in UTC"
-            raise report.error(problem, "Set `stamps` to start or end")
+    # Only ends begin one step after midnight, or stop at midnight. But so do the starts of days in another zone.
+    signs = ["first stamp is one step after midnight"] * opens + ["last is at midnight"] * closes
+    sign = f"The {' and the '.join(signs)}" if opens else "The last stamp is at midnight"
+    is_in_utc = wall.offset_s is not None or (wall.zone and wall.zone.name == "UTC")
+    is_a_step_ahead = zone and step_s in seasons(zone).values()
+    if not opens or (step_s >= HOUR_S and (is_in_utc or (is_a_step_ahead and not closes))):
+        report.warnings.append(f"{sign}. They were read as starts; if they are ends, set `stamps`.")
+        return "start"
+    if step_s >= HOUR_S and is_a_step_ahead:
+        raise report.error(
+            f"{sign.lower()}: they may be ends, or starts of days in UTC", "Set `stamps` to start or end"
+        )
     report.warnings.append(f"{sign}, so they were read as ends; if they are starts, set `stamps`.")
     return "end"
 
@@ -207,6 +218,8 @@ class Placer:
             return self._on_wall_clock(fixed_zone((wall_clock_s(noon_s, zone) - noon_s).item()), self.lead_s)
         if zone and self.options.clock_changes == "ignored":
             placed = self._on_wall_clock(fixed_zone(self._standard_offset_s(zone)), self.lead_s)
+            if self._best([lambda: placed, lambda: self._on_wall_clock(zone, self.lead_s)])[0] is not placed:
+                placed.warnings.append(f"The rows follow the clock changes of {zone}. Remove `clock_changes`.")
             return replace(placed, zone=zone, notes=[f"The stamps are in the standard time of {zone} all year."])
         # The end of the hour before a clock change is written by the old clock, or else by the new.
         readings = [lambda: self._on_wall_clock(zone, self.lead_s)]
@@ -245,6 +258,11 @@ class Placer:
             return Placed(local_s[kept] - self.lead_s + back_s, np.flatnonzero(kept), None)
         early_s, late_s = _instants(local_s, zone)
         skipped, notes, warnings = early_s == _SKIPPED, [f"The stamps are in {zone}."], list[str]()
+        # A day of 23 hours may have the hour from 02:00 and none from 03:00: that hour is named by the old clock.
+        if skipped.any() and not np.isin(local_s[skipped] + HOUR_S, local_s).any() and not skipped[local_s.argmax()]:
+            early_s, late_s = _instants(local_s + HOUR_S * skipped, zone)
+            skipped = early_s == _SKIPPED
+            notes.append("The hour after the clocks go forward is written by the old clock.")
         is_forced = self.options.clock_changes == "forced"
         if is_forced:
             kept &= ~skipped

@@ -18,11 +18,12 @@ import pyarrow.compute as pc
 
 from cosim.errors import InputError, suggest
 from cosim.series.tables.decode import decode, read_bytes
+from cosim.series.tables.documents import green_button, json_tables
 from cosim.series.tables.layout import find_table
 from cosim.series.tables.nem12 import is_nem12
 from cosim.series.tables.options import ReadOptions
 from cosim.series.tables.stamps import kind_of
-from cosim.series.tables.table import TEXT, CellGrid, Cells, Report, Table, folded, listed, matching, spread
+from cosim.series.tables.table import TEXT, CellGrid, Cells, Report, Table, folded, listed, one_table, spread
 from cosim.series.tables.values import is_missing, is_number, with_missing_marked
 from cosim.timeline import fixed_zone
 
@@ -34,7 +35,8 @@ _FOREIGN = {
     b"\x80\x04": "a Python pickle, which is never loaded",
     b"\x80\x05": "a Python pickle, which is never loaded",
 }
-_MARKUP = ("<?xml", "<!doctype", "<html", "<table", "<feed", '{"', "{\n", "[{", "[\n")  # how HTML, XML and JSON begin
+_XML = re.compile(r"(?i)\s*<(?:\?xml|!doctype|!--|html|table|(?:\w+:)?(?:feed|entry))")
+_JSON = re.compile(r'\s*(?:\{\s*["}]|\[\s*[-\d\[\]{"])')
 _EXPORT = "Export the data as CSV or .xlsx"
 _NO_CHARACTER = "\0"  # never in decoded text
 _ONE_COLUMN = _NO_CHARACTER  # as a delimiter
@@ -54,8 +56,9 @@ def open_file(path: str | os.PathLike[str], options: ReadOptions, report: Report
         if data.startswith(signature):
             raise report.error(f"this is {what}", _EXPORT)
     text = decode(data, report.source, options.encoding)
-    if text[:200].lstrip().lower().startswith(_MARKUP):
-        raise report.error("this is a web page, XML or JSON, and not a table", _EXPORT)
+    if _XML.match(text) or _JSON.match(text):
+        table = one_table((green_button if _XML.match(text) else json_tables)(text, report), options.column, report)
+        return replace(table, columns=[with_missing_marked(cells, options) for cells in table.columns])
     if text.startswith("version https://git-lfs"):
         raise report.error("this is a Git LFS pointer, and not the data", "Fetch the file with `git lfs pull`")
     return _table(_split_text(text, options.decimal, report), options, report)
@@ -65,7 +68,7 @@ def _table(grid: CellGrid, options: ReadOptions, report: Report) -> Table | Cell
     grid = _split_again(grid, options.decimal, report)
     if is_nem12(grid):
         return grid
-    return find_table(grid.with_cells(with_missing_marked(grid.rows.values, options)), report)
+    return find_table(grid.with_cells(with_missing_marked(grid.rows.values, options)), options.column, report)
 
 
 # Parquet and pandas, whose columns have types already.
@@ -186,7 +189,7 @@ def _sheet_table(sheets: dict[str, CellGrid], options: ReadOptions, report: Repo
     # A long sheet that failed may be the very one that is meant.
     names = [name for name in sheets if len(sheets[name]) >= 24 or _is_stamped(tables.get(name))] or list(tables)
     if len(names) > 1 and options.column is not None:
-        having = [n for n in names if isinstance(t := tables.get(n), Table) and matching(options.column, t.names)]
+        having = [n for n in names if isinstance(t := tables.get(n), Table) and t.columns_called(options.column)]
         names = having or names
     if len(names) > 1:
         raise report.error("several sheets hold a table", f"Set `sheet` to one of {listed(names)}")

@@ -2,7 +2,8 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 import pyarrow.compute as pc
@@ -10,7 +11,18 @@ import pyarrow.compute as pc
 from cosim.arrays import Bools, Ints
 from cosim.errors import InputError
 from cosim.series.tables.stamps import are_stamps, kind_of
-from cosim.series.tables.table import CellGrid, Cells, Report, Table, flags, shortened, spread, year_step_s
+from cosim.series.tables.table import (
+    CellGrid,
+    Cells,
+    Report,
+    Table,
+    distinct,
+    flags,
+    one_table,
+    shortened,
+    spread,
+    year_step_s,
+)
 from cosim.series.tables.units import match_unit
 from cosim.series.tables.values import is_missing, is_number, numbers_or_missing
 
@@ -47,7 +59,8 @@ class _RowForm:
         return any(_TOTAL.match(cell[:100]) for cell in labels)
 
 
-def find_table(grid: CellGrid, report: Report) -> Table:
+def find_table(grid: CellGrid, column: object, report: Report) -> Table:
+    """The table among the cells. If blocks of rows have headers that differ, it is those that have `column`."""
     width = int(grid.widths.max(initial=0))
     report.check_size(len(grid), width)
     columns = [grid.column(index) for index in range(width)]
@@ -57,19 +70,74 @@ def find_table(grid: CellGrid, report: Report) -> Table:
     used = np.flatnonzero(filled)
     form = _row_form([grid.row(index) for index in used[spread(len(used), 100)]], report)
     body = _body(grid, columns, filled, form, report)
+    if form.stamped and len(blocks := _blocks(grid, body, used, form)) > 1:
+        tables = [
+            find_table(replace(grid, rows=grid.rows.take(at), lines=grid.lines[at]), None, report) for at in blocks
+        ]
+        return one_table(tables, column, report)
+    numbered = [grid.row(body[0])] if _starts_with_numbered_header(grid, body, form) else []
+    if numbered:
+        report.warnings.append(
+            f"Line {grid.lines[body[0]]} was read as a header, as its numbers are unlike the others."
+        )
     is_other = filled > 0
     is_other[body] = False
     above, below = np.split(others := np.flatnonzero(is_other), [np.searchsorted(others, body[0])])
     header = _find_header(grid, above, form, report)
     _check_left_out(grid, below, list(header.values()), int(body[-1]), form, report)
+    body = body[len(numbered) :]
     columns = [cells.take(body) for cells in columns]
     _check_widths(grid, columns, body, list(header.values()), report)
-    names = _names_of(list(header.values()), width)
+    names = _names_of(list(header.values()) or numbered, width)
     kept = [index for index in range(width) if names[index] or _filled(columns[index]).any()]
     around = [index for index in (*above[-200:], *below[below > body[-1]][:50]) if index not in header]
     preamble = "\n".join("\t".join(grid.row(index)).strip()[:1000] for index in around)
-    labels = _distinct([names[index] or str(index + 1) for index in kept])
-    return Table(labels, [columns[index] for index in kept], grid.lines[body], preamble, grid.delimiter)
+    labels = distinct([names[index] or str(index + 1) for index in kept])
+    # Rows that the names do not need may still be what a user calls a column by.
+    stack = [
+        grid.row(index) for index in above[-_MOST_ROWS:] if len(above) - above.searchsorted(index) >= above[-1] - index
+    ]
+    stack = [row for row in stack if all(form.values(row))] + numbered
+    titles = {name: " ".join(_cell_of(row, i) for row in stack) for name, i in zip(labels, kept, strict=True)}
+    table = Table(labels, [columns[index] for index in kept], grid.lines[body], preamble, grid.delimiter)
+    return replace(table, titles=titles) if len(stack) > 1 or len(header) > 1 else table
+
+
+def _blocks(grid: CellGrid, body: Ints, used: Ints, form: _RowForm) -> list[Ints]:
+    """For each distinct header that stands right above some data, the rows from it to the next other header."""
+    others = np.setdiff1d(used[used.searchsorted(body[np.diff(body, prepend=-2) > 1]) - 1], body, True)
+    rows = ((int(index), grid.row(index)) for index in np.sort(others[others < body[-1]])[:100_000])
+    headers = {i: "\t".join(row).strip() for i, row in rows if _cell_of(row, form.key) and _is_header(row, form)}
+    edges, blocks = [0, *list(headers)[1:], len(grid)], dict[str, list[Ints]]()
+    for header, (start, end) in zip(headers.values(), pairwise(edges), strict=False):
+        blocks.setdefault(header, []).append(np.arange(start, end))
+    return [np.concatenate(parts) for parts in blocks.values()] if len(blocks) <= _MOST_ROWS else []
+
+
+def _is_header(row: list[str], form: _RowForm) -> bool:
+    values = list(filter(None, form.values(row)))
+    return bool(values) and all(map(_is_text, values)) and not (_is_comment(row) or kind_of(_cell_of(row, form.key)))
+
+
+def _starts_with_numbered_header(grid: CellGrid, body: Ints, form: _RowForm) -> bool:
+    """Whether the first row of a table with no stamps holds heights, years or the columns' numbers, and not data."""
+    first = form.values(grid.row(body[0]))
+    if (
+        form.stamped
+        or len(body) < 12
+        or year_step_s(len(body))
+        or not all(re.fullmatch(r"\d+", c, re.A) for c in first)
+    ):
+        return False
+    rest = [form.values(grid.row(index)) for index in body[1:][spread(len(body) - 1, 300)]]
+    plain = r"-?\d{1,20}(?:[.,]\d+)?(?:e0)?"
+    sizes = np.array(
+        [[c.replace(",", ".") if re.fullmatch(plain, c) else "nan" for c in r] for r in (first, *rest)], float
+    )
+    low, high = np.fmin.reduce(sizes[1:]), np.fmax.reduce(sizes[1:])
+    is_far = (high > low) & (np.abs(sizes[0] - (low + high) / 2) > 1.5 * (high - low))
+    is_counting = len(first) > 2 and (np.diff(sizes) == 1).all(axis=1).tolist()[:2] == [True, False]
+    return bool(is_counting or (is_far.mean() >= 0.25 and (len(first) > 2 or year_step_s(len(body) - 1))))
 
 
 def _filled(cells: Cells) -> Bools:
@@ -213,15 +281,6 @@ def _names_of(header: list[list[str]], width: int) -> list[str]:
         parts = [f"[{part.strip('[]()')}]" if match_unit(part) else part for part in rest if part != "-"]
         names.append(" ".join([first, *parts])[:300])
     return names
-
-
-def _distinct(names: list[str]) -> list[str]:
-    """Equal names are numbered, all of them, so that none is picked by accident."""
-    counts, seen, numbered = Counter(names), Counter[str](), []
-    for name in names:
-        seen[name] += 1
-        numbered.append(f"{name} #{seen[name]}" if counts[name] > 1 else name)
-    return numbered
 
 
 def _may_name(row: list[str], form: _RowForm) -> bool:

@@ -32,8 +32,8 @@ class ReadOptions(Spec):
     date_order: Literal["dmy", "mdy", "ymd"] | None = Field(
         None, description="The order of day, month and year in a date such as 01/02/2024."
     )
-    stamps: Literal["start", "end"] | None = Field(
-        None, description="Whether a stamp marks the start or the end of its interval."
+    stamps: Literal["start", "middle", "end"] | None = Field(
+        None, description="Whether a stamp marks the start, the middle or the end of its interval."
     )
     clock_changes: Literal["ignored", "forced"] | None = Field(
         None,

@@ -1,6 +1,7 @@
 """Puts the values on equal steps, from rows with stamps in any order or from a list with no stamps."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +16,7 @@ from cosim.spec import seconds_of
 from cosim.timeline import DAY_S, HOUR_S
 
 _COARSE_RUN = 10  # this many equal, longer spacings in a row mean that the step has changed; fewer are gaps
-_IRREGULAR = "If each value lasts until the next stamp, set `readings` to held and give a `step`"
+_IRREGULAR = "Or give a `step`, and set `readings`: held if each value lasts until the next, cumulative for a total"
 _COUNTED_IN = {**dict.fromkeys(("h", "hour", "hours", "stunde"), HOUR_S), **dict.fromkeys(("s", "sec", "seconds"), 1)}
 
 
@@ -40,7 +41,7 @@ class Regular:
     values: Floats  # [step, column]
 
 
-def in_order(rows: Rows, remedy: str, report: Report, last_wins: bool = False) -> Rows:
+def in_order(rows: Rows, remedy: Callable[[], str], report: Report, last_wins: bool = False) -> Rows:
     """Sort the rows and merge those with the same time. `remedy` is for the error if two such rows disagree."""
     if not len(rows.times_s):
         raise report.error("no rows are left to read", "Check the file and `timezone`")
@@ -56,13 +57,14 @@ def in_order(rows: Rows, remedy: str, report: Report, last_wins: bool = False) -
     merged = np.fmax.reduceat(rows.values, firsts)
     if (differs := (rows.values < merged[group]).any(axis=1)).any():
         first, *_, last = rows.lines[group == group[differs.argmax()]]
-        raise report.error(f"this row has the time of line {first} but another value", remedy, last)
+        raise report.error(f"this row has the time of line {first} but another value", remedy(), last)
     report.notes.append(f"Duplicate rows left out: {(~is_new).sum()}.")
     return Rows(rows.times_s[firsts], merged, rows.lines[firsts])
 
 
 def on_steps(rows: Rows, step_s: int, is_step_given: bool, report: Report) -> Regular:
     """One value an interval, and NaN where there is no row."""
+    rows = _without_stray(rows, step_s, report)
     spacings = np.diff(rows.times_s)
     if (off := spacings % step_s != 0).any():
         at = off.argmax()
@@ -72,15 +74,31 @@ def on_steps(rows: Rows, step_s: int, is_step_given: bool, report: Report) -> Re
     coarse = runs[:-1][(np.diff(runs) >= _COARSE_RUN) & (spacings[runs[:-1]] > step_s)]
     if len(coarse) and not is_step_given:
         problem = f"from here the rows are {spacings[coarse[0]]} s apart, but the step is {step_s} s"
-        raise report.error(problem, f"{_IRREGULAR}; if these are gaps, give only the `step`", rows.lines[coarse[0]])
+        raise report.error(problem, f"If these are gaps, give only the `step`. {_IRREGULAR}", rows.lines[coarse[0]])
     places = (rows.times_s - rows.times_s[0]) // step_s
     _check_steps(int(places[-1]) + 1, rows, report)
     values = np.full((places[-1] + 1, rows.values.shape[1]), np.nan)
     values[places] = rows.values
-    if len(places) < len(values) / 2:
+    if 2 * len(places) <= len(values) + (len(places) > 2):
         line = rows.lines[spacings.argmax() + 1]
         report.warnings.append(f"Most steps have no row. The longest gap ends at line {line}.")
     return Regular(int(rows.times_s[0]), step_s, values)
+
+
+def _without_stray(rows: Rows, step_s: int, report: Report) -> Rows:
+    """Move a lone row that is off the steps to the nearest one if that is free, or else leave it out."""
+    times_s = rows.times_s
+    off_s = (
+        times_s - times_s[0] - int(np.median((times_s - times_s[0]) % step_s)) + step_s // 2
+    ) % step_s - step_s // 2
+    if len(times_s) < 20 or not 0 < np.count_nonzero(off_s) <= 1 + len(times_s) // 5000:
+        return rows
+    moved_s = times_s - off_s
+    kept = (off_s == 0) | ~np.isin(moved_s, times_s) & (np.diff(moved_s, prepend=0) != 0)
+    for row in np.flatnonzero(off_s)[:5]:
+        done = f"was moved by {-off_s[row]} s onto them" if kept[row] else "was left out"
+        report.warnings.append(f"Line {rows.lines[row]} is off the steps of {step_s} s, and {done}.")
+    return Rows(moved_s, rows.values, rows.lines).take(kept)
 
 
 def held(rows: Rows, step_s: int, are_amounts: list[bool], are_ends: bool, report: Report) -> Regular:
@@ -91,6 +109,13 @@ def held(rows: Rows, step_s: int, are_amounts: list[bool], are_ends: bool, repor
         edges_s = np.append(edges_s[0] - outer[0], edges_s) if are_ends else np.append(edges_s, edges_s[-1] + outer[0])
     else:
         values = values[1:] if are_ends else values[:-1]
+    if (
+        long := (np.diff(edges_s) > max(DAY_S, 20 * np.median([*spacings, 0]))) & (np.abs(values) > 0).any(axis=1)
+    ).any():
+        hours = np.diff(edges_s)[long].max() / HOUR_S
+        report.warnings.append(
+            f"A value is held for {hours:,.0f} h. If that is a gap, add a row with N/A at its start."
+        )
     shares = np.where(are_amounts, 1.0, np.diff(edges_s)[:, None] / step_s)
     return _shared_out(edges_s, values * shares, step_s, rows, report)
 
@@ -143,13 +168,15 @@ def bare_list(table: Table, time: TimeColumns, values: Floats, options: ReadOpti
     steps_s = {seconds_of(options.step)} if options.step else set(filter(None, (counted_s, year_step_s(len(values)))))
     if not steps_s:
         problem = f"there are no stamps, and {len(values):,} values do not make a year as 8,760 or 35,040 would"
-        remedy = "Check for missing or extra rows, or set `step` or `time_column`"
+        remedy = "Check for missing or extra rows, such as a header of numbers, or set `step` or `time_column`"
         raise UnknownStepError(InputIssue(problem, remedy, report.source))
     if len(steps_s) > 1:
         raise report.error(f"the rows are numbered {counted_s} s apart, but fill a year at another step", "Set `step`")
     step_s = steps_s.pop()
     if len(values) * step_s > 200 * 365 * DAY_S:
         raise report.error("the list lasts over 200 years", "Check `step`")
+    if year_step_s(len(values) - 1) == step_s and options.readings != "cumulative":
+        report.warnings.append("The list has one value more than a year. If its first row is a header, remove that.")
     report.notes.append("A list with no stamps: it starts on 1 January at 00:00.")
     if options.readings == "cumulative":
         values = differenced(Rows(np.arange(len(values)) * step_s, values, table.lines), step_s, False, report).values

@@ -5,6 +5,7 @@ as `00.00.0000 00:00`. However long a column is, it has few shapes. Each shape i
 picked from all rows of that shape at once. So any mix of spellings is read, and quickly.
 """
 
+import datetime as dt
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -18,7 +19,7 @@ import pandas as pd
 import pyarrow as pa
 
 from cosim.arrays import Bools, Ints
-from cosim.series.tables.table import Cells, cells_under
+from cosim.series.tables.table import TEXT, Cells, cells_under
 from cosim.timeline import DAY_S, fixed_zone
 
 Kind = Literal["date", "clock", "datetime"]
@@ -66,7 +67,13 @@ _PREVAILING = {
 _FIXED = r"(?:UTC|GMT) ?([-+]) ?(\d\d?)(?::?(\d\d))?(?!\d)"
 _STATEMENT = re.compile(
     r"(?i)(?:time ?zone|zeitzone|fuseau horaire|\btz\b|"
-    r"(?:times?|stamps?|dates|zeiten|zeitangaben)(?: are| is)?(?: given| shown| sind)? in\b)\W{0,4}(.{2,50})"
+    r"(?:time|stamp|date|data|hour|value|zeit|heure)[^\n\t]{0,60}? (?:in|en|are|is|as|to|use)\b)\W{0,4}(?=(.{2,50}))"
+)
+_MADE = "creat|generat|export|download|updat|print|retriev|access"
+_ZONE_ALONE = re.compile(r"(?m)(?:^|[\t(\[])([A-Z]{3,4}(?:/[A-Z]{3,4}|[-+][\d:]+)?|[\w ]{5,30} Time)(?=[\t)\]]|$)")
+_SPELLED_ZONE = re.compile(
+    r"(?i)(?:(Australian )?(Eastern|Central|Mountain|Pacific|Western|Hawaii|Japan)(?: (Europe)an)?"
+    r"(?: (Standard|Daylight|Summer)(?: Savings?)?)?|(?:Coordinated )?Universal|Greenwich Mean|Zulu) Time"
 )
 
 _MONTHS = (
@@ -203,6 +210,20 @@ def read_stamps(cells: Cells) -> Stamps:
     return stamps
 
 
+def unambiguous_time(text: str) -> dt.datetime | None:
+    """A single stamp such as `12 Jan 2024 14:00`, if it has a whole year and can be read in one way only."""
+    one = read_stamps(pa.array([text.strip()], TEXT))
+    year, month, day, offset_s = (int(part[0]) for part in (one.year, one.month, one.day, one.offset_s))
+    if not one.valid[0] or year < 1000 or one.zone[0] != ABSENT or one.length_s[0] != ABSENT:
+        return None
+    if one.style[0] == SLASHED and day != month:
+        if max(day, month) <= 12:
+            return None
+        month, day = sorted((day, month))
+    zone = None if offset_s == ABSENT else dt.timezone(dt.timedelta(seconds=offset_s))
+    return dt.datetime(year, month, day, tzinfo=zone) + dt.timedelta(seconds=max(int(one.second[0]), 0))
+
+
 def month_number(word: str) -> int | None:
     word = word.lower().rstrip(".")
     months = [n for n, names in enumerate(_MONTHS, 1) if any(name.startswith(word) for name in names.split())]
@@ -326,7 +347,7 @@ def zone_name(text: str) -> str:
     elif name := _zones().get(text.lower()):
         return name
     cities = {name.rpartition("/")[2]: name for key, name in _zones().items() if "/" in key}
-    nearest = get_close_matches(text.rpartition("/")[2].title(), cities, n=1)
+    nearest = not re.search(r"\d", text) and get_close_matches(text.rpartition("/")[2].title(), cities, n=1)
     remedy = f"Did you mean '{cities[nearest[0]]}'?" if nearest else "Write one such as Europe/Berlin or UTC+1"
     raise ValueError(f"'{text}' is not a time zone. {remedy}")
 
@@ -352,6 +373,7 @@ def zone_in(text: str, given: str | None) -> StatedZone | None:
         if name := _zones().get(candidate.lower()):
             return StatedZone(name)
     text = re.sub(r"_|(?<=[a-z])(?=[A-Z])", " ", text)
+    text = _SPELLED_ZONE.sub(_initials, text)
     for name, spelling in _PREVAILING.items():
         if re.search(rf"(?<![a-z])(?<!australian )(?:{spelling.replace(' ?/ ?', ' ?[/ ] ?')})(?![a-z])", text, re.I):
             return StatedZone(name)
@@ -364,6 +386,16 @@ def zone_in(text: str, given: str | None) -> StatedZone | None:
     return abbreviated(found[0], given) if len(set(found)) == 1 else None
 
 
+def _initials(spelled: re.Match[str]) -> str:
+    """CET for `Central European Time`. One that says standard or summer in full leaves no doubt, and is an offset."""
+    initials = "".join(word[0] for word in spelled.groups() if word).upper() + "T"
+    if spelled[3] and (spelled[4] or "").lower() == "standard":  # the S in CEST is for summer
+        initials = initials.replace("ST", "T")
+    if spelled[4] and initials in ABBREVIATIONS:
+        return fixed_zone(int(ABBREVIATIONS[initials][0] * 3600))
+    return initials if spelled[3] else spelled[0] if spelled[2] else "UTC"
+
+
 def zone_of_cell(text: str, given: str | None) -> StatedZone | None:
     """The zone in a cell that is expected to hold one. There, a bare offset such as -7 or +01:00 counts too."""
     is_offset = re.fullmatch(r"[-+]?\d\d?(?::?\d\d)?", text)
@@ -372,10 +404,13 @@ def zone_of_cell(text: str, given: str | None) -> StatedZone | None:
 
 def zone_stated(column: str, preamble: str, given: str | None) -> StatedZone | None:
     """The zone in a column's name, or in a statement such as `Time zone: UTC` or `time in UTC` around the table."""
+    # When a file was made says nothing of its stamps.
+    preamble = re.sub(rf"(?im)^.*\b(?:{_MADE})ed\b.*\d:\d\d.*$", "", preamble)
     about_column = re.findall(rf"(?<!\w){re.escape(column)} in ([\w/+:-]+)", preamble)
     texts = about_column
     if not about_column and "local" not in column.lower():
-        texts += [*cells_under({"timezone", "time zone"}, preamble), *_STATEMENT.findall(preamble)]
+        texts += [*cells_under({"timezone", "time zone", "tz"}, preamble), *_STATEMENT.findall(preamble)]
+        texts += _ZONE_ALONE.findall(preamble)
     return zone_in(column, given) or next(filter(None, (zone_of_cell(text, given) for text in texts)), None)
 
 

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import Counter
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
@@ -22,6 +23,7 @@ MAX_COLUMNS = 20_000
 MAX_CELLS = 250_000_000
 TEXT = pa.large_string()
 Cells = Any  # an Arrow array of trimmed text, or of floats where the source has types
+IDENTIFIER = {"id", "mpan", "mprn", "nmi", "ean", "serial", "account", "customer", "number", "postcode", "prm", "ptid"}
 _STEPS_S = (3600, 1800, 900, 600, 300, 60)  # the steps at which a list may fill a year
 
 
@@ -80,10 +82,21 @@ class Table:
     preamble: str = ""  # the text around the table, which may state a zone or a unit
     delimiter: str = ""
     timezone: str | None = None  # of a typed column of instants
-    units: dict[str, str] = field(default_factory=dict)  # that a pandas object carries, by column
+    units: dict[str, str] = field(default_factory=dict)  # that a pandas object carries or the format implies
+    titles: dict[str, str] = field(default_factory=dict)  # all the text above each column, if it has several rows
 
     def __len__(self) -> int:
         return len(self.lines)
+
+    @property
+    def heading(self) -> str:
+        return "\n".join([self.preamble, "\t".join(self.names)])
+
+    def columns_called(self, name: object) -> list[int]:
+        """The positions of the columns that have this name, or else all of its words in the rows of their header."""
+        wanted = set(str(name).casefold().split())
+        titles = [set(f"{self.titles[n]} {n}".casefold().split()) if n in self.titles else {""} for n in self.names]
+        return matching(name, self.names) or [place for place, title in enumerate(titles) if wanted <= title]
 
     def text(self, column: int) -> Cells:
         return pc.cast(self.columns[column], TEXT).fill_null("")
@@ -107,15 +120,15 @@ class Table:
 def matching(name: object, names: list[str]) -> list[int]:
     """The positions of the columns that `name` means.
 
-    An exact match wins. Otherwise letter case and spaces are ignored, then the unit and what follows it. Last, the name
-    is tried as it would look if the file was saved in another code page.
+    An exact match wins. Otherwise letter case and spaces are ignored, then the unit, then all after a bracket.
+    Last, the name is tried as it would look if the file was saved in another code page.
     """
     wanted = str(name)
     if wanted in names:
         return [place for place, known in enumerate(names) if known == wanted]
     for spelling in map(folded, [wanted, *misspellings(wanted)]):
         # Only the file's names are cut short: `Load [kW]` must not match `Load [MW]`.
-        for shorten in (str, without_unit, before_unit):
+        for shorten in (str, without_unit, before_unit, lambda known: re.split(r"[(\[]", known)[0]):
             if places := [place for place, known in enumerate(names) if folded(shorten(known)) == spelling]:
                 return places
     return []
@@ -129,6 +142,27 @@ def find_name(name: object, names: list[str], report: Report, choices: list[str]
     if len(places) > 1:
         raise report.error(f"several columns are called '{name}'", f"Name one of {listed([names[p] for p in places])}")
     return places[0]
+
+
+def distinct(names: list[str]) -> list[str]:
+    """Equal names are numbered, all of them, so that none is picked by accident."""
+    counts, seen, numbered = Counter(names), Counter[str](), []
+    for name in names:
+        seen[name] += 1
+        numbered.append(f"{name} #{seen[name]}" if counts[name] > 1 else name)
+    return numbered
+
+
+def one_table(tables: list[Table], column: object, report: Report) -> Table:
+    """Of the tables in a file, the one that has `column`. With none named, much shorter ones are only its facts."""
+    tables = [table for table in tables if column is not None and table.columns_called(column)] or tables
+    longest = max(map(len, tables))
+    if len(tables := [table for table in tables if len(table) > longest / 5]) > 1:
+        counts = Counter(name for table in tables for name in table.names)
+        names = listed([name for name, count in counts.items() if count == 1 and "time" not in words(name)])
+        remedy = f"Set `column` to one of {names}" if names else "Keep one of them in a file"
+        raise report.error("the file has several tables or channels", remedy)
+    return tables[0]
 
 
 def folded(name: str) -> str:

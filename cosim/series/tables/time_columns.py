@@ -12,7 +12,7 @@ import pyarrow as pa
 from cosim.arrays import Floats
 from cosim.series.tables.options import ReadOptions
 from cosim.series.tables.stamps import ABSENT, kind_of, month_number, read_stamps, zone_in, zone_of_cell
-from cosim.series.tables.table import TEXT, Report, Table, find_name, matching, words
+from cosim.series.tables.table import TEXT, Report, Table, find_name, listed, words
 from cosim.series.tables.units import match_unit, unit_in_name, without_unit
 from cosim.series.tables.values import is_missing, is_number, plain_numbers
 
@@ -83,7 +83,7 @@ def names_time(name: str) -> bool:
 
 def find_time_columns(table: Table, options: ReadOptions, report: Report) -> TimeColumns:
     found = TimeColumns()
-    values = set(matching(options.column, table.names)) if options.column is not None else set()
+    values = set(table.columns_called(options.column)) if options.column is not None else set()
     given = [options.time_column] if isinstance(options.time_column, str) else options.time_column
     chosen = [find_name(name, table.names, report) for name in given or ()]
     candidates: dict[str, list[int]] = {}
@@ -102,7 +102,7 @@ def find_time_columns(table: Table, options: ReadOptions, report: Report) -> Tim
             raise report.error(f"column '{table.names[column]}' holds no dates or times", "Check `time_column`")
     _assign(table, candidates, found)
     if not chosen:
-        _refuse_side_by_side(table, candidates.get("datetime", []), report)
+        _refuse_side_by_side(table, candidates.get("datetime", []), values, report)
         _add_unnamed_parts(table, found, values)
     return found
 
@@ -220,12 +220,13 @@ def _assign(table: Table, candidates: dict[str, list[int]], found: TimeColumns) 
         found.roles = {role: column for role, column in found.roles.items() if role in ("datetime", "until", "zone")}
 
 
-def _refuse_side_by_side(table: Table, stamped: list[int], report: Report) -> None:
+def _refuse_side_by_side(table: Table, stamped: list[int], values: set[int], report: Report) -> None:
     """Refuse several series that each have their own stamps, as in `time, a, time, b`."""
     outlines = [re.sub(r"[\W\d_]", "", table.names[column]).lower() for column in stamped]
     for (first, name), (second, other) in pairwise(zip(stamped, outlines, strict=True)):
         if name == other and second > first + 1 and not table.columns[first].equals(table.columns[second]):
-            remedy = f"Set `time_column` to '{table.names[first]}' or '{table.names[second]}'"
+            own = [column for column in stamped if column < min(values, default=0)][-1:] or [first, second]
+            remedy = f"Set `time_column` to the one beside `column`: {listed([table.names[c] for c in own])}"
             raise report.error("there are several series side by side, with stamps that differ", remedy)
 
 

@@ -19,19 +19,31 @@ _MULTIPLE = re.compile(
     r"(?i)10\^|(?<![a-z])[x\u00d7*] ?10+\b|\b10+ ?[x\u00d7]|\b0[.,]0*1\b|['\u2019]000|thousand|million|\b(?:tsd|mio)\b"
 )
 _INTERVALS = {"hh": 1800, "halfhour": 1800, "15min": 900, "30min": 1800, "h": 3600, "d": 86400, "day": 86400}
-_OTHERS = {
-    "degC": ("degc", "°c"),
-    "degF": ("degf", "°f"),
-    "m/s": ("m/s",),
-    "W/m2": ("w/m2", "w/m²", "w/m^2"),
-    "A": ("a",),
-    "V": ("v",),
-    "kV": ("kv",),
-    "Hz": ("hz",),
-    "g/kWh": ("g/kwh", "gco2/kwh", "gco2eq/kwh"),
-    "kg/kWh": ("kg/kwh", "kgco2/kwh"),
-    "kg/MWh": ("kg/mwh", "kgco2/mwh"),
+# The units of weather. Each has its other spellings, then a, b and the unit of a x value + b. None is converted unless
+# that unit is asked for. For an energy per interval, a is that of an hour.
+MEASURES = {
+    "degC": ("°c ℃ ºc celsius degreesc", 1, 0, "degC"),
+    "degF": ("°f ℉ ºf fahrenheit degreesf", 5 / 9, -160 / 9, "degC"),
+    "degK": ("°k kelvin", 1, -273.15, "degC"),
+    "m/s": ("ms-1 m/sec mps", 1, 0, "m/s"),
+    "km/h": ("kmh kph km/hr kmh-1", 1 / 3.6, 0, "m/s"),
+    "mph": ("mp/h mi/h", 0.44704, 0, "m/s"),
+    "knots": ("kn knot kts", 1852 / 3600, 0, "m/s"),
+    "ft/s": ("", 0.3048, 0, "m/s"),
+    "W/m2": ("wm-2", 1, 0, "W/m2"),
+    "kW/m2": ("", 1000, 0, "W/m2"),
+    "Wh/m2": ("whm-2", 1, 0, "W/m2"),
+    "kWh/m2": ("kw-hr/m2", 1000, 0, "W/m2"),
+    "J/m2": ("jm-2", 1 / 3600, 0, "W/m2"),
+    "kJ/m2": ("", 1 / 3.6, 0, "W/m2"),
+    "J/cm2": ("", 10 / 3.6, 0, "W/m2"),
+    "MJ/m2": ("", 1000 / 3.6, 0, "W/m2"),
+    "MJ/m2/hr": ("mj/hr", 1000 / 3.6, 0, "W/m2"),
 }
+_OTHERS = {"A": "", "V": "", "kV": "", "Hz": "", "g/kWh": "gco2/kwh gco2eq/kwh", "kg/kWh": "kgco2/kwh"}
+_OTHERS |= {"kg/MWh": "kgco2/mwh"} | {symbol: facts[0] for symbol, facts in MEASURES.items()}
+_SYMBOLS = {spelling: symbol for symbol, others in _OTHERS.items() for spelling in (symbol.lower(), *others.split())}
+_TEMPERATURE = re.compile(r"(?i)temp|t2m|dew|bulb")  # elsewhere C is a phase, and K a thousand
 _SPELLED = re.compile(r"(?<![a-z])(kilo|mega|giga|)watt(?:([- _]?(?:hours?|stunden?))|s)?(?![a-z])", re.I | re.A)
 _SPELLED_PREFIXES = {"": "", "kilo": "k", "mega": "M", "giga": "G"}
 _BRACKETED = re.compile(r"[\[({]([^\[\](){}]{1,40})[\])}]")
@@ -49,16 +61,30 @@ class Unit:
         return self.scale * 3600 / step_s if self.per_interval else self.scale
 
 
+def conversion(symbol: str | None, wanted: str | None, step_s: int = 3600) -> tuple[float, float] | None:
+    """The a and b with which a x value + b is in the wanted unit of weather. None if it is of another kind."""
+    _, factor, offset, standard = MEASURES.get(symbol or "", ("", 1, 0, ""))
+    is_energy = re.fullmatch(r".*(?:Wh|J)/c?m2", symbol or "")
+    return (factor * 3600 / step_s if is_energy else factor, offset) if standard == wanted else None
+
+
+def unknown_unit(name: str) -> str | None:
+    """What stands in brackets in a name and looks like a unit, for a name that has no known one."""
+    shapes = r"\[([^\s\]]{1,12})\]|\(([a-zA-Z°µ]{0,5}(?:/\w{1,4}|[23²³])+|[a-z°µ]{1,2}|[a-z]*[A-Z][a-z]?)\)"
+    found = ("".join(groups) for groups in re.findall(shapes, name))
+    return next((text for text in found if re.search(r"[^\W\d]", text) and text not in "BCI"), None)
+
+
 def parse_unit(text: str) -> Unit:
     """As `match_unit`, but an unknown unit is an InputError."""
     if unit := match_unit(text):
         return unit
-    remedy = "Use W, kW, MW, kvar, an energy per interval such as kWh, a price such as EUR/MWh or ct/kWh, p.u. or %"
+    remedy = "Use W, kW, MW, kvar, kWh (per interval), EUR/MWh, ct/kWh, p.u., %, m/s, km/h, degC, W/m2 or the like"
     raise InputError(InputIssue(f"'{text}' is not a known unit", remedy))
 
 
-def match_unit(text: str) -> Unit | None:
-    """The unit that the whole of `text` spells, if any."""
+def match_unit(text: str, name: str = "") -> Unit | None:
+    """The unit that the whole of `text` spells, if any. `name` is that of the values."""
     text = re.sub(r"(?i)(?:^|[ _])(?:per|pro)[ _]", "/", text.strip().strip("[]()")).replace(" ", "")
     folded = text.lower()
     if folded in ("pu", "p.u.", "p.u", "perunit", "/unit", "kw/kwp", "kw/kw", "mw/mw"):
@@ -67,7 +93,8 @@ def match_unit(text: str) -> Unit | None:
         return Unit("kWh/kWp", "p.u.", per_interval=True)
     if folded in ("%", "percent"):
         return Unit("%", "p.u.", 0.01)
-    if other := next((symbol for symbol, spellings in _OTHERS.items() if folded in spellings), None):
+    folded = "deg" * bool(folded in ("c", "f", "k") and _TEMPERATURE.search(name)) + folded
+    if other := _SYMBOLS.get(re.sub(r"\^|\*\*", "", folded).replace("²", "2")):
         return Unit(other, other)
     above, slash, below = text.partition("/")
     return _quotient(above, below) if slash else _electric(text)
@@ -77,7 +104,8 @@ def unit_in_name(name: str) -> Unit | None:
     """The unit of a column called `Load [MW]`, `load_kw`, `Price in ct/kWh` or the like."""
     name = unicodedata.normalize("NFKC", name)  # East Asian headers have full-width brackets
     name = _SPELLED.sub(lambda found: f"{_SPELLED_PREFIXES[found[1].lower()]}W{'h' * bool(found[2])}", name)
-    found = {unit for text in _BRACKETED.findall(name) if (unit := match_unit(text))} or _units_in_words(name)
+    name = re.sub(r"[ _]([CFK])(?= #\d+$|$)", r" (\1)", name) if _TEMPERATURE.search(name) else name
+    found = {unit for text in _BRACKETED.findall(name) if (unit := match_unit(text, name))} or _units_in_words(name)
     unit = found.pop() if len(found) == 1 else None
     if unit and unit.per_interval and _PRICE.search(name) and "/" in name:
         return None  # a price in money that is not known

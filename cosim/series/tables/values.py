@@ -4,17 +4,28 @@ A number may have either decimal mark, any grouping of thousands, and its sign o
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from cosim.arrays import Bools, Floats, Ints
-from cosim.errors import InputError, suggest
+from cosim.errors import InputError
 from cosim.series.tables.options import ReadOptions
-from cosim.series.tables.table import TEXT, Cells, Report, Table, cells_under, find_name, flags, folded, listed, words
-from cosim.series.tables.units import Unit, match_unit, unit_in_name
+from cosim.series.tables.table import (
+    IDENTIFIER,
+    TEXT,
+    Cells,
+    Report,
+    Table,
+    cells_under,
+    find_name,
+    flags,
+    listed,
+    words,
+)
+from cosim.series.tables.units import Unit, match_unit, unit_in_name, unknown_unit
 
 _MISSING = re.compile(
     r"|[-\u2013\u2014]{1,3}|[?.]|n[./]?[ade]\.?|n\.v\.|k\.a\.|-?nan|null|none|nil|<na>|\\n|missing|no data|unknown|"
@@ -39,8 +50,6 @@ _WITH_MARK = {
 _SCIENTIFIC = r"^\d+\.\d+[eE][-+]?\d+$"  # a point that is a decimal mark in any locale
 _OTHER = {".": ",", ",": "."}
 _UNIT_WORDS = {"unit", "units", "uom", "einheit", "unité", "unite", "unidad", "eenheid", "maßeinheit"}
-_IDENTIFIER = {"id", "mpan", "mprn", "nmi", "ean", "serial", "account", "customer", "number", "postcode", "prm", "ptid"}
-_SOURCES = {*_IDENTIFIER, "entity", "sensor", "name", "meter", "device", "channel", "tag"}
 _RATING = re.compile(r"(?i)capacity|rated|rating|nominal|size|install|nenn")
 _REACH = 6  # how many columns a unit may stand from its values
 
@@ -248,34 +257,26 @@ def _texts(words: Sequence[str]) -> Cells:
     return pa.array(words, TEXT)
 
 
-def rows_where(table: Table, options: ReadOptions, report: Report) -> Table:
-    """The rows that the option `where` keeps."""
-    for name, wanted in (options.where or {}).items():
-        cells = table.text(find_name(name, table.names, report))
-        present, kept = cells.unique().to_pylist(), np.zeros(len(cells), dtype=bool)
-        for label in map(str, wanted if isinstance(wanted, list) else [wanted]):
-            same = [label] if label in present else [text for text in present if folded(text) == folded(label)]
-            if not same:
-                raise report.error(f"no row has '{label}' in column '{name}'", suggest(label, present[:1000]))
-            kept |= flags(pc.equal(cells, same[0]))
-        if not kept.any():
-            raise report.error(f"no rows are kept by column '{name}'", "Give `where` at least one value for it")
-        table = table.take(np.flatnonzero(kept))
-    return table
+def named_column(table: Table, name: object, choices: list[str], report: Report) -> int:
+    places = table.columns_called(name)
+    if len(places) > 1:
+        names = listed([table.names[place] for place in places])
+        raise report.error(f"several columns are called '{name}'", f"Name one of {names}")
+    return places[0] if places else find_name(name, table.names, report, choices)
 
 
 def value_columns(table: Table, taken: set[int], options: ReadOptions, every: bool, report: Report) -> list[int]:
     """The columns to read: the one that is named, `every` one with numbers, or the only one. `taken` are the time's."""
     if options.column is not None:
         choices = [name for column, name in enumerate(table.names) if column not in taken]
-        column = find_name(options.column, table.names, report, choices)
+        column = named_column(table, options.column, choices, report)
         if column in taken:
             raise report.error(f"column '{table.names[column]}' holds the time", "Set `column` to a column of values")
         return [column]
     numeric, empty = [], []
     for column, sample in enumerate(table.samples):
         cells = [cell for cell in sample if not is_missing(cell)]
-        is_identifier = len(set(cells)) == 1 and words(table.names[column]) & _IDENTIFIER
+        is_identifier = len(set(cells)) == 1 and words(table.names[column]) & IDENTIFIER
         if column in taken or (is_identifier and len(table.names) > len(taken) + 1):
             continue
         if not cells:
@@ -292,25 +293,28 @@ def value_columns(table: Table, taken: set[int], options: ReadOptions, every: bo
     return numeric
 
 
-def unit_of(table: Table, column: int, report: Report) -> Unit | None:
-    """The unit in the column's name, in a column beside it, or in the text around the table."""
+def unit_of(table: Table, column: int, where: Callable[[], str | None], report: Report) -> Unit | None:
+    """The unit in the column's name, in a column beside it, in the text around the table, or else of the format."""
     name = table.names[column]
     if unit := unit_in_name(name) or match_unit(table.units.get(name, "")):
         return unit
     if re.search(r"(?i)(?<![a-z])[kmg]wh?(?![a-z])", name):
         report.warnings.append(f"The name '{name}' gives no clear unit. Set `unit`.")
         return None
-    unit = _unit_beside(table, column, report) or _unit_around(name, table.preamble)
+    unit = _unit_beside(table, column, where, report) or _unit_around(name, table.preamble)
     if unit:
         report.notes.append(f"The unit {unit.symbol} is not in the header, but stated elsewhere in the file.")
+    elif unknown := unknown_unit(name):
+        report.warnings.append(f"The unit '{unknown}' of '{name}' is not known, so it is not converted. Set `unit`.")
     return unit
 
 
-def _unit_beside(table: Table, column: int, report: Report) -> Unit | None:
+def _unit_beside(table: Table, column: int, where: Callable[[], str | None], report: Report) -> Unit | None:
     """From a column of units, or of labels such as `Import (kW)`. It belongs to the nearest column of values."""
     for other in range(max(0, column - _REACH), min(len(table.names), column + _REACH + 1)):
         sample = table.samples[other]
-        if not sample or is_number(sample[0]) or not _unit_in_cell(sample[0], table.names[other]):
+        is_of_units = words(table.names[other]) and words(table.names[other]) <= _UNIT_WORDS
+        if not sample or is_number(sample[0]) or not (is_of_units or _unit_in_cell(sample[0], table.names[other])):
             continue
         nearby = range(max(0, other - _REACH), min(len(table.names), other + _REACH + 1))
         rivals = [place for place in nearby if place == column or _holds_values(table, place)]
@@ -318,7 +322,10 @@ def _unit_beside(table: Table, column: int, report: Report) -> Unit | None:
             texts = [text for text in table.text(other).unique().to_pylist() if not is_missing(text)]
             units = {_unit_in_cell(text, table.names[other]) for text in texts}
             if len(units) > 1:
-                raise report.error(f"column '{table.names[other]}' gives several units", "Keep one with `where`")
+                remedy = where() or "Keep one with `where`"
+                raise report.error(f"column '{table.names[other]}' gives several units", remedy)
+            if units == {None}:
+                report.warnings.append(f"The unit '{texts[0]}' is not known, so it is not converted. Set `unit`.")
             return units.pop() if units else None
     return None
 
@@ -332,7 +339,7 @@ def _unit_in_cell(text: str, column_name: str) -> Unit | None:
 
 def _holds_values(table: Table, column: int) -> bool:
     sample = table.samples[column]
-    return any(map(is_number, sample[:5])) and len(set(sample)) > 1 and not words(table.names[column]) & _IDENTIFIER
+    return any(map(is_number, sample[:5])) and len(set(sample)) > 1 and not words(table.names[column]) & IDENTIFIER
 
 
 def _unit_around(name: str, preamble: str) -> Unit | None:
@@ -340,35 +347,12 @@ def _unit_around(name: str, preamble: str) -> Unit | None:
     title = preamble.partition("\n")[0]
     statements = (
         re.findall(rf"(?i)(?<!\w){re.escape(name)}(?: in |: ?| ?[\[(])([^\s,;\])]+)", preamble),
-        re.findall(rf"(?m)^{re.escape(name)}: .*\((\S+)\)$", preamble),
+        re.findall(rf"(?m)^{re.escape(name)}(?:: |  ).*\((\S+)\)$", preamble),
+        re.findall(rf"(?m)^(?:\w+_units {re.escape(name)}|{re.escape(name)} units?)\t(.+)", preamble),
         re.findall(rf"(?i)\b(?:{'|'.join(_UNIT_WORDS)}|unit of measure(?:ment)?)\b\W{{0,3}}([^\s,;]+)", preamble),
         cells_under(_UNIT_WORDS, preamble),
         [] if _RATING.search(title) else re.findall(r"^[^\t:]* (?:in |[\[(])([^\s\])]{2,})[\])]?$", title),
     )
-    stated = ({match_unit(text.rstrip(".")) for text in texts} - {None} for texts in statements)
+    stated = ({match_unit(text.rstrip("."), name) for text in texts} - {None} for texts in statements)
     units = next(filter(None, stated), set())
     return units.pop() if len(units) == 1 else None
-
-
-def check_one_source(table: Table, taken: set[int], report: Report) -> None:
-    """Refuse irregular readings of several sensors. They share no stamps, so no duplicate would show the mix."""
-    for column, name in enumerate(table.names):
-        if (
-            column not in taken
-            and words(name) & _SOURCES
-            and 1 < len(labels := table.text(column).unique()) < len(table)
-        ):
-            remedy = f"Pick one with `where`, as {{{name}: {labels[0]}}}"
-            raise report.error(f"column '{name}' tells several series apart", remedy)
-
-
-def duplicate_remedy(table: Table, taken: set[int], has_zone: bool) -> str:
-    """What to do about rows that share a time: most often they belong to several meters or places."""
-    zone_remedy = f"{'check' if has_zone else 'set'} `timezone` if this is the hour that the clock repeats"
-    for column, sample in enumerate(table.samples):
-        labels = sorted(set(sample))
-        is_label = not all(map(is_number, labels)) or words(table.names[column]) & _IDENTIFIER
-        if column not in taken and len(labels) > 1 and is_label and not any(map(is_missing, labels)):
-            name = table.names[column]
-            return f"Pick one series with `where`, as {{{name}: {labels[0]}}}, or {zone_remedy}"
-    return f"Remove one, or {zone_remedy}"

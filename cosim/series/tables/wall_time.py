@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 from cosim.arrays import Bools, Floats, Ints
 from cosim.errors import InputError
 from cosim.series.tables.options import RESAMPLED, ReadOptions
+from cosim.series.tables.publishers import publisher_of
 from cosim.series.tables.stamps import (
     ABBREVIATIONS,
     ABSENT,
@@ -24,6 +25,7 @@ from cosim.series.tables.stamps import (
     StatedZone,
     abbreviated,
     read_stamps,
+    zone_in,
     zone_of_cell,
     zone_stated,
 )
@@ -36,6 +38,7 @@ _RowError = Callable[[int, str, str], InputError]  # of a row, a problem with it
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _SERIAL_OF_1970 = 25569  # spreadsheets count days from 30 December 1899
 _TIMELY_ROLES = ("datetime", "clock", "hour", "period", "date")
+_MOST_STRAYS = 3
 _PERIODS_S = (3600, 1800, 900, 600, 300)
 
 
@@ -68,6 +71,7 @@ class WallTimeReader:
 
     def __init__(self, table: Table, columns: TimeColumns, options: ReadOptions, report: Report) -> None:
         self.table, self.options, self.report = table, options, report
+        self.publisher = publisher_of(table.heading)
         self.roles, self.numbers = columns.roles, columns.numbers
         self.date_column = next((self.roles[role] for role in ("datetime", "date", "day") if role in self.roles), None)
 
@@ -76,6 +80,7 @@ class WallTimeReader:
         clock = dates if "datetime" in self.roles else self._clock()
         second, label, length_s = self._time_of_day(clock)
         if dates:
+            _mend_stray_dates(dates, self.table.lines, self.report)
             day = _resolve_days(dates, self.options.date_order, self._date_error, self.report)
             day, dated = self._typical_year(day, dates)
         else:
@@ -176,7 +181,8 @@ class WallTimeReader:
         name = self.table.names[self.roles["hour"]]
         second = np.rint(hour * HOUR_S).astype(np.int64)
         from_one = hour.min() > 0 and hour.max() >= 24
-        label = self.options.stamps or label_of(name) or ("end" if from_one else "start" if hour.min() == 0 else None)
+        label = label_of(name) or ("end" if from_one else "start" if hour.min() == 0 or self.publisher.name else None)
+        label = label if not self.options.stamps else "end" if self.options.stamps == "end" else "start"
         if "minute" in self.roles:
             minute = self.numbers[self.roles["minute"]].astype(np.int64)
             if from_one and (minute[hour == 24] > 0).any():
@@ -224,7 +230,9 @@ class WallTimeReader:
             offset_s[rows] = ABSENT if zone.offset_s is None else zone.offset_s
         names = [self.table.names[self.roles[role]] for role in _TIMELY_ROLES if role in self.roles]
         zones = (zone_stated(name, self.table.preamble, self.options.timezone) for name in names)
-        stated = next(filter(None, zones), None)
+        # A column's own zone comes first: a file may have been edited since it was downloaded.
+        named_in = (zone_in(name, self.options.timezone) for name in names)
+        stated = next(filter(None, (*named_in, self.publisher.zone_of(self.table.heading), *zones)), None)
         known = offset_s != ABSENT
         if known.any() and not known.all() and not (stated or self.options.timezone):
             problem = "has no offset from UTC, as other rows have"
@@ -263,6 +271,18 @@ def days_of(year: Ints, month: Ints, day: Ints) -> tuple[Ints, Bools]:
     place = np.where(valid, (year - 1900) * 12 + month - 1, 0)
     days = firsts[place] + day - 1
     return days, valid & (days < firsts[place + 1])
+
+
+def _mend_stray_dates(stamps: Stamps, lines: Ints, report: Report) -> None:
+    """Swap day and month in a row that fits its neighbours only then, if all other rows follow each other."""
+    day, month = stamps.day, stamps.month
+    moves = np.abs(np.diff(day)) + np.abs(np.diff(month)) > 1
+    alone = np.flatnonzero(np.append(True, moves) & np.append(moves, True) & (stamps.style > UNAMBIGUOUS))
+    for row in alone if len(alone) <= _MOST_STRAYS and len(day) >= 20 else ():
+        near = [other for other in (row - 1, row + 1) if 0 <= other < len(day)]
+        if (np.abs(day[near] - month[row]) + np.abs(month[near] - day[row])).min() <= 1:
+            day[row], month[row] = month[row], day[row]
+            report.warnings.append(f"Line {lines[row]} has day and month the other way round, and was read so.")
 
 
 def _resolve_days(stamps: Stamps, order: str | None, error: _RowError, report: Report) -> Ints:

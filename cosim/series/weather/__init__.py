@@ -1,11 +1,13 @@
-"""Weather files: EPW, TMY3, PVGIS and NSRDB, told apart by their content.
+"""Weather files, told apart by their content.
 
-formats.py   splits a file into cells, and knows what each format's rows mean
-this file    puts those rows on equal intervals, caches them, and makes a `Record` of any weather
+formats.py   splits EPW, TMY3, PVGIS and NSRDB files into cells, and knows what their rows mean
+tables.py    takes the other formats, and any table, from the series reader
+this file    puts rows on equal intervals, caches them, and makes a `Record` of any weather
 """
 
 import functools
 import json
+import logging
 import os
 from dataclasses import replace
 from pathlib import Path
@@ -18,12 +20,16 @@ from cosim import cache
 from cosim.arrays import Bools, Floats, Ints
 from cosim.errors import InputError, InputIssue
 from cosim.series.record import Record, Site, even_edges
+from cosim.series.spec import SeriesSpec
+from cosim.series.tables import checked_options
 from cosim.series.tables.decode import decode, read_bytes
+from cosim.series.tables.publishers import publisher_of
 from cosim.series.tables.table import placeholder_year
 from cosim.series.tables.units import without_unit
 from cosim.series.tables.wall_time import days_of
 from cosim.series.weather.formats import Reader, WeatherRows, cells_of, pvgis_json_cells, recognise
-from cosim.timeline import DAY_S, HOUR_S, fixed_zone, index_of
+from cosim.series.weather.tables import TABLE_FORMATS, WEATHER_UNITS, read_table
+from cosim.timeline import DAY_S, HOUR_S, fixed_zone, index_of, standard_offset_s
 
 MAX_WEATHER_BYTES = 200_000_000
 MAX_WEATHER_ROWS = 5_000_000
@@ -40,11 +46,10 @@ _POSSIBLE = {
     "relative_humidity": (0, 110),
     "pressure": (30_000, 120_000),
 }
-WEATHER_UNITS = {"ghi": "W/m2", "dni": "W/m2", "dhi": "W/m2", "temp_air": "degC", "wind_speed": "m/s"}
 
 
-def read_weather(path: str | os.PathLike[str]) -> pd.DataFrame:
-    r"""Read an EPW, TMY3, PVGIS or NSRDB weather file.
+def read_weather(path: str | os.PathLike[str], **options: Any) -> pd.DataFrame:
+    r"""Read weather: EPW, TMY3, PVGIS, NSRDB, NASA POWER, Open-Meteo, the Wind Toolkit, SRW, or any table.
 
     The format is recognised by the content. The file may be packed with gzip or zip, or saved again by a spreadsheet.
 
@@ -52,6 +57,9 @@ def read_weather(path: str | os.PathLike[str]) -> pd.DataFrame:
     ----------
     path : str or os.PathLike
         The file.
+    **options
+        For a table in none of the formats: `latitude`, `longitude`, `columns` such as `{"ghi": "Sun"}`,
+        and the options of `read_series`. `columns` or `wind_height_m` also choose among a format's heights.
 
     Returns
     -------
@@ -85,16 +93,42 @@ def read_weather(path: str | os.PathLike[str]) -> pd.DataFrame:
     >>> weather["ghi"].tolist(), str(weather.index[0]), weather.attrs["latitude"]
     ([910.0, 940.0], '2020-06-01 11:00:00-07:00', 39.7)
     """
-    return _parse_weather(read_bytes(path), str(path))
+    data, spec = read_bytes(path), checked_options(SeriesSpec, file=str(path), **options)
+    found = weather_format(data, str(path))
+    if found not in TABLE_FORMATS and (found or spec.latitude is None):
+        if found and options:
+            raise InputError(InputIssue(f"the {found} format leaves nothing open", "Give no options", str(path)))
+        return _parse_weather(data, str(path))
+    table, site = read_table(path, spec, None)
+    facts = table.attrs
+    if not facts["timezone"]:
+        raise InputError(InputIssue("the file states no time zone", "Set `timezone`", str(path)))
+    for warning in facts["warnings"]:
+        logging.getLogger("cosim").warning("%s: %s", path, warning)
+    index = table.index
+    if not facts["dated"]:  # a typical year keeps standard time
+        index = index.tz_localize(fixed_zone(standard_offset_s(facts["timezone"], int(index[0].timestamp()))))
+    weather = pd.DataFrame({name: _possible(name, values.to_numpy()) for name, values in table.items()}, index)
+    weather.attrs = vars(site) | {key: facts[key] for key in ("timezone", "step_s", "notes")}
+    weather.attrs |= {"format": found or "table", "typical_year": not facts["dated"]}
+    return weather
 
 
 def weather_format(data: bytes, file: str) -> str | None:
-    """EPW, TMY3, PVGIS or NSRDB, or None for any other file."""
+    """The name of a file's weather format, or None for any other file."""
     try:
-        reader = _reader(data, file, head_only=True)
+        if reader := _reader(data, file, head_only=True):
+            return reader.format
+        head = "\n".join(map("\t".join, cells_of(data, file, head_only=True).rows[:60]))
     except InputError:
-        return None
-    return reader.format if reader else None
+        head = ""
+    # NASA POWER's JSON has its heading at the end.
+    name = publisher_of(head[:20_000] + data[-20_000:].decode("latin-1") * _is_json(data)).name
+    return name if name in TABLE_FORMATS else None
+
+
+def _is_json(data: bytes) -> bool:
+    return data[:16].lstrip(b"\xef\xbb\xbf\xff\xfe\0 \r\n").startswith(b"{")
 
 
 def _parse_weather(data: bytes, file: str) -> pd.DataFrame:
@@ -103,8 +137,8 @@ def _parse_weather(data: bytes, file: str) -> pd.DataFrame:
         raise InputError(InputIssue(problem, "Keep only the years that are needed", file))
     reader = _reader(data, file, head_only=False)
     if reader is None:
-        remedy = "Give the file with its heading. In a scenario, a plain table with latitude and longitude also serves"
-        raise InputError(InputIssue("this is not an EPW, TMY3, PVGIS or NSRDB weather file", remedy, file))
+        remedy = "Give the file with its heading, or give `latitude`, `longitude` and `columns` for a plain table"
+        raise InputError(InputIssue("this is not an EPW, TMY3, PVGIS or NSRDB file, nor other weather", remedy, file))
     rows = reader.read()
     _check_site(rows)
     return _regular(rows, reader.format)
@@ -118,10 +152,7 @@ def _possible(name: str, values: Floats) -> Floats:
 
 
 def _reader(data: bytes, file: str, head_only: bool) -> Reader | None:
-    if data[:16].lstrip(b"\xef\xbb\xbf\xff\xfe\0 \r\n").startswith(b"{"):
-        cells = pvgis_json_cells(decode(data, file), file)
-    else:
-        cells = cells_of(data, file, head_only=head_only)
+    cells = pvgis_json_cells(decode(data, file), file) if _is_json(data) else cells_of(data, file, head_only=head_only)
     return recognise(cells) if cells else None
 
 
@@ -261,9 +292,6 @@ def weather_record(source: str, frame: pd.DataFrame) -> Record:
 def as_weather(record: Record, site: Site) -> Record:
     """Make a record weather at this site. It keeps the columns that have pvlib's names, in any letter case."""
     named = {without_unit(name).lower().replace(" ", "_"): name for name in record.columns}
-    for name, unit in WEATHER_UNITS.items():
-        if (stated := record.units.get(named.get(name, ""), unit)) != unit:
-            raise InputError(InputIssue(f"{name} is in {stated}", f"Convert it to {unit}"))
     columns = {name: _possible(name, record.columns[named[name]]) for name in WEATHER_UNITS if name in named}
     columns = {name: values for name, values in columns.items() if not np.isnan(values).all()}
     if not columns:

@@ -185,7 +185,7 @@ def recognise(cells: WeatherCells) -> Reader | None:
         ("EPW", r"LOCATION,(?:[^,]*,){5}", _epw),
         ("TMY3", r"Date \(MM/DD/YYYY\),Time \(HH:MM\),.*GHI", _tmy3),
         ("PVGIS", r"time ?(\(UTC\))?,.*\b(G[bd]?\([hin]\)|T2m,WS10m)", _pvgis),
-        ("NSRDB", r"Year,Month,Day,Hour,.*\b(GHI|DNI|Wind Speed)\b", _nsrdb),
+        ("NSRDB", r"Year,Month,Day,Hour,.*\b(GHI|DNI|Wind Speed(?! at))\b", _nsrdb),
     ):
         place = cells.find(heading)
         if place is not None and _has_site(cells, place, name):
@@ -239,9 +239,11 @@ def _epw(cells: WeatherCells, place: int) -> WeatherRows:
 def _tmy3(cells: WeatherCells, place: int) -> WeatherRows:
     """01:00 is the mean from 00:00 to 01:00 in local standard time."""
     station = cells.find(r"\d+,") or 0
-    width = max(len(cells.rows[station]), 7)
+    # A comma in the name adds a cell before the numbers, and some publishers add cells after them.
+    is_number = [bool(re.fullmatch(r"[-+\u2212]?[\d.,]+", cell)) for cell in cells.rows[station]]
+    first = next((at for at in range(3, len(is_number) - 3) if all(is_number[at : at + 4])), max(len(is_number) - 4, 3))
     offset_h, latitude, longitude, altitude_m = (
-        cells.number(station, width - 4 + at, what)
+        cells.number(station, first + at, what)
         for at, what in enumerate(("time zone", "latitude", "longitude", "elevation"))
     )
     records = cells.records_after(place)

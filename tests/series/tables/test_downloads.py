@@ -172,7 +172,8 @@ LAYOUTS = {
                   f"{r.end.tz_convert('UTC'):%m/%d/%Y %I:%M:%S %p},{r.value}", "MW", states_zone=True),
     "unmarked ends": Layout(
         "Etc/GMT-10", "5min", "REGION,SETTLEMENTDATE,TOTALDEMAND,RRP,PERIODTYPE",
-        lambda r: f"NSW1,{r.end:%Y/%m/%d %H:%M:%S},{r.value},88.1,TRADE", options={"column": "totaldemand"}),
+        lambda r: f"NSW1,{r.end:%Y/%m/%d %H:%M:%S},{r.value},88.1,TRADE", "MW", states_zone=True,
+        options={"column": "totaldemand"}),
     "hours from 1 under comments": Layout(
         "Etc/GMT+5", "1h", "\\\\Hourly Demand Report,,\n\\\\Created at 2024-01-31 08:00:00,,\nDate,Hour,Demand",
         lambda r: f"{r.start:%Y-%m-%d},{r.period},{r.value}"),

@@ -45,7 +45,7 @@ def test_the_table_is_found_among_other_rows(read, lines):
         ([*ROWS[:4], "2023-01-01 04:00,4,5", *ROWS[5:]], "line 6: this row has more cells"),
         ([row.replace(".", ",") for row in ROWS], "line 2: this row has more cells"),
         ([*ROWS[:4], '2023-01-01 04:00,"4.5', *ROWS[5:]], "line 6: a quotation mark is not closed"),
-        ([*ROWS[:4], "", "time,price", *ROWS[4:]], "line 7: another table"),
+        ([*ROWS[:4], "", "time,price", *ROWS[4:]], "several tables.*'load', 'price'"),
         ([], "no table"),
     ],
 )
@@ -106,7 +106,7 @@ def test_a_table_gives_every_column_of_values(read_table, write):
 
 def test_several_series_in_one_column_need_where(read):
     lines = ["time,load,meter", *(f"{row},A" for row in ROWS), *(f"{row}1,B" for row in ROWS)]
-    with pytest.raises(InputError, match=r"`where`, as \{meter: A\}"):
+    with pytest.raises(InputError, match=r"`where: \{'meter': 'A'\}`"):
         read(lines)
     with pytest.raises(InputError, match="no row has 'C'"):
         read(lines, where={"meter": "C"})
@@ -151,7 +151,7 @@ def test_a_count_of_hours_or_seconds_gives_the_step(read, name, each, step_s):
 
 def test_series_side_by_side_need_their_time_column(read):
     lines = ["time,a,time,b", *(f"{row},{row.replace('2023', '2024')}" for row in ROWS)]
-    with pytest.raises(InputError, match="`time_column` to 'time #1' or 'time #2'"):
+    with pytest.raises(InputError, match=r"`time_column` .*: 'time #2'"):
         read(lines, column="b")
     assert read(lines, column="b", time_column="time #2").index[0].year == 2024
 

@@ -112,7 +112,7 @@ def test_factors_for_a_quarter_hour(text, base, factor):
     assert parse_unit(unit.symbol) == unit
 
 
-@pytest.mark.parametrize("text", ["mW", "kW/m2", "t/MWh", "EUR/MW", "k€/MWh", "M$/GWh", "horsepower", ""])
+@pytest.mark.parametrize("text", ["mW", "kW/m3", "t/MWh", "EUR/MW", "k€/MWh", "M$/GWh", "horsepower", ""])
 def test_an_unknown_unit_is_refused(text):
     with pytest.raises(InputError, match="not a known unit"):
         parse_unit(text)
@@ -145,7 +145,7 @@ def test_an_unknown_unit_is_refused(text):
         ("PV 5 kW output (W)", "W"),
         ("Current (A)", "A"),
         ("Richmond VA", None),
-        ("GHI (kW/m2)", None),
+        ("GHI (kW/m2)", "kW/m2"),
         ("load", None),
     ],
 )

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import json
 import random
 from dataclasses import dataclass
 
@@ -55,6 +56,9 @@ def time_cells(rng, index):
             lambda: {"Date": index.strftime(date), "Period": elapsed // pd.Timedelta(index.freq) + 1},
             lambda: {"time": index.strftime("%Y-%m-%dT%H:%M:%S%z")},
             lambda: {"Time (UTC)": index.tz_convert("UTC").strftime("%Y-%m-%d %H:%M")},
+            lambda: {"time": index.strftime(both), "status": ["valid"] * len(index)},
+            lambda: {"Time (Greenwich Mean Time)": index.tz_convert("UTC").strftime(both)},
+            lambda: {"REGION": ["VIC1"] * len(index), "SETTLEMENTDATE": ends.tz_convert("Etc/GMT-10").strftime(both)},
             lambda: {"Time": [f"{serial:.8f}" for serial in serials]},
             lambda: {name: getattr(index, name) for name in ("year", "month", "day", "hour", "minute")},
         ]
@@ -118,6 +122,19 @@ def test_a_known_series_comes_back_from_any_dialect(read, seed):
     series = read(sample.text.encode(sample.encoding), **sample.options)
     assert series.index.equals(sample.known.index)
     np.testing.assert_array_equal(series, sample.known)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_known_series_comes_back_from_json_and_from_middles(read, seed):
+    known = known_series(rng := random.Random(seed))
+    index = known.index
+    times, options = time_cells(rng, index), {"column": "load", "timezone": str(index.tz)}
+    if seed % 3 == 0:
+        times, options["stamps"] = {"time": (index + pd.Timedelta(index.freq) / 2).strftime("%Y-%m-%d %X")}, "middle"
+    table = pd.DataFrame({**times, "load": known.to_numpy()})
+    series = read(json.dumps({"data": table.to_dict(rng.choice(["records", "list"]))}), **options)
+    assert series.index.equals(index)
+    np.testing.assert_array_equal(series, known)
 
 
 @pytest.mark.parametrize("seed", range(20))

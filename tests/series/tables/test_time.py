@@ -276,9 +276,9 @@ def test_changes_of_state_are_averaged_over_time(read):
     changes = [("00:00", 4), ("00:15", 8), ("01:30", "unavailable"), ("01:40", 2), ("03:10", 9)]
     lines = ["entity_id,state,last_changed", *(f"sensor.a,{state},2023-01-01T{time}:00Z" for time, state in changes)]
     np.testing.assert_array_equal(read(lines, readings="held", step="1h"), [7, np.nan, 2])
-    with pytest.raises(InputError, match="`readings` to held"):
+    with pytest.raises(InputError, match="`readings`: held"):
         read(lines)
-    with pytest.raises(InputError, match=r"\{entity_id: sensor.a\}"):
+    with pytest.raises(InputError, match=r"\{'entity_id': 'sensor.a'\}"):
         read([*lines, "sensor.b,230,2023-01-01T00:20:00Z"], readings="held", step="1h")
 
 

@@ -1,0 +1,155 @@
+"""Green Button XML and JSON, which are trees and not tables. Each list of readings in them becomes a `Table`."""
+
+import json
+from collections.abc import Iterator
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+import pyarrow as pa
+
+from cosim.series.tables.stamps import kind_of
+from cosim.series.tables.table import TEXT, Report, Table, distinct
+
+_AGAIN = "Download it again, or export the data as CSV"
+_DEEPEST = 12
+_Records = list[dict[str, Any]]
+# Codes of the Energy Services Provider Interface (NAESB REQ.21), which Green Button files follow.
+_DIRECTIONS = {"1": "Delivered", "19": "Received", "4": "Net"}
+_UNITS = {"72": "Wh", "38": "W", "73": "varh", "63": "var", "71": "VAh", "61": "VA", "169": "therm", "119": "ft3"}
+_FAILED_CHECKS = "10"  # a reading's quality: "questionable"
+
+
+def green_button(text: str, report: Report) -> list[Table]:
+    """One table for each meter reading, such as the energy delivered and the energy received."""
+    if "<!doctype" in (lower := text.lower()) or "<!entity" in lower:  # so no entity is expanded, and nothing fetched
+        raise report.error("this is a web page, or XML with a DOCTYPE, and not Green Button data", _AGAIN)
+    try:
+        root = ElementTree.fromstring(text.lstrip())
+    except (ElementTree.ParseError, ValueError) as error:
+        raise report.error(f"the XML is damaged ({error})", _AGAIN) from None
+    entries = [
+        (entry, [(link.get("rel"), link.get("href", "")) for link in entry.iterfind("{*}link")])
+        for entry in root.findall("{*}entry") or [root]
+    ]
+    kinds = [(dict(links).get("self"), kind) for e, links in entries for kind in e.findall(".//{*}ReadingType")[:1]]
+    related = {dict(links).get("self"): {href for rel, href in links if rel == "related"} for _, links in entries}
+    channels: dict[str, list[ElementTree.Element]] = {}
+    for entry, links in entries:
+        if readings := entry.findall(".//{*}IntervalReading"):
+            place = dict(links).get("self") or dict(links).get("up", "")
+            channels.setdefault(place.rpartition("/IntervalBlock")[0], []).extend(readings)
+    if not channels:
+        raise report.error("this is a web page or XML with no Green Button readings", _AGAIN)
+    report.check_size(1, len(channels) * len(kinds))
+    found = []
+    for meter, readings in channels.items():
+        own = [
+            kind for href, kind in kinds if href and (href in related.get(meter, ()) or href.startswith(f"{meter}/"))
+        ]
+        if len(own := own if meter and own else [kind for _, kind in kinds]) != 1:
+            raise report.error("the readings are not linked to one ReadingType, which gives their unit", _AGAIN)
+        found.append(_channel(own[0], readings, report))
+    names = distinct([name for name, _ in found])
+    return [
+        Table(["start", "end", name], columns, np.arange(1, len(columns[0]) + 1))
+        for name, (_, columns) in zip(names, found, strict=True)
+    ]
+
+
+def _channel(kind: ElementTree.Element, readings: list[ElementTree.Element], report: Report) -> tuple[str, list[Any]]:
+    """A channel's name, and its starts, ends and values."""
+    facts = {child.tag.rpartition("}")[2]: (child.text or "").strip() for child in kind}
+    rows = [{part.tag.rpartition("}")[2]: (part.text or "").strip() for part in one.iter()} for one in readings]
+    try:
+        start_s = np.array([int(row["start"]) for row in rows], "datetime64[s]")
+        end_s = start_s + np.array([int(row.get("duration") or facts["intervalLength"]) for row in rows], np.int64)
+        values = np.array([float(row.get("value") or "nan") for row in rows])
+        values *= 10.0 ** int(facts.get("powerOfTenMultiplier") or 0)
+    except (KeyError, ValueError, OverflowError, TypeError):
+        raise report.error("a reading has no proper start, duration, value or multiplier", _AGAIN) from None
+    if doubtful := sum(row.get("quality") == _FAILED_CHECKS for row in rows):
+        report.warnings.append(f"Readings that the utility marks as questionable, and that were kept: {doubtful}.")
+    unit = _UNITS.get(facts.get("uom", ""), f"uom{facts.get('uom', '')}")
+    name = _DIRECTIONS.get(facts.get("flowDirection", ""), "Value") + " gas" * (facts.get("commodity") in ("7", "8"))
+    stamps = [pa.array(np.datetime_as_string(times, timezone="UTC").tolist(), TEXT) for times in (start_s, end_s)]
+    return f"{name} [{unit}]", [*stamps, pa.array(values, from_pandas=True)]
+
+
+def json_tables(text: str, report: Report) -> list[Table]:
+    """The tables in a JSON document, or in one with an object on each line. Its other facts become the preamble."""
+    try:
+        # Numbers stay text. The exponent marks their point as a decimal mark, as in a workbook's cells.
+        decoder = json.JSONDecoder(parse_float=lambda x: x + "e0" * ("e" not in x.lower()), parse_int=str)
+        document, end = decoder.raw_decode(text := text.strip())
+        document = decoder.decode(f"[{','.join(filter(None, text.splitlines()))}]") if end < len(text) else document
+    except (ValueError, RecursionError) as error:
+        raise report.error(f"the JSON is damaged ({error})", _AGAIN) from None
+    facts: list[str] = []
+    lists: dict[tuple[str, ...], _Records] = {}
+    for path, records in _lists_in(document, (), {}, facts):
+        lists.setdefault(path, []).extend(records)
+    tables, preamble = [], "\n".join(facts[:500])
+    for records in lists.values():
+        names = list(dict.fromkeys(name for record in records for name in record))
+        report.check_size(len(records), len(names))
+        columns = [pa.array([_text(record.get(name)) for record in records], TEXT) for name in names]
+        tables += [Table([*map(_text, names)], columns, np.arange(1, len(records) + 1), preamble)] * bool(names)
+    if not tables:
+        raise report.error("the JSON holds no list of values", _AGAIN)
+    return tables
+
+
+def _lists_in(
+    node: Any, path: tuple[str, ...], labels: dict[str, Any], facts: list[str]
+) -> Iterator[tuple[tuple[str, ...], _Records]]:
+    """Each list of records under a node. `labels` are the fields of the records around it, such as a meter's name."""
+    if len(path) > _DEEPEST or not node or not isinstance(node, list | dict):
+        facts.append(f"{' '.join(path[-2:])}\t{_text(node)}"[:300])
+    elif isinstance(node, list) and all(isinstance(item, dict) for item in node):
+        if not any(_is_series(part) for part in node[0].values()):
+            yield path, [labels | _flat(item) for item in node]
+            return
+        for item in node:
+            own = {name: part for name, part in item.items() if not isinstance(part, list | dict)}
+            yield from _lists_in({k: v for k, v in item.items() if k not in own}, (*path, ""), labels | own, facts)
+    elif isinstance(node, list):
+        facts.append("\t".join([*path[-1:], *map(_text, node[:3])]))
+        rows = ({str(n): x for n, x in enumerate(item if isinstance(item, list) else [item], 1)} for item in node)
+        yield path, [labels | row for row in rows]
+    else:
+        by_stamp = {name: part for name, part in {"value": node, **node}.items() if _is_keyed_by_stamps(part)}
+        arrays = {name: part for name, part in node.items() if _is_series(part) and not _is_nested(part)}
+        if by_stamp:
+            stamps = dict.fromkeys(stamp for part in by_stamp.values() for stamp in part)
+            yield path, [labels | {"time": t} | _flat({k: v.get(t) for k, v in by_stamp.items()}) for t in stamps]
+        elif len(arrays) > 1 and len({len(part) for part in arrays.values()}) == 1:
+            yield path, [labels | dict(zip(arrays, row, strict=True)) for row in zip(*arrays.values(), strict=True)]
+        else:
+            arrays = {}
+        for name in () if "value" in by_stamp else node:
+            if name not in by_stamp and name not in arrays:
+                yield from _lists_in(node[name], (*path, name), labels, facts)
+
+
+def _is_series(node: Any) -> bool:
+    return isinstance(node, list) and len(node) > 1
+
+
+def _is_nested(items: list[Any]) -> bool:
+    return isinstance(items[0], list | dict)
+
+
+def _is_keyed_by_stamps(node: Any) -> bool:
+    return isinstance(node, dict) and len(node) > 1 and all(kind_of(key) or key[7:].isdigit() for key in node)
+
+
+def _flat(record: dict[str, Any]) -> dict[str, Any]:
+    inner = {f"{k} {name}": x for k, part in record.items() if isinstance(part, dict) for name, x in part.items()}
+    return {name: part for name, part in (record | inner).items() if not isinstance(part, list | dict)}
+
+
+def _text(value: Any) -> str:
+    return (
+        "" if value is None or isinstance(value, list | dict) else str(value).strip().encode(errors="replace").decode()
+    )

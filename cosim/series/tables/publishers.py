@@ -1,0 +1,65 @@
+"""Formats that are known by their heading, and what each one means without saying it."""
+
+import re
+from dataclasses import dataclass, field
+
+from cosim.series.tables.stamps import StatedZone
+from cosim.series.tables.table import cells_under
+from cosim.timeline import HOUR_S, fixed_zone
+
+
+@dataclass(frozen=True)
+class Publisher:
+    """A format. Patterns are searched for in a table's heading, whose cells are joined by tabs."""
+
+    name: str = ""
+    signs: tuple[str, ...] = ()
+    zone: float | str | None = None  # hours from UTC, or the label of a number that gives them
+    per_hour: int = 1  # of that number: 3,600 for seconds, and 15 for the longitude of a file in solar time
+    ends: str = "(?!)"  # a pattern of the columns whose stamps end their intervals. In the others they are starts
+    samples: bool = False  # a stamp is the moment of a sample, somewhere within its interval
+    missing: tuple[float, ...] = ()
+    units: dict[str, str] = field(default_factory=dict)
+
+    def zone_of(self, heading: str) -> StatedZone | None:
+        number = stated_number(self.zone, heading) if isinstance(self.zone, str) else self.zone
+        if number is None or abs(hours := number / self.per_hour) > 14:
+            return None
+        return StatedZone(fixed_zone(round(hours) * HOUR_S if self.per_hour == 15 else round(hours * 60) * 60))
+
+
+SRW_CELLS = r"\A(?:[^\t\n]*\t){{{}}}"  # as a label: this many cells of the first line
+_SRW = r"(?im)^(?:(?:Temperature|Pressure|(?:Wind ?)?(?:Speed|Direction))\b[^\t\n]*(?:\t|$)){4}", SRW_CELLS.format(6)
+_PVGIS = {"P": "W", "T2m": "degC", "WS10m": "m/s"} | {f"G{a}({b})": "W/m2" for a in ("", "b", "d") for b in "hin"}
+_AEMO = {"RRP": "AUD/MWh", "TOTALDEMAND": "MW", "SCADAVALUE": "MW"}
+_MEANS = r"(?:radiation|irradiance|precipitation|rain|snowfall|sunshine_duration)(?!_instant|_probability)"
+PUBLISHERS = (
+    Publisher("PVGIS", (r"(?m)^time.*\t(G[bd]?\([hin]\)|T2m\tWS10m)",), 0, samples=True, units=_PVGIS),
+    Publisher("AEMO", (r"\bSETTLEMENTDATE\b", r"\b(REGION|REGIONID|RRP|DUID)\b"), 10, ends="", units=_AEMO),
+    Publisher("Enedis", (r"\bPRM\b", "(?i)Courbe de charge", r"\bHorodate\b"), ends=""),
+    Publisher("NASA POWER", ("NASA/POWER", r"\bLST\b"), "longitude|coordinates", 15, missing=(-999,)),
+    Publisher("NASA POWER", ("NASA/POWER",), 0, missing=(-999,)),
+    Publisher("Open-Meteo", ("utc_offset_seconds",), "utc_offset_seconds", HOUR_S, _MEANS),  # it has no clock changes
+    Publisher("Wind Toolkit", ("Data Timezone\t",), "Data Timezone", samples=True),
+    Publisher("SRW", (*_SRW, "(?i)WIND Toolkit"), 0),
+    Publisher("SRW", _SRW, SRW_CELLS.format(6), 15),
+    Publisher("NSRDB", (r"\bLat(itude)?\t", r"(?m)^Year\tMonth\tDay\tHour\tMinute\t.*(GHI|DNI)"), samples=True),
+    Publisher(
+        "TMY3",
+        (r"Date \(MM/DD/YYYY\)\tTime \(HH:MM\)\t",),
+        r"\A\d+\t(?:[^\t\n]*[^\d\t\n][^\t\n]*\t)*?(?=[-+\d.,]+\t)",
+        ends="",
+    ),
+)
+
+
+def publisher_of(heading: str) -> Publisher:
+    """The format of a table, or one with no name that implies nothing."""
+    return next((known for known in PUBLISHERS if all(re.search(sign, heading) for sign in known.signs)), Publisher())
+
+
+def stated_number(label: str, heading: str) -> float | None:
+    """The number after a label in a table's heading, or else below it."""
+    texts = [*re.findall(rf"(?i)(?:{label})[ \t]*(?<=\s)(\S+)", heading), *cells_under(set(label.split("|")), heading)]
+    numbers = (text.replace(",", ".") for text in texts if re.fullmatch(r"[-+]?\d{1,6}([.,]\d+)?(e0)?", text, re.A))
+    return next(map(float, numbers), None)
