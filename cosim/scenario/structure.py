@@ -20,6 +20,7 @@ from cosim.device import Component, Controller, Device, registry
 from cosim.economics.costs import EconomicsSpec
 from cosim.errors import InputError
 from cosim.scenario.sections.expect import Expectation
+from cosim.scenario.sections.hosting import HostingSpec
 from cosim.scenario.sections.network import NetworkSpec, is_net
 from cosim.scenario.sections.schedule import ScheduleSpec
 from cosim.scenario.sections.size import SizeSpec
@@ -57,6 +58,7 @@ class Sections(Spec):
     )
     schedule: ScheduleSpec | None = Field(None, description="For `cosim schedule`: what dispatch is optimised for.")
     size: SizeSpec | None = Field(None, description="For `cosim size`: what is varied, and what is minimised.")
+    hosting: HostingSpec | None = Field(None, description="For `cosim hosting`: what is connected, and where.")
     reduce: dict[str, ReduceEntry] = Field({}, description="Models of the year, by name.")
     commitment: Commitment | None = Field(None, description="The terms of unit commitment.")
     uncertainty: dict[str, Uncertain] = Field({}, description="How series are distributed, by their names.")
