@@ -31,6 +31,8 @@ import importlib
 import pkgutil
 from typing import TYPE_CHECKING, Any
 
+from cosim import notebook
+
 # Run from a checkout, this folder hides the installed one, which alone holds components, controllers and scenarios.
 __path__ = pkgutil.extend_path(__path__, __name__)
 
@@ -101,6 +103,8 @@ __all__ = [
     "validate",
     "writes",
 ]
+
+notebook.Reportable._reports = lambda: importlib.import_module("cosim.reporting.reports")
 
 
 def __getattr__(name: str) -> Any:

@@ -9,6 +9,8 @@ ABSENT = "-"
 _ROUNDING = 1e-7
 _UNITS = {
     "kw": "kW",
+    "current_a": "A",
+    "degree": "degree",
     "kwh": "kWh",
     "kvar": "kvar",
     "kva": "kVA",

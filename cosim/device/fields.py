@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Annotated, Any, Literal, cast, overload
 
+import numpy as np
 import pandas as pd
 from pydantic import GetCoreSchemaHandler, GetJsonSchemaHandler
 from pydantic_core import core_schema
@@ -322,17 +323,28 @@ def random(distribution: Literal["uniform", "normal"] = "uniform", *, count: int
     return cast(float, Declared(Kind[distribution.upper()], length=count or 0))
 
 
+def _as_series(value: Any) -> Any:
+    """An array has a value for each step of the run."""
+    if not isinstance(value, np.ndarray) or value.ndim == 0:
+        return value
+    if value.ndim > 1 or value.dtype.kind not in "biuf" or not value.size:
+        raise ValueError("an array must have one number for each step")
+    series = pd.Series(value, dtype=float, copy=True)
+    series.attrs["each_step"] = True
+    return series
+
+
 class NumberOrSeries:
     """Tells pydantic that a parameter takes a number, a series' name or a pandas Series."""
 
     def __get_pydantic_core_schema__(self, source: Any, handler: GetCoreSchemaHandler) -> core_schema.CoreSchema:
         def validate(value: Any, as_number: Any) -> Any:
             if isinstance(value, dict):
-                scaled = Scaled.model_validate(value)
+                scaled = Scaled.model_validate({key: _as_series(item) for key, item in value.items()})
                 if not isinstance(scaled.series, str | pd.Series):
                     raise ValueError("`series` takes the name of a series")
                 return scaled
-            value = unquoted(value)
+            value = _as_series(unquoted(value))
             return value if isinstance(value, str | Scaled | pd.Series) else as_number(value)
 
         def dump(value: Any) -> Any:
@@ -349,7 +361,8 @@ class NumberOrSeries:
 Varying = Annotated[float, NumberOrSeries()]
 """The type of a device's parameter that takes a number or a series.
 
-A scenario gives it a number, the name of a series, ``{series: NAME, scale: FACTOR}`` or, from Python, a pandas Series.
+A scenario gives it a number, the name of a series, ``{series: NAME, scale: FACTOR}`` or, from Python, a pandas Series
+or a NumPy array with a value for each step.
 In a hook it is always a number: the value in the present step. A series is converted to the unit that ends the
 parameter's name.
 

@@ -1,14 +1,18 @@
 """The network's results and settings as signals, such as `bus.17.vm_pu` and `trafo.0.tap_pos`."""
 
 import functools
+import math
+from collections.abc import Iterable
 
 import numpy as np
 
+from cosim.arrays import Floats
 from cosim.engine.placement import Placement
 from cosim.engine.state import StateVector
 from cosim.engine.supply import TOTALS
 from cosim.errors import InputError, InputIssue, suggest
 from cosim.network.model import (
+    BASE_KW,
     Changes,
     Network,
     branch_position,
@@ -24,6 +28,8 @@ _ELEMENTS = ("bus", *_BRANCHES, "shunt", "ext_grid", "gen")
 _ONLY_UNBALANCED = ("node", "capacitor", "reactor", "vsource")
 _BRANCH_QUANTITIES = ("loading_percent", "p_kw", "q_kvar")
 _NODE_QUANTITIES = {"vm_pu": "node_vm_pu", "v_real": "v_real", "v_imag": "v_imag"}
+_OF_BRANCHES = [f"{kind}.{quantity}" for kind in ("line", "trafo") for quantity in ("p_kw", "q_kvar", "loss_kw")]
+ON_REQUEST = (*_OF_BRANCHES, "line.current_a", "bus.va_degree", "node.va_degree")  # see ElementTable
 
 
 class NetworkSignals:
@@ -159,3 +165,43 @@ class NetworkSignals:
             self.settings[name] = self.vector.allocate(settings.value[self._setting_place[name]])
             self.writable.add(self.settings[name])
         return self.settings[name]
+
+
+class ElementTable:
+    """A table with a column for each line, transformer, bus or node, which is worked out only if `record` names it.
+
+    The solver writes a row of the trace for each element, or two for an angle. `update` makes the table from them.
+    """
+
+    chunk: Floats  # [element, step]; set by `System`, which knows the length of a chunk
+
+    def __init__(self, name: str, network: Network, signals: NetworkSignals, solver: str) -> None:
+        kind, _, quantity = name.partition(".")
+        if solver != "fast":
+            raise InputError(InputIssue(f"The reference solver does not give {name}", "Leave network.solver out"))
+        self._is_angle, self._scale = quantity == "va_degree", np.ones(1)
+        if self._is_angle:
+            terminals = network.terminals
+            if kind != (own := "node" if terminals else "bus"):
+                raise InputError(InputIssue(f"This network has no {name}", f"Record {own}.va_degree"))
+            positions: Iterable[int] = range(len(terminals.bus if terminals else network.buses.id))
+        elif not (positions := np.flatnonzero(network.branches.kind == kind).tolist()):
+            raise InputError(InputIssue(f"The network has no {kind}", f"Remove {name}"))
+        if quantity == "current_a":
+            # The base power is that of all phases in a balanced network, and else that of one.
+            base_a = BASE_KW / network.buses.vn_kv * math.sqrt(3) ** (1 if network.terminals else -1)
+            quantity, self._scale = "current_pu", base_a[network.branches.from_bus[list(positions)], None]
+        parts, first = ("v_real", "v_imag") if self._is_angle else (quantity,), len(signals.vector.rows)
+        for part in parts:
+            for position in positions:
+                signals.computed.append(address := signals.vector.allocate())
+                signals.probes.append(Probe(part, position, signals.vector.row(address)))
+        self._rows = slice(first, len(signals.vector.rows))
+        self.elements = (self._rows.stop - first) // len(parts)
+
+    def update(self, trace: Floats) -> None:
+        if self._is_angle:
+            real, imag = np.split(trace[self._rows], 2)
+            self.chunk[:] = np.where((real == 0) & (imag == 0), np.nan, np.degrees(np.arctan2(imag, real)))
+        else:
+            np.multiply(trace[self._rows], self._scale, out=self.chunk)

@@ -18,7 +18,7 @@ from cosim.engine.coupling import Coupling
 from cosim.engine.inputs import Inputs
 from cosim.engine.instances import Instance, blaming
 from cosim.engine.islanding import RECORD
-from cosim.engine.network_signals import NetworkSignals
+from cosim.engine.network_signals import ON_REQUEST, ElementTable, NetworkSignals
 from cosim.engine.own_power import own_terms
 from cosim.engine.placement import Placement
 from cosim.engine.setup import EngineSetup
@@ -76,6 +76,7 @@ class System:
         for flag, part in itertools.product(forming.values(), RECORD):
             vector.row(flag + part)
         self.signals = dict(self.network.always)  # all that can be recorded, by name
+        self.tables: dict[str, ElementTable] = {}
         with InputIssues() as issues:
             self._place_and_prepare(issues)
             with issues.at(""):
@@ -84,6 +85,8 @@ class System:
         self.supply = Supply(injecting, placement, own, inputs.network, vector, islands, self.network.measure)
         switched = self._wire(traced)
         self.buffers = buffers = self._new_buffers(islands)
+        for table in self.tables.values():
+            table.chunk = lanes.table(table.elements, self.chunk_steps)
         self.coupling = Coupling(
             scenario.network, inputs, self.network, self.supply, buffers, self.components, forming, switched, threads
         )
@@ -248,7 +251,11 @@ class System:
             for name, place in traced:
                 with issues.at(place):
                     name = self.network.spelled(name)
-                    self.signals[name] = vector.find(name)
+                    if name not in ON_REQUEST or name in vector.names:
+                        self.signals[name] = vector.find(name)
+                    elif name not in self.tables:
+                        solver = self.scenario.network.solver
+                        self.tables[name] = ElementTable(name, self.inputs.network, self.network, solver)
             with issues.at(""):
                 sampled = self.sample.steps if self.sample else None
                 self.changes = events.schedule(self.scenario.events, self.targets, timeline, sampled)

@@ -45,6 +45,17 @@ def as_html(page: Page, attributes: Mapping[str, Any]) -> str:
     return f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head><body>\n' + "\n".join(body) + "\n</body></html>\n"
 
 
+def as_overview(page: Page) -> str:
+    """The answer and its few figures, for a notebook's cell. It brings no style and no script of its own."""
+    rows = [(tile.label, tile.value, tile.remark) for tile in page.tiles]
+    parts = (
+        _tag("p", _text("strong", page.answer)) + _text("p", " ".join(page.details)),
+        _table(PageTable("", (), rows)) if rows else "",
+        _remarks("Needs attention", page.alarms, "") + _remarks("Good to know", page.notes, ""),
+    )
+    return _tag("div", "".join(parts).replace("h2>", "b>"))
+
+
 def _asset(package: str | None, name: str) -> str:
     return files(str(package)).joinpath(name).read_text("utf-8")
 

@@ -3,7 +3,8 @@
 import contextlib
 import json
 import os
-from collections.abc import Iterable, Mapping
+import tempfile
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
@@ -12,12 +13,13 @@ from typing import Any
 import h5py
 
 from cosim.errors import InputError, InputIssue
+from cosim.notebook import Reportable
 from cosim.notes import BROKEN_LIMITS, findings, from_json
 from cosim.reporting import comparison, money, size_charts, sizing, summary_charts, time_charts
 from cosim.reporting.checks import inputs_tables
 from cosim.reporting.drawing import plain
 from cosim.reporting.feeder_charts import feeder_charts
-from cosim.reporting.html import as_html
+from cosim.reporting.html import as_html, as_overview
 from cosim.reporting.page import Block, Chart, Page
 from cosim.reporting.run import run_page, stored_verdicts, summary_table, worst_steps
 from cosim.reporting.run_money import bill_of, money_blocks
@@ -30,19 +32,20 @@ from cosim.results.files import output_path, write_text
 from cosim.results.layout import STATUS
 from cosim.results.run_file import runs_in
 from cosim.results.study_file import groups_in, read_json, read_table, reading
+from cosim.studies.comparison import Comparison
 
 Sections = Mapping[str, Iterable[Block]]
 _MOST_OVERLAID = 8
 _TITLE_PX = 36
 
 
-def report(source: Results | str | os.PathLike[str], output: str | os.PathLike[str]) -> Path:
+def report(source: Reportable | str | os.PathLike[str], output: str | os.PathLike[str]) -> Path:
     """Write a result as one HTML page that opens offline.
 
     Parameters
     ----------
-    source : Results or path
-        A run's results, or the HDF5 file of a run, comparison, schedule, sizing study or validation.
+    source : result or path
+        What a run or a study returned, or its HDF5 file.
     output : path
         The page, whose name ends in ``.html``, or a folder for it. An earlier page is replaced.
 
@@ -65,21 +68,22 @@ def report(source: Results | str | os.PathLike[str], output: str | os.PathLike[s
     'house.html'
     """
     # Writing the page decodes the file's attributes, so damage can still show there.
-    with _opened(source) as file:
-        name = source.scenario["name"] if isinstance(source, Results) else Path(source).stem
+    with _stored(source) as stored, _opened(stored) as file:
+        attributes = stored.store.attributes() if isinstance(stored, Results) else file.attrs
+        name = json.loads(attributes["scenario"])["name"] if isinstance(source, Reportable) else Path(source).stem
         path = output_path(output, name, ".html")
-        text = as_html(page_of(source), source.store.attributes() if isinstance(source, Results) else file.attrs)
+        text = as_html(page_of(stored), attributes)
     write_text(path, text)
     return path
 
 
-def figures(source: Results | str | os.PathLike[str]) -> dict[str, Any]:
+def figures(source: Reportable | str | os.PathLike[str]) -> dict[str, Any]:
     """Give the charts of a result's report, for a notebook.
 
     Parameters
     ----------
-    source : Results or path
-        A run's results, or the HDF5 file of a run, comparison, schedule, sizing study or validation.
+    source : result or path
+        What a run or a study returned, or its HDF5 file.
 
     Returns
     -------
@@ -104,10 +108,37 @@ def figures(source: Results | str | os.PathLike[str]) -> dict[str, Any]:
     return {chart.key: Figure(chart.figure["data"], _titled(chart)) for chart in page_of(source).charts}
 
 
-def page_of(source: Results | str | os.PathLike[str]) -> Page:
+def overview(result: Reportable) -> str:
+    if isinstance(result, Results):
+        run = Run(result)
+        return as_overview(money.in_currency(run_page(run, list(stored_verdicts(run)), run.times()), run.currency))
+    return as_overview(page_of(result))
+
+
+@contextlib.contextmanager
+def _stored(source: Any) -> Iterator[Any]:
+    """A run or a path, which reports are made from. A study's result in memory is written to a passing file."""
+    if isinstance(source, Comparison):
+        if not source._file:
+            raise InputError(InputIssue("This comparison kept no signals", "Give cosim.compare an output"))
+        yield source._file
+    elif write := getattr(source, "_write", None):
+        with tempfile.TemporaryDirectory() as folder:
+            write(path := Path(folder, "result.h5"))
+            yield path
+    else:
+        yield source
+
+
+def page_of(source: Reportable | str | os.PathLike[str]) -> Page:
     if isinstance(source, Results):
         return _run_report(Run(source))
-    with _opened(source) as file:
+    if isinstance(source, Comparison) and not (source._file and source._file.exists()):
+        periods = {name: f"{summary['hours']:,g} h" for name, summary in source.summaries.items()}
+        cases = comparison.Cases(source.summaries, source.broken_expectations, periods, source.notes)
+        sections = {"Key figures": summary_charts.case_charts(cases)}
+        return _laid_out(comparison.comparison_page(cases), sections, tiles=list(comparison.comparison_tiles(cases)))
+    with _stored(source) as stored, _opened(stored) as file:
         studies = {
             "compare": _comparison_report,
             "schedule": _schedule_report,
@@ -116,7 +147,7 @@ def page_of(source: Results | str | os.PathLike[str]) -> Page:
         }
         kind = file.attrs["kind"]
         if kind == "run":
-            return _run_report(Run(open_results(source)))
+            return _run_report(Run(open_results(stored)))
         return money.in_currency(studies[kind](file), _currency(file))
 
 
@@ -129,7 +160,7 @@ def _opened(source: object) -> contextlib.AbstractContextManager[Any]:
         return contextlib.nullcontext()
     if not isinstance(source, str | os.PathLike):
         raise InputError(
-            InputIssue(f"A {type(source).__name__} has no report", "Give a run's results, or a result file")
+            InputIssue(f"A {type(source).__name__} has no report", "Give what a run or a study returned, or its file")
         )
     return reading(source)
 

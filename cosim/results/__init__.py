@@ -3,6 +3,7 @@
 import json
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from fnmatch import fnmatchcase
 from functools import cached_property
 from typing import Any
 
@@ -14,10 +15,21 @@ from cosim.arrays import Floats
 from cosim.errors import InputError, suggest
 from cosim.jit.threads import cut, share_out, threads_worth
 from cosim.network.model import element_spelling, id_or_name, phase_number
+from cosim.notebook import Reportable
 from cosim.notes import Note
 from cosim.results.bills import monthly_bill
 from cosim.results.files import output_path, replacing_hdf5
-from cosim.results.layout import STATUS, Recorded, RunParts, SignalStore, Tables, goes_by_name, labels_in, tables_in
+from cosim.results.layout import (
+    STATUS,
+    Recorded,
+    RunParts,
+    SignalStore,
+    Tables,
+    goes_by_name,
+    is_pattern,
+    labels_in,
+    tables_in,
+)
 from cosim.timeline import index_of
 
 
@@ -25,7 +37,7 @@ class NoSuchSignalError(InputError, KeyError):
     """A `KeyError` too, as from any mapping."""
 
 
-class Results:
+class Results(Reportable):
     """The summary, the recorded signals and the notes of one run.
 
     `cosim.run` and `cosim.open_results` make them. `results["bess.soc"]` is a pandas Series by time.
@@ -79,7 +91,9 @@ class Results:
     def __contains__(self, name: str) -> bool:
         return self._spelled(name) in self.store.paths or self._column(name) is not None
 
-    def __getitem__(self, name: str) -> Any:
+    def __getitem__(self, name: str | list[str]) -> Any:
+        if not isinstance(name, str):
+            return self.to_dataframe(*name)
         if name in tables_in(self.store):
             kind = name.partition(".")[0]
             columns = pd.Index(labels_in(self.store, kind), name=kind)
@@ -129,6 +143,39 @@ class Results:
         if column := self._column(name):
             return self.store.read(column[0], (slice(None), column[1]))
         raise NoSuchSignalError(f"No signal '{name}' was recorded. {suggest(name, self.signals)}")
+
+    def to_dataframe(self, *names: str) -> pd.DataFrame:
+        """Several signals side by side, by time. `results[["a", "b"]]` gives the same.
+
+        Parameters
+        ----------
+        *names : str
+            Signals, tables, or patterns such as `roof.*`. By default, every signal that is not a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column for each signal. A table gives one for each of its elements, such as `bus.17.vm_pu`.
+
+        Raises
+        ------
+        InputError
+            If a name or a pattern matches nothing that was recorded. It is a `KeyError` too.
+        """
+        tables, columns = tables_in(self.store), dict[str, NDArray[Any]]()
+        of_table = {
+            table: [table.replace(".", f".{label}.") for label in labels_in(self.store, table.partition(".")[0])]
+            for table in tables
+        }
+        for name in map(self._spelled, names or [name for name in self.signals if name not in tables]):
+            matched = {}
+            for signal in self.signals if is_pattern(name) or name in tables else ():
+                labels, is_whole = of_table.get(signal, [signal]), fnmatchcase(signal, name)
+                if chosen := [(at, own) for at, own in enumerate(labels) if is_whole or fnmatchcase(own, name)]:
+                    values = self.values(signal).reshape(len(self.index), -1)
+                    matched |= {label: values[:, at] for at, label in chosen}
+            columns |= matched or {name: self.values(name)}
+        return pd.DataFrame(columns, self.index)
 
     def elements(self, kind: str = "bus") -> pd.DataFrame:
         """The network's elements of one kind, each with its worst voltage or loading in the run.

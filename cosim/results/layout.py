@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from cosim.arrays import Floats
 from cosim.economics.urdb import UrdbRate
+from cosim.engine.network_signals import ON_REQUEST
 from cosim.errors import InputError, InputIssue, suggest
 from cosim.notes import Note
 from cosim.scenario.structure import to_plain, type_name
@@ -25,7 +26,8 @@ FORMAT = "cosim-results"
 FORMAT_VERSION = 1
 KINDS = ("run", "compare", "schedule", "size", "validate")
 LOADINGS = ("line.loading_percent", "trafo.loading_percent", "trafo3w.loading_percent")
-TABLES = ("bus.vm_pu", *LOADINGS, "node.vm_pu", "bus.unbalance_percent")  # the last two only if it is unbalanced
+ALWAYS_COMPUTED = ("bus.vm_pu", *LOADINGS, "node.vm_pu", "bus.unbalance_percent")  # the last two only if unbalanced
+TABLES = (*ALWAYS_COMPUTED, *ON_REQUEST)
 STATUS = "network.status"
 _MOST_BYTES_UNASKED = 2**28
 _OF_STORAGE = ("soc_initial", "energy_kwh")  # what a comparison needs to find a first charge
@@ -138,6 +140,8 @@ def _tables(system: "System") -> dict[str, Recorded]:
     for name, chunk in (("node.vm_pu", buffers.node_vm_pu), ("bus.unbalance_percent", buffers.unbalance_percent)):
         if chunk is not None:
             tables[name] = Recorded(f"network/{name.replace('.', '/')}", chunk, len(chunk))
+    for name, table in system.tables.items():
+        tables[name] = Recorded(f"network/{name.replace('.', '/')}", table.chunk, table.elements)
     for name in LOADINGS:
         kind = name.partition(".")[0]
         if len(own := np.flatnonzero(branches.kind == kind)):

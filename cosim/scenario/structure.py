@@ -257,7 +257,9 @@ def _plain(value: Any) -> Any:
 def _content(value: Any) -> str:
     """A digest of the data in an object, such as a Series or a network."""
     if isinstance(value, pd.Series):
-        return digest(_content(value.to_frame()), value.attrs.get("unit"))
+        return digest(
+            _content(value.to_frame()), value.attrs.get("unit"), *["each_step"] * ("each_step" in value.attrs)
+        )
     if isinstance(value, pd.DataFrame):
         text = {name: str for name, kind in value.dtypes.items() if not pd.api.types.is_numeric_dtype(kind)}
         rows = pd.util.hash_pandas_object(value.astype(text)).to_numpy()

@@ -149,6 +149,8 @@ def _from_pandas(spec: SeriesSpec, timeline: Timeline, every: bool) -> Record:
             return replace(record, warnings=(*record.warnings, f"{idle} has no effect on weather. Remove it."))
         return record
     source = f"the {type(data).__name__}"
+    if data.attrs.get("each_step"):  # an array that was given in the place of a series
+        return _as_given(spec.model_copy(update={"values": data.tolist(), "data": None}), timeline, every)
     with contextlib.suppress(UnknownStepError):
         return _from_table(data, source, spec, timeline, every)
     one_a_step = _from_table(data, source, spec.model_copy(update={"step": f"{timeline.step_s}s"}), timeline, every)

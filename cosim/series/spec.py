@@ -72,7 +72,11 @@ class SeriesSpec(ReadOptions):
 
     @model_validator(mode="before")
     @classmethod
-    def _bare_pandas(cls, given: Any) -> Any:
+    def _bare_data(cls, given: Any) -> Any:
+        if isinstance(given, np.ndarray):
+            return {"values": given}
+        if isinstance(given, dict) and isinstance(given.get("data"), np.ndarray):
+            return {"values" if key == "data" else key: value for key, value in given.items()}
         return {"data": given} if isinstance(given, pd.Series | pd.DataFrame) else given
 
     @field_validator("builtin")

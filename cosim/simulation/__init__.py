@@ -85,7 +85,7 @@ class Simulation:
         record = self.scenario.record if record is None else [record] if isinstance(record, str) else record
         wanted = [(name, "record") for name in record]
         wanted += [(name, f"expect.{number}") for number, rule in enumerate(whole.expect) for name in rule.signals()]
-        tables = [name for name in layout.TABLES if name.partition(".")[0] not in whole.components]
+        tables = [name for name in layout.ALWAYS_COMPUTED if name.partition(".")[0] not in whole.components]
         traced = [(name, field) for name, field in wanted if name not in tables and not layout.is_pattern(name)]
         usage = Usage(whole.components, whole.economics, inputs.timeline.step_h)
         traced += [(name, "economics") for name in usage.signals]

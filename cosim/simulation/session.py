@@ -118,6 +118,8 @@ class Session:
                 system.change(f"{name}.capacity_share", share)
         for step in self._verified.intersection(range(first, end)) if self._verified else ():
             self._verify(step - first)
+        for table in system.tables.values():
+            table.update(system.buffers.trace)
         self._sink.write(first, system.times_s)
         self.after_chunk(end)
         self._progress(end)

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import textwrap
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -15,6 +16,7 @@ from cosim.device import roles
 from cosim.economics.first_charge import Drain, with_saving
 from cosim.errors import InputError, InputIssue, SimulationError, under
 from cosim.formatting import change_percent, is_known, listed, unit_of
+from cosim.notebook import Reportable
 from cosim.notes import BROKEN_LIMITS, Note, as_issue, as_json, log
 from cosim.progress import Progress
 from cosim.results import Results, open_results
@@ -35,7 +37,7 @@ _PROVENANCE = ("format", "format_version", "scenario", "versions", "input_hashes
 
 
 @dataclass(frozen=True)
-class Comparison:
+class Comparison(Reportable):
     """The result of `cosim.compare`. The first case is the base, against which the others are measured.
 
     Attributes
@@ -54,6 +56,14 @@ class Comparison:
     broken_expectations: dict[str, list[str]]
     warnings: list[str]
     notes: list[Note] = field(default_factory=list)
+    _file: Path | None = field(default=None, repr=False, compare=False)  # only there are the cases' signals
+
+    def __repr__(self) -> str:
+        return f"<Comparison of {len(self.summaries)} cases: {textwrap.shorten(', '.join(self.summaries), 100)}>"
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """A row for each case, and a column for each summary key."""
+        return pd.DataFrame(self.summaries.values(), pd.Index(self.summaries, name="case"))
 
     def table(self) -> pd.DataFrame:
         """The summaries as one table, as `cosim compare --csv` prints it.
@@ -170,7 +180,7 @@ def cases_of(sources: Sequence[Source | Results], settings: Mapping[str, Any]) -
 def compare_cases(cases: Sequence[ComparedCase], output: str | os.PathLike[str] | None, progress: bool) -> Comparison:
     """Runs the cases that are scenarios, one after another, and compares all. See `compare`."""
     output = None if output is None else output_path(output, "comparison")
-    comparison, inputs = Comparison({}, {}, []), None
+    comparison, inputs = Comparison({}, {}, [], [], output and output.absolute()), None
     notes: dict[str, list[Note]] = {}
     drains: dict[str, Drain] = {}
     with (

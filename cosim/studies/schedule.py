@@ -1,8 +1,10 @@
 """`cosim schedule`: plans the batteries through a run, replays the plan in the simulator, and judges the replay."""
 
+import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import takewhile
 from pathlib import Path
 from typing import Any
@@ -19,6 +21,7 @@ from cosim.engine.inputs import Inputs
 from cosim.errors import DeviceError, InputError, InputIssue, SolverError, under
 from cosim.formatting import as_text, unit_of
 from cosim.jit import Clock
+from cosim.notebook import Reportable
 from cosim.notes import Note, as_json, log, merged
 from cosim.progress import Progress
 from cosim.results import Results
@@ -47,7 +50,7 @@ _SUMMARY_KEYS = {"loss": "loss_kwh", "cost": "total_cost", "peak": "peak_import_
 
 
 @dataclass(frozen=True)
-class Scheduling:
+class Scheduling(Reportable):
     """The result of `cosim.schedule`: a plan, its replay, and the runs to compare it with.
 
     Attributes
@@ -88,6 +91,16 @@ class Scheduling:
     unmet: Sequence[Note]
     verdicts: Sequence[Verdict]
     notes: Sequence[Note]
+    _write: Callable[[Path], object] | None = field(default=None, repr=False, compare=False)  # its file, for a report
+
+    def __repr__(self) -> str:
+        value, state = self.summary.get(self.objective, math.nan), "feasible" if self.feasible else "not feasible"
+        return f"<Scheduling of {len(self.plan)} steps, {state}: {self.objective} {value:,.6g}>"
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """By time: the plan's requests, and then the signals of its replay."""
+        signals = self.replay.to_dataframe()
+        return self.plan.join(signals.drop(columns=self.plan.columns, errors="ignore"))
 
     @property
     def summary(self) -> Mapping[str, float]:
@@ -188,7 +201,7 @@ def schedule(scenario: Source, output: str | os.PathLike[str] | None = None, *, 
     log(note for note in result.notes if note not in checked)
     if output is not None:
         _write(output, result, inputs)
-    return result
+    return replace(result, _write=partial(_write, result=result, inputs=inputs))
 
 
 def _notes_on_inputs(scenario: Scenario, inputs: Inputs) -> list[Note]:

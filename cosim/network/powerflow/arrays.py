@@ -26,6 +26,12 @@ STATUS, LOSS, SHUNT, VM_MIN, VM_MAX, VOLTAGE_EXCESS, LOADING_MAX, EXCHANGE = ran
 REACTIVE_ROWS = COUNT, EXCESS_KVAR, GIVEN_KVAR, GEN_ID = range(4)
 _ROUNDING_SHARE, _ROUNDING_PU = 1e-3, 1e-5  # a case that was saved at a limit is not beyond it
 
+# What a probe finds, and the factor after which it takes the real part. For a voltage, 0 asks for the magnitude.
+INTO_START, INTO_BOTH_ENDS, LARGEST_CURRENT = range(3)
+FLOWS = {"p_kw": (INTO_START, BASE_KW), "q_kvar": (INTO_START, -1j * BASE_KW)}
+FLOWS |= {"loss_kw": (INTO_BOTH_ENDS, BASE_KW), "current_pu": (LARGEST_CURRENT, 1)}
+_PARTS = {"vm_pu": 0, "v_real": 1, "v_imag": -1j}
+
 
 class InjectionTerms(NamedTuple):
     """The consumption at the buses, as a sum of terms. Each term is a row of the trace times a complex power.
@@ -51,7 +57,7 @@ class Probe(NamedTuple):
     With legs, `leg_vm_pu` of an injection is their mean voltage, in p.u. of the rated; NaN if one is dead.
     """
 
-    quantity: str  # vm_pu of a bus; loading_percent, p_kw or q_kvar of a branch
+    quantity: str  # vm_pu, v_real or v_imag of a bus; loading_percent or one of `FLOWS` of a branch
     position: int
     row: int
 
@@ -200,13 +206,12 @@ def _injection_tables(injections: InjectionTerms, node: Ints, factors: Factors, 
 
 
 def _probe_tables(probes: list[Probe], node_of_bus: Ints, first_port: Ints) -> dict[str, Any]:
-    turns = {"p_kw": BASE_KW, "q_kvar": -1j * BASE_KW}
-    voltages = [(probe.row, node_of_bus[probe.position]) for probe in probes if probe.quantity == "vm_pu"]
-    flows = [(p.row, first_port[p.position], turns[p.quantity]) for p in probes if p.quantity in turns]
+    voltages = [(p.row, node_of_bus[p.position], _PARTS[p.quantity]) for p in probes if p.quantity in _PARTS]
+    flows = [(p.row, first_port[p.position], *FLOWS[p.quantity]) for p in probes if p.quantity in FLOWS]
     loadings = [(probe.row, probe.position) for probe in probes if probe.quantity == "loading_percent"]
     return {
-        "voltage_probes": listed([("row", "i8"), ("node", "i8")], voltages),
-        "flow_probes": listed([("row", "i8"), ("port", "i8"), ("turn", "c16")], flows),
+        "voltage_probes": listed([("row", "i8"), ("node", "i8"), ("turn", "c16")], voltages),
+        "flow_probes": listed([("row", "i8"), ("port", "i8"), ("kind", "i8"), ("turn", "c16")], flows),
         "loading_probes": listed([("row", "i8"), ("branch", "i8")], loadings),
     }
 

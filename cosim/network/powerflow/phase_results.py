@@ -37,7 +37,7 @@ from cosim.network.powerflow.arrays import (
 from cosim.network.powerflow.factors import Factors
 
 _RANGE = [("first", "u4"), ("end", "u4")]
-_MEAN, _UNBALANCE, _VOLTAGE, _CURRENT, _POWER = range(5)  # what a probe finds from its range of `members`
+_MEAN, _UNBALANCE, _VOLTAGE, _CURRENT, _POWER, _LARGEST = range(6)  # what a probe finds from its `members`
 _TURNS = {"real": 1, "imag": -1j, "kw": BASE_KW, "kvar": -1j * BASE_KW}  # a probe is the real part, after this factor
 _SINE_120 = math.sqrt(3) / 2
 
@@ -105,10 +105,12 @@ def phase_tables(
             kind, own = _CURRENT, np.array([position])
         elif quantity in ("p_kw", "q_kvar"):
             kind, own = _POWER, np.flatnonzero((branch == position) & (primitives.side == 0))
+        elif quantity in ("loss_kw", "current_pu"):
+            kind, own = _POWER if quantity == "loss_kw" else _LARGEST, np.flatnonzero(branch == position)
         else:
             continue
         own = own[own >= 0]
-        read += (at[np.isin(owner, owner[own])] if kind in (_CURRENT, _POWER) else own).tolist()
+        read += (at[np.isin(owner, owner[own])] if kind >= _CURRENT else own).tolist()
         turn = _TURNS.get(quantity.rpartition("_")[2], 1)
         probes.append((trace_row, kind, len(members), len(members) + len(own), turn))
         members += own.tolist()
@@ -169,7 +171,10 @@ def measure_phase_outcome(
             elif probe.kind != _UNBALANCE:
                 conductor = tables.conductors[members[index]]
                 i = _current(conductor, tables.entries, y, v)
-                total = total + (i if probe.kind == _CURRENT else times_conjugate(get(v, conductor.node), i))
+                if probe.kind == _LARGEST:
+                    total = join(larger(total.real, root(square(i))) + nan_mask, nan_mask)
+                else:
+                    total = total + (i if probe.kind == _CURRENT else times_conjugate(get(v, conductor.node), i))
         value = (total * probe.turn).real
         if probe.kind <= _UNBALANCE and probe.first == probe.end:
             value = spread(math.nan, v)

@@ -45,6 +45,8 @@ from cosim.jit.lanes import (
 from cosim.network.model import BASE_KW
 from cosim.network.powerflow.arrays import (
     EXCHANGE,
+    INTO_START,
+    LARGEST_CURRENT,
     LOADING_MAX,
     LOSS,
     SHUNT,
@@ -160,13 +162,21 @@ def measure_outcome(job: FlowJob, column: int, nan_mask: Lanes) -> None:
     _measure_exchange(job, column, nan_mask)
     for probe in job.voltage_probes:
         vm = root(square(get(job.v, probe.node))) if probe.node >= 0 else spread(math.nan, job.v)
+        if probe.turn != 0 and probe.node >= 0:
+            vm = (get(job.v, probe.node) * probe.turn).real
         store(job.trace, probe.row, column, vm)
     for probe in job.flow_probes:
         flow = nan_mask  # nothing flows in an open branch
         if probe.port >= 0:
             port = job.ports[probe.port]
-            v = get(job.v, port.start)
-            flow = (times_conjugate(v, plus_product(v * port.y_ff, get(job.v, port.end), port.y_ft)) * probe.turn).real
+            v, v_end = get(job.v, port.start), get(job.v, port.end)
+            i = plus_product(v * port.y_ff, v_end, port.y_ft)
+            flow = (times_conjugate(v, i) * probe.turn).real
+            if probe.kind != INTO_START:
+                i_end = plus_product(v * port.y_tf, v_end, port.y_tt)
+                flow = flow + (times_conjugate(v_end, i_end) * probe.turn).real
+                if probe.kind == LARGEST_CURRENT:
+                    flow = root(larger(square(i), square(i_end))) + nan_mask
         store(job.trace, probe.row, column, flow)
 
 

@@ -10,6 +10,7 @@ import math
 import os
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 from cosim.economics.appraisal import appraise
 from cosim.engine.inputs import Inputs
@@ -167,7 +168,7 @@ def size_with(
     if result.best and all(note.code != "hidden_peak" for note in notes):
         notes = [*notes, *_hidden_peaks(scenario, inputs, result.best.parameters)]
     result = replace(result, notes=merged(notes, result.notes, of_model))
-    return replace(result, path=journal.save(result))
+    return replace(result, path=journal.save(result), _write=partial(journal.write, result=result))
 
 
 def _hidden_peaks(scenario: Scenario, inputs: Inputs, best: Parameters) -> list[Note]:

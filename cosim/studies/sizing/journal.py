@@ -91,7 +91,14 @@ class Journal:
             return None
         started, complete = time.monotonic(), result is not None and result.complete
         path = self._output if complete else unfinished_path(self._output)
-        with study_file.writing(path, _KIND, self._scenario, self._inputs, complete) as file:
+        self.write(path, result)
+        if complete:
+            unfinished_path(self._output).unlink(missing_ok=True)
+        self._save_after = started + (time.monotonic() - started) / _SAVING_SHARE
+        return path
+
+    def write(self, path: Path, result: Sizing | None) -> None:
+        with study_file.writing(path, _KIND, self._scenario, self._inputs, bool(result and result.complete)) as file:
             file.attrs["fingerprint"] = self._fingerprint
             for name, table, points in self._tables():
                 rows = self.candidates() if points is self._resumed else table.candidates(points)
@@ -101,10 +108,6 @@ class Journal:
                 if result.best and result.best.cash_flow_columns:
                     study_file.write_table(file, "cash_flow", "year", result.best.cash_flow_columns)
                 write_feeder(file, self._inputs.network)
-        if complete:
-            unfinished_path(self._output).unlink(missing_ok=True)
-        self._save_after = started + (time.monotonic() - started) / _SAVING_SHARE
-        return path
 
     def _tables(self) -> list[tuple[str, OutcomeTable, dict[str, Parameters]]]:
         return [

@@ -1,13 +1,14 @@
 """The result of a sizing study, and the ranking of its candidates."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from cosim.notebook import Reportable
 from cosim.notes import Note, as_json
 from cosim.scenario.schema import Scenario
 from cosim.studies.year_model import Outcome, Parameters
@@ -52,6 +53,10 @@ class Candidate:
     baseline: "Candidate | None" = None
     appraisal: Mapping[str, float | None] = field(default_factory=dict)
     cash_flow_columns: Mapping[str, Sequence[float]] = field(default_factory=dict, repr=False)
+
+    def __repr__(self) -> str:
+        verdict = self.reason or f"{self.objectives[0][0]} {self.objective:,.6g}"
+        return f"<Candidate {dict(self.parameters)}: {verdict}>"
 
     @property
     def cash_flow(self) -> pd.DataFrame | None:
@@ -106,7 +111,7 @@ def _rows(columns: Mapping[str, Sequence[Any]]) -> list[dict[str, Any]]:
 
 
 @dataclass(frozen=True)
-class Sizing:
+class Sizing(Reportable):
     """The result of `cosim.size`.
 
     Attributes
@@ -166,6 +171,19 @@ class Sizing:
     path: Path | None = None
     scenario: Scenario | None = field(default=None, repr=False)
     baseline_keeps: Mapping[str, float] = field(default_factory=dict)
+    _write: Callable[[Path], object] | None = field(default=None, repr=False, compare=False)  # its file, for a report
+
+    def __repr__(self) -> str:
+        return f"<Sizing of {len(self.candidates)} candidates. Best: {self.best}>"
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """A row for each candidate, the best first: its parameters, objective, appraisal and summary."""
+        rows = [
+            {**c.parameters, "objective": c.objective, "feasible": c.feasible, "reason": c.reason, **c.appraisal}
+            | {key: value for key, value in c.summary.items() if key not in c.parameters}
+            for c in sorted(self.candidates, key=lambda c: (not c.feasible, c.outcome.screened, c.scores))
+        ]
+        return pd.DataFrame(rows).rename_axis("rank")
 
     @property
     def cash_flow(self) -> pd.DataFrame | None:

@@ -4,6 +4,7 @@ import os
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -138,6 +139,7 @@ def validate(
         text = "Sizing was left out, so the tolerances on regret were not checked"
         notes.append(Note("regret_unchecked", text, "Add a `size` section, and leave out --no-size"))
     result = Validation(reference, scores.pop(reference), scores, objective, notes)
+    result = replace(result, _write=partial(write_validation, result, scenario=scenario, inputs=inputs))
     log(note for note in notes if note not in of_inputs)
     log(note.about(name) for name, score in scores.items() for note in score.notes)
     if output is not None:

@@ -2,17 +2,19 @@
 
 import json
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
+import pandas as pd
 
 from cosim.arrays import Floats
 from cosim.engine.inputs import Inputs
 from cosim.formatting import unit_of
+from cosim.notebook import Reportable
 from cosim.notes import Note, as_json
 from cosim.results.study_file import write_json, write_table, writing
 from cosim.scenario.schema import Scenario
@@ -227,7 +229,7 @@ class ModelScore:
     notes: Sequence[Note] = ()
     days: Sequence[Mapping[str, Any]] = ()
     states: Sequence[Mapping[str, Any]] = ()
-    durations: Mapping[str, Floats] = field(default_factory=dict)
+    durations: Mapping[str, Floats] = field(default_factory=dict, repr=False)
     size: Pick | None = None
     smallest: Smallest | None = None
 
@@ -266,7 +268,7 @@ class ModelScore:
 
 
 @dataclass(frozen=True)
-class Validation:
+class Validation(Reportable):
     """The result of `cosim.validate`.
 
     Attributes
@@ -293,6 +295,16 @@ class Validation:
     objective: str | None = None
     notes: Sequence[Note] = ()
     path: Path | None = None
+    _write: Callable[[Path], object] | None = field(default=None, repr=False, compare=False)  # its file, for a report
+
+    def __repr__(self) -> str:
+        failed = ", ".join(name for name, model in self.models.items() if model.passed is False)
+        return f"<Validation of {len(self.models)} models: {f'{failed} failed' if failed else 'passed'}>"
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """A row for each model and summary key: the reference's value, the model's, its error and its verdict."""
+        rows = {(name, key): m.to_dict() for name, model in self.models.items() for key, m in model.metrics.items()}
+        return pd.DataFrame(rows.values(), pd.MultiIndex.from_tuples(rows, names=["model", "key"]))
 
     @property
     def passed(self) -> bool:
