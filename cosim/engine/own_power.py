@@ -13,7 +13,7 @@ import pandas as pd
 from cosim.arrays import Bools, Complexes, Floats, Ints
 from cosim.engine.inputs import Inputs
 from cosim.errors import InputError, InputIssue, InputIssues, suggest
-from cosim.network.model import Injections, Profiles
+from cosim.network.model import Changes, Injections, Network, Profiles
 from cosim.network.native import native_of
 from cosim.scenario.sections.network import NetworkSpec
 from cosim.series.tables.units import without_unit
@@ -33,6 +33,14 @@ class OwnTerms:
     shape: Ints  # position in `shapes`; -1 is constant
     power_kva: Complexes
     group: Ints  # one of GROUPS
+
+    def running(self, network: Network, changes: Changes) -> Bools:
+        """For each term, False if it belongs to a generator that is switched off."""
+        stopped = [name.split(".")[1] for name, value in changes if name.startswith("gen.") and not value]
+        own = network.injections
+        labels = own.name if network.buses.by_name else own.id
+        is_stopped = (own.kind == "gen") & np.isin(labels, np.array(stopped).astype(labels.dtype.kind))
+        return np.asarray(~is_stopped[self.element])
 
 
 def own_terms(spec: NetworkSpec, inputs: Inputs) -> OwnTerms:

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -24,6 +25,15 @@ class Placement:
         self.injection_of: dict[str, int] = {}  # numbered on from the network's own
         self.legs_of: dict[str, list[Leg]] = {}
         self._limits = native_of(network).section("limits")
+
+    @classmethod
+    def of(cls, network: Network, has_network: bool, components: Mapping[str, Component]) -> "Placement":
+        """For a study: these components alone, numbered in their order."""
+        placement = cls(network, has_network)
+        for name, config in components.items():
+            with under(f"components.{name}"):
+                placement.add(name, config, False)
+        return placement
 
     def add(self, name: str, config: Component, is_grid_forming: bool) -> None:
         """Place a component. The grid has no bus, and without a network all others share one."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from cosim.arrays import Bools, Floats, Ints
+from cosim.arrays import Floats, Ints
 from cosim.device import Component, roles
 from cosim.engine import state
 from cosim.engine.instances import Instance
@@ -98,7 +98,9 @@ class Supply:
             vector.row(address)
         self._stand_ins = (vector.constant(0.0), vector.constant(np.inf), vector.allocate())
         self.island_losses = [vector.allocate() for _ in range(SEARCH_LENGTH * islands)]
-        self.keep_rated = [(i[key], vector.allocate()) for i in self.deviation for key in _POWERS]  # links
+        self.keep_rated = [  # links
+            (i[key], vector.allocate(name=at_rated_voltage(i.name, key))) for i in self.deviation for key in _POWERS
+        ]
         rated = dict(self.keep_rated)
         self.injected = [rated.get(instance[key], instance[key]) for instance in buses for key in _POWERS]
         self._injected_row = np.array([vector.row(address) for address in self.injected], np.int64)
@@ -106,7 +108,7 @@ class Supply:
 
     def injection_terms(self, island_of_bus: Ints, changes: Changes) -> InjectionTerms:
         """What the power flow is to draw at each bus, as rows of the trace times constant factors."""
-        own, active, count = self._own, self._active(changes), len(self._buses)
+        own, active, count = self._own, self._own.running(self._network, changes), len(self._buses)
         share_row = self._share_row[island_of_bus[self._own_bus], own.group]
         terms = InjectionTerms(
             np.concatenate([self._own_bus[active], np.repeat(list(self._buses.values()), 2)]).astype(np.int64),
@@ -162,7 +164,7 @@ class Supply:
         vector, names, island_of_bus = self._vector, self._vector.names, topology.island_of_bus
         island_of = {i: int(island_of_bus[bus]) if online[i] else _DEAD for i, bus in self._buses.items()}
         numbers = sorted(set(island_of_bus[island_of_bus > 0].tolist()))
-        sums, own_island, active = _Sums(), island_of_bus[self._own_bus], self._active(changes)
+        sums, own_island, active = _Sums(), island_of_bus[self._own_bus], self._own.running(self._network, changes)
         live = self._live_shares(topology)
         for number in (0, *numbers):
             self._add_own((own_island == number) * live * active, number, sums)
@@ -189,14 +191,6 @@ class Supply:
             *island_calls(islands, vector, again, self._stand_ins),
             state.add_up(sums.outcome, vector, sums.never_negative),
         )
-
-    def _active(self, changes: Changes) -> Bools:
-        """For each of the network's own terms, False if it belongs to a generator that is switched off."""
-        stopped = [name.split(".")[1] for name, value in changes if name.startswith("gen.") and not value]
-        own = self._network.injections
-        labels = own.name if self._network.buses.by_name else own.id
-        is_stopped = (own.kind == "gen") & np.isin(labels, np.array(stopped).astype(labels.dtype.kind))
-        return np.asarray(~is_stopped[self._own.element])
 
     def _live_shares(self, topology: Topology) -> Floats:
         """For each of the network's own terms, the share that lies on energised phases."""
@@ -266,6 +260,11 @@ class Supply:
                     totals["unserved_kw"].append((unserved, 1.0))
             if island == _DEAD:
                 cut_off |= {instance["p_kw"]: [], instance["q_kvar"]: []}
+
+
+def at_rated_voltage(component: str, key: str) -> str:
+    """The name under which a study can record the p_kw or q_kvar that a component would have at its rated voltage."""
+    return f"{component}._rated_{key}"
 
 
 def _offer_of(instance: Instance[Component]) -> tuple[str, float]:

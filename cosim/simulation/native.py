@@ -23,8 +23,8 @@ def with_native(scenario: Scenario, inputs: Inputs) -> Scenario:
     entries, rules = native.section("components"), native.section("controllers")
     if not (entries or rules):
         return expanded(scenario)
-    components = {name: registry.build(entry, Component) for name, entry in entries.items()} | scenario.components
-    whole = expanded(scenario.model_copy(update={"components": components}))
+    own = inputs.remember("native", lambda: {name: registry.build(entry, Component) for name, entry in entries.items()})
+    whole = expanded(scenario.model_copy(update={"components": own | scenario.components}))
     taken = {signal for name, rule in whole.controllers.items() for signal in _written(name, rule)}
     built = {name: registry.build(entry, Controller) for name, entry in rules.items()}
     offered = expanded(whole.model_copy(update={"controllers": built})).controllers

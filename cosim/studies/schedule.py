@@ -14,7 +14,7 @@ import pandas as pd
 from pydantic import Field
 
 from cosim.arrays import Floats
-from cosim.device import Controller
+from cosim.device import Controller, roles
 from cosim.device.fields import reads_each, writes_each
 from cosim.economics.first_charge import with_saving
 from cosim.engine.inputs import Inputs
@@ -34,6 +34,7 @@ from cosim.scenario.loading import Source, load
 from cosim.scenario.schema import Scenario, expanded
 from cosim.scenario.sections.schedule import Planning, ScheduleSpec
 from cosim.simulation import InnerSimulation
+from cosim.simulation.native import with_native
 from cosim.studies.comparison import drain_of
 from cosim.studies.scheduling import rules
 from cosim.studies.scheduling.base_case import observe, under_each_sky
@@ -230,7 +231,7 @@ def _plan_storage(scenario: Scenario, inputs: Inputs, progress: Progress) -> Sch
     passes = [(_replayed(d, inputs, keep_limits), d) for d in dispatches(scenario, inputs, progress)]
     result, dispatch = min(passes, key=lambda pair: _rank(pair[0], keep_limits))
     result = _with_baseline(result, dispatch, inputs)
-    if rules.rules_driving(scenario, [name.removesuffix(".request_kw") for name in dispatch.plan]):
+    if rules.rules_driving(with_native(scenario, inputs), [name.removesuffix(".request_kw") for name in dispatch.plan]):
         result = replace(result, own_rules=_run_for_comparison(scenario, inputs, dispatch.objective))
     return replace(result, notes=[*result.notes, *_notes_on_better_runs(result)])
 
@@ -337,9 +338,12 @@ def dispatches(scenario: Scenario, inputs: Inputs, progress: Progress) -> Iterat
 
     If other controllers react to a plan, its replay is the base case of another, up to three plans in all.
     """
-    whole, (options, place) = expanded(scenario), _options_of(scenario)
+    whole, (options, place) = with_native(scenario, inputs), _options_of(scenario)
     with under(place):
-        batteries = rules.batteries_of(whole, options.target)
+        # The storage in a network's file keeps its own dispatch, unless it is named or is all that there is.
+        own = expanded(scenario)
+        has_own = options.target is None and any(device.role == roles.STORAGE for device in own.components.values())
+        batteries = rules.batteries_of(own if has_own else whole, options.target)
         plans = len(horizon_starts(options.horizon, inputs.timeline, np.arange(inputs.timeline.steps)))
         if options.subproblems is None:
             is_small = inputs.timeline.steps * len(batteries) <= _MOST_DECISIONS_TO_BRANCH
@@ -351,7 +355,7 @@ def dispatches(scenario: Scenario, inputs: Inputs, progress: Progress) -> Iterat
         progress.begin("Plans", plans)
         dispatch = _planned_run(scenario, inputs, planner, options, progress)
         yield dispatch
-        if not expanded(rules.without_rules(scenario, batteries)).controllers:
+        if not with_native(rules.without_rules(scenario, batteries), inputs).controllers:
             return
         base = observe(dispatch.scenario, inputs, None, batteries, options.expected_loss)
         if planner.base.matches(base):
@@ -393,11 +397,13 @@ def _planned_run(
         raise
     power_kw = np.array([results.values(f"{name}.p_kw") for name in batteries])
     import_kw = results.values("network.import_kw")
+    native = [name for name in batteries if name not in expanded(scenario).components]
+    at_rest = {rules.plan_name(name, controllers): rules.following(name, 0.0) for name in native}
     dispatch = Dispatch(
         rules.replaying(scenario, batteries, request_kw),
         {f"{name}.request_kw": row for name, row in zip(batteries, request_kw, strict=True)},
         planner.figures(memory),
-        baseline=idle,
+        baseline=idle.model_copy(update={"controllers": idle.controllers | at_rest}),
         objective="expected_loss_kwh" if options.expected_loss else _SUMMARY_KEYS[planner.objective],
         notes=[*omissions(planner, memory, results.summary), *departure(planner, power_kw, import_kw, results.summary)],
     )

@@ -6,11 +6,12 @@ Charging/Discharging Scheduling of Battery Storage Systems for Distribution Syst
 Generation Systems", IEEE Transactions on Power Systems, 2013. DOI 10.1109/TPWRS.2012.2230276.
 """
 
+import functools
 import itertools
 import json
 import re
 from collections import defaultdict
-from collections.abc import Collection, Hashable, Iterator
+from collections.abc import Collection, Hashable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -19,15 +20,20 @@ import numpy as np
 from cosim.arrays import Bools, Floats, Ints
 from cosim.economics.tariff import PRICE_KEYS
 from cosim.engine.inputs import Inputs
-from cosim.engine.own_power import own_terms
+from cosim.engine.own_power import OwnTerms, own_terms
+from cosim.engine.placement import Placement
+from cosim.engine.supply import at_rated_voltage
 from cosim.errors import InputError, InputIssue
-from cosim.network.model import Topology, bus_position
+from cosim.network.adjustable import SAME_POSITION
+from cosim.network.model import Changes, Topology
 from cosim.network.powerflow.arrays import InjectionTerms
+from cosim.network.powerflow.positions import Movable
 from cosim.results import Results
 from cosim.scenario.schema import Scenario, expanded
 from cosim.scenario.structure import to_plain
 from cosim.series.spec import SeriesSpec
 from cosim.simulation import InnerSimulation
+from cosim.simulation.native import with_native
 from cosim.studies.scheduling.curtailment import Curtailment, modelled_rules, plants_of, signals_of
 from cosim.studies.scheduling.rules import rules_limiting, without, without_rules
 from cosim.timeline import Sample
@@ -36,8 +42,9 @@ from cosim.timeline import Sample
 _NODES = 4
 _MOST_SKIES = 3
 _MEAN, _DEVIATION = "irradiance_kw_m2", "irradiance_deviation_kw_m2"
-Changes = tuple[tuple[str, float], ...]  # the settings that differ from the network as given: switches, taps
 _GRID_KEYS = (*PRICE_KEYS, "import_limit_kw", "export_limit_kw")
+_UNITS = {"p_kw": 1, "q_kvar": 1j}
+_BALANCE = ("network.import_kw", "network.loss_kw", "network.shunt_kw")
 _GRID_STATE = ("grid.connected", "grid.in_service", "grid.outage")
 # The sections of a scenario that decide its base case, given the same inputs.
 _DECISIVE = ("network", "components", "controllers", "events", "economics", "commitment", "uncertainty")
@@ -47,7 +54,8 @@ _DECISIVE = ("network", "components", "controllers", "events", "economics", "com
 class BaseTopology:
     """One state of the switches and taps that occurs in the run."""
 
-    changes: Changes
+    changes: Changes  # from the network as given, but for the taps and steps in `positions`
+    positions: tuple[int, ...]  # the row of each table of `BaseCase.movable`
     topology: Topology
     terms: InjectionTerms  # the injections that are connected to the grid; their rows are those of `BaseCase.table`
 
@@ -60,6 +68,8 @@ class BaseCase:
     table: Floats  # [row, step]: the shapes of the network's own power, then each other device's P and Q
     topologies: list[BaseTopology]
     topology_at: Ints  # the number of the topology in each step
+    movable: Movable  # the taps and capacitor steps that the run may move
+    deviation_kw: Floats  # what the loads took beyond their power at rated voltage, which the table has
     solved: Bools  # where the power flow has a solution
     online: dict[str, Bools]  # of the planned batteries that took part in the run
     grid: dict[str, Floats]  # its prices and limits
@@ -70,23 +80,26 @@ class BaseCase:
 
     def net_load_kw(self) -> Floats:
         """The import without losses, and before curtailment."""
-        total = np.zeros(len(self.solved))
+        total = self.deviation_kw.copy()
         for number, topology in enumerate(self.topologies):
             steps = self.topology_at == number
             sizes = np.bincount(topology.terms.row, topology.terms.power_kva.real, len(self.table))
-            total[steps] = sizes @ self.table[:, steps]
+            total[steps] += sizes @ self.table[:, steps]
         return total
 
-    def available(self, battery: str, bus: int) -> Bools:
+    def available(self, battery: str, placement: Placement) -> Bools:
         """The steps in which a battery is connected to the grid, and can be planned. In an island it cannot."""
-        connected = np.array([each.topology.island_of_bus[bus] == 0 for each in self.topologies])
+        connected = np.array([placement.island_of(battery, each.topology) == 0 for each in self.topologies])
         return np.asarray(connected[self.topology_at] & self.solved & self.online.get(battery, True))
 
     def matches(self, other: "BaseCase") -> bool:
         """Whether two base cases have the same topologies, and the same power for each device that is in both."""
         rows = {name: row for row, name in enumerate(other.names)}
         shared = [(row, rows[name]) for row, name in enumerate(self.names) if name in rows]
-        changes = [[side.topologies[number].changes for number in side.topology_at] for side in (self, other)]
+        changes = [
+            [(side.topologies[n].changes, side.topologies[n].positions) for n in side.topology_at]
+            for side in (self, other)
+        ]
         return changes[0] == changes[1] and all(
             np.allclose(self.table[a], other.table[b], atol=1e-3) for a, b in shared
         )
@@ -120,7 +133,7 @@ def observe(
 ) -> BaseCase:
     """Runs the scenario as it is, and returns its base case. `with_skies` adds a run for each sky."""
     network = scenario.network.model_copy(update={"on_failure": "continue", "solver": "fast"})
-    whole = expanded(scenario.model_copy(update={"network": network, "expect": []}))
+    whole = with_native(scenario.model_copy(update={"network": network, "expect": []}), inputs)
     base = _observe(whole, inputs, sample, batteries)
     if not with_skies:
         return base
@@ -135,10 +148,10 @@ def observe(
     return replace(base, skies=skies)
 
 
-def position_of(scenario: Scenario, inputs: Inputs, device: str) -> int:
-    """The position of a device's bus in the network's arrays."""
-    bus = scenario.components[device].bus
-    return bus_position(inputs.network, bus) if scenario.network.source() and bus is not None else 0
+def placement_of(scenario: Scenario, inputs: Inputs, devices: Iterable[str]) -> Placement:
+    """The buses and the phases of some components."""
+    chosen = {name: scenario.components[name] for name in devices}
+    return Placement.of(inputs.network, bool(scenario.network.source()), chosen)
 
 
 def _described(scenario: Scenario) -> str:
@@ -158,53 +171,73 @@ def _is_named(name: str, text: str) -> bool:
 
 
 def _observe(whole: Scenario, inputs: Inputs, sample: Sample | None, batteries: Collection[str]) -> BaseCase:
-    own, injections = own_terms(whole.network, inputs), inputs.network.injections
-    powers = [
-        (f"{name}.{key}", position_of(whole, inputs, name), unit)
-        for name, device in sorted(whole.components.items())
-        for key, unit in (("p_kw", 1), ("q_kvar", 1j))
-        if device.injects and not (name in batteries and key == "p_kw")
-    ]
-    names = [*(f"network.{shape}" for shape in own.shapes), *(name for name, _, _ in powers)]
+    own = own_terms(whole.network, inputs)
+    placement = placement_of(whole, inputs, sorted(name for name, device in whole.components.items() if device.injects))
+    powers = [(name, key) for name in placement.bus_of for key in _UNITS if not (name in batteries and key == "p_kw")]
+    signals = {f"network.{shape}": f"network.{shape}" for shape in own.shapes}  # by the name of the table's row
+    for name, key in powers:
+        signals[f"{name}.{key}"] = (
+            at_rated_voltage(name, key) if placement.depends_on_voltage(name) else f"{name}.{key}"
+        )
     present = [name for name in batteries if name in whole.components]
     settings, rules = _settings_in_use(whole, inputs), modelled_rules(whole)
     record = [
-        *names,
+        *signals.values(),
         *settings,
+        *_BALANCE,
         *_GRID_STATE,
         *signals_of(rules),
         *(f"grid.{key}" for key in _GRID_KEYS),
-        *(f"{n}.online" for n in present),
+        *(f"{name}.{key}" for name in present for key in ("online", "on_grid", "p_kw")),
     ]
     results = InnerSimulation(whole, record=record, threads=1, inputs=inputs, sample=sample).run()
     solved = results.values("network.status") == 0
-    terms = InjectionTerms(
-        np.array([*injections.bus[own.element], *(bus for _, bus, _ in powers)], np.int64),
-        np.concatenate([own.shape, len(own.shapes) + np.arange(len(powers))]) + 1,
-        np.array([*own.power_kva, *(unit for _, _, unit in powers)], complex),
-        np.full(len(own.element) + len(powers), -1),
-    )
+    terms, movable = _terms(own, powers, placement, inputs), Movable.of(inputs.network, settings)
     all_changes, topology_at = _changes(results, settings, inputs)
-    rows = {name: np.nan_to_num(results.values(name)) for name in names}
-    curtailment, curtailed_kw = None, np.zeros(len(solved))
-    if rules:
-        buses = [position_of(whole, inputs, name) for name in plants_of(rules)]
-        curtailment = Curtailment.of(rules, buses, results, inputs)
-        for name, most_kw in _uncurtailed_kw(whole, inputs, sample, curtailment.plants, results).items():
-            on_grid = results.values(f"{name}.on_grid")
-            curtailed_kw += (most_kw + rows[f"{name}.p_kw"]) * on_grid * solved
-            rows[f"{name}.p_kw"] = -most_kw * on_grid
-        rows |= {f"{curtailment.plants[curve.plant]}.q_kvar": np.zeros(len(solved)) for curve in curtailment.volt_var}
-    return BaseCase(
-        ["", *names],
+    rows = {name: np.nan_to_num(results.values(signal)) for name, signal in signals.items()}
+    base = BaseCase(
+        ["", *rows],
         np.array([np.ones(len(solved)), *rows.values()]),
-        [_base_topology(changes, terms, own.element, inputs) for changes in all_changes],
+        list(_base_topologies(all_changes, movable, terms, own, inputs)),
         topology_at,
+        movable,
+        np.zeros(len(solved)),
         solved,
         {name: results.values(f"{name}.online") > 0 for name in present},
         {key: results.values(f"grid.{key}") for key in _GRID_KEYS},
-        curtailment,
-        curtailed_kw,
+        None,
+        np.zeros(len(solved)),
+    )
+    if terms.legs:
+        import_kw, loss_kw, shunt_kw = map(results.values, _BALANCE)
+        stored_kw = sum(results.values(f"{name}.p_kw") * results.values(f"{name}.on_grid") for name in present)
+        # An island's losses are not imported, so the balance says nothing of the loads while one exists.
+        is_whole = np.array([each.topology.island_of_bus.max() == 0 for each in base.topologies])[topology_at]
+        deviation_kw = import_kw - loss_kw - shunt_kw - stored_kw - base.net_load_kw()
+        base = replace(base, deviation_kw=np.where(solved & is_whole, deviation_kw, 0.0))
+    if not rules:
+        return base
+    places = placement.bus_of if inputs.network.terminals is None else placement.injection_of
+    curtailment = Curtailment.of(rules, [places[name] for name in plants_of(rules)], results, inputs)
+    curtailed_kw = np.zeros(len(solved))
+    for name, most_kw in _uncurtailed_kw(whole, inputs, sample, curtailment.plants, results).items():
+        on_grid = results.values(f"{name}.on_grid")
+        curtailed_kw += (most_kw + rows[f"{name}.p_kw"]) * on_grid * solved
+        rows[f"{name}.p_kw"] = -most_kw * on_grid
+    rows |= {f"{curtailment.plants[curve.plant]}.q_kvar": np.zeros(len(solved)) for curve in curtailment.volt_var}
+    table = np.array([np.ones(len(solved)), *rows.values()])
+    return replace(base, table=table, curtailment=curtailment, curtailed_kw=curtailed_kw)
+
+
+def _terms(own: OwnTerms, powers: list[tuple[str, str]], placement: Placement, inputs: Inputs) -> InjectionTerms:
+    """The network's own terms, then one for each component's p_kw or q_kvar in `powers`."""
+    return InjectionTerms(
+        np.array([*inputs.network.injections.bus[own.element], *(placement.bus_of[n] for n, _ in powers)], np.int64),
+        np.concatenate([own.shape, len(own.shapes) + np.arange(len(powers))]) + 1,
+        np.array([*own.power_kva, *(_UNITS[key] for _, key in powers)], complex),
+        np.full(len(own.element) + len(powers), -1),
+        np.array([*own.element, *(placement.injection_of[name] for name, _ in powers)], np.int64),
+        placement.all_legs(),
     )
 
 
@@ -239,13 +272,26 @@ def _changes(results: Results, settings: list[str], inputs: Inputs) -> tuple[lis
     return [tuple((name, x) for name, x in state if x != base.get(name, 1.0)) for state in pairs], which.ravel()
 
 
-def _base_topology(changes: Changes, terms: InjectionTerms, own_element: Ints, inputs: Inputs) -> BaseTopology:
-    topology = inputs.remember(("topology", changes, ()), lambda: inputs.network.topology(changes, ()))
-    own = inputs.network.injections
-    stopped = [int(name.split(".")[1]) for name, value in changes if name.startswith("gen.") and not value]
-    energised = topology.island_of_bus[terms.bus] == 0
-    energised[: len(own_element)] &= ~((own.kind == "gen") & np.isin(own.id, stopped))[own_element]
-    return BaseTopology(changes, topology, InjectionTerms(*(column[energised] for column in terms[:4])))
+def _base_topologies(
+    all_changes: list[Changes], movable: Movable, terms: InjectionTerms, own: OwnTerms, inputs: Inputs
+) -> Iterator[BaseTopology]:
+    """States that differ only in their taps and steps share one `Topology`, since regulators make thousands."""
+
+    @functools.cache
+    def connected(changes: Changes) -> tuple[Topology, InjectionTerms]:
+        topology = inputs.remember(("topology", changes, ()), lambda: inputs.network.topology(changes, ()))
+        energised = topology.island_of_bus[terms.bus] == 0
+        energised[: len(own.element)] &= own.running(inputs.network, changes)
+        columns: list[Any] = [np.asarray(column)[energised] for column in terms[:5]]
+        return topology, InjectionTerms(*columns)._replace(legs=terms.legs)
+
+    for changes in all_changes:
+        rest, positions = dict(changes), movable.chosen.tolist()
+        for number, table in enumerate(movable.tables):
+            if len(found := np.flatnonzero(abs(table.position - rest.get(table.setting, np.inf)) < SAME_POSITION)):
+                positions[number] = int(found[0])
+                del rest[table.setting]
+        yield BaseTopology(tuple(rest.items()), tuple(positions), *connected(tuple(rest.items())))
 
 
 def beta_quadrature(mean: Floats, deviation: Floats, nodes: int = _NODES) -> tuple[Floats, Floats]:

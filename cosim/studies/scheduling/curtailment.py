@@ -14,7 +14,7 @@ import numpy as np
 from cosim.arrays import Bools, Floats, Ints
 from cosim.device import roles
 from cosim.engine.inputs import Inputs
-from cosim.network.model import branch_position, id_or_name
+from cosim.network.model import branch_position, key_of
 from cosim.results import Results
 from cosim.scenario.schema import Scenario
 from cosim.scenario.structure import type_name
@@ -47,7 +47,7 @@ class Curtailment:
     """The modelled controllers and their plants. The arrays of ratings are [plant, step]."""
 
     plants: list[str]
-    buses: list[int]
+    places: list[int]  # where each one's voltage is read: its bus or, on an unbalanced network, its injection
     inverter_kva: Floats
     rated_kw: Floats
     meters: list[Meter]
@@ -55,7 +55,7 @@ class Curtailment:
     volt_var: list[InverterCurve]
 
     @classmethod
-    def of(cls, rules: dict[str, Any], buses: list[int], run: Results, inputs: Inputs) -> "Curtailment":
+    def of(cls, rules: dict[str, Any], places: list[int], run: Results, inputs: Inputs) -> "Curtailment":
         """From a run that recorded `signals_of(rules)`."""
         plants = plants_of(rules)
         meters: dict[tuple[int | None, bytes], Meter] = {}
@@ -67,13 +67,13 @@ class Curtailment:
                 curves[kind].append(InverterCurve(plant, np.transpose(rule.curve), reactive_first))
                 continue
             kind, _, label = (rule.branch or "").partition(".")
-            branch = branch_position(inputs.network, kind, id_or_name(label)) if rule.branch else None
+            branch = branch_position(inputs.network, kind, key_of(inputs.network, label)) if rule.branch else None
             own_kw = run.values(f"{name}.limit_kw")
             limit_kw = np.where(own_kw < math.inf, own_kw, run.values("grid.export_limit_kw"))
             meter = Meter(branch, limit_kw, np.zeros(len(plants), bool))
             meters.setdefault((branch, limit_kw.tobytes()), meter).plants[plant] = True
         kva, kw = (np.array([run.values(f"{name}.{key}") for name in plants]) for key in ("inverter_kva", "rated_kw"))
-        return cls(plants, buses, kva, np.minimum(kw, kva), list(meters.values()), **curves)
+        return cls(plants, places, kva, np.minimum(kw, kva), list(meters.values()), **curves)
 
     @property
     def watched(self) -> list[int]:

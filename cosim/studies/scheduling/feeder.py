@@ -1,10 +1,11 @@
 """AC power flows of the base case with trial powers of the batteries, many at once.
 
-Curtailment is solved with each power flow. Everything else stays as in the base case.
+Curtailment is solved with each power flow. Everything else stays as in the base case, taps and capacitor steps too.
 """
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,10 @@ import numpy as np
 from cosim import jit
 from cosim.arrays import Bools, Floats, Ints
 from cosim.engine.inputs import Inputs
-from cosim.jit import lanes
+from cosim.engine.placement import Placement
+from cosim.jit import Clock, lanes
+from cosim.network.model import Changes
+from cosim.network.multiphase import Legs
 from cosim.network.powerflow import FastFlow
 from cosim.network.powerflow.arrays import (
     EXCHANGE,
@@ -25,12 +29,12 @@ from cosim.network.powerflow.arrays import (
 )
 from cosim.network.powerflow.factors import factorise
 from cosim.scenario.sections.network import NetworkSpec
-from cosim.studies.scheduling.base_case import BaseCase
+from cosim.studies.scheduling.base_case import BaseCase, BaseTopology
 from cosim.studies.scheduling.curtailment import Curtailment, CurtailmentLoop
 
 # The rows of the trace after the solver's own: the export that curtailment could still remove, then the injections.
 _REMOVABLE, _FIRST_ROW = EXCHANGE + 2, EXCHANGE + 3
-_NUMBERS_AT_ONCE = 2**16
+_NUMBERS_AT_ONCE, _FLOWS_KEPT = 2**16, 128
 # An excess is in percent of the voltage, or in tenths of a rating, so that the kinds weigh about the same.
 _PER_PU, _PER_PERCENT, _PER_RATING = 100.0, 0.1, 10.0
 
@@ -47,9 +51,10 @@ class Feeder:
     """The network as a planner sees it. Methods take the base case's `steps` [T], and powers [case, battery, T]."""
 
     def __init__(
-        self, base: BaseCase, inputs: Inputs, spec: NetworkSpec, buses: Sequence[int], rating_kw: float
+        self, base: BaseCase, inputs: Inputs, spec: NetworkSpec, batteries: Placement, rating_kw: float
     ) -> None:
-        self._base, self._inputs, self._buses = base, inputs, np.array(buses, np.int64)
+        self._base, self._inputs, self._batteries = base, inputs, batteries
+        self._buses = buses = np.array(list(batteries.bus_of.values()), np.int64)
         self._most_percent, self._per_kw = spec.loading_max_percent, _PER_RATING / rating_kw
         self.is_linear = not spec.source()
         network = inputs.network
@@ -59,16 +64,25 @@ class Feeder:
         # By how much the export at each meter would exceed its limit, if its plants gave nothing.
         self._meter_rows = self._probes_from + len(probes) + np.arange(len(self._rules.meters) if self._rules else 0)
         rows = self._probes_from + len(probes) + len(self._meter_rows)
-        sizes = (rows, len(network.buses.id), len(network.branches.id))
+        terminals = network.terminals
+        sizes = (rows, len(network.buses.id), len(network.branches.id), len(terminals.bus) if terminals else 0)
         self._width = max(_NUMBERS_AT_ONCE // sum(sizes) // lanes.WIDTH, 4) * lanes.WIDTH
-        trace, vm_pu, loading = (lanes.table(rows, self._width) for rows in sizes)
+        trace, vm_pu, loading, node_vm_pu = (lanes.table(rows, self._width) for rows in sizes)
         low, high = spec.voltage_limits_pu(network.buses)
         self._buffers = ResultBuffers(trace, vm_pu, loading, 1, probes, low, high, network.branches.rated)
-        self._flow = functools.lru_cache(128)(self._new_flow)
+        # Voltage limits hold for some rows of a table: for each bus, or else for each phase node.
+        self._vm_pu, self._limited, bus = vm_pu, np.arange(len(low)), np.arange(len(low))
+        if terminals:
+            self._buffers = replace(self._buffers, node_vm_pu=node_vm_pu)
+            self._vm_pu, self._limited = node_vm_pu, np.flatnonzero(~terminals.is_neutral)
+            bus = terminals.bus[self._limited]
+        self._vm_min_pu, self._vm_max_pu = low[bus, None], high[bus, None]
+        self._movable = replace(base.movable, chosen=base.movable.chosen.copy())
+        self._flows: dict[Changes, FastFlow] = {}
         self._sensitivity = functools.lru_cache(128)(self._new_sensitivity)
         # Which rows of `excesses` are convex in the powers, so that a tangent taken anywhere stays a valid bound.
-        convex = sizes[1] + int(network.branches.rated.sum()) + 1
-        self.is_convex: Bools = np.arange(convex + sizes[1] + 1 + len(self._meter_rows)) < convex
+        convex = len(bus) + int(network.branches.rated.sum()) + 1
+        self.is_convex: Bools = np.arange(convex + len(bus) + 1 + len(self._meter_rows)) < convex
 
     def flows(self, steps: Ints, power_kw: Floats) -> Flows:
         """If the base case has skies, the loss is the expected loss. The rest is at the mean irradiance."""
@@ -92,17 +106,17 @@ class Feeder:
         buffers, cases = self._buffers, len(power_kw)
         vm, loading, exchange = (np.empty((rows, cases * len(steps))) for rows in self._heights())
         for places in self._solving(self._base.table, steps, power_kw):
-            vm[:, places] = buffers.vm_pu[:, : len(places)]
+            vm[:, places] = self._vm_pu[self._limited, : len(places)]
             loading[:, places] = buffers.loading_percent[buffers.rated, : len(places)]
             exchange[:, places] = buffers.trace[[EXCHANGE, _REMOVABLE, *self._meter_rows], : len(places)]
         drawn, *fed_in = self._exchange_excess(steps, exchange.reshape(len(exchange), cases, -1))
-        low, high = _PER_PU * (buffers.vm_min_pu[:, None] - vm), _PER_PU * (vm - buffers.vm_max_pu[:, None])
+        low, high = _PER_PU * (self._vm_min_pu - vm), _PER_PU * (vm - self._vm_max_pu)
         kinds = [low, _PER_PERCENT * (loading - self._most_percent), drawn.ravel(), high, *map(np.ravel, fed_in)]
         return np.vstack(kinds).reshape(-1, cases, len(steps))
 
     def _heights(self) -> tuple[int, int, int]:
         """How many rows `excesses` collects of voltages, of loadings and of exchanged power."""
-        return len(self._buffers.vm_pu), int(self._buffers.rated.sum()), 2 + len(self._meter_rows)
+        return len(self._limited), int(self._buffers.rated.sum()), 2 + len(self._meter_rows)
 
     def _exchange_excess(self, steps: Ints, exchange: Floats) -> Floats:
         """The excess of import, of export, and at each meter. Export counts only where curtailment cannot remove it."""
@@ -182,7 +196,8 @@ class Feeder:
         """The probes that the readings of a `CurtailmentLoop` need, and the row of each reading in the trace."""
         if not self._rules:
             return [], []
-        places: list[tuple[str, int | None]] = [("vm_pu", self._rules.buses[plant]) for plant in self._rules.watched]
+        voltage = "vm_pu" if self._inputs.network.terminals is None else "leg_vm_pu"
+        places: list[tuple[str, int | None]] = [(voltage, self._rules.places[plant]) for plant in self._rules.watched]
         places += [("p_kw", meter.branch) for meter in self._rules.meters]
         probes, rows = list[Probe](), []
         for quantity, position in places:
@@ -208,11 +223,28 @@ class Feeder:
         directions = [1.0] * len(self._rules.watched) + [np.sign(row[meter.plants].sum()) for meter, row in flows]
         return sensitivity, np.array(directions)[:, None]
 
-    def _new_flow(self, number: int) -> FastFlow:
-        base, count = self._base.topologies[number], len(self._buses)
-        batteries = (self._buses, len(self._base.table) + np.arange(count), np.ones(count), np.full(count, -1))
-        columns: list[Any] = [np.concatenate(parts) for parts in zip(base.terms[:4], batteries, strict=True)]
-        terms = InjectionTerms(*columns)
+    def _flow(self, number: int) -> FastFlow:
+        """The solver of one of the base case's topologies, with its taps and steps in place."""
+        base = self._base.topologies[number]
+        flow = self._flows[base.changes] = self._flows.pop(base.changes, None) or self._new_flow(base)
+        if len(self._flows) > _FLOWS_KEPT:
+            del self._flows[next(iter(self._flows))]
+        if flow.adjust:
+            self._movable.chosen[:] = base.positions
+            flow.adjust.on(Clock())()
+        return flow
+
+    def _new_flow(self, base: BaseTopology) -> FastFlow:
+        network, count, legs = self._inputs.network, len(self._buses), base.terms.legs
+        # The batteries' injections are numbered on from the base case's, which has fewer components than rows.
+        shift = len(self._base.table)
+        rows, injections = shift + np.arange(count), shift + np.array(list(self._batteries.injection_of.values()))
+        batteries = (self._buses, rows, np.ones(count), np.full(count, -1), injections)
+        columns: list[Any] = [np.concatenate(parts) for parts in zip(base.terms[:5], batteries, strict=True)]
+        if own := [leg for each in self._batteries.legs_of.values() for leg in each]:
+            added = Legs.of([leg._replace(injection=leg.injection + shift) for leg in own])
+            legs = legs + added if legs else added
+        terms = InjectionTerms(*columns)._replace(row=columns[1] + _FIRST_ROW, legs=legs)
         key = ("factors", base.changes, (), jit.enabled())
         factors = self._inputs.remember(key, lambda: factorise(base.topology))
-        return FastFlow(base.topology, factors, terms._replace(row=terms.row + _FIRST_ROW), self._buffers, 1)
+        return FastFlow(base.topology, factors, terms, self._buffers, 1, self._movable, network)

@@ -7,11 +7,12 @@ import numpy as np
 from cosim.arrays import Floats
 from cosim.device import roles
 from cosim.economics.costs import Asset
+from cosim.network.model import listed
 from cosim.notes import Note
 from cosim.scenario.structure import type_name
 from cosim.studies.scheduling.curtailment import modelled_rules
 from cosim.studies.scheduling.planner import Memory, Planner
-from cosim.studies.scheduling.rules import rules_limiting
+from cosim.studies.scheduling.rules import rules_limiting, rules_moving_taps
 
 _NOTABLE_SHARE = 0.02  # of the energy that the batteries move
 _NOTABLE_KWH = 0.01
@@ -54,6 +55,7 @@ def omissions(planner: Planner, memory: Memory, summary: Mapping[str, float]) ->
             "charging_held_back", text, "Compare with forecast: {kind: perfect}, which raises a peak if that pays"
         )
     yield from _unplanned_curtailment(planner, summary)
+    yield from _held_taps(planner)
     for name in planner.batteries:
         yield from _of_battery(planner, name, summary)
 
@@ -91,6 +93,16 @@ def _unplanned_curtailment(planner: Planner, summary: Mapping[str, float]) -> It
         )
         remedy = "It foresees export_limit, volt_watt and volt_var on PV and wind, if they have no period"
         yield Note("curtailment_not_planned", text, remedy)
+
+
+def _held_taps(planner: Planner) -> Iterator[Note]:
+    if names := rules_moving_taps(planner.scenario):
+        text = (
+            f"The plan holds the taps and capacitor steps of {listed('controller', names)} where an earlier run had "
+            "them. They move in the simulation, whose figures are exact, but a better plan may exist"
+        )
+        remedy = "If a voltage limit is broken, plan for a narrower one, or compare with network.controls: fixed"
+        yield Note("taps_not_planned", text, remedy)
 
 
 def _of_battery(planner: Planner, name: str, summary: Mapping[str, float]) -> Iterator[Note]:

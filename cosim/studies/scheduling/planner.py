@@ -21,7 +21,7 @@ from cosim.scenario.sections.schedule import Planning
 from cosim.series.windows import Window
 from cosim.spec import seconds_of, split_duration
 from cosim.studies.scheduling import convex, populations
-from cosim.studies.scheduling.base_case import BaseCase, idle_base_case, position_of
+from cosim.studies.scheduling.base_case import BaseCase, idle_base_case, placement_of
 from cosim.studies.scheduling.feeder import Feeder
 from cosim.studies.scheduling.problem import UNSOLVED, HorizonProblem
 from cosim.studies.scheduling.storage import EnergyBounds, StorageModel, Trajectory
@@ -88,10 +88,10 @@ class Planner:
         lag = outlook("", np.zeros(0), forecast, timeline.step_s).lag
         self._known = Outlook(np.arange(len(self._steps), dtype=np.float64), lag)
         self._net_load_kw = self.base.net_load_kw()
-        self._buses = [position_of(scenario, inputs, name) for name in batteries]
+        placement = placement_of(scenario, inputs, batteries)
         self.available = [
-            self.base.available(name, bus) & (name in self.base.online or scenario.components[name].in_service)
-            for name, bus in zip(batteries, self._buses, strict=True)
+            self.base.available(name, placement) & (name in self.base.online or scenario.components[name].in_service)
+            for name in batteries
         ]
         self.may_charge, self.may_discharge = map(self._outside, (options.no_charge, options.no_discharge))
         self.bill = self._cost_terms()
@@ -289,7 +289,8 @@ class Planner:
 
     def _new_feeder(self) -> Feeder:
         rating_kw = sum(self._configs[number].most_discharge_kw for number in self._used)
-        return Feeder(self.base, self._inputs, self.scenario.network, [self._buses[n] for n in self._used], rating_kw)
+        batteries = placement_of(self.scenario, self._inputs, (self.batteries[number] for number in self._used))
+        return Feeder(self.base, self._inputs, self.scenario.network, batteries, rating_kw)
 
 
 def _om_per_kwh(battery: roles.Storage) -> float:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import cast
 
 from cosim.arrays import Floats
-from cosim.device import Controller, registry, roles, signal_names
+from cosim.device import Controller, registry, roles, signal_names, signals_of
 from cosim.device.fields import Kind
 from cosim.errors import InputError, InputIssue, suggest
 from cosim.notes import Note
@@ -55,6 +55,12 @@ def rules_driving(scenario: Scenario, devices: Collection[str]) -> list[str]:
 def rules_limiting(whole: Scenario, devices: Collection[str]) -> list[str]:
     """The names of the controllers that limit these devices' power. The scenario is expanded."""
     return sorted(name for name, rule in whole.controllers.items() if _writes(name, rule, devices, "limit_kw"))
+
+
+def rules_moving_taps(whole: Scenario) -> list[str]:
+    """The names of the controllers that write a tap or a capacitor step. The scenario is expanded."""
+    written = {name: signals_of(name, rule, Kind.WRITES) for name, rule in sorted(whole.controllers.items())}
+    return [name for name, signals in written.items() if any(one.endswith((".tap_pos", ".step")) for one in signals)]
 
 
 def without(whole: Scenario, rules: Collection[str]) -> Scenario:

@@ -23,7 +23,7 @@ from cosim.economics.tariff import Tariff
 from cosim.engine.inputs import Inputs
 from cosim.notes import Note
 from cosim.scenario.schema import Scenario
-from cosim.studies.scheduling.base_case import idle_base_case, position_of
+from cosim.studies.scheduling.base_case import idle_base_case, placement_of
 from cosim.studies.scheduling.conic import ConicProgram, Terms
 from cosim.studies.scheduling.storage import EnergyBounds, StorageModel
 
@@ -73,11 +73,12 @@ class WholeRunProgram:
         may_charge, may_discharge = (window is None or inputs.share_of(window) == 0 for window in windows)
         self._ways: dict[str, tuple[Bools, Bools]] = {}
         for name in batteries:
-            free = base.available(name, position_of(whole, inputs, name))
+            free = base.available(name, placement_of(whole, inputs, [name]))
             free &= name in base.online or whole.components[name].in_service
             self._ways[name] = free & may_charge, free & may_discharge
         self._output_kw = {
-            name: -base.table[base.names.index(f"{name}.p_kw")] * base.available(name, position_of(whole, inputs, name))
+            name: -base.table[base.names.index(f"{name}.p_kw")]
+            * base.available(name, placement_of(whole, inputs, [name]))
             for name, device in whole.components.items()
             if device.role == roles.SOURCE
         }
