@@ -46,6 +46,12 @@ class Scenario(Sections):
 
     __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]  # or pydantic's checks would call it
 
+    def __repr__(self) -> str:
+        time, devices = self.time, f"{len(self.components)} components, {len(self.controllers)} controllers"
+        return (
+            f"<Scenario '{self.name}': {time.duration} from {time.start:%Y-%m-%d} in steps of {time.step}, {devices}>"
+        )
+
     def override(self, changes: Mapping[str, Any]) -> "Scenario":
         """A copy with some values replaced.
 

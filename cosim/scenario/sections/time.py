@@ -9,7 +9,8 @@ from typing import Annotated, Any, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from cosim.errors import suggest
-from cosim.series.tables.stamps import unambiguous_time, zone_name
+from cosim.series.tables.stamps import unambiguous_time
+from cosim.series.tables.zones import zone_name
 from cosim.spec import Duration, Spec, seconds_of, split_duration
 from cosim.timeline import DAY_S, Timeline, zone_info
 

@@ -11,8 +11,8 @@ clock_changes.py   converts those times to the starts of intervals in UTC
 regularise.py      puts the values on equal steps
 
 nem12.py reads Australian meter data, which need none of the stages from layout.py to clock_changes.py. The stages share
-table.py (what they pass on), options.py (what the user says), stamps.py (how times are written), units.py, and
-publishers.py (what a known format implies).
+table.py (what they pass on), options.py (what the user says), stamps.py (how times are written), zones.py,
+units.py, and publishers.py (what a known format implies).
 """
 
 import logging
@@ -51,12 +51,12 @@ from cosim.series.tables.regularise import (
     refuse_unread_stamps,
 )
 from cosim.series.tables.rows import check_one_source, rows_where, where_remedy, without_invalid
-from cosim.series.tables.stamps import zone_name
-from cosim.series.tables.table import CellGrid, Report, Table, year_step_s
+from cosim.series.tables.table import CellGrid, Report, Table, matching, year_step_s
 from cosim.series.tables.time_columns import TimeColumns, find_time_columns, unfolded
-from cosim.series.tables.units import Unit, parse_unit
+from cosim.series.tables.units import Unit, parse_unit, unit_in_name
 from cosim.series.tables.values import read_numbers, unit_of, value_columns
 from cosim.series.tables.wall_time import WallTimeReader
+from cosim.series.tables.zones import zone_name
 from cosim.timeline import DAY_S, index_of
 
 _REGISTER = re.compile(r"(?i)cumul|kumul|register|reading|z.{1,2}hlerstand|meterstand|total|lifetime|index|state")
@@ -215,7 +215,10 @@ def _as_published(table: Table, options: ReadOptions, report: Report) -> tuple[T
         options = options.model_copy(update={"step": "1h"})
     if publisher.missing:
         options = options.model_copy(update={"missing": [*publisher.missing, *(options.missing or ())]})
-    return replace(table, units=publisher.units | table.units), options
+    units = {
+        table.names[place]: unit for name, unit in publisher.units.items() for place in matching(name, table.names)
+    }
+    return replace(table, units=units | table.units), options
 
 
 def _read_table(
@@ -319,7 +322,7 @@ def _frame_of(result: _Result, options: ReadOptions, report: Report) -> pd.DataF
         "units": {name: unit and unit.symbol for name, unit in units.items()},
         "heading": heading,
         "titles": result.table.titles if result.table else {},
-        "implied": [name for name in units if name in publisher_of(heading).units],
+        "implied": [name for name in units if publisher_of(heading).units and not unit_in_name(name)],
         "step_s": regular.step_s,
         "timezone": result.timezone,
         "dated": result.dated,

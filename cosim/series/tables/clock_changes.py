@@ -14,10 +14,11 @@ import pandas as pd
 from cosim.arrays import Bools, Floats, Ints
 from cosim.errors import InputError
 from cosim.series.tables.options import ReadOptions
-from cosim.series.tables.stamps import ABSENT, StatedZone, seasons
+from cosim.series.tables.stamps import ABSENT
 from cosim.series.tables.table import Report
 from cosim.series.tables.time_columns import Label
 from cosim.series.tables.wall_time import WallTime
+from cosim.series.tables.zones import StatedZone, seasons
 from cosim.spec import seconds_of
 from cosim.timeline import DAY_S, HOUR_S, fixed_zone, standard_offset_s, wall_clock_s
 

@@ -18,6 +18,7 @@ from cosim.series.tables.table import (
     Table,
     distinct,
     flags,
+    folded,
     one_table,
     shortened,
     spread,
@@ -107,7 +108,7 @@ def _blocks(grid: CellGrid, body: Ints, used: Ints, form: _RowForm) -> list[Ints
     """For each distinct header that stands right above some data, the rows from it to the next other header."""
     others = np.setdiff1d(used[used.searchsorted(body[np.diff(body, prepend=-2) > 1]) - 1], body, True)
     rows = ((int(index), grid.row(index)) for index in np.sort(others[others < body[-1]])[:100_000])
-    headers = {i: "\t".join(row).strip() for i, row in rows if _cell_of(row, form.key) and _is_header(row, form)}
+    headers = {i: folded("".join(row)) for i, row in rows if _cell_of(row, form.key) and _is_header(row, form)}
     edges, blocks = [0, *list(headers)[1:], len(grid)], dict[str, list[Ints]]()
     for header, (start, end) in zip(headers.values(), pairwise(edges), strict=False):
         blocks.setdefault(header, []).append(np.arange(start, end))

@@ -4,8 +4,8 @@ from typing import Literal
 
 from pydantic import Field, field_validator
 
-from cosim.series.tables.stamps import zone_name
 from cosim.series.tables.units import parse_unit
+from cosim.series.tables.zones import zone_name
 from cosim.spec import Duration, Spec, seconds_of
 from cosim.timeline import DAY_S
 

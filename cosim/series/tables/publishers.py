@@ -3,8 +3,8 @@
 import re
 from dataclasses import dataclass, field
 
-from cosim.series.tables.stamps import StatedZone
 from cosim.series.tables.table import cells_under
+from cosim.series.tables.zones import StatedZone
 from cosim.timeline import HOUR_S, fixed_zone
 
 
@@ -34,8 +34,16 @@ _PVGIS = {"P": "W", "T2m": "degC", "WS10m": "m/s"} | {f"G{a}({b})": "W/m2" for a
 _AEMO = {"RRP": "AUD/MWh", "TOTALDEMAND": "MW", "SCADAVALUE": "MW"}
 _MEANS = r"(?:radiation|irradiance|precipitation|rain|snowfall|sunshine_duration)(?!_instant|_probability)"
 PUBLISHERS = (
-    Publisher("PVGIS", (r"(?m)^time.*\t(G[bd]?\([hin]\)|T2m\tWS10m)",), 0, samples=True, units=_PVGIS),
-    Publisher("AEMO", (r"\bSETTLEMENTDATE\b", r"\b(REGION|REGIONID|RRP|DUID)\b"), 10, ends="", units=_AEMO),
+    Publisher(
+        "PVGIS",
+        (r"(?im)(^|\t)time(\t|$| ?\(UTC)", r"(?i)\bG[bd]?\([hin]\)|\bT2m\tWS10m"),
+        0,
+        samples=True,
+        units=_PVGIS,
+    ),
+    Publisher(
+        "AEMO", (r"(?i)\bSETTLEMENTDATE\b", r"(?i)\b(REGIONID|RRP|DUID|TOTALDEMAND)\b"), 10, ends="", units=_AEMO
+    ),
     Publisher("Enedis", (r"\bPRM\b", "(?i)Courbe de charge", r"\bHorodate\b"), ends=""),
     Publisher("NASA POWER", ("NASA/POWER", r"\bLST\b"), "longitude|coordinates", 15, missing=(-999,)),
     Publisher("NASA POWER", ("NASA/POWER",), 0, missing=(-999,)),

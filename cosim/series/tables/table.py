@@ -166,7 +166,7 @@ def one_table(tables: list[Table], column: object, report: Report) -> Table:
 
 
 def folded(name: str) -> str:
-    return "".join(unicodedata.normalize("NFC", name).casefold().split())
+    return "".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 def words(name: str) -> set[str]:

@@ -11,10 +11,11 @@ import pyarrow as pa
 
 from cosim.arrays import Floats
 from cosim.series.tables.options import ReadOptions
-from cosim.series.tables.stamps import ABSENT, kind_of, month_number, read_stamps, zone_in, zone_of_cell
+from cosim.series.tables.stamps import ABSENT, kind_of, month_number, read_stamps
 from cosim.series.tables.table import TEXT, Report, Table, find_name, listed, words
 from cosim.series.tables.units import match_unit, unit_in_name, without_unit
 from cosim.series.tables.values import is_missing, is_number, plain_numbers
+from cosim.series.tables.zones import zone_in, zone_of_cell
 
 Label = Literal["start", "end"]
 

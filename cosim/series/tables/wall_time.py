@@ -14,23 +14,10 @@ from cosim.arrays import Bools, Floats, Ints
 from cosim.errors import InputError
 from cosim.series.tables.options import RESAMPLED, ReadOptions
 from cosim.series.tables.publishers import publisher_of
-from cosim.series.tables.stamps import (
-    ABBREVIATIONS,
-    ABSENT,
-    DOTTED,
-    NO_DATE,
-    SLASHED,
-    UNAMBIGUOUS,
-    Stamps,
-    StatedZone,
-    abbreviated,
-    read_stamps,
-    zone_in,
-    zone_of_cell,
-    zone_stated,
-)
+from cosim.series.tables.stamps import ABSENT, DOTTED, NO_DATE, SLASHED, UNAMBIGUOUS, Stamps, read_stamps
 from cosim.series.tables.table import Report, Table, flags, placeholder_day, placeholder_year
 from cosim.series.tables.time_columns import Label, TimeColumns, label_of
+from cosim.series.tables.zones import ABBREVIATIONS, StatedZone, abbreviated, zone_in, zone_of_cell, zone_stated
 from cosim.spec import seconds_of
 from cosim.timeline import DAY_S, HOUR_S, dates_of
 
