@@ -33,7 +33,14 @@ else:
     _ModelMeta = type(BaseModel)
 
 
-_PLACING = {"phases": "on_phases", "connection": "connected_as"}  # keys of every component, with their fields
+# Keys of every component, with their fields. A class may use such a key for something of its own.
+_PLACING = {
+    "phases": "on_phases",
+    "connection": "connected_as",
+    "each": "at_each",
+    "share": "group_share",
+    "seed": "group_seed",
+}
 
 
 def _is_behaviour(value: object) -> bool:
@@ -99,7 +106,7 @@ class _DeviceMeta(_ModelMeta):
         is_random = any(field.kind in (Kind.UNIFORM, Kind.NORMAL) for field in own.values())
         names = {*namespace, *namespace.get("__annotations__", ()), *_inherited(bases, "model_fields")}
         if is_random and "seed" not in names:
-            bases = (*bases, _seeded())
+            bases, names = (*bases, _seeded()), {*names, "seed"}
         bases = (*(_without(field) for key, field in _PLACING.items() if key in names and _has(bases, field)), *bases)
         if "__annotate_func__" not in namespace:  # from Python 3.14 on, annotations are lazy and stay as written
             _annotate(namespace, bases)
@@ -178,6 +185,12 @@ class Component(Device):
         On an unbalanced network: the phases that share its power equally. By default all of its bus's.
     connection : {"wye", "delta"}, default "wye"
         On an unbalanced network: from phase to neutral, or between phases.
+    each : str or list, optional
+        Makes it a group, with a member at each of some of the network's own elements or buses, such as ``"load.*"``.
+    share, seed : optional
+        The share of those places that get a member, and the whole number that chooses them.
+    per_element_kw : list of str, optional
+        A group's keys that are given for each kW of a member's element.
     in_service : bool, default True
         False takes it off its bus.
     p_kw : float
@@ -220,6 +233,19 @@ class Component(Device):
     connected_as: Literal["wye", "delta"] = Field(
         "wye", alias="connection", description="On an unbalanced network: from phase to neutral, or between phases."
     )
+    at_each: int | str | list[int | str] | None = Field(
+        None,
+        alias="each",
+        description="In place of `bus`, makes it a [group](scenarios.md#groups) with a member at each of these: the "
+        "network's own elements, such as `load.*`, buses, or the members of another group.",
+    )
+    group_share: float | None = Field(
+        None, alias="share", ge=0, le=1, description="With `each`: the share of those places that get a member."
+    )
+    group_seed: int | None = Field(None, alias="seed", ge=0, description="With `share`: chooses them. By default 0.")
+    per_element_kw: list[str] | None = Field(
+        None, description="With `each`: keys, such as `rated_kw`, that are given for each kW of a member's element."
+    )
     in_service: bool = Field(True, description="False takes it off its bus.")
 
     p_kw = signal("Active power drawn from the bus.")
@@ -234,6 +260,18 @@ class Component(Device):
         if isinstance(bus, float) and bus % 1 > 0:
             raise ValueError(f"{bus} is no bus. Give the bus alone, and its phase under phases, or quote a name")
         return bus
+
+    @model_validator(mode="after")
+    def _can_be_a_group(self) -> Self:
+        if self.at_each is None:
+            keys = {"share": self.group_share, "seed": self.group_seed, "per_element_kw": self.per_element_kw}
+            if idle := [key for key, value in keys.items() if value is not None]:
+                raise ValueError(f"{idle[0]} has an effect only in a group. Give `each`, or remove it")
+        elif self.bus is not None:
+            raise ValueError("both bus and each are given. Keep one")
+        elif self.role == roles.GRID:
+            raise ValueError("there is only one grid. Remove each")
+        return self
 
     @classmethod
     def _class_issues(cls) -> Iterator[InputIssue]:

@@ -17,6 +17,7 @@ from cosim.engine.network_signals import NetworkSignals
 from cosim.engine.state import StateVector
 from cosim.errors import InputError, InputIssue, InputIssues, suggest
 from cosim.notes import Note
+from cosim.scenario.groups import Group, is_pattern, matches
 from cosim.scenario.sections.time import Event, seconds_after, seconds_at
 from cosim.spec import kilo_spelling, seconds_of
 from cosim.timeline import HOUR_S, Timeline
@@ -49,7 +50,8 @@ class Targets:
         if event.set is not None:
             return [change for name, value in event.set.items() for change in self.setting(name, value)]
         name = event.outage or event.open or event.close or ""
-        if event.outage and (parts := self._with_parts(name)):
+        named = self._named(name) if event.outage else None
+        if (parts := [part for one in named or () for part in self._with_parts(one.name)]) or named == []:
             return [(instance["outage"], 1.0) for instance in parts]
         kind = self.network.spelled(name).partition(".")[0]
         if kind in ("load", "sgen", "storage", "bus", "node"):
@@ -68,8 +70,11 @@ class Targets:
     def setting(self, name: str, value: float) -> list[tuple[int, float]]:
         """The writes that give a value to a device's parameter or a network setting."""
         owner, _, key = name.rpartition(".")
-        if owner in self.devices:
-            return self._parameter(self.devices[owner], key, value)
+        group = getattr(self.devices.get(owner), "config", None)
+        if isinstance(group, Group) and kilo_spelling(key)[0] in (group.entry.per_element_kw or ()):
+            raise InputError(InputIssue(f"{name} is in proportion to each element", "Set it for single members"))
+        if (instances := self._named(owner)) is not None:
+            return [write for instance in instances for write in self._parameter(instance, key, value)]
         address = self.vector.find(name)
         if address not in self.network.settings.values():
             raise InputError(InputIssue(f"{name} cannot be set", "Set a device's parameter, or a switch, tap or step"))
@@ -77,6 +82,18 @@ class Targets:
         if not low <= value <= high or (value % 1 and not name.endswith("tap_pos")):
             raise InputError(InputIssue(f"{name} cannot be {value:g}", f"Give a whole number from {low:g} to {high:g}"))
         return [(address, float(value))]
+
+    def _named(self, name: str) -> list[Instance[Any]] | None:
+        """The device of this name, those of a group or a pattern, or a controller's copies. None if unknown."""
+        if instance := self.devices.get(name):
+            if isinstance(instance.config, Group):
+                return [self.devices[member] for member in instance.config.sites if member in self.devices]
+            return [instance]
+        if is_pattern(name):
+            found = [one for known in self.devices if matches(known, name) for one in self._named(known) or ()]
+            return found or ([] if self._named(name.partition(".")[0]) == [] else None)
+        copies = (one for known, one in self.devices.items() if known.startswith(f"{name}."))
+        return [one for one in copies if not isinstance(one.config, Component)] or None
 
     def _with_parts(self, name: str) -> list[Instance[Any]]:
         """The component of this name, or the parts of a composite one."""

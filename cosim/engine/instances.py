@@ -51,6 +51,7 @@ class Instance(Generic[D]):
     def __init__(self, name: str, config: D, vector: StateVector) -> None:
         self.name, self.config, self.layout = name, config, layout_of(type(config))
         self.section = "components" if isinstance(config, Component) else "controllers"
+        self.place = f"{self.section}.{name}"  # the device's key in the scenario, for messages
         self.start = vector.allocate(length=len(self.layout.initial))
         self._numbers = vector.numbers[self.start : self.start + len(self.layout.initial)]
         self._numbers[:] = self.layout.initial
@@ -72,11 +73,6 @@ class Instance(Generic[D]):
 
     def __getitem__(self, field: str) -> int:
         return self.start + self._offsets[field]
-
-    @property
-    def place(self) -> str:
-        """The device's key in the scenario, for messages."""
-        return f"{self.section}.{self.name}"
 
     @property
     def runs_in_python(self) -> bool:

@@ -31,6 +31,7 @@ class Step:
         queue: ControlQueue,
         coupling: Coupling,
         reads: state.Sums,
+        group_totals: state.Sums,
         recorded: Iterable[int],
     ) -> None:
         self._vector, self._wiring, self._coupling, self._reads = vector, wiring, coupling, reads
@@ -40,6 +41,7 @@ class Step:
         self._search: Generator[None, bool, list[str]]
         trace = coupling.buffers.trace
         dispatch, commit = self._reading_for("dispatch"), self._reading_for("commit")
+        read_totals = {address: terms for address, terms in group_totals.items() if address in vector.read}
         self.ops = [
             # 1. Series and random numbers take their values. Events have taken effect before the step.
             Op(state.to_vector(vector.feeds, vector, trace)),
@@ -49,6 +51,7 @@ class Step:
             self._reading_for("offer"),
             *self._hooks("offer"),
             coupling.add_offers,
+            Op(state.add_up(read_totals, vector)),
             # 3. Controllers make their requests.
             *wiring.once,
             queue.begin_step(),
@@ -58,6 +61,7 @@ class Step:
             *self._hooks("dispatch"),
             coupling.cut_off,
             coupling.balance,
+            Op(state.add_up(read_totals, vector)),
             # 5. The network is solved. Phases 4 and 5 repeat until what reacts to the network has converged.
             *self._solve(dispatch),
             coupling.update_losses,
@@ -69,6 +73,7 @@ class Step:
             commit,
             *self._hooks("commit"),
             coupling.add_outcome,
+            Op(state.add_up(group_totals, vector)),
             wiring.fall_asleep,
             Op(state.to_trace(recorded, vector, trace)),
         ]

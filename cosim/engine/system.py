@@ -15,6 +15,7 @@ from cosim.device.fields import Kind
 from cosim.engine import events, state
 from cosim.engine.control_queue import ControlQueue, is_relay
 from cosim.engine.coupling import Coupling
+from cosim.engine.group_totals import group_totals
 from cosim.engine.inputs import Inputs
 from cosim.engine.instances import Instance, blaming
 from cosim.engine.islanding import RECORD
@@ -30,6 +31,7 @@ from cosim.engine.wiring import Rule, Wiring, begins_a_period, check_period, ord
 from cosim.errors import InputError, InputIssue, InputIssues, suggest
 from cosim.jit import Call, lanes
 from cosim.network.powerflow.arrays import ResultBuffers
+from cosim.scenario.groups import Group, group_of
 from cosim.scenario.schema import Scenario
 from cosim.series.lazy import LONG_RUN_STEPS
 from cosim.timeline import Calendar, Sample, calendar_of
@@ -67,6 +69,9 @@ class System:
         self.components = [Instance(name, config, vector) for name, config in sorted(scenario.components.items())]
         self._controllers = [Instance(name, config, vector) for name, config in sorted(scenario.controllers.items())]
         self.devices: dict[str, Instance[Any]] = {i.name: i for i in (*self.components, *self._controllers)}
+        for instance in self.components:  # what is said of a member is said once, of its group
+            if group := group_of(scenario.components, instance.name):
+                instance.place = f"components.{group}"
         units = sorted((i for i in self.components if _is_grid_forming(i.config)), key=_precedence)
         # Each grid-forming unit has a flag, which is 1 while it may form an island. Its island's record follows it.
         self.forming = forming = {instance: vector.allocate(1.0, length=1 + len(RECORD)) for instance in units}
@@ -77,6 +82,8 @@ class System:
             vector.row(flag + part)
         self.signals = dict(self.network.always)  # all that can be recorded, by name
         self.tables: dict[str, ElementTable] = {}
+        of_groups, totals = group_totals(self.devices, vector)
+        self.signals |= of_groups
         with InputIssues() as issues:
             self._place_and_prepare(issues)
             with issues.at(""):
@@ -93,7 +100,7 @@ class System:
         fed_only = vector.feeds.keys() - self.signals.values()  # these are not signals, and are in the trace already
         recorded = sorted(vector.rows.keys() - {*self.network.computed, *fed_only})
         self._step = Step(
-            list(self.devices.values()), vector, self.wiring, self._queue, self.coupling, self._reads, recorded
+            list(self.devices.values()), vector, self.wiring, self._queue, self.coupling, self._reads, totals, recorded
         )
         self.loop = self.coupling.loop = StepLoop(self._step.ops, vector.numbers, self.chunk_steps, inputs.timeline)
         self.times_s = np.zeros(0, np.int64)  # of the open chunk
@@ -187,7 +194,8 @@ class System:
             with issues.at(instance.place):
                 if instance.name == "node" and self.inputs.network.terminals is not None:
                     raise InputError(InputIssue("'node' names the network's own signals", "Choose another name"))
-                self.network.placement.add(instance.name, instance.config, instance in self.forming)
+                if not isinstance(instance.config, Group):
+                    self.network.placement.add(instance.name, instance.config, instance in self.forming)
         for instance in self.devices.values():
             with issues.at(instance.place):
                 self._name_signals(instance)

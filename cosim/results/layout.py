@@ -15,6 +15,7 @@ from cosim.economics.urdb import UrdbRate
 from cosim.engine.network_signals import ON_REQUEST
 from cosim.errors import InputError, InputIssue, suggest
 from cosim.notes import Note
+from cosim.scenario.groups import Group, is_pattern
 from cosim.scenario.structure import to_plain, type_name
 
 if TYPE_CHECKING:
@@ -77,10 +78,6 @@ class Sink(Protocol):
         ...
 
     def finish(self, summary: dict[str, float], elements: Callable[[], Tables], notes: list[Note]) -> RunParts: ...
-
-
-def is_pattern(name: str) -> bool:
-    return "*" in name or "?" in name
 
 
 def tables_in(store: SignalStore) -> list[str]:
@@ -193,6 +190,7 @@ def describer(scenario: "Scenario", system: "System") -> Callable[[], dict[str, 
                 "bus": int(inputs.network.buses.id[bus_of[name]]) if name in bus_of else None,
                 **({"phases": placement.phases_of(name)} if name in bus_of and inputs.network.terminals else {}),
                 "labels": device.labels(),
+                **({"members": list(device.sites)} if isinstance(device, Group) else {}),
                 **{key: value for key in _OF_STORAGE if isinstance(value := vars(device).get(key), float)},
             }
             for name, device in sorted((expanded.components | expanded.controllers).items())

@@ -5,9 +5,13 @@ from typing import Any, TypeVar
 
 from cosim.device import Component, Controller, Device, registry, roles
 from cosim.device.review import is_built_in
-from cosim.errors import InputError, InputIssue, InputIssues
+from cosim.errors import InputError, InputIssue, InputIssues, under
+from cosim.network.elements import OwnElements
+from cosim.network.model import Network, SingleBus
 from cosim.scenario.draft import Draft, override
+from cosim.scenario.groups import is_pattern, with_members
 from cosim.scenario.structure import Sections
+from cosim.scenario.targets import Targets, named_by
 from cosim.spec import seconds_of
 
 _D = TypeVar("_D", bound=Device)
@@ -72,13 +76,19 @@ class Scenario(Sections):
         return override(self, changes)
 
 
-def expanded(scenario: Scenario) -> Scenario:
+def expanded(scenario: Scenario, network: Network | None = None) -> Scenario:
     """The scenario with the devices that it implies written out. Expanding it again changes nothing.
 
-    These are the grid, the parts of each composite as `NAME.PART`, and a copy for each target of a controller that
-    serves its targets one by one.
+    These are the grid, the members of each group and the parts of each composite as `NAME.PART`, and a copy for each
+    target of a controller that serves its targets one by one. Without `network`, that is opened if it is needed.
     """
     components, controllers = dict(scenario.components), dict(scenario.controllers)
+    own = OwnElements(network or _network_if_needed(scenario))
+    if grouped := [name for name, device in components.items() if device.at_each is not None]:
+        if not scenario.network.source():
+            remedy = "Add a `network`, or give one device the size of them all"
+            raise InputError(InputIssue("A group needs a network", remedy, field=f"components.{grouped[0]}.each"))
+        components = with_members(components, own.network)
     waiting = sorted(components)
     with InputIssues() as issues:
         for name in waiting:
@@ -94,6 +104,8 @@ def expanded(scenario: Scenario) -> Scenario:
         )
     if not grids:
         components["grid"] = registry.build({"type": "grid"}, Component)
+    targets = Targets(components, own)
+    controllers = {k: v for name, rule in controllers.items() for k, v in targets.written_out(name, rule).items()}
     for name, rule in controllers.items():
         # A period of one step is no period. A user's own class may read it, and so keeps it.
         if rule.period and is_built_in(rule) and seconds_of(rule.period) == seconds_of(scenario.time.step):
@@ -104,6 +116,19 @@ def expanded(scenario: Scenario) -> Scenario:
             del controllers[name]
             controllers |= {f"{name}.{target}": rule.model_copy(update={"target": target}) for target in rule.target}
     return scenario.model_copy(update={"components": components, "controllers": controllers})
+
+
+def _network_if_needed(scenario: Scenario) -> Network:
+    names = (name for rule in scenario.controllers.values() for names in named_by(rule).values() for name in names)
+    is_needed = any(device.at_each is not None for device in scenario.components.values()) or any(
+        map(is_pattern, names)
+    )
+    if not (is_needed and (source := scenario.network.opening())):
+        return SingleBus()
+    from cosim.network.sources import open_network
+
+    with under(f"network.{next(iter(source))}"):
+        return open_network(**source)
 
 
 def _add(devices: dict[str, _D], owner: str, entries: dict[str, Any], base: type[_D]) -> list[str]:

@@ -18,6 +18,7 @@ from cosim.progress import Progress
 from cosim.results import MemorySink, Results, layout
 from cosim.results.files import output_path
 from cosim.results.summary import Summary
+from cosim.scenario.groups import is_pattern
 from cosim.scenario.loading import Source, load
 from cosim.scenario.schema import Scenario
 from cosim.simulation.hidden_peaks import HiddenPeaks
@@ -86,7 +87,7 @@ class Simulation:
         wanted = [(name, "record") for name in record]
         wanted += [(name, f"expect.{number}") for number, rule in enumerate(whole.expect) for name in rule.signals()]
         tables = [name for name in layout.ALWAYS_COMPUTED if name.partition(".")[0] not in whole.components]
-        traced = [(name, field) for name, field in wanted if name not in tables and not layout.is_pattern(name)]
+        traced = [(name, field) for name, field in wanted if name not in tables and not is_pattern(name)]
         usage = Usage(whole.components, whole.economics, inputs.timeline.step_h)
         traced += [(name, "economics") for name in usage.signals]
         uncontrolled = _Uncontrolled(self.scenario, inputs, sample)

@@ -22,12 +22,12 @@ def with_native(scenario: Scenario, inputs: Inputs) -> Scenario:
     native = native_of(inputs.network)
     entries, rules = native.section("components"), native.section("controllers")
     if not (entries or rules):
-        return expanded(scenario)
+        return expanded(scenario, inputs.network)
     own = inputs.remember("native", lambda: {name: registry.build(entry, Component) for name, entry in entries.items()})
-    whole = expanded(scenario.model_copy(update={"components": own | scenario.components}))
+    whole = expanded(scenario.model_copy(update={"components": own | scenario.components}), inputs.network)
     taken = {signal for name, rule in whole.controllers.items() for signal in _written(name, rule)}
     built = {name: registry.build(entry, Controller) for name, entry in rules.items()}
-    offered = expanded(whole.model_copy(update={"controllers": built})).controllers
+    offered = expanded(whole.model_copy(update={"controllers": built}), inputs.network).controllers
     owners = {name.lower() for name in whole.components}
     kept = {}
     for name, rule in offered.items():

@@ -12,6 +12,7 @@ from cosim.device.fields import SETTINGS, Kind
 from cosim.device.review import is_built_in
 from cosim.engine.inputs import Inputs
 from cosim.engine.own_power import GENERATORS, LOADS, own_terms
+from cosim.scenario.groups import group_of
 from cosim.scenario.schema import Scenario
 from cosim.spec import kilo_spelling
 
@@ -41,7 +42,13 @@ class Review(review.Review):
 
     def is_fixed(self, *keys: str) -> bool:
         paths = [f"{key if key.partition('.')[0] in _SECTIONS else self._path(key)}." for key in keys]
+        paths += [f"components.{words[1]}.{'.'.join(words[3:])}" for words in map(self._of_member, paths) if words]
         return not any(path.startswith(other) or other.startswith(path) for path in paths for other in self._changed)
+
+    def _of_member(self, path: str) -> list[str]:
+        """The words of a path that leads to a member of a group, which changes when its group does."""
+        words = path.split(".")
+        return words if words[0] == "components" and group_of(self.scenario.components, ".".join(words[1:3])) else []
 
     def values(self, key: str, name: str = "") -> Floats:
         name = name or self.name

@@ -24,6 +24,7 @@ from cosim.results import Results
 from cosim.results.breaches import comparable, notes_on
 from cosim.results.elements import element_tables
 from cosim.results.files import replacing
+from cosim.results.group_figures import group_figures
 from cosim.results.layout import Recorded, Sink
 from cosim.results.summary import ChunkSignals, Summary
 from cosim.timeline import DAY_S, Calendar
@@ -86,6 +87,7 @@ class Session:
             summary = self.summary.finish() | self.usage.figures()
             scenario = self._system.scenario
             summary |= itemise(scenario.components, scenario.economics, summary, summary["hours"])
+            summary |= group_figures(scenario.components, summary)
             if summary["failed_steps"] == summary["steps"]:  # a total over no steps would read as 0
                 summary = comparable(summary)
             summary = dict(sorted(summary.items(), key=lambda item: item[0].rpartition(".")[0]))

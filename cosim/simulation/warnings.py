@@ -22,6 +22,7 @@ from cosim.engine.system import System
 from cosim.engine.wiring import begins_a_period
 from cosim.formatting import number
 from cosim.notes import Note, merged
+from cosim.scenario.groups import group_of
 from cosim.scenario.sections.schedule import Planning
 from cosim.scenario.sections.time import Event, seconds_after, seconds_at
 from cosim.series.record import duration_label
@@ -54,7 +55,9 @@ def _idle_inputs(review: Review, system: System) -> Iterator[Note]:
     yield from _of_network(review.at("network"))
     yield from _of_series(review)
     for name, device in review.components.items():
-        yield from _of_device(device, review.at(f"components.{name}", name))
+        yield from _of_device(
+            device, review.at(f"components.{group_of(review.scenario.components, name) or name}", name)
+        )
     for name, rule in review.controllers.items():
         yield from _of_device(rule, _at_controller(review, name))
     yield from _of_controllers(review)
