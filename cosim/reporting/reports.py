@@ -19,6 +19,7 @@ from cosim.reporting import comparison, money, size_charts, sizing, summary_char
 from cosim.reporting.checks import inputs_tables
 from cosim.reporting.drawing import plain
 from cosim.reporting.feeder_charts import feeder_charts
+from cosim.reporting.feeder_charts.taps import tap_blocks
 from cosim.reporting.html import as_html, as_overview
 from cosim.reporting.page import Block, Chart, Page
 from cosim.reporting.run import run_page, stored_verdicts, summary_table, worst_steps
@@ -183,6 +184,7 @@ def _run_report(run: Run) -> Page:
     page = run_page(run, list(stored_verdicts(run)), run.times())
     sections: Sections = {
         "Feeder": feeder_charts(run),
+        "Taps and capacitors": tap_blocks(run),
         "Power": time_charts.balance_chart(run),
         "Days and hours": time_charts.heat_maps(run),
         "Duration curves": time_charts.duration_curves(run),

@@ -23,10 +23,12 @@ _WORST = (
     ("Farthest outside voltage limits", "voltage_excess_pu", 1),
     ("Lowest voltage", "vm_min_pu", -1),
     ("Highest voltage", "vm_max_pu", 1),
+    ("Highest unbalance", "unbalance_max_percent", 1),
     ("Highest loading", "loading_max_percent", 1),
     ("Highest import", "import_kw", 1),
     ("Highest export", "import_kw", -1),
 )
+_EXTREMES = ("vm_min_pu", "vm_max_pu", "unbalance_max_percent", "loading_max_percent")  # kept for each element
 _TROUBLES = {
     "unserved_kwh": "{} of demand went unserved",
     "voltage_violation_hours": "voltages were outside their limits for {}",
@@ -120,7 +122,8 @@ def worst_steps(run: Run) -> Iterator[PageTable]:
         for rank, step in enumerate(_worst_of_each_day(run, sign * values, -np.inf if "vm_" in key else 1e-7)):
             flagged += [len(rows)] * bool(key in breaks and violations[breaks[key]][step])
             row = ["" if rank else title, run.when(step), quantity(abs(values[step]), key)]
-            row += [_where(run, key, step)] if run.feeder else []
+            if run.feeder:  # the worst step's place is known even where no table was recorded
+                row.append(_where(run, key, step) if rank or key not in _EXTREMES else _place_of(run.feeder, key))
             rows.append(row + [number(own[step], name) for name, own in context.items()])
     if rows:
         header = ["", "When", "Value", *(["Where"] if run.feeder else []), *map(titled, context)]
@@ -197,11 +200,20 @@ def _tiles(run: Run, times: Mapping[str, str]) -> Iterator[Tile]:
         if np.isfinite(values := sign * feeder.of_buses(key)).any():
             beyond = values > sign * feeder.of_buses(limit) + VOLTAGE_SLACK_PU
             is_beyond = "voltage_violation_hours" in found and beyond.any()
-            yield from tile(key, feeder.name_extreme(int(np.nanargmax(values)), key), bool(is_beyond))
-    if np.isfinite(unbalance := feeder.of_buses("unbalance_max_percent")).any():
-        yield from tile("unbalance_max_percent", feeder.name("bus", int(np.nanargmax(unbalance))))
-    if np.isfinite(loading := feeder.of_branches("loading_max_percent")).any():
-        yield from tile("loading_max_percent", feeder.branch_names[np.nanargmax(loading)], "overload_hours" in found)
+            yield from tile(key, _place_of(feeder, key), bool(is_beyond))
+    yield from tile("unbalance_max_percent", _place_of(feeder, "unbalance_max_percent"))
+    yield from tile("loading_max_percent", _place_of(feeder, "loading_max_percent"), "overload_hours" in found)
+
+
+def _place_of(feeder: FeederShape, key: str) -> str:
+    """The node, bus or branch that had one of the run's `_EXTREMES`."""
+    values = feeder.of_branches(key) if key == "loading_max_percent" else feeder.of_buses(key)
+    if not np.isfinite(values).any():
+        return ABSENT
+    place = int(np.nanargmax(-values if key == "vm_min_pu" else values))
+    if key == "loading_max_percent":
+        return feeder.branch_names[place]
+    return feeder.name_extreme(place, key) if key.startswith("vm_") else feeder.name("bus", place)
 
 
 def _figures_by_device(summary: Summary, title: str) -> Iterator[PageTable]:
@@ -263,7 +275,10 @@ def _where(run: Run, key: str, step: int) -> str:
     """The bus or branch at which the network had this extreme in this step."""
     if not (feeder := run.feeder) or key.endswith("_kw"):
         return ""
-    if key != "loading_max_percent" and "network/node/id" in run.results.store.fixed:
+    if key == "unbalance_max_percent":
+        row = run.row("bus.unbalance_percent", step)
+        return ABSENT if row is None else feeder.name("bus", int(np.nanargmax(row)))
+    if key != "loading_max_percent" and feeder.has_phases:
         return _which_node(run, feeder, key, step)
     rows = {name: run.row(name, step) for name in (LOADINGS if key == "loading_max_percent" else TABLES[:1])}
     found = []

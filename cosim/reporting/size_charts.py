@@ -13,7 +13,7 @@ from cosim import formatting
 from cosim.arrays import Floats
 from cosim.reporting import drawing, wording
 from cosim.reporting.drawing import Trace, axis, dots, kept_steps
-from cosim.reporting.feeder_charts import bus_size, feeder_figure, how_drawn, wires
+from cosim.reporting.feeder_charts.maps import bus_size, feeder_figure, how_drawn, wires
 from cosim.reporting.page import Chart
 from cosim.reporting.sizing import Parameters
 from cosim.reporting.stored import FeederShape

@@ -63,6 +63,18 @@ class FeederShape:
         return np.asarray(self._tables.get(f"network/bus/{column}", np.full(len(self.ids), np.nan)), float)
 
     @property
+    def has_phases(self) -> bool:
+        return "network/node/vm_min_pu" in self._tables
+
+    def of_nodes(self, column: str) -> NDArray[Any]:
+        return self._tables[f"network/node/{column}"]
+
+    @property
+    def labels(self) -> NDArray[Any]:
+        """What a scenario calls each bus."""
+        return self._tables["network/bus/name"] if self._by_name else self.ids
+
+    @property
     def beyond_limits(self) -> Floats:
         """For each bus, by how much its voltage went beyond a limit. Negative if it stayed within; NaN if dead."""
         under = self.of_buses("lower_limit_pu") - self.of_buses("vm_min_pu")
@@ -89,9 +101,9 @@ class FeederShape:
 
     def name_extreme(self, bus: int, key: str) -> str:
         """Where a bus had its `vm_min_pu` or `vm_max_pu`. In an unbalanced network that is at one of its nodes."""
-        if f"network/node/{key}" not in self._tables:
+        if not self.has_phases:
             return self.name("bus", bus)
-        of, neutral, vm_pu = (self._tables[f"network/node/{column}"] for column in ("bus", "neutral", key))
+        of, neutral, vm_pu = map(self.of_nodes, ("bus", "neutral", key))
         return self.name(
             "node", int(np.argmax((of == self.ids[bus]) & (neutral == 0) & (vm_pu == self.of_buses(key)[bus])))
         )

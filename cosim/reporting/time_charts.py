@@ -148,7 +148,7 @@ def _trace(curve: Curve, run: Run, steps: Ints) -> drawing.Trace:
         x = run.edges[steps + 1]
     else:  # a mean holds until its step ends
         x, values = run.edges[np.append(steps, run.steps)], np.append(values, values[-1])
-        style["shape"] = "hv" if len(steps) == run.steps else "linear"
+        style.setdefault("shape", "hv" if len(steps) == run.steps else "linear")
         if not curve.stack:  # a line stops at its last point before a gap, so that step needs one at its end
             gaps = np.flatnonzero(np.isfinite(values[:-1]) & np.isnan(values[1:])) + 1
             x, values = np.insert(x, gaps, x[gaps]), np.insert(values, gaps, values[gaps - 1])
@@ -348,7 +348,7 @@ def _recorded_panels(run: Run) -> Iterator[Panel]:
 def heat_maps(run: Run) -> Iterator[Chart]:
     if run.steps * run.step_s < _LEAST_DAYS * 86_400 or run.step_s > _LONGEST_STEP_S:
         return
-    for name in ("import_kw", "vm_min_pu", "vm_max_pu", "loading_max_percent", "unserved_kw"):
+    for name in ("import_kw", "vm_min_pu", "vm_max_pu", "unbalance_max_percent", "loading_max_percent", "unserved_kw"):
         if (values := run.signal(f"network.{name}")) is not None and varies(values):
             keep = "lowest" if name == "vm_min_pu" else "farthest"
             exports = name == "import_kw" and bool((values < -1e-6).any())
@@ -358,7 +358,7 @@ def heat_maps(run: Run) -> Iterator[Chart]:
 
 
 def duration_curves(run: Run) -> Iterator[Chart]:
-    for name in ("import_kw", "loss_kw", "vm_min_pu", "vm_max_pu", "loading_max_percent"):
+    for name in ("import_kw", "loss_kw", "vm_min_pu", "vm_max_pu", "unbalance_max_percent", "loading_max_percent"):
         if (values := run.signal(f"network.{name}")) is not None and varies(values):
             order = ["Demand less PV and wind", wording.label(name)]
             series = {order[1]: values}

@@ -4,7 +4,7 @@ import pytest
 from cosim import formatting
 from cosim.reporting import wording
 from cosim.reporting.drawing import duration_curve, kept_steps
-from cosim.reporting.feeder_charts import feeder_figure
+from cosim.reporting.feeder_charts.maps import feeder_figure
 from cosim.reporting.stored import FeederShape
 
 

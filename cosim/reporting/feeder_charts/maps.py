@@ -1,6 +1,6 @@
 """Maps of a feeder, coloured by voltage or by loading, and its voltage profile."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -19,16 +19,6 @@ _LABEL_ROOM = 0.04  # of the map's width
 _MOST_HOVERS = 12_000
 _LARGE = 300  # buses
 _LOADING_BANDS = ((0.5, drawing.SKY), (0.8, drawing.BLUE), (1.0, drawing.ORANGE))  # up to this share of the limit
-
-
-def feeder_charts(run: Run) -> Iterator[Chart]:
-    if feeder := run.feeder:
-        has_loading = bool(np.isfinite(feeder.of_branches("loading_max_percent")).any())
-        yield _voltage_map(run, feeder, half=has_loading)
-        if has_loading:
-            yield _loading_map(feeder, run.loading_limit_percent)
-        if np.isfinite(feeder.of_buses("vm_min_pu")).any():
-            yield _envelope(feeder)
 
 
 def _usual_limits(feeder: FeederShape) -> list[float]:
@@ -63,7 +53,7 @@ def feeder_figure(feeder: FeederShape, traces: Iterable[Trace], labels: Mapping[
         apart = _apart(x, y) if feeder.has_coordinates else list(range(len(x)))
         numbers: Trace = {
             "mode": "markers+text",
-            "text": [str(bus) for bus in feeder.ids[apart]],
+            "text": [drawing.shortened(str(label)) for label in feeder.labels[apart]],
             "textposition": "bottom right",
         }
         numbers |= {"textfont": {"size": 10, "color": drawing.GREY}, "showlegend": False}
@@ -82,20 +72,12 @@ def how_drawn(feeder: FeederShape) -> str:
     return "" if feeder.has_coordinates else " The feeder is drawn as a tree, not to scale."
 
 
-def _voltage_map(run: Run, feeder: FeederShape, half: bool) -> Chart:
+def voltage_map(run: Run, feeder: FeederShape, half: bool) -> Chart:
     (x, y), size = feeder.places, bus_size(feeder)
     lowest, highest = feeder.of_buses("vm_min_pu"), feeder.of_buses("vm_max_pu")
-    worst = np.where(highest - 1 > 1 - lowest, highest, lowest)
-    energised = np.flatnonzero(np.isfinite(worst))
-    energised = energised[np.argsort(abs(worst[energised] - 1))]  # the worst on top
-    marker = {"size": size, "color": worst[energised]} | _around_one(worst[energised])
-    marker |= {"colorbar": drawing.colour_bar("Worst voltage (p.u.)")}
-    marker |= {"line": {"color": drawing.INK, "width": 0.8 if len(x) < _LARGE else 0}}
-    texts = (f"{feeder.name('bus', bus)}\n{lowest[bus]:.4f} to {highest[bus]:.4f} p.u." for bus in energised.tolist())
-    traces = [
-        *wires(feeder),
-        dots("", x[energised], y[energised], marker, _if_few(texts, len(energised)), showlegend=False),
-    ]
+    worst = farthest_from_one(lowest, highest)
+    marker = {"size": size, "colorbar": drawing.colour_bar("Worst voltage (p.u.)")} | around_one(worst)
+    traces = [*wires(feeder), voltage_dots(feeder, lowest, highest, worst, marker)]
     ring = {"symbol": "circle-open", "size": size + 7, "color": drawing.VERMILION, "line": {"width": 2}}
     if (outside := feeder.beyond_limits > VOLTAGE_SLACK_PU).any():
         traces.append(dots("Outside its limits", x[outside], y[outside], ring))
@@ -108,9 +90,23 @@ def _voltage_map(run: Run, feeder: FeederShape, half: bool) -> Chart:
     return Chart("feeder.voltage", "Worst voltage", caption, feeder_figure(feeder, traces, _devices(run, feeder)), half)
 
 
-def _around_one(vm_pu: Floats) -> dict[str, Any]:
+def farthest_from_one(lowest: Floats, highest: Floats) -> Floats:
+    return np.where(highest - 1 > 1 - lowest, highest, lowest)
+
+
+def voltage_dots(feeder: FeederShape, lowest: Floats, highest: Floats, worst: Floats, marker: Trace) -> Trace:
+    """A dot in the colour of `worst` at each bus that has a voltage."""
+    (x, y), energised = feeder.places, np.flatnonzero(np.isfinite(worst))
+    energised = energised[np.argsort(abs(worst[energised] - 1))]  # the worst on top
+    outline = {"color": drawing.INK, "width": 0.8 if len(x) < _LARGE else 0}
+    texts = (f"{feeder.name('bus', bus)}\n{lowest[bus]:.4f} to {highest[bus]:.4f} p.u." for bus in energised.tolist())
+    marker = marker | {"color": worst[energised], "line": outline}
+    return dots("", x[energised], y[energised], marker, _if_few(texts, len(energised)), showlegend=False)
+
+
+def around_one(vm_pu: Floats) -> dict[str, Any]:
     """Orange below 1 p.u. and blue above. A side that no bus is on is left off the scale."""
-    reach = max(float(abs(vm_pu - 1).max(initial=0)), 0.01)
+    reach = max(float(np.nanmax(abs(vm_pu - 1), initial=0)), 0.01)
     first, last = 0 if (vm_pu < 1).any() else 2, 4 if (vm_pu > 1).any() or not (vm_pu < 1).any() else 2
     tints = [tint for _, tint in drawing.DIVERGING[first : last + 1]]
     scale = [[place / (len(tints) - 1), tint] for place, tint in enumerate(tints)]
@@ -137,7 +133,7 @@ def _devices(run: Run, feeder: FeederShape) -> dict[int, str]:
     return {bus: formatting.listed(own, 3) for bus, own in names.items()} if len(names) <= _MOST_LABELS else {}
 
 
-def _loading_map(feeder: FeederShape, limit: float) -> Chart:
+def loading_map(feeder: FeederShape, limit: float) -> Chart:
     (x, y), loading = feeder.places, feeder.of_branches("loading_max_percent")
     width = 2.0 if len(x) < _LARGE else 1.0
     bands = [(f"up to {share * limit:g}%", share * limit, tint) for share, tint in _LOADING_BANDS]
@@ -174,31 +170,39 @@ def _loading_map(feeder: FeederShape, limit: float) -> Chart:
     return Chart("feeder.loading", "Highest loading", caption, drawn, half=True)
 
 
-def _envelope(feeder: FeederShape) -> Chart:
+def envelope(feeder: FeederShape) -> Chart:
+    traces = profiles(feeder, feeder.of_buses("vm_min_pu"), feeder.of_buses("vm_max_pu"))
+    drawn = drawing.figure(traces, 360, **profile_layout(feeder, most_ticks=25))
+    caption = "The lowest and the highest voltage of each bus in the run, joined to those of the bus that feeds it."
+    return Chart("feeder.envelope", "Voltage along the feeder", caption, drawn)
+
+
+def profiles(feeder: FeederShape, lowest: Floats, highest: Floats) -> list[Trace]:
+    """Each bus's two voltages against its depth, joined to those of its upstream bus."""
     upstream, depth, _ = feeder.tree
-    fed = np.flatnonzero(upstream >= 0)
+    fed = np.flatnonzero((upstream >= 0) & np.isfinite(lowest))
     pairs, is_small = np.column_stack([upstream[fed], fed]), len(depth) < _LARGE
     traces = []
-    for key, tint in (("vm_max_pu", drawing.BLUE), ("vm_min_pu", drawing.ORANGE)):
-        vm_pu, style = feeder.of_buses(key), {"color": tint, "width": 1.6 if is_small else 0.5}
+    for key, vm_pu, tint in (("vm_max_pu", highest, drawing.BLUE), ("vm_min_pu", lowest, drawing.ORANGE)):
+        style = {"color": tint, "width": 1.6 if is_small else 0.5}
         x, y = _segments(depth.astype(float), pairs), _segments(vm_pu, pairs)
         traces.append(drawing.line(wording.label(key), x, y, style, hoverinfo="skip", legendgroup=key))
         shown = _named_on_envelope(depth, vm_pu if key == "vm_min_pu" else -vm_pu, is_small)
         texts = (f"{feeder.name('bus', bus)}\n{vm_pu[bus]:.4f} p.u." for bus in shown)
-        marker = {"color": tint, "size": 6}
+        marker = {"color": tint, "size": 4 if feeder.has_phases else 6}
         traces.append(dots("", depth[shown], vm_pu[shown], marker, texts, showlegend=False, legendgroup=key))
-    shapes = [drawing.level(limit, f"limit {limit:g}") for limit in _usual_limits(feeder)]
-    across = axis("Branches from the source (count)", zeroline=False, tickformat="d", dtick=depth.max() // 25 + 1)
-    across["range"] = [-0.5, 1.06 * depth.max() + 0.5]
-    shown_pu = [
-        *_usual_limits(feeder),
-        np.nanmin(feeder.of_buses("vm_min_pu")),
-        np.nanmax(feeder.of_buses("vm_max_pu")),
-    ]
+    return traces
+
+
+def profile_layout(feeder: FeederShape, most_ticks: int) -> dict[str, Any]:
+    """The axes for `profiles`, and the limits."""
+    deepest, limits = feeder.tree[1].max(), _usual_limits(feeder)
+    across = axis("Branches from the source (count)", zeroline=False, tickformat="d")
+    across |= {"dtick": 1} if deepest < most_ticks else {"nticks": most_ticks}
+    across["range"] = [-0.5, 1.06 * deepest + 0.5]
+    shown_pu = [*limits, np.nanmin(feeder.of_buses("vm_min_pu")), np.nanmax(feeder.of_buses("vm_max_pu"))]
     up = axis("Voltage (p.u.)", range=[min(shown_pu) - 0.01, max(shown_pu) + 0.015])
-    drawn = drawing.figure(traces, 360, xaxis=across, yaxis=up, shapes=shapes)
-    caption = "The lowest and the highest voltage of each bus in the run, joined to those of the bus that feeds it."
-    return Chart("feeder.envelope", "Voltage along the feeder", caption, drawn)
+    return {"xaxis": across, "yaxis": up, "shapes": [drawing.level(limit, f"limit {limit:g}") for limit in limits]}
 
 
 def _named_on_envelope(depth: Ints, values: Floats, is_small: bool) -> Ints:
