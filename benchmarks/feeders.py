@@ -1,0 +1,101 @@
+"""A year of hours on public OpenDSS feeders, against OpenDSS's yearly mode.
+
+COSIM_FEEDERS names a folder that holds them, at any depth. Without it, nothing is measured.
+"""
+
+import json
+import os
+import statistics
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from cases import VOLTAGE_TOLERANCE_PU
+from peers.opendss_script import ScriptYear
+from table import Difference, Row, duration, memory, speed
+from timing import COSIM, in_turns, timer, whole_process
+
+import cosim
+
+HOURS = 8760
+MASTERS = {"IEEE 123": "IEEE123Master.dss", "IEEE 8500": "Master-unbal.dss", "EPRI ckt5": "Master_ckt5.dss"}
+# The feeder, whether its controls act, the least ratio, the hours of one of OpenDSS's turns, and the turns.
+RACES = (
+    ("IEEE 123", False, 15, 4368, 7),
+    ("IEEE 8500", False, 15, 168, 3),
+    ("EPRI ckt5", False, 40, 336, 3),
+    ("IEEE 123", True, 5, 2184, 7),
+    ("IEEE 8500", True, 5, 72, 3),
+)
+CHECKED_HOURS = 24
+# A daily swing with noise. All weeks are alike, so a part of the year is a fair sample of it.
+_NOISE = 0.04 * np.random.default_rng(0).standard_normal(HOURS)
+LOAD = (0.6 + 0.25 * np.sin((np.arange(HOURS) - 10) * np.pi / 12) + _NOISE).round(6)
+
+
+def measure() -> Iterator[Row]:
+    if not (given := os.environ.get("COSIM_FEEDERS")):
+        print("Skipped: set COSIM_FEEDERS to a folder of public feeders. See docs/benchmarks.md", file=sys.stderr)
+        return
+    masters = {name: _found(Path(given), file) for name, file in MASTERS.items()}
+    with tempfile.TemporaryDirectory() as folder:
+        for name, acts, at_least, hours, turns in RACES:
+            script = _script(masters[name], acts, Path(folder))
+            peer = ScriptYear(script)
+            differences = list(_differences(script, peer, acts))
+            simulation = cosim.Simulation(_scenario(script, HOURS), record=["network.*", "*.tap_pos"][: 1 + acts])
+            fastest = peer.fastest(hours).scaled(hours, HOURS)
+            ours_s, peer_s = in_turns(timer(simulation.run), fastest.again, turns=turns)
+            work = f"{name}, {'controls acting' if acts else 'taps held'}"
+            yield speed(work, ours_s, fastest.setting, peer_s, at_least, *differences)
+        yield from _whole_processes(_script(masters["IEEE 8500"], True, Path(folder)))
+
+
+def _found(folder: Path, name: str) -> Path:
+    for path in sorted(folder.resolve().rglob("*")):
+        if path.name.lower() == name.lower():
+            return path
+    raise FileNotFoundError(f"There is no {name} under {folder}, which COSIM_FEEDERS names")
+
+
+def _script(master: Path, controls_act: bool, folder: Path) -> Path:
+    """What both programs open: the feeder, solved at its nominal load, with one yearly shape for its loads."""
+    np.savetxt(folder / "load.csv", LOAD, "%.6f")
+    lines = [
+        f'redirect "{master}"',
+        "set mode=snapshot maxiterations=300 maxcontroliter=300",
+        "solve",
+        f'new loadshape.benchmark npts={HOURS} interval=1 mult=(file="{folder / "load.csv"}")',
+        "batchedit load..* yearly=benchmark status=variable",
+        f"set controlmode={'static' if controls_act else 'off'}",
+    ]
+    path = folder / f"{master.stem}-{'acting' if controls_act else 'held'}.dss"
+    path.write_text("\n".join(lines) + "\n")
+    return path
+
+
+def _scenario(script: Path, hours: int) -> dict[str, Any]:
+    return {"time": {"start": "2023-01-01", "duration": f"{hours}h", "step": "1h"}, "network": {"file": str(script)}}
+
+
+def _differences(script: Path, peer: ScriptYear, controls_act: bool) -> Iterator[Difference]:
+    nodes, vm_pu, taps = peer.answers(CHECKED_HOURS)
+    signals = [f"trafo.{name}.tap_pos" for name in taps if controls_act]
+    results = cosim.run(_scenario(script, CHECKED_HOURS) | {"record": ["node.vm_pu", *signals]})
+    yield Difference.largest(np.nan_to_num(results["node.vm_pu"][nodes]), vm_pu, VOLTAGE_TOLERANCE_PU, "p.u.")
+    if controls_act:
+        yield Difference.largest([results.values(signal) for signal in signals], list(taps.values()), 0, "taps")
+
+
+def _whole_processes(script: Path) -> Iterator[Row]:
+    """The runs before these have filled the cache."""
+    for name, hours in (("year", HOURS), ("hour", 1)):
+        script.with_name(f"{name}.yaml").write_text(json.dumps(_scenario(script, hours)))
+    year = whole_process([COSIM, "run", "year.yaml", "-o", "year.h5"], str(script.parent))
+    yield memory(f"The same by `cosim run`, to a file, in {duration(year.seconds)}", year.peak_mb, 1000)
+    starts_s = [whole_process([COSIM, "run", "hour.yaml"], str(script.parent)).seconds for _ in range(3)]
+    is_met = statistics.median(starts_s) < 3
+    yield Row("The start of a second run: `cosim run` for one hour", duration(*starts_s), target="< 3 s", is_met=is_met)
