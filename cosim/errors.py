@@ -105,8 +105,8 @@ def under(field: str) -> Iterator[None]:
 
 
 def _placed(issue: InputIssue, field: str) -> InputIssue:
-    """An issue that is already placed at a series stays there, whoever asked for the series."""
-    if issue.field.startswith("series."):
+    """An issue that is already placed at a series or at a change of the network stays there, whoever asked for it."""
+    if issue.field.startswith(("series.", "network.set.")):
         return issue
     return replace(issue, field=".".join(filter(None, (field, issue.field))))
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from cosim.arrays import Floats
 from cosim.economics.cash_flows import YEAR_H, payback_years, present_value_factor, priced_devices
-from cosim.economics.costs import Devices, EconomicsSpec
+from cosim.economics.costs import EconomicsSpec, Owned
 from cosim.economics.lifetime import ITEMS, Ledger, Operation, operation_of
 
 CashFlow = dict[str, list[float]]  # columns, with a row for the start and one for each year
@@ -17,7 +17,7 @@ _ROUNDING = 1e-9  # of the largest amount
 class CostedDesign(NamedTuple):
     """A design, and the summary of a run of `hours`. Without an `operation`, every year is like that run."""
 
-    devices: Devices
+    devices: Owned
     economics: EconomicsSpec
     summary: Mapping[str, float]
     hours: float

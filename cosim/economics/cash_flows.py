@@ -14,7 +14,7 @@ import math
 from collections.abc import Mapping
 
 from cosim.economics.ageing import cell_life_years
-from cosim.economics.costs import Asset, Costs, Devices, EconomicsSpec, PricedStorage
+from cosim.economics.costs import Asset, Costs, EconomicsSpec, Owned, PricedStorage
 
 YEAR_H = 8760.0
 # loss_cost is not among them: losses are bought with the rest of the energy.
@@ -62,7 +62,7 @@ def payback_years(investment: float, yearly_saving: float, rate: float = 0.0) ->
     return -math.log1p(-rate * simple) / math.log1p(rate) if rate else simple
 
 
-def itemise(devices: Devices, economics: EconomicsSpec, summary: Mapping[str, float], hours: float) -> dict[str, float]:
+def itemise(devices: Owned, economics: EconomicsSpec, summary: Mapping[str, float], hours: float) -> dict[str, float]:
     """The cost figures that follow from the summary of a run of `hours` (eq. 13)."""
     items: dict[str, float] = {}
     if economics.unserved_cost_per_kwh and "unserved_kwh" in summary:
@@ -83,7 +83,7 @@ def itemise(devices: Devices, economics: EconomicsSpec, summary: Mapping[str, fl
     return items | {f"{name}.{key}": value for name, own in by_device.items() for key, value in own.items()}
 
 
-def priced_devices(devices: Devices) -> dict[str, tuple[Asset, Costs]]:
+def priced_devices(devices: Owned) -> dict[str, tuple[Asset, Costs]]:
     return {
         name: (device, device.costs)
         for name, device in sorted(devices.items())
@@ -189,7 +189,7 @@ def _mean_loss_growth(economics: EconomicsSpec) -> float:
     return present_value_factor(rate, years, economics.loss_growth_rate) / present_value_factor(rate, years) - 1
 
 
-def _yearly_deferral(devices: Devices, economics: EconomicsSpec, summary: Mapping[str, float]) -> float:
+def _yearly_deferral(devices: Owned, economics: EconomicsSpec, summary: Mapping[str, float]) -> float:
     """The yearly worth of the network upgrade that peak shaving defers (eq. 21).
 
     It is spread over the longest life of the batteries that are built, and is negative where charging raises the peak.

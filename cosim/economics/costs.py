@@ -13,6 +13,7 @@ from cosim.device import Component
 from cosim.spec import Spec, known
 
 Devices = Mapping[str, Component]  # by name, with the grid and with the parts of composites
+Owned = Mapping[str, "Component | Asset"]  # those, and the priced changes to the network
 _Entry = TypeVar("_Entry", bound=Spec)
 _PER_KWH_OF_CAPACITY = ("capital_per_kwh", "om_per_kwh_year", "replacement_per_kwh")
 _NO_CAPACITY = "is for a battery's capacity, so it would cost nothing here. Use a price per kW"
@@ -219,6 +220,14 @@ class Asset(Spec):
             if getattr(self.costs, key, None):
                 raise ValueError(f"costs.{key} {remedy}")
         return self
+
+
+class Reinforcement(Asset):
+    """A change to the network that is bought. It counts as 1 kW, so that fixed prices apply to it."""
+
+    @property
+    def priced_kw(self) -> float:
+        return 1.0
 
 
 class PricedGenerator(Asset):

@@ -12,7 +12,7 @@ import numpy as np
 from cosim.arrays import Floats
 from cosim.economics import cash_flows
 from cosim.economics.cash_flows import YEAR_H, present_value_factor, priced_devices, real_rate
-from cosim.economics.costs import Asset, Costs, Devices, EconomicsSpec
+from cosim.economics.costs import Asset, Costs, EconomicsSpec, Owned
 
 # How a design runs: for each figure, its amount in years 1, 2 and on, at the first year's prices. The last one repeats.
 Operation = Mapping[str, Sequence[float]]
@@ -20,7 +20,7 @@ ITEMS = ("investment", "incentives", "electricity", "fuel", "om", "replacement",
 _ROUNDING_YEARS = 1e-9
 
 
-def operation_of(devices: Devices, summary: Mapping[str, float], hours: float) -> dict[str, float]:
+def operation_of(devices: Owned, summary: Mapping[str, float], hours: float) -> dict[str, float]:
     """The figures of an `Operation` for a year that is like a run of `hours`."""
 
     def yearly(*keys: str) -> float:
@@ -72,7 +72,7 @@ class Ledger:
         self.served_kwh = np.zeros(len(self.years))  # at the rate of a whole year
 
     @classmethod
-    def of(cls, devices: Devices, economics: EconomicsSpec, operation: Operation, horizon_years: float) -> "Ledger":
+    def of(cls, devices: Owned, economics: EconomicsSpec, operation: Operation, horizon_years: float) -> "Ledger":
         ledger = cls(economics, horizon_years)
         rises = {"electricity": economics.electricity_escalation_rate, "fuel": economics.fuel_escalation_rate}
         for item in ("electricity", "fuel", "om", "other"):

@@ -151,5 +151,5 @@ def _same(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> bool:
 
 def _equal(one: Any, other: Any) -> bool:
     """Whether two entries name the same data. Tables in memory do so only if they are one object."""
-    comparable = all(isinstance(x, str) or (isinstance(x, SeriesSpec) and x.data is None) for x in (one, other))
+    comparable = all(isinstance(x, str | tuple) or (isinstance(x, SeriesSpec) and x.data is None) for x in (one, other))
     return one is other or (comparable and one == other)

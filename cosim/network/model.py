@@ -19,6 +19,7 @@ from cosim.network.multiphase import Legs, Primitives, Terminals
 BASE_KW = 1000.0
 Texts = NDArray[np.str_]
 Changes = tuple[tuple[str, float], ...]  # the name and the new value of each setting that is changed
+Edits = tuple[tuple[str, float | str], ...]  # `network.set`: each path, such as `line.5.parallel`, with its value
 Net = Any  # a pandapowerNet
 
 # Limits on the size of a network. Each is far above real use, and is checked before the work that it guards.

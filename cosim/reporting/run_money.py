@@ -10,13 +10,14 @@ from cosim.device import Component, registry, roles
 from cosim.economics.appraisal import CostedDesign
 from cosim.economics.bill import KINDS
 from cosim.economics.cash_flows import YEAR_H, investment, priced_devices
-from cosim.economics.costs import EconomicsSpec
+from cosim.economics.costs import EconomicsSpec, Owned
 from cosim.economics.tariff import PRICE_KEYS, Tariff
 from cosim.errors import InputError
 from cosim.formatting import counted, listed
 from cosim.reporting.money import Rows, bill_blocks, cash_flow_blocks
 from cosim.reporting.page import Block
 from cosim.reporting.stored import Run
+from cosim.scenario.sections.network import NetworkSpec
 from cosim.studies.sizing.later_years import effects_on_operation
 from cosim.timeline import Timeline
 
@@ -78,14 +79,16 @@ def _bill_of_demand(run: Run, devices: dict[str, Component], after: Rows) -> Row
 
 
 def _payments(run: Run, devices: dict[str, Component]) -> Iterator[Block]:
-    summary, priced = run.summary, priced_devices(devices).values()
+    changes = run.scenario.get("network", {}).get("set", {})
+    owned: Owned = {**devices, **NetworkSpec.model_validate({"case": "any", "set": changes}).reinforcements()}
+    summary, priced = run.summary, priced_devices(owned).values()
     invested = sum(investment(costs, device.priced_kw, device.priced_kwh) for device, costs in priced)
     is_whole = summary["hours"] >= YEAR_H - 24 and not summary["failed_steps"]
     if not (invested and is_whole and math.isclose(invested, summary.get("investment", 0.0))):
         return
     economics = EconomicsSpec.model_validate(run.scenario.get("economics", {}))
     years = economics.horizon_years or max(costs.life_years for _, costs in priced)
-    ledger = CostedDesign(devices, economics, summary, summary["hours"]).ledger(years)
+    ledger = CostedDesign(owned, economics, summary, summary["hours"]).ledger(years)
     columns = {"year": ledger.years} | {item: -paid for item, paid in ledger.items.items()} | {"net": -ledger.total}
     rows = [{key: values[row].item() for key, values in columns.items()} for row in ledger.years]
     caption = f"All that is paid over {counted(years, 'year')}, if each runs like this one."

@@ -14,7 +14,7 @@ import pandas as pd
 from cosim.device import Device
 from cosim.errors import InputError, InputIssue, suggest
 from cosim.scenario.sections.network import SOURCES as NETWORK_SOURCES
-from cosim.scenario.sections.network import is_net
+from cosim.scenario.sections.network import NetworkChange, is_net
 from cosim.scenario.structure import (
     DEVICE_SECTIONS,
     NAMED_SECTIONS,
@@ -270,6 +270,8 @@ class Editor:
             return list(node)
         if is_net(node) and keys == ("network",):
             return {"net": node}
+        if keys[:-1] == ("network", "set"):
+            return {"value": node}
         raise InputError(
             InputIssue("This is one value, with no keys under it", "Set it as a whole", field=dotted(keys))
         )
@@ -277,6 +279,8 @@ class Editor:
     def _check_removable(self, node: dict[str, Any], place: Keys, rest: list[str]) -> None:
         """Refuse to remove a key that the schema does not know. One that is at its default already is harmless."""
         whole = (*place, *rest)
+        if whole[:2] == ("network", "set"):  # null stands for the element as it is
+            return
         for depth in range(len(place) - 1, len(whole)):
             keys, key = whole[:depth], str(whole[depth])
             known = self.classes[keys].keys_to_fields() if keys in self.classes else keys_at(self.data, keys)
@@ -332,5 +336,6 @@ def _next_key(node: dict[str, Any], keys: Keys, words: list[str]) -> tuple[str, 
         return words[0], words[1:]
     lengths = (length for length in range(len(words), 0, -1) if spelled(".".join(words[:length]), node))
     is_range = keys == ("size", "vary") and words[-1] in ("min", "max", "step", "follows", "times")
+    is_range |= keys == ("network", "set") and words[-1] in NetworkChange.model_fields
     length = next(lengths, max(len(words) - is_range, 1))
     return ".".join(words[:length]), words[length:]

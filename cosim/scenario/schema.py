@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 from cosim.device import Component, Controller, Device, registry, roles
 from cosim.device.review import is_built_in
+from cosim.economics.costs import Owned
 from cosim.errors import InputError, InputIssue, InputIssues, under
 from cosim.network.elements import OwnElements
 from cosim.network.model import Network, SingleBus
@@ -129,6 +130,11 @@ def _network_if_needed(scenario: Scenario) -> Network:
 
     with under(f"network.{next(iter(source))}"):
         return open_network(**source)
+
+
+def owned(whole: Scenario) -> Owned:
+    """All that can have a price in an expanded scenario: its components, and its changes to the network."""
+    return {**whole.components, **whole.network.reinforcements()}
 
 
 def _add(devices: dict[str, _D], owner: str, entries: dict[str, Any], base: type[_D]) -> list[str]:

@@ -72,7 +72,7 @@ def is_mapping(value: Any) -> bool:
 def is_keyed_by_path(keys: Keys) -> bool:
     """Whether the mapping here has whole dotted paths for keys."""
     match keys:
-        case ("size", "vary" | "baseline") | ("events", _, "set") | ("variants", _):
+        case ("size", "vary" | "baseline") | ("events", _, "set") | ("variants", _) | ("network", "set"):
             return True
     return False
 

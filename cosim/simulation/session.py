@@ -27,6 +27,7 @@ from cosim.results.files import replacing
 from cosim.results.group_figures import group_figures
 from cosim.results.layout import Recorded, Sink
 from cosim.results.summary import ChunkSignals, Summary
+from cosim.scenario.schema import owned
 from cosim.timeline import DAY_S, Calendar
 
 if TYPE_CHECKING:
@@ -86,7 +87,7 @@ class Session:
             self.advance(self._system.steps)
             summary = self.summary.finish() | self.usage.figures()
             scenario = self._system.scenario
-            summary |= itemise(scenario.components, scenario.economics, summary, summary["hours"])
+            summary |= itemise(owned(scenario), scenario.economics, summary, summary["hours"])
             summary |= group_figures(scenario.components, summary)
             if summary["failed_steps"] == summary["steps"]:  # a total over no steps would read as 0
                 summary = comparable(summary)

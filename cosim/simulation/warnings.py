@@ -237,7 +237,7 @@ def _of_economics(priced: list[Asset], review: Review) -> Iterator[Note]:
         return
     if economics.upgrade_cost_per_kw and not any(isinstance(device, PricedStorage) for device in priced):
         yield review.idle("upgrade_cost_per_kw", "no battery has `costs`", "Give a battery its costs")
-    if not (priced or economics.loss_growth_rate or review.scenario.size):
+    if not (priced or review.scenario.network.set or economics.loss_growth_rate or review.scenario.size):
         for key in sorted(given & {"interest_rate", "inflation_rate", "horizon_years"}):
             yield review.idle(key, "no device has `costs`", "Give the devices their costs, or remove it")
 

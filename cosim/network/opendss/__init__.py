@@ -1,6 +1,7 @@
 """OpenDSS scripts. The engine builds each element's primitive admittance; the rest is ours.
 
 files.py, syntax.py, script.py   from the files to a list of commands that are safe to give
+edits.py                         `network.set`, as further commands
 process.py, worker.py            the engine, in a child process
 circuit.py                       what the engine reports, with buses, terminals and voltage bases
 elements.py                      lines, transformers, capacitors, reactors and sources
@@ -20,7 +21,7 @@ from typing import TYPE_CHECKING
 from cosim import cache
 from cosim.arrays import Floats
 from cosim.errors import InputError, suggest
-from cosim.network.model import Changes, ReferenceSolution, Topology
+from cosim.network.model import Changes, Edits, ReferenceSolution, Topology
 from cosim.network.multiphase import Legs
 from cosim.network.opendss.files import ScriptFiles
 from cosim.network.stored import Arrays, StoredNetwork, code_version
@@ -58,7 +59,7 @@ class Feeder(StoredNetwork):
         return suggest(name, self._setting_rows)
 
 
-def open_feeder(path: Path, content: bytes, fixed_controls: bool) -> Feeder:
+def open_feeder(path: Path, content: bytes, fixed_controls: bool, edits: Edits = ()) -> Feeder:
     """Read the script at `path`, or take it from the cache if every file that it reached is as it was.
 
     Which files those are is known only from an entry. So the first key has the main file alone, and where its entry is
@@ -71,11 +72,11 @@ def open_feeder(path: Path, content: bytes, fixed_controls: bool) -> Feeder:
 
         nonlocal is_new
         is_new = True
-        return convert(path.name, ScriptFiles(path.parent), fixed_controls)
+        return convert(path.name, ScriptFiles(path.parent), fixed_controls, edits)
 
     key = cache.digest(code_version(), cache.code_version("dss-python-backend"), path.name, content)
     while True:
-        arrays = cache.cached_arrays("network", cache.digest(key, fixed_controls), read)
+        arrays = cache.cached_arrays("network", cache.digest(key, fixed_controls, edits), read)
         reached = [] if is_new else json.loads(arrays["files"].tobytes())
         present = [[folder, name, _digest(files, folder, name)] for folder, name, _ in reached]
         if present == reached:

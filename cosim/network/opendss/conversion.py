@@ -10,6 +10,7 @@ import numpy as np
 from cosim import cache
 from cosim.errors import InputError, InputIssue
 from cosim.network.energise_phases import energise_phases
+from cosim.network.model import Edits
 from cosim.network.multiphase import Legs, Primitives
 from cosim.network.native import Native
 from cosim.network.opendss.circuit import Circuit, Record, refused
@@ -38,8 +39,8 @@ _NOT_ACTING = {
 _MOST_REFUSALS = 10
 
 
-def convert(name: str, files: ScriptFiles, fixed_controls: bool) -> Arrays:
-    script, described = _describe(name, files, fixed_controls)
+def convert(name: str, files: ScriptFiles, fixed_controls: bool, edits: Edits = ()) -> Arrays:
+    script, described = _describe(name, files, fixed_controls, edits)
     circuit = Circuit(script, described)
     _check_kinds(circuit)
     shapes, elements = ShapeLibrary(circuit), Elements(circuit)
@@ -88,11 +89,11 @@ def convert(name: str, files: ScriptFiles, fixed_controls: bool) -> Arrays:
     }
 
 
-def _describe(name: str, files: ScriptFiles, fixed_controls: bool) -> tuple[CheckedScript, Record]:
+def _describe(name: str, files: ScriptFiles, fixed_controls: bool, edits: Edits) -> tuple[CheckedScript, Record]:
     script = CheckedScript()
     try:
         with contextlib.closing(EngineProcess()) as engine:
-            script = read_script(name, files, Vocabulary(*engine.call("vocabulary")))
+            script = read_script(name, files, Vocabulary(*engine.call("vocabulary")), edits)
             engine.call("run", script.commands, script.data)
             described = engine.call("describe", fixed_controls)
     except EngineError as error:

@@ -16,7 +16,8 @@ from pathlib import Path
 from typing import NamedTuple, NoReturn
 
 from cosim.errors import InputError, InputIssue, suggest
-from cosim.network.model import MAX_NESTING, listed
+from cosim.network.model import MAX_NESTING, Edits, listed
+from cosim.network.opendss.edits import commands_of, copies_of
 from cosim.network.opendss.files import ScriptFiles
 from cosim.network.opendss.syntax import Word, in_full, lines_of, words_of
 from cosim.series.tables.decode import decode
@@ -69,9 +70,11 @@ class CheckedScript:
     notes: list[str] = field(default_factory=list)
 
 
-def read_script(name: str, files: ScriptFiles, vocabulary: Vocabulary) -> CheckedScript:
+def read_script(name: str, files: ScriptFiles, vocabulary: Vocabulary, edits: Edits = ()) -> CheckedScript:
     reader = _ScriptReader(files, vocabulary)
+    reader.copies = copies_of(edits)
     reader.follow(name, returns=False)
+    reader.append(edits)
     if reader.redefined:
         twice = listed("element", reader.redefined)
         reader.script.notes.append(f"{twice}: defined twice. As in OpenDSS, the second New edits the first")
@@ -89,6 +92,14 @@ class _ScriptReader:
         self.lines = 0
         self.allows_duplicates = False
         self.redefined: list[str] = []
+        self.copies: dict[str, list[str]] = {}  # parallel circuits, which get every command of their element
+
+    def append(self, edits: Edits) -> None:
+        """Edit elements at the end of the script."""
+        self.place = ("", 0)
+        for element, words in commands_of(edits, self.script.defined_at, self.script.given):
+            self._select(element)
+            self._edit("edit", words)
 
     def follow(self, name: str, returns: bool) -> None:
         """Read a script. After Redirect, names start from the folder before it again; after Compile they do not."""
@@ -160,6 +171,8 @@ class _ScriptReader:
             if command in ("open", "close") and "." in first:
                 self._select(first)
             self._give(f"{command} {text}")
+            for copy in self.copies.get(first.lower(), ()):
+                self._give(" ".join([command, *map(str, (Word("", copy, '"'), *rest[1:]))]))
 
     def _select(self, element: str) -> None:
         kind, dot, name = element.partition(".")
@@ -192,9 +205,16 @@ class _ScriptReader:
             given.pop(word.name, None)
             given[word.name] = word.value
         self._give(" ".join([command, *map(str, (target, *kept))]))
+        for element in elements:
+            for copy in self.copies.get(element, ()):
+                self.script.defined_at[copy] = self.script.defined_at.get(element, self.place)
+                self.script.given[copy] = self.script.given.setdefault(element, {})
+                self._give(" ".join([command.removeprefix("batch"), *map(str, (Word("", copy, '"'), *kept))]))
 
     def _define(self, element: str) -> str:
         """The command for a New line. As in OpenDSS, a second one for an element of the circuit edits the first."""
+        if any(element in copies for copies in self.copies.values()):
+            raise InputError(InputIssue(f"A parallel circuit needs the name {element}", "Rename this element"))
         is_second = element in self.script.defined_at and "enabled" in self.vocabulary.properties[self.kind]
         if is_second and self.allows_duplicates:
             raise InputError(InputIssue(f"There are two of {element}, and results go by name", "Rename one"))

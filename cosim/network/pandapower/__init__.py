@@ -1,6 +1,7 @@
 """Networks from pandapower. `convert` turns a net into the arrays of a `StoredNetwork`.
 
-cases.py      the networks that come with pandapower, and SimBench's
+cases.py      the networks that come with pandapower; simbench_grids.py has SimBench's, and their profiles
+edits.py      `network.set`
 files.py      pandapower's JSON and Excel files
 checks.py     what is refused, and what gets a note
 tables.py     reading a net's tables, and storing them as JSON
@@ -27,6 +28,7 @@ from cosim.network.model import (
     MAX_NAME_LENGTH,
     Branches,
     Buses,
+    Edits,
     Injections,
     Net,
     Profiles,
@@ -35,7 +37,8 @@ from cosim.network.model import (
     Topology,
     listed,
 )
-from cosim.network.pandapower import adapter, checks, loads, tables, unbalanced, zero_sequence
+from cosim.network.pandapower import adapter, checks, loads, simbench_grids, tables, unbalanced, zero_sequence
+from cosim.network.pandapower.edits import edited
 from cosim.network.pandapower.stepped import adjustable_of
 from cosim.network.pandapower.tables import BUS_COLUMNS, branch_table, in_service, numbers, positions
 from cosim.network.stored import Arrays, flatten
@@ -45,7 +48,12 @@ _TAPPED_KINDS = ("trafo", "trafo3w")
 
 
 def convert(
-    net: Net, notes: tuple[str, ...] = (), profiles: Callable[[Injections], Profiles] | None = None, /, **options: bool
+    net: Net,
+    notes: tuple[str, ...] = (),
+    profiles: Callable[[Net, Injections], Profiles | None] | None = None,
+    edits: Edits = (),
+    /,
+    **options: bool,
 ) -> Arrays:
     """Check a net and describe it as named arrays.
 
@@ -57,7 +65,10 @@ def convert(
     with adapter.guarded("make sense of the network's tables"):
         by_phase = options.pop("unbalanced", False)
         net = tables.with_options(net, options)
+        net, of_edits = edited(net, edits, by_phase)
         checks.check(net)
+        net, of_taps = simbench_grids.with_working_taps(net)
+        notes += of_edits + of_taps
         packed = tables.pack(net)
         buses, branches, injections = _buses(net), _branches(net), _injections(net)
         unpacked = tables.unpack(packed)
@@ -84,10 +95,11 @@ def convert(
     arrays |= flatten("injections", injections) | flatten("settings", settings) | flatten("adjustable", adjustable)
     for name, part in parts.items():
         arrays |= flatten(name, part) if part else {}
-    if profiles:
-        arrays |= flatten("profiles", profiles(injections))
+    if own := profiles and profiles(net, injections):
+        arrays |= flatten("profiles", own)
     elif "profile" in net.load:
-        notes += ("The loads' profile column is not used. A SimBench grid brings its profiles when opened by code.",)
+        why = "the net has no SimBench profiles, which a JSON file keeps" if profiles else "the scenario drives them"
+        notes += (f"The loads' profile column is not used, since {why}.",)
     arrays |= {"digest": np.array(cache.digest(*arrays.values())), "notes": np.array(notes, dtype=np.str_)}
     return arrays | flatten("topology", topology)
 

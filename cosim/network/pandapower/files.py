@@ -110,6 +110,7 @@ def _assemble(entries: dict[str, Any]) -> tuple[Net, tuple[str, ...]]:
             raise InputError(*issues)
         _convert(net)
         net.res_bus = entries.get("res_bus", net.res_bus)
+        net.update({name: entries[name] for name in ("std_types", "profiles") if isinstance(entries.get(name), dict)})
         return net, tuple(_restore_phase_shifters(net, entries))
 
 
@@ -216,6 +217,8 @@ def _net_entries(document: Any) -> dict[str, Any]:
 def _entry(name: str, value: Any) -> Any:
     if isinstance(value, dict) and value.get("_class") == "DataFrame":
         return _table(name, value)
+    if name == "profiles" and isinstance(value, dict):  # SimBench's, by kind
+        return {kind: _entry(f"{kind} profile", table) for kind, table in value.items()}
     return _plain(value)
 
 

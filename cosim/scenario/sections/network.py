@@ -1,12 +1,13 @@
 """The `network` section."""
 
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from cosim.arrays import Floats
 from cosim.device.fields import Varying
+from cosim.economics.costs import Costs, Reinforcement
 from cosim.network.model import Buses
 from cosim.spec import Spec
 
@@ -20,6 +21,26 @@ def is_net(value: Any) -> bool:
     return any(cls.__name__ == "pandapowerNet" for cls in type(value).__mro__)
 
 
+class NetworkChange(Spec):
+    """A new value for an element of the network, and what it costs."""
+
+    value: bool | int | float | str = Field(description="A number, or the name of a type. It can stand alone.")
+    price: float | None = Field(None, ge=0, description="The whole investment. Without one, the change is free.")
+    life_years: float = Field(40.0, ge=0.1, le=200, description="The years over which the price is recovered.")
+    om_per_year: float = Field(0.0, ge=0, description="What it adds to operation and maintenance each year.")
+
+    @model_validator(mode="after")
+    def _is_priced(self) -> Self:
+        if self.price is None and self.model_fields_set & {"life_years", "om_per_year"}:
+            raise ValueError("life_years and om_per_year go with a price. Give one")
+        return self
+
+
+def _as_change(given: Any) -> Any:
+    given = given.item() if isinstance(given, np.generic) else given
+    return {"value": given} if isinstance(given, int | float | str) else given
+
+
 class NetworkSpec(Spec):
     """Where the network comes from, what drives its own loads, and how it is solved."""
 
@@ -29,6 +50,9 @@ class NetworkSpec(Spec):
     )
     simbench: str | None = Field(None, description="A SimBench code. Its profiles come with it.")
     net: Any = Field(None, description="From Python: a pandapower network.")
+    set: dict[str, Annotated[NetworkChange | None, BeforeValidator(_as_change)]] = Field(
+        {}, description="Changes to lines and transformers by path, such as `trafo.0.sn_mva` or `line.5.std_type`."
+    )
     controls: Literal["native", "fixed"] = Field(
         "native",
         description="Whether an OpenDSS feeder's regulators and capacitor controls act. `fixed` holds them as in the "
@@ -80,6 +104,14 @@ class NetworkSpec(Spec):
     def _accept_net(cls, given: Any) -> Any:
         return {"net": given} if is_net(given) else given
 
+    @field_validator("set")
+    @classmethod
+    def _are_paths(cls, changes: dict[str, NetworkChange | None]) -> dict[str, NetworkChange | None]:
+        for path in changes:
+            if path.count(".") < 2 or not all(path.split(".")):
+                raise ValueError(f"'{path}' is not a kind, an element and a key. Write it as trafo.0.sn_mva")
+        return changes
+
     @model_validator(mode="after")
     def _check(self) -> Self:
         scales_elements = (self.load_profile, self.load_kw, self.generation_profile, self.profiles)
@@ -99,7 +131,23 @@ class NetworkSpec(Spec):
     def opening(self) -> dict[str, Any]:
         """The arguments of `open_network`: the source, then the options that are set."""
         options = {key: value for key in _OPTIONS if (value := getattr(self, key)) is not None}
+        if edits := tuple((path, change.value) for path, change in sorted(self.set.items()) if change):
+            options["edits"] = edits
+        driven = (self.load_profile, self.load_kw, self.generation_profile, self.profiles)
+        may_have_profiles = self.net is not None or (self.file or "").lower().endswith(".json")
+        if may_have_profiles and any(value is not None for value in driven):
+            options["without_profiles"] = True
         return self.source() | options | ({"fixed_controls": True} if self.controls == "fixed" and self.file else {})
+
+    def reinforcements(self) -> dict[str, Reinforcement]:
+        """The changes that have a price, by their paths."""
+        return {
+            path: Reinforcement(
+                costs=Costs(capital_fixed=one.price, life_years=one.life_years, om_per_kw_year=one.om_per_year)
+            )
+            for path, one in self.set.items()
+            if one and one.price is not None
+        }
 
     def voltage_limits_pu(self, buses: Buses) -> tuple[Floats, Floats]:
         """The lowest and highest allowed at each bus."""

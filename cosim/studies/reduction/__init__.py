@@ -8,7 +8,7 @@ import numpy as np
 
 from cosim.arrays import Floats
 from cosim.economics.cash_flows import itemise
-from cosim.scenario.schema import Scenario
+from cosim.scenario.schema import Scenario, owned
 from cosim.studies.year_model import Outcome, YearModel
 
 # What a model without events cannot give for a scenario that has them.
@@ -61,7 +61,7 @@ def costed(whole: Scenario, summary: Mapping[str, float], absent: Iterable[str])
     kept = {key: value for key, value in summary.items() if key.rpartition(".")[2] not in gone}
     return {
         key: value
-        for key, value in (kept | itemise(whole.components, whole.economics, kept, kept["hours"])).items()
+        for key, value in (kept | itemise(owned(whole), whole.economics, kept, kept["hours"])).items()
         if key not in gone
     }
 

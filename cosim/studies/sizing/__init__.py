@@ -24,7 +24,7 @@ from cosim.scenario.sections.size import SizeSpec
 from cosim.simulation import InnerSimulation
 from cosim.spec import seconds_of
 from cosim.studies.pool import Pool
-from cosim.studies.sizing.checks import baseline_overrides, check_study, notes_on_inputs, sizes_of
+from cosim.studies.sizing.checks import baseline_overrides, check_study, notes_on_inputs, sizes_of, with_baseline
 from cosim.studies.sizing.evaluation import (
     Evaluator,
     SpaceTrials,
@@ -150,7 +150,9 @@ def size_with(
     with Pool(context, workers, scheduler) as pool, Progress(progress) as bar:
         evaluator = Evaluator(context, spec.model, pool, journal, bar, time_limit_s)
         baseline = baseline_overrides(scenario, spec)
-        parts = [SpaceTrials(evaluator, s, {**s.fixed, **baseline}) for s in Space.of(spec).split(spec.for_each)]
+        parts = [
+            SpaceTrials(evaluator, s, with_baseline(s.fixed, baseline)) for s in Space.of(spec).split(spec.for_each)
+        ]
         search = _search_name(spec, context.models.year, parts[0].space)
         try:
             _search(evaluator, parts, spec, search, program)

@@ -14,20 +14,44 @@ from cosim.simulation import InnerSimulation
 from cosim.studies.sizing.space import Axis, Space
 from cosim.studies.year_model import Parameters
 
+_PRICE_KEYS = (".price", ".life_years", ".om_per_year")
+
 
 def baseline_overrides(scenario: Scenario, spec: SizeSpec) -> Parameters:
     """The design that all others are compared with: `size.baseline`, or else one with some sizes set to 0.
 
     Those are the sizes of the varied batteries. If none is varied, of all batteries. If there are none, of the varied
-    PV and wind plants.
+    PV and wind plants. Varied changes to the network are left out of it, and count as varied batteries do.
     """
     if spec.baseline is not None:
         return spec.baseline
     varied = varied_components(scenario, spec)
-    for devices, role in ((varied, roles.STORAGE), (scenario.components, roles.STORAGE), (varied, roles.SOURCE)):
+    as_it_is: dict[str, Any] = dict.fromkeys(_varied_network_paths(spec))
+    others = {} if as_it_is else scenario.components
+    for devices, role in ((varied, roles.STORAGE), (others, roles.STORAGE), (varied, roles.SOURCE)):
         if chosen := sorted(name for name, device in devices.items() if device.role == role):
-            return {f"components.{name}.{key}": 0 for name in chosen for key in _ratings(devices[name])}
-    return {}
+            return {f"components.{name}.{key}": 0 for name in chosen for key in _ratings(devices[name])} | as_it_is
+    return as_it_is
+
+
+def _varied_network_paths(spec: SizeSpec) -> list[str]:
+    """The entries of `network.set`, or the whole of it, whose value is varied."""
+    paths = (path for path in spec.vary if f"{path}.".startswith("network.set."))
+    return [path.removesuffix(".value") for path in paths if not path.endswith(_PRICE_KEYS)]
+
+
+def varied_changes(design: Scenario, spec: SizeSpec) -> list[str]:
+    """The keys of a design's `network.set` that the study chose."""
+    varied = set(_varied_network_paths(spec))
+    return [
+        key for key, change in design.network.set.items() if change and varied & {"network.set", f"network.set.{key}"}
+    ]
+
+
+def with_baseline(fixed: Parameters, baseline: Parameters) -> Parameters:
+    """The values that are the same in a part of the study, but for those under an entry that the baseline removes."""
+    removed = tuple(f"{path}." for path, value in baseline.items() if value is None)
+    return {**{path: value for path, value in fixed.items() if not path.startswith(removed)}, **baseline}
 
 
 def varied_components(scenario: Scenario, spec: SizeSpec) -> dict[str, Component]:

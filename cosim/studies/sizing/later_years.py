@@ -19,10 +19,10 @@ from cosim.economics.costs import Degrading, Devices, EconomicsSpec, PricedStora
 from cosim.economics.lifetime import Ledger, Operation, mean_wear, operation_of, replacement_ages
 from cosim.errors import InputError, SimulationError
 from cosim.formatting import is_money
-from cosim.scenario.schema import Scenario, expanded
+from cosim.scenario.schema import Scenario, expanded, owned
 from cosim.scenario.sections.size import Range, SizeSpec
 from cosim.spec import Scaled
-from cosim.studies.sizing.checks import baseline_overrides, varied_components
+from cosim.studies.sizing.checks import baseline_overrides, varied_changes, varied_components
 from cosim.studies.sizing.space import Space
 from cosim.studies.year_model import Outcome
 
@@ -66,7 +66,10 @@ def common_horizon(scenario: Scenario, spec: SizeSpec) -> float | None:
     if scenario.economics.horizon_years:
         return scenario.economics.horizon_years
     varied = [priced for design in designs for priced in priced_devices(varied_components(design, spec)).values()]
-    every = (priced for design in designs for priced in priced_devices(expanded(design).components).values())
+    for design in designs:
+        changes = priced_devices(design.network.reinforcements())
+        varied += [changes[path] for path in varied_changes(design, spec) if path in changes]
+    every = (priced for design in designs for priced in priced_devices(owned(expanded(design))).values())
     return max((costs.life_years for _, costs in varied or every), default=1.0)
 
 
@@ -119,7 +122,7 @@ def over_lifetime(
         operation = _interpolated(np.array(places), known, years.conditions)
         wear = {key: values for key, values in operation.items() if key.endswith(".wear")}
         operation = _interpolated(np.array(places), known, _Years(whole, wear, horizon_years).conditions) | wear
-    cost = Ledger.of(whole.components, whole.economics, operation, horizon_years).level_cost * hours / YEAR_H
+    cost = Ledger.of(owned(whole), whole.economics, operation, horizon_years).level_cost * hours / YEAR_H
     tables = {**first.tables, "operation": operation, "simulated": {"year": [1, *(year + 1 for year in chosen)]}}
     return replace(first, summary={**first.summary, LIFETIME_COST: cost}, tables=tables)
 

@@ -20,10 +20,10 @@ from cosim.errors import InputError, InputIssue, suggest
 from cosim.formatting import listed
 from cosim.notes import Note
 from cosim.results.breaches import breaches
-from cosim.scenario.schema import Scenario, expanded
+from cosim.scenario.schema import Scenario, expanded, owned
 from cosim.scenario.sections.size import FULL_YEAR, SizeSpec
 from cosim.scenario.sections.year_models import Markov
-from cosim.studies.sizing.checks import varied_components
+from cosim.studies.sizing.checks import varied_changes, varied_components
 from cosim.studies.sizing.later_years import LIFETIME_COST, can_grow
 from cosim.studies.sizing.result import Candidate, Sizing, ranked
 from cosim.studies.sizing.space import in_words
@@ -72,7 +72,7 @@ class Design:
     def costed(self) -> CostedDesign:
         whole, outcome = expanded(self.scenario), self.candidate.outcome
         operation = outcome.tables.get("operation")
-        return CostedDesign(whole.components, whole.economics, outcome.summary, self.hours, operation)
+        return CostedDesign(owned(whole), whole.economics, outcome.summary, self.hours, operation)
 
     def total(self, *keys: str) -> float:
         return sum(self.candidate.summary.get(key, 0.0) for key in keys)
@@ -226,6 +226,13 @@ def _on_costs(spec: SizeSpec, best: Design, baseline: Design, is_appraised: bool
             yield Note(
                 "free_device", f"{name} has no costs, so any size of it is free", "Give it costs or a technology"
             )
+    for path in varied_changes(best.scenario, spec):
+        if (
+            path not in best.scenario.network.reinforcements()
+            and {"total_cost", LIFETIME_COST} & dict(spec.objectives).keys()
+        ):
+            remedy = "Write each value as {value: ..., price: ...}, and null for the element as it is"
+            yield Note("free_device", f"{path} has no price, so that change is free", remedy)
     found = list(unpriced_benefits(best, baseline))
     yield from (benefit.note for benefit in found)
     if causes := dict.fromkeys(benefit.note.code for benefit in found if benefit.decisive):
