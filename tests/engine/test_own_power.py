@@ -113,6 +113,7 @@ def test_a_column_that_is_not_clear_is_refused(columns, unit, message):
 
 def test_a_simbench_grid_follows_simbenchs_own_absolute_values_across_a_clock_change():
     net = simbench.get_simbench_net(SIMBENCH)
+    net.trafo["tap_changer_type"] = "Ratio"  # or pandapower would ignore its tap, which is off neutral
     absolute = simbench.get_absolute_values(net, profiles_instead_of_study_cases=True)
     first = 96 * (31 + 29 + 26)  # 27 March, when the clocks went forward
     results = run(24, "15min", "2016-03-27", "Europe/Berlin", network={"simbench": SIMBENCH})
