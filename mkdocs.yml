@@ -51,6 +51,7 @@ nav:
       - how-to/unbalanced-feeders.md
       - how-to/what-if.md
       - how-to/events.md
+      - how-to/resilience.md
       - how-to/scheduling.md
       - how-to/commitment.md
       - how-to/sizing.md

@@ -58,6 +58,7 @@ class Generator(Component, PricedGenerator):
     reserve_kw: float = Field(math.inf, ge=0, description="For commitment: the most spinning reserve that it can give.")
     reserve_cost_per_kwh: float = Field(0.0, ge=0, description="For commitment: the price of holding reserve.")
     grid_forming: bool = Field(False, description="It can carry an island.")
+    before_storage: bool = Field(False, description="In an island, it runs before grid-forming batteries discharge.")
 
     request_kw = request("Power to draw: negative generates, and 0 stops it.")
     request_on = request("1 keeps it running even when asked for nothing.")
@@ -170,6 +171,8 @@ class Generator(Component, PricedGenerator):
 
     @input_check
     def _idle_keys(self, review: Review) -> Iterator[Note]:
+        if self.before_storage and not self.grid_forming and review.is_fixed("grid_forming"):
+            yield review.idle("before_storage", "only a grid-forming unit balances an island", "Set grid_forming: true")
         if not (review.has_commitment or any(rule.plans_ahead for rule in review.controllers.values())):
             for key in sorted(self.model_fields_set & {"quick_start", "reserve_kw", "reserve_cost_per_kwh"}):
                 yield review.idle(key, "only unit commitment holds reserve", "Add a `commitment`, or remove this")

@@ -7,7 +7,7 @@ from typing import Self
 from pydantic import Field, model_validator
 
 from cosim.device import Component, roles
-from cosim.device.fields import Varying, request, signal
+from cosim.device.fields import Varying, request, signal, state
 from cosim.device.review import Review, input_check
 from cosim.jit import Clock, compiled
 from cosim.notes import Note
@@ -35,6 +35,8 @@ class Load(Component):
     demand_kw = signal("What it asks for.")
     unserved_kw = signal("What it asked for and did not get.")
 
+    demand_share = state(1.0)  # an outage of `cosim resilience` lowers it to the critical share
+
     @model_validator(mode="after")
     def _check(self) -> Self:
         if {"nominal_kvar", "power_factor"} <= self.model_fields_set:
@@ -48,13 +50,13 @@ class Load(Component):
 
     @compiled
     def offer(self, clock: Clock) -> None:
-        self.demand_kw = self.nominal_kw * self.profile if self.in_service else 0.0
+        self.demand_kw = self.nominal_kw * self.profile * self.demand_share if self.in_service else 0.0
 
     @compiled
     def dispatch(self, clock: Clock) -> None:
         self.p_kw = min(self.demand_kw, max(self.limit_kw, 0.0))
         served = self.p_kw / self.demand_kw if self.p_kw != self.demand_kw else 1.0
-        self.q_kvar = self.nominal_kvar * self.profile * served
+        self.q_kvar = self.nominal_kvar * self.profile * self.demand_share * served
         if self.power_factor < 1:
             self.q_kvar += self.p_kw * math.sqrt(1 / self.power_factor**2 - 1) * (-1 if self.leading else 1)
 

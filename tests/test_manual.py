@@ -31,6 +31,7 @@ PAGES = ["README.md", "CONTRIBUTING.md", *MANUAL]
 SLOW = {
     "docs/how-to/commitment.md",
     "docs/how-to/reduced-models.md",
+    "docs/how-to/resilience.md",
     "docs/how-to/scheduling.md",
     "docs/how-to/sizing.md",
     "docs/how-to/uncertainty.md",
@@ -43,6 +44,7 @@ STUDIES = {
     "schedule": ["schedule"],
     "commitment": ["schedule"],
     "reduce": ["validate"],
+    "resilience": ["resilience"],
     "size": ["size", "--workers", "1", "--set", "size.time_limit=20s"],  # which cuts only unit commitment short
 }
 

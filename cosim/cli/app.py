@@ -41,6 +41,7 @@ COMMANDS = (
     "schedule",
     "size",
     "validate",
+    "resilience",
     "report",
     "export",
     "schema",

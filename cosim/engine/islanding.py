@@ -38,7 +38,7 @@ SEARCH_LENGTH = 6
 _LOSS_KW, _LOSS_KVAR, _LAST_KW, _LAST_KVAR, _WEIGHT, _PASSES = range(SEARCH_LENGTH)
 # What is recorded of a grid-forming unit's island, at the addresses after its flag. `results` makes notes of it.
 RECORD = ISLANDED, SHED_KW, SHED_FOR_KVA_KW, GENERATORS_SPARE_KW, OTHERS_SPARE_KW = range(1, 6)
-_UNIT_FIELDS = "p q forming is_generator most room least must_run idling kva default_kva most_kvar kept_on ran"
+_UNIT_FIELDS = "p q forming is_generator most room least must_run idling kva default_kva most_kvar leads kept_on ran"
 
 
 @dataclass(frozen=True)
@@ -203,14 +203,24 @@ def _shift(numbers: Floats, p: int, need: float, low: float, high: float) -> flo
 
 @compiled
 def _supply(units: Any, numbers: Floats, need: float) -> float:
-    """Meet a deficit: stop the units' charging, then discharge batteries, then raise generators. Returns the rest."""
+    """Meet a deficit: stop the units' charging, then discharge batteries, then raise generators. Returns the rest.
+
+    A generator that `leads` comes before the batteries, and also takes over what controllers have asked of those.
+    """
+    is_led = False
+    for unit in units:
+        is_led = is_led or (numbers[unit.leads] > 0 and numbers[unit.most] > 0)
+    for unit in units:
+        if is_led and not unit.is_generator and numbers[unit.p] < 0:
+            need, numbers[unit.p] = need - numbers[unit.p], 0.0
     for unit in units:  # no battery is drained to charge another
         if need > 0 and numbers[unit.p] > 0:
             need = _shift(numbers, unit.p, need, 0.0, numbers[unit.p])
-    for generators in range(2):
+    for turn in range(3):
         for unit in units:
-            if unit.is_generator == generators and need > _TOLERANCE_KW * generators and numbers[unit.most] > 0:
-                high = -numbers[unit.least] if generators else numbers[unit.p]
+            own_turn = 0 if numbers[unit.leads] else 1 + unit.is_generator
+            if own_turn == turn and need > _TOLERANCE_KW * unit.is_generator and numbers[unit.most] > 0:
+                high = -numbers[unit.least] if unit.is_generator else numbers[unit.p]
                 need = _shift(numbers, unit.p, need, -unit.give_kw, high)
     return need
 
@@ -416,9 +426,10 @@ def _unit_row(instance: Instance[Component], forming: int, zero: int, infinity: 
     common, kva = (instance["p_kw"], instance["q_kvar"], forming), first_of("inverter_kva", "rated_kva")
     if instance.config.role == roles.GENERATOR:
         limits = (instance["available_kw"], zero, instance["lowest_kw"], instance["must_run"], instance["idling"])
-        return (*common, 1, *limits, kva, infinity, first_of("p_max_kw"))
+        leads = instance["before_storage"] if "before_storage" in instance.layout.offsets else zero
+        return (*common, 1, *limits, kva, infinity, first_of("p_max_kw"), leads)
     limits = (instance["discharge_limit_kw"], instance["charge_limit_kw"], zero, zero, unused)
-    return (*common, 0, *limits, kva, first_of("power_kw"), infinity)
+    return (*common, 0, *limits, kva, first_of("power_kw"), infinity, zero)
 
 
 def _member_row(instance: Instance[Component], zero: int) -> tuple[float, ...]:

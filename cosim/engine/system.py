@@ -25,7 +25,7 @@ from cosim.engine.placement import Placement
 from cosim.engine.setup import EngineSetup
 from cosim.engine.state import StateVector
 from cosim.engine.step import Step
-from cosim.engine.step_loop import StepLoop
+from cosim.engine.step_loop import Op, StepLoop
 from cosim.engine.supply import Supply
 from cosim.engine.wiring import Rule, Wiring, begins_a_period, check_period, order_rules
 from cosim.errors import InputError, InputIssue, InputIssues, suggest
@@ -102,7 +102,9 @@ class System:
         self._step = Step(
             list(self.devices.values()), vector, self.wiring, self._queue, self.coupling, self._reads, totals, recorded
         )
-        self.loop = self.coupling.loop = StepLoop(self._step.ops, vector.numbers, self.chunk_steps, inputs.timeline)
+        self.after_unserved = Op(gate=vector.names["network.unserved_kw"], swappable=True)  # a branch may stop here
+        ops = [*self._step.ops, self.after_unserved]
+        self.loop = self.coupling.loop = StepLoop(ops, vector.numbers, self.chunk_steps, inputs.timeline)
         self.times_s = np.zeros(0, np.int64)  # of the open chunk
         self._sampled: dict[int, Floats] = {}
         self._initial = vector.numbers[: vector.used].copy()
@@ -324,15 +326,15 @@ class Driver:
         """Run and solve all the steps before number `stop`."""
         env = self._env
         while self.step < stop:
-            self._wake()
+            self.wake()
             if not self._open:
                 self._open_chunk()
             self._system.coupling.run_until(int(min(env.peek(), stop)))
         self._system.coupling.catch_up()
         if self.step == self._system.steps:
-            self._wake()
+            self.wake()
 
-    def _wake(self) -> None:
+    def wake(self) -> None:
         """Run the processes that are due before the next step."""
         while self._env.peek() <= self.step:
             self._env.step()
@@ -374,7 +376,7 @@ class Driver:
             times = self._times(max(first - 1, 0), end)
             begins = begins_a_period(rule.instance.config.period, system.inputs.timeline, *times)[min(first, 1) :]
             self._env.process(self._period_starts(flag, (first + np.flatnonzero(begins)).tolist()))
-        self._wake()
+        self.wake()
 
     def _times(self, first: int, end: int) -> tuple[Ints, Calendar]:
         timeline, sample = self._system.inputs.timeline, self._system.sample

@@ -1,8 +1,10 @@
 """A result file's tables as CSV."""
 
+import datetime as dt
 import json
 import logging
 import os
+import zoneinfo
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from fnmatch import fnmatchcase
 from functools import partial
@@ -71,6 +73,8 @@ def _tables(file: h5py.File, run: str | None, signals: Sequence[str]) -> dict[st
         return tables | ({"plan": partial(_plan, file)} if kind == "schedule" and run is None else {})
     if kind == "compare":
         return {"cases": partial(_cases, file)}
+    if kind == "resilience":
+        return {"outages": partial(_outages, file)}
     if kind == "size":
         tables = {name: partial(_candidates, file, name) for name in _SIZING_TABLES if name in file}
         return tables | ({"cash_flow": partial(_cash_flow, file)} if "cash_flow" in file else {})
@@ -127,6 +131,12 @@ def _elements(results: Results, kind: str) -> Iterator[Columns]:
 def _plan(file: h5py.File) -> Iterator[Columns]:
     columns = {name: values for name, values in read_table(file, "plan").items() if name != "time"}
     yield {"time": [time.isoformat() for time in open_results(file.filename).index], **columns}
+
+
+def _outages(file: h5py.File) -> Iterator[Columns]:
+    columns, zone = read_table(file, "outages"), zoneinfo.ZoneInfo(file.attrs["timezone"])
+    starts = [dt.datetime.fromtimestamp(time_s, zone).isoformat() for time_s in columns["start"].tolist()]
+    yield {"start": starts, **{key: columns[key] for key in ("month", "hour", "survival_hours")}}
 
 
 def _cases(file: h5py.File) -> Iterator[Columns]:

@@ -22,6 +22,7 @@ from cosim.reporting.feeder_charts import feeder_charts
 from cosim.reporting.feeder_charts.taps import tap_blocks
 from cosim.reporting.html import as_html, as_overview
 from cosim.reporting.page import Block, Chart, Page
+from cosim.reporting.resilience import resilience_charts, resilience_page
 from cosim.reporting.run import run_page, stored_verdicts, summary_table, worst_steps
 from cosim.reporting.run_money import bill_of, money_blocks
 from cosim.reporting.schedule import BASELINE, OWN_RULES, PLAN, schedule_page, schedule_tiles
@@ -145,6 +146,7 @@ def page_of(source: Reportable | str | os.PathLike[str]) -> Page:
             "schedule": _schedule_report,
             "size": _sizing_report,
             "validate": _validation_report,
+            "resilience": _resilience_report,
         }
         kind = file.attrs["kind"]
         if kind == "run":
@@ -248,6 +250,12 @@ def _schedule_report(file: h5py.File) -> Page:
     page = schedule_page(result, replay, plan, replay.times())
     tiles = list(schedule_tiles(after, before, result["objective"]))
     return _laid_out(page, sections, scope=replay.period, notes=[*_unrecorded(replay), *page.notes], tiles=tiles)
+
+
+def _resilience_report(file: h5py.File) -> Page:
+    result = read_json(file, "result")
+    charts = resilience_charts(result, read_table(file, "outages")["survival_hours"])
+    return _laid_out(resilience_page(result), {**charts, "Inputs": inputs_tables(file.attrs)})
 
 
 def _sizing_report(file: h5py.File) -> Page:

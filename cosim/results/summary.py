@@ -1,7 +1,7 @@
 """A run's summary, gathered from each chunk of steps, and its notes on the network model and on islands."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -117,6 +117,7 @@ class Summary:
         self.system = system
         self.input_notes: list[Note] = []  # from the check before the run
         self.watcher: Watcher | None = None
+        self.further: Callable[[], tuple[dict[str, float], list[Note]]] = lambda: ({}, [])  # what takes other runs
         buffers = system.buffers
         tables = {
             "bus": buffers.vm_pu if buffers.node_vm_pu is None else None,  # or else they follow from the nodes'

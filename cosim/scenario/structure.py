@@ -22,6 +22,7 @@ from cosim.errors import InputError
 from cosim.scenario.sections.expect import Expectation
 from cosim.scenario.sections.hosting import HostingSpec
 from cosim.scenario.sections.network import NetworkSpec, is_net
+from cosim.scenario.sections.resilience import ResilienceSpec
 from cosim.scenario.sections.schedule import ScheduleSpec
 from cosim.scenario.sections.size import SizeSpec
 from cosim.scenario.sections.time import Event, TimeSpec
@@ -59,6 +60,7 @@ class Sections(Spec):
     schedule: ScheduleSpec | None = Field(None, description="For `cosim schedule`: what dispatch is optimised for.")
     size: SizeSpec | None = Field(None, description="For `cosim size`: what is varied, and what is minimised.")
     hosting: HostingSpec | None = Field(None, description="For `cosim hosting`: what is connected, and where.")
+    resilience: ResilienceSpec | None = Field(None, description="For `cosim resilience`: the outages to try.")
     reduce: dict[str, ReduceEntry] = Field({}, description="Models of the year, by name.")
     commitment: Commitment | None = Field(None, description="The terms of unit commitment.")
     uncertainty: dict[str, Uncertain] = Field({}, description="How series are distributed, by their names.")

@@ -1,7 +1,8 @@
 """Running a scenario: at once, or step by step."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 from typing import NoReturn
 
@@ -21,9 +22,11 @@ from cosim.results.summary import Summary
 from cosim.scenario.groups import is_pattern
 from cosim.scenario.loading import Source, load
 from cosim.scenario.schema import Scenario
+from cosim.scenario.sections.resilience import is_on_survival
 from cosim.simulation.hidden_peaks import HiddenPeaks
 from cosim.simulation.native import with_native
 from cosim.simulation.session import Session, run_to_file
+from cosim.simulation.survival import Survival, survival
 from cosim.simulation.warnings import input_warnings
 from cosim.timeline import Sample
 
@@ -98,6 +101,9 @@ class Simulation:
         self._recorded = layout.choose(self._system, (name for name, _ in wanted), too_large)
         self._left_out = [name for name in too_large if name not in self._recorded]
         self._summary = Summary(self._system)
+        self._survival = partial(survival, whole, inputs, uncontrolled)
+        if sample is None and any(map(is_on_survival, whole.expect)):
+            self._summary.further = partial(_figures_of, self._survival)
         self._describe = layout.describer(self.scenario, self._system)
 
     def __reduce__(self) -> NoReturn:
@@ -280,6 +286,14 @@ class InnerSimulation(Simulation):
         """
         return self._check(for_schedule)
 
+    def survival(self, progress: Progress) -> Survival:
+        """The outages of the scenario's `resilience` section."""
+        return self._survival(progress)
+
+    def add_survival(self) -> None:
+        """Have its summary hold the figures of those outages, even if no expectation names one."""
+        self._summary.further = partial(_figures_of, self._survival)
+
     def watch_peaks(self) -> None:
         """Have its results note the peaks that its steps hide, where that does not show before the run."""
         self._check_step()
@@ -294,6 +308,11 @@ class InnerSimulation(Simulation):
 
     def _after_the_run(self, results: Results) -> None:
         pass
+
+
+def _figures_of(outages: Callable[[Progress], Survival]) -> tuple[dict[str, float], list[Note]]:
+    found = outages(Progress(False))
+    return found.figures(), [*found.notes, Note("survival_assumed", " ".join(found.assumptions), place="resilience")]
 
 
 class _Uncontrolled:

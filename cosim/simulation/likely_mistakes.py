@@ -18,6 +18,7 @@ from cosim.formatting import number
 from cosim.network.model import bus_position
 from cosim.notes import Note
 from cosim.scenario.schema import Scenario
+from cosim.scenario.sections.resilience import SURVIVAL_KEYS
 from cosim.scenario.structure import child, given, texts_in, type_name
 from cosim.series.lazy import LONG_RUN_STEPS
 from cosim.series.record import PER_UNIT
@@ -39,6 +40,7 @@ SYSTEM_KEYS = (
     *("fixed_om_cost", "variable_om_cost", "deferral_benefit", "fixed_cost", "bill_cost", "total_cost"),
     *("peak_shaved_kw", "daily_peak_shaved_kw", "daily_peak_shaved_percent"),
     *("lifetime_cost", "fuel_l", "renewable_share"),
+    *SURVIVAL_KEYS,
 )
 _LIKENESS = 0.75  # of a misspelt key to the right one
 _RATINGS = {roles.SOURCE: "rated_kw", roles.STORAGE: "power_kw", roles.GENERATOR: "p_max_kw"}

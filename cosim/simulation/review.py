@@ -14,6 +14,7 @@ from cosim.engine.inputs import Inputs
 from cosim.engine.own_power import GENERATORS, LOADS, own_terms
 from cosim.scenario.groups import group_of
 from cosim.scenario.schema import Scenario
+from cosim.scenario.sections.resilience import is_on_survival, shows_survival
 from cosim.spec import kilo_spelling
 
 _SECTIONS = ("components", "controllers", "network", "series", "events", "economics", "time")
@@ -70,6 +71,8 @@ class Review(review.Review):
     def keeps_its_supply(self) -> bool:
         switches = any(name.endswith(SETTINGS[2:]) for names in self.written.values() for name in names)
         cuts = any(event.close is None for event in self.scenario.events)
+        cuts |= bool(self.scenario.resilience) or any(map(is_on_survival, self.scenario.expect))
+        cuts |= shows_survival(self.scenario.size)
         return not (switches or cuts or self.stands_alone) and self.is_fixed("events", f"components.{self.grid}")
 
     def demand_of(self, load: str) -> Floats:

@@ -89,12 +89,13 @@ class Session:
             scenario = self._system.scenario
             summary |= itemise(owned(scenario), scenario.economics, summary, summary["hours"])
             summary |= group_figures(scenario.components, summary)
+            further, on_further = self.summary.further()
+            summary |= further
             if summary["failed_steps"] == summary["steps"]:  # a total over no steps would read as 0
                 summary = comparable(summary)
             summary = dict(sorted(summary.items(), key=lambda item: item[0].rpartition(".")[0]))
-            notes = merged(
-                self.summary.input_notes, self.summary.totals.notes, self._notes_on_costs(summary), notes_on(summary)
-            )
+            found = (self.summary.totals.notes, self._notes_on_costs(summary), on_further, notes_on(summary))
+            notes = merged(self.summary.input_notes, *found)
             self._results = Results(*self._sink.finish(summary, self._elements(), notes))
         return self._results
 

@@ -14,5 +14,6 @@ Each part imports only from the parts listed before it:
     validation        `cosim validate`
     comparison        `cosim compare`
     schedule          `cosim schedule`
+    resilience        `cosim resilience`
     scenario_tests    `cosim test`
 """

@@ -18,6 +18,7 @@ from cosim.notes import Note, as_records, findings, from_records
 from cosim.results import Results
 from cosim.results.expectations import Verdict, judge, judge_summary
 from cosim.scenario.schema import Scenario
+from cosim.scenario.sections.resilience import shows_survival
 from cosim.simulation import InnerSimulation
 
 Parameters = Mapping[str, Any]  # a design: overrides of the scenario, by their dotted paths
@@ -105,7 +106,10 @@ class FullYear(YearModel):
         self._inputs = inputs
 
     def evaluate(self, scenario: Scenario) -> Outcome:
-        results = InnerSimulation(scenario, record=[], threads=1, inputs=self._inputs).run()
+        simulation = InnerSimulation(scenario, record=[], threads=1, inputs=self._inputs)
+        if shows_survival(scenario.size):
+            simulation.add_survival()
+        results = simulation.run()
         if failed := results.summary["failed_steps"]:
             # Totals that leave steps out would flatter the design, so none are given.
             first = self._inputs.timeline.label(int(results.values("network.status").nonzero()[0][0]))
