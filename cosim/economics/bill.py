@@ -1,13 +1,13 @@
 """The bill: from the meter's readings to each month's charges. Where a rule is open, it is that of NREL's SAM."""
 
 import datetime as dt
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from cosim.arrays import Floats
-from cosim.economics.meter import Reading, floor_kw
+from cosim.economics.meter import Reading, floor_kw, same_month
 from cosim.economics.rates import Rates
 from cosim.formatting import money, number
 from cosim.notes import Note
@@ -32,7 +32,7 @@ class Bill:
     """The charges of each month. The last month settles the year, as if the account were closed."""
 
     def __init__(self, rates: Rates, timeline: Timeline, readings: Sequence[Reading], connected: bool = True) -> None:
-        self._rates, self.connected = rates, connected
+        self._rates, self._timeline, self.connected = rates, timeline, connected
         self._year_ends = _true_up_months(rates, timeline)
         self.months: list[MonthBill] = []
         for reading in readings:
@@ -74,6 +74,8 @@ class Bill:
         """For the summary."""
         energy, demand, fixed, minimum = (float(sum(getattr(m, kind) for m in self.months)) for kind in KINDS)
         figures = {"energy_cost": energy} | ({"demand_cost": demand} if self._rates.charges else {})
+        if self.months and self._rates.ratchets_next_year(self._timeline):
+            figures["ratchet_carryover_cost"] = self._repeated(range(len(self._rates.charges))).total - self.total
         return figures | {"fixed_cost": fixed + minimum, "bill_cost": energy + demand + fixed + minimum}
 
     def table(self) -> dict[str, np.ndarray]:
@@ -85,7 +87,10 @@ class Bill:
         """Where the ends of the run, or a rule that the tariff leaves open, change the bill."""
         if self._rates.nets and self.months:
             yield from self._notes_on_surplus()
-        if (more := self._ratchet_from_before()) > _NOTABLE_SHARE * abs(self.total):
+        charges = enumerate(self._rates.charges)
+        unknown = [place for place, charge in charges if any(r.earlier_peak_kw is None for r in charge.ratchets)]
+        more = self._repeated(unknown).total - self.total if unknown and self.months else 0.0
+        if more > _NOTABLE_SHARE * abs(self.total):
             text = f"The ratchet knows no peaks from before the run. Peaks like the run's own would add {money(more)}"
             yield Note(
                 "ratchet_history", text, "Give the ratchet an earlier_peak_kw, or run two years and take the last"
@@ -101,9 +106,13 @@ class Bill:
                     net_kwh[target] += before.net_kwh[period]
         billed_kwh = np.maximum(net_kwh, 0)
         change = float(priced / np.maximum(hours, 1e-9) @ (billed_kwh - bought_kwh + sold_kwh))
-        if self._rates.has_tiers and (total_kwh := billed_kwh.sum()):  # each period has its share of each tier
-            change += float(billed_kwh / total_kwh @ [blocks.cost(total_kwh) for blocks in reading.blocks(self._rates)])
-        return net_kwh, change
+        return net_kwh, change + self._shared_tiers(reading, billed_kwh)
+
+    def _shared_tiers(self, reading: Reading, kwh: Floats) -> float:
+        """What the tiers add to the kWh of each period, if each period has its share of each tier."""
+        if not (self._rates.has_tiers and (total_kwh := kwh.sum())):
+            return 0.0
+        return float(kwh / total_kwh @ [blocks.cost(total_kwh) for blocks in reading.blocks(self._rates)])
 
     def _notes_on_surplus(self) -> Iterator[Note]:
         rates, lost_kwh, left_kwh = self._rates, 0.0, 0.0
@@ -128,21 +137,26 @@ class Bill:
             )
             yield Note("surplus_left", text, "If the utility does carry it, write the periods under `tariff`")
 
-    def _ratchet_from_before(self) -> float:
-        """What ratchets would add if the months before the run had the peaks of the same months in it."""
-        more = 0.0
-        for place, charge in enumerate(self._rates.charges):
-            if not self.months or all(ratchet.earlier_peak_kw is not None for ratchet in charge.ratchets):
-                continue
-            peaks_kw = {month.reading.month: month.reading.peaks_kw[place] for month in self.months}
-            first, longest = min(peaks_kw), max(ratchet.lookback_months for ratchet in charge.ratchets)
-            highest_kw = max(peaks_kw.values())
-            peaks_kw |= {m: peaks_kw.get(first + (m - first) % 12, highest_kw) for m in range(first - longest, first)}
-            for reading in (month.reading for month in self.months if month.reading.month % 12 in charge.months):
-                billed_kw = reading.billed_kw[place]
-                raised_kw = max(billed_kw, floor_kw(charge, reading.month, peaks_kw))
-                more += reading.share * float(charge.blocks.cost(raised_kw) - charge.blocks.cost(billed_kw))
-        return more
+    def _repeated(self, places: Iterable[int]) -> "Bill":
+        """The bill if, for the demand charges at these places, the months before the run had the run's own peaks."""
+        rates, readings = self._rates, [month.reading for month in self.months]
+        billed_kw, first = [list(reading.billed_kw) for reading in readings], readings[0].month
+        for place in places:
+            charge, peaks_kw = rates.charges[place], {reading.month: reading.peaks_kw[place] for reading in readings}
+            longest = max((ratchet.lookback_months for ratchet in charge.ratchets), default=0)
+            highest_kw = max(peaks_kw.values())  # for a month of the year that the run lacks
+            peaks_kw |= {m: peaks_kw.get(same_month(m, first), highest_kw) for m in range(first - longest, first)}
+            for reading, own_kw in zip(readings, billed_kw, strict=True):
+                if reading.month % 12 in charge.months:
+                    own_kw[place] = max(reading.peaks_kw[place], floor_kw(charge, reading.month, peaks_kw))
+        repeated = []
+        for old, own_kw in zip(readings, billed_kw, strict=True):
+            new = old._replace(billed_kw=own_kw, demand_kw=rates.demand_for_tiers_kw(own_kw))
+            if not rates.nets:  # the order of the steps is no longer known, so the periods share the change
+                before, after = (self._shared_tiers(each, old.by_period[0]) for each in (old, new))
+                new = new._replace(tier_cost=old.tier_cost + after - before)
+            repeated.append(new)
+        return Bill(rates, self._timeline, repeated, self.connected)
 
 
 def _true_up_months(rates: Rates, timeline: Timeline) -> range:

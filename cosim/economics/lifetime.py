@@ -28,6 +28,7 @@ def operation_of(devices: Owned, summary: Mapping[str, float], hours: float) -> 
 
     figures = {
         "electricity": yearly("operating_cost") - yearly("fuel_cost", "start_cost", "reserve_cost", "unserved_cost"),
+        "ratchet": yearly("ratchet_carryover_cost"),
         "fuel": yearly("fuel_cost"),
         "om": yearly("variable_om_cost", "start_cost", "reserve_cost"),
         "other": yearly("unserved_cost", "loss_growth_cost") - yearly("deferral_benefit"),
@@ -75,8 +76,10 @@ class Ledger:
     def of(cls, devices: Owned, economics: EconomicsSpec, operation: Operation, horizon_years: float) -> "Ledger":
         ledger = cls(economics, horizon_years)
         rises = {"electricity": economics.electricity_escalation_rate, "fuel": economics.fuel_escalation_rate}
-        for item in ("electricity", "fuel", "om", "other"):
-            ledger.pay_yearly(item, ledger.by_year(operation[item]) * (1 + rises.get(item, 0)) ** (ledger.years - 1.0))
+        paid = {item: ledger.by_year(operation[item]) for item in ("electricity", "fuel", "om", "other")}
+        paid["electricity"] += ledger.by_year(operation.get("ratchet", [0])) * (ledger.years > 1)
+        for item, amounts in paid.items():
+            ledger.pay_yearly(item, amounts * (1 + rises.get(item, 0)) ** (ledger.years - 1.0))
         ledger.served_kwh = ledger.by_year(operation["served_kwh"])
         for name, (device, costs) in priced_devices(devices).items():
             costs, cell_life = cash_flows.worn(costs, mean_wear(operation, name))
@@ -139,6 +142,8 @@ class Ledger:
             growth = 1 + self.rate
             one_life = price + part_price * float(np.sum(growth**-ages)) - at_the_end * growth**-life
             used = one_life / present_value_factor(self.rate, life) * float(self.worth.sum())
+            # What a grant paid for is not credited. Else a short horizon would make a useless device pay.
+            used += costs.incentive_share * price * max(1 - self.worth.sum() / present_value_factor(self.rate, life), 0)
             self.pay_at("salvage", [horizon], (used - (self.present_cost - before)) * growth**horizon)
         self.pay_at("incentives", [0.0], -costs.incentive_share * price)
         self.pay_yearly("om", costs.om_per_kw_year * power_kw + costs.om_per_kwh_year * energy_kwh)

@@ -9,7 +9,7 @@ import numpy as np
 from cosim.arrays import Floats, Ints
 from cosim.economics.bill import Bill, MonthBill
 from cosim.economics.cost_terms import CostTerms, DemandTerm, Intervals, MonthTerm, NettedPeriod, Rises
-from cosim.economics.meter import Reading, floor_kw, looked_back_at
+from cosim.economics.meter import Reading, floor_kw, looked_back_at, same_month
 from cosim.economics.rates import Blocks, Rates, months_of
 from cosim.formatting import listed
 from cosim.notes import Note
@@ -58,8 +58,13 @@ def _billed_kwh(rates: Rates, month: MonthBill) -> Floats:
     return np.maximum(month.net_kwh, 0) if rates.nets else np.asarray(month.reading.by_period[0])
 
 
-def demand_terms(rates: Rates, timeline: Timeline, sample: Ints | None, expected: Bill | None) -> list[DemandTerm]:
-    """A term for each month and charge. With a `sample` of the run's steps, a term's steps are positions in that."""
+def demand_terms(
+    rates: Rates, timeline: Timeline, sample: Ints | None, expected: Bill | None, repeats: bool = False
+) -> list[DemandTerm]:
+    """A term for each month and charge. With a `sample` of the run's steps, a term's steps are positions in that.
+
+    If the run `repeats`, ratchets take its own months for those before it.
+    """
     if not rates.charges:
         return []
     calendar = timeline.calendar if sample is None else timeline.calendar.at(sample)
@@ -84,15 +89,15 @@ def demand_terms(rates: Rates, timeline: Timeline, sample: Ints | None, expected
                 ratchet = tuple(
                     (places[other] * count + number, each.share)
                     for each in charge.ratchets
-                    for other in looked_back_at(each, month)
-                    if other in places
+                    for earlier in looked_back_at(each, month)
+                    if (other := same_month(earlier, months[0]) if repeats else earlier) in places
                 )
                 term = term._replace(
                     rate_per_kw=cost.rate + added,
                     rises=cost.rises,
                     offset=cost.offset - added * billed_kw,
                     ratchet=ratchet,
-                    least_kw=floor_kw(charge, month, dict.fromkeys(months, 0.0)),
+                    least_kw=0.0 if repeats else floor_kw(charge, month, dict.fromkeys(months, 0.0)),
                 )
             if term.rate_per_kw or term.rises or charge.ratchets:
                 terms.append(term)
@@ -193,8 +198,9 @@ def approximations(rates: Rates, expected: Bill) -> Iterator[Note]:
         "the minimum charge": any(month.minimum for month in expected.months),
     }
     if found := [name for name, applies in parts.items() if applies]:
-        text = (
-            f"The plan weighs {listed(found)} at the margin of an expected import, so a cheaper plan may exist. "
-            "The bill of a simulated run is exact"
-        )
-        yield Note("tariff_approximated", text)
+        yield approximated(found)
+
+
+def approximated(parts: Sequence[str]) -> Note:
+    text = f"The plan weighs {listed(parts)} at the margin of an expected import, so a cheaper plan may exist"
+    return Note("tariff_approximated", f"{text}. The bill of a simulated run is exact")

@@ -42,6 +42,11 @@ def looked_back_at(ratchet: Ratchet, month: int) -> list[int]:
     return [other for other in earlier if not ratchet.months or other % 12 + 1 in ratchet.months]
 
 
+def same_month(month: int, first: int) -> int:
+    """The month that stands for this one, in a run that begins with the month `first` and repeats each year."""
+    return month if month >= first else first + (month - first) % 12
+
+
 def floor_kw(charge: Charge, month: int, peaks_kw: Mapping[int, float]) -> float:
     """The least billed demand that a charge's ratchets allow, given its peak in each month of the run so far."""
     floors = (
@@ -109,7 +114,7 @@ class Meter:
             peaks_kw.append(peak_kw)
             history = {other.month: other.peaks_kw[number] for other in earlier} if charge.ratchets else {}
             billed_kw.append(max(peak_kw, floor_kw(charge, month, history)) if month % 12 in charge.months else 0.0)
-        demand_kw = max((kw for kw, charge in zip(billed_kw, rates.charges, strict=True) if charge.all_day), default=0)
+        demand_kw = rates.demand_for_tiers_kw(billed_kw)
         periods = range(len(rates.tiers) if rates.has_tiers or rates.nets else 0)
         by_period = np.array([[self._get(f"{month}_{what}{period}") for period in periods] for what in _BY_PERIOD])
         share = hours / hours_in_month(month, self._timeline.timezone)

@@ -11,7 +11,7 @@ from cosim.arrays import Bools, Floats, Ints
 from cosim.economics.tariff_keys import DemandCharge, DemandTier, EnergyTier, Ratchet, TariffKeys
 from cosim.series.windows import Window
 from cosim.spec import seconds_of
-from cosim.timeline import DAY_S, HOUR_S, Calendar, dates_of, weekday_of
+from cosim.timeline import DAY_S, HOUR_S, Calendar, Timeline, dates_of, weekday_of
 
 _SUNDAY = 6
 _CARRY_HOURS = (0, 5, 11, 17)  # of a weekday, by which SAM matches the periods of two months
@@ -56,6 +56,14 @@ class Rates:
         flat = [DemandCharge.model_validate({"rate_per_kw": keys.demand_charge_per_kw})]
         needs_flat = keys.demand_charge_per_kw or self.has_tiers_per_kw
         self.charges = [_charge(given) for given in (*(flat if needs_flat else ()), *keys.demand_charges)]
+
+    def ratchets_next_year(self, timeline: Timeline) -> bool:
+        """Whether the run is a whole year, whose peaks a ratchet carries into the next."""
+        return any(charge.ratchets for charge in self.charges) and timeline.steps * timeline.step_s >= 364 * DAY_S
+
+    def demand_for_tiers_kw(self, billed_kw: Sequence[float]) -> float:
+        """The demand that tiers in kWh per kW go by, given each charge's billed demand."""
+        return max((kw for kw, charge in zip(billed_kw, self.charges, strict=True) if charge.all_day), default=0)
 
     def energy_blocks(self, period: int, share: float, days: float, billed_kw: float, export: bool = False) -> Blocks:
         """What a period's tiers add to its first price, in a month of which the run covers `share`."""

@@ -134,10 +134,13 @@ class Tariff:
         )
         return Bill(self.rates, timeline, meter.readings(), connected)
 
-    def terms(self, timeline: Timeline, signal: Signal, expected_kw: Floats, sample: Ints | None = None) -> CostTerms:
+    def terms(
+        self, timeline: Timeline, signal: Signal, expected_kw: Floats, sample: Ints | None = None, repeats: bool = False
+    ) -> CostTerms:
         """The bill for an optimiser. `expected_kw` is a likely import in every step of the timeline.
 
-        `signal` gives the grid's prices in the steps of the `sample`, or else of the timeline.
+        `signal` gives the grid's prices in the steps of the `sample`, or else of the timeline. With `repeats`, the
+        terms are those of a year that follows one like itself.
         """
         own = self.step_terms(signal)
         prices = {key: getattr(own, key) for key in PRICE_KEYS}
@@ -145,7 +148,7 @@ class Tariff:
             return CostTerms.of(prices.__getitem__, self.demand_terms(timeline, sample))
         whole = prices if sample is None else {key: self._spread(timeline, sample, prices[key]) for key in prices}
         expected = self.bill(timeline, whole.__getitem__, expected_kw)
-        terms = CostTerms.of(whole.__getitem__, margins.demand_terms(self.rates, timeline, sample, expected))
+        terms = CostTerms.of(whole.__getitem__, margins.demand_terms(self.rates, timeline, sample, expected, repeats))
         terms = margins.with_months(terms, self.rates, timeline, expected)
         if sample is not None:
             at_margin = {key: prices[key] + (getattr(terms, key) - whole[key])[sample] for key in prices}

@@ -95,9 +95,12 @@ def _what_it_pays(best: Entry, currency: str) -> str:
     """A sentence, with a space before it."""
     if not (best.get("npv", 0) > 0 and best["investment"] > 0 and best["yearly_saving"] > 0 and best["payback_years"]):
         return ""
-    grant = best["cash_flow"][0]["incentives"] if "cash_flow" in best else 0.0
+    grant, saving = 0.0, best["yearly_saving"]
+    if "cash_flow" in best:  # an older file has none
+        start, first = best["cash_flow"][:2]
+        grant, saving = start["incentives"], sum(first[k] for k in ("electricity", "fuel", "om", "other", "incentives"))
     invested = amount(best["investment"] - grant, currency) + " after incentives" * bool(grant)
-    saved, repaid = amount(best["yearly_saving"], currency), _years(best["payback_years"])
+    saved, repaid = amount(saving, currency), _years(best["payback_years"])
     return f" It costs {invested}, saves {saved} in the first year, and pays for itself in {repaid}."
 
 
@@ -161,7 +164,9 @@ def _tiles(result: Entry, key: str, currency: str) -> Iterator[Tile]:
             "Investment", number(best["investment"], "investment"), f"in {currency}" if currency else f"in the {MONEY}"
         )
         yield Tile(
-            "Yearly saving", number(best["yearly_saving"], "yearly_saving"), "at first, after O&M and replacements"
+            "Yearly saving",
+            number(best["yearly_saving"], "yearly_saving"),
+            "at first, less a share of later replacements",
         )
         yield Tile("Net present value", number(best["npv"], "npv"), f"over {counted(horizon, 'year')}", best["npv"] < 0)
         for name, years in (("Payback", "payback_years"), ("Discounted payback", "discounted_payback_years")):

@@ -29,6 +29,7 @@ _LABELS = {
     "overload_hours": "time overloaded",
     "p_kw": "power",
     "q_kvar": "reactive power",
+    "ratchet_carryover_cost": "added by the ratchet in later years",
     "storage_kw": "storage power",
     "soc": "state of charge",
     "soc_final": "final state of charge",

@@ -39,7 +39,7 @@ SYSTEM_KEYS = (
     *("unserved_cost", "operating_cost", "loss_growth_cost", "investment", "capital_cost", "replacement_cost"),
     *("fixed_om_cost", "variable_om_cost", "deferral_benefit", "fixed_cost", "bill_cost", "total_cost"),
     *("peak_shaved_kw", "daily_peak_shaved_kw", "daily_peak_shaved_percent"),
-    *("lifetime_cost", "fuel_l", "renewable_share"),
+    *("lifetime_cost", "ratchet_carryover_cost", "fuel_l", "renewable_share"),
     *SURVIVAL_KEYS,
 )
 _LIKENESS = 0.75  # of a misspelt key to the right one

@@ -77,3 +77,8 @@ def test_npvs_over_different_horizons_each_show_their_own(tmp_path):
     life = "components.bess.costs.life_years"
     page = sized(tmp_path / "s.h5", {"size.vary": {life: [10, 25]}, "size.for_each": [life]})
     assert [row[-1] for row in page.sections["Other candidates"][-1].rows] == ["10 years", "25 years"]
+
+
+def test_the_headlines_saving_is_the_first_year_of_the_cash_flow(tmp_path):
+    costs = {"components.bess.costs.replacement_at_years": [5], "components.bess.costs.replacement_per_kwh": 100}
+    assert "saves 87,600 in the first year" in sized(tmp_path / "s.h5", costs).answer

@@ -7,6 +7,8 @@ import numpy as np
 from cosim.arrays import Floats
 from cosim.device import roles
 from cosim.economics.costs import Asset
+from cosim.economics.margins import approximated
+from cosim.economics.tariff import Tariff
 from cosim.network.model import listed
 from cosim.notes import Note
 from cosim.scenario.structure import type_name
@@ -43,7 +45,7 @@ def omissions(planner: Planner, memory: Memory, summary: Mapping[str, float]) ->
         )
         yield Note("curtailment_not_valued", text, "Give the grid prices, and plan with objective: cost")
     if planner.objective == "cost":
-        yield from planner.bill.notes
+        yield from planner.bill.notes or _on_minimum(planner, summary)
     if (forgone_kwh := memory.get("guard", {}).get("forgone_kwh", 0.0)) > _NOTABLE_FORGONE * _notable_kwh(
         planner, summary
     ):
@@ -69,6 +71,13 @@ def departure(planner: Planner, power_kw: Floats, import_kw: Floats, summary: Ma
             f"{missed_kwh:,.1f} kWh in all. The figures are the replay's, but a better plan may exist"
         )
         yield Note("plan_not_met", text, "Plan all batteries together, or give those rules fixed schedules")
+
+
+def _on_minimum(planner: Planner, summary: Mapping[str, float]) -> Iterator[Note]:
+    """A note if the plans took the bill down to a minimum charge, which idle batteries do not reach."""
+    tariff = Tariff.of(planner.scenario.components.values())
+    if tariff.rates.has_minimum and summary.get("fixed_cost", 0.0) > tariff.fixed_cost(planner.timeline) + 0.005:
+        yield approximated(["the minimum charge"])
 
 
 def _notable_kwh(planner: Planner, summary: Mapping[str, float]) -> float:

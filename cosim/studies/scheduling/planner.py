@@ -74,6 +74,7 @@ class Planner:
         self.batteries, self.options, self.scenario, self._inputs = list(batteries), options, scenario, inputs
         self._configs = [cast(roles.Storage, scenario.components[name]) for name in batteries]
         timeline, forecast = inputs.timeline, forecast or Forecast.model_validate({})
+        self.timeline = timeline
         self._steps = np.arange(timeline.steps) if sample is None else np.asarray(sample.steps)
         self._sample, self.forecast = None if sample is None else self._steps, forecast
         self.weights = np.ones(timeline.steps) if sample is None else sample.weights

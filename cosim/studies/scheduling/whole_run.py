@@ -8,6 +8,7 @@ For each battery, with a rating P and a capacity E, and with `stored` counted fr
 It starts and ends at `soc_initial`. The output of a plant is in proportion to its rating.
 """
 
+import contextlib
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -19,16 +20,19 @@ from cosim.arrays import Bools, Floats, Ints
 from cosim.device import roles
 from cosim.economics.bill_program import BillProgram
 from cosim.economics.cost_terms import CostTerms
+from cosim.economics.margins import approximations
 from cosim.economics.tariff import Tariff
 from cosim.engine.inputs import Inputs
 from cosim.notes import Note
 from cosim.scenario.schema import Scenario
 from cosim.studies.scheduling.base_case import idle_base_case, placement_of
-from cosim.studies.scheduling.conic import ConicProgram, Terms
+from cosim.studies.scheduling.conic import ConicProgram, GaveUpError, Terms
 from cosim.studies.scheduling.storage import EnergyBounds, StorageModel
 
 SizeKey = tuple[str, str]  # a component's name, and power_kw, energy_kwh or rated_kw
 _MOST_ROUNDS = 4
+_MOST_SIMPLEX_STEPS = 10_000
+_AT_END = 1e-4  # of the highest load: a size this near an end of its range is at that end
 _LEAST_GAIN = 1e-4  # of the cost: a round that gains less is the last
 _RESTRAINT = 1e-5  # of the dearest price: of equally good plans, the one that cycles least is taken
 _PENALTY = 1e3  # times the dearest price, for a kWh beyond a limit of the grid connection
@@ -90,8 +94,9 @@ class WholeRunProgram:
     def solve(self, free: Sequence[FreeSize], worth: Worth) -> WholeRunPlan:
         """The best plan. A bill that is not convex is made so at the last plan's import, for a few rounds."""
         best, expected_kw = None, self._net_load_kw
+        repeats = self._tariff.rates.ratchets_next_year(self._timeline)  # as all years of a design but its first do
         for _ in range(_MOST_ROUNDS):
-            terms = self._tariff.terms(self._timeline, self._base.grid.__getitem__, expected_kw)
+            terms = self._tariff.terms(self._timeline, self._base.grid.__getitem__, expected_kw, repeats=repeats)
             plan = self._solve(free, worth, _on_expected_sides(terms, expected_kw))
             if best and plan.cost > best.cost - _LEAST_GAIN * abs(best.cost):
                 return plan if plan.cost < best.cost else best
@@ -150,17 +155,26 @@ class WholeRunProgram:
         program.equal(balance, load_kw / unit_kw)
         apart = program.copy()  # without the bill
         BillProgram(program, imported, unit_kw, unit_cost / worth.bill).add(terms, step_h)
-        x = program.solve_linear(self._bases)
+        x = self._optimum(program)
         import_kw = x[imported] * unit_kw
-        bill = self._tariff.bill(self._timeline, self._base.grid.__getitem__, import_kw).total
+        bill = self._tariff.bill(self._timeline, self._base.grid.__getitem__, import_kw)
+        later_bill = bill.total + bill.figures().get("ratchet_carryover_cost", 0.0)
         return WholeRunPlan(
-            (x[chosen] * unit_kw).tolist(),
+            [_at_an_end(size, kw, _AT_END * unit_kw) for size, kw in zip(free, x[chosen] * unit_kw, strict=True)],
             np.array([sum(factor * x[columns] for factor, columns in energy) for energy in stored]) * unit_kw,
             import_kw,
-            bill,
-            float(apart.costs() @ x[: apart.size]) * unit_cost + worth.bill * bill,
-            terms.notes,
+            bill.total,
+            float(apart.costs() @ x[: apart.size]) * unit_cost + worth.bill * later_bill,
+            terms.notes or list(approximations(self._tariff.rates, bill)),  # the plan alone may reach a minimum
         )
+
+    def _optimum(self, program: ConicProgram) -> Floats:
+        """On a year of quarter hours the simplex method takes minutes, and an interior point takes seconds."""
+        if self._timeline.steps > _MOST_SIMPLEX_STEPS:
+            with contextlib.suppress(GaveUpError):
+                if solution := program.solve():
+                    return solution.x
+        return program.solve_linear(self._bases)
 
     def _add_battery(
         self, program: ConicProgram, name: str, rating: tuple[float, Ints], capacity: tuple[float, Ints]
@@ -216,6 +230,11 @@ class WholeRunProgram:
                 [(sign, imported[limited]), (-1.0, beyond)], limit_kw[limited] * (1 - _MARGIN) / self._unit_kw
             )
         return curtailment
+
+
+def _at_an_end(size: FreeSize, value: float, tolerance: float) -> float:
+    """An interior point stops just short of a bound. A trace of a device would pay its whole fixed price."""
+    return next((end for end in (size.low, size.high) if abs(value - end) < tolerance), float(value))
 
 
 def _on_expected_sides(terms: CostTerms, expected_kw: Floats) -> CostTerms:

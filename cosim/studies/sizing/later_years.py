@@ -17,6 +17,7 @@ from cosim.device import Component, roles
 from cosim.economics.cash_flows import YEAR_H, priced_devices
 from cosim.economics.costs import Degrading, Devices, EconomicsSpec, PricedStorage
 from cosim.economics.lifetime import Ledger, Operation, mean_wear, operation_of, replacement_ages
+from cosim.economics.tariff import Tariff
 from cosim.errors import InputError, SimulationError
 from cosim.formatting import is_money
 from cosim.scenario.schema import Scenario, expanded, owned
@@ -52,7 +53,8 @@ def _differs_from_total_cost(scenario: Scenario) -> bool:
     rises = economics.electricity_escalation_rate or economics.fuel_escalation_rate
     prices = (costs for _, costs in priced_devices(devices).values())
     earns = any(costs.incentive_share or costs.incentive_per_kwh_delivered or costs.salvage_share for costs in prices)
-    return bool(rises or earns or effects_on_operation(devices, economics))
+    ratchets = Tariff.of(devices.values()).rates.ratchets_next_year(scenario.time.timeline())
+    return bool(rises or earns or ratchets or effects_on_operation(devices, economics))
 
 
 def common_horizon(scenario: Scenario, spec: SizeSpec) -> float | None:

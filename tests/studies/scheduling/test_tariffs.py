@@ -50,3 +50,10 @@ def test_it_says_what_it_approximates():
     scenario = site(np.linspace(20, 60, 24), grid={"tiers": tiers, "demand_charge_per_kw": 20})
     del scenario["components"]["grid"]["price_per_kwh"]
     assert "tariff_approximated" in {note.code for note in cosim.schedule(scenario).notes}
+
+
+@pytest.mark.parametrize(("minimum", "is_noted"), [(31 * 185, True), (31 * 120, False)])
+def test_a_minimum_charge_that_only_the_plan_reaches_is_named(minimum, is_noted):
+    """The day costs 192 with an idle battery, and 20 less for each 100 kWh that it moves."""
+    result = planned(np.full(24, 40), {"minimum_charge_per_month": minimum}, np.repeat([0.1, 0.3], 12))
+    assert ("tariff_approximated" in [note.code for note in result.notes]) == is_noted

@@ -228,3 +228,39 @@ def test_of_two_internal_rates_the_one_that_agrees_with_the_npv_is_given():
     net = np.array([-100.0, 230, -132])  # 10% and 20%
     assert internal_rate(net, 0.12) == pytest.approx(0.2)
     assert internal_rate(net, 0.05) is None
+
+
+@pytest.mark.parametrize("horizon", [2, 10, 20])
+def test_the_salvage_does_not_repay_what_a_grant_paid(horizon):
+    """A plant that gives nothing costs its owner 60% of 400,000, spread over 20 years without interest."""
+    changes = roof({"incentive_share": 0.4}, profile=0) | {"economics.horizon_years": horizon}
+    assert study(changes).best.appraisal["npv"] == pytest.approx(-240_000 * horizon / 20)
+
+
+def ratcheted(earlier_peak_kw):
+    """A year of days at 100 kW, with 200 kW on one day in July. Each month pays for at least 80% of the last peak."""
+    charge = {"rate_per_kw": 10, "ratchet": {"share": 0.8, "earlier_peak_kw": earlier_peak_kw}}
+    battery = {"type": "battery", "power_kw": 0, "energy_kwh": 0, "charge_efficiency": 1, "discharge_efficiency": 1}
+    return {
+        "time": {"start": "2023-01-01", "duration": "365d", "step": "1d"},
+        "series": {"demand": {"values": [100 + 100 * (day == 195) for day in range(365)]}},
+        "economics": {"interest_rate": 0},
+        "components": {
+            "grid": {"type": "grid", "demand_charges": [charge]},
+            "site": {"type": "load", "p_kw": "demand"},
+            "bess": battery | {"soc_min": 0, "soc_initial": 1, "costs": {"capital_per_kw": 700, "life_years": 10}},
+        },
+        "size": {"search": "linear_program", "vary": {POWER: {"min": 0, "max": 50}, ENERGY: [5000]}},
+    }
+
+
+@pytest.mark.parametrize("earlier_peak_kw", [None, 200])
+def test_later_years_ratchet_on_the_designs_own_peaks(earlier_peak_kw):
+    """A kW off the peak costs 70 a year. It saves 10 x (1 + 5 x 0.8) at first, and then 10 x (1 + 11 x 0.8)."""
+    scenario = ratcheted(earlier_peak_kw)
+    result = cosim.size(scenario, workers=1)
+    assert result.best.parameters[POWER] == 50
+    assert result.baseline.summary["ratchet_carryover_cost"] == pytest.approx(0 if earlier_peak_kw else 6 * 600)
+    assert result.cash_flow["electricity"][2:].tolist() == pytest.approx([50 * 98] * 9)
+    if earlier_peak_kw:  # it holds the billed demand at 160 kW until November, so only July and December gain
+        assert result.cash_flow["electricity"][1] == pytest.approx(2 * 40 * 10)

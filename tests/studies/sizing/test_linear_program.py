@@ -170,3 +170,16 @@ def test_on_a_network_it_starts_a_search_for_the_bus_too():
 def test_a_study_that_it_cannot_start_is_refused(changes, words):
     with pytest.raises(InputError, match=words):
         sized(changes)
+
+
+@pytest.mark.parametrize("grid", [{"demand_charge_per_kw": 25}, {"import_limit_kw": 0.8 * LOAD_KW.max()}, {}])
+def test_the_solver_for_long_runs_finds_the_same_design(grid, monkeypatch):
+    scenario = shop(grid) | {
+        "expect": [{"summary": "import_violation_hours", "at_most": 0}] * ("import_limit_kw" in grid)
+    }
+    simplex = cosim.size(scenario, workers=1).best
+    monkeypatch.setattr("cosim.studies.scheduling.whole_run._MOST_SIMPLEX_STEPS", 0)
+    result = cosim.size(scenario, workers=1)
+    assert len(result.candidates) == 1
+    assert result.best.parameters == pytest.approx(simplex.parameters, rel=1e-3)
+    assert result.best.objective == pytest.approx(simplex.objective, rel=1e-5)
