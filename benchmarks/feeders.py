@@ -4,6 +4,7 @@ COSIM_FEEDERS names a folder that holds them, at any depth. Without it, nothing 
 """
 
 import json
+import logging
 import os
 import statistics
 import sys
@@ -22,13 +23,13 @@ import cosim
 
 HOURS = 8760
 MASTERS = {"IEEE 123": "IEEE123Master.dss", "IEEE 8500": "Master-unbal.dss", "EPRI ckt5": "Master_ckt5.dss"}
-# The feeder, whether its controls act, the least ratio, the hours of one of OpenDSS's turns, and the turns.
+# The feeder, whether its controls act, the least ratio, the hours of our turn and of OpenDSS's, and the turns.
 RACES = (
-    ("IEEE 123", False, 15, 4368, 7),
-    ("IEEE 8500", False, 15, 168, 3),
-    ("EPRI ckt5", False, 40, 336, 3),
-    ("IEEE 123", True, 5, 2184, 7),
-    ("IEEE 8500", True, 5, 72, 3),
+    ("IEEE 123", False, 15, HOURS, 4368, 7),
+    ("IEEE 8500", False, 15, HOURS, 168, 3),
+    ("EPRI ckt5", False, 40, HOURS, 336, 3),
+    ("IEEE 123", True, 5, HOURS, 2184, 7),
+    ("IEEE 8500", True, 5, 2184, 48, 3),
 )
 CHECKED_HOURS = 24
 # A daily swing with noise. All weeks are alike, so a part of the year is a fair sample of it.
@@ -40,17 +41,26 @@ def measure() -> Iterator[Row]:
     if not (given := os.environ.get("COSIM_FEEDERS")):
         print("Skipped: set COSIM_FEEDERS to a folder of public feeders. See docs/benchmarks.md", file=sys.stderr)
         return
+    logging.getLogger("cosim").setLevel(logging.ERROR)  # each turn would warn of the feeder's overloads again
     masters = {name: _found(Path(given), file) for name, file in MASTERS.items()}
     with tempfile.TemporaryDirectory() as folder:
-        for name, acts, at_least, hours, turns in RACES:
+        for name, acts, at_least, our_hours, hours, turns in RACES:
             script = _script(masters[name], acts, Path(folder))
             peer = ScriptYear(script)
             differences = list(_differences(script, peer, acts))
-            simulation = cosim.Simulation(_scenario(script, HOURS), record=["network.*", "*.tap_pos"][: 1 + acts])
+            simulation = cosim.Simulation(_scenario(script, our_hours), record=["network.*", "*.tap_pos"][: 1 + acts])
             fastest = peer.fastest(hours).scaled(hours, HOURS)
             ours_s, peer_s = in_turns(timer(simulation.run), fastest.again, turns=turns)
             work = f"{name}, {'controls acting' if acts else 'taps held'}"
-            yield speed(work, ours_s, fastest.setting, peer_s, at_least, *differences)
+            work += f", from {our_hours:,} steps" * (our_hours < HOURS)
+            yield speed(
+                work,
+                [seconds * HOURS / our_hours for seconds in ours_s],
+                fastest.setting,
+                peer_s,
+                at_least,
+                *differences,
+            )
         yield from _whole_processes(_script(masters["IEEE 8500"], True, Path(folder)))
 
 
