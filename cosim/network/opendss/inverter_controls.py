@@ -69,15 +69,21 @@ class InverterControls:
         self.sets_kvar |= {entry["target"] for entry in entries.values() if entry["type"] == "volt_var"}
 
     def _volt_var(self, control: Record, unit: Record) -> Entry:
-        _expect(control, refreactivepower="varmax", hysteresis_offset=0)
+        _expect(control, hysteresis_offset=0)
         _expect(unit, varfollowinverter=False, pfpriority=False)
         if max(unit["%pminnovars"], unit["%pminkvarmax"]) > 0:
             raise _Differs("an inverter's kvar limit depends on its active power")
         vm_pu, given = self._points(control["vvc_curve1"], -1, 1)
-        drawn = -given * np.where(given > 0, unit["kvarmax"], unit["kvarmaxabs"]) / unit["kva"]
+        limits = np.where(given > 0, unit["kvarmax"], unit["kvarmaxabs"]) / unit["kva"]
+        of_available = control["refreactivepower"].lower() == "varaval"
+        if of_available and (abs(given) > limits + 1e-9).any():
+            raise _Differs("with RefReactivePower=VARAVAL its curve can go beyond an inverter's kvar limit")
+        drawn = -given * (1 if of_available else limits)
         if (np.diff(drawn) < 0).any() or abs(drawn).max() > 1:
             raise _Differs("its curve rises with the voltage, or goes beyond an inverter's kVA")
         curve = np.column_stack([vm_pu, drawn + 0.0]).tolist()
+        if of_available:
+            return {"curve": curve, "reference": "available"}
         return {"curve": curve, "prefer": "active" if unit["wattpriority"] else "reactive"}
 
     def _volt_watt(self, control: Record, unit: Record) -> Entry:

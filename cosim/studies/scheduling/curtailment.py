@@ -40,6 +40,7 @@ class InverterCurve(NamedTuple):
     plant: int
     points: Floats  # [voltage or share, point]
     reactive_first: bool  # whether active power gives way when the inverter is at its rating
+    of_available: bool  # whether its shares are of the kvar that the active power leaves, not of the rating
 
 
 @dataclass(frozen=True)
@@ -63,8 +64,9 @@ class Curtailment:
         for name, rule in rules.items():
             plant = plants.index(rule.target)
             if (kind := type_name(rule)) in curves:
-                reactive_first = kind == "volt_var" and rule.prefer == "reactive"
-                curves[kind].append(InverterCurve(plant, np.transpose(rule.curve), reactive_first))
+                of_available = kind == "volt_var" and rule.reference == "available"
+                reactive_first = kind == "volt_var" and rule.prefer == "reactive" and not of_available
+                curves[kind].append(InverterCurve(plant, np.transpose(rule.curve), reactive_first, of_available))
                 continue
             kind, _, label = (rule.branch or "").partition(".")
             branch = branch_position(inputs.network, kind, key_of(inputs.network, label)) if rule.branch else None
@@ -171,18 +173,19 @@ class CurtailmentLoop:
             for meter, share in zip(rules.meters, unknowns[len(self._place) :], strict=True):
                 own = meter.plants
                 generation_kw[own] = np.minimum(generation_kw[own], share * self._offered_kw[own])
-            for plant, points, _ in rules.volt_watt:
+            for plant, points, *_ in rules.volt_watt:
                 share = np.interp(unknowns[self._place[plant]], *points)
                 most_kw = np.where(share < 1, share * self._rated_kw[plant], np.inf)
                 generation_kw[plant] = np.minimum(generation_kw[plant], most_kw)
-        for plant, points, reactive_first in rules.volt_var:
+        for plant, points, reactive_first, of_available in rules.volt_var:
             kva = self._kva[plant]
             q_kvar[plant] = kva * np.interp(unknowns[self._place[plant]], *points)
             if reactive_first:
                 generation_kw[plant] = np.minimum(generation_kw[plant], np.sqrt(kva**2 - q_kvar[plant] ** 2))
             else:
                 room_kvar = np.sqrt((kva**2 - generation_kw[plant] ** 2).clip(0))
-                q_kvar[plant] = q_kvar[plant].clip(-room_kvar, room_kvar)
+                scaled = q_kvar[plant] * room_kvar / np.maximum(kva, 1e-12)
+                q_kvar[plant] = scaled if of_available else q_kvar[plant].clip(-room_kvar, room_kvar)
         return outputs
 
     def _wanted(self, outputs: Floats, readings: Floats) -> Floats:

@@ -45,6 +45,8 @@ TIGHT += " deltaq_factor=0.3 deltap_factor=0.3"
 VOLT_VAR = "vvc_curve1=vv refreactivepower=varmax " + TIGHT
 CONTROLS = {
     "volt-var": PV + f"kvarmax=600 kvarmaxabs=500\nnew invcontrol.c mode=voltvar {VOLT_VAR}",
+    "volt-var of what is left": PV + f"kva=1700\nnew invcontrol.c vvc_curve1=vv mode=voltvar {TIGHT}",
+    "the same with volt-watt": PV + f"\nnew invcontrol.c vvc_curve1=vv combimode=vv_vw voltwatt_curve=vw {TIGHT}",
     "volt-watt": PV + f"\nnew invcontrol.c mode=voltwatt voltwatt_curve=vw {TIGHT}",
     "both": PV + f"kv=12.4 kvarmax=600\nnew invcontrol.c combimode=vv_vw voltwatt_curve=vw {VOLT_VAR}",
 }
@@ -98,7 +100,7 @@ def test_a_storage_controller_holds_its_targets(tmp_path):
 @pytest.mark.parametrize(
     ("lines", "told"),
     [
-        (PV + "\nnew invcontrol.c mode=voltvar vvc_curve1=vv", "refreactivepower=varaval. Add volt_var"),
+        (PV + "kvarmax=600\nnew invcontrol.c mode=voltvar vvc_curve1=vv", "kvar limit. Add volt_var"),
         (PV + "\nnew invcontrol.c mode=dynamicreaccurr", "no controller has its mode"),
         (STORAGE + "\nnew storagecontroller.c element=line.head", "modecharge=time. Add peak_shaving"),
     ],
