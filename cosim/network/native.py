@@ -40,15 +40,19 @@ class Native:
         follows: tuple[Sequence[str], Sequence[str]] = ((), ()),
         exempt: ArrayLike = (),
         limits: Mapping[str, Mapping[str, float]] | None = None,
+        unfollowed_limits: Mapping[str, Mapping[str, float]] | None = None,
     ) -> "Native":
         """`shapes` has each one's interval in seconds, its values, and whether it is yearly.
 
         `limits` has `v_min_pu` and `v_max_pu`, on its bus's base, for each component that is an impedance beyond them.
+        `unfollowed_limits` has the same for those that keep their power all the same.
         """
         shapes = shapes or {}
         values = [np.asarray(own, np.float64) for _, own, _ in shapes.values()]
+        entries = {"components": components, "controllers": controllers}
+        entries |= {"limits": limits, "unfollowed_limits": unfollowed_limits}
         return cls(
-            json.dumps({"components": components or {}, "controllers": controllers or {}, "limits": limits or {}}),
+            json.dumps({name: own or {} for name, own in entries.items()}),
             np.array(list(shapes), np.str_),
             np.array([interval_s for interval_s, _, _ in shapes.values()], np.float64),
             np.array([is_yearly for _, _, is_yearly in shapes.values()], bool),
@@ -59,7 +63,7 @@ class Native:
         )
 
     def section(self, name: str) -> dict[str, dict[str, Any]]:
-        """The entries of `components`, `controllers` or `limits`."""
+        """The entries of `components`, `controllers`, `limits` or `unfollowed_limits`."""
         return dict(json.loads(self.entries)[name])
 
     def shape(self, name: str) -> tuple[float, Floats, bool]:

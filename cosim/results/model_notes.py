@@ -8,8 +8,9 @@ from cosim.device.fields import Kind
 from cosim.device.roles import Totals
 from cosim.engine.system import System
 from cosim.formatting import counted, listed, quantity
-from cosim.network.model import Network
+from cosim.network.model import Network, bus_position, terminal_labels
 from cosim.network.multiphase import EXPONENTIAL, FIXED_Q, QUADRATIC_Q
+from cosim.network.native import native_of
 
 _NOTABLE_SHARE = 0.005  # of the demand
 _NEAR_LIMIT_PU = 0.005  # about as far as the jump in a load's power moves its own voltage
@@ -54,6 +55,38 @@ def note_jumping_loads(network: Network, of_terminals: tuple[Floats, Floats], to
         )
         remedy = "Set those limits beyond the voltages that occur, or use model 8, which has no jump"
         totals.note("load_model_jump", text, remedy, place="network")
+
+
+def note_three_wires(network: Network, of_terminals: tuple[Floats, Floats], totals: Totals) -> None:
+    """Note a lowest or highest voltage of the run that is in a system with no grounded neutral."""
+    assert network.terminals is not None
+    topology, is_phase = network.topology(), ~network.terminals.is_neutral & np.isfinite(of_terminals[0])
+    if not is_phase.any():
+        return
+    extremes = [np.where(is_phase, vm_pu, np.inf).argmin() for vm_pu in (of_terminals[0], -of_terminals[1])]
+    if nodes := [one for one in extremes if topology.node_of_terminal[one] >= 0 and not topology.is_grounded[one]]:
+        names = listed(terminal_labels(network)[np.unique(nodes)])
+        text = (
+            f"An extreme of the voltage is on three wires, at node {names}. "
+            "As in OpenDSS, it is taken to ground. That can be far from the voltage between phases, which loads get"
+        )
+        totals.note("voltage_to_ground", text, "The mean of the phases, bus.vm_pu, is a closer guide", place="network")
+
+
+def note_steady_storage(network: Network, of_terminals: tuple[Floats, Floats], totals: Totals) -> None:
+    """Note a script's Storage at a voltage where OpenDSS's would not keep its power."""
+    assert network.terminals is not None
+    terminals, entries, beyond = network.terminals, native_of(network).section("components"), []
+    for name, limits in native_of(network).section("unfollowed_limits").items():
+        own = terminals.bus == bus_position(network, entries[name]["bus"])
+        lowest, highest = (vm_pu[own & np.isin(terminals.phase, entries[name]["phases"])] for vm_pu in of_terminals)
+        has_worked = totals.figures.get(f"{name}.charged_kwh") or totals.figures.get(f"{name}.discharged_kwh")
+        if has_worked and ((lowest < limits["v_min_pu"]) | (highest > limits["v_max_pu"])).any():
+            beyond.append(name)
+    if beyond:
+        text = f"The voltage of {listed(beyond)} went beyond vminpu or vmaxpu, where OpenDSS's Storage is an impedance"
+        remedy = "Set those limits beyond the voltages that occur, for the two to agree"
+        totals.note("storage_voltage", f"{text}. Here it keeps its power", remedy, place="network")
 
 
 def note_unbalanced_islands(system: System, totals: Totals) -> None:

@@ -162,7 +162,9 @@ class Summary:
         _note_shedding(self.system, self.totals)
         model_notes.note_unbalanced_islands(self.system, self.totals)
         if "node" in self.extremes:
-            model_notes.note_jumping_loads(self.system.inputs.network, self.extremes["node"].found(), self.totals)
+            of_terminals = self.extremes["node"].found()
+            for note in (model_notes.note_jumping_loads, model_notes.note_three_wires, model_notes.note_steady_storage):
+                note(self.system.inputs.network, of_terminals, self.totals)
         model_notes.note_rated_voltage(self.system, self.totals)
         if self.watcher:
             self.totals.notes += self.watcher.after_the_run(self.totals.figures)

@@ -28,9 +28,9 @@ _READ = frozenset(
     ("line", "transformer", "autotrans", "capacitor", "reactor", "vsource", "load", "generator", "pvsystem", "storage")
 ) | {"regcontrol", "capcontrol", "invcontrol", "storagecontroller", "energymeter", "sensor"}
 _NOT_ACTING = {
-    "fuse": "it does not blow during a run. Open a line with an event",
-    "recloser": "it does not trip during a run. Open a line with an event",
-    "relay": "it does not trip during a run. Open a line with an event",
+    "fuse": "it can blow in the script's own Solve, but not during a run. Open a line with an event",
+    "recloser": "it can trip in the script's own Solve, but not during a run. Open a line with an event",
+    "relay": "it can trip in the script's own Solve, but not during a run. Open a line with an event",
     "swtcontrol": "its switch stays as the script leaves it. Move it with an event",
     "expcontrol": "it does not act. The nearest controller is volt_var",
     "gendispatcher": "it does not act. Use a `generator` component with load_following",
@@ -47,7 +47,10 @@ def convert(name: str, files: ScriptFiles, fixed_controls: bool, edits: Edits = 
     injections, inverters = OwnInjections(circuit, shapes), Inverters(circuit, shapes)
     controllers = inverters.controllers
     if not fixed_controls and circuit.options["controlmode"] != "off":
-        controllers |= relays_of(circuit)
+        controllers |= (relays := relays_of(circuit))
+        if relays and (mode := circuit.options["controlmode"]) != "static":
+            text = "The step's length decides how the controls count time: at long steps, as in the static mode"
+            circuit.notes.append(f"The script's ControlMode={mode} is not followed. {text}")
     if refusals := circuit.refusals:
         more = [InputIssue(f"{len(refusals) - _MOST_REFUSALS} more elements are refused")]
         raise InputError(*refusals[:_MOST_REFUSALS], *more[: len(refusals) > _MOST_REFUSALS])
@@ -66,7 +69,13 @@ def convert(name: str, files: ScriptFiles, fixed_controls: bool, edits: Edits = 
         "injections": injections.table(),
         "legs": legs,
         "native": Native.of(
-            inverters.components, controllers, shapes.kept, injections.follows, injections.exempt, inverters.limits
+            inverters.components,
+            controllers,
+            shapes.kept,
+            injections.follows,
+            injections.exempt,
+            inverters.limits,
+            inverters.unfollowed_limits,
         ),
         "topology": topology,
     }

@@ -20,6 +20,7 @@ class Inverters:
         self.circuit, self.shapes = circuit, shapes
         self.components: dict[str, Entry] = {}
         self.limits: dict[str, dict[str, float]] = {}  # as in `Native.of`
+        self.unfollowed_limits: dict[str, dict[str, float]] = {}
         self._controls = InverterControls(circuit)
         self.controllers = self._controls.controllers
         for kind, add in (("pvsystem", self._add_pv), ("storage", self._add_storage)):
@@ -75,8 +76,12 @@ class Inverters:
         per_unit = Repeating(interval_s, np.minimum(kw, pv["kva"]) / (pv["pmpp"] or 1))
         profile = self.shapes.number_or_series(f"{name}.profile", per_unit)
         self._add(name, pv, {"type": "pv", "rated_kw": pv["pmpp"], "rated_kva": pv["kva"], "profile": profile})
-        base_pu = coil_v(pv["kv"], pv["phases"], pv["conn"]) / self.circuit.base_v_of(pv["nodes"])[0]
-        self.limits[name] = {"v_min_pu": base_pu * pv["vminpu"], "v_max_pu": base_pu * pv["vmaxpu"]}
+        self.limits[name] = self._limits(pv)
+
+    def _limits(self, unit: Record, leg_pu: float = 1.0) -> dict[str, float]:
+        """Its voltage limits on its bus's base, over `leg_pu`."""
+        base_pu = coil_v(unit["kv"], unit["phases"], unit["conn"]) / self.circuit.base_v_of(unit["nodes"])[0] / leg_pu
+        return {"v_min_pu": base_pu * unit["vminpu"], "v_max_pu": base_pu * unit["vmaxpu"]}
 
     def _add_storage(self, name: str, unit: Record) -> None:
         """OpenDSS takes the idling loss from the grid at all times. That is a steady load beside the battery."""
@@ -94,6 +99,11 @@ class Inverters:
         battery["charge_efficiency"] = min(inverter * unit["%effcharge"] / 100, 1.0)
         battery["discharge_efficiency"] = min(inverter * unit["%effdischarge"] / 100, 1.0)
         self._add(name, unit, battery)
+        # These are compared with voltages to ground. Between the two legs of a service there is twice as much.
+        is_service = np.count_nonzero(self.circuit.terminals.bus == self.circuit.bus_position[unit["nodes"][0][0]]) == 2
+        between_pu = 2.0 if is_service and unit["kv"] < 1 else 3**0.5
+        is_delta = self.components[name]["connection"] == "delta"
+        self.unfollowed_limits[name] = self._limits(unit, between_pu if is_delta else 1.0)
         if idling_kw:
             self._add(f"{name}.idling", unit, {"type": "load", "p_kw": idling_kw})
 

@@ -193,7 +193,10 @@ def test_a_bus_behind_an_open_switch_or_added_late_gets_the_base_of_its_level(tm
     ("lines", "told"),
     [
         ("new line.x bus1=end bus2=far", "line x: the script gives no normamps"),
-        ("new fuse.f monitoredobj=line.lateral ratedcurrent=99", "fuse f: it does not blow"),
+        (
+            "new fuse.f monitoredobj=line.lateral ratedcurrent=99",
+            "fuse f: it can blow in the script's own Solve, but not during",
+        ),
         ("new load.mid kw=5", "element load.mid: defined twice"),
         ("edit load.mdi kw=5", "master.dss, line 17: There is no load.mdi"),
         ("open line.lateral 1", "bus lateral: one phase or all have no path"),
