@@ -17,6 +17,7 @@ _MONTHS = calendar.month_abbr
 
 def resilience_page(result: Entry) -> Page:
     shares = [(f"{number(row['duration_hours'])} h", percent(100 * row["share"])) for row in result["survived"]]
+    shares = shares[: 1 + sum(row["share"] > 0 for row in result["survived"])]  # one row of 0 is enough
     months = [(_MONTHS[row["month"]], *(number(row[key]) for key in _SPREAD)) for row in result["by_month"]]
     hours = sorted(result["by_hour"], key=lambda row: row["mean"])
     worst = f"{dt.datetime.fromisoformat(result['worst_start']):%d %b %Y %H:%M}".removeprefix("0")

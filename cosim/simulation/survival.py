@@ -49,7 +49,7 @@ class Survival:
 
 def survival(whole: Scenario, inputs: Inputs, uncontrolled: Callable[[str], Floats], progress: Progress) -> Survival:
     """Run normal operation, and branch off an outage before each step. `whole` is an expanded, checked scenario."""
-    spec, timeline = whole.resilience or ResilienceSpec(), inputs.timeline
+    spec, timeline = whole.resilience or ResilienceSpec.model_validate({}), inputs.timeline
     with under("resilience"):
         longest = _steps_in(spec.max_duration, timeline, "max_duration")
         every = _steps_in(spec.start_every, timeline, "start_every") if spec.start_every else 1
@@ -106,7 +106,7 @@ class _Outages:
                 with issues.at("resilience"):
                     writes |= more()
         names, rows = system.vector.names, system.vector.rows
-        watched = [name for name, share in spec.critical_loads.items() if share] if spec.critical_loads else ["network"]
+        watched = [name for name in self._loads if self._share(name)] if spec.critical_loads else ["network"]
         self._unserved = [names[f"{name}.unserved_kw"] for name in watched]
         loading = system.scenario.network.loading_max_percent + LOADING_SLACK_PERCENT
         limits = {"voltage_excess_pu": VOLTAGE_SLACK_PU, "loading_max_percent": loading}
@@ -137,6 +137,12 @@ class _Outages:
         self._steps += count
         self._breaks_limits |= any((trace[row, :count] > limit).any() for row, limit in self._limits)
 
+    def _share(self, load: str) -> float:
+        """The critical share of a load. Its own name counts before that of its group or its microgrid."""
+        if not (named := self._spec.critical_loads):
+            return self._spec.critical_share
+        return next((named[name] for name in _names_of(load) if name in named), 0.0)
+
     def _load_writes(self) -> dict[int, float]:
         spec, key = self._spec, "critical_loads" if self._spec.critical_loads else "critical_share"
         named = spec.critical_loads or {}
@@ -146,16 +152,16 @@ class _Outages:
 
         if named and "critical_share" in spec.model_fields_set:
             refuse("critical_share is given too", "Keep one, and give each critical load its own share")
-        for name in sorted(named.keys() - self._loads.keys()):
+        for name in sorted(named.keys() - {name for load in self._loads for name in _names_of(load)}):
             refuse(f"There is no load '{name}' among the components", suggest(name, self._loads))
-        if named and not any(named.values()):
+        if named and not any(map(self._share, self._loads)):
             refuse("Every share is 0, so nothing is critical", "Give a load a share above 0")
         if not self._loads and (spec.critical_share < 1 or not self._has_own_loads):
             key = "critical_share" if self._has_own_loads else ""
             refuse("No component is a load", "Add one. The network's own loads cannot be reduced in an outage")
-        writes = {}
+        writes: dict[int, float] = {}
         for name, load in self._loads.items():
-            share = named.get(name, 0.0) if named else spec.critical_share
+            share = self._share(name)
             if "demand_share" in load.layout.offsets:
                 writes[load["demand_share"]] = share
             elif 0 < share < 1:
@@ -165,7 +171,7 @@ class _Outages:
         return writes
 
     def _fuel_writes(self) -> dict[int, float]:
-        writes = {}
+        writes: dict[int, float] = {}
         for name, litres in self._spec.fuel_l.items():
             unit = self._generators.get(name)
             if not unit:
@@ -233,6 +239,11 @@ class _Outages:
                 "count as survived"
             )
             yield Note("outage_breaks_limits", text, "Run one as an event to see where", "resilience")
+
+
+def _names_of(load: str) -> list[str]:
+    """Its own name, and then those of what it is a part of."""
+    return [load.rsplit(".", cuts)[0] for cuts in range(load.count(".") + 1)]
 
 
 def _steps_in(duration: str, timeline: Timeline, key: str) -> int:

@@ -131,7 +131,7 @@ def resilience(scenario: Source, output: str | os.PathLike[str] | None = None, *
     scenario = load(scenario)
     output = None if output is None else output_path(output, scenario.name)
     # With the section, a grid-forming unit is no mistake. Other expectations are for other commands.
-    changes = {"resilience": scenario.resilience or ResilienceSpec(), "expect": []}
+    changes = {"resilience": scenario.resilience or ResilienceSpec.model_validate({}), "expect": []}
     normal = InnerSimulation(scenario.model_copy(update=changes), record=[])
     log(checked := normal.check(), at_once=True)
     of_normal = [note.about("normal operation") for note in normal.run().notes if note.code in BROKEN_LIMITS]

@@ -61,6 +61,12 @@ def test_only_the_critical_load_is_served():
     assert hours(scenario) == [10, 10]
 
 
+def test_the_name_of_a_microgrid_or_a_group_stands_for_its_loads():
+    scenario = site([50, 50], {"critical_loads": {"farm": 0.5}})
+    scenario["components"]["farm"] = {"type": "microgrid", "load": {"p_kw": 10}}
+    assert hours(scenario) == [6, 6]
+
+
 def test_fuel_runs_out():
     # 10 L give 40 kWh, after the battery's 30.
     assert hours(site([10, 10], {"fuel_l": {"diesel": 10}}, {})) == [7, 7]
@@ -144,11 +150,11 @@ def mix(seed):
     }
 
 
-def single_run(scenario, start, number, signal="network.unserved_kw"):
-    """The hours survived in a run that is twice as long, with that one outage as an event."""
+def single_run(scenario, start, number, signal="network.unserved_kw", laps=2):
+    """The hours survived in a run that is `laps` times as long, with that one outage as an event."""
     spec, step_h = scenario["resilience"], pd.Timedelta(scenario["time"].get("step", "1h")) / pd.Timedelta("1h")
     event = {"at": start.isoformat(), "outage": spec.get("outage", "grid")}
-    time = scenario["time"] | {"duration": f"{2 * int(scenario['time']['duration'][:-1])}h"}
+    time = scenario["time"] | {"duration": f"{laps * int(scenario['time']['duration'][:-1])}h"}
     simulation = cosim.Simulation(scenario | {"time": time, "events": [*scenario.get("events", ()), event]})
     simulation.step(number)
     if "critical_share" in spec:
@@ -180,7 +186,21 @@ def test_so_does_it_with_a_controller_that_plans():
     scenario = mix(0)
     scenario["components"]["grid"] = {"type": "grid", "price_per_kwh": "sun", "demand_charge_per_kw": 5}
     scenario["controllers"] = {"rule": {"type": "day_ahead", "target": "bess", "forecast": {"kind": "persistence"}}}
-    assert_equals_single_runs(scenario, every=3)
+    found = cosim.resilience(scenario).survival_hours
+    for number in range(0, 30, 3):  # its plans depend on where the run ends, so these runs are no longer
+        assert found.iloc[number] == single_run(scenario, found.index[number], number, laps=1)
+
+
+def test_so_does_it_across_chunks_and_with_a_battery_that_fades(monkeypatch):
+    monkeypatch.setattr("cosim.engine.system._NUMBERS_IN_A_CHUNK", 1)  # chunks of 256 steps
+    ageing = {"calendar_life_years": 1, "cycle_life": 5000, "end_of_life_capacity": 0.5}
+    demand = np.random.default_rng(0).uniform(0, 0.5, 1000).tolist()
+    scenario = site(demand, {"max_duration": "200h", "start_every": "245h"}, ageing=ageing)
+    scenario["time"]["duration"] = "1000h"
+    found = cosim.resilience(scenario).survival_hours
+    assert found.tolist() == [single_run(scenario, start, 245 * n) for n, start in enumerate(found.index)]
+    del scenario["components"]["bess"]["ageing"]
+    assert (np.array(hours(scenario)) > found).tolist() == [False, False, False, True, True]  # it fades at 720 h
 
 
 def feeder(**resilience):
