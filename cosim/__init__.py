@@ -5,7 +5,7 @@ name of a bundled scenario (`cosim list` shows them), or a dict that is laid out
 
 - Scenarios: `load`, `Scenario`, `read_series`, `read_weather`.
 - Runs: `run`, or `Simulation` to go step by step. They give `Results`, which `open_results` reads from a file.
-- Studies: `compare`, `schedule`, `size`, `validate`, `resilience`.
+- Studies: `compare`, `schedule`, `size`, `hosting`, `validate`, `resilience`.
 - Pages and charts: `report`, `figures`.
 - Your own devices: `Component` and `Controller`, with `signal`, `state`, `request`, `reads`, `writes`, `forecast`,
   `random`, `Varying`, `Clock` and `compiled`. `cosim.testing` tests them.
@@ -49,6 +49,7 @@ if TYPE_CHECKING:
     from cosim.series.weather import read_weather
     from cosim.simulation import Simulation, run
     from cosim.studies.comparison import compare
+    from cosim.studies.hosting import hosting
     from cosim.studies.resilience import resilience
     from cosim.studies.schedule import schedule
     from cosim.studies.sizing import size
@@ -68,6 +69,7 @@ _HOMES = {
     "series.tables": ("read_series",),
     "series.weather": ("read_weather",),
     "simulation": ("Simulation", "run"),
+    "studies.hosting": ("hosting",),
     "studies.resilience": ("resilience",),
     "studies.schedule": ("schedule",),
     "studies.sizing": ("size",),
@@ -89,6 +91,7 @@ __all__ = [
     "compiled",
     "figures",
     "forecast",
+    "hosting",
     "load",
     "open_results",
     "random",

@@ -134,6 +134,10 @@ class DeviceError(SimulationError):
     """A component or a controller failed, or the control loop did not converge."""
 
 
+class DivergenceError(DeviceError):
+    """The control loop did not converge."""
+
+
 def suggest(word: object, known: Iterable[object]) -> str:
     """A remedy for an unknown name: the nearest known one, or else a short list."""
     names = sorted(map(str, known))

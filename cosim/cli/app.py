@@ -40,6 +40,7 @@ COMMANDS = (
     "compare",
     "schedule",
     "size",
+    "hosting",
     "validate",
     "resilience",
     "report",

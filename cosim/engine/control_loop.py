@@ -23,7 +23,7 @@ import numpy as np
 from cosim import jit
 from cosim.arrays import Floats
 from cosim.engine.state import StateVector
-from cosim.errors import DeviceError
+from cosim.errors import DivergenceError
 from cosim.jit import Clock, compiled, lanes
 from cosim.jit.lanes import Storage, load, spread, store
 from cosim.network.powerflow.arrays import TOLERANCE_PU, full_effort
@@ -304,10 +304,10 @@ def search_conflict(
     return sorted(suspects)
 
 
-def divergence_error(time: str, rules: list[str], signals: list[LoopSignal]) -> DeviceError:
+def divergence_error(time: str, rules: list[str], signals: list[LoopSignal]) -> DivergenceError:
     """`rules` are the controllers in conflict: none, if the step does not converge without controllers either."""
     if not rules:
-        return DeviceError(
+        return DivergenceError(
             f"The losses of an island did not converge at {time}. It is probably loaded close to collapse."
         )
     moved = ", ".join(signal.name for signal in signals if set(rules).intersection(signal.writers))
@@ -315,4 +315,4 @@ def divergence_error(time: str, rules: list[str], signals: list[LoopSignal]) -> 
     if len(rules) > 1:
         remedy = "They work against each other. Give them bands or limits that can all hold at once, or remove one."
     problem = f"{' and '.join(rules)} did not converge at {time}: {moved} still moved after {_MOST_PASSES} power flows"
-    return DeviceError(f"{problem}. {remedy}")
+    return DivergenceError(f"{problem}. {remedy}")

@@ -73,6 +73,8 @@ def _tables(file: h5py.File, run: str | None, signals: Sequence[str]) -> dict[st
         return tables | ({"plan": partial(_plan, file)} if kind == "schedule" and run is None else {})
     if kind == "compare":
         return {"cases": partial(_cases, file)}
+    if kind == "hosting":
+        return {"buses": partial(_buses, file)}
     if kind == "resilience":
         return {"outages": partial(_outages, file)}
     if kind == "size":
@@ -142,6 +144,11 @@ def _outages(file: h5py.File) -> Iterator[Columns]:
 def _cases(file: h5py.File) -> Iterator[Columns]:
     columns = read_table(file, "cases")
     yield {"case": columns.pop("name"), **{key: values for key, values in columns.items() if key != "case"}}
+
+
+def _buses(file: h5py.File) -> Iterator[Columns]:
+    columns = read_table(file, "buses")
+    yield {key: columns[key] for key in read_json(file, "result")["buses"][0]}
 
 
 def _candidates(file: h5py.File, name: str) -> Iterator[Columns]:

@@ -20,6 +20,8 @@ from cosim.reporting.checks import inputs_tables
 from cosim.reporting.drawing import plain
 from cosim.reporting.feeder_charts import feeder_charts
 from cosim.reporting.feeder_charts.taps import tap_blocks
+from cosim.reporting.hosting import hosting_page
+from cosim.reporting.hosting.charts import hosting_map
 from cosim.reporting.html import as_html, as_overview
 from cosim.reporting.page import Block, Chart, Page
 from cosim.reporting.resilience import resilience_charts, resilience_page
@@ -145,6 +147,7 @@ def page_of(source: Reportable | str | os.PathLike[str]) -> Page:
             "compare": _comparison_report,
             "schedule": _schedule_report,
             "size": _sizing_report,
+            "hosting": _hosting_report,
             "validate": _validation_report,
             "resilience": _resilience_report,
         }
@@ -293,6 +296,16 @@ def _sizing_report(file: h5py.File) -> Page:
     }
     page = sizing.sizing_page(result, tried.spec, ((c.parameters, c.shown) for c in tried.all), _currency(file))
     return _laid_out(page, sections)
+
+
+def _hosting_report(file: h5py.File) -> Page:
+    result = read_json(file, "result")
+    sections: Sections = {
+        "Map": hosting_map(result, _feeder_of_study(file)),
+        "Each bus": (),
+        "Inputs": inputs_tables({"scenario": file.attrs["scenario"]}),
+    }
+    return _laid_out(hosting_page(result), sections)
 
 
 def _feeder_of_study(file: h5py.File) -> FeederShape | None:

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 FORMAT = "cosim-results"
 FORMAT_VERSION = 1
-KINDS = ("run", "compare", "schedule", "size", "validate", "resilience")
+KINDS = ("run", "compare", "schedule", "size", "hosting", "validate", "resilience")
 LOADINGS = ("line.loading_percent", "trafo.loading_percent", "trafo3w.loading_percent")
 ALWAYS_COMPUTED = ("bus.vm_pu", *LOADINGS, "node.vm_pu", "bus.unbalance_percent")  # the last two only if unbalanced
 TABLES = (*ALWAYS_COMPUTED, *ON_REQUEST)

@@ -17,7 +17,7 @@ from cosim.network.model import Network, bus_label, bus_position, key_of
 from cosim.scenario.structure import given, type_name, unfolded
 from cosim.spec import Scaled, kilo_spelling
 
-_GROUP_FIELDS = ("at_each", "group_share", "group_seed", "per_element_kw")
+GROUP_FIELDS = ("at_each", "group_share", "group_seed", "per_element_kw")
 _ADDITIVE = ("_kw", "_kvar", "_kwh")
 
 
@@ -153,8 +153,8 @@ def _member(name: str, entry: Component, site: Site, own: OwnElements) -> Compon
     if not entry.model_fields_set & {"on_phases", "connected_as"} and site.wiring[0]:
         update |= dict(zip(("on_phases", "connected_as"), site.wiring, strict=True))
     member = _following(entry, name, site, own, entry.per_element_kw or ())
-    member = member.model_copy(update=update | dict.fromkeys(_GROUP_FIELDS))
-    member.model_fields_set.difference_update(_GROUP_FIELDS)
+    member = member.model_copy(update=update | dict.fromkeys(GROUP_FIELDS))
+    member.model_fields_set.difference_update(GROUP_FIELDS)
     return member
 
 
@@ -186,7 +186,7 @@ def _following(device: Component, name: str, site: Site, own: OwnElements, scale
     raw = {key: value for key, value in unfolded(given(device)).items() if kilo_spelling(key)[0] not in changes}
     if not scaled:
         return device.model_copy(update={fields[key]: value for key, value in changes.items()})
-    raw = {key: value for key, value in raw.items() if fields.get(key) not in _GROUP_FIELDS}
+    raw = {key: value for key, value in raw.items() if fields.get(key) not in GROUP_FIELDS}
     try:  # since other values may follow from a size
         return type(device).model_validate(raw | changes)
     except ValidationError as error:

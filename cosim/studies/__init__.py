@@ -14,6 +14,7 @@ Each part imports only from the parts listed before it:
     validation        `cosim validate`
     comparison        `cosim compare`
     schedule          `cosim schedule`
+    hosting           `cosim hosting`
     resilience        `cosim resilience`
     scenario_tests    `cosim test`
 """
