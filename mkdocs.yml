@@ -55,6 +55,7 @@ nav:
       - how-to/scheduling.md
       - how-to/commitment.md
       - how-to/sizing.md
+      - how-to/hosting-capacity.md
       - how-to/reduced-models.md
       - how-to/uncertainty.md
       - how-to/reports.md

@@ -14,7 +14,7 @@ def command(file: ResultFile, output: Page = None) -> None:
     """Turn a result file into a page to look at.
 
     The page is one HTML file that opens offline. It goes beside the result file, as NAME.html.
-    `--report` on run, compare, schedule, size and validate does the same in one go.
+    `--report` on run, compare, schedule, size, hosting and validate does the same in one go.
 
     Example:
       cosim report feeder-year.h5

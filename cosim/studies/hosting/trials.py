@@ -33,7 +33,7 @@ _MOST_KW_PER_KV = 100_000.0  # some 58 kA, which is beyond any bus bar
 _WITHOUT_STATE = ("pv", "wind", "load", "grid")
 _STRESS = {"import_kw": (1, -1), "vm_max_pu": (1,), "vm_min_pu": (-1,), "loading_max_percent": (1,)}
 _MOST_PER_FRONT = 24
-_WORSE = 1e-4  # an excess that grows by more than this, in its own unit, has become worse
+_WORSE = 1e-6  # an excess that grows by more than this, in its own unit, has become worse
 
 
 class _WatchedRun(InnerSimulation):

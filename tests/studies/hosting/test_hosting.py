@@ -1,4 +1,4 @@
-"""Hosting capacity, held against plain runs: at the answer no limit breaks that held before, and at 2% more one does."""
+"""Hosting capacity against plain runs: at the answer no limit breaks that held before, and at 2% more one does."""
 
 import json
 import math
