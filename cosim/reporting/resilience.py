@@ -16,7 +16,7 @@ _MONTHS = calendar.month_abbr
 
 
 def resilience_page(result: Entry) -> Page:
-    shares = [(f"{number(row['duration_hours'])} h", percent(100 * row["share"])) for row in result["survived"]]
+    shares = [(f"{number(row['duration_hours'])} h", _share(row["share"])) for row in result["survived"]]
     shares = shares[: 1 + sum(row["share"] > 0 for row in result["survived"])]  # one row of 0 is enough
     months = [(_MONTHS[row["month"]], *(number(row[key]) for key in _SPREAD)) for row in result["by_month"]]
     hours = sorted(result["by_hour"], key=lambda row: row["mean"])
@@ -49,6 +49,11 @@ def resilience_charts(result: Entry, hours: Floats) -> dict[str, list[Chart]]:
         "By month and hour": [_by_start(result)],
         "Assumptions": [],
     }
+
+
+def _share(share: float) -> str:
+    """One outage that is lost must not be rounded away."""
+    return percent(100 * (share if share == 1 else min(share, 0.999)))
 
 
 def _answer(result: Entry) -> str:
