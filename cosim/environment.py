@@ -7,15 +7,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from cosim.device import Controller
+from cosim.device import Controller, signals_of
 from cosim.device.fields import SETTINGS, Kind, writes
 from cosim.economics.running_bill import RunningBill
 from cosim.economics.tariff import PRICE_KEYS, Tariff
+from cosim.engine.inputs import Inputs
 from cosim.errors import InputError, InputIssue, SimulationError, suggest
 from cosim.jit import Clock, compiled
+from cosim.network.model import element_spelling
 from cosim.scenario.loading import Source, load
 from cosim.scenario.schema import Scenario, expanded
 from cosim.simulation import InnerSimulation, Simulation
+from cosim.simulation.native import with_native
 
 try:
     import gymnasium
@@ -109,9 +112,10 @@ class ScenarioEnv(gymnasium.Env[Vector, Vector]):
         seen = dict(listed) if isinstance(listed, Mapping) else dict.fromkeys(listed, (-_LARGEST, _LARGEST))
         self._observed, self._ahead = list(seen), dict(ahead or {})
         self._reward = self._earnings if reward is None else reward
-        with_agent, self._handles = _with_actions(load(scenario), list(actions))
+        inputs = Inputs(scenario := load(scenario))
+        with_agent, self._handles = _with_actions(scenario, inputs, list(actions))
         self._simulation = InnerSimulation(
-            with_agent, record=[*seen, *actions, *(reward if isinstance(reward, Mapping) else ())]
+            with_agent, record=[*seen, *actions, *(reward if isinstance(reward, Mapping) else ())], inputs=inputs
         )
         self._bill = RunningBill(Tariff.of(expanded(with_agent).components.values()), self._simulation.inputs.timeline)
         series = self._simulation.series
@@ -196,7 +200,7 @@ class ScenarioEnv(gymnasium.Env[Vector, Vector]):
 
     def _act(self, action: NDArray[Any]) -> None:
         for handle, value in zip(self._handles, action.tolist(), strict=True):
-            self._simulation[handle] = round(value) if handle.endswith(SETTINGS) else value
+            self._simulation[handle] = round(value) if handle.removesuffix(".value").endswith(SETTINGS) else value
 
     def _observation(self) -> Vector:
         values, done = [self._simulation[name] for name in self._observed], self._simulation.steps_done
@@ -209,16 +213,24 @@ class ScenarioEnv(gymnasium.Env[Vector, Vector]):
         return -self._bill.rise(signals.__getitem__, bool(simulation["grid.connected"]))
 
 
-def _with_actions(scenario: Scenario, actions: list[str]) -> tuple[Scenario, list[str]]:
-    """The scenario with a rule for each request among the actions, and the name by which each action is set."""
-    whole = expanded(scenario)
+def _with_actions(scenario: Scenario, inputs: Inputs, actions: list[str]) -> tuple[Scenario, list[str]]:
+    """The scenario with a rule for each request among the actions, and the name by which each action is set.
+
+    A setting gets a rule too if a controller in the network's file moves it, which the rule then replaces.
+    """
+    whole, own = with_native(scenario, inputs), expanded(scenario).controllers
+    native = (signals_of(name, rule, Kind.WRITES) for name, rule in whole.controllers.items() if name not in own)
+    moved = {signal for signals in native for signal in signals if signal.endswith(SETTINGS)}
     lowest = min((rule.priority or 0 for rule in whole.controllers.values()), default=0) - 1
     rules, handles = dict(scenario.controllers), []
     for name in actions:
         owner, _, key = name.rpartition(".")
         device = (whole.components | whole.controllers).get(owner)
         field = device.declared.get(key) if device and key not in device.keys_to_fields() else None
-        if field and field.kind is Kind.REQUEST:
+        if (spelled := element_spelling(name)) in moved:
+            rules[f"action:{name}"] = _Action.model_validate({"signal": spelled, "priority": lowest})
+            name = f"action:{name}.value"
+        elif field and field.kind is Kind.REQUEST:
             rules[f"action:{name}"] = _Action.model_validate({"signal": name, "priority": lowest})
             name = f"action:{name}.value"
         elif field:

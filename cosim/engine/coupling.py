@@ -5,7 +5,7 @@ leaves its injections in the trace, and many steps are solved side by side when 
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -290,17 +290,41 @@ class Coupling:
             f"{bus_kva[worst].imag:,.0f} kvar.{suspect} Check sizes and units, or set network.on_failure: continue."
         )
 
-    def _new_operating_state(self, key: bytes) -> _OperatingState:
-        """From the state vector as it is now. `key` has the watched numbers, and serves only the cache."""
+    def check_islands(self, events: Iterable[list[tuple[int, float]]]) -> None:
+        """Before the run: refuse an island that the events would give to a unit without three phases."""
+        placement, numbers = self._signals.placement, self._vector.numbers
+        if not any(0 < len(placement.phases_of(instance.name)) < 3 for instance in self.forming):
+            return
+        before = numbers.copy()
+        try:
+            for changes in ([], *events):
+                for address, value in changes:
+                    numbers[address] = value
+                self._checked_switching()
+        finally:
+            numbers[:] = before
+
+    def _checked_switching(self) -> tuple[dict[Instance[Component], bool], Changes, dict[Instance[Component], int]]:
+        """From the state vector: which components are up, the changed settings, and the units that may form islands."""
         numbers, placement = self._vector.numbers, self._signals.placement
         up = {i: bool(numbers[i["in_service"]] and not numbers[i["outage"]]) for i in self._components}
         changes = self._signals.changes(self._in_topology)
         if not all(up[i] and numbers[i["connected"]] for i in up if i.config.role == roles.GRID):
             changes += (("grid.in_service", 0.0),)
         forming = {instance: flag for instance, flag in self.forming.items() if up[instance] and numbers[flag]}
-        circuit = self._circuit(changes, tuple(placement.bus_of[instance.name] for instance in forming))
+        topology = self._topology(changes, tuple(placement.bus_of[instance.name] for instance in forming))
         for number, instance in enumerate(forming, start=1):
-            placement.check_island(instance.name, number, circuit.topology)
+            placement.check_island(instance.name, number, topology)
+        return up, changes, forming
+
+    def _topology(self, changes: Changes, forming_units: tuple[int, ...]) -> Topology:
+        make = functools.partial(self._inputs.network.topology, changes, forming_units)
+        return self._inputs.remember(("topology", changes, forming_units), make)
+
+    def _new_operating_state(self, key: bytes) -> _OperatingState:
+        """From the state vector as it is now. `key` has the watched numbers, and serves only the cache."""
+        placement, (up, changes, forming) = self._signals.placement, self._checked_switching()
+        circuit = self._circuit(changes, tuple(placement.bus_of[instance.name] for instance in forming))
         island = {i: placement.island_of(i.name, circuit.topology) for i in up}
         online = {i: up[i] and island[i] >= 0 for i in up}
         flags = [(online[i], online[i] and island[i] == 0) for i in up]
@@ -309,7 +333,7 @@ class Coupling:
 
     def _new_circuit(self, changes: Changes, forming_units: tuple[int, ...]) -> Circuit:
         network, remember = self._inputs.network, self._inputs.remember
-        topology = remember(("topology", changes, forming_units), lambda: network.topology(changes, forming_units))
+        topology = self._topology(changes, forming_units)
         injections = self._supply.injection_terms(topology.island_of_bus, changes)
         if self._spec.solver == "pandapower" and self._spec.source():
             flow: Flow = ReferenceFlow(network, changes, forming_units, injections, self.buffers)

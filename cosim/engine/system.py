@@ -97,6 +97,7 @@ class System:
         self.coupling = Coupling(
             scenario.network, inputs, self.network, self.supply, buffers, self.components, forming, switched, threads
         )
+        self.coupling.check_islands(self.changes.values())
         fed_only = vector.feeds.keys() - self.signals.values()  # these are not signals, and are in the trace already
         recorded = sorted(vector.rows.keys() - {*self.network.computed, *fed_only})
         self._step = Step(

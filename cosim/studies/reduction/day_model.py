@@ -20,9 +20,10 @@ from cosim.device.roles import Storage
 from cosim.economics.tariff import Tariff
 from cosim.results import Results
 from cosim.results.expectations import judge
-from cosim.scenario.schema import Scenario, expanded
+from cosim.scenario.schema import Scenario
 from cosim.scenario.sections.expect import Expectation
 from cosim.simulation import InnerSimulation
+from cosim.simulation.native import with_native
 from cosim.studies.reduction import ReducedModel, Trace, costed, lost_with_events, unsolved
 from cosim.studies.reduction.billing import notes_on_tariff, with_bill
 from cosim.studies.reduction.days import Margins, WeightedDays, estimated_import_kw, peak_days
@@ -141,7 +142,7 @@ class DayModel(ReducedModel):
         return DayModel(self._choose(size), self._warm_up_days, self._drivers, self._choose)
 
     def trace(self, scenario: Scenario, signals: Sequence[str]) -> Trace:
-        whole = expanded(scenario)
+        whole = with_native(scenario, self._inputs)
         stores = _stores(whole)
         record = [*signals, "network.import_kw", *(f"{name}.soc" for name in stores)]
         # Rules on the summary are judged by the study, and counts of steps mean nothing here.

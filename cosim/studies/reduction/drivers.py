@@ -1,4 +1,4 @@
-"""The inputs that drive a scenario, and an estimate of the stress that they put on its network.
+"""The inputs that drive a scenario.
 
 All of it is known before anything is dispatched or solved. A reduction may look at nothing else.
 """
@@ -6,7 +6,7 @@ All of it is known before anything is dispatched or solved. A reduction may look
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,33 +15,30 @@ from cosim.device import Controller, roles
 from cosim.device.fields import Kind
 from cosim.engine.inputs import Inputs
 from cosim.engine.own_power import GENERATORS, own_terms
+from cosim.engine.placement import Placement
 from cosim.engine.system import System
 from cosim.errors import InputError, InputIssue, suggest
-from cosim.network.model import BASE_KW, Topology, bus_position
-from cosim.scenario.schema import Scenario, expanded
+from cosim.network.model import bus_position
+from cosim.network.native import native_of
+from cosim.scenario.schema import Scenario
 from cosim.scenario.sections.network import NetworkSpec
 from cosim.scenario.sections.year_models import Count
 from cosim.scenario.structure import type_name
+from cosim.series.spec import SeriesSpec
 from cosim.simulation import InnerSimulation
+from cosim.simulation.native import with_native
 from cosim.spec import Spec
+from cosim.studies.reduction.stress import InjectionShapes, LegShapes
 
 Clustered = Mapping[str, tuple[Floats, Count]]  # by key: the values to cluster, and into how many
 _OWN_LOAD, _OWN_GENERATION = "load", "generation"
-_NUMBERS_AT_ONCE = 2**21  # limits the memory of the stress estimate
-
-
-class InjectionShapes(NamedTuple):
-    """The power drawn at the buses is `sizes_kva @ shapes`."""
-
-    sizes_kva: Complexes  # [bus, shape]
-    shapes: Floats  # [shape, step]
 
 
 class Drivers:
     """The series, events, loads and generation of a scenario, over all steps of its run."""
 
     def __init__(self, scenario: Scenario, inputs: Inputs) -> None:
-        self.scenario, self.inputs, self.timeline = expanded(scenario), inputs, inputs.timeline
+        self.scenario, self.inputs, self.timeline = with_native(scenario, inputs), inputs, inputs.timeline
         steps = self.timeline.steps
         system = System(
             self.scenario, inputs, traced=[], sample=None, threads=1, uncontrolled=lambda _: np.zeros(steps)
@@ -79,14 +76,27 @@ class Drivers:
             return {}
         # Components with no role may read others, so those stay, with no rule to move them.
         kept = {name: device for name, device in devices.items() if device.role != roles.GRID}
-        one_bus = NetworkSpec.model_validate({})
-        changes = {"components": kept, "network": one_bus, "controllers": {}, "events": [], "expect": []}
+        changes: dict[str, Any] = {"components": kept, "controllers": {}, "events": [], "expect": []}
         if any(devices[name].role not in (roles.LOAD, roles.SOURCE) for name in names):
             changes["network"] = self.scenario.network.model_copy(update={"on_failure": "continue", "solver": "fast"})
+        else:
+            changes |= self._on_one_bus(kept)
         signals = [f"{name}.{key}" for name in names for key in ("p_kw", "q_kvar")]
         bare = _without_rules(self.scenario.model_copy(update=changes))
         values = InnerSimulation(bare, record=signals, threads=1, inputs=self.inputs).run().values
         return {name: np.nan_to_num(values(f"{name}.p_kw") + 1j * values(f"{name}.q_kvar")) for name in sorted(names)}
+
+    def _on_one_bus(self, devices: dict[str, Any]) -> dict[str, Any]:
+        """The sections that run these devices without the network. Its shapes that they follow become series."""
+        followed = {name for device in devices.values() for name in _series_named(device, "")}
+        shapes = followed.intersection(native_of(self.inputs.network).shape_name.tolist())
+        series = {name: SeriesSpec.model_validate({"values": self.inputs.shape(name)}) for name in shapes}
+        unwired = {"on_phases": None, "connected_as": "wye"}
+        return {
+            "network": NetworkSpec.model_validate({}),
+            "components": {name: device.model_copy(update=unwired) for name, device in devices.items()},
+            "series": series | self.scenario.series,
+        }
 
     @cached_property
     def kinds_kw(self) -> dict[str, Floats]:
@@ -110,13 +120,20 @@ class Drivers:
         """The power at the buses, from the network's own elements under `series` and from the given devices."""
         own, network = self._own, self.inputs.network
         shapes = [np.ones(steps), *(series[f"network.{name}"] for name in own.shapes)]
-        sizes = np.zeros((len(network.buses.id), len(shapes) + 2 * len(device_kva)), complex)
-        np.add.at(sizes, (network.injections.bus[own.element], own.shape + 1), own.power_kva)
+        devices = {name: self.scenario.components[name] for name in device_kva}
+        placement = Placement.of(network, bool(self.scenario.network.source()), devices)
+        buses = np.array([*network.injections.bus, *placement.bus_of.values()], np.int64)
+        sizes = np.zeros((len(buses), len(shapes) + 2 * len(device_kva)), complex)  # by injection
+        np.add.at(sizes, (own.element, own.shape + 1), own.power_kva)
         for name, kva in device_kva.items():
-            sizes[self.bus_of(name), len(shapes) : len(shapes) + 2] = 1, 1j
+            sizes[placement.injection_of[name], len(shapes) : len(shapes) + 2] = 1, 1j
             shapes += [kva.real, kva.imag]
         used = [number for number, shape in enumerate(shapes) if not number or shape.any()]
-        return InjectionShapes(sizes[:, used], np.array([shapes[number] for number in used]))
+        sizes, by_bus = sizes[:, used], np.zeros((len(network.buses.id), len(used)), complex)
+        np.add.at(by_bus, buses, sizes)
+        legs = network.terminals and placement.all_legs()
+        by_leg = LegShapes(network, legs, sizes[legs.injection] * legs.share[:, None]) if legs else None
+        return InjectionShapes(by_bus, np.array([shapes[number] for number in used]), by_leg)
 
     def bus_of(self, name: str) -> int:
         bus = self.scenario.components[name].bus
@@ -228,63 +245,3 @@ def _event_trajectories(system: System) -> list[Floats]:
                 trajectories[address] = np.full(system.steps, system.vector.numbers[address])
             trajectories[address][step:] = value
     return [np.nan_to_num(values, posinf=-1.0) for _, values in sorted(trajectories.items())]
-
-
-class Stress(NamedTuple):
-    """Estimates of the network's state, in each step."""
-
-    loss_kw: Floats
-    vm_min_pu: Floats  # away from the slack buses
-    vm_max_pu: Floats
-    loading_percent: Floats  # of the branch that is loaded most
-    surplus_kw: Floats  # summed over the buses that feed in
-
-
-def at_nodes(topology: Topology, by_bus: Complexes) -> Complexes:
-    summed = np.zeros((len(topology.start_v), *by_bus.shape[1:]), complex)
-    energised = topology.node_of_bus >= 0
-    np.add.at(summed, topology.node_of_bus[energised], by_bus[energised])
-    return summed
-
-
-def estimate_stress(topology: Topology, injections: InjectionShapes) -> Stress:
-    """Estimate losses, voltages and loadings from the impedances, with no power flow.
-
-    The currents are those that the injections would cause at the no-load voltages. So voltage drops and branch currents
-    are linear in the injections, and the loss is quadratic. That is enough to rank days and to balance their weights.
-    """
-    steps, sizes_pu = injections.shapes.shape[1], at_nodes(topology, injections.sizes_kva) / BASE_KW
-    free = np.setdiff1d(np.arange(len(sizes_pu)), topology.slack_node)
-    if not len(free):
-        surplus_kw = np.maximum(-injections.sizes_kva.real.sum(axis=0) @ injections.shapes, 0)
-        return Stress(np.zeros(steps), np.ones(steps), np.ones(steps), np.zeros(steps), surplus_kw)
-    idle, currents, changes = _sensitivities(topology, sizes_pu, free)
-    loss_form = (currents.conj().T @ changes).real * BASE_KW
-    magnitudes = (changes * (idle.conj() / abs(idle))[:, None]).real[free]
-    magnitudes[:, 0] += abs(idle[free])  # the first shape is constant
-    y, rating = topology.port_y, topology.port_rating
-    flows = y[:, :1] * changes[topology.port_from] + y[:, 1:2] * changes[topology.port_to]
-    flows = (flows * rating[:, :1])[rating[:, 0] > 0]
-    parts = []
-    for shapes in np.array_split(injections.shapes, min(1 + steps * len(sizes_pu) // _NUMBERS_AT_ONCE, steps), axis=1):
-        vm_pu = magnitudes @ shapes
-        loading = np.sqrt(((flows.real @ shapes) ** 2 + (flows.imag @ shapes) ** 2).max(axis=0, initial=0))
-        surplus_kw = np.maximum(-sizes_pu.real @ shapes, 0).sum(axis=0) * BASE_KW
-        parts.append([(loss_form @ shapes * shapes).sum(axis=0), vm_pu.min(0), vm_pu.max(0), loading, surplus_kw])
-    return Stress(*np.concatenate(parts, axis=1))
-
-
-def _sensitivities(topology: Topology, sizes_pu: Complexes, free: np.ndarray) -> tuple[Complexes, Complexes, Complexes]:
-    """The no-load voltages, and for each shape the injected currents and the change of voltage that they cause."""
-    from scipy.sparse import csr_array
-    from scipy.sparse.linalg import splu
-
-    nodes = len(sizes_pu)
-    rows = csr_array((topology.y, topology.y_node, topology.y_start), (nodes, nodes))[free]
-    solve = splu(rows[:, free].tocsc()).solve
-    idle, changes = np.zeros(nodes, complex), np.zeros_like(sizes_pu)
-    idle[topology.slack_node] = topology.slack_v
-    idle[free] = solve(-(rows @ idle))
-    currents = -(sizes_pu / idle[:, None]).conj()
-    changes[free] = solve(currents[free])
-    return idle, currents, changes

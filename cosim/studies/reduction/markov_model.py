@@ -18,6 +18,7 @@ from cosim.device import Controller, registry, roles
 from cosim.device.roles import Storage
 from cosim.economics.tariff import Tariff
 from cosim.errors import InputError, InputIssue
+from cosim.network.model import listed
 from cosim.notes import Note
 from cosim.results import Results
 from cosim.results.breaches import broken_limits
@@ -27,11 +28,16 @@ from cosim.scenario.sections.size import Range
 from cosim.scenario.sections.year_models import Markov
 from cosim.scenario.structure import type_name
 from cosim.simulation import InnerSimulation
+from cosim.simulation.native import with_native
 from cosim.studies.reduction import ReducedModel, Trace, costed, lost_with_events, unsolved
 from cosim.studies.reduction.billing import notes_on_tariff, with_bill
 from cosim.studies.reduction.drivers import Clustered, Drivers, named, steps_ahead, stores_of
 from cosim.studies.reduction.states import MOST_STATES, States, find_states
 from cosim.studies.reduction.storage_problem import Ranges, StorageSolution, optimise, storage_problem
+from cosim.studies.scheduling.base_case import observe, placement_of
+from cosim.studies.scheduling.feeder import Feeder
+from cosim.studies.scheduling.omissions import held_taps
+from cosim.studies.scheduling.rules import rules_moving_taps
 from cosim.studies.year_model import Outcome, Trials
 
 _MOST_ITERATIONS, _TOLERANCE = 5000, 1e-7
@@ -106,6 +112,7 @@ class MarkovModel(ReducedModel):
         self.notes += notes_on_tariff(drivers.scenario)
         if entry.dispatch == "optimal":
             self.notes += _notes_on_curtailment(drivers.scenario)
+            self.notes += held_taps(drivers.scenario)
             self.notes += _notes_on_the_optimum(drivers, self.states)
             self.notes += self.states.cost_terms(drivers).notes
 
@@ -121,8 +128,11 @@ class MarkovModel(ReducedModel):
         return MarkovModel(self._entry, clustered, self._drivers, self._field)
 
     def trace(self, scenario: Scenario, signals: Sequence[str]) -> Trace:
-        whole = expanded(scenario)
+        whole = self._whole(scenario)
         return self._with_powers(whole, self._dispatch(whole), signals)
+
+    def _whole(self, scenario: Scenario) -> Scenario:
+        return with_native(scenario, self._drivers.inputs)
 
     def _dispatch(self, whole: Scenario) -> dict[str, Floats]:
         """Each battery's power in each state."""
@@ -169,14 +179,30 @@ class MarkovModel(ReducedModel):
         values = self._imposing(whole, idle, [f"{name}.{key}" for name in others for key in ("p_kw", "q_kvar")]).values
         device_kva = {name: values(f"{name}.p_kw") + 1j * values(f"{name}.q_kvar") for name in sorted(others)}
         drivers = Drivers(whole, self._drivers.inputs)
-        return optimise(storage_problem(drivers, self.states, device_kva, self._requests_kw(whole), ranges))
+        feeder = self._feeder(whole, idle)
+        return optimise(storage_problem(drivers, self.states, device_kva, self._requests_kw(whole), ranges, feeder))
+
+    def _feeder(self, whole: Scenario, idle: Mapping[str, Floats]) -> Feeder | None:
+        """The states with idle batteries, unless the network is balanced and fixed, and its powers are constant."""
+        inputs = self._drivers.inputs
+        has_legs = placement_of(whole, inputs, whole.components).all_legs()
+        if not (has_legs or inputs.network.topology().enforces_q_limits or rules_moving_taps(whole)):
+            return None
+        scenario, known = self._imposed(whole, idle)
+        base = observe(_timeless(scenario), inputs, self.states.sample(known), list(idle), False, curtails=False)
+        return Feeder(base, inputs, whole.network, placement_of(whole, inputs, idle), 1.0)
 
     def _imposing(self, whole: Scenario, powers_kw: Mapping[str, Floats], record: Sequence[str]) -> Results:
         """Run the states with given battery powers. Those already balance, so no battery is ever full or empty."""
+        scenario, known = self._imposed(whole, powers_kw)
+        return self._simulation(scenario, record, known).run()
+
+    def _imposed(self, whole: Scenario, powers_kw: Mapping[str, Floats]) -> tuple[Scenario, dict[str, Floats]]:
+        """The scenario for that, and the inputs that its sample must give."""
         boundless = {name: whole.components[name].model_copy(update=_BOUNDLESS) for name in powers_kw}
         scenario = whole.model_copy(update={"components": whole.components | boundless})
         known = {f"{_OVERRULING.format(name)}.p_kw": kw for name, kw in powers_kw.items()}
-        return self._simulation(_scheduled(scenario, dict.fromkeys(powers_kw, self._blank)), record, known).run()
+        return _scheduled(scenario, dict.fromkeys(powers_kw, self._blank)), known
 
     def _with_powers(self, whole: Scenario, powers_kw: Mapping[str, Floats], signals: Sequence[str]) -> Trace:
         generators = named(whole, roles.GENERATOR)
@@ -284,6 +310,9 @@ def _notes_on_omissions(drivers: Drivers, states: States) -> Iterator[Note]:
         if kept < _LEAST_PRICE_VARIANCE:
             text = f"States keep {kept:.0%} of the price's variance, so storage has less to gain"
             yield Note("model_limit", text, f"Give {drivers.grid} levels of its own under states")
+    if moving := rules_moving_taps(whole):
+        text = f"States have no order, so the count of operations is not that of a run: {listed('controller', moving)}"
+        yield Note("model_limit", text, "Use days")
     if whole.events:
         yield Note("model_limit", "States leave out the events", "Use typical_days")
     if any(rule.signal for rule in whole.expect):
@@ -303,7 +332,7 @@ class SizingMarkovModel(MarkovModel):
     def search(self, trials: Trials) -> None:
         spec, varied = trials.scenario.size, varied_sizes(trials.scenario)
         fixed = {path: trials.baseline[path] for path in (spec.for_each if spec else ())}
-        largest = expanded(trials.scenario.override(fixed | {path: limits.max for path, limits in varied.items()}))
+        largest = self._whole(trials.scenario.override(fixed | {path: limits.max for path, limits in varied.items()}))
         sizes = {}
         if stores := _working_stores(largest):
             solution = self._optimised(largest, {_size_of(path): (r.min, r.max) for path, r in varied.items()})
@@ -311,7 +340,7 @@ class SizingMarkovModel(MarkovModel):
             built = np.minimum(solution.power_kw, solution.energy_kwh) > _SMALLEST_SIZE / 2
             sizes = {(n, key): v for key in _SIZES for n, v in zip(stores, getattr(solution, key) * built, strict=True)}
         design = fixed | {path: _rounded_up(sizes.get(_size_of(path), 0.0), limits) for path, limits in varied.items()}
-        trials.record(dict(sorted(design.items())), self._replayed(expanded(trials.scenario.override(design))))
+        trials.record(dict(sorted(design.items())), self._replayed(self._whole(trials.scenario.override(design))))
 
     def _replayed(self, whole: Scenario) -> Outcome:
         """The outcome, with figures of a chronological run in which each step requests its state's powers."""

@@ -6,6 +6,8 @@ DOI 10.1109/JSYST.2019.2900081.
 
 In rectangular voltages, each is a quadratic form. A central difference of such a form is exact for a step of any
 length, so one function gives both the values and the derivatives.
+
+That needs a balanced network with constant powers. For any other, `NudgedStateFlows` takes finite differences.
 """
 
 import itertools
@@ -16,13 +18,16 @@ import numpy as np
 
 from cosim.arrays import Complexes, Floats
 from cosim.network.model import BASE_KW, Topology
+from cosim.network.powerflow import arrays
+from cosim.studies.scheduling.feeder import Feeder
 
 IMPORT, LOSS, FIRST_LIMIT = 0, 1, 2  # rows of the outputs
 _MOST_ITERATIONS, _STILL_PU = 15, 1e-10
+_NUDGE_SHARE = 0.005  # of the system's power: far above the power flow's tolerance
 
 
 class Limits(NamedTuple):
-    vm_min_pu: Floats  # [node]
+    vm_min_pu: Floats  # [node], or [bus] for `NudgedStateFlows`
     vm_max_pu: Floats
     loading_percent: float
     import_kw: float
@@ -41,6 +46,8 @@ class SolvedStates(NamedTuple):
 
 
 class StateFlows:
+    accuracy_pu = 1e-9  # tangents that miss the power flow by less have found the optimum
+
     def __init__(
         self, topology: Topology, injections_kva: Complexes, site_nodes: Sequence[int], limits: Limits
     ) -> None:
@@ -100,8 +107,7 @@ class StateFlows:
             mismatch, direct = self._change(flow.v_slopes[a], flow.v_slopes[b])
             indirect = self._change(flow.v, self._cancelling(flow.factors, mismatch))[1]
             curvature[:, a, b] = curvature[:, b, a] = (weights * (direct + indirect)).sum(axis=0)
-        sizes, axes = np.linalg.eigh(curvature)
-        return np.asarray(np.einsum("tak,tk,tbk->abt", axes, np.maximum(sizes, 0), axes))
+        return _convex_part(curvature)
 
     def _forms(self, v: Complexes) -> tuple[Floats, Floats]:
         """The parts of the power flow equations, and of the outputs, that depend on the voltages `v`."""
@@ -143,3 +149,47 @@ class StateFlows:
             real, imag = factors.solve(-mismatch.ravel()).reshape(2, len(self._free), -1)
             change[self._free] = real + 1j * imag
         return change
+
+
+class NudgedStateFlows:
+    """The same from the simulator's own power flow, which knows phases, load models, taps and reactive limits."""
+
+    accuracy_pu = 2e-7
+
+    def __init__(self, feeder: Feeder, limits: Limits, size_kw: float) -> None:
+        self._feeder, self._limits, self._nudge = feeder, limits, _NUDGE_SHARE * size_kw / BASE_KW
+        self.kind_of_limit = np.zeros(0, np.int64)  # known once a flow is solved
+
+    def solve(self, storage: Floats, near: SolvedStates | None) -> SolvedStates | None:
+        unit = np.eye(len(storage))
+        outputs = self._outputs(storage, np.vstack([0 * unit[0], unit, -unit]))
+        if np.isnan(outputs).any():
+            return None
+        up, down = np.split(outputs[1:], 2)
+        return SolvedStates(storage, np.zeros(0, complex), outputs[0], (up - down) / (2 * self._nudge), [], None)
+
+    def curvature(self, flow: SolvedStates, weights: Floats) -> Floats:
+        sites, states = flow.storage.shape
+        curvature, unit = np.empty((states, sites, sites)), np.eye(sites)
+        for a, b in itertools.combinations_with_replacement(range(sites), 2):
+            moves = np.array([unit[a] + unit[b], -unit[a] - unit[b], unit[a] - unit[b], unit[b] - unit[a]])
+            sums = (weights * self._outputs(flow.storage, moves)).sum(axis=1)
+            curvature[:, a, b] = curvature[:, b, a] = [1, 1, -1, -1] @ sums / (2 * self._nudge) ** 2
+        return _convex_part(np.nan_to_num(curvature))
+
+    def _outputs(self, storage: Floats, moves: Floats) -> Floats:
+        """[move, row, state], for `moves` [move, site] in nudges. What is dead keeps its limits."""
+        states, limits, bus = storage.shape[1], self._limits, self._feeder.bus_of_voltage
+        power_kw = (storage + self._nudge * moves[:, :, None]) * BASE_KW
+        vm, loading, totals = self._feeder.in_full(np.arange(states), power_kw, [arrays.EXCHANGE, arrays.LOSS])
+        low, high = limits.vm_min_pu[bus, None] ** 2 - vm**2, vm**2 - limits.vm_max_pu[bus, None] ** 2
+        kinds = [low, high, (loading / limits.loading_percent) ** 2 - 1]
+        self.kind_of_limit = np.repeat([0, 1, 2], [len(rows) for rows in kinds])
+        outputs = np.vstack([totals / BASE_KW, np.nan_to_num(np.vstack(kinds), nan=-1.0)])
+        return outputs.reshape(-1, len(moves), states).swapaxes(0, 1)
+
+
+def _convex_part(curvature: Floats) -> Floats:
+    """From [state, site, site] to [site, site, state]."""
+    sizes, axes = np.linalg.eigh(curvature)
+    return np.asarray(np.einsum("tak,tk,tbk->abt", axes, np.maximum(sizes, 0), axes))

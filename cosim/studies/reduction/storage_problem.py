@@ -22,12 +22,22 @@ from cosim.economics.bill_program import BillProgram
 from cosim.economics.cash_flows import itemise
 from cosim.economics.tariff import CostTerms
 from cosim.errors import InputError, InputIssue, SolverError
-from cosim.network.model import BASE_KW, Topology
+from cosim.network.model import BASE_KW
 from cosim.scenario.schema import Scenario
-from cosim.studies.reduction.drivers import Drivers, at_nodes
-from cosim.studies.reduction.state_flows import FIRST_LIMIT, IMPORT, LOSS, Limits, SolvedStates, StateFlows
+from cosim.studies.reduction.drivers import Drivers
+from cosim.studies.reduction.state_flows import (
+    FIRST_LIMIT,
+    IMPORT,
+    LOSS,
+    Limits,
+    NudgedStateFlows,
+    SolvedStates,
+    StateFlows,
+)
 from cosim.studies.reduction.states import States
+from cosim.studies.reduction.stress import at_nodes
 from cosim.studies.scheduling.conic import ConicProgram, Terms, Value
+from cosim.studies.scheduling.feeder import Feeder
 
 # Limits may be broken at a price per unit, against costs of about 1, so that there is always a solution. On a stiff
 # network the first price may be below that of the storage which would keep them. The second is harder to solve.
@@ -35,7 +45,6 @@ _BREACH_PRICES = (1e3, 1e6)
 _FLOW_PRICE = 1e-4  # keeps storage at rest where energy is free
 _TRACE_KW = 1e-2  # what an interior point leaves of a flow that should be 0
 _MARGIN = 1e-6  # inside each limit, so that the solver's tolerance never breaks one
-_TRUE_PU = 1e-9  # tangents that miss the power flow by less have found the optimum
 _FREE_ROUNDS, _MOST_ROUNDS, _MOST_HALVINGS = 5, 100, 20
 _REMEDY = "The network may have no solution in some state: try dispatch: rules."
 Ranges = Mapping[tuple[str, str], tuple[float, float]]  # (battery, power_kw or energy_kwh) -> lowest and highest
@@ -62,8 +71,7 @@ class StorageSite(NamedTuple):
 @dataclass(frozen=True)
 class StorageProblem:
     states: States
-    topology: Topology
-    injections_kva: Complexes  # [node, state], without storage
+    flows: StateFlows | NudgedStateFlows
     sites: Sequence[StorageSite]
     limits: Limits
     bill: CostTerms  # by state
@@ -109,8 +117,7 @@ def _one_way(problem: StorageProblem, breach_price: float) -> StorageSolution:
 
 def _solve(problem: StorageProblem, breach_price: float) -> StorageSolution:
     """Solve convex programs until their tangents match the power flow. A limit enters once it has been broken."""
-    flows = StateFlows(problem.topology, problem.injections_kva, [site.node for site in problem.sites], problem.limits)
-    move = np.zeros((len(problem.sites), problem.states.count))
+    flows, move = problem.flows, np.zeros((len(problem.sites), problem.states.count))
     if (flow := flows.solve(move, None)) is None:
         raise SolverError(f"The power flow of the Markov states failed with the batteries idle. {_REMEDY}")
     watched, reach = flow.outputs[FIRST_LIMIT:] > -_MARGIN, np.full(move.shape, np.inf)
@@ -125,7 +132,11 @@ def _solve(problem: StorageProblem, breach_price: float) -> StorageSolution:
         flow, is_whole = _moved(flows, flow, move)
         broken = (flow.outputs[FIRST_LIMIT:] > -_MARGIN / 2) & ~watched
         error = abs(flow.outputs - foreseen)
-        if is_whole and not broken.any() and max(error[IMPORT].max(), *error[FIRST_LIMIT:][watched], 0) < _TRUE_PU:
+        if (
+            is_whole
+            and not broken.any()
+            and max(error[IMPORT].max(), *error[FIRST_LIMIT:][watched], 0) < flows.accuracy_pu
+        ):
             return solution
         watched |= broken
         if number >= _FREE_ROUNDS:  # where the cost is concave, a power could swing for ever
@@ -134,7 +145,7 @@ def _solve(problem: StorageProblem, breach_price: float) -> StorageSolution:
     raise SolverError(f"The optimisation over the Markov states did not converge in {_MOST_ROUNDS} rounds. {_REMEDY}")
 
 
-def _moved(flows: StateFlows, flow: SolvedStates, move: Floats) -> tuple[SolvedStates, bool]:
+def _moved(flows: StateFlows | NudgedStateFlows, flow: SolvedStates, move: Floats) -> tuple[SolvedStates, bool]:
     """The power flow after a move, and whether the move was whole. One that collapses the voltage is halved."""
     for halvings in range(_MOST_HALVINGS):
         if moved := flows.solve(flow.storage + move / 2**halvings, flow):
@@ -262,8 +273,12 @@ def storage_problem(
     device_kva: Mapping[str, Complexes],
     requested_kw: Mapping[str, Floats],
     ranges: Ranges,
+    feeder: Feeder | None,
 ) -> StorageProblem:
-    """The problem of a scenario. Where controllers charge or discharge a battery, it keeps that direction."""
+    """The problem of a scenario. Where controllers charge or discharge a battery, it keeps that direction.
+
+    A `feeder` solves the states of a network that `StateFlows` cannot.
+    """
     whole, topology = drivers.scenario, drivers.inputs.network.topology()
     bill = states.cost_terms(drivers)
     _check(drivers, bill, len(topology.start_v))
@@ -280,7 +295,13 @@ def storage_problem(
     injections_kva = at_nodes(topology, injections.sizes_kva) @ injections.shapes
     # Losses that only lessen an export cost its price. Which states export is taken from before storage acts.
     loss_price = growth * bill.marginal_price(injections_kva.real.sum(axis=0))
-    return StorageProblem(states, topology, injections_kva, sites, _limits(drivers), bill, loss_price)
+    if feeder:
+        limits = _limits(drivers, np.arange(len(topology.node_of_bus)), len(topology.node_of_bus))
+        size_kw = max(float(abs(injections_kva).sum(axis=0).max()), *(0.1 * site.power_kw[1] for site in sites))
+        return StorageProblem(states, NudgedStateFlows(feeder, limits, size_kw), sites, limits, bill, loss_price)
+    limits = _limits(drivers, topology.node_of_bus, len(topology.start_v))
+    flows = StateFlows(topology, injections_kva, [site.node for site in sites], limits)
+    return StorageProblem(states, flows, sites, limits, bill, loss_price)
 
 
 def _check(drivers: Drivers, bill: CostTerms, nodes: int) -> None:
@@ -320,9 +341,9 @@ def _site(whole: Scenario, name: str, node: int, requested_kw: Floats, ranges: R
     )
 
 
-def _limits(drivers: Drivers) -> Limits:
+def _limits(drivers: Drivers, node_of_bus: Ints, nodes: int) -> Limits:
     """The limits of the network and the grid, tightened by what the scenario expects of the summary."""
-    whole, topology = drivers.scenario, drivers.inputs.network.topology()
+    whole = drivers.scenario
     grid = whole.components[drivers.grid]
 
     def expected(key: str, *sides: str) -> list[float]:
@@ -332,11 +353,11 @@ def _limits(drivers: Drivers) -> Limits:
     def at_most(key: str, given: float) -> float:
         return min([given, *expected(key, "at_most", "below")])
 
-    energised, nodes = topology.node_of_bus >= 0, len(topology.start_v)
+    energised = node_of_bus >= 0
     lowest = np.full(nodes, max([0.0, *expected("vm_min_pu", "at_least", "above")]))
     highest = np.full(nodes, at_most("vm_max_pu", 2.0))
-    np.maximum.at(lowest, topology.node_of_bus[energised], drivers.vm_limits_pu[0][energised])
-    np.minimum.at(highest, topology.node_of_bus[energised], drivers.vm_limits_pu[1][energised])
+    np.maximum.at(lowest, node_of_bus[energised], drivers.vm_limits_pu[0][energised])
+    np.minimum.at(highest, node_of_bus[energised], drivers.vm_limits_pu[1][energised])
     return Limits(
         lowest,
         highest,

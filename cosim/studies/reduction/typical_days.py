@@ -18,7 +18,9 @@ from cosim.arrays import Bools, Floats, Ints
 from cosim.economics.tariff import CostTerms
 from cosim.notes import Note
 from cosim.studies.reduction.days import DayIndex, WeightedDays
-from cosim.studies.reduction.drivers import Drivers, estimate_stress, stores_of, varies
+from cosim.studies.reduction.drivers import Drivers, stores_of, varies
+from cosim.studies.reduction.stress import estimate_stress
+from cosim.studies.scheduling.rules import rules_moving_taps
 
 _MOST_ROUNDS = 50
 _POINTS_A_DAY = 24
@@ -58,6 +60,9 @@ class TypicalDayChooser:
         if len(chosen) < min(count, day_index.whole.sum()):
             text = f"It needs only {len(chosen)} of {count} days: every whole day of the run equals a chosen one"
             notes.append(Note("model_choice", text, "Lower days to that"))
+        if extremes and rules_moving_taps(self._drivers.scenario):
+            text = "The days are chosen with taps and capacitor steps held, so the run's extreme voltages may be missed"
+            notes.append(Note("model_limit", text, "Check a design on the full year"))
         reweigh, listed = partial(self._calibrated, chosen, owners, types), [reasons.get(day, "") for day in chosen]
         weights = reweigh(np.zeros((0, len(chosen))))
         return WeightedDays(day_index, np.array(chosen), weights, listed, owners, notes=notes, reweigh=reweigh)

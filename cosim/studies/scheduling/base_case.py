@@ -129,12 +129,20 @@ def idle_base_case(
 
 
 def observe(
-    scenario: Scenario, inputs: Inputs, sample: Sample | None, batteries: Collection[str], with_skies: bool
+    scenario: Scenario,
+    inputs: Inputs,
+    sample: Sample | None,
+    batteries: Collection[str],
+    with_skies: bool,
+    curtails: bool = True,
 ) -> BaseCase:
-    """Runs the scenario as it is, and returns its base case. `with_skies` adds a run for each sky."""
+    """Runs the scenario as it is, and returns its base case. `with_skies` adds a run for each sky.
+
+    Without `curtails`, plants keep the power that they had in the run, and their controllers are not modelled.
+    """
     network = scenario.network.model_copy(update={"on_failure": "continue", "solver": "fast"})
     whole = with_native(scenario.model_copy(update={"network": network, "expect": []}), inputs)
-    base = _observe(whole, inputs, sample, batteries)
+    base = _observe(whole, inputs, sample, batteries, curtails)
     if not with_skies:
         return base
     steps = slice(None) if sample is None else sample.steps
@@ -170,7 +178,9 @@ def _is_named(name: str, text: str) -> bool:
     return name in text or "." in name or bool(re.search(r'"type": "[^"]*:', text))
 
 
-def _observe(whole: Scenario, inputs: Inputs, sample: Sample | None, batteries: Collection[str]) -> BaseCase:
+def _observe(
+    whole: Scenario, inputs: Inputs, sample: Sample | None, batteries: Collection[str], curtails: bool = True
+) -> BaseCase:
     own = own_terms(whole.network, inputs)
     placement = placement_of(whole, inputs, sorted(name for name, device in whole.components.items() if device.injects))
     powers = [(name, key) for name in placement.bus_of for key in _UNITS if not (name in batteries and key == "p_kw")]
@@ -180,7 +190,7 @@ def _observe(whole: Scenario, inputs: Inputs, sample: Sample | None, batteries: 
             at_rated_voltage(name, key) if placement.depends_on_voltage(name) else f"{name}.{key}"
         )
     present = [name for name in batteries if name in whole.components]
-    settings, rules = _settings_in_use(whole, inputs), modelled_rules(whole)
+    settings, rules = _settings_in_use(whole, inputs), modelled_rules(whole) if curtails else {}
     record = [
         *signals.values(),
         *settings,

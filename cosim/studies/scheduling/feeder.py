@@ -71,18 +71,18 @@ class Feeder:
         low, high = spec.voltage_limits_pu(network.buses)
         self._buffers = ResultBuffers(trace, vm_pu, loading, 1, probes, low, high, network.branches.rated)
         # Voltage limits hold for some rows of a table: for each bus, or else for each phase node.
-        self._vm_pu, self._limited, bus = vm_pu, np.arange(len(low)), np.arange(len(low))
+        self._vm_pu, self._limited, self.bus_of_voltage = vm_pu, np.arange(len(low)), np.arange(len(low))
         if terminals:
             self._buffers = replace(self._buffers, node_vm_pu=node_vm_pu)
             self._vm_pu, self._limited = node_vm_pu, np.flatnonzero(~terminals.is_neutral)
-            bus = terminals.bus[self._limited]
-        self._vm_min_pu, self._vm_max_pu = low[bus, None], high[bus, None]
+            self.bus_of_voltage = terminals.bus[self._limited]
+        self._vm_min_pu, self._vm_max_pu = low[self.bus_of_voltage, None], high[self.bus_of_voltage, None]
         self._movable = replace(base.movable, chosen=base.movable.chosen.copy())
         self._flows: dict[Changes, FastFlow] = {}
         self._sensitivity = functools.lru_cache(128)(self._new_sensitivity)
         # Which rows of `excesses` are convex in the powers, so that a tangent taken anywhere stays a valid bound.
-        convex = len(bus) + int(network.branches.rated.sum()) + 1
-        self.is_convex: Bools = np.arange(convex + len(bus) + 1 + len(self._meter_rows)) < convex
+        convex = len(self._limited) + int(network.branches.rated.sum()) + 1
+        self.is_convex: Bools = np.arange(convex + len(self._limited) + 1 + len(self._meter_rows)) < convex
 
     def flows(self, steps: Ints, power_kw: Floats) -> Flows:
         """If the base case has skies, the loss is the expected loss. The rest is at the mean irradiance."""
@@ -103,20 +103,22 @@ class Feeder:
 
     def excesses(self, steps: Ints, power_kw: Floats) -> Floats:
         """[limit, case, T]: by how much each single limit is broken. Negative if it is kept, NaN if it has no value."""
-        buffers, cases = self._buffers, len(power_kw)
-        vm, loading, exchange = (np.empty((rows, cases * len(steps))) for rows in self._heights())
-        for places in self._solving(self._base.table, steps, power_kw):
-            vm[:, places] = self._vm_pu[self._limited, : len(places)]
-            loading[:, places] = buffers.loading_percent[buffers.rated, : len(places)]
-            exchange[:, places] = buffers.trace[[EXCHANGE, _REMOVABLE, *self._meter_rows], : len(places)]
+        cases = len(power_kw)
+        vm, loading, exchange = self.in_full(steps, power_kw, [EXCHANGE, _REMOVABLE, *self._meter_rows])
         drawn, *fed_in = self._exchange_excess(steps, exchange.reshape(len(exchange), cases, -1))
         low, high = _PER_PU * (self._vm_min_pu - vm), _PER_PU * (vm - self._vm_max_pu)
         kinds = [low, _PER_PERCENT * (loading - self._most_percent), drawn.ravel(), high, *map(np.ravel, fed_in)]
         return np.vstack(kinds).reshape(-1, cases, len(steps))
 
-    def _heights(self) -> tuple[int, int, int]:
-        """How many rows `excesses` collects of voltages, of loadings and of exchanged power."""
-        return len(self._limited), int(self._buffers.rated.sum()), 2 + len(self._meter_rows)
+    def in_full(self, steps: Ints, power_kw: Floats, rows: list[int]) -> tuple[Floats, Floats, Floats]:
+        """The voltages that have limits, the rated branches' loadings, and some rows of the trace: [row, case x T]."""
+        buffers, heights = self._buffers, (len(self._limited), int(self._buffers.rated.sum()), len(rows))
+        vm, loading, traced = (np.empty((height, len(power_kw) * len(steps))) for height in heights)
+        for places in self._solving(self._base.table, steps, power_kw):
+            vm[:, places] = self._vm_pu[self._limited, : len(places)]
+            loading[:, places] = buffers.loading_percent[buffers.rated, : len(places)]
+            traced[:, places] = buffers.trace[rows, : len(places)]
+        return vm, loading, traced
 
     def _exchange_excess(self, steps: Ints, exchange: Floats) -> Floats:
         """The excess of import, of export, and at each meter. Export counts only where curtailment cannot remove it."""

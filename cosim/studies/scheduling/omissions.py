@@ -11,6 +11,7 @@ from cosim.economics.margins import approximated
 from cosim.economics.tariff import Tariff
 from cosim.network.model import listed
 from cosim.notes import Note
+from cosim.scenario.schema import Scenario
 from cosim.scenario.structure import type_name
 from cosim.studies.scheduling.curtailment import modelled_rules
 from cosim.studies.scheduling.planner import Memory, Planner
@@ -57,7 +58,7 @@ def omissions(planner: Planner, memory: Memory, summary: Mapping[str, float]) ->
             "charging_held_back", text, "Compare with forecast: {kind: perfect}, which raises a peak if that pays"
         )
     yield from _unplanned_curtailment(planner, summary)
-    yield from _held_taps(planner)
+    yield from held_taps(planner.scenario)
     for name in planner.batteries:
         yield from _of_battery(planner, name, summary)
 
@@ -104,8 +105,8 @@ def _unplanned_curtailment(planner: Planner, summary: Mapping[str, float]) -> It
         yield Note("curtailment_not_planned", text, remedy)
 
 
-def _held_taps(planner: Planner) -> Iterator[Note]:
-    if names := rules_moving_taps(planner.scenario):
+def held_taps(whole: Scenario) -> Iterator[Note]:
+    if names := rules_moving_taps(whole):
         text = (
             f"The plan holds the taps and capacitor steps of {listed('controller', names)} where an earlier run had "
             "them. They move in the simulation, whose figures are exact, but a better plan may exist"

@@ -9,7 +9,6 @@ from cosim.simulation import InnerSimulation
 from cosim.studies.uncertainty import is_fitted, profiles_of, under
 from cosim.studies.year_model import Outcome, YearModel
 
-_VOLTAGES = "bus.vm_pu"
 # Extremes and counts jump with their inputs, and three points to a variable say nothing reliable of them.
 _SMOOTH_ENDINGS = ("_kwh", "_cost", "_benefit", "investment")
 _NOT_SMOOTH = ("violation", "deferral", "demand_cost")
@@ -28,7 +27,9 @@ class ExpectedRun(YearModel):
         inputs = self._inputs.serving(scenario)
         profiles = profiles_of(self._entry, scenario, inputs)
         scenario = scenario.model_copy(update={"expect": []})
-        record = [_VOLTAGES] if scenario.network.source() else []
+        terminals = inputs.network.terminals
+        table, counted = ("node.vm_pu", ~terminals.is_neutral) if terminals else ("bus.vm_pu", slice(None))
+        record = [table] if scenario.network.source() else []
         summaries, voltages = [], np.zeros(())
         for index, weight in enumerate(profiles.weights):
             variant, its_inputs = under(profiles, index, scenario, inputs)
@@ -36,7 +37,7 @@ class ExpectedRun(YearModel):
             if failed := results.summary["failed_steps"]:
                 return Outcome(reason=f"{failed} steps could not be solved under profile {index}.")
             summaries.append(results.summary)
-            voltages = voltages + (weight * results.values(_VOLTAGES).astype(float) if record else np.nan)
+            voltages = voltages + (weight * results.values(table)[:, counted].astype(float) if record else np.nan)
         keys = [key for key in summaries[0] if all(key in summary for summary in summaries)]
         figures = {
             key: np.array([summary[key] for summary in summaries], dtype=float)

@@ -6,7 +6,8 @@ from reduced_years import BATTERY, SELF_CONSUMPTION, full, model_of, reduced, si
 import cosim
 from cosim.engine.inputs import Inputs
 from cosim.studies.reduction.combined_days import likeliest
-from cosim.studies.reduction.drivers import Drivers, estimate_stress
+from cosim.studies.reduction.drivers import Drivers
+from cosim.studies.reduction.stress import estimate_stress
 
 METHODS = [
     {"method": "typical_days", "days": 6},

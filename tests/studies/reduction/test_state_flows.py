@@ -6,8 +6,8 @@ from builders import scenario
 
 from cosim.engine.inputs import Inputs
 from cosim.network.model import BASE_KW
-from cosim.studies.reduction.drivers import at_nodes
 from cosim.studies.reduction.state_flows import FIRST_LIMIT, IMPORT, LOSS, Limits, StateFlows
+from cosim.studies.reduction.stress import at_nodes
 
 BUSES = [0, 5, 13]  # the slack, a generator that holds its voltage, and a load
 STORAGE_PU = np.array([[1.0, -2], [3, -1], [-4, 5]])
