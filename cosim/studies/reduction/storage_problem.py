@@ -132,11 +132,8 @@ def _solve(problem: StorageProblem, breach_price: float) -> StorageSolution:
         flow, is_whole = _moved(flows, flow, move)
         broken = (flow.outputs[FIRST_LIMIT:] > -_MARGIN / 2) & ~watched
         error = abs(flow.outputs - foreseen)
-        if (
-            is_whole
-            and not broken.any()
-            and max(error[IMPORT].max(), *error[FIRST_LIMIT:][watched], 0) < flows.accuracy_pu
-        ):
+        worst = max(error[IMPORT].max(), *error[FIRST_LIMIT:][watched], 0)
+        if is_whole and not broken.any() and worst < flows.accuracy_pu:
             return solution
         watched |= broken
         if number >= _FREE_ROUNDS:  # where the cost is concave, a power could swing for ever

@@ -35,6 +35,13 @@ def omissions(planner: Planner, memory: Memory, summary: Mapping[str, float]) ->
             "does. Each is the best of a few local optima, so a better one may exist"
         )
         yield Note("local_optimum", text, "Compare with optimiser: particle_swarm")
+    if counts.get("breaks_limits"):
+        text = (
+            f"In {counts['breaks_limits']:.0f} plans the batteries cannot keep the network's limits. Coming close to "
+            f"them goes before the objective {planner.objective}, so these plans may gain little or nothing"
+        )
+        remedy = "If that limit is not theirs to keep, widen it under network, or set keep_limits: false"
+        yield Note("limits_out_of_reach", text, remedy)
     if unsolved := int((~planner.base.solved).sum()):
         text = f"{unsolved} steps have no power flow with idle batteries, so the plan leaves them idle there"
         yield Note("steps_not_planned", text, "Lower the load in those steps, or drive the batteries by a rule")
@@ -108,8 +115,8 @@ def _unplanned_curtailment(planner: Planner, summary: Mapping[str, float]) -> It
 def held_taps(whole: Scenario) -> Iterator[Note]:
     if names := rules_moving_taps(whole):
         text = (
-            f"The plan holds the taps and capacitor steps of {listed('controller', names)} where an earlier run had "
-            "them. They move in the simulation, whose figures are exact, but a better plan may exist"
+            f"The plan does not foresee how taps and capacitor steps answer it ({listed('controller', names)}). They "
+            "do move in the simulation that gives the figures, but a better plan may exist"
         )
         remedy = "If a voltage limit is broken, plan for a narrower one, or compare with network.controls: fixed"
         yield Note("taps_not_planned", text, remedy)

@@ -232,6 +232,8 @@ class Planner:
         else:
             search, size = populations.SEARCHES[options.optimiser]
             plan = search(problem, np.random.default_rng(options.seed), options.population or size, options.iterations)
+        if problem.keep_limits and self.scenario.network.source():
+            flags["breaks_limits"] = float(problem.score(plan)[1].any())
         if self.objective == "fuzzy":
             figures["satisfaction"] = float(problem.memberships.satisfaction(plan)[0])
             if options.optimiser == "convex":
