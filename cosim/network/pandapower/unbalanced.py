@@ -64,6 +64,7 @@ def topology_of(unpacked: Net, forming_units: tuple[int, ...], legs: Legs) -> To
         island_of_bus=topology.island_of_bus[point],
         node_of_terminal=topology.node_of_terminal[moved[:-1]],
         island_of_terminal=topology.island_of_terminal[moved[:-1]],
+        is_grounded=topology.is_grounded[moved[:-1]],
     )
 
 

@@ -12,6 +12,7 @@ from cosim.device import Controller, registry, roles
 from cosim.engine.inputs import Inputs
 from cosim.notes import Note
 from cosim.scenario.schema import Scenario
+from cosim.simulation.native import with_native
 from cosim.studies.commitment.conditions import devices
 from cosim.studies.commitment.days import DayPlan, RunConditions, outcome_of_days, plan_days
 from cosim.studies.commitment.rolling import requests_of
@@ -25,6 +26,7 @@ _FIGURES = ("solver_gap", "fuel_curve_error", "firm_share", "shortfall_risk", "s
 
 def dispatch(scenario: Scenario, inputs: Inputs) -> Dispatch:
     """Plan each day, and make a scenario that follows the plans. Raises InfeasibleError if a day has none."""
+    scenario = with_native(scenario, inputs)
     run = RunConditions.of(scenario, inputs)
     system = CommitmentSystem(scenario, inputs.timeline, run.conditions)
     days = plan_days(system, run.conditions)

@@ -22,7 +22,6 @@ from cosim.errors import InputError, InputIssue
 from cosim.scenario.schema import Scenario, expanded
 from cosim.scenario.structure import type_name
 from cosim.simulation import InnerSimulation
-from cosim.simulation.native import with_native
 from cosim.spec import Scaled
 from cosim.studies.uncertainty import Hourly, distributions_of, hours_of
 
@@ -100,15 +99,10 @@ def conditions_of(scenario: Scenario, inputs: Inputs) -> Conditions:
     loads = {name: f"{name}.demand_kw" for name in devices(bare, roles.LOAD)}
     grid = next(name for name, device in bare.components.items() if device.role == roles.GRID)
     totals = ["network.demand_kw", "network.own_generation_kw", f"{grid}.price_per_kwh", f"{grid}.export_price_per_kwh"]
-    # The plants and stores in a network's file keep their own dispatch. Its loads are in the demand already.
-    native = with_native(bare, inputs).components
-    others = [f"{name}.p_kw" for name in native if name not in bare.components and native[name].role != roles.LOAD]
-    record = [*totals, *sources.values(), *loads.values(), *others]
+    record = [*totals, *sources.values(), *loads.values()]
     results = InnerSimulation(bare, record=record, threads=1, inputs=inputs).run()
     values = {signal: np.array(results.values(signal), dtype=float) for signal in record}
     demand, own, price, export_price = (values[signal] for signal in totals)
-    demand = demand + sum(values[signal].clip(min=0) for signal in others)
-    own = own - sum(values[signal].clip(max=0) for signal in others)
     available, load = ({name: values[signal] for name, signal in group.items()} for group in (sources, loads))
     rules = _export_rules(scenario)
     limit_kw = _export_limit_kw(rules, inputs, own - demand, available) if rules else None

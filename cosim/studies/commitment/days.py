@@ -23,6 +23,7 @@ from cosim.engine.inputs import Inputs
 from cosim.errors import InputError, InputIssue
 from cosim.scenario.schema import Scenario
 from cosim.scenario.sections.year_models import DayByDay
+from cosim.simulation.native import with_native
 from cosim.spec import seconds_of
 from cosim.studies.commitment.conditions import Conditions, FirmPower, base_case_key, conditions_of, firm_power
 from cosim.studies.commitment.problem import CommitmentProblem, Plan, carried_over, checked
@@ -191,6 +192,7 @@ class DailyCommitment(YearModel):
     def _prepared(self, scenario: Scenario) -> tuple[CommitmentSystem, RunConditions]:
         refuse_events(scenario)
         inputs = self._inputs.serving(scenario)
+        scenario = with_native(scenario, inputs)
         run = RunConditions.of(scenario, inputs)
         return CommitmentSystem(scenario, inputs.timeline, run.conditions), run
 

@@ -25,6 +25,7 @@ from cosim.errors import CosimError, InputError, InputIssue
 from cosim.notes import Note
 from cosim.scenario.schema import Scenario, expanded
 from cosim.scenario.sections.year_models import MonteCarlo, PointEstimate
+from cosim.simulation.native import with_native
 from cosim.studies.commitment.conditions import Conditions, base_case_key, conditions_of, devices, series_of
 from cosim.studies.commitment.days import priced, refuse_events
 from cosim.studies.commitment.problem import CommitmentProblem, Plan, checked
@@ -169,6 +170,7 @@ class ExpectedCommitment(YearModel):
             problem = f"{self._entry.method} plans for each profile, and a risk for one firm power"
             raise InputError(InputIssue(problem, "Remove it, or use method day_by_day", field="commitment.risk"))
         inputs = self._inputs.serving(scenario)
+        scenario = with_native(scenario, inputs)
 
         def make() -> tuple[WeightedProfiles, list[Conditions]]:
             profiles, uncapped = profiles_of(self._entry, scenario, inputs), _uncapped(scenario)
