@@ -83,6 +83,7 @@ nav:
       - reference/results.md
       - reference/study-results.md
       - reference/notes.md
+      - reference/upgrading.md
       - reference/glossary.md
   - Background:
       - methods/scheduling.md
