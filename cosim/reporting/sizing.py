@@ -88,10 +88,10 @@ def _answer(result: Entry, spec: SizeSpec, currency: str) -> str:
     if other["feasible"] and sign * other["objective"] < sign * own["objective"]:
         rival = f"{capitalised(baseline_name(result, spec))} is better in {words(key)}"
         return f"{rival}, but serves less of the demand. The best candidate is {design(best['parameters'])}."
-    return f"The best design is {design(best['parameters'])}.{_what_it_pays(best, currency) * is_money(key)}"
+    return f"The best design is {design(best['parameters'])}.{_what_it_pays(best, other, currency) * is_money(key)}"
 
 
-def _what_it_pays(best: Entry, currency: str) -> str:
+def _what_it_pays(best: Entry, baseline: Entry, currency: str) -> str:
     """A sentence, with a space before it."""
     if not (best.get("npv", 0) > 0 and best["investment"] > 0 and best["yearly_saving"] > 0 and best["payback_years"]):
         return ""
@@ -99,7 +99,8 @@ def _what_it_pays(best: Entry, currency: str) -> str:
     if "cash_flow" in best:  # an older file has none
         start, first = best["cash_flow"][:2]
         grant, saving = start["incentives"], sum(first[k] for k in ("electricity", "fuel", "om", "other", "incentives"))
-    invested = amount(best["investment"] - grant, currency) + " after incentives" * bool(grant)
+    beyond = " more than the baseline" * bool(baseline.get("summary", {}).get("investment"))
+    invested = amount(best["investment"] - grant, currency) + beyond + " after incentives" * bool(grant)
     saved, repaid = amount(saving, currency), _years(best["payback_years"])
     return f" It costs {invested}, saves {saved} in the first year, and pays for itself in {repaid}."
 

@@ -82,3 +82,8 @@ def test_npvs_over_different_horizons_each_show_their_own(tmp_path):
 def test_the_headlines_saving_is_the_first_year_of_the_cash_flow(tmp_path):
     costs = {"components.bess.costs.replacement_at_years": [5], "components.bess.costs.replacement_per_kwh": 100}
     assert "saves 87,600 in the first year" in sized(tmp_path / "s.h5", costs).answer
+
+
+def test_the_headline_says_when_the_baseline_has_its_own_investment(tmp_path):
+    roof = {"type": "pv", "rated_kw": 10, "profile": 0.5, "costs": {"capital_per_kw": 1000}}
+    assert "It costs 474,500 more than the baseline," in sized(tmp_path / "s.h5", {"components.roof": roof}).answer

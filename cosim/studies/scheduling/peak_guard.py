@@ -91,6 +91,8 @@ class PeakGuard:
         wanted_kw = max(
             min(total_kw, state["aim_kw"] - mean_kw), state["least_kw"], min(state["lowest_import_kw"] - load_kw, 0.0)
         )
+        if state["stores_surplus"] and load_kw < 0:
+            wanted_kw = max(wanted_kw, -load_kw)
         is_at_ceiling = max(state["ceiling_kw"], mean_kw) < state["target_kw"] + _ROUNDING_KW
         state["forgone_kw"] = max(total_kw - max(most_kw - load_kw, 0.0), 0.0) * is_at_ceiling
         if not (change_kw := min(wanted_kw, most_kw - load_kw) - total_kw):
@@ -183,6 +185,7 @@ class PeakGuard:
             ceiling_kw=float(ceiling_kw[0]) if ceiling_kw[0] > load_kw else -np.inf,
             least_kw=store.power_between(stored_kwh, float(reserve_kwh[1])) if reserve[1] > 0 else -np.inf,
             lowest_import_kw=-np.inf if may_export else 0.0,
+            stores_surplus=_storing_pays(bill, store, float(planner.wear_per_kwh.max())),
         )
 
     def _high_load_kw(self, span: slice, seen_kw: Floats, load_kw: float, available_kw: float) -> Floats:
@@ -252,6 +255,12 @@ class PeakGuard:
             first = max(int(np.argmax(~(planner.excess(step, cases_kw) > excess[-1] + 1e-9))), 1)
             held, broken = cases_kw[first], cases_kw[first - 1]
         return np.asarray(held)
+
+
+def _storing_pays(bill: CostTerms, store: StorageModel, wear_per_kwh: float) -> bool:
+    """Whether a surplus is worth more in the batteries than exported, at every price ahead."""
+    earned, efficiency = bill.export_price_per_kwh, store.charge_efficiency * store.discharge_efficiency
+    return bool(earned[0] <= earned.min() and earned[0] < efficiency * (bill.price_per_kwh.min() - wear_per_kwh))
 
 
 def _billed_kw(bill: CostTerms) -> Floats:

@@ -99,6 +99,7 @@ class Planner:
         self.objective = self._objective()
         self.store = functools.lru_cache(64)(lambda n, share: StorageModel.of(self._configs[n], timeline.step_h, share))
         self._used = [number for number in range(len(batteries)) if self.store(number, 1.0).is_usable]
+        self.wear_per_kwh = np.array([_om_per_kwh(self._configs[n]) for n in self._used]) + options.wear_cost_per_kwh
         self._feeder = functools.cache(self._new_feeder)
         self.step_h, self.capacity_kwh = timeline.step_h, sum(config.energy_kwh for config in self._configs)
 
@@ -195,8 +196,7 @@ class Planner:
             end_kwh = None if end_soc is None or ends_free else end_soc * store.capacity_kwh
             ways = free & self.may_charge[span], free & self.may_discharge[span]
             bounds.append(EnergyBounds.between(store, start_kwh, end_kwh, *ways, reserve))
-        wear = np.array([_om_per_kwh(self._configs[n]) for n in self._used]) + self.options.wear_cost_per_kwh
-        net_load_kw, keep_limits = self._net_load_kw[steps], self.options.keep_limits
+        net_load_kw, keep_limits, wear = self._net_load_kw[steps], self.options.keep_limits, self.wear_per_kwh
         return HorizonProblem(self.objective, tuple(bounds), net_load_kw, bill, wear, keep_limits, steps, self._feeder)
 
     def _remember_peaks(self, memory: Memory, problem: HorizonProblem, plan: Trajectory, span: slice) -> None:

@@ -93,11 +93,14 @@ class WholeRunProgram:
 
     def solve(self, free: Sequence[FreeSize], worth: Worth) -> WholeRunPlan:
         """The best plan. A bill that is not convex is made so at the last plan's import, for a few rounds."""
-        best, expected_kw = None, self._net_load_kw
+        best, expected_kw, last = None, self._net_load_kw, np.zeros(0)
         repeats = self._tariff.rates.ratchets_next_year(self._timeline)  # as all years of a design but its first do
         for _ in range(_MOST_ROUNDS):
             terms = self._tariff.terms(self._timeline, self._base.grid.__getitem__, expected_kw, repeats=repeats)
-            plan = self._solve(free, worth, _on_expected_sides(terms, expected_kw))
+            terms = _on_expected_sides(terms, expected_kw)
+            if (now := _coefficients(terms)).shape == last.shape and np.allclose(now, last):
+                break  # the same program again
+            plan, last = self._solve(free, worth, terms), now
             if best and plan.cost > best.cost - _LEAST_GAIN * abs(best.cost):
                 return plan if plan.cost < best.cost else best
             best, expected_kw = plan, plan.import_kw
@@ -230,6 +233,18 @@ class WholeRunProgram:
                 [(sign, imported[limited]), (-1.0, beyond)], limit_kw[limited] * (1 - _MARGIN) / self._unit_kw
             )
         return curtailment
+
+
+def _coefficients(terms: CostTerms) -> Floats:
+    """All in the terms that depends on the expected import and can move the optimum."""
+    has_minimum = any(month.minimum > -math.inf for month in terms.months)
+    parts: list[Any] = [terms.price_per_kwh, terms.export_price_per_kwh]
+    for term in (*terms.demand, *terms.linked):
+        parts += [term.rate_per_kw, term.rises, term.offset * has_minimum]
+    for month in terms.months:
+        parts += [month.price_per_kwh, month.export_price_per_kwh, month.rises, month.offset * has_minimum]
+        parts += [(period.billed_price_per_kwh, period.carried_price_per_kwh) for period in month.netted]
+    return np.concatenate([np.ravel(part) for part in parts])
 
 
 def _at_an_end(size: FreeSize, value: float, tolerance: float) -> float:

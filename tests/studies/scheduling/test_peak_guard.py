@@ -150,3 +150,12 @@ def test_two_that_shave_one_flow_need_limits():
     scenario["controllers"]["second"] = {"type": "peak_shaving", "target": "other", "limit_kw": 70}
     with pytest.raises(InputError, match="second shaves the same flow"):
         cosim.run(scenario)
+
+
+@pytest.mark.parametrize(("export_price", "is_stored"), [(0.0, True), (0.19, False)])
+def test_a_surplus_that_was_not_forecast_is_stored_if_that_pays(export_price, is_stored):
+    load_kw = np.full(48, 40.0)
+    load_kw[[0, 24 + 12]] = 200, -10  # after that peak, no reserve is needed
+    scenario = site(load_kw, 0.2, grid=DEMAND | {"export_price_per_kwh": export_price})
+    summary = cosim.run(planned(scenario, PERSISTENCE)).summary
+    assert (summary["export_kwh"] < 1e-3) == is_stored
