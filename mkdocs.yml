@@ -56,6 +56,7 @@ nav:
       - how-to/commitment.md
       - how-to/sizing.md
       - how-to/hosting-capacity.md
+      - how-to/reinforcement.md
       - how-to/reduced-models.md
       - how-to/uncertainty.md
       - how-to/reports.md

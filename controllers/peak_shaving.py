@@ -105,7 +105,7 @@ class PeakShaving(SiteRule, LimitedStorageRule):
     def prepare(self, setup: Setup) -> None:
         super().prepare(setup)
         rules: Mapping[str, Any] = setup.controllers
-        self.fills_to_limit = "fill_below_kw" not in self.model_fields_set and not _has_lower_rule(self, rules)
+        self.fills_to_limit = "fill_below_kw" not in self.model_fields_set and not has_lower_rule(self, rules)
         if self.branch:
             self.direction = flow_direction(setup, self.branch, listed(self.target))
         if self.meter:
@@ -228,7 +228,7 @@ def _watch_the_charging(rule: PeakShaving, clock: Clock, without_kw: float) -> N
     rule.unfilled_kw = rule.excess_kw if has_waited and is_empty else 0.0
 
 
-def _has_lower_rule(rule: Controller, rules: Mapping[str, Controller]) -> bool:
+def has_lower_rule(rule: Controller, rules: Mapping[str, Controller]) -> bool:
     """Whether a rule of lower priority asks one of the same devices for power."""
     if rule.priority is None:
         return False

@@ -113,9 +113,19 @@ def signed(text: str) -> str:
 
 def setting(path: str, value: Any) -> str:
     """A parameter's value with its unit. It is not rounded, since one would type it to run the design."""
+    if path.startswith("network.set.") and (value is None or isinstance(value, dict)):
+        return "as it is" if value is None else setting(path, value.get("value"))
     if isinstance(value, bool) or not isinstance(value, int | float):
         return value if isinstance(value, str) else json.dumps(value, default=str)
     return str(value) if path.endswith(_ID_ENDINGS) else f"{value:,.10g} {unit(path)}".strip()
+
+
+def network_changes(path: str, value: Any) -> list[str]:
+    """What a value under `network.set` changes, such as "line.5.parallel 2". Empty for any other path."""
+    if path == "network.set":
+        return [text for key, one in (value or {}).items() for text in network_changes(f"{path}.{key}", one)]
+    is_change = path.startswith("network.set.") and value is not None
+    return [f"{path.removeprefix('network.set.')} {setting(path, value)}"] if is_change else []
 
 
 def counted(count: float, noun: str, plural: str = "") -> str:

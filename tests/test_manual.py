@@ -32,6 +32,7 @@ SLOW = {
     "docs/how-to/commitment.md",
     "docs/how-to/reduced-models.md",
     "docs/how-to/resilience.md",
+    "docs/how-to/reinforcement.md",
     "docs/how-to/scheduling.md",
     "docs/how-to/sizing.md",
     "docs/how-to/uncertainty.md",

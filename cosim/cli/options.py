@@ -55,10 +55,16 @@ def load_scenario(source: str, settings: Iterable[str] | None, variant: str | No
     current().locate = origins.locate
     if variant is None:
         return scenario, scenario.name
-    if variant not in scenario.variants:
-        raise InputError(InputIssue(f"There is no variant '{variant}'", suggest(variant, scenario.variants)))
+    variants = scenario.variants
+    if variant not in variants:
+        from cosim.engine.inputs import Inputs
+        from cosim.scenario.contingencies import variants_of
+
+        variants = variants_of(scenario, lambda case: Inputs(case).network)
+    if variant not in variants:
+        raise InputError(InputIssue(f"There is no variant '{variant}'", suggest(variant, variants)))
     origins.add_overrides("--set", changes)
-    varied = scenario.override(scenario.variants[variant]).override(changes)
+    varied = scenario.override(variants[variant]).override(changes)
     return varied, f"{varied.name}-{variant}"
 
 

@@ -65,6 +65,7 @@ class StoredNetwork:
     legs: Legs | None = None
     adjustable: Adjustable | None = None
     native: Native | None = None
+    circuits: Floats | None = None  # [branch] how many stand in parallel, where one branch can be several
     _topologies: dict[tuple[Changes, tuple[int, ...]], Topology] = field(default_factory=dict, repr=False)
 
     @classmethod
@@ -84,6 +85,7 @@ class StoredNetwork:
             legs=_restore(Legs, "legs", arrays) if "legs.start" in arrays else None,
             adjustable=_restore(Adjustable, "adjustable", arrays) if "adjustable.y" in arrays else None,
             native=_restore(Native, "native", arrays) if "native.entries" in arrays else None,
+            circuits=arrays.get("circuits"),
             _topologies={((), ()): _restore(Topology, "topology", arrays)},
         )
 

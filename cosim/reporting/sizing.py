@@ -126,6 +126,9 @@ def _details(result: Entry, spec: SizeSpec) -> Iterator[str]:
         yield f"The baseline keeps {design(keeps)}."
     elif keeps is not None and spec.baseline:
         yield "The baseline has no PV, wind, battery or generator."
+    if count := len(best.get("variants", ())):
+        binds = f"The one that binds is '{name}'" if (name := result["binding_variant"]) else "None of them binds"
+        yield f"It meets the expectations in {counted(count, 'variant')} too. {binds}."
     if key == LIFETIME_COST:
         yield "The lifetime cost counts all years, as equal yearly payments."
     if 1 < len(years := best.get("simulated_years", ())) < result["best"].get("horizon_years", 0):

@@ -3,7 +3,18 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
-from cosim.formatting import change_percent, differs, is_money, listed, percent, quantity, setting, signed, unit
+from cosim.formatting import (
+    change_percent,
+    differs,
+    is_money,
+    listed,
+    network_changes,
+    percent,
+    quantity,
+    setting,
+    signed,
+    unit,
+)
 
 _T = TypeVar("_T")
 MONEY = "scenario's currency"
@@ -96,12 +107,15 @@ def evenly(rows: Sequence[_T], most: int) -> Sequence[_T]:
 def design(parameters: Mapping[str, Any]) -> str:
     """Such as "bess with 500 kW and 2,000 kWh at bus 5". Of several devices, those of no size are left out."""
     owners: dict[str, dict[str, Any]] = {}
+    changes = [text for path, value in parameters.items() for text in network_changes(path, value)]
     for path, value in parameters.items():
+        if f"{path}.".startswith("network.set."):
+            continue
         owner, _, key = path.removeprefix("components.").removeprefix("controllers.").rpartition(".")
         owners.setdefault(owner, {})[key] = value
     sized = {owner: [given[key] for key in _SIZES if key in given] for owner, given in owners.items()}
-    built = [owner for owner, sizes in sized.items() if any(sizes) or not sizes or len(owners) == 1]
-    return "; ".join(_device(owner, owners[owner]) for owner in built) or "nothing built"
+    built = [owner for owner, sizes in sized.items() if any(sizes) or not sizes or len(owners) + len(changes) == 1]
+    return "; ".join([*(_device(owner, owners[owner]) for owner in built), *changes]) or "nothing built"
 
 
 def _device(name: str, given: Mapping[str, Any]) -> str:

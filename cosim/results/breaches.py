@@ -21,7 +21,7 @@ REMEDIES = {
     "failed_steps": "To solve every step, check the sizes and units of what the network carries",
     "unserved_kwh": "To serve it all, add or enlarge a battery or generator that is grid_forming",
     "voltage_violation_hours": "To hold the voltage, add a controller such as volt_var, or lower the power at that bus",
-    "overload_hours": "To relieve the branch, add storage or lower the power behind it",
+    "overload_hours": "To relieve the branch, add storage or lower the power behind it, or enlarge it with network.set",
     "import_violation_hours": "To keep the import limit, use peak_shaving with enough storage",
     "export_violation_hours": "To keep the export limit, use an export_limit controller",
 }

@@ -54,6 +54,10 @@ class Sections(Spec):
     record: list[str] = Field(["*"], description="The signals to keep, as names or patterns such as `bess.*`.")
     expect: list[Expectation] = Field([], description="What must hold of a run. For sizing, the constraints.")
     variants: dict[str, dict[str, Any]] = Field({}, description="What-if cases by name, each a set of overrides.")
+    n_minus_1: bool | str | tuple[str, ...] = Field(
+        False,
+        description="Adds a variant for each line and transformer, which is out in it. `true`, or names and patterns.",
+    )
     economics: EconomicsSpec = Field(
         EconomicsSpec.model_construct(), description="Interest, inflation and the price of lost load."
     )

@@ -16,6 +16,7 @@ from cosim.engine.inputs import Inputs
 from cosim.errors import InputError, InputIssue
 from cosim.network.native import native_of
 from cosim.notes import as_issue
+from cosim.scenario.contingencies import variants_of
 from cosim.scenario.draft import RESERVED_NAMES, Draft, in_order
 from cosim.scenario.loading import load
 from cosim.scenario.schema import Scenario
@@ -119,6 +120,10 @@ def _issues_of_cases(scenario: Scenario, inputs: Inputs, check_size: SizeCheck |
         with _gathering(issues):
             InnerSimulation(scenario.override(changes), inputs=inputs, threads=1)
         yield from (replace(issue, field=f"variants.{name}.{issue.field}".rstrip(".")) for issue in issues)
+    issues = []
+    with _gathering(issues):
+        variants_of(scenario, lambda case: inputs.serving(case).network)
+    yield from issues
     if scenario.size and check_size:
         issues = []
         with _gathering(issues):

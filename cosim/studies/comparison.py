@@ -14,6 +14,7 @@ import pandas as pd
 
 from cosim.device import roles
 from cosim.economics.first_charge import Drain, with_saving
+from cosim.engine.inputs import Inputs
 from cosim.errors import InputError, InputIssue, SimulationError, under
 from cosim.formatting import change_percent, is_known, listed, unit_of
 from cosim.notebook import Reportable
@@ -25,6 +26,7 @@ from cosim.results.expectations import judge, stored_rules
 from cosim.results.files import RESULT_SUFFIXES, output_path, replacing_hdf5
 from cosim.results.run_file import runs_in, write_results
 from cosim.results.study_file import read_json, reading, write_json, write_table
+from cosim.scenario.contingencies import variants_of
 from cosim.scenario.input_errors import Origins
 from cosim.scenario.loading import Source, load_with_origins
 from cosim.scenario.schema import Scenario, expanded
@@ -229,6 +231,7 @@ def _cases(source: Source | Results, settings: Mapping[str, Any], is_one_of_seve
     scenario, origins = load_with_origins(source, settings, "--set")
     base = ComparedCase(scenario.name, scenario, origins=origins)
     prefix = f"{scenario.name}: " if is_one_of_several else ""
+    scenario = scenario.model_copy(update={"variants": variants_of(scenario, lambda case: Inputs(case).network)})
     return [base, *(_varied(replace(base, name=prefix + v, variant=v), scenario, v) for v in scenario.variants)]
 
 
@@ -253,7 +256,9 @@ def _varied(case: ComparedCase, base: Scenario, variant: str) -> ComparedCase:
     lacking = [rule for rule in varied.expect if any(name.partition(".")[0] in removed for name in rule.signals())]
     return replace(
         case,
-        source=varied.model_copy(update={"variants": {}, "expect": [r for r in varied.expect if r not in lacking]}),
+        source=varied.model_copy(
+            update={"variants": {}, "n_minus_1": False, "expect": [r for r in varied.expect if r not in lacking]}
+        ),
         broken=[_no_figure(rule) for rule in lacking],
         changes=changes,
     )

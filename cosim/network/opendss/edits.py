@@ -58,6 +58,7 @@ def commands_of(edits: Edits, defined: Mapping[str, object], given: Given) -> It
 
 
 def _parsed(edits: Edits) -> Iterator[tuple[str, str, str, float | str]]:
+    targets: dict[tuple[str, str, str], str] = {}
     for path, value in edits:
         kind, _, rest = path.lower().partition(".")
         name, _, key = rest.rpartition(".")
@@ -67,6 +68,8 @@ def _parsed(edits: Edits) -> Iterator[tuple[str, str, str, float | str]]:
         key, factor = _ALIASES[kind].get(key, (key, 1))
         if key not in _KEYS[kind]:
             _refuse(path, f"An OpenDSS {kind} has no '{key}' to set", suggest(key, [*_KEYS[kind], *_ALIASES[kind]]))
+        if (other := targets.setdefault((kind, name, key), path)) != path:
+            _refuse(path, f"{other} sets the same thing", "Keep one")
         if key == "enabled" and value not in (0, 1):
             _refuse(path, f"{value!r} is neither true nor false", "Write true or false")
         if key not in (*_TYPES, "enabled"):

@@ -91,6 +91,8 @@ def convert(
         notes += (*checks.notes(net, by_phase), *_tap_notes(net, taps), *_supply_notes(buses, topology))
     arrays: Arrays = {"packed": np.frombuffer(packed, dtype=np.uint8)}
     arrays["storage_kwh"] = np.array(1000 * np.nansum(numbers(in_service(net.storage), "max_e_mwh")))
+    circuits = [numbers(branch_table(net, kind), "parallel") for kind in adapter.BRANCH_KINDS]
+    arrays["circuits"] = np.nan_to_num(np.concatenate(circuits), nan=1.0)
     arrays |= flatten("buses", buses) | flatten("branches", branches)
     arrays |= flatten("injections", injections) | flatten("settings", settings) | flatten("adjustable", adjustable)
     for name, part in parts.items():

@@ -33,9 +33,12 @@ def edited(net: Net, edits: Edits, by_phase: bool) -> tuple[Net, tuple[str, ...]
     net, notes = copy.copy(net), list[str]()
     for kind in {path.partition(".")[0] for path, _ in edits} & _KEYS.keys():
         net[kind] = net[kind].copy()
+    targets: dict[tuple[str, int, str], str] = {}
     for path, value in sorted(edits, key=lambda edit: not edit[0].endswith(".std_type")):
         try:
             kind, id_, key = _target(net, path)
+            if (other := targets.setdefault((kind, id_, key), path)) != path:
+                raise ValueError(f"{other} sets the same thing", "Keep one")
             if key != "std_type":
                 _write(net[kind], id_, key, _checked(key, value))
                 continue

@@ -73,6 +73,9 @@ class SizeSpec(Spec):
     baseline: dict[str, Any] | None = Field(
         None, description="Overrides that give the case to compare with. Default: the varied batteries at size zero."
     )
+    variants: bool | tuple[str, ...] = Field(
+        False, description="The variants in which the expectations must hold too: `true` for all, or their names."
+    )
     show: tuple[str, ...] = Field((), description="More summary keys to print beside the objective.")
     time_limit: Duration | None = Field(None, description="Stop searching after this long. `--resume` goes on.")
 
@@ -90,7 +93,7 @@ class SizeSpec(Spec):
     @classmethod
     def _varies_the_system(cls, vary: dict[str, Any]) -> dict[str, Any]:
         for path in vary:
-            if path.split(".")[0] in ("size", "reduce", "variants", "extends"):
+            if path.split(".")[0] in ("size", "reduce", "variants", "n_minus_1", "extends"):
                 raise ValueError(f"{path} is part of the study, not of the system. Vary a value that a run uses")
         return vary
 

@@ -40,6 +40,7 @@ from cosim.studies.sizing.notes import Design, notes_on_best, notes_on_search, r
 from cosim.studies.sizing.result import Candidate, Sizing, ranked, runners_up, standings, ties
 from cosim.studies.sizing.space import Space, in_words, key_of
 from cosim.studies.sizing.strategies import budget_of, choose_search, run_search
+from cosim.studies.sizing.variants import binding, notes_on_variants
 from cosim.studies.year_model import Parameters, SearchingModel, YearModel
 
 _MODELS_OWN = "model"  # the name of the search when the model of the year does its own
@@ -195,7 +196,7 @@ def _spec_of(scenario: Scenario, model: str | YearModel | None) -> SizeSpec:
 def _search_name(spec: SizeSpec, model: YearModel, space: Space) -> str:
     if spec.search != "auto":
         return spec.search
-    if isinstance(model, SearchingModel) and not any(changes_inputs(axis.path) for axis in space.axes):
+    if isinstance(model, SearchingModel) and not (spec.variants or any(changes_inputs(a.path) for a in space.axes)):
         return _MODELS_OWN
     return choose_search(space, spec.evaluations)
 
@@ -292,6 +293,7 @@ def _conclusion(evaluator: Evaluator, spec: SizeSpec, parts: Sequence[SpaceTrial
         if baseline.full_year:
             refuse_unearned_lead(scenario, [c.full_year for c in own if c.full_year], baseline.full_year)
     rivals, baseline = by_part[part_of(best)], baselines[part_of(best)]
+    bound = binding(best, rivals) if best else None
     result = Sizing(
         objectives=spec.objectives,
         model=spec.model,
@@ -306,10 +308,12 @@ def _conclusion(evaluator: Evaluator, spec: SizeSpec, parts: Sequence[SpaceTrial
         best_for_each=[appraised(c) for own in by_part for c in standings(own)[:1]] if spec.for_each else [],
         on_bounds=parts[0].space.on_bounds(best.parameters) if best else {},
         complete=not evaluator.cut_short,
+        binding_variant=bound[0] if bound else None,
         baseline_keeps=sizes_of(scenario.override(baseline.parameters)),
     )
     notes = [
         *notes_on_search(result),
+        *(notes_on_variants(scenario, best, bound) if best else ()),
         *(notes_on_best(spec, result, *_designs(scenario, best, baseline)) if best else ()),
     ]
     for part, own in zip(parts, by_part, strict=True):

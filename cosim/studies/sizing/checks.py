@@ -12,6 +12,7 @@ from cosim.scenario.schema import Scenario, expanded
 from cosim.scenario.sections.size import Range, SizeSpec
 from cosim.simulation import InnerSimulation
 from cosim.studies.sizing.space import Axis, Space
+from cosim.studies.sizing.variants import check_variants
 from cosim.studies.year_model import Parameters
 
 _PRICE_KEYS = (".price", ".life_years", ".om_per_year")
@@ -94,6 +95,10 @@ def check_study(scenario: Scenario, inputs: Inputs, spec: SizeSpec) -> None:
     if issues:
         InnerSimulation(scenario, record=[], threads=1, inputs=inputs)  # raises first if the scenario itself is wrong
         raise InputError(*dict.fromkeys(issues))
+    for point in (space.diagonal(1.0), space.diagonal(0.5), {}) if spec.variants else ():
+        if not _shared_issues(scenario, inputs, [point], ""):
+            check_variants(scenario.override(point), inputs)
+            return
 
 
 def notes_on_inputs(scenario: Scenario, inputs: Inputs) -> list[Note]:

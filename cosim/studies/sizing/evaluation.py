@@ -15,13 +15,14 @@ from cosim.errors import InputError, SimulationError
 from cosim.progress import Progress
 from cosim.scenario.draft import override
 from cosim.scenario.schema import Scenario
-from cosim.scenario.sections.size import SizeSpec
+from cosim.scenario.sections.size import FULL_YEAR, SizeSpec
 from cosim.studies.models import build_model
 from cosim.studies.pool import Pool
 from cosim.studies.sizing.journal import Journal, OutcomeTable
 from cosim.studies.sizing.later_years import over_lifetime
 from cosim.studies.sizing.result import Candidate
 from cosim.studies.sizing.space import Space, key_of
+from cosim.studies.sizing.variants import in_variants, required_variants
 from cosim.studies.year_model import FullYear, Outcome, Parameters, YearModel, judged
 
 _INPUT_SECTIONS = ("time", "network", "series")
@@ -34,6 +35,7 @@ class Models(NamedTuple):
 
     year: YearModel
     full_year: YearModel
+    inputs: Inputs
 
 
 class WorkerContext(NamedTuple):
@@ -183,7 +185,7 @@ class SpaceTrials:
 
 
 def models_of(model: str | YearModel, scenario: Scenario, inputs: Inputs) -> Models:
-    return Models(build_model(model, scenario, inputs) if isinstance(model, str) else model, FullYear(inputs))
+    return Models(build_model(model, scenario, inputs) if isinstance(model, str) else model, FullYear(inputs), inputs)
 
 
 def changes_inputs(path: str) -> bool:
@@ -200,11 +202,28 @@ def _evaluate(context: WorkerContext, task: _Task) -> Outcome:
     model = models.full_year if task.on_full_year else models.year
     try:
         scenario = override(context.scenario, task.parameters, context.plug_ins)
-        return evaluated(model, scenario, context.horizon_years)
+        outcome = evaluated(model, scenario, context.horizon_years)
+        if outcome.feasible and (variants := required_variants(scenario, models.inputs)):
+            evaluate = functools.partial(_variant_outcome, models, model, context.horizon_years)
+            return in_variants(scenario, outcome, variants, evaluate)
+        return outcome
     except (InputError, SimulationError) as error:
         if task.strict and isinstance(error, InputError):
             raise
         return Outcome(reason=str(error))
+
+
+def _variant_outcome(
+    models: Models, model: YearModel, horizon_years: float | None, variant: Scenario, changes: Parameters
+) -> Outcome:
+    """A variant that changes the inputs needs a model of its own, which then serves all designs."""
+    if own := _input_changes(changes):
+        name = variant.size.model if variant.size and model.reduced else FULL_YEAR
+        name = name if name in variant.reduce else FULL_YEAR
+        model = models.inputs.remember(
+            ("variant", name, key_of(own)), lambda: build_model(name, variant, models.inputs.serving(variant))
+        )
+    return evaluated(model, variant, horizon_years)
 
 
 def evaluated(model: YearModel, scenario: Scenario, horizon_years: float | None) -> Outcome:

@@ -100,6 +100,7 @@ class Candidate:
             "summary": detailed and dict(self.summary),
             "cash_flow": detailed and _rows(self.cash_flow_columns),
             "simulated_years": detailed and list(self.outcome.tables.get("simulated", {}).get("year", ())),
+            "variants": detailed and _rows(self.outcome.tables.get("variants", {})),
             "bill": detailed and _rows(self.outcome.tables.get("bill", {})),
         }
         always = {"parameters": dict(self.parameters), "objective": self.objective, "feasible": self.feasible}
@@ -128,6 +129,8 @@ class Sizing(Reportable):
         That of `best`.
     baseline_wins : bool
         Whether the baseline is feasible and beats `best`, without shedding more load that has no price.
+    binding_variant : str or None
+        With `size.variants`: the variant that rules out the nearest better design, if any does.
     runners_up : list of Candidate
         Up to five next best designs.
     ties : list of Candidate
@@ -171,6 +174,7 @@ class Sizing(Reportable):
     path: Path | None = None
     scenario: Scenario | None = field(default=None, repr=False)
     baseline_keeps: Mapping[str, float] = field(default_factory=dict)
+    binding_variant: str | None = None
     _write: Callable[[Path], object] | None = field(default=None, repr=False, compare=False)  # its file, for a report
 
     def __repr__(self) -> str:
@@ -213,6 +217,7 @@ class Sizing(Reportable):
             "baseline": self.baseline.to_dict(detailed=True),
             "baseline_keeps": dict(self.baseline_keeps),
             "baseline_wins": self.baseline_wins,
+            "binding_variant": self.binding_variant,
             "picked": self.picked and self.picked.to_dict(),
             "on_bounds": dict(self.on_bounds),
             "runners_up": listed(self.runners_up),

@@ -12,6 +12,7 @@ import numpy as np
 
 from cosim.arrays import Floats
 from cosim.errors import InputError, InputIssue
+from cosim.formatting import setting
 from cosim.scenario.sections.size import Follower, Range, SizeSpec
 from cosim.studies.year_model import Parameters
 
@@ -153,7 +154,8 @@ def key_of(parameters: Parameters) -> str:
 
 
 def in_words(parameters: Parameters) -> str:
-    values = (f"{path.removeprefix('components.')} {value}" for path, value in parameters.items())
+    shown = {path: setting(path, v) if path.startswith("network.set.") else v for path, v in parameters.items()}
+    values = (f"{path.removeprefix('components.').removeprefix('network.set.')} {v}" for path, v in shown.items())
     return ", ".join(values) or "the scenario as it stands"
 
 
