@@ -114,6 +114,7 @@ class Coupling:
         self._operating_state = functools.lru_cache(_CIRCUITS_KEPT)(self._new_operating_state)
         self._circuit = functools.lru_cache(_CIRCUITS_KEPT)(self._new_circuit)
         self.add_offers, self.cut_off, self.add_outcome = (Op(swappable=True) for _ in range(3))
+        self.serve_watched = Op(swappable=bool(supply.watching.element_of))
         self.balance, self.update_losses = (Op(swappable=bool(forming)) for _ in range(2))
         self.solve, self.measure_rest = (Op(gate=self.in_step, swappable=self.may_solve_in_step) for _ in range(2))
         self.adjust = Op(swappable=switched and bool(positions.addresses))
@@ -324,17 +325,18 @@ class Coupling:
     def _new_operating_state(self, key: bytes) -> _OperatingState:
         """From the state vector as it is now. `key` has the watched numbers, and serves only the cache."""
         placement, (up, changes, forming) = self._signals.placement, self._checked_switching()
-        circuit = self._circuit(changes, tuple(placement.bus_of[instance.name] for instance in forming))
+        forming_units = tuple(placement.bus_of[instance.name] for instance in forming)
+        circuit = self._circuit(changes, forming_units, self._supply.watching.stopped())
         island = {i: placement.island_of(i.name, circuit.topology) for i in up}
         online = {i: up[i] and island[i] >= 0 for i in up}
         flags = [(online[i], online[i] and island[i] == 0) for i in up]
         calls = self._supply.calls(circuit.topology, changes, online, forming, self.again)
         return _OperatingState(circuit, np.array(flags, float).ravel(), calls, self._closed_loop or bool(calls.balance))
 
-    def _new_circuit(self, changes: Changes, forming_units: tuple[int, ...]) -> Circuit:
+    def _new_circuit(self, changes: Changes, forming_units: tuple[int, ...], stopped: tuple[int, ...]) -> Circuit:
         network, remember = self._inputs.network, self._inputs.remember
         topology = self._topology(changes, forming_units)
-        injections = self._supply.injection_terms(topology.island_of_bus, changes)
+        injections = self._supply.injection_terms(topology.island_of_bus, changes, stopped)
         if self._spec.solver == "pandapower" and self._spec.source():
             flow: Flow = ReferenceFlow(network, changes, forming_units, injections, self.buffers)
         else:

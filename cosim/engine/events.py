@@ -16,6 +16,7 @@ from cosim.engine.instances import Instance
 from cosim.engine.network_signals import NetworkSignals
 from cosim.engine.state import StateVector
 from cosim.errors import InputError, InputIssue, InputIssues, suggest
+from cosim.network.elements import KINDS
 from cosim.notes import Note
 from cosim.scenario.groups import Group, is_pattern, matches
 from cosim.scenario.sections.time import Event, seconds_after, seconds_at
@@ -54,10 +55,12 @@ class Targets:
         if (parts := [part for one in named or () for part in self._with_parts(one.name)]) or named == []:
             return [(instance["outage"], 1.0) for instance in parts]
         kind = self.network.spelled(name).partition(".")[0]
-        if kind in ("load", "sgen", "storage", "bus", "node"):
-            raise InputError(
-                InputIssue(f"A {kind} of the network cannot be switched", "Use its line, or make it a component")
-            )
+        if kind in KINDS and "." in name:
+            if not event.outage and self._named(name):
+                return self.setting(f"{name}.in_service", float(event.close is not None))
+            raise InputError(InputIssue(f"The network has no {name} in service", "Check its id or name"))
+        if kind in ("bus", "node"):
+            raise InputError(InputIssue(f"A {kind} of the network cannot be switched", "Use its lines"))
         if not self.network.names_an_element(name):
             components = [known for known, instance in self.devices.items() if isinstance(instance.config, Component)]
             remedy = suggest(name, components) if event.outage else ""
@@ -85,7 +88,7 @@ class Targets:
 
     def _named(self, name: str) -> list[Instance[Any]] | None:
         """The device of this name, those of a group or a pattern, or a controller's copies. None if unknown."""
-        if instance := self.devices.get(name):
+        if instance := self.devices.get(name) or self.devices.get(self.network.spelled(name)):
             if isinstance(instance.config, Group):
                 return [self.devices[member] for member in instance.config.sites if member in self.devices]
             return [instance]
@@ -98,7 +101,8 @@ class Targets:
     def _with_parts(self, name: str) -> list[Instance[Any]]:
         """The component of this name, or the parts of a composite one."""
         named = (instance for known, instance in self.devices.items() if f"{known}.".startswith(f"{name}."))
-        return [instance for instance in named if isinstance(instance.config, Component)]
+        own = self.network.placement.own  # a component may be called `load`, and `load.3` is no part of it
+        return [i for i in named if isinstance(i.config, Component) and (i.name == name or i.name not in own)]
 
     def _parameter(self, instance: Instance[Any], key: str, value: float) -> list[tuple[int, float]]:
         cls = type(instance.config)

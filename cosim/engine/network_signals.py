@@ -73,6 +73,8 @@ class NetworkSignals:
         """An element, or a signal of one, in lower case if the network goes by name. Any other name stays as it is."""
         if not self._network.buses.by_name or name.rpartition(".")[0] in self.bus_of:
             return name
+        if (own := self.placement.own.spelled(name)) in self.bus_of or own.rpartition(".")[0] in self.bus_of:
+            return own
         spelling = element_spelling(name)
         return spelling if spelling.partition(".")[0] in self._kinds else name
 
@@ -141,7 +143,7 @@ class NetworkSignals:
         owner, _, quantity = self.spelled(name).rpartition(".")
         kind, _, label = owner.partition(".")
         if not self.names_an_element(owner):
-            return None
+            return self.vector.names.get(f"{owner}.{quantity}")
         if kind in _BRANCHES and not label.isdigit() and not self._network.buses.by_name:
             owner = f"{kind}.{self._network.branches.id[branch_position(self._network, kind, label)]}"
         return self._setting(owner, quantity)

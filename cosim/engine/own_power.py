@@ -13,8 +13,10 @@ import pandas as pd
 from cosim.arrays import Bools, Complexes, Floats, Ints
 from cosim.engine.inputs import Inputs
 from cosim.errors import InputError, InputIssue, InputIssues, suggest
+from cosim.network.elements import OwnElements
 from cosim.network.model import Changes, Injections, Network, Profiles
 from cosim.network.native import native_of
+from cosim.scenario.schema import Scenario
 from cosim.scenario.sections.network import NetworkSpec
 from cosim.series.tables.units import without_unit
 from cosim.timeline import index_of
@@ -46,6 +48,55 @@ class OwnTerms:
 def own_terms(spec: NetworkSpec, inputs: Inputs) -> OwnTerms:
     """The terms for a scenario's network. They are kept with the inputs, as a study's candidates share a `spec`."""
     return inputs.remember_of(spec, "own terms", lambda: _own_terms(spec, inputs))
+
+
+def taken_over(whole: Scenario, inputs: Inputs) -> dict[str, int]:
+    """The elements whose place a component has taken in an expanded scenario, with their positions."""
+    own = _elements(inputs)
+    return {name: own.positions[name] for name, device in whole.components.items() if device.injects and name in own}
+
+
+def remaining_terms(whole: Scenario, inputs: Inputs) -> OwnTerms:
+    """The terms without those of the elements that are taken over."""
+    own = own_terms(whole.network, inputs)
+    if not (taken := taken_over(whole, inputs)):
+        return own
+    kept = ~np.isin(own.element, list(taken.values()))
+    return OwnTerms(own.shapes, own.element[kept], own.shape[kept], own.power_kva[kept], own.group[kept])
+
+
+def own_series(name: str, unit: str | None, spec: NetworkSpec, inputs: Inputs) -> Floats | None:
+    """A series that came with the network, or None if the name is not that of one.
+
+    `load.3.p_kw` and `load.3.q_kvar` are what an element would draw at its rated voltage. `load.3` is its power as a
+    share of that in the network's file. Any other name is that of a SimBench profile.
+    """
+    own, profiles = _elements(inputs), inputs.network.profiles
+    element, _, key = (name := own.spelled(name)).rpartition(".")
+    if name in own:
+        if unit != "pu":
+            raise InputError(InputIssue(f"{name} is a profile, in p.u.", f"Its power is {name}.p_kw"))
+        if not own.nominal_kw(name):
+            raise InputError(InputIssue(f"{name} has a power of 0, and so no profile", f"Use {name}.p_kw"))
+        element, key, factor = name, "p_kw", 1 / own.nominal_kw(name)
+    elif element in own and key in ("p_kw", "q_kvar"):
+        if unit == "pu":
+            raise InputError(InputIssue(f"{name} is a power, not a profile", f"Write {element}"))
+        factor = 1.0
+    elif profiles and name in profiles.name:
+        return inputs.remember("own shapes", lambda: _aligned(profiles, inputs))[name]
+    else:
+        return None
+    terms = own_terms(spec, inputs)
+    shapes, values = list(terms.shapes.values()), np.broadcast_to(0.0, inputs.timeline.steps)
+    for term in np.flatnonzero(terms.element == own.positions[element]):
+        if size := factor * (terms.power_kva[term].real if key == "p_kw" else terms.power_kva[term].imag):
+            values = np.broadcast_to(size, len(values)) if terms.shape[term] < 0 else shapes[terms.shape[term]] * size
+    return values
+
+
+def _elements(inputs: Inputs) -> OwnElements:
+    return inputs.remember("own elements", lambda: OwnElements(inputs.network))
 
 
 def groups_of(own: Injections) -> Ints:

@@ -9,8 +9,9 @@ import numpy as np
 from cosim.arrays import Ints
 from cosim.device import Component, roles
 from cosim.errors import InputError, InputIssue, under
+from cosim.network.elements import OwnElements
 from cosim.network.model import Network, Topology, bus_label, bus_position, listed
-from cosim.network.multiphase import GROUND, ZIP, Leg, Legs
+from cosim.network.multiphase import CONSTANT_POWER, GROUND, ZIP, Leg, Legs
 from cosim.network.native import native_of
 
 _SPLIT_PHASE_PU = 1.87  # between sqrt(3), as two phases of three are apart, and 2, as the halves of a winding are
@@ -24,6 +25,8 @@ class Placement:
         self.bus_of: dict[str, int] = {}
         self.injection_of: dict[str, int] = {}  # numbered on from the network's own
         self.legs_of: dict[str, list[Leg]] = {}
+        self.own = OwnElements(network)
+        self._added = 0
         self._limits = native_of(network).section("limits")
 
     @classmethod
@@ -42,7 +45,12 @@ class Placement:
             return
         with under("bus"):
             bus = self._bus(config)
-        injection = len(self._network.injections.bus) + len(self.bus_of)
+        if name in self.own:  # it keeps the element's number and legs
+            self.bus_of[name], self.injection_of[name] = bus, self.own.positions[name]
+            if own := self.own.legs(name):
+                self.legs_of[name] = list(map(Leg, *(column.tolist() for column in vars(own).values())))
+            return
+        injection, self._added = len(self._network.injections.bus) + self._added, self._added + 1
         self.bus_of[name], self.injection_of[name] = bus, injection
         impedance, current = config._voltage_shares()
         shares = (impedance, current, 1 - impedance - current)
@@ -61,6 +69,9 @@ class Placement:
             self.legs_of[name] = [leg._replace(model=ZIP, coefficients=shares * 2) if depends else leg for leg in legs]
 
     def depends_on_voltage(self, name: str) -> bool:
+        if name in self.own:
+            constant = (CONSTANT_POWER, 0.0, 0.0, math.inf)
+            return any((x.model, x.v_low_pu, x.v_min_pu, x.v_max_pu) != constant for x in self.legs_of.get(name, ()))
         return name in self._limits or (name in self.legs_of and self.legs_of[name][0].model == ZIP)
 
     def phases_of(self, name: str) -> list[int]:
@@ -71,7 +82,8 @@ class Placement:
 
     def all_legs(self) -> Legs | None:
         """The network's own, then the components'. None if there are none."""
-        own, added = self._network.legs, [leg for legs in self.legs_of.values() for leg in legs]
+        own = self._network.legs
+        added = [leg for name, legs in self.legs_of.items() if name not in self.own for leg in legs]
         if not added:
             return own
         return Legs.of(added) if own is None else own + Legs.of(added)

@@ -61,6 +61,7 @@ class Step:
             *self._hooks("dispatch"),
             coupling.cut_off,
             coupling.balance,
+            coupling.serve_watched,
             Op(state.add_up(read_totals, vector)),
             # 5. The network is solved. Phases 4 and 5 repeat until what reacts to the network has converged.
             *self._solve(dispatch),

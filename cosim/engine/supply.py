@@ -14,6 +14,7 @@ from cosim.engine.islanding import SEARCH_LENGTH, Island, OwnPower, island_calls
 from cosim.engine.own_power import GROUPS, LOADS, OwnTerms, groups_of
 from cosim.engine.placement import Placement
 from cosim.engine.state import StateVector
+from cosim.engine.watching import Watching
 from cosim.jit import Call
 from cosim.network.model import Changes, Network, Topology
 from cosim.network.powerflow.arrays import InjectionTerms
@@ -32,8 +33,8 @@ _POWERS = ("p_kw", "q_kvar")
 class SupplyCalls:
     """The calls that depend on the topology, in the order of a step. `Coupling` has an operation for each.
 
-    They add up the offers, zero the power of de-energised devices, balance the islands, update the islands' losses
-    after the power flow, and add up what was served.
+    They add up the offers, zero the power of de-energised devices, balance the islands, give watched elements their
+    power, update the islands' losses after the power flow, and add up what was served.
     """
 
     add_offers: Call | None
@@ -41,6 +42,7 @@ class SupplyCalls:
     balance: Call | None
     update_losses: Call | None
     add_outcome: Call | None
+    serve_watched: Call | None
 
 
 @dataclass
@@ -73,7 +75,9 @@ class Supply:
         vector: StateVector,
         islands: int,
         measure: Callable[[], int],
+        watching: Watching,
     ) -> None:
+        self.watching = watching
         self._buses = buses = {instance: placement.bus_of[instance.name] for instance in components}
         self._placement, self._own, self._network, self._vector = placement, own, network, vector
         self._own_bus = network.injections.bus[own.element]
@@ -106,9 +110,10 @@ class Supply:
         self._injected_row = np.array([vector.row(address) for address in self.injected], np.int64)
         self.injected += [vector.constant(1.0), *(power.share for groups in self._own_power[1:] for power in groups)]
 
-    def injection_terms(self, island_of_bus: Ints, changes: Changes) -> InjectionTerms:
+    def injection_terms(self, island_of_bus: Ints, changes: Changes, stopped: tuple[int, ...]) -> InjectionTerms:
         """What the power flow is to draw at each bus, as rows of the trace times constant factors."""
-        own, active, count = self._own, self._own.running(self._network, changes), len(self._buses)
+        own, count = self._own, len(self._buses)
+        active = own.running(self._network, changes) & ~np.isin(own.element, stopped)
         share_row = self._share_row[island_of_bus[self._own_bus], own.group]
         terms = InjectionTerms(
             np.concatenate([self._own_bus[active], np.repeat(list(self._buses.values()), 2)]).astype(np.int64),
@@ -123,7 +128,7 @@ class Supply:
         meter_row = np.full(len(groups) + len(numbers), -1)
         for group, (kw, _) in enumerate(self._own_deviation):
             meter_row[np.flatnonzero(groups == group)] = rows[kw]
-        for instance, (kw, _) in self.deviation.items():
+        for instance, (kw, _) in (self.deviation | self.watching.deviation).items():
             meter_row[numbers[instance.name]] = rows[kw]
         injection = np.concatenate([own.element[active], np.repeat([numbers[i.name] for i in self._buses], 2)])
         return terms._replace(injection=injection.astype(np.int64), legs=self._legs, meter_row=meter_row)
@@ -140,13 +145,19 @@ class Supply:
 
     def of_demand(self) -> list[int]:
         """The addresses of the loads' deviations in kW."""
-        return [kw for kw, _ in (*self.deviation.values(), *self._own_deviation[LOADS : LOADS + 1])]
+        watched = (pair for instance, pair in self.watching.deviation.items() if "demand_kw" in instance.layout.offsets)
+        return [kw for kw, _ in (*self.deviation.values(), *watched, *self._own_deviation[LOADS : LOADS + 1])]
 
     def correct_totals(self, trace: Floats) -> None:
         """Add the deviations to the system's totals, in some solved columns of the trace."""
         rows, names = self._vector.rows, self._vector.names
         changes = [(kw, dict([_offer_of(instance)])) for instance, (kw, _) in self.deviation.items()]
         changes += [(kw, _TOTALS_OF_GROUP[group]) for group, (kw, _) in enumerate(self._own_deviation)]
+        groups = groups_of(self._network.injections) if self.watching.deviation else ()
+        for instance, (kw, _) in self.watching.deviation.items():
+            changes.append((kw, _TOTALS_OF_GROUP[groups[self.watching.element_of[instance]]]))
+        for signal, deviation, sign in self.watching.corrections():
+            trace[rows[signal]] += sign * np.nan_to_num(trace[rows[deviation]])
         for address, signs in changes:
             deviation_kw = np.nan_to_num(trace[rows[address]])  # a failed step keeps the rated power
             for key, sign in signs.items():
@@ -165,11 +176,18 @@ class Supply:
         island_of = {i: int(island_of_bus[bus]) if online[i] else _DEAD for i, bus in self._buses.items()}
         numbers = sorted(set(island_of_bus[island_of_bus > 0].tolist()))
         sums, own_island, active = _Sums(), island_of_bus[self._own_bus], self._own.running(self._network, changes)
-        live = self._live_shares(topology)
+        live, is_on = self._live_shares(topology), ~np.isin(self._own.element, self.watching.stopped())
+        active = active & is_on
         for number in (0, *numbers):
             self._add_own((own_island == number) * live * active, number, sums)
-        self._add_own_dead(np.where(own_island == _DEAD, 1.0, 1 - live), sums)
+        self._add_own_dead(np.where(own_island == _DEAD, 1.0, 1 - live) * is_on, sums)
         self._add_components(island_of, sums)
+        served = np.array([[power.share for power in groups] for groups in self._own_power])[
+            own_island, self._own.group
+        ]
+        of_terms = self._shape[self._own.shape], live * (own_island != _DEAD), served
+        offers, serve_watched = self.watching.calls(self._own, *of_terms)
+        sums.offers |= offers
         sums.never_negative.update(sums.outcome)
         sums.offers |= {names[f"network.{key}"]: sums.totals[key] for key in _OFFERS}
         sums.outcome |= {names[f"network.{key}"]: sums.totals[key] for key in _OUTCOMES}
@@ -190,6 +208,7 @@ class Supply:
             state.add_up(sums.cut_off, vector),
             *island_calls(islands, vector, again, self._stand_ins),
             state.add_up(sums.outcome, vector, sums.never_negative),
+            serve_watched,
         )
 
     def _live_shares(self, topology: Topology) -> Floats:

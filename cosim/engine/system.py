@@ -20,18 +20,20 @@ from cosim.engine.inputs import Inputs
 from cosim.engine.instances import Instance, blaming
 from cosim.engine.islanding import RECORD
 from cosim.engine.network_signals import ON_REQUEST, ElementTable, NetworkSignals
-from cosim.engine.own_power import own_terms
+from cosim.engine.own_power import remaining_terms
 from cosim.engine.placement import Placement
 from cosim.engine.setup import EngineSetup
 from cosim.engine.state import StateVector
 from cosim.engine.step import Step
 from cosim.engine.step_loop import Op, StepLoop
 from cosim.engine.supply import Supply
+from cosim.engine.watching import Watching
 from cosim.engine.wiring import Rule, Wiring, begins_a_period, check_period, order_rules
 from cosim.errors import InputError, InputIssue, InputIssues, suggest
 from cosim.jit import Call, lanes
 from cosim.network.powerflow.arrays import ResultBuffers
 from cosim.scenario.groups import Group, group_of
+from cosim.scenario.own_elements import Watched
 from cosim.scenario.schema import Scenario
 from cosim.series.lazy import LONG_RUN_STEPS
 from cosim.timeline import Calendar, Sample, calendar_of
@@ -87,9 +89,11 @@ class System:
         with InputIssues() as issues:
             self._place_and_prepare(issues)
             with issues.at(""):
-                own = own_terms(scenario.network, inputs)
+                own = remaining_terms(scenario, inputs)
         injecting = [i for i in self.components if i.config.injects and i.name in placement.bus_of]
-        self.supply = Supply(injecting, placement, own, inputs.network, vector, islands, self.network.measure)
+        watched, measure = [i for i in self.components if isinstance(i.config, Watched)], self.network.measure
+        watching = Watching(watched, placement, vector, measure)
+        self.supply = Supply(injecting, placement, own, inputs.network, vector, islands, measure, watching)
         switched = self._wire(traced)
         self.buffers = buffers = self._new_buffers(islands)
         for table in self.tables.values():
@@ -225,7 +229,7 @@ class System:
         check_period(config.period, self.inputs.timeline)
         for target in [config.target] if isinstance(config.target, str) else config.target or ():
             if target not in self.devices and target != "grid" and not self.network.names_an_element(target):
-                remedy = suggest(target, self.scenario.components)
+                remedy = suggest(target, [*self.scenario.components, *self.network.placement.own.positions])
                 raise InputError(InputIssue(f"There is no component '{target}'", remedy, field="target"))
 
     def _setup(self, instance: Instance[Any]) -> EngineSetup:

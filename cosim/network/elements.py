@@ -1,5 +1,7 @@
 """The network's own loads, generators and storage, by the names that a scenario gives them: `load.3`, `sgen.0`."""
 
+import math
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -12,10 +14,14 @@ KINDS = ("load", "sgen", "storage", "motor", "asymmetric_load", "asymmetric_sgen
 
 
 class OwnElements:
-    """Looks up the elements that are in service. Nothing is worked out until one is asked for."""
+    """Looks up the elements that are in service. Until one is asked for, the network need not even be opened."""
 
-    def __init__(self, network: Network) -> None:
-        self.network = network
+    def __init__(self, network: Network | Callable[[], Network]) -> None:
+        self._network = network
+
+    @cached_property
+    def network(self) -> Network:
+        return self._network() if callable(self._network) else self._network
 
     @cached_property
     def positions(self) -> dict[str, int]:
@@ -33,14 +39,25 @@ class OwnElements:
         """In a network that goes by name, letter case does not count, and OpenDSS's `Generator` is an `sgen`."""
         kind, dot, rest = name.lower().partition(".")
         kind = "sgen" if kind == "generator" else kind
-        return f"{kind}.{rest}" if self.network.buses.by_name and dot and kind in KINDS else name
+        return f"{kind}.{rest}" if dot and kind in KINDS and self.network.buses.by_name else name
 
     def bus(self, name: str) -> int:
         return int(self.network.injections.bus[self.positions[name]])
 
+    def bus_key(self, position: int) -> int | str:
+        """A bus as a component's `bus` names it."""
+        buses = self.network.buses
+        return str(buses.name[position]) if buses.by_name else int(buses.id[position])
+
+    def stated(self, name: str, column: str, default: float = 0.0) -> float:
+        """Its value in a column of `Injections`, or the default if the network gives none."""
+        values = getattr(self.network.injections, column)
+        value = float(values[self.positions[name]]) if len(values) else math.nan
+        return value if math.isfinite(value) else default
+
     def nominal_kw(self, name: str) -> float:
         """As the network's file states it. Positive for consumption."""
-        return float(self.network.injections.p_kw[self.positions[name]])
+        return self.stated(name, "p_kw")
 
     def legs(self, name: str) -> Legs | None:
         legs = self.network.legs

@@ -73,6 +73,11 @@ class Injections:
     bus: Ints
     p_kw: Floats  # positive for consumption, negative for generation
     q_kvar: Floats
+    # For an element that a controller takes over. NaN where the network does not say, and empty if its source cannot.
+    rated_kva: Floats = field(default_factory=_FLOAT.copy)
+    energy_kwh: Floats = field(default_factory=_FLOAT.copy)
+    least_kwh: Floats = field(default_factory=_FLOAT.copy)
+    soc: Floats = field(default_factory=_FLOAT.copy)
 
 
 @dataclass(frozen=True)

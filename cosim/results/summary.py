@@ -12,6 +12,7 @@ from cosim.device import Device, roles
 from cosim.device.roles import Totals
 from cosim.engine.instances import Instance, blaming
 from cosim.engine.islanding import ISLANDED, RECORD
+from cosim.engine.own_power import taken_over
 from cosim.engine.system import System
 from cosim.formatting import counted, number, quantity
 from cosim.jit import Clock, compiled, lanes
@@ -118,6 +119,7 @@ class Summary:
         self.input_notes: list[Note] = []  # from the check before the run
         self.watcher: Watcher | None = None
         self.further: Callable[[], tuple[dict[str, float], list[Note]]] = lambda: ({}, [])  # what takes other runs
+        self._taken_generators = [name for name in taken_over(system.scenario, system.inputs) if "sgen." in name]
         buffers = system.buffers
         tables = {
             "bus": buffers.vm_pu if buffers.node_vm_pu is None else None,  # or else they follow from the nodes'
@@ -145,6 +147,8 @@ class Summary:
         _tally_islands(self.system, count, totals)
         model_notes.tally_deviation(self.system, count, totals)
         tally_renewables(self.system.scenario.components, totals.signals, totals)
+        for name in self._taken_generators:  # the network does not say what drives them
+            totals.figures |= {"_unknown_origin": 1} if totals.signals[f"{name}.p_kw"].any() else {}
         for extremes in self.extremes.values():
             extremes.add(count, weights)
         for name, instance in self.system.devices.items():
@@ -268,7 +272,7 @@ def _note_own_storage(totals: Totals, network: Network) -> None:
             "own_storage",
             f"The network's own storage has no state of charge here: it {'took' if stored_kwh > 0 else 'gave'} "
             f"{quantity(abs(stored_kwh), 'kwh')} on balance, and {holds}",
-            "Take it out of service in the network, and add a battery component in its place",
+            "Give it a controller, such as self_consumption with target: storage.*, which makes it a battery",
             place="network",
         )
 

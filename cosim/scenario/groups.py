@@ -13,7 +13,7 @@ from cosim.device import Component, roles
 from cosim.device.fields import Kind
 from cosim.errors import InputError, InputIssue, suggest, under
 from cosim.network.elements import KINDS, OwnElements
-from cosim.network.model import Network, bus_label, bus_position, key_of
+from cosim.network.model import bus_label, bus_position, key_of
 from cosim.scenario.structure import given, type_name, unfolded
 from cosim.spec import Scaled, kilo_spelling
 
@@ -64,10 +64,9 @@ def matches(name: str, pattern: str) -> bool:
     return name.count(".") == pattern.count(".") and fnmatchcase(name, pattern)
 
 
-def with_members(components: Mapping[str, Component], network: Network) -> dict[str, Component]:
+def with_members(components: Mapping[str, Component], own: OwnElements) -> dict[str, Component]:
     """The components, with each entry that has `each` replaced by a `Group` and its members."""
     whole = dict(components)
-    own = OwnElements(network)
 
     def write_out(name: str, waiting: tuple[str, ...]) -> None:
         entry = whole[name]
@@ -80,7 +79,7 @@ def with_members(components: Mapping[str, Component], network: Network) -> dict[
         for host in (item for item in items if item in components):
             write_out(str(host), (*waiting, name))
         with under(f"components.{name}"):
-            if name in KINDS and name in network.injections.kind:
+            if name in KINDS and name in own.network.injections.kind:
                 raise InputError(InputIssue(f"Its members would be named as the network's own {name}s", "Rename it"))
             with under("each"):
                 sites = _labelled([site for item in items for site in _sites(item, whole, own)])
@@ -148,8 +147,7 @@ def _chosen(sites: list[Site], entry: Component) -> list[Site]:
 
 
 def _member(name: str, entry: Component, site: Site, own: OwnElements) -> Component:
-    buses = own.network.buses
-    update: dict[str, Any] = {"bus": str(buses.name[site.bus]) if buses.by_name else int(buses.id[site.bus])}
+    update: dict[str, Any] = {"bus": own.bus_key(site.bus)}
     if not entry.model_fields_set & {"on_phases", "connected_as"} and site.wiring[0]:
         update |= dict(zip(("on_phases", "connected_as"), site.wiring, strict=True))
     member = _following(entry, name, site, own, entry.per_element_kw or ())

@@ -1,6 +1,6 @@
 """The scenario: everything that defines a run and the studies around it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, TypeVar
 
 from cosim.device import Component, Controller, Device, registry, roles
@@ -10,9 +10,10 @@ from cosim.errors import InputError, InputIssue, InputIssues, under
 from cosim.network.elements import OwnElements
 from cosim.network.model import Network, SingleBus
 from cosim.scenario.draft import Draft, override
-from cosim.scenario.groups import is_pattern, with_members
+from cosim.scenario.groups import with_members
+from cosim.scenario.own_elements import with_own_elements
 from cosim.scenario.structure import Sections
-from cosim.scenario.targets import Targets, named_by
+from cosim.scenario.targets import Targets
 from cosim.spec import seconds_of
 
 _D = TypeVar("_D", bound=Device)
@@ -77,19 +78,20 @@ class Scenario(Sections):
         return override(self, changes)
 
 
-def expanded(scenario: Scenario, network: Network | None = None) -> Scenario:
+def expanded(scenario: Scenario, network: Network | None = None, record: Iterable[str] = ()) -> Scenario:
     """The scenario with the devices that it implies written out. Expanding it again changes nothing.
 
     These are the grid, the members of each group and the parts of each composite as `NAME.PART`, and a copy for each
-    target of a controller that serves its targets one by one. Without `network`, that is opened if it is needed.
+    target of a controller that serves its targets one by one. So are the network's own elements that the scenario
+    or `record` names. Without `network`, that is opened if it is needed.
     """
     components, controllers = dict(scenario.components), dict(scenario.controllers)
-    own = OwnElements(network or _network_if_needed(scenario))
+    own = OwnElements(network or (lambda: _opened(scenario)))
     if grouped := [name for name, device in components.items() if device.at_each is not None]:
         if not scenario.network.source():
             remedy = "Add a `network`, or give one device the size of them all"
             raise InputError(InputIssue("A group needs a network", remedy, field=f"components.{grouped[0]}.each"))
-        components = with_members(components, own.network)
+        components = with_members(components, own)
     waiting = sorted(components)
     with InputIssues() as issues:
         for name in waiting:
@@ -107,6 +109,8 @@ def expanded(scenario: Scenario, network: Network | None = None) -> Scenario:
         components["grid"] = registry.build({"type": "grid"}, Component)
     targets = Targets(components, own)
     controllers = {k: v for name, rule in controllers.items() for k, v in targets.written_out(name, rule).items()}
+    if scenario.network.source():
+        components = with_own_elements(scenario, components, controllers, record, own)
     for name, rule in controllers.items():
         # A period of one step is no period. A user's own class may read it, and so keeps it.
         if rule.period and is_built_in(rule) and seconds_of(rule.period) == seconds_of(scenario.time.step):
@@ -119,12 +123,8 @@ def expanded(scenario: Scenario, network: Network | None = None) -> Scenario:
     return scenario.model_copy(update={"components": components, "controllers": controllers})
 
 
-def _network_if_needed(scenario: Scenario) -> Network:
-    names = (name for rule in scenario.controllers.values() for names in named_by(rule).values() for name in names)
-    is_needed = any(device.at_each is not None for device in scenario.components.values()) or any(
-        map(is_pattern, names)
-    )
-    if not (is_needed and (source := scenario.network.opening())):
+def _opened(scenario: Scenario) -> Network:
+    if not (source := scenario.network.opening()):
         return SingleBus()
     from cosim.network.sources import open_network
 

@@ -11,6 +11,7 @@ import numpy as np
 from cosim.arrays import Floats
 from cosim.economics.usage import Usage
 from cosim.engine.inputs import Inputs
+from cosim.engine.own_power import taken_over
 from cosim.engine.system import System
 from cosim.errors import InputError, InputIssue, SimulationError
 from cosim.jit.threads import usable_cores
@@ -84,16 +85,16 @@ class Simulation:
         self._is_checked = False
         self.scenario = load(scenario)
         inputs = inputs.serving(self.scenario) if inputs else Inputs(self.scenario)
-        whole = with_native(self.scenario, inputs)
         is_default = record is None and "record" not in self.scenario.model_fields_set
         record = self.scenario.record if record is None else [record] if isinstance(record, str) else record
         wanted = [(name, "record") for name in record]
+        whole = with_native(self.scenario, inputs, [name for name, _ in wanted])
         wanted += [(name, f"expect.{number}") for number, rule in enumerate(whole.expect) for name in rule.signals()]
         tables = [name for name in layout.ALWAYS_COMPUTED if name.partition(".")[0] not in whole.components]
         traced = [(name, field) for name, field in wanted if name not in tables and not is_pattern(name)]
         usage = Usage(whole.components, whole.economics, inputs.timeline.step_h)
         traced += [(name, "economics") for name in usage.signals]
-        uncontrolled = _Uncontrolled(self.scenario, inputs, sample)
+        uncontrolled = _Uncontrolled(_with_taken_elements(self.scenario, whole, inputs), inputs, sample)
         self._system = System(
             whole, inputs, traced=traced, sample=sample, threads=threads or usable_cores(), uncontrolled=uncontrolled
         )
@@ -313,6 +314,12 @@ class InnerSimulation(Simulation):
 def _figures_of(outages: Callable[[Progress], Survival]) -> tuple[dict[str, float], list[Note]]:
     found = outages(Progress(False))
     return found.figures(), [*found.notes, Note("survival_assumed", " ".join(found.assumptions), place="resilience")]
+
+
+def _with_taken_elements(scenario: Scenario, whole: Scenario, inputs: Inputs) -> Scenario:
+    """With no controller, storage that one has taken from the network is idle, and does not go back to its profile."""
+    taken = {name: whole.components[name] for name in taken_over(whole, inputs)}
+    return scenario.model_copy(update={"components": scenario.components | taken}) if taken else scenario
 
 
 class _Uncontrolled:

@@ -1,5 +1,6 @@
 """Joins the devices and controllers that a network's file brings to those of the scenario."""
 
+from collections.abc import Iterable
 from typing import Any
 
 from cosim.device import Component, Controller, registry, signals_of
@@ -10,7 +11,7 @@ from cosim.network.native import native_of
 from cosim.scenario.schema import Scenario, expanded
 
 
-def with_native(scenario: Scenario, inputs: Inputs) -> Scenario:
+def with_native(scenario: Scenario, inputs: Inputs, record: Iterable[str] = ()) -> Scenario:
     """The expanded scenario, with the network's native devices. Doing it again changes nothing.
 
     A native controller is left out if one of the scenario's writes what it would write. With `controls: fixed`, so is
@@ -22,9 +23,9 @@ def with_native(scenario: Scenario, inputs: Inputs) -> Scenario:
     native = native_of(inputs.network)
     entries, rules = native.section("components"), native.section("controllers")
     if not (entries or rules):
-        return expanded(scenario, inputs.network)
+        return expanded(scenario, inputs.network, record)
     own = inputs.remember("native", lambda: {name: registry.build(entry, Component) for name, entry in entries.items()})
-    whole = expanded(scenario.model_copy(update={"components": own | scenario.components}), inputs.network)
+    whole = expanded(scenario.model_copy(update={"components": own | scenario.components}), inputs.network, record)
     taken = {signal for name, rule in whole.controllers.items() for signal in _written(name, rule)}
     built = {name: registry.build(entry, Controller) for name, entry in rules.items()}
     offered = expanded(whole.model_copy(update={"controllers": built}), inputs.network).controllers

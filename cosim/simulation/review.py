@@ -11,7 +11,7 @@ from cosim.device import Component, review, roles, signals_of
 from cosim.device.fields import SETTINGS, Kind
 from cosim.device.review import is_built_in
 from cosim.engine.inputs import Inputs
-from cosim.engine.own_power import GENERATORS, LOADS, own_terms
+from cosim.engine.own_power import GENERATORS, LOADS, remaining_terms
 from cosim.scenario.groups import group_of
 from cosim.scenario.schema import Scenario
 from cosim.scenario.sections.resilience import is_on_survival, shows_survival
@@ -100,7 +100,7 @@ class Review(review.Review):
         if role not in self._powers:
             self._powers[role] = None
             if all(map(is_built_in, self.with_role(role, "").values())):
-                own = own_terms(self.scenario.network, self.inputs)
+                own = remaining_terms(self.scenario, self.inputs)
                 chosen = own.group == group
                 sizes_kw = sign * np.bincount(own.shape[chosen] + 1, own.power_kva.real[chosen], len(own.shapes) + 1)
                 shapes = zip(sizes_kw[1:], own.shapes.values(), strict=True)

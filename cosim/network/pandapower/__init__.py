@@ -143,7 +143,9 @@ def _injections(net: Net) -> Injections:
             at_least = np.fmax(numbers(table, "q_mvar"), numbers(table, "min_q_mvar"))
             table = table.assign(q_mvar=np.fmin(at_least, numbers(table, "max_q_mvar")))
         p_mw, q_mvar = _consumption(kind, table)
-        parts.append((*_identity(kind, table), positions(net.bus, table.bus), 1000 * p_mw, 1000 * q_mvar))
+        sizes = (p_mw, q_mvar, *(numbers(table, column) for column in ("sn_mva", "max_e_mwh", "min_e_mwh")))
+        place, soc = positions(net.bus, table.bus), numbers(table, "soc_percent") / 100
+        parts.append((*_identity(kind, table), place, *(1000 * size for size in sizes), soc))
     return Injections(*map(np.concatenate, zip(*parts, strict=True)))
 
 

@@ -14,7 +14,7 @@ from cosim.arrays import Complexes, Floats
 from cosim.device import Controller, roles
 from cosim.device.fields import Kind
 from cosim.engine.inputs import Inputs
-from cosim.engine.own_power import GENERATORS, own_terms
+from cosim.engine.own_power import GENERATORS, remaining_terms
 from cosim.engine.placement import Placement
 from cosim.engine.system import System
 from cosim.errors import InputError, InputIssue, suggest
@@ -48,7 +48,7 @@ class Drivers:
         self.events = _event_trajectories(system)  # of each thing that events change
         self.vm_limits_pu = system.buffers.vm_min_pu, system.buffers.vm_max_pu
         self.grid = named(self.scenario, roles.GRID)[0]
-        self._own = own_terms(self.scenario.network, inputs)
+        self._own = remaining_terms(self.scenario, inputs)
 
     def serving(self, whole: Scenario) -> "Drivers":
         """The drivers of an expanded variant: these same ones, if it differs only in storage and controllers."""

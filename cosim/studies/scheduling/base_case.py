@@ -20,7 +20,7 @@ import numpy as np
 from cosim.arrays import Bools, Floats, Ints
 from cosim.economics.tariff import PRICE_KEYS
 from cosim.engine.inputs import Inputs
-from cosim.engine.own_power import OwnTerms, own_terms
+from cosim.engine.own_power import OwnTerms, remaining_terms
 from cosim.engine.placement import Placement
 from cosim.engine.supply import at_rated_voltage
 from cosim.errors import InputError, InputIssue
@@ -181,7 +181,7 @@ def _is_named(name: str, text: str) -> bool:
 def _observe(
     whole: Scenario, inputs: Inputs, sample: Sample | None, batteries: Collection[str], curtails: bool = True
 ) -> BaseCase:
-    own = own_terms(whole.network, inputs)
+    own = remaining_terms(whole, inputs)
     placement = placement_of(whole, inputs, sorted(name for name, device in whole.components.items() if device.injects))
     powers = [(name, key) for name in placement.bus_of for key in _UNITS if not (name in batteries and key == "p_kw")]
     signals = {f"network.{shape}": f"network.{shape}" for shape in own.shapes}  # by the name of the table's row
