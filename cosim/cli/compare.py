@@ -37,6 +37,10 @@ Output = Annotated[
 Keys = Annotated[
     list[str] | None, typer.Option("--key", "-k", metavar="KEY", help="Show only this, or as in 'bess.*'. Repeatable.")
 ]
+Seeds = Annotated[
+    int | None,
+    typer.Option("--seeds", metavar="N", help="Draw each case's groups N times: how often is a limit broken?"),
+]
 AsCsv = Annotated[bool, typer.Option("--csv", help="Print the table as CSV, with all digits.")]
 
 
@@ -45,6 +49,7 @@ def command(
     output: Output = None,
     settings: Settings = None,
     keys: Keys = None,
+    seeds: Seeds = None,
     as_csv: AsCsv = False,
     report: Report = False,
     as_json: AsJson = False,
@@ -74,13 +79,17 @@ def command(
         raise InputError(InputIssue("The comparison would replace one of its own cases", "Change -o", str(runs)))
     for source in sources:
         warn_of_own_copy(source)
-    cases = cases_of(sources, parse_settings(settings))
+    cases = cases_of(sources, parse_settings(settings), seeds)
     for case in cases:
         refuse_to_replace(path, getattr(case.source, "scenario", case.source))
-    comparison = compare_cases(cases, runs, progress=True)
+    comparison = compare_cases(cases, runs, progress=True, seeds=seeds)
     chosen = _matching(keys or [], keys_of(comparison.summaries))
     narrowed = {case: {k: own[k] for k in chosen if k in own} for case, own in comparison.summaries.items()}
-    shown = replace(comparison, summaries=narrowed) if keys else comparison
+    draws = {
+        c: [{k: v for k, v in d.items() if k in chosen or k.startswith("breaks_")} for d in ds]
+        for c, ds in comparison.draws.items()
+    }
+    shown = replace(comparison, summaries=narrowed, draws=draws) if keys else comparison
     if path and is_table:
         write_text(path, _as_csv(shown))
     if as_json:
@@ -89,7 +98,7 @@ def command(
         print(_as_csv(shown), end="")
     periods = {case.name: period_of(case.source) for case in cases}
     page = comparison_page(
-        Cases(comparison.summaries, comparison.broken_expectations, periods, comparison.notes), chosen
+        Cases(comparison.summaries, comparison.broken_expectations, periods, comparison.notes, comparison.draws), chosen
     )
     with contextlib.redirect_stdout(sys.stderr if as_csv else sys.stdout):
         # The warnings are these same notes, with their file and line.
@@ -111,4 +120,11 @@ def _matching(patterns: list[str], keys: list[str]) -> list[str]:
 
 
 def _as_csv(comparison: "Comparison") -> str:
+    if comparison.draws:
+        return str(
+            comparison.to_dataframe()
+            .rename(index=str)
+            .rename(index=as_text, columns=as_text)
+            .to_csv(lineterminator="\n")
+        )
     return str(comparison.table().rename(index=as_text, columns=as_text).to_csv(lineterminator="\n"))

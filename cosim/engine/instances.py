@@ -5,7 +5,7 @@ import contextlib
 import copy
 import functools
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Generic, TypeVar
@@ -17,9 +17,10 @@ from cosim import jit
 from cosim.device import Component, Controller, Device, signal_names
 from cosim.device.fields import Declared, Kind
 from cosim.device.registry import called_from, check_class, methods_of
-from cosim.engine.state import StateVector
+from cosim.engine.state import StateVector, Sums
 from cosim.errors import CosimError, DeviceError
 from cosim.jit.inspection import names_used
+from cosim.scenario.groups import Group
 from cosim.spec import Spec
 
 D = TypeVar("D", bound=Device, covariant=True)
@@ -122,6 +123,26 @@ class Instance(Generic[D]):
         """Whether a change of this parameter during the run can have an effect."""
         functions = called_from(list(self.layout.hooks), methods_of(type(self.config)))
         return field in getattr(self.config, "recorded", ()) or any(field in names_used(f) for f in functions)
+
+
+def group_totals(devices: Mapping[str, Instance[Any]], vector: StateVector) -> tuple[dict[str, int], Sums]:
+    """The addresses of the groups' own signals, such as `roof.p_kw`, and the sums that fill them."""
+    signals, sums = {}, Sums()
+    for name, instance in devices.items():
+        if isinstance(group := instance.config, Group):
+            members = [devices[member] for member in group.sites if member in devices]
+            for key in group.totals:
+                signal = f"{name}.{key}"
+                signals[signal] = vector.names[signal] if signal in vector.names else vector.allocate(name=signal)
+                weights = _by_capacity(members) if key == "soc" else [1.0] * len(members)
+                sums[signals[signal]] = [(member[key], w) for member, w in zip(members, weights, strict=True)]
+    return signals, sums
+
+
+def _by_capacity(batteries: list[Instance[Any]]) -> list[float]:
+    sizes = [float(battery.config.energy_kwh) for battery in batteries]
+    total = sum(sizes)
+    return [size / total if total else 1 / len(sizes) for size in sizes]
 
 
 def device_error(name: str, when: str, error: Exception) -> DeviceError:

@@ -6,6 +6,7 @@ built, `size` and `shape` are tables by [P or Q, element], and `shape` holds the
 
 from collections import defaultdict
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,12 +14,13 @@ import pandas as pd
 from cosim.arrays import Bools, Complexes, Floats, Ints
 from cosim.engine.inputs import Inputs
 from cosim.errors import InputError, InputIssue, InputIssues, suggest
-from cosim.network.elements import OwnElements
+from cosim.network.elements import KINDS, OwnElements
 from cosim.network.model import Changes, Injections, Network, Profiles
 from cosim.network.native import native_of
 from cosim.scenario.schema import Scenario
 from cosim.scenario.sections.network import NetworkSpec
 from cosim.series.tables.units import without_unit
+from cosim.spec import Scaled
 from cosim.timeline import index_of
 
 GROUPS = LOADS, GENERATORS, STORAGE = range(3)
@@ -65,11 +67,19 @@ def remaining_terms(whole: Scenario, inputs: Inputs) -> OwnTerms:
     return OwnTerms(own.shapes, own.element[kept], own.shape[kept], own.power_kva[kept], own.group[kept])
 
 
-def own_series(name: str, unit: str | None, spec: NetworkSpec, inputs: Inputs) -> Floats | None:
+def values_of(given: Any, unit: str | None, spec: NetworkSpec, inputs: Inputs) -> Floats:
+    """As `Inputs.values`, for a device's parameter, which may also name a series that came with the network."""
+    name, scale = (given.series, given.scale) if isinstance(given, Scaled) else (given, 1.0)
+    is_unknown = isinstance(name, str) and name not in inputs.series.specs
+    own = _own_series(name, unit, spec, inputs) if is_unknown else None
+    return inputs.values(given, unit) if own is None else own if scale == 1 else own * scale
+
+
+def _own_series(name: str, unit: str | None, spec: NetworkSpec, inputs: Inputs) -> Floats | None:
     """A series that came with the network, or None if the name is not that of one.
 
     `load.3.p_kw` and `load.3.q_kvar` are what an element would draw at its rated voltage. `load.3` is its power as a
-    share of that in the network's file. Any other name is that of a SimBench profile.
+    share of that in the network's file. Any other name is that of a SimBench profile, such as `sgen.PV5`.
     """
     own, profiles = _elements(inputs), inputs.network.profiles
     element, _, key = (name := own.spelled(name)).rpartition(".")
@@ -85,6 +95,9 @@ def own_series(name: str, unit: str | None, spec: NetworkSpec, inputs: Inputs) -
         factor = 1.0
     elif profiles and name in profiles.name:
         return inputs.remember("own shapes", lambda: _aligned(profiles, inputs))[name]
+    elif name.partition(".")[0] in KINDS and "." in name:
+        remedy = suggest(name, [*own.positions, *(profiles.name.tolist() if profiles else ())])
+        raise InputError(InputIssue(f"The network has no element in service or profile '{name}'", remedy))
     else:
         return None
     terms = own_terms(spec, inputs)

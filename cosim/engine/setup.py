@@ -11,13 +11,13 @@ from cosim.device import Component, Controller
 from cosim.device.forecasts import Outlook, outlook
 from cosim.engine.inputs import Inputs
 from cosim.engine.instances import Instance
-from cosim.engine.own_power import own_series
+from cosim.engine.own_power import values_of
 from cosim.engine.state import StateVector
 from cosim.errors import InputError, InputIssue, suggest, under
 from cosim.formatting import unit_of
 from cosim.series.lazy import LazySeries
 from cosim.series.windows import Window
-from cosim.spec import Scaled, kilo_spelling
+from cosim.spec import kilo_spelling
 from cosim.timeline import Sample, Timeline
 
 if TYPE_CHECKING:
@@ -60,11 +60,7 @@ class EngineSetup:
         config = self._instance.config
         unit = "pu" if parameter.endswith("profile") else _SERIES_UNITS.get(unit_of(parameter))
         with under(type(config).model_fields[parameter].alias or parameter):
-            given = getattr(config, parameter)
-            name, scale = (given.series, given.scale) if isinstance(given, Scaled) else (given, 1.0)
-            is_unknown = isinstance(name, str) and name not in self.inputs.series.specs
-            own = own_series(name, unit, self.scenario.network, self.inputs) if is_unknown else None
-            return self.inputs.values(given, unit) if own is None else own if scale == 1 else own * scale
+            return values_of(getattr(config, parameter), unit, self.scenario.network, self.inputs)
 
     def share_of(self, window: Window) -> Floats:
         """How much of each step lies within a window of time."""

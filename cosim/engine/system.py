@@ -15,9 +15,8 @@ from cosim.device.fields import Kind
 from cosim.engine import events, state
 from cosim.engine.control_queue import ControlQueue, is_relay
 from cosim.engine.coupling import Coupling
-from cosim.engine.group_totals import group_totals
 from cosim.engine.inputs import Inputs
-from cosim.engine.instances import Instance, blaming
+from cosim.engine.instances import Instance, blaming, group_totals
 from cosim.engine.islanding import RECORD
 from cosim.engine.network_signals import ON_REQUEST, ElementTable, NetworkSignals
 from cosim.engine.own_power import remaining_terms

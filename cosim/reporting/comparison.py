@@ -1,14 +1,19 @@
 """What a comparison says: which case leads, and the figures of all cases side by side."""
 
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+import numpy as np
 
 from cosim.formatting import ABSENT, change_percent, differs, is_known, listed, number, percent, quantity, signed
 from cosim.notes import BROKEN_LIMITS, Note, findings, merged
 from cosim.reporting.page import Alarm, Key, Page, PageTable, Summary, Tile
 from cosim.reporting.wording import label, moved, quoted, words
 from cosim.results.breaches import breaches
+from cosim.results.group_figures import without_members
 from cosim.studies.comparison import keys_of, notes_on_likeness
+from cosim.studies.draws import likely_range
 
 Summaries = Mapping[str, Summary]
 # The figures that decide, the weightiest first. Of these, less is better.
@@ -17,6 +22,7 @@ _LEADING = (*_RANKED[:2], "voltage_violation_hours", "overload_hours", *_RANKED[
 _MOST_TILES = 5
 _EVERYTHING = "every limit and expectation"
 _MOST_ROWS = 400
+_SPREAD = ("vm_min_pu", "vm_max_pu", "loading_max_percent", "unbalance_max_percent", *_LEADING[:6], "curtailed_kwh")
 
 
 @dataclass(frozen=True)
@@ -27,6 +33,7 @@ class Cases:
     broken_expectations: Mapping[str, Sequence[str]]
     periods: Mapping[str, str]
     notes: Sequence[Note]
+    draws: Mapping[str, Sequence[Summary]] = field(default_factory=dict)
 
     @property
     def by_period(self) -> dict[str, list[str]]:
@@ -39,6 +46,8 @@ class Cases:
 
     def verdict(self) -> tuple[str, str | None]:
         """The answer, and the case that it is about. A case that breaks a limit does not win on its totals."""
+        if self.draws:  # one draw's totals would be no verdict
+            return f"A limit is broken {listed(map(self._how_often, self.draws))}.", None
         summaries = self.summaries
         sound = [n for n, own in summaries.items() if not breaches(own) and not self.broken_expectations.get(n)]
         (base, *others), cases = summaries, f"{len(summaries)} cases"
@@ -62,6 +71,35 @@ class Cases:
         least = f"{quoted(leader)} has the lowest {words(key)}: {quantity(rivals[leader][key], key)}"
         return f"Of the {among}, {least}." + f" None keeps {_EVERYTHING}." * (not sound), leader
 
+    def _how_often(self, case: str) -> str:
+        broken = [bool(draw["breaks_a_limit"]) for draw in self.draws[case]]
+        if len(broken) == 1:
+            return f"{'always' if broken[0] else 'never'} for {quoted(case)}"
+        return f"in {sum(broken)} of {len(broken)} draws for {quoted(case)}"
+
+
+def draw_tables(draws: Mapping[str, Sequence[Summary]], keys: Sequence[str] = ()) -> Iterator[PageTable]:
+    """How often each case breaks something, and how its figures are distributed."""
+    chances, spreads = [], []
+    for case, own in draws.items():
+        counts = {"any limit": sum(bool(draw["breaks_a_limit"]) for draw in own)}
+        counts |= Counter(key for draw in own for key in breaches(draw))
+        if "breaks_an_expectation" in own[0]:
+            counts["any expectation"] = sum(bool(draw["breaks_an_expectation"]) for draw in own)
+        for place, (what, count) in enumerate(counts.items()):
+            likely = " to ".join(f"{share:.0%}" for share in likely_range(count, len(own))) if len(own) > 1 else ""
+            row = [what if " " in what else Key(what), f"{count} of {len(own)}", f"{count / len(own):.0%}", likely]
+            chances.append(["" if place else case, *row])
+        known = {key: [draw[key] for draw in own if is_known(draw.get(key))] for key in keys or _SPREAD}
+        for place, key in enumerate(key for key, values in known.items() if any(values)):
+            quantiles = np.quantile(known[key], [0, 0.05, 0.5, 0.95, 1])
+            spreads.append(["" if place else case, Key(key), *(number(value, key) for value in quantiles)])
+    if draws:
+        caption = "With endless draws, the share would lie in the last column's range, with 95% confidence."
+        yield PageTable("How often", ("", "Broken", "Draws", "Share", "Likely"), chances, caption)
+        header = ("", "", "Lowest", "5%", "Median", "95%", "Highest")
+        yield PageTable("Over the draws", header, spreads, "A draw with failed steps is left out of most figures.")
+
 
 def comparison_page(cases: Cases, keys: Sequence[str] = ()) -> Page:
     """With `keys`, only those figures are shown. The verdict and the alarms still rest on all."""
@@ -70,13 +108,16 @@ def comparison_page(cases: Cases, keys: Sequence[str] = ()) -> Page:
     for name, reasons in cases.broken_expectations.items():
         alarms += [Alarm(f"{name}: Expected {reason.rstrip('.')}.") for reason in reasons]
     periods = [f"{listed(names)}: {period}." for period, names in cases.by_period.items() if len(cases.by_period) > 1]
+    table = side_by_side("The first draw" * bool(cases.draws), summaries, keys or _for_a_reader(summaries))
     return Page(
         "Comparison",
         cases.verdict()[0],
-        list(_details(summaries)),
+        ["All but the tables of draws is about the first draw, with the seeds as given."]
+        if cases.draws
+        else list(_details(summaries)),
         alarms,
         [*periods, *merged(findings(cases.notes), notes_on_likeness(summaries))],  # an older file holds no notes
-        sections={"Summaries": [side_by_side("", summaries, keys or keys_of(summaries))]},
+        sections={"Summaries": [table, *draw_tables(cases.draws, keys)]},
     )
 
 
@@ -111,7 +152,7 @@ def side_by_side(
 
 def grouped_tables(summaries: Summaries) -> Iterator[PageTable]:
     """Every figure side by side, with those that differ first."""
-    keys = keys_of(summaries)
+    keys = _for_a_reader(summaries)
     unlike = differing(summaries, keys)
     groups = {
         "What differs": [key for key in unlike if "." not in key],
@@ -137,6 +178,10 @@ def differing(summaries: Summaries, keys: Iterable[str]) -> list[str]:
     """The keys in which any case differs from the first."""
     base = next(iter(summaries.values()))
     return [key for key in keys if any(differs(base.get(key), own.get(key)) for own in summaries.values())]
+
+
+def _for_a_reader(summaries: Summaries) -> list[str]:
+    return list(without_members(dict.fromkeys(keys_of(summaries))))
 
 
 def _details(summaries: Summaries) -> Iterator[str]:

@@ -139,8 +139,8 @@ def page_of(source: Reportable | str | os.PathLike[str]) -> Page:
         return _run_report(Run(source))
     if isinstance(source, Comparison) and not (source._file and source._file.exists()):
         periods = {name: f"{summary['hours']:,g} h" for name, summary in source.summaries.items()}
-        cases = comparison.Cases(source.summaries, source.broken_expectations, periods, source.notes)
-        sections = {"Key figures": summary_charts.case_charts(cases)}
+        cases = comparison.Cases(source.summaries, source.broken_expectations, periods, source.notes, source.draws)
+        sections = {"Draws": comparison.draw_tables(cases.draws), "Key figures": summary_charts.case_charts(cases)}
         return _laid_out(comparison.comparison_page(cases), sections, tiles=list(comparison.comparison_tiles(cases)))
     with _stored(source) as stored, _opened(stored) as file:
         studies = {
@@ -215,9 +215,11 @@ def _comparison_report(file: h5py.File) -> Page:
         result["broken_expectations"],
         {name: run.period for name, run in runs.items()},
         limits + findings(from_json(result)),
+        result.get("draws", {}),
     )
     page, shown = comparison.comparison_page(cases), dict(list(runs.items())[:_MOST_OVERLAID])
     sections: Sections = {
+        "Draws": comparison.draw_tables(cases.draws),
         "Key figures": summary_charts.case_charts(cases),
         "Over time": time_charts.case_overlays(shown, cases.by_period.values()),
         "Duration curves": time_charts.duration_overlays(shown),

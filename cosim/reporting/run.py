@@ -13,6 +13,7 @@ from cosim.reporting.stored import FeederShape, Run, varies
 from cosim.reporting.wording import MONEY, capitalised, label, titled
 from cosim.results.breaches import LEFT_OUT, LOADING_SLACK_PERCENT, REMEDIES, VOLTAGE_SLACK_PU, breaches
 from cosim.results.expectations import Verdict, judge, stored_rules
+from cosim.results.group_figures import without_members
 from cosim.results.layout import LOADINGS, TABLES, goes_by_name
 
 _FIGURES_IN_A_ROW = 3
@@ -103,7 +104,7 @@ def expectation_notes(verdicts: Sequence[Verdict | None]) -> Iterator[str]:
 
 def summary_table(summary: Summary) -> PageTable:
     """Each figure with both its name in words and its key."""
-    rows = [(label(key), number(value, key), unit(key), key) for key, value in summary.items()]
+    rows = [(label(key), number(value, key), unit(key), key) for key, value in without_members(summary).items()]
     return PageTable("Every figure of the summary", ("Figure", "Value", "Unit", "Key"), rows, folded=True)
 
 
@@ -220,7 +221,7 @@ def _figures_by_device(summary: Summary, title: str) -> Iterator[PageTable]:
     """The figures of the whole system, then those of each device, several in a row."""
     yield PageTable(title, (), [(Key(k), number(value, k), unit(k)) for k, value in summary.items() if "." not in k])
     cells: dict[str, list[str]] = {}
-    for key, value in summary.items():
+    for key, value in without_members(summary).items():
         device, _, figure = key.rpartition(".")
         if device:
             cells.setdefault(device, []).append(f"{figure} {number(value, key)}")

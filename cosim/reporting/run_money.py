@@ -46,10 +46,13 @@ def _devices(run: Run) -> dict[str, Component]:
         parts = (part.get("type", "") for part in entry.values() if isinstance(part, dict))
         if entry.get("type") in _BUILT_IN and not any(":" in kind for kind in parts):
             try:
-                devices[name] = registry.build(entry, Component)
+                device = registry.build(entry, Component)
             except (InputError, ValueError):
                 continue
-            devices |= {f"{name}.{k}": part for k, part in vars(devices[name]).items() if isinstance(part, Component)}
+            # Members in proportion to their elements come out wrong here. They then do not fit the summary.
+            for own in run.devices.get(name, {}).get("members", [name]):
+                parts_of = {f"{own}.{k}": part for k, part in vars(device).items() if isinstance(part, Component)}
+                devices |= {own: device} | parts_of
     return devices
 
 

@@ -210,8 +210,14 @@ class Run:
         return sum(found.values(), np.zeros(self.steps)) if len(found) == len(self.named(role)) else None
 
     def by_throughput(self) -> list[str]:
-        """The batteries, the busiest first. A battery's place here gives it its colour."""
-        return sorted(self.named(roles.STORAGE), key=lambda name: -self.summary.get(f"{name}.discharged_kwh", 0))
+        """The batteries, the busiest first, and a group as one. A battery's place here gives it its colour."""
+        groups = {name: own["members"] for name, own in self.devices.items() if own.get("group_of") == roles.STORAGE}
+        members = {member for names in groups.values() for member in names}
+        shown = [
+            *(name for name in groups if groups[name]),
+            *(n for n in self.named(roles.STORAGE) if n not in members),
+        ]
+        return sorted(shown, key=lambda name: -self.summary.get(f"{name}.discharged_kwh", 0))
 
     def named(self, role: str) -> list[str]:
         return [name for name, device in self.devices.items() if device["role"] == role]

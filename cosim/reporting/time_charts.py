@@ -307,8 +307,8 @@ def _power_flows(run: Run) -> tuple[dict[str, Floats], list[str]]:
 
 
 def _storage_panels(run: Run) -> Iterator[Panel]:
-    shown, recorded = run.by_throughput()[:_MOST_CURVES], run.signals_of(roles.STORAGE, "soc")
-    socs = {name: recorded[name] for name in shown if name in recorded}
+    shown = run.by_throughput()[:_MOST_CURVES]
+    socs = {name: soc for name in shown if (soc := run.signal(f"{name}.soc")) is not None}
     styles = {name: drawing.stroke(number, 2 if number == 1 else 1.3) for number, name in enumerate(shown, 1)}
     if socs:
         curves = [Curve(name, 100 * soc, styles[name], at_end=True) for name, soc in socs.items()]

@@ -190,7 +190,7 @@ def describer(scenario: "Scenario", system: "System") -> Callable[[], dict[str, 
                 "bus": int(inputs.network.buses.id[bus_of[name]]) if name in bus_of else None,
                 **({"phases": placement.phases_of(name)} if name in bus_of and inputs.network.terminals else {}),
                 "labels": device.labels(),
-                **({"members": list(device.sites)} if isinstance(device, Group) else {}),
+                **({"members": list(device.sites), "group_of": device.entry.role} if isinstance(device, Group) else {}),
                 **{key: value for key in _OF_STORAGE if isinstance(value := vars(device).get(key), float)},
             }
             for name, device in sorted((expanded.components | expanded.controllers).items())

@@ -125,7 +125,7 @@ def _labelled(sites: list[Site]) -> list[Site]:
     return sites
 
 
-def _seed_of(entry: Component) -> int:
+def seed_of(entry: Component) -> int:
     """A device that draws random numbers has a `seed` of its own, which then chooses the members too."""
     seed = getattr(entry, "seed", entry.group_seed)
     return seed if isinstance(seed, int) else 0
@@ -140,7 +140,7 @@ def _chosen(sites: list[Site], entry: Component) -> list[Site]:
     """The first of the places in an order that the seed gives, so that a larger share keeps the earlier ones."""
     if entry.group_share is None:
         return sites
-    seed, count = _seed_of(entry), math.floor(entry.group_share * len(sites) + 0.5 + 1e-9)
+    seed, count = seed_of(entry), math.floor(entry.group_share * len(sites) + 0.5 + 1e-9)
     first = sorted(sites, key=lambda site: _draw(seed, site.element or site.label))[:count]
     labels = {site.label for site in first}
     return [site for site in sites if site.label in labels]

@@ -13,6 +13,7 @@ import pandas as pd
 from cosim.arrays import Floats
 from cosim.device import Component, roles
 from cosim.economics.costs import Asset
+from cosim.engine.own_power import values_of
 from cosim.errors import InputError, suggest
 from cosim.formatting import number
 from cosim.network.model import bus_position
@@ -180,7 +181,8 @@ class _Mistakes:
             if not (isinstance(size_kw, float) and size_kw == 1):  # which lets a profile in kW stand as it is
                 profiles[f"components.{name}.profile"] = getattr(device, "profile", None)
         for field, profile in profiles.items():
-            if profile is not None and (peak := float(self._inputs.values(profile, "pu").max())) > _HIGHEST_PU:
+            values = np.zeros(1) if profile is None else values_of(profile, "pu", self._scenario.network, self._inputs)
+            if (peak := float(values.max())) > _HIGHEST_PU:
                 problem = f"A profile is a factor, and this one reaches {number(peak)}"
                 yield Note("unlikely_size", problem, "Set normalize: true on its series", field)
 

@@ -16,6 +16,7 @@ from cosim.economics.cash_flows import itemise
 from cosim.economics.first_charge import notes_on_cost
 from cosim.economics.usage import Usage
 from cosim.engine import checkpoints
+from cosim.engine.own_power import taken_over
 from cosim.engine.system import Driver, System
 from cosim.errors import InputError, InputIssue, SimulationError
 from cosim.network.powerflow.arrays import STATUS
@@ -88,7 +89,7 @@ class Session:
             summary = self.summary.finish() | self.usage.figures()
             scenario = self._system.scenario
             summary |= itemise(owned(scenario), scenario.economics, summary, summary["hours"])
-            summary |= group_figures(scenario.components, summary)
+            summary |= group_figures(scenario.components, taken_over(scenario, self._system.inputs), summary)
             further, on_further = self.summary.further()
             summary |= further
             if summary["failed_steps"] == summary["steps"]:  # a total over no steps would read as 0

@@ -32,6 +32,7 @@ from cosim.scenario.loading import Source, load_with_origins
 from cosim.scenario.schema import Scenario, expanded
 from cosim.scenario.sections.expect import Expectation
 from cosim.simulation import InnerSimulation
+from cosim.studies.draws import check_seeds, run_draws
 
 _KIND = "compare"
 _IDLE = ("idle_input", "idle_controller", "overridden_input")  # codes of notes
@@ -52,19 +53,24 @@ class Comparison(Reportable):
         The notes without the broken limits, each with its file and line.
     notes : list of str
         What a reader must know to trust the answer. Each also has `code`, `text`, `remedy` and `place`.
+    draws : dict of str to list of dict
+        With `seeds`: for each case and draw, `breaks_a_limit` as 0 or 1, and the summary without single members.
     """
 
     summaries: dict[str, dict[str, float]]
     broken_expectations: dict[str, list[str]]
     warnings: list[str]
     notes: list[Note] = field(default_factory=list)
+    draws: dict[str, list[dict[str, float]]] = field(default_factory=dict)
     _file: Path | None = field(default=None, repr=False, compare=False)  # only there are the cases' signals
 
     def __repr__(self) -> str:
         return f"<Comparison of {len(self.summaries)} cases: {textwrap.shorten(', '.join(self.summaries), 100)}>"
 
     def to_dataframe(self) -> pd.DataFrame:
-        """A row for each case, and a column for each summary key."""
+        """A row for each case or, with `seeds`, for each case and draw. A column for each summary key."""
+        if self.draws:
+            return pd.concat({case: pd.DataFrame(own) for case, own in self.draws.items()}, names=["case", "draw"])
         return pd.DataFrame(self.summaries.values(), pd.Index(self.summaries, name="case"))
 
     def table(self) -> pd.DataFrame:
@@ -88,6 +94,7 @@ class Comparison(Reportable):
         """What `cosim compare --json` prints. A figure that is absent, or a percentage of zero, is None."""
         (name, base), *others = self.summaries.items()
         pairs = {case: {k: (base.get(k), own.get(k)) for k in keys_of(self.summaries)} for case, own in others}
+        draws = {c: [{k: v if is_known(v) else None for k, v in d.items()} for d in ds] for c, ds in self.draws.items()}
         return {
             "base": name,
             "cases": {c: {k: v if is_known(v) else None for k, v in s.items()} for c, s in self.summaries.items()},
@@ -97,6 +104,7 @@ class Comparison(Reportable):
             },
             "differences_percent": {c: {k: change_percent(*pair) for k, pair in p.items()} for c, p in pairs.items()},
             "broken_expectations": self.broken_expectations,
+            **({"draws": draws} if draws else {}),
             **as_json(self.notes),
         }
 
@@ -118,6 +126,7 @@ def compare(
     output: str | os.PathLike[str] | None = None,
     *,
     progress: bool = False,
+    seeds: int | None = None,
 ) -> Comparison:
     """Set the summaries of several cases side by side.
 
@@ -130,6 +139,8 @@ def compare(
         An HDF5 file for every case's run. Without it, nothing is written.
     progress : bool, default False
         Show a progress bar on a terminal.
+    seeds : int, optional
+        Also runs each case so many times, with the members of its groups drawn anew. One case is then enough.
 
     Returns
     -------
@@ -160,12 +171,14 @@ def compare(
     [24.0, 8.0]
     """
     given = [sources] if isinstance(sources, str | os.PathLike | Scenario | Mapping | Results) else list(sources)
-    comparison = compare_cases(cases_of(given, {}), output, progress)
+    comparison = compare_cases(cases_of(given, {}, seeds), output, progress, seeds)
     log(comparison.notes)
     return comparison
 
 
-def cases_of(sources: Sequence[Source | Results], settings: Mapping[str, Any]) -> list[ComparedCase]:
+def cases_of(
+    sources: Sequence[Source | Results], settings: Mapping[str, Any], seeds: int | None = None
+) -> list[ComparedCase]:
     """The cases in some sources, with unique names. `settings` change each scenario before its variants do."""
     named: dict[str, ComparedCase] = {}
     for source in sources:
@@ -173,18 +186,23 @@ def cases_of(sources: Sequence[Source | Results], settings: Mapping[str, Any]) -
             names = (case.name, *(f"{case.name} ({number})" for number in range(2, len(named) + 2)))
             name = next(name for name in names if name not in named)
             named[name] = replace(case, name=name)
-    if len(named) < 2:
+    if seeds is not None:
+        check_seeds(seeds, [case.source for case in named.values()])
+    elif len(named) < 2:
         remedy = "Name a second scenario or result, or add `variants`"
         raise InputError(InputIssue("There is nothing to compare with", remedy))
     return list(named.values())
 
 
-def compare_cases(cases: Sequence[ComparedCase], output: str | os.PathLike[str] | None, progress: bool) -> Comparison:
+def compare_cases(
+    cases: Sequence[ComparedCase], output: str | os.PathLike[str] | None, progress: bool, seeds: int | None = None
+) -> Comparison:
     """Runs the cases that are scenarios, one after another, and compares all. See `compare`."""
     output = None if output is None else output_path(output, "comparison")
-    comparison, inputs = Comparison({}, {}, [], [], output and output.absolute()), None
+    comparison, inputs = Comparison({}, {}, [], [], {}, output and output.absolute()), None
     notes: dict[str, list[Note]] = {}
     drains: dict[str, Drain] = {}
+    prepared: dict[str, tuple[Scenario, Inputs]] = {}
     with (
         contextlib.nullcontext() if output is None else replacing_hdf5(Path(output)) as file,
         Progress(progress) as bar,
@@ -198,7 +216,10 @@ def compare_cases(cases: Sequence[ComparedCase], output: str | os.PathLike[str] 
                     simulation.check()
                     results, inputs = simulation.run(), simulation.inputs
                     broken += _broken(simulation.scenario.expect, results, may_lack_keys=case.variant is not None)
-                    drains[case.name] = Drain.of(expanded(simulation.scenario).components, results.summary)
+                    drains[case.name] = Drain.of(
+                        expanded(simulation.scenario, inputs.network).components, results.summary
+                    )
+                    prepared |= {case.name: (simulation.scenario, inputs)} if seeds else {}
                 results.notes = [note for note in results.notes if _concerns(note, case, simulation.scenario)]
             else:
                 drains[case.name] = drain_of(results)
@@ -209,6 +230,8 @@ def compare_cases(cases: Sequence[ComparedCase], output: str | os.PathLike[str] 
                 write_results(file.create_group(f"runs/{number}"), results)
                 file[f"runs/{number}"].attrs["case"] = case.name
             bar.advance()
+        if seeds:
+            comparison.draws.update(run_draws(prepared, seeds, bar))
         _add_notes(comparison, cases, _with_savings(notes, drains))
         if file is not None:
             _complete(file, comparison)

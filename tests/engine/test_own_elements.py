@@ -66,7 +66,7 @@ def test_naming_changes_nothing_with_simbench_profiles():
     assert run(24, record=EVERYTHING, **sections).summary == plain.summary
     assert_same(run(24, controllers={"idle": idle}, **sections), plain)
     twin = {"type": "pv", "each": "sgen.*", "profile": "sgen.*", "rated_kw": 1, "per_element_kw": ["rated_kw"]}
-    more = {"type": "pv", "bus": 3, "rated_kw": 10, "profile": "PV5"}
+    more = {"type": "pv", "bus": 3, "rated_kw": 10, "profile": "sgen.PV5"}
     doubled = run(24, components={"twin": twin, "more": more}, **sections).summary
     assert doubled["twin.generation_kwh"] == pytest.approx(plain.summary["generation_kwh"])
     assert doubled["more.generation_kwh"] > 0

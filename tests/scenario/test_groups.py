@@ -5,6 +5,7 @@ import pytest
 
 import cosim
 from cosim.scenario.schema import expanded
+from cosim.studies.draws import likely_range
 from tests.support.builders import FEEDER, battery, run, scenario
 from tests.support.dss_feeders import feeder_scenario, write_feeder
 
@@ -137,3 +138,34 @@ def test_members_stand_on_the_phases_of_their_elements(tmp_path):
 def test_a_wrong_group_is_refused(keys, message):
     with pytest.raises(cosim.InputError, match=message):
         members(**keys)
+
+
+def test_the_chance_of_breaking_a_limit_is_that_of_drawing_a_weak_bus(tmp_path):
+    """Of the buses 1 and 17, only the far one cannot take 4 MW."""
+    network = FEEDER | {"vm_min_pu": 0.8, "vm_max_pu": 1.1}
+    roof = {"type": "pv", "each": [1, 17], "share": 0.5, "rated_kw": 4000, "profile": 1}
+    variants = {"none": {"components.roof.share": 0}, "all": {"components.roof.share": 1}}
+    study = scenario(network=network, components={"roof": roof}, variants=variants)
+    table = cosim.compare(study, tmp_path / "draws.h5", seeds=30).to_dataframe()
+    far = ["roof.17" in members(each=[1, 17], share=0.5, seed=1000 * draw) for draw in range(30)]
+    assert table.loc["scenario", "breaks_a_limit"].tolist() == far and 8 <= sum(far) <= 22
+    assert table.groupby("case").breaks_a_limit.mean()[["none", "all"]].tolist() == [0, 1]
+    page = cosim.report(tmp_path / "draws.h5", tmp_path / "draws.html").read_text(encoding="utf-8")
+    assert f"in {sum(far)} of 30 draws" in page and "roof.17." not in page
+    with pytest.raises(cosim.InputError, match="No case has a group"):
+        cosim.compare(scenario(network=network), seeds=5)
+
+
+def test_the_interval_of_a_chance_is_wilsons():
+    """The examples in Newcombe, "Two-sided confidence intervals for the single proportion", 1998."""
+    assert likely_range(81, 263) == pytest.approx((0.2553, 0.3662), abs=5e-5)
+    assert likely_range(0, 20) == pytest.approx((0, 0.1611), abs=5e-5)
+
+
+def test_a_group_of_microgrids_has_parts_in_proportion_and_patterns_reach_them():
+    house = {"type": "microgrid", "each": ["load.0", "load.23"], "pv": {"rated_kw": 0.5, "profile": "sun"}}
+    cap = {"type": "schedule", "target": "house.*.pv", "limit_kw": 100}
+    components = {"house": house | {"per_element_kw": ["pv.rated_kw"]}}
+    results = run(4, values=SUN, network=FEEDER, components=components, controllers={"cap": cap})
+    assert results.values("house.p_kw") == pytest.approx([0, -25 - 100, -50 - 100, -10 - 42])
+    assert results.summary["house.pv_generation_kwh"] == pytest.approx(327)

@@ -18,12 +18,14 @@ from cosim.engine.own_power import GENERATORS, remaining_terms
 from cosim.engine.placement import Placement
 from cosim.engine.system import System
 from cosim.errors import InputError, InputIssue, suggest
+from cosim.network.elements import KINDS
 from cosim.network.model import bus_position
 from cosim.network.native import native_of
+from cosim.scenario.own_elements import Watched
 from cosim.scenario.schema import Scenario
 from cosim.scenario.sections.network import NetworkSpec
 from cosim.scenario.sections.year_models import Count
-from cosim.scenario.structure import type_name
+from cosim.scenario.structure import texts_in, type_name
 from cosim.series.spec import SeriesSpec
 from cosim.simulation import InnerSimulation
 from cosim.simulation.native import with_native
@@ -77,7 +79,10 @@ class Drivers:
         # Components with no role may read others, so those stay, with no rule to move them.
         kept = {name: device for name, device in devices.items() if device.role != roles.GRID}
         changes: dict[str, Any] = {"components": kept, "controllers": {}, "events": [], "expect": []}
-        if any(devices[name].role not in (roles.LOAD, roles.SOURCE) for name in names):
+        follows_the_network = any(isinstance(device, Watched) for device in kept.values()) or any(
+            "." in text and text.partition(".")[0] in KINDS for text in texts_in(list(kept.values()))
+        )
+        if follows_the_network or any(devices[name].role not in (roles.LOAD, roles.SOURCE) for name in names):
             changes["network"] = self.scenario.network.model_copy(update={"on_failure": "continue", "solver": "fast"})
         else:
             changes |= self._on_one_bus(kept)
