@@ -19,7 +19,7 @@ def _naming_keys(cls: type[Controller]) -> tuple[str, ...]:
     return ("target", *sorted((keys | {"loads", "sources", "storage"}) & cls.model_fields.keys() - {"target"}))
 
 
-def _named_by(rule: Controller) -> dict[str, list[str]]:
+def named_by(rule: Controller) -> dict[str, list[str]]:
     """The devices, groups and patterns that each of a controller's keys names."""
     values = {key: getattr(rule, key) for key in _naming_keys(type(rule))}
     listed = {key: value if isinstance(value, list) else [value] for key, value in values.items()}
@@ -34,7 +34,7 @@ class Targets:
 
     def written_out(self, name: str, rule: Controller) -> dict[str, Controller]:
         """One controller, or one for each place, or none if its target is a group without members."""
-        given = _named_by(rule)
+        given = named_by(rule)
         several = {key for key, names in given.items() if any(map(self._is_several, names))}
         lists = {}
         for key, names in given.items():

@@ -12,6 +12,7 @@ Each part imports only from the parts listed before it:
     models            builds any model of the year by its name
     sizing            `cosim size`
     validation        `cosim validate`
+    draws             a scenario under many seeds
     comparison        `cosim compare`
     schedule          `cosim schedule`
     hosting           `cosim hosting`
