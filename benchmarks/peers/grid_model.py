@@ -8,8 +8,10 @@ import numpy as np
 import power_grid_model as pgm
 from pandapower.converter.pypower import to_ppc
 from pandapower.pypower import idx_brch, idx_bus
+from power_grid_model.errors import PowerGridError
 from timing import median_of, timer
 
+from cosim.arrays import Floats
 from cosim.jit.threads import usable_cores
 
 from .problem import PowerFlows, Solved
@@ -53,6 +55,18 @@ class GridModel:
             if tried[-1] == min(tried):
                 best = Solved(tried[-1][1], seconds, output["node"]["u_pu"][:, self._nodes], again=timer(solve))
         return best
+
+    def voltages_with(self, column: int, more_w: Floats, method: str, threads: int) -> Floats:
+        """[step, bus], when one of the buses that draw takes more power. NaN if a step has no solution."""
+        p_w = self._loads["p_specified"][:, column]
+        before = p_w.copy()
+        p_w += more_w
+        try:
+            return self._solve(method, threads, {"node": ["u_pu"]})["node"]["u_pu"][:, self._nodes]
+        except PowerGridError:
+            return np.full((len(p_w), len(self._nodes)), np.nan)
+        finally:
+            p_w[:] = before
 
     def mean_loss_kw(self) -> float:
         """A solution of its own, so that the timed ones need not return it."""

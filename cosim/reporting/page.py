@@ -8,7 +8,7 @@ from typing import Any, Self
 Figure = dict[str, Any]  # plotly's `data` and `layout`, with numpy arrays
 Summary = Mapping[str, float]
 Entry = Mapping[str, Any]  # a study's result or a part of it, as `--json` prints it
-_NUMBER = re.compile(r"[-+]?[\d,]*\.?\d+(e[-+]\d+)?(%| [\w.]+)?|-|never|")
+_NUMBER = re.compile(r"[-+]?[\d,]*\.?\d+(e[-+]\d+)?(%| [\w.]+)?|-|never|unlimited|")
 
 
 class Key(str):

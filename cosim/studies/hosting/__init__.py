@@ -143,6 +143,9 @@ def _notes(scenario: Scenario, trials: HostingTrials, capacities: list[BusCapaci
     if trials.plant.name != name:
         text = f"The members of {name} stay as they are. Each capacity is that of one more, under the same controllers"
         yield Note("hosting_group", text, f"To start from none, set the share of {name} to 0", "hosting.component")
+    elif (own_bus := scenario.components[name].bus) is not None:
+        text = f"{name} was taken from bus {own_bus}, so each capacity is in its place, and not on top of it"
+        yield Note("hosting_moved", text, "To keep it there, name a second component under hosting")
     if trials.already_broken:
         yield _already_broken(trials)
     if worse := [one for one in capacities if one.worsens]:
@@ -161,9 +164,9 @@ def _notes(scenario: Scenario, trials: HostingTrials, capacities: list[BusCapaci
     if failing := [one for one in capacities if one.limit in (POWER_FLOW, CONTROL_LOOP)]:
         text = f"At {at(failing)}, 2% more has no solution. That is no safe size to operate at"
         yield Note("hosting_unsolved", text, "Check the network's ratings and voltage limits, and the controllers")
-    if trials.has_switching:
+    if trials.may_jump:
         text = (
-            "Taps or capacitors move in steps, so a smaller size may break a limit that a larger one keeps. "
+            "Where controllers act in steps, as on taps, a smaller size may break a limit that a larger one keeps. "
             "Each tenth of each capacity was run and keeps the limits, but not every size between"
         )
         yield Note("hosting_not_monotonic", text, "Run the size that you choose")

@@ -27,7 +27,7 @@ from cosim.studies.hosting.result import MAX_KW, NOT_CONNECTED, BusCapacity
 from cosim.studies.hosting.search import SMALLEST_KW, SizeSearch, SizeTrial
 from cosim.timeline import Sample
 
-SHARES_BELOW = tuple(tenths / 10 for tenths in range(1, 10))
+_SHARES_BELOW = tuple(tenths / 10 for tenths in range(1, 10))
 _FIRST_KW_PER_KV = 100.0
 _MOST_KW_PER_KV = 100_000.0  # some 58 kA, which is beyond any bus bar
 _WITHOUT_STATE = ("pv", "wind", "load", "grid")
@@ -49,7 +49,7 @@ class _WatchedRun(InnerSimulation):
 class HostingTrials:
     """All that a worker needs to find a bus's capacity. The base case has the component at 0 kW.
 
-    `buses` are those where it can stand. The answer at one does not depend on which others are asked for.
+    The answer at one bus does not depend on which others are asked for.
     """
 
     threads: int | None = None
@@ -75,18 +75,20 @@ class HostingTrials:
         self.already_broken = [self.limits.row(row) for row in np.flatnonzero(watcher.whole_excess > 0).tolist()]
         self._base = _trial_of(*(simulation.watched(self.limits) if watcher.broken else (watcher, results)))
         self._is_live = np.isfinite(results.elements("bus")["vm_max_pu"].to_numpy())
-        self.has_switching = not system.network.written.isdisjoint(system.network.settings.values())
         example = InnerSimulation(self.plant.scenario_at(bus, own.own_kw), record=[], inputs=inputs)
         self.notes = [*example.check(), *results.notes]
         power = self._power_by_step(bus)
         components, controllers = system.scenario.components.values(), system.scenario.controllers.values()
-        self._sample = None
-        if all(type_name(device) in _WITHOUT_STATE for device in components) and all(map(is_built_in, controllers)):
-            steps = _stressed_steps(power, {key: results.values(f"network.{key}") for key in _STRESS})
-            if 10 * len(steps) < system.steps:
-                self._sample = Sample(steps, np.ones(len(steps)))
-                self._sample_base = self._try(bus, self._sample, 0.0)
+        are_built_in = all(map(is_built_in, controllers))
+        # Taps and capacitors move in steps, so a smaller size may break a limit that a larger one keeps.
+        self.may_jump = not (are_built_in and system.network.written.isdisjoint(system.network.settings.values()))
+        self._sample: tuple[Sample, SizeTrial] | None = None  # the few steps that are likely to bind, and their base
         self._sample_proves = not controllers  # then each step stands alone, and a limit that it breaks is broken
+        if are_built_in and all(type_name(device) in _WITHOUT_STATE for device in components):
+            steps = _stressed_steps(power, {key: results.values(f"network.{key}") for key in _STRESS})
+            sample = Sample(steps, np.ones(len(steps)))
+            if 10 * len(steps) < system.steps and (base := self._try(bus, sample, 0.0)).holds:
+                self._sample = sample, base
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"threads": 1}  # the workers have a core each
@@ -111,14 +113,14 @@ class HostingTrials:
         start_kw, most_kw = float(f"{_FIRST_KW_PER_KV * vn_kv:.2g}"), self.spec.max_kw or _MOST_KW_PER_KV * vn_kv
         search = SizeSearch(partial(self._try, bus, None), self._base, most_kw)
         if self._sample:
-            quick = SizeSearch(partial(self._try, bus, self._sample), self._sample_base, most_kw)
+            sample, base = self._sample
+            quick = SizeSearch(partial(self._try, bus, sample), base, most_kw)
             size_kw, broken_kw = quick.find(start_kw)
             if self._sample_proves and search.at(size_kw).holds:
                 return self._answer(bus, quick, size_kw, broken_kw, search.at(size_kw))
             start_kw = max(size_kw, SMALLEST_KW)
         size_kw, broken_kw = search.find(start_kw)
-        # Taps and capacitors move in steps, so a smaller size may break a limit that a larger one keeps.
-        while self.has_switching and not all(search.at(size).holds for size in _sizes_below(size_kw)):
+        while self.may_jump and not all(search.at(size).holds for size in _sizes_below(size_kw)):
             size_kw, broken_kw = search.find(start_kw)
         return self._answer(bus, search, size_kw, broken_kw, search.at(size_kw))
 
@@ -192,7 +194,7 @@ def _trial_of(watcher: LimitWatcher, results: Results) -> SizeTrial:
 
 
 def _sizes_below(size_kw: float) -> Iterator[float]:
-    return (size for share in SHARES_BELOW if (size := float(f"{share * size_kw:.4g}")) >= SMALLEST_KW)
+    return (size for share in _SHARES_BELOW if (size := float(f"{share * size_kw:.4g}")) >= SMALLEST_KW)
 
 
 def _stressed_steps(power: Floats, network: dict[str, Any]) -> Ints:

@@ -213,6 +213,20 @@ def test_a_control_loop_that_does_not_converge_is_a_limit():
         plain_run(scenario, 17, at.capacity_kw * 1.02)
 
 
+def test_the_answer_lies_below_a_range_of_sizes_that_break_a_limit():
+    class Odd(cosim.Controller):
+        available_kw = cosim.reads("{target}.available_kw")
+        request_kvar = cosim.writes("bank.request_kvar")
+
+        def control(self, clock):
+            self.request_kvar = -3000.0 if 400 < self.available_kw < 700 else 0.0
+
+    bank = {"bank": {"type": "pv", "bus": 17, "rated_kw": 3000, "profile": 0}}
+    new = {"type": "pv", "rated_kw": 1, "profile": 1}
+    (at,) = checked(case33(new, [17], 1, others=bank, controllers={"odd": Odd(target="new")})).buses
+    assert 400 / 1.02 < at.capacity_kw <= 400
+
+
 def test_an_unbalanced_feeder_with_a_neutral_and_a_service(tmp_path):
     study = checked(small_dss(tmp_path, dss_feeders.SERVICE, dss_feeders.FOUR_WIRES))
     assert {"source", "lateral", "house", "shop"} <= {at.bus for at in study.buses}
@@ -252,7 +266,9 @@ def test_a_group_keeps_its_members_and_gets_one_more():
 
 def test_an_answer_does_not_depend_on_the_other_buses_or_the_own_bus():
     one = cosim.hosting(case33(buses=[17])).buses
-    assert one == cosim.hosting(case33(PV | {"bus": 30}, [3, 17, 17])).buses[1:]
+    study = cosim.hosting(case33(PV | {"bus": 30}, [3, 17, 17]))
+    assert one == study.buses[1:]
+    assert "hosting_moved" in codes(study)
 
 
 @pytest.mark.slow

@@ -30,8 +30,12 @@ def test_no_room_and_no_limit():
     assert search_on(lambda size: [-1], most_kw=1234.5).find(100) == (1234.5, math.inf)
 
 
-@pytest.mark.parametrize("seed", range(300))
-def test_it_ends_with_both_sides_proven_whatever_the_limits_do(seed):
+def test_it_ends_with_both_sides_proven_whatever_the_limits_do():
+    for seed in range(300):
+        check_random_limit(seed)
+
+
+def check_random_limit(seed):
     rng = np.random.default_rng(seed)
     limit_kw, noise, most_kw = 10 ** rng.uniform(-3, 6), rng.choice([0, 0.01, 0.3]), 10 ** rng.uniform(0, 7)
     power, pitch = rng.choice([0.3, 1, 4, 30]), 10 ** rng.uniform(0, 3)
