@@ -30,6 +30,7 @@ _WORST = (
     ("Highest export", "import_kw", -1),
 )
 _EXTREMES = ("vm_min_pu", "vm_max_pu", "unbalance_max_percent", "loading_max_percent")  # kept for each element
+_RELAYS = ("regulator", "tap_changer", "capacitor_control", "switched_capacitor")
 _TROUBLES = {
     "unserved_kwh": "{} of demand went unserved",
     "voltage_violation_hours": "voltages were outside their limits for {}",
@@ -172,6 +173,11 @@ def _details(run: Run) -> Iterator[str]:
     yield f"Demand was {amount('demand_kwh')}" + (f"; {listed(parts)}." if parts else ".")
     if summary.get("charged_kwh") or summary.get("discharged_kwh"):
         yield f"Storage took in {amount('charged_kwh')} and gave back {amount('discharged_kwh')}."
+    moves = {name: summary.get(f"{name}.operations", 0) for name, one in run.devices.items() if one["type"] in _RELAYS}
+    if total := sum(moves.values()):
+        most = max(moves, key=moves.__getitem__)
+        busiest = f"; {most} made the most, {number(moves[most])}" * (len(moves) > 1)
+        yield f"Taps and capacitors made {counted(total, 'move')}{busiest}."
     if run.feeder and "loading_max_percent" not in summary:
         yield "No line has a rating, so loading was not checked."
 

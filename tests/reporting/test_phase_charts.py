@@ -18,7 +18,8 @@ def feeder(tmp_path_factory):
     path = write_feeder(folder, REGULATORS, SWITCHED_CAPACITOR, SERVICE, FOUR_WIRES)
     record = ["network.*", "*.tap_pos", "*.step"]
     cosim.run(feeder_scenario(path, FACTORS, record=record), output=folder / "run.h5")
-    blocks = {block.title: block for own in page_of(folder / "run.h5").sections.values() for block in own}
+    page = page_of(folder / "run.h5")
+    blocks = {block.title: block for own in page.sections.values() for block in own} | {"details": page.details}
     return blocks, by_opendss(path, FACTORS)
 
 
@@ -54,6 +55,7 @@ def test_taps_are_drawn_and_counted(feeder):
     blocks, expected = feeder
     curves = {trace["name"]: trace["y"][:-1].tolist() for trace in blocks["Positions over time"].figure["data"]}
     rows = {row[0]: row[1:] for row in blocks["Movements"].rows}
+    assert "; regcontrol.reg1 made the most" in " ".join(blocks["details"])  # phase 1 has the most load
     for name, taps in expected.taps.items():
         assert curves[f"trafo.{name}"] == taps
         assert rows[f"trafo.{name}"][:3] == tuple(map(str, (min(taps), max(taps), abs(np.diff(taps)).sum())))
