@@ -10,7 +10,7 @@ from table import Timed
 from cosim.arrays import Floats
 
 _ALGORITHMS = ("normal", "newton")
-_TRIAL_STEPS = 6
+_TRIALS, _LEAST_TRIAL_STEPS = 3, 6
 
 
 class ScriptYear:
@@ -39,9 +39,9 @@ class ScriptYear:
         self._dss.Text.Commands(["batchedit monitor..* enabled=no", "batchedit energymeter..* enabled=no"])
         self._dss.Text.Command("set mode=yearly stepsize=1h tolerance=1e-4")
         self._seconds("normal", 1)  # the first step builds the matrix
-        trials = {algorithm: self._seconds(algorithm, _TRIAL_STEPS, from_hour=1) for algorithm in _ALGORITHMS}
-        best = min(trials, key=trials.__getitem__)
-        seconds = trials[best] * steps / _TRIAL_STEPS
+        tried = max(steps // 20, _LEAST_TRIAL_STEPS)
+        seconds, best = min((self._seconds(one, tried, from_hour=1), one) for one in _ALGORITHMS * _TRIALS)
+        seconds *= steps / tried
         return Timed(f"OpenDSS, yearly mode, {best} algorithm", seconds, again=lambda: self._seconds(best, steps))
 
     def _open(self) -> None:
