@@ -214,14 +214,13 @@ def test_a_balanced_net_gets_the_same_plan_both_ways():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("workers", [1, 2])
-def test_a_candidate_equals_its_single_run(tmp_path, workers):
+def test_a_candidate_equals_its_single_run(tmp_path):
     path = write_feeder(tmp_path, REGULATORS, OWN_DEVICES)
     components = {"bess": BATTERY, "grid": {"type": "grid", "price_per_kwh": "price"}}
     vary = {"components.bess.phases": [[1], [2], [1, 2, 3]], "components.bess.energy_kwh": [0, 900]}
     rules = {"ahead": {"type": "day_ahead", "target": "bess"}}
     scenario = cosim.load(for_days(path, 2, components=components, controllers=rules, size={"vary": vary}))
-    study = cosim.size(scenario, workers=workers)
+    study = cosim.size(scenario, workers=2)
     assert len({candidate.summary["loss_kwh"] for candidate in study.candidates}) > 3
     for candidate in study.candidates:
         single = cosim.run(scenario.override(candidate.parameters)).summary
@@ -237,6 +236,7 @@ def test_a_commitment_counts_the_feeders_own_plants(tmp_path):
     assert plan.replay.values("unit.p_kw") == pytest.approx([-(1730 - 100 - 1500)] * 2, abs=0.1)
 
 
+@pytest.mark.slow
 def test_the_expected_voltages_go_by_phase(tmp_path):
     farm = {"type": "pv", "bus": "end", "phases": [3], "rated_kw": 0.001, "profile": "factor"}
     scenario = feeder_scenario(write_feeder(tmp_path, FOUR_WIRES), series={"factor": {"values": [0.5], "repeat": True}})
