@@ -42,6 +42,7 @@ class SiteRule(Controller):
     _built_in_plants: list[str] = PrivateAttr([])
     _export_limits: list[str] = PrivateAttr([])  # those that curtail less when the batteries charge more
     _unforeseen: list[str] = PrivateAttr([])  # plants that are curtailed for a reason that it cannot know
+    _flexible: list[str] = PrivateAttr([])  # the loads in its net load that controllers can shift
 
     on_grid = reads("{target}.on_grid")
     named_demand_kw = reads("{loads}.demand_kw")
@@ -52,6 +53,7 @@ class SiteRule(Controller):
     plants_available_kw, plants_generation_kw = reads("{_plants}.available_kw"), reads("{_plants}.generation_kw")
     off_grid_kw = reads("{_built_in_plants}.curtailed_off_grid_kw")
     held_back_kw = reads("{_export_limits}.held_back_kw")
+    shift_kw = reads("{_flexible}.shift_kw")
     last_pass_kw = scratch()
 
     @property
@@ -73,6 +75,8 @@ class SiteRule(Controller):
 
     def prepare(self, setup: Setup) -> None:
         super().prepare(setup)
+        counted = (name for name in setup.components if self.system or name in listed(self.loads))
+        self._flexible = [name for name in counted if roles.is_flexible(setup.components[name])]
         curtailed = self._curtailed(setup.components, setup.controllers)
         limits = relieved_limits(setup, self._batteries or listed(self.target), None) if curtailed else {}
         # A controller of the user's may curtail for export. To count that would keep the batteries from taking it.
@@ -153,7 +157,7 @@ def net_load_kw(rule: SiteRule, clock: Clock) -> float:
         net_kw, lost_kw = rule.all_demand_kw - rule.all_available_kw - rule.grid_side_kw, or_zero(rule.off_grid_kw)
     # A controller that jumps between two requests can make the curtailment jump too. The larger one then stands.
     rule.last_pass_kw = max(lost_kw, rule.last_pass_kw) if clock.passes > _PATIENT_PASSES else lost_kw
-    return net_kw + rule.last_pass_kw
+    return net_kw + or_zero(rule.shift_kw) + rule.last_pass_kw
 
 
 @compiled

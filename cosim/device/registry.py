@@ -145,7 +145,7 @@ def _missing_hooks(cls: type[Device], methods: dict[str, Any]) -> Iterator[Input
     name = cls.__name__
     if "__post_init__" in methods:
         yield InputIssue(f"{name}.__post_init__ is never called", "Use prepare(self, setup)")
-    if issubclass(cls, Controller) and "control" not in methods:
+    if issubclass(cls, Controller) and not methods.keys() & {"control", "_bind_control"}:
         yield InputIssue(f"{name} has no method control(self, clock)", "Write the rule there")
     if issubclass(cls, Component) and cls.injects:
         if not any(_POWERS.intersection(names_used(function)) for function in called_from(["dispatch"], methods)):

@@ -63,6 +63,15 @@ NEEDS = {
 }
 
 
+def is_flexible(device: Any) -> bool:
+    """Whether a component is a load that can draw earlier or later, so that its demand depends on its past.
+
+    It offers as `demand_kw` what it would draw if left alone, and controllers add their `shift_kw` to that. At the end
+    of the step it corrects `demand_kw` to what was drawn or lost for good, and has the correction in `shifted_kw`.
+    """
+    return device.role == LOAD and {"shift_kw", "shifted_kw"} <= device.declared.keys()
+
+
 def tally_energy(role: str, signals: Mapping[str, Floats], totals: "Totals") -> None:
     """A component's terms in the system's energy balance. The system's demand has all loads' `demand_kw` already."""
     if role == LOAD:

@@ -19,7 +19,7 @@ from cosim.device.fields import Declared, Kind
 from cosim.device.registry import called_from, check_class, methods_of
 from cosim.engine.state import StateVector, Sums
 from cosim.errors import CosimError, DeviceError
-from cosim.jit.inspection import names_used
+from cosim.jit.inspection import names_used, reached
 from cosim.scenario.groups import Group
 from cosim.spec import Spec
 
@@ -69,6 +69,7 @@ class Instance(Generic[D]):
             self._arrays[key] = vector.numbers[first : first + len(slots)]
             self._offsets = self._offsets | {slot: first + k - self.start for k, slot in enumerate(slots)}
         vector.names |= {f"{name}.{key}": self.start + offset for key, offset in self.layout.offsets.items()}
+        self.kernels: dict[str, tuple[Callable[..., None], tuple[Any, ...]]] = {}  # by hook: see `EngineSetup.bind`
         self.twin: D = object.__new__(self.layout.twin_class)
         self.renew_twin()
 
@@ -98,7 +99,14 @@ class Instance(Generic[D]):
         names = self.signal_names(field.path)
         return {f"{key}[{k}]": [name] for k, name in enumerate(names)} if field.each else {key: sorted(names)}
 
+    @property
+    def record(self) -> Any:
+        """Its numbers, as a table of one row for a kernel's job."""
+        return jit.view(self._numbers, self.layout.dtype)
+
     def hook(self, name: str) -> jit.Call | None:
+        if name in self.kernels:
+            return jit.bind(*self.kernels[name])
         if function := self.layout.hooks.get(name):
             return jit.bind_hook(function, self.twin, self._numbers.view(self.layout.dtype), self.name)
         return None
@@ -122,6 +130,7 @@ class Instance(Generic[D]):
     def uses_in_steps(self, field: str) -> bool:
         """Whether a change of this parameter during the run can have an effect."""
         functions = called_from(list(self.layout.hooks), methods_of(type(self.config)))
+        functions += [function for kernel, _ in self.kernels.values() for function in reached(kernel)]
         return field in getattr(self.config, "recorded", ()) or any(field in names_used(f) for f in functions)
 
 

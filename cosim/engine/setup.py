@@ -15,6 +15,7 @@ from cosim.engine.own_power import values_of
 from cosim.engine.state import StateVector
 from cosim.errors import InputError, InputIssue, suggest, under
 from cosim.formatting import unit_of
+from cosim.jit import Clock
 from cosim.series.lazy import LazySeries
 from cosim.series.windows import Window
 from cosim.spec import kilo_spelling
@@ -78,6 +79,25 @@ class EngineSetup:
                 InputIssue(f"{field} is fed {array.size} values", f"Give {self.timeline.steps}: one a step")
             )
         self._vector.feed(self._instance[field], array)
+
+    @property
+    def record(self) -> Any:
+        """The device's own numbers, as a table of one row."""
+        return self._instance.record
+
+    @property
+    def vector(self) -> StateVector:
+        return self._vector
+
+    def address(self, field: str) -> int:
+        return self._instance[field]
+
+    def bind(self, hook: str, kernel: Callable[[Any, Clock], None], job: tuple[Any, ...]) -> None:
+        """Run a kernel in place of a hook, for a built-in device whose data has no fixed size.
+
+        What the kernel keeps from step to step must lie in the state vector, or a run could not be resumed.
+        """
+        self._instance.kernels[hook] = kernel, job
 
     def outlook(self, signal: str) -> Outlook:
         """For a controller: its forecast of how a signal would go with no controllers and no events."""

@@ -191,8 +191,12 @@ class Supply:
         sums.never_negative.update(sums.outcome)
         sums.offers |= {names[f"network.{key}"]: sums.totals[key] for key in _OFFERS}
         sums.outcome |= {names[f"network.{key}"]: sums.totals[key] for key in _OUTCOMES}
-        if held_back := sums.totals["held_back_kw"]:  # curtailed feed-in of loads must not lower the demand
-            sums.outcome[names["network.demand_kw"]] = [(names["network.demand_kw"], 1.0), *held_back]
+        # Curtailed feed-in of loads must not lower the demand, and what a flexible load puts off must not count twice.
+        shifted = {(i["shifted_kw"], 1.0): island for i, island in island_of.items() if roles.is_flexible(i.config)}
+        on_grid = [term for term, island in shifted.items() if island == 0]
+        for key, terms in (("demand_kw", [*sums.totals["held_back_kw"], *shifted]), ("net_load_kw", on_grid)):
+            if terms:
+                sums.outcome[names[f"network.{key}"]] = [(names[f"network.{key}"], 1.0), *terms]
         islands = [
             Island(
                 {instance: flag for instance, flag in forming.items() if island_of[instance] == number},

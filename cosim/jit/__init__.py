@@ -88,6 +88,11 @@ def listed(dtype: list[tuple[str, Any]], records: Sequence[tuple[Any, ...]]) -> 
     return filled if enabled() else filled.view(np.recarray)
 
 
+def view(numbers: NDArray[Any], dtype: Any) -> Any:
+    """A table for a compiled function, like that of `rows`, that shares its memory with some numbers."""
+    return numbers.view(dtype) if enabled() else numbers.view(dtype).view(np.recarray)
+
+
 @functools.cache
 def _address(function: Callable[..., Any], layout: Any) -> int:
     from cosim.jit import native

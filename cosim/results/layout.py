@@ -17,6 +17,7 @@ from cosim.errors import InputError, InputIssue, suggest
 from cosim.notes import Note
 from cosim.scenario.groups import Group, is_pattern
 from cosim.scenario.structure import to_plain, type_name
+from cosim.series.sessions import SessionRecords
 
 if TYPE_CHECKING:
     from cosim.engine.inputs import Inputs
@@ -166,7 +167,7 @@ def provenance(scenario: "Scenario", inputs: "Inputs", kind: str = "run") -> dic
         "kind": kind,
         "scenario": json.dumps(to_plain(scenario)),
         "versions": json.dumps({"cosim": version("grid-cosim")} | {name: version(name) for name in _LIBRARIES}),
-        "input_hashes": json.dumps(inputs.hashes | _rate_hashes(scenario), sort_keys=True),
+        "input_hashes": json.dumps(inputs.hashes | _rate_hashes(scenario) | _session_hashes(scenario), sort_keys=True),
         **({"by_name": 1} if inputs.network.buses.by_name else {}),
     }
 
@@ -174,6 +175,11 @@ def provenance(scenario: "Scenario", inputs: "Inputs", kind: str = "run") -> dic
 def _rate_hashes(scenario: "Scenario") -> dict[str, str]:
     files = {name: getattr(device, "_file", None) for name, device in scenario.components.items()}
     return {f"components.{name}.urdb": file.digest for name, file in files.items() if isinstance(file, UrdbRate)}
+
+
+def _session_hashes(scenario: "Scenario") -> dict[str, str]:
+    given = {name: getattr(device, "sessions", None) for name, device in scenario.components.items()}
+    return {f"components.{n}.sessions": one.digest() for n, one in given.items() if isinstance(one, SessionRecords)}
 
 
 def describer(scenario: "Scenario", system: "System") -> Callable[[], dict[str, Any]]:

@@ -99,7 +99,7 @@ class Review(review.Review):
     def _total(self, role: str, power_of: Callable[[str], Floats], group: int, sign: float) -> Floats | None:
         if role not in self._powers:
             self._powers[role] = None
-            if all(map(is_built_in, self.with_role(role, "").values())):
+            if all(is_built_in(d) and not roles.is_flexible(d) for d in self.with_role(role, "").values()):
                 own = remaining_terms(self.scenario, self.inputs)
                 chosen = own.group == group
                 sizes_kw = sign * np.bincount(own.shape[chosen] + 1, own.power_kva.real[chosen], len(own.shapes) + 1)

@@ -178,7 +178,8 @@ class DayModel(ReducedModel):
         Days before warm devices up, days after feed forecasts, and a last day closes the cells' last cycle.
         """
         stores = _stores(whole).values()
-        has_state = whole.controllers or any(device.role not in _STATELESS for device in whole.components.values())
+        devices = whole.components.values()
+        has_state = whole.controllers or any(d.role not in _STATELESS or roles.is_flexible(d) for d in devices)
         ahead = math.ceil(
             max(map(steps_ahead, whole.controllers.values()), default=0) / self.days.day_index.steps_a_day
         )
