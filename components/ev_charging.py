@@ -95,7 +95,9 @@ class EvCharging(FlexibleLoad):
                 days = records.move_days + 7 * int((timeline.start_s - first_s) // (7 * DAY_S))
                 remedy = f"Change time.start, or move them by whole weeks with `move_days: {days}`"
                 raise InputError(InputIssue(f"{span}, which is outside the run", remedy))
-        return sessions, remarks + [f"{span}, so no car comes in the rest of the run."] * (uncovered_days > _QUIET_DAYS)
+        if uncovered_days > _QUIET_DAYS:
+            remarks = [*remarks, f"{span}, so no car comes in the rest of the run."]
+        return sessions, remarks
 
     @compiled
     def dispatch(self, clock: Clock) -> None:
@@ -211,8 +213,11 @@ def cut_to(cars: Any, total_kwh: float) -> None:
         return
     for car in cars:
         low_h, high_h = min(low_h, car.slack_h), max(high_h, car.slack_h + car.planned_kwh / car.power_kw)
-    while total_kwh > 0 and high_h - low_h > 1e-9:
-        middle_h, middle_kwh = (low_h + high_h) / 2, 0.0
+    for turn in range(80):  # the total is piecewise linear in the level: interpolate, and halve in turn to be safe
+        if min(total_kwh - low_kwh, high_kwh - total_kwh) < _ROUNDING_KWH:
+            break
+        weight = 0.5 if turn % 2 else (total_kwh - low_kwh) / (high_kwh - low_kwh)
+        middle_h, middle_kwh = low_h + weight * (high_h - low_h), 0.0
         for car in cars:
             middle_kwh += _part_kwh(car, middle_h)
         if middle_kwh > total_kwh:

@@ -1,7 +1,7 @@
 """A heat pump in a building with one thermal mass.
 
-The indoor temperature T follows C dT/dt = Q + G - H (T - T_out), with the heat Q, the other gains G, the heat loss H and
-the thermal mass C. All but T are constant within a step, so each step is solved exactly.
+The indoor temperature T follows C dT/dt = Q + G - H (T - T_out), with the heat Q, the other gains G, the heat loss H
+and the thermal mass C. All but T are constant within a step, so each step is solved exactly.
 
 The default COP is the fit to air-source heat pumps in Staffell, Brett, Brandon and Hawkes, "A review of domestic heat
 pumps", Energy & Environmental Science 5, 2012, doi:10.1039/c2ee22653g. It was fitted for lifts of 15 to 60 K.
@@ -130,7 +130,9 @@ class HeatPump(FlexibleLoad):
                 f"The building was below its comfort band for {quantity(hours, 'hours')}, down to "
                 f"{totals['indoor_min_c']:.1f} °C. A warm one would have drawn more"
             )
-            totals.note("building_cold", text, "Unless its supply was cut or its setpoint rose, raise power_kw or backup_kw")
+            totals.note(
+                "building_cold", text, "If it had power all the time, raise power_kw or backup_kw"
+            )
 
 
 def _air_temperature_c(weather: Record, site: Site) -> Floats:

@@ -157,7 +157,9 @@ def net_load_kw(rule: SiteRule, clock: Clock) -> float:
         net_kw, lost_kw = rule.all_demand_kw - rule.all_available_kw - rule.grid_side_kw, or_zero(rule.off_grid_kw)
     # A controller that jumps between two requests can make the curtailment jump too. The larger one then stands.
     rule.last_pass_kw = max(lost_kw, rule.last_pass_kw) if clock.passes > _PATIENT_PASSES else lost_kw
-    return net_kw + or_zero(rule.shift_kw) + rule.last_pass_kw
+    if counts_named(rule) or rule.on_grid:  # the built-in controllers shift loads by the grid's price or its meter
+        net_kw += or_zero(rule.shift_kw)
+    return net_kw + rule.last_pass_kw
 
 
 @compiled

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from typing import Self, cast
 
 import numpy as np
+from cosim.components.heat_pump import HeatPump
 from pydantic import Field, model_validator
 
-from cosim.components.heat_pump import HeatPump
 from cosim.device import Controller, Setup
 from cosim.device.fields import reads, signal, writes
 from cosim.device.review import Review, input_check
@@ -36,8 +36,8 @@ class Preheating(Controller):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if self.period or self.forecast.kind == "persistence":
-            raise ValueError("it acts at every step, on a perfect or noisy forecast. Remove period or persistence")
+        if self.period:
+            raise ValueError("it acts at every step. Remove period")
         return self
 
     def prepare(self, setup: Setup) -> None:
@@ -46,7 +46,7 @@ class Preheating(Controller):
         count = seconds_of(self.horizon) // setup.timeline.step_s
         if count < 2:
             raise InputError(InputIssue("It cannot see beyond this step", "Give two steps or more", field="horizon"))
-        price = np.asarray(cast(EngineSetup, setup).outlook(self.price).values)
+        price = cast(EngineSetup, setup).foreseen(self.price)
         sums, now = np.append(0.0, np.cumsum(price)), np.arange(len(price))
         end = np.minimum(now + count, len(price))
         mean = (sums[end] - sums[now]) / (end - now)

@@ -5,11 +5,11 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
+from cosim.components.ev_charging import CAR, EvCharging, all_cars, cut_to, planned_kwh
 from pydantic import Field, PrivateAttr, model_validator
 
 from cosim import jit
 from cosim.arrays import Floats
-from cosim.components.ev_charging import CAR, EvCharging, all_cars, cut_to, planned_kwh
 from cosim.device import Controller, Setup, roles
 from cosim.device.fields import Varying, reads, reads_each, scratch, signal, state, writes_each
 from cosim.device.review import Review, input_check
@@ -66,8 +66,8 @@ class SmartCharging(Controller):
             raise ValueError(f"{min(idle)} has no effect without limit_kw. Give both")
         if "cheapest" not in given and (idle := given & {"price", "forecast"}):
             raise ValueError(f"{min(idle)} has no effect without cheapest: true. Give both")
-        if self.period or self.forecast.kind == "persistence":
-            raise ValueError("it acts at every step, on a perfect or noisy forecast. Remove period or persistence")
+        if self.period:
+            raise ValueError("it acts at every step. Remove period")
         return self
 
     @property
@@ -106,13 +106,13 @@ class SmartCharging(Controller):
         self._bind_control(cast(EngineSetup, setup), targets)
 
     def _bind_control(self, setup: EngineSetup, targets: list[str]) -> None:
-        find, keys = setup.vector.find, ("first_row", "rows_used", "demand_kw", "limit_kw", "on_grid")
+        find, keys = setup.vector.find, ("first_row", "rows_used", "demand_kw", "limit_kw", "online", "on_grid")
         rows = [
             (*(find(f"{name}.{key}") for key in keys), setup.address(f"cars_kw[{k}]"), setup.address(f"shift_kw[{k}]"))
             for k, name in enumerate(targets)
         ]
         sites = jit.listed([(key, "i8") for key in (*keys, "p_kw", "shift_kw")], rows)
-        price = np.asarray(setup.outlook(self.price).values) if self.cheapest else np.zeros(1)
+        price = setup.foreseen(self.price) if self.cheapest else np.zeros(1)
         changes, timeline = np.flatnonzero(np.diff(price, prepend=np.nan)), setup.timeline
         edges_s = np.append(timeline.start_s + timeline.step_s * changes, timeline.end_s).astype(float)
         most = sum(int(setup.vector.numbers[find(f"{name}.rows_reserved")]) for name in targets)
@@ -136,7 +136,9 @@ class SmartCharging(Controller):
             totals.note("limit_not_held", text, "Raise limit_kw, or add a battery with peak_shaving")
         lost_kwh = sum(totals.figures.get(f"{name}.unserved_kwh", 0.0) for name in listed(self.target))
         if own.get("limiting_hours") and lost_kwh > _ROUNDING:
-            why = "Cars wait for cheap times without knowing of the limit" if self.cheapest else "It does not look ahead"
+            why = (
+                "They wait for cheap times and ignore the limit" if self.cheapest else "It does not look ahead"
+            )
             text = f"Cars left without {quantity(lost_kwh, 'kwh')}. {why}, so a plan with foresight may deliver more"
             totals.note("cars_left_short", text, "Raise limit_kw" + ", or remove cheapest" * self.cheapest)
 
@@ -164,7 +166,7 @@ def _control(job: _Job, clock: Clock) -> None:
     rule, numbers, count, drawn_kw = job.rule[0], job.numbers, 0, 0.0
     is_metered = not math.isnan(rule.metered_kw)
     for site in job.sites:
-        if is_metered and not numbers[site.on_grid]:
+        if not numbers[site.on_grid if is_metered else site.online]:
             continue
         cars = job.cars[int(numbers[site.first_row]) :][: int(numbers[site.rows_used])]
         if rule.cheapest and numbers[site.on_grid] and rule.planned_s != clock.time_s:
@@ -186,7 +188,7 @@ def _control(job: _Job, clock: Clock) -> None:
     rule.excess_kw = max(others_kw + (drawn_kw if is_metered else allowed_kwh / clock.step_h) - rule.limit_kw, 0.0)
     count = 0
     for site in job.sites:
-        if not is_metered or numbers[site.on_grid]:
+        if numbers[site.on_grid if is_metered else site.online]:
             own = job.together[count : count + int(numbers[site.rows_used])]
             shift_kw = planned_kwh(own) / clock.step_h - numbers[site.demand_kw]
             numbers[site.shift_kw], count = shift_kw if shift_kw < -1e-9 else 0.0, count + len(own)

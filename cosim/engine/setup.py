@@ -99,6 +99,18 @@ class EngineSetup:
         """
         self._instance.kernels[hook] = kernel, job
 
+    def foreseen(self, signal: str) -> Floats:
+        """For a controller: its forecast of a signal at each step of the timeline, even if only a sample is run."""
+        forecast, fed = self._instance.config.forecast, self._vector.feeds.get(self._vector.find(signal))
+        truth = np.asarray(self._uncontrolled(signal) if fed is None else fed)
+        if forecast.kind == "persistence":
+            raise InputError(InputIssue("It cannot plan on persistence", "Choose perfect or noise", field="forecast"))
+        if self.sample and fed is None:
+            if np.ptp(truth):
+                raise InputError(InputIssue(f"{signal} is not known between typical days", "Go by the grid's price"))
+            truth = np.full(self.timeline.steps, truth[0])
+        return outlook(signal, truth, forecast, self.timeline.step_s).values
+
     def outlook(self, signal: str) -> Outlook:
         """For a controller: its forecast of how a signal would go with no controllers and no events."""
         return outlook(signal, self._uncontrolled(signal), self._instance.config.forecast, self.timeline.step_s)
