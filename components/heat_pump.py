@@ -130,9 +130,7 @@ class HeatPump(FlexibleLoad):
                 f"The building was below its comfort band for {quantity(hours, 'hours')}, down to "
                 f"{totals['indoor_min_c']:.1f} °C. A warm one would have drawn more"
             )
-            totals.note(
-                "building_cold", text, "If it had power all the time, raise power_kw or backup_kw"
-            )
+            totals.note("building_cold", text, "If it had power all the time, raise power_kw or backup_kw")
 
 
 def _air_temperature_c(weather: Record, site: Site) -> Floats:

@@ -136,9 +136,7 @@ class SmartCharging(Controller):
             totals.note("limit_not_held", text, "Raise limit_kw, or add a battery with peak_shaving")
         lost_kwh = sum(totals.figures.get(f"{name}.unserved_kwh", 0.0) for name in listed(self.target))
         if own.get("limiting_hours") and lost_kwh > _ROUNDING:
-            why = (
-                "They wait for cheap times and ignore the limit" if self.cheapest else "It does not look ahead"
-            )
+            why = "They wait for cheap times and ignore the limit" if self.cheapest else "It does not look ahead"
             text = f"Cars left without {quantity(lost_kwh, 'kwh')}. {why}, so a plan with foresight may deliver more"
             totals.note("cars_left_short", text, "Raise limit_kw" + ", or remove cheapest" * self.cheapest)
 

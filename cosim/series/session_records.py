@@ -13,11 +13,11 @@ from cosim.series.tables import checked_options
 from cosim.series.tables.formats import open_file, table_of
 from cosim.series.tables.options import ReadOptions
 from cosim.series.tables.rows import rows_where
-from cosim.series.tables.stamps import ABSENT
-from cosim.series.tables.table import Report, Table, find_name
+from cosim.series.tables.stamps import ABSENT, kind_of
+from cosim.series.tables.table import Report, Table, find_name, shortened
 from cosim.series.tables.time_columns import find_time_columns
 from cosim.series.tables.units import parse_unit
-from cosim.series.tables.values import is_missing, read_numbers, unit_of
+from cosim.series.tables.values import is_missing, is_number, read_numbers, unit_of
 from cosim.series.tables.wall_time import WallTime, WallTimeReader
 from cosim.timeline import DAY_S, wall_clock_s
 
@@ -32,6 +32,9 @@ def read_sessions(records: SessionRecords, timezone: str) -> tuple[Sessions, lis
     table = open_file(records.file, options, report) if records.file else table_of(records.data, options, report)
     if not isinstance(table, Table):
         raise report.error("these are meter readings", "Give a table with a row for each charging session")
+    for cells in (line.split("\t") for line in table.preamble.splitlines()):  # a footer to the table reader
+        if len(cells) >= len(table.names) - 1 and any(map(kind_of, cells)) and any(map(is_number, cells)):
+            report.warnings.append(f"The row '{shortened(' '.join(cells))}' has no arrival, and is left out.")
     table = rows_where(table, options, report)
     energy_kwh = _energy_kwh(table, records.energy, options, report)
     arrival_s, departure_s = _times_s(table, records, options, timezone, report)

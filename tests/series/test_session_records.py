@@ -33,8 +33,9 @@ def test_odd_rows_are_counted_and_the_file_lies_beside_the_scenario(tmp_path):
     assert results.values("cars.p_kw")[8:13] == pytest.approx([0, 3.7, 7.4 * 2 / 3, 7.5 - 7.4 * 2 / 3, 0])
     assert results.summary["cars.undelivered_kwh"] == pytest.approx(0.3)
     (text,) = (str(note) for note in results.notes if note.code == "charging_records")
-    for what in ("no departure", "as they begin", "before they begin", "negative energy", "no arrival"):
-        assert f"{what}: 1 of 6" in text
+    for what in ("no departure", "as they begin", "before they begin", "negative energy"):
+        assert f"{what}: 1 of 5" in text
+    assert "has no arrival" in text
     with pytest.raises(cosim.InputError, match="move_days: 364"):
         cosim.run(cosim.load(tmp_path / "site.yaml", {"time.start": "2024-01-21"}))
 
@@ -73,6 +74,7 @@ def test_options_choose_rows_zones_units_and_days(tmp_path):
         ("Start,End,Energy\n2023-01-02,2023-01-03,9\n", "both a date and a time"),
         ("Start,Stop,Energy\n2023-01-02 10:00,2023-01-02 12:00,9\n", "no column 'End'"),
         ("Start,End,Energy\n01/02/2023 10:00,01/02/2023 12:00,9\n", "date_order"),
+        (UNTIDY + "B;22.01.2023 13:00;22.01.2023 15:00;1\n", "Correct or remove the row"),
         ("Start,End,Energy\n2023-01-02 12:00,2023-01-02 10:00,9\n", "no row is a whole session"),
     ],
 )
