@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import Self, cast
 
 import numpy as np
-from cosim.components.heat_pump import HeatPump
 from pydantic import Field, model_validator
 
 from cosim.device import Controller, Setup
@@ -41,7 +40,7 @@ class Preheating(Controller):
         return self
 
     def prepare(self, setup: Setup) -> None:
-        if self.target and not isinstance(setup.components.get(str(self.target)), HeatPump):
+        if self.target and "indoor_c" not in getattr(setup.components.get(str(self.target)), "declared", ()):
             raise InputError(InputIssue(f"{self.target} is no heat pump", "Name a heat_pump", field="target"))
         count = seconds_of(self.horizon) // setup.timeline.step_s
         if count < 2:

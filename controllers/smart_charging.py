@@ -5,12 +5,12 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
-from cosim.components.ev_charging import CAR, EvCharging, all_cars, cut_to, planned_kwh
 from pydantic import Field, PrivateAttr, model_validator
 
 from cosim import jit
 from cosim.arrays import Floats
 from cosim.device import Controller, Setup, roles
+from cosim.device.cars import CAR, all_cars, cut_to, planned_kwh
 from cosim.device.fields import Varying, reads, reads_each, scratch, signal, state, writes_each
 from cosim.device.review import Review, input_check
 from cosim.device.roles import Totals
@@ -89,7 +89,7 @@ class SmartCharging(Controller):
     def prepare(self, setup: Setup) -> None:
         targets = list(dict.fromkeys(listed(self.target)))
         for name in targets:
-            if not isinstance(setup.components.get(name), EvCharging):
+            if "rows_reserved" not in getattr(setup.components.get(name), "declared", ()):
                 raise InputError(InputIssue(f"{name} charges no cars", "Name an ev_charging", field="target"))
         check_targets(setup, self.other_loads, roles.LOAD)
         known = setup.components
@@ -117,7 +117,7 @@ class SmartCharging(Controller):
         edges_s = np.append(timeline.start_s + timeline.step_s * changes, timeline.end_s).astype(float)
         most = sum(int(setup.vector.numbers[find(f"{name}.rows_reserved")]) for name in targets)
         together = jit.view(np.zeros(most * CAR.itemsize // 8), CAR)
-        cars = (all_cars(setup), together, setup.vector.numbers)
+        cars = (all_cars(setup.vector.numbers), together, setup.vector.numbers)
         setup.bind("control", _control, _Job(setup.record, sites, *cars, edges_s, price[changes]))
 
     def tally(self, signals: Mapping[str, Floats], totals: Totals) -> None:
