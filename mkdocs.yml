@@ -57,6 +57,7 @@ nav:
       - how-to/sizing.md
       - how-to/hosting-capacity.md
       - how-to/reinforcement.md
+      - how-to/neighbourhood.md
       - how-to/reduced-models.md
       - how-to/uncertainty.md
       - how-to/reports.md

@@ -30,6 +30,7 @@ MANUAL = sorted(page.relative_to(ROOT).as_posix() for page in (ROOT / "docs").rg
 PAGES = ["README.md", "CONTRIBUTING.md", *MANUAL]
 SLOW = {
     "docs/how-to/commitment.md",
+    "docs/how-to/neighbourhood.md",
     "docs/how-to/reduced-models.md",
     "docs/how-to/resilience.md",
     "docs/how-to/reinforcement.md",

@@ -110,3 +110,11 @@ def test_a_home_battery_sees_the_shifted_power():
 def test_what_cannot_work_is_refused(rules, message):
     with pytest.raises(cosim.InputError, match=message):
         run(components={"cars": cars([(0, 1, 1)]), "more": cars([(0, 1, 1)]), "bess": battery()}, controllers=rules)
+
+
+@pytest.mark.slow
+def test_each_remedy_of_the_neighbourhood_ends_its_overload_and_serves_all_cars():
+    table = cosim.compare("neighbourhood").table()
+    assert (table.loc["overload_hours"] > 0).tolist() == [True, False, False, False]
+    assert table.loc["unserved_kwh"].tolist() == [0] * 4
+    assert table.loc["cars.undelivered_kwh"].tolist() == pytest.approx([table.loc["cars.undelivered_kwh"].iloc[0]] * 4)
