@@ -72,7 +72,7 @@ def appraise(
 
 def _cash_flow(own: Ledger, other: Ledger) -> CashFlow:
     columns = {item: other.items[item] - own.items[item] for item in ITEMS}
-    noise = _ROUNDING * 1e-3 * np.abs(own.total).max()
+    noise = 1e-12 * np.abs(own.total).max()  # what rounding leaves of two equal amounts
     columns = {item: np.where(np.abs(amounts) > noise, amounts, 0.0) for item, amounts in columns.items()}
     net = np.sum(list(columns.values()), axis=0)
     columns |= {"net": net, "cumulative": np.cumsum(net), "present_value": net * own.discount}

@@ -50,6 +50,8 @@ def cost_change_chart(before: Summary, after: Summary, caption: str) -> Iterator
         changes["total_cost"] = sum(changes.values())
         names, texts = [label(key) for key in changes], [signed(number(v, "cost")) for v in changes.values()]
         drawn = drawing.bars(names, list(changes.values()), texts, f"Change over the run ({MONEY})", tints)
+        if "lifetime_cost" in after:
+            caption += " These are the first year's costs, without incentives or salvage."
         yield Chart("costs.change", "Where the money goes", f"{caption} Bars to the left are savings.", drawn)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from cosim.arrays import Floats
 from cosim.device import roles
+from cosim.economics.cash_flows import replacement_price
 from cosim.economics.costs import Asset
 from cosim.economics.margins import approximated
 from cosim.economics.tariff import Tariff
@@ -54,9 +55,8 @@ def omissions(planner: Planner, memory: Memory, summary: Mapping[str, float]) ->
         yield Note("curtailment_not_valued", text, "Give the grid prices, and plan with objective: cost")
     if planner.objective == "cost":
         yield from planner.bill.notes or _on_minimum(planner, summary)
-    if (forgone_kwh := memory.get("guard", {}).get("forgone_kwh", 0.0)) > _NOTABLE_FORGONE * _notable_kwh(
-        planner, summary
-    ):
+    forgone_kwh = memory.get("guard", {}).get("forgone_kwh", 0.0)
+    if forgone_kwh > _NOTABLE_FORGONE * _notable_kwh(planner, summary):
         text = (
             f"It left out {forgone_kwh:,.0f} kWh of planned charging, which would have raised a billed peak above "
             "that of the load alone"
@@ -150,6 +150,5 @@ def _use_costs(battery: object) -> bool:
     """Whether using a battery costs money that the plan does not see: wear of its cells, or upkeep by the hour."""
     if not (isinstance(battery, Asset) and (costs := battery.costs)):
         return False
-    per_kwh = costs.capital_per_kwh if costs.replacement_per_kwh is None else costs.replacement_per_kwh
     wears = getattr(getattr(battery, "ageing", None), "cycle_life", None) and not costs.replacement_at_years
-    return bool(costs.om_per_kw_hour or (wears and (per_kwh or costs.replacement_per_kw)))
+    return bool(costs.om_per_kw_hour or (wears and replacement_price(costs, 1.0, 1.0)))

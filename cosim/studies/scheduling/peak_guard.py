@@ -106,9 +106,7 @@ class PeakGuard:
     def _new_state(self) -> dict[str, Any]:
         return {
             "step": -1,
-            "seen_kw": np.full(
-                (2, _DAYS_SEEN, self._day), np.nan
-            ),  # demand and generation; each day in turn is replaced
+            "seen_kw": np.full((2, _DAYS_SEEN, self._day), np.nan),  # demand and generation in the last days
             "interval": (0, 0.0, 0.0),  # its steps so far, and their sums of load and of import
             "paid_kw": {},  # this and the next three are by the number of a demand term
             "highest_load_kw": {},

@@ -120,7 +120,8 @@ class ProgramSearch:
                 cost = sum(times * _yearly_price(whole, key, horizon_years) for key, times in factors.items())
                 free[axis.path] = FreeSize(*_ends(axis), cost * years, factors)
         fixed = [name for name, (_, costs) in priced_devices(whole.components).items() if costs.capital_fixed]
-        paths = [[path for path, size in free.items() if name in dict(list(size.factors))] for name in fixed]
+        devices = {path: {name for name, _ in size.factors} for path, size in free.items()}
+        paths = [[path for path in free if name in devices[path]] for name in fixed]
         optional = [own for own in paths if own and not any(free[path].low for path in own)]
         for left_out in itertools.product(*(((), own) for own in optional)):
             zero = set(itertools.chain(*left_out))
