@@ -71,6 +71,7 @@ def values_of(given: Any, unit: str | None, spec: NetworkSpec, inputs: Inputs) -
     """As `Inputs.values`, for a device's parameter, which may also name a series that came with the network."""
     name, scale = (given.series, given.scale) if isinstance(given, Scaled) else (given, 1.0)
     is_unknown = isinstance(name, str) and name not in inputs.series.specs
+    is_unknown = is_unknown and name not in native_of(inputs.network).shape_name
     own = _own_series(name, unit, spec, inputs) if is_unknown else None
     return inputs.values(given, unit) if own is None else own if scale == 1 else own * scale
 
