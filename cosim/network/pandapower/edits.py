@@ -44,7 +44,8 @@ def edited(net: Net, edits: Edits, by_phase: bool) -> tuple[Net, tuple[str, ...]
                 continue
             data = _type(net, kind, id_, str(value))
         except ValueError as error:
-            raise InputError(InputIssue(*error.args, field=f"network.set.{path}")) from None
+            problem, remedy = error.args
+            raise InputError(InputIssue(problem, remedy, field=f"network.set.{path}")) from None
         for column, one in {**data, "std_type": value}.items():
             if column in net[kind] or column in _ZERO_SEQUENCE.get(kind, ()):
                 _write(net[kind], id_, column, one)

@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from cosim.arrays import Floats
 from cosim.device.fields import Varying
-from cosim.economics.costs import Costs, Reinforcement
+from cosim.economics.costs import Reinforcement
 from cosim.network.model import Buses
 from cosim.spec import Spec
 
@@ -141,13 +141,12 @@ class NetworkSpec(Spec):
 
     def reinforcements(self) -> dict[str, Reinforcement]:
         """The changes that have a price, by their paths."""
-        return {
-            path: Reinforcement(
-                costs=Costs(capital_fixed=one.price, life_years=one.life_years, om_per_kw_year=one.om_per_year)
-            )
+        prices = {
+            path: {"capital_fixed": one.price, "life_years": one.life_years, "om_per_kw_year": one.om_per_year}
             for path, one in self.set.items()
             if one and one.price is not None
         }
+        return {path: Reinforcement.model_validate({"costs": costs}) for path, costs in prices.items()}
 
     def voltage_limits_pu(self, buses: Buses) -> tuple[Floats, Floats]:
         """The lowest and highest allowed at each bus."""

@@ -86,10 +86,10 @@ def _broken(outcome: Outcome) -> list[str]:
 
 def binding(best: Candidate, rivals: Sequence[Candidate]) -> tuple[str, Candidate] | None:
     """Of the better designs that only variants rule out, the nearest to the best, and its worst variant."""
-    final = (rival.full_year or rival for rival in rivals if rival.scores < best.scores)
-    scores = {id(rival.full_year or rival): rival.scores for rival in rivals}
-    nearest = max((one for one in final if _broken(one.outcome)), key=lambda one: scores[id(one)], default=None)
-    return (_broken(nearest.outcome)[0], nearest) if nearest else None
+    for rival in sorted((one for one in rivals if one.scores < best.scores), key=lambda one: one.scores, reverse=True):
+        if broken := _broken((final := rival.full_year or rival).outcome):
+            return broken[0], final
+    return None
 
 
 def notes_on_variants(scenario: Scenario, best: Candidate, bound: tuple[str, Candidate] | None) -> Iterator[Note]:
