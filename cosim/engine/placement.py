@@ -139,12 +139,12 @@ class Placement:
             raise InputError(InputIssue(problem, "Remove phases, or grid_forming", field="phases"))
         ends = [offered[phase] for phase in chosen]
         if config.connected_as == "wye":
-            if config.injects and neutral == GROUND and not self._is_grounded(ends):
+            if not config.injects or neutral != GROUND or self._is_grounded(ends):
+                return [Leg(injection, end, neutral, 1 / len(ends)) for end in ends]
+            if len(ends) == 1 or "connected_as" in config.model_fields_set:  # or else it is in delta, as it must be
                 problem = f"Bus {config.bus} is on three wires, with no path to ground for a wye connection"
-                raise InputError(
-                    InputIssue(problem, "Set connection: delta, on two or three phases", field="connection")
-                )
-            return [Leg(injection, end, neutral, 1 / len(ends)) for end in ends]
+                remedy = "Set connection: delta, on two or three phases"
+                raise InputError(InputIssue(problem, remedy, field="connection"))
         if len(ends) not in (2, 3):
             problem = f"A delta connection takes two or three phases, not {len(ends)}"
             raise InputError(InputIssue(problem, f"Bus {config.bus} has {has}", field="connection"))

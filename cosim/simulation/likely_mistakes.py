@@ -92,7 +92,7 @@ class _Mistakes:
                 reading = self._inputs.series.reading(name)
                 yield from (Note("series_reading", text, place=field) for text in reading["warnings"])
                 if spec.file and reading["unit"] is None:
-                    problem = "The file states no known unit, so its values count in the unit of the key that uses them"
+                    problem = "The file states no unit that is known, so its values count in the unit of their key"
                     yield Note("unstated_unit", problem, "Set `unit` to be sure", field)
 
     def _of_pandas_objects(self) -> Iterator[Note]:

@@ -187,7 +187,7 @@ def test_a_crash_or_a_hang_of_the_engine_has_its_line(end, problem, tmp_path, mo
     )
     monkeypatch.setattr(process, "__file__", str(tmp_path / "process.py"))
     monkeypatch.setattr(process, "TIME_LIMIT_S", 2.0)
-    fault = fault_of(write_feeder(tmp_path))
+    fault = fault_of(write_feeder(tmp_path, after="! no other test has put this script in the cache"))
     assert (problem in fault.problem, fault.line) == (True, 4)
 
 
