@@ -228,7 +228,8 @@ class Feeder:
     def _flow(self, number: int) -> FastFlow:
         """The solver of one of the base case's topologies, with its taps and steps in place."""
         base = self._base.topologies[number]
-        flow = self._flows[base.changes] = self._flows.pop(base.changes, None) or self._new_flow(base)
+        flow = self._flows.pop(base.changes) if base.changes in self._flows else self._new_flow(base)
+        self._flows[base.changes] = flow
         if len(self._flows) > _FLOWS_KEPT:
             del self._flows[next(iter(self._flows))]
         if flow.adjust:
@@ -242,7 +243,8 @@ class Feeder:
         shift = len(self._base.table)
         rows, injections = shift + np.arange(count), shift + np.array(list(self._batteries.injection_of.values()))
         batteries = (self._buses, rows, np.ones(count), np.full(count, -1), injections)
-        columns: list[Any] = [np.concatenate(parts) for parts in zip(base.terms[:5], batteries, strict=True)]
+        others: tuple[Any, ...] = base.terms[:5]
+        columns: list[Any] = [np.concatenate(parts) for parts in zip(others, batteries, strict=True)]
         if own := [leg for each in self._batteries.legs_of.values() for leg in each]:
             added = Legs.of([leg._replace(injection=leg.injection + shift) for leg in own])
             legs = legs + added if legs else added
