@@ -397,7 +397,8 @@ def _planned_run(
         raise
     power_kw = np.array([results.values(f"{name}.p_kw") for name in batteries])
     import_kw = results.values("network.import_kw")
-    native = [name for name in batteries if name not in expanded(scenario).components]
+    left = expanded(idle, inputs.network).components  # with no controller, the network's storage follows its own course
+    native = [name for name in batteries if name not in left or not left[name].injects]
     at_rest = {rules.plan_name(name, controllers): rules.following(name, 0.0) for name in native}
     dispatch = Dispatch(
         rules.replaying(scenario, batteries, request_kw),

@@ -169,3 +169,18 @@ def test_a_group_of_microgrids_has_parts_in_proportion_and_patterns_reach_them()
     results = run(4, values=SUN, network=FEEDER, components=components, controllers={"cap": cap})
     assert results.values("house.p_kw") == pytest.approx([0, -25 - 100, -50 - 100, -10 - 42])
     assert results.summary["house.pv_generation_kwh"] == pytest.approx(327)
+
+
+@pytest.mark.slow
+def test_a_schedule_plans_a_group_as_its_members_and_replaces_its_rule():
+    def planned(components, target):
+        components |= {"grid": {"type": "grid", "price_per_kwh": "price"}, "other": battery(bus=2)}
+        rule = {"own": {"type": "self_consumption", "target": target}}
+        prices = {"price": [0.1, 0.3, 0.1, 0.4]}
+        return cosim.schedule(scenario(4, values=prices, network=FEEDER, components=components, controllers=rule))
+
+    grouped = planned({"bess": battery(each=[9, 17])}, "bess")
+    single = planned({"bess_9": battery(bus=9), "bess_17": battery(bus=17)}, ["bess_9", "bess_17"])
+    assert grouped.summary["bess.discharged_kwh"] > 100
+    for run_of in (lambda result: result.replay, lambda result: result.baseline, lambda result: result.own_rules):
+        assert run_of(grouped).summary["total_cost"] == pytest.approx(run_of(single).summary["total_cost"])

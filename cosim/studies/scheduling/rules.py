@@ -9,7 +9,9 @@ from cosim.device import Controller, registry, roles, signal_names, signals_of
 from cosim.device.fields import Kind
 from cosim.errors import InputError, InputIssue, suggest
 from cosim.notes import Note
+from cosim.scenario.groups import groups_in, is_pattern, matches
 from cosim.scenario.schema import Scenario, expanded
+from cosim.scenario.targets import named_by
 from cosim.series.spec import SeriesSpec
 
 
@@ -35,9 +37,17 @@ def batteries_of(whole: Scenario, target: str | Sequence[str] | None) -> list[st
     known = sorted(name for name, device in whole.components.items() if device.role == roles.STORAGE)
     if not known:
         raise InputError(InputIssue("There is no battery to schedule", "Add a component of type battery"))
+    members = {member for group in groups_in(whole.components).values() for member in group.sites}
     if target is None:
-        return [name for name in known if name.rpartition(".")[0] not in whole.components] or known
-    names = [target] if isinstance(target, str) else list(dict.fromkeys(target))
+        alone = (n for n in known if n in members or n.rpartition(".")[0] not in whole.components)
+        target = list(alone) or known
+    names = []
+    for item in [target] if isinstance(target, str) else target:
+        found = [n for n in known if matches(n, item) or (n in members and n.startswith(f"{item}."))]
+        names += [name for name in found or [item] if name not in names]
+    if inner := [name for name in names if name.rpartition(".")[0] in members]:
+        problem = f"{inner[0]} is within a member of a group, and cannot be scheduled"
+        raise InputError(InputIssue(problem, "Make the batteries a group of their own", field="target"))
     issues = [
         InputIssue(f"There is no battery '{n}'", suggest(n, known), field="target") for n in names if n not in known
     ]
@@ -48,7 +58,7 @@ def batteries_of(whole: Scenario, target: str | Sequence[str] | None) -> list[st
 
 def rules_driving(scenario: Scenario, devices: Collection[str]) -> list[str]:
     """The names of the controllers that ask these devices for active power, including those within composites."""
-    rules = _own_rules(scenario) | scenario.controllers
+    rules = _own_rules(scenario) | _written_out(scenario)
     return sorted(name for name, rule in rules.items() if _writes(name, rule, devices, "request_kw"))
 
 
@@ -71,8 +81,8 @@ def without(whole: Scenario, rules: Collection[str]) -> Scenario:
 
 def without_rules(scenario: Scenario, devices: Collection[str]) -> Scenario:
     """The scenario with some devices left idle. Events, expectations and records of a removed controller go too."""
-    controllers, components, own = dict(scenario.controllers), dict(scenario.components), _own_rules(scenario)
-    gone = []
+    controllers, components, own = _written_out(scenario), dict(scenario.components), _own_rules(scenario)
+    gone = [f"{name}." for name in scenario.controllers if name not in controllers]
     for name in rules_driving(scenario, devices):
         rule = controllers.pop(name, None) or own[name]
         if isinstance(rule.target, list) and (others := [other for other in rule.target if other not in devices]):
@@ -126,6 +136,20 @@ def following(battery: str, p_kw: float | str) -> Controller:
 def _own_rules(scenario: Scenario) -> dict[str, Controller]:
     """The controllers within composites."""
     return expanded(scenario.model_copy(update={"controllers": {}})).controllers
+
+
+def _written_out(scenario: Scenario) -> dict[str, Controller]:
+    """The scenario's controllers. One that asks a group or a pattern for active power is given with single names."""
+    groups = {name for name, device in scenario.components.items() if device.at_each is not None}
+    rules: dict[str, Controller] = {}
+    for name, rule in scenario.controllers.items():
+        several = [one for one in named_by(rule).get("target", ()) if one in groups or is_pattern(one)]
+        if _writes(name, rule, several, "request_kw"):
+            copies = expanded(scenario.model_copy(update={"controllers": {name: rule}})).controllers
+            rules |= {own: copy for own, copy in copies.items() if f"{own}.".startswith(f"{name}.")}
+        else:
+            rules[name] = rule
+    return rules
 
 
 def _writes(name: str, rule: Controller, devices: Collection[str], request: str) -> bool:

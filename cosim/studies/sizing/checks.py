@@ -1,5 +1,6 @@
 """What a sizing study decides before it starts: its baseline, and whether its designs can be set up."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -8,6 +9,7 @@ from cosim.economics.costs import Asset
 from cosim.engine.inputs import Inputs
 from cosim.errors import InputError, InputIssue
 from cosim.notes import Note
+from cosim.scenario.groups import group_of
 from cosim.scenario.schema import Scenario, expanded
 from cosim.scenario.sections.size import Range, SizeSpec
 from cosim.simulation import InnerSimulation
@@ -64,14 +66,13 @@ def varied_components(scenario: Scenario, spec: SizeSpec) -> dict[str, Component
 
 
 def sizes_of(scenario: Scenario) -> dict[str, float]:
-    """The sizes of all that is built, by their paths."""
-    return {
-        f"components.{name}.{key}": size
-        for name, device in sorted(expanded(scenario).components.items())
-        if isinstance(device, Asset)
-        for key, size in ((device.rating_key, device.priced_kw), ("energy_kwh", device.priced_kwh))
-        if size
-    }
+    """The sizes of all that is built, by their paths. A group has the total of its members'."""
+    components, sizes = expanded(scenario).components, defaultdict[str, float](float)
+    for name, device in sorted(components.items()):
+        if isinstance(device, Asset) and name.partition(".")[0] in scenario.components:
+            for key, size in ((device.rating_key, device.priced_kw), ("energy_kwh", device.priced_kwh)):
+                sizes[f"components.{group_of(components, name) or name}.{key}"] += size
+    return {path: size for path, size in sizes.items() if size}
 
 
 def _ratings(device: Component) -> Iterator[str]:
