@@ -61,8 +61,9 @@ class OwnElements:
 
     def legs(self, name: str) -> Legs | None:
         legs = self.network.legs
-        own = np.flatnonzero(legs.injection == self.positions[name]) if legs else []
-        return legs[np.asarray(own)] if legs and len(own) else None
+        if legs is None or not len(own := np.flatnonzero(legs.injection == self.positions[name])):
+            return None
+        return legs[own]
 
     def wiring(self, name: str) -> tuple[list[int] | None, str]:
         """Its phases and its connection, as a component states them. There are no phases in a balanced network."""

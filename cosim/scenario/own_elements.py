@@ -19,6 +19,7 @@ from cosim.network.elements import KINDS, OwnElements
 from cosim.network.multiphase import FIXED_Q, FIXED_REACTANCE
 from cosim.scenario.groups import is_pattern, matches
 from cosim.scenario.structure import Sections
+from cosim.scenario.targets import named_by
 
 _GENERATOR = "cosim.components._own_generator:OwnGenerator"
 
@@ -59,6 +60,7 @@ def with_own_elements(
     named = [*_signals(devices, Kind.READS, Kind.FORECAST), *record]
     named += [name for rule in scenario.expect for name in (*rule.signals(), rule.summary or "")]
     owners = [name.rpartition(".")[0] if name.count(".") > 1 or not is_pattern(name) else name for name in named]
+    owners += [name for rule in controllers.values() for names in named_by(rule).values() for name in names]
     switched = [event.outage or event.open or event.close or "" for event in scenario.events]
     switched += [name.rpartition(".")[0] for event in scenario.events for name in event.set or ()]
     requests: dict[str, set[str]] = defaultdict(set)

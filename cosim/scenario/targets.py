@@ -9,6 +9,7 @@ from cosim.device import Component, Controller, roles
 from cosim.errors import InputError, InputIssue, suggest, under
 from cosim.network.elements import OwnElements
 from cosim.network.model import bus_position
+from cosim.network.native import native_of
 from cosim.scenario.groups import Group, group_of, is_pattern, matches
 
 
@@ -67,7 +68,10 @@ class Targets:
             return list(group.sites)
         if not is_pattern(name):
             return [name]
-        known = dict.fromkeys([*self._components, *self._own.positions])
+        network = self._own.network
+        is_native = network.buses.by_name and "." in name and head not in self._components
+        name = name.lower() if is_native else name
+        known = dict.fromkeys([*self._components, *self._own.positions, *native_of(network).section("components")])
         found = [one for match in known if matches(match, name) for one in self._found(match)]
         is_of_empty_group = isinstance(group := self._components.get(head), Group) and not group.sites
         if not found and not is_of_empty_group:
@@ -79,7 +83,7 @@ class Targets:
         """Only batteries can be driven as one, unless the controller has its own way with several targets."""
         has_own_way = type(rule).among is not Controller.among or any(field.each for field in rule.declared.values())
         is_storage = any(getattr(self._components.get(name), "role", "") == roles.STORAGE for name in targets)
-        is_storage |= any(name in self._own and name.startswith("storage.") for name in targets)
+        is_storage |= any(name.startswith("storage.") for name in targets)  # the network's, which is no battery yet
         return not (rule.per_target or has_own_way or is_storage)
 
     def _has_a_place(self, name: str) -> bool:
@@ -93,7 +97,7 @@ class Targets:
             sites = vars(self._components[group])["sites"]
             site = sites.get(name) or sites[name.rpartition(".")[0]]
             return site.bus, site.element
-        bus = self._components[name].bus
+        bus = getattr(self._components.get(name), "bus", None)
         return (0 if bus is None else bus_position(self._own.network, bus)), ""
 
     def _paired(

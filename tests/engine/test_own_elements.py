@@ -5,7 +5,9 @@ import pandapower as pp
 import pytest
 
 import cosim
-from tests.support.builders import battery, run, schedule
+from cosim.studies.sizing.later_years import over_lifetime
+from cosim.studies.year_model import Outcome
+from tests.support.builders import FEEDER, battery, run, scenario, schedule
 from tests.support.dss_feeders import FOUR_WIRES, SERVICE, feeder_scenario, write_feeder
 from tests.support.networks import unbalanced_net
 
@@ -75,13 +77,13 @@ def test_naming_changes_nothing_with_simbench_profiles():
 @pytest.mark.parametrize("source", ["opendss", "pandapower"])
 def test_naming_changes_nothing_by_phase(source, tmp_path):
     plant = "new generator.farm bus1=end.1 phases=1 kv=7.2 kw=300 kvar=40\nedit load.mid model=2"
-    scenario = feeder_scenario(write_feeder(tmp_path, SERVICE, FOUR_WIRES, plant), [1, 0.4, 1.3])
+    study = feeder_scenario(write_feeder(tmp_path, SERVICE, FOUR_WIRES, plant), [1, 0.4, 1.3])
     if source == "pandapower":
-        scenario["network"] = {"net": unbalanced_net(), "unbalanced": True, "load_profile": "factor"}
-    plain, named = (cosim.run(scenario | more, verify=2) for more in ({}, {"record": ["*", "load.*"]}))
+        study["network"] = {"net": unbalanced_net(), "unbalanced": True, "load_profile": "factor"}
+    plain, named = (cosim.run(study | more, verify=2) for more in ({}, {"record": ["*", "load.*"]}))
     assert_same(named, plain)
     idle = {"type": "schedule", "target": ["*load.*", "*sgen.*"], "limit_kw": 1e6}
-    taken = cosim.run(scenario | {"controllers": {"idle": idle}}, verify=2)
+    taken = cosim.run(study | {"controllers": {"idle": idle}}, verify=2)
     assert_same(taken, plain)
     assert taken.summary["verify_vm_error_pu"] < 1e-5
     for name in (name for name in named.signals if name.startswith("load.")):
@@ -139,3 +141,26 @@ def test_a_component_called_load_is_apart_from_the_networks_loads(street):
     results = street(components=components, events=[WHEN | {"outage": "load"}], record=["load.p_kw", "load.1.p_kw"])
     assert results.values("load.p_kw") == pytest.approx([1, 0, 0.2, 0.8])
     assert results.summary["unserved_kwh"] == pytest.approx(0.5)
+
+
+def test_a_load_that_is_taken_over_grows_once_over_the_years():
+    idle = {"type": "schedule", "target": "load.*", "limit_kw": 1e6}
+    sections = {"network": FEEDER, "economics": {"load_growth_rate": 0.05}}
+    grown = []
+
+    def evaluate(later):
+        grown.append(cosim.run(later).summary)
+        return Outcome(grown[-1])
+
+    for controllers in ({}, {"idle": idle}):
+        first = scenario(controllers=controllers, **sections)
+        over_lifetime(first, Outcome(cosim.run(first).summary), 3, evaluate)
+    plain, taken = np.split(np.array([summary["demand_kwh"] for summary in grown]), 2)
+    assert taken == pytest.approx(plain) and 3715 * 1.04 < plain.max() < 3715 * 1.05**3.01
+
+
+def test_patterns_reach_a_feeders_own_inverters_in_a_study_too(tmp_path):
+    path = write_feeder(tmp_path, "new pvsystem.Roof bus1=end kv=12.47 pmpp=500 kva=500")
+    cap = {"type": "schedule", "target": "PVSystem.*", "limit_kw": 100}
+    study = feeder_scenario(path, controllers={"cap": cap}, variants={"less": {"controllers.cap.limit_kw": 50}})
+    assert cosim.compare(study).to_dataframe().generation_kwh.tolist() == pytest.approx([100, 50])

@@ -22,6 +22,7 @@ from cosim.errors import InputError, SimulationError
 from cosim.formatting import is_money
 from cosim.scenario.schema import Scenario, expanded, owned
 from cosim.scenario.sections.size import Range, SizeSpec
+from cosim.scenario.structure import texts_in
 from cosim.spec import Scaled
 from cosim.studies.sizing.checks import baseline_overrides, varied_changes, varied_components
 from cosim.studies.sizing.space import Space
@@ -176,7 +177,7 @@ class _Years:
         changes: dict[str, Any] = {"components": devices, "expect": rules}
         # An event that sets one of these must not undo the fade or the growth.
         times = {f"{n}.energy_{unit}": float(own[year]) for n, own in self._capacity.items() for unit in ("kwh", "mwh")}
-        times |= {f"{name}.profile": factor for name, device in devices.items() if can_grow(device)}
+        times |= {f"{name}.profile": factor for name, device in devices.items() if _grows_by_its_profile(device)}
         changes["events"] = [
             e.model_copy(update={"set": {key: v * times.get(key, 1) for key, v in e.set.items()}}) if e.set else e
             for e in whole.events
@@ -218,8 +219,15 @@ def can_grow(device: Component) -> bool:
     return device.role == roles.LOAD and {"nominal_kw", "profile"} <= vars(device).keys()
 
 
+def _grows_by_its_profile(device: Component) -> bool:
+    """A load that follows one of the network's own, such as `load.3`, has grown with that one already."""
+    names = texts_in([vars(device).get(key) for key in ("nominal_kw", "profile")])
+    of_network = (name for name in names if name.lower().startswith(("load.", "motor.", "asymmetric_load.")))
+    return can_grow(device) and all(name.endswith(("_pload", "_qload")) for name in of_network)  # SimBench's shapes
+
+
 def _grown(device: Component, factor: float) -> Component:
-    if factor == 1 or not can_grow(device):
+    if factor == 1 or not _grows_by_its_profile(device):
         return device
     profile = vars(device)["profile"]
     if isinstance(profile, int | float):
