@@ -16,13 +16,14 @@ from functools import partial
 
 from cosim.engine.inputs import Inputs
 from cosim.errors import InputError, InputIssue, InputIssues
-from cosim.formatting import counted, listed, quantity
+from cosim.formatting import listed, quantity
 from cosim.network.model import bus_position
 from cosim.notes import Note, findings, log, merged
 from cosim.progress import Progress
 from cosim.results.files import output_path
 from cosim.scenario.loading import Source, load
 from cosim.scenario.schema import Scenario
+from cosim.series.record import duration_label
 from cosim.studies.hosting.limits import CONTROL_LOOP, POWER_FLOW
 from cosim.studies.hosting.plant import Bus
 from cosim.studies.hosting.result import NOT_CONNECTED, BusCapacity, HostingCapacity, write_hosting
@@ -82,8 +83,8 @@ def hosting(
     ...     "hosting": {"component": "plant", "buses": [17]},
     ... }
     >>> (end,) = cosim.hosting(feeder).buses
-    >>> round(end.capacity_kw, -2), end.limit, end.element
-    (3100.0, 'vm_max_pu', 'bus.17')
+    >>> round(end.capacity_kw, -1), end.limit, end.element
+    (3050.0, 'vm_max_pu', 'bus.17')
     """
     scenario = load(scenario)
     if not (spec := scenario.hosting):
@@ -178,8 +179,8 @@ def _notes(scenario: Scenario, trials: HostingTrials, capacities: list[BusCapaci
         yield Note(
             "hosting_expectations", text, "Set limits under `network`, on the grid, or under `hosting`", "expect"
         )
-    if (days := timeline.steps * timeline.step_s / DAY_S) < 365:
-        text = f"The run covers {counted(days, 'day')}, and the rest of the year may allow less"
+    if (length_s := timeline.steps * timeline.step_s) < 365 * DAY_S:
+        text = f"The run covers {duration_label(length_s)}, and the rest of the year may allow less"
         yield Note("hosting_part_year", text, "Run a whole year, unless this is the worst case", "time.duration")
 
 

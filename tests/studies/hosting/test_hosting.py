@@ -103,9 +103,10 @@ BALANCED = {
     "switching": (case33(events=TIE), "vm_max_pu"),
     "collapse": (case33(LOAD, days=1, network={"vm_min_pu": 0.1}), "power_flow"),
 }
+QUICK = ("pv", "load", "export", "collapse")
 
 
-@pytest.mark.parametrize("name", BALANCED)
+@pytest.mark.parametrize("name", [n if n in QUICK else pytest.param(n, marks=pytest.mark.slow) for n in BALANCED])
 def test_a_balanced_feeder(name):
     scenario, limit = BALANCED[name]
     study = checked(scenario)
@@ -127,6 +128,7 @@ def test_the_closed_form_of_one_resistive_line():
     assert (source.capacity_kw, source.limit) == (math.inf, None)
 
 
+@pytest.mark.slow
 def test_a_load_that_is_a_series_is_sized_by_its_peak():
     def capacity_kw(**keys):
         scenario = case33({"type": "load", **keys}, [17], 2)
@@ -162,6 +164,7 @@ def test_a_line_that_load_overloads_at_night_still_limits_pv_by_day():
     )
 
 
+@pytest.mark.slow
 def test_steps_that_fail_without_the_component_are_left_out_only_if_the_scenario_says_so():
     scenario = case33(days=1, network={"load_profile": "surge"})
     scenario["series"] = SERIES | {"surge": {"values": [9] + [0.5] * 23}}
@@ -187,6 +190,7 @@ def test_an_export_limit_leaves_no_bound_near_the_source():
     assert near.curtailed_kwh == pytest.approx(plain_run(scenario, 1, 20_000).summary["curtailed_kwh"])
 
 
+@pytest.mark.slow
 def test_a_bus_that_a_controller_or_the_supply_does_not_reach_has_no_capacity():
     rule = {"cap": {"type": "export_limit", "target": "new", "branch": "line.24", "limit_kw": 9000}}
     dark = [{"at": "2023-05-01", "open": "line.31"}]
@@ -227,6 +231,7 @@ def test_the_answer_lies_below_a_range_of_sizes_that_break_a_limit():
     assert 400 / 1.02 < at.capacity_kw <= 400
 
 
+@pytest.mark.slow
 def test_an_unbalanced_feeder_with_a_neutral_and_a_service(tmp_path):
     study = checked(small_dss(tmp_path, dss_feeders.SERVICE, dss_feeders.FOUR_WIRES))
     assert {"source", "lateral", "house", "shop"} <= {at.bus for at in study.buses}
@@ -244,6 +249,7 @@ def test_a_phase_that_a_bus_lacks_and_a_limit_on_unbalance(tmp_path):
         cosim.hosting(scenario)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("new", "controllers"), [(PV, {}), (PV, VOLT_VAR), (LOAD, {})])
 def test_regulators_act_and_smaller_sizes_hold_too(tmp_path, new, controllers):
     parts = dss_feeders.REGULATORS, dss_feeders.SWITCHED_CAPACITOR
@@ -255,6 +261,7 @@ def test_regulators_act_and_smaller_sizes_hold_too(tmp_path, new, controllers):
         assert broken_in(scenario, plain_run(scenario, "end", share * study.buses[0].capacity_kw)) <= before
 
 
+@pytest.mark.slow
 def test_a_group_keeps_its_members_and_gets_one_more():
     roofs = PV | {"each": "load.*", "share": 0.4, "seed": 1}
     rules = {"support": {"type": "volt_var", "target": ["new", "roof"]}}
