@@ -75,6 +75,7 @@ def test_naming_changes_nothing_with_simbench_profiles():
 
 
 @pytest.mark.parametrize("source", ["opendss", "pandapower"])
+@pytest.mark.slow
 def test_naming_changes_nothing_by_phase(source, tmp_path):
     plant = "new generator.farm bus1=end.1 phases=1 kv=7.2 kw=300 kvar=40\nedit load.mid model=2"
     study = feeder_scenario(write_feeder(tmp_path, SERVICE, FOUR_WIRES, plant), [1, 0.4, 1.3])
@@ -90,6 +91,7 @@ def test_naming_changes_nothing_by_phase(source, tmp_path):
         assert named.values(name) == pytest.approx(taken.values(name), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_volt_var_on_a_generator_of_a_feeder_in_any_letter_case(tmp_path):
     path = write_feeder(tmp_path, "new generator.Farm bus1=end kv=12.47 kw=3000 kvar=0")
     rule = {"type": "volt_var", "target": "Generator.Farm", "curve": [[0.9, -0.4], [1.1, 0.4]]}
@@ -143,6 +145,7 @@ def test_a_component_called_load_is_apart_from_the_networks_loads(street):
     assert results.summary["unserved_kwh"] == pytest.approx(0.5)
 
 
+@pytest.mark.slow
 def test_a_load_that_is_taken_over_grows_once_over_the_years():
     idle = {"type": "schedule", "target": "load.*", "limit_kw": 1e6}
     sections = {"network": FEEDER, "economics": {"load_growth_rate": 0.05}}
@@ -159,6 +162,7 @@ def test_a_load_that_is_taken_over_grows_once_over_the_years():
     assert taken == pytest.approx(plain) and 3715 * 1.04 < plain.max() < 3715 * 1.05**3.01
 
 
+@pytest.mark.slow
 def test_patterns_reach_a_feeders_own_inverters_in_a_study_too(tmp_path):
     path = write_feeder(tmp_path, "new pvsystem.Roof bus1=end kv=12.47 pmpp=500 kva=500")
     cap = {"type": "schedule", "target": "PVSystem.*", "limit_kw": 100}

@@ -112,6 +112,7 @@ def test_each_member_has_its_own_random_numbers_and_keeps_them():
     assert len(set(more.values())) == 6 and few.items() < more.items()
 
 
+@pytest.mark.slow
 def test_members_stand_on_the_phases_of_their_elements(tmp_path):
     extra = "new load.one bus1=end.2 phases=1 kv=2.4 kw=10\nnew load.two bus1=end.1.3 phases=1 conn=delta kv=4.16 kw=9"
     path = write_feeder(tmp_path, extra)
@@ -140,6 +141,7 @@ def test_a_wrong_group_is_refused(keys, message):
         members(**keys)
 
 
+@pytest.mark.slow
 def test_the_chance_of_breaking_a_limit_is_that_of_drawing_a_weak_bus(tmp_path):
     """Of the buses 1 and 17, only the far one cannot take 4 MW."""
     network = FEEDER | {"vm_min_pu": 0.8, "vm_max_pu": 1.1}
@@ -184,3 +186,14 @@ def test_a_schedule_plans_a_group_as_its_members_and_replaces_its_rule():
     assert grouped.summary["bess.discharged_kwh"] > 100
     for run_of in (lambda result: result.replay, lambda result: result.baseline, lambda result: result.own_rules):
         assert run_of(grouped).summary["total_cost"] == pytest.approx(run_of(single).summary["total_cost"])
+
+
+@pytest.mark.slow
+def test_cars_of_a_group_charge_at_their_own_times():
+    spread = {"arrival_hour": (18, 2), "stay_hours": (10, 2), "energy_kwh": (9, 3)}
+    sessions = {key: {"mean": mean, "deviation": deviation} for key, (mean, deviation) in spread.items()}
+    cars = {"type": "ev_charging", "each": [3, 4], "power_kw": 7.4, "random_sessions": sessions}
+    results = run(72, network=FEEDER, components={"cars": cars})
+    one, other = (results.values(f"cars.{bus}.p_kw") for bus in (3, 4))
+    assert not np.allclose(one, other)
+    assert results.summary["cars.delivered_kwh"] == pytest.approx(one.sum() + other.sum())
