@@ -140,7 +140,10 @@ def page_of(source: Reportable | str | os.PathLike[str]) -> Page:
     if isinstance(source, Comparison) and not (source._file and source._file.exists()):
         periods = {name: f"{summary['hours']:,g} h" for name, summary in source.summaries.items()}
         cases = comparison.Cases(source.summaries, source.broken_expectations, periods, source.notes, source.draws)
-        sections = {"Draws": comparison.draw_tables(cases.draws), "Key figures": summary_charts.case_charts(cases)}
+        sections: Sections = {
+            "Draws": comparison.draw_tables(cases.draws),
+            "Key figures": summary_charts.case_charts(cases),
+        }
         return _laid_out(comparison.comparison_page(cases), sections, tiles=list(comparison.comparison_tiles(cases)))
     with _stored(source) as stored, _opened(stored) as file:
         studies = {

@@ -85,7 +85,8 @@ def with_members(components: Mapping[str, Component], own: OwnElements) -> dict[
                 sites = _labelled([site for item in items for site in _sites(item, whole, own)])
             chosen = {f"{name}.{site.label}": site for site in _chosen(sites, entry)}
             whole.update({member: _member(member, entry, site, own) for member, site in chosen.items()})
-            whole[name] = Group(type=type_name(entry), entry=entry, sites=chosen, in_service=entry.in_service)
+            kept = {"type": type_name(entry), "in_service": entry.in_service}
+            whole[name] = Group.model_validate(kept | {"entry": entry, "sites": chosen})
 
     for name in sorted(components):
         write_out(name, ())

@@ -75,7 +75,7 @@ def with_own_elements(
             whole[name] = _taken_over(name, requests[name], own)
         elif name not in whole:
             cls = WatchedGenerator if "sgen." in name else Watched if name.startswith("storage.") else WatchedLoad
-            whole[name] = cls(type=name.partition(".")[0], bus=own.bus_key(own.bus(name)))
+            whole[name] = cls.model_validate({"type": name.partition(".")[0], "bus": own.bus_key(own.bus(name))})
     return whole
 
 
