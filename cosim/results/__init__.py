@@ -26,10 +26,10 @@ from cosim.results.layout import (
     SignalStore,
     Tables,
     goes_by_name,
-    is_pattern,
     labels_in,
     tables_in,
 )
+from cosim.scenario.groups import is_pattern
 from cosim.timeline import index_of
 
 
