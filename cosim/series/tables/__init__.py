@@ -60,7 +60,10 @@ from cosim.series.tables.zones import zone_name
 from cosim.timeline import DAY_S, index_of
 
 _REGISTER = re.compile(r"(?i)cumul|kumul|register|reading|z.{1,2}hlerstand|meterstand|total|lifetime|index|state")
-_STATED_END = re.compile(r"(?i)(?:hour|interval|period)[- ]ending|(?:stamps?|times?)\b.{0,40}\bend of (?:the|each|its)")
+_STATED_END = re.compile(
+    r"(?i)(?:hour|interval|period)[- ]ending(?!\W*(?:\w+ )?\d)"  # but not "billing period ending 29 February"
+    r"|(?:stamps?|times?)\b(?:(?!\bnot\b).){0,40}\bend of (?:the|each|its) [\w -]{0,20}(?:interval|period|hour|step)"
+)
 _Options = TypeVar("_Options", bound=ReadOptions)
 Source: TypeAlias = str | os.PathLike[str] | pd.Series | pd.DataFrame
 
@@ -347,16 +350,21 @@ def _check_not_cumulative(values: Floats, units: dict[str, Unit | None], options
     for (name, stated), column in zip(units.items(), values.T, strict=True):
         unit, is_named = parse_unit(options.unit) if options.unit else stated, _REGISTER.search(name)
         is_energy = unit.per_interval if unit else is_named or options.readings == "held"
-        gains = np.diff(column := column[~np.isnan(column)])
-        if options.readings in ("intervals", "cumulative") or not is_energy or len(gains) < 5 or gains.max() <= 0:
+        if options.readings in ("intervals", "cumulative") or not is_energy:
             continue
+        column = column[~np.isnan(column)]
+        gains = np.diff(column)
+        rises, falls = gains > 0, gains < 0
+        dips = falls & (column[1:] >= 0.2 * column[:-1])  # the other falls are resets: each day, or of a new meter
+        if rises.sum() < 3 or falls.sum() >= rises.sum() / 8 or -gains[dips].sum() > 0.1 * gains[rises].sum():
+            continue
+        problem = f"'{name}' only ever rises{', or starts again' * bool(falls.any())}, like a meter's running total"
+        remedy = "Set `readings` to cumulative if it is one, with a `step` if it is irregular, or else to intervals"
         is_far_up = column.min() > 100 * gains.max()
-        falls = gains < 0  # a counter may be reset, each day or when the meter is changed
-        only_resets = falls.sum() < (gains > 0).sum() / 8 and (column[1:] < 0.2 * column[:-1])[falls].all()
-        if only_resets and (gains > 0).mean() > 0.2 and (len(gains) >= 20 or is_far_up):
-            problem = f"'{name}' only ever rises{', or starts again' * bool(falls.any())}, like a meter's running total"
-            remedy = "Set `readings` to cumulative if it is one, with a `step` if it is irregular, or else to intervals"
+        if is_far_up and unit and options.readings == "held":
+            raise report.error(problem, remedy)
+        if (rises.mean() > 0.2 and len(gains) >= 20) or (is_far_up and len(gains) >= 5):
             is_ramp = np.ptp(gains) < 1e-6 * gains.max()  # made by hand, as no meter rises so evenly
-            if not is_ramp and not falls.any() and (is_named or is_far_up):
+            if not is_ramp and not falls.any() and rises.mean() > 0.2 and (is_named or is_far_up):
                 raise report.error(problem, remedy)
             report.warnings.append(f"{problem}. {remedy}.")

@@ -1,7 +1,8 @@
 """Green Button XML and JSON, which are trees and not tables. Each list of readings in them becomes a `Table`."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
+from itertools import islice
 from typing import Any
 from xml.etree import ElementTree
 
@@ -59,8 +60,7 @@ def green_button(text: str, report: Report) -> list[Table]:
 
 def _channel(kind: ElementTree.Element, readings: list[ElementTree.Element], report: Report) -> tuple[str, list[Any]]:
     """A channel's name, and its starts, ends and values."""
-    facts = {child.tag.rpartition("}")[2]: (child.text or "").strip() for child in kind}
-    rows = [{part.tag.rpartition("}")[2]: (part.text or "").strip() for part in one.iter()} for one in readings]
+    facts, rows = _fields(kind), [_fields(reading) for reading in readings]
     try:
         start_s = np.array([int(row["start"]) for row in rows], "datetime64[s]")
         end_s = start_s + np.array([int(row.get("duration") or facts["intervalLength"]) for row in rows], np.int64)
@@ -70,10 +70,17 @@ def _channel(kind: ElementTree.Element, readings: list[ElementTree.Element], rep
         raise report.error("a reading has no proper start, duration, value or multiplier", _AGAIN) from None
     if doubtful := sum(row.get("quality") == _FAILED_CHECKS for row in rows):
         report.warnings.append(f"Readings that the utility marks as questionable, and that were kept: {doubtful}.")
+    if (lengths_s := (end_s - start_s).astype(np.int64)).max() >= 2 * np.median(lengths_s):
+        report.warnings.append(f"Some readings last {lengths_s.max()} s, but each was put into one shorter step.")
     unit = _UNITS.get(facts.get("uom", ""), f"uom{facts.get('uom', '')}")
     name = _DIRECTIONS.get(facts.get("flowDirection", ""), "Value") + " gas" * (facts.get("commodity") in ("7", "8"))
     stamps = [pa.array(np.datetime_as_string(times, timezone="UTC").tolist(), TEXT) for times in (start_s, end_s)]
     return f"{name} [{unit}]", [*stamps, pa.array(values, from_pandas=True)]
+
+
+def _fields(element: ElementTree.Element) -> dict[str, str]:
+    """The text of each element within this one, by its name without the namespace."""
+    return {part.tag.rpartition("}")[2]: (part.text or "").strip() for part in islice(element.iter(), 60)}
 
 
 def json_tables(text: str, report: Report) -> list[Table]:
@@ -93,8 +100,11 @@ def json_tables(text: str, report: Report) -> list[Table]:
     for records in lists.values():
         names = list(dict.fromkeys(name for record in records for name in record))
         report.check_size(len(records), len(names))
+        if len(records) * len(names) > 100_000 + 20 * sum(map(len, records)):
+            raise report.error("the records in the JSON have few fields in common", _AGAIN)
         columns = [pa.array([_text(record.get(name)) for record in records], TEXT) for name in names]
-        tables += [Table([*map(_text, names)], columns, np.arange(1, len(records) + 1), preamble)] * bool(names)
+        if names:
+            tables.append(Table([*map(_text, names)], columns, np.arange(1, len(records) + 1), preamble))
     if not tables:
         raise report.error("the JSON holds no list of values", _AGAIN)
     return tables
@@ -106,38 +116,44 @@ def _lists_in(
     """Each list of records under a node. `labels` are the fields of the records around it, such as a meter's name."""
     if len(path) > _DEEPEST or not node or not isinstance(node, list | dict):
         facts.append(f"{' '.join(path[-2:])}\t{_text(node)}"[:300])
-    elif isinstance(node, list) and all(isinstance(item, dict) for item in node):
-        if not any(_is_series(part) for part in node[0].values()):
-            yield path, [labels | _flat(item) for item in node]
-            return
-        for item in node:
-            own = {name: part for name, part in item.items() if not isinstance(part, list | dict)}
-            yield from _lists_in({k: v for k, v in item.items() if k not in own}, (*path, ""), labels | own, facts)
-    elif isinstance(node, list):
+    elif isinstance(node, dict):
+        records, used = _records_in(node)
+        if records:
+            yield path, [labels | record for record in records]
+        for name in (name for name in node if name not in used):
+            yield from _lists_in(node[name], (*path, name), labels, facts)
+    elif all(isinstance(item, list) and item and isinstance(item[0], dict) for item in node):  # a list for each sensor
+        yield from _lists_in([record for item in node for record in item], (*path, ""), labels, facts)
+    elif not all(isinstance(item, dict) for item in node):  # values, or rows of them
         facts.append("\t".join([*path[-1:], *map(_text, node[:3])]))
         rows = ({str(n): x for n, x in enumerate(item if isinstance(item, list) else [item], 1)} for item in node)
         yield path, [labels | row for row in rows]
+    elif any(map(_is_series, node[0].values())):  # such as meters, each with its readings
+        for item in node:
+            own = {name: part for name, part in item.items() if not isinstance(part, list | dict)}
+            yield from _lists_in({k: v for k, v in item.items() if k not in own}, (*path, ""), labels | own, facts)
     else:
-        by_stamp = {name: part for name, part in {"value": node, **node}.items() if _is_keyed_by_stamps(part)}
-        arrays = {name: part for name, part in node.items() if _is_series(part) and not _is_nested(part)}
-        if by_stamp:
-            stamps = dict.fromkeys(stamp for part in by_stamp.values() for stamp in part)
-            yield path, [labels | {"time": t} | _flat({k: v.get(t) for k, v in by_stamp.items()}) for t in stamps]
-        elif len(arrays) > 1 and len({len(part) for part in arrays.values()}) == 1:
-            yield path, [labels | dict(zip(arrays, row, strict=True)) for row in zip(*arrays.values(), strict=True)]
-        else:
-            arrays = {}
-        for name in () if "value" in by_stamp else node:
-            if name not in by_stamp and name not in arrays:
-                yield from _lists_in(node[name], (*path, name), labels, facts)
+        yield path, [labels | _flat(item) for item in node]
+
+
+def _records_in(node: dict[str, Any]) -> tuple[_Records, Container[str]]:
+    """The records of an object whose fields are columns, keyed by stamps or as lists. Also those fields' names."""
+    is_one_column = _is_keyed_by_stamps(node)
+    columns = {"value": node} if is_one_column else {k: part for k, part in node.items() if _is_keyed_by_stamps(part)}
+    by_stamp: dict[str, dict[str, Any]] = {}
+    for name, column in columns.items():
+        for stamp, value in column.items():
+            by_stamp.setdefault(stamp, {"time": stamp})[name] = value
+    if by_stamp:
+        return [*map(_flat, by_stamp.values())], node if is_one_column else columns
+    lists = {name: part for name, part in node.items() if _is_series(part) and not isinstance(part[0], list | dict)}
+    if len(lists) > 1 and len({len(part) for part in lists.values()}) == 1:
+        return [dict(zip(lists, row, strict=True)) for row in zip(*lists.values(), strict=True)], lists
+    return [], ()
 
 
 def _is_series(node: Any) -> bool:
     return isinstance(node, list) and len(node) > 1
-
-
-def _is_nested(items: list[Any]) -> bool:
-    return isinstance(items[0], list | dict)
 
 
 def _is_keyed_by_stamps(node: Any) -> bool:
@@ -150,6 +166,5 @@ def _flat(record: dict[str, Any]) -> dict[str, Any]:
 
 
 def _text(value: Any) -> str:
-    return (
-        "" if value is None or isinstance(value, list | dict) else str(value).strip().encode(errors="replace").decode()
-    )
+    text = "" if value is None or isinstance(value, list | dict) else str(value).strip()
+    return text.encode(errors="replace").decode()  # JSON can hold half of a character

@@ -76,16 +76,12 @@ def find_table(grid: CellGrid, column: object, report: Report) -> Table:
             find_table(replace(grid, rows=grid.rows.take(at), lines=grid.lines[at]), None, report) for at in blocks
         ]
         return one_table(tables, column, report)
-    numbered = [grid.row(body[0])] if _starts_with_numbered_header(grid, body, form) else []
-    if numbered:
-        report.warnings.append(
-            f"Line {grid.lines[body[0]]} was read as a header, as its numbers are unlike the others."
-        )
     is_other = filled > 0
     is_other[body] = False
     above, below = np.split(others := np.flatnonzero(is_other), [np.searchsorted(others, body[0])])
     header = _find_header(grid, above, form, report)
     _check_left_out(grid, below, list(header.values()), int(body[-1]), form, report)
+    numbered = _numbered_header(grid, body, list(header.values()), form, report)
     body = body[len(numbered) :]
     columns = [cells.take(body) for cells in columns]
     _check_widths(grid, columns, body, list(header.values()), report)
@@ -95,10 +91,8 @@ def find_table(grid: CellGrid, column: object, report: Report) -> Table:
     preamble = "\n".join("\t".join(grid.row(index)).strip()[:1000] for index in around)
     labels = distinct([names[index] or str(index + 1) for index in kept])
     # Rows that the names do not need may still be what a user calls a column by.
-    stack = [
-        grid.row(index) for index in above[-_MOST_ROWS:] if len(above) - above.searchsorted(index) >= above[-1] - index
-    ]
-    stack = [row for row in stack if all(form.values(row))] + numbered
+    run = np.split(above, np.flatnonzero(np.diff(above) > 1) + 1)[-1]  # with no empty line between them
+    stack = [row for index in run[-_MOST_ROWS:] if all(form.values(row := grid.row(index)))] + numbered
     titles = {name: " ".join(_cell_of(row, i) for row in stack) for name, i in zip(labels, kept, strict=True)}
     table = Table(labels, [columns[index] for index in kept], grid.lines[body], preamble, grid.delimiter)
     return replace(table, titles=titles) if len(stack) > 1 or len(header) > 1 else table
@@ -106,8 +100,9 @@ def find_table(grid: CellGrid, column: object, report: Report) -> Table:
 
 def _blocks(grid: CellGrid, body: Ints, used: Ints, form: _RowForm) -> list[Ints]:
     """For each distinct header that stands right above some data, the rows from it to the next other header."""
-    others = np.setdiff1d(used[used.searchsorted(body[np.diff(body, prepend=-2) > 1]) - 1], body, True)
-    rows = ((int(index), grid.row(index)) for index in np.sort(others[others < body[-1]])[:100_000])
+    firsts = body[np.diff(body, prepend=-2) > 1]  # of each run of data
+    above = np.setdiff1d(used[used.searchsorted(firsts) - 1], body)
+    rows = ((int(index), grid.row(index)) for index in above[above < body[-1]][:100_000])
     headers = {i: folded("".join(row)) for i, row in rows if _cell_of(row, form.key) and _is_header(row, form)}
     edges, blocks = [0, *list(headers)[1:], len(grid)], dict[str, list[Ints]]()
     for header, (start, end) in zip(headers.values(), pairwise(edges), strict=False):
@@ -120,25 +115,33 @@ def _is_header(row: list[str], form: _RowForm) -> bool:
     return bool(values) and all(map(_is_text, values)) and not (_is_comment(row) or kind_of(_cell_of(row, form.key)))
 
 
-def _starts_with_numbered_header(grid: CellGrid, body: Ints, form: _RowForm) -> bool:
-    """Whether the first row of a table with no stamps holds heights, years or the columns' numbers, and not data."""
-    first = form.values(grid.row(body[0]))
-    if (
-        form.stamped
-        or len(body) < 12
-        or year_step_s(len(body))
-        or not all(re.fullmatch(r"\d+", c, re.A) for c in first)
-    ):
-        return False
-    rest = [form.values(grid.row(index)) for index in body[1:][spread(len(body) - 1, 300)]]
-    plain = r"-?\d{1,20}(?:[.,]\d+)?(?:e0)?"
-    sizes = np.array(
-        [[c.replace(",", ".") if re.fullmatch(plain, c) else "nan" for c in r] for r in (first, *rest)], float
-    )
-    low, high = np.fmin.reduce(sizes[1:]), np.fmax.reduce(sizes[1:])
-    is_far = (high > low) & (np.abs(sizes[0] - (low + high) / 2) > 1.5 * (high - low))
-    is_counting = len(first) > 2 and (np.diff(sizes) == 1).all(axis=1).tolist()[:2] == [True, False]
-    return bool(is_counting or (is_far.mean() >= 0.25 and (len(first) > 2 or year_step_s(len(body) - 1))))
+def _numbered_header(
+    grid: CellGrid, body: Ints, header: list[list[str]], form: _RowForm, report: Report
+) -> list[list[str]]:
+    """The first row of a table with no stamps, if it holds heights, years or the columns' numbers, and not data."""
+    row, line = grid.row(body[0]), grid.lines[body[0]]
+    if form.stamped or len(body) < 12 or year_step_s(len(body)) or not all(map(str.isdecimal, form.values(row))):
+        return []
+    rows = [row, *(grid.row(index) for index in body[1:][spread(len(body) - 1, 300)])]
+    numbers = np.array([[_plain_number(cell) for cell in form.values(one)] for one in rows])
+    first, low, high = numbers[0], np.fmin.reduce(numbers[1:]), np.fmax.reduce(numbers[1:])
+    is_far = (high > low) & ((first > high + (high - low)) | (first < low - (high - low)))
+    is_counting = len(first) > 2 and (np.diff(first) == 1).all() and not (np.diff(numbers[1]) == 1).all()
+    is_one_over_a_year = year_step_s(len(body) - 1)
+    if not (is_counting or (is_far.any() and (len(first) > 2 or is_one_over_a_year))):
+        return []
+    # One odd number may be a spike, and columns that have their names need no more.
+    is_named = len(header) == 1 and len(set(form.values(header[0])) - {""}) == len(first)
+    is_plainly_odd = is_counting or (is_far.mean() > 0.5 and first.any())
+    if is_one_over_a_year or len(header) > 1 or (is_plainly_odd and not is_named):
+        report.warnings.append(f"Line {line} was read as a header, as its numbers are unlike the others.")
+        return [row]
+    report.warnings.append(f"The numbers of line {line} are unlike the others. If it is a header, remove it.")
+    return []
+
+
+def _plain_number(cell: str) -> float:
+    return float(cell.replace(",", ".")) if re.fullmatch(r"-?\d{1,20}(?:[.,]\d+)?(?:e0)?", cell) else np.nan
 
 
 def _filled(cells: Cells) -> Bools:

@@ -30,21 +30,17 @@ class Publisher:
 
 SRW_CELLS = r"\A(?:[^\t\n]*\t){{{}}}"  # as a label: this many cells of the first line
 _SRW = r"(?im)^(?:(?:Temperature|Pressure|(?:Wind ?)?(?:Speed|Direction))\b[^\t\n]*(?:\t|$)){4}", SRW_CELLS.format(6)
-_PVGIS = {"P": "W", "T2m": "degC", "WS10m": "m/s"} | {f"G{a}({b})": "W/m2" for a in ("", "b", "d") for b in "hin"}
-_AEMO = {"RRP": "AUD/MWh", "TOTALDEMAND": "MW", "SCADAVALUE": "MW"}
+_PVGIS = r"(?im)(^|\t)time(\t|$| ?\(UTC)", r"(?i)\bG[bd]?\([hin]\)|\bT2m\tWS10m", r"(?i)latitude|H_sun|WS10m|\(UTC\)"
+_PVGIS_UNITS = {"P": "W", "T2m": "degC", "WS10m": "m/s"}
+_PVGIS_UNITS |= {f"G{part}({plane})": "W/m2" for part in ("", "b", "d") for plane in "hin"}
+_AEMO = r"(?i)\bSETTLEMENTDATE\b", r"(?i)\b(REGIONID|RRP|DUID|TOTALDEMAND)\b"
+_AEMO_UNITS = {"RRP": "AUD/MWh", "TOTALDEMAND": "MW", "SCADAVALUE": "MW"}
+_TMY3_STATION = r"\A\d+\t(?:[^\t\n]*\t){1,8}?(?=[-+\d.,]+\t)"  # its number, and the cells before the next number
 _MEANS = r"(?:radiation|irradiance|precipitation|rain|snowfall|sunshine_duration)(?!_instant|_probability)"
 PUBLISHERS = (
-    Publisher(
-        "PVGIS",
-        (r"(?im)(^|\t)time(\t|$| ?\(UTC)", r"(?i)\bG[bd]?\([hin]\)|\bT2m\tWS10m"),
-        0,
-        samples=True,
-        units=_PVGIS,
-    ),
-    Publisher(
-        "AEMO", (r"(?i)\bSETTLEMENTDATE\b", r"(?i)\b(REGIONID|RRP|DUID|TOTALDEMAND)\b"), 10, ends="", units=_AEMO
-    ),
-    Publisher("Enedis", (r"\bPRM\b", "(?i)Courbe de charge", r"\bHorodate\b"), ends=""),
+    Publisher("PVGIS", _PVGIS, 0, samples=True, units=_PVGIS_UNITS),
+    Publisher("AEMO", _AEMO, 10, ends="", units=_AEMO_UNITS),
+    Publisher("Enedis", (r"\bPRM\b", r"(?i)Courbe de charge|\tValeur\tNature\tPas\b", r"\bHorodate\b"), ends=""),
     Publisher("NASA POWER", ("NASA/POWER", r"\bLST\b"), "longitude|coordinates", 15, missing=(-999,)),
     Publisher("NASA POWER", ("NASA/POWER",), 0, missing=(-999,)),
     Publisher("Open-Meteo", ("utc_offset_seconds",), "utc_offset_seconds", HOUR_S, _MEANS),  # it has no clock changes
@@ -52,12 +48,7 @@ PUBLISHERS = (
     Publisher("SRW", (*_SRW, "(?i)WIND Toolkit"), 0),
     Publisher("SRW", _SRW, SRW_CELLS.format(6), 15),
     Publisher("NSRDB", (r"\bLat(itude)?\t", r"(?m)^Year\tMonth\tDay\tHour\tMinute\t.*(GHI|DNI)"), samples=True),
-    Publisher(
-        "TMY3",
-        (r"Date \(MM/DD/YYYY\)\tTime \(HH:MM\)\t",),
-        r"\A\d+\t(?:[^\t\n]*[^\d\t\n][^\t\n]*\t)*?(?=[-+\d.,]+\t)",
-        ends="",
-    ),
+    Publisher("TMY3", (r"Date \(MM/DD/YYYY\)\tTime \(HH:MM\)\t",), _TMY3_STATION, ends=""),
 )
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from cosim.arrays import Bools, Floats, Ints
 from cosim.errors import InputError, InputIssue
@@ -87,14 +88,15 @@ def on_steps(rows: Rows, step_s: int, is_step_given: bool, report: Report) -> Re
 
 def _without_stray(rows: Rows, step_s: int, report: Report) -> Rows:
     """Move a lone row that is off the steps to the nearest one if that is free, or else leave it out."""
-    times_s = rows.times_s
-    off_s = (
-        times_s - times_s[0] - int(np.median((times_s - times_s[0]) % step_s)) + step_s // 2
-    ) % step_s - step_s // 2
-    if len(times_s) < 20 or not 0 < np.count_nonzero(off_s) <= 1 + len(times_s) // 5000:
+    since_s = rows.times_s - rows.times_s[0]
+    usual_s = int(np.median(since_s % step_s))  # not 0 if the first row is the stray one
+    off_s = (since_s - usual_s) % step_s
+    off_s[2 * off_s >= step_s] -= step_s  # nearer to the next step
+    if len(off_s) < 20 or not 0 < np.count_nonzero(off_s) <= 1 + len(off_s) // 5000:
         return rows
-    moved_s = times_s - off_s
-    kept = (off_s == 0) | ~np.isin(moved_s, times_s) & (np.diff(moved_s, prepend=0) != 0)
+    moved_s = rows.times_s - off_s
+    is_free = ~np.isin(moved_s, rows.times_s) & (np.diff(moved_s, prepend=0) != 0)
+    kept = (off_s == 0) | is_free
     for row in np.flatnonzero(off_s)[:5]:
         done = f"was moved by {-off_s[row]} s onto them" if kept[row] else "was left out"
         report.warnings.append(f"Line {rows.lines[row]} is off the steps of {step_s} s, and {done}.")
@@ -131,7 +133,12 @@ def differenced(rows: Rows, step_s: int, is_step_given: bool, report: Report) ->
 
 
 def _gains(totals: Floats, report: Report) -> Floats:
-    gains = np.diff(totals, axis=0)
+    # A logger may write 0 when it loses its meter. The way back up from there is no gain.
+    others = pd.DataFrame(totals).where(totals != 0)
+    before, after = others.ffill().to_numpy(), others.bfill().to_numpy()
+    if (lost := (totals == 0) & (before <= after) & (after < 1.1 * before)).any():
+        report.warnings.append(f"Readings of 0 amid the running total, each left as a gap: {lost.sum()}.")
+    gains = np.diff(np.where(lost, np.nan, totals), axis=0)
     if (fallen := gains < 0).any():
         report.warnings.append(f"Times that the running total falls, each left as a gap: {fallen.sum()}.")
     return np.where(fallen, np.nan, gains)

@@ -15,14 +15,15 @@ from cosim.series.tables.time_columns import TimeColumns
 from cosim.series.tables.values import is_missing, is_number
 
 _SOURCES = {*IDENTIFIER, "entity", "sensor", "name", "meter", "device", "channel", "tag"}
-_STATUS = {"status", "statut", "quality", "qualität", "qualité", "flag", "validity", "validation", "valid"}
-_INVALID = re.compile(r"(?i)(?:invalid|not valid|bad|error|fault|failed|missing|no data|ungültig|fehl|gestört)\w*")
+_STATUS = {"status", "statut", "quality", "qualität", "qualité", "flag", "validity", "validation", "valid", "invalid"}
+_INVALID = re.compile(r"(?i)(?!.*fre[ei])(invalid|not valid|bad|error|failed|missing|no data|ungültig|fehl|gestört)")
+_INVALID_IF = {"valid": ("false", "no", "0"), "invalid": ("true", "yes", "1")}  # in a column with this word as its name
 
 
 def rows_where(table: Table, options: ReadOptions, report: Report) -> Table:
     """The rows that the option `where` keeps."""
     for name, wanted in (options.where or {}).items():
-        cells = table.text(find_name(name, table.names, report))
+        cells = table.text(find_name(name, table.names, report, table.titles))
         present, kept = cells.unique().to_pylist(), np.zeros(len(cells), dtype=bool)
         for label in map(str, wanted if isinstance(wanted, list) else [wanted]):
             same = [label] if label in present else [text for text in present if folded(text) == folded(label)]
@@ -82,15 +83,16 @@ def check_one_source(table: Table, time: TimeColumns, options: ReadOptions, repo
 def without_invalid(table: Table, column: int, values: Floats, report: Report) -> Floats:
     """The values, with a gap in each row that their column of statuses marks as invalid."""
     statuses = [place for place, name in enumerate(table.names) if words(name) & _STATUS and place != column]
-    own = words(table.names[column])
-    others = set().union(*(words(name) for place, name in enumerate(table.names) if place not in statuses)) - own
+    numeric = [place for place, sample in enumerate(table.samples) if any(map(is_number, sample[:5]))]
+    others = {word for place in numeric if place not in statuses for word in words(table.names[place])}
+    others -= words(table.names[column])
     # `gas_status` is not about electricity. Of several, the first to the right of the values is theirs.
     statuses = [place for place in statuses if not words(table.names[place]) & others]
     for place in sorted(statuses, key=lambda place: (place < column, abs(place - column)))[:1]:
         name, coded = table.names[place], table.text(place).dictionary_encode()
         for code, mark in enumerate(coded.dictionary.to_pylist()[:50]):
             rows = coded.indices.to_numpy() == code
-            if _INVALID.match(mark) or ("valid" in words(name) and mark.lower() in ("false", "no", "0")):
+            if _INVALID.match(mark) or any(mark.lower() in _INVALID_IF.get(word, ()) for word in words(name)):
                 report.warnings.append(f"Rows whose '{name}' is '{mark}', each left as a gap: {rows.sum()}.")
                 values = np.where(rows, np.nan, values)
             elif (values[rows] == 0).all() and rows.mean() < 0.3 and (values[~rows] == 0).mean() < 0.2:

@@ -93,10 +93,7 @@ class Table:
         return "\n".join([self.preamble, "\t".join(self.names)])
 
     def columns_called(self, name: object) -> list[int]:
-        """The positions of the columns that have this name, or else all of its words in the rows of their header."""
-        wanted = set(str(name).casefold().split())
-        titles = [set(f"{self.titles[n]} {n}".casefold().split()) if n in self.titles else {""} for n in self.names]
-        return matching(name, self.names) or [place for place, title in enumerate(titles) if wanted <= title]
+        return matching(name, self.names, self.titles)
 
     def text(self, column: int) -> Cells:
         return pc.cast(self.columns[column], TEXT).fill_null("")
@@ -117,11 +114,11 @@ class Table:
         return replace(self, columns=[cells.take(rows) for cells in self.columns], lines=self.lines[rows])
 
 
-def matching(name: object, names: list[str]) -> list[int]:
+def matching(name: object, names: list[str], titles: dict[str, str] | None = None) -> list[int]:
     """The positions of the columns that `name` means.
 
     An exact match wins. Otherwise letter case and spaces are ignored, then the unit, then all after a bracket.
-    Last, the name is tried as it would look if the file was saved in another code page.
+    Then the name is tried as it would look in another code page. Last, its words may be anywhere in `titles`.
     """
     wanted = str(name)
     if wanted in names:
@@ -131,14 +128,16 @@ def matching(name: object, names: list[str]) -> list[int]:
         for shorten in (str, without_unit, before_unit, lambda known: re.split(r"[(\[]", known)[0]):
             if places := [place for place, known in enumerate(names) if folded(shorten(known)) == spelling]:
                 return places
-    return []
+    parts = set(wanted.casefold().split())
+    having = {known for known, title in (titles or {}).items() if parts <= set(f"{title} {known}".casefold().split())}
+    return [place for place, known in enumerate(names) if known in having]
 
 
-def find_name(name: object, names: list[str], report: Report, choices: list[str] | None = None) -> int:
-    """The position of the one column that `name` means. An error suggests `choices`, or else all names."""
-    places = matching(name, names)
+def find_name(name: object, names: list[str], report: Report, titles: dict[str, str] | None = None) -> int:
+    """The position of the one column that `name` means."""
+    places = matching(name, names, titles)
     if not places:
-        raise report.error(f"there is no column '{name}'", suggest(name, names if choices is None else choices))
+        raise report.error(f"there is no column '{name}'", suggest(name, names))
     if len(places) > 1:
         raise report.error(f"several columns are called '{name}'", f"Name one of {listed([names[p] for p in places])}")
     return places[0]

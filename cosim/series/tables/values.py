@@ -50,6 +50,7 @@ _WITH_MARK = {
 _SCIENTIFIC = r"^\d+\.\d+[eE][-+]?\d+$"  # a point that is a decimal mark in any locale
 _OTHER = {".": ",", ",": "."}
 _UNIT_WORDS = {"unit", "units", "uom", "einheit", "unité", "unite", "unidad", "eenheid", "maßeinheit"}
+_AROUND_UNIT = {"attributes", "of", "measure", "measurement"}
 _RATING = re.compile(r"(?i)capacity|rated|rating|nominal|size|install|nenn")
 _REACH = 6  # how many columns a unit may stand from its values
 
@@ -257,22 +258,13 @@ def _texts(words: Sequence[str]) -> Cells:
     return pa.array(words, TEXT)
 
 
-def named_column(table: Table, name: object, choices: list[str], report: Report) -> int:
-    places = table.columns_called(name)
-    if len(places) > 1:
-        names = listed([table.names[place] for place in places])
-        raise report.error(f"several columns are called '{name}'", f"Name one of {names}")
-    return places[0] if places else find_name(name, table.names, report, choices)
-
-
 def value_columns(table: Table, taken: set[int], options: ReadOptions, every: bool, report: Report) -> list[int]:
     """The columns to read: the one that is named, `every` one with numbers, or the only one. `taken` are the time's."""
     if options.column is not None:
-        choices = [name for column, name in enumerate(table.names) if column not in taken]
-        column = named_column(table, options.column, choices, report)
-        if column in taken:
-            raise report.error(f"column '{table.names[column]}' holds the time", "Set `column` to a column of values")
-        return [column]
+        free = [column for column in range(len(table.names)) if column not in taken]
+        if (named := table.columns_called(options.column)) and taken.issuperset(named):
+            raise report.error(f"column '{table.names[named[0]]}' holds the time", "Set `column` to a column of values")
+        return [free[find_name(options.column, [table.names[column] for column in free], report, table.titles)]]
     numeric, empty = [], []
     for column, sample in enumerate(table.samples):
         cells = [cell for cell in sample if not is_missing(cell)]
@@ -313,7 +305,7 @@ def _unit_beside(table: Table, column: int, where: Callable[[], str | None], rep
     """From a column of units, or of labels such as `Import (kW)`. It belongs to the nearest column of values."""
     for other in range(max(0, column - _REACH), min(len(table.names), column + _REACH + 1)):
         sample = table.samples[other]
-        is_of_units = words(table.names[other]) and words(table.names[other]) <= _UNIT_WORDS
+        is_of_units = (named := words(table.names[other]) - _AROUND_UNIT) and named <= _UNIT_WORDS
         if not sample or is_number(sample[0]) or not (is_of_units or _unit_in_cell(sample[0], table.names[other])):
             continue
         nearby = range(max(0, other - _REACH), min(len(table.names), other + _REACH + 1))

@@ -12,12 +12,13 @@ import pyarrow.compute as pc
 
 from cosim.arrays import Bools, Floats, Ints
 from cosim.errors import InputError
+from cosim.series.tables import zones
 from cosim.series.tables.options import RESAMPLED, ReadOptions
 from cosim.series.tables.publishers import publisher_of
 from cosim.series.tables.stamps import ABSENT, DOTTED, NO_DATE, SLASHED, UNAMBIGUOUS, Stamps, read_stamps
 from cosim.series.tables.table import Report, Table, flags, placeholder_day, placeholder_year
 from cosim.series.tables.time_columns import Label, TimeColumns, label_of
-from cosim.series.tables.zones import ABBREVIATIONS, StatedZone, abbreviated, zone_in, zone_of_cell, zone_stated
+from cosim.series.tables.zones import StatedZone
 from cosim.spec import seconds_of
 from cosim.timeline import DAY_S, HOUR_S, dates_of
 
@@ -216,11 +217,13 @@ class WallTimeReader:
         for zone, rows in named.items():
             offset_s[rows] = ABSENT if zone.offset_s is None else zone.offset_s
         names = [self.table.names[self.roles[role]] for role in _TIMELY_ROLES if role in self.roles]
-        zones = (zone_stated(name, self.table.preamble, self.options.timezone) for name in names)
         # A column's own zone comes first: a file may have been edited since it was downloaded.
-        named_in = (zone_in(name, self.options.timezone) for name in names)
-        stated = next(filter(None, (*named_in, self.publisher.zone_of(self.table.heading), *zones)), None)
+        in_names = [zones.zone_in(name, self.options.timezone) for name in names]
+        in_titles = [zones.zone_stated(name, self.table.preamble, self.options.timezone) for name in names]
+        stated = next(filter(None, (*in_names, self.publisher.zone_of(self.table.heading), *in_titles)), None)
         known = offset_s != ABSENT
+        if not stated and not known.any() and (unknown := zones.unknown_zone(self.table.preamble)):
+            self.report.warnings.append(f"The file's zone, '{unknown}', is not known. See that `timezone` is that one.")
         if known.any() and not known.all() and not (stated or self.options.timezone):
             problem = "has no offset from UTC, as other rows have"
             raise self._date_error(int(known.argmin()), problem, "Set `timezone` for such rows")
@@ -230,14 +233,14 @@ class WallTimeReader:
         """The zones that are named after the stamps or in a column of their own, and the rows of each."""
         given, named = self.options.timezone, dict[StatedZone, Bools]()
         pairs = [
-            (abbreviated(list(ABBREVIATIONS)[code], given), stamps.zone == code)
+            (zones.abbreviated(list(zones.ABBREVIATIONS)[code], given), stamps.zone == code)
             for code in np.unique(stamps.zone)
             if code != ABSENT
         ]
         if "zone" in self.roles and not pairs and (stamps.offset_s == ABSENT).all():
             cells = self.table.text(self.roles["zone"])
             texts = cells.unique().to_pylist()[:20]
-            pairs = [(zone, flags(pc.equal(cells, text))) for text in texts if (zone := zone_of_cell(text, given))]
+            pairs = [(zone, flags(pc.equal(cells, t))) for t in texts if (zone := zones.zone_of_cell(t, given))]
         for zone, rows in pairs:
             named[zone] = rows | named.get(zone, False)
         return named

@@ -49,12 +49,20 @@ _PREVAILING = {
     "America/Los_Angeles": r"PST ?/ ?PDT|PPT|Pacific(?: Prevailing)? Time",
 }
 _FIXED = r"(?:UTC|GMT) ?([-+]) ?(\d\d?)(?::?(\d\d))?(?!\d)"
-_STATEMENT = re.compile(
-    r"(?i)(?:time ?zone|zeitzone|fuseau horaire|\btz\b|"
-    r"(?:time|stamp|date|data|hour|value|zeit|heure)[^\n\t]{0,60}? (?:in|en|are|is|as|to|use)\b)\W{0,4}(?=(.{2,50}))"
-)
-_MADE = "creat|generat|export|download|updat|print|retriev|access"
+# What follows "Time zone:" or "all times are in", up to the end of that sentence.
+_ZONE_LABEL = r"time ?zone|zeitzone|fuseau horaire|\btz\b"
+_TIMES_ARE_IN = r"(?:time|stamp|date|data|hour|value|zeit|heure)[^\n\t]{0,60}? (?:in|en|are|is|as|to|use)\b"
+_STATEMENT = re.compile(rf"(?i)(?:{_ZONE_LABEL}|{_TIMES_ARE_IN})\W{{0,4}}(?=((?:(?!\. ).){{2,50}}))")
 _ZONE_ALONE = re.compile(r"(?m)(?:^|[\t(\[])([A-Z]{3,4}(?:/[A-Z]{3,4}|[-+][\d:]+)?|[\w ]{5,30} Time)(?=[\t)\]]|$)")
+_NOT_OF_STAMPS = re.compile(
+    r"(?im:^(?=.*\b(?:creat|generat|export|download|updat|print|retriev|access)ed\b).*\d:\d\d.*)"  # when it was made
+    r"|(?im:^(?:site|name|customer|address|store|account)(?: name)?(?::|\t)\s?[\w ]*$)"  # a place, whatever its name
+    r"|(?<!: )(?<!\t)\b(?:[Ee]st|[Ww]et)\b"  # ordinary words
+)
+_OTHER_ZONE = re.compile(
+    rf"(?i:{_ZONE_LABEL})[:\t ]+([A-Z]{{3,4}})\b|((?:[A-Z][a-z]+ ){{1,2}}(?:Standard|Summer) Time)"
+)
+_COUNTRY_HOURS = {"India": 5.5, "China": 8, "Singapore": 8, "Korea": 9, "South Africa": 2, "Atlantic": -4, "Alaska": -9}
 _SPELLED_ZONE = re.compile(
     r"(?i)(?:(Australian )?(Eastern|Central|Mountain|Pacific|Western|Hawaii|Japan)(?: (Europe)an)?"
     r"(?: (Standard|Daylight|Summer)(?: Savings?)?)?|(?:Coordinated )?Universal|Greenwich Mean|Zulu) Time"
@@ -110,7 +118,10 @@ def zone_in(text: str, given: str | None) -> StatedZone | None:
     for candidate in re.findall(r"[A-Za-z]+(?:/[A-Za-z_]+(?:[-+]\d+)?){1,2}", text):
         if name := _zones().get(candidate.lower()):
             return StatedZone(name)
-    text = re.sub(r"_|(?<=[a-z])(?=[A-Z])", " ", text)
+    for country, hours in _COUNTRY_HOURS.items():  # their abbreviations, such as IST, have several meanings
+        if re.search(rf"(?i){country}n? Standard Time", text):
+            return StatedZone(fixed_zone(int(hours * 3600)))
+    text = re.sub(r"_|(?<=[a-z])(?=[A-Z])|\bEst\.", " ", text)
     text = _SPELLED_ZONE.sub(_initials, text)
     for name, spelling in _PREVAILING.items():
         if re.search(rf"(?<![a-z])(?<!australian )(?:{spelling.replace(' ?/ ?', ' ?[/ ] ?')})(?![a-z])", text, re.I):
@@ -141,15 +152,19 @@ def zone_of_cell(text: str, given: str | None) -> StatedZone | None:
 
 
 def zone_stated(column: str, preamble: str, given: str | None) -> StatedZone | None:
-    """The zone in a column's name, or in a statement such as `Time zone: UTC` or `time in UTC` around the table."""
-    # When a file was made says nothing of its stamps.
-    preamble = re.sub(rf"(?im)^.*\b(?:{_MADE})ed\b.*\d:\d\d.*$", "", preamble)
-    about_column = re.findall(rf"(?<!\w){re.escape(column)} in ([\w/+:-]+)", preamble)
-    texts = about_column
-    if not about_column and "local" not in column.lower():
-        texts += [*cells_under({"timezone", "time zone", "tz"}, preamble), *_STATEMENT.findall(preamble)]
-        texts += _ZONE_ALONE.findall(preamble)
-    return zone_in(column, given) or next(filter(None, (zone_of_cell(text, given) for text in texts)), None)
+    """A column's zone, from a statement such as `Time zone: UTC` or `time in UTC` around the table."""
+    preamble = _NOT_OF_STAMPS.sub("", preamble)
+    texts = re.findall(rf"(?<!\w){re.escape(column)} in ([\w/+:-]+)", preamble)
+    if not texts and "local" not in column.lower():
+        texts = cells_under({"timezone", "time zone", "tz"}, preamble)
+        texts += _STATEMENT.findall(preamble) + _ZONE_ALONE.findall(preamble)
+    return next(filter(None, (zone_of_cell(text, given) for text in texts)), None)
+
+
+def unknown_zone(preamble: str) -> str | None:
+    """What is written like a zone, for the text around a table in which `zone_stated` finds none."""
+    found = _OTHER_ZONE.search(_NOT_OF_STAMPS.sub("", preamble))
+    return found[1] or found[2] if found and "local" not in found[0].lower() else None
 
 
 def _offset_name(fixed: re.Match[str]) -> str | None:

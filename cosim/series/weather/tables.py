@@ -14,9 +14,8 @@ from cosim.series.record import Site
 from cosim.series.spec import SeriesSpec
 from cosim.series.tables import Source, read_columns
 from cosim.series.tables.publishers import SRW_CELLS, publisher_of, stated_number
-from cosim.series.tables.table import Report, Table, listed
+from cosim.series.tables.table import Report, find_name, listed
 from cosim.series.tables.units import conversion, unknown_unit, without_unit
-from cosim.series.tables.values import named_column
 from cosim.timeline import DAY_S
 
 WEATHER_UNITS = {"ghi": "W/m2", "dni": "W/m2", "dhi": "W/m2", "temp_air": "degC", "wind_speed": "m/s"}
@@ -40,20 +39,22 @@ def read_table(source: Source, spec: SeriesSpec, zone: str | None) -> tuple[pd.D
     table = read_columns(source, options, every=True, default_timezone=zone)
     facts, publisher = table.attrs, publisher_of(table.attrs["heading"])
     report = Report(facts["source"], facts["notes"])
-    header = Table(list(table), [], np.zeros(0, np.int64), titles=facts["titles"])
-    chosen = {key: header.names[named_column(header, name, header.names, report)] for key, name in names.items()}
-    heights = {name: _height_m(f"{name} {facts['titles'].get(name, '')}".strip()) for name in header.names}
+    header = list(table)
+    chosen = {key: header[find_name(name, header, report, facts["titles"])] for key, name in names.items()}
+    if publisher.name in TABLE_FORMATS and facts["step_s"] >= DAY_S:
+        raise report.error("it has one row a day, which does not tell an hour's weather", "Download hourly weather")
+    heights = {name: _height_m(f"{name} {facts['titles'].get(name, '')}".strip()) for name in header}
     for key in WEATHER_UNITS:
-        found = [name for name in header.names if without_unit(name).lower().replace(" ", "_") == key]
+        found = [name for name in header if without_unit(name).lower().replace(" ", "_") == key]
         if not found and publisher.name in TABLE_FORMATS:
-            found = [name for name in header.names if re.match(_PUBLISHED_NAMES[key], name, re.I)]
+            found = [name for name in header if re.match(_PUBLISHED_NAMES[key], name, re.I)]
         if found and key not in chosen:
             # PV needs the air near the ground. A file with no sun is for a turbine.
             wanted_m = (spec.wind_height_m or _HUB_M * ("ghi" not in chosen)) if key == "wind_speed" else 0.0
             chosen[key] = min(found, key=lambda name: abs((heights[name] or 0) - wanted_m))
             report.notes += [f"{key} is '{chosen[key]}'. `columns` can name another."] * (len(found) > 1)
     if not chosen:
-        remedy = f"Say under `columns` which of {listed(header.names)} hold {', '.join(WEATHER_UNITS)}"
+        remedy = f"Say under `columns` which of {listed(header)} hold {', '.join(WEATHER_UNITS)}"
         raise report.error("it has no weather", remedy)
     weather = pd.DataFrame(index=table.index)
     for key, name in chosen.items():
@@ -63,7 +64,7 @@ def read_table(source: Source, spec: SeriesSpec, zone: str | None) -> tuple[pd.D
         if not (factors := conversion(stated or WEATHER_UNITS[key], WEATHER_UNITS[key], facts["step_s"])):
             raise report.error(f"{key} is in {stated}", f"Convert '{name}' to {WEATHER_UNITS[key]}")
         weather[key] = values = table[name].to_numpy() * factors[0] + factors[1]
-        is_late = re.search(publisher.ends, name) and not all(re.search(publisher.ends, n) for n in header.names)
+        is_late = re.search(publisher.ends, name) and not all(re.search(publisher.ends, n) for n in header)
         if is_late and not options.stamps:  # a mean of the interval before its stamp, among values that are not
             day = DAY_S // facts["step_s"]
             weather[key] = np.append(values[1:], values[-day] if 1 < day <= len(values) else np.nan)
