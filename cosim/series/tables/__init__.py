@@ -52,7 +52,7 @@ from cosim.series.tables.regularise import (
 )
 from cosim.series.tables.rows import check_one_source, rows_where, where_remedy, without_invalid
 from cosim.series.tables.table import CellGrid, Report, Table, matching, year_step_s
-from cosim.series.tables.time_columns import TimeColumns, find_time_columns, unfolded
+from cosim.series.tables.time_columns import CLOCK_ROLES, TimeColumns, find_time_columns, unfolded
 from cosim.series.tables.units import Unit, parse_unit, unit_in_name
 from cosim.series.tables.values import read_numbers, unit_of, value_columns
 from cosim.series.tables.wall_time import WallTimeReader
@@ -63,7 +63,9 @@ _REGISTER = re.compile(r"(?i)cumul|kumul|register|reading|z.{1,2}hlerstand|meter
 _STATED_END = re.compile(
     r"(?i)(?:hour|interval|period)[- ]ending(?!\W*(?:\w+ )?\d)"  # but not "billing period ending 29 February"
     r"|(?:stamps?|times?)\b(?:(?!\bnot\b).){0,40}\bend of (?:the|each|its) [\w -]{0,20}(?:interval|period|hour|step)"
+    r"|averaging method: end of period"
 )
+_INTERNAL_FACTS = ("units", "heading", "titles", "implied")
 _Options = TypeVar("_Options", bound=ReadOptions)
 Source: TypeAlias = str | os.PathLike[str] | pd.Series | pd.DataFrame
 
@@ -155,9 +157,7 @@ def read_series(
     for warning in frame.attrs["warnings"]:
         logging.getLogger("cosim").warning("%s: %s", frame.attrs["source"], warning)
     series = frame.iloc[:, 0]
-    series.attrs = {
-        key: fact for key, fact in frame.attrs.items() if key not in ("units", "heading", "titles", "implied")
-    }
+    series.attrs = {key: fact for key, fact in frame.attrs.items() if key not in _INTERNAL_FACTS}
     series.attrs["unit"] = frame.attrs["units"][series.name]
     return series
 
@@ -173,14 +173,15 @@ def read_columns(
         report = Report(str(source))
         table = open_file(source, options, report)
         if isinstance(table, CellGrid):
-            result = _Result(*read_nem12(table, options, every, report), options.timezone or MARKET_ZONE)
+            regular, units = read_nem12(table, options, every, report)
+            result = _Result(regular, _with_given_unit(units, options, report), options.timezone or MARKET_ZONE)
         else:
             result = _read_table(*_as_published(table, options, report), every, default_timezone, report)
             result = replace(result, table=table)
     else:
         problem = f"a {type(source).__name__} cannot be read"
         raise InputError(InputIssue(problem, "Give a path, a Series or a DataFrame"))
-    return _frame_of(result, options, report)
+    return _frame_of(result, report)
 
 
 def checked_options(kind: type[_Options], **given: Any) -> _Options:
@@ -213,14 +214,14 @@ def _read_pandas(
 def _as_published(table: Table, options: ReadOptions, report: Report) -> tuple[Table, ReadOptions]:
     """Add the units and the code for a missing value that the file's format implies."""
     publisher = publisher_of(table.heading)
-    report.notes += [f"The format is that of {publisher.name}."] * bool(publisher.name)
+    if not publisher.name:
+        return table, options
+    report.notes.append(f"The format is that of {publisher.name}.")
     if publisher.name == "SRW" and not options.step and not year_step_s(len(table)):
         options = options.model_copy(update={"step": "1h"})
     if publisher.missing:
         options = options.model_copy(update={"missing": [*publisher.missing, *(options.missing or ())]})
-    units = {
-        table.names[place]: unit for name, unit in publisher.units.items() for place in matching(name, table.names)
-    }
+    units = {table.names[at]: unit for name, unit in publisher.units.items() for at in matching(name, table.names)}
     return replace(table, units=units | table.units), options
 
 
@@ -229,8 +230,7 @@ def _read_table(
 ) -> _Result:
     table = rows_where(table, options, report)
     time = find_time_columns(table, options, report)
-    has_days = bool(time.roles.keys() & {"date", "day"})
-    has_days_only = has_days and not time.roles.keys() & {"datetime", "clock", "hour", "period"}
+    has_days_only = time.roles.keys() & {"date", "day"} and not time.roles.keys() & CLOCK_ROLES
     names_one = options.column is not None and table.columns_called(options.column)
     if has_days_only and not names_one and (long := unfolded(table)):
         report.notes.append("One row a day, with a column for each interval.")
@@ -245,6 +245,7 @@ def _read_table(
     units = {table.names[c]: u or unit_of(table, c, where, report) for c, (_, u) in zip(columns, read, strict=True)}
     if len(units) < len(columns):
         raise report.error("several columns have one name", "Give each a name of its own")
+    units = _with_given_unit(units, options, report)
     if np.isnan(values).all():
         raise report.error(f"column '{table.names[columns[0]]}' has no values", "Check `column` and `missing`")
     if not time.roles.keys() - {"counter", "zone", "minute"}:
@@ -292,8 +293,7 @@ def _on_the_clock(
     placer.refuse_unplaced_repeat(placed)
     _check_not_cumulative(rows.values, units, options, report)
     if options.readings == "held":
-        given = [parse_unit(options.unit) if options.unit else unit for unit in units.values()]
-        regular = held(rows, step_s, [bool(unit and unit.per_interval) for unit in given], are_ends, report)
+        regular = held(rows, step_s, [bool(unit and unit.per_interval) for unit in units.values()], are_ends, report)
     else:
         lay_out = differenced if options.readings == "cumulative" else on_steps
         regular = lay_out(rows, step_s, options.step is not None, report)
@@ -311,11 +311,10 @@ def _own_zone(table: Table) -> str | None:
         return None  # a zone object with no name: the instants are right in UTC too
 
 
-def _frame_of(result: _Result, options: ReadOptions, report: Report) -> pd.DataFrame:
-    regular, values = result.regular, result.regular.values
+def _frame_of(result: _Result, report: Report) -> pd.DataFrame:
+    regular, values, units = result.regular, result.regular.values, result.units
     if not len(values):
         raise report.error("a running total needs two readings or more", "Check `readings`")
-    units = {name: _final_unit(name, unit, options, report) for name, unit in result.units.items()}
     zone = result.timezone if result.dated else None
     index = index_of(regular.start_s + regular.step_s * np.arange(len(values)), zone or "UTC")
     frame = pd.DataFrame(values, index if zone else index.tz_localize(None), list(units))
@@ -336,19 +335,20 @@ def _frame_of(result: _Result, options: ReadOptions, report: Report) -> pd.DataF
     return frame
 
 
-def _final_unit(name: str, stated: Unit | None, options: ReadOptions, report: Report) -> Unit | None:
+def _with_given_unit(units: dict[str, Unit | None], options: ReadOptions, report: Report) -> dict[str, Unit | None]:
     if not options.unit:
-        return stated
+        return units
     given = parse_unit(options.unit)
-    if stated and report.is_file and replace(stated, symbol=given.symbol) != given:  # pandas' may well be out of date
-        report.warnings.append(f"The file gives '{name}' in {stated.symbol}, but `unit` says {given.symbol}.")
-    return given
+    for name, stated in units.items() if report.is_file else ():  # those of a pandas object may well be out of date
+        if stated and replace(stated, symbol=given.symbol) != given:
+            report.warnings.append(f"The file gives '{name}' in {stated.symbol}, but `unit` says {given.symbol}.")
+    return dict.fromkeys(units, given)
 
 
 def _check_not_cumulative(values: Floats, units: dict[str, Unit | None], options: ReadOptions, report: Report) -> None:
     """Refuse or warn of an energy that only rises. It is probably a meter's running total, and must not be summed."""
-    for (name, stated), column in zip(units.items(), values.T, strict=True):
-        unit, is_named = parse_unit(options.unit) if options.unit else stated, _REGISTER.search(name)
+    for (name, unit), column in zip(units.items(), values.T, strict=True):
+        is_named = _REGISTER.search(name)
         is_energy = unit.per_interval if unit else is_named or options.readings == "held"
         if options.readings in ("intervals", "cumulative") or not is_energy:
             continue

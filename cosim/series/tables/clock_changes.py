@@ -108,17 +108,16 @@ def find_label(wall: WallTime, step_s: int, options: ReadOptions, zone: str | No
     if step_s >= DAY_S or not ((opens and closes) or (is_long and (opens or closes))):
         return "start"
     # Only ends begin one step after midnight, or stop at midnight. But so do the starts of days in another zone.
-    signs = ["first stamp is one step after midnight"] * opens + ["last is at midnight"] * closes
-    sign = f"The {' and the '.join(signs)}" if opens else "The last stamp is at midnight"
+    sign = "The first stamp is one step after midnight" if opens else "The last stamp is at midnight"
+    sign += " and the last is at midnight" if opens and closes else ""
     is_in_utc = wall.offset_s is not None or (wall.zone and wall.zone.name == "UTC")
     is_a_step_ahead = zone and step_s in seasons(zone).values()
     if not opens or (step_s >= HOUR_S and (is_in_utc or (is_a_step_ahead and not closes))):
         report.warnings.append(f"{sign}. They were read as starts; if they are ends, set `stamps`.")
         return "start"
     if step_s >= HOUR_S and is_a_step_ahead:
-        raise report.error(
-            f"{sign.lower()}: they may be ends, or starts of days in UTC", "Set `stamps` to start or end"
-        )
+        problem = f"{sign.lower()}: they may be ends, or starts of days in UTC"
+        raise report.error(problem, "Set `stamps` to start or end")
     report.warnings.append(f"{sign}, so they were read as ends; if they are starts, set `stamps`.")
     return "end"
 

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Container, Iterator
+from dataclasses import replace
 from itertools import islice
 from typing import Any
 from xml.etree import ElementTree
@@ -45,21 +46,17 @@ def green_button(text: str, report: Report) -> list[Table]:
     report.check_size(1, len(channels) * len(kinds))
     found = []
     for meter, readings in channels.items():
-        own = [
-            kind for href, kind in kinds if href and (href in related.get(meter, ()) or href.startswith(f"{meter}/"))
-        ]
-        if len(own := own if meter and own else [kind for _, kind in kinds]) != 1:
+        linked = related.get(meter, ())
+        own = [kind for href, kind in kinds if meter and href and (href in linked or href.startswith(f"{meter}/"))]
+        own = own or [kind for _, kind in kinds]  # a file with one type needs no links
+        if len(own) != 1:
             raise report.error("the readings are not linked to one ReadingType, which gives their unit", _AGAIN)
         found.append(_channel(own[0], readings, report))
-    names = distinct([name for name, _ in found])
-    return [
-        Table(["start", "end", name], columns, np.arange(1, len(columns[0]) + 1))
-        for name, (_, columns) in zip(names, found, strict=True)
-    ]
+    names = distinct([table.names[-1] for table in found])
+    return [replace(table, names=["start", "end", name]) for table, name in zip(found, names, strict=True)]
 
 
-def _channel(kind: ElementTree.Element, readings: list[ElementTree.Element], report: Report) -> tuple[str, list[Any]]:
-    """A channel's name, and its starts, ends and values."""
+def _channel(kind: ElementTree.Element, readings: list[ElementTree.Element], report: Report) -> Table:
     facts, rows = _fields(kind), [_fields(reading) for reading in readings]
     try:
         start_s = np.array([int(row["start"]) for row in rows], "datetime64[s]")
@@ -75,7 +72,8 @@ def _channel(kind: ElementTree.Element, readings: list[ElementTree.Element], rep
     unit = _UNITS.get(facts.get("uom", ""), f"uom{facts.get('uom', '')}")
     name = _DIRECTIONS.get(facts.get("flowDirection", ""), "Value") + " gas" * (facts.get("commodity") in ("7", "8"))
     stamps = [pa.array(np.datetime_as_string(times, timezone="UTC").tolist(), TEXT) for times in (start_s, end_s)]
-    return f"{name} [{unit}]", [*stamps, pa.array(values, from_pandas=True)]
+    columns = [*stamps, pa.array(values, from_pandas=True)]
+    return Table(["start", "end", f"{name} [{unit}]"], columns, np.arange(1, len(rows) + 1))
 
 
 def _fields(element: ElementTree.Element) -> dict[str, str]:

@@ -115,9 +115,7 @@ def _cells(column: pd.Series) -> Cells:
         column = column.dt.start_time
     if isinstance(column.dtype, pd.DatetimeTZDtype):
         local = column.dt.tz_localize(None)
-        offsets_s, places = np.unique(
-            (local - column.dt.tz_convert(None)).dt.total_seconds().fillna(0), return_inverse=True
-        )
+        places, offsets_s = (local - column.dt.tz_convert(None)).dt.total_seconds().fillna(0).factorize()
         offsets = pa.array([fixed_zone(int(offset_s)) for offset_s in offsets_s], TEXT)
         return pc.binary_join_element_wise(_cells(local), offsets.take(places), pa.scalar("", TEXT))
     if column.dtype.kind in "biuf":

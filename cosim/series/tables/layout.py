@@ -316,7 +316,8 @@ def _needs_more(header: list[list[str]], above: list[str], form: _RowForm) -> bo
         is_unit = [bool(match_unit(cell) or re.fullmatch(r"\[.*\]|\(.*\)|-", cell)) for cell in cells]
         are_names = all(map(_is_text, form.values(above)))
         names_time = are_names and re.search(r"(?i)time|date|datum|zeit", _cell_of(above, form.key))
-        if all(is_unit) or ((any(is_unit) or names_time) and not _cell_of(header[0], form.key)):
+        has_no_time_name = not _cell_of(header[0], form.key) or (are_names and not form.stamped and any(is_unit))
+        if all(is_unit) or ((any(is_unit) or names_time) and has_no_time_name):
             return True
     names = form.values(_names_of(header, max(form.numeric, default=0) + 1))
     return len(set(names) - {""}) < len(names) and named_above > 1

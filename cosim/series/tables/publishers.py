@@ -33,7 +33,8 @@ _SRW = r"(?im)^(?:(?:Temperature|Pressure|(?:Wind ?)?(?:Speed|Direction))\b[^\t\
 _PVGIS = r"(?im)(^|\t)time(\t|$| ?\(UTC)", r"(?i)\bG[bd]?\([hin]\)|\bT2m\tWS10m", r"(?i)latitude|H_sun|WS10m|\(UTC\)"
 _PVGIS_UNITS = {"P": "W", "T2m": "degC", "WS10m": "m/s"}
 _PVGIS_UNITS |= {f"G{part}({plane})": "W/m2" for part in ("", "b", "d") for plane in "hin"}
-_AEMO = r"(?i)\bSETTLEMENTDATE\b", r"(?i)\b(REGIONID|RRP|DUID|TOTALDEMAND)\b"
+_NOT_BRITISH = r"(?is)\A(?!.*SETTLEMENT.?PERIOD)"  # Elexon has a settlement date too
+_AEMO = r"(?i)\bSETTLEMENTDATE\b", r"\b(REGION|(?i:REGIONID|RRP|DUID|TOTALDEMAND))\b", _NOT_BRITISH
 _AEMO_UNITS = {"RRP": "AUD/MWh", "TOTALDEMAND": "MW", "SCADAVALUE": "MW"}
 _TMY3_STATION = r"\A\d+\t(?:[^\t\n]*\t){1,8}?(?=[-+\d.,]+\t)"  # its number, and the cells before the next number
 _MEANS = r"(?:radiation|irradiance|precipitation|rain|snowfall|sunshine_duration)(?!_instant|_probability)"

@@ -55,16 +55,21 @@ def where_remedy(table: Table, time: TimeColumns, options: ReadOptions) -> str |
     if rows.duplicated(stamps).sum() == fewest:  # irregular readings share no stamps
         chosen = [name for name in names if words(name) & _SOURCES][:1]
     where = dict(options.where or {}) | {name: rows[name].iloc[0] for name in chosen}
-    if len(chosen) == 1:
-        # Registers such as `Offtake Day` and `Offtake Night` take turns, and are one series.
-        cells, group = rows[chosen[0]], [rows[chosen[0]].iloc[0]]
-        for label in cells.unique()[1:12]:
-            together = rows[cells.isin([*group, label])].drop_duplicates([*stamps, *chosen])
-            is_alike = label.split()[:1] == group[0].split()[:1] and not words(chosen[0]) & _SOURCES
-            group += [label] * bool(is_alike and not together.duplicated(stamps).any())
-        where[chosen[0]] = group if len(group) > 1 else group[0]
+    if len(chosen) == 1 and not words(chosen[0]) & _SOURCES and len(group := _taking_turns(rows, stamps, *chosen)) > 1:
+        where[chosen[0]] = group
     values = "; ".join(f"'{name}' has {listed(list(labels[name].unique()[:13]))}" for name in names)
     return f"Pick one series with `where: {where}`. The column {values}" if chosen else None
+
+
+def _taking_turns(rows: pd.DataFrame, stamps: list[int], name: str) -> list[str]:
+    """The first label, and those that make one series with it, as `Offtake Night` does with `Offtake Day`."""
+    first, *others = rows[name].unique()[:12]
+    group, rows = [first], rows.drop_duplicates([*stamps, name])
+    for label in others:
+        together = rows[rows[name].isin([*group, label])]
+        if label.split()[:1] == first.split()[:1] and not together.duplicated(stamps).any():
+            group.append(label)
+    return group
 
 
 def _holds_labels(name: str, sample: list[str]) -> bool:

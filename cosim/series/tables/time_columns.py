@@ -18,6 +18,7 @@ from cosim.series.tables.values import is_missing, is_number, plain_numbers
 from cosim.series.tables.zones import zone_in, zone_of_cell
 
 Label = Literal["start", "end"]
+CLOCK_ROLES = ("datetime", "clock", "hour", "period")  # those that tell a time of day
 
 _PARTS = {
     "year": "year yr yyyy jahr année annee año ano anno jaar",
@@ -249,7 +250,7 @@ def _add_unnamed_parts(table: Table, found: TimeColumns, values: set[int]) -> No
             found.numbers |= {column: part for column, part in enumerate(parts) if part is not None}
             found.taken |= {0, 1, 2}
     after = roles.get("date", roles.get("day", len(table.names))) + 1
-    if roles.keys() & {"datetime", "clock", "hour", "period"} or after + 1 >= len(table.names) or after in values:
+    if roles.keys() & CLOCK_ROLES or after + 1 >= len(table.names) or after in values:
         return
     count = plain_numbers(table, after) if all(map(is_number, table.samples[after])) else None
     if count is not None and len(count) > 20 and 0 <= count.min() <= 1 and 22 < count.max() <= 300:

@@ -25,12 +25,12 @@ MEASURES = {
     "degC": ("°c ℃ ºc celsius degreesc", 1, 0, "degC"),
     "degF": ("°f ℉ ºf fahrenheit degreesf", 5 / 9, -160 / 9, "degC"),
     "degK": ("°k kelvin", 1, -273.15, "degC"),
-    "m/s": ("ms-1 m/sec mps", 1, 0, "m/s"),
+    "m/s": ("ms-1 m/sec mps meters/second metres/second", 1, 0, "m/s"),
     "km/h": ("kmh kph km/hr kmh-1", 1 / 3.6, 0, "m/s"),
-    "mph": ("mp/h mi/h", 0.44704, 0, "m/s"),
+    "mph": ("mp/h mi/h miles/hour", 0.44704, 0, "m/s"),
     "knots": ("kn knot kts", 1852 / 3600, 0, "m/s"),
     "ft/s": ("", 0.3048, 0, "m/s"),
-    "W/m2": ("wm-2", 1, 0, "W/m2"),
+    "W/m2": ("wm-2 w/sqm", 1, 0, "W/m2"),
     "kW/m2": ("", 1000, 0, "W/m2"),
     "Wh/m2": ("whm-2", 1, 0, "W/m2"),
     "kWh/m2": ("kw-hr/m2", 1000, 0, "W/m2"),
@@ -47,6 +47,9 @@ _TEMPERATURE = re.compile(r"(?i)temp|t2m|dew|bulb")  # elsewhere C is a phase, a
 _SPELLED = re.compile(r"(?<![a-z])(kilo|mega|giga|)watt(?:([- _]?(?:hours?|stunden?))|s)?(?![a-z])", re.I | re.A)
 _SPELLED_PREFIXES = {"": "", "kilo": "k", "mega": "M", "giga": "G"}
 _BRACKETED = re.compile(r"[\[({]([^\[\](){}]{1,40})[\])}]")
+# Any word in square brackets. Round ones often hold a remark, so there a quotient, a short symbol or a usual unit.
+_QUOTIENT, _SYMBOL = r"[a-zA-Z°µ]{0,5}(?:/\w{1,4}|[23²³])+", r"[a-z°µ]{1,2}|[a-z]*[A-Z][a-z]?"
+_LIKE_A_UNIT = re.compile(rf"\[([^\s\]]{{1,12}})\]|\(({_QUOTIENT}|{_SYMBOL}|(?i:beaufort|therms?|ccf|btu))\)")
 
 
 @dataclass(frozen=True)
@@ -70,8 +73,7 @@ def conversion(symbol: str | None, wanted: str | None, step_s: int = 3600) -> tu
 
 def unknown_unit(name: str) -> str | None:
     """What stands in brackets in a name and looks like a unit, for a name that has no known one."""
-    shapes = r"\[([^\s\]]{1,12})\]|\(([a-zA-Z°µ]{0,5}(?:/\w{1,4}|[23²³])+|[a-z°µ]{1,2}|[a-z]*[A-Z][a-z]?)\)"
-    found = ("".join(groups) for groups in re.findall(shapes, name))
+    found = ("".join(groups) for groups in _LIKE_A_UNIT.findall(name))
     return next((text for text in found if re.search(r"[^\W\d]", text) and text not in "BCI"), None)
 
 

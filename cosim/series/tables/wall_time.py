@@ -17,7 +17,7 @@ from cosim.series.tables.options import RESAMPLED, ReadOptions
 from cosim.series.tables.publishers import publisher_of
 from cosim.series.tables.stamps import ABSENT, DOTTED, NO_DATE, SLASHED, UNAMBIGUOUS, Stamps, read_stamps
 from cosim.series.tables.table import Report, Table, flags, placeholder_day, placeholder_year
-from cosim.series.tables.time_columns import Label, TimeColumns, label_of
+from cosim.series.tables.time_columns import CLOCK_ROLES, Label, TimeColumns, label_of
 from cosim.series.tables.zones import StatedZone
 from cosim.spec import seconds_of
 from cosim.timeline import DAY_S, HOUR_S, dates_of
@@ -25,7 +25,6 @@ from cosim.timeline import DAY_S, HOUR_S, dates_of
 _RowError = Callable[[int, str, str], InputError]  # of a row, a problem with its stamp, and a remedy
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 _SERIAL_OF_1970 = 25569  # spreadsheets count days from 30 December 1899
-_TIMELY_ROLES = ("datetime", "clock", "hour", "period", "date")
 _MOST_STRAYS = 3
 _PERIODS_S = (3600, 1800, 900, 600, 300)
 
@@ -216,7 +215,7 @@ class WallTimeReader:
             return replace(wall, zone=next(iter(named)))
         for zone, rows in named.items():
             offset_s[rows] = ABSENT if zone.offset_s is None else zone.offset_s
-        names = [self.table.names[self.roles[role]] for role in _TIMELY_ROLES if role in self.roles]
+        names = [self.table.names[self.roles[role]] for role in (*CLOCK_ROLES, "date") if role in self.roles]
         # A column's own zone comes first: a file may have been edited since it was downloaded.
         in_names = [zones.zone_in(name, self.options.timezone) for name in names]
         in_titles = [zones.zone_stated(name, self.table.preamble, self.options.timezone) for name in names]

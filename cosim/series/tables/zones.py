@@ -129,20 +129,19 @@ def zone_in(text: str, given: str | None) -> StatedZone | None:
     if (fixed := re.search(_FIXED, text, re.I | re.A)) and (name := _offset_name(fixed)):
         # Windows names a zone by its winter offset, as in "(UTC+01:00) Amsterdam, Berlin".
         return None if re.match(r"\) ?[A-Z]", text[fixed.end() :]) else StatedZone(name)
-    found = [
-        word for word in re.findall(r"[A-Z]+", text.upper()) if word in ABBREVIATIONS and word not in ("Z", "WEST")
-    ]
-    return abbreviated(found[0], given) if len(set(found)) == 1 else None
+    found = (set(re.findall(r"[A-Z]+", text.upper())) & ABBREVIATIONS.keys()) - {"Z", "WEST"}
+    return abbreviated(found.pop(), given) if len(found) == 1 else None
 
 
 def _initials(spelled: re.Match[str]) -> str:
     """CET for `Central European Time`. One that says standard or summer in full leaves no doubt, and is an offset."""
+    _, region, europe, season = spelled.groups()
     initials = "".join(word[0] for word in spelled.groups() if word).upper() + "T"
-    if spelled[3] and (spelled[4] or "").lower() == "standard":  # the S in CEST is for summer
+    if europe and (season or "").lower() == "standard":  # the S in CEST is for summer
         initials = initials.replace("ST", "T")
-    if spelled[4] and initials in ABBREVIATIONS:
+    if season and initials in ABBREVIATIONS:
         return fixed_zone(int(ABBREVIATIONS[initials][0] * 3600))
-    return initials if spelled[3] else spelled[0] if spelled[2] else "UTC"
+    return initials if europe else spelled[0] if region else "UTC"
 
 
 def zone_of_cell(text: str, given: str | None) -> StatedZone | None:

@@ -112,3 +112,23 @@ def test_daily_sums_are_no_weather(write):
     heading = ["NASA/POWER Daily Data", "Location: Latitude  25.0   Longitude 78.0", "YEAR,MO,DY,ALLSKY_SFC_SW_DWN"]
     with pytest.raises(InputError, match="Download hourly weather"):
         cosim.read_weather(write([*heading, *(f"2020,1,{day},4.5" for day in range(1, 31))]))
+
+
+def test_an_srw_file_of_one_height(write):
+    heading = ["7,city??,TX,country??,2012,35.2,-101.9,Not Available,1,8760", "WIND Toolkit data from NREL"]
+    heading += ["Temperature,Pressure,Speed,Direction", "C,atm,m/s,Degrees", "100,100,100,100"]
+    lines = [f"{n % 30}.5,0.8{n % 9},{n % 17}.25,{n % 360}" for n in range(8760)]
+    weather = cosim.read_weather(write([*heading, *lines]))
+    assert (len(weather), weather.attrs["wind_height_m"]) == (8760, 100)
+    assert weather[["temp_air", "wind_speed"]].iloc[1].tolist() == [1.5, 1.25]
+
+
+@pytest.mark.parametrize(("written", "unit"), [("miles per hour", "mph"), ("W/sqm", "W/m2"), ("Beaufort", None)])
+def test_a_unit_of_weather_is_known_or_named(read, written, unit):
+    series = read([f"time,x ({written}),note", *DAY])
+    assert (series.attrs["unit"], written in str(series.attrs["warnings"])) == (unit, unit is None)
+
+
+def test_british_settlement_periods_are_not_in_australia(read):
+    lines = ["SettlementDate,SettlementPeriod,TotalDemand", *(f"2024-02-01,{n},{n % 7}.5" for n in range(1, 49))]
+    assert read(lines, timezone="Europe/London").index[0] == pd.Timestamp("2024-02-01", tz="UTC")
