@@ -16,7 +16,6 @@ from cosim.device.roles import Totals
 from cosim.engine.inputs import Inputs, inputs_of
 from cosim.engine.setup import EngineSetup
 from cosim.errors import InputError, InputIssue, under
-from cosim.formatting import quantity
 from cosim.jit import Clock, compiled
 from cosim.notes import Note
 from cosim.series.sessions import RandomSessions, SessionRecords, Sessions
@@ -24,7 +23,7 @@ from cosim.timeline import DAY_S, HOUR_S, time_label
 
 from ._flexible import FlexibleLoad, correct_demand, draw
 
-_ROUNDING_KWH = 1e-9
+_ROUNDING_KW = 1e-4  # well above the tolerance of the control loop
 _NOTABLE_KWH = 1e-3
 _QUIET_DAYS = 7  # of a run, before or after all records, that need no note
 
@@ -102,10 +101,10 @@ class EvCharging(FlexibleLoad):
         totals.last("pending_kwh", signals["pending_kwh"])
 
     def summarise(self, totals: Totals) -> None:
-        if (excess_kwh := totals["undelivered_kwh"] - totals["unserved_kwh"]) > _NOTABLE_KWH:
+        if totals["undelivered_kwh"] - totals["unserved_kwh"] > _NOTABLE_KWH:
             text = (
-                f"{quantity(excess_kwh, 'kwh')} that cars asked for does not fit into their stays at "
-                f"{self.power_kw:g} kW. It counts as undelivered, but not as demand or as unserved"
+                f"Some cars ask for more than {self.power_kw:g} kW gives in their stay. The rest is in "
+                "undelivered_kwh, but counts neither as demand nor as unserved"
             )
             totals.note("stay_too_short", text, "If the charging points are faster, raise power_kw")
 
@@ -174,4 +173,4 @@ def _commit(job: _Job, clock: Clock) -> None:
             cars[kept] = car
             kept += 1
     site.rows_used = kept
-    correct_demand(site, lost_kwh / clock.step_h if lost_kwh > _ROUNDING_KWH else 0.0)
+    correct_demand(site, lost_kwh / clock.step_h if lost_kwh > _ROUNDING_KW * clock.step_h else 0.0)

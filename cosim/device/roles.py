@@ -69,7 +69,7 @@ def is_flexible(device: Any) -> bool:
     It offers as `demand_kw` what it would draw if left alone, and controllers add their `shift_kw` to that. At the end
     of the step it corrects `demand_kw` to what was drawn or lost for good, and has the correction in `shifted_kw`.
     """
-    return device.role == LOAD and {"shift_kw", "shifted_kw"} <= device.declared.keys()
+    return bool(device.role == LOAD and {"shift_kw", "shifted_kw"} <= device.declared.keys())
 
 
 def tally_energy(role: str, signals: Mapping[str, Floats], totals: "Totals") -> None:

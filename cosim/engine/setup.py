@@ -60,6 +60,7 @@ class EngineSetup:
         """A parameter that is a number or a series, for each step of the timeline and in the unit of its name."""
         config = self._instance.config
         unit = "pu" if parameter.endswith("profile") else _SERIES_UNITS.get(unit_of(parameter))
+        unit = "degC" if parameter.endswith("_c") else unit
         with under(type(config).model_fields[parameter].alias or parameter):
             return values_of(getattr(config, parameter), unit, self.scenario.network, self.inputs)
 

@@ -27,7 +27,8 @@ _LARGEST_SESSION_KWH = 2000  # beyond the battery of any bus or lorry
 def read_sessions(records: SessionRecords, timezone: str) -> tuple[Sessions, list[str]]:
     """The sessions, and a sentence for each kind of row that was not as it should be. `timezone` is the run's."""
     shared = {key: getattr(records, key) for key in ReadOptions.model_fields.keys() & type(records).model_fields}
-    options = checked_options(ReadOptions, column=records.energy, **shared)
+    arrival = records.arrival if isinstance(records.arrival, str) else records.arrival[0]
+    options = checked_options(ReadOptions, column=records.energy, time_column=arrival, **shared)
     report = Report(records.file or "the DataFrame", is_file=records.file is not None)
     table = open_file(records.file, options, report) if records.file else table_of(records.data, options, report)
     if not isinstance(table, Table):
@@ -84,7 +85,6 @@ def _times_s(table: Table, records: SessionRecords, options: ReadOptions, zone: 
     both, column = table.take(rows), places[0][0]
     cells = pa.concat_arrays(texts).take(sides * len(table) + rows)
     both = replace(both, columns=[cells if k == column else own for k, own in enumerate(both.columns)])
-    options = options.model_copy(update={"time_column": table.names[column]})
     columns = find_time_columns(both, options, report)
     if "datetime" not in columns.roles:
         remedy = "If date and time have a column each, name both, as in `arrival: [Date, Time]`"

@@ -28,7 +28,7 @@ from cosim.series.record import (
 )
 from cosim.series.spec import SeriesSpec
 from cosim.series.tables.decode import read_bytes
-from cosim.series.tables.units import parse_unit
+from cosim.series.tables.units import conversion, parse_unit
 from cosim.timeline import HOUR_S, Timeline, standard_offset_s
 
 _MUCH_FILLED = 0.1
@@ -65,7 +65,7 @@ class SeriesStore:
                     _read_only(values)
 
     def values(self, name: str, unit: str | None = None, unit_factor: float = 1.0) -> Floats:
-        """One series in `unit`, which is kW, kvar, per_kWh, pu, m/s, or None for any.
+        """One series in `unit`, which is kW, kvar, per_kWh, pu, m/s, degC, or None for any.
 
         If the series states no unit, its values are multiplied by `unit_factor`.
         """
@@ -259,13 +259,15 @@ class SeriesStore:
         record = self._record(name, every)
         values, base, fill_factor = in_base_unit(record, column, self.specs[name])
         bands = self.specs[name].bands
+        to_celsius = conversion(base, unit) if unit == "degC" and base != unit and not bands else None
+        unit = None if unit == "degC" else unit
         factor = unit_factor if bands else factor_for(unit, base, unit_factor, record.units.get(column))
         what = column if len(record.columns) > 1 else "value"
         means = self._alignment(name, every).means(values, what, fill_factor)
         if bands:
             starts, levels = np.array(sorted(bands.items())).T
             means = levels[np.searchsorted(starts[1:], means, "right")]
-        return _read_only(means * factor)
+        return _read_only(means * to_celsius[0] + to_celsius[1] if to_celsius else means * factor)
 
 
 def _content_digest(spec: SeriesSpec) -> str:

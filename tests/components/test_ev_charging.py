@@ -2,7 +2,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from builders import after_each_chunk, battery, run, scenario
+from builders import FEEDER, after_each_chunk, battery, run, scenario
 from charging import HABITS, cars, random_rows
 
 import cosim
@@ -94,3 +94,19 @@ def test_a_run_resumes_with_the_cars_that_were_waiting(tmp_path, monkeypatch):
         resumed = cosim.run(study, tmp_path / "out.h5", resume=True)
     assert min(seen) > 256
     assert resumed.summary == cosim.run(study).summary
+
+
+def test_each_member_of_a_group_has_its_own_cars_and_one_controller_holds_them_all():
+    rule = {"type": "smart_charging", "target": "cars", "limit_kw": 25, "loads": []}
+    results = run(48, network=FEEDER, components={"cars": RANDOM | {"each": [5, 6]}}, controllers={"rule": rule})
+    assert results.values("cars.5.cars") != pytest.approx(results.values("cars.6.cars"))
+    assert results.values("cars.p_kw").max() == pytest.approx(25)
+
+
+def test_reduced_models_say_what_they_cannot_know_of_cars():
+    components = {"cars": RANDOM, "house": {"type": "load", "p_kw": "kw"}}
+    sections = {"components": components, "values": {"kw": np.random.default_rng(0).random(240)}}
+    days = cosim.validate(scenario(240, reduce={"few": {"method": "typical_days", "days": 3}}, **sections))
+    assert "without regard to the cars" in str(days.to_dict())
+    with pytest.raises(cosim.InputError, match="no order in time"):
+        cosim.validate(scenario(240, reduce={"few": {"method": "markov", "states": {"house": 3}}}, **sections))

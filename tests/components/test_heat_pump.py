@@ -82,3 +82,10 @@ def test_a_controller_cannot_shift_it_out_of_the_band():
 def test_a_temperature_in_kelvin_is_refused():
     with pytest.raises(cosim.InputError, match="in °C"):
         run(components={"hp": pump(ambient_c=275)})
+
+
+def test_a_series_that_states_fahrenheit_is_converted():
+    series = {"air": {"values": [32, 50], "unit": "degF"}}
+    assert run(2, components={"hp": pump(ambient_c="air")}, series=series).values("hp.outdoor_c") == pytest.approx(
+        [0, 10]
+    )

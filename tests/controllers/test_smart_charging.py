@@ -114,7 +114,7 @@ def test_what_cannot_work_is_refused(rules, message):
 
 @pytest.mark.slow
 def test_each_remedy_of_the_neighbourhood_ends_its_overload_and_serves_all_cars():
-    table = cosim.compare("neighbourhood").table()
+    table = cosim.compare("neighbourhood").table()[["neighbourhood", "smart charging", "battery", "larger transformer"]]
     assert (table.loc["overload_hours"] > 0).tolist() == [True, False, False, False]
     assert table.loc["unserved_kwh"].tolist() == [0] * 4
     assert table.loc["cars.undelivered_kwh"].tolist() == pytest.approx([table.loc["cars.undelivered_kwh"].iloc[0]] * 4)

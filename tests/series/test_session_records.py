@@ -58,6 +58,11 @@ def test_times_become_instants(tmp_path, start, end, in_utc, remark):
     assert remark in remarks if remark else not remarks
 
 
+def test_a_departure_may_be_missing_in_the_first_column(tmp_path):
+    lines = ["End,Start,Energy", ",2023-01-02 09:00,1", *["2023-01-02 12:00,2023-01-02 10:00,5"] * 9]
+    assert read(tmp_path, "\n".join(lines))[0][:2] == [("01-02 08:00", "", 1), ("01-02 09:00", "01-02 11:00", 5)]
+
+
 def test_options_choose_rows_zones_units_and_days(tmp_path):
     rows, _ = read(tmp_path, UNTIDY, where={"Garage": "A"}, timezone="UTC", move_days=182)  # into summer time
     assert rows == [("07-22 08:00", "", 3.7), ("07-22 09:20", "07-22 11:20", 7.5)]

@@ -68,7 +68,8 @@ def _table(grid: CellGrid, options: ReadOptions, report: Report) -> Table | Cell
     grid = _split_again(grid, options.decimal, report)
     if is_nem12(grid):
         return grid
-    return find_table(grid.with_cells(with_missing_marked(grid.rows.values, options)), options.column, report)
+    grid = grid.with_cells(with_missing_marked(grid.rows.values, options))
+    return find_table(grid, options.column, report, options.time_column)
 
 
 # Parquet and pandas, whose columns have types already.

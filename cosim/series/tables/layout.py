@@ -19,6 +19,7 @@ from cosim.series.tables.table import (
     distinct,
     flags,
     folded,
+    matching,
     one_table,
     shortened,
     spread,
@@ -60,8 +61,11 @@ class _RowForm:
         return any(_TOTAL.match(cell[:100]) for cell in labels)
 
 
-def find_table(grid: CellGrid, column: object, report: Report) -> Table:
-    """The table among the cells. If blocks of rows have headers that differ, it is those that have `column`."""
+def find_table(grid: CellGrid, column: object, report: Report, time_column: object = None) -> Table:
+    """The table among the cells. If blocks of rows have headers that differ, it is those that have `column`.
+
+    Of several columns of stamps, it is `time_column` that each row must fill, or else the first.
+    """
     width = int(grid.widths.max(initial=0))
     report.check_size(len(grid), width)
     columns = [grid.column(index) for index in range(width)]
@@ -69,7 +73,12 @@ def find_table(grid: CellGrid, column: object, report: Report) -> Table:
     for cells in columns:
         filled += _filled(cells)
     used = np.flatnonzero(filled)
-    form = _row_form([grid.row(index) for index in used[spread(len(used), 100)]], report)
+    sample = [grid.row(index) for index in used[spread(len(used), 100)]]
+    form = _row_form(sample, report)
+    for row in map(grid.row, used[:_MOST_TITLES]) if form.stamped and isinstance(time_column, str) else ():
+        for key in matching(time_column, row)[:1]:
+            if 2 * sum(bool(kind_of(_cell_of(other, key))) for other in sample) > len(sample):
+                form = replace(form, key=key)
     body = _body(grid, columns, filled, form, report)
     if form.stamped and len(blocks := _blocks(grid, body, used, form)) > 1:
         tables = [

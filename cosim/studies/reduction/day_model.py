@@ -18,6 +18,7 @@ from cosim.arrays import Floats
 from cosim.device import roles
 from cosim.device.roles import Storage
 from cosim.economics.tariff import Tariff
+from cosim.notes import Note
 from cosim.results import Results
 from cosim.results.expectations import judge
 from cosim.scenario.schema import Scenario
@@ -129,6 +130,9 @@ class DayModel(ReducedModel):
         self._is_whole_run = days.are_real and self.size == days.day_index.count and bool((days.weights == 1).all())
         if not self._is_whole_run:
             self.notes = [*self.notes, *notes_on_tariff(drivers.scenario)]
+            if any("arrivals" in device.declared for device in drivers.scenario.components.values()):
+                text = "The days are chosen without regard to the cars, so their energy and peaks are a chance sample"
+                self.notes.append(Note("model_limit", text, "Take peaks from the full run"))
 
     def describe(self) -> dict[str, Any]:
         return {"days": self.days.describe()}

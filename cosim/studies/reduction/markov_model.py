@@ -104,6 +104,9 @@ class MarkovModel(ReducedModel):
 
     def __init__(self, entry: Markov, clustered: Clustered, drivers: Drivers, field: str) -> None:
         _refuse_islands(drivers, field)
+        if flexible := [name for name, device in drivers.scenario.components.items() if roles.is_flexible(device)]:
+            problem = f"states have no order in time, which the demand of {flexible[0]} depends on"
+            raise InputError(InputIssue(problem, "Use typical_days", field=f"{field}.method"))
         self._entry, self._clustered, self._drivers, self._field = entry, clustered, drivers, field
         self.states = find_states(entry, clustered, drivers, field)
         self.steps = self.size = self.states.count
