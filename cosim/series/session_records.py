@@ -120,4 +120,4 @@ def _instants_s(wall: WallTime, zone: str, report: Report) -> tuple[Ints, Ints]:
 def _moved(times_s: Floats, days: int, zone: str) -> Floats:
     """Each arrival keeps its time of day, and each stay its length."""
     arrival_s = np.nan_to_num(times_s[0]).astype(np.int64)
-    return times_s + (instants_s(wall_clock_s(arrival_s, zone) + days * DAY_S, zone)[0] - arrival_s)
+    return np.asarray(times_s + instants_s(wall_clock_s(arrival_s, zone) + days * DAY_S, zone)[0] - arrival_s)
