@@ -110,7 +110,7 @@ def find_table(grid: CellGrid, column: object, report: Report, time_column: obje
 def _blocks(grid: CellGrid, body: Ints, used: Ints, form: _RowForm) -> list[Ints]:
     """For each distinct header that stands right above some data, the rows from it to the next other header."""
     firsts = body[np.diff(body, prepend=-2) > 1]  # of each run of data
-    above = np.setdiff1d(used[used.searchsorted(firsts) - 1], body)
+    above = np.setdiff1d(used[used.searchsorted(firsts) - 1], body, assume_unique=True)
     rows = ((int(index), grid.row(index)) for index in above[above < body[-1]][:100_000])
     headers = {i: folded("".join(row)) for i, row in rows if _cell_of(row, form.key) and _is_header(row, form)}
     edges, blocks = [0, *list(headers)[1:], len(grid)], dict[str, list[Ints]]()
@@ -325,8 +325,9 @@ def _needs_more(header: list[list[str]], above: list[str], form: _RowForm) -> bo
         is_unit = [bool(match_unit(cell) or re.fullmatch(r"\[.*\]|\(.*\)|-", cell)) for cell in cells]
         are_names = all(map(_is_text, form.values(above)))
         names_time = are_names and re.search(r"(?i)time|date|datum|zeit", _cell_of(above, form.key))
-        has_no_time_name = not _cell_of(header[0], form.key) or (are_names and not form.stamped and any(is_unit))
-        if all(is_unit) or ((any(is_unit) or names_time) and has_no_time_name):
+        lacks_time_name = not _cell_of(header[0], form.key)
+        is_of_units = all(is_unit) or (any(is_unit) and (lacks_time_name or (are_names and not form.stamped)))
+        if is_of_units or (names_time and lacks_time_name):
             return True
     names = form.values(_names_of(header, max(form.numeric, default=0) + 1))
     return len(set(names) - {""}) < len(names) and named_above > 1

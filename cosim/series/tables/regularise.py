@@ -65,7 +65,8 @@ def in_order(rows: Rows, remedy: Callable[[], str], report: Report, last_wins: b
 
 def on_steps(rows: Rows, step_s: int, is_step_given: bool, report: Report) -> Regular:
     """One value an interval, and NaN where there is no row."""
-    rows = _without_stray(rows, step_s, report)
+    if (np.diff(rows.times_s) % step_s).any():
+        rows = _without_stray(rows, step_s, report)
     spacings = np.diff(rows.times_s)
     if (off := spacings % step_s != 0).any():
         at = off.argmax()
@@ -92,7 +93,7 @@ def _without_stray(rows: Rows, step_s: int, report: Report) -> Rows:
     usual_s = int(np.median(since_s % step_s))  # not 0 if the first row is the stray one
     off_s = (since_s - usual_s) % step_s
     off_s[2 * off_s >= step_s] -= step_s  # nearer to the next step
-    if len(off_s) < 20 or not 0 < np.count_nonzero(off_s) <= 1 + len(off_s) // 5000:
+    if len(off_s) < 20 or np.count_nonzero(off_s) > 1 + len(off_s) // 5000:
         return rows
     moved_s = rows.times_s - off_s
     is_free = ~np.isin(moved_s, rows.times_s) & (np.diff(moved_s, prepend=0) != 0)
