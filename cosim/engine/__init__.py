@@ -5,8 +5,7 @@ Read `system` first, which puts the parts together, and then `step`, which lists
 State
     `state` has the state vector: one array with every number of a run. `instances` places each device in it, and
     `setup` is what a device is given to prepare itself. `inputs` reads the series and the network, `own_power` finds
-    what the network's own loads and generators draw, and `random_numbers` serves `cosim.random`.
-    `watching` gives signals to those of them that a scenario names.
+    what the network's own loads and generators draw and gives them signals, and `random_numbers` serves `cosim.random`.
     `placement` puts components on buses and phases, and `network_signals` names the network's results and settings.
 The step loop
     `step` writes the six phases of a step as a list of operations, and `step_loop` runs that list in compiled code.

@@ -11,10 +11,9 @@ from cosim.device import Component, roles
 from cosim.engine import state
 from cosim.engine.instances import Instance
 from cosim.engine.islanding import SEARCH_LENGTH, Island, OwnPower, island_calls
-from cosim.engine.own_power import GROUPS, LOADS, OwnTerms, groups_of
+from cosim.engine.own_power import GROUPS, LOADS, OwnTerms, Watching, groups_of
 from cosim.engine.placement import Placement
 from cosim.engine.state import StateVector
-from cosim.engine.watching import Watching
 from cosim.jit import Call
 from cosim.network.model import Changes, Network, Topology
 from cosim.network.powerflow.arrays import InjectionTerms

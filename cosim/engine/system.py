@@ -19,14 +19,13 @@ from cosim.engine.inputs import Inputs
 from cosim.engine.instances import Instance, blaming, group_totals
 from cosim.engine.islanding import RECORD
 from cosim.engine.network_signals import ON_REQUEST, ElementTable, NetworkSignals
-from cosim.engine.own_power import remaining_terms
+from cosim.engine.own_power import Watching, remaining_terms
 from cosim.engine.placement import Placement
 from cosim.engine.setup import EngineSetup
 from cosim.engine.state import StateVector
 from cosim.engine.step import Step
 from cosim.engine.step_loop import Op, StepLoop
 from cosim.engine.supply import Supply
-from cosim.engine.watching import Watching
 from cosim.engine.wiring import Rule, Wiring, begins_a_period, check_period, order_rules
 from cosim.errors import InputError, InputIssue, InputIssues, suggest
 from cosim.jit import Call, lanes

@@ -1,6 +1,7 @@
 """Builds a `Topology` from branches and voltage sources: what is energised, by what, and its admittance matrix."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -143,7 +144,7 @@ def _ports(passive: PassiveNetwork, node_of_point: Ints, branches: Branches) -> 
 
     kept = np.flatnonzero(energised | first)
     kept = kept[np.argsort(passive.branch[kept], kind="stable")]
-    columns = (passive.branch, nodes, y, passive.rating, passive.shift_rad, passive.winding)
+    columns: tuple[Any, ...] = (passive.branch, nodes, y, passive.rating, passive.shift_rad, passive.winding)
     ports = _Ports(*(column[kept] for column in columns))
     return ports, shunt_y[node_of_point[:-1] >= 0]
 

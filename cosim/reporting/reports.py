@@ -15,7 +15,7 @@ import h5py
 from cosim.errors import InputError, InputIssue
 from cosim.notebook import Reportable
 from cosim.notes import BROKEN_LIMITS, findings, from_json
-from cosim.reporting import comparison, money, size_charts, sizing, summary_charts, time_charts
+from cosim.reporting import comparison, money, sizing, summary_charts, time_charts
 from cosim.reporting.checks import inputs_tables
 from cosim.reporting.drawing import plain
 from cosim.reporting.feeder_charts import feeder_charts
@@ -28,6 +28,7 @@ from cosim.reporting.resilience import resilience_charts, resilience_page
 from cosim.reporting.run import run_page, stored_verdicts, summary_table, worst_steps
 from cosim.reporting.run_money import bill_of, money_blocks
 from cosim.reporting.schedule import BASELINE, OWN_RULES, PLAN, schedule_page, schedule_tiles
+from cosim.reporting.sizing import charts as size_charts
 from cosim.reporting.stored import FeederShape, Run
 from cosim.reporting.validation import validation_page
 from cosim.results import Results, open_results

@@ -168,7 +168,7 @@ class Results(Reportable):
             for table in tables
         }
         for name in map(self._spelled, names or [name for name in self.signals if name not in tables]):
-            matched = {}
+            matched: dict[str, NDArray[Any]] = {}
             for signal in self.signals if is_pattern(name) or name in tables else ():
                 labels, is_whole = of_table.get(signal, [signal]), fnmatchcase(signal, name)
                 if chosen := [(at, own) for at, own in enumerate(labels) if is_whole or fnmatchcase(own, name)]:

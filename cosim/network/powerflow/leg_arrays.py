@@ -62,7 +62,7 @@ def build_leg_job(
 ) -> LegJob:
     """Arrange a topology and its legs as tables, with working arrays for one lane."""
     is_balanced, ground = not len(topology.node_of_terminal), len(factors.place)
-    no_terms = InjectionTerms(*(column[:0] for column in injections[:4]))  # type: ignore[arg-type, index]
+    no_terms = InjectionTerms(*(column[:0] for column in injections[:4]))  # type: ignore[arg-type]
     flow = build_job(topology, factors, no_terms, buffers if is_balanced else replace(buffers, probes=[]))
     phases, read = phase_tables(topology, factors, buffers, None if is_balanced else network)
     if network and network.primitives:
@@ -162,7 +162,7 @@ def _meters_and_probes(
 ) -> dict[str, Any]:
     """A meter is what its legs take, less their terms at the rated voltage. Those of one row are added up here."""
     chosen: list[int] = []
-    meters, meter_terms, probes = [], [], []
+    meters, meter_terms, probes = [], list[tuple[int, int, complex]](), []
     if injections.meter_row is not None:
         varies = (legs.model != CONSTANT_POWER) | (legs.v_min_pu + legs.v_low_pu > 0) | (legs.v_max_pu < np.inf)
         meter = np.where(varies, injections.meter_row[legs.injection], -1)
