@@ -36,11 +36,12 @@ def command(source: Source, output: Output = None, settings: Settings = None, as
     from cosim.reporting.checks import check_tables
     from cosim.results.files import write_text
     from cosim.simulation.checking import check
+    from cosim.studies.hosting import checked_buses
     from cosim.studies.sizing.checks import check_study
 
     path = output and output_path(output, "check", ".json")
     warn_of_own_copy(source)
-    findings = check(source, parse_settings(settings), "--set", check_study)
+    findings = check(source, parse_settings(settings), "--set", check_study, checked_buses)
     if path:
         refuse_to_replace(path, findings.data)
         write_text(path, json_text(findings.to_dict()) + "\n")

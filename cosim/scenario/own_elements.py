@@ -63,6 +63,7 @@ def with_own_elements(
     owners += [name for rule in controllers.values() for names in named_by(rule).values() for name in names]
     switched = [event.outage or event.open or event.close or "" for event in scenario.events]
     switched += [name.rpartition(".")[0] for event in scenario.events for name in event.set or ()]
+    switched += list(scenario.resilience.critical_loads or ()) if scenario.resilience else []
     requests: dict[str, set[str]] = defaultdict(set)
     for owner, _, key in (name.rpartition(".") for name in _signals(controllers, Kind.WRITES)):
         for name in elements([owner]):

@@ -20,6 +20,7 @@ from cosim.scenario.contingencies import variants_of
 from cosim.scenario.draft import RESERVED_NAMES, Draft, in_order
 from cosim.scenario.loading import load
 from cosim.scenario.schema import Scenario
+from cosim.scenario.sections.hosting import HostingSpec
 from cosim.scenario.sections.network import SOURCES
 from cosim.scenario.sections.size import SizeSpec
 from cosim.scenario.structure import DEVICE_SECTIONS, NAMED_SECTIONS, child, is_mapping, spelled
@@ -32,6 +33,7 @@ _MOST_ROUNDS = 10
 
 # Raises an `InputError` for the values of a sizing study that cannot be run.
 SizeCheck = Callable[[Scenario, Inputs, SizeSpec], None]
+HostingCheck = Callable[[Scenario, Inputs, HostingSpec], object]  # the same for a hosting study
 
 
 @dataclass
@@ -56,6 +58,7 @@ def check(
     overrides: Mapping[str, Any] | None = None,
     label: str = "overrides",
     check_size: SizeCheck | None = None,
+    check_hosting: HostingCheck | None = None,
 ) -> Findings:
     """Check a scenario. One issue hides what depends on it, so each wrong part is cut and the rest checked again.
 
@@ -72,6 +75,9 @@ def check(
             scenario = load(rest.data) if attempt else draft.checked(Scenario)
             inputs = inputs.serving(scenario) if inputs else Inputs(scenario)
             _inspect(scenario, inputs, findings, check_size)
+            if scenario.hosting and check_hosting and not attempt:  # later, its component may have been cut
+                with _gathering(findings.faults):
+                    check_hosting(scenario, inputs, scenario.hosting)
             break
         except InputError as error:
             findings.faults += rest.new_issues(error.faults)

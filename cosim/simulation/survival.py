@@ -2,7 +2,7 @@
 
 import datetime as dt
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
@@ -12,7 +12,7 @@ from cosim.arrays import Floats, Ints
 from cosim.device import roles
 from cosim.economics.usage import Usage
 from cosim.engine.inputs import Inputs
-from cosim.engine.own_power import LOADS, own_terms
+from cosim.engine.own_power import LOADS, remaining_terms
 from cosim.engine.system import System
 from cosim.errors import InputError, InputIssue, InputIssues, suggest, under
 from cosim.formatting import counted, listed, number
@@ -21,6 +21,7 @@ from cosim.notes import Note
 from cosim.progress import Progress
 from cosim.results.breaches import LOADING_SLACK_PERCENT, UNSERVED_SLACK_KW, VOLTAGE_SLACK_PU
 from cosim.results.summary import Summary
+from cosim.scenario.groups import is_pattern, matches
 from cosim.scenario.schema import Scenario
 from cosim.scenario.sections.resilience import SURVIVAL_KEYS, ResilienceSpec
 from cosim.scenario.sections.time import Event
@@ -99,7 +100,7 @@ class _Outages:
         self._trunk, self._system, self._spec = trunk, system, spec
         self._loads = {i.name: i for i in system.components if i.config.role == roles.LOAD}
         self._generators = {i.name: i for i in system.components if i.config.role == roles.GENERATOR}
-        self._has_own_loads = bool((own_terms(system.scenario.network, system.inputs).group == LOADS).any())
+        self._has_own_loads = bool((remaining_terms(system.scenario, system.inputs).group == LOADS).any())
         writes = dict(system.targets.of(system.scenario.events[-1]))
         with InputIssues() as issues:
             for more in (self._load_writes, self._fuel_writes):
@@ -141,7 +142,7 @@ class _Outages:
         """The critical share of a load. Its own name counts before that of its group or its microgrid."""
         if not (named := self._spec.critical_loads):
             return self._spec.critical_share
-        return next((named[name] for name in _names_of(load) if name in named), 0.0)
+        return next((named[key] for key in _keys_for(load, named)), 0.0)
 
     def _load_writes(self) -> dict[int, float]:
         spec, key = self._spec, "critical_loads" if self._spec.critical_loads else "critical_share"
@@ -152,7 +153,7 @@ class _Outages:
 
         if named and "critical_share" in spec.model_fields_set:
             refuse("critical_share is given too", "Keep one, and give each critical load its own share")
-        for name in sorted(named.keys() - {name for load in self._loads for name in _names_of(load)}):
+        for name in sorted(named.keys() - {name for load in self._loads for name in _keys_for(load, named)}):
             refuse(f"There is no load '{name}' among the components", suggest(name, self._loads))
         if named and not any(map(self._share, self._loads)):
             refuse("Every share is 0, so nothing is critical", "Give a load a share above 0")
@@ -224,7 +225,7 @@ class _Outages:
         if self._has_own_loads and (spec.critical_loads or spec.critical_share < 1):
             text = "The network's own loads stay on in full, and draw on storage and fuel. "
             text += "Their loss ends no outage" if spec.critical_loads else "All of their demand counts as critical"
-            remedy = "To switch a load off or to reduce it, make it a component"
+            remedy = "To switch them off or to reduce them, name them under critical_loads, as in `load.*: 0`"
             yield Note("own_loads_stay_on", text, remedy, "resilience")
         for name, unit in self._generators.items():
             if name not in spec.fuel_l and self._stock_l(name) < math.inf and (burnt_l := numbers[unit["burnt_l"]]):
@@ -241,9 +242,11 @@ class _Outages:
             yield Note("outage_breaks_limits", text, "Run one as an event to see where", "resilience")
 
 
-def _names_of(load: str) -> list[str]:
-    """Its own name, and then those of what it is a part of."""
-    return [load.rsplit(".", cuts)[0] for cuts in range(load.count(".") + 1)]
+def _keys_for(load: str, named: Collection[str]) -> list[str]:
+    """Those of `named` that mean a load: its own name, then patterns, then the names of what it is a part of."""
+    own, *wholes = (load.rsplit(".", cuts)[0] for cuts in range(load.count(".") + 1))
+    patterns = [key for key in named if is_pattern(key) and matches(load, key)]
+    return [key for key in (own, *patterns, *wholes) if key in named]
 
 
 def _steps_in(duration: str, timeline: Timeline, key: str) -> int:

@@ -16,11 +16,11 @@ from cosim.device import Controller, Device
 from cosim.device.review import is_built_in
 from cosim.economics.costs import Ageing, Asset, Costs, Priced, PricedStorage
 from cosim.engine.events import Targets, rounding_notes, schedule
-from cosim.engine.own_power import GENERATORS, LOADS, groups_of, own_terms
+from cosim.engine.own_power import GENERATORS, LOADS, groups_of, own_terms, taken_over
 from cosim.engine.random_numbers import unseeded_notes
 from cosim.engine.system import System
 from cosim.engine.wiring import begins_a_period
-from cosim.formatting import number
+from cosim.formatting import listed, number
 from cosim.notes import Note, merged
 from cosim.scenario.groups import group_of
 from cosim.scenario.sections.schedule import Planning
@@ -318,6 +318,24 @@ def _of_network(review: Review) -> Iterator[Note]:
     yield from _of_meter(review)
     yield from _of_columns(review)
     yield from _of_steady_generators(review)
+    yield from _of_taken_storage(review)
+
+
+def _of_taken_storage(review: Review) -> Iterator[Note]:
+    """pandapower defines no efficiency for storage, so one that a controller takes has a battery's default."""
+    units = {name: review.scenario.components[name] for name in taken_over(review.scenario, review.inputs)}
+    assumed = {
+        name: efficiency
+        for name, unit in units.items()
+        if (efficiency := getattr(unit, "charge_efficiency", 0)) and "charge_efficiency" not in unit.model_fields_set
+    }
+    if assumed:
+        text = (
+            f"Under a controller, {listed(assumed)} is taken to be {max(assumed.values()):.0%} efficient each way, "
+            "with no self-discharge. No such figures are read from the network"
+        )
+        remedy = "For others, stop it with an `open` event, and add a battery in its place"
+        yield Note("storage_efficiency", text, remedy, review.place)
 
 
 def _of_factors(review: Review) -> Iterator[Note]:

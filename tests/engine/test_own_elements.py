@@ -124,6 +124,8 @@ def test_storage_gets_a_state_of_charge_once_a_controller_takes_it(street):
     assert results.values("storage.0.p_kw") == pytest.approx([-5, 5 - 8 * 0.95, 0, 0])  # 8 kWh lie above its minimum
     assert results.summary["storage.0.soc_final"] == pytest.approx(0.1)
     assert results.summary["charged_kwh"] == 0
+    assert ["95%" in note.text for note in results.notes if note.code == "storage_efficiency"] == [True]
+    assert "storage_efficiency" not in [note.code for note in street(record=EVERYTHING).notes]
     with pytest.raises(cosim.InputError, match="none sets its active power"):
         street(controllers={"support": {"type": "volt_var", "target": "storage.0"}})
 
@@ -136,6 +138,36 @@ def test_events_switch_them(street):
     assert results.values("storage.0.p_kw") == pytest.approx([2, 0, 2, 2])
     drawn_kw = results.values("network.import_kw") - results.values("network.loss_kw")
     assert drawn_kw[1] == pytest.approx(results.values("network.own_load_kw")[1], abs=1e-4)
+
+
+def short_line():
+    net = pp.create_empty_network()
+    pp.create_buses(net, 2, 20)
+    pp.create_ext_grid(net, 0)
+    pp.create_line(net, 0, 1, 0.01, "NA2XS2Y 1x240 RM/25 12/20 kV")
+    pp.create_loads(net, [1, 1], [0.01, 0.03])
+    return net
+
+
+def test_a_plan_sees_an_outage_of_the_networks_storage():
+    pp.create_storage(net := short_line(), 1, -0.02, max_e_mwh=1)
+    sections = {"components": {"bess": battery(bus=1)}, "schedule": {"objective": "peak"}}
+    result = cosim.schedule(scenario(4, network={"net": net}, events=[WHEN | {"outage": "storage.0"}], **sections))
+    assert result.replay.values("network.import_kw") == pytest.approx([25] * 4, abs=0.1)  # the mean of 20, 40, 20, 20
+
+
+@pytest.mark.parametrize(
+    ("critical", "hours", "some_stay_on"),
+    [(["load.0"], 2, True), (["load.*"], 2, False), ({"load.*": 0, "load.0": 1}, 9, False)],
+)
+def test_they_can_be_critical_loads(critical, hours, some_stay_on):
+    bess = battery(bus=1, energy_kwh=95, soc_initial=1, grid_forming=True)
+    resilience = {"critical_loads": critical, "max_duration": "12h", "start_every": "12h"}
+    result = cosim.resilience(
+        scenario(12, network={"net": short_line()}, components={"bess": bess}, resilience=resilience)
+    )
+    assert result.to_dict()["survival_hours"]["min"] == hours  # 95 kWh for 40 kW, or for 10 kW
+    assert ("own_loads_stay_on" in [note.code for note in result.notes]) == some_stay_on
 
 
 def test_a_component_called_load_is_apart_from_the_networks_loads(street):

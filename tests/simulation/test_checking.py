@@ -5,6 +5,7 @@ from scenario_files import write
 import cosim
 from cosim.simulation.checking import check
 from cosim.simulation.likely_mistakes import SYSTEM_KEYS
+from cosim.studies.hosting import checked_buses
 from cosim.studies.sizing.checks import check_study
 
 DAY = "time: {start: 2023-01-01, duration: 1d}\n"
@@ -181,3 +182,22 @@ def test_a_unit_that_arithmetic_may_have_outdated_is_a_warning(name, attrs, key,
     findings = check({"time": {"start": "2023-01-01", "duration": "1d"}, "series": named, "components": {"a": plant}})
     factors = [warning.problem.rpartition("multiplied by ")[2] for warning in findings.warnings]
     assert (findings.faults, factors) == ([], [factor] if factor else [])
+
+
+@pytest.mark.parametrize(
+    ("hosting", "fields"),
+    [
+        ({"component": "roof", "buses": [17]}, []),
+        ({"component": "rof"}, ["hosting.component"]),
+        ({"component": "bess"}, ["hosting.component"]),
+        ({"component": "roof", "buses": [17, 99]}, ["hosting.buses.1"]),
+    ],
+)
+def test_the_hosting_section_is_checked(hosting, fields):
+    components = {
+        "roof": {"type": "pv", "each": [3, 4], "rated_kw": 8, "profile": 1},
+        "bess": {"type": "battery", "bus": 3, "power_kw": 5, "energy_kwh": 5},
+    }
+    feeder = {"time": {"start": "2023-01-01", "duration": "1h"}, "network": {"case": "case33bw"}}
+    findings = check(feeder | {"components": components, "hosting": hosting}, check_hosting=checked_buses)
+    assert [issue.field for issue in findings.faults] == fields

@@ -23,9 +23,10 @@ from cosim.progress import Progress
 from cosim.results.files import output_path
 from cosim.scenario.loading import Source, load
 from cosim.scenario.schema import Scenario
+from cosim.scenario.sections.hosting import HostingSpec
 from cosim.series.record import duration_label
 from cosim.studies.hosting.limits import CONTROL_LOOP, POWER_FLOW
-from cosim.studies.hosting.plant import Bus
+from cosim.studies.hosting.plant import Bus, HostedPlant, check_place, with_hosted
 from cosim.studies.hosting.result import NOT_CONNECTED, BusCapacity, HostingCapacity, write_hosting
 from cosim.studies.hosting.trials import HostingTrials, every_bus
 from cosim.studies.pool import Pool
@@ -90,12 +91,11 @@ def hosting(
     if not (spec := scenario.hosting):
         remedy = "Add one, such as hosting: {component: NAME}, with the name of a PV plant or a load"
         raise InputError(InputIssue("The scenario has no `hosting` section", remedy))
-    if not scenario.network.source():
-        raise InputError(InputIssue("Hosting capacity needs a network", "Add a `network` section", field="hosting"))
+    _refuse_no_network(scenario)
     path = None if output is None else output_path(output, scenario.name)
     inputs = Inputs(scenario)
     trials = HostingTrials(scenario, spec, inputs)
-    buses = _named_buses(spec.buses, trials) if spec.buses else every_bus(inputs)
+    buses = checked_buses(scenario, inputs, spec)
     trials.threads = workers and 1
     found = {}
     with Pool(trials, workers, scheduler) as pool, Progress(progress) as bar:
@@ -120,13 +120,23 @@ def hosting(
     return replace(result, _write=write)
 
 
-def _named_buses(named: Sequence[Bus], trials: HostingTrials) -> list[Bus]:
-    """Each once, and as the results call it."""
-    network, positions = trials.inputs.network, []
+def _refuse_no_network(scenario: Scenario) -> None:
+    if not scenario.network.source():
+        raise InputError(InputIssue("Hosting capacity needs a network", "Add a `network` section", field="hosting"))
+
+
+def checked_buses(scenario: Scenario, inputs: Inputs, spec: HostingSpec) -> list[Bus]:
+    """Checks the `hosting` section without a run. Returns its buses, each once and as the results call it."""
+    _refuse_no_network(scenario)
+    quiet, name = with_hosted(scenario, spec.component)
+    HostedPlant(quiet, name, inputs)
+    if not spec.buses:
+        return every_bus(inputs)
+    network, positions = inputs.network, []
     with InputIssues() as issues:
-        for number, bus in enumerate(named):
+        for number, bus in enumerate(spec.buses):
             try:
-                trials.check_place(bus)
+                check_place(name, quiet.components[name], bus, inputs)
                 positions.append(bus_position(network, bus))
             except InputError as error:
                 with issues.at(f"hosting.buses.{number}"):

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from cosim.device import roles
+from cosim.device import Component, roles
 from cosim.engine.inputs import Inputs
+from cosim.engine.placement import Placement
 from cosim.errors import InputError, InputIssue, suggest, under
 from cosim.scenario.groups import GROUP_FIELDS
 from cosim.scenario.schema import Scenario
@@ -62,7 +63,19 @@ class HostedPlant:
         return {"series": value, "scale": factor}
 
 
-def with_one_more(scenario: Scenario, group: str) -> tuple[Scenario, str]:
+def check_place(name: str, config: Component, bus: Bus, inputs: Inputs) -> None:
+    placed = config.model_copy(update={"bus": bus})
+    Placement(inputs.network, has_network=True).add(name, placed, is_grid_forming=False)
+
+
+def with_hosted(scenario: Scenario, name: str) -> tuple[Scenario, str]:
+    """The scenario that the study runs, and the name of the device that it moves."""
+    quiet = scenario.override({"expect": None, "record": None, "hosting": None})
+    is_group = name in scenario.components and scenario.components[name].at_each is not None
+    return _with_one_more(quiet, name) if is_group else (quiet, name)
+
+
+def _with_one_more(scenario: Scenario, group: str) -> tuple[Scenario, str]:
     """The scenario with one more device like a group's members, under the same controllers; and that device's name."""
     entry, name = scenario.components[group], f"{group}_new"
     while name in scenario.components | scenario.controllers:

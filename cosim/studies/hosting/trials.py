@@ -11,7 +11,6 @@ import pandas as pd
 from cosim.arrays import Floats, Ints
 from cosim.device.review import is_built_in
 from cosim.engine.inputs import Inputs
-from cosim.engine.placement import Placement
 from cosim.engine.system import System
 from cosim.errors import DivergenceError, InputError, InputIssue, under
 from cosim.network.model import bus_position
@@ -22,7 +21,7 @@ from cosim.scenario.sections.hosting import HostingSpec
 from cosim.scenario.structure import type_name
 from cosim.simulation import InnerSimulation
 from cosim.studies.hosting.limits import CONTROL_LOOP, LimitWatcher, NetworkLimits
-from cosim.studies.hosting.plant import Bus, HostedPlant, with_one_more
+from cosim.studies.hosting.plant import Bus, HostedPlant, check_place, with_hosted
 from cosim.studies.hosting.result import MAX_KW, NOT_CONNECTED, BusCapacity
 from cosim.studies.hosting.search import SMALLEST_KW, SizeSearch, SizeTrial
 from cosim.timeline import Sample
@@ -56,10 +55,7 @@ class HostingTrials:
 
     def __init__(self, scenario: Scenario, spec: HostingSpec, inputs: Inputs) -> None:
         self.spec, self.inputs = spec, inputs
-        quiet = scenario.override({"expect": None, "record": None, "hosting": None})
-        name = spec.component
-        if name in scenario.components and scenario.components[name].at_each is not None:
-            quiet, name = with_one_more(quiet, name)
+        quiet, name = with_hosted(scenario, spec.component)
         own = HostedPlant(quiet, name, inputs)
         self.plant = HostedPlant(quiet.override({"network.on_failure": "continue"}), name, inputs)
         self._config = quiet.components[name]
@@ -77,6 +73,8 @@ class HostingTrials:
         self._is_live = np.isfinite(results.elements("bus")["vm_max_pu"].to_numpy())
         example = InnerSimulation(self.plant.scenario_at(bus, own.own_kw), record=[], inputs=inputs)
         self.notes = [*example.check(), *results.notes]
+        if self._config.bus is None:  # the base case chose its bus, often the source's, and the user did not
+            self.notes = [note for note in self.notes if f"cannot move the voltage at bus {bus}," not in note.text]
         power = self._power_by_step(bus)
         components, controllers = system.scenario.components.values(), system.scenario.controllers.values()
         are_built_in = all(map(is_built_in, controllers))
@@ -96,16 +94,12 @@ class HostingTrials:
     def capacity_at(self, bus: Bus) -> tuple[BusCapacity, list[Note]]:
         """With the notes that the run at the capacity adds to those of the base case."""
         try:
-            self.check_place(bus)
+            check_place(self.plant.name, self._config, bus, self.inputs)
             if not self._is_live[bus_position(self.inputs.network, bus)]:
                 raise InputError(InputIssue(f"Bus {bus} is never energised", "Choose another"))
             return self._search(bus)
         except InputError as error:
             return BusCapacity(bus, math.nan, NOT_CONNECTED, reason=error.faults[0].problem), []
-
-    def check_place(self, bus: Bus) -> None:
-        placed = self._config.model_copy(update={"bus": bus})
-        Placement(self.inputs.network, has_network=True).add(self.plant.name, placed, is_grid_forming=False)
 
     def _search(self, bus: Bus) -> tuple[BusCapacity, list[Note]]:
         network = self.inputs.network
@@ -160,7 +154,7 @@ class HostingTrials:
         for bus in ([] if self._config.bus is None else [self._config.bus]) + every_bus(self.inputs):
             try:
                 with under(f"components.{plant.name}"):
-                    self.check_place(bus)
+                    check_place(self.plant.name, self._config, bus, self.inputs)
             except InputError as error:
                 errors.append(error)
                 continue

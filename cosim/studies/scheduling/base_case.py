@@ -25,6 +25,7 @@ from cosim.engine.placement import Placement
 from cosim.engine.supply import at_rated_voltage
 from cosim.errors import InputError, InputIssue
 from cosim.network.adjustable import SAME_POSITION
+from cosim.network.elements import OwnElements
 from cosim.network.model import Changes, Topology
 from cosim.network.powerflow.arrays import InjectionTerms
 from cosim.network.powerflow.positions import Movable
@@ -191,8 +192,12 @@ def _observe(
         )
     present = [name for name in batteries if name in whole.components]
     settings, rules = _settings_in_use(whole, inputs), modelled_rules(whole) if curtails else {}
+    # The network's storage that events switch stays among the own terms. Other elements become components.
+    watched = [name for name, device in whole.components.items() if name.startswith("storage.") and not device.injects]
+    switched = {name: OwnElements(inputs.network).positions.get(name, -1) for name in watched if whole.events}
     record = [
         *signals.values(),
+        *(f"{name}.{key}" for name in switched for key in ("in_service", "outage")),
         *settings,
         *_BALANCE,
         *_GRID_STATE,
@@ -205,6 +210,12 @@ def _observe(
     terms, movable = _terms(own, powers, placement, inputs), Movable.of(inputs.network, settings)
     all_changes, topology_at = _changes(results, settings, inputs)
     rows = {name: np.nan_to_num(results.values(signal)) for name, signal in signals.items()}
+    shapes = [*(rows[f"network.{shape}"] for shape in own.shapes), 1.0]  # -1 is constant
+    for name, element in switched.items():
+        is_on = results.values(f"{name}.in_service") * (1 - results.values(f"{name}.outage"))
+        for term in np.flatnonzero(own.element == element):
+            rows[f"network.{name} term {term}"] = is_on * shapes[own.shape[term]]
+            terms.row[term] = len(rows)
     base = BaseCase(
         ["", *rows],
         np.array([np.ones(len(solved)), *rows.values()]),

@@ -328,3 +328,16 @@ def test_the_command_its_file_and_its_map(tmp_path, monkeypatch, capsys):
     texts = [text for trace in study.figures()["hosting.map"].data for text in trace.hovertext or ()]
     assert len(texts) == len(study.buses)
     assert any(text.startswith("bus end") and end.element in text for text in texts)
+
+
+def test_no_note_is_about_a_bus_that_the_study_chose_for_its_base_case():
+    feeder = {
+        "time": {"start": "2023-06-01", "duration": "1h"},
+        "network": {"case": "case33bw"},
+        "components": {"roof": {"type": "pv", "each": [3, 4], "rated_kw": 8, "profile": 1}},
+        "controllers": {"support": {"type": "volt_var", "target": "roof"}},
+        "hosting": {"component": "roof", "buses": [17]},
+    }
+    notes = cosim.hosting(feeder).notes
+    assert "hosting_group" in [note.code for note in notes]
+    assert not [note for note in notes if "bus 0" in note.text]
