@@ -29,6 +29,14 @@ ROOT = Path(__file__).parents[1]
 MANUAL = sorted(page.relative_to(ROOT).as_posix() for page in (ROOT / "docs").rglob("*.md"))
 PAGES = ["README.md", "CONTRIBUTING.md", *MANUAL]
 SLOW = {
+    "docs/how-to/hosting-capacity.md",
+    "docs/how-to/long-runs.md",
+    "docs/how-to/reports.md",
+    "docs/how-to/testing.md",
+    "docs/how-to/unbalanced-feeders.md",
+    "docs/how-to/what-if.md",
+    "docs/reference/networks.md",
+    "docs/reference/regulators.md",
     "docs/how-to/commitment.md",
     "docs/how-to/neighbourhood.md",
     "docs/how-to/reduced-models.md",

@@ -249,6 +249,7 @@ def test_technologies_that_cannot_be_compared_are_named():
 
 # The outage of `island` is there to shed load.
 @pytest.mark.parametrize("name", sorted(set(bundled()) - {"bilevel-planning"}))  # whose plans take long
+@pytest.mark.slow
 def test_a_bundled_scenario_has_no_notes_but_those_that_it_is_meant_to_show(name):
     meant = {"island": ["idle_generator", "unserved_kwh"], "neighbourhood": ["overload_hours"]}
     assert codes(cosim.run(name)) == meant.get(name, [])

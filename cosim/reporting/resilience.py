@@ -98,7 +98,7 @@ def _by_start(result: Entry) -> Chart:
         "hoverongaps": False,
         "hovertemplate": "%{y}, %{x}:00<br>%{z:,.1f} h<extra></extra>",
     }
-    across = drawing.axis("Hour at which the outage starts", dtick=2, showgrid=False, zeroline=False)
+    across = drawing.axis("Start of the outage (hour of the day)", dtick=2, showgrid=False, zeroline=False)
     rows = drawing.rows_axis([_MONTHS[month] for month in months])
     drawn = drawing.figure([trace], max(120 + 24 * len(months), 240), xaxis=across, yaxis=rows)
     return Chart("survival", "Mean survival, by month and hour", "On the local clock.", drawn)

@@ -65,6 +65,7 @@ def test_one_span_and_spans_of_one_step_agree(kind):
 @pytest.mark.parametrize(
     "environment", [{"NUMBA_DISABLE_JIT": "1"}, {"NUMBA_CPU_NAME": "generic"}], ids=["JIT off", "no wide vectors"]
 )
+@pytest.mark.slow
 def test_other_ways_of_running_the_same_code_agree(tmp_path, environment):
     kinds = [KINDS["open loop"], KINDS["outages"]][: 2 if "NUMBA_DISABLE_JIT" in environment else 1]
     script = f"""

@@ -208,6 +208,7 @@ def test_shaving_to_zero_is_self_consumption(seed):
     assert_agree(*(cosim.load(mix, {"controllers.rule": rule | {"target": "bess"}}) for rule in rules), FLOWS)
 
 
+@pytest.mark.slow
 def test_compiled_and_plain_python(tmp_path):
     seeds = range(5)
     script = f"""

@@ -111,6 +111,7 @@ def test_a_column_that_is_not_clear_is_refused(columns, unit, message):
         run_with_table({column: [1, 2] for column in columns}, unit)
 
 
+@pytest.mark.slow
 def test_a_simbench_grid_follows_simbenchs_own_absolute_values_across_a_clock_change():
     net = simbench.get_simbench_net(SIMBENCH)
     net.trafo["tap_changer_type"] = "Ratio"  # or pandapower would ignore its tap, which is off neutral

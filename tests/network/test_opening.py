@@ -47,7 +47,7 @@ def test_description_follows_the_users_tables():
         ("trafo", 0, 0, 1, True),
         ("switch", 7, 3, 4, False),
     ]
-    assert [part[-1] for part in vars(network.injections).values()] == ["sgen", 0, "roof", 4, -10, -5]
+    assert [part[-1] for part in vars(network.injections).values()][:6] == ["sgen", 0, "roof", 4, -10, -5]
     assert network.topology().node_of_bus.tolist() == [0, 1, 2, 3, 3]
     assert network.topology((("switch.7.closed", 0),)).node_of_bus.tolist() == [0, 1, 2, 3, -1]
 

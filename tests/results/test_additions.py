@@ -46,8 +46,11 @@ def all_that_is_read(path):
     return texts | (cosim.compare([path, version_1("run")]).summaries if is_of_runs else {})
 
 
-@pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("source", [pytest.param(result_file, marks=pytest.mark.slow), version_1])
+@pytest.mark.parametrize(
+    ("source", "kind"),
+    [pytest.param(result_file, kind, marks=pytest.mark.slow) for kind in KINDS]
+    + [(version_1, kind) for kind in KINDS if kind not in ("hosting", "resilience")],  # the first release had neither
+)
 def test_a_users_attributes_datasets_and_groups_are_passed_over(source, kind, tmp_path):
     path = Path(shutil.copy(source(kind), tmp_path / "result.h5"))
     before = all_that_is_read(path)

@@ -106,6 +106,7 @@ def assert_identical(one, other):
     assert one.elements().equals(other.elements()[one.elements().columns])
 
 
+@pytest.mark.slow
 def test_a_run_killed_at_random_moments_resumes_to_the_same_answer(folder):
     unbroken = cosim.run("study.json")
     cosim.run(cosim.load("study.json", {"time.duration": "2h"}), "out.h5")
@@ -171,6 +172,7 @@ def test_a_second_run_aimed_at_the_same_file_is_turned_away(folder):
 
 
 @pytest.mark.parametrize("room", [0, 20_000, 400_000])
+@pytest.mark.slow
 def test_a_full_disk_is_reported_and_leaves_the_earlier_result(folder, room):
     cosim.run("study.json", "out.h5")
     earlier = (folder / "out.h5").read_bytes()

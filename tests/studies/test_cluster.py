@@ -90,6 +90,7 @@ INSTALLS = [
 
 @pytest.mark.parametrize("role", ["scheduler", "worker"])
 @pytest.mark.parametrize(("version", "modules", "message"), INSTALLS)
+@pytest.mark.slow
 def test_another_install_is_named_before_any_work(client, role, version, modules, message):
     with (
         installed(client.run if role == "worker" else client.run_on_scheduler, version, modules),
@@ -108,6 +109,7 @@ def test_a_worker_that_was_not_checked_in_time_gives_no_result(client, version, 
             next(workers.map(divmod, [3]))
 
 
+@pytest.mark.slow
 def test_a_scheduler_without_workers_and_a_lost_one_are_named(tmp_path, monkeypatch, caplog):
     with scheduler_in(tmp_path) as (process, address):
         monkeypatch.setattr(pool, "_CONNECT_S", 2)

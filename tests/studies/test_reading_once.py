@@ -43,6 +43,7 @@ def reads(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("from_terminal", [False, True])
 @pytest.mark.parametrize("study", ["validate", "schedule", "size", "compare"])
+@pytest.mark.slow
 def test_a_study_reads_its_files_no_more_often_than_one_run(study, from_terminal, reads):
     cosim.run("site.yaml", "run.h5")
     of_one_run = reads["demand.csv"]  # the file is opened for its values, and also for its hash

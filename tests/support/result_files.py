@@ -98,6 +98,11 @@ def _validate(path):
     validate(feeder(reduce=models, size=size), path, smallest=True, workers=1)
 
 
+def _resilience(path):
+    components = {"shop": {"type": "load", "p_kw": "demand"}, "bess": battery(grid_forming=True)}
+    cosim.resilience(scenario(48, values={"demand": np.tile(20 * DAY, 2)}, components=components), path)
+
+
 _WRITERS = {
     "run": lambda path: cosim.run(feeder(), path),
     "troubled": lambda path: cosim.run(troubled(), path),
@@ -110,6 +115,8 @@ _WRITERS = {
     "commitment": _commitment,
     "size": _size,
     "validate": _validate,
+    "hosting": lambda path: cosim.hosting(feeder(1, hosting={"component": "solar", "buses": [5, 17]}), path, workers=1),
+    "resilience": _resilience,
 }
 KINDS = list(_WRITERS)
 

@@ -41,6 +41,10 @@ def _as_change(given: Any) -> Any:
     return {"value": given} if isinstance(given, int | float | str) else given
 
 
+_WRITTEN = bool | float | str | NetworkChange | None
+_Change = Annotated[NetworkChange | None, BeforeValidator(_as_change, json_schema_input_type=_WRITTEN)]
+
+
 class NetworkSpec(Spec):
     """Where the network comes from, what drives its own loads, and how it is solved."""
 
@@ -50,7 +54,7 @@ class NetworkSpec(Spec):
     )
     simbench: str | None = Field(None, description="A SimBench code. Its profiles come with it.")
     net: Any = Field(None, description="From Python: a pandapower network.")
-    set: dict[str, Annotated[NetworkChange | None, BeforeValidator(_as_change)]] = Field(
+    set: dict[str, _Change] = Field(
         {}, description="Changes to lines and transformers by path, such as `trafo.0.sn_mva` or `line.5.std_type`."
     )
     controls: Literal["native", "fixed"] = Field(

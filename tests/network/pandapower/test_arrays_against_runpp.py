@@ -43,6 +43,7 @@ def assert_same_solution(reference, dense):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_published_cases(name):
     net = CASES[name]()
     dense = assert_as_runpp(open_network(net=net), net)
@@ -67,6 +68,7 @@ def change_at_random(network, net, rng):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_random_nets_before_and_after_changes(seed):
     net = random_net(seed)
     network = open_network(net=net)

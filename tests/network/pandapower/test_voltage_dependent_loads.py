@@ -21,6 +21,7 @@ def dependent_feeder():
 
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("generator", [None, "holds its voltage", "is at its limit"])
+@pytest.mark.slow
 def test_they_act_as_in_runpp(generator, solver):
     net = dependent_feeder()
     if generator:

@@ -83,6 +83,7 @@ def test_a_neutral_that_only_loads_hold(size):
 
 
 @pytest.mark.parametrize("in_step", [False, True])
+@pytest.mark.slow
 def test_only_the_upper_solution_up_to_the_collapse_and_none_beyond(in_step):
     """One load behind an impedance z and a source E has a solution up to P = E^2 / (2 (|z| + R))."""
     network = feeder(loads(places=[("3.2", "0", 1000, 1)]))

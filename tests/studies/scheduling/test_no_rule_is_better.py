@@ -35,6 +35,7 @@ def rule_and_plan(seed):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.slow
 def test_no_rule_beats_the_plan(seed):
     objective, ruled, plan = rule_and_plan(seed)
     theirs = value_of(objective, ruled)

@@ -34,6 +34,7 @@ def codes(results):
 
 @pytest.mark.parametrize("grid", [DEMAND, WINDOWS])
 @pytest.mark.parametrize("forecast", [PERSISTENCE, {"kind": "noise", "error": 0.1}])
+@pytest.mark.slow
 def test_a_wrong_forecast_keeps_most_of_the_saving(grid, forecast):
     scenario = site(office_kw(10), 0.1, grid=grid)
     idle, perfect, wrong = (

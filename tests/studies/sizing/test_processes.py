@@ -51,6 +51,7 @@ def study(tmp_path):
     return tmp_path / "study.yaml"
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_answer_without_the_files_though_a_worker_is_killed(study):
     scenario = cosim.load(study)
     inputs = Inputs(scenario)

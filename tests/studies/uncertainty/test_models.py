@@ -93,6 +93,7 @@ def test_the_interval_of_a_loose_solve_holds_the_tight_answer():
     assert high - low > 1 > 1e-6 > tight.summary["solver_gap"]
 
 
+@pytest.mark.slow
 def test_screening_finds_the_size_that_solving_everything_does(tmp_path, monkeypatch):
     everything = size(study().override({"size.search": "grid"}), workers=1)
     screened = size(study(), tmp_path / "study.h5", workers=1)
