@@ -41,8 +41,14 @@ def _as_change(given: Any) -> Any:
     return {"value": given} if isinstance(given, int | float | str) else given
 
 
-_WRITTEN = bool | float | str | NetworkChange | None
-_Change = Annotated[NetworkChange | None, BeforeValidator(_as_change, json_schema_input_type=_WRITTEN)]
+class _OrBareValue:
+    """Tells an editor's schema that a change may be its value alone."""
+
+    def __get_pydantic_json_schema__(self, schema: Any, handler: Any) -> Any:
+        return {"anyOf": [*({"type": kind} for kind in ("boolean", "number", "string")), *handler(schema)["anyOf"]]}
+
+
+_Change = Annotated[NetworkChange | None, BeforeValidator(_as_change), _OrBareValue()]
 
 
 class NetworkSpec(Spec):
