@@ -104,6 +104,11 @@ class Meter:
                 found.append(self._reading(month, hours[month] if hours else self._get(f"{month}_hours"), found))
         return found
 
+    def step_costs(self) -> dict[int, float]:
+        """Each month's energy at the prices of the steps."""
+        months = range(int(self._get("first", 1)), int(self._get("last")) + 1)
+        return {month: self._get(f"{month}_cost") for month in months if self._get(f"{month}_hours")}
+
     def _reading(self, month: int, hours: float, earlier: list[Reading]) -> Reading:
         rates, is_open = self._rates, month == self._get("last")
         peaks_kw, billed_kw = [], []

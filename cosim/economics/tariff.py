@@ -19,7 +19,7 @@ from cosim.arrays import Floats, Ints
 from cosim.device import Component, roles
 from cosim.device.roles import Totals
 from cosim.economics import margins
-from cosim.economics.bill import Bill
+from cosim.economics.bill import KINDS, Bill
 from cosim.economics.cost_terms import PRICE_KEYS, CostTerms, DemandTerm
 from cosim.economics.meter import Meter
 from cosim.economics.rates import Rates
@@ -104,8 +104,16 @@ class Tariff:
         """Add the charges that are known only when all chunks are in."""
         if totals.key("_connected") not in totals.figures:  # a class of grid that does its own tally
             return
-        readings = self.meter(totals.timeline, totals.figures, totals.key("_meter_")).readings()
-        bill = Bill(self.rates, totals.timeline, readings, bool(totals["_connected"]))
+        meter = self.meter(totals.timeline, totals.figures, totals.key("_meter_"))
+        if self.prices_steps_alone:  # a whole `Bill` would take a tenth of a small feeder's year
+            costs = meter.step_costs()
+            totals.add("fixed_cost", 0.0, shared=True)
+            totals.add("bill_cost", float(sum(costs.values())), shared=True)
+            totals.tables["bill/month"] = np.array(list(costs), np.int64) - 12 * 1970
+            totals.tables |= {f"bill/{kind}": np.zeros(len(costs)) for kind in KINDS}
+            totals.tables["bill/energy"][:] = list(costs.values())
+            return
+        bill = Bill(self.rates, totals.timeline, meter.readings(), bool(totals["_connected"]))
         figures = bill.figures()
         figures["energy_cost"] -= bill.step_cost  # which `tally` has added
         for key, cost in figures.items():
