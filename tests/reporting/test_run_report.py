@@ -161,6 +161,7 @@ def test_a_heat_map_is_on_the_local_clock_and_keeps_a_quarter_hour_s_peak():
     assert np.argwhere(np.isnan(cells)).tolist() == [[2, 1]]
 
 
+@pytest.mark.slow
 def test_a_long_run_is_thinned_and_keeps_its_peak(tmp_path):
     p_kw = np.random.default_rng(0).uniform(1, 2, 120_000)
     p_kw[77_777] = 50

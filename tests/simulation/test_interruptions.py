@@ -143,6 +143,7 @@ def test_resuming_is_refused_once_anything_has_changed(folder, change):
 
 
 @pytest.mark.parametrize("damaged", ["checkpoint.npz", "results.h5"])
+@pytest.mark.slow
 def test_a_damaged_checkpoint_means_starting_again(folder, damaged, caplog):
     interrupt_at(512)
     path = folder / "out.h5.partial" / damaged
@@ -157,6 +158,7 @@ def test_state_that_cannot_be_stored_is_named_and_the_run_goes_on(folder, caplog
     assert "mine keeps a Counter in self.counts" in caplog.text
 
 
+@pytest.mark.slow
 def test_a_second_run_aimed_at_the_same_file_is_turned_away(folder):
     refusals = []
 

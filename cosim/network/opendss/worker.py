@@ -7,6 +7,7 @@ import contextlib
 import json
 import os
 import pickle
+import re
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -22,9 +23,15 @@ _CONTROLS = ("regcontrol", "capcontrol", "invcontrol", "storagecontroller")
 _OTHERS = ("transformer", "autotrans", "capacitor", "vsource", "xycurve", "growthshape", "tshape")
 _DESCRIBED = (*_INJECTING, *_CONTROLS, *_OTHERS)
 _ALL_PROPERTIES_IN_LOWER_CASE = 1 | 128
+_TEXT_OR_NO_NUMBER = re.compile(r'("(?:[^"\\]|\\.)*")|[-+]?(?:nan|inf\w*)', re.IGNORECASE)
 _WHOLE_MATRIX = 2
 _CONTROLS_DO_NOT_SETTLE = 485  # the number of the engine's error
 _MOST_ITERATIONS = 1000
+
+
+def records_in(text: str) -> list[Record]:
+    """The engine's JSON. A property that is not in use may hold any bits, which it then writes as Nan or +Inf."""
+    return list(json.loads(_TEXT_OR_NO_NUMBER.sub(lambda found: found[1] or "NaN", text)))
 
 
 class Worker:
@@ -129,7 +136,7 @@ class Worker:
     def _records(self, kind: str) -> dict[str, Record]:
         self.dss.Basic.SetActiveClass(kind)
         text = self.dss.ActiveClass.ToJSON(_ALL_PROPERTIES_IN_LOWER_CASE) if self.dss.ActiveClass.Count() else "[]"
-        return {record["Name"].lower(): record for record in json.loads(text)}
+        return {record["Name"].lower(): record for record in records_in(text)}
 
     def _shapes(self) -> dict[str, Record]:
         return {

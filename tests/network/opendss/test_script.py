@@ -13,6 +13,7 @@ import cosim
 from cosim.network.opendss import process
 from cosim.network.opendss.files import ScriptFiles
 from cosim.network.opendss.script import read_script
+from cosim.network.opendss.worker import records_in
 from cosim.network.sources import open_network
 
 quick = pytest.mark.usefixtures("quick_engine")
@@ -227,3 +228,8 @@ def test_the_cache_sees_a_change_in_any_file_and_needs_no_engine(tmp_path):
     program += "; assert not {'opendssdirect', 'cosim.network.opendss.process'} & set(sys.modules)"
     again = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True)
     assert again.stdout.strip() == networks[-1].digest
+
+
+def test_the_engines_words_for_no_number_are_read():
+    (record,) = records_in('[{"Name":"nan \\"inf\\"","cmatrix":[Nan,+Inf,-Inf,2.5E+000]}]')
+    assert (record["Name"], str(record["cmatrix"])) == ('nan "inf"', "[nan, nan, nan, 2.5]")

@@ -78,6 +78,7 @@ def test_stored_voltages_are_the_last_resort_and_are_tested_too(monkeypatch):
 @pytest.mark.parametrize("controllers", [{}, {"watch": Watcher()}], ids=["batched", "step by step"])
 @pytest.mark.parametrize("generator", [False, True], ids=["sweeps", "newton"])
 @pytest.mark.parametrize("base", [0j, HEAVY, LEADING, 9 + 0j], ids=["idle", "heavy", "leading", "unsolvable"])
+@pytest.mark.slow
 def test_jumps_between_heavy_steps_stay_on_the_true_solution(base, generator, controllers):
     rng = np.random.default_rng(0)
     drop_imag, margin = rng.uniform(-1.2, 1.2, 60), 10 ** rng.uniform(-4, 0, 60)

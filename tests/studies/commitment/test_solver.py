@@ -178,6 +178,7 @@ def enumerated_optimum(problem):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.slow
 def test_optimum_equals_enumeration(seed):
     problem = random_problem(seed)
     expected = enumerated_optimum(problem)

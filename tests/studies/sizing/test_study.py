@@ -100,6 +100,7 @@ def test_a_candidate_equals_a_run_of_its_own_whatever_is_varied():
         assert candidate.summary == cosim.run(scenario.override(candidate.parameters)).summary
 
 
+@pytest.mark.slow
 def test_one_worker_and_two_agree():
     changes = {"size.search": "mhcdepso", "size.evaluations": 40, "size.vary": {ENERGY: {"min": 0, "max": 2000}}}
     assert sized(changes, workers=2).to_dict() == sized(changes).to_dict()
