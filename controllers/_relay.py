@@ -1,6 +1,6 @@
 """What regulators and capacitor controls share: a meter on one terminal, and their part in the control queue.
 
-`cosim.engine.control_queue` calls a relay's `control` to let it sample, and again with `is_served` set to let it act.
+`cosim.engine.control.queue` calls a relay's `control` to let it sample, and again with `is_served` set to let it act.
 Times are in seconds from the start of the run.
 """
 

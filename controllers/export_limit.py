@@ -16,7 +16,7 @@ from cosim.device import Component, Controller, Setup, roles, signal_names
 from cosim.device.fields import Kind, Varying, reads, state, writes
 from cosim.device.review import Review, input_check
 from cosim.device.roles import Totals
-from cosim.engine.wiring import in_turn
+from cosim.engine.control.wiring import in_turn
 from cosim.errors import InputError, InputIssue
 from cosim.formatting import quantity
 from cosim.jit import Clock, compiled

@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 from cosim.device import Setup
 from cosim.device.fields import state
 from cosim.device.review import Review, input_check
-from cosim.engine.wiring import begins_a_period
+from cosim.engine.control.wiring import begins_a_period
 from cosim.jit import Clock, compiled
 from cosim.notes import Note
 from cosim.series.lazy import LONG_RUN_STEPS

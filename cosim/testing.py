@@ -11,12 +11,12 @@ from cosim.arrays import Floats
 from cosim.device import Controller, forecasts, registry
 from cosim.device.fields import SETTINGS, Kind
 from cosim.engine import random_numbers
+from cosim.engine.control.wiring import begins_a_period, check_period
 from cosim.engine.inputs import Inputs
 from cosim.engine.instances import Instance
 from cosim.engine.setup import EngineSetup
 from cosim.engine.state import StateVector
 from cosim.engine.step_loop import Op, StepLoop
-from cosim.engine.wiring import begins_a_period, check_period
 from cosim.errors import DeviceError, InputError, InputIssue, suggest
 from cosim.notes import log
 from cosim.scenario.loading import load

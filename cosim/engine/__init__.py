@@ -12,9 +12,7 @@ The step loop
     `coupling` supplies the operations that solve the power flow, and `supply` those that add up the system's totals.
     Between steps, `system.Driver` keeps time with SimPy.
 The control loop
-    `wiring` orders the controllers and connects them to their signals. `control_loop` repeats a step until the
-    controllers that react to the network have converged. `control_queue` then lets regulators and capacitor controls
-    act in turn.
+    `control` orders the controllers, and repeats a step until they have converged and the regulators have acted.
 Islanding
     `islanding` balances each part of the network that grid-forming units carry alone, and sheds load where it must.
 Events

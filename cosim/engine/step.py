@@ -6,13 +6,13 @@ from typing import Any, cast
 from cosim.device import Component
 from cosim.device.fields import Kind
 from cosim.engine import random_numbers, state
-from cosim.engine.control_loop import ControlLoop, divergence_error, search_conflict
-from cosim.engine.control_queue import ControlQueue
+from cosim.engine.control.loop import ControlLoop, divergence_error, search_conflict
+from cosim.engine.control.queue import ControlQueue
+from cosim.engine.control.wiring import Wiring
 from cosim.engine.coupling import Coupling
 from cosim.engine.instances import Instance
 from cosim.engine.state import StateVector
 from cosim.engine.step_loop import Op
-from cosim.engine.wiring import Wiring
 from cosim.jit import Call, Clock
 from cosim.network.powerflow.arrays import STATUS
 

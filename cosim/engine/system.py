@@ -13,7 +13,8 @@ from cosim.arrays import Floats, Ints
 from cosim.device import Component, Controller, forecasts, roles
 from cosim.device.fields import Kind
 from cosim.engine import events, state
-from cosim.engine.control_queue import ControlQueue, is_relay
+from cosim.engine.control.queue import ControlQueue, is_relay
+from cosim.engine.control.wiring import Rule, Wiring, begins_a_period, check_period, order_rules
 from cosim.engine.coupling import Coupling
 from cosim.engine.inputs import Inputs
 from cosim.engine.instances import Instance, blaming, group_totals
@@ -26,7 +27,6 @@ from cosim.engine.state import StateVector
 from cosim.engine.step import Step
 from cosim.engine.step_loop import Op, StepLoop
 from cosim.engine.supply import Supply
-from cosim.engine.wiring import Rule, Wiring, begins_a_period, check_period, order_rules
 from cosim.errors import InputError, InputIssue, InputIssues, suggest
 from cosim.jit import Call, lanes
 from cosim.network.powerflow.arrays import ResultBuffers

@@ -15,11 +15,11 @@ import numpy as np
 from cosim.device import Controller, Device
 from cosim.device.review import is_built_in
 from cosim.economics.costs import Ageing, Asset, Costs, Priced, PricedStorage
+from cosim.engine.control.wiring import begins_a_period
 from cosim.engine.events import Targets, rounding_notes, schedule
 from cosim.engine.own_power import GENERATORS, LOADS, groups_of, own_terms, taken_over
 from cosim.engine.random_numbers import unseeded_notes
 from cosim.engine.system import System
-from cosim.engine.wiring import begins_a_period
 from cosim.formatting import listed, number
 from cosim.notes import Note, merged
 from cosim.scenario.groups import group_of

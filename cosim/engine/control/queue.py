@@ -16,9 +16,9 @@ import numpy as np
 
 from cosim import jit
 from cosim.arrays import Floats
+from cosim.engine.control.wiring import Rule
 from cosim.engine.network_signals import NetworkSignals
 from cosim.engine.step_loop import Op
-from cosim.engine.wiring import Rule
 from cosim.jit import Clock, compiled
 from cosim.network.model import Network
 from cosim.network.powerflow.arrays import Probe

@@ -20,7 +20,7 @@ from cosim.arrays import Bools, Floats, Ints
 from cosim.device import Controller
 from cosim.device.fields import Kind
 from cosim.engine import state
-from cosim.engine.control_loop import LoopSignal
+from cosim.engine.control.loop import LoopSignal
 from cosim.engine.instances import Instance
 from cosim.engine.state import StateVector
 from cosim.engine.step_loop import Link, Op
