@@ -61,13 +61,17 @@ def _add_rows(name: str, rows: list[Row]) -> bool:
     return all(row.verdict in ("met", "") for row in new)
 
 
+def _module(name: str) -> str:
+    return f"{'engine' if name in ENGINE else 'studies'}.{name}"
+
+
 def _measure(name: str) -> list[Row]:
-    return list(importlib.import_module(name).measure())
+    return list(importlib.import_module(_module(name)).measure())
 
 
 def _run_script(name: str) -> bool:
     print(f"### {name}\n\n```text", flush=True)
-    status = subprocess.call([sys.executable, str(Path(__file__).with_name(f"{name}.py"))])
+    status = subprocess.call([sys.executable, "-m", _module(name)], cwd=Path(__file__).parent)
     print("```\n", flush=True)
     return status == 0
 

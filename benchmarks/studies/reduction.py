@@ -16,7 +16,6 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 import tsam
-from random_feeders import RULES, random_feeder
 
 import cosim
 from cosim.engine.inputs import Inputs
@@ -24,6 +23,7 @@ from cosim.studies.models import build_model
 from cosim.studies.reduction.day_model import DayModel
 from cosim.studies.reduction.days import DayIndex, WeightedDays
 from cosim.studies.reduction.drivers import Drivers
+from studies.random_feeders import RULES, random_feeder
 
 DAYS = 12
 TARGETS = {"loss_percent": 1.0, "energy_cost_percent": 1.0, "vm_min_pu": 0.002, "vm_max_pu": 0.002}

@@ -1,0 +1,1 @@
+"""Benchmarks of the studies, the readers and the report."""
