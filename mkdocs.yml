@@ -66,6 +66,7 @@ nav:
       - how-to/testing.md
       - how-to/writing-a-component.md
       - how-to/reinforcement-learning.md
+      - how-to/other-simulators.md
   - Reference:
       - reference/command-line.md
       - reference/python.md
