@@ -98,11 +98,11 @@ class Coupling:
         self._in_topology = signals.settings | positions.in_topology
         # A tap that a controller moves may differ in each step, and the steps that are solved together must share it.
         moves_taps = not signals.written.isdisjoint(positions.addresses.values())
-        self._closed_loop = not vector.read.isdisjoint(signals.computed) or bool(supply.deviation) or moves_taps
-        self.may_solve_in_step = self._closed_loop or bool(forming)
+        self.closed_loop = not vector.read.isdisjoint(signals.computed) or bool(supply.deviation) or moves_taps
+        self.may_solve_in_step = self.closed_loop or bool(forming)
         self._in_step, self._changed = vector.allocate(), vector.allocate()
         self.again = vector.allocate()  # 1 if the step needs another pass
-        self.in_step = -1 if self._closed_loop else self._in_step  # the gate of what a solve within the step needs
+        self.in_step = -1 if self.closed_loop else self._in_step  # the gate of what a solve within the step needs
         self.failed = signals.computed[STATUS]
         self.on_trial = vector.allocate()  # 1 while a step that did not converge is repeated to find the cause
         watched = [*forming.values(), *self._in_topology.values()]
@@ -331,7 +331,7 @@ class Coupling:
         online = {i: up[i] and island[i] >= 0 for i in up}
         flags = [(online[i], online[i] and island[i] == 0) for i in up]
         calls = self._supply.calls(circuit.topology, changes, online, forming, self.again)
-        return _OperatingState(circuit, np.array(flags, float).ravel(), calls, self._closed_loop or bool(calls.balance))
+        return _OperatingState(circuit, np.array(flags, float).ravel(), calls, self.closed_loop or bool(calls.balance))
 
     def _new_circuit(self, changes: Changes, forming_units: tuple[int, ...], stopped: tuple[int, ...]) -> Circuit:
         network, remember = self._inputs.network, self._inputs.remember
