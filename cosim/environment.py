@@ -7,18 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from cosim.device import Controller, signals_of
-from cosim.device.fields import SETTINGS, Kind, writes
+from cosim.device.fields import SETTINGS
 from cosim.economics.running_bill import RunningBill
 from cosim.economics.tariff import PRICE_KEYS, Tariff
 from cosim.engine.inputs import Inputs
 from cosim.errors import InputError, InputIssue, SimulationError, suggest
-from cosim.jit import Clock, compiled
-from cosim.network.model import element_spelling
 from cosim.scenario.loading import Source, load
-from cosim.scenario.schema import Scenario, expanded
+from cosim.scenario.schema import expanded
 from cosim.simulation import InnerSimulation, Simulation
-from cosim.simulation.native import with_native
+from cosim.simulation.outside import opened_to
 
 try:
     import gymnasium
@@ -31,18 +28,6 @@ Vector = NDArray[np.float32]
 Ranges = Mapping[str, tuple[float, float]]
 Reward = Mapping[str, float] | Callable[[Simulation], float]
 _LARGEST = float(np.finfo(np.float32).max)
-
-
-class _Action(Controller):
-    """Passes the agent's choice to a device, as the controller of lowest priority."""
-
-    signal: str
-    value: float = 0.0
-    request = writes("{signal}")
-
-    @compiled
-    def control(self, clock: Clock) -> None:
-        self.request = self.value
 
 
 class ScenarioEnv(gymnasium.Env[Vector, Vector]):
@@ -113,7 +98,7 @@ class ScenarioEnv(gymnasium.Env[Vector, Vector]):
         self._observed, self._ahead = list(seen), dict(ahead or {})
         self._reward = self._earnings if reward is None else reward
         inputs = Inputs(scenario := load(scenario))
-        with_agent, self._handles = _with_actions(scenario, inputs, list(actions))
+        with_agent, self._handles = opened_to(scenario, inputs, actions, "actions")
         self._simulation = InnerSimulation(
             with_agent, record=[*seen, *actions, *(reward if isinstance(reward, Mapping) else ())], inputs=inputs
         )
@@ -211,33 +196,6 @@ class ScenarioEnv(gymnasium.Env[Vector, Vector]):
     def _earnings(self, simulation: Simulation) -> float:
         signals = {key: np.array([simulation[f"grid.{key}"]]) for key in ("import_kw", *PRICE_KEYS)}
         return -self._bill.rise(signals.__getitem__, bool(simulation["grid.connected"]))
-
-
-def _with_actions(scenario: Scenario, inputs: Inputs, actions: list[str]) -> tuple[Scenario, list[str]]:
-    """The scenario with a rule for each request among the actions, and the name by which each action is set.
-
-    A setting gets a rule too if a controller in the network's file moves it, which the rule then replaces.
-    """
-    whole, own = with_native(scenario, inputs), expanded(scenario).controllers
-    native = (signals_of(name, rule, Kind.WRITES) for name, rule in whole.controllers.items() if name not in own)
-    moved = {signal for signals in native for signal in signals if signal.endswith(SETTINGS)}
-    lowest = min((rule.priority or 0 for rule in whole.controllers.values()), default=0) - 1
-    rules, handles = dict(scenario.controllers), []
-    for name in actions:
-        owner, _, key = name.rpartition(".")
-        device = (whole.components | whole.controllers).get(owner)
-        field = device.declared.get(key) if device and key not in device.keys_to_fields() else None
-        if (spelled := element_spelling(name)) in moved:
-            rules[f"action:{name}"] = _Action.model_validate({"signal": spelled, "priority": lowest})
-            name = f"action:{name}.value"
-        elif field and field.kind is Kind.REQUEST:
-            rules[f"action:{name}"] = _Action.model_validate({"signal": name, "priority": lowest})
-            name = f"action:{name}.value"
-        elif field:
-            problem = f"{name} is an outcome, and cannot be an action"
-            raise InputError(InputIssue(problem, "Name a request, such as request_kw, or a parameter", field="actions"))
-        handles.append(name)
-    return scenario.model_copy(update={"controllers": rules}), handles
 
 
 def _box(ranges: list[tuple[float, float]], what: str) -> Any:

@@ -21,7 +21,7 @@ BROKEN_LIMITS = (
 )
 
 # These say what a study did. They cast no doubt on its answer, so they are no warnings.
-_INFORMATION = ("hosting_moved", "infeasible_candidates", "model_choice", "survival_assumed")
+_INFORMATION = ("hosting_moved", "infeasible_candidates", "model_choice", "outside_inputs", "survival_assumed")
 
 
 class Note(str):

@@ -2,7 +2,7 @@
 
 import cosim
 
-NAMES = [*sorted(cosim.__all__, key=str.lower), "testing.drive", "environment.ScenarioEnv"]
+NAMES = [*sorted(cosim.__all__, key=str.lower), "testing.drive", "environment.ScenarioEnv", "mosaik.Simulator"]
 # The members that are public. Those of other classes are described in the class's own docstring.
 MEMBERS = {
     "Component": ["prepare", "offer", "dispatch", "commit", "tally"],
@@ -11,6 +11,7 @@ MEMBERS = {
     "Scenario": ["override"],
     "Simulation": ["run", "step", "reset", "steps", "steps_done", "results"],
     "environment.ScenarioEnv": ["reset", "step"],
+    "mosaik.Simulator": ["init", "results"],
 }
 
 

@@ -8,6 +8,7 @@ import pytest
 
 import cosim
 import cosim.environment
+import cosim.mosaik
 import cosim.testing
 
 
@@ -17,7 +18,7 @@ def defined_in(module):
 
 PUBLIC = {
     f"{module.__name__}.{name}": item
-    for module in (cosim, cosim.testing, cosim.environment)
+    for module in (cosim, cosim.testing, cosim.environment, cosim.mosaik)
     for name in getattr(module, "__all__", None) or defined_in(module)
     if not name.startswith("_") and (inspect.isfunction(item := getattr(module, name)) or inspect.isclass(item))
 }

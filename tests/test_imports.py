@@ -25,7 +25,7 @@ ORDER = [
     "reporting",
     "cli",
 ]
-ON_TOP = ("components", "controllers", "testing", "environment", "__main__", "__init__")
+ON_TOP = ("components", "controllers", "testing", "environment", "mosaik", "__main__", "__init__")
 MODULES = {
     ".".join(("cosim", *path.relative_to(ROOT).with_suffix("").parts)).replace("cosim.cosim", "cosim"): path
     for folder in ("cosim", "components", "controllers")
