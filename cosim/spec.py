@@ -86,6 +86,7 @@ class Scaled(Spec):
         return kilo_spelling(self.mega_key)[1]
 
 
+@functools.lru_cache(maxsize=4096)
 def kilo_spelling(key: str) -> tuple[str, float]:
     """`energy_mwh` gives (`energy_kwh`, 1000), `price_per_mwh` gives (`price_per_kwh`, 0.001)."""
     words, factor = key.split("_"), 1.0

@@ -3,7 +3,7 @@
 import datetime as dt
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
@@ -112,6 +112,7 @@ def calendar_of(times_s: Ints, timezone: str) -> Calendar:
     return Calendar(day, second / HOUR_S, weekday_of(day), month, year)
 
 
+@lru_cache(4096)
 def hours_in_month(month: int, timezone: str) -> float:
     """The length of a month in local time. `month` counts from January of the year 0."""
     start, end = (dt.datetime(m // 12, m % 12 + 1, 1, tzinfo=zone_info(timezone)) for m in (month, month + 1))

@@ -89,8 +89,9 @@ def tally_energy(role: str, signals: Mapping[str, Floats], totals: "Totals") -> 
         if available_kw.min() < 0:  # a metered plant draws a little at night
             totals.integrate("demand_kwh", np.maximum(signals["p_kw"], 0), shared=True)
     elif role == STORAGE:
-        totals.integrate("charged_kwh", np.maximum(signals["p_kw"], 0), shared=True)
-        totals.integrate("discharged_kwh", np.maximum(-signals["p_kw"], 0), shared=True)
+        charged_kw = np.maximum(p_kw := signals["p_kw"], 0)
+        totals.integrate("charged_kwh", charged_kw, shared=True)
+        totals.integrate("discharged_kwh", charged_kw - p_kw, shared=True)
         totals.last("soc_final", signals["soc"])
     elif role == GENERATOR:
         totals.integrate("generation_kwh", signals["generation_kw"], shared=True)

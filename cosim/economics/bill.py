@@ -2,6 +2,7 @@
 
 import datetime as dt
 from collections.abc import Iterable, Iterator, Sequence
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from cosim.notes import Note
 from cosim.timeline import Timeline, zone_info
 
 KINDS = ("energy", "demand", "fixed", "minimum")
+_NOT_NETTED = np.zeros(0)
 _NOTABLE_KWH = 0.5
 _NOTABLE_SHARE = 0.001  # of the bill
 
@@ -42,12 +44,13 @@ class Bill:
         """Bill the next month."""
         rates, keys = self._rates, self._rates.keys
         settles, share = is_last or reading.month in self._year_ends, reading.share * self.connected
-        energy, net_kwh = reading.cost + reading.tier_cost, np.zeros(0)
+        energy, net_kwh = reading.cost + reading.tier_cost, _NOT_NETTED
         if rates.nets:
             net_kwh, change = self._netted(reading)
             energy += change
-        charges = zip(rates.charges, reading.billed_kw, strict=True)
-        demand = share * sum(float(charge.blocks.cost(kw)) for charge, kw in charges if kw)
+        demand = 0.0
+        for charge, kw in zip(rates.charges, reading.billed_kw, strict=True):
+            demand += share * charge.blocks.cost_of(kw)
         fixed = share * keys.fixed_charge_per_month
         # As in SAM, a credit for export is not lost to the minimum.
         minimum = max(share * keys.minimum_charge_per_month - max(energy + demand + fixed, 0), 0.0)
@@ -59,7 +62,7 @@ class Bill:
             minimum += max(due - sum(max(m.energy + m.demand + m.fixed, 0) + m.minimum for m in year), 0.0)
         if settles and rates.nets:
             energy += keys.true_up_price_per_kwh * float(np.minimum(net_kwh, 0).sum())
-        self.months.append(month._replace(energy=energy, minimum=minimum))
+        self.months.append(month._replace(energy=energy, minimum=minimum) if settles else month)
 
     @property
     def total(self) -> float:
@@ -72,7 +75,7 @@ class Bill:
 
     def figures(self) -> dict[str, float]:
         """For the summary."""
-        energy, demand, fixed, minimum = (float(sum(getattr(m, kind) for m in self.months)) for kind in KINDS)
+        energy, demand, fixed, minimum = (float(sum(map(attrgetter(kind), self.months))) for kind in KINDS)
         figures = {"energy_cost": energy} | ({"demand_cost": demand} if self._rates.charges else {})
         if self.months and self._rates.ratchets_next_year(self._timeline):
             figures["ratchet_carryover_cost"] = self._repeated(range(len(self._rates.charges))).total - self.total
@@ -81,7 +84,7 @@ class Bill:
     def table(self) -> dict[str, np.ndarray]:
         """For the results: each month's number since January 1970, and its charges."""
         months = {"month": np.array([month.reading.month - 12 * 1970 for month in self.months], np.int64)}
-        return months | {kind: np.array([getattr(month, kind) for month in self.months], float) for kind in KINDS}
+        return months | {kind: np.array([*map(attrgetter(kind), self.months)], float) for kind in KINDS}
 
     def notes(self) -> Iterator[Note]:
         """Where the ends of the run, or a rule that the tariff leaves open, change the bill."""

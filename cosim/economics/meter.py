@@ -11,12 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosim.arrays import Bools, Floats
+from cosim.arrays import Bools, Floats, Ints
 from cosim.economics.rates import Blocks, Charge, Rates, months_of
 from cosim.economics.tariff_keys import Ratchet
 from cosim.timeline import HOUR_S, Calendar, Timeline, hours_in_month
 
 _BY_PERIOD = ("import", "export", "hours", "price")
+_NO_PERIODS = np.zeros((len(_BY_PERIOD), 0))
 
 
 class Reading(NamedTuple):
@@ -77,22 +78,27 @@ class Meter:
         Steps with `weights` make no true months, so their tiers and netting are left to the model that chose them.
         """
         months, step_h = months_of(calendar), self._timeline.step_h
-        edges = [0, *(np.flatnonzero(months[1:] != months[:-1]) + 1).tolist(), len(months)]
-        peak_kw = import_kw if peak_kw is None else peak_kw
+        edges = np.concatenate([[0], (months[1:] != months[:-1]).nonzero()[0] + 1, [len(months)]])
+        starts, peak_kw = edges[:-1], import_kw if peak_kw is None else peak_kw
         if weights is not None:
             peak_kw, cost_per_h = np.where(weights > 0, peak_kw, np.nan), cost_per_h * weights
-        for start, end in itertools.pairwise(edges):
-            month, steps = int(months[start]), slice(start, end)
-            if weights is None and self._get("runs") and month != self._get("last"):
+        counts = (edges[1:] - starts if weights is None else np.add.reduceat(weights, starts)).tolist()
+        costs = np.add.reduceat(cost_per_h, starts).tolist()
+        peaks_kw = self._peaks_of_steps(calendar, peak_kw, starts)
+        has_periods = (self._rates.has_tiers or self._rates.nets) and weights is None
+        for part, month in enumerate(months[starts].tolist()):
+            if has_periods and self._get("runs") and month != self._get("last"):
                 self._close()
+            steps, cost = slice(*edges[part : part + 2].tolist()), costs[part]
             self._put("first", min(self._get("first", month), month))
             self._put("last", max(self._get("last"), month))
-            self._add(f"{month}_hours", step_h * (end - start if weights is None else weights[steps].sum()))
-            cost = cost_per_h[steps].sum()
+            self._add(f"{month}_hours", step_h * counts[part])
             self._add(f"{month}_cost", step_h * (np.nansum(cost_per_h[steps]) if math.isnan(cost) else cost))
             if self._rates.charges:
-                self._add_peaks(month, calendar.at(steps), peak_kw[steps])
-            if (self._rates.has_tiers or self._rates.nets) and weights is None:
+                found = peaks_kw[part] if peaks_kw else self._peaks_of_intervals(calendar.at(steps), peak_kw[steps])
+                for number, kw in enumerate(found):
+                    self._put(f"{month}_peak{number}", max(self._get(f"{month}_peak{number}"), kw))
+            if has_periods:
                 self._add_periods(month, calendar.at(steps), import_kw[steps], price[steps])
 
     def readings(self, hours: Mapping[int, float] | None = None, known: list[Reading] | None = None) -> list[Reading]:
@@ -100,14 +106,9 @@ class Meter:
         found = list(known or ())
         first = found[-1].month + 1 if found else int(self._get("first", 1))
         for month in range(first, int(self._get("last")) + 1):
-            if self._get(f"{month}_hours"):
-                found.append(self._reading(month, hours[month] if hours else self._get(f"{month}_hours"), found))
+            if covered := self._get(f"{month}_hours"):
+                found.append(self._reading(month, hours[month] if hours else covered, found))
         return found
-
-    def step_costs(self) -> dict[int, float]:
-        """Each month's energy at the prices of the steps."""
-        months = range(int(self._get("first", 1)), int(self._get("last")) + 1)
-        return {month: self._get(f"{month}_cost") for month in months if self._get(f"{month}_hours")}
 
     def _reading(self, month: int, hours: float, earlier: list[Reading]) -> Reading:
         rates, is_open = self._rates, month == self._get("last")
@@ -117,23 +118,29 @@ class Meter:
             if is_open and self._get(f"open{number}") and self._get("open_s"):
                 peak_kw = max(peak_kw, self._get("open_kws") / self._get("open_s"))
             peaks_kw.append(peak_kw)
-            history = {other.month: other.peaks_kw[number] for other in earlier} if charge.ratchets else {}
-            billed_kw.append(max(peak_kw, floor_kw(charge, month, history)) if month % 12 in charge.months else 0.0)
-        demand_kw = rates.demand_for_tiers_kw(billed_kw)
-        periods = range(len(rates.tiers) if rates.has_tiers or rates.nets else 0)
-        by_period = np.array([[self._get(f"{month}_{what}{period}") for period in periods] for what in _BY_PERIOD])
+            if charge.ratchets:
+                peak_kw = max(peak_kw, floor_kw(charge, month, {one.month: one.peaks_kw[number] for one in earlier}))
+            billed_kw.append(peak_kw if month % 12 in charge.months else 0.0)
+        demand_kw, by_period = rates.demand_for_tiers_kw(billed_kw) if billed_kw else 0.0, _NO_PERIODS
+        if rates.has_tiers or rates.nets:
+            periods = range(len(rates.tiers))
+            by_period = np.array([[self._get(f"{month}_{what}{period}") for period in periods] for what in _BY_PERIOD])
         share = hours / hours_in_month(month, self._timeline.timezone)
         cost, tier_cost = self._get(f"{month}_cost"), self._get(f"{month}_tiers")
         reading = Reading(month, share, cost, peaks_kw, billed_kw, demand_kw, by_period, tier_cost)
         return reading._replace(tier_cost=self._tier_cost(reading)) if is_open and self._get("runs") else reading
 
-    def _add_peaks(self, month: int, calendar: Calendar, import_kw: Floats) -> None:
+    def _peaks_of_steps(self, calendar: Calendar, import_kw: Floats, starts: Ints) -> list[list[float]]:
+        """The peak for each demand charge, from each start to the next. Empty if an interval has several steps."""
+        if not self._rates.charges or self._timeline.step_s < self._rates.interval_s:
+            return []
+        counted_kw = np.where(self._rates.in_windows(calendar, self._timeline.step_s), import_kw, 0.0)
+        return list(np.fmax(np.fmax.reduceat(counted_kw, starts, axis=1), 0.0).T.tolist())
+
+    def _peaks_of_intervals(self, calendar: Calendar, import_kw: Floats) -> list[float]:
         inside = self._rates.in_windows(calendar, self._timeline.step_s)
-        if self._timeline.step_s < self._rates.interval_s:
-            import_kw, inside = self._whole_intervals(calendar, import_kw, inside)
-        for number, counts in enumerate(inside):
-            key = f"{month}_peak{number}"
-            self._put(key, np.fmax.reduce(import_kw[counts], initial=self._get(key)))
+        import_kw, inside = self._whole_intervals(calendar, import_kw, inside)
+        return [np.fmax.reduce(import_kw[counts], initial=0.0) for counts in inside]
 
     def _whole_intervals(self, calendar: Calendar, import_kw: Floats, inside: Bools) -> tuple[Floats, Bools]:
         """The mean import in each interval that ends in these steps, and the windows that it touches."""

@@ -27,6 +27,10 @@ class Blocks(NamedTuple):
         beyond = np.maximum(np.asarray(quantity)[..., None] - self.starts, 0)
         return np.asarray(beyond @ self.rates - beyond[..., 1:] @ self.rates[:-1])
 
+    def cost_of(self, quantity: float) -> float:
+        """As `cost` of one number, and much quicker if there is one rate."""
+        return float(self.rates[0]) * max(quantity, 0.0) if len(self.rates) == 1 else float(self.cost(quantity))
+
     def place(self, quantity: Floats | float) -> Ints:
         """The piece in which one more unit lies."""
         return np.maximum(self.starts.searchsorted(quantity, "right") - 1, 0)

@@ -19,7 +19,7 @@ from cosim.arrays import Floats, Ints
 from cosim.device import Component, roles
 from cosim.device.roles import Totals
 from cosim.economics import margins
-from cosim.economics.bill import KINDS, Bill
+from cosim.economics.bill import Bill
 from cosim.economics.cost_terms import PRICE_KEYS, CostTerms, DemandTerm
 from cosim.economics.meter import Meter
 from cosim.economics.rates import Rates
@@ -96,7 +96,7 @@ class Tariff:
         energy, losses = _costs_per_h(terms, import_kw, signals["loss_kw"])
         totals.integrate("energy_cost", energy, shared=True)
         totals.integrate("loss_cost", losses, shared=True)
-        totals.add("_connected", connected or bool(np.nan_to_num(import_kw).any()))
+        totals.add("_connected", connected or bool((abs(import_kw) > 0).any()))
         meter = self.meter(totals.timeline, totals.figures, totals.key("_meter_"))
         meter.add(totals.calendar, import_kw, terms.price_per_kwh, energy, totals.weights)
 
@@ -105,14 +105,6 @@ class Tariff:
         if totals.key("_connected") not in totals.figures:  # a class of grid that does its own tally
             return
         meter = self.meter(totals.timeline, totals.figures, totals.key("_meter_"))
-        if self.prices_steps_alone:  # a whole `Bill` would take a tenth of a small feeder's year
-            costs = meter.step_costs()
-            totals.add("fixed_cost", 0.0, shared=True)
-            totals.add("bill_cost", float(sum(costs.values())), shared=True)
-            totals.tables["bill/month"] = np.array(list(costs), np.int64) - 12 * 1970
-            totals.tables |= {f"bill/{kind}": np.zeros(len(costs)) for kind in KINDS}
-            totals.tables["bill/energy"][:] = list(costs.values())
-            return
         bill = Bill(self.rates, totals.timeline, meter.readings(), bool(totals["_connected"]))
         figures = bill.figures()
         figures["energy_cost"] -= bill.step_cost  # which `tally` has added

@@ -55,13 +55,7 @@ class Instance(Generic[D]):
         self.place = f"{self.section}.{name}"  # the device's key in the scenario, for messages
         self.start = vector.allocate(length=len(self.layout.initial))
         self._numbers = vector.numbers[self.start : self.start + len(self.layout.initial)]
-        self._numbers[:] = self.layout.initial
-        self.varying = []  # the parameters that follow a series
-        for offset, key in enumerate(self.layout.parameters):
-            if isinstance(value := getattr(config, key), (int, float)):
-                self._numbers[offset] = value
-            else:
-                self.varying.append(key)
+        self._write_parameters()
         self._offsets, self._arrays = self.layout.offsets, {}
         for key in self.layout.arrays:
             slots = self.slots(key)
@@ -75,6 +69,23 @@ class Instance(Generic[D]):
 
     def __getitem__(self, field: str) -> int:
         return self.start + self._offsets[field]
+
+    def change_to(self, config: Any) -> None:
+        """Start again with other parameters, for the same class of device and the same signals."""
+        self.config = config
+        self._write_parameters()
+        for numbers in self._arrays.values():
+            numbers[:] = 0.0
+        self.renew_twin()
+
+    def _write_parameters(self) -> None:
+        self._numbers[:] = self.layout.initial
+        self.varying = []  # the parameters that follow a series
+        for offset, key in enumerate(self.layout.parameters):
+            if isinstance(value := getattr(self.config, key), (int, float)):
+                self._numbers[offset] = value
+            else:
+                self.varying.append(key)
 
     @property
     def runs_in_python(self) -> bool:

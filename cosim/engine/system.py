@@ -72,7 +72,7 @@ class System:
         for instance in self.components:  # what is said of a member is said once, of its group
             if group := group_of(scenario.components, instance.name):
                 instance.place = f"components.{group}"
-        units = sorted((i for i in self.components if _is_grid_forming(i.config)), key=_precedence)
+        units = grid_forming_units(self.components)
         # Each grid-forming unit has a flag, which is 1 while it may form an island. Its island's record follows it.
         self.forming = forming = {instance: vector.allocate(1.0, length=1 + len(RECORD)) for instance in units}
         islands = len(forming) + 1
@@ -388,6 +388,10 @@ class Driver:
             return timeline.times_s[steps], Calendar._make(column[steps] for column in timeline.calendar)
         times_s = timeline.start_s + timeline.step_s * (np.arange(first, end) if sample is None else np.asarray(steps))
         return times_s, calendar_of(times_s, timeline.timezone)
+
+
+def grid_forming_units(components: Iterable[Instance[Component]]) -> list[Instance[Component]]:
+    return sorted((i for i in components if _is_grid_forming(i.config)), key=_precedence)
 
 
 def _is_grid_forming(config: Component) -> bool:

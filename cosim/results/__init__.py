@@ -1,5 +1,6 @@
 """The results of a run, whether they lie in memory or in a file."""
 
+import itertools
 import json
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -297,7 +298,7 @@ class _MemoryStore:
 
     @property
     def fixed(self) -> list[str]:
-        return ["time", *sorted(self._elements)]
+        return ["time", *sorted({*self._signals, *self._elements} - {"time", *self.paths.values()})]
 
     def attributes(self) -> Mapping[str, Any]:
         return self._attributes
@@ -322,7 +323,8 @@ class MemorySink:
         kept = [item for item in recorded.values() if item.chunk is not None]
         # One allocation, since fresh memory costs more by the piece. Tables keep the chunk's order, [element, step].
         block = np.empty((sum(item.elements or 1 for item in kept), steps))
-        parts = np.split(block, np.cumsum([item.elements or 1 for item in kept])[:-1])
+        edges = itertools.accumulate((item.elements or 1 for item in kept), initial=0)
+        parts = [block[first:end] for first, end in itertools.pairwise(edges)]
         self._threads, self._rows = threads, len(block)
         self._parts = list(zip(kept, parts, strict=True))
         self._tables = [(np.atleast_2d(item.chunk), part) for item, part in self._parts if item.chunk is not None]
@@ -339,7 +341,9 @@ class MemorySink:
         pieces = [(chunk[rows], part[rows]) for chunk, part in self._tables for rows in cut(0, len(part), threads)]
         share_out(pieces, copy, threads)
 
-    def finish(self, summary: dict[str, float], elements: Callable[[], Tables], notes: list[Note]) -> RunParts:
+    def finish(
+        self, summary: dict[str, float], elements: Callable[[], Tables], own: Tables, notes: list[Note]
+    ) -> RunParts:
         steps = len(self._times_s)
         arrays = {
             i.path: np.broadcast_to(np.nan, (steps, i.elements or 1))
@@ -349,5 +353,5 @@ class MemorySink:
         arrays |= {item.path: part.T if item.elements else part[0] for item, part in self._parts}
         paths = {name: item.path for name, item in self._recorded.items()}
         arrays[paths[STATUS]] = arrays[paths[STATUS]].astype(np.int8)
-        store = _MemoryStore(arrays | {"time": self._times_s}, paths, self._attributes, elements)
+        store = _MemoryStore(arrays | own | {"time": self._times_s}, paths, self._attributes, elements)
         return RunParts(summary, store, self._timezone, notes)

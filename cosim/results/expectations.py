@@ -102,8 +102,9 @@ def _miss(limits: ValueLimits, values: Floats, others: Mapping[str, Floats], tol
         with np.errstate(invalid="ignore"):  # inf - inf
             excess = sign * (values - edge)
             is_broken = excess >= -tolerance if is_strict else excess > tolerance
-            size = np.nan_to_num(abs(excess) / np.maximum(abs(edge), 1), nan=1.0, posinf=1.0)
-        miss = np.maximum(miss, np.where(is_broken, np.maximum(size, 1e-12), 0.0))
+            if is_broken.any():
+                size = abs(excess) / np.maximum(abs(edge), 1)
+                miss = np.maximum(miss, np.where(np.isfinite(size), np.maximum(size, 1e-12), 1.0) * is_broken)
         if isinstance(limit, str):
             missing = missing | np.isnan(edge)
     return np.where(missing, np.nan, miss)

@@ -78,7 +78,11 @@ class Sink(Protocol):
         """Take the chunk that starts at step `first`."""
         ...
 
-    def finish(self, summary: dict[str, float], elements: Callable[[], Tables], notes: list[Note]) -> RunParts: ...
+    def finish(
+        self, summary: dict[str, float], elements: Callable[[], Tables], own: Tables, notes: list[Note]
+    ) -> RunParts:
+        """`elements` makes the tables of the network's elements. `own` are those of devices, such as the bill."""
+        ...
 
 
 def tables_in(store: SignalStore) -> list[str]:
@@ -120,7 +124,8 @@ def choose(system: "System", wanted: Iterable[str], left_out: Container[str] = (
     No pattern matches what is `left_out`.
     """
     trace, rows = system.buffers.trace, system.vector.rows
-    names = [*_tables(system), *system.signals]
+    tables = _tables(system)
+    names = [*tables, *system.signals]
     chosen = {STATUS}
     for pattern in map(system.network.spelled, wanted):
         matches = (name for name in names if fnmatchcase(name, pattern) and name not in left_out)
@@ -129,7 +134,7 @@ def choose(system: "System", wanted: Iterable[str], left_out: Container[str] = (
             raise InputError(InputIssue(f"No signal matches '{pattern}'", suggest(pattern, names), field="record"))
         chosen.update(found)
     signals = {n: Recorded(_path(n, system), trace[rows[a]]) for n, a in system.signals.items() if n in chosen}
-    return dict(sorted(({name: table for name, table in _tables(system).items() if name in chosen} | signals).items()))
+    return dict(sorted(({name: table for name, table in tables.items() if name in chosen} | signals).items()))
 
 
 def _tables(system: "System") -> dict[str, Recorded]:

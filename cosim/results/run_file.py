@@ -241,8 +241,10 @@ class FileSink:
             self._time.file.flush()
             os.fsync(self._time.file.id.get_vfd_handle())
 
-    def finish(self, summary: dict[str, float], elements: Callable[[], Tables], notes: list[Note]) -> RunParts:
-        tables = elements()
+    def finish(
+        self, summary: dict[str, float], elements: Callable[[], Tables], own: Tables, notes: list[Note]
+    ) -> RunParts:
+        tables = elements() | own
         with writing_to(self._path):
             self._time.file.flush()
             more = sum(4 * values.nbytes + _STRUCTURE_BYTES for values in tables.values()) + 256 * len(summary)

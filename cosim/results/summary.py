@@ -1,5 +1,6 @@
 """A run's summary, gathered from each chunk of steps, and its notes on the network model and on islands."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple, Protocol
@@ -120,14 +121,19 @@ class Summary:
         self.watcher: Watcher | None = None
         self.further: Callable[[], tuple[dict[str, float], list[Note]]] = lambda: ({}, [])  # what takes other runs
         self._taken_generators = [name for name in taken_over(system.scenario, system.inputs) if "sgen." in name]
-        buffers = system.buffers
+        self.by_element = True  # whether the extremes of each bus and branch are wanted
+
+    @functools.cached_property
+    def extremes(self) -> dict[str, Extremes]:
+        buffers = self.system.buffers
         tables = {
-            "bus": buffers.vm_pu if buffers.node_vm_pu is None else None,  # or else they follow from the nodes'
+            # With nodes, a bus's extremes follow from theirs.
+            "bus": buffers.vm_pu if self.by_element and buffers.node_vm_pu is None else None,
             "node": buffers.node_vm_pu,
             "unbalance": buffers.unbalance_percent,
-            "branch": buffers.loading_percent if buffers.rated.any() else None,
+            "branch": buffers.loading_percent if self.by_element and buffers.rated.any() else None,
         }
-        self.extremes = {name: Extremes(table, system.threads) for name, table in tables.items() if table is not None}
+        return {name: Extremes(table, self.system.threads) for name, table in tables.items() if table is not None}
 
     def reset(self) -> None:
         self.totals = Totals(self.system.inputs.timeline)
@@ -193,13 +199,16 @@ class Summary:
         figures["steps"] += count
         figures["failed_steps"] += int(np.count_nonzero(network["status"]))
         totals.add("hours", totals.step_h * (count if totals.weights is None else float(totals.weights.sum())))
-        drawn, fed_in = np.maximum(network["import_kw"], 0), np.maximum(-network["import_kw"], 0)
+        drawn = np.maximum(network["import_kw"], 0)
+        fed_in = drawn - network["import_kw"]
         totals.integrate("demand_kwh", network["demand_kw"])
         totals.integrate("generation_kwh", network["own_generation_kw"])
         totals.integrate("curtailed_kwh", network["own_curtailed_kw"])
         if (storage_kw := network["own_storage_kw"]).any():
             totals.integrate("charged_kwh", np.maximum(storage_kw, 0))
             totals.integrate("discharged_kwh", np.maximum(-storage_kw, 0))
+            totals.integrate("_own_stored_kwh", storage_kw)
+            totals.integrate("_own_discharging_hours", storage_kw < 0)
         totals.integrate("import_kwh", drawn)
         totals.integrate("export_kwh", fed_in)
         totals.integrate("loss_kwh", network["loss_kw"])
@@ -215,7 +224,7 @@ class Summary:
             totals.highest("unbalance_max_percent", network["unbalance_max_percent"])
         # A step with no solution, which is NaN, is a collapse: the worst violation there is.
         totals.integrate("voltage_violation_hours", ~(network["voltage_excess_pu"] <= VOLTAGE_SLACK_PU))
-        _tally_network_limits(totals, network, self.system.buffers.reactive[:, :count])
+        _tally_reactive_limits(totals, network, self.system.buffers.reactive[:, :count])
         if self.system.buffers.rated.any():
             most = self.system.scenario.network.loading_max_percent + LOADING_SLACK_PERCENT
             totals.highest("loading_max_percent", network["loading_max_percent"])
@@ -226,14 +235,11 @@ def _is_private(key: str) -> bool:
     return "._" in key or key.rpartition(".")[2].startswith("_")
 
 
-def _tally_network_limits(totals: Totals, network: Mapping[str, Floats], reactive: Floats) -> None:
-    """Add up what the notes on the network model need of a chunk.
+def _tally_reactive_limits(totals: Totals, network: Mapping[str, Floats], reactive: Floats) -> None:
+    """Add up what the note on generators' reactive limits needs of a chunk.
 
     It clears `reactive`, since a topology without generators leaves that table as it is.
     """
-    if (storage_kw := network["own_storage_kw"]).any():
-        totals.integrate("_own_stored_kwh", storage_kw)
-        totals.integrate("_own_discharging_hours", storage_kw < 0)
     if reactive[COUNT].any():
         counts = (reactive[COUNT] > 0) & (network["status"] == 0) & (totals.weights is None or totals.weights > 0)
         totals.integrate("_reactive_hours", counts)
@@ -343,7 +349,8 @@ def _note_shedding(system: System, totals: Totals) -> None:
             totals.note(code, f"Its island shed {number(kwh)} kWh {why}", remedy, place=place)
         return kwh > _ROUNDING_KWH
 
-    forming_units = list(system.forming)
+    if not (forming_units := list(system.forming)):
+        return
     if not note(
         "_shed_when_empty_kwh",
         forming_units,

@@ -26,6 +26,7 @@ from cosim.scenario.schema import Scenario
 from cosim.scenario.sections.resilience import is_on_survival
 from cosim.simulation.hidden_peaks import HiddenPeaks
 from cosim.simulation.native import with_native
+from cosim.simulation.reuse import SpareSystem
 from cosim.simulation.session import Session, run_to_file
 from cosim.simulation.survival import Survival, survival
 from cosim.simulation.warnings import input_warnings
@@ -69,7 +70,7 @@ class Simulation:
     """
 
     def __init__(self, scenario: Source, *, record: Iterable[str] | None = None, threads: int | None = None) -> None:
-        self._prepare(scenario, record, threads, None, None)
+        self._prepare(scenario, record, threads, None, None, None)
 
     def _prepare(
         self,
@@ -78,11 +79,12 @@ class Simulation:
         threads: int | None,
         inputs: Inputs | None,
         sample: Sample | None,
+        spare: SpareSystem | None,
     ) -> None:
         if threads is not None and not (isinstance(threads, int | np.integer) and threads >= 1):
             raise InputError(InputIssue(f"It cannot run on {threads!r} threads", "Give a whole number from 1 on"))
         self._session: Session | None = None
-        self._is_checked = False
+        self._is_checked, self._spare = False, spare
         self.scenario = load(scenario)
         inputs = inputs.serving(self.scenario) if inputs else Inputs(self.scenario)
         is_default = record is None and "record" not in self.scenario.model_fields_set
@@ -95,7 +97,7 @@ class Simulation:
         usage = Usage(whole.components, whole.economics, inputs.timeline.step_h)
         traced += [(name, "economics") for name in usage.signals]
         uncontrolled = _Uncontrolled(_with_taken_elements(self.scenario, whole, inputs), inputs, sample)
-        self._system = System(
+        self._system = (spare.system_for if spare else System)(
             whole, inputs, traced=traced, sample=sample, threads=threads or usable_cores(), uncontrolled=uncontrolled
         )
         too_large = layout.too_large(self._system) if is_default else []
@@ -113,7 +115,7 @@ class Simulation:
     def __del__(self) -> None:
         if system := vars(self).get("_system"):
             getattr(self._session, "__dict__", {}).clear()  # its driver refers back to it
-            system.release()
+            (self._spare.keep if self._spare else System.release)(system)
 
     @property
     def steps(self) -> int:
@@ -256,8 +258,9 @@ class Simulation:
 class InnerSimulation(Simulation):
     """A simulation within a study or a command.
 
-    `inputs` shares what another simulation has read, and `sample` runs some steps in place of all. It logs no notes,
-    and checks its inputs only if asked, so that a sweep says nothing twice and loses no time.
+    `inputs` shares what another simulation has read, and `sample` runs some steps in place of all. Simulations that
+    follow each other and share a `spare` may run on one system. It logs no notes, and checks its inputs only if asked,
+    so that a sweep says nothing twice and loses no time.
     """
 
     def __init__(
@@ -268,8 +271,9 @@ class InnerSimulation(Simulation):
         threads: int | None = None,
         inputs: Inputs | None = None,
         sample: Sample | None = None,
+        spare: SpareSystem | None = None,
     ) -> None:
-        self._prepare(scenario, record, threads, inputs, sample)
+        self._prepare(scenario, record, threads, inputs, sample, spare)
 
     @property
     def inputs(self) -> Inputs:
@@ -294,6 +298,10 @@ class InnerSimulation(Simulation):
     def add_survival(self) -> None:
         """Have its summary hold the figures of those outages, even if no expectation names one."""
         self._summary.further = partial(_figures_of, self._survival)
+
+    def leave_out_elements(self) -> None:
+        """Before it runs: do without the extremes of each bus and branch, which are not in the summary."""
+        self._summary.by_element = False
 
     def watch_peaks(self) -> None:
         """Have its results note the peaks that its steps hide, where that does not show before the run."""

@@ -97,7 +97,7 @@ class Session:
             summary = dict(sorted(summary.items(), key=lambda item: item[0].rpartition(".")[0]))
             found = (self.summary.totals.notes, self._notes_on_costs(summary), on_further, notes_on(summary))
             notes = merged(self.summary.input_notes, *found)
-            self._results = Results(*self._sink.finish(summary, self._elements(), notes))
+            self._results = Results(*self._sink.finish(summary, self._elements(), self.summary.totals.tables, notes))
         return self._results
 
     def _notes_on_costs(self, summary: dict[str, float]) -> list[Note]:
@@ -108,8 +108,8 @@ class Session:
     def _elements(self) -> Callable[[], dict[str, Any]]:
         buffers, network = self._system.buffers, self._system.inputs.network
         found = {name: extremes.found() for name, extremes in self.summary.extremes.items()}
-        limits_pu = buffers.vm_min_pu, buffers.vm_max_pu
-        return functools.partial(_tables, self.summary.totals.tables, network, found, limits_pu)
+        limits_pu = (buffers.vm_min_pu, buffers.vm_max_pu) if self.summary.by_element else None
+        return functools.partial(element_tables, network, found, limits_pu)
 
     def _take_chunk(self, first: int, calendar: Calendar) -> None:
         system, count = self._system, len(calendar.day)
@@ -137,10 +137,6 @@ class Session:
             figures["verified_steps"] += 1
             for key, value in zip(("verify_vm_error_pu", "verify_loss_error_kw"), differences, strict=True):
                 figures[key] = max(figures.get(key, 0.0), value)
-
-
-def _tables(of_devices: dict[str, Any], *of_network: Any) -> dict[str, Any]:
-    return element_tables(*of_network) | of_devices
 
 
 def run_to_file(

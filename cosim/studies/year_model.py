@@ -20,6 +20,7 @@ from cosim.results.expectations import Verdict, judge, judge_summary
 from cosim.scenario.schema import Scenario
 from cosim.scenario.sections.resilience import shows_survival
 from cosim.simulation import InnerSimulation
+from cosim.simulation.reuse import SpareSystem
 
 Parameters = Mapping[str, Any]  # a design: overrides of the scenario, by their dotted paths
 _Item = TypeVar("_Item")
@@ -103,10 +104,11 @@ class FullYear(YearModel):
     reduced = False
 
     def __init__(self, inputs: Inputs) -> None:
-        self._inputs = inputs
+        self._inputs, self._spare = inputs, SpareSystem()
 
     def evaluate(self, scenario: Scenario) -> Outcome:
-        simulation = InnerSimulation(scenario, record=[], threads=1, inputs=self._inputs)
+        simulation = InnerSimulation(scenario, record=[], threads=1, inputs=self._inputs, spare=self._spare)
+        simulation.leave_out_elements()
         if shows_survival(scenario.size):
             simulation.add_survival()
         results = simulation.run()

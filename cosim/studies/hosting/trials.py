@@ -20,6 +20,7 @@ from cosim.scenario.schema import Scenario
 from cosim.scenario.sections.hosting import HostingSpec
 from cosim.scenario.structure import type_name
 from cosim.simulation import InnerSimulation
+from cosim.simulation.reuse import SpareSystem
 from cosim.studies.hosting.limits import CONTROL_LOOP, LimitWatcher, NetworkLimits
 from cosim.studies.hosting.plant import Bus, HostedPlant, check_place, with_hosted
 from cosim.studies.hosting.result import MAX_KW, NOT_CONNECTED, BusCapacity
@@ -54,7 +55,7 @@ class HostingTrials:
     threads: int | None = None
 
     def __init__(self, scenario: Scenario, spec: HostingSpec, inputs: Inputs) -> None:
-        self.spec, self.inputs = spec, inputs
+        self.spec, self.inputs, self._spare = spec, inputs, SpareSystem()
         quiet, name = with_hosted(scenario, spec.component)
         own = HostedPlant(quiet, name, inputs)
         self.plant = HostedPlant(quiet.override({"network.on_failure": "continue"}), name, inputs)
@@ -141,7 +142,10 @@ class HostingTrials:
 
     def _try(self, bus: Bus, sample: Sample | None, size_kw: float) -> SizeTrial:
         scenario = self.plant.scenario_at(bus, size_kw)
-        simulation = _WatchedRun(scenario, record=[], threads=self.threads, inputs=self.inputs, sample=sample)
+        simulation = _WatchedRun(
+            scenario, record=[], threads=self.threads, inputs=self.inputs, sample=sample, spare=self._spare
+        )
+        simulation.leave_out_elements()
         try:
             return _trial_of(*simulation.watched(self.limits))
         except DivergenceError:
