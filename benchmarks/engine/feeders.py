@@ -28,7 +28,7 @@ RACES = (
     ("IEEE 123", False, 15, HOURS, 4368, 7),
     ("IEEE 8500", False, 15, HOURS, 168, 3),
     ("EPRI ckt5", False, 40, HOURS, 336, 3),
-    ("IEEE 123", True, 5, HOURS, 2184, 7),
+    ("IEEE 123", True, 15, HOURS, 2184, 7),
     ("IEEE 8500", True, 5, 2184, 48, 3),
 )
 CHECKED_HOURS = 24
@@ -38,11 +38,9 @@ LOAD = (0.6 + 0.25 * np.sin((np.arange(HOURS) - 10) * np.pi / 12) + _NOISE).roun
 
 
 def measure() -> Iterator[Row]:
-    if not (given := os.environ.get("COSIM_FEEDERS")):
-        print("Skipped: set COSIM_FEEDERS to a folder of public feeders. See docs/benchmarks.md", file=sys.stderr)
+    if not (masters := find_masters()):
         return
     logging.getLogger("cosim").setLevel(logging.ERROR)  # each turn would warn of the feeder's overloads again
-    masters = {name: _found(Path(given), file) for name, file in MASTERS.items()}
     with tempfile.TemporaryDirectory() as folder:
         for name, acts, at_least, our_hours, hours, turns in RACES:
             script = _script(masters[name], acts, Path(folder))
@@ -62,6 +60,14 @@ def measure() -> Iterator[Row]:
                 *differences,
             )
         yield from _whole_processes(_script(masters["IEEE 8500"], True, Path(folder)))
+
+
+def find_masters() -> dict[str, Path]:
+    """Each feeder's script. Without COSIM_FEEDERS it says so, and finds none."""
+    if not (given := os.environ.get("COSIM_FEEDERS")):
+        print("Skipped: set COSIM_FEEDERS to a folder of public feeders. See docs/benchmarks.md", file=sys.stderr)
+        return {}
+    return {name: _found(Path(given), file) for name, file in MASTERS.items()}
 
 
 def _found(folder: Path, name: str) -> Path:
