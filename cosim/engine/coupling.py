@@ -19,6 +19,7 @@ from cosim.engine.inputs import Inputs
 from cosim.engine.instances import Instance
 from cosim.engine.islanding import RECORD
 from cosim.engine.network_signals import NetworkSignals
+from cosim.engine.preview import preview
 from cosim.engine.step_loop import Op, StepLoop
 from cosim.engine.supply import Supply, SupplyCalls
 from cosim.errors import SolverError
@@ -26,11 +27,13 @@ from cosim.jit import Call, Clock, compiled
 from cosim.network.model import Changes, Topology, bus_label
 from cosim.network.powerflow import FastFlow, Flow, ReferenceFlow, injections_by_bus
 from cosim.network.powerflow.arrays import STATUS, InjectionTerms, ResultBuffers
+from cosim.network.powerflow.blocks import AHEAD, ALONE, FLAGS, FULL, BlockCalls
 from cosim.network.powerflow.factors import factorise
 from cosim.network.powerflow.positions import Positions
 from cosim.scenario.sections.network import NetworkSpec
 
 _CIRCUITS_KEPT = 128
+_COLUMNS_FOR_BLOCKS = 128  # a shorter run would not repay their set-up
 
 
 @dataclass(frozen=True)
@@ -116,7 +119,11 @@ class Coupling:
         self.add_offers, self.cut_off, self.add_outcome = (Op(swappable=True) for _ in range(3))
         self.serve_watched = Op(swappable=bool(supply.watching.element_of))
         self.balance, self.update_losses = (Op(swappable=bool(forming)) for _ in range(2))
-        self.solve, self.measure_rest = (Op(gate=self.in_step, swappable=self.may_solve_in_step) for _ in range(2))
+        has_legs, is_long = signals.placement.all_legs() is not None, buffers.trace.shape[1] >= _COLUMNS_FOR_BLOCKS
+        self._flags = vector.allocate(length=len(FLAGS)) if self.closed_loop and has_legs and is_long else -1
+        alone = self.in_step if self._flags < 0 else self._flags + ALONE
+        self._solve, self._finish = (Op(gate=alone, swappable=self.may_solve_in_step) for _ in range(2))
+        self._in_blocks = {name: Op(swappable=True) for name in BlockCalls._fields} | {"finish": self._finish}
         self.adjust = Op(swappable=switched and bool(positions.addresses))
         self.elements_are_read = not vector.read.isdisjoint(signals.measured_last)
         self.now: _OperatingState | None = None
@@ -179,6 +186,24 @@ class Coupling:
             state.to_vector(read, vector, trace),
         )
 
+    def solve(self) -> list[Op]:
+        """Operations that solve the step, or find it solved in a block ahead."""
+        if self._flags < 0:
+            return [self._solve]
+        ops, vector, supply = self._in_blocks, self._vector, self._supply
+        ops["choose"].links, ops["learn"].gate = [(vector.constant(1.0), self._flags + ALONE)], self._flags + ALONE
+        ahead = preview(self._components, supply.keep_rated, supply.injected, vector, self.buffers.trace)
+        fork = Op(gate=self._flags + AHEAD, jump=ahead[0]), Op(jump=self._solve)
+        return [ops["choose"], *fork, *ahead, ops["start"], ops["solve"], ops["accept"], self._solve, ops["learn"]]
+
+    def measure_rest(self) -> list[Op]:
+        """Operations that write the results that the solve leaves out."""
+        if self._flags < 0:
+            return [self._finish]
+        self._in_blocks["measure"].gate = self._flags + FULL
+        clear = Op(links=[(self._vector.constant(0.0), self._flags + ALONE)])
+        return [self._finish, self._in_blocks["measure"], clear]
+
     def keep_rated_powers(self) -> Op:
         """Before a solve: note the power of the components that depend on the voltage, as it is at 1 p.u."""
         return Op(links=self._supply.keep_rated)
@@ -210,11 +235,19 @@ class Coupling:
             if (op := getattr(self, name)).swappable:
                 self.loop.swap(op, call)
         if operating.in_step:
-            solve, rest = operating.circuit.flow.in_step
-            self.loop.swap(self.solve, solve)
-            self.loop.swap(self.measure_rest, rest)
+            self._solve_by(operating.circuit.flow)
         if self.adjust.swappable:
             self.loop.swap(self.adjust, operating.circuit.flow.adjust)
+
+    def _solve_by(self, flow: Flow) -> None:
+        solve, finish = flow.in_step
+        self.loop.swap(self._solve, solve)
+        if self._flags >= 0:
+            calls = flow.in_blocks(self._vector.numbers[self._flags :][: len(FLAGS)], not self.elements_are_read)
+            for name, op in self._in_blocks.items():
+                self.loop.swap(op, calls and getattr(calls, name))
+            finish = calls.finish if calls else finish
+        self.loop.swap(self._finish, finish)
 
     def open_chunk(self) -> None:
         self._solved, self.now, self.history = 0, None, []
@@ -223,7 +256,7 @@ class Coupling:
     def run_until(self, stop: int) -> None:
         """Step the devices. In a long span, other threads begin to solve its first steps meanwhile."""
         clock, now, first = self.loop.clock, self.now, self._solved
-        end = clock.column + stop - clock.step
+        end = self.buffers.span_end[0] = clock.column + stop - clock.step
         if now and not now.in_step and clock.column < (ready := now.circuit.flow.head_start(first, end)) < end:
             self.loop.run_until(stop - (end - ready))
             if self.now is now and self._solved == first:  # no controller has changed the topology
@@ -234,6 +267,8 @@ class Coupling:
         """Solve the steps that are waiting."""
         first, end = self._solved, self.loop.clock.column
         self._solved = end
+        if self.now:
+            self.now.circuit.flow.close_blocks()
         if self.now and not self.now.in_step and first < end:
             self.now.circuit.flow.solve(first, end)
             for column in np.flatnonzero(self.buffers.trace[STATUS, first:end]):

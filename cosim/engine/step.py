@@ -68,7 +68,7 @@ class Step:
             coupling.update_losses,
             *self._converge(dispatch, commit),
             *queue.round(dispatch),
-            *([] if coupling.elements_are_read else [coupling.measure_rest]),
+            *([] if coupling.elements_are_read else coupling.measure_rest()),
             *coupling.take_real_powers(),
             # 6. Components commit, and the step is recorded.
             commit,
@@ -90,12 +90,12 @@ class Step:
             Op(links=[(zero, coupling.failed), (zero, self._retry), (zero, coupling.again)]),
             coupling.keep_rated_powers(),
             Op(write_injections, gate=coupling.in_step),
-            coupling.solve,
+            *coupling.solve(),
             Op(read_status, gate=coupling.in_step),
             Op(Call(self._solve_again), gate=coupling.failed),
             Op(gate=self._retry, jump=dispatch),
             Op(gate=coupling.failed, jump=self._wiring.repeated[0]),
-            *([coupling.measure_rest] if coupling.elements_are_read else []),
+            *(coupling.measure_rest() if coupling.elements_are_read else []),
             Op(read_results, gate=coupling.in_step),
         ]
 

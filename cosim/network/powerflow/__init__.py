@@ -15,6 +15,8 @@ leg_arrays.py     its further tables
 load_models.py    how a leg's current depends on its voltage
 continuation.py   Newton's method, for the steps that the iteration cannot solve
 phase_results.py  the results of an unbalanced network
+blocks.py         lets a closed loop use the lanes
+prediction.py     the voltages from which a solve in a closed loop starts
 
 A lane is one element of the processor's vector registers. Each lane solves another step: see `cosim.jit.lanes`.
 """
@@ -45,6 +47,7 @@ from cosim.network.powerflow.arrays import (
     measure_excess,
     with_own_lanes,
 )
+from cosim.network.powerflow.blocks import BlockCalls, Blocks
 from cosim.network.powerflow.factors import Factors
 from cosim.network.powerflow.leg_arrays import LegJob, all_legs, build_leg_job, with_lanes
 from cosim.network.powerflow.load_models import beyond_rated_kva
@@ -68,6 +71,13 @@ class Flow:
     def in_step(self) -> tuple[Call, Call | None]:
         """For the step loop: a call that solves the clock's column, and one that adds any results that it left out."""
         return Call(lambda clock: self.solve(clock.column, clock.column + 1)), None
+
+    def in_blocks(self, flags: Floats, may_measure_late: bool) -> BlockCalls | None:
+        """Further calls for the step loop, if the flow can use its lanes there. See `blocks.py`."""
+        return None
+
+    def close_blocks(self) -> None:
+        """Complete the results of the steps so far. Call it before anything else writes to the result buffers."""
 
     def solve(self, first: int, end: int) -> None:
         """Solve the columns from `first` up to, but not including, `end`."""
@@ -107,6 +117,7 @@ class FastFlow(Flow):
         self._job = self._legs.flow if self._legs else build_job(topology, factors, injections, buffers)
         self._needs_newton = len(topology.pv_node) > 0
         self._workers: list[Callable[[slice], None]] = []
+        self._blocks: Blocks | None = None
         self._ahead: tuple[Sharing[slice], int] | None = None
         if self._movable:
             self._job = adjusting.with_room(self._job, self._movable, topology, factors)
@@ -122,7 +133,20 @@ class FastFlow(Flow):
             return jit.bind(leg_solver.solve_legs_step, self._legs), jit.bind(leg_solver.finish_legs_step, self._legs)
         return jit.bind(solve_step, self._job), jit.bind(finish_step, self._job)
 
+    def in_blocks(self, flags: Floats, may_measure_late: bool) -> BlockCalls | None:
+        if self._legs and not (self._needs_newton or self._blocks):
+            chosen = moving = np.zeros(0, np.int64)
+            if self._movable:
+                chosen, moving = self._movable.chosen, self._movable.entries(self._topology).cell
+            self._blocks = Blocks(self._legs, self._buffers, flags, chosen, moving if may_measure_late else None)
+        return self._blocks and self._blocks.calls
+
+    def close_blocks(self) -> None:
+        if self._blocks:
+            self._blocks.close()
+
     def retry(self, column: int) -> None:
+        self.close_blocks()
         if self._legs and not self._needs_newton:
             from cosim.network.powerflow.continuation import solve_by_continuation
 
@@ -156,6 +180,8 @@ class FastFlow(Flow):
         if self._ahead:
             self._ahead[0].stop()
         self._ahead, self._job.v["real"] = None, np.nan
+        if self._blocks:
+            self._blocks.forget()
 
     def _sharing(self, threads: int) -> Sharing[slice]:
         return Sharing([self._worker(number) for number in range(threads)])

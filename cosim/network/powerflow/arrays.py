@@ -85,6 +85,7 @@ class ResultBuffers:
     rated: Bools  # [branch]
     effort: Any = field(default_factory=full_effort)  # of a solve within a step
     steady_rows: Ints = field(default_factory=lambda: np.zeros(0, np.int64))  # trace rows that are fixed in a step
+    span_end: Ints = field(default_factory=lambda: np.zeros(1, np.int64))  # [1]: the column at which the loop pauses
 
     # Only for an unbalanced network. A table that is None is not written, which saves time.
     node_vm_pu: Floats | None = None  # [terminal, step]

@@ -43,6 +43,7 @@ class LegJob(NamedTuple):
     chosen_legs: Any
     admittance: Storage  # [leg] the sum of its terms
     drawn: Storage  # [leg] its current in the last round, kept only while the iteration is slow
+    is_warm: int = 0  # 1 if `solve_legs_in_lanes` is to start from the voltages that it is given
 
 
 def all_legs(injections: InjectionTerms) -> Legs:

@@ -42,8 +42,7 @@ from cosim.network.powerflow.newton import NewtonJob, solves_step
 from cosim.network.powerflow.phase_results import (
     add_exchange,
     measure_phase_outcome,
-    measure_primitives,
-    measure_terminals,
+    measure_phases,
 )
 from cosim.network.powerflow.solver import ROUGHEST_PU, measure_elements, measure_outcome
 
@@ -62,10 +61,10 @@ class LegNewtonJob(NamedTuple):
 
 @compiled
 def solve_legs_in_lanes(job: LegJob, clock: Clock) -> None:
-    """Solve `steps` columns. Each starts from no load, so that no result depends on the number of threads."""
+    """Solve `steps` columns. Unless `is_warm`, each starts from no load, so no result depends on the threads."""
     end = clock.column + job.flow.steps[0]
     for column in range(clock.column, end, width(job.flow.v)):
-        _gather(job, job.all_legs, column, end, True)
+        _gather(job, job.all_legs, column, end, not job.is_warm)
         _measure_outcome(job, column, _iterate(job))
         _measure_elements(job, column)
 
@@ -283,14 +282,29 @@ def _measure_outcome(job: LegJob, column: int, nan_mask: Lanes) -> None:
 
 @compiled
 def _measure_elements(job: LegJob, column: int) -> None:
-    flow, v = job.flow, job.flow.v
-    nan_mask = pick(0.0, load(flow.trace, STATUS, column, v), math.nan, 0.0)
-    _complete(flow.nodes, flow.loops, v, job.remaining)
+    complete_voltages(job)
+    measure_meters(job, column)
+    measure_buses_and_branches(job, column)
+
+
+@compiled
+def complete_voltages(job: LegJob) -> None:
+    _complete(job.flow.nodes, job.flow.loops, job.flow.v, job.remaining)
+
+
+@compiled
+def measure_buses_and_branches(job: LegJob, column: int) -> None:
+    flow = job.flow
     if job.is_balanced:
         measure_elements(flow, column)
     else:
-        measure_terminals(job.phases, v, flow.vm_pu, flow.trace, column, nan_mask)
-        measure_primitives(job.phases, v, flow.primitive_y, flow.loading_percent, flow.trace, column, nan_mask)
+        measure_phases(job.phases, flow.v, flow.primitive_y, flow.trace, flow.vm_pu, flow.loading_percent, column)
+
+
+@compiled
+def measure_meters(job: LegJob, column: int) -> None:
+    flow, v = job.flow, job.flow.v
+    nan_mask = pick(0.0, load(flow.trace, STATUS, column, v), math.nan, 0.0)
     for meter in job.meters:
         taken, rated = join(nan_mask, nan_mask), _sum_of_terms(job.meter_terms, meter, flow.trace, column, v)
         for number in range(meter.first, meter.end):

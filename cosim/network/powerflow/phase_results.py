@@ -29,6 +29,7 @@ from cosim.network.powerflow.arrays import (
     LOADING_MAX,
     LOSS,
     SHUNT,
+    STATUS,
     VM_MAX,
     VM_MIN,
     VOLTAGE_EXCESS,
@@ -159,7 +160,7 @@ def measure_phase_outcome(
     power, members = spread(0j, v), tables.members
     for index in range(tables.sources):
         conductor = tables.conductors[members[index]]
-        power = power - times_conjugate(get(v, conductor.node), _current(conductor, tables.entries, y, v))
+        power = power - times_conjugate(get(v, conductor.node), current_into(conductor, tables.entries, y, v))
     add_exchange(trace, 0, column, power * BASE_KW, v)
     for probe in tables.probes:
         total = join(nan_mask, nan_mask)
@@ -170,7 +171,7 @@ def measure_phase_outcome(
                 total = get(v, members[index])
             elif probe.kind != _UNBALANCE:
                 conductor = tables.conductors[members[index]]
-                i = _current(conductor, tables.entries, y, v)
+                i = current_into(conductor, tables.entries, y, v)
                 if probe.kind == _LARGEST:
                     total = join(larger(total.real, root(square(i))) + nan_mask, nan_mask)
                 else:
@@ -184,7 +185,7 @@ def measure_phase_outcome(
 
 
 @compiled
-def _current(conductor: Any, entries: Any, y: Complexes, v: Storage) -> Lanes:
+def current_into(conductor: Any, entries: Any, y: Complexes, v: Storage) -> Lanes:
     current = spread(conductor.driven, v)
     for index in range(conductor.first, conductor.end):
         entry = entries[index]
@@ -203,7 +204,17 @@ def _unbalance(v: Storage, a: int, b: int, c: int) -> Lanes:
 
 
 @compiled
-def measure_terminals(
+def measure_phases(
+    tables: PhaseTables, v: Storage, y: Complexes, trace: Floats, vm_pu: Floats, loading_percent: Floats, column: int
+) -> None:
+    """Write the results that need every bus and branch."""
+    nan_mask = pick(0.0, load(trace, STATUS, column, v), math.nan, 0.0)
+    _measure_terminals(tables, v, vm_pu, trace, column, nan_mask)
+    _measure_primitives(tables, v, y, loading_percent, trace, column, nan_mask)
+
+
+@compiled
+def _measure_terminals(
     tables: PhaseTables, v: Storage, vm_pu: Floats, trace: Floats, column: int, nan_mask: Lanes
 ) -> None:
     """Write the voltages, the unbalance and their extremes. Neutrals count in no mean and no extreme."""
@@ -233,7 +244,7 @@ def measure_terminals(
 
 
 @compiled
-def measure_primitives(
+def _measure_primitives(
     tables: PhaseTables, v: Storage, y: Complexes, loading_percent: Floats, trace: Floats, column: int, nan_mask: Lanes
 ) -> None:
     """Write the losses, and each branch's loading in its worst conductor."""
@@ -242,7 +253,7 @@ def measure_primitives(
         branch, worst = tables.branches[position], nan_mask
         for index in range(branch.first, branch.end):
             conductor = tables.conductors[tables.members[index]]
-            current = _current(conductor, tables.entries, y, v)
+            current = current_into(conductor, tables.entries, y, v)
             power = times_conjugate(get(v, conductor.node), current).real
             if conductor.is_loss:
                 loss = loss + power
