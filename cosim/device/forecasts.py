@@ -61,4 +61,4 @@ def outlook(name: str, truth: Floats, forecast: Forecast, step_s: int) -> Outloo
 
 def fill_window(source: Outlook, window: Floats) -> Call:
     """A call that fills a controller's forecast array in each step."""
-    return jit.bind(_fill_window, _Filling(source, window))
+    return jit.bind(_fill_window, _Filling(source._replace(values=jit.fixed(source.values.view())), window))

@@ -29,6 +29,7 @@ from cosim.network.powerflow import FastFlow, Flow, ReferenceFlow, injections_by
 from cosim.network.powerflow.arrays import STATUS, InjectionTerms, ResultBuffers
 from cosim.network.powerflow.blocks import AHEAD, ALONE, FLAGS, FULL, BlockCalls
 from cosim.network.powerflow.factors import factorise
+from cosim.network.powerflow.lockstep import Lockstep
 from cosim.network.powerflow.positions import Positions
 from cosim.scenario.sections.network import NetworkSpec
 
@@ -100,7 +101,7 @@ class Coupling:
         self._positions = positions = Positions(inputs.network, followed, vector.numbers, vector.allocate)
         self._in_topology = signals.settings | positions.in_topology
         # A tap that a controller moves may differ in each step, and the steps that are solved together must share it.
-        moves_taps = not signals.written.isdisjoint(positions.addresses.values())
+        self._moves_taps = moves_taps = not signals.written.isdisjoint(positions.addresses.values())
         self.closed_loop = not vector.read.isdisjoint(signals.computed) or bool(supply.deviation) or moves_taps
         self.may_solve_in_step = self.closed_loop or bool(forming)
         self._in_step, self._changed = vector.allocate(), vector.allocate()
@@ -129,6 +130,11 @@ class Coupling:
         self.now: _OperatingState | None = None
         self.history: list[tuple[int, Circuit]] = []  # the columns of this chunk at which each circuit took over
         self._solved = 0  # the columns before this one are solved
+
+    @property
+    def lockstep(self) -> Callable[[], Lockstep] | None:
+        """Makes lanes for several simulations of the present circuit. None unless they can share its factors."""
+        return self.now.circuit.flow.lockstep if self.now and not self._moves_taps else None
 
     def try_forming(self) -> list[Op]:
         """Operations that begin a step: an island that blacked out tries again, with an empty record."""

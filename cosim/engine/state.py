@@ -134,7 +134,8 @@ def add_up(sums: Sums, vector: StateVector, never_negative: Container[int] = ())
         targets.append((address, len(terms), len(terms) + len(own), 0 if address in never_negative else -np.inf))
         terms += own
     table = jit.listed([("address", "u4"), ("first_term", "u4"), ("end_term", "u4"), ("floor", "f8")], targets)
-    return jit.bind(_add_up, _Summing(table, jit.listed([("source", "u4"), ("factor", "f8")], terms), vector.numbers))
+    factors = jit.listed([("source", "u4"), ("factor", "f8")], terms)
+    return jit.bind(_add_up, _Summing(jit.fixed(table), jit.fixed(factors), vector.numbers))
 
 
 def _transfer(function: Any, addresses: list[int], vector: StateVector, trace: Floats) -> Call | None:
@@ -142,4 +143,4 @@ def _transfer(function: Any, addresses: list[int], vector: StateVector, trace: F
         return None
     cells = [vector.rows[address] * trace.shape[1] for address in addresses]
     pairs = jit.rows([("address", "u4"), ("cell", "u4")], addresses, cells)
-    return jit.bind(function, _Transfer(pairs, vector.numbers, trace.reshape(-1)))
+    return jit.bind(function, _Transfer(jit.fixed(pairs), vector.numbers, trace.reshape(-1)))

@@ -26,6 +26,7 @@ from cosim.engine.setup import EngineSetup
 from cosim.engine.state import StateVector
 from cosim.engine.step import Step
 from cosim.engine.step_loop import Op, StepLoop
+from cosim.engine.stretches import Stretches
 from cosim.engine.supply import Supply
 from cosim.errors import InputError, InputIssue, InputIssues, suggest
 from cosim.jit import Call, lanes
@@ -108,6 +109,7 @@ class System:
         self.after_unserved = Op(gate=vector.names["network.unserved_kw"], swappable=True)  # a branch may stop here
         ops = [*self._step.ops, self.after_unserved]
         self.loop = self.coupling.loop = StepLoop(ops, vector.numbers, self.chunk_steps, inputs.timeline)
+        self.stretches = Stretches(self.coupling, vector, list(self.devices.values()), self.network, threads)
         self.times_s = np.zeros(0, np.int64)  # of the open chunk
         self._sampled: dict[int, Floats] = {}
         self._initial = vector.numbers[: vector.used].copy()
@@ -145,7 +147,7 @@ class System:
 
         Its parts refer to each other, so they would wait for the garbage collector, and a sweep would pile them up.
         """
-        for part in (self.coupling, self._step, self.loop, self.vector, self):
+        for part in (self.stretches, self.coupling, self._step, self.loop, self.vector, self):
             vars(part).clear()
 
     def value_of(self, name: str) -> float:
@@ -332,7 +334,7 @@ class Driver:
             self.wake()
             if not self._open:
                 self._open_chunk()
-            self._system.coupling.run_until(int(min(env.peek(), stop)))
+            self._system.stretches.run_until(int(min(env.peek(), stop)))
         self._system.coupling.catch_up()
         if self.step == self._system.steps:
             self.wake()

@@ -10,6 +10,7 @@ scenarios. This module binds a kernel to its data. Below it are:
 - `compiler`: from a Python function to object code, with numba.
 - `native`: the cache of object code, and its loading.
 - `threads`: work shared out among threads.
+- `copies`: copies of bound kernels, each with data of its own.
 """
 
 import ctypes
@@ -43,8 +44,9 @@ class Call:
     python: Callable[[Clock], object]
     address: int = 0
     data: int = 0
-    keep_alive: object = None
+    keep_alive: Any = None  # what `data` points at
     owner: str = ""  # the device, for error messages
+    arrays: Sequence[tuple[int, NDArray[Any]]] = ()  # of a job, each after the word of `data` that has its address
 
     def on(self, clock: Clock, *, is_brief: bool = False) -> Callable[[], object]:
         """A function of no arguments that makes the call. Machine code releases the GIL, unless `is_brief`."""
@@ -61,9 +63,9 @@ def bind(function: Callable[[Any, Clock], None], job: tuple[Any, ...]) -> Call:
     python = functools.partial(function, job)
     if not enabled():
         return Call(python)
-    words: list[int] = []
-    address, laid_out = _address(function, _lay_out(job, words)), np.array(words, np.int64)
-    return Call(python, address, laid_out.ctypes.data, laid_out)
+    words, arrays = list[int](), list[tuple[int, NDArray[Any]]]()
+    address, laid_out = _address(function, _lay_out(job, words, arrays)), np.array(words, np.int64)
+    return Call(python, address, laid_out.ctypes.data, laid_out, arrays=arrays)
 
 
 def bind_hook(function: Callable[[Any, Clock], None], twin: object, record: NDArray[Any], owner: str) -> Call:
@@ -88,6 +90,12 @@ def listed(dtype: list[tuple[str, Any]], records: Sequence[tuple[Any, ...]]) -> 
     return filled if enabled() else filled.view(np.recarray)
 
 
+def fixed(table: Any) -> Any:
+    """Mark a table that no kernel changes, so that `copies` of its kernel can share it."""
+    table.flags.writeable = False
+    return table
+
+
 def view(numbers: NDArray[Any], dtype: Any) -> Any:
     """A table for a compiled function, like that of `rows`, that shares its memory with some numbers."""
     return numbers.view(dtype) if enabled() else numbers.view(dtype).view(np.recarray)
@@ -100,14 +108,15 @@ def _address(function: Callable[..., Any], layout: Any) -> int:
     return native.address_of(function, layout)
 
 
-def _lay_out(item: Any, words: list[int]) -> Any:
+def _lay_out(item: Any, words: list[int], arrays: list[tuple[int, NDArray[Any]]]) -> Any:
     """Append the item to `words` as numba holds it in memory, 64 bits a word. Returns a description of its type."""
     if isinstance(item, np.ndarray):
         if not item.flags.c_contiguous:
             raise ValueError("Compiled code takes contiguous arrays")
+        arrays.append((len(words) + 4, item))
         words += (0, 0, item.size, item.itemsize, item.ctypes.data, *item.shape, *item.strides)  # 0, 0: no owner
         return item.dtype, item.ndim
     if isinstance(item, tuple):
-        return (type(item), *[_lay_out(part, words) for part in item])
+        return (type(item), *[_lay_out(part, words, arrays) for part in item])
     words.append(int(np.float64(item).view(np.int64)) if isinstance(item, float) else int(item))
     return float if isinstance(item, float) else int

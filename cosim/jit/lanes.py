@@ -20,7 +20,7 @@ Storage = Any  # a list of complex values in lanes; its type carries the width
 
 
 def storage(length: int, width: int) -> Storage:
-    return _aligned(2 * length * width).view([("real", np.float64, (width,)), ("imag", np.float64, (width,))])
+    return aligned(2 * length * width).view([("real", np.float64, (width,)), ("imag", np.float64, (width,))])
 
 
 def table(rows: int, columns: int) -> Floats:
@@ -29,10 +29,10 @@ def table(rows: int, columns: int) -> Floats:
     A row is an odd number of cache lines long, which keeps the rows in different cache sets.
     """
     stride = ((columns + WIDTH) // _ALIGNMENT + 1 | 1) * _ALIGNMENT
-    return _aligned(rows * stride).reshape(rows, stride)
+    return aligned(rows * stride).reshape(rows, stride)
 
 
-def _aligned(size: int) -> Floats:
+def aligned(size: int) -> Floats:
     spare = np.zeros(size + _ALIGNMENT)
     skip = -(spare.ctypes.data // spare.itemsize) % _ALIGNMENT
     return spare[skip : skip + size]

@@ -136,18 +136,6 @@ def _dependencies(rules: list[Rule]) -> dict[Rule, list[Rule]]:
     return earlier
 
 
-class _Check(NamedTuple):
-    outputs: Any
-    numbers: Floats
-
-
-@compiled
-def _refuse_nan(job: _Check, clock: Clock) -> None:
-    for output in job.outputs:
-        if job.numbers[output.address] != job.numbers[output.address]:
-            raise ArithmeticError
-
-
 class Wiring:
     """The operations that run the controllers: `once` before the dispatch, and `repeated` after each power flow.
 
@@ -211,21 +199,20 @@ class Wiring:
             fixed = {key: signals for key, signals in rule.reads.items() if not self._changes_in_step(signals)}
             self.once += self._gather(rule, fixed, gate)
             inputs = {key: signals for key, signals in inputs.items() if key not in fixed}
-        end = Op()
-        if rule.repeats:
-            ops.append(Op(gate=self.left_out[instance.name], jump=end))
         *sums, copies = self._gather(rule, inputs, gate)
-        ops += [*sums, Op(instance.hook("control"), [*links, *copies.links], gate)]
-        outputs = {key: instance[key] for key, signals in rule.writes.items() if signals}
-        if outputs:
-            ops.append(Op(self._check(instance.name, outputs), gate=gate))
-        for key, output in outputs.items():
-            targets = [self._view(address, rule.repeats) for address in rule.writes[key].values()]
-            if len(targets) == 1:
-                ops.append(Op(links=[(output, targets[0])]))
-            else:
-                ops.append(Op(_sharing_call(rule, key, targets, self._vector)))
-        ops.append(end)
+        outputs, afterwards = dict[str, Link](), []
+        for key, signals in rule.writes.items():
+            output, targets = instance[key], [self._view(address, rule.repeats) for address in signals.values()]
+            if len(targets) > 1:
+                afterwards.append(Op(_sharing_call(rule, key, targets, self._vector)))
+            elif targets and gate >= 0:  # the request holds while the controller sleeps
+                afterwards.append(Op(links=[(output, targets[0])]))
+            if targets:
+                outputs[key] = output, targets[0] if len(targets) == 1 else output
+        control = Op(instance.hook("control"), [*links, *copies.links], gate, outputs=outputs)
+        for op in (*sums, control, *afterwards):
+            op.unless = self.left_out.get(instance.name, -1)
+            ops.append(op)
 
     def _changes_in_step(self, signals: dict[str, int]) -> bool:
         return any(address in self._in_loop or address in self._repeated_fields for address in signals.values())
@@ -253,18 +240,6 @@ class Wiring:
                 sums[rule.instance[key]] = list(zip(sources.values(), shares, strict=True))
         calls = state.add_up(sums, self._vector), _adding_call(target, of_batteries, self._vector)
         return [*(Op(call, gate=gate) for call in calls), Op(links=links, gate=gate)]
-
-    def _check(self, owner: str, outputs: dict[str, int]) -> Call:
-        """A call that fails if the controller has set one of its outputs to NaN."""
-        numbers = self._vector.numbers
-
-        def explain(clock: Clock) -> None:
-            for key, address in outputs.items():
-                if numbers[address] != numbers[address]:
-                    raise ArithmeticError(f"it set {key} to NaN. A dead bus's voltage is NaN: test for that first")
-
-        call = jit.bind(_refuse_nan, _Check(jit.rows([("address", "u4")], list(outputs.values())), numbers))
-        return Call(explain, call.address, call.data, call, owner)
 
 
 def _keeps_to_the_grid(rule: Rule) -> bool:

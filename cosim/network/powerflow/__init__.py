@@ -2,6 +2,7 @@
 
 solver.py         the usual method, a current iteration that solves several steps at once; and the results of a step
 newton.py         Newton's method, for voltage-controlled generators and for the steps that the first cannot solve
+lockstep.py       the same for several simulations, one in each lane
 factors.py        the LU factors of the admittance matrix, and the order of the nodes
 positions.py      the positions of taps and capacitor steps
 adjusting.py      moves them within the factors
@@ -51,6 +52,7 @@ from cosim.network.powerflow.blocks import BlockCalls, Blocks
 from cosim.network.powerflow.factors import Factors
 from cosim.network.powerflow.leg_arrays import LegJob, all_legs, build_leg_job, with_lanes
 from cosim.network.powerflow.load_models import beyond_rated_kva
+from cosim.network.powerflow.lockstep import Lockstep, in_lockstep
 from cosim.network.powerflow.newton import Pattern, newton_job, pattern_of, solve_by_newton
 from cosim.network.powerflow.positions import Movable
 from cosim.network.powerflow.solver import finish_step, solve_in_lanes, solve_step
@@ -66,6 +68,7 @@ class Flow:
     """
 
     adjust: Call | None = None  # moves taps and steps to their chosen positions. No column may be waiting
+    lockstep: Callable[[], Lockstep] | None = None  # makes lanes for several simulations, if it can solve those
 
     @functools.cached_property
     def in_step(self) -> tuple[Call, Call | None]:
@@ -119,6 +122,8 @@ class FastFlow(Flow):
         self._workers: list[Callable[[slice], None]] = []
         self._blocks: Blocks | None = None
         self._ahead: tuple[Sharing[slice], int] | None = None
+        if not (self._legs or self._needs_newton):
+            self.lockstep = lambda: in_lockstep(self._job, buffers)
         if self._movable:
             self._job = adjusting.with_room(self._job, self._movable, topology, factors)
             self._legs = self._legs and self._legs._replace(flow=self._job)

@@ -92,6 +92,10 @@ class ResultBuffers:
     unbalance_percent: Floats | None = None  # [bus, step]; NaN without three live phases
     unbalance_row: int = -1  # the row of the trace for the largest unbalance
 
+    def tables(self) -> list[Floats]:
+        """All that have a column for each step."""
+        return [table for table in vars(self).values() if isinstance(table, np.ndarray) and table.ndim == 2]
+
     @functools.cached_property
     def reactive(self) -> Floats:
         """[REACTIVE_ROWS, step]. Only a power flow with voltage-controlled generators writes to it."""

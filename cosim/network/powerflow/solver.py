@@ -68,7 +68,7 @@ def solve_in_lanes(job: FlowJob, clock: Clock) -> None:
     end = clock.column + job.steps[0]
     for column in range(clock.column, end, width(job.v)):
         gather_injections(job, job.all_injections, column, end, True)
-        measure_outcome(job, column, _iterate(job, job.effort[0]))
+        measure_outcome(job, column, iterate(job, job.effort[0]))
         measure_elements(job, column)
 
 
@@ -79,7 +79,7 @@ def solve_step(job: FlowJob, clock: Clock) -> None:
     injections = job.changing_injections if job.gathered[0] == clock.step and not is_cold else job.all_injections
     job.gathered[0] = clock.step
     gather_injections(job, injections, clock.column, clock.column + 1, is_cold)
-    measure_outcome(job, clock.column, _iterate(job, job.effort[0]))
+    measure_outcome(job, clock.column, iterate(job, job.effort[0]))
 
 
 @compiled
@@ -109,7 +109,7 @@ def gather_injections(job: FlowJob, injections: Any, column: int, end: int, is_c
 
 
 @compiled
-def _iterate(job: FlowJob, effort: Any) -> Lanes:
+def iterate(job: FlowJob, effort: Any) -> Lanes:
     """Repeat the two sweeps until the voltages converge. Returns the `nan_mask`."""
     enough, change = effort.tolerance_pu**2, spread(0.0, job.v)
     for iteration in range(_MOST_ITERATIONS):
