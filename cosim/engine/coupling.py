@@ -29,7 +29,6 @@ from cosim.network.powerflow import FastFlow, Flow, ReferenceFlow, injections_by
 from cosim.network.powerflow.arrays import STATUS, InjectionTerms, ResultBuffers
 from cosim.network.powerflow.blocks import AHEAD, ALONE, FLAGS, FULL, BlockCalls
 from cosim.network.powerflow.factors import factorise
-from cosim.network.powerflow.lockstep import Lockstep
 from cosim.network.powerflow.positions import Positions
 from cosim.scenario.sections.network import NetworkSpec
 
@@ -101,7 +100,7 @@ class Coupling:
         self._positions = positions = Positions(inputs.network, followed, vector.numbers, vector.allocate)
         self._in_topology = signals.settings | positions.in_topology
         # A tap that a controller moves may differ in each step, and the steps that are solved together must share it.
-        self._moves_taps = moves_taps = not signals.written.isdisjoint(positions.addresses.values())
+        self.moves_taps = moves_taps = not signals.written.isdisjoint(positions.addresses.values())
         self.closed_loop = not vector.read.isdisjoint(signals.computed) or bool(supply.deviation) or moves_taps
         self.may_solve_in_step = self.closed_loop or bool(forming)
         self._in_step, self._changed = vector.allocate(), vector.allocate()
@@ -130,11 +129,6 @@ class Coupling:
         self.now: _OperatingState | None = None
         self.history: list[tuple[int, Circuit]] = []  # the columns of this chunk at which each circuit took over
         self._solved = 0  # the columns before this one are solved
-
-    @property
-    def lockstep(self) -> Callable[[], Lockstep] | None:
-        """Makes lanes for several simulations of the present circuit. None unless they can share its factors."""
-        return self.now.circuit.flow.lockstep if self.now and not self._moves_taps else None
 
     def try_forming(self) -> list[Op]:
         """Operations that begin a step: an island that blacked out tries again, with an empty record."""
@@ -186,11 +180,12 @@ class Coupling:
         vector, trace, computed = self._vector, self.buffers.trace, self._signals.computed
         exchange = computed[computed.index(vector.names["network.import_kw"]) :][: 2 * self.buffers.islands]
         read = sorted({*exchange, *vector.read.intersection(computed)})
-        return (
+        self.transfer_calls = (
             state.to_trace(self._supply.injected, vector, trace),
             state.to_vector([self.failed], vector, trace),
             state.to_vector(read, vector, trace),
         )
+        return self.transfer_calls
 
     def solve(self) -> list[Op]:
         """Operations that solve the step, or find it solved in a block ahead."""

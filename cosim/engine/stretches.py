@@ -50,10 +50,10 @@ class Stretches:
 
     def run_until(self, stop: int) -> None:
         """Run the steps before number `stop`, which must lie within the open chunk."""
-        coupling = self._coupling
-        if stop - coupling.loop.clock.step >= 3 * SHORTEST_STEPS and self._is_possible():
-            if not self._replicas or self._replicas[0] is not coupling.now:
-                self._replicas = coupling.now, Replicas(coupling, self._vector)
+        coupling, now = self._coupling, self._coupling.now
+        if now and stop - coupling.loop.clock.step >= 3 * SHORTEST_STEPS and self._is_possible():
+            if not self._replicas or self._replicas[0] is not now:
+                self._replicas = now, Replicas(coupling, now.circuit.flow, self._vector)
             replicas = self._replicas[1]
             if self._pilot(replicas, stop):
                 self._in_stretches(replicas, stop)
@@ -74,7 +74,7 @@ class Stretches:
         meets the states of the second, the system goes on from where the first has come to.
         """
         first, numbers = self._coupling.loop.clock.step, self._vector.numbers[: replicas.used]
-        teams = replicas.teams(1 if replicas.in_lanes else 2)
+        teams = replicas.teams(1 if replicas.lockstep else 2)
         starts = first + _PILOT_STEPS * (np.arange(len(teams) * teams[0].size) == 1)
         for team, own in zip(teams, starts.reshape(len(teams), -1), strict=True):
             team.start(numbers, own)
@@ -88,7 +88,7 @@ class Stretches:
             if self._meet(teams[0].numbers[0], ahead):
                 self._jump(teams[0].numbers[0], int(starts[0]))
                 return True
-            ahead = teams[-1].numbers[int(replicas.in_lanes)].copy()
+            ahead = teams[-1].numbers[1 if replicas.lockstep else 0].copy()
         return False
 
     def _in_stretches(self, replicas: Replicas, stop: int) -> None:
@@ -142,6 +142,8 @@ class Stretches:
 
     def _meet(self, one: Floats, other: Floats) -> Bools:
         """Whether two state vectors agree, or each of several."""
+        if one.ndim == 1 and one.tobytes() == other.tobytes():
+            return np.array(True)
         addresses, least_gap = self._compared
         one, other = one[..., addresses], other[..., addresses]
         with np.errstate(invalid="ignore"):

@@ -195,6 +195,15 @@ def _any_less(e: _Emitter) -> Any:
     return e.builder.icmp_unsigned("!=", bits, bits.type(0))
 
 
+def _total(e: _Emitter) -> Any:
+    """Adds the upper half of the lanes to the lower, until one is left."""
+    (value,), width = e.parts(0), e.width
+    while width := width // 2:
+        halves = (ir.VectorType(cgutils.int32_t, width)(list(range(k, k + width))) for k in (0, width))
+        value = e.builder.fadd(*(e.builder.shuffle_vector(value, value, half) for half in halves))
+    return e.builder.extract_element(value, cgutils.int32_t(0))
+
+
 def _call(e: _Emitter) -> Any:
     """Call by address, in numba's calling convention: status = f(result, exception, arguments...)."""
     pointer = cgutils.voidptr_t
@@ -226,6 +235,7 @@ _defines(lanes.join, _complex)(lambda e: e.result(*e.parts(0), *e.parts(1)))
 _defines(lanes.root, _real)(_root)
 _defines(lanes.pick, _widest)(_pick)
 _defines(lanes.any_less, types.boolean)(_any_less)
+_defines(lanes.total, types.float64)(_total)
 _defines(lanes.first, types.complex128)(
     lambda e: e.result(*(e.builder.extract_element(part, cgutils.int32_t(0)) for part in e.complex_parts(0)))
 )

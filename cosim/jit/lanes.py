@@ -86,6 +86,11 @@ def any_less(low: Lanes, high: Lanes) -> bool:
     return bool(np.any(low < high))
 
 
+def total(value: Lanes) -> float:
+    """The sum over the lanes."""
+    return float(value.sum())
+
+
 def first(value: Lanes) -> complex:
     return complex(value[0])
 

@@ -25,7 +25,7 @@ from cosim.arrays import Floats
 from cosim.engine.state import StateVector
 from cosim.errors import DivergenceError
 from cosim.jit import Clock, compiled, lanes
-from cosim.jit.lanes import Storage, load, spread, store
+from cosim.jit.lanes import Storage, load, pick, spread, store, total
 from cosim.network.powerflow.arrays import TOLERANCE_PU, full_effort
 
 _MOST_PASSES = 1000
@@ -36,6 +36,11 @@ _PASSES_TO_STALL, _PASSES_A_STRIDE, _LONGEST_STRIDE = 16, 6, 1e10
 # While requests are still far off, a rough power flow will do; a step never ends on one. Controllers that converge
 # slowly are steep, and would amplify the solver's own error, so they get a finer one.
 _ROUGH_SHARE, _FINE_PU, _QUICK_PASSES = 0.1, 1e-13, 8
+_WIDTH = lanes.WIDTH
+# The rows of a job's `vectors`. The last two each begin a row for each pass remembered: a change of x, and what that
+# did to the residual, made orthonormal.
+_ZERO, _IS_SMOOTH, _X, _RESIDUAL, _LAST_X, _LAST_RESIDUAL, _NEXT_X, _CHANGE, _DRIFT, _MOVES = range(10)
+_EFFECTS = _MOVES + _PASSES_REMEMBERED
 
 
 @dataclass(frozen=True)
@@ -53,13 +58,12 @@ class LoopSignal:
 class _Job(NamedTuple):
     signals: Any
     search: Any  # one row
-    moves: Floats  # [pass, signal]: changes of x ...
-    effects: Floats  # ... and what they did to the residual, made orthonormal
+    vectors: Floats  # [row, signal]; 0 for the signals that are not smooth
     inverse: Floats  # [signal, lane]: the move that undoes each signal's residual, as learnt over the steps
-    column: Floats  # [1, lane]: a number for each signal, on its way into or out of the lanes
     like: Storage
     effort: Any  # [1]: the power flow's, in the next pass
     numbers: Floats
+    most_depth: int
     again: int
     stuck: int
 
@@ -67,19 +71,21 @@ class _Job(NamedTuple):
 @compiled
 def _next_pass(job: _Job, clock: Clock) -> None:
     """Compare the proposals with the requests. If they differ, move the requests and ask for another pass."""
-    numbers, search, effort = job.numbers, job.search[0], job.effort[0]
+    numbers, vectors, search, effort = job.numbers, job.vectors, job.search[0], job.effort[0]
     smooth = jumps = settings = 0
-    for signal in job.signals:
+    for k in range(len(job.signals)):
+        signal = job.signals[k]
         x, proposed = numbers[signal.actual], numbers[signal.proposed]
-        signal.moving = not (proposed == x or abs(proposed - x) <= _TOLERANCE + _RELATIVE_TOLERANCE * min(abs(x), 1e9))
-        signal.is_smooth = not (signal.is_setting or math.isinf(x) or math.isinf(proposed))
-        signal.x, signal.residual = (x, proposed - x) if signal.is_smooth else (0.0, 0.0)
-        if signal.is_smooth:
-            smooth += signal.moving
-        elif signal.is_setting:
-            settings += signal.moving
+        residual = proposed - x
+        if abs(residual) < math.inf and not signal.is_setting:
+            smooth += abs(residual) > _TOLERANCE + _RELATIVE_TOLERANCE * min(abs(x), 1e9)
+            vectors[_X, k], vectors[_RESIDUAL, k], vectors[_IS_SMOOTH, k] = x, residual, 1.0
+            continue
+        vectors[_X, k] = vectors[_RESIDUAL, k] = vectors[_IS_SMOOTH, k] = 0.0
+        if signal.is_setting:
+            settings += abs(residual) > _TOLERANCE
         else:  # a limit is set or lifted
-            numbers[signal.actual], jumps = proposed, jumps + signal.moving
+            numbers[signal.actual], jumps = proposed, jumps + (proposed != x)
     if effort.was_rough:
         numbers[job.again], effort.was_rough = 1.0, 0
     if clock.passes == 0:
@@ -91,6 +97,7 @@ def _next_pass(job: _Job, clock: Clock) -> None:
             has_history = False
         if search.misses >= _MOST_MISSES:
             _move_safely(job, search, has_history)
+        _request(job)
     elif settings and not jumps and not numbers[job.again]:  # `again` is set while an island's losses move
         for signal in job.signals:
             if signal.is_setting:
@@ -109,44 +116,49 @@ def _next_pass(job: _Job, clock: Clock) -> None:
 
 
 @compiled
+def _request(job: _Job) -> None:
+    """Make the new requests. One that is all but the proposal takes that, so that a 0 does not end as a crumb."""
+    for k in range(len(job.signals)):
+        if job.vectors[_IS_SMOOTH, k]:
+            x, proposed = job.vectors[_NEXT_X, k], job.numbers[job.signals[k].proposed]
+            job.numbers[job.signals[k].actual] = proposed if proposed == 0 and abs(x) <= _TOLERANCE else x
+
+
+@compiled
 def _move_as_learnt(job: _Job, search: Any, has_history: bool) -> None:
-    """Broyden's method, with the inverse Jacobian that the steps before have left."""
-    signals, inverse, size, change = job.signals, job.inverse, 0.0, 0.0
-    for k in range(len(signals)):
-        signal = signals[k]
-        signal.change, job.column[0, k] = signal.residual - signal.last_residual, signal.x - signal.last_x
-        size, change = size + signal.residual**2, change + signal.change**2
-    error = move = spread(0.0, job.like)
-    if has_history and change > 0:
+    """Broyden's method, with the inverse Jacobian that the steps before have left. All signals fit one set of lanes."""
+    vectors, inverse, like = job.vectors, job.inverse, job.like
+    x, residual = load(vectors, _X, 0, like), load(vectors, _RESIDUAL, 0, like)
+    change = residual - load(vectors, _LAST_RESIDUAL, 0, like)
+    store(vectors, _CHANGE, 0, change)
+    size, change_size = total(residual * residual), total(change * change)
+    error = move = spread(0.0, like)
+    if has_history and change_size > 0:
         search.misses += size > 0.1 * search.last_size
-        for k in range(len(signals)):
-            error = error + load(inverse, k, 0, job.like) * signals[k].change
-        error = (error + load(job.column, 0, 0, job.like)) * (1.0 / change)
+        for k in range(len(inverse)):
+            error = error + load(inverse, k, 0, like) * vectors[_CHANGE, k]
+        error = (error + x - load(vectors, _LAST_X, 0, like)) * (1.0 / change_size)
     elif has_history:
         search.misses = _MOST_MISSES
-    for k in range(len(signals)):
-        column = load(inverse, k, 0, job.like) - error * signals[k].change
+    for k in range(len(inverse)):
+        column = load(inverse, k, 0, like) - error * vectors[_CHANGE, k]
         store(inverse, k, 0, column)
-        move = move + column * signals[k].residual
-    store(job.column, 0, 0, move)
+        move = move + column * vectors[_RESIDUAL, k]
     search.last_size, longest = size, 2 * math.sqrt(size)
-    for k in range(len(signals)):
-        signal = signals[k]
-        signal.last_x, signal.last_residual = signal.x, signal.residual
-        if signal.residual:
-            job.numbers[signal.actual] = signal.x + min(max(job.column[0, k], -longest), longest)
-        if search.misses >= _MOST_MISSES:  # the learnt matrix has failed, so start again from the identity
-            store(inverse, k, 0, spread(0.0, job.like))
+    move = pick(longest, move, longest, pick(move, -longest, -longest, move))
+    store(vectors, _NEXT_X, 0, pick(0.0, residual * residual, x + move, x))
+    store(vectors, _LAST_X, 0, x)
+    store(vectors, _LAST_RESIDUAL, 0, residual)
+    if search.misses >= _MOST_MISSES:  # the learnt matrix has failed, so start again from the identity
+        for k in range(len(inverse)):
+            store(inverse, k, 0, spread(0.0, like))
             inverse[k, k] = 1.0
 
 
 @compiled
 def _move_safely(job: _Job, search: Any, has_history: bool) -> None:
     """One move of the safe search: a damped move, from the extrapolated point if that promises a smaller residual."""
-    size = agreement = 0.0
-    for signal in job.signals:
-        size += signal.residual * signal.residual
-        agreement += signal.residual * signal.last_residual
+    size = _dot(job, _RESIDUAL, _RESIDUAL)
     if has_history and search.on_trial and size > 0.9 * search.last_size:
         search.depth = search.on_trial = 0
     else:
@@ -155,17 +167,15 @@ def _move_safely(job: _Job, search: Any, has_history: bool) -> None:
             search.stride, search.count, search.marked_size = 0.0, 0, size
         else:
             if not search.on_trial:
-                search.weight = 0.5 * search.weight if agreement < 0 else min(1.0, 1.2 * search.weight)
+                turns_around = _dot(job, _RESIDUAL, _LAST_RESIDUAL) < 0
+                search.weight = 0.5 * search.weight if turns_around else min(1.0, 1.2 * search.weight)
             _remember(job, search)
         search.last_size = size
-        for signal in job.signals:
-            signal.last_x, signal.last_residual = signal.x, signal.residual
+        _combine(job, _LAST_X, _ZERO, 1.0, _X)
+        _combine(job, _LAST_RESIDUAL, _ZERO, 1.0, _RESIDUAL)
         search.on_trial = not search.stride and _extrapolate(job, search.depth) < 0.5 * size
-    reach = _reach(job, search)
-    for signal in job.signals:
-        if signal.is_smooth:
-            x, residual = (signal.x, signal.residual) if search.on_trial else (signal.last_x, signal.last_residual)
-            job.numbers[signal.actual] = x + reach * residual
+    x, residual = (_X, _RESIDUAL) if search.on_trial else (_LAST_X, _LAST_RESIDUAL)
+    _combine(job, _NEXT_X, x, _reach(job, search), residual)
 
 
 @compiled
@@ -183,12 +193,12 @@ def _reach(job: _Job, search: Any) -> float:
     search.weight = weight = float(min(search.weight, 0.5))
     if search.count % _PASSES_A_STRIDE:
         return weight
-    change = 0.0
-    for signal in job.signals:
-        change, signal.drift = change + (signal.last_residual - signal.drift) ** 2, signal.last_residual
+    _combine(job, _CHANGE, _LAST_RESIDUAL, -1.0, _DRIFT)
+    _combine(job, _DRIFT, _ZERO, 1.0, _LAST_RESIDUAL)
     if search.count > _PASSES_A_STRIDE:
         search.stride *= 4
-        if change > 0.25 * search.last_size or search.stride > _LONGEST_STRIDE:  # it is no drift, or has ended
+        is_no_drift = _dot(job, _CHANGE, _CHANGE) > 0.25 * search.last_size  # or it has ended
+        if is_no_drift or search.stride > _LONGEST_STRIDE:
             search.stride, search.count, search.depth, search.marked_size = 0.0, 0, 0, search.last_size
     return weight * float(max(search.stride, 1.0))
 
@@ -196,47 +206,47 @@ def _reach(job: _Job, search: Any) -> float:
 @compiled
 def _remember(job: _Job, search: Any) -> None:
     """Keep the last move and its effect on the residual, made orthonormal to the earlier ones by Gram-Schmidt."""
-    count, new = len(job.signals), search.depth % len(job.moves)
-    before = 0.0
-    for k in range(count):
-        signal = job.signals[k]
-        job.moves[new, k], job.effects[new, k] = signal.x - signal.last_x, signal.residual - signal.last_residual
-        before += job.effects[new, k] ** 2
+    new = search.depth % job.most_depth
+    move, effect = _MOVES + new, _EFFECTS + new
+    _combine(job, move, _X, -1.0, _LAST_X)
+    _combine(job, effect, _RESIDUAL, -1.0, _LAST_RESIDUAL)
+    before = _dot(job, effect, effect)
     for old in range(new):
-        shared = _dot(job.effects[old], job.effects[new])
-        for k in range(count):
-            job.moves[new, k] -= shared * job.moves[old, k]
-            job.effects[new, k] -= shared * job.effects[old, k]
-    left = _dot(job.effects[new], job.effects[new])
+        shared = _dot(job, _EFFECTS + old, effect)
+        _combine(job, move, move, -shared, _MOVES + old)
+        _combine(job, effect, effect, -shared, _EFFECTS + old)
+    left = _dot(job, effect, effect)
     search.depth = new + 1 if left > 1e-16 * before else 0
     if search.depth:
-        for k in range(count):
-            job.moves[new, k] /= math.sqrt(left)
-            job.effects[new, k] /= math.sqrt(left)
+        _combine(job, move, _ZERO, 1 / math.sqrt(left), move)
+        _combine(job, effect, _ZERO, 1 / math.sqrt(left), effect)
 
 
 @compiled
 def _extrapolate(job: _Job, depth: int) -> float:
     """Replaces x and the residual by the best mix of the passes remembered. Returns that residual's square."""
     for old in range(depth):
-        share = 0.0
-        for k in range(len(job.signals)):
-            share += job.effects[old, k] * job.signals[k].residual
-        for k in range(len(job.signals)):
-            job.signals[k].x -= share * job.moves[old, k]
-            job.signals[k].residual -= share * job.effects[old, k]
-    size = 0.0
-    for signal in job.signals:
-        size += signal.residual * signal.residual
-    return size
+        share = _dot(job, _EFFECTS + old, _RESIDUAL)
+        _combine(job, _X, _X, -share, _MOVES + old)
+        _combine(job, _RESIDUAL, _RESIDUAL, -share, _EFFECTS + old)
+    return _dot(job, _RESIDUAL, _RESIDUAL)
 
 
 @compiled
-def _dot(one: Floats, other: Floats) -> float:
-    total = 0.0
-    for k in range(len(one)):
-        total += one[k] * other[k]
-    return total
+def _dot(job: _Job, one: int, other: int) -> float:
+    """The scalar product of two rows of `vectors`."""
+    products = spread(0.0, job.like)
+    for k in range(0, len(job.signals), _WIDTH):
+        products = products + load(job.vectors, one, k, job.like) * load(job.vectors, other, k, job.like)
+    return total(products)
+
+
+@compiled
+def _combine(job: _Job, target: int, one: int, factor: float, other: int) -> None:
+    """target = one + factor * other, for rows of `vectors`."""
+    for k in range(0, len(job.signals), _WIDTH):
+        value = load(job.vectors, one, k, job.like) + load(job.vectors, other, k, job.like) * factor
+        store(job.vectors, target, k, value)
 
 
 class ControlLoop:
@@ -247,20 +257,17 @@ class ControlLoop:
 
     def __init__(self, signals: list[LoopSignal], vector: StateVector, again: int, effort: Any) -> None:
         self.signals, self.stuck, self._numbers = signals, vector.allocate(), vector.numbers
-        kinds = [(name, "u4") for name in ("actual", "proposed", "is_setting", "is_smooth", "moving")]
-        kinds += [(name, "f8") for name in ("x", "residual", "change", "last_x", "last_residual", "drift")]
-        self._table = jit.listed(kinds, [(s.actual, s.proposed, s.is_setting, *[0] * 8) for s in signals])
+        kinds = [(name, "u4") for name in ("actual", "proposed", "is_setting")]
+        table = jit.fixed(jit.listed(kinds, [(s.actual, s.proposed, s.is_setting) for s in signals]))
         kinds = [(name, "i8") for name in ("step", "depth", "on_trial", "misses", "moves", "count")]
         kinds += [(name, "f8") for name in ("weight", "last_size", "marked_size", "stride")]
         self._search = jit.listed(kinds, [(-1, *[0] * 9)])
-        depth = min(sum(not signal.is_setting for signal in signals), _PASSES_REMEMBERED)
-        moves, effects = np.zeros((2, max(depth, 1), len(signals)))
+        depth = min(max(sum(not signal.is_setting for signal in signals), 1), _PASSES_REMEMBERED)
+        columns = -(-len(signals) // _WIDTH) * _WIDTH
+        vectors = lanes.aligned((_EFFECTS + depth) * columns).reshape(_EFFECTS + depth, columns)
         # With more signals than lanes, Broyden's matrix would cost more than it saves.
-        inverse = np.eye(len(signals) if len(signals) <= lanes.WIDTH else 0, lanes.WIDTH)
-        learning = (inverse, np.zeros((1, lanes.WIDTH)), lanes.storage(0, lanes.WIDTH))
-        self._job = _Job(
-            self._table, self._search, moves, effects, *learning, effort, vector.numbers, again, self.stuck
-        )
+        learning = np.eye(len(signals) if len(signals) <= _WIDTH else 0, _WIDTH), lanes.storage(0, _WIDTH)
+        self._job = _Job(table, self._search, vectors, *learning, effort, vector.numbers, depth, again, self.stuck)
         self.call = jit.bind(_next_pass, self._job)
 
     def forget(self) -> None:

@@ -52,7 +52,7 @@ from cosim.network.powerflow.blocks import BlockCalls, Blocks
 from cosim.network.powerflow.factors import Factors
 from cosim.network.powerflow.leg_arrays import LegJob, all_legs, build_leg_job, with_lanes
 from cosim.network.powerflow.load_models import beyond_rated_kva
-from cosim.network.powerflow.lockstep import Lockstep, in_lockstep
+from cosim.network.powerflow.lockstep import Lockstep, Simulations, in_lockstep
 from cosim.network.powerflow.newton import Pattern, newton_job, pattern_of, solve_by_newton
 from cosim.network.powerflow.positions import Movable
 from cosim.network.powerflow.solver import finish_step, solve_in_lanes, solve_step
@@ -68,7 +68,7 @@ class Flow:
     """
 
     adjust: Call | None = None  # moves taps and steps to their chosen positions. No column may be waiting
-    lockstep: Callable[[], Lockstep] | None = None  # makes lanes for several simulations, if it can solve those
+    lockstep: Callable[[Simulations, Ints], Lockstep] | None = None  # see `in_lockstep`; None if it cannot
 
     @functools.cached_property
     def in_step(self) -> tuple[Call, Call | None]:
@@ -123,7 +123,7 @@ class FastFlow(Flow):
         self._blocks: Blocks | None = None
         self._ahead: tuple[Sharing[slice], int] | None = None
         if not (self._legs or self._needs_newton):
-            self.lockstep = lambda: in_lockstep(self._job, buffers)
+            self.lockstep = lambda *lanes_of: in_lockstep(self._job, buffers, *lanes_of)
         if self._movable:
             self._job = adjusting.with_room(self._job, self._movable, topology, factors)
             self._legs = self._legs and self._legs._replace(flow=self._job)

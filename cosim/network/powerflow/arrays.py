@@ -68,7 +68,7 @@ def full_effort() -> Any:
     The iteration stops when the change in voltage is below `tolerance_pu`, or below `share` times its first change. It
     sets `was_rough` if it stopped short of `TOLERANCE_PU`.
     """
-    return rows([("tolerance_pu", "f8"), ("share", "f8"), ("was_rough", "i8")], [TOLERANCE_PU], 0.0, 0)
+    return rows([("tolerance_pu", "f8"), ("share", "f8"), ("was_rough", "f8")], [TOLERANCE_PU], 0.0, 0)
 
 
 @dataclass(frozen=True)

@@ -40,6 +40,7 @@ from cosim.jit.lanes import (
     square,
     store,
     times_conjugate,
+    total,
     width,
 )
 from cosim.network.model import BASE_KW
@@ -68,7 +69,7 @@ def solve_in_lanes(job: FlowJob, clock: Clock) -> None:
     end = clock.column + job.steps[0]
     for column in range(clock.column, end, width(job.v)):
         gather_injections(job, job.all_injections, column, end, True)
-        measure_outcome(job, column, iterate(job, job.effort[0]))
+        measure_outcome(job, column, iterate(job, job.effort[0])[0])
         measure_elements(job, column)
 
 
@@ -79,7 +80,7 @@ def solve_step(job: FlowJob, clock: Clock) -> None:
     injections = job.changing_injections if job.gathered[0] == clock.step and not is_cold else job.all_injections
     job.gathered[0] = clock.step
     gather_injections(job, injections, clock.column, clock.column + 1, is_cold)
-    measure_outcome(job, clock.column, iterate(job, job.effort[0]))
+    measure_outcome(job, clock.column, iterate(job, job.effort[0])[0])
 
 
 @compiled
@@ -109,8 +110,8 @@ def gather_injections(job: FlowJob, injections: Any, column: int, end: int, is_c
 
 
 @compiled
-def iterate(job: FlowJob, effort: Any) -> Lanes:
-    """Repeat the two sweeps until the voltages converge. Returns the `nan_mask`."""
+def iterate(job: FlowJob, effort: Any) -> tuple[Lanes, Lanes]:
+    """Repeat the two sweeps until the voltages converge. Returns the `nan_mask` and the last change's square."""
     enough, change = effort.tolerance_pu**2, spread(0.0, job.v)
     for iteration in range(_MOST_ITERATIONS):
         _sweep_up(job)
@@ -118,9 +119,9 @@ def iterate(job: FlowJob, effort: Any) -> Lanes:
         if not any_less(enough, change):
             break
         if iteration == 0 and effort.share:
-            enough = max(enough, min(first(change).real * effort.share**2, ROUGHEST_PU**2))
+            enough = max(enough, min(total(change) * effort.share**2, ROUGHEST_PU**2))
     effort.was_rough = any_less(TOLERANCE_PU**2, change)
-    return pick(max(enough, TOLERANCE_PU**2), change, math.nan, spread(0.0, job.v))
+    return pick(max(enough, TOLERANCE_PU**2), change, math.nan, spread(0.0, job.v)), change
 
 
 @compiled
