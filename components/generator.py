@@ -43,7 +43,7 @@ class Generator(Component, PricedGenerator):
     cost_per_kwh: float = Field(0.0, description="b in that cost.")
     cost_per_kw2_h: float = Field(0.0, ge=0, description="c in that cost.")
     fuel_l_per_kwh: float = Field(0.0, ge=0, description="The slope of its fuel curve: litres for each kWh generated.")
-    fuel_l_per_kw_h: float = Field(
+    fuel_l_per_kw_hour: float = Field(
         0.0, ge=0, description="What it burns at no load: litres for each hour that it runs, per kW of `p_max_kw`."
     )
     fuel_price_per_l: float = Field(0.0, ge=0, description="The price of that fuel. It adds to a + b P + c P^2.")
@@ -90,17 +90,17 @@ class Generator(Component, PricedGenerator):
         ):
             raise ValueError("initial_kw needs initial_on_h above 0, and must lie from p_min_kw to p_max_kw")
         if not self._has_fuel_curve and (self.fuel_price_per_l or self.fuel_stock_l < math.inf):
-            raise ValueError("it burns no litres. Give fuel_l_per_kwh, such as 0.25 for a diesel, and fuel_l_per_kw_h")
+            raise ValueError("it burns no litres. Give fuel_l_per_kwh (0.25 for a diesel) and fuel_l_per_kw_hour")
         return self
 
     @property
     def _has_fuel_curve(self) -> bool:
-        return bool(self.fuel_l_per_kwh or self.fuel_l_per_kw_h)
+        return bool(self.fuel_l_per_kwh or self.fuel_l_per_kw_hour)
 
     def running_costs(self) -> tuple[float, float]:
         """a and b of its hourly cost a + b P + c P^2, with the fuel that is priced by the litre."""
         return (
-            self.cost_per_h + self.fuel_price_per_l * self.fuel_l_per_kw_h * self.p_max_kw,
+            self.cost_per_h + self.fuel_price_per_l * self.fuel_l_per_kw_hour * self.p_max_kw,
             self.cost_per_kwh + self.fuel_price_per_l * self.fuel_l_per_kwh,
         )
 
@@ -143,7 +143,7 @@ class Generator(Component, PricedGenerator):
         runs, ran = output_kw > 0 or idles, self.on_h > 0
         self.running, self.started, self.refused_kw = runs, runs and not ran, self.request_kw - self.p_kw
         cost_per_h = self.cost_per_h + (self.cost_per_kwh + self.cost_per_kw2_h * output_kw) * output_kw
-        litres_per_h = self.fuel_l_per_kw_h * self.p_max_kw + self.fuel_l_per_kwh * output_kw
+        litres_per_h = self.fuel_l_per_kw_hour * self.p_max_kw + self.fuel_l_per_kwh * output_kw
         self.fuel_l = litres_per_h * clock.step_h if runs else 0.0
         self.fuel_cost = cost_per_h * clock.step_h + self.fuel_price_per_l * self.fuel_l if runs else 0.0
         self.burnt_l += self.fuel_l
@@ -181,7 +181,7 @@ class Generator(Component, PricedGenerator):
 @compiled
 def _keep_to_the_fuel(unit: Generator, step_h: float) -> None:
     """Lower its offer to what the fuel lasts for through the whole step. It stops if that is below its minimum."""
-    spare_l_per_h = (unit.fuel_stock_l - unit.burnt_l) / step_h - unit.fuel_l_per_kw_h * unit.p_max_kw
+    spare_l_per_h = (unit.fuel_stock_l - unit.burnt_l) / step_h - unit.fuel_l_per_kw_hour * unit.p_max_kw
     if spare_l_per_h >= unit.fuel_l_per_kwh * unit.available_kw - _ROUNDING:
         return
     most_kw = spare_l_per_h / unit.fuel_l_per_kwh if unit.fuel_l_per_kwh else 0.0

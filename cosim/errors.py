@@ -22,6 +22,7 @@ class CosimError(Exception):
 
 
 _OPPOSITES = (("import", "export"), ("min", "max"), ("charge", "discharge"), ("up", "down"), ("kw", "kva"))
+_FOREIGN_KEYS = ("sep", "delimiter")  # of pandas. They are no misspellings
 
 
 @dataclass(frozen=True)
@@ -152,7 +153,7 @@ def suggest(word: object, known: Iterable[object]) -> str:
 def suggest_key(key: str, known: Iterable[str]) -> str:
     """As `suggest`, but only for a key that is misspelt or cut short, and not for one that has another meaning."""
     names = sorted(known)
-    if near := [name for name in names if _same_words(key.lower(), name)]:
+    if near := [name for name in names if key.lower() not in _FOREIGN_KEYS and _same_words(key.lower(), name)]:
         return f"Did you mean '{difflib.get_close_matches(key.lower(), near, n=1, cutoff=0)[0]}'?"
     return f"Choose from: {', '.join(names)}."
 

@@ -77,6 +77,19 @@ def wall_clock_s(times_s: Ints, timezone: str) -> Ints:
     return wall_s
 
 
+def instants_s(wall_s: Ints, timezone: str) -> tuple[Ints, Ints]:
+    """The first and the last instant at which a zone's clocks show each time. They differ in a repeated hour.
+
+    A time that the clocks skip is read as if they had not yet changed.
+    """
+    first, last = (wall_s - (wall_clock_s(near_s, timezone) - near_s) for near_s in (wall_s - DAY_S, wall_s + DAY_S))
+    near = np.flatnonzero(first != last)  # within a day of a change
+    fits_first, fits_last = (wall_clock_s(own[near], timezone) == wall_s[near] for own in (first, last))
+    last[near] = np.where(fits_last, last[near], first[near])
+    first[near] = np.where(fits_first, first[near], last[near])
+    return first, last
+
+
 def standard_offset_s(timezone: str, start_s: int) -> int:
     """A zone's offset from UTC without summer time: its least in the year from `start_s`."""
     seasons_s = start_s + 91 * DAY_S * np.arange(4)

@@ -13,14 +13,14 @@ components:
   clinic: {type: load, p_kw: 120, profile: demand}
   solar: {type: pv, rated_kw: 200, weather: sky, tilt_deg: 25}
   bess: {type: battery, power_kw: 80, energy_kwh: 400, soc_min: 0.1, grid_forming: true}
-  diesel: {type: generator, p_max_kw: 40, fuel_l_per_kwh: 0.25, fuel_l_per_kw_h: 0.05, grid_forming: true}
+  diesel: {type: generator, p_max_kw: 40, fuel_l_per_kwh: 0.25, fuel_l_per_kw_hour: 0.05, grid_forming: true}
 
 controllers:
   rule: {type: self_consumption, target: bess, reserve_soc: 0.3} # the reserve is for outages
 
 resilience:
   critical_share: 0.5
-  fuel_l: {diesel: 300}
+  fuel_stock_l: {diesel: 300}
 
 variants:
   diesel-first:

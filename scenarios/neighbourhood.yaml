@@ -35,7 +35,7 @@ components:
     random_sessions:
       probability: 0.8
       arrival_hour: {mean: 18, deviation: 1.2}
-      stay_hours: {mean: 13, deviation: 2}
+      stay_h: {mean: 13, deviation: 2}
       energy_kwh: {mean: 18, deviation: 10}
 
   heating:

@@ -46,7 +46,7 @@ components:
     p_max_kw: 100
     p_min_kw: 25
     fuel_l_per_kwh: 0.25
-    fuel_l_per_kw_h: 0.05 # so 5 L an hour at no load, and 30 L at full load
+    fuel_l_per_kw_hour: 0.05 # so 5 L an hour at no load, and 30 L at full load
     fuel_price_per_l: 1.3
     cost_per_h: 2 # servicing
     costs: {capital_per_kw: 600, life_years: 20, life_running_hours: 25000}

@@ -75,8 +75,7 @@ def test_each_result_has_a_table_charts_and_short_views(study, rows, tmp_path):
     assert len(result.to_dataframe()) == rows or (not rows and ("days", "total_cost") in result.to_dataframe().index)
     assert all(figure.data for figure in result.figures().values()) and result.figures()
     assert len(repr(result)) < 200 and "<strong>" in result._repr_html_() and len(result._repr_html_()) < 5000
-    if study != "compare":
-        assert cosim.report(result, tmp_path / "page.html").exists()
+    assert cosim.report(result, tmp_path / "page.html").exists()
 
 
 @pytest.mark.parametrize(

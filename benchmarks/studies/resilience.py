@@ -16,7 +16,7 @@ import cosim
 _TARGET_S, _EVERY = 10, 500
 _CASES = {
     "8,760 outages of `backup-site`": {},
-    "The same, each survived for 14 days": {"components.diesel.p_max_kw": 80, "resilience.fuel_l.diesel": 1e6},
+    "The same, each survived for 14 days": {"components.diesel.p_max_kw": 80, "resilience.fuel_stock_l.diesel": 1e6},
 }
 
 
@@ -37,7 +37,7 @@ def _single_run(scenario: cosim.Scenario, start: pd.Timestamp, step: int, longes
     simulation.step(step)
     assert scenario.resilience
     simulation["clinic.demand_share"] = scenario.resilience.critical_share
-    simulation["diesel.fuel_stock_l"] = scenario.resilience.fuel_l["diesel"]
+    simulation["diesel.fuel_stock_l"] = scenario.resilience.fuel_stock_l["diesel"]
     for hours in range(longest):
         simulation.step()
         if simulation["clinic.unserved_kw"] > 1e-4:

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import math
 import os
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping
@@ -37,7 +38,6 @@ from cosim.results.files import output_path, write_text
 from cosim.results.layout import STATUS
 from cosim.results.run_file import runs_in
 from cosim.results.study_file import groups_in, read_json, read_table, reading
-from cosim.studies.comparison import Comparison
 
 Sections = Mapping[str, Iterable[Block]]
 _MOST_OVERLAID = 8
@@ -123,14 +123,10 @@ def overview(result: Reportable) -> str:
 @contextlib.contextmanager
 def _stored(source: Any) -> Iterator[Any]:
     """A run or a path, which reports are made from. A study's result in memory is written to a passing file."""
-    if isinstance(source, Comparison):
-        if not source._file:
-            raise InputError(InputIssue("This comparison kept no signals", "Give cosim.compare an output"))
-        yield source._file
-    elif write := getattr(source, "_write", None):
+    if write := getattr(source, "_write", None):
         with tempfile.TemporaryDirectory() as folder:
-            write(path := Path(folder, "result.h5"))
-            yield path
+            own = write(path := Path(folder, "result.h5"))  # it may give a file that it has already
+            yield own if isinstance(own, Path) else path
     else:
         yield source
 
@@ -138,14 +134,6 @@ def _stored(source: Any) -> Iterator[Any]:
 def page_of(source: Reportable | str | os.PathLike[str]) -> Page:
     if isinstance(source, Results):
         return _run_report(Run(source))
-    if isinstance(source, Comparison) and not (source._file and source._file.exists()):
-        periods = {name: f"{summary['hours']:,g} h" for name, summary in source.summaries.items()}
-        cases = comparison.Cases(source.summaries, source.broken_expectations, periods, source.notes, source.draws)
-        sections: Sections = {
-            "Draws": comparison.draw_tables(cases.draws),
-            "Key figures": summary_charts.case_charts(cases),
-        }
-        return _laid_out(comparison.comparison_page(cases), sections, tiles=list(comparison.comparison_tiles(cases)))
     with _stored(source) as stored, _opened(stored) as file:
         studies = {
             "compare": _comparison_report,
@@ -213,20 +201,24 @@ def _unrecorded(run: Run) -> list[str]:
 def _comparison_report(file: h5py.File) -> Page:
     runs = {name: Run(open_results(file.filename, run=name)) for name in runs_in(file)}
     result = read_json(file, "result")
+    summaries = {
+        name: {key: math.nan if value is None else value for key, value in summary.items()}
+        for name, summary in result["cases"].items()
+    }
     limits = [n.about(name) for name, run in runs.items() for n in notes_on(run.summary) if n.code in BROKEN_LIMITS]
     cases = comparison.Cases(
-        {name: comparable(run.summary) for name, run in runs.items()},
+        summaries | {name: comparable(run.summary) for name, run in runs.items()},
         result["broken_expectations"],
-        {name: run.period for name, run in runs.items()},
-        limits + findings(from_json(result)),
+        {name: runs[name].period if runs else f"{own['hours']:,g} h" for name, own in summaries.items()},
+        limits + findings(from_json(result)) if runs else from_json(result),
         result.get("draws", {}),
     )
     page, shown = comparison.comparison_page(cases), dict(list(runs.items())[:_MOST_OVERLAID])
     sections: Sections = {
         "Draws": comparison.draw_tables(cases.draws),
         "Key figures": summary_charts.case_charts(cases),
-        "Over time": time_charts.case_overlays(shown, cases.by_period.values()),
-        "Duration curves": time_charts.duration_overlays(shown),
+        "Over time": time_charts.case_overlays(shown, cases.by_period.values()) if runs else (),
+        "Duration curves": time_charts.duration_overlays(shown) if runs else (),
         "All figures": comparison.grouped_tables(cases.summaries),
     }
     cut = f"The charts over time and the duration curves show the first {len(shown)} of {len(runs)} cases."

@@ -17,7 +17,7 @@ from cosim.device.fields import Kind
 from cosim.formatting import unit_of
 from cosim.scenario.schema import Scenario
 from cosim.scenario.structure import DEVICE_SECTIONS
-from cosim.spec import Spec, kilo_spelling, mega_spelling
+from cosim.spec import NOT_A_KEY, Spec, kilo_spelling, mega_spelling
 
 Schema = dict[str, Any]
 
@@ -57,6 +57,9 @@ def definitions() -> tuple[dict[str, Schema], dict[type[Spec], str]]:
     devices = [cls for base in DEVICE_SECTIONS.values() for cls in registry.known_types(base).values()]
     models: list[type[Spec]] = [Scenario, *DEVICE_SECTIONS.values(), *devices]
     references, schema = models_json_schema([(cls, "validation") for cls in models], schema_generator=_Generator)
+    for own in schema["$defs"].values():
+        for key in [key for key, item in own.get("properties", {}).items() if item.get("description") == NOT_A_KEY]:
+            del own["properties"][key]
     return schema["$defs"], {cls: _defined_as(references[cls, "validation"]) for cls in models}
 
 

@@ -24,6 +24,7 @@ from cosim.timeline import (
     Timeline,
     dates_of,
     fixed_zone,
+    instants_s,
     standard_offset_s,
     time_label,
     wall_clock_s,
@@ -282,7 +283,10 @@ def _typical_year(record: Record, timeline: Timeline, match_weekdays: bool) -> _
     source_day = _same_dates(day, first_day, has_leap_day)
     if match_weekdays:
         source_day = _same_weekdays(day, source_day, first_day, year_s // DAY_S)
-    source_s = _instants_s(source_day * DAY_S + second, zone, wall_s - ticks_s)
+    source_wall_s = source_day * DAY_S + second
+    early_s, late_s = instants_s(source_wall_s, zone)
+    source_s = np.where(source_wall_s - late_s == wall_s - ticks_s, late_s, early_s)  # if repeated: at the run's offset
+    source_s -= wall_clock_s(source_s, zone) - source_wall_s  # if skipped: an hour earlier
     dates = "the nearest date with the same weekday" if match_weekdays else "the same date"
     leap_day = "it has a 29 February for leap years" if has_leap_day else "29 February repeats the 28th"
     rule = f"a typical year: {dates} and the same time of day in {record.wall_clock or record.zone}; {leap_day}"
@@ -331,17 +335,6 @@ def _shifts(ticks_s: Ints, source_s: Ints) -> _Shifts:
     by_s = source_s - ticks_s
     changes = np.append(True, by_s[1:] != by_s[:-1])
     return _Shifts(ticks_s[changes], by_s[changes])
-
-
-def _instants_s(wall_s: Ints, zone: str, offsets_s: Ints) -> Ints:
-    """The instants at which the zone's clocks showed these times.
-
-    A time that was shown twice is taken at its offset in `offsets_s`. A time that was skipped is taken an hour earlier.
-    """
-    before, after = (wall_clock_s(wall_s + margin, zone) - wall_s - margin for margin in (-DAY_S, DAY_S))
-    fits_before = wall_clock_s(wall_s - before, zone) == wall_s
-    fits_after = wall_clock_s(wall_s - after, zone) == wall_s
-    return wall_s - np.where(fits_before & ~(fits_after & (offsets_s == after)), before, after)
 
 
 def _filled(values: Floats, edges_s: Ints, fill: Fill) -> Floats:

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cosim.arrays import Bools, Floats, Ints
-from cosim.series.sessions import SessionRecords, Sessions, instants_s
+from cosim.series.sessions import SessionRecords, Sessions
 from cosim.series.tables import checked_options
 from cosim.series.tables.formats import open_file, table_of
 from cosim.series.tables.options import ReadOptions
@@ -19,7 +19,7 @@ from cosim.series.tables.time_columns import find_time_columns
 from cosim.series.tables.units import parse_unit
 from cosim.series.tables.values import is_missing, is_number, read_numbers, unit_of
 from cosim.series.tables.wall_time import WallTime, WallTimeReader
-from cosim.timeline import DAY_S, wall_clock_s
+from cosim.timeline import DAY_S, instants_s, wall_clock_s
 
 _LARGEST_SESSION_KWH = 2000  # beyond the battery of any bus or lorry
 
@@ -93,7 +93,7 @@ def _times_s(table: Table, records: SessionRecords, options: ReadOptions, zone: 
     if not wall.dated:
         raise report.error("the dates have no year", "Write them with one")
     first, last = np.full((2, 2, len(table)), np.nan)
-    first[sides, rows], last[sides, rows] = _instants_s(wall, table.timezone or options.timezone or zone, report)
+    first[sides, rows], last[sides, rows] = _meant_s(wall, table.timezone or options.timezone or zone, report)
     # In the hour that the clock repeats, a car arrives in the first pass, and leaves in the first that can be right.
     first[1] = np.where(first[1] < first[0], last[1], first[1])
     return _moved(first, records.move_days, zone) if records.move_days else first
@@ -103,7 +103,7 @@ def _like(text: str, table: Table) -> Any:
     return pa.scalar(text, table.text(0).type)
 
 
-def _instants_s(wall: WallTime, zone: str, report: Report) -> tuple[Ints, Ints]:
+def _meant_s(wall: WallTime, zone: str, report: Report) -> tuple[Ints, Ints]:
     """The earliest and the latest instant that each stamp can mean."""
     if wall.zone:  # a header that says CET mostly means the local clock
         zone = wall.zone.region or wall.zone.name

@@ -10,11 +10,11 @@ from pydantic import Field, field_serializer, field_validator, model_validator
 from pydantic.json_schema import SkipJsonSchema
 
 from cosim import cache
-from cosim.arrays import Floats, Ints
+from cosim.arrays import Floats
 from cosim.series.tables.decode import read_bytes
 from cosim.series.tables.options import ReadOptions
 from cosim.spec import Spec
-from cosim.timeline import DAY_S, HOUR_S, Timeline, wall_clock_s
+from cosim.timeline import DAY_S, HOUR_S, Timeline, instants_s
 
 _OPTIONS = ReadOptions.model_fields
 _LONGEST_STAY_DAYS = 14
@@ -103,15 +103,15 @@ class RandomSessions(Spec):
     cars: int = Field(1, ge=0, le=100_000, description="How many, each with a charging point of its own.")
     probability: float = Field(1.0, ge=0, le=1, description="That a car plugs in on a day.")
     arrival_hour: Spread = Field(description="On the local clock; normally distributed.")
-    stay_hours: Spread = Field(description="Lognormally distributed.")
+    stay_h: Spread = Field(description="Lognormally distributed.")
     energy_kwh: Spread = Field(description="From the grid in one session; lognormally distributed.")
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         if self.arrival_hour.mean > 24 or self.arrival_hour.deviation > 24:
             raise ValueError("arrival_hour is a time of day. Give a mean and a deviation of 0 to 24")
-        if not (self.stay_hours.mean and self.energy_kwh.mean):
-            raise ValueError("stay_hours and energy_kwh need a mean above 0")
+        if not (self.stay_h.mean and self.energy_kwh.mean):
+            raise ValueError("stay_h and energy_kwh need a mean above 0")
         return self
 
     def draw(self, seed: int, name: str, timeline: Timeline) -> Sessions:
@@ -127,19 +127,9 @@ class RandomSessions(Spec):
             chance, early, long, much = np.hstack(parts)
             hour = self.arrival_hour.mean + self.arrival_hour.deviation * early
             arrival_s = instants_s(days * DAY_S + np.rint(hour * HOUR_S).astype(np.int64), timeline.timezone)[0]
-            stay_s = np.rint(np.minimum(self.stay_hours.lognormal(long), 24 * _LONGEST_STAY_DAYS) * HOUR_S)
+            stay_s = np.rint(np.minimum(self.stay_h.lognormal(long), 24 * _LONGEST_STAY_DAYS) * HOUR_S)
             own = Sessions(arrival_s.astype(float), arrival_s + stay_s, self.energy_kwh.lognormal(much))
             own = own.take((chance < self.probability) & (first <= days) & (days <= last)).in_order()
             own.departure_s[:-1] = np.minimum(own.departure_s[:-1], own.arrival_s[1:])
             columns.append(np.array(own))
         return Sessions(*np.hstack(columns)).in_order()
-
-
-def instants_s(wall_s: Ints, timezone: str) -> tuple[Ints, Ints]:
-    """The first and the last instant at which a zone's clocks show each time. They differ in a repeated hour.
-
-    A time that the clocks skip is read as if they had not yet changed.
-    """
-    before, after = (wall_s - (wall_clock_s(near_s, timezone) - near_s) for near_s in (wall_s - DAY_S, wall_s + DAY_S))
-    last = np.where(wall_clock_s(after, timezone) == wall_s, after, before)
-    return np.where(wall_clock_s(before, timezone) == wall_s, before, last), last

@@ -192,8 +192,7 @@ def _from_table(
 def _leave_to_scale(facts: dict[str, Any], spec: SeriesSpec) -> None:
     """A `scale` on values in km/h, or in a unit that only their format tells, is most often their conversion."""
     for name, unit in facts["units"].items() if spec.scale != 1 and not (spec.unit or spec.normalize) else ():
-        is_implied = unit in ("AUD/MWh", "MW") and name in facts["implied"]
-        if is_implied or (unit in MEASURES and unit not in ("degF", *WEATHER_UNITS.values())):
+        if (unit and name in facts["implied"]) or (unit in MEASURES and unit not in ("degF", *WEATHER_UNITS.values())):
             facts["units"][name] = None
             facts["warnings"].append(f"`scale` is taken to convert it from {unit}. If it does not, set `unit: {unit}`.")
 

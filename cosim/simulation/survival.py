@@ -173,14 +173,14 @@ class _Outages:
 
     def _fuel_writes(self) -> dict[int, float]:
         writes: dict[int, float] = {}
-        for name, litres in self._spec.fuel_l.items():
+        for name, litres in self._spec.fuel_stock_l.items():
             unit = self._generators.get(name)
             if not unit:
                 problem = f"There is no generator '{name}'"
-                raise InputError(InputIssue(problem, suggest(name, self._generators), field="fuel_l"))
+                raise InputError(InputIssue(problem, suggest(name, self._generators), field="fuel_stock_l"))
             if not getattr(unit.config, "_has_fuel_curve", False):
                 remedy = "Give it fuel_l_per_kwh, such as 0.25 for a diesel"
-                raise InputError(InputIssue(f"{name} burns no litres", remedy, field="fuel_l"))
+                raise InputError(InputIssue(f"{name} burns no litres", remedy, field="fuel_stock_l"))
             writes |= {unit["fuel_stock_l"]: litres, unit["burnt_l"]: 0.0}
         return writes
 
@@ -198,8 +198,8 @@ class _Outages:
         else:
             yield "All load is critical."
         for name, unit in self._generators.items():
-            if name in spec.fuel_l:
-                fuel = f"starts each outage with {number(spec.fuel_l[name])} L of fuel, and gets no more"
+            if name in spec.fuel_stock_l:
+                fuel = f"starts each outage with {number(spec.fuel_stock_l[name])} L of fuel, and gets no more"
             elif self._stock_l(name) < math.inf:
                 fuel = f"has what normal operation has left of its {number(self._stock_l(name))} L of fuel"
             else:
@@ -228,9 +228,10 @@ class _Outages:
             remedy = "To switch them off or to reduce them, name them under critical_loads, as in `load.*: 0`"
             yield Note("own_loads_stay_on", text, remedy, "resilience")
         for name, unit in self._generators.items():
-            if name not in spec.fuel_l and self._stock_l(name) < math.inf and (burnt_l := numbers[unit["burnt_l"]]):
+            is_finite = name not in spec.fuel_stock_l and self._stock_l(name) < math.inf
+            if is_finite and (burnt_l := numbers[unit["burnt_l"]]):
                 text = f"Normal operation burns {number(burnt_l)} L of its stock, so later outages have less fuel"
-                yield Note("fuel_not_refilled", text, "If the tank is kept full, give resilience.fuel_l", unit.place)
+                yield Note("fuel_not_refilled", text, "If it is kept full, give resilience.fuel_stock_l", unit.place)
         if self._failed:
             text = f"In {counted(self._failed, 'outage')} a power flow had no solution, and the survival ends there"
             yield Note("outage_not_solved", text, "Run one as an event to see why", "resilience")

@@ -4,8 +4,9 @@ import contextlib
 import json
 import os
 import textwrap
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -62,7 +63,7 @@ class Comparison(Reportable):
     warnings: list[str]
     notes: list[Note] = field(default_factory=list)
     draws: dict[str, list[dict[str, float]]] = field(default_factory=dict)
-    _file: Path | None = field(default=None, repr=False, compare=False)  # only there are the cases' signals
+    _write: Callable[[Path], object] | None = field(default=None, repr=False, compare=False)  # its file, for a report
 
     def __repr__(self) -> str:
         return f"<Comparison of {len(self.summaries)} cases: {textwrap.shorten(', '.join(self.summaries), 100)}>"
@@ -199,7 +200,7 @@ def compare_cases(
 ) -> Comparison:
     """Runs the cases that are scenarios, one after another, and compares all. See `compare`."""
     output = None if output is None else output_path(output, "comparison")
-    comparison, inputs = Comparison({}, {}, [], [], {}, output and output.absolute()), None
+    comparison, inputs = Comparison({}, {}, []), None
     notes: dict[str, list[Note]] = {}
     drains: dict[str, Drain] = {}
     prepared: dict[str, tuple[Scenario, Inputs]] = {}
@@ -223,6 +224,8 @@ def compare_cases(
                 results.notes = [note for note in results.notes if _concerns(note, case, simulation.scenario)]
             else:
                 drains[case.name] = drain_of(results)
+            if not number:
+                provenance = {key: value for key, value in results.store.attributes().items() if key in _PROVENANCE}
             notes[case.name] = results.notes
             comparison.summaries[case.name] = comparable(results.summary)
             comparison.broken_expectations[case.name] = broken
@@ -234,8 +237,8 @@ def compare_cases(
             comparison.draws.update(run_draws(prepared, seeds, bar))
         _add_notes(comparison, cases, _with_savings(notes, drains))
         if file is not None:
-            _complete(file, comparison)
-    return comparison
+            _complete(file, comparison, provenance)
+    return replace(comparison, _write=partial(_write, comparison, provenance, output and output.absolute()))
 
 
 def keys_of(summaries: Mapping[str, Mapping[str, float]]) -> list[str]:
@@ -385,9 +388,18 @@ def _naming_in_errors(case: ComparedCase) -> Iterator[None]:
         raise type(error)(f"In {case.name}: {error}") from error.__cause__
 
 
-def _complete(file: h5py.File, comparison: Comparison) -> None:
+def _write(comparison: Comparison, provenance: Mapping[str, Any], output: Path | None, path: Path) -> Path:
+    """Only its own file has the cases' signals. Without that, a report is made from the summaries."""
+    if output and output.exists():
+        return output
+    with replacing_hdf5(path) as file:
+        _complete(file, comparison, provenance)
+    return path
+
+
+def _complete(file: h5py.File, comparison: Comparison, provenance: Mapping[str, Any]) -> None:
     """Writes the root of the file. Its provenance is that of the base case, which may itself be from a file."""
-    file.attrs.update({key: file["runs/0"].attrs[key] for key in _PROVENANCE}, kind=_KIND, complete=1)
+    file.attrs.update(provenance, kind=_KIND, complete=1)
     summaries, keys = comparison.summaries, keys_of(comparison.summaries)
     columns = {key: [float(summary.get(key, "nan")) for summary in summaries.values()] for key in keys}
     write_table(file, "cases", "case", {"name": list(summaries), **columns}, {key: unit_of(key) for key in keys})

@@ -47,7 +47,7 @@ def test_an_island_gives_what_it_has_to_the_most_urgent_car():
 
 def test_random_sessions_have_their_stated_distributions():
     habits = HABITS | {"cars": 100, "probability": 0.5}
-    habits |= {"stay_hours": {"mean": 5, "deviation": 1}, "arrival_hour": {"mean": 12, "deviation": 2}}
+    habits |= {"stay_h": {"mean": 5, "deviation": 1}, "arrival_hour": {"mean": 12, "deviation": 2}}
     given = RANDOM | {"power_kw": 100, "random_sessions": habits}
     results = run(100 * 24, start="2023-02-01", timezone="Europe/Oslo", components={"cars": given})
     arrivals = results["cars.arrivals"]

@@ -64,7 +64,7 @@ def test_an_island_that_needs_nothing_does_not_stop_it_within_its_minimum_up_tim
 
 
 def test_fuel_in_litres_follows_the_curve_until_the_stock_is_gone():
-    fuel = {"fuel_l_per_kwh": 0.25, "fuel_l_per_kw_h": 0.08, "fuel_price_per_l": 2, "fuel_stock_l": 74}
+    fuel = {"fuel_l_per_kwh": 0.25, "fuel_l_per_kw_hour": 0.08, "fuel_price_per_l": 2, "fuel_stock_l": 74}
     results = drive([100, 0, 60, 100, 100], cost_per_h=1, min_up_h=1, **fuel)
     assert results["unit.generation_kw"].tolist() == pytest.approx([100, 0, 60, 40, 0])
     assert results["unit.fuel_l"].tolist() == pytest.approx([33, 0, 23, 18, 0])

@@ -190,7 +190,7 @@ def test_a_schedule_plans_a_group_as_its_members_and_replaces_its_rule():
 
 @pytest.mark.slow
 def test_cars_of_a_group_charge_at_their_own_times():
-    spread = {"arrival_hour": (18, 2), "stay_hours": (10, 2), "energy_kwh": (9, 3)}
+    spread = {"arrival_hour": (18, 2), "stay_h": (10, 2), "energy_kwh": (9, 3)}
     sessions = {key: {"mean": mean, "deviation": deviation} for key, (mean, deviation) in spread.items()}
     cars = {"type": "ev_charging", "each": [3, 4], "power_kw": 7.4, "random_sessions": sessions}
     results = run(72, network=FEEDER, components={"cars": cars})

@@ -69,7 +69,7 @@ def test_the_name_of_a_microgrid_or_a_group_stands_for_its_loads():
 
 def test_fuel_runs_out():
     # 10 L give 40 kWh, after the battery's 30.
-    assert hours(site([10, 10], {"fuel_l": {"diesel": 10}}, {})) == [7, 7]
+    assert hours(site([10, 10], {"fuel_stock_l": {"diesel": 10}}, {})) == [7, 7]
     scenario = site([10] * 3, diesel={"fuel_stock_l": 10})
     scenario["controllers"] = {"rule": {"type": "load_following", "target": "diesel"}}
     result = cosim.resilience(scenario)
@@ -121,7 +121,13 @@ def mix(seed):
         {"type": "peak_shaving", "target": "bess", "limit_kw": 14},
         {"type": "time_of_use", "target": "bess", "charge": {"hours": "0-7"}, "discharge": {"hours": "16-22"}},
     ]
-    diesel = {"p_min_kw": 3, "min_up_h": 2, "min_down_h": 1, "fuel_l_per_kw_h": 0.05, "before_storage": seed % 3 == 0}
+    diesel = {
+        "p_min_kw": 3,
+        "min_up_h": 2,
+        "min_down_h": 1,
+        "fuel_l_per_kw_hour": 0.05,
+        "before_storage": seed % 3 == 0,
+    }
     at = [(START + pd.Timedelta(hours=int(hour))).isoformat() for hour in random.integers(1, 20, 3)]
     return {
         "time": {
@@ -238,7 +244,7 @@ def test_survival_is_a_constraint_or_an_objective_of_sizing():
     [
         ({"critical_loads": ["huose"]}, "resilience.critical_loads.*no load 'huose'.*house"),
         ({"critical_loads": ["house"], "critical_share": 0.5}, "Keep one"),
-        ({"fuel_l": {"bess": 5}}, "resilience.fuel_l.*no generator 'bess'"),
+        ({"fuel_stock_l": {"bess": 5}}, "resilience.fuel_stock_l.*no generator 'bess'"),
         ({"max_duration": "90min"}, "resilience.max_duration.*whole number of steps"),
         ({"outage": "gird"}, "resilience.outage.*nothing named 'gird'"),
     ],

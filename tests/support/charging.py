@@ -8,7 +8,7 @@ START = pd.Timestamp("2023-01-02")
 HABITS = {
     "cars": 6,
     "arrival_hour": {"mean": 18, "deviation": 2},
-    "stay_hours": {"mean": 11, "deviation": 3},
+    "stay_h": {"mean": 11, "deviation": 3},
     "energy_kwh": {"mean": 14, "deviation": 8},
 }
 

@@ -25,7 +25,7 @@ class ResilienceSpec(Spec):
         min_length=1,
         description="In its place: the loads that stay on, as a list or each with its share. Others are switched off.",
     )
-    fuel_l: dict[str, Annotated[float, Field(ge=0)]] = Field(
+    fuel_stock_l: dict[str, Annotated[float, Field(ge=0)]] = Field(
         {}, description="By generator, its fuel when an outage starts. By default, what is left of `fuel_stock_l`."
     )
 

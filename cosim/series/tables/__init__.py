@@ -324,7 +324,7 @@ def _frame_of(result: _Result, report: Report) -> pd.DataFrame:
         "units": {name: unit and unit.symbol for name, unit in units.items()},
         "heading": heading,
         "titles": result.table.titles if result.table else {},
-        "implied": [name for name in units if publisher_of(heading).units and not unit_in_name(name)],
+        "implied": [name for name in units if publisher_of(heading).is_scaled_by_hand and not unit_in_name(name)],
         "step_s": regular.step_s,
         "timezone": result.timezone,
         "dated": result.dated,

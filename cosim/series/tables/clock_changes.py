@@ -9,7 +9,6 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
 from cosim.arrays import Bools, Floats, Ints
 from cosim.errors import InputError
@@ -20,9 +19,8 @@ from cosim.series.tables.time_columns import Label
 from cosim.series.tables.wall_time import WallTime
 from cosim.series.tables.zones import StatedZone, seasons
 from cosim.spec import seconds_of
-from cosim.timeline import DAY_S, HOUR_S, fixed_zone, standard_offset_s, wall_clock_s
+from cosim.timeline import DAY_S, HOUR_S, fixed_zone, instants_s, standard_offset_s, wall_clock_s
 
-_SKIPPED = np.iinfo(np.int64).min
 # Between them, these zones cover the usual nights and hours at which clocks go back.
 _CHANGING_ZONES = (
     "Europe/Berlin",
@@ -179,7 +177,7 @@ class Placer:
         order = np.argsort(placed.times_s, kind="stable")
         again = placed.rows[order[1:][np.diff(placed.times_s[order]) == 0]]
         readings_s = [wall.times_s[again] - back_s for back_s in {0, self.lead_s}]
-        if len(again) and any(np.not_equal(*_instants(s, zone)).all() for s in readings_s for zone in _CHANGING_ZONES):
+        if len(again) and any(np.not_equal(*instants_s(s, zone)).all() for s in readings_s for zone in _CHANGING_ZONES):
             problem = "this hour is there twice, on a night when clocks go back, so the stamps look like local time"
             raise self.report.error(problem, "Set `timezone` to the file's own zone", wall.lines[again[0]])
 
@@ -256,12 +254,12 @@ class Placer:
         local_s = wall.times_s - back_s
         if zone is None:
             return Placed(local_s[kept] - self.lead_s + back_s, np.flatnonzero(kept), None)
-        early_s, late_s = _instants(local_s, zone)
-        skipped, notes, warnings = early_s == _SKIPPED, [f"The stamps are in {zone}."], list[str]()
+        early_s, late_s = instants_s(local_s, zone)
+        skipped, notes, warnings = wall_clock_s(early_s, zone) != local_s, [f"The stamps are in {zone}."], list[str]()
         # A day of 23 hours may have the hour from 02:00 and none from 03:00: that hour is named by the old clock.
         if skipped.any() and not np.isin(local_s[skipped] + HOUR_S, local_s).any() and not skipped[local_s.argmax()]:
-            early_s, late_s = _instants(local_s + HOUR_S * skipped, zone)
-            skipped = early_s == _SKIPPED
+            early_s, late_s = instants_s(moved_s := local_s + HOUR_S * skipped, zone)
+            skipped = wall_clock_s(early_s, zone) != moved_s
             notes.append("The hour after the clocks go forward is written by the old clock.")
         is_forced = self.options.clock_changes == "forced"
         if is_forced:
@@ -326,7 +324,7 @@ class Placer:
         """Read the stamps as time elapsed since midnight. A day then has 46 half-hours in spring and 50 in autumn."""
         wall = self.wall
         elapsed_s = wall.second - self.lead_s
-        midnight_s, next_midnight_s = (_day_start_s(wall.day + ahead, zone) for ahead in (0, 1))
+        midnight_s, next_midnight_s = (instants_s((wall.day + ahead) * DAY_S, zone)[0] for ahead in (0, 1))
         times_s = midnight_s + elapsed_s
         kept = self._without(times_s >= next_midnight_s, "this row lies beyond the end of its day", "Check `timezone`")
         # Some markets call the repeated hour 25 and put it after hour 2.
@@ -346,18 +344,3 @@ class Placer:
 
 def _repeats(times_s: Ints) -> int:
     return int((np.diff(np.sort(times_s)) == 0).sum())
-
-
-def _instants(local_s: Ints, zone: str) -> tuple[Ints, Ints]:
-    """The first and the last instant at which the clock shows each time."""
-    index = pd.DatetimeIndex(local_s.astype("datetime64[s]"))
-    one, other = (
-        index.tz_localize(zone, ambiguous=np.full(len(index), summer), nonexistent="NaT").asi8
-        for summer in (True, False)
-    )
-    return np.minimum(one, other), np.maximum(one, other)
-
-
-def _day_start_s(day: Ints, zone: str) -> Ints:
-    index = pd.DatetimeIndex((day * DAY_S).astype("datetime64[s]"))
-    return np.asarray(index.tz_localize(zone, ambiguous=np.ones(len(day), bool), nonexistent="shift_forward").asi8)

@@ -20,6 +20,7 @@ class Publisher:
     samples: bool = False  # a stamp is the moment of a sample, somewhere within its interval
     missing: tuple[float, ...] = ()
     units: dict[str, str] = field(default_factory=dict)
+    is_scaled_by_hand: bool = False  # its files state no unit, so a `scale` is most often their conversion
 
     def zone_of(self, heading: str) -> StatedZone | None:
         number = stated_number(self.zone, heading) if isinstance(self.zone, str) else self.zone
@@ -40,7 +41,7 @@ _TMY3_STATION = r"\A\d+\t(?:[^\t\n]*\t){1,8}?(?=[-+\d.,]+\t)"  # its number, and
 _MEANS = r"(?:radiation|irradiance|precipitation|rain|snowfall|sunshine_duration)(?!_instant|_probability)"
 PUBLISHERS = (
     Publisher("PVGIS", _PVGIS, 0, samples=True, units=_PVGIS_UNITS),
-    Publisher("AEMO", _AEMO, 10, ends="", units=_AEMO_UNITS),
+    Publisher("AEMO", _AEMO, 10, ends="", units=_AEMO_UNITS, is_scaled_by_hand=True),
     Publisher("Enedis", (r"\bPRM\b", r"(?i)Courbe de charge|\tValeur\tNature\tPas\b", r"\bHorodate\b"), ends=""),
     Publisher("NASA POWER", ("NASA/POWER", r"\bLST\b"), "longitude|coordinates", 15, missing=(-999,)),
     Publisher("NASA POWER", ("NASA/POWER",), 0, missing=(-999,)),

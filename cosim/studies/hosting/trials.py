@@ -74,8 +74,6 @@ class HostingTrials:
         self._is_live = np.isfinite(results.elements("bus")["vm_max_pu"].to_numpy())
         example = InnerSimulation(self.plant.scenario_at(bus, own.own_kw), record=[], inputs=inputs)
         self.notes = [*example.check(), *results.notes]
-        if self._config.bus is None:  # the base case chose its bus, often the source's, and the user did not
-            self.notes = [note for note in self.notes if f"cannot move the voltage at bus {bus}," not in note.text]
         power = self._power_by_step(bus)
         components, controllers = system.scenario.components.values(), system.scenario.controllers.values()
         are_built_in = all(map(is_built_in, controllers))
@@ -154,8 +152,11 @@ class HostingTrials:
 
     def _base_case(self, plant: HostedPlant, record: list[str]) -> tuple[Bus, _WatchedRun]:
         """At the component's own bus, or else at the first one that suits it and its controllers."""
-        errors = []
-        for bus in ([] if self._config.bus is None else [self._config.bus]) + every_bus(self.inputs):
+        errors, topology = [], self.inputs.network.topology()
+        is_held = np.isin(topology.node_of_bus, [*topology.slack_node, *topology.pv_node])
+        # Where the voltage is held, a controller would get a note about a bus that the user did not choose.
+        buses = sorted(every_bus(self.inputs), key=lambda bus: is_held[bus_position(self.inputs.network, bus)])
+        for bus in ([] if self._config.bus is None else [self._config.bus]) + buses:
             try:
                 with under(f"components.{plant.name}"):
                     check_place(self.plant.name, self._config, bus, self.inputs)

@@ -301,6 +301,7 @@ def test_a_total_that_is_reset_leaves_a_gap(read):
     [
         ({"timezone": "Berlin"}, "timezone: .*Did you mean 'Europe/Berlin'"),
         ({"timezone": "../etc"}, "not a time zone"),
+        ({"sep": ";"}, "no such option. Choose from"),
         ({"colum": "a"}, "Did you mean 'column'"),
         ({"unit": "kg"}, "not a known unit"),
         ({"step": "0s"}, "longer than zero"),
