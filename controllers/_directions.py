@@ -24,7 +24,7 @@ def meter_of(branch: str | None) -> str:
 
 def flow_direction(setup: Setup, branch: str, devices: list[str]) -> float:
     """1 if power drawn by the devices enters the branch at its from end, and -1 if it leaves there."""
-    shares, signs = flow_shares(inputs_of(setup), branch), set()
+    shares, signs = flow_shares(_wired(setup), branch), set()
     for name, bus in _buses(setup, devices).items():
         signs.add(np.sign(shares[bus]))
         if abs(shares[bus]) < _LEAST_FLOW_SHARE or len(signs) > 1:
@@ -40,10 +40,10 @@ def lies_between(setup: Setup, inner: str | None, devices: list[str], outer: str
     """
     if inner == outer:
         return True
-    network = inputs_of(setup).network
+    network = _wired(setup).network
     try:
         inside, outside = (
-            abs(flow_shares(inputs_of(setup), meter)) if meter else np.ones(len(network.buses.id))
+            abs(flow_shares(_wired(setup), meter)) if meter else np.ones(len(network.buses.id))
             for meter in (inner, outer)
         )
         own = list(_buses(setup, devices).values())
@@ -99,7 +99,12 @@ def shared_impedances(topology: Topology, bus: int) -> Floats:
 def _buses(setup: Setup, devices: list[str]) -> dict[str, int]:
     """By position. A device that is unknown or has no bus is reported where it is looked up."""
     given = {name: getattr(setup.components.get(name), "bus", None) for name in devices}
-    return {name: bus_position(inputs_of(setup).network, bus) for name, bus in given.items() if bus is not None}
+    return {name: bus_position(_wired(setup).network, bus) for name, bus in given.items() if bus is not None}
+
+
+def _wired(setup: Setup) -> Inputs:
+    """The inputs that have the network. The preview of typical days runs on one bus, which stands for that."""
+    return getattr(inputs_of(setup), "stands_for", inputs_of(setup))
 
 
 def flow_shares(inputs: Inputs, branch: str) -> Floats:

@@ -21,7 +21,7 @@ from cosim.scenario.groups import is_pattern, matches
 from cosim.scenario.structure import Sections
 from cosim.scenario.targets import named_by
 
-_GENERATOR = "cosim.components._own_generator:OwnGenerator"
+OWN_GENERATOR = "cosim.components._own_generator:OwnGenerator"
 
 
 class Watched(Component):
@@ -101,7 +101,7 @@ def _taken_over(name: str, requests: set[str], own: OwnElements) -> Component:
         return registry.build(entry | powers | {"type": "load"}, Component)
     nominal_kva = math.hypot(own.nominal_kw(name), own.stated(name, "q_kvar"))
     entry |= {
-        "type": _GENERATOR,
+        "type": OWN_GENERATOR,
         "rated_kw": abs(own.nominal_kw(name)) or 1.0,
         "rated_kva": own.stated(name, "rated_kva") or nominal_kva,
         "keeps_its_kvar": "request_kvar" not in requests,

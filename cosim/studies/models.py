@@ -3,8 +3,6 @@
 Each method is imported only when it is used, so that a study on the full year starts quickly.
 """
 
-import functools
-
 from cosim.engine.inputs import Inputs
 from cosim.errors import InputError, InputIssue, suggest
 from cosim.scenario.schema import Scenario
@@ -48,7 +46,7 @@ def _reduced_model(
     from cosim.studies.reduction.days import given_days
     from cosim.studies.reduction.drivers import Drivers
     from cosim.studies.reduction.markov_model import MarkovModel, SizingMarkovModel, varied_sizes
-    from cosim.studies.reduction.typical_days import TypicalDayChooser
+    from cosim.studies.reduction.typical_model import TypicalDayModel
 
     if scenario.commitment:
         problem = f"{entry.method} runs the scenario's rules, and would commit no unit"
@@ -56,8 +54,7 @@ def _reduced_model(
     drivers = Drivers(scenario, inputs)
     match entry:
         case TypicalDays():
-            choose = functools.partial(TypicalDayChooser(drivers, field).choose, extremes=entry.extremes)
-            return DayModel(choose(entry.days), entry.warm_up_days, drivers, choose)
+            return TypicalDayModel(entry, scenario, drivers, field)
         case CombinedDays():
             combine = DayCombiner(entry, drivers, field).combine
             return DayModel(combine(entry.days), entry.warm_up_days, drivers, combine)

@@ -106,7 +106,9 @@ def test_each_member_of_a_group_has_its_own_cars_and_one_controller_holds_them_a
 def test_reduced_models_say_what_they_cannot_know_of_cars():
     components = {"cars": RANDOM, "house": {"type": "load", "p_kw": "kw"}}
     sections = {"components": components, "values": {"kw": np.random.default_rng(0).random(240)}}
-    days = cosim.validate(scenario(240, reduce={"few": {"method": "typical_days", "days": 3}}, **sections))
-    assert "without regard to the cars" in str(days.to_dict())
+    entries = {"few": {"method": "typical_days", "days": 3}, "given": {"method": "given_days", "weights": {"4": 1}}}
+    models = cosim.validate(scenario(240, reduce=entries, **sections)).models
+    assert "without regard to the cars" in str(models["given"].notes)
+    assert models["few"].metrics["peak_import_kw"].error == pytest.approx(0, abs=1e-6)
     with pytest.raises(cosim.InputError, match="no order in time"):
         cosim.validate(scenario(240, reduce={"few": {"method": "markov", "states": {"house": 3}}}, **sections))

@@ -13,7 +13,7 @@ from cosim.errors import InputError
 from cosim.scenario.schema import expanded
 from cosim.studies.models import build_model
 from cosim.studies.reduction.drivers import Drivers
-from cosim.studies.reduction.stress import estimate_stress
+from cosim.studies.reduction.stress import LinearNetwork
 from cosim.studies.scheduling.base_case import observe, placement_of
 from cosim.studies.scheduling.feeder import Feeder
 from tests.support.dss_feeders import FOUR_WIRES, REGULATORS, SWITCHED_CAPACITOR, feeder_scenario, write_feeder
@@ -149,7 +149,8 @@ def test_the_stress_estimate_is_the_power_flow_to_first_order(tmp_path, addition
     path = write_feeder(tmp_path, *additions, "batchedit load..* vmaxpu=2")
     scenario = cosim.load(feeder_scenario(path, FACTORS, components={"roof": roof}, network=network))
     drivers, run = Drivers(scenario, inputs := Inputs(scenario)), cosim.run(scenario)
-    stress = estimate_stress(inputs.network.topology(), drivers.injections(drivers.series, drivers.device_kva, 4))
+    injections = drivers.injections(drivers.series, drivers.device_kva, 4)
+    stress = LinearNetwork(inputs.network.topology(), injections).stress(injections.shapes)
     assert stress.loss_kw == pytest.approx(run.values("network.loss_kw"), rel=1e-2)
     assert stress.loading_percent == pytest.approx(run.values("network.loading_max_percent"), rel=1e-2)
     assert stress.vm_min_pu == pytest.approx(run.values("network.vm_min_pu"), abs=1e-5)

@@ -236,6 +236,11 @@ class TypicalDays(_Days):
     method: Literal["typical_days"] = Field(description="Selects this model.")
     days: int = Field(12, ge=1, description="How many, the extreme days included.")
     extremes: bool = Field(True, description="Keeps the days of peak net load, peak export and extreme voltage.")
+    preview: bool = Field(
+        True,
+        description="Runs the controllers through the year without the network, so that the days suit each design. "
+        "False chooses once, from the inputs alone: quicker if a controller of your own is slow, but less accurate.",
+    )
 
 
 class CombinedDays(_Days):

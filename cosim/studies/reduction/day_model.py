@@ -5,6 +5,8 @@ gain no more than it holds. What exceeds that is called drift. Where drift matte
 
 - A battery whose initial charge still shows after the warm-up starts again from the charge at which it ended.
 - The weights, if they are free, are calibrated once more, so that the daily gains and losses cancel.
+
+Days that come from a preview need neither: each starts with the charge that it has in the year.
 """
 
 import math
@@ -18,6 +20,7 @@ from cosim.arrays import Floats
 from cosim.device import roles
 from cosim.device.roles import Storage
 from cosim.economics.tariff import Tariff
+from cosim.engine.inputs import Inputs
 from cosim.notes import Note
 from cosim.results import Results
 from cosim.results.expectations import judge
@@ -27,13 +30,15 @@ from cosim.simulation import InnerSimulation
 from cosim.simulation.native import with_native
 from cosim.studies.reduction import ReducedModel, Trace, costed, lost_with_events, unsolved
 from cosim.studies.reduction.billing import notes_on_tariff, with_bill
-from cosim.studies.reduction.days import Margins, WeightedDays, estimated_import_kw, peak_days
+from cosim.studies.reduction.days import DayIndex, Margins, WeightedDays, estimated_import_kw, peak_days
 from cosim.studies.reduction.drivers import Drivers, steps_ahead, stores_of
+from cosim.studies.reduction.preview import Preview
 from cosim.studies.year_model import Outcome
 from cosim.timeline import Sample
 
 HARMLESS_DRIFT = 0.03  # as a share of the energy that passes through storage
 _MOST_RESTARTS = 5
+_ROUGH_PEAK_DAYS = 2  # for each demand term
 _SAME_SOC = 0.01
 _LEAST_SHARE = 0.1  # of the system's energy: a store far smaller must not bend the weights of all else
 _COUNTING = ("allowed_share", "max_switchings", "max_reversals")
@@ -64,7 +69,9 @@ def _run_without_drift(
 ) -> _Pass:
     """Run the days, and run them again with each remedy for as long as the stored energy drifts."""
     simulation = prepare(sample)
-    done = _run(simulation, sample, stores, {name: store.soc_initial for name, store in stores.items()}, 1)
+    done = _run(simulation, sample, stores, {name: store.soc_initial for name, store in stores.items()}, 1, days.soc)
+    if days.soc:
+        return done
     while (
         done.drifts and done.passes <= _MOST_RESTARTS and any(_depends_on_start(done, *item) for item in stores.items())
     ):
@@ -83,16 +90,31 @@ def _run_without_drift(
 
 
 def _run(
-    simulation: InnerSimulation, sample: Sample, stores: Mapping[str, Storage], start: Mapping[str, float], number: int
+    simulation: InnerSimulation,
+    sample: Sample,
+    stores: Mapping[str, Storage],
+    start: Mapping[str, float],
+    number: int,
+    previewed: Mapping[str, Floats] = {},
 ) -> _Pass:
+    """After each jump in time, a store takes the charge that `previewed` has for the step before."""
     simulation.reset()
     for name, soc in start.items():
         simulation[f"{name}.soc"] = soc
-    simulation.step(simulation.steps)
+    jumps, taken = np.flatnonzero(np.diff(sample.steps, prepend=-1) != 1), {}
+    for name in stores.keys() & previewed:
+        taken[name] = np.append(stores[name].soc_initial, previewed[name])[sample.steps[jumps]].clip(0, 1)
+    for place, jump in enumerate(jumps.tolist() if taken else ()):
+        simulation.step(jump - simulation.steps_done)
+        for name, socs in taken.items():
+            simulation[f"{name}.soc"] = float(socs[place])
+    simulation.step(simulation.steps - simulation.steps_done)
     results, gains_kwh, drift_kwh = simulation.results(), np.zeros((len(stores), simulation.steps)), 0.0
     for row, (name, store) in enumerate(stores.items()):
         soc_path = results.values(f"{name}.soc")
         gains = np.diff(soc_path, prepend=start[name])
+        if name in taken:
+            gains[jumps] = soc_path[jumps] - taken[name]
         reached = store.soc_initial + gains @ sample.weights
         excess = max(reached - store.soc_max, min(store.soc_min, soc_path.min()) - reached, 0.0)
         gains_kwh[row] = gains * store.energy_kwh
@@ -117,8 +139,10 @@ class DayModel(ReducedModel):
         warm_up_days: int,
         drivers: Drivers,
         choose: Callable[[int], WeightedDays] | None = None,
+        preview: Preview | None = None,
     ) -> None:
-        """`choose` gives another number of days."""
+        """`choose` gives another number of days. `preview` is of the one scenario that these days are for."""
+        self._preview = preview
         self.days, self._warm_up_days, self._choose = days, warm_up_days, choose
         self._drivers, self._inputs = drivers, drivers.inputs
         self.size, self.steps, self.notes = (
@@ -130,7 +154,9 @@ class DayModel(ReducedModel):
         self._is_whole_run = days.are_real and self.size == days.day_index.count and bool((days.weights == 1).all())
         if not self._is_whole_run:
             self.notes = [*self.notes, *notes_on_tariff(drivers.scenario)]
-            if any("arrivals" in device.declared for device in drivers.scenario.components.values()):
+            if days.stands_for is None and any(
+                "arrivals" in device.declared for device in drivers.scenario.components.values()
+            ):
                 text = "The days are chosen without regard to the cars, so their energy and peaks are a chance sample"
                 self.notes.append(Note("model_limit", text, "Take peaks from the full run"))
 
@@ -156,13 +182,13 @@ class DayModel(ReducedModel):
         def simulation(sample: Sample) -> InnerSimulation:
             return InnerSimulation(run, record=record, threads=1, inputs=self._inputs, sample=sample)
 
-        if (margins := self._margins(whole)) not in self._samples:
+        if (margins := margins_of(whole, self.days.day_index, self._warm_up_days)) not in self._samples:
             self._samples[margins] = self.days.sample(margins)
         done = _run_without_drift(simulation, self.days, self._samples[margins], stores)
         results, weights = done.results, done.sample.weights
         summary = dict(results.summary) | {"steps": done.passes * len(weights)}
         if not (Tariff.of(whole.components.values()).prices_steps_alone or unsolved(summary)):
-            summary = self._billed(whole, done, simulation, stores.values())
+            summary = self._billed(whole, done, stores.values())
         if failure := unsolved(summary):
             return Trace(failure)
         if not self._is_whole_run:
@@ -176,42 +202,62 @@ class DayModel(ReducedModel):
         outcome = Outcome(summary, " ".join(v.reason for v in broken), sum(v.violation for v in broken))
         return Trace(outcome, {name: results.values(name)[weights > 0] for name in signals}, weights[weights > 0])
 
-    def _margins(self, whole: Scenario) -> Margins:
-        """The uncounted days that the scenario needs.
-
-        Days before warm devices up, days after feed forecasts, and a last day closes the cells' last cycle.
-        """
-        stores = _stores(whole).values()
-        devices = whole.components.values()
-        has_state = whole.controllers or any(d.role not in _STATELESS or roles.is_flexible(d) for d in devices)
-        ahead = math.ceil(
-            max(map(steps_ahead, whole.controllers.values()), default=0) / self.days.day_index.steps_a_day
-        )
-        wears = any(getattr(store, "ageing", None) for store in stores)
-        return Margins(self._warm_up_days if has_state or stores else 0, ahead, max(ahead, int(wears)))
-
-    def _billed(
-        self, whole: Scenario, done: _Pass, prepare: Callable[[Sample], InnerSimulation], stores: Collection[Storage]
-    ) -> dict[str, float]:
+    def _billed(self, whole: Scenario, done: _Pass, stores: Collection[Storage]) -> dict[str, float]:
         """The summary with the bill of the whole run.
 
         A month's peak is no weighted sum, so the days that are likely to set it are run too.
         """
         summary, tariff = dict(done.results.summary), Tariff.of(whole.components.values())
         sampled_kw = done.results.values("network.import_kw")[done.sample.weights > 0]
-        drivers = self._drivers.serving(whole)
-        net_load_kw = drivers.net_load_kw
-        import_kw, peak_kw, steps = estimated_import_kw(self.days, net_load_kw, sampled_kw), None, 0
+        drivers, preview, day_index = self._drivers.serving(whole), self._preview, self.days.day_index
+        likely_kw = preview.import_kw if preview else drivers.net_load_kw
+        import_kw, peak_kw, steps = estimated_import_kw(self.days, likely_kw, sampled_kw), None, 0
         if self.days.are_real and tariff.charges_demand and not self._is_whole_run:
-            days = peak_days(self.days.day_index, tariff, net_load_kw, import_kw, stores)
-            sample = days.sample(self._margins(whole))
-            results, billed, steps = prepare(sample).run(), sample.weights > 0, len(sample.steps)
-            summary["failed_steps"] += results.summary["failed_steps"]
+            if not preview:
+                days = peak_days(day_index, tariff, [likely_kw, import_kw], stores)
+            else:
+                days = peak_days(day_index, tariff, [likely_kw], (), _ROUGH_PEAK_DAYS if preview.is_rough else 1)
+            days = replace(days, soc=self.days.soc)
+            seen, steps = solved_on(
+                days, self._warm_up_days, whole, self._inputs, ["network.import_kw", "network.status"]
+            )
+            summary["failed_steps"] += int((seen["network.status"] > 0).sum())
             peak_kw = np.zeros(len(import_kw))
             peak_kw[np.concatenate(self.days.steps)] = sampled_kw
-            peak_kw[sample.steps[billed]] = np.nan_to_num(results.values("network.import_kw")[billed])
+            peak_kw = np.where(np.isnan(seen["network.import_kw"]), peak_kw, seen["network.import_kw"])
         summary["steps"] = done.passes * len(done.sample.steps) + steps
         return with_bill(summary, drivers, import_kw, peak_kw)
+
+
+def margins_of(whole: Scenario, day_index: DayIndex, warm_up_days: int) -> Margins:
+    """The uncounted days that the scenario needs.
+
+    Days before warm devices up, days after feed forecasts, and a last day closes the cells' last cycle.
+    """
+    stores = _stores(whole).values()
+    devices = whole.components.values()
+    has_state = whole.controllers or any(d.role not in _STATELESS or roles.is_flexible(d) for d in devices)
+    ahead = math.ceil(max(map(steps_ahead, whole.controllers.values()), default=0) / day_index.steps_a_day)
+    wears = any(getattr(store, "ageing", None) for store in stores)
+    return Margins(warm_up_days if has_state or stores else 0, ahead, max(ahead, int(wears)))
+
+
+def solved_on(
+    days: WeightedDays, warm_up_days: int, whole: Scenario, inputs: Inputs, signals: Sequence[str]
+) -> tuple[dict[str, Floats], int]:
+    """Some signals in the steps of these days, with NaN in all others, and the number of steps that were run."""
+    sample, stores = days.sample(margins_of(whole, days.day_index, warm_up_days)), _stores(whole)
+    record = [*signals, *(f"{name}.soc" for name in stores)]
+    run = InnerSimulation(
+        whole.model_copy(update={"expect": []}), record=record, threads=1, inputs=inputs, sample=sample
+    )
+    results = _run(
+        run, sample, stores, {name: store.soc_initial for name, store in stores.items()}, 1, days.soc
+    ).results
+    seen, counted = {name: np.full(inputs.timeline.steps, np.nan) for name in signals}, sample.weights > 0
+    for name, values in seen.items():
+        values[sample.steps[counted]] = results.values(name)[counted]
+    return seen, len(sample.steps)
 
 
 def _counts_steps(rule: Expectation) -> bool:

@@ -2,7 +2,7 @@
 
 import datetime as dt
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -81,6 +81,9 @@ class WeightedDays:
     notes: Sequence[Note] = ()
     # Rows over these days -> weights under which each row also adds up to nearly 0. None if weights are fixed.
     reweigh: Callable[[Floats], Floats] | None = None
+    soc: Mapping[str, Floats] = field(
+        default_factory=dict
+    )  # of stores, as previewed at the end of each step of the run
 
     @property
     def are_real(self) -> bool:
@@ -190,17 +193,20 @@ def estimated_import_kw(days: WeightedDays, net_load_kw: Floats, sampled_kw: Flo
 
 
 def peak_days(
-    day_index: DayIndex, tariff: Tariff, net_load_kw: Floats, estimated_kw: Floats, stores: Collection[Storage]
+    day_index: DayIndex, tariff: Tariff, likely_kw: Sequence[Floats], stores: Collection[Storage], each: int = 1
 ) -> WeightedDays:
-    """For each demand term: the days of highest net load and estimated import, and the one that is hardest to shave.
+    """For each demand term: the days that are highest by each estimate of the import.
 
-    That is the day with most energy above the lowest peak that the stores' power allows.
+    With `stores`, also the day that is hardest to shave. That has most energy, by the first estimate, above the lowest
+    peak that the stores' power allows.
     """
     rating_kw, chosen = sum(store.most_discharge_kw for store in stores), set[int]()
     for term in tariff.demand_terms(day_index.timeline):
-        own_kw, likely_kw = np.full((2, len(net_load_kw)), -np.inf)
-        own_kw[term.steps], likely_kw[term.steps] = net_load_kw[term.steps], estimated_kw[term.steps]
-        chosen.update(day_index.day_of_step[[own_kw.argmax(), likely_kw.argmax()]].tolist())
+        days = day_index.day_of_step[term.steps if term.intervals is None else term.intervals.steps[0]]
+        for import_kw in likely_kw:
+            ranked = days[np.argsort(-term.demand_kw(import_kw), kind="stable")]
+            chosen.update(list(dict.fromkeys(ranked.tolist()))[:each])
         if rating_kw:
-            chosen.add(int(day_index.sums(np.maximum(own_kw - own_kw.max() + rating_kw, 0)).argmax()))
+            demand_kw = term.demand_kw(likely_kw[0])
+            chosen.add(int(np.bincount(days, np.maximum(demand_kw - demand_kw.max() + rating_kw, 0)).argmax()))
     return WeightedDays(day_index, np.array(sorted(chosen)), np.ones(len(chosen)), [""] * len(chosen))

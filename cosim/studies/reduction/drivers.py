@@ -1,6 +1,6 @@
 """The inputs that drive a scenario.
 
-All of it is known before anything is dispatched or solved. A reduction may look at nothing else.
+All of it is known before anything is dispatched or solved.
 """
 
 from collections import defaultdict
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from cosim.arrays import Complexes, Floats
-from cosim.device import Controller, roles
+from cosim.device import Component, Controller, roles
 from cosim.device.fields import Kind
 from cosim.engine.inputs import Inputs
 from cosim.engine.own_power import GENERATORS, remaining_terms
@@ -50,7 +50,11 @@ class Drivers:
         self.events = _event_trajectories(system)  # of each thing that events change
         self.vm_limits_pu = system.buffers.vm_min_pu, system.buffers.vm_max_pu
         self.grid = named(self.scenario, roles.GRID)[0]
-        self._own = remaining_terms(self.scenario, inputs)
+        self.own = remaining_terms(self.scenario, inputs)
+        self.estimate: tuple[Any, Any] | None = None  # the last `NetworkEstimate`, with what it serves
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "estimate": None}
 
     def serving(self, whole: Scenario) -> "Drivers":
         """The drivers of an expanded variant: these same ones, if it differs only in storage and controllers."""
@@ -61,7 +65,7 @@ class Drivers:
 
         ours, theirs = driving(self.scenario), driving(whole)
         same = ours.keys() == theirs.keys() and all(_same_device(device, theirs[n]) for n, device in ours.items())
-        return self if same else Drivers(whole, self.inputs)
+        return self if same and whole.events == self.scenario.events else Drivers(whole, self.inputs)
 
     def price(self, key: str) -> Floats:
         """One of the grid's prices in each step."""
@@ -87,7 +91,7 @@ class Drivers:
         else:
             changes |= self._on_one_bus(kept)
         signals = [f"{name}.{key}" for name in names for key in ("p_kw", "q_kvar")]
-        bare = _without_rules(self.scenario.model_copy(update=changes))
+        bare = without_composites(self.scenario.model_copy(update=changes))
         values = InnerSimulation(bare, record=signals, threads=1, inputs=self.inputs).run().values
         return {name: np.nan_to_num(values(f"{name}.p_kw") + 1j * values(f"{name}.q_kvar")) for name in sorted(names)}
 
@@ -106,7 +110,7 @@ class Drivers:
     @cached_property
     def kinds_kw(self) -> dict[str, Floats]:
         """The power of each type of device. The network's own elements count as `load` and `generation`."""
-        own, kinds = self._own, defaultdict[str, Floats](lambda: np.zeros(self.timeline.steps))
+        own, kinds = self.own, defaultdict[str, Floats](lambda: np.zeros(self.timeline.steps))
         for kind, chosen in ((_OWN_LOAD, own.group != GENERATORS), (_OWN_GENERATION, own.group == GENERATORS)):
             for shape, values in enumerate([np.ones(1), *own.shapes.values()], start=-1):
                 if size_kw := own.power_kva[chosen & (own.shape == shape)].real.sum():
@@ -120,12 +124,19 @@ class Drivers:
         return sum(self.kinds_kw.values(), np.zeros(self.timeline.steps))
 
     def injections(
-        self, series: Mapping[str, Floats], device_kva: Mapping[str, Complexes], steps: int
+        self,
+        series: Mapping[str, Floats],
+        device_kva: Mapping[str, Complexes],
+        steps: int,
+        components: Mapping[str, Component] | None = None,
     ) -> InjectionShapes:
-        """The power at the buses, from the network's own elements under `series` and from the given devices."""
-        own, network = self._own, self.inputs.network
+        """The power at the buses, from the network's own elements under `series` and from the given devices.
+
+        The last shapes are the devices' P and Q, in turn.
+        """
+        own, network = self.own, self.inputs.network
         shapes = [np.ones(steps), *(series[f"network.{name}"] for name in own.shapes)]
-        devices = {name: self.scenario.components[name] for name in device_kva}
+        devices = {name: (components or self.scenario.components)[name] for name in device_kva}
         placement = Placement.of(network, bool(self.scenario.network.source()), devices)
         buses = np.array([*network.injections.bus, *placement.bus_of.values()], np.int64)
         sizes = np.zeros((len(buses), len(shapes) + 2 * len(device_kva)), complex)  # by injection
@@ -133,12 +144,11 @@ class Drivers:
         for name, kva in device_kva.items():
             sizes[placement.injection_of[name], len(shapes) : len(shapes) + 2] = 1, 1j
             shapes += [kva.real, kva.imag]
-        used = [number for number, shape in enumerate(shapes) if not number or shape.any()]
-        sizes, by_bus = sizes[:, used], np.zeros((len(network.buses.id), len(used)), complex)
+        by_bus = np.zeros((len(network.buses.id), len(shapes)), complex)
         np.add.at(by_bus, buses, sizes)
         legs = network.terminals and placement.all_legs()
         by_leg = LegShapes(network, legs, sizes[legs.injection] * legs.share[:, None]) if legs else None
-        return InjectionShapes(by_bus, np.array([shapes[number] for number in used]), by_leg)
+        return InjectionShapes(by_bus, np.array(shapes), by_leg)
 
     def bus_of(self, name: str) -> int:
         bus = self.scenario.components[name].bus
@@ -164,10 +174,10 @@ class Drivers:
             yield from (owner, owner.partition(".")[0])
             yield from _series_named(devices[owner], field)
             yield type_name(devices[owner])
-        elif (shape := name.removeprefix("network.")) in self._own.shapes:
+        elif (shape := name.removeprefix("network.")) in self.own.shapes:
             yield from _series_named(self.scenario.network, shape) if shape.endswith("_profile") else ()
-            users = self._own.shape == list(self._own.shapes).index(shape)
-            yield _OWN_GENERATION if (self._own.group[users] == GENERATORS).all() else _OWN_LOAD
+            users = self.own.shape == list(self.own.shapes).index(shape)
+            yield _OWN_GENERATION if (self.own.group[users] == GENERATORS).all() else _OWN_LOAD
 
     def _values_of(self, key: str, field: str) -> Floats:
         parts = [name for name in self.device_kva if key == name or name.startswith(f"{key}.")]
@@ -234,7 +244,7 @@ def _unsigned(power_kw: Floats) -> Floats:
     return -power_kw if power_kw.sum() < 0 else power_kw
 
 
-def _without_rules(scenario: Scenario) -> Scenario:
+def without_composites(scenario: Scenario) -> Scenario:
     """The scenario without its composites, which would add their controllers again. Their parts stay."""
     kept = {name: device for name, device in scenario.components.items() if not any(device.parts(name))}
     return scenario.model_copy(update={"components": kept})

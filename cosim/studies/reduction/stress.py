@@ -10,6 +10,7 @@ from cosim.network.model import BASE_KW, Network, Topology
 from cosim.network.multiphase import Legs
 
 _NUMBERS_AT_ONCE = 2**21  # limits the memory
+_STEPS_TRIED = 200
 
 
 class LegShapes(NamedTuple):
@@ -45,6 +46,7 @@ class _Response(NamedTuple):
     changes: Complexes  # [node, shape] of the voltage
     loss_form: Floats  # [shape, shape] in p.u.
     loadings: Complexes  # [rated current, shape] in percent
+    entering: Callable[[int], Complexes]  # a branch -> [shape] of the power into its from end, in p.u.
 
 
 def at_nodes(topology: Topology, by_bus: Complexes) -> Complexes:
@@ -54,31 +56,51 @@ def at_nodes(topology: Topology, by_bus: Complexes) -> Complexes:
     return summed
 
 
-def estimate_stress(topology: Topology, injections: InjectionShapes) -> Stress:
-    """Estimate losses, voltages and loadings from the impedances, with taps where the network has them.
+class LinearNetwork:
+    """Losses, voltages and loadings from the impedances, with taps where the network has them.
 
     The currents are those that the injections would cause at the no-load voltages. So voltage drops and branch currents
-    are linear in the injections, and the loss is quadratic. That is enough to rank days and to balance their weights.
+    are linear in the shapes, and the loss is quadratic. That is enough to rank days and to balance their weights.
     """
-    steps, sizes_pu = injections.shapes.shape[1], at_nodes(topology, injections.sizes_kva) / BASE_KW
-    free = np.setdiff1d(np.arange(len(sizes_pu)), topology.slack_node)
-    if not len(free):
-        surplus_kw = np.maximum(-injections.sizes_kva.real.sum(axis=0) @ injections.shapes, 0)
-        return Stress(np.zeros(steps), np.ones(steps), np.ones(steps), np.zeros(steps), surplus_kw)
-    idle, changes_by = _no_load(topology, free)
-    if injections.by_leg:
-        watched, changes, loss_form, flows = _by_phase(topology, injections.by_leg, idle, changes_by)
-    else:
-        watched, changes, loss_form, flows = _balanced(topology, sizes_pu, idle, changes_by, free)
-    magnitudes = (changes[watched] * (idle[watched].conj() / abs(idle[watched]))[:, None]).real
-    magnitudes[:, 0] += abs(idle[watched])
-    parts = []
-    for shapes in np.array_split(injections.shapes, min(1 + steps * len(sizes_pu) // _NUMBERS_AT_ONCE, steps), axis=1):
-        vm_pu, loss_kw = magnitudes @ shapes, (loss_form * BASE_KW @ shapes * shapes).sum(axis=0)
-        loading = np.sqrt(((flows.real @ shapes) ** 2 + (flows.imag @ shapes) ** 2).max(axis=0, initial=0))
-        surplus_kw = np.maximum(-sizes_pu.real @ shapes, 0).sum(axis=0) * BASE_KW
-        parts.append([loss_kw, vm_pu.min(0), vm_pu.max(0), loading, surplus_kw])
-    return Stress(*np.concatenate(parts, axis=1))
+
+    def __init__(self, topology: Topology, injections: InjectionShapes) -> None:
+        sizes_pu = at_nodes(topology, injections.sizes_kva) / BASE_KW
+        self.total_kw, self._drawn_kw = injections.sizes_kva.real.sum(axis=0), sizes_pu.real * BASE_KW
+        free = np.setdiff1d(np.arange(len(sizes_pu)), topology.slack_node)
+        idle, changes_by = _no_load(topology, free)
+        if injections.by_leg:
+            response = _by_phase(topology, injections.by_leg, idle, changes_by)
+        else:
+            response = _balanced(topology, sizes_pu, idle, changes_by, free)
+        self.vm_pu = (response.changes * np.exp(-1j * np.angle(idle))[:, None]).real  # [node, shape]
+        self.vm_pu[:, 0] += abs(idle)
+        self.watched = response.watched if len(response.watched) else topology.slack_node
+        self.loss_kw = (response.loss_form + response.loss_form.T) * BASE_KW / 2  # [shape, shape]
+        self._loadings, self._entering = response.loadings, response.entering
+
+    def entering_kva(self, branch: int) -> Complexes:
+        """[shape] of the power into a branch's from end."""
+        return self._entering(branch) * BASE_KW
+
+    def stress(self, shapes: Floats) -> Stress:
+        """Few nodes and branches are ever the extreme ones. They are found on some steps, and followed on all."""
+        net_kw = self.total_kw @ shapes
+        spread = np.argsort(net_kw)[np.linspace(0, len(net_kw) - 1, _STEPS_TRIED).astype(int)]
+        tried = shapes[:, np.unique([*spread, *shapes.argmin(axis=1), *shapes.argmax(axis=1)])]
+        vm_pu, loadings = self.vm_pu[self.watched], self._loadings
+        vm_pu = vm_pu[np.union1d((found := vm_pu @ tried).argmin(axis=0), found.argmax(axis=0))]
+        loadings = loadings[np.unique(_squared(loadings, tried).argmax(axis=0))] if len(loadings) else loadings
+        feeding_kw = self._drawn_kw[(self._drawn_kw @ tried < 0).any(axis=1)]
+        rows, parts = max(len(feeding_kw), *vm_pu.shape, len(loadings)), []
+        for some in np.array_split(shapes, 1 + len(net_kw) * rows // _NUMBERS_AT_ONCE, axis=1):
+            found, loss_kw = vm_pu @ some, (self.loss_kw @ some * some).sum(axis=0)
+            loading = np.sqrt(_squared(loadings, some).max(axis=0, initial=0))
+            parts.append([loss_kw, found.min(0), found.max(0), loading, np.maximum(-feeding_kw @ some, 0).sum(axis=0)])
+        return Stress(*np.concatenate(parts, axis=1))
+
+
+def _squared(rows: Complexes, shapes: Floats) -> Floats:
+    return np.asarray((rows.real.copy() @ shapes) ** 2 + (rows.imag.copy() @ shapes) ** 2)
 
 
 def _no_load(topology: Topology, free: Ints) -> tuple[Complexes, Callable[[Complexes], Complexes]]:
@@ -88,7 +110,7 @@ def _no_load(topology: Topology, free: Ints) -> tuple[Complexes, Callable[[Compl
 
     nodes = len(topology.start_v)
     rows = csr_array((topology.y, topology.y_node, topology.y_start), (nodes, nodes))[free]
-    solve = splu(rows[:, free].tocsc()).solve
+    solve = splu(rows[:, free].tocsc()).solve if len(free) else np.asarray
     idle = np.zeros(nodes, complex)
     idle[topology.slack_node] = topology.slack_v
     idle[free] = solve(-(rows @ idle))
@@ -107,7 +129,13 @@ def _balanced(
     currents = -(sizes_pu / idle[:, None]).conj()
     changes, y, rating = changes_by(currents), topology.port_y, topology.port_rating
     flows = y[:, :1] * changes[topology.port_from] + y[:, 1:2] * changes[topology.port_to]
-    return _Response(free, changes, (currents.conj().T @ changes).real, (flows * rating[:, :1])[rating[:, 0] > 0])
+
+    def entering(branch: int) -> Complexes:
+        port = np.flatnonzero(topology.port_branch == branch)[:1]
+        return np.asarray(idle[topology.port_from[port]] @ flows[port].conj())
+
+    loadings = (flows * rating[:, :1])[rating[:, 0] > 0]
+    return _Response(free, changes, (currents.conj().T @ changes).real, loadings, entering)
 
 
 def _by_phase(
@@ -136,4 +164,9 @@ def _by_phase(
     loss_form = (at_conductors[is_lossy].conj().T @ flows[is_lossy]).real
     phases = topology.node_of_terminal[~terminals.is_neutral]
     loadings = (flows * primitives.rating[:, None])[primitives.rating > 0]
-    return _Response(phases[phases >= 0], changes, loss_form, loadings)
+
+    def entering(branch: int) -> Complexes:
+        own = (primitives.branch[owner] == branch) & (primitives.side == 0)
+        return np.asarray(v[topology.node_of_conductor[own]] @ flows[own].conj())
+
+    return _Response(phases[phases >= 0], changes, loss_form, loadings, entering)

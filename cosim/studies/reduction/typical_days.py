@@ -6,11 +6,13 @@
 4. Each of those may give way to another of its cluster, and the weights are calibrated as those of a survey are, until
    the weighted days reproduce the run's totals of demand, generation, cost and estimated loss.
 
-Nothing here sees a dispatch or a power flow.
+It goes by a preview of the run, and never by the full power flow.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +21,7 @@ from cosim.economics.tariff import CostTerms
 from cosim.notes import Note
 from cosim.studies.reduction.days import DayIndex, WeightedDays
 from cosim.studies.reduction.drivers import Drivers, stores_of, varies
-from cosim.studies.reduction.stress import estimate_stress
+from cosim.studies.reduction.preview import Preview
 from cosim.studies.scheduling.rules import rules_moving_taps
 
 _MOST_ROUNDS = 50
@@ -29,27 +31,34 @@ _BALANCE = 400.0
 _LESSER_TOTAL = 0.3  # single inputs, beside the system's totals
 _LEAST_NET_SHARE = 0.1  # a total whose terms cancel is measured against this share of their sizes
 _SWAP_ROUNDS = 4
+_COST, _LOSS = 10.0, 4.0
+
+
+class _Extreme(NamedTuple):
+    reason: str
+    signal: str
+    sign: int  # -1 for a lowest value
+    values: Floats  # as the preview has them
 
 
 class TypicalDayChooser:
     """Analyses the inputs once, and chooses any number of typical days from them."""
 
-    def __init__(self, drivers: Drivers, field: str) -> None:
-        self._drivers, self._field = drivers, field
+    def __init__(self, drivers: Drivers, preview: Preview, field: str) -> None:
+        self._drivers, self.preview, self._stress, self._field = drivers, preview, preview.stress, field
         self.day_index = DayIndex(drivers.timeline, field)
-        injections = drivers.injections(drivers.series, drivers.device_kva, drivers.timeline.steps)
-        self._stress = estimate_stress(drivers.inputs.network.topology(), injections)
         self._bill = CostTerms.of(drivers.price)
         self._prices = [self._bill.price_per_kwh, self._bill.export_price_per_kwh]
 
-    def choose(self, count: int, extremes: bool = True) -> WeightedDays:
+    def choose(self, count: int, extremes: bool = True, seen: Mapping[str, Floats] = {}) -> WeightedDays:
+        """`seen` has, by signal, the values of the steps that were solved, and NaN in all others."""
         day_index = self.day_index
         if count >= day_index.count:
             every = np.arange(day_index.count)
             return WeightedDays(day_index, every, np.ones(day_index.count), [""] * day_index.count, every)
         day_index.need_whole_days(self._field)
-        reasons = self._extreme_days(count // 2 if extremes else 0)
-        if extremes and stores_of(self._drivers.scenario):
+        reasons = self._extreme_days(count // 2 if extremes else 0, seen)
+        if extremes and not self.preview.has_rules and stores_of(self._drivers.scenario):
             reasons = self._hard_days_for_storage(reasons, count // 3)
         types, notes = self._types(count - len(reasons))
         costs = _across_types(self._distances, types)
@@ -65,21 +74,36 @@ class TypicalDayChooser:
             notes.append(Note("model_limit", text, "Check a design on the full year"))
         reweigh, listed = partial(self._calibrated, chosen, owners, types), [reasons.get(day, "") for day in chosen]
         weights = reweigh(np.zeros((0, len(chosen))))
-        return WeightedDays(day_index, np.array(chosen), weights, listed, owners, notes=notes, reweigh=reweigh)
+        days = WeightedDays(day_index, np.array(chosen), weights, listed, owners, notes=[*notes, *self.preview.notes])
+        return replace(days, soc=self.preview.soc) if self.preview.has_rules else replace(days, reweigh=reweigh)
 
-    def _extreme_days(self, most: int) -> dict[int, str]:
-        net_kw, stress = self._drivers.net_load_kw, self._stress
-        peaks = {"peak net load": net_kw, "peak export" if net_kw.min() < 0 else "least net load": -net_kw}
-        peaks |= {"lowest voltage": -stress.vm_min_pu, "highest voltage": stress.vm_max_pu}
-        peaks |= {"highest loading": stress.loading_percent}
+    def likely_extremes(self, each: int) -> WeightedDays:
+        """For each extreme, the days that are likeliest to have it."""
+        daily = (np.maximum.reduceat(peak.sign * peak.values, self.day_index.starts) for peak in self._extremes)
+        numbers = np.unique([np.argsort(-highest, kind="stable")[:each] for highest in daily]).astype(np.int64)
+        return WeightedDays(self.day_index, numbers, np.ones(len(numbers)), [""] * len(numbers), soc=self.preview.soc)
+
+    @cached_property
+    def _extremes(self) -> list[_Extreme]:
+        import_kw, stress = self.preview.import_kw, self._stress
+        every = [
+            _Extreme("peak net load", "network.import_kw", 1, import_kw),
+            _Extreme("peak export" if import_kw.min() < 0 else "least net load", "network.import_kw", -1, import_kw),
+            _Extreme("lowest voltage", "network.vm_min_pu", -1, stress.vm_min_pu),
+            _Extreme("highest voltage", "network.vm_max_pu", 1, stress.vm_max_pu),
+            _Extreme("highest loading", "network.loading_max_percent", 1, stress.loading_percent),
+        ]
+        return [extreme for extreme in every if varies(extreme.values)]
+
+    def _extreme_days(self, most: int, seen: Mapping[str, Floats]) -> dict[int, str]:
         reasons: dict[int, list[str]] = {}
-        for reason, values in peaks.items():
-            if varies(values):
-                highest = np.maximum.reduceat(values, self.day_index.starts)
-                tied = np.flatnonzero(highest >= highest.max() - 1e-9 * np.ptp(values)).tolist()
-                day = max(tied, key=lambda day: (day in reasons, self.day_index.whole[day]))
-                if day in reasons or len(reasons) < most:
-                    reasons.setdefault(day, []).append(reason)
+        for reason, signal, sign, values in self._extremes:
+            known = seen[signal] if signal in seen and np.isfinite(seen[signal]).any() else values
+            highest = np.fmax.reduceat(sign * known, self.day_index.starts)
+            tied = np.flatnonzero(highest >= np.nanmax(highest) - 1e-9 * np.ptp(values)).tolist()
+            day = max(tied, key=lambda day: (day in reasons, self.day_index.whole[day]))
+            if day in reasons or len(reasons) < most:
+                reasons.setdefault(day, []).append(reason)
         return {day: ", ".join(listed) for day, listed in reasons.items()}
 
     def _hard_days_for_storage(self, reasons: dict[int, str], most: int) -> dict[int, str]:
@@ -135,8 +159,8 @@ class TypicalDayChooser:
 
         Power counts by its size in kW. Every other input counts too, for devices that a study may yet enlarge.
         """
-        drivers, net_kw = self._drivers, self._drivers.net_load_kw
-        powers = [kw for kw in (net_kw, *drivers.kinds_kw.values()) if varies(kw)]
+        drivers, net_kw = self._drivers, self.preview.import_kw
+        powers = [kw for kw in (net_kw, *drivers.kinds_kw.values(), *self.preview.moved_kw.values()) if varies(kw)]
         spread_kw = max((kw.std() for kw in powers), default=1.0)
         scaled = [kw / spread_kw for kw in powers]
         stress = self._stress
@@ -168,17 +192,18 @@ class TypicalDayChooser:
         return np.array(rows).reshape(len(rows), self.day_index.count)
 
     def _balanced_quantities(self) -> Iterator[tuple[Floats, float]]:
-        loss_kw = self._stress.loss_kw
-        net_kw = self._drivers.net_load_kw + loss_kw
+        loss_kw, net_kw = self._stress.loss_kw, self.preview.import_kw
         import_kw, export_kw = np.maximum(net_kw, 0), np.maximum(-net_kw, 0)
-        for values in (loss_kw, import_kw, self._bill.energy_cost_per_h(net_kw)):
-            yield values, 2.0
+        yield self._bill.energy_cost_per_h(net_kw), _COST if self.preview.has_rules else 2.0
+        yield from ((loss_kw, _LOSS), (import_kw, 2.0))
         for values in (*self._drivers.kinds_kw.values(), self._bill.price_per_kwh * loss_kw):
             yield values, 1.0
         # A rare surplus must not bend the weights of everything else.
         whole_kw, day_index = abs(net_kw).sum() or 1.0, self.day_index
         surpluses = [export_kw, self._stress.surplus_kw]
-        if stores := stores_of(self._drivers.scenario).values():
+        for moved_kw in self.preview.moved_kw.values():
+            surpluses += [np.maximum(moved_kw, 0), np.maximum(-moved_kw, 0)]
+        if not self.preview.has_rules and (stores := stores_of(self._drivers.scenario).values()):
             # What could be stored and used within each day, with any capacity and with the scenario's own.
             capacity_kwh = sum((store.soc_max - store.soc_min) * store.energy_kwh for store in stores)
             shiftable = np.minimum(day_index.sums(import_kw), day_index.sums(export_kw))

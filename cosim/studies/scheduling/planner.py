@@ -99,7 +99,7 @@ class Planner:
         self.objective = self._objective()
         self.store = functools.lru_cache(64)(lambda n, share: StorageModel.of(self._configs[n], timeline.step_h, share))
         self._used = [number for number in range(len(batteries)) if self.store(number, 1.0).is_usable]
-        self.wear_per_kwh = np.array([_om_per_kwh(self._configs[n]) for n in self._used]) + options.wear_cost_per_kwh
+        self.wear_per_kwh = np.array([om_per_kwh(self._configs[n]) for n in self._used]) + options.wear_cost_per_kwh
         self._feeder = functools.cache(self._new_feeder)
         self.step_h, self.capacity_kwh = timeline.step_h, sum(config.energy_kwh for config in self._configs)
 
@@ -296,7 +296,7 @@ class Planner:
         return Feeder(self.base, self._inputs, self.scenario.network, batteries, rating_kw)
 
 
-def _om_per_kwh(battery: roles.Storage) -> float:
+def om_per_kwh(battery: roles.Storage) -> float:
     return battery.costs.om_per_kwh_delivered if isinstance(battery, Asset) and battery.costs else 0.0
 
 

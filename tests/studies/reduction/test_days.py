@@ -7,7 +7,7 @@ import cosim
 from cosim.engine.inputs import Inputs
 from cosim.studies.reduction.combined_days import likeliest
 from cosim.studies.reduction.drivers import Drivers
-from cosim.studies.reduction.stress import estimate_stress
+from cosim.studies.reduction.stress import LinearNetwork
 
 METHODS = [
     {"method": "typical_days", "days": 6},
@@ -41,9 +41,10 @@ def test_as_many_days_as_the_year_has_give_the_full_run(days):
     assert reduced(scenario, method="typical_days", days=days) == pytest.approx(full(scenario), rel=1e-12)
 
 
-def test_days_are_chosen_without_regard_to_the_rules():
+def test_without_a_preview_days_are_chosen_without_regard_to_the_rules():
     idle = site(changes={"components.bess": BATTERY})
-    days = [model_of(s, method="typical_days", days=8).describe() for s in (idle, site(changes=SELF_CONSUMPTION))]
+    entry = {"method": "typical_days", "days": 8, "preview": False}
+    days = [model_of(scenario, **entry).describe() for scenario in (idle, site(changes=SELF_CONSUMPTION))]
     assert days[0] == days[1]
 
 
@@ -170,9 +171,8 @@ def test_the_stress_estimate_is_the_power_flow_to_first_order():
         {"time.duration": "2d", "network.load_scale": 0.01, "components.solar.rated_kw": 10, "controllers": {}},
     )
     drivers, year = Drivers(scenario, Inputs(scenario)), cosim.run(scenario)
-    stress = estimate_stress(
-        drivers.inputs.network.topology(), drivers.injections(drivers.series, drivers.device_kva, 48)
-    )
+    injections = drivers.injections(drivers.series, drivers.device_kva, 48)
+    stress = LinearNetwork(drivers.inputs.network.topology(), injections).stress(injections.shapes)
     assert stress.loss_kw == pytest.approx(year.values("network.loss_kw"), rel=2e-3)
     assert 1 - stress.vm_min_pu == pytest.approx(1 - year.values("network.vm_min_pu"), rel=2e-3)
 
