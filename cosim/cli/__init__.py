@@ -2,9 +2,13 @@
 
 from collections.abc import Sequence
 
+from cosim import process
+
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run one command, and give its exit status."""
+    """Run one command, and give its exit status. Without `arguments`, the process is that of the command line."""
+    if arguments is None:
+        process.begin_start_up()
     try:
         from cosim.cli.app import build_app
 

@@ -32,9 +32,9 @@ def command(
     Example:
       cosim hosting feeder-year --set hosting.component=solar --set 'hosting.buses=[17, 32]'
     """
+    from cosim.process import keep_freed_memory
     from cosim.reporting.hosting import hosting_page
     from cosim.studies.hosting import hosting
-    from cosim.studies.pool import keep_freed_memory
 
     keep_freed_memory()
     scenario, name = load_scenario(source, settings, variant)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from cosim import process
 from cosim.errors import InputError, InputIssue, suggest
 from cosim.reporting.terminal import current, print_text, print_warning
 
@@ -49,6 +50,7 @@ def load_scenario(source: str, settings: Iterable[str] | None, variant: str | No
     """
     from cosim.scenario.loading import load_with_origins
 
+    process.end_start_up()  # before any code of the user's runs
     warn_of_own_copy(source)
     changes = parse_settings(settings)
     scenario, origins = load_with_origins(source, changes if variant is None else None, "--set")

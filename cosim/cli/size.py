@@ -39,8 +39,8 @@ def command(
     Example:
       cosim size size-battery --set components.bess.costs.capital_per_kwh=200
     """
+    from cosim.process import keep_freed_memory
     from cosim.reporting.sizing import sizing_page
-    from cosim.studies.pool import keep_freed_memory
     from cosim.studies.sizing import size
     from cosim.studies.sizing.journal import unfinished_path
 

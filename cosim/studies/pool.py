@@ -4,7 +4,6 @@ Workers are sent all that they need, so they need not see the same files.
 """
 
 import contextlib
-import ctypes
 import functools
 import importlib.metadata
 import logging
@@ -24,7 +23,7 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, 
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn, Self, TypeVar
 
-from cosim import cache
+from cosim import cache, process
 from cosim.errors import CosimError, InputError, InputIssue, SimulationError
 
 if TYPE_CHECKING:
@@ -303,18 +302,6 @@ def _source_digest() -> str:
     return cache.digest(*sorted(set(sources)))
 
 
-def keep_freed_memory() -> None:
-    """Tells glibc to keep freed memory. Call it only in a process that cosim owns.
-
-    Otherwise the arrays of each run go back to the operating system, and getting them again takes a third of the time.
-    """
-    trim_threshold, mmap_threshold = -1, -3
-    with contextlib.suppress(AttributeError, OSError, TypeError):  # another C library
-        library = ctypes.CDLL(None)
-        library.mallopt(trim_threshold, 128 << 20)
-        library.mallopt(mmap_threshold, 32 << 20)
-
-
 # On a worker. A Dask worker runs several threads, and a context may keep state, so each thread unpacks its own.
 _held = threading.local()
 
@@ -331,8 +318,10 @@ def _packed(value: Any) -> bytes:
 def _start_process(context: bytes, lifeline: "Connection") -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the whole group; the parent ends the workers
     threading.Thread(target=_end_with, args=(lifeline,), daemon=True).start()
-    keep_freed_memory()
+    process.keep_freed_memory()
+    process.begin_start_up()
     _held.context = pickle.loads(context)
+    process.end_start_up()
 
 
 def _end_with(lifeline: "Connection") -> None:
