@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# pip leaves this out of an editable install. Where Python may not write bytecode, each start would compile the source.
+BYTECODE := $(BIN)/python -m compileall -q cosim components controllers
 
 .PHONY: run test test-slow lint bench docs examples pictures reference
 
@@ -41,8 +43,10 @@ $(BIN)/python:
 
 $(VENV)/.base: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
+	$(BYTECODE)
 	@touch $@
 
 $(VENV)/.test $(VENV)/.lint $(VENV)/.benchmark $(VENV)/.docs: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BYTECODE)
 	@touch $@

@@ -4,6 +4,7 @@ The exit status is 1 if a target is missed, answers differ beyond their toleranc
 """
 
 import argparse
+import compileall
 import importlib
 import multiprocessing
 import subprocess
@@ -30,6 +31,8 @@ GROUPS = {"engine": ENGINE, "studies": STUDIES}
 def main() -> int:
     rows: list[Row] = []
     failed = []
+    for package in ("cosim", "components", "controllers"):  # pip has done so for the peers, but not for a checkout
+        compileall.compile_dir(Path(__file__).parents[1] / package, quiet=1)
     for name in _chosen():
         print(f"{name} ...", file=sys.stderr, flush=True)
         start_s = time.perf_counter()
