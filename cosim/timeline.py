@@ -121,8 +121,10 @@ def weekday_of(days: Ints) -> Ints:
 
 def calendar_of(times_s: Ints, timezone: str) -> Calendar:
     day, second = np.divmod(wall_clock_s(times_s, timezone), DAY_S)
-    year, month, _ = dates_of(day)
-    return Calendar(day, second / HOUR_S, weekday_of(day), month, year)
+    firsts = np.flatnonzero(np.diff(day, prepend=day[:1] - 1))  # many steps share a day, so each date is found once
+    days, counts = day[firsts], np.diff(firsts, append=len(day))
+    year, month, weekday = (np.repeat(part, counts) for part in (*dates_of(days)[:2], weekday_of(days)))
+    return Calendar(day, second / HOUR_S, weekday, month, year)
 
 
 @lru_cache(4096)

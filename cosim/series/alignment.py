@@ -66,8 +66,10 @@ class _Overlaps:
     firsts: Ints  # each step's first piece
 
     def means(self, values: Floats) -> Floats:
-        """NaN for a step that the source does not wholly cover."""
-        pieces = np.append(values, np.nan)[self.rows]
+        """`values` end with one more, NaN, for a step that the source does not wholly cover."""
+        pieces = values[self.rows]
+        if len(pieces) == len(self.firsts):  # each step lies within one interval
+            return pieces
         means = np.add.reduceat(pieces * self.shares, self.firsts)
         # Rounding must not lift a constant price over a threshold, or a profile over 1.
         return np.clip(means, np.minimum.reduceat(pieces, self.firsts), np.maximum.reduceat(pieces, self.firsts))
@@ -126,7 +128,7 @@ class Alignment:
                 raise InputError(self._issue(missing, what))
             fill = self._fill if isinstance(self._fill, str) else self._fill * fill_factor
             values = _filled(values, self._edges_s, fill)
-        own = through(np.nan_to_num(values)) if through else values
+        own = np.append(through(np.nan_to_num(values)) if through else values, np.nan)
         return piecewise(steps, lambda first, end: self._overlaps(first, end).means(own))
 
     def steps_lacking(self, missing: Bools) -> Bools:
@@ -200,6 +202,10 @@ def _find_overlaps(edges_s: Ints, shifts: _Shifts, timeline: Timeline) -> _Overl
     cuts[openings] = shifts.starts_s
 
     step_edges = even_edges(timeline.start_s, timeline.step_s, timeline.steps)
+    step_of_cut = (cuts - timeline.start_s) // timeline.step_s
+    if (step_edges[step_of_cut] == cuts).all():  # no step is cut, which saves the sorting
+        rows = np.repeat(rows, np.diff(step_of_cut, append=timeline.steps))
+        return _Overlaps(step_edges[:-1], rows, np.ones(timeline.steps), np.arange(timeline.steps))
     merged = np.sort(np.concatenate([cuts, step_edges]), kind="stable")
     lengths = np.diff(merged)
     starts = merged[:-1][lengths > 0]

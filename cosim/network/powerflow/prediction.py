@@ -12,7 +12,7 @@ import numpy as np
 
 from cosim.arrays import Complexes, Floats, Ints
 from cosim.jit import compiled, rows
-from cosim.jit.lanes import Storage, first, get, load, put, spread
+from cosim.jit.lanes import Storage, any_less, first, get, load, put, spread
 from cosim.network.powerflow.leg_arrays import LegJob
 
 _MOST_INPUTS = 24  # with more, the slopes cost more time than they save
@@ -69,7 +69,7 @@ def predict_in_lanes(job: Predictor, v: Storage, column: int) -> None:
         put(v, node, spread(first(get(job.v, node)), v))
     for number in range(len(job.rows)):
         change = load(job.trace, job.rows[number], column, v) - job.inputs[number].value
-        for place in range(len(job.nodes)):
+        for place in range(len(job.nodes) if any_less(0.0, change * change) else 0):
             put(v, job.nodes[place], get(v, job.nodes[place]) + change * job.slopes[number, place])
 
 
