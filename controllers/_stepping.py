@@ -65,7 +65,7 @@ def next_position(
         rule.seen_step, rule.first_position = clock.step, position
     rule.operations = abs(position - rule.first_position)
     side = 1.0 if vm_pu > band[1] else -1.0 if vm_pu < band[0] else 0.0  # a dead bus, NaN, is neither
-    rule.outside_s = (rule.outside_s if side == rule.out_of_band else 0.0) + round(3600 * clock.step_h)
+    rule.outside_s = (rule.outside_s if side == rule.out_of_band else 0.0) + abs(side) * round(3600 * clock.step_h)
     rule.out_of_band = side
     if not side or rule.outside_s <= rule.delay_s:
         return position
