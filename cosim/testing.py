@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from cosim.arrays import Floats
-from cosim.device import Controller, forecasts, registry
+from cosim.device import Controller, forecasts, is_fmu, registry
 from cosim.device.fields import SETTINGS, Kind
 from cosim.engine import random_numbers
 from cosim.engine.control.wiring import begins_a_period, check_period
@@ -82,9 +82,15 @@ def drive(
     steps = len(next(iter(columns.values())))
     time = {"start": start, "duration": f"{steps * _seconds(step)}s", "step": step, "timezone": timezone}
     named = {getattr(value, "series", value) for value in vars(rule).values() if _may_name_a_series(value)}
+    if is_fmu(rule):
+        named |= {link.signal for link in vars(rule)["inputs"].values() if "." not in link.signal}
     series = {name: {"values": values} for name, values in columns.items() if name in named}
     scenario = load({"time": time, "series": series})
-    return _Bench(rule, scenario, columns, set(series)).run()
+    bench = _Bench(rule, scenario, columns, set(series))
+    try:
+        return bench.run()
+    finally:
+        bench._instance.free()
 
 
 class _Bench:

@@ -19,6 +19,7 @@ ORDER = [
     "economics",
     "scenario",
     "engine",
+    "fmi",
     "results",
     "simulation",
     "studies",

@@ -7,9 +7,9 @@ attributes, whose numbers lie in the state vector.
 Users may rely on what docs/how-to/writing-a-*.md name. The rest serves the built-in types.
 """
 
-from cosim.device.base import Device, signal_names
+from cosim.device.base import Device, is_fmu, signal_names
 from cosim.device.component import Component, Entries
 from cosim.device.controller import Controller, Forecast, signals_of
 from cosim.device.setup import Setup
 
-__all__ = ["Component", "Controller", "Device", "Entries", "Forecast", "Setup", "signal_names", "signals_of"]
+__all__ = ["Component", "Controller", "Device", "Entries", "Forecast", "Setup", "is_fmu", "signal_names", "signals_of"]

@@ -54,6 +54,11 @@ class Device(Declaring):
         return {}
 
 
+def is_fmu(device: object) -> bool:
+    """Whether a device runs an FMU. That advances once a step, and keeps its state outside the state vector."""
+    return getattr(type(device), "is_fmu", False) is True
+
+
 def signal_names(path: str, name: str, config: Device) -> list[str]:
     """The signals that a path such as `{target}.soc` names, for the device with this name and these parameters.
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Protocol, TypeVar
 
 from cosim.arrays import Floats
-from cosim.device import Component, Controller
+from cosim.device import Component, Controller, is_fmu
 from cosim.notes import Note
 from cosim.spec import Spec
 from cosim.timeline import Timeline
@@ -79,8 +79,8 @@ def input_check(method: _Check) -> _Check:
 
 
 def is_built_in(entry: Spec) -> bool:
-    """Whether an entry's class is cosim's own. A user's class may give any key a meaning that no check knows."""
-    return type(entry).__module__.startswith("cosim.")
+    """Whether an entry's model is cosim's own. A user's class or an FMU may do what no check knows."""
+    return type(entry).__module__.startswith("cosim.") and not is_fmu(entry)
 
 
 def lowest(values: Floats) -> float:

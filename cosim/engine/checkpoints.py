@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from cosim import cache
+from cosim.device import is_fmu
 from cosim.device.forecasts import Outlook
 from cosim.engine.inputs import Inputs
 from cosim.engine.instances import Instance
@@ -44,7 +45,11 @@ def restore(system: System, saved: Mapping[str, Any]) -> list[Note]:
     """Put back what `save` gave. Returns a note for each kind of device whose run cannot be resumed exactly."""
     system.vector.numbers[: len(saved["vector"])] = saved["vector"]
     for name, attributes in json.loads(str(saved["devices"])).items():
-        vars(system.devices[name].twin).update({key: _decoded(value) for key, value in attributes.items()})
+        twin = system.devices[name].twin
+        if is_fmu(twin):
+            twin._restore(attributes)
+        else:
+            vars(twin).update({key: _decoded(value) for key, value in attributes.items()})
     return list(resumed_notes(system.devices.values()))
 
 
@@ -55,6 +60,11 @@ def digest(system: System) -> str:
 
 
 def _attributes(instance: Instance[Any]) -> dict[str, Any]:
+    if is_fmu(instance.config):
+        if not (saved := instance.twin._saved()):
+            remedy = "Export it with the abilities to get, set and serialise that"
+            raise UnstorableError(f"The FMU of {instance.name} cannot save its state. {remedy}.")
+        return dict(saved)
     state = {}
     for key, value in instance.python_state().items():
         # `prepare` makes these again.

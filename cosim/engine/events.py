@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import ValidationError
 
 from cosim.arrays import Ints
-from cosim.device import Component
+from cosim.device import Component, is_fmu
 from cosim.engine.instances import Instance
 from cosim.engine.network_signals import NetworkSignals
 from cosim.engine.state import StateVector
@@ -109,6 +109,9 @@ class Targets:
         fields, (kilo_key, factor) = cls.keys_to_fields(), kilo_spelling(key)
         if key not in fields and kilo_key in fields:
             key, value = kilo_key, value * factor
+        if is_fmu(instance.config) and key not in fields:
+            problem = f"The parameters of the FMU {instance.name} are fixed when the run starts"
+            raise InputError(InputIssue(problem, "Connect a tunable one to a series under inputs, or compare two runs"))
         if key not in fields:
             raise InputError(InputIssue(f"{instance.name} has no parameter '{key}'", suggest(key, fields)))
         if key == "in_service":

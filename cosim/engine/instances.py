@@ -8,13 +8,13 @@ import traceback
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
 from cosim import jit
-from cosim.device import Component, Controller, Device, signal_names
+from cosim.device import Component, Controller, Device, is_fmu, signal_names
 from cosim.device.fields import Declared, Kind
 from cosim.device.registry import called_from, check_class, methods_of
 from cosim.engine.state import StateVector, Sums
@@ -133,6 +133,11 @@ class Instance(Generic[D]):
         for slot in ("__pydantic_fields_set__", "__pydantic_extra__", "__pydantic_private__"):
             object.__setattr__(self.twin, slot, getattr(self.config, slot))
 
+    def free(self) -> None:
+        """End the FMU that it runs, if any."""
+        if is_fmu(self.config):
+            cast(Any, self.twin)._free()
+
     def python_state(self) -> dict[str, Any]:
         """The attributes that Python hooks keep outside the state vector."""
         ours = {*vars(self.config), "_numbers", "_arrays"}
@@ -167,6 +172,8 @@ def _by_capacity(batteries: list[Instance[Any]]) -> list[float]:
 
 def device_error(name: str, when: str, error: Exception) -> DeviceError:
     """The error to raise when a device's hook has failed. Its traceback begins at the device's own code."""
+    if type(error) is DeviceError:  # an FMU's failure, of which Python's traceback says nothing
+        return DeviceError(f"{name} failed {when}: {error}")
     frames = [f for f in traceback.extract_tb(error.__traceback__) if Path(f.filename).parent not in _CALLERS_OF_HOOKS]
     lines = [f"{name} failed {when}: {type(error).__name__}: {error}", *map(str.rstrip, traceback.format_list(frames))]
     return DeviceError("\n".join(lines))

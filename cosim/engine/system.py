@@ -10,7 +10,7 @@ import numpy as np
 import simpy
 
 from cosim.arrays import Floats, Ints
-from cosim.device import Component, Controller, forecasts, roles
+from cosim.device import Component, Controller, forecasts, is_fmu, roles
 from cosim.device.fields import Kind
 from cosim.engine import events, state
 from cosim.engine.control.queue import ControlQueue, is_relay
@@ -70,6 +70,7 @@ class System:
         self.components = [Instance(name, config, vector) for name, config in sorted(scenario.components.items())]
         self._controllers = [Instance(name, config, vector) for name, config in sorted(scenario.controllers.items())]
         self.devices: dict[str, Instance[Any]] = {i.name: i for i in (*self.components, *self._controllers)}
+        self._fmus = [instance for instance in self.devices.values() if is_fmu(instance.config)]
         for instance in self.components:  # what is said of a member is said once, of its group
             if group := group_of(scenario.components, instance.name):
                 instance.place = f"components.{group}"
@@ -137,16 +138,23 @@ class System:
         self.vector.numbers[: len(self._initial)] = self._initial
         self.coupling.forget()
         self.coupling.now, self.loop.clock.column = None, 0
+        self.free_devices()
         for instance in self.devices.values():
             if instance.runs_in_python:
                 instance.renew_twin()
                 self._prepare(instance)
+
+    def free_devices(self) -> None:
+        """When a run has ended or failed: end the FMUs."""
+        for instance in self._fmus:
+            instance.free()
 
     def release(self) -> None:
         """Free the buffers at once; the system is of no use afterwards.
 
         Its parts refer to each other, so they would wait for the garbage collector, and a sweep would pile them up.
         """
+        self.free_devices()
         for part in (self.stretches, self.coupling, self._step, self.loop, self.vector, self):
             vars(part).clear()
 
@@ -263,6 +271,9 @@ class System:
                     with issues.at(instance.place):
                         if names := instance.signal_names(field.path):
                             self._reads[instance[key]] = [(vector.find_to_read(name), 1.0) for name in names]
+            for instance in self._fmus if "wiring" in vars(self) else ():
+                with issues.at(instance.place):
+                    self.wiring.check_outside_loop(instance, self._reads)
             for name, place in traced:
                 with issues.at(place):
                     name = self.network.spelled(name)

@@ -28,7 +28,7 @@ _VERDICT_KEYS = ("rule", "holds", "reason", "warning", "time", "signal")
 
 
 def check_tables(findings: Entry) -> Iterator[PageTable]:
-    """A table for the time, one for the network, one for each series, and some for the tariff."""
+    """A table for the time, one for the network, one for each series, and some for the tariff and for each FMU."""
     parts = {"Time": findings["time"] and _time(findings["time"])}
     parts["Network"] = findings["network"] and _network(findings["network"])
     parts |= {f"Series {name}": _series(own, shown_path(own["source"])) for name, own in findings["series"].items()}
@@ -37,6 +37,20 @@ def check_tables(findings: Entry) -> Iterator[PageTable]:
             yield PageTable(title, (), [(name.ljust(8), text) for name, text in fields.items() if text])
     if findings["tariff"]:
         yield from _tariff(findings["tariff"])
+    for name, fmu in findings["fmus"].items():
+        yield from _fmu(name, fmu)
+
+
+def _fmu(name: str, fmu: Entry) -> Iterator[PageTable]:
+    facts = {
+        "source": f"{shown_path(fmu['file'])}, of FMI {fmu['fmi_version']}" + f", by {fmu['tool']}" * bool(fmu["tool"]),
+        "binaries": ", ".join(fmu["platforms"]) or "none",
+        "state": "can be saved" if fmu["saves_state"] else "cannot be saved, so a run cannot be resumed",
+    }
+    yield PageTable(f"FMU {name}", (), [(key.ljust(8), text) for key, text in facts.items()])
+    columns = ("name", "causality", "type", "unit", "start", "given", "description")
+    keys = [key for key in columns if key == "unit" or any(variable[key] for variable in fmu["variables"])]
+    yield PageTable(f"Variables of {name}", keys, [[own[key] or "" for key in keys] for own in fmu["variables"]])
 
 
 def inputs_tables(attributes: Mapping[str, Any]) -> Iterator[PageTable]:

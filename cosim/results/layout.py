@@ -5,18 +5,20 @@ from collections.abc import Callable, Container, Iterable, Mapping
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from importlib.metadata import version
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cosim.arrays import Floats
+from cosim.cache import digest
 from cosim.economics.urdb import UrdbRate
 from cosim.engine.network_signals import ON_REQUEST
 from cosim.errors import InputError, InputIssue, suggest
 from cosim.notes import Note
 from cosim.scenario.groups import Group, is_pattern
-from cosim.scenario.structure import to_plain, type_name
+from cosim.scenario.structure import texts_in, to_plain, type_name
 from cosim.series.sessions import SessionRecords
 
 if TYPE_CHECKING:
@@ -166,13 +168,14 @@ def _path(name: str, system: "System") -> str:
 
 def provenance(scenario: "Scenario", inputs: "Inputs", kind: str = "run") -> dict[str, Any]:
     """The root attributes of every kind of result file."""
+    hashes = inputs.hashes | _rate_hashes(scenario) | _session_hashes(scenario) | _fmu_hashes(scenario)
     return {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
         "kind": kind,
         "scenario": json.dumps(to_plain(scenario)),
         "versions": json.dumps({"cosim": version("grid-cosim")} | {name: version(name) for name in _LIBRARIES}),
-        "input_hashes": json.dumps(inputs.hashes | _rate_hashes(scenario) | _session_hashes(scenario), sort_keys=True),
+        "input_hashes": json.dumps(hashes, sort_keys=True),
         **({"by_name": 1} if inputs.network.buses.by_name else {}),
     }
 
@@ -185,6 +188,16 @@ def _rate_hashes(scenario: "Scenario") -> dict[str, str]:
 def _session_hashes(scenario: "Scenario") -> dict[str, str]:
     given = {name: getattr(device, "sessions", None) for name, device in scenario.components.items()}
     return {f"components.{n}.sessions": one.digest() for n, one in given.items() if isinstance(one, SessionRecords)}
+
+
+def _fmu_hashes(scenario: "Scenario") -> dict[str, str]:
+    """By the file's name. Those that only a variant or a sizing study chooses count too."""
+    texts = texts_in([scenario.components, scenario.controllers, scenario.variants, scenario.size])
+    hashes: dict[str, str] = {}
+    for path in sorted({Path(text) for text in texts if text.lower().endswith(".fmu")}):
+        if path.is_file():
+            hashes[path.name] = digest(hashes.get(path.name), path.read_bytes())
+    return hashes
 
 
 def describer(scenario: "Scenario", system: "System") -> Callable[[], dict[str, Any]]:

@@ -12,7 +12,7 @@ from cosim.engine.inputs import Inputs
 from cosim.engine.instances import Instance
 from cosim.engine.setup import EngineSetup
 from cosim.engine.system import Driver, System
-from cosim.errors import InputError, InputIssue
+from cosim.errors import InputError, InputIssue, under
 from cosim.jit import Call, Clock
 from cosim.spec import Spec
 from cosim.timeline import Calendar, calendar_of
@@ -103,6 +103,9 @@ def _copy_attributes(source: Instance[Any], target: Instance[Any]) -> None:
             continue
         try:
             ours[key] = value if isinstance(value, _SHARED) else copy.deepcopy(value, copies)
+        except InputError:
+            with under(source.place):
+                raise
         except Exception as error:
             problem = f"It keeps a {type(value).__name__} in self.{key}, which cannot be copied ({error})"
             remedy = "Each outage starts from a copy of its state. Keep that in objects that copy.deepcopy takes"

@@ -9,11 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from cosim.device import roles
+from cosim.device import is_fmu, roles
 from cosim.economics.tariff import Tariff
 from cosim.economics.tariff_outline import outline
 from cosim.engine.inputs import Inputs
 from cosim.errors import InputError, InputIssue
+from cosim.fmi.listing import listing
+from cosim.fmi.running import without_binaries
 from cosim.network.native import native_of
 from cosim.notes import as_issue
 from cosim.scenario.contingencies import variants_of
@@ -47,12 +49,14 @@ class Findings:
     network: dict[str, Any] | None = None
     tariff: dict[str, Any] | None = None
     series: dict[str, dict[str, Any]] = field(default_factory=dict)
+    fmus: dict[str, dict[str, Any]] = field(default_factory=dict)
     data: dict[str, Any] = field(default_factory=dict)  # the scenario as it was written, right or wrong
 
     def to_dict(self) -> dict[str, Any]:
         return {"valid": not self.faults, **{key: value for key, value in vars(self).items() if key != "data"}}
 
 
+@without_binaries()
 def check(
     source: Any,
     overrides: Mapping[str, Any] | None = None,
@@ -68,7 +72,7 @@ def check(
         draft = Draft(source, overrides, label)
     except InputError as error:
         return Findings(list(error.faults))
-    findings, rest = Findings(data=draft.data), _Recovery(draft.data)
+    findings, rest = Findings(data=draft.data, fmus=dict(_fmus(draft.data))), _Recovery(draft.data)
     inputs = None
     for attempt in range(_MOST_ROUNDS):
         try:
@@ -146,6 +150,15 @@ def _unreadable_files(data: dict[str, Any], known: list[InputIssue]) -> Iterator
             with _gathering(issues):
                 read_bytes(file)
         yield from (replace(issue, field=f"{place}.file") for issue in issues)
+
+
+def _fmus(data: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any]]]:
+    """From the raw entries, since the list of variables is needed most when an entry is wrong or not yet complete."""
+    sections: list[Any] = [data.get(str(section)) for section in DEVICE_SECTIONS]
+    for name, entry in (item for entries in sections if is_mapping(entries) for item in entries.items()):
+        if (child(entry, "type") == "fmu" or is_fmu(entry)) and isinstance(file := child(entry, "file"), str):
+            with contextlib.suppress(InputError):  # that is reported where the device is prepared
+                yield name, listing(file, *(child(entry, key) for key in ("parameters", "inputs", "outputs")))
 
 
 def _time(inputs: Inputs) -> dict[str, Any]:

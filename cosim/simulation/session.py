@@ -80,7 +80,10 @@ class Session:
                 self.driver.advance(stop)
         except BaseException:
             self._system.coupling.forget()  # other threads may still be solving
+            self._system.free_devices()
             raise
+        if stop == self._system.steps:
+            self._system.free_devices()
         self._interrupted = False
 
     def finish(self) -> Results:

@@ -12,7 +12,7 @@ from itertools import islice
 
 import numpy as np
 
-from cosim.device import Controller, Device
+from cosim.device import Controller, Device, is_fmu
 from cosim.device.review import is_built_in
 from cosim.economics.costs import Ageing, Asset, Costs, Priced, PricedStorage
 from cosim.engine.control.wiring import begins_a_period
@@ -77,7 +77,7 @@ def _at_controller(review: Review, name: str) -> Review:
 
 
 def _of_device(device: Device, review: Review) -> Iterator[Note]:
-    for check in _checks_of(type(device)) if is_built_in(device) else ():
+    for check in _checks_of(type(device)) if is_built_in(device) or is_fmu(device) else ():
         yield from check(device, review)
 
 

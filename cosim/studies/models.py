@@ -3,6 +3,7 @@
 Each method is imported only when it is used, so that a study on the full year starts quickly.
 """
 
+from cosim.device import is_fmu
 from cosim.engine.inputs import Inputs
 from cosim.errors import InputError, InputIssue, suggest
 from cosim.scenario.schema import Scenario
@@ -51,6 +52,10 @@ def _reduced_model(
     if scenario.commitment:
         problem = f"{entry.method} runs the scenario's rules, and would commit no unit"
         raise InputError(InputIssue(problem, "Use day_by_day, point_estimate or monte_carlo", field=f"{field}.method"))
+    fmus = [name for name, device in (scenario.components | scenario.controllers).items() if is_fmu(device)]
+    if fmus and isinstance(entry, Markov):
+        problem = f"Markov states have no order in time, and the FMU {fmus[0]} can only go from one step to the next"
+        raise InputError(InputIssue(problem, "Use typical days, or the full run", field=f"{field}.method"))
     drivers = Drivers(scenario, inputs)
     match entry:
         case TypicalDays():

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from cosim.device import Controller, is_fmu, signals_of
 from cosim.device.fields import Kind
 from cosim.errors import CosimError, InputError
 from cosim.notes import Note
@@ -110,11 +111,13 @@ def _related_signals(rule: Expectation, scenario: Scenario) -> list[str]:
     for name, device in (scenario.components | scenario.controllers).items():
         target = getattr(device, "target", None)
         targets = {target} if isinstance(target, str) else set(target or ())
-        shown = (Kind.SIGNAL, Kind.REQUEST, Kind.READS) if target else (Kind.SIGNAL, Kind.REQUEST)
+        if isinstance(device, Controller) and is_fmu(device):  # it may name what it drives only in its outputs
+            targets |= {signal.rpartition(".")[0] for signal in signals_of(name, device, Kind.WRITES)}
+        shown = (Kind.SIGNAL, Kind.REQUEST, Kind.READS) if targets else (Kind.SIGNAL, Kind.REQUEST)
         signals = [f"{name}.{key}" for key, field in device.declared.items() if field.kind in shown and not field.each]
         if name in owners or owners & targets:
             near += signals
-        elif target:
+        elif targets:
             driven += signals
         else:
             rest += [signal for signal in signals if signal.endswith((".p_kw", ".soc"))]

@@ -17,7 +17,7 @@ import numpy as np
 
 from cosim import jit
 from cosim.arrays import Bools, Floats, Ints
-from cosim.device import Controller
+from cosim.device import Controller, is_fmu
 from cosim.device.fields import Kind
 from cosim.engine import state
 from cosim.engine.control.loop import LoopSignal
@@ -169,6 +169,16 @@ class Wiring:
     def loop_signals(self) -> list[LoopSignal]:
         return list(self._in_loop.values())
 
+    def check_outside_loop(self, fmu: Instance[Any], reads: state.Sums) -> None:
+        """Refuse an FMU component with an input that the control loop searches for, since it cannot try a value."""
+        inputs = [fmu[key] for key, _ in fmu.declared(Kind.REQUEST)]
+        inputs += [source for key, _ in fmu.declared(Kind.READS) for source, _ in reads.get(fmu[key], ())]
+        for signal in (self._in_loop[address] for address in inputs if address in self._in_loop):
+            if not signal.is_setting:  # a setting stays as the step before left it
+                problem = f"An FMU advances once a step, so it cannot follow {signal.name} through the control loop"
+                remedy = "Set that with a controller that does not settle, or with an FMU"
+                raise InputError(InputIssue(problem, remedy, field="inputs"))
+
     def _find_loop_signals(self, rules: list[Rule], defaults: dict[int, float]) -> dict[int, LoopSignal]:
         writers: dict[int, tuple[str, list[str]]] = {}
         for rule in rules:
@@ -198,6 +208,10 @@ class Wiring:
         if rule.repeats and not instance.config.settles:  # it must see the last step's network, as outside the loop
             fixed = {key: signals for key, signals in rule.reads.items() if not self._changes_in_step(signals)}
             self.once += self._gather(rule, fixed, gate)
+            if is_fmu(instance.config):  # it has one pass, so it sees the loop's signals as the last step left them
+                late = {key: signals for key, signals in rule.reads.items() if key not in fixed}
+                self.once += self._gather(rule, late, gate, as_left=True)
+                fixed |= late
             inputs = {key: signals for key, signals in inputs.items() if key not in fixed}
         *sums, copies = self._gather(rule, inputs, gate)
         outputs, afterwards = dict[str, Link](), []
@@ -224,13 +238,13 @@ class Wiring:
         self.once.append(Op(links=saves))
         return [(copy, field) for field, copy in saves]
 
-    def _gather(self, rule: Rule, inputs: dict[str, dict[str, int]], gate: int) -> list[Op]:
+    def _gather(self, rule: Rule, inputs: dict[str, dict[str, int]], gate: int, as_left: bool = False) -> list[Op]:
         """Operations that fill a controller's fields from their signals. The last one only copies."""
         sums: state.Sums = {}
         of_batteries: dict[int, dict[str, int]] = {}
         links, target = [], rule.instance.signal_names("{target}")
         for key, signals in inputs.items():
-            sources = {name: self._view(address, rule.repeats) for name, address in signals.items()}
+            sources = signals if as_left else {name: self._view(at, rule.repeats) for name, at in signals.items()}
             if _keeps_to_the_grid(rule) and _may_be_parted(target, list(sources), self._vector):
                 of_batteries[rule.instance[key]] = sources
             elif len(sources) == 1:

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cosim.arrays import Floats
-from cosim.device import roles
+from cosim.device import is_fmu, roles
 from cosim.device.roles import Storage
 from cosim.economics.tariff import Tariff
 from cosim.engine.inputs import Inputs
@@ -159,6 +159,9 @@ class DayModel(ReducedModel):
             ):
                 text = "The days are chosen without regard to the cars, so their energy and peaks are a chance sample"
                 self.notes.append(Note("model_limit", text, "Take peaks from the full run"))
+            if any(map(is_fmu, (*drivers.scenario.components.values(), *drivers.scenario.controllers.values()))):
+                text = "An FMU's own time runs on from one chosen day to the next, so it does not know their dates"
+                self.notes.append(Note("model_limit", text, "If it goes by its own time, use the full run"))
 
     def describe(self) -> dict[str, Any]:
         return {"days": self.days.describe()}
