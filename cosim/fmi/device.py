@@ -7,9 +7,9 @@ import functools
 import os
 import re
 from collections.abc import Iterator, Mapping
-from typing import Any, ClassVar, Self, SupportsIndex, cast
+from typing import Annotated, Any, ClassVar, Self, SupportsIndex, cast
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, WithJsonSchema, field_validator, model_validator
 
 from cosim.device import Device, Setup, signal_names
 from cosim.device.fields import SETTINGS, Declared, Kind
@@ -18,17 +18,17 @@ from cosim.device.roles import Totals
 from cosim.engine.inputs import inputs_of
 from cosim.errors import InputError, InputIssue, InputIssues, suggest, under
 from cosim.fmi.description import Description, describe
-from cosim.fmi.measures import PURE
-from cosim.fmi.ports import Connection, FmuSignal, Port, input_port, output_port, start_value
+from cosim.fmi.measures import Measure, named, of_signal
+from cosim.fmi.ports import Connection, Port, VariableLink, input_port, output_port, start_value
 from cosim.fmi.running import Assignment, RunningFmu
 from cosim.formatting import counted, listed
 from cosim.jit import Clock
 from cosim.notes import Note
 
 Fields = tuple[tuple[str, Declared], ...]
-_Value = bool | int | float | str
+_Scalar = bool | int | float | str
+_Value = Annotated[_Scalar | list[_Scalar], WithJsonSchema({})]
 _NAME = re.compile(r"[^\W_]\w*")
-_SERIES_UNITS = {PURE: "pu", "per kWh": "per_kWh"}
 # A component's signals that are known only once it has been dispatched.
 _OUTCOMES = ("p_kw", "q_kvar", "import_kw", "import_kvar", "generation_kw", "unserved_kw", "loss_kw", "refused_kw")
 _OUTCOMES += ("heat_kw", "heater_kw", "fuel_l", "running")
@@ -39,7 +39,7 @@ class FmuDevice(Device):
     general: ClassVar[Any] = None  # in the class of one entry: the class of its type
 
     file: str = Field(description="The `.fmu` file. It holds code, which a run executes.")
-    parameters: dict[str, _Value | list[_Value]] = Field({}, description="Start values, in the FMU's own units.")
+    parameters: dict[str, _Value] = Field({}, description="Start values, in the FMU's own units.")
     inputs: dict[str, Connection] = Field({}, description="For each input of the FMU, the signal or series it follows.")
     outputs: dict[str, Connection] = Field(min_length=1, description="For each output of the FMU, the signal it sets.")
 
@@ -127,18 +127,18 @@ class FmuDevice(Device):
         self._last_step: tuple[int, int] | None = None
         self._held: list[float] = []
 
-    def _input_port(self, description: Description, name: str, link: FmuSignal, field: str, setup: Setup) -> Port:
-        is_series = self.declared[field].kind is Kind.STATE and field not in self._general().declared
-        port, unit = input_port(description, name, link, field, is_series)
+    def _input_port(self, description: Description, name: str, link: VariableLink, field: str, setup: Setup) -> Port:
         if "{target}" in link.signal and not signal_names(link.signal, setup.name, self):
             raise InputError(InputIssue("The controller has no target", "Name one, or write the signal's name out"))
-        if is_series:
-            inputs = inputs_of(setup)
-            if link.signal not in inputs.series.specs:
-                remedy = f"{suggest(link.signal, inputs.series.specs)} A signal is written as device.field"
-                raise InputError(InputIssue(f"There is no series '{link.signal}'", remedy))
-            setup.feed(field, inputs.values(link.signal, unit and _SERIES_UNITS.get(unit, unit)))
-        return port
+        if self.declared[field].kind is not Kind.STATE or field in self._general().declared:
+            return input_port(description, name, link, field, of_signal(link.signal))
+        series = inputs_of(setup).series
+        if link.signal not in series.specs:
+            remedy = f"{suggest(link.signal, series.specs)} A signal is written as device.field"
+            raise InputError(InputIssue(f"There is no series '{link.signal}'", remedy))
+        setup.feed(field, series.values(link.signal))
+        unit = series.base_unit(link.signal)
+        return input_port(description, name, link, field, (named(unit) or Measure(unit)) if unit else None)
 
     def _advance(self, clock: Clock, step_s: float) -> None:
         """Advance the FMU if it has not had this step yet, and set the fields of its outputs."""

@@ -10,11 +10,12 @@ from pydantic import BeforeValidator, Field, field_validator
 from cosim.errors import DeviceError, InputError, InputIssue
 from cosim.fmi import measures
 from cosim.fmi.description import REALS, Description, Variable
+from cosim.fmi.measures import PURE, Measure
 from cosim.fmi.running import Assignment
 from cosim.spec import Spec
 
 
-class FmuSignal(Spec):
+class VariableLink(Spec):
     """What a variable of an FMU is connected to. The name alone may stand for this mapping."""
 
     signal: str = Field(min_length=1, description="A signal or, for an input, a series.")
@@ -35,7 +36,7 @@ def _as_mapping(given: Any) -> Any:
     return {"signal": given} if isinstance(given, str) else given
 
 
-Connection = Annotated[FmuSignal, BeforeValidator(_as_mapping, json_schema_input_type=str | FmuSignal)]
+Connection = Annotated[VariableLink, BeforeValidator(_as_mapping, json_schema_input_type=str | VariableLink)]
 
 
 @dataclass(frozen=True)
@@ -63,28 +64,29 @@ class Port:
         return value * self.factor + self.offset
 
 
-def input_port(fmu: Description, name: str, link: FmuSignal, field: str, is_series: bool) -> tuple[Port, str | None]:
-    """With the unit in which a series must be given, if the variable has one."""
+def input_port(fmu: Description, name: str, link: VariableLink, field: str, source: Measure | None) -> Port:
+    """`source` is the unit of the signal or series, or None for a series that states none."""
     variable = _connectable(fmu.variable(name, "input"))
     if not variable.takes_steps:
         remedy = "Give it under parameters" if variable.takes_a_start else "Connect an input"
         raise InputError(InputIssue(f"{name} is no input of {fmu.name}, and cannot change during a run", remedy))
-    if not (own := measures.of_variable(variable, link.unit)):
-        return Port(variable, field, link.scale, 0.0), None
-    as_series = measures.Measure({"kVA": "kW"}.get(own.base, own.base))
-    factor, offset = _conversion(as_series if is_series else measures.of_signal(link.signal), own, variable, link)
-    return Port(variable, field, factor * link.scale, offset), as_series.base
+    own = measures.of_variable(variable, link.unit)
+    if own and not source and own != Measure(own.base):  # such as W, where the series may as well be in kW
+        problem = f"{name} is in {link.unit or variable.unit}, and the series {link.signal} states no unit"
+        raise InputError(InputIssue(problem, f"Give the series its `unit`, or pass it as it is with unit: {PURE}"))
+    factor, offset = _conversion(source, own, variable, link, source) if own and source else (1.0, 0.0)
+    return Port(variable, field, factor * link.scale, offset)
 
 
-def output_port(fmu: Description, name: str, link: FmuSignal, field: str) -> Port:
+def output_port(fmu: Description, name: str, link: VariableLink, field: str) -> Port:
     variable = _connectable(fmu.variable(name, "output"))
     if variable.causality == "input":
         raise InputError(InputIssue(f"{name} is an input of {fmu.name}", "Give it under inputs"))
     own, wanted = measures.of_variable(variable, link.unit), measures.of_signal(link.signal)
-    is_as_it_comes = own and "." not in link.signal and wanted.base == measures.PURE != own.base
+    is_as_it_comes = own and "." not in link.signal and wanted.base == PURE != own.base
     if not own or (is_as_it_comes and not link.signal.endswith(("soc", "_pu", "_percent"))):
         return Port(variable, field, link.scale, 0.0)
-    factor, offset = _conversion(own, wanted, variable, link)
+    factor, offset = _conversion(own, wanted, variable, link, wanted)
     return Port(variable, field, factor * link.scale, offset * link.scale)
 
 
@@ -117,12 +119,11 @@ def _connectable(variable: Variable) -> Variable:
 
 
 def _conversion(
-    source: measures.Measure, target: measures.Measure, variable: Variable, link: FmuSignal
+    source: Measure, target: Measure, variable: Variable, link: VariableLink, of_signal: Measure
 ) -> tuple[float, float]:
     if found := measures.converting(source, target):
         return found
-    base = measures.of_signal(link.signal).base
-    theirs = "is a pure number" if base == measures.PURE else f"is in {base}"
+    theirs = "is a pure number" if of_signal.base == PURE else f"is in {of_signal.base}"
     problem = f"{variable.name} is in {link.unit or variable.unit}, and {link.signal} {theirs}"
-    remedy = f"Connect another signal, or convert it yourself with {{signal: ..., unit: {base}, scale: ...}}"
+    remedy = f"Connect another signal, or convert it yourself with {{signal: ..., unit: {of_signal.base}, scale: ...}}"
     raise InputError(InputIssue(problem, remedy))

@@ -76,6 +76,11 @@ class SeriesStore:
 
         return self._once(name, ("values", unit, unit_factor), make)
 
+    def base_unit(self, name: str) -> str | None:
+        """The unit in which `values` gives a series if any is accepted, such as kW or degF. None if it states none."""
+        record, spec = self._record(name, every=False), self.specs[name]
+        return None if spec.bands else in_base_unit(record, one_column(record, spec.column), spec).unit
+
     def carried_unit(self, name: str, unit_factor: float) -> tuple[str, float] | None:
         """The unit that a pandas object states in its name or `attrs`, if that differs from the unit of its key.
 

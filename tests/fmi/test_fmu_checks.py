@@ -45,7 +45,7 @@ def test_powers_are_converted(ems2, tmp_path, unit, definition, per_kw):
     [
         ("K", "", {"values": [20], "unit": "degC"}, 293.15),
         ("degC", defined("degC", 'K="1" offset="273.15"'), {"values": [68], "unit": "degF"}, 20),
-        ("Rankine", defined("Rankine", f'K="1" factor="{5 / 9}"'), {"values": [20]}, 527.67),
+        ("Rankine", defined("Rankine", f'K="1" factor="{5 / 9}"'), {"values": [20], "unit": "degC"}, 527.67),
     ],
 )
 def test_temperatures_are_converted(ems2, tmp_path, unit, definition, series, inside):
@@ -63,12 +63,17 @@ def test_temperatures_are_converted(ems2, tmp_path, unit, definition, series, in
         ("J", "bess.stored_kwh", 200 * 3.6e6),
         ("EUR/MWh", "grid.price_per_kwh", 250),
         ("V", {"signal": "bess.soc", "unit": "pu", "scale": 800}, 400),
+        ("kW", "demand", 10),
+        ("W", {"signal": "demand", "unit": "p.u."}, 10),
+        ("W", "large", 3e6),
+        ("ct/kWh", "price", 8),
         ("", {"signal": "site.demand_kw", "unit": "W"}, 10000),
     ],
 )
 def test_other_units(ems2, tmp_path, unit, signal, inside):
     scenario = site(ems(with_units(ems2, tmp_path / "a.fmu", load=unit), signal, parameters={"memory": 1}), hours=1)
     scenario["components"]["grid"] = {"type": "grid", "price_per_kwh": 0.25}
+    scenario["series"] |= {"large": {"values": [3], "unit": "MW"}, "price": {"values": [80], "unit": "EUR/MWh"}}
     assert cosim.run(scenario).values("ems.mean")[0] == pytest.approx(inside)
 
 
@@ -96,8 +101,9 @@ def test_a_unit_that_does_not_fit_is_refused(ems2, tmp_path, unit, definition, s
 
 def test_a_series_of_another_kind_is_refused(ems2, tmp_path):
     scenario = site(ems(with_units(ems2, tmp_path / "a.fmu", load="K"), "demand"))
+    assert "the series demand states no unit" in "".join(issues(scenario).values())
     scenario["series"]["demand"]["unit"] = "kW"
-    assert "kW" in "".join(issues(scenario).values())
+    assert "load is in K, and demand is in kW" in "".join(issues(scenario).values())
 
 
 def test_all_issues_of_an_entry_come_at_once(each_ems):
@@ -177,6 +183,9 @@ class {name}(Slave):
         self.curve = np.zeros(3)
         kinds = dict(causality=Causality.parameter, variability=Variability.tunable)
         self.register_variable(fmi.Float64("curve", dimensions=[fmi.Dimension(start="3")], **kinds))
+
+    def set_float64(self, references, values):  # PythonFMU3's own fails with a new NumPy
+        self.curve = np.array(values)
 
     def do_step(self, time, step):
         self.total = float(np.dot(self.curve, [100, 10, 1]))

@@ -265,12 +265,17 @@ def test_a_warning_becomes_a_note(counter):
         ("ems2", "shave", "discarded the step, and asked to end the simulation"),
         ("ems3", "shave", "discarded the step"),
         ("ems3", "end", "asked to end the simulation"),
-        ("ems3", "early", "did not finish its step"),
     ],
 )
 def test_a_step_that_is_not_completed_stops_the_run(built, name, mode, what):
     with pytest.raises(cosim.SimulationError, match=f"(?s)ems failed at 2023-01-02 03:00.*{what}.*cells are too hot"):
         cosim.run(site(ems(built[name], parameters={"fail_at": 3, "mode": mode})))
+
+
+def test_an_early_return_stops_the_run(built, monkeypatch):
+    monkeypatch.setattr("fmpy.fmi3.FMU3Slave.doStep", lambda *_: (False, False, True, 60.0))  # PythonFMU never does
+    with pytest.raises(cosim.SimulationError, match="did not finish its step"):
+        cosim.run(site(ems(built["ems3"])))
 
 
 def test_one_instance_in_a_process(counter):

@@ -19,6 +19,7 @@ CANNOT_SAVE = ('canSerializeFMUstate="true"', "")
 def priced(rule, **sections):
     scenario = site(rule, **sections)
     scenario["components"]["grid"] = {"type": "grid", "price_per_kwh": 0.1, "demand_charge_per_kw": 10}
+    scenario["components"]["bess"]["soc_initial"] = 0
     return scenario
 
 
@@ -84,7 +85,9 @@ def test_typical_days_have_a_note_and_markov_states_are_refused(ems2):
 
     days = {"method": "typical_days", "days": 2}
     ours = validated(ems(ems2), days)
-    assert any("does not know their dates" in note for note in ours.notes)
+    assert "does not know their dates" in str(ours.to_dict())
+    theirs = validated(Ems(target="bess"), days)
+    assert ours.to_dict()["models"]["short"]["metrics"] == theirs.to_dict()["models"]["short"]["metrics"]
     with pytest.raises(cosim.InputError, match="Markov states have no order in time"):
         validated(ems(ems2), {"method": "markov"})
 
@@ -148,7 +151,7 @@ def test_a_schedule_plans_around_a_component_and_replaces_a_controller(counter, 
     plain["series"]["rising"] = {"values": list(range(1, 9))}
     plain["components"]["heater"] = {"type": "load", "p_kw": "rising"}
     ours, theirs = cosim.schedule(with_heater(ems(ems2), counter)), cosim.schedule(plain)
-    assert ours.results.summary["total_cost"] == pytest.approx(theirs.results.summary["total_cost"])
+    assert ours.summary["total_cost"] == pytest.approx(theirs.summary["total_cost"])
 
 
 def test_each_episode_starts_afresh(built):
@@ -161,7 +164,7 @@ def test_each_episode_starts_afresh(built):
 
 def test_cosim_test_shows_what_a_vendors_controller_saw(ems2, tmp_path, capsys):
     for least_kw, status in ((-30, 0), (-10, 1)):
-        expect = [{"signal": "bess.request_kw", "min": least_kw}]
+        expect = [{"signal": "bess.request_kw", "at_least": least_kw}]
         Path(tmp_path, "s.json").write_text(json.dumps(site(ems(ems2), expect=expect)))
         assert main(["test", str(tmp_path / "s.json")]) == status
     assert "ems.load" in capsys.readouterr().out

@@ -73,9 +73,8 @@ Causality, Variability = fmi.Fmi3Causality, fmi.Fmi3Variability
 
 def fail(self):
     self.log("The cells are too hot", fmi.Fmi3Status.error)
-    ends, is_early = self.mode == "end", self.mode == "early"
-    status = fmi.Fmi3Status.ok if ends or is_early else fmi.Fmi3Status.discard
-    return Fmi3StepResult(status, terminateSimulation=ends, earlyReturn=is_early)
+    ends = self.mode == "end"
+    return Fmi3StepResult(fmi.Fmi3Status.ok if ends else fmi.Fmi3Status.discard, terminateSimulation=ends)
 """,
 }
 _ADD = """
