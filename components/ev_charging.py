@@ -39,7 +39,7 @@ class EvCharging(FlexibleLoad):
     cars = signal("How many cars are plugged in, as a mean over the step.")
     arrivals = signal("How many cars arrive in the step.")
     pending_kwh = signal("What the cars that are plugged in have yet to get, at the end of the step.")
-    excess_kwh = signal("What the cars that arrive in the step ask beyond what full power gives in their stay.")
+    unreachable_kwh = signal("What the cars that arrive in the step ask beyond what full power gives in their stay.")
 
     first_row, rows_reserved, rows_used = state(), state(), state()  # in `all_cars`
     next_session, next_step_s = state(), state(-math.inf)
@@ -97,7 +97,7 @@ class EvCharging(FlexibleLoad):
         super().tally(signals, totals)
         totals.count("sessions", signals["arrivals"])
         totals.integrate("delivered_kwh", signals["p_kw"])
-        totals.count("undelivered_kwh", signals["excess_kwh"] + signals["unserved_kw"] * totals.step_h)
+        totals.count("undelivered_kwh", signals["unreachable_kwh"] + signals["unserved_kw"] * totals.step_h)
         totals.last("pending_kwh", signals["pending_kwh"])
 
     def summarise(self, totals: Totals) -> None:
@@ -127,7 +127,7 @@ def _offer(job: _Job, clock: Clock) -> None:
     site, cars, start_s, end_s = job.site[0], job.cars, clock.time_s, clock.time_s + job.step_s
     if start_s != site.next_step_s or not site.in_service:  # the first step, or a jump between typical days
         site.rows_used = site.next_session = 0.0
-    site.cars = site.arrivals = site.excess_kwh = site.demand_kw = 0.0
+    site.cars = site.arrivals = site.unreachable_kwh = site.demand_kw = 0.0
     if not site.in_service:
         site.next_step_s = -math.inf
         return
@@ -137,7 +137,7 @@ def _offer(job: _Job, clock: Clock) -> None:
         need_kwh = min(energy_kwh[number], site.power_kw * (departure_s[number] - arrival_s[number]) / HOUR_S)
         if arrival_s[number] >= start_s:
             site.arrivals += 1
-            site.excess_kwh += energy_kwh[number] - need_kwh
+            site.unreachable_kwh += energy_kwh[number] - need_kwh
         else:  # it came earlier, and was left alone since
             need_kwh = max(need_kwh - site.power_kw * (start_s - arrival_s[number]) / HOUR_S, 0.0)
         if departure_s[number] > start_s:

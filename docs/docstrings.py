@@ -7,7 +7,7 @@ NAMES = [*sorted(cosim.__all__, key=str.lower), "testing.drive", "environment.Sc
 MEMBERS = {
     "Component": ["prepare", "offer", "dispatch", "commit", "tally"],
     "Controller": ["prepare", "control"],
-    "Results": ["index", "signals", "scenario", "values", "elements", "save"],
+    "Results": ["index", "signals", "scenario", "values", "to_dataframe", "bill", "elements", "save"],
     "Scenario": ["override"],
     "Simulation": ["run", "step", "reset", "steps", "steps_done", "results"],
     "environment.ScenarioEnv": ["reset", "step"],

@@ -145,9 +145,13 @@ class Instance(Generic[D]):
 
     def uses_in_steps(self, field: str) -> bool:
         """Whether a change of this parameter during the run can have an effect."""
+        return field in self._used_in_steps
+
+    @functools.cached_property
+    def _used_in_steps(self) -> set[str]:
         functions = called_from(list(self.layout.hooks), methods_of(type(self.config)))
         functions += [function for kernel, _ in self.kernels.values() for function in reached(kernel)]
-        return field in getattr(self.config, "recorded", ()) or any(field in names_used(f) for f in functions)
+        return {*getattr(self.config, "recorded", ()), *(name for f in functions for name in names_used(f))}
 
 
 def group_totals(devices: Mapping[str, Instance[Any]], vector: StateVector) -> tuple[dict[str, int], Sums]:

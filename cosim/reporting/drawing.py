@@ -103,9 +103,9 @@ def hovering(texts: Iterable[str]) -> Trace:
     return {"hovertext": shown, "hoverinfo": "text"} if shown else {"hoverinfo": "skip"}
 
 
-def star(name: str, x: Any, y: Any, text: str = "") -> Trace:
+def star(name: str, x: Any, y: Any) -> Trace:
     marker = {"symbol": "star", "size": 17, "color": "white", "line": {"color": INK, "width": 1.5}}
-    return dots(name, [x], [y], marker, [text] if text else (), cliponaxis=False)
+    return dots(name, [x], [y], marker, (), cliponaxis=False)
 
 
 def level(value: float, text: str, tint: str = VERMILION) -> dict[str, Any]:

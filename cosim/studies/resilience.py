@@ -32,11 +32,9 @@ class Resilience(Reportable):
     Attributes
     ----------
     survival_hours : pandas.Series
-        By the start of each outage, the hours before critical load is first unserved.
+        By the start of each outage, the hours before critical load is first unserved. They count whole steps.
     max_duration_hours : float
         How long an outage is followed. One that is survived for this long may be survived for longer.
-    step_hours : float
-        The length of a step. Survival counts whole steps.
     summary : mapping of str to float
         `survival_min_hours`, `survival_mean_hours`, `survival_max_hours`, and `survived_share`, which is the share of
         the outages that are survived for `max_duration_hours`.
@@ -50,7 +48,7 @@ class Resilience(Reportable):
 
     survival_hours: "pd.Series[float]"
     max_duration_hours: float
-    step_hours: float
+    _step_h: float
     summary: Mapping[str, float]
     verdicts: Sequence[Verdict]
     assumptions: Sequence[str]
@@ -69,7 +67,7 @@ class Resilience(Reportable):
     def to_dict(self) -> dict[str, Any]:
         """What `cosim resilience --json` prints."""
         hours, table, longest = self.survival_hours, self.to_dataframe(), self.max_duration_hours
-        whole_steps = (h for h in _DURATIONS_H if h < longest and round(h / self.step_hours, 9).is_integer())
+        whole_steps = (h for h in _DURATIONS_H if h < longest and round(h / self._step_h, 9).is_integer())
         means = table.groupby(["month", "hour"])["survival_hours"].mean().to_dict()
         return {
             "outages": len(hours),
