@@ -1,5 +1,6 @@
 """What components and controllers share."""
 
+import functools
 import itertools
 import string
 from collections.abc import Mapping
@@ -59,13 +60,19 @@ def is_fmu(device: object) -> bool:
     return getattr(type(device), "is_fmu", False) is True
 
 
+@functools.lru_cache(maxsize=1024)
+def _keys_in(path: str) -> tuple[str, ...]:
+    return tuple(key for _, key, _, _ in string.Formatter().parse(path) if key)
+
+
 def signal_names(path: str, name: str, config: Device) -> list[str]:
     """The signals that a path such as `{target}.soc` names, for the device with this name and these parameters.
 
     There are none if a parameter in the path is None, and several if one is a list.
     """
     path = path.replace("{name}", name)
-    keys = [key for _, key, _, _ in string.Formatter().parse(path) if key]
+    if not (keys := _keys_in(path)):
+        return [path.format()]
     for key in keys:
         if not hasattr(config, key):
             raise InputError(

@@ -28,16 +28,18 @@ class Rainflow:
     def add(self, values: Floats, weights: Floats) -> Cycles:
         """The cycles that these values close. NaN is passed over."""
         held = len(self.open_points)
-        points, weights = (np.append(old, new) for old, new in zip(self.open_points.T, (values, weights), strict=True))
+        rows = np.empty((2, held + len(values)))
+        rows[:, :held], rows[0, held:], rows[1, held:] = self.open_points.T, values, weights
+        points, weights = rows
         job = _Job(points, weights, Cycles(*np.empty((2, len(points) // 2))), np.array([held, 0]))
         jit.bind(_close_cycles, job).on(Clock())()
         held, found = job.lengths
-        self.open_points = np.column_stack([points[:held], weights[:held]])
+        self.open_points = rows[:, :held].T.copy()
         return Cycles(job.closed.depths[:found], job.closed.counts[:found])
 
     def half_cycles(self) -> Cycles:
         values, weights = self.open_points.T
-        return Cycles(np.abs(np.diff(values)), (weights[1:] + weights[:-1]) / 4)
+        return Cycles(abs(values[1:] - values[:-1]), (weights[1:] + weights[:-1]) / 4)
 
 
 class _Job(NamedTuple):
@@ -73,7 +75,7 @@ def cycle_wear(ageing: Ageing, cycles: Cycles) -> float:
     if ageing.cycle_life is None:
         return 0.0
     relative_depths = cycles.depths / ageing.cycle_depth
-    return float(np.sum(cycles.counts * relative_depths**ageing.depth_exponent)) / ageing.cycle_life
+    return float((cycles.counts * relative_depths**ageing.depth_exponent).sum()) / ageing.cycle_life
 
 
 def total_wear(ageing: Ageing, wear_of_cycles: float, years: float) -> float:

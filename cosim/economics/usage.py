@@ -72,10 +72,10 @@ class Usage:
         """Warn of much wear from unfinished cycles. If wear grows faster than depth, a cut cycle counts too little."""
         for name, cells in self._cells.items():
             if cells.ageing.depth_exponent > 1 and summary.get(f"{name}.replacement_cost"):
-                open_wear = cells.wear() - cells.closed_wear
-                if open_wear > _NOTABLE_OPEN_WEAR * cells.wear():
+                wear = summary[f"{name}.cycle_wear"]
+                if (open_wear := wear - cells.closed_wear) > _NOTABLE_OPEN_WEAR * wear:
                     text = (
-                        f"{open_wear / cells.wear():.0%} of the wear is from cycles that the run leaves unfinished, "
+                        f"{open_wear / wear:.0%} of the wear is from cycles that the run leaves unfinished, "
                         "so the cells' life may be overstated and their replacements too cheap"
                     )
                     yield Note("open_cycles", text, "Run for some weeks or more", f"components.{name}")
@@ -104,7 +104,7 @@ class _Cells:
 
     def add(self, soc: Floats, weights: Floats) -> None:
         if not len(self.counter.open_points):
-            self.counter.add(np.array([self._soc_initial]), weights[:1])
+            self.counter.open_points = np.array([[self._soc_initial, weights[0]]])
         self.closed_wear += cycle_wear(self.ageing, self.counter.add(soc, weights))
 
     def wear(self) -> float:

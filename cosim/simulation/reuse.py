@@ -1,20 +1,24 @@
 """Lets a study run its next candidate on the system of the last one, since building a system takes as long as a year.
 
 That is done only if the two differ in nothing but real-valued parameters of devices. Those lie in the state vector, so
-it is enough to write them and to prepare all devices again. In any doubt a new system is built.
+it is enough to write them and to prepare again the devices that may depend on them. In any doubt a new
+system is built.
 """
 
 import threading
 import weakref
 from collections.abc import Callable, Sequence
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 from cosim.arrays import Floats
 from cosim.device import Component, Device
 from cosim.device.fields import Kind
+from cosim.device.review import is_built_in
 from cosim.engine import events
 from cosim.engine.inputs import Inputs
 from cosim.engine.instances import Instance
+from cosim.engine.setup import EngineSetup
 from cosim.engine.system import System, grid_forming_units
 from cosim.errors import CosimError
 from cosim.network.model import Network
@@ -22,6 +26,7 @@ from cosim.scenario.schema import Scenario
 from cosim.timeline import Sample
 
 _CONNECTED = (Kind.READS, Kind.WRITES, Kind.MIRRORS)
+_OF_ITS_OWN = {"name", "timeline", "inputs", "values", "share_of", "feed", "is_set_by_event"}
 _latest = threading.local()  # `spare`: a weak reference to the one spare of this thread that holds a system
 
 
@@ -56,9 +61,7 @@ class SpareSystem:
             if is_like and held.change_to(scenario, uncontrolled):
                 return held
             held.release()
-        system = _Reusable(scenario, inputs, traced=traced, sample=sample, threads=threads, uncontrolled=uncontrolled)
-        system.traced, system.outline = traced, system.find_outline()
-        return system
+        return _Reusable(scenario, inputs, traced, sample=sample, threads=threads, uncontrolled=uncontrolled)
 
     def keep(self, system: System) -> None:
         """Take back a system that `system_for` gave."""
@@ -72,28 +75,30 @@ class SpareSystem:
             system.release()
 
 
+class _WatchedSetup:
+    """A device's `Setup`, which tells if it is asked for anything that may depend on other devices."""
+
+    def __init__(self, setup: EngineSetup, tell: Callable[[], None]) -> None:
+        self._setup, self._tell = setup, tell
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in _OF_ITS_OWN:
+            self._tell()
+        return getattr(self._setup, name)
+
+
 class _Reusable(System):
-    traced: Sequence[tuple[str, str]]
-    outline: list[Any] | None
-
-    def find_outline(self) -> list[Any] | None:
-        """All that the system was built from, and that may follow from a real-valued parameter.
-
-        None if it has tables that may be made from any parameter: those of forecasts, or of a device's own kernel.
-        """
-        instances = self.devices.values()
-        if any(i.kernels or any(i.declared(Kind.FORECAST)) for i in instances):
-            return None
-        sizes_kwh = [i.config.energy_kwh for i in self.components if hasattr(i.config, "energy_kwh")]
-        weights = sizes_kwh if len(sizes_kwh) > 1 else None  # of the batteries in a fleet or a group
-        units = grid_forming_units(self.components)
-        return [weights, units, set(self.vector.feeds), *(_outline_of(i, self.inputs.network) for i in instances)]
+    def __init__(self, scenario: Scenario, inputs: Inputs, traced: Sequence[tuple[str, str]], **rest: Any) -> None:
+        self.traced, self._dependent = traced, set[Instance[Any]]()  # those whose `prepare` may look at others
+        super().__init__(scenario, inputs, traced=traced, **rest)
+        self._outline = self._find_outline()
+        self._outlines = {i: _outline_of(i, inputs.network) for i in self.devices.values()}
 
     def change_to(self, scenario: Scenario, uncontrolled: Callable[[str], Floats]) -> bool:
         """Become the system of another expanded scenario. If that fails, the system is of no use any more."""
         before, vector, configs = self.scenario, self.vector, {**scenario.components, **scenario.controllers}
         if not (
-            self.outline
+            self._outline
             and scenario.network is before.network
             and scenario.events is before.events
             and scenario.components.keys() == before.components.keys()
@@ -103,14 +108,17 @@ class _Reusable(System):
             return False
         self.scenario, self._uncontrolled, self._sampled, used = scenario, uncontrolled, {}, vector.used
         vector.numbers[: len(self._initial)] = self._initial
-        for name, instance in self.devices.items():
-            instance.change_to(configs[name])
+        due = [i for name, i in self.devices.items() if i.config is not configs[name] or i in self._dependent]
+        for instance in due:
+            instance.change_to(configs[instance.name])
             for offset in instance.layout.offsets.values():
                 vector.feeds.pop(instance.start + offset, None)
         try:
-            for instance in self.devices.values():
+            for instance in due:
                 self._prepare(instance)
-            if vector.used != used or self.find_outline() != self.outline:
+            if (vector.used, self._find_outline()) != (used, self._outline):
+                return False
+            if any(_outline_of(instance, self.inputs.network) != self._outlines[instance] for instance in due):
                 return False
             sampled = self.sample.steps if self.sample else None
             self.changes = events.schedule(scenario.events, self.targets, self.inputs.timeline, sampled)
@@ -119,12 +127,30 @@ class _Reusable(System):
         self._initial = vector.numbers[: len(self._initial)].copy()
         return True
 
+    def _setup(self, instance: Instance[Any]) -> EngineSetup:
+        if is_built_in(instance.config):
+            return cast(EngineSetup, _WatchedSetup(super()._setup(instance), partial(self._dependent.add, instance)))
+        self._dependent.add(instance)
+        return super()._setup(instance)
+
+    def _find_outline(self) -> list[Any] | None:
+        """What the system as a whole was built from, and may follow from a real-valued parameter.
+
+        None if it has tables that may be made from any parameter: those of forecasts, or of a device's own kernel.
+        """
+        if any(i.kernels or any(i.declared(Kind.FORECAST)) for i in self.devices.values()):
+            return None
+        sizes_kwh = [vars(i.config)["energy_kwh"] for i in self.components if "energy_kwh" in vars(i.config)]
+        weights = sizes_kwh if len(sizes_kwh) > 1 else None  # of the batteries in a fleet or a group
+        return [weights, grid_forming_units(self.components), set(self.vector.feeds)]
+
 
 def _outline_of(instance: Instance[Any], network: Network) -> tuple[Any, ...]:
+    """What a device's connections were built from, and may follow from a real-valued parameter."""
     config = instance.config
     signals = [instance.signal_names(field.path) for _, field in instance.declared(*_CONNECTED)]
     own = config._voltage_shares() if isinstance(config, Component) else config.settles
-    measures = config._measures(network) if hasattr(config, "_measures") else None  # of a relay
+    measures = config._measures(network) if hasattr(type(config), "_measures") else None  # of a relay
     return instance.varying, signals, config._tallied(), own, measures
 
 

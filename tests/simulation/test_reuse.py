@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import pytest
 from builders import FEEDER, battery, scenario
-from random_mixes import random_mix
+from random_mixes import KINDS, random_mix
 
 import cosim
 from cosim.engine.inputs import Inputs
@@ -63,6 +63,25 @@ def test_a_reused_system_gives_the_very_numbers_of_a_new_one(seed):
 def test_so_it_does_with_islands_and_fleets(seed):
     mix = random_mix(seed, network=True, always=["grid_forming", "grid_outage", "second_battery", "export_limit"])
     assert check_a_walk_through_designs(cosim.load(mix), seed, 10)
+
+
+def test_so_it_does_with_a_closed_loop_that_is_long_enough_for_stretches():
+    mix = random_mix(3, network=True, without=KINDS, step="1h", hours=1700)
+    mix["controllers"] = {"shave": {"type": "peak_shaving", "target": "bess", "limit_kw": 40.0}}
+    assert check_a_walk_through_designs(cosim.load(mix), 3, 6) >= 2
+
+
+def test_a_rule_that_finds_its_own_limit_finds_it_for_the_new_battery():
+    site = scenario(
+        hours=4,
+        values={"demand": [10, 100, 10, 10]},
+        components={"shop": {"type": "load", "p_kw": "demand"}, "bess": battery(power_kw=20, energy_kwh=900)},
+        controllers={"shave": {"type": "peak_shaving", "target": "bess"}},
+    )
+    inputs, spare = Inputs(site), SpareSystem()
+    runs = [outcome(site.override({"components.bess.power_kw": kw}), inputs, spare) for kw in (20, 50)]
+    assert [found[0]["peak_import_kw"] for found, _ in runs] == pytest.approx([80, 50], abs=0.1)
+    assert runs[0][1] is runs[1][1]
 
 
 def test_a_fleet_weighs_its_batteries_by_their_new_sizes():
