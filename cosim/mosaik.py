@@ -19,7 +19,7 @@ from cosim.results.files import output_path
 from cosim.scenario.loading import Source, load
 from cosim.scenario.structure import type_name
 from cosim.simulation import InnerSimulation
-from cosim.simulation.outside import opened_to
+from cosim.simulation.outside import PREFIX, opened_to
 
 try:
     import mosaik_api_v3
@@ -132,17 +132,7 @@ class Simulator(mosaik_api_v3.Simulator):
         return {eid: {key: self._simulation[f"{eid}.{key}"] for key in keys} for eid, keys in outputs.items()}
 
     def results(self) -> Results:
-        """The results, once the world has run to the scenario's end.
-
-        Returns
-        -------
-        Results
-
-        Raises
-        ------
-        SimulationError
-            If steps are still to go.
-        """
+        """The run's `Results`, once the world has reached the scenario's end. Before, it raises `SimulationError`."""
         if self._simulation.steps_done < self._simulation.steps:
             raise SimulationError(f"There are no results before the scenario's end. {self._how_to_end()}")
         return self._simulation.results()
@@ -198,7 +188,10 @@ class Simulator(mosaik_api_v3.Simulator):
             raise InputError(InputIssue(f"{' and '.join(latest)} each set {name}", "Connect only one of them"))
         if latest != before:
             combined = min if name.endswith("limit_kw") else math.fsum
-            self._simulation[self._handles[name]] = combined(latest.values())
+            value = combined(latest.values())
+            if not before and not self._handles[name].startswith(PREFIX):
+                _refuse_other_writers(self._simulation._system, name, value)
+            self._simulation[self._handles[name]] = value
 
     def _finish(self) -> None:
         notes, steps = self._simulation.check(), self._simulation.steps
@@ -212,6 +205,13 @@ class Simulator(mosaik_api_v3.Simulator):
         log(note for note in self.results().notes if note not in logged)
         if self._output:
             self.results().save(self._output)
+
+
+def _refuse_other_writers(system: System, name: str, value: float) -> None:
+    """A parameter or a setting has no priorities, so the last to write it would win unnoticed."""
+    taken = {address for changes in system.changes.values() for address, _ in changes} | system.network.written
+    if any(address in taken for address, _ in system.targets.setting(name, value)):
+        raise InputError(InputIssue(f"An event or a controller of the scenario sets {name} too", "Keep one"))
 
 
 def _of_network(system: System) -> Iterator[str]:

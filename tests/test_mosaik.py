@@ -225,6 +225,12 @@ def test_an_unbalanced_feeder_goes_by_name_and_an_outside_tap_replaces_its_regul
         ({}, [("bess.request_kw", [1, math.nan])], None, "01:00.*rule-0.rule gave nan for bess.request_kw"),
         ({}, [("bess.request_kw", ["1"])], None, "gave '1'"),
         ({"inputs": "bess.power_kw"}, [("bess.power_kw", [-1])], None, "cannot be -1"),
+        (
+            {"source": site(events=[{"at": "2023-01-02 01:00", "set": {"house.p_kw": 1}}]), "inputs": "house.p_kw"},
+            [("house.p_kw", [5])],
+            None,
+            "sets house.p_kw too",
+        ),
         ({}, [("bess.reactive_first", [1])] * 2, None, "rule-0.rule and rule-1.rule each set"),
         (
             {"source": site(controllers={"own": {"type": "self_consumption", "target": "bess"}})},

@@ -15,6 +15,8 @@ from cosim.scenario.schema import Scenario, expanded
 from cosim.simulation.native import with_native
 from cosim.spec import kilo_spelling
 
+PREFIX = "outside:"  # of the rules' names
+
 
 class OutsideRequest(Controller):
     """Passes a value from outside to a device, as the controller of lowest priority."""
@@ -57,7 +59,7 @@ def opened_to(scenario: Scenario, inputs: Inputs, names: Iterable[str], field: s
         is_moved = element_spelling(name) in moved
         if is_moved or declared or (elements.spelled(owner) in elements and not name.endswith(SETTINGS)):
             signal = element_spelling(name) if is_moved else name if declared else elements.spelled(name)
-            rules[f"outside:{name}"] = OutsideRequest.model_validate({"signal": signal, "priority": lowest})
-            name = f"outside:{name}.value"
+            rules[PREFIX + name] = OutsideRequest.model_validate({"signal": signal, "priority": lowest})
+            name = f"{PREFIX}{name}.value"
         handles.append(name)
     return scenario.model_copy(update={"controllers": rules}), handles
