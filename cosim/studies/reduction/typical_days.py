@@ -31,7 +31,7 @@ _BALANCE = 400.0
 _LESSER_TOTAL = 0.3  # single inputs, beside the system's totals
 _LEAST_NET_SHARE = 0.1  # a total whose terms cancel is measured against this share of their sizes
 _SWAP_ROUNDS = 4
-_COST, _LOSS = 10.0, 4.0
+_COST, _LOSS, _MOVED = 40.0, 4.0, 8.0
 
 
 class _Extreme(NamedTuple):
@@ -63,7 +63,7 @@ class TypicalDayChooser:
         types, notes = self._types(count - len(reasons))
         costs = _across_types(self._distances, types)
         chosen = _choose_medoids(self._distances, types, day_index.whole, list(reasons), count)
-        chosen = self._balanced(chosen, len(reasons), costs)
+        chosen = self._balanced(chosen, len(reasons), costs, types)
         chosen.sort()
         owners = _assign(costs, day_index.whole, chosen)
         if len(chosen) < min(count, day_index.whole.sum()):
@@ -202,7 +202,8 @@ class TypicalDayChooser:
         whole_kw, day_index = abs(net_kw).sum() or 1.0, self.day_index
         surpluses = [export_kw, self._stress.surplus_kw]
         for moved_kw in self.preview.moved_kw.values():
-            surpluses += [np.maximum(moved_kw, 0), np.maximum(-moved_kw, 0)]
+            for values in (np.maximum(moved_kw, 0), np.maximum(-moved_kw, 0)):
+                yield values, min(_MOVED * np.sqrt(values.sum() / whole_kw), 2.0)
         if not self.preview.has_rules and (stores := stores_of(self._drivers.scenario).values()):
             # What could be stored and used within each day, with any capacity and with the scenario's own.
             capacity_kwh = sum((store.soc_max - store.soc_min) * store.energy_kwh for store in stores)
@@ -214,20 +215,34 @@ class TypicalDayChooser:
         for values in self._inputs:
             yield values, _LESSER_TOTAL / np.sqrt(len(self._inputs))
 
-    def _balanced(self, chosen: list[int], fixed: int, costs: Floats) -> list[int]:
-        """Replaces a chosen day by another of its cluster, if that brings the totals enough nearer to the run's."""
-        whole, totals, chosen = self.day_index.whole, self._totals, list(chosen)
+    def _balanced(self, chosen: list[int], fixed: int, costs: Floats, types: Ints) -> list[int]:
+        """Replaces a chosen day by another of its cluster, if the weights then need less change to meet the totals.
+
+        With misses m and totals T, the least squares of `_calibrated` leave m' (I + T D T')^-1 m, where D has the
+        freedom of each weight. One day is one column of T, so Sherman and Morrison's formula tries all days at once.
+        """
+        whole, chosen = self.day_index.whole, list(chosen)
         owners = _assign(costs, whole, chosen)
         sizes = self._sizes(chosen, owners)
+        totals = np.vstack([np.sqrt(_BALANCE) * self._totals, np.unique(types)[:, None] == types])
+        freedom = (sizes - 1).clip(0) * sizes.sum() * whole[chosen]
+        targets = np.append(totals[: len(self._totals)].sum(axis=1), totals[len(self._totals) :, chosen] @ sizes)
         scatter = self._distances[np.array(chosen)[owners], np.arange(len(owners))].sum() or 1.0
+        clusters = {}
+        for place in range(fixed, len(chosen)):
+            members = np.flatnonzero(owners == place)
+            options = members[whole[members]]
+            clusters[place] = options, self._distances[np.ix_(options, members)].sum(axis=1) / scatter
         for _ in range(_SWAP_ROUNDS):
-            for place in range(fixed, len(chosen)):
-                members = np.flatnonzero(owners == place)
-                options = members[whole[members]]
-                miss = totals[:, chosen] @ sizes - totals.sum(axis=1) - sizes[place] * totals[:, chosen[place]]
-                imbalance = ((miss[:, None] + sizes[place] * totals[:, options]) ** 2).sum(axis=0)
-                unlikeness = self._distances[np.ix_(options, members)].sum(axis=1) / scatter
-                chosen[place] = int(options[(_BALANCE * imbalance + unlikeness).argmin()])
+            before = list(chosen)
+            for place, (options, unlikeness) in clusters.items():
+                others, tried = totals[:, chosen] * (np.arange(len(chosen)) != place), totals[:, options]
+                inverse = np.linalg.inv(np.eye(len(totals)) + others * freedom @ others.T)
+                miss, scaled = (others @ sizes - targets)[:, None] + sizes[place] * tried, inverse @ tried
+                mended = freedom[place] * (scaled * miss).sum(0) ** 2 / (1 + freedom[place] * (scaled * tried).sum(0))
+                chosen[place] = int(options[((inverse @ miss * miss).sum(0) - mended + unlikeness).argmin()])
+            if chosen == before:
+                break
         return chosen
 
     def _sizes(self, chosen: list[int], owners: Ints) -> Floats:
