@@ -30,6 +30,11 @@ DEMAND_CHARGES = {
     "components.grid.fixed_charge_per_month": 300,
 }
 _QUARTER_HOURS = {"time.step": "15min"} | {f"series.{name}.step": "1h" for name in ("load", "sun", "wind", "price")}
+_EVENTS = [
+    {"outage": "grid", "failures_per_year": 4, "repair_time": "3h"},
+    {"at": "2016-02-08", "duration": "10d", "open": "line.6"},
+    {"at": "2016-02-08", "duration": "10d", "close": "line.32"},
+]
 _TIERS = {"components.grid.tiers": [{"up_to_kwh": 400_000, "price_per_kwh": 0.25}, {"price_per_kwh": 0.18}]}
 
 
@@ -127,6 +132,8 @@ def cases() -> dict[str, tuple[str, Any]]:
             "day_ahead",
             {"controllers.rule.objective": "loss", "controllers.rule.forecast": {"kind": "persistence"}},
         ),
+        "day_ahead, free end": ("day_ahead", {"controllers.rule.end_soc": "free"}),
+        "outages and switching": ("arbitrage", {"events": _EVENTS}),
         "CIGRE MV": ("arbitrage", _moved(cigre, [3, 6, 9, 11, 14], 2)),
         "SimBench MV, 15 min": ("self_consumption", lambda base: simbench(base) | _QUARTER_HOURS),
         "European LV, unbalanced": ("arbitrage", _moved(european, [225, 502, 629, 817, 906], 0.02)),
@@ -146,4 +153,6 @@ def cases() -> dict[str, tuple[str, Any]]:
             found[f"IEEE 123, {name}"] = "arbitrage", _moved(network, [48, 65, 76, 300, 83], 0.8)
         if network := ieee("IEEE13Nodeckt.dss", controls):
             found[f"IEEE 13, {name}"] = "time_of_use", _moved(network, [671, 675, 680, 633, 692], 0.8)
+    if network := ieee("Master-unbal.dss", "fixed"):
+        found["IEEE 8500, taps held"] = "arbitrage", _moved(network, ["m1047515", "m1069310", "l2879062"], 0.3)
     return found

@@ -28,8 +28,13 @@ def with_bill(
     return {**summary, **figures, **{f"{grid}.{key}": cost for key, cost in figures.items()}}
 
 
-def notes_on_tariff(whole: Scenario) -> list[Note]:
-    if not Tariff.of(whole.components.values()).prices_months:
-        return []
-    text = "Tiers, net metering and minimum charges are billed on an estimate of each month's import"
-    return [Note("tariff_approximated", text, "See how far that holds with `cosim validate`", "reduce")]
+def notes_on_tariff(whole: Scenario, finds_peaks: bool = False) -> list[Note]:
+    """`finds_peaks` says that the model knows the day of each month's peak."""
+    tariff, texts = Tariff.of(whole.components.values()), []
+    if tariff.prices_months:
+        texts.append("Tiers, net metering and minimum charges are billed on an estimate of each month's import")
+    if tariff.charges_demand and not finds_peaks:
+        texts.append("Demand charges are billed on an estimate of each month's peak, which may fall on a day not run")
+    return [
+        Note("tariff_approximated", text, "See how far that holds with `cosim validate`", "reduce") for text in texts
+    ]

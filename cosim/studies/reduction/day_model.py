@@ -69,8 +69,8 @@ def _run_without_drift(
 ) -> _Pass:
     """Run the days, and run them again with each remedy for as long as the stored energy drifts."""
     simulation = prepare(sample)
-    done = _run(simulation, sample, stores, {name: store.soc_initial for name, store in stores.items()}, 1, days.soc)
-    if days.soc:
+    done = _run(simulation, sample, stores, _initial(stores), 1, days.states)
+    if days.states:
         return done
     while (
         done.drifts and done.passes <= _MOST_RESTARTS and any(_depends_on_start(done, *item) for item in stores.items())
@@ -97,24 +97,24 @@ def _run(
     number: int,
     previewed: Mapping[str, Floats] = {},
 ) -> _Pass:
-    """After each jump in time, a store takes the charge that `previewed` has for the step before."""
+    """After each jump in time, the signals in `previewed` take the values that they have there in the step before."""
     simulation.reset()
     for name, soc in start.items():
         simulation[f"{name}.soc"] = soc
-    jumps, taken = np.flatnonzero(np.diff(sample.steps, prepend=-1) != 1), {}
-    for name in stores.keys() & previewed:
-        taken[name] = np.append(stores[name].soc_initial, previewed[name])[sample.steps[jumps]].clip(0, 1)
+    jumps = np.flatnonzero(np.diff(sample.steps, prepend=-1) != 1)
+    taken = {name: np.append(simulation[name], values)[sample.steps[jumps]] for name, values in previewed.items()}
     for place, jump in enumerate(jumps.tolist() if taken else ()):
         simulation.step(jump - simulation.steps_done)
-        for name, socs in taken.items():
-            simulation[f"{name}.soc"] = float(socs[place])
+        for name, values in taken.items():
+            if not np.isnan(value := values[place]):
+                simulation[name] = np.clip(value, 0, 1) if name.removesuffix(".soc") in stores else value
     simulation.step(simulation.steps - simulation.steps_done)
     results, gains_kwh, drift_kwh = simulation.results(), np.zeros((len(stores), simulation.steps)), 0.0
     for row, (name, store) in enumerate(stores.items()):
         soc_path = results.values(f"{name}.soc")
         gains = np.diff(soc_path, prepend=start[name])
-        if name in taken:
-            gains[jumps] = soc_path[jumps] - taken[name]
+        if taken:
+            gains[jumps] = soc_path[jumps] - taken[f"{name}.soc"]
         reached = store.soc_initial + gains @ sample.weights
         excess = max(reached - store.soc_max, min(store.soc_min, soc_path.min()) - reached, 0.0)
         gains_kwh[row] = gains * store.energy_kwh
@@ -153,7 +153,9 @@ class DayModel(ReducedModel):
         self._samples: dict[Margins, Sample] = {}  # kept, because planners remember by the sample
         self._is_whole_run = days.are_real and self.size == days.day_index.count and bool((days.weights == 1).all())
         if not self._is_whole_run:
-            self.notes = [*self.notes, *notes_on_tariff(drivers.scenario)]
+            has_rules = bool(drivers.scenario.controllers)
+            finds_peaks = not preview.is_rough if preview else days.are_real and not has_rules
+            self.notes = [*self.notes, *notes_on_tariff(drivers.scenario, finds_peaks)]
             if days.stands_for is None and any(
                 "arrivals" in device.declared for device in drivers.scenario.components.values()
             ):
@@ -220,7 +222,7 @@ class DayModel(ReducedModel):
                 days = peak_days(day_index, tariff, [likely_kw, import_kw], stores)
             else:
                 days = peak_days(day_index, tariff, [likely_kw], (), _ROUGH_PEAK_DAYS if preview.is_rough else 1)
-            days = replace(days, soc=self.days.soc)
+            days = replace(days, states=self.days.states)
             seen, steps = solved_on(
                 days, self._warm_up_days, whole, self._inputs, ["network.import_kw", "network.status"]
             )
@@ -251,16 +253,17 @@ def solved_on(
     """Some signals in the steps of these days, with NaN in all others, and the number of steps that were run."""
     sample, stores = days.sample(margins_of(whole, days.day_index, warm_up_days)), _stores(whole)
     record = [*signals, *(f"{name}.soc" for name in stores)]
-    run = InnerSimulation(
-        whole.model_copy(update={"expect": []}), record=record, threads=1, inputs=inputs, sample=sample
-    )
-    results = _run(
-        run, sample, stores, {name: store.soc_initial for name, store in stores.items()}, 1, days.soc
-    ).results
+    bare = whole.model_copy(update={"expect": []})
+    run = InnerSimulation(bare, record=record, threads=1, inputs=inputs, sample=sample)
+    results = _run(run, sample, stores, _initial(stores), 1, days.states).results
     seen, counted = {name: np.full(inputs.timeline.steps, np.nan) for name in signals}, sample.weights > 0
     for name, values in seen.items():
         values[sample.steps[counted]] = results.values(name)[counted]
     return seen, len(sample.steps)
+
+
+def _initial(stores: Mapping[str, Storage]) -> dict[str, float]:
+    return {name: store.soc_initial for name, store in stores.items()}
 
 
 def _counts_steps(rule: Expectation) -> bool:

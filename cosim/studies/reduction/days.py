@@ -81,9 +81,7 @@ class WeightedDays:
     notes: Sequence[Note] = ()
     # Rows over these days -> weights under which each row also adds up to nearly 0. None if weights are fixed.
     reweigh: Callable[[Floats], Floats] | None = None
-    soc: Mapping[str, Floats] = field(
-        default_factory=dict
-    )  # of stores, as previewed at the end of each step of the run
+    states: Mapping[str, Floats] = field(default_factory=dict)  # as in `Preview`
 
     @property
     def are_real(self) -> bool:

@@ -4,9 +4,9 @@ All of it is known before anything is dispatched or solved.
 """
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -33,6 +33,7 @@ from cosim.spec import Spec
 from cosim.studies.reduction.stress import InjectionShapes, LegShapes
 
 Clustered = Mapping[str, tuple[Floats, Count]]  # by key: the values to cluster, and into how many
+_T = TypeVar("_T")
 _OWN_LOAD, _OWN_GENERATION = "load", "generation"
 
 
@@ -51,10 +52,16 @@ class Drivers:
         self.vm_limits_pu = system.buffers.vm_min_pu, system.buffers.vm_max_pu
         self.grid = named(self.scenario, roles.GRID)[0]
         self.own = remaining_terms(self.scenario, inputs)
-        self.estimate: tuple[Any, Any] | None = None  # the last `NetworkEstimate`, with what it serves
+        self._kept: dict[str, tuple[Hashable, Any]] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "estimate": None}
+        return {**vars(self), "_kept": {}}
+
+    def remember(self, what: str, key: Hashable, make: Callable[[], _T]) -> _T:
+        """What `make` gave the last time, if the key is the same. It must depend only on the key and the drivers."""
+        if what not in self._kept or self._kept[what][0] != key:
+            self._kept[what] = key, make()
+        return cast(_T, self._kept[what][1])
 
     def serving(self, whole: Scenario) -> "Drivers":
         """The drivers of an expanded variant: these same ones, if it differs only in storage and controllers."""

@@ -56,6 +56,7 @@ class NetworkEstimate:
         self._placement = Placement.of(network, bool(whole.network.source()), devices)
         self.signals = self._rows(whole) if whole.network.source() else {}  # [shape] of each that devices read
         self._fits: dict[str, Floats] = {}
+        self._bends: dict[str, Floats] = {}  # what the idle values of a signal differ by from its row
         if whole.network.source():
             self._fit(drivers, whole)
         self.idle = self.of({})
@@ -65,10 +66,7 @@ class NetworkEstimate:
         """The candidates of a study share one, if they differ only in the sizes and rules of their storage."""
         places = tuple((n, d.bus, str(d.on_phases), d.connected_as) for n, d in sorted(whole.components.items()))
         key = places, tuple(_read_by(whole)), repr([whole.controllers[name] for name in rules_moving_taps(whole)])
-        if drivers.estimate is None or drivers.estimate[0] != key:
-            drivers.estimate = key, cls(drivers, whole)
-        found: NetworkEstimate = drivers.estimate[1]
-        return found
+        return drivers.remember("estimate", key, lambda: cls(drivers, whole))
 
     def of(self, device_kva: Mapping[str, Complexes]) -> Estimate:
         """A device that is not named is idle."""
@@ -83,7 +81,7 @@ class NetworkEstimate:
     def signal(self, name: str, devices: Collection[str]) -> Linear:
         """One of `signals`, as these devices move it."""
         row, columns = self.signals[name], self._columns(devices)
-        return Linear(row @ self._idle - row[columns] @ self._idle[columns], row[columns])
+        return Linear(row @ self._idle + self._bends.get(name, 0.0) - row[columns] @ self._idle[columns], row[columns])
 
     def beyond_devices(self, devices: Collection[str]) -> tuple[Floats, list[Linear]]:
         """What the import exceeds the drawn power by, mostly losses: a series, plus the squares of some quantities."""
@@ -161,9 +159,10 @@ class NetworkEstimate:
             if not name.startswith("vm_") or (not rules and np.ptp(values(f"network.{name}")[solved]) > 1e-6):
                 self._fits[name] = _fitted(terms, missed)
         for name, row in self.signals.items():
-            terms = np.array([shapes[0], row @ shapes])
-            offset, gain = _fitted(terms, values(name)[solved] - terms[1])
-            self.signals[name] = row * (1 + gain) + offset * (np.arange(len(row)) == 0)
+            linear, idle = row @ shapes, row @ self._idle
+            terms = np.array([shapes[0], linear, (linear - idle.mean()) ** 2])
+            offset, gain, bend = _fitted(terms, values(name)[solved] - linear)
+            self.signals[name], self._bends[name] = row * (1 + gain), offset + bend * (idle - idle.mean()) ** 2
 
 
 def _terms(stress: Stress, net_kw: Floats) -> dict[str, Floats]:

@@ -5,22 +5,31 @@ and controllers run through the whole year on one bus, and the network's answer 
 """
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from cosim.arrays import Complexes, Floats
-from cosim.errors import InputError, SimulationError
+from cosim.device.fields import Kind
+from cosim.device.registry import called_from, methods_of
+from cosim.device.review import is_built_in
+from cosim.errors import CosimError, InputError
+from cosim.jit.inspection import names_used
 from cosim.notes import Note
+from cosim.results import Results
 from cosim.scenario.schema import Scenario
 from cosim.scenario.sections.schedule import Planning
 from cosim.scenario.structure import type_name
+from cosim.spec import seconds_of
 from cosim.studies.reduction.drivers import Drivers, stores_of
 from cosim.studies.reduction.estimate import NetworkEstimate
-from cosim.studies.reduction.one_bus import rules_setting_the_network, run_on_one_bus
+from cosim.studies.reduction.one_bus import is_on_devices, rules_setting_the_network, run_on_one_bus
 from cosim.studies.reduction.rough_plan import rough_plans_kw
 from cosim.studies.reduction.stress import Stress
+from cosim.timeline import DAY_S
+
+_TAKE_THE_FULL_RUN = "Take peaks and voltages from the full run"
 
 
 class Preview(NamedTuple):
@@ -28,33 +37,28 @@ class Preview(NamedTuple):
 
     import_kw: Floats
     stress: Stress
-    moved_kw: Mapping[str, Floats] = {}  # what the controllers change of the power of each type of device
-    soc: Mapping[str, Floats] = {}  # of each store, at the end of the step
+    moved_kw: Mapping[str, Floats] = {}  # what controllers and events change of the power of each type of device
+    states: Mapping[str, Floats] = {}  # by signal, at the end of the step: what a day must start with
     has_rules: bool = False  # whether the controllers acted
-    is_rough: bool = False  # whether the real controllers may act quite differently
+    is_rough: bool = False  # whether the real ones may act quite differently
     notes: Sequence[Note] = ()
 
 
 def preview_of(whole: Scenario, drivers: Drivers, with_rules: bool) -> Preview:
     """`whole` is expanded, and `drivers` are its own."""
     estimate, setting = NetworkEstimate.serving(drivers, whole), rules_setting_the_network(whole)
-    idle = Preview(*estimate.idle, is_rough=bool(whole.controllers))
     if not with_rules:
-        return idle
+        return Preview(*estimate.idle)
     if len(setting) == len(whole.controllers) and not whole.events:
-        return idle._replace(has_rules=True)
+        return Preview(*estimate.idle, has_rules=True, is_rough=bool(setting))
     planners = {name: rule for name, rule in whole.controllers.items() if isinstance(rule, Planning)}
-    stores = list(stores_of(whole))
+    powers = [f"{name}.{key}" for name in estimate.idle_kva for key in ("p_kw", "q_kvar")]
+    carried = _carried(whole, setting)
 
-    def run(plans_kw: Mapping[str, Mapping[str, Floats]]) -> tuple[dict[str, Complexes], dict[str, Floats]]:
-        powers = [f"{name}.{key}" for name in estimate.idle_kva for key in ("p_kw", "q_kvar")]
-        values = run_on_one_bus(
-            whole, drivers, estimate, plans_kw, [*powers, *(f"{name}.soc" for name in stores)]
-        ).values
-        kva = {
-            name: np.nan_to_num(values(f"{name}.p_kw") + 1j * values(f"{name}.q_kvar")) for name in estimate.idle_kva
-        }
-        return kva, {name: values(f"{name}.soc") for name in stores}
+    def run(plans_kw: Mapping[str, Mapping[str, Floats]]) -> tuple[dict[str, Complexes], Results]:
+        results = run_on_one_bus(whole, drivers, estimate, plans_kw, [*powers, *carried, "network.import_kw"])
+        values = np.nan_to_num([results.values(name) for name in powers])
+        return dict(zip(estimate.idle_kva, values[::2] + 1j * values[1::2], strict=True)), results
 
     try:
         plans_kw: dict[str, Mapping[str, Floats]] = {name: {} for name in planners}
@@ -62,14 +66,46 @@ def preview_of(whole: Scenario, drivers: Drivers, with_rules: bool) -> Preview:
         for name, rule in planners.items():
             plans_kw[name] = rough_plans_kw(rule, whole, drivers, estimate, around)
             around |= {battery: power_kw + 0j for battery, power_kw in plans_kw[name].items()}
-        device_kva, soc = run(plans_kw)
-    except (InputError, SimulationError) as error:
+        device_kva, results = run(plans_kw)
+    except CosimError as error:
         why = error.faults[0].problem if isinstance(error, InputError) else str(error).rstrip(".")
-        text = (
-            f"The controllers cannot run without the network ({why}), so the days may miss the extremes that they cause"
-        )
-        return idle._replace(notes=[Note("model_limit", text, "Take peaks and voltages from the full run")])
+        text = f"The days are chosen without the controllers, which cannot run without the network: {why}"
+        return Preview(*estimate.idle, notes=[Note("model_limit", text, _TAKE_THE_FULL_RUN)])
     moved_kw = defaultdict[str, Floats](lambda: np.zeros(drivers.timeline.steps))
     for name, kva in device_kva.items():
         moved_kw[type_name(whole.components[name])] += (kva - estimate.idle_kva[name]).real
-    return Preview(*estimate.of(device_kva), dict(moved_kw), soc, True, bool(setting or planners or estimate.signals))
+    import_kw, stress = estimate.of(device_kva)
+    import_kw[results.values("network.import_kw") == 0] = 0.0  # as in an outage
+    is_rough = bool(setting or planners or estimate.signals or misses_events(whole))
+    states = {name: results.values(name) for name in carried}
+    return Preview(import_kw, stress, dict(moved_kw), states, True, is_rough, list(_notes(whole, planners.values())))
+
+
+def misses_events(whole: Scenario) -> bool:
+    return not all(is_on_devices(event, whole) for event in whole.events)
+
+
+def _notes(whole: Scenario, planners: Collection[Planning]) -> Iterator[Note]:
+    if misses_events(whole):
+        text = "The choice of days knows when the network's events happen, but not what they do to voltages and losses"
+        yield Note("model_limit", text, _TAKE_THE_FULL_RUN)
+    if any(seconds_of(rule.horizon) > DAY_S for rule in planners):
+        text = "A plan's horizon is longer than a day, and each typical day cuts it short"
+        yield Note("model_limit", text, "Raise warm_up_days, and see the error with `cosim validate`")
+    if not (planners or whole.network.source()):
+        text = "With no network, the preview from which the days are chosen is the full run, so they save no time"
+        yield Note("model_choice", text, "Use the full year, or set preview: false")
+
+
+def _carried(whole: Scenario, left_out: Collection[str]) -> list[str]:
+    """Each store's charge, and the states of the user's controllers.
+
+    Not those of a controller that counts steps, since the steps of some days have other numbers than those of the run.
+    """
+    signals = [f"{name}.soc" for name, store in stores_of(whole).items() if store.energy_kwh]
+    for name, rule in whole.controllers.items():
+        if name not in left_out and not is_built_in(rule):
+            hooks = called_from([type(rule).control], methods_of(type(rule)))
+            if not any("step" in names_used(hook) for hook in hooks):
+                signals += [f"{name}.{key}" for key, field in rule.declared.items() if field.kind is Kind.STATE]
+    return signals

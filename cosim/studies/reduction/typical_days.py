@@ -31,6 +31,7 @@ _BALANCE = 400.0
 _LESSER_TOTAL = 0.3  # single inputs, beside the system's totals
 _LEAST_NET_SHARE = 0.1  # a total whose terms cancel is measured against this share of their sizes
 _SWAP_ROUNDS = 4
+# The importance of some totals. Designs differ by little of the cost, so an error there that varies among them matters.
 _COST, _LOSS, _MOVED = 40.0, 4.0, 8.0
 
 
@@ -75,20 +76,27 @@ class TypicalDayChooser:
         reweigh, listed = partial(self._calibrated, chosen, owners, types), [reasons.get(day, "") for day in chosen]
         weights = reweigh(np.zeros((0, len(chosen))))
         days = WeightedDays(day_index, np.array(chosen), weights, listed, owners, notes=[*notes, *self.preview.notes])
-        return replace(days, soc=self.preview.soc) if self.preview.has_rules else replace(days, reweigh=reweigh)
+        return replace(days, states=self.preview.states) if self.preview.has_rules else replace(days, reweigh=reweigh)
 
     def likely_extremes(self, each: int) -> WeightedDays:
         """For each extreme, the days that are likeliest to have it."""
         daily = (np.maximum.reduceat(peak.sign * peak.values, self.day_index.starts) for peak in self._extremes)
-        numbers = np.unique([np.argsort(-highest, kind="stable")[:each] for highest in daily]).astype(np.int64)
-        return WeightedDays(self.day_index, numbers, np.ones(len(numbers)), [""] * len(numbers), soc=self.preview.soc)
+        ranked = [np.argsort(-highest, kind="stable") for highest in daily]
+        if events := self._drivers.events:  # the preview may not know what they do
+            has_event = self.day_index.sums(np.sum([values != np.median(values) for values in events], axis=0)) > 0
+            ranked += [days[has_event[days]] for days in ranked]
+        numbers = np.array(sorted({day for days in ranked for day in days[:each].tolist()}), np.int64)
+        days = WeightedDays(self.day_index, numbers, np.ones(len(numbers)), [""] * len(numbers))
+        return replace(days, states=self.preview.states)
 
     @cached_property
     def _extremes(self) -> list[_Extreme]:
-        import_kw, stress = self.preview.import_kw, self._stress
+        import_kw, meter, stress = self.preview.import_kw, "network.import_kw", self._stress
+        if not varies(import_kw):  # as with no grid
+            import_kw, meter = self._drivers.net_load_kw, ""
         every = [
-            _Extreme("peak net load", "network.import_kw", 1, import_kw),
-            _Extreme("peak export" if import_kw.min() < 0 else "least net load", "network.import_kw", -1, import_kw),
+            _Extreme("peak net load", meter, 1, import_kw),
+            _Extreme("peak export" if import_kw.min() < 0 else "least net load", meter, -1, import_kw),
             _Extreme("lowest voltage", "network.vm_min_pu", -1, stress.vm_min_pu),
             _Extreme("highest voltage", "network.vm_max_pu", 1, stress.vm_max_pu),
             _Extreme("highest loading", "network.loading_max_percent", 1, stress.loading_percent),
@@ -130,8 +138,8 @@ class TypicalDayChooser:
         """The type of each day, of at most `most` types. A day that is not whole takes that of the most similar."""
         whole, notes = self.day_index.whole, []
         types = np.zeros(int(whole.sum()), np.int64)
-        for what, labels, needed in self._labelings:
-            finer = _labels(np.column_stack([types, labels]))
+        for what, labels, needed in self._drivers.remember("types of day", (), self._labelings):
+            finer = np.unique(types * len(labels) + labels, return_inverse=True)[1]
             if finer.max() < (most if needed else most // 2):
                 types = finer
             elif needed and labels.max() < len(labels) // 4:  # more than that is a market's prices, not types of day
@@ -139,7 +147,6 @@ class TypicalDayChooser:
                 notes.append(Note("model_limit", text, "Raise days"))
         return types[self._distances[:, whole].argmin(axis=1)], list(dict.fromkeys(notes))
 
-    @cached_property
     def _labelings(self) -> list[tuple[str, Ints, bool]]:
         """Ways to sort the whole days into types: by tariff, then by events, then by each input that varies."""
 
@@ -174,7 +181,7 @@ class TypicalDayChooser:
     def _inputs(self) -> list[Floats]:
         """The distinct inputs that vary, with the trajectories of events."""
         every = [*self._drivers.varying.values(), *self._drivers.events]
-        return list({values.tobytes(): values for values in every}.values())
+        return self._drivers.remember("distinct inputs", (), lambda: list({x.tobytes(): x for x in every}.values()))
 
     def _coarse(self, values: Floats) -> Floats:
         shapes = self.day_index.shapes(values)
@@ -199,7 +206,7 @@ class TypicalDayChooser:
         for values in (*self._drivers.kinds_kw.values(), self._bill.price_per_kwh * loss_kw):
             yield values, 1.0
         # A rare surplus must not bend the weights of everything else.
-        whole_kw, day_index = abs(net_kw).sum() or 1.0, self.day_index
+        whole_kw, day_index = max(abs(net_kw).sum(), abs(self._drivers.net_load_kw).sum()) or 1.0, self.day_index
         surpluses = [export_kw, self._stress.surplus_kw]
         for moved_kw in self.preview.moved_kw.values():
             for values in (np.maximum(moved_kw, 0), np.maximum(-moved_kw, 0)):
