@@ -8,7 +8,7 @@ from typing import Literal, Self
 from pydantic import Field, model_validator
 
 from cosim.device import Setup, roles
-from cosim.device.fields import reads, state, writes
+from cosim.device.fields import reads, scratch, writes
 from cosim.device.review import Review, input_check, lowest
 from cosim.jit import Clock, compiled
 from cosim.notes import Note
@@ -38,7 +38,7 @@ class VoltVar(CurveRule):
     active_kw = reads("{_shared_with}.p_kw")
     request_kvar = writes("{target}.request_kvar")
     reactive_first = writes("{target}.reactive_first")
-    prefers_reactive = state()
+    prefers_reactive = scratch()
 
     @property
     def _reactive_comes_first(self) -> bool:
@@ -70,6 +70,9 @@ class VoltVar(CurveRule):
             if not math.isnan(self.active_kw):
                 room_kvar = math.sqrt(max(room_kvar**2 - self.active_kw**2, 0.0))
             self.request_kvar = room_kvar * share_at(self.vm_pu, self.voltages, self.shares)
+
+    def _steady_requests(self) -> dict[str, str]:
+        return {"reactive_first": "prefers_reactive"} if type(self).control is VoltVar.control else {}
 
     def _replaced_requests(self) -> tuple[str, ...]:
         return ("request_kvar",)

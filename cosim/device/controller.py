@@ -125,6 +125,10 @@ class Controller(Device):
             The present step: its number, length and time.
         """
 
+    def _steady_requests(self) -> dict[str, str]:
+        """The requests that it always sets to the same value, each with the field that holds that value."""
+        return {}
+
     def _replaced_requests(self) -> tuple[str, ...]:
         """The requests that it sets at every step, whatever a controller of lower priority has asked."""
         return ()

@@ -6,7 +6,8 @@ the residual g(x) - x is about 0. It moves x by these means, in this order:
 1. Broyden's method. One step is much like the last, so its inverse Jacobian is kept from step to step.
 2. A safe search, where that falls short, as at a kink of a steep curve. It moves along the residual, with a weight that
    halves whenever the residual turns around. It also tries Anderson's extrapolation from the last few passes, and
-   takes that back if the residual does not shrink.
+   takes that back if the residual does not shrink. With many signals this comes first, and it is these passes that are
+   kept from step to step.
 3. Longer and longer strides, if the search stalls. Two controllers that hold one flow at slightly different limits
    hand power to each other in small amounts, until a device reaches its limit. No extrapolation finds that point.
 
@@ -31,6 +32,7 @@ from cosim.network.powerflow.arrays import TOLERANCE_PU, full_effort
 _MOST_PASSES = 1000
 _TOLERANCE, _RELATIVE_TOLERANCE = 1e-6, 1e-7  # in kW or kvar, and relative: about the power flow's own
 _PASSES_REMEMBERED = 12
+_PASSES_RECYCLED, _QUICK_MOVES = 6, 5  # after a step of at most so many moves, the next starts with those passes
 _MOST_MISSES = 2  # Broyden moves in a step that gain too little, before the safe search takes over
 _PASSES_TO_STALL, _PASSES_A_STRIDE, _LONGEST_STRIDE = 16, 6, 1e10
 # While requests are still far off, a rough power flow will do; a step never ends on one. Controllers that converge
@@ -96,7 +98,8 @@ def _next_pass(job: _Job, clock: Clock) -> None:
             _move_as_learnt(job, search, has_history)
             has_history = False
         if search.misses >= _MOST_MISSES:
-            _move_safely(job, search, has_history)
+            recycles = not (len(job.inverse) or clock.passes) and search.last_moves <= _QUICK_MOVES
+            _move_safely(job, search, has_history, recycles)
         _request(job)
     elif settings and not jumps and not numbers[job.again]:  # `again` is set while an island's losses move
         for signal in job.signals:
@@ -112,6 +115,7 @@ def _next_pass(job: _Job, clock: Clock) -> None:
         elif not smooth:
             effort.share = 0.0
     else:
+        search.last_moves = search.moves
         effort.tolerance_pu, effort.share, search.moves = TOLERANCE_PU, _ROUGH_SHARE if search.moves >= 3 else 0.0, 0
 
 
@@ -156,14 +160,14 @@ def _move_as_learnt(job: _Job, search: Any, has_history: bool) -> None:
 
 
 @compiled
-def _move_safely(job: _Job, search: Any, has_history: bool) -> None:
+def _move_safely(job: _Job, search: Any, has_history: bool, recycles: bool) -> None:
     """One move of the safe search: a damped move, from the extrapolated point if that promises a smaller residual."""
     size = _dot(job, _RESIDUAL, _RESIDUAL)
     if has_history and search.on_trial and size > 0.9 * search.last_size:
         search.depth = search.on_trial = 0
     else:
         if not has_history:
-            search.weight, search.depth = 1.0, 0
+            search.weight, search.depth = 1.0, min(search.depth, _PASSES_RECYCLED) * recycles
             search.stride, search.count, search.marked_size = 0.0, 0, size
         else:
             if not search.on_trial:
@@ -259,9 +263,9 @@ class ControlLoop:
         self.signals, self.stuck, self._numbers = signals, vector.allocate(), vector.numbers
         kinds = [(name, "u4") for name in ("actual", "proposed", "is_setting")]
         table = jit.fixed(jit.listed(kinds, [(s.actual, s.proposed, s.is_setting) for s in signals]))
-        kinds = [(name, "i8") for name in ("step", "depth", "on_trial", "misses", "moves", "count")]
+        kinds = [(name, "i8") for name in ("step", "depth", "on_trial", "misses", "moves", "last_moves", "count")]
         kinds += [(name, "f8") for name in ("weight", "last_size", "marked_size", "stride")]
-        self._search = jit.listed(kinds, [(-1, *[0] * 9)])
+        self._search = jit.listed(kinds, [(-1, *[0] * 10)])
         depth = min(max(sum(not signal.is_setting for signal in signals), 1), _PASSES_REMEMBERED)
         columns = -(-len(signals) // _WIDTH) * _WIDTH
         vectors = lanes.aligned((_EFFECTS + depth) * columns).reshape(_EFFECTS + depth, columns)
@@ -272,7 +276,7 @@ class ControlLoop:
 
     def forget(self) -> None:
         """Drop what was learnt from earlier passes and steps."""
-        self._search["step"], self._search["moves"] = -1, 0
+        self._search["step"], self._search["moves"], self._search["depth"] = -1, 0, 0
         self._job.inverse[:], self._job.effort[:] = np.eye(*self._job.inverse.shape), full_effort()
 
     def drop_warm_start(self) -> bool:

@@ -8,7 +8,7 @@ battery, a fleet: its inputs are sums or means, and its request is shared out.
 import graphlib
 import itertools
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
@@ -154,11 +154,12 @@ class Wiring:
         self._vector, self._look_ahead = vector, look_ahead
         self.awake = {rule: vector.allocate() for rule in rules if rule.instance.config.period}
         self.left_out = {rule.instance.name: vector.allocate() for rule in rules if rule.repeats}
+        steady = _take_out_steady(rules)
         self._in_loop = self._find_loop_signals(rules, defaults)
         self._repeated_fields = {address for rule in rules if rule.repeats for address in rule.own()}
         written = {address for rule in rules for address in rule.written().values()}
         resets = [(vector.constant(defaults[a]), self._view(a, False)) for a in sorted(written) if a in defaults]
-        self.once = [Op(links=resets)]
+        self.once = [Op(links=resets + steady)]
         self.repeated = [Op(links=[(signal.base, signal.proposed) for signal in self.loop_signals])]
         for rule in sorted(rules, key=lambda rule: rule.repeats):
             with under(rule.instance.place):
@@ -254,6 +255,17 @@ class Wiring:
                 sums[rule.instance[key]] = list(zip(sources.values(), shares, strict=True))
         calls = state.add_up(sums, self._vector), _adding_call(target, of_batteries, self._vector)
         return [*(Op(call, gate=gate) for call in calls), Op(links=links, gate=gate)]
+
+
+def _take_out_steady(rules: list[Rule]) -> list[Link]:
+    """Links for the requests that never change and have one writer. They leave the rules, which shortens each pass."""
+    writers = Counter(address for rule in rules for address in rule.written().values())
+    links = []
+    for rule in rules:
+        for key, source in rule.instance.config._steady_requests().items():
+            if all(writers[address] == 1 for address in rule.writes[key].values()):
+                links += [(rule.instance[source], address) for address in rule.writes.pop(key).values()]
+    return links
 
 
 def _keeps_to_the_grid(rule: Rule) -> bool:
