@@ -17,10 +17,7 @@ from pathlib import Path
 from table import Row, markdown
 
 ENGINE = ("year", "feeder_year", "closed_loop", "python_rule", "medium_grid", "large_grid", "startup", "growth")
-ENGINE += (
-    "feeders",
-    "in_mosaik",
-)
+ENGINE += ("inverters", "feeders", "in_mosaik")
 STUDIES = ("read_csv", "sweep", "searches", "hosting", "scheduling", "resilience", "reduction", "report")
 LONG_STUDIES = ("commitment",)
 # These print their own figures. The others yield rows of the table from `measure`.

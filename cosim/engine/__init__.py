@@ -11,6 +11,7 @@ The step loop
     `step` writes the six phases of a step as a list of operations, and `step_loop` runs that list in compiled code.
     `coupling` supplies the operations that solve the power flow, and `supply` those that add up the system's totals.
     Between steps, `system.Driver` keeps time with SimPy.
+    `stretches` runs a long span of a closed loop as many short ones side by side, each on one of the `replicas`.
 The control loop
     `control` orders the controllers, and repeats a step until they have converged and the regulators have acted.
 Islanding

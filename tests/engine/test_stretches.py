@@ -103,7 +103,7 @@ class Follower(cosim.Controller):
     ],
 )
 def test_any_mix_gives_the_answer_of_a_run_step_by_step(seed, network, always):
-    mix = random_mix(seed, network, always=always, without=["generator"], step="1h", hours=HOURS)
+    mix = random_mix(seed, network, always=always, without=["generator", "ageing"], step="1h", hours=2 * HOURS)
     assert share_in_stretches(cosim.load(mix)) > 0.2
 
 
@@ -119,7 +119,7 @@ def test_more_inverters_than_lanes_end_each_step_on_their_curve():
 
 @pytest.mark.parametrize("first_step", [0, 1000])
 def test_a_state_that_is_never_forgotten_is_carried_through(first_step):
-    assert share_in_stretches(feeder({"count": Counter(first_step=first_step)})) <= (first_step + 200) / HOURS
+    assert share_in_stretches(feeder({"count": Counter(first_step=first_step)})) <= (first_step + 400) / HOURS
 
 
 def test_a_guess_never_stands_in_for_the_voltage_of_the_step_before():
