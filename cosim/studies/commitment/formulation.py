@@ -16,95 +16,13 @@ bounded by those variables on its own, so that the relaxation never prices a uni
 import itertools
 import math
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
-from cosim.arrays import Floats, Ints
+from cosim.arrays import Bools, Floats, Ints
 from cosim.studies.commitment.problem import CommitmentProblem, GeneratingUnit, Plan, Requirement, StorageUnit, Tie
-
-_ABSENT = -1  # in place of a column: the term is left out of that row
-
-Value = float | Floats
-Terms = list[tuple[Value, Ints]]
-
-
-def _scaled(terms: Terms, factor: float) -> Terms:
-    return [(factor * coefficient, columns) for coefficient, columns in terms]
-
-
-def _shifted(columns: Ints, lag: int) -> Ints:
-    """For each step, the column of `lag` steps earlier."""
-    source = np.arange(len(columns)) - lag
-    inside = (source >= 0) & (source < len(columns))
-    return np.where(inside, columns[np.where(inside, source, 0)], _ABSENT)
-
-
-class LinearProgram:
-    """A program for HiGHS, to which columns and rows are added for all steps at once.
-
-    It is written in kW and kWh, and solved in multiples of `base_kw`, so that tolerances suit a house and a country.
-    """
-
-    def __init__(self, steps: int, base_kw: float) -> None:
-        self.steps = steps
-        self.base_kw = base_kw
-        self._columns: list[Floats] = []  # lower, upper, cost, scale, integer
-        self._row_bounds: list[Floats] = []
-        self._entries: list[tuple[Ints, Ints, Floats]] = []
-        self._column_count = self._row_count = 0
-
-    def amounts(self, lower: Value = 0.0, upper: Value = np.inf, cost: Value = 0.0, count: int = 0) -> Ints:
-        """A power or an energy for each step."""
-        return self._add_columns(count or self.steps, lower, upper, cost, self.base_kw, False)
-
-    def switches(self, lower: Value = 0.0, upper: Value = 1.0, cost: Value = 0.0, integer: bool = True) -> Ints:
-        """A variable from 0 to 1 for each step."""
-        return self._add_columns(self.steps, lower, upper, cost, 1.0, integer)
-
-    def share(self, lower: float, cost: float) -> Ints:
-        """One number up to 1, the same in every step."""
-        return np.repeat(self._add_columns(1, lower, 1.0, cost, 1.0, False), self.steps)
-
-    def require(self, terms: Terms, lower: Value = -np.inf, upper: Value = np.inf) -> None:
-        """Require lower <= the sum of coefficient x column <= upper, with one row for each element of the columns."""
-        count = len(terms[0][1])
-        rows = self._row_count + np.arange(count)
-        self._entries += [(rows, columns, np.full(count, coefficient)) for coefficient, columns in terms]
-        self._row_bounds.append(np.array([np.full(count, lower), np.full(count, upper)]))
-        self._row_count += count
-
-    def _add_columns(self, count: int, *attributes: Value) -> Ints:
-        self._columns.append(np.array([np.full(count, attribute, dtype=float) for attribute in attributes]))
-        self._column_count += count
-        return np.arange(self._column_count - count, self._column_count)
-
-    def assemble(self) -> tuple[Any, Floats, Ints]:
-        """The relaxation as a HighsLp, each column's scale, and the columns that must be whole."""
-        import highspy
-
-        lower, upper, cost, scale, integer = np.concatenate(self._columns, axis=1)
-        rows, columns, values = self._merged_entries()
-        row_scale = np.ones(self._row_count)
-        row_scale[rows[scale[columns] != 1]] = self.base_kw
-        lp = highspy.HighsLp()
-        lp.num_col_, lp.num_row_ = self._column_count, self._row_count
-        lp.col_lower_, lp.col_upper_, lp.col_cost_ = lower / scale, upper / scale, cost * scale
-        lp.row_lower_, lp.row_upper_ = np.concatenate(self._row_bounds, axis=1) / row_scale
-        lp.a_matrix_.format_ = highspy.MatrixFormat.kRowwise
-        lp.a_matrix_.start_ = np.searchsorted(rows, np.arange(self._row_count + 1))
-        lp.a_matrix_.index_ = columns
-        lp.a_matrix_.value_ = values * scale[columns] / row_scale[rows]
-        return lp, scale, np.flatnonzero(integer)
-
-    def _merged_entries(self) -> tuple[Ints, Ints, Floats]:
-        """The matrix in row order, with the terms of one column added up."""
-        rows, columns, values = (np.concatenate(part) for part in zip(*self._entries, strict=True))
-        present = columns != _ABSENT
-        places, place_of = np.unique((rows * self._column_count + columns)[present], return_inverse=True)
-        sums = np.bincount(place_of, values[present]).astype(float)
-        kept = np.abs(sums) > 1e-12
-        return places[kept] // self._column_count, places[kept] % self._column_count, sums[kept]
+from cosim.studies.commitment.program import LinearProgram, Terms, Value, scaled, shifted
 
 
 class UnitColumns:
@@ -112,7 +30,7 @@ class UnitColumns:
 
     def __init__(self, program: LinearProgram, problem: CommitmentProblem, unit: GeneratingUnit) -> None:
         self._program, self._problem, self._unit = program, problem, unit
-        self.on, self._start, self._stop = self._add_states()
+        self.on, self.start, self.stop = self._add_states()
         self._add_cold_starts()
         self.above_minimum = self._add_chords()
         self.output: Terms = [(unit.p_min_kw, self.on), *self.above_minimum]
@@ -132,7 +50,7 @@ class UnitColumns:
         stop = program.switches(cost=unit.stop_cost, integer=False)
         before = np.zeros(problem.steps)
         before[0] = was_on
-        program.require([(1, on), (-1, _shifted(on, 1)), (-1, start), (1, stop)], before, before)
+        program.require([(1, on), (-1, shifted(on, 1)), (-1, start), (1, stop)], before, before)
         program.require([*_within(start, problem.steps_in(unit.min_up_h)), (-1, on)], upper=0)
         program.require([*_within(stop, problem.steps_in(unit.min_down_h)), (1, on)], upper=1)
         return on, start, stop
@@ -143,11 +61,11 @@ class UnitColumns:
         if math.isinf(unit.cold_after_h) or unit.cold_start_cost <= unit.start_cost:
             return
         cold = program.switches(cost=unit.cold_start_cost - unit.start_cost, integer=False)
-        recent_stops: Terms = [(1, _shifted(self._stop, lag)) for lag in range(1, problem.steps_in(unit.cold_after_h))]
+        recent_stops: Terms = [(1, shifted(self.stop, lag)) for lag in range(1, problem.steps_in(unit.cold_after_h))]
         still_warm = np.zeros(problem.steps)
         if unit.initial_on_h <= 0:
             still_warm[: problem.steps_in(unit.cold_after_h + unit.initial_on_h)] = 1
-        program.require([(1, cold), (-1, self._start), *recent_stops], lower=-still_warm)
+        program.require([(1, cold), (-1, self.start), *recent_stops], lower=-still_warm)
 
     def _add_chords(self) -> Terms:
         program, problem, unit = self._program, self._problem, self._unit
@@ -164,7 +82,7 @@ class UnitColumns:
                 cuts = [(first, max(last - first, 0)), (max(first - last, 0), last)]
             for at_start, at_stop in cuts:
                 program.require(
-                    [(1, chord), (low - high, self.on), (at_start, self._start), (at_stop, _shifted(self._stop, -1))],
+                    [(1, chord), (low - high, self.on), (at_start, self.start), (at_stop, shifted(self.stop, -1))],
                     upper=0,
                 )
         return chords
@@ -172,7 +90,7 @@ class UnitColumns:
     def _add_ramps(self) -> None:
         program, problem, unit = self._program, self._problem, self._unit
         span = unit.p_max_kw - unit.p_min_kw
-        rise: Terms = [*self.above_minimum, *((-1, _shifted(chord, 1)) for _, chord in self.above_minimum)]
+        rise: Terms = [*self.above_minimum, *((-1, shifted(chord, 1)) for _, chord in self.above_minimum)]
         before = np.zeros(problem.steps)
         unbound = np.zeros(problem.steps)
         if unit.initial_on_h > 0 and unit.initial_kw is None:
@@ -181,18 +99,18 @@ class UnitColumns:
             before[0] = unit.initial_kw - unit.p_min_kw
         if (up := unit.ramp_up_kw_per_h * problem.step_h) < span:
             at_start = min(unit.start_kw - unit.p_min_kw, span)
-            program.require([*rise, (-up, self.on), (up - at_start, self._start)], upper=unbound + before)
+            program.require([*rise, (-up, self.on), (up - at_start, self.start)], upper=unbound + before)
         if (down := unit.ramp_down_kw_per_h * problem.step_h) < span:
             at_stop = min(unit.stop_kw - unit.p_min_kw, span)
             program.require(
-                [*_scaled(rise, -1), (-down, self.on), (down, self._start), (-at_stop, self._stop)],
+                [*scaled(rise, -1), (-down, self.on), (down, self.start), (-at_stop, self.stop)],
                 upper=unbound - before,
             )
 
     def _add_reserve(self) -> Terms:
         program, problem, unit = self._program, self._problem, self._unit
         span = unit.p_max_kw - unit.p_min_kw
-        headroom: Terms = [(span, self.on), *_scaled(self.above_minimum, -1)]
+        headroom: Terms = [(span, self.on), *scaled(self.above_minimum, -1)]
         if unit.reserve_kw >= span and not unit.reserve_cost_per_kwh:
             return headroom
         reserve = program.amounts(cost=unit.reserve_cost_per_kwh * problem.step_h)
@@ -203,7 +121,7 @@ class UnitColumns:
 
 def _within(columns: Ints, steps: int) -> Terms:
     """The sum of the columns over the last `steps` steps."""
-    return [(1, _shifted(columns, lag)) for lag in range(max(steps, 1))]
+    return [(1, shifted(columns, lag)) for lag in range(max(steps, 1))]
 
 
 @dataclass(frozen=True)
@@ -250,32 +168,51 @@ class CommitmentFormulation:
         self._add_downward_reserve()
         self._keep_a_voltage()
 
-    @property
+    @cached_property
     def on(self) -> Ints:
         return np.array([unit.on for unit in self.units], dtype=np.int64).reshape(-1, self.problem.steps)
+
+    @property
+    def state_columns(self) -> Ints:
+        """The on, start and stop variables, in the order of `states`."""
+        columns = np.array([(unit.on, unit.start, unit.stop) for unit in self.units], dtype=np.int64)
+        return columns.reshape(-1, 3, self.problem.steps).swapaxes(0, 1).ravel()
+
+    def states(self, on: Bools) -> Floats:
+        """The values of the on, start and stop variables in a commitment."""
+        before = np.column_stack([[unit.initial_on_h > 0 for unit in self.problem.units], on[:, :-1]])
+        return np.array([on, on > before, on < before], dtype=float).ravel()
 
     def plan(self, values: Floats, objective: float, bound: float) -> Plan:
         """Read a solution, given in kW and kWh."""
         steps = self.problem.steps
-
-        def total(terms: Terms) -> Floats:
-            return sum((coefficient * values[columns] for coefficient, columns in terms), np.zeros(steps))
-
-        on = values[self.on] > 0.5
+        on, (places, columns, coefficients) = values[self.on] > 0.5, self._totals
+        totals = np.bincount(places, coefficients * values[columns], 2 * on.size + steps).astype(float)
+        generation_kw, reserve_kw = on * totals[:-steps].reshape(2, *on.shape)
         return Plan(
             on=on,
-            generation_kw=on * np.reshape([total(unit.output) for unit in self.units], on.shape),
-            reserve_kw=on * np.reshape([total(unit.reserve) for unit in self.units], on.shape),
+            generation_kw=generation_kw,
+            reserve_kw=reserve_kw,
             charge_kw=np.reshape([values[store.charge] for store in self.stores], (-1, steps)),
             discharge_kw=np.reshape([values[store.discharge] for store in self.stores], (-1, steps)),
             stored_kwh=np.reshape([values[store.energy] for store in self.stores], (-1, steps + 1)),
             rented=np.reshape([values[[s.power_share[0], s.energy_share[0]]] for s in self.stores], (-1, 2)),
             renewable_kw=values[self.renewable],
-            import_kw=total(self.exchange),
+            import_kw=totals[-steps:],
             unserved_kw=values[self.unserved],
             objective=objective,
             bound=bound,
         )
+
+    @cached_property
+    def _totals(self) -> tuple[Ints, Ints, Floats]:
+        """The units' outputs, their reserves and the import, step by step, as the entries of a sparse matrix."""
+        sums = [*(unit.output for unit in self.units), *(unit.reserve for unit in self.units), self.exchange]
+        steps, entries = self.problem.steps, [(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))]
+        for place, terms in enumerate(sums):
+            entries += [(place * steps + np.arange(steps), columns, np.full(steps, value)) for value, columns in terms]
+        places, columns, coefficients = map(np.concatenate, zip(*entries, strict=True))
+        return places, columns, coefficients
 
     def _slack(self, failure: str, weight: Value) -> Ints:
         self.slacks.append(Slack(failure, self.program.amounts(upper=0), weight))
@@ -370,13 +307,13 @@ class CommitmentFormulation:
         self.program.require(held, lower)
         for unit in self.units if need.largest_unit else ():
             lost = unit.output if self.problem.reserves.unit_covers_itself else unit.output + unit.reserve
-            self.program.require(held + _scaled(lost, -need.largest_unit), lower)
+            self.program.require(held + scaled(lost, -need.largest_unit), lower)
 
     def _add_downward_reserve(self) -> None:
         """The reserve for a fall of the net load (eq. 8)."""
         if need := self.problem.reserves.down:
             held = [term for unit in self.units for term in unit.above_minimum] + self._storage_reserve(upward=False)
-            held += [*_scaled(self.supply, -1), (1, self._slack("down spinning reserve is {} kW short", 1))]
+            held += [*scaled(self.supply, -1), (1, self._slack("down spinning reserve is {} kW short", 1))]
             self.program.require(held, need.kw - self.problem.load_kw)
 
     def _keep_a_voltage(self) -> None:

@@ -122,6 +122,14 @@ class CommitmentProblem:
     def tolerance_kw(self) -> float:
         return _TOLERANCE * self.largest_kw
 
+    @cached_property
+    def least_capacity_kw(self) -> Floats:
+        """In each step, no plan has less capacity on: load and spinning reserve, less all that others could give."""
+        sheddable_kw = 0 if self.lost_load_cost_per_kwh is None else np.maximum(self.load_kw, 0)
+        others_kw = sum(store.discharge_kw for store in self.stores) + (self.tie.import_kw if self.tie else 0)
+        reserve_kw = self.reserves.up.kw if self.reserves.up else 0
+        return self.load_kw + reserve_kw - sheddable_kw - self.renewable_kw - others_kw
+
     def is_within(self, value: float, low: float, high: float) -> bool:
         return low - self.tolerance_kw <= value <= high + self.tolerance_kw
 
@@ -130,16 +138,19 @@ class CommitmentProblem:
         return math.ceil(min(max(hours / self.step_h - 1e-9, 0), self.steps))
 
     def same_but_for_renewables(self, other: "CommitmentProblem") -> bool:
-        return self._fingerprint == other._fingerprint
+        return len(self._parts) == len(other._parts) and all(
+            np.array_equal(own, theirs) if np.ndarray in (type(own), type(theirs)) else own == theirs
+            for own, theirs in zip(self._parts, other._parts, strict=True)
+        )
 
     @property
     def key(self) -> str:
         """Equal for problems with the same solutions."""
-        return digest(self._fingerprint, self.renewable_kw)
+        return digest(*self._parts, self.renewable_kw)
 
     @cached_property
-    def _fingerprint(self) -> str:
-        return digest(*_leaves(replace(self, renewable_kw=np.empty(0), label=str)))
+    def _parts(self) -> list[object]:
+        return list(_leaves(replace(self, renewable_kw=np.empty(0), label=str)))
 
     @property
     def curve_error(self) -> float:

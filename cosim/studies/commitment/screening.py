@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from cosim.arrays import Bools, Floats
+from cosim.arrays import Bools, Floats, Ints
 from cosim.studies.commitment.problem import CommitmentProblem, Plan
 from cosim.studies.commitment.solver import Effort, InfeasibleError, Solver
 
@@ -28,15 +28,15 @@ def screen(problems: Sequence[CommitmentProblem], effort: Effort, known: Bools) 
     """
     solver = Solver(problems[0])
     first = solver.solve(effort, min(_distinct(known[:, 0]), key=solver.price, default=None))
-    prices = solver.energy_prices()
     ranking = _Ranking(problems[0])
+    net_costs = ranking.net_costs(solver.energy_prices())
     yield first
     for index, problem in enumerate(problems[1:], 1):
         solver = solver.turn_to(problem)
         changed = (problem.renewable_kw != problems[0].renewable_kw) | (problem.load_kw != problems[0].load_kw)
         donors = _distinct(np.concatenate([known[:, index], known[:, 0]]))
         splices = [np.where(_around(changed, reach), donors, first.on) for reach in _REACHES]
-        search = _BestPlan(solver, ranking, prices)
+        search = _BestPlan(solver, ranking, net_costs)
         search.consider(np.concatenate([first.on[None], donors, *splices, _moves(first.on, changed)]))
         if search.best is None:
             search.best = _repair(solver, effort, first.on, changed)
@@ -67,21 +67,22 @@ class _Ranking:
 
     def plausible(self, problem: CommitmentProblem, candidates: Bools) -> Bools:
         """The candidates that have the capacity for load and reserve, and keep the minimum up and down times."""
-        need = problem.load_kw * (problem.lost_load_cost_per_kwh is None) - problem.renewable_kw
-        need -= sum(store.discharge_kw for store in problem.stores) + (problem.tie.import_kw if problem.tie else 0)
-        need += problem.reserves.up.kw if problem.reserves.up else 0
-        candidates = _distinct(candidates[np.all(self._p_max_kw @ candidates >= need - 1e-6, axis=1)])
+        has_capacity = np.all(self._p_max_kw @ candidates >= problem.least_capacity_kw - 1e-6, axis=1)
+        candidates = _distinct(candidates[has_capacity])
         switched, steps = candidates != self._before(candidates), np.arange(problem.steps)
         held_until = switched * (steps + np.where(candidates, self._up_steps, self._down_steps))
         too_soon = switched[..., 1:] & (steps[1:] < np.maximum.accumulate(held_until, axis=2)[..., :-1])
         return np.asarray(candidates[~too_soon.any(axis=(1, 2))])
 
-    def priced(self, candidates: Bools, prices: Floats) -> Floats:
-        """What each commitment's units cost, less what their best output earns at the prices."""
-        net = (self._cost - prices * self._output_kw).min(axis=0)
+    def places(self, candidates: Bools) -> Ints:
+        """For each commitment, where the state of each unit in each step lies in a table of `net_costs`."""
         before, after = self._before(candidates), np.concatenate([candidates[..., 1:], candidates[..., -1:]], axis=2)
-        state = np.where(candidates, 2 + ~before + 2 * ~after, before).reshape(len(candidates), -1)
-        return np.asarray(np.take_along_axis(net.reshape(6, -1), state, axis=0).sum(axis=1))
+        state = np.where(candidates, np.int8(2) + ~before + np.int8(2) * ~after, before).reshape(len(candidates), -1)
+        return state.astype(np.int64) * state.shape[1] + np.arange(state.shape[1])
+
+    def net_costs(self, prices: Floats) -> Floats:
+        """By state, unit and step: what the unit costs, less what its best output earns at the prices."""
+        return np.asarray((self._cost - prices * self._output_kw).min(axis=0).ravel())
 
     def _before(self, candidates: Bools) -> Bools:
         initial = np.broadcast_to(self._was_on, (*candidates.shape[:2], 1))
@@ -91,34 +92,34 @@ class _Ranking:
 class _BestPlan:
     """The cheapest plan found so far for one problem."""
 
-    def __init__(self, solver: Solver, ranking: _Ranking, prices: Floats) -> None:
+    def __init__(self, solver: Solver, ranking: _Ranking, net_costs: Floats) -> None:
         self.best: Plan | None = None
-        self._solver, self._ranking, self._prices = solver, ranking, prices
+        self._solver, self._ranking, self._net_costs = solver, ranking, net_costs
         self._tried: set[bytes] = set()
-        self._cuts: list[tuple[float, Floats]] = []  # offset and prices: an optimistic cost of any commitment
+        self._cuts: list[tuple[float, Floats]] = []  # offset and net costs: an optimistic cost of any commitment
 
     def consider(self, candidates: Bools) -> bool:
         """Dispatch the few commitments with the lowest estimated cost. True if one beats the best plan so far."""
         candidates = self._ranking.plausible(self._solver.problem, candidates)
-        candidates = candidates[[on.tobytes() not in self._tried for on in candidates]]
+        candidates = candidates[[key not in self._tried for key in _keys(candidates)]]
         if not len(candidates):
             return False
-        before = self.best
+        before, places = self.best, self._ranking.places(candidates)
         floor = np.full(len(candidates), -math.inf)
-        for offset, prices in self._cuts:
-            floor = np.maximum(floor, offset + self._ranking.priced(candidates, prices))
+        for offset, net_costs in self._cuts:
+            floor = np.maximum(floor, offset + net_costs[places].sum(axis=1))
         for _ in range(_TRIES):
-            order = floor if self._cuts else np.maximum(floor, self._ranking.priced(candidates, self._prices))
+            order = floor if self._cuts else np.maximum(floor, self._net_costs[places].sum(axis=1))
             pick = int(np.argmin(order))
             to_beat = self.best.objective - 1e-9 * abs(self.best.objective) if self.best else math.inf
             if floor[pick] >= to_beat:
                 break
-            self._tried.add(candidates[pick].tobytes())
+            self._tried.update(_keys(candidates[[pick]]))
             floor[pick] = math.inf
             if math.isfinite(cost := self._solver.price(candidates[pick])):
-                prices = self._solver.energy_prices()
-                priced = self._ranking.priced(candidates, prices)
-                self._cuts.append((cost - priced[pick], prices))
+                net_costs = self._ranking.net_costs(self._solver.energy_prices())
+                priced = net_costs[places].sum(axis=1)
+                self._cuts.append((cost - priced[pick], net_costs))
                 floor = np.maximum(floor, priced + cost - priced[pick])
                 if cost < to_beat:
                     self.best = self._solver.plan(cost)
@@ -158,4 +159,10 @@ def _around(changed: Bools, reach: int) -> Bools:
 
 
 def _distinct(commitments: Bools) -> Bools:
-    return commitments[list({on.tobytes(): place for place, on in enumerate(commitments)}.values())]
+    return commitments[list({key: place for place, key in enumerate(_keys(commitments))}.values())]
+
+
+def _keys(commitments: Bools) -> list[bytes]:
+    """Bytes that tell the commitments apart."""
+    bits = np.packbits(commitments.reshape(len(commitments), math.prod(commitments.shape[1:])), axis=1)
+    return bits.view(f"V{bits.shape[1]}").ravel().tolist() if bits.size else [b""] * len(bits)

@@ -7,6 +7,7 @@ import pytest
 from scipy.optimize import linprog
 
 from cosim.economics.tariff import CostTerms
+from cosim.studies.commitment import branching
 from cosim.studies.commitment.problem import (
     CommitmentProblem,
     GeneratingUnit,
@@ -360,3 +361,38 @@ def test_a_kept_model_gives_what_a_fresh_one_does_and_a_screen_is_never_below_it
         assert solver.solve(EXACT, fresh[0].on).objective == pytest.approx(plan.objective)
         assert estimate.objective >= plan.objective - 1e-6
         assert breaches(problem, estimate) == []
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_price_of_a_commitment_is_that_of_the_textbook_program(seed):
+    problem = replace(random_problem(seed), lost_load_cost_per_kwh=30.0)
+    solver, best = Solver(problem), solved(problem).on
+    for on in [best, *(best ^ np.eye(8, dtype=bool).reshape(8, 2, 4))]:
+        switching = sum(switching_cost(unit, row, problem.step_h) for unit, row in zip(problem.units, on, strict=True))
+        assert solver.price(on) == pytest.approx(switching + dispatch_cost(problem, on))
+
+
+def test_a_capacity_cut_spares_every_commitment_that_has_the_capacity():
+    rng, every = np.random.default_rng(0), np.array(list(itertools.product([0, 1], repeat=6)))
+    for p_max_kw in (rng.uniform(1, 100, 6), np.array([455.0, 455, 130, 130, 55, 0])):
+        need_kw = np.concatenate([every @ p_max_kw, rng.uniform(-10, p_max_kw.sum(), 60)]) - 1e-4
+        weights, least = branching.capacity_cuts(p_max_kw, need_kw, rng.random((4, len(need_kw), 6)) < 0.5)
+        assert not np.any((every @ p_max_kw >= need_kw[:, None]) & (weights @ every.T < least[..., None] - 1e-9))
+    # 70 kW of two units of 50 kW needs both, where the relaxation would take 1.4.
+    weights, least = branching.capacity_cuts(np.array([50.0, 50.0]), np.array([70.0]), np.zeros((1, 1, 2), bool))
+    assert (weights.tolist(), least.tolist()) == ([[[1, 1]]], [[2]])
+
+
+@pytest.mark.parametrize(("seed", "programs"), [(0, 300), (1, 300), (2, 300), (4, 300), (5, 300), (1, 2)])
+def test_the_search_from_a_start_finds_what_highs_finds_alone_as_the_wind_rises_and_falls(seed, programs, monkeypatch):
+    monkeypatch.setattr(branching, "_MOST_PROGRAMS", programs)  # with 2, it must hand over to HiGHS
+    base = random_problem(seed, units=5, steps=5)
+    base = replace(base, load_kw=base.load_kw + 60, lost_load_cost_per_kwh=None)
+    solver, start = Solver(base), np.ones((5, 5), bool)
+    for more_kw in (0, 70, 20):
+        problem = replace(base, renewable_kw=base.renewable_kw + more_kw)
+        solver, expected = solver.turn_to(problem), solved(problem).objective
+        plan, rough = solver.solve(EXACT, start), solver.solve(Effort(gap=0.05), start)
+        assert (plan.objective, plan.bound) == pytest.approx((expected, expected))
+        assert breaches(problem, plan) == []
+        assert rough.objective - 0.05 * abs(rough.objective) <= rough.bound <= expected + 1e-6
