@@ -1,19 +1,27 @@
 """`cosim size ten-unit` against Table 4 of Xia et al., and against solving each of its 81 x 49 problems afresh.
 
-Afresh means a new model for each problem, with our own formulation and solver settings, on the same workers. By default
+Afresh means a new model for each problem, with our own formulation and HiGHS's own search, on the same workers. By default
 it is timed on a random sample of the problems and scaled up. `--every-size` solves them all, and checks the best size.
 `--twenty-six` adds that system's study, beside Table 8.
+
+If the environment variable COSIM_BEFORE names the `cosim` command of another installation, such as the first release,
+the two commands are also timed as whole processes, in turns. They must find the same best sizes at the same costs.
 
 The paper's best size is not ours (docs/papers.md says why), so both are set beside the table.
 The exit status is 1 if a target is missed.
 """
 
 import argparse
+import json
+import os
+import statistics
 import sys
+import tempfile
 import time
 from typing import Any
 
 import numpy as np
+from timing import COSIM, whole_process
 
 import cosim
 from cosim.engine.inputs import Inputs
@@ -27,6 +35,7 @@ from cosim.studies.sizing.result import Sizing
 from cosim.studies.year_model import Parameters
 
 RATIO_TARGET = 10
+BEFORE_RATIO_TARGET = 2
 TIME_TARGET_S = 120
 TOLERANCE_PERCENT = 0.05
 SAMPLE = 300
@@ -98,26 +107,54 @@ def _solve_afresh(model: Any, task: tuple[Parameters, int]) -> float:
     return Solver(case.problem(task[1])).solve(case.system.effort).objective
 
 
+def beside(before: str, turns: int) -> dict[str, float]:
+    """Median seconds of `cosim size ten-unit` here and with the command `before`, and the median of their ratios."""
+    ours_s, before_s = [], []
+    for _ in range(turns):
+        with tempfile.TemporaryDirectory() as one, tempfile.TemporaryDirectory() as other:
+            ours = whole_process([COSIM, "size", "ten-unit", "--json"], one)
+            theirs = whole_process([os.path.abspath(before), "size", "ten-unit", "--json"], other)
+        _require_same(json.loads(ours.stdout), json.loads(theirs.stdout))
+        ours_s.append(ours.seconds)
+        before_s.append(theirs.seconds)
+    ratio = float(np.median(np.divide(before_s, ours_s)))
+    return {"command_s": statistics.median(ours_s), "before_s": statistics.median(before_s), "before_ratio": ratio}
+
+
+def _require_same(*studies: dict[str, Any]) -> None:
+    """The baseline, the best and the runners-up are the same designs, and the intervals of their costs overlap."""
+    for ours, theirs in zip(*([s["baseline"], s["best"], *s["runners_up"]] for s in studies), strict=True):
+        lows, highs = zip(ours["interval"], theirs["interval"], strict=True)
+        if ours["parameters"] != theirs["parameters"] or max(lows) > min(highs) + 0.01:
+            raise AssertionError(f"the commands differ: {ours} against {theirs}")
+
+
 def verdicts(figures: dict[str, float]) -> dict[str, bool]:
     """Whether each target of the ten-unit study is met."""
     costs = {"baseline": "without storage", "printed_size": "at the paper's best size", "best": "at our best size"}
     errors = {where: figures[f"{key}_error_percent"] for key, where in costs.items()}
     ratio, seconds = figures["speed_ratio"], figures["cosim_s"]
-    return {
+    targets = {
         f"cost {where} within {TOLERANCE_PERCENT}% of Table 4: {error:+.3f}%": abs(error) <= TOLERANCE_PERCENT
         for where, error in errors.items()
     } | {
         f"at least {RATIO_TARGET} times as fast as afresh: {ratio:.1f}": ratio >= RATIO_TARGET,
         f"under {TIME_TARGET_S} s: {seconds:.0f} s": seconds < TIME_TARGET_S,
     }
+    if ratio := figures.get("before_ratio", 0):
+        targets[f"at least {BEFORE_RATIO_TARGET} times as fast as before: {ratio:.1f}"] = ratio >= BEFORE_RATIO_TARGET
+    return targets
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--every-size", action="store_true", help="solve all problems afresh")
     parser.add_argument("--twenty-six", action="store_true", help="add the 26-unit study")
+    parser.add_argument("--turns", type=int, default=3, help="how often to time the command beside COSIM_BEFORE")
     options = parser.parse_args()
     results = {"ten-unit": measure(options.every_size)}
+    if before := os.environ.get("COSIM_BEFORE"):
+        results["ten-unit"] |= beside(before, options.turns)
     if options.twenty_six:
         results["twenty-six-unit"] = _study(cosim.load("twenty-six-unit"))[1]
     for name, figures in results.items():

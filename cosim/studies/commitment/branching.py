@@ -17,6 +17,7 @@ from cosim.studies.commitment.problem import CommitmentProblem
 
 _MOST_PROGRAMS = 300  # for one problem. A harder one is left to HiGHS
 _CUT_ROUNDS = 8
+_GAP_SHARE = 0.01  # of the allowed gap. A few more branches find the true optimum, on which screening builds
 _WHOLE = 1e-6  # a value this near to 0 or 1 counts as whole, as in HiGHS
 _USUALLY_ON = np.array([0.01, 0.5, 0.99])  # three ways to decide, from its relaxed value, whether a unit is usually on
 
@@ -70,7 +71,7 @@ class BranchAndCut:
         waiting, best_values, bound, programs = [root], None, math.inf, 0
         while waiting:
             branch = waiting.pop()
-            close_enough = best - gap * abs(best) if math.isfinite(best) else best
+            close_enough = best - _GAP_SHARE * gap * abs(best) if math.isfinite(best) else best
             if (cost := branch.bound) < close_enough:
                 programs += 1
                 if programs > _MOST_PROGRAMS or time.monotonic() > deadline:
