@@ -1,8 +1,8 @@
 """`cosim size ten-unit` against Table 4 of Xia et al., and against solving each of its 81 x 49 problems afresh.
 
-Afresh means a new model for each problem, with our own formulation and HiGHS's own search, on the same workers. By default
-it is timed on a random sample of the problems and scaled up. `--every-size` solves them all, and checks the best size.
-`--twenty-six` adds that system's study, beside Table 8.
+Afresh means a new model for each problem, with our own formulation and HiGHS's own search, on the same workers. By
+default it is timed on a random sample of the problems and scaled up. `--every-size` solves them all, and checks the
+best size. `--twenty-six` adds that system's study, beside Table 8.
 
 If the environment variable COSIM_BEFORE names the `cosim` command of another installation, such as the first release,
 the two commands are also timed as whole processes, in turns. They must find the same best sizes at the same costs.

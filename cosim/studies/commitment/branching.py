@@ -16,6 +16,7 @@ from cosim.arrays import Bools, Floats, Ints
 from cosim.studies.commitment.problem import CommitmentProblem
 
 _MOST_PROGRAMS = 300  # for one problem. A harder one is left to HiGHS
+_MOST_PARTLY_ON = 30  # after the cuts. With more such variables, that many programs are rarely enough
 _CUT_ROUNDS = 8
 _GAP_SHARE = 0.01  # of the allowed gap. A few more branches find the true optimum, on which screening builds
 _WHOLE = 1e-6  # a value this near to 0 or 1 counts as whole, as in HiGHS
@@ -84,10 +85,13 @@ class BranchAndCut:
             solution = self._highs.getSolution()
             values = np.array(solution.col_value)
             on = values[self._on]
-            if np.minimum(on, 1 - on).max(initial=0) <= _WHOLE:
+            partly_on = np.count_nonzero(np.minimum(on, 1 - on) > _WHOLE)
+            if not partly_on:
                 best, best_values = cost, values
             elif branch is root and programs <= _CUT_ROUNDS and self._add_cuts(on):
                 waiting.append(root)
+            elif branch is root and partly_on > _MOST_PARTLY_ON:
+                return None
             else:
                 # A variable stays where it is if its reduced cost shows that moving it cannot beat the best plan.
                 duals = np.array(solution.col_dual)[self._on.ravel()]
