@@ -93,7 +93,7 @@ class Tariff:
         All that is kept between chunks is in `totals`, which weights the steps and which a checkpoint holds.
         """
         import_kw, terms = signals["import_kw"], self.step_terms(signals.__getitem__)
-        energy, losses = _costs_per_h(terms, import_kw, signals["loss_kw"])
+        energy, losses = _costs_per_h(terms, import_kw, signals["import_kvar"], signals["loss_kw"])
         totals.integrate("energy_cost", energy, shared=True)
         totals.integrate("loss_cost", losses, shared=True)
         totals.add("_connected", connected or bool((abs(import_kw) > 0).any()))
@@ -179,11 +179,12 @@ class Tariff:
         return np.asarray(means @ shares)
 
 
-def _costs_per_h(terms: CostTerms, import_kw: Floats, loss_kw: Floats) -> tuple[Floats, Floats]:
+def _costs_per_h(terms: CostTerms, import_kw: Floats, import_kvar: Floats, loss_kw: Floats) -> tuple[Floats, Floats]:
     """The cost of the energy, and the part of it that the network's losses cause. In an outage that part is 0."""
     price, export_price = terms.price_per_kwh, terms.export_price_per_kwh
     if (import_kw > loss_kw).all():  # the usual case, for speed
         return import_kw * price, loss_kw * price
     bought_kw = np.minimum(np.maximum(import_kw, 0), loss_kw)  # the rest of the losses would have been exported
-    losses = (bought_kw * price + (loss_kw - bought_kw) * export_price) * (import_kw != 0)
+    is_joined = (import_kw != 0) | (import_kvar != 0)  # a controller may hold the active power at exactly 0
+    losses = (bought_kw * price + (loss_kw - bought_kw) * export_price) * is_joined
     return terms.energy_cost_per_h(import_kw), losses
