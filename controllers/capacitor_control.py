@@ -70,9 +70,7 @@ class CapacitorControl(Relay):
     off_delay_s: float = Field(15.0, ge=0, description="Before it drops one.")
     dead_time_s: float = Field(300.0, ge=0, description="How long a bank of one step discharges before it may close.")
     bank_kvar: float | None = Field(None, gt=0, description="For power_factor. By default, at the nominal voltage.")
-    min_kvar_percent: float = Field(
-        50.0, ge=0, description="For power_factor: the share of that which must flow first."
-    )
+    min_bank_share: float = Field(0.5, ge=0, description="For power_factor: the share of that which must flow first.")
 
     reading = signal("What it compares with its settings.")
     step_max = reads("{target}.step_max")
@@ -147,6 +145,8 @@ class CapacitorControl(Relay):
             self.switch_due_s = math.inf
             self.operations = abs(self.position - self.first_position)
             return
+        if self.opened_s + self.dead_time_s <= now_s:  # forgotten, so that two runs with other pasts can meet
+            self.opened_s = -math.inf
         if _should_switch(self, clock.hour) and self.switch_due_s == math.inf:
             free_s = max(now_s, self.opened_s + self.dead_time_s)
             self.switch_due_s = free_s + self.on_delay_s if self.wanted > 0 else now_s + self.off_delay_s
@@ -157,7 +157,7 @@ class CapacitorControl(Relay):
     @input_check
     def _uses_its_keys(self, review: Review) -> Iterator[Note]:
         keys = ["override_below_v", "override_above_v", "override_bus"] * (self.mode == "voltage")
-        keys += ["bank_kvar", "min_kvar_percent"] * (self.mode != "power_factor")
+        keys += ["bank_kvar", "min_bank_share"] * (self.mode != "power_factor")
         keys += ["ct_ratio", "ct_phase"] * (self.mode != "current")
         yield from idle_keys(self, review, keys, f"its mode is {self.mode}", "Remove it")
 
@@ -204,7 +204,7 @@ def _reasons(rule: CapacitorControl, hour: float) -> tuple[bool, bool]:
         return power.imag > on, power.imag < off
     factor = abs(power.real) / magnitude(power) if magnitude(power) else 1.0
     rule.reading = -factor if power.imag < 0 else factor
-    least_kvar = rule.size_kvar * (0.5 / rule.step_max if rule.position else rule.min_kvar_percent / 100)
+    least_kvar = rule.size_kvar * (0.5 / rule.step_max if rule.position else rule.min_bank_share)
     return _rising(rule.reading) < _rising(on) and power.imag > least_kvar, _rising(rule.reading) > _rising(off)
 
 

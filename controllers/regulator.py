@@ -85,7 +85,7 @@ class Regulator(Relay):
     reverse_z_v: float = Field(0.0, ge=0, description="In place of z_v.")
 
     control_v = signal("The voltage that it compares with its band.")
-    is_reversed = signal("1 while it is in its mode for reverse flow.")
+    reversed = signal("1 while it is in its mode for reverse flow.")
     in_service = reads("{target}.in_service")
     tap_min, tap_max = reads("{target}.tap_min"), reads("{target}.tap_max")
     position = writes("{target}.tap_pos")
@@ -176,23 +176,23 @@ def _sample(rule: Regulator, now_s: float) -> None:
         return
     if rule.reverses:
         into_kw = power_kva(rule).real  # the winding that it measures gives power in forward flow
-        turns = (-into_kw if rule.is_reversed else into_kw) > rule.reverse_threshold_kw
+        turns = (-into_kw if rule.reversed else into_kw) > rule.reverse_threshold_kw
         rule.reverse_due_s = min(rule.reverse_due_s, now_s + rule.reverse_delay_s) if turns else math.inf
-        if rule.is_reversed and rule.reverse_to_neutral:
+        if rule.reversed and rule.reverse_to_neutral:
             if not rule.is_armed:
                 rule.wanted_taps = np.rint((1.0 - _ratio(rule)) / rule.tap_step)
                 if rule.wanted_taps:
                     _wait(rule, now_s + rule.tap_delay_s)
             return
-    error_v = (rule.reverse_setpoint_v if rule.is_reversed else rule.setpoint_v) - rule.control_v
+    error_v = (rule.reverse_setpoint_v if rule.reversed else rule.setpoint_v) - rule.control_v
     local_v = magnitude(_coil_v(rule, 0) if rule.bus_base_v else own_v)
     if local_v > rule.limit_v:
         error_v = rule.limit_v - local_v
-    elif abs(error_v) <= (rule.reverse_band_v if rule.is_reversed else rule.band_v) / 2:
+    elif abs(error_v) <= (rule.reverse_band_v if rule.reversed else rule.band_v) / 2:
         _call_off(rule)
         return
     rule.wanted_taps = np.rint(error_v * rule.turns / rule.rated_v / rule.tap_step)
-    if not rule.is_tapped or (rule.is_reversed and rule.looks_back):
+    if not rule.is_tapped or (rule.reversed and rule.looks_back):
         rule.wanted_taps = -rule.wanted_taps
     has_room = rule.position < rule.tap_max if rule.wanted_taps > 0 else rule.position > rule.tap_min
     if rule.wanted_taps and has_room and not rule.is_armed:
@@ -203,7 +203,7 @@ def _sample(rule: Regulator, now_s: float) -> None:
 @compiled
 def _act(rule: Regulator, now_s: float, counts_time: bool) -> None:
     if rule.reverse_due_s <= rule.served_s:
-        rule.is_reversed, rule.reverse_due_s = 1.0 - rule.is_reversed, math.inf
+        rule.reversed, rule.reverse_due_s = 1.0 - rule.reversed, math.inf
     for place in range(_MOST_WAITING):
         if rule.taps_due_s[place] <= rule.served_s:
             rule.taps_due_s[place], rule.is_armed = math.inf, 0.0
@@ -272,8 +272,8 @@ def _control_v(rule: Regulator, own_v: complex, phase: int) -> float:
     volts = magnitude(own_v)
     # As in OpenDSS, the forward settings say whether there is a compensator, and of which kind.
     if rule.z_v:
-        volts = abs(volts - magnitude(given) * (rule.reverse_z_v if rule.is_reversed else rule.z_v))
+        volts = abs(volts - magnitude(given) * (rule.reverse_z_v if rule.reversed else rule.z_v))
     elif rule.r_v or rule.x_v:
-        drop = complex(rule.reverse_r_v, rule.reverse_x_v) if rule.is_reversed else complex(rule.r_v, rule.x_v)
+        drop = complex(rule.reverse_r_v, rule.reverse_x_v) if rule.reversed else complex(rule.r_v, rule.x_v)
         volts = magnitude(own_v - drop * given)
-    return volts / _ratio(rule) if rule.is_reversed and rule.looks_back else volts
+    return volts / _ratio(rule) if rule.reversed and rule.looks_back else volts

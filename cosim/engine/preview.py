@@ -11,6 +11,7 @@ import numpy as np
 
 from cosim import jit
 from cosim.arrays import Floats, Ints
+from cosim.device.review import is_built_in
 from cosim.engine import random_numbers, state
 from cosim.engine.instances import Instance
 from cosim.engine.state import StateVector
@@ -74,5 +75,4 @@ def preview(
 
 def _is_safe(instance: Instance[Any]) -> bool:
     """Whether all its state is in the state vector, and it raises no error in a state that the run may never reach."""
-    is_built_in = type(instance.config).__module__.startswith("cosim.components.")
-    return is_built_in and not (instance.runs_in_python or instance.kernels)
+    return is_built_in(instance.config) and not (instance.runs_in_python or instance.kernels)

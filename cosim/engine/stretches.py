@@ -8,6 +8,9 @@ Devices forget their past: a battery when it is full or empty, a regulator soon 
    on are right, and it jumps to the stretch's end. Elsewhere it runs the steps, as it would without stretches.
 
 States meet if they agree to the accuracy of the solvers. The stretches depend on the span alone, never on the threads.
+
+In steps of seconds a tap rests for many steps, and once it has moved the states do not meet again. So there the
+stretches go in pairs, each pair from the true state: see `Stretches._in_pairs`.
 """
 
 import functools
@@ -23,11 +26,12 @@ from cosim.engine.instances import Instance
 from cosim.engine.network_signals import NetworkSignals
 from cosim.engine.replicas import Replicas
 from cosim.engine.state import StateVector
-from cosim.jit.threads import share_out
+from cosim.jit.threads import Sharing, share_out
 
 SHORTEST_STEPS = 256  # in a shorter stretch, too large a share of the steps is run twice
 _MARKS = (0, 16, 32, 64, 96, 144, 208, 304, 448, 672, 1008)  # in steps from a stretch's start
 _PILOT_STEPS = 32  # not whole days, which would make the guess too good
+_PAIRS_BELOW_S, _PAIRED_STEPS = 15, 384  # the step below which taps call for pairs, and their least length
 _SHARE, _LARGEST_GAP = 1e-7, 1e-3  # by which two numbers may differ; the second keeps times in seconds apart
 _POWERS, _POWER_GAP = ("_kw", "_kvar", "_kva", "_kwh"), 2e-5  # near 0, a power still has the power flow's error
 _CARRIED = (Kind.SIGNAL, Kind.STATE, Kind.SCRATCH, Kind.REQUEST, Kind.WRITES)
@@ -55,7 +59,9 @@ class Stretches:
             if not self._replicas or self._replicas[0] is not now:
                 self._replicas = now, Replicas(coupling, now.circuit.flow, self._vector)
             replicas = self._replicas[1]
-            if self._pilot(replicas, stop):
+            if coupling.moves_taps and 3600 * coupling.loop.clock.step_h < _PAIRS_BELOW_S:
+                self._in_pairs(replicas, stop)
+            elif self._pilot(replicas, stop):
                 self._in_stretches(replicas, stop)
         coupling.run_until(stop)
 
@@ -134,6 +140,29 @@ class Stretches:
                 if whole and self._meet(numbers, state):
                     self._jump(states[-1], start + length)
                     break
+
+    def _in_pairs(self, replicas: Replicas, stop: int) -> None:
+        """The system runs one stretch, and a replica the next from the same state. Pairs grow while they meet.
+
+        A single thread runs the replica's stretch only once it is known to be right.
+        """
+        coupling, numbers, (team,) = self._coupling, self._vector.numbers[: replicas.used], replicas.teams(1)
+        clock, now, longest, overlap = coupling.loop.clock, coupling.now, _PAIRED_STEPS, _MARKS[1]
+        while coupling.now is now and (length := min(longest, (stop - clock.step) // 32 * 16)) >= SHORTEST_STEPS:
+            mark, end = clock.step + length, clock.step + 2 * length
+            team.start(numbers, np.array([mark - overlap]))
+            team.run_until(np.array([mark]))
+            noted, rest = team.numbers[0].copy(), Sharing([team.run_until] * min(self._threads, 2))
+            try:
+                rest.add([np.array([end])])
+                coupling.run_until(mark)
+                if meets := coupling.now is now and bool(self._meet(numbers, noted)):
+                    rest.finish()
+            finally:
+                rest.stop()
+            if meets and not team.stopped[0]:
+                self._jump(team.numbers[0], end)
+            longest = 2 * longest if clock.step == end else _PAIRED_STEPS
 
     def _jump(self, numbers: Floats, step: int) -> None:
         clock = self._coupling.loop.clock

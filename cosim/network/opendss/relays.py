@@ -105,7 +105,7 @@ def _capacitor_control(circuit: Circuit, name: str, control: Record) -> Record |
     if mode == "power_factor":
         entry |= {_CAPACITOR[k]: v for k, v in _POWER_FACTORS.items() if not circuit.is_given_last(name, k, "type")}
         entry["bank_kvar"] = sum(circuit.described["capacitor"][label]["kvar"])
-        entry["min_kvar_percent"] = control["pctminkvar"]
+        entry["min_bank_share"] = control["pctminkvar"] / 100
     return entry
 
 

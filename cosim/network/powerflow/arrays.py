@@ -92,6 +92,10 @@ class ResultBuffers:
     unbalance_percent: Floats | None = None  # [bus, step]; NaN without three live phases
     unbalance_row: int = -1  # the row of the trace for the largest unbalance
 
+    def __post_init__(self) -> None:
+        if self.rated.any():  # so a solver may leave out the branches that never have a loading
+            self.loading_percent[~self.rated] = np.nan
+
     def tables(self) -> list[Floats]:
         """All that have a column for each step."""
         return [table for table in vars(self).values() if isinstance(table, np.ndarray) and table.ndim == 2]

@@ -54,7 +54,6 @@ class PhaseTables(NamedTuple):
     probes: Any
     members: Any  # conductors, or the nodes of a probe of voltages
     sources: int  # how many of the first `members` are the conductors of sources
-    loadings: int  # how many branches get a loading: all or none
     loading_probes: Any
     unbalance_row: int
     node_vm_pu: Floats  # this and the next have no rows if they are not wanted
@@ -130,13 +129,12 @@ def phase_tables(
         ),
         entries=rows([("node", "u4"), ("position", "u4")], at[column[entry]], entry),
         branches=rows(
-            [*_RANGE, ("has_loading", "u8")],
-            *(member_start[:-1], member_start[1:], np.append(buffers.rated, False) & (np.diff(member_start) > 0)),
+            [*_RANGE, ("is_rated", "u8")],
+            *(member_start[:-1], member_start[1:], np.append(buffers.rated, False)),
         ),
         probes=listed([("row", "i8"), ("kind", "i8"), *_RANGE, ("turn", "c16")], probes),
         members=np.array(members, np.uint32),
         sources=len(sources),
-        loadings=len(buffers.rated) * int(buffers.rated.any()),
         loading_probes=listed([("row", "i8"), ("branch", "i8")], loadings),
         unbalance_row=buffers.unbalance_row,
         node_vm_pu=np.zeros((0, 1)) if buffers.node_vm_pu is None else buffers.node_vm_pu,
@@ -260,8 +258,8 @@ def _measure_primitives(
             else:
                 consumed = consumed + power
             worst = larger(worst, square(current) * conductor.rating2)
-        if position < tables.loadings:
-            loading = root(worst) if branch.has_loading else spread(math.nan, v)
+        if branch.is_rated:
+            loading = root(worst) if branch.end > branch.first else spread(math.nan, v)
             highest = larger(highest, loading)
             store(loading_percent, position, column, loading)
     store(trace, LOSS, column, loss * BASE_KW)
