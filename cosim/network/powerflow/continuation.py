@@ -29,16 +29,16 @@ _NEAR_LIMIT = 0.02  # of the square of a voltage: how far a leg may be beyond a 
 
 
 def solve_by_continuation(job: LegJob, column: int) -> None:
-    """Solve a column that failed, with a job of one lane. If it has no solution, its results stay as they are."""
+    """Solve a column that failed, with a job of one lane. If it has no solution, all its results are NaN."""
     clock = jit.Clock(column=column)
     jit.bind(gather_legs, job).on(clock)()
     with np.errstate(all="ignore"):
         is_solved = len(job.iterated) and np.isfinite(job.flow.no_load_v).all() and _Equations(job).follow()
-    if not is_solved:
+    if is_solved:
+        jit.bind(accept_voltages, job).on(clock)()
+    else:
         job.flow.v["real"] = np.nan
-        return
-    for kernel in (accept_voltages, finish_legs_step):
-        jit.bind(kernel, job).on(clock)()
+    jit.bind(finish_legs_step, job).on(clock)()
 
 
 class _Equations:
