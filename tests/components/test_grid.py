@@ -59,22 +59,6 @@ def test_the_cost_of_losses_is_what_they_add_to_the_bill(solar_kw):
     assert summary["loss_cost"] == pytest.approx(summary["energy_cost"] - lossless_cost, abs=1e-3)
 
 
-def test_losses_keep_their_price_where_a_controller_holds_the_import_at_zero():
-    """Rounding makes the import exactly 0 in a few steps, as it is in an outage."""
-    components = {
-        "grid": {"type": "grid", "price_per_kwh": 0.1, "export_price_per_kwh": 0.1, "export_limit_kw": 0},
-        "solar": {"type": "pv", "bus": 5, "rated_kw": 5000, "profile": 1},
-    }
-    summary = run(
-        700,
-        values={"demand": np.random.default_rng(0).uniform(0.3, 1, 700)},
-        network=FEEDER | {"load_profile": "demand"},
-        components=components,
-        controllers={"cap": {"type": "export_limit", "target": "solar"}},
-    ).summary
-    assert summary["loss_cost"] == pytest.approx(0.1 * summary["loss_kwh"], rel=1e-9)
-
-
 def test_broken_limits_are_counted():
     grid = {"import_limit_kw": 25, "export_limit_kw": 5}
     summary = with_grid(grid, 4, site=SITE | {"p_kw": "net"}, values={"net": [25, -20, 30, 45]}).summary

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import cosim
+from cosim.device.roles import Totals
 from cosim.economics.tariff import CostTerms, Tariff
 from cosim.economics.tariff_keys import TariffKeys
 from cosim.timeline import Timeline
@@ -44,3 +45,11 @@ def test_the_terms_of_a_sample_keep_the_rates_of_the_whole_run():
     january, february = terms(np.array([3, 0, 3])).demand
     assert (january.steps.tolist(), february.steps.tolist()) == ([1], [0, 2])
     assert (january.rate_per_kw, february.rate_per_kw) == pytest.approx((28, 31))
+
+
+def test_losses_have_a_price_where_a_controller_holds_the_import_at_zero_but_not_in_an_outage():
+    totals = Totals(TIMELINE)
+    totals.calendar = TIMELINE.calendar
+    exchange = {"import_kw": np.array([1e-9, 0, -1e-9, 0]), "import_kvar": np.array([5.0, 5, 5, 0])}
+    TARIFF.tally(PRICES | exchange | {"loss_kw": np.full(4, 2.0)}, totals, connected=True)
+    assert totals["loss_cost"] == pytest.approx(3 * 12 * 2 * 0.1)
