@@ -17,7 +17,8 @@ from pathlib import Path
 from table import Row, markdown
 
 ENGINE = ("year", "feeder_year", "closed_loop", "python_rule", "medium_grid", "large_grid", "startup", "growth")
-ENGINE += ("inverters", "feeders", "in_mosaik")
+ENGINE += ("inverters", "feeders", "seconds", "in_mosaik")
+LONG_ENGINE = ("year_of_seconds",)
 STUDIES = ("read_csv", "sweep", "searches", "hosting", "scheduling", "resilience", "reduction", "report")
 LONG_STUDIES = ("commitment",)
 # These print their own figures. The others yield rows of the table from `measure`.
@@ -44,7 +45,7 @@ def main() -> int:
 
 
 def _chosen() -> list[str]:
-    known = (*GROUPS, *ENGINE, *STUDIES, *LONG_STUDIES)
+    known = (*GROUPS, *ENGINE, *STUDIES, *LONG_ENGINE, *LONG_STUDIES)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"{', '.join(known)}; by default, engine and studies")
     names = parser.parse_args().names or list(GROUPS)
@@ -65,7 +66,7 @@ def _add_rows(name: str, rows: list[Row]) -> bool:
 
 
 def _module(name: str) -> str:
-    return f"{'engine' if name in ENGINE else 'studies'}.{name}"
+    return f"{'engine' if name in ENGINE + LONG_ENGINE else 'studies'}.{name}"
 
 
 def _measure(name: str) -> list[Row]:
