@@ -73,6 +73,8 @@ class Targets:
     def setting(self, name: str, value: float) -> list[tuple[int, float]]:
         """The writes that give a value to a device's parameter or a network setting."""
         owner, _, key = name.rpartition(".")
+        if (fmu := self.devices.get(name.partition(".parameters.")[0])) and is_fmu(fmu.config):
+            owner = fmu.name
         group = getattr(self.devices.get(owner), "config", None)
         if isinstance(group, Group) and kilo_spelling(key)[0] in (group.entry.per_element_kw or ()):
             raise InputError(InputIssue(f"{name} is in proportion to each element", "Set it for single members"))

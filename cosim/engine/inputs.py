@@ -4,6 +4,7 @@ import copy
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar, cast
 
 import numpy as np
@@ -36,6 +37,7 @@ class Inputs:
         self.series = SeriesStore(scenario.series, self.timeline)
         self._source = scenario.network.opening()
         self._remembered: dict[Hashable, Any] = {}
+        self._files: dict[str, bytes] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "network": self.network, "_remembered": {}}
@@ -49,6 +51,12 @@ class Inputs:
         with under(f"network.{next(iter(self._source))}"):
             return open_network(**self._source)
 
+    def file(self, path: str) -> bytes:
+        """A device's file, such as an FMU. All of a study's runs get the same content, on any machine."""
+        if path not in self._files:
+            self._files[path] = Path(path).read_bytes()
+        return self._files[path]
+
     @property
     def hashes(self) -> dict[str, str]:
         """Of the content of the network and of each series."""
@@ -61,6 +69,7 @@ class Inputs:
         if same_network and same_series:
             return self
         other = Inputs(scenario)
+        other._files = self._files
         if same_network:
             other.network = self.network
         if same_series:

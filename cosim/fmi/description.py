@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 from typing import Any
 
+from cosim.engine.inputs import Inputs
 from cosim.errors import InputError, InputIssue, suggest
 
 REALS = ("Real", "Float32", "Float64")
@@ -81,11 +82,12 @@ class Description:
             raise InputError(InputIssue(problem, "Ask its maker for one, or compile its sources with `fmpy compile`"))
 
 
-def describe(file: str) -> Description:
+def describe(file: str, inputs: Inputs | None = None) -> Description:
+    """With `inputs`, the file is read only once."""
     _fmpy()
     path = Path(file)
     try:
-        return _described(path.read_bytes(), path.name)
+        return _described(inputs.file(file) if inputs else path.read_bytes(), path.name)
     except OSError as error:
         nearby = [other.name for other in path.parent.glob("*.fmu")]
         remedy = suggest(path.name, nearby) if nearby and not path.exists() else "Check the path"

@@ -12,7 +12,7 @@ from typing import Annotated, Any, ClassVar, Self, SupportsIndex, cast
 from pydantic import Field, WithJsonSchema, field_validator, model_validator
 
 from cosim.device import Device, Setup, signal_names
-from cosim.device.fields import SETTINGS, Declared, Kind
+from cosim.device.fields import Declared, Kind
 from cosim.device.review import Review, input_check
 from cosim.device.roles import Totals
 from cosim.engine.inputs import inputs_of
@@ -29,9 +29,10 @@ Fields = tuple[tuple[str, Declared], ...]
 _Scalar = bool | int | float | str
 _Value = Annotated[_Scalar | list[_Scalar], WithJsonSchema({})]
 _NAME = re.compile(r"[^\W_]\w*")
-# A component's signals that are known only once it has been dispatched.
+# The signals of components, buses and branches that are known only after the dispatch or the power flow.
 _OUTCOMES = ("p_kw", "q_kvar", "import_kw", "import_kvar", "generation_kw", "unserved_kw", "loss_kw", "refused_kw")
-_OUTCOMES += ("heat_kw", "heater_kw", "fuel_l", "running")
+_OUTCOMES += ("heat_kw", "heater_kw", "fuel_l", "running", "vm_pu", "v_real", "v_imag", "va_degree")
+_OUTCOMES += ("loading_percent", "unbalance_percent", "current_a")
 
 
 class FmuDevice(Device):
@@ -106,7 +107,7 @@ class FmuDevice(Device):
     def _connect(self, setup: Setup) -> None:
         """Check the entry against the FMU's description. The binary is not loaded until the first step."""
         with under("file"):
-            description = describe(self.file)
+            description = describe(self.file, inputs_of(setup))
         _, input_fields, output_fields = self._wiring()
         reads, writes, start_values = list[Port](), list[Port](), list[Assignment]()
         with InputIssues() as issues:
@@ -177,7 +178,8 @@ class FmuDevice(Device):
             text = f"An FMU advances once a step, before the power flow, so it sees {what} as of the step before"
             remedy = "Shorten the step until the answer no longer changes, or connect a signal such as demand_kw"
             yield Note("fmu_delay", text, remedy, f"{review.place}.inputs")
-        inputs = (variable for variable in describe(self.file).variables.values() if variable.causality == "input")
+        variables = describe(self.file, inputs_of(review)).variables.values()
+        inputs = (variable for variable in variables if variable.causality == "input")
         if unset := [v.name for v in inputs if v.name not in self.inputs and v.name not in self.parameters]:
             text = f"Nothing sets {listed(unset)}, so the FMU's start value holds in every step"
             remedy = "Connect each input under inputs, or give it a constant under parameters"
@@ -194,15 +196,17 @@ def _is_late(signal: str, review: Review) -> bool:
     settling = [name for name, rule in review.controllers.items() if rule.settles]
     if owner in settling or any(signal in review.written[name] for name in settling):
         return True
-    is_of_a_device = owner in ("grid", *review.components, *review.controllers) or key == "demand_kw"
-    return key in _OUTCOMES and owner not in review.controllers if is_of_a_device else not signal.endswith(SETTINGS)
+    if owner == "network":
+        return key not in ("demand_kw", "available_kw", "net_load_kw")
+    return key in _OUTCOMES and owner not in review.controllers
 
 
 def _check_instances(description: Description, setup: Setup) -> None:
     if not description.is_one_per_process:
         return
     for name, other in {**setup.components, **setup.controllers}.items():
-        if isinstance(other, FmuDevice) and name < setup.name and describe(other.file).token == description.token:
+        is_earlier = isinstance(other, FmuDevice) and name < setup.name
+        if is_earlier and describe(other.file, inputs_of(setup)).token == description.token:
             problem = f"{description.name} allows one instance in a process, and {name} is one already"
             raise InputError(InputIssue(problem, "Keep one, or export the model so that it allows several"))
 

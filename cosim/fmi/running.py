@@ -4,10 +4,7 @@ import collections
 import contextlib
 import ctypes
 import functools
-import io
 import os
-import shutil
-import tempfile
 import weakref
 from collections.abc import Iterable, Iterator, Sequence
 from contextvars import ContextVar
@@ -15,6 +12,7 @@ from typing import Any, Self
 
 from cosim.errors import DeviceError, InputError, InputIssue
 from cosim.fmi.description import Description, Variable
+from cosim.fmi.unpacking import Unpacked, unpacked
 
 Assignment = tuple[Variable, Sequence[Any]]  # an array has several values
 _STATUSES = ("ok", "warning", "discard", "error", "fatal", "pending")
@@ -23,7 +21,6 @@ _FMI2_TERMINATED = 3
 _LINES_KEPT = 10
 _CALLED = ContextVar["RunningFmu | None"]("called", default=None)
 _MAY_LOAD = ContextVar("may_load", default=True)
-_FOLDERS = weakref.WeakValueDictionary[Description, "_Unpacked"]()
 _ONLY_INSTANCES = weakref.WeakValueDictionary[str, "RunningFmu"]()
 
 
@@ -40,17 +37,6 @@ def without_binaries() -> Iterator[None]:
         _MAY_LOAD.reset(before)
 
 
-class _Unpacked:
-    """A file's content in a temporary folder. Its instances share that, and it is removed with the last of them."""
-
-    def __init__(self, description: Description) -> None:
-        import fmpy
-
-        self.name = tempfile.mkdtemp(prefix="cosim-fmu-")
-        weakref.finalize(self, shutil.rmtree, self.name, ignore_errors=True)
-        fmpy.extract(io.BytesIO(description.content), self.name)
-
-
 class RunningFmu:
     """An FMU with its start values. It is loaded by `start`, so making one, or a copy of one, runs no code."""
 
@@ -60,7 +46,7 @@ class RunningFmu:
         self.warnings: list[Any] = [0, ""]  # how many it has logged, and the first
         self._saved: bytes | None = None  # the state to go on from, until it is started
         self._fmu: Any = None
-        self._folder: _Unpacked | None = None
+        self._folder: Unpacked | None = None
         self._log = collections.deque[str](maxlen=_LINES_KEPT)
         self._status = 0  # of the call that failed
 
@@ -155,7 +141,7 @@ class RunningFmu:
         import fmpy.fmi3
 
         description = self.description
-        folder = self._folder = _FOLDERS[description] = _FOLDERS.get(description) or _Unpacked(description)
+        folder = self._folder = unpacked(description)
         kind = fmpy.fmi2.FMU2Slave if description.version == 2 else fmpy.fmi3.FMU3Slave
         with contextlib.chdir(os.getcwd()):  # FMPy stays in the binary's folder if it cannot load that
             fmu = kind(
@@ -165,10 +151,11 @@ class RunningFmu:
                 instanceName=self._name,
             )
         # With logging off, an FMU need not say why it fails.
-        if description.version == 2:
-            fmu.instantiate(callbacks=_fmi2_callbacks(), loggingOn=True)
-        else:
-            fmu.instantiate(logMessage=lambda _, status, category, text: _take(status, text), loggingOn=True)
+        with folder.own_modules():
+            if description.version == 2:
+                fmu.instantiate(callbacks=_fmi2_callbacks(), loggingOn=True)
+            else:
+                fmu.instantiate(logMessage=lambda _, status, category, text: _take(status, text), loggingOn=True)
         return fmu
 
     def _set(self, assignments: Iterable[Assignment]) -> None:

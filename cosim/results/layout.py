@@ -1,5 +1,6 @@
 """What a run records and where it lies in the results, in memory and in HDF5 alike. See docs/reference/results.md."""
 
+import contextlib
 import json
 from collections.abc import Callable, Container, Iterable, Mapping
 from dataclasses import dataclass
@@ -168,7 +169,7 @@ def _path(name: str, system: "System") -> str:
 
 def provenance(scenario: "Scenario", inputs: "Inputs", kind: str = "run") -> dict[str, Any]:
     """The root attributes of every kind of result file."""
-    hashes = inputs.hashes | _rate_hashes(scenario) | _session_hashes(scenario) | _fmu_hashes(scenario)
+    hashes = inputs.hashes | _rate_hashes(scenario) | _session_hashes(scenario) | _fmu_hashes(scenario, inputs)
     return {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
@@ -190,13 +191,13 @@ def _session_hashes(scenario: "Scenario") -> dict[str, str]:
     return {f"components.{n}.sessions": one.digest() for n, one in given.items() if isinstance(one, SessionRecords)}
 
 
-def _fmu_hashes(scenario: "Scenario") -> dict[str, str]:
+def _fmu_hashes(scenario: "Scenario", inputs: "Inputs") -> dict[str, str]:
     """By the file's name. Those that only a variant or a sizing study chooses count too."""
     texts = texts_in([scenario.components, scenario.controllers, scenario.variants, scenario.size])
     hashes: dict[str, str] = {}
-    for path in sorted({Path(text) for text in texts if text.lower().endswith(".fmu")}):
-        if path.is_file():
-            hashes[path.name] = digest(hashes.get(path.name), path.read_bytes())
+    for path in sorted({text for text in texts if text.lower().endswith(".fmu")}):
+        with contextlib.suppress(OSError):  # that is reported where it is needed
+            hashes[Path(path).name] = digest(hashes.get(Path(path).name), inputs.file(path))
     return hashes
 
 

@@ -9,6 +9,7 @@ from fmus import build, edited, ems, site, store, with_units
 
 import cosim
 from cosim.cli import main
+from cosim.simulation.checking import check
 
 WATT = 'kg="1" m="2" s="-3"'
 
@@ -169,8 +170,9 @@ def test_bounds_events_and_equal_steps(counter):
     entry, _ = counter
     assert "allows 0 to 4" in "".join(issues(site(entry | {"parameters": {"status": 5}})).values())
     assert "Write 24h" in issues(site(entry | {"period": "1d"}))["controllers.ems.period"]
-    events = [{"at": "2023-01-02 01:00", "set": {"ems.status": 1}}]
-    assert "fixed when the run starts" in issues(site(entry, events=events))["events.0"]
+    for name in ("ems.status", "ems.parameters.status"):
+        events = [{"at": "2023-01-02 01:00", "set": {name: 1}}]
+        assert "fixed when the run starts" in issues(site(entry, events=events))["events.0"]
 
 
 ARRAY = """
@@ -194,7 +196,7 @@ class {name}(Slave):
 
 
 def test_an_array_can_be_a_parameter_and_no_signal(tmp_path):
-    entry = {"type": "fmu", "file": build(tmp_path, "curved", ARRAY, 3), "outputs": {"total": "total"}}
+    entry = {"type": "fmu", "file": build(tmp_path, "array", ARRAY, 3), "outputs": {"total": "total"}}
     assert cosim.run(site(entry | {"parameters": {"curve": [1, 2, 3]}})).values("ems.total")[0] == 123
     assert "is an array" in "".join(issues(site(entry | {"inputs": {"curve": "demand"}})).values())
 
@@ -210,6 +212,17 @@ def test_notes_on_unset_inputs_and_on_the_net_load(built):
     notes = {note.code: note for note in cosim.run(scenario).notes}
     assert "Nothing sets asked and connected" in notes["fmu_input_unset"]
     assert notes["fmu_unseen"].place == "components.extra"
+
+
+@pytest.mark.parametrize(
+    ("signal", "is_late"),
+    [("bess.vm_pu", True), ("line.3.p_kw", True), ("network.loss_kw", True), ("network.net_load_kw", False)],
+)
+def test_check_says_which_inputs_are_late(ems2, signal, is_late):
+    scenario = site(ems(ems2, signal), network={"case": "case33bw"})
+    scenario["components"] = {name: entry | {"bus": 2} for name, entry in scenario["components"].items()}
+    findings = check(scenario)
+    assert (findings.faults, "fmu_delay" in findings.warning_codes) == ([], is_late)
 
 
 def test_check_lists_the_variables_even_of_a_wrong_entry(ems2, tmp_path, capsys):

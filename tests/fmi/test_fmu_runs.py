@@ -1,12 +1,13 @@
 """An FMU in a run gives what its logic gives, advances once a step, and is freed."""
 
 import pickle
+import sys
 import tempfile
 
 import fmpy
 import numpy as np
 import pytest
-from fmus import LOAD_KW, Ems, edited, ems, site, store
+from fmus import EMS, LOAD_KW, Ems, build, edited, ems, site, store
 
 import cosim
 import cosim.testing
@@ -116,6 +117,20 @@ def test_two_instances_of_one_file_and_several_targets(each_ems):
     scenario["controllers"]["second"] = second
     results = cosim.run(scenario)
     assert results.values("a.request_kw") == pytest.approx(1.5 * results.values("bess.request_kw"))
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_two_versions_of_a_model_in_python_each_run_their_own_code(version, tmp_path):
+    files = []
+    for factor in (1, 2):
+        (folder := tmp_path / str(factor)).mkdir()
+        files.append(build(folder, "same", EMS.replace("= self.gain", f"= {factor} * self.gain"), version))
+    paths = list(sys.path)
+    assert [cosim.run(site(ems(file))).values("bess.p_kw")[0] for file in files] == [-5, -10]
+    rules = {f"v{k}": ems(file, outputs={"setpoint": "wanted_kw"}) for k, file in enumerate(files)}
+    both = cosim.run(site(None, controllers=rules))
+    assert [both.values(f"{name}.wanted_kw")[0] for name in rules] == [-5, -10]
+    assert sys.path == paths
 
 
 def test_stepping_and_resetting(ems2):

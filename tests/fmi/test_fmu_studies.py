@@ -1,6 +1,7 @@
 """An FMU in each study gives what its logic gives in Python, or is refused by name."""
 
 import json
+import pickle
 import shutil
 from pathlib import Path
 
@@ -12,6 +13,7 @@ import cosim
 from cosim.cli import main
 from cosim.environment import ScenarioEnv
 from cosim.progress import Progress
+from cosim.simulation import InnerSimulation
 
 CANNOT_SAVE = ('canSerializeFMUstate="true"', "")
 
@@ -77,6 +79,14 @@ def test_sizing_varies_a_parameter(ems2, workers):
     size = {"vary": {"controllers.ems.parameters.gain": gains}, "minimize": "total_cost"}
     found = cosim.size(priced(ems(ems2), size=size), workers=workers).to_dataframe()
     assert found.sort_values("controllers.ems.parameters.gain")["total_cost"].tolist() == pytest.approx(costs)
+
+
+def test_a_worker_needs_no_shared_disk(ems2, tmp_path):
+    scenario = cosim.load(site(ems(shutil.copy(ems2, tmp_path / "a.fmu"))))
+    sent = pickle.dumps((scenario, InnerSimulation(scenario).inputs))
+    (tmp_path / "a.fmu").unlink()
+    scenario, inputs = pickle.loads(sent)
+    assert InnerSimulation(scenario, inputs=inputs).run().values("bess.p_kw")[0] == -5
 
 
 def test_typical_days_have_a_note_and_markov_states_are_refused(ems2):

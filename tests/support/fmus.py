@@ -101,7 +101,6 @@ class Ems(cosim.Controller):
 
 
 def build(folder, name, source, version=2, saves_state=True):
-    """The name must be new in this process, since it also names a Python module."""
     script = folder / f"{name}.py"
     body = source.format(name=name.title()).replace(
         "(Slave):\n", f"(Fmi{version}Slave):\n    add, fail = add, fail\n", 1
