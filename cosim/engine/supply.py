@@ -20,9 +20,9 @@ from cosim.network.powerflow.arrays import InjectionTerms
 
 _DEAD = -1  # in place of an island's number: de-energised
 # The system's totals, which are the signals `network.NAME`. The manual's page on results says what each one holds.
-_OFFERS = ("demand_kw", "available_kw", "net_load_kw")
+OFFERS = ("demand_kw", "available_kw", "net_load_kw")
 _OUTCOMES = ("own_load_kw", "own_generation_kw", "own_curtailed_kw", "own_storage_kw", "unserved_kw")
-TOTALS = (*_OFFERS, *_OUTCOMES)
+TOTALS = (*OFFERS, *_OUTCOMES)
 # For each of GROUPS: the totals that hold its power, each with its sign.
 _TOTALS_OF_GROUP = ({"demand_kw": 1.0, "own_load_kw": 1.0}, {"own_generation_kw": -1.0}, {"own_storage_kw": 1.0})
 _POWERS = ("p_kw", "q_kvar")
@@ -188,7 +188,7 @@ class Supply:
         offers, serve_watched = self.watching.calls(self._own, *of_terms)
         sums.offers |= offers
         sums.never_negative.update(sums.outcome)
-        sums.offers |= {names[f"network.{key}"]: sums.totals[key] for key in _OFFERS}
+        sums.offers |= {names[f"network.{key}"]: sums.totals[key] for key in OFFERS}
         sums.outcome |= {names[f"network.{key}"]: sums.totals[key] for key in _OUTCOMES}
         # Curtailed feed-in of loads must not lower the demand, and what a flexible load puts off must not count twice.
         shifted = {(i["shifted_kw"], 1.0): island for i, island in island_of.items() if roles.is_flexible(i.config)}

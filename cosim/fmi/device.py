@@ -16,6 +16,7 @@ from cosim.device.fields import Declared, Kind
 from cosim.device.review import Review, input_check
 from cosim.device.roles import Totals
 from cosim.engine.inputs import inputs_of
+from cosim.engine.supply import OFFERS
 from cosim.errors import InputError, InputIssue, InputIssues, suggest, under
 from cosim.fmi.description import Description, describe
 from cosim.fmi.measures import Measure, named, of_signal
@@ -30,9 +31,9 @@ _Scalar = bool | int | float | str
 _Value = Annotated[_Scalar | list[_Scalar], WithJsonSchema({})]
 _NAME = re.compile(r"[^\W_]\w*")
 # The signals of components, buses and branches that are known only after the dispatch or the power flow.
-_OUTCOMES = ("p_kw", "q_kvar", "import_kw", "import_kvar", "generation_kw", "unserved_kw", "loss_kw", "refused_kw")
-_OUTCOMES += ("heat_kw", "heater_kw", "fuel_l", "running", "vm_pu", "v_real", "v_imag", "va_degree")
-_OUTCOMES += ("loading_percent", "unbalance_percent", "current_a")
+_OUTCOMES = {"p_kw", "q_kvar", "import_kw", "import_kvar", "generation_kw", "unserved_kw", "loss_kw", "refused_kw"}
+_OUTCOMES |= {"heat_kw", "heater_kw", "fuel_l", "running", "vm_pu", "v_real", "v_imag", "va_degree"}
+_OUTCOMES |= {"loading_percent", "unbalance_percent", "current_a"}
 
 
 class FmuDevice(Device):
@@ -197,7 +198,7 @@ def _is_late(signal: str, review: Review) -> bool:
     if owner in settling or any(signal in review.written[name] for name in settling):
         return True
     if owner == "network":
-        return key not in ("demand_kw", "available_kw", "net_load_kw")
+        return key not in OFFERS
     return key in _OUTCOMES and owner not in review.controllers
 
 

@@ -11,8 +11,10 @@ from fmus import Ems, edited, ems, site, store
 
 import cosim
 from cosim.cli import main
+from cosim.engine.inputs import Inputs
 from cosim.environment import ScenarioEnv
 from cosim.progress import Progress
+from cosim.results.layout import provenance
 from cosim.simulation import InnerSimulation
 
 CANNOT_SAVE = ('canSerializeFMUstate="true"', "")
@@ -79,6 +81,15 @@ def test_sizing_varies_a_parameter(ems2, workers):
     size = {"vary": {"controllers.ems.parameters.gain": gains}, "minimize": "total_cost"}
     found = cosim.size(priced(ems(ems2), size=size), workers=workers).to_dataframe()
     assert found.sort_values("controllers.ems.parameters.gain")["total_cost"].tolist() == pytest.approx(costs)
+
+
+def test_a_changed_file_changes_what_a_sizing_study_is_resumed_by(ems2, tmp_path):
+    other = shutil.copy(ems2, str(tmp_path / "other.fmu"))
+    scenario = cosim.load(site(ems(ems2), size={"vary": {"controllers.ems.file": [ems2, other]}}))
+    before = provenance(scenario, Inputs(scenario))
+    assert provenance(scenario, Inputs(scenario)) == before
+    edited(ems2, other, ('start="0.5"', 'start="0.6"'))
+    assert provenance(scenario, Inputs(scenario))["input_hashes"] != before["input_hashes"]
 
 
 def test_a_worker_needs_no_shared_disk(ems2, tmp_path):

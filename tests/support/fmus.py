@@ -81,7 +81,8 @@ _ADD = """
 def add(self, causality, **starts):
     for name, start in starts.items():
         setattr(self, name, start)
-        variability = Variability.tunable if causality == "parameter" else Variability.discrete
+        changing = Variability.continuous if type(start) is float else Variability.discrete
+        variability = Variability.tunable if causality == "parameter" else changing
         self.register_variable(TYPES[type(start)](name, causality=Causality[causality], variability=variability))
 """
 
