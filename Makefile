@@ -9,6 +9,9 @@ BYTECODE := $(BIN)/python -m compileall -q cosim components controllers
 run: $(VENV)/.base
 	$(BIN)/cosim run feeder-year
 
+# Tests start many processes. Without stored bytecode, each would compile cosim's source again.
+unexport PYTHONDONTWRITEBYTECODE
+
 test: $(VENV)/.test
 	$(BIN)/pytest -q -n auto --dist loadfile -m "not browser and not slow"
 

@@ -27,6 +27,7 @@ from cosim.errors import InputError, InputIssue
 _CHECKSUM_BYTES = 32
 _LIMIT_VARIABLE, _DEFAULT_LIMIT_MB = "COSIM_CACHE_LIMIT_MB", 1000
 _SLACK_SHARE = 0.1  # of the limit: what a process may write before it measures the cache again
+_LONGEST_WAIT_S = 60
 _OUR_NAME = re.compile(r"[0-9a-f]{64}(\.\w+\.part)?")
 _room_bytes: dict[Path, float] = {}
 
@@ -55,16 +56,16 @@ def code_version(*sources: str) -> str:
 
 def cached_bytes(kind: str, key: str, make: Callable[[], bytes]) -> bytes:
     path = folder() / kind / key
-    with contextlib.suppress(OSError):
-        if (data := _read_whole(path)) is not None:
-            with contextlib.suppress(OSError):  # a cache that is only readable still serves
-                os.utime(path)
+    if (data := _stored(path)) is not None:
+        return data
+    with _turn_to_make(kind, key):
+        if (data := _stored(path)) is not None:
             return data
-    limit_bytes, data = _limit_bytes(), make()
-    with contextlib.suppress(OSError):
-        if (size := _CHECKSUM_BYTES + len(data)) <= (1 - _SLACK_SHARE) * limit_bytes:
-            _write_whole(path, _checksum(key, data) + data)
-        _keep_within(limit_bytes, size)
+        limit_bytes, data = _limit_bytes(), make()
+        with contextlib.suppress(OSError):
+            if (size := _CHECKSUM_BYTES + len(data)) <= (1 - _SLACK_SHARE) * limit_bytes:
+                _write_whole(path, _checksum(key, data) + data)
+            _keep_within(limit_bytes, size)
     return data
 
 
@@ -85,6 +86,27 @@ def cached_arrays(kind: str, key: str, make: Callable[[], dict[str, NDArray[Any]
         name: np.frombuffer(entry.read(size), dtype).reshape(shape, order=order).copy("K")
         for name, dtype, shape, order, size in json.loads(entry.readline())
     }
+
+
+def _stored(path: Path) -> bytes | None:
+    data = None
+    with contextlib.suppress(OSError):  # a cache that is only readable still serves
+        if (data := _read_whole(path)) is not None:
+            os.utime(path)
+    return data
+
+
+def _turn_to_make(kind: str, key: str) -> contextlib.ExitStack:
+    """Waits while another process compiles the same code. Without a lock, or after too long, both compile it."""
+    turn = contextlib.ExitStack()
+    if kind == "code":
+        import filelock
+
+        with contextlib.suppress(OSError, NotImplementedError):  # a timeout is an OSError too
+            folder().mkdir(parents=True, exist_ok=True)
+            (locks := folder() / "locks").mkdir(exist_ok=True, mode=0o700)
+            turn.enter_context(filelock.FileLock(locks / key[:2], timeout=_LONGEST_WAIT_S))  # at most 256 files
+    return turn
 
 
 def _checksum(key: str, data: bytes) -> bytes:

@@ -1,4 +1,5 @@
 import os
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -35,6 +36,7 @@ def test_an_entry_under_another_key_is_not_trusted(folder):
 def test_a_cache_that_cannot_be_written_is_bypassed(folder):
     folder.write_text("a file where the folder should be")
     assert cache.cached_arrays("kind", "key", lambda: {"x": np.arange(3)})["x"].tolist() == [0, 1, 2]
+    assert cache.cached_bytes("code", "key", lambda: b"code") == b"code"
 
 
 def test_writers_at_once_never_see_half_an_entry(folder):
@@ -45,6 +47,24 @@ def test_writers_at_once_never_see_half_an_entry(folder):
     with ThreadPoolExecutor(8) as pool:
         assert all(pool.map(use, range(160)))
     assert len(list((folder / "kind").iterdir())) == 20
+
+
+def test_code_that_several_want_at_once_is_compiled_once():
+    made = []
+
+    def make():
+        made.append(time.sleep(0.1))
+        return b"code"
+
+    with ThreadPoolExecutor(3) as pool:
+        assert set(pool.map(lambda _: cache.cached_bytes("code", "key", make), range(3))) == {b"code"}
+    assert len(made) == 1
+
+
+def test_a_lock_that_is_never_freed_only_delays(monkeypatch):
+    monkeypatch.setattr(cache, "_LONGEST_WAIT_S", 0.01)
+    with cache._turn_to_make("code", "key"):
+        assert cache.cached_bytes("code", "key", lambda: b"code") == b"code"
 
 
 def test_keys_tell_apart_what_prints_alike():

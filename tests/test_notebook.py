@@ -34,7 +34,7 @@ def test_tables_of_flows_and_angles_agree_with_pandapower(tmp_path):
     results = cosim.run(scenario, tmp_path / "run.h5")
     for step in (0, 2):
         net.line.loc[4, "in_service"] = step == 0
-        pp.runpp(net, calculate_voltage_angles=True, tolerance_mva=1e-10)
+        pp.runpp(net, numba=False, calculate_voltage_angles=True, tolerance_mva=1e-10)
         lines, trafos = net.res_line.fillna(0) * 1000, net.res_trafo * 1000
         theirs = [lines.p_from_mw, lines.q_from_mvar, lines.pl_mw, lines.i_ka, trafos.p_hv_mw, trafos.pl_mw]
         for name, expected in zip([*TABLES, "bus.va_degree"], [*theirs, net.res_bus.va_degree], strict=True):

@@ -3,6 +3,7 @@
 import copy
 import functools
 import warnings
+from unittest import mock
 
 import numpy as np
 import pandapower as pp
@@ -12,7 +13,13 @@ import pandas as pd
 
 def copied(build):
     """Build once: pandapower takes up to a second to make a net, and a millisecond to copy one."""
-    once = functools.cache(build)
+
+    @functools.cache
+    def once(*arguments):
+        # Some of pandapower's builders end with a power flow, for which numba would compile for seconds.
+        with mock.patch("pandapower.auxiliary._check_if_numba_is_installed", return_value=False):
+            return build(*arguments)
+
     return functools.wraps(build)(lambda *arguments: copy.deepcopy(once(*arguments)))
 
 
