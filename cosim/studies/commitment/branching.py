@@ -83,7 +83,7 @@ class BranchAndCut:
                 bound = min(bound, cost)
                 continue
             solution = self._highs.getSolution()
-            values = np.array(solution.col_value)
+            values = np.fromiter(solution.col_value, float)
             on = values[self._on]
             partly_on = np.count_nonzero(np.minimum(on, 1 - on) > _WHOLE)
             if not partly_on:
@@ -94,7 +94,7 @@ class BranchAndCut:
                 return None
             else:
                 # A variable stays where it is if its reduced cost shows that moving it cannot beat the best plan.
-                duals = np.array(solution.col_dual)[self._on.ravel()]
+                duals = np.fromiter(solution.col_dual, float)[self._on.ravel()]
                 lower = np.where(-duals > best - cost + _WHOLE, branch.upper, branch.lower)
                 upper = np.where(duals > best - cost + _WHOLE, branch.lower, branch.upper)
                 waiting += self._split(_Branch(lower, upper, cost), on.ravel())

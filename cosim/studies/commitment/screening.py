@@ -6,14 +6,16 @@ the first problem's, switches single units, ranks the results at the energy pric
 dispatches the best few. Each cost belongs to a feasible plan, so it is never too low, but it carries no bound.
 """
 
+import functools
 import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from cosim.arrays import Bools, Floats, Ints
+from cosim.studies.commitment.highs_model import Effort
 from cosim.studies.commitment.problem import CommitmentProblem, Plan
-from cosim.studies.commitment.solver import Effort, InfeasibleError, Solver
+from cosim.studies.commitment.solver import InfeasibleError, Solver
 
 _REACHES = (0, 1, 2, 4)  # how many steps a splice extends to either side
 _SPANS = ((0, 0), (1, 0), (0, 1), (1, 1), (2, 0), (0, 2))  # the steps before and after that a switch covers
@@ -131,18 +133,25 @@ def _moves(on: Bools, changed: Bools) -> Bools:
 
     If only one step changed, a unit may also switch for longer or in the step beside it, and two may switch at once.
     """
-    units, steps = np.eye(len(on), dtype=bool)[:, :, None], np.arange(on.shape[1])
+    blocks, switches = _move_masks(len(on), tuple(changed.tolist()))
+    return np.concatenate([on | blocks, on & ~blocks, on ^ switches])
+
+
+@functools.lru_cache(maxsize=128)
+def _move_masks(unit_count: int, changed: tuple[bool, ...]) -> tuple[Bools, Bools]:
+    """The entries that a move turns all on or all off, and those that a move switches over."""
+    units, steps, at = np.eye(unit_count, dtype=bool)[:, :, None], np.arange(len(changed)), np.flatnonzero(changed)
 
     def each_unit(spans: Bools) -> Bools:
-        return (units[:, None] & spans[:, None]).reshape(len(on) * len(spans), *on.shape)
+        return (units[:, None] & spans[:, None]).reshape(unit_count * len(spans), unit_count, len(steps))
 
-    at = np.flatnonzero(changed)
     if len(at) != 1:
-        return on ^ each_unit(at[:, None] == steps)
+        switches = each_unit(at[:, None] == steps)
+        return switches[:0], switches
     blocks = each_unit(np.array([(steps >= at - before) & (steps <= at + after) for before, after in _SPANS]))
     beside = each_unit(np.array([steps == at - 1, steps == at + 1]))
-    first, second = np.triu_indices(len(on), 1)
-    return np.concatenate([on | blocks, on & ~blocks, on ^ beside, on ^ ((units[first] | units[second]) & changed)])
+    first, second = np.triu_indices(unit_count, 1)
+    return blocks, np.concatenate([beside, (units[first] | units[second]) & (steps == at)])
 
 
 def _repair(solver: Solver, effort: Effort, on: Bools, changed: Bools) -> Plan:

@@ -2,83 +2,25 @@
 
 import math
 import time
-from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from cosim.arrays import Bools, Floats, Ints
 from cosim.errors import SolverError
 from cosim.studies.commitment.branching import BranchAndCut
-from cosim.studies.commitment.dispatch import DispatchProgram
+from cosim.studies.commitment.dispatch import DispatchModel
 from cosim.studies.commitment.formulation import CommitmentFormulation
+from cosim.studies.commitment.highs_model import Effort, HighsModel
 from cosim.studies.commitment.problem import CommitmentProblem, Plan
 
 _NOISE = 1e-6  # in the program's scale, where the largest power is between 1,000 and 10,000
 _REPORTED_FAILURES = 6
 _NONE = np.zeros(0, np.int64)  # of the columns
-# The relaxation is so tight that these searches cost more than they find.
-_UNUSED_HEURISTICS = ("feasibility_jump", "rins", "rens", "root_reduced_cost")
 
 
 class InfeasibleError(SolverError):
     """No plan meets every requirement. The message says which fail, and when."""
-
-
-@dataclass(frozen=True)
-class Effort:
-    """When the solver may stop."""
-
-    gap: float = 1e-6  # relative, between a plan and the bound
-    time_limit_s: float = math.inf
-
-
-class _HighsModel:
-    """One program in HiGHS, which keeps its basis from solve to solve."""
-
-    def __init__(self, lp: Any) -> None:
-        import highspy
-
-        self.highs: Any = highspy.Highs()
-        self.highs.setOptionValue("output_flag", False)
-        self.highs.setOptionValue("mip_pscost_minreliable", 0)
-        for name in _UNUSED_HEURISTICS:
-            self.highs.setOptionValue(f"mip_heuristic_run_{name}", False)
-        self.highs.passModel(lp)
-
-    def bound(self, columns: Ints, lower: Floats, upper: Floats) -> None:
-        self.highs.changeColsBounds(len(columns), columns.astype(np.int32), lower, upper)
-
-    def run(self, whole: Ints, effort: Effort, incumbent: Floats | None) -> tuple[float, float] | None:
-        """The objective and its bound, or None if infeasible. The columns in `whole` must be integers."""
-        highs = self.highs
-        self._set_whole(whole, True)
-        highs.setOptionValue("mip_rel_gap", effort.gap)
-        highs.setOptionValue("time_limit", effort.time_limit_s if whole.size else math.inf)
-        # Presolve helps to find a good plan. Given one, the proof takes about half as long without it.
-        highs.setOptionValue("presolve", "choose" if incumbent is None else "off")
-        if incumbent is not None and whole.size:
-            highs.setSolution(len(incumbent), np.arange(len(incumbent), dtype=np.int32), incumbent)
-        highs.run()
-        status, info = highs.getModelStatus().name, highs.getInfo()
-        self.solution = highs.getSolution()
-        objective = info.objective_function_value
-        bound = min(info.mip_dual_bound, objective) if whole.size else objective
-        has_plan = info.primal_solution_status == 2
-        self._set_whole(whole, False)
-        if status == "kOptimal" or (status == "kTimeLimit" and has_plan):
-            return objective, bound
-        if status in ("kInfeasible", "kUnboundedOrInfeasible"):  # every flow is bounded
-            return None
-        if status == "kTimeLimit":
-            raise SolverError(f"No commitment was found in {effort.time_limit_s:g} s. Raise commitment.time_limit.")
-        raise SolverError(f"HiGHS could not solve the commitment problem: it ended with status {status[1:]}.")
-
-    def _set_whole(self, columns: Ints, whole: bool) -> None:
-        if columns.size:
-            kinds = np.full(len(columns), whole, dtype=np.uint8)
-            self.highs.changeColsIntegrality(len(columns), columns.astype(np.int32), kinds)
 
 
 class Solver:
@@ -88,7 +30,7 @@ class Solver:
         self._lp, self._scale, self._whole = self._formulation.program.assemble()
         self._lower, self._upper = np.array(self._lp.col_lower_), np.array(self._lp.col_upper_)
         self._on = self._formulation.on.ravel()
-        self._full = _HighsModel(self._lp)
+        self._full = HighsModel(self._lp)
         self._branching = BranchAndCut(self._full.highs, self._formulation.on, problem)
 
     def turn_to(self, problem: CommitmentProblem) -> "Solver":
@@ -131,29 +73,21 @@ class Solver:
 
     def price(self, on: Bools) -> float:
         """The cost of the best dispatch of a given commitment: infinite if it has none."""
-        program, model, held = self._dispatch
-        if (bounds := program.bounds(self._formulation.states(on), self._lower, self._upper)) is None:
+        if not self._dispatch.fix(self._formulation.states(on), self._lower, self._upper):
             return math.inf
-        changed = np.flatnonzero((bounds != held).any(axis=0))
-        held[:] = bounds
-        model.bound(changed, *held[:, changed].copy("C"))
-        found = self._optimise(model, _NONE, Effort())
+        found = self._optimise(self._dispatch, _NONE, Effort())
         return math.inf if found is None else found[0]
 
     def energy_prices(self) -> Floats:
         """After `price`: what one more kW of supply would save in each step."""
-        if not self._solution.dual_valid:
-            return np.zeros(self.problem.steps)
-        columns, duals = self._formulation.renewable, self._solution.col_dual
-        return np.asarray(-np.array([duals[column] for column in columns]) / self._scale[columns])
+        columns = self._formulation.renewable
+        return np.asarray(-self._last.reduced_costs(columns) / self._scale[columns])
 
     @cached_property
-    def _dispatch(self) -> tuple[DispatchProgram, _HighsModel, Floats]:
-        """The smaller program that prices commitments, its model, and the bounds that the model holds."""
-        program = DispatchProgram(self._lp, self._formulation.state_columns)
-        model = _HighsModel(program.lp)
-        model.highs.setOptionValue("simplex_scale_strategy", 0)
-        return program, model, np.array([self._lp.col_lower_, self._lp.col_upper_])
+    def _dispatch(self) -> DispatchModel:
+        formulation = self._formulation
+        slacks = np.concatenate([slack.columns for slack in formulation.slacks])
+        return DispatchModel(self._lp, formulation.state_columns, slacks, formulation.renewable)
 
     def _improve(self, start: Bools, lower: Floats, upper: Floats, effort: Effort) -> tuple[float, float] | None:
         """As `_optimise`, from a commitment and within bounds on the on variables. A short search is tried first."""
@@ -170,7 +104,7 @@ class Solver:
         return self._optimise(self._full, self._whole, Effort(effort.gap, left_s), incumbent)
 
     def _optimise(
-        self, model: _HighsModel, whole: Ints, effort: Effort, incumbent: Floats | None = None
+        self, model: HighsModel, whole: Ints, effort: Effort, incumbent: Floats | None = None
     ) -> tuple[float, float] | None:
         """The objective and its bound, or None if infeasible. The columns in `whole` must be integers.
 
@@ -178,8 +112,8 @@ class Solver:
         """
 
         def run(whole: Ints) -> tuple[float, float] | None:
-            found = model.run(whole, effort, incumbent)
-            self._solution, self._values = model.solution, np.array(model.solution.col_value, dtype=float)
+            if found := model.run(whole, effort, incumbent):
+                self._last, self._values = model, model.values()
             return found
 
         found, opposed = run(whole), self._formulation.opposed

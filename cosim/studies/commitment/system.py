@@ -20,6 +20,7 @@ from cosim.scenario.structure import type_name
 from cosim.spec import seconds_of
 from cosim.studies.commitment.billing import terms_with_targets
 from cosim.studies.commitment.conditions import Conditions, Turbine, devices
+from cosim.studies.commitment.highs_model import Effort
 from cosim.studies.commitment.problem import (
     CommitmentProblem,
     GeneratingUnit,
@@ -30,7 +31,6 @@ from cosim.studies.commitment.problem import (
     Tie,
     costs,
 )
-from cosim.studies.commitment.solver import Effort
 from cosim.timeline import Timeline
 
 _NOTABLE_SHARE = 0.01  # of the planned cost

@@ -8,6 +8,7 @@ from scipy.optimize import linprog
 
 from cosim.economics.tariff import CostTerms
 from cosim.studies.commitment import branching
+from cosim.studies.commitment.highs_model import Effort
 from cosim.studies.commitment.problem import (
     CommitmentProblem,
     GeneratingUnit,
@@ -20,7 +21,7 @@ from cosim.studies.commitment.problem import (
     costs,
 )
 from cosim.studies.commitment.screening import screen
-from cosim.studies.commitment.solver import Effort, InfeasibleError, Solver
+from cosim.studies.commitment.solver import InfeasibleError, Solver
 
 EXACT = Effort(gap=0)
 
