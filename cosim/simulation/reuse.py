@@ -99,7 +99,7 @@ class _Reusable(System):
         before, vector, configs = self.scenario, self.vector, {**scenario.components, **scenario.controllers}
         if not (
             self._outline
-            and scenario.network is before.network
+            and _is_same(scenario.network, before.network)
             and scenario.events is before.events
             and scenario.components.keys() == before.components.keys()
             and configs.keys() == self.devices.keys()

@@ -71,17 +71,20 @@ def test_so_it_does_with_a_closed_loop_that_is_long_enough_for_stretches():
     assert check_a_walk_through_designs(cosim.load(mix), 3, 6) >= 2
 
 
-def test_a_rule_that_finds_its_own_limit_finds_it_for_the_new_battery():
+def test_a_rule_that_finds_its_own_limit_finds_it_for_the_new_battery_and_the_new_load():
+    shop, bess = {"type": "load", "p_kw": 100, "profile": "demand"}, battery(power_kw=20, energy_kwh=900)
     site = scenario(
         hours=4,
-        values={"demand": [10, 100, 10, 10]},
-        components={"shop": {"type": "load", "p_kw": "demand"}, "bess": battery(power_kw=20, energy_kwh=900)},
+        values={"demand": [0.1, 1, 0.1, 0.1]},
+        components={"grid": {"type": "grid"}, "shop": shop, "bess": bess},
         controllers={"shave": {"type": "peak_shaving", "target": "bess"}},
     )
     inputs, spare = Inputs(site), SpareSystem()
-    runs = [outcome(site.override({"components.bess.power_kw": kw}), inputs, spare) for kw in (20, 50)]
-    assert [found[0]["peak_import_kw"] for found, _ in runs] == pytest.approx([80, 50], abs=0.1)
-    assert runs[0][1] is runs[1][1]
+    changes = ({}, {"components.bess.power_kw": 50}, {"components.shop.p_kw": 60})
+    runs = [outcome(site.override(change), inputs, spare) for change in changes]
+    assert [found[0]["peak_import_kw"] for found, _ in runs] == pytest.approx([80, 50, 40], abs=0.1)
+    assert [found[2]["shave.excess_kw"].max() for found, _ in runs] == [0, 0, 0]
+    assert runs[0][1] is runs[1][1] is runs[2][1]
 
 
 def test_a_fleet_weighs_its_batteries_by_their_new_sizes():

@@ -347,17 +347,29 @@ def _follow(job: _FollowJob, clock: Clock) -> None:
     for plan in range(job.wanted.shape[0]):
         stored = trajectory.stored_kwh[plan, 0] = job.low_kwh[0]
         for step in range(job.wanted.shape[1]):
-            lowest_kw, highest_kw, target = -job.discharge_kw[step], job.charge_kw[step], job.wanted[plan, step]
-            request = 0.0
-            if not job.wants_energy:
-                request = min(max(target, lowest_kw), highest_kw)
-                target = _after(cells, stored, request)[0]
-            allowed = min(max(target, job.low_kwh[step + 1]), job.high_kwh[step + 1])
-            if job.wants_energy or allowed != target:
-                request = _request_for(cells, stored, allowed, lowest_kw, highest_kw)
-            stored, power_kw = _after(cells, stored, request)
+            kwh, kw = (job.low_kwh[step + 1], job.high_kwh[step + 1]), (-job.discharge_kw[step], job.charge_kw[step])
+            if job.wants_energy:
+                request = _request_for(cells, stored, min(max(job.wanted[plan, step], kwh[0]), kwh[1]), kw[0], kw[1])
+                stored, power_kw = _after(cells, stored, request)
+            else:
+                request, stored, power_kw = step_within(cells, stored, job.wanted[plan, step], kwh, kw)
             trajectory.request_kw[plan, step], trajectory.power_kw[plan, step] = request, power_kw
             trajectory.stored_kwh[plan, step + 1] = stored
+
+
+@compiled
+def step_within(
+    cells: _Constants, stored: float, wanted_kw: float, kwh: tuple[float, float], kw: tuple[float, float]
+) -> tuple[float, float, float]:
+    """The request nearest to the wanted one that keeps bounds on energy and power; the energy after it; the power."""
+    request = min(max(wanted_kw, kw[0]), kw[1])
+    after, power_kw = _after(cells, stored, request)
+    allowed = min(max(after, kwh[0]), kwh[1])
+    if allowed == after:
+        return request, after, power_kw
+    within = _request_for(cells, stored, allowed, kw[0], kw[1])
+    outcome = _after(cells, stored, within)
+    return within, outcome[0], outcome[1]
 
 
 @compiled

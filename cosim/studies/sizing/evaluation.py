@@ -90,6 +90,7 @@ class Evaluator:
         unique = {key_of(point): point for point in points}
         due = [point for key, point in unique.items() if key not in table.outcomes or table.outcomes[key].screened]
         self.progress.advance(len(unique) - len(due))
+        due = _grouped(due)
         at_once = _OWN_INPUTS_AT_ONCE if any(map(_input_changes, due)) else max(len(due), 1)
         for start in range(0, len(due), at_once):
             some = due[start : start + at_once]
@@ -195,6 +196,15 @@ def changes_inputs(path: str) -> bool:
 
 def _input_changes(parameters: Parameters) -> Parameters:
     return {path: value for path, value in parameters.items() if changes_inputs(path)}
+
+
+def _grouped(points: Sequence[Parameters]) -> list[Parameters]:
+    """The points, with those together that differ only in devices' sizes and such, since they can share a system."""
+    groups: dict[str, list[Parameters]] = {}
+    for point in points:
+        shared = {p: v for p, v in point.items() if changes_inputs(p) or p.endswith(".bus") or not isinstance(v, _REAL)}
+        groups.setdefault(repr(shared), []).append(point)
+    return [point for group in groups.values() for point in group]
 
 
 def _evaluate(context: WorkerContext, task: _Task) -> Outcome:
