@@ -20,9 +20,9 @@ ENGINE = ("year", "feeder_year", "closed_loop", "python_rule", "medium_grid", "l
 ENGINE += ("inverters", "feeders", "seconds", "in_mosaik")
 LONG_ENGINE = ("year_of_seconds",)
 STUDIES = ("read_csv", "sweep", "searches", "hosting", "scheduling", "resilience", "reduction", "report")
-LONG_STUDIES = ("commitment",)
+LONG_STUDIES = ("commitment", "reduced_sizing")
 # These print their own figures. The others yield rows of the table from `measure`.
-SCRIPTS = ("searches", "reduction", "report", "commitment")
+SCRIPTS = ("searches", "reduction", "reduced_sizing", "report", "commitment")
 GROUPS = {"engine": ENGINE, "studies": STUDIES}
 
 

@@ -15,7 +15,7 @@ from studies.random_feeders import random_feeder
 
 Changes = dict[str, Any]
 _WEATHER = {"series.site": {"builtin": "tmy3-greensboro"}}
-_SPREAD = {"arrival_hour": (18, 2), "stay_hours": (12, 3), "energy_kwh": (15, 8)}
+_SPREAD = {"arrival_hour": (18, 2), "stay_h": (12, 3), "energy_kwh": (15, 8)}
 _SESSIONS = {key: {"mean": mean, "deviation": deviation} for key, (mean, deviation) in _SPREAD.items()}
 _HEAT_PUMP = {"power_kw": 400, "backup_kw": 400, "heat_loss_kw_per_k": 35, "thermal_mass_kwh_per_k": 1500}
 DEMAND_CHARGES = {

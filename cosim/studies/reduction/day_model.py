@@ -69,8 +69,8 @@ def _run_without_drift(
 ) -> _Pass:
     """Run the days, and run them again with each remedy for as long as the stored energy drifts."""
     simulation = prepare(sample)
-    done = _run(simulation, sample, stores, _initial(stores), 1, days.states)
-    if days.states:
+    done = _run(simulation, sample, stores, _initial(stores), 1, days.states or {})
+    if days.states is not None:
         return done
     while (
         done.drifts and done.passes <= _MOST_RESTARTS and any(_depends_on_start(done, *item) for item in stores.items())
@@ -255,7 +255,7 @@ def solved_on(
     record = [*signals, *(f"{name}.soc" for name in stores)]
     bare = whole.model_copy(update={"expect": []})
     run = InnerSimulation(bare, record=record, threads=1, inputs=inputs, sample=sample)
-    results = _run(run, sample, stores, _initial(stores), 1, days.states).results
+    results = _run(run, sample, stores, _initial(stores), 1, days.states or {}).results
     seen, counted = {name: np.full(inputs.timeline.steps, np.nan) for name in signals}, sample.weights > 0
     for name, values in seen.items():
         values[sample.steps[counted]] = results.values(name)[counted]

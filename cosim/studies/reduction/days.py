@@ -2,7 +2,7 @@
 
 import datetime as dt
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -81,7 +81,7 @@ class WeightedDays:
     notes: Sequence[Note] = ()
     # Rows over these days -> weights under which each row also adds up to nearly 0. None if weights are fixed.
     reweigh: Callable[[Floats], Floats] | None = None
-    states: Mapping[str, Floats] = field(default_factory=dict)  # as in `Preview`
+    states: Mapping[str, Floats] | None = None  # those of the `Preview`, if the days were chosen from one
 
     @property
     def are_real(self) -> bool:
@@ -119,8 +119,10 @@ class WeightedDays:
                     done = next((day for day in some_whole if day not in (done, number)), number)
                     visits.append((place, done, 0.0))
             else:
-                # The initial charge is had once. A first day that stands for others follows the end of the run.
-                first = max(number - margins.before_each, done + 1 if place or weight == 1 else -self.day_index.count)
+                # The initial charge is had once. A first day that stands for others follows the end of the run, unless
+                # a preview has allowed for it in the weights.
+                wraps = not place and weight != 1 and self.states is None
+                first = max(number - margins.before_each, -self.day_index.count if wraps else done + 1)
                 visits += [(place, day % self.day_index.count, 0.0) for day in range(first, number)]
             visits.append((place, number, weight))
             done = number

@@ -3,6 +3,7 @@
 All of it is known before anything is dispatched or solved.
 """
 
+import contextlib
 from collections import defaultdict
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
 from functools import cached_property
@@ -18,18 +19,14 @@ from cosim.engine.own_power import GENERATORS, remaining_terms
 from cosim.engine.placement import Placement
 from cosim.engine.system import System
 from cosim.errors import InputError, InputIssue, suggest
-from cosim.network.elements import KINDS
 from cosim.network.model import bus_position
-from cosim.network.native import native_of
-from cosim.scenario.own_elements import Watched
 from cosim.scenario.schema import Scenario
-from cosim.scenario.sections.network import NetworkSpec
 from cosim.scenario.sections.year_models import Count
-from cosim.scenario.structure import texts_in, type_name
-from cosim.series.spec import SeriesSpec
+from cosim.scenario.structure import type_name
 from cosim.simulation import InnerSimulation
 from cosim.simulation.native import with_native
 from cosim.spec import Spec
+from cosim.studies.reduction.one_bus import run_on_one_bus
 from cosim.studies.reduction.stress import InjectionShapes, LegShapes
 
 Clustered = Mapping[str, tuple[Floats, Count]]  # by key: the values to cluster, and into how many
@@ -71,8 +68,9 @@ class Drivers:
             return {n: d for n, d in devices if d.role == roles.GRID or (d.injects and d.role != roles.STORAGE)}
 
         ours, theirs = driving(self.scenario), driving(whole)
-        same = ours.keys() == theirs.keys() and all(_same_device(device, theirs[n]) for n, device in ours.items())
-        return self if same and whole.events == self.scenario.events else Drivers(whole, self.inputs)
+        same = ours.keys() == theirs.keys() and all(_same_entry(device, theirs[n]) for n, device in ours.items())
+        same = same and _same_entry(whole.network, self.scenario.network) and whole.events == self.scenario.events
+        return self if same else Drivers(whole, self.inputs)
 
     def price(self, key: str) -> Floats:
         """One of the grid's prices in each step."""
@@ -90,29 +88,17 @@ class Drivers:
         # Components with no role may read others, so those stay, with no rule to move them.
         kept = {name: device for name, device in devices.items() if device.role != roles.GRID}
         changes: dict[str, Any] = {"components": kept, "controllers": {}, "events": [], "expect": []}
-        follows_the_network = any(isinstance(device, Watched) for device in kept.values()) or any(
-            "." in text and text.partition(".")[0] in KINDS for text in texts_in(list(kept.values()))
-        )
-        if follows_the_network or any(devices[name].role not in (roles.LOAD, roles.SOURCE) for name in names):
-            changes["network"] = self.scenario.network.model_copy(update={"on_failure": "continue", "solver": "fast"})
-        else:
-            changes |= self._on_one_bus(kept)
-        signals = [f"{name}.{key}" for name in names for key in ("p_kw", "q_kvar")]
         bare = without_composites(self.scenario.model_copy(update=changes))
-        values = InnerSimulation(bare, record=signals, threads=1, inputs=self.inputs).run().values
+        signals, results = [f"{name}.{key}" for name in names for key in ("p_kw", "q_kvar")], None
+        if all(devices[name].role in (roles.LOAD, roles.SOURCE) for name in names):
+            with contextlib.suppress(InputError):  # one of them reads the network
+                results = run_on_one_bus(bare, self.inputs, signals)
+        if results is None:
+            network = bare.network.model_copy(update={"on_failure": "continue", "solver": "fast"})
+            bare = bare.model_copy(update={"network": network})
+            results = InnerSimulation(bare, record=signals, threads=1, inputs=self.inputs).run()
+        values = results.values
         return {name: np.nan_to_num(values(f"{name}.p_kw") + 1j * values(f"{name}.q_kvar")) for name in sorted(names)}
-
-    def _on_one_bus(self, devices: dict[str, Any]) -> dict[str, Any]:
-        """The sections that run these devices without the network. Its shapes that they follow become series."""
-        followed = {name for device in devices.values() for name in _series_named(device, "")}
-        shapes = followed.intersection(native_of(self.inputs.network).shape_name.tolist())
-        series = {name: SeriesSpec.model_validate({"values": self.inputs.shape(name)}) for name in shapes}
-        unwired = {"on_phases": None, "connected_as": "wye"}
-        return {
-            "network": NetworkSpec.model_validate({}),
-            "components": {name: device.model_copy(update=unwired) for name, device in devices.items()},
-            "series": series | self.scenario.series,
-        }
 
     @cached_property
     def kinds_kw(self) -> dict[str, Floats]:
@@ -145,7 +131,8 @@ class Drivers:
         shapes = [np.ones(steps), *(series[f"network.{name}"] for name in own.shapes)]
         devices = {name: (components or self.scenario.components)[name] for name in device_kva}
         placement = Placement.of(network, bool(self.scenario.network.source()), devices)
-        buses = np.array([*network.injections.bus, *placement.bus_of.values()], np.int64)
+        added = [bus for name, bus in placement.bus_of.items() if name not in placement.own]  # others keep their place
+        buses = np.array([*network.injections.bus, *added], np.int64)
         sizes = np.zeros((len(buses), len(shapes) + 2 * len(device_kva)), complex)  # by injection
         np.add.at(sizes, (own.element, own.shape + 1), own.power_kva)
         for name, kva in device_kva.items():
@@ -242,9 +229,13 @@ def _series_named(spec: Spec, field: str) -> list[str]:
     return [name for value in given if isinstance(name := getattr(value, "series", value), str)]
 
 
-def _same_device(one: Any, other: Any) -> bool:
-    """Whether two devices share all their values, as the copies of a composite's part do."""
-    return type(one) is type(other) and all(value is vars(other)[key] for key, value in vars(one).items())
+def _same_entry(one: Any, other: Any) -> bool:
+    """Whether two entries have the same values. Data that is not plain must be one object, as in a copy."""
+    pairs = ((value, vars(other).get(key)) for key, value in vars(one).items())
+    plain = int | float | str | list
+    return type(one) is type(other) and all(
+        a is b or (isinstance(a, plain) and type(a) is type(b) and a == b) for a, b in pairs
+    )
 
 
 def _unsigned(power_kw: Floats) -> Floats:

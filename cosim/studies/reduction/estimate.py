@@ -18,6 +18,7 @@ from cosim.engine.state import StateVector
 from cosim.scenario.schema import Scenario
 from cosim.simulation import InnerSimulation
 from cosim.studies.reduction.drivers import Drivers, without_composites
+from cosim.studies.reduction.one_bus import Linear, Response
 from cosim.studies.reduction.stress import LinearNetwork, Stress
 from cosim.studies.scheduling.rules import rules_moving_taps
 from cosim.timeline import Sample
@@ -33,13 +34,6 @@ class Estimate(NamedTuple):
 
     import_kw: Floats
     stress: Stress
-
-
-class Linear(NamedTuple):
-    """A quantity in each step: `base + slopes @ powers`, where `powers` are the P and Q of some devices in turn."""
-
-    base: Floats
-    slopes: Floats
 
 
 class NetworkEstimate:
@@ -78,14 +72,13 @@ class NetworkEstimate:
         stress = stress._replace(**{name: getattr(stress, name) + more[name] for name in more if name != "import_kw"})
         return Estimate(net_kw + stress.loss_kw + more.get("import_kw", 0.0), stress)
 
-    def signal(self, name: str, devices: Collection[str]) -> Linear:
-        """One of `signals`, as these devices move it."""
-        row, columns = self.signals[name], self._columns(devices)
-        return Linear(row @ self._idle + self._bends.get(name, 0.0) - row[columns] @ self._idle[columns], row[columns])
-
-    def beyond_devices(self, devices: Collection[str]) -> tuple[Floats, list[Linear]]:
-        """What the import exceeds the drawn power by, mostly losses: a series, plus the squares of some quantities."""
-        columns, loss_kw = self._columns(devices), self._linear.loss_kw
+    def response_to(self, named: list[str]) -> Response:
+        """To those of the named devices that draw or give power."""
+        devices = [name for name in named if name in self._devices]
+        columns, loss_kw, signals = self._columns(devices), self._linear.loss_kw, {}
+        for name, row in self.signals.items():
+            idle = row @ self._idle + self._bends.get(name, 0.0)
+            signals[name] = Linear(idle - row[columns] @ self._idle[columns], row[columns])
         rest_kw, squared = self.idle.import_kw - self._linear.total_kw @ self._idle, []
         sizes, directions = np.linalg.eigh(loss_kw[np.ix_(columns, columns)])
         gain = 1 + self._fits["loss_kw"][1] if self._fits else 1.0
@@ -95,7 +88,7 @@ class NetworkEstimate:
                 slopes = direction * np.sqrt(gain * size)
                 squared.append(Linear(idle - slopes @ self._idle[columns], slopes))
                 rest_kw = rest_kw - idle**2
-        return rest_kw, squared
+        return Response(devices, signals, rest_kw, squared)
 
     def _columns(self, devices: Collection[str]) -> list[int]:
         places = {name: self._first + 2 * number for number, name in enumerate(self._devices)}

@@ -1,7 +1,7 @@
 """A scenario on one bus: its own devices and controllers, with an estimate in place of the network."""
 
 import contextlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
@@ -11,7 +11,7 @@ from cosim.device import Component, Device, Setup, registry, signals_of
 from cosim.device.fields import Kind
 from cosim.engine.inputs import Inputs
 from cosim.engine.instances import layout_of
-from cosim.engine.own_power import GENERATORS, LOADS, values_of
+from cosim.engine.own_power import GENERATORS, LOADS, remaining_terms, values_of
 from cosim.engine.setup import EngineSetup
 from cosim.errors import InputError
 from cosim.jit import Clock, compiled
@@ -21,10 +21,9 @@ from cosim.results import Results
 from cosim.scenario.own_elements import OWN_GENERATOR, Watched
 from cosim.scenario.schema import Scenario
 from cosim.scenario.sections.network import NetworkSpec
+from cosim.scenario.sections.time import Event
 from cosim.simulation import InnerSimulation
 from cosim.spec import Scaled
-from cosim.studies.reduction.drivers import Drivers
-from cosim.studies.reduction.estimate import Linear, NetworkEstimate
 from cosim.studies.scheduling.rules import following, without
 
 _D = TypeVar("_D", bound=Device)
@@ -32,17 +31,33 @@ _MARK = "~"  # begins the names that are added. It sorts after all others, and c
 _NO_NETWORK = NetworkSpec.model_validate({})
 
 
+class Linear(NamedTuple):
+    """A quantity in each step: `base + slopes @ powers`, where `powers` are the P and Q of some devices in turn."""
+
+    base: Floats
+    slopes: Floats
+
+
+class Response(NamedTuple):
+    """How a network answers some devices."""
+
+    devices: Sequence[str]
+    signals: Mapping[str, Linear]  # the voltages and flows that are read
+    # What the import exceeds the drawn power by, mostly losses: a series, plus the squares of some quantities.
+    rest_kw: Floats
+    squared: Sequence[Linear]
+
+
 class _OneBusInputs(Inputs):
     """A scenario's inputs without its network, and with further series."""
+
+    response: Response  # what stands for the network, if there is one
 
     def __init__(self, stands_for: Inputs) -> None:
         vars(self).update(vars(stands_for), network=SingleBus(), _source={})
         self._remembered = stands_for.remember("one bus", dict)
         self.stands_for = stands_for
         self.added: dict[str, Floats] = {}
-        self.moved: list[str] = []  # the devices whose power moves the estimate
-        self.signals: dict[str, Linear] = {}
-        self.squared: list[Linear] = []
 
     def add(self, values: Floats) -> str:
         self.added[name := f"{_MARK}{len(self.added)}"] = values
@@ -78,21 +93,20 @@ def _estimate(job: _Job, clock: Clock) -> None:
 class _EstimatedNetwork(Component):
     """Draws the losses, and gives the voltages and flows that others read, after each dispatch."""
 
-    rest: str  # the series that it draws beside the squares
-
     def prepare(self, setup: Setup) -> None:
         engine = cast(EngineSetup, setup)
-        inputs, vector = cast(_OneBusInputs, engine.inputs), engine.vector
-        quantities = [*inputs.signals.values(), *inputs.squared]
+        response, vector = cast(_OneBusInputs, engine.inputs).response, engine.vector
+        quantities = [*response.signals.values(), *response.squared]
         bases = [vector.allocate(name=f"{setup.name}.base {number}") for number in range(len(quantities) + 1)]
-        for address, values in zip(bases, [*(one.base for one in quantities), inputs.added[self.rest]], strict=True):
+        for address, values in zip(bases, [*(one.base for one in quantities), response.rest_kw], strict=True):
             vector.feed(address, values)
-        results = [vector.allocate(float(name.endswith("_pu")), name) for name in inputs.signals]
-        names = (f"{name}.{key}" for name in inputs.moved for key in ("p_kw", "q_kvar"))
-        powers = [vector.names.get(name) or vector.constant(0.0) for name in names]
+        results = [vector.allocate(float(name.endswith("_pu")), name) for name in response.signals]
+        names = (f"{name}.{key}" for name in response.devices for key in ("p_kw", "q_kvar"))
+        powers = [vector.names.get(name) or vector.constant(0.0) for name in names]  # a nested run may lack a device
         slopes = np.array([one.slopes for one in quantities], float).reshape(len(quantities), len(powers))
-        addresses = (np.array(some, np.int64) for some in (powers, bases, results))
-        engine.bind("dispatch", _estimate, _Job(vector.numbers, *addresses, engine.address("p_kw"), slopes))  # type: ignore
+        at_powers, at_bases, at_results = (np.array(some, np.int64) for some in (powers, bases, results))
+        job = _Job(vector.numbers, at_powers, at_bases, at_results, engine.address("p_kw"), slopes)
+        engine.bind("dispatch", _estimate, job)
 
     @compiled
     def dispatch(self, clock: Clock) -> None:
@@ -101,16 +115,16 @@ class _EstimatedNetwork(Component):
 
 def run_on_one_bus(
     whole: Scenario,
-    drivers: Drivers,
-    estimate: NetworkEstimate,
-    plans_kw: Mapping[str, Mapping[str, Floats]],
+    given: Inputs,
     record: Sequence[str],
+    response_to: Callable[[list[str]], Response] | None = None,
+    plans_kw: Mapping[str, Mapping[str, Floats]] = {},
 ) -> Results:
     """Run every step of an expanded scenario. Events of the network and controllers that set it are left out.
 
     `plans_kw` has, for some controllers, the power of each of their batteries, which is asked for in their place.
     """
-    inputs = _OneBusInputs(drivers.inputs)
+    inputs = _OneBusInputs(given)
     planners, whole = whole.controllers, without(whole, [*rules_setting_the_network(whole), *plans_kw])
     controllers = {name: _rewired(rule, whole, inputs) for name, rule in whole.controllers.items()}
     for name, plans in plans_kw.items():
@@ -120,20 +134,19 @@ def run_on_one_bus(
             controllers[f"{name}{_MARK}{len(controllers)}"] = rule.model_copy(update=changes)
     unwired = {"on_phases": None, "connected_as": "wye"}
     components = {
-        name: _rewired(one, whole, inputs).model_copy(update=unwired) for name, one in whole.components.items()
+        name: _rewired(one, whole, inputs).model_copy(update=unwired)
+        for name, one in whole.components.items()
+        # A composite would bring back those of its rules that are left out. Its parts stay.
+        if all(f"{name}.{part}" in controllers for part in one.parts(name)[1])
     }
-    for name, one in components.items():  # a composite would add its own rules again
-        if not whole.controllers.keys() >= {f"{name}.{part}" for part in one.parts(name)[1]}:
-            components = {other: kept for other, kept in components.items() if other != name}
     if whole.network.source():
-        written = {s.rpartition(".")[0] for n, rule in controllers.items() for s in signals_of(n, rule, Kind.WRITES)}
-        inputs.moved = [name for name in estimate.idle_kva if name in written]
-        inputs.signals = {name: estimate.signal(name, inputs.moved) for name in estimate.signals}
-        rest_kw, inputs.squared = estimate.beyond_devices(inputs.moved)
-        own, stored_kw = _own_elements(whole, drivers, inputs)
-        components |= own | {
-            f"{_MARK}network": _EstimatedNetwork.model_validate({"rest": inputs.add(rest_kw + stored_kw)})
-        }
+        own, stored_kw = _own_elements(whole, inputs)
+        components |= own
+        if response_to:
+            written = (signal for name, rule in controllers.items() for signal in signals_of(name, rule, Kind.WRITES))
+            response = response_to(sorted({signal.rpartition(".")[0] for signal in written}))
+            inputs.response = response._replace(rest_kw=response.rest_kw + stored_kw)
+            components[f"{_MARK}network"] = _EstimatedNetwork.model_validate({})
     events = [event for event in whole.events if is_on_devices(event, whole)]
     changes = {"components": components, "controllers": controllers, "events": events}
     alone = whole.model_copy(update=changes | {"network": _NO_NETWORK, "expect": []})
@@ -147,7 +160,7 @@ def rules_setting_the_network(whole: Scenario) -> list[str]:
     return [name for name, signals in written.items() if any(s.rpartition(".")[0] not in owners for s in signals)]
 
 
-def is_on_devices(event: Any, whole: Scenario) -> bool:
+def is_on_devices(event: Event, whole: Scenario) -> bool:
     named = [name.rpartition(".")[0] for name in event.set] if event.set else [event.outage]
     return all(name in whole.components or name in whole.controllers or name == "grid" for name in named)
 
@@ -165,12 +178,12 @@ def _rewired(device: _D, whole: Scenario, inputs: _OneBusInputs) -> _D:
     return device.model_copy(update=changes) if changes else device
 
 
-def _own_elements(whole: Scenario, drivers: Drivers, inputs: _OneBusInputs) -> tuple[dict[str, Component], Floats]:
+def _own_elements(whole: Scenario, inputs: _OneBusInputs) -> tuple[dict[str, Component], Floats]:
     """The network's own loads and generators as components, and the power of its own storage.
 
     There is one for each element that the scenario names, and one for all other loads and for all other generators.
     """
-    own, components = drivers.own, {}
+    own, components = remaining_terms(whole, inputs.stands_for), {}
     shapes = np.array([*own.shapes.values(), np.ones(inputs.timeline.steps)])
 
     def power_kva(terms: Bools) -> tuple[Floats, Floats]:
@@ -179,7 +192,7 @@ def _own_elements(whole: Scenario, drivers: Drivers, inputs: _OneBusInputs) -> t
         return sizes.real.copy() @ shapes, sizes.imag.copy() @ shapes
 
     watched = [name for name, device in whole.components.items() if isinstance(device, Watched)]
-    positions = OwnElements(drivers.inputs.network).positions if watched else {}
+    positions = OwnElements(inputs.stands_for.network).positions if watched else {}
     parts = {name: own.element == positions[name] for name in watched}
     others = ~np.isin(own.element, [positions[name] for name in watched])
     parts |= {f"{_MARK}loads": others & (own.group == LOADS), f"{_MARK}generators": others & (own.group == GENERATORS)}

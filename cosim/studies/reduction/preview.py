@@ -56,8 +56,9 @@ def preview_of(whole: Scenario, drivers: Drivers, with_rules: bool) -> Preview:
     carried = _carried(whole, setting)
 
     def run(plans_kw: Mapping[str, Mapping[str, Floats]]) -> tuple[dict[str, Complexes], Results]:
-        results = run_on_one_bus(whole, drivers, estimate, plans_kw, [*powers, *carried, "network.import_kw"])
-        values = np.nan_to_num([results.values(name) for name in powers])
+        record = [*powers, *carried, "network.import_kw"]
+        results = run_on_one_bus(whole, drivers.inputs, record, estimate.response_to, plans_kw)
+        values = np.nan_to_num(np.array([results.values(name) for name in powers]))
         return dict(zip(estimate.idle_kva, values[::2] + 1j * values[1::2], strict=True)), results
 
     try:
@@ -69,7 +70,7 @@ def preview_of(whole: Scenario, drivers: Drivers, with_rules: bool) -> Preview:
         device_kva, results = run(plans_kw)
     except CosimError as error:
         why = error.faults[0].problem if isinstance(error, InputError) else str(error).rstrip(".")
-        text = f"The days are chosen without the controllers, which cannot run without the network: {why}"
+        text = f"The days are chosen without the controllers, which need more of the network than its estimate ({why})"
         return Preview(*estimate.idle, notes=[Note("model_limit", text, _TAKE_THE_FULL_RUN)])
     moved_kw = defaultdict[str, Floats](lambda: np.zeros(drivers.timeline.steps))
     for name, kva in device_kva.items():
