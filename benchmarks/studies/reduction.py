@@ -2,15 +2,14 @@
 
 tsam clusters the scenario's distinct input series. "Extremes" appends its extreme periods for the highest and lowest
 net load, within the same count of twelve. Its days are run in the same engine, each after one uncounted copy of
-itself. The last case has no target: a battery that wind fills over several days is hard for any twelve days. Nor have
-the further grids and the random feeders, which show how the method does on cases that it was not developed on.
+itself. Then come seeded years that the method was not developed on. It was developed on seeds below 5,000.
 """
 
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -23,14 +22,18 @@ from cosim.studies.models import build_model
 from cosim.studies.reduction.day_model import DayModel
 from cosim.studies.reduction.days import DayIndex, WeightedDays
 from cosim.studies.reduction.drivers import Drivers
+from studies.other_feeders import cases, year
 from studies.random_feeders import RULES, random_feeder
 
 DAYS = 12
 TARGETS = {"loss_percent": 1.0, "energy_cost_percent": 1.0, "vm_min_pu": 0.002, "vm_max_pu": 0.002}
 VALIDATE_LIMIT_S = 30
 FEEDERS_A_RULE = 20
-FIRST_SEED = 1000
+FIRST_SEED = 5000
+LEAST_PASSES = 95  # of the 100 years with a battery
+YEARS_A_CASE, YEARS_IF_SLOW = 10, 4
 UNSEEN_GRIDS = ("1-MV-urban--0-sw", "1-MV-comm--2-sw", "1-LV-semiurb4--2-sw")
+_BILLED = ("demand_cost", "bill_cost")
 _TARIFF = [{"hours": "8-20", "weekdays": ["mon", "tue", "wed", "thu", "fri"], "price_per_kwh": 0.32}]
 _GRID = {"type": "grid", "price_per_kwh": 0.25, "export_price_per_kwh": 0.05, "tariff": _TARIFF}
 _SIMBENCH = {
@@ -47,7 +50,6 @@ CASES: dict[str, Any] = {
     "simbench": _SIMBENCH,
     "simbench_battery": _SIMBENCH | _WITH_BATTERY,
 }
-TARGETED_CASES = ("feeder_year", "simbench")
 
 
 def measure() -> dict[str, float]:
@@ -63,7 +65,7 @@ def measure() -> dict[str, float]:
 
 
 def misses(figures: Mapping[str, float]) -> list[str]:
-    limits = {f"{case}.cosim.{key}": limit for case in TARGETED_CASES for key, limit in TARGETS.items()}
+    limits = {f"{case}.cosim.{key}": limit for case in CASES for key, limit in TARGETS.items()}
     return [key for key, limit in (limits | {"validate_s": VALIDATE_LIMIT_S}).items() if abs(figures[key]) > limit]
 
 
@@ -85,30 +87,45 @@ def _errors_of(reduced: Mapping[str, float], full: Mapping[str, float]) -> dict[
         "energy_cost_percent": 100 * (reduced["energy_cost"] - full["energy_cost"]) / abs(full["energy_cost"]),
         "vm_min_pu": reduced["vm_min_pu"] - full["vm_min_pu"],
         "vm_max_pu": reduced["vm_max_pu"] - full["vm_max_pu"],
+        **{f"{key}_percent": 100 * (reduced[key] / full[key] - 1) for key in _BILLED if full.get("demand_cost")},
     }
 
 
-def _our_errors(source: Any, *counts: int) -> list[dict[str, float]]:
-    """For each number of days."""
-    scenario = cosim.load(source, {"reduce": {f"days_{n}": {"method": "typical_days", "days": n} for n in counts}})
+def _our_errors(source: Any, *entries: Mapping[str, Any]) -> list[dict[str, float]]:
+    """For each entry, which has the keys that differ from the default."""
+    models = {f"days_{number}": {"method": "typical_days", **entry} for number, entry in enumerate(entries)}
+    scenario = cosim.load(source, {"reduce": models})
     inputs = Inputs(scenario)
-    full, *ours = (build_model(n, scenario, inputs).evaluate(scenario).summary for n in ("full", *scenario.reduce))
+    full, *ours = (build_model(n, scenario, inputs).evaluate(scenario).summary for n in ("full", *models))
     return [_errors_of(summary, full) for summary in ours]
 
 
-def _print_unseen_cases() -> None:
+def _print_unseen_cases() -> int:
+    """Returns how many of the random feeders with a battery pass with the default days."""
     for grid in UNSEEN_GRIDS:
-        _print_row(grid, *_our_errors(_SIMBENCH | {"network": {"simbench": grid}}, DAYS)[0].values())
-    print(f"\nOf {FEEDERS_A_RULE} random feeders: those within all targets, then each figure's misses (worst error)")
-    counts = (DAYS, 2 * DAYS)
+        _print_row(grid, *_our_errors(_SIMBENCH | {"network": {"simbench": grid}}, {})[0].values())
+    print("\nYears within all targets, then each figure's worst error")
+    entries = {"12 days": {}, "6 days": {"days": 6}, "24 days": {"days": 24}, "no preview": {"preview": False}}
+    passes = 0
     for number, rule in enumerate(RULES):
         seeds = FIRST_SEED + number * FEEDERS_A_RULE + np.arange(FEEDERS_A_RULE)
-        by_feeder = [_our_errors(random_feeder(seed, rule), *counts) for seed in seeds]
-        for count, errors in zip(counts, zip(*by_feeder, strict=True), strict=True):
-            table = pd.DataFrame(errors)
-            missed = table.abs() > pd.Series(TARGETS)
-            cells = (f"{key} {missed[key].sum()} ({max(table[key], key=abs):+.4f})" for key in TARGETS)
-            print(f"{rule or 'no battery':17}{count} days", (~missed.any(axis=1)).sum(), *cells, sep="  ", flush=True)
+        by_feeder = [_our_errors(random_feeder(seed, rule), *entries.values()) for seed in seeds]
+        by_entry = zip(entries, zip(*by_feeder, strict=True), strict=True)
+        passes += [_print_passes(f"{rule or 'no battery'}, {name}", errors) for name, errors in by_entry][0] * bool(
+            rule
+        )
+    for name, (rule, changes) in cases().items():
+        seeds = FIRST_SEED + np.arange(YEARS_IF_SLOW if rule == "day_ahead" or "8500" in name else YEARS_A_CASE)
+        _print_passes(name, [_our_errors(year(seed, rule, changes), {})[0] for seed in seeds])
+    return passes
+
+
+def _print_passes(name: str, errors: Sequence[Mapping[str, float]]) -> int:
+    table = pd.DataFrame(errors)
+    passes = int((table[list(TARGETS)].abs() <= pd.Series(TARGETS)).all(axis=1).sum())
+    worst = (f"{key} {max(table[key], key=abs):+.4f}" for key in table)
+    print(f"{name:36}{passes:2} of {len(table):2}", *worst, sep="  ", flush=True)
+    return passes
 
 
 def _print_row(name: str, loss: float, cost: float, low: float, high: float) -> None:
@@ -148,9 +165,12 @@ def main() -> int:
     print(f"{'':45}{'loss %':>8}{'cost %':>8}{'vm min':>9}{'vm max':>9}")
     for row in dict.fromkeys(key.rpartition(".")[0] for key in figures if "." in key):
         _print_row(row, *(figures[f"{row}.{key}"] for key in TARGETS))
-    _print_unseen_cases()
+    passes = _print_unseen_cases()
+    print(
+        f"With a battery, {passes} of {(len(RULES) - 1) * FEEDERS_A_RULE} random feeders pass (target {LEAST_PASSES})"
+    )
     print(f"cosim validate reduced-models: {figures['validate_s']:.1f} s (limit {VALIDATE_LIMIT_S} s)")
-    if missed := misses(figures):
+    if missed := misses(figures) + ["passes"] * (passes < LEAST_PASSES):
         print(f"Missed: {', '.join(missed)}")
     return int(bool(missed))
 

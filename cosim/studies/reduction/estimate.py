@@ -26,6 +26,7 @@ from cosim.timeline import Sample
 _SOLVED_STEPS = 48
 _RIDGE = 1e-5
 _MOST_SQUARES = 8
+_SCATTER_PU = 5e-4
 _EXTREMES = {"network.vm_min_pu": np.argmin, "network.vm_max_pu": np.argmax}
 
 
@@ -50,6 +51,7 @@ class NetworkEstimate:
         self._placement = Placement.of(network, bool(whole.network.source()), devices)
         self.signals = self._rows(whole) if whole.network.source() else {}  # [shape] of each that devices read
         self._fits: dict[str, Floats] = {}
+        self.is_rough = False  # whether it may rank the steps wrongly by their voltage
         self._bends: dict[str, Floats] = {}  # what the idle values of a signal differ by from its row
         if whole.network.source():
             self._fit(drivers, whole)
@@ -142,15 +144,20 @@ class NetworkEstimate:
         )
         solved = values("network.status") == 0
         if solved.sum() < _SOLVED_STEPS // 2:
+            self.is_rough = solved.sum() < len(steps)
             return
         shapes = np.array([*self._idle[: self._first, steps], *map(values, powers)])[:, solved]
         stress, net_kw = self._linear.stress(shapes), self._linear.total_kw @ shapes
         linear = stress._asdict() | {"import_kw": net_kw + values("network.loss_kw")[solved]}
         for name, terms in _terms(stress, net_kw).items():
-            missed = values(f"network.{name}")[solved] - linear[name]
-            # The run's extremes include the slack buses. Regulators make the voltage no function of the estimate.
-            if not name.startswith("vm_") or (not rules and np.ptp(values(f"network.{name}")[solved]) > 1e-6):
-                self._fits[name] = _fitted(terms, missed)
+            if name != "vm_min_pu" or not rules:  # under regulators the voltage is no function of the estimate
+                self._fits[name] = _fitted(terms, values(f"network.{name}")[solved] - linear[name])
+        for name, clip in (("vm_min_pu", np.minimum), ("vm_max_pu", np.maximum)):
+            found = values(f"network.{name}")[solved]
+            # The run's extremes include the slack buses, and the estimate does not.
+            own = clip(linear[name], found.max() if clip is np.minimum else found.min())
+            terms = np.array([shapes[0], own, (own - own.mean()) ** 2])
+            self.is_rough |= bool(np.std(found - own - _fitted(terms, found - own) @ terms) > _SCATTER_PU)
         for name, row in self.signals.items():
             linear, idle = row @ shapes, row @ self._idle
             terms = np.array([shapes[0], linear, (linear - idle.mean()) ** 2])
@@ -164,7 +171,7 @@ def _terms(stress: Stress, net_kw: Floats) -> dict[str, Floats]:
     return {
         "loss_kw": np.array([one, loss_kw, loss_kw * low, loss_kw * high]),
         "import_kw": np.array([one, net_kw, loss_kw]),
-        "vm_min_pu": np.array([one, low**2]),
+        "vm_min_pu": np.array([one, low]),
     }
 
 

@@ -50,7 +50,7 @@ def preview_of(whole: Scenario, drivers: Drivers, with_rules: bool) -> Preview:
     if not with_rules:
         return Preview(*estimate.idle)
     if len(setting) == len(whole.controllers) and not whole.events:
-        return Preview(*estimate.idle, has_rules=True, is_rough=bool(setting))
+        return Preview(*estimate.idle, has_rules=True, is_rough=bool(setting) or estimate.is_rough)
     planners = {name: rule for name, rule in whole.controllers.items() if isinstance(rule, Planning)}
     powers = [f"{name}.{key}" for name in estimate.idle_kva for key in ("p_kw", "q_kvar")]
     carried = _carried(whole, setting)
@@ -77,7 +77,7 @@ def preview_of(whole: Scenario, drivers: Drivers, with_rules: bool) -> Preview:
         moved_kw[type_name(whole.components[name])] += (kva - estimate.idle_kva[name]).real
     import_kw, stress = estimate.of(device_kva)
     import_kw[results.values("network.import_kw") == 0] = 0.0  # as in an outage
-    is_rough = bool(setting or planners or estimate.signals or misses_events(whole))
+    is_rough = bool(setting or planners or estimate.signals or estimate.is_rough or misses_events(whole))
     states = {name: results.values(name) for name in carried}
     return Preview(import_kw, stress, dict(moved_kw), states, True, is_rough, list(_notes(whole, planners.values())))
 
