@@ -14,7 +14,8 @@ from studies.other_feeders import DEMAND_CHARGES, cases, year
 
 SEED = 7000
 MOST_REGRET_PERCENT = 0.1  # of the total cost
-_COSTS = {"capital_per_kw": 25, "capital_per_kwh": 30, "life_years": 15}  # so low that trading pays for some sizes
+# Per kW and per kWh of the battery. They are set so that neither the smallest nor the largest one is plainly the best.
+_CAPITAL = {"arbitrage": (150, 100), "day_ahead": (300, 200), "day_ahead, demand charges": (900, 250)}
 
 
 def studies() -> dict[str, cosim.Scenario]:
@@ -23,17 +24,20 @@ def studies() -> dict[str, cosim.Scenario]:
     years = {name: year(SEED, *others[name]) for name in unbalanced if name in others}
     years["day_ahead"] = year(SEED, "day_ahead", {})
     years["day_ahead, demand charges"] = year(SEED, "day_ahead", DEMAND_CHARGES)
-    return {name: scenario.override(_study(scenario, "demand" in name)) for name, scenario in years.items()}
+    return {
+        name: scenario.override(_study(scenario, *_CAPITAL.get(name, _CAPITAL["arbitrage"])))
+        for name, scenario in years.items()
+    }
 
 
-def _study(scenario: cosim.Scenario, is_dear: bool) -> dict[str, Any]:
+def _study(scenario: cosim.Scenario, per_kw: float, per_kwh: float) -> dict[str, Any]:
     power_kw = scenario.components["bess"].power_kw
     vary = {
-        "components.bess.power_kw": [round(power_kw * share, 1) for share in (0.5, 0.75, 1, 1.25, 1.5)],
-        "components.bess.energy_kwh": [round(power_kw * hours, 1) for hours in (1, 2, 3, 4, 6, 8)],
+        "components.bess.power_kw": [round(power_kw * share, 1) for share in (0.5, 1, 1.5, 2)],
+        "components.bess.energy_kwh": [round(power_kw * hours, 1) for hours in (2, 3, 4, 6, 8, 10)],
     }
     return {
-        "components.bess.costs": _COSTS | ({"capital_per_kw": 300, "capital_per_kwh": 200} if is_dear else {}),
+        "components.bess.costs": {"capital_per_kw": per_kw, "capital_per_kwh": per_kwh, "life_years": 15},
         "components.bess.soc_initial": 0.0,
         "economics.interest_rate": 0.06,
         "reduce.days": {"method": "typical_days"},
@@ -58,7 +62,7 @@ def main() -> int:
         costs = {tuple(one.parameters.values()): one.outcome.summary["total_cost"] for one in full.candidates}
         best, picked = min(costs.values()), costs[tuple(reduced.picked.parameters.values())]
         regret, gain = 100 * (picked - best) / abs(best), full.baseline.outcome.summary["total_cost"] - best
-        rank = f"{sorted(costs.values()).index(picked) + 1} of {len(costs)}"
+        rank = f"{sorted(costs.values()).index(picked) + 1} of {len(costs)}; best kW, kWh: {min(costs, key=costs.get)}"
         times = f"{full_s:7.1f}s{reduced_s:7.1f}s{full_s / reduced_s:7.1f}"
         print(f"{name:28}{times}  {regret:.4f}%, {100 * (picked - best) / (gain or 1):.1f}%; {rank}", flush=True)
         failed |= regret > MOST_REGRET_PERCENT or reduced_s >= full_s

@@ -110,10 +110,9 @@ def _print_unseen_cases() -> int:
     for number, rule in enumerate(RULES):
         seeds = FIRST_SEED + number * FEEDERS_A_RULE + np.arange(FEEDERS_A_RULE)
         by_feeder = [_our_errors(random_feeder(seed, rule), *entries.values()) for seed in seeds]
-        by_entry = zip(entries, zip(*by_feeder, strict=True), strict=True)
-        passes += [_print_passes(f"{rule or 'no battery'}, {name}", errors) for name, errors in by_entry][0] * bool(
-            rule
-        )
+        for (name, entry), errors in zip(entries.items(), zip(*by_feeder, strict=True), strict=True):
+            passed = _print_passes(f"{rule or 'no battery'}, {name}", errors)
+            passes += passed if rule and not entry else 0
     for name, (rule, changes) in cases().items():
         seeds = FIRST_SEED + np.arange(YEARS_IF_SLOW if rule == "day_ahead" or "8500" in name else YEARS_A_CASE)
         _print_passes(name, [_our_errors(year(seed, rule, changes), {})[0] for seed in seeds])

@@ -15,6 +15,7 @@ from cosim.device.fields import Kind
 from cosim.engine.network_signals import NetworkSignals
 from cosim.engine.placement import Placement
 from cosim.engine.state import StateVector
+from cosim.scenario.own_elements import Watched
 from cosim.scenario.schema import Scenario
 from cosim.simulation import InnerSimulation
 from cosim.studies.reduction.drivers import Drivers, without_composites
@@ -48,7 +49,8 @@ class NetworkEstimate:
         self._topology, self._idle = network.topology(), injections.shapes
         self._first = len(self._idle) - 2 * len(devices)  # the first shape that is a device's
         self._linear, self._network = LinearNetwork(self._topology, injections), network
-        self._placement = Placement.of(network, bool(whole.network.source()), devices)
+        placed = {name: one for name, one in whole.components.items() if one.injects or isinstance(one, Watched)}
+        self._placement = Placement.of(network, bool(whole.network.source()), placed)
         self.signals = self._rows(whole) if whole.network.source() else {}  # [shape] of each that devices read
         self._fits: dict[str, Floats] = {}
         self.is_rough = False  # whether it may rank the steps wrongly by their voltage
@@ -61,7 +63,7 @@ class NetworkEstimate:
     def serving(cls, drivers: Drivers, whole: Scenario) -> "NetworkEstimate":
         """The candidates of a study share one, if they differ only in the sizes and rules of their storage."""
         places = tuple((n, d.bus, str(d.on_phases), d.connected_as) for n, d in sorted(whole.components.items()))
-        key = places, tuple(_read_by(whole)), repr([whole.controllers[name] for name in rules_moving_taps(whole)])
+        key = places, tuple(read_by(whole)), repr([whole.controllers[name] for name in rules_moving_taps(whole)])
         return drivers.remember("estimate", key, lambda: cls(drivers, whole))
 
     def of(self, device_kva: Mapping[str, Complexes]) -> Estimate:
@@ -99,7 +101,7 @@ class NetworkEstimate:
     def _rows(self, whole: Scenario) -> dict[str, Floats]:
         """The voltages and flows that devices read. Any other result of the power flow is left out."""
         signals, vm_pu, rows = NetworkSignals(self._network, self._placement, StateVector(), 1), self._linear.vm_pu, {}
-        for name in _read_by(whole):
+        for name in read_by(whole):
             if name in _EXTREMES:  # at the node that is most often the extreme one
                 watched = vm_pu[self._linear.watched]
                 rows[name] = watched[np.bincount(_EXTREMES[name](watched @ self._idle[:, ::37], axis=0)).argmax()]
@@ -184,7 +186,7 @@ def _fitted(terms: Floats, values: Floats) -> Floats:
     return np.append(values.mean() - slopes @ means, slopes)
 
 
-def _read_by(whole: Scenario) -> list[str]:
+def read_by(whole: Scenario) -> list[str]:
     """All that the devices read, but for the controllers of taps and capacitors."""
     devices, left_out = {**whole.components, **whole.controllers}, rules_moving_taps(whole)
     return sorted(

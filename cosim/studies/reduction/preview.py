@@ -23,12 +23,13 @@ from cosim.scenario.sections.schedule import Planning
 from cosim.scenario.structure import type_name
 from cosim.spec import seconds_of
 from cosim.studies.reduction.drivers import Drivers, stores_of
-from cosim.studies.reduction.estimate import NetworkEstimate
+from cosim.studies.reduction.estimate import NetworkEstimate, read_by
 from cosim.studies.reduction.one_bus import is_on_devices, rules_setting_the_network, run_on_one_bus
 from cosim.studies.reduction.rough_plan import rough_plans_kw
 from cosim.studies.reduction.stress import Stress
 from cosim.timeline import DAY_S
 
+_NOT_ESTIMATED = ("network.loss_kw", "network.shunt_kw", "network.loading_max_percent", "network.voltage_excess_pu")
 _TAKE_THE_FULL_RUN = "Take peaks and voltages from the full run"
 
 
@@ -77,17 +78,18 @@ def preview_of(whole: Scenario, drivers: Drivers, with_rules: bool) -> Preview:
         moved_kw[type_name(whole.components[name])] += (kva - estimate.idle_kva[name]).real
     import_kw, stress = estimate.of(device_kva)
     import_kw[results.values("network.import_kw") == 0] = 0.0  # as in an outage
-    is_rough = bool(setting or planners or estimate.signals or estimate.is_rough or misses_events(whole))
+    notes = list(_notes(whole, planners.values()))
+    is_limited = any(note.code == "model_limit" for note in notes)
+    is_rough = bool(setting or planners or estimate.signals or estimate.is_rough or is_limited)
     states = {name: results.values(name) for name in carried}
-    return Preview(import_kw, stress, dict(moved_kw), states, True, is_rough, list(_notes(whole, planners.values())))
-
-
-def misses_events(whole: Scenario) -> bool:
-    return not all(is_on_devices(event, whole) for event in whole.events)
+    return Preview(import_kw, stress, dict(moved_kw), states, True, is_rough, notes)
 
 
 def _notes(whole: Scenario, planners: Collection[Planning]) -> Iterator[Note]:
-    if misses_events(whole):
+    if whole.network.source() and (unknown := [name for name in read_by(whole) if name in _NOT_ESTIMATED]):
+        text = f"The days are chosen from a preview in which {unknown[0]}, which a device reads, is not known"
+        yield Note("model_limit", text, _TAKE_THE_FULL_RUN)
+    if not all(is_on_devices(event, whole) for event in whole.events):
         text = "The choice of days knows when the network's events happen, but not what they do to voltages and losses"
         yield Note("model_limit", text, _TAKE_THE_FULL_RUN)
     if any(seconds_of(rule.horizon) > DAY_S for rule in planners):

@@ -31,6 +31,7 @@ _BALANCE = 400.0
 _LESSER_TOTAL = 0.3  # single inputs, beside the system's totals
 _LEAST_NET_SHARE = 0.1  # a total whose terms cancel is measured against this share of their sizes
 _SWAP_ROUNDS = 4
+_LEAST_OTHERS = 3  # days beside the extreme ones, or half if that is fewer
 # The importance of some totals. Designs differ by little of the cost, so an error there that varies among them matters.
 _COST, _LOSS, _MOVED = 40.0, 4.0, 8.0
 
@@ -58,7 +59,7 @@ class TypicalDayChooser:
             every = np.arange(day_index.count)
             return WeightedDays(day_index, every, np.ones(day_index.count), [""] * day_index.count, every)
         day_index.need_whole_days(self._field)
-        reasons = self._extreme_days(count // 2 if extremes else 0, seen)
+        reasons = self._extreme_days(max(count // 2, count - _LEAST_OTHERS) if extremes else 0, seen)
         if extremes and not self.preview.has_rules and stores_of(self._drivers.scenario):
             reasons = self._hard_days_for_storage(reasons, count // 3)
         types, notes = self._types(count - len(reasons))
@@ -96,9 +97,9 @@ class TypicalDayChooser:
             import_kw, meter = self._drivers.net_load_kw, ""
         every = [
             _Extreme("peak net load", meter, 1, import_kw),
-            _Extreme("peak export" if import_kw.min() < 0 else "least net load", meter, -1, import_kw),
             _Extreme("lowest voltage", "network.vm_min_pu", -1, stress.vm_min_pu),
             _Extreme("highest voltage", "network.vm_max_pu", 1, stress.vm_max_pu),
+            _Extreme("peak export" if import_kw.min() < 0 else "least net load", meter, -1, import_kw),
             _Extreme("highest loading", "network.loading_max_percent", 1, stress.loading_percent),
         ]
         return [extreme for extreme in every if varies(extreme.values)]
