@@ -15,11 +15,12 @@ def repeated(interval_s: float, values: Floats, is_yearly: bool, timeline: Timel
     """
     period_s = interval_s * len(values)
     areas = np.append(0.0, np.cumsum(values))
+    places = np.arange(len(areas), dtype=float)
     first_midnight_s = wall_clock_s(np.array([timeline.start_s]), timeline.timezone)[0] // DAY_S * DAY_S
 
     def area_until(place: Floats) -> Floats:
         rounds, rest = np.divmod(place, len(values))
-        return np.asarray(rounds * areas[-1] + np.interp(rest, np.arange(len(areas)), areas))
+        return np.asarray(rounds * areas[-1] + np.interp(rest, places, areas))
 
     def piece(first: int, end: int) -> Floats:
         wall_s = wall_clock_s(timeline.start_s + timeline.step_s * np.arange(first, end), timeline.timezone)
@@ -29,7 +30,9 @@ def repeated(interval_s: float, values: Floats, is_yearly: bool, timeline: Timel
             since_s = wall_s - first_midnight_s if period_s > DAY_S else wall_s % DAY_S
         start, width = since_s % period_s / interval_s, timeline.step_s / interval_s
         within_one = start + width <= np.floor(start) + 1
-        mean = (area_until(start + width) - area_until(start)) / width
-        return np.where(within_one, values[start.astype(np.int64) % len(values)], mean)
+        own = values[start.astype(np.int64) % len(values)]
+        if within_one.all():
+            return np.asarray(own, float)
+        return np.where(within_one, own, (area_until(start + width) - area_until(start)) / width)
 
     return piecewise(timeline.steps, piece)

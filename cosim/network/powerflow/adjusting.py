@@ -15,6 +15,7 @@ import numpy as np
 from cosim import jit
 from cosim.arrays import Complexes, Floats, Ints
 from cosim.jit import Clock, compiled
+from cosim.jit.lanes import first, plus_product, spread
 from cosim.network.model import Topology
 from cosim.network.powerflow.arrays import FlowJob
 from cosim.network.powerflow.factors import Factors
@@ -23,7 +24,8 @@ from cosim.network.powerflow.positions import Movable
 
 _NODE = [(name, "u4") for name in ("node", "first_link", "end_link", "first_fill", "first_term", "end_term")]
 _NODE += [(name, "c16") for name in ("pivot", "offset", "new_pivot", "inverse", "ratio", "own_inverse")]
-_LINK = [("later", "u4"), ("loop", "i4")] + [(name, "c16") for name in ("below", "up", "down", "new_below", "new_down")]
+_LINK = [("later", "u4"), ("loop", "i4")]
+_LINK += [(name, "c16") for name in ("below", "up", "down", "new_below", "new_down", "more_down")]
 _OWN_LINK = -1  # in place of a loop: the link that is stored with its node
 
 
@@ -100,7 +102,7 @@ def adjust_job(movable: Movable, topology: Topology, factors: Factors, flow: Flo
         jit.rows(
             [(name, "i8") for name in ("table", "entry", "count", "applied")], *starts, sizes[:, 1], _own(movable)
         ),
-        np.concatenate([table.y.ravel() for table in movable.tables]),
+        jit.fixed(np.concatenate([table.y.ravel() for table in movable.tables])),
         change,
         change.view(float),
         jit.listed([("entry", "u4"), ("slot", "u4"), ("factor", "c16")], sums),
@@ -151,16 +153,16 @@ def _path(factors: Factors, flow: FlowJob, starts: set[int]) -> tuple[Any, Any, 
         for later, loop, up, down in linked[number]:
             slot[later, number] = 2 * len(place) + 2 * len(links)
             slot[number, later] = slot[later, number] + 1
-            links.append((place[later], loop, -up * factors.pivot[later], up, down, 0, 0))
-    path, fill, first = [], list[int](), 0
+            links.append((place[later], loop, -up * factors.pivot[later], up, down, 0, 0, 0))
+    path, fill, start = [], list[int](), 0
     for number in place:
         later_nodes, terms = [link[0] for link in linked[number]], flow.all_injections[number]
         own = factors.pivot[number], factors.nodes[number]["offset"]
         path.append(
             (
                 number,
-                first,
-                first + len(later_nodes),
+                start,
+                start + len(later_nodes),
                 len(fill),
                 terms["first_term"],
                 terms["end_term"],
@@ -172,7 +174,7 @@ def _path(factors: Factors, flow: FlowJob, starts: set[int]) -> tuple[Any, Any, 
             )
         )
         fill += [slot[row, column] for row in later_nodes for column in later_nodes]
-        first += len(later_nodes)
+        start += len(later_nodes)
     return jit.listed(_NODE, path), jit.listed(_LINK, links), np.array(fill, np.uint32), slot
 
 
@@ -230,6 +232,7 @@ def _apply(patch: _Patch, change_parts: Floats) -> None:
 def _refactorise(job: AdjustJob) -> None:
     """Eliminate the path's nodes in turn. Each passes on to later ones the change in what it adds to their entries."""
     work, first_slot = job.work, 2 * len(job.path)
+    like = job.flow.v  # one lane, since only arithmetic in lanes has fused multiply-adds
     for slot in range(len(work)):
         work[slot] = 0j
     for entry in job.entries:
@@ -246,15 +249,17 @@ def _refactorise(job: AdjustJob) -> None:
             link = job.links[number]
             link.new_below = link.below + work[first_slot + 2 * number]
             link.new_down = link.down - (work[first_slot + 2 * number + 1] + link.down * growth) * node.inverse
+            link.more_down = link.new_down - link.down
         filled = node.first_fill
         for number in range(node.first_link, node.end_link):
             link = job.links[number]
-            more = work[first_slot + 2 * number]
-            work[2 * link.later + 1] -= more * offset + link.below * (offset - node.offset)
+            more, below = spread(work[first_slot + 2 * number], like), spread(link.below, like)
+            work[2 * link.later + 1] -= first(plus_product(more * offset, below, offset - node.offset))
             for index in range(node.first_link, node.end_link):
                 other = job.links[index]
-                work[job.fill[filled]] += more * other.new_down + link.below * (other.new_down - other.down)
-                filled += 1
+                slot, filled = job.fill[filled], filled + 1
+                total = plus_product(spread(work[slot], like), more, other.new_down)
+                work[slot] = first(plus_product(total, below, other.more_down))
 
 
 @compiled

@@ -101,7 +101,7 @@ class Blocks:
         conductors, late_v, measure = job.phases.conductors[:0], v[:0], None
         if moving is not None and not job.is_balanced:
             conductors, tables = _with_currents_as_nodes(job, moving)
-            late_v, y = lanes.storage(len(flow.v) + len(conductors), WIDTH), np.append(flow.primitive_y, 1)
+            late_v, y = lanes.storage(len(flow.v) + len(conductors), WIDTH), jit.fixed(np.append(flow.primitive_y, 1))
             results = flow.trace, flow.vm_pu, flow.loading_percent
             measure = jit.bind(_measure, _Measuring(self._progress, flags, tables, late_v, y, *results))
         self.calls = BlockCalls(
@@ -143,7 +143,7 @@ def _with_currents_as_nodes(job: LegJob, moving: Ints) -> tuple[Any, PhaseTables
     node = np.append(entries["node"], len(job.flow.v) + number)
     position = np.append(entries["position"], np.full(len(chosen), len(job.flow.primitive_y)))
     entries = jit.rows([("node", "u4"), ("position", "u4")], node, position)
-    return own, job.phases._replace(conductors=conductors, entries=entries)
+    return own, job.phases._replace(conductors=jit.fixed(conductors), entries=jit.fixed(entries))
 
 
 @compiled

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cosim.arrays import Complexes, Floats, Ints
-from cosim.jit import compiled, listed, rows
+from cosim.jit import compiled, fixed, listed, rows
 from cosim.jit.lanes import (
     Lanes,
     Storage,
@@ -40,6 +40,7 @@ from cosim.network.powerflow.factors import Factors
 _RANGE = [("first", "u4"), ("end", "u4")]
 _MEAN, _UNBALANCE, _VOLTAGE, _CURRENT, _POWER, _LARGEST = range(6)  # what a probe finds from its `members`
 _TURNS = {"real": 1, "imag": -1j, "kw": BASE_KW, "kvar": -1j * BASE_KW}  # a probe is the real part, after this factor
+_ROUNDING = 1e-14
 _SINE_120 = math.sqrt(3) / 2
 
 
@@ -51,6 +52,7 @@ class PhaseTables(NamedTuple):
     conductors: Any  # of `Primitives`, each with its range of `entries`
     entries: Any  # the admittances that lead to a node, as positions in `FlowJob.primitive_y`
     branches: Any  # each with its range of `members`; the last holds the elements that are no branch
+    resistive: Any  # the terms of the loss in lines that have no rating, and so need no currents
     probes: Any
     members: Any  # conductors, or the nodes of a probe of voltages
     sources: int  # how many of the first `members` are the conductors of sources
@@ -88,7 +90,12 @@ def phase_tables(
     np.subtract.at(driven, row[with_emf], primitives.y[with_emf] * emf[column[with_emf]])
     is_source = (np.bincount(owner, primitives.emf != 0) > 0)[owner]
     branch = np.where(primitives.branch < 0, len(buffers.rated), primitives.branch)[owner]
-    measured = np.flatnonzero(is_live[owner] & ~is_source & ((at >= 0) | (primitives.rating > 0)))
+    is_line = np.char.startswith(primitives.switch, "line.")  # no tap or step changes its admittance
+    lines = np.flatnonzero(is_line & is_live & primitives.is_loss & ~np.append(buffers.rated, True)[primitives.branch])
+    resistive, lines = _resistive_terms(primitives, topology.primitive_y, np.where(at < 0, ground, at), lines)
+    measured = np.flatnonzero(
+        is_live[owner] & ~is_source & ~np.isin(owner, lines) & ((at >= 0) | (primitives.rating > 0))
+    )
     measured = measured[np.argsort(branch[measured], kind="stable")]
     sources = np.flatnonzero(is_source & (at >= 0))
     member_start = len(sources) + np.searchsorted(branch[measured], np.arange(len(buffers.rated) + 2))
@@ -132,6 +139,7 @@ def phase_tables(
             [*_RANGE, ("is_rated", "u8")],
             *(member_start[:-1], member_start[1:], np.append(buffers.rated, False)),
         ),
+        resistive=resistive,
         probes=listed([("row", "i8"), ("kind", "i8"), *_RANGE, ("turn", "c16")], probes),
         members=np.array(members, np.uint32),
         sources=len(sources),
@@ -140,7 +148,31 @@ def phase_tables(
         node_vm_pu=np.zeros((0, 1)) if buffers.node_vm_pu is None else buffers.node_vm_pu,
         unbalance_percent=np.zeros((0, 1)) if buffers.unbalance_percent is None else buffers.unbalance_percent,
     )
+    for table in (tables.terminals, tables.buses, tables.conductors, tables.entries, tables.resistive):
+        fixed(table)
     return tables, np.array(read, np.int64)
+
+
+def _resistive_terms(primitives: Primitives, y: Complexes, node: Ints, lines: Ints) -> tuple[Any, Ints]:
+    """The loss of lines as terms g Re(a conj(b)), where a and b are voltage drops along two of a line's conductors.
+
+    That takes a quarter of the work of their currents. It also returns the lines that have such terms: one with a
+    conductance to ground has none.
+    """
+    parts, found, counts = [np.zeros((5, 0))], [lines[:0]], np.diff(primitives.start)[lines]
+    for count in np.unique(counts[counts % 2 == 0]).tolist():
+        own, half = lines[counts == count], count // 2
+        matrix = y[primitives.y_start[own, None] + np.arange(count**2)].reshape(-1, count, count)
+        lossy = (matrix + matrix.conj().swapaxes(1, 2)) / 2
+        g = -lossy[:, :half, half:].real
+        rest = abs(lossy - np.block([[g, -g], [-g, g]])).max(axis=(1, 2))
+        fits = rest <= _ROUNDING * abs(matrix).max(axis=(1, 2))
+        one, other = np.triu_indices(half)
+        ends = (node[primitives.start[own[fits], None] + at] for at in (one, one + half, other, other + half))
+        parts.append(np.array([*ends, g[fits][:, one, other] * np.where(one == other, 1, 2)]).reshape(5, -1))
+        found.append(own[fits])
+    kinds = [*((name, "u4") for name in ("start", "end", "other_start", "other_end")), ("g", "f8")]
+    return rows(kinds, *np.concatenate(parts, axis=1)), np.concatenate(found)
 
 
 @compiled
@@ -247,6 +279,9 @@ def _measure_primitives(
 ) -> None:
     """Write the losses, and each branch's loading in its worst conductor."""
     loss, consumed, highest = nan_mask, nan_mask, spread(-1.0, v)
+    for term in tables.resistive:
+        drop, other = get(v, term.start) - get(v, term.end), get(v, term.other_start) - get(v, term.other_end)
+        loss = loss + times_conjugate(drop, other).real * term.g
     for position in range(len(tables.branches)):
         branch, worst = tables.branches[position], nan_mask
         for index in range(branch.first, branch.end):

@@ -6,6 +6,7 @@ from dss_feeders import FOUR_WIRES, REGULATORS, SERVICE, SWITCHED_CAPACITOR, fee
 
 import cosim
 from cosim.engine.coupling import Coupling
+from cosim.engine.stretches import Stretches
 from cosim.jit import Call
 
 STEPS = 1700
@@ -128,9 +129,11 @@ def test_the_same_numbers_with_any_threads_and_after_resuming(tmp_path, monkeypa
     monkeypatch.setattr("cosim.engine.system._NUMBERS_IN_A_CHUNK", 40_000)
     monkeypatch.setattr("cosim.simulation.session.CHECKPOINT_EVERY_S", 0)
     given = scenario(tmp_path, RISING, 1)
-    alone = cosim.Simulation(given, threads=1)
+    alone, jumps, jump = cosim.Simulation(given, threads=1), [], Stretches._jump
+    monkeypatch.setattr(Stretches, "_jump", lambda *arguments: jumps.append(jump(*arguments)))
     assert 768 <= alone._system.chunk_steps < STEPS
     unbroken = alone.run()
+    assert jumps  # a replica's stretch was taken
 
     def interrupt(bar, done):
         if done < STEPS:

@@ -1,8 +1,10 @@
 """The solver for legs, against a dense solution and the conservation of power."""
 
+import re
+
 import numpy as np
 import pytest
-from dss_feeders import feeder_scenario, write_feeder
+from dss_feeders import FOUR_WIRES, SERVICE, by_opendss, feeder_scenario, write_feeder
 from phase_networks import AT, METER_ROW, NAMES, PROBE_ROW, UNBALANCE_ROW, dense_voltages, feeder, run, taken_kva
 
 import cosim
@@ -145,6 +147,14 @@ def test_results_by_bus_and_branch_and_the_probes(in_step):
     assert ours.trace[UNBALANCE_ROW, 1] == np.nanmax(ours.unbalance[:, 1])
     lowest = min(abs(v[AT[name]]) for name in NAMES if not name.endswith("4"))
     assert ours.trace[[arrays.VM_MIN, arrays.VOLTAGE_EXCESS], 1] == pytest.approx([lowest, max(0.95 - lowest, 0)])
+
+
+@pytest.mark.parametrize("after", ["", "open line.cable 2 3", "edit line.cable bus2=shop.1.2.3.0"])
+def test_the_loss_in_lines_without_a_rating(after, tmp_path):
+    path = write_feeder(tmp_path, FOUR_WIRES, SERVICE, after=after)
+    path.write_text(re.sub(r"normamps=\d+", "", path.read_text()))
+    results = cosim.run(feeder_scenario(path, [0.5, 1.0]))
+    assert results.values("network.loss_kw") == pytest.approx(by_opendss(path, [0.5, 1.0]).loss_kw, rel=1e-6)
 
 
 def test_no_result_depends_on_the_threads():
