@@ -1,8 +1,8 @@
-"""Lets a study run its next candidate on the system of the last one, since building a system takes as long as a year.
+"""Lets a study run its next candidate on the system of the last one, which saves a quarter of a small feeder's year.
 
 That is done only if the two differ in nothing but real-valued parameters of devices. Those lie in the state vector, so
-it is enough to write them and to prepare again the devices that may depend on them. In any doubt a new
-system is built.
+it is enough to write them, and to prepare again the devices that may depend on them. In any doubt, a new system is
+built. If the engine comes to build a table from such a parameter, that parameter belongs in an outline below.
 """
 
 import threading
@@ -55,9 +55,8 @@ class SpareSystem:
         """The same as a new `System` with these arguments, once it has been `reset`."""
         held: _Reusable | None = vars(self).pop("_system", None)
         if held:
-            is_like = (
-                held.inputs is inputs and held.sample is sample and (held.traced, held.threads) == (traced, threads)
-            )
+            shares_inputs = held.inputs is inputs and held.sample is sample
+            is_like = shares_inputs and held.traced == traced and held.threads == threads
             if is_like and held.change_to(scenario, uncontrolled):
                 return held
             held.release()
@@ -88,6 +87,8 @@ class _WatchedSetup:
 
 
 class _Reusable(System):
+    """A system that notes what it was built from."""
+
     def __init__(self, scenario: Scenario, inputs: Inputs, traced: Sequence[tuple[str, str]], **rest: Any) -> None:
         self.traced, self._dependent = traced, set[Instance[Any]]()  # those whose `prepare` may look at others
         super().__init__(scenario, inputs, traced=traced, **rest)

@@ -53,7 +53,7 @@ def check_a_walk_through_designs(design, seed, count):
     return reused
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", [0, 1, 2, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3, 18))])
 def test_a_reused_system_gives_the_very_numbers_of_a_new_one(seed):
     mix = random_mix(seed, network=[False, True, "unbalanced"][seed % 3])
     assert check_a_walk_through_designs(cosim.load(mix), seed, 10) >= 2
