@@ -18,7 +18,7 @@ from cosim.studies.commitment.problem import CommitmentProblem
 _MOST_PROGRAMS = 300  # for one problem. A harder one is left to HiGHS
 _MOST_PARTLY_ON = 30  # after the cuts. With more such variables, that many programs are rarely enough
 _CUT_ROUNDS = 8
-_GAP_SHARE = 0.01  # of the allowed gap. A few more branches find the true optimum, on which screening builds
+_NARROW_GAP = 1e-6
 _WHOLE = 1e-6  # a value this near to 0 or 1 counts as whole, as in HiGHS
 _USUALLY_ON = np.array([0.01, 0.5, 0.99])  # three ways to decide, from its relaxed value, whether a unit is usually on
 
@@ -48,7 +48,6 @@ class BranchAndCut:
         self._cuts: dict[int, tuple[int, float, float]] = {}  # by row: its step, its least need and its lower bound
         # Pseudo-costs: by how much rounding each variable down and up has raised the bound, and how often.
         self._rises, self._roundings = np.zeros((2, on.size)), np.zeros((2, on.size))
-        self._has_failed = False
         self.turn_to(problem)
 
     def turn_to(self, problem: CommitmentProblem) -> None:
@@ -58,21 +57,19 @@ class BranchAndCut:
             self._highs.changeRowBounds(row, lower if self._need_kw[step] >= need_kw else -math.inf, math.inf)
 
     def search(self, lower: Floats, upper: Floats, known_cost: float, gap: float, limit_s: float) -> Optimum | None:
-        """The optimum within bounds on the on variables. None if it is too hard, and from then on."""
-        if self._has_failed:
-            return None
+        """The optimum within bounds on the on variables. None if it is too hard."""
         # The program is well scaled as it is, and scaling it again for each branch takes a fifth of the time.
         self._highs.setOptionValue("simplex_scale_strategy", 0)
         self._highs.setOptionValue("time_limit", math.inf)
-        found = self._search(_Branch(lower, upper), known_cost, gap, time.monotonic() + limit_s)
-        self._has_failed = found is None
-        return found
+        if gap <= _NARROW_GAP:  # a few more branches then find the true optimum, on which screening builds
+            gap /= 100
+        return self._search(_Branch(lower, upper), known_cost, gap, time.monotonic() + limit_s)
 
     def _search(self, root: _Branch, best: float, gap: float, deadline: float) -> Optimum | None:
         waiting, best_values, bound, programs = [root], None, math.inf, 0
         while waiting:
             branch = waiting.pop()
-            close_enough = best - _GAP_SHARE * gap * abs(best) if math.isfinite(best) else best
+            close_enough = best - gap * abs(best) if math.isfinite(best) else best
             if (cost := branch.bound) < close_enough:
                 programs += 1
                 if programs > _MOST_PROGRAMS or time.monotonic() > deadline:
@@ -136,7 +133,7 @@ class BranchAndCut:
         depth = (least - (weights * on.T).sum(axis=2)) / (np.linalg.norm(weights * (on.T > _WHOLE), axis=2) + _WHOLE)
         steps = np.flatnonzero(depth.max(axis=0) > 1e-3)
         for step, cut in zip(steps, depth.argmax(axis=0)[steps], strict=True):
-            self._cuts[self._highs.getNumRow()] = step, self._need_kw[step], least[cut, step]
+            self._cuts[self._highs.getNumRow()] = int(step), self._need_kw[step], least[cut, step]
             self._highs.addRow(least[cut, step], math.inf, len(on), self._on[:, step].copy(), weights[cut, step])
         return bool(steps.size)
 

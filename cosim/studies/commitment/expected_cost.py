@@ -141,7 +141,11 @@ class ExpectedCommitment(YearModel):
         self._operations: dict[str, dict[str, Any]] = {}  # by `DayProblems.key`
         # By the same key. A sweep over prices or lives operates the same designs in each of its searches.
         self.outcomes: dict[str, Outcome] = {}
-        conditions = self.case(scenario).conditions
+        self._base: dict[str, tuple[WeightedProfiles, Sequence[Conditions]]] = {}
+        case = self.case(scenario)
+        conditions = case.conditions
+        # Unlike what the inputs remember, this goes to the workers, which then need not import scipy.stats.
+        self._base[base_case_key(case.system.scenario)] = case.profiles, conditions
         self.steps = len(conditions) * len(conditions[0].demand_kw)
         if len(conditions[0].demand_kw) < inputs.timeline.steps:
             text = (
@@ -178,7 +182,9 @@ class ExpectedCommitment(YearModel):
             return profiles, [run.mapped(lambda _, values: _mean_day(values, inputs.timeline)) for run in runs]
 
         system = CommitmentSystem(scenario, inputs.timeline)
-        return DayProblems(system, *inputs.remember((repr(self._entry), base_case_key(scenario)), make))
+        key = base_case_key(scenario)
+        known = self._base.get(key) if inputs is self._inputs else None
+        return DayProblems(system, *(known or inputs.remember((repr(self._entry), key), make)))
 
 
 def _commitments_in(outcome: Outcome) -> Bools:

@@ -149,7 +149,7 @@ class CommitmentProblem:
         return digest(*self._parts, self.renewable_kw)
 
     @cached_property
-    def _parts(self) -> list[object]:
+    def _parts(self) -> list[Any]:
         return list(_leaves(replace(self, renewable_kw=np.empty(0), label=str)))
 
     @property

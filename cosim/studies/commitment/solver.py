@@ -30,7 +30,8 @@ class Solver:
         self._lp, self._scale, self._whole = self._formulation.program.assemble()
         self._lower, self._upper = np.array(self._lp.col_lower_), np.array(self._lp.col_upper_)
         self._on = self._formulation.on.ravel()
-        self._full = HighsModel(self._lp)
+        self._full = self._last = HighsModel(self._lp)
+        self._values: Floats = np.zeros(0)  # of the last solution
         self._branching = BranchAndCut(self._full.highs, self._formulation.on, problem)
 
     def turn_to(self, problem: CommitmentProblem) -> "Solver":
