@@ -101,25 +101,23 @@ class Stretches:
         first, numbers = self._coupling.loop.clock.step, self._vector.numbers[: replicas.used]
         size = replicas.teams(1)[0].size
         count = 2 * max((stop - first) // (4 * SHORTEST_STEPS * size), 1)  # of teams: even, to suit two cores
-        teams, length = replicas.teams(count), (stop - first) // (count * size)
-        marks = [*(mark for mark in _MARKS if mark < length), length]
-        starts = (first + length * np.arange(count * size)).reshape(count, size)
-        noted = np.empty((count * size + 1, len(marks), replicas.used))  # the last is spare
+        teams, marks = replicas.teams(count), self._marks(first, stop, count * size)
+        noted = np.empty((count * size + 1, marks.shape[1], replicas.used))  # the last is spare
         is_whole = np.zeros(count * size + 1, bool)  # the buffers hold all of the stretch, as noted
 
         def guess(number: int) -> None:
             team, own = teams[number], slice(number * size, (number + 1) * size)
-            team.start(numbers, starts[number])
-            for place, mark in enumerate(marks):
-                team.run_until(starts[number] + mark)
+            team.start(numbers, marks[own, 0])
+            for place, steps in enumerate(marks[own].T):
+                team.run_until(steps)
                 noted[own, place] = team.numbers
             is_whole[own] = ~team.stopped
 
         def run_on(number: int) -> None:
             team, following = teams[number], np.arange(number * size, (number + 1) * size) + 1
             goes_on = ~team.stopped & (following < count * size)
-            for place, mark in enumerate(marks):
-                team.run_until(np.where(goes_on, starts[number] + length + mark, 0))
+            for place, steps in enumerate(marks[following % len(marks)].T):
+                team.run_until(steps * goes_on)
                 is_whole[following[goes_on & team.stopped]] = False
                 goes_on &= ~team.stopped
                 meets = is_whole[following] & self._meet(team.numbers, noted[following, place])
@@ -131,15 +129,26 @@ class Stretches:
         share_out(range(count), guess, min(self._threads, count))
         noted[1:, 0] = -np.inf  # nothing may meet a guess itself, since it holds the power flow of another step
         share_out(range(count), run_on, min(self._threads, count))
-        for start, states, whole in zip(starts.ravel().tolist(), noted, is_whole, strict=False):
+        for steps, states, whole in zip(marks.tolist(), noted, is_whole, strict=False):
             now = self._coupling.now
-            for mark, state in zip(marks, states, strict=True):
-                self._coupling.run_until(start + mark)
+            for step, state in zip(steps, states, strict=True):
+                self._coupling.run_until(step)
                 if self._coupling.now is not now:  # the replicas know nothing of another topology
                     return
                 if whole and self._meet(numbers, state):
-                    self._jump(states[-1], start + length)
+                    self._jump(states[-1], steps[-1])
                     break
+
+    def _marks(self, first: int, stop: int, count: int) -> Ints:
+        """[stretch, mark]: the steps at which states are noted, from each stretch's start to its end.
+
+        Long stretches begin at the same time of day, so that their controllers are busy in the same solves.
+        """
+        length, day = (stop - first) / count, max(round(24 / self._coupling.loop.clock.step_h), 1)
+        grain = day if length > 10 * day else 1
+        starts = first + grain * np.round(np.arange(count) * length / grain).astype(np.int64)
+        ends = np.append(starts[1:], stop)
+        return np.column_stack([*(starts + mark for mark in _MARKS if mark < (ends - starts).min()), ends])
 
     def _in_pairs(self, replicas: Replicas, stop: int) -> None:
         """The system runs one stretch, and a replica the next from the same state. Pairs grow while they meet.
