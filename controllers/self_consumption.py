@@ -14,6 +14,8 @@ from ._checks import outside_window, total_of
 from ._site import SiteRule, net_load_kw
 from ._storage import LimitedStorageRule, above_reserve_kw, within_reach
 
+_LONG_RUN_H = 28 * 24  # in a shorter run, the first charge may be all that is wanted
+
 
 class SelfConsumption(SiteRule, LimitedStorageRule):
     """Charges a battery with the surplus of PV and wind, and covers a deficit from it, in the same step."""
@@ -41,11 +43,15 @@ class SelfConsumption(SiteRule, LimitedStorageRule):
 
     @input_check
     def _has_a_surplus(self, review: Review) -> Iterator[Note]:
-        may_charge = len(review.controllers) > 1 or not review.is_fixed("components", "network")
+        batteries = (f"components.{name}" for name in review.with_role(roles.STORAGE))
+        is_fixed = review.is_fixed("components", "network")
         is_empty = total_of(review, self.target, "soc_initial") <= total_of(review, self.target, "soc_min")
-        if may_charge or not is_empty or review.with_role(roles.SOURCE):
+        is_long = review.timeline.steps * review.timeline.step_h >= _LONG_RUN_H
+        is_idle = (is_fixed and is_empty) or (is_long and review.varies_only(*batteries))
+        if len(review.controllers) > 1 or not is_idle or review.with_role(roles.SOURCE):
             return
         net_kw = review.net_load_kw()
-        if net_kw is not None and lowest(net_kw) >= 0 and total_of(review, self.target, "energy_kwh"):
-            text = "The battery stays empty, since there is no PV or wind to give a surplus"
-            yield review.powerless(text, "Add a source, or choose a type that charges from the grid")
+        if net_kw is not None and lowest(net_kw) >= 0 and (total_of(review, self.target, "energy_kwh") or not is_fixed):
+            text = "It never charges the battery, since there is no PV or wind to give a surplus"
+            remedy = "Add a source, or choose a type that charges from the grid: peak_shaving, time_of_use or day_ahead"
+            yield review.powerless(text, remedy)

@@ -34,6 +34,9 @@ class Review(Protocol):
     def is_fixed(self, *keys: str) -> bool:
         """False if an event, a variant or a sizing study changes one of these, and so may give an input its effect."""
 
+    def varies_only(self, *paths: str) -> bool:
+        """Whether all that events, variants and a sizing study change lies within these whole dotted paths."""
+
     def values(self, key: str, name: str = "") -> Floats:
         """A device's parameter or fed signal at each step, or as one value if it is constant. 0 if it has none."""
 

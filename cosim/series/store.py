@@ -96,6 +96,13 @@ class SeriesStore:
         factor = unit.factor(record.step_s) / (1.0 if unit.base == PER_UNIT else unit_factor)
         return None if math.isclose(factor, 1) else (stated, factor)
 
+    def moves_weekdays(self, name: str) -> bool:
+        """Whether it is a single series that is laid on the run by date, whatever the weekday."""
+        if self._is_table(name) or self.specs[name].match_weekdays:
+            return False
+        record = self._record(name, every=False)
+        return record.rule == "typical_year" and not record.site
+
     def table(self, name: str, unit: str | None = None) -> dict[str, Floats]:
         """Every column of a series, by name."""
 

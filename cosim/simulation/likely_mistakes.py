@@ -25,6 +25,7 @@ from cosim.series.lazy import LONG_RUN_STEPS
 from cosim.series.record import PER_UNIT
 from cosim.series.store import UNNAMED, UNNAMED_REMEDY
 from cosim.simulation.review import Review
+from cosim.simulation.weekdays import shifted_weekends
 from cosim.spec import Spec, kilo_spelling
 from cosim.timeline import HOUR_S
 
@@ -71,6 +72,7 @@ class _Mistakes:
     def all(self) -> Iterator[Note]:
         yield from (Note("network_reading", text, place="network") for text in self._inputs.network.notes)
         yield from self._of_series()
+        yield from shifted_weekends(self._review)
         yield from self._of_pandas_objects()
         yield from self._of_sizes()
         yield from self._of_profiles()

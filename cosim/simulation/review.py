@@ -46,6 +46,9 @@ class Review(review.Review):
         paths += [f"components.{words[1]}.{'.'.join(words[3:])}" for words in map(self._of_member, paths) if words]
         return not any(path.startswith(other) or other.startswith(path) for path in paths for other in self._changed)
 
+    def varies_only(self, *paths: str) -> bool:
+        return all(other.startswith(tuple(f"{path}." for path in paths)) for other in self._changed)
+
     def _of_member(self, path: str) -> list[str]:
         """The words of a path that leads to a member of a group, which changes when its group does."""
         words = path.split(".")

@@ -25,7 +25,9 @@ from cosim.notes import Note, merged
 from cosim.scenario.groups import group_of
 from cosim.scenario.sections.schedule import Planning
 from cosim.scenario.sections.time import Event, seconds_after, seconds_at
+from cosim.scenario.structure import texts_in
 from cosim.series.record import duration_label
+from cosim.series.tables.units import currency_code
 from cosim.simulation.likely_mistakes import likely_mistakes
 from cosim.simulation.review import Review
 from cosim.spec import kilo_spelling
@@ -175,7 +177,7 @@ def _of_costs(review: Review) -> Iterator[Note]:
         if device.costs and not resized.isdisjoint(changed):
             text = "An event changes its size, but it is priced at its size at the start"
             yield here.overridden("costs", text, "To price an extension, make that a device of its own")
-    yield from _of_currencies(list(assets.values()))
+    yield from _of_currencies(list(assets.values()), review)
     yield from _of_economics([device for device in assets.values() if device.costs], review.at("economics"))
 
 
@@ -219,11 +221,23 @@ def _of_replacements(costs: Costs, ageing: Ageing | None, review: Review) -> Ite
         yield review.idle("costs.life_years", "nothing is invested", "Give a price such as capital_per_kw")
 
 
-def _of_currencies(devices: list[Asset]) -> Iterator[Note]:
+def _of_currencies(devices: list[Asset], review: Review) -> Iterator[Note]:
     presets = (one.technologies[one.technology] for one in devices if isinstance(one, Priced) and one.technology)
     if len(currencies := sorted({preset.currency for preset in presets})) > 1:
         text = f"The presets' prices in {' and '.join(currencies)} are added up as they are"
         yield Note("mixed_currencies", text, "Choose presets of one currency, or give your own costs", "components")
+        return
+    stated = {"the presets": currencies[0]} if currencies else {}
+    stated |= {"economics.currency": review.scenario.economics.currency}
+    series = review.inputs.series
+    for name in sorted(series.specs.keys() & set(texts_in([*review.components.values()]))):
+        if series.specs[name].scale == 1:  # any other scale may be the rate of exchange
+            stated[f"series.{name}"] = (series.reading(name)["stated_unit"] or "").rpartition("/")[0]
+    known = {source: code for source, text in stated.items() if (code := currency_code(text))}
+    if len(set(known.values())) > 1:
+        text = f"Nothing converts between {listed(f'{code} ({source})' for source, code in known.items())}"
+        remedy = "Give a series the rate of exchange as its `scale`, and a device its own costs"
+        yield Note("mixed_currencies", text, remedy)
 
 
 def _of_economics(priced: list[Asset], review: Review) -> Iterator[Note]:

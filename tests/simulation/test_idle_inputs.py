@@ -364,3 +364,47 @@ def test_plants_factories_and_other_currencies_are_in_scale_and_their_mistakes_a
 def test_a_standby_battery_is_told_to_get_an_outage():
     (note,) = notes_of({RULE: None, f"{BESS}.grid_forming": True})
     assert (note.code, "add an outage" in note.remedy) == ("idle_device", True)
+
+
+def test_self_consumption_with_no_source_is_named_in_a_long_run_and_in_a_sizing_study():
+    year = {"time.duration": "365d", "size": {"vary": {f"{BESS}.energy_kwh": [100, 200]}}}
+    assert [note.code for note in notes_of(year, {SOLAR: None})] == ["idle_controller"]
+    assert notes_of(year) == notes_of({SOLAR: None}) == []
+    assert notes_of(year, {SOLAR: None, "variants": {"sunny": {SOLAR: SITE["components"]["solar"]}}}) == []
+
+
+@pytest.mark.parametrize(
+    ("unit", "changes", "is_mixed"),
+    [
+        ("EUR/MWh", {"economics.currency": "€"}, False),
+        ("EUR/MWh", {"economics.currency": "USD"}, True),
+        ("c€/kWh", {f"{BESS}.technology": "lead-acid-usd-2018"}, True),
+        ("$/MWh", {f"{BESS}.technology": "lead-acid-usd-2018"}, False),
+        ("ct/kWh", {"economics.currency": "USD"}, False),
+        ("EUR/MWh", {"economics.currency": "USD", "series.spot.scale": 1.1}, False),
+        ("SEK/MWh", {"series.sold": {"values": [5], "repeat": True, "unit": "GBp/kWh"}, f"{GRID}.export_price_per_kwh": "sold"}, True),
+    ],
+)  # fmt: skip
+def test_prices_in_several_currencies_are_named(unit, changes, is_mixed):
+    spot = {"series.spot": {"values": [30], "repeat": True, "unit": unit}, f"{GRID}.price_per_kwh": "spot"}
+    assert [note.code for note in notes_of(spot, changes)] == ["mixed_currencies"] * is_mixed
+
+
+@pytest.mark.parametrize(
+    ("saturday", "year", "fitting"),
+    [(50, 2023, None), (92, 2023, None), (50, 2018, 2017), (25, 2022, 2017), (92, 2025, 2023)],
+)
+def test_a_list_that_begins_on_a_sunday_fits_only_years_that_do(saturday, year, fitting):
+    """2017 and 2023 begin on a Sunday."""
+    week = [30, 90, 90, 90, 90, 90, saturday]
+    office = {
+        "time": {"start": f"{year}-01-01", "duration": "60d"},
+        f"{PLANT}.profile": "office",
+        "series.shape": None,
+        "series.office": {
+            "data": pd.Series([week[hour // 24 % 7] / 100 for hour in range(8760)]),
+        },
+    }
+    notes = notes_of(office, {f"{GRID}.tariff": [period(weekdays="weekdays")]})
+    assert [f"such as {fitting}." in note.remedy for note in notes] == [True] * bool(fitting)
+    assert notes_of(office) == []

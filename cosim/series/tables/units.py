@@ -14,6 +14,7 @@ _HUNDREDTHS = re.compile(rf"(?i:(?:euro?|usd?|[$€])?-?{_HUNDREDTH}|{_HUNDREDTH
 _MONEY = re.compile(
     r"[A-Z]{3}|(?i:eur|euros?|usd|gbp|aud|cad|chf|sek|nok|dkk|kr|zł|dollars?|1|)|(?![KM]\$)[A-Z]{0,2}\$|[€£¥₹]"
 )
+_CURRENCIES = {"EUR": "(?i)eur|€", "GBP": "(?i)gb[px]|£", "USD": r"(?i)usd|us\$", "CNY": "CNY|RMB"}
 _PRICE = re.compile(r"(?i)price|preis|prix")
 _MULTIPLE = re.compile(
     r"(?i)10\^|(?<![a-z])[x\u00d7*] ?10+\b|\b10+ ?[x\u00d7]|\b0[.,]0*1\b|['\u2019]000|thousand|million|\b(?:tsd|mio)\b"
@@ -69,6 +70,12 @@ def conversion(symbol: str | None, wanted: str | None, step_s: int = 3600) -> tu
     _, factor, offset, standard = MEASURES.get(symbol or "", ("", 1, 0, ""))
     is_energy = re.fullmatch(r".*(?:Wh|J)/c?m2", symbol or "")
     return (factor * 3600 / step_s if is_energy else factor, offset) if standard == wanted else None
+
+
+def currency_code(money: str) -> str | None:
+    """Such as EUR for `€` or `c€`. None for what several currencies share, such as `$`, `kr` or `ct`."""
+    known = next((code for code, spelling in _CURRENCIES.items() if re.search(spelling, money)), None)
+    return known or (money if re.fullmatch("[A-Z]{3}", money) else None)
 
 
 def unknown_unit(name: str) -> str | None:
