@@ -43,11 +43,16 @@ def find(type_name: str, base: type[D]) -> type[D]:
         if class_name in found:
             return found[class_name]
         problem = f"{source} has no {base.__name__} named '{class_name}'"
-        raise InputError(InputIssue(problem, suggest(class_name, found), field="type"))
+        is_plain = isinstance(getattr(module, class_name, None), type)
+        remedy = f"Write class {class_name}(cosim.{base.__name__})" if is_plain else suggest(class_name, found)
+        raise InputError(InputIssue(problem, remedy, field="type"))
     if cls := _registered(type_name, base):
         return cls
     problem = f"There is no {base.__name__.lower()} type '{type_name}'"
-    raise InputError(InputIssue(problem, suggest(type_name, known_types(base)), field="type"))
+    remedy = suggest(type_name, known_types(base))
+    if not remedy.startswith("Did"):
+        remedy = "`cosim list` shows the built-in types. Name a class of your own as file.py:Class"
+    raise InputError(InputIssue(problem, remedy, field="type"))
 
 
 def known_types(base: type[D]) -> dict[str, type[D]]:

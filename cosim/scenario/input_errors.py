@@ -33,6 +33,7 @@ _KINDS = {
     "dict": "a mapping",
     "model": "a mapping",
 }
+_OTHER_WORDS = {"max": "at_most", "min": "at_least"}
 _REMEDIES = {
     "text": "Put it in quotes",
     "a list": "Write it in brackets, as [a, b], or as lines that start with a dash",
@@ -110,6 +111,8 @@ def _where_it_goes(value: Any, kind: str, keys: Keys) -> str:
         return "A pandapower net goes under network.net"
     if keys == ("network",) and isinstance(value, str):
         return "Say what it is, as in {case: case33bw} or {file: feeder.json}"
+    if keys[-1:] == ("tariff",) and isinstance(value, str):
+        return "List its periods. A Utility Rate Database file goes under urdb, and a series under price_per_kwh"
     if not isinstance(value, list | np.ndarray | pd.Series | pd.DataFrame):
         return ""
     entry = "{data: ...}" if isinstance(value, pd.Series | pd.DataFrame) else "{values: [...]}"
@@ -191,6 +194,8 @@ def _nearest_key(data: Any, keys: Keys) -> str:
     key, known = str(keys[-1]), keys_at(data, keys[:-1]) | ({"extends"} if len(keys) == 1 else set())
     if not known:
         return "Remove it"
+    if (meant := _OTHER_WORDS.get(key)) in known:
+        return f"Did you mean '{meant}'?"
     remedy = suggest_key(kilo_spelling(key.lower())[0], known)
     if kilo_spelling(key.lower())[1] != 1 and remedy.startswith("Did"):  # the value is in MW: keep it so
         return re.sub(r"\w+", lambda word: mega_spelling(word[0]), remedy)

@@ -174,3 +174,10 @@ def test_a_request_that_is_returned_is_not_silently_lost():
 
     with pytest.raises(cosim.SimulationError, match="it returned 5"):
         run(controllers={"rule": Returns()})
+
+
+def test_a_class_that_is_not_found_is_told_how_to_be_named_and_declared(tmp_path):
+    (tmp_path / "plain.py").write_text("class Plain:\n    pass\n")
+    for type_name, remedy in (("Plain", "file.py:Class"), (f"{tmp_path}/plain.py:Plain", "Plain.cosim.Controller")):
+        with pytest.raises(cosim.InputError, match=remedy):
+            cosim.load({"time": {"start": "2023-01-02", "duration": "1h"}, "controllers": {"own": {"type": type_name}}})

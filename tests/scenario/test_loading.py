@@ -337,3 +337,15 @@ def test_a_key_with_another_meaning_is_not_suggested(key):
     with pytest.raises(InputError, match="Choose from") as caught:
         load({"time": {"start": "2024-01-01", "duration": "1h"}, "components": {"grid": {"type": "grid", key: 1}}})
     assert "Did you mean" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("section", "remedy"),
+    [
+        ({"components": {"grid": {"type": "grid", "tariff": "rate.json"}}}, "goes under urdb"),
+        ({"expect": [{"summary": "import_kwh", "max": 1}]}, "Did you mean 'at_most'"),
+    ],
+)
+def test_a_likely_guess_at_a_key_leads_to_the_right_one(section, remedy):
+    with pytest.raises(InputError, match=remedy):
+        load({"time": {"start": "2023-01-02", "duration": "1h"}, **section})
