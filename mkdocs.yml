@@ -47,6 +47,7 @@ nav:
       - start/feeder.md
       - start/controller.md
   - How to:
+      - how-to/your-own-site.md
       - how-to/your-own-feeder.md
       - how-to/unbalanced-feeders.md
       - how-to/what-if.md

@@ -25,6 +25,7 @@ series:
 components:
   grid:
     type: grid
+    # urdb: rate.json      # a rate from the US Utility Rate Database. Then remove the prices below, which win over it
     price_per_kwh: 0.18
     export_price_per_kwh: 0.03
     tariff:
@@ -44,7 +45,7 @@ components:
     costs: {capital_per_kw: 150, capital_per_kwh: 300, life_years: 15}
 
 controllers:
-  dispatch: {type: self_consumption, target: bess}
+  dispatch: {type: self_consumption, target: bess} # stores the PV's surplus. Against demand charges: peak_shaving
 
 # For `cosim size my-site.yaml`.
 size:

@@ -46,6 +46,7 @@ SLOW = {
     "docs/how-to/sizing.md",
     "docs/how-to/uncertainty.md",
     "docs/how-to/your-own-feeder.md",
+    "docs/how-to/your-own-site.md",
 }
 BLOCK = re.compile(r"(?:\bas\s`([\w.-]+)`:\n\n)?^ *```(\w*)\n(.*?)^ *```$", re.DOTALL | re.MULTILINE)
 RUN, SHOWN = {"yaml", "python", "sh"}, {"console", "text", "toml", ""}
