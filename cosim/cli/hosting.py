@@ -43,7 +43,7 @@ def command(
     if as_json:
         print_json(result.to_dict())
     else:
-        print_page(hosting_page(result.to_dict(), _MOST_ROWS))
+        print_page(hosting_page(result.to_dict(), scenario.network, _MOST_ROWS))
         print_text(f"\nResults: {path}")
     if report:
         write_report(path)

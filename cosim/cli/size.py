@@ -58,7 +58,7 @@ def command(
         print_notes(result.notes)
     elif scenario.size:
         summaries = ((c.parameters, c.summary) for c in result.candidates)
-        print_page(sizing_page(result.to_dict(), scenario.size, summaries, scenario.economics.currency))
+        print_page(sizing_page(result.to_dict(), scenario.size, summaries, scenario.economics))
         unsaid(result.notes)  # the page has told the rest in its answer and its alarms
         print_text(f"\nEvery candidate is in {result.path or path}")
     if report:

@@ -189,3 +189,7 @@ def _details(summaries: Summaries) -> Iterator[str]:
     within = [quoted(name) for name, summary in summaries.items() if not breaches(summary)]
     who = "Every case" if len(within) == len(summaries) else f"Only {listed(within)}" if within else "No case"
     yield f"{who} served all demand within the limits of the network and the grid."
+    has_devices = any(own.get("charged_kwh") or own.get("generation_kwh") for own in summaries.values())
+    is_priced = any(own.get("investment") for own in summaries.values())
+    if has_devices and not is_priced and differing(summaries, ["total_cost"]):
+        yield "No device has a purchase price, so total cost leaves out what the equipment costs."

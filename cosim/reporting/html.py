@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from cosim.reporting.page import Block, Chart, Key, Page, PageTable
 from cosim.reporting.wording import titled
 
-_COMMAND = re.compile(r"`((?:cosim |--)[\w -]+|record)`")
+_COMMAND = re.compile(r"`((?:cosim |--)[\w -]+|\w+)`")
 _MOST_REMARKS = 8
 _FEW = 500  # an array of up to this many numbers keeps double precision
 _LARGEST_SINGLE = 1e6  # beyond this, seven digits would round the units away
@@ -111,7 +111,8 @@ def _chart(chart: Chart) -> str:
     height = int(chart.figure["layout"]["height"])
     plot = f'<div class="chart" data-name="{escape(chart.key)}" style="height:{height}px"></div>'
     caption = _tag("figcaption", _text("h3", chart.title) + _text("p", chart.caption))
-    return _tag("figure", caption + plot, "card half" if chart.half else "card")
+    is_wide = not chart.half and not {"updatemenus", "xaxis2"}.isdisjoint(chart.figure["layout"])  # buttons or panels
+    return _tag("figure", caption + plot, "card" + " half" * chart.half + " wide" * is_wide)
 
 
 def _table(table: PageTable) -> str:

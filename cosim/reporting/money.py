@@ -68,7 +68,7 @@ def bill_blocks(after: Rows, before: Rows = (), before_is: str = "") -> Iterator
             look = {"opacity": 0.4 if case == "before" else 1} | drawing.hovering(texts)
             traces.append(_bars(name, np.arange(len(rows)) + shift, values, marker, width) | look)
     every = -(-len(months) // _MOST_TICKS)
-    across = drawing.named_axis(months[::every], tickvals=list(range(0, len(months), every)))
+    across = drawing.named_axis(months[::every], tickvals=list(range(0, len(months), every)), autotickangles=[0, -90])
     layout = {"barmode": "relative", "showlegend": True, "xaxis": across, "yaxis": axis(f"Bill ({MONEY})")}
     totals = [money(sum(row["total"] for row in rows)) for rows in cases.values()]
     caption = f"In all {totals[0]} before (pale) and {totals[-1]} after. {before_is}" if len(cases) > 1 else ""

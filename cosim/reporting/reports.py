@@ -13,6 +13,7 @@ from typing import Any
 
 import h5py
 
+from cosim.economics.costs import EconomicsSpec
 from cosim.errors import InputError, InputIssue
 from cosim.notebook import Reportable
 from cosim.notes import BROKEN_LIMITS, findings, from_json
@@ -38,6 +39,7 @@ from cosim.results.files import output_path, write_text
 from cosim.results.layout import STATUS
 from cosim.results.run_file import runs_in
 from cosim.results.study_file import groups_in, read_json, read_table, reading
+from cosim.scenario.sections.network import NetworkSpec
 
 Sections = Mapping[str, Iterable[Block]]
 _MOST_OVERLAID = 8
@@ -146,11 +148,11 @@ def page_of(source: Reportable | str | os.PathLike[str]) -> Page:
         kind = file.attrs["kind"]
         if kind == "run":
             return _run_report(Run(open_results(stored)))
-        return money.in_currency(studies[kind](file), _currency(file))
+        return money.in_currency(studies[kind](file), _economics(file).currency)
 
 
-def _currency(file: h5py.File) -> str:
-    return str(json.loads(file.attrs["scenario"]).get("economics", {}).get("currency", ""))
+def _economics(file: h5py.File) -> EconomicsSpec:
+    return EconomicsSpec.model_construct(**json.loads(file.attrs["scenario"]).get("economics", {}))
 
 
 def _opened(source: object) -> contextlib.AbstractContextManager[Any]:
@@ -292,7 +294,7 @@ def _sizing_report(file: h5py.File) -> Page:
         "Best candidate": (),
         "Inputs and figures": [*inputs_tables({"scenario": file.attrs["scenario"]}), *every],
     }
-    page = sizing.sizing_page(result, tried.spec, ((c.parameters, c.shown) for c in tried.all), _currency(file))
+    page = sizing.sizing_page(result, tried.spec, ((c.parameters, c.shown) for c in tried.all), _economics(file))
     return _laid_out(page, sections)
 
 
@@ -303,7 +305,8 @@ def _hosting_report(file: h5py.File) -> Page:
         "Each bus": (),
         "Inputs": inputs_tables({"scenario": file.attrs["scenario"]}),
     }
-    return _laid_out(hosting_page(result), sections)
+    network = NetworkSpec.model_construct(**json.loads(file.attrs["scenario"])["network"])
+    return _laid_out(hosting_page(result, network), sections)
 
 
 def _feeder_of_study(file: h5py.File) -> FeederShape | None:

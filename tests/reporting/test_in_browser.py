@@ -107,3 +107,11 @@ def test_names_stay_text(browser, tmp_path):
         legend = page.locator("[data-name=overlay] .legend .legendtext").all_text_contents()
         assert legend == ["scenario", MARKUP[:43] + "…", FORMULA]
         assert MARKUP in page.locator("th").all_text_contents()
+
+
+def test_on_a_phone_the_charts_of_a_sizing_study_show_whole(browser, tmp_path):
+    with opened(browser, "size", tmp_path) as page:
+        page.set_viewport_size({"width": 390, "height": 800})
+        page.locator(".chart[style*=scale]").first.wait_for()
+        assert all(box["x"] + box["width"] <= 390 for box in (c.bounding_box() for c in page.locator(".chart").all()))
+        assert page.evaluate("document.documentElement.scrollWidth") <= 390

@@ -10,6 +10,7 @@ from result_files import FORMULA, KINDS, feeder, result_file, sizing, troubled
 
 from cosim import open_results
 from cosim.formatting import ABSENT
+from cosim.reporting.comparison import Cases, comparison_page
 from cosim.reporting.reports import figures, page_of
 from cosim.results.study_file import read_json
 from cosim.studies.comparison import compare
@@ -227,3 +228,20 @@ def test_a_validation_without_tolerances_gives_the_worst_error(tmp_path):
 
     validate(feeder(reduce={"one": {"method": "given_days", "weights": {"2023-01-02": 20}}}), tmp_path / "v.h5")
     assert page_of(tmp_path / "v.h5").answer.startswith("The model “one” is off by up to")
+
+
+def test_the_npv_names_its_interest_rate(tmp_path):
+    rates = {"economics.interest_rate": 0.065, "economics.inflation_rate": 0.02}
+    study = sizing(vary={"components.bess.energy_kwh": [100]}).override(rates)
+    size(study, tmp_path / "s.h5", workers=1)
+    assert "years, at 6.5% interest and 2% inflation" in str(page_of(tmp_path / "s.h5").tiles)
+
+
+def test_a_comparison_of_total_costs_says_if_the_equipment_is_free():
+    def details(**investment):
+        shared = {"hours": 24, "failed_steps": 0, "charged_kwh": 5, **investment}
+        summaries = {"small": shared | {"total_cost": 9}, "large": shared | {"total_cost": 8}}
+        return " ".join(comparison_page(Cases(summaries, {}, {}, [])).details)
+
+    assert "leaves out what the equipment costs" in details()
+    assert "equipment" not in details(investment=100)

@@ -41,7 +41,9 @@ class Elements:
             if circuit.has(state["nodes"]):
                 with circuit.reading(name):
                     self._add(name, state)
-        circuit.remark("line", self._unrated, "the script gives no normamps, so no loading is reported")
+        circuit.remark(
+            "line", self._unrated, "the script gives no normamps, so loading is not reported and sets no limit"
+        )
 
     def branches(self) -> Branches:
         kinds = (np.str_, np.int64, np.str_, np.int64, np.int64, np.int64, bool)

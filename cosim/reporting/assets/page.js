@@ -18,6 +18,18 @@
     return Object.fromEntries(Object.entries(value).map(([key, item]) => [key, unpacked(item)]));
   };
 
+  const fit = () => {
+    for (const chart of document.querySelectorAll("figure:not(.wide) .chart")) {
+      const scale = Math.min(1, chart.previousElementSibling.offsetWidth / chart.offsetWidth);
+      chart.style.transform = scale < 1 ? `scale(${scale})` : "";
+      chart.style.marginBottom = `${(scale - 1) * chart.offsetHeight}px`;
+    }
+  };
+  fit();
+  addEventListener("resize", fit);
+  // A finger that drags across a chart must scroll the page, and not zoom.
+  const touch = matchMedia("(pointer: coarse)").matches ? { dragmode: false } : {};
+
   for (const [number, chart] of document.querySelectorAll(".chart").entries()) {
     const config = {
       responsive: true,
@@ -25,7 +37,8 @@
       modeBarButtons: [["zoom2d", "pan2d", "resetScale2d", "toImage"]],
       toImageButtonOptions: { filename: chart.dataset.name, scale: 2 },
     };
-    await Plotly.newPlot(chart, { ...unpacked(figures[number]), config });
+    const figure = unpacked(figures[number]);
+    await Plotly.newPlot(chart, { ...figure, layout: { ...figure.layout, ...touch }, config });
     await new Promise((resolve) => setTimeout(resolve)); // lets the reader scroll meanwhile
   }
   document.body.dataset.drawn = "all";

@@ -4,10 +4,12 @@ import datetime as dt
 import decimal
 import math
 from collections import Counter
+from collections.abc import Iterator
 
 from cosim.formatting import ABSENT, counted, listed, number
 from cosim.notes import from_json
-from cosim.reporting.page import Entry, Page, PageTable
+from cosim.reporting.page import Alarm, Entry, Page, PageTable
+from cosim.scenario.sections.network import DEFAULT_VM_MAX_PU, DEFAULT_VM_MIN_PU, NetworkSpec
 
 LIMITS = {
     "vm_max_pu": "high voltage",
@@ -26,7 +28,7 @@ LIMITS = {
 _MOST_ROWS = 2000
 
 
-def hosting_page(result: Entry, most_rows: int = _MOST_ROWS) -> Page:
+def hosting_page(result: Entry, network: NetworkSpec, most_rows: int = _MOST_ROWS) -> Page:
     buses, name = result["buses"], result["component"]
     bound = sorted((bus for bus in buses if bus["element"]), key=lambda bus: bus["capacity_kw"])
     scope = f"{name} at {counted(len(buses), 'bus', 'buses')}"
@@ -38,8 +40,27 @@ def hosting_page(result: Entry, most_rows: int = _MOST_ROWS) -> Page:
     answer = f"The hosting capacity for {name} " + (f"runs from {least} to {most}." if bound[1:] else f"is {least}.")
     counts = Counter(bus["limit"] for bus in bound).most_common()
     causes = listed(f"{LIMITS[limit]} at {counted(count, 'bus', 'buses')}" for limit, count in counts)
-    details = [f"It is set by {causes}.", "Each figure is for one connection alone. They cannot be added up."]
-    return Page("Hosting capacity", answer, details, notes=from_json(result), sections=sections, scope=scope)
+    details = [
+        f"It is set by {causes}.",
+        _limits(network),
+        "Each figure is for one connection alone. They cannot be added up.",
+    ]
+    alarms = list(_alarms(result))
+    return Page("Hosting capacity", answer, details, alarms, from_json(result), sections=sections, scope=scope)
+
+
+def _limits(network: NetworkSpec) -> str:
+    lowest, highest = network.vm_min_pu or DEFAULT_VM_MIN_PU, network.vm_max_pu or DEFAULT_VM_MAX_PU
+    text = f"The limits are {lowest:g} to {highest:g} p.u., and a loading of {network.loading_max_percent:g}%."
+    unset = [key for key in ("vm_min_pu", "vm_max_pu") if not getattr(network, key)]
+    return text + f" Where the network gives a bus its own {' or '.join(unset)}, that holds." * bool(unset)
+
+
+def _alarms(result: Entry) -> Iterator[Alarm]:
+    broken = {(one["limit"], one["element"]) for one in result["already_broken"]}
+    if elements := [bus["element"] for bus in result["buses"] if (bus["limit"], bus["element"]) in broken]:
+        where = f"{counted(len(elements), 'bus', 'buses')}, the capacity is set by {listed(dict.fromkeys(elements), 4)}"
+        yield Alarm(f"At {where}, where a limit is broken already. Once that is mended, it may be far higher.")
 
 
 def capacity(bus: Entry) -> str:

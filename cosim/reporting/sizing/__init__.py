@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from cosim.economics.cash_flows import COST_ITEMS
+from cosim.economics.costs import EconomicsSpec
 from cosim.formatting import ABSENT, counted, differs, is_known, is_money, listed, number, percent, quantity, setting
 from cosim.notes import from_json
 from cosim.reporting.comparison import differing, side_by_side
@@ -17,11 +18,12 @@ from cosim.studies.sizing.later_years import LIFETIME_COST, ranking_by_lifetime
 Parameters = Mapping[str, Any]
 _MOST_ROWS = 30
 _MOST_REASONS = 3
+_MOST_YEARS = 100
 _ENDS = {"min": "lowest", "max": "highest"}
 
 
 def sizing_page(
-    result: Entry, spec: SizeSpec, summaries: Iterable[tuple[Parameters, Summary]], currency: str = ""
+    result: Entry, spec: SizeSpec, summaries: Iterable[tuple[Parameters, Summary]], economics: EconomicsSpec
 ) -> Page:
     """`summaries` has each candidate's figures, of which those that `size.show` names are shown."""
     if LIFETIME_COST in result["objectives"]:
@@ -44,11 +46,11 @@ def sizing_page(
     told = ["search_cut_short", "best_breaks_limit", *["baseline_wins"] * (len(result["front"]) <= 1)]
     return Page(
         "Sizing",
-        _answer(result, spec, currency),
+        _answer(result, spec, economics.currency),
         list(_details(result, spec)),
         list(_alarms(result)),
         [note for note in from_json(result) if note.code not in told],
-        list(_tiles(result, key, currency)) if best else [],
+        list(_tiles(result, key, economics)) if best else [],
         sections,
         f"{counted(len(result['candidates']), 'candidate')}, search: {result['search']}, model: {result['model']}",
     )
@@ -159,20 +161,24 @@ def _alarms(result: Entry) -> Iterator[Alarm]:
             yield Alarm(f"The best has the {_ENDS[end]} {words(path)} tried, {value}. A wider range may do better.")
 
 
-def _tiles(result: Entry, key: str, currency: str) -> Iterator[Tile]:
+def _tiles(result: Entry, key: str, economics: EconomicsSpec) -> Iterator[Tile]:
     best, (own, other) = result["best"], best_and_baseline(result)
     yield Tile(label(key), quantity(own["objective"], key), f"baseline {quantity(other['objective'], key)}")
     if best.get("investment") or best.get("npv"):
         horizon = best["horizon_years"]
-        yield Tile(
-            "Investment", number(best["investment"], "investment"), f"in {currency}" if currency else f"in the {MONEY}"
-        )
+        rates = {
+            name: best["parameters"].get(f"economics.{name}_rate", getattr(economics, f"{name}_rate"))
+            for name in ("interest", "inflation")
+        }
+        yield Tile("Investment", number(best["investment"], "investment"), f"in {economics.currency or f'the {MONEY}'}")
         yield Tile(
             "Yearly saving",
             number(best["yearly_saving"], "yearly_saving"),
             "at first, less a share of later replacements",
         )
-        yield Tile("Net present value", number(best["npv"], "npv"), f"over {counted(horizon, 'year')}", best["npv"] < 0)
+        at = listed(f"{100 * rate:g}% {name}" for name, rate in rates.items() if rate or name == "interest")
+        terms = f"over {counted(horizon, 'year')}, at {at}"
+        yield Tile("Net present value", number(best["npv"], "npv"), terms, best["npv"] < 0)
         for name, years in (("Payback", "payback_years"), ("Discounted payback", "discounted_payback_years")):
             yield Tile(name, _years(best[years]), "beyond the horizon" * ((best[years] or 0) > horizon))
         if is_known(best.get("irr")):
@@ -185,15 +191,17 @@ def _tiles(result: Entry, key: str, currency: str) -> Iterator[Tile]:
 
 
 def _years(years: float | None) -> str:
-    return "never" if years is None else f"{years:.1f} years"
+    if years is None:
+        return "never"
+    return f"{years:.1f} years" if years <= _MOST_YEARS else f"over {_MOST_YEARS} years"
 
 
 def _settings(result: Entry) -> PageTable:
     ends = {path: f"the {_ENDS[end]} value tried" for path, end in result["on_bounds"].items()}
     rows = [(path, json.dumps(v, default=str), ends.get(path, "")) for path, v in result["best"]["parameters"].items()]
     title = "The best candidate's settings" + ", though the baseline is better" * result["baseline_wins"]
-    is_planned = any("`cosim schedule`" in note for note in from_json(result))  # no controller drives it
-    how = "A note says how to run them." if is_planned else "Give them to `cosim run` with `--set`."
+    is_planned = result["search"] == "linear_program" and "perfect_foresight" in result.get("note_codes", ())
+    how = "Before you run them, read the note on foresight." if is_planned else "Give them to `cosim run` with `--set`."
     return PageTable(title, (), rows, how)
 
 

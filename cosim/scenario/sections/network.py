@@ -13,7 +13,7 @@ from cosim.spec import Spec
 
 SOURCES = ("case", "file", "simbench", "net")
 _OPTIONS = ("enforce_q_lims", "unbalanced")
-_DEFAULT_VM_MIN_PU, _DEFAULT_VM_MAX_PU = 0.9, 1.1
+DEFAULT_VM_MIN_PU, DEFAULT_VM_MAX_PU = 0.9, 1.1
 
 
 def is_net(value: Any) -> bool:
@@ -165,6 +165,6 @@ class NetworkSpec(Spec):
             return np.full(len(own), given) if given else np.nan_to_num(own, nan=default)
 
         return (
-            limit(self.vm_min_pu, buses.vm_min_pu, _DEFAULT_VM_MIN_PU),
-            limit(self.vm_max_pu, buses.vm_max_pu, _DEFAULT_VM_MAX_PU),
+            limit(self.vm_min_pu, buses.vm_min_pu, DEFAULT_VM_MIN_PU),
+            limit(self.vm_max_pu, buses.vm_max_pu, DEFAULT_VM_MAX_PU),
         )

@@ -159,6 +159,13 @@ def _notes(scenario: Scenario, trials: HostingTrials, capacities: list[BusCapaci
         yield Note("hosting_moved", text, "To keep it there, name a second component under hosting")
     if trials.already_broken:
         yield _already_broken(trials)
+    if marginal := [one for one in capacities if (one.limit, one.element) in trials.already_broken]:
+        text = (
+            f"The capacity of {at(marginal)} is set by a limit that is broken in other steps even without {name}. "
+            "Where a step lies just within that limit, a very small effect breaks it"
+        )
+        remedy = "To see what these buses take once it is mended, set hosting.exempt: elements"
+        yield Note("hosting_already_broken", text, remedy)
     if worse := [one for one in capacities if one.worsens]:
         text = f"At the capacity of {at(worse)}, a limit that was broken already is broken by more"
         yield Note("hosting_worsens", text, "If that is not allowed, the capacity there is lower, and may be 0")

@@ -12,6 +12,7 @@ import pytest
 import cosim
 from cosim import InputError
 from cosim.cli import main
+from cosim.reporting.hosting import hosting_page
 
 SERIES = {"demand": {"builtin": "ieee-rts"}, "site": {"builtin": "tmy3-greensboro"}}
 PV = {"type": "pv", "rated_kw": 100, "weather": "site"}
@@ -147,6 +148,10 @@ def test_a_limit_that_is_broken_already_must_hold_in_the_other_steps():
     assert ("vm_min_pu", "bus.17") in steps.already_broken
     assert all(0 < one.capacity_kw < other.capacity_kw for one, other in zip(steps.buses, elements.buses, strict=True))
     assert {"hosting_already_broken", "hosting_worsens"} <= codes(steps) & codes(elements)
+    assert ["is set by a limit that is broken" in "".join(study.notes) for study in (steps, elements)] == [True, False]
+    pages = [hosting_page(study.to_dict(), cosim.load(case33(**low)).network) for study in (steps, elements)]
+    assert [len(page.alarms) for page in pages] == [1, 0]
+    assert "The limits are 0.935 to 1.05 p.u., and a loading of 100%." in pages[0].details
     # A low voltage in the evening takes nothing from PV.
     sunny = checked(case33(**low))
     assert sunny.buses[0].capacity_kw == cosim.hosting(case33(buses=[17])).buses[0].capacity_kw

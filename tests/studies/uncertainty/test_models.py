@@ -115,7 +115,7 @@ def test_a_study_that_ends_after_screening_does_not_call_its_candidates_infeasib
     result = size(study().override({"size.vary": {"components.bess.energy_kwh": [40, 60]}}), workers=1)
     estimates = [replace(c, outcome=replace(c.outcome, screened=True)) for c in result.candidates]
     result = replace(result, candidates=estimates, best=None, picked=None, runners_up=[], complete=False)
-    print_page(sizing_page(result.to_dict(), study().size, ()))
+    print_page(sizing_page(result.to_dict(), study().size, (), study().economics))
     text = capsys.readouterr()
     assert "before a screened candidate was solved" in text.out + text.err
     assert "No feasible" not in text.out + text.err
@@ -126,7 +126,7 @@ def test_the_report_of_a_study_that_ran_out_of_time_does_not_call_it_infeasible(
     scenario = study().override({"size.vary": {"components.bess.energy_kwh": [40, 60]}})
     result = size(scenario, workers=1)
     assert result.best is None
-    answer = sizing_page(replace(result, complete=False).to_dict(), scenario.size, ()).answer
+    answer = sizing_page(replace(result, complete=False).to_dict(), scenario.size, (), scenario.economics).answer
     assert answer == "The time limit ended the study before it had a best design."
 
 
