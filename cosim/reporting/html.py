@@ -111,7 +111,9 @@ def _chart(chart: Chart) -> str:
     height = int(chart.figure["layout"]["height"])
     plot = f'<div class="chart" data-name="{escape(chart.key)}" style="height:{height}px"></div>'
     caption = _tag("figcaption", _text("h3", chart.title) + _text("p", chart.caption))
-    is_wide = not chart.half and not {"updatemenus", "xaxis2"}.isdisjoint(chart.figure["layout"])  # buttons or panels
+    # Buttons, panels side by side and cells with text all need their width, on a phone too.
+    parts = {*chart.figure["layout"], *(key for trace in chart.figure["data"] for key in trace)}
+    is_wide = not chart.half and not parts.isdisjoint({"updatemenus", "xaxis2", "texttemplate"})
     return _tag("figure", caption + plot, "card" + " half" * chart.half + " wide" * is_wide)
 
 

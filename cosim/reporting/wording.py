@@ -27,6 +27,8 @@ _LABELS = {
     "deferral_benefit": "deferred upgrades",
     "demand_cost": "demand charge",
     "discharged_kwh": "storage discharged",
+    "expected_vm_max_pu": "highest expected voltage",
+    "expected_vm_min_pu": "lowest expected voltage",
     "fixed_cost": "fixed charge",
     "fixed_om_cost": "fixed O&M",
     "import_violation_hours": "time over the import limit",

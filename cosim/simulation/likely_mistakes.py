@@ -201,7 +201,7 @@ class _Mistakes:
         if device.bus is not None and not self._scenario.network.source() and "." not in name:
             text = "There is no network, so its bus is ignored"
             yield Note("idle_input", text, "Add a `network`, or remove `bus`", place)
-        if device.role == roles.LOAD and self._review.demand_of(name).mean() < 0:
+        if device.role == roles.LOAD and self._review.demand_of(name).mean() < 0 and not self._is_export(device):
             remedy = "If its meter counts demand as negative, set scale: -1"
             yield Note("negative_load", "This load feeds in more than it draws", remedy, place)
         if device.role == roles.GRID:
@@ -222,6 +222,12 @@ class _Mistakes:
         if type_name(device) == "pv" and self._shines_at_night(self._values("output_pu", name)):
             remedy = "Check its series' column and zone, and time.timezone"
             yield Note("sun_at_night", "This PV plant generates around midnight", remedy, place)
+
+    def _is_export(self, load: Component) -> bool:
+        """Whether it is a meter's export: a series that the user made negative, beside another load."""
+        power = child(load, "p_kw")
+        scale = child(self._scenario.series.get(power) if isinstance(power, str) else power, "scale")
+        return (scale or 1) < 0 and len(self._review.with_role(roles.LOAD)) > 1
 
     def _is_idle(self, name: str, device: Component) -> bool:
         scenario = self._scenario

@@ -4,6 +4,7 @@ It runs the checks that each built-in device declares for its own keys, and has 
 controllers in general, costs, events, the network and series.
 """
 
+import contextlib
 import functools
 import math
 from collections import defaultdict
@@ -20,6 +21,7 @@ from cosim.engine.events import Targets, rounding_notes, schedule
 from cosim.engine.own_power import GENERATORS, LOADS, groups_of, own_terms, taken_over
 from cosim.engine.random_numbers import unseeded_notes
 from cosim.engine.system import System
+from cosim.errors import InputError
 from cosim.formatting import listed, number
 from cosim.notes import Note, merged
 from cosim.scenario.groups import group_of
@@ -232,7 +234,8 @@ def _of_currencies(devices: list[Asset], review: Review) -> Iterator[Note]:
     series = review.inputs.series
     for name in sorted(series.specs.keys() & set(texts_in([*review.components.values()]))):
         if series.specs[name].scale == 1:  # any other scale may be the rate of exchange
-            stated[f"series.{name}"] = (series.reading(name)["stated_unit"] or "").rpartition("/")[0]
+            with contextlib.suppress(InputError):  # an unused series may share its name with a type or a key
+                stated[f"series.{name}"] = (series.reading(name)["stated_unit"] or "").rpartition("/")[0]
     known = {source: code for source, text in stated.items() if (code := currency_code(text))}
     if len(set(known.values())) > 1:
         text = f"Nothing converts between {listed(f'{code} ({source})' for source, code in known.items())}"

@@ -9,7 +9,7 @@ from cosim.device import roles
 from cosim.economics.tariff import Tariff
 from cosim.formatting import listed
 from cosim.notes import Note
-from cosim.scenario.structure import given, texts_in
+from cosim.scenario.structure import child, texts_in
 from cosim.series.lazy import LONG_RUN_STEPS
 from cosim.simulation.review import Review
 from cosim.timeline import DAY_S
@@ -27,7 +27,7 @@ def shifted_weekends(review: Review) -> Iterator[Note]:
     keys = Tariff.of(review.scenario.components.values()).keys
     if not any(window.weekdays for times in (*keys.tariff, *keys.demand_charges) for window in times.windows):
         return
-    loads = [given(load) for load in review.with_role(roles.LOAD).values()]
+    loads = [child(load, key) for load in review.with_role(roles.LOAD).values() for key in ("p_kw", "profile")]
     network = review.scenario.network
     named = set(texts_in([*loads, network.load_kw, network.load_profile]))
     for name in sorted(named & series.specs.keys()):

@@ -408,3 +408,13 @@ def test_a_list_that_begins_on_a_sunday_fits_only_years_that_do(saturday, year, 
     notes = notes_of(office, {f"{GRID}.tariff": [period(weekdays="weekdays")]})
     assert [f"such as {fitting}." in note.remedy for note in notes] == [True] * bool(fitting)
     assert notes_of(office) == []
+
+
+@pytest.mark.parametrize(("power", "scale"), [({"series": "sold", "scale": -1}, 1), ("sold", -1)])
+def test_a_meters_export_is_a_negative_load_only_beside_its_import(power, scale):
+    sold = {
+        "series.sold": {"values": [90], "repeat": True, "scale": scale},
+        "components.roof": {"type": "load", "p_kw": power},
+    }
+    assert notes_of(sold) == []
+    assert [note.code for note in notes_of(sold, {PLANT: None, "series.shape": None})] == ["negative_load"]
