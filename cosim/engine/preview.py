@@ -63,11 +63,11 @@ def preview(
     return [
         next_step,
         *hooks["commit"],
-        Op(state.to_vector(vector.feeds, vector, trace)),
+        Op(state.from_feeds(vector, trace)),
         Op(random_numbers.draw(chosen, vector)),
         *hooks["offer"],
         *hooks["dispatch"],
-        Op(state.to_trace([address for address in injected if address not in vector.feeds], vector, trace), keep_rated),
+        Op(state.to_trace(injected, vector, trace), keep_rated),
         Op(gate=goes_on, jump=next_step),
         Op(jit.bind(_go_back, job)),
     ]

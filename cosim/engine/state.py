@@ -29,6 +29,7 @@ class StateVector:
         self.names: dict[str, int] = {}
         self.rows: dict[int, int] = {}  # address -> its row in the trace
         self.feeds: dict[int, Floats] = {}  # values for the whole timeline
+        self.apart: dict[int, int] = {}  # see `keep_apart`
         self.read: set[int] = set()  # the addresses that a device reads during the run
         self.on_demand: Callable[[str], int | None] = lambda name: None  # makes a signal that is not yet in `names`
         self._constants: dict[float, int] = {}
@@ -57,6 +58,17 @@ class StateVector:
         """Let the address follow a series, which has a value for each step of the timeline."""
         self.feeds[address] = values
         self.row(address)
+
+    def keep_apart(self, address: int) -> None:
+        """Keep a feed's values in the row of a spare address, so that recording the signal does not write over them.
+
+        A hook may change a signal that is fed, and a step may be run more than once.
+        """
+        self.apart[address] = self.allocate()
+        self.row(self.apart[address])
+
+    def row_of_feed(self, address: int) -> int:
+        return self.rows[self.apart.get(address, address)]
 
     def find(self, name: str) -> int:
         """The address of a signal. Raises InputError if there is no such signal."""
@@ -117,12 +129,17 @@ def _add_up(job: _Summing, clock: Clock) -> None:
 
 def to_vector(addresses: Iterable[int], vector: StateVector, trace: Floats) -> Call | None:
     """A call that copies the current step's column of the trace to these addresses. None if there are none."""
-    return _transfer(_to_vector, list(addresses), vector, trace)
+    return _transfer(_to_vector, list(addresses), vector.rows.__getitem__, vector, trace)
+
+
+def from_feeds(vector: StateVector, trace: Floats) -> Call | None:
+    """A call that gives each feed's address its value in the current step. None if there are none."""
+    return _transfer(_to_vector, list(vector.feeds), vector.row_of_feed, vector, trace)
 
 
 def to_trace(addresses: Iterable[int], vector: StateVector, trace: Floats) -> Call | None:
     """A call that copies these addresses to the current step's column of the trace. None if there are none."""
-    return _transfer(_to_trace, list(addresses), vector, trace)
+    return _transfer(_to_trace, list(addresses), vector.rows.__getitem__, vector, trace)
 
 
 def add_up(sums: Sums, vector: StateVector, never_negative: Container[int] = ()) -> Call | None:
@@ -138,9 +155,11 @@ def add_up(sums: Sums, vector: StateVector, never_negative: Container[int] = ())
     return jit.bind(_add_up, _Summing(jit.fixed(table), jit.fixed(factors), vector.numbers))
 
 
-def _transfer(function: Any, addresses: list[int], vector: StateVector, trace: Floats) -> Call | None:
+def _transfer(
+    function: Any, addresses: list[int], row_of: Callable[[int], int], vector: StateVector, trace: Floats
+) -> Call | None:
     if not addresses:
         return None
-    cells = [vector.rows[address] * trace.shape[1] for address in addresses]
+    cells = [row_of(address) * trace.shape[1] for address in addresses]
     pairs = jit.rows([("address", "u4"), ("cell", "u4")], addresses, cells)
     return jit.bind(function, _Transfer(jit.fixed(pairs), vector.numbers, trace.reshape(-1)))

@@ -44,7 +44,7 @@ class Step:
         read_totals = {address: terms for address, terms in group_totals.items() if address in vector.read}
         self.ops = [
             # 1. Series and random numbers take their values. Events have taken effect before the step.
-            Op(state.to_vector(vector.feeds, vector, trace)),
+            Op(state.from_feeds(vector, trace)),
             Op(random_numbers.draw(devices, vector)),
             *coupling.try_forming(),
             # 2. Components offer.

@@ -12,6 +12,7 @@ import simpy
 from cosim.arrays import Floats, Ints
 from cosim.device import Component, Controller, forecasts, is_fmu, roles
 from cosim.device.fields import Kind
+from cosim.device.review import is_built_in
 from cosim.engine import events, state
 from cosim.engine.control.queue import ControlQueue, is_relay
 from cosim.engine.control.wiring import Rule, Wiring, begins_a_period, check_period, order_rules
@@ -95,6 +96,9 @@ class System:
         watching = Watching(watched, placement, vector, measure)
         self.supply = Supply(injecting, placement, own, inputs.network, vector, islands, measure, watching)
         switched = self._wire(traced)
+        users = (i[key] for i in self.devices.values() if not is_built_in(i.config) for key in i.layout.offsets)
+        for address in sorted(vector.feeds.keys() & self.signals.values() & set(users)):
+            vector.keep_apart(address)
         self.buffers = buffers = self._new_buffers(islands)
         for table in self.tables.values():
             table.chunk = lanes.table(table.elements, self.chunk_steps)
@@ -103,7 +107,7 @@ class System:
         )
         self.coupling.check_islands(self.changes.values())
         fed_only = vector.feeds.keys() - self.signals.values()  # these are not signals, and are in the trace already
-        recorded = sorted(vector.rows.keys() - {*self.network.computed, *fed_only})
+        recorded = sorted(vector.rows.keys() - {*self.network.computed, *fed_only, *vector.apart.values()})
         self._step = Step(
             list(self.devices.values()), vector, self.wiring, self._queue, self.coupling, self._reads, totals, recorded
         )
@@ -126,7 +130,7 @@ class System:
         if self.sample and not self._sampled:
             self._sampled = {self.vector.names[name]: self.sample.of(name, v) for name, v in self.series().items()}
         for address, values in (self._sampled or self.vector.feeds).items():
-            self.buffers.trace[self.vector.rows[address], : len(times_s)] = values[steps]
+            self.buffers.trace[self.vector.row_of_feed(address), : len(times_s)] = values[steps]
         self.times_s = times_s
         self.loop.open_chunk(times_s, calendar)
         self.coupling.open_chunk()

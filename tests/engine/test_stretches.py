@@ -126,6 +126,24 @@ def test_a_guess_never_stands_in_for_the_voltage_of_the_step_before():
     assert share_in_stretches(feeder({"follow": Follower()})) > 0.8
 
 
+class Halving(cosim.Component):
+    """Changes a signal that it has fed."""
+
+    def prepare(self, setup):
+        setup.feed("p_kw", 100 * DEMAND)
+
+    @cosim.compiled
+    def offer(self, clock):
+        self.p_kw *= 0.5
+
+
+def test_a_step_that_is_run_twice_is_fed_the_same_both_times():
+    with counting_jumps() as jumps:
+        results = cosim.run(feeder({"shave": SHAVING}, components={"half": Halving(bus=5)}))
+    assert sum(jumps) > HOURS / 2
+    np.testing.assert_array_equal(results.values("half.p_kw"), 50 * DEMAND)
+
+
 def test_only_an_error_of_the_true_run_is_raised():
     assert share_in_stretches(feeder({"follow": Follower(is_strict=True)})) == 0
     with pytest.raises(DeviceError, match="follow failed at 2023-03-05 12:00"):
