@@ -9,6 +9,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+import cosim
+
 STORAGE_RULES = (
     "self_consumption",
     "peak_shaving",
@@ -26,33 +28,39 @@ DEVICES = ("second_load", "wind", "second_battery", "generator", "microgrid")
 BATTERY_EXTRAS = ("charge_stages", "self_discharge", "rated_at_cells", "battery_kva", "ageing")
 GRID_TERMS = ("import_limit_kw", "export_limit_kw", "demand_charge")
 EVENTS = ("grid_outage", "line_outage", "device_outage", "set_event")
-KINDS = (*RULES, *DEVICES, *BATTERY_EXTRAS, *GRID_TERMS, *EVENTS, "reactive_load", "grid_forming")
+FLEXIBLE = ("cars", "smart_charging", "heat_pump", "preheating")
+RELAYS = ("regulator", "capacitor_control")
+TARIFF_TERMS = ("tiers", "net_metering", "demand_charges", "fixed_charges")
+ON_NETWORKS = ("group", "own_elements", "tap_event")
+WIDER = (*FLEXIBLE, *RELAYS, *TARIFF_TERMS, *ON_NETWORKS, "export_shaving", "own_device")
+KINDS = (*RULES, *DEVICES, *BATTERY_EXTRAS, *GRID_TERMS, *EVENTS, "reactive_load", "grid_forming", *WIDER)
 
 START = pd.Timestamp("2023-06-05")
 UNBALANCED = str(Path(__file__).with_name("village.dss"))
+UNBALANCED_WITH_PLANT = str(Path(__file__).with_name("village_with_plant.dss"))
 
 
-def random_mix(seed, network=False, without=(), always=(), step=None, hours=None):
+def random_mix(seed, network=False, without=(), always=(), step=None, hours=None, wide=False):
     """A scenario as a dict. It always has `grid`, a load `site`, PV `solar` and a battery `bess`.
 
     `without` and `always` name members of KINDS that it never or surely has. Lines and voltage rules need `network`,
     which is `small_feeder()` or, if it is "unbalanced", `UNBALANCED` with the devices on random phases. A controller is
-    named after its type. The `step` and `hours` are random unless given.
+    named after its type. The `step` and `hours` are random unless given. The kinds in WIDER come by chance only if
+    the mix is `wide`.
     """
     if unknown := {*without, *always} - set(KINDS):
         raise ValueError(f"no such kinds: {sorted(unknown)}")
-    mix = _Mix(seed, network, without, always, step, hours)
+    mix = _Mix(seed, network, {*without, *(() if wide else set(WIDER) - set(always))}, always, step, hours)
     components = mix.components()
     controllers = mix.controllers(components)
-    source = {"file": UNBALANCED} if network == "unbalanced" else network and {"net": small_feeder()}
     named = repr((components, controllers))
     return {
         "time": {"start": str(START), "duration": f"{mix.hours}h", "step": mix.step},
-        **({"network": {**source, "load_profile": "demand"}} if network else {}),
+        **({"network": {**mix.source(), "load_profile": "demand"}} if network else {}),
         "series": {name: {"values": values.tolist()} for name, values in mix.series().items() if repr(name) in named},
         "components": components,
         "controllers": controllers,
-        "events": mix.events(components),
+        "events": mix.events(components, controllers),
     }
 
 
@@ -66,6 +74,31 @@ def small_feeder():
     net.load[["p_mw", "q_mvar"]] *= 0.2
     pp.create_shunt(net, 3, q_mvar=-0.01, step=0, max_step=3)
     return net
+
+
+class Kiln(cosim.Component):
+    """A user's compiled device: it has random numbers and a memory, changes what it is fed, and watches its voltage."""
+
+    size_kw: float
+    wanted_kw = cosim.signal()
+    chance = cosim.random()
+    was_on = cosim.state()
+    vm_pu = cosim.reads("{name}.vm_pu")
+
+    def prepare(self, setup):
+        setup.feed("wanted_kw", self.size_kw * (1 + np.arange(setup.timeline.steps) % 5) / 5)
+
+    @cosim.compiled
+    def offer(self, clock):
+        self.wanted_kw *= (self.chance < 0.4 + 0.3 * self.was_on) * (0.5 if self.vm_pu < 1 else 0.9)
+
+    @cosim.compiled
+    def dispatch(self, clock):
+        self.p_kw = self.wanted_kw
+
+    @cosim.compiled
+    def commit(self, clock):
+        self.was_on = self.p_kw > 0
 
 
 class _Draws:
@@ -92,8 +125,20 @@ class _Mix:
         """The kind's stream of draws if the mix has that kind, and else None."""
         draw = self.draws(kind)
         chosen = draw(0, 1) < chance or kind in self.always
-        possible = self.network or kind not in (*VOLTAGE_RULES, "line_outage")
+        possible = self.network or kind not in (*VOLTAGE_RULES, *ON_NETWORKS, "line_outage")
+        possible = possible and (self.network == "unbalanced" or kind not in RELAYS)
         return draw if chosen and possible and kind not in self.without else None
+
+    def source(self):
+        if self.network == "unbalanced":
+            return {"file": UNBALANCED_WITH_PLANT if self.has("own_elements") else UNBALANCED}
+        import pandapower as pp
+
+        net = small_feeder()
+        if self.has("own_elements"):
+            pp.create_sgen(net, 3, p_mw=0.02, sn_mva=0.025)
+            pp.create_storage(net, 2, p_mw=0, max_e_mwh=0.04, sn_mva=0.02, soc_percent=50)
+        return {"net": net}
 
     def series(self):
         step_h = pd.Timedelta(self.step) / pd.Timedelta("1h")
@@ -108,6 +153,7 @@ class _Mix:
             "breeze": noise("breeze", -0.3, 1).clip(0),
             "price": 0.2 + 0.08 * np.cos((hour - 18) * np.pi / 12) + noise("price", -0.04, 0.04),
             "plan": noise("plan", -80, 80),
+            "air": 4 - 5 * np.cos((hour - 3) * np.pi / 12) + noise("air", -2, 2),
         }
         return {name: values.round(4) for name, values in series.items()}
 
@@ -140,6 +186,7 @@ class _Mix:
                 "battery": _battery(draw),
                 "rules": {"preset_soc": draw(0.3, 0.6)},
             }
+        devices |= self.further_devices()
         for name, device in devices.items():
             draw = self.draws(f"place of {name}")
             if self.network:
@@ -148,7 +195,42 @@ class _Mix:
                 device["grid_forming"] = name == "bess" or draw.one_of(True, False)
             if self.network == "unbalanced":
                 device |= self.wiring(name, device)
-        return {"grid": self.grid(), **devices}
+        return {"grid": self.grid() | self.tariff(), **devices, **self.groups()}
+
+    def further_devices(self):
+        devices = {}
+        if draw := self.has("cars"):
+            spreads = {"arrival_hour": (draw(6, 19), 2), "stay_h": (draw(4, 11), 2), "energy_kwh": (draw(5, 25), 5)}
+            habits = {key: {"mean": mean, "deviation": deviation} for key, (mean, deviation) in spreads.items()}
+            devices["cars"] = {"type": "ev_charging", "power_kw": draw(4, 11), "random_sessions": habits | {"cars": 4}}
+        if draw := self.has("heat_pump"):
+            building = {"heat_loss_kw_per_k": draw(0.5, 2), "thermal_mass_kwh_per_k": draw(5, 30), "ambient_c": "air"}
+            devices["heating"] = {"type": "heat_pump", "power_kw": draw(5, 20), "backup_kw": draw(0, 9), **building}
+        if draw := self.has("own_device"):
+            devices["kiln"] = {"type": f"{__name__}:Kiln", "size_kw": draw(5, 20)}
+        return devices
+
+    def groups(self):
+        if not (draw := self.has("group")):
+            return {}
+        roof = {"type": "pv", "each": "load.*", "share": draw(0.5, 1), "rated_kw": draw(3, 15), "profile": "sun"}
+        return {"roof": roof, "home": {"type": "battery", "each": "roof", "power_kw": 5.0, "energy_kwh": draw(5, 15)}}
+
+    def tariff(self):
+        terms = {}
+        if draw := self.has("tiers"):
+            tiers = [{"price_per_kwh": draw(0.1, 0.2), "up_to_kwh": draw(50, 9000)}, {"price_per_kwh": draw(0.2, 0.3)}]
+            terms["tariff"] = [{"hours": "8-20", "tiers": tiers}]
+        if draw := self.has("net_metering"):
+            terms |= {"metering": "net_metering", "true_up_price_per_kwh": draw(0, 0.05)}
+        if draw := self.has("demand_charges"):
+            tiers = [{"rate_per_kw": draw(2, 9), "up_to_kw": draw(10, 60)}, {"rate_per_kw": draw(9, 15)}]
+            ratchet = {"share": draw(0.5, 1), "earlier_peak_kw": draw(0, 150)}
+            terms["demand_charges"] = [{"hours": "16-22", "tiers": tiers}, {"rate_per_kw": 3.0, "ratchet": ratchet}]
+            terms |= draw.one_of({}, {"demand_interval": "1h"})
+        if draw := self.has("fixed_charges"):
+            terms |= {"fixed_charge_per_month": draw(10, 90), "minimum_charge_per_month": draw(0, 4000)}
+        return terms
 
     def wiring(self, name, device):
         draw = self.draws(f"wiring of {name}")
@@ -205,7 +287,34 @@ class _Mix:
         if draw := self.has("switched_capacitor", 0.2):
             shunt = "capacitor.0" if self.network == "unbalanced" else "shunt.0"
             rules["switched_capacitor"] = {"target": shunt, "bus": 3, "on_below_pu": 1, "off_above_pu": 1.04}
+        rules |= self.further_rules(components, rules)
         return {kind: {"type": kind, **rule, "priority": rank} for rank, (kind, rule) in enumerate(rules.items())}
+
+    def further_rules(self, components, earlier):
+        """A second rule of one type has a name of its own."""
+        rules = {}
+        if draw := self.has("export_shaving"):
+            rules["export_shaving"] = {"target": "bess", "limit_kw": draw.one_of(0, draw(0, 60))}
+        if "cars" in components and (draw := self.has("smart_charging", 0.7)):
+            limit = {"limit_kw": draw(20, 120)}
+            ways = limit, limit | {"loads": "site"}, limit | {"cheapest": True}, {"cheapest": True}
+            rules["smart_charging"] = {"target": "cars", **draw.one_of(*ways)}
+        if "heating" in components and (draw := self.has("preheating", 0.7)):
+            rules["preheating"] = {"target": "heating", "margin": draw(0, 0.2)}
+        if draw := self.has("group"):
+            rules["homes"] = {"type": "self_consumption", "target": "home", "loads": "load.*", "sources": "roof"}
+            rules |= draw.one_of({}, {"roofs": {"type": "volt_var", "target": "roof"}})
+        if draw := self.has("own_elements"):
+            rules["own_plant"] = {"type": draw.one_of("volt_var", "volt_watt"), "target": "sgen.*"}
+            rules["own_store"] = {"type": "time_of_use", "target": "storage.0", **_storage_rule("time_of_use", draw)}
+            rules |= draw.one_of({}, {"own_loads": {"type": "schedule", "target": "load.*", "limit_kw": draw(4, 9)}})
+        if "tap_changer" not in earlier and (draw := self.has("regulator", 0.5)):
+            band = {"setpoint_v": draw(119, 124), "band_v": draw(3, 5), "delay_s": draw.one_of(15, 4000)}
+            rules["regulator"] = {"target": "trafo.0", **band}
+        if "switched_capacitor" not in earlier and (draw := self.has("capacitor_control", 0.5)):
+            volts = {"mode": "voltage", "on_setting": draw(117, 121), "off_setting": draw(123, 126)}
+            rules["capacitor_control"] = {"target": "capacitor.0", **volts}
+        return rules
 
     def storage_rules(self):
         """Up to two, or those that are asked for, from the lowest priority up."""
@@ -213,7 +322,7 @@ class _Mix:
         allowed = [str(kind) for kind in draw.rng.permutation(STORAGE_RULES) if kind not in self.without]
         return [kind for kind in allowed if kind in self.always] or allowed[: draw.one_of(0, 1, 1, 1, 1, 2, 2)]
 
-    def events(self, components):
+    def events(self, components, controllers):
         def during(draw):
             """On even hours, which are edges of every step."""
             at = START + pd.Timedelta(hours=2 * int(draw(0, self.hours / 2 - 0.5)))
@@ -230,6 +339,8 @@ class _Mix:
             name, key = draw.one_of(("site", "p_kw"), ("bess", "power_kw"), ("bess", "energy_kwh"))
             most = 1 if key == "power_kw" and "rated_kva" in components[name] else 1.5
             events.append(during(draw) | {"set": {f"{name}.{key}": components[name][key] * draw(0.3, most)}})
+        if controllers.keys().isdisjoint(["tap_changer", "regulator"]) and (draw := self.has("tap_event")):
+            events.append(during(draw) | {"set": {"trafo.0.tap_pos": draw.one_of(-2, -1, 1, 2)}})
         return events
 
 
