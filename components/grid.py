@@ -26,7 +26,7 @@ from cosim.timeline import HOUR_S
 
 __all__ = ["Grid", "Period"]
 
-_ROUNDING = 1e-6  # of a limit, and in kW
+_ROUNDING_SHARE, _ROUNDING_KW = 1e-6, 1e-3  # a controller holds a limit only to the accuracy of the power flow
 
 
 def _as_text(path: Any) -> Any:
@@ -100,7 +100,7 @@ class Grid(TariffKeys, Component):
             ("export", self.export_limit_kw, -import_kw),
         ):
             if limit_kw < math.inf:
-                over = flow_kw > limit_kw * (1 + _ROUNDING) + _ROUNDING
+                over = flow_kw > limit_kw * (1 + _ROUNDING_SHARE) + _ROUNDING_KW
                 totals.integrate(f"{way}_violation_hours", over, shared=True)
                 totals.integrate(f"{way}_violation_kwh", np.where(over, flow_kw - limit_kw, 0), shared=True)
 
