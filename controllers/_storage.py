@@ -11,7 +11,7 @@ from cosim.notes import Note
 
 from ._checks import check_targets, total_of
 
-_CRUMB_KW = 1e-5  # less room than this is left by rounding, and a request to fill it would all be refused
+CRUMB_KW = 1e-5  # less room than this is left by rounding, and a request to fill it would all be refused
 
 
 class StorageRule(Controller):
@@ -62,7 +62,7 @@ def within_reach(rule: _ReadsLimits, wanted_kw: float) -> float:
     A charge is cut to the rating, not to `charge_limit_kw`. That limit is a mean over the step, so a request cut to it
     would not make full use of the faster of two charging stages.
     """
-    most_kw = max(rule.rating_kw, rule.charge_limit_kw) if rule.charge_limit_kw > _CRUMB_KW else 0.0
+    most_kw = max(rule.rating_kw, rule.charge_limit_kw) if rule.charge_limit_kw > CRUMB_KW else 0.0
     return min(max(wanted_kw, 0.0 - rule.discharge_limit_kw), most_kw)
 
 

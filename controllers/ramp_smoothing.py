@@ -13,7 +13,7 @@ from cosim.notes import Note
 
 from ._checks import outside_window, without_grid
 from ._site import SiteRule, net_load_kw
-from ._storage import LimitedStorageRule, within_reach
+from ._storage import CRUMB_KW, LimitedStorageRule, within_reach
 
 
 class RampSmoothing(SiteRule, LimitedStorageRule):
@@ -41,7 +41,7 @@ class RampSmoothing(SiteRule, LimitedStorageRule):
             before_kw = self.last_battery_kw if self.is_in_loop else self.battery_kw
             level_kw = self.last_net_kw + before_kw - net_kw  # this request would change nothing
             recovery_kw = (self.resting_soc - self.soc) * self.capacity_kwh / max(self.recovery_h, elapsed_h)
-            wanted_kw = self.request_kw if self.request_kw else recovery_kw
+            wanted_kw = self.request_kw if abs(self.request_kw) > CRUMB_KW else recovery_kw
             most_kw = self.ramp_kw_per_h * elapsed_h
             self.request_kw = within_reach(self, min(max(wanted_kw, level_kw - most_kw), level_kw + most_kw))
         self.last_net_kw, self.last_step = net_kw if self.on_grid else math.nan, clock.step

@@ -189,6 +189,15 @@ def test_ramp_smoothing_turns_a_jump_into_a_ramp():
     assert results.values("grid.import_kw")[:7] == exactly([-50, -50, -40, -30, -20, -15, -15])
 
 
+@pytest.mark.parametrize("soc", [0, 1e-13])
+def test_ramp_smoothing_takes_a_request_for_what_rounding_has_left_as_none(soc):
+    sell = rule("arbitrage", charge_below_per_kwh=-2, discharge_above_per_kwh=-1, priority=0)
+    smooth = rule("ramp_smoothing", ramp_kw_per_h=100, recovery_h=4, priority=1)
+    components = site(grid={"type": "grid"}, bess=battery(soc_initial=soc))
+    results = run(2, values={"demand": [20] * 2}, components=components, controllers={"sell": sell, "smooth": smooth})
+    assert results.values("bess.p_kw")[1] == exactly(50 / 4)
+
+
 def test_ramp_smoothing_returns_to_its_resting_charge_within_the_ramp():
     smooth = rule("ramp_smoothing", ramp_kw_per_h=5, recovery_h=4)
     components = site(bess=battery(soc_initial=0.1))
