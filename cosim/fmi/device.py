@@ -15,11 +15,11 @@ from cosim.device import Device, Setup, signal_names
 from cosim.device.fields import Declared, Kind
 from cosim.device.review import Review, input_check
 from cosim.device.roles import Totals
-from cosim.engine.inputs import inputs_of
+from cosim.engine.inputs import Inputs, inputs_of
 from cosim.engine.supply import OFFERS
 from cosim.errors import InputError, InputIssue, InputIssues, suggest, under
 from cosim.fmi.description import Description, describe
-from cosim.fmi.measures import Measure, named, of_signal
+from cosim.fmi.measures import Measure, is_power_or_energy, named, of_signal
 from cosim.fmi.ports import Connection, Port, VariableLink, input_port, output_port, start_value
 from cosim.fmi.running import Assignment, RunningFmu
 from cosim.formatting import counted, listed
@@ -139,8 +139,7 @@ class FmuDevice(Device):
             remedy = f"{suggest(link.signal, series.specs)} A signal is written as device.field"
             raise InputError(InputIssue(f"There is no series '{link.signal}'", remedy))
         setup.feed(field, series.values(link.signal))
-        unit = series.base_unit(link.signal)
-        return input_port(description, name, link, field, (named(unit) or Measure(unit)) if unit else None)
+        return input_port(description, name, link, field, _measure_of(link.signal, inputs_of(setup)))
 
     def _advance(self, clock: Clock, step_s: float) -> None:
         """Advance the FMU if it has not had this step yet, and set the fields of its outputs."""
@@ -185,6 +184,29 @@ class FmuDevice(Device):
             text = f"Nothing sets {listed(unset)}, so the FMU's start value holds in every step"
             remedy = "Connect each input under inputs, or give it a constant under parameters"
             yield Note("fmu_input_unset", text, remedy, review.place)
+
+    @input_check
+    def _powers_have_no_unit(self, review: Review) -> Iterator[Note]:
+        inputs = inputs_of(review)
+        variables, unstated = describe(self.file, inputs).variables, {}
+        for links, measure_of in ((self.inputs, lambda signal: _measure_of(signal, inputs)), (self.outputs, of_signal)):
+            for name, link in links.items():
+                if not (link.unit or variables[name].unit) and is_power_or_energy(measure := measure_of(link.signal)):
+                    unstated[name] = link.signal, cast(Measure, measure).base
+        if unstated:
+            taken = listed(f"{name} in {unit}" for name, (_, unit) in unstated.items())
+            name, (signal, unit) = next(iter(unstated.items()))
+            text = f"It takes {taken}, since the FMU states no unit. If that works in watts, it is wrong by 1,000 times"
+            remedy = f"State the unit, as in {name}: {{signal: {signal}, unit: {unit}}}"
+            yield Note("fmu_unit_assumed", text, remedy, review.place)
+
+
+def _measure_of(source: str, inputs: Inputs) -> Measure | None:
+    """The unit of what an input follows. None for a series that states none."""
+    if source not in inputs.series.specs:
+        return of_signal(source)
+    unit = inputs.series.base_unit(source)
+    return (named(unit) or Measure(unit)) if unit else None
 
 
 def _is_named_by_entry(field: Declared | None) -> bool:

@@ -70,6 +70,10 @@ def of_signal(name: str) -> Measure:
     return named(symbol) or Measure(symbol)
 
 
+def is_power_or_energy(measure: Measure | None) -> bool:
+    return measure is not None and measure.base in (*_POWERS, "kWh")
+
+
 def of_variable(variable: Variable, instead: str | None = None) -> Measure | None:
     """A variable's unit, by its name and its definition, or the one given `instead`. None if it states none."""
     if instead is not None:

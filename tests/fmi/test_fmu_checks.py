@@ -206,6 +206,17 @@ def test_without_the_extra(ems2, monkeypatch):
     assert "pip install 'grid-cosim[fmi]'" in issues(site(ems(ems2)))["controllers.ems.file"]
 
 
+def test_a_power_whose_variable_states_no_unit_is_noted(ems2, tmp_path):
+    def noted(entry):
+        return [note.text for note in cosim.run(site(entry)).notes if note.code == "fmu_unit_assumed"]
+
+    assert "takes load in kW and setpoint in kW," in noted(ems(ems2))[0]
+    assert "takes setpoint in kW," in noted(ems(ems2, "bess.soc"))[0]
+    assert "takes setpoint in kW," in noted(ems(ems2, "demand"))[0]  # a series that states none either
+    in_watts = with_units(ems2, tmp_path / "watts.fmu", setpoint="W")
+    assert not noted(ems(in_watts, {"signal": "site.demand_kw", "unit": "kW"}))
+
+
 def test_notes_on_unset_inputs_and_on_the_net_load(built):
     scenario = site({"type": "self_consumption", "target": "bess"})
     scenario["components"]["extra"] = store(built["store2"], inputs={})

@@ -29,7 +29,7 @@ class Settling(cosim.Controller):
 
 
 def codes(results):
-    return [note.code for note in results.notes if note.code.startswith("fmu_")]
+    return [note.code for note in results.notes if note.code.startswith("fmu_") and note.code != "fmu_unit_assumed"]
 
 
 def test_it_gives_what_the_same_logic_gives_in_python(each_ems):
