@@ -8,17 +8,17 @@ import pytest
 from random_mixes import random_mix
 
 import cosim
-from cosim.scenario.schema import expanded
+from cosim.engine.inputs import Inputs
+from cosim.scenario.structure import type_name
+from cosim.simulation.native import with_native
 
 SLACK = 1e-5  # in kW, kvar and kWh
 
 
-def harsher(seed, network):
+def harsher(seed, network, wide):
     """Half of the mixes stand alone, with loads of a poor power factor, and generators with every limit."""
-    mix, rng = (
-        random_mix(seed, network, always=["grid_forming", "grid_outage"][: seed % 3]),
-        np.random.default_rng(seed),
-    )
+    mix = random_mix(seed, network, always=["grid_forming", "grid_outage"][: seed % 3], wide=wide)
+    rng = np.random.default_rng(seed)
     components = mix["components"]
     if seed % 2:
         components["grid"]["connected"] = False
@@ -34,6 +34,7 @@ class Trace:
 
     def __init__(self, scenario, results, name):
         self.config, self._events, self._results, self._name = scenario.components[name], scenario.events, results, name
+        self.is_own_element = name.startswith(("load.", "sgen.", "storage."))
         self.p, self.q = self["p_kw"], self["q_kvar"]
         self._times = results[f"{name}.p_kw"].index.tz_localize(None)
         self.step_h = results.summary["hours"] / len(self.p)
@@ -102,22 +103,35 @@ def check_source(trace, notes):
 def check_load(trace, notes):
     at_most(abs(trace.p + trace["unserved_kw"] - trace["demand_kw"]), 0, "demand")
     at_most(0, trace.p, "it feeds in")
-    at_most(abs(abs(trace.q) - trace.p * np.tan(np.arccos(trace.config.power_factor))), 0, "power factor")
+    if (kind := type_name(trace.config)) == "ev_charging":
+        at_most(trace.p, trace.config.power_kw * trace["cars"], "the charging points")
+    elif kind == "heat_pump":
+        at_most(trace.p - trace["heater_kw"], trace.config.power_kw, "the compressor")
+        at_most(trace["heater_kw"], trace.config.backup_kw, "the heater")
+    if not trace.is_own_element:
+        at_most(abs(abs(trace.q) - trace.p * np.tan(np.arccos(trace.config.power_factor))), 0, "power factor")
 
 
 CHECKS = {"storage": check_storage, "generator": check_generator, "source": check_source, "load": check_load}
 
 
-@pytest.mark.parametrize(("seed", "network"), [*((s, False) for s in range(24)), *((s, True) for s in range(24, 30))])
-def test_no_device_exceeds_a_rating_and_power_balances(seed, network):
-    scenario = harsher(seed, network)
-    results, whole = cosim.run(scenario), expanded(scenario)
+@pytest.mark.parametrize(
+    ("seed", "network", "wide"),
+    [
+        *((seed, seed >= 24, False) for seed in range(30)),
+        *((seed, (False, True, "unbalanced")[seed // 4 % 3], True) for seed in range(12)),
+    ],
+)
+def test_no_device_exceeds_a_rating_and_power_balances(seed, network, wide):
+    scenario = harsher(seed, network, wide)
+    results, whole = cosim.run(scenario), with_native(scenario, Inputs(scenario))
     traces = [Trace(whole, results, name) for name, device in whole.components.items() if device.injects]
-    for trace in traces:
+    for trace in (trace for trace in traces if trace.config.role):
         CHECKS[trace.config.role](trace, [note.code for note in results.notes])
     drawn_kw = sum(trace.p for trace in traces) + sum(
-        results.values(f"network.{key}_kw") for key in ("own_load", "loss", "shunt")
+        results.values(f"network.{key}_kw") for key in ("own_load", "own_storage", "loss", "shunt")
     )
+    drawn_kw -= results.values("network.own_generation_kw")
     np.testing.assert_allclose(results.values("grid.import_kw"), drawn_kw, atol=1e-4)
     if not network:
         np.testing.assert_allclose(results.values("grid.import_kvar"), sum(trace.q for trace in traces), atol=1e-4)

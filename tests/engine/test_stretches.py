@@ -129,12 +129,18 @@ def test_a_guess_never_stands_in_for_the_voltage_of_the_step_before():
 class Halving(cosim.Component):
     """Changes a signal that it has fed."""
 
+    wanted_kw = cosim.signal()
+
     def prepare(self, setup):
-        setup.feed("p_kw", 100 * DEMAND)
+        setup.feed("wanted_kw", 100 * DEMAND)
 
     @cosim.compiled
     def offer(self, clock):
-        self.p_kw *= 0.5
+        self.wanted_kw *= 0.5
+
+    @cosim.compiled
+    def dispatch(self, clock):
+        self.p_kw = self.wanted_kw
 
 
 def test_a_step_that_is_run_twice_is_fed_the_same_both_times():
