@@ -144,7 +144,7 @@ class FastFlow(Flow):
             if self._movable:
                 chosen, moving = self._movable.chosen, self._movable.entries(self._topology).cell
             self._blocks = Blocks(self._legs, self._buffers, flags, chosen, moving if may_measure_late else None)
-        return self._blocks and self._blocks.calls
+        return self._blocks.calls if self._blocks else None
 
     def close_blocks(self) -> None:
         if self._blocks:
