@@ -19,7 +19,7 @@ from cosim.formatting import (
 _T = TypeVar("_T")
 MONEY = "scenario's currency"
 _UNIT_ENDINGS = ("_per_kwh", "_kwh", "_kw", "_kvar", "_kva", "_pu", "_percent", "_years", "_l")
-_SIZES = ("power_kw", "rated_kw", "p_max_kw", "energy_kwh")
+SIZES = ("power_kw", "rated_kw", "p_max_kw", "energy_kwh")
 _LABELS = {
     "bill_cost": "utility bill",
     "capital_cost": "capital",
@@ -115,13 +115,13 @@ def design(parameters: Mapping[str, Any]) -> str:
             continue
         owner, _, key = path.removeprefix("components.").removeprefix("controllers.").rpartition(".")
         owners.setdefault(owner, {})[key] = value
-    sized = {owner: [given[key] for key in _SIZES if key in given] for owner, given in owners.items()}
+    sized = {owner: [given[key] for key in SIZES if key in given] for owner, given in owners.items()}
     built = [owner for owner, sizes in sized.items() if any(sizes) or not sizes or len(owners) + len(changes) == 1]
     return "; ".join([*(_device(owner, owners[owner]) for owner in built), *changes]) or "nothing built"
 
 
 def _device(name: str, given: Mapping[str, Any]) -> str:
-    sizes = listed(setting(key, given[key]) for key in _SIZES if key in given)
+    sizes = listed(setting(key, given[key]) for key in SIZES if key in given)
     place = f"at bus {setting('bus', given['bus'])}" if "bus" in given else ""
-    rest = ", ".join(f"{words(key)} {setting(key, v)}" for key, v in given.items() if key not in (*_SIZES, "bus"))
+    rest = ", ".join(f"{words(key)} {setting(key, v)}" for key, v in given.items() if key not in (*SIZES, "bus"))
     return " ".join(filter(None, [name, sizes and f"with {sizes}", place, rest and f"({rest})"]))

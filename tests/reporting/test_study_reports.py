@@ -197,8 +197,9 @@ def test_a_note_that_the_sizing_page_tells_in_its_own_way_is_not_repeated(tmp_pa
     assert [note[:16] for note in result.notes if note not in page.notes] == ["The baseline has", "The best has imp"]
 
 
-def test_a_best_at_the_end_of_its_range_is_flagged(tmp_path):
-    size(sizing(vary={"components.bess.energy_kwh": {"min": 0, "max": 200, "step": 100}}), tmp_path / "s.h5", workers=1)
+@pytest.mark.parametrize("sizes", [{"min": 0, "max": 200, "step": 100}, [0, 200, 100]])
+def test_a_best_at_the_end_of_its_range_is_flagged(tmp_path, sizes):
+    size(sizing(vary={"components.bess.energy_kwh": sizes}), tmp_path / "s.h5", workers=1)
     assert page_of(tmp_path / "s.h5").alarms == [
         "The best has the highest bess energy tried, 200 kWh. A wider range may do better."
     ]
@@ -245,3 +246,9 @@ def test_a_comparison_of_total_costs_says_if_the_equipment_is_free():
 
     assert "leaves out what the equipment costs" in details()
     assert "equipment" not in details(investment=100)
+
+
+def test_a_baseline_that_keeps_many_devices_names_only_some(tmp_path):
+    plants = {f"components.roof{n}": {"type": "pv", "bus": 5, "rated_kw": 1, "profile": 0.5} for n in range(8)}
+    size(sizing(vary={"components.bess.energy_kwh": [100]}).override(plants), tmp_path / "s.h5", workers=1)
+    assert "The baseline keeps roof0, roof1, roof2, roof3 and 5 more." in page_of(tmp_path / "s.h5").details

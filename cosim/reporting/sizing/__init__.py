@@ -10,7 +10,7 @@ from cosim.formatting import ABSENT, counted, differs, is_known, is_money, liste
 from cosim.notes import from_json
 from cosim.reporting.comparison import differing, side_by_side
 from cosim.reporting.page import Alarm, Entry, Key, Page, PageTable, Summary, Tile
-from cosim.reporting.wording import MONEY, amount, capitalised, design, evenly, label, moved, words
+from cosim.reporting.wording import MONEY, SIZES, amount, capitalised, design, evenly, label, moved, words
 from cosim.results.breaches import breaches
 from cosim.scenario.sections.size import FULL_YEAR, SizeSpec
 from cosim.studies.sizing.later_years import LIFETIME_COST, ranking_by_lifetime
@@ -18,6 +18,7 @@ from cosim.studies.sizing.later_years import LIFETIME_COST, ranking_by_lifetime
 Parameters = Mapping[str, Any]
 _MOST_ROWS = 30
 _MOST_REASONS = 3
+_MOST_KEPT = 5
 _MOST_YEARS = 100
 _ENDS = {"min": "lowest", "max": "highest"}
 
@@ -48,7 +49,7 @@ def sizing_page(
         "Sizing",
         _answer(result, spec, economics.currency),
         list(_details(result, spec)),
-        list(_alarms(result)),
+        list(_alarms(result, spec)),
         [note for note in from_json(result) if note.code not in told],
         list(_tiles(result, key, economics)) if best else [],
         sections,
@@ -125,7 +126,8 @@ def _details(result: Entry, spec: SizeSpec) -> Iterator[str]:
         subject = "it" if _is_a_gain(result) else f"the best candidate, {design(best['parameters'])},"
         yield f"Against {baseline_name(result, spec)}, {subject} {change} over the run."
     if keeps := result.get("baseline_keeps"):
-        yield f"The baseline keeps {design(keeps)}."
+        names = list(dict.fromkeys(path.removeprefix("components.").rpartition(".")[0] for path in keeps))
+        yield f"The baseline keeps {design(keeps) if len(names) <= _MOST_KEPT else listed(names, _MOST_KEPT)}."
     elif keeps is not None and spec.baseline:
         yield "The baseline has no PV, wind, battery or generator."
     if count := len(best.get("variants", ())):
@@ -135,7 +137,7 @@ def _details(result: Entry, spec: SizeSpec) -> Iterator[str]:
         yield "The lifetime cost counts all years, as equal yearly payments."
     if 1 < len(years := best.get("simulated_years", ())) < result["best"].get("horizon_years", 0):
         yield f"Years {listed(map(str, years), most=9)} were simulated, and the others interpolated from them."
-    if interval := result["best"].get("interval"):
+    if (interval := result["best"].get("interval")) and differs(*interval):
         yield f"Its {words(key)} lies between {' and '.join(quantity(value, key) for value in interval)}."
     if result["model"] != FULL_YEAR:
         yield f"The candidates were scored on the reduced model {result['model']}, and are shown with those scores."
@@ -143,7 +145,7 @@ def _details(result: Entry, spec: SizeSpec) -> Iterator[str]:
             yield "The figures of the best and the baseline are from the full year."
 
 
-def _alarms(result: Entry) -> Iterator[Alarm]:
+def _alarms(result: Entry, spec: SizeSpec) -> Iterator[Alarm]:
     if not result["complete"]:
         coded = (note for note in from_json(result) if note.code == "search_cut_short")
         yield Alarm(next(coded, "The search did not finish."))
@@ -155,10 +157,21 @@ def _alarms(result: Entry) -> Iterator[Alarm]:
     remedy = "To make such a design infeasible, forbid that under `expect`." * is_unwatched
     for text in breaches(best.get("full_year", best)["summary"]).values():
         yield Alarm(f"With the best design: {text}.", remedy)
-    for path, end in result["on_bounds"].items():
+    for path, end in (result["on_bounds"] | _largest_listed(best["parameters"], spec)).items():
         if end == "max" or best["parameters"][path]:
             value = setting(path, best["parameters"][path])
             yield Alarm(f"The best has the {_ENDS[end]} {words(path)} tried, {value}. A wider range may do better.")
+
+
+def _largest_listed(parameters: Parameters, spec: SizeSpec) -> dict[str, str]:
+    """The sizes that are the largest of a list of three or more. `on_bounds` has only the ends of ranges."""
+    return {
+        path: "max"
+        for path, values in spec.vary.items()
+        if isinstance(values, list | tuple) and path.endswith(SIZES) and path not in spec.for_each
+        if len(values) > 2 and all(isinstance(value, int | float) for value in values)
+        if parameters.get(path) == max(values)
+    }
 
 
 def _tiles(result: Entry, key: str, economics: EconomicsSpec) -> Iterator[Tile]:
