@@ -156,9 +156,8 @@ class DayModel(ReducedModel):
             has_rules = bool(drivers.scenario.controllers)
             finds_peaks = not preview.is_rough if preview else days.are_real and not has_rules
             self.notes = [*self.notes, *notes_on_tariff(drivers.scenario, finds_peaks)]
-            if days.stands_for is None and any(
-                "arrivals" in device.declared for device in drivers.scenario.components.values()
-            ):
+            has_cars = any("arrivals" in device.declared for device in drivers.scenario.components.values())
+            if has_cars and days.stands_for is None:  # typical days alone are chosen by the cars' power
                 text = "The days are chosen without regard to the cars, so their energy and peaks are a chance sample"
                 self.notes.append(Note("model_limit", text, "Take peaks from the full run"))
             if any(map(is_fmu, (*drivers.scenario.components.values(), *drivers.scenario.controllers.values()))):

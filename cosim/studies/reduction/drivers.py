@@ -232,7 +232,7 @@ def _series_named(spec: Spec, field: str) -> list[str]:
 def _same_entry(one: Any, other: Any) -> bool:
     """Whether two entries have the same values. Data that is not plain must be one object, as in a copy."""
     pairs = ((value, vars(other).get(key)) for key, value in vars(one).items())
-    plain = int | float | str | list
+    plain = int, float, str, list
     return type(one) is type(other) and all(
         a is b or (isinstance(a, plain) and type(a) is type(b) and a == b) for a, b in pairs
     )

@@ -130,8 +130,8 @@ def run_on_one_bus(
     for name, plans in plans_kw.items():
         for battery, power_kw in plans.items():
             rule = following(battery, 0.0)
-            changes = {"p_kw": inputs.add(power_kw), "priority": planners[name].priority}
-            controllers[f"{name}{_MARK}{len(controllers)}"] = rule.model_copy(update=changes)
+            asked = {"p_kw": inputs.add(power_kw), "priority": planners[name].priority}
+            controllers[f"{name}{_MARK}{len(controllers)}"] = rule.model_copy(update=asked)
     unwired = {"on_phases": None, "connected_as": "wye"}
     components = {
         name: _rewired(one, whole, inputs).model_copy(update=unwired)

@@ -67,7 +67,7 @@ def preview_of(whole: Scenario, drivers: Drivers, with_rules: bool) -> Preview:
         around = run(plans_kw)[0] if planners and len(whole.controllers) > len(planners) + len(setting) else {}
         for name, rule in planners.items():
             plans_kw[name] = rough_plans_kw(rule, whole, drivers, estimate, around)
-            around |= {battery: power_kw + 0j for battery, power_kw in plans_kw[name].items()}
+            around |= {battery: power_kw.astype(complex) for battery, power_kw in plans_kw[name].items()}
         device_kva, results = run(plans_kw)
     except CosimError as error:
         why = error.faults[0].problem if isinstance(error, InputError) else str(error).rstrip(".")
@@ -108,7 +108,7 @@ def _carried(whole: Scenario, left_out: Collection[str]) -> list[str]:
     signals = [f"{name}.soc" for name, store in stores_of(whole).items() if store.energy_kwh]
     for name, rule in whole.controllers.items():
         if name not in left_out and not is_built_in(rule):
-            hooks = called_from([type(rule).control], methods_of(type(rule)))
+            hooks = called_from(["control"], methods_of(type(rule)))
             if not any("step" in names_used(hook) for hook in hooks):
                 signals += [f"{name}.{key}" for key, field in rule.declared.items() if field.kind is Kind.STATE]
     return signals

@@ -6,7 +6,7 @@ is a rising function of the value, and one pass forwards and one backwards give 
 """
 
 from collections.abc import Mapping, Sequence
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -36,9 +36,9 @@ def rough_plans_kw(
         battery, steps = cast(roles.Storage, whole.components[name]), drivers.timeline.steps
         store, plans_kw[name] = StorageModel.of(battery, drivers.timeline.step_h), np.zeros(steps)
         if store.is_usable and whole.components[name].in_service:
-            around = {**others_kva, **{other: power_kw + 0j for other, power_kw in plans_kw.items()}}
+            around = {**others_kva, **{other: power_kw.astype(complex) for other, power_kw in plans_kw.items()}}
             powers_kw = (-store.discharge_kw, 0.0, store.charge_kw)
-            cases = [estimate.of(around | {name: np.full(steps, power_kw + 0j)}) for power_kw in powers_kw]
+            cases = [estimate.of(around | {name: np.full(steps, power_kw, complex)}) for power_kw in powers_kw]
             plans_kw[name] = _RoughPlan(rule, name, store, whole, drivers, cases).power_kw()
     return plans_kw
 
@@ -119,11 +119,18 @@ class _RoughPlan:
         if not self._options.keep_limits:
             return low_kw, high_kw
         _, vm_min_pu, vm_max_pu, loading, _ = self._stress
-        most = self._whole.network.loading_max_percent
-        high = [(self._import_kw, drivers.price("import_limit_kw")), (-vm_min_pu, -np.median(drivers.vm_limits_pu[0]))]
-        low = [(self._import_kw, -drivers.price("export_limit_kw")), (-vm_max_pu, -np.median(drivers.vm_limits_pu[1]))]
-        high.append((np.where(loading[2] > loading[0], loading, 0.0), most))
-        low.append((np.where(loading[2] < loading[0], -loading, 0.0), -most))
+        most, (lowest_pu, highest_pu) = self._whole.network.loading_max_percent, map(np.median, drivers.vm_limits_pu)
+        # Quantities that rise with the power, each with its upper or its lower limit.
+        high: list[tuple[Floats, Any]] = [
+            (self._import_kw, drivers.price("import_limit_kw")),
+            (-vm_min_pu, -lowest_pu),
+            (np.where(loading[2] > loading[0], loading, 0.0), most),
+        ]
+        low: list[tuple[Floats, Any]] = [
+            (self._import_kw, -drivers.price("export_limit_kw")),
+            (-vm_max_pu, -highest_pu),
+            (np.where(loading[2] < loading[0], -loading, 0.0), -most),
+        ]
         for values, limit in high:
             high_kw = np.where(values[2] > limit, np.minimum(high_kw, self._reaching(values, limit)), high_kw)
         for values, limit in low:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from cosim.arrays import Floats
 from cosim.notes import Note
 from cosim.scenario.schema import Scenario
 from cosim.scenario.sections.year_models import TypicalDays
@@ -27,7 +28,7 @@ class _Choice:
         whole, self._entry = with_native(scenario, drivers.inputs), entry
         self._drivers = drivers = drivers.serving(whole)
         self._chooser = TypicalDayChooser(drivers, preview := preview_of(whole, drivers, entry.preview), field)
-        self._seen, self.steps_tried = {}, 0
+        self._seen, self.steps_tried = dict[str, Floats](), 0
         if preview.has_rules and preview.is_rough and entry.extremes:
             days = self._chooser.likely_extremes(_TRIED_DAYS)
             if len(days.numbers):
@@ -43,8 +44,9 @@ class _Choice:
 
 
 class TypicalDayModel(ReducedModel):
-    """Its days, steps and notes are those of the base scenario. They are found when first needed, so that the time of
-    an evaluation always includes the choice.
+    """Its days, steps and notes are those of the base scenario.
+
+    They are found when first needed, so that the time of an evaluation includes the choice, as a candidate's does.
     """
 
     unit = "days"

@@ -43,6 +43,15 @@ class FollowsTheLoading(cosim.Controller):
         self.request_kw = 100.0 if self.loading < 30 else -100.0
 
 
+class RestsBetweenCharges(cosim.Controller):
+    last_step = cosim.state(-9.0)
+    request_kw = cosim.writes("{target}.request_kw")
+
+    def control(self, clock):
+        if clock.step >= self.last_step + 4:
+            self.request_kw, self.last_step = 1.0, clock.step
+
+
 def feeder(rule, changes=None, days=70):
     battery = {"type": "battery", "bus": 17, "power_kw": 500, "energy_kwh": 2500}
     network = {"case": "case33bw", "load_profile": {"series": "demand", "scale": 0.008}}
@@ -94,6 +103,11 @@ def test_each_day_starts_with_the_charge_that_it_has_in_the_year():
     model = model_of(scenario, method="typical_days", days=8, warm_up_days=0)
     soc = model.trace(scenario, ["bess.soc"]).signals["bess.soc"]
     assert soc == pytest.approx(cosim.run(scenario).values("bess.soc")[np.concatenate(model.days.steps)])
+
+
+def test_the_number_of_a_step_is_not_carried_into_the_days():
+    changes = {"components.bess": BATTERY | {"energy_kwh": 1e6}, "controllers.rule": RestsBetweenCharges(target="bess")}
+    assert reduced(site(changes=changes), method="typical_days", days=4)["charged_kwh"] == pytest.approx(28 * 6)
 
 
 def test_each_candidate_gets_its_own_days_whatever_came_before():
