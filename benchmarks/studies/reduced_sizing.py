@@ -10,7 +10,7 @@ import time
 from typing import Any
 
 import cosim
-from studies.other_feeders import DEMAND_CHARGES, cases, year
+from studies.other_feeders import cases, year
 
 SEED = 7000
 MOST_REGRET_PERCENT = 0.1  # of the total cost
@@ -19,9 +19,9 @@ _LIFE_YEARS, _SHARE_PAID = 15, 0.7
 
 def years() -> dict[str, tuple[str, Any]]:
     """As `cases` gives them."""
-    unbalanced = ("European LV, unbalanced", "IEEE 123, regulators", "IEEE 8500, taps held")
+    unbalanced = ("European LV, unbalanced", "IEEE 123, regulators")
     found = {name: case for name, case in cases().items() if name in unbalanced}
-    return found | {"day_ahead": ("day_ahead", {}), "day_ahead, demand charges": ("day_ahead", DEMAND_CHARGES)}
+    return found | {"day_ahead": ("day_ahead", {})}
 
 
 def _study(scenario: cosim.Scenario) -> cosim.Scenario:
