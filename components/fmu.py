@@ -26,6 +26,7 @@ class FmuComponent(FmuDevice, Component):
 
     asked_kw = state()  # the FMU's own power, which an outage or an island may cut
     cut_off_kwh = state()
+    uncounted_kwh = state()  # cut off while it is out of service, which matters only if it comes back
 
     def _input_field(self, signal: str) -> Declared | None:
         if signal.startswith("request_") and "." not in signal:
@@ -59,8 +60,10 @@ class FmuComponent(FmuDevice, Component):
         self.asked_kw = self.p_kw
 
     def commit(self, clock: Clock) -> None:
-        if self.in_service and abs(self.asked_kw - self.p_kw) > 1e-9:
-            self.cut_off_kwh += abs(self.asked_kw - self.p_kw) * clock.step_h
+        if abs(self.asked_kw - self.p_kw) > 1e-9:
+            self.uncounted_kwh += abs(self.asked_kw - self.p_kw) * clock.step_h
+        if self.in_service:
+            self.cut_off_kwh, self.uncounted_kwh = self.cut_off_kwh + self.uncounted_kwh, 0.0
 
     def summarise(self, totals: Totals) -> None:
         super().summarise(totals)

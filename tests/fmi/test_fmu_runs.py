@@ -204,6 +204,13 @@ def test_in_an_outage_a_component_is_told_or_a_note_says_what_it_missed(built, l
     assert "12 kWh" in note
 
 
+@pytest.mark.parametrize("comes_back", [True, False])
+def test_what_a_component_did_out_of_service_is_noted_if_it_comes_back(built, comes_back):
+    off = {"at": "2023-01-02 01:00", "set": {"bess.in_service": False}} | ({"duration": "1h"} if comes_back else {})
+    deaf = store(built["store2"], inputs={"asked": "request_kw"}, parameters={"connected": True})
+    assert codes(cosim.run(with_store(deaf, events=[off]))) == ["fmu_cut_off"] * comes_back
+
+
 def test_in_an_island_a_component_counts_in_the_balance(built):
     scenario = with_store(store(built["store2"]), events=[{"at": "2023-01-02 01:00", "outage": "grid"}])
     scenario["components"]["former"] = {"type": "battery", "power_kw": 99, "energy_kwh": 999, "grid_forming": True}
