@@ -7,6 +7,8 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+import numpy as np
+
 from cosim.device.fields import Kind
 from cosim.engine.inputs import Inputs
 from cosim.engine.system import System
@@ -179,7 +181,7 @@ class Simulator(mosaik_api_v3.Simulator):
     def _set(self, name: str, values: dict[str, Any]) -> None:
         """Each source's value holds until it sends another."""
         for source, value in values.items():
-            if not isinstance(value, numbers.Real) or math.isnan(value):
+            if not isinstance(value, numbers.Real | np.bool_) or math.isnan(value):
                 raise InputError(InputIssue(f"{source} gave {value!r} for {name}", "Give a number"))
         before, latest = self._latest[name], self._latest[name] | values
         self._latest[name] = latest

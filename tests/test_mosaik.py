@@ -183,7 +183,7 @@ def test_a_group_gives_totals_and_its_members_and_the_networks_own_elements_take
     with coupled(feeder, inputs=["load.0.limit_kw", "line.16.in_service"]) as world:
         world.send("roof.5.limit_kw", [10, 20])
         world.send("load.0.limit_kw", [math.inf, 30])
-        world.send("line.16.in_service", [True, False])
+        world.send("line.16.in_service", [True, np.False_])
         total, load, head = map(world.watch, ["roof.p_kw", "load.0.p_kw", "line.0.p_kw"])
         results = world.run()
         assert list(total().values()) == pytest.approx([-60, -20])
