@@ -20,13 +20,12 @@ from cosim.economics.urdb import UrdbRate, read_urdb
 from cosim.engine.inputs import Inputs, inputs_of
 from cosim.errors import InputError, InputIssue
 from cosim.notes import Note
+from cosim.results.breaches import with_slack_kw
 from cosim.series.lazy import piecewise
 from cosim.series.record import duration_label
 from cosim.timeline import HOUR_S
 
 __all__ = ["Grid", "Period"]
-
-_ROUNDING_SHARE, _ROUNDING_KW = 1e-6, 1e-3  # a controller holds a limit only to the accuracy of the power flow
 
 
 def _as_text(path: Any) -> Any:
@@ -100,7 +99,7 @@ class Grid(TariffKeys, Component):
             ("export", self.export_limit_kw, -import_kw),
         ):
             if limit_kw < math.inf:
-                over = flow_kw > limit_kw * (1 + _ROUNDING_SHARE) + _ROUNDING_KW
+                over = flow_kw > with_slack_kw(limit_kw)
                 totals.integrate(f"{way}_violation_hours", over, shared=True)
                 totals.integrate(f"{way}_violation_kwh", np.where(over, flow_kw - limit_kw, 0), shared=True)
 

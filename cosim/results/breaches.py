@@ -8,6 +8,7 @@ from cosim.notes import Note
 
 # Less than these is rounding, not a violation.
 VOLTAGE_SLACK_PU, LOADING_SLACK_PERCENT, UNSERVED_SLACK_KW = 1e-7, 1e-5, 1e-4
+_GRID_SLACK_SHARE, _GRID_SLACK_KW = 1e-6, 1e-3  # a controller holds a limit only to the accuracy of the power flow
 LEFT_OUT = "Import, losses, voltages and the cost of energy leave that time out."
 _BREACHES = {
     "failed_steps": "{} could not be solved",
@@ -34,6 +35,11 @@ _UNMET = {
     "export_violation_hours": "Export is over its limit for {export_violation_hours:g} h, at {peak_export_kw:,.1f} kW",
 }
 _WHOLE_DESPITE_FAILURE = ("steps", "failed_steps", "hours", "demand_kwh", "voltage_violation_hours", "investment")
+
+
+def with_slack_kw(limit_kw: float) -> float:
+    """The flow beyond which the grid's limit on import or export is broken."""
+    return limit_kw * (1 + _GRID_SLACK_SHARE) + _GRID_SLACK_KW
 
 
 def breaches(summary: Mapping[str, float | None]) -> dict[str, str]:

@@ -22,7 +22,7 @@ def harsher(seed, network, wide):
     components = mix["components"]
     if seed % 2:
         components["grid"]["connected"] = False
-        components["bess"]["grid_forming"] = True
+        components["bess"] |= {"grid_forming": True, "phases": None}
         components["site"] |= {"power_factor": rng.uniform(0.4, 1), "leading": rng.random() < 0.3}
         if "engine" in components:
             components["engine"] |= {"ramp_up_kw_per_h": rng.uniform(10, 80), "ramp_down_kw_per_h": rng.uniform(10, 80)}

@@ -77,6 +77,8 @@ def test_a_limit_that_a_controller_holds_does_not_count_as_broken(seed):
     }
     summary = cosim.run(mix).summary
     assert summary["curtailed_kwh"] > 0 == summary["export_violation_hours"]
+    hosting = {"component": "solar", "buses": [1], "max_kw": 300}
+    assert cosim.hosting(mix | {"hosting": hosting}, workers=1).to_dataframe()["limit"].tolist() == ["max_kw"]
 
 
 def in_tiers(quantity, limit, first, second):

@@ -15,11 +15,10 @@ from cosim.engine.system import System
 from cosim.errors import InputError, InputIssue
 from cosim.network.model import bus_label, terminal_labels
 from cosim.notes import Note
-from cosim.results.breaches import LOADING_SLACK_PERCENT, UNSERVED_SLACK_KW, VOLTAGE_SLACK_PU
+from cosim.results.breaches import LOADING_SLACK_PERCENT, UNSERVED_SLACK_KW, VOLTAGE_SLACK_PU, with_slack_kw
 from cosim.scenario.sections.hosting import HostingSpec
 
 POWER_FLOW, CONTROL_LOOP = "power_flow", "control_loop"
-_GRID_SLACK = 1e-6  # of the limit, and in kW, as the grid counts its violations
 
 
 class LimitKind(NamedTuple):
@@ -78,8 +77,7 @@ def _kinds(system: System, spec: HostingSpec) -> Iterator[LimitKind]:
     grid = next(device for device in system.scenario.components.values() if device.role == roles.GRID)
     for key, sign in (("import_limit_kw", 1), ("export_limit_kw", -1)):
         if math.isfinite(limit_kw := getattr(grid, key, math.inf)):
-            bound = np.array([limit_kw * (1 + _GRID_SLACK) + _GRID_SLACK])
-            yield LimitKind(key, "network.import_kw", sign, bound, ["grid"])
+            yield LimitKind(key, "network.import_kw", sign, np.array([with_slack_kw(limit_kw)]), ["grid"])
     yield LimitKind("unserved_kw", "network.unserved_kw", 1, np.array([UNSERVED_SLACK_KW]), ["network"])
     yield LimitKind(POWER_FLOW, "network.status", 1, np.array([0.5]), ["network"])
 
