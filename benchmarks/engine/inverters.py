@@ -21,6 +21,7 @@ TOLERANCE_KVAR = 1e-5
 def measure() -> Iterator[Row]:
     roof = {"type": "pv", "each": "load.*", "share": INVERTERS / LOADS, "rated_kw": RATED_KW, "weather": "site"}
     bare = simbench_year(CODE) | {"series": {"site": {"builtin": "tmy3-greensboro"}}, "components": {"roof": roof}}
+    bare["network"]["vm_max_pu"] = 1.1  # SimBench gives two buses a limit of 1.01, below the supply's own voltage
     closed = bare | {"controllers": {"support": {"type": "volt_var", "target": "roof"}}}
     runs = [cosim.Simulation(study, record=VOLTAGES).run for study in (closed, bare)]
     with_s, without_s = in_turns(*map(timer, runs))
