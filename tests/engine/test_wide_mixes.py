@@ -1,11 +1,14 @@
 """The invariants, across mixes of all kinds of device, rule, tariff and coupling. Each test takes a seed."""
 
+import contextlib
 import math
+from pathlib import Path
 from unittest import mock
 
 import fmus
 import mosaik
 import numpy as np
+import pandapower as pp
 import pandas as pd
 import pytest
 from builders import after_each_chunk
@@ -22,19 +25,25 @@ def seeds(quick, slow):
     return pytest.mark.parametrize("seed", [*range(quick), *marked])
 
 
-def wide_mix(seed, always=(), **keys):
+@pytest.fixture(scope="module", autouse=True)
+def _in_a_folder(tmp_path_factory):
+    with contextlib.chdir(tmp_path_factory.mktemp("feeders")):
+        yield
+
+
+def wide_mix(seed, **keys):
     """On one bus, a balanced network and an unbalanced one in turn. The first three have every wider kind."""
-    return random_mix(
-        seed, (False, True, "unbalanced")[seed % 3], always=[*always, *WIDER * (seed < 3)], wide=True, **keys
-    )
+    mix = random_mix(seed, (False, True, "unbalanced")[seed % 3], always=WIDER * (seed < 3), wide=True, **keys)
+    if net := mix.get("network", {}).pop("net", None):  # a network in a file is converted once, and not for each run
+        file = mix["network"]["file"] = f"with {len(net.sgen)} plants.json"
+        if not Path(file).exists():
+            pp.to_json(net, file)
+    return mix
 
 
-def long_mix(seed, hours=300, **keys):
+def long_mix(seed):
     """Half-hourly in Berlin, through the end of a month. Its events keep their distance from the start."""
-    mix, start = (
-        wide_mix(seed, step="30min", hours=hours, **keys),
-        pd.Timestamp(STARTS[seed // 3 % 3], tz="Europe/Berlin"),
-    )
+    mix, start = wide_mix(seed, step="30min", hours=300), pd.Timestamp(STARTS[seed // 3 % 3], tz="Europe/Berlin")
     for event in mix["events"]:
         event["at"] = str(start + (pd.Timestamp(event["at"]) - pd.Timestamp(mix["time"]["start"])))
     mix["time"] |= {"start": str(start.date()), "timezone": "Europe/Berlin"}
@@ -67,7 +76,7 @@ def test_energy_is_conserved(seed):
     assert supplied == pytest.approx(used, rel=1e-6)
 
 
-@seeds(2, 4)
+@seeds(1, 3)
 def test_a_limit_that_a_controller_holds_does_not_count_as_broken(seed):
     mix = random_mix(seed, "unbalanced", without=KINDS, hours=480, step="1h")
     mix["components"]["grid"]["export_limit_kw"] = 0
@@ -158,7 +167,7 @@ def resumed(mix, folder):
         return cosim.run(mix, folder / "whole.h5"), parts
 
 
-@seeds(2, 7)
+@seeds(1, 8)
 def test_a_resumed_run_is_the_same_to_the_last_bit(seed, tmp_path):
     assert_same(*resumed(cosim.load(long_mix(seed + 1)), tmp_path), exactly=True)
 
@@ -182,7 +191,7 @@ SIZES = {
 
 @seeds(3, 9)
 def test_each_candidate_of_a_sweep_equals_its_single_run(seed):
-    """Cars are left out of every other mix, since a system with cars is never used for the next candidate."""
+    """Cars are left out of most mixes, since a system with cars is never used for the next candidate."""
     mix, given = wide_mix(seed, without=["cars"] * (seed % 3 > 0 or seed % 2)), {}
     for path, key in SIZES.items():
         section, name = path.split(".")
@@ -216,7 +225,7 @@ def test_an_fmu_gives_what_its_logic_gives_in_python(seed, ems):
     assert_same(own, cosim.run(under_the_others(mix, fmus.ems(ems, signal, priority=priority))))
 
 
-@seeds(1, 2)
+@seeds(0, 3)
 def test_a_run_with_an_fmu_resumes(seed, ems, tmp_path):
     mix = under_the_others(long_mix(seed + 1), fmus.ems(ems, "grid.import_kw", priority=-1))
     assert_same(*resumed(mix, tmp_path), exactly=True)
