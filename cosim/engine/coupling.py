@@ -274,6 +274,8 @@ class Coupling:
             self.now.circuit.flow.solve(first, end)
             for column in np.flatnonzero(self.buffers.trace[STATUS, first:end]):
                 self.report_failure(first + int(column))
+        if self.now and not len(self.now.circuit.topology.pv_node):  # its solver leaves that table as it finds it
+            self.buffers.reactive[:, first:end] = 0.0
         self._supply.correct_totals(self.buffers.trace[:, first:end])
 
     def close_chunk(self) -> None:

@@ -138,7 +138,6 @@ class Summary:
     def reset(self) -> None:
         self.totals = Totals(self.system.inputs.timeline)
         self.totals.figures |= {"steps": 0, "failed_steps": 0, "hours": 0.0} | dict.fromkeys(_ALWAYS, 0.0)
-        self.system.buffers.reactive[:] = 0
         for extremes in self.extremes.values():
             extremes.reset()
 
@@ -236,17 +235,13 @@ def _is_private(key: str) -> bool:
 
 
 def _tally_reactive_limits(totals: Totals, network: Mapping[str, Floats], reactive: Floats) -> None:
-    """Add up what the note on generators' reactive limits needs of a chunk.
-
-    It clears `reactive`, since a topology without generators leaves that table as it is.
-    """
+    """Add up what the note on generators' reactive limits needs of a chunk."""
     if reactive[COUNT].any():
         counts = (reactive[COUNT] > 0) & (network["status"] == 0) & (totals.weights is None or totals.weights > 0)
         totals.integrate("_reactive_hours", counts)
         worst = reactive[:, np.argmax(reactive[EXCESS_KVAR] * counts)]
         if counts.any() and worst[EXCESS_KVAR] > totals.figures.get(_WORST[EXCESS_KVAR], 0):
             totals.figures.update(zip(_WORST, worst.tolist(), strict=True))
-        reactive[:] = 0
 
 
 def _note_reactive_limits(totals: Totals) -> None:

@@ -4,8 +4,10 @@ import contextlib
 from unittest import mock
 
 import numpy as np
+import pandapower as pp
 import pytest
 from builders import FEEDER, after_each_chunk, battery, scenario
+from networks import case33bw
 from random_mixes import EVENTS, random_mix
 
 import cosim
@@ -163,6 +165,27 @@ def test_steps_without_a_solution_are_found_among_the_others():
     study = feeder({"shave": SHAVING}, demand, {"on_failure": "continue"})
     assert share_in_stretches(study) > 0.5
     assert np.flatnonzero(cosim.run(study).values("network.status")).tolist() == [700, 1212, 1213]
+
+
+class Trip(cosim.Controller):
+    """Opens a line for good. A replica that sets out later does not know that."""
+
+    vm_pu = cosim.reads("bus.17.vm_pu")
+    closed = cosim.writes("line.30.in_service")
+
+    @cosim.compiled
+    def control(self, clock):
+        if clock.step == 700:
+            self.closed = 0.0
+
+
+def test_nothing_stays_of_what_replicas_found_under_another_topology():
+    net = case33bw()
+    pp.create_gen(net, 32, p_mw=0.1, vm_pu=1.0, min_q_mvar=-0.01, max_q_mvar=0.01)
+    study = feeder({"trip": Trip()}, network={"case": None, "net": net})
+    assert share_in_stretches(study) > 0.1
+    (note,) = (note for note in cosim.run(study).notes if note.code == "reactive_limit")
+    assert "limits for 700 h" in note
 
 
 def test_a_python_controller_sees_each_step_once_and_in_order():
