@@ -258,3 +258,12 @@ def test_a_bundled_scenario_has_no_notes_but_those_that_it_is_meant_to_show(name
 def test_the_readmes_scenario_has_no_notes():
     text = re.search(r"```yaml\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)[1]
     assert cosim.run(yaml.safe_load(text)).notes == []
+
+
+def test_a_net_meter_that_exports_more_than_it_buys_sheds_nothing():
+    scenario = cycling()
+    scenario["components"]["roof"] = {"type": "load", "p_kw": -1000}
+    scenario["size"] = {"vary": {"components.bess.energy_kwh": [10]}}
+    study = cosim.size(scenario, workers=1)
+    assert study.best.summary["demand_kwh"] < 0
+    assert "unpriced_lost_load" not in codes(study)

@@ -80,7 +80,7 @@ class Design:
     def sheds_beyond(self, other: "Design") -> float:
         """How many kWh more than the other design it sheds without a price. 0 if the difference is negligible."""
         extra_kwh = self.total("unserved_kwh") - other.total("unserved_kwh")
-        matters = abs(extra_kwh) > _DECISIVE_UNSERVED * self.total("demand_kwh") > 0
+        matters = abs(extra_kwh) > _DECISIVE_UNSERVED * abs(self.total("demand_kwh")) > 0
         return extra_kwh if matters and not self.scenario.economics.unserved_cost_per_kwh else 0.0
 
 
@@ -248,7 +248,7 @@ def _on_later_years(best: Design) -> Iterator[Note]:
     whole = expanded(best.scenario)
     unserved_kwh = best.candidate.outcome.tables.get("operation", {}).get("unserved_kwh", [0.0])
     rise_kwh, demand_kwh = max(unserved_kwh) - unserved_kwh[0], best.total("demand_kwh") * YEAR_H / best.hours
-    if rise_kwh > _DECISIVE_UNSERVED * demand_kwh and not whole.economics.unserved_cost_per_kwh:
+    if rise_kwh > _DECISIVE_UNSERVED * abs(demand_kwh) and not whole.economics.unserved_cost_per_kwh:
         text = f"In its worst later year the best sheds {rise_kwh:,.0f} kWh more than in the first, at no cost"
         yield Note("unpriced_lost_load", text, "Give economics.unserved_cost_per_kwh, or limit it under expect")
     steady = [name for name, device in whole.components.items() if device.role == roles.LOAD and not can_grow(device)]
