@@ -11,6 +11,7 @@ from cosim.notes import Note
 
 from ._checks import check_targets, total_of
 
+CRUMB_SOC = 1e-6  # the control loop may leave a charge this far short of its aim
 CRUMB_KW = 1e-5  # less room than this is left by rounding, and a request to fill it would all be refused
 
 

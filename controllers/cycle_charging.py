@@ -8,8 +8,7 @@ from cosim.device.fields import reads, signal
 from cosim.jit import Clock, compiled
 
 from ._generator_rule import ROUNDING_KW, GeneratorRule, ask, deficit_kw, storage_can_give_kw
-
-_ROUNDING_SOC = 1e-9
+from ._storage import CRUMB_SOC
 
 
 class CycleCharging(GeneratorRule):
@@ -31,7 +30,7 @@ class CycleCharging(GeneratorRule):
     @compiled
     def control(self, clock: Clock) -> None:
         deficit = deficit_kw(self, clock)
-        if self.soc >= min(self.stop_soc, self.soc_max) - _ROUNDING_SOC or self.charge_limit_kw <= 0:
+        if self.soc >= min(self.stop_soc, self.soc_max) - CRUMB_SOC or self.charge_limit_kw <= 0:
             self.charging = 0.0
         if deficit > storage_can_give_kw(self, clock) + ROUNDING_KW:
             self.charging = 1.0

@@ -20,9 +20,8 @@ from cosim.notes import Note
 
 from ._checks import outside_window
 from ._site import SiteRule, net_load_kw
-from ._storage import LimitedStorageRule, within_reach
+from ._storage import CRUMB_SOC, LimitedStorageRule, within_reach
 
-_ROUNDING = 1e-9
 _HOLDING = 7
 
 
@@ -55,11 +54,11 @@ class Dess(SiteRule, LimitedStorageRule):
     @compiled
     def control(self, clock: Clock) -> None:
         surplus_kw = 0.0 - net_load_kw(self, clock)
-        below_preset = self.soc < self.preset_soc - _ROUNDING
+        below_preset = self.soc < self.preset_soc - CRUMB_SOC
         missing_kwh = (self.preset_soc - self.soc) * self.capacity_kwh
         to_preset_kw = min(self.rating_kw, missing_kwh / (self.charge_efficiency * clock.step_h))
         recovered_soc = min(self.preset_soc + self.hysteresis_soc, self.soc_max)
-        if not self.hysteresis_soc or self.soc >= recovered_soc - _ROUNDING:
+        if not self.hysteresis_soc or self.soc >= recovered_soc - CRUMB_SOC:
             self.recovering = 0.0
 
         if surplus_kw >= self.charge_limit_kw:

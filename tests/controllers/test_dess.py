@@ -33,6 +33,7 @@ def microgrid(surplus_kw, soc, price=1.0, hours=1, **rules):
         (-50, 0.2, 1.0, 5, 20 / 0.8),
         (-5, 0.2, 1.0, 6, -5),
         (-50, 0.5, 1.0, 6, -36),
+        (-50, 0.4 - 1e-8, 1.0, 6, -27),  # at the preset, as nearly as the control loop brings it there
     ],
 )
 def test_each_branch(surplus_kw, soc, price, rule, battery_kw):

@@ -61,6 +61,11 @@ def test_cycle_charging_runs_flat_out_until_the_battery_is_charged():
     assert results.summary["engine.starts"] == 2
 
 
+def test_cycle_charging_stops_a_crumb_short_of_its_set_point():
+    _, engine, _ = village("cycle_charging", [30, 30, 30 + 5e-7, 30])
+    assert engine == [0, 60, 60, 0]
+
+
 def test_cycle_charging_stops_at_a_window_that_ends_below_its_set_point():
     _, engine, _ = village("cycle_charging", [30] * 4, bess={"soc_max": 0.6})
     assert engine == [0, 60, 40, 0]
