@@ -31,7 +31,7 @@ from cosim.studies.commitment.days import priced, refuse_events
 from cosim.studies.commitment.problem import CommitmentProblem, Plan, checked
 from cosim.studies.commitment.screening import screen
 from cosim.studies.commitment.solver import InfeasibleError, Solver
-from cosim.studies.commitment.system import CommitmentSystem
+from cosim.studies.commitment.system import CommitmentSystem, note_empty_reserve
 from cosim.studies.uncertainty import WeightedProfiles, profiles_of, under
 from cosim.studies.year_model import Outcome, Parameters, Trials, YearModel
 from cosim.timeline import DAY_S, Timeline, calendar_of
@@ -147,12 +147,13 @@ class ExpectedCommitment(YearModel):
         # Unlike what the inputs remember, this goes to the workers, which then need not import scipy.stats.
         self._base[base_case_key(case.system.scenario)] = case.profiles, conditions
         self.steps = len(conditions) * len(conditions[0].demand_kw)
+        self.notes = list(note_empty_reserve(case.system))
         if len(conditions[0].demand_kw) < inputs.timeline.steps:
             text = (
                 "The run's mean day has no seasons and no peak day, so it understates what peaking units and storage "
                 "must do"
             )
-            self.notes = [Note("model_limit", text, "Check the result with day_by_day")]
+            self.notes = [*self.notes, Note("model_limit", text, "Check the result with day_by_day")]
 
     def evaluate(self, scenario: Scenario) -> Outcome:
         case = self.case(scenario)

@@ -179,6 +179,13 @@ def _unplannable(scenario: Scenario) -> Iterator[InputIssue]:
                 yield InputIssue("cold_start_cost is below start_cost", "Swap them", field=place)
 
 
+def note_empty_reserve(system: CommitmentSystem) -> Iterator[Note]:
+    reserve = system.terms.reserve
+    if reserve and reserve.storage == "power" and devices(system.scenario, roles.STORAGE):
+        text = "A battery counts as reserve at its whole rating even when it is empty, which overstates its value"
+        yield Note("empty_reserve", text, "For a real system, set it to energy", "commitment.reserve.storage")
+
+
 def omissions(system: CommitmentSystem, open_cost: float, summary: Mapping[str, float]) -> Iterator[Note]:
     """Notes on what the plans left out, where that changes the answer of the run that followed them.
 
@@ -186,6 +193,7 @@ def omissions(system: CommitmentSystem, open_cost: float, summary: Mapping[str, 
     """
     if system.bill:
         yield from system.bill.notes
+    yield from note_empty_reserve(system)
     if open_cost:
         text = f"The time limit ended the search, and the plans may cost up to {money(open_cost)} more than the best"
         yield Note("commitment_cut_short", text, "Raise time_limit", "commitment")

@@ -283,3 +283,11 @@ def test_the_firm_power_comes_from_whichever_source_has_it(deviation):
     assert planned["solar.generation_kwh"] == pytest.approx(firm_kw * sun["mean"] / (0.5 + sun["mean"]), abs=0.1)
     # With two series the quantile is sampled: its standard error is 0.012 kW here.
     assert schedule(scenario).summary["import_kwh"] == pytest.approx(500 - firm_kw, abs=4 * 0.012)
+
+
+@pytest.mark.parametrize("storage", ["power", "energy"])
+def test_reserve_from_an_empty_battery_is_noted(storage):
+    reserve = {"up": {"power_kw": 3}, "storage": storage}
+    scenario = island(components={"bess": LEAKY}, commitment={"reserve": reserve})
+    for notes in (schedule(scenario).notes, model_of(scenario, method="point_estimate").notes):
+        assert ("empty_reserve" in [note.code for note in notes]) == (storage == "power")
