@@ -288,6 +288,7 @@ def test_the_firm_power_comes_from_whichever_source_has_it(deviation):
 @pytest.mark.parametrize("storage", ["power", "energy"])
 def test_reserve_from_an_empty_battery_is_noted(storage):
     reserve = {"up": {"power_kw": 3}, "storage": storage}
-    scenario = island(components={"bess": LEAKY}, commitment={"reserve": reserve})
+    windy = {"wind": {"distribution": "beta", "alpha": 2, "beta": 3}}
+    scenario = island(commitment={"reserve": reserve}, uncertainty=windy)
     for notes in (schedule(scenario).notes, model_of(scenario, method="point_estimate").notes):
         assert ("empty_reserve" in [note.code for note in notes]) == (storage == "power")
