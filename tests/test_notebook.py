@@ -66,6 +66,7 @@ def test_signals_side_by_side():
         results.to_dataframe("roof.*")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("study", "rows"), [("run", 96), ("compare", 2), ("schedule", 96), ("size", 3), ("validate", None)]
 )

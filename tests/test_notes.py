@@ -97,6 +97,7 @@ def odd_site(tmp_path, monkeypatch):
     return saved(cycling() | extras, tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", WORK)
 def test_a_note_appears_once_in_each_place(command, odd_site, caplog, capsys):
     (note,) = [note for note in WORK[command](odd_site).notes if note.place == "series.spare"]

@@ -59,6 +59,7 @@ def break_the_rule():
     Path("broken.yaml").write_text(text)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["microgrid-rules", "voltage-control", "island"])
 def test_the_bundled_scenarios_meet_their_expectations(name, capsys):
     assert main(["test", name, "--json"]) == 0

@@ -341,6 +341,7 @@ def test_an_edit_to_a_submodules_constant_or_an_enum_is_compiled_anew():
         assert run(components=BESS, controllers={"mine": Rule()})["bess.p_kw"].item() == limits.size_kw + extra_kw
 
 
+@pytest.mark.slow
 def test_a_compiled_rule_can_print():
     script = """
 import cosim, numpy

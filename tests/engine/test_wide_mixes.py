@@ -189,6 +189,7 @@ SIZES = {
 }
 
 
+@pytest.mark.slow
 @seeds(3, 9)
 def test_each_candidate_of_a_sweep_equals_its_single_run(seed):
     """Cars are left out of most mixes, since a system with cars is never used for the next candidate."""
@@ -225,6 +226,7 @@ def test_an_fmu_gives_what_its_logic_gives_in_python(seed, ems):
     assert_same(own, cosim.run(under_the_others(mix, fmus.ems(ems, signal, priority=priority))))
 
 
+@pytest.mark.slow
 @seeds(0, 3)
 def test_a_run_with_an_fmu_resumes(seed, ems, tmp_path):
     mix = under_the_others(long_mix(seed + 1), fmus.ems(ems, "grid.import_kw", priority=-1))

@@ -65,6 +65,7 @@ def test_each_study_has_its_table(tmp_path):
     assert exported("commitment", tmp_path, "--table", "plan")["dear.request_on"].tolist() == [0, 1, 1, 0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_no_cell_of_any_table_is_a_formula(kind, tmp_path):
     for table in table_names(result_file(kind)):

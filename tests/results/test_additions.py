@@ -46,6 +46,7 @@ def all_that_is_read(path):
     return texts | (cosim.compare([path, version_1("run")]).summaries if is_of_runs else {})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("source", "kind"),
     [pytest.param(result_file, kind, marks=pytest.mark.slow) for kind in KINDS]

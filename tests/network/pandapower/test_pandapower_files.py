@@ -154,6 +154,7 @@ def test_a_table_is_never_fetched_from_a_path(tmp_path):
             opened(tmp_path, edited(lambda net, place=place: net["load"].update(_object=place)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "message"),
     [

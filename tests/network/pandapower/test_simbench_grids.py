@@ -15,6 +15,7 @@ from cosim.network.sources import open_network
 CODE = "1-LV-rural1--2-sw"
 
 
+@pytest.mark.slow
 def test_a_grid_comes_with_its_profiles_on_a_utc_clock():
     network = open_network(simbench=CODE)
     profiles, injections = network.profiles, network.injections
@@ -57,6 +58,7 @@ def net_with_a_day_of_profiles():
     return net
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["set", "net", "json"])
 def test_an_edited_grid_keeps_its_profiles_and_its_tap_acts(form, tmp_path):
     net, larger = net_with_a_day_of_profiles(), "0.4 MVA 20/0.4 kV Dyn5 ASEA"

@@ -60,6 +60,7 @@ def test_it_agrees_with_runpp(case, controllers):
         assert results["line.loading_percent"].notna().any().any() or case == "case14"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("voltage_control", [True, False])
 @pytest.mark.parametrize("seed", range(4))
 def test_it_agrees_with_runpp_on_nets_with_every_element(seed, voltage_control):

@@ -116,6 +116,7 @@ def random_options(rng):
     return {name: value for name, value in choices.items() if rng.random() < (0.8 if name == "timezone" else 0.15)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(100))
 def test_a_known_series_comes_back_from_any_dialect(read, seed):
     sample = random_file(random.Random(seed))
@@ -137,6 +138,7 @@ def test_a_known_series_comes_back_from_json_and_from_middles(read, seed):
     np.testing.assert_array_equal(series, known)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(20))
 def test_a_damaged_file_gives_a_regular_series_or_our_own_error(read, seed):
     rng = random.Random(seed)
