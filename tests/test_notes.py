@@ -253,6 +253,7 @@ def test_technologies_that_cannot_be_compared_are_named():
 @pytest.mark.slow
 def test_a_bundled_scenario_has_no_notes_but_those_that_it_is_meant_to_show(name):
     meant = {"island": ["idle_generator", "unserved_kwh"], "neighbourhood": ["overload_hours"]}
+    meant |= {"ten-unit": ["empty_reserve"], "twenty-six-unit": ["empty_reserve"]}  # the paper's rule
     assert codes(cosim.run(name)) == meant.get(name, [])
 
 
