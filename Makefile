@@ -15,7 +15,7 @@ unexport PYTHONDONTWRITEBYTECODE
 test: $(VENV)/.test
 	$(BIN)/pytest -q -n auto --dist loadfile -m "not browser and not slow"
 
-# The long examples of the manual, and the report in a browser, which needs Chromium on PATH.
+# The long tests and examples, and the report in a browser, which needs Chromium on PATH.
 test-slow: $(VENV)/.test
 	$(BIN)/pytest -q -n auto -m "browser or slow"
 

@@ -8,6 +8,8 @@ from result_files import result_file
 
 from cosim.cli import main
 
+pytestmark = pytest.mark.slow
+
 SITE = {
     "time": {"start": "2023-01-02", "duration": "2d", "step": "1h"},
     "series": {"demand": {"builtin": "ieee-rts"}},

@@ -16,6 +16,8 @@ from random_mixes import KINDS, STORAGE_RULES, WIDER, random_mix
 
 import cosim
 
+pytestmark = pytest.mark.slow
+
 CHUNK_STEPS = 256
 STARTS = ("2023-03-22", "2023-10-25", "2023-12-27")  # a month ends soon after each, and the clock or the year changes
 
@@ -189,7 +191,6 @@ SIZES = {
 }
 
 
-@pytest.mark.slow
 @seeds(3, 9)
 def test_each_candidate_of_a_sweep_equals_its_single_run(seed):
     """Cars are left out of most mixes, since a system with cars is never used for the next candidate."""
@@ -226,7 +227,6 @@ def test_an_fmu_gives_what_its_logic_gives_in_python(seed, ems):
     assert_same(own, cosim.run(under_the_others(mix, fmus.ems(ems, signal, priority=priority))))
 
 
-@pytest.mark.slow
 @seeds(0, 3)
 def test_a_run_with_an_fmu_resumes(seed, ems, tmp_path):
     mix = under_the_others(long_mix(seed + 1), fmus.ems(ems, "grid.import_kw", priority=-1))

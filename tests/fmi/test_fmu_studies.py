@@ -17,6 +17,8 @@ from cosim.progress import Progress
 from cosim.results.layout import provenance
 from cosim.simulation import InnerSimulation
 
+pytestmark = pytest.mark.slow
+
 CANNOT_SAVE = ('canSerializeFMUstate="true"', "")
 
 

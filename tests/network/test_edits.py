@@ -9,6 +9,8 @@ import pytest
 import cosim
 from cosim.errors import InputError
 
+pytestmark = pytest.mark.slow
+
 TIME = {"start": "2024-01-01", "duration": "1h"}
 CABLE, TRANSFORMER = "NAYY 4x150 SE", "0.63 MVA 10/0.4 kV"
 SCRIPT = """

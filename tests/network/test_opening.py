@@ -17,6 +17,8 @@ from cosim.errors import InputError
 from cosim.network.pandapower import cases
 from cosim.network.sources import open_network
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_users_net_is_neither_changed_nor_shared():
     net = random_net(0)

@@ -17,6 +17,8 @@ from cosim.studies.comparison import compare
 from cosim.studies.schedule import schedule
 from cosim.studies.sizing import size
 
+pytestmark = pytest.mark.slow
+
 
 def result_of(kind):
     with h5py.File(result_file(kind)) as file:

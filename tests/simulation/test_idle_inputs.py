@@ -10,6 +10,8 @@ from networks import empty_net
 import cosim
 from cosim.simulation import InnerSimulation
 
+pytestmark = pytest.mark.slow
+
 SITE = {
     "time": {"start": "2023-01-02", "duration": "1d"},
     "series": {"shape": {"values": [1, 0.5], "repeat": True}},

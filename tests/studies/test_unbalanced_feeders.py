@@ -18,6 +18,8 @@ from cosim.studies.scheduling.base_case import observe, placement_of
 from cosim.studies.scheduling.feeder import Feeder
 from tests.support.dss_feeders import FOUR_WIRES, REGULATORS, SWITCHED_CAPACITOR, feeder_scenario, write_feeder
 
+pytestmark = pytest.mark.slow
+
 FACTORS = (0.4, 1.2, 0.7, 1.0)
 BATTERY = {"type": "battery", "bus": "end", "phases": [1], "power_kw": 200, "energy_kwh": 400}
 OWN_DEVICES = """
@@ -183,7 +185,6 @@ def test_optimal_dispatch_over_states_is_the_plan_when_each_step_is_a_state(tmp_
     assert states.summary["energy_cost"] < 0.95 * plan.baseline.summary["energy_cost"]
 
 
-@pytest.mark.slow
 def test_optimal_dispatch_over_states_knows_enforced_reactive_limits():
     """At its limit the generator no longer holds its bus, so the battery must."""
     net = pp.create_empty_network()
@@ -201,7 +202,6 @@ def test_optimal_dispatch_over_states_knows_enforced_reactive_limits():
     assert states.summary["energy_cost"] == pytest.approx(plan.summary["energy_cost"], rel=1e-4)
 
 
-@pytest.mark.slow
 def test_a_balanced_net_gets_the_same_plan_both_ways():
     net = unbalanced_net()
     net.asymmetric_load["in_service"] = net.asymmetric_sgen["in_service"] = False
@@ -214,7 +214,6 @@ def test_a_balanced_net_gets_the_same_plan_both_ways():
     assert "plan_not_met" not in codes(one.notes) | codes(three.notes)
 
 
-@pytest.mark.slow
 def test_a_candidate_equals_its_single_run(tmp_path):
     path = write_feeder(tmp_path, REGULATORS, OWN_DEVICES)
     components = {"bess": BATTERY, "grid": {"type": "grid", "price_per_kwh": "price"}}
@@ -237,7 +236,6 @@ def test_a_commitment_counts_the_feeders_own_plants(tmp_path):
     assert plan.replay.values("unit.p_kw") == pytest.approx([-(1730 - 100 - 1500)] * 2, abs=0.1)
 
 
-@pytest.mark.slow
 def test_the_expected_voltages_go_by_phase(tmp_path):
     farm = {"type": "pv", "bus": "end", "phases": [3], "rated_kw": 0.001, "profile": "factor"}
     scenario = feeder_scenario(write_feeder(tmp_path, FOUR_WIRES), series={"factor": {"values": [0.5], "repeat": True}})

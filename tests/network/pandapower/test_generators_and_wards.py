@@ -10,6 +10,8 @@ from networks import CASES, copied, empty_net, feeder, runpp
 import cosim
 from cosim.errors import InputError
 
+pytestmark = pytest.mark.slow
+
 case118 = copied(pn.case118)
 
 
@@ -51,7 +53,6 @@ def test_the_nets_own_option_counts_unless_the_key_overrules_it(solver):
     assert net.user_pf_options == {"enforce_q_lims": True}
 
 
-@pytest.mark.slow
 def test_limits_hold_after_switching():
     events = [{"at": "2023-01-02 01:00", "outage": "line.0"}]
     results = run(2, network={"net": CASES["case30"](), "enforce_q_lims": True, "load_scale": 1.3}, events=events)

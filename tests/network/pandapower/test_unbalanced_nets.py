@@ -14,6 +14,8 @@ import cosim
 from cosim.errors import InputError
 from cosim.network.sources import open_network
 
+pytestmark = pytest.mark.slow
+
 
 def by_phase(net, **keys):
     return {"net": net, "unbalanced": True, **keys}
@@ -41,7 +43,6 @@ def assert_as_runpp_3ph(results, net, step=0, devices_kw=0):
     assert ours("grid.import_kw") == pytest.approx(drawn_kw + devices_kw, rel=1e-6)
 
 
-@pytest.mark.slow
 def test_the_european_feeder():
     results = run(network={"case": "ieee_european_lv_asymmetric", "unbalanced": True})
     assert_as_runpp_3ph(results, pn.ieee_european_lv_asymmetric())
@@ -83,7 +84,6 @@ def test_switching_taps_and_steps():
         assert_as_runpp_3ph(results, net, step)
 
 
-@pytest.mark.slow
 def test_verify_agrees_in_an_island_and_with_loads_that_runpp_3ph_lacks():
     net = unbalanced_net()
     net.load["const_z_p_percent"] = 60.0
@@ -97,7 +97,6 @@ def test_verify_agrees_in_an_island_and_with_loads_that_runpp_3ph_lacks():
     assert results.values("bess.p_kw")[1] < -50
 
 
-@pytest.mark.slow
 def test_verify_agrees_where_runpp_3ph_itself_goes_wrong():
     """It gives NaN for a line to a bus out of service, and drops the zero sequence of a grid beside a shunt."""
     net = unbalanced_net()
@@ -159,7 +158,6 @@ def test_what_cannot_be_modelled_is_refused_by_name(kind, row, values, message):
         open_network(net=net, unbalanced=True)
 
 
-@pytest.mark.slow
 def test_what_is_out_of_service_is_refused_only_when_it_is_switched_on():
     net = unbalanced_net()
     pp.create_line(net, 3, 6, 0.1, "NAYY 4x150 SE", in_service=False, index=20)

@@ -9,6 +9,8 @@ import cosim
 from cosim.studies.schedule import schedule
 from cosim.studies.scheduling.populations import LEVELS
 
+pytestmark = pytest.mark.slow
+
 
 def planned(scenario, **options):
     return schedule({**scenario, "schedule": options})

@@ -19,6 +19,8 @@ from cosim.simulation import InnerSimulation
 from cosim.studies.schedule import dispatches, schedule
 from cosim.studies.scheduling.base_case import beta_quadrature
 
+pytestmark = pytest.mark.slow
+
 DAY = 40 + 25 * np.sin(np.arange(24) / 24 * 2 * np.pi)
 PRICES = np.repeat([0.1, 0.3, 0.15, 0.4], 6)
 

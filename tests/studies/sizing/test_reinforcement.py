@@ -10,6 +10,8 @@ import cosim
 from cosim.cli import main
 from cosim.errors import InputError
 
+pytestmark = pytest.mark.slow
+
 PARALLEL, ENERGY = "network.set.line.0.parallel", "components.bess.energy_kwh"
 SCRIPT = """
 New Circuit.c basekv=10 bus1=0 mvasc3=1e7 mvasc1=1e7
@@ -93,7 +95,6 @@ def test_a_design_that_holds_by_losing_its_load_gets_a_note(networks):
     assert (result.best.parameters[PARALLEL]["value"], result.best.parameters[ENERGY]) == (2, 60)
 
 
-@pytest.mark.slow
 def test_the_variant_that_binds_is_named_and_survives_a_resume(networks, tmp_path, capsys):
     variants = {name: {"series.demand.scale": scale} for name, scale in (("slow", 1.2), ("fast", 1.6))}
     (file := tmp_path / "s.yaml").write_text(json.dumps(study(networks["json"], variants=variants)))

@@ -20,6 +20,8 @@ from cosim.studies.sizing import size
 from cosim.studies.uncertainty import distributions_of, profiles_of
 from cosim.studies.validation import validate
 
+pytestmark = pytest.mark.slow
+
 WINDY = {"wind": {"distribution": "weibull", "scale": 0.35, "shape": 1.6}}
 SIZES = {"components.bess.power_kw": [0, 10, 20, 30], "components.bess.energy_kwh": [0, 20, 40, 60]}
 
@@ -93,7 +95,6 @@ def test_the_interval_of_a_loose_solve_holds_the_tight_answer():
     assert high - low > 1 > 1e-6 > tight.summary["solver_gap"]
 
 
-@pytest.mark.slow
 def test_screening_finds_the_size_that_solving_everything_does(tmp_path, monkeypatch):
     everything = size(study().override({"size.search": "grid"}), workers=1)
     screened = size(study(), tmp_path / "study.h5", workers=1)
