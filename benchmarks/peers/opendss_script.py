@@ -13,13 +13,31 @@ _ALGORITHMS = ("normal", "newton")
 _TRIALS, _LEAST_TRIAL_STEPS = 3, 6
 
 
-class ScriptYear:
-    """The script must leave its loads with the yearly shape that they are to follow."""
+class ScriptEngine:
+    """An OpenDSS engine of its own for one script."""
 
     def __init__(self, script: Path) -> None:
         self._script, self._dss = script, opendssdirect.dss.NewContext()
         self._dss.Basic.AllowEditor(False)
         self._dss.Basic.AllowChangeDir(False)
+
+    def _open(self) -> None:
+        self._dss.Text.Commands(["clear", f'compile "{self._script}"'])
+
+    def _seconds(self, algorithm: str, steps: int, from_hour: int | None = None) -> float:
+        self._dss.Text.Command(f"set algorithm={algorithm} number={steps}")
+        if from_hour is not None:
+            self._dss.Solution.Hour(from_hour)
+        start_s = time.perf_counter()
+        self._dss.Solution.Solve()
+        seconds = time.perf_counter() - start_s
+        if not self._dss.Solution.Converged():
+            raise RuntimeError(f"OpenDSS found no solution with its {algorithm} algorithm")
+        return seconds
+
+
+class ScriptYear(ScriptEngine):
+    """The script must leave its loads with the yearly shape that they are to follow."""
 
     def answers(self, steps: int) -> tuple[list[str], Floats, dict[str, list[int]]]:
         """The nodes, their voltages at each step, and each regulated transformer's taps; at a tight tolerance."""
@@ -43,17 +61,3 @@ class ScriptYear:
         seconds, best = min((self._seconds(one, tried, from_hour=1), one) for one in _ALGORITHMS * _TRIALS)
         seconds *= steps / tried
         return Timed(f"OpenDSS, yearly mode, {best} algorithm", seconds, again=lambda: self._seconds(best, steps))
-
-    def _open(self) -> None:
-        self._dss.Text.Commands(["clear", f'compile "{self._script}"'])
-
-    def _seconds(self, algorithm: str, steps: int, from_hour: int | None = None) -> float:
-        self._dss.Text.Command(f"set algorithm={algorithm} number={steps}")
-        if from_hour is not None:
-            self._dss.Solution.Hour(from_hour)
-        start_s = time.perf_counter()
-        self._dss.Solution.Solve()
-        seconds = time.perf_counter() - start_s
-        if not self._dss.Solution.Converged():
-            raise RuntimeError(f"OpenDSS found no solution with its {algorithm} algorithm")
-        return seconds
